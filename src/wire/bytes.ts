@@ -1,0 +1,36 @@
+const SLAB_BYTES = 64 * 1024;
+let slab = new ArrayBuffer(SLAB_BYTES);
+let used = 0;
+
+export const NO_BYTES: Uint8Array = new Uint8Array(0);
+
+/** Fresh bytes for short-lived use. Small requests share a buffer, since buffers are costly. */
+export function allocate(length: number): Uint8Array {
+  if (length > SLAB_BYTES / 8) return new Uint8Array(length);
+  if (used + length > SLAB_BYTES) {
+    slab = new ArrayBuffer(SLAB_BYTES);
+    used = 0;
+  }
+  const bytes = new Uint8Array(slab, used, length);
+  used += length + 7 & ~7;
+  return bytes;
+}
+
+export function bytesOf(view: ArrayBufferView): Uint8Array {
+  return new Uint8Array(view.buffer, view.byteOffset, view.byteLength);
+}
+
+export function viewOf(bytes: Uint8Array): DataView {
+  return new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+}
+
+/** Joins `parts`, after `headroom` bytes that the caller fills. */
+export function concat(parts: readonly Uint8Array[], headroom = 0): Uint8Array {
+  let at = headroom;
+  const whole = allocate(parts.reduce((sum, part) => sum + part.length, headroom));
+  for (const part of parts) {
+    whole.set(part, at);
+    at += part.length;
+  }
+  return whole;
+}

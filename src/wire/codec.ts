@@ -1,0 +1,125 @@
+/** Turns a value into bytes and back. Every path uses it, so a value arrives the same on all. */
+import { Packr } from "msgpackr/pack";
+import { ARRAY_TYPES, type ArrayType, arrayTypeOf } from "./arrays.ts";
+import { allocate, bytesOf, NO_BYTES } from "./bytes.ts";
+import { flatten, rebuild, survivesUtf8 } from "./graph.ts";
+import { MAX_MESSAGE_BYTES } from "./limits.ts";
+
+export interface Payload {
+  format: number;
+  /** For a typed array, a view of the array itself. */
+  bytes: Uint8Array;
+}
+
+const UNDEFINED = 0;
+const NUMBER = 1;
+const PLAIN = 2;
+const GRAPH = 3;
+const FIRST_ARRAY = 4;
+
+const packr = new Packr({ useRecords: false, variableMapSize: true });
+const number = new Float64Array(1);
+const numberBytes = bytesOf(number);
+/** The decoder caches a view on its input, so small inputs are copied to this one. */
+const scratch = new Uint8Array(4096);
+
+export function encode(value: unknown): Payload {
+  if (value === undefined) return { format: UNDEFINED, bytes: NO_BYTES };
+  if (typeof value === "number") {
+    number[0] = value;
+    const bytes = allocate(8);
+    bytes.set(numberBytes);
+    return { format: NUMBER, bytes };
+  }
+  const type = arrayTypeOf(value);
+  const payload = type >= 0
+    ? {
+      format: FIRST_ARRAY + type,
+      bytes: type === 0 ? value as Uint8Array : bytesOf(value as Int8Array),
+    }
+    : isPlain(value)
+    ? { format: PLAIN, bytes: packr.pack(value) }
+    : { format: GRAPH, bytes: packr.pack(flatten(value)) };
+  if (payload.bytes.length > MAX_MESSAGE_BYTES) {
+    throw new RangeError(
+      `Cannot send ${payload.bytes.length} bytes: a message holds at most ${MAX_MESSAGE_BYTES}`,
+    );
+  }
+  return payload;
+}
+
+/** The typed array that a format stands for, if any. */
+export function arrayTypeFor(format: number): ArrayType | undefined {
+  return format >= FIRST_ARRAY ? ARRAY_TYPES[format - FIRST_ARRAY] : undefined;
+}
+
+/** Decodes `bytes`. If the caller gives up an entire buffer (`owned`), an array takes it over. */
+export function decode(format: number, bytes: Uint8Array, owned = false): unknown {
+  if (format === UNDEFINED) return undefined;
+  if (format === NUMBER) {
+    numberBytes.set(bytes);
+    return number[0];
+  }
+  const Type = arrayTypeFor(format);
+  if (Type !== undefined) {
+    if (owned) return new Type(bytes.buffer);
+    const copy = new Uint8Array(bytes);
+    return format === FIRST_ARRAY ? copy : new Type(copy.buffer);
+  }
+  let value: unknown;
+  if (bytes.length <= scratch.length) {
+    scratch.set(bytes);
+    value = packr.unpack(scratch, bytes.length);
+  } else value = packr.unpack(owned ? bytes : new Uint8Array(bytes));
+  return format === GRAPH ? rebuild(value as unknown[]) : value;
+}
+
+/** The value as another rank would receive it. */
+export function clone<T>(value: T): T {
+  if (typeof value === "number") return value;
+  const { format, bytes } = encode(value);
+  return decode(format, bytes) as T;
+}
+
+/** A value with its format, in bytes of its own. */
+export function toBytes(value: unknown): Uint8Array {
+  const { format, bytes } = encode(value);
+  const whole = new Uint8Array(bytes.length + 1);
+  whole[0] = format;
+  whole.set(bytes, 1);
+  return whole;
+}
+
+export function fromBytes(bytes: Uint8Array): unknown {
+  return decode(bytes[0], bytes.subarray(1));
+}
+
+/** Whether MessagePack carries the value as it is: a tree of records, lists and simple values. */
+function isPlain(value: unknown, depth = 0, seen?: Set<unknown>): boolean {
+  if (typeof value !== "object") {
+    if (typeof value === "number") return !Object.is(value, -0);
+    if (typeof value === "string") return survivesUtf8(value);
+    return typeof value === "boolean" || value === undefined;
+  }
+  if (value === null) return true;
+  if (depth > 64 || seen?.has(value)) return false;
+  seen?.add(value);
+  const prototype = Object.getPrototypeOf(value);
+  const items = prototype === Array.prototype || prototype === Object.prototype
+    ? Object.values(value)
+    : undefined;
+  if (items === undefined) return false;
+  if (Array.isArray(value)) {
+    if (items.length !== value.length) return false;
+    for (let at = 0; at < items.length; at++) if (!(at in value)) return false;
+  } else {
+    for (const key in value) {
+      if (key === "__proto__" || key === "constructor" || !survivesUtf8(key)) return false;
+    }
+  }
+  for (const item of items) {
+    if (typeof item === "object") seen ??= new Set([value]);
+    if (!isPlain(item, depth + 1, seen)) return false;
+  }
+  return true;
+}

@@ -1,0 +1,144 @@
+/** The base of every error that Skein raises, apart from `TypeError` and `RangeError`. */
+export class SkeinError extends Error {
+  /** A stable name for the kind of error. */
+  readonly code: string;
+
+  constructor(code: string, message: string) {
+    super(message);
+    this.name = new.target.name;
+    this.code = code;
+  }
+}
+
+/** "rank 2", "ranks 2, 5", or a shortened list. */
+export function nameRanks(ranks: readonly number[]): string {
+  const more = ranks.length > 8 ? ` and ${ranks.length - 8} more` : "";
+  return `${ranks.length === 1 ? "rank" : "ranks"} ${ranks.slice(0, 8).join(", ")}${more}`;
+}
+
+/** The operation needed a rank that has died. */
+export class ProcFailedError extends SkeinError {
+  /** The dead, as ranks of the communicator that raised. */
+  readonly ranks: number[];
+  /** From `agree` only: the value that the survivors agreed on. */
+  declare readonly flag?: number | boolean;
+
+  constructor(ranks: readonly number[], flag?: number | boolean) {
+    super("PROC_FAILED", `The operation needs ${nameRanks(ranks)}, which died`);
+    this.ranks = [...ranks];
+    if (flag !== undefined) this.flag = flag;
+  }
+}
+
+/** A wildcard `irecv` is still posted. Call `ackFailed`, then wait again. */
+export class ProcFailedPendingError extends SkeinError {
+  /** The dead that have not been acknowledged. */
+  readonly ranks: number[];
+
+  constructor(ranks: readonly number[]) {
+    super(
+      "PROC_FAILED_PENDING",
+      `The receive is still posted, but ${nameRanks(ranks)} died: call ackFailed() and wait again`,
+    );
+    this.ranks = [...ranks];
+  }
+}
+
+/** The communicator was revoked. */
+export class RevokedError extends SkeinError {
+  constructor() {
+    super("REVOKED", "The communicator was revoked");
+  }
+}
+
+/** Only a rank that has already returned could complete the operation. */
+export class RankExitedError extends SkeinError {
+  /** The ranks that returned. */
+  readonly ranks: number[];
+
+  constructor(ranks: readonly number[]) {
+    super("RANK_EXITED", `The operation needs ${nameRanks(ranks)}, which already returned`);
+    this.ranks = [...ranks];
+  }
+}
+
+/** This side of a partition may not decide. */
+export class NoQuorumError extends SkeinError {
+  constructor() {
+    super("NO_QUORUM", "Some nodes are silent, and too few are left on this side to go on alone");
+  }
+}
+
+/** The others have declared this rank dead. */
+export class ExpelledError extends SkeinError {
+  constructor() {
+    super("EXPELLED", "The other ranks have declared this rank dead");
+  }
+}
+
+/** The message does not fit `into`. It has been taken from the queue, and is in `data`. */
+export class TruncatedError extends SkeinError {
+  /** The whole message. */
+  declare readonly data: unknown;
+
+  constructor(message: string, data: unknown) {
+    super("TRUNCATED", message);
+    Object.defineProperty(this, "data", { value: data, enumerable: false });
+  }
+}
+
+/** A job ended early: a rank threw or called `abort`, or a task failed for good. */
+export class JobFailedError extends SkeinError {
+  /** The status with which the `skein` command would exit. */
+  readonly exitCode: number;
+  /** The rank that ended the job, if one did. */
+  declare readonly rank?: number;
+
+  constructor(message: string, exitCode = 1, rank?: number) {
+    super("JOB_FAILED", message);
+    this.exitCode = exitCode;
+    if (rank !== undefined) this.rank = rank;
+  }
+}
+
+/** Names a value in an error message, briefly and on one line. */
+export function show(value: unknown): string {
+  if (typeof value === "string") return JSON.stringify(value.slice(0, 60));
+  if (typeof value === "bigint") return `${value}n`;
+  if (typeof value === "function") return "a function";
+  if (typeof value !== "object" || value === null) return String(value);
+  const name = Object.getPrototypeOf(value)?.constructor?.name || "Object";
+  return name === "Object" ? "an object" : `${/^[AEIO]/.test(name) ? "an" : "a"} ${name}`;
+}
+
+/** The message of whatever was thrown. */
+export function messageOf(thrown: unknown): string {
+  return thrown instanceof Error ? thrown.message : show(thrown);
+}
+
+const SOURCE = new URL("..", import.meta.url);
+
+/** The message and stack of whatever was thrown, without Skein's and the engine's own frames. */
+export function stackOf(thrown: unknown): string {
+  if (!(thrown instanceof Error)) return `Thrown: ${show(thrown)}`;
+  const frames = (thrown.stack ?? "").split("\n").filter((line) =>
+    /^\s+at /.test(line) && !line.includes(SOURCE.pathname) &&
+    !/[( ](ext:|node:|<anonymous>\))/.test(line)
+  );
+  return [`${thrown.name}: ${thrown.message}`, ...frames].join("\n");
+}
+
+/** Throws unless `value` is a whole number from `min` to `max`. */
+export function checkInteger(name: string, value: unknown, min: number, max: number): number {
+  if (Number.isInteger(value) && (value as number) >= min && (value as number) <= max) {
+    return value as number;
+  }
+  const Kind = typeof value === "number" ? RangeError : TypeError;
+  throw new Kind(`${name} must be a whole number from ${min} to ${max}, not ${show(value)}`);
+}
+
+/** Throws unless `value` is one of `choices`. */
+export function checkChoice<T extends string>(name: string, value: unknown, choices: T[]): T {
+  if (choices.includes(value as T)) return value as T;
+  throw new TypeError(`${name} must be one of ${choices.map(show).join(", ")}, not ${show(value)}`);
+}

@@ -1,0 +1,127 @@
+import { allocate, NO_BYTES, viewOf } from "./bytes.ts";
+import { decode, encode } from "./codec.ts";
+import { SkeinError } from "./errors.ts";
+import type { ActorId } from "./ids.ts";
+
+export const Kind = {
+  /** A whole message. */
+  Eager: 1,
+  /** The envelope of message `id`, whose payload has `size` bytes. */
+  Offer: 2,
+  /** A receive has matched offer `id`. */
+  Accept: 3,
+  /** No receive will ever match offer `id`. */
+  Decline: 4,
+  /** The sender has given up on offer `id`. */
+  Withdraw: 5,
+  /** The payload of message `id`, from offset `size`. */
+  Chunk: 6,
+  /** The receiver has consumed `size` eager bytes and `note` bulk bytes. */
+  Credit: 7,
+  /** One of the values in messages.ts. */
+  Control: 8,
+} as const;
+
+/** The unit that rings and links carry. A callee that keeps `body` must copy it. */
+export interface Frame {
+  kind: number;
+  format: number;
+  src: ActorId;
+  dst: ActorId;
+  context: number;
+  tag: number;
+  id: number;
+  size: number;
+  /** Which collective call the message belongs to. */
+  stamp: number;
+  /** A number that travels with the message, for a collective algorithm's own use. */
+  note: number;
+  body: Uint8Array;
+}
+
+export const HEADER_BYTES = 64;
+
+export function newFrame(kind: number, src: ActorId, dst: ActorId): Frame {
+  const body = NO_BYTES;
+  return { kind, format: 0, src, dst, context: 0, tag: 0, id: 0, size: 0, stamp: 0, note: 0, body };
+}
+
+export function controlFrame(src: ActorId, dst: ActorId, message: unknown): Frame {
+  const frame = newFrame(Kind.Control, src, dst);
+  const payload = encode(message);
+  frame.format = payload.format;
+  frame.body = payload.bytes;
+  return frame;
+}
+
+export function decodeControl(frame: Frame): { type: string } {
+  try {
+    const message = decode(frame.format, frame.body) as { type: string };
+    if (typeof message.type === "string") return message;
+  } catch {
+    // Reported below.
+  }
+  throw malformed("a control frame cannot be read");
+}
+
+export function writeHeader(view: DataView, at: number, frame: Frame): void {
+  view.setUint32(at, frame.body.length, true);
+  view.setUint32(at + 4, frame.kind | frame.format << 8, true);
+  view.setFloat64(at + 8, frame.src, true);
+  view.setFloat64(at + 16, frame.dst, true);
+  view.setFloat64(at + 24, frame.context, true);
+  view.setInt32(at + 32, frame.tag, true);
+  view.setInt32(at + 36, frame.id, true);
+  view.setFloat64(at + 40, frame.size, true);
+  view.setFloat64(at + 48, frame.stamp, true);
+  view.setFloat64(at + 56, frame.note, true);
+}
+
+export function bodyLength(view: DataView, at: number): number {
+  return view.getUint32(at, true);
+}
+
+export function readHeader(view: DataView, at: number, body: Uint8Array): Frame {
+  return {
+    kind: view.getUint8(at + 4),
+    format: view.getUint8(at + 5),
+    src: view.getFloat64(at + 8, true),
+    dst: view.getFloat64(at + 16, true),
+    context: view.getFloat64(at + 24, true),
+    tag: view.getInt32(at + 32, true),
+    id: view.getInt32(at + 36, true),
+    size: view.getFloat64(at + 40, true),
+    stamp: view.getFloat64(at + 48, true),
+    note: view.getFloat64(at + 56, true),
+    body,
+  };
+}
+
+export function encodeFrame(frame: Frame): Uint8Array {
+  const bytes = allocate(HEADER_BYTES + frame.body.length);
+  writeHeader(viewOf(bytes), 0, frame);
+  bytes.set(frame.body, HEADER_BYTES);
+  return bytes;
+}
+
+export function malformed(what: string): SkeinError {
+  return new SkeinError("MALFORMED", `Received malformed data: ${what}`);
+}
+
+/** Reads frames laid end to end, and throws before returning any if one is out of bounds. */
+export function decodeFrames(bytes: Uint8Array): Frame[] {
+  const view = viewOf(bytes);
+  const frames: Frame[] = [];
+  for (let at = 0; at < bytes.length;) {
+    if (at + HEADER_BYTES > bytes.length) throw malformed("a frame's header is cut off");
+    const end = at + HEADER_BYTES + bodyLength(view, at);
+    if (end > bytes.length) throw malformed("a frame's body is cut off");
+    const frame = readHeader(view, at, bytes.subarray(at + HEADER_BYTES, end));
+    if (frame.kind < Kind.Eager || frame.kind > Kind.Control) {
+      throw malformed(`a frame has the unknown kind ${frame.kind}`);
+    }
+    frames.push(frame);
+    at = end;
+  }
+  return frames;
+}

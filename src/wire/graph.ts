@@ -1,0 +1,160 @@
+/**
+ * Flattens any structured-cloneable value into a table that MessagePack carries without loss.
+ * Row 0 is the value. A row is a simple value, or a type followed by contents and row numbers.
+ */
+import { ARRAY_TYPES, arrayTypeOf } from "./arrays.ts";
+import { bytesOf } from "./bytes.ts";
+import { show } from "./errors.ts";
+
+type Row = unknown;
+type Refer = (value: unknown, key?: string) => number;
+
+const ERRORS = [Error, EvalError, RangeError, ReferenceError, SyntaxError, TypeError, URIError];
+
+/** UTF-8 has no lone surrogates, and decoders drop a leading byte-order mark. */
+export function survivesUtf8(text: string): boolean {
+  return text.isWellFormed() && text.charCodeAt(0) !== 0xfeff;
+}
+
+export function flatten(root: unknown): Row[] {
+  const values = [root];
+  const origins: [parent: number, key: string | undefined][] = [[-1, undefined]];
+  const rowOf = new Map<unknown, number>([[root, 0]]);
+  const rows: Row[] = [];
+  const refer: Refer = (value, key) => {
+    if (typeof value === "string" || typeof value === "object") {
+      const known = rowOf.get(value);
+      if (known !== undefined) return known;
+      rowOf.set(value, values.length);
+    }
+    origins.push([rows.length, key]);
+    return values.push(value) - 1;
+  };
+  while (rows.length < values.length) {
+    const value = values[rows.length];
+    const row = toRow(value, refer);
+    if (row === UNSENDABLE) {
+      let path = "";
+      for (let at = rows.length; at > 0; at = origins[at][0]) path = step(origins[at][1]) + path;
+      throw new TypeError(
+        `Cannot send ${typeof value === "symbol" ? "a symbol" : show(value)}` +
+          `${path ? ` (at data${path.slice(0, 200)})` : ""}: only plain data can be sent`,
+      );
+    }
+    rows.push(row);
+  }
+  return rows;
+}
+
+function step(key: string | undefined): string {
+  if (key === undefined) return "[…]";
+  if (/^\d+$/.test(key)) return `[${key}]`;
+  return /^[\w$]+$/.test(key) ? `.${key}` : `[${show(key)}]`;
+}
+
+const UNSENDABLE = Symbol();
+
+function toRow(value: unknown, refer: Refer): Row {
+  switch (typeof value) {
+    case "number":
+      return Object.is(value, -0) ? ["-0"] : value;
+    case "string":
+      return survivesUtf8(value) ? value : ["json", JSON.stringify(value)];
+    case "bigint":
+      return ["bigint", value.toString()];
+    case "function":
+    case "symbol":
+      return UNSENDABLE;
+    case "object":
+      return value === null ? null : objectRow(value, refer);
+    default:
+      return value;
+  }
+}
+
+function objectRow(value: object, refer: Refer): Row {
+  const fields = (): number[] =>
+    Object.entries(value).flatMap(([key, field]) => [refer(key), refer(field, key)]);
+  if (Array.isArray(value)) {
+    const dense = Object.values(value).length === value.length &&
+      value.findIndex((_, index) => !(index in value)) < 0;
+    return dense
+      ? ["array", value.map((item, index) => refer(item, String(index)))]
+      : ["sparse", fields(), value.length];
+  }
+  if (ArrayBuffer.isView(value)) return ["view", bytesOf(value), arrayTypeOf(value)];
+  if (value instanceof ArrayBuffer) return ["buffer", new Uint8Array(value)];
+  if (value instanceof Map) return ["map", [...value].flat().map((item) => refer(item))];
+  if (value instanceof Set) return ["set", [...value].map((item) => refer(item))];
+  if (value instanceof Date) return ["date", value.getTime()];
+  if (value instanceof RegExp) return ["regexp", JSON.stringify(value.source), value.flags];
+  if (value instanceof Error) {
+    const kept = ["message", "stack", "cause"].filter((key) => Object.hasOwn(value, key));
+    const pairs = kept.flatMap((key) => [refer(key), refer(Reflect.get(value, key), key)]);
+    return ["error", pairs, ERRORS.findIndex((type) => type.name === value.name)];
+  }
+  if ([Number, String, Boolean, BigInt].some((type) => value instanceof type)) {
+    return ["boxed", toRow(value.valueOf(), refer)];
+  }
+  const ordinary = Object.prototype.toString.call(value) === "[object Object]";
+  return ordinary ? ["object", fields()] : UNSENDABLE;
+}
+
+export function rebuild(rows: Row[]): unknown {
+  const values = rows.map(shell);
+  rows.forEach((row, index) => {
+    if (!Array.isArray(row) || !Array.isArray(row[1]) || row[0] === "boxed") return;
+    const target = values[index];
+    const items: unknown[] = row[1].map((at: number) => values[at]);
+    if (row[0] === "array") { for (const item of items) (target as unknown[]).push(item); }
+    else if (target instanceof Set) { for (const item of items) target.add(item); }
+    else {
+      for (let at = 0; at < items.length; at += 2) {
+        if (target instanceof Map) target.set(items[at], items[at + 1]);
+        else define(target as object, items[at] as string, items[at + 1], row[0] !== "error");
+      }
+    }
+  });
+  return values[0];
+}
+
+/** Assignment would run the setter of a key such as `__proto__`. */
+function define(target: object, key: string, value: unknown, enumerable: boolean): void {
+  Object.defineProperty(target, key, { value, enumerable, writable: true, configurable: true });
+}
+
+/** The value of a row, with containers still empty so that cycles can point at them. */
+function shell(row: Row): unknown {
+  if (!Array.isArray(row)) return row;
+  const [type, content, extra] = row;
+  switch (type) {
+    case "-0":
+      return -0;
+    case "json":
+      return JSON.parse(content);
+    case "bigint":
+      return BigInt(content);
+    case "array":
+      return [];
+    case "sparse":
+      return new Array(extra);
+    case "view":
+      return new (ARRAY_TYPES[extra] ?? DataView)(new Uint8Array(content).buffer);
+    case "buffer":
+      return new Uint8Array(content).buffer;
+    case "map":
+      return new Map();
+    case "set":
+      return new Set();
+    case "date":
+      return new Date(content);
+    case "regexp":
+      return new RegExp(JSON.parse(content), extra);
+    case "error":
+      return new (ERRORS[extra] ?? Error)();
+    case "boxed":
+      return Object(shell(content));
+    default:
+      return {};
+  }
+}

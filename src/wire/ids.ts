@@ -1,0 +1,52 @@
+/** A program's nodes count from 0. A node that joins a pool draws a number below `NODE_IDS`. */
+export type NodeId = number;
+/** A thread of some node: its node, the seat it holds there, and how often that seat was reused. */
+export type ActorId = number;
+
+export const NODE_IDS = 2 ** 36;
+export const GENERATIONS = 256;
+const SEATS = 512;
+const SLOTS = SEATS * GENERATIONS;
+
+/** The wildcard source or tag. */
+export const ANY = -1;
+
+/** Seat 0 is the node's main thread. */
+export function actorId(node: NodeId, seat = 0, generation = 0): ActorId {
+  return node * SLOTS + generation * SEATS + seat;
+}
+
+export function nodeOf(actor: ActorId): NodeId {
+  return Math.floor(actor / SLOTS);
+}
+
+export function seatOf(actor: ActorId): number {
+  return actor & (SEATS - 1);
+}
+
+/** A context is a multiple of four, which leaves its owner the three numbers after it. */
+export const WORLD_CONTEXT = 4;
+
+/**
+ * The context of a child communicator. Every member computes it alone from the same inputs, so
+ * creating one needs no counter that a failure could leave inconsistent. It has 51 hashed bits.
+ */
+export function deriveContext(...inputs: number[]): number {
+  let high = 0x243f6a88;
+  let low = 0x13198a2e;
+  for (const input of inputs) {
+    for (const word of [input >>> 0, Math.floor(input / 2 ** 32)]) {
+      low = mix(low ^ word) + high | 0;
+      high = mix(high ^ low);
+      low = mix(low + high | 0);
+    }
+  }
+  return (high >>> 11) * 2 ** 32 + ((low & ~3) >>> 0);
+}
+
+/** The finaliser of MurmurHash3: a bijection on 32 bits in which each bit affects all. */
+export function mix(word: number): number {
+  word = Math.imul(word ^ word >>> 16, 0x85ebca6b);
+  word = Math.imul(word ^ word >>> 13, 0xc2b2ae35);
+  return word ^ word >>> 16;
+}

@@ -1,0 +1,80 @@
+/** Every bound on a queue, a buffer or a wait, in one place. docs/limits.md explains them. */
+
+const KiB = 1024;
+const MiB = 1024 * KiB;
+
+/** Nodes that differ in this number refuse each other. */
+export const PROTOCOL_VERSION = 1;
+
+export const MAX_TAG = 2 ** 31 - 1;
+export const MAX_RANKS_PER_NODE = 256;
+export const MAX_MESSAGE_BYTES = 2047 * MiB;
+
+/** Larger messages wait at the sender until a receive matches their envelope. */
+export const EAGER_BYTES = 64 * KiB;
+/** What a queued message costs its receiver beyond the payload. */
+export const ENVELOPE_BYTES = 128;
+/** A receiver returns credit once it owes this much. */
+export const CREDIT_STEP_BYTES = 64 * KiB;
+export const CHUNK_BYTES = 60 * KiB;
+/** Matched payload in flight from one rank to another. */
+export const BULK_WINDOW_BYTES = 2 * MiB;
+/** Unfinished sends and receives of one rank. */
+export const MAX_PENDING_OPERATIONS = 1_000_000;
+
+/** The unmatched payload that one rank may have waiting at another. */
+export function eagerBudgetBytes(ranks: number): number {
+  return Math.min(16 * MiB, Math.max(256 * KiB, Math.floor(64 * MiB / ranks)));
+}
+
+/** A node has a ring for each ordered pair of threads, so rings shrink as threads multiply. */
+export function ringBytes(seats: number): number {
+  return seats <= 17 ? 512 * KiB : seats <= 65 ? 128 * KiB : 32 * KiB;
+}
+
+/** Frames are batched up to this size, which with its headers fills one Noise message. */
+export const BATCH_BYTES = 63 * KiB;
+/** Unacknowledged data on a link: the most that a control frame can find ahead of it. */
+export const LINK_WINDOW_BYTES = 2 * MiB;
+/** A connection that has this much unwritten drops packets, and their links send them again. */
+export const CONNECTION_BUFFER_BYTES = 16 * MiB;
+export const MAX_PACKET_BYTES = 64 * MiB;
+export const MAX_CONNECTIONS = 8192;
+
+export const DEFAULT_FAILURE_TIMEOUT_MS = 10_000;
+export const MIN_FAILURE_TIMEOUT_MS = 100;
+/** Notices gather for this long before a node brings its neighbours up to date. */
+export const CATCH_UP_DELAY_MS = 20;
+export const DIAL_TIMEOUT_MS = 20_000;
+export const START_TIMEOUT_MS = 60_000;
+/** From SIGTERM to the end of the process. */
+export const LEAVE_GRACE_MS = 1500;
+/** How long a waiting rank with a core to itself polls before it sleeps. */
+export const SPIN_MS = 0.1;
+/** How long message traffic may keep a rank's timers and I/O waiting. */
+export const YIELD_MS = 2;
+/** A longer line of output is broken. */
+export const MAX_LINE_BYTES = 16 * MiB;
+
+export function heartbeatMs(timeoutMs: number): number {
+  return Math.min(timeoutMs / 10, 400);
+}
+
+/** Collectives switch to their large algorithms at this payload. */
+export const LARGE_BYTES = 128 * KiB;
+/** The unit of a pipelined collective. */
+export const PIECE_BYTES = 256 * KiB;
+/** A part of this size travels straight to its owner instead of in a bundle. */
+export const LARGE_PART_BYTES = 8 * KiB;
+/** A collective that has waited this long asks whether the other rank made the same call. */
+export const INQUIRY_MS = 1000;
+/** Finished collectives that a rank remembers, to answer such questions. */
+export const COLLECTIVE_HISTORY = 1024;
+
+/** How far past the folded prefix a pool hands out tasks, and what their results may weigh. */
+export const POOL_WINDOW_TASKS = 262_144;
+export const POOL_WINDOW_BYTES = 64 * MiB;
+export const MAX_BATCH_TASKS = 8192;
+export const BATCH_MS = 25;
+export const TASK_TRIES = 3;
+export const MAX_SKIPPED_TASKS = 100_000;
