@@ -1,0 +1,38 @@
+import { isIP } from "node:net";
+import { show } from "../wire/errors.ts";
+
+export const LOOPBACK = "/ip4/127.0.0.1/tcp/0";
+
+/** The multiaddr for `host`, `host:port`, `[v6]:port`, `:port` or a multiaddr. */
+export function toMultiaddr(text: string): string {
+  if (/^\/(ip4|ip6|dns[46]?)\/[^/]+\/tcp\/\d+(\/ws)?$/.test(text)) return text;
+  const match = isIP(text) ? [text, text] : /^(?:\[([^\]]+)\]|([\w.-]*))(?::(\d+))?$/.exec(text);
+  const host = match?.[1] || match?.[2] || "localhost";
+  const port = Number(match?.[3] ?? 0);
+  if (match === null || text === "" || port > 65535 || (/^[\d.]+$/.test(host) && !isIP(host))) {
+    throw new TypeError(
+      `${show(text)} is not an address: write it as 10.0.0.5, 10.0.0.5:4001 or [::1]:4001`,
+    );
+  }
+  if (host === "localhost") return `/ip4/127.0.0.1/tcp/${port}`;
+  return `/${isIP(host) ? `ip${isIP(host)}` : "dns"}/${host}/tcp/${port}`;
+}
+
+export function splitMultiaddr(address: string): { host: string; port: number } {
+  const [, , host, , port] = address.split("/");
+  return { host, port: Number(port) };
+}
+
+export function withPort(address: string, port: number): string {
+  return address.replace(/\/tcp\/\d+/, `/tcp/${port}`);
+}
+
+export function withoutIdentity(address: string): string {
+  return address.replace(/\/p2p\/[^/]+$/, "");
+}
+
+/** As people write it. */
+export function describeAddress(address: string): string {
+  const { host, port } = splitMultiaddr(address);
+  return `${host.includes(":") ? `[${host}]` : host}:${port}`;
+}

@@ -1,0 +1,75 @@
+/**
+ * Wraps Noise so that a connection exists only once both ends have proved that they know the job's
+ * secret. No stream, and so no protocol, can be opened before that.
+ */
+import { createHmac, timingSafeEqual } from "node:crypto";
+import { noise } from "@chainsafe/libp2p-noise";
+import {
+  type ConnectionEncrypter,
+  type MessageStream,
+  type PeerId,
+  type SecuredConnection,
+  serviceCapabilities,
+} from "@libp2p/interface";
+import { lpStream } from "@libp2p/utils";
+import { concat } from "../wire/bytes.ts";
+import { PROTOCOL_VERSION } from "../wire/limits.ts";
+import { otherVersion } from "./invite.ts";
+
+export const WRONG_SECRET = "The job refused this invite: its secret is wrong, or is another job's";
+
+type Components = Parameters<ReturnType<typeof noise>>[0];
+
+export function admission(
+  secret: Uint8Array,
+  version = PROTOCOL_VERSION,
+): (components: Components) => ConnectionEncrypter {
+  return (components) => {
+    const inner = noise()(components);
+    const self = components.peerId;
+
+    /** Bound to both identities and a direction, so it is of no use on any other connection. */
+    const proof = (role: string, from: PeerId, to: PeerId): Uint8Array =>
+      createHmac("sha256", secret).update(`skein ${role} ${from} ${to}`).digest();
+
+    const check = (claim: Uint8Array, role: string, from: PeerId): Error | undefined => {
+      if (claim[0] !== version) return otherVersion(claim[0]);
+      const expected = proof(role, from, self);
+      const isRight = claim.length === 1 + expected.length &&
+        timingSafeEqual(claim.subarray(1), expected);
+      return isRight ? undefined : new Error(WRONG_SECRET);
+    };
+
+    const admit = async <Secured extends SecuredConnection>(
+      secured: Secured,
+      isDialer: boolean,
+      signal?: AbortSignal,
+    ): Promise<Secured> => {
+      const { connection, remotePeer } = secured;
+      const stream = lpStream(connection, { maxDataLength: 64 });
+      const claim = (role?: string): Uint8Array =>
+        concat([Uint8Array.of(version), ...role ? [proof(role, self, remotePeer)] : []]);
+      if (isDialer) await stream.write(claim("dialer"), { signal });
+      const theirs = (await stream.read({ signal })).subarray();
+      const refusal = check(theirs, isDialer ? "listener" : "dialer", remotePeer);
+      if (!isDialer) await stream.write(claim(refusal ? undefined : "listener"), { signal });
+      if (refusal !== undefined) {
+        // An abrupt close could destroy the answer, which tells the dialer what is wrong.
+        if (!isDialer) await stream.read({ signal }).catch(() => {});
+        throw refusal;
+      }
+      stream.unwrap();
+      return secured;
+    };
+
+    const encrypter = {
+      protocol: inner.protocol,
+      [serviceCapabilities]: ["@libp2p/connection-encryption"],
+      secureOutbound: async (stream: MessageStream, options?: { signal?: AbortSignal }) =>
+        admit(await inner.secureOutbound(stream, options), true, options?.signal),
+      secureInbound: async (stream: MessageStream, options?: { signal?: AbortSignal }) =>
+        admit(await inner.secureInbound(stream, options), false, options?.signal),
+    };
+    return encrypter;
+  };
+}

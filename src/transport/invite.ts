@@ -1,0 +1,62 @@
+/** An invite is `skein<version>-` and, in base64url, a secret, addresses and a checksum. */
+import { Buffer } from "node:buffer";
+import { createHash, randomBytes } from "node:crypto";
+import { fromString, toString } from "uint8arrays";
+import { concat } from "../wire/bytes.ts";
+import { SkeinError } from "../wire/errors.ts";
+import { PROTOCOL_VERSION } from "../wire/limits.ts";
+
+export interface Invite {
+  secret: Uint8Array;
+  /** Multiaddrs without identities, so that the invite outlives the process that wrote it. */
+  addresses: string[];
+}
+
+const SECRET_BYTES = 32;
+const CHECKSUM_BYTES = 4;
+
+export function newSecret(): Uint8Array {
+  return new Uint8Array(randomBytes(SECRET_BYTES));
+}
+
+function checksum(bytes: Uint8Array): Uint8Array {
+  return createHash("sha256").update(bytes).digest().subarray(0, CHECKSUM_BYTES);
+}
+
+export function formatInvite({ secret, addresses }: Invite): string {
+  const content = concat([secret, fromString(addresses.join(" "))]);
+  return `skein${PROTOCOL_VERSION}-${toString(concat([content, checksum(content)]), "base64url")}`;
+}
+
+/** Ignores white space and quotes, which mail and chat programs add. Errors never quote the text. */
+export function parseInvite(text: string): Invite {
+  const [, version, encoded] = /^skein(\d+)-(.*)$/.exec(text.replace(/[\s"'`“”‘’]/g, "")) ?? [];
+  if (version === undefined) {
+    throw new SkeinError(
+      "BAD_INVITE",
+      `That is not an invite: one starts with "skein${PROTOCOL_VERSION}-"`,
+    );
+  }
+  if (Number(version) !== PROTOCOL_VERSION) throw otherVersion(Number(version));
+  const whole = /^[\w-]+$/.test(encoded)
+    ? Uint8Array.from(Buffer.from(encoded, "base64url"))
+    : undefined;
+  const content = whole?.subarray(0, -CHECKSUM_BYTES);
+  const isWhole = content !== undefined && content.length > SECRET_BYTES &&
+    checksum(content).every((byte, at) => byte === whole![content.length + at]);
+  if (!isWhole) {
+    throw new SkeinError("BAD_INVITE", "The invite is cut off or mistyped: copy all of it again");
+  }
+  return {
+    secret: content.slice(0, SECRET_BYTES),
+    addresses: toString(content.subarray(SECRET_BYTES)).split(" "),
+  };
+}
+
+export function otherVersion(version: number): SkeinError {
+  return new SkeinError(
+    "OTHER_VERSION",
+    `The job runs another version of Skein: it speaks protocol ${version}, and this one ` +
+      `${PROTOCOL_VERSION}. Install the same version on both hosts`,
+  );
+}

@@ -1,0 +1,159 @@
+import { concat, viewOf } from "../wire/bytes.ts";
+import { malformed } from "../wire/frame.ts";
+import type { NodeId } from "../wire/ids.ts";
+import { BATCH_BYTES, LINK_WINDOW_BYTES } from "../wire/limits.ts";
+import { Queue } from "../wire/queue.ts";
+
+export const Flag = {
+  /** Answer at once. */
+  Ping: 1,
+  /** The sender has lately heard from the addressee, so both directions work. */
+  Hearing: 2,
+  /** The sender holds the addressee for dead. */
+  Fenced: 4,
+  /** Sent directly while traffic is relayed, and answered directly with `Echo`. */
+  Probe: 8,
+  Echo: 16,
+} as const;
+
+export interface Packet {
+  flags: number;
+  from: NodeId;
+  to: NodeId;
+  /** Counts from 1. A packet numbered 0 is sent once and may be lost. */
+  seq: number;
+  /** The sender has every packet up to this one. */
+  ack: number;
+}
+
+/** It starts with the packet's length, so packets can be laid end to end on a stream. */
+export const PACKET_HEADER_BYTES = 40;
+
+export function encodePacket(packet: Packet, frames: readonly Uint8Array[]): Uint8Array {
+  const bytes = concat(frames, PACKET_HEADER_BYTES);
+  const view = viewOf(bytes);
+  view.setUint32(0, bytes.length, true);
+  view.setUint32(4, packet.flags, true);
+  view.setFloat64(8, packet.from, true);
+  view.setFloat64(16, packet.to, true);
+  view.setFloat64(24, packet.seq, true);
+  view.setFloat64(32, packet.ack, true);
+  return bytes;
+}
+
+export function decodePacket(bytes: Uint8Array): Packet {
+  if (bytes.length < PACKET_HEADER_BYTES) throw malformed("a packet's header is cut off");
+  const view = viewOf(bytes);
+  return {
+    flags: view.getUint32(4, true),
+    from: view.getFloat64(8, true),
+    to: view.getFloat64(16, true),
+    seq: view.getFloat64(24, true),
+    ack: view.getFloat64(32, true),
+  };
+}
+
+interface Batch {
+  frames: Uint8Array[];
+  bytes: number;
+}
+
+/**
+ * The numbering between two nodes, which outlives any connection: frames are batched, kept until
+ * they are acknowledged, and sent again from there after `rewind`. A pure state machine.
+ */
+export class Link {
+  /** The last packet taken in, in order. */
+  received = 0;
+  private readonly control = new Queue<Uint8Array>();
+  /** Bounded by the mailboxes' credit. */
+  private readonly data = new Queue<Uint8Array>();
+  private readonly unacked = new Queue<Batch>();
+  private unackedBytes = 0;
+  private acked = 0;
+  /** How many of `unacked` have gone out on the present route. */
+  private sent = 0;
+  private owedBytes = 0;
+  private lastDataSeq = 0;
+
+  /** Whether the other end has everything that was given to this link. */
+  get isSettled(): boolean {
+    return this.unacked.length + this.data.length + this.control.length === 0;
+  }
+
+  /** Whether the other end may still lack a frame of the data lane. */
+  get hasDataUnderWay(): boolean {
+    return this.data.length > 0 || this.lastDataSeq > this.acked;
+  }
+
+  get owesAck(): boolean {
+    return this.owedBytes > 0;
+  }
+
+  /** Whether the other end may soon be waiting for room in its window. */
+  get mustAck(): boolean {
+    return this.owedBytes >= LINK_WINDOW_BYTES / 8;
+  }
+
+  push(frame: Uint8Array, isControl: boolean): void {
+    (isControl ? this.control : this.data).push(frame);
+  }
+
+  rewind(): void {
+    this.sent = 0;
+  }
+
+  /** The number to put in an outgoing packet. */
+  takeAck(): number {
+    this.owedBytes = 0;
+    return this.received;
+  }
+
+  /** Hands over every batch that may go out now. */
+  transmit(send: (seq: number, frames: Uint8Array[]) => void): void {
+    while (this.sent < this.unacked.length || this.seal()) {
+      const { frames } = this.unacked.at(this.sent++)!;
+      send(this.acked + this.sent, frames);
+    }
+  }
+
+  /** Returns whether that was progress. */
+  acknowledge(ack: number): boolean {
+    if (ack > this.acked + this.unacked.length) throw malformed("an unsent packet is acknowledged");
+    if (!(ack > this.acked)) return false;
+    for (; this.acked < ack; this.acked++) {
+      this.unackedBytes -= this.unacked.shift()!.bytes;
+      if (this.sent > 0) this.sent--;
+    }
+    return true;
+  }
+
+  /** Returns whether the packet is the next one, rather than a repeat or one after a gap. */
+  accept(seq: number, bytes: number): boolean {
+    this.owedBytes += bytes;
+    if (seq !== this.received + 1) return false;
+    this.received = seq;
+    return true;
+  }
+
+  private seal(): boolean {
+    const batch: Batch = { frames: [], bytes: 0 };
+    fill(batch, this.control);
+    if (this.unackedBytes < LINK_WINDOW_BYTES && this.data.length > 0) {
+      fill(batch, this.data);
+      this.lastDataSeq = this.acked + this.unacked.length + 1;
+    }
+    if (batch.bytes === 0) return false;
+    this.unacked.push(batch);
+    this.unackedBytes += batch.bytes;
+    return true;
+  }
+}
+
+function fill(batch: Batch, lane: Queue<Uint8Array>): void {
+  for (let frame = lane.at(0); frame !== undefined; frame = lane.at(0)) {
+    if (batch.bytes > 0 && batch.bytes + frame.length > BATCH_BYTES) return;
+    batch.frames.push(lane.shift()!);
+    batch.bytes += frame.length;
+  }
+}

@@ -1,0 +1,283 @@
+import { TopicValidatorResult } from "@libp2p/gossipsub";
+import type { Connection, Stream } from "@libp2p/interface";
+import { multiaddr } from "@multiformats/multiaddr";
+import { fromBytes, toBytes } from "../wire/codec.ts";
+import { messageOf, SkeinError } from "../wire/errors.ts";
+import type { NodeId } from "../wire/ids.ts";
+import { CONNECTION_BUFFER_BYTES, DIAL_TIMEOUT_MS } from "../wire/limits.ts";
+import { describeAddress } from "./address.ts";
+import { RecordSplitter, toRecord } from "./records.ts";
+import type { Wires } from "./router.ts";
+import { createStack, type Stack, type StackOptions } from "./stack.ts";
+
+/** The first record in each direction. */
+export interface Hello {
+  node: NodeId;
+  addresses: string[];
+  /** From a node that wants to join, and in the answer to it. */
+  joining?: unknown;
+}
+
+export interface MeshEvents {
+  opened(node: NodeId): void;
+  closed(node: NodeId): void;
+  /** Nothing listens any more at the address where the node once answered. */
+  refused(node: NodeId): void;
+  packet(node: NodeId, bytes: Uint8Array): void;
+  malformed(node: NodeId, error: Error): void;
+  /** Returns whether to pass the message on. */
+  gossip(node: NodeId, message: unknown): boolean;
+  /** The answer to a node that wants to join. */
+  welcome(hello: Hello): unknown;
+}
+
+interface Line {
+  connection: Connection;
+  stream: Stream;
+  isOutbound: boolean;
+}
+
+interface Peer {
+  addresses: string[];
+  identity?: string;
+  /** Newest last. There are two only while both ends have dialled at once. */
+  lines: Line[];
+  isDialling: boolean;
+  notBeforeMs: number;
+}
+
+const PROTOCOL = "/skein/link/1";
+const TOPIC = "notices";
+const REDIAL_PAUSE_MS = 50;
+/** Of two neighbours the lower dials. The higher gives it this long before dialling too. */
+const COURTESY_MS = 400;
+
+/** A node's connections, over libp2p: one for each pair, dialled when first needed. */
+export class Mesh implements Wires {
+  events: MeshEvents | undefined;
+  private readonly peers = new Map<NodeId, Peer>();
+  private readonly nodeOfIdentity = new Map<string, NodeId>();
+  private neighbours: NodeId[] = [];
+  private isStopped = false;
+
+  private constructor(private readonly self: NodeId, readonly stack: Stack) {}
+
+  static async start(self: NodeId, options: StackOptions): Promise<Mesh> {
+    const mesh = new Mesh(self, await createStack(options));
+    const { stack } = mesh;
+    await stack.handle(PROTOCOL, (stream, connection) => {
+      mesh.greet({ connection, stream, isOutbound: false }, {}).catch(() => {});
+    });
+    try {
+      await stack.start();
+    } catch (error) {
+      const cause = /EADDRINUSE/.test(messageOf(error))
+        ? "the port is in use"
+        : /EADDRNOTAVAIL/.test(messageOf(error))
+        ? "this host has no such address"
+        : messageOf(error).split("\n").find((line) => /Error/.test(line))?.trim() ?? "";
+      const where = options.listen.map(describeAddress).join(", ");
+      throw new SkeinError("CANNOT_LISTEN", `Cannot listen on ${where}: ${cause}`);
+    }
+    stack.services.pubsub.topicValidators.set(TOPIC, (from, { data }) => {
+      const node = mesh.nodeOfIdentity.get(from.toString());
+      const isWanted = node !== undefined && mesh.events?.gossip(node, fromBytes(data));
+      return isWanted ? TopicValidatorResult.Accept : TopicValidatorResult.Ignore;
+    });
+    stack.services.pubsub.subscribe(TOPIC);
+    return mesh;
+  }
+
+  get addresses(): string[] {
+    return this.stack.getMultiaddrs().map(String);
+  }
+
+  addressesOf(node: NodeId): string[] {
+    return node === this.self ? this.addresses : this.peer(node).addresses;
+  }
+
+  learn(node: NodeId, addresses: string[]): void {
+    if (node !== this.self) this.peer(node).addresses = addresses;
+  }
+
+  /** Asks whoever listens at `addresses` to be let in. `welcomed` runs before any other event. */
+  async join(
+    addresses: string[],
+    joining: unknown,
+    welcomed: (hello: Hello) => void,
+  ): Promise<void> {
+    await this.greet(await this.connect(addresses), { joining, welcomed, replaces: true });
+  }
+
+  dial(node: NodeId, again: boolean): void {
+    const peer = this.peer(node);
+    if (peer.isDialling || peer.addresses.length === 0 || this.isStopped) return;
+    if ((peer.lines.length > 0 && !again) || performance.now() < peer.notBeforeMs) return;
+    peer.isDialling = true;
+    this.connect(peer.addresses)
+      .then((line) => this.greet(line, { replaces: again }))
+      .catch((error) => {
+        peer.notBeforeMs = performance.now() + REDIAL_PAUSE_MS;
+        const isGone = peer.identity !== undefined && peer.lines.length === 0 && isRefusal(error);
+        if (isGone) this.events?.refused(node);
+      })
+      .finally(() => peer.isDialling = false);
+  }
+
+  hangUp(node: NodeId): void {
+    const peer = this.peers.get(node);
+    if (peer === undefined) return;
+    for (const line of peer.lines) close(line);
+    this.peers.delete(node);
+    this.nodeOfIdentity.delete(peer.identity ?? "");
+    this.events?.closed(node);
+  }
+
+  write(node: NodeId, packet: Uint8Array): void {
+    const stream = this.peers.get(node)?.lines.at(-1)?.stream;
+    if (stream?.writeStatus !== "writable") return;
+    try {
+      if (stream.writeBufferLength < CONNECTION_BUFFER_BYTES) stream.send(packet);
+    } catch (error) {
+      stream.abort(error as Error);
+    }
+  }
+
+  gossip(message: unknown): void {
+    // Whatever gossip drops, the neighbours' catching up delivers.
+    this.stack.services.pubsub.publish(TOPIC, toBytes(message)).catch(() => {});
+  }
+
+  setNeighbours(nodes: NodeId[]): void {
+    this.neighbours = nodes;
+    this.updateDirectPeers();
+    this.connectTo(nodes);
+  }
+
+  /** Makes sure of connections whose other ends do the same. */
+  connectTo(nodes: readonly NodeId[]): void {
+    for (const node of nodes) {
+      if (node > this.self) this.dial(node, false);
+      else if (node < this.self && this.peer(node).identity === undefined) {
+        this.peer(node).notBeforeMs = performance.now() + COURTESY_MS;
+      }
+    }
+  }
+
+  async stop(): Promise<void> {
+    this.isStopped = true;
+    this.events = undefined;
+    await this.stack.stop();
+  }
+
+  private peer(node: NodeId): Peer {
+    let peer = this.peers.get(node);
+    if (peer === undefined) {
+      peer = { addresses: [], lines: [], isDialling: false, notBeforeMs: 0 };
+      this.peers.set(node, peer);
+    }
+    return peer;
+  }
+
+  private updateDirectPeers(): void {
+    const { direct } = this.stack.services.pubsub;
+    direct.clear();
+    for (const node of this.neighbours) {
+      const identity = this.peers.get(node)?.identity;
+      if (identity !== undefined) direct.add(identity);
+    }
+  }
+
+  private async connect(addresses: string[]): Promise<Line> {
+    const signal = AbortSignal.timeout(DIAL_TIMEOUT_MS);
+    const targets = addresses.map((address) => multiaddr(address));
+    const connection = await this.stack.dial(targets, { force: true, signal });
+    try {
+      const stream = await connection.newStream(PROTOCOL, { signal });
+      return { connection, stream, isOutbound: true };
+    } catch (error) {
+      connection.abort(error as Error);
+      throw error;
+    }
+  }
+
+  /** Exchanges hellos, and then passes on the line's packets until it closes. */
+  private greet(
+    line: Line,
+    options: { joining?: unknown; welcomed?: (hello: Hello) => void; replaces?: boolean },
+  ): Promise<void> {
+    const { stream, connection, isOutbound } = line;
+    const { promise, resolve, reject } = Promise.withResolvers<void>();
+    const sayHello = (joining: unknown): boolean =>
+      stream.send(toRecord(toBytes({ node: this.self, addresses: this.addresses, joining })));
+    const deadline = setTimeout(() => stream.abort(new Error("No answer")), DIAL_TIMEOUT_MS);
+    let node: NodeId | undefined;
+    const splitter = new RecordSplitter((record) => {
+      if (node !== undefined) return this.events?.packet(node, record);
+      clearTimeout(deadline);
+      const hello = fromBytes(record.subarray(4)) as Hello;
+      if (isOutbound) options.welcomed?.(hello);
+      else if (this.events === undefined) return stream.abort(new Error("Not ready"));
+      else sayHello(hello.joining === undefined ? undefined : this.events.welcome(hello));
+      node = hello.node;
+      this.adopt(hello, line, options.replaces === true);
+      resolve();
+    });
+    const end = (): void => {
+      clearTimeout(deadline);
+      close(line);
+      reject(new Error("The connection closed before the other end had answered"));
+      if (node !== undefined) this.drop(node, line);
+    };
+    stream.addEventListener("message", ({ data }) => {
+      try {
+        for (const chunk of data instanceof Uint8Array ? [data] : data) splitter.push(chunk);
+      } catch (error) {
+        const isTheirs = error instanceof SkeinError && error.code === "MALFORMED";
+        if (node !== undefined && !isTheirs) throw error;
+        if (node !== undefined) this.events?.malformed(node, error as Error);
+        stream.abort(error as Error);
+      }
+    });
+    stream.addEventListener("close", end);
+    stream.addEventListener("remoteCloseWrite", end);
+    connection.addEventListener("close", end);
+    if (isOutbound) sayHello(options.joining);
+    return promise;
+  }
+
+  private adopt({ node, addresses }: Hello, line: Line, replaces: boolean): void {
+    const peer = this.peer(node);
+    peer.addresses = addresses;
+    peer.identity = line.connection.remotePeer.toString();
+    this.nodeOfIdentity.set(peer.identity, node);
+    const all = [...peer.lines, line];
+    // When both ends have dialled at once, the higher gives up its own connection.
+    const yields = !replaces && this.self > node && all.some((other) => !other.isOutbound);
+    peer.lines = all.filter((other) => {
+      const isOutdated = other !== line && (replaces || other.isOutbound === line.isOutbound);
+      if (!isOutdated && !(yields && other.isOutbound)) return true;
+      close(other);
+      return false;
+    });
+    if (this.neighbours.includes(node)) this.updateDirectPeers();
+    this.events?.opened(node);
+  }
+
+  private drop(node: NodeId, line: Line): void {
+    const peer = this.peers.get(node);
+    if (!peer?.lines.includes(line)) return;
+    peer.lines = peer.lines.filter((other) => other !== line);
+    if (peer.lines.length > 0) this.events?.opened(node);
+    else this.events?.closed(node);
+  }
+}
+
+function close({ connection }: Line): void {
+  if (connection.status === "open") connection.close().catch(() => {});
+}
+
+function isRefusal(error: unknown): boolean {
+  if (error instanceof AggregateError) return error.errors.every(isRefusal);
+  return messageOf(error).includes("ECONNREFUSED");
+}

@@ -1,0 +1,28 @@
+import type { Frame } from "../wire/frame.ts";
+import type { ActorId } from "../wire/ids.ts";
+
+/** An actor's way to the rest of the job: rings on a real thread, or the simulator. */
+export interface Port {
+  /**
+   * Returns true if the frame is on its way. Otherwise it is queued, and keeps borrowing its body
+   * until `written` is called. Without `written`, a queued body is copied.
+   */
+  send(frame: Frame, written?: () => void): boolean;
+  /** Delivers whatever has arrived. */
+  poll(): void;
+  /** Delivers whatever `actor` has written, so that news of its end cannot overtake that. */
+  drain(actor: ActorId): void;
+  /** Discards what is queued for a dead actor. */
+  forget(actor: ActorId): void;
+  /** Tells the port that the actor has started to wait for something. */
+  expect(): void;
+  /** Resolves once nothing is queued. */
+  flushed(): Promise<void>;
+}
+
+/** What a port delivers to. */
+export interface Receiver {
+  receive(frame: Frame): void;
+  /** Whether polling is worth the processor time. */
+  readonly isWaiting: boolean;
+}

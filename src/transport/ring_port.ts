@@ -1,0 +1,197 @@
+import type { Frame } from "../wire/frame.ts";
+import { type ActorId, nodeOf, seatOf } from "../wire/ids.ts";
+import { SPIN_MS, YIELD_MS } from "../wire/limits.ts";
+import { Queue } from "../wire/queue.ts";
+import type { Port, Receiver } from "./port.ts";
+import { Doorbell, RingReader, RingWriter } from "./rings.ts";
+
+interface Outbox {
+  writer: RingWriter;
+  /** Bounded by the mailboxes' credit. */
+  queue: Queue<{ frame: Frame; written?: () => void }>;
+}
+
+const NOW = Promise.resolve();
+/** Empty polls after the last wait has ended, in case the program is about to wait again. */
+const LINGER_TURNS = 6;
+
+/**
+ * A thread's end of its node's rings. It polls in microtasks, so that the program's own
+ * continuations run in between, and sleeps on its doorbell when nothing comes.
+ */
+export class RingPort implements Port {
+  /** Called after each round of deliveries. */
+  onDelivered?: () => void;
+  private receiver?: Receiver;
+  private readonly seat: number;
+  private readonly bell: Doorbell;
+  private readonly outboxes: (Outbox | undefined)[] = [];
+  private readonly blocked = new Set<Outbox>();
+  private readonly readerOf: (RingReader | undefined)[] = [];
+  private readonly readers: RingReader[] = [];
+  private whenFlushed: (() => void)[] = [];
+  private writerCount = 0;
+  private polling = false;
+  private running = false;
+  private armed = false;
+  private turns = 0;
+  private idleTurns = 0;
+  private idleSinceMs = 0;
+  private yieldedAtMs = 0;
+
+  constructor(
+    private readonly buffers: SharedArrayBuffer[],
+    private readonly self: ActorId,
+    private readonly spins: boolean,
+  ) {
+    this.seat = seatOf(self);
+    this.bell = new Doorbell(buffers, this.seat);
+  }
+
+  open(receiver: Receiver): void {
+    this.receiver = receiver;
+    this.expect();
+  }
+
+  close(): void {
+    this.receiver = undefined;
+  }
+
+  send(frame: Frame, written?: () => void): boolean {
+    const outbox = this.outboxFor(frame.dst);
+    if (outbox.queue.length === 0 && outbox.writer.write(frame)) return true;
+    if (written === undefined) frame = { ...frame, body: new Uint8Array(frame.body) };
+    outbox.queue.push({ frame, written });
+    this.blocked.add(outbox);
+    this.expect();
+    return false;
+  }
+
+  poll(): boolean {
+    if (this.polling || this.receiver === undefined) return false;
+    this.polling = true;
+    try {
+      this.findWriters();
+      let busy = false;
+      for (let at = 0; at < this.readers.length; at++) {
+        if (this.readers[at].read(this.deliver)) busy = true;
+      }
+      if (this.blocked.size > 0 && this.retry()) busy = true;
+      if (busy) this.onDelivered?.();
+      return busy;
+    } finally {
+      this.polling = false;
+    }
+  }
+
+  drain(actor: ActorId): void {
+    if (nodeOf(actor) !== nodeOf(this.self)) return;
+    this.findWriters();
+    this.readerOf[seatOf(actor)]?.read(this.deliver);
+  }
+
+  forget(actor: ActorId): void {
+    const outbox = nodeOf(actor) === nodeOf(this.self) ? this.outboxes[seatOf(actor)] : undefined;
+    if (outbox === undefined) return;
+    while (outbox.queue.at(0)?.frame.dst === actor) {
+      outbox.queue.shift();
+      outbox.writer.abandon();
+    }
+  }
+
+  flushed(): Promise<void> {
+    if (this.blocked.size === 0) return NOW;
+    return new Promise((resolve) => this.whenFlushed.push(resolve));
+  }
+
+  expect(): void {
+    this.idleTurns = 0;
+    if (this.running) return;
+    this.running = true;
+    this.bell.setAsleep(false);
+    NOW.then(this.turn);
+  }
+
+  private readonly deliver = (frame: Frame): void => this.receiver?.receive(frame);
+
+  private readonly turn = (): void => {
+    if (this.receiver === undefined) return;
+    if (this.poll()) this.idleTurns = 0;
+    else if (!this.keepPolling(this.receiver) && this.sleep()) return;
+    if ((++this.turns & 15) === 0 && performance.now() - this.yieldedAtMs > YIELD_MS) {
+      setImmediate(this.resume);
+    } else NOW.then(this.turn);
+  };
+
+  private readonly resume = (): void => {
+    this.yieldedAtMs = performance.now();
+    this.turn();
+  };
+
+  private keepPolling(receiver: Receiver): boolean {
+    if (++this.idleTurns < LINGER_TURNS) return true;
+    if (!this.spins || !receiver.isWaiting) return false;
+    if ((this.idleTurns & 31) !== 0) return true;
+    if (this.idleTurns === 32) this.idleSinceMs = performance.now();
+    return performance.now() - this.idleSinceMs < SPIN_MS;
+  }
+
+  /** False if something arrived just in time. */
+  private sleep(): boolean {
+    this.bell.setAsleep(true);
+    if (this.poll()) {
+      this.bell.setAsleep(false);
+      this.idleTurns = 0;
+      return false;
+    }
+    if (!this.armed) {
+      const rung = this.bell.wait();
+      if (rung === undefined) return false;
+      this.armed = true;
+      rung.then(this.wake);
+    }
+    this.running = false;
+    return true;
+  }
+
+  private readonly wake = (): void => {
+    this.armed = false;
+    this.yieldedAtMs = performance.now();
+    this.expect();
+  };
+
+  private outboxFor(dst: ActorId): Outbox {
+    const seat = nodeOf(dst) === nodeOf(this.self) ? seatOf(dst) : 0;
+    return this.outboxes[seat] ??= {
+      writer: new RingWriter(this.buffers, this.seat, seat),
+      queue: new Queue(),
+    };
+  }
+
+  private findWriters(): void {
+    const count = this.bell.writerCount;
+    if (count === this.writerCount) return;
+    this.writerCount = count;
+    for (let seat = 0; seat < this.buffers.length; seat++) {
+      if (this.readerOf[seat] !== undefined || !this.bell.hasWriter(seat)) continue;
+      this.readers.push(this.readerOf[seat] = new RingReader(this.buffers, seat, this.seat));
+    }
+  }
+
+  private retry(): boolean {
+    let moved = false;
+    for (const outbox of this.blocked) {
+      const { queue, writer } = outbox;
+      while (queue.length > 0 && writer.write(queue.at(0)!.frame)) {
+        queue.shift()!.written?.();
+        moved = true;
+      }
+      if (queue.length === 0) this.blocked.delete(outbox);
+    }
+    if (this.blocked.size === 0) {
+      for (const resolve of this.whenFlushed) resolve();
+      this.whenFlushed = [];
+    }
+    return moved;
+  }
+}

@@ -1,0 +1,213 @@
+import { decodeFrames, encodeFrame, type Frame, malformed } from "../wire/frame.ts";
+import { type NodeId, nodeOf } from "../wire/ids.ts";
+import { decodePacket, encodePacket, Flag, Link, PACKET_HEADER_BYTES } from "./link.ts";
+
+/** Connections to other nodes: libp2p, or the simulator's network. */
+export interface Wires {
+  /** Starts to connect, unless there is a connection and `again` is false. */
+  dial(node: NodeId, again: boolean): void;
+  hangUp(node: NodeId): void;
+  /** Best effort. The packet is never changed afterwards. */
+  write(node: NodeId, packet: Uint8Array): void;
+}
+
+export interface RouterEvents {
+  isFenced(node: NodeId): boolean;
+  frame(frame: Frame, from: NodeId): void;
+  /** Traffic passes in both directions between this node and that one. */
+  answered(node: NodeId): void;
+  /** Another node holds this one for dead. */
+  expelled(): void;
+}
+
+interface Route {
+  link: Link;
+  /** The node that the traffic goes through: the peer itself, or a relay. */
+  via: NodeId;
+  heardAtTick: number;
+  echoAtTick: number;
+  stalledTicks: number;
+  patienceTicks: number;
+}
+
+/** A tick is a heartbeat. */
+const RECENT_TICKS = 2;
+const FIRST_PATIENCE_TICKS = 3;
+
+/** A node's links, and the way each one takes. A pure state machine. */
+export class Router {
+  private readonly routes = new Map<NodeId, Route>();
+  private readonly connected = new Set<NodeId>();
+  private readonly dirty = new Set<NodeId>();
+  private ticks = 0;
+
+  constructor(
+    private readonly self: NodeId,
+    private readonly wires: Wires,
+    private readonly events: RouterEvents,
+  ) {}
+
+  /** Queues a frame, to arrive once and in its lane's order. `flush` sends it. */
+  send(frame: Frame, isControl: boolean): void {
+    const node = nodeOf(frame.dst);
+    if (this.events.isFenced(node)) return;
+    this.route(node).link.push(encodeFrame(frame), isControl);
+    this.dirty.add(node);
+  }
+
+  /** Sends a frame that is worthless when late, and so is never repeated. */
+  sendOnce(frame: Frame): void {
+    this.emit(nodeOf(frame.dst), 0, 0, [encodeFrame(frame)]);
+  }
+
+  ping(node: NodeId): void {
+    this.emit(node, Flag.Ping);
+  }
+
+  flush(): void {
+    if (this.dirty.size === 0) return;
+    for (const node of this.dirty) {
+      const route = this.routes.get(node);
+      if (route === undefined || !this.reach(route.via)) continue;
+      route.link.transmit((seq, frames) => this.emit(node, 0, seq, frames));
+      if (route.link.mustAck) this.emit(node, 0);
+    }
+    this.dirty.clear();
+  }
+
+  /** The nodes that have not yet acknowledged all that was sent to them. */
+  unsettled(): NodeId[] {
+    return [...this.routes].filter(([, route]) => !route.link.isSettled).map(([node]) => node);
+  }
+
+  withDataUnderWay(): NodeId[] {
+    return [...this.routes].filter(([, route]) => route.link.hasDataUnderWay).map(([node]) => node);
+  }
+
+  isDirect(node: NodeId): boolean {
+    return (this.routes.get(node)?.via ?? node) === node;
+  }
+
+  /** Sends a node's traffic through `via`, until the direct way answers again. */
+  reroute(node: NodeId, via: NodeId): void {
+    const route = this.route(node);
+    if (route.via === via) return;
+    route.via = via;
+    this.resend(node, route);
+  }
+
+  /** A new connection carries on from the last packet that was acknowledged. */
+  opened(via: NodeId): void {
+    this.connected.add(via);
+    if (this.events.isFenced(via)) return this.refuse(via, via);
+    for (const [node, route] of this.routes) if (route.via === via) this.resend(node, route);
+    this.ping(via);
+  }
+
+  closed(via: NodeId): void {
+    this.connected.delete(via);
+  }
+
+  /** Drops all that is queued for a dead node. */
+  forget(dead: NodeId): void {
+    this.routes.delete(dead);
+    for (const [node, route] of this.routes) if (route.via === dead) this.reroute(node, node);
+    if (this.connected.has(dead)) this.refuse(dead, dead);
+    this.wires.hangUp(dead);
+  }
+
+  tick(): void {
+    this.ticks++;
+    for (const [node, route] of this.routes) {
+      if (route.via !== node) this.emit(node, Flag.Probe, 0, [], node);
+      if (route.link.owesAck) this.emit(node, 0);
+      // A relay or a full connection drops packets without a word. Patience doubles so that
+      // repeats cannot swamp a link that is merely slow.
+      const stalled = !route.link.isSettled && this.ticks - route.heardAtTick <= RECENT_TICKS;
+      if (stalled && ++route.stalledTicks > route.patienceTicks) {
+        route.patienceTicks *= 2;
+        this.resend(node, route);
+      }
+    }
+  }
+
+  /** Takes a packet from the connection to `via`. Throws if it is malformed. */
+  receive(via: NodeId, bytes: Uint8Array): void {
+    const { flags, from, to, seq, ack } = decodePacket(bytes);
+    if (this.events.isFenced(via) || this.events.isFenced(from)) {
+      if (!(flags & Flag.Fenced)) this.refuse(from, via);
+      return;
+    }
+    if (to !== this.self) {
+      if (via === from && !this.events.isFenced(to) && this.reach(to)) this.wires.write(to, bytes);
+      return;
+    }
+    if (flags & Flag.Fenced) return this.events.expelled();
+    const frames = decodeFrames(bytes.subarray(PACKET_HEADER_BYTES));
+    if (frames.some((frame) => nodeOf(frame.src) !== from || nodeOf(frame.dst) !== to)) {
+      throw malformed("a frame is addressed differently from its packet");
+    }
+    const route = this.route(from);
+    route.heardAtTick = this.ticks;
+    if (flags & Flag.Echo) {
+      route.echoAtTick = this.ticks;
+      this.reroute(from, from);
+    } else if (via !== from && this.ticks - route.echoAtTick > RECENT_TICKS) {
+      this.reroute(from, via);
+    }
+    if (route.link.acknowledge(ack)) {
+      route.stalledTicks = 0;
+      route.patienceTicks = FIRST_PATIENCE_TICKS;
+    }
+    const isNew = seq === 0 || route.link.accept(seq, bytes.length);
+    this.dirty.add(from);
+    if (flags & Flag.Probe) this.emit(from, Flag.Echo, 0, [], from);
+    if (flags & Flag.Ping) this.emit(from, 0);
+    if (flags & Flag.Hearing) this.events.answered(from);
+    if (isNew) { for (const frame of frames) this.events.frame(frame, from); }
+  }
+
+  private route(node: NodeId): Route {
+    let route = this.routes.get(node);
+    if (route === undefined) {
+      route = {
+        link: new Link(),
+        via: node,
+        heardAtTick: -Infinity,
+        echoAtTick: -Infinity,
+        stalledTicks: 0,
+        patienceTicks: FIRST_PATIENCE_TICKS,
+      };
+      this.routes.set(node, route);
+    }
+    return route;
+  }
+
+  private resend(node: NodeId, route: Route): void {
+    route.link.rewind();
+    route.stalledTicks = 0;
+    this.dirty.add(node);
+  }
+
+  /** Whether there is a connection. If not, one is on its way. */
+  private reach(node: NodeId): boolean {
+    if (this.connected.has(node)) return true;
+    this.wires.dial(node, false);
+    return false;
+  }
+
+  private emit(to: NodeId, flags: number, seq = 0, frames: Uint8Array[] = [], via?: NodeId): void {
+    if (this.events.isFenced(to)) return;
+    const route = this.route(to);
+    via ??= route.via;
+    if (!this.reach(via)) return;
+    if (this.ticks - route.heardAtTick <= RECENT_TICKS) flags |= Flag.Hearing;
+    const ack = route.link.takeAck();
+    this.wires.write(via, encodePacket({ flags, from: this.self, to, seq, ack }, frames));
+  }
+
+  private refuse(to: NodeId, via: NodeId): void {
+    const packet = { flags: Flag.Fenced, from: this.self, to, seq: 0, ack: 0 };
+    this.wires.write(via, encodePacket(packet, []));
+  }
+}
