@@ -1,0 +1,91 @@
+import type { Port, Receiver } from "../transport/port.ts";
+import { controlFrame, decodeControl, type Frame, Kind } from "../wire/frame.ts";
+import { type ActorId, actorId, type NodeId, nodeOf } from "../wire/ids.ts";
+import type { FromActor, ToActor } from "../wire/messages.ts";
+import { Mailbox } from "./mailbox.ts";
+
+/** One thread's part in a job: its mailbox, and what its node has told it about the others. */
+export class Actor implements Receiver {
+  readonly mailbox: Mailbox;
+  readonly returned = new Set<ActorId>();
+  /** Silent nodes that this side of a partition may not declare dead. */
+  readonly unreachable = new Set<NodeId>();
+  readonly revoked = new Set<number>();
+  isExpelled = false;
+  /** Waits that the mailbox does not know of. */
+  otherWaits = 0;
+  /** Called after any news from the node has been recorded above. */
+  readonly listeners = new Set<(news: ToActor) => void>();
+  /** A node's death is entered as that of its main thread. */
+  private readonly dead = new Set<ActorId>();
+
+  constructor(readonly id: ActorId, readonly port: Port, budgetBytes: number) {
+    const send: Port["send"] = (frame, written) =>
+      this.isGone(frame.dst) || port.send(frame, written);
+    this.mailbox = new Mailbox(id, { send }, budgetBytes);
+  }
+
+  get isWaiting(): boolean {
+    return this.mailbox.pending + this.otherWaits > 0;
+  }
+
+  /** Whether the actor's thread has ended, even if it had returned first. */
+  isGone(actor: ActorId): boolean {
+    return this.dead.size > 0 && (this.dead.has(actor) || this.dead.has(actorId(nodeOf(actor))));
+  }
+
+  /** Sends a message to this actor's node. */
+  tell(message: FromActor): void {
+    this.port.send(controlFrame(this.id, actorId(nodeOf(this.id)), message));
+  }
+
+  receive(frame: Frame): void {
+    // The frame may be for the thread that held this seat before.
+    if (frame.dst !== this.id || this.isExpelled) return;
+    if (frame.kind === Kind.Control) this.learn(decodeControl(frame) as ToActor);
+    else if (!this.isGone(frame.src)) this.mailbox.receive(frame);
+  }
+
+  learn(news: ToActor): void {
+    if (!this.record(news)) return;
+    for (const listener of [...this.listeners]) listener(news);
+    if (news.type === "died" || news.type === "nodeDied") {
+      this.mailbox.forget((actor) => this.isGone(actor));
+    }
+  }
+
+  /** Returns false if there is nothing new in it. */
+  private record(news: ToActor): boolean {
+    switch (news.type) {
+      case "died":
+        if (this.isGone(news.actor)) return false;
+        this.port.drain(news.actor);
+        this.port.forget(news.actor);
+        this.dead.add(news.actor);
+        return true;
+      case "nodeDied":
+        this.unreachable.delete(news.node);
+        this.dead.add(actorId(news.node));
+        return true;
+      case "returned":
+        for (const actor of news.actors) {
+          if (actor === this.id || this.isGone(actor)) continue;
+          this.port.drain(actor);
+          this.returned.add(actor);
+        }
+        return true;
+      case "reach":
+        if (news.reachable) this.unreachable.delete(news.node);
+        else this.unreachable.add(news.node);
+        return true;
+      case "revoked":
+        if (this.revoked.has(news.context)) return false;
+        this.revoked.add(news.context);
+        return true;
+      case "expelled":
+        return this.isExpelled = true;
+      default:
+        return true;
+    }
+  }
+}

@@ -1,0 +1,256 @@
+import type { Port } from "../transport/port.ts";
+import { NO_BYTES } from "../wire/bytes.ts";
+import { NoQuorumError } from "../wire/errors.ts";
+import { type Frame, Kind } from "../wire/frame.ts";
+import type { ActorId } from "../wire/ids.ts";
+import { MAX_PENDING_OPERATIONS } from "../wire/limits.ts";
+import { MatchQueue } from "./match_queue.ts";
+import {
+  type Envelope,
+  finish,
+  type Operation,
+  peerOf,
+  type Receive,
+  type Rules,
+  Send,
+} from "./operations.ts";
+import { Transfers } from "./transfers.ts";
+
+class Context {
+  /** Missing while messages arrive for a communicator that this rank has yet to create. */
+  rules: Rules | undefined;
+  readonly posted = new MatchQueue<Receive>("receives");
+  readonly probes = new MatchQueue<Receive>("receives");
+  readonly unexpected = new MatchQueue<Envelope>("messages");
+  /** Unfinished sends, and receives whose payload is on its way. */
+  readonly moving = new Set<Operation>();
+
+  operations(): Operation[] {
+    const waiting = [...this.posted.entries(), ...this.probes.entries()];
+    return [...this.moving, ...waiting.map((entry) => entry.item)];
+  }
+}
+
+/** MPI's matching for one actor. A pure state machine: frames in, frames out. */
+export class Mailbox {
+  /** How many operations are unfinished. */
+  pending = 0;
+  private readonly contexts = new Map<number, Context>();
+  /** For each closed context, whether offers to it are declined. */
+  private readonly closed = new Map<number, boolean>();
+  private readonly peers = new Map<ActorId, Transfers>();
+
+  constructor(
+    private readonly self: ActorId,
+    private readonly port: Pick<Port, "send">,
+    private readonly budgetBytes: number,
+  ) {}
+
+  open(id: number, rules: Rules): void {
+    this.context(id).rules = rules;
+  }
+
+  isOpen(id: number): boolean {
+    return this.contexts.has(id);
+  }
+
+  /**
+   * Fails a context's operations, and drops its messages now and later. Senders that cannot learn
+   * of the closing in another way need their offers declined.
+   */
+  close(id: number, error: () => Error, declines: boolean): void {
+    this.closed.set(id, declines);
+    const context = this.contexts.get(id);
+    if (context === undefined) return;
+    for (const operation of context.operations()) this.fail(operation, error());
+    this.purge(id, () => true, declines);
+    this.contexts.delete(id);
+  }
+
+  /** Returns true if the send is already complete. Otherwise it will be resolved or rejected. */
+  send(send: Send): boolean {
+    const context = this.contexts.get(send.context)!;
+    const error = context.rules!.judge(send) ?? this.checkBound();
+    if (error !== undefined) {
+      send.reject(error);
+      return false;
+    }
+    // A send to this very actor can be resolved before `Transfers.send` returns.
+    if (send.dest === this.self) this.track(context, send);
+    const done = this.transfers(send.dest).send(send);
+    if (send.dest !== this.self) {
+      if (!done) this.track(context, send);
+    } else if (done) this.settled(send);
+    return done;
+  }
+
+  post(receive: Receive): void {
+    const context = this.contexts.get(receive.context)!;
+    const entry = context.unexpected.find(receive.source, receive.tag);
+    if (entry !== undefined) {
+      if (receive.peeks) return receive.resolve(undefined, entry.item);
+      context.unexpected.remove(entry);
+      return this.match(context, receive, entry.item, true);
+    }
+    const error = context.rules!.judge(receive) ?? this.checkBound();
+    if (error !== undefined) return receive.reject(error);
+    receive.entry = (receive.peeks ? context.probes : context.posted).push(receive);
+    this.pending++;
+  }
+
+  /** The message that a receive with this pattern would get now. */
+  peek(id: number, source: ActorId, tag: number): Envelope | undefined {
+    return this.contexts.get(id)?.unexpected.find(source, tag)?.item;
+  }
+
+  /** Takes back a receive. False if it has been matched, or has ended. */
+  unpost(receive: Receive): boolean {
+    if (receive.entry === undefined) return false;
+    const context = this.contexts.get(receive.context)!;
+    (receive.peeks ? context.probes : context.posted).remove(receive.entry);
+    receive.entry = undefined;
+    this.pending--;
+    return true;
+  }
+
+  /** Asks the rules again about each unfinished operation of a context. */
+  review(id: number): void {
+    const context = this.contexts.get(id);
+    if (context === undefined) return;
+    for (const operation of context.operations()) {
+      if (!this.isPending(operation)) continue;
+      const error = context.rules!.judge(operation);
+      if (error !== undefined) this.fail(operation, error);
+    }
+  }
+
+  /** Ends an operation with an error, unless it has ended. */
+  fail(operation: Operation, error: unknown): void {
+    if (this.release(operation)) {
+      // After any other error, the receiver is dead or is about to get that error too.
+      if (operation instanceof Send && error instanceof NoQuorumError) {
+        this.transfers(operation.dest).withdraw(operation);
+      }
+      operation.reject(error);
+    }
+  }
+
+  /** Drops the queued messages that `unwanted` picks. */
+  purge(id: number, unwanted: (envelope: Envelope) => boolean, declines: boolean): void {
+    const queue = this.contexts.get(id)?.unexpected;
+    for (const entry of queue?.entries() ?? []) {
+      if (!unwanted(entry.item)) continue;
+      queue!.remove(entry);
+      this.transfers(entry.item.source).discard(entry.item, declines);
+    }
+  }
+
+  operations(id: number): Operation[] {
+    return this.contexts.get(id)?.operations() ?? [];
+  }
+
+  /** Drops the flow-control state of dead actors, once their operations have failed. */
+  forget(isDead: (actor: ActorId) => boolean): void {
+    for (const peer of this.peers.keys()) if (isDead(peer)) this.peers.delete(peer);
+  }
+
+  receive(frame: Frame): void {
+    if (frame.kind === Kind.Eager || frame.kind === Kind.Offer) return this.arrive(frame);
+    if (frame.kind === Kind.Withdraw) {
+      this.purge(frame.context, ({ source, id }) => source === frame.src && id === frame.id, false);
+    }
+    this.transfers(frame.src).receive(frame);
+  }
+
+  private arrive(frame: Frame): void {
+    const { src: source, tag, format, stamp, note, id, body } = frame;
+    const size = id === 0 ? body.length : frame.size;
+    const envelope: Envelope = { source, tag, format, size, stamp, note, id, body };
+    let context = this.contexts.get(frame.context);
+    if (context === undefined) {
+      const declines = this.closed.get(frame.context);
+      if (declines !== undefined) return this.transfers(source).discard(envelope, declines);
+      context = this.context(frame.context);
+    }
+    const receive = context.posted.find(source, tag)?.item;
+    if (receive !== undefined) {
+      this.unpost(receive);
+      return this.match(context, receive, envelope, false);
+    }
+    if (context.rules?.isStray?.(envelope)) return this.transfers(source).discard(envelope, false);
+    envelope.body = id === 0 ? new Uint8Array(body) : NO_BYTES;
+    context.unexpected.push(envelope);
+    for (let probe; (probe = context.probes.find(source, tag)?.item) !== undefined;) {
+      this.unpost(probe);
+      probe.resolve(undefined, envelope);
+    }
+    context.rules?.arrived?.();
+  }
+
+  private match(context: Context, receive: Receive, envelope: Envelope, owned: boolean): void {
+    receive.envelope = envelope;
+    const transfers = this.transfers(envelope.source);
+    if (envelope.id === 0) {
+      transfers.consumed(envelope);
+      return finish(receive, envelope, envelope.body, owned);
+    }
+    const error = context.rules!.judge(receive);
+    if (error !== undefined) {
+      transfers.discard(envelope, error instanceof NoQuorumError);
+      return receive.reject(error);
+    }
+    this.track(context, receive);
+    transfers.accept(receive, envelope);
+  }
+
+  private isPending(operation: Operation): boolean {
+    return (operation as Receive).entry !== undefined ||
+      this.contexts.get(operation.context)?.moving.has(operation) === true;
+  }
+
+  private release(operation: Operation): boolean {
+    if (!this.isPending(operation)) return false;
+    if (operation instanceof Send || !this.unpost(operation)) {
+      this.settled(operation);
+      this.transfers(peerOf(operation)).cancel(operation);
+    }
+    return true;
+  }
+
+  private track(context: Context, operation: Operation): void {
+    context.moving.add(operation);
+    this.pending++;
+  }
+
+  private readonly settled = (operation: Operation): void => {
+    if (this.contexts.get(operation.context)?.moving.delete(operation)) this.pending--;
+  };
+
+  private checkBound(): Error | undefined {
+    if (this.pending < MAX_PENDING_OPERATIONS) return undefined;
+    return new RangeError(
+      `Cannot start another send or receive: ${this.pending} are unfinished. Await some first`,
+    );
+  }
+
+  private context(id: number): Context {
+    let context = this.contexts.get(id);
+    if (context === undefined) this.contexts.set(id, context = new Context());
+    return context;
+  }
+
+  private transfers(peer: ActorId): Transfers {
+    let transfers = this.peers.get(peer);
+    if (transfers === undefined) {
+      const port = peer === this.self ? { send: this.loopBack } : this.port;
+      transfers = new Transfers(this.self, peer, this.budgetBytes, port, this.settled);
+      this.peers.set(peer, transfers);
+    }
+    return transfers;
+  }
+
+  private readonly loopBack = (frame: Frame): boolean => {
+    this.receive(frame);
+    return true;
+  };
+}

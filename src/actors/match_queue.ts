@@ -1,0 +1,112 @@
+import { ANY } from "../wire/ids.ts";
+
+/** A message or a receive. Only a receive may have wildcards. */
+export interface Matchable {
+  readonly source: number;
+  readonly tag: number;
+}
+
+/** An item's place in a queue, by which it is removed. */
+export interface Entry<T> {
+  readonly item: T;
+  readonly order: number;
+  previous: Entry<T> | undefined;
+  next: Entry<T> | undefined;
+  /** Its twins in the lists of the index. */
+  twins: { key: string; twin: Entry<Entry<T>> }[] | undefined;
+}
+
+class List<T> {
+  head: Entry<T> | undefined;
+  private tail: Entry<T> | undefined;
+
+  append(item: T, order: number): Entry<T> {
+    const entry: Entry<T> = { item, order, previous: this.tail, next: undefined, twins: undefined };
+    if (this.tail === undefined) this.head = entry;
+    else this.tail.next = entry;
+    return this.tail = entry;
+  }
+
+  remove({ previous, next }: Entry<T>): void {
+    if (previous === undefined) this.head = next;
+    else previous.next = next;
+    if (next === undefined) this.tail = previous;
+    else next.previous = previous;
+  }
+}
+
+/**
+ * A queue that finds its oldest match in constant time, whatever its length and the wildcards.
+ * The oldest item is nearly always the match, so the rest are indexed only once it is not.
+ */
+export class MatchQueue<T extends Matchable> {
+  private readonly all = new List<T>();
+  private index: Map<string, List<Entry<T>>> | undefined;
+  private unindexed: Entry<T> | undefined;
+  private count = 0;
+
+  constructor(private readonly holds: "messages" | "receives") {}
+
+  push(item: T): Entry<T> {
+    const entry = this.all.append(item, this.count++);
+    this.unindexed ??= entry;
+    return entry;
+  }
+
+  find(source: number, tag: number): Entry<T> | undefined {
+    const { head } = this.all;
+    if (head === undefined) return undefined;
+    if (fits(head.item.source, source) && fits(head.item.tag, tag)) return head;
+    if (head.next === undefined) return undefined;
+    const index = this.completeIndex();
+    let oldest: Entry<T> | undefined;
+    for (const key of keys(source, tag, this.holds === "receives")) {
+      const entry = index.get(key)?.head?.item;
+      if (entry !== undefined && (oldest === undefined || entry.order < oldest.order)) {
+        oldest = entry;
+      }
+    }
+    return oldest;
+  }
+
+  remove(entry: Entry<T>): void {
+    if (this.unindexed === entry) this.unindexed = entry.next;
+    this.all.remove(entry);
+    if (entry.twins === undefined) return;
+    for (const { key, twin } of entry.twins) {
+      const list = this.index!.get(key)!;
+      list.remove(twin);
+      if (list.head === undefined) this.index!.delete(key);
+    }
+  }
+
+  /** A snapshot, oldest first. */
+  entries(): Entry<T>[] {
+    const entries: Entry<T>[] = [];
+    for (let entry = this.all.head; entry !== undefined; entry = entry.next) entries.push(entry);
+    return entries;
+  }
+
+  private completeIndex(): Map<string, List<Entry<T>>> {
+    const index = this.index ??= new Map();
+    for (let entry = this.unindexed; entry !== undefined; entry = entry.next) {
+      entry.twins = [];
+      for (const key of keys(entry.item.source, entry.item.tag, this.holds === "messages")) {
+        if (!index.has(key)) index.set(key, new List());
+        entry.twins.push({ key, twin: index.get(key).append(entry, entry.order) });
+      }
+    }
+    this.unindexed = undefined;
+    return index;
+  }
+}
+
+function fits(a: number, b: number): boolean {
+  return a === b || a === ANY || b === ANY;
+}
+
+/** A receive has one pattern. A message has the four patterns that match it. */
+function keys(source: number, tag: number, isMessage: boolean): string[] {
+  const own = `${source} ${tag}`;
+  return isMessage ? [own, `${source} ${ANY}`, `${ANY} ${tag}`, `${ANY} ${ANY}`] : [own];
+}

@@ -1,0 +1,119 @@
+/** The sends and receives that a mailbox works on, and what it asks of their owners. */
+import { ARRAY_TYPES, arrayTypeOf, type TypedArray } from "../wire/arrays.ts";
+import { bytesOf } from "../wire/bytes.ts";
+import { arrayTypeFor, decode, type Payload } from "../wire/codec.ts";
+import { show, TruncatedError } from "../wire/errors.ts";
+import type { ActorId } from "../wire/ids.ts";
+import type { Entry } from "./match_queue.ts";
+
+/** All that is known of a message before its payload. */
+export interface Envelope {
+  readonly source: ActorId;
+  readonly tag: number;
+  readonly format: number;
+  readonly size: number;
+  readonly stamp: number;
+  readonly note: number;
+  /** The offer to accept, or 0 if the payload came with the envelope. */
+  readonly id: number;
+  body: Uint8Array;
+}
+
+export abstract class Send {
+  id = 0;
+  stamp = 0;
+  note = 0;
+  /** Completes only once a receive has matched it. */
+  synchronous = false;
+
+  constructor(
+    readonly context: number,
+    readonly dest: ActorId,
+    readonly tag: number,
+    readonly payload: Payload,
+  ) {}
+
+  abstract resolve(): void;
+  abstract reject(error: unknown): void;
+}
+
+export abstract class Receive {
+  /** Set while the receive is posted and unmatched. */
+  entry: Entry<Receive> | undefined = undefined;
+  /** Set once it is matched. */
+  envelope: Envelope | undefined = undefined;
+  /** A probe: it reports a message and leaves it in the queue. */
+  peeks = false;
+  into: TypedArray | undefined = undefined;
+
+  constructor(readonly context: number, readonly source: ActorId, readonly tag: number) {}
+
+  abstract resolve(data: unknown, envelope: Envelope): void;
+  abstract reject(error: unknown): void;
+}
+
+export type Operation = Send | Receive;
+
+/** The owner of a context decides which of its operations can no longer finish. */
+export interface Rules {
+  /** The error with which to end an unfinished operation, if there is one. */
+  judge(operation: Operation): Error | undefined;
+  /** Whether no receive will ever want this message. */
+  isStray?(envelope: Envelope): boolean;
+  /** A message has been queued as unexpected. */
+  arrived?(): void;
+}
+
+/** The actor that an operation waits for, or `ANY`. */
+export function peerOf(operation: Operation): ActorId {
+  return operation instanceof Send
+    ? operation.dest
+    : operation.envelope?.source ?? operation.source;
+}
+
+/** Where in `into` the payload goes, if it is of that type and fits. */
+export function landing(receive: Receive, envelope: Envelope): Uint8Array | undefined {
+  const { into } = receive;
+  if (into === undefined || envelope.size > into.byteLength) return undefined;
+  const type = arrayTypeOf(into);
+  if (arrayTypeFor(envelope.format) !== ARRAY_TYPES[type]) return undefined;
+  return type === 0 ? into as Uint8Array : bytesOf(into);
+}
+
+/** Ends a receive whose payload is in its `into`. */
+export function finishInPlace(receive: Receive, envelope: Envelope): void {
+  const into = receive.into!;
+  const filled = envelope.size === into.byteLength
+    ? into
+    : into.subarray(0, envelope.size / into.BYTES_PER_ELEMENT);
+  receive.resolve(filled, envelope);
+}
+
+/** Ends a receive with a payload that is not yet where the receive wants it. */
+export function finish(
+  receive: Receive,
+  envelope: Envelope,
+  bytes: Uint8Array,
+  owned: boolean,
+): void {
+  const target = landing(receive, envelope);
+  if (target !== undefined) {
+    target.set(bytes);
+    return finishInPlace(receive, envelope);
+  }
+  let data: unknown;
+  try {
+    data = decode(envelope.format, bytes, owned);
+  } catch (error) {
+    return receive.reject(error);
+  }
+  const { into } = receive;
+  if (into === undefined) return receive.resolve(data, envelope);
+  if (arrayTypeOf(data) === arrayTypeOf(into)) {
+    const { length } = data as TypedArray;
+    const text = `The message has ${length} elements, but "into" has room for ${into.length}`;
+    return receive.reject(new TruncatedError(text, data));
+  }
+  const error = new TypeError(`The message is ${show(data)}, but "into" is ${show(into)}`);
+  receive.reject(Object.defineProperty(error, "data", { value: data }));
+}

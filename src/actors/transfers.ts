@@ -1,0 +1,218 @@
+import type { Port } from "../transport/port.ts";
+import { NoQuorumError } from "../wire/errors.ts";
+import { type Frame, Kind, malformed, newFrame } from "../wire/frame.ts";
+import type { ActorId } from "../wire/ids.ts";
+import {
+  BULK_WINDOW_BYTES,
+  CHUNK_BYTES,
+  CREDIT_STEP_BYTES,
+  EAGER_BYTES,
+  ENVELOPE_BYTES,
+} from "../wire/limits.ts";
+import { Queue } from "../wire/queue.ts";
+import {
+  type Envelope,
+  finish,
+  finishInPlace,
+  landing,
+  type Operation,
+  type Receive,
+  Send,
+} from "./operations.ts";
+
+interface Outgoing {
+  send: Send;
+  offset: number;
+  /** A frame in the port's queue, which still borrows the payload. */
+  queued?: Frame;
+}
+
+interface Incoming {
+  receive: Receive;
+  bytes: Uint8Array;
+  inPlace: boolean;
+}
+
+/**
+ * Moves payloads between this actor and one other, under flow control. A small message goes at
+ * once while there is credit. Any other is offered, and streamed when a receive has accepted it.
+ */
+export class Transfers {
+  private eagerBytes = 0;
+  private bulkBytes = 0;
+  private owedEagerBytes = 0;
+  private owedBulkBytes = 0;
+  private lastId = 0;
+  private streaming = false;
+  private readonly outgoing = new Map<number, Outgoing>();
+  private readonly incoming = new Map<number, Incoming>();
+  private readonly accepted = new Queue<number>();
+
+  constructor(
+    private readonly self: ActorId,
+    private readonly peer: ActorId,
+    private readonly budgetBytes: number,
+    private readonly port: Pick<Port, "send">,
+    /** Called just before an operation is resolved or rejected here. */
+    private readonly settled: (operation: Operation) => void,
+  ) {}
+
+  /** Returns true if the send is already complete, in which case it is not resolved. */
+  send(send: Send): boolean {
+    const { format, bytes } = send.payload;
+    const cost = bytes.length + ENVELOPE_BYTES;
+    const eager = !send.synchronous && this.eagerBytes + cost <= this.budgetBytes &&
+      (bytes.length <= EAGER_BYTES || this.peer === this.self);
+    const frame = newFrame(eager ? Kind.Eager : Kind.Offer, this.self, this.peer);
+    frame.format = format;
+    frame.context = send.context;
+    frame.tag = send.tag;
+    frame.size = bytes.length;
+    frame.stamp = send.stamp;
+    frame.note = send.note;
+    const id = send.id = this.lastId = this.lastId % 0x7fffffff + 1;
+    if (eager) {
+      this.eagerBytes += cost;
+      frame.body = bytes;
+      if (this.port.send(frame, () => this.complete(id))) return true;
+      this.outgoing.set(id, { send, offset: bytes.length, queued: frame });
+    } else {
+      frame.id = id;
+      this.outgoing.set(id, { send, offset: 0 });
+      this.port.send(frame);
+    }
+    return false;
+  }
+
+  /** Fetches the payload of an offer. */
+  accept(receive: Receive, envelope: Envelope): void {
+    const target = landing(receive, envelope);
+    const bytes = target ?? new Uint8Array(envelope.size);
+    this.incoming.set(envelope.id, { receive, bytes, inPlace: target !== undefined });
+    this.signal(Kind.Accept, envelope.id);
+  }
+
+  /** Lets the sender of a message go on, though nobody will receive it. */
+  discard(envelope: Envelope, declines: boolean): void {
+    if (envelope.id === 0) this.consumed(envelope);
+    else if (declines) this.signal(Kind.Decline, envelope.id);
+  }
+
+  /** An eager message has left the queue. */
+  consumed(envelope: Envelope): void {
+    this.owedEagerBytes += envelope.size + ENVELOPE_BYTES;
+    if (this.owedEagerBytes >= CREDIT_STEP_BYTES) this.returnCredit();
+  }
+
+  /** Forgets an operation that has failed, and stops using its buffer. */
+  cancel(operation: Operation): void {
+    if (!(operation instanceof Send)) return void this.incoming.delete(operation.envelope!.id);
+    const outgoing = this.outgoing.get(operation.id);
+    this.outgoing.delete(operation.id);
+    if (outgoing?.queued) outgoing.queued.body = new Uint8Array(outgoing.queued.body);
+  }
+
+  /** Tells the receiver not to wait for a cancelled send. */
+  withdraw(send: Send): void {
+    this.signal(Kind.Withdraw, send.id, send.context);
+  }
+
+  receive(frame: Frame): void {
+    switch (frame.kind) {
+      case Kind.Accept:
+        this.accepted.push(frame.id);
+        return this.stream();
+      case Kind.Decline:
+        return this.complete(frame.id);
+      case Kind.Credit:
+        this.eagerBytes -= frame.size;
+        this.bulkBytes -= frame.note;
+        return this.stream();
+      case Kind.Chunk:
+        return this.takeChunk(frame);
+      case Kind.Withdraw:
+        return this.fail(frame.id, new NoQuorumError());
+    }
+  }
+
+  private fail(id: number, error: Error): void {
+    const incoming = this.incoming.get(id);
+    if (incoming === undefined) return;
+    this.incoming.delete(id);
+    this.settled(incoming.receive);
+    incoming.receive.reject(error);
+  }
+
+  private takeChunk(frame: Frame): void {
+    const incoming = this.incoming.get(frame.id);
+    if (incoming !== undefined) {
+      const { receive, bytes, inPlace } = incoming;
+      const envelope = receive.envelope!;
+      const end = frame.size + frame.body.length;
+      if (!(frame.size >= 0 && end <= envelope.size)) {
+        return this.fail(frame.id, malformed("a chunk lies outside its message"));
+      }
+      bytes.set(frame.body, frame.size);
+      if (end === envelope.size) {
+        this.incoming.delete(frame.id);
+        this.settled(receive);
+        if (inPlace) finishInPlace(receive, envelope);
+        else finish(receive, envelope, bytes, true);
+      }
+    }
+    this.owedBulkBytes += frame.body.length;
+    if (this.owedBulkBytes >= BULK_WINDOW_BYTES / 4) this.returnCredit();
+  }
+
+  private stream(): void {
+    if (this.streaming) return;
+    this.streaming = true;
+    while (this.accepted.length > 0 && this.bulkBytes < BULK_WINDOW_BYTES) {
+      const id = this.accepted.at(0)!;
+      const outgoing = this.outgoing.get(id);
+      if (outgoing === undefined) {
+        this.accepted.shift();
+        continue;
+      }
+      const { bytes } = outgoing.send.payload;
+      const frame = newFrame(Kind.Chunk, this.self, this.peer);
+      frame.id = id;
+      frame.size = outgoing.offset;
+      frame.body = bytes.subarray(outgoing.offset, outgoing.offset += CHUNK_BYTES);
+      this.bulkBytes += frame.body.length;
+      const isLast = outgoing.offset >= bytes.length;
+      const written = (): void => {
+        outgoing.queued = undefined;
+        if (isLast) this.complete(id);
+        this.streaming = false;
+        this.stream();
+      };
+      if (!this.port.send(frame, written)) return void (outgoing.queued = frame);
+      if (isLast) this.complete(id);
+    }
+    this.streaming = false;
+  }
+
+  private complete(id: number): void {
+    const outgoing = this.outgoing.get(id);
+    if (outgoing === undefined) return;
+    this.outgoing.delete(id);
+    this.settled(outgoing.send);
+    outgoing.send.resolve();
+  }
+
+  private returnCredit(): void {
+    const frame = newFrame(Kind.Credit, this.self, this.peer);
+    frame.size = this.owedEagerBytes;
+    frame.note = this.owedBulkBytes;
+    this.owedEagerBytes = this.owedBulkBytes = 0;
+    this.port.send(frame);
+  }
+
+  private signal(kind: number, id: number, context = 0): void {
+    const frame = newFrame(kind, this.self, this.peer);
+    frame.id = id;
+    frame.context = context;
+    this.port.send(frame);
+  }
+}

@@ -1,0 +1,155 @@
+import type { ActorId, NodeId } from "../wire/ids.ts";
+import type { Roster, Vote } from "../wire/messages.ts";
+import type { Membership } from "./membership.ts";
+import { type Decision, Paxos, type PaxosMessage } from "./paxos.ts";
+import { Series } from "./series.ts";
+
+export type AgreementMessage =
+  | { type: "paxos"; series: number; seq: number; message: PaxosMessage }
+  /** From a node whose ranks never told it who takes part. */
+  | { type: "who"; series: number }
+  | { type: "roster"; series: number; roster: Roster };
+
+export interface AgreementsIo {
+  send(node: NodeId, message: AgreementMessage): void;
+  fence(node: NodeId, confirmed: boolean): void;
+  /** Without a decision: this side has no quorum. */
+  answer(actor: ActorId, series: number, seq: number, decision?: Vote): void;
+}
+
+interface Instance {
+  paxos: Paxos;
+  series: Series;
+  seq: number;
+  /** Local ranks that have voted and have had no answer. */
+  waiting: Set<ActorId>;
+  ticksWithoutQuorum: number;
+}
+
+/** A confirmation may be just behind a presumption, so a quorum is waited for this long. */
+const QUORUM_PATIENCE_TICKS = 5;
+
+/** Runs a node's agreements on behalf of its ranks, and forgets old ones. A pure state machine. */
+export class Agreements {
+  private readonly open = new Map<number, { series: Series; instances: Map<number, Instance> }>();
+  /** For each series, the number below which every live rank has every decision. */
+  private readonly floors = new Map<number, number>();
+  private readonly undecided = new Set<Instance>();
+  /** Messages that came before their roster: a few for each unfinished agreement. */
+  private readonly early = new Map<number, [NodeId, AgreementMessage][]>();
+
+  constructor(
+    private readonly self: NodeId,
+    private readonly membership: Membership,
+    private readonly io: AgreementsIo,
+  ) {}
+
+  /** How many agreements are held, decided or not. */
+  get size(): number {
+    return [...this.open.values()].reduce((sum, { instances }) => sum + instances.size, 0);
+  }
+
+  vote(actor: ActorId, id: number, seq: number, vote: Vote, roster?: Roster): void {
+    if (roster !== undefined) this.register(id, roster);
+    const instance = this.instance(id, seq);
+    if (instance === undefined) return;
+    const { paxos } = instance;
+    if (paxos.decision !== undefined) return this.io.answer(actor, id, seq, paxos.decision.vote);
+    // A rank that tries again after NO_QUORUM rejoins the agreement, and its first vote stands.
+    if (!paxos.votes.has(actor)) paxos.votes.set(actor, vote);
+    instance.waiting.add(actor);
+    paxos.advance();
+  }
+
+  abstain(actor: ActorId, id: number, below: number, roster?: Roster): void {
+    if (roster !== undefined) this.register(id, roster);
+    this.open.get(id)!.series.abstains.set(actor, below);
+    this.review();
+  }
+
+  receive(from: NodeId, message: AgreementMessage): void {
+    const id = message.series;
+    const series = this.open.get(id)?.series;
+    if (message.type === "roster") return this.register(id, message.roster);
+    if (message.type === "who") {
+      if (series) this.io.send(from, { type: "roster", series: id, roster: series.roster });
+    } else if (series !== undefined) {
+      this.instance(id, message.seq)?.paxos.receive(from, message.message);
+    } else if (message.seq >= (this.floors.get(id) ?? 0)) {
+      this.early.set(id, [...this.early.get(id) ?? [], [from, message]]);
+      if (message.message.type !== "promise") this.io.send(from, { type: "who", series: id });
+    }
+  }
+
+  /** Call after the membership has changed. */
+  review(): void {
+    for (const { paxos } of [...this.undecided]) paxos.advance();
+  }
+
+  tick(): void {
+    for (const instance of [...this.undecided]) {
+      const { series, seq, waiting, paxos } = instance;
+      paxos.tick();
+      const isStuck = series.hasUnreachable || !series.hasQuorum(series.absentees());
+      instance.ticksWithoutQuorum = isStuck ? instance.ticksWithoutQuorum + 1 : 0;
+      if (instance.ticksWithoutQuorum < QUORUM_PATIENCE_TICKS) continue;
+      for (const actor of waiting) this.io.answer(actor, series.id, seq);
+      waiting.clear();
+    }
+  }
+
+  private register(id: number, roster: Roster): void {
+    if (this.open.has(id)) return;
+    const series = new Series(id, roster, this.self, this.membership);
+    this.open.set(id, { series, instances: new Map() });
+    const early = this.early.get(id) ?? [];
+    this.early.delete(id);
+    for (const [from, message] of early) {
+      if (!this.membership.deadNodes.has(from)) this.receive(from, message);
+    }
+  }
+
+  /** Undefined if it has been collected, in which case nobody alive needs it. */
+  private instance(id: number, seq: number): Instance | undefined {
+    if (seq < (this.floors.get(id) ?? 0)) return undefined;
+    const { series, instances } = this.open.get(id)!;
+    const known = instances.get(seq);
+    if (known !== undefined) return known;
+    const paxos = new Paxos(series, seq, {
+      send: (node, message) => this.io.send(node, { type: "paxos", series: id, seq, message }),
+      fence: (node, confirmed) => this.io.fence(node, confirmed),
+      decided: (value) => this.conclude(instance, value),
+    });
+    const instance: Instance = { paxos, series, seq, waiting: new Set(), ticksWithoutQuorum: 0 };
+    instances.set(seq, instance);
+    this.undecided.add(instance);
+    return instance;
+  }
+
+  private conclude(instance: Instance, { vote, dead, silent }: Decision): void {
+    const { series, seq, waiting } = instance;
+    this.undecided.delete(instance);
+    // The coordinator that presumed these dead may itself have died before telling anyone.
+    for (const node of [...dead, ...silent]) this.io.fence(node, false);
+    for (const actor of waiting) this.io.answer(actor, series.id, seq, vote);
+    waiting.clear();
+    this.collect(series.id, Math.min(vote.have, seq));
+    const { origin } = series.roster;
+    // Everyone who is left has the `shrink` that made this communicator.
+    if (origin !== undefined && (this.floors.get(origin.series) ?? 0) === origin.seq) {
+      this.collect(origin.series, origin.seq + 1);
+      if (this.open.get(origin.series)?.instances.size === 0) this.open.delete(origin.series);
+    }
+  }
+
+  private collect(id: number, floor: number): void {
+    if (floor <= (this.floors.get(id) ?? 0)) return;
+    this.floors.set(id, floor);
+    const instances = this.open.get(id)?.instances;
+    for (const [seq, instance] of instances ?? []) {
+      if (seq >= floor) continue;
+      instances!.delete(seq);
+      this.undecided.delete(instance);
+    }
+  }
+}

@@ -1,0 +1,215 @@
+import type { NodeId } from "../wire/ids.ts";
+import { heartbeatMs } from "../wire/limits.ts";
+import type { Partitions } from "../wire/messages.ts";
+
+export type DetectorMessage =
+  /** Can you reach these? `at` is the asker's clock, and comes back in the answer. */
+  | { type: "poll"; at: number; suspects: NodeId[] }
+  | { type: "sighting"; at: number; near: NodeId[]; silent: NodeId[] };
+
+export interface DetectorIo {
+  /** The nodes not known to be dead, in order, this one included. */
+  nodes(): readonly NodeId[];
+  isDirect(node: NodeId): boolean;
+  ping(node: NodeId): void;
+  send(node: NodeId, message: DetectorMessage): void;
+  redial(node: NodeId): void;
+  relay(node: NodeId, via: NodeId): void;
+  accuse(nodes: NodeId[]): void;
+  /** A silent node cannot be accused for lack of a quorum, or such a node answers again. */
+  reach(node: NodeId, reachable: boolean): void;
+}
+
+interface Watch {
+  /** Since the first ping that is still unanswered. */
+  silentMs: number;
+  waiting: boolean;
+  hasAnswered: boolean;
+  /** False while the node is watched only because another asked. */
+  isOwn: boolean;
+  keepUntilMs: number;
+  redialAtMs: number;
+  unreachable: boolean;
+  /** For each node that finds it silent too, when we asked. */
+  endorsers: Map<NodeId, number>;
+}
+
+/** More than half of `all`, or exactly half with the first among them. */
+export function isMajority(all: readonly NodeId[], count: number, hasFirst: boolean): boolean {
+  return count * 2 > all.length || (count * 2 === all.length && hasFirst);
+}
+
+/**
+ * Finds silent nodes. A pure state machine: ticks and answers in, pings and accusations out.
+ *
+ * A node watches its predecessor on the ring, and whoever it is waiting for. When one is late it
+ * polls all others, which also makes it watch them all, so many deaths take about one timeout.
+ */
+export class Detector {
+  private readonly watches = new Map<NodeId, Watch>();
+  /** For each node, when we asked the last poll that it answered. */
+  private readonly polled = new Map<NodeId, number>();
+  /** A clock that stands still while this process does. */
+  private awakeMs = 0;
+  private lastTickMs: number | undefined;
+  private readonly heartbeatMs: number;
+  private readonly lateMs: number;
+
+  constructor(
+    private readonly self: NodeId,
+    private readonly timeoutMs: number,
+    private readonly partitions: Partitions,
+    private readonly io: DetectorIo,
+  ) {
+    this.heartbeatMs = heartbeatMs(timeoutMs);
+    this.lateMs = Math.min(timeoutMs / 4, 1000);
+  }
+
+  /** Call once a heartbeat, with the nodes that this one is waiting for. */
+  tick(nowMs: number, needed: Iterable<NodeId>): void {
+    const gapMs = nowMs - (this.lastTickMs ?? nowMs);
+    this.lastTickMs = nowMs;
+    const elapsedMs = Math.min(gapMs, 2 * this.heartbeatMs);
+    this.awakeMs += elapsedMs;
+    const nodes = this.io.nodes();
+    const predecessor = nodes.at(nodes.indexOf(this.self) - 1)!;
+    for (const node of [predecessor, ...needed]) this.watch(node, true);
+    const suspects: NodeId[] = [];
+    for (const [node, watch] of this.watches) {
+      // After a sleep, the silence was this node's own.
+      if (gapMs > this.timeoutMs / 2) this.restart(watch);
+      else if (watch.waiting) watch.silentMs += elapsedMs;
+      if (watch.silentMs >= this.timeoutMs) watch.isOwn = true;
+      if (watch.isOwn && watch.silentMs >= this.lateMs) suspects.push(node);
+    }
+    if (suspects.length > 0) {
+      for (const node of nodes) this.watch(node, true);
+      for (const node of nodes) {
+        if (node !== this.self) this.io.send(node, { type: "poll", at: this.awakeMs, suspects });
+      }
+    }
+    for (const [node, watch] of this.watches) this.probe(node, watch);
+    if (suspects.length > 0) this.judge();
+  }
+
+  answered(node: NodeId): void {
+    const watch = this.watches.get(node);
+    if (watch === undefined || !watch.waiting) return;
+    this.restart(watch);
+    watch.waiting = false;
+    watch.hasAnswered = true;
+    if (watch.unreachable) this.io.reach(node, true);
+    watch.unreachable = false;
+  }
+
+  /** Watches a node until it next answers. */
+  doubt(node: NodeId): void {
+    this.watch(node, true);
+  }
+
+  forget(node: NodeId): void {
+    this.watches.delete(node);
+    this.polled.delete(node);
+  }
+
+  receive(from: NodeId, message: DetectorMessage): void {
+    if (message.type === "poll") return this.answerPoll(from, message.at, message.suspects);
+    if (!this.isFresh(message.at)) return;
+    this.polled.set(from, message.at);
+    for (const node of message.near) {
+      const watch = this.watches.get(node);
+      watch?.endorsers.delete(from);
+      if (watch?.isOwn && watch.silentMs >= this.lateMs && this.io.isDirect(from)) {
+        this.io.relay(node, from);
+        this.io.ping(node);
+      }
+    }
+    for (const node of message.silent) this.watches.get(node)?.endorsers.set(from, message.at);
+    this.judge();
+  }
+
+  private answerPoll(from: NodeId, at: number, suspects: NodeId[]): void {
+    const near: NodeId[] = [];
+    const silent: NodeId[] = [];
+    const alive = new Set(this.io.nodes());
+    for (const node of suspects) {
+      const watch = alive.has(node) ? this.watch(node, false) : undefined;
+      if (watch === undefined) continue;
+      if (watch.silentMs >= this.timeoutMs / 2) silent.push(node);
+      else if (watch.hasAnswered && watch.silentMs === 0 && this.io.isDirect(node)) near.push(node);
+    }
+    this.io.send(from, { type: "sighting", at, near, silent });
+  }
+
+  private watch(node: NodeId, isOwn: boolean): Watch | undefined {
+    if (node === this.self) return undefined;
+    let watch = this.watches.get(node);
+    if (watch === undefined) {
+      watch = {
+        silentMs: 0,
+        waiting: false,
+        hasAnswered: false,
+        isOwn,
+        keepUntilMs: 0,
+        redialAtMs: this.timeoutMs / 2,
+        unreachable: false,
+        endorsers: new Map(),
+      };
+      this.watches.set(node, watch);
+    }
+    watch.isOwn ||= isOwn;
+    const keepUntilMs = this.awakeMs + (isOwn ? 0 : 3 * this.heartbeatMs);
+    watch.keepUntilMs = Math.max(watch.keepUntilMs, keepUntilMs);
+    return watch;
+  }
+
+  private restart(watch: Watch): void {
+    watch.silentMs = 0;
+    watch.redialAtMs = this.timeoutMs / 2;
+    watch.endorsers.clear();
+  }
+
+  private probe(node: NodeId, watch: Watch): void {
+    if (!watch.waiting && watch.hasAnswered && watch.keepUntilMs < this.awakeMs) {
+      return void this.watches.delete(node);
+    }
+    if (watch.silentMs >= watch.redialAtMs) {
+      watch.redialAtMs += this.timeoutMs / 2;
+      this.io.redial(node);
+    }
+    watch.waiting = true;
+    this.io.ping(node);
+  }
+
+  private isFresh(askedAtMs: number | undefined): boolean {
+    return askedAtMs !== undefined && this.awakeMs - askedAtMs <= this.timeoutMs / 2;
+  }
+
+  private judge(): void {
+    const overdue = [...this.watches].filter(([, watch]) => watch.silentMs >= this.timeoutMs);
+    if (overdue.length === 0) return;
+    const nodes = this.io.nodes();
+    const accused = overdue.filter(([node, watch]) => this.isEndorsed(node, watch, nodes));
+    if (accused.length > 0) return this.io.accuse(accused.map(([node]) => node));
+    for (const [node, watch] of overdue) {
+      if (watch.unreachable || watch.silentMs < 1.5 * this.timeoutMs) continue;
+      watch.unreachable = true;
+      this.io.reach(node, false);
+    }
+  }
+
+  private isEndorsed(suspect: NodeId, watch: Watch, nodes: readonly NodeId[]): boolean {
+    const endorses = (node: NodeId): boolean =>
+      node === this.self || this.isFresh(watch.endorsers.get(node));
+    if (this.partitions === "quorum") {
+      return isMajority(nodes, nodes.filter(endorses).length, endorses(nodes[0]));
+    }
+    // Without a quorum rule, all the silent are fenced together. A node that accused only some
+    // could, as a partition heals, carry its accusation to the others.
+    return nodes.every((node) =>
+      node === suspect || endorses(node) ||
+      (this.watches.get(node)?.silentMs ?? 0) >= this.timeoutMs ||
+      (watch.silentMs >= 2 * this.timeoutMs && this.isFresh(this.polled.get(node)))
+    );
+  }
+}

@@ -1,0 +1,111 @@
+import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
+import type { Roster, Vote } from "../wire/messages.ts";
+import { isMajority } from "./detector.ts";
+import type { Membership } from "./membership.ts";
+import { combineVotes, NO_VOTE } from "./votes.ts";
+
+/** The nodes that a ballot goes on without. It names them when it starts, and never changes. */
+export interface Absentees {
+  /** Confirmed dead. An acceptor fences these before it answers. */
+  dead: NodeId[];
+  /** Presumed dead. With any of these, the rest must be a majority. */
+  silent: NodeId[];
+}
+
+export const NOBODY: Absentees = { dead: [], silent: [] };
+
+/** What all the agreements of one communicator share, at one node. */
+export class Series {
+  /** In the order of their lowest ranks. The first that is alive coordinates. */
+  readonly nodes: NodeId[];
+  /** For each local rank, the number below which it casts no more votes. */
+  readonly abstains = new Map<ActorId, number>();
+  private readonly ranksOn = new Map<NodeId, number[]>();
+
+  constructor(
+    readonly id: number,
+    readonly roster: Roster,
+    readonly self: NodeId,
+    readonly membership: Membership,
+  ) {
+    roster.actors.forEach((actor, rank) => {
+      const ranks = this.ranksOn.get(nodeOf(actor));
+      if (ranks === undefined) this.ranksOn.set(nodeOf(actor), [rank]);
+      else ranks.push(rank);
+    });
+    this.nodes = [...this.ranksOn.keys()];
+  }
+
+  get isRevoked(): boolean {
+    const { revokedBy } = this.roster;
+    return revokedBy !== undefined && this.membership.revoked.has(revokedBy);
+  }
+
+  get hasUnreachable(): boolean {
+    return [...this.membership.unreachable].some((node) => this.ranksOn.has(node));
+  }
+
+  /** Who a ballot would go on without, were it to start now. */
+  absentees(): Absentees {
+    if (this.membership.deadNodes.size === 0) return NOBODY;
+    const absentees: Absentees = { dead: [], silent: [] };
+    for (const [node, confirmed] of this.membership.deadNodes) {
+      if (!this.ranksOn.has(node)) continue;
+      const isDead = confirmed || this.roster.partitions === "continue";
+      (isDead ? absentees.dead : absentees.silent).push(node);
+    }
+    return absentees;
+  }
+
+  /** Every one of these must answer. The first is the coordinator. */
+  voters({ dead, silent }: Absentees): NodeId[] {
+    if (dead.length + silent.length === 0) return this.nodes;
+    const absent = new Set([...dead, ...silent]);
+    return this.nodes.filter((node) => !absent.has(node));
+  }
+
+  /** A majority of all the nodes, or every node that is not confirmed dead. */
+  hasQuorum(absentees: Absentees): boolean {
+    if (absentees.silent.length === 0) return true;
+    const voters = this.voters(absentees);
+    return isMajority(this.nodes, voters.length, voters[0] === this.nodes[0]);
+  }
+
+  /** Whether a node has no rank left that would tell it of an agreement. */
+  isIdle(node: NodeId): boolean {
+    if (this.isRevoked) return true;
+    const { actors } = this.roster;
+    return this.ranksOn.get(node)!.every((rank) => this.membership.hasEnded(actors[rank]));
+  }
+
+  /** This node's ranks' votes combined, or undefined while a live one has yet to vote. */
+  localVote(seq: number, votes: ReadonlyMap<ActorId, Vote>): Vote | undefined {
+    const { deadActors, returned } = this.membership;
+    let all = NO_VOTE;
+    for (const rank of this.ranksOn.get(this.self)!) {
+      const actor = this.roster.actors[rank];
+      let vote = deadActors.has(actor) && !returned.has(actor) ? undefined : votes.get(actor);
+      if (vote === undefined && this.membership.hasEnded(actor)) vote = this.voteOfEnded(rank);
+      if (vote === undefined && (this.isRevoked || seq < (this.abstains.get(actor) ?? 0))) {
+        vote = { ...NO_VOTE, flag: 0, revoked: this.isRevoked, have: 0 };
+      }
+      if (vote === undefined) return undefined;
+      all = all === NO_VOTE ? vote : combineVotes(all, vote);
+    }
+    return all;
+  }
+
+  /** What stands in for the votes of nodes that are gone. */
+  voteOfNodes(nodes: NodeId[]): Vote {
+    const ranks = nodes.flatMap((node) => this.ranksOn.get(node)!);
+    const hasReturned = (rank: number): boolean =>
+      this.membership.returned.has(this.roster.actors[rank]);
+    const absent = ranks.filter((rank) => !hasReturned(rank));
+    return { ...NO_VOTE, absent, left: ranks.filter(hasReturned) };
+  }
+
+  private voteOfEnded(rank: number): Vote {
+    const hasReturned = this.membership.returned.has(this.roster.actors[rank]);
+    return hasReturned ? { ...NO_VOTE, left: [rank] } : { ...NO_VOTE, absent: [rank] };
+  }
+}
