@@ -1,0 +1,84 @@
+/**
+ * The one bracketing that every reduction uses: a binary tree over the members in order, whose
+ * subtrees are the aligned blocks of 2, 4, 8, … members. It depends on nothing but their number.
+ */
+import { clone } from "../wire/codec.ts";
+import type { Parcel, Pile } from "./exchange.ts";
+import type { Reducer } from "./operators.ts";
+
+/** The reduction of members `start` to `start + span - 1`, as far as they exist. */
+interface Block {
+  start: number;
+  span: number;
+  value: unknown;
+  /** False for the caller's own data, which must not be changed or handed back. */
+  isSpare: boolean;
+}
+
+const SPANS = 32;
+
+/**
+ * Partial results of a reduction. Two are combined only when they are siblings in the bracketing,
+ * so whichever way they travel, the same operations are done on the same operands.
+ */
+export class Partials implements Pile {
+  private readonly blocks: Block[] = [];
+
+  constructor(private readonly reducer: Reducer, private readonly size: number) {}
+
+  /** The result, once every member's value is in. */
+  get result(): unknown {
+    const { value, isSpare } = this.blocks[0];
+    return isSpare ? value : clone(value);
+  }
+
+  put(member: number, value: unknown, isSpare: boolean): this {
+    this.insert({ start: member, span: 1, value, isSpare });
+    return this;
+  }
+
+  /** A lone block travels as its bare value, which keeps a typed array raw. */
+  pack(): Parcel {
+    const { blocks } = this;
+    if (blocks.length === 1) return { data: blocks[0].value, note: noteOf(blocks[0]) };
+    return { data: blocks.map((block) => [noteOf(block), block.value]), note: -1 };
+  }
+
+  add({ data, note }: Parcel): void {
+    if (note >= 0) return this.insert(blockOf(note, data));
+    for (const [note, value] of data as [number, unknown][]) this.insert(blockOf(note, value));
+  }
+
+  private insert(block: Block): void {
+    const { blocks, size } = this;
+    if (this.reducer.isExact) {
+      blocks[0] = blocks.length === 0 ? block : this.join(blocks[0], block);
+      return;
+    }
+    for (; block.span < size; block.span *= 2) {
+      const start = block.start ^ block.span;
+      if (start >= size) continue;
+      const { span } = block;
+      const at = blocks.findIndex((other) => other.start === start && other.span === span);
+      if (at < 0) break;
+      block = this.join(blocks.splice(at, 1)[0], block);
+    }
+    blocks.push(block);
+  }
+
+  private join(one: Block, other: Block): Block {
+    const a = one.start < other.start ? one : other;
+    const b = a === one ? other : one;
+    const spare = a.isSpare ? a.value : b.isSpare ? b.value : undefined;
+    const value = this.reducer.combine(a.value, b.value, spare);
+    return { start: a.start, span: a.span, value, isSpare: true };
+  }
+}
+
+function noteOf({ start, span }: Block): number {
+  return start * SPANS + 31 - Math.clz32(span);
+}
+
+function blockOf(note: number, value: unknown): Block {
+  return { start: Math.floor(note / SPANS), span: 1 << note % SPANS, value, isSpare: true };
+}

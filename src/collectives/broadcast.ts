@@ -1,0 +1,39 @@
+import { ARRAY_TYPES, arrayTypeOf, isTypedArray, type TypedArray } from "../wire/arrays.ts";
+import { PIECE_BYTES } from "../wire/limits.ts";
+import type { Exchange } from "./exchange.ts";
+
+/** The note on a message that announces an array's type and length; its pieces follow. */
+const IN_PIECES = 1;
+
+/** Consecutive views of an array, of `PIECE_BYTES` each. */
+export function piecesOf(array: TypedArray): TypedArray[] {
+  const step = PIECE_BYTES / array.BYTES_PER_ELEMENT;
+  const length = Math.ceil(array.length / step);
+  return Array.from({ length }, (_, at) => array.subarray(at * step, (at + 1) * step));
+}
+
+/** A tree. A large typed array goes down it in pieces, so that all levels work at once. */
+export async function bcast(exchange: Exchange, data: unknown, root: number): Promise<unknown> {
+  const { parent, children } = exchange.tree(root);
+  let first = isTypedArray(data) && data.byteLength > PIECE_BYTES
+    ? { data: [arrayTypeOf(data), data.length] as unknown, note: IN_PIECES }
+    : { data, note: 0 };
+  if (parent !== undefined) first = await exchange.recv(parent);
+  for (const child of children) exchange.send(child, first.data, first.note);
+  if (first.note !== IN_PIECES) return first.data;
+  const [type, length] = first.data as number[];
+  const array = parent === undefined ? data as TypedArray : new ARRAY_TYPES[type](length);
+  await pipeDown(exchange, array, root);
+  return array;
+}
+
+/** Fills `array` on every member from the root's. */
+export async function pipeDown(exchange: Exchange, array: TypedArray, root: number): Promise<void> {
+  const { parent, children } = exchange.tree(root);
+  const pieces = piecesOf(array);
+  const arrivals = pieces.map((piece) => parent === undefined || exchange.recv(parent, piece));
+  for (const [at, piece] of pieces.entries()) {
+    await arrivals[at];
+    for (const child of children) exchange.send(child, piece);
+  }
+}

@@ -1,0 +1,78 @@
+/** Many members' parts in one message. Members pass parts on without decoding them. */
+import { concat, NO_BYTES, viewOf } from "../wire/bytes.ts";
+import { decode, encode } from "../wire/codec.ts";
+import { LARGE_PART_BYTES } from "../wire/limits.ts";
+import type { Parcel, Pile } from "./exchange.ts";
+
+export interface Part {
+  from: number;
+  to: number;
+  format: number;
+  bytes: Uint8Array;
+}
+
+/** The format of a stand-in for a large part, which travels by itself. */
+const APART = 255;
+const HEADER_BYTES = 16;
+
+export function partOf(from: number, to: number, value: unknown): Part {
+  const { format, bytes } = encode(value);
+  return bytes.length < LARGE_PART_BYTES
+    ? { from, to, format, bytes }
+    : { from, to, format: APART, bytes: NO_BYTES };
+}
+
+export function isApart(part: Part): boolean {
+  return part.format === APART;
+}
+
+export function valueOf(part: Part): unknown {
+  return decode(part.format, part.bytes);
+}
+
+export function pack(parts: readonly Part[]): Uint8Array {
+  const bundle = new Uint8Array(
+    parts.reduce((sum, part) => sum + HEADER_BYTES + part.bytes.length, 0),
+  );
+  const view = viewOf(bundle);
+  let at = 0;
+  for (const { from, to, format, bytes } of parts) {
+    [from, to, format, bytes.length].forEach((word, index) => view.setUint32(at + 4 * index, word));
+    bundle.set(bytes, at + HEADER_BYTES);
+    at += HEADER_BYTES + bytes.length;
+  }
+  return bundle;
+}
+
+export function unpack(bundle: unknown): Part[] {
+  const view = viewOf(bundle as Uint8Array);
+  const parts: Part[] = [];
+  for (let at = 0; at < view.byteLength;) {
+    const end = at + HEADER_BYTES + view.getUint32(at + 12);
+    parts.push({
+      from: view.getUint32(at),
+      to: view.getUint32(at + 4),
+      format: view.getUint32(at + 8),
+      bytes: (bundle as Uint8Array).subarray(at + HEADER_BYTES, end),
+    });
+    at = end;
+  }
+  return parts;
+}
+
+/** Bundles laid end to end are a bundle. */
+export class Bundles implements Pile {
+  private readonly bundles: Uint8Array[];
+
+  constructor(own: Part) {
+    this.bundles = [pack([own])];
+  }
+
+  pack(): Parcel {
+    return { data: concat(this.bundles), note: 0 };
+  }
+
+  add({ data }: Parcel): void {
+    this.bundles.push(data as Uint8Array);
+  }
+}

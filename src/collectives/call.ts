@@ -1,0 +1,132 @@
+import type { Mailbox } from "../actors/mailbox.ts";
+import { type Envelope, Receive, Send } from "../actors/operations.ts";
+import type { TypedArray } from "../wire/arrays.ts";
+import { encode } from "../wire/codec.ts";
+import type { ActorId } from "../wire/ids.ts";
+import type { Exchange, Parcel } from "./exchange.ts";
+import type { Forest, Layout, Tree } from "./layout.ts";
+
+/** What a call needs from the sequence of collectives that it belongs to. */
+export interface CallSite {
+  readonly mailbox: Mailbox;
+  readonly context: number;
+  readonly layout: Layout;
+  readonly me: number;
+  actorOf(member: number): ActorId;
+  tree(root: number): Tree;
+  forest(): Forest;
+  /** The call has begun to wait for another member. */
+  waits(): void;
+  mismatch(ownStamp: number, other: ActorId, otherStamp: number): Error;
+}
+
+export const ignore = (): void => {};
+
+class CallSend extends Send {
+  call!: Call;
+
+  resolve(): void {
+    this.call.sendEnded(this);
+  }
+
+  reject(error: unknown): void {
+    this.call.fail(error);
+    this.call.sendEnded(this);
+  }
+}
+
+class CallReceive extends Receive {
+  call!: Call;
+  readonly result = Promise.withResolvers<Parcel>();
+
+  resolve(data: unknown, envelope: Envelope): void {
+    if (envelope.stamp !== this.call.stamp) return this.reject(undefined);
+    this.call.operations.delete(this);
+    this.result.resolve({ data, note: envelope.note });
+  }
+
+  reject(error: unknown): void {
+    const { call, envelope } = this;
+    if (envelope !== undefined && envelope.stamp !== call.stamp) {
+      error = call.site.mismatch(call.stamp, envelope.source, envelope.stamp);
+    }
+    call.operations.delete(this);
+    call.fail(error);
+    // An algorithm stops at its first error, and leaves its other receives unobserved.
+    this.result.promise.catch(ignore);
+    this.result.reject(call.failure!.error);
+  }
+}
+
+/** One collective call at one member. Its number in the sequence is the tag of its messages. */
+export class Call implements Exchange {
+  readonly operations = new Set<Send | Receive>();
+  failure: { error: unknown } | undefined;
+  private sending = 0;
+  private whenSent: PromiseWithResolvers<void> | undefined;
+
+  constructor(readonly site: CallSite, readonly seq: number, readonly stamp: number) {}
+
+  get layout(): Layout {
+    return this.site.layout;
+  }
+
+  get me(): number {
+    return this.site.me;
+  }
+
+  tree(root: number): Tree {
+    return this.site.tree(root);
+  }
+
+  forest(): Forest {
+    return this.site.forest();
+  }
+
+  send(to: number, data: unknown, note = 0): void {
+    this.check();
+    const send = new CallSend(this.site.context, this.site.actorOf(to), this.seq, encode(data));
+    send.call = this;
+    send.stamp = this.stamp;
+    send.note = note;
+    if (this.site.mailbox.send(send)) return;
+    this.check();
+    this.operations.add(send);
+    this.sending++;
+    this.site.waits();
+  }
+
+  sent(): Promise<void> | undefined {
+    this.check();
+    if (this.sending === 0) return undefined;
+    return (this.whenSent ??= Promise.withResolvers()).promise.then(() => this.check());
+  }
+
+  recv(from: number, into?: TypedArray): Promise<Parcel> {
+    this.check();
+    const receive = new CallReceive(this.site.context, this.site.actorOf(from), this.seq);
+    receive.call = this;
+    receive.into = into;
+    this.operations.add(receive);
+    this.site.mailbox.post(receive);
+    this.site.waits();
+    return receive.result.promise;
+  }
+
+  /** Ends all that the call is waiting for. The first error stands. */
+  fail(error: unknown): void {
+    if (this.failure !== undefined) return;
+    this.failure = { error };
+    for (const operation of [...this.operations]) this.site.mailbox.fail(operation, error);
+  }
+
+  sendEnded(send: Send): void {
+    if (!this.operations.delete(send) || --this.sending > 0) return;
+    this.whenSent?.resolve();
+    this.whenSent = undefined;
+  }
+
+  private check(): void {
+    if (this.failure !== undefined) throw this.failure.error;
+  }
+}

@@ -1,0 +1,247 @@
+import type { Actor } from "../actors/actor.ts";
+import type { Mailbox } from "../actors/mailbox.ts";
+import { type Envelope, type Operation, peerOf } from "../actors/operations.ts";
+import { listen, post } from "../actors/posting.ts";
+import { ProcFailedError, SkeinError } from "../wire/errors.ts";
+import { type ActorId, ANY } from "../wire/ids.ts";
+import { COLLECTIVE_HISTORY, INQUIRY_MS, MAX_TAG } from "../wire/limits.ts";
+import { type Alarm, alarmFor, errorFrom } from "./alarms.ts";
+import { Call, type CallSite } from "./call.ts";
+import type { Exchange } from "./exchange.ts";
+import type { Forest, Layout, Tree } from "./layout.ts";
+import { describeStamp } from "./stamp.ts";
+
+/** The communicator, as its collectives see it. */
+export interface Members {
+  readonly actor: Actor;
+  readonly rank: number;
+  actorOf(rank: number): ActorId;
+  rankOf(actor: ActorId): number;
+  /** Why no collective can run now: a revoke, or a member's death. */
+  collectiveObstacle(): Error | undefined;
+  /** Why an operation with this peer cannot finish. */
+  peerObstacle(operation: Operation): Error | undefined;
+  /** Notes that the program is about to be given this error, and returns it. */
+  raised<E>(error: E): E;
+  later(ms: number, callback: () => void): void;
+}
+
+const CACHED_TREES = 64;
+
+/**
+ * The collectives of one communicator, numbered in the order they are called. It makes sure that
+ * nobody waits for a member that has left a call, or that made a different one.
+ */
+export class Sequence implements CallSite {
+  readonly mailbox: Mailbox;
+  readonly me: number;
+  readonly calls = new Map<number, Call>();
+  private count = 0;
+  private readonly history: number[] = [];
+  /** Alarms about calls that this member has yet to make. */
+  private readonly early = new Map<number, [ActorId, Alarm][]>();
+  /** A mismatch that came to light after its call had ended here. It fails the next call. */
+  private lateMismatch: Error | undefined;
+  private readonly trees = new Map<number, Tree>();
+  private ownForest: Forest | undefined;
+  private hasTimer = false;
+  private hasNewWaits = false;
+
+  /** Uses `context` for data and the number after it for alarms. */
+  constructor(
+    private readonly members: Members,
+    readonly layout: Layout,
+    readonly context: number,
+  ) {
+    this.mailbox = members.actor.mailbox;
+    this.me = layout.memberOf(members.rank)!;
+    this.mailbox.open(context, {
+      judge: (operation) => members.peerObstacle(operation),
+      isStray: (envelope) => this.isStray(envelope),
+    });
+    listen(members.actor, context + 1, (alarm, from) => this.hear(from, alarm as Alarm));
+  }
+
+  /** The number of the next call. */
+  get next(): number {
+    return this.count;
+  }
+
+  /** Runs the next call. Whatever `algorithm` throws, the members still waiting get too. */
+  async run<T>(stamp: number, algorithm: (exchange: Exchange) => Promise<T>): Promise<T> {
+    const seq = this.count++;
+    const call = new Call(this, seq % MAX_TAG, stamp);
+    this.history[seq % COLLECTIVE_HISTORY] = stamp;
+    this.calls.set(call.seq, call);
+    try {
+      const obstacle = this.members.collectiveObstacle() ?? this.takeLateMismatch();
+      if (obstacle !== undefined) throw obstacle;
+      if (this.early.size > 0) {
+        for (const [from, alarm] of this.early.get(seq) ?? []) this.hear(from, alarm);
+        if (call.failure !== undefined) throw call.failure.error;
+      }
+      const result = await algorithm(call);
+      const sending = call.sent();
+      if (sending !== undefined) await sending;
+      return result;
+    } catch (error) {
+      call.fail(error);
+      this.raiseAlarm(seq, call.failure!.error);
+      this.mailbox.purge(this.context, ({ tag }) => tag === call.seq, false);
+      throw this.members.raised(call.failure!.error);
+    } finally {
+      this.calls.delete(call.seq);
+      this.early.delete(seq);
+      if (this.mailbox.peek(this.context, ANY, call.seq) !== undefined) {
+        this.mailbox.purge(this.context, (envelope) => this.isStray(envelope), false);
+      }
+    }
+  }
+
+  /** Call after any news from the node. */
+  review(): void {
+    if (this.calls.size + this.early.size === 0) return;
+    for (const [from, alarm] of [...this.early.values()].flat()) this.excuse(from, alarm);
+    const obstacle = this.members.collectiveObstacle();
+    if (obstacle === undefined) this.mailbox.review(this.context);
+    else for (const call of this.calls.values()) call.fail(obstacle);
+  }
+
+  close(error: () => Error, declines: boolean): void {
+    for (const call of this.calls.values()) call.fail(error());
+    this.mailbox.close(this.context, error, declines);
+    this.mailbox.close(this.context + 1, error, true);
+  }
+
+  actorOf(member: number): ActorId {
+    return this.members.actorOf(this.layout.ranks[member]);
+  }
+
+  tree(root: number): Tree {
+    let tree = this.trees.get(root);
+    if (tree === undefined) {
+      if (this.trees.size >= CACHED_TREES) this.trees.clear();
+      this.trees.set(root, tree = this.layout.tree(this.me, root));
+    }
+    return tree;
+  }
+
+  forest(): Forest {
+    return this.ownForest ??= this.layout.forest(this.me);
+  }
+
+  waits(): void {
+    this.hasNewWaits = true;
+    if (this.hasTimer) return;
+    this.hasTimer = true;
+    const before = this.count;
+    this.members.later(INQUIRY_MS, () => this.inquire(before));
+  }
+
+  mismatch(ownStamp: number, other: ActorId, otherStamp: number): Error {
+    const calls = [[this.members.rank, ownStamp], [this.members.rankOf(other), otherStamp]]
+      .sort(([a], [b]) => a - b)
+      .map(([rank, stamp]) => `rank ${rank} called ${describeStamp(stamp)}`);
+    return new SkeinError(
+      "MISMATCH",
+      `The ranks' collectives do not match: ${calls.join(" but ")}`,
+    );
+  }
+
+  /** Calls that differ may each be waiting for the other, with no message to show it. */
+  private inquire(before: number): void {
+    this.hasTimer = false;
+    for (const call of this.calls.values()) {
+      const seq = this.fullSeq(call.seq);
+      if (seq >= before) continue;
+      for (const peer of new Set([...call.operations].map(peerOf))) {
+        this.tell(peer, { type: "inquiry", seq, stamp: call.stamp });
+      }
+    }
+    const hasYoung = [...this.calls.keys()].some((tag) => this.fullSeq(tag) >= before);
+    const again = this.calls.size > 0 && (this.hasNewWaits || hasYoung);
+    if (again) this.waits();
+    this.hasNewWaits = false;
+  }
+
+  private hear(from: ActorId, alarm: Alarm): void {
+    const { seq } = alarm;
+    if (this.excuse(from, alarm)) return;
+    if (seq >= this.count) {
+      const kept = (this.early.get(seq) ?? []).filter(([other, { type }]) =>
+        other !== from || type !== alarm.type
+      );
+      return void this.early.set(seq, [...kept, [from, alarm]]);
+    }
+    const call = this.calls.get(seq % MAX_TAG);
+    if (alarm.type === "failed") {
+      const error = errorFrom(alarm);
+      HEARD.add(error);
+      call?.fail(error);
+    } else this.compare(seq, from, alarm.stamp);
+  }
+
+  /**
+   * A death is not announced by an alarm, since every member gets the notice. But a rank whose node
+   * dies just as it returns is dead to some members and returned to others, so those who ask are told.
+   */
+  private excuse(from: ActorId, alarm: Alarm): boolean {
+    const obstacle = alarm.type === "inquiry" && this.members.collectiveObstacle();
+    if (!(obstacle instanceof ProcFailedError)) return false;
+    this.tell(from, alarmFor(obstacle, alarm.seq, this.members.rank));
+    return true;
+  }
+
+  /** Returns the error if another member made call `seq` differently. */
+  private compare(seq: number, other: ActorId, otherStamp: number): Error | undefined {
+    const call = this.calls.get(seq % MAX_TAG);
+    const isRemembered = this.count - seq <= COLLECTIVE_HISTORY;
+    const stamp = call?.stamp ??
+      (isRemembered ? this.history[seq % COLLECTIVE_HISTORY] : otherStamp);
+    if (stamp === otherStamp || stamp === FAILED) return undefined;
+    const error = this.mismatch(stamp, other, otherStamp);
+    if (call !== undefined) call.fail(error);
+    else this.raiseAlarm(seq, error);
+    return error;
+  }
+
+  private isStray({ tag, source, stamp }: Envelope): boolean {
+    const seq = this.fullSeq(tag);
+    if (seq >= this.count) return false;
+    const call = this.calls.get(tag);
+    if (call !== undefined && call.failure === undefined && call.stamp === stamp) return false;
+    const error = this.compare(seq, source, stamp);
+    if (call === undefined) this.lateMismatch ??= error;
+    return true;
+  }
+
+  /** Tags wrap round. This is the call nearest to the present that has the tag. */
+  private fullSeq(tag: number): number {
+    return tag + MAX_TAG * Math.round((this.count - tag) / MAX_TAG);
+  }
+
+  private takeLateMismatch(): Error | undefined {
+    const error = this.lateMismatch;
+    this.lateMismatch = undefined;
+    return error;
+  }
+
+  private raiseAlarm(seq: number, error: unknown): void {
+    // A call that has failed aloud needs no second error about its stray messages.
+    this.history[seq % COLLECTIVE_HISTORY] = FAILED;
+    if (HEARD.has(error as object) || this.members.actor.isExpelled) return;
+    if (this.members.collectiveObstacle() instanceof ProcFailedError) return;
+    const alarm = alarmFor(error, seq, this.members.rank);
+    for (let member = 0; member < this.layout.size; member++) {
+      if (member !== this.me) this.tell(this.actorOf(member), alarm);
+    }
+  }
+
+  private tell(actor: ActorId, alarm: Alarm): void {
+    post(this.members.actor, this.context + 1, actor, alarm);
+  }
+}
+
+/** Errors that came from another member, who has told everyone. */
+const HEARD = new WeakSet<object>();
+const FAILED = -1;

@@ -1,0 +1,54 @@
+/** A number on each message of a collective that says which call it belongs to. */
+import { ARRAY_TYPES, arrayTypeOf } from "../wire/arrays.ts";
+import { OPERATOR_NAMES } from "./operators.ts";
+
+const CALLS = [
+  "barrier",
+  "bcast",
+  "reduce",
+  "allreduce",
+  "gather",
+  "allgather",
+  "scatter",
+  "alltoall",
+  "reduceScatter",
+  "scan",
+  "exscan",
+  "dup",
+  "split",
+  "create",
+  "cartesian",
+] as const;
+
+export type CallName = typeof CALLS[number];
+
+const ROOTS = 2 ** 16;
+const LENGTHS = 2 ** 25;
+const EXACT_LENGTHS = LENGTHS / 2;
+const PRIME = 16_777_213;
+const PLAIN_ARRAY = 15;
+
+/** `shape` is data whose type and length must be the same on all ranks. */
+export function stampOf(call: CallName, root = -1, op?: unknown, shape?: unknown): number {
+  const named = OPERATOR_NAMES.indexOf(op as "sum");
+  const opCode = named >= 0 ? named + 2 : typeof op === "function" ? 1 : 0;
+  const type = named < 0 ? 0 : Array.isArray(shape) ? PLAIN_ARRAY : arrayTypeOf(shape) + 1;
+  const length = type === 0 ? 0 : (shape as unknown[]).length;
+  const lengthCode = length < EXACT_LENGTHS ? length : EXACT_LENGTHS + length % PRIME;
+  const small = CALLS.indexOf(call) | opCode << 4 | type << 8 | (root + 1) % ROOTS << 12;
+  return small * LENGTHS + lengthCode;
+}
+
+export function describeStamp(stamp: number): string {
+  const small = Math.floor(stamp / LENGTHS);
+  const length = stamp % LENGTHS;
+  const [opCode, type, root] = [small >> 4 & 15, small >> 8 & 15, (small >> 12) - 1];
+  const details: string[] = [];
+  if (type > 0) {
+    const name = type === PLAIN_ARRAY ? "Array" : ARRAY_TYPES[type - 1].name;
+    details.push(`${name} of length ${length < EXACT_LENGTHS ? length : "over 16 million"}`);
+  }
+  if (opCode > 0) details.push(opCode === 1 ? "a function" : `"${OPERATOR_NAMES[opCode - 2]}"`);
+  if (root >= 0) details.push(`root ${root}`);
+  return `${CALLS[small & 15]}(${details.join(", ")})`;
+}

@@ -1,0 +1,257 @@
+import type { Actor } from "../actors/actor.ts";
+import { type Operation, peerOf, Send } from "../actors/operations.ts";
+import { type Members, Sequence } from "../collectives/sequence.ts";
+import {
+  ExpelledError,
+  nameRanks,
+  NoQuorumError,
+  ProcFailedError,
+  ProcFailedPendingError,
+  RankExitedError,
+  RevokedError,
+  show,
+  SkeinError,
+} from "../wire/errors.ts";
+import { type ActorId, ANY, deriveContext, nodeOf } from "../wire/ids.ts";
+import type { ToActor } from "../wire/messages.ts";
+import type { Settings } from "./options.ts";
+import type { Roll } from "./roll.ts";
+import type { Self } from "./self.ts";
+
+/** The state of a communicator at one rank, and the rules by which its operations fail. */
+export class Channel implements Members {
+  readonly actor: Actor;
+  readonly rank: number;
+  readonly size: number;
+  readonly blanks: Set<number>;
+  /** Called after any news. Waits that outlive an error use it. */
+  readonly watchers = new Set<() => void>();
+  acked = 0;
+  isFreed = false;
+  /** Replaced by `validate`. */
+  sequence: Sequence;
+  private readonly failedRanks: number[] = [];
+  private readonly failedSet = new Set<number>();
+  /** The dead whose queued messages have been dropped. */
+  private readonly purged = new Set<number>();
+  private deathsSeen = 0;
+  private readonly deathsAtBirth: number;
+  private isClosed = false;
+  private wildcardsAreSafe = false;
+
+  constructor(
+    readonly self: Self,
+    readonly roll: Roll,
+    readonly context: number,
+    readonly settings: Settings,
+    blanks: Iterable<number> = [],
+  ) {
+    this.blanks = new Set(blanks);
+    this.actor = self.actor;
+    this.rank = roll.rankOf(self.actor.id)!;
+    this.size = roll.actors.length;
+    this.deathsAtBirth = self.dead.length;
+    this.actor.mailbox.open(context, { judge: (operation) => this.judge(operation) });
+    this.sequence = this.newSequence(0);
+    self.listeners.add(this.onNews);
+    this.review();
+  }
+
+  get isRevoked(): boolean {
+    return this.actor.revoked.size > 0 && this.actor.revoked.has(this.context);
+  }
+
+  /** In order of discovery. */
+  get failed(): readonly number[] {
+    for (const { dead } = this.self; this.deathsSeen < dead.length; this.deathsSeen++) {
+      const rank = this.roll.rankOf(dead[this.deathsSeen]);
+      if (rank === undefined) continue;
+      this.failedRanks.push(rank);
+      this.failedSet.add(rank);
+    }
+    return this.failedRanks;
+  }
+
+  actorOf(rank: number): ActorId {
+    return this.roll.actors[rank];
+  }
+
+  rankOf(actor: ActorId): number {
+    return this.roll.rankOf(actor)!;
+  }
+
+  later(ms: number, callback: () => void): void {
+    this.self.host.later(ms, callback);
+  }
+
+  /** Throws unless `rank` is one of this communicator's. `action` is such as "send to". */
+  checkRank(action: string, rank: unknown): number {
+    if (Number.isInteger(rank) && (rank as number) >= 0 && (rank as number) < this.size) {
+      return rank as number;
+    }
+    const Kind = typeof rank === "number" ? RangeError : TypeError;
+    const range = this.size === 1 ? "only rank 0" : `ranks 0 to ${this.size - 1}`;
+    throw new Kind(`Cannot ${action} rank ${show(rank)}: the communicator has ${range}`);
+  }
+
+  /** Why no operation but an agreement can start. */
+  obstacle(): Error | undefined {
+    if (this.isFreed) return freed();
+    return this.isClosed ? this.closingError() : undefined;
+  }
+
+  collectiveObstacle(): Error | undefined {
+    if (this.isClosed) return this.closingError();
+    if (this.failed.length > this.blanks.size) return new ProcFailedError(this.unblanked(0));
+    return this.hasUnreachable() ? new NoQuorumError() : undefined;
+  }
+
+  peerObstacle(operation: Operation): Error | undefined {
+    const { actor } = this;
+    const peer = peerOf(operation);
+    // A rank that has returned still delivers what it had offered.
+    const isFetching = !(operation instanceof Send) && operation.envelope !== undefined;
+    if (actor.returned.size > 0 && actor.returned.has(peer) && !isFetching) {
+      const rank = this.rankOf(peer);
+      if (!this.hasFailed(rank)) return new RankExitedError([rank]);
+    }
+    if (actor.isGone(peer)) return new ProcFailedError([this.rankOf(peer)]);
+    const isSilent = actor.unreachable.size > 0 && actor.unreachable.has(nodeOf(peer));
+    return isSilent ? new NoQuorumError() : undefined;
+  }
+
+  /** Why an unmatched wildcard cannot be waited for. */
+  wildcardObstacle(staysPosted: boolean): Error | undefined {
+    if (this.wildcardsAreSafe) return undefined;
+    const unacked = this.unblanked(this.acked);
+    if (unacked.length > 0) {
+      return staysPosted ? new ProcFailedPendingError(unacked) : new ProcFailedError(unacked);
+    }
+    if (this.hasUnreachable()) return new NoQuorumError();
+    const hasEnded = (actor: ActorId, rank: number): boolean =>
+      rank === this.rank || this.failedSet.has(rank) || this.actor.returned.has(actor);
+    if (this.size > 1 && this.roll.actors.every(hasEnded)) {
+      if (this.failed.length > 0) return new ProcFailedError(this.failed);
+      return new RankExitedError([...this.roll.actors.keys()].filter((rank) => rank !== this.rank));
+    }
+    this.wildcardsAreSafe = true;
+    return undefined;
+  }
+
+  /** Once an operation has raised for a dead rank, its queued messages are no longer received. */
+  raised<E>(error: E): E {
+    if (error instanceof ProcFailedError || error instanceof ProcFailedPendingError) {
+      this.tell(error.ranks);
+      this.dropMessagesFrom(error.ranks);
+    }
+    return error;
+  }
+
+  /** Notes that the program knows of these deaths. */
+  tell(ranks: readonly number[]): void {
+    for (const rank of ranks) this.self.told.add(this.actorOf(rank));
+  }
+
+  revoke(): void {
+    if (this.isRevoked) return;
+    this.actor.tell({ type: "revoke", context: this.context });
+    this.actor.learn({ type: "revoked", context: this.context });
+  }
+
+  /** Turns dead ranks into blanks, and numbers the collectives afresh over the rest. */
+  blank(ranks: number[], epoch: number): void {
+    for (const rank of ranks) this.blanks.add(rank);
+    if (this.isClosed) return;
+    this.dropMessagesFrom(ranks);
+    this.sequence.close(validated, false);
+    this.sequence = this.newSequence(epoch);
+  }
+
+  /** Operations that are under way may finish. */
+  free(): void {
+    this.isFreed = true;
+    const isBusy =
+      this.sequence.calls.size + this.actor.mailbox.operations(this.context).length > 0;
+    if (isBusy) return;
+    this.close(freed, true);
+    this.self.listeners.delete(this.onNews);
+  }
+
+  private hasFailed(rank: number): boolean {
+    return this.failed.length > 0 && this.failedSet.has(rank);
+  }
+
+  private unblanked(from: number): number[] {
+    return this.failed.slice(from).filter((rank) => !this.blanks.has(rank));
+  }
+
+  private hasUnreachable(): boolean {
+    if (this.actor.unreachable.size === 0) return false;
+    return [...this.actor.unreachable].some((node) =>
+      this.roll.actorsOn(node).some((actor) => !this.actor.returned.has(actor))
+    );
+  }
+
+  private dropMessagesFrom(ranks: readonly number[]): void {
+    const fresh = new Set(ranks.filter((rank) => !this.purged.has(rank)));
+    if (fresh.size === 0) return;
+    for (const rank of fresh) this.purged.add(rank);
+    this.actor.mailbox.purge(this.context, ({ source }) => fresh.has(this.rankOf(source)), false);
+  }
+
+  private newSequence(epoch: number): Sequence {
+    return new Sequence(this, this.roll.layout(this.blanks), deriveContext(this.context, epoch));
+  }
+
+  private judge(operation: Operation): Error | undefined {
+    if (peerOf(operation) !== ANY) return this.peerObstacle(operation);
+    return "staysPosted" in operation ? undefined : this.wildcardObstacle(false);
+  }
+
+  private readonly closingError = (): Error =>
+    this.actor.isExpelled ? new ExpelledError() : this.isRevoked ? new RevokedError() : freed();
+
+  private readonly onNews = (news: ToActor): void => {
+    if (news.type === "decided" || news.type === "leave") return;
+    if (news.type !== "revoked" || news.context === this.context) this.review();
+  };
+
+  private review(): void {
+    const { errorScope, onFailure } = this.settings;
+    this.wildcardsAreSafe = false;
+    const deaths = errorScope === "global" ? this.self.dead.slice(this.deathsAtBirth) : [];
+    const failed = this.unblanked(0);
+    if (failed.length > 0 && onFailure === "abort") {
+      return this.self.host.die(`${nameRanks(failed)} of its communicator died (onFailure)`);
+    }
+    if (errorScope !== "local" && failed.length + deaths.length > 0) {
+      this.tell(failed);
+      for (const actor of deaths) this.self.told.add(actor);
+      this.revoke();
+    }
+    if (this.isRevoked || this.actor.isExpelled) {
+      this.close(this.closingError, false);
+      // `failed` catches up when asked, so the communicator can now be garbage.
+      if (onFailure !== "abort") this.self.listeners.delete(this.onNews);
+      return;
+    }
+    this.actor.mailbox.review(this.context);
+    this.sequence.review();
+    for (const watcher of [...this.watchers]) watcher();
+  }
+
+  private close(error: () => Error, declines: boolean): void {
+    if (this.isClosed) return;
+    this.isClosed = true;
+    this.actor.mailbox.close(this.context, error, declines);
+    this.sequence.close(error, declines);
+  }
+}
+
+function freed(): Error {
+  return new SkeinError("FREED", "The communicator has been freed");
+}
+
+export function validated(): Error {
+  return new SkeinError("VALIDATED", "The collective was still pending when validate was called");
+}

@@ -1,0 +1,80 @@
+import { checkInteger, show } from "../wire/errors.ts";
+import type { ActorId } from "../wire/ids.ts";
+import type { Roll } from "./roll.ts";
+
+const ROLLS = new WeakMap<Group, Roll>();
+
+export function rollOf(group: Group): Roll {
+  const roll = ROLLS.get(group);
+  if (roll === undefined) throw new TypeError(`Expected a group, not ${show(group)}`);
+  return roll;
+}
+
+/** An ordered set of ranks. Groups are local and immutable: no method communicates. */
+export class Group {
+  /** How many ranks it has. */
+  readonly size: number;
+  /** The caller's rank in it, or undefined if the caller is not in it. */
+  readonly rank: number | undefined;
+  readonly #self: ActorId;
+
+  /** @internal */
+  constructor(roll: Roll, self: ActorId) {
+    ROLLS.set(this, roll);
+    this.#self = self;
+    this.size = roll.actors.length;
+    this.rank = roll.rankOf(self);
+  }
+
+  /** The given ranks, in the given order. */
+  include(ranks: Iterable<number>): Group {
+    const actors = this.#actorsAt(ranks);
+    if (new Set(actors).size < actors.length) {
+      throw new RangeError("Cannot include a rank in a group twice");
+    }
+    return this.#with(actors);
+  }
+
+  /** All but the given ranks, in order. */
+  exclude(ranks: Iterable<number>): Group {
+    return this.difference(this.#with(this.#actorsAt(ranks)));
+  }
+
+  /** This group, followed by those of `other` that are not in it. */
+  union(other: Group): Group {
+    const own = rollOf(this);
+    const more = rollOf(other).actors.filter((actor) => own.rankOf(actor) === undefined);
+    return this.#with([...own.actors, ...more]);
+  }
+
+  /** Those that are also in `other`, in this group's order. */
+  intersection(other: Group): Group {
+    return this.#with(rollOf(this).actors.filter((a) => rollOf(other).rankOf(a) !== undefined));
+  }
+
+  /** Those that are not in `other`, in this group's order. */
+  difference(other: Group): Group {
+    return this.#with(rollOf(this).actors.filter((a) => rollOf(other).rankOf(a) === undefined));
+  }
+
+  /** What the given ranks are called in `other`: undefined for one that is not in it. */
+  translate(ranks: Iterable<number>, other: Group): (number | undefined)[] {
+    return this.#actorsAt(ranks).map((actor) => rollOf(other).rankOf(actor));
+  }
+
+  /** `"similar"` means the same members in another order. */
+  compare(other: Group): "identical" | "similar" | "unequal" {
+    const there = rollOf(this).actors.map((actor) => rollOf(other).rankOf(actor));
+    if (this.size !== other.size || there.includes(undefined)) return "unequal";
+    return there.every((rank, at) => rank === at) ? "identical" : "similar";
+  }
+
+  #actorsAt(ranks: Iterable<number>): ActorId[] {
+    const { actors } = rollOf(this);
+    return [...ranks].map((rank) => actors[checkInteger("A rank", rank, 0, this.size - 1)]);
+  }
+
+  #with(actors: ActorId[]): Group {
+    return new Group(rollOf(this).with(actors), this.#self);
+  }
+}

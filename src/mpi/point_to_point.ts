@@ -1,0 +1,268 @@
+import { type Envelope, Receive, Send } from "../actors/operations.ts";
+import { ignore } from "../collectives/call.ts";
+import { encode } from "../wire/codec.ts";
+import { checkInteger, show } from "../wire/errors.ts";
+import { ANY } from "../wire/ids.ts";
+import { MAX_TAG } from "../wire/limits.ts";
+import type { Channel } from "./channel.ts";
+import { checkKeys } from "./options.ts";
+import {
+  type Message,
+  type ProbeOptions,
+  PromisedReceive,
+  type RecvOptions,
+  type Request,
+  RequestedReceive,
+  type Status,
+} from "./receiving.ts";
+
+/** Where a message goes. */
+export interface SendOptions {
+  dest: number;
+  /** From 0 to 2³¹ − 1. Default 0. */
+  tag?: number;
+}
+
+/** Both halves of an exchange. */
+export interface SendrecvOptions<T = unknown> extends Omit<RecvOptions<T>, "source" | "tag"> {
+  /** Null sends nothing, as at the edge of a grid. */
+  dest: number | null;
+  /** Default: any rank. Null receives nothing, and resolves like a receive from a blank. */
+  source?: number | null;
+  /** The tag of the outgoing message (default 0) and, unless `recvTag` is given, the incoming. */
+  tag?: number;
+  recvTag?: number;
+}
+
+const DONE = Promise.resolve();
+const SEND_KEYS = ["dest", "tag"];
+const PROBE_KEYS = ["source", "tag", "signal"];
+const RECV_KEYS = [...PROBE_KEYS, "into"];
+const SENDRECV_KEYS = [...RECV_KEYS, "dest", "recvTag"];
+
+/** Most sends are complete at once, and never need a promise of their own. */
+class RankSend extends Send {
+  channel!: Channel;
+  private result: PromiseWithResolvers<void> | undefined = undefined;
+
+  get deferred(): PromiseWithResolvers<void> {
+    return this.result ??= Promise.withResolvers();
+  }
+
+  resolve(): void {
+    this.deferred.resolve();
+  }
+
+  reject(error: unknown): void {
+    this.deferred.promise.catch(ignore);
+    this.deferred.reject(this.channel.raised(error));
+  }
+}
+
+/** Asks what a receive would be told, without being posted. */
+class Trial extends Receive {
+  resolve(): void {}
+  reject(): void {}
+}
+
+/** The calls between two ranks. */
+export class PointToPoint {
+  /** The caller's number, from 0. */
+  readonly rank: number;
+  /** How many ranks there are, the dead included. */
+  readonly size: number;
+  /** @internal */
+  declare protected readonly channel: Channel;
+
+  /** @internal */
+  constructor(channel: Channel) {
+    this.rank = channel.rank;
+    this.size = channel.size;
+    Object.defineProperty(this, "channel", { value: channel });
+  }
+
+  /**
+   * Sends a typed array or any structured-cloneable value. Resolves once `data` may be changed,
+   * which for a large message is only after a receive has matched it.
+   *
+   * ```ts
+   * await world.send({ step: 1 }, { dest: 1, tag: 7 });
+   * ```
+   */
+  send(data: unknown, options: SendOptions): Promise<void> {
+    return this.#send(data, options, false);
+  }
+
+  /** Like `send`, but resolves only once a receive has matched the message. */
+  ssend(data: unknown, options: SendOptions): Promise<void> {
+    return this.#send(data, options, true);
+  }
+
+  /**
+   * Receives the oldest message that matches. A `source` or `tag` left out is a wildcard.
+   *
+   * ```ts
+   * const { data, source } = await world.recv<number>({ tag: 7 });
+   * ```
+   */
+  recv<T = unknown>(options: RecvOptions<T> = {}): Promise<Message<T>> {
+    return this.#receive("recv", options, RECV_KEYS);
+  }
+
+  /** Posts a receive that can be tested, cancelled, and waited for more than once. */
+  irecv<T = unknown>(options: RecvOptions<T> = {}): Request<T> {
+    checkKeys("irecv", options, RECV_KEYS);
+    const request = new RequestedReceive<T>(this.channel, options);
+    this.channel.self.host.step?.("irecv");
+    request.start();
+    return request;
+  }
+
+  /** Sends and receives at once, so that neighbours can exchange without deadlock. */
+  sendrecv<T = unknown>(data: unknown, options: SendrecvOptions<T>): Promise<Message<T>> {
+    let send: RankSend | undefined;
+    let receive: PromisedReceive<Message<T>> | undefined;
+    try {
+      checkKeys("sendrecv", options, SENDRECV_KEYS);
+      const { dest, source, tag, recvTag = tag, into, signal } = options;
+      if (dest !== null) send = this.#prepare(data, dest, tag);
+      if (source !== null) {
+        receive = new PromisedReceive(this.channel, { source, tag: recvTag, into, signal });
+      }
+      // The incoming message may land before the outgoing one has left.
+      if (send && into !== undefined && into.buffer === send.payload.bytes.buffer) {
+        const { bytes } = send.payload;
+        const overlaps = into.byteOffset < bytes.byteOffset + bytes.length &&
+          bytes.byteOffset < into.byteOffset + into.byteLength;
+        if (overlaps) send.payload.bytes = new Uint8Array(bytes);
+      }
+    } catch (error) {
+      return this.channel.self.misuse(error);
+    }
+    this.channel.self.host.step?.("sendrecv");
+    receive?.start();
+    const nothing = { data: undefined as T, source: -1, tag: 0, blank: true } as const;
+    const sending = send === undefined ? DONE : this.#start(send, options.dest!);
+    const promise = sending.then(() => receive?.promise ?? nothing, (error) => {
+      // A receive left posted would swallow a message that nobody is waiting for.
+      if (receive !== undefined) this.channel.actor.mailbox.fail(receive, error);
+      throw error;
+    });
+    promise.catch(ignore);
+    return promise;
+  }
+
+  /** Waits until a matching message can be received, and leaves it in the queue. */
+  probe(options: ProbeOptions = {}): Promise<Status> {
+    return this.#receive("probe", options, PROBE_KEYS);
+  }
+
+  /** The matching message that could be received now, if any. Throws what `probe` would raise. */
+  iprobe(options: Omit<ProbeOptions, "signal"> = {}): Status | undefined {
+    checkKeys("iprobe", options, PROBE_KEYS);
+    const { channel } = this;
+    const { context, source, tag } = new PromisedReceive(channel, options);
+    channel.self.poll();
+    const closed = channel.obstacle();
+    if (closed !== undefined) throw closed;
+    if (channel.blanks.has(options.source ?? ANY)) {
+      return { source: options.source!, tag: options.tag ?? 0, bytes: 0, blank: true };
+    }
+    const found: Envelope | undefined = channel.actor.mailbox.peek(context, source, tag);
+    if (found) return { source: channel.rankOf(found.source), tag: found.tag, bytes: found.size };
+    const obstacle = source === ANY
+      ? channel.wildcardObstacle(false)
+      : channel.peerObstacle(new Trial(context, source, tag));
+    if (obstacle !== undefined) throw channel.raised(obstacle);
+    return undefined;
+  }
+
+  /**
+   * The first request to complete, with its position. If one of several fails, the error has its
+   * `index`. The others stay as they are.
+   */
+  waitAny<T>(requests: readonly Request<T>[]): Promise<Message<T> & { index: number }> {
+    const checked = this.#requests("waitAny", requests);
+    if (!Array.isArray(checked)) return checked;
+    if (checked.length === 0) {
+      return this.channel.self.misuse(new RangeError("waitAny needs at least one request"));
+    }
+    const promise = RequestedReceive.any(checked).then(({ index, message }) => ({
+      ...message,
+      index,
+    }));
+    promise.catch(ignore);
+    return promise;
+  }
+
+  /** The messages of all the requests, in their order. Raises as soon as one does. */
+  waitAll<T>(requests: readonly Request<T>[]): Promise<Message<T>[]> {
+    const checked = this.#requests("waitAll", requests);
+    if (!Array.isArray(checked)) return checked;
+    const promise = Promise.all(checked.map((request) => request.wait()));
+    promise.catch(ignore);
+    return promise;
+  }
+
+  #requests<T>(call: string, list: readonly Request<T>[]): RequestedReceive<T>[] | Promise<never> {
+    if (Array.isArray(list) && list.every((item) => item instanceof RequestedReceive)) {
+      return [...list];
+    }
+    const error = new TypeError(`${call} takes an array of what irecv returns, not ${show(list)}`);
+    return this.channel.self.misuse(error);
+  }
+
+  #receive<R>(call: "recv" | "probe", options: RecvOptions, keys: string[]): Promise<R> {
+    let receive: PromisedReceive<R>;
+    try {
+      checkKeys(call, options, keys);
+      receive = new PromisedReceive(this.channel, options);
+    } catch (error) {
+      return this.channel.self.misuse(error);
+    }
+    receive.peeks = call === "probe";
+    this.channel.self.host.step?.(call);
+    receive.start();
+    return receive.promise;
+  }
+
+  #send(data: unknown, options: SendOptions, synchronous: boolean): Promise<void> {
+    let send: RankSend;
+    try {
+      checkKeys("send", options, SEND_KEYS);
+      send = this.#prepare(data, options.dest, options.tag);
+    } catch (error) {
+      return this.channel.self.misuse(error);
+    }
+    send.synchronous = synchronous;
+    this.channel.self.host.step?.("send");
+    return this.#start(send, options.dest);
+  }
+
+  #prepare(data: unknown, dest: number, tag = 0): RankSend {
+    const { channel } = this;
+    const actor = channel.actorOf(channel.checkRank("send to", dest));
+    const send = new RankSend(
+      channel.context,
+      actor,
+      checkInteger("A tag", tag, 0, MAX_TAG),
+      encode(data),
+    );
+    send.channel = channel;
+    return send;
+  }
+
+  #start(send: RankSend, dest: number): Promise<void> {
+    const { channel } = this;
+    const { port, mailbox } = channel.actor;
+    // A rank that only sends must still get its credit back, and hear of failures.
+    port.poll();
+    const obstacle = channel.obstacle();
+    if (obstacle !== undefined) send.reject(obstacle);
+    else if ((channel.blanks.size > 0 && channel.blanks.has(dest)) || mailbox.send(send)) {
+      return DONE;
+    }
+    port.expect();
+    return send.deferred.promise;
+  }
+}

@@ -1,0 +1,38 @@
+import { Layout, type Place } from "../collectives/layout.ts";
+import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
+
+/** An ordered list of actors. Immutable, so simulated ranks can share one and its caches. */
+export class Roll {
+  private ranks: Map<ActorId, number> | undefined;
+  private byNode: Map<NodeId, ActorId[]> | undefined;
+  private cached: { blanks: string; layout: Layout } | undefined;
+
+  constructor(
+    readonly actors: readonly ActorId[],
+    readonly placeOf: (actor: ActorId) => Place,
+  ) {}
+
+  rankOf(actor: ActorId): number | undefined {
+    this.ranks ??= new Map(this.actors.map((actor, rank) => [actor, rank]));
+    return this.ranks.get(actor);
+  }
+
+  actorsOn(node: NodeId): ActorId[] {
+    return (this.byNode ??= Map.groupBy(this.actors, nodeOf)).get(node) ?? [];
+  }
+
+  with(actors: readonly ActorId[]): Roll {
+    return new Roll(actors, this.placeOf);
+  }
+
+  /** Over the ranks that are left, renumbered densely, so that trees have no holes. */
+  layout(blanks: ReadonlySet<number>): Layout {
+    const key = [...blanks].join();
+    if (this.cached?.blanks !== key) {
+      const ranks = [...this.actors.keys()].filter((rank) => !blanks.has(rank));
+      const layout = new Layout(ranks, (rank) => this.placeOf(this.actors[rank]));
+      this.cached = { blanks: key, layout };
+    }
+    return this.cached.layout;
+  }
+}

@@ -1,0 +1,94 @@
+import type { Actor } from "../actors/actor.ts";
+import type { ActorId } from "../wire/ids.ts";
+import type { ToActor } from "../wire/messages.ts";
+import type { Roll } from "./roll.ts";
+
+/** What a rank needs from the thread, or the simulator, that it runs in. */
+export interface RankHost {
+  later(ms: number, callback: () => void): void;
+  /** Ends this rank at once. */
+  die(reason: string): void;
+  /** Ends the job. */
+  abort(exitCode: number): void;
+  /** The program has polled. Only the simulator cares. */
+  polled?(): void;
+  /** The program is starting an operation. Only the simulator cares. */
+  step?(call: string): void;
+}
+
+/** A rejected promise that knows whether anyone has looked at it. */
+class Misuse extends Promise<never> {
+  static override [Symbol.species] = Promise;
+  onSeen?: () => void;
+
+  override then<A, B>(
+    resolved?: ((value: never) => A | PromiseLike<A>) | null,
+    rejected?: ((reason: unknown) => B | PromiseLike<B>) | null,
+  ): Promise<A | B> {
+    this.onSeen?.();
+    return super.then(resolved, rejected);
+  }
+}
+
+/** What all the communicators of one rank share. */
+export class Self {
+  /** The ranks that died before they returned, in order of discovery. */
+  readonly dead: ActorId[] = [];
+  /** The deaths that the program has been told of. */
+  readonly told = new Set<ActorId>();
+  /** Called after any news, once `dead` is up to date. */
+  readonly listeners = new Set<(news: ToActor) => void>();
+  /** The first call with wrong arguments whose promise nobody has awaited. */
+  unseenMisuse: { error: unknown } | undefined;
+  private readonly deadSet = new Set<ActorId>();
+
+  constructor(readonly actor: Actor, readonly world: Roll, readonly host: RankHost) {
+    actor.listeners.add((news) => {
+      const ended = news.type === "nodeDied"
+        ? world.actorsOn(news.node)
+        : news.type === "died"
+        ? [news.actor]
+        : [];
+      for (const other of ended) if (!actor.returned.has(other)) this.note(other);
+      this.announce(news);
+    });
+  }
+
+  /** Records a death that an agreement has established, whatever this rank had heard. */
+  bury(other: ActorId): void {
+    if (other === this.actor.id) return this.actor.learn({ type: "expelled" });
+    if (!this.note(other)) return;
+    const news = { type: "died", actor: other } as const;
+    if (this.actor.isGone(other)) this.announce(news);
+    else this.actor.learn(news);
+  }
+
+  /** Takes in whatever has arrived, for a program that polls. */
+  poll(): void {
+    this.actor.port.poll();
+    this.host.polled?.();
+  }
+
+  /** Rejects like any failure, but a mistake that is never awaited must not pass in silence. */
+  misuse(error: unknown): Promise<never> {
+    const promise = new Misuse((_, reject) => reject(error));
+    promise.catch(() => {});
+    const record = { error };
+    this.unseenMisuse ??= record;
+    promise.onSeen = () => {
+      if (this.unseenMisuse === record) this.unseenMisuse = undefined;
+    };
+    return promise;
+  }
+
+  private note(other: ActorId): boolean {
+    if (this.deadSet.has(other)) return false;
+    this.deadSet.add(other);
+    this.dead.push(other);
+    return true;
+  }
+
+  private announce(news: ToActor): void {
+    for (const listener of [...this.listeners]) listener(news);
+  }
+}
