@@ -1,0 +1,36 @@
+/**
+ * Fault-tolerant MPI for TypeScript: message-passing programs and pools of tasks that survive the
+ * loss of any process.
+ *
+ * @module
+ */
+export { launch } from "./src/runtime/launch.ts";
+export type { LaunchOptions, NodeOptions } from "./src/runtime/launch.ts";
+export type { Context, Program } from "./src/runtime/rank.ts";
+export type { Outcome } from "./src/runtime/verdict.ts";
+
+export type { CartesianCommunicator, Communicator } from "./src/mpi/communicator.ts";
+export type { Group } from "./src/mpi/group.ts";
+export type { CommunicatorOptions } from "./src/mpi/options.ts";
+export type { Message, RecvOptions, Request, Status } from "./src/mpi/receiving.ts";
+export type { SendOptions } from "./src/mpi/point_to_point.ts";
+export type { Operator } from "./src/collectives/operators.ts";
+
+export {
+  ExpelledError,
+  JobFailedError,
+  NoQuorumError,
+  ProcFailedError,
+  ProcFailedPendingError,
+  RankExitedError,
+  RevokedError,
+  SkeinError,
+  TruncatedError,
+} from "./src/wire/errors.ts";
+
+export { defineJob } from "./src/pool/job.ts";
+export type { Job, TaskContext } from "./src/pool/job.ts";
+export { runJob } from "./src/pool/run_job.ts";
+export type { RunJobOptions } from "./src/pool/run_job.ts";
+export type { FailedTask, JobResult, Progress } from "./src/pool/protocol.ts";
+export type { Random } from "./src/pool/random.ts";

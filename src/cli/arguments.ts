@@ -1,0 +1,55 @@
+/** Parsers for the values of flags. */
+import process from "node:process";
+import { InvalidArgumentError } from "commander";
+import { toMultiaddr } from "../transport/address.ts";
+import { messageOf } from "../wire/errors.ts";
+
+const UNIT_MS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, min: 60_000, h: 3_600_000 };
+
+export function count(text: string): number {
+  if (/^\d+$/.test(text) && Number.isSafeInteger(Number(text))) return Number(text);
+  throw new InvalidArgumentError("It must be a whole number.");
+}
+
+export function duration(text: string): number {
+  const [, amount, unit] = /^(\d+\.?\d*|\.\d+)\s*(ms|s|min|m|h)$/.exec(text) ?? [];
+  if (amount !== undefined) return Number(amount) * UNIT_MS[unit];
+  throw new InvalidArgumentError("It must be a time with its unit, such as 500ms, 10s or 2m.");
+}
+
+export function address(text: string): string {
+  try {
+    return toMultiaddr(text);
+  } catch (error) {
+    throw new InvalidArgumentError(`${messageOf(error)}.`);
+  }
+}
+
+export function names(text: string): string[] {
+  const list = text.split(",").map((name) => name.trim());
+  if (list.includes("")) throw new InvalidArgumentError("It must be names with commas between.");
+  return list;
+}
+
+export function variable(
+  text: string,
+  earlier: Record<string, string> = {},
+): Record<string, string> {
+  const [, name, value = process.env[name]] = /^([^=\s]+)(?:=(.*))?$/s.exec(text) ?? [];
+  if (name === undefined) throw new InvalidArgumentError("It must be NAME or NAME=VALUE.");
+  if (value === undefined) throw new InvalidArgumentError(`${name} is not set.`);
+  return { ...earlier, [name]: value };
+}
+
+export interface Kill {
+  rank: number;
+  step: number;
+}
+
+export function kill(text: string, earlier: Kill[] = []): Kill[] {
+  const [, rank, step] = /^(\d+)@(\d+)$/.exec(text) ?? [];
+  if (rank === undefined) {
+    throw new InvalidArgumentError("It must be a rank and a step, such as 2@5.");
+  }
+  return [...earlier, { rank: Number(rank), step: Number(step) }];
+}

@@ -1,0 +1,161 @@
+/** The `skein` command. */
+import process from "node:process";
+import { Command, CommanderError, Option } from "commander";
+import manifest from "../../package.json" with { type: "json" };
+import { JobFailedError, messageOf, SkeinError } from "../wire/errors.ts";
+import { address, count, duration, kill, names, variable } from "./arguments.ts";
+import { complain } from "./terminal.ts";
+
+/** Checks the arguments and returns the work, so that wrong usage is told from a failure. */
+type Prepare = () => Promise<() => Promise<number>>;
+
+let prepare: Prepare | undefined;
+
+const skein = new Command("skein")
+  .description("Fault-tolerant MPI for TypeScript")
+  .version(manifest.version)
+  .enablePositionalOptions()
+  .configureOutput({ outputError: (text) => complain(text.replace(/^error: /, "").trim()) })
+  .exitOverride();
+
+const option = {
+  ranks: () =>
+    new Option("-n, --ranks <count>", "ranks, also as -np (default: one for each core)").argParser(
+      count,
+    ),
+  nodes: () =>
+    new Option("--nodes <count>", "processes on this host (default: 1)").argParser(count),
+  workers: () =>
+    new Option("--workers <count>", "workers on this host (default: one for each core)").argParser(
+      count,
+    ),
+  listen: () =>
+    new Option("--listen <address>", "where nodes listen (default: loopback)").argParser(address),
+  zone: () =>
+    new Option("--zone <names>", "zones, dealt to the nodes in blocks: a,b").argParser(names),
+  timeout: () =>
+    new Option("--failure-timeout <time>", "silence that counts as death (default: 10s)").argParser(
+      duration,
+    ),
+  partitions: () =>
+    new Option("--partitions <rule>", "who goes on after a split (default: quorum)").choices([
+      "quorum",
+      "continue",
+    ]),
+  chaos: () =>
+    new Option("--chaos <time>", "kill a random node about this often").argParser(duration),
+  json: () => new Option("--json", "end by printing the outcome as one line of JSON"),
+};
+
+function command(name: string, description: string, options: (keyof typeof option)[]): Command {
+  const added = skein.command(name).description(description);
+  for (const key of options) added.addOption(option[key]());
+  return added;
+}
+
+command("run", "run a program on several ranks", [
+  "ranks",
+  "nodes",
+  "listen",
+  "zone",
+  "timeout",
+  "partitions",
+  "chaos",
+  "json",
+])
+  .option("-x <name[=value]>", "set an environment variable in the ranks", variable)
+  .option("--tag-output", "put [rank] before each line of output")
+  .argument("<program>", "a module whose default export is the program")
+  .argument("[args...]", "given to the program")
+  .passThroughOptions()
+  .action((program, args, flags) => {
+    prepare = async () => (await import("./run.ts")).prepareRun(program, args, flags);
+  });
+
+command("pool", "run a job of independent tasks", [
+  "workers",
+  "nodes",
+  "listen",
+  "timeout",
+  "chaos",
+  "json",
+])
+  .option("--seed <number>", "decides the tasks' random numbers (default: 0)", count)
+  .option("--invite-file <file>", "let other hosts join, and write their invite here")
+  .argument("<job>", "a module whose default export is the job")
+  .argument("[args...]", "given to the job")
+  .passThroughOptions()
+  .action((job, args, flags) => {
+    prepare = async () => (await import("./pool.ts")).preparePool(job, args, flags);
+  });
+
+command("join", "lend this host to a running job", ["workers", "listen", "json"])
+  .option("--invite-file <file>", "read the invite from a file")
+  .argument("[invite]", "the job's invite (default: $SKEIN_INVITE)")
+  .action((invite, flags) => {
+    prepare = async () => (await import("./pool.ts")).prepareJoin(invite, flags);
+  });
+
+command("sim", "run a program in the simulator, with faults", [
+  "ranks",
+  "nodes",
+  "zone",
+  "timeout",
+  "partitions",
+])
+  .option("--seed <number>", "the first seed (default: 0)", count)
+  .option("--seeds <count>", "how many seeds to try (default: 1)", count)
+  .option("--kills <count>", "ranks to kill at random steps in each run", count)
+  .option(
+    "--kill <rank@step>",
+    "kill a rank just before its nth call, from 0; may be repeated",
+    kill,
+  )
+  .option("--explore", "kill each rank at each of its steps in turn")
+  .option("--trace <file>", "write a trace that opens in Perfetto")
+  .argument("<program>", "a module whose default export is the program")
+  .argument("[args...]", "given to the program")
+  .passThroughOptions()
+  .action((program, args, flags) => {
+    prepare = async () => (await import("./sim.ts")).prepareSim(program, args, flags);
+  });
+
+/** mpirun's `-np` has no place in the grammar of flags. After the program's name it is the user's. */
+function withoutNp(argv: string[]): string[] {
+  const options = skein.commands.find((command) => command.name() === argv[0])?.options ?? [];
+  const words = [...argv];
+  for (let at = 1; words[at]?.startsWith("-"); at++) {
+    if (words[at] === "-np" || words[at] === "--np") words[at] = "-n";
+    if (options.find(({ short, long }) => words[at] === short || words[at] === long)?.required) {
+      at++;
+    }
+  }
+  return words;
+}
+
+async function main(): Promise<number> {
+  let work: () => Promise<number>;
+  try {
+    skein.parse(withoutNp(process.argv.slice(2)), { from: "user" });
+    work = await prepare!();
+  } catch (error) {
+    if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
+    if (![TypeError, RangeError, SkeinError].some((kind) => error instanceof kind)) throw error;
+    complain(messageOf(error));
+    return 2;
+  }
+  try {
+    return await work();
+  } catch (error) {
+    if (!(error instanceof SkeinError)) throw error;
+    complain(error.message);
+    return error instanceof JobFailedError ? error.exitCode : 1;
+  }
+}
+
+// Under Node.js the command is a wrapper around this process, which must not outlive it.
+const wrapper = Number(process.env.SKEIN_WRAPPER);
+delete process.env.SKEIN_WRAPPER;
+if (wrapper > 0) setInterval(() => Deno.ppid !== wrapper && Deno.exit(137), 250);
+
+Deno.exit(await main());

@@ -1,0 +1,72 @@
+import { blockOf } from "../runtime/placement.ts";
+import { Supervisor } from "../runtime/supervisor.ts";
+import type { Partitions } from "../wire/messages.ts";
+import { toJson } from "./json.ts";
+import { complain, onSignals, print } from "./terminal.ts";
+
+export interface RunFlags {
+  ranks?: number;
+  nodes?: number;
+  x?: Record<string, string>;
+  tagOutput?: boolean;
+  listen?: string;
+  zone?: string[];
+  failureTimeout?: number;
+  partitions?: Partitions;
+  chaos?: number;
+  json?: boolean;
+}
+
+/** The nodes, with the zones dealt out to them in blocks. */
+export function nodesInZones(
+  count: number | undefined,
+  zones?: string[],
+): number | { zone: string }[] {
+  if (zones === undefined) return count ?? 1;
+  const length = count ?? zones.length;
+  if (length < zones.length) {
+    throw new RangeError(`${zones.length} zones need as many nodes, not ${length}`);
+  }
+  return Array.from(
+    { length },
+    (_, node) => ({ zone: zones[blockOf(node, length, zones.length)] }),
+  );
+}
+
+export function prepareRun(
+  program: string,
+  args: string[],
+  flags: RunFlags,
+): () => Promise<number> {
+  const interrupted = new AbortController();
+  const supervisor = new Supervisor(program, {
+    ranks: flags.ranks,
+    nodes: nodesInZones(flags.nodes, flags.zone),
+    args,
+    env: flags.x,
+    tagOutput: flags.tagOutput,
+    listen: flags.listen,
+    failureTimeoutMs: flags.failureTimeout,
+    partitions: flags.partitions,
+    chaosMs: flags.chaos,
+    signal: interrupted.signal,
+  }, flags.json === true);
+  return async () => {
+    onSignals({ interrupt: () => interrupted.abort(), terminate: () => supervisor.leave() });
+    const verdict = await supervisor.run().catch((error) => {
+      if (!interrupted.signal.aborted) throw error;
+    });
+    if (!verdict) return 130;
+    const problem = verdict.failure?.message ?? verdict.doubt;
+    if (problem !== undefined) complain(problem);
+    const exitCode = verdict.failure?.exitCode ?? (problem === undefined ? 0 : 3);
+    if (flags.json) {
+      const ranks = verdict.outcomes.map((outcome, rank) => outcome ?? { rank, status: "aborted" });
+      const status = problem === undefined
+        ? { status: "done" }
+        : { status: "failed", message: problem };
+      print(toJson({ ...status, ranks }));
+    }
+    return exitCode;
+  };
+}

@@ -1,0 +1,20 @@
+/** The command's own output, and the signals that it answers. */
+import process from "node:process";
+import { writeAll } from "../runtime/node_process.ts";
+import { printable } from "../runtime/supervision.ts";
+
+export function print(text: string): void {
+  writeAll("stdout", new TextEncoder().encode(`${text}\n`));
+}
+
+/** Later lines are indented, so that text from a job cannot pass for a line of Skein's. */
+export function complain(message: string): void {
+  const text = message.split("\n").map(printable).join("\n  ");
+  writeAll("stderr", new TextEncoder().encode(`skein: ${text}\n`));
+}
+
+export function onSignals(handlers: { interrupt(): void; terminate(): void }): void {
+  process.on("SIGINT", handlers.interrupt);
+  process.on("SIGTERM", handlers.terminate);
+  process.on("SIGHUP", handlers.terminate);
+}

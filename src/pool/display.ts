@@ -1,0 +1,86 @@
+import process from "node:process";
+import { createLogUpdate } from "log-update";
+import { type Output, STANDARD_OUTPUT } from "../runtime/node_process.ts";
+import type { Progress } from "./protocol.ts";
+
+const RATE_SPAN_MS = 5000;
+const FIRST_LINE_MS = 2000;
+const LONGEST_PAUSE_MS = 60_000;
+
+export function formatDuration(ms: number): string {
+  const seconds = Math.ceil(ms / 1000);
+  if (seconds < 120) return `${seconds} s`;
+  return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;
+}
+
+export function counted(count: number, noun: string): string {
+  return `${count.toLocaleString("en-US")} ${noun}${count === 1 ? "" : "s"}`;
+}
+
+export function progressLine(
+  { done, total, workers, losses }: Progress,
+  perSecond: number,
+): string {
+  const isBounded = Number.isFinite(total);
+  const rate = perSecond < 10
+    ? perSecond.toFixed(1)
+    : Math.round(perSecond).toLocaleString("en-US");
+  return [
+    isBounded
+      ? `${done.toLocaleString("en-US")}/${counted(total, "task")} (${
+        Math.floor(100 * done / total)
+      }%)`
+      : counted(done, "task"),
+    `${rate}/s`,
+    ...isBounded && perSecond > 0
+      ? [`${formatDuration(1000 * (total - done) / perSecond)} left`]
+      : [],
+    counted(workers, "worker"),
+    `${counted(losses, "node")} lost`,
+  ].join(", ");
+}
+
+/** On a terminal, a line that stays below the output. In a pipe, a plain line now and then. */
+export class Display implements Output {
+  private readonly live = process.stderr.isTTY && process.env.TERM !== "dumb"
+    ? createLogUpdate(process.stderr, { showCursor: true })
+    : undefined;
+  private readonly samples: { atMs: number; done: number }[] = [];
+  private line = "";
+  private pauseMs = FIRST_LINE_MS;
+  private nextLineMs = performance.now() + FIRST_LINE_MS;
+
+  readonly stdout = (lines: Uint8Array): void => this.above("stdout", lines);
+  readonly stderr = (lines: Uint8Array): void => this.above("stderr", lines);
+
+  update(progress: Progress): void {
+    const { samples } = this;
+    const atMs = performance.now();
+    samples.push({ atMs, done: progress.done });
+    // Slow tasks need a longer view, or the rate would be zero most of the time.
+    while (
+      atMs - samples[1]?.atMs > RATE_SPAN_MS &&
+      (samples[1].done + 10 < progress.done || samples.length > 6000)
+    ) {
+      samples.shift();
+    }
+    const perSecond = 1000 * (progress.done - samples[0].done) / (atMs - samples[0].atMs || 1);
+    this.line = progressLine(progress, Math.max(0, perSecond));
+    if (this.live !== undefined) return this.live(this.line);
+    if (atMs < this.nextLineMs) return;
+    this.nextLineMs = atMs + this.pauseMs;
+    this.pauseMs = Math.min(1.5 * this.pauseMs, LONGEST_PAUSE_MS);
+    STANDARD_OUTPUT.stderr(new TextEncoder().encode(`skein: ${this.line}\n`));
+  }
+
+  close(): void {
+    this.line = "";
+    this.live?.clear();
+  }
+
+  private above(stream: keyof Output, lines: Uint8Array): void {
+    this.live?.clear();
+    STANDARD_OUTPUT[stream](lines);
+    if (this.line !== "") this.live?.(this.line);
+  }
+}

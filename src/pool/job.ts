@@ -1,0 +1,104 @@
+import { encode } from "../wire/codec.ts";
+import { checkChoice, messageOf, show } from "../wire/errors.ts";
+import type { Random } from "./random.ts";
+
+/** What a task has beside its input. */
+export interface TaskContext {
+  /** The task's position in the job, from 0. */
+  index: number;
+  random: Random;
+  /** The arguments after the job's name. */
+  args: string[];
+  /** Aborted when this host has been asked to leave. */
+  signal: AbortSignal;
+}
+
+/** Independent tasks, and how to fold their values. The default export of a job's module. */
+export interface Job<Input = number, Value = unknown, Total = Value[]> {
+  /** A count (each task's input is its index), the inputs, or a function that gives either. */
+  tasks: Tasks<Input> | ((args: string[]) => Tasks<Input> | Promise<Tasks<Input>>);
+  /** Computes one task. It may run more than once, and counts exactly once. */
+  run(input: Input, context: TaskContext): Value | Promise<Value>;
+  /** The total before any task: plain data. Left out, it is the first task's value. */
+  initial?: Total;
+  /** Applied in the order of the tasks. Left out, the result is the array of the values. */
+  reduce?(total: Total, value: Value): Total;
+  /** Ends the job after the first `count` tasks for which it holds. Allows `tasks: Infinity`. */
+  until?(total: Total, count: number): boolean;
+  /** What a task that has failed three times does to the job. Default `"fail"`. */
+  onError?: "fail" | "skip";
+}
+
+type Tasks<Input> = number | readonly Input[];
+
+export type AnyJob = Job<unknown, unknown, unknown>;
+
+/**
+ * Returns the job as it is. It only lets TypeScript infer the types.
+ *
+ * ```ts
+ * export default defineJob({
+ *   tasks: 1000,
+ *   run: (_, { random }) => random(),
+ *   initial: 0,
+ *   reduce: (total, value) => total + value,
+ * });
+ * ```
+ */
+export function defineJob<Input = number, Value = unknown, Total = Value[]>(
+  job: Job<Input, Value, Total>,
+): Job<Input, Value, Total> {
+  return job;
+}
+
+/** Throws a `TypeError` that says what is wrong with a module's default export. */
+export function checkJob(job: unknown, name: string): AnyJob {
+  if (typeof job !== "object" || job === null) {
+    throw new TypeError(
+      `${name} is not a job: its default export must be an object with "tasks" and "run", but ` +
+        (job === undefined ? "it has none" : `it is ${show(job)}`) +
+        (typeof job === "function" ? `. If it is a program, use "skein run"` : ""),
+    );
+  }
+  const { run, reduce, until, initial, onError = "fail" } = job as AnyJob;
+  for (const [key, value] of Object.entries({ run, reduce, until })) {
+    if (typeof value === "function" || (value === undefined && key !== "run")) continue;
+    throw new TypeError(`The job's "${key}" must be a function, not ${show(value)}`);
+  }
+  checkChoice(`The job's "onError"`, onError, ["fail", "skip"]);
+  if (initial !== undefined && reduce === undefined) {
+    throw new TypeError(`The job has "initial" but no "reduce"`);
+  }
+  checkPlain(initial, `The job's "initial"`);
+  return job as AnyJob;
+}
+
+/** The inputs, or their number. */
+export async function tasksOf(job: AnyJob, args: string[]): Promise<Tasks<unknown>> {
+  const tasks = typeof job.tasks === "function" ? await job.tasks(args) : job.tasks;
+  if (Array.isArray(tasks)) return tasks;
+  if (tasks === Infinity && job.until === undefined) {
+    throw new TypeError(`The job has "tasks: Infinity" but no "until", so it would never end`);
+  }
+  if (tasks === Infinity || (Number.isSafeInteger(tasks) && (tasks as number) >= 0)) return tasks;
+  throw new TypeError(`The job's "tasks" must be a count or an array, not ${show(tasks)}`);
+}
+
+/** The total moves between processes, where an instance would arrive without its methods. */
+function checkPlain(root: unknown, name: string): void {
+  try {
+    encode(root);
+  } catch (error) {
+    throw new TypeError(`${name} must be plain data. ${messageOf(error)}`);
+  }
+  const values = new Set([root]);
+  for (const value of values) {
+    if (typeof value !== "object" || value === null || ArrayBuffer.isView(value)) continue;
+    const type = Object.getPrototypeOf(value)?.constructor;
+    if (type !== undefined && type !== Reflect.get(globalThis, type.name)) {
+      throw new TypeError(`${name} must be plain data, but it holds an instance of ${type.name}`);
+    }
+    const isCollection = value instanceof Map || value instanceof Set;
+    for (const item of isCollection ? value : Object.values(value)) values.add(item);
+  }
+}

@@ -1,0 +1,229 @@
+import type { Payload } from "../wire/codec.ts";
+import type { ActorId } from "../wire/ids.ts";
+import {
+  BATCH_MS,
+  MAX_BATCH_TASKS,
+  POOL_WINDOW_BYTES,
+  POOL_WINDOW_TASKS,
+  TASK_TRIES,
+} from "../wire/limits.ts";
+import type { Lease } from "./protocol.ts";
+
+/** A task's value, or why it has failed for good. */
+export type Settled = Payload | { message: string };
+
+interface Held extends Lease {
+  /** The first task that has not been reported. */
+  next: number;
+  sinceMs: number;
+  /** How often its tasks have been handed to idle workers as well. */
+  repeats: number;
+  isRetry: boolean;
+}
+
+interface Worker {
+  host: string;
+  leases: Held[];
+  /** Undefined until it has finished a task. */
+  taskMs: number | undefined;
+  lastBatch: number;
+}
+
+const MAX_REPEATS = 2;
+const MIN_STRAGGLE_MS = 250;
+const MAX_BATCH_BYTES = 1024 * 1024;
+
+/**
+ * Which tasks are done, which are out with whom, and what to hand out next. Its lasting state is
+ * the length of the folded prefix and a bounded window of later results. A pure state machine.
+ */
+export class Ledger {
+  readonly window = new Map<number, Settled>();
+  private readonly workers = new Map<ActorId, Worker>();
+  /** No task from here on has been handed out. */
+  private fresh: number;
+  /** Ranges whose worker was lost, lowest first. */
+  private requeued: { start: number; end: number }[] = [];
+  /** Tasks that are to run alone, because they failed or may have brought down a worker. */
+  private readonly retries = new Set<number>();
+  /** For each task that has failed, the hosts on which it did. */
+  private readonly failures = new Map<number, string[]>();
+  private taskBytes = 0;
+  private lastLease = 0;
+
+  constructor(readonly total: number, public folded = 0) {
+    this.fresh = folded;
+  }
+
+  get workerCount(): number {
+    return this.workers.size;
+  }
+
+  get actors(): ActorId[] {
+    return [...this.workers.keys()];
+  }
+
+  join(actor: ActorId, host: string): void {
+    if (this.workers.has(actor)) return;
+    this.workers.set(actor, { host, leases: [], taskMs: undefined, lastBatch: 0 });
+  }
+
+  /** Takes back a worker's tasks. `blame` is given if one of them may have ended it. */
+  lose(actor: ActorId, blame?: string): void {
+    const worker = this.workers.get(actor);
+    if (worker === undefined) return;
+    this.workers.delete(actor);
+    const open = worker.leases.reduce((sum, { next, end }) => sum + end - next, 0);
+    for (const { next, end, isRetry } of worker.leases) {
+      if (blame !== undefined && open === 1) this.fail(next, worker.host, blame);
+      else if (blame !== undefined || isRetry) {
+        for (let index = next; index < end; index++) this.retries.add(index);
+      } else this.requeued.push({ start: next, end });
+    }
+    this.requeued.sort((a, b) => a.start - b.start);
+  }
+
+  /** The next lease for a worker, if it should have another now. */
+  lease(actor: ActorId, nowMs: number): Lease | undefined {
+    const worker = this.workers.get(actor)!;
+    const { leases, taskMs = Infinity } = worker;
+    const retry = this.retryFor(worker);
+    // A second lease hides the round trip, but behind a long task it would only wait.
+    const mayQueue = taskMs < 4 * BATCH_MS && retry === undefined && !leases[0]?.isRetry;
+    if (leases.length >= (mayQueue ? 2 : 1)) return undefined;
+    if (retry !== undefined) this.retries.delete(retry);
+    const range = retry !== undefined
+      ? { start: retry, end: retry + 1 }
+      : this.take(this.batchSize(worker)) ?? this.straggler(worker, nowMs);
+    if (range === undefined) return undefined;
+    const lease = { id: ++this.lastLease, start: range.start, end: range.end };
+    const repeats = "isRepeat" in range ? MAX_REPEATS : 0;
+    leases.push({
+      ...lease,
+      next: lease.start,
+      sinceMs: nowMs,
+      repeats,
+      isRetry: retry !== undefined,
+    });
+    worker.lastBatch = lease.end - lease.start;
+    return lease;
+  }
+
+  /** Takes the results of consecutive tasks, in which a string is the message of an exception. */
+  report(
+    actor: ActorId,
+    leaseId: number,
+    results: (Payload | string)[],
+    ms: number,
+    nowMs: number,
+  ): void {
+    const worker = this.workers.get(actor);
+    const lease = worker?.leases.find(({ id }) => id === leaseId);
+    if (worker === undefined || lease === undefined) return;
+    let bytes = 0;
+    for (const result of results.slice(0, lease.end - lease.next)) {
+      const index = lease.next++;
+      if (typeof result === "string") this.fail(index, worker.host, result);
+      else {
+        bytes += result.bytes.length;
+        this.settle(index, result);
+      }
+    }
+    const taskMs = ms / results.length;
+    worker.taskMs = ((worker.taskMs ?? taskMs) + taskMs) / 2;
+    this.taskBytes = Math.max(bytes / results.length, this.taskBytes / 2);
+    if (lease.next === lease.end) worker.leases = worker.leases.filter((held) => held !== lease);
+    for (const held of worker.leases) held.sinceMs = nowMs;
+  }
+
+  /** Records a result, unless the task has one already. */
+  settle(index: number, settled: Settled): void {
+    if (this.isDone(index)) return;
+    this.window.set(index, settled);
+    if (this.failures.size > 0) this.failures.delete(index);
+  }
+
+  /** The result that extends the folded prefix, if it has come. */
+  next(): Settled | undefined {
+    const settled = this.window.get(this.folded);
+    if (settled !== undefined) this.window.delete(this.folded++);
+    return settled;
+  }
+
+  private isDone(index: number): boolean {
+    return index < this.folded || this.window.has(index);
+  }
+
+  private fail(index: number, host: string, message: string): void {
+    if (this.isDone(index)) return;
+    const hosts = [...this.failures.get(index) ?? [], host];
+    if (hosts.length >= TASK_TRIES) return this.settle(index, { message });
+    this.failures.set(index, hosts);
+    this.retries.add(index);
+  }
+
+  private retryFor({ host }: Worker): number | undefined {
+    for (const index of this.retries) {
+      const failedOn = this.failures.get(index) ?? [];
+      if (this.isDone(index)) this.retries.delete(index);
+      else if (!failedOn.includes(host)) return index;
+      else if ([...this.workers.values()].every((other) => failedOn.includes(other.host))) {
+        return index;
+      }
+    }
+    return undefined;
+  }
+
+  private batchSize({ taskMs, lastBatch }: Worker): number {
+    if (taskMs === undefined) return 1;
+    const share = (this.total - this.fresh) / (2 * this.workers.size);
+    const limits = [
+      BATCH_MS / taskMs,
+      MAX_BATCH_BYTES / this.taskBytes,
+      4 * lastBatch,
+      MAX_BATCH_TASKS,
+    ];
+    return Math.max(
+      1,
+      Math.floor(Math.min(...limits, this.requeued.length > 0 ? Infinity : share)),
+    );
+  }
+
+  private take(size: number): { start: number; end: number } | undefined {
+    for (let range = this.requeued[0]; range !== undefined; range = this.requeued[0]) {
+      while (range.start < range.end && this.isDone(range.start)) range.start++;
+      const { start } = range;
+      range.start = Math.min(range.end, start + size);
+      if (range.start === range.end) this.requeued.shift();
+      if (start < range.start) return { start, end: range.start };
+    }
+    const fitting = Math.max(Math.floor(POOL_WINDOW_BYTES / this.taskBytes), this.workers.size);
+    const limit = Math.min(this.total, this.folded + Math.min(POOL_WINDOW_TASKS, fitting));
+    while (this.fresh < limit && this.isDone(this.fresh)) this.fresh++;
+    if (this.fresh >= limit) return undefined;
+    return { start: this.fresh, end: this.fresh = Math.min(limit, this.fresh + size) };
+  }
+
+  /** For an idle worker: the lowest tasks that have been out far longer than it would take. */
+  private straggler(
+    idle: Worker,
+    nowMs: number,
+  ): { start: number; end: number; isRepeat: true } | undefined {
+    if (idle.leases.length > 0) return undefined;
+    const known = [...this.workers.values()].map(({ taskMs }) => taskMs ?? Infinity);
+    const taskMs = idle.taskMs ?? Math.min(...known);
+    let slowest: { held: Held; start: number } | undefined;
+    for (const held of [...this.workers.values()].flatMap(({ leases }) => leases)) {
+      const patienceMs = Math.max(MIN_STRAGGLE_MS, 2 * taskMs * (held.end - held.next));
+      if (held.repeats >= MAX_REPEATS || nowMs - held.sinceMs < patienceMs * (1 + held.repeats)) {
+        continue;
+      }
+      let start = held.next;
+      while (start < held.end && this.isDone(start)) start++;
+      if (start < held.end && start < (slowest?.start ?? Infinity)) slowest = { held, start };
+    }
+    if (slowest === undefined) return undefined;
+    slowest.held.repeats++;
+    return { start: slowest.start, end: slowest.held.end, isRepeat: true };
+  }
+}

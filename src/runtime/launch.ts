@@ -1,0 +1,52 @@
+import type { CommunicatorOptions } from "../mpi/options.ts";
+import type { NodePlacement } from "./placement.ts";
+import type { Outcome } from "./verdict.ts";
+
+/** One process of a job on this machine. */
+export interface NodeOptions extends NodePlacement {
+  /** Where this node listens. Default: the job's `listen`. */
+  listen?: string;
+  /** A command that runs the node, such as `["taskset", "-c", "0"]`. It must `exec` its arguments. */
+  wrapper?: readonly string[];
+}
+
+/** How to run a program. The communicator options apply to the world. */
+export interface LaunchOptions extends CommunicatorOptions {
+  /** Default: one for each core, and at least one for each node. */
+  ranks?: number;
+  /** How many processes hold the ranks (default 1), or a description of each. */
+  nodes?: number | readonly NodeOptions[];
+  /** Given to every rank as `context.args`. */
+  args?: readonly string[];
+  /** Added to the environment of the nodes. */
+  env?: Record<string, string>;
+  /** How long a node may be silent before it is presumed dead. Default 10 000. */
+  failureTimeoutMs?: number;
+  /** The address on which nodes listen. Default: loopback. */
+  listen?: string;
+  /** Puts `[rank]` before each line of output. */
+  tagOutput?: boolean;
+  /** Sends SIGKILL to a random node about this often, but never to the last. */
+  chaosMs?: number;
+  /** Ends the job, and makes `launch` reject with the signal's reason. */
+  signal?: AbortSignal;
+}
+
+/**
+ * Runs a module's default export on every rank, and resolves to each rank's outcome. Rejects with
+ * `JobFailedError` if a rank throws or calls `abort`.
+ *
+ * ```ts
+ * if (import.meta.main) await launch(import.meta.url, { ranks: 4 });
+ * ```
+ */
+export async function launch<T = unknown>(
+  module: string | URL,
+  options: LaunchOptions = {},
+): Promise<Outcome<T>[]> {
+  // Every rank imports this module, and none of them needs the supervisor.
+  const { Supervisor } = await import("./supervisor.ts");
+  const verdict = await new Supervisor(module, options, true).run();
+  if (verdict.failure !== undefined) throw verdict.failure;
+  return verdict.outcomes as Outcome<T>[];
+}

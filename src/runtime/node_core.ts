@@ -1,0 +1,352 @@
+import { type AgreementMessage, Agreements } from "../ft/agreements.ts";
+import { Detector, type DetectorMessage } from "../ft/detector.ts";
+import { Membership } from "../ft/membership.ts";
+import { binomialNeighbours, keyOf, type Notice, Notices } from "../ft/notices.ts";
+import { Router, type Wires } from "../transport/router.ts";
+import { fromBytes, toBytes } from "../wire/codec.ts";
+import { controlFrame, decodeControl, type Frame, Kind } from "../wire/frame.ts";
+import { type ActorId, actorId, type NodeId, nodeOf, seatOf } from "../wire/ids.ts";
+import { CHUNK_BYTES } from "../wire/limits.ts";
+import type { FromActor, Partitions, ToActor } from "../wire/messages.ts";
+import { type Ending, Endings } from "./endings.ts";
+
+export interface NodeSettings {
+  id: NodeId;
+  /** The nodes known at the start, in order, this one included. */
+  nodes: readonly NodeId[];
+  timeoutMs: number;
+  partitions: Partitions;
+}
+
+/** The world around a node: threads and libp2p, or the simulator. */
+export interface NodeIo extends Wires {
+  deliver(frame: Frame): void;
+  gossip(notice: Notice): void;
+  setNeighbours(nodes: NodeId[]): void;
+  /** Asks for `catchUp` to be called after `CATCH_UP_DELAY_MS`, unless a call is due already. */
+  schedule(): void;
+  event(event: NodeEvent): void;
+}
+
+export type NodeEvent =
+  | { type: "nodeDied"; node: NodeId; confirmed: boolean }
+  | { type: "joined"; node: NodeId; addresses: string[] }
+  | { type: "reach"; node: NodeId; reachable: boolean }
+  | { type: "expelled" }
+  /** From one of this node's actors, or from another node's `tell`. */
+  | { type: "report"; from: ActorId; report: unknown };
+
+type NodeMessage =
+  | DetectorMessage
+  | AgreementMessage
+  | { type: "notices"; notices: Notice[] }
+  | { type: "marker"; key: string }
+  | { type: "part"; offset: number; total: number; bytes: Uint8Array };
+
+/** While nodes keep joining, the graph of neighbours is redrawn only this often. */
+const REDRAW_TICKS = 25;
+
+/**
+ * All that a node's main thread decides: routing, detection, notices and agreement. A pure state
+ * machine. Call `flush` after each batch of calls.
+ */
+export class NodeCore {
+  readonly membership: Membership;
+  readonly router: Router;
+  readonly agreements: Agreements;
+  isExpelled = false;
+  private readonly id: NodeId;
+  private readonly detector: Detector;
+  private readonly notices: Notices;
+  private readonly endings: Endings;
+  private readonly actors = new Set<ActorId>();
+  private readonly broken = new Set<NodeId>();
+  private readonly reports = new Map<NodeId, Uint8Array>();
+  private returning: ActorId[] = [];
+  private needsReview = false;
+  private drawnFor: readonly NodeId[] = [];
+  private ticksSinceJoin = Infinity;
+  private ticksSinceRedraw = 0;
+
+  constructor({ id, nodes, timeoutMs, partitions }: NodeSettings, private readonly io: NodeIo) {
+    this.id = id;
+    const membership = this.membership = new Membership(nodes);
+    const router = this.router = new Router(id, io, {
+      isFenced: (node) => membership.deadNodes.has(node),
+      frame: (frame, from) => this.fromNode(frame, from),
+      answered: (node) => this.detector.answered(node),
+      expelled: () => this.expel(),
+    });
+    this.detector = new Detector(id, timeoutMs, partitions, {
+      nodes: () => membership.nodes,
+      isDirect: (node) => router.isDirect(node),
+      ping: (node) => router.ping(node),
+      send: (node, message) => router.sendOnce(this.frameTo(node, message)),
+      redial: (node) => io.dial(node, true),
+      relay: (node, via) => router.reroute(node, via),
+      accuse: (nodes) => nodes.forEach((node) => this.declareDead(node, false)),
+      reach: (node, reachable) => this.setReach(node, reachable),
+    });
+    this.notices = new Notices({
+      apply: (notice) => this.apply(notice),
+      gossip: (notice) => io.gossip(notice),
+      send: (node, notices) => this.send(node, { type: "notices", notices }),
+      schedule: () => io.schedule(),
+    });
+    this.agreements = new Agreements(id, membership, {
+      send: (node, message) => this.send(node, message),
+      fence: (node, confirmed) => this.learnDeath(node, confirmed),
+      answer: (actor, series, seq, decision) =>
+        this.inform({ type: "decided", series, seq, decision }, [actor]),
+    });
+    this.endings = new Endings(id, (ending) => this.applyEnding(ending));
+  }
+
+  /** Starts to connect to the neighbours. */
+  start(): void {
+    this.redraw();
+  }
+
+  addActor(actor: ActorId): void {
+    this.actors.add(actor);
+  }
+
+  fromActor(frame: Frame): void {
+    if (this.isExpelled && frame.kind !== Kind.Control) return;
+    if (!this.actors.has(frame.src)) return;
+    if (frame.kind !== Kind.Control) return this.router.send(frame, false);
+    const message = decodeControl(frame) as FromActor;
+    const actor = frame.src;
+    if (message.type === "report") return this.io.event({ ...message, from: actor });
+    if (this.isExpelled) return;
+    switch (message.type) {
+      case "returned":
+        this.membership.returned.add(actor);
+        this.returning.push(actor);
+        this.needsReview = true;
+        return this.io.schedule();
+      case "revoke":
+        return this.notices.publish({ type: "revoked", context: message.context });
+      case "vote":
+        return this.agreements.vote(
+          actor,
+          message.series,
+          message.seq,
+          message.vote,
+          message.roster,
+        );
+      case "abstain":
+        return this.agreements.abstain(actor, message.series, message.below, message.roster);
+    }
+  }
+
+  /** A thread of this node has ended, and all it wrote has been given to `fromActor`. */
+  actorDied(actor: ActorId): void {
+    if (!this.actors.delete(actor) || this.isExpelled) return;
+    if (this.returning.includes(actor)) this.catchUp();
+    this.publishEnding("died", [actor]);
+  }
+
+  /** Throws if the packet is malformed. */
+  fromWire(via: NodeId, packet: Uint8Array): void {
+    if (!this.isExpelled) this.router.receive(via, packet);
+  }
+
+  /** Returns whether the notice may be passed on. */
+  fromGossip(via: NodeId, notice: Notice): boolean {
+    if (this.isExpelled || this.membership.deadNodes.has(via)) return false;
+    this.notices.learn(notice);
+    return true;
+  }
+
+  opened(node: NodeId): void {
+    if (!this.isExpelled) this.router.opened(node);
+  }
+
+  closed(node: NodeId): void {
+    this.router.closed(node);
+    if (!this.membership.nodes.includes(node)) return;
+    this.detector.doubt(node);
+    // Not at once: if the node was killed, the dial would only slow down the recovery.
+    this.broken.add(node);
+    this.io.schedule();
+  }
+
+  /** Admits a node to an open job. Until the next redraw, this node keeps it informed. */
+  admit(node: NodeId, addresses: string[]): void {
+    this.notices.publish({ type: "joined", node, addresses });
+    if (node !== this.id) this.notices.addNeighbour(node);
+  }
+
+  /** Tells everyone of a death. */
+  declareDead(node: NodeId, confirmed: boolean): void {
+    if (this.isNews(node, confirmed)) this.notices.publish({ type: "nodeDied", node, confirmed });
+  }
+
+  /** Takes note of a death that others are told of too. The log still passes it on. */
+  learnDeath(node: NodeId, confirmed: boolean): void {
+    if (this.isNews(node, confirmed)) this.notices.learn({ type: "nodeDied", node, confirmed });
+  }
+
+  /** Says goodbye, behind all that this node has sent. The process must then end. */
+  leave(): void {
+    this.catchUp();
+    const notices: Notice[] = [{ type: "nodeDied", node: this.id, confirmed: true }];
+    const told = [
+      ...binomialNeighbours(this.membership.nodes, this.id),
+      ...this.router.unsettled(),
+    ];
+    for (const node of new Set(told)) this.send(node, { type: "notices", notices }, false);
+  }
+
+  /** Sends a report of any size to other nodes' main threads. Reports arrive in order. */
+  tell(nodes: Iterable<NodeId>, report: unknown): void {
+    const whole = toBytes(report);
+    for (const node of nodes) {
+      for (let offset = 0; offset < whole.length; offset += CHUNK_BYTES) {
+        const bytes = whole.subarray(offset, offset + CHUNK_BYTES);
+        this.send(node, { type: "part", offset, total: whole.length, bytes }, false);
+      }
+    }
+  }
+
+  /** Passes news to this node's actors. */
+  inform(news: ToActor, actors: Iterable<ActorId> = this.actors): void {
+    const frame = controlFrame(actorId(this.id), 0, news);
+    for (const dst of actors) if (this.actors.has(dst)) this.io.deliver({ ...frame, dst });
+  }
+
+  /** Call once a heartbeat. */
+  tick(nowMs: number): void {
+    if (this.isExpelled) return;
+    this.router.tick();
+    this.detector.tick(nowMs, this.router.unsettled());
+    this.agreements.tick();
+    const isCalm = ++this.ticksSinceJoin > 2 || ++this.ticksSinceRedraw >= REDRAW_TICKS;
+    if (this.drawnFor !== this.membership.nodes && isCalm) this.redraw();
+  }
+
+  catchUp(): void {
+    if (this.isExpelled) return;
+    if (this.returning.length > 0) this.publishEnding("returned", this.returning.splice(0));
+    this.notices.catchUp();
+    for (const node of this.broken) this.router.ping(node);
+    this.broken.clear();
+  }
+
+  flush(): void {
+    // Agreements cause some of the changes that they must react to, so they react here.
+    while (this.needsReview && !this.isExpelled) {
+      this.needsReview = false;
+      this.agreements.review();
+    }
+    if (!this.isExpelled) this.router.flush();
+  }
+
+  private isNews(node: NodeId, confirmed: boolean): boolean {
+    const known = this.membership.deadNodes.get(node);
+    return !this.isExpelled && (known === undefined || (confirmed && !known));
+  }
+
+  private redraw(): void {
+    this.drawnFor = this.membership.nodes;
+    this.ticksSinceRedraw = 0;
+    const neighbours = binomialNeighbours(this.drawnFor, this.id);
+    this.io.setNeighbours(neighbours);
+    this.notices.setNeighbours(neighbours);
+  }
+
+  private frameTo(node: NodeId, message: NodeMessage): Frame {
+    return controlFrame(actorId(this.id), actorId(node), message);
+  }
+
+  private send(node: NodeId, message: NodeMessage, isUrgent = true): void {
+    this.router.send(this.frameTo(node, message), isUrgent);
+  }
+
+  private fromNode(frame: Frame, from: NodeId): void {
+    if (this.isExpelled || this.membership.deadNodes.has(from)) return;
+    if (seatOf(frame.dst) !== 0) {
+      if (this.actors.has(frame.dst) && frame.kind !== Kind.Control) this.io.deliver(frame);
+      return;
+    }
+    const message = decodeControl(frame) as NodeMessage;
+    switch (message.type) {
+      case "poll":
+      case "sighting":
+        return this.detector.receive(from, message);
+      case "notices":
+        return message.notices.forEach((notice) => this.notices.learn(notice));
+      case "marker":
+        return this.endings.marker(message.key);
+      case "part": {
+        const { offset, total, bytes } = message;
+        if (offset === 0) this.reports.set(from, new Uint8Array(total));
+        const whole = this.reports.get(from)!;
+        whole.set(bytes, offset);
+        if (offset + bytes.length < total) return;
+        this.reports.delete(from);
+        return this.io.event({ type: "report", from: frame.src, report: fromBytes(whole) });
+      }
+      default:
+        return this.agreements.receive(from, message);
+    }
+  }
+
+  private publishEnding(type: Ending["type"], actors: ActorId[]): void {
+    const ending: Ending = { type, actors, behind: this.router.withDataUnderWay() };
+    const marker = { type: "marker", key: keyOf(ending) } as const;
+    for (const node of ending.behind) this.send(node, marker, false);
+    this.notices.publish(ending);
+  }
+
+  private apply(notice: Notice): void {
+    if (this.isExpelled) return;
+    this.needsReview = true;
+    switch (notice.type) {
+      case "nodeDied":
+        return this.bury(notice.node, notice.confirmed);
+      case "revoked":
+        this.membership.revoked.add(notice.context);
+        return this.inform(notice);
+      case "joined":
+        if (this.membership.add(notice.node)) this.ticksSinceJoin = 0;
+        if (!this.membership.deadNodes.has(notice.node)) this.io.event(notice);
+        return;
+      default:
+        if (!this.membership.deadNodes.has(nodeOf(notice.actors[0]))) this.endings.add(notice);
+    }
+  }
+
+  private applyEnding({ type, actors }: Ending): void {
+    this.needsReview = true;
+    const { returned, deadActors } = this.membership;
+    for (const actor of actors) (type === "returned" ? returned : deadActors).add(actor);
+    this.inform(type === "returned" ? { type, actors } : { type, actor: actors[0] });
+  }
+
+  private bury(node: NodeId, confirmed: boolean): void {
+    if (node === this.id) return this.expel();
+    if (!this.membership.bury(node, confirmed)) return;
+    this.detector.forget(node);
+    this.reports.delete(node);
+    this.router.forget(node);
+    this.io.event({ type: "nodeDied", node, confirmed });
+    this.inform({ type: "nodeDied", node });
+    this.endings.forget(node);
+  }
+
+  private setReach(node: NodeId, reachable: boolean): void {
+    if (reachable) this.membership.unreachable.delete(node);
+    else this.membership.unreachable.add(node);
+    this.inform({ type: "reach", node, reachable });
+    this.io.event({ type: "reach", node, reachable });
+  }
+
+  private expel(): void {
+    if (this.isExpelled) return;
+    this.isExpelled = true;
+    this.io.event({ type: "expelled" });
+    this.inform({ type: "expelled" });
+  }
+}

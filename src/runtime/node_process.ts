@@ -1,0 +1,104 @@
+import { type ChildProcess, spawn } from "node:child_process";
+import process from "node:process";
+import { fileURLToPath } from "node:url";
+import { fromBytes, toBytes } from "../wire/codec.ts";
+import { denoArguments } from "./modules.ts";
+import { Lines } from "./thread_output.ts";
+
+/** Where whole lines of the nodes' output go. */
+export interface Output {
+  stdout(lines: Uint8Array): void;
+  stderr(lines: Uint8Array): void;
+}
+
+/** Blocks while the reader is slow, which in turn holds up the ranks that print. */
+export function writeAll(stream: "stdout" | "stderr", bytes: Uint8Array): void {
+  try {
+    for (let at = 0; at < bytes.length;) at += Deno[stream].writeSync(bytes.subarray(at));
+  } catch (error) {
+    if (!(error instanceof Deno.errors.BrokenPipe)) throw error;
+  }
+}
+
+export const STANDARD_OUTPUT: Output = {
+  stdout: (lines) => writeAll("stdout", lines),
+  stderr: (lines) => writeAll("stderr", lines),
+};
+
+export interface NodeProcessOptions<In> {
+  entry: URL;
+  /** The user's module, whose import map the process needs. */
+  module?: string;
+  /** A command that runs the rest of its arguments, such as `ip netns exec NAME`. */
+  wrapper?: readonly string[];
+  env?: Record<string, string>;
+  readsStdin?: boolean;
+  output: Output;
+  message(message: In): void;
+  exited(reason: string): void;
+}
+
+/** A rank may have left a child of its own holding the pipes. */
+const OUTPUT_GRACE_MS = 500;
+
+/** A supervisor's handle on one node. */
+export class NodeProcess<In, Out> {
+  /** Resolves when the process has ended and its output has been passed on. */
+  readonly closed: Promise<void>;
+  isAlive = true;
+  private readonly child: ChildProcess;
+
+  constructor(options: NodeProcessOptions<In>) {
+    const { entry, module, wrapper = [], env, readsStdin, output } = options;
+    const deno = [process.execPath, ...denoArguments(module), fileURLToPath(entry)];
+    const [command, ...args] = [...wrapper, ...deno];
+    const { SKEIN_INVITE: _secret, ...inherited } = process.env;
+    const child = this.child = spawn(command, args, {
+      stdio: [readsStdin ? "inherit" : "ignore", "pipe", "pipe", "ipc"],
+      serialization: "advanced",
+      env: { ...inherited, ...env, DENO_NO_UPDATE_CHECK: "1" },
+    });
+    const drained = (["stdout", "stderr"] as const).map((name) =>
+      new Promise<void>((resolve) => {
+        const lines = new Lines(output[name]);
+        child[name]!.on("data", (bytes) => lines.write(bytes));
+        child[name]!.on("close", () => resolve(lines.flush()));
+      })
+    );
+    child.on("message", (bytes: Uint8Array) => options.message(fromBytes(bytes) as In));
+    this.closed = new Promise((resolve) => {
+      const end = (reason: string): void => {
+        if (!this.isAlive) return;
+        this.isAlive = false;
+        options.exited(reason);
+        const timer = setTimeout(() => {
+          child.stdout?.destroy();
+          child.stderr?.destroy();
+          resolve();
+        }, OUTPUT_GRACE_MS);
+        Promise.all(drained).then(() => resolve(clearTimeout(timer)));
+      };
+      child.on(
+        "error",
+        (error) => child.pid === undefined && end(`could not start: ${error.message}`),
+      );
+      child.on("exit", (status, signal) => {
+        end(signal ? `was killed by ${signal}` : `exited with status ${status}`);
+      });
+    });
+  }
+
+  send(message: Out): void {
+    if (this.isAlive && this.child.connected) this.child.send(toBytes(message), () => {});
+  }
+
+  kill(): Promise<void> {
+    try {
+      // `child.kill` ignores any signal after the first.
+      if (this.isAlive && this.child.pid !== undefined) process.kill(this.child.pid, "SIGKILL");
+    } catch {
+      // It has just ended by itself.
+    }
+    return this.closed;
+  }
+}

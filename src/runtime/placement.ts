@@ -1,0 +1,94 @@
+/** Turns the options of `launch` and `simulate` into a plan of which rank runs where. */
+import { zonesFromRoundTrips } from "../collectives/zones.ts";
+import { checkInteger, show } from "../wire/errors.ts";
+import { MAX_RANKS_PER_NODE } from "../wire/limits.ts";
+import type { WorldPlan } from "./rank.ts";
+
+/** One node of a job. */
+export interface NodePlacement {
+  /** Its ranks. Give this for all nodes or for none; by default ranks go to nodes in blocks. */
+  ranks?: readonly number[];
+  /** Nodes with the same name count as one host. By default all do. */
+  host?: string;
+  /** Nodes with the same name are in one zone. By default zones come from round trips. */
+  zone?: string;
+}
+
+export const MAX_RANKS = 65_535;
+
+/** The bucket of item `index`, when `items` go to `buckets` in blocks that differ by at most one. */
+export function blockOf(index: number, items: number, buckets: number): number {
+  return Math.floor(index * buckets / items);
+}
+
+export function toPlacements<T extends NodePlacement>(nodes: number | readonly T[]): Partial<T>[] {
+  const length = Array.isArray(nodes) ? nodes.length : nodes;
+  checkInteger("The number of nodes", length, 1, MAX_RANKS);
+  return Array.isArray(nodes) ? nodes : Array.from({ length: length as number }, () => ({}));
+}
+
+/** The number of ranks that the nodes list, if they list any. */
+export function listedRanks(nodes: readonly NodePlacement[]): number | undefined {
+  return nodes.some((node) => node.ranks)
+    ? nodes.flatMap((node) => node.ranks ?? []).length
+    : undefined;
+}
+
+export function plan(ranks: number, nodes: readonly NodePlacement[]): WorldPlan {
+  checkInteger("The number of ranks", ranks, 1, MAX_RANKS);
+  if (nodes.length > ranks) {
+    throw new RangeError(
+      `Cannot spread ${ranks} ranks over ${nodes.length} nodes: each needs a rank`,
+    );
+  }
+  const nodeOfRank = Array.from({ length: ranks }, (_, rank) => blockOf(rank, ranks, nodes.length));
+  if (listedRanks(nodes) !== undefined) {
+    const listed = nodes.flatMap((node) => node.ranks ?? []).sort((a, b) => a - b);
+    const isComplete = listed.length === ranks && listed.every((rank, at) => rank === at);
+    if (!isComplete || nodes.some((node) => !node.ranks?.length)) {
+      throw new RangeError(
+        `Every node must list ranks, and all together 0 to ${ranks - 1} once each`,
+      );
+    }
+    nodes.forEach((node, id) => node.ranks!.forEach((rank) => nodeOfRank[rank] = id));
+  }
+  const most = Math.max(
+    ...[...Map.groupBy(nodeOfRank, (node) => node).values()].map((on) => on.length),
+  );
+  if (most > MAX_RANKS_PER_NODE) {
+    throw new RangeError(
+      `Cannot put ${most} ranks on one node: it holds ${MAX_RANKS_PER_NODE}. Use more nodes`,
+    );
+  }
+  return { nodeOfRank, hostOfNode: numbered(nodes, "host"), zoneOfNode: numbered(nodes, "zone") };
+}
+
+/** For each node, the first node that has the same name. */
+function numbered(nodes: readonly NodePlacement[], key: "host" | "zone"): number[] {
+  const firsts = new Map<string | undefined, number>();
+  return nodes.map(({ [key]: name }, id) => {
+    if (name !== undefined && typeof name !== "string") {
+      throw new TypeError(`A ${key} must be a name, not ${show(name)}`);
+    }
+    if (!firsts.has(name)) firsts.set(name, id);
+    return firsts.get(name)!;
+  });
+}
+
+/** One node of each host, if zones are to be found by measuring round trips between them. */
+export function surveyors(nodes: readonly NodePlacement[], { hostOfNode }: WorldPlan): number[] {
+  const firsts = [...new Set(hostOfNode)];
+  return firsts.length > 1 && nodes.every((node) => node.zone === undefined) ? firsts : [];
+}
+
+/** The plan, with zones from the round trips between the `surveyors`. */
+export function withMeasuredZones(
+  world: WorldPlan,
+  nodes: number[],
+  roundTripMs: (from: number, to: number) => number,
+): WorldPlan {
+  if (nodes.length === 0) return world;
+  const zones = zonesFromRoundTrips(nodes.length, (a, b) => roundTripMs(nodes[a], nodes[b]));
+  const zoneOfHost = new Map(nodes.map((node, at) => [node, zones[at]]));
+  return { ...world, zoneOfNode: world.hostOfNode.map((host) => zoneOfHost.get(host)!) };
+}

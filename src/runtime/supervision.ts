@@ -1,0 +1,55 @@
+/** What the supervisors of programs and of pools have in common. */
+import { workerData } from "node:worker_threads";
+import { show } from "../wire/errors.ts";
+import { DEFAULT_FAILURE_TIMEOUT_MS, MIN_FAILURE_TIMEOUT_MS } from "../wire/limits.ts";
+import type { Output } from "./node_process.ts";
+
+const MAX_DURATION_MS = 2 ** 30;
+
+export function checkDuration(name: string, ms: unknown, leastMs: number): number {
+  if (typeof ms === "number" && ms >= leastMs && ms <= MAX_DURATION_MS) return ms;
+  const Kind = typeof ms === "number" ? RangeError : TypeError;
+  throw new Kind(`${name} must be from ${leastMs} ms to 12 days, not ${show(ms)} ms`);
+}
+
+export function checkTimeout(ms: unknown = DEFAULT_FAILURE_TIMEOUT_MS): number {
+  return checkDuration("The failure timeout", ms, MIN_FAILURE_TIMEOUT_MS);
+}
+
+export function checkArgs(args: unknown = []): string[] {
+  if (Array.isArray(args) && args.every((arg) => typeof arg === "string")) return [...args];
+  throw new TypeError(`"args" must be an array of strings, not ${show(args)}`);
+}
+
+/** A module that starts a job whenever it is imported would start jobs without end. */
+export function checkNotNested(call: string): void {
+  if (workerData?.outputLock === undefined) return;
+  throw new TypeError(`${call}() was called inside a job. Put it under "if (import.meta.main)"`);
+}
+
+/** Text from elsewhere, made safe for one line of a terminal. */
+export function printable(text: string): string {
+  return text.replace(
+    /[\p{Cc}\u2028-\u202e]/gu,
+    (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
+}
+
+export function notify(output: Output, line: string): void {
+  output.stderr(new TextEncoder().encode(`skein: ${printable(line)}\n`));
+}
+
+/** Calls `strike` about every `meanMs`. Returns a function that stops it. */
+export function startChaos(meanMs: number, strike: () => void): () => void {
+  const next = (): ReturnType<typeof setTimeout> =>
+    setTimeout(() => {
+      timer = next();
+      strike();
+    }, meanMs * (0.75 + Math.random() / 2));
+  let timer = next();
+  return () => clearTimeout(timer);
+}
+
+export function pickOne<T>(items: T[]): T | undefined {
+  return items[Math.floor(Math.random() * items.length)];
+}

@@ -1,0 +1,37 @@
+import type { NodeId } from "../wire/ids.ts";
+
+/** The first round trip includes the handshake, and any may be delayed: the least counts. */
+const ROUNDS = 12;
+
+/** Measures round trips to other nodes, from which hosts are sorted into zones. */
+export class Survey {
+  private readonly waiting = new Map<NodeId, () => void>();
+
+  constructor(
+    private readonly tell: (node: NodeId, message: "ask" | "answer") => void,
+    private readonly timeoutMs: number,
+  ) {}
+
+  /** Infinity for a node that does not answer. */
+  measure(nodes: NodeId[]): Promise<number[]> {
+    return Promise.all(nodes.map(async (node) => {
+      const deadline = Promise.withResolvers<"late">();
+      const timer = setTimeout(() => deadline.resolve("late"), this.timeoutMs);
+      let leastMs = Infinity;
+      for (let round = 0; round < ROUNDS; round++) {
+        const startMs = performance.now();
+        const answer = new Promise<void>((resolve) => this.waiting.set(node, resolve));
+        this.tell(node, "ask");
+        if (await Promise.race([answer, deadline.promise]) === "late") break;
+        leastMs = Math.min(leastMs, performance.now() - startMs);
+      }
+      clearTimeout(timer);
+      return leastMs;
+    }));
+  }
+
+  receive(from: NodeId, message: unknown): void {
+    if (message === "ask") this.tell(from, "answer");
+    else this.waiting.get(from)?.();
+  }
+}

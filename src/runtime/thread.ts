@@ -1,0 +1,58 @@
+/** What every actor's thread does first. */
+import process from "node:process";
+import { parentPort, workerData } from "node:worker_threads";
+import { Actor } from "../actors/actor.ts";
+import { RingPort } from "../transport/ring_port.ts";
+import type { ActorId } from "../wire/ids.ts";
+import { captureOutput } from "./thread_output.ts";
+
+export interface ThreadData<T> {
+  id: ActorId;
+  rings: SharedArrayBuffer[];
+  outputLock: SharedArrayBuffer;
+  /** Whether the thread has a core to itself, and so may poll while it waits. */
+  spins: boolean;
+  /** Put before each line of its output. */
+  prefix: string;
+  setup: T;
+}
+
+export class Thread<T> {
+  readonly setup: T;
+  readonly actor: Actor;
+  private readonly port: RingPort;
+  private readonly flushOutput: () => void;
+
+  constructor(budgetBytes: (setup: T) => number) {
+    const { id, rings, outputLock, spins, prefix, setup } = workerData as ThreadData<T>;
+    this.setup = setup;
+    this.port = new RingPort(rings, id, spins);
+    this.actor = new Actor(id, this.port, budgetBytes(setup));
+    this.flushOutput = captureOutput(outputLock, prefix);
+    // Neither a pending `waitAsync` nor a pending import keeps a thread alive.
+    setInterval(() => {}, 2 ** 30);
+  }
+
+  /** Starts to take messages. `onUncaught` is given the exceptions that nothing else catches. */
+  open(onUncaught: (error: unknown) => void): void {
+    process.on("uncaughtException", onUncaught);
+    process.on("unhandledRejection", onUncaught);
+    this.port.open(this.actor);
+  }
+
+  /** The next message that the node posts to this thread, outside the rings. */
+  posted<M>(): Promise<M> {
+    return new Promise((resolve) => parentPort!.once("message", resolve));
+  }
+
+  report(report: unknown): void {
+    this.flushOutput();
+    this.actor.tell({ type: "report", report });
+  }
+
+  exit(): void {
+    this.flushOutput();
+    this.port.close();
+    process.exit(1);
+  }
+}

@@ -1,0 +1,100 @@
+/** Makes a thread's output leave in whole lines, so that threads cannot split each other's. */
+import process from "node:process";
+import { concat } from "../wire/bytes.ts";
+import { MAX_LINE_BYTES } from "../wire/limits.ts";
+
+const NEWLINE = 10;
+const CONSOLE_METHODS = [
+  "log",
+  "info",
+  "debug",
+  "warn",
+  "error",
+  "dir",
+  "table",
+  "trace",
+  "assert",
+  "count",
+  "countReset",
+  "group",
+  "groupCollapsed",
+  "groupEnd",
+  "time",
+  "timeLog",
+  "timeEnd",
+] as const;
+
+/** Holds bytes back until they end in a newline. */
+export class Lines {
+  private held: Uint8Array[] = [];
+  private heldBytes = 0;
+
+  constructor(private readonly emit: (lines: Uint8Array) => void) {}
+
+  write(bytes: Uint8Array): void {
+    const end = bytes.lastIndexOf(NEWLINE) + 1;
+    if (end > 0) {
+      const lines = concat([...this.held, bytes.subarray(0, end)]);
+      this.held = [];
+      this.heldBytes = 0;
+      this.emit(lines);
+    }
+    if (end === bytes.length) return;
+    this.held.push(new Uint8Array(bytes.subarray(end)));
+    this.heldBytes += bytes.length - end;
+    if (this.heldBytes > MAX_LINE_BYTES) this.flush();
+  }
+
+  /** Ends an unfinished line. */
+  flush(): void {
+    if (this.heldBytes > 0) this.write(Uint8Array.of(NEWLINE));
+  }
+}
+
+/** Redirects the console and both standard streams. Returns a function that ends open lines. */
+export function captureOutput(lockBuffer: SharedArrayBuffer, prefix: string): () => void {
+  const lock = new Int32Array(lockBuffer);
+  const encoder = new TextEncoder();
+  const tag = encoder.encode(prefix);
+  const [out, err] = (["stdout", "stderr"] as const).map((name) => {
+    const writeSync = Deno[name].writeSync.bind(Deno[name]);
+    const lines = new Lines((bytes) => {
+      if (tag.length > 0) bytes = tagged(bytes, tag);
+      while (Atomics.compareExchange(lock, 0, 0, 1) !== 0) Atomics.wait(lock, 0, 1);
+      try {
+        for (let at = 0; at < bytes.length;) at += writeSync(bytes.subarray(at));
+      } finally {
+        Atomics.store(lock, 0, 0);
+        Atomics.notify(lock, 0, 1);
+      }
+    });
+    const take = (bytes: Uint8Array): number => (lines.write(bytes), bytes.length);
+    Deno[name].writeSync = take;
+    Deno[name].write = (bytes) => Promise.resolve(take(bytes));
+    const write = (chunk: string | Uint8Array, ...rest: unknown[]): boolean => {
+      take(typeof chunk === "string" ? encoder.encode(chunk) : chunk);
+      const done = rest.at(-1);
+      if (typeof done === "function") queueMicrotask(() => done());
+      return true;
+    };
+    process[name].write = write;
+    return { lines, write };
+  });
+  let replacement: Console | undefined;
+  for (const method of CONSOLE_METHODS) {
+    console[method] = (...args: unknown[]): void => {
+      const streams = { stdout: out, stderr: err, ignoreErrors: false, colorMode: false };
+      replacement ??= new (process.getBuiltinModule("node:console").Console)(streams as never);
+      Reflect.apply(replacement![method], replacement, args);
+    };
+  }
+  return () => [out, err].forEach(({ lines }) => lines.flush());
+}
+
+function tagged(lines: Uint8Array, tag: Uint8Array): Uint8Array {
+  const parts: Uint8Array[] = [];
+  for (let at = 0; at < lines.length;) {
+    parts.push(tag, lines.subarray(at, at = lines.indexOf(NEWLINE, at) + 1));
+  }
+  return concat(parts);
+}
