@@ -145,7 +145,9 @@ export class Mailbox {
     }
   }
 
-  operations(id: number): Operation[] {
+  /** The unfinished operations of one context, or of all. */
+  operations(id?: number): Operation[] {
+    if (id === undefined) return [...this.contexts.values()].flatMap((one) => one.operations());
     return this.contexts.get(id)?.operations() ?? [];
   }
 

@@ -11,6 +11,7 @@ import type { Agreeing } from "./agreeing.ts";
 import type { Channel } from "./channel.ts";
 import { checkKeys } from "./options.ts";
 import { PointToPoint } from "./point_to_point.ts";
+import { never } from "./self.ts";
 
 /** Which rank a collective starts from or ends at. */
 export interface RootOptions {
@@ -145,7 +146,7 @@ export class CollectiveCalls extends PointToPoint {
     undo?: (created: T) => void,
   ): Promise<T> {
     const { channel, agreeing } = this;
-    channel.self.host.step?.(name);
+    if (channel.self.host.step?.(name)) return never();
     channel.actor.port.poll();
     const start = (): Promise<T> => {
       const obstacle = channel.obstacle();

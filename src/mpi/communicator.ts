@@ -11,6 +11,7 @@ import { CollectiveCalls } from "./collective_calls.ts";
 import { type CartesianOptions, Grid } from "./grid.ts";
 import { Group, rollOf } from "./group.ts";
 import { checkKeys, type CommunicatorOptions, OPTION_NAMES, settle } from "./options.ts";
+import { never } from "./self.ts";
 
 const MAX_INTEGER = Number.MAX_SAFE_INTEGER;
 
@@ -120,7 +121,7 @@ export class Communicator extends CollectiveCalls {
     } catch (error) {
       return this.channel.self.misuse(error);
     }
-    return new Promise(ignore);
+    return never();
   }
 
   /**
@@ -195,7 +196,7 @@ export class Communicator extends CollectiveCalls {
   }
 
   #agreement<T>(name: string, start: () => Promise<T>): Promise<T> {
-    this.channel.self.host.step?.(name);
+    if (this.channel.self.host.step?.(name)) return never();
     this.channel.actor.port.poll();
     const promise = start();
     promise.catch(ignore);

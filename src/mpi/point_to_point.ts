@@ -15,6 +15,7 @@ import {
   RequestedReceive,
   type Status,
 } from "./receiving.ts";
+import { never } from "./self.ts";
 
 /** Where a message goes. */
 export interface SendOptions {
@@ -139,7 +140,7 @@ export class PointToPoint {
     } catch (error) {
       return this.channel.self.misuse(error);
     }
-    this.channel.self.host.step?.("sendrecv");
+    if (this.channel.self.host.step?.("sendrecv")) return never();
     receive?.start();
     const nothing = { data: undefined as T, source: -1, tag: 0, blank: true } as const;
     const sending = send === undefined ? DONE : this.#start(send, options.dest!);
@@ -221,7 +222,7 @@ export class PointToPoint {
       return this.channel.self.misuse(error);
     }
     receive.peeks = call === "probe";
-    this.channel.self.host.step?.(call);
+    if (this.channel.self.host.step?.(call)) return never();
     receive.start();
     return receive.promise;
   }
@@ -235,7 +236,7 @@ export class PointToPoint {
       return this.channel.self.misuse(error);
     }
     send.synchronous = synchronous;
-    this.channel.self.host.step?.("send");
+    if (this.channel.self.host.step?.("send")) return never();
     return this.#start(send, options.dest);
   }
 

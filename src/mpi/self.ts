@@ -12,8 +12,13 @@ export interface RankHost {
   abort(exitCode: number): void;
   /** The program has polled. Only the simulator cares. */
   polled?(): void;
-  /** The program is starting an operation. Only the simulator cares. */
-  step?(call: string): void;
+  /** The program is starting a call. The simulator returns true if it has killed the rank. */
+  step?(call: string): boolean;
+}
+
+/** What a call gives a rank that is dead. */
+export function never(): Promise<never> {
+  return new Promise(() => {});
 }
 
 /** A rejected promise that knows whether anyone has looked at it. */

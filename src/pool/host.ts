@@ -10,6 +10,7 @@ import {
   checkTimeout,
   notify,
   pickOne,
+  shellWord,
   startChaos,
 } from "../runtime/supervision.ts";
 import { LOOPBACK, splitMultiaddr, toMultiaddr, withPort } from "../transport/address.ts";
@@ -280,8 +281,4 @@ function sizes(options: RunJobOptions): { workers: number; nodes: number } {
     nodes,
     workers: checkInteger("The number of workers", options.workers ?? usual, 0, most),
   };
-}
-
-function shellWord(text: string): string {
-  return /^[\w./@%+=:,-]+$/.test(text) ? text : `'${text.replaceAll("'", `'\\''`)}'`;
 }

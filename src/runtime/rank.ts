@@ -5,7 +5,7 @@ import { Channel } from "../mpi/channel.ts";
 import { Communicator } from "../mpi/communicator.ts";
 import type { Settings } from "../mpi/options.ts";
 import { Roll } from "../mpi/roll.ts";
-import { type RankHost, Self } from "../mpi/self.ts";
+import { never, type RankHost, Self } from "../mpi/self.ts";
 import { type ActorId, actorId, nodeOf, WORLD_CONTEXT } from "../wire/ids.ts";
 import { ExpelledError, NoQuorumError, show, stackOf } from "../wire/errors.ts";
 
@@ -96,7 +96,7 @@ export class Rank {
       sleep: (ms) => new Promise((resolve) => host.later(ms, resolve)),
       crash: () => {
         host.die("it called crash()");
-        return new Promise(() => {});
+        return never();
       },
     };
     try {

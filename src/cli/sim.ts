@@ -1,0 +1,62 @@
+import { locate } from "../runtime/modules.ts";
+import { NodeProcess, STANDARD_OUTPUT } from "../runtime/node_process.ts";
+import type { SimOptions } from "../sim/options.ts";
+import { Simulation } from "../sim/simulation.ts";
+import { checkInteger } from "../wire/errors.ts";
+import type { Kill } from "./arguments.ts";
+import { nodesInZones, type RunFlags } from "./run.ts";
+import { complain, onSignals } from "./terminal.ts";
+
+export interface SimFlags extends RunFlags {
+  seed?: number;
+  seeds?: number;
+  kills?: number;
+  kill?: Kill[];
+  explore?: boolean;
+  trace?: string;
+}
+
+export interface SimRequest {
+  program: string;
+  options: SimOptions;
+  flags: SimFlags;
+}
+
+/** The simulation runs in a process of its own, which has the program's import map. */
+export function prepareSim(
+  program: string,
+  args: string[],
+  flags: SimFlags,
+): () => Promise<number> {
+  const { module } = locate(program);
+  const options: SimOptions = {
+    ranks: flags.ranks,
+    nodes: nodesInZones(flags.nodes, flags.zone),
+    seed: flags.seed,
+    args,
+    failureTimeoutMs: flags.failureTimeout,
+    partitions: flags.partitions,
+    faults: (flags.kill ?? []).map(({ rank, step }) => ({ type: "crash", rank, at: { step } })),
+    trace: flags.trace !== undefined,
+  };
+  checkInteger("--kills", flags.kills ?? 0, 0, new Simulation(options).world.actors.length);
+  checkInteger("--seeds", flags.seeds ?? 1, 1, 2 ** 31);
+  return async () => {
+    let status: number | undefined;
+    const child = new NodeProcess<number, SimRequest>({
+      entry: new URL("./sim_process.ts", import.meta.url),
+      module,
+      output: STANDARD_OUTPUT,
+      message: (exitCode) => end(exitCode),
+      exited: (reason) => status === undefined && complain(`the simulation ${reason}`),
+    });
+    const end = (exitCode: number): void => {
+      status ??= exitCode;
+      child.kill();
+    };
+    onSignals({ interrupt: () => end(130), terminate: () => end(143) });
+    child.send({ program, options, flags });
+    await child.closed;
+    return status ?? 1;
+  };
+}

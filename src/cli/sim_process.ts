@@ -1,0 +1,79 @@
+/** The entry point of the process in which `skein sim` simulates. */
+import { writeFileSync } from "node:fs";
+import { Supervised } from "../runtime/supervised.ts";
+import { seededRandom } from "../sim/clock.ts";
+import type { Fault } from "../sim/faults.ts";
+import { type SimOptions, type SimRun, SimulationError } from "../sim/options.ts";
+import { replayHint } from "../sim/replay.ts";
+import { attempt, explore } from "../sim/simulate.ts";
+import { JobFailedError, messageOf } from "../wire/errors.ts";
+import type { SimRequest } from "./sim.ts";
+import { complain } from "./terminal.ts";
+
+const supervisor = new Supervised<SimRequest, number>(serve);
+
+async function serve(request: SimRequest): Promise<void> {
+  const status = await run(request).catch((error) => {
+    complain(messageOf(error));
+    if (error instanceof SimulationError) saveTrace(error.run, request.flags.trace);
+    return error instanceof JobFailedError ? error.exitCode : 1;
+  });
+  supervisor.send(status);
+}
+
+async function run({ program, options, flags }: SimRequest): Promise<number> {
+  const { seeds = 1, kills = 0 } = flags;
+  let runs = 0;
+  for (let seed = options.seed ?? 0, end = seed + seeds; seed < end; seed++) {
+    const seeded = { ...options, seed, quiet: seeds > 1 || flags.explore === true };
+    const faults = [...options.faults ?? [], ...await randomKills(program, seeded, kills)];
+    if (flags.explore) {
+      runs += (await explore(program, { ...seeded, faults })).runs;
+      continue;
+    }
+    const { run, error, doubt } = await attempt(program, { ...seeded, faults });
+    if (error !== undefined) throw error;
+    runs++;
+    if (seeds > 1 && seed + 1 < end) continue;
+    if (!saveTrace(run, flags.trace)) return 1;
+    if (seeds > 1) break;
+    summarize(run);
+    if (doubt === undefined) return 0;
+    complain(`${doubt}\n${replayHint(program, { ...seeded, faults })}`);
+    return 3;
+  }
+  complain(`${runs} runs: no deadlock and no exception`);
+  return 0;
+}
+
+/** Distinct ranks, each at one of the steps that it takes in a run without these kills. */
+async function randomKills(program: string, options: SimOptions, count: number): Promise<Fault[]> {
+  if (count === 0) return [];
+  const { steps } = (await attempt(program, { ...options, quiet: true })).run;
+  const random = seededRandom(options.seed!, 2 ** 20);
+  const ranks = [...steps.keys()];
+  return Array.from({ length: count }, () => {
+    const [rank] = ranks.splice(Math.floor(random() * ranks.length), 1);
+    return { type: "crash", rank, at: { step: Math.floor(random() * steps[rank]) } };
+  });
+}
+
+function summarize({ outcomes, timeMs, counts: { messages, steps, crossings } }: SimRun): void {
+  for (const outcome of outcomes) {
+    if (outcome.status === "lost") complain(`rank ${outcome.rank} was lost: ${outcome.reason}`);
+  }
+  complain(
+    `${timeMs.toFixed(3)} ms of virtual time; ${messages} messages in ${steps} steps, ` +
+      `${crossings.node} between nodes and ${crossings.zone} between zones`,
+  );
+}
+
+function saveTrace({ trace }: SimRun, path: string | undefined): boolean {
+  try {
+    if (path !== undefined) writeFileSync(path, JSON.stringify(trace));
+    return true;
+  } catch (error) {
+    complain(`Cannot write the trace: ${messageOf(error)}`);
+    return false;
+  }
+}

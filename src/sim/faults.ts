@@ -1,0 +1,125 @@
+import { checkChoice, checkInteger, show } from "../wire/errors.ts";
+import type { Machine } from "./machine.ts";
+
+/**
+ * When a fault strikes: at a virtual time in milliseconds; just before a rank's step (its calls
+ * and the messages of its collectives, counted from 0); or just before the nth packet between nodes.
+ */
+export type Moment = number | { rank?: number; step: number } | { packet: number };
+
+/** Something that goes wrong. One with `forMs` is undone after that long, and by default never. */
+export type Fault =
+  /** A rank's thread ends. A `step` without a rank is one of its own. */
+  | { type: "crash"; rank: number; at: Moment }
+  /** A node's process is killed, and its supervisor confirms that. */
+  | { type: "kill"; node: number; at: Moment }
+  /** A node stands still, as under SIGSTOP or when its host has lost power. */
+  | { type: "freeze"; node: number; at: Moment; forMs?: number }
+  /** These nodes are cut off from the rest. */
+  | { type: "partition"; nodes: readonly number[]; at: Moment; forMs?: number }
+  /** Nothing passes between two nodes, or with `oneWay` from the first to the second. */
+  | {
+    type: "cut";
+    between: readonly [number, number];
+    oneWay?: boolean;
+    at: Moment;
+    forMs?: number;
+  }
+  /** Traffic between two nodes takes longer. */
+  | { type: "delay"; between: readonly [number, number]; byMs: number; at: Moment; forMs?: number }
+  /** The connection between two nodes breaks, and what was on its way is lost. */
+  | { type: "reset"; between: readonly [number, number]; at: Moment };
+
+export interface Victims {
+  crash(rank: number): void;
+  kill(node: number): void;
+  struck(fault: Fault): void;
+}
+
+/** Makes faults strike at their moments. */
+export class Injector {
+  /** Timed faults and repairs that are still to come. */
+  pending = 0;
+  /** When a fault last struck or was undone. */
+  lastChangeMs = 0;
+  private readonly triggered = new Map<string, Fault[]>();
+
+  constructor(private readonly machine: Machine, private readonly victims: Victims) {}
+
+  add(fault: Fault): void {
+    const { at } = fault;
+    if (typeof at === "number") return this.schedule(at, () => this.strike(fault));
+    const key = "packet" in at ? `packet ${at.packet}` : `${stepRank(fault)} ${at.step}`;
+    this.triggered.set(key, [...this.triggered.get(key) ?? [], fault]);
+  }
+
+  reach(what: number | "packet", count: number): void {
+    if (this.triggered.size === 0) return;
+    for (const fault of this.triggered.get(`${what} ${count}`) ?? []) this.strike(fault);
+  }
+
+  private schedule(atMs: number, work: () => void): void {
+    this.pending++;
+    this.machine.clock.at(atMs, () => {
+      this.pending--;
+      work();
+    });
+  }
+
+  private strike(fault: Fault): void {
+    this.victims.struck(fault);
+    this.apply(fault, 1);
+    if ("forMs" in fault && Number.isFinite(fault.forMs)) {
+      this.schedule(this.machine.clock.nowMs + fault.forMs!, () => this.apply(fault, -1));
+    }
+  }
+
+  private apply(fault: Fault, sign: number): void {
+    const { network, nodes, clock } = this.machine;
+    this.lastChangeMs = clock.nowMs;
+    if (fault.type === "crash") return this.victims.crash(fault.rank);
+    if (fault.type === "kill") return this.victims.kill(fault.node);
+    if (fault.type === "freeze") return nodes[fault.node].freeze(sign);
+    if (fault.type === "reset") return network.reset(...fault.between);
+    const pairs = fault.type === "partition"
+      ? fault.nodes.flatMap((a) =>
+        [...nodes.keys()].filter((b) => !fault.nodes.includes(b)).map((b) => [a, b])
+      )
+      : [fault.between];
+    for (const [a, b] of pairs) {
+      const ways = fault.type === "cut" && fault.oneWay ? [[a, b]] : [[a, b], [b, a]];
+      for (const [from, to] of ways) {
+        if (fault.type === "delay") network.delay(from, to, sign * fault.byMs);
+        else network.cut(from, to, sign);
+      }
+    }
+  }
+}
+
+function stepRank(fault: Fault): number | undefined {
+  return (fault.at as { rank?: number }).rank ?? (fault.type === "crash" ? fault.rank : undefined);
+}
+
+/** A fault that could never strike would make a test pass without testing anything. */
+export function checkFault(fault: Fault, ranks: number, nodes: number): void {
+  const types = ["crash", "kill", "freeze", "partition", "cut", "delay", "reset"];
+  const name = `The ${checkChoice("A fault's type", fault?.type, types)} fault's`;
+  const checkNode = (node: unknown): number => checkInteger(`${name} node`, node, 0, nodes - 1);
+  const checkMs = (key: string, ms: unknown): void => {
+    if (typeof ms === "number" && ms >= 0) return;
+    throw new TypeError(`${name} "${key}" must be a time in milliseconds, not ${show(ms)}`);
+  };
+  if (fault.type === "crash") checkInteger(`${name} rank`, fault.rank, 0, ranks - 1);
+  else if (fault.type === "kill" || fault.type === "freeze") checkNode(fault.node);
+  else if (fault.type === "partition") (fault.nodes ?? [undefined]).forEach(checkNode);
+  else [fault.between?.[0], fault.between?.[1]].forEach(checkNode);
+  if (fault.type === "delay") checkMs("byMs", fault.byMs);
+  if ("forMs" in fault && fault.forMs !== undefined) checkMs("forMs", fault.forMs);
+  const { at } = fault;
+  if (typeof at !== "object" || at === null) checkMs("at", at);
+  else if ("packet" in at) checkInteger(`${name} packet`, at.packet, 0, 2 ** 53);
+  else {
+    checkInteger(`${name} step`, at.step, 0, 2 ** 53);
+    checkInteger(`${name} "at.rank"`, stepRank(fault), 0, ranks - 1);
+  }
+}

@@ -1,0 +1,132 @@
+import process from "node:process";
+import { setImmediate } from "node:timers";
+import type { NodeEvent } from "../runtime/node_core.ts";
+import type { Frame } from "../wire/frame.ts";
+import { type ActorId, actorId, type NodeId, nodeOf } from "../wire/ids.ts";
+import { Clock, seededRandom } from "./clock.ts";
+import { virtualGlobals } from "./globals.ts";
+import { Network } from "./network.ts";
+import type { SimNode, Surroundings } from "./sim_node.ts";
+import type { SimThread } from "./sim_thread.ts";
+
+export interface MachineOptions {
+  seed: number;
+  quiet: boolean;
+  ringMs: number;
+  /** Before jitter. */
+  latencyMs(from: NodeId, to: NodeId): number;
+  event(node: NodeId, event: NodeEvent): void;
+  packet(): void;
+}
+
+/** Each delay is stretched by up to this share, by the seed. */
+const JITTER = 0.25;
+/** The test runner's own timers get a turn after this many events. */
+const EVENTS_PER_TURN = 20_000;
+
+/** The virtual hardware: a clock, a network, nodes and threads, and the loop that drives them. */
+export class Machine implements Surroundings {
+  readonly clock = new Clock();
+  readonly network: Network;
+  readonly nodes: SimNode[] = [];
+  readonly threads = new Map<ActorId, SimThread>();
+  readonly random: () => number;
+  /** When a thread last ran. */
+  lastActiveMs = 0;
+  /** The timers that threads have set, and that have yet to fire. */
+  readonly timers = new Set<{ thread: SimThread | undefined }>();
+  /** The thread whose code is running. */
+  private current: SimThread | undefined;
+  private hasEntered = false;
+
+  constructor(private readonly options: MachineOptions) {
+    this.random = seededRandom(options.seed, -1);
+    this.network = new Network(
+      this.clock,
+      this.nodes,
+      (from, to) => this.jitter(options.latencyMs(from, to)),
+    );
+  }
+
+  ringDelayMs(): number {
+    return this.jitter(this.options.ringMs);
+  }
+
+  deliver(frame: Frame): void {
+    this.threads.get(frame.dst)?.put(actorId(nodeOf(frame.dst)), frame);
+  }
+
+  event(node: NodeId, event: NodeEvent): void {
+    this.options.event(node, event);
+  }
+
+  packet(): void {
+    this.options.packet();
+  }
+
+  enter(thread: SimThread): void {
+    this.current = thread;
+    this.hasEntered = true;
+    this.lastActiveMs = this.clock.nowMs;
+  }
+
+  /** Returns a function that cancels the timer. */
+  startTimer(
+    thread: SimThread | undefined,
+    ms: number,
+    callback: () => void,
+    repeats = false,
+  ): () => void {
+    const timer = { thread };
+    const fire = (): void => {
+      if (!this.timers.has(timer)) return;
+      if (repeats) arm();
+      else this.timers.delete(timer);
+      try {
+        callback();
+      } catch (error) {
+        if (thread === undefined) throw error;
+        thread.onUncaught(error);
+      }
+    };
+    const arm = (): void => this.clock.after(ms || 0, () => thread ? thread.run(fire) : fire());
+    this.timers.add(timer);
+    arm();
+    return () => void this.timers.delete(timer);
+  }
+
+  /** Lets time pass inside a thread that is polling. Other threads cannot go on meanwhile. */
+  stepWithin(thread: SimThread): boolean {
+    const stepped = this.clock.step();
+    this.current = thread;
+    return stepped;
+  }
+
+  /** Runs events until `isOver`. After each one, the code that it woke runs until it waits again. */
+  async run(isOver: () => boolean): Promise<void> {
+    const install = virtualGlobals({
+      nowMs: () => this.clock.nowMs,
+      random: () => (this.current ?? this).random(),
+      startTimer: (ms, callback, repeats) => this.startTimer(this.current, ms, callback, repeats),
+      mayPrint: () => !this.options.quiet && this.current?.isRunning !== false,
+    });
+    for (let goesOn = true; goesOn;) {
+      await new Promise((resolve) => setImmediate(resolve));
+      const restore = install();
+      try {
+        for (let events = 0; events < EVENTS_PER_TURN; events++) {
+          this.hasEntered = false;
+          if (!(goesOn = !isOver() && this.clock.step())) break;
+          // A tick that is queued from a microtask runs only once all microtasks have.
+          if (this.hasEntered) await new Promise((resolve) => process.nextTick(resolve));
+        }
+      } finally {
+        restore();
+      }
+    }
+  }
+
+  private jitter(ms: number): number {
+    return ms * (1 + JITTER * this.random());
+  }
+}

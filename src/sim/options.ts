@@ -1,0 +1,69 @@
+import type { CommunicatorOptions } from "../mpi/options.ts";
+import type { NodePlacement } from "../runtime/placement.ts";
+import type { Outcome } from "../runtime/verdict.ts";
+import { SkeinError } from "../wire/errors.ts";
+import type { Fault } from "./faults.ts";
+import type { Counts, Trace } from "./recorder.ts";
+
+/** One-way delays. The seed stretches each message's by up to a quarter. */
+export interface Latencies {
+  /** Between threads of a node. Default 0.001. */
+  node: number;
+  /** Between nodes of a host. Default 0.1. */
+  host: number;
+  /** Between hosts of a zone. Default 0.5. */
+  zone: number;
+  /** Between zones. Default 10. */
+  world: number;
+}
+
+/** How to simulate a program. The communicator options apply to the world. */
+export interface SimOptions extends CommunicatorOptions {
+  /** Default 4, and at least one for each node. */
+  ranks?: number;
+  /** How many nodes hold the ranks (default 1), or a description of each. */
+  nodes?: number | readonly NodePlacement[];
+  /** Decides delays and `Math.random`. One seed always gives one run. Default 0. */
+  seed?: number;
+  faults?: readonly Fault[];
+  /** Given to every rank as `context.args`. */
+  args?: readonly string[];
+  /** In virtual time. Default 10 000. */
+  failureTimeoutMs?: number;
+  /** The delays at each level, or a function that gives the delay between two nodes. */
+  latencyMs?: Partial<Latencies> | ((from: number, to: number) => number);
+  /** A run fails if it takes more virtual time than this. Default: an hour. */
+  maxTimeMs?: number;
+  /** A run fails if its ranks take more steps than this in all. Default: ten million. */
+  maxSteps?: number;
+  /** Records a trace. Default false. */
+  trace?: boolean;
+  /** Drops what the ranks print to the console. Default false, and true in `explore`. */
+  quiet?: boolean;
+}
+
+/** What happened in a simulation. */
+export interface SimRun<T = unknown> {
+  /** For each rank. In a run that failed, a rank that was still running has none. */
+  outcomes: Outcome<T>[];
+  seed: number;
+  faults: readonly Fault[];
+  /** Virtual time. */
+  timeMs: number;
+  counts: Counts;
+  /** For each rank, how many steps it took: the moments at which a fault can strike it. */
+  steps: number[];
+  /** If it was asked for. */
+  trace?: Trace;
+}
+
+/** A simulated run has hung (`DEADLOCK`), not ended (`ENDLESS`) or failed (`JOB_FAILED`). */
+export class SimulationError extends SkeinError {
+  /** The run. Its seed and faults replay it. */
+  declare readonly run: SimRun;
+
+  constructor(code: string, message: string, run: SimRun) {
+    super(code, message);
+    Object.defineProperty(this, "run", { value: run });
+  }
+}

@@ -1,0 +1,130 @@
+import type { Roll } from "../mpi/roll.ts";
+import type { Frame } from "../wire/frame.ts";
+import { nodeOf } from "../wire/ids.ts";
+import { Queue } from "../wire/queue.ts";
+import type { Clock } from "./clock.ts";
+
+/** What a run cost. A message is one from rank to rank, including those inside collectives. */
+export interface Counts {
+  messages: number;
+  bytes: number;
+  /** The messages that left their node, their host and their zone. */
+  crossings: { node: number; host: number; zone: number };
+  /** The longest chain of messages in which each was sent after the one before had arrived. */
+  steps: number;
+  /** The most zone crossings in any such chain. */
+  zoneSteps: number;
+  /** Batches between nodes, agreements and notices included, but not heartbeats or gossip. */
+  packets: number;
+}
+
+/** In the Trace Event format, which Perfetto opens when it is saved as JSON. */
+export interface Trace {
+  traceEvents: Record<string, unknown>[];
+}
+
+interface Chain {
+  id: number;
+  steps: number;
+  zoneSteps: number;
+}
+
+const MAX_TRACE_EVENTS = 1_000_000;
+const START: Chain = { id: 0, steps: 0, zoneSteps: 0 };
+
+/** Counts the messages of a run, and draws its trace. */
+export class Recorder {
+  counts!: Counts;
+  private chains: Chain[] = [];
+  private readonly underWay = new Map<number, Queue<Chain>>();
+  private readonly events: Trace["traceEvents"] | undefined;
+  private readonly openSlices = new Map<number, Record<string, unknown>>();
+  private lastId = 0;
+
+  constructor(private readonly world: Roll, private readonly clock: Clock, traces: boolean) {
+    this.reset();
+    if (!traces) return;
+    this.events = world.actors.flatMap((actor, tid) => [
+      {
+        ph: "M",
+        name: "process_name",
+        pid: nodeOf(actor) + 1,
+        args: { name: `node ${nodeOf(actor)}` },
+      },
+      {
+        ph: "M",
+        name: "thread_name",
+        pid: nodeOf(actor) + 1,
+        tid: tid + 1,
+        args: { name: `rank ${tid}` },
+      },
+    ]);
+  }
+
+  /** Starts counting afresh. */
+  reset(): void {
+    const crossings = { node: 0, host: 0, zone: 0 };
+    this.counts = { messages: 0, bytes: 0, crossings, steps: 0, zoneSteps: 0, packets: 0 };
+    this.chains = [];
+  }
+
+  sent(rank: number, frame: Frame): void {
+    const { counts, world } = this;
+    const [from, to] = [world.placeOf(frame.src), world.placeOf(frame.dst)];
+    counts.messages++;
+    counts.bytes += frame.size;
+    for (const level of ["node", "host", "zone"] as const) {
+      if (from[level] !== to[level]) counts.crossings[level]++;
+    }
+    const { steps, zoneSteps } = this.chains[rank] ?? START;
+    const chain = {
+      id: ++this.lastId,
+      steps: steps + 1,
+      zoneSteps: zoneSteps + Number(from.zone !== to.zone),
+    };
+    const pair = rank * 65_536 + world.rankOf(frame.dst)!;
+    if (!this.underWay.has(pair)) this.underWay.set(pair, new Queue());
+    this.underWay.get(pair)!.push(chain);
+    this.draw(rank, { ph: "s", cat: "message", name: "message", id: chain.id });
+  }
+
+  received(rank: number, frame: Frame): void {
+    const pair = this.world.rankOf(frame.src)! * 65_536 + rank;
+    const queue = this.underWay.get(pair)!;
+    const chain = queue.shift()!;
+    if (queue.length === 0) this.underWay.delete(pair);
+    const known = this.chains[rank] ?? START;
+    const steps = Math.max(known.steps, chain.steps);
+    const zoneSteps = Math.max(known.zoneSteps, chain.zoneSteps);
+    this.chains[rank] = { id: 0, steps, zoneSteps };
+    this.counts.steps = Math.max(this.counts.steps, steps);
+    this.counts.zoneSteps = Math.max(this.counts.zoneSteps, zoneSteps);
+    this.draw(rank, { ph: "f", bp: "e", cat: "message", name: "message", id: chain.id });
+  }
+
+  /** A slice lasts from a rank's call until its next one. Without a name, the rank has ended. */
+  call(rank: number, name?: string): void {
+    if (this.events === undefined) return;
+    const open = this.openSlices.get(rank);
+    if (open !== undefined) open.dur = 1000 * this.clock.nowMs - (open.ts as number);
+    this.openSlices.delete(rank);
+    const slice = name && this.draw(rank, { ph: "X", name, dur: 0 });
+    if (slice) this.openSlices.set(rank, slice);
+  }
+
+  mark(name: string, args: object): void {
+    this.draw(0, { ph: "i", s: "g", name, args });
+  }
+
+  trace(): Trace | undefined {
+    for (const rank of [...this.openSlices.keys()]) this.call(rank);
+    return this.events && { traceEvents: this.events };
+  }
+
+  private draw(rank: number, event: Record<string, unknown>): Record<string, unknown> | undefined {
+    if (this.events === undefined || this.events.length >= MAX_TRACE_EVENTS) return undefined;
+    const pid = nodeOf(this.world.actors[rank]) + 1;
+    this.events.push(Object.assign(event, { pid, tid: rank + 1, ts: 1000 * this.clock.nowMs }));
+    return event;
+  }
+}

@@ -1,0 +1,121 @@
+import { Actor } from "../actors/actor.ts";
+import type { Port } from "../transport/port.ts";
+import type { Frame } from "../wire/frame.ts";
+import { type ActorId, actorId, nodeOf } from "../wire/ids.ts";
+import { Queue } from "../wire/queue.ts";
+import type { Machine } from "./machine.ts";
+import type { SimNode } from "./sim_node.ts";
+
+/** The frames on their way from one thread of a node to another. */
+interface Ring {
+  frames: Queue<Frame>;
+  lastDueMs: number;
+}
+
+/** An actor's thread: the production actor, with rings on the virtual clock. */
+export class SimThread implements Port {
+  readonly actor: Actor;
+  isDead = false;
+  /** Sees each frame that the actor sends, and may kill it first. */
+  onSend: ((frame: Frame) => void) | undefined;
+  onReceive: ((frame: Frame) => void) | undefined;
+  /** Is given what a timer's callback throws. */
+  onUncaught: (error: unknown) => void = (error) => {
+    throw error;
+  };
+  private readonly inbound = new Map<ActorId, Ring>();
+  private readonly toNode = newRing();
+
+  constructor(
+    readonly id: ActorId,
+    readonly node: SimNode,
+    private readonly machine: Machine,
+    budgetBytes: number,
+    readonly random: () => number,
+  ) {
+    this.actor = new Actor(id, this, budgetBytes);
+    node.core.addActor(id);
+  }
+
+  get isRunning(): boolean {
+    return !this.isDead && this.node.isAlive;
+  }
+
+  send(frame: Frame): boolean {
+    if (this.isRunning) this.onSend?.(frame);
+    // A send that never completes is what stops a dead actor's code.
+    if (!this.isRunning) return false;
+    const neighbour = nodeOf(frame.dst) === nodeOf(this.id) && this.machine.threads.get(frame.dst);
+    if (neighbour) neighbour.put(this.id, frame);
+    else if (nodeOf(frame.dst) !== nodeOf(this.id) || frame.dst === actorId(nodeOf(this.id))) {
+      this.enqueue(this.toNode, frame, () => this.node.act(() => this.passToNode(1)));
+    }
+    return true;
+  }
+
+  /** Puts a frame in the ring from `writer`: another thread of this node, or its main thread. */
+  put(writer: ActorId, frame: Frame): void {
+    if (this.isDead) return;
+    let ring = this.inbound.get(writer);
+    if (ring === undefined) this.inbound.set(writer, ring = newRing());
+    this.enqueue(ring, frame, () => this.run(() => this.take(ring)));
+  }
+
+  drain(writer: ActorId): void {
+    const ring = this.inbound.get(writer);
+    while (ring !== undefined && ring.frames.length > 0) this.take(ring);
+  }
+
+  /** Runs `work` on this thread, unless it is dead. */
+  run(work: () => void): void {
+    this.node.whenRunning(() => {
+      if (this.isDead) return;
+      this.machine.enter(this);
+      work();
+    });
+  }
+
+  /** Ends the thread. Its node takes what it has written, and then tells everyone. */
+  kill(then?: () => void): void {
+    if (!this.isRunning) return;
+    this.isDead = true;
+    this.node.later(this.machine.ringDelayMs(), () => {
+      this.passToNode(Infinity);
+      this.node.core.actorDied(this.id);
+      then?.();
+    });
+  }
+
+  poll(): void {}
+
+  forget(): void {}
+
+  expect(): void {}
+
+  flushed(): Promise<void> {
+    return Promise.resolve();
+  }
+
+  private enqueue(ring: Ring, frame: Frame, arrive: () => void): void {
+    const { clock } = this.machine;
+    ring.frames.push({ ...frame, body: new Uint8Array(frame.body) });
+    ring.lastDueMs = Math.max(ring.lastDueMs, clock.nowMs + this.machine.ringDelayMs());
+    clock.at(ring.lastDueMs, arrive);
+  }
+
+  private take(ring: Ring): void {
+    const frame = ring.frames.shift();
+    if (frame === undefined) return;
+    this.onReceive?.(frame);
+    this.actor.receive(frame);
+  }
+
+  private passToNode(limit: number): void {
+    const { frames } = this.toNode;
+    for (; limit > 0 && frames.length > 0; limit--) this.node.core.fromActor(frames.shift()!);
+  }
+}
+
+function newRing(): Ring {
+  return { frames: new Queue(), lastDueMs: 0 };
+}

@@ -1,0 +1,144 @@
+import { checkKeys, OPTION_NAMES } from "../mpi/options.ts";
+import { locate } from "../runtime/modules.ts";
+import { checkProgram, type Program } from "../runtime/rank.ts";
+import { JobFailedError, messageOf, stackOf } from "../wire/errors.ts";
+import { seededRandom } from "./clock.ts";
+import type { Fault } from "./faults.ts";
+import { type SimOptions, type SimRun, SimulationError } from "./options.ts";
+import { replayHint } from "./replay.ts";
+import { type Problem, Simulation } from "./simulation.ts";
+
+/** A program, or the path or URL of a module whose default export is one. */
+export type Subject<T = unknown> = Program<T> | string | URL;
+
+/** How to explore a program. */
+export interface ExploreOptions<T = unknown> extends SimOptions {
+  /** Whether to kill the rank alone (default) or its whole node. */
+  kill?: "rank" | "node";
+  /** Is given every run that ends, and throws if its outcomes are wrong. */
+  check?(run: SimRun<T>): void | Promise<void>;
+}
+
+const KEYS = [
+  "ranks",
+  "nodes",
+  "seed",
+  "faults",
+  "args",
+  "failureTimeoutMs",
+  "latencyMs",
+  "maxTimeMs",
+  "maxSteps",
+  "trace",
+  "quiet",
+  ...OPTION_NAMES,
+];
+
+let instances = 0;
+
+async function load(subject: Subject, ranks: number, seed: number): Promise<Program[]> {
+  if (typeof subject === "function") return new Array(ranks).fill(subject);
+  const { module, name } = locate(subject);
+  const { random } = Math;
+  const programs: Program[] = [];
+  try {
+    for (let rank = 0; rank < ranks; rank++) {
+      Math.random = seededRandom(seed, -2 - rank);
+      const exports = await import(`${module}?instance=${instances++}`).catch((error) => {
+        throw new JobFailedError(`${name} threw ${stackOf(error)}`);
+      });
+      const complaint = checkProgram(exports.default, name);
+      if (complaint !== undefined) throw new JobFailedError(complaint, 2);
+      programs.push(exports.default);
+    }
+  } finally {
+    Math.random = random;
+  }
+  return programs;
+}
+
+/** A run with its problem, if any, and what `skein run` would doubt about it. */
+export async function attempt<T>(
+  subject: Subject<T>,
+  options: SimOptions,
+): Promise<{ run: SimRun<T>; error?: SimulationError; doubt?: string }> {
+  const simulation = new Simulation(options);
+  const programs = await load(subject, simulation.world.actors.length, options.seed ?? 0);
+  const { run, problem } = await simulation.run(programs);
+  const { doubt } = simulation.verdict;
+  const error = problem && toError(problem, subject, options, run);
+  return { run: run as SimRun<T>, error, doubt };
+}
+
+function toError(
+  { code, message }: Problem,
+  subject: Subject,
+  options: SimOptions,
+  run: SimRun,
+): SimulationError {
+  return new SimulationError(code, `${message}\n${replayHint(subject, options)}`, run);
+}
+
+/**
+ * Runs a program on a virtual clock and network, in this thread. Rejects with `SimulationError` if
+ * it hangs or a rank throws. Given a function, all ranks share its module's variables.
+ *
+ * ```ts
+ * const faults = [{ type: "crash", rank: 2, at: { step: 3 } }] as const;
+ * const { outcomes } = await simulate(main, { ranks: 4, nodes: 2, faults });
+ * ```
+ */
+export async function simulate<T>(
+  subject: Subject<T>,
+  options: SimOptions = {},
+): Promise<SimRun<T>> {
+  checkKeys("simulate", options, KEYS);
+  const { run, error } = await attempt(subject, options);
+  if (error !== undefined) throw error;
+  return run;
+}
+
+/**
+ * Runs a program once as it is, and then once for each step of each rank, killing that rank just
+ * before that step. Rejects with the first deadlock, or if there is none with the first failure.
+ */
+export async function explore<T>(
+  subject: Subject<T>,
+  options: ExploreOptions<T> = {},
+): Promise<{ runs: number }> {
+  checkKeys("explore", options, [...KEYS, "kill", "check"]);
+  const { kill = "rank", check, ...rest } = options;
+  if (kill !== "rank" && kill !== "node") throw new TypeError(`"kill" must be "rank" or "node"`);
+  const tryWith = async (faults: Fault[]): Promise<SimRun<T>> => {
+    const all = { quiet: true, ...rest, faults: [...rest.faults ?? [], ...faults] };
+    const run = await simulate(subject, all);
+    try {
+      await check?.(run);
+    } catch (cause) {
+      const problem = {
+        code: "JOB_FAILED",
+        message: `The check failed: ${messageOf(cause)}`,
+      } as const;
+      throw Object.assign(toError(problem, subject, all, run), { cause });
+    }
+    return run;
+  };
+  const { steps } = await tryWith([]);
+  const { world } = new Simulation(rest);
+  let runs = 1;
+  let firstFailure: unknown;
+  for (const [rank, count] of steps.entries()) {
+    const { node } = world.placeOf(world.actors[rank]);
+    for (let step = 0; step < count; step++, runs++) {
+      const fault: Fault = kill === "rank"
+        ? { type: "crash", rank, at: { step } }
+        : { type: "kill", node, at: { rank, step } };
+      await tryWith([fault]).catch((error) => {
+        if (!(error instanceof SimulationError) || error.code !== "JOB_FAILED") throw error;
+        firstFailure ??= error;
+      });
+    }
+  }
+  if (firstFailure !== undefined) throw firstFailure;
+  return { runs };
+}
