@@ -35,6 +35,8 @@ class Context {
 export class Mailbox {
   /** How many operations are unfinished. */
   pending = 0;
+  /** For the simulator's counts. */
+  onMatch: ((context: number, envelope: Envelope) => void) | undefined;
   private readonly contexts = new Map<number, Context>();
   /** For each closed context, whether offers to it are declined. */
   private readonly closed = new Map<number, boolean>();
@@ -191,6 +193,7 @@ export class Mailbox {
 
   private match(context: Context, receive: Receive, envelope: Envelope, owned: boolean): void {
     receive.envelope = envelope;
+    this.onMatch?.(receive.context, envelope);
     const transfers = this.transfers(envelope.source);
     if (envelope.id === 0) {
       transfers.consumed(envelope);

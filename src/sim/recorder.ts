@@ -1,3 +1,4 @@
+import type { Envelope } from "../actors/operations.ts";
 import type { Roll } from "../mpi/roll.ts";
 import type { Frame } from "../wire/frame.ts";
 import { nodeOf } from "../wire/ids.ts";
@@ -10,7 +11,7 @@ export interface Counts {
   bytes: number;
   /** The messages that left their node, their host and their zone. */
   crossings: { node: number; host: number; zone: number };
-  /** The longest chain of messages in which each was sent after the one before had arrived. */
+  /** The longest chain of messages in which each was sent after the one before was received. */
   steps: number;
   /** The most zone crossings in any such chain. */
   zoneSteps: number;
@@ -36,7 +37,7 @@ const START: Chain = { id: 0, steps: 0, zoneSteps: 0 };
 export class Recorder {
   counts!: Counts;
   private chains: Chain[] = [];
-  private readonly underWay = new Map<number, Queue<Chain>>();
+  private readonly underWay = new Map<string, Queue<Chain>>();
   private readonly events: Trace["traceEvents"] | undefined;
   private readonly openSlices = new Map<number, Record<string, unknown>>();
   private lastId = 0;
@@ -82,15 +83,17 @@ export class Recorder {
       steps: steps + 1,
       zoneSteps: zoneSteps + Number(from.zone !== to.zone),
     };
-    const pair = rank * 65_536 + world.rankOf(frame.dst)!;
+    const pair = `${frame.src} ${world.rankOf(frame.dst)} ${frame.context} ${frame.tag}`;
     if (!this.underWay.has(pair)) this.underWay.set(pair, new Queue());
     this.underWay.get(pair)!.push(chain);
     this.draw(rank, { ph: "s", cat: "message", name: "message", id: chain.id });
   }
 
-  received(rank: number, frame: Frame): void {
-    const pair = this.world.rankOf(frame.src)! * 65_536 + rank;
-    const queue = this.underWay.get(pair)!;
+  received(rank: number, context: number, { source, tag }: Envelope): void {
+    const pair = `${source} ${rank} ${context} ${tag}`;
+    const queue = this.underWay.get(pair);
+    // A message to oneself is not counted.
+    if (queue === undefined) return;
     const chain = queue.shift()!;
     if (queue.length === 0) this.underWay.delete(pair);
     const known = this.chains[rank] ?? START;

@@ -18,7 +18,6 @@ export class SimThread implements Port {
   isDead = false;
   /** Sees each frame that the actor sends, and may kill it first. */
   onSend: ((frame: Frame) => void) | undefined;
-  onReceive: ((frame: Frame) => void) | undefined;
   /** Is given what a timer's callback throws. */
   onUncaught: (error: unknown) => void = (error) => {
     throw error;
@@ -105,9 +104,7 @@ export class SimThread implements Port {
 
   private take(ring: Ring): void {
     const frame = ring.frames.shift();
-    if (frame === undefined) return;
-    this.onReceive?.(frame);
-    this.actor.receive(frame);
+    if (frame !== undefined) this.actor.receive(frame);
   }
 
   private passToNode(limit: number): void {

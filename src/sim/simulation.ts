@@ -171,7 +171,8 @@ export class Simulation {
       if (isSending || !this.step(rank)) recorder.sent(rank, frame);
       isSending = false;
     };
-    thread.onReceive = (frame) => isMessage(frame) && recorder.received(rank, frame);
+    thread.actor.mailbox.onMatch = (context, envelope) =>
+      recorder.received(rank, context, envelope);
     thread.onUncaught = (error) => runner.fail(error);
     const start = (): void =>
       void runner.run(async (world, context) => {

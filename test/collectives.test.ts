@@ -1,0 +1,199 @@
+import { describe, expect, test } from "vitest";
+import { explore, simulate } from "skein-mpi/sim";
+import { Simulation } from "../src/sim/simulation.ts";
+import { codeOf } from "./programs/helpers.ts";
+import { expectEnding, forReal, inSimulator, valuesOf } from "./support/worlds.ts";
+
+const SIZES = [1, 2, 3, 4, 5, 6, 7, 8, 9, 17];
+const range = (length) => [...Array(length).keys()];
+
+/** Ranks dealt out like cards, so that no node holds a block of them. */
+const dealt = (ranks, places) =>
+  places.slice(0, ranks).map((place, node, { length }) => ({
+    ...place,
+    ranks: range(ranks).filter((rank) => rank % length === node),
+  }));
+const MIXED = [{ zone: "a", host: "1" }, { zone: "b", host: "2" }, { zone: "a", host: "1" }, {
+  zone: "a",
+  host: "3",
+}, { zone: "c", host: "4" }];
+
+describe("every collective matches a serial computation, to the bit", () => {
+  test.each([
+    ["one node", () => 1],
+    ["blocks on three nodes", (ranks) => Math.min(3, ranks)],
+    ["ranks dealt over hosts and zones", (ranks) => dealt(ranks, MIXED)],
+    ["a zone for each rank", (ranks) => range(ranks).map((zone) => ({ zone: `z${zone}` }))],
+  ])("in the simulator, with %s", async (_, nodesFor) => {
+    for (const ranks of SIZES) {
+      expectEnding(
+        await inSimulator("collectives", {
+          ranks,
+          nodes: nodesFor(ranks),
+          args: [`${ranks}`],
+          seed: ranks,
+        }),
+      );
+    }
+  });
+
+  test.each([
+    ["threads", 1],
+    ["processes, in blocks", 4],
+    ["processes, dealt over hosts and zones", dealt(17, MIXED)],
+  ])("on %s", async (_, nodes) => {
+    expectEnding(await forReal("collectives", { ranks: 17, nodes, args: SIZES.map(String) }));
+  });
+});
+
+const big = (fill) => new Float64Array(40_000).fill(fill);
+const CALLS = {
+  barrier: [(comm) => comm.barrier(), () => undefined],
+  bcast: [(comm) => comm.bcast(comm.rank, { root: 3 }), () => 3],
+  "large bcast": [async (comm) => (await comm.bcast(big(comm.rank), { root: 3 })).at(-1), () => 3],
+  reduce: [
+    (comm) => comm.reduce(comm.rank, "sum", { root: 4 }),
+    (rank) => rank === 4 ? 21 : undefined,
+  ],
+  allreduce: [(comm) => comm.allreduce(`${comm.rank}`, (a, b) => a + b), () => "0123456"],
+  "large allreduce": [
+    async (comm) => (await comm.allreduce(big(comm.rank), "sum")).at(-1),
+    () => 21,
+  ],
+  gather: [
+    (comm) => comm.gather(comm.rank, { root: 6 }),
+    (rank) => rank === 6 ? range(7) : undefined,
+  ],
+  allgather: [(comm) => comm.allgather(comm.rank), () => range(7)],
+  scatter: [(comm) => comm.scatter(range(7), { root: 1 }), (rank) => rank],
+  alltoall: [
+    (comm) => comm.alltoall(range(7).map((to) => to - comm.rank)),
+    (rank) => range(7).map((from) => rank - from),
+  ],
+  reduceScatter: [(comm) => comm.reduceScatter(range(7), "sum"), (rank) => 7 * rank],
+  scan: [(comm) => comm.scan(1, "sum"), (rank) => rank + 1],
+  exscan: [(comm) => comm.exscan(1, "sum"), (rank) => rank || undefined],
+  split: [
+    async (comm) => (await comm.split({ color: comm.rank % 2 })).size,
+    (rank) => 4 - rank % 2,
+  ],
+};
+
+describe.each(["rank", "node"])("killing a %s at any step, with 7 ranks on 3 nodes", (kill) => {
+  test.each(Object.keys(CALLS))("leaves %s without a hang or a wrong value", async (name) => {
+    const [call, expected] = CALLS[name];
+    let raised = 0;
+    // The survivors stay to the end, so that no wait is ended by a rank's return.
+    const program = async (world) => {
+      const result = await call(world).then((value) => ({ value }), ({ code }) => ({ code }));
+      await world.shrink();
+      return result;
+    };
+    const { runs } = await explore(program, {
+      ranks: 7,
+      nodes: 3,
+      kill,
+      check({ outcomes, faults }) {
+        const survivors = outcomes.filter(({ status }) => status === "returned");
+        for (const { rank, value } of survivors) {
+          expect(value).toEqual(
+            "code" in value ? { code: "PROC_FAILED" } : { value: expected(rank) },
+          );
+          if ("code" in value) raised++;
+        }
+        if (faults[0]?.at.step === 0 && /barrier|all/.test(name)) {
+          expect(survivors.every(({ value }) => "code" in value)).toBe(true);
+        }
+      },
+    });
+    expect(runs).toBeGreaterThan(21);
+    expect(raised).toBeGreaterThan(0);
+  });
+});
+
+test("a rank that is dead to one member and returned to another leaves nobody waiting", async () => {
+  const program = async (world, { sleep }) => {
+    if (world.rank === 2) return await world.send(0, { dest: 0 });
+    await sleep(500);
+    const failed = world.getFailed();
+    const code = await codeOf(world.bcast(1));
+    await world.shrink();
+    return [failed, code];
+  };
+  const faults = [{ type: "cut", between: [2, 0], at: 0 }, { type: "kill", node: 2, at: 200 }];
+  const { outcomes } = await simulate(program, { ranks: 3, nodes: 3, faults });
+  expect(valuesOf(outcomes).slice(0, 2)).toEqual([[[2], "PROC_FAILED"], [[], "PROC_FAILED"]]);
+});
+
+describe("by the simulator's counts", () => {
+  const zones = (count) => range(2 * count).map((node) => ({ zone: `z${node % count}` }));
+
+  test("a broadcast over 4 zones crosses a zone boundary 3 times", async () => {
+    for (const nodes of [zones(4), dealt(32, zones(4))]) {
+      for (const root of [0, 13, 31]) {
+        const { counts } = await simulate((world) => world.bcast(1, { root }), {
+          ranks: 32,
+          nodes,
+        });
+        expect([counts.messages, counts.crossings.node, counts.crossings.zone]).toEqual([31, 7, 3]);
+      }
+    }
+  });
+
+  test("a small allreduce over 2 zones waits for one crossing", async () => {
+    for (const nodes of [zones(2), dealt(12, zones(2))]) {
+      const { counts } = await simulate((world) => world.allreduce(0.1, "sum"), {
+        ranks: 12,
+        nodes,
+      });
+      expect([counts.zoneSteps, counts.crossings.zone]).toEqual([1, 2]);
+    }
+  });
+
+  test("zones that nobody named are found from round trips", async () => {
+    const nodes = range(6).map((host) => ({ host: `h${host}` }));
+    const latencyMs = (from, to) => from % 2 === to % 2 ? 0.3 : 15;
+    const program = async (world) => (await world.splitBy("zone")).allgather(world.rank);
+    const { outcomes } = await simulate(program, { nodes, latencyMs });
+    expect(valuesOf(outcomes).slice(0, 2)).toEqual([[0, 2, 4], [1, 3, 5]]);
+  });
+
+  test("an allreduce's steps grow as log n, up to 4,096 ranks", async () => {
+    for (const ranks of [64, 512, 4096]) {
+      const { counts, outcomes } = await simulate((world) => world.allreduce(1, "sum"), {
+        ranks,
+        nodes: ranks / 16,
+      });
+      expect(new Set(valuesOf(outcomes))).toEqual(new Set([ranks]));
+      expect(counts.steps).toBeLessThanOrEqual(Math.log2(ranks) + 4);
+    }
+  });
+
+  test.each([
+    ["barrier", (comm) => comm.barrier()],
+    ["bcast", (comm) => comm.bcast(1)],
+  ])(
+    "with half of 512 ranks dead, %s after validate takes a fresh job's steps",
+    async (_, call) => {
+      const isDead = (rank) => rank >= 1 && rank <= 256;
+      const simulation = new Simulation({ ranks: 512, nodes: 32 });
+      const program = async (world, { crash, sleep }) => {
+        if (isDead(world.rank)) await crash();
+        expect((await world.validate()).length).toBe(256);
+        await sleep(1000 - performance.now());
+        if (world.rank === 0) simulation.recorder.reset();
+        await sleep(1000);
+        await call(world);
+      };
+      const { run, problem } = await simulation.run(Array(512).fill(program));
+      expect(problem).toBeUndefined();
+      const survivors = range(512).filter((rank) => !isDead(rank));
+      const nodes = [...Map.groupBy(range(256), (at) => survivors[at] >> 4).values()].map((
+        ranks,
+      ) => ({ ranks }));
+      const fresh = await simulate(call, { nodes });
+      expect(run.counts.messages).toBe(fresh.counts.messages);
+      expect(run.counts.steps).toBeLessThanOrEqual(fresh.counts.steps);
+    },
+  );
+});

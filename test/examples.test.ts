@@ -1,0 +1,69 @@
+import { expect, test } from "vitest";
+import { explore, simulate } from "skein-mpi/sim";
+import masterWorker from "../examples/master_worker.ts";
+import solver from "../examples/solver.ts";
+import tokenRing from "../examples/token_ring.ts";
+import { seededRandom } from "../src/sim/clock.ts";
+import { DENO, start } from "./support/processes.ts";
+import { valuesOf } from "./support/worlds.ts";
+
+test.each([
+  ["hello", /The ranks add up to 6/],
+  ["ping_pong", /1048576 bytes: [\d.]+ µs/],
+  ["master_worker", /Worker 2 died[^]*78498 primes/],
+  ["option", /Monte Carlo: +8\.0[12]\d\d ± 0\.0050[^]*Black-Scholes: 8\.0214/],
+  ["ep", /VERIFIED: 13176389 pairs/],
+  ["pi", /π ≈ 3\.14159265358/],
+  ["halo", /2 × 2 ranks, the mean is 10\.931949/],
+  ["sample_sort", /^Sorted/],
+  ["solver", /Going on with 3 ranks[^]*sum is 1998\.76085/],
+  ["token_ring", /(Rank [123] saw laps 0, 1, 2, 3, 4\n){3}/],
+])("examples/%s.ts runs as it stands", async (name, output) => {
+  const { status, stdout } = await start([...DENO, `examples/${name}.ts`]).ended;
+  expect([status, stdout]).toEqual([0, expect.stringMatching(output)]);
+});
+
+const survivorsOf = ({ outcomes }) => valuesOf(outcomes).filter((value) => value !== "lost");
+const LAPS = [0, 1, 2, 3, 4];
+
+test.each(["rank", "node"])(
+  "the token ring neither loses nor repeats a lap, whichever %s dies when",
+  async (kill) => {
+    const check = (run) => survivorsOf(run).forEach((laps) => expect(laps).toEqual(LAPS));
+    expect((await explore(tokenRing, { ranks: 5, nodes: 3, kill, check })).runs).toBeGreaterThan(
+      50,
+    );
+  },
+);
+
+test("the token ring survives all but one of its ranks", async () => {
+  for (let seed = 0; seed < 500; seed++) {
+    const random = seededRandom(seed, 0);
+    const faults = [0, 1, 2, 3, 4].filter((rank) => rank !== seed % 5 && random() < 0.8).map((
+      rank,
+    ) =>
+      random() < 0.5
+        ? { type: "crash", rank, at: { step: Math.floor(13 * random()) } }
+        : { type: "kill", node: rank, at: 6 * random() }
+    );
+    const survivors = survivorsOf(
+      await simulate(tokenRing, { ranks: 5, nodes: 5, seed, faults, quiet: true }),
+    );
+    expect(new Set(survivors.map(String))).toEqual(new Set([`${LAPS}`]));
+  }
+});
+
+test("the solver gives the same bits whoever dies when", async () => {
+  const sums = new Set();
+  await explore(solver, {
+    ranks: 3,
+    nodes: 2,
+    check: (run) => survivorsOf(run).forEach((sum) => sums.add(sum)),
+  });
+  expect([...sums]).toEqual([1998.7608547343034]);
+});
+
+test("the hand-written master counts the same with a second worker lost", async () => {
+  const faults = [{ type: "crash", rank: 3, at: { step: 5 } }];
+  expect((await simulate(masterWorker, { faults, quiet: true })).outcomes[0].value).toBe(78_498);
+});

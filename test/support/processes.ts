@@ -1,0 +1,93 @@
+// Starts the real command, waits on what it prints, and ends whatever a test leaves behind.
+import { spawn } from "node:child_process";
+import { mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import process from "node:process";
+import { fileURLToPath } from "node:url";
+import { onTestFinished } from "vitest";
+
+export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
+export const DENO = [process.execPath, "run", "-A", "--quiet", "--node-modules-dir=manual"];
+export const SKEIN = [...DENO, join(ROOT, "src/cli/main.ts")];
+
+export function start([command, ...args], { env = {}, cwd = ROOT, input = false } = {}) {
+  const child = spawn(command, args, {
+    cwd,
+    env: { ...process.env, NO_COLOR: "1", ...env },
+    stdio: [input ? "pipe" : "ignore", "pipe", "pipe"],
+    detached: true,
+  });
+  const text = { stdout: "", stderr: "" };
+  const watchers = new Set();
+  let status;
+  const changed = () => [...watchers].forEach((watcher) => watcher());
+  for (const name of ["stdout", "stderr"]) {
+    child[name].setEncoding("utf8").on("data", (chunk) => {
+      text[name] += chunk;
+      changed();
+    });
+  }
+  // This comes only once every process that holds the pipes has ended.
+  const ended = new Promise((resolve) =>
+    child.on("close", (code, signal) => {
+      status = code ?? signal;
+      changed();
+      resolve({ status, ...text });
+    })
+  );
+  const signalAll = (signal) => process.kill(-child.pid, signal);
+  onTestFinished(({ task }) => {
+    if (task.result?.state === "fail") {
+      console.log(args.at(-1), text.stdout.slice(-2000), text.stderr.slice(-4000));
+    }
+    try {
+      signalAll("SIGKILL");
+    } catch {
+      // The whole group has ended.
+    }
+  });
+  return {
+    pid: child.pid,
+    text,
+    ended,
+    signal: (signal) => process.kill(child.pid, signal),
+    signalAll,
+    write: (text) => child.stdin.write(text),
+    /** The matches, once there are `count` of them. */
+    until: (pattern, count = 1) =>
+      new Promise((resolve, reject) => {
+        const look = () => {
+          const matches = [...`${text.stdout}\n${text.stderr}`.matchAll(new RegExp(pattern, "gm"))];
+          if (matches.length >= count) resolve(matches);
+          else if (status === undefined) return;
+          else {reject(
+              new Error(`Ended with ${status} before ${pattern}:\n${text.stdout}${text.stderr}`),
+            );}
+          watchers.delete(look);
+        };
+        watchers.add(look);
+        look();
+      }),
+  };
+}
+
+export const skein = (args, options = {}) => start([...SKEIN, ...args], options);
+
+export function lastJson({ stdout }) {
+  return JSON.parse(stdout.trim().split("\n").at(-1));
+}
+
+export function temporaryFolder() {
+  const folder = mkdtempSync(join(tmpdir(), "skein test "));
+  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
+  return folder;
+}
+
+export function isRunning(pid) {
+  try {
+    return !/\) [ZX] /.test(readFileSync(`/proc/${pid}/stat`, "utf8"));
+  } catch {
+    return false;
+  }
+}

@@ -1,0 +1,32 @@
+// Runs one module of test programs on the simulator, on threads and on processes.
+import { expect } from "vitest";
+import { launch } from "skein-mpi";
+import { simulate } from "skein-mpi/sim";
+
+export const programUrl = (name) => new URL(`../programs/${name}.ts`, import.meta.url);
+
+export async function inSimulator(name, options) {
+  const { default: program } = await import(`../programs/${name}.ts`);
+  return (await simulate(program, options)).outcomes;
+}
+
+export const forReal = (name, options) =>
+  launch(programUrl(name), { signal: AbortSignal.timeout(110_000), ...options });
+
+/** With `apart`, each rank has a node of its own. */
+export const WORLDS = [
+  { where: "in the simulator, in one node", run: inSimulator, apart: false },
+  { where: "in the simulator, between nodes", run: inSimulator, apart: true },
+  { where: "on threads", run: forReal, apart: false },
+  { where: "on processes", run: forReal, apart: true },
+];
+
+/** What each rank returned, with "lost" for those that did not. */
+export const valuesOf = (outcomes) =>
+  outcomes.map((outcome) => outcome.status === "lost" ? "lost" : outcome.value);
+
+export function expectEnding(outcomes, lost = []) {
+  expect(valuesOf(outcomes)).toEqual(
+    outcomes.map(({ rank }) => lost.includes(rank) ? "lost" : "ok"),
+  );
+}

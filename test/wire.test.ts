@@ -1,0 +1,102 @@
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { toJson } from "../src/cli/json.ts";
+import { violations } from "../scripts/check_imports.ts";
+import { clone, encode } from "../src/wire/codec.ts";
+import { decodeFrames, encodeFrame, Kind, newFrame } from "../src/wire/frame.ts";
+import { deriveContext } from "../src/wire/ids.ts";
+
+test("any value arrives as structuredClone would give it", () => {
+  const anything = fc.anything({
+    withBigInt: true,
+    withBoxedValues: true,
+    withDate: true,
+    withMap: true,
+    withSet: true,
+    withSparseArray: true,
+    withTypedArray: true,
+    withNullPrototype: true,
+    stringUnit: "binary",
+  });
+  fc.assert(
+    fc.property(anything, (value) => {
+      expect(fc.stringify(clone(value))).toBe(fc.stringify(structuredClone(value)));
+    }),
+    { seed: 1, numRuns: 3000 },
+  );
+});
+
+test.each([
+  ["a lone surrogate", { "\ud800": "\udc00" }],
+  ["a byte-order mark", `\ufeff${"x".repeat(200)}`],
+  ["keys that mean something to objects", JSON.parse('{"__proto__":1,"constructor":2}')],
+  ["a toJSON key", { toJSON: 1 }],
+  ["half-precision floats", [new Float16Array([0.5])]],
+  ["a nested view with an offset", { view: Int16Array.of(1, 2, 3).subarray(1, 2) }],
+  ["a DataView", new DataView(Uint8Array.of(1, 2).buffer)],
+  ["an error with a cause", new RangeError("x", { cause: [1] })],
+  ["an array with a property", Object.assign([1], { extra: 2 })],
+  ["large integers", [2 ** 32, -(2 ** 53), 2 ** 64]],
+])("%s survives", (_, value) => {
+  expect(Deno.inspect(clone(value))).toBe(Deno.inspect(value));
+});
+
+test("shared references stay shared, and depth is no limit", () => {
+  const shared = {};
+  const [a, b] = clone([shared, shared]);
+  expect(a).toBe(b);
+  let list = null;
+  for (let at = 0; at < 50_000; at++) list = { next: list };
+  let length = 0;
+  for (let at = clone(list); at !== null; at = at.next) length++;
+  expect(length).toBe(50_000);
+});
+
+test.each([[Promise.resolve(), "a Promise"], [new WeakMap(), "a WeakMap"], [Symbol(), "a symbol"]])(
+  "an unsendable value is named with its place (%#)",
+  (value, name) =>
+    expect(() => encode({ "a b": [value] })).toThrow(`Cannot send ${name} (at data["a b"][0])`),
+);
+
+test("a frame that is cut off or of no known kind is refused", () => {
+  const bytes = encodeFrame({ ...newFrame(Kind.Eager, 1, 2), body: Uint8Array.of(1, 2, 3) });
+  expect([...decodeFrames(bytes)[0].body]).toEqual([1, 2, 3]);
+  for (let length = 1; length < bytes.length; length++) {
+    expect(() => decodeFrames(bytes.subarray(0, length))).toThrow("cut off");
+  }
+  expect(() => decodeFrames(bytes.with(4, 99))).toThrow("unknown kind");
+});
+
+test("derived contexts do not collide", () => {
+  const contexts = new Set();
+  for (let round = 0, parent = 4; round < 1000; round++, parent = deriveContext(parent, 0, 2)) {
+    for (let seq = 0; seq < 100; seq++) {
+      contexts.add(deriveContext(parent, seq)).add(deriveContext(parent, seq, 1));
+    }
+  }
+  expect(contexts.size).toBe(200_000);
+  expect([...contexts].every((context) => Number.isSafeInteger(context + 3) && context % 4 === 0))
+    .toBe(true);
+});
+
+test("what JSON lacks has a spelling that nothing else has", () => {
+  const value = {
+    $bigint: 1n,
+    n: [NaN, -0, undefined],
+    m: new Map([[1, new Set([2])]]),
+    f: Float32Array.of(Infinity),
+  };
+  value.self = value;
+  expect(toJson(value)).toBe(
+    '{"$$bigint":{"$bigint":"1"},"n":[{"$number":"NaN"},{"$number":"-0"},{"$undefined":true}],' +
+      '"m":{"$Map":[[1,{"$Set":[2]}]]},"f":{"$Float32Array":[{"$number":"Infinity"}]},"self":{"$cycle":1}}',
+  );
+});
+
+test("the check of imports can fail", () => {
+  expect(violations("src/mpi/a.ts", 'import { b } from "../wire/b.ts";')).toEqual([]);
+  expect(violations("src/wire/a.ts", '} from "../mpi/b.ts";')).toHaveLength(1);
+  expect(violations("src/pool/a.ts", 'await import("../sim/b.ts");')).toHaveLength(1);
+  expect(violations("src/ft/a.ts", "Date.now()")).toHaveLength(1);
+  expect(violations("examples/a.ts", 'import "../src/wire/b.ts";')).toHaveLength(1);
+});

@@ -1,0 +1,20 @@
+import { fileURLToPath } from "node:url";
+import { defineConfig } from "vitest/config";
+
+const here = (path: string) => fileURLToPath(new URL(path, import.meta.url));
+const alias = [
+  { find: /^skein-mpi$/, replacement: here("mod.ts") },
+  { find: /^skein-mpi\/sim$/, replacement: here("sim.ts") },
+];
+const common = { testTimeout: 120_000, hookTimeout: 60_000, alias };
+
+export default defineConfig({
+  test: {
+    // Many tests start several processes, and a starved node would look like a dead one.
+    fileParallelism: false,
+    projects: [
+      { test: { ...common, name: "main", include: ["test/*.test.ts"] } },
+      { test: { ...common, name: "system", include: ["test/system/*.test.ts"] } },
+    ],
+  },
+});
