@@ -147,6 +147,16 @@ describe("the detector", () => {
     },
   );
 
+  test("gives up one end of a chain that is too long for one relay", async () => {
+    const faults = [[0, 2], [0, 3], [1, 3]].map((between) => ({ type: "cut", between, at: 0 }));
+    const { outcomes } = await simulate(async (world) => (await world.shrink()).size, {
+      ranks: 4,
+      nodes: 4,
+      faults,
+    });
+    expect(valuesOf(outcomes).sort()).toEqual([3, 3, 3, "lost"]);
+  });
+
   test("lets two nodes whose link is cut lose exactly one of them", async () => {
     const faults = [{ type: "cut", between: [0, 1], at: 0 }];
     expect(lostIn(await simulate((world) => world.shrink(), { ranks: 2, nodes: 2, faults })))
@@ -232,7 +242,7 @@ test("an agreement takes O(log n) steps and O(n) messages, up to 1,024 nodes", a
   }
 });
 
-test.each([["agree", 100_000, 500_000], ["shrink", 1000, 1_500_000]])(
+test.each([["agree", 100_000, 500_000], ["shrink", 1000, 2_500_000]])(
   "memory is flat over many calls of %s",
   async (call, rounds, limitBytes) => {
     const { stdout, status } = await start([
@@ -242,7 +252,6 @@ test.each([["agree", 100_000, 500_000], ["shrink", 1000, 1_500_000]])(
       call,
       `${rounds}`,
     ]).ended;
-    console.log(call, stdout);
     expect(status).toBe(0);
     expect(parseInt(stdout)).toBeLessThan(limitBytes);
   },

@@ -5,7 +5,8 @@ import type { Partitions } from "../wire/messages.ts";
 export type DetectorMessage =
   /** Can you reach these? `at` is the asker's clock, and comes back in the answer. */
   | { type: "poll"; at: number; suspects: NodeId[] }
-  | { type: "sighting"; at: number; near: NodeId[]; silent: NodeId[] };
+  /** The sender reaches `near` directly, `far` through a relay, and `silent` not at all. */
+  | { type: "sighting"; at: number; near: NodeId[]; far: NodeId[]; silent: NodeId[] };
 
 export interface DetectorIo {
   /** The nodes not known to be dead, in order, this one included. */
@@ -16,6 +17,8 @@ export interface DetectorIo {
   redial(node: NodeId): void;
   relay(node: NodeId, via: NodeId): void;
   accuse(nodes: NodeId[]): void;
+  /** This node must leave the job: another is alive, and no relay leads to it. */
+  resign(): void;
   /** A silent node cannot be accused for lack of a quorum, or such a node answers again. */
   reach(node: NodeId, reachable: boolean): void;
 }
@@ -29,6 +32,9 @@ interface Watch {
   isOwn: boolean;
   keepUntilMs: number;
   redialAtMs: number;
+  /** When another node last reached it, and for how much of this silence others have. */
+  sightedAtMs: number;
+  sightedMs: number;
   unreachable: boolean;
   /** For each node that finds it silent too, when we asked. */
   endorsers: Map<NodeId, number>;
@@ -47,8 +53,6 @@ export function isMajority(all: readonly NodeId[], count: number, hasFirst: bool
  */
 export class Detector {
   private readonly watches = new Map<NodeId, Watch>();
-  /** For each node, when we asked the last poll that it answered. */
-  private readonly polled = new Map<NodeId, number>();
   /** A clock that stands still while this process does. */
   private awakeMs = 0;
   private lastTickMs: number | undefined;
@@ -62,7 +66,7 @@ export class Detector {
     private readonly io: DetectorIo,
   ) {
     this.heartbeatMs = heartbeatMs(timeoutMs);
-    this.lateMs = Math.min(timeoutMs / 4, 1000);
+    this.lateMs = Math.max(Math.min(timeoutMs / 4, 1000), timeoutMs / 10);
   }
 
   /** Call once a heartbeat, with the nodes that this one is waiting for. */
@@ -79,6 +83,7 @@ export class Detector {
       // After a sleep, the silence was this node's own.
       if (gapMs > this.timeoutMs / 2) this.restart(watch);
       else if (watch.waiting) watch.silentMs += elapsedMs;
+      if (watch.silentMs > 0 && this.isSighted(watch)) watch.sightedMs += elapsedMs;
       if (watch.silentMs >= this.timeoutMs) watch.isOwn = true;
       if (watch.isOwn && watch.silentMs >= this.lateMs) suspects.push(node);
     }
@@ -109,16 +114,19 @@ export class Detector {
 
   forget(node: NodeId): void {
     this.watches.delete(node);
-    this.polled.delete(node);
   }
 
   receive(from: NodeId, message: DetectorMessage): void {
     if (message.type === "poll") return this.answerPoll(from, message.at, message.suspects);
     if (!this.isFresh(message.at)) return;
-    this.polled.set(from, message.at);
+    for (const node of [...message.near, ...message.far]) {
+      const watch = this.watches.get(node);
+      if (watch === undefined) continue;
+      watch.endorsers.delete(from);
+      watch.sightedAtMs = this.awakeMs;
+    }
     for (const node of message.near) {
       const watch = this.watches.get(node);
-      watch?.endorsers.delete(from);
       if (watch?.isOwn && watch.silentMs >= this.lateMs && this.io.isDirect(from)) {
         this.io.relay(node, from);
         this.io.ping(node);
@@ -130,15 +138,18 @@ export class Detector {
 
   private answerPoll(from: NodeId, at: number, suspects: NodeId[]): void {
     const near: NodeId[] = [];
+    const far: NodeId[] = [];
     const silent: NodeId[] = [];
     const alive = new Set(this.io.nodes());
     for (const node of suspects) {
       const watch = alive.has(node) ? this.watch(node, false) : undefined;
       if (watch === undefined) continue;
       if (watch.silentMs >= this.timeoutMs / 2) silent.push(node);
-      else if (watch.hasAnswered && watch.silentMs === 0 && this.io.isDirect(node)) near.push(node);
+      else if (watch.hasAnswered && watch.silentMs === 0) {
+        (this.io.isDirect(node) ? near : far).push(node);
+      }
     }
-    this.io.send(from, { type: "sighting", at, near, silent });
+    this.io.send(from, { type: "sighting", at, near, far, silent });
   }
 
   private watch(node: NodeId, isOwn: boolean): Watch | undefined {
@@ -152,6 +163,8 @@ export class Detector {
         isOwn,
         keepUntilMs: 0,
         redialAtMs: this.timeoutMs / 2,
+        sightedAtMs: -Infinity,
+        sightedMs: 0,
         unreachable: false,
         endorsers: new Map(),
       };
@@ -164,7 +177,7 @@ export class Detector {
   }
 
   private restart(watch: Watch): void {
-    watch.silentMs = 0;
+    watch.silentMs = watch.sightedMs = 0;
     watch.redialAtMs = this.timeoutMs / 2;
     watch.endorsers.clear();
   }
@@ -181,6 +194,10 @@ export class Detector {
     this.io.ping(node);
   }
 
+  private isSighted(watch: Watch): boolean {
+    return this.awakeMs - watch.sightedAtMs <= 2 * this.heartbeatMs;
+  }
+
   private isFresh(askedAtMs: number | undefined): boolean {
     return askedAtMs !== undefined && this.awakeMs - askedAtMs <= this.timeoutMs / 2;
   }
@@ -192,7 +209,11 @@ export class Detector {
     const accused = overdue.filter(([node, watch]) => this.isEndorsed(node, watch, nodes));
     if (accused.length > 0) return this.io.accuse(accused.map(([node]) => node));
     for (const [node, watch] of overdue) {
-      if (watch.unreachable || watch.silentMs < 1.5 * this.timeoutMs) continue;
+      // If both ends have noticed, the higher goes first, and the lower never needs to.
+      if (watch.sightedMs >= (this.self > node ? 1 : 2.5) * this.timeoutMs) return this.io.resign();
+      if (watch.unreachable || this.isSighted(watch) || watch.silentMs < 1.5 * this.timeoutMs) {
+        continue;
+      }
       watch.unreachable = true;
       this.io.reach(node, false);
     }
@@ -208,8 +229,7 @@ export class Detector {
     // could, as a partition heals, carry its accusation to the others.
     return nodes.every((node) =>
       node === suspect || endorses(node) ||
-      (this.watches.get(node)?.silentMs ?? 0) >= this.timeoutMs ||
-      (watch.silentMs >= 2 * this.timeoutMs && this.isFresh(this.polled.get(node)))
+      (this.watches.get(node)?.silentMs ?? 0) >= this.timeoutMs
     );
   }
 }

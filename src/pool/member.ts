@@ -148,10 +148,6 @@ export class Member {
     await this.node.settle(GOODBYE_MS / 4);
   }
 
-  stop(): Promise<void> {
-    return this.node.stop();
-  }
-
   private startThread(actor: ActorId): void {
     const { spec, master } = this.pool;
     const role = actor === master ? "master" : "worker";

@@ -85,6 +85,11 @@ export class NodeCore {
       redial: (node) => io.dial(node, true),
       relay: (node, via) => router.reroute(node, via),
       accuse: (nodes) => nodes.forEach((node) => this.declareDead(node, false)),
+      resign: () => {
+        this.leave();
+        router.flush();
+        this.expel();
+      },
       reach: (node, reachable) => this.setReach(node, reachable),
     });
     this.notices = new Notices({
@@ -188,7 +193,7 @@ export class NodeCore {
     if (this.isNews(node, confirmed)) this.notices.learn({ type: "nodeDied", node, confirmed });
   }
 
-  /** Says goodbye, behind all that this node has sent. The process must then end. */
+  /** Says goodbye, behind all that this node has sent. It must take no further part. */
   leave(): void {
     this.catchUp();
     const notices: Notice[] = [{ type: "nodeDied", node: this.id, confirmed: true }];

@@ -29,7 +29,6 @@ export class RealNode {
   private readonly rings: SharedArrayBuffer[];
   private readonly port: RingPort;
   private readonly outputLock = new SharedArrayBuffer(4);
-  private ticker: ReturnType<typeof setInterval> | undefined;
   private catchUpTimer: ReturnType<typeof setTimeout> | undefined;
   private isFlushDue = false;
 
@@ -64,15 +63,8 @@ export class RealNode {
   start(): void {
     const { core } = this;
     const intervalMs = heartbeatMs(this.options.timeoutMs);
-    this.ticker = setInterval(() => this.act(() => core.tick(performance.now())), intervalMs);
+    setInterval(() => this.act(() => core.tick(performance.now())), intervalMs);
     this.act(() => core.start());
-  }
-
-  async stop(): Promise<void> {
-    clearInterval(this.ticker);
-    clearTimeout(this.catchUpTimer);
-    this.port.close();
-    await this.options.mesh?.stop();
   }
 
   /** Calls the core, and sends what that produces together with the rest of this event's output. */

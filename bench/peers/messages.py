@@ -1,0 +1,68 @@
+# mpi4py's side of the message benchmarks, measured as in ../messages.ts.
+import array
+import json
+import sys
+import time
+
+from mpi4py import MPI
+
+world = MPI.COMM_WORLD
+rank = world.Get_rank()
+other = 1 - rank
+
+
+def timed(rounds):
+    count = 8
+    while True:
+        world.Barrier()
+        start = time.perf_counter()
+        rounds(count)
+        seconds = world.bcast(time.perf_counter() - start)
+        if seconds > 0.25:
+            return 1e6 * seconds / count
+        count *= 2
+
+
+def buffers(size):
+    data = [bytearray(size), MPI.BYTE]
+
+    def rounds(count):
+        for _ in range(count):
+            if rank == 0:
+                world.Send(data, other)
+            world.Recv(data, other)
+            if rank == 1:
+                world.Send(data, other)
+
+    return rounds
+
+
+def objects(count):
+    for _ in range(count):
+        if rank == 0:
+            world.send({"step": 1, "name": "x"}, other)
+        world.recv(source=other)
+        if rank == 1:
+            world.send({"step": 1, "name": "x"}, other)
+
+
+def sums(length):
+    data, result = array.array("d", [0] * length), array.array("d", [0] * length)
+
+    def rounds(count):
+        for _ in range(count):
+            world.Allreduce(data, result)
+
+    return rounds
+
+
+measures = {
+    "latency": lambda: timed(buffers(8)) / 2,
+    "object": lambda: timed(objects) / 2,
+    "bandwidth": lambda: 2 * 2**20 / timed(buffers(2**20)),
+    "allreduce": lambda: timed(sums(1)),
+    "allreduceLarge": lambda: timed(sums(2**17)),
+}
+results = {name: measures[name]() for name in sys.argv[1:] if name in measures}
+if rank == 0:
+    print(json.dumps(results))

@@ -1,0 +1,33 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { randomStream } from "../../src/pool/random.ts";
+import { skein, temporaryFolder } from "./processes.ts";
+
+export const SUMS = "test/jobs/sums.ts";
+
+/** What that job gives, computed by one loop. */
+export function expectedSums(count, seed = 0) {
+  let sum = 0;
+  for (let index = 0; index < count; index++) {
+    const random = randomStream(seed, index);
+    sum += random.normal() * 10 ** (index % 12) + random();
+  }
+  return { sum, count };
+}
+
+export function jobFile(source, preamble = "") {
+  const file = join(temporaryFolder(), "job.ts");
+  writeFileSync(file, `${preamble}\nexport default ${source};`);
+  return file;
+}
+
+/** Starts a pool that others can join. */
+export async function openJob(flags, args, job = SUMS) {
+  const inviteFile = join(temporaryFolder(), "invite");
+  const pool = skein(["pool", "--json", "--invite-file", inviteFile, ...flags, job, ...args]);
+  await pool.until(/others can join/);
+  return { pool, inviteFile };
+}
+
+export const joiner = (inviteFile, flags = []) =>
+  skein(["join", "--json", "--workers", "1", "--invite-file", inviteFile, ...flags]);
