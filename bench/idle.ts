@@ -2,12 +2,13 @@
 import process from "node:process";
 import type { Communicator, Context } from "skein-mpi";
 
-const IDLE_MS = 5000;
+const IDLE_MS = 10_000;
 
 export default async function main(world: Communicator, { sleep }: Context): Promise<void> {
   const isFirstOnNode = (await world.splitBy("node")).rank === 0;
   const usedMs = (): number => (process.cpuUsage().user + process.cpuUsage().system) / 1000;
-  await sleep(3000);
+  // Some seconds into idleness, the engine compacts each heap once.
+  await sleep(12_000);
   const before = usedMs();
   if (world.rank === 0) await sleep(IDLE_MS);
   await world.barrier();

@@ -2,7 +2,7 @@
 import { cpus } from "node:os";
 import { DENO, type Figures, figuresOf, mpi4py, openMpiRecovery, skein } from "./commands.ts";
 
-const RUNS = 5;
+const RUNS = Number(Deno.env.get("SKEIN_BENCH_RUNS") ?? 3);
 
 interface Group {
   name: string;

@@ -1,19 +1,19 @@
 // Skein's side of the message benchmarks. Rank 0 prints one line of JSON.
 import type { Communicator, Context } from "skein-mpi";
 
-const SECONDS = 0.5;
-
-/** Microseconds a round, after a warm-up that also decides how many rounds to time. */
+/** Microseconds a round. The first second is a warm-up, which also decides how many to time. */
 async function time(
   world: Communicator,
   rounds: (count: number) => Promise<void>,
 ): Promise<number> {
-  for (let count = 8;; count *= 2) {
+  for (let count = 4, spentMs = 0;;) {
     await world.barrier();
     const startMs = performance.now();
     await rounds(count);
     const ms = await world.bcast(performance.now() - startMs);
-    if (ms > 500 * SECONDS) return 1000 * ms / count;
+    if (spentMs > 1000 && ms > 200) return 1000 * ms / count;
+    spentMs += ms;
+    if (ms < 250) count *= 2;
   }
 }
 

@@ -121,8 +121,8 @@ describe("the detector", () => {
         faults,
       });
       const times = valuesOf(outcomes).filter((value) => value !== "lost");
-      expect(Math.min(...times)).toBeGreaterThan(11_000);
-      expect(Math.max(...times)).toBeLessThan(13_500);
+      expect(Math.min(...times)).toBeGreaterThan(10_000);
+      expect(Math.max(...times)).toBeLessThan(14_000);
     },
   );
 

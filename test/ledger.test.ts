@@ -30,7 +30,13 @@ test("a stream is pinned to its seed and index", () => {
   expect(random()).toBe(((0x6627e8d5 >>> 5) * 2 ** 26 + (0xe169c58d >>> 6)) / 2 ** 53);
   expect(random()).toBe(((0xbc57ac4c >>> 5) * 2 ** 26 + (0x9b00dbd8 >>> 6)) / 2 ** 53);
   const far = randomStream(2 ** 40 + 1, 2 ** 33 + 2);
-  expect([far(), far.normal(), far.normal()]).toMatchInlineSnapshot();
+  expect([far(), far.normal(), far.normal()]).toMatchInlineSnapshot(`
+    [
+      0.8157491506265514,
+      0.41462452641424974,
+      0.12036589153498284,
+    ]
+  `);
 });
 
 test("normal draws have the moments of a normal distribution", () => {

@@ -12,15 +12,17 @@ other = 1 - rank
 
 
 def timed(rounds):
-    count = 8
+    count, spent = 4, 0
     while True:
         world.Barrier()
         start = time.perf_counter()
         rounds(count)
         seconds = world.bcast(time.perf_counter() - start)
-        if seconds > 0.25:
+        if spent > 1 and seconds > 0.2:
             return 1e6 * seconds / count
-        count *= 2
+        spent += seconds
+        if seconds < 0.25:
+            count *= 2
 
 
 def buffers(size):

@@ -24,7 +24,7 @@ export interface DetectorIo {
 }
 
 interface Watch {
-  /** Since the first ping that is still unanswered. */
+  /** Since its last answer, or since the first ping. Zero until a ping has gone unanswered. */
   silentMs: number;
   waiting: boolean;
   hasAnswered: boolean;
@@ -82,7 +82,10 @@ export class Detector {
     for (const [node, watch] of this.watches) {
       // After a sleep, the silence was this node's own.
       if (gapMs > this.timeoutMs / 2) this.restart(watch);
-      else if (watch.waiting) watch.silentMs += elapsedMs;
+      else if (watch.waiting) {
+        // The last answer came a heartbeat before the ping that has had none.
+        watch.silentMs += watch.silentMs === 0 && watch.hasAnswered ? 2 * elapsedMs : elapsedMs;
+      }
       if (watch.silentMs > 0 && this.isSighted(watch)) watch.sightedMs += elapsedMs;
       if (watch.silentMs >= this.timeoutMs) watch.isOwn = true;
       if (watch.isOwn && watch.silentMs >= this.lateMs) suspects.push(node);

@@ -49,7 +49,7 @@ function later(ms: number, callback: () => void): void {
 
 function die(reason: string): void {
   report({ type: "lost", reason });
-  thread.exit();
+  thread.exit(true);
 }
 
 const rank = new Rank(thread.actor, {

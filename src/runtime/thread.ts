@@ -17,6 +17,8 @@ export interface ThreadData<T> {
   setup: T;
 }
 
+const TEARDOWN_DELAY_MS = 250;
+
 export class Thread<T> {
   readonly setup: T;
   readonly actor: Actor;
@@ -50,9 +52,14 @@ export class Thread<T> {
     this.actor.tell({ type: "report", report });
   }
 
-  exit(): void {
+  /** `isAnnounced` means that the node has been told, and so need not wait to see the exit. */
+  exit(isAnnounced = false): void {
     this.flushOutput();
     this.port.close();
+    // Tearing a thread down takes milliseconds of processor time, which the survivors need now.
+    if (isAnnounced) {
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, TEARDOWN_DELAY_MS);
+    }
     process.exit(1);
   }
 }

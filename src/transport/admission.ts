@@ -13,8 +13,9 @@ import {
 } from "@libp2p/interface";
 import { lpStream } from "@libp2p/utils";
 import { concat } from "../wire/bytes.ts";
-import { PROTOCOL_VERSION } from "../wire/limits.ts";
+import { LINK_WINDOW_BYTES, PROTOCOL_VERSION } from "../wire/limits.ts";
 import { otherVersion } from "./invite.ts";
+import { gatherWindowUpdates, joinWrites } from "./thrift.ts";
 
 export const WRONG_SECRET = "The job refused this invite: its secret is wrong, or is another job's";
 
@@ -58,7 +59,7 @@ export function admission(
         if (!isDialer) await stream.read({ signal }).catch(() => {});
         throw refusal;
       }
-      stream.unwrap();
+      gatherWindowUpdates(stream.unwrap(), LINK_WINDOW_BYTES / 2);
       return secured;
     };
 
@@ -66,9 +67,9 @@ export function admission(
       protocol: inner.protocol,
       [serviceCapabilities]: ["@libp2p/connection-encryption"],
       secureOutbound: async (stream: MessageStream, options?: { signal?: AbortSignal }) =>
-        admit(await inner.secureOutbound(stream, options), true, options?.signal),
+        admit(await inner.secureOutbound(joinWrites(stream), options), true, options?.signal),
       secureInbound: async (stream: MessageStream, options?: { signal?: AbortSignal }) =>
-        admit(await inner.secureInbound(stream, options), false, options?.signal),
+        admit(await inner.secureInbound(joinWrites(stream), options), false, options?.signal),
     };
     return encrypter;
   };

@@ -49,6 +49,8 @@ export async function createStack({ secret, listen, version }: StackOptions): Pr
         allowPublishToZeroTopicPeers: true,
         ignoreDuplicatePublishError: true,
         scoreParams: { IPColocationFactorWeight: 0, behaviourPenaltyWeight: 0 },
+        // Its mesh only adds to the direct peers, and each of its heartbeats wakes an idle node.
+        heartbeatInterval: 5000,
         directConnectTicks: Number.MAX_SAFE_INTEGER,
       }),
     },

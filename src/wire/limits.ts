@@ -44,7 +44,7 @@ export const MAX_CONNECTIONS = 8192;
 export const DEFAULT_FAILURE_TIMEOUT_MS = 10_000;
 export const MIN_FAILURE_TIMEOUT_MS = 100;
 /** Notices gather for this long before a node brings its neighbours up to date. */
-export const CATCH_UP_DELAY_MS = 20;
+export const CATCH_UP_DELAY_MS = 100;
 export const DIAL_TIMEOUT_MS = 20_000;
 export const START_TIMEOUT_MS = 60_000;
 /** From SIGTERM to the end of the process. */
@@ -57,7 +57,7 @@ export const YIELD_MS = 2;
 export const MAX_LINE_BYTES = 16 * MiB;
 
 export function heartbeatMs(timeoutMs: number): number {
-  return Math.min(timeoutMs / 10, 400);
+  return Math.min(timeoutMs / 10, 1000);
 }
 
 /** Collectives switch to their large algorithms at this payload. */
