@@ -32,5 +32,7 @@ export { defineJob } from "./src/pool/job.ts";
 export type { Job, TaskContext } from "./src/pool/job.ts";
 export { runJob } from "./src/pool/run_job.ts";
 export type { RunJobOptions } from "./src/pool/run_job.ts";
+export { openPool } from "./src/pool/open_pool.ts";
+export type { MembershipEvent, OpenPoolOptions, Pool } from "./src/pool/open_pool.ts";
 export type { FailedTask, JobResult, Progress } from "./src/pool/protocol.ts";
 export type { Random } from "./src/pool/random.ts";

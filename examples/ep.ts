@@ -39,6 +39,7 @@ function next(x: number): number {
 }
 
 export default defineJob({
+  math: "portable",
   tasks: (args) => 2 ** classOf(args).m / PAIRS_PER_TASK,
   run(batch) {
     let [x, sx, sy, pairs] = [skip(2 * PAIRS_PER_TASK * batch), 0, 0, 0];
@@ -60,7 +61,7 @@ export default defineJob({
 
 if (import.meta.main) {
   const args = Deno.args.filter((arg) => arg !== "--chaos");
-  const chaosMs = Deno.args.includes("--chaos") ? 700 : undefined;
+  const chaosMs = Deno.args.includes("--chaos") ? 1500 : undefined;
   const published = classOf(args);
   console.log(`NAS EP class ${args[0] ?? "S"} on 3 nodes${chaosMs ? ", killed at random" : ""}`);
   const startMs = performance.now();

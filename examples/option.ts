@@ -17,6 +17,7 @@ function estimate({ paths, sum, squares }: Sums): { price: number; error: number
 }
 
 export default defineJob({
+  math: "portable",
   tasks: Infinity,
   run(_, { random }): Sums {
     const drift = (RATE - VOLATILITY * VOLATILITY / 2) * YEARS;

@@ -11,10 +11,11 @@ const LAYERS = [
   ["mpi"],
   ["runtime"],
   ["pool", "recovery", "sim"],
-  ["cli", "dashboard"],
+  ["dashboard"],
+  ["cli"],
 ];
 const PURE =
-  /^src\/(ft|actors|collectives|mpi)\/|\/(link|router|ledger|node_core|endings|verdict)\.ts$/;
+  /^src\/(ft|actors|collectives|mpi)\/|\/(link|router|ledger|member|crew|court|reunion|node_core|endings|verdict)\.ts$/;
 const IMPURE =
   /\b(Date\.now|new Date|performance\.now|Math\.random|setTimeout|setInterval|Deno\.)|"node:/;
 

@@ -104,3 +104,14 @@ test("behind a task that is held up, the window stops growing and the task is re
   expect(ledger.window.size).toBe(POOL_WINDOW_TASKS - 1);
   expect(ledger.lease(2, 1000)).toMatchObject({ start: 0, end: 1 });
 });
+
+test("a failed task is tried on another host where there is one", () => {
+  const ledger = new Ledger(1);
+  ledger.join(1, "a");
+  ledger.join(2, "b");
+  ledger.report(1, ledger.lease(1, 0).id, ["no"], 1, 0);
+  expect(ledger.lease(1, 0)).toBeUndefined();
+  ledger.report(2, ledger.lease(2, 0).id, ["no"], 1, 0);
+  ledger.report(1, ledger.lease(1, 0).id, ["never"], 1, 0);
+  expect(ledger.next()).toEqual({ message: "never" });
+});

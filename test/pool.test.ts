@@ -1,6 +1,5 @@
 import { readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import process from "node:process";
 import { expect, test } from "vitest";
 import { runJob } from "skein-mpi";
 import { formatInvite, newSecret, parseInvite } from "../src/transport/invite.ts";
@@ -15,7 +14,7 @@ test("the result has the same bits with 1 worker, with 8 on 4 nodes, and under c
   expect(lastJson(await run(["--workers", "8", "--nodes", "4"], "8"))).toEqual(expected);
   const chaotic = await run(["--workers", "3", "--nodes", "3", "--chaos", "300ms"], "5");
   expect(lastJson(chaotic)).toEqual(expected);
-  expect(chaotic.stderr).toMatch(/killed by SIGKILL[^]*killed by SIGKILL/);
+  expect(chaotic.stderr).toMatch(/the master's node was killed by SIGKILL[^]*killed by SIGKILL/);
   expect(chaotic.stderr).toMatch(
     /^skein: [\d,]+\/2,000 tasks \(\d+%\), [\d.,]+\/s, .* workers?, \d+ nodes? lost$/m,
   );
@@ -97,10 +96,10 @@ test("a worker that was presumed dead comes back, rejoins, and is counted once",
     "10",
   ]);
   const sleeper = joiner(inviteFile);
-  const [[, pid]] = await sleeper.until(/working in (\d+)/);
-  process.kill(Number(pid), "SIGSTOP");
+  await sleeper.until(/working in/);
+  sleeper.signalAll("SIGSTOP");
   await pool.until(/1 node lost/);
-  process.kill(Number(pid), "SIGCONT");
+  sleeper.signalAll("SIGCONT");
   await sleeper.until(/working in/, 2);
   expect(lastJson(await pool.ended).result).toEqual(expectedSums(900));
 });

@@ -9,7 +9,7 @@ import { describe, expect, onTestFinished, test } from "vitest";
 import { LOOPBACK, toMultiaddr } from "../src/transport/address.ts";
 import { formatInvite, newSecret, parseInvite } from "../src/transport/invite.ts";
 import { Link } from "../src/transport/link.ts";
-import { Mesh } from "../src/transport/mesh.ts";
+import { startMesh } from "../src/transport/host_mesh.ts";
 import { RecordSplitter, toRecord } from "../src/transport/records.ts";
 import { allocateRings, RingReader, RingWriter } from "../src/transport/rings.ts";
 import { Kind, newFrame } from "../src/wire/frame.ts";
@@ -133,7 +133,7 @@ test.each([
 
 describe("over libp2p", () => {
   async function mesh(id, options) {
-    const started = await Mesh.start(id, { listen: [LOOPBACK], ...options });
+    const started = await startMesh(id, { listen: LOOPBACK, ...options });
     onTestFinished(() => started.stop());
     const quiet = () => {};
     started.events = {

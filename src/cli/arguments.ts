@@ -11,6 +11,11 @@ export function count(text: string): number {
   throw new InvalidArgumentError("It must be a whole number.");
 }
 
+export function port(text: string): number {
+  if (count(text) <= 65_535) return Number(text);
+  throw new InvalidArgumentError("It must be at most 65535.");
+}
+
 export function duration(text: string): number {
   const [, amount, unit] = /^(\d+\.?\d*|\.\d+)\s*(ms|s|min|m|h)$/.exec(text) ?? [];
   if (amount !== undefined) return Number(amount) * UNIT_MS[unit];

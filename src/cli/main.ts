@@ -3,13 +3,18 @@ import process from "node:process";
 import { Command, CommanderError, Option } from "commander";
 import manifest from "../../package.json" with { type: "json" };
 import { JobFailedError, messageOf, SkeinError } from "../wire/errors.ts";
-import { address, count, duration, kill, names, variable } from "./arguments.ts";
+import { address, count, duration, kill, names, port, variable } from "./arguments.ts";
 import { complain } from "./terminal.ts";
 
 /** Checks the arguments and returns the work, so that wrong usage is told from a failure. */
 type Prepare = () => Promise<() => Promise<number>>;
 
 let prepare: Prepare | undefined;
+
+// As in Deno, a grant's value can only follow "=", so these are not left to the parser.
+const argv = process.argv.slice(2);
+const GRANT = /^--allow-(all|(read|write|net|env|sys|run|ffi|import)(=.+)?)$/;
+const grants = argv[0] === "join" ? argv.filter((word) => GRANT.test(word)) : [];
 
 const skein = new Command("skein")
   .description("Fault-tolerant MPI for TypeScript")
@@ -72,16 +77,28 @@ command("run", "run a program on several ranks", [
     prepare = async () => (await import("./run.ts")).prepareRun(program, args, flags);
   });
 
-command("pool", "run a job of independent tasks", [
-  "workers",
-  "nodes",
-  "listen",
-  "timeout",
-  "chaos",
-  "json",
-])
+/** The flags of every host in a pool. */
+function member(name: string, description: string, options: (keyof typeof option)[]): Command {
+  return command(name, description, ["workers", "nodes", "listen", ...options, "json"])
+    .option(
+      "--announce <address>",
+      "where others reach this host, if not where it listens",
+      address,
+    )
+    .option("--relay <address>", "a skein relay, for hosts that accept no connections", address)
+    .option("--name <name>", "what to call this host (default: its host name)")
+    .option("--zone <name>", "shown beside the name")
+    .option("--dashboard", "serve a live page about the job, on loopback")
+    .option("--dashboard-port <port>", "its port (default: any)", port);
+}
+
+member("pool", "run a job of independent tasks", ["timeout", "chaos"])
   .option("--seed <number>", "decides the tasks' random numbers (default: 0)", count)
-  .option("--invite-file <file>", "let other hosts join, and write their invite here")
+  .option("--invite-file <file>", "let other hosts join, and keep their invite here")
+  .option("--journal <folder>", "keep the job's state here, and resume from it")
+  .option("--task-timeout <time>", "a try that takes longer has failed", duration)
+  .option("--browser", "let browser tabs join, from a link")
+  .option("--browser-port <port>", "the port of that link (default: any)", port)
   .argument("<job>", "a module whose default export is the job")
   .argument("[args...]", "given to the job")
   .passThroughOptions()
@@ -89,11 +106,34 @@ command("pool", "run a job of independent tasks", [
     prepare = async () => (await import("./pool.ts")).preparePool(job, args, flags);
   });
 
-command("join", "lend this host to a running job", ["workers", "listen", "json"])
-  .option("--invite-file <file>", "read the invite from a file")
-  .argument("[invite]", "the job's invite (default: $SKEIN_INVITE)")
+const INVITE = ["[invite]", "the job's invite (default: $SKEIN_INVITE)"] as const;
+const INVITE_FILE = ["--invite-file <file>", "read the invite from a file"] as const;
+
+member("join", "lend this host to a running job", [])
+  .option(...INVITE_FILE)
+  .option("--write-invite <file>", "keep a current invite here, for further hosts")
+  .addHelpText(
+    "after",
+    "\nThe job's code has no permissions. Grant them as in Deno: --allow-read[=PATHS],\n--allow-write, --allow-net, --allow-env, --allow-sys, --allow-run, --allow-ffi,\n--allow-import or --allow-all.",
+  )
+  .argument(...INVITE)
   .action((invite, flags) => {
-    prepare = async () => (await import("./pool.ts")).prepareJoin(invite, flags);
+    prepare = async () => (await import("./pool.ts")).prepareJoin(invite, flags, grants);
+  });
+
+command("status", "show how a running job is getting on", ["json"])
+  .option(...INVITE_FILE)
+  .option("--print-invite", "print a current invite instead")
+  .argument(...INVITE)
+  .action((invite, flags) => {
+    prepare = async () => (await import("./status.ts")).prepareStatus(invite, flags);
+  });
+
+command("relay", "connect a job's hosts that accept no connections", [])
+  .requiredOption("--listen <address>", "where to listen, with a port", address)
+  .requiredOption("--invite-file <file>", "the job's invite; made if it does not exist")
+  .action((flags) => {
+    prepare = async () => (await import("./relay.ts")).prepareRelay(flags);
   });
 
 command("sim", "run a program in the simulator, with faults", [
@@ -136,7 +176,7 @@ function withoutNp(argv: string[]): string[] {
 async function main(): Promise<number> {
   let work: () => Promise<number>;
   try {
-    skein.parse(withoutNp(process.argv.slice(2)), { from: "user" });
+    skein.parse(withoutNp(argv.filter((word) => !grants.includes(word))), { from: "user" });
     work = await prepare!();
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;

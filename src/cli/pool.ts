@@ -1,55 +1,53 @@
-import process from "node:process";
 import { inspect } from "node:util";
 import { type HostOutcome, PoolHost } from "../pool/host.ts";
-import { readInviteFile } from "../pool/invite_file.ts";
-import { parseInvite } from "../transport/invite.ts";
+import { type HostSettings, joinerSettings, starterSettings } from "../pool/host_settings.ts";
+import type { PoolOptions } from "../pool/run_job.ts";
+import { inviteFrom } from "./invite.ts";
 import { toJson } from "./json.ts";
 import { complain, onSignals, print } from "./terminal.ts";
 
-export interface JoinFlags {
-  workers?: number;
-  inviteFile?: string;
-  listen?: string;
+export interface JoinFlags extends
+  Pick<
+    PoolOptions,
+    "workers" | "nodes" | "inviteFile" | "listen" | "announce" | "relay" | "name" | "zone"
+  > {
+  writeInvite?: string;
+  dashboard?: boolean;
+  dashboardPort?: number;
   json?: boolean;
 }
 
 export interface PoolFlags extends JoinFlags {
-  nodes?: number;
   seed?: number;
+  journal?: string;
   failureTimeout?: number;
+  taskTimeout?: number;
   chaos?: number;
+  browser?: boolean;
+  browserPort?: number;
 }
 
 export function preparePool(job: string, args: string[], flags: PoolFlags): () => Promise<number> {
-  const { workers, nodes, seed, inviteFile, listen, failureTimeout, chaos } = flags;
-  const host = PoolHost.starting(job, {
-    workers,
-    nodes,
-    seed,
-    args,
-    inviteFile,
-    listen,
-    failureTimeoutMs: failureTimeout,
-    chaosMs: chaos,
-    progress: true,
-  });
+  const { failureTimeout: failureTimeoutMs, taskTimeout: taskTimeoutMs, chaos: chaosMs } = flags;
+  const takesTabs = flags.browser === true || flags.browserPort !== undefined;
+  const options = { ...flags, args, failureTimeoutMs, taskTimeoutMs, chaosMs, progress: true };
+  const settings = starterSettings(job, options, { takesTabs });
+  const host = new PoolHost(settings);
   return async () => {
-    onSignals({ interrupt: () => host.stop(), terminate: () => host.leave() });
+    onSignals({ interrupt: () => host.end({ status: "stopped" }), terminate: () => host.leave() });
+    await servePages(host, settings, flags);
     return conclude(await host.run(), flags);
   };
 }
 
-export function prepareJoin(text: string | undefined, flags: JoinFlags): () => Promise<number> {
-  const { inviteFile, workers, listen } = flags;
-  if (text !== undefined && inviteFile !== undefined) {
-    throw new TypeError("Give an invite or --invite-file, not both");
-  }
-  text ??= process.env.SKEIN_INVITE || undefined;
-  if (text === undefined && inviteFile === undefined) {
-    throw new TypeError("Give an invite: as an argument, with --invite-file, or in SKEIN_INVITE");
-  }
-  const invite = inviteFile === undefined ? parseInvite(text!) : readInviteFile(inviteFile);
-  const host = PoolHost.joining(invite, { workers, listen });
+export function prepareJoin(
+  text: string | undefined,
+  flags: JoinFlags,
+  grants: string[],
+): () => Promise<number> {
+  const invite = inviteFrom(text, flags.inviteFile);
+  const settings = joinerSettings(invite, { ...flags, inviteFile: flags.writeInvite }, grants);
+  const host = new PoolHost(settings);
   return async () => {
     let wasInterrupted = false;
     const interrupt = (): void => {
@@ -57,9 +55,21 @@ export function prepareJoin(text: string | undefined, flags: JoinFlags): () => P
       host.leave();
     };
     onSignals({ interrupt, terminate: () => host.leave() });
+    await servePages(host, settings, flags);
     const status = conclude(await host.run(), flags);
     return wasInterrupted ? 130 : status;
   };
+}
+
+async function servePages(host: PoolHost, settings: HostSettings, flags: PoolFlags): Promise<void> {
+  const hasDashboard = flags.dashboard || flags.dashboardPort !== undefined;
+  const hasTabs = settings.starter !== undefined && settings.door?.takesTabs;
+  if (!hasDashboard && !hasTabs) return;
+  const { serveDashboard, serveTabs } = await import("../dashboard/servers.ts");
+  if (hasDashboard) {
+    host.narrator.say(`the dashboard is at ${await serveDashboard(host, flags.dashboardPort)}`);
+  }
+  if (hasTabs) await serveTabs(host, settings, flags.browserPort);
 }
 
 function conclude(outcome: HostOutcome, { json }: JoinFlags): number {
@@ -67,7 +77,7 @@ function conclude(outcome: HostOutcome, { json }: JoinFlags): number {
   if (outcome.status === "stopped") complain("the job was stopped");
   if (outcome.status === "left") complain("this host has left the job");
   if (json) print(toJson(outcome));
-  else if (outcome.status === "done") {
+  else if (outcome.status === "done" && outcome.result !== undefined) {
     const { result } = outcome;
     print(
       typeof result === "string"

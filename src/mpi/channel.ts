@@ -212,7 +212,7 @@ export class Channel implements Members {
     this.actor.isExpelled ? new ExpelledError() : this.isRevoked ? new RevokedError() : freed();
 
   private readonly onNews = (news: ToActor): void => {
-    if (news.type === "decided" || news.type === "leave") return;
+    if (["decided", "leave", "order"].includes(news.type)) return;
     if (news.type !== "revoked" || news.context === this.context) this.review();
   };
 

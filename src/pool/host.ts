@@ -1,45 +1,19 @@
-import { availableParallelism } from "node:os";
-import { checkKeys } from "../mpi/options.ts";
-import { locate } from "../runtime/modules.ts";
-import { NodeProcess, type Output, STANDARD_OUTPUT } from "../runtime/node_process.ts";
-import { blockOf } from "../runtime/placement.ts";
-import {
-  checkArgs,
-  checkDuration,
-  checkNotNested,
-  checkTimeout,
-  notify,
-  pickOne,
-  shellWord,
-  startChaos,
-} from "../runtime/supervision.ts";
-import { LOOPBACK, splitMultiaddr, toMultiaddr, withPort } from "../transport/address.ts";
-import { type Invite, newSecret } from "../transport/invite.ts";
-import { checkInteger, messageOf } from "../wire/errors.ts";
+import { NodeProcess } from "../runtime/node_process.ts";
+import { checkNotNested, pickOne, startChaos } from "../runtime/supervision.ts";
+import { splitMultiaddr, withPort } from "../transport/address.ts";
+import type { Invite } from "../transport/invite.ts";
+import { JobFailedError, messageOf } from "../wire/errors.ts";
 import type { NodeId } from "../wire/ids.ts";
-import { LEAVE_GRACE_MS, MAX_RANKS_PER_NODE } from "../wire/limits.ts";
-import { counted, Display } from "./display.ts";
-import { earlierInvite, writeInviteFile } from "./invite_file.ts";
+import { LEAVE_GRACE_MS } from "../wire/limits.ts";
+import { counted } from "./display.ts";
+import type { HostSettings } from "./host_settings.ts";
+import { Keeper } from "./keeper.ts";
+import { Narrator } from "./narrator.ts";
 import type { FromPoolNode, ToPoolNode } from "./pool_node.ts";
-import type { JobOutcome, Progress } from "./protocol.ts";
-import type { RunJobOptions } from "./run_job.ts";
+import type { JobOutcome, Order } from "./protocol.ts";
 
-const KEYS = [
-  "workers",
-  "nodes",
-  "seed",
-  "args",
-  "inviteFile",
-  "listen",
-  "failureTimeoutMs",
-  "chaosMs",
-  "onProgress",
-  "progress",
-  "signal",
-];
-const DEFAULT_INVITE_FILE = "skein.invite";
 const MAX_FALSE_STARTS = 3;
-const LONELY_MS = 1500;
+const INVITE_CONTACTS = 4;
 
 export type HostOutcome = JobOutcome | { status: "left" };
 
@@ -47,238 +21,298 @@ export type HostOutcome = JobOutcome | { status: "left" };
 interface Slot {
   workers: number;
   child?: NodeProcess<FromPoolNode, ToPoolNode>;
-  /** Set once the process has joined. */
+  state: "loading" | "starting" | "ready";
   id?: NodeId;
+  addresses: string[];
+  formerPort?: number;
+  /** Where its last node found the rest of the pool. */
+  destination?: string[][];
   falseStarts: number;
+  isRetiring?: boolean;
 }
 
 /** Supervises this host's nodes in a pool, whether it starts the pool or joins one. */
 export class PoolHost {
+  readonly narrator: Narrator;
+  /** Are given every message from this host's nodes, after it has been dealt with. */
+  readonly listeners = new Set<(message: FromPoolNode) => void>();
   private readonly slots: Slot[];
-  private readonly display: Display | undefined;
-  private readonly output: Output;
+  private readonly keeper: Keeper;
   private readonly over = Promise.withResolvers<HostOutcome>();
   private readonly cleanUps: (() => void)[] = [];
+  private bundled: Awaited<ReturnType<Keeper["bundle"]>> | undefined;
+  private bundling: Promise<void> | undefined;
+  /** Where other nodes were last known to be. */
+  private contacts: string[][] = [];
+  private leader: Slot | undefined;
+  /** Whether the master being on this host is no news. */
+  private hasLed: boolean;
+  private hasHeir = false;
+  private hasBeenReady = false;
   private isEnding = false;
-  private lonelySinceMs: number | undefined;
-  private hasSaidLonely = false;
+  private losses = 0;
+  private strikes = 0;
+  private doneAtStrike = 0;
 
-  private constructor(
-    private readonly options: RunJobOptions,
-    private readonly founding: Omit<ToPoolNode & { type: "found" }, "workers"> | undefined,
-    private invite: Invite | undefined,
-  ) {
-    const { workers, nodes } = sizes(options);
-    const counts = new Array<number>(nodes).fill(0);
-    for (let worker = 0; worker < workers; worker++) counts[blockOf(worker, workers, nodes)]++;
-    if (founding && options.chaosMs !== undefined && nodes === 1) counts.unshift(0);
-    this.slots = counts.map((workers) => ({ workers, falseStarts: 0 }));
-    this.display = options.progress ? new Display() : undefined;
-    this.output = this.display ?? STANDARD_OUTPUT;
+  constructor(private readonly settings: HostSettings) {
+    checkNotNested(settings.starter?.spec.isOpen ? "openPool" : "runJob");
+    this.slots = settings.workers.map((workers) => ({
+      workers,
+      state: "loading",
+      addresses: [],
+      falseStarts: 0,
+    }));
+    this.slots[0].formerPort = settings.formerPort;
+    this.hasLed = settings.starter !== undefined;
+    this.keeper = new Keeper(settings);
+    this.narrator = new Narrator(settings);
   }
 
-  static starting(module: string | URL, options: RunJobOptions): PoolHost {
-    checkNotNested("runJob");
-    checkKeys("runJob", options, KEYS);
-    const { workers, nodes } = sizes(options);
-    const seed = checkInteger("The seed", options.seed ?? 0, 0, Number.MAX_SAFE_INTEGER);
-    const spec = { ...locate(module), args: checkArgs(options.args), seed };
-    if (options.chaosMs !== undefined) checkDuration("The chaos interval", options.chaosMs, 1);
-    const needsJoiners = workers === 0 || options.listen !== undefined;
-    const inviteFile = options.inviteFile ?? (needsJoiners ? DEFAULT_INVITE_FILE : undefined);
-    const earlier = inviteFile === undefined ? undefined : earlierInvite(inviteFile);
-    let listen = options.listen === undefined ? LOOPBACK : toMultiaddr(options.listen);
-    if (earlier !== undefined && splitMultiaddr(listen).port === 0) {
-      listen = withPort(listen, splitMultiaddr(earlier.addresses[0]).port);
-    }
-    const isAlone = nodes === 1 && inviteFile === undefined && options.chaosMs === undefined;
-    const door = isAlone ? undefined : { secret: earlier?.secret ?? newSecret(), listen };
-    const timeoutMs = checkTimeout(options.failureTimeoutMs);
-    return new PoolHost(
-      { ...options, inviteFile },
-      { type: "found", spec, timeoutMs, door },
-      undefined,
-    );
-  }
-
-  static joining(invite: Invite, options: Pick<RunJobOptions, "workers" | "listen">): PoolHost {
-    return new PoolHost(options, undefined, invite);
+  /** An invite with the addresses of some present members, this host's first. */
+  get invite(): Invite | undefined {
+    const lists = [this.slots[0].addresses, ...this.contacts].filter(({ length }) => length > 0);
+    const distinct = [...new Map(lists.map((list) => [list.join(), list])).values()];
+    return this.settings.door &&
+      { secret: this.settings.door.secret, addresses: distinct.slice(0, INVITE_CONTACTS).flat() };
   }
 
   /** Resolves when this host's part is over and all its processes have ended. */
   async run(): Promise<HostOutcome> {
-    const { signal, chaosMs } = this.options;
+    const { signal, chaosMs } = this.settings;
     signal?.throwIfAborted();
-    const stop = (): void => this.stop();
+    const stop = (): void => this.end({ status: "stopped" });
     signal?.addEventListener("abort", stop);
+    let outcome: HostOutcome = { status: "stopped" };
     try {
+      this.bundling = this.keeper.bundle().then((bundled) => void (this.bundled = bundled));
       for (const slot of this.slots) this.spawn(slot);
+      // On the starter, a job that does not even load is better explained by its planner.
+      if (this.settings.starter) this.bundling.catch(() => {});
+      else this.guard(() => this.bundling!.then(() => this.startWaiting()));
       if (chaosMs !== undefined) this.cleanUps.push(startChaos(chaosMs, () => this.strike()));
-      const outcome = await this.over.promise;
-      if (outcome.status === "done" && outcome.failed.length > 0) {
-        const [{ index, message }] = outcome.failed;
-        this.say(
-          `warning: the result leaves out ${counted(outcome.failed.length, "task")} that failed. ` +
-            `Task ${index}: ${message.split("\n")[0]}`,
-        );
-      }
-      return outcome;
+      return outcome = await this.over.promise;
     } finally {
       this.isEnding = true;
       signal?.removeEventListener("abort", stop);
       for (const cleanUp of this.cleanUps) cleanUp();
-      this.display?.close();
       await Promise.all(this.slots.map(({ child }) => child?.kill()));
+      await this.conclude(outcome);
     }
   }
 
-  /** Stops the job on every host. */
-  stop(): void {
-    this.slots[0].child?.send({ type: "stop" });
-    this.endWithin({ status: "stopped" });
+  /** Ends the job on every host. */
+  end(outcome: JobOutcome): void {
+    const slot = this.slots.find(({ state }) => state === "ready");
+    slot?.child?.send({ type: "end", outcome });
+    this.endWithin(outcome, slot === undefined ? [] : [slot]);
   }
 
   /** Hands back this host's work, and lets the job go on without it. */
-  leave(): void {
-    if (this.founding !== undefined) return this.stop();
+  leave(outcome: HostOutcome = { status: "left" }): void {
+    if (this.isEnding) return;
     for (const { child } of this.slots) child?.send({ type: "leave" });
-    this.endWithin({ status: "left" });
+    this.endWithin(outcome, this.slots);
   }
 
-  private endWithin(outcome: HostOutcome): void {
+  /** Passes an order to the master, if it is on this host. */
+  order(order: Order): void {
+    this.leader?.child?.send({ type: "order", order });
+  }
+
+  private async conclude(outcome: HostOutcome): Promise<void> {
+    const finished = outcome.status === "done" ? outcome : undefined;
+    this.narrator.close(finished?.failed);
+    // A result is worth more than its journal, and an earlier failure to write has been reported.
+    await this.keeper.close(finished).catch((error) => {
+      if (outcome.status !== "failed") this.narrator.say(messageOf(error));
+    });
+  }
+
+  private endWithin(outcome: HostOutcome, waitedFor: Slot[]): void {
     this.isEnding = true;
     const timer = setTimeout(() => this.over.resolve(outcome), LEAVE_GRACE_MS);
     this.cleanUps.push(() => clearTimeout(timer));
-    Promise.all(this.slots.map(({ child }) => child?.closed)).then(() =>
-      this.over.resolve(outcome)
-    );
+    Promise.all(waitedFor.map(({ child }) => child?.closed)).then(() => this.over.resolve(outcome));
   }
 
-  private isFounder(slot: Slot): boolean {
-    return this.founding !== undefined && slot === this.slots[0];
+  /** Whatever goes wrong in the supervisor takes this host out of the pool. */
+  private async guard(work: () => unknown): Promise<void> {
+    try {
+      await work();
+    } catch (error) {
+      if (!(error instanceof JobFailedError)) this.over.reject(error);
+      else this.leave({ status: "failed", message: error.message, exitCode: error.exitCode });
+    }
   }
 
   private spawn(slot: Slot): void {
-    slot.id = undefined;
+    const { starter, door } = this.settings;
+    Object.assign(slot, { state: "loading", id: undefined, isRetiring: false });
     const child: Slot["child"] = slot.child = new NodeProcess({
       entry: new URL("./pool_node.ts", import.meta.url),
-      module: this.founding?.spec.module,
-      output: this.output,
-      message: (message) => slot.child === child && this.receive(slot, message),
-      exited: (reason) => this.exited(slot, reason),
+      module: starter?.module,
+      output: this.narrator.output,
+      message: (message) => slot.child === child && this.guard(() => this.receive(slot, message)),
+      exited: (reason) => this.guard(() => this.exited(slot, reason)),
     });
-    if (this.isFounder(slot)) child.send({ ...this.founding!, workers: slot.workers });
-    else if (this.invite === undefined) child.send({ type: "prepare" });
-    else this.join(slot);
+    if (starter && !this.keeper.manifest && slot === this.slots[0]) {
+      child.send({ type: "plan", module: starter.module, spec: starter.spec });
+    }
+    if (door !== undefined) child.send({ type: "prepare" });
+    this.startWaiting();
   }
 
-  private join({ child, workers }: Slot): void {
-    const { founding, options } = this;
-    const given = options.listen === undefined ? undefined : toMultiaddr(options.listen);
-    const listen = founding === undefined ? given : withPort(given ?? LOOPBACK, 0);
-    child!.send({ type: "join", invite: this.invite!, listen, workers });
-  }
-
-  private receive(slot: Slot, message: FromPoolNode): void {
-    switch (message.type) {
-      case "ready":
-        slot.id = message.id;
-        slot.falseStarts = 0;
-        if (this.isFounder(slot)) this.open(message.addresses);
-        else if (this.founding === undefined) {
-          this.say(`joined with ${counted(slot.workers, "worker")}`);
-        }
-        return;
-      case "progress":
-        return this.progress(message.progress);
-      case "outcome":
-        // The founder has the outcome only once it has told the other hosts.
-        if (this.founding === undefined || this.isFounder(slot)) this.over.resolve(message.outcome);
-        return;
-      case "failed":
-        return this.fail(message.message);
-      case "unusable":
-        // The master finds the same fault, and ends the job properly.
-        if (this.founding === undefined) this.fail(message.message);
-        else this.cleanUps.push(delay(() => this.fail(message.message)));
-        return;
-      case "spent":
-        this.say(`a node is being replaced: ${message.reason}`);
-        return void slot.child!.kill();
+  /** While no node of this host is in the pool, one goes ahead, so that they do not each found one. */
+  private startWaiting(): void {
+    const { settings, keeper, slots, bundled } = this;
+    if (bundled === undefined || (settings.starter && !keeper.manifest) || this.isEnding) return;
+    const siblings = slots.filter(({ state }) => state === "ready").map(({ addresses }) =>
+      addresses
+    );
+    for (const [at, slot] of slots.entries()) {
+      if (
+        slot.state !== "loading" ||
+        (siblings.length === 0 && slots.some(({ state }) => state === "starting"))
+      ) continue;
+      const known = [...slot.destination ?? siblings, ...this.contacts, settings.addresses];
+      const own = new Set(slot.addresses);
+      const shift = (address?: string): string | undefined => {
+        const port = address === undefined ? 0 : splitMultiaddr(address).port;
+        return port === 0 ? address : withPort(address!, port + at);
+      };
+      const { door, name, zone, starter } = settings;
+      slot.state = "starting";
+      slot.child!.send({
+        type: "start",
+        manifest: keeper.manifest,
+        blobs: keeper.blobs,
+        snapshot: keeper.snapshot,
+        losses: this.losses,
+        door: door && { ...door, listen: shift(door.listen), announce: shift(door.announce) },
+        formerPort: slot.formerPort,
+        confinement: bundled.confinement,
+        profile: {
+          name,
+          zone,
+          workers: slot.workers,
+          canLead: true,
+          isStarter: starter !== undefined,
+        },
+        addresses: [...new Set((slot.destination ?? known).flat())].filter((address) =>
+          !own.has(address)
+        ),
+        lost: known,
+      });
+      slot.destination = undefined;
     }
   }
 
-  private open(addresses: string[]): void {
-    const { door } = this.founding!;
-    const { inviteFile } = this.options;
-    if (door === undefined) return;
-    this.invite = { secret: door.secret, addresses };
-    for (const slot of this.slots.slice(1)) this.join(slot);
-    if (inviteFile === undefined) return;
-    try {
-      writeInviteFile(inviteFile, this.invite);
-      this.say(`others can join with: skein join --invite-file ${shellWord(inviteFile)}`);
-    } catch (error) {
-      this.over.resolve({ status: "failed", message: messageOf(error), exitCode: 2 });
+  private async receive(slot: Slot, message: FromPoolNode): Promise<void> {
+    const { keeper, narrator } = this;
+    if (message.type === "outcome") {
+      // A node of this host that ends the job speaks up once it has told the other hosts.
+      const teller = this.slots.find(({ id }) => id === message.from);
+      if (teller === undefined || teller === slot) this.over.resolve(message.outcome);
+      else this.endWithin(message.outcome, [teller]);
     }
-  }
-
-  private progress(progress: Progress): void {
+    if (message.type === "snapshot") return await keeper.keep(message.snapshot);
     if (this.isEnding) return;
-    this.display?.update(progress);
-    try {
-      this.options.onProgress?.(progress);
-    } catch (error) {
-      this.over.reject(error);
+    switch (message.type) {
+      case "planned":
+        await this.bundling;
+        keeper.plan(message, this.bundled!.code, this.bundled!.source);
+        if (keeper.snapshot) {
+          narrator.say(
+            `resuming from the journal, with ${counted(keeper.snapshot.done, "task")} done`,
+          );
+        }
+        return this.startWaiting();
+      case "started":
+        Object.assign(slot, { id: message.id, addresses: message.addresses });
+        if (!this.settings.door?.announce) {
+          slot.formerPort = message.addresses[0] && splitMultiaddr(message.addresses[0]).port ||
+            undefined;
+        }
+        break;
+      case "ready":
+        this.ready(slot, message);
+        break;
+      case "leading":
+        if (this.leader !== undefined || this.losses > 0 || !this.settings.starter) {
+          narrator.say("the master is now on this host");
+        }
+        this.leader = slot;
+        break;
+      case "progress":
+        narrator.progress(message.progress);
+        break;
+      case "status": {
+        const { done, total, workers, losses } = message.status;
+        this.contacts = message.contacts;
+        this.hasHeir = message.hasHeir;
+        this.losses = Math.max(this.losses, losses);
+        if (slot === this.leader && !message.isLeading) {
+          [this.leader, this.hasLed] = [undefined, false];
+        }
+        if (this.leader === undefined) narrator.progress({ done, total, workers, losses });
+        if (this.hasBeenReady && this.invite) narrator.invite(this.invite);
+        break;
+      }
+      case "failed":
+        throw new JobFailedError(message.message, message.exitCode);
+      case "unusable":
+        throw new JobFailedError(message.message);
+      case "spent":
+        narrator.say(`a node is starting afresh: ${message.reason}`);
+        Object.assign(slot, { destination: message.addresses, isRetiring: true });
+        slot.child!.kill();
     }
-    const nowMs = performance.now();
-    const isLonely = progress.workers === 0 && this.slots.every(({ workers }) => workers === 0);
-    this.lonelySinceMs = isLonely ? this.lonelySinceMs ?? nowMs : undefined;
-    const shouldSay = nowMs - (this.lonelySinceMs ?? nowMs) > LONELY_MS;
-    if (shouldSay && !this.hasSaidLonely) this.say("there are no workers; waiting for one to join");
-    this.hasSaidLonely = shouldSay;
+    for (const listener of this.listeners) listener(message);
+  }
+
+  private ready(slot: Slot, { manifest, blobs }: FromPoolNode & { type: "ready" }): void {
+    Object.assign(this.keeper, { manifest, blobs });
+    Object.assign(slot, { state: "ready", falseStarts: 0 });
+    for (const other of this.slots) {
+      if (other !== slot) other.child?.send({ type: "sibling", addresses: slot.addresses });
+    }
+    if (!this.settings.starter && !this.hasBeenReady) {
+      this.narrator.say(`joined ${manifest.spec.name} with ${counted(slot.workers, "worker")}`);
+    }
+    this.hasBeenReady = true;
+    if (this.invite) this.narrator.invite(this.invite);
+    this.startWaiting();
   }
 
   private exited(slot: Slot, reason: string): void {
     if (this.isEnding) return;
-    if (this.isFounder(slot)) return this.fail(`The master's node ${reason}`);
     if (
-      slot.id === undefined && !reason.includes("SIGKILL") && ++slot.falseStarts >= MAX_FALSE_STARTS
+      slot.state !== "ready" && !reason.includes("SIGKILL") &&
+      ++slot.falseStarts >= MAX_FALSE_STARTS
     ) {
-      return this.fail(`A node cannot start: it ${reason}`);
+      throw new JobFailedError(`A node cannot start: it ${reason}`);
     }
-    for (const { child } of this.slots) {
-      if (slot.id !== undefined) child?.send({ type: "dead", node: slot.id });
+    const { id } = slot;
+    if (id !== undefined) {
+      for (const { child } of this.slots) child?.send({ type: "dead", node: id });
     }
-    if (this.founding !== undefined) this.say(`a node ${reason}; starting another`);
+    if (!slot.isRetiring) {
+      this.narrator.say(
+        `${slot === this.leader ? "the master's" : "a"} node ${reason}; starting another`,
+      );
+    }
+    if (slot === this.leader) this.leader = undefined;
+    if (this.slots.length === 1) this.losses++;
+    this.hasHeir = false;
     this.spawn(slot);
   }
 
-  /** Waits while a replacement is still starting, so that the job is sure to get on. */
+  /** Waits until the state is redundant again. Every third strike, from the first, is at the master. */
   private strike(): void {
-    if (this.slots.every(({ id }) => id !== undefined)) pickOne(this.slots.slice(1))?.child?.kill();
+    const { slots, leader } = this;
+    if (slots.some(({ state }) => state !== "ready") || (slots.length > 1 && !this.hasHeir)) return;
+    if ((this.keeper.snapshot?.done ?? 0) === this.doneAtStrike && slots.length === 1) return;
+    this.doneAtStrike = this.keeper.snapshot?.done ?? 0;
+    (this.strikes++ % 3 === 0 && leader ? leader : pickOne(slots)!).child!.kill();
   }
-
-  private fail(message: string): void {
-    this.over.resolve({ status: "failed", message, exitCode: 1 });
-  }
-
-  private say(line: string): void {
-    notify(this.output, line);
-  }
-}
-
-function delay(callback: () => void): () => void {
-  const timer = setTimeout(callback, LEAVE_GRACE_MS);
-  return () => clearTimeout(timer);
-}
-
-function sizes(options: RunJobOptions): { workers: number; nodes: number } {
-  const nodes = checkInteger("The number of nodes", options.nodes ?? 1, 1, 1024);
-  const most = nodes * (MAX_RANKS_PER_NODE - 1);
-  const usual = Math.max(nodes, Math.min(availableParallelism(), most));
-  return {
-    nodes,
-    workers: checkInteger("The number of workers", options.workers ?? usual, 0, most),
-  };
 }

@@ -40,10 +40,10 @@ export function earlierInvite(path: string): Invite | undefined {
 }
 
 /** Only its owner can read the file, and a reader never sees half of it. */
-export function writeInviteFile(path: string, invite: Invite): void {
+export function writeInviteFile(path: string, invite: Invite, prefix = ""): void {
   const temporary = `${path}.${process.pid}.tmp`;
   try {
-    writeFileSync(temporary, `${formatInvite(invite)}\n`, { mode: 0o600 });
+    writeFileSync(temporary, `${prefix}${formatInvite(invite)}\n`, { mode: 0o600 });
     renameSync(temporary, path);
   } catch (error) {
     rmSync(temporary, { force: true });

@@ -1,5 +1,6 @@
 import { encode } from "../wire/codec.ts";
 import { checkChoice, messageOf, show } from "../wire/errors.ts";
+import type { MathMode } from "./math.ts";
 import type { Random } from "./random.ts";
 
 /** What a task has beside its input. */
@@ -9,8 +10,12 @@ export interface TaskContext {
   random: Random;
   /** The arguments after the job's name. */
   args: string[];
-  /** Aborted when this host has been asked to leave. */
+  /** Aborted when this host has been asked to leave, or the task has been cancelled. */
   signal: AbortSignal;
+  /** What the job's `data` gave. Tasks must not change it. */
+  data: Uint8Array | undefined;
+  /** What the job's `wasm` gave, compiled. */
+  wasm: WebAssembly.Module | undefined;
 }
 
 /** Independent tasks, and how to fold their values. The default export of a job's module. */
@@ -27,6 +32,15 @@ export interface Job<Input = number, Value = unknown, Total = Value[]> {
   until?(total: Total, count: number): boolean;
   /** What a task that has failed three times does to the job. Default `"fail"`. */
   onError?: "fail" | "skip";
+  /**
+   * `"native"` (default): a host whose `Math` gives other bits is refused. `"portable"`: `Math` is
+   * replaced by the same plain JavaScript everywhere. `"any"`: the bits may depend on who ran what.
+   */
+  math?: MathMode;
+  /** Bytes for all tasks. Only the starter calls it, and each node fetches them once. */
+  data?(args: string[]): Uint8Array | Promise<Uint8Array>;
+  /** Like `data`, for the bytes of a WebAssembly module. */
+  wasm?(args: string[]): Uint8Array | Promise<Uint8Array>;
 }
 
 type Tasks<Input> = number | readonly Input[];
@@ -60,17 +74,26 @@ export function checkJob(job: unknown, name: string): AnyJob {
         (typeof job === "function" ? `. If it is a program, use "skein run"` : ""),
     );
   }
-  const { run, reduce, until, initial, onError = "fail" } = job as AnyJob;
-  for (const [key, value] of Object.entries({ run, reduce, until })) {
+  const { run, reduce, until, initial, data, wasm, onError = "fail", math = "native" } =
+    job as AnyJob;
+  for (const [key, value] of Object.entries({ run, reduce, until, data, wasm })) {
     if (typeof value === "function" || (value === undefined && key !== "run")) continue;
     throw new TypeError(`The job's "${key}" must be a function, not ${show(value)}`);
   }
   checkChoice(`The job's "onError"`, onError, ["fail", "skip"]);
+  checkChoice(`The job's "math"`, math, ["native", "portable", "any"]);
   if (initial !== undefined && reduce === undefined) {
     throw new TypeError(`The job has "initial" but no "reduce"`);
   }
   checkPlain(initial, `The job's "initial"`);
   return job as AnyJob;
+}
+
+/** An open pool's module exports its task function, and may export `math`, `data` and `wasm`. */
+export function checkTaskModule(exports: Record<string, unknown>, name: string): AnyJob {
+  const { default: run, math, data, wasm } = exports;
+  if (typeof run === "function") return checkJob({ tasks: 0, run, math, data, wasm }, name);
+  throw new TypeError(`${name} must export a task function as its default, not ${show(run)}`);
 }
 
 /** The inputs, or their number. */

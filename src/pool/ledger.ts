@@ -38,10 +38,11 @@ const MAX_BATCH_BYTES = 1024 * 1024;
  * the length of the folded prefix and a bounded window of later results. A pure state machine.
  */
 export class Ledger {
+  folded = 0;
   readonly window = new Map<number, Settled>();
   private readonly workers = new Map<ActorId, Worker>();
   /** No task from here on has been handed out. */
-  private fresh: number;
+  private fresh = 0;
   /** Ranges whose worker was lost, lowest first. */
   private requeued: { start: number; end: number }[] = [];
   /** Tasks that are to run alone, because they failed or may have brought down a worker. */
@@ -51,9 +52,10 @@ export class Ledger {
   private taskBytes = 0;
   private lastLease = 0;
 
-  constructor(readonly total: number, public folded = 0) {
-    this.fresh = folded;
-  }
+  constructor(
+    public total: number,
+    private readonly onSettled?: (index: number, settled: Settled) => Settled,
+  ) {}
 
   get workerCount(): number {
     return this.workers.size;
@@ -64,7 +66,7 @@ export class Ledger {
   }
 
   join(actor: ActorId, host: string): void {
-    if (this.workers.has(actor)) return;
+    this.lose(actor);
     this.workers.set(actor, { host, leases: [], taskMs: undefined, lastBatch: 0 });
   }
 
@@ -139,8 +141,22 @@ export class Ledger {
   /** Records a result, unless the task has one already. */
   settle(index: number, settled: Settled): void {
     if (this.isDone(index)) return;
-    this.window.set(index, settled);
+    this.window.set(index, this.onSettled?.(index, settled) ?? settled);
     if (this.failures.size > 0) this.failures.delete(index);
+  }
+
+  /** Takes over a longer prefix that another master has folded. */
+  skipTo(folded: number): void {
+    for (const index of this.window.keys()) if (index < folded) this.window.delete(index);
+    this.folded = Math.max(this.folded, folded);
+    this.fresh = Math.max(this.fresh, folded);
+  }
+
+  /** The workers that have been given a task and have not reported it. */
+  holdersOf(index: number): ActorId[] {
+    const holds = ({ leases }: Worker): boolean =>
+      leases.some(({ next, end }) => next <= index && index < end);
+    return this.actors.filter((actor) => holds(this.workers.get(actor)!));
   }
 
   /** The result that extends the folded prefix, if it has come. */
@@ -200,8 +216,9 @@ export class Ledger {
     const fitting = Math.max(Math.floor(POOL_WINDOW_BYTES / this.taskBytes), this.workers.size);
     const limit = Math.min(this.total, this.folded + Math.min(POOL_WINDOW_TASKS, fitting));
     while (this.fresh < limit && this.isDone(this.fresh)) this.fresh++;
-    if (this.fresh >= limit) return undefined;
-    return { start: this.fresh, end: this.fresh = Math.min(limit, this.fresh + size) };
+    const start = this.fresh;
+    while (this.fresh < Math.min(limit, start + size) && !this.isDone(this.fresh)) this.fresh++;
+    return this.fresh > start ? { start, end: this.fresh } : undefined;
   }
 
   /** For an idle worker: the lowest tasks that have been out far longer than it would take. */

@@ -1,117 +1,93 @@
 import type { Actor } from "../actors/actor.ts";
-import { listen, post } from "../actors/posting.ts";
-import { pack, unpack } from "../collectives/bundle.ts";
-import { decode, encode } from "../wire/codec.ts";
+import { pack, type Part, unpack } from "../collectives/bundle.ts";
+import { clone, decode } from "../wire/codec.ts";
 import { messageOf, stackOf } from "../wire/errors.ts";
-import type { ActorId } from "../wire/ids.ts";
-import { MAX_SKIPPED_TASKS, TASK_TRIES } from "../wire/limits.ts";
-import type { ToActor } from "../wire/messages.ts";
+import {
+  MAX_SKIPPED_TASKS,
+  SNAPSHOT_BYTES_PER_MS,
+  SNAPSHOT_MS,
+  TASK_TRIES,
+} from "../wire/limits.ts";
+import { Dispatcher, type SeatHost } from "./dispatcher.ts";
 import type { AnyJob } from "./job.ts";
 import { Ledger, type Settled } from "./ledger.ts";
 import {
   type FailedTask,
+  isAhead,
   type JobOutcome,
-  type Lease,
-  POOL_CONTEXT,
-  type ThreadReport,
-  THREW,
-  type ToMaster,
-  type ToWorker,
+  type Order,
+  type Snapshot,
 } from "./protocol.ts";
+import { stateOf, toSnapshot } from "./snapshot.ts";
+import { preview } from "./status.ts";
 
-export interface MasterHost {
-  now(): number;
-  report(report: ThreadReport): void;
-}
-
-/** The actor that hands out tasks and folds their values in order. */
-export class Master {
-  private readonly ledger: Ledger;
+/** The master of a job: it folds the values in the order of their tasks. */
+export class Master extends Dispatcher {
   private total: unknown;
   private hasTotal: boolean;
-  private readonly failed: FailedTask[] = [];
-  /** What workers said of the exceptions that ended them. */
-  private readonly lastWords = new Map<ActorId, string>();
-  private losses = 0;
+  private failed: FailedTask[] = [];
+  private readonly inputs: Part[] | undefined;
   private isOver = false;
+  private copied: Snapshot | undefined;
+  private nextCopyMs = 0;
 
   constructor(
-    private readonly actor: Actor,
+    actor: Actor,
     private readonly job: AnyJob,
-    private readonly tasks: number | readonly unknown[],
-    private readonly host: MasterHost,
+    tasks: number,
+    inputs: Uint8Array | undefined,
+    host: SeatHost,
   ) {
-    this.ledger = new Ledger(typeof tasks === "number" ? tasks : tasks.length);
-    this.total = job.reduce === undefined ? [] : job.initial;
+    super(actor, new Ledger(tasks), host);
+    this.inputs = inputs && unpack(inputs);
+    this.total = job.reduce === undefined ? [] : clone(job.initial);
     this.hasTotal = "initial" in job;
-    actor.listeners.add((news) => this.learn(news));
-    listen(actor, POOL_CONTEXT, (message, from) => this.receive(from, message as ToMaster));
-    this.fold();
   }
 
-  /** Call about ten times a second. */
-  tick(): void {
+  override obey(order: Order): void {
     if (this.isOver) return;
-    this.serve(this.ledger.actors);
-    const { folded, window, total, workerCount: workers } = this.ledger;
-    const progress = { done: folded + window.size, total, workers, losses: this.losses };
-    this.host.report({ type: "progress", progress });
+    if (order.type === "lead" && order.snapshot !== undefined) this.adopt(order.snapshot);
+    if (!this.isOver) super.obey(order);
   }
 
-  private receive(from: ActorId, message: ToMaster): void {
-    if (this.isOver || this.actor.isGone(from)) return;
-    if (message.type === "crashed") return void this.lastWords.set(from, message.message);
-    if (message.type === "ready") this.ledger.join(from, message.host);
-    else {
-      const results = unpack(message.results).map((part) =>
-        part.to === THREW ? decode(part.format, part.bytes) as string : part
-      );
-      this.ledger.report(from, message.lease, results, message.ms, this.host.now());
-      this.fold();
-    }
-    this.serve([from]);
-  }
-
-  private learn(news: ToActor): void {
-    if (news.type === "nodeDied") {
-      this.losses++;
-      for (const actor of this.ledger.actors) if (this.actor.isGone(actor)) this.ledger.lose(actor);
-    } else if (news.type === "died") {
-      const blame = this.lastWords.get(news.actor) ?? "It ended its worker, or ran out of memory";
-      this.lastWords.delete(news.actor);
-      this.ledger.lose(news.actor, blame);
-      this.fold();
-    } else return;
-    this.serve(this.ledger.actors);
-  }
-
-  private serve(workers: ActorId[]): void {
+  override tick(): void {
+    super.tick();
+    const { folded, window } = this.ledger;
     const nowMs = this.host.now();
-    for (const worker of workers) {
-      for (let lease; !this.isOver && (lease = this.ledger.lease(worker, nowMs));) {
-        this.send(worker, lease);
-      }
+    const done = folded + window.size;
+    if (!this.isLeading || nowMs < this.nextCopyMs || !isAhead({ folded, done }, this.copied)) {
+      return;
     }
+    // Failures are left out, so that another master, or a later run, tries those tasks afresh.
+    const parts = [...window].flatMap(([index, settled]) =>
+      "message" in settled
+        ? []
+        : [{ from: index - folded, to: 0, format: settled.format, bytes: settled.bytes }]
+    );
+    const { total, hasTotal, failed } = this;
+    this.guard(() => {
+      const snapshot = this.copied = toSnapshot(folded, done, {
+        total,
+        hasTotal,
+        failed,
+        window: pack(parts),
+        isOver: false,
+      });
+      this.nextCopyMs = nowMs +
+        Math.max(SNAPSHOT_MS, snapshot.bytes.length / SNAPSHOT_BYTES_PER_MS);
+      this.host.report({ type: "snapshot", snapshot });
+    });
   }
 
-  private send(worker: ActorId, lease: Lease): void {
-    const message: ToWorker = lease;
-    if (typeof this.tasks !== "number") {
-      let index = lease.start;
-      try {
-        const parts = [];
-        for (; index < lease.end; index++) {
-          parts.push({ from: 0, to: 0, ...encode(this.tasks[index]) });
-        }
-        message.inputs = pack(parts);
-      } catch (error) {
-        return this.fail(`The input of task ${index} is unusable. ${messageOf(error)}`);
-      }
-    }
-    post(this.actor, POOL_CONTEXT, worker, message);
+  protected inputsOf(start: number, end: number): Part[] | undefined {
+    return this.inputs?.slice(start, end);
   }
 
-  private fold(): void {
+  protected preview(): string {
+    return preview(this.total);
+  }
+
+  protected advance(): void {
     const { ledger, job } = this;
     try {
       for (let settled; !this.isOver && (settled = ledger.next());) {
@@ -124,6 +100,18 @@ export class Master {
         `The job's "reduce" or "until" threw at task ${ledger.folded - 1}: ${stackOf(error)}`,
       );
     }
+  }
+
+  /** Every master computes the same prefix, so the longer one can simply replace the shorter. */
+  private adopt(snapshot: Snapshot): void {
+    const { ledger } = this;
+    const state = stateOf(snapshot);
+    if (snapshot.folded > ledger.folded || state.isOver) {
+      ({ total: this.total, hasTotal: this.hasTotal, failed: this.failed } = state);
+      ledger.skipTo(snapshot.folded);
+    }
+    for (const part of unpack(state.window)) ledger.settle(snapshot.folded + part.from, part);
+    if (state.isOver) this.finish();
   }
 
   /** A task fails the job only when the fold reaches it, since `until` may end the job sooner. */
@@ -149,10 +137,14 @@ export class Master {
 
   private finish(): void {
     const { total: result, failed, ledger } = this;
+    this.guard(() => this.end({ status: "done", result, tasks: ledger.folded, failed }));
+  }
+
+  private guard(sendTotal: () => void): void {
     try {
-      this.end({ status: "done", result, tasks: ledger.folded, failed });
+      sendTotal();
     } catch (error) {
-      this.fail(`The result is unusable. ${messageOf(error).replace("data.report.outcome.", "")}`);
+      this.fail(`The total is unusable. ${messageOf(error).replace("data.report.outcome.", "")}`);
     }
   }
 
@@ -163,5 +155,6 @@ export class Master {
   private end(outcome: JobOutcome): void {
     if (!this.isOver) this.host.report({ type: "outcome", outcome });
     this.isOver = true;
+    this.isLeading = false;
   }
 }

@@ -1,230 +1,401 @@
-import { connect } from "node:net";
-import { hostname } from "node:os";
-import type { NodeEvent } from "../runtime/node_core.ts";
-import { RealNode } from "../runtime/real_node.ts";
+import type { NodeCore, NodeEvent } from "../runtime/node_core.ts";
+import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
+import { TASK_TRIES } from "../wire/limits.ts";
+import { Cargo } from "./cargo.ts";
+import { CLOSE_HEIRS, Court } from "./court.ts";
+import { Crew } from "./crew.ts";
+import type { MemberIo, MemberMessage, MemberSetup } from "./member_types.ts";
 import {
-  describeAddress,
-  splitMultiaddr,
-  toMultiaddr,
-  withoutIdentity,
-} from "../transport/address.ts";
-import type { Invite } from "../transport/invite.ts";
-import type { Hello, Mesh } from "../transport/mesh.ts";
-import { messageOf, SkeinError } from "../wire/errors.ts";
-import {
-  type ActorId,
-  actorId,
-  GENERATIONS,
-  NODE_IDS,
-  type NodeId,
-  nodeOf,
-  seatOf,
-} from "../wire/ids.ts";
-import type { PoolThreadSetup } from "./pool_thread.ts";
-import {
+  type BlobName,
+  isAhead,
   type JobOutcome,
-  type JobSpec,
-  MASTER_SEAT,
-  type ThreadReport,
-  type Welcome,
+  type Order,
+  type SeatReport,
+  type Snapshot,
 } from "./protocol.ts";
+import { Reunion, type Side } from "./reunion.ts";
+import { outranks, type Reign } from "./status.ts";
 
-export type MemberEvent =
-  | ThreadReport
-  | { type: "joined"; node: NodeId }
-  /** This node is of no more use, and a new one should take its place. */
-  | { type: "spent"; reason: string }
-  | { type: "nodeDied"; node: NodeId };
+export const MEMBER_TICK_MS = 250;
+const ANNOUNCE_TICKS = 4;
+/** Nodes that are not next in line are sent one in this many announcements and snapshots. */
+const SELDOM = 10;
+const MAX_CONTACTS = 8;
+const SMALL_POOL = 32;
 
-export interface MemberOptions {
-  workers: number;
-  event(event: MemberEvent): void;
-}
-
-const PROBE_TIMEOUT_MS = 5000;
-const GOODBYE_MS = 1000;
-const THREAD = new URL("./pool_thread.ts", import.meta.url);
-
-async function startMesh(id: NodeId, secret: Uint8Array, listen: string): Promise<Mesh> {
-  const { Mesh } = await import("../transport/mesh.ts");
-  return Mesh.start(id, { secret, listen: [listen] });
-}
-
-/** One node's part in a pool: its workers, and on the first node the master. */
+/**
+ * One node's part in a pool: it fetches the job, keeps workers, follows a master, holds a copy of
+ * the master's state, and takes over when its turn comes. A pure state machine.
+ */
 export class Member {
-  private readonly node: RealNode;
-  private outcome: JobOutcome | undefined;
+  reign: Reign | undefined;
+  outcome: JobOutcome | undefined;
+  private readonly id: NodeId;
+  private readonly cargo: Cargo;
+  private readonly crew: Crew;
+  private readonly reunion = new Reunion();
+  /** Present while this node has the master. */
+  private court: Court | undefined;
+  private snapshot: Snapshot | undefined;
+  private isReady = false;
+  private isSpent = false;
+  private supplier: NodeId | undefined;
+  private losses: number;
+  private ticks = 0;
+  private snapshots = 0;
+  private ticksWithoutMaster = 0;
+  private masterCrashes = 0;
+  private readonly met = new Set<NodeId>();
 
-  private constructor(
-    readonly id: NodeId,
-    private readonly pool: Welcome,
-    private readonly mesh: Mesh | undefined,
-    private readonly options: MemberOptions,
+  constructor(
+    private readonly core: NodeCore,
+    private readonly setup: MemberSetup,
+    private readonly io: MemberIo,
   ) {
-    for (const [node, addresses] of pool.members) mesh?.learn(node, addresses);
-    this.node = new RealNode({
-      id,
-      nodes: [...new Set([id, ...pool.members.map(([node]) => node)])].sort((a, b) => a - b),
-      timeoutMs: pool.timeoutMs,
-      partitions: "continue",
-      seats: MASTER_SEAT + options.workers,
-      mesh,
-      event: (event) => this.receive(event),
-      threadEnded: (actor, reason) => this.replace(actor, reason),
-      welcome: (hello) => this.welcome(hello),
+    const { id, manifest, profile, module } = setup;
+    this.id = id;
+    this.snapshot = setup.snapshot;
+    this.losses = setup.losses ?? 0;
+    const needed: BlobName[] = profile.canLead
+      ? ["code", "inputs", "data", "wasm"]
+      : ["code", "data", "wasm"];
+    this.cargo = new Cargo(manifest, needed, io.store, setup.blobs);
+    const { spec, facts } = manifest;
+    this.crew = new Crew(id, core, io.seats, {
+      spec,
+      facts,
+      blobs: this.cargo.blobs,
+      hostName: profile.name,
+      module,
     });
-    this.node.start();
-    if (nodeOf(pool.master) === id) this.startThread(pool.master);
-    for (let at = 1; at <= options.workers; at++) this.startThread(actorId(id, MASTER_SEAT + at));
+    for (const addresses of setup.lost) this.reunion.remember(addresses);
   }
 
-  /** Starts a pool. Without `door`, nobody can join it and libp2p is not loaded. */
-  static async found(
-    spec: JobSpec,
-    timeoutMs: number,
-    door: { secret: Uint8Array; listen: string } | undefined,
-    options: MemberOptions,
-  ): Promise<Member> {
-    const id = newNodeId();
-    const mesh = door && await startMesh(id, door.secret, door.listen);
-    const pool: Welcome = { spec, timeoutMs, master: actorId(id, MASTER_SEAT), members: [] };
-    const member = new Member(id, pool, mesh, options);
-    if (mesh) member.node.act(() => member.node.core.admit(id, mesh.addresses));
-    return member;
+  /** `reign` is what the node that admitted this one was following. */
+  start(reign?: Reign, contact?: NodeId): void {
+    this.reign = reign;
+    this.fetch(contact);
   }
 
-  /** By default the node listens on the interface by which it reaches the pool. */
-  static async join(
-    invite: Invite,
-    listen: string | undefined,
-    options: MemberOptions,
-  ): Promise<Member> {
-    const { address, localHost } = await firstToAnswer(invite.addresses);
-    const id = newNodeId();
-    const mesh = await startMesh(id, invite.secret, listen ?? toMultiaddr(localHost));
-    let member: Member | undefined;
-    try {
-      await mesh.join([address], {}, ({ joining }) => {
-        member = new Member(id, joining as Welcome, mesh, options);
-      });
-      return member!;
-    } catch (error) {
-      await mesh.stop();
-      const isOurs = /invite|version of Skein/.test(messageOf(error));
-      const text = `Cannot join at ${describeAddress(address)}: what answers there is not a pool`;
-      throw new SkeinError("REFUSED", isOurs ? messageOf(error) : `${text} (${messageOf(error)})`);
+  get side(): Side {
+    const leader = this.reign === undefined ? this.id : nodeOf(this.reign.master);
+    const { nodes } = this.core.membership;
+    return { job: this.setup.manifest.id, leader, size: nodes.length, addresses: this.contacts };
+  }
+
+  /** Where a node could join: this one, the master's, and its heirs. */
+  get contacts(): string[][] {
+    const { master, heirs = [] } = this.reign ?? {};
+    const nodes = new Set([
+      this.id,
+      nodeOf(master ?? 0),
+      ...heirs,
+      ...this.core.membership.nodes.slice(0, MAX_CONTACTS),
+    ]);
+    const addresses = [...nodes].filter((node) => this.isAlive(node)).map(this.io.addressesOf);
+    return addresses.filter(({ length }) => length > 0).slice(0, MAX_CONTACTS);
+  }
+
+  /** Call every `MEMBER_TICK_MS`. */
+  tick(): void {
+    if (this.outcome !== undefined || this.isSpent) return;
+    this.ticks++;
+    this.crew.tick(MEMBER_TICK_MS);
+    if (!this.isReady) return this.fetch();
+    if (this.court === undefined) {
+      this.ticksWithoutMaster = this.hasMaster ? 0 : this.ticksWithoutMaster + 1;
+      return this.succeed();
+    }
+    if (this.ticks % ANNOUNCE_TICKS === 0) {
+      this.announce(this.ticks % (SELDOM * ANNOUNCE_TICKS) === 0);
+    }
+    if (this.ticks % Math.ceil(this.setup.manifest.timeoutMs / 2 / MEMBER_TICK_MS) !== 0) return;
+    this.met.clear();
+    for (const door of this.reunion.doors(this.core.membership.nodes.map(this.io.addressesOf))) {
+      this.io.knock(door);
     }
   }
 
-  /** Where others can join. Loopback comes last, since it works only on this host. */
-  get addresses(): string[] {
-    const isLoopback = (address: string): number =>
-      Number(/^\/ip4\/127\.|^\/ip6\/::1\//.test(address));
-    return (this.mesh?.addresses ?? []).map(withoutIdentity).sort((a, b) =>
-      isLoopback(a) - isLoopback(b)
-    );
+  /** Another side has answered a knock. */
+  meet(other: Side): void {
+    const own = this.side;
+    if (other.job !== own.job || this.isAlive(other.leader) || this.met.has(other.leader)) return;
+    this.met.add(other.leader);
+    if (!this.reunion.yields(own, other)) return;
+    this.tell(this.others, { type: "migrate", addresses: other.addresses });
+    this.retire("it has found the rest of the pool", other.addresses);
   }
 
-  /** The supervisor has seen another of its nodes end. */
-  confirmDead(node: NodeId): void {
-    this.node.act(() => this.node.core.learnDeath(node, true));
+  /** Another node of this host has started, perhaps on another side. */
+  hearOf(addresses: string[]): void {
+    this.reunion.remember(addresses);
+  }
+
+  /** Passes on an order from an open pool's caller. */
+  order(order: Order): void {
+    if (this.court !== undefined) this.crew.order([this.crew.master], order);
   }
 
   /** Ends the job on every node. */
-  async end(outcome: JobOutcome): Promise<void> {
+  end(outcome: JobOutcome): void {
     if (this.outcome !== undefined) return;
     this.outcome = outcome;
-    const { core } = this.node;
-    const others = core.membership.nodes.filter((node) => node !== this.id);
-    this.node.act(() => core.tell(others, outcome));
-    await this.node.settle(GOODBYE_MS);
-    this.options.event({ type: "outcome", outcome });
+    this.tell(this.others, { type: "outcome", outcome });
+    this.io.event({ type: "outcome", outcome, from: this.id });
   }
 
-  /** Says goodbye, so that this node's tasks go to others at once. */
-  async leave(): Promise<void> {
-    this.node.core.inform({ type: "leave" });
-    this.node.act(() => this.node.core.leave());
-    await this.node.settle(GOODBYE_MS / 4);
+  /** Says goodbye, so that this node's tasks, and the master's role, go to others at once. */
+  leave(): void {
+    if (this.court && this.snapshot) {
+      this.tell(this.reign!.heirs.slice(0, CLOSE_HEIRS), {
+        type: "snapshot",
+        snapshot: this.snapshot,
+      });
+    }
+    this.isSpent = true;
+    this.core.inform({ type: "leave" });
+    this.core.leave();
   }
 
-  private startThread(actor: ActorId): void {
-    const { spec, master } = this.pool;
-    const role = actor === master ? "master" : "worker";
-    const setup: PoolThreadSetup = { spec, master, host: hostname(), role };
-    this.node.startThread(THREAD, actor, { setup, spins: false, prefix: "" });
-  }
-
-  private replace(actor: ActorId, reason: string): void {
-    if (actor === this.pool.master) {
-      return void this.end({
+  seatEnded(actor: ActorId, reason: string): void {
+    const message = this.crew.remove(actor, reason);
+    const wasMaster = actor === this.crew.master;
+    // Before the notice of its death, which cannot overtake this.
+    if (!wasMaster) this.toMasterNode({ type: "blame", actor, message });
+    this.core.actorDied(actor);
+    if (this.outcome !== undefined || this.isSpent) return;
+    if (wasMaster && ++this.masterCrashes >= TASK_TRIES) {
+      return this.end({
         status: "failed",
-        message: `The master was lost: ${reason}`,
+        message: `The master ended ${TASK_TRIES} times. ${message}`,
         exitCode: 1,
       });
     }
-    const next = actor + actorId(0, 0, 1);
-    if (next < actorId(this.id, seatOf(actor), GENERATIONS)) this.startThread(next);
-    else this.options.event({ type: "spent", reason: "its workers keep ending" });
-  }
-
-  private welcome({ node, addresses }: Hello): Welcome {
-    const { core } = this.node;
-    core.admit(node, addresses);
-    if (this.outcome !== undefined) core.tell([node], this.outcome);
-    const members = core.membership.nodes.map((
-      id,
-    ): [NodeId, string[]] => [id, this.mesh!.addressesOf(id)]);
-    return { ...this.pool, members };
-  }
-
-  private receive(event: NodeEvent): void {
-    const { options } = this;
-    if (this.outcome !== undefined) return;
-    if (event.type === "expelled") options.event({ type: "spent", reason: "it was presumed dead" });
-    else if (event.type === "nodeDied") {
-      const wasMaster = event.node === nodeOf(this.pool.master);
-      options.event(wasMaster ? { type: "spent", reason: "it lost the master" } : event);
-    } else if (event.type === "report" && nodeOf(event.from) !== this.id) {
-      this.outcome = event.report as JobOutcome;
-      // The acknowledgement must leave first, or the master's node would wait for it.
-      this.node.core.router.ping(nodeOf(event.from));
-      options.event({ type: "outcome", outcome: this.outcome });
-    } else if (event.type === "report") {
-      const report = event.report as ThreadReport;
-      if (report.type === "outcome") this.end(report.outcome);
-      else options.event(report);
+    const next = this.crew.replace(actor);
+    if (next === undefined) this.retire("its workers keep ending");
+    else if (wasMaster && this.court) this.lead();
+    else if (this.reign && !wasMaster) {
+      this.crew.order([next], { type: "follow", master: this.reign.master });
     }
   }
-}
 
-function newNodeId(): NodeId {
-  return Number(crypto.getRandomValues(new BigUint64Array(1))[0] % BigInt(NODE_IDS));
-}
+  receive(event: NodeEvent): void {
+    if (this.outcome !== undefined || this.isSpent) return;
+    if (event.type === "expelled") this.retire("it was presumed dead");
+    else if (event.type === "nodeDied") this.lose(event.node, event.confirmed);
+    else if (event.type === "joined" && this.court && event.node !== this.id) {
+      this.tell([event.node], { type: "reign", reign: this.reign! });
+    } else if (event.type === "report") {
+      if (nodeOf(event.from) === this.id) this.fromSeat(event.from, event.report as SeatReport);
+      else this.fromNode(nodeOf(event.from), event.report as MemberMessage);
+    }
+  }
 
-/** The first address at which something listens, and this host's own address on the way there. */
-async function firstToAnswer(addresses: string[]): Promise<{ address: string; localHost: string }> {
-  const attempts = addresses.map((address) =>
-    new Promise<{ address: string; localHost: string }>((resolve, reject) => {
-      const socket = connect(splitMultiaddr(address));
-      const timer = setTimeout(() => socket.destroy(new Error("no answer")), PROBE_TIMEOUT_MS);
-      socket.on("close", () => clearTimeout(timer));
-      socket.on("error", (error: NodeJS.ErrnoException) => {
-        const cause = error.code === "ECONNREFUSED"
-          ? "nothing listens there"
-          : error.code ?? error.message;
-        reject(`${describeAddress(address)} (${cause})`);
+  private get others(): NodeId[] {
+    return this.core.membership.nodes.filter((node) => node !== this.id);
+  }
+
+  private get hasMaster(): boolean {
+    return this.reign !== undefined &&
+      !this.core.membership.deadNodes.has(nodeOf(this.reign.master));
+  }
+
+  private isAlive(node: NodeId): boolean {
+    return this.core.membership.nodes.includes(node);
+  }
+
+  private tell(nodes: NodeId[], message: MemberMessage): void {
+    if (nodes.length > 0) this.core.tell(nodes, message);
+  }
+
+  private toMasterNode(message: MemberMessage): void {
+    if (this.court !== undefined) this.fromNode(this.id, message);
+    else if (this.hasMaster) this.tell([nodeOf(this.reign!.master)], message);
+  }
+
+  private retire(reason: string, addresses?: string[][]): void {
+    this.isSpent = true;
+    this.io.event({ type: "spent", reason, addresses });
+  }
+
+  /** Asks for what is missing, and starts work once nothing is. */
+  private fetch(from?: NodeId): void {
+    const { missing, blobs } = this.cargo;
+    if (missing.length > 0) {
+      if (this.supplier !== undefined && this.isAlive(this.supplier)) return;
+      this.supplier = from ?? this.others[this.ticks % this.others.length];
+      if (this.supplier !== undefined) this.tell([this.supplier], { type: "want", names: missing });
+      else this.retire("the pool went away before it had sent the job");
+      return;
+    }
+    this.isReady = true;
+    this.io.event({ type: "ready", manifest: this.setup.manifest, blobs });
+    this.crew.startWorkers(this.setup.profile.workers);
+    if (this.hasMaster) this.follow(true);
+    else this.succeed();
+  }
+
+  private lose(node: NodeId, confirmed: boolean): void {
+    const profile = this.court?.nodes.get(node);
+    if (profile) this.losses++;
+    this.reunion.remember(this.io.addressesOf(node));
+    this.court?.nodes.delete(node);
+    if (profile) this.court!.record(confirmed ? "left" : "lost", profile.name, this.io.now());
+    if (profile) this.announce(false);
+    else if (this.isReady) this.succeed();
+  }
+
+  /** The first heir alive takes over at once. Should it fail to, the others do, one by one. */
+  private succeed(): void {
+    if (this.hasMaster) return;
+    const heir = this.reign?.heirs.find((node) => this.isAlive(node));
+    const place = this.core.membership.nodes.indexOf(this.id);
+    const patienceMs = (heir === undefined ? 0 : 2 * this.setup.manifest.timeoutMs) +
+      2 * place * MEMBER_TICK_MS;
+    const waitedMs = this.ticksWithoutMaster * MEMBER_TICK_MS;
+    if (this.setup.profile.canLead) {
+      if (heir === this.id || waitedMs >= patienceMs) this.lead();
+    } else if (this.others.length === 0 || waitedMs > 3 * this.setup.manifest.timeoutMs) {
+      this.retire("it lost the master");
+    }
+  }
+
+  private lead(): void {
+    const { reign: before, setup: { manifest, profile }, io } = this;
+    const court = this.court = new Court(manifest, this.crew.ensureMaster(), before);
+    const former = before?.status.hosts.find(({ hasMaster }) => hasMaster);
+    if (former && !this.hasMaster) {
+      const confirmed = this.core.membership.deadNodes.get(nodeOf(before!.master));
+      court.record(confirmed ? "left" : "lost", former.name, io.now());
+      this.losses++;
+    }
+    court.record("master", profile.name, io.now());
+    court.nodes.set(this.id, { ...profile, tasks: 0 });
+    this.crew.order([court.master], { type: "lead", snapshot: this.snapshot });
+    this.announce(true);
+    this.crew.order(this.crew.workers, { type: "follow", master: court.master });
+    io.event({ type: "leading" });
+  }
+
+  private announce(toAll: boolean): void {
+    const reign = this.reign = this.court!.reign(this.losses);
+    // In a large pool, most nodes hear only now and then.
+    const listeners = toAll || this.others.length <= SMALL_POOL ? this.others : reign.heirs;
+    this.tell(toAll ? listeners : this.uncongested(listeners), { type: "reign", reign });
+    this.showStatus(reign);
+  }
+
+  private showStatus({ status, heirs, master }: Reign): void {
+    const isLeading = nodeOf(master) === this.id;
+    this.io.event({
+      type: "status",
+      status,
+      contacts: this.contacts,
+      hasHeir: heirs.length > 0,
+      isLeading,
+    });
+  }
+
+  /** Copies are skipped for a node that is still far behind with the last. */
+  private uncongested(nodes: NodeId[]): NodeId[] {
+    return nodes.filter((node) => !this.core.router.isBackedUp(node));
+  }
+
+  private follow(isNew: boolean): void {
+    const reign = this.reign!;
+    this.toMasterNode({ type: "present", profile: this.setup.profile, isNew });
+    if (this.snapshot && this.snapshot.folded > reign.folded) {
+      this.toMasterNode({ type: "snapshot", snapshot: this.snapshot });
+    }
+    this.crew.order(this.crew.workers, { type: "follow", master: reign.master });
+  }
+
+  private keep(snapshot: Snapshot): boolean {
+    if (!isAhead(snapshot, this.snapshot)) return false;
+    this.snapshot = snapshot;
+    this.io.event({ type: "snapshot", snapshot });
+    return true;
+  }
+
+  private fromSeat(actor: ActorId, report: SeatReport): void {
+    const { court } = this;
+    if (report.type === "running") return this.crew.running(actor, report.isRunning);
+    if (report.type === "crashed") return this.crew.end(actor, report.message);
+    if (report.type === "unusable") return this.io.event(report);
+    if (actor !== this.crew.master) return;
+    if (report.type === "outcome") return this.end(report.outcome);
+    if (report.type === "settled") return this.io.event(report);
+    if (court === undefined) return;
+    if (report.type === "progress") {
+      court.update(report.progress);
+      const { done, total, workers } = report.progress;
+      return this.io.event({
+        type: "progress",
+        progress: { done, total, workers, losses: this.losses },
       });
-      socket.on("connect", () => {
-        resolve({ address, localHost: socket.localAddress! });
-        socket.destroy();
-      });
-    })
-  );
-  try {
-    return await Promise.any(attempts);
-  } catch (error) {
-    const tried = (error as AggregateError).errors.join(", ");
-    throw new SkeinError("POOL_GONE", `The pool is gone, or cannot be reached: tried ${tried}`);
+    }
+    if (!this.keep(report.snapshot)) return;
+    this.masterCrashes = 0;
+    const holders = ++this.snapshots % SELDOM === 0
+      ? this.others.filter((node) => court.nodes.get(node)?.canLead)
+      : this.reign!.heirs.slice(0, CLOSE_HEIRS);
+    // The starter's nodes keep the journal.
+    const starters = this.others.filter((node) => court.nodes.get(node)?.isStarter).slice(0, 1);
+    this.tell(this.uncongested([...new Set([...holders, ...starters])]), report);
+  }
+
+  private fromNode(from: NodeId, message: MemberMessage): void {
+    const { court, cargo, io } = this;
+    switch (message.type) {
+      case "reign":
+        return this.hearReign(from, message.reign);
+      case "present": {
+        if (court === undefined || court.nodes.has(from)) return;
+        court.nodes.set(from, { ...message.profile, tasks: 0 });
+        if (message.isNew) court.record("joined", message.profile.name, io.now());
+        if (this.snapshot && message.profile.canLead) {
+          this.tell([from], { type: "snapshot", snapshot: this.snapshot });
+        }
+        return this.announce(false);
+      }
+      case "snapshot":
+        if (this.keep(message.snapshot)) this.order({ type: "lead", snapshot: message.snapshot });
+        return;
+      case "blame":
+        return this.order(message);
+      case "want":
+        for (const name of message.names) {
+          this.tell([from], { type: "blob", name, bytes: cargo.blobs[name] });
+        }
+        return;
+      case "blob":
+        if (!cargo.missing.includes(message.name)) return;
+        if (message.bytes === undefined) return void (this.supplier = undefined);
+        if (cargo.add(message.name, message.bytes)) return this.fetch();
+        return io.event({
+          type: "unusable",
+          message: `The job's ${message.name} does not match its hash`,
+        });
+      case "migrate":
+        return this.retire("it has found the rest of the pool", message.addresses);
+      case "outcome":
+        this.outcome = message.outcome;
+        return io.event({ type: "outcome", outcome: message.outcome, from });
+    }
+  }
+
+  private hearReign(from: NodeId, reign: Reign): void {
+    const before = this.reign;
+    const isSame = before?.master === reign.master && before.term === reign.term;
+    if (!isSame && this.hasMaster && !outranks(reign, before!)) {
+      return void (this.court && this.tell([from], { type: "reign", reign: before! }));
+    }
+    this.reign = reign;
+    this.losses = Math.max(this.losses, reign.status.losses);
+    this.showStatus(reign);
+    if (isSame) return;
+    this.order({ type: "rest" });
+    this.court = undefined;
+    if (this.isReady) this.follow(false);
   }
 }

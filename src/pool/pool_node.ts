@@ -1,69 +1,169 @@
 /** The entry point of a process that is a member of a pool. */
 import process from "node:process";
+import { Worker } from "node:worker_threads";
 import { exit, Supervised } from "../runtime/supervised.ts";
-import type { Invite } from "../transport/invite.ts";
+import { type SeatEvents, Threads } from "../runtime/threads.ts";
+import {
+  isRelayed,
+  LOOPBACK,
+  splitMultiaddr,
+  toMultiaddr,
+  withPort,
+} from "../transport/address.ts";
+import type { Door } from "../transport/host_mesh.ts";
+import type { Mesh } from "../transport/mesh.ts";
 import { messageOf } from "../wire/errors.ts";
 import type { NodeId } from "../wire/ids.ts";
-import { Member, type MemberEvent } from "./member.ts";
-import type { JobSpec } from "./protocol.ts";
+import { DISK_STORE } from "./disk_store.ts";
+import { Guests, type Seats } from "./guests.ts";
+import { LiveMember, type LiveMemberOptions, newNodeId, profileIn } from "./live_member.ts";
+import type { MemberEvent, MemberSetup } from "./member_types.ts";
+import type { Planned } from "./planner.ts";
+import { firstToAnswer, refusalFrom } from "./probe.ts";
+import {
+  type JobOutcome,
+  type JobSpec,
+  type Manifest,
+  MASTER_SEAT,
+  type Order,
+} from "./protocol.ts";
+import { type Confinement, guestProcesses } from "./sandbox.ts";
+
+export interface NodeStart extends Omit<MemberSetup, "id" | "manifest" | "module"> {
+  type: "start";
+  manifest?: Manifest;
+  /** Missing if nobody can join, in which case libp2p is not loaded. */
+  door?: Door;
+  /** The port that this node's predecessor had. Others may still be trying it. */
+  formerPort?: number;
+  confinement: Confinement;
+  /** Where to join. If nobody is there and the job is known, the node carries it on alone. */
+  addresses: string[];
+}
 
 export type ToPoolNode =
-  | {
-    type: "found";
-    spec: JobSpec;
-    timeoutMs: number;
-    door: { secret: Uint8Array; listen: string } | undefined;
-    workers: number;
-  }
-  /** Loads libp2p while the first node is still starting. */
+  | NodeStart
+  | { type: "plan"; module: string; spec: JobSpec }
+  /** Loads libp2p while the job is still being evaluated. */
   | { type: "prepare" }
-  | { type: "join"; invite: Invite; listen: string | undefined; workers: number }
   | { type: "dead"; node: NodeId }
-  | { type: "stop" }
+  | { type: "sibling"; addresses: string[] }
+  | { type: "order"; order: Order }
+  | { type: "end"; outcome: JobOutcome }
   | { type: "leave" };
 
-export type FromPoolNode =
-  | MemberEvent
-  | { type: "ready"; id: NodeId; addresses: string[] }
-  | { type: "failed"; message: string }
-  | { type: "left" };
+export type FromPoolNode = MemberEvent | Planned | {
+  type: "started";
+  id: NodeId;
+  addresses: string[];
+};
 
-let member: Member | undefined;
+let live: LiveMember | undefined;
 let queue = Promise.resolve();
 
 const supervisor: Supervised<ToPoolNode, FromPoolNode> = new Supervised((message) => {
   if (message.type === "leave") return void leave();
   queue = queue.then(() => handle(message)).catch((error) =>
-    supervisor.send({ type: "failed", message: messageOf(error) })
+    supervisor.send({ type: "failed", message: messageOf(error), exitCode: 1 })
   );
 }, leave);
 process.on("SIGTERM", leave);
 
 async function handle(message: ToPoolNode): Promise<void> {
-  const event = (event: MemberEvent): void => void supervisor.send(event);
-  switch (message.type) {
-    case "prepare":
-      return void await import("../transport/mesh.ts");
-    case "dead":
-      return member?.confirmDead(message.node);
-    case "stop":
-      return member?.end({ status: "stopped" });
-    case "found": {
-      const { spec, timeoutMs, door, workers } = message;
-      member = await Member.found(spec, timeoutMs, door, { workers, event });
-      break;
-    }
-    case "join":
-      member = await Member.join(message.invite, message.listen, {
-        workers: message.workers,
-        event,
-      });
+  if (message.type === "prepare") return void await import("../transport/host_mesh.ts");
+  if (message.type === "plan") return plan(message);
+  if (message.type === "start") return await start(message);
+  if (live === undefined) return;
+  const { node, member } = live;
+  node.act(() => {
+    if (message.type === "dead") node.core.declareDead(message.node, true);
+    if (message.type === "sibling") member.hearOf(message.addresses);
+    if (message.type === "order") member.order(message.order);
+    if (message.type === "end") member.end(message.outcome);
+  });
+}
+
+function plan({ module, spec }: ToPoolNode & { type: "plan" }): void {
+  const planner = new Worker(new URL("./planner.ts", import.meta.url), {
+    workerData: { module, spec },
+  });
+  const fail = (cause: string): void =>
+    void supervisor.send({ type: "failed", message: `${spec.name} ${cause}`, exitCode: 1 });
+  planner.on("error", (error) => fail(`threw ${messageOf(error)}`));
+  planner.on("exit", () => fail("exited while it was being loaded"));
+  planner.on("message", (planned: Planned) => {
+    planner.removeAllListeners("exit").terminate();
+    supervisor.send(planned);
+  });
+}
+
+async function start(message: NodeStart): Promise<void> {
+  const { door, addresses, manifest, confinement, profile } = message;
+  const id = newNodeId();
+  const mayBeAlone = manifest !== undefined && profileIn(manifest, profile).canLead;
+  const contact = addresses.length === 0
+    ? undefined
+    : await firstToAnswer(addresses).catch((error) => {
+      if (!mayBeAlone) throw error;
+    });
+  const mesh = door && await open(id, door, message.formerPort, contact ?? undefined);
+  await supervisor.send({ type: "started", id, addresses: mesh?.addresses ?? [] });
+  const options: LiveMemberOptions = {
+    ...message,
+    id,
+    module: "module" in confinement ? confinement.module : undefined,
+    mesh,
+    store: "module" in confinement ? { hash: DISK_STORE.hash } : DISK_STORE,
+    seats: (events, { spec }) =>
+      "module" in confinement && spec.taskTimeoutMs === undefined
+        ? threadSeats(id, profile.workers, events)
+        : new Guests(guestProcesses(confinement), events),
+    event: (event) => void supervisor.send(event),
+  };
+  if (contact) {
+    const own = new Set(mesh!.addresses);
+    const all = [...new Set([contact.address, ...addresses])].filter((address) =>
+      !own.has(address)
+    );
+    live = await LiveMember.join(options, all).catch((error) => {
+      if (mayBeAlone) return undefined;
+      throw refusalFrom(contact.address, error);
+    });
   }
-  await supervisor.send({ type: "ready", id: member!.id, addresses: member!.addresses });
+  live ??= LiveMember.found(options, manifest!);
+}
+
+/** By default a node listens on the interface by which it reached the pool, and uses its relay. */
+async function open(
+  id: NodeId,
+  door: Door,
+  formerPort = 0,
+  contact?: { address: string; localHost: string },
+): Promise<Mesh> {
+  const { startMesh } = await import("../transport/host_mesh.ts");
+  const listen = door.listen ?? (contact ? toMultiaddr(contact.localHost) : LOOPBACK);
+  const relay = door.relay ??
+    (contact && isRelayed(contact.address) ? contact.address.split("/p2p/")[0] : undefined);
+  if (formerPort === 0 || splitMultiaddr(listen).port !== 0) {
+    return startMesh(id, { ...door, listen, relay });
+  }
+  return startMesh(id, { ...door, listen: withPort(listen, formerPort), relay }).catch(() =>
+    startMesh(id, { ...door, listen, relay })
+  );
+}
+
+function threadSeats(id: NodeId, workers: number, events: SeatEvents): Seats {
+  const threads = new Threads(id, MASTER_SEAT + workers, events);
+  const entry = new URL("./pool_thread.ts", import.meta.url);
+  return {
+    start: (actor, setup) => void threads.start(entry, actor, { setup, spins: false, prefix: "" }),
+    deliver: (frame) => threads.deliver(frame),
+    // A thread that has crashed exits by itself.
+    end() {},
+  };
 }
 
 async function leave(): Promise<void> {
-  await member?.leave();
-  await supervisor.send({ type: "left" });
+  await live?.leave();
   exit();
 }

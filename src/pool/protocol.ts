@@ -1,5 +1,6 @@
 /** What the parts of a pool say to each other. */
 import type { ActorId } from "../wire/ids.ts";
+import type { MathMode } from "./math.ts";
 
 export const POOL_CONTEXT = 4;
 /** On every node, the seat that is kept for a master. Workers sit after it. */
@@ -7,12 +8,52 @@ export const MASTER_SEAT = 1;
 /** What a worker and the master may have waiting at each other. */
 export const POOL_BUDGET_BYTES = 1024 * 1024;
 
+/** What the user asked for. */
 export interface JobSpec {
-  module: string;
-  /** The module, as the user named it. */
+  /** The module's file name. */
   name: string;
   args: string[];
   seed: number;
+  taskTimeoutMs?: number;
+  /** Its tasks come from a caller, one by one. */
+  isOpen: boolean;
+}
+
+/** What the starter found when it evaluated the job. */
+export interface JobFacts {
+  total: number;
+  math: MathMode;
+  fingerprint: string;
+}
+
+export type BlobName = "code" | "inputs" | "data" | "wasm";
+/** `inputs` is a bundle with a part for each task. Without it, the inputs are the indexes. */
+export type Blobs = Partial<Record<BlobName, Uint8Array>>;
+
+/** All that a node needs in order to carry a job on, apart from the blobs that it names. */
+export interface Manifest {
+  /** Equal for jobs that must give the same answer. */
+  id: string;
+  spec: JobSpec;
+  facts: JobFacts;
+  /** The SHA-256 of each blob. */
+  hashes: Partial<Record<BlobName, string>>;
+  timeoutMs: number;
+}
+
+/** The master's state. Nodes compare snapshots, and only a master looks inside. */
+export interface Snapshot {
+  folded: number;
+  /** The folded tasks, and those in the window after them. */
+  done: number;
+  bytes: Uint8Array;
+}
+
+export function isAhead(
+  a: Pick<Snapshot, "folded" | "done">,
+  b: Pick<Snapshot, "folded" | "done"> | undefined,
+): boolean {
+  return a.folded > (b?.folded ?? 0) || (a.folded === (b?.folded ?? 0) && a.done > (b?.done ?? 0));
 }
 
 /** Consecutive tasks that one worker is to run. */
@@ -22,17 +63,15 @@ export interface Lease {
   end: number;
 }
 
-export type ToWorker = Lease & {
-  /** A bundle with a part for each task, unless the inputs are the indexes. */
-  inputs?: Uint8Array;
-};
+export type ToWorker =
+  /** `inputs` is a bundle with a part for each task, unless the inputs are the indexes. */
+  | Lease & { type: "lease"; inputs?: Uint8Array }
+  | { type: "cancel"; index: number };
 
 export type ToMaster =
   | { type: "ready"; host: string }
-  /** The worker is ending, because of an exception that no task caught. */
-  | { type: "crashed"; message: string }
-  /** A bundle with a part for each of the lease's next tasks, whose `to` is one of the two below. */
-  | { type: "results"; lease: number; results: Uint8Array; ms: number };
+  /** A bundle with a part for each task from `start`, whose `to` is one of the two below. */
+  | { type: "results"; lease: number; start: number; results: Uint8Array; ms: number };
 
 export const SUCCEEDED = 0;
 export const THREW = 1;
@@ -69,17 +108,39 @@ export type JobOutcome =
   | { status: "failed"; message: string; exitCode: number }
   | { status: "stopped" };
 
-/** From a pool's thread to its node. */
-export type ThreadReport =
-  | { type: "progress"; progress: Progress }
-  | { type: "outcome"; outcome: JobOutcome }
-  /** A worker cannot load the job. */
-  | { type: "unusable"; message: string };
+/** From a node to one of its actors. */
+export type Order =
+  | { type: "follow"; master: ActorId }
+  /** The master is to lead, and to take over the snapshot if that is further ahead. */
+  | { type: "lead"; snapshot?: Snapshot }
+  | { type: "rest" }
+  /** Why a worker is about to be reported dead. */
+  | { type: "blame"; actor: ActorId; message: string }
+  /** In an open pool: a bundle with a part for each of the tasks. */
+  | { type: "submit"; indexes: number[]; inputs: Uint8Array }
+  | { type: "cancel"; index: number };
 
-/** What a node is told when it joins. */
-export interface Welcome {
-  spec: JobSpec;
-  timeoutMs: number;
-  master: ActorId;
-  members: [node: number, addresses: string[]][];
+export interface MasterProgress {
+  folded: number;
+  done: number;
+  total: number;
+  workers: number;
+  /** The running result, shortened. */
+  preview: string;
+  /** For each node, the tasks that it has reported since the last time. */
+  fresh: [node: number, tasks: number][];
 }
+
+/** From an actor to its node. */
+export type SeatReport =
+  | { type: "progress"; progress: MasterProgress }
+  | { type: "snapshot"; snapshot: Snapshot }
+  | { type: "outcome"; outcome: JobOutcome }
+  /** In an open pool: a bundle of results, as in `ToMaster`. */
+  | { type: "settled"; indexes: number[]; results: Uint8Array }
+  /** Sent only under a task timeout: a task has begun, or the worker is idle. */
+  | { type: "running"; isRunning: boolean }
+  /** The actor is ending, because of an exception that nothing caught. */
+  | { type: "crashed"; message: string }
+  /** This host cannot work on the job. */
+  | { type: "unusable"; message: string };

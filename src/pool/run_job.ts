@@ -1,30 +1,47 @@
+import { checkKeys } from "../mpi/options.ts";
 import { JobFailedError } from "../wire/errors.ts";
 import type { JobResult, Progress } from "./protocol.ts";
 
-/** How to run a job. */
-export interface RunJobOptions {
+/** How this host takes part in a pool. */
+export interface PoolOptions {
   /** Workers on this host. Default: one for each core. With 0 this host only coordinates. */
   workers?: number;
   /** How many processes hold them. Default 1. */
   nodes?: number;
   /** With a task's index, it decides the task's random numbers. Default 0. */
   seed?: number;
-  /** Given to `tasks`, and to every task. */
+  /** Given to the job's functions, and to every task. */
   args?: readonly string[];
-  /** Lets other hosts join, and writes their invite here. An invite that is there stays valid. */
+  /** What this host is called. Default: its host name. */
+  name?: string;
+  /** Shown beside the name. */
+  zone?: string;
+  /** Lets other hosts join, and keeps a current invite here. An invite that is there stays valid. */
   inviteFile?: string;
   /** The address on which nodes listen. Default: loopback. */
   listen?: string;
+  /** The address at which others reach this host, if that is not where it listens. */
+  announce?: string;
+  /** The address of a `skein relay`, for hosts that accept no connections. */
+  relay?: string;
   /** How long a node may be silent before its tasks go to others. Default 10 000. */
   failureTimeoutMs?: number;
-  /** Sends SIGKILL to a random node about this often, and starts a new one. */
+  /** A try of a task that takes longer has failed. Default: no limit. */
+  taskTimeoutMs?: number;
+  /** Sends SIGKILL to one of this host's nodes about this often, and starts a new one. */
   chaosMs?: number;
-  /** Called several times a second. */
+  /** Stops the pool everywhere. What is waiting rejects with the signal's reason. */
+  signal?: AbortSignal;
+}
+
+/** How to run a job. */
+export interface RunJobOptions extends PoolOptions {
+  /** A folder in which the job's state is kept, and from which the same call resumes. */
+  journal?: string;
+  /** Called about once a second, or more often. */
   onProgress?(progress: Progress): void;
   /** Shows progress on standard error, as the command does. Default false. */
   progress?: boolean;
-  /** Stops the job everywhere, and makes `runJob` reject with the signal's reason. */
-  signal?: AbortSignal;
 }
 
 /**
@@ -40,8 +57,12 @@ export async function runJob<Total = unknown>(
   options: RunJobOptions = {},
 ): Promise<JobResult<Total>> {
   // Every worker imports this module, and none of them needs the supervisor.
-  const { PoolHost } = await import("./host.ts");
-  const outcome = await PoolHost.starting(module, options).run();
+  const [{ PoolHost }, { JOB_KEYS, starterSettings }] = await Promise.all([
+    import("./host.ts"),
+    import("./host_settings.ts"),
+  ]);
+  checkKeys("runJob", options, JOB_KEYS);
+  const outcome = await new PoolHost(starterSettings(module, options)).run();
   options.signal?.throwIfAborted();
   if (outcome.status === "failed") throw new JobFailedError(outcome.message, outcome.exitCode);
   if (outcome.status !== "done") throw new JobFailedError("The job was stopped", 130);

@@ -5,9 +5,11 @@ import { encode } from "../wire/codec.ts";
 import { stackOf } from "../wire/errors.ts";
 import type { ActorId } from "../wire/ids.ts";
 import { BATCH_MS } from "../wire/limits.ts";
-import type { AnyJob } from "./job.ts";
+import type { SeatHost } from "./dispatcher.ts";
+import type { AnyJob, TaskContext } from "./job.ts";
 import {
   type JobSpec,
+  type Order,
   POOL_CONTEXT,
   SUCCEEDED,
   THREW,
@@ -16,67 +18,121 @@ import {
 } from "./protocol.ts";
 import { randomStream } from "./random.ts";
 
-export interface WorkerSetup {
+export interface WorkerSetup extends Pick<TaskContext, "data" | "wasm"> {
   spec: JobSpec;
-  master: ActorId;
-  host: string;
+  hostName: string;
+  /** Whether an exception shows that this host cannot run the job, rather than that the task is bad. */
+  disqualifies(error: unknown): boolean;
 }
 
 /** A lease that runs much longer or heavier than was expected is reported in parts. */
 const REPORT_MS = 4 * BATCH_MS;
 const REPORT_BYTES = 4 * 1024 * 1024;
 const MAX_MESSAGE_LENGTH = 2000;
+const PASSED_OVER: Part = { from: 0, to: THREW, ...encode("Cancelled") };
 
 /** The actor that runs tasks, one at a time. */
 export class TaskWorker {
   private work = Promise.resolve();
-  private readonly leaving = new AbortController();
+  private master: ActorId | undefined;
+  /** Counts the masters that it has followed. A lease is void once this changes. */
+  private epoch = 0;
+  private isLeaving = false;
+  private stop = new AbortController();
+  private running = -1;
+  private readonly cancelled = new Set<number>();
 
   constructor(
     private readonly actor: Actor,
     private readonly job: AnyJob,
     private readonly setup: WorkerSetup,
-    private readonly now: () => number,
-  ) {
-    actor.listeners.add((news) => news.type === "leave" && this.leaving.abort());
-    listen(actor, POOL_CONTEXT, (lease) => {
-      this.work = this.work.then(() => this.run(lease as ToWorker));
+    private readonly host: SeatHost,
+  ) {}
+
+  start(): void {
+    this.actor.listeners.add((news) => {
+      if (news.type !== "leave") return;
+      this.isLeaving = true;
+      this.stop.abort();
     });
-    this.tell({ type: "ready", host: setup.host });
+    listen(this.actor, POOL_CONTEXT, (value, from) => {
+      const message = value as ToWorker;
+      const { epoch } = this;
+      if (from !== this.master) return;
+      if (message.type === "lease") this.work = this.work.then(() => this.run(message, epoch));
+      else if (message.index === this.running) this.stop.abort();
+      else this.cancelled.add(message.index);
+    });
   }
 
-  tell(message: ToMaster): Promise<void> {
-    return post(this.actor, POOL_CONTEXT, this.setup.master, message);
+  obey(order: Order): void {
+    if (order.type !== "follow") return;
+    this.master = order.master;
+    const epoch = ++this.epoch;
+    this.work = this.work.then(() => {
+      if (epoch === this.epoch) this.tell({ type: "ready", host: this.setup.hostName });
+    });
   }
 
-  private async run({ id, start, end, inputs }: ToWorker): Promise<void> {
-    const { args, seed } = this.setup.spec;
-    const { signal } = this.leaving;
+  private tell(message: ToMaster): Promise<void> {
+    return post(this.actor, POOL_CONTEXT, this.master!, message);
+  }
+
+  private async run(
+    { id, start, end, inputs }: ToWorker & { type: "lease" },
+    epoch: number,
+  ): Promise<void> {
+    const { host, setup: { spec: { args, seed, taskTimeoutMs }, data, wasm } } = this;
     const parts = inputs && unpack(inputs);
     let results: Part[] = [];
     let bytes = 0;
-    let sinceMs = this.now();
-    for (let index = start; index < end && !signal.aborted; index++) {
-      let result: Part;
-      try {
-        const input = parts ? valueOf(parts[index - start]) : index;
-        let value = this.job.run(input, { index, random: randomStream(seed, index), args, signal });
-        if (typeof (value as Promise<unknown>)?.then === "function") value = await value;
-        // Encoded now, since the next task may reuse whatever this one returned.
-        const payload = encode(value);
-        const own = ArrayBuffer.isView(value) ? new Uint8Array(payload.bytes) : payload.bytes;
-        result = { from: 0, to: SUCCEEDED, format: payload.format, bytes: own };
-      } catch (error) {
-        result = { from: 0, to: THREW, ...encode(stackOf(error).slice(0, MAX_MESSAGE_LENGTH)) };
+    let sinceMs = host.now();
+    for (let index = start; index < end && epoch === this.epoch && !this.isLeaving; index++) {
+      let result = PASSED_OVER;
+      const part = parts?.[index - start];
+      if (part?.to !== THREW && !(this.cancelled.size > 0 && this.cancelled.delete(index))) {
+        if (taskTimeoutMs !== undefined) host.report({ type: "running", isRunning: true });
+        const { signal } = this.stop;
+        this.running = index;
+        try {
+          const random = randomStream(seed, index);
+          let value = this.job.run(part ? valueOf(part) : index, {
+            index,
+            random,
+            args,
+            signal,
+            data,
+            wasm,
+          });
+          if (typeof (value as Promise<unknown>)?.then === "function") value = await value;
+          // Encoded now, since the next task may reuse whatever this one returned.
+          const payload = encode(value);
+          const own = ArrayBuffer.isView(value) ? new Uint8Array(payload.bytes) : payload.bytes;
+          result = { from: 0, to: SUCCEEDED, format: payload.format, bytes: own };
+        } catch (error) {
+          this.isLeaving ||= this.setup.disqualifies(error);
+          result = { from: 0, to: THREW, ...encode(stackOf(error).slice(0, MAX_MESSAGE_LENGTH)) };
+        }
+        this.running = -1;
+        // What a task does once its host is leaving is neither a value nor a failure.
+        if (this.isLeaving) return;
+        if (signal.aborted) this.stop = new AbortController();
       }
-      // What a task does once it has been told to stop is neither a value nor a failure.
-      if (signal.aborted) return;
       results.push(result);
       bytes += result.bytes.length;
-      const ms = this.now() - sinceMs;
-      if (index + 1 < end && ms < REPORT_MS && bytes < REPORT_BYTES) continue;
-      await this.tell({ type: "results", lease: id, results: pack(results), ms });
-      [results, bytes, sinceMs] = [[], 0, this.now()];
+      const ms = host.now() - sinceMs;
+      const isCurrent = epoch === this.epoch;
+      if (index + 1 < end && isCurrent && ms < REPORT_MS && bytes < REPORT_BYTES) continue;
+      if (taskTimeoutMs !== undefined) host.report({ type: "running", isRunning: false });
+      await this.tell({
+        type: "results",
+        lease: isCurrent ? id : 0,
+        start: index + 1 - results.length,
+        results: pack(results),
+        ms,
+      });
+      [results, bytes, sinceMs] = [[], 0, host.now()];
     }
+    for (const index of this.cancelled) if (index < end) this.cancelled.delete(index);
   }
 }

@@ -45,7 +45,7 @@ export function denoArguments(module?: string): string[] {
 }
 
 /** The `imports` of the nearest deno.json, made absolute. */
-function importsNear(module: string): Record<string, string> {
+export function importsNear(module: string): Record<string, string> {
   for (let folder = new URL(".", module);; folder = new URL("..", folder)) {
     const config = ["deno.json", "deno.jsonc"].map((name) => new URL(name, folder)).find(
       existsSync,

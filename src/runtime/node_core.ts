@@ -119,7 +119,12 @@ export class NodeCore {
   fromActor(frame: Frame): void {
     if (this.isExpelled && frame.kind !== Kind.Control) return;
     if (!this.actors.has(frame.src)) return;
-    if (frame.kind !== Kind.Control) return this.router.send(frame, false);
+    if (frame.kind !== Kind.Control) {
+      if (nodeOf(frame.dst) !== this.id) this.router.send(frame, false);
+      // Only actors without shared memory send their neighbours' frames this way.
+      else if (this.actors.has(frame.dst)) this.io.deliver(frame);
+      return;
+    }
     const message = decodeControl(frame) as FromActor;
     const actor = frame.src;
     if (message.type === "report") return this.io.event({ ...message, from: actor });
@@ -271,7 +276,7 @@ export class NodeCore {
 
   private fromNode(frame: Frame, from: NodeId): void {
     if (this.isExpelled || this.membership.deadNodes.has(from)) return;
-    if (seatOf(frame.dst) !== 0) {
+    if (seatOf(frame.dst) !== 0 || frame.kind !== Kind.Control) {
       if (this.actors.has(frame.dst) && frame.kind !== Kind.Control) this.io.deliver(frame);
       return;
     }
@@ -335,8 +340,8 @@ export class NodeCore {
     if (!this.membership.bury(node, confirmed)) return;
     this.detector.forget(node);
     this.reports.delete(node);
-    this.router.forget(node);
     this.io.event({ type: "nodeDied", node, confirmed });
+    this.router.forget(node);
     this.inform({ type: "nodeDied", node });
     this.endings.forget(node);
   }

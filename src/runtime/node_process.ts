@@ -1,4 +1,4 @@
-import { type ChildProcess, spawn } from "node:child_process";
+import { type ChildProcess as Child, spawn } from "node:child_process";
 import process from "node:process";
 import { fileURLToPath } from "node:url";
 import { fromBytes, toBytes } from "../wire/codec.ts";
@@ -29,6 +29,8 @@ export interface NodeProcessOptions<In> {
   entry: URL;
   /** The user's module, whose import map the process needs. */
   module?: string;
+  /** In place of the usual arguments for `deno`, and of this process's environment. */
+  confinement?: { args: string[]; env: Record<string, string | undefined> };
   /** A command that runs the rest of its arguments, such as `ip netns exec NAME`. */
   wrapper?: readonly string[];
   env?: Record<string, string>;
@@ -41,18 +43,22 @@ export interface NodeProcessOptions<In> {
 /** A rank may have left a child of its own holding the pipes. */
 const OUTPUT_GRACE_MS = 500;
 
-/** A supervisor's handle on one node. */
-export class NodeProcess<In, Out> {
+/** A Deno process that this one has started, and with which it exchanges bytes. */
+export class ChildProcess {
   /** Resolves when the process has ended and its output has been passed on. */
   readonly closed: Promise<void>;
   isAlive = true;
-  private readonly child: ChildProcess;
+  private readonly child: Child;
 
-  constructor(options: NodeProcessOptions<In>) {
-    const { entry, module, wrapper = [], env, readsStdin, output } = options;
-    const deno = [process.execPath, ...denoArguments(module), fileURLToPath(entry)];
+  constructor(options: NodeProcessOptions<Uint8Array>) {
+    const { entry, module, wrapper = [], env, readsStdin, output, confinement } = options;
+    const deno = [
+      process.execPath,
+      ...confinement?.args ?? denoArguments(module),
+      fileURLToPath(entry),
+    ];
     const [command, ...args] = [...wrapper, ...deno];
-    const { SKEIN_INVITE: _secret, ...inherited } = process.env;
+    const { SKEIN_INVITE: _secret, ...inherited } = confinement?.env ?? process.env;
     const child = this.child = spawn(command, args, {
       stdio: [readsStdin ? "inherit" : "ignore", "pipe", "pipe", "ipc"],
       serialization: "advanced",
@@ -65,7 +71,7 @@ export class NodeProcess<In, Out> {
         child[name]!.on("close", () => resolve(lines.flush()));
       })
     );
-    child.on("message", (bytes: Uint8Array) => options.message(fromBytes(bytes) as In));
+    child.on("message", (bytes: Uint8Array) => options.message(bytes));
     this.closed = new Promise((resolve) => {
       const end = (reason: string): void => {
         if (!this.isAlive) return;
@@ -88,8 +94,8 @@ export class NodeProcess<In, Out> {
     });
   }
 
-  send(message: Out): void {
-    if (this.isAlive && this.child.connected) this.child.send(toBytes(message), () => {});
+  post(bytes: Uint8Array): void {
+    if (this.isAlive && this.child.connected) this.child.send(bytes, () => {});
   }
 
   kill(): Promise<void> {
@@ -100,5 +106,16 @@ export class NodeProcess<In, Out> {
       // It has just ended by itself.
     }
     return this.closed;
+  }
+}
+
+/** A supervisor's handle on one node. */
+export class NodeProcess<In, Out> extends ChildProcess {
+  constructor(options: NodeProcessOptions<In>) {
+    super({ ...options, message: (bytes) => options.message(fromBytes(bytes) as In) });
+  }
+
+  send(message: Out): void {
+    this.post(toBytes(message));
   }
 }

@@ -3,14 +3,15 @@ import process from "node:process";
 import type { Worker } from "node:worker_threads";
 import type { Mesh } from "../transport/mesh.ts";
 import { messageOf } from "../wire/errors.ts";
-import { type ActorId, actorId, type NodeId, nodeOf } from "../wire/ids.ts";
+import { actorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import { LEAVE_GRACE_MS } from "../wire/limits.ts";
+import { LiveNode } from "./live_node.ts";
 import type { NodeEvent } from "./node_core.ts";
 import type { RankReport, WorldPlan } from "./rank.ts";
 import type { RankThreadSetup } from "./rank_thread.ts";
-import { RealNode } from "./real_node.ts";
 import { exit, Supervised } from "./supervised.ts";
 import { Survey } from "./survey.ts";
+import { Threads } from "./threads.ts";
 
 export interface ProgramNodeSetup {
   type: "setup";
@@ -45,7 +46,7 @@ export type FromProgramNode =
 /** Up to this many nodes all connect at the start, so that no recovery waits for a handshake. */
 const FULL_MESH_NODES = 8;
 
-let node: RealNode;
+let node: LiveNode;
 let mesh: Mesh | undefined;
 let survey: Survey;
 let threads: Worker[];
@@ -85,28 +86,30 @@ function handle(message: ToProgramNode): Promise<void> | void {
 async function setUp(setup: ProgramNodeSetup): Promise<void> {
   const { id, nodes, ranks, thread, spins, timeoutMs, secret, listen } = setup;
   if (nodes > 1) {
-    const { Mesh } = await import("../transport/mesh.ts");
-    mesh = await Mesh.start(id, { secret, listen: [listen] });
+    const { startMesh } = await import("../transport/host_mesh.ts");
+    mesh = await startMesh(id, { secret, listen });
   }
-  const lose = (from: ActorId, reason: string): void => {
-    supervisor.send({ type: "report", from, report: { type: "lost", reason } });
-  };
-  node = new RealNode({
+  const seats = new Threads(id, ranks.length, {
+    frame: (frame) => node.act(() => node.core.fromActor(frame)),
+    ended: (from, reason) => {
+      node.act(() => node.core.actorDied(from));
+      supervisor.send({ type: "report", from, report: { type: "lost", reason } });
+    },
+  });
+  node = new LiveNode({
     id,
     nodes: Array.from({ length: nodes }, (_, other) => other),
     timeoutMs,
     partitions: thread.settings.partitions,
-    seats: ranks.length,
     mesh,
-    threadEnded: lose,
+    deliver: (frame) => seats.deliver(frame),
     event: (event) => {
       if (event.type === "report" && nodeOf(event.from) !== id) {
         return survey.receive(nodeOf(event.from), event.report);
       }
-      // The thread is about to exit, and this is some milliseconds sooner than hearing that it has.
-      if (event.type === "report" && (event.report as RankReport).type === "lost") {
-        node.bury(event.from);
-      }
+      // The thread will exit, but the others need not wait for that.
+      const isLost = event.type === "report" && (event.report as RankReport).type === "lost";
+      if (isLost) node.core.actorDied(event.from);
       supervisor.send(event);
     },
   });
@@ -117,7 +120,8 @@ async function setUp(setup: ProgramNodeSetup): Promise<void> {
   const entry = new URL("./rank_thread.ts", import.meta.url);
   threads = ranks.map((rank, at) => {
     const prefix = setup.tagOutput ? `[${rank}] ` : "";
-    return node.startThread(entry, actorId(id, at + 1), { setup: thread, spins, prefix });
+    node.core.addActor(actorId(id, at + 1));
+    return seats.start(entry, actorId(id, at + 1), { setup: thread, spins, prefix });
   });
   process.once("SIGTERM", leave);
   supervisor.send({ type: "ready", addresses: mesh?.addresses ?? [] });

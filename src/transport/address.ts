@@ -1,4 +1,4 @@
-import { isIP } from "node:net";
+import { ipVersion as isIP } from "@chainsafe/is-ip";
 import { show } from "../wire/errors.ts";
 
 export const LOOPBACK = "/ip4/127.0.0.1/tcp/0";
@@ -27,8 +27,17 @@ export function withPort(address: string, port: number): string {
   return address.replace(/\/tcp\/\d+/, `/tcp/${port}`);
 }
 
+export function isRelayed(address: string): boolean {
+  return address.includes("/p2p-circuit");
+}
+
+export function isWebSocket(address: string): boolean {
+  return /\/tcp\/\d+\/ws(\/|$)/.test(address);
+}
+
+/** A relay needs the identity to find the node. */
 export function withoutIdentity(address: string): string {
-  return address.replace(/\/p2p\/[^/]+$/, "");
+  return isRelayed(address) ? address : address.replace(/\/p2p\/[^/]+$/, "");
 }
 
 /** As people write it. */

@@ -2,7 +2,6 @@
  * Wraps Noise so that a connection exists only once both ends have proved that they know the job's
  * secret. No stream, and so no protocol, can be opened before that.
  */
-import { createHmac, timingSafeEqual } from "node:crypto";
 import { noise } from "@chainsafe/libp2p-noise";
 import {
   type ConnectionEncrypter,
@@ -12,6 +11,8 @@ import {
   serviceCapabilities,
 } from "@libp2p/interface";
 import { lpStream } from "@libp2p/utils";
+import { hmac } from "@noble/hashes/hmac.js";
+import { sha256 } from "@noble/hashes/sha2.js";
 import { concat } from "../wire/bytes.ts";
 import { LINK_WINDOW_BYTES, PROTOCOL_VERSION } from "../wire/limits.ts";
 import { otherVersion } from "./invite.ts";
@@ -20,6 +21,11 @@ import { gatherWindowUpdates, joinWrites } from "./thrift.ts";
 export const WRONG_SECRET = "The job refused this invite: its secret is wrong, or is another job's";
 
 type Components = Parameters<ReturnType<typeof noise>>[0];
+
+/** Bytes that only a holder of the secret can compute, different for each purpose. */
+export function derive(secret: Uint8Array, purpose: string): Uint8Array {
+  return hmac(sha256, secret, new TextEncoder().encode(`skein ${purpose}`));
+}
 
 export function admission(
   secret: Uint8Array,
@@ -31,13 +37,13 @@ export function admission(
 
     /** Bound to both identities and a direction, so it is of no use on any other connection. */
     const proof = (role: string, from: PeerId, to: PeerId): Uint8Array =>
-      createHmac("sha256", secret).update(`skein ${role} ${from} ${to}`).digest();
+      derive(secret, `${role} ${from} ${to}`);
 
     const check = (claim: Uint8Array, role: string, from: PeerId): Error | undefined => {
       if (claim[0] !== version) return otherVersion(claim[0]);
       const expected = proof(role, from, self);
       const isRight = claim.length === 1 + expected.length &&
-        timingSafeEqual(claim.subarray(1), expected);
+        expected.reduce((difference, byte, at) => difference | byte ^ claim[1 + at], 0) === 0;
       return isRight ? undefined : new Error(WRONG_SECRET);
     };
 

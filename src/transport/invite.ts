@@ -1,6 +1,5 @@
 /** An invite is `skein<version>-` and, in base64url, a secret, addresses and a checksum. */
-import { Buffer } from "node:buffer";
-import { createHash, randomBytes } from "node:crypto";
+import { sha256 } from "@noble/hashes/sha2.js";
 import { fromString, toString } from "uint8arrays";
 import { concat } from "../wire/bytes.ts";
 import { SkeinError } from "../wire/errors.ts";
@@ -8,7 +7,7 @@ import { PROTOCOL_VERSION } from "../wire/limits.ts";
 
 export interface Invite {
   secret: Uint8Array;
-  /** Multiaddrs without identities, so that the invite outlives the process that wrote it. */
+  /** Multiaddrs. Direct ones have no identity, so that they outlive the process that wrote them. */
   addresses: string[];
 }
 
@@ -16,11 +15,11 @@ const SECRET_BYTES = 32;
 const CHECKSUM_BYTES = 4;
 
 export function newSecret(): Uint8Array {
-  return new Uint8Array(randomBytes(SECRET_BYTES));
+  return crypto.getRandomValues(new Uint8Array(SECRET_BYTES));
 }
 
 function checksum(bytes: Uint8Array): Uint8Array {
-  return createHash("sha256").update(bytes).digest().subarray(0, CHECKSUM_BYTES);
+  return sha256(bytes).subarray(0, CHECKSUM_BYTES);
 }
 
 export function formatInvite({ secret, addresses }: Invite): string {
@@ -38,9 +37,7 @@ export function parseInvite(text: string): Invite {
     );
   }
   if (Number(version) !== PROTOCOL_VERSION) throw otherVersion(Number(version));
-  const whole = /^[\w-]+$/.test(encoded)
-    ? Uint8Array.from(Buffer.from(encoded, "base64url"))
-    : undefined;
+  const whole = fromBase64(encoded);
   const content = whole?.subarray(0, -CHECKSUM_BYTES);
   const isWhole = content !== undefined && content.length > SECRET_BYTES &&
     checksum(content).every((byte, at) => byte === whole![content.length + at]);
@@ -51,6 +48,14 @@ export function parseInvite(text: string): Invite {
     secret: content.slice(0, SECRET_BYTES),
     addresses: toString(content.subarray(SECRET_BYTES)).split(" "),
   };
+}
+
+function fromBase64(text: string): Uint8Array | undefined {
+  try {
+    return new Uint8Array(fromString(text, "base64url"));
+  } catch {
+    return undefined;
+  }
 }
 
 export function otherVersion(version: number): SkeinError {

@@ -86,6 +86,11 @@ export class Link {
     return this.data.length > 0 || this.lastDataSeq > this.acked;
   }
 
+  get isBackedUp(): boolean {
+    return this.data.length > 0 &&
+      (this.unackedBytes >= LINK_WINDOW_BYTES || this.data.length > 64);
+  }
+
   get owesAck(): boolean {
     return this.owedBytes > 0;
   }

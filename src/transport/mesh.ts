@@ -1,14 +1,13 @@
 import { TopicValidatorResult } from "@libp2p/gossipsub";
-import type { Connection, Stream } from "@libp2p/interface";
-import { multiaddr } from "@multiformats/multiaddr";
 import { fromBytes, toBytes } from "../wire/codec.ts";
-import { messageOf, SkeinError } from "../wire/errors.ts";
+import { SkeinError } from "../wire/errors.ts";
 import type { NodeId } from "../wire/ids.ts";
 import { CONNECTION_BUFFER_BYTES, DIAL_TIMEOUT_MS } from "../wire/limits.ts";
-import { describeAddress } from "./address.ts";
+import { isRelayed, isWebSocket, splitMultiaddr, withoutIdentity, withPort } from "./address.ts";
+import { close, isRefusal, type Line, openLine, PROTOCOL } from "./lines.ts";
 import { RecordSplitter, toRecord } from "./records.ts";
 import type { Wires } from "./router.ts";
-import { createStack, type Stack, type StackOptions } from "./stack.ts";
+import { createStack, type Stack, type StackOptions, startStack } from "./stack.ts";
 
 /** The first record in each direction. */
 export interface Hello {
@@ -16,6 +15,8 @@ export interface Hello {
   addresses: string[];
   /** From a node that wants to join, and in the answer to it. */
   joining?: unknown;
+  /** The node only asks something, and the line ends with the answer. */
+  isVisit?: boolean;
 }
 
 export interface MeshEvents {
@@ -27,14 +28,8 @@ export interface MeshEvents {
   malformed(node: NodeId, error: Error): void;
   /** Returns whether to pass the message on. */
   gossip(node: NodeId, message: unknown): boolean;
-  /** The answer to a node that wants to join. */
+  /** The answer to a node that wants to join, or visits. */
   welcome(hello: Hello): unknown;
-}
-
-interface Line {
-  connection: Connection;
-  stream: Stream;
-  isOutbound: boolean;
 }
 
 interface Peer {
@@ -46,7 +41,6 @@ interface Peer {
   notBeforeMs: number;
 }
 
-const PROTOCOL = "/skein/link/1";
 const TOPIC = "notices";
 const REDIAL_PAUSE_MS = 50;
 /** Of two neighbours the lower dials. The higher gives it this long before dialling too. */
@@ -60,25 +54,19 @@ export class Mesh implements Wires {
   private neighbours: NodeId[] = [];
   private isStopped = false;
 
-  private constructor(private readonly self: NodeId, readonly stack: Stack) {}
+  private constructor(
+    private readonly self: NodeId,
+    readonly stack: Stack,
+    private readonly announce?: string,
+  ) {}
 
   static async start(self: NodeId, options: StackOptions): Promise<Mesh> {
-    const mesh = new Mesh(self, await createStack(options));
+    const mesh = new Mesh(self, await createStack(options), options.announce);
     const { stack } = mesh;
     await stack.handle(PROTOCOL, (stream, connection) => {
       mesh.greet({ connection, stream, isOutbound: false }, {}).catch(() => {});
     });
-    try {
-      await stack.start();
-    } catch (error) {
-      const cause = /EADDRINUSE/.test(messageOf(error))
-        ? "the port is in use"
-        : /EADDRNOTAVAIL/.test(messageOf(error))
-        ? "this host has no such address"
-        : messageOf(error).split("\n").find((line) => /Error/.test(line))?.trim() ?? "";
-      const where = options.listen.map(describeAddress).join(", ");
-      throw new SkeinError("CANNOT_LISTEN", `Cannot listen on ${where}: ${cause}`);
-    }
+    await startStack(stack, options.listen);
     stack.services.pubsub.topicValidators.set(TOPIC, (from, { data }) => {
       const node = mesh.nodeOfIdentity.get(from.toString());
       const isWanted = node !== undefined && mesh.events?.gossip(node, fromBytes(data));
@@ -89,11 +77,20 @@ export class Mesh implements Wires {
   }
 
   get addresses(): string[] {
-    return this.stack.getMultiaddrs().map(String);
+    const { announce } = this;
+    const own = this.stack.getMultiaddrs().map((address) => withoutIdentity(String(address)));
+    const announced = own.map((address) => {
+      if (announce === undefined || isRelayed(address)) return address;
+      const { port } = splitMultiaddr(address);
+      return isWebSocket(address)
+        ? `${withPort(announce, port)}/ws`
+        : withPort(announce, splitMultiaddr(announce).port || port);
+    });
+    return [...new Set(announced)];
   }
 
   addressesOf(node: NodeId): string[] {
-    return node === this.self ? this.addresses : this.peer(node).addresses;
+    return node === this.self ? this.addresses : this.peers.get(node)?.addresses ?? [];
   }
 
   learn(node: NodeId, addresses: string[]): void {
@@ -106,7 +103,20 @@ export class Mesh implements Wires {
     joining: unknown,
     welcomed: (hello: Hello) => void,
   ): Promise<void> {
-    await this.greet(await this.connect(addresses), { joining, welcomed, replaces: true });
+    await this.greet(await openLine(this.stack, addresses), { joining, welcomed, replaces: true });
+  }
+
+  /** Puts one question to whoever listens at `addresses`, without joining. */
+  async visit(addresses: string[], question: unknown): Promise<unknown> {
+    const line = await openLine(this.stack, addresses);
+    let answer: unknown;
+    await this.greet(line, {
+      joining: question,
+      isVisit: true,
+      welcomed: (hello) => answer = hello.joining,
+    });
+    close(line);
+    return answer;
   }
 
   dial(node: NodeId, again: boolean): void {
@@ -114,8 +124,12 @@ export class Mesh implements Wires {
     if (peer.isDialling || peer.addresses.length === 0 || this.isStopped) return;
     if ((peer.lines.length > 0 && !again) || performance.now() < peer.notBeforeMs) return;
     peer.isDialling = true;
-    this.connect(peer.addresses)
+    openLine(this.stack, peer.addresses)
       .then((line) => this.greet(line, { replaces: again }))
+      .then((answerer) => {
+        // Another node has taken over the port.
+        if (answerer !== node && peer.lines.length === 0) throw new Error("ECONNREFUSED");
+      })
       .catch((error) => {
         peer.notBeforeMs = performance.now() + REDIAL_PAUSE_MS;
         const isGone = peer.identity !== undefined && peer.lines.length === 0 && isRefusal(error);
@@ -188,28 +202,23 @@ export class Mesh implements Wires {
     }
   }
 
-  private async connect(addresses: string[]): Promise<Line> {
-    const signal = AbortSignal.timeout(DIAL_TIMEOUT_MS);
-    const targets = addresses.map((address) => multiaddr(address));
-    const connection = await this.stack.dial(targets, { force: true, signal });
-    try {
-      const stream = await connection.newStream(PROTOCOL, { signal });
-      return { connection, stream, isOutbound: true };
-    } catch (error) {
-      connection.abort(error as Error);
-      throw error;
-    }
-  }
-
   /** Exchanges hellos, and then passes on the line's packets until it closes. */
   private greet(
     line: Line,
-    options: { joining?: unknown; welcomed?: (hello: Hello) => void; replaces?: boolean },
-  ): Promise<void> {
+    options: {
+      joining?: unknown;
+      welcomed?: (hello: Hello) => void;
+      replaces?: boolean;
+      isVisit?: boolean;
+    },
+  ): Promise<NodeId> {
     const { stream, connection, isOutbound } = line;
-    const { promise, resolve, reject } = Promise.withResolvers<void>();
+    const { isVisit } = options;
+    const { promise, resolve, reject } = Promise.withResolvers<NodeId>();
     const sayHello = (joining: unknown): boolean =>
-      stream.send(toRecord(toBytes({ node: this.self, addresses: this.addresses, joining })));
+      stream.send(
+        toRecord(toBytes({ node: this.self, addresses: this.addresses, joining, isVisit })),
+      );
     const deadline = setTimeout(() => stream.abort(new Error("No answer")), DIAL_TIMEOUT_MS);
     let node: NodeId | undefined;
     const splitter = new RecordSplitter((record) => {
@@ -219,9 +228,10 @@ export class Mesh implements Wires {
       if (isOutbound) options.welcomed?.(hello);
       else if (this.events === undefined) return stream.abort(new Error("Not ready"));
       else sayHello(hello.joining === undefined ? undefined : this.events.welcome(hello));
+      resolve(hello.node);
+      if (isVisit || hello.isVisit) return;
       node = hello.node;
       this.adopt(hello, line, options.replaces === true);
-      resolve();
     });
     const end = (): void => {
       clearTimeout(deadline);
@@ -235,6 +245,7 @@ export class Mesh implements Wires {
       } catch (error) {
         const isTheirs = error instanceof SkeinError && error.code === "MALFORMED";
         if (node !== undefined && !isTheirs) throw error;
+        reject(error);
         if (node !== undefined) this.events?.malformed(node, error as Error);
         stream.abort(error as Error);
       }
@@ -271,13 +282,4 @@ export class Mesh implements Wires {
     if (peer.lines.length > 0) this.events?.opened(node);
     else this.events?.closed(node);
   }
-}
-
-function close({ connection }: Line): void {
-  if (connection.status === "open") connection.close().catch(() => {});
-}
-
-function isRefusal(error: unknown): boolean {
-  if (error instanceof AggregateError) return error.errors.every(isRefusal);
-  return messageOf(error).includes("ECONNREFUSED");
 }

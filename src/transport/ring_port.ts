@@ -20,8 +20,6 @@ const LINGER_TURNS = 6;
  * continuations run in between, and sleeps on its doorbell when nothing comes.
  */
 export class RingPort implements Port {
-  /** Called after each round of deliveries. */
-  onDelivered?: () => void;
   private receiver?: Receiver;
   private readonly seat: number;
   private readonly bell: Doorbell;
@@ -77,7 +75,6 @@ export class RingPort implements Port {
         if (this.readers[at].read(this.deliver)) busy = true;
       }
       if (this.blocked.size > 0 && this.retry()) busy = true;
-      if (busy) this.onDelivered?.();
       return busy;
     } finally {
       this.polling = false;

@@ -84,6 +84,11 @@ export class Router {
     return [...this.routes].filter(([, route]) => route.link.hasDataUnderWay).map(([node]) => node);
   }
 
+  /** Whether a node's window is full, with more waiting behind it. */
+  isBackedUp(node: NodeId): boolean {
+    return this.routes.get(node)?.link.isBackedUp === true;
+  }
+
   isDirect(node: NodeId): boolean {
     return (this.routes.get(node)?.via ?? node) === node;
   }

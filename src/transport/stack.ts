@@ -2,9 +2,10 @@ import { yamux } from "@chainsafe/libp2p-yamux";
 import { type GossipSub, gossipsub, StrictNoSign } from "@libp2p/gossipsub";
 import { identify } from "@libp2p/identify";
 import type { Libp2p } from "@libp2p/interface";
-import { tcp } from "@libp2p/tcp";
-import { createLibp2p } from "libp2p";
+import { createLibp2p, type Libp2pOptions } from "libp2p";
+import { messageOf, SkeinError } from "../wire/errors.ts";
 import { DIAL_TIMEOUT_MS, LINK_WINDOW_BYTES, MAX_CONNECTIONS } from "../wire/limits.ts";
+import { describeAddress, isRelayed } from "./address.ts";
 import { admission } from "./admission.ts";
 
 /** `direct` is public in gossipsub's class, which reads it on every publish and forward. */
@@ -13,17 +14,25 @@ export type Stack = Libp2p<{ pubsub: GossipSub & { direct: Set<string> } }>;
 export interface StackOptions {
   secret: Uint8Array;
   listen: string[];
+  transports: NonNullable<Libp2pOptions["transports"]>;
+  /** Where others reach this node, if not where it listens. Port 0 means the port it listens on. */
+  announce?: string;
+  /** For a relay, which has a fixed identity and a service of its own. */
+  extra?: Pick<Libp2pOptions, "privateKey" | "services">;
   version?: number;
 }
 
 /** A libp2p node without the defaults that suit an open network and harm a job. */
-export async function createStack({ secret, listen, version }: StackOptions): Promise<Stack> {
+export async function createStack(
+  { secret, listen, transports, extra, version }: StackOptions,
+): Promise<Stack> {
   const windowBytes = 4 * LINK_WINDOW_BYTES;
   const node = await createLibp2p({
     start: false,
     addresses: { listen },
-    // Silence is for the detector to judge, so nothing else may time a connection out.
-    transports: [tcp({ inboundSocketInactivityTimeout: 0, outboundSocketInactivityTimeout: 0 })],
+    privateKey: extra?.privateKey,
+    transports,
+    // Silence is for the detector to judge.
     connectionMonitor: { enabled: false },
     connectionEncrypters: [admission(secret, version)],
     streamMuxers: [yamux({
@@ -41,6 +50,7 @@ export async function createStack({ secret, listen, version }: StackOptions): Pr
     },
     connectionGater: { denyDialMultiaddr: () => false },
     services: {
+      ...extra?.services,
       identify: identify(),
       pubsub: gossipsub({
         // Only members can connect, and a notice is its own identity whoever publishes it.
@@ -56,4 +66,26 @@ export async function createStack({ secret, listen, version }: StackOptions): Pr
     },
   });
   return node as unknown as Stack;
+}
+
+/** Throws an error that says why the node cannot listen. */
+export async function startStack(stack: Stack, listen: string[]): Promise<void> {
+  try {
+    await stack.start();
+  } catch (error) {
+    const text = messageOf(error);
+    const relay = listen.find(isRelayed);
+    const cause = /EADDRINUSE/.test(text)
+      ? "the port is in use"
+      : /EADDRNOTAVAIL/.test(text)
+      ? "this host has no such address"
+      : undefined;
+    const detail = /Error: (.*)/.exec(text)?.[1] ?? text;
+    throw new SkeinError(
+      "CANNOT_LISTEN",
+      cause === undefined && relay !== undefined
+        ? `Cannot use the relay at ${describeAddress(relay)}: ${detail}`
+        : `Cannot listen on ${describeAddress(listen[0])}: ${cause ?? detail}`,
+    );
+  }
 }

@@ -116,16 +116,20 @@ export function messageOf(thrown: unknown): string {
   return thrown instanceof Error ? thrown.message : show(thrown);
 }
 
-const SOURCE = new URL("..", import.meta.url);
+const SOURCE = /^file:\/\/(.*\/)wire\/[^/]*$/.exec(import.meta.url)?.[1] ?? "\0";
 
 /** The message and stack of whatever was thrown, without Skein's and the engine's own frames. */
 export function stackOf(thrown: unknown): string {
   if (!(thrown instanceof Error)) return `Thrown: ${show(thrown)}`;
   const frames = (thrown.stack ?? "").split("\n").filter((line) =>
-    /^\s+at /.test(line) && !line.includes(SOURCE.pathname) &&
+    /^\s+at /.test(line) && !line.includes(SOURCE) &&
     !/[( ](ext:|node:|<anonymous>\))/.test(line)
   );
-  return [`${thrown.name}: ${thrown.message}`, ...frames].join("\n");
+  // Code that was shipped has its whole text for a URL.
+  return [`${thrown.name}: ${thrown.message}`, ...frames].join("\n").replace(
+    /data:[^\s)]*?(?=:\d+:\d+|$|[\s)])/g,
+    "job",
+  );
 }
 
 /** Throws unless `value` is a whole number from `min` to `max`. */

@@ -78,3 +78,10 @@ export const MAX_BATCH_TASKS = 8192;
 export const BATCH_MS = 25;
 export const TASK_TRIES = 3;
 export const MAX_SKIPPED_TASKS = 100_000;
+/** A master copies its state this often, unless the state is so large that this would cost more. */
+export const SNAPSHOT_MS = 400;
+export const SNAPSHOT_BYTES_PER_MS = 4 * KiB;
+/** Tasks of an open pool that its master holds, and that may wait behind those at the caller. */
+export const OPEN_POOL_TASKS = 16_384;
+export const MAX_QUEUED_TASKS = 1_000_000;
+export const CACHE_BYTES = 1024 * MiB;

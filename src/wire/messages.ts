@@ -40,6 +40,8 @@ export type ToActor =
   | { type: "revoked"; context: number }
   | { type: "expelled" }
   | { type: "leave" }
+  /** From whoever started the actor. */
+  | { type: "order"; order: unknown }
   /** The decision is missing if this side has no quorum. */
   | { type: "decided"; series: number; seq: number; decision?: Vote };
 

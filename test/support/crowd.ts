@@ -1,8 +1,33 @@
 // Joins a pool as many nodes at once. They share this process, since 64 processes would take 6 GiB.
+import { Worker } from "node:worker_threads";
+import { sha256 } from "../../src/pool/disk_store.ts";
+import { Guests } from "../../src/pool/guests.ts";
 import { readInviteFile } from "../../src/pool/invite_file.ts";
-import { Member } from "../../src/pool/member.ts";
+import { LiveMember, newNodeId } from "../../src/pool/live_member.ts";
+import { LOOPBACK } from "../../src/transport/address.ts";
+import { startMesh } from "../../src/transport/host_mesh.ts";
 
-const invite = readInviteFile(Deno.args[0]);
-const join = () => Member.join(invite, undefined, { workers: 1, event() {} });
-const members = await Promise.all(Array.from({ length: Number(Deno.args[1]) }, join));
-console.log(`admitted ${new Set(members.map(({ id }) => id)).size}`);
+function startGuest({ message }) {
+  const worker = new Worker(new URL("../../src/pool/guest.ts", import.meta.url)).on(
+    "message",
+    message,
+  );
+  return { post: (bytes) => worker.postMessage(bytes), kill: () => worker.terminate() };
+}
+
+const { secret, addresses } = readInviteFile(Deno.args[0]);
+const ids = Array.from({ length: Number(Deno.args[1]) }, newNodeId);
+const meshes = await Promise.all(ids.map((id) => startMesh(id, { secret, listen: LOOPBACK })));
+await Promise.all(ids.map((id, at) =>
+  LiveMember.join({
+    id,
+    mesh: meshes[at],
+    profile: { name: "crowd", workers: 1, canLead: false },
+    blobs: {},
+    lost: [],
+    store: { hash: sha256 },
+    seats: (events) => new Guests(startGuest, events),
+    event() {},
+  }, addresses)
+));
+console.log(`admitted ${ids.length}`);

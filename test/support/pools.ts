@@ -1,5 +1,6 @@
-import { writeFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import sin from "@stdlib/math-base-special-sin";
 import { randomStream } from "../../src/pool/random.ts";
 import { skein, temporaryFolder } from "./processes.ts";
 
@@ -10,7 +11,7 @@ export function expectedSums(count, seed = 0) {
   let sum = 0;
   for (let index = 0; index < count; index++) {
     const random = randomStream(seed, index);
-    sum += random.normal() * 10 ** (index % 12) + random();
+    sum += sin(random.normal()) * Number(`1e${index % 12}`) + random();
   }
   return { sum, count };
 }
@@ -31,3 +32,7 @@ export async function openJob(flags, args, job = SUMS) {
 
 export const joiner = (inviteFile, flags = []) =>
   skein(["join", "--json", "--workers", "1", "--invite-file", inviteFile, ...flags]);
+
+/** The processes that a process has started. */
+export const childrenOf = (pid) =>
+  readFileSync(`/proc/${pid}/task/${pid}/children`, "utf8").split(" ").filter(Boolean).map(Number);

@@ -1,7 +1,7 @@
 // Starts the real command, waits on what it prints, and ends whatever a test leaves behind.
 import { spawn } from "node:child_process";
 import { mkdtempSync, readFileSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
+import { homedir, tmpdir } from "node:os";
 import { join } from "node:path";
 import process from "node:process";
 import { fileURLToPath } from "node:url";
@@ -9,12 +9,14 @@ import { onTestFinished } from "vitest";
 
 export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 export const DENO = [process.execPath, "run", "-A", "--quiet", "--node-modules-dir=manual"];
+const DENO_DIR = process.env.DENO_DIR ??
+  join(process.env.XDG_CACHE_HOME ?? join(homedir(), ".cache"), "deno");
 export const SKEIN = [...DENO, join(ROOT, "src/cli/main.ts")];
 
 export function start([command, ...args], { env = {}, cwd = ROOT, input = false } = {}) {
   const child = spawn(command, args, {
     cwd,
-    env: { ...process.env, NO_COLOR: "1", ...env },
+    env: { ...process.env, NO_COLOR: "1", XDG_CACHE_HOME: temporaryFolder(), DENO_DIR, ...env },
     stdio: [input ? "pipe" : "ignore", "pipe", "pipe"],
     detached: true,
   });

@@ -47,3 +47,30 @@ export function separate(side, otherSide) {
   for (const host of side) host.deafenTo(otherSide);
   for (const host of otherSide) host.deafenTo(side);
 }
+
+/** A host that reaches the others through `router`, and that they cannot reach. */
+export function behindNat(router) {
+  const host = namespace(`${router.name}in`);
+  ip(`-n ${router.name} link add lan type veth peer name eth0 netns ${host.name}`);
+  for (
+    const [{ name }, device, address] of [[router, "lan", "192.168.7.1"], [
+      host,
+      "eth0",
+      "192.168.7.2",
+    ]]
+  ) {
+    ip(`-n ${name} address add ${address}/24 dev ${device}`);
+    ip(`-n ${name} link set ${device} up`);
+  }
+  ip(`-n ${host.name} route add default via 192.168.7.1`);
+  execFileSync("ip", [
+    ...router.wrapper.slice(1),
+    "sh",
+    "-c",
+    "echo 1 > /proc/sys/net/ipv4/ip_forward",
+  ]);
+  router.nft(
+    'table ip nat { chain out { type nat hook postrouting priority 100; oifname "eth0" masquerade; }; }',
+  );
+  return { ...host, address: "192.168.7.2" };
+}

@@ -1,0 +1,16 @@
+import process from "node:process";
+import { readInviteFile } from "../pool/invite_file.ts";
+import { type Invite, parseInvite } from "../transport/invite.ts";
+
+/** The invite from the argument, the file or the environment. */
+export function inviteFrom(text: string | undefined, file: string | undefined): Invite {
+  if (text !== undefined && file !== undefined) {
+    throw new TypeError("Give an invite or --invite-file, not both");
+  }
+  if (file !== undefined) return readInviteFile(file);
+  text ??= process.env.SKEIN_INVITE || undefined;
+  // No process that this one starts may inherit the secret.
+  delete process.env.SKEIN_INVITE;
+  if (text !== undefined) return parseInvite(text);
+  throw new TypeError("Give an invite: as an argument, with --invite-file, or in SKEIN_INVITE");
+}

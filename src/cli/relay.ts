@@ -1,0 +1,23 @@
+import { earlierInvite, writeInviteFile } from "../pool/invite_file.ts";
+import { describeAddress } from "../transport/address.ts";
+import { startRelay } from "../transport/host_mesh.ts";
+import { newSecret } from "../transport/invite.ts";
+import { complain, onSignals } from "./terminal.ts";
+
+export function prepareRelay(
+  { listen, inviteFile }: { listen: string; inviteFile: string },
+): () => Promise<number> {
+  const earlier = earlierInvite(inviteFile);
+  const secret = earlier?.secret ?? newSecret();
+  return async () => {
+    const addresses = (await startRelay(secret, listen)).getMultiaddrs().map(String);
+    // It holds only the secret, until a pool that is started with this file adds its addresses.
+    if (earlier === undefined) {
+      writeInviteFile(inviteFile, { secret, addresses: [`${addresses[0]}/p2p-circuit`] });
+    }
+    complain(`relaying at ${addresses.map(describeAddress).join(", ")}`);
+    return await new Promise((resolve) =>
+      onSignals({ interrupt: () => resolve(130), terminate: () => resolve(0) })
+    );
+  };
+}

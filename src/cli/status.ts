@@ -1,0 +1,61 @@
+import { counted } from "../pool/display.ts";
+import { newNodeId, type Visited } from "../pool/live_member.ts";
+import { firstToAnswer, refusalFrom } from "../pool/probe.ts";
+import type { PoolStatus } from "../pool/status.ts";
+import { printable } from "../runtime/supervision.ts";
+import { isRelayed } from "../transport/address.ts";
+import { startMesh } from "../transport/host_mesh.ts";
+import { formatInvite } from "../transport/invite.ts";
+import { SkeinError } from "../wire/errors.ts";
+import { inviteFrom } from "./invite.ts";
+import { toJson } from "./json.ts";
+import { print } from "./terminal.ts";
+
+export interface StatusFlags {
+  inviteFile?: string;
+  printInvite?: boolean;
+  json?: boolean;
+}
+
+export function prepareStatus(text: string | undefined, flags: StatusFlags): () => Promise<number> {
+  const { secret, addresses } = inviteFrom(text, flags.inviteFile);
+  return async () => {
+    const { address } = await firstToAnswer(addresses);
+    const mesh = await startMesh(newNodeId(), {
+      secret,
+      relay: addresses.find(isRelayed)?.split("/p2p/")[0],
+    });
+    const { side, status } = await mesh.visit([...new Set([address, ...addresses])], {}).catch(
+      (error) => {
+        throw refusalFrom(address, error);
+      },
+    ) as Visited;
+    if (flags.printInvite) print(formatInvite({ secret, addresses: side.addresses.flat() }));
+    else if (status === undefined) {
+      throw new SkeinError("NO_MASTER", "The pool has no master at the moment");
+    } else print(flags.json ? toJson(status) : describe(status));
+    return 0;
+  };
+}
+
+function describe(
+  { job, done, total, workers, losses, preview, hosts, events }: PoolStatus,
+): string {
+  const tasks = Number.isFinite(total)
+    ? `${done.toLocaleString("en-US")} of ${counted(total, "task")}`
+    : counted(done, "task");
+  return [
+    `${job}: ${tasks} done, ${counted(workers, "worker")}, ${counted(losses, "node")} lost`,
+    `So far: ${preview}`,
+    "Hosts:",
+    ...hosts.map(({ name, zone, workers, tasks, hasMaster }) =>
+      `  ${name}${zone ? ` (${zone})` : ""}: ${counted(workers, "worker")}, ${
+        counted(tasks, "task")
+      }${hasMaster ? ", master" : ""}`
+    ),
+    "Lately:",
+    ...events.slice(-10).map(({ atMs, type, host }) =>
+      `  ${new Date(atMs).toISOString()} ${type} ${host}`
+    ),
+  ].map(printable).join("\n");
+}

@@ -1,0 +1,24 @@
+/// <reference lib="dom" />
+/** The pages put text on the screen only through these, so that text always stays text. */
+
+export function byId<T extends HTMLElement = HTMLElement>(id: string): T {
+  return document.getElementById(id) as T;
+}
+
+export function setText(id: string, text: string): void {
+  byId(id).textContent = text;
+}
+
+export function element(
+  tag: string,
+  className: string,
+  ...children: (Node | string)[]
+): HTMLElement {
+  const made = Object.assign(document.createElement(tag), { className });
+  made.append(...children);
+  return made;
+}
+
+export function whole(number: number): string {
+  return Math.round(number).toLocaleString("en-US");
+}

@@ -1,0 +1,69 @@
+import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
+import type { Manifest, MasterProgress } from "./protocol.ts";
+import type { HostStatus, PoolEvent, Profile, Reign } from "./status.ts";
+
+/** The first few get every snapshot, and the rest of the nodes every tenth. */
+export const CLOSE_HEIRS = 3;
+const MAX_HEIRS = 16;
+const MAX_HOSTS = 64;
+const MAX_EVENTS = 40;
+
+/** What the master's node knows of the others, from which it draws up its announcements. */
+export class Court {
+  readonly nodes = new Map<NodeId, Profile & { tasks: number }>();
+  private progress: Omit<MasterProgress, "fresh">;
+  private readonly events: PoolEvent[];
+  private readonly term: number;
+
+  constructor(
+    private readonly manifest: Manifest,
+    readonly master: ActorId,
+    before: Reign | undefined,
+  ) {
+    const { done = 0, preview = "", events = [] } = before?.status ?? {};
+    this.progress = { folded: 0, done, total: manifest.facts.total, workers: 0, preview };
+    this.events = [...events];
+    this.term = (before?.term ?? 0) + 1;
+  }
+
+  record(type: PoolEvent["type"], host: string, atMs: number): void {
+    if (this.events.push({ atMs, type, host }) > MAX_EVENTS) this.events.shift();
+  }
+
+  update({ fresh, ...progress }: MasterProgress): void {
+    this.progress = progress;
+    for (const [node, tasks] of fresh) {
+      const entry = this.nodes.get(node);
+      if (entry !== undefined) entry.tasks += tasks;
+    }
+  }
+
+  reign(losses: number): Reign {
+    const { term, master, events, progress: { folded, ...progress } } = this;
+    const byHost = Map.groupBy(this.nodes, ([, { name }]) => name);
+    const hosts = [...byHost].slice(0, MAX_HOSTS).map(([name, nodes]): HostStatus => ({
+      name,
+      zone: nodes[0][1].zone,
+      nodes: nodes.length,
+      workers: nodes.reduce((sum, [, { workers }]) => sum + workers, 0),
+      tasks: nodes.reduce((sum, [, { tasks }]) => sum + tasks, 0),
+      hasMaster: nodes.some(([node]) => node === nodeOf(master)),
+    }));
+    // One node of each host comes before any host's second, since hosts vanish whole.
+    const heirs = [...byHost.values()]
+      .flatMap((nodes) =>
+        nodes.filter(([, { canLead }]) => canLead).map(([node], place) => ({ node, place }))
+      )
+      .filter(({ node }) => node !== nodeOf(master))
+      .sort((a, b) => a.place - b.place)
+      .slice(0, MAX_HEIRS)
+      .map(({ node }) => node);
+    return {
+      term,
+      master,
+      heirs,
+      folded,
+      status: { job: this.manifest.spec.name, ...progress, losses, hosts, events: [...events] },
+    };
+  }
+}

@@ -1,0 +1,76 @@
+import type { NodeCore } from "../runtime/node_core.ts";
+import { type ActorId, actorId, GENERATIONS, nodeOf, seatOf } from "../wire/ids.ts";
+import type { Seats } from "./guests.ts";
+import { MASTER_SEAT, type Order } from "./protocol.ts";
+import type { SeatSetup } from "./seat.ts";
+
+/** A node's own master and workers: starts them, times their tasks, and replaces those that end. */
+export class Crew {
+  master: ActorId | undefined;
+  readonly workers = new Set<ActorId>();
+  /** Why an actor is ending, where that is known. */
+  private readonly causes = new Map<ActorId, string>();
+  /** Under a task timeout, how long each busy worker has been at its task. */
+  private readonly busyMs = new Map<ActorId, number>();
+
+  constructor(
+    private readonly node: number,
+    private readonly core: NodeCore,
+    private readonly seats: Pick<Seats, "start" | "end">,
+    private readonly setup: Omit<SeatSetup, "role">,
+  ) {}
+
+  startWorkers(count: number): void {
+    for (let at = 1; at <= count; at++) this.start(actorId(this.node, MASTER_SEAT + at));
+  }
+
+  ensureMaster(): ActorId {
+    return this.master ?? this.start(actorId(this.node, MASTER_SEAT));
+  }
+
+  order(actors: Iterable<ActorId | undefined>, order: Order): void {
+    this.core.inform({ type: "order", order }, [...actors].filter((actor) => actor !== undefined));
+  }
+
+  running(actor: ActorId, isRunning: boolean): void {
+    if (isRunning) this.busyMs.set(actor, 0);
+    else this.busyMs.delete(actor);
+  }
+
+  tick(elapsedMs: number): void {
+    const limitMs = this.setup.spec.taskTimeoutMs!;
+    for (const [actor, ms] of this.busyMs) {
+      if (ms <= limitMs) this.busyMs.set(actor, ms + elapsedMs);
+      else this.end(actor, `It ran for longer than the task timeout of ${limitMs} ms`);
+    }
+  }
+
+  end(actor: ActorId, cause: string): void {
+    this.causes.set(actor, cause);
+    this.seats.end(actor);
+  }
+
+  /** Forgets an actor that has ended, and says why it did. */
+  remove(actor: ActorId, reason: string): string {
+    const cause = this.causes.get(actor) ?? `It brought down its worker: ${reason}`;
+    for (const table of [this.causes, this.busyMs, this.workers]) table.delete(actor);
+    return cause;
+  }
+
+  /** The next actor in that seat, unless the seat's numbers are used up. */
+  replace(actor: ActorId): ActorId | undefined {
+    const next = actor + actorId(0, 0, 1);
+    return next < actorId(nodeOf(actor), seatOf(actor), GENERATIONS) ? this.start(next) : undefined;
+  }
+
+  private start(actor: ActorId): ActorId {
+    const isMaster = seatOf(actor) === MASTER_SEAT;
+    const { code, inputs, data, wasm } = this.setup.blobs;
+    if (isMaster) this.master = actor;
+    else this.workers.add(actor);
+    this.core.addActor(actor);
+    const blobs = isMaster ? { code, inputs } : { code, data, wasm };
+    this.seats.start(actor, { ...this.setup, role: isMaster ? "master" : "worker", blobs });
+    return actor;
+  }
+}

@@ -1,0 +1,56 @@
+import { createHash } from "node:crypto";
+import {
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from "node:fs";
+import { homedir } from "node:os";
+import { join } from "node:path";
+import process from "node:process";
+import { CACHE_BYTES } from "../wire/limits.ts";
+import type { Store } from "./cargo.ts";
+
+export function sha256(bytes: Uint8Array | string): string {
+  return createHash("sha256").update(bytes).digest("hex");
+}
+
+function pathOf(hash: string): string {
+  if (!/^[0-9a-f]{64}$/.test(hash)) throw new TypeError("Not a hash");
+  return join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "skein", hash);
+}
+
+/** Removes the oldest files beyond the bound. */
+function prune(folder: string): void {
+  const files = readdirSync(folder).map((name) => ({ name, stats: statSync(join(folder, name)) }));
+  let bytes = 0;
+  for (const { name, stats } of files.sort((a, b) => b.stats.mtimeMs - a.stats.mtimeMs)) {
+    if ((bytes += stats.size) > CACHE_BYTES) rmSync(join(folder, name), { force: true });
+  }
+}
+
+/** Only a cache: whatever goes wrong with it, the blob is fetched again. */
+export const DISK_STORE: Store = {
+  hash: sha256,
+  get(hash) {
+    try {
+      return new Uint8Array(readFileSync(pathOf(hash)));
+    } catch {
+      return undefined;
+    }
+  },
+  put(hash, bytes) {
+    try {
+      const path = pathOf(hash);
+      mkdirSync(join(path, ".."), { recursive: true, mode: 0o700 });
+      writeFileSync(`${path}.${process.pid}`, bytes);
+      renameSync(`${path}.${process.pid}`, path);
+      prune(join(path, ".."));
+    } catch {
+      return;
+    }
+  },
+};

@@ -1,0 +1,58 @@
+/**
+ * The entry point of a master or worker that shares no memory with its node: in a sandbox, or in
+ * a browser's Web Worker. It is posted its setup, and then frames pass both ways as bytes.
+ */
+import { Actor } from "../actors/actor.ts";
+import type { Port } from "../transport/port.ts";
+import { fromBytes } from "../wire/codec.ts";
+import { stackOf } from "../wire/errors.ts";
+import { decodeFrames, encodeFrame } from "../wire/frame.ts";
+import type { ActorId } from "../wire/ids.ts";
+import { POOL_BUDGET_BYTES, type SeatReport } from "./protocol.ts";
+import { type SeatSetup, takeSeat } from "./seat.ts";
+
+export interface GuestSetup {
+  id: ActorId;
+  setup: SeatSetup;
+}
+
+const { process } = globalThis;
+const parentPort = process?.getBuiltinModule("node:worker_threads").parentPort;
+const channel = (parentPort ?? globalThis) as unknown as { postMessage(bytes: Uint8Array): void };
+
+const port: Port = {
+  // Its own copy, since posting a view would post all of the buffer behind it.
+  send: (frame) => (channel.postMessage(encodeFrame(frame).slice()), true),
+  poll() {},
+  drain() {},
+  forget() {},
+  expect() {},
+  flushed: () => Promise.resolve(),
+};
+
+let actor: Actor | undefined;
+
+function report(report: SeatReport): void {
+  actor!.tell({ type: "report", report });
+}
+
+function receive(bytes: Uint8Array): void {
+  if (actor !== undefined) return decodeFrames(bytes).forEach((frame) => actor!.receive(frame));
+  const { id, setup } = fromBytes(bytes) as GuestSetup;
+  actor = new Actor(id, port, POOL_BUDGET_BYTES);
+  takeSeat(actor, setup, { now: () => performance.now(), report });
+}
+
+/** The node answers by ending this guest. */
+function crash(error: unknown): void {
+  report({ type: "crashed", message: stackOf(error) });
+}
+
+if (parentPort) {
+  parentPort.on("message", receive);
+  process.on("uncaughtException", crash).on("unhandledRejection", crash);
+} else {
+  addEventListener("message", (event) => receive((event as MessageEvent).data));
+  addEventListener("error", (event) => crash(event.error));
+  addEventListener("unhandledrejection", (event) => crash(event.reason));
+}

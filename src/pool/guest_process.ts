@@ -1,0 +1,23 @@
+/**
+ * The entry point of a guest's process. It imports nothing of Skein's, since it may have no access
+ * to packages. The guest runs on a second thread, so that this one can always end the process.
+ */
+import process from "node:process";
+import { Worker } from "node:worker_threads";
+
+let guest: Worker | undefined;
+
+process.on("message", (bytes: Uint8Array) => {
+  if (guest !== undefined) return guest.postMessage(bytes);
+  const { url, heapMb } = JSON.parse(new TextDecoder().decode(bytes));
+  guest = new Worker(new URL(url), { resourceLimits: { maxOldGenerationSizeMb: heapMb } });
+  guest.on("message", (bytes) => process.send!(bytes));
+  guest.on(
+    "error",
+    (error) => console.error(`skein: a worker failed: ${String(error).slice(0, 200)}`),
+  );
+  guest.on("exit", (status) => process.send!(new Uint8Array(0), () => Deno.exit(status)));
+});
+process.on("disconnect", () => Deno.exit());
+// These reach the whole process group, and it is for the node to say what they mean.
+process.on("SIGINT", () => {}).on("SIGTERM", () => {});

@@ -1,0 +1,139 @@
+/** Checks the options of a pool's supervisor, before anything is started. */
+import { availableParallelism, hostname } from "node:os";
+import { basename } from "node:path";
+import { locate } from "../runtime/modules.ts";
+import { blockOf } from "../runtime/placement.ts";
+import { checkArgs, checkDuration, checkTimeout } from "../runtime/supervision.ts";
+import {
+  isRelayed,
+  isWebSocket,
+  LOOPBACK,
+  splitMultiaddr,
+  toMultiaddr,
+} from "../transport/address.ts";
+import type { Door } from "../transport/host_mesh.ts";
+import { type Invite, newSecret } from "../transport/invite.ts";
+import { checkInteger, show } from "../wire/errors.ts";
+import { MAX_RANKS_PER_NODE } from "../wire/limits.ts";
+import { earlierInvite } from "./invite_file.ts";
+import type { JobSpec } from "./protocol.ts";
+import type { PoolOptions, RunJobOptions } from "./run_job.ts";
+
+export const POOL_KEYS = [
+  "workers",
+  "nodes",
+  "seed",
+  "args",
+  "name",
+  "zone",
+  "inviteFile",
+  "listen",
+  "announce",
+  "relay",
+  "failureTimeoutMs",
+  "taskTimeoutMs",
+  "chaosMs",
+  "signal",
+];
+export const JOB_KEYS = [...POOL_KEYS, "journal", "onProgress", "progress"];
+
+const DEFAULT_INVITE_FILE = "skein.invite";
+
+export interface HostSettings extends
+  Pick<
+    RunJobOptions,
+    "zone" | "inviteFile" | "journal" | "chaosMs" | "signal" | "onProgress" | "progress"
+  > {
+  name: string;
+  /** For each node. */
+  workers: number[];
+  door: Door | undefined;
+  /** The port of an earlier run's invite. */
+  formerPort?: number;
+  /** Present on the host that starts the job. */
+  starter?: { module: string; spec: JobSpec; timeoutMs: number; ships: boolean };
+  /** Where a joiner joins. */
+  addresses: string[];
+  /** Deno's `--allow-…` flags, for shipped code. */
+  grants: string[];
+}
+
+function common(
+  options: PoolOptions,
+  secret: Uint8Array,
+): Pick<HostSettings, "name" | "zone" | "workers" | "signal"> & { door: Door } {
+  const nodes = checkInteger("The number of nodes", options.nodes ?? 1, 1, 1024);
+  const most = nodes * (MAX_RANKS_PER_NODE - 1);
+  const count = checkInteger(
+    "The number of workers",
+    options.workers ?? Math.max(nodes, Math.min(availableParallelism(), most)),
+    0,
+    most,
+  );
+  const workers = new Array<number>(nodes).fill(0);
+  for (let worker = 0; worker < count; worker++) workers[blockOf(worker, count, nodes)]++;
+  const { name = hostname(), zone, signal } = options;
+  for (const label of [name, zone ?? "none"]) {
+    if (typeof label !== "string" || !/^.{1,100}$/su.test(label)) {
+      throw new TypeError(`A name must be 1 to 100 characters, not ${show(label)}`);
+    }
+  }
+  const [listen, announce, relay] = [options.listen, options.announce, options.relay].map((text) =>
+    text === undefined ? undefined : toMultiaddr(text)
+  );
+  if (relay !== undefined && splitMultiaddr(relay).port === 0) {
+    throw new TypeError("A relay's address needs its port");
+  }
+  return { name, zone, workers, signal, door: { secret, listen, announce, relay } };
+}
+
+export function starterSettings(
+  subject: string | URL,
+  options: RunJobOptions,
+  { isOpen = false, takesTabs = false } = {},
+): HostSettings {
+  const { module, name } = locate(subject);
+  const { taskTimeoutMs, chaosMs, journal, onProgress, progress, listen, announce, relay } =
+    options;
+  const seed = checkInteger("The seed", options.seed ?? 0, 0, Number.MAX_SAFE_INTEGER);
+  if (taskTimeoutMs !== undefined) checkDuration("The task timeout", taskTimeoutMs, 1);
+  if (chaosMs !== undefined) checkDuration("The chaos interval", chaosMs, 1);
+  const wantsJoiners = options.workers === 0 || takesTabs ||
+    (listen ?? announce ?? relay) !== undefined;
+  const inviteFile = options.inviteFile ??
+    (wantsJoiners && !isOpen ? DEFAULT_INVITE_FILE : undefined);
+  const earlier = inviteFile === undefined ? undefined : earlierInvite(inviteFile);
+  const base = common(options, earlier?.secret ?? newSecret());
+  const ships = inviteFile !== undefined || isOpen;
+  const direct = earlier?.addresses.find((address) => !isRelayed(address));
+  const spec = { name: basename(name), args: checkArgs(options.args), seed, taskTimeoutMs, isOpen };
+  return {
+    ...base,
+    inviteFile,
+    journal,
+    chaosMs,
+    onProgress,
+    progress,
+    door: ships || base.workers.length > 1
+      ? { ...base.door, listen: base.door.listen ?? LOOPBACK, takesTabs }
+      : undefined,
+    formerPort: direct === undefined ? undefined : splitMultiaddr(direct).port,
+    starter: { module, spec, timeoutMs: checkTimeout(options.failureTimeoutMs), ships },
+    addresses: [],
+    grants: [],
+  };
+}
+
+/** `options.inviteFile` is where to keep a current invite. */
+export function joinerSettings(
+  invite: Invite,
+  options: PoolOptions,
+  grants: string[],
+): HostSettings {
+  const { inviteFile } = options;
+  if (inviteFile !== undefined) earlierInvite(inviteFile);
+  const base = common(options, invite.secret);
+  const relay = base.door.relay ?? invite.addresses.find(isRelayed)?.split("/p2p/")[0];
+  const door = { ...base.door, relay, takesTabs: invite.addresses.some(isWebSocket) };
+  return { ...base, door, inviteFile, progress: true, addresses: invite.addresses, grants };
+}

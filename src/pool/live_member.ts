@@ -1,0 +1,161 @@
+import { LiveNode } from "../runtime/live_node.ts";
+import type { SeatEvents } from "../runtime/threads.ts";
+import type { Hello, Mesh } from "../transport/mesh.ts";
+import { SkeinError } from "../wire/errors.ts";
+import { NODE_IDS, type NodeId } from "../wire/ids.ts";
+import type { Store } from "./cargo.ts";
+import type { Seats } from "./guests.ts";
+import { Member, MEMBER_TICK_MS } from "./member.ts";
+import type { MemberEvent, MemberSetup } from "./member_types.ts";
+import type { JobOutcome, Manifest } from "./protocol.ts";
+import type { Side } from "./reunion.ts";
+import type { PoolStatus, Profile, Reign } from "./status.ts";
+
+export interface LiveMemberOptions extends Omit<MemberSetup, "manifest"> {
+  /** Known when this host has been in the pool before. It then joins no other job. */
+  manifest?: Manifest;
+  mesh: Mesh | undefined;
+  store: Store;
+  seats(events: SeatEvents, manifest: Manifest): Seats;
+  event(event: MemberEvent): void;
+}
+
+interface Welcome {
+  manifest: Manifest;
+  reign: Reign | undefined;
+  members: [NodeId, string[]][];
+  outcome: JobOutcome | undefined;
+}
+
+/** The answer to a visit. */
+export interface Visited {
+  side: Side;
+  status: PoolStatus | undefined;
+}
+
+const GOODBYE_MS = 1000;
+
+export function newNodeId(): NodeId {
+  return Number(crypto.getRandomValues(new BigUint64Array(1))[0] % BigInt(NODE_IDS));
+}
+
+export function profileIn({ spec }: Manifest, profile: Profile): Profile {
+  return spec.isOpen && !profile.isStarter ? { ...profile, canLead: false } : profile;
+}
+
+/** A `Member` with real connections and a real clock, in a process or in a browser tab. */
+export class LiveMember {
+  readonly member: Member;
+  readonly node: LiveNode;
+  private readonly ticker: ReturnType<typeof setInterval>;
+  private readonly knocking = new Set<string>();
+
+  private constructor(
+    private readonly options: LiveMemberOptions,
+    private readonly manifest: Manifest,
+    members: Welcome["members"],
+  ) {
+    const { id, mesh, store } = options;
+    for (const [node, addresses] of members) mesh?.learn(node, addresses);
+    const seats = options.seats({
+      frame: (frame) => node.act(() => node.core.fromActor(frame)),
+      ended: (actor, reason) => node.act(() => member.seatEnded(actor, reason)),
+    }, manifest);
+    const node: LiveNode = this.node = new LiveNode({
+      id,
+      nodes: [...new Set([id, ...members.map(([node]) => node)])].sort((a, b) => a - b),
+      timeoutMs: manifest.timeoutMs,
+      partitions: "continue",
+      mesh,
+      deliver: (frame) => seats.deliver(frame),
+      event: (event) => member.receive(event),
+      welcome: (hello) => this.welcome(hello),
+    });
+    const member: Member = this.member = new Member(node.core, {
+      ...options,
+      manifest,
+      profile: profileIn(manifest, options.profile),
+    }, {
+      seats,
+      store,
+      now: Date.now,
+      addressesOf: (node) => mesh?.addressesOf(node) ?? [],
+      knock: (addresses) => this.knock(addresses),
+      event: (event) => this.pass(event),
+    });
+    node.start();
+    this.ticker = setInterval(() => node.act(() => member.tick()), MEMBER_TICK_MS);
+  }
+
+  /** Starts a pool, or carries one on alone. */
+  static found(options: LiveMemberOptions, manifest: Manifest): LiveMember {
+    const live = new LiveMember(options, manifest, []);
+    live.node.act(() => {
+      if (options.mesh) live.node.core.admit(options.id, options.mesh.addresses);
+      live.member.start();
+    });
+    return live;
+  }
+
+  /** Joins through whichever of the addresses answers first. */
+  static async join(options: LiveMemberOptions, addresses: string[]): Promise<LiveMember> {
+    let live: LiveMember | undefined;
+    await options.mesh!.join(addresses, { job: options.manifest?.id }, ({ node, joining }) => {
+      if (joining === undefined) {
+        throw new SkeinError("REFUSED", "Another job now runs at this invite's address");
+      }
+      const { manifest, reign, members, outcome } = joining as Welcome;
+      const joined = live = new LiveMember(options, manifest, members);
+      if (outcome !== undefined) options.event({ type: "outcome", outcome, from: node });
+      else joined.node.act(() => joined.member.start(reign, node));
+    });
+    return live!;
+  }
+
+  async leave(): Promise<void> {
+    this.node.act(() => this.member.leave());
+    await this.node.settle(GOODBYE_MS / 2);
+  }
+
+  stop(): Promise<void> {
+    clearInterval(this.ticker);
+    return this.node.stop();
+  }
+
+  /** The supervisor ends this node on hearing that it is done, so the others must be told first. */
+  private pass(event: MemberEvent): void {
+    const hasTold = event.type === "spent"
+      ? event.addresses !== undefined
+      : event.type === "outcome" && event.from === this.options.id;
+    if (hasTold) this.node.settle(GOODBYE_MS).then(() => this.options.event(event));
+    else {
+      // This carries the acknowledgement for which the teller is waiting.
+      if (event.type === "outcome") this.node.core.router.ping(event.from);
+      this.options.event(event);
+    }
+  }
+
+  private knock(addresses: string[]): void {
+    const key = addresses.join();
+    if (this.knocking.has(key)) return;
+    this.knocking.add(key);
+    this.options.mesh?.visit(addresses, {})
+      .then((answer) => this.node.act(() => this.member.meet((answer as Visited).side)))
+      .catch(() => {})
+      .finally(() => this.knocking.delete(key));
+  }
+
+  private welcome({ node, addresses, joining, isVisit }: Hello): Welcome | Visited | undefined {
+    const { member: { side, reign, outcome }, manifest, node: { core } } = this;
+    if (isVisit) return { side, status: reign?.status };
+    if (((joining as { job?: string }).job ?? manifest.id) !== manifest.id || core.isExpelled) {
+      return undefined;
+    }
+    // After the welcome has been written, since admitting the node sends it messages.
+    queueMicrotask(() => this.node.act(() => core.admit(node, addresses)));
+    const members = core.membership.nodes.map((
+      id,
+    ): [NodeId, string[]] => [id, this.options.mesh!.addressesOf(id)]);
+    return { manifest, reign, members, outcome };
+  }
+}

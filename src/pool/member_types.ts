@@ -1,0 +1,69 @@
+/** What a `Member` is given, and what it says. */
+import type { ActorId, NodeId } from "../wire/ids.ts";
+import type { Store } from "./cargo.ts";
+import type { Seats } from "./guests.ts";
+import type {
+  BlobName,
+  Blobs,
+  JobOutcome,
+  Manifest,
+  Progress,
+  SeatReport,
+  Snapshot,
+} from "./protocol.ts";
+import type { PoolStatus, Profile, Reign } from "./status.ts";
+
+export interface MemberSetup {
+  id: NodeId;
+  manifest: Manifest;
+  profile: Profile;
+  /** The job's own URL, on the starter. */
+  module?: string;
+  /** What the supervisor has kept from this host's earlier nodes. */
+  blobs: Blobs;
+  snapshot?: Snapshot;
+  losses?: number;
+  /** Where other sides of the pool may be. */
+  lost: string[][];
+}
+
+export interface MemberIo {
+  seats: Pick<Seats, "start" | "end">;
+  store: Store;
+  /** For the timeline only. */
+  now(): number;
+  addressesOf(node: NodeId): string[];
+  /** Asks whoever is there for its `side`, and gives that to `meet`. */
+  knock(addresses: string[]): void;
+  event(event: MemberEvent): void;
+}
+
+/** From a node to its supervisor. */
+export type MemberEvent =
+  | SeatReport & { type: "snapshot" | "settled" | "unusable" }
+  /** The node has all that it needs to work. */
+  | { type: "ready"; manifest: Manifest; blobs: Blobs }
+  | { type: "leading" }
+  | { type: "progress"; progress: Progress }
+  | {
+    type: "status";
+    status: PoolStatus;
+    contacts: string[][];
+    hasHeir: boolean;
+    isLeading: boolean;
+  }
+  | { type: "outcome"; outcome: JobOutcome; from: NodeId }
+  /** This node is of no more use. A new one should take its place, and join at `addresses`. */
+  | { type: "spent"; reason: string; addresses?: string[][] };
+
+/** Between the nodes of a pool. */
+export type MemberMessage =
+  | { type: "reign"; reign: Reign }
+  | { type: "present"; profile: Profile; isNew: boolean }
+  | { type: "snapshot"; snapshot: Snapshot }
+  | { type: "blame"; actor: ActorId; message: string }
+  | { type: "want"; names: BlobName[] }
+  /** Without bytes: ask another node. */
+  | { type: "blob"; name: BlobName; bytes?: Uint8Array }
+  | { type: "migrate"; addresses: string[][] }
+  | { type: "outcome"; outcome: JobOutcome };

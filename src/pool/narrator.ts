@@ -1,0 +1,66 @@
+import { type Output, STANDARD_OUTPUT } from "../runtime/node_process.ts";
+import { notify, shellWord } from "../runtime/supervision.ts";
+import { formatInvite, type Invite } from "../transport/invite.ts";
+import { counted, Display } from "./display.ts";
+import type { HostSettings } from "./host_settings.ts";
+import { writeInviteFile } from "./invite_file.ts";
+import type { FailedTask, Progress } from "./protocol.ts";
+
+const LONELY_MS = 1500;
+
+/** What a pool's supervisor tells its user: notices, the progress line and the invite file. */
+export class Narrator {
+  readonly output: Output;
+  private readonly display: Display | undefined;
+  private lonelySinceMs: number | undefined;
+  private hasSaidLonely = false;
+  private written: string | undefined;
+
+  constructor(private readonly settings: HostSettings) {
+    this.display = settings.progress ? new Display() : undefined;
+    this.output = this.display ?? STANDARD_OUTPUT;
+  }
+
+  say(line: string): void {
+    notify(this.output, line);
+  }
+
+  progress(progress: Progress): void {
+    this.display?.update(progress);
+    this.settings.onProgress?.(progress);
+    const nowMs = performance.now();
+    const isLonely = progress.workers === 0 &&
+      this.settings.workers.every((count) => count === 0) && !this.settings.starter?.spec.isOpen;
+    this.lonelySinceMs = isLonely ? this.lonelySinceMs ?? nowMs : undefined;
+    const shouldSay = nowMs - (this.lonelySinceMs ?? nowMs) > LONELY_MS;
+    if (shouldSay && !this.hasSaidLonely) this.say("there are no workers; waiting for one to join");
+    this.hasSaidLonely = shouldSay;
+  }
+
+  /** Throws if the file cannot be written the first time. Later, the last invite is left as it is. */
+  invite(invite: Invite): void {
+    const { inviteFile } = this.settings;
+    const [text, isFirst] = [formatInvite(invite), this.written === undefined];
+    if (inviteFile === undefined || text === this.written) return;
+    this.written = text;
+    try {
+      writeInviteFile(inviteFile, invite);
+    } catch (error) {
+      if (isFirst) throw error;
+    }
+    if (isFirst) {
+      this.say(`others can join with: skein join --invite-file ${shellWord(inviteFile)}`);
+    }
+  }
+
+  close(failed: FailedTask[] = []): void {
+    this.display?.close();
+    if (failed.length === 0) return;
+    const [{ index, message }] = failed;
+    this.say(
+      `warning: the result leaves out ${
+        counted(failed.length, "task")
+      } that failed. Task ${index}: ${message.split("\n")[0]}`,
+    );
+  }
+}

@@ -1,0 +1,43 @@
+/** Guests in processes of their own, which can be denied everything and killed at any moment. */
+import { Buffer } from "node:buffer";
+import process from "node:process";
+import { ChildProcess, STANDARD_OUTPUT } from "../runtime/node_process.ts";
+import { THREAD_HEAP_MB } from "../runtime/threads.ts";
+import type { StartGuest } from "./guests.ts";
+
+export type Confinement =
+  /** The starter's own module, with all permissions. */
+  | { module: string }
+  /** Shipped code. `runtime` is guest.ts as one file, and `grants` are Deno's `--allow-…` flags. */
+  | { runtime: string; grants: string[] };
+
+function confined(grants: string[]): { args: string[]; env: Record<string, string | undefined> } {
+  const has = (name: string): boolean =>
+    grants.some((grant) => new RegExp(`^--allow-(all|${name})`).test(grant));
+  // Deno lets code import packages, and from some hosts, without any permission.
+  const imports = ["--no-npm", "--node-modules-dir=none", ...has("import") ? [] : ["--no-remote"]];
+  const { HOME, DENO_DIR, XDG_CACHE_HOME } = process.env;
+  return {
+    args: ["run", "--quiet", "--no-prompt", "--no-config", "--no-lock", ...imports, ...grants],
+    // A thread's `process.env` is a copy that needs no permission, so there must be nothing in it.
+    env: has("env") ? process.env : { HOME, DENO_DIR, XDG_CACHE_HOME, DENO_NO_PACKAGE_JSON: "1" },
+  };
+}
+
+export function guestProcesses(confinement: Confinement): StartGuest {
+  const isOwn = "module" in confinement;
+  const url = isOwn
+    ? new URL("./guest.ts", import.meta.url).href
+    : `data:text/javascript;base64,${Buffer.from(confinement.runtime).toString("base64")}`;
+  return (events) => {
+    const child = new ChildProcess({
+      entry: new URL("./guest_process.ts", import.meta.url),
+      ...isOwn ? confinement : { confinement: confined(confinement.grants) },
+      output: STANDARD_OUTPUT,
+      message: events.message,
+      exited: (reason) => events.ended(`its process ${reason}`),
+    });
+    child.post(new TextEncoder().encode(JSON.stringify({ url, heapMb: THREAD_HEAP_MB })));
+    return child;
+  };
+}

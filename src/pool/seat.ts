@@ -1,0 +1,90 @@
+/** Makes an actor a pool's master or worker. Threads, sandboxes, tabs and the simulator share it. */
+import type { Actor } from "../actors/actor.ts";
+import { messageOf, stackOf } from "../wire/errors.ts";
+import type { SeatHost } from "./dispatcher.ts";
+import { type AnyJob, checkJob, checkTaskModule } from "./job.ts";
+import { Master } from "./master.ts";
+import { fingerprint, MATH_REMEDY, usePortableMath } from "./math.ts";
+import { OpenMaster } from "./open_master.ts";
+import type { Blobs, JobFacts, JobSpec, Order } from "./protocol.ts";
+import { TaskWorker } from "./worker.ts";
+
+export interface SeatSetup {
+  role: "master" | "worker";
+  spec: JobSpec;
+  facts: JobFacts;
+  blobs: Blobs;
+  hostName: string;
+  /** The job's own URL, on the starter. Elsewhere the code is among the blobs. */
+  module?: string;
+}
+
+const TICK_MS = 100;
+
+export function jobOf(exports: Record<string, unknown>, { name, isOpen }: JobSpec): AnyJob {
+  return isOpen ? checkTaskModule(exports, name) : checkJob(exports.default, name);
+}
+
+export async function loadJob({ module, blobs, facts, spec }: SeatSetup): Promise<AnyJob> {
+  if (facts.math === "portable") await usePortableMath();
+  const type = "text/javascript";
+  const url = module ??
+    URL.createObjectURL(new Blob([blobs.code as Uint8Array<ArrayBuffer>], { type }));
+  const job = jobOf(await import(url), spec);
+  if (fingerprint(facts.math) === facts.fingerprint) return job;
+  throw new Error(`its Math gives other bits than the starter's. ${MATH_REMEDY}`);
+}
+
+/** Why shipped code cannot run here, if that is what the exception shows. */
+function refusal(error: unknown): string | undefined {
+  const message = messageOf(error);
+  const [, access, flag] = /Requires (.*?), run again with the (--allow-\w+) flag/.exec(message) ??
+    [];
+  if (flag !== undefined) return `it needs ${access}. To grant that, join with ${flag}`;
+  return /^(Deno|process) is not defined/.test(message) ? `it needs Deno (${message})` : undefined;
+}
+
+/** Orders that arrive while the job is loading are kept until it has. */
+export async function takeSeat(
+  actor: Actor,
+  setup: SeatSetup,
+  host: SeatHost,
+  load = loadJob,
+): Promise<void> {
+  const { role, spec, facts, blobs: { inputs, data, wasm }, hostName } = setup;
+  const early: Order[] = [];
+  let obey = (order: Order): void => void early.push(order);
+  actor.listeners.add((news) => news.type === "order" && obey(news.order as Order));
+  const refuse = (reason: string): true => {
+    host.report({ type: "unusable", message: `This host cannot run ${spec.name}: ${reason}` });
+    return true;
+  };
+  const disqualifies = (error: unknown): boolean => {
+    const reason = setup.module === undefined ? refusal(error) : undefined;
+    return reason !== undefined && refuse(reason);
+  };
+  let seated: TaskWorker | Master | OpenMaster;
+  try {
+    const job = await load(setup);
+    if (role === "worker") {
+      const compiled = wasm && new WebAssembly.Module(wasm as Uint8Array<ArrayBuffer>);
+      seated = new TaskWorker(
+        actor,
+        job,
+        { spec, hostName, data, wasm: compiled, disqualifies },
+        host,
+      );
+    } else {
+      const master = seated = spec.isOpen
+        ? new OpenMaster(actor, host)
+        : new Master(actor, job, facts.total, inputs, host);
+      setInterval(() => master.tick(), TICK_MS);
+    }
+  } catch (error) {
+    return void (disqualifies(error) ||
+      refuse(stackOf(error).replace(/^Error: /, "").split("\n")[0]));
+  }
+  obey = (order) => seated.obey(order);
+  seated.start();
+  early.forEach(obey);
+}

@@ -1,0 +1,79 @@
+/** What the master's node tells all the others, and what `skein status` and the dashboard show. */
+import type { ActorId, NodeId } from "../wire/ids.ts";
+import type { Progress } from "./protocol.ts";
+
+/** How a node introduces itself. */
+export interface Profile {
+  /** Of its host. */
+  name: string;
+  zone?: string;
+  workers: number;
+  /** False for a browser tab. In an open pool, only the starter's nodes can. */
+  canLead: boolean;
+  isStarter?: boolean;
+}
+
+export interface HostStatus {
+  name: string;
+  zone?: string;
+  nodes: number;
+  workers: number;
+  /** Reported by its present nodes, since the present master took over. */
+  tasks: number;
+  hasMaster: boolean;
+}
+
+export interface PoolEvent {
+  /** Milliseconds since 1970, by the master's clock. */
+  atMs: number;
+  type: "joined" | "left" | "lost" | "master";
+  host: string;
+}
+
+export interface PoolStatus extends Progress {
+  job: string;
+  /** The running result, shortened. */
+  preview: string;
+  hosts: HostStatus[];
+  /** The latest joins, losses and changes of master, oldest first. */
+  events: PoolEvent[];
+}
+
+/** A master's claim. Of two, the one with the higher term stands, and then the lower actor. */
+export interface Reign {
+  term: number;
+  master: ActorId;
+  /** Who takes over, in this order. */
+  heirs: NodeId[];
+  folded: number;
+  status: PoolStatus;
+}
+
+export function outranks(a: Reign, b: Reign): boolean {
+  return a.term > b.term || (a.term === b.term && a.master < b.master);
+}
+
+const PREVIEW_ITEMS = 8;
+
+/** A line about a value, at a cost that does not grow with the value. */
+export function preview(value: unknown, depth = 0): string {
+  if (typeof value === "string") return JSON.stringify(value.slice(0, 80));
+  if (typeof value !== "object" || value === null || value instanceof Date) {
+    return String(value).slice(0, 80);
+  }
+  if (depth > 1) return "…";
+  const isList = Symbol.iterator in value;
+  const items: string[] = [];
+  for (const item of isList ? value as Iterable<unknown> : Object.keys(value)) {
+    if (items.length === PREVIEW_ITEMS) {
+      items.push("…");
+      break;
+    }
+    items.push(
+      isList
+        ? preview(item, depth + 1)
+        : `${item}: ${preview(Reflect.get(value, item as string), depth + 1)}`,
+    );
+  }
+  return isList ? `[${items.join(", ")}]` : `{ ${items.join(", ")} }`;
+}

@@ -1,0 +1,62 @@
+import process from "node:process";
+import { Worker } from "node:worker_threads";
+import { RingPort } from "../transport/ring_port.ts";
+import { allocateRings } from "../transport/rings.ts";
+import { messageOf } from "../wire/errors.ts";
+import type { Frame } from "../wire/frame.ts";
+import { type ActorId, actorId, type NodeId } from "../wire/ids.ts";
+import type { ThreadData } from "./thread.ts";
+
+/** With a limit, running out of heap ends a thread and not its whole process. */
+export const THREAD_HEAP_MB = Number(process.env.SKEIN_HEAP_MB) || 4096;
+
+/** Where the frames of a node's actors go, and who hears of their ends. */
+export interface SeatEvents {
+  frame(frame: Frame): void;
+  /** Everything that the actor wrote has been delivered. */
+  ended(actor: ActorId, reason: string): void;
+}
+
+/** The threads of a node, and the main thread's end of their rings. */
+export class Threads {
+  private readonly rings: SharedArrayBuffer[];
+  private readonly port: RingPort;
+  private readonly outputLock = new SharedArrayBuffer(4);
+
+  /** `seats` are for actors, apart from the main thread's. */
+  constructor(node: NodeId, seats: number, private readonly events: SeatEvents) {
+    this.rings = allocateRings(seats + 1);
+    this.port = new RingPort(this.rings, actorId(node), false);
+    this.port.open({ receive: events.frame, isWaiting: false });
+  }
+
+  deliver(frame: Frame): void {
+    this.port.send(frame);
+  }
+
+  /** Runs `entry` on a new thread. */
+  start<T>(
+    entry: URL,
+    id: ActorId,
+    data: Pick<ThreadData<T>, "setup" | "spins" | "prefix">,
+  ): Worker {
+    const workerData: ThreadData<T> = {
+      ...data,
+      id,
+      rings: this.rings,
+      outputLock: this.outputLock,
+    };
+    const worker = new Worker(entry, {
+      workerData,
+      resourceLimits: { maxOldGenerationSizeMb: THREAD_HEAP_MB },
+    });
+    let cause: string | undefined;
+    worker.on("error", (error) => cause = `its thread failed: ${messageOf(error)}`);
+    worker.on("exit", (code) => {
+      this.port.drain(id);
+      this.port.forget(id);
+      this.events.ended(id, cause ?? `its thread exited with status ${code}`);
+    });
+    return worker;
+  }
+}

@@ -1,0 +1,84 @@
+/** Opens and closes the one stream that a link uses on a connection. */
+import type { Connection, Stream } from "@libp2p/interface";
+import { multiaddr } from "@multiformats/multiaddr";
+import { messageOf } from "../wire/errors.ts";
+import { DIAL_TIMEOUT_MS } from "../wire/limits.ts";
+import { isRelayed, isWebSocket } from "./address.ts";
+import type { Stack } from "./stack.ts";
+
+export const PROTOCOL = "/skein/link/1";
+
+/** Each address gets this head start on the next. One that drops packets would take far longer. */
+const STAGGER_MS = 300;
+
+export interface Line {
+  connection: Connection;
+  stream: Stream;
+  isOutbound: boolean;
+}
+
+/** Those that this node can dial, best first. A browser has no TCP, and others need no WebSocket. */
+function dialable(addresses: string[]): string[] {
+  const cost = (address: string): number =>
+    isRelayed(address) ? 2 : Number(/^\/ip4\/127\.|^\/ip6\/::1\//.test(address));
+  const isBrowser = "document" in globalThis;
+  return addresses.filter((address) => isWebSocket(address) === isBrowser).sort((a, b) =>
+    cost(a) - cost(b)
+  );
+}
+
+/** A line to the first of the addresses that answers. */
+export function openLine(stack: Stack, addresses: string[]): Promise<Line> {
+  const waiting = dialable(addresses);
+  const count = waiting.length;
+  const { promise, resolve, reject } = Promise.withResolvers<Line>();
+  const errors: unknown[] = [];
+  let isOpen = false;
+  let timer: ReturnType<typeof setTimeout> | undefined;
+  const tryNext = (): void => {
+    clearTimeout(timer);
+    const address = waiting.shift();
+    if (errors.length === count) {
+      reject(new AggregateError(errors, errors.map(messageOf).join("; ") || "No address"));
+    }
+    if (address === undefined || isOpen) return;
+    if (waiting.length > 0) timer = setTimeout(tryNext, STAGGER_MS);
+    connect(stack, address).then((line) => {
+      if (isOpen) close(line);
+      isOpen = true;
+      resolve(line);
+    }, (error) => {
+      errors.push(error);
+      tryNext();
+    });
+  };
+  tryNext();
+  return promise;
+}
+
+async function connect(stack: Stack, address: string): Promise<Line> {
+  const signal = AbortSignal.timeout(DIAL_TIMEOUT_MS);
+  const connection = await stack.dial(multiaddr(address), { force: true, signal });
+  try {
+    return {
+      connection,
+      stream: await connection.newStream(PROTOCOL, { signal }),
+      isOutbound: true,
+    };
+  } catch (error) {
+    connection.abort(error as Error);
+    throw error;
+  }
+}
+
+export function close({ connection }: Line): void {
+  if (connection.status === "open") connection.close().catch(() => {});
+}
+
+/** Whether nothing listens at any of the addresses, as opposed to their being silent. */
+export function isRefusal(error: unknown): boolean {
+  if (error instanceof AggregateError) {
+    return error.errors.length > 0 && error.errors.every(isRefusal);
+  }
+  return /ECONNREFUSED|NO_RESERVATION/.test(messageOf(error));
+}

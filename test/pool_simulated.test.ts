@@ -1,0 +1,79 @@
+import { expect, test } from "vitest";
+import { randomStream } from "../src/pool/random.ts";
+import { seededRandom } from "../src/sim/clock.ts";
+import { runPool, TIMEOUT_MS } from "./support/pool_runs.ts";
+
+function done(tasks) {
+  let result = 0;
+  for (let index = 0; index < tasks; index++) {
+    result += randomStream(3, index)() * 7 ** (index % 19) + 3;
+  }
+  return { status: "done", result, tasks, failed: [] };
+}
+
+test("in 1,000 seeds of churn and partitions, every host that stays gets the same bits", async () => {
+  const expected = done(240);
+  const restarts = new Set();
+  for (let seed = 0; seed < 1000; seed++) {
+    const random = seededRandom(seed, 1);
+    const below = (limit) => Math.floor(random() * limit);
+    const hosts = 2 + below(5);
+    const stays = below(hosts);
+    const run = await runPool({ seed, hosts, tasks: 240, taskMs: 100 * hosts }, (world) => {
+      for (let fault = 1 + below(8); fault > 0; fault--) {
+        const [atMs, host, forMs] = [300 + below(12_000), below(hosts), below(4 * TIMEOUT_MS)];
+        const sides = Array.from({ length: hosts }, () => below(3));
+        const kind =
+          ["kill", "kill", "freeze", "split", "vanish", "leave"][below(host === stays ? 4 : 6)];
+        world.at(atMs, () => kind === "split" ? world.split(sides) : world[kind](host, forMs));
+        if (kind === "split") world.at(atMs + forMs, () => world.split([]));
+      }
+    });
+    expect(run.outcomes, `seed ${seed}`).toEqual(
+      Array(Math.max(1, run.outcomes.length)).fill(expected),
+    );
+    for (const reason of run.restarts) restarts.add(reason);
+  }
+  expect([...restarts]).toEqual(
+    expect.arrayContaining(["it was presumed dead", "it has found the rest of the pool"]),
+  );
+});
+
+test.each([["kill", 2000], ["leave", 2000], ["vanish", TIMEOUT_MS + 2000]])(
+  "after a master's %s, another leads within %i ms and repeats under 2 s of work",
+  async (how, limitMs) => {
+    const run = await runPool(
+      { hosts: 4, tasks: 2000, taskMs: 50 },
+      (world) => world.at(5000, () => world[how](0)),
+    );
+    expect(run.outcomes.at(-1)).toEqual(done(2000));
+    expect(run.leaderships).toHaveLength(2);
+    expect(run.leaderships[1] - 5000).toBeLessThan(limitMs);
+    expect(run.runs - 2000).toBeLessThan(2000 / 50 * 8);
+  },
+);
+
+test("both sides of a partition go on, and when they meet the smaller joins the larger", async () => {
+  const run = await runPool({ hosts: 5, tasks: 4000, taskMs: 50 }, (world) => {
+    world.at(1000, () => world.split([1, 1]));
+    world.at(11_000, () => world.split([]));
+  });
+  expect(run.outcomes).toEqual(Array(5).fill(done(4000)));
+  expect(run.restarts).toEqual(Array(2).fill("it has found the rest of the pool"));
+  // Apart for good, the two hosts would need 50 s.
+  expect(run.timeMs).toBeLessThan(30_000);
+});
+
+test("a host that is a hundred times slower does not hold up the end", async () => {
+  const alone = await runPool({ hosts: 2, tasks: 200, taskMs: 200 });
+  const helped = await runPool({ hosts: 3, tasks: 200, taskMs: 200, slowness: [1, 1, 100] });
+  expect(helped.outcomes).toEqual(Array(3).fill(done(200)));
+  expect(helped.timeMs).toBeLessThan(alone.timeMs + 1000);
+});
+
+test("hosts that die again and again during one long task count against no task", async () => {
+  const run = await runPool({ hosts: 2, tasks: 1, taskMs: 10_000 }, (world) => {
+    for (let kill = 1; kill <= 10; kill++) world.at(2000 * kill, () => world.kill(kill % 2));
+  });
+  expect(run.outcomes).toEqual([done(1), done(1)]);
+});

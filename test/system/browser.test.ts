@@ -1,0 +1,94 @@
+import { execFileSync } from "node:child_process";
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import process from "node:process";
+import { chromium } from "playwright-core";
+import { expect, onTestFinished, test } from "vitest";
+import { expectedSums, jobFile, joiner, openJob } from "../support/pools.ts";
+import { lastJson } from "../support/processes.ts";
+
+async function openBrowser() {
+  const executablePath = process.env.CHROMIUM ??
+    execFileSync("sh", ["-c", "command -v chromium"], { encoding: "utf8" }).trim();
+  const args = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+  ];
+  const browser = await chromium.launch({ executablePath, args });
+  onTestFinished(() => browser.close());
+  const [requests, errors] = [[], []];
+  const open = async (url) => {
+    const page = await browser.newPage({ viewport: { width: 1000, height: 860 } });
+    page.on("request", (request) => requests.push(request.url())).on(
+      "websocket",
+      (socket) => requests.push(socket.url()),
+    );
+    page.on("pageerror", (error) => errors.push(error.message));
+    await page.goto(url);
+    return page;
+  };
+  return { open, requests, errors };
+}
+
+/** Set SCREENSHOTS to a folder to keep pictures of the pages. */
+const picture = (page, name) =>
+  process.env.SCREENSHOTS && page.screenshot({ path: join(process.env.SCREENSHOTS, name) });
+
+test("a tab asks, works and is closed in mid-task; the bits are the same; the dashboard shows it", async () => {
+  const { pool, inviteFile } = await openJob([
+    "--workers",
+    "0",
+    "--browser",
+    "--dashboard",
+    "--failure-timeout",
+    "3s",
+  ], ["1200", "20"]);
+  await pool.until(/a browser can join/);
+  const [[, dashboardUrl]] = await pool.until(/dashboard is at (\S+)/);
+  const { open, requests, errors } = await openBrowser();
+  const link = readFileSync(`${inviteFile}.link`, "utf8").trim();
+  const tab = await open(link);
+  await tab.getByLabel("Name that others see").fill("<b>x</b>");
+  await picture(tab, "tab_asking.png");
+  expect(requests.filter((url) => url.startsWith("ws"))).toEqual([]);
+
+  await tab.getByRole("button", { name: "Start computing" }).click();
+  await tab.locator("#mine", { hasText: /^\d{2,}$/ }).waitFor();
+  await tab.getByRole("button", { name: "Stop" }).click();
+  const dashboard = await open(dashboardUrl);
+  await dashboard.getByText("<b>x</b> left").waitFor();
+  await tab.getByRole("button", { name: "Start computing" }).click();
+  await dashboard.getByRole("cell", { name: "<b>x</b>" }).waitFor();
+  await tab.locator("#mine", { hasText: /^\d{3,}$/ }).waitFor();
+  await picture(tab, "tab_working.png");
+  await picture(dashboard, "dashboard_test.png");
+  expect(await dashboard.locator("#hosts b").count()).toBe(0);
+  expect(await dashboard.locator("#result").textContent()).toMatch(/count: [1-9]/);
+  expect(await dashboard.locator("#chart canvas").count()).toBe(1);
+  await tab.close();
+
+  for (const path of ["/", "/status", "/status?token=0"]) {
+    expect((await fetch(new URL(path, dashboardUrl))).status).toBe(403);
+  }
+  joiner(inviteFile, ["--workers", "4"]);
+  expect(lastJson(await pool.ended).result).toEqual(expectedSums(1200));
+  expect(
+    requests.filter((url) =>
+      !/^(blob:)?(http|ws):\/\/127\.0\.0\.1:/.test(url) || url.split("#")[0].includes("skein1")
+    ),
+  ).toEqual([]);
+  expect(errors).toEqual([]);
+});
+
+test("code in a tab cannot reach the network, and the tab shows the result", async () => {
+  const job = jobFile(
+    `{ math: "portable", tasks: 1, run: () => fetch(location.origin).then(() => "reached", () => "blocked") }`,
+  );
+  const { pool, inviteFile } = await openJob(["--workers", "0", "--browser"], [], job);
+  await pool.until(/a browser can join/);
+  const tab = await (await openBrowser()).open(readFileSync(`${inviteFile}.link`, "utf8").trim());
+  await tab.getByRole("button", { name: "Start computing" }).click();
+  await tab.getByText('The job is done: ["blocked"]').waitFor();
+});
