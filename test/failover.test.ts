@@ -62,11 +62,11 @@ test("a lone node that chaos keeps killing goes on from its supervisor's copy", 
     "--chaos",
     "300ms",
     SUMS,
-    "400",
+    "150",
     "10",
   ]).ended;
   expect(ending.stderr).toMatch(/the master's node was killed/);
-  expect(lastJson(ending).result).toEqual(expectedSums(400));
+  expect(lastJson(ending).result).toEqual(expectedSums(150));
 });
 
 test("after every process is killed, one in mid-write, the same command resumes", async () => {

@@ -194,7 +194,12 @@ describe("math", () => {
     INEXACT.forEach((name, at) =>
       expect(values[at]).toBeCloseTo(Math[name](name === "acosh" ? 1.7 : 0.7, 1.3), 14)
     );
-    expect([isSameAtLoad, print]).toMatchInlineSnapshot();
+    expect([isSameAtLoad, print]).toMatchInlineSnapshot(`
+      [
+        true,
+        "native 114ba9d07f0118",
+      ]
+    `);
   });
 });
 

@@ -9,14 +9,19 @@ let guest: Worker | undefined;
 
 process.on("message", (bytes: Uint8Array) => {
   if (guest !== undefined) return guest.postMessage(bytes);
-  const { url, heapMb } = JSON.parse(new TextDecoder().decode(bytes));
+  const { url, heapMb, withheld } = JSON.parse(new TextDecoder().decode(bytes));
+  for (const name of withheld) {
+    if (Deno.permissions.querySync({ name }).state === "granted") {
+      throw new Error(`The sandbox wrongly has ${name} access`);
+    }
+  }
   guest = new Worker(new URL(url), { resourceLimits: { maxOldGenerationSizeMb: heapMb } });
   guest.on("message", (bytes) => process.send!(bytes));
   guest.on(
     "error",
     (error) => console.error(`skein: a worker failed: ${String(error).slice(0, 200)}`),
   );
-  guest.on("exit", (status) => process.send!(new Uint8Array(0), () => Deno.exit(status)));
+  guest.on("exit", (status) => Deno.exit(status));
 });
 process.on("disconnect", () => Deno.exit());
 // These reach the whole process group, and it is for the node to say what they mean.

@@ -238,9 +238,8 @@ export class PoolHost {
         this.ready(slot, message);
         break;
       case "leading":
-        if (this.leader !== undefined || this.losses > 0 || !this.settings.starter) {
-          narrator.say("the master is now on this host");
-        }
+        if (!this.hasLed) narrator.say("the master is now on this host");
+        this.hasLed = true;
         this.leader = slot;
         break;
       case "progress":

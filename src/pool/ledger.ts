@@ -87,7 +87,9 @@ export class Ledger {
 
   /** The next lease for a worker, if it should have another now. */
   lease(actor: ActorId, nowMs: number): Lease | undefined {
-    const worker = this.workers.get(actor)!;
+    const worker = this.workers.get(actor);
+    // A worker may bring results from an earlier master before it says that it is ready.
+    if (worker === undefined) return undefined;
     const { leases, taskMs = Infinity } = worker;
     const retry = this.retryFor(worker);
     // A second lease hides the round trip, but behind a long task it would only wait.

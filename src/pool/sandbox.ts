@@ -11,14 +11,34 @@ export type Confinement =
   /** Shipped code. `runtime` is guest.ts as one file, and `grants` are Deno's `--allow-…` flags. */
   | { runtime: string; grants: string[] };
 
+const PERMISSIONS = ["read", "write", "net", "env", "sys", "run", "ffi", "import"];
+
+/** The permissions that were not granted in full. */
+function withheld(grants: string[]): string[] {
+  return PERMISSIONS.filter((name) =>
+    !grants.includes("--allow-all") && !grants.includes(`--allow-${name}`)
+  );
+}
+
 function confined(grants: string[]): { args: string[]; env: Record<string, string | undefined> } {
   const has = (name: string): boolean =>
     grants.some((grant) => new RegExp(`^--allow-(all|${name})`).test(grant));
+  // Deno's `spawn` gives a child all permissions if its arguments mention none.
+  const denials = PERMISSIONS.filter((name) => !has(name)).map((name) => `--deny-${name}`);
   // Deno lets code import packages, and from some hosts, without any permission.
   const imports = ["--no-npm", "--node-modules-dir=none", ...has("import") ? [] : ["--no-remote"]];
   const { HOME, DENO_DIR, XDG_CACHE_HOME } = process.env;
   return {
-    args: ["run", "--quiet", "--no-prompt", "--no-config", "--no-lock", ...imports, ...grants],
+    args: [
+      "run",
+      "--quiet",
+      "--no-prompt",
+      "--no-config",
+      "--no-lock",
+      ...imports,
+      ...grants,
+      ...denials,
+    ],
     // A thread's `process.env` is a copy that needs no permission, so there must be nothing in it.
     env: has("env") ? process.env : { HOME, DENO_DIR, XDG_CACHE_HOME, DENO_NO_PACKAGE_JSON: "1" },
   };
@@ -37,7 +57,15 @@ export function guestProcesses(confinement: Confinement): StartGuest {
       message: events.message,
       exited: (reason) => events.ended(`its process ${reason}`),
     });
-    child.post(new TextEncoder().encode(JSON.stringify({ url, heapMb: THREAD_HEAP_MB })));
+    child.post(
+      new TextEncoder().encode(
+        JSON.stringify({
+          url,
+          heapMb: THREAD_HEAP_MB,
+          withheld: isOwn ? [] : withheld(confinement.grants),
+        }),
+      ),
+    );
     return child;
   };
 }

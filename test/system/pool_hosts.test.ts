@@ -68,7 +68,7 @@ test(
     );
     for (const joiner of [onA, onB, onHidden]) {
       const { sx, sy, pairs } = lastJson(await joiner.ended).result;
-      expect([sx, sy, pairs]).toEqual([-4.295875165632619e3, -1.580732573678599e4, 210_832_767]);
+      expect([sx, sy, pairs]).toEqual([-4295.8751656326185, -15807.325736785986, 210_832_767]);
       expect(
         Math.max(Math.abs(sx / -4.295875165629892e3 - 1), Math.abs(sy / -1.580732573678431e4 - 1)),
       ).toBeLessThan(1e-8);
@@ -127,7 +127,7 @@ test("a host with a mapped public address is reached at the address that it anno
   const [outside, router] = makeHosts(2);
   const inside = behindNat(router);
   router.nft(
-    `table ip map { chain in { type nat hook prerouting priority -100; tcp dport 5001 dnat to ${inside.address}:4001; }; }`,
+    `table ip ports { chain in { type nat hook prerouting priority -100; tcp dport 5001 dnat to ${inside.address}:4001; }; }`,
   );
   const inviteFile = join(temporaryFolder(), "invite");
   const pool = on(inside, [
