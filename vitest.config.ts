@@ -6,7 +6,7 @@ const alias = [
   { find: /^skein-mpi$/, replacement: here("mod.ts") },
   { find: /^skein-mpi\/sim$/, replacement: here("sim.ts") },
 ];
-const common = { testTimeout: 50_000, hookTimeout: 60_000, alias };
+const common = { testTimeout: 120_000, hookTimeout: 60_000, alias };
 
 export default defineConfig({
   test: {

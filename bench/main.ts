@@ -24,6 +24,7 @@ const EIGHT = {
   agree: "agree (µs)",
 };
 const RECOVERY = { recovery: "to an allreduce after shrink (ms)" };
+const FAILOVER = { failover: "until work goes on (ms)", repeated: "finished work repeated (ms)" };
 const TASKS = { tasks: "empty tasks a second" };
 
 function messages(ranks: number, apart: boolean, rows: Record<string, string>): Group {
@@ -83,6 +84,30 @@ const GROUPS: Group[] = [
     name: "An idle job of 6 ranks on 3 nodes",
     rows: { idle: "% of a core" },
     skein: () => skein("run -n 6 --nodes 3 bench/idle.ts"),
+  },
+  {
+    name: "A pool that a host joins and leaves",
+    rows: { join: "to its first task (ms)", leave: "from SIGTERM to exit (ms)" },
+    skein: () => figuresOf([...DENO, "bench/failover.ts", "SIGTERM"]),
+  },
+  {
+    name: "A pool's master is killed",
+    rows: FAILOVER,
+    skein: () => figuresOf([...DENO, "bench/failover.ts", "SIGKILL"]),
+  },
+  {
+    name: "A pool's master freezes, 10 s timeout",
+    rows: FAILOVER,
+    skein: () => figuresOf([...DENO, "bench/failover.ts", "SIGSTOP"]),
+  },
+  {
+    name: "A pool's node",
+    rows: {
+      million: "memory at 1 million tasks (MiB)",
+      tenMillion: "at 10 million (MiB)",
+      hundredMillion: "at 100 million (MiB)",
+    },
+    skein: () => skein("pool --workers 2 bench/memory.ts"),
   },
   {
     name: "4,096 simulated ranks",

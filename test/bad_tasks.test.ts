@@ -26,7 +26,7 @@ test.each([
   [
     "aborts its process",
     `Deno.kill(Deno.pid, "SIGABRT"); while (true);`,
-    { taskTimeoutMs: 60_000 },
+    {},
     /its process was killed by SIGABRT/,
   ],
 ])(

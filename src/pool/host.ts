@@ -13,6 +13,8 @@ import type { FromPoolNode, ToPoolNode } from "./pool_node.ts";
 import type { JobOutcome, Order } from "./protocol.ts";
 
 const MAX_FALSE_STARTS = 3;
+/** After this many, a task may be what ends the nodes, and only a process for each worker can tell. */
+const MAX_CRASHES = 2;
 const INVITE_CONTACTS = 4;
 
 export type HostOutcome = JobOutcome | { status: "left" };
@@ -29,6 +31,7 @@ interface Slot {
   destination?: string[][];
   falseStarts: number;
   isRetiring?: boolean;
+  isStruck?: boolean;
 }
 
 /** Supervises this host's nodes in a pool, whether it starts the pool or joins one. */
@@ -51,6 +54,7 @@ export class PoolHost {
   private hasBeenReady = false;
   private isEnding = false;
   private losses = 0;
+  private crashes = 0;
   private strikes = 0;
   private doneAtStrike = 0;
 
@@ -147,7 +151,7 @@ export class PoolHost {
 
   private spawn(slot: Slot): void {
     const { starter, door } = this.settings;
-    Object.assign(slot, { state: "loading", id: undefined, isRetiring: false });
+    Object.assign(slot, { state: "loading", id: undefined, isRetiring: false, isStruck: false });
     const child: Slot["child"] = slot.child = new NodeProcess({
       entry: new URL("./pool_node.ts", import.meta.url),
       module: starter?.module,
@@ -191,6 +195,7 @@ export class PoolHost {
         door: door && { ...door, listen: shift(door.listen), announce: shift(door.announce) },
         formerPort: slot.formerPort,
         confinement: bundled.confinement,
+        isolates: this.crashes >= MAX_CRASHES,
         profile: {
           name,
           zone,
@@ -291,6 +296,7 @@ export class PoolHost {
     ) {
       throw new JobFailedError(`A node cannot start: it ${reason}`);
     }
+    if (!slot.isRetiring && !slot.isStruck && !reason.endsWith("status 0")) this.crashes++;
     const { id } = slot;
     if (id !== undefined) {
       for (const { child } of this.slots) child?.send({ type: "dead", node: id });
@@ -312,6 +318,8 @@ export class PoolHost {
     if (slots.some(({ state }) => state !== "ready") || (slots.length > 1 && !this.hasHeir)) return;
     if ((this.keeper.snapshot?.done ?? 0) === this.doneAtStrike && slots.length === 1) return;
     this.doneAtStrike = this.keeper.snapshot?.done ?? 0;
-    (this.strikes++ % 3 === 0 && leader ? leader : pickOne(slots)!).child!.kill();
+    const victim = this.strikes++ % 3 === 0 && leader ? leader : pickOne(slots)!;
+    victim.isStruck = true;
+    victim.child!.kill();
   }
 }

@@ -37,6 +37,8 @@ export interface NodeStart extends Omit<MemberSetup, "id" | "manifest" | "module
   /** The port that this node's predecessor had. Others may still be trying it. */
   formerPort?: number;
   confinement: Confinement;
+  /** Gives each of the starter's actors a process of its own, as shipped code always has. */
+  isolates: boolean;
   /** Where to join. If nobody is there and the job is known, the node carries it on alone. */
   addresses: string[];
 }
@@ -101,9 +103,11 @@ async function start(message: NodeStart): Promise<void> {
   const { door, addresses, manifest, confinement, profile } = message;
   const id = newNodeId();
   const mayBeAlone = manifest !== undefined && profileIn(manifest, profile).canLead;
+  // A node that cannot lead must wait for the one that can to be replaced.
+  const patienceMs = mayBeAlone ? 0 : manifest?.timeoutMs;
   const contact = addresses.length === 0
     ? undefined
-    : await firstToAnswer(addresses).catch((error) => {
+    : await firstToAnswer(addresses, patienceMs).catch((error) => {
       if (!mayBeAlone) throw error;
     });
   const mesh = door && await open(id, door, message.formerPort, contact ?? undefined);
@@ -115,7 +119,7 @@ async function start(message: NodeStart): Promise<void> {
     mesh,
     store: "module" in confinement ? { hash: DISK_STORE.hash } : DISK_STORE,
     seats: (events, { spec }) =>
-      "module" in confinement && spec.taskTimeoutMs === undefined
+      "module" in confinement && spec.taskTimeoutMs === undefined && !message.isolates
         ? threadSeats(id, profile.workers, events)
         : new Guests(guestProcesses(confinement), events),
     event: (event) => void supervisor.send(event),

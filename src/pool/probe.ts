@@ -4,8 +4,22 @@ import { messageOf, SkeinError } from "../wire/errors.ts";
 
 const PROBE_TIMEOUT_MS = 4000;
 
+const RETRY_MS = 250;
+
 /** The first address at which something listens, and this host's own address on the way there. */
-export async function firstToAnswer(
+export async function firstToAnswer(addresses: string[], patienceMs = 0): ReturnType<typeof probe> {
+  const deadlineMs = performance.now() + patienceMs;
+  while (true) {
+    try {
+      return await probe(addresses);
+    } catch (error) {
+      if (performance.now() >= deadlineMs) throw error;
+      await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
+    }
+  }
+}
+
+async function probe(
   addresses: string[],
 ): Promise<{ address: string; localHost: string }> {
   const attempts = addresses.filter((address) => !isWebSocket(address)).map((address) =>
