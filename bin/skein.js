@@ -1,16 +1,15 @@
 #!/usr/bin/env node
-import { existsSync } from "node:fs";
 import { join } from "node:path";
 import process from "node:process";
-import { findDeno, ROOT, run } from "./deno.js";
+import { findDeno, install, ROOT, run } from "./deno.js";
 
-const modules = existsSync(join(ROOT, "node_modules/libp2p")) ? "manual" : "none";
+await install(false);
 const flags = [
   "--allow-all",
   "--quiet",
   "--no-config",
   "--no-lock",
-  `--node-modules-dir=${modules}`,
+  "--node-modules-dir=manual",
 ];
 const args = ["run", ...flags, join(ROOT, "src/cli/main.ts"), ...process.argv.slice(2)];
 process.exit(await run(findDeno(), args, { env: { SKEIN_WRAPPER: String(process.pid) } }));

@@ -1,6 +1,8 @@
 /** Finds a user's module, and works out how Deno must be started to load it. */
+import { spawnSync } from "node:child_process";
 import { existsSync, readFileSync, statSync } from "node:fs";
 import { resolve } from "node:path";
+import process from "node:process";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import { parse } from "jsonc-parser";
 import { JobFailedError, show } from "../wire/errors.ts";
@@ -32,16 +34,33 @@ export function denoArguments(module?: string): string[] {
     "skein-mpi": new URL("mod.ts", ROOT).href,
     "skein-mpi/sim": new URL("sim.ts", ROOT).href,
   };
-  const isInstalled = existsSync(new URL("node_modules/libp2p", ROOT));
+  ensureInstalled();
   return [
     "run",
     "--allow-all",
     "--quiet",
     "--no-config",
     "--no-lock",
-    `--node-modules-dir=${isInstalled ? "manual" : "none"}`,
+    "--node-modules-dir=manual",
     `--import-map=data:application/json,${encodeURIComponent(JSON.stringify({ imports }))}`,
   ];
+}
+
+/**
+ * Deno alone runs a fresh checkout from its global cache. Nodes run under another import map, and
+ * the bundler reads packages from disk, so both need them in node_modules.
+ */
+function ensureInstalled(): void {
+  if (existsSync(new URL("node_modules/libp2p", ROOT))) return;
+  console.error("skein: installing dependencies…");
+  const args = ["install", "--quiet", "--node-modules-dir=auto"];
+  const { status } = spawnSync(process.execPath, args, {
+    cwd: fileURLToPath(ROOT),
+    stdio: ["ignore", 2, 2],
+  });
+  if (status !== 0) {
+    throw new JobFailedError(`Cannot install Skein's dependencies in ${fileURLToPath(ROOT)}`);
+  }
 }
 
 /** The `imports` of the nearest deno.json, made absolute. */
