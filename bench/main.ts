@@ -101,13 +101,24 @@ const GROUPS: Group[] = [
     skein: () => figuresOf([...DENO, "bench/failover.ts", "SIGSTOP"]),
   },
   {
-    name: "A pool's node",
+    name: "A pool with a reducer",
     rows: {
-      million: "memory at 1 million tasks (MiB)",
-      tenMillion: "at 10 million (MiB)",
-      hundredMillion: "at 100 million (MiB)",
+      "heap 1": "master's live heap at 1 million tasks (MiB)",
+      "heap 10": "the same at 10 million",
+      "resident 1": "node's resident memory at 1 million (MiB)",
+      "resident 10": "the same at 10 million",
     },
-    skein: () => skein("pool --workers 2 bench/memory.ts"),
+    skein: () =>
+      figuresOf([
+        "env",
+        "DENO_V8_FLAGS=--expose-gc",
+        ...DENO,
+        "src/cli/main.ts",
+        "pool",
+        "--workers",
+        "2",
+        "bench/memory.ts",
+      ]),
   },
   {
     name: "4,096 simulated ranks",

@@ -256,3 +256,46 @@ test.each([["agree", 100_000, 500_000], ["shrink", 1000, 2_500_000]])(
     expect(parseInt(stdout)).toBeLessThan(limitBytes);
   },
 );
+
+test.each(["local", "coll"])(
+  "with uniform %s, calls line up again after a passing lack of quorum",
+  async (uniform) => {
+    const program = async (world, { sleep }) => {
+      await sleep(10);
+      const calls = [world.allreduce(1, "sum"), world.agree(1)];
+      const codes = await Promise.all(calls.map(codeOf));
+      await sleep(40_000);
+      return [codes[1], await world.allreduce(1, "sum"), (await world.shrink()).size];
+    };
+    const faults = [{ type: "freeze", node: 0, at: 5, forMs: 30_000 }];
+    const { outcomes } = await simulate(program, { ranks: 2, nodes: 2, faults, uniform });
+    expect(valuesOf(outcomes)).toEqual([["ok", 2, 2], ["NO_QUORUM", 2, 2]]);
+  },
+);
+
+test("uniform calls keep their order behind a validate that is not awaited", async () => {
+  const program = async (world) => {
+    const validating = world.validate();
+    if (world.rank === 0) await validating;
+    return await Promise.all([world.barrier(), world.agree(1)].map(codeOf));
+  };
+  expect(valuesOf((await simulate(program, { ranks: 2, uniform: "coll" })).outcomes)).toEqual([[
+    "ok",
+    "ok",
+  ], ["ok", "ok"]]);
+});
+
+test("onFailure spares a rank that has freed the communicator, or has returned", async () => {
+  const program = async (world, { sleep, crash }) => {
+    const comm = await (await world.split({ color: world.rank < 3 ? 0 : 1 })).dup({
+      onFailure: "abort",
+    });
+    if (world.rank === 0) return void world.send(new Uint8Array(1e6), { dest: 3 });
+    if (world.rank === 1) comm.irecv({ source: 2 }), comm.free();
+    await sleep(10);
+    if (world.rank === 2) await crash();
+    await sleep(1000);
+    return world.rank === 3 ? (await world.recv({ source: 0 })).data.length : "alive";
+  };
+  expect(valuesOf((await simulate(program)).outcomes)).toEqual([undefined, "alive", "lost", 1e6]);
+});

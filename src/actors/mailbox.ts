@@ -137,6 +137,11 @@ export class Mailbox {
     }
   }
 
+  /** Lets an unfinished send go on from a copy of its payload. */
+  detach(send: Send): void {
+    if (this.isPending(send)) this.transfers(send.dest).detach(send);
+  }
+
   /** Drops the queued messages that `unwanted` picks. */
   purge(id: number, unwanted: (envelope: Envelope) => boolean, declines: boolean): void {
     const queue = this.contexts.get(id)?.unexpected;

@@ -112,6 +112,12 @@ export class Transfers {
     if (outgoing?.queued) outgoing.queued.body = new Uint8Array(outgoing.queued.body);
   }
 
+  detach(send: Send): void {
+    send.payload.bytes = new Uint8Array(send.payload.bytes);
+    const queued = this.outgoing.get(send.id)?.queued;
+    if (queued) queued.body = new Uint8Array(queued.body);
+  }
+
   /** Tells the receiver not to wait for a cancelled send. */
   withdraw(send: Send): void {
     this.signal(Kind.Withdraw, send.id, send.context);

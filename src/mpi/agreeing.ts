@@ -23,8 +23,8 @@ class Ballots {
   needsRoster: "once" | "always" | "no" = "once";
   /** Numbered, and not yet decided here. */
   private readonly open = new Set<number>();
-  /** Given up for lack of a quorum. The next calls take these up again. */
-  private readonly retries: number[] = [];
+  /** Given up for lack of a quorum, with the kind of call. The same call takes one up again. */
+  private readonly retries = new Map<number, number>();
 
   constructor(
     private readonly channel: Channel,
@@ -32,8 +32,15 @@ class Ballots {
     private readonly rules: Pick<Roster, "revokedBy" | "origin">,
   ) {}
 
-  reserve(): number {
-    const seq = this.retries.sort((a, b) => a - b).shift() ?? this.next++;
+  /** A uniform call is never repeated, and so has no `calls`. */
+  reserve(calls?: number): number {
+    for (const [seq, earlier] of [...this.retries].sort(([a], [b]) => a - b)) {
+      this.retries.delete(seq);
+      if (earlier === calls) return seq;
+      // The rank has gone on to something else. Its vote stands, and it needs no answer.
+      this.open.delete(seq);
+    }
+    const seq = this.next++;
     this.open.add(seq);
     return seq;
   }
@@ -63,7 +70,7 @@ class Ballots {
       for (const rank of decision ? deadIn(decision) : []) self.bury(channel.actorOf(rank));
       if (actor.isExpelled) return reject(new ExpelledError());
       if (decision === undefined) {
-        this.retries.push(seq);
+        this.retries.set(seq, calls);
         return reject(new NoQuorumError());
       }
       this.open.delete(seq);
@@ -166,8 +173,10 @@ export class Agreeing {
 
   private async decide(call: number, flag: number): Promise<{ decision: Vote; seq: number }> {
     if (this.channel.isFreed) throw this.channel.obstacle();
-    this.leaveUniformCalls();
-    const seq = this.main.reserve();
+    // In its turn among the collectives that are waiting for a `validate`.
+    if (this.validating) this.validating.then(() => this.leaveUniformCalls());
+    else this.leaveUniformCalls();
+    const seq = this.main.reserve(call);
     const decision = await this.main.vote(seq, call, flag);
     if (decision.calls !== call) {
       throw new SkeinError("MISMATCH", "Some ranks called agree() where others called shrink()");
@@ -182,7 +191,7 @@ export class Agreeing {
     if (obstacle !== undefined) throw obstacle;
     for (const call of channel.sequence.calls.values()) call.fail(validated());
     this.leaveUniformCalls();
-    const seq = this.validations.reserve();
+    const seq = this.validations.reserve(0);
     const decision = await this.validations.vote(seq, 0, 0);
     if (decision.revoked) throw this.revokedError();
     const dead = deadIn(decision);

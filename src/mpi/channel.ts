@@ -18,6 +18,9 @@ import type { Settings } from "./options.ts";
 import type { Roll } from "./roll.ts";
 import type { Self } from "./self.ts";
 
+/** A communicator that its rank is done with only fails what is still under way. */
+const PASSIVE = { errorScope: "local", onFailure: "throw" } as const;
+
 /** The state of a communicator at one rank, and the rules by which its operations fail. */
 export class Channel implements Members {
   readonly actor: Actor;
@@ -167,12 +170,23 @@ export class Channel implements Members {
     this.sequence = this.newSequence(epoch);
   }
 
-  /** Operations that are under way may finish. */
+  /** A dead rank's first large message never came, so wildcards must pass over it and the rest. */
+  acknowledge(count: number): void {
+    const fresh = new Set(this.failed.slice(this.acked, count).map((rank) => this.actorOf(rank)));
+    if (fresh.size === 0) return;
+    this.acked += fresh.size;
+    this.tell(this.failed.slice(0, this.acked));
+    const cutOff = new Set<ActorId>();
+    this.actor.mailbox.purge(this.context, ({ source, id }) => {
+      if (id !== 0 && fresh.has(source)) cutOff.add(source);
+      return cutOff.has(source);
+    }, false);
+  }
+
+  /** Operations that are under way may finish. If there are any, closing waits for later news. */
   free(): void {
     this.isFreed = true;
-    const isBusy =
-      this.sequence.calls.size + this.actor.mailbox.operations(this.context).length > 0;
-    if (isBusy) return;
+    if (this.sequence.calls.size + this.actor.mailbox.operations(this.context).length > 0) return;
     this.close(freed, true);
     this.self.listeners.delete(this.onNews);
   }
@@ -217,7 +231,10 @@ export class Channel implements Members {
   };
 
   private review(): void {
-    const { errorScope, onFailure } = this.settings;
+    if (this.isFreed) this.free();
+    const { errorScope, onFailure } = this.isFreed || this.self.hasReturned
+      ? PASSIVE
+      : this.settings;
     this.wildcardsAreSafe = false;
     const deaths = errorScope === "global" ? this.self.dead.slice(this.deathsAtBirth) : [];
     const failed = this.unblanked(0);

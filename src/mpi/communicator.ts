@@ -153,9 +153,7 @@ export class Communicator extends CollectiveCalls {
   ackFailed(count?: number): number {
     const { channel } = this;
     if (count !== undefined) checkInteger("The count", count, 0, MAX_INTEGER);
-    const known = channel.failed;
-    channel.acked = Math.max(channel.acked, Math.min(count ?? known.length, known.length));
-    channel.tell(known.slice(0, channel.acked));
+    channel.acknowledge(count ?? Infinity);
     return channel.acked;
   }
 

@@ -44,6 +44,7 @@ const SENDRECV_KEYS = [...RECV_KEYS, "dest", "recvTag"];
 /** Most sends are complete at once, and never need a promise of their own. */
 class RankSend extends Send {
   channel!: Channel;
+  hasFailed = false;
   private result: PromiseWithResolvers<void> | undefined = undefined;
 
   get deferred(): PromiseWithResolvers<void> {
@@ -55,6 +56,7 @@ class RankSend extends Send {
   }
 
   reject(error: unknown): void {
+    this.hasFailed = true;
     this.deferred.promise.catch(ignore);
     this.deferred.reject(this.channel.raised(error));
   }
@@ -119,7 +121,10 @@ export class PointToPoint {
     return request;
   }
 
-  /** Sends and receives at once, so that neighbours can exchange without deadlock. */
+  /**
+   * Sends and receives at once, so that neighbours can exchange without deadlock. If only the send
+   * fails, a message that had already matched is in the error's `received`.
+   */
   sendrecv<T = unknown>(data: unknown, options: SendrecvOptions<T>): Promise<Message<T>> {
     let send: RankSend | undefined;
     let receive: PromisedReceive<Message<T>> | undefined;
@@ -141,14 +146,10 @@ export class PointToPoint {
       return this.channel.self.misuse(error);
     }
     if (this.channel.self.host.step?.("sendrecv")) return never();
-    receive?.start();
-    const nothing = { data: undefined as T, source: -1, tag: 0, blank: true } as const;
     const sending = send === undefined ? DONE : this.#start(send, options.dest!);
-    const promise = sending.then(() => receive?.promise ?? nothing, (error) => {
-      // A receive left posted would swallow a message that nobody is waiting for.
-      if (receive !== undefined) this.channel.actor.mailbox.fail(receive, error);
-      throw error;
-    });
+    if (send?.hasFailed) return sending as Promise<never>;
+    receive?.start();
+    const promise = this.#both(send, sending, receive);
     promise.catch(ignore);
     return promise;
   }
@@ -203,6 +204,29 @@ export class PointToPoint {
     const promise = Promise.all(checked.map((request) => request.wait()));
     promise.catch(ignore);
     return promise;
+  }
+
+  /** Raises as soon as either half does, and loses neither message. */
+  async #both<T>(
+    send: RankSend | undefined,
+    sending: Promise<void>,
+    receive: PromisedReceive<Message<T>> | undefined,
+  ): Promise<Message<T>> {
+    const nothing = { data: undefined as T, source: -1, tag: 0, blank: true } as const;
+    if (sending === DONE) return receive === undefined ? nothing : await receive.promise;
+    try {
+      return (await Promise.all([sending, receive?.promise]))[1] ?? nothing;
+    } catch (error) {
+      // A send that is still on offer stays so, but no longer from the caller's buffer.
+      if (!send!.hasFailed) this.channel.actor.mailbox.detach(send!);
+      else if (receive !== undefined && !this.channel.actor.mailbox.unpost(receive)) {
+        await receive.promise.then(
+          (received) => Object.assign(error as Error, { received }),
+          ignore,
+        );
+      }
+      throw error;
+    }
   }
 
   #requests<T>(call: string, list: readonly Request<T>[]): RequestedReceive<T>[] | Promise<never> {

@@ -98,7 +98,7 @@ abstract class RankReceive<R> extends Receive {
 
   reject(error: unknown): void {
     this.unlisten?.();
-    this.fail(this.channel.raised(error));
+    this.fail(error);
   }
 
   protected giveUp(reason: unknown): boolean {
@@ -119,7 +119,7 @@ export class PromisedReceive<R> extends RankReceive<R> {
 
   protected fail(error: unknown): void {
     this.promise.catch(ignore);
-    this.rejectPromise(error);
+    this.rejectPromise(this.channel.raised(error));
   }
 }
 
@@ -197,7 +197,7 @@ export class RequestedReceive<T> extends RankReceive<Message<T>> implements Requ
   private check(): Message<T> | undefined {
     const { outcome, channel } = this;
     if (outcome !== undefined) {
-      if ("error" in outcome) throw outcome.error;
+      if ("error" in outcome) throw channel.raised(outcome.error);
       return outcome.message;
     }
     const isWild = this.source === ANY && this.entry !== undefined;

@@ -16,6 +16,8 @@ export interface RankHost {
   step?(call: string): boolean;
 }
 
+const MAX_MISUSES = 1000;
+
 /** What a call gives a rank that is dead. */
 export function never(): Promise<never> {
   return new Promise(() => {});
@@ -43,8 +45,9 @@ export class Self {
   readonly told = new Set<ActorId>();
   /** Called after any news, once `dead` is up to date. */
   readonly listeners = new Set<(news: ToActor) => void>();
-  /** The first call with wrong arguments whose promise nobody has awaited. */
-  unseenMisuse: { error: unknown } | undefined;
+  /** The errors of calls with wrong arguments whose promises nobody has awaited. */
+  readonly unseenMisuses = new Set<unknown>();
+  hasReturned = false;
   private readonly deadSet = new Set<ActorId>();
 
   constructor(readonly actor: Actor, readonly world: Roll, readonly host: RankHost) {
@@ -78,11 +81,8 @@ export class Self {
   misuse(error: unknown): Promise<never> {
     const promise = new Misuse((_, reject) => reject(error));
     promise.catch(() => {});
-    const record = { error };
-    this.unseenMisuse ??= record;
-    promise.onSeen = () => {
-      if (this.unseenMisuse === record) this.unseenMisuse = undefined;
-    };
+    if (this.unseenMisuses.size < MAX_MISUSES) this.unseenMisuses.add(error);
+    promise.onSeen = () => this.unseenMisuses.delete(error);
     return promise;
   }
 

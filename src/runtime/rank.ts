@@ -101,7 +101,8 @@ export class Rank {
     };
     try {
       const value = await program(this.world, context);
-      if (self.unseenMisuse !== undefined) throw self.unseenMisuse.error;
+      for (const error of self.unseenMisuses) throw error;
+      self.hasReturned = true;
       // The news must not overtake what this rank has sent.
       await actor.port.flushed();
       actor.tell({ type: "returned" });

@@ -43,6 +43,33 @@ export const dying = {
     await raises(world.recv({ source: 2, tag: 2 }), "PROC_FAILED");
   },
 
+  async "a large exchange raises as soon as either half does, and loses nothing"(world, context) {
+    if (world.rank === 2) await context.crash();
+    await knowsDead(world, context);
+    const buffer = pattern(1e6);
+    await raises(
+      world.sendrecv(buffer, { dest: world.rank + 1, source: (world.rank + 2) % 3 }),
+      "PROC_FAILED",
+    );
+    buffer.fill(0);
+    await world.agree(1).catch(() => {});
+    if (world.rank === 1) assert.deepEqual((await world.recv({ source: 0 })).data, pattern(1e6));
+  },
+
+  async "a large message that never came does not disturb a wildcard after ackFailed"(
+    world,
+    context,
+  ) {
+    if (world.rank === 2) {
+      world.send(pattern(1e6), { dest: 0 });
+      await context.crash();
+    }
+    await knowsDead(world, context);
+    world.ackFailed();
+    if (world.rank === 1) await world.send("alive", { dest: 0 });
+    else assert.equal((await world.recv()).data, "alive");
+  },
+
   async "wildcards raise until the death is acknowledged on their communicator"(world, context) {
     const other = await world.dup();
     if (world.rank === 2) {
