@@ -8,7 +8,7 @@ import { lastJson, ROOT, skein, temporaryFolder } from "./support/processes.ts";
 const SOME_DONE = /skein: [1-9][\d,]*\/[\d,]+ tasks/;
 
 test("the starter is killed, then the next master, and the rest finish with the same bits", async () => {
-  const { pool, inviteFile } = await openJob(["--workers", "0"], ["1500", "10"]);
+  const { pool, inviteFile } = await openJob(["--workers", "0"], ["2400", "10"]);
   const invites = ["a", "b"].map((name) => join(temporaryFolder(), name));
   const hosts = invites.map((file, at) =>
     joiner(inviteFile, ["--name", `host ${at}`, "--write-invite", file])
@@ -24,19 +24,19 @@ test("the starter is killed, then the next master, and the rest finish with the 
   const status = lastJson(
     await skein(["status", "--json", "--invite-file", invites[1 - heir]]).ended,
   );
-  expect(status).toMatchObject({ job: "sums.ts", total: 1500, losses: 1 });
+  expect(status).toMatchObject({ job: "sums.ts", total: 2400, losses: 1 });
   expect(status.hosts.filter(({ hasMaster }) => hasMaster).map(({ name }) => name)).toEqual([
     `host ${heir}`,
   ]);
   hosts[heir].signalAll("SIGKILL");
   for (const ending of [await hosts[1 - heir].ended, await late.ended]) {
-    expect([ending.status, lastJson(ending).result]).toEqual([0, expectedSums(1500)]);
+    expect([ending.status, lastJson(ending).result]).toEqual([0, expectedSums(2400)]);
   }
 });
 
 test("SIGTERM on the starter hands the job over, with no timeout to wait for", async () => {
-  const { pool, inviteFile } = await openJob(["--workers", "1", "--failure-timeout", "1h"], [
-    "500",
+  const { pool, inviteFile } = await openJob(["--workers", "0", "--failure-timeout", "1h"], [
+    "900",
     "10",
   ]);
   const helper = joiner(inviteFile);
@@ -48,9 +48,9 @@ test("SIGTERM on the starter hands the job over, with no timeout to wait for", a
     stdout: expect.stringContaining('{"status":"left"}'),
   });
   expect((await skein(["status", printed.stdout]).ended).stdout).toMatch(
-    /sums\.ts: \d+ of 500 tasks done/,
+    /sums\.ts: \d+ of 900 tasks done/,
   );
-  expect(lastJson(await helper.ended).result).toEqual(expectedSums(500));
+  expect(lastJson(await helper.ended).result).toEqual(expectedSums(900));
 });
 
 test("a lone node that chaos keeps killing goes on from its supervisor's copy", async () => {

@@ -100,3 +100,22 @@ test("the pool outlives its master's node, and tells of joins and losses", async
   await pool.close();
   expect((await helpers[1].ended).status).toBe(0);
 });
+
+test("a bad input of map harms no other task, and closing ends a map that waits for input", async () => {
+  await using pool = await openPool(tasks(), { workers: 1 });
+  const taken = Promise.withResolvers();
+  function* inputs() {
+    yield* [{ ms: 50 }, () => {}];
+    taken.resolve();
+  }
+  const failing = expect(Array.fromAsync(pool.map(inputs()))).rejects.toThrow(
+    "Cannot send a function",
+  );
+  await taken.promise;
+  expect(await pool.run({ ms: 50, value: 7 })).toBe(7);
+  await failing;
+  const starved = pool.map({
+    [Symbol.asyncIterator]: () => ({ next: () => new Promise(() => {}) }),
+  }).next();
+  await Promise.all([expect(starved).rejects.toMatchObject({ code: "POOL_CLOSED" }), pool.close()]);
+});

@@ -1,10 +1,11 @@
 import { readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { runJob } from "skein-mpi";
 import { formatInvite, newSecret, parseInvite } from "../src/transport/invite.ts";
-import { expectedSums, jobFile, joiner, openJob, SUMS } from "./support/pools.ts";
-import { DENO, lastJson, skein, start, temporaryFolder } from "./support/processes.ts";
+import { childrenOf, expectedSums, jobFile, joiner, openJob, SUMS } from "./support/pools.ts";
+import { DENO, isRunning, lastJson, skein, start, temporaryFolder } from "./support/processes.ts";
 
 test("the result has the same bits with 1 worker, with 8 on 4 nodes, and under chaos", async () => {
   const run = (flags, ...args) =>
@@ -52,6 +53,7 @@ test.each([
 test.each([
   [`{ tasks: -1, run() {} }`, /"tasks" must be a count or an array, not -1/],
   [`{ tasks: Infinity, run() {} }`, /no "until"/],
+  [`{ tasks: 5, run() {}, until: async () => false }`, /"until" must not be async/],
   [`{ tasks: 1 }`, /"run" must be a function/],
   [
     `{ tasks: 1, run() {}, initial: [new (class Tally {})()], reduce() {} }`,
@@ -91,17 +93,22 @@ test("a joiner takes tasks, killing it loses nothing, and the job waits for the 
 });
 
 test("a worker that was presumed dead comes back, rejoins, and is counted once", async () => {
-  const { pool, inviteFile } = await openJob(["--workers", "1", "--failure-timeout", "1s"], [
-    "900",
+  const { pool, inviteFile } = await openJob(["--workers", "0", "--failure-timeout", "2s"], [
+    "400",
     "10",
   ]);
-  const sleeper = joiner(inviteFile);
+  const sleeper = joiner(inviteFile, ["--name", "sleeper"]);
   await sleeper.until(/working in/);
   sleeper.signalAll("SIGSTOP");
-  await pool.until(/1 node lost/);
+  await pool.until(/sleeper was lost/);
+  // This one is given the sleeper's tasks. It then leaves, so only the sleeper can finish the job.
+  const other = joiner(inviteFile);
+  await other.until(/working in/);
+  other.signal("SIGTERM");
+  await other.ended;
   sleeper.signalAll("SIGCONT");
-  await sleeper.until(/working in/, 2);
-  expect(lastJson(await pool.ended).result).toEqual(expectedSums(900));
+  await pool.until(/sleeper joined/, 2);
+  expect(lastJson(await pool.ended).result).toEqual(expectedSums(400));
 });
 
 test("Ctrl-C on the pool stops the job on every host", async () => {
@@ -112,6 +119,20 @@ test("Ctrl-C on the pool stops the job on every host", async () => {
   for (const ending of [await pool.ended, await helper.ended]) {
     expect([ending.status, lastJson(ending)]).toEqual([130, { status: "stopped" }]);
   }
+});
+
+test("nodes and workers do not outlive a supervisor that is killed with messages unread", async () => {
+  const { pool } = await openJob(["--workers", "1", "--task-timeout", "1h"], ["100000", "10"]);
+  await pool.until(/tasks \(/);
+  const pids = childrenOf(pool.pid).flatMap((node) => [node, ...childrenOf(node)]).filter(
+    isRunning,
+  );
+  pool.signal("SIGSTOP");
+  // The node reports ten times a second.
+  await sleep(500);
+  pool.signal("SIGKILL");
+  expect(pids).toHaveLength(3);
+  await expect.poll(() => pids.filter(isRunning), { timeout: 30_000 }).toEqual([]);
 });
 
 test("64 workers that join from one address at once are all admitted", async () => {

@@ -205,8 +205,8 @@ describe("math", () => {
 
 test("the secret is in no output, journal, cache, argument or environment", async () => {
   const [journal, cache] = [temporaryFolder(), temporaryFolder()];
-  const { pool, inviteFile } = await openJob(["--workers", "1", "--journal", journal], [
-    "400",
+  const { pool, inviteFile } = await openJob(["--workers", "0", "--journal", journal], [
+    "200",
     "10",
   ]);
   const invite = readFileSync(inviteFile, "utf8").trim();
@@ -237,5 +237,5 @@ test("the secret is in no output, journal, cache, argument or environment", asyn
   ) {
     expect(texts.some((text) => text.includes(spelling))).toBe(false);
   }
-  expect(lastJson(await helper.ended).result).toEqual(expectedSums(400));
+  expect(lastJson(await helper.ended).result).toEqual(expectedSums(200));
 });

@@ -28,12 +28,13 @@ export class Caller<Input, Value> implements Pool<Input, Value> {
   private isFlushDue = false;
   private ending: { error: unknown } | undefined;
   private ended = Promise.resolve();
-  private seenEvents = new Set<string>();
+  private readonly endListeners = new Set<() => void>();
   private readonly opened = Promise.withResolvers<this>();
 
   constructor(module: string | URL, private readonly options: OpenPoolOptions) {
     checkKeys("openPool", options, [...POOL_KEYS, "onMembership"]);
     this.host = new PoolHost(starterSettings(module, options, { isOpen: true }));
+    this.host.narrator.onMembership = options.onMembership;
     this.host.listeners.add((message) => this.receive(message));
   }
 
@@ -101,17 +102,22 @@ export class Caller<Input, Value> implements Pool<Input, Value> {
     const feeding = (async () => {
       for await (const input of inputs) {
         if (isOver) break;
-        running.push({ index: this.count, value: this.run(input) });
+        const [index, value] = [this.count, this.run(input)];
+        // An input that was refused has taken no number.
+        running.push({ index: index < this.count ? index : -1, value });
         wake();
         while (running.length >= ahead && !isOver) await change();
         if (isOver) break;
       }
     })().finally(() => (isFed = true, wake()));
     feeding.catch(() => {});
+    const onEnd = (): void => wake();
+    this.endListeners.add(onEnd);
     signal?.addEventListener("abort", cancelAll);
     try {
       while (running.length > 0 || !isFed) {
         signal?.throwIfAborted();
+        if (running.length === 0 && this.ending !== undefined) throw this.ending.error;
         if (running.length === 0) await change();
         else {
           const value = await running.at(0)!.value;
@@ -123,6 +129,7 @@ export class Caller<Input, Value> implements Pool<Input, Value> {
       signal?.throwIfAborted();
       await feeding;
     } finally {
+      this.endListeners.delete(onEnd);
       signal?.removeEventListener("abort", cancelAll);
       cancelAll();
     }
@@ -143,6 +150,7 @@ export class Caller<Input, Value> implements Pool<Input, Value> {
   private fail(error: unknown): void {
     this.ending ??= { error };
     this.opened.reject(error);
+    for (const listener of this.endListeners) listener();
     for (const index of [...this.tasks.keys()]) this.take(index)!.reject(error);
   }
 
@@ -196,14 +204,6 @@ export class Caller<Input, Value> implements Pool<Input, Value> {
           ),
         );
       });
-    } else if (message.type === "status") {
-      const events = new Map(message.status.events.map((event) => [JSON.stringify(event), event]));
-      for (const [key, { type, host }] of events) {
-        if (type !== "master" && !this.seenEvents.has(key)) {
-          this.options.onMembership?.({ type, host });
-        }
-      }
-      this.seenEvents = new Set([...[...this.seenEvents].slice(-200), ...events.keys()]);
     } else return;
     this.schedule();
   }

@@ -2,8 +2,9 @@ import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import type { Manifest, MasterProgress } from "./protocol.ts";
 import type { HostStatus, PoolEvent, Profile, Reign } from "./status.ts";
 
-/** The first few get every snapshot, and the rest of the nodes every tenth. */
 export const CLOSE_HEIRS = 3;
+/** Nodes that are not next in line are sent one in this many announcements and snapshots. */
+export const SELDOM = 10;
 const MAX_HEIRS = 16;
 const MAX_HOSTS = 64;
 const MAX_EVENTS = 40;
@@ -14,6 +15,7 @@ export class Court {
   private progress: Omit<MasterProgress, "fresh">;
   private readonly events: PoolEvent[];
   private readonly term: number;
+  private snapshots = 0;
 
   constructor(
     private readonly manifest: Manifest,
@@ -36,6 +38,16 @@ export class Court {
       const entry = this.nodes.get(node);
       if (entry !== undefined) entry.tasks += tasks;
     }
+  }
+
+  /** Who is sent the next snapshot. One of the starter's nodes always is, for the journal. */
+  nextHolders(heirs: NodeId[]): NodeId[] {
+    const others = [...this.nodes].filter(([node, { canLead }]) =>
+      canLead && node !== nodeOf(this.master)
+    );
+    if (++this.snapshots % SELDOM === 0) return others.map(([node]) => node);
+    const starter = others.find(([, { isStarter }]) => isStarter);
+    return [...new Set([...heirs.slice(0, CLOSE_HEIRS), ...starter ? [starter[0]] : []])];
   }
 
   reign(losses: number): Reign {

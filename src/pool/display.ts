@@ -21,7 +21,7 @@ export function progressLine(
   { done, total, workers, losses }: Progress,
   perSecond: number,
 ): string {
-  const isBounded = Number.isFinite(total);
+  const isBounded = Number.isFinite(total) && total > 0;
   const rate = perSecond < 10
     ? perSecond.toFixed(1)
     : Math.round(perSecond).toLocaleString("en-US");

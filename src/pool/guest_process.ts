@@ -24,5 +24,8 @@ process.on("message", (bytes: Uint8Array) => {
   guest.on("exit", (status) => Deno.exit(status));
 });
 process.on("disconnect", () => Deno.exit());
+// Deno sends no such event if the parent dies with a message unread.
+const parent = Deno.ppid;
+setInterval(() => Deno.ppid !== parent && Deno.exit(), 1000);
 // These reach the whole process group, and it is for the node to say what they mean.
 process.on("SIGINT", () => {}).on("SIGTERM", () => {});

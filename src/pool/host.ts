@@ -15,6 +15,7 @@ import type { JobOutcome, Order } from "./protocol.ts";
 const MAX_FALSE_STARTS = 3;
 /** After this many, a task may be what ends the nodes, and only a process for each worker can tell. */
 const MAX_CRASHES = 2;
+const SLOW_START_MS = 5000;
 const INVITE_CONTACTS = 4;
 
 export type HostOutcome = JobOutcome | { status: "left" };
@@ -106,7 +107,9 @@ export class PoolHost {
 
   /** Ends the job on every host. */
   end(outcome: JobOutcome): void {
-    const slot = this.slots.find(({ state }) => state === "ready");
+    // A node that is being replaced passes this on once it has joined.
+    const slot = this.slots.find(({ state }) => state === "ready") ??
+      this.slots.find(({ state }) => state === "starting" && this.hasBeenReady);
     slot?.child?.send({ type: "end", outcome });
     this.endWithin(outcome, slot === undefined ? [] : [slot]);
   }
@@ -161,6 +164,13 @@ export class PoolHost {
     });
     if (starter && !this.keeper.manifest && slot === this.slots[0]) {
       child.send({ type: "plan", module: starter.module, spec: starter.spec });
+      const timer = setTimeout(
+        () =>
+          this.keeper.manifest ??
+            this.narrator.say(`still loading ${starter.spec.name} and evaluating its tasks`),
+        SLOW_START_MS,
+      );
+      this.cleanUps.push(() => clearTimeout(timer));
     }
     if (door !== undefined) child.send({ type: "prepare" });
     this.startWaiting();
@@ -254,6 +264,7 @@ export class PoolHost {
         const { done, total, workers, losses } = message.status;
         this.contacts = message.contacts;
         this.hasHeir = message.hasHeir;
+        narrator.membership(message.status.events);
         this.losses = Math.max(this.losses, losses);
         if (slot === this.leader && !message.isLeading) {
           [this.leader, this.hasLed] = [undefined, false];

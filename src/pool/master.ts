@@ -92,7 +92,9 @@ export class Master extends Dispatcher {
     try {
       for (let settled; !this.isOver && (settled = ledger.next());) {
         this.add(ledger.folded - 1, settled);
-        if (!this.isOver && job.until?.(this.total, ledger.folded)) this.finish();
+        const isEnough: unknown = !this.isOver && job.until?.(this.total, ledger.folded);
+        if (isEnough instanceof Promise) throw new TypeError(`"until" must not be async`);
+        if (isEnough) this.finish();
       }
       if (ledger.folded >= ledger.total) this.finish();
     } catch (error) {

@@ -2,7 +2,7 @@ import type { NodeCore, NodeEvent } from "../runtime/node_core.ts";
 import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import { TASK_TRIES } from "../wire/limits.ts";
 import { Cargo } from "./cargo.ts";
-import { CLOSE_HEIRS, Court } from "./court.ts";
+import { CLOSE_HEIRS, Court, SELDOM } from "./court.ts";
 import { Crew } from "./crew.ts";
 import type { MemberIo, MemberMessage, MemberSetup } from "./member_types.ts";
 import {
@@ -18,8 +18,6 @@ import { outranks, type Reign } from "./status.ts";
 
 export const MEMBER_TICK_MS = 250;
 const ANNOUNCE_TICKS = 4;
-/** Nodes that are not next in line are sent one in this many announcements and snapshots. */
-const SELDOM = 10;
 const MAX_CONTACTS = 8;
 const SMALL_POOL = 32;
 
@@ -42,7 +40,6 @@ export class Member {
   private supplier: NodeId | undefined;
   private losses: number;
   private ticks = 0;
-  private snapshots = 0;
   private ticksWithoutMaster = 0;
   private masterCrashes = 0;
   private readonly met = new Set<NodeId>();
@@ -336,12 +333,7 @@ export class Member {
     }
     if (!this.keep(report.snapshot)) return;
     this.masterCrashes = 0;
-    const holders = ++this.snapshots % SELDOM === 0
-      ? this.others.filter((node) => court.nodes.get(node)?.canLead)
-      : this.reign!.heirs.slice(0, CLOSE_HEIRS);
-    // The starter's nodes keep the journal.
-    const starters = this.others.filter((node) => court.nodes.get(node)?.isStarter).slice(0, 1);
-    this.tell(this.uncongested([...new Set([...holders, ...starters])]), report);
+    this.tell(this.uncongested(court.nextHolders(this.reign!.heirs)), report);
   }
 
   private fromNode(from: NodeId, message: MemberMessage): void {

@@ -4,13 +4,18 @@ import { formatInvite, type Invite } from "../transport/invite.ts";
 import { counted, Display } from "./display.ts";
 import type { HostSettings } from "./host_settings.ts";
 import { writeInviteFile } from "./invite_file.ts";
+import type { MembershipEvent } from "./open_pool.ts";
 import type { FailedTask, Progress } from "./protocol.ts";
+import type { PoolEvent } from "./status.ts";
 
 const LONELY_MS = 1500;
+const REMEMBERED_EVENTS = 200;
 
 /** What a pool's supervisor tells its user: notices, the progress line and the invite file. */
 export class Narrator {
   readonly output: Output;
+  onMembership: ((event: MembershipEvent) => void) | undefined;
+  private seenEvents: Set<string> | undefined;
   private readonly display: Display | undefined;
   private lonelySinceMs: number | undefined;
   private hasSaidLonely = false;
@@ -35,6 +40,19 @@ export class Narrator {
     const shouldSay = nowMs - (this.lonelySinceMs ?? nowMs) > LONELY_MS;
     if (shouldSay && !this.hasSaidLonely) this.say("there are no workers; waiting for one to join");
     this.hasSaidLonely = shouldSay;
+  }
+
+  /** Tells of the joins and losses that are new in a status. A joiner is spared the history. */
+  membership(events: PoolEvent[]): void {
+    const { starter, name, progress } = this.settings;
+    const seen = this.seenEvents ?? (starter && new Set<string>());
+    const keyed = new Map(events.map((event) => [JSON.stringify(event), event]));
+    this.seenEvents = new Set([...[...seen ?? []].slice(-REMEMBERED_EVENTS), ...keyed.keys()]);
+    for (const [key, { type, host }] of keyed) {
+      if (type === "master" || seen === undefined || seen.has(key)) continue;
+      if (progress && host !== name) this.say(`${host} ${type === "lost" ? "was lost" : type}`);
+      this.onMembership?.({ type, host });
+    }
   }
 
   /** Throws if the file cannot be written the first time. Later, the last invite is left as it is. */

@@ -3,13 +3,21 @@ import process from "node:process";
 import { fromBytes, toBytes } from "../wire/codec.ts";
 import { LEAVE_GRACE_MS } from "../wire/limits.ts";
 
+const PARENT_CHECK_MS = 1000;
+
 export class Supervised<In, Out> {
   constructor(receive: (message: In) => void, orphaned: () => void = () => exit()) {
     process.on("message", (bytes: Uint8Array) => receive(fromBytes(bytes) as In));
-    process.on("disconnect", () => {
+    const lose = (): void => {
+      clearInterval(watch);
+      process.off("disconnect", lose);
       setTimeout(exit, LEAVE_GRACE_MS);
       orphaned();
-    });
+    };
+    process.on("disconnect", lose);
+    // Deno sends no such event if the parent dies with a message unread.
+    const parent = Deno.ppid;
+    const watch = setInterval(() => Deno.ppid !== parent && lose(), PARENT_CHECK_MS);
     // Ctrl-C reaches the whole process group, and it is for the supervisor to say what it means.
     process.on("SIGINT", () => {});
   }

@@ -1,13 +1,13 @@
 /** Turns a value into bytes and back. Every path uses it, so a value arrives the same on all. */
 import { Packr } from "msgpackr/pack";
-import { ARRAY_TYPES, type ArrayType, arrayTypeOf } from "./arrays.ts";
+import { ARRAY_TYPES, type ArrayType, arrayTypeOf, copyInto, type TypedArray } from "./arrays.ts";
 import { allocate, bytesOf, NO_BYTES } from "./bytes.ts";
 import { flatten, rebuild, survivesUtf8 } from "./graph.ts";
 import { MAX_MESSAGE_BYTES } from "./limits.ts";
 
 export interface Payload {
   format: number;
-  /** For a typed array, a view of the array itself. */
+  /** For a typed array, this may be a view of the array itself. */
   bytes: Uint8Array;
 }
 
@@ -20,6 +20,17 @@ const FIRST_ARRAY = 4;
 const packr = new Packr({ useRecords: false, variableMapSize: true });
 const number = new Float64Array(1);
 const numberBytes = bytesOf(number);
+/**
+ * The engine keeps a typed array of up to this size inside its heap, until its buffer is asked
+ * for. That is so much cheaper that such arrays are copied in and out through these views.
+ */
+const TINY_BYTES = 64;
+const tiny = new Uint8Array(new ArrayBuffer(TINY_BYTES));
+const tinyViews = ARRAY_TYPES.map((Type) => Type && new Type(tiny.buffer));
+const tinyPrefixes = Array.from(
+  { length: TINY_BYTES + 1 },
+  (_, length) => tiny.subarray(0, length),
+);
 /** The decoder caches a view on its input, so small inputs are copied to this one. */
 const scratch = new Uint8Array(4096);
 
@@ -35,7 +46,7 @@ export function encode(value: unknown): Payload {
   const payload = type >= 0
     ? {
       format: FIRST_ARRAY + type,
-      bytes: type === 0 ? value as Uint8Array : bytesOf(value as Int8Array),
+      bytes: arrayBytes(value as TypedArray, type),
     }
     : isPlain(value)
     ? { format: PLAIN, bytes: packr.pack(value) }
@@ -46,6 +57,13 @@ export function encode(value: unknown): Payload {
     );
   }
   return payload;
+}
+
+function arrayBytes(array: TypedArray, type: number): Uint8Array {
+  if (type === 0) return array as Uint8Array;
+  if (array.byteLength > TINY_BYTES) return bytesOf(array);
+  copyInto(tinyViews[type], array);
+  return new Uint8Array(tinyPrefixes[array.byteLength]);
 }
 
 /** The typed array that a format stands for, if any. */
@@ -62,6 +80,10 @@ export function decode(format: number, bytes: Uint8Array, owned = false): unknow
   }
   const Type = arrayTypeFor(format);
   if (Type !== undefined) {
+    if (bytes.length <= TINY_BYTES) {
+      tiny.set(bytes);
+      return tinyViews[format - FIRST_ARRAY].slice(0, bytes.length / Type.BYTES_PER_ELEMENT);
+    }
     if (owned) return new Type(bytes.buffer);
     const copy = new Uint8Array(bytes);
     return format === FIRST_ARRAY ? copy : new Type(copy.buffer);

@@ -122,11 +122,14 @@ const SOURCE = /^file:\/\/(.*\/)wire\/[^/]*$/.exec(import.meta.url)?.[1] ?? "\0"
 export function stackOf(thrown: unknown): string {
   if (!(thrown instanceof Error)) return `Thrown: ${show(thrown)}`;
   const frames = (thrown.stack ?? "").split("\n").filter((line) =>
-    /^\s+at /.test(line) && !line.includes(SOURCE) &&
+    /^\s+at /.test(line) && !line.includes(SOURCE) && !thrown.message.includes(line) &&
     !/[( ](ext:|node:|<anonymous>\))/.test(line)
   );
-  // Code that was shipped has its whole text for a URL.
+  // The loader colours its messages, and the runtime of a sandbox has its whole text for a URL.
   return [`${thrown.name}: ${thrown.message}`, ...frames].join("\n").replace(
+    /\p{Cc}\[[\d;]*m/gu,
+    "",
+  ).replace(
     /data:[^\s)]*?(?=:\d+:\d+|$|[\s)])/g,
     "job",
   );
