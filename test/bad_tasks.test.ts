@@ -43,13 +43,18 @@ test.each([
   },
 );
 
-test("a task that runs out of memory is named", async () => {
-  const hog = job("for (const kept = [];;) kept.push(new Array(1e6).fill(0.5))");
-  const { status, stderr } = await skein(["pool", "--workers", "1", hog], {
-    env: { SKEIN_HEAP_MB: "128" },
-  }).ended;
-  expect([status, stderr]).toEqual([1, expect.stringMatching(/Task 40 failed 3 times.*memory/)]);
-});
+test.each([["a thread", []], ["a process", ["--task-timeout", "1h"]]])(
+  "a task that runs %s out of memory is named",
+  async (_, flags) => {
+    const hog = job(
+      "await new Promise((go) => setTimeout(go)); for (const kept = [];;) kept.push(new Array(1e6).fill(0.5))",
+    );
+    const { status, stderr } = await skein(["pool", "--workers", "2", ...flags, hog], {
+      env: { SKEIN_HEAP_MB: "128" },
+    }).ended;
+    expect([status, stderr]).toEqual([1, expect.stringMatching(/Task 40 failed 3 times.*memory/)]);
+  },
+);
 
 test("a task that throws is tried three times, and skipping it gives a warning", async () => {
   const ending = await skein([

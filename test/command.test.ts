@@ -41,6 +41,11 @@ describe.each([1, 3])("on %i nodes", (nodes) => {
   });
 });
 
+test("a rank that runs out of memory after a timer is lost, and nobody waits for it", async () => {
+  const { status, stderr } = await run("hoards", ["-x", "SKEIN_HEAP_MB=128"]).ended;
+  expect([status, stderr]).toEqual([0, expect.stringMatching(/^skein: rank 1 was lost: .*memory/)]);
+});
+
 test("arguments after the program are the program's, and --json gives each rank's value", async () => {
   const ending = await run("echoes", ["--json", "-x", "GREETING=a=b c"], ["-np", "--json", "$(x)"])
     .ended;

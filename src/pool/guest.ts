@@ -3,6 +3,7 @@
  * a browser's Web Worker. It is posted its setup, and then frames pass both ways as bytes.
  */
 import { Actor } from "../actors/actor.ts";
+import { exitWhenOutOfHeap } from "../runtime/heap_watch.ts";
 import type { Port } from "../transport/port.ts";
 import { fromBytes } from "../wire/codec.ts";
 import { stackOf } from "../wire/errors.ts";
@@ -49,6 +50,7 @@ function crash(error: unknown): void {
 }
 
 if (parentPort) {
+  exitWhenOutOfHeap();
   parentPort.on("message", receive);
   process.on("uncaughtException", crash).on("unhandledRejection", crash);
 } else {

@@ -2,6 +2,7 @@ import { type ChildProcess as Child, spawn } from "node:child_process";
 import process from "node:process";
 import { fileURLToPath } from "node:url";
 import { fromBytes, toBytes } from "../wire/codec.ts";
+import { describeExit } from "./heap_watch.ts";
 import { denoArguments } from "./modules.ts";
 import { Lines } from "./thread_output.ts";
 
@@ -89,7 +90,7 @@ export class ChildProcess {
         (error) => child.pid === undefined && end(`could not start: ${error.message}`),
       );
       child.on("exit", (status, signal) => {
-        end(signal ? `was killed by ${signal}` : `exited with status ${status}`);
+        end(signal ? `was killed by ${signal}` : describeExit(status));
       });
     });
   }

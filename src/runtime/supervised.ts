@@ -3,7 +3,7 @@ import process from "node:process";
 import { fromBytes, toBytes } from "../wire/codec.ts";
 import { LEAVE_GRACE_MS } from "../wire/limits.ts";
 
-const PARENT_CHECK_MS = 1000;
+const PARENT_CHECK_MS = 2000;
 
 export class Supervised<In, Out> {
   constructor(receive: (message: In) => void, orphaned: () => void = () => exit()) {

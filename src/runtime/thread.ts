@@ -4,6 +4,7 @@ import { parentPort, workerData } from "node:worker_threads";
 import { Actor } from "../actors/actor.ts";
 import { RingPort } from "../transport/ring_port.ts";
 import type { ActorId } from "../wire/ids.ts";
+import { exitWhenOutOfHeap } from "./heap_watch.ts";
 import { captureOutput } from "./thread_output.ts";
 
 export interface ThreadData<T> {
@@ -31,8 +32,7 @@ export class Thread<T> {
     this.port = new RingPort(rings, id, spins);
     this.actor = new Actor(id, this.port, budgetBytes(setup));
     this.flushOutput = captureOutput(outputLock, prefix);
-    // Neither a pending `waitAsync` nor a pending import keeps a thread alive.
-    setInterval(() => {}, 2 ** 30);
+    exitWhenOutOfHeap();
   }
 
   /** Starts to take messages. `onUncaught` is given the exceptions that nothing else catches. */

@@ -5,6 +5,7 @@ import { allocateRings } from "../transport/rings.ts";
 import { messageOf } from "../wire/errors.ts";
 import type { Frame } from "../wire/frame.ts";
 import { type ActorId, actorId, type NodeId } from "../wire/ids.ts";
+import { describeExit } from "./heap_watch.ts";
 import type { ThreadData } from "./thread.ts";
 
 /** With a limit, running out of heap ends a thread and not its whole process. */
@@ -55,7 +56,7 @@ export class Threads {
     worker.on("exit", (code) => {
       this.port.drain(id);
       this.port.forget(id);
-      this.events.ended(id, cause ?? `its thread exited with status ${code}`);
+      this.events.ended(id, cause ?? `its thread ${describeExit(code)}`);
     });
     return worker;
   }

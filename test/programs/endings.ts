@@ -26,6 +26,11 @@ export default dispatch({
     if (world.rank === 1) process.exit(0);
     return await world.recv({ source: 1 }).catch(({ code }) => code);
   },
+  async hoards(world, { sleep }) {
+    await sleep(1);
+    if (world.rank === 1) { for (const kept = [];;) kept.push(new Array(1e6).fill(0.5)); }
+    await world.recv({ source: 1 }).catch(() => {});
+  },
   allCrash: (_, { crash }) => crash(),
   forgetsAwait(world) {
     world.send(1, { dest: 5 });
