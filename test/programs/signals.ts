@@ -51,7 +51,10 @@ export default dispatch({
   async zombie(world) {
     const pids = await pidsOf(world);
     if (world.rank === 2) {
-      await raises(world.recv({ source: 0, tag: 7 }), "EXPELLED");
+      // It stops itself: another rank could stop it while it is still in pidsOf.
+      const waiting = world.recv({ source: 0, tag: 7 });
+      process.kill(process.pid, "SIGSTOP");
+      await raises(waiting, "EXPELLED");
       const codes = await Promise.all(
         [world.send("ghost", { dest: 0 }), world.shrink()].map(codeOf),
       );
@@ -60,7 +63,6 @@ export default dispatch({
       console.log(`zombie got ${codes}`);
       throw new Error("The zombie's exception counts for nothing");
     }
-    if (world.rank === 0) process.kill(pids[2], "SIGSTOP");
     await raises(world.barrier(), { code: "PROC_FAILED", ranks: [2] });
     const comm = await world.shrink();
     if (world.rank === 0) {
