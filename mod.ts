@@ -10,6 +10,9 @@ export type { Context, Program } from "./src/runtime/rank.ts";
 export type { Outcome } from "./src/runtime/verdict.ts";
 
 export type { CartesianCommunicator, Communicator } from "./src/mpi/communicator.ts";
+export type { Intercommunicator } from "./src/mpi/intercommunicator.ts";
+export type { Window } from "./src/mpi/window.ts";
+export type { SharedFile } from "./src/mpi/file.ts";
 export type { Group } from "./src/mpi/group.ts";
 export type { CommunicatorOptions } from "./src/mpi/options.ts";
 export type { Message, RecvOptions, Request, Status } from "./src/mpi/receiving.ts";

@@ -3,7 +3,7 @@ import { createServer } from "node:http";
 import { dirname, join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { runJob } from "skein-mpi";
-import { sha256 } from "../src/pool/disk_store.ts";
+import { sha256 } from "../src/runtime/shipping/hash.ts";
 import { Cargo } from "../src/pool/cargo.ts";
 import { childrenOf, expectedSums, jobFile, joiner, openJob } from "./support/pools.ts";
 import { lastJson, ROOT, skein, temporaryFolder } from "./support/processes.ts";

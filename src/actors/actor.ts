@@ -12,10 +12,15 @@ export class Actor implements Receiver {
   readonly unreachable = new Set<NodeId>();
   readonly revoked = new Set<number>();
   isExpelled = false;
-  /** Waits that the mailbox does not know of. */
-  otherWaits = 0;
+  /** Unfinished agreements, and unfinished accesses to windows. */
+  agreements = 0;
+  accesses = 0;
   /** Called after any news from the node has been recorded above. */
   readonly listeners = new Set<(news: ToActor) => void>();
+  /** For each window, who takes its accesses and replies. */
+  readonly windows = new Map<number, (frame: Frame) => void>();
+  /** Takes the frames of windows that this actor has let go of. */
+  onStrayAccess: ((frame: Frame) => void) | undefined;
   /** A node's death is entered as that of its main thread. */
   private readonly dead = new Set<ActorId>();
 
@@ -26,7 +31,11 @@ export class Actor implements Receiver {
   }
 
   get isWaiting(): boolean {
-    return this.mailbox.pending + this.otherWaits > 0;
+    return this.mailbox.pending + this.agreements + this.accesses > 0;
+  }
+
+  get knowsOfDeaths(): boolean {
+    return this.dead.size > 0;
   }
 
   /** Whether the actor's thread has ended, even if it had returned first. */
@@ -43,7 +52,9 @@ export class Actor implements Receiver {
     // The frame may be for the thread that held this seat before.
     if (frame.dst !== this.id || this.isExpelled) return;
     if (frame.kind === Kind.Control) this.learn(decodeControl(frame) as ToActor);
-    else if (!this.isGone(frame.src)) this.mailbox.receive(frame);
+    else if (this.isGone(frame.src)) return;
+    else if (frame.kind < Kind.Access) this.mailbox.receive(frame);
+    else (this.windows.get(frame.context) ?? this.onStrayAccess)?.(frame);
   }
 
   learn(news: ToActor): void {
@@ -74,6 +85,9 @@ export class Actor implements Receiver {
           this.returned.add(actor);
         }
         return true;
+      case "vacated":
+        this.port.forget(news.actor);
+        return false;
       case "reach":
         if (news.reachable) this.unreachable.delete(news.node);
         else this.unreachable.add(news.node);

@@ -52,6 +52,10 @@ export class Mailbox {
     this.context(id).rules = rules;
   }
 
+  wasEverOpen(id: number): boolean {
+    return this.closed.has(id) || this.contexts.get(id)?.rules !== undefined;
+  }
+
   isOpen(id: number): boolean {
     return this.contexts.has(id);
   }

@@ -1,4 +1,5 @@
 /** Parsers for the values of flags. */
+import type { SimRank } from "../sim/faults.ts";
 import process from "node:process";
 import { InvalidArgumentError } from "commander";
 import { toMultiaddr } from "../transport/address.ts";
@@ -47,14 +48,17 @@ export function variable(
 }
 
 export interface Kill {
-  rank: number;
+  rank: SimRank;
   step: number;
 }
 
 export function kill(text: string, earlier: Kill[] = []): Kill[] {
-  const [, rank, step] = /^(\d+)@(\d+)$/.exec(text) ?? [];
+  const [, rank, step] = /^(\+?\d+)@(\d+)$/.exec(text) ?? [];
   if (rank === undefined) {
     throw new InvalidArgumentError("It must be a rank and a step, such as 2@5.");
   }
-  return [...earlier, { rank: Number(rank), step: Number(step) }];
+  return [...earlier, {
+    rank: rank[0] === "+" ? `+${Number(rank)}` : Number(rank),
+    step: Number(step),
+  }];
 }

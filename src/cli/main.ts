@@ -47,6 +47,15 @@ const option = {
       "quorum",
       "continue",
     ]),
+  spares: () =>
+    new Option("--spares <count>", "more ranks that wait to replace or add to the others")
+      .argParser(count),
+  announce: () =>
+    new Option("--announce <address>", "where others reach this host, if not where it listens")
+      .argParser(address),
+  relay: () =>
+    new Option("--relay <address>", "a skein relay, for hosts that accept no connections")
+      .argParser(address),
   chaos: () =>
     new Option("--chaos <time>", "kill a random node about this often").argParser(duration),
   json: () => new Option("--json", "end by printing the outcome as one line of JSON"),
@@ -61,13 +70,30 @@ function command(name: string, description: string, options: (keyof typeof optio
 command("run", "run a program on several ranks", [
   "ranks",
   "nodes",
+  "spares",
   "listen",
+  "announce",
+  "relay",
   "zone",
   "timeout",
   "partitions",
   "chaos",
   "json",
 ])
+  .addOption(
+    new Option("--hostfile <file>", "hosts to run on over ssh, one a line").conflicts("host"),
+  )
+  .option(
+    "-H, --host <hosts>",
+    "the same as a list, with slots: a,b:2",
+    (text, earlier: string[] = []) => [...earlier, ...names(text)],
+  )
+  .option("--ssh <command>", "what to run in place of ssh, such as 'ssh -p 2222'")
+  .option("--remote-skein <command>", "how to run skein on other hosts (default: skein)")
+  .addOption(
+    new Option("--invite", "print an invite, and wait for ranks to join").conflicts("inviteFile"),
+  )
+  .option("--invite-file <file>", "the same, with the invite in a file")
   .option("-x <name[=value]>", "set an environment variable in the ranks", variable)
   .option("--tag-output", "put [rank] before each line of output")
   .argument("<program>", "a module whose default export is the program")
@@ -79,13 +105,15 @@ command("run", "run a program on several ranks", [
 
 /** The flags of every host in a pool. */
 function member(name: string, description: string, options: (keyof typeof option)[]): Command {
-  return command(name, description, ["workers", "nodes", "listen", ...options, "json"])
-    .option(
-      "--announce <address>",
-      "where others reach this host, if not where it listens",
-      address,
-    )
-    .option("--relay <address>", "a skein relay, for hosts that accept no connections", address)
+  return command(name, description, [
+    "workers",
+    "nodes",
+    "listen",
+    "announce",
+    "relay",
+    ...options,
+    "json",
+  ])
     .option("--name <name>", "what to call this host (default: its host name)")
     .option("--zone <name>", "shown beside the name")
     .option("--dashboard", "serve a live page about the job, on loopback")
@@ -117,9 +145,18 @@ member("join", "lend this host to a running job", [])
     "\nThe job's code has no permissions. Grant them as in Deno: --allow-read[=PATHS],\n--allow-write, --allow-net, --allow-env, --allow-sys, --allow-run, --allow-ffi,\n--allow-import or --allow-all.",
   )
   .argument(...INVITE)
-  .action((invite, flags) => {
-    prepare = async () => (await import("./pool.ts")).prepareJoin(invite, flags, grants);
+  .action((text, flags) => {
+    prepare = async () => {
+      const invite = (await import("./invite.ts")).inviteFrom(text, flags.inviteFile);
+      return invite.kind === "program"
+        ? (await import("./agent.ts")).prepareJoinProgram(invite, flags, grants)
+        : (await import("./pool.ts")).prepareJoin(invite, flags, grants);
+    };
   });
+
+skein.command("agent", { hidden: true }).action(() => {
+  prepare = async () => (await import("./agent.ts")).serveOnStdio;
+});
 
 command("status", "show how a running job is getting on", ["json"])
   .option(...INVITE_FILE)
@@ -139,6 +176,7 @@ command("relay", "connect a job's hosts that accept no connections", [])
 command("sim", "run a program in the simulator, with faults", [
   "ranks",
   "nodes",
+  "spares",
   "zone",
   "timeout",
   "partitions",

@@ -2,7 +2,7 @@ import { inspect } from "node:util";
 import { type HostOutcome, PoolHost } from "../pool/host.ts";
 import { type HostSettings, joinerSettings, starterSettings } from "../pool/host_settings.ts";
 import type { PoolOptions } from "../pool/run_job.ts";
-import { inviteFrom } from "./invite.ts";
+import type { Invite } from "../transport/invite.ts";
 import { toJson } from "./json.ts";
 import { complain, onSignals, print } from "./terminal.ts";
 
@@ -41,11 +41,10 @@ export function preparePool(job: string, args: string[], flags: PoolFlags): () =
 }
 
 export function prepareJoin(
-  text: string | undefined,
+  invite: Invite,
   flags: JoinFlags,
   grants: string[],
 ): () => Promise<number> {
-  const invite = inviteFrom(text, flags.inviteFile);
   const settings = joinerSettings(invite, { ...flags, inviteFile: flags.writeInvite }, grants);
   const host = new PoolHost(settings);
   return async () => {

@@ -1,4 +1,4 @@
-import { earlierInvite, writeInviteFile } from "../pool/invite_file.ts";
+import { earlierInvite, writeInviteFile } from "../runtime/hosts/invite_file.ts";
 import { describeAddress } from "../transport/address.ts";
 import { startRelay } from "../transport/host_mesh.ts";
 import { newSecret } from "../transport/invite.ts";

@@ -1,3 +1,6 @@
+import process from "node:process";
+import { parseHosts, readHostfile } from "../runtime/hosts/hostfile.ts";
+import { slurmHosts } from "../runtime/hosts/slurm.ts";
 import { blockOf } from "../runtime/placement.ts";
 import { Supervisor } from "../runtime/supervisor.ts";
 import type { Partitions } from "../wire/messages.ts";
@@ -7,6 +10,15 @@ import { complain, onSignals, print } from "./terminal.ts";
 export interface RunFlags {
   ranks?: number;
   nodes?: number;
+  spares?: number;
+  host?: string[];
+  hostfile?: string;
+  ssh?: string;
+  remoteSkein?: string;
+  invite?: boolean;
+  inviteFile?: string;
+  announce?: string;
+  relay?: string;
   x?: Record<string, string>;
   tagOutput?: boolean;
   listen?: string;
@@ -39,9 +51,23 @@ export function prepareRun(
   flags: RunFlags,
 ): () => Promise<number> {
   const interrupted = new AbortController();
+  const { spares, ssh, remoteSkein, announce, relay, hostfile, host } = flags;
+  const inviteFile = flags.invite ? "-" : flags.inviteFile;
+  const entries = hostfile !== undefined
+    ? readHostfile(hostfile)
+    : host !== undefined
+    ? parseHosts(host)
+    : slurmHosts(process.env);
+  const spansHosts = entries !== undefined || inviteFile !== undefined;
   const supervisor = new Supervisor(program, {
     ranks: flags.ranks,
-    nodes: nodesInZones(flags.nodes, flags.zone),
+    nodes: spansHosts ? flags.nodes : nodesInZones(flags.nodes, flags.zone),
+    spares,
+    ssh,
+    remoteSkein,
+    inviteFile,
+    announce,
+    relay,
     args,
     env: flags.x,
     tagOutput: flags.tagOutput,
@@ -50,7 +76,7 @@ export function prepareRun(
     partitions: flags.partitions,
     chaosMs: flags.chaos,
     signal: interrupted.signal,
-  }, flags.json === true);
+  }, { keepsValues: flags.json === true, entries, zones: flags.zone });
   return async () => {
     onSignals({ interrupt: () => interrupted.abort(), terminate: () => supervisor.leave() });
     const verdict = await supervisor.run().catch((error) => {

@@ -32,6 +32,7 @@ export function prepareSim(
   const options: SimOptions = {
     ranks: flags.ranks,
     nodes: nodesInZones(flags.nodes, flags.zone),
+    spares: flags.spares,
     seed: flags.seed,
     args,
     failureTimeoutMs: flags.failureTimeout,

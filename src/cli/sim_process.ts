@@ -2,10 +2,11 @@
 import { writeFileSync } from "node:fs";
 import { Supervised } from "../runtime/supervised.ts";
 import { seededRandom } from "../sim/clock.ts";
-import type { Fault } from "../sim/faults.ts";
+import { type Fault, rankAt } from "../sim/faults.ts";
 import { type SimOptions, type SimRun, SimulationError } from "../sim/options.ts";
 import { replayHint } from "../sim/replay.ts";
 import { attempt, explore } from "../sim/simulate.ts";
+import { Simulation } from "../sim/simulation.ts";
 import { JobFailedError, messageOf } from "../wire/errors.ts";
 import type { SimRequest } from "./sim.ts";
 import { complain } from "./terminal.ts";
@@ -49,12 +50,17 @@ async function run({ program, options, flags }: SimRequest): Promise<number> {
 /** Distinct ranks, each at one of the steps that it takes in a run without these kills. */
 async function randomKills(program: string, options: SimOptions, count: number): Promise<Fault[]> {
   if (count === 0) return [];
+  const { length } = new Simulation(options).world.actors;
   const { steps } = (await attempt(program, { ...options, quiet: true })).run;
   const random = seededRandom(options.seed!, 2 ** 20);
   const ranks = [...steps.keys()];
   return Array.from({ length: count }, () => {
     const [rank] = ranks.splice(Math.floor(random() * ranks.length), 1);
-    return { type: "crash", rank, at: { step: Math.floor(random() * steps[rank]) } };
+    return {
+      type: "crash",
+      rank: rankAt(rank, length),
+      at: { step: Math.floor(random() * steps[rank]) },
+    };
   });
 }
 

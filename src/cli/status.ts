@@ -1,6 +1,6 @@
 import { counted } from "../pool/display.ts";
 import { newNodeId, type Visited } from "../pool/live_member.ts";
-import { firstToAnswer, refusalFrom } from "../pool/probe.ts";
+import { firstToAnswer, refusalFrom } from "../runtime/hosts/probe.ts";
 import type { PoolStatus } from "../pool/status.ts";
 import { printable } from "../runtime/supervision.ts";
 import { isRelayed } from "../transport/address.ts";
@@ -18,7 +18,10 @@ export interface StatusFlags {
 }
 
 export function prepareStatus(text: string | undefined, flags: StatusFlags): () => Promise<number> {
-  const { secret, addresses } = inviteFrom(text, flags.inviteFile);
+  const { secret, addresses, kind } = inviteFrom(text, flags.inviteFile);
+  if (kind !== undefined) {
+    throw new TypeError(`That invite is to a ${kind}, and status is for pools`);
+  }
   return async () => {
     const { address } = await firstToAnswer(addresses);
     const mesh = await startMesh(newNodeId(), {

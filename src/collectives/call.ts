@@ -2,7 +2,7 @@ import type { Mailbox } from "../actors/mailbox.ts";
 import { type Envelope, Receive, Send } from "../actors/operations.ts";
 import type { TypedArray } from "../wire/arrays.ts";
 import { encode } from "../wire/codec.ts";
-import type { ActorId } from "../wire/ids.ts";
+import { type ActorId, deriveContext } from "../wire/ids.ts";
 import type { Exchange, Parcel } from "./exchange.ts";
 import type { Forest, Layout, Tree } from "./layout.ts";
 
@@ -21,6 +21,12 @@ export interface CallSite {
 }
 
 export const ignore = (): void => {};
+
+/** The context of something that a call creates for `actors`. */
+export function childContext(exchange: Exchange, actors: readonly ActorId[]): number {
+  const { site, seq } = exchange as Call;
+  return deriveContext(site.context, seq, actors[0]);
+}
 
 class CallSend extends Send {
   call!: Call;

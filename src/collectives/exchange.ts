@@ -1,5 +1,6 @@
 /** What an algorithm sees of a collective call, and the patterns that several algorithms share. */
 import type { TypedArray } from "../wire/arrays.ts";
+import { SkeinError } from "../wire/errors.ts";
 import { DIRECT_ZONES, type Forest, type Layout, type Tree } from "./layout.ts";
 
 /** A value, and a number that travels beside it. */
@@ -94,6 +95,19 @@ const NOTHING: Pile = { pack: () => ({ data: undefined, note: 0 }), add: () => {
 
 export async function barrier(exchange: Exchange): Promise<void> {
   await shareAll(exchange, NOTHING);
+}
+
+/** A barrier that also makes sure that all ranks gave the same arguments. */
+export async function checkSame(exchange: Exchange, call: string, options: unknown): Promise<void> {
+  const own = JSON.stringify(options);
+  await shareAll(exchange, {
+    pack: () => ({ data: own, note: 0 }),
+    add: ({ data }) => {
+      if (data === own) return;
+      const text = `The ranks gave ${call}() different options: ${own} and ${data}`;
+      throw new SkeinError("MISMATCH", text);
+    },
+  });
 }
 
 /** The other members, in an order that differs for each so that nobody is everyone's first. */

@@ -20,7 +20,26 @@ const CALLS = [
   "cartesian",
 ] as const;
 
-export type CallName = typeof CALLS[number];
+/** These share the last code, and are told apart where a reduction has its operator. */
+const MORE_CALLS = [
+  "spawn",
+  "grow",
+  "accept",
+  "connect",
+  "merge",
+  "createWindow",
+  "fence",
+  "free",
+  "openFile",
+  "readAtAll",
+  "writeAtAll",
+  "resize",
+  "sync",
+  "close",
+] as const;
+const MORE = 15;
+
+export type CallName = typeof CALLS[number] | typeof MORE_CALLS[number];
 
 const ROOTS = 2 ** 16;
 const LENGTHS = 2 ** 25;
@@ -30,12 +49,14 @@ const PLAIN_ARRAY = 15;
 
 /** `shape` is data whose type and length must be the same on all ranks. */
 export function stampOf(call: CallName, root = -1, op?: unknown, shape?: unknown): number {
+  const code = CALLS.indexOf(call as "dup");
+  if (code < 0) return (MORE | MORE_CALLS.indexOf(call as "grow") << 4) * LENGTHS;
   const named = OPERATOR_NAMES.indexOf(op as "sum");
   const opCode = named >= 0 ? named + 2 : typeof op === "function" ? 1 : 0;
   const type = named < 0 ? 0 : Array.isArray(shape) ? PLAIN_ARRAY : arrayTypeOf(shape) + 1;
   const length = type === 0 ? 0 : (shape as unknown[]).length;
   const lengthCode = length < EXACT_LENGTHS ? length : EXACT_LENGTHS + length % PRIME;
-  const small = CALLS.indexOf(call) | opCode << 4 | type << 8 | (root + 1) % ROOTS << 12;
+  const small = code | opCode << 4 | type << 8 | (root + 1) % ROOTS << 12;
   return small * LENGTHS + lengthCode;
 }
 
@@ -43,6 +64,7 @@ export function describeStamp(stamp: number): string {
   const small = Math.floor(stamp / LENGTHS);
   const length = stamp % LENGTHS;
   const [opCode, type, root] = [small >> 4 & 15, small >> 8 & 15, (small >> 12) - 1];
+  if ((small & 15) === MORE) return `${MORE_CALLS[opCode]}()`;
   const details: string[] = [];
   if (type > 0) {
     const name = type === PLAIN_ARRAY ? "Array" : ARRAY_TYPES[type - 1].name;

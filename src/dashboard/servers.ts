@@ -2,10 +2,10 @@
 import { randomBytes, timingSafeEqual } from "node:crypto";
 import { readFileSync } from "node:fs";
 import process from "node:process";
-import { bundleOwn, stopBundler } from "../pool/bundler.ts";
+import { bundleOwn, stopBundler } from "../runtime/shipping/bundler.ts";
 import type { PoolHost } from "../pool/host.ts";
 import type { HostSettings } from "../pool/host_settings.ts";
-import { writeInviteFile } from "../pool/invite_file.ts";
+import { writeInviteFile } from "../runtime/hosts/invite_file.ts";
 import type { PoolStatus } from "../pool/status.ts";
 import { shellWord } from "../runtime/supervision.ts";
 import { describeAddress, isWebSocket, splitMultiaddr, withPort } from "../transport/address.ts";

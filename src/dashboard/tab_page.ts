@@ -3,7 +3,8 @@
 import { webSockets } from "@libp2p/websockets";
 import { sha256 } from "@noble/hashes/sha2.js";
 import { toString } from "uint8arrays";
-import { Guests, type StartGuest } from "../pool/guests.ts";
+import type { SeatSetup } from "../pool/seat.ts";
+import { Guests, type StartGuest } from "../runtime/shipping/guests.ts";
 import { LiveMember, newNodeId } from "../pool/live_member.ts";
 import type { MemberEvent } from "../pool/member_types.ts";
 import type { Blobs, Manifest } from "../pool/protocol.ts";
@@ -82,7 +83,7 @@ async function start(): Promise<void> {
     listen: [],
     transports: [webSockets()],
   });
-  let guests: Guests | undefined;
+  let guests: Guests<SeatSetup> | undefined;
   try {
     const live = await LiveMember.join({
       ...known,

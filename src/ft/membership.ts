@@ -1,4 +1,5 @@
 import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
+import type { ToActor } from "../wire/messages.ts";
 
 /** What one node knows of who is in the job and how the others ended. */
 export class Membership {
@@ -30,6 +31,19 @@ export class Membership {
     this.nodes = this.nodes.filter((other) => other !== node);
     this.unreachable.delete(node);
     return true;
+  }
+
+  /** All that an actor who has heard nothing needs to know about these. */
+  newsOf(actors: readonly ActorId[]): ToActor[] {
+    const returned = actors.filter((actor) => this.returned.has(actor));
+    const died = actors.filter((actor) => this.deadActors.has(actor));
+    const nodes = [...new Set(actors.map(nodeOf))].filter((node) => this.deadNodes.has(node));
+    return [
+      ...returned.length > 0 ? [{ type: "returned", actors: returned } as const] : [],
+      ...died.map((actor) => ({ type: "died", actor } as const)),
+      ...nodes.map((node) => ({ type: "nodeDied", node } as const)),
+      ...[...this.unreachable].map((node) => ({ type: "reach", node, reachable: false } as const)),
+    ];
   }
 
   /** Whether the actor will never call anything again. */

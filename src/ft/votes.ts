@@ -16,6 +16,7 @@ export function combineVotes(a: Vote, b: Vote): Vote {
   return {
     calls: a.calls | b.calls,
     flag: (a.flag & b.flag) >>> 0,
+    highFlag: a.highFlag === undefined ? b.highFlag : (a.highFlag & (b.highFlag ?? -1)) >>> 0,
     failed: union(a.failed, b.failed),
     acked: a.acked === null || b.acked === null ? a.acked ?? b.acked : common(a.acked, b.acked),
     absent: union(a.absent, b.absent),

@@ -1,18 +1,31 @@
 /** A rank's side of agreement. Its node runs the protocol; the rank votes and gets the decision. */
-import { union } from "../ft/votes.ts";
+import { ignore } from "../collectives/call.ts";
+import type { Exchange } from "../collectives/exchange.ts";
+import { NO_VOTE, union } from "../ft/votes.ts";
 import {
+  checkInteger,
   ExpelledError,
   NoQuorumError,
   ProcFailedError,
   RevokedError,
   SkeinError,
 } from "../wire/errors.ts";
-import { deriveContext } from "../wire/ids.ts";
+import { type ActorId, deriveContext } from "../wire/ids.ts";
 import type { Roster, ToActor, Vote } from "../wire/messages.ts";
 import { Channel, validated } from "./channel.ts";
+import { never, quietly } from "./self.ts";
+
+/** Who is left of a communicator, and the context and origin of its successor. */
+export interface Census {
+  dead: number[];
+  survivors: ActorId[];
+  context: number;
+  origin: Roster["origin"];
+}
 
 const AGREE = 1;
 const SHRINK = 2;
+const REBUILD = 4;
 /** Each agreement on a communicator opens a new block of numbers for its uniform calls. */
 const UNIFORM_BLOCK = 2 ** 26;
 
@@ -46,13 +59,14 @@ class Ballots {
   }
 
   /** Resolves with the decision, once the deaths in it are known to this rank. */
-  vote(seq: number, calls: number, flag: number): Promise<Vote> {
+  vote(seq: number, calls: number, flag: number, highFlag?: number): Promise<Vote> {
     const { channel, id } = this;
     const { actor, self } = channel;
     if (actor.isExpelled) return Promise.reject(new ExpelledError());
     const vote: Vote = {
       calls,
       flag,
+      highFlag,
       failed: [...channel.failed],
       acked: union(channel.failed.slice(0, channel.acked), [...channel.blanks]),
       absent: [],
@@ -65,7 +79,7 @@ class Ballots {
       const isOurs = news.type === "decided" && news.series === id && news.seq === seq;
       if (!isOurs && news.type !== "expelled") return;
       self.listeners.delete(listener);
-      actor.otherWaits--;
+      actor.agreements--;
       const decision = isOurs ? news.decision : undefined;
       for (const rank of decision ? deadIn(decision) : []) self.bury(channel.actorOf(rank));
       if (actor.isExpelled) return reject(new ExpelledError());
@@ -77,7 +91,7 @@ class Ballots {
       resolve(decision);
     };
     self.listeners.add(listener);
-    actor.otherWaits++;
+    actor.agreements++;
     actor.tell({ type: "vote", series: id, seq, vote, roster: this.roster() });
     actor.port.expect();
     return promise;
@@ -112,32 +126,77 @@ export class Agreeing {
   private uniformWork: Promise<unknown> = Promise.resolve();
 
   constructor(private readonly channel: Channel, origin?: Roster["origin"]) {
-    const { context } = channel;
+    const { context, fate } = channel;
     this.main = new Ballots(channel, context, { origin });
-    this.validations = new Ballots(channel, context + 1, { revokedBy: context });
-    this.uniforms = new Ballots(channel, context + 2, { revokedBy: context });
+    this.validations = new Ballots(channel, context + 1, { revokedBy: fate });
+    this.uniforms = new Ballots(channel, context + 2, { revokedBy: fate });
   }
 
-  async agree(flag: number | boolean): Promise<number | boolean> {
-    const { decision } = await this.decide(AGREE, Number(flag) >>> 0);
-    const agreed = typeof flag === "boolean" ? (decision.flag & 1) === 1 : decision.flag;
+  /** A rank on one `side` of an intercommunicator gets the AND of the other's flags. */
+  agree(flag: number | boolean, side?: "low" | "high"): Promise<number | boolean> {
+    try {
+      if (typeof flag !== "boolean") checkInteger("A flag", flag, -(2 ** 31), 2 ** 32 - 1);
+    } catch (error) {
+      return this.channel.self.misuse(error);
+    }
+    return this.begin("agree", () => this.conjoin(flag, side));
+  }
+
+  private async conjoin(flag: number | boolean, side?: "low" | "high"): Promise<number | boolean> {
+    const own = Number(flag) >>> 0;
+    const { decision } = side === "high"
+      ? await this.decide(AGREE, NO_VOTE.flag, own)
+      : await this.decide(AGREE, own);
+    const bits = side === "low" ? decision.highFlag ?? NO_VOTE.flag : decision.flag;
+    const agreed = typeof flag === "boolean" ? (bits & 1) === 1 : bits;
     const acked = new Set(decision.acked);
     const unacked = decision.absent.filter((rank) => !acked.has(rank)).sort((a, b) => a - b);
     if (unacked.length > 0) throw this.channel.raised(new ProcFailedError(unacked, agreed));
     return agreed;
   }
 
-  async shrink(): Promise<{ channel: Channel; origin: Roster["origin"] }> {
-    const { self, roll, context, settings } = this.channel;
-    const deciding = this.decide(SHRINK, 0);
+  /** Agrees on who is gone, for a communicator that takes this one's place. */
+  async census(call: "shrink" | "rebuild"): Promise<Census> {
+    const { roll, context } = this.channel;
+    const deciding = this.decide(call === "shrink" ? SHRINK : REBUILD, 0);
     this.main.needsRoster = "always";
     const { decision, seq } = await deciding;
     const dead = deadIn(decision);
     this.channel.tell(dead);
     const gone = new Set([...dead, ...decision.left]);
-    const survivors = roll.with(roll.actors.filter((_, rank) => !gone.has(rank)));
-    const channel = new Channel(self, survivors, deriveContext(context, seq, SHRINK), settings);
-    return { channel, origin: { series: context, seq } };
+    return {
+      dead,
+      survivors: roll.actors.filter((_, rank) => !gone.has(rank)),
+      context: deriveContext(context, seq, SHRINK),
+      origin: { series: context, seq },
+    };
+  }
+
+  /**
+   * Runs the next collective. Arguments are checked inside `algorithm`, so that one rank's mistake
+   * reaches the others. With `undo` it has one outcome on all ranks.
+   */
+  collective<T>(
+    name: string,
+    stamp: number,
+    algorithm: (exchange: Exchange) => Promise<T>,
+    undo?: (created: T) => void,
+  ): Promise<T> {
+    const { channel } = this;
+    if (channel.self.host.step?.(name)) return never();
+    channel.actor.port.poll();
+    const promise = this.validating?.then(() => this.start(stamp, algorithm, undo)) ??
+      this.start(stamp, algorithm, undo);
+    promise.catch(ignore);
+    channel.actor.port.expect();
+    return promise;
+  }
+
+  /** Starts an agreement as a step of the program. */
+  begin<T>(name: string, start: () => Promise<T>): Promise<T> {
+    if (this.channel.self.host.step?.(name)) return never();
+    this.channel.actor.port.poll();
+    return quietly(start());
   }
 
   validate(): Promise<number[]> {
@@ -149,8 +208,22 @@ export class Agreeing {
     return settled.then(() => promise);
   }
 
+  private start<T>(
+    stamp: number,
+    algorithm: (exchange: Exchange) => Promise<T>,
+    undo: ((created: T) => void) | undefined,
+  ): Promise<T> {
+    const { channel } = this;
+    const obstacle = channel.obstacle();
+    if (obstacle !== undefined) return Promise.reject(obstacle);
+    if (undo === undefined && channel.settings.uniform !== "coll") {
+      return channel.sequence.run(stamp, algorithm);
+    }
+    return this.uniformly(() => channel.sequence.run(stamp, algorithm), undo ?? ignore);
+  }
+
   /** Runs `work`, and then gives all ranks one outcome. */
-  async uniformly<T>(work: () => Promise<T>, undo: (result: T) => void): Promise<T> {
+  private async uniformly<T>(work: () => Promise<T>, undo: (result: T) => void): Promise<T> {
     const { channel } = this;
     const seq = this.uniforms.reserve();
     const working = Promise.allSettled([work()]);
@@ -171,15 +244,22 @@ export class Agreeing {
     throw new SkeinError("COLLECTIVE_FAILED", "The collective failed on another rank");
   }
 
-  private async decide(call: number, flag: number): Promise<{ decision: Vote; seq: number }> {
+  private async decide(
+    call: number,
+    flag: number,
+    highFlag?: number,
+  ): Promise<{ decision: Vote; seq: number }> {
     if (this.channel.isFreed) throw this.channel.obstacle();
     // In its turn among the collectives that are waiting for a `validate`.
     if (this.validating) this.validating.then(() => this.leaveUniformCalls());
     else this.leaveUniformCalls();
     const seq = this.main.reserve(call);
-    const decision = await this.main.vote(seq, call, flag);
+    const decision = await this.main.vote(seq, call, flag, highFlag);
     if (decision.calls !== call) {
-      throw new SkeinError("MISMATCH", "Some ranks called agree() where others called shrink()");
+      throw new SkeinError(
+        "MISMATCH",
+        "The ranks called different ones of agree(), shrink() and rebuild()",
+      );
     }
     return { decision, seq };
   }
@@ -202,9 +282,10 @@ export class Agreeing {
 
   /** After a failure, another rank may be waiting in a uniform call that this one never made. */
   private leaveUniformCalls(): void {
-    if (this.channel.settings.uniform === "local") return;
     const below = (Math.floor(this.uniforms.next / UNIFORM_BLOCK) + 1) * UNIFORM_BLOCK;
     this.uniforms.next = below;
+    const { isRevoked, settings, self } = this.channel;
+    if (settings.uniform === "local" && (isRevoked || self.dead.length === 0)) return;
     this.uniformWork.then(() => this.uniforms.abstain(below));
   }
 

@@ -24,6 +24,7 @@ const PASSIVE = { errorScope: "local", onFailure: "throw" } as const;
 /** The state of a communicator at one rank, and the rules by which its operations fail. */
 export class Channel implements Members {
   readonly actor: Actor;
+  /** -1 in the channel to an intercommunicator's remote group. */
   readonly rank: number;
   readonly size: number;
   readonly blanks: Set<number>;
@@ -48,10 +49,12 @@ export class Channel implements Members {
     readonly context: number,
     readonly settings: Settings,
     blanks: Iterable<number> = [],
+    /** The context whose revoke ends this one. An intercommunicator's two channels share it. */
+    readonly fate = context,
   ) {
     this.blanks = new Set(blanks);
     this.actor = self.actor;
-    this.rank = roll.rankOf(self.actor.id)!;
+    this.rank = roll.rankOf(self.actor.id) ?? -1;
     this.size = roll.actors.length;
     this.deathsAtBirth = self.dead.length;
     this.actor.mailbox.open(context, { judge: (operation) => this.judge(operation) });
@@ -61,7 +64,7 @@ export class Channel implements Members {
   }
 
   get isRevoked(): boolean {
-    return this.actor.revoked.size > 0 && this.actor.revoked.has(this.context);
+    return this.actor.revoked.size > 0 && this.actor.revoked.has(this.fate);
   }
 
   /** In order of discovery. */
@@ -133,7 +136,7 @@ export class Channel implements Members {
     if (this.hasUnreachable()) return new NoQuorumError();
     const hasEnded = (actor: ActorId, rank: number): boolean =>
       rank === this.rank || this.failedSet.has(rank) || this.actor.returned.has(actor);
-    if (this.size > 1 && this.roll.actors.every(hasEnded)) {
+    if ((this.size > 1 || this.rank < 0) && this.roll.actors.every(hasEnded)) {
       if (this.failed.length > 0) return new ProcFailedError(this.failed);
       return new RankExitedError([...this.roll.actors.keys()].filter((rank) => rank !== this.rank));
     }
@@ -157,8 +160,8 @@ export class Channel implements Members {
 
   revoke(): void {
     if (this.isRevoked) return;
-    this.actor.tell({ type: "revoke", context: this.context });
-    this.actor.learn({ type: "revoked", context: this.context });
+    this.actor.tell({ type: "revoke", context: this.fate });
+    this.actor.learn({ type: "revoked", context: this.fate });
   }
 
   /** Turns dead ranks into blanks, and numbers the collectives afresh over the rest. */
@@ -191,7 +194,7 @@ export class Channel implements Members {
     this.self.listeners.delete(this.onNews);
   }
 
-  private hasFailed(rank: number): boolean {
+  hasFailed(rank: number): boolean {
     return this.failed.length > 0 && this.failedSet.has(rank);
   }
 
@@ -227,7 +230,7 @@ export class Channel implements Members {
 
   private readonly onNews = (news: ToActor): void => {
     if (["decided", "leave", "order"].includes(news.type)) return;
-    if (news.type !== "revoked" || news.context === this.context) this.review();
+    if (news.type !== "revoked" || news.context === this.fate) this.review();
   };
 
   private review(): void {

@@ -1,5 +1,4 @@
 import { bcast } from "../collectives/broadcast.ts";
-import { ignore } from "../collectives/call.ts";
 import { barrier, type Exchange } from "../collectives/exchange.ts";
 import { allgather, alltoall, gather, scatter } from "../collectives/movement.ts";
 import { type Operator, reducerFor } from "../collectives/operators.ts";
@@ -11,7 +10,6 @@ import type { Agreeing } from "./agreeing.ts";
 import type { Channel } from "./channel.ts";
 import { checkKeys } from "./options.ts";
 import { PointToPoint } from "./point_to_point.ts";
-import { never } from "./self.ts";
 
 /** Which rank a collective starts from or ends at. */
 export interface RootOptions {
@@ -42,7 +40,7 @@ export class CollectiveCalls extends PointToPoint {
 
   /** Resolves once every rank has called it. */
   barrier(): Promise<void> {
-    return this.collective("barrier", stampOf("barrier"), barrier);
+    return this.agreeing.collective("barrier", stampOf("barrier"), barrier);
   }
 
   /** Gives every rank the root's `data`. The other ranks' `data` is ignored. */
@@ -74,7 +72,7 @@ export class CollectiveCalls extends PointToPoint {
     op: Operator<Widen<T>>,
     options?: { into?: T & TypedArray },
   ): Promise<Widen<T>> {
-    return this.collective("allreduce", stampOf("allreduce", -1, op, data), (exchange) => {
+    return this.agreeing.collective("allreduce", stampOf("allreduce", -1, op, data), (exchange) => {
       if (options !== undefined) checkKeys("allreduce", options, INTO_KEYS);
       const into = options?.into === undefined ? undefined : fit(options.into, data);
       return allreduce(exchange, data, reducerFor(op, data), into) as Promise<Widen<T>>;
@@ -93,7 +91,7 @@ export class CollectiveCalls extends PointToPoint {
   allgather<T>(data: T): Promise<T[]> {
     const run = async (exchange: Exchange): Promise<T[]> =>
       this.spread(exchange, await allgather(exchange, data));
-    return this.collective("allgather", stampOf("allgather"), run);
+    return this.agreeing.collective("allgather", stampOf("allgather"), run);
   }
 
   /** Gives rank i the root's `parts[i]`. The other ranks' `parts` is ignored. */
@@ -108,58 +106,38 @@ export class CollectiveCalls extends PointToPoint {
   alltoall<T>(parts: readonly T[]): Promise<T[]> {
     const run = async (exchange: Exchange): Promise<T[]> =>
       this.spread(exchange, await alltoall(exchange, this.#dense("alltoall", exchange, parts)));
-    return this.collective("alltoall", stampOf("alltoall"), run);
+    return this.agreeing.collective("alltoall", stampOf("alltoall"), run);
   }
 
   /** Gives rank i the reduction of all ranks' `parts[i]`. */
   reduceScatter<T>(parts: readonly T[], op: Operator<Widen<T>>): Promise<Widen<T>> {
-    return this.collective("reduceScatter", stampOf("reduceScatter", -1, op), (exchange) => {
-      const values = this.#dense("reduceScatter", exchange, parts);
-      const reducers = values.map((value) => reducerFor(op, value));
-      return reduceScatter(exchange, values, reducers[exchange.me]) as Promise<Widen<T>>;
-    });
+    return this.agreeing.collective(
+      "reduceScatter",
+      stampOf("reduceScatter", -1, op),
+      (exchange) => {
+        const values = this.#dense("reduceScatter", exchange, parts);
+        const reducers = values.map((value) => reducerFor(op, value));
+        return reduceScatter(exchange, values, reducers[exchange.me]) as Promise<Widen<T>>;
+      },
+    );
   }
 
   /** The reduction of the `data` of ranks 0 to this one. */
   scan<T>(data: T, op: Operator<Widen<T>>): Promise<Widen<T>> {
     const run = (exchange: Exchange): Promise<unknown> =>
       scan(exchange, data, reducerFor(op, data));
-    return this.collective("scan", stampOf("scan", -1, op, data), run) as Promise<Widen<T>>;
+    return this.agreeing.collective("scan", stampOf("scan", -1, op, data), run) as Promise<
+      Widen<T>
+    >;
   }
 
   /** The reduction of the `data` of the ranks before this one. The first gets undefined. */
   exscan<T>(data: T, op: Operator<Widen<T>>): Promise<Widen<T> | undefined> {
     const run = (exchange: Exchange): Promise<unknown> =>
       exscan(exchange, data, reducerFor(op, data));
-    return this.collective("exscan", stampOf("exscan", -1, op, data), run) as Promise<Widen<T>>;
-  }
-
-  /**
-   * Runs the next collective. Arguments are checked inside `algorithm`, so that one rank's mistake
-   * reaches the others. A call that creates something says how to `undo` that.
-   * @internal
-   */
-  protected collective<T>(
-    name: CallName,
-    stamp: number,
-    algorithm: (exchange: Exchange) => Promise<T>,
-    undo?: (created: T) => void,
-  ): Promise<T> {
-    const { channel, agreeing } = this;
-    if (channel.self.host.step?.(name)) return never();
-    channel.actor.port.poll();
-    const start = (): Promise<T> => {
-      const obstacle = channel.obstacle();
-      if (obstacle !== undefined) return Promise.reject(obstacle);
-      const { uniform } = channel.settings;
-      const work = (): Promise<T> => channel.sequence.run(stamp, algorithm);
-      const isUniform = uniform === "coll" || (uniform === "create" && undo !== undefined);
-      return isUniform ? agreeing.uniformly(work, undo ?? ignore) : work();
-    };
-    const promise = agreeing.validating?.then(start) ?? start();
-    promise.catch(ignore);
-    channel.actor.port.expect();
-    return promise;
+    return this.agreeing.collective("exscan", stampOf("exscan", -1, op, data), run) as Promise<
+      Widen<T>
+    >;
   }
 
   /**
@@ -192,7 +170,7 @@ export class CollectiveCalls extends PointToPoint {
   ): Promise<T> {
     const root = options?.root ?? 0;
     const stamp = stampOf(name, Number.isInteger(root) && root >= 0 ? root : -1, op, shape);
-    return this.collective(name, stamp, (exchange) => {
+    return this.agreeing.collective(name, stamp, (exchange) => {
       checkKeys(name, options, ROOT_KEYS);
       const member = exchange.layout.memberOf(this.channel.checkRank(`root ${name} at`, root));
       return (member === undefined ? Promise.resolve() : algorithm(exchange, member)) as Promise<T>;

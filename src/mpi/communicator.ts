@@ -1,17 +1,32 @@
-import { type Call, ignore } from "../collectives/call.ts";
-import { type Exchange, shareAll } from "../collectives/exchange.ts";
+import { childContext } from "../collectives/call.ts";
+import { checkSame, type Exchange } from "../collectives/exchange.ts";
+import type { Place } from "../collectives/layout.ts";
 import { allgather } from "../collectives/movement.ts";
 import { type CallName, stampOf } from "../collectives/stamp.ts";
+import type { TypedArray } from "../wire/arrays.ts";
 import { checkChoice, checkInteger, show, SkeinError } from "../wire/errors.ts";
 import { type ActorId, deriveContext } from "../wire/ids.ts";
 import type { Roster } from "../wire/messages.ts";
 import { Agreeing } from "./agreeing.ts";
 import { Channel } from "./channel.ts";
-import { CollectiveCalls } from "./collective_calls.ts";
+import {
+  grow,
+  meet,
+  type PortOptions,
+  rebuild,
+  type RebuildOptions,
+  spawn,
+  type SpawnOptions,
+} from "./dynamic.ts";
+import { FaultCalls } from "./fault_calls.ts";
+import { type FileOptions, SharedFile } from "./file.ts";
 import { type CartesianOptions, Grid } from "./grid.ts";
 import { Group, rollOf } from "./group.ts";
+import { type Bridge, Intercommunicator } from "./intercommunicator.ts";
 import { checkKeys, type CommunicatorOptions, OPTION_NAMES, settle } from "./options.ts";
-import { never } from "./self.ts";
+import { ask } from "./petitions.ts";
+import { quietly } from "./self.ts";
+import { Window, type WindowType } from "./window.ts";
 
 const MAX_INTEGER = Number.MAX_SAFE_INTEGER;
 
@@ -19,7 +34,9 @@ const MAX_INTEGER = Number.MAX_SAFE_INTEGER;
  * A group of ranks, and a space of messages of its own. A program is given the world, and makes
  * others from it.
  */
-export class Communicator extends CollectiveCalls {
+export class Communicator extends FaultCalls {
+  #untagged = 0;
+
   /** @internal */
   constructor(channel: Channel, origin?: Roster["origin"]) {
     super(channel, new Agreeing(channel, origin));
@@ -30,9 +47,15 @@ export class Communicator extends CollectiveCalls {
     return new Group(this.channel.roll, this.channel.actor.id);
   }
 
+  /** Where a rank runs. Equal numbers mean the same node, host or zone. */
+  placeOf(rank: number): Place {
+    const { channel } = this;
+    return { ...channel.roll.placeOf(channel.actorOf(channel.checkRank("locate", rank))) };
+  }
+
   /** The same ranks with a separate space of messages, as a library should use. Collective. */
   dup(options: CommunicatorOptions = {}): Promise<Communicator> {
-    return this.#create("dup", async (exchange) => {
+    return this.creation("dup", async (exchange) => {
       checkKeys("dup", options, OPTION_NAMES);
       const settings = settle(options, this.channel.settings);
       await checkSame(exchange, "dup", settings);
@@ -49,7 +72,7 @@ export class Communicator extends CollectiveCalls {
   split(options: { color: number; key?: number }): Promise<Communicator>;
   split(options: { color: number | null; key?: number }): Promise<Communicator | null>;
   split(options: { color: number | null; key?: number }): Promise<Communicator | null> {
-    return this.#create("split", async (exchange) => {
+    return this.creation("split", async (exchange) => {
       checkKeys("split", options, ["color", "key"]);
       const { color, key = 0 } = options;
       if (color !== null) {
@@ -63,7 +86,7 @@ export class Communicator extends CollectiveCalls {
 
   /** One communicator for each node, host or zone. Collective. */
   splitBy(level: "node" | "host" | "zone"): Promise<Communicator> {
-    return this.#create("split", async (exchange) => {
+    return this.creation("split", async (exchange) => {
       checkChoice("The level", level, ["node", "host", "zone"]);
       const color = this.channel.roll.placeOf(this.channel.actor.id)[level];
       return new Communicator(this.#child(exchange, await this.#sameColor(exchange, color, 0)));
@@ -72,7 +95,7 @@ export class Communicator extends CollectiveCalls {
 
   /** A communicator of the group's ranks, and null for the rest. Collective over this one. */
   create(group: Group): Promise<Communicator | null> {
-    return this.#create("create", async (exchange) => {
+    return this.creation("create", async (exchange) => {
       const { actors } = rollOf(group);
       if (actors.some((actor) => this.channel.roll.rankOf(actor) === undefined)) {
         throw new RangeError("Cannot create a communicator with ranks from outside this one");
@@ -92,9 +115,37 @@ export class Communicator extends CollectiveCalls {
     });
   }
 
+  /**
+   * A communicator of the group's ranks, made without any message, so that no failure can disturb
+   * it. Each of them calls this, with a `tag` that it has not used with this group before. Without
+   * a tag, all ranks of this communicator must make all such calls, in one order.
+   */
+  createGroup(
+    group: Group,
+    options: CommunicatorOptions & { tag?: string | number } = {},
+  ): Communicator {
+    checkKeys("createGroup", options, ["tag", ...OPTION_NAMES]);
+    const { self, roll, context, settings, blanks, actor } = this.channel;
+    const { actors } = rollOf(group);
+    const ranks = actors.map((member) => roll.rankOf(member));
+    if (ranks.includes(undefined) || group.rank === undefined) {
+      throw new RangeError("The group must hold the caller, and no rank from another communicator");
+    }
+    const tag = options.tag === undefined ? `#${this.#untagged++}` : `=${options.tag}`;
+    const words = [...tag].map((letter) => letter.codePointAt(0)!).concat(actors);
+    const child = words.reduce((hash, word) => deriveContext(hash, word), context);
+    if (actor.mailbox.wasEverOpen(child)) {
+      throw new RangeError(`The tag ${show(options.tag)} has been used with this group before`);
+    }
+    const holes = [...ranks.keys()].filter((rank) => blanks.has(ranks[rank]!));
+    return new Communicator(
+      new Channel(self, rollOf(group), child, settle(options, settings), holes),
+    );
+  }
+
   /** Lays the ranks on a grid, in row-major order. Ranks beyond it get null. Collective. */
   cartesian(options: CartesianOptions): Promise<CartesianCommunicator | null> {
-    return this.#create("cartesian", async (exchange) => {
+    return this.creation("cartesian", async (exchange) => {
       checkKeys("cartesian", options, ["dims", "periodic"]);
       const actors = exchange.layout.ranks.map((rank) => this.channel.actorOf(rank));
       const grid = Grid.of(options, actors.length);
@@ -102,74 +153,6 @@ export class Communicator extends CollectiveCalls {
       if (exchange.me >= grid.size) return null;
       return new CartesianCommunicator(this.#child(exchange, actors.slice(0, grid.size)), grid);
     });
-  }
-
-  /** Lets go of the communicator. Local. Operations that are under way still finish. */
-  free(): void {
-    this.channel.free();
-  }
-
-  /** The same as `free`, for `using`. */
-  [Symbol.dispose](): void {
-    this.free();
-  }
-
-  /** Ends the whole job, with this exit status (default 1). */
-  abort(exitCode = 1): Promise<never> {
-    try {
-      this.channel.self.host.abort(checkInteger("An exit code", exitCode, 0, 255));
-    } catch (error) {
-      return this.channel.self.misuse(error);
-    }
-    return never();
-  }
-
-  /**
-   * Makes all pending and later operations on this communicator raise `RevokedError`, on every
-   * rank, so that all of them come to recover. One rank is enough, and it is final.
-   */
-  revoke(): void {
-    this.channel.self.host.step?.("revoke");
-    this.channel.revoke();
-  }
-
-  /** Whether this rank has heard of a revoke. */
-  get isRevoked(): boolean {
-    this.channel.self.poll();
-    return this.channel.isRevoked;
-  }
-
-  /** The ranks that this rank knows to be dead, in order of discovery. It only grows. */
-  getFailed(): number[] {
-    this.channel.self.poll();
-    this.channel.tell(this.channel.failed);
-    return [...this.channel.failed];
-  }
-
-  /**
-   * Acknowledges the first `count` entries of `getFailed` (default all), which quiets wildcard
-   * receives and `agree`. Returns how many are acknowledged.
-   */
-  ackFailed(count?: number): number {
-    const { channel } = this;
-    if (count !== undefined) checkInteger("The count", count, 0, MAX_INTEGER);
-    channel.acknowledge(count ?? Infinity);
-    return channel.acked;
-  }
-
-  /**
-   * Gives every survivor the AND of all flags, also on a revoked communicator. If a rank died
-   * without contributing and some survivor had not acknowledged that, all raise `ProcFailedError`.
-   */
-  agree(flag: boolean): Promise<boolean>;
-  agree(flag: number): Promise<number>;
-  agree(flag: number | boolean): Promise<number | boolean> {
-    try {
-      if (typeof flag !== "boolean") checkInteger("A flag", flag, -(2 ** 31), 2 ** 32 - 1);
-    } catch (error) {
-      return this.channel.self.misuse(error);
-    }
-    return this.#agreement("agree", () => this.agreeing.agree(flag));
   }
 
   /**
@@ -182,30 +165,91 @@ export class Communicator extends CollectiveCalls {
    * ```
    */
   shrink(): Promise<Communicator> {
-    return this.#agreement("shrink", async () => {
-      const { channel, origin } = await this.agreeing.shrink();
+    return this.agreeing.begin("shrink", async () => {
+      const { self, roll, settings } = this.channel;
+      const { survivors, context, origin } = await this.agreeing.census("shrink");
+      return new Communicator(new Channel(self, roll.with(survivors), context, settings), origin);
+    });
+  }
+
+  /**
+   * A new communicator of the same size and order, with a new rank in the place of each dead one.
+   * A new rank runs the program from its start, with this communicator as its world. Like `shrink`,
+   * it works on a revoked communicator and through further deaths.
+   */
+  rebuild(options: RebuildOptions = {}): Promise<Communicator> {
+    return this.agreeing.begin("rebuild", async () => {
+      const { channel, origin } = await rebuild(this.channel, this.agreeing, options);
       return new Communicator(channel, origin);
     });
   }
 
-  /** Agrees on the dead and turns them into blanks, keeping all ranks' numbers. Returns them. */
-  validate(): Promise<number[]> {
-    return this.#agreement("validate", () => this.agreeing.validate());
+  /**
+   * A new communicator of these ranks and, after them, the spares that are waiting, but at most
+   * `max`. A spare runs the program from its start, with this communicator as its world. Collective.
+   */
+  grow(options: { max?: number } = {}): Promise<Communicator> {
+    const growing = grow(this.channel, this.agreeing, options);
+    return quietly(growing.then((channel) => new Communicator(channel)));
   }
 
-  #agreement<T>(name: string, start: () => Promise<T>): Promise<T> {
-    if (this.channel.self.host.step?.(name)) return never();
-    this.channel.actor.port.poll();
-    const promise = start();
-    promise.catch(ignore);
-    return promise;
+  /**
+   * Starts a module's default export on new ranks, which have a world of their own and find these
+   * in `context.parent`. Collective, with the same arguments and the same outcome on all ranks.
+   *
+   * ```ts
+   * const helpers = await world.spawn(new URL("./helper.ts", import.meta.url), { ranks: 2 });
+   * ```
+   */
+  spawn(module: string | URL, options: SpawnOptions): Promise<Intercommunicator> {
+    return bridged(spawn(this.channel, this.agreeing, module, options));
   }
 
-  #create<T extends Communicator | null>(
+  /** A name by which other ranks, also of another job, can `connect`. It is a secret. Local. */
+  openPort(): Promise<string> {
+    return quietly(ask(this.channel.self, { type: "openPort" }));
+  }
+
+  /** Makes those who wait at a port of this job raise. A port also closes when its opener ends. */
+  closePort(port: string): Promise<void> {
+    return quietly(ask(this.channel.self, { type: "closePort", port: String(port) }));
+  }
+
+  /** Waits for one `connect` to the root's port. Collective, with one outcome on all ranks. */
+  accept(port: string | undefined, options: PortOptions = {}): Promise<Intercommunicator> {
+    return bridged(meet(this.channel, this.agreeing, "accept", port, options));
+  }
+
+  /** Waits for an `accept` at the root's port. Collective, with one outcome on all ranks. */
+  connect(port: string | undefined, options: PortOptions = {}): Promise<Intercommunicator> {
+    return bridged(meet(this.channel, this.agreeing, "connect", port, options));
+  }
+
+  /**
+   * Gives each rank a zeroed array of its own `length` that the others can read and write without
+   * its help. Collective, with one outcome on all ranks.
+   *
+   * ```ts
+   * const window = await world.createWindow(Float64Array, 1000);
+   * ```
+   */
+  createWindow<T extends TypedArray>(type: WindowType<T>, length: number): Promise<Window<T>> {
+    return Window.create(this.channel, this.agreeing, type, length);
+  }
+
+  /** Opens a file that all ranks can reach. Collective, with one outcome on all ranks. */
+  openFile(path: string, options: FileOptions = {}): Promise<SharedFile> {
+    return SharedFile.open(this.channel, this.agreeing, path, options);
+  }
+
+  /** @internal */
+  protected creation<T extends Communicator | null>(
     name: CallName,
     algorithm: (exchange: Exchange) => Promise<T>,
   ): Promise<T> {
-    return this.collective(name, stampOf(name), algorithm, (created) => created?.free());
+    const isUniform = this.channel.settings.uniform !== "local";
+    const undo = isUniform ? (created: T): void => created?.free() : undefined;
+    return this.agreeing.collective(name, stampOf(name), algorithm, undo);
   }
 
   #child(exchange: Exchange, actors: readonly ActorId[]): Channel {
@@ -283,29 +327,10 @@ export class CartesianCommunicator extends Communicator {
       );
       return new CartesianCommunicator(channel, grid);
     };
-    return this.collective(
-      "cartesian",
-      stampOf("cartesian"),
-      algorithm,
-      (created) => created.free(),
-    );
+    return this.creation("cartesian", algorithm);
   }
 }
 
-function childContext(exchange: Exchange, actors: readonly ActorId[]): number {
-  const { site, seq } = exchange as Call;
-  return deriveContext(site.context, seq, actors[0]);
-}
-
-/** A barrier that also makes sure that all ranks gave the same arguments. */
-async function checkSame(exchange: Exchange, call: string, options: unknown): Promise<void> {
-  const own = JSON.stringify(options);
-  await shareAll(exchange, {
-    pack: () => ({ data: own, note: 0 }),
-    add: ({ data }) => {
-      if (data === own) return;
-      const text = `The ranks gave ${call}() different options: ${own} and ${data}`;
-      throw new SkeinError("MISMATCH", text);
-    },
-  });
+function bridged(bridging: Promise<Bridge>): Promise<Intercommunicator> {
+  return quietly(bridging.then((bridge) => new Intercommunicator(bridge)));
 }

@@ -42,6 +42,11 @@ export function settle(options: CommunicatorOptions, inherited?: Settings): Sett
   return Object.fromEntries(entries);
 }
 
+export function checkArgs(args: unknown = []): string[] {
+  if (Array.isArray(args) && args.every((arg) => typeof arg === "string")) return [...args];
+  throw new TypeError(`"args" must be an array of strings, not ${show(args)}`);
+}
+
 /** Throws unless `options` is an object with only the given keys, so that a typo is not ignored. */
 export function checkKeys(call: string, options: unknown, keys: readonly string[]): void {
   if (typeof options !== "object" || options === null) {

@@ -1,6 +1,9 @@
 import { Layout, type Place } from "../collectives/layout.ts";
 import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
 
+/** Where each node is. A node's place never changes, and all ranks are told the same. */
+export type Atlas = Map<NodeId, Place>;
+
 /** An ordered list of actors. Immutable, so simulated ranks can share one and its caches. */
 export class Roll {
   private ranks: Map<ActorId, number> | undefined;
@@ -9,8 +12,12 @@ export class Roll {
 
   constructor(
     readonly actors: readonly ActorId[],
-    readonly placeOf: (actor: ActorId) => Place,
+    readonly atlas: Atlas,
   ) {}
+
+  placeOf(actor: ActorId): Place {
+    return this.atlas.get(nodeOf(actor))!;
+  }
 
   rankOf(actor: ActorId): number | undefined {
     this.ranks ??= new Map(this.actors.map((actor, rank) => [actor, rank]));
@@ -22,7 +29,7 @@ export class Roll {
   }
 
   with(actors: readonly ActorId[]): Roll {
-    return new Roll(actors, this.placeOf);
+    return new Roll(actors, this.atlas);
   }
 
   /** Over the ranks that are left, renumbered densely, so that trees have no holes. */

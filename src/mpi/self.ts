@@ -1,6 +1,9 @@
 import type { Actor } from "../actors/actor.ts";
-import type { ActorId } from "../wire/ids.ts";
+import type { Place } from "../collectives/layout.ts";
+import type { TypedArray } from "../wire/arrays.ts";
+import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import type { ToActor } from "../wire/messages.ts";
+import type { Disk } from "./file.ts";
 import type { Roll } from "./roll.ts";
 
 /** What a rank needs from the thread, or the simulator, that it runs in. */
@@ -10,6 +13,11 @@ export interface RankHost {
   die(reason: string): void;
   /** Ends the job. */
   abort(exitCode: number): void;
+  /** Passes a petition to the supervisor, whose answer comes as an order. */
+  petition(id: number, petition: unknown): void;
+  /** Has the node serve a window, or stop doing so. Missing where they share no memory. */
+  expose?(context: number, array: TypedArray | undefined): Promise<void>;
+  disk: Disk;
   /** The program has polled. Only the simulator cares. */
   polled?(): void;
   /** The program is starting a call. The simulator returns true if it has killed the rank. */
@@ -21,6 +29,12 @@ const MAX_MISUSES = 1000;
 /** What a call gives a rank that is dead. */
 export function never(): Promise<never> {
   return new Promise(() => {});
+}
+
+/** A failure shows where the promise is awaited, and never as an unhandled rejection. */
+export function quietly<T>(promise: Promise<T>): Promise<T> {
+  promise.catch(() => {});
+  return promise;
 }
 
 /** A rejected promise that knows whether anyone has looked at it. */
@@ -48,18 +62,34 @@ export class Self {
   /** The errors of calls with wrong arguments whose promises nobody has awaited. */
   readonly unseenMisuses = new Set<unknown>();
   hasReturned = false;
+  lastPetition = 0;
+  /** The live ranks outside the world that this one shares a communicator with. */
+  private readonly others = new Map<NodeId, Set<ActorId>>();
   private readonly deadSet = new Set<ActorId>();
 
   constructor(readonly actor: Actor, readonly world: Roll, readonly host: RankHost) {
+    if (actor.knowsOfDeaths) this.noteDead(world.actors);
     actor.listeners.add((news) => {
       const ended = news.type === "nodeDied"
-        ? world.actorsOn(news.node)
+        ? [...world.actorsOn(news.node), ...this.others.get(news.node) ?? []]
         : news.type === "died"
         ? [news.actor]
         : [];
       for (const other of ended) if (!actor.returned.has(other)) this.note(other);
       this.announce(news);
     });
+  }
+
+  /** Gets to know ranks that are not in the world. Some may have died already. */
+  meet(actors: readonly ActorId[], places: readonly Place[]): Roll {
+    for (const place of places) this.world.atlas.set(place.node, place);
+    for (const other of actors) {
+      if (this.world.rankOf(other) !== undefined) continue;
+      const node = nodeOf(other);
+      this.others.set(node, (this.others.get(node) ?? new Set<ActorId>()).add(other));
+    }
+    this.noteDead(actors);
+    return this.world.with(actors);
   }
 
   /** Records a death that an agreement has established, whatever this rank had heard. */
@@ -86,7 +116,15 @@ export class Self {
     return promise;
   }
 
+  private noteDead(actors: readonly ActorId[]): void {
+    const { actor } = this;
+    for (const other of actors) {
+      if (actor.isGone(other) && !actor.returned.has(other)) this.note(other);
+    }
+  }
+
   private note(other: ActorId): boolean {
+    this.others.get(nodeOf(other))?.delete(other);
     if (this.deadSet.has(other)) return false;
     this.deadSet.add(other);
     this.dead.push(other);

@@ -1,6 +1,6 @@
 import type { NodeCore } from "../runtime/node_core.ts";
 import { type ActorId, actorId, GENERATIONS, nodeOf, seatOf } from "../wire/ids.ts";
-import type { Seats } from "./guests.ts";
+import type { Seats } from "../runtime/shipping/guests.ts";
 import { MASTER_SEAT, type Order } from "./protocol.ts";
 import type { SeatSetup } from "./seat.ts";
 
@@ -16,7 +16,7 @@ export class Crew {
   constructor(
     private readonly node: number,
     private readonly core: NodeCore,
-    private readonly seats: Pick<Seats, "start" | "end">,
+    private readonly seats: Pick<Seats<SeatSetup>, "start" | "end">,
     private readonly setup: Omit<SeatSetup, "role">,
   ) {}
 

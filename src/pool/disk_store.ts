@@ -1,4 +1,3 @@
-import { createHash } from "node:crypto";
 import {
   mkdirSync,
   readdirSync,
@@ -11,12 +10,9 @@ import {
 import { homedir } from "node:os";
 import { join } from "node:path";
 import process from "node:process";
+import { sha256 } from "../runtime/shipping/hash.ts";
 import { CACHE_BYTES } from "../wire/limits.ts";
 import type { Store } from "./cargo.ts";
-
-export function sha256(bytes: Uint8Array | string): string {
-  return createHash("sha256").update(bytes).digest("hex");
-}
 
 function pathOf(hash: string): string {
   if (!/^[0-9a-f]{64}$/.test(hash)) throw new TypeError("Not a hash");

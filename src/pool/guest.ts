@@ -4,32 +4,16 @@
  */
 import { Actor } from "../actors/actor.ts";
 import { exitWhenOutOfHeap } from "../runtime/heap_watch.ts";
-import type { Port } from "../transport/port.ts";
+import { guestPort, type GuestSetup } from "../runtime/shipping/guest_port.ts";
 import { fromBytes } from "../wire/codec.ts";
 import { stackOf } from "../wire/errors.ts";
-import { decodeFrames, encodeFrame } from "../wire/frame.ts";
-import type { ActorId } from "../wire/ids.ts";
+import { decodeFrames } from "../wire/frame.ts";
 import { POOL_BUDGET_BYTES, type SeatReport } from "./protocol.ts";
 import { type SeatSetup, takeSeat } from "./seat.ts";
-
-export interface GuestSetup {
-  id: ActorId;
-  setup: SeatSetup;
-}
 
 const { process } = globalThis;
 const parentPort = process?.getBuiltinModule("node:worker_threads").parentPort;
 const channel = (parentPort ?? globalThis) as unknown as { postMessage(bytes: Uint8Array): void };
-
-const port: Port = {
-  // Its own copy, since posting a view would post all of the buffer behind it.
-  send: (frame) => (channel.postMessage(encodeFrame(frame).slice()), true),
-  poll() {},
-  drain() {},
-  forget() {},
-  expect() {},
-  flushed: () => Promise.resolve(),
-};
 
 let actor: Actor | undefined;
 
@@ -39,8 +23,8 @@ function report(report: SeatReport): void {
 
 function receive(bytes: Uint8Array): void {
   if (actor !== undefined) return decodeFrames(bytes).forEach((frame) => actor!.receive(frame));
-  const { id, setup } = fromBytes(bytes) as GuestSetup;
-  actor = new Actor(id, port, POOL_BUDGET_BYTES);
+  const { id, setup } = fromBytes(bytes) as GuestSetup<SeatSetup>;
+  actor = new Actor(id, guestPort(channel), POOL_BUDGET_BYTES);
   takeSeat(actor, setup, { now: () => performance.now(), report });
 }
 

@@ -1,9 +1,10 @@
 /** Checks the options of a pool's supervisor, before anything is started. */
 import { availableParallelism, hostname } from "node:os";
 import { basename } from "node:path";
+import { checkArgs } from "../mpi/options.ts";
 import { locate } from "../runtime/modules.ts";
 import { blockOf } from "../runtime/placement.ts";
-import { checkArgs, checkDuration, checkTimeout } from "../runtime/supervision.ts";
+import { checkDuration, checkTimeout } from "../runtime/supervision.ts";
 import {
   isRelayed,
   isWebSocket,
@@ -15,7 +16,7 @@ import type { Door } from "../transport/host_mesh.ts";
 import { type Invite, newSecret } from "../transport/invite.ts";
 import { checkInteger, show } from "../wire/errors.ts";
 import { MAX_RANKS_PER_NODE } from "../wire/limits.ts";
-import { earlierInvite } from "./invite_file.ts";
+import { earlierInvite } from "../runtime/hosts/invite_file.ts";
 import type { JobSpec } from "./protocol.ts";
 import type { PoolOptions, RunJobOptions } from "./run_job.ts";
 

@@ -8,7 +8,7 @@ import { join } from "node:path";
 import process from "node:process";
 import { fromBytes, toBytes } from "../wire/codec.ts";
 import { JobFailedError, messageOf } from "../wire/errors.ts";
-import { sha256 } from "./disk_store.ts";
+import { sha256 } from "../runtime/shipping/hash.ts";
 import { MATH_REMEDY } from "./math.ts";
 import type { Snapshot } from "./protocol.ts";
 

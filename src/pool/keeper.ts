@@ -1,11 +1,13 @@
 import { NO_BYTES } from "../wire/bytes.ts";
-import { sha256 } from "./disk_store.ts";
+import { sha256 } from "../runtime/shipping/hash.ts";
 import type { HostSettings } from "./host_settings.ts";
 import { type Identity, Journal } from "./journal.ts";
 import type { Planned } from "./planner.ts";
 import { type Blobs, isAhead, type JobResult, type Manifest, type Snapshot } from "./protocol.ts";
-import type { Confinement } from "./sandbox.ts";
+import type { Confinement } from "../runtime/shipping/sandbox.ts";
 import { toSnapshot } from "./snapshot.ts";
+
+const GUEST = new URL("./guest.ts", import.meta.url);
 
 /** What a host keeps of a job, so that a new node can carry it on even if no other is left. */
 export class Keeper {
@@ -21,18 +23,18 @@ export class Keeper {
   async bundle(): Promise<{ confinement: Confinement; code?: Uint8Array; source?: string }> {
     const { starter, journal, grants } = this.settings;
     if (starter && !starter.ships && journal === undefined) {
-      return { confinement: { module: starter.module } };
+      return { confinement: { module: starter.module, entry: GUEST.href } };
     }
-    const { bundleJob, bundleOwn, stopBundler } = await import("./bundler.ts");
+    const { bundleJob, bundleOwn, stopBundler } = await import("../runtime/shipping/bundler.ts");
     try {
       if (starter === undefined) {
         return {
-          confinement: { runtime: await bundleOwn(new URL("./guest.ts", import.meta.url)), grants },
+          confinement: { runtime: await bundleOwn(GUEST), grants },
         };
       }
       const { code, source } = await bundleJob(starter.module, starter.ships);
       return {
-        confinement: { module: starter.module },
+        confinement: { module: starter.module, entry: GUEST.href },
         source,
         code: starter.ships ? code : undefined,
       };

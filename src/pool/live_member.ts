@@ -4,19 +4,20 @@ import type { Hello, Mesh } from "../transport/mesh.ts";
 import { SkeinError } from "../wire/errors.ts";
 import { NODE_IDS, type NodeId } from "../wire/ids.ts";
 import type { Store } from "./cargo.ts";
-import type { Seats } from "./guests.ts";
+import type { Seats } from "../runtime/shipping/guests.ts";
 import { Member, MEMBER_TICK_MS } from "./member.ts";
 import type { MemberEvent, MemberSetup } from "./member_types.ts";
 import type { JobOutcome, Manifest } from "./protocol.ts";
 import type { Side } from "./reunion.ts";
 import type { PoolStatus, Profile, Reign } from "./status.ts";
+import type { SeatSetup } from "./seat.ts";
 
 export interface LiveMemberOptions extends Omit<MemberSetup, "manifest"> {
   /** Known when this host has been in the pool before. It then joins no other job. */
   manifest?: Manifest;
   mesh: Mesh | undefined;
   store: Store;
-  seats(events: SeatEvents, manifest: Manifest): Seats;
+  seats(events: SeatEvents, manifest: Manifest): Seats<SeatSetup>;
   event(event: MemberEvent): void;
 }
 

@@ -1,4 +1,5 @@
-import type { NodeCore, NodeEvent } from "../runtime/node_core.ts";
+import type { NodeCore } from "../runtime/node_core.ts";
+import type { NodeEvent } from "../runtime/node_io.ts";
 import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import { TASK_TRIES } from "../wire/limits.ts";
 import { Cargo } from "./cargo.ts";

@@ -1,7 +1,7 @@
 /** What a `Member` is given, and what it says. */
 import type { ActorId, NodeId } from "../wire/ids.ts";
 import type { Store } from "./cargo.ts";
-import type { Seats } from "./guests.ts";
+import type { Seats } from "../runtime/shipping/guests.ts";
 import type {
   BlobName,
   Blobs,
@@ -12,6 +12,7 @@ import type {
   Snapshot,
 } from "./protocol.ts";
 import type { PoolStatus, Profile, Reign } from "./status.ts";
+import type { SeatSetup } from "./seat.ts";
 
 export interface MemberSetup {
   id: NodeId;
@@ -28,7 +29,7 @@ export interface MemberSetup {
 }
 
 export interface MemberIo {
-  seats: Pick<Seats, "start" | "end">;
+  seats: Pick<Seats<SeatSetup>, "start" | "end">;
   store: Store;
   /** For the timeline only. */
   now(): number;

@@ -3,7 +3,7 @@ import { notify, shellWord } from "../runtime/supervision.ts";
 import { formatInvite, type Invite } from "../transport/invite.ts";
 import { counted, Display } from "./display.ts";
 import type { HostSettings } from "./host_settings.ts";
-import { writeInviteFile } from "./invite_file.ts";
+import { writeInviteFile } from "../runtime/hosts/invite_file.ts";
 import type { MembershipEvent } from "./open_pool.ts";
 import type { FailedTask, Progress } from "./protocol.ts";
 import type { PoolEvent } from "./status.ts";

@@ -15,11 +15,11 @@ import type { Mesh } from "../transport/mesh.ts";
 import { messageOf } from "../wire/errors.ts";
 import type { NodeId } from "../wire/ids.ts";
 import { DISK_STORE } from "./disk_store.ts";
-import { Guests, type Seats } from "./guests.ts";
+import { Guests, type Seats } from "../runtime/shipping/guests.ts";
 import { LiveMember, type LiveMemberOptions, newNodeId, profileIn } from "./live_member.ts";
 import type { MemberEvent, MemberSetup } from "./member_types.ts";
 import type { Planned } from "./planner.ts";
-import { firstToAnswer, refusalFrom } from "./probe.ts";
+import { firstToAnswer, refusalFrom } from "../runtime/hosts/probe.ts";
 import {
   type JobOutcome,
   type JobSpec,
@@ -27,7 +27,8 @@ import {
   MASTER_SEAT,
   type Order,
 } from "./protocol.ts";
-import { type Confinement, guestProcesses } from "./sandbox.ts";
+import { type Confinement, guestProcesses } from "../runtime/shipping/sandbox.ts";
+import type { SeatSetup } from "./seat.ts";
 
 export interface NodeStart extends Omit<MemberSetup, "id" | "manifest" | "module"> {
   type: "start";
@@ -156,7 +157,7 @@ async function open(
   );
 }
 
-function threadSeats(id: NodeId, workers: number, events: SeatEvents): Seats {
+function threadSeats(id: NodeId, workers: number, events: SeatEvents): Seats<SeatSetup> {
   const threads = new Threads(id, MASTER_SEAT + workers, events);
   const entry = new URL("./pool_thread.ts", import.meta.url);
   return {

@@ -16,6 +16,20 @@ export interface LaunchOptions extends CommunicatorOptions {
   ranks?: number;
   /** How many processes hold the ranks (default 1), or a description of each. */
   nodes?: number | readonly NodeOptions[];
+  /** How many more ranks wait in processes of their own, for `rebuild`, `grow` and `spawn`. */
+  spares?: number;
+  /** Where to run, over ssh, such as `["a:4", "ada@b:2"]`. `nodes` then counts for each host. */
+  hosts?: readonly string[];
+  /** The shell command that stands for `ssh`. */
+  ssh?: string;
+  /** The shell command that stands for `skein` on other hosts. */
+  remoteSkein?: string;
+  /** Writes an invite here, and waits until enough hosts have come by `skein join`. */
+  inviteFile?: string;
+  /** Where others reach this host, if not where it listens. */
+  announce?: string;
+  /** A `skein relay`, for hosts that accept no connections. */
+  relay?: string;
   /** Given to every rank as `context.args`. */
   args?: readonly string[];
   /** Added to the environment of the nodes. */
@@ -46,7 +60,7 @@ export async function launch<T = unknown>(
 ): Promise<Outcome<T>[]> {
   // Every rank imports this module, and none of them needs the supervisor.
   const { Supervisor } = await import("./supervisor.ts");
-  const verdict = await new Supervisor(module, options, true).run();
+  const verdict = await new Supervisor(module, options, { keepsValues: true }).run();
   if (verdict.failure !== undefined) throw verdict.failure;
   return verdict.outcomes as Outcome<T>[];
 }

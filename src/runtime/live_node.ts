@@ -3,7 +3,8 @@ import type { Hello, Mesh } from "../transport/mesh.ts";
 import type { Frame } from "../wire/frame.ts";
 import type { NodeId } from "../wire/ids.ts";
 import { CATCH_UP_DELAY_MS, heartbeatMs } from "../wire/limits.ts";
-import { NodeCore, type NodeEvent, type NodeSettings } from "./node_core.ts";
+import { NodeCore } from "./node_core.ts";
+import type { NodeEvent, NodeSettings } from "./node_io.ts";
 
 export interface LiveNodeOptions extends NodeSettings {
   /** Missing in a job of one node. */
@@ -20,16 +21,16 @@ export class LiveNode {
   private ticker: ReturnType<typeof setInterval> | undefined;
   private catchUpTimer: ReturnType<typeof setTimeout> | undefined;
   private isFlushDue = false;
+  private mesh: Mesh | undefined;
 
   constructor(private readonly options: LiveNodeOptions) {
-    const { mesh } = options;
     this.core = new NodeCore(options, {
       deliver: options.deliver,
-      dial: (node, again) => mesh?.dial(node, again),
-      hangUp: (node) => mesh?.hangUp(node),
-      write: (node, packet) => mesh?.write(node, packet),
-      gossip: (notice) => mesh?.gossip(notice),
-      setNeighbours: (nodes) => mesh?.setNeighbours(nodes),
+      dial: (node, again) => this.mesh?.dial(node, again),
+      hangUp: (node) => this.mesh?.hangUp(node),
+      write: (node, packet) => this.mesh?.write(node, packet),
+      gossip: (notice) => this.mesh?.gossip(notice),
+      setNeighbours: (nodes) => this.mesh?.setNeighbours(nodes),
       schedule: () => {
         this.catchUpTimer ??= setTimeout(() => {
           this.catchUpTimer = undefined;
@@ -37,11 +38,11 @@ export class LiveNode {
         }, CATCH_UP_DELAY_MS);
       },
       event: (event) => {
-        if (event.type === "joined") mesh?.learn(event.node, event.addresses);
+        if (event.type === "joined") this.mesh?.learn(event.node, event.addresses);
         options.event(event);
       },
     });
-    if (mesh !== undefined) this.attach(mesh);
+    if (options.mesh !== undefined) this.attach(options.mesh);
   }
 
   /** Starts the heartbeat. The other nodes' addresses must be known. */
@@ -54,7 +55,7 @@ export class LiveNode {
 
   async stop(): Promise<void> {
     clearInterval(this.ticker);
-    await this.options.mesh?.stop();
+    await this.mesh?.stop();
   }
 
   /** Calls the core, and sends what that produces together with the rest of this event's output. */
@@ -80,7 +81,9 @@ export class LiveNode {
     this.core.flush();
   };
 
-  private attach(mesh: Mesh): void {
+  /** A job of one node gets its connections only when it needs them. */
+  attach(mesh: Mesh): void {
+    this.mesh = mesh;
     const { core, options: { welcome } } = this;
     const presumeDead = (node: NodeId): void => this.act(() => core.declareDead(node, false));
     mesh.events = {

@@ -2,46 +2,23 @@ import { type AgreementMessage, Agreements } from "../ft/agreements.ts";
 import { Detector, type DetectorMessage } from "../ft/detector.ts";
 import { Membership } from "../ft/membership.ts";
 import { binomialNeighbours, keyOf, type Notice, Notices } from "../ft/notices.ts";
-import { Router, type Wires } from "../transport/router.ts";
-import { fromBytes, toBytes } from "../wire/codec.ts";
+import { Partners } from "../ft/partners.ts";
+import { Router } from "../transport/router.ts";
+import type { TypedArray } from "../wire/arrays.ts";
 import { controlFrame, decodeControl, type Frame, Kind } from "../wire/frame.ts";
 import { type ActorId, actorId, type NodeId, nodeOf, seatOf } from "../wire/ids.ts";
-import { CHUNK_BYTES } from "../wire/limits.ts";
-import type { FromActor, Partitions, ToActor } from "../wire/messages.ts";
+import type { FromActor, ToActor } from "../wire/messages.ts";
 import { type Ending, Endings } from "./endings.ts";
-
-export interface NodeSettings {
-  id: NodeId;
-  /** The nodes known at the start, in order, this one included. */
-  nodes: readonly NodeId[];
-  timeoutMs: number;
-  partitions: Partitions;
-}
-
-/** The world around a node: threads and libp2p, or the simulator. */
-export interface NodeIo extends Wires {
-  deliver(frame: Frame): void;
-  gossip(notice: Notice): void;
-  setNeighbours(nodes: NodeId[]): void;
-  /** Asks for `catchUp` to be called after `CATCH_UP_DELAY_MS`, unless a call is due already. */
-  schedule(): void;
-  event(event: NodeEvent): void;
-}
-
-export type NodeEvent =
-  | { type: "nodeDied"; node: NodeId; confirmed: boolean }
-  | { type: "joined"; node: NodeId; addresses: string[] }
-  | { type: "reach"; node: NodeId; reachable: boolean }
-  | { type: "expelled" }
-  /** From one of this node's actors, or from another node's `tell`. */
-  | { type: "report"; from: ActorId; report: unknown };
+import type { NodeIo, NodeSettings } from "./node_io.ts";
+import { type Part, partsOf, Reassembly } from "./reports.ts";
+import { WindowServer } from "./window_server.ts";
 
 type NodeMessage =
   | DetectorMessage
   | AgreementMessage
   | { type: "notices"; notices: Notice[] }
   | { type: "marker"; key: string }
-  | { type: "part"; offset: number; total: number; bytes: Uint8Array };
+  | Part;
 
 /** While nodes keep joining, the graph of neighbours is redrawn only this often. */
 const REDRAW_TICKS = 25;
@@ -61,21 +38,28 @@ export class NodeCore {
   private readonly endings: Endings;
   private readonly actors = new Set<ActorId>();
   private readonly broken = new Set<NodeId>();
-  private readonly reports = new Map<NodeId, Uint8Array>();
+  private readonly reports = new Reassembly();
+  private readonly partners: Partners;
+  private readonly windows: WindowServer;
   private returning: ActorId[] = [];
   private needsReview = false;
   private drawnFor: readonly NodeId[] = [];
   private ticksSinceJoin = Infinity;
   private ticksSinceRedraw = 0;
 
-  constructor({ id, nodes, timeoutMs, partitions }: NodeSettings, private readonly io: NodeIo) {
+  constructor(
+    { id, nodes, timeoutMs, partitions, job }: NodeSettings,
+    private readonly io: NodeIo,
+  ) {
     this.id = id;
     const membership = this.membership = new Membership(nodes);
+    const partners = this.partners = new Partners(job, timeoutMs);
+    this.windows = new WindowServer(membership, (frame) => this.pass(frame));
     const router = this.router = new Router(id, io, {
       isFenced: (node) => membership.deadNodes.has(node),
       frame: (frame, from) => this.fromNode(frame, from),
-      answered: (node) => this.detector.answered(node),
-      expelled: () => this.expel(),
+      answered: (node) => (partners.isForeign(node) ? partners : this.detector).answered(node),
+      expelled: (by) => partners.isForeign(by) || this.expel(),
     });
     this.detector = new Detector(id, timeoutMs, partitions, {
       nodes: () => membership.nodes,
@@ -116,15 +100,26 @@ export class NodeCore {
     this.actors.add(actor);
   }
 
+  /** Tells new actors what became of `others` before they were there to hear it. */
+  brief(actors: ActorId[], others: ActorId[]): void {
+    for (const news of this.membership.newsOf(others)) this.inform(news, actors);
+  }
+
+  addPartners(nodes: NodeId[]): void {
+    for (const node of nodes) {
+      if (!this.membership.deadNodes.has(node)) this.partners.nodes.set(node, 0);
+    }
+    this.redraw();
+  }
+
+  expose(actor: ActorId, context: number, array: TypedArray | undefined): void {
+    if (this.actors.has(actor)) this.windows.expose(actor, context, array);
+  }
+
   fromActor(frame: Frame): void {
     if (this.isExpelled && frame.kind !== Kind.Control) return;
     if (!this.actors.has(frame.src)) return;
-    if (frame.kind !== Kind.Control) {
-      if (nodeOf(frame.dst) !== this.id) this.router.send(frame, false);
-      // Only actors without shared memory send their neighbours' frames this way.
-      else if (this.actors.has(frame.dst)) this.io.deliver(frame);
-      return;
-    }
+    if (frame.kind !== Kind.Control) return this.pass(frame);
     const message = decodeControl(frame) as FromActor;
     const actor = frame.src;
     if (message.type === "report") return this.io.event({ ...message, from: actor });
@@ -152,9 +147,12 @@ export class NodeCore {
 
   /** A thread of this node has ended, and all it wrote has been given to `fromActor`. */
   actorDied(actor: ActorId): void {
-    if (!this.actors.delete(actor) || this.isExpelled) return;
-    if (this.returning.includes(actor)) this.catchUp();
-    this.publishEnding("died", [actor]);
+    if (this.remove(actor)) this.publishEnding("died", [actor]);
+  }
+
+  /** An actor that has returned, or never started, gives up its seat. */
+  vacate(actor: ActorId): void {
+    if (this.remove(actor)) this.inform({ type: "vacated", actor });
   }
 
   /** Throws if the packet is malformed. */
@@ -165,6 +163,7 @@ export class NodeCore {
   /** Returns whether the notice may be passed on. */
   fromGossip(via: NodeId, notice: Notice): boolean {
     if (this.isExpelled || this.membership.deadNodes.has(via)) return false;
+    if (!this.partners.mayTell(via, notice)) return false;
     this.notices.learn(notice);
     return true;
   }
@@ -211,13 +210,8 @@ export class NodeCore {
 
   /** Sends a report of any size to other nodes' main threads. Reports arrive in order. */
   tell(nodes: Iterable<NodeId>, report: unknown): void {
-    const whole = toBytes(report);
-    for (const node of nodes) {
-      for (let offset = 0; offset < whole.length; offset += CHUNK_BYTES) {
-        const bytes = whole.subarray(offset, offset + CHUNK_BYTES);
-        this.send(node, { type: "part", offset, total: whole.length, bytes }, false);
-      }
-    }
+    const parts = partsOf(report);
+    for (const node of nodes) for (const part of parts) this.send(node, part, false);
   }
 
   /** Passes news to this node's actors. */
@@ -230,7 +224,15 @@ export class NodeCore {
   tick(nowMs: number): void {
     if (this.isExpelled) return;
     this.router.tick();
-    this.detector.tick(nowMs, this.router.unsettled());
+    const owing = Object.groupBy(
+      this.router.unsettled(),
+      (node) => this.partners.isForeign(node) ? "foreign" : "own",
+    );
+    this.detector.tick(nowMs, owing.own ?? []);
+    for (const node of owing.foreign ?? []) {
+      this.router.ping(node);
+      if (this.partners.isOverdue(node)) this.io.event({ type: "reach", node, reachable: false });
+    }
     this.agreements.tick();
     const isCalm = ++this.ticksSinceJoin > 2 || ++this.ticksSinceRedraw >= REDRAW_TICKS;
     if (this.drawnFor !== this.membership.nodes && isCalm) this.redraw();
@@ -249,8 +251,23 @@ export class NodeCore {
     while (this.needsReview && !this.isExpelled) {
       this.needsReview = false;
       this.agreements.review();
+      this.windows.review();
     }
     if (!this.isExpelled) this.router.flush();
+  }
+
+  private remove(actor: ActorId): boolean {
+    if (!this.actors.delete(actor) || this.isExpelled) return false;
+    this.windows.forget(actor);
+    if (this.returning.includes(actor)) this.catchUp();
+    return true;
+  }
+
+  /** Actors that share memory send their neighbours' frames directly, and not this way. */
+  private pass(frame: Frame): void {
+    if (nodeOf(frame.dst) !== this.id) this.router.send(frame, false);
+    else if (this.actors.has(frame.dst)) this.io.deliver(frame);
+    else if (frame.kind === Kind.Access && seatOf(frame.dst) === 0) this.windows.serve(frame);
   }
 
   private isNews(node: NodeId, confirmed: boolean): boolean {
@@ -263,7 +280,7 @@ export class NodeCore {
     this.ticksSinceRedraw = 0;
     const neighbours = binomialNeighbours(this.drawnFor, this.id);
     this.io.setNeighbours(neighbours);
-    this.notices.setNeighbours(neighbours);
+    this.notices.setNeighbours([...neighbours, ...this.partners.nodes.keys()]);
   }
 
   private frameTo(node: NodeId, message: NodeMessage): Frame {
@@ -276,28 +293,25 @@ export class NodeCore {
 
   private fromNode(frame: Frame, from: NodeId): void {
     if (this.isExpelled || this.membership.deadNodes.has(from)) return;
-    if (seatOf(frame.dst) !== 0 || frame.kind !== Kind.Control) {
-      if (this.actors.has(frame.dst) && frame.kind !== Kind.Control) this.io.deliver(frame);
-      return;
-    }
+    if (frame.kind !== Kind.Control) return this.pass(frame);
+    if (seatOf(frame.dst) !== 0) return;
     const message = decodeControl(frame) as NodeMessage;
     switch (message.type) {
       case "poll":
       case "sighting":
         return this.detector.receive(from, message);
       case "notices":
-        return message.notices.forEach((notice) => this.notices.learn(notice));
+        return message.notices.forEach((notice) =>
+          this.partners.mayTell(from, notice) && this.notices.learn(notice)
+        );
       case "marker":
         return this.endings.marker(message.key);
-      case "part": {
-        const { offset, total, bytes } = message;
-        if (offset === 0) this.reports.set(from, new Uint8Array(total));
-        const whole = this.reports.get(from)!;
-        whole.set(bytes, offset);
-        if (offset + bytes.length < total) return;
-        this.reports.delete(from);
-        return this.io.event({ type: "report", from: frame.src, report: fromBytes(whole) });
-      }
+      case "part":
+        return this.reports.add(
+          from,
+          message,
+          (report) => this.io.event({ type: "report", from: frame.src, report }),
+        );
       default:
         return this.agreements.receive(from, message);
     }
@@ -339,7 +353,8 @@ export class NodeCore {
     if (node === this.id) return this.expel();
     if (!this.membership.bury(node, confirmed)) return;
     this.detector.forget(node);
-    this.reports.delete(node);
+    this.reports.forget(node);
+    this.partners.nodes.delete(node);
     this.io.event({ type: "nodeDied", node, confirmed });
     this.router.forget(node);
     this.inform({ type: "nodeDied", node });

@@ -35,6 +35,7 @@ export interface NodeProcessOptions<In> {
   /** A command that runs the rest of its arguments, such as `ip netns exec NAME`. */
   wrapper?: readonly string[];
   env?: Record<string, string>;
+  cwd?: string;
   readsStdin?: boolean;
   output: Output;
   message(message: In): void;
@@ -63,6 +64,7 @@ export class ChildProcess {
     const child = this.child = spawn(command, args, {
       stdio: [readsStdin ? "inherit" : "ignore", "pipe", "pipe", "ipc"],
       serialization: "advanced",
+      cwd: options.cwd,
       env: { ...inherited, ...env, DENO_NO_UPDATE_CHECK: "1" },
     });
     const drained = (["stdout", "stderr"] as const).map((name) =>
@@ -99,10 +101,17 @@ export class ChildProcess {
     if (this.isAlive && this.child.connected) this.child.send(bytes, () => {});
   }
 
-  kill(): Promise<void> {
+  /** While its output is not read, a process that prints is held up. */
+  holdOutput(isHeld: boolean): void {
+    for (const stream of [this.child.stdout, this.child.stderr]) {
+      stream?.[isHeld ? "pause" : "resume"]();
+    }
+  }
+
+  kill(signal = "SIGKILL"): Promise<void> {
     try {
       // `child.kill` ignores any signal after the first.
-      if (this.isAlive && this.child.pid !== undefined) process.kill(this.child.pid, "SIGKILL");
+      if (this.isAlive && this.child.pid !== undefined) process.kill(this.child.pid, signal);
     } catch {
       // It has just ended by itself.
     }

@@ -1,8 +1,16 @@
 /** Turns the options of `launch` and `simulate` into a plan of which rank runs where. */
 import { zonesFromRoundTrips } from "../collectives/zones.ts";
 import { checkInteger, show } from "../wire/errors.ts";
-import { MAX_RANKS_PER_NODE } from "../wire/limits.ts";
-import type { WorldPlan } from "./rank.ts";
+import { MAX_RANKS, MAX_RANKS_PER_NODE } from "../wire/limits.ts";
+
+/** Where the ranks are. Nodes count from 0 here. */
+export interface WorldPlan {
+  /** For each rank. */
+  nodeOfRank: number[];
+  /** For each node. */
+  hostOfNode: number[];
+  zoneOfNode: number[];
+}
 
 /** One node of a job. */
 export interface NodePlacement {
@@ -13,8 +21,6 @@ export interface NodePlacement {
   /** Nodes with the same name are in one zone. By default zones come from round trips. */
   zone?: string;
 }
-
-export const MAX_RANKS = 65_535;
 
 /** The bucket of item `index`, when `items` go to `buckets` in blocks that differ by at most one. */
 export function blockOf(index: number, items: number, buckets: number): number {
@@ -27,6 +33,12 @@ export function toPlacements<T extends NodePlacement>(nodes: number | readonly T
   return Array.isArray(nodes) ? nodes : Array.from({ length: length as number }, () => ({}));
 }
 
+/** A node for each spare, on the hosts and in the zones of the others in turn. */
+export function spareNodes<T extends NodePlacement>(count: unknown = 0, nodes: readonly T[]): T[] {
+  const length = checkInteger("The number of spares", count, 0, 1024);
+  return Array.from({ length }, (_, at) => ({ ...nodes[at % nodes.length], ranks: [] }));
+}
+
 /** The number of ranks that the nodes list, if they list any. */
 export function listedRanks(nodes: readonly NodePlacement[]): number | undefined {
   return nodes.some((node) => node.ranks)
@@ -34,7 +46,12 @@ export function listedRanks(nodes: readonly NodePlacement[]): number | undefined
     : undefined;
 }
 
-export function plan(ranks: number, nodes: readonly NodePlacement[]): WorldPlan {
+/** `spares` are further nodes, which have no ranks. */
+export function plan(
+  ranks: number,
+  nodes: readonly NodePlacement[],
+  spares: readonly NodePlacement[] = [],
+): WorldPlan {
   checkInteger("The number of ranks", ranks, 1, MAX_RANKS);
   if (nodes.length > ranks) {
     throw new RangeError(
@@ -60,7 +77,8 @@ export function plan(ranks: number, nodes: readonly NodePlacement[]): WorldPlan 
       `Cannot put ${most} ranks on one node: it holds ${MAX_RANKS_PER_NODE}. Use more nodes`,
     );
   }
-  return { nodeOfRank, hostOfNode: numbered(nodes, "host"), zoneOfNode: numbered(nodes, "zone") };
+  const all = [...nodes, ...spares];
+  return { nodeOfRank, hostOfNode: numbered(all, "host"), zoneOfNode: numbered(all, "zone") };
 }
 
 /** For each node, the first node that has the same name. */

@@ -1,130 +1,192 @@
 /** The entry point of a process that holds some of a program's ranks. */
 import process from "node:process";
-import type { Worker } from "node:worker_threads";
 import type { Mesh } from "../transport/mesh.ts";
 import { messageOf } from "../wire/errors.ts";
-import { actorId, type NodeId, nodeOf } from "../wire/ids.ts";
-import { LEAVE_GRACE_MS } from "../wire/limits.ts";
+import { type ActorId, jobOf, nodeOf } from "../wire/ids.ts";
+import { EXTRA_SEATS, heartbeatMs, LEAVE_GRACE_MS, orphanBeats } from "../wire/limits.ts";
 import { LiveNode } from "./live_node.ts";
-import type { NodeEvent } from "./node_core.ts";
-import type { RankReport, WorldPlan } from "./rank.ts";
-import type { RankThreadSetup } from "./rank_thread.ts";
+import type { NodeEvent } from "./node_io.ts";
+import type {
+  FromProgramNode,
+  ProgramNodeSetup,
+  Question,
+  ToProgramNode,
+} from "./program_protocol.ts";
+import type { RankReport } from "./rank.ts";
+import type { RankOrder, RankThreadSetup } from "./rank_main.ts";
 import { exit, Supervised } from "./supervised.ts";
 import { Survey } from "./survey.ts";
-import { Threads } from "./threads.ts";
+import { type SeatEvents, Threads } from "./threads.ts";
 
-export interface ProgramNodeSetup {
-  type: "setup";
-  id: NodeId;
-  nodes: number;
-  /** This node's ranks, in ascending order. */
-  ranks: number[];
-  thread: RankThreadSetup;
-  spins: boolean;
-  tagOutput: boolean;
-  timeoutMs: number;
-  secret: Uint8Array;
-  listen: string;
+interface Seats {
+  start(actor: ActorId, setup: RankThreadSetup, prefix: string): void;
+  deliver: Threads["deliver"];
+  /** The rank has said its last word. */
+  end(actor: ActorId): void;
 }
-
-export type ToProgramNode =
-  | ProgramNodeSetup
-  | { type: "connect"; addresses: string[][] }
-  | { type: "survey"; nodes: NodeId[] }
-  | { type: "start"; plan: WorldPlan }
-  | { type: "dead"; node: NodeId }
-  | { type: "leave" }
-  | { type: "ping" };
-
-export type FromProgramNode =
-  | NodeEvent
-  | { type: "ready"; addresses: string[] }
-  | { type: "roundTrips"; ms: number[] }
-  | { type: "failed"; message: string }
-  | { type: "pong" };
 
 /** Up to this many nodes all connect at the start, so that no recovery waits for a handshake. */
 const FULL_MESH_NODES = 8;
 
+let setup: ProgramNodeSetup;
 let node: LiveNode;
 let mesh: Mesh | undefined;
 let survey: Survey;
-let threads: Worker[];
+let seats: Seats;
 let queue = Promise.resolve();
+let silentBeats = 0;
+const codes = new Map<string, Uint8Array>();
+/** The ranks that could get on without the supervisor. */
+const independent = new Set<ActorId>();
 
 const supervisor: Supervised<ToProgramNode, FromProgramNode> = new Supervised((message) => {
-  queue = queue.then(() => handle(message)).catch(async (error) => {
-    await supervisor.send({ type: "failed", message: messageOf(error) });
-    exit(1);
-  });
+  silentBeats = 0;
+  queue = queue.then(() => handle(message)).catch(fail);
 });
+
+async function fail(error: unknown): Promise<void> {
+  await supervisor.send({ type: "failed", message: messageOf(error) });
+  exit(1);
+}
+
+function order(order: RankOrder, actors: ActorId[]): void {
+  node.core.inform({ type: "order", order }, actors);
+}
 
 function handle(message: ToProgramNode): Promise<void> | void {
   switch (message.type) {
     case "setup":
       return setUp(message);
+    case "code":
+      return void codes.set(message.module, message.code);
+    case "seat":
+      node.core.addActor(message.actor);
+      return seats.start(
+        message.actor,
+        { ...message.setup, code: codes.get(message.setup.module) },
+        message.prefix,
+      );
     case "connect":
-      message.addresses.forEach((addresses, other) => mesh?.learn(other, addresses));
+      for (const [other, addresses] of message.addresses) mesh?.learn(other, addresses);
       node.start();
       if (message.addresses.length <= FULL_MESH_NODES) mesh?.connectTo(node.core.membership.nodes);
       return;
-    case "survey":
-      return void survey.measure(message.nodes).then((ms) =>
-        supervisor.send({ type: "roundTrips", ms })
-      );
-    case "start":
-      return threads.forEach((thread) => thread.postMessage(message.plan));
+    case "joined":
+      return node.act(() => node.core.admit(message.node, message.addresses));
+    case "start": {
+      const { actors, birth } = message;
+      for (const actor of actors) independent.add(actor);
+      node.core.brief(actors, [...birth.actors, ...birth.parents?.actors ?? []]);
+      return order({ birth }, actors);
+    }
+    case "dismiss":
+      return order({ isDismissed: true }, [message.actor]);
+    case "answer":
+      if (!node.core.membership.hasEnded(message.actor)) independent.add(message.actor);
+      return order(message, [message.actor]);
     case "dead":
-      return node.act(() => node.core.learnDeath(message.node, true));
+      return node.act(() => node.core.learnDeath(message.node, message.confirmed));
     case "leave":
       return node.core.inform({ type: "leave" });
-    case "ping":
-      return void supervisor.send({ type: "pong" });
+    default: {
+      const answering = Promise.resolve(answer(message)).then((value) =>
+        void supervisor.send({ type: "done", id: message.id, value })
+      );
+      // Only what follows `open` depends on it. The others may take as long as a timeout.
+      return message.type === "open" ? answering : void answering.catch(fail);
+    }
   }
 }
 
-async function setUp(setup: ProgramNodeSetup): Promise<void> {
-  const { id, nodes, ranks, thread, spins, timeoutMs, secret, listen } = setup;
-  if (nodes > 1) {
-    const { startMesh } = await import("../transport/host_mesh.ts");
-    mesh = await startMesh(id, { secret, listen });
+function answer(question: Question): unknown {
+  switch (question.type) {
+    case "open":
+      return open();
+    case "survey":
+      return survey.measure(question.nodes);
+    case "introduce": {
+      const { secret, addresses } = question.introduction;
+      setup.door.guestSecrets!.push(secret);
+      for (const [other, known] of addresses) mesh!.learn(other, known);
+      return node.act(() => node.core.addPartners(addresses.map(([other]) => other)));
+    }
+    case "drain":
+      node.act(() => node.core.catchUp());
+      return node.settle(setup.timeoutMs);
   }
-  const seats = new Threads(id, ranks.length, {
+}
+
+async function open(): Promise<string[]> {
+  if (mesh === undefined) {
+    const { startMesh } = await import("../transport/host_mesh.ts");
+    node.attach(mesh = await startMesh(setup.id, setup.door));
+  }
+  return mesh.addresses;
+}
+
+async function setUp(message: ProgramNodeSetup): Promise<void> {
+  const { id, timeoutMs } = setup = message;
+  setup.door.guestSecrets = [];
+  const events: SeatEvents = {
     frame: (frame) => node.act(() => node.core.fromActor(frame)),
     ended: (from, reason) => {
+      independent.delete(from);
       node.act(() => node.core.actorDied(from));
       supervisor.send({ type: "report", from, report: { type: "lost", reason } });
+      supervisor.send({ type: "report", from, report: { type: "vacated" } });
     },
-  });
+  };
+  seats = setup.confinement ? await guestSeats(events) : threadSeats(events);
   node = new LiveNode({
-    id,
-    nodes: Array.from({ length: nodes }, (_, other) => other),
-    timeoutMs,
-    partitions: thread.settings.partitions,
-    mesh,
+    ...setup,
+    job: jobOf(id),
     deliver: (frame) => seats.deliver(frame),
-    event: (event) => {
-      if (event.type === "report" && nodeOf(event.from) !== id) {
-        return survey.receive(nodeOf(event.from), event.report);
-      }
-      // The thread will exit, but the others need not wait for that.
-      const isLost = event.type === "report" && (event.report as RankReport).type === "lost";
-      if (isLost) node.core.actorDied(event.from);
-      supervisor.send(event);
-    },
+    event,
   });
-  survey = new Survey(
-    (other, message) => node.act(() => node.core.tell([other], message)),
-    timeoutMs,
-  );
-  const entry = new URL("./rank_thread.ts", import.meta.url);
-  threads = ranks.map((rank, at) => {
-    const prefix = setup.tagOutput ? `[${rank}] ` : "";
-    node.core.addActor(actorId(id, at + 1));
-    return seats.start(entry, actorId(id, at + 1), { setup: thread, spins, prefix });
-  });
+  survey = new Survey((other, word) => node.act(() => node.core.tell([other], word)), timeoutMs);
   process.once("SIGTERM", leave);
-  supervisor.send({ type: "ready", addresses: mesh?.addresses ?? [] });
+  if (!setup.isRemote) return;
+  // Without its supervisor a job may still finish its work, but must not then stay for ever.
+  setInterval(() => {
+    if (++silentBeats > orphanBeats(timeoutMs) && independent.size === 0) exit(1);
+  }, heartbeatMs(timeoutMs));
+}
+
+function event(event: NodeEvent): void {
+  if (event.type === "report") {
+    if (nodeOf(event.from) !== setup.id) return survey.receive(nodeOf(event.from), event.report);
+    const { type } = event.report as RankReport;
+    if (type === "petition" || type === "returned" || type === "threw") {
+      independent.delete(event.from);
+    }
+    // The thread will exit, but the others need not wait for that.
+    if (type === "lost") node.core.actorDied(event.from);
+    if (type === "vacating") node.core.vacate(event.from);
+    if (type === "lost" || type === "vacating") queueMicrotask(() => seats.end(event.from));
+  }
+  supervisor.send(event);
+}
+
+function threadSeats(events: SeatEvents): Seats {
+  const threads = new Threads(setup.id, setup.slots + EXTRA_SEATS, events);
+  const entry = new URL("./rank_thread.ts", import.meta.url);
+  return {
+    start(actor, own, prefix) {
+      const thread = threads.start(entry, actor, { setup: own, spins: setup.spins, prefix });
+      thread.on("message", ({ context, array }) => {
+        node.act(() => node.core.expose(actor, context, array));
+        thread.postMessage(null);
+      });
+    },
+    deliver: (frame) => threads.deliver(frame),
+    end() {},
+  };
+}
+
+async function guestSeats(events: SeatEvents): Promise<Seats> {
+  const { Guests } = await import("./shipping/guests.ts");
+  const { guestProcesses } = await import("./shipping/sandbox.ts");
+  return new Guests<RankThreadSetup>(guestProcesses(setup.confinement!), events, true);
 }
 
 /** The ranks get a moment to save their work, and the other nodes a goodbye. */

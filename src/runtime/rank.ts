@@ -1,20 +1,27 @@
 /** Runs a program as one rank. Threads and the simulator share this. */
 import type { Actor } from "../actors/actor.ts";
-import type { Place } from "../collectives/layout.ts";
+import { Agreeing } from "../mpi/agreeing.ts";
 import { Channel } from "../mpi/channel.ts";
 import { Communicator } from "../mpi/communicator.ts";
+import { interim, rebuild } from "../mpi/dynamic.ts";
+import { Intercommunicator } from "../mpi/intercommunicator.ts";
 import type { Settings } from "../mpi/options.ts";
+import { ask, type Party } from "../mpi/petitions.ts";
 import { Roll } from "../mpi/roll.ts";
 import { never, type RankHost, Self } from "../mpi/self.ts";
-import { type ActorId, actorId, nodeOf, WORLD_CONTEXT } from "../wire/ids.ts";
-import { ExpelledError, NoQuorumError, show, stackOf } from "../wire/errors.ts";
+import type { ActorId } from "../wire/ids.ts";
+import { ExpelledError, NoQuorumError, show, type SkeinError, stackOf } from "../wire/errors.ts";
 
 /** What a rank has beside the world. */
 export interface Context {
   /** The arguments after the program's name. */
   args: string[];
-  /** Null in the ranks that a job starts with. */
-  parent: null;
+  /** In a spawned rank, the ranks that spawned it. */
+  parent: Intercommunicator | null;
+  /** What brought this rank into being: the job's start, or one of these calls. */
+  origin: "start" | "spawn" | "rebuild" | "grow";
+  /** 0 at first, and one more for each replacement of this rank. */
+  generation: number;
   /** Aborted when this host has been asked to leave. */
   signal: AbortSignal;
   /** Waits. In the simulator the time is virtual. */
@@ -33,32 +40,42 @@ export type RankReport =
   | { type: "threw"; stack: string }
   | { type: "aborted"; exitCode: number }
   /** The module is not a program. */
-  | { type: "unusable"; message: string };
+  | { type: "unusable"; message: string }
+  /** From a recruit. */
+  | { type: "loaded"; problem?: string }
+  | { type: "petition"; id: number; petition: unknown }
+  /** Nobody needs to be told of this rank's end. */
+  | { type: "excused" }
+  /** Its thread is about to end in good order, and then that it has ended in any way. */
+  | { type: "vacating" }
+  | { type: "vacated" }
+  | { type: "redundant"; epoch: number }
+  | { type: "concluded"; epoch: number };
 
-/** Where the ranks are. */
-export interface WorldPlan {
-  /** For each rank. */
-  nodeOfRank: number[];
-  /** For each node. */
-  hostOfNode: number[];
-  zoneOfNode: number[];
+/** How `resilient` keeps the supervisor informed. It is on the context, under a symbol. */
+export interface Supervision {
+  /** Attempt `epoch` could now survive a node's loss. */
+  redundant(epoch: number): void;
+  offer(epoch: number, value: unknown): Promise<void>;
+  concluded(epoch: number): void;
 }
 
-/** A node's ranks take its seats in order, from 1. */
-export function worldRoll({ nodeOfRank, hostOfNode, zoneOfNode }: WorldPlan): Roll {
-  const seats: number[] = [];
-  const actors = nodeOfRank.map((node) => actorId(node, seats[node] = (seats[node] ?? 0) + 1));
-  return new Roll(actors, (actor): Place => {
-    const node = nodeOf(actor);
-    return { node, host: hostOfNode[node], zone: zoneOfNode[node] };
-  });
+/** The world that a rank is born into. */
+export interface Birth extends Party {
+  origin: Context["origin"];
+  context: number;
+  settings: Settings;
+  parents?: Party & { context: number };
+  /** The round at which a replacement joins the `rebuild` that made it. */
+  rebuild?: { round: number; sparesOnly: boolean };
 }
 
 export interface RankSetup {
-  world: Roll;
-  settings: Settings;
   args: string[];
-  host: Omit<RankHost, "abort">;
+  generation: number;
+  signal: AbortSignal;
+  keepsValues: boolean;
+  host: Omit<RankHost, "abort" | "petition">;
   /** Passes a report on. Throws if it cannot be sent. */
   report(report: RankReport): void;
 }
@@ -73,34 +90,40 @@ export function checkProgram(program: unknown, name: string): string | undefined
 
 export class Rank {
   readonly self: Self;
-  private readonly world: Communicator;
-  private readonly leaving = new AbortController();
+  private readonly world: Channel;
+  private readonly parent: Intercommunicator | null = null;
 
-  /** Must exist before the actor is given any news. */
-  constructor(private readonly actor: Actor, private readonly setup: RankSetup) {
-    const abort = (exitCode: number): void => setup.report({ type: "aborted", exitCode });
-    this.self = new Self(actor, setup.world, { ...setup.host, abort });
-    this.world = new Communicator(
-      new Channel(this.self, setup.world, WORLD_CONTEXT, setup.settings),
-    );
-    actor.listeners.add((news) => news.type === "leave" && this.leaving.abort());
+  constructor(
+    private readonly actor: Actor,
+    private readonly birth: Birth,
+    private readonly setup: RankSetup,
+    roll = new Roll(birth.actors, new Map(birth.places.map((place) => [place.node, place]))),
+  ) {
+    const { report, host } = setup;
+    const { context, settings, parents } = birth;
+    const self = this.self = new Self(actor, roll, {
+      ...host,
+      abort: (exitCode) => report({ type: "aborted", exitCode }),
+      petition: (id, petition) => report({ type: "petition", id, petition }),
+    });
+    this.world = new Channel(self, roll, context, birth.rebuild ? interim(settings) : settings);
+    if (parents === undefined) return;
+    const low = self.meet(parents.actors, parents.places);
+    this.parent = new Intercommunicator({
+      self,
+      low,
+      high: roll,
+      context: parents.context,
+      settings,
+    });
   }
 
   /** Resolves when the outcome has been reported. The actor then lingers, to finish its sends. */
   async run(program: Program): Promise<void> {
-    const { actor, self, setup: { host, args, report } } = this;
-    const context: Context = {
-      args: [...args],
-      parent: null,
-      signal: this.leaving.signal,
-      sleep: (ms) => new Promise((resolve) => host.later(ms, resolve)),
-      crash: () => {
-        host.die("it called crash()");
-        return never();
-      },
-    };
+    const { actor, self, birth, setup: { report } } = this;
     try {
-      const value = await program(this.world, context);
+      const world = birth.rebuild ? await this.finishRebuild() : new Communicator(this.world);
+      const value = await program(world, this.context());
       for (const error of self.unseenMisuses) throw error;
       self.hasReturned = true;
       // The news must not overtake what this rank has sent.
@@ -117,5 +140,42 @@ export class Rank {
     if (error instanceof ExpelledError) this.setup.host.die("it was expelled");
     else if (error instanceof NoQuorumError) this.setup.host.die("it had no quorum");
     else this.setup.report({ type: "threw", stack: stackOf(error) });
+  }
+
+  private async finishRebuild(): Promise<Communicator> {
+    const { world, birth: { settings, rebuild: progress } } = this;
+    const { round, sparesOnly } = progress!;
+    try {
+      const made = await rebuild(world, new Agreeing(world), { sparesOnly }, { round, settings });
+      return new Communicator(made.channel, made.origin);
+    } catch (error) {
+      if ((error as SkeinError).code !== "SPAWN_FAILED") throw error;
+      this.setup.report({ type: "excused" });
+      this.setup.host.die("the rebuild that it was part of failed");
+      return never();
+    }
+  }
+
+  private context(): Context {
+    const { self, birth: { origin }, setup: { host, args, generation, signal, report } } = this;
+    const supervision: Supervision = {
+      redundant: (epoch) => report({ type: "redundant", epoch }),
+      offer: (epoch, value) =>
+        ask(self, { type: "offer", epoch, value: this.setup.keepsValues ? value : undefined }),
+      concluded: (epoch) => report({ type: "concluded", epoch }),
+    };
+    const context: Context = {
+      args: [...args],
+      parent: this.parent,
+      origin,
+      generation,
+      signal,
+      sleep: (ms) => new Promise((resolve) => host.later(ms, resolve)),
+      crash: () => {
+        host.die("it called crash()");
+        return never();
+      },
+    };
+    return Object.defineProperty(context, Symbol.for("skein.supervision"), { value: supervision });
   }
 }

@@ -16,11 +16,6 @@ export function checkTimeout(ms: unknown = DEFAULT_FAILURE_TIMEOUT_MS): number {
   return checkDuration("The failure timeout", ms, MIN_FAILURE_TIMEOUT_MS);
 }
 
-export function checkArgs(args: unknown = []): string[] {
-  if (Array.isArray(args) && args.every((arg) => typeof arg === "string")) return [...args];
-  throw new TypeError(`"args" must be an array of strings, not ${show(args)}`);
-}
-
 /** A module that starts a job whenever it is imported would start jobs without end. */
 export function checkNotNested(call: string): void {
   if (workerData?.outputLock === undefined) return;

@@ -1,94 +1,66 @@
-import { availableParallelism } from "node:os";
-import { checkKeys, OPTION_NAMES, settle } from "../mpi/options.ts";
-import { LOOPBACK, splitMultiaddr, toMultiaddr, withPort } from "../transport/address.ts";
-import { JobFailedError } from "../wire/errors.ts";
-import type { NodeId } from "../wire/ids.ts";
+import { fileURLToPath } from "node:url";
+import type { Place } from "../collectives/layout.ts";
+import { JobFailedError, messageOf, SkeinError } from "../wire/errors.ts";
 import {
-  heartbeatMs,
-  LEAVE_GRACE_MS,
-  MAX_RANKS_PER_NODE,
-  START_TIMEOUT_MS,
-} from "../wire/limits.ts";
-import type { LaunchOptions, NodeOptions } from "./launch.ts";
+  type ActorId,
+  JOB_NODES,
+  jobOf,
+  NODE_IDS,
+  type NodeId,
+  nodeOf,
+  worldContext,
+} from "../wire/ids.ts";
+import { heartbeatMs, LEAVE_GRACE_MS } from "../wire/limits.ts";
+import { Director, type Role, type Stage } from "./director.ts";
+import { Fleet, type NodeSpec } from "./fleet.ts";
+import type { Embassy } from "./hosts/embassy.ts";
+import type { Gathering, Share } from "./hosts/gathering.ts";
+import { LocalHost } from "./hosts/host.ts";
+import type { LaunchOptions } from "./launch.ts";
+import { type CommandOptions, type LaunchSettings, launchSettings } from "./launch_settings.ts";
+import { hostLineup, type Lineup, localLineup } from "./lineup.ts";
 import { locate } from "./modules.ts";
-import { NodeProcess, type Output, STANDARD_OUTPUT } from "./node_process.ts";
-import { listedRanks, plan, surveyors, toPlacements, withMeasuredZones } from "./placement.ts";
-import type { FromProgramNode, ProgramNodeSetup, ToProgramNode } from "./program_node.ts";
-import { type RankReport, type WorldPlan, worldRoll } from "./rank.ts";
-import {
-  checkArgs,
-  checkDuration,
-  checkNotNested,
-  checkTimeout,
-  notify,
-  pickOne,
-  startChaos,
-} from "./supervision.ts";
+import { type Output, STANDARD_OUTPUT } from "./node_process.ts";
+import { surveyors, withMeasuredZones } from "./placement.ts";
+import type { FromProgramNode } from "./program_protocol.ts";
+import type { Birth, RankReport } from "./rank.ts";
+import { notify, pickOne, startChaos } from "./supervision.ts";
 import { Verdict } from "./verdict.ts";
 
-const KEYS = [
-  "ranks",
-  "nodes",
-  "args",
-  "env",
-  "failureTimeoutMs",
-  "listen",
-  "tagOutput",
-  "chaosMs",
-  "signal",
-  ...OPTION_NAMES,
-];
-
-type Child = NodeProcess<FromProgramNode, ToProgramNode>;
-
-/** Starts the nodes of a program on this host, confirms their deaths, and ends them all. */
+/** Runs a program: starts its nodes, confirms their deaths, grants petitions, and ends them all. */
 export class Supervisor {
-  private readonly placements: NodeOptions[];
-  private readonly world: WorldPlan;
-  private readonly setups: ProgramNodeSetup[];
+  private readonly settings: LaunchSettings;
+  private readonly job: NodeId = JOB_NODES * Math.floor(Math.random() * NODE_IDS / JOB_NODES);
+  private readonly local: LocalHost;
   private readonly verdict: Verdict;
+  private readonly director: Director;
+  private readonly fleet: Fleet;
   private readonly over = Promise.withResolvers<void>();
-  private children: Child[] = [];
-  /** For each node, who is waiting for its answer to the present step of the start. */
-  private readonly steps = new Map<NodeId, (answer?: FromProgramNode) => void>();
-  /** For each node that others cannot reach, the heartbeats since it last answered us. */
-  private readonly doubted = new Map<NodeId, number>();
-  private readonly cleanUps: (() => void)[] = [];
+  private readonly cleanUps = new Set<() => void>();
+  /** For hosts that may not have the modules. */
+  private readonly bundles = new Map<string, Uint8Array>();
+  private gathering: Gathering | undefined;
+  private embassy: Promise<Embassy> | undefined;
+  /** The nodes that the others have been told of. */
+  private readonly admitted = new Set<NodeId>();
+  private struckAtEpoch = -1;
+  private isEnding = false;
 
   constructor(
     module: string | URL,
     private readonly options: LaunchOptions,
-    keepsValues: boolean,
+    command: CommandOptions,
     private readonly output: Output = STANDARD_OUTPUT,
   ) {
-    checkNotNested("launch");
-    checkKeys("launch", options, KEYS);
-    const nodes = this.placements = toPlacements(options.nodes ?? 1);
-    const cores = availableParallelism();
-    const ranks = options.ranks ?? listedRanks(nodes) ??
-      Math.max(nodes.length, Math.min(cores, MAX_RANKS_PER_NODE));
-    const world = this.world = plan(ranks, nodes);
-    if (options.chaosMs !== undefined) checkDuration("The chaos interval", options.chaosMs, 1);
-    const args = checkArgs(options.args);
-    const thread = { ...locate(module), args, ranks, settings: settle(options), keepsValues };
-    const secret = crypto.getRandomValues(new Uint8Array(32));
-    const shared = options.listen === undefined ? LOOPBACK : toMultiaddr(options.listen);
-    const { port } = splitMultiaddr(shared);
-    const ranksOn = Map.groupBy(world.nodeOfRank.keys(), (rank) => world.nodeOfRank[rank]);
-    this.setups = nodes.map(({ listen }, id) => ({
-      type: "setup",
-      id,
-      nodes: nodes.length,
-      ranks: ranksOn.get(id)!,
-      thread,
-      spins: ranks + (nodes.length > 1 ? nodes.length : 0) <= cores,
-      tagOutput: options.tagOutput === true,
-      timeoutMs: checkTimeout(options.failureTimeoutMs),
-      secret,
-      listen: listen === undefined ? withPort(shared, port && port + id) : toMultiaddr(listen),
-    }));
-    this.verdict = new Verdict(worldRoll(world), (rank, reason) => {
-      notify(output, `rank ${rank} was lost: ${reason}`);
+    const settings = this.settings = launchSettings(module, options, command);
+    this.local = new LocalHost({ ...settings.reach }, output);
+    this.verdict = new Verdict((_, name, reason) => notify(output, `${name} was lost: ${reason}`));
+    this.director = new Director(this.verdict, this.stage());
+    const { partitions } = settings.settings;
+    const ownPorts = Number(settings.inviteFile !== undefined);
+    this.fleet = new Fleet({ ...settings, job: this.job, env: options.env, partitions, ownPorts }, {
+      message: (node, message) => this.receive(node, message),
+      exited: (node, reason) => this.bury(node, `its node ${reason}`),
     });
   }
 
@@ -98,131 +70,275 @@ export class Supervisor {
     signal?.throwIfAborted();
     const onAbort = (): void => this.over.reject(signal!.reason);
     signal?.addEventListener("abort", onAbort);
+    let exitCode = 130;
     try {
-      for (const setup of this.setups) this.children.push(this.spawn(setup));
-      this.start().catch(this.over.reject);
+      this.start().catch((error) => {
+        if (!(error instanceof SkeinError)) return this.over.reject(error);
+        this.fail(error.message, error instanceof JobFailedError ? error.exitCode : 1);
+      });
       await this.over.promise;
+      const { failure, doubt } = this.verdict;
+      exitCode = failure?.exitCode ?? (doubt === undefined ? 0 : 3);
+      if (failure === undefined && (await this.embassy)?.hasPartners) {
+        await this.askAll({ type: "drain" });
+      }
       return this.verdict;
     } finally {
+      this.isEnding = true;
       signal?.removeEventListener("abort", onAbort);
       for (const cleanUp of this.cleanUps) cleanUp();
-      await Promise.all(this.children.splice(0).map((child) => child.kill()));
+      this.fleet.disband();
+      await Promise.all([this.local.close(), this.gathering?.close(exitCode)]);
+      await (await this.embassy)?.close();
     }
   }
 
   /** Aborts the ranks' `context.signal`, and ends the job shortly after. */
   leave(): void {
-    for (const child of this.children) child.send({ type: "leave" });
-    this.after(LEAVE_GRACE_MS, () => this.fail("Stopped by SIGTERM", 143));
+    this.fleet.broadcast({ type: "leave" });
+    this.later(LEAVE_GRACE_MS, () => this.fail("Stopped by SIGTERM", 143));
   }
 
-  private spawn(setup: ProgramNodeSetup): Child {
-    return new NodeProcess({
-      entry: new URL("./program_node.ts", import.meta.url),
-      module: setup.thread.module,
-      wrapper: this.placements[setup.id].wrapper,
-      env: this.options.env,
-      readsStdin: setup.ranks[0] === 0,
-      output: this.output,
-      message: (message) => this.receive(setup.id, message),
-      exited: (reason) => this.exited(setup.id, reason),
-    });
+  private get live(): NodeId[] {
+    return [...this.admitted].filter((node) => !this.verdict.deadNodes.has(node)).sort((a, b) =>
+      a - b
+    );
+  }
+
+  private async findLineup(): Promise<Lineup> {
+    const { settings, local, output } = this;
+    if (!settings.spansHosts) return localLineup(settings, local);
+    const { Gathering } = await import("./hosts/gathering.ts");
+    await this.prepare(settings.module);
+    if (this.isEnding) throw new JobFailedError("The job was stopped");
+    this.gathering = new Gathering(settings, local, output);
+    return hostLineup(settings, await this.gathering.gather());
   }
 
   private async start(): Promise<void> {
-    const { setups, children, options: { chaosMs } } = this;
-    const ready = await Promise.all(setups.map((setup) => this.ask(setup.id, setup)));
-    const addresses = ready.map((answer) => answer?.type === "ready" ? answer.addresses : []);
-    for (const child of children) child.send({ type: "connect", addresses });
-    const nodes = surveyors(this.placements, this.world);
-    const measured = new Map<NodeId, number[]>();
-    await Promise.all(nodes.map(async (node, at) => {
-      const answer = await this.ask(node, { type: "survey", nodes: nodes.slice(0, at) });
-      if (answer?.type === "roundTrips") measured.set(node, answer.ms);
-    }));
-    const roundTripMs = (from: NodeId, to: NodeId): number =>
-      measured.get(from)?.[nodes.indexOf(to)] ?? Infinity;
-    const plan = withMeasuredZones(this.world, nodes, roundTripMs);
-    for (const child of children) child.send({ type: "start", plan });
-    if (children.length === 0) return;
-    const ticker = setInterval(() => this.checkDoubted(), heartbeatMs(setups[0].timeoutMs));
-    this.cleanUps.push(() => clearInterval(ticker));
-    if (chaosMs !== undefined) this.cleanUps.push(startChaos(chaosMs, () => this.strike()));
-  }
-
-  /** Resolves with the node's answer, or without one when it has died. */
-  private ask(node: NodeId, message: ToProgramNode): Promise<FromProgramNode | undefined> {
-    const child = this.children[node];
-    if (!child?.isAlive) return Promise.resolve(undefined);
-    child.send(message);
-    const cancel = this.after(START_TIMEOUT_MS + this.setups[0].timeoutMs, () => child.kill());
-    const answer = new Promise<FromProgramNode | undefined>((resolve) =>
-      this.steps.set(node, resolve)
+    const { fleet, director, job, settings: { module, args, settings, timeoutMs } } = this;
+    const { world, nodes, placements } = await this.findLineup();
+    if (this.isEnding) return;
+    const ids = fleet.start(
+      nodes.map((spec, at) => ({ ...spec, readsStdin: at === world.nodeOfRank[0] })),
     );
-    return answer.finally(cancel);
+    const places = nodes.map(({ slots, spares }, at): Place => {
+      const place = { node: ids[at], host: job + world.hostOfNode[at], zone: 0 };
+      director.sites.add(place, slots, spares);
+      this.admitted.add(ids[at]);
+      return place;
+    });
+    const actors = world.nodeOfRank.map((at, rank) => {
+      const role = { module, args, label: String(rank), generation: 0 };
+      const actor = director.cast(ids[at], role);
+      this.seat(actor, role, false);
+      return actor;
+    });
+    if (ids.length > 1) await fleet.open(ids);
+    fleet.broadcast({ type: "connect", addresses: fleet.addresses });
+    const hosts = surveyors(placements, world);
+    const measured = await Promise.all(
+      hosts.map((at, index) =>
+        fleet.ask<number[]>(ids[at], {
+          type: "survey",
+          nodes: hosts.slice(0, index).map((other) => ids[other]),
+        })
+      ),
+    );
+    const { zoneOfNode } = withMeasuredZones(
+      world,
+      hosts,
+      (from, to) => measured[hosts.indexOf(from)]?.[hosts.indexOf(to)] ?? Infinity,
+    );
+    places.forEach((place, at) => place.zone = job + zoneOfNode[at]);
+    this.give(actors, { origin: "start", actors, places, context: worldContext(job), settings });
+    if (this.isEnding) return;
+    const ticker = setInterval(() => fleet.tick(this.verdict.busyNodes), heartbeatMs(timeoutMs));
+    this.cleanUps.add(() => clearInterval(ticker));
+    const { chaosMs } = this.options;
+    if (chaosMs !== undefined) this.cleanUps.add(startChaos(chaosMs, () => this.strike()));
+    if (this.gathering === undefined) return;
+    this.gathering.onSpare = (share) => void this.addSpare(share);
+    this.gathering.early.splice(0).forEach(this.gathering.onSpare);
   }
 
-  private after(ms: number, callback: () => void): () => void {
+  private stage(): Stage {
+    return {
+      prepare: (module) => this.prepare(module),
+      addNode: (slots, near) => this.addNode(slots, near),
+      seat: (actor, role) => this.seat(actor, role, true),
+      start: (actors, birth) => this.give(actors, birth),
+      dismiss: (actor) => this.fleet.send(nodeOf(actor), { type: "dismiss", actor }),
+      answer: (actor, id, answer) =>
+        this.fleet.send(nodeOf(actor), { type: "answer", actor, id, answer }),
+      later: (ms, callback) => this.later(ms, callback),
+      namePort: async () => (await this.openEmbassy()).namePort(),
+      connectAbroad: async (port, caller) => (await this.openEmbassy()).connect(port, caller),
+    };
+  }
+
+  private async prepare(subject: string): Promise<string> {
+    try {
+      const { module } = locate(subject);
+      const { spansHosts } = this.settings;
+      if (!spansHosts || this.bundles.has(module)) return module;
+      const { bundleProgram, stopBundler } = await import("./shipping/bundler.ts");
+      this.cleanUps.add(stopBundler);
+      this.bundles.set(module, await bundleProgram(module));
+      return module;
+    } catch (error) {
+      throw subject === this.settings.module
+        ? error
+        : new SkeinError("SPAWN_FAILED", messageOf(error));
+    }
+  }
+
+  private seat(
+    actor: ActorId,
+    { module, args, label, generation }: Role,
+    isRecruit: boolean,
+  ): void {
+    const { ranks, keepsValues, ...main } = this.settings;
+    const name = module === main.module
+      ? main.name
+      : module.replace(/^file:.*/, fileURLToPath as (url: string) => string);
+    const setup = { module, name, args, generation, ranks, isRecruit, keepsValues };
+    const prefix = this.options.tagOutput === true ? `[${label}] ` : "";
+    this.fleet.ship(nodeOf(actor), module, () => this.bundles.get(module)!);
+    this.fleet.send(nodeOf(actor), { type: "seat", actor, prefix, setup });
+  }
+
+  private give(actors: ActorId[], birth: Birth): void {
+    for (const [node, own] of Map.groupBy(actors, nodeOf)) {
+      this.fleet.send(node, { type: "start", actors: own, birth });
+    }
+  }
+
+  private async addNode(slots: number, near?: Place): Promise<NodeId | undefined> {
+    const { fleet, director: { sites } } = this;
+    const isUsable = ({ node }: Place): boolean => !fleet.isSilent(fleet.specOf(node).host);
+    const place = (near ? [near] : this.live.map((node) => sites.placeOf(node))).find(isUsable);
+    if (place === undefined) return undefined;
+    const { host, wrapper, listen } = fleet.specOf(place.node);
+    const node = await this.admit({ host, wrapper, listen: listen?.replace(/\d+$/, "0"), slots });
+    if (node !== undefined) sites.add({ ...place, node }, slots);
+    return node;
+  }
+
+  private async addSpare({ host, spares }: Share): Promise<void> {
+    const node = await this.admit({ host, slots: spares });
+    if (node === undefined) return;
+    this.director.sites.add(
+      { node, host: node, zone: this.director.sites.placeOf(this.job).zone },
+      spares,
+      spares,
+    );
+    notify(
+      this.output,
+      `${host.name} has come, with ${spares} ${spares === 1 ? "spare" : "spares"}`,
+    );
+  }
+
+  /** Starts a node while the job runs. Resolves to undefined if it dies first. */
+  private async admit(spec: NodeSpec): Promise<NodeId | undefined> {
+    const { fleet } = this;
+    if (this.isEnding || !spec.host.isAlive) return undefined;
+    const [node] = fleet.start([spec], this.live);
+    await fleet.open([...this.live, node]);
+    const all = new Map(fleet.addresses);
+    if (!all.has(node)) return undefined;
+    fleet.send(node, { type: "connect", addresses: [...all] });
+    for (const other of this.live) {
+      fleet.send(other, { type: "joined", node, addresses: all.get(node)! });
+      fleet.send(node, { type: "joined", node: other, addresses: all.get(other) ?? [] });
+    }
+    this.admitted.add(node);
+    return node;
+  }
+
+  private askAll(question: Parameters<Fleet["ask"]>[1]): Promise<unknown> {
+    return Promise.all(this.live.map((node) => this.fleet.ask(node, question)));
+  }
+
+  private openEmbassy(): Promise<Embassy> {
+    const { fleet, job, local: { reach }, settings: { secret, timeoutMs } } = this;
+    return this.embassy ??= import("./hosts/embassy.ts").then(({ Embassy }) =>
+      new Embassy({
+        job,
+        reach,
+        timeoutMs,
+        ports: this.director.ports,
+        introduceSelf: async () => {
+          await fleet.open(this.live);
+          return {
+            secret,
+            addresses: fleet.addresses.filter(([node]) => this.live.includes(node)),
+          };
+        },
+        introduce: async (introduction) => {
+          await fleet.open(this.live);
+          await this.askAll({ type: "introduce", introduction });
+        },
+        bury: (nodes, confirmed) =>
+          nodes.forEach((node) => fleet.broadcast({ type: "dead", node, confirmed })),
+      })
+    );
+  }
+
+  private later(ms: number, callback: () => void): () => void {
+    const cancel = (): void => {
+      clearTimeout(timer);
+      this.cleanUps.delete(cancel);
+    };
     const timer = setTimeout(callback, ms);
-    const cancel = (): void => clearTimeout(timer);
-    this.cleanUps.push(cancel);
+    this.cleanUps.add(cancel);
     return cancel;
   }
 
   private receive(node: NodeId, message: FromProgramNode): void {
-    const { verdict } = this;
-    if (verdict.deadNodes.has(node)) return;
+    if (this.verdict.deadNodes.has(node)) return;
+    const isForeign = "node" in message && jobOf(message.node) !== this.job;
     switch (message.type) {
-      case "ready":
-      case "roundTrips":
-        return this.steps.get(node)?.(message);
-      case "failed":
-        return this.fail(message.message, 1);
+      case "failed": {
+        const { host } = this.fleet.specOf(node);
+        const text = host.isRemote ? `On ${host.name}: ${message.message}` : message.message;
+        // A node that comes later only fails to add to the job.
+        return this.admitted.has(node) ? this.fail(text, 1) : notify(this.output, text);
+      }
       case "report":
-        verdict.report(message.from, message.report as RankReport);
-        break;
-      case "nodeDied":
-        verdict.nodeDied(message.node, `its node ${message.confirmed ? "left" : "fell silent"}`);
-        break;
-      case "expelled":
-        verdict.nodeDied(node, "its node was expelled");
-        break;
-      case "reach":
-        if (!message.reachable && !this.doubted.has(message.node)) {
-          this.doubted.set(message.node, 0);
+        if (nodeOf(message.from) === node) {
+          this.director.report(message.from, message.report as RankReport);
         }
         break;
-      case "pong":
-        this.doubted.set(node, 0);
+      case "nodeDied":
+        if (!isForeign) {
+          this.bury(message.node, `its node ${message.confirmed ? "left" : "fell silent"}`);
+        }
+        break;
+      case "expelled":
+        this.bury(node, "its node was expelled");
+        break;
+      case "reach":
+        if (message.reachable) break;
+        if (isForeign) this.embassy?.then((embassy) => embassy.sever(message.node));
+        else this.fleet.doubt(message.node);
     }
-    if (verdict.isOver) this.over.resolve();
-  }
-
-  private exited(node: NodeId, reason: string): void {
-    if (this.children.length === 0) return;
-    for (const child of this.children) child.send({ type: "dead", node });
-    this.steps.get(node)?.();
-    this.verdict.nodeDied(node, `its node ${reason}`);
     if (this.verdict.isOver) this.over.resolve();
   }
 
-  /** A frozen node that its peers had no quorum to expel must not keep a finished job open. */
-  private checkDoubted(): void {
-    const { timeoutMs } = this.setups[0];
-    for (const [node, beats] of this.doubted) {
-      this.doubted.set(node, beats + 1);
-      this.children[node].send({ type: "ping" });
-    }
-    const isFrozen = (node: NodeId): boolean =>
-      (this.doubted.get(node) ?? 0) * heartbeatMs(timeoutMs) > timeoutMs;
-    if (this.doubted.size === 0) return;
-    const busy = [...this.verdict.busyNodes];
-    if (busy.every(isFrozen)) { for (const node of busy) this.children[node].kill(); }
+  private bury(node: NodeId, reason: string): void {
+    this.fleet.disregard(node);
+    this.director.nodeDied(node, reason);
+    if (this.verdict.isOver) this.over.resolve();
   }
 
+  /** Never the last node, and not while a resilient program's state lacks its copies. */
   private strike(): void {
-    const alive = this.children.filter((child) => child.isAlive);
-    if (alive.length > 1) pickOne(alive)!.kill();
+    const { redundantEpoch } = this.director;
+    const busy = [...this.verdict.busyNodes];
+    if (busy.length < 2 || (redundantEpoch ?? Infinity) <= this.struckAtEpoch) return;
+    this.struckAtEpoch = redundantEpoch ?? -1;
+    this.fleet.kill(pickOne(busy)!);
   }
 
   private fail(message: string, exitCode: number): void {

@@ -1,6 +1,6 @@
 /** What every actor's thread does first. */
 import process from "node:process";
-import { parentPort, workerData } from "node:worker_threads";
+import { workerData } from "node:worker_threads";
 import { Actor } from "../actors/actor.ts";
 import { RingPort } from "../transport/ring_port.ts";
 import type { ActorId } from "../wire/ids.ts";
@@ -40,11 +40,6 @@ export class Thread<T> {
     process.on("uncaughtException", onUncaught);
     process.on("unhandledRejection", onUncaught);
     this.port.open(this.actor);
-  }
-
-  /** The next message that the node posts to this thread, outside the rings. */
-  posted<M>(): Promise<M> {
-    return new Promise((resolve) => parentPort!.once("message", resolve));
   }
 
   report(report: unknown): void {

@@ -55,11 +55,10 @@ export class Lines {
 export function captureOutput(lockBuffer: SharedArrayBuffer, prefix: string): () => void {
   const lock = new Int32Array(lockBuffer);
   const encoder = new TextEncoder();
-  const tag = encoder.encode(prefix);
   const [out, err] = (["stdout", "stderr"] as const).map((name) => {
     const writeSync = Deno[name].writeSync.bind(Deno[name]);
     const lines = new Lines((bytes) => {
-      if (tag.length > 0) bytes = tagged(bytes, tag);
+      bytes = tagged(bytes, prefix);
       while (Atomics.compareExchange(lock, 0, 0, 1) !== 0) Atomics.wait(lock, 0, 1);
       try {
         for (let at = 0; at < bytes.length;) at += writeSync(bytes.subarray(at));
@@ -91,7 +90,10 @@ export function captureOutput(lockBuffer: SharedArrayBuffer, prefix: string): ()
   return () => [out, err].forEach(({ lines }) => lines.flush());
 }
 
-function tagged(lines: Uint8Array, tag: Uint8Array): Uint8Array {
+/** Whole lines, each with the prefix. */
+export function tagged(lines: Uint8Array, prefix: string): Uint8Array {
+  if (prefix === "") return lines;
+  const tag = new TextEncoder().encode(prefix);
   const parts: Uint8Array[] = [];
   for (let at = 0; at < lines.length;) {
     parts.push(tag, lines.subarray(at, at = lines.indexOf(NEWLINE, at) + 1));

@@ -1,65 +1,130 @@
 import { JobFailedError } from "../wire/errors.ts";
-import type { Roll } from "../mpi/roll.ts";
 import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import type { RankReport } from "./rank.ts";
 
-/** How a rank ended. */
+/** How a rank ended. For one that was replaced, how its last replacement did. */
 export type Outcome<T = unknown> =
   | { rank: number; status: "returned"; value: T }
   | { rank: number; status: "lost"; reason: string };
 
+interface Entry {
+  /** Such as "rank 2". */
+  name: string;
+  /** Its place among the outcomes. Spawned ranks have none. */
+  rank?: number;
+  status: "running" | "returned" | "lost";
+  offer?: { epoch: number; value: unknown };
+}
+
 /** Collects the ranks' outcomes, and says when and how the job has ended. A pure state machine. */
 export class Verdict {
-  readonly outcomes: (Outcome | undefined)[];
+  readonly outcomes: (Outcome | undefined)[] = [];
   /** Set if the job was aborted. */
   failure: JobFailedError | undefined;
   /** Nothing that these say counts any more. */
   readonly deadNodes = new Set<NodeId>();
-  private open: number;
+  readonly running = new Set<ActorId>();
+  private readonly entries = new Map<ActorId, Entry>();
   private readonly told = new Set<ActorId>();
+  private hasBegun = false;
 
-  constructor(
-    private readonly world: Roll,
-    private readonly onLost: (rank: number, reason: string) => void,
-  ) {
-    this.open = world.actors.length;
-    this.outcomes = world.actors.map(() => undefined);
-  }
+  constructor(private readonly onLost: (actor: ActorId, name: string, reason: string) => void) {}
 
   get isOver(): boolean {
-    return this.open === 0 || this.failure !== undefined;
+    return (this.hasBegun && this.running.size === 0) || this.failure !== undefined;
   }
 
   /** The nodes that still have a rank running. */
   get busyNodes(): Set<NodeId> {
-    return new Set(this.world.actors.filter((_, rank) => !this.outcomes[rank]).map(nodeOf));
+    return new Set([...this.running].map(nodeOf));
   }
 
   /** Why a job that was not aborted still cannot be called a success. */
   get doubt(): string | undefined {
     if (!this.outcomes.some((outcome) => outcome?.status === "returned")) return "no rank finished";
-    const unnoticed = this.outcomes.some((outcome, rank) =>
-      outcome?.status === "lost" && !this.told.has(this.world.actors[rank])
+    const unnoticed = [...this.entries].some(([actor, { status }]) =>
+      status === "lost" && !this.told.has(actor)
     );
     return unnoticed ? "a rank was lost, and no survivor was ever told" : undefined;
   }
 
+  describe(actor: ActorId): Readonly<Entry> | undefined {
+    return this.entries.get(actor);
+  }
+
+  enter(actor: ActorId, name: string): void {
+    this.hasBegun = true;
+    this.entries.set(actor, { name, status: "running" });
+    this.running.add(actor);
+  }
+
+  /** Forgets a rank that never started. */
+  withdraw(actor: ActorId): void {
+    this.entries.delete(actor);
+    this.running.delete(actor);
+  }
+
+  /** Gives a rank the next place among the outcomes. */
+  append(actor: ActorId): void {
+    const rank = this.entries.get(actor)!.rank = this.outcomes.length;
+    const reason = "it died as it started";
+    this.outcomes.push(this.running.has(actor) ? undefined : { rank, status: "lost", reason });
+  }
+
+  /** Gives a dead rank's place among the outcomes to its replacement. */
+  succeed(dead: ActorId, heir: ActorId): void {
+    const [old, entry] = [this.entries.get(dead)!, this.entries.get(heir)!];
+    this.told.add(dead);
+    if (old.rank === undefined || old.status === "returned") return;
+    [entry.rank, old.rank] = [old.rank, undefined];
+    const { rank } = entry;
+    const reason = "its replacement died as it started";
+    this.outcomes[rank] = this.running.has(heir) ? undefined : { rank, status: "lost", reason };
+  }
+
+  offer(actor: ActorId, epoch: number, value: unknown): void {
+    this.entries.get(actor)!.offer = { epoch, value };
+  }
+
+  /** A resilient program has agreed that it is done, so a rank that dies now loses nothing. */
+  conclude(epoch: number): void {
+    for (const [actor, { offer, rank, status }] of this.entries) {
+      this.told.add(actor);
+      if (offer?.epoch !== epoch || rank === undefined || status === "returned") continue;
+      this.outcomes[rank] = { rank, status: "returned", value: offer.value };
+    }
+  }
+
   report(actor: ActorId, report: RankReport): void {
-    const rank = this.world.rankOf(actor)!;
+    const entry = this.entries.get(actor);
+    if (entry === undefined || entry.status === "lost") return;
     if (this.isOver || this.deadNodes.has(nodeOf(actor))) return;
-    if (this.outcomes[rank]?.status === "lost") return;
+    const { rank } = entry;
+    const name = entry.name.replace(/^./, (letter) => letter.toUpperCase());
     switch (report.type) {
       case "returned":
         for (const other of report.told) this.told.add(other);
-        return this.settle({ rank, status: "returned", value: report.value });
+        if (!this.running.delete(actor)) return;
+        entry.status = "returned";
+        if (rank !== undefined) {
+          this.outcomes[rank] = { rank, status: "returned", value: report.value };
+        }
+        return;
       case "lost":
-        return this.settle({ rank, status: "lost", reason: report.reason });
+        if (!this.running.delete(actor)) return;
+        entry.status = "lost";
+        if (rank !== undefined) {
+          this.outcomes[rank] ??= { rank, status: "lost", reason: report.reason };
+        }
+        return this.onLost(actor, entry.name, report.reason);
+      case "excused":
+        return void this.told.add(actor);
       case "threw":
-        this.failure = new JobFailedError(`Rank ${rank} threw ${report.stack}`, 1, rank);
+        this.failure = new JobFailedError(`${name} threw ${report.stack}`, 1, rank);
         return;
       case "aborted": {
         const { exitCode } = report;
-        this.failure = new JobFailedError(`Rank ${rank} called abort(${exitCode})`, exitCode, rank);
+        this.failure = new JobFailedError(`${name} called abort(${exitCode})`, exitCode, rank);
         return;
       }
       case "unusable":
@@ -68,14 +133,9 @@ export class Verdict {
   }
 
   nodeDied(node: NodeId, reason: string): void {
-    for (const actor of this.world.actorsOn(node)) this.report(actor, { type: "lost", reason });
+    for (const actor of [...this.running]) {
+      if (nodeOf(actor) === node) this.report(actor, { type: "lost", reason });
+    }
     this.deadNodes.add(node);
-  }
-
-  private settle(outcome: Outcome): void {
-    if (this.outcomes[outcome.rank] !== undefined) return;
-    this.outcomes[outcome.rank] = outcome;
-    this.open--;
-    if (outcome.status === "lost") this.onLost(outcome.rank, outcome.reason);
   }
 }

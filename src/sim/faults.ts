@@ -1,18 +1,31 @@
 import { checkChoice, checkInteger, show } from "../wire/errors.ts";
 import type { Machine } from "./machine.ts";
 
+/** A rank of the world, or `"+0"`, `"+1"`, … for those that come later, in order of arrival. */
+export type SimRank = number | `+${number}`;
+
+export function rankAt(index: number, ranks: number): SimRank {
+  return index < ranks ? index : `+${index - ranks}`;
+}
+
+export function indexOf(rank: SimRank, ranks: number): number {
+  return typeof rank === "number" ? rank : ranks + Number(rank);
+}
+
 /**
  * When a fault strikes: at a virtual time in milliseconds; just before a rank's step (its calls
  * and the messages of its collectives, counted from 0); or just before the nth packet between nodes.
  */
-export type Moment = number | { rank?: number; step: number } | { packet: number };
+export type Moment = number | { rank?: SimRank; step: number } | { packet: number };
 
 /** Something that goes wrong. One with `forMs` is undone after that long, and by default never. */
 export type Fault =
   /** A rank's thread ends. A `step` without a rank is one of its own. */
-  | { type: "crash"; rank: number; at: Moment }
+  | { type: "crash"; rank: SimRank; at: Moment }
   /** A node's process is killed, and its supervisor confirms that. */
   | { type: "kill"; node: number; at: Moment }
+  /** The same, for the node that holds a rank. */
+  | { type: "kill"; rank: SimRank; at: Moment }
   /** A node stands still, as under SIGSTOP or when its host has lost power. */
   | { type: "freeze"; node: number; at: Moment; forMs?: number }
   /** These nodes are cut off from the rest. */
@@ -31,7 +44,9 @@ export type Fault =
   | { type: "reset"; between: readonly [number, number]; at: Moment };
 
 export interface Victims {
-  crash(rank: number): void;
+  crash(rank: SimRank): void;
+  /** If the rank has arrived. */
+  nodeOf(rank: SimRank): number | undefined;
   kill(node: number): void;
   struck(fault: Fault): void;
 }
@@ -53,7 +68,7 @@ export class Injector {
     this.triggered.set(key, [...this.triggered.get(key) ?? [], fault]);
   }
 
-  reach(what: number | "packet", count: number): void {
+  reach(what: SimRank | "packet", count: number): void {
     if (this.triggered.size === 0) return;
     for (const fault of this.triggered.get(`${what} ${count}`) ?? []) this.strike(fault);
   }
@@ -68,23 +83,26 @@ export class Injector {
 
   private strike(fault: Fault): void {
     this.victims.struck(fault);
-    this.apply(fault, 1);
+    const nodes = [...this.machine.nodes.keys()];
+    this.apply(fault, 1, nodes);
     if ("forMs" in fault && Number.isFinite(fault.forMs)) {
-      this.schedule(this.machine.clock.nowMs + fault.forMs!, () => this.apply(fault, -1));
+      this.schedule(this.machine.clock.nowMs + fault.forMs!, () => this.apply(fault, -1, nodes));
     }
   }
 
-  private apply(fault: Fault, sign: number): void {
+  /** `all` are the nodes that there were when it struck. */
+  private apply(fault: Fault, sign: number, all: number[]): void {
     const { network, nodes, clock } = this.machine;
     this.lastChangeMs = clock.nowMs;
     if (fault.type === "crash") return this.victims.crash(fault.rank);
-    if (fault.type === "kill") return this.victims.kill(fault.node);
+    if (fault.type === "kill") {
+      const node = "rank" in fault ? this.victims.nodeOf(fault.rank) : fault.node;
+      return node === undefined ? undefined : this.victims.kill(node);
+    }
     if (fault.type === "freeze") return nodes[fault.node].freeze(sign);
     if (fault.type === "reset") return network.reset(...fault.between);
     const pairs = fault.type === "partition"
-      ? fault.nodes.flatMap((a) =>
-        [...nodes.keys()].filter((b) => !fault.nodes.includes(b)).map((b) => [a, b])
-      )
+      ? fault.nodes.flatMap((a) => all.filter((b) => !fault.nodes.includes(b)).map((b) => [a, b]))
       : [fault.between];
     for (const [a, b] of pairs) {
       const ways = fault.type === "cut" && fault.oneWay ? [[a, b]] : [[a, b], [b, a]];
@@ -96,8 +114,8 @@ export class Injector {
   }
 }
 
-function stepRank(fault: Fault): number | undefined {
-  return (fault.at as { rank?: number }).rank ?? (fault.type === "crash" ? fault.rank : undefined);
+function stepRank(fault: Fault): SimRank | undefined {
+  return (fault.at as { rank?: SimRank }).rank ?? ("rank" in fault ? fault.rank : undefined);
 }
 
 /** A fault that could never strike would make a test pass without testing anything. */
@@ -105,12 +123,16 @@ export function checkFault(fault: Fault, ranks: number, nodes: number): void {
   const types = ["crash", "kill", "freeze", "partition", "cut", "delay", "reset"];
   const name = `The ${checkChoice("A fault's type", fault?.type, types)} fault's`;
   const checkNode = (node: unknown): number => checkInteger(`${name} node`, node, 0, nodes - 1);
+  const checkRank = (key: string, rank: unknown): unknown =>
+    (typeof rank === "string" && /^\+(0|[1-9]\d*)$/.test(rank)) ||
+    checkInteger(`${name} ${key}`, rank, 0, ranks - 1);
   const checkMs = (key: string, ms: unknown): void => {
     if (typeof ms === "number" && ms >= 0) return;
     throw new TypeError(`${name} "${key}" must be a time in milliseconds, not ${show(ms)}`);
   };
-  if (fault.type === "crash") checkInteger(`${name} rank`, fault.rank, 0, ranks - 1);
-  else if (fault.type === "kill" || fault.type === "freeze") checkNode(fault.node);
+  if (fault.type === "crash" || (fault.type === "kill" && "rank" in fault)) {
+    checkRank("rank", fault.rank);
+  } else if (fault.type === "kill" || fault.type === "freeze") checkNode(fault.node);
   else if (fault.type === "partition") (fault.nodes ?? [undefined]).forEach(checkNode);
   else [fault.between?.[0], fault.between?.[1]].forEach(checkNode);
   if (fault.type === "delay") checkMs("byMs", fault.byMs);
@@ -120,6 +142,6 @@ export function checkFault(fault: Fault, ranks: number, nodes: number): void {
   else if ("packet" in at) checkInteger(`${name} packet`, at.packet, 0, 2 ** 53);
   else {
     checkInteger(`${name} step`, at.step, 0, 2 ** 53);
-    checkInteger(`${name} "at.rank"`, stepRank(fault), 0, ranks - 1);
+    checkRank('"at.rank"', stepRank(fault));
   }
 }

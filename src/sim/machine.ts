@@ -1,6 +1,6 @@
 import process from "node:process";
 import { setImmediate } from "node:timers";
-import type { NodeEvent } from "../runtime/node_core.ts";
+import type { NodeEvent } from "../runtime/node_io.ts";
 import type { Frame } from "../wire/frame.ts";
 import { type ActorId, actorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import { Clock, seededRandom } from "./clock.ts";
@@ -38,6 +38,7 @@ export class Machine implements Surroundings {
   /** The thread whose code is running. */
   private current: SimThread | undefined;
   private hasEntered = false;
+  private readonly errands: (() => Promise<void>)[] = [];
 
   constructor(private readonly options: MachineOptions) {
     this.random = seededRandom(options.seed, -1);
@@ -68,6 +69,16 @@ export class Machine implements Surroundings {
     this.current = thread;
     this.hasEntered = true;
     this.lastActiveMs = this.clock.nowMs;
+  }
+
+  /** Promises have been settled outside any thread. What they wake runs before the next event. */
+  stir(): void {
+    this.hasEntered = true;
+  }
+
+  /** Does real I/O while virtual time stands still. */
+  outside(errand: () => Promise<void>): void {
+    this.errands.push(errand);
   }
 
   /** Returns a function that cancels the timer. */
@@ -112,9 +123,10 @@ export class Machine implements Surroundings {
     });
     for (let goesOn = true; goesOn;) {
       await new Promise((resolve) => setImmediate(resolve));
+      for (const errand of this.errands.splice(0)) await errand();
       const restore = install();
       try {
-        for (let events = 0; events < EVENTS_PER_TURN; events++) {
+        for (let events = 0; events < EVENTS_PER_TURN && this.errands.length === 0; events++) {
           this.hasEntered = false;
           if (!(goesOn = !isOver() && this.clock.step())) break;
           // A tick that is queued from a microtask runs only once all microtasks have.

@@ -23,6 +23,8 @@ export interface SimOptions extends CommunicatorOptions {
   ranks?: number;
   /** How many nodes hold the ranks (default 1), or a description of each. */
   nodes?: number | readonly NodePlacement[];
+  /** How many more ranks wait on nodes of their own. Default 0. */
+  spares?: number;
   /** Decides delays and `Math.random`. One seed always gives one run. Default 0. */
   seed?: number;
   faults?: readonly Fault[];
@@ -51,7 +53,10 @@ export interface SimRun<T = unknown> {
   /** Virtual time. */
   timeMs: number;
   counts: Counts;
-  /** For each rank, how many steps it took: the moments at which a fault can strike it. */
+  /**
+   * For each rank of the world, and then for each that came later, how many steps it took: the
+   * moments at which a fault can strike it.
+   */
   steps: number[];
   /** If it was asked for. */
   trace?: Trace;

@@ -1,7 +1,7 @@
 import type { Envelope } from "../actors/operations.ts";
-import type { Roll } from "../mpi/roll.ts";
+import type { Place } from "../collectives/layout.ts";
 import type { Frame } from "../wire/frame.ts";
-import { nodeOf } from "../wire/ids.ts";
+import type { ActorId } from "../wire/ids.ts";
 import { Queue } from "../wire/queue.ts";
 import type { Clock } from "./clock.ts";
 
@@ -41,25 +41,22 @@ export class Recorder {
   private readonly events: Trace["traceEvents"] | undefined;
   private readonly openSlices = new Map<number, Record<string, unknown>>();
   private lastId = 0;
+  private readonly cast: Place[] = [];
+  private readonly indices = new Map<ActorId, number>();
 
-  constructor(private readonly world: Roll, private readonly clock: Clock, traces: boolean) {
+  constructor(private readonly clock: Clock, traces: boolean) {
     this.reset();
-    if (!traces) return;
-    this.events = world.actors.flatMap((actor, tid) => [
-      {
-        ph: "M",
-        name: "process_name",
-        pid: nodeOf(actor) + 1,
-        args: { name: `node ${nodeOf(actor)}` },
-      },
-      {
-        ph: "M",
-        name: "thread_name",
-        pid: nodeOf(actor) + 1,
-        tid: tid + 1,
-        args: { name: `rank ${tid}` },
-      },
-    ]);
+    if (traces) this.events = [];
+  }
+
+  /** The other methods know a rank by the order of these calls. */
+  add(actor: ActorId, place: Place, name: string): void {
+    this.indices.set(actor, this.cast.length);
+    const [pid, tid] = [place.node + 1, this.cast.push(place)];
+    this.events?.push(
+      { ph: "M", name: "process_name", pid, args: { name: `node ${place.node}` } },
+      { ph: "M", name: "thread_name", pid, tid, args: { name } },
+    );
   }
 
   /** Starts counting afresh. */
@@ -70,8 +67,9 @@ export class Recorder {
   }
 
   sent(rank: number, frame: Frame): void {
-    const { counts, world } = this;
-    const [from, to] = [world.placeOf(frame.src), world.placeOf(frame.dst)];
+    const { counts, cast } = this;
+    const receiver = this.indices.get(frame.dst)!;
+    const [from, to] = [cast[rank], cast[receiver]];
     counts.messages++;
     counts.bytes += frame.size;
     for (const level of ["node", "host", "zone"] as const) {
@@ -83,7 +81,7 @@ export class Recorder {
       steps: steps + 1,
       zoneSteps: zoneSteps + Number(from.zone !== to.zone),
     };
-    const pair = `${frame.src} ${world.rankOf(frame.dst)} ${frame.context} ${frame.tag}`;
+    const pair = `${frame.src} ${receiver} ${frame.context} ${frame.tag}`;
     if (!this.underWay.has(pair)) this.underWay.set(pair, new Queue());
     this.underWay.get(pair)!.push(chain);
     this.draw(rank, { ph: "s", cat: "message", name: "message", id: chain.id });
@@ -126,7 +124,7 @@ export class Recorder {
 
   private draw(rank: number, event: Record<string, unknown>): Record<string, unknown> | undefined {
     if (this.events === undefined || this.events.length >= MAX_TRACE_EVENTS) return undefined;
-    const pid = nodeOf(this.world.actors[rank]) + 1;
+    const pid = this.cast[rank].node + 1;
     this.events.push(Object.assign(event, { pid, tid: rank + 1, ts: 1000 * this.clock.nowMs }));
     return event;
   }

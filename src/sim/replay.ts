@@ -44,6 +44,7 @@ export function replayHint(subject: unknown, options: SimOptions): string {
     typeof nodes === "number"
       ? `--nodes ${nodes}`
       : `--zone ${shellWord(nodes.map(({ zone }) => zone).join())}`,
+    options.spares !== undefined && `--spares ${options.spares}`,
     `--seed ${seed}`,
     failureTimeoutMs !== undefined && `--failure-timeout ${failureTimeoutMs}ms`,
     partitions !== undefined && `--partitions ${partitions}`,

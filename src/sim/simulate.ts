@@ -3,7 +3,7 @@ import { locate } from "../runtime/modules.ts";
 import { checkProgram, type Program } from "../runtime/rank.ts";
 import { JobFailedError, messageOf, stackOf } from "../wire/errors.ts";
 import { seededRandom } from "./clock.ts";
-import type { Fault } from "./faults.ts";
+import { type Fault, rankAt } from "./faults.ts";
 import { type SimOptions, type SimRun, SimulationError } from "./options.ts";
 import { replayHint } from "./replay.ts";
 import { type Problem, Simulation } from "./simulation.ts";
@@ -22,6 +22,7 @@ export interface ExploreOptions<T = unknown> extends SimOptions {
 const KEYS = [
   "ranks",
   "nodes",
+  "spares",
   "seed",
   "faults",
   "args",
@@ -36,25 +37,22 @@ const KEYS = [
 
 let instances = 0;
 
-async function load(subject: Subject, ranks: number, seed: number): Promise<Program[]> {
-  if (typeof subject === "function") return new Array(ranks).fill(subject);
+/** Each rank gets its own instance of a module, as it would on its own thread. */
+async function load(subject: Subject, index: number, seed: number): Promise<Program> {
+  if (typeof subject === "function") return subject;
   const { module, name } = locate(subject);
   const { random } = Math;
-  const programs: Program[] = [];
   try {
-    for (let rank = 0; rank < ranks; rank++) {
-      Math.random = seededRandom(seed, -2 - rank);
-      const exports = await import(`${module}?instance=${instances++}`).catch((error) => {
-        throw new JobFailedError(`${name} threw ${stackOf(error)}`);
-      });
-      const complaint = checkProgram(exports.default, name);
-      if (complaint !== undefined) throw new JobFailedError(complaint, 2);
-      programs.push(exports.default);
-    }
+    Math.random = seededRandom(seed, -2 - index);
+    const exports = await import(`${module}?instance=${instances++}`).catch((error) => {
+      throw new JobFailedError(`${name} threw ${stackOf(error)}`);
+    });
+    const complaint = checkProgram(exports.default, name);
+    if (complaint !== undefined) throw new JobFailedError(complaint, 2);
+    return exports.default;
   } finally {
     Math.random = random;
   }
-  return programs;
 }
 
 /** A run with its problem, if any, and what `skein run` would doubt about it. */
@@ -63,8 +61,13 @@ export async function attempt<T>(
   options: SimOptions,
 ): Promise<{ run: SimRun<T>; error?: SimulationError; doubt?: string }> {
   const simulation = new Simulation(options);
-  const programs = await load(subject, simulation.world.actors.length, options.seed ?? 0);
-  const { run, problem } = await simulation.run(programs);
+  const { seed = 0 } = options;
+  const programs: Program[] = [];
+  for (const rank of simulation.world.actors.keys()) programs.push(await load(subject, rank, seed));
+  const { run, problem } = await simulation.run(
+    programs,
+    (module, index) => load(module || subject, index, seed),
+  );
   const { doubt } = simulation.verdict;
   const error = problem && toError(problem, subject, options, run);
   return { run: run as SimRun<T>, error, doubt };
@@ -127,12 +130,12 @@ export async function explore<T>(
   const { world } = new Simulation(rest);
   let runs = 1;
   let firstFailure: unknown;
-  for (const [rank, count] of steps.entries()) {
-    const { node } = world.placeOf(world.actors[rank]);
+  for (const [index, count] of steps.entries()) {
+    const rank = rankAt(index, world.actors.length);
     for (let step = 0; step < count; step++, runs++) {
       const fault: Fault = kill === "rank"
         ? { type: "crash", rank, at: { step } }
-        : { type: "kill", node, at: { rank, step } };
+        : { type: "kill", rank, at: { step } };
       await tryWith([fault]).catch((error) => {
         if (!(error instanceof SimulationError) || error.code !== "JOB_FAILED") throw error;
         firstFailure ??= error;

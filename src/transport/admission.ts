@@ -27,25 +27,23 @@ export function derive(secret: Uint8Array, purpose: string): Uint8Array {
   return hmac(sha256, secret, new TextEncoder().encode(`skein ${purpose}`));
 }
 
+/** A dialer proves its own `secret`. A listener also admits those of `guests`, which may grow. */
 export function admission(
   secret: Uint8Array,
   version = PROTOCOL_VERSION,
+  guests: readonly Uint8Array[] = [],
 ): (components: Components) => ConnectionEncrypter {
   return (components) => {
     const inner = noise()(components);
     const self = components.peerId;
 
     /** Bound to both identities and a direction, so it is of no use on any other connection. */
-    const proof = (role: string, from: PeerId, to: PeerId): Uint8Array =>
-      derive(secret, `${role} ${from} ${to}`);
+    const proof = (key: Uint8Array, role: string, from: PeerId, to: PeerId): Uint8Array =>
+      derive(key, `${role} ${from} ${to}`);
 
-    const check = (claim: Uint8Array, role: string, from: PeerId): Error | undefined => {
-      if (claim[0] !== version) return otherVersion(claim[0]);
-      const expected = proof(role, from, self);
-      const isRight = claim.length === 1 + expected.length &&
-        expected.reduce((difference, byte, at) => difference | byte ^ claim[1 + at], 0) === 0;
-      return isRight ? undefined : new Error(WRONG_SECRET);
-    };
+    const proves = (claim: Uint8Array, expected: Uint8Array): boolean =>
+      claim[0] === version && claim.length === 1 + expected.length &&
+      expected.reduce((difference, byte, at) => difference | byte ^ claim[1 + at], 0) === 0;
 
     const admit = async <Secured extends SecuredConnection>(
       secured: Secured,
@@ -54,16 +52,18 @@ export function admission(
     ): Promise<Secured> => {
       const { connection, remotePeer } = secured;
       const stream = lpStream(connection, { maxDataLength: 64 });
-      const claim = (role?: string): Uint8Array =>
-        concat([Uint8Array.of(version), ...role ? [proof(role, self, remotePeer)] : []]);
-      if (isDialer) await stream.write(claim("dialer"), { signal });
+      const claim = (key: Uint8Array | undefined, role: string): Uint8Array =>
+        concat([Uint8Array.of(version), ...key ? [proof(key, role, self, remotePeer)] : []]);
+      if (isDialer) await stream.write(claim(secret, "dialer"), { signal });
       const theirs = (await stream.read({ signal })).subarray();
-      const refusal = check(theirs, isDialer ? "listener" : "dialer", remotePeer);
-      if (!isDialer) await stream.write(claim(refusal ? undefined : "listener"), { signal });
-      if (refusal !== undefined) {
+      const key = (isDialer ? [secret] : [secret, ...guests]).find((key) =>
+        proves(theirs, proof(key, isDialer ? "listener" : "dialer", remotePeer, self))
+      );
+      if (!isDialer) await stream.write(claim(key, "listener"), { signal });
+      if (key === undefined) {
         // An abrupt close could destroy the answer, which tells the dialer what is wrong.
         if (!isDialer) await stream.read({ signal }).catch(() => {});
-        throw refusal;
+        throw theirs[0] === version ? new Error(WRONG_SECRET) : otherVersion(theirs[0]);
       }
       gatherWindowUpdates(stream.unwrap(), LINK_WINDOW_BYTES / 2);
       return secured;

@@ -12,6 +12,7 @@ import { createStack, type Stack, type StackOptions, startStack } from "./stack.
 
 export interface Door {
   secret: Uint8Array;
+  guestSecrets?: Uint8Array[];
   /** Left out, the node only dials. */
   listen?: string;
   announce?: string;
@@ -33,7 +34,7 @@ function relayKey(secret: Uint8Array): Promise<PrivateKey> {
 }
 
 export async function startMesh(id: NodeId, door: Door): Promise<Mesh> {
-  const { secret, announce, relay, version } = door;
+  const { secret, guestSecrets, announce, relay, version } = door;
   const transports = [plainTcp()];
   const listen = door.listen === undefined ? [] : [door.listen];
   if (door.takesTabs && door.listen !== undefined) {
@@ -50,7 +51,7 @@ export async function startMesh(id: NodeId, door: Door): Promise<Mesh> {
     const identity = peerIdFromPrivateKey(await relayKey(secret));
     if (door.listen !== undefined) listen.push(`${relay}/p2p/${identity}/p2p-circuit`);
   }
-  return Mesh.start(id, { secret, listen, transports, announce, version });
+  return Mesh.start(id, { secret, guestSecrets, listen, transports, announce, version });
 }
 
 /** A circuit relay that admits only the holders of the secret, and limits them in nothing. */

@@ -9,6 +9,8 @@ export interface Invite {
   secret: Uint8Array;
   /** Multiaddrs. Direct ones have no identity, so that they outlive the process that wrote them. */
   addresses: string[];
+  /** What it leads to, if not a pool. */
+  kind?: "program" | "port";
 }
 
 const SECRET_BYTES = 32;
@@ -22,8 +24,8 @@ function checksum(bytes: Uint8Array): Uint8Array {
   return sha256(bytes).subarray(0, CHECKSUM_BYTES);
 }
 
-export function formatInvite({ secret, addresses }: Invite): string {
-  const content = concat([secret, fromString(addresses.join(" "))]);
+export function formatInvite({ secret, addresses, kind }: Invite): string {
+  const content = concat([secret, fromString([...kind ? [kind] : [], ...addresses].join(" "))]);
   return `skein${PROTOCOL_VERSION}-${toString(concat([content, checksum(content)]), "base64url")}`;
 }
 
@@ -44,10 +46,10 @@ export function parseInvite(text: string): Invite {
   if (!isWhole) {
     throw new SkeinError("BAD_INVITE", "The invite is cut off or mistyped: copy all of it again");
   }
-  return {
-    secret: content.slice(0, SECRET_BYTES),
-    addresses: toString(content.subarray(SECRET_BYTES)).split(" "),
-  };
+  const secret = content.slice(0, SECRET_BYTES);
+  const [kind, ...rest] = toString(content.subarray(SECRET_BYTES)).split(" ");
+  const isPool = kind !== "program" && kind !== "port";
+  return isPool ? { secret, addresses: [kind, ...rest] } : { secret, addresses: rest, kind };
 }
 
 function fromBase64(text: string): Uint8Array | undefined {

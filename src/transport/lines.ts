@@ -28,7 +28,7 @@ function dialable(addresses: string[]): string[] {
 }
 
 /** A line to the first of the addresses that answers. */
-export function openLine(stack: Stack, addresses: string[]): Promise<Line> {
+export function openLine(stack: Stack, addresses: string[], protocol = PROTOCOL): Promise<Line> {
   const waiting = dialable(addresses);
   const count = waiting.length;
   const { promise, resolve, reject } = Promise.withResolvers<Line>();
@@ -43,7 +43,7 @@ export function openLine(stack: Stack, addresses: string[]): Promise<Line> {
     }
     if (address === undefined || isOpen) return;
     if (waiting.length > 0) timer = setTimeout(tryNext, STAGGER_MS);
-    connect(stack, address).then((line) => {
+    connect(stack, address, protocol).then((line) => {
       if (isOpen) close(line);
       isOpen = true;
       resolve(line);
@@ -56,13 +56,13 @@ export function openLine(stack: Stack, addresses: string[]): Promise<Line> {
   return promise;
 }
 
-async function connect(stack: Stack, address: string): Promise<Line> {
+async function connect(stack: Stack, address: string, protocol: string): Promise<Line> {
   const signal = AbortSignal.timeout(DIAL_TIMEOUT_MS);
   const connection = await stack.dial(multiaddr(address), { force: true, signal });
   try {
     return {
       connection,
-      stream: await connection.newStream(PROTOCOL, { signal }),
+      stream: await connection.newStream(protocol, { signal }),
       isOutbound: true,
     };
   } catch (error) {

@@ -17,7 +17,7 @@ export interface RouterEvents {
   /** Traffic passes in both directions between this node and that one. */
   answered(node: NodeId): void;
   /** Another node holds this one for dead. */
-  expelled(): void;
+  expelled(by: NodeId): void;
 }
 
 interface Route {
@@ -147,7 +147,7 @@ export class Router {
       if (via === from && !this.events.isFenced(to) && this.reach(to)) this.wires.write(to, bytes);
       return;
     }
-    if (flags & Flag.Fenced) return this.events.expelled();
+    if (flags & Flag.Fenced) return this.events.expelled(from);
     const frames = decodeFrames(bytes.subarray(PACKET_HEADER_BYTES));
     if (frames.some((frame) => nodeOf(frame.src) !== from || nodeOf(frame.dst) !== to)) {
       throw malformed("a frame is addressed differently from its packet");

@@ -13,6 +13,8 @@ export type Stack = Libp2p<{ pubsub: GossipSub & { direct: Set<string> } }>;
 
 export interface StackOptions {
   secret: Uint8Array;
+  /** The secrets of other jobs whose nodes may dial this one. */
+  guestSecrets?: Uint8Array[];
   listen: string[];
   transports: NonNullable<Libp2pOptions["transports"]>;
   /** Where others reach this node, if not where it listens. Port 0 means the port it listens on. */
@@ -24,7 +26,7 @@ export interface StackOptions {
 
 /** A libp2p node without the defaults that suit an open network and harm a job. */
 export async function createStack(
-  { secret, listen, transports, extra, version }: StackOptions,
+  { secret, guestSecrets, listen, transports, extra, version }: StackOptions,
 ): Promise<Stack> {
   const windowBytes = 4 * LINK_WINDOW_BYTES;
   const node = await createLibp2p({
@@ -34,7 +36,7 @@ export async function createStack(
     transports,
     // Silence is for the detector to judge.
     connectionMonitor: { enabled: false },
-    connectionEncrypters: [admission(secret, version)],
+    connectionEncrypters: [admission(secret, version, guestSecrets)],
     streamMuxers: [yamux({
       enableKeepAlive: false,
       streamOptions: { initialStreamWindowSize: windowBytes, maxStreamWindowSize: windowBytes },

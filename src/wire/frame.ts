@@ -20,6 +20,10 @@ export const Kind = {
   Credit: 7,
   /** One of the values in messages.ts. */
   Control: 8,
+  /** Operation `tag` on the window `context` of actor `stamp`, addressed to that actor's node. */
+  Access: 9,
+  /** The answer to access `id`. */
+  Reply: 10,
 } as const;
 
 /** The unit that rings and links carry. A callee that keeps `body` must copy it. */
@@ -117,7 +121,7 @@ export function decodeFrames(bytes: Uint8Array): Frame[] {
     const end = at + HEADER_BYTES + bodyLength(view, at);
     if (end > bytes.length) throw malformed("a frame's body is cut off");
     const frame = readHeader(view, at, bytes.subarray(at + HEADER_BYTES, end));
-    if (frame.kind < Kind.Eager || frame.kind > Kind.Control) {
+    if (frame.kind < Kind.Eager || frame.kind > Kind.Reply) {
       throw malformed(`a frame has the unknown kind ${frame.kind}`);
     }
     frames.push(frame);

@@ -1,9 +1,13 @@
-/** A program's nodes count from 0. A node that joins a pool draws a number below `NODE_IDS`. */
+/**
+ * A node that joins a pool draws a number below `NODE_IDS`. A program draws a multiple of
+ * `JOB_NODES` and counts from there, so that two programs can connect.
+ */
 export type NodeId = number;
 /** A thread of some node: its node, the seat it holds there, and how often that seat was reused. */
 export type ActorId = number;
 
 export const NODE_IDS = 2 ** 36;
+export const JOB_NODES = 2 ** 16;
 export const GENERATIONS = 256;
 const SEATS = 512;
 const SLOTS = SEATS * GENERATIONS;
@@ -20,12 +24,19 @@ export function nodeOf(actor: ActorId): NodeId {
   return Math.floor(actor / SLOTS);
 }
 
+/** The first node of the program that a node belongs to. */
+export function jobOf(node: NodeId): NodeId {
+  return node - node % JOB_NODES;
+}
+
 export function seatOf(actor: ActorId): number {
   return actor & (SEATS - 1);
 }
 
 /** A context is a multiple of four, which leaves its owner the three numbers after it. */
-export const WORLD_CONTEXT = 4;
+export function worldContext(job: NodeId): number {
+  return job + 4;
+}
 
 /**
  * The context of a child communicator. Every member computes it alone from the same inputs, so

@@ -7,7 +7,18 @@ const MiB = 1024 * KiB;
 export const PROTOCOL_VERSION = 1;
 
 export const MAX_TAG = 2 ** 31 - 1;
+export const MAX_RANKS = 65_535;
 export const MAX_RANKS_PER_NODE = 256;
+/** A node has room for this many ranks beyond those it starts with. */
+export const EXTRA_SEATS = 8;
+/** How often `rebuild` replaces ranks that die before it is done. */
+export const REBUILD_ROUNDS = 16;
+/** Bytes that a window holds back for one target, beyond those in flight. */
+export const WINDOW_QUEUE_BYTES = 1024 * MiB;
+export const MAX_PORTS = 1024;
+export const MAX_WAITING_AT_PORT = 1024;
+/** From starting ssh or srun to the host's first word. */
+export const HOST_TIMEOUT_MS = 12_000;
 export const MAX_MESSAGE_BYTES = 2047 * MiB;
 
 /** Larger messages wait at the sender until a receive matches their envelope. */
@@ -29,7 +40,7 @@ export function eagerBudgetBytes(ranks: number): number {
 
 /** A node has a ring for each ordered pair of threads, so rings shrink as threads multiply. */
 export function ringBytes(seats: number): number {
-  return seats <= 17 ? 512 * KiB : seats <= 65 ? 128 * KiB : 32 * KiB;
+  return seats <= 25 ? 512 * KiB : seats <= 73 ? 128 * KiB : 32 * KiB;
 }
 
 /** Frames are batched up to this size, which with its headers fills one Noise message. */
@@ -58,6 +69,11 @@ export const MAX_LINE_BYTES = 16 * MiB;
 
 export function heartbeatMs(timeoutMs: number): number {
   return Math.min(timeoutMs / 10, 1000);
+}
+
+/** For how many heartbeats an idle node or agent waits for a supervisor that has gone silent. */
+export function orphanBeats(timeoutMs: number): number {
+  return Math.ceil(6 * timeoutMs / heartbeatMs(timeoutMs));
 }
 
 /** Collectives switch to their large algorithms at this payload. */

@@ -8,6 +8,8 @@ export interface Vote {
   /** One bit for each kind of call that was made, to catch ranks that made different ones. */
   calls: number;
   flag: number;
+  /** An intercommunicator's second group votes here, and leaves `flag` to the first. */
+  highFlag?: number;
   /** Reported dead to some voter. */
   failed: number[];
   /** Acknowledged by every voter; null while nobody has voted. */
@@ -36,6 +38,8 @@ export type ToActor =
   | { type: "died"; actor: ActorId }
   | { type: "nodeDied"; node: NodeId }
   | { type: "returned"; actors: ActorId[] }
+  /** The thread of an actor of this node that had returned has ended. */
+  | { type: "vacated"; actor: ActorId }
   | { type: "reach"; node: NodeId; reachable: boolean }
   | { type: "revoked"; context: number }
   | { type: "expelled" }

@@ -1,8 +1,8 @@
 // Joins a pool as many nodes at once. They share this process, since 64 processes would take 6 GiB.
 import { Worker } from "node:worker_threads";
-import { sha256 } from "../../src/pool/disk_store.ts";
-import { Guests } from "../../src/pool/guests.ts";
-import { readInviteFile } from "../../src/pool/invite_file.ts";
+import { sha256 } from "../../src/runtime/shipping/hash.ts";
+import { Guests } from "../../src/runtime/shipping/guests.ts";
+import { readInviteFile } from "../../src/runtime/hosts/invite_file.ts";
 import { LiveMember, newNodeId } from "../../src/pool/live_member.ts";
 import { LOOPBACK } from "../../src/transport/address.ts";
 import { startMesh } from "../../src/transport/host_mesh.ts";

@@ -1,19 +1,27 @@
 /** Turns a module and all that it imports into one file. */
 import { readFileSync } from "node:fs";
 import { dirname, resolve } from "node:path";
-import { fileURLToPath } from "node:url";
+import { fileURLToPath, pathToFileURL } from "node:url";
 import * as esbuild from "esbuild";
-import { importsNear } from "../runtime/modules.ts";
-import { JobFailedError } from "../wire/errors.ts";
-import { sha256 } from "./disk_store.ts";
+import { sha256 } from "./hash.ts";
+import { importsNear } from "../modules.ts";
+import * as errors from "../../wire/errors.ts";
+import { JobFailedError } from "../../wire/errors.ts";
 
-const ERRORS = fileURLToPath(new URL("../wire/errors.ts", import.meta.url));
+const ERRORS = fileURLToPath(new URL("../../wire/errors.ts", import.meta.url));
+
+const RECOVERY = fileURLToPath(new URL("../../recovery/mod.ts", import.meta.url));
 
 /** What `skein-mpi` is to shipped code, which can define a job but not start one. */
 const SHIM = `export * from ${JSON.stringify(ERRORS)};
 export const defineJob = (job) => job;
 const refuse = () => { throw new Error("Shipped code cannot start a job"); };
 export { refuse as runJob, refuse as openPool, refuse as launch };`;
+
+/** A rank must throw and catch the same classes as the runtime that it runs in. */
+const RUNTIME_ERRORS = `export const { ${
+  Object.keys(errors)
+} } = globalThis[Symbol.for("skein.errors")];`;
 
 /** Packages in CommonJS may ask for built-in modules. */
 const REQUIRE = "const require = (name) => globalThis.process?.getBuiltinModule(name);";
@@ -54,14 +62,14 @@ export async function bundleOwn(entry: URL): Promise<string> {
 }
 
 /** Follows the job's import map, and looks for `npm:` packages in its node_modules. */
-function denoImports(module: string, isShipped: boolean): esbuild.Plugin {
+function denoImports(module: string, isShipped: boolean, shim: string): esbuild.Plugin {
   const imports = Object.entries(importsNear(module)).sort(([a], [b]) => b.length - a.length);
   return {
     name: "deno",
     setup(build) {
       build.onLoad(
         { filter: /.*/, namespace: "skein" },
-        () => ({ contents: SHIM, resolveDir: "/" }),
+        () => ({ contents: shim, resolveDir: "/" }),
       );
       build.onResolve({ filter: /^[^./]/ }, async ({ path, kind, resolveDir, pluginData }) => {
         if (path === "skein-mpi") return { path, namespace: "skein" };
@@ -91,6 +99,42 @@ function denoImports(module: string, isShipped: boolean): esbuild.Plugin {
   };
 }
 
+/** Each file keeps its own `import.meta.url`, by which `spawn` names modules to the supervisor. */
+const AS_PROGRAM: esbuild.Plugin = {
+  name: "program",
+  setup(build) {
+    build.onLoad({ filter: /\.[cm]?[jt]sx?$/ }, async ({ path }) => {
+      if (path === ERRORS) return { contents: RUNTIME_ERRORS };
+      const text = readFileSync(path, "utf8");
+      if (!text.includes("import.meta.url")) return undefined;
+      const define = { "import.meta.url": JSON.stringify(pathToFileURL(path).href) };
+      const loader = /\.[cm]?(\w+)$/.exec(path)![1] as esbuild.Loader;
+      return {
+        contents: (await esbuild.transform(text, { define, loader, sourcefile: path })).code,
+      };
+    });
+  },
+};
+
+function buildModule(module: string, plugins: esbuild.Plugin[]): Promise<esbuild.BuildResult> {
+  if (!module.startsWith("file:")) {
+    throw new JobFailedError("A module that is shipped or journalled must be a file", 2);
+  }
+  return build(fileURLToPath(module), {
+    platform: "node",
+    mainFields: ["module", "main"],
+    define: { "import.meta.main": "false" },
+    banner: { js: REQUIRE },
+    plugins,
+  });
+}
+
+export async function bundleProgram(module: string): Promise<Uint8Array> {
+  const shim = `${SHIM}\nexport * from ${JSON.stringify(RECOVERY)};`;
+  const { outputFiles } = await buildModule(module, [denoImports(module, true, shim), AS_PROGRAM]);
+  return outputFiles![0].contents;
+}
+
 /**
  * The job as one module, and a hash of its sources. The hash is of the files and not of the bundle,
  * so that a journal outlasts an upgrade of Skein or of the bundler.
@@ -99,17 +143,10 @@ export async function bundleJob(
   module: string,
   isShipped: boolean,
 ): Promise<{ code: Uint8Array; source: string }> {
-  if (!module.startsWith("file:")) {
-    throw new JobFailedError("A job that is shipped or journalled must be a file", 2);
-  }
+  const { outputFiles, metafile } = await buildModule(module, [
+    denoImports(module, isShipped, SHIM),
+  ]);
   const entry = fileURLToPath(module);
-  const { outputFiles, metafile } = await build(entry, {
-    platform: "node",
-    mainFields: ["module", "main"],
-    define: { "import.meta.main": "false" },
-    banner: { js: REQUIRE },
-    plugins: [denoImports(module, isShipped)],
-  });
   const files = Object.keys(metafile!.inputs).filter((path) => !path.startsWith("skein:")).map((
     path,
   ) => resolve(dirname(entry), path));

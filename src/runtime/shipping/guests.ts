@@ -1,5 +1,5 @@
-import type { SeatEvents } from "../runtime/threads.ts";
-import { toBytes } from "../wire/codec.ts";
+import type { SeatEvents } from "../threads.ts";
+import { toBytes } from "../../wire/codec.ts";
 import {
   decodeControl,
   decodeFrames,
@@ -7,37 +7,43 @@ import {
   type Frame,
   Kind,
   malformed,
-} from "../wire/frame.ts";
-import type { ActorId } from "../wire/ids.ts";
-import type { GuestSetup } from "./guest.ts";
-import type { SeatSetup } from "./seat.ts";
+} from "../../wire/frame.ts";
+import type { ActorId } from "../../wire/ids.ts";
+import type { GuestSetup } from "./guest_port.ts";
 
-/** Where a pool's node keeps its master and workers. */
-export interface Seats {
-  start(actor: ActorId, setup: SeatSetup): void;
+/** Where a node keeps its actors. */
+export interface Seats<Setup> {
+  /** `prefix` goes before each line of its output. */
+  start(actor: ActorId, setup: Setup, prefix?: string): void;
   deliver(frame: Frame): void;
   /** Ends an actor that is stuck. A thread cannot be, so only guests are given timeouts. */
   end(actor: ActorId): void;
 }
 
-/** Starts something that runs guest.ts. */
+/** Starts something that runs a guest's entry point. */
 export type StartGuest = (
   events: { message(bytes: Uint8Array): void; ended(reason: string): void },
+  prefix?: string,
 ) => { post(bytes: Uint8Array): void; kill(): void };
 
 /** Actors that share no memory with their node, and whose frames are therefore not trusted. */
-export class Guests implements Seats {
+export class Guests<Setup> implements Seats<Setup> {
   private readonly guests = new Map<ActorId, ReturnType<StartGuest>>();
 
-  constructor(private readonly startGuest: StartGuest, private readonly events: SeatEvents) {}
+  constructor(
+    private readonly startGuest: StartGuest,
+    private readonly events: SeatEvents,
+    /** Only ranks vote and revoke. */
+    private readonly areRanks = false,
+  ) {}
 
-  start(id: ActorId, setup: SeatSetup): void {
+  start(id: ActorId, setup: Setup, prefix?: string): void {
     const guest = this.startGuest({
       message: (bytes) => this.take(id, bytes),
       ended: (reason) => this.end(id, reason),
-    });
+    }, prefix);
     this.guests.set(id, guest);
-    guest.post(toBytes({ id, setup } satisfies GuestSetup));
+    guest.post(toBytes({ id, setup } satisfies GuestSetup<Setup>));
   }
 
   deliver(frame: Frame): void {
@@ -61,7 +67,8 @@ export class Guests implements Seats {
     try {
       frames = decodeFrames(bytes);
       const isOwn = (frame: Frame): boolean =>
-        frame.src === id && (frame.kind !== Kind.Control || decodeControl(frame).type === "report");
+        frame.src === id &&
+        (frame.kind !== Kind.Control || decodeControl(frame).type === "report" || this.areRanks);
       if (!frames.every(isOwn)) throw malformed("a frame that is not the guest's to send");
     } catch {
       return this.end(id, "it sent malformed data");

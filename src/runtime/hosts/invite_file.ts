@@ -1,7 +1,7 @@
 import { readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import process from "node:process";
-import { formatInvite, type Invite, parseInvite } from "../transport/invite.ts";
-import { JobFailedError, messageOf } from "../wire/errors.ts";
+import { formatInvite, type Invite, parseInvite } from "../../transport/invite.ts";
+import { JobFailedError, messageOf } from "../../wire/errors.ts";
 
 function fileError(action: string, path: string, error: unknown): JobFailedError {
   const isMissing = (error as NodeJS.ErrnoException).code === "ENOENT";

@@ -1,14 +1,15 @@
 /** Guests in processes of their own, which can be denied everything and killed at any moment. */
 import { Buffer } from "node:buffer";
 import process from "node:process";
-import { ChildProcess, STANDARD_OUTPUT } from "../runtime/node_process.ts";
-import { THREAD_HEAP_MB } from "../runtime/threads.ts";
+import { ChildProcess, STANDARD_OUTPUT } from "../node_process.ts";
+import { tagged } from "../thread_output.ts";
+import { THREAD_HEAP_MB } from "../threads.ts";
 import type { StartGuest } from "./guests.ts";
 
 export type Confinement =
-  /** The starter's own module, with all permissions. */
-  | { module: string }
-  /** Shipped code. `runtime` is guest.ts as one file, and `grants` are Deno's `--allow-…` flags. */
+  /** The starter's own module, with all permissions. `entry` is the guest's entry point. */
+  | { module: string; entry: string }
+  /** Shipped code. `runtime` is the entry point as one file, and `grants` are Deno's `--allow-…` flags. */
   | { runtime: string; grants: string[] };
 
 const PERMISSIONS = ["read", "write", "net", "env", "sys", "run", "ffi", "import"];
@@ -47,13 +48,16 @@ function confined(grants: string[]): { args: string[]; env: Record<string, strin
 export function guestProcesses(confinement: Confinement): StartGuest {
   const isOwn = "module" in confinement;
   const url = isOwn
-    ? new URL("./guest.ts", import.meta.url).href
+    ? confinement.entry
     : `data:text/javascript;base64,${Buffer.from(confinement.runtime).toString("base64")}`;
-  return (events) => {
+  return (events, prefix = "") => {
     const child = new ChildProcess({
       entry: new URL("./guest_process.ts", import.meta.url),
-      ...isOwn ? confinement : { confinement: confined(confinement.grants) },
-      output: STANDARD_OUTPUT,
+      ...isOwn ? { module: confinement.module } : { confinement: confined(confinement.grants) },
+      output: {
+        stdout: (lines) => STANDARD_OUTPUT.stdout(tagged(lines, prefix)),
+        stderr: (lines) => STANDARD_OUTPUT.stderr(tagged(lines, prefix)),
+      },
       message: events.message,
       exited: (reason) => events.ended(`its process ${reason}`),
     });

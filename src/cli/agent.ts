@@ -1,0 +1,91 @@
+/** This host's part in a program whose supervisor is elsewhere. */
+import { availableParallelism, hostname, networkInterfaces } from "node:os";
+import process from "node:process";
+import { Agent, type FromAgent, type ToAgent } from "../runtime/hosts/agent.ts";
+import { Pipe } from "../runtime/hosts/pipe.ts";
+import { writeAll } from "../runtime/node_process.ts";
+import { isRelayed, toMultiaddr } from "../transport/address.ts";
+import type { Invite } from "../transport/invite.ts";
+import { checkInteger } from "../wire/errors.ts";
+import { MAX_RANKS_PER_NODE } from "../wire/limits.ts";
+import { toJson } from "./json.ts";
+import type { JoinFlags } from "./pool.ts";
+import { complain, onSignals, print } from "./terminal.ts";
+
+/** What ssh and srun start. It speaks on its standard streams. */
+export async function serveOnStdio(): Promise<number> {
+  const pipe = new Pipe<ToAgent, FromAgent>({
+    write: (bytes) => (writeAll("stdout", bytes), true),
+    close() {},
+  });
+  const [caller, , reached] =
+    process.env.SSH_CONNECTION?.split(" ").map((word) => word.split("%")[0]) ?? [];
+  const outer = Object.values(networkInterfaces()).flat().find((nic) =>
+    nic?.family === "IPv4" && !nic.internal
+  );
+  const listen = toMultiaddr(reached ?? outer?.address ?? "localhost");
+  const agent = new Agent(pipe, { name: hostname(), slots: 1, reach: { listen }, caller });
+  process.stdin.on("data", (bytes: Uint8Array) => pipe.feed(bytes));
+  process.stdin.on("end", () => pipe.close("its input ended")).on(
+    "error",
+    () => pipe.close("its input failed"),
+  );
+  onSignals({ interrupt: () => agent.leave(), terminate: () => agent.leave() });
+  await agent.ended;
+  return 0;
+}
+
+export function prepareJoinProgram(
+  { secret, addresses }: Invite,
+  flags: JoinFlags,
+  grants: string[],
+): () => Promise<number> {
+  const cores = Math.min(availableParallelism(), MAX_RANKS_PER_NODE);
+  const slots = checkInteger(
+    "The number of ranks here",
+    flags.workers ?? cores,
+    1,
+    MAX_RANKS_PER_NODE,
+  );
+  return async () => {
+    const { firstToAnswer, refusalFrom } = await import("../runtime/hosts/probe.ts");
+    const { dialPipe, listenForPipes } = await import("../runtime/hosts/stream_pipe.ts");
+    const { bundleOwn, stopBundler } = await import("../runtime/shipping/bundler.ts");
+    const { address, localHost } = await firstToAnswer(addresses, 0, "program");
+    const runtime = await bundleOwn(new URL("../runtime/shipping/rank_guest.ts", import.meta.url));
+    await stopBundler();
+    const relay = flags.relay ?? addresses.find(isRelayed)?.split("/p2p/")[0];
+    const mesh = await listenForPipes({ secret, relay }, () => {});
+    const pipe = await dialPipe<ToAgent, FromAgent>(mesh, [...new Set([address, ...addresses])])
+      .catch((error) => {
+        throw refusalFrom(address, error, "program");
+      });
+    const reach = {
+      listen: flags.listen ?? toMultiaddr(localHost),
+      announce: flags.announce,
+      relay,
+    };
+    const agent = new Agent(pipe, { name: flags.name ?? hostname(), slots, reach }, {
+      runtime,
+      grants,
+    });
+    complain(`joined a program with room for ${slots} ${slots === 1 ? "rank" : "ranks"}`);
+    let leftWith: number | undefined;
+    const leave = (status: number) => (): void => {
+      leftWith ??= status;
+      agent.leave();
+    };
+    onSignals({ interrupt: leave(130), terminate: leave(0) });
+    const exitCode = await agent.ended;
+    await mesh.stop();
+    const status = exitCode === 0 ? "done" : leftWith !== undefined ? "left" : "failed";
+    const message = status === "left"
+      ? "this host has left the program"
+      : exitCode === undefined
+      ? "the program's supervisor has gone"
+      : `the program has ended with status ${exitCode}`;
+    complain(message);
+    if (flags.json) print(toJson(status === "failed" ? { status, message } : { status }));
+    return exitCode ?? leftWith ?? 1;
+  };
+}

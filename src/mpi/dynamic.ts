@@ -1,0 +1,182 @@
+/** The calls that bring in new ranks: `spawn`, `rebuild`, `grow`, `accept` and `connect`. */
+import { bcast } from "../collectives/broadcast.ts";
+import { childContext, ignore } from "../collectives/call.ts";
+import { barrier, checkSame, type Exchange } from "../collectives/exchange.ts";
+import { type CallName, stampOf } from "../collectives/stamp.ts";
+import { checkInteger, messageOf, show, SkeinError } from "../wire/errors.ts";
+import { deriveContext, jobOf, nodeOf } from "../wire/ids.ts";
+import { MAX_RANKS, REBUILD_ROUNDS } from "../wire/limits.ts";
+import type { Roster } from "../wire/messages.ts";
+import { Agreeing } from "./agreeing.ts";
+import { Channel } from "./channel.ts";
+import type { Bridge } from "./intercommunicator.ts";
+import { checkArgs, checkKeys, settle } from "./options.ts";
+import { ask, type Joint, type Met, type Party } from "./petitions.ts";
+
+/** What to start. */
+export interface SpawnOptions {
+  ranks: number;
+  /** The new ranks' `context.args`. */
+  args?: readonly string[];
+}
+
+/** Where replacements come from. */
+export interface RebuildOptions {
+  /** Takes only spares, and raises `SPAWN_FAILED` on all ranks if too few wait. Default false. */
+  sparesOnly?: boolean;
+}
+
+/** How to wait at a port. */
+export interface PortOptions {
+  /** The rank whose port and timeout count. Default 0. */
+  root?: number;
+  /** Raises `CONNECT_FAILED` after this long. Default: never. */
+  timeoutMs?: number;
+}
+
+/** The context of the intercommunicator that the spawn with this key makes. */
+export const parentContext = (key: number): number => deriveContext(key, 1);
+
+/** Two supervisors would each answer in their own way. */
+function checkOneJob({ roll, actor }: Channel, call: string): void {
+  const job = jobOf(nodeOf(actor.id));
+  if (roll.actors.every((member) => jobOf(nodeOf(member)) === job)) return;
+  throw new RangeError(`Cannot ${call} on a communicator that spans two jobs`);
+}
+
+function jointOf({ roll, settings }: Channel, key: number): Joint {
+  return { key, members: roll.actors, settings };
+}
+
+/** If this succeeds anywhere it succeeds on every survivor, and all go on to the supervisor. */
+function resolveJointly<T extends object>(
+  channel: Channel,
+  agreeing: Agreeing,
+  call: CallName,
+  prepare: (exchange: Exchange) => Promise<T>,
+): Promise<Joint & T> {
+  return agreeing.collective(call, stampOf(call), async (exchange) => {
+    checkOneJob(channel, call);
+    if (channel.blanks.size > 0) {
+      throw new RangeError(`Cannot ${call} on a communicator with blanks: shrink or rebuild it`);
+    }
+    const key = childContext(exchange, channel.roll.actors);
+    return { ...await prepare(exchange), ...jointOf(channel, key) };
+  }, ignore);
+}
+
+export async function spawn(
+  channel: Channel,
+  agreeing: Agreeing,
+  module: string | URL,
+  options: SpawnOptions,
+): Promise<Bridge> {
+  const joint = await resolveJointly(channel, agreeing, "spawn", async (exchange) => {
+    if (typeof module !== "string" && !(module instanceof URL)) {
+      throw new TypeError(`Cannot spawn ${show(module)}: give a module's URL or path`);
+    }
+    checkKeys("spawn", options, ["ranks", "args"]);
+    const ranks = checkInteger("The number of ranks", options.ranks, 1, MAX_RANKS - channel.size);
+    const wanted = { module: String(module), ranks, args: checkArgs(options.args) };
+    await checkSame(exchange, "spawn", wanted);
+    return wanted;
+  });
+  const { self, roll, settings } = channel;
+  const { actors, places } = await ask<Party>(self, { type: "spawn", ...joint });
+  const high = self.meet(actors, places);
+  return { self, low: roll, high, context: parentContext(joint.key), settings };
+}
+
+export async function grow(
+  channel: Channel,
+  agreeing: Agreeing,
+  options: { max?: number },
+): Promise<Channel> {
+  const joint = await resolveJointly(channel, agreeing, "grow", async (exchange) => {
+    checkKeys("grow", options, ["max"]);
+    const max = checkInteger('"max"', options.max ?? MAX_RANKS, 0, MAX_RANKS);
+    await checkSame(exchange, "grow", { max });
+    return { max: Math.min(max, MAX_RANKS - channel.size) };
+  });
+  const { self, settings } = channel;
+  const { actors, places } = await ask<Party>(self, { type: "grow", ...joint });
+  return new Channel(self, self.meet(actors, places), joint.key, settings);
+}
+
+/**
+ * Counts the dead and replaces them, until a count finds none. The new ranks join in from the next
+ * `round`, before their program starts.
+ */
+export async function rebuild(
+  first: Channel,
+  firstAgreeing: Agreeing,
+  options: RebuildOptions,
+  { round, settings } = { round: 0, settings: first.settings },
+): Promise<{ channel: Channel; origin: Roster["origin"] }> {
+  checkKeys("rebuild", options, ["sparesOnly"]);
+  checkOneJob(first, "rebuild");
+  const { self } = first;
+  const sparesOnly = options.sparesOnly === true;
+  for (let [channel, agreeing] = [first, firstAgreeing];; round++) {
+    const { dead, context, origin } = await agreeing.census("rebuild");
+    if (round > 0) channel.free();
+    if (dead.length === 0) {
+      return { channel: new Channel(self, channel.roll, context, settings), origin };
+    }
+    if (round >= REBUILD_ROUNDS) {
+      throw new SkeinError("SPAWN_FAILED", `Ranks were still dying after ${round} replacements`);
+    }
+    const { actors, places } = await ask<Party>(self, {
+      type: "rebuild",
+      ...jointOf(channel, context),
+      settings,
+      dead,
+      sparesOnly,
+      round,
+    });
+    channel = new Channel(self, self.meet(actors, places), context, interim(settings));
+    agreeing = new Agreeing(channel, origin);
+  }
+}
+
+/** A death between two rounds of `rebuild` is for the next round to deal with. */
+export function interim({ partitions }: Channel["settings"]): Channel["settings"] {
+  return settle({ partitions });
+}
+
+export async function meet(
+  channel: Channel,
+  agreeing: Agreeing,
+  type: "accept" | "connect",
+  port: string | undefined,
+  options: PortOptions,
+): Promise<Bridge> {
+  const { self, roll, settings, sequence } = channel;
+  const key = deriveContext(sequence.context, sequence.next);
+  const joint = await resolveJointly(channel, agreeing, type, async (exchange) => {
+    checkKeys(type, options, ["root", "timeoutMs"]);
+    const { root = 0, timeoutMs } = options;
+    channel.checkRank(`root ${type} at`, root);
+    if (timeoutMs !== undefined) checkInteger('"timeoutMs"', timeoutMs, 0, 2 ** 30);
+    if (channel.rank === root && typeof port !== "string") {
+      throw new TypeError(`Cannot ${type} at ${show(port)}: give what openPort() returned`);
+    }
+    const terms = await bcast(exchange, { port, timeoutMs }, root);
+    await barrier(exchange);
+    return terms as { port: string; timeoutMs: number | undefined };
+  }).catch((error) => {
+    // The other side must not go on waiting for this one.
+    if (typeof port === "string" && error instanceof SkeinError) {
+      const failure = messageOf(error);
+      ask(self, { type, ...jointOf(channel, key), port, timeoutMs: undefined, failure }).catch(
+        ignore,
+      );
+    }
+    throw error;
+  });
+  const { actors, places, context, partitions } = await ask<Met>(self, { type, ...joint });
+  const other = self.meet(actors, places);
+  const [low, high] = type === "accept" ? [roll, other] : [other, roll];
+  // Both sides must follow the same rules in an agreement, whatever their own options.
+  return { self, low, high, context, settings: settle({ partitions, uniform: "local" }, settings) };
+}

@@ -1,0 +1,102 @@
+/** The target's side of a window. A pure state machine, run by the node so that the rank may compute. */
+import { OPERATOR_NAMES, reducerFor } from "../collectives/operators.ts";
+import { arrayLike, copyInto, type TypedArray } from "../wire/arrays.ts";
+import { bytesOf, NO_BYTES } from "../wire/bytes.ts";
+import { type Frame, Kind, malformed, newFrame } from "../wire/frame.ts";
+import type { ActorId } from "../wire/ids.ts";
+
+/** An access's `tag`. Its `size` is the offset, and its `note` a length or an operator. */
+export const Access = {
+  Get: 0,
+  Update: 1,
+  FetchAndUpdate: 2,
+  CompareAndSwap: 3,
+  Lock: 4,
+  LockShared: 5,
+  Unlock: 6,
+} as const;
+
+/** The operator that is none of `OPERATOR_NAMES`. */
+export const REPLACE = -1;
+
+/** A reply's `tag`. For a lock whose holder has ended, its `stamp` is that holder. */
+export const Result = { Done: 0, HolderDied: 1, HolderReturned: 2, Freed: 3 } as const;
+
+export function replyTo(access: Frame, result: number, body = NO_BYTES, holder = 0): Frame {
+  const { context, id } = access;
+  const reply = newFrame(Kind.Reply, access.dst, access.src);
+  return Object.assign(reply, { context, id, tag: result, body, stamp: holder });
+}
+
+export class Exposure {
+  private readonly holders = new Set<ActorId>();
+  private isShared = false;
+  /** A rank waits for a lock at most once. */
+  private waiting: Frame[] = [];
+  /** What the holder left half done cannot be known, so the lock is never granted again. */
+  private broken: { result: number; holder: ActorId } | undefined;
+
+  constructor(
+    private readonly array: TypedArray,
+    private readonly send: (reply: Frame) => void,
+    private readonly endOf: (actor: ActorId) => "died" | "returned" | undefined,
+  ) {}
+
+  serve(access: Frame): void {
+    if (access.tag < Access.Lock) {
+      return this.send(replyTo(access, Result.Done, this.apply(access)));
+    }
+    if (access.tag === Access.Unlock) {
+      this.holders.delete(access.src);
+      this.send(replyTo(access, Result.Done));
+    } else this.waiting.push({ ...access, body: NO_BYTES });
+    this.review();
+  }
+
+  /** Call after any rank has ended. */
+  review(): void {
+    for (const holder of this.holders) {
+      const end = this.endOf(holder);
+      if (end === undefined) continue;
+      this.broken ??= {
+        result: end === "died" ? Result.HolderDied : Result.HolderReturned,
+        holder,
+      };
+    }
+    this.waiting = this.waiting.filter(({ src }) => this.endOf(src) === undefined);
+    while (this.waiting.length > 0) {
+      const wantsShared = this.waiting[0].tag === Access.LockShared;
+      if (!this.broken && this.holders.size > 0 && !(this.isShared && wantsShared)) return;
+      const access = this.waiting.shift()!;
+      if (!this.broken) this.holders.add(access.src);
+      this.isShared = wantsShared;
+      this.send(replyTo(access, this.broken?.result ?? Result.Done, NO_BYTES, this.broken?.holder));
+    }
+  }
+
+  /** Sends away those who wait for the lock. */
+  close(): void {
+    for (const access of this.waiting.splice(0)) this.send(replyTo(access, Result.Freed));
+  }
+
+  private apply({ tag, size: offset, note, body }: Frame): Uint8Array {
+    const { array } = this;
+    const given = body.length / array.BYTES_PER_ELEMENT;
+    const length = tag === Access.Get ? note : tag === Access.CompareAndSwap ? 1 : given;
+    if (!Number.isInteger(given) || !(offset >= 0 && offset + length <= array.length)) {
+      throw malformed("an access lies outside its window");
+    }
+    const part = array.subarray(offset, offset + length);
+    const before = tag === Access.Update ? NO_BYTES : new Uint8Array(bytesOf(part));
+    if (tag === Access.CompareAndSwap) {
+      const isExpected = before.every((byte, at) => byte === body[at]);
+      if (isExpected) bytesOf(part).set(body.subarray(before.length));
+    } else if (tag !== Access.Get) {
+      const data = arrayLike(array, length);
+      bytesOf(data).set(body);
+      if (note !== REPLACE) reducerFor(OPERATOR_NAMES[note], data).combine(part, data, data);
+      copyInto(part, data);
+    }
+    return before;
+  }
+}

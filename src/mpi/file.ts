@@ -1,0 +1,202 @@
+import { ignore } from "../collectives/call.ts";
+import { barrier, checkSame } from "../collectives/exchange.ts";
+import { type CallName, stampOf } from "../collectives/stamp.ts";
+import { isTypedArray, type TypedArray } from "../wire/arrays.ts";
+import { bytesOf } from "../wire/bytes.ts";
+import { checkChoice, checkInteger, messageOf, show, SkeinError } from "../wire/errors.ts";
+import type { Agreeing } from "./agreeing.ts";
+import type { Channel } from "./channel.ts";
+import { checkKeys } from "./options.ts";
+import { never, quietly } from "./self.ts";
+import { channelFor, SharedObject } from "./shared_object.ts";
+
+/** The part of `node:fs` that files need. A rank has its own thread, so it may block. */
+export interface Disk {
+  openSync(path: string, flags: string): number;
+  readSync(fd: number, bytes: Uint8Array, from: number, length: number, at: number): number;
+  writeSync(fd: number, bytes: Uint8Array, from: number, length: number, at: number): number;
+  fstatSync(fd: number): { size: number };
+  ftruncateSync(fd: number, length: number): void;
+  fsyncSync(fd: number): void;
+  closeSync(fd: number): void;
+}
+
+/** How to open a file. */
+export interface FileOptions {
+  /** `"read"` (default); `"write"` creates the file if need be; `"replace"` also empties it. */
+  mode?: "read" | "write" | "replace";
+}
+
+/** A file that the ranks of a communicator have open together. Offsets are in bytes. */
+export class SharedFile extends SharedObject {
+  #fd: number | undefined;
+
+  private constructor(channel: Channel, readonly path: string, fd: number) {
+    super(channel);
+    this.#fd = fd;
+  }
+
+  /** @internal */
+  static open(
+    parent: Channel,
+    agreeing: Agreeing,
+    path: string,
+    options: FileOptions,
+  ): Promise<SharedFile> {
+    const { disk } = parent.self.host;
+    return agreeing.collective("openFile", stampOf("openFile"), async (exchange) => {
+      if (typeof path !== "string") throw new TypeError(`A path must be text, not ${show(path)}`);
+      checkKeys("openFile", options, ["mode"]);
+      const mode = checkChoice("The mode", options.mode ?? "read", ["read", "write", "replace"]);
+      await checkSame(exchange, "openFile", { mode });
+      // One rank creates it, so that the others fail if their host does not share it.
+      if (exchange.me === 0 && mode !== "read") {
+        io("create", path, () => disk.closeSync(disk.openSync(path, mode === "write" ? "a" : "w")));
+      }
+      await barrier(exchange);
+      const fd = io("open", path, () => disk.openSync(path, mode === "read" ? "r" : "r+"));
+      const file = new SharedFile(channelFor(exchange, parent), path, fd);
+      await barrier(exchange).catch((error) => {
+        file.#release();
+        throw error;
+      });
+      return file;
+    }, (file) => file.#release());
+  }
+
+  /** Fills `into` from `offset`, and resolves to the part that the file had. */
+  readAt<T extends TypedArray>(offset: number, into: T): Promise<T> {
+    return this.#alone("readAt", () => this.#read(offset, into));
+  }
+
+  /** Writes `data` at `offset`. Other ranks are sure to see it after `sync`. */
+  writeAt(offset: number, data: TypedArray): Promise<void> {
+    return this.#alone("writeAt", () => this.#write(offset, data));
+  }
+
+  /** `readAt` on every rank. It raises everywhere if one rank's read fails. Collective. */
+  readAtAll<T extends TypedArray>(offset: number, into: T): Promise<T> {
+    return this.#together("readAtAll", () => this.#read(offset, into));
+  }
+
+  /** `writeAt` on every rank. It raises everywhere if one rank's write fails. Collective. */
+  writeAtAll(offset: number, data: TypedArray): Promise<void> {
+    return this.#together("writeAtAll", () => this.#write(offset, data));
+  }
+
+  /** The file's length in bytes. */
+  getLength(): Promise<number> {
+    return this.#alone(
+      "getLength",
+      () => this.#io("measure", (disk, fd) => disk.fstatSync(fd).size),
+    );
+  }
+
+  /** Cuts or extends the file. Collective. */
+  resize(length: number): Promise<void> {
+    return this.agreeing.collective("resize", stampOf("resize"), async (exchange) => {
+      await checkSame(exchange, "resize", checkOffset(length));
+      if (exchange.me === 0) this.#io("resize", (disk, fd) => disk.ftruncateSync(fd, length));
+      await barrier(exchange);
+    });
+  }
+
+  /** Puts all ranks' writes on the disk. It succeeds on all survivors or on none. Collective. */
+  sync(): Promise<void> {
+    return this.#together("sync", () => this.#io("sync", (disk, fd) => disk.fsyncSync(fd)), ignore);
+  }
+
+  /** Waits for all ranks. The file is closed here even if this raises. Collective. */
+  close(): Promise<void> {
+    if (this.#fd === undefined) return Promise.resolve();
+    const closing = this.channel.isRevoked
+      ? Promise.resolve()
+      : this.#together("close", () => this.#closeDescriptor());
+    return quietly(closing.finally(() => this.#release()));
+  }
+
+  /** The same as `close`, for `await using`. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  #alone<T>(name: string, work: () => T): Promise<T> {
+    const { channel } = this;
+    if (channel.self.host.step?.(name)) return never();
+    channel.actor.port.poll();
+    try {
+      const obstacle = channel.obstacle();
+      if (obstacle !== undefined) throw obstacle;
+      return Promise.resolve(work());
+    } catch (error) {
+      return error instanceof SkeinError
+        ? quietly(Promise.reject(error))
+        : channel.self.misuse(error);
+    }
+  }
+
+  #together<T>(name: CallName, work: () => T, undo?: () => void): Promise<T> {
+    return this.agreeing.collective(name, stampOf(name), async (exchange) => {
+      const result = work();
+      await barrier(exchange);
+      return result;
+    }, undo);
+  }
+
+  #read<T extends TypedArray>(offset: number, into: T): T {
+    const bytes = checkedBytes(offset, into);
+    let done = 0;
+    for (let got = 1; got > 0 && done < bytes.length; done += got) {
+      got = this.#io(
+        "read",
+        (disk, fd) => disk.readSync(fd, bytes, done, bytes.length - done, offset + done),
+      );
+    }
+    return into.subarray(0, Math.floor(done / into.BYTES_PER_ELEMENT)) as T;
+  }
+
+  #write(offset: number, data: TypedArray): void {
+    const bytes = checkedBytes(offset, data);
+    for (let done = 0; done < bytes.length;) {
+      done += this.#io(
+        "write",
+        (disk, fd) => disk.writeSync(fd, bytes, done, bytes.length - done, offset + done),
+      );
+    }
+  }
+
+  #io<T>(action: string, work: (disk: Disk, fd: number) => T): T {
+    return io(action, this.path, () => work(this.channel.self.host.disk, this.#fd!));
+  }
+
+  #closeDescriptor(): void {
+    try {
+      if (this.#fd !== undefined) this.#io("close", (disk, fd) => disk.closeSync(fd));
+    } finally {
+      this.#fd = undefined;
+    }
+  }
+
+  #release(): void {
+    this.channel.free();
+    this.#closeDescriptor();
+  }
+}
+
+function checkOffset(offset: number): number {
+  return checkInteger("An offset or length", offset, 0, Number.MAX_SAFE_INTEGER);
+}
+
+function checkedBytes(offset: number, array: TypedArray): Uint8Array {
+  checkOffset(offset);
+  if (isTypedArray(array)) return bytesOf(array);
+  throw new TypeError(`A file is read and written with typed arrays, not ${show(array)}`);
+}
+
+function io<T>(action: string, path: string, work: () => T): T {
+  try {
+    return work();
+  } catch (error) {
+    throw new SkeinError("IO", `Cannot ${action} ${JSON.stringify(path)}: ${messageOf(error)}`);
+  }
+}

@@ -1,0 +1,79 @@
+/** What ranks ask of their supervisor, which alone starts new ranks and introduces jobs. */
+import type { Place } from "../collectives/layout.ts";
+import { ExpelledError, NoQuorumError, SkeinError } from "../wire/errors.ts";
+import type { ActorId } from "../wire/ids.ts";
+import type { ToActor } from "../wire/messages.ts";
+import type { Settings } from "./options.ts";
+import { never, type Self } from "./self.ts";
+
+/** Ranks, and the places of their nodes. */
+export interface Party {
+  actors: readonly ActorId[];
+  places: Place[];
+}
+
+/**
+ * Every member that survives makes the same petition. It is granted once, for its `key`, so no
+ * single rank's death can leave it half done.
+ */
+export interface Joint {
+  key: number;
+  members: readonly ActorId[];
+  settings: Settings;
+}
+
+export type Meeting = Joint & {
+  type: "accept" | "connect";
+  port: string;
+  timeoutMs: number | undefined;
+  /** Why the members cannot take part after all. */
+  failure?: string;
+};
+
+export type Admission =
+  & Joint
+  & (
+    | { type: "spawn"; module: string; ranks: number; args: string[] }
+    | { type: "rebuild"; dead: number[]; sparesOnly: boolean; round: number }
+    | { type: "grow"; max: number }
+  );
+
+export type Petition =
+  | Admission
+  | Meeting
+  | { type: "openPort" }
+  | { type: "closePort"; port: string }
+  /** What the rank will return if attempt `epoch` of a resilient program is the last. */
+  | { type: "offer"; epoch: number; value: unknown };
+
+export type Answer = { value: unknown } | { code: string; message: string };
+
+/** The other side of an `accept` or a `connect`, and the context that the two share. */
+export interface Met extends Party {
+  context: number;
+  partitions: Settings["partitions"];
+}
+
+export function ask<T>(self: Self, petition: Petition): Promise<T> {
+  const { actor } = self;
+  if (self.host.step?.(petition.type)) return never();
+  return new Promise((resolve, reject) => {
+    const id = ++self.lastPetition;
+    const listener = (news?: ToActor): void => {
+      const order = news?.type === "order"
+        ? news.order as { id: number; answer: Answer }
+        : undefined;
+      if (actor.isExpelled) reject(new ExpelledError());
+      else if (order?.id === id) {
+        const { answer } = order;
+        if ("value" in answer) resolve(answer.value as T);
+        else reject(new SkeinError(answer.code, answer.message));
+      } else if (actor.unreachable.size > 0) reject(new NoQuorumError());
+      else return;
+      self.listeners.delete(listener);
+    };
+    self.host.petition(id, petition);
+    self.listeners.add(listener);
+    listener();
+  });
+}

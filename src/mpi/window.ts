@@ -1,0 +1,363 @@
+import { ignore } from "../collectives/call.ts";
+import { barrier } from "../collectives/exchange.ts";
+import { allgather } from "../collectives/movement.ts";
+import { OPERATOR_NAMES, reducerFor } from "../collectives/operators.ts";
+import { stampOf } from "../collectives/stamp.ts";
+import { ARRAY_TYPES, arrayLike, arrayTypeOf, type TypedArray } from "../wire/arrays.ts";
+import { bytesOf } from "../wire/bytes.ts";
+import { checkInteger, show, SkeinError } from "../wire/errors.ts";
+import { Kind } from "../wire/frame.ts";
+import { CHUNK_BYTES, MAX_MESSAGE_BYTES } from "../wire/limits.ts";
+import { Accesses, type Order } from "./accesses.ts";
+import type { Agreeing } from "./agreeing.ts";
+import type { Channel } from "./channel.ts";
+import { Access, Exposure, REPLACE, replyTo, Result } from "./exposure.ts";
+import { checkKeys } from "./options.ts";
+import { PointToPoint } from "./point_to_point.ts";
+import { never, quietly } from "./self.ts";
+import { channelFor, SharedObject } from "./shared_object.ts";
+
+/** A typed array's constructor, such as `Float64Array`. */
+export interface WindowType<T> {
+  new (length: number): T;
+  readonly BYTES_PER_ELEMENT: number;
+}
+
+/** A place in a window. */
+export interface Location {
+  target: number;
+  /** In elements. Default 0. */
+  offset?: number;
+}
+
+/** How an access combines its data with what is there. */
+export type WindowOperator = "sum" | "prod" | "min" | "max" | "and" | "or" | "xor" | "replace";
+
+const POSTED = 0;
+const COMPLETED = 1;
+const PLACE_KEYS = ["target", "offset"];
+
+/**
+ * An array at each rank, which all ranks can read and write. One rank's accesses to one target
+ * take effect in order, and each is atomic element by element. They are complete, and their
+ * failures are raised, at the next `flush`, `unlock`, `complete` or `fence`.
+ */
+export class Window<T extends TypedArray = TypedArray> extends SharedObject {
+  /** This rank's part. */
+  readonly local: T;
+  #lengths: number[] = [];
+  readonly #accesses: Accesses;
+  readonly #signals: PointToPoint;
+  readonly #locked = new Set<number>();
+  #targets: number[] | undefined;
+  #origins: number[] | undefined;
+  #exposure: Exposure | undefined;
+
+  private constructor(channel: Channel, local: T) {
+    super(channel);
+    this.local = local;
+    this.#accesses = new Accesses(channel);
+    this.#signals = new PointToPoint(channel);
+    const { actor, self, context } = channel;
+    actor.windows.set(context, (frame) => {
+      if (frame.kind === Kind.Reply) this.#accesses.receive(frame);
+      else if (!channel.isRevoked) this.#exposure?.serve(frame);
+    });
+    actor.onStrayAccess ??= (frame) => {
+      if (frame.kind === Kind.Reply || actor.revoked.has(frame.context)) return;
+      actor.port.send(replyTo(frame, Result.Freed));
+    };
+    self.listeners.add(this.#review);
+  }
+
+  /** @internal */
+  static create<T extends TypedArray>(
+    parent: Channel,
+    agreeing: Agreeing,
+    type: WindowType<T>,
+    length: number,
+  ): Promise<Window<T>> {
+    return agreeing.collective("createWindow", stampOf("createWindow"), async (exchange) => {
+      const Type = ARRAY_TYPES.find((known) => known === type as unknown);
+      if (Type === undefined) {
+        throw new TypeError(`A window needs a type such as Float64Array, not ${show(type)}`);
+      }
+      checkInteger("The length", length, 0, Math.floor(MAX_MESSAGE_BYTES / Type.BYTES_PER_ELEMENT));
+      const local = new Type(new SharedArrayBuffer(length * Type.BYTES_PER_ELEMENT)) as T;
+      const window = new Window(channelFor(exchange, parent), local);
+      try {
+        await window.#expose();
+        const parts = await allgather(exchange, [Type.name, length]) as [string, number][];
+        const [other] = parts.find(([name]) => name !== Type.name) ?? [];
+        if (other) throw new SkeinError("MISMATCH", `A window is ${Type.name} here, and ${other}`);
+        window.#lengths = parent.roll.actors.map((_, rank) =>
+          parts[exchange.layout.memberOf(rank) ?? -1]?.[1] ?? Infinity
+        );
+        return window;
+      } catch (error) {
+        window.#release();
+        throw error;
+      }
+    }, (window) => window.#release());
+  }
+
+  /** Writes `data` at the target. `data` may be changed as soon as the call returns. */
+  put(data: T | ArrayLike<T[number]>, at: Location): void {
+    this.#update("put", Access.Update, this.#array(data), "replace", at);
+  }
+
+  /** Combines `data` with what the target has, element by element. */
+  accumulate(data: T | ArrayLike<T[number]>, op: WindowOperator, at: Location): void {
+    this.#update("accumulate", Access.Update, this.#array(data), op, at);
+  }
+
+  /** Reads `length` elements (default: up to the end), or as many as fill `into`. */
+  get(options: Location & { length?: number; into?: T }): Promise<T> {
+    return this.#checked(() => {
+      checkKeys("get", options, [...PLACE_KEYS, "length", "into"]);
+      const { into, length = into?.length } = options;
+      const { target, offset, count } = this.#locate("get from", options, length);
+      if (into !== undefined && (into !== this.#array(into) || into.length < count)) {
+        throw new TypeError(`"into" must be ${show(this.local)} with room for ${count} elements`);
+      }
+      const result = (into?.subarray(0, count) ?? arrayLike(this.local, count)) as T;
+      const orders = this.#chunks(result, offset).map(({ body, offset, note }) => (
+        { access: Access.Get, into: body, offset, note }
+      ));
+      return this.#answer("get", target, orders).then(() => result);
+    });
+  }
+
+  /** Combines one value with the target's atomically, and resolves to what was there before. */
+  fetchAndOp(value: T[number], op: WindowOperator, at: Location): Promise<T[number]> {
+    return this.#checked(() => {
+      const old = arrayLike(this.local, 1);
+      const data = this.#array([value]);
+      return this.#update("fetchAndOp", Access.FetchAndUpdate, data, op, at, old)!.then(() =>
+        old[0]
+      );
+    });
+  }
+
+  /** Writes `value` if the target's element has the bits of `expected`. Resolves to the old one. */
+  compareAndSwap(expected: T[number], value: T[number], at: Location): Promise<T[number]> {
+    return this.#checked(() => {
+      checkKeys("compareAndSwap", at, PLACE_KEYS);
+      const { target, offset } = this.#locate("swap at", at, 1);
+      const old = arrayLike(this.local, 1);
+      const body = bytesOf(this.#array([expected, value]));
+      const order = { access: Access.CompareAndSwap, offset, body, into: bytesOf(old) };
+      return this.#answer("compareAndSwap", target, [order]).then(() => old[0]);
+    });
+  }
+
+  /** Completes this rank's accesses to one target, or to all. */
+  flush(target?: number): Promise<void> {
+    return this.#checked(() => {
+      if (target !== undefined) this.channel.checkRank("flush", target);
+      if (this.channel.self.host.step?.("flush")) return never();
+      if (target === undefined) return this.#accesses.flush();
+      this.#accesses.start(target, []);
+      return this.#accesses.flush([target]);
+    });
+  }
+
+  /** Completes all ranks' accesses. Collective. */
+  fence(): Promise<void> {
+    return this.#rendezvous("fence");
+  }
+
+  /** Waits for the target's lock. If its holder dies, this and every later `lock` raises. */
+  lock(target: number, options: { shared?: boolean } = {}): Promise<void> {
+    return this.#checked(() => {
+      checkKeys("lock", options, ["shared"]);
+      if (this.#locked.has(this.channel.checkRank("lock", target))) {
+        throw new RangeError(`Cannot lock rank ${target}: this rank has already done so`);
+      }
+      this.#locked.add(target);
+      const access = options.shared ? Access.LockShared : Access.Lock;
+      return this.#answer("lock", target, [{ access }]).catch((error) => {
+        this.#locked.delete(target);
+        throw error;
+      });
+    });
+  }
+
+  /** Completes this rank's accesses to the target, and gives up its lock. */
+  unlock(target: number): Promise<void> {
+    return this.#checked(() => {
+      if (!this.#locked.delete(target)) {
+        throw new RangeError(`Cannot unlock rank ${show(target)}: this rank has not locked it`);
+      }
+      if (this.channel.self.host.step?.("unlock")) return never();
+      this.#accesses.start(target, [{ access: Access.Unlock }]);
+      return this.#accesses.flush([target]);
+    });
+  }
+
+  /** Lets these ranks `start` on this one. It does not wait, and a failure shows in `wait`. */
+  post(origins: Iterable<number>): void {
+    if (this.#origins) throw new RangeError("Cannot post again before wait()");
+    this.#origins = this.#ranks("post to", origins);
+    for (const dest of this.#origins) this.#signals.send(undefined, { dest, tag: POSTED });
+  }
+
+  /** Waits until these ranks have posted. Even if it raises, `complete` must follow. */
+  start(targets: Iterable<number>): Promise<void> {
+    return this.#checked(() => {
+      if (this.#targets) throw new RangeError("Cannot start again before complete()");
+      this.#targets = this.#ranks("start on", targets);
+      return allOf(this.#targets.map((source) => this.#signals.recv({ source, tag: POSTED })));
+    });
+  }
+
+  /** Completes this rank's accesses since `start`, and tells the targets. */
+  complete(): Promise<void> {
+    return this.#checked(() => {
+      const targets = this.#targets;
+      if (!targets) throw new RangeError("Cannot complete before start()");
+      this.#targets = undefined;
+      return allOf(targets.map(async (dest) => {
+        await this.#accesses.flush([dest]);
+        await this.#signals.send(undefined, { dest, tag: COMPLETED });
+      }));
+    });
+  }
+
+  /** Waits until the ranks given to `post` have completed. */
+  wait(): Promise<void> {
+    return this.#checked(() => {
+      const origins = this.#origins;
+      if (!origins) throw new RangeError("Cannot wait before post()");
+      this.#origins = undefined;
+      return allOf(origins.map((source) => this.#signals.recv({ source, tag: COMPLETED })));
+    });
+  }
+
+  /** Waits for all ranks, and lets go of the window. `local` stays. No failure makes it raise. */
+  free(): Promise<void> {
+    return this.#rendezvous("free").catch(ignore).then(() => this.#release());
+  }
+
+  /** The same as `free`, for `await using`. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.free();
+  }
+
+  #rendezvous(name: "fence" | "free"): Promise<void> {
+    const flushing = quietly(this.#accesses.flush());
+    const meeting = this.agreeing.collective(name, stampOf(name), async (exchange) => {
+      await flushing;
+      await barrier(exchange);
+    });
+    // A death fails the barrier at once, but the accesses to live ranks still complete.
+    return quietly(allOf([meeting, flushing]));
+  }
+
+  async #expose(): Promise<void> {
+    const { actor, self, context } = this.channel;
+    if (self.host.expose) return await self.host.expose(context, this.local);
+    this.#exposure = new Exposure(
+      this.local,
+      (reply) => reply.dst === actor.id ? this.#accesses.receive(reply) : actor.port.send(reply),
+      (other) => actor.returned.has(other) ? "returned" : actor.isGone(other) ? "died" : undefined,
+    );
+  }
+
+  readonly #review = (): void => {
+    this.#accesses.review();
+    this.#exposure?.review();
+    if (this.channel.isRevoked) this.#withdraw();
+  };
+
+  #release(): void {
+    this.channel.free();
+    this.#accesses.review();
+    this.#withdraw();
+  }
+
+  #withdraw(): void {
+    const { actor, self, context } = this.channel;
+    if (!actor.windows.delete(context)) return;
+    self.listeners.delete(this.#review);
+    this.#exposure?.close();
+    self.host.expose?.(context, undefined);
+  }
+
+  #checked<R>(call: () => Promise<R>): Promise<R> {
+    try {
+      return quietly(call());
+    } catch (error) {
+      return this.channel.self.misuse(error);
+    }
+  }
+
+  async #answer(name: string, target: number, orders: Order[]): Promise<void> {
+    if (this.channel.self.host.step?.(name)) return await never();
+    const error = await this.#accesses.start(target, orders);
+    if (error !== undefined) throw this.#accesses.reported(target, error);
+  }
+
+  #update(
+    name: string,
+    access: number,
+    data: T,
+    op: WindowOperator,
+    at: Location,
+    old?: TypedArray,
+  ): Promise<void> | undefined {
+    checkKeys(name, at, PLACE_KEYS);
+    const { target, offset } = this.#locate("write to", at, data.length);
+    const note = op === "replace" ? REPLACE : OPERATOR_NAMES.indexOf(op);
+    if (typeof op !== "string") throw new TypeError(`${name} needs a named operator`);
+    if (op !== "replace") reducerFor(op, data);
+    const into = old && bytesOf(old);
+    const orders = this.#chunks(data, offset).map((chunk) => ({ ...chunk, access, note, into }));
+    if (old) return this.#answer(name, target, orders);
+    if (!this.channel.self.host.step?.(name)) this.#accesses.start(target, orders);
+    this.channel.actor.port.poll();
+  }
+
+  #chunks(array: T, start: number): { body: Uint8Array; offset: number; note: number }[] {
+    const step = CHUNK_BYTES / array.BYTES_PER_ELEMENT;
+    return Array.from({ length: Math.ceil(array.length / step) }, (_, at) => {
+      const chunk = array.subarray(at * step, (at + 1) * step);
+      return { body: bytesOf(chunk), offset: start + at * step, note: chunk.length };
+    });
+  }
+
+  #locate(action: string, at: Location, length?: number): Required<Location> & { count: number } {
+    const target = this.channel.checkRank(action, at.target);
+    const end = this.#lengths[target];
+    const offset = checkInteger("The offset", at.offset ?? 0, 0, Number.MAX_SAFE_INTEGER);
+    const rest = end === Infinity ? 0 : Math.max(0, end - offset);
+    const count = checkInteger("The length", length ?? rest, 0, 2 ** 31);
+    if (offset + count <= end) return { target, offset, count };
+    throw new RangeError(
+      `Cannot ${action} elements ${offset} to ${
+        offset + count - 1
+      } of rank ${target}: it has ${end}`,
+    );
+  }
+
+  #array(data: T | ArrayLike<T[number]>): T {
+    if (arrayTypeOf(data) === arrayTypeOf(this.local)) return data as T;
+    if (!Array.isArray(data)) {
+      throw new TypeError(`The window needs ${show(this.local)} or an array, not ${show(data)}`);
+    }
+    const array = arrayLike(this.local, data.length);
+    array.set(data);
+    return array as T;
+  }
+
+  #ranks(action: string, ranks: Iterable<number>): number[] {
+    return [...new Set(ranks)].map((rank) => this.channel.checkRank(action, rank));
+  }
+}
+
+/** Waits for all, so that the live ranks' part is done, and then throws the first failure. */
+async function allOf(promises: Promise<unknown>[]): Promise<void> {
+  for (const result of await Promise.allSettled(promises)) {
+    if (result.status === "rejected") throw result.reason;
+  }
+}

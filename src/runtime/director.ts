@@ -1,0 +1,221 @@
+/** Grants the ranks' petitions. The supervisor and the simulator share this, and do its I/O. */
+import type { Place } from "../collectives/layout.ts";
+import { parentContext } from "../mpi/dynamic.ts";
+import type { Admission, Answer, Joint, Party, Petition } from "../mpi/petitions.ts";
+import { messageOf, SkeinError } from "../wire/errors.ts";
+import { type ActorId, deriveContext, type NodeId, nodeOf } from "../wire/ids.ts";
+import { MAX_RANKS_PER_NODE } from "../wire/limits.ts";
+import { Ports, type PortsIo } from "./ports.ts";
+import type { Birth, RankReport } from "./rank.ts";
+import { Sites } from "./sites.ts";
+import type { Verdict } from "./verdict.ts";
+
+/** What a rank is to run. */
+export interface Role {
+  module: string;
+  args: string[];
+  /** For `--tag-output`. */
+  label: string;
+  generation: number;
+}
+
+export interface Stage extends PortsIo {
+  /** Makes a module ready to run anywhere, and resolves to its URL. */
+  prepare(module: string): Promise<string>;
+  /** Starts a node, on that place's host if one is given, and adds it to `sites`. */
+  addNode(slots: number, near?: Place): Promise<NodeId | undefined>;
+  /** Starts a thread that loads the module, reports that, and waits. */
+  seat(actor: ActorId, role: Role): void;
+  start(actors: ActorId[], birth: Birth): void;
+  dismiss(actor: ActorId): void;
+  answer(actor: ActorId, id: number, answer: Answer): void;
+}
+
+interface Recruit {
+  actor: ActorId;
+  isSpare: boolean;
+  /** Resolves to what is wrong with its module, if anything. */
+  loaded: Promise<string | undefined>;
+}
+
+export class Director {
+  readonly sites: Sites;
+  readonly ports: Ports;
+  /** Set once a resilient program has started: the last attempt whose state was redundant. */
+  redundantEpoch: number | undefined;
+  private readonly roles = new Map<ActorId, Role>();
+  private readonly loading = new Map<ActorId, (problem?: string) => void>();
+  /** Kept until each member has asked or has ended. */
+  private readonly grants = new Map<number, { answer: Promise<unknown>; due: Set<ActorId> }>();
+  /** Seats are handed out for one petition at a time. */
+  private recruiting: Promise<unknown> = Promise.resolve();
+
+  constructor(private readonly verdict: Verdict, private readonly stage: Stage) {
+    this.sites = new Sites(verdict.running);
+    this.ports = new Ports(stage, (actors) => ({ actors, places: this.sites.placesOf(actors) }));
+  }
+
+  /** Enters one of the ranks that the job starts with, in order. */
+  cast(node: NodeId, role: Role): ActorId {
+    const actor = this.sites.take(node)!;
+    this.roles.set(actor, role);
+    this.verdict.enter(actor, `rank ${role.label}`);
+    this.verdict.append(actor);
+    return actor;
+  }
+
+  report(actor: ActorId, report: RankReport): void {
+    if (this.verdict.deadNodes.has(nodeOf(actor))) return;
+    if (report.type === "loaded") return this.loading.get(actor)?.(report.problem);
+    if (report.type === "vacated") return this.sites.release(actor);
+    if (report.type === "concluded") return this.verdict.conclude(report.epoch);
+    if (report.type === "redundant") {
+      this.redundantEpoch = Math.max(this.redundantEpoch ?? -1, report.epoch);
+    } else if (report.type === "petition") {
+      this.grant(actor, report.petition as Petition).then(
+        (value): Answer => ({ value }),
+        (error): Answer => ({ code: error.code ?? "SPAWN_FAILED", message: messageOf(error) }),
+      ).then((answer) => this.stage.answer(actor, report.id, answer));
+    } else {
+      this.verdict.report(actor, report);
+      this.review();
+    }
+  }
+
+  nodeDied(node: NodeId, reason: string): void {
+    this.sites.remove(node);
+    this.verdict.nodeDied(node, reason);
+    this.review();
+  }
+
+  private review(): void {
+    const { running } = this.verdict;
+    for (const [actor, loaded] of this.loading) if (!running.has(actor)) loaded();
+    for (const [key, { due }] of this.grants) {
+      if (![...due].some((actor) => running.has(actor))) this.grants.delete(key);
+    }
+    this.ports.review((actor) => running.has(actor));
+  }
+
+  private async grant(actor: ActorId, petition: Petition): Promise<unknown> {
+    switch (petition.type) {
+      case "offer":
+        return this.verdict.offer(actor, petition.epoch, petition.value);
+      case "openPort":
+        return await this.ports.open(actor);
+      case "closePort":
+        return this.ports.close(petition.port, "The port was closed");
+      case "accept":
+      case "connect":
+        return await this.once(actor, petition, () => this.ports.meet(petition));
+      default:
+        return await this.once(
+          actor,
+          petition as Admission,
+          () => this.admit(petition as Admission),
+        );
+    }
+  }
+
+  private once(actor: ActorId, joint: Joint, work: () => Promise<unknown>): Promise<unknown> {
+    const { key, members } = joint;
+    const grant = this.grants.get(key) ?? { answer: work(), due: new Set(members) };
+    this.grants.set(key, grant);
+    grant.due.delete(actor);
+    if (grant.due.size === 0) this.grants.delete(key);
+    return grant.answer;
+  }
+
+  private async admit(petition: Admission): Promise<Party> {
+    const { key, members, settings } = petition;
+    const { verdict, sites, stage } = this;
+    const module = petition.type === "spawn" ? await stage.prepare(petition.module) : "";
+    const recruits: Recruit[] = [];
+    try {
+      const recruiting = this.recruiting.then(() => this.recruit(petition, module, recruits));
+      this.recruiting = recruiting.catch(() => {});
+      await recruiting;
+      const problems = await Promise.all(recruits.map(({ loaded }) => loaded));
+      const problem = problems.find((text) => text !== undefined);
+      if (problem !== undefined) throw new Error(problem);
+    } catch (error) {
+      for (const recruit of recruits) this.dismiss(recruit);
+      throw new SkeinError("SPAWN_FAILED", `Cannot start a rank: ${messageOf(error)}`);
+    }
+    const fresh = recruits.map(({ actor }) => actor);
+    let actors = [...members];
+    const birth = { origin: petition.type, context: key, settings } as Birth;
+    if (petition.type === "spawn") {
+      actors = fresh;
+      birth.context = deriveContext(key, 2);
+      birth.parents = {
+        actors: members,
+        places: sites.placesOf(members),
+        context: parentContext(key),
+      };
+    } else if (petition.type === "grow") {
+      actors.push(...fresh);
+      for (const actor of fresh) verdict.append(actor);
+    } else {
+      birth.rebuild = { round: petition.round + 1, sparesOnly: petition.sparesOnly };
+      petition.dead.forEach((rank, at) => verdict.succeed(members[rank], actors[rank] = fresh[at]));
+    }
+    const party = { actors, places: sites.placesOf(actors) };
+    stage.start(fresh, { ...birth, ...party });
+    return party;
+  }
+
+  /** Adds to `recruits`, which the caller must dismiss if this throws. */
+  private async recruit(petition: Admission, module: string, recruits: Recruit[]): Promise<void> {
+    const { sites, stage, verdict, roles } = this;
+    const seat = (actor: ActorId | undefined, isSpare: boolean, role: Role, name: string): void => {
+      if (actor === undefined) throw new Error("no node has room, and no other could be started");
+      roles.set(actor, role);
+      verdict.enter(actor, name);
+      const loaded = new Promise<string | undefined>((resolve) => this.loading.set(actor, resolve));
+      recruits.push({ actor, isSpare, loaded: loaded.finally(() => this.loading.delete(actor)) });
+      stage.seat(actor, role);
+    };
+    const anywhere = async (slots: number): Promise<ActorId | undefined> =>
+      sites.takeAny() ?? sites.take(await stage.addNode(Math.min(slots, MAX_RANKS_PER_NODE)));
+    if (petition.type === "spawn") {
+      for (let rank = 0; rank < petition.ranks; rank++) {
+        const role = { module, args: petition.args, label: `+${rank}`, generation: 0 };
+        const spare = sites.takeSpare();
+        const actor = spare ?? await anywhere(petition.ranks - rank);
+        seat(actor, spare !== undefined, role, `spawned rank ${rank}`);
+      }
+    } else if (petition.type === "grow") {
+      for (let spare; recruits.length < petition.max && (spare = sites.takeSpare());) {
+        const label = String(verdict.outcomes.length + recruits.length);
+        const role = { ...roles.get(petition.members[0])!, label, generation: 0 };
+        seat(spare, true, role, `rank ${label}`);
+      }
+    } else {
+      const dead = petition.dead.map((rank) => petition.members[rank]);
+      if (petition.sparesOnly && sites.spares < dead.length) {
+        throw new Error(`${dead.length} are needed, and ${sites.spares} spares are waiting`);
+      }
+      // A dead node's ranks get a fresh node, so that the next death costs no more than this one.
+      const fresh = new Map<NodeId, Promise<NodeId | undefined>>();
+      const homeless = Map.groupBy(dead.slice(sites.spares), nodeOf);
+      for (const [node, { length }] of homeless) {
+        if (!sites.has(node)) fresh.set(node, stage.addNode(length, sites.placeOf(node)));
+      }
+      for (const old of dead) {
+        const spare = sites.takeSpare();
+        const home = spare ?? sites.take(await fresh.get(nodeOf(old)) ?? nodeOf(old));
+        const role = { ...roles.get(old)!, generation: roles.get(old)!.generation + 1 };
+        seat(home ?? await anywhere(1), spare !== undefined, role, verdict.describe(old)!.name);
+      }
+    }
+  }
+
+  private dismiss({ actor, isSpare }: Recruit): void {
+    this.verdict.withdraw(actor);
+    this.roles.delete(actor);
+    this.loading.delete(actor);
+    if (isSpare) this.sites.returnSpare(actor);
+    this.stage.dismiss(actor);
+  }
+}

@@ -1,0 +1,180 @@
+/** The links between the supervisors of programs that connect, and the watch on the other job. */
+import { LOOPBACK, withPort } from "../../transport/address.ts";
+import { formatInvite, newSecret, parseInvite } from "../../transport/invite.ts";
+import type { Mesh } from "../../transport/mesh.ts";
+import type { Met } from "../../mpi/petitions.ts";
+import { messageOf } from "../../wire/errors.ts";
+import { jobOf, type NodeId } from "../../wire/ids.ts";
+import { heartbeatMs } from "../../wire/limits.ts";
+import { type Caller, connectFailed, type Ports } from "../ports.ts";
+import type { Introduction } from "../program_protocol.ts";
+import type { Reach } from "./host.ts";
+import type { Pipe } from "./pipe.ts";
+import { firstToAnswer } from "./probe.ts";
+import { dialPipe, listenForPipes } from "./stream_pipe.ts";
+
+/** `addresses` are the supervisor's own. */
+interface Credentials extends Introduction {
+  supervisor: string[];
+}
+
+type Word =
+  | { type: "connect"; port: string; caller: Caller; credentials: Credentials }
+  | { type: "met"; met: Met; credentials: Credentials }
+  | { type: "refused"; message: string }
+  | { type: "ready" | "beat" | "bye" };
+
+type Link = Pipe<Word, Word>;
+
+export interface EmbassyIo {
+  ports: Ports;
+  reach: Reach;
+  timeoutMs: number;
+  job: NodeId;
+  introduceSelf(): Promise<Introduction>;
+  introduce(other: Introduction): Promise<void>;
+  bury(nodes: NodeId[], confirmed: boolean): void;
+}
+
+export class Embassy {
+  /** Not the job's secret: a port lets its holder ask, and only an `accept` lets it in. */
+  private readonly secret = newSecret();
+  private readonly meshes: Promise<Mesh>[] = [];
+  private readonly partners = new Map<Link, NodeId[]>();
+  private own: Promise<Mesh> | undefined;
+
+  constructor(private readonly io: EmbassyIo) {}
+
+  get hasPartners(): boolean {
+    return this.partners.size > 0;
+  }
+
+  async namePort(): Promise<string> {
+    const { addresses } = await this.open();
+    const invite = formatInvite({ secret: this.secret, addresses, kind: "port" });
+    return `${invite}.${crypto.randomUUID().slice(0, 8)}`;
+  }
+
+  async connect(port: string, caller: Caller): Promise<Met> {
+    let link: Link | undefined;
+    try {
+      const { secret, addresses, kind } = parseInvite(port.replace(/\.\w+$/, ""));
+      if (kind !== "port") throw new Error("That is an invite, and not a port");
+      const credentials = await this.credentials();
+      await firstToAnswer(addresses).catch(() => {
+        throw new Error("Its job is gone, or cannot be reached");
+      });
+      const dialer = listenForPipes({ secret }, () => {});
+      this.meshes.push(dialer);
+      link = await dialPipe<Word, Word>(await dialer, addresses);
+      link.closed.then(async () => (await dialer).stop());
+      const answer = this.watch(link);
+      link.send({ type: "connect", port, caller, credentials });
+      if (caller.failure !== undefined) {
+        answer().catch(() => {}).then(() => link!.close("it has been told"));
+        return Promise.reject(connectFailed(caller.failure));
+      }
+      const word = await answer();
+      if (word.type !== "met") throw new Error((word as Word & { type: "refused" }).message);
+      await this.adopt(link, word.credentials);
+      link.send({ type: "ready" });
+      return word.met;
+    } catch (error) {
+      link?.close("the meeting failed");
+      throw connectFailed(
+        `Cannot connect at the port. ${messageOf(error).replace("an invite: one", "a port: one")}`,
+      );
+    }
+  }
+
+  /** A node of another job cannot be reached, though its own job holds it for alive. */
+  sever(node: NodeId): void {
+    for (const [link, nodes] of this.partners) if (nodes.includes(node)) link.close("severed");
+  }
+
+  /** Call once this job's nodes have ended. */
+  async close(): Promise<void> {
+    const links = [...this.partners.keys()];
+    for (const link of links) link.send({ type: "bye" });
+    const late = setTimeout(() => links.forEach((link) => link.close("late")), 1000);
+    await Promise.all(links.map((link) => link.closed));
+    clearTimeout(late);
+    await Promise.allSettled(this.meshes.map(async (mesh) => (await mesh).stop()));
+  }
+
+  private open(): Promise<Mesh> {
+    if (this.own !== undefined) return this.own;
+    const { listen = LOOPBACK, announce } = this.io.reach;
+    const door = {
+      secret: this.secret,
+      listen: withPort(listen, 0),
+      announce: announce && withPort(announce, 0),
+    };
+    this.meshes.push(
+      this.own = listenForPipes<Word, Word>(door, (link) => void this.receive(link)),
+    );
+    return this.own;
+  }
+
+  private async credentials(): Promise<Credentials> {
+    return { ...await this.io.introduceSelf(), supervisor: (await this.open()).addresses };
+  }
+
+  private async receive(link: Link): Promise<void> {
+    const answer = this.watch(link);
+    try {
+      const word = await answer();
+      if (word.type !== "connect") throw new Error("Expected a connect");
+      const isGone = (): boolean => !link.isOpen;
+      const introduce = async (met: Met): Promise<void> => {
+        await this.adopt(link, word.credentials);
+        link.send({ type: "met", met, credentials: await this.credentials() });
+        await answer();
+      };
+      await this.io.ports.wait("connect", word.port, word.caller, { isGone, introduce });
+    } catch (error) {
+      link.send({ type: "refused", message: messageOf(error) });
+    }
+  }
+
+  private async adopt(link: Link, credentials: Credentials): Promise<void> {
+    const nodes = credentials.addresses.map(([node]) => node);
+    if (jobOf(nodes[0]) === this.io.job) {
+      throw connectFailed("The two jobs drew the same number. Start one of them again");
+    }
+    this.partners.set(link, nodes);
+    link.closed.then(async (reason) => {
+      // A broken link proves nothing, but a port at which nothing listens does.
+      const isGone = reason === "bye" ||
+        await firstToAnswer(credentials.supervisor).then(
+          () => false,
+          (error) => /nothing listens/.test(error),
+        );
+      this.partners.delete(link);
+      this.io.bury(nodes, isGone);
+    });
+    await this.io.introduce(credentials);
+  }
+
+  /** Keeps up a heartbeat on the link. Returns a function that waits for the next other word. */
+  private watch(link: Link): () => Promise<Word> {
+    const beatMs = Math.min(heartbeatMs(this.io.timeoutMs), 100);
+    let silentMs = 0;
+    let waiting: ((word: Word) => void) | undefined;
+    const ticker = setInterval(() => {
+      link.send({ type: "beat" });
+      if ((silentMs += beatMs) > this.io.timeoutMs + 1000) link.close("it fell silent");
+    }, beatMs);
+    link.closed.then(() => clearInterval(ticker));
+    link.onMessage = (word) => {
+      silentMs = 0;
+      if (word.type === "bye") link.close("bye");
+      else if (word.type !== "beat") waiting?.(word);
+    };
+    return () =>
+      new Promise((resolve, reject) => {
+        waiting = resolve;
+        link.closed.then(() => reject(connectFailed("The other job has gone")));
+      });
+  }
+}

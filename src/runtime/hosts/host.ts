@@ -1,0 +1,57 @@
+/** A machine on which a program's supervisor can start nodes. */
+import type { Door } from "../../transport/host_mesh.ts";
+import { NodeProcess, type NodeProcessOptions, type Output } from "../node_process.ts";
+import type { FromProgramNode, ToProgramNode } from "../program_protocol.ts";
+
+export type Reach = Pick<Door, "listen" | "announce" | "relay">;
+
+export interface NodeHandle {
+  readonly isAlive: boolean;
+  send(message: ToProgramNode): void;
+  kill(): void;
+}
+
+export interface NodeRequest
+  extends
+    Pick<NodeProcessOptions<FromProgramNode>, "module" | "wrapper" | "env" | "readsStdin" | "cwd"> {
+  message(message: FromProgramNode): void;
+  /** Not confirmed if only the way to its host was lost. */
+  exited(reason: string, isConfirmed: boolean): void;
+}
+
+export interface Host {
+  readonly name: string;
+  /** Whether it needs the program shipped. */
+  readonly isRemote: boolean;
+  readonly isAlive: boolean;
+  reach: Reach;
+  startNode(request: NodeRequest): NodeHandle;
+  /** Resolves when its nodes have ended and their output has been passed on. */
+  close(exitCode: number): Promise<void>;
+}
+
+export class LocalHost implements Host {
+  readonly name = "localhost";
+  readonly isRemote = false;
+  isAlive = true;
+  readonly children = new Set<NodeProcess<FromProgramNode, ToProgramNode>>();
+
+  constructor(public reach: Reach, private readonly output: Output) {}
+
+  startNode(request: NodeRequest): NodeProcess<FromProgramNode, ToProgramNode> {
+    const child = new NodeProcess<FromProgramNode, ToProgramNode>({
+      ...request,
+      entry: new URL("../program_node.ts", import.meta.url),
+      output: this.output,
+      exited: (reason) => request.exited(reason, true),
+    });
+    this.children.add(child);
+    child.closed.then(() => this.children.delete(child));
+    return child;
+  }
+
+  async close(): Promise<void> {
+    this.isAlive = false;
+    await Promise.all([...this.children].map((child) => child.kill()));
+  }
+}

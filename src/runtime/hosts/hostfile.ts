@@ -1,0 +1,109 @@
+/** Lists of hosts, as users of Open MPI and MPICH write them. */
+import { readFileSync } from "node:fs";
+import { ipVersion } from "@chainsafe/is-ip";
+import { messageOf, show } from "../../wire/errors.ts";
+import { MAX_RANKS } from "../../wire/limits.ts";
+import { decodeText } from "./invite_file.ts";
+
+export interface HostEntry {
+  /** As ssh takes it: `host` or `user@host`. */
+  name: string;
+  slots: number;
+}
+
+const SLOT_KEYS = ["slots", "slot", "cpu", "count"];
+const IGNORED_KEYS = ["max_slots", "max-slots", "max_slot", "max-slot", "ifhn", "binding"];
+
+function slotsOf(text: string): number {
+  if (/^\d+$/.test(text) && Number(text) >= 1 && Number(text) <= MAX_RANKS) return Number(text);
+  throw new TypeError(`slots must be a whole number from 1 to ${MAX_RANKS}, not ${show(text)}`);
+}
+
+/** One host, such as `ada@node1:4` or `node1 slots=4`. */
+function parseEntry(line: string): HostEntry {
+  const [first, ...settings] = line.replace(/\s*=\s*/g, "=").split(/\s+/);
+  let [, user, place] = /^(?:([^@]*)@)?(.*)$/.exec(first)!;
+  const isBare = ipVersion(place.split("%")[0]) === 6;
+  const [, bracketed, plain = place, count] = isBare
+    ? []
+    : /^(?:\[([^\]]*)\]|([^:]*))(?::(.*))?$/.exec(place) ?? [];
+  const host = bracketed ?? plain;
+  let slots = count === undefined ? 1 : slotsOf(count);
+  for (const setting of settings) {
+    const [, key, value] = /^([\w-]+)=(.*)$/.exec(setting) ?? [];
+    if (SLOT_KEYS.includes(key?.toLowerCase())) slots = slotsOf(value);
+    else if (key === "user" || key === "username") user = value;
+    else if (!IGNORED_KEYS.includes(key?.toLowerCase())) {
+      throw new TypeError(`${show(setting)} is not a setting: write one host a line, and slots=4`);
+    }
+  }
+  // ssh would take such a name for an option.
+  if (host.startsWith("-") || user?.startsWith("-")) {
+    throw new TypeError(`a name must not start with "-", as ${show(first)} does`);
+  }
+  if (
+    !/^\w[\w.-]*$/.test(host) && !(ipVersion(host.split("%")[0]) === 6 && /^[\w:.%]+$/.test(host))
+  ) {
+    throw new TypeError(`${show(host)} is not a host's name or address`);
+  }
+  if (user !== undefined && !/^\w[\w.-]*$/.test(user)) {
+    throw new TypeError(`${show(user)} is not a user's name`);
+  }
+  return { name: user === undefined ? host : `${user}@${host}`, slots };
+}
+
+/** A host that is named again gets the slots of both. */
+function merged(entries: HostEntry[]): HostEntry[] {
+  return [...Map.groupBy(entries, ({ name }) => name)].map(([name, same]) => (
+    { name, slots: same.reduce((sum, { slots }) => sum + slots, 0) }
+  ));
+}
+
+export function parseHosts(list: unknown): HostEntry[] {
+  if (!Array.isArray(list) || list.length === 0 || list.some((item) => typeof item !== "string")) {
+    throw new TypeError(`"hosts" must be an array such as ["a", "b:2"], not ${show(list)}`);
+  }
+  return merged(list.map((item: string) => {
+    try {
+      return parseEntry(item.trim());
+    } catch (error) {
+      throw new TypeError(`Cannot use the host ${show(item)}: ${messageOf(error)}`);
+    }
+  }));
+}
+
+export function parseHostfile(bytes: Uint8Array, name: string): HostEntry[] {
+  const entries = decodeText(bytes).split(/\r\n|[\r\n]/).flatMap((line, at) => {
+    const text = line.replace(/#.*/, "").trim();
+    try {
+      return text === "" ? [] : [parseEntry(text)];
+    } catch (error) {
+      throw new TypeError(`${name}, line ${at + 1}: ${messageOf(error)}`);
+    }
+  });
+  if (entries.length === 0) throw new TypeError(`${name} names no host`);
+  return merged(entries);
+}
+
+export function readHostfile(path: string): HostEntry[] {
+  let bytes: Uint8Array;
+  try {
+    bytes = readFileSync(path);
+  } catch (error) {
+    const isMissing = (error as NodeJS.ErrnoException).code === "ENOENT";
+    const cause = isMissing ? "there is no such file" : messageOf(error);
+    throw new TypeError(`Cannot read the hostfile ${JSON.stringify(path)}: ${cause}`);
+  }
+  return parseHostfile(bytes, path);
+}
+
+/** How many of `count` each host gets: their slots in order, and then all of them again. */
+export function dealOut(count: number, hosts: readonly { slots: number }[]): number[] {
+  const total = hosts.reduce((sum, { slots }) => sum + slots, 0);
+  let rest = count % total;
+  return hosts.map(({ slots }) => {
+    const extra = Math.min(rest, slots);
+    rest -= extra;
+    return Math.floor(count / total) * slots + extra;
+  });
+}

@@ -1,0 +1,150 @@
+/** A host at the other end of a pipe, where an agent runs. */
+import { spawn } from "node:child_process";
+import process from "node:process";
+import { otherVersion } from "../../transport/invite.ts";
+import { JobFailedError } from "../../wire/errors.ts";
+import { heartbeatMs, HOST_TIMEOUT_MS, PROTOCOL_VERSION } from "../../wire/limits.ts";
+import type { Output } from "../node_process.ts";
+import { notify } from "../supervision.ts";
+import { Lines } from "../thread_output.ts";
+import type { FromAgent, Greeting, ToAgent } from "./agent.ts";
+import type { Host, NodeHandle, NodeRequest, Reach } from "./host.ts";
+import { Pipe } from "./pipe.ts";
+
+export type AgentPipe = Pipe<FromAgent, ToAgent>;
+
+/** How long a host gets to end its nodes and pass on their last output. */
+const CLOSE_MS = 2000;
+
+export class RemoteHost implements Host {
+  readonly isRemote = true;
+  reach: Reach = {};
+  /** Rejects, naming the host, if no agent of this version answers in time. */
+  readonly greeted: Promise<Greeting>;
+  private readonly nodes = new Map<number, NodeRequest>();
+  private lastNode = 0;
+  private heardAtMs = performance.now();
+
+  constructor(
+    public name: string,
+    private readonly pipe: AgentPipe,
+    output: Output,
+    timeoutMs: number,
+  ) {
+    const greeting = Promise.withResolvers<Greeting>();
+    const late = setTimeout(
+      () => pipe.close(`no answer within ${HOST_TIMEOUT_MS / 1000} s`),
+      HOST_TIMEOUT_MS,
+    );
+    const ticker = setInterval(
+      () => pipe.send({ type: "beat", timeoutMs }),
+      heartbeatMs(timeoutMs),
+    );
+    this.greeted = greeting.promise.finally(() => clearTimeout(late));
+    this.greeted.catch(() => {});
+    pipe.onMessage = (message) => {
+      this.heardAtMs = performance.now();
+      if (message.type === "greeting") {
+        if (message.version !== PROTOCOL_VERSION) {
+          return pipe.close(otherVersion(message.version).message);
+        }
+        this.reach = message.reach;
+        greeting.resolve(message);
+      } else if (message.type === "message") this.nodes.get(message.node)?.message(message.message);
+      else if (message.type === "exited") this.exited(message.node, message.reason, true);
+      else output[message.type === "stdout" ? "stdout" : "stderr"](message.lines);
+    };
+    pipe.closed.then((reason) => {
+      clearInterval(ticker);
+      greeting.reject(new JobFailedError(`Cannot use the host ${this.name}: ${reason}`));
+      for (const node of this.nodes.keys()) {
+        this.exited(node, `was cut off with ${this.name}: ${reason}`, false);
+      }
+    });
+  }
+
+  get isAlive(): boolean {
+    return this.pipe.isOpen;
+  }
+
+  startNode(request: NodeRequest): NodeHandle {
+    const { pipe, nodes } = this;
+    const node = ++this.lastNode;
+    nodes.set(node, request);
+    pipe.send({ type: "start", node, env: request.env, cwd: process.cwd() });
+    return {
+      get isAlive(): boolean {
+        return nodes.has(node);
+      },
+      send: (message) => void pipe.send({ type: "post", node, message }),
+      kill: () => void pipe.send({ type: "kill", node }),
+    };
+  }
+
+  /** Gives the host up without waiting for it. */
+  abandon(reason: string): void {
+    this.pipe.close(reason);
+  }
+
+  async close(exitCode: number): Promise<void> {
+    this.pipe.send({ type: "end", exitCode });
+    this.heardAtMs = performance.now();
+    const isLate = (): boolean => performance.now() - this.heardAtMs > CLOSE_MS;
+    const timer = setInterval(() => isLate() && this.pipe.close("it did not end in time"), 100);
+    await this.pipe.closed;
+    clearInterval(timer);
+  }
+
+  private exited(node: number, reason: string, isConfirmed: boolean): void {
+    const request = this.nodes.get(node);
+    this.nodes.delete(node);
+    request?.exited(reason, isConfirmed);
+  }
+}
+
+/** A pipe to the agent that `command` starts. Secrets and arguments go through it, and not in it. */
+export function commandPipe(name: string, [command, ...args]: string[], output: Output): AgentPipe {
+  // In a session of its own, so that Ctrl-C is for the supervisor alone.
+  const child = spawn(command, args, { stdio: "pipe", detached: true });
+  let lastWords = "";
+  let hasAnswered = false;
+  const pipe: AgentPipe = new Pipe({
+    write: (bytes) => child.stdin.write(bytes),
+    close: () => {
+      child.stdin.destroy();
+      try {
+        if (child.exitCode === null && child.signalCode === null) {
+          process.kill(-child.pid!, "SIGTERM");
+        }
+      } catch {
+        // It has just ended by itself.
+      }
+    },
+  });
+  const complaints = new Lines((lines) => {
+    for (const line of new TextDecoder().decode(lines).trim().split(/[\r\n]+/)) {
+      lastWords = line.slice(0, 300);
+      if (hasAnswered && pipe.isOpen) notify(output, `${name}: ${lastWords}`);
+    }
+  });
+  child.stdin.on("error", () => {});
+  child.stdout.on("data", (bytes) => {
+    hasAnswered ||= bytes.includes("skein=");
+    pipe.feed(bytes);
+  });
+  child.stderr.on("data", (bytes) => complaints.write(bytes));
+  child.on("error", (error) => pipe.close(`${command} could not start: ${error.message}`));
+  const end = (status: number | null): void => {
+    complaints.flush();
+    const remedy = status === 127 && /skein/.test(lastWords)
+      ? ". Install Skein there, or give --remote-skein"
+      : "";
+    pipe.close(
+      (hasAnswered ? "" : lastWords + remedy) || `its connection ended (${status ?? "killed"})`,
+    );
+  };
+  child.on("close", end);
+  // A connection that ssh shares may keep the pipes open.
+  child.on("exit", (status) => setTimeout(() => end(status), CLOSE_MS / 4));
+  return pipe;
+}

@@ -1,0 +1,36 @@
+/** Pipes between supervisors, over libp2p. */
+import type { Connection, Stream } from "@libp2p/interface";
+import { type Door, startMesh } from "../../transport/host_mesh.ts";
+import { openLine } from "../../transport/lines.ts";
+import type { Mesh } from "../../transport/mesh.ts";
+import { Pipe } from "./pipe.ts";
+
+const PROTOCOL = "/skein/supervisor/1";
+
+function pipeOn<In, Out>(stream: Stream, connection: Connection): Pipe<In, Out> {
+  const pipe = new Pipe<In, Out>({
+    write: (bytes) => stream.writeStatus !== "writable" || stream.send(bytes),
+    close: () => void stream.close().then(() => connection.close()).catch(() => {}),
+  });
+  stream.addEventListener("message", ({ data }) => pipe.feed(data.subarray()));
+  stream.addEventListener("drain", () => pipe.onDrain());
+  const end = (): void => pipe.close("its connection closed");
+  for (const name of ["close", "remoteCloseWrite"] as const) stream.addEventListener(name, end);
+  connection.addEventListener("close", end);
+  return pipe;
+}
+
+/** Listens for holders of the door's secret. */
+export async function listenForPipes<In, Out>(
+  door: Door,
+  accept: (pipe: Pipe<In, Out>) => void,
+): Promise<Mesh> {
+  const mesh = await startMesh(0, door);
+  await mesh.stack.handle(PROTOCOL, (stream, connection) => accept(pipeOn(stream, connection)));
+  return mesh;
+}
+
+export async function dialPipe<In, Out>(mesh: Mesh, addresses: string[]): Promise<Pipe<In, Out>> {
+  const { stream, connection } = await openLine(mesh.stack, addresses, PROTOCOL);
+  return pipeOn(stream, connection);
+}

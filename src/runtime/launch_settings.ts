@@ -1,0 +1,107 @@
+/** Checks the options of `launch`, before anything is started. */
+import { availableParallelism } from "node:os";
+import { checkArgs, checkKeys, OPTION_NAMES, type Settings, settle } from "../mpi/options.ts";
+import { toMultiaddr } from "../transport/address.ts";
+import { newSecret } from "../transport/invite.ts";
+import { checkInteger, show } from "../wire/errors.ts";
+import { MAX_RANKS, MAX_RANKS_PER_NODE } from "../wire/limits.ts";
+import type { HostsWanted } from "./hosts/gathering.ts";
+import { type HostEntry, parseHosts } from "./hosts/hostfile.ts";
+import { earlierInvite } from "./hosts/invite_file.ts";
+import type { LaunchOptions, NodeOptions } from "./launch.ts";
+import { locate } from "./modules.ts";
+import { listedRanks, plan, toPlacements } from "./placement.ts";
+import { checkDuration, checkNotNested, checkTimeout } from "./supervision.ts";
+
+const KEYS = [
+  "ranks",
+  "nodes",
+  "spares",
+  "args",
+  "env",
+  "failureTimeoutMs",
+  "hosts",
+  "ssh",
+  "remoteSkein",
+  "inviteFile",
+  "listen",
+  "announce",
+  "relay",
+  "tagOutput",
+  "chaosMs",
+  "signal",
+  ...OPTION_NAMES,
+];
+
+/** What only the command can give. */
+export interface CommandOptions {
+  /** Whether anyone will look at what the ranks return. */
+  keepsValues: boolean;
+  entries?: HostEntry[];
+  /** Dealt to the hosts in blocks. */
+  zones?: string[];
+}
+
+export interface LaunchSettings extends HostsWanted, Omit<CommandOptions, "entries"> {
+  module: string;
+  name: string;
+  args: string[];
+  settings: Settings;
+  /** On one host, each node. Across hosts, as many as each has. */
+  nodes: NodeOptions[];
+  spansHosts: boolean;
+}
+
+export function launchSettings(
+  subject: string | URL,
+  options: LaunchOptions,
+  command: CommandOptions,
+): LaunchSettings {
+  checkNotNested("launch");
+  checkKeys("launch", options, KEYS);
+  const { hosts, ssh, remoteSkein, inviteFile, chaosMs } = options;
+  for (const [name, text] of Object.entries({ ssh, remoteSkein, inviteFile })) {
+    if (text === undefined || (typeof text === "string" && text.trim() !== "")) continue;
+    throw new TypeError(`"${name}" must be text that is not empty, not ${show(text)}`);
+  }
+  const entries = command.entries ?? (hosts === undefined ? [] : parseHosts(hosts));
+  const spansHosts = entries.length > 0 || inviteFile !== undefined;
+  const nodes: NodeOptions[] = toPlacements(options.nodes ?? 1);
+  const spares = checkInteger("The number of spares", options.spares ?? 0, 0, 1024);
+  const slots = entries.reduce((sum, entry) => sum + entry.slots, 0);
+  if (spansHosts && Array.isArray(options.nodes)) {
+    throw new TypeError('Across hosts, "nodes" is how many processes each host has');
+  }
+  if (spansHosts && slots === 0 && options.ranks === undefined) {
+    throw new TypeError("Say how many ranks to wait for, with -n");
+  }
+  const cores = Math.max(nodes.length, Math.min(availableParallelism(), MAX_RANKS_PER_NODE));
+  const ranks = options.ranks ??
+    (spansHosts ? Math.max(1, slots - spares) : listedRanks(nodes) ?? cores);
+  if (spansHosts) checkInteger("The number of ranks", ranks, 1, MAX_RANKS);
+  else plan(ranks, nodes);
+  if (chaosMs !== undefined) checkDuration("The chaos interval", chaosMs, 1);
+  const [listen, announce, relay] = [options.listen, options.announce, options.relay].map((text) =>
+    text === undefined ? undefined : toMultiaddr(text)
+  );
+  const earlier = inviteFile === undefined || inviteFile === "-"
+    ? undefined
+    : earlierInvite(inviteFile);
+  return {
+    ...command,
+    ...locate(subject),
+    args: checkArgs(options.args),
+    settings: settle(options),
+    nodes: nodes.map((node) => ({ ...node, listen: node.listen && toMultiaddr(node.listen) })),
+    spansHosts,
+    entries,
+    ranks,
+    spares,
+    ssh,
+    remoteSkein,
+    inviteFile,
+    reach: { listen, announce, relay },
+    secret: earlier?.secret ?? newSecret(),
+    timeoutMs: checkTimeout(options.failureTimeoutMs),
+  };
+}

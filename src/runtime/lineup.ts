@@ -1,0 +1,59 @@
+/** Turns hosts and options into the nodes that a program starts with. */
+import { withPort } from "../transport/address.ts";
+import { MAX_RANKS_PER_NODE } from "../wire/limits.ts";
+import type { NodeSpec } from "./fleet.ts";
+import type { Share } from "./hosts/gathering.ts";
+import type { Host } from "./hosts/host.ts";
+import type { LaunchSettings } from "./launch_settings.ts";
+import { blockOf, type NodePlacement, plan, spareNodes, type WorldPlan } from "./placement.ts";
+
+export interface Lineup {
+  world: WorldPlan;
+  /** Those with ranks come first. */
+  nodes: (NodeSpec & Omit<NodePlacement, "host"> & { spares: number })[];
+  placements: NodePlacement[];
+}
+
+export function localLineup({ ranks, nodes, spares }: LaunchSettings, host: Host): Lineup {
+  const extra = spareNodes(spares, nodes).map((node) => ({
+    ...node,
+    listen: node.listen && withPort(node.listen, 0),
+  }));
+  const world = plan(ranks, nodes, extra);
+  const counts = Map.groupBy(world.nodeOfRank, (node) => node);
+  const placements = [...nodes, ...extra];
+  return {
+    world,
+    placements,
+    nodes: placements.map((node, at) => (
+      { ...node, host, slots: counts.get(at)?.length ?? 1, spares: Number(!counts.has(at)) }
+    )),
+  };
+}
+
+export function hostLineup(
+  { ranks, nodes: { length }, zones }: LaunchSettings,
+  shares: Share[],
+): Lineup {
+  const working: Lineup["nodes"] = [];
+  const waiting: Lineup["nodes"] = [];
+  let next = 0;
+  for (const [at, { host, ranks: count, spares }] of shares.entries()) {
+    const zone = zones?.[blockOf(at, shares.length, zones.length)];
+    const nodes = Math.min(count, Math.max(length, Math.ceil(count / MAX_RANKS_PER_NODE)));
+    const own = Array.from({ length: count }, () => next++);
+    for (const block of Map.groupBy(own, (_, index) => blockOf(index, count, nodes)).values()) {
+      working.push({ host, zone, ranks: block, slots: block.length, spares: 0 });
+    }
+    const slots = Math.min(spares, MAX_RANKS_PER_NODE);
+    if (slots > 0) waiting.push({ host, zone, slots, spares: slots });
+  }
+  const [placed, extra] = [working, waiting].map((nodes) =>
+    nodes.map(({ host, zone, ranks }) => ({ host: host.name, zone, ranks }))
+  );
+  return {
+    world: plan(ranks, placed, extra),
+    nodes: [...working, ...waiting],
+    placements: [...placed, ...extra],
+  };
+}

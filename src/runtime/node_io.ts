@@ -1,0 +1,34 @@
+/** What a node's core is given, and what it asks of its surroundings. */
+import type { Notice } from "../ft/notices.ts";
+import type { Wires } from "../transport/router.ts";
+import type { Frame } from "../wire/frame.ts";
+import type { ActorId, NodeId } from "../wire/ids.ts";
+import type { Partitions } from "../wire/messages.ts";
+
+export interface NodeSettings {
+  id: NodeId;
+  /** The nodes known at the start, in order, this one included. */
+  nodes: readonly NodeId[];
+  timeoutMs: number;
+  partitions: Partitions;
+  /** A program's first node. */
+  job?: NodeId;
+}
+
+/** The world around a node: threads and libp2p, or the simulator. */
+export interface NodeIo extends Wires {
+  deliver(frame: Frame): void;
+  gossip(notice: Notice): void;
+  setNeighbours(nodes: NodeId[]): void;
+  /** Asks for `catchUp` to be called after `CATCH_UP_DELAY_MS`, unless a call is due already. */
+  schedule(): void;
+  event(event: NodeEvent): void;
+}
+
+export type NodeEvent =
+  | { type: "nodeDied"; node: NodeId; confirmed: boolean }
+  | { type: "joined"; node: NodeId; addresses: string[] }
+  | { type: "reach"; node: NodeId; reachable: boolean }
+  | { type: "expelled" }
+  /** From one of this node's actors, or from another node's `tell`. */
+  | { type: "report"; from: ActorId; report: unknown };

@@ -1,0 +1,136 @@
+import type { Meeting, Met, Party } from "../mpi/petitions.ts";
+import { SkeinError } from "../wire/errors.ts";
+import { type ActorId, deriveContext } from "../wire/ids.ts";
+import { MAX_PORTS, MAX_WAITING_AT_PORT } from "../wire/limits.ts";
+
+/** One group at a port. */
+export interface Caller extends Party {
+  key: number;
+  partitions: Met["partitions"];
+  timeoutMs: number | undefined;
+  failure?: string;
+}
+
+export interface PortsIo {
+  /** A new port's name. */
+  namePort(): Promise<string>;
+  /** Connects at a port that is not this job's. */
+  connectAbroad(port: string, caller: Caller): Promise<Met>;
+  /** Returns a function that cancels it. */
+  later(ms: number, callback: () => void): () => void;
+}
+
+interface Waiter {
+  caller: Caller;
+  isGone(isRunning: (actor: ActorId) => boolean): boolean;
+  /** Makes the two jobs' nodes known to each other, if the caller is of another. */
+  introduce?(met: Met): Promise<void>;
+  end(outcome: Met | Error): void;
+}
+
+interface Port {
+  opener: ActorId;
+  accept: Waiter[];
+  connect: Waiter[];
+}
+
+export function connectFailed(message: string): SkeinError {
+  return new SkeinError("CONNECT_FAILED", message);
+}
+
+/** Pairs each `accept` with a `connect`, in order. Both succeed, or both raise. */
+export class Ports {
+  private readonly ports = new Map<string, Port>();
+  private readonly closed = new Set<string>();
+
+  constructor(
+    private readonly io: PortsIo,
+    private readonly partyOf: (actors: readonly ActorId[]) => Party,
+  ) {}
+
+  async open(opener: ActorId): Promise<string> {
+    if (this.ports.size >= MAX_PORTS) throw connectFailed(`${MAX_PORTS} ports are open already`);
+    const name = await this.io.namePort();
+    this.ports.set(name, { opener, accept: [], connect: [] });
+    return name;
+  }
+
+  close(name: string, reason: string): void {
+    const port = this.ports.get(name);
+    if (port === undefined) return;
+    this.ports.delete(name);
+    this.closed.add(name);
+    for (const waiter of [...port.accept, ...port.connect]) waiter.end(connectFailed(reason));
+  }
+
+  /** Call after a rank has ended. */
+  review(isRunning: (actor: ActorId) => boolean): void {
+    for (const [name, port] of this.ports) {
+      if (!isRunning(port.opener)) this.close(name, "The rank that opened the port has ended");
+      for (const waiter of [...port.accept, ...port.connect]) {
+        if (waiter.isGone(isRunning)) waiter.end(connectFailed("All the callers have ended"));
+      }
+    }
+  }
+
+  meet({ type, port, key, members, settings, timeoutMs, failure }: Meeting): Promise<Met> {
+    const { partitions } = settings;
+    const caller = { ...this.partyOf(members), key, partitions, timeoutMs, failure };
+    const name = port.trim();
+    const isAbroad = type === "connect" && !this.ports.has(name) && !this.closed.has(name);
+    if (isAbroad) return this.io.connectAbroad(name, caller);
+    const met = this.wait(type, name, caller, { isGone: (isRunning) => !members.some(isRunning) });
+    if (failure === undefined) return met;
+    met.catch(() => {});
+    return Promise.reject(connectFailed(failure));
+  }
+
+  wait(
+    side: "accept" | "connect",
+    name: string,
+    caller: Caller,
+    hooks: Pick<Waiter, "isGone" | "introduce">,
+  ): Promise<Met> {
+    const port = this.ports.get(name);
+    return new Promise((resolve, reject) => {
+      if (port === undefined) throw connectFailed("The port is closed, or is not this job's");
+      const queue = port[side];
+      if (queue.length >= MAX_WAITING_AT_PORT) throw connectFailed("Too many wait at the port");
+      const end = (outcome: Met | Error): void => {
+        cancel?.();
+        if (queue.includes(waiter)) queue.splice(queue.indexOf(waiter), 1);
+        if (outcome instanceof Error) reject(outcome);
+        else resolve(outcome);
+      };
+      const waiter: Waiter = { ...hooks, caller, end };
+      const { timeoutMs } = caller;
+      const cancel = timeoutMs === undefined ? undefined : this.io.later(timeoutMs, () => {
+        if (queue.includes(waiter)) end(connectFailed(`Nobody came within ${timeoutMs} ms`));
+      });
+      queue.push(waiter);
+      if (port.accept.length > 0 && port.connect.length > 0) {
+        pair(port.accept.shift()!, port.connect.shift()!);
+      }
+    });
+  }
+}
+
+async function pair(server: Waiter, client: Waiter): Promise<void> {
+  const context = deriveContext(server.caller.key, client.caller.key);
+  const { partitions } = server.caller;
+  const [forServer, forClient] = [client, server].map(({ caller: { actors, places } }) => (
+    { actors, places, context, partitions }
+  ));
+  try {
+    const failure = server.caller.failure ?? client.caller.failure;
+    if (failure !== undefined) throw connectFailed(`The other side failed: ${failure}`);
+    if (forServer.actors.some((actor) => forClient.actors.includes(actor))) {
+      throw connectFailed("A rank cannot be on both sides of a connection");
+    }
+    await client.introduce?.(forClient);
+    server.end(forServer);
+    client.end(forClient);
+  } catch (error) {
+    for (const waiter of [server, client]) waiter.end(error as Error);
+  }
+}

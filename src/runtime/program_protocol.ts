@@ -1,0 +1,61 @@
+/** The messages between a program's supervisor and its nodes. */
+import type { Answer } from "../mpi/petitions.ts";
+import type { Door } from "../transport/host_mesh.ts";
+import type { ActorId, NodeId } from "../wire/ids.ts";
+import type { Partitions } from "../wire/messages.ts";
+import type { NodeEvent } from "./node_io.ts";
+import type { Birth } from "./rank.ts";
+import type { RankThreadSetup } from "./rank_main.ts";
+import type { Confinement } from "./shipping/sandbox.ts";
+
+export interface ProgramNodeSetup {
+  type: "setup";
+  id: NodeId;
+  /** The nodes that are alive or starting, in order, this one included. */
+  nodes: NodeId[];
+  slots: number;
+  spins: boolean;
+  timeoutMs: number;
+  partitions: Partitions;
+  door: Door;
+  /** Whether its supervisor is on another host, and may vanish unnoticed. */
+  isRemote: boolean;
+  /** Set by a host that has joined. Its ranks run in a sandbox. */
+  confinement?: Confinement;
+}
+
+/** All that the nodes of one job need in order to talk to those of another. */
+export interface Introduction {
+  secret: Uint8Array;
+  addresses: [NodeId, string[]][];
+}
+
+/** These are answered with `done`, in order. */
+export type Question =
+  /** Starts libp2p, unless it runs. Gives the node's addresses. */
+  | { type: "open" }
+  /** Gives the round trips to these nodes. */
+  | { type: "survey"; nodes: NodeId[] }
+  | { type: "introduce"; introduction: Introduction }
+  /** Delivers what other jobs are still owed. */
+  | { type: "drain" }
+  | { type: "ping" };
+
+export type ToProgramNode =
+  | ProgramNodeSetup
+  | (Question & { id: number })
+  | { type: "code"; module: string; code: Uint8Array }
+  | { type: "seat"; actor: ActorId; prefix: string; setup: RankThreadSetup }
+  /** Starts the heartbeat. */
+  | { type: "connect"; addresses: [NodeId, string[]][] }
+  | { type: "joined"; node: NodeId; addresses: string[] }
+  | { type: "start"; actors: ActorId[]; birth: Birth }
+  | { type: "dismiss"; actor: ActorId }
+  | { type: "answer"; actor: ActorId; id: number; answer: Answer }
+  | { type: "dead"; node: NodeId; confirmed: boolean }
+  | { type: "leave" };
+
+export type FromProgramNode =
+  | NodeEvent
+  | { type: "done"; id: number; value: unknown }
+  | { type: "failed"; message: string };

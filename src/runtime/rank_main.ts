@@ -1,0 +1,114 @@
+/** A rank's life on a real thread, or in a sandbox: loads the module, awaits its birth, and runs. */
+import type { Actor } from "../actors/actor.ts";
+import { Send } from "../actors/operations.ts";
+import type { RankHost } from "../mpi/self.ts";
+import * as errors from "../wire/errors.ts";
+import { type Birth, checkProgram, type Program, Rank, type RankReport } from "./rank.ts";
+
+export interface RankThreadSetup {
+  module: string;
+  /** The module as one file, on a host that may not have it. */
+  code?: Uint8Array;
+  /** The module, as the user named it. */
+  name: string;
+  args: string[];
+  generation: number;
+  /** How many ranks the job starts with. */
+  ranks: number;
+  /** Whether it comes after the job's start. Then a module that does not load fails one call only. */
+  isRecruit: boolean;
+  /** Whether anyone will look at what the ranks return. */
+  keepsValues: boolean;
+}
+
+export type RankOrder = { birth: Birth } | { isDismissed: true } | { id: number };
+
+export interface RankHome {
+  actor: Actor;
+  report(report: RankReport): void;
+  /** The node has been told, so the thread may take its time. */
+  exit(): void;
+  expose?: RankHost["expose"];
+}
+
+const LINGER_CHECK_MS = 50;
+
+function later(ms: number, callback: () => void): void {
+  // A timer's delay has 31 bits, and a longer one fires at once.
+  if (ms > 2 ** 30) setTimeout(() => later(ms - 2 ** 30, callback), 2 ** 30);
+  else setTimeout(callback, ms);
+}
+
+function load({ module, code }: RankThreadSetup): Promise<{ default: unknown }> {
+  if (code === undefined) return import(module);
+  // Shipped code takes the error classes from here, so that `instanceof` works.
+  Object.assign(globalThis, { [Symbol.for("skein.errors")]: errors });
+  const type = "text/javascript";
+  return import(URL.createObjectURL(new Blob([code as Uint8Array<ArrayBuffer>], { type })));
+}
+
+/** Returns what to call with an exception that nothing has caught. */
+export function runRank(setup: RankThreadSetup, home: RankHome): (error: unknown) => void {
+  const { actor } = home;
+  const { name, args, generation, keepsValues, isRecruit } = setup;
+  let rank: Rank | undefined;
+
+  const report = (report: RankReport): void => {
+    if (report.type !== "returned") return home.report(report);
+    try {
+      home.report(keepsValues ? report : { ...report, value: undefined });
+    } catch (error) {
+      const cause = errors.messageOf(error).replace("data.report.", "");
+      throw new TypeError(`The return value cannot be sent. ${cause}`);
+    }
+  };
+  const end = (last: RankReport): void => {
+    report(last);
+    home.exit();
+  };
+  const fail = (error: unknown): void =>
+    rank ? rank.fail(error) : report({ type: "threw", stack: errors.stackOf(error) });
+  /** A recruit's seat is wanted again, once it has delivered what it offered. */
+  const linger = (): void => {
+    const isSending = actor.mailbox.operations().some((operation) => operation instanceof Send);
+    if (isSending) later(LINGER_CHECK_MS, linger);
+    else actor.port.flushed().then(() => end({ type: "vacating" }));
+  };
+
+  const leaving = new AbortController();
+  const born = new Promise<Rank>((resolve) =>
+    actor.listeners.add((news) => {
+      if (news.type === "leave") leaving.abort();
+      const order = news.type === "order" ? news.order as RankOrder : undefined;
+      if (order && "isDismissed" in order) end({ type: "vacating" });
+      if (!order || !("birth" in order)) return;
+      const disk = globalThis.process.getBuiltinModule("node:fs");
+      const die = (reason: string): void => end({ type: "lost", reason });
+      const host = { later, die, disk, expose: home.expose };
+      const { signal } = leaving;
+      resolve(
+        rank = new Rank(actor, order.birth, {
+          args,
+          generation,
+          signal,
+          keepsValues,
+          report,
+          host,
+        }),
+      );
+    })
+  );
+  load(setup).then(async ({ default: program }) => {
+    const problem = checkProgram(program, name);
+    if (isRecruit) report({ type: "loaded", problem });
+    else if (problem !== undefined) report({ type: "unusable", message: problem });
+    if (problem !== undefined) return;
+    const runner = await born;
+    await runner.run(program as Program);
+    if (isRecruit && runner.self.hasReturned) linger();
+  }, (error) => {
+    if (isRecruit) report({ type: "loaded", problem: `${name} threw ${errors.stackOf(error)}` });
+    else fail(error);
+  });
+  return fail;
+}

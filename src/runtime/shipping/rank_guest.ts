@@ -1,0 +1,32 @@
+/** The entry point of a rank in a sandbox. It is posted its setup, and then frames as bytes. */
+import { Actor } from "../../actors/actor.ts";
+import { fromBytes } from "../../wire/codec.ts";
+import { decodeFrames } from "../../wire/frame.ts";
+import { eagerBudgetBytes } from "../../wire/limits.ts";
+import { exitWhenOutOfHeap } from "../heap_watch.ts";
+import { type RankThreadSetup, runRank } from "../rank_main.ts";
+import { guestPort, type GuestSetup } from "./guest_port.ts";
+
+const { process } = globalThis;
+const { parentPort, receiveMessageOnPort } = process.getBuiltinModule("node:worker_threads");
+let actor: Actor | undefined;
+
+function poll(): void {
+  for (let posted; (posted = receiveMessageOnPort(parentPort!));) receive(posted.message);
+}
+
+function receive(bytes: Uint8Array): void {
+  if (actor !== undefined) return decodeFrames(bytes).forEach((frame) => actor!.receive(frame));
+  const { id, setup } = fromBytes(bytes) as GuestSetup<RankThreadSetup>;
+  actor = new Actor(id, { ...guestPort(parentPort!), poll }, eagerBudgetBytes(setup.ranks));
+  const fail = runRank(setup, {
+    actor,
+    report: (report) => actor!.tell({ type: "report", report }),
+    // The node ends the process, once it has all that was posted.
+    exit: () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0),
+  });
+  process.on("uncaughtException", fail).on("unhandledRejection", fail);
+}
+
+exitWhenOutOfHeap();
+parentPort!.on("message", receive);

@@ -1,0 +1,135 @@
+import * as disk from "node:fs";
+import type { Roll } from "../mpi/roll.ts";
+import type { Role } from "../runtime/director.ts";
+import { type Birth, type Program, Rank, type RankReport } from "../runtime/rank.ts";
+import { type Frame, Kind } from "../wire/frame.ts";
+import type { ActorId } from "../wire/ids.ts";
+import type { Machine } from "./machine.ts";
+import type { Recorder } from "./recorder.ts";
+import type { SimThread } from "./sim_thread.ts";
+
+/** What a player needs of its simulation. */
+export interface Theatre {
+  readonly machine: Machine;
+  readonly recorder: Recorder;
+  /** After this long without any rank running, no timeout is left to expire. */
+  readonly quietMs: number;
+  /** Faults may strike now. Returns whether the rank must not go on. */
+  step(player: Player): boolean;
+  report(actor: ActorId, report: RankReport): void;
+}
+
+type Offer = { type: "petition"; id: number; petition: { value: unknown } };
+
+/** A rank that polls this often in a row is taken to be waiting, and time moves on. */
+const BUSY_POLLS = 8;
+const AGREEMENTS = ["agree", "shrink", "validate", "rebuild"];
+
+/** One simulated rank: its program on its thread. */
+export class Player {
+  steps = 0;
+  lastAgreement = "a uniform call";
+  /** Values stay here instead of being sent, so that tests can return anything. */
+  private readonly values: unknown[] = [];
+  private polling = { count: 0, sinceMs: 0 };
+
+  constructor(
+    /** The world's ranks come first, and then all others as they arrive. */
+    readonly index: number,
+    readonly thread: SimThread,
+    private readonly role: Role,
+    private readonly theatre: Theatre,
+  ) {}
+
+  crash(reason: string): void {
+    const { thread, theatre } = this;
+    thread.kill(() => {
+      theatre.report(thread.id, { type: "lost", reason });
+      theatre.report(thread.id, { type: "vacated" });
+    });
+  }
+
+  /** The report as the rank made it. */
+  unpack(report: RankReport): RankReport {
+    if (report.type === "returned") return { ...report, value: this.values.shift() };
+    if (!isOffer(report)) return report;
+    return { ...report, petition: { ...report.petition, value: this.values.shift() } };
+  }
+
+  /** Ranks that start together share their `roll`. */
+  start(program: Program, birth: Birth, roll?: Roll): void {
+    const { thread, index, role: { args, generation }, theatre: { machine, recorder } } = this;
+    let isSending = false;
+    const runner = new Rank(thread.actor, birth, {
+      args,
+      generation,
+      signal: new AbortController().signal,
+      keepsValues: true,
+      report: (report) => thread.actor.tell({ type: "report", report: this.pack(report) }),
+      host: {
+        disk,
+        later: (ms, callback) => void machine.startTimer(thread, ms, callback),
+        die: (reason) => this.crash(reason),
+        expose: (context, array) => {
+          thread.node.act(() => thread.node.core.expose(thread.id, context, array));
+          return Promise.resolve();
+        },
+        step: (call) => {
+          isSending = call === "send" || call === "sendrecv";
+          if (AGREEMENTS.includes(call)) this.lastAgreement = call;
+          if (thread.isRunning) recorder.call(index, call);
+          return this.theatre.step(this);
+        },
+        polled: () => this.polled(),
+      },
+    }, roll);
+    const isMessage = ({ kind }: Frame): boolean => kind === Kind.Eager || kind === Kind.Offer;
+    thread.onSend = (frame) => {
+      if (!isMessage(frame)) return;
+      // The message of a plain send belongs to the step of its call.
+      if (isSending || !this.theatre.step(this)) recorder.sent(index, frame);
+      isSending = false;
+    };
+    thread.actor.mailbox.onMatch = (context, envelope) =>
+      recorder.received(index, context, envelope);
+    thread.onUncaught = (error) => runner.fail(error);
+    const start = (): void =>
+      void runner.run(async (world, context) => {
+        const value = await program(world, context);
+        this.theatre.step(this);
+        return value;
+      });
+    machine.clock.after(machine.ringDelayMs(), () => thread.run(start));
+  }
+
+  private pack(report: RankReport): RankReport {
+    if (report.type === "returned") {
+      this.theatre.recorder.call(this.index);
+      this.values.push(report.value);
+      return { ...report, value: undefined };
+    }
+    if (!isOffer(report)) return report;
+    this.values.push(report.petition.value);
+    return { ...report, petition: { ...report.petition, value: undefined } };
+  }
+
+  private polled(): void {
+    const { thread, polling, theatre: { machine, quietMs } } = this;
+    if (polling.count++ === 0) {
+      polling.sinceMs = machine.clock.nowMs;
+      queueMicrotask(() => this.polling = { count: 0, sinceMs: 0 });
+    }
+    if (polling.count <= BUSY_POLLS) return;
+    if (machine.clock.nowMs - polling.sinceMs <= quietMs && thread.isRunning) {
+      return void (polling.count % BUSY_POLLS === 0 && machine.stepWithin(thread));
+    }
+    throw new Error(
+      "This rank polls without ever awaiting. In the simulator all ranks share one thread, so the " +
+        "others cannot run: put `await context.sleep(1)` in the loop",
+    );
+  }
+}
+
+function isOffer(report: RankReport): report is Offer {
+  return report.type === "petition" && (report.petition as { type: string }).type === "offer";
+}

@@ -1,0 +1,191 @@
+import type { Place } from "../collectives/layout.ts";
+import type { Answer, Met } from "../mpi/petitions.ts";
+import { Director, type Role, type Stage } from "../runtime/director.ts";
+import { locate } from "../runtime/modules.ts";
+import type { NodeEvent, NodeSettings } from "../runtime/node_io.ts";
+import { connectFailed } from "../runtime/ports.ts";
+import type { Birth, Program, RankReport } from "../runtime/rank.ts";
+import type { Verdict } from "../runtime/verdict.ts";
+import { messageOf, SkeinError } from "../wire/errors.ts";
+import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
+import { eagerBudgetBytes } from "../wire/limits.ts";
+import { seededRandom } from "./clock.ts";
+import { Player, type Theatre } from "./player.ts";
+import { SimNode } from "./sim_node.ts";
+import { SimThread } from "./sim_thread.ts";
+
+export interface StageSettings extends Pick<NodeSettings, "timeoutMs" | "partitions"> {
+  seed: number;
+  ranks: number;
+}
+
+/** Gives the program of a rank that comes later. The main program's module is "". */
+export type Loader = (module: string, index: number) => Promise<Program>;
+
+/** From the supervisor to a node. */
+const ORDER_MS = 1;
+const NODE_START_MS = 20;
+
+/** The supervisor's hands, in the simulator. */
+export class SimStage implements Stage {
+  readonly director: Director;
+  readonly players: Player[] = [];
+  /** For each node, the one of the first nodes whose delays it has. */
+  readonly homes: NodeId[] = [];
+  load!: Loader;
+  private readonly byActor = new Map<ActorId, Player>();
+  private readonly programs = new Map<ActorId, Program>();
+  private ports = 0;
+
+  constructor(
+    private readonly theatre: Theatre,
+    private readonly verdict: Verdict,
+    private readonly settings: StageSettings,
+  ) {
+    this.director = new Director(verdict, this);
+  }
+
+  /** `nodes` are the ones that it knows at its start. */
+  makeNode(id: NodeId, nodes: NodeId[], home = id): SimNode {
+    const { machine } = this.theatre;
+    this.homes[id] = home;
+    return machine.nodes[id] = new SimNode({ ...this.settings, id, nodes }, machine);
+  }
+
+  makePlayer(actor: ActorId, role: Role): Player {
+    const { theatre, players, settings: { seed, ranks } } = this;
+    const { machine, recorder } = theatre;
+    const index = players.length;
+    const node = machine.nodes[nodeOf(actor)];
+    const random = seededRandom(seed, index);
+    const thread = new SimThread(actor, node, machine, eagerBudgetBytes(ranks), random);
+    machine.threads.set(actor, thread);
+    const player = players[index] = new Player(index, thread, role, theatre);
+    this.byActor.set(actor, player);
+    const name = this.verdict.describe(actor)!.name;
+    recorder.add(actor, this.director.sites.placeOf(nodeOf(actor)), name);
+    return player;
+  }
+
+  playerOf(actor: ActorId): Player | undefined {
+    return this.byActor.get(actor);
+  }
+
+  report(actor: ActorId, report: RankReport): void {
+    this.theatre.machine.stir();
+    this.director.report(actor, report);
+    if (report.type === "returned" && this.programs.has(actor)) this.director.sites.release(actor);
+  }
+
+  onEvent(node: NodeId, event: NodeEvent): void {
+    if (this.verdict.deadNodes.has(node)) return;
+    if (event.type === "nodeDied") this.bury(event.node, "its node fell silent");
+    if (event.type === "expelled") this.bury(node, "its node was expelled");
+    if (event.type !== "report") return;
+    this.report(event.from, this.byActor.get(event.from)!.unpack(event.report as RankReport));
+  }
+
+  kill(id: NodeId): void {
+    const { machine } = this.theatre;
+    if (!machine.nodes[id].isAlive) return;
+    machine.nodes[id].kill();
+    this.bury(id, "its node was killed");
+    for (const node of machine.nodes) {
+      node.later(ORDER_MS * (1 + machine.random()), () => node.core.learnDeath(id, true));
+    }
+  }
+
+  prepare(module: string): Promise<string> {
+    try {
+      return Promise.resolve(locate(module).module);
+    } catch (error) {
+      return Promise.reject(new SkeinError("SPAWN_FAILED", messageOf(error)));
+    }
+  }
+
+  async addNode(slots: number, near?: Place): Promise<NodeId | undefined> {
+    const { machine } = this.theatre;
+    const { sites } = this.director;
+    await new Promise<void>((resolve) => this.later(NODE_START_MS, resolve));
+    const live = [...machine.nodes.keys()].filter((node) => sites.has(node));
+    if (live.length === 0) return undefined;
+    const place = near ?? sites.placeOf(live[0]);
+    const id = machine.nodes.length;
+    const node = this.makeNode(id, [...live, id], this.homes[place.node]);
+    for (const dead of this.verdict.deadNodes) {
+      node.core.learnDeath(dead, !machine.nodes[dead].isAlive);
+    }
+    node.start(machine.random());
+    for (const other of live) {
+      this.tell(other, ({ core }) => core.admit(id, []));
+      node.act(() => node.core.admit(other, []));
+    }
+    sites.add({ ...place, node: id }, slots);
+    return id;
+  }
+
+  seat(actor: ActorId, role: Role): void {
+    const { index, thread } = this.makePlayer(actor, role);
+    this.theatre.machine.outside(async () => {
+      const problem = await this.load(role.module, index).then(
+        (program) => void this.programs.set(actor, program),
+        messageOf,
+      );
+      thread.node.later(ORDER_MS, () => this.report(actor, { type: "loaded", problem }));
+    });
+  }
+
+  start(actors: ActorId[], birth: Birth): void {
+    for (const [node, own] of Map.groupBy(actors, nodeOf)) {
+      this.tell(node, ({ core }) => {
+        core.brief(own, [...birth.actors, ...birth.parents?.actors ?? []]);
+        for (const actor of own) {
+          const player = this.byActor.get(actor)!;
+          this.theatre.machine.clock.after(
+            ORDER_MS / 10,
+            () => player.thread.run(() => player.start(this.programs.get(actor)!, birth)),
+          );
+        }
+      });
+    }
+  }
+
+  dismiss(actor: ActorId): void {
+    this.tell(nodeOf(actor), ({ core }) => {
+      this.byActor.get(actor)!.thread.isDead = true;
+      core.vacate(actor);
+      this.report(actor, { type: "vacated" });
+    });
+  }
+
+  answer(actor: ActorId, id: number, answer: Answer): void {
+    const order = { id, answer };
+    this.tell(nodeOf(actor), ({ core }) => core.inform({ type: "order", order }, [actor]));
+  }
+
+  later(ms: number, callback: () => void): () => void {
+    const { machine } = this.theatre;
+    return machine.startTimer(undefined, ms, () => {
+      machine.stir();
+      callback();
+    });
+  }
+
+  namePort(): Promise<string> {
+    return Promise.resolve(`simulated-port-${this.ports++}`);
+  }
+
+  connectAbroad(): Promise<Met> {
+    return Promise.reject(connectFailed("No such port is open: the simulator runs one job"));
+  }
+
+  private tell(id: NodeId, work: (node: SimNode) => void): void {
+    const node = this.theatre.machine.nodes[id];
+    node.later(ORDER_MS, () => work(node));
+  }
+
+  private bury(node: NodeId, reason: string): void {
+    this.theatre.machine.stir();
+    this.director.nodeDied(node, reason);
+  }
+}
