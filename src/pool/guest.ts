@@ -12,7 +12,7 @@ import { POOL_BUDGET_BYTES, type SeatReport } from "./protocol.ts";
 import { type SeatSetup, takeSeat } from "./seat.ts";
 
 const { process } = globalThis;
-const parentPort = process?.getBuiltinModule("node:worker_threads").parentPort;
+const { parentPort, workerData: inbox } = process?.getBuiltinModule("node:worker_threads") ?? {};
 const channel = (parentPort ?? globalThis) as unknown as { postMessage(bytes: Uint8Array): void };
 
 let actor: Actor | undefined;
@@ -35,7 +35,7 @@ function crash(error: unknown): void {
 
 if (parentPort) {
   exitWhenOutOfHeap();
-  parentPort.on("message", receive);
+  inbox.on("message", receive);
   process.on("uncaughtException", crash).on("unhandledRejection", crash);
 } else {
   addEventListener("message", (event) => receive((event as MessageEvent).data));

@@ -3,19 +3,25 @@
  * to packages. The guest runs on a second thread, so that this one can always end the process.
  */
 import process from "node:process";
-import { Worker } from "node:worker_threads";
+import { MessageChannel, Worker } from "node:worker_threads";
 
 let guest: Worker | undefined;
+/** A guest can poll a port of its own, but on Deno not `parentPort`. */
+const { port1: toGuest, port2: inbox } = new MessageChannel();
 
 process.on("message", (bytes: Uint8Array) => {
-  if (guest !== undefined) return guest.postMessage(bytes);
+  if (guest !== undefined) return toGuest.postMessage(bytes);
   const { url, heapMb, withheld } = JSON.parse(new TextDecoder().decode(bytes));
   for (const name of withheld) {
     if (Deno.permissions.querySync({ name }).state === "granted") {
       throw new Error(`The sandbox wrongly has ${name} access`);
     }
   }
-  guest = new Worker(new URL(url), { resourceLimits: { maxOldGenerationSizeMb: heapMb } });
+  guest = new Worker(new URL(url), {
+    workerData: inbox,
+    transferList: [inbox],
+    resourceLimits: { maxOldGenerationSizeMb: heapMb },
+  });
   guest.on("message", (bytes) => process.send!(bytes));
   guest.on(
     "error",

@@ -8,11 +8,13 @@ import { type RankThreadSetup, runRank } from "../rank_main.ts";
 import { guestPort, type GuestSetup } from "./guest_port.ts";
 
 const { process } = globalThis;
-const { parentPort, receiveMessageOnPort } = process.getBuiltinModule("node:worker_threads");
+const { parentPort, workerData: inbox, receiveMessageOnPort } = process.getBuiltinModule(
+  "node:worker_threads",
+);
 let actor: Actor | undefined;
 
 function poll(): void {
-  for (let posted; (posted = receiveMessageOnPort(parentPort!));) receive(posted.message);
+  for (let posted; (posted = receiveMessageOnPort(inbox));) receive(posted.message);
 }
 
 function receive(bytes: Uint8Array): void {
@@ -29,4 +31,4 @@ function receive(bytes: Uint8Array): void {
 }
 
 exitWhenOutOfHeap();
-parentPort!.on("message", receive);
+inbox.on("message", receive);

@@ -1,0 +1,82 @@
+import { describe, expect, test } from "vitest";
+import { explore } from "skein-mpi/sim";
+import program from "./programs/dynamic.ts";
+import { skein } from "./support/processes.ts";
+import { expectEnding, forReal, inSimulator, valuesOf, WORLDS } from "./support/worlds.ts";
+
+const PATH = "test/programs/dynamic.ts";
+
+describe.each(WORLDS)("$where", ({ run, apart }) => {
+  test.each([
+    ["intercommunicator", []],
+    ["intercommunicatorFailures", []],
+    ["failedSpawns", []],
+    ["ports", []],
+    ["rebuild", []],
+    ["spares", [2], 2],
+  ])("%s", async (name, lost, spares = 0) => {
+    const options = { ranks: 3, nodes: apart ? 3 : 1, spares, args: [name] };
+    expectEnding(await run("dynamic", options), lost);
+  });
+});
+
+test.each([["in the simulator", inSimulator], ["on processes", forReal]])(
+  "50 rounds of kill, shrink, spawn and merge keep their size %s",
+  async (_, run) => {
+    expectEnding(await run("dynamic", { ranks: 4, nodes: 2, args: ["churn", "50"] }), [3]);
+  },
+);
+
+describe.each(["rank", "node"])("killing a %s at every step", (kill) => {
+  const options = { ranks: 4, nodes: 4, kill };
+
+  test("gives spawn and merge one outcome on all survivors", async () => {
+    const seen = new Set();
+    const check = ({ outcomes }) => {
+      const calls = valuesOf(outcomes).filter((value) => value !== "lost");
+      expect(calls).toEqual(calls.map(() => calls[0]));
+      seen.add(calls[0].slice(0, 2).join());
+    };
+    await explore(program, { ...options, args: ["spawnAndMerge"], check });
+    expect([...seen].sort()).toEqual(["PROC_FAILED", "ok,PROC_FAILED", "ok,ok"]);
+  });
+
+  test("never keeps rebuild from restoring the size and the order", async () => {
+    const check = ({ outcomes }) => {
+      const values = valuesOf(outcomes).filter((value) => value !== "lost");
+      expect(values.length).toBeGreaterThanOrEqual(kill === "rank" ? 3 : 2);
+      expect(values).toEqual(values.map(() => [0, 1, 2, 3]));
+    };
+    const { runs } = await explore(program, { ...options, args: ["rebuildLoop"], check });
+    expect(runs).toBeGreaterThan(30);
+  });
+});
+
+describe("two jobs", () => {
+  const meeting = (...args) => skein(["run", "-n", "2", PATH, "meeting", ...args]);
+
+  test("connect, merge, and both end well", async () => {
+    const server = meeting("server");
+    const [[, port]] = await server.until("^port (.*)");
+    for (
+      const { status, stdout } of await Promise.all([meeting("client", port).ended, server.ended])
+    ) {
+      expect(stdout).toContain(" server,server,client,client");
+      expect(status).toBe(0);
+    }
+    const late = await meeting("client", port).ended;
+    expect(late.stderr).toContain("Cannot connect");
+    expect(late.status).toBe(1);
+  });
+
+  test("one goes on when the other is killed whole", async () => {
+    const server = meeting("server", "", "waits");
+    const [[, port]] = await server.until("^port (.*)");
+    const client = meeting("client", port, "waits");
+    await Promise.all([server.until("^waiting", 2), client.until("^waiting", 2)]);
+    client.signalAll("SIGKILL");
+    const { status, stdout } = await server.ended;
+    expect(stdout).toContain("server is left with 2");
+    expect(status).toBe(0);
+  });
+});
