@@ -31,6 +31,13 @@ export {
   TruncatedError,
 } from "./src/wire/errors.ts";
 
+export { resilient } from "./src/recovery/resilient.ts";
+export type { ResilientOptions } from "./src/recovery/options.ts";
+export type { Run } from "./src/recovery/run.ts";
+export { tryBlock } from "./src/recovery/try_block.ts";
+export type { Transaction } from "./src/recovery/try_block.ts";
+export type { Report } from "./src/recovery/block_report.ts";
+
 export { defineJob } from "./src/pool/job.ts";
 export type { Job, TaskContext } from "./src/pool/job.ts";
 export { runJob } from "./src/pool/run_job.ts";

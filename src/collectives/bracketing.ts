@@ -4,7 +4,7 @@
  */
 import { clone } from "../wire/codec.ts";
 import type { Parcel, Pile } from "./exchange.ts";
-import type { Reducer } from "./operators.ts";
+import { type Operator, type Reducer, reducerFor } from "./operators.ts";
 
 /** The reduction of members `start` to `start + span - 1`, as far as they exist. */
 interface Block {
@@ -81,4 +81,12 @@ function noteOf({ start, span }: Block): number {
 
 function blockOf(note: number, value: unknown): Block {
   return { start: Math.floor(note / SPANS), span: 1 << note % SPANS, value, isSpare: true };
+}
+
+/** The reduction of values that are all at hand, with the bits that a collective would give. */
+export function fold<T>(values: T[], op: Operator<T>): T {
+  if (values.length === 0) throw new RangeError("Cannot reduce: the group is empty");
+  const partials = new Partials(reducerFor(op, values[0]), values.length);
+  values.forEach((value, member) => partials.put(member, value, true));
+  return partials.result as T;
 }

@@ -1,4 +1,4 @@
-import { Partials } from "../collectives/bracketing.ts";
+import { fold } from "../collectives/bracketing.ts";
 import { bcast } from "../collectives/broadcast.ts";
 import { childContext } from "../collectives/call.ts";
 import { barrier, type Exchange } from "../collectives/exchange.ts";
@@ -281,11 +281,4 @@ export class Intercommunicator extends PointToPoint {
       throw this.channel.raised(own);
     }));
   }
-}
-
-function fold<T>(values: T[], op: Operator<T>): T {
-  if (values.length === 0) throw new RangeError("Cannot reduce: the remote group is empty");
-  const partials = new Partials(reducerFor(op, values[0]), values.length);
-  values.forEach((value, member) => partials.put(member, value, true));
-  return partials.result as T;
 }

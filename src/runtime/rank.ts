@@ -54,10 +54,14 @@ export type RankReport =
 
 /** How `resilient` keeps the supervisor informed. It is on the context, under a symbol. */
 export interface Supervision {
+  /** The name of the program's file. */
+  program: string;
   /** Attempt `epoch` could now survive a node's loss. */
   redundant(epoch: number): void;
   offer(epoch: number, value: unknown): Promise<void>;
   concluded(epoch: number): void;
+  /** Ends this rank, as a loss that nobody needs to be told of. */
+  quit(reason: string): void;
 }
 
 /** The world that a rank is born into. */
@@ -71,6 +75,7 @@ export interface Birth extends Party {
 }
 
 export interface RankSetup {
+  module: string;
   args: string[];
   generation: number;
   signal: AbortSignal;
@@ -150,15 +155,21 @@ export class Rank {
       return new Communicator(made.channel, made.origin);
     } catch (error) {
       if ((error as SkeinError).code !== "SPAWN_FAILED") throw error;
-      this.setup.report({ type: "excused" });
-      this.setup.host.die("the rebuild that it was part of failed");
+      this.quit("the rebuild that it was part of failed");
       return never();
     }
+  }
+
+  private quit(reason: string): void {
+    this.setup.report({ type: "excused" });
+    this.setup.host.die(reason);
   }
 
   private context(): Context {
     const { self, birth: { origin }, setup: { host, args, generation, signal, report } } = this;
     const supervision: Supervision = {
+      program: this.setup.module.replace(/.*\//, ""),
+      quit: (reason) => this.quit(reason),
       redundant: (epoch) => report({ type: "redundant", epoch }),
       offer: (epoch, value) =>
         ask(self, { type: "offer", epoch, value: this.setup.keepsValues ? value : undefined }),

@@ -88,6 +88,7 @@ export function runRank(setup: RankThreadSetup, home: RankHome): (error: unknown
       const { signal } = leaving;
       resolve(
         rank = new Rank(actor, order.birth, {
+          module: setup.module,
           args,
           generation,
           signal,

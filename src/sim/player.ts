@@ -58,9 +58,11 @@ export class Player {
 
   /** Ranks that start together share their `roll`. */
   start(program: Program, birth: Birth, roll?: Roll): void {
-    const { thread, index, role: { args, generation }, theatre: { machine, recorder } } = this;
+    const { thread, index, role: { module, args, generation }, theatre: { machine, recorder } } =
+      this;
     let isSending = false;
     const runner = new Rank(thread.actor, birth, {
+      module,
       args,
       generation,
       signal: new AbortController().signal,

@@ -1,0 +1,74 @@
+/** What the ranks of a resilient program know of its past, and whether its policy lets it go on. */
+import { nameRanks, SkeinError } from "../wire/errors.ts";
+import type { Policy } from "./options.ts";
+import type { Mark } from "./stores/store.ts";
+
+/** As of the last epoch that got under way. */
+export interface Ledger {
+  /** -1 before the first. */
+  epoch: number;
+  identity: string;
+  firstSize: number;
+  /** The ids that were alive. */
+  living: number[];
+  /** The last epoch that made a checkpoint. */
+  fruitful: number;
+}
+
+/** What one rank brings to a new epoch, or all together. */
+export interface Notes {
+  ledger?: Ledger;
+  /** For each rank. A replacement does not know them. */
+  ids?: number[];
+  checkpoint?: Mark;
+  setup?: Mark;
+  /** The ranks of the replacements. */
+  fresh: number[];
+  /** Whether the survivors can go on from where they are. */
+  canResume: boolean;
+  nonce: number;
+  /** The last error that came with no death. */
+  cause?: string;
+}
+
+/** A rank that dies at the same place every time must not be replaced for ever. */
+const MOST_FRUITLESS = 20;
+
+export function merge(a: Notes, b: Notes): Notes {
+  const rating = ({ ledger }: Notes): number => ledger ? ledger.epoch + ledger.fruitful : -Infinity;
+  const number = ({ checkpoint }: Notes): number => checkpoint?.number ?? 0;
+  return {
+    ledger: (rating(b) > rating(a) ? b : a).ledger,
+    ids: a.ids ?? b.ids,
+    checkpoint: (number(b) > number(a) ? b : a).checkpoint,
+    setup: a.setup ?? b.setup,
+    fresh: [...a.fresh, ...b.fresh],
+    canResume: a.canResume && b.canResume,
+    nonce: a.nonce,
+    cause: a.cause ?? b.cause,
+  };
+}
+
+export function givenUp(reason: string): SkeinError {
+  return new SkeinError("UNRECOVERABLE", `Cannot recover: ${reason}`);
+}
+
+/** Throws unless the job may start the epoch that `next` describes. */
+export function enforce(policy: Policy, next: Ledger, lost: number[], cause?: string): void {
+  const { epoch, firstSize, living: { length: size }, fruitful } = next;
+  const { minSize, maxRecoveries, rollback } = policy;
+  const what = lost.length > 0 ? `the loss of ${nameRanks(lost)}` : cause ?? "a revoke";
+  const critical = lost.filter((id) => policy.critical.includes(id));
+  if (critical.length > 0) {
+    throw givenUp(`the policy calls the lost ${nameRanks(critical)} critical`);
+  }
+  if (size < (minSize < 1 ? minSize * firstSize : minSize)) {
+    throw givenUp(`${size} of ${firstSize} ranks are alive, and "minSize" is ${minSize}`);
+  }
+  if (epoch > maxRecoveries) {
+    throw givenUp(`"maxRecoveries" is ${maxRecoveries}, and now came ${what}`);
+  }
+  if (rollback !== "none" && epoch - fruitful > MOST_FRUITLESS) {
+    throw givenUp(`${MOST_FRUITLESS} recoveries in a row reached no checkpoint. Last came ${what}`);
+  }
+}

@@ -1,0 +1,187 @@
+import { ignore } from "../../collectives/call.ts";
+import type { Communicator } from "../../mpi/communicator.ts";
+import { fromBytes, toBytes } from "../../wire/codec.ts";
+import { RankExitedError, SkeinError } from "../../wire/errors.ts";
+import { Queue } from "../../wire/queue.ts";
+import type { Epoch } from "../epoch.ts";
+import { isFailure } from "../scope.ts";
+import type { Shape } from "../shapes.ts";
+import type { Choices } from "./choices.ts";
+import { WINDOW_BYTES } from "./letter.ts";
+import { type Line, Word } from "./line.ts";
+import type { Post } from "./post.ts";
+
+/** What the ranks told each other at the start of an epoch. */
+export interface Briefing {
+  /** For each rank, how many collectives it has finished on each communicator. */
+  progress: Map<number, number>[];
+  lost: number[];
+}
+
+const RAISED = new Uint8Array(0);
+const RESULT_BYTES = 128;
+
+/**
+ * The collectives of one communicator, run one at a time so that they outlast epochs.
+ *
+ * With replays, each result is logged whole, and a rank that is behind fetches results from the
+ * one that is furthest. Without, each ends with a barrier: once one rank is through, all have the
+ * result, and the first collective that none is through raises on all.
+ */
+export class Series {
+  /** How many have ended here, since the checkpoint if there are replays. */
+  done = 0;
+  pending = 0;
+  private tail: Promise<unknown> = Promise.resolve();
+  private real: { epoch: Epoch; comm: Communicator } | undefined;
+  private results: Uint8Array[] = [];
+  private furthest = { rank: 0, done: 0 };
+  private fetched = new Queue<Uint8Array>();
+  private onFetched: (() => void) | undefined;
+  private held: unknown;
+  private readonly raises = new Map<number, number[]>();
+  /** For members whose bodies have returned. */
+  private readonly finished = new Map<number, number>();
+  private onFinished: (() => void) | undefined;
+
+  constructor(
+    private readonly shape: Shape,
+    private readonly line: Line,
+    private readonly choices: Choices,
+    private readonly post: Post,
+  ) {}
+
+  /** The communicator of an epoch. */
+  commIn(epoch: Epoch): Communicator {
+    const { name, members, options } = this.shape;
+    if (this.real?.epoch !== epoch) this.real = { epoch, comm: epoch.open(name, members, options) };
+    return this.real.comm;
+  }
+
+  call<T>(collective: (comm: Communicator) => Promise<T>): Promise<T> {
+    const start = (): Promise<T> => this.perform(collective).finally(() => this.pending--);
+    const promise = this.pending++ === 0 ? start() : this.tail.then(start);
+    this.tail = promise.catch(ignore);
+    return promise;
+  }
+
+  brief({ progress, lost: all }: Briefing): void {
+    const { name, members } = this.shape;
+    const lost = all.filter((rank) => members.includes(rank));
+    const counts = members.map((rank) => ({ rank, done: progress[rank]?.get(name) ?? 0 }));
+    this.furthest = counts.reduce((a, b) => b.done > a.done ? b : a);
+    this.fetched = new Queue();
+    this.finished.clear();
+    if (this.line.replays || lost.length === 0) return;
+    const { done } = this.furthest;
+    if (lost.includes(this.line.lastEpoch.rank)) this.done = done + 1;
+    else this.raises.set(done, [...new Set([...this.raises.get(done) ?? [], ...lost])]);
+  }
+
+  /** Throws if the next collective must raise. A checkpoint counts as one for this. */
+  checkNext(): void {
+    const { members } = this.shape;
+    const lost = this.raises.get(this.done);
+    if (lost !== undefined) {
+      this.raises.delete(this.done++);
+      throw this.post.tell(members, lost);
+    }
+    if (this.finished.size === 0) return;
+    const gone = [...this.finished].filter(([, done]) => done <= this.done);
+    if (gone.length > 0) throw new RankExitedError(gone.map(([rank]) => members.indexOf(rank)));
+  }
+
+  /** Raises instead of waiting for a member that has finished. */
+  unlessFinished<T>(work: Promise<T>): Promise<T> {
+    if (this.line.replays) return work;
+    return new Promise((resolve, reject) => {
+      work.then(resolve, reject);
+      this.onFinished = () => Promise.try(() => this.checkNext()).catch(reject);
+    });
+  }
+
+  memberFinished(rank: number, done: number): void {
+    if (!this.shape.members.includes(rank)) return;
+    this.finished.set(rank, done);
+    this.onFinished?.();
+  }
+
+  serve(dest: number, from: number): void {
+    let end = from;
+    for (let bytes = 0; bytes < WINDOW_BYTES && end < this.results.length; end++) {
+      bytes += this.results[end].length + RESULT_BYTES;
+    }
+    this.line.send(Word.Results, dest, [this.shape.name, this.results.slice(from, end)]);
+  }
+
+  receive(results: Uint8Array[]): void {
+    for (const result of results) this.fetched.push(result);
+    this.onFetched?.();
+  }
+
+  advance(): void {
+    if (!this.line.replays) return;
+    [this.done, this.results, this.furthest] = [0, [], { rank: 0, done: 0 }];
+  }
+
+  private async perform<T>(collective: (comm: Communicator) => Promise<T>): Promise<T> {
+    const { line } = this;
+    for (;;) {
+      const safe = this.choices.safe();
+      if (safe !== undefined) await safe;
+      const epoch = !line.isClosed && line.epoch || await line.ready();
+      this.checkNext();
+      try {
+        const isBehind = this.done < this.furthest.done;
+        if (isBehind && !line.replays) return this.end(this.held as T);
+        if (isBehind) {
+          if (this.fetched.length > 0) return this.replay();
+          await this.fetch(epoch);
+          continue;
+        }
+        const comm = this.commIn(epoch);
+        const result = await this.unlessFinished(collective(comm));
+        if (epoch.isBroken) continue;
+        if (!line.replays) {
+          this.held = result;
+          await comm.barrier();
+        }
+        // The others may have been told already how far this rank is.
+        if (!epoch.isBroken) return this.end(result);
+      } catch (error) {
+        if (!isFailure(error) && this.done >= this.furthest.done && this.finished.size === 0) {
+          this.log(RAISED);
+        }
+        line.failed(epoch, error);
+      } finally {
+        this.onFinished = undefined;
+      }
+    }
+  }
+
+  private fetch(epoch: Epoch): Promise<void> {
+    this.line.send(Word.Fetch, this.furthest.rank, [this.shape.name, this.done]);
+    return epoch.race(new Promise((resolve) => this.onFetched = resolve));
+  }
+
+  private replay<T>(): T {
+    const bytes = this.fetched.shift()!;
+    this.log(bytes);
+    if (bytes.length > 0) return fromBytes(bytes) as T;
+    throw new SkeinError(
+      "COLLECTIVE_FAILED",
+      "The collective failed before this rank was replaced",
+    );
+  }
+
+  private end<T>(result: T): T {
+    this.held = undefined;
+    this.log(this.line.replays && this.line.isWhole ? toBytes(result) : RAISED);
+    return result;
+  }
+
+  private log(bytes: Uint8Array): void {
+    this.done++;
+    if (this.line.reserve(bytes.length + RESULT_BYTES)) this.results.push(bytes);
+  }
+}

@@ -1,0 +1,135 @@
+import type { Communicator } from "../mpi/communicator.ts";
+import { checkKeys } from "../mpi/options.ts";
+import type { Context } from "../runtime/rank.ts";
+import { checkChoice, checkInteger, show } from "../wire/errors.ts";
+import { MAX_RANKS } from "../wire/limits.ts";
+
+/** Where checkpoints are kept. */
+export type StoreOptions =
+  /** Whole copies in the memory of this many other nodes, which is how many may be lost at once. */
+  | { copies: number }
+  /** Reed–Solomon pieces that outlast the loss of this many nodes, in less memory than copies. */
+  | { parity: number }
+  /** Files in a directory that all hosts share. They outlast the whole job. */
+  | { directory: string };
+
+/** What a repair has done. Ranks are numbered as at the job's start. */
+export interface Repair {
+  lost: number[];
+  /** How many there have been, this one included. */
+  recoveries: number;
+  /** How many ranks are alive. */
+  size: number;
+}
+
+/** How `resilient` answers a failure. */
+export interface ResilientOptions<Setup = undefined> {
+  /** What becomes of a lost rank's place. Default `"replace"`. */
+  repair?: "replace" | "shrink" | "blank" | "abort";
+  /** Who goes back to the last checkpoint: all (default), the replacements only, or nobody. */
+  rollback?: "global" | "local" | "none";
+  /** Default `{ copies: 1 }`. */
+  store?: StoreOptions;
+  /** Runs once, before the body. It returns data and communicators, which become `run.setup`. */
+  setup?(comm: Communicator, context: Context): Setup | Promise<Setup>;
+  /** The job fails if fewer ranks are left: a count, or below 1 a share of the first size. */
+  minSize?: number;
+  /** The job fails if one of these ranks is lost. */
+  critical?: readonly number[];
+  /** Replacements come from spares only. Default false. */
+  sparesOnly?: boolean;
+  /** Shrinks if no replacement can be had, instead of failing. Default false. */
+  orShrink?: boolean;
+  /** The job fails rather than recover more often. Default: no limit. */
+  maxRecoveries?: number;
+  /** Called in order on every rank after each repair, before the body goes on. */
+  onRepair?: readonly ((repair: Repair) => void | Promise<void>)[];
+  /** The most that a rank logs between checkpoints under local rollback. Default 256 MiB. */
+  logBytes?: number;
+}
+
+export type Policy =
+  & Required<Omit<ResilientOptions<unknown>, "setup">>
+  & Pick<ResilientOptions<unknown>, "setup">;
+
+const DEFAULTS: Policy = {
+  repair: "replace",
+  rollback: "global",
+  store: { copies: 1 },
+  setup: undefined,
+  minSize: 1,
+  critical: [],
+  sparesOnly: false,
+  orShrink: false,
+  maxRecoveries: Number.MAX_SAFE_INTEGER,
+  onRepair: [],
+  logBytes: 256 * 2 ** 20,
+};
+const MOST_LOSSES = 16;
+
+export function checkPolicy(options: ResilientOptions<unknown>): Policy {
+  checkKeys("resilient", options, Object.keys(DEFAULTS));
+  const given = Object.entries(options).filter(([, value]) => value !== undefined);
+  const policy: Policy = { ...DEFAULTS, ...Object.fromEntries(given) };
+  const { repair, rollback, store, setup, minSize, critical, onRepair, sparesOnly, orShrink } =
+    policy;
+  checkChoice('"repair"', repair, ["replace", "shrink", "blank", "abort"]);
+  checkChoice('"rollback"', rollback, ["global", "local", "none"]);
+  checkStore(store);
+  if (!(typeof minSize === "number" && minSize > 0 && minSize < 1)) {
+    checkInteger('A "minSize" that is not a share', minSize, 1, MAX_RANKS);
+  }
+  checkInteger('"maxRecoveries"', policy.maxRecoveries, 0, Number.MAX_SAFE_INTEGER);
+  checkInteger('"logBytes"', policy.logBytes, 0, Number.MAX_SAFE_INTEGER);
+  const isFunction = (value: unknown): boolean => typeof value === "function";
+  for (
+    const [name, kind, isRight] of [
+      ["setup", "a function", setup === undefined || isFunction(setup)],
+      ["onRepair", "an array of functions", Array.isArray(onRepair) && onRepair.every(isFunction)],
+      ["critical", "an array of ranks", Array.isArray(critical)],
+      ["sparesOnly", "true or false", typeof sparesOnly === "boolean"],
+      ["orShrink", "true or false", typeof orShrink === "boolean"],
+    ] as const
+  ) if (!isRight) throw new TypeError(`"${name}" must be ${kind}, not ${show(policy[name])}`);
+  const mayShrink = repair === "shrink" || orShrink;
+  const conflicts: [boolean, string][] = [
+    [
+      rollback === "local" && (repair !== "replace" || orShrink),
+      'rollback "local" needs a replacement for every lost rank, to replay its part',
+    ],
+    [
+      rollback === "none" && mayShrink,
+      'rollback "none" cannot shrink, which renumbers ranks that are still running. Use "blank"',
+    ],
+    [rollback === "none" && repair === "abort", 'repair "abort" stops, so nobody can go on'],
+    [
+      (sparesOnly || orShrink) && repair !== "replace",
+      '"sparesOnly" and "orShrink" are for repair "replace"',
+    ],
+    [
+      repair === "abort" && options.store !== undefined && !("directory" in store),
+      'repair "abort" ends the processes whose memory would hold the store. Use a directory',
+    ],
+    [options.logBytes !== undefined && rollback !== "local", '"logBytes" is for rollback "local"'],
+  ];
+  const [, reason] = conflicts.find(([applies]) => applies) ?? [];
+  if (reason !== undefined) throw new TypeError(`These options do not go together: ${reason}`);
+  return policy;
+}
+
+function checkStore(store: StoreOptions): void {
+  checkKeys("A store", store, ["copies", "parity", "directory"]);
+  const [[key, value] = [], other] = Object.entries(store);
+  if (key === undefined || other !== undefined) {
+    throw new TypeError("A store needs exactly one of copies, parity and directory");
+  }
+  if (key !== "directory") checkInteger(`"${key}"`, value, 1, MOST_LOSSES);
+  else if (typeof value !== "string" || value === "") {
+    throw new TypeError(`"directory" must be a path, not ${show(value)}`);
+  }
+}
+
+/** How many nodes may be lost at once without losing what is kept in memory. */
+export function lossesBorne(store: StoreOptions): number {
+  return "copies" in store ? store.copies : "parity" in store ? store.parity : 1;
+}

@@ -1,0 +1,56 @@
+import type { Communicator } from "../mpi/communicator.ts";
+import type { SkeinError } from "../wire/errors.ts";
+import { givenUp } from "./ledger.ts";
+import type { Policy } from "./options.ts";
+
+/** The communicator on which the ranks agree and repair. No body ever sees it. */
+export class Base {
+  blanks: ReadonlySet<number> = new Set();
+
+  /** `ids` has one for each rank. A replacement is told them later. */
+  constructor(
+    public comm: Communicator,
+    public ids: number[] | undefined,
+    private readonly policy: Policy,
+  ) {
+    // `validate` needs one that no death revokes.
+    if (policy.repair === "blank") {
+      this.comm = comm.createGroup(comm.group, { errorScope: "local" });
+    }
+  }
+
+  /** Whether every rank says yes. With `survivorsSuffice`, the dead need not have. */
+  vote(yes: boolean, survivorsSuffice = false): Promise<boolean> {
+    return this.comm.agree(yes).catch((error) => {
+      if (error.code !== "PROC_FAILED") throw error;
+      return survivorsSuffice && error.flag === true;
+    });
+  }
+
+  async repair(): Promise<void> {
+    const { repair, sparesOnly, orShrink } = this.policy;
+    if (repair === "blank") return void (this.blanks = new Set(await this.comm.validate()));
+    if (repair !== "replace") return await this.shrink();
+    try {
+      this.adopt(await this.comm.rebuild({ sparesOnly }));
+    } catch (error) {
+      const { code, message } = error as SkeinError;
+      if (code !== "SPAWN_FAILED") throw error;
+      if (!orShrink) throw givenUp(`no replacement can be had. ${message}`);
+      await this.shrink();
+    }
+  }
+
+  private async shrink(): Promise<void> {
+    const { comm, ids } = this;
+    const next = await comm.shrink();
+    this.ids = ids &&
+      next.group.translate(Array(next.size).keys(), comm.group).map((rank) => ids[rank!]);
+    this.adopt(next);
+  }
+
+  private adopt(next: Communicator): void {
+    this.comm.free();
+    this.comm = next;
+  }
+}

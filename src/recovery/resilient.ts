@@ -1,0 +1,32 @@
+import type { Program } from "../runtime/rank.ts";
+import { show } from "../wire/errors.ts";
+import { Driver } from "./driver.ts";
+import { checkPolicy, type ResilientOptions } from "./options.ts";
+import type { Body } from "./run.ts";
+
+/**
+ * Makes a program that outlives the loss of its ranks. After a failure it repairs the world, and
+ * enters `body` again with the last checkpoint in `run.restored`.
+ *
+ * ```ts
+ * export default resilient(async (comm, run: Run<State>) => {
+ *   const state = run.restored ?? initialState(comm);
+ *   while (state.step < 1000) {
+ *     await advance(comm, state);
+ *     if (++state.step % 50 === 0) await run.checkpoint(state);
+ *   }
+ *   return state.grid;
+ * });
+ * ```
+ */
+export function resilient<T, State = unknown, Setup = undefined>(
+  body: Body<T, State, Setup>,
+  options: ResilientOptions<Setup> = {},
+): Program<T> {
+  if (typeof body !== "function") {
+    throw new TypeError(`resilient needs a function, not ${show(body)}`);
+  }
+  const policy = checkPolicy(options);
+  return (world, context) =>
+    new Driver(body as Body<T, unknown, unknown>, policy, world, context).run() as Promise<T>;
+}

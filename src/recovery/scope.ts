@@ -1,0 +1,64 @@
+import { ignore } from "../collectives/call.ts";
+import type { Communicator } from "../mpi/communicator.ts";
+import { RevokedError, type SkeinError } from "../wire/errors.ts";
+
+export interface Revocable {
+  revoke(): void;
+}
+
+const FAILURES = ["PROC_FAILED", "PROC_FAILED_PENDING", "REVOKED", "NO_QUORUM", "EXPELLED"];
+
+/** Whether an error comes from the loss of a rank, and not from a mistake. */
+export function isFailure(error: unknown): boolean {
+  return FAILURES.includes((error as SkeinError | undefined)?.code ?? "");
+}
+
+/** Communication that ends as one: when a member dies, or when any of them breaks it off. */
+export class Scope {
+  /** Its revoke is the signal. A rank must not send to itself on it. */
+  readonly control: Communicator;
+  isBroken = false;
+  private readonly ending = new AbortController();
+  private readonly dependants = new Set<Revocable>();
+
+  constructor(parent: Communicator) {
+    this.control = parent.createGroup(parent.group, { errorScope: "group" });
+    this.control.probe({ source: parent.rank, signal: this.ending.signal }).catch((error) =>
+      isFailure(error) && this.break()
+    );
+  }
+
+  break(): void {
+    if (this.isBroken || this.ending.signal.aborted) return;
+    this.isBroken = true;
+    this.control.revoke();
+    for (const dependant of this.dependants) dependant.revoke();
+    this.dependants.clear();
+  }
+
+  /** What depends on the scope goes on without it. */
+  end(): void {
+    this.ending.abort(null);
+    this.dependants.clear();
+    this.control.free();
+  }
+
+  adopt<T extends Revocable>(dependant: T): T {
+    if (this.isBroken) dependant.revoke();
+    else this.dependants.add(dependant);
+    return dependant;
+  }
+
+  release(dependant: Revocable): void {
+    this.dependants.delete(dependant);
+  }
+
+  /** For what a revoke does not end: the ranks that have left the scope will never take part. */
+  race<T>(work: Promise<T>): Promise<T> {
+    const { promise, resolve, reject } = Promise.withResolvers<T>();
+    const waiter = this.adopt({ revoke: () => reject(new RevokedError()) });
+    work.then(resolve, reject).then(() => this.release(waiter));
+    promise.catch(ignore);
+    return promise;
+  }
+}

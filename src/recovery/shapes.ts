@@ -1,0 +1,88 @@
+/** Communicators as plain data, so that they can be made again after a repair. */
+import type { Communicator } from "../mpi/communicator.ts";
+import { Grid } from "../mpi/grid.ts";
+import type { CommunicatorOptions } from "../mpi/options.ts";
+import { fromBytes, toBytes } from "../wire/codec.ts";
+import { checkInteger, messageOf } from "../wire/errors.ts";
+
+export interface Shape {
+  /** The same at all its members, and unlike that of any other that one of them is in. */
+  name: number;
+  /** Ids. */
+  members: number[];
+  options: CommunicatorOptions;
+  grid?: { dims: readonly number[]; periodic: readonly boolean[] };
+}
+
+export type Open = (shape: Shape) => Communicator;
+
+const MARK = "skein.communicator";
+
+/** What a Cartesian communicator has beyond others. A grid that has lost ranks is laid anew. */
+export function gridExtras({ grid: shape }: Shape, rank: number, size: number): object {
+  if (shape === undefined) return {};
+  const whole = new Grid(shape.dims, shape.periodic);
+  const open = shape.dims.map((extent) => extent === 1 ? 1 : 0);
+  const grid = whole.size === size ? whole : Grid.of({ ...shape, dims: open }, size);
+  const coords = grid.coordsOf(rank);
+  return {
+    dims: grid.dims,
+    periodic: grid.periodic,
+    coords,
+    coordsOf: (rank: number) => grid.coordsOf(checkInteger("A rank", rank, 0, size - 1)),
+    rankOf: (coords: number[]) => grid.rankOf(coords),
+    shift(dimension: number, by = 1): object {
+      checkInteger("The dimension", dimension, 0, coords.length - 1);
+      const at = (step: number): number | null =>
+        grid.rankOf(coords.with(dimension, coords[dimension] + step));
+      return { source: at(-by), dest: at(by) };
+    },
+    sub(): never {
+      throw new TypeError("Cannot take a sub-grid of a grid from setup here: do it in setup");
+    },
+  };
+}
+
+export function packSetup(
+  value: unknown,
+  shapeOf: (item: object) => Shape | undefined,
+): Uint8Array {
+  try {
+    return toBytes(replace(value, (item) => {
+      const shape = shapeOf(item);
+      return shape && { [MARK]: shape };
+    }));
+  } catch (error) {
+    throw new TypeError(`What setup returns must be data and communicators. ${messageOf(error)}`);
+  }
+}
+
+export function unpackSetup(bytes: Uint8Array, open: Open): unknown {
+  return replace(fromBytes(bytes), (item) => MARK in item ? open(item[MARK] as Shape) : undefined);
+}
+
+/** A copy of the arrays, records and maps in `root`, with whatever `swap` gives in place. */
+function replace(root: unknown, swap: (item: object) => unknown): unknown {
+  const seen = new Map<object, unknown>();
+  const visit = (item: unknown): unknown => {
+    if (typeof item !== "object" || item === null) return item;
+    if (seen.has(item)) return seen.get(item);
+    const swapped = swap(item);
+    const isRecord = Object.getPrototypeOf(item) === Object.prototype;
+    const copy = swapped ??
+      (item instanceof Map
+        ? new Map()
+        : Array.isArray(item)
+        ? [...item]
+        : isRecord
+        ? { ...item }
+        : item);
+    seen.set(item, copy);
+    if (swapped !== undefined || copy === item) return copy;
+    if (item instanceof Map) {
+      item.forEach((value, key) => (copy as typeof item).set(key, visit(value)));
+    } else for (const [key, value] of Object.entries(item)) Reflect.set(copy, key, visit(value));
+    return copy;
+  };
+  return visit(root);
+}

@@ -1,0 +1,163 @@
+import { readdirSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import { sha256 } from "../../runtime/shipping/hash.ts";
+import { messageOf, SkeinError } from "../../wire/errors.ts";
+import type { Epoch } from "../epoch.ts";
+import { type CheckpointRecord, readRecord, writeRecord } from "./checkpoint_file.ts";
+import type { Mark, Recovered, Store } from "./store.ts";
+
+interface Entry {
+  name: string;
+  prefix: string;
+  number: number;
+  owner: number;
+}
+
+/** What a rank found of one checkpoint. */
+type Finding = Pick<CheckpointRecord, "nonce" | "owners" | "missing">;
+
+/** Keeps the last two checkpoints as files, one for each rank. */
+export class DirectoryStore implements Store {
+  private prefix = "";
+  private identity = "";
+  private hasLooked = false;
+
+  constructor(private readonly folder: string) {}
+
+  /** Checkpoints with another identity are left alone. */
+  identify(identity: string): void {
+    this.identity = identity;
+    this.prefix = sha256(identity).slice(0, 12);
+  }
+
+  save(epoch: Epoch, number: number, part: Uint8Array, missing: number[] = []): Promise<void> {
+    const owner = epoch.ids[epoch.rank];
+    const { identity } = this;
+    const record = {
+      identity,
+      nonce: epoch.nonce,
+      number,
+      owners: epoch.livingIds,
+      owner,
+      missing,
+      part,
+    };
+    this.io("write a checkpoint in", () => writeRecord(this.pathOf(number, owner), record));
+    return Promise.resolve();
+  }
+
+  commit(epoch: Epoch, number: number): void {
+    this.remove((entry) =>
+      epoch.custodianOf(entry.owner) === epoch.rank &&
+      (entry.number < number - 1 || (entry.number <= number && entry.name.endsWith(".tmp")))
+    );
+  }
+
+  async recover(epoch: Epoch, newest: Mark | undefined): Promise<Recovered | undefined> {
+    const { control, rank, living } = epoch;
+    const entries = this.list().filter(({ name }) => !name.endsWith(".tmp"));
+    const own = entries.filter(({ prefix }) => prefix === this.prefix);
+    if (rank === living[0] && !this.hasLooked && own.length < entries.length) {
+      this.say("checkpoints of another program, size or arguments are skipped");
+    }
+    this.hasLooked = true;
+    for (let below = Infinity;;) {
+      const seen = own.reduce((top, { number }) => number < below ? Math.max(top, number) : top, 0);
+      const number = below = await control.allreduce(seen, "max");
+      if (number === 0) break;
+      const recovered = await this.load(epoch, number, own);
+      if (rank === living[0] && recovered === undefined) {
+        this.say(`checkpoint ${number} is not whole, and is skipped`);
+      } else if (rank === living[0] && newest === undefined) {
+        this.say(`resuming from checkpoint ${number}`);
+      }
+      if (recovered !== undefined) return recovered;
+    }
+    if (newest === undefined) return undefined;
+    const where = JSON.stringify(this.folder);
+    const text =
+      `Checkpoint ${newest.number} is lost: not every rank can read its part in ${where}`;
+    throw new SkeinError("DATA_LOST", `${text}. Do all hosts share that directory?`);
+  }
+
+  settle(): void {}
+
+  discard(): void {
+    this.remove(() => true);
+  }
+
+  private async load(
+    epoch: Epoch,
+    number: number,
+    entries: Entry[],
+  ): Promise<Recovered | undefined> {
+    const records = entries
+      .filter((entry) => entry.number === number && epoch.custodianOf(entry.owner) === epoch.rank)
+      .flatMap((entry) => this.read(entry) ?? []);
+    const all = await epoch.control.allgather(
+      records.map(({ owner, nonce, owners, missing }) => [owner, { nonce, owners, missing }]),
+    ) as ([number, Finding][] | undefined)[];
+    const found = new Map(all.flatMap((pairs) => pairs ?? []));
+    // An earlier try may have had more owners, whose files are still there.
+    const whole = [...found.values()].find(({ nonce, owners, missing }) =>
+      owners.every((owner) => missing.includes(owner) || found.get(owner)?.nonce === nonce)
+    );
+    if (whole === undefined) return undefined;
+    const parts = records.filter(({ nonce }) => nonce === whole.nonce);
+    return { ...whole, number, parts: new Map(parts.map(({ owner, part }) => [owner, part])) };
+  }
+
+  private read({ name, number, owner }: Entry): CheckpointRecord | undefined {
+    try {
+      const record = readRecord(join(this.folder, name));
+      const isIt = record.identity === this.identity && record.number === number &&
+        record.owner === owner;
+      if (isIt) return record;
+      throw new Error("it belongs to another checkpoint");
+    } catch (error) {
+      this.say(`${name} is skipped: ${messageOf(error)}`);
+    }
+  }
+
+  private pathOf(number: number, owner: number): string {
+    return join(this.folder, `${this.prefix}-${number}-${owner}.checkpoint`);
+  }
+
+  private list(): Entry[] {
+    const names = this.io("read", () => {
+      try {
+        return readdirSync(this.folder);
+      } catch (error) {
+        if ((error as NodeJS.ErrnoException).code === "ENOENT") return [];
+        throw error;
+      }
+    });
+    return names.flatMap((name) => {
+      const [, prefix, number, owner] =
+        /^([0-9a-f]{12})-(\d{1,15})-(\d{1,6})\.checkpoint(\.\d+\.tmp)?$/.exec(name) ?? [];
+      return prefix ? { name, prefix, number: Number(number), owner: Number(owner) } : [];
+    });
+  }
+
+  private remove(isDue: (entry: Entry) => boolean): void {
+    for (const entry of this.list()) {
+      if (entry.prefix !== this.prefix || !isDue(entry)) continue;
+      this.io("clear", () => rmSync(join(this.folder, entry.name), { force: true }));
+    }
+  }
+
+  private io<T>(action: string, work: () => T): T {
+    try {
+      return work();
+    } catch (error) {
+      throw new SkeinError(
+        "IO",
+        `Cannot ${action} ${JSON.stringify(this.folder)}: ${messageOf(error)}`,
+      );
+    }
+  }
+
+  private say(text: string): void {
+    console.error(`skein: in ${JSON.stringify(this.folder)}, ${text}`);
+  }
+}

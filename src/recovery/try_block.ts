@@ -1,0 +1,203 @@
+import { ignore } from "../collectives/call.ts";
+import type { Communicator } from "../mpi/communicator.ts";
+import { checkKeys } from "../mpi/options.ts";
+import { checkChoice, checkInteger, messageOf, show, type SkeinError } from "../wire/errors.ts";
+import { BlockReport, type Findings, type Report } from "./block_report.ts";
+import { isFailure, Scope } from "./scope.ts";
+import { type Call, follow, unwatched, watched, type Watcher, watcherOf } from "./watched.ts";
+
+/** What the body of a try block is given. */
+export interface Transaction {
+  /** The block's ranks, in a space of messages that ends with it. */
+  comm: Communicator;
+  /** Aborted once the block has failed anywhere. */
+  signal: AbortSignal;
+  /** Fails the block on every rank. It returns, and later operations on `comm` raise. */
+  raise(code: string, message?: string): void;
+  /** Fails the block, and has every report count this rank as failed. */
+  condemn(rank: number): void;
+}
+
+/** How to run a try block. */
+export interface TryOptions {
+  /** Raises the fault `"TIMEOUT"` if this rank's body takes longer. Default: never. */
+  timeoutMs?: number;
+  /** With `"local"` the ranks do not agree, and each report has only what its rank saw. */
+  scope?: "group" | "local";
+  /** What an outer block's report calls this one. Default "block". */
+  name?: string;
+  /** The outer block, if the communicator was not made from that block's. */
+  within?: Transaction;
+}
+
+/** Of each kind, a rank reports at most this many findings. */
+const MAX_FINDINGS = 100;
+
+class Block implements Watcher {
+  readonly scope: Scope;
+  readonly findings: Findings = {
+    faults: [],
+    failedOperations: [],
+    failedBlocks: [],
+    condemned: [],
+  };
+  private readonly rank: number;
+
+  constructor(comm: Communicator) {
+    this.scope = new Scope(comm);
+    this.rank = comm.rank;
+  }
+
+  called({ name, result }: Call): void {
+    follow(result, undefined, (error) => {
+      const { code = (error as Error)?.name ?? "Error", ranks = [] } = Object(error) as
+        & SkeinError
+        & { ranks?: number[] };
+      this.note("failedOperations", {
+        rank: this.rank,
+        operation: name,
+        code: String(code),
+        ranks,
+      });
+      this.scope.break();
+    });
+  }
+
+  created(): Watcher {
+    return this;
+  }
+
+  raise(code: string, message: string): void {
+    this.note("faults", { rank: this.rank, code, message: message.slice(0, 1000) });
+    this.scope.break();
+  }
+
+  note<Kind extends Exclude<keyof Findings, "isBroken">>(
+    kind: Kind,
+    finding: Findings[Kind][number],
+  ): void {
+    if (this.findings[kind].length < MAX_FINDINGS) (this.findings[kind] as unknown[]).push(finding);
+  }
+}
+
+/**
+ * Runs `body` on every rank of `comm`, and gives all survivors the same report of what went wrong.
+ * A death, a fault or an exception on one rank frees the others, and `comm` is not revoked.
+ *
+ * ```ts
+ * const report = await tryBlock(comm, (tx) => step(tx.comm, state));
+ * if (report.ok) state = report.value;
+ * else if (report.failedRanks.length > 0) comm = await report.shrink();
+ * ```
+ */
+export async function tryBlock<T>(
+  comm: Communicator,
+  body: (tx: Transaction) => T | Promise<T>,
+  options: TryOptions = {},
+): Promise<Report<T>> {
+  if (typeof comm?.createGroup !== "function" || typeof body !== "function") {
+    throw new TypeError(
+      `tryBlock takes a communicator and a function, not ${show(comm)} and ${show(body)}`,
+    );
+  }
+  checkKeys("tryBlock", options, ["timeoutMs", "scope", "name", "within"]);
+  const { timeoutMs, name = "block", within } = options;
+  const isLocal = checkChoice('"scope"', options.scope ?? "group", ["group", "local"]) === "local";
+  if (timeoutMs !== undefined) checkInteger('"timeoutMs"', timeoutMs, 1, 2 ** 30);
+  const outer = watcherOf(within?.comm ?? comm);
+  // What fails in here is for this block to report, and need not fail the outer one.
+  const real = unwatched(comm);
+  const block = new Block(real);
+  const own = block.scope.control.createGroup(real.group);
+  const link = outer?.scope.adopt({ revoke: () => block.scope.break() });
+  const value = await perform(block, own, body, timeoutMs);
+  const concluding = isLocal ? concludeAlone(real, block) : conclude(real, block);
+  const [all, dead] = await (outer ? outer.scope.race(concluding) : concluding);
+  outer?.scope.release(link!);
+  own.free();
+  block.scope.end();
+  const report = new BlockReport(comm, value, all, dead);
+  if (outer instanceof Block) {
+    const names = report.failedBlocks.map((inner) => `${name}/${inner}`);
+    for (const failed of report.ok ? names : [String(name), ...names]) {
+      outer.note("failedBlocks", failed);
+    }
+  }
+  return report as Report<T>;
+}
+
+async function perform<T>(
+  block: Block,
+  comm: Communicator,
+  body: (tx: Transaction) => T | Promise<T>,
+  timeoutMs: number | undefined,
+): Promise<T | undefined> {
+  const { scope } = block;
+  const aborter = new AbortController();
+  scope.adopt({ revoke: () => aborter.abort() });
+  const tx: Transaction = {
+    comm: watched(comm, block),
+    signal: aborter.signal,
+    raise: (code, message = code) => block.raise(String(code), String(message)),
+    condemn(rank) {
+      block.note("condemned", checkInteger("The rank", rank, 0, comm.size - 1));
+      scope.break();
+    },
+  };
+  const ending = Promise.withResolvers<T | undefined>();
+  const timer = timeoutMs && setTimeout(() => {
+    block.raise("TIMEOUT", `The block took more than ${timeoutMs} ms`);
+    ending.resolve(undefined);
+  }, timeoutMs);
+  (async () => await body(tx))().catch((error) => {
+    if (isFailure(error)) scope.break();
+    else block.raise("EXCEPTION", messageOf(error));
+    return undefined;
+  }).then(ending.resolve);
+  const value = await ending.promise;
+  clearTimeout(timer);
+  return value;
+}
+
+type Conclusion = [all: Findings[], dead: number[]];
+
+function concludeAlone(comm: Communicator, block: Block): Promise<Conclusion> {
+  const dead = block.scope.isBroken ? withoutBlanks(comm, comm.getFailed()) : [];
+  return Promise.resolve([[ownFindings(block, dead)], dead]);
+}
+
+/** One agreement if all is well. If not, the survivors compare notes until none of them dies. */
+async function conclude(comm: Communicator, block: Block): Promise<Conclusion> {
+  const isQuiet = !block.scope.isBroken && block.findings.failedBlocks.length === 0;
+  if (await comm.agree(isQuiet).catch(unlessDeath)) return [[], []];
+  for (;;) {
+    using survivors = await comm.shrink();
+    const left = new Set(survivors.group.translate(Array(survivors.size).keys(), comm.group));
+    const dead = withoutBlanks(
+      comm,
+      [...Array(comm.size).keys()].filter((rank) => !left.has(rank)),
+    );
+    const all = await survivors.allgather(ownFindings(block, dead)).catch(ignore);
+    if (await survivors.agree(all !== undefined).catch(unlessDeath)) return [all!, dead];
+  }
+}
+
+/** A rank that knows only that the block was broken off must still keep it from passing. */
+function ownFindings({ findings, scope }: Block, dead: number[]): Findings {
+  return { ...findings, isBroken: scope.isBroken || dead.length > 0 };
+}
+
+function unlessDeath(error: SkeinError): false {
+  if (error.code !== "PROC_FAILED") throw error;
+  return false;
+}
+
+function withoutBlanks(comm: Communicator, ranks: number[]): number[] {
+  return ranks.filter((source) => {
+    try {
+      return comm.iprobe({ source })?.blank !== true;
+    } catch {
+      return true;
+    }
+  });
+}
