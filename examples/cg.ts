@@ -1,7 +1,7 @@
 // The NAS conjugate gradient benchmark, which gives the same bits whatever is killed.
 //   deno run -A examples/cg.ts [S|A] [global|local] [--chaos]
 //   skein run -n 4 --nodes 4 --chaos 1s examples/cg.ts A local
-import { type Communicator, type Context, launch, resilient, type Run } from "skein-mpi";
+import { type Communicator, launch, resilient, type Run } from "skein-mpi";
 
 export interface Problem {
   n: number;
@@ -112,25 +112,26 @@ export async function advance(
   return { round: state.round + 1, x: z.map((value) => value / norm), zeta };
 }
 
-export function solver(problem: Problem, rollback: "global" | "local") {
-  return resilient(async (comm, run: Run<State, Rows>) => {
-    let state = run.restored ?? firstState(run.setup);
-    while (state.round < problem.rounds) {
-      state = await advance(comm, problem, run.setup, state);
-      await run.checkpoint(state);
-    }
-    return { zeta: state.zeta, recoveries: run.recoveries };
-  }, { rollback, setup: (comm) => makeRows(problem, comm) });
+function problemOf([name = "S"]: string[]): Problem {
+  if (!Object.hasOwn(CLASSES, name)) throw new RangeError("The class must be S or A");
+  return CLASSES[name];
 }
 
-export default async function main(world: Communicator, context: Context): Promise<number> {
-  const [name = "S", rollback = "global"] = context.args;
-  if (!Object.hasOwn(CLASSES, name)) throw new RangeError("The class must be S or A");
-  const { zeta, recoveries } = await solver(CLASSES[name], rollback as "local")(world, context);
-  if (Math.abs(zeta / CLASSES[name].zeta - 1) > 1e-10) throw new Error(`Wrong: zeta is ${zeta}`);
-  console.log(`Rank ${world.rank} VERIFIED: zeta is ${zeta}, after ${recoveries} recoveries`);
+export default resilient(async (comm, run: Run<State, Rows>) => {
+  const problem = problemOf(run.args);
+  let state = run.restored ?? firstState(run.setup);
+  while (state.round < problem.rounds) {
+    state = await advance(comm, problem, run.setup, state);
+    await run.checkpoint(state);
+  }
+  const { zeta } = state;
+  if (!(Math.abs(zeta / problem.zeta - 1) <= 1e-10)) throw new Error(`Wrong: zeta is ${zeta}`);
+  if (comm.rank === 0) console.log(`VERIFIED: zeta is ${zeta}, after ${run.recoveries} recoveries`);
   return zeta;
-}
+}, (args) => ({
+  rollback: (args[1] ?? "global") as "global" | "local",
+  setup: (comm) => makeRows(problemOf(args), comm),
+}));
 
 if (import.meta.main) {
   const args = Deno.args.filter((arg) => arg !== "--chaos");

@@ -2,14 +2,7 @@
 // and reflections keep that true, so any one rank's columns follow from the rest.
 //   deno run -A examples/checksum_qr.ts             repairs in place
 //   skein run -n 4 examples/checksum_qr.ts DIR      saves in DIR at a failure: then run it again
-import {
-  type Communicator,
-  type Context,
-  launch,
-  ProcFailedError,
-  resilient,
-  type Run,
-} from "skein-mpi";
+import { type Communicator, launch, ProcFailedError, resilient, type Run } from "skein-mpi";
 
 /** Each rank has this many columns of A, and as many of I. They turn into R and Qᵀ. */
 const WIDTH = 2;
@@ -81,37 +74,36 @@ function errors(n: number, blocks: Float64Array[]): number[] {
   ];
 }
 
-async function factorise(run: Run<State, Communicator>, isInPlace: boolean): Promise<number[]> {
+const directoryIn = (args: string[]): string | undefined => args.find((arg) => arg !== "--crash");
+
+export default resilient(async (_, run: Run<State, Communicator>) => {
   const comm = run.setup;
+  const isInPlace = directoryIn(run.args) === undefined;
+  const isDoomed = run.args.includes("--crash") && comm.rank === 1 && run.lost.length === 0;
   let state = run.restored;
   if (!isInPlace) run.onFailure(() => state);
   while (true) {
     try {
       state = await mend(comm, state);
       while (state.step < order(comm)) {
-        const isDoomed = run.args.includes("--crash") && run.generation === 0 && comm.rank === 1;
         if (isDoomed && state.step === 3) await run.crash();
         state = await reflect(comm, state);
       }
-      return errors(order(comm), await comm.allgather(state.block));
+      const both = errors(order(comm), await comm.allgather(state.block));
+      const [residual, skew] = both.map((error) => error.toExponential(0));
+      if (comm.rank === 0) console.log(`A − QR is within ${residual}, and QQᵀ − I within ${skew}`);
+      return both;
     } catch (error) {
       if (!(isInPlace && error instanceof ProcFailedError)) throw error;
     }
   }
-}
-
-export default async function main(world: Communicator, context: Context): Promise<number[]> {
-  const directory = context.args.find((arg) => arg !== "--crash");
-  const program = resilient((_, run: Run<State, Communicator>) => factorise(run, !directory), {
+}, (args) => {
+  const directory = directoryIn(args);
+  return {
     ...directory ? { repair: "abort", store: { directory } } : { rollback: "none" },
     // The survivors must all stop at one step. Under rollback "none" collectives see to that anyway.
     setup: (comm) => comm.dup({ uniform: directory ? "coll" : "local" }),
-  });
-  const [residual, skew] = await program(world, context);
-  console.log(
-    `A − QR is within ${residual.toExponential(0)}, and QQᵀ − I within ${skew.toExponential(0)}`,
-  );
-  return [residual, skew];
-}
+  };
+});
 
 if (import.meta.main) await launch(import.meta.url, { ranks: 4, nodes: 4, args: ["--crash"] });

@@ -61,7 +61,11 @@ export default resilient(async (_, run: Run<Tile, CartesianCommunicator>) => {
   const mean = result.reduce((sum, row) => row.reduce((a, b) => a + b, sum), 0) / SIDE ** 2;
   if (grid.rank === 0) console.log(`The mean is ${mean}`);
   return mean;
-}, { repair: "shrink", setup: async (comm) => (await comm.cartesian({ dims: [0, 0] }))! });
+}, {
+  repair: "shrink",
+  store: { parity: 2 },
+  setup: async (comm) => (await comm.cartesian({ dims: [0, 0] }))!,
+});
 
 if (import.meta.main) {
   await launch(import.meta.url, { ranks: 4, nodes: 4, args: ["400", "--crash"] });

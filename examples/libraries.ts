@@ -33,6 +33,6 @@ export default resilient(async (comm, run: Run<number, Communicator[]>) => {
   }
   if (comm.rank === 0) console.log(`After ${run.recoveries} recoveries the peaks are ${peaks}`);
   return peaks;
-}, { setup: async (comm) => [await comm.dup(), await comm.dup()] });
+}, { store: { copies: 2 }, setup: async (comm) => [await comm.dup(), await comm.dup()] });
 
 if (import.meta.main) await launch(import.meta.url, { ranks: 4, nodes: 2, args: ["--crash"] });

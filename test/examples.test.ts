@@ -18,6 +18,16 @@ test.each([
   ["sample_sort", /^Sorted/],
   ["solver", /Going on with 3 ranks[^]*sum is 1998\.76085/],
   ["token_ring", /(Rank [123] saw laps 0, 1, 2, 3, 4\n){3}/],
+  ["cg", /^VERIFIED: zeta is 8\.597/],
+  ["heat", /From step 200 on 3 × 1 ranks\nThe mean is 24\.2527/],
+  ["checksum_qr", /rebuilt its columns at step 3[^]*within \de-1[56]/],
+  ["libraries", /After 1 recoveries the peaks are 124,994,547,813,988,777/],
+  ["ensemble", /pair of rank 1 is lost[^]*6 tasks add up to 146954503500/],
+  ["try_blocks", /raised "diverged"[^]*rank 2 died[^]*add up to 29\.249004/],
+  ["hosts", /Rank 0 is on/],
+  ["spawn", /Workers 0, 1, 2 gave[^]*4 ranks again/],
+  ["window", /40 tasks were each taken once/],
+  ["file", /The file has 4000 numbers that add up to 7998000/],
 ])("examples/%s.ts runs as it stands", async (name, output) => {
   const { status, stdout } = await start([...DENO, `examples/${name}.ts`]).ended;
   expect([status, stdout]).toEqual([0, expect.stringMatching(output)]);

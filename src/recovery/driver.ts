@@ -1,6 +1,6 @@
 import type { Communicator } from "../mpi/communicator.ts";
 import { never } from "../mpi/self.ts";
-import type { Context, Supervision } from "../runtime/rank.ts";
+import type { Context, Program, Supervision } from "../runtime/rank.ts";
 import { checkInteger, nameRanks, type SkeinError, stackOf } from "../wire/errors.ts";
 import { Epoch } from "./epoch.ts";
 import { enforce, givenUp, type Ledger, merge, type Notes } from "./ledger.ts";
@@ -38,6 +38,8 @@ export class Driver {
   private isRestarting: boolean;
   private cause: string | undefined;
   private isSaving = false;
+  /** A program that wraps this one may go on after it, and return something else. */
+  private isMain = false;
 
   constructor(
     private readonly body: Body<unknown, unknown, unknown>,
@@ -58,8 +60,9 @@ export class Driver {
     this.vault = new Vault(policy);
   }
 
-  async run(): Promise<unknown> {
+  async run(program: Program): Promise<unknown> {
     const { base, supervision, policy } = this;
+    this.isMain = supervision.main === program;
     if (base.comm.rank === 0) supervision.redundant(-1);
     for (;; await base.repair()) {
       const epoch = new Epoch(base.comm, base.blanks);
@@ -68,7 +71,7 @@ export class Driver {
         const result = await this.within(epoch, this.work(epoch, plan!));
         // Whoever passed the last barrier knows that all have offered their values.
         if (await base.vote(result !== undefined, true)) {
-          supervision.concluded(plan!.ledger.epoch);
+          if (this.isMain) supervision.concluded(plan!.ledger.epoch);
           this.vault.discard();
           if ("value" in result!) return result.value;
           supervision.quit("it was replaced when the others had finished");
@@ -170,7 +173,7 @@ export class Driver {
           ? givenUp(`nothing caught ${stackOf(outcome.error)}`)
           : outcome.error;
       }
-    } else await supervision.offer(ledger.epoch, outcome.value);
+    } else if (this.isMain) await supervision.offer(ledger.epoch, outcome.value);
     log?.finish();
     // On `control`, a rank that calls checkpoint once more than the others gets a clear error.
     await (policy.rollback === "none" ? epoch.open("end") : epoch.control).barrier();

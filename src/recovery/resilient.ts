@@ -6,7 +6,8 @@ import type { Body } from "./run.ts";
 
 /**
  * Makes a program that outlives the loss of its ranks. After a failure it repairs the world, and
- * enters `body` again with the last checkpoint in `run.restored`.
+ * enters `body` again with the last checkpoint in `run.restored`. `options` may be a function of the
+ * program's arguments.
  *
  * ```ts
  * export default resilient(async (comm, run: Run<State>) => {
@@ -21,12 +22,16 @@ import type { Body } from "./run.ts";
  */
 export function resilient<T, State = unknown, Setup = undefined>(
   body: Body<T, State, Setup>,
-  options: ResilientOptions<Setup> = {},
+  options: ResilientOptions<Setup> | ((args: string[]) => ResilientOptions<Setup>) = {},
 ): Program<T> {
   if (typeof body !== "function") {
     throw new TypeError(`resilient needs a function, not ${show(body)}`);
   }
-  const policy = checkPolicy(options);
-  return (world, context) =>
-    new Driver(body as Body<T, unknown, unknown>, policy, world, context).run() as Promise<T>;
+  const fixed = typeof options === "function" ? undefined : checkPolicy(options);
+  const program: Program<T> = (world, context) => {
+    const policy = fixed ?? checkPolicy((options as (args: string[]) => object)([...context.args]));
+    const driver = new Driver(body as Body<T, unknown, unknown>, policy, world, context);
+    return driver.run(program) as Promise<T>;
+  };
+  return program;
 }

@@ -56,6 +56,8 @@ export type RankReport =
 export interface Supervision {
   /** The name of the program's file. */
   program: string;
+  /** What the rank runs. Only if that is the resilient program is its value the rank's. */
+  main: Program;
   /** Attempt `epoch` could now survive a node's loss. */
   redundant(epoch: number): void;
   offer(epoch: number, value: unknown): Promise<void>;
@@ -124,11 +126,12 @@ export class Rank {
   }
 
   /** Resolves when the outcome has been reported. The actor then lingers, to finish its sends. */
-  async run(program: Program): Promise<void> {
+  async run(program: Program, onReturn?: () => void): Promise<void> {
     const { actor, self, birth, setup: { report } } = this;
     try {
       const world = birth.rebuild ? await this.finishRebuild() : new Communicator(this.world);
-      const value = await program(world, this.context());
+      const value = await program(world, this.context(program));
+      onReturn?.();
       for (const error of self.unseenMisuses) throw error;
       self.hasReturned = true;
       // The news must not overtake what this rank has sent.
@@ -165,10 +168,11 @@ export class Rank {
     this.setup.host.die(reason);
   }
 
-  private context(): Context {
+  private context(main: Program): Context {
     const { self, birth: { origin }, setup: { host, args, generation, signal, report } } = this;
     const supervision: Supervision = {
       program: this.setup.module.replace(/.*\//, ""),
+      main,
       quit: (reason) => this.quit(reason),
       redundant: (epoch) => report({ type: "redundant", epoch }),
       offer: (epoch, value) =>

@@ -95,12 +95,7 @@ export class Player {
     thread.actor.mailbox.onMatch = (context, envelope) =>
       recorder.received(index, context, envelope);
     thread.onUncaught = (error) => runner.fail(error);
-    const start = (): void =>
-      void runner.run(async (world, context) => {
-        const value = await program(world, context);
-        this.theatre.step(this);
-        return value;
-      });
+    const start = (): void => void runner.run(program, () => this.theatre.step(this));
     machine.clock.after(machine.ringDelayMs(), () => thread.run(start));
   }
 
