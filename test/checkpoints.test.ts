@@ -130,7 +130,11 @@ describe("the directory store", () => {
     const options = { ranks: 5, nodes: 1, quiet: true };
     const sizes = new Set();
     for (let step = 20; step < 80; step += 2) {
-      const program = tally({ repair: "shrink", store: { directory: temporaryFolder() } });
+      const store = { directory: temporaryFolder() };
+      const program = tally({
+        store,
+        ...step % 4 ? { repair: "shrink" } : { sparesOnly: true, orShrink: true },
+      });
       const faults = [{ type: "crash", rank: 1, at: { step: 12 } }, {
         type: "kill",
         rank: 0,
@@ -144,5 +148,13 @@ describe("the directory store", () => {
       sizes.add(values.length);
     }
     expect(sizes).toContain(4);
+  });
+
+  test("refuses a checkpoint of fewer ranks if the job may not shrink", async () => {
+    const store = { directory: temporaryFolder() };
+    const body = (comm, run) =>
+      comm.rank === 3 ? run.crash() : run.checkpoint(0).then(() => comm.abort());
+    await expect(simulate(resilient(body, { repair: "shrink", store }))).rejects.toThrow("abort");
+    await expect(simulate(resilient(body, { store }))).rejects.toThrow("made without rank 3");
   });
 });

@@ -263,3 +263,68 @@ test("a program that wraps a resilient one never has the inner value for its out
   };
   await explore(async (...args) => `${await inner(...args)} ranks`, { ranks: 3, nodes: 3, check });
 });
+
+test("without rollback, the last rank of a job with blanks finishes", async () => {
+  const program = resilient(async (comm, run) => {
+    await dieOnce(run, comm.rank === 1);
+    await raises(comm.barrier(), "PROC_FAILED");
+    return run.recoveries;
+  }, { rollback: "none", repair: "blank" });
+  expect(await valuesIn(program, { ranks: 2, maxSteps: 10_000 })).toEqual([1, "lost"]);
+});
+
+test("without rollback, a replacement does not wait to send to a rank that has finished", async () => {
+  const program = resilient(async (comm, run) => {
+    await dieOnce(run, comm.rank === 1);
+    for (let at = 0; at < 4 * comm.rank; at++) {
+      await comm.send(new Uint8Array(300_000), { dest: 0 });
+    }
+    return "ok";
+  }, { rollback: "none" });
+  expect(await valuesIn(program, { ranks: 2 })).toEqual(["ok", "ok"]);
+});
+
+test("a replay gives each of two concurrent tasks its own result of waitAny", async () => {
+  const program = resilient(async (comm, run) => {
+    if (comm.rank > 0) {
+      await run.sleep(comm.rank === 1 ? 50 : 0);
+      for (const tag of [9, comm.rank, 3 - comm.rank]) await comm.ssend(0, { dest: 0, tag });
+      return (await comm.recv({ source: 0 })).data;
+    }
+    const picks = await Promise.all([1, 2].map(async (source) => {
+      await comm.recv({ source, tag: 9 });
+      const requests = [1, 2].map((tag) => comm.irecv({ source, tag }));
+      const { index } = await comm.waitAny(requests);
+      await comm.waitAll(requests);
+      await comm.send(index, { dest: source });
+      return index;
+    }));
+    await run.sleep(50).then(() => dieOnce(run, true));
+    return picks;
+  }, { rollback: "local" });
+  for (let seed = 0; seed < 8; seed++) {
+    expect(await valuesIn(program, { ranks: 3, nodes: 3, seed })).toEqual([[0, 1], 0, 1]);
+  }
+});
+
+test.each(["global", "local"])(
+  "under %s rollback, an unread request crosses a checkpoint",
+  async (rollback) => {
+    const program = resilient(async (comm, run) => {
+      const request = run.setup.values().next().value.comm.irecv({ source: comm.rank });
+      await run.setup.values().next().value.comm.ssend(1, { dest: comm.rank });
+      await raises(run.checkpoint(0), "MESSAGE_CROSSES");
+      await request.wait();
+      return await run.checkpoint(0).then(() => "ok");
+    }, {
+      rollback,
+      setup: (comm) =>
+        new Set([
+          new class {
+            comm = comm;
+          }(),
+        ]),
+    });
+    expect(await valuesIn(program, { ranks: 2 })).toEqual(["ok", "ok"]);
+  },
+);

@@ -19,6 +19,8 @@ interface Plan {
   lost: number[];
   /** Whether the survivors go on from where they are. */
   resumes: boolean;
+  /** The ids that an earlier run had lost when it made the checkpoint. They must leave first. */
+  surplus?: number[];
 }
 
 /**
@@ -64,10 +66,16 @@ export class Driver {
     const { base, supervision, policy } = this;
     this.isMain = supervision.main === program;
     if (base.comm.rank === 0) supervision.redundant(-1);
-    for (;; await base.repair()) {
+    for (;;) {
       const epoch = new Epoch(base.comm, base.blanks);
       const plan = await this.within(epoch, this.plan(epoch));
-      if (await base.vote(plan !== undefined)) {
+      const isPlanned = await base.vote(plan !== undefined);
+      const surplus = isPlanned ? plan!.surplus : undefined;
+      if (surplus?.includes(epoch.ids[epoch.rank])) {
+        supervision.quit("the checkpoint that the job resumes from was made without it");
+        return never();
+      }
+      if (isPlanned && surplus === undefined) {
         const result = await this.within(epoch, this.work(epoch, plan!));
         // Whoever passed the last barrier knows that all have offered their values.
         if (await base.vote(result !== undefined, true)) {
@@ -82,6 +90,7 @@ export class Driver {
       }
       epoch.break();
       if (policy.repair === "abort") throw givenUp('a rank was lost, and repair is "abort"');
+      await base.repair(surplus !== undefined);
     }
   }
 
@@ -124,9 +133,17 @@ export class Driver {
     enforce(policy, ledger, lost, notes.cause);
     vault.directory?.identify(ledger.identity);
     await vault.recover(epoch, notes);
-    if (vault.checkpoint?.owners.includes(ids[epoch.rank]) === false) {
-      this.supervision.quit("the checkpoint that the job resumes from was made without it");
-      await never();
+    const owners = new Set(vault.checkpoint?.owners ?? living);
+    const surplus = [...living].filter((id) => !owners.has(id));
+    if (surplus.length > 0) {
+      if (policy.orShrink || ["shrink", "blank"].includes(policy.repair)) {
+        return { ledger, lost, resumes: false, surplus };
+      }
+      throw givenUp(
+        `checkpoint ${vault.number} was made without ${
+          nameRanks(surplus)
+        }, and this job may not shrink`,
+      );
     }
     if (policy.rollback === "global") return { ledger, lost, resumes: false };
     const isSetUp = policy.setup === undefined || vault.setup !== undefined;
@@ -135,8 +152,11 @@ export class Driver {
       this.log ??= new LoggedWiring(policy);
       if (await this.log.prepare(epoch, vault.number, lost)) return { ledger, lost, resumes: true };
     }
-    if (this.attempt && isSetUp && epoch.rank === epoch.living.find((rank) => !fresh.has(rank))) {
-      console.error("skein: the logs do not reach back to the checkpoint, so all ranks roll back");
+    if (this.attempt && epoch.rank === epoch.living.find((rank) => !fresh.has(rank))) {
+      const cause = isSetUp
+        ? "the logs do not reach back to the checkpoint"
+        : "a rank's set-up is lost";
+      console.error(`skein: ${cause}, so all ranks roll back`);
     }
     this.isRestarting = true;
     await this.giveUpBody();

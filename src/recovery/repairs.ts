@@ -27,10 +27,10 @@ export class Base {
     });
   }
 
-  async repair(): Promise<void> {
+  async repair(mustShrink = false): Promise<void> {
     const { repair, sparesOnly, orShrink } = this.policy;
     if (repair === "blank") return void (this.blanks = new Set(await this.comm.validate()));
-    if (repair !== "replace") return await this.shrink();
+    if (repair !== "replace" || mustShrink) return await this.shrink();
     try {
       this.adopt(await this.comm.rebuild({ sparesOnly }));
     } catch (error) {

@@ -61,28 +61,30 @@ export function unpackSetup(bytes: Uint8Array, open: Open): unknown {
   return replace(fromBytes(bytes), (item) => MARK in item ? open(item[MARK] as Shape) : undefined);
 }
 
-/** A copy of the arrays, records and maps in `root`, with whatever `swap` gives in place. */
+/** A copy of the containers in `root`, with whatever `swap` gives in place. */
 function replace(root: unknown, swap: (item: object) => unknown): unknown {
   const seen = new Map<object, unknown>();
   const visit = (item: unknown): unknown => {
     if (typeof item !== "object" || item === null) return item;
     if (seen.has(item)) return seen.get(item);
     const swapped = swap(item);
-    const isRecord = Object.getPrototypeOf(item) === Object.prototype;
-    const copy = swapped ??
-      (item instanceof Map
-        ? new Map()
-        : Array.isArray(item)
-        ? [...item]
-        : isRecord
-        ? { ...item }
-        : item);
+    const copy = swapped ?? shell(item);
     seen.set(item, copy);
     if (swapped !== undefined || copy === item) return copy;
     if (item instanceof Map) {
       item.forEach((value, key) => (copy as typeof item).set(key, visit(value)));
+    } else if (item instanceof Set) {
+      item.forEach((value) => (copy as typeof item).add(visit(value)));
     } else for (const [key, value] of Object.entries(item)) Reflect.set(copy, key, visit(value));
     return copy;
   };
   return visit(root);
+}
+
+/** A container to fill, or the item itself if it holds no others. */
+function shell(item: object): object {
+  if (item instanceof Map) return new Map();
+  if (item instanceof Set) return new Set();
+  if (Array.isArray(item)) return item.slice();
+  return Object.prototype.toString.call(item) === "[object Object]" ? { ...item } : item;
 }

@@ -34,7 +34,9 @@ export class Choices {
   /** Opens the next choice of a kind. It has an outcome if this rank's predecessor made it. */
   open(kind: string): { outcome?: number[]; record(outcome: number[]): void } {
     const { line, counts } = this;
-    if (!line.reserve(CHOICE_BYTES) && this.past.size === 0) return { record() {} };
+    if (!line.reserve(CHOICE_BYTES + 2 * kind.length) && this.past.size === 0) {
+      return { record() {} };
+    }
     const key = `${kind} ${counts.get(kind) ?? 0}`;
     counts.set(kind, (counts.get(kind) ?? 0) + 1);
     const outcome = this.past.get(`${line.interval} ${key}`);

@@ -42,6 +42,8 @@ export class Inbox {
   /** The senders that have used up their credit. */
   private readonly stalled = new Set<number>();
 
+  private discards = false;
+
   constructor(private readonly line: Line) {}
 
   countsOf(source: number): [string, number][] {
@@ -71,6 +73,7 @@ export class Inbox {
     sender.arrivedBytes += costOf(letter);
     sender.queuedBytes += costOf(letter);
     const arrival = { letter, source };
+    if (this.discards) return this.take(arrival);
     this.queue.add(arrival);
     for (const wish of this.wishes) {
       if (!fits(wish, arrival)) continue;
@@ -95,6 +98,12 @@ export class Inbox {
     for (const { counts } of this.senders.values()) {
       for (const key of counts.keys()) if (parseInt(key) < this.line.interval) counts.delete(key);
     }
+  }
+
+  /** Nothing will be received any more, and no sender must wait for that. */
+  discardAll(): void {
+    this.discards = true;
+    for (const arrival of this.queue) this.take(arrival);
   }
 
   forget(source: number): void {

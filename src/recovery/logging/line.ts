@@ -43,9 +43,11 @@ export class Line {
     const wire = epoch.open("log");
     this.bound = { epoch, wire };
     this.wake();
+    // A wildcard raises once all other ranks are dead.
+    const from = epoch.living.length === 1 ? { source: epoch.rank } : {};
     const listen = async (): Promise<void> => {
       for (;;) {
-        const { tag, source, data } = await wire.recv();
+        const { tag, source, data } = await wire.recv(from);
         if (!epoch.isBroken) receive(tag, source, data);
       }
     };

@@ -145,7 +145,8 @@ export class LoggedCommunicator extends LoggedMessages {
 }
 
 const REFUSED = {
-  "make communicators in setup": "dup split splitBy create createGroup cartesian",
+  "make communicators in setup": "dup split splitBy create cartesian",
+  'make communicators in setup. Try blocks need rollback "global"': "createGroup",
   'it needs rollback "global"': "createWindow openFile spawn openPort closePort accept connect",
   "resilient makes the repairs itself": "revoke shrink validate rebuild grow ackFailed",
 };

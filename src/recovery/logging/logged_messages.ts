@@ -28,6 +28,7 @@ interface Receipt<R> {
   cancel(reason: unknown): boolean;
 }
 
+const REQUESTS = new WeakMap<Request, { pattern: string; end: Promise<unknown> }>();
 const PROBE_KEYS = ["source", "tag", "signal"];
 const RECV_KEYS = [...PROBE_KEYS, "into"];
 
@@ -74,18 +75,26 @@ export class LoggedMessages {
 
   irecv(options: RecvOptions = {}): Request {
     const receipt = this.#receive("irecv", options);
-    return {
-      wait: () => receipt.promise,
+    const { unread } = this.parts.post;
+    const read = (): boolean => unread.delete(receipt);
+    unread.add(receipt);
+    const request: Request = {
+      wait: () => quietly(receipt.promise.finally(read)),
       test: () => {
         this.#checkUnlogged("test()");
+        if (receipt.outcome) read();
         if (receipt.outcome && "error" in receipt.outcome) throw receipt.outcome.error;
         return receipt.outcome?.value;
       },
       cancel: () => {
         this.#checkUnlogged("cancel()");
-        return receipt.cancel(new DOMException("The receive was cancelled", "AbortError"));
+        return receipt.cancel(new DOMException("The receive was cancelled", "AbortError")) &&
+          read();
       },
     };
+    const pattern = `${this.shape.name} ${options.source} ${options.tag}`;
+    REQUESTS.set(request, { pattern, end: receipt.promise.catch(ignore) });
+    return request;
   }
 
   sendrecv(data: unknown, options: SendrecvOptions): Promise<Message> {
@@ -120,12 +129,17 @@ export class LoggedMessages {
   }
 
   waitAny(requests: readonly Request[]): Promise<Message & { index: number }> {
-    if (!Array.isArray(requests) || requests.length === 0) {
+    if (
+      !Array.isArray(requests) || requests.length === 0 ||
+      !requests.every((one) => REQUESTS.has(one))
+    ) {
       throw new TypeError(`waitAny takes an array of what irecv returns, not ${show(requests)}`);
     }
-    const choice = this.parts.choices.open(`${this.shape.name} any`);
     const list: Request[] = [...requests];
-    const ends = list.map((request, index) => request.wait().catch(ignore).then(() => index));
+    const known = list.map((request) => REQUESTS.get(request)!);
+    // In a replay, concurrent tasks may make their calls in another order.
+    const choice = this.parts.choices.open(known.map(({ pattern }) => pattern).join() + " any");
+    const ends = known.map(({ end }, index) => end.then(() => index));
     return quietly(
       Promise.race(choice.outcome ?? ends).then(async (index) => {
         choice.record([index]);

@@ -31,7 +31,7 @@ export class LoggedWiring implements Wiring {
 
   get balance(): [number, number] {
     const collectives = [...this.series.values()].reduce((sum, { pending }) => sum + pending, 0);
-    return [this.post.balance, collectives + this.post.inbox.wishes.size];
+    return [this.post.balance, collectives + this.post.inbox.wishes.size + this.post.unread.size];
   }
 
   open(shape: Shape): Communicator {
@@ -93,7 +93,9 @@ export class LoggedWiring implements Wiring {
   /** The body has returned. Without replays, a replacement might otherwise wait for it for ever. */
   finish(): void {
     const { line, post } = this;
-    for (const dest of line.replays ? [] : line.lastEpoch.living) {
+    if (line.replays) return;
+    post.inbox.discardAll();
+    for (const dest of line.lastEpoch.living) {
       line.send(Word.Finished, dest, [post.outbox(dest).written, this.progress()]);
     }
   }

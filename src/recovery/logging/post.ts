@@ -19,6 +19,8 @@ export class Post {
   readonly untold = new Set<number>();
   /** The ranks whose bodies have returned, and how many letters each wrote to this one. */
   readonly finished = new Map<number, number>();
+  /** The requests whose end the body has not been told of. */
+  readonly unread = new Set<object>();
   /** For each peer, the letters sent less those received. */
   private readonly balances = new Map<number, number>();
   private readonly outboxes = new Map<number, Outbox>();
