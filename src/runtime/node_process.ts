@@ -42,6 +42,12 @@ export interface NodeProcessOptions<In> {
   exited(reason: string): void;
 }
 
+/** Keeps glibc from returning each large buffer to the system, and faulting it in again. */
+const ALLOCATOR = {
+  MALLOC_MMAP_THRESHOLD_: String(2 ** 25),
+  MALLOC_TRIM_THRESHOLD_: String(2 ** 27),
+};
+
 /** A rank may have left a child of its own holding the pipes. */
 const OUTPUT_GRACE_MS = 500;
 
@@ -65,7 +71,7 @@ export class ChildProcess {
       stdio: [readsStdin ? "inherit" : "ignore", "pipe", "pipe", "ipc"],
       serialization: "advanced",
       cwd: options.cwd,
-      env: { ...inherited, ...env, DENO_NO_UPDATE_CHECK: "1" },
+      env: { ...ALLOCATOR, ...inherited, ...env, DENO_NO_UPDATE_CHECK: "1" },
     });
     const drained = (["stdout", "stderr"] as const).map((name) =>
       new Promise<void>((resolve) => {

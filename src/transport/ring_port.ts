@@ -1,7 +1,8 @@
 import type { Frame } from "../wire/frame.ts";
 import { type ActorId, nodeOf, seatOf } from "../wire/ids.ts";
-import { SPIN_MS, YIELD_MS } from "../wire/limits.ts";
+import { SHARED_SPIN_MS, SHARED_SPIN_TURNS, SPIN_MS, YIELD_MS } from "../wire/limits.ts";
 import { Queue } from "../wire/queue.ts";
+import { coreYielder } from "./native.ts";
 import type { Port, Receiver } from "./port.ts";
 import { Doorbell, RingReader, RingWriter } from "./rings.ts";
 
@@ -28,6 +29,7 @@ export class RingPort implements Port {
   private readonly readerOf: (RingReader | undefined)[] = [];
   private readonly readers: RingReader[] = [];
   private whenFlushed: (() => void)[] = [];
+  private readonly yieldCore: (() => void) | undefined;
   private writerCount = 0;
   private polling = false;
   private running = false;
@@ -43,6 +45,7 @@ export class RingPort implements Port {
     private readonly spins: boolean,
   ) {
     this.seat = seatOf(self);
+    this.yieldCore = spins || this.seat === 0 ? undefined : coreYielder();
     this.bell = new Doorbell(buffers, this.seat);
   }
 
@@ -127,7 +130,13 @@ export class RingPort implements Port {
 
   private keepPolling(receiver: Receiver): boolean {
     if (++this.idleTurns < LINGER_TURNS) return true;
-    if (!this.spins || !receiver.isWaiting) return false;
+    if (!receiver.isWaiting) return false;
+    if (!this.spins) {
+      if (this.yieldCore === undefined || this.idleTurns > SHARED_SPIN_TURNS) return false;
+      if (this.idleTurns === LINGER_TURNS) this.idleSinceMs = performance.now();
+      this.yieldCore();
+      return performance.now() - this.idleSinceMs < SHARED_SPIN_MS;
+    }
     if ((this.idleTurns & 31) !== 0) return true;
     if (this.idleTurns === 32) this.idleSinceMs = performance.now();
     return performance.now() - this.idleSinceMs < SPIN_MS;

@@ -8,6 +8,7 @@
 import { bodyLength, type Frame, HEADER_BYTES, readHeader, writeHeader } from "../wire/frame.ts";
 import { NO_BYTES } from "../wire/bytes.ts";
 import { ringBytes } from "../wire/limits.ts";
+import { unshared } from "./native.ts";
 
 /** Words at the start of a buffer. They sit on separate cache lines. */
 const ASLEEP = 0;
@@ -84,7 +85,7 @@ class Ring {
     this.capacity = ringBytes(buffers.length);
     this.control = new Int32Array(buffer, start, RING_HEADER_BYTES / 4);
     this.words = new Int32Array(buffer, start + RING_HEADER_BYTES, this.capacity / 4);
-    this.bytes = new Uint8Array(buffer, start + RING_HEADER_BYTES, this.capacity);
+    this.bytes = unshared(new Uint8Array(buffer, start + RING_HEADER_BYTES, this.capacity));
     this.view = new DataView(buffer, start + RING_HEADER_BYTES, this.capacity);
   }
 }

@@ -62,6 +62,9 @@ export const START_TIMEOUT_MS = 60_000;
 export const LEAVE_GRACE_MS = 1500;
 /** How long a waiting rank with a core to itself polls before it sleeps. */
 export const SPIN_MS = 0.1;
+/** A rank that shares its core offers it to others between polls, this often and this long. */
+export const SHARED_SPIN_TURNS = 200;
+export const SHARED_SPIN_MS = 1;
 /** How long message traffic may keep a rank's timers and I/O waiting. */
 export const YIELD_MS = 2;
 /** A longer line of output is broken. */

@@ -1,0 +1,25 @@
+/** Two things that make rings faster and need Deno's FFI. Without it, they do nothing. */
+
+/**
+ * The same memory as an ordinary array, valid while the shared buffer lives. The engine copies shared
+ * memory a word at a time, or a byte at a time if it is not aligned.
+ */
+export function unshared(shared: Uint8Array): Uint8Array {
+  try {
+    const pointer = Deno.UnsafePointer.of(shared as BufferSource);
+    return new Uint8Array(Deno.UnsafePointerView.getArrayBuffer(pointer!, shared.length));
+  } catch {
+    return shared;
+  }
+}
+
+/** A function that lets another thread have this one's core, where the system has one. */
+export function coreYielder(): (() => void) | undefined {
+  try {
+    const library = Deno.build.os === "darwin" ? "libSystem.dylib" : "libc.so.6";
+    return Deno.dlopen(library, { sched_yield: { parameters: [], result: "void" } }).symbols
+      .sched_yield;
+  } catch {
+    return undefined;
+  }
+}
