@@ -10,41 +10,59 @@ export type Figures = Record<string, number>;
 const root = process.env.SKEIN_BENCH_ROOT;
 const inRoot = root === undefined ? [] : ["chroot", root];
 const peersHere = mkdtempSync(join(root ?? "/", "tmp/skein-bench-"));
-const peers = peersHere.slice(peersHere.indexOf("/tmp/skein-bench-"));
+/** The peers' programs, as their own system names the folder. */
+export const PEERS = peersHere.slice(peersHere.indexOf("/tmp/skein-bench-"));
 cpSync(new URL("peers", import.meta.url), peersHere, { recursive: true });
 process.on("exit", () => rmSync(peersHere, { recursive: true }));
 
 export const DENO = [process.execPath, "run", "-A", "--quiet", "--node-modules-dir=manual"];
 
-/** The first line of JSON that the command prints. Nothing if it is missing, fails or hangs. */
-export function figuresOf([command, ...args]: string[], timeoutMs = 60_000): Figures {
-  const { stdout } = spawnSync(command, args, { encoding: "utf8", timeout: timeoutMs });
-  return JSON.parse(/^\{".*\}$/m.exec(stdout ?? "")?.[0] ?? "{}");
+/**
+ * The first line of JSON that the command prints, and the `seconds` that it took if it succeeded.
+ * Nothing if it is missing, fails or hangs.
+ */
+export function figuresOf([command, ...args]: string[], timeoutMs = 90_000): Figures {
+  const startMs = performance.now();
+  const { stdout, status } = spawnSync(command, args, { encoding: "utf8", timeout: timeoutMs });
+  const seconds = status === 0 ? (performance.now() - startMs) / 1000 : NaN;
+  return { seconds, ...JSON.parse(/^\{".*\}$/m.exec(stdout ?? "")?.[0] ?? "{}") };
+}
+
+export function deno(line: string): Figures {
+  return figuresOf([...DENO, ...line.split(" ")]);
 }
 
 export function skein(line: string): Figures {
-  return figuresOf([...DENO, "src/cli/main.ts", ...line.split(" ")]);
+  return deno(`src/cli/main.ts ${line}`);
 }
 
-function mpirun(ranks: number, overTcp: boolean): string[] {
-  const transport = overTcp ? "self,tcp --mca btl_tcp_if_include lo" : "self,vader";
-  const flags =
-    `--allow-run-as-root --oversubscribe -n ${ranks} --mca pml ob1 --mca btl ${transport}`;
-  return [...inRoot, "mpirun", ...flags.split(" ")];
+export function mpirun(ranks: number, overTcp: boolean): string[] {
+  return mpirunWith(
+    `-n ${ranks} --mca btl ${overTcp ? "self,tcp --mca btl_tcp_if_include lo" : "self,vader"}`,
+  );
 }
 
-export function mpi4py(
-  ranks: number,
-  overTcp: boolean,
-  script: string,
+export function mpirunWith(flags: string): string[] {
+  return [
+    ...inRoot,
+    ...`mpirun --allow-run-as-root --oversubscribe --mca pml ob1 ${flags}`.split(" "),
+  ];
+}
+
+export function python(script: string, launcher = inRoot, args: string[] = []): Figures {
+  return figuresOf([...launcher, "/usr/bin/python3", join(PEERS, script), ...args]);
+}
+
+const compiled = new Set<string>();
+
+export function inC(
+  name: string,
+  launcher: string[],
   args: string[] = [],
+  timeoutMs?: number,
 ): Figures {
-  return figuresOf([...mpirun(ranks, overTcp), "/usr/bin/python3", join(peers, script), ...args]);
-}
-
-export function openMpiRecovery(overTcp: boolean): Figures {
-  const program = join(peers, "recovery");
-  figuresOf([...inRoot, "mpicc", "-O2", "-o", program, `${program}.c`]);
-  // It sometimes hangs on exit after a kill, by which time it has printed its figure.
-  return figuresOf([...mpirun(8, overTcp), "--with-ft", "ulfm", program], 8000);
+  const program = join(PEERS, name);
+  if (!compiled.has(name)) figuresOf([...inRoot, "mpicc", "-O2", "-o", program, `${program}.c`]);
+  compiled.add(name);
+  return figuresOf([...launcher, program, ...args], timeoutMs);
 }

@@ -1,5 +1,4 @@
 # mpi4py's side of the message benchmarks, measured as in ../messages.ts.
-import array
 import json
 import sys
 import time
@@ -18,7 +17,7 @@ def timed(rounds):
         start = time.perf_counter()
         rounds(count)
         seconds = world.bcast(time.perf_counter() - start)
-        if spent > 1 and seconds > 0.2:
+        if spent > 0.5 and seconds > 0.2:
             return 1e6 * seconds / count
         spent += seconds
         if seconds < 0.25:
@@ -48,22 +47,9 @@ def objects(count):
             world.send({"step": 1, "name": "x"}, other)
 
 
-def sums(length):
-    data, result = array.array("d", [0] * length), array.array("d", [0] * length)
-
-    def rounds(count):
-        for _ in range(count):
-            world.Allreduce(data, result)
-
-    return rounds
-
-
 measures = {
     "latency": lambda: timed(buffers(8)) / 2,
     "object": lambda: timed(objects) / 2,
-    "bandwidth": lambda: 2 * 2**20 / timed(buffers(2**20)),
-    "allreduce": lambda: timed(sums(1)),
-    "allreduceLarge": lambda: timed(sums(2**17)),
 }
 results = {name: measures[name]() for name in sys.argv[1:] if name in measures}
 if rank == 0:

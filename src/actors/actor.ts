@@ -27,7 +27,7 @@ export class Actor implements Receiver {
   constructor(readonly id: ActorId, readonly port: Port, budgetBytes: number) {
     const send: Port["send"] = (frame, written) =>
       this.isGone(frame.dst) || port.send(frame, written);
-    this.mailbox = new Mailbox(id, { send }, budgetBytes);
+    this.mailbox = new Mailbox(id, { send, plain: port.plain }, budgetBytes);
   }
 
   get isWaiting(): boolean {

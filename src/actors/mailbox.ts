@@ -44,7 +44,7 @@ export class Mailbox {
 
   constructor(
     private readonly self: ActorId,
-    private readonly port: Pick<Port, "send">,
+    private readonly port: Pick<Port, "send" | "plain">,
     private readonly budgetBytes: number,
   ) {}
 

@@ -52,7 +52,7 @@ export class Transfers {
     private readonly self: ActorId,
     private readonly peer: ActorId,
     private readonly budgetBytes: number,
-    private readonly port: Pick<Port, "send">,
+    private readonly port: Pick<Port, "send" | "plain">,
     /** Called just before an operation is resolved or rejected here. */
     private readonly settled: (operation: Operation) => void,
   ) {}
@@ -87,7 +87,7 @@ export class Transfers {
   /** Fetches the payload of an offer. */
   accept(receive: Receive, envelope: Envelope): void {
     const target = landing(receive, envelope);
-    const bytes = target ?? new Uint8Array(envelope.size);
+    const bytes = (target && this.port.plain?.(target)) ?? target ?? new Uint8Array(envelope.size);
     this.incoming.set(envelope.id, { receive, bytes, inPlace: target !== undefined });
     this.signal(Kind.Accept, envelope.id);
   }
@@ -180,7 +180,7 @@ export class Transfers {
         this.accepted.shift();
         continue;
       }
-      const { bytes } = outgoing.send.payload;
+      const bytes = this.port.plain?.(outgoing.send.payload.bytes) ?? outgoing.send.payload.bytes;
       const frame = newFrame(Kind.Chunk, this.self, this.peer);
       frame.id = id;
       frame.size = outgoing.offset;

@@ -51,6 +51,8 @@ export class Ledger {
   private readonly failures = new Map<number, string[]>();
   private taskBytes = 0;
   private lastLease = 0;
+  /** No lease can be late before this, so idle workers need not each look through them all. */
+  private calmUntilMs = -Infinity;
 
   constructor(
     public total: number,
@@ -228,11 +230,13 @@ export class Ledger {
     idle: Worker,
     nowMs: number,
   ): { start: number; end: number; isRepeat: true } | undefined {
-    if (idle.leases.length > 0) return undefined;
+    if (idle.leases.length > 0 || nowMs < this.calmUntilMs) return undefined;
+    this.calmUntilMs = nowMs + MIN_STRAGGLE_MS;
     const known = [...this.workers.values()].map(({ taskMs }) => taskMs ?? Infinity);
     const taskMs = idle.taskMs ?? Math.min(...known);
     let slowest: { held: Held; start: number } | undefined;
     for (const held of [...this.workers.values()].flatMap(({ leases }) => leases)) {
+      this.calmUntilMs = Math.min(this.calmUntilMs, held.sinceMs + MIN_STRAGGLE_MS);
       const patienceMs = Math.max(MIN_STRAGGLE_MS, 2 * taskMs * (held.end - held.next));
       if (held.repeats >= MAX_REPEATS || nowMs - held.sinceMs < patienceMs * (1 + held.repeats)) {
         continue;

@@ -13,6 +13,16 @@ export function unshared(shared: Uint8Array): Uint8Array {
   }
 }
 
+const ALIASES = new WeakMap<SharedArrayBuffer, ArrayBufferLike>();
+
+/** `unshared` for any array, remembered for each buffer. */
+export function plain(bytes: Uint8Array): Uint8Array {
+  const { buffer } = bytes;
+  if (!(buffer instanceof SharedArrayBuffer) || buffer.growable) return bytes;
+  if (!ALIASES.has(buffer)) ALIASES.set(buffer, unshared(new Uint8Array(buffer)).buffer);
+  return new Uint8Array(ALIASES.get(buffer)!, bytes.byteOffset, bytes.length);
+}
+
 /** A function that lets another thread have this one's core, where the system has one. */
 export function coreYielder(): (() => void) | undefined {
   try {

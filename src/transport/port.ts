@@ -3,6 +3,8 @@ import type { ActorId } from "../wire/ids.ts";
 
 /** An actor's way to the rest of the job: rings on a real thread, or the simulator. */
 export interface Port {
+  /** The same memory in a form that is quicker to copy, valid while `bytes` lives. */
+  plain?(bytes: Uint8Array): Uint8Array;
   /**
    * Returns true if the frame is on its way. Otherwise it is queued, and keeps borrowing its body
    * until `written` is called. Without `written`, a queued body is copied.

@@ -2,7 +2,7 @@ import type { Frame } from "../wire/frame.ts";
 import { type ActorId, nodeOf, seatOf } from "../wire/ids.ts";
 import { SHARED_SPIN_MS, SHARED_SPIN_TURNS, SPIN_MS, YIELD_MS } from "../wire/limits.ts";
 import { Queue } from "../wire/queue.ts";
-import { coreYielder } from "./native.ts";
+import { coreYielder, plain } from "./native.ts";
 import type { Port, Receiver } from "./port.ts";
 import { Doorbell, RingReader, RingWriter } from "./rings.ts";
 
@@ -21,6 +21,7 @@ const LINGER_TURNS = 6;
  * continuations run in between, and sleeps on its doorbell when nothing comes.
  */
 export class RingPort implements Port {
+  readonly plain = plain;
   private receiver?: Receiver;
   private readonly seat: number;
   private readonly bell: Doorbell;

@@ -1,5 +1,6 @@
 const SLAB_BYTES = 64 * 1024;
 let slab = new ArrayBuffer(SLAB_BYTES);
+let slabView = new DataView(slab);
 let used = 0;
 
 export const NO_BYTES: Uint8Array = new Uint8Array(0);
@@ -9,11 +10,17 @@ export function allocate(length: number): Uint8Array {
   if (length > SLAB_BYTES / 8) return new Uint8Array(length);
   if (used + length > SLAB_BYTES) {
     slab = new ArrayBuffer(SLAB_BYTES);
+    slabView = new DataView(slab);
     used = 0;
   }
   const bytes = new Uint8Array(slab, used, length);
   used += length + 7 & ~7;
   return bytes;
+}
+
+/** A view of the whole buffer behind what `allocate` has just returned. */
+export function viewBehind(bytes: Uint8Array): DataView {
+  return bytes.length > SLAB_BYTES / 8 ? new DataView(bytes.buffer) : slabView;
 }
 
 export function bytesOf(view: ArrayBufferView): Uint8Array {

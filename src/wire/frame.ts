@@ -1,4 +1,4 @@
-import { allocate, NO_BYTES, viewOf } from "./bytes.ts";
+import { allocate, NO_BYTES, viewBehind, viewOf } from "./bytes.ts";
 import { decode, encode } from "./codec.ts";
 import { SkeinError } from "./errors.ts";
 import type { ActorId } from "./ids.ts";
@@ -103,7 +103,7 @@ export function readHeader(view: DataView, at: number, body: Uint8Array): Frame 
 
 export function encodeFrame(frame: Frame): Uint8Array {
   const bytes = allocate(HEADER_BYTES + frame.body.length);
-  writeHeader(viewOf(bytes), 0, frame);
+  writeHeader(viewBehind(bytes), bytes.byteOffset, frame);
   bytes.set(frame.body, HEADER_BYTES);
   return bytes;
 }

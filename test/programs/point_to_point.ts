@@ -6,6 +6,18 @@ import { pattern, raises, until } from "./helpers.ts";
 const KiB = 1024;
 
 export const cases = {
+  async sharedArrays(world) {
+    const array = new Uint8Array(new SharedArrayBuffer(700_010), 3, 700_001);
+    if (world.rank === 0) {
+      array.set(pattern(array.length));
+      await world.send(array, { dest: 1 });
+    } else if (world.rank === 1) {
+      await world.recv({ source: 0, into: array });
+      assert.deepEqual(new Uint8Array(array), pattern(array.length));
+      assert.deepEqual([...new Uint8Array(array.buffer, 0, 3)], [0, 0, 0]);
+    }
+  },
+
   async "payloads of every size arrive whole"(comm, { args }) {
     // Both sides of Noise's change of cipher, of a chunk, of the eager limit and of a ring.
     const sizes = [

@@ -8,6 +8,7 @@ import { parse } from "./letter.ts";
 import { Line, Word } from "./line.ts";
 import { LoggedCommunicator } from "./logged_communicator.ts";
 import { Post } from "./post.ts";
+import type { Result } from "./result.ts";
 import { type Briefing, Series } from "./series.ts";
 
 /** The communicators of a body that goes on through repairs: under local rollback, or none. */
@@ -129,7 +130,7 @@ export class LoggedWiring implements Wiring {
     const [number, rest] = data as [number, unknown];
     if (word === Word.Credit) return post.outbox(from).credit(number, rest as number);
     if (word === Word.Fetch) return series.get(number)!.serve(from, rest as number);
-    if (word === Word.Results) return series.get(number)!.receive(rest as Uint8Array[]);
+    if (word === Word.Results) return series.get(number)!.receive(rest as Result[]);
     post.finished.set(from, number);
     post.review();
     for (const [name, done] of rest as number[][]) series.get(name)?.memberFinished(from, done);

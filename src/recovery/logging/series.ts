@@ -1,6 +1,5 @@
 import { ignore } from "../../collectives/call.ts";
 import type { Communicator } from "../../mpi/communicator.ts";
-import { fromBytes, toBytes } from "../../wire/codec.ts";
 import { RankExitedError, SkeinError } from "../../wire/errors.ts";
 import { Queue } from "../../wire/queue.ts";
 import type { Epoch } from "../epoch.ts";
@@ -10,6 +9,7 @@ import type { Choices } from "./choices.ts";
 import { WINDOW_BYTES } from "./letter.ts";
 import { type Line, Word } from "./line.ts";
 import type { Post } from "./post.ts";
+import { keep, RAISED, type Result, valueOf } from "./result.ts";
 
 /** What the ranks told each other at the start of an epoch. */
 export interface Briefing {
@@ -17,9 +17,6 @@ export interface Briefing {
   progress: Map<number, number>[];
   lost: number[];
 }
-
-const RAISED = new Uint8Array(0);
-const RESULT_BYTES = 128;
 
 /**
  * The collectives of one communicator, run one at a time so that they outlast epochs.
@@ -34,9 +31,9 @@ export class Series {
   pending = 0;
   private tail: Promise<unknown> = Promise.resolve();
   private real: { epoch: Epoch; comm: Communicator } | undefined;
-  private results: Uint8Array[] = [];
+  private results: Result[] = [];
   private furthest = { rank: 0, done: 0 };
-  private fetched = new Queue<Uint8Array>();
+  private fetched = new Queue<Result>();
   private onFetched: (() => void) | undefined;
   private held: unknown;
   private readonly raises = new Map<number, number[]>();
@@ -109,12 +106,12 @@ export class Series {
   serve(dest: number, from: number): void {
     let end = from;
     for (let bytes = 0; bytes < WINDOW_BYTES && end < this.results.length; end++) {
-      bytes += this.results[end].length + RESULT_BYTES;
+      bytes += this.results[end].cost;
     }
     this.line.send(Word.Results, dest, [this.shape.name, this.results.slice(from, end)]);
   }
 
-  receive(results: Uint8Array[]): void {
+  receive(results: Result[]): void {
     for (const result of results) this.fetched.push(result);
     this.onFetched?.();
   }
@@ -165,9 +162,9 @@ export class Series {
   }
 
   private replay<T>(): T {
-    const bytes = this.fetched.shift()!;
-    this.log(bytes);
-    if (bytes.length > 0) return fromBytes(bytes) as T;
+    const result = this.fetched.shift()!;
+    this.log(result);
+    if (result.form !== "raised") return valueOf(result) as T;
     throw new SkeinError(
       "COLLECTIVE_FAILED",
       "The collective failed before this rank was replaced",
@@ -176,12 +173,12 @@ export class Series {
 
   private end<T>(result: T): T {
     this.held = undefined;
-    this.log(this.line.replays && this.line.isWhole ? toBytes(result) : RAISED);
+    this.log(this.line.replays && this.line.isWhole ? keep(result) : RAISED);
     return result;
   }
 
-  private log(bytes: Uint8Array): void {
+  private log(result: Result): void {
     this.done++;
-    if (this.line.reserve(bytes.length + RESULT_BYTES)) this.results.push(bytes);
+    if (this.line.reserve(result.cost)) this.results.push(result);
   }
 }

@@ -1,0 +1,3 @@
+import type { Communicator } from "skein-mpi";
+
+export default (world: Communicator): Promise<void> => world.barrier();
