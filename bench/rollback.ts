@@ -36,6 +36,7 @@ const stormy = resilient(async (comm, run: Run<State, Rows>) => {
   }
   await comm.barrier();
   if (run.generation === 0) mark ??= { atMs: performance.now(), cpuMs: cpuMs() };
+  await comm.barrier();
   if (comm.rank === VICTIM && run.generation === 0) process.kill(process.pid, "SIGKILL");
   await comm.barrier();
   const time = performance.now() - (mark?.atMs ?? 0);

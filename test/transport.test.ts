@@ -5,7 +5,8 @@ import { tcp } from "@libp2p/tcp";
 import { multiaddr } from "@multiformats/multiaddr";
 import fc from "fast-check";
 import { createLibp2p } from "libp2p";
-import { describe, expect, onTestFinished, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { LiveNode } from "../src/runtime/live_node.ts";
 import { LOOPBACK, toMultiaddr } from "../src/transport/address.ts";
 import { formatInvite, newSecret, parseInvite } from "../src/transport/invite.ts";
 import { Link } from "../src/transport/link.ts";
@@ -196,4 +197,20 @@ describe("over libp2p", () => {
     line[0].gossip({ type: "revoked", context: 4 });
     expect(await heard).toEqual([2, { type: "revoked", context: 4 }]);
   });
+});
+
+test("a node judges nobody while its first connections are made, but not beyond the grace", () => {
+  vi.useFakeTimers();
+  const mesh = { isDialling: true, setNeighbours() {}, dial() {} };
+  const node = new LiveNode({ id: 0, nodes: [0, 1], timeoutMs: 1000, mesh, event() {} });
+  const tick = vi.spyOn(node.core, "tick");
+  try {
+    node.start(2000);
+    vi.advanceTimersByTime(1900);
+    expect(tick).not.toHaveBeenCalled();
+    vi.advanceTimersByTime(200);
+    expect(tick).toHaveBeenCalled();
+  } finally {
+    vi.useRealTimers();
+  }
 });

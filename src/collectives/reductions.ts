@@ -1,4 +1,4 @@
-import { arrayLike, copyInto, type TypedArray } from "../wire/arrays.ts";
+import { ARRAY_TYPES, arrayLike, arrayTypeOf, copyInto, type TypedArray } from "../wire/arrays.ts";
 import { clone } from "../wire/codec.ts";
 import { LARGE_BYTES } from "../wire/limits.ts";
 import { Partials } from "./bracketing.ts";
@@ -9,6 +9,11 @@ import type { Reducer } from "./operators.ts";
 
 /** With more members than this, the slices of a reduce-scatter get too many and too thin. */
 const MAX_SLICES = 64;
+
+const MAX_SPARE_BYTES = 16 * 2 ** 20;
+
+/** Where the last reduce-scatter received. A fresh buffer costs more than the additions. */
+let spare: ArrayBuffer | undefined;
 
 function isLarge(data: unknown, reducer: Reducer): data is TypedArray {
   return reducer.isSliceable && (data as TypedArray).byteLength >= LARGE_BYTES;
@@ -92,7 +97,16 @@ async function bySlices(
   const slice = (array: TypedArray, member: number): TypedArray =>
     array.subarray(edge(member), edge(member + 1));
   const rest = others(exchange);
-  const arrivals = rest.map((other) => exchange.recv(other));
+  const length = edge(me + 1) - edge(me);
+  const bytes = rest.length * length * data.BYTES_PER_ELEMENT;
+  const buffer = spare !== undefined && spare.byteLength >= bytes
+    ? spare
+    : new ArrayBuffer(8 * Math.ceil(bytes / 8));
+  spare = undefined;
+  const room = new ARRAY_TYPES[arrayTypeOf(data)](buffer);
+  const arrivals = rest.map((other, at) =>
+    exchange.recv(other, room.subarray(at * length, (at + 1) * length))
+  );
   for (const other of rest) exchange.send(other, slice(data, other));
   const partials = ownPartial(exchange, slice(data, me), reducer);
   for (const [at, other] of rest.entries()) partials.put(other, (await arrivals[at]).data, true);
@@ -102,6 +116,8 @@ async function bySlices(
   for (const other of rest) exchange.send(other, reduced);
   copyInto(result, reduced, edge(me));
   await Promise.all(slices);
+  await exchange.sent();
+  if (buffer.byteLength <= MAX_SPARE_BYTES) spare = buffer;
 }
 
 export async function reduceScatter(

@@ -45,11 +45,19 @@ export class LiveNode {
     if (options.mesh !== undefined) this.attach(options.mesh);
   }
 
-  /** Starts the heartbeat. The other nodes' addresses must be known. */
-  start(): void {
+  /**
+   * Starts the heartbeat. The other nodes' addresses must be known. For up to `graceMs` it waits for
+   * the first connections: a handshake that is only slow would set off polls, and so more of them.
+   */
+  start(graceMs = 0): void {
     const { core } = this;
     const intervalMs = heartbeatMs(this.options.timeoutMs);
-    this.ticker = setInterval(() => this.act(() => core.tick(performance.now())), intervalMs);
+    let graceEndMs = performance.now() + graceMs;
+    this.ticker = setInterval(() => {
+      if (performance.now() < graceEndMs && this.mesh?.isDialling) return;
+      graceEndMs = 0;
+      this.act(() => core.tick(performance.now()));
+    }, intervalMs);
     this.act(() => core.start());
   }
 

@@ -68,9 +68,9 @@ function handle(message: ToProgramNode): Promise<void> | void {
       );
     case "connect":
       for (const [other, addresses] of message.addresses) mesh?.learn(other, addresses);
+      if (message.addresses.length > FULL_MESH_NODES) return node.start(2 * setup.timeoutMs);
       node.start();
-      if (message.addresses.length <= FULL_MESH_NODES) mesh?.connectTo(node.core.membership.nodes);
-      return;
+      return mesh?.connectTo(node.core.membership.nodes);
     case "joined":
       return node.act(() => node.core.admit(message.node, message.addresses));
     case "start": {

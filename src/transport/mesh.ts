@@ -89,6 +89,14 @@ export class Mesh implements Wires {
     return [...new Set(announced)];
   }
 
+  /** Whether a connection is being made, or a neighbour has yet to make its first. */
+  get isDialling(): boolean {
+    return [...this.peers.values()].some((peer) => peer.isDialling) ||
+      this.neighbours.some((node) =>
+        this.peers.has(node) && this.peer(node).identity === undefined
+      );
+  }
+
   addressesOf(node: NodeId): string[] {
     return node === this.self ? this.addresses : this.peers.get(node)?.addresses ?? [];
   }
