@@ -35,7 +35,7 @@ function crash(error: unknown): void {
 
 if (parentPort) {
   exitWhenOutOfHeap();
-  inbox.on("message", receive);
+  (inbox ?? parentPort).on("message", receive);
   process.on("uncaughtException", crash).on("unhandledRejection", crash);
 } else {
   addEventListener("message", (event) => receive((event as MessageEvent).data));
