@@ -80,3 +80,24 @@ describe("two jobs", () => {
     expect(status).toBe(0);
   });
 });
+
+test("a death during accept or connect gives both groups one outcome", async () => {
+  const meeting = async (world) => {
+    const isServer = world.rank < 2;
+    const half = world.createGroup(world.group.include(isServer ? [0, 1] : [2, 3]), { tag: 0 });
+    const port = await world.bcast(world.rank === 0 ? await world.openPort() : "").catch(() => {});
+    if (!await world.agree(port !== undefined).catch(() => false)) return "no port";
+    return await (isServer ? half.accept(port) : half.connect(port)).then(
+      () => "met",
+      () => "raised",
+    );
+  };
+  const seen = new Set();
+  const check = ({ outcomes }) => {
+    const ends = new Set(valuesOf(outcomes).filter((value) => value !== "lost"));
+    expect(ends.size).toBe(1);
+    seen.add(...ends);
+  };
+  await explore(meeting, { ranks: 4, nodes: 4, check });
+  expect([...seen].sort()).toEqual(["met", "no port", "raised"]);
+});
