@@ -4,6 +4,8 @@
  *
  * @module
  */
+import "./src/wire/engine.ts";
+
 export { launch } from "./src/runtime/launch.ts";
 export type { LaunchOptions, NodeOptions } from "./src/runtime/launch.ts";
 export type { Context, Program } from "./src/runtime/rank.ts";

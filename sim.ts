@@ -3,6 +3,8 @@
  *
  * @module
  */
+import "./src/wire/engine.ts";
+
 export { explore, simulate } from "./src/sim/simulate.ts";
 export type { ExploreOptions } from "./src/sim/simulate.ts";
 export { SimulationError } from "./src/sim/options.ts";

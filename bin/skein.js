@@ -1,15 +1,32 @@
 #!/usr/bin/env node
+// Chooses a runtime for the command: the one in SKEIN_RUNTIME, or else Deno if there is one.
+import { existsSync } from "node:fs";
 import { join } from "node:path";
 import process from "node:process";
-import { findDeno, install, ROOT, run } from "./deno.js";
+import { findDeno, ROOT, run } from "./runtime.js";
 
-await install(false);
-const flags = [
-  "--allow-all",
-  "--quiet",
-  "--no-config",
-  "--no-lock",
-  "--node-modules-dir=manual",
-];
-const args = ["run", ...flags, join(ROOT, "src/cli/main.ts"), ...process.argv.slice(2)];
-process.exit(await run(findDeno(), args, { env: { SKEIN_WRAPPER: String(process.pid) } }));
+function refuse(reason) {
+  console.error(`skein: ${reason}`);
+  process.exit(2);
+}
+
+const isCheckout = existsSync(join(ROOT, "mod.ts"));
+if (isCheckout) await (await import("./checkout.js")).install();
+
+const wanted = process.env.SKEIN_RUNTIME || undefined;
+if (![undefined, "deno", "node"].includes(wanted)) refuse('SKEIN_RUNTIME must be "deno" or "node"');
+const deno = wanted === "node" ? undefined : findDeno();
+
+if (deno !== undefined) {
+  const flags = ["--allow-all", "--quiet", "--no-config", "--no-lock", "--node-modules-dir=manual"];
+  const main = join(ROOT, isCheckout ? "src/cli/main.ts" : "dist/main.js");
+  const env = { SKEIN_WRAPPER: String(process.pid) };
+  process.exit(await run(deno, ["run", ...flags, main, ...process.argv.slice(2)], { env }));
+} else if (wanted === "deno" || process.versions.deno) {
+  refuse(`cannot find ${wanted === "deno" ? "Deno" : "Node.js: start the command with it"}`);
+} else if (parseInt(process.versions.node) < 24) {
+  refuse(
+    `it needs Deno or Node.js 24, and this is Node.js ${process.versions.node}. ` +
+      'Deno comes with "npm install --include=optional"',
+  );
+} else await import("../dist/main.js");

@@ -1,6 +1,7 @@
 // The project's own commands, for `npm run` and `deno task`. Each installs what it needs first.
 import process from "node:process";
-import { findDeno, install, step } from "./deno.js";
+import { install, step } from "./checkout.js";
+import { findDeno } from "./runtime.js";
 
 const LOCAL = "--node-modules-dir=manual";
 const RUN = ["run", "--allow-all", LOCAL];
@@ -9,6 +10,9 @@ const TASKS = {
   "start": [[...RUN, "examples/ep.ts", "A", "--chaos"]],
   "test": [[...VITEST, "--project=main"]],
   "test:system": [[...VITEST, "--project=system"]],
+  "test:package": [[...VITEST, "--project=package"]],
+  "soak": [[...RUN, "test/soak/main.ts"]],
+  "build": [[...RUN, "scripts/build.ts"]],
   "test:seeds": [[...RUN, "test/support/many_seeds.ts"]],
   "bench": [[...RUN, "bench/main.ts"]],
   "check": [
@@ -19,6 +23,6 @@ const TASKS = {
   ],
 };
 
-await install(true);
+await install();
 const [task, ...rest] = process.argv.slice(2);
-for (const args of TASKS[task]) await step(findDeno(), [...args, ...rest]);
+for (const args of TASKS[task]) await step(findDeno() ?? "deno", [...args, ...rest]);

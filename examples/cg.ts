@@ -1,6 +1,7 @@
 // The NAS conjugate gradient benchmark, which gives the same bits whatever is killed.
 //   deno run -A examples/cg.ts [S|A] [global|local] [--chaos]
 //   skein run -n 4 --nodes 4 --chaos 1s examples/cg.ts A local
+import process from "node:process";
 import { type Communicator, launch, resilient, type Run } from "skein-mpi";
 
 export interface Problem {
@@ -134,7 +135,7 @@ export default resilient(async (comm, run: Run<State, Rows>) => {
 }));
 
 if (import.meta.main) {
-  const args = Deno.args.filter((arg) => arg !== "--chaos");
-  const chaosMs = args.length < Deno.args.length ? 1000 : undefined;
+  const args = process.argv.slice(2).filter((arg) => arg !== "--chaos");
+  const chaosMs = process.argv.includes("--chaos") ? 1000 : undefined;
   await launch(import.meta.url, { ranks: 4, nodes: 4, args, chaosMs });
 }

@@ -1,5 +1,6 @@
 // The NAS "embarrassingly parallel" benchmark: Gaussian pairs from NASA's generator, summed.
 //   deno run -A examples/ep.ts [S|A|B] [--chaos]      or      skein pool examples/ep.ts A
+import process from "node:process";
 import { defineJob, runJob } from "skein-mpi";
 
 /** log₂ of the number of pairs, and the sums that NASA publishes. */
@@ -60,8 +61,8 @@ export default defineJob({
 });
 
 if (import.meta.main) {
-  const args = Deno.args.filter((arg) => arg !== "--chaos");
-  const chaosMs = Deno.args.includes("--chaos") ? 1500 : undefined;
+  const args = process.argv.slice(2).filter((arg) => arg !== "--chaos");
+  const chaosMs = process.argv.includes("--chaos") ? 1500 : undefined;
   const published = classOf(args);
   console.log(`NAS EP class ${args[0] ?? "S"} on 3 nodes${chaosMs ? ", killed at random" : ""}`);
   const startMs = performance.now();
@@ -85,5 +86,5 @@ if (import.meta.main) {
     `${isVerified ? "VERIFIED" : "WRONG"}: ${result.pairs} pairs in ${seconds} s; ` +
       `nodes killed and replaced: ${lost}`,
   );
-  if (!isVerified) Deno.exit(1);
+  if (!isVerified) process.exit(1);
 }

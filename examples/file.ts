@@ -1,5 +1,8 @@
 // Each rank writes its block of one file, and then reads its neighbour's.
 //   deno run -A examples/file.ts      or      skein run -n 4 examples/file.ts numbers.bin
+import { rm } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
 import { type Communicator, type Context, launch } from "skein-mpi";
 
 const COUNT = 1000;
@@ -20,6 +23,8 @@ export default async function main(
 }
 
 if (import.meta.main) {
-  const path = await Deno.makeTempFile();
-  await launch(import.meta.url, { ranks: 4, args: [path] }).finally(() => Deno.remove(path));
+  const path = join(tmpdir(), `skein-${crypto.randomUUID()}`);
+  await launch(import.meta.url, { ranks: 4, args: [path] }).finally(() =>
+    rm(path, { force: true })
+  );
 }

@@ -1,6 +1,7 @@
 // Says where each rank runs, and how many each host has.
 //   skein run --host a:4,b:4 examples/hosts.ts      or      salloc -N 2 skein run examples/hosts.ts
 import { hostname } from "node:os";
+import process from "node:process";
 import { type Communicator, launch } from "skein-mpi";
 
 export default async function main(world: Communicator): Promise<void> {
@@ -11,5 +12,6 @@ export default async function main(world: Communicator): Promise<void> {
 }
 
 if (import.meta.main) {
-  await launch(import.meta.url, { hosts: Deno.args.length > 0 ? Deno.args : ["localhost:2"] });
+  const hosts = process.argv.slice(2);
+  await launch(import.meta.url, { hosts: hosts.length > 0 ? hosts : ["localhost:2"] });
 }

@@ -3,7 +3,8 @@ import { availableParallelism, hostname, networkInterfaces } from "node:os";
 import process from "node:process";
 import { Agent, type FromAgent, type ToAgent } from "../runtime/hosts/agent.ts";
 import { Pipe } from "../runtime/hosts/pipe.ts";
-import { writeAll } from "../runtime/node_process.ts";
+import { standalones } from "../runtime/shipping/standalone.ts";
+import { writeAll } from "../runtime/stdio.ts";
 import { isRelayed, toMultiaddr } from "../transport/address.ts";
 import type { Invite } from "../transport/invite.ts";
 import { checkInteger } from "../wire/errors.ts";
@@ -50,10 +51,8 @@ export function prepareJoinProgram(
   return async () => {
     const { firstToAnswer, refusalFrom } = await import("../runtime/hosts/probe.ts");
     const { dialPipe, listenForPipes } = await import("../runtime/hosts/stream_pipe.ts");
-    const { bundleOwn, stopBundler } = await import("../runtime/shipping/bundler.ts");
     const { address, localHost } = await firstToAnswer(addresses, 0, "program");
-    const runtime = await bundleOwn(new URL("../runtime/shipping/rank_guest.ts", import.meta.url));
-    await stopBundler();
+    const [runtime] = await standalones("rank_guest");
     const relay = flags.relay ?? addresses.find(isRelayed)?.split("/p2p/")[0];
     const mesh = await listenForPipes({ secret, relay }, () => {});
     const pipe = await dialPipe<ToAgent, FromAgent>(mesh, [...new Set([address, ...addresses])])

@@ -148,6 +148,7 @@ member("join", "lend this host to a running job", [])
   .action((text, flags) => {
     prepare = async () => {
       const invite = (await import("./invite.ts")).inviteFrom(text, flags.inviteFile);
+      (await import("../runtime/shipping/sandbox.ts")).checkSandbox(grants);
       return invite.kind === "program"
         ? (await import("./agent.ts")).prepareJoinProgram(invite, flags, grants)
         : (await import("./pool.ts")).prepareJoin(invite, flags, grants);
@@ -234,6 +235,6 @@ async function main(): Promise<number> {
 // Under Node.js the command is a wrapper around this process, which must not outlive it.
 const wrapper = Number(process.env.SKEIN_WRAPPER);
 delete process.env.SKEIN_WRAPPER;
-if (wrapper > 0) setInterval(() => Deno.ppid !== wrapper && Deno.exit(137), 250);
+if (wrapper > 0) setInterval(() => process.ppid !== wrapper && process.exit(137), 250);
 
-Deno.exit(await main());
+process.exit(await main());

@@ -1,5 +1,7 @@
 import { locate } from "../runtime/modules.ts";
-import { NodeProcess, STANDARD_OUTPUT } from "../runtime/node_process.ts";
+import { NodeProcess } from "../runtime/node_process.ts";
+import { ownFile } from "../runtime/own_files.ts";
+import { STANDARD_OUTPUT } from "../runtime/stdio.ts";
 import type { SimOptions } from "../sim/options.ts";
 import { Simulation } from "../sim/simulation.ts";
 import { checkInteger } from "../wire/errors.ts";
@@ -45,7 +47,7 @@ export function prepareSim(
   return async () => {
     let status: number | undefined;
     const child = new NodeProcess<number, SimRequest>({
-      entry: new URL("./sim_process.ts", import.meta.url),
+      entry: ownFile("sim_process"),
       module,
       output: STANDARD_OUTPUT,
       message: (exitCode) => end(exitCode),

@@ -2,7 +2,7 @@ import { counted } from "../pool/display.ts";
 import { newNodeId, type Visited } from "../pool/live_member.ts";
 import { firstToAnswer, refusalFrom } from "../runtime/hosts/probe.ts";
 import type { PoolStatus } from "../pool/status.ts";
-import { printable } from "../runtime/supervision.ts";
+import { printable } from "../runtime/stdio.ts";
 import { isRelayed } from "../transport/address.ts";
 import { startMesh } from "../transport/host_mesh.ts";
 import { formatInvite } from "../transport/invite.ts";

@@ -1,7 +1,6 @@
 /** The command's own output, and the signals that it answers. */
 import process from "node:process";
-import { writeAll } from "../runtime/node_process.ts";
-import { printable } from "../runtime/supervision.ts";
+import { printable, writeAll } from "../runtime/stdio.ts";
 
 export function print(text: string): void {
   writeAll("stdout", new TextEncoder().encode(`${text}\n`));

@@ -1,12 +1,15 @@
 /** The two web servers of a pool's supervisor: the dashboard's, and the one that tabs join from. */
 import { randomBytes, timingSafeEqual } from "node:crypto";
 import { readFileSync } from "node:fs";
+import { createServer } from "node:http";
+import type { AddressInfo } from "node:net";
 import process from "node:process";
-import { bundleOwn, stopBundler } from "../runtime/shipping/bundler.ts";
 import type { PoolHost } from "../pool/host.ts";
 import type { HostSettings } from "../pool/host_settings.ts";
 import { writeInviteFile } from "../runtime/hosts/invite_file.ts";
 import type { PoolStatus } from "../pool/status.ts";
+import { type ASSETS, ownFile } from "../runtime/own_files.ts";
+import { standalones } from "../runtime/shipping/standalone.ts";
 import { shellWord } from "../runtime/supervision.ts";
 import { describeAddress, isWebSocket, splitMultiaddr, withPort } from "../transport/address.ts";
 import { formatInvite } from "../transport/invite.ts";
@@ -22,46 +25,54 @@ export interface DashboardData {
 const HISTORY_POINTS = 900;
 const NOTHING_ELSE = "default-src 'none'; base-uri 'none'; frame-ancestors 'none'";
 
-const asset = (name: string): string => readFileSync(new URL(name, import.meta.url), "utf8");
-
-function respond(body: string, type: string, policy = ""): Response {
-  const headers = {
-    "content-type": `${type}; charset=utf-8`,
-    "content-security-policy": `${NOTHING_ELSE}; ${policy}`,
-    "cache-control": "no-store",
-    "referrer-policy": "no-referrer",
-    "x-content-type-options": "nosniff",
-  };
-  return new Response(body, { headers });
+interface Answer {
+  status: number;
+  body: string;
+  type: string;
+  policy?: string;
 }
 
+const asset = (name: keyof typeof ASSETS): string => readFileSync(ownFile(name), "utf8");
+
+function respond(body: string, type: string, policy?: string): Answer {
+  return { status: 200, body, type, policy };
+}
+
+/** Resolves to the port. */
 function listen(
   what: string,
-  hostname: string,
+  host: string,
   port: number,
-  handler: (url: URL) => Response | undefined,
-): number {
-  try {
-    const serve = (request: Request): Response =>
-      handler(new URL(request.url)) ?? new Response("Not found", { status: 404 });
-    return Deno.serve({ hostname, port, onListen() {} }, serve).addr.port;
-  } catch (error) {
-    throw new JobFailedError(`Cannot serve ${what} on port ${port}: ${messageOf(error)}`);
-  }
-}
-
-async function bundle(...names: string[]): Promise<string[]> {
-  return await Promise.all(names.map((name) => bundleOwn(new URL(name, import.meta.url)))).finally(
-    stopBundler,
-  );
+  handler: (url: URL) => Answer | undefined,
+): Promise<number> {
+  const server = createServer((request, response) => {
+    const url = URL.parse(request.url!, "http://host");
+    const { status, body, type, policy = "" } = (url && handler(url)) ??
+      { status: 404, body: "Not found", type: "text/plain" };
+    response.writeHead(status, {
+      "content-type": `${type}; charset=utf-8`,
+      "content-security-policy": `${NOTHING_ELSE}; ${policy}`,
+      "cache-control": "no-store",
+      "referrer-policy": "no-referrer",
+      "x-content-type-options": "nosniff",
+    }).end(body);
+  });
+  return new Promise((resolve, reject) => {
+    server.on(
+      "error",
+      (error) =>
+        reject(new JobFailedError(`Cannot serve ${what} on port ${port}: ${messageOf(error)}`)),
+    );
+    server.listen(port, host, () => resolve((server.address() as AddressInfo).port));
+  });
 }
 
 /** Returns the page's URL, which holds its token. */
 export async function serveDashboard(host: PoolHost, port = 0): Promise<string> {
   const token = randomBytes(16).toString("hex");
-  const [script] = await bundle("./dashboard_page.ts");
-  const style = readFileSync(new URL(import.meta.resolve("uplot/dist/uPlot.min.css")), "utf8") +
-    asset("./style.css");
+  const [script] = await standalones("dashboard_page");
+  const style = asset("chart.css") +
+    asset("style.css");
   const data: DashboardData = { status: undefined, history: [] };
   let last: { atMs: number; done: number } | undefined;
   host.listeners.add((message) => {
@@ -75,17 +86,21 @@ export async function serveDashboard(host: PoolHost, port = 0): Promise<string> 
     last = { atMs, done };
   });
   const encoder = new TextEncoder();
-  const actual = listen("the dashboard", "127.0.0.1", port, ({ pathname, searchParams }) => {
+  const actual = await listen("the dashboard", "127.0.0.1", port, ({ pathname, searchParams }) => {
     const given = encoder.encode(searchParams.get("token") ?? "");
     if (given.length !== token.length || !timingSafeEqual(given, encoder.encode(token))) {
-      return new Response("Open the link that skein printed: it has the token.", { status: 403 });
+      return {
+        status: 403,
+        body: "Open the link that skein printed: it has the token.",
+        type: "text/plain",
+      };
     }
     if (pathname === "/status") return respond(JSON.stringify(data), "application/json");
     if (pathname === "/page.js") return respond(script, "text/javascript");
     if (pathname === "/style.css") return respond(style, "text/css");
     if (pathname !== "/") return undefined;
     const policy = "script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:";
-    return respond(asset("./dashboard.html").replaceAll("TOKEN", token), "text/html", policy);
+    return respond(asset("dashboard.html").replaceAll("TOKEN", token), "text/html", policy);
   });
   return `http://127.0.0.1:${actual}/?token=${token}`;
 }
@@ -96,14 +111,14 @@ export async function serveTabs(
   { door, inviteFile }: HostSettings,
   port = 0,
 ): Promise<void> {
-  const [script, guest] = await bundle("./tab_page.ts", "../pool/guest.ts");
-  const actual = listen(
+  const [script, guest] = await standalones("tab_page", "pool_guest");
+  const actual = await listen(
     "the page for tabs",
     splitMultiaddr(door!.listen!).host,
     port,
     ({ pathname }) => {
       if (pathname === "/page.js") return respond(script, "text/javascript");
-      if (pathname === "/style.css") return respond(asset("./style.css"), "text/css");
+      if (pathname === "/style.css") return respond(asset("style.css"), "text/css");
       // A worker has the policy of its own script, so the job's code can reach no network at all.
       if (pathname === "/guest.js") {
         return respond(
@@ -114,7 +129,7 @@ export async function serveTabs(
       }
       const policy =
         "script-src 'self' 'wasm-unsafe-eval'; style-src 'self'; connect-src ws:; img-src data:";
-      return pathname === "/" ? respond(asset("./tab.html"), "text/html", policy) : undefined;
+      return pathname === "/" ? respond(asset("tab.html"), "text/html", policy) : undefined;
     },
   );
   const file = `${inviteFile}.link`;

@@ -1,6 +1,6 @@
 import process from "node:process";
 import { createLogUpdate } from "log-update";
-import { type Output, STANDARD_OUTPUT } from "../runtime/node_process.ts";
+import { type Output, STANDARD_OUTPUT } from "../runtime/stdio.ts";
 import type { Progress } from "./protocol.ts";
 
 const RATE_SPAN_MS = 5000;

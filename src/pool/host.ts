@@ -1,4 +1,5 @@
 import { NodeProcess } from "../runtime/node_process.ts";
+import { ownFile } from "../runtime/own_files.ts";
 import { checkNotNested, pickOne, startChaos } from "../runtime/supervision.ts";
 import { splitMultiaddr, withPort } from "../transport/address.ts";
 import type { Invite } from "../transport/invite.ts";
@@ -156,7 +157,7 @@ export class PoolHost {
     const { starter, door } = this.settings;
     Object.assign(slot, { state: "loading", id: undefined, isRetiring: false, isStruck: false });
     const child: Slot["child"] = slot.child = new NodeProcess({
-      entry: new URL("./pool_node.ts", import.meta.url),
+      entry: ownFile("pool_node"),
       module: starter?.module,
       output: this.narrator.output,
       message: (message) => slot.child === child && this.guard(() => this.receive(slot, message)),

@@ -1,3 +1,5 @@
+import { ownFile } from "../runtime/own_files.ts";
+import { standalones } from "../runtime/shipping/standalone.ts";
 import { NO_BYTES } from "../wire/bytes.ts";
 import { sha256 } from "../runtime/shipping/hash.ts";
 import type { HostSettings } from "./host_settings.ts";
@@ -6,8 +8,6 @@ import type { Planned } from "./planner.ts";
 import { type Blobs, isAhead, type JobResult, type Manifest, type Snapshot } from "./protocol.ts";
 import type { Confinement } from "../runtime/shipping/sandbox.ts";
 import { toSnapshot } from "./snapshot.ts";
-
-const GUEST = new URL("./guest.ts", import.meta.url);
 
 /** What a host keeps of a job, so that a new node can carry it on even if no other is left. */
 export class Keeper {
@@ -22,22 +22,15 @@ export class Keeper {
   /** Bundles the job, or on a joiner the runtime of its sandboxes. */
   async bundle(): Promise<{ confinement: Confinement; code?: Uint8Array; source?: string }> {
     const { starter, journal, grants } = this.settings;
-    if (starter && !starter.ships && journal === undefined) {
-      return { confinement: { module: starter.module, entry: GUEST.href } };
+    if (starter === undefined) {
+      return { confinement: { runtime: (await standalones("pool_guest"))[0], grants } };
     }
-    const { bundleJob, bundleOwn, stopBundler } = await import("../runtime/shipping/bundler.ts");
+    const confinement = { module: starter.module, entry: ownFile("guest").href };
+    if (!starter.ships && journal === undefined) return { confinement };
+    const { bundleJob, stopBundler } = await import("../runtime/shipping/bundler.ts");
     try {
-      if (starter === undefined) {
-        return {
-          confinement: { runtime: await bundleOwn(GUEST), grants },
-        };
-      }
       const { code, source } = await bundleJob(starter.module, starter.ships);
-      return {
-        confinement: { module: starter.module, entry: GUEST.href },
-        source,
-        code: starter.ships ? code : undefined,
-      };
+      return { confinement, source, code: starter.ships ? code : undefined };
     } finally {
       await stopBundler();
     }

@@ -58,4 +58,4 @@ export function fingerprint(mode: MathMode): string {
 }
 
 export const MATH_REMEDY =
-  `Use the same version of Deno everywhere, or give the job math: "portable"`;
+  `Use the same runtime and version everywhere, or give the job math: "portable"`;

@@ -1,5 +1,5 @@
-import { type Output, STANDARD_OUTPUT } from "../runtime/node_process.ts";
-import { notify, shellWord } from "../runtime/supervision.ts";
+import { notify, type Output, STANDARD_OUTPUT } from "../runtime/stdio.ts";
+import { shellWord } from "../runtime/supervision.ts";
 import { formatInvite, type Invite } from "../transport/invite.ts";
 import { counted, Display } from "./display.ts";
 import type { HostSettings } from "./host_settings.ts";

@@ -1,6 +1,7 @@
 /** The entry point of a process that is a member of a pool. */
 import process from "node:process";
 import { Worker } from "node:worker_threads";
+import { ownFile } from "../runtime/own_files.ts";
 import { exit, Supervised } from "../runtime/supervised.ts";
 import { type SeatEvents, Threads } from "../runtime/threads.ts";
 import {
@@ -87,7 +88,7 @@ async function handle(message: ToPoolNode): Promise<void> {
 }
 
 function plan({ module, spec }: ToPoolNode & { type: "plan" }): void {
-  const planner = new Worker(new URL("./planner.ts", import.meta.url), {
+  const planner = new Worker(ownFile("planner"), {
     workerData: { module, spec },
   });
   const fail = (cause: string): void =>
@@ -159,7 +160,7 @@ async function open(
 
 function threadSeats(id: NodeId, workers: number, events: SeatEvents): Seats<SeatSetup> {
   const threads = new Threads(id, MASTER_SEAT + workers, events);
-  const entry = new URL("./pool_thread.ts", import.meta.url);
+  const entry = ownFile("pool_thread");
   return {
     start: (actor, setup) => void threads.start(entry, actor, { setup, spins: false, prefix: "" }),
     deliver: (frame) => threads.deliver(frame),

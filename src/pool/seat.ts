@@ -1,5 +1,6 @@
 /** Makes an actor a pool's master or worker. Threads, sandboxes, tabs and the simulator share it. */
 import type { Actor } from "../actors/actor.ts";
+import { importCode } from "../wire/engine.ts";
 import { messageOf, stackOf } from "../wire/errors.ts";
 import type { SeatHost } from "./dispatcher.ts";
 import { type AnyJob, checkJob, checkTaskModule } from "./job.ts";
@@ -27,10 +28,7 @@ export function jobOf(exports: Record<string, unknown>, { name, isOpen }: JobSpe
 
 export async function loadJob({ module, blobs, facts, spec }: SeatSetup): Promise<AnyJob> {
   if (facts.math === "portable") await usePortableMath();
-  const type = "text/javascript";
-  const url = module ??
-    URL.createObjectURL(new Blob([blobs.code as Uint8Array<ArrayBuffer>], { type }));
-  const job = jobOf(await import(url), spec);
+  const job = jobOf(await (module === undefined ? importCode(blobs.code!) : import(module)), spec);
   if (fingerprint(facts.math) === facts.fingerprint) return job;
   throw new Error(`its Math gives other bits than the starter's. ${MATH_REMEDY}`);
 }

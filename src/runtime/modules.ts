@@ -1,13 +1,17 @@
-/** Finds a user's module, and works out how Deno must be started to load it. */
+/** Finds a user's module, and works out how the runtime must be started to load it. */
 import { spawnSync } from "node:child_process";
 import { existsSync, readFileSync, statSync } from "node:fs";
 import { resolve } from "node:path";
 import process from "node:process";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import { parse } from "jsonc-parser";
+import { IS_DENO } from "../wire/engine.ts";
 import { JobFailedError, show } from "../wire/errors.ts";
+import { IS_BUILT, ownFile, ownImports } from "./own_files.ts";
 
-const ROOT = new URL("../../", import.meta.url);
+/** The flags by which Node.js was told how to load modules, and whether each takes a value. */
+const LOADER_FLAG =
+  /^(?:(--import|--require|-r|--conditions|-C)$|--(?:import|require|conditions|experimental|disable-warning|no-warnings)\b)/;
 
 /** The URL of a module that was given as a URL or a path. Throws if there is no such file. */
 export function locate(module: string | URL): { module: string; name: string } {
@@ -27,21 +31,32 @@ export function locate(module: string | URL): { module: string; name: string } {
   return { module: pathToFileURL(resolve(path)).href, name: path };
 }
 
-/** Arguments for `deno` under which `skein-mpi` is this copy, beside the user's own import map. */
-export function denoArguments(module?: string): string[] {
-  const imports = {
-    ...module?.startsWith("file:") ? importsNear(module) : {},
-    "skein-mpi": new URL("mod.ts", ROOT).href,
-    "skein-mpi/sim": new URL("sim.ts", ROOT).href,
-  };
-  ensureInstalled();
+/** Arguments for this runtime under which a user's module loads, with this copy as `skein-mpi`. */
+export function runtimeArguments(module?: string): string[] {
+  return IS_DENO
+    ? denoArguments(module?.startsWith("file:") ? module : undefined)
+    : nodeArguments();
+}
+
+function nodeArguments(): string[] {
+  const inherited = process.execArgv.filter((word, at, words) =>
+    LOADER_FLAG.test(word) || LOADER_FLAG.exec(words[at - 1] ?? "")?.[1] !== undefined
+  );
+  return [...inherited, `--import=${ownFile("node_hooks")}`];
+}
+
+function denoArguments(module?: string): string[] {
+  const imports = { ...module && importsNear(module), ...ownImports() };
+  if (!IS_BUILT) ensureInstalled();
+  // A Deno project without node_modules has its npm packages in the global cache.
+  const isLocal = !IS_BUILT || module === undefined || nearest(module, ["node_modules"]);
   return [
     "run",
     "--allow-all",
     "--quiet",
     "--no-config",
     "--no-lock",
-    "--node-modules-dir=manual",
+    `--node-modules-dir=${isLocal ? "manual" : "none"}`,
     `--import-map=data:application/json,${encodeURIComponent(JSON.stringify({ imports }))}`,
   ];
 }
@@ -51,26 +66,29 @@ export function denoArguments(module?: string): string[] {
  * the bundler reads packages from disk, so both need them in node_modules.
  */
 function ensureInstalled(): void {
-  if (existsSync(new URL("node_modules/libp2p", ROOT))) return;
+  const root = fileURLToPath(new URL(".", ownFile("mod")));
+  if (existsSync(resolve(root, "node_modules/libp2p"))) return;
   console.error("skein: installing dependencies…");
   const args = ["install", "--quiet", "--node-modules-dir=auto"];
   const { status } = spawnSync(process.execPath, args, {
-    cwd: fileURLToPath(ROOT),
+    cwd: root,
     stdio: ["ignore", 2, 2],
   });
   if (status !== 0) {
-    throw new JobFailedError(`Cannot install Skein's dependencies in ${fileURLToPath(ROOT)}`);
+    throw new JobFailedError(`Cannot install Skein's dependencies in ${root}`);
   }
 }
 
 /** The `imports` of the nearest deno.json, made absolute. */
 export function importsNear(module: string): Record<string, string> {
+  const config = nearest(module, ["deno.json", "deno.jsonc"]);
+  return config === undefined ? {} : importsOf(config);
+}
+
+function nearest(module: string, names: string[]): URL | undefined {
   for (let folder = new URL(".", module);; folder = new URL("..", folder)) {
-    const config = ["deno.json", "deno.jsonc"].map((name) => new URL(name, folder)).find(
-      existsSync,
-    );
-    if (config !== undefined) return importsOf(config);
-    if (folder.pathname === "/") return {};
+    const found = names.map((name) => new URL(name, folder)).find(existsSync);
+    if (found !== undefined || folder.pathname === "/") return found;
   }
 }
 

@@ -3,34 +3,15 @@ import process from "node:process";
 import { fileURLToPath } from "node:url";
 import { fromBytes, toBytes } from "../wire/codec.ts";
 import { describeExit } from "./heap_watch.ts";
-import { denoArguments } from "./modules.ts";
+import { runtimeArguments } from "./modules.ts";
+import { type Output } from "./stdio.ts";
 import { Lines } from "./thread_output.ts";
-
-/** Where whole lines of the nodes' output go. */
-export interface Output {
-  stdout(lines: Uint8Array): void;
-  stderr(lines: Uint8Array): void;
-}
-
-/** Blocks while the reader is slow, which in turn holds up the ranks that print. */
-export function writeAll(stream: "stdout" | "stderr", bytes: Uint8Array): void {
-  try {
-    for (let at = 0; at < bytes.length;) at += Deno[stream].writeSync(bytes.subarray(at));
-  } catch (error) {
-    if (!(error instanceof Deno.errors.BrokenPipe)) throw error;
-  }
-}
-
-export const STANDARD_OUTPUT: Output = {
-  stdout: (lines) => writeAll("stdout", lines),
-  stderr: (lines) => writeAll("stderr", lines),
-};
 
 export interface NodeProcessOptions<In> {
   entry: URL;
   /** The user's module, whose import map the process needs. */
   module?: string;
-  /** In place of the usual arguments for `deno`, and of this process's environment. */
+  /** In place of the usual arguments for the runtime, and of this process's environment. */
   confinement?: { args: string[]; env: Record<string, string | undefined> };
   /** A command that runs the rest of its arguments, such as `ip netns exec NAME`. */
   wrapper?: readonly string[];
@@ -51,7 +32,7 @@ const ALLOCATOR = {
 /** A rank may have left a child of its own holding the pipes. */
 const OUTPUT_GRACE_MS = 500;
 
-/** A Deno process that this one has started, and with which it exchanges bytes. */
+/** A process that this one has started, and with which it exchanges bytes. */
 export class ChildProcess {
   /** Resolves when the process has ended and its output has been passed on. */
   readonly closed: Promise<void>;
@@ -60,12 +41,12 @@ export class ChildProcess {
 
   constructor(options: NodeProcessOptions<Uint8Array>) {
     const { entry, module, wrapper = [], env, readsStdin, output, confinement } = options;
-    const deno = [
+    const runtime = [
       process.execPath,
-      ...confinement?.args ?? denoArguments(module),
+      ...confinement?.args ?? runtimeArguments(module),
       fileURLToPath(entry),
     ];
-    const [command, ...args] = [...wrapper, ...deno];
+    const [command, ...args] = [...wrapper, ...runtime];
     const { SKEIN_INVITE: _secret, ...inherited } = confinement?.env ?? process.env;
     const child = this.child = spawn(command, args, {
       stdio: [readsStdin ? "inherit" : "ignore", "pipe", "pipe", "ipc"],

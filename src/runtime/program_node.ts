@@ -6,6 +6,7 @@ import { type ActorId, jobOf, nodeOf } from "../wire/ids.ts";
 import { EXTRA_SEATS, heartbeatMs, LEAVE_GRACE_MS, orphanBeats } from "../wire/limits.ts";
 import { LiveNode } from "./live_node.ts";
 import type { NodeEvent } from "./node_io.ts";
+import { ownFile } from "./own_files.ts";
 import type {
   FromProgramNode,
   ProgramNodeSetup,
@@ -169,7 +170,7 @@ function event(event: NodeEvent): void {
 
 function threadSeats(events: SeatEvents): Seats {
   const threads = new Threads(setup.id, setup.slots + EXTRA_SEATS, events);
-  const entry = new URL("./rank_thread.ts", import.meta.url);
+  const entry = ownFile("rank_thread");
   return {
     start(actor, own, prefix) {
       const thread = threads.start(entry, actor, { setup: own, spins: setup.spins, prefix });

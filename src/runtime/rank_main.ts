@@ -2,6 +2,7 @@
 import type { Actor } from "../actors/actor.ts";
 import { Send } from "../actors/operations.ts";
 import type { RankHost } from "../mpi/self.ts";
+import { importCode } from "../wire/engine.ts";
 import * as errors from "../wire/errors.ts";
 import { type Birth, checkProgram, type Program, Rank, type RankReport } from "./rank.ts";
 
@@ -43,8 +44,7 @@ function load({ module, code }: RankThreadSetup): Promise<{ default: unknown }> 
   if (code === undefined) return import(module);
   // Shipped code takes the error classes from here, so that `instanceof` works.
   Object.assign(globalThis, { [Symbol.for("skein.errors")]: errors });
-  const type = "text/javascript";
-  return import(URL.createObjectURL(new Blob([code as Uint8Array<ArrayBuffer>], { type })));
+  return importCode(code);
 }
 
 /** Returns what to call with an exception that nothing has caught. */

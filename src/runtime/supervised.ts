@@ -16,8 +16,8 @@ export class Supervised<In, Out> {
     };
     process.on("disconnect", lose);
     // Deno sends no such event if the parent dies with a message unread.
-    const parent = Deno.ppid;
-    const watch = setInterval(() => Deno.ppid !== parent && lose(), PARENT_CHECK_MS);
+    const parent = process.ppid;
+    const watch = setInterval(() => process.ppid !== parent && lose(), PARENT_CHECK_MS);
     // Ctrl-C reaches the whole process group, and it is for the supervisor to say what it means.
     process.on("SIGINT", () => {});
   }
@@ -30,5 +30,5 @@ export class Supervised<In, Out> {
 
 /** Ends the process, even while one of its threads is in an endless loop. */
 export function exit(status = 0): void {
-  Deno.exit(status);
+  process.exit(status);
 }

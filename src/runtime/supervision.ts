@@ -2,7 +2,6 @@
 import { workerData } from "node:worker_threads";
 import { show } from "../wire/errors.ts";
 import { DEFAULT_FAILURE_TIMEOUT_MS, MIN_FAILURE_TIMEOUT_MS } from "../wire/limits.ts";
-import type { Output } from "./node_process.ts";
 
 const MAX_DURATION_MS = 2 ** 30;
 
@@ -20,18 +19,6 @@ export function checkTimeout(ms: unknown = DEFAULT_FAILURE_TIMEOUT_MS): number {
 export function checkNotNested(call: string): void {
   if (workerData?.outputLock === undefined) return;
   throw new TypeError(`${call}() was called inside a job. Put it under "if (import.meta.main)"`);
-}
-
-/** Text from elsewhere, made safe for one line of a terminal. */
-export function printable(text: string): string {
-  return text.replace(
-    /[\p{Cc}\u2028-\u202e]/gu,
-    (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, "0")}`,
-  );
-}
-
-export function notify(output: Output, line: string): void {
-  output.stderr(new TextEncoder().encode(`skein: ${printable(line)}\n`));
 }
 
 /** Calls `strike` about every `meanMs`. Returns a function that stops it. */

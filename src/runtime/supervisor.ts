@@ -20,11 +20,11 @@ import type { LaunchOptions } from "./launch.ts";
 import { type CommandOptions, type LaunchSettings, launchSettings } from "./launch_settings.ts";
 import { hostLineup, type Lineup, localLineup } from "./lineup.ts";
 import { locate } from "./modules.ts";
-import { type Output, STANDARD_OUTPUT } from "./node_process.ts";
 import { surveyors, withMeasuredZones } from "./placement.ts";
 import type { FromProgramNode } from "./program_protocol.ts";
 import type { Birth, RankReport } from "./rank.ts";
-import { notify, pickOne, startChaos } from "./supervision.ts";
+import { notify, type Output, STANDARD_OUTPUT } from "./stdio.ts";
+import { pickOne, startChaos } from "./supervision.ts";
 import { Verdict } from "./verdict.ts";
 
 /** Runs a program: starts its nodes, confirms their deaths, grants petitions, and ends them all. */

@@ -1,7 +1,9 @@
 /** Makes a thread's output leave in whole lines, so that threads cannot split each other's. */
 import process from "node:process";
 import { concat } from "../wire/bytes.ts";
+import { IS_DENO } from "../wire/engine.ts";
 import { MAX_LINE_BYTES } from "../wire/limits.ts";
+import { writeAll } from "./stdio.ts";
 
 const NEWLINE = 10;
 const CONSOLE_METHODS = [
@@ -56,20 +58,21 @@ export function captureOutput(lockBuffer: SharedArrayBuffer, prefix: string): ()
   const lock = new Int32Array(lockBuffer);
   const encoder = new TextEncoder();
   const [out, err] = (["stdout", "stderr"] as const).map((name) => {
-    const writeSync = Deno[name].writeSync.bind(Deno[name]);
     const lines = new Lines((bytes) => {
       bytes = tagged(bytes, prefix);
       while (Atomics.compareExchange(lock, 0, 0, 1) !== 0) Atomics.wait(lock, 0, 1);
       try {
-        for (let at = 0; at < bytes.length;) at += writeSync(bytes.subarray(at));
+        writeAll(name, bytes);
       } finally {
         Atomics.store(lock, 0, 0);
         Atomics.notify(lock, 0, 1);
       }
     });
     const take = (bytes: Uint8Array): number => (lines.write(bytes), bytes.length);
-    Deno[name].writeSync = take;
-    Deno[name].write = (bytes) => Promise.resolve(take(bytes));
+    if (IS_DENO) {
+      Deno[name].writeSync = take;
+      Deno[name].write = (bytes) => Promise.resolve(take(bytes));
+    }
     const write = (chunk: string | Uint8Array, ...rest: unknown[]): boolean => {
       take(typeof chunk === "string" ? encoder.encode(chunk) : chunk);
       const done = rest.at(-1);

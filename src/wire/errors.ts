@@ -116,7 +116,9 @@ export function messageOf(thrown: unknown): string {
   return thrown instanceof Error ? thrown.message : show(thrown);
 }
 
-const SOURCE = /^file:\/\/(.*\/)wire\/[^/]*$/.exec(import.meta.url)?.[1] ?? "\0";
+/** The folder of Skein's source, or of its build. */
+const SOURCE = /^file:\/\/(.*\/)(?:wire\/errors\.ts|chunk-\w+\.js)$/.exec(import.meta.url)?.[1] ??
+  "\0";
 
 /** The message and stack of whatever was thrown, without Skein's and the engine's own frames. */
 export function stackOf(thrown: unknown): string {

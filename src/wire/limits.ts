@@ -19,6 +19,8 @@ export const MAX_PORTS = 1024;
 export const MAX_WAITING_AT_PORT = 1024;
 /** From starting ssh or srun to the host's first word. */
 export const HOST_TIMEOUT_MS = 12_000;
+/** A module with all that it imports, as it is shipped. */
+export const MAX_BUNDLE_BYTES = 64 * MiB;
 export const MAX_MESSAGE_BYTES = 2047 * MiB;
 
 /** Larger messages wait at the sender until a receive matches their envelope. */

@@ -8,8 +8,10 @@ import { formatInvite } from "../../transport/invite.ts";
 import type { Mesh } from "../../transport/mesh.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import { MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
-import type { Output } from "../node_process.ts";
-import { notify, shellWord } from "../supervision.ts";
+import { runtimeArguments } from "../modules.ts";
+import { ownFile } from "../own_files.ts";
+import { notify, type Output } from "../stdio.ts";
+import { shellWord } from "../supervision.ts";
 import type { FromAgent, ToAgent } from "./agent.ts";
 import type { Host, Reach } from "./host.ts";
 import { dealOut, type HostEntry } from "./hostfile.ts";
@@ -146,16 +148,7 @@ export class Gathering {
 
 /** A cluster's nodes share their files, so this very copy of Skein is there too. */
 function ownAgent(): string[] {
-  return [
-    process.execPath,
-    "run",
-    "-A",
-    "-q",
-    "--no-config",
-    "--no-lock",
-    "--node-modules-dir=manual",
-  ]
-    .concat(fileURLToPath(new URL("../../cli/main.ts", import.meta.url)), "agent");
+  return [process.execPath, ...runtimeArguments(), fileURLToPath(ownFile("main")), "agent"];
 }
 
 async function slurmAddress({ name, address }: SlurmHost, own: Reach): Promise<string | undefined> {

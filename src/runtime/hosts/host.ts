@@ -1,7 +1,9 @@
 /** A machine on which a program's supervisor can start nodes. */
 import type { Door } from "../../transport/host_mesh.ts";
-import { NodeProcess, type NodeProcessOptions, type Output } from "../node_process.ts";
+import { NodeProcess, type NodeProcessOptions } from "../node_process.ts";
+import { ownFile } from "../own_files.ts";
 import type { FromProgramNode, ToProgramNode } from "../program_protocol.ts";
+import { type Output } from "../stdio.ts";
 
 export type Reach = Pick<Door, "listen" | "announce" | "relay">;
 
@@ -41,7 +43,7 @@ export class LocalHost implements Host {
   startNode(request: NodeRequest): NodeProcess<FromProgramNode, ToProgramNode> {
     const child = new NodeProcess<FromProgramNode, ToProgramNode>({
       ...request,
-      entry: new URL("../program_node.ts", import.meta.url),
+      entry: ownFile("program_node"),
       output: this.output,
       exited: (reason) => request.exited(reason, true),
     });

@@ -3,14 +3,18 @@ import { readFileSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import * as esbuild from "esbuild";
+import { MAX_BUNDLE_BYTES } from "../../wire/limits.ts";
+import { ownFile } from "../own_files.ts";
 import { sha256 } from "./hash.ts";
 import { importsNear } from "../modules.ts";
 import * as errors from "../../wire/errors.ts";
 import { JobFailedError } from "../../wire/errors.ts";
 
-const ERRORS = fileURLToPath(new URL("../../wire/errors.ts", import.meta.url));
+const ERRORS = fileURLToPath(ownFile("errors"));
+const RECOVERY = fileURLToPath(ownFile("recovery"));
 
-const RECOVERY = fileURLToPath(new URL("../../recovery/mod.ts", import.meta.url));
+/** How one of Skein's own entry points becomes one file. Errors take their names from their classes. */
+export const STANDALONE = { platform: "browser", minify: true, keepNames: true } as const;
 
 /** What `skein-mpi` is to shipped code, which can define a job but not start one. */
 const SHIM = `export * from ${JSON.stringify(ERRORS)};
@@ -51,14 +55,8 @@ async function build(entry: string, options: esbuild.BuildOptions): Promise<esbu
   }
 }
 
-/** One of Skein's own entry points, for a browser or a sandbox. */
 export async function bundleOwn(entry: URL): Promise<string> {
-  const { outputFiles } = await build(fileURLToPath(entry), {
-    platform: "browser",
-    minify: true,
-    keepNames: true,
-  });
-  return outputFiles![0].text;
+  return (await build(fileURLToPath(entry), STANDALONE)).outputFiles![0].text;
 }
 
 /** Follows the job's import map, and looks for `npm:` packages in its node_modules. */
@@ -116,17 +114,28 @@ const AS_PROGRAM: esbuild.Plugin = {
   },
 };
 
-function buildModule(module: string, plugins: esbuild.Plugin[]): Promise<esbuild.BuildResult> {
+async function buildModule(
+  module: string,
+  plugins: esbuild.Plugin[],
+): Promise<esbuild.BuildResult> {
   if (!module.startsWith("file:")) {
     throw new JobFailedError("A module that is shipped or journalled must be a file", 2);
   }
-  return build(fileURLToPath(module), {
+  const result = await build(fileURLToPath(module), {
     platform: "node",
     mainFields: ["module", "main"],
     define: { "import.meta.main": "false" },
     banner: { js: REQUIRE },
     plugins,
   });
+  const { length } = result.outputFiles![0].contents;
+  if (length <= MAX_BUNDLE_BYTES) return result;
+  throw new JobFailedError(
+    `Cannot ship ${
+      fileURLToPath(module)
+    }: with its imports it has ${length} bytes, and the limit is ${MAX_BUNDLE_BYTES}. Keep data out of the code`,
+    2,
+  );
 }
 
 export async function bundleProgram(module: string): Promise<Uint8Array> {

@@ -27,11 +27,11 @@ process.on("message", (bytes: Uint8Array) => {
     "error",
     (error) => console.error(`skein: a worker failed: ${String(error).slice(0, 200)}`),
   );
-  guest.on("exit", (status) => Deno.exit(status));
+  guest.on("exit", (status) => process.exit(status));
 });
-process.on("disconnect", () => Deno.exit());
+process.on("disconnect", () => process.exit());
 // Deno sends no such event if the parent dies with a message unread.
-const parent = Deno.ppid;
-setInterval(() => Deno.ppid !== parent && Deno.exit(), 1000);
+const parent = process.ppid;
+setInterval(() => process.ppid !== parent && process.exit(), 1000);
 // These reach the whole process group, and it is for the node to say what they mean.
-process.on("SIGINT", () => {}).on("SIGTERM", () => {});
+process.on("SIGINT", () => {}).on("SIGTERM", () => {}).on("SIGUSR2", () => {});

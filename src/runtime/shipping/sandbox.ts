@@ -1,7 +1,11 @@
 /** Guests in processes of their own, which can be denied everything and killed at any moment. */
 import { Buffer } from "node:buffer";
 import process from "node:process";
-import { ChildProcess, STANDARD_OUTPUT } from "../node_process.ts";
+import { IS_DENO } from "../../wire/engine.ts";
+import { JobFailedError } from "../../wire/errors.ts";
+import { ChildProcess } from "../node_process.ts";
+import { ownFile } from "../own_files.ts";
+import { STANDARD_OUTPUT } from "../stdio.ts";
 import { tagged } from "../thread_output.ts";
 import { THREAD_HEAP_MB } from "../threads.ts";
 import type { StartGuest } from "./guests.ts";
@@ -21,7 +25,18 @@ function withheld(grants: string[]): string[] {
   );
 }
 
+/** The permissions of Node.js do not cover the network, and it does not offer them as a sandbox. */
+export function checkSandbox(grants: string[]): void {
+  if (IS_DENO || grants.includes("--allow-all")) return;
+  throw new JobFailedError(
+    "Node.js cannot keep the job's code in a sandbox. Join under Deno, or give --allow-all if you trust the job with all of this host",
+    2,
+  );
+}
+
 function confined(grants: string[]): { args: string[]; env: Record<string, string | undefined> } {
+  checkSandbox(grants);
+  if (!IS_DENO) return { args: [], env: process.env };
   const has = (name: string): boolean =>
     grants.some((grant) => new RegExp(`^--allow-(all|${name})`).test(grant));
   // Deno's `spawn` gives a child all permissions if its arguments mention none.
@@ -52,7 +67,7 @@ export function guestProcesses(confinement: Confinement): StartGuest {
     : `data:text/javascript;base64,${Buffer.from(confinement.runtime).toString("base64")}`;
   return (events, prefix = "") => {
     const child = new ChildProcess({
-      entry: new URL("./guest_process.ts", import.meta.url),
+      entry: ownFile("guest_process"),
       ...isOwn ? { module: confinement.module } : { confinement: confined(confinement.grants) },
       output: {
         stdout: (lines) => STANDARD_OUTPUT.stdout(tagged(lines, prefix)),

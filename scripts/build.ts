@@ -1,0 +1,104 @@
+/**
+ * Builds the package into dist/. It holds every library but the bundler, so that a node starts
+ * quickly and resolves nothing, wherever npm or Deno has put it.
+ */
+import { execFileSync } from "node:child_process";
+import { copyFileSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+import * as esbuild from "esbuild";
+import { ASSETS, ENTRIES, ownFile, SHIPPED, STANDALONES } from "../src/runtime/own_files.ts";
+import { STANDALONE } from "../src/runtime/shipping/bundler.ts";
+
+const ROOT = fileURLToPath(new URL("..", import.meta.url));
+const DIST = join(ROOT, "dist");
+const inputs = new Set<string>();
+
+const sourceOf = (name: string): string => fileURLToPath(ownFile(name as keyof typeof ENTRIES));
+
+async function bundle(names: string[], options: esbuild.BuildOptions): Promise<void> {
+  const { metafile } = await esbuild.build({
+    entryPoints: Object.fromEntries(names.map((name) => [name, sourceOf(name)])),
+    absWorkingDir: ROOT,
+    outdir: DIST,
+    bundle: true,
+    format: "esm",
+    platform: "node",
+    target: "esnext",
+    legalComments: "none",
+    logLevel: "warning",
+    ...options,
+    metafile: true,
+  });
+  for (const input of Object.keys(metafile.inputs)) inputs.add(input);
+}
+
+/** Shipped code must have one copy of the error classes, which the bundler can then replace. */
+const SHARED_ERRORS: esbuild.Plugin = {
+  name: "errors",
+  setup: (build) =>
+    build.onResolve(
+      { filter: /\/errors\.ts$/ },
+      ({ kind }) => kind === "entry-point" ? undefined : { path: "./errors.js", external: true },
+    ),
+};
+
+/** Declarations of the public API and of what it mentions. */
+function declare(): void {
+  const folder = join(DIST, "types");
+  const flags = "--declaration --emitDeclarationOnly --noCheck --strict --target esnext " +
+    "--module nodenext --allowImportingTsExtensions --types node";
+  execFileSync(
+    Deno.execPath(),
+    ["run", "-A", "--node-modules-dir=manual", "node_modules/typescript/bin/tsc"]
+      .concat(flags.split(" "), "--outDir", folder, "mod.ts", "sim.ts"),
+    { cwd: ROOT, stdio: ["ignore", 2, 2] },
+  );
+  const reached = new Map<string, string>();
+  const visit = (path: string): void => {
+    if (reached.has(path)) return;
+    const text = readFileSync(path, "utf8").replace(/^import "[^"]+";\n/gm, "");
+    reached.set(path, text.replace(/((?:from |import\()"\.[^"]*)\.ts"/g, '$1.js"'));
+    for (const [, name] of text.matchAll(/^(?!\s*\*).*(?:from |import\()"(\.[^"]*)\.ts"/gm)) {
+      visit(join(path, "..", `${name}.d.ts`));
+    }
+  };
+  for (const name of ["mod.d.ts", "sim.d.ts"]) visit(join(folder, name));
+  rmSync(folder, { recursive: true });
+  for (const [path, text] of reached) {
+    Deno.mkdirSync(join(path, ".."), { recursive: true });
+    writeFileSync(path, text);
+  }
+}
+
+/** The licences of the bundled libraries, each text once. */
+function licences(): string {
+  const folders = new Set(
+    [...inputs].flatMap((input) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(input) ?? []),
+  );
+  const packages = [...folders].filter((folder) => !folder.startsWith("(")).sort().map((folder) => {
+    const read = (name: string): string => readFileSync(join(ROOT, folder, name), "utf8");
+    const { name, version, license } = JSON.parse(read("package.json"));
+    const files = readdirSync(join(ROOT, folder)).filter((file) => /^(licen|notice)/i.test(file));
+    return { title: `${name} ${version} (${license})`, text: files.map(read).join("\n").trim() };
+  });
+  return [...Map.groupBy(packages, ({ text }) => text)].map(([text, same]) =>
+    `${same.map(({ title }) => title).join("\n")}\n\n${text}\n`
+  ).join(`\n${"-".repeat(80)}\n\n`);
+}
+
+rmSync(DIST, { recursive: true, force: true });
+await bundle(Object.keys(ENTRIES).filter((name) => name !== "guest_process"), {
+  splitting: true,
+  chunkNames: "chunk-[hash]",
+  external: ["esbuild", "bufferutil", "utf-8-validate"],
+  // Libraries in CommonJS ask for built-in modules.
+  banner: { js: "const require = (name) => globalThis.process.getBuiltinModule(name);" },
+});
+await bundle(["guest_process"], {});
+await bundle(Object.keys(STANDALONES), STANDALONE);
+await bundle(Object.keys(SHIPPED), { plugins: [SHARED_ERRORS] });
+await esbuild.stop();
+for (const name of Object.keys(ASSETS)) copyFileSync(sourceOf(name), join(DIST, name));
+declare();
+writeFileSync(join(DIST, "LICENSES.txt"), licences());

@@ -1,0 +1,50 @@
+/**
+ * Where Skein's own files are. A checkout runs its source. The package has what scripts/build.ts
+ * makes of the files named here, all in the folder that holds this code.
+ */
+export const IS_BUILT: boolean = !import.meta.url.endsWith(".ts");
+
+/** What a process or a thread starts with, or a user imports. Paths are from `src`. */
+export const ENTRIES = {
+  mod: "../mod.ts",
+  sim: "../sim.ts",
+  main: "cli/main.ts",
+  sim_process: "cli/sim_process.ts",
+  program_node: "runtime/program_node.ts",
+  rank_thread: "runtime/rank_thread.ts",
+  node_hooks: "runtime/node_hooks.ts",
+  guest_process: "runtime/shipping/guest_process.ts",
+  pool_node: "pool/pool_node.ts",
+  pool_thread: "pool/pool_thread.ts",
+  planner: "pool/planner.ts",
+  guest: "pool/guest.ts",
+} as const;
+
+/** What runs where it can import nothing, in a sandbox or a browser, and so must be one file. */
+export const STANDALONES = {
+  pool_guest: "pool/guest.ts",
+  rank_guest: "runtime/shipping/rank_guest.ts",
+  dashboard_page: "dashboard/dashboard_page.ts",
+  tab_page: "dashboard/tab_page.ts",
+} as const;
+
+/** The parts of Skein that are bundled into shipped code. */
+export const SHIPPED = { errors: "wire/errors.ts", recovery: "recovery/mod.ts" } as const;
+
+export const ASSETS = {
+  "dashboard.html": "dashboard/dashboard.html",
+  "tab.html": "dashboard/tab.html",
+  "style.css": "dashboard/style.css",
+  "chart.css": "../node_modules/uplot/dist/uPlot.min.css",
+} as const;
+
+const SOURCES = { ...ENTRIES, ...STANDALONES, ...SHIPPED, ...ASSETS };
+
+export function ownFile(name: keyof typeof SOURCES): URL {
+  const built = name in ASSETS ? name : `${name}.js`;
+  return new URL(IS_BUILT ? built : `../${SOURCES[name]}`, import.meta.url);
+}
+
+export function ownImports(): Record<string, string> {
+  return { "skein-mpi": ownFile("mod").href, "skein-mpi/sim": ownFile("sim").href };
+}
