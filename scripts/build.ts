@@ -46,7 +46,8 @@ const SHARED_ERRORS: esbuild.Plugin = {
 /** Declarations of the public API and of what it mentions. */
 function declare(): void {
   const folder = join(DIST, "types");
-  const flags = "--declaration --emitDeclarationOnly --noCheck --strict --target esnext " +
+  const flags =
+    "--declaration --emitDeclarationOnly --noCheck --stripInternal --strict --target esnext " +
     "--module nodenext --allowImportingTsExtensions --types node";
   execFileSync(
     Deno.execPath(),

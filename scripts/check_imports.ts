@@ -30,8 +30,9 @@ export function violations(path: string, text: string): string[] {
   if (PURE.test(path) && IMPURE.test(text)) {
     found.push(`${path} must be pure, but has ${IMPURE.exec(text)![0]}`);
   }
+  const code = text.replace(/^const \w+ = `\/\/[^]*?^`;$/gm, ""); // Without the files that `init` writes.
   for (
-    const [, specifier] of text.matchAll(/^(?!\s*\*).*?(?:from |import\(|^import )"([^"]+)"/gm)
+    const [, specifier] of code.matchAll(/^(?!\s*\*).*?(?:from |import\(|^import )"([^"]+)"/gm)
   ) {
     const target = specifier.startsWith(".")
       ? normalize(join(dirname(path), specifier))

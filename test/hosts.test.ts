@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { dealOut, parseHostfile } from "../src/runtime/hosts/hostfile.ts";
 import { expandCounts } from "../src/runtime/hosts/slurm.ts";
+import { decodeText } from "../src/runtime/hosts/text_file.ts";
 import { skein, temporaryFolder } from "./support/processes.ts";
 
 describe("a hostfile", () => {
@@ -25,9 +26,10 @@ describe("a hostfile", () => {
     ["UTF-16LE", utf16],
     ["UTF-16BE", Buffer.from(utf16).swap16()],
   ])("is read in %s", (_, bytes) => {
-    expect(parseHostfile(bytes, "hosts").map(({ name, slots }) => `${name} ${slots}`)).toEqual(
-      ["a 2", "b 4", "c 2", "ada@d 3", "fe80::1 2", "2001:db8::1 5"],
-    );
+    expect(parseHostfile(decodeText(bytes), "hosts").map(({ name, slots }) => `${name} ${slots}`))
+      .toEqual(
+        ["a 2", "b 4", "c 2", "ada@d 3", "fe80::1 2", "2001:db8::1 5"],
+      );
   });
 
   test.each([
@@ -38,7 +40,7 @@ describe("a hostfile", () => {
     ["b c", "is not a setting"],
     ["$(b)", "is not a host's name"],
   ])("names the line of %s", (line, cause) => {
-    const reading = () => parseHostfile(Buffer.from(`a\n\n${line}`), "hosts");
+    const reading = () => parseHostfile(`a\n\n${line}`, "hosts");
     expect(reading).toThrow(/^hosts, line 3: /);
     expect(reading).toThrow(cause);
   });

@@ -15,6 +15,9 @@ export class Actor implements Receiver {
   /** Unfinished agreements, and unfinished accesses to windows. */
   agreements = 0;
   accesses = 0;
+  /** For saying what it waits for: the latest call that agrees, and what it has asked its supervisor. */
+  lastAgreement = "a uniform call";
+  petition: string | undefined;
   /** Called after any news from the node has been recorded above. */
   readonly listeners = new Set<(news: ToActor) => void>();
   /** For each window, who takes its accesses and replies. */

@@ -1,6 +1,6 @@
 import type { Port } from "../transport/port.ts";
-import { NoQuorumError } from "../wire/errors.ts";
-import { type Frame, Kind, malformed, newFrame } from "../wire/frame.ts";
+import { malformed, NoQuorumError } from "../wire/errors.ts";
+import { type Frame, Kind, newFrame } from "../wire/frame.ts";
 import type { ActorId } from "../wire/ids.ts";
 import {
   BULK_WINDOW_BYTES,

@@ -4,22 +4,34 @@ import process from "node:process";
 import { InvalidArgumentError } from "commander";
 import { toMultiaddr } from "../transport/address.ts";
 import { messageOf } from "../wire/errors.ts";
+import { unwrapped } from "../wire/pasted.ts";
 
-const UNIT_MS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, min: 60_000, h: 3_600_000 };
+const UNITS: [RegExp, number][] = [
+  [/^(ms|msecs?|milliseconds?)$/, 1],
+  [/^(s|secs?|seconds?)$/, 1000],
+  [/^(m|mins?|minutes?)$/, 60_000],
+  [/^(h|hrs?|hours?)$/, 3_600_000],
+];
 
-export function count(text: string): number {
+export function count(pasted: string): number {
+  const text = unwrapped(pasted);
   if (/^\d+$/.test(text) && Number.isSafeInteger(Number(text))) return Number(text);
   throw new InvalidArgumentError("It must be a whole number.");
 }
 
 export function port(text: string): number {
-  if (count(text) <= 65_535) return Number(text);
+  if (count(text) <= 65_535) return count(text);
   throw new InvalidArgumentError("It must be at most 65535.");
 }
 
-export function duration(text: string): number {
-  const [, amount, unit] = /^(\d+\.?\d*|\.\d+)\s*(ms|s|min|m|h)$/.exec(text) ?? [];
-  if (amount !== undefined) return Number(amount) * UNIT_MS[unit];
+/** One or more amounts, each with its unit: `500ms`, `2 s`, `1m30s`. */
+export function duration(pasted: string): number {
+  const parts = unwrapped(pasted).toLowerCase().split(/(?<=[a-z])\s*(?=[\d.])/);
+  const ms = parts.reduce((sum, part) => {
+    const [, amount, unit = ""] = /^(\d+(?:\.\d*)?|\.\d+)\s*([a-z]+)$/.exec(part) ?? [];
+    return sum + Number(amount) * (UNITS.find(([name]) => name.test(unit))?.[1] ?? NaN);
+  }, 0);
+  if (!Number.isNaN(ms)) return ms;
   throw new InvalidArgumentError("It must be a time with its unit, such as 500ms, 10s or 2m.");
 }
 
@@ -32,7 +44,7 @@ export function address(text: string): string {
 }
 
 export function names(text: string): string[] {
-  const list = text.split(",").map((name) => name.trim());
+  const list = text.split(",").map(unwrapped);
   if (list.includes("")) throw new InvalidArgumentError("It must be names with commas between.");
   return list;
 }

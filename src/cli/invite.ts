@@ -3,7 +3,8 @@ import { readInviteFile } from "../runtime/hosts/invite_file.ts";
 import { type Invite, parseInvite } from "../transport/invite.ts";
 
 /** The invite from the argument, the file or the environment. */
-export function inviteFrom(text: string | undefined, file: string | undefined): Invite {
+export function inviteFrom(words: string[], file: string | undefined): Invite {
+  let text = words.length > 0 ? words.join("") : undefined;
   if (text !== undefined && file !== undefined) {
     throw new TypeError("Give an invite or --invite-file, not both");
   }

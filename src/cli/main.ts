@@ -1,9 +1,10 @@
 /** The `skein` command. */
 import process from "node:process";
-import { Command, CommanderError, Option } from "commander";
+import { Argument, Command, CommanderError, Option } from "commander";
 import manifest from "../../package.json" with { type: "json" };
 import { JobFailedError, messageOf, SkeinError } from "../wire/errors.ts";
 import { address, count, duration, kill, names, port, variable } from "./arguments.ts";
+import { EXAMPLES, examplesText, FIRST_STEPS } from "./examples.ts";
 import { complain } from "./terminal.ts";
 
 /** Checks the arguments and returns the work, so that wrong usage is told from a failure. */
@@ -19,6 +20,7 @@ const grants = argv[0] === "join" ? argv.filter((word) => GRANT.test(word)) : []
 const skein = new Command("skein")
   .description("Fault-tolerant MPI for TypeScript")
   .version(manifest.version)
+  .addHelpText("after", examplesText(FIRST_STEPS))
   .enablePositionalOptions()
   .configureOutput({ outputError: (text) => complain(text.replace(/^error: /, "").trim()) })
   .exitOverride();
@@ -61,11 +63,23 @@ const option = {
   json: () => new Option("--json", "end by printing the outcome as one line of JSON"),
 };
 
-function command(name: string, description: string, options: (keyof typeof option)[]): Command {
-  const added = skein.command(name).description(description);
+function command(
+  name: keyof typeof EXAMPLES,
+  description: string,
+  options: (keyof typeof option)[],
+): Command {
+  const added = skein.command(name).description(description)
+    .addHelpText("after", examplesText(EXAMPLES[name]));
   for (const key of options) added.addOption(option[key]());
   return added;
 }
+
+command("init", "write a job or a program to start from", [])
+  .addArgument(new Argument("[kind]", "what to write").choices(["job", "program"]).default("job"))
+  .argument("[file]", "its name (default: job.ts or program.ts)")
+  .action((kind, file) => {
+    prepare = async () => (await import("./init.ts")).prepareInit(kind, file);
+  });
 
 command("run", "run a program on several ranks", [
   "ranks",
@@ -104,7 +118,11 @@ command("run", "run a program on several ranks", [
   });
 
 /** The flags of every host in a pool. */
-function member(name: string, description: string, options: (keyof typeof option)[]): Command {
+function member(
+  name: "pool" | "join",
+  description: string,
+  options: (keyof typeof option)[],
+): Command {
   return command(name, description, [
     "workers",
     "nodes",
@@ -134,20 +152,29 @@ member("pool", "run a job of independent tasks", ["timeout", "chaos"])
     prepare = async () => (await import("./pool.ts")).preparePool(job, args, flags);
   });
 
-const INVITE = ["[invite]", "the job's invite (default: $SKEIN_INVITE)"] as const;
+// A line break in a pasted invite makes several words of it.
+const INVITE = ["[invite...]", "the job's invite (default: $SKEIN_INVITE)"] as const;
 const INVITE_FILE = ["--invite-file <file>", "read the invite from a file"] as const;
 
 member("join", "lend this host to a running job", [])
   .option(...INVITE_FILE)
   .option("--write-invite <file>", "keep a current invite here, for further hosts")
-  .addHelpText(
-    "after",
-    "\nThe job's code has no permissions. Grant them as in Deno: --allow-read[=PATHS],\n--allow-write, --allow-net, --allow-env, --allow-sys, --allow-run, --allow-ffi,\n--allow-import or --allow-all.",
+  .optionsGroup(
+    "The job's code has no permissions. Grant them as in Deno, as in --allow-read=/data:",
   )
+  .option("--allow-read", "read files")
+  .option("--allow-write", "write files")
+  .option("--allow-net", "use the network")
+  .option("--allow-env", "see the environment")
+  .option("--allow-sys", "ask about the system")
+  .option("--allow-run", "start processes")
+  .option("--allow-ffi", "load native libraries")
+  .option("--allow-import", "import from the network")
+  .option("--allow-all", "all of these; under Node.js, which has no sandbox, it is required")
   .argument(...INVITE)
-  .action((text, flags) => {
+  .action((words, flags) => {
     prepare = async () => {
-      const invite = (await import("./invite.ts")).inviteFrom(text, flags.inviteFile);
+      const invite = (await import("./invite.ts")).inviteFrom(words, flags.inviteFile);
       (await import("../runtime/shipping/sandbox.ts")).checkSandbox(grants);
       return invite.kind === "program"
         ? (await import("./agent.ts")).prepareJoinProgram(invite, flags, grants)
@@ -199,12 +226,13 @@ command("sim", "run a program in the simulator, with faults", [
     prepare = async () => (await import("./sim.ts")).prepareSim(program, args, flags);
   });
 
-/** mpirun's `-np` has no place in the grammar of flags. After the program's name it is the user's. */
-function withoutNp(argv: string[]): string[] {
+/** mpirun's `-np` and `-hostfile` have one dash. After the program's name, a flag is the user's. */
+function withTwoDashes(argv: string[]): string[] {
   const options = skein.commands.find((command) => command.name() === argv[0])?.options ?? [];
   const words = [...argv];
   for (let at = 1; words[at]?.startsWith("-"); at++) {
     if (words[at] === "-np" || words[at] === "--np") words[at] = "-n";
+    if (/^-(?!x)[a-z][a-z-]{2,}(=|$)/.test(words[at])) words[at] = `-${words[at]}`;
     if (options.find(({ short, long }) => words[at] === short || words[at] === long)?.required) {
       at++;
     }
@@ -215,7 +243,7 @@ function withoutNp(argv: string[]): string[] {
 async function main(): Promise<number> {
   let work: () => Promise<number>;
   try {
-    skein.parse(withoutNp(argv.filter((word) => !grants.includes(word))), { from: "user" });
+    skein.parse(withTwoDashes(argv.filter((word) => !grants.includes(word))), { from: "user" });
     work = await prepare!();
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;

@@ -2,6 +2,7 @@ import { inspect } from "node:util";
 import { type HostOutcome, PoolHost } from "../pool/host.ts";
 import { type HostSettings, joinerSettings, starterSettings } from "../pool/host_settings.ts";
 import type { PoolOptions } from "../pool/run_job.ts";
+import { guarded, type Output, STANDARD_OUTPUT } from "../runtime/stdio.ts";
 import type { Invite } from "../transport/invite.ts";
 import { toJson } from "./json.ts";
 import { complain, onSignals, print } from "./terminal.ts";
@@ -36,7 +37,12 @@ export function preparePool(job: string, args: string[], flags: PoolFlags): () =
   return async () => {
     onSignals({ interrupt: () => host.end({ status: "stopped" }), terminate: () => host.leave() });
     await servePages(host, settings, flags);
-    return conclude(await host.run(), flags);
+    // Where others may join, the result may have come from one of them.
+    return conclude(
+      await host.run(),
+      flags,
+      settings.starter!.ships ? guarded(STANDARD_OUTPUT) : undefined,
+    );
   };
 }
 
@@ -55,7 +61,7 @@ export function prepareJoin(
     };
     onSignals({ interrupt, terminate: () => host.leave() });
     await servePages(host, settings, flags);
-    const status = conclude(await host.run(), flags);
+    const status = conclude(await host.run(), flags, guarded(STANDARD_OUTPUT));
     return wasInterrupted ? 130 : status;
   };
 }
@@ -71,7 +77,7 @@ async function servePages(host: PoolHost, settings: HostSettings, flags: PoolFla
   if (hasTabs) await serveTabs(host, settings, flags.browserPort);
 }
 
-function conclude(outcome: HostOutcome, { json }: JoinFlags): number {
+function conclude(outcome: HostOutcome, { json }: JoinFlags, output?: Output): number {
   if (outcome.status === "failed") complain(outcome.message);
   if (outcome.status === "stopped") complain("the job was stopped");
   if (outcome.status === "left") complain("this host has left the job");
@@ -82,6 +88,7 @@ function conclude(outcome: HostOutcome, { json }: JoinFlags): number {
       typeof result === "string"
         ? result
         : inspect(result, { depth: null, maxArrayLength: null, maxStringLength: null }),
+      output,
     );
   }
   return outcome.status === "failed" ? outcome.exitCode : outcome.status === "stopped" ? 130 : 0;

@@ -1,7 +1,6 @@
-import { counted } from "../pool/display.ts";
+import { describeStatus } from "../pool/display.ts";
 import { newNodeId, type Visited } from "../pool/live_member.ts";
 import { firstToAnswer, refusalFrom } from "../runtime/hosts/probe.ts";
-import type { PoolStatus } from "../pool/status.ts";
 import { printable } from "../runtime/stdio.ts";
 import { isRelayed } from "../transport/address.ts";
 import { startMesh } from "../transport/host_mesh.ts";
@@ -17,10 +16,12 @@ export interface StatusFlags {
   json?: boolean;
 }
 
-export function prepareStatus(text: string | undefined, flags: StatusFlags): () => Promise<number> {
-  const { secret, addresses, kind } = inviteFrom(text, flags.inviteFile);
+export function prepareStatus(words: string[], flags: StatusFlags): () => Promise<number> {
+  const { secret, addresses, kind } = inviteFrom(words, flags.inviteFile);
   if (kind !== undefined) {
-    throw new TypeError(`That invite is to a ${kind}, and status is for pools`);
+    throw new TypeError(
+      `That invite is to a ${kind}, and status is for pools. To see what a program waits for, send SIGUSR2 to its command`,
+    );
   }
   return async () => {
     const { address } = await firstToAnswer(addresses);
@@ -36,29 +37,7 @@ export function prepareStatus(text: string | undefined, flags: StatusFlags): () 
     if (flags.printInvite) print(formatInvite({ secret, addresses: side.addresses.flat() }));
     else if (status === undefined) {
       throw new SkeinError("NO_MASTER", "The pool has no master at the moment");
-    } else print(flags.json ? toJson(status) : describe(status));
+    } else print(flags.json ? toJson(status) : describeStatus(status).map(printable).join("\n"));
     return 0;
   };
-}
-
-function describe(
-  { job, done, total, workers, losses, preview, hosts, events }: PoolStatus,
-): string {
-  const tasks = Number.isFinite(total)
-    ? `${done.toLocaleString("en-US")} of ${counted(total, "task")}`
-    : counted(done, "task");
-  return [
-    `${job}: ${tasks} done, ${counted(workers, "worker")}, ${counted(losses, "node")} lost`,
-    `So far: ${preview}`,
-    "Hosts:",
-    ...hosts.map(({ name, zone, workers, tasks, hasMaster }) =>
-      `  ${name}${zone ? ` (${zone})` : ""}: ${counted(workers, "worker")}, ${
-        counted(tasks, "task")
-      }${hasMaster ? ", master" : ""}`
-    ),
-    "Lately:",
-    ...events.slice(-10).map(({ atMs, type, host }) =>
-      `  ${new Date(atMs).toISOString()} ${type} ${host}`
-    ),
-  ].map(printable).join("\n");
 }

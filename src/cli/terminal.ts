@@ -1,9 +1,9 @@
 /** The command's own output, and the signals that it answers. */
 import process from "node:process";
-import { printable, writeAll } from "../runtime/stdio.ts";
+import { type Output, printable, STANDARD_OUTPUT, writeAll } from "../runtime/stdio.ts";
 
-export function print(text: string): void {
-  writeAll("stdout", new TextEncoder().encode(`${text}\n`));
+export function print(text: string, output: Output = STANDARD_OUTPUT): void {
+  output.stdout(new TextEncoder().encode(`${text}\n`));
 }
 
 /** Later lines are indented, so that text from a job cannot pass for a line of Skein's. */

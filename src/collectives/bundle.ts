@@ -1,6 +1,7 @@
 /** Many members' parts in one message. Members pass parts on without decoding them. */
 import { concat, NO_BYTES, viewOf } from "../wire/bytes.ts";
 import { decode, encode } from "../wire/codec.ts";
+import { malformed } from "../wire/errors.ts";
 import { LARGE_PART_BYTES } from "../wire/limits.ts";
 import type { Parcel, Pile } from "./exchange.ts";
 
@@ -48,7 +49,9 @@ export function unpack(bundle: unknown): Part[] {
   const view = viewOf(bundle as Uint8Array);
   const parts: Part[] = [];
   for (let at = 0; at < view.byteLength;) {
-    const end = at + HEADER_BYTES + view.getUint32(at + 12);
+    const end = at + HEADER_BYTES +
+      (at + HEADER_BYTES <= view.byteLength ? view.getUint32(at + 12) : 0);
+    if (end > view.byteLength) throw malformed("a bundle is cut off");
     parts.push({
       from: view.getUint32(at),
       to: view.getUint32(at + 4),

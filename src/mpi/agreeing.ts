@@ -195,6 +195,7 @@ export class Agreeing {
   /** Starts an agreement as a step of the program. */
   begin<T>(name: string, start: () => Promise<T>): Promise<T> {
     if (this.channel.self.host.step?.(name)) return never();
+    this.channel.actor.lastAgreement = name;
     this.channel.actor.port.poll();
     return quietly(start());
   }

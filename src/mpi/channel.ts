@@ -58,6 +58,7 @@ export class Channel implements Members {
     this.size = roll.actors.length;
     this.deathsAtBirth = self.dead.length;
     this.actor.mailbox.open(context, { judge: (operation) => this.judge(operation) });
+    self.channels++;
     this.sequence = this.newSequence(0);
     self.listeners.add(this.onNews);
     this.review();
@@ -263,6 +264,7 @@ export class Channel implements Members {
   private close(error: () => Error, declines: boolean): void {
     if (this.isClosed) return;
     this.isClosed = true;
+    this.self.channels--;
     this.actor.mailbox.close(this.context, error, declines);
     this.sequence.close(error, declines);
   }

@@ -126,6 +126,7 @@ export class Communicator extends FaultCalls {
   ): Communicator {
     checkKeys("createGroup", options, ["tag", ...OPTION_NAMES]);
     const { self, roll, context, settings, blanks, actor } = this.channel;
+    self.checkRoomForChannel();
     const { actors } = rollOf(group);
     const ranks = actors.map((member) => roll.rankOf(member));
     if (ranks.includes(undefined) || group.rank === undefined) {
@@ -249,7 +250,10 @@ export class Communicator extends FaultCalls {
   ): Promise<T> {
     const isUniform = this.channel.settings.uniform !== "local";
     const undo = isUniform ? (created: T): void => created?.free() : undefined;
-    return this.agreeing.collective(name, stampOf(name), algorithm, undo);
+    return this.agreeing.collective(name, stampOf(name), async (exchange) => {
+      this.channel.self.checkRoomForChannel();
+      return await algorithm(exchange);
+    }, undo);
   }
 
   #child(exchange: Exchange, actors: readonly ActorId[]): Channel {

@@ -25,28 +25,6 @@ export class FaultCalls extends CollectiveCalls {
   }
 
   /**
-   * Makes all pending and later operations on this communicator raise `RevokedError`, on every
-   * rank, so that all of them come to recover. One rank is enough, and it is final.
-   */
-  revoke(): void {
-    this.channel.self.host.step?.("revoke");
-    this.channel.revoke();
-  }
-
-  /** Whether this rank has heard of a revoke. */
-  get isRevoked(): boolean {
-    this.channel.self.poll();
-    return this.channel.isRevoked;
-  }
-
-  /** The ranks that this rank knows to be dead, in order of discovery. It only grows. */
-  getFailed(): number[] {
-    this.channel.self.poll();
-    this.channel.tell(this.channel.failed);
-    return [...this.channel.failed];
-  }
-
-  /**
    * Acknowledges the first `count` entries of `getFailed` (default all), which quiets wildcard
    * receives and `agree`. Returns how many are acknowledged.
    */

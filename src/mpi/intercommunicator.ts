@@ -157,25 +157,6 @@ export class Intercommunicator extends PointToPoint {
     }, (merged) => merged.free());
   }
 
-  /** Makes all pending and later operations raise `RevokedError`, in both groups. */
-  revoke(): void {
-    this.channel.self.host.step?.("revoke");
-    this.channel.revoke();
-  }
-
-  /** Whether this rank has heard of a revoke. */
-  get isRevoked(): boolean {
-    this.channel.self.poll();
-    return this.channel.isRevoked;
-  }
-
-  /** The remote ranks that this rank knows to be dead, in order of discovery. */
-  getFailed(): number[] {
-    this.channel.self.poll();
-    this.channel.tell(this.channel.failed);
-    return [...this.channel.failed];
-  }
-
   /** Acknowledges the first `count` entries of `getFailed`, and the local deaths known by then. */
   ackFailed(count?: number): number {
     const { channel } = this;

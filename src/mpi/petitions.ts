@@ -71,7 +71,9 @@ export function ask<T>(self: Self, petition: Petition): Promise<T> {
       } else if (actor.unreachable.size > 0) reject(new NoQuorumError());
       else return;
       self.listeners.delete(listener);
+      actor.petition = undefined;
     };
+    actor.petition = petition.type;
     self.host.petition(id, petition);
     self.listeners.add(listener);
     listener();

@@ -15,6 +15,7 @@ import {
   RequestedReceive,
   type Status,
 } from "./receiving.ts";
+import { Revocable } from "./revocable.ts";
 import { never } from "./self.ts";
 
 /** Where a message goes. */
@@ -69,21 +70,7 @@ class Trial extends Receive {
 }
 
 /** The calls between two ranks. */
-export class PointToPoint {
-  /** The caller's number, from 0. */
-  readonly rank: number;
-  /** How many ranks there are, the dead included. */
-  readonly size: number;
-  /** @internal */
-  declare protected readonly channel: Channel;
-
-  /** @internal */
-  constructor(channel: Channel) {
-    this.rank = channel.rank;
-    this.size = channel.size;
-    Object.defineProperty(this, "channel", { value: channel });
-  }
-
+export class PointToPoint extends Revocable {
   /**
    * Sends a typed array or any structured-cloneable value. Resolves once `data` may be changed,
    * which for a large message is only after a receive has matched it.

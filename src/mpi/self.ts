@@ -2,6 +2,7 @@ import type { Actor } from "../actors/actor.ts";
 import type { Place } from "../collectives/layout.ts";
 import type { TypedArray } from "../wire/arrays.ts";
 import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
+import { MAX_COMMUNICATORS } from "../wire/limits.ts";
 import type { ToActor } from "../wire/messages.ts";
 import type { Disk } from "./file.ts";
 import type { Roll } from "./roll.ts";
@@ -63,6 +64,8 @@ export class Self {
   readonly unseenMisuses = new Set<unknown>();
   hasReturned = false;
   lastPetition = 0;
+  /** Those that are open. */
+  channels = 0;
   /** The live ranks outside the world that this one shares a communicator with. */
   private readonly others = new Map<NodeId, Set<ActorId>>();
   private readonly deadSet = new Set<ActorId>();
@@ -99,6 +102,14 @@ export class Self {
     const news = { type: "died", actor: other } as const;
     if (this.actor.isGone(other)) this.announce(news);
     else this.actor.learn(news);
+  }
+
+  /** The calls that recover do not ask, so that they cannot fail for this. */
+  checkRoomForChannel(): void {
+    if (this.channels < MAX_COMMUNICATORS) return;
+    throw new RangeError(
+      `Cannot create another communicator: this rank has ${this.channels}. Call free() on some first`,
+    );
   }
 
   /** Takes in whatever has arrived, for a program that polls. */

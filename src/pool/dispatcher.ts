@@ -64,6 +64,7 @@ export abstract class Dispatcher {
       total,
       workers,
       preview: this.preview(),
+      awaited: this.ledger.awaited(this.host.now()),
       fresh: [...this.fresh],
     };
     this.fresh.clear();

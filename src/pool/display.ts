@@ -2,6 +2,7 @@ import process from "node:process";
 import { createLogUpdate } from "log-update";
 import { type Output, STANDARD_OUTPUT } from "../runtime/stdio.ts";
 import type { Progress } from "./protocol.ts";
+import type { PoolStatus } from "./status.ts";
 
 const RATE_SPAN_MS = 5000;
 const FIRST_LINE_MS = 2000;
@@ -38,6 +39,35 @@ export function progressLine(
     counted(workers, "worker"),
     `${counted(losses, "node")} lost`,
   ].join(", ");
+}
+
+export function describeStatus(
+  { job, done, total, workers, losses, preview, awaited, hosts, events }: PoolStatus,
+): string[] {
+  const tasks = Number.isFinite(total)
+    ? `${done.toLocaleString("en-US")} of ${counted(total, "task")}`
+    : counted(done, "task");
+  return [
+    `${job}: ${tasks} done, ${counted(workers, "worker")}, ${counted(losses, "node")} lost`,
+    `So far: ${preview}`,
+    ...awaited
+      ? [
+        `Waiting for: task ${awaited.task}, with a worker on ${awaited.host} for ${
+          formatDuration(awaited.forMs)
+        }`,
+      ]
+      : [],
+    "Hosts:",
+    ...hosts.map(({ name, zone, workers, tasks, hasMaster }) =>
+      `  ${name}${zone ? ` (${zone})` : ""}: ${counted(workers, "worker")}, ${
+        counted(tasks, "task")
+      }${hasMaster ? ", master" : ""}`
+    ),
+    "Lately:",
+    ...events.slice(-10).map(({ atMs, type, host }) =>
+      `  ${new Date(atMs).toISOString()} ${type} ${host}`
+    ),
+  ];
 }
 
 /** On a terminal, a line that stays below the output. In a pipe, a plain line now and then. */

@@ -1,6 +1,7 @@
 import { NodeProcess } from "../runtime/node_process.ts";
 import { ownFile } from "../runtime/own_files.ts";
-import { checkNotNested, pickOne, startChaos } from "../runtime/supervision.ts";
+import { guarded } from "../runtime/stdio.ts";
+import { checkNotNested, onInquiry, pickOne, startChaos } from "../runtime/supervision.ts";
 import { splitMultiaddr, withPort } from "../transport/address.ts";
 import type { Invite } from "../transport/invite.ts";
 import { JobFailedError, messageOf } from "../wire/errors.ts";
@@ -88,6 +89,7 @@ export class PoolHost {
     signal?.throwIfAborted();
     const stop = (): void => this.end({ status: "stopped" });
     signal?.addEventListener("abort", stop);
+    this.cleanUps.push(onInquiry(() => this.narrator.sayStatus()));
     let outcome: HostOutcome = { status: "stopped" };
     try {
       this.bundling = this.keeper.bundle().then((bundled) => void (this.bundled = bundled));
@@ -159,7 +161,7 @@ export class PoolHost {
     const child: Slot["child"] = slot.child = new NodeProcess({
       entry: ownFile("pool_node"),
       module: starter?.module,
-      output: this.narrator.output,
+      output: starter ? this.narrator.output : guarded(this.narrator.output),
       message: (message) => slot.child === child && this.guard(() => this.receive(slot, message)),
       exited: (reason) => this.guard(() => this.exited(slot, reason)),
     });
@@ -265,7 +267,7 @@ export class PoolHost {
         const { done, total, workers, losses } = message.status;
         this.contacts = message.contacts;
         this.hasHeir = message.hasHeir;
-        narrator.membership(message.status.events);
+        narrator.status(message.status);
         this.losses = Math.max(this.losses, losses);
         if (slot === this.leader && !message.isLeading) {
           [this.leader, this.hasLed] = [undefined, false];

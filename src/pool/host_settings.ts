@@ -15,7 +15,7 @@ import {
 import type { Door } from "../transport/host_mesh.ts";
 import { type Invite, newSecret } from "../transport/invite.ts";
 import { checkInteger, show } from "../wire/errors.ts";
-import { MAX_RANKS_PER_NODE } from "../wire/limits.ts";
+import { MAX_NODES_PER_HOST, MAX_RANKS_PER_NODE } from "../wire/limits.ts";
 import { earlierInvite } from "../runtime/hosts/invite_file.ts";
 import type { JobSpec } from "./protocol.ts";
 import type { PoolOptions, RunJobOptions } from "./run_job.ts";
@@ -63,7 +63,7 @@ function common(
   options: PoolOptions,
   secret: Uint8Array,
 ): Pick<HostSettings, "name" | "zone" | "workers" | "signal"> & { door: Door } {
-  const nodes = checkInteger("The number of nodes", options.nodes ?? 1, 1, 1024);
+  const nodes = checkInteger("The number of nodes", options.nodes ?? 1, 1, MAX_NODES_PER_HOST);
   const most = nodes * (MAX_RANKS_PER_NODE - 1);
   const count = checkInteger(
     "The number of workers",

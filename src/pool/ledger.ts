@@ -7,7 +7,7 @@ import {
   POOL_WINDOW_TASKS,
   TASK_TRIES,
 } from "../wire/limits.ts";
-import type { Lease } from "./protocol.ts";
+import type { AwaitedTask, Lease } from "./protocol.ts";
 
 /** A task's value, or why it has failed for good. */
 export type Settled = Payload | { message: string };
@@ -65,6 +65,19 @@ export class Ledger {
 
   get actors(): ActorId[] {
     return [...this.workers.keys()];
+  }
+
+  awaited(nowMs: number): AwaitedTask | undefined {
+    let lowest: AwaitedTask | undefined;
+    for (const { host, leases } of this.workers.values()) {
+      for (const { next: task, sinceMs } of leases) {
+        const isOpen = task >= this.folded && !this.window.has(task);
+        if (isOpen && task < (lowest?.task ?? Infinity)) {
+          lowest = { task, host, forMs: nowMs - sinceMs };
+        }
+      }
+    }
+    return lowest;
   }
 
   join(actor: ActorId, host: string): void {

@@ -1,12 +1,12 @@
 import { notify, type Output, STANDARD_OUTPUT } from "../runtime/stdio.ts";
 import { shellWord } from "../runtime/supervision.ts";
 import { formatInvite, type Invite } from "../transport/invite.ts";
-import { counted, Display } from "./display.ts";
+import { counted, describeStatus, Display } from "./display.ts";
 import type { HostSettings } from "./host_settings.ts";
 import { writeInviteFile } from "../runtime/hosts/invite_file.ts";
 import type { MembershipEvent } from "./open_pool.ts";
 import type { FailedTask, Progress } from "./protocol.ts";
-import type { PoolEvent } from "./status.ts";
+import type { PoolStatus } from "./status.ts";
 
 const LONELY_MS = 1500;
 const REMEMBERED_EVENTS = 200;
@@ -19,6 +19,7 @@ export class Narrator {
   private readonly display: Display | undefined;
   private lonelySinceMs: number | undefined;
   private hasSaidLonely = false;
+  private latest: PoolStatus | undefined;
   private written: string | undefined;
 
   constructor(private readonly settings: HostSettings) {
@@ -43,7 +44,8 @@ export class Narrator {
   }
 
   /** Tells of the joins and losses that are new in a status. A joiner is spared the history. */
-  membership(events: PoolEvent[]): void {
+  status(status: PoolStatus): void {
+    const { events } = this.latest = status;
     const { starter, name, progress } = this.settings;
     const seen = this.seenEvents ?? (starter && new Set<string>());
     const keyed = new Map(events.map((event) => [JSON.stringify(event), event]));
@@ -53,6 +55,14 @@ export class Narrator {
       if (progress && host !== name) this.say(`${host} ${type === "lost" ? "was lost" : type}`);
       this.onMembership?.({ type, host });
     }
+  }
+
+  sayStatus(): void {
+    for (
+      const line of this.latest
+        ? describeStatus(this.latest)
+        : ["no master has been heard from yet"]
+    ) this.say(line);
   }
 
   /** Throws if the file cannot be written the first time. Later, the last invite is left as it is. */

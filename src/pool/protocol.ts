@@ -120,6 +120,13 @@ export type Order =
   | { type: "submit"; indexes: number[]; inputs: Uint8Array }
   | { type: "cancel"; index: number };
 
+/** The lowest task that is out with a worker, and for how long that worker has had it. */
+export interface AwaitedTask {
+  task: number;
+  host: string;
+  forMs: number;
+}
+
 export interface MasterProgress {
   folded: number;
   done: number;
@@ -127,6 +134,7 @@ export interface MasterProgress {
   workers: number;
   /** The running result, shortened. */
   preview: string;
+  awaited?: AwaitedTask;
   /** For each node, the tasks that it has reported since the last time. */
   fresh: [node: number, tasks: number][];
 }

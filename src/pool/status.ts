@@ -1,6 +1,6 @@
 /** What the master's node tells all the others, and what `skein status` and the dashboard show. */
 import type { ActorId, NodeId } from "../wire/ids.ts";
-import type { Progress } from "./protocol.ts";
+import type { AwaitedTask, Progress } from "./protocol.ts";
 
 /** How a node introduces itself. */
 export interface Profile {
@@ -34,6 +34,7 @@ export interface PoolStatus extends Progress {
   job: string;
   /** The running result, shortened. */
   preview: string;
+  awaited?: AwaitedTask;
   hosts: HostStatus[];
   /** The latest joins, losses and changes of master, oldest first. */
   events: PoolEvent[];

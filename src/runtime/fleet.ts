@@ -1,6 +1,6 @@
 import { availableParallelism } from "node:os";
 import { LOOPBACK, splitMultiaddr, withPort } from "../transport/address.ts";
-import type { NodeId } from "../wire/ids.ts";
+import { JOB_NODES, type NodeId } from "../wire/ids.ts";
 import { heartbeatMs, START_TIMEOUT_MS } from "../wire/limits.ts";
 import type { Host, NodeHandle, NodeRequest } from "./hosts/host.ts";
 import type { RemoteHost } from "./hosts/remote_host.ts";
@@ -63,6 +63,11 @@ export class Fleet {
     return [...this.members].flatMap(([node, { addresses }]) =>
       addresses ? [[node, addresses]] : []
     );
+  }
+
+  /** A node's number is never used again. */
+  get isExhausted(): boolean {
+    return this.specs.size >= JOB_NODES;
   }
 
   specOf(node: NodeId): NodeSpec {

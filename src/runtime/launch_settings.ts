@@ -4,7 +4,7 @@ import { checkArgs, checkKeys, OPTION_NAMES, type Settings, settle } from "../mp
 import { toMultiaddr } from "../transport/address.ts";
 import { newSecret } from "../transport/invite.ts";
 import { checkInteger, show } from "../wire/errors.ts";
-import { MAX_RANKS, MAX_RANKS_PER_NODE } from "../wire/limits.ts";
+import { MAX_NODES_PER_HOST, MAX_RANKS, MAX_RANKS_PER_NODE } from "../wire/limits.ts";
 import type { HostsWanted } from "./hosts/gathering.ts";
 import { type HostEntry, parseHosts } from "./hosts/hostfile.ts";
 import { earlierInvite } from "./hosts/invite_file.ts";
@@ -67,6 +67,7 @@ export function launchSettings(
   const entries = command.entries ?? (hosts === undefined ? [] : parseHosts(hosts));
   const spansHosts = entries.length > 0 || inviteFile !== undefined;
   const nodes: NodeOptions[] = toPlacements(options.nodes ?? 1);
+  checkInteger("The number of nodes", nodes.length, 1, MAX_NODES_PER_HOST);
   const spares = checkInteger("The number of spares", options.spares ?? 0, 0, 1024);
   const slots = entries.reduce((sum, entry) => sum + entry.slots, 0);
   if (spansHosts && Array.isArray(options.nodes)) {

@@ -1,5 +1,5 @@
-import type { Notice } from "../ft/notices.ts";
 import type { Hello, Mesh } from "../transport/mesh.ts";
+import { debug } from "../wire/debug.ts";
 import type { Frame } from "../wire/frame.ts";
 import type { NodeId } from "../wire/ids.ts";
 import { CATCH_UP_DELAY_MS, heartbeatMs } from "../wire/limits.ts";
@@ -14,6 +14,8 @@ export interface LiveNodeOptions extends NodeSettings {
   /** Present if the job is open. Returns the answer to a node that wants to join, or visits. */
   welcome?(hello: Hello): unknown;
 }
+
+const log = debug("node");
 
 /** Gives a `NodeCore` real connections and a real clock, in a process or in a browser tab. */
 export class LiveNode {
@@ -38,6 +40,7 @@ export class LiveNode {
         }, CATCH_UP_DELAY_MS);
       },
       event: (event) => {
+        if (event.type !== "report") log("%d: %j", options.id, event);
         if (event.type === "joined") this.mesh?.learn(event.node, event.addresses);
         options.event(event);
       },
@@ -98,7 +101,7 @@ export class LiveNode {
       opened: (node) => this.act(() => core.opened(node)),
       closed: (node) => this.act(() => core.closed(node)),
       packet: (node, bytes) => this.act(() => core.fromWire(node, bytes)),
-      gossip: (node, notice) => this.act(() => core.fromGossip(node, notice as Notice)),
+      gossip: (node, notice) => this.act(() => core.fromGossip(node, notice)),
       // A pool loses nothing by a wrong guess. A program waits for its supervisor, or for a quorum.
       refused: (node) => welcome && presumeDead(node),
       malformed: (node, error) => {

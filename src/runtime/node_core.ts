@@ -1,24 +1,19 @@
-import { type AgreementMessage, Agreements } from "../ft/agreements.ts";
-import { Detector, type DetectorMessage } from "../ft/detector.ts";
+import { Agreements } from "../ft/agreements.ts";
+import { Detector } from "../ft/detector.ts";
 import { Membership } from "../ft/membership.ts";
 import { binomialNeighbours, keyOf, type Notice, Notices } from "../ft/notices.ts";
 import { Partners } from "../ft/partners.ts";
 import { Router } from "../transport/router.ts";
 import type { TypedArray } from "../wire/arrays.ts";
+import { malformed } from "../wire/errors.ts";
 import { controlFrame, decodeControl, type Frame, Kind } from "../wire/frame.ts";
 import { type ActorId, actorId, type NodeId, nodeOf, seatOf } from "../wire/ids.ts";
 import type { FromActor, ToActor } from "../wire/messages.ts";
 import { type Ending, Endings } from "./endings.ts";
 import type { NodeIo, NodeSettings } from "./node_io.ts";
-import { type Part, partsOf, Reassembly } from "./reports.ts";
+import { isNodeMessage, isNotice, type NodeMessage } from "./node_messages.ts";
+import { partsOf, Reassembly } from "./reports.ts";
 import { WindowServer } from "./window_server.ts";
-
-type NodeMessage =
-  | DetectorMessage
-  | AgreementMessage
-  | { type: "notices"; notices: Notice[] }
-  | { type: "marker"; key: string }
-  | Part;
 
 /** While nodes keep joining, the graph of neighbours is redrawn only this often. */
 const REDRAW_TICKS = 25;
@@ -160,8 +155,9 @@ export class NodeCore {
     if (!this.isExpelled) this.router.receive(via, packet);
   }
 
-  /** Returns whether the notice may be passed on. */
-  fromGossip(via: NodeId, notice: Notice): boolean {
+  /** Returns whether the notice may be passed on. Throws if it is malformed. */
+  fromGossip(via: NodeId, notice: unknown): boolean {
+    if (!isNotice(notice)) throw malformed("a notice has the wrong form");
     if (this.isExpelled || this.membership.deadNodes.has(via)) return false;
     if (!this.partners.mayTell(via, notice)) return false;
     this.notices.learn(notice);
@@ -295,7 +291,8 @@ export class NodeCore {
     if (this.isExpelled || this.membership.deadNodes.has(from)) return;
     if (frame.kind !== Kind.Control) return this.pass(frame);
     if (seatOf(frame.dst) !== 0) return;
-    const message = decodeControl(frame) as NodeMessage;
+    const message = decodeControl(frame);
+    if (!isNodeMessage(message)) throw malformed("a node's message has the wrong form");
     switch (message.type) {
       case "poll":
       case "sighting":

@@ -1,7 +1,9 @@
 import { type ChildProcess as Child, spawn } from "node:child_process";
+import { basename } from "node:path";
 import process from "node:process";
 import { fileURLToPath } from "node:url";
 import { fromBytes, toBytes } from "../wire/codec.ts";
+import { debug } from "../wire/debug.ts";
 import { describeExit } from "./heap_watch.ts";
 import { runtimeArguments } from "./modules.ts";
 import { type Output } from "./stdio.ts";
@@ -22,6 +24,8 @@ export interface NodeProcessOptions<In> {
   message(message: In): void;
   exited(reason: string): void;
 }
+
+const log = debug("process");
 
 /** Keeps glibc from returning each large buffer to the system, and faulting it in again. */
 const ALLOCATOR = {
@@ -54,6 +58,7 @@ export class ChildProcess {
       cwd: options.cwd,
       env: { ...ALLOCATOR, ...inherited, ...env, DENO_NO_UPDATE_CHECK: "1" },
     });
+    log("started %d: %s", child.pid, basename(entry.pathname));
     const drained = (["stdout", "stderr"] as const).map((name) =>
       new Promise<void>((resolve) => {
         const lines = new Lines(output[name]);
@@ -66,6 +71,7 @@ export class ChildProcess {
       const end = (reason: string): void => {
         if (!this.isAlive) return;
         this.isAlive = false;
+        log("%d %s", child.pid, reason);
         options.exited(reason);
         const timer = setTimeout(() => {
           child.stdout?.destroy();

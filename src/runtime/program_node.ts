@@ -87,6 +87,9 @@ function handle(message: ToProgramNode): Promise<void> | void {
       return order(message, [message.actor]);
     case "dead":
       return node.act(() => node.core.learnDeath(message.node, message.confirmed));
+    case "inquire":
+      node.core.inform({ type: "order", order: { isInquiry: true } satisfies RankOrder });
+      return void supervisor.send({ type: "inquiring" });
     case "leave":
       return node.core.inform({ type: "leave" });
     default: {

@@ -53,9 +53,12 @@ export type ToProgramNode =
   | { type: "dismiss"; actor: ActorId }
   | { type: "answer"; actor: ActorId; id: number; answer: Answer }
   | { type: "dead"; node: NodeId; confirmed: boolean }
+  /** Asks the ranks what they wait for. */
+  | { type: "inquire" }
   | { type: "leave" };
 
 export type FromProgramNode =
   | NodeEvent
   | { type: "done"; id: number; value: unknown }
+  | { type: "inquiring" }
   | { type: "failed"; message: string };

@@ -11,6 +11,7 @@ import { Roll } from "../mpi/roll.ts";
 import { never, type RankHost, Self } from "../mpi/self.ts";
 import type { ActorId } from "../wire/ids.ts";
 import { ExpelledError, NoQuorumError, show, type SkeinError, stackOf } from "../wire/errors.ts";
+import type { Waits } from "./waits.ts";
 
 /** What a rank has beside the world. */
 export interface Context {
@@ -41,6 +42,7 @@ export type RankReport =
   | { type: "aborted"; exitCode: number }
   /** The module is not a program. */
   | { type: "unusable"; message: string }
+  | { type: "waiting"; waits: Waits }
   /** From a recruit. */
   | { type: "loaded"; problem?: string }
   | { type: "petition"; id: number; petition: unknown }

@@ -5,6 +5,7 @@ import type { RankHost } from "../mpi/self.ts";
 import { importCode } from "../wire/engine.ts";
 import * as errors from "../wire/errors.ts";
 import { type Birth, checkProgram, type Program, Rank, type RankReport } from "./rank.ts";
+import { waitsOf } from "./waits.ts";
 
 export interface RankThreadSetup {
   module: string;
@@ -22,7 +23,9 @@ export interface RankThreadSetup {
   keepsValues: boolean;
 }
 
-export type RankOrder = { birth: Birth } | { isDismissed: true } | { id: number };
+export type RankOrder = { birth: Birth } | { isDismissed: true } | { isInquiry: true } | {
+  id: number;
+};
 
 export interface RankHome {
   actor: Actor;
@@ -81,6 +84,7 @@ export function runRank(setup: RankThreadSetup, home: RankHome): (error: unknown
       if (news.type === "leave") leaving.abort();
       const order = news.type === "order" ? news.order as RankOrder : undefined;
       if (order && "isDismissed" in order) end({ type: "vacating" });
+      if (order && "isInquiry" in order) report({ type: "waiting", waits: waitsOf(actor) });
       if (!order || !("birth" in order)) return;
       const disk = globalThis.process.getBuiltinModule("node:fs");
       const die = (reason: string): void => end({ type: "lost", reason });

@@ -1,6 +1,7 @@
 /** Reports between nodes' main threads, which may be larger than a frame. */
+import { concat } from "../wire/bytes.ts";
 import { fromBytes, toBytes } from "../wire/codec.ts";
-import { malformed } from "../wire/frame.ts";
+import { malformed, messageOf } from "../wire/errors.ts";
 import type { NodeId } from "../wire/ids.ts";
 import { CHUNK_BYTES, MAX_MESSAGE_BYTES } from "../wire/limits.ts";
 
@@ -21,20 +22,26 @@ export function partsOf(report: unknown): Part[] {
 }
 
 export class Reassembly {
-  private readonly partial = new Map<NodeId, Uint8Array>();
+  private readonly partial = new Map<NodeId, { parts: Uint8Array[]; length: number }>();
 
+  /** Reports have many forms, so one is taken for malformed if its taker throws. */
   add(from: NodeId, { offset, total, bytes }: Part, deliver: (report: unknown) => void): void {
-    if (offset === 0 && total <= MAX_MESSAGE_BYTES + 1) {
-      this.partial.set(from, new Uint8Array(total));
-    }
-    const whole = this.partial.get(from);
-    if (!(whole?.length === total && offset + bytes.length <= total)) {
+    if (offset === 0) this.partial.set(from, { parts: [], length: 0 });
+    const sofar = this.partial.get(from);
+    if (
+      sofar?.length !== offset || offset + bytes.length > total || total > MAX_MESSAGE_BYTES + 1
+    ) {
       throw malformed("a part lies outside its report");
     }
-    whole.set(bytes, offset);
-    if (offset + bytes.length < total) return;
+    sofar.parts.push(new Uint8Array(bytes));
+    if ((sofar.length += bytes.length) < total) return;
     this.partial.delete(from);
-    deliver(fromBytes(whole));
+    const report = fromBytes(concat(sofar.parts));
+    try {
+      deliver(report);
+    } catch (error) {
+      throw malformed(`a report cannot be used (${messageOf(error)})`);
+    }
   }
 
   forget(node: NodeId): void {

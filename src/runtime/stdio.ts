@@ -1,5 +1,5 @@
 /** Writing to the standard streams, and what may be written to them. */
-import { writeSync } from "node:fs";
+import { fstatSync, writeSync } from "node:fs";
 import { IS_DENO } from "../wire/engine.ts";
 
 export type StreamName = "stdout" | "stderr";
@@ -34,25 +34,24 @@ export const STANDARD_OUTPUT: Output = {
   stderr: (lines) => writeAll("stderr", lines),
 };
 
+const escape = (letter: string): string =>
+  `\\u${letter.charCodeAt(0).toString(16).padStart(4, "0")}`;
+
 /** Text from elsewhere, made safe for one line of a terminal. */
 export function printable(text: string): string {
-  return text.replace(
-    /[\p{Cc}\u2028-\u202e\u2066-\u2069]/gu,
-    (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, "0")}`,
-  );
+  return text.replace(/[\p{Cc}\u2028-\u202e\u2066-\u2069]/gu, escape);
 }
 
-/** The same for many lines, with their tabs. */
-export function printableLines(text: string): string {
-  return text.replace(/[^\t\n]+?(?=\r?\n|\t|$)/g, (run) => run === "\r" ? run : printable(run));
-}
-
-/** For what code from another host prints. Even a pipe may end at a terminal. */
+/** For what code from another host prints. Only a file takes it as it is: a pipe may end at a terminal. */
 export function guarded(output: Output): Output {
   const [decoder, encoder] = [new TextDecoder("utf-8", { ignoreBOM: true }), new TextEncoder()];
-  const guard = (name: StreamName) => (lines: Uint8Array): void =>
-    output[name](encoder.encode(printableLines(decoder.decode(lines))));
-  return { stdout: guard("stdout"), stderr: guard("stderr") };
+  const unsafe = /\r(?!\n)|(?![\t\n\r])[\p{Cc}\u2028-\u202e\u2066-\u2069]/gu;
+  const guard = (name: StreamName, fd: number): Output[StreamName] => {
+    const isFile = fstatSync(fd).isFile();
+    return (lines) =>
+      output[name](isFile ? lines : encoder.encode(decoder.decode(lines).replace(unsafe, escape)));
+  };
+  return { stdout: guard("stdout", 1), stderr: guard("stderr", 2) };
 }
 
 export function notify(output: Output, line: string): void {

@@ -2,6 +2,7 @@
 import process from "node:process";
 import { fromBytes, toBytes } from "../wire/codec.ts";
 import { LEAVE_GRACE_MS } from "../wire/limits.ts";
+import { onInquiry } from "./supervision.ts";
 
 const PARENT_CHECK_MS = 2000;
 
@@ -18,8 +19,9 @@ export class Supervised<In, Out> {
     // Deno sends no such event if the parent dies with a message unread.
     const parent = process.ppid;
     const watch = setInterval(() => process.ppid !== parent && lose(), PARENT_CHECK_MS);
-    // Ctrl-C reaches the whole process group, and it is for the supervisor to say what it means.
+    // These may reach the whole process group, and it is for the supervisor to say what they mean.
     process.on("SIGINT", () => {});
+    onInquiry(() => {});
   }
 
   send(message: Out): Promise<void> {

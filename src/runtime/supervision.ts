@@ -1,4 +1,5 @@
 /** What the supervisors of programs and of pools have in common. */
+import process from "node:process";
 import { workerData } from "node:worker_threads";
 import { show } from "../wire/errors.ts";
 import { DEFAULT_FAILURE_TIMEOUT_MS, MIN_FAILURE_TIMEOUT_MS } from "../wire/limits.ts";
@@ -19,6 +20,12 @@ export function checkTimeout(ms: unknown = DEFAULT_FAILURE_TIMEOUT_MS): number {
 export function checkNotNested(call: string): void {
   if (workerData?.outputLock === undefined) return;
   throw new TypeError(`${call}() was called inside a job. Put it under "if (import.meta.main)"`);
+}
+
+/** SIGUSR2 asks how a job is getting on. Returns a function that stops listening. */
+export function onInquiry(answer: () => void): () => void {
+  if (process.platform !== "win32") process.on("SIGUSR2", answer);
+  return () => void process.off("SIGUSR2", answer);
 }
 
 /** Calls `strike` about every `meanMs`. Returns a function that stops it. */

@@ -16,6 +16,7 @@ import { Fleet, type NodeSpec } from "./fleet.ts";
 import type { Embassy } from "./hosts/embassy.ts";
 import type { Gathering, Share } from "./hosts/gathering.ts";
 import { LocalHost } from "./hosts/host.ts";
+import { Inquiry } from "./inquiry.ts";
 import type { LaunchOptions } from "./launch.ts";
 import { type CommandOptions, type LaunchSettings, launchSettings } from "./launch_settings.ts";
 import { hostLineup, type Lineup, localLineup } from "./lineup.ts";
@@ -24,7 +25,7 @@ import { surveyors, withMeasuredZones } from "./placement.ts";
 import type { FromProgramNode } from "./program_protocol.ts";
 import type { Birth, RankReport } from "./rank.ts";
 import { notify, type Output, STANDARD_OUTPUT } from "./stdio.ts";
-import { pickOne, startChaos } from "./supervision.ts";
+import { onInquiry, pickOne, startChaos } from "./supervision.ts";
 import { Verdict } from "./verdict.ts";
 
 /** Runs a program: starts its nodes, confirms their deaths, grants petitions, and ends them all. */
@@ -35,6 +36,7 @@ export class Supervisor {
   private readonly verdict: Verdict;
   private readonly director: Director;
   private readonly fleet: Fleet;
+  private readonly inquiry: Inquiry;
   private readonly over = Promise.withResolvers<void>();
   private readonly cleanUps = new Set<() => void>();
   /** For hosts that may not have the modules. */
@@ -62,6 +64,12 @@ export class Supervisor {
       message: (node, message) => this.receive(node, message),
       exited: (node, reason) => this.bury(node, `its node ${reason}`),
     });
+    this.inquiry = new Inquiry(
+      this.verdict,
+      this.fleet,
+      this.later.bind(this),
+      (line) => notify(output, line),
+    );
   }
 
   /** Resolves when the job is over and all its processes have ended. */
@@ -70,6 +78,7 @@ export class Supervisor {
     signal?.throwIfAborted();
     const onAbort = (): void => this.over.reject(signal!.reason);
     signal?.addEventListener("abort", onAbort);
+    this.cleanUps.add(onInquiry(() => this.inquiry.begin()));
     let exitCode = 130;
     try {
       this.start().catch((error) => {
@@ -242,7 +251,7 @@ export class Supervisor {
   /** Starts a node while the job runs. Resolves to undefined if it dies first. */
   private async admit(spec: NodeSpec): Promise<NodeId | undefined> {
     const { fleet } = this;
-    if (this.isEnding || !spec.host.isAlive) return undefined;
+    if (this.isEnding || !spec.host.isAlive || fleet.isExhausted) return undefined;
     const [node] = fleet.start([spec], this.live);
     await fleet.open([...this.live, node]);
     const all = new Map(fleet.addresses);
@@ -305,11 +314,15 @@ export class Supervisor {
         // A node that comes later only fails to add to the job.
         return this.admitted.has(node) ? this.fail(text, 1) : notify(this.output, text);
       }
-      case "report":
-        if (nodeOf(message.from) === node) {
-          this.director.report(message.from, message.report as RankReport);
-        }
+      case "report": {
+        const [from, report] = [message.from, message.report as RankReport];
+        if (nodeOf(from) !== node) break;
+        if (report.type === "waiting") this.inquiry.answer(from, report.waits);
+        else this.director.report(from, report);
         break;
+      }
+      case "inquiring":
+        return this.inquiry.heard(node);
       case "nodeDied":
         if (!isForeign) {
           this.bury(message.node, `its node ${message.confirmed ? "left" : "fell silent"}`);

@@ -23,12 +23,9 @@ type Offer = { type: "petition"; id: number; petition: { value: unknown } };
 
 /** A rank that polls this often in a row is taken to be waiting, and time moves on. */
 const BUSY_POLLS = 8;
-const AGREEMENTS = ["agree", "shrink", "validate", "rebuild"];
-
 /** One simulated rank: its program on its thread. */
 export class Player {
   steps = 0;
-  lastAgreement = "a uniform call";
   /** Values stay here instead of being sent, so that tests can return anything. */
   private readonly values: unknown[] = [];
   private polling = { count: 0, sinceMs: 0 };
@@ -78,7 +75,6 @@ export class Player {
         },
         step: (call) => {
           isSending = call === "send" || call === "sendrecv";
-          if (AGREEMENTS.includes(call)) this.lastAgreement = call;
           if (thread.isRunning) recorder.call(index, call);
           return this.theatre.step(this);
         },

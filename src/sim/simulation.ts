@@ -12,6 +12,7 @@ import {
 import type { Birth, Program, RankReport } from "../runtime/rank.ts";
 import { checkTimeout } from "../runtime/supervision.ts";
 import { type Outcome, Verdict } from "../runtime/verdict.ts";
+import { describeWaits, waitsOf } from "../runtime/waits.ts";
 import { checkInteger } from "../wire/errors.ts";
 import { type ActorId, type NodeId, nodeOf, worldContext } from "../wire/ids.ts";
 import { INQUIRY_MS } from "../wire/limits.ts";
@@ -21,7 +22,6 @@ import type { Latencies, SimOptions, SimRun } from "./options.ts";
 import type { Player, Theatre } from "./player.ts";
 import { Recorder } from "./recorder.ts";
 import { type Loader, SimStage } from "./sim_stage.ts";
-import { describeWaits } from "./waits.ts";
 
 const LATENCIES: Latencies = { node: 0.001, host: 0.1, zone: 0.5, world: 10 };
 const RANKS_SHOWN = 32;
@@ -170,12 +170,12 @@ export class Simulation implements Theatre {
   private stop(code: Problem["code"], headline: string): void {
     if (this.problem !== undefined) return;
     const { verdict } = this;
-    const lines = this.stage.players.flatMap(({ thread: { actor }, lastAgreement }) => {
+    const lines = this.stage.players.flatMap(({ thread: { actor } }) => {
       const { name, status, rank } = verdict.describe(actor.id) ?? {};
       const outcome = verdict.outcomes[rank ?? -1];
       if (outcome?.status === "lost") return [`${name} was lost: ${outcome.reason}`];
       if (status !== "running") return [];
-      return [`${name} waits ${describeWaits(actor, verdict, lastAgreement)}`];
+      return [`${name} ${describeWaits(waitsOf(actor), verdict)}`];
     });
     const more = lines.length > RANKS_SHOWN ? [`and ${lines.length - RANKS_SHOWN} more ranks`] : [];
     this.problem = {

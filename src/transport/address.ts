@@ -1,10 +1,15 @@
 import { ipVersion as isIP } from "@chainsafe/is-ip";
 import { show } from "../wire/errors.ts";
+import { unwrapped } from "../wire/pasted.ts";
 
 export const LOOPBACK = "/ip4/127.0.0.1/tcp/0";
 
 /** The multiaddr for `host`, `host:port`, `[v6]:port`, `:port` or a multiaddr. */
-export function toMultiaddr(text: string): string {
+export function toMultiaddr(pasted: string): string {
+  if (typeof pasted !== "string") {
+    throw new TypeError(`An address must be text, not ${show(pasted)}`);
+  }
+  const text = unwrapped(pasted).replace(/^tcp:\/\/(.*?)\/?$/, "$1");
   if (/^\/(ip4|ip6|dns[46]?)\/[^/]+\/tcp\/\d+(\/ws)?$/.test(text)) return text;
   const match = isIP(text) ? [text, text] : /^(?:\[([^\]]+)\]|([\w.-]*))(?::(\d+))?$/.exec(text);
   const host = match?.[1] || match?.[2] || "localhost";

@@ -29,9 +29,13 @@ export function formatInvite({ secret, addresses, kind }: Invite): string {
   return `skein${PROTOCOL_VERSION}-${toString(concat([content, checksum(content)]), "base64url")}`;
 }
 
-/** Ignores white space and quotes, which mail and chat programs add. Errors never quote the text. */
+/**
+ * Ignores what mail, chat programs and shells add, and whatever comes before the invite, such as a
+ * command or a link. Errors never quote the text.
+ */
 export function parseInvite(text: string): Invite {
-  const [, version, encoded] = /^skein(\d+)-(.*)$/.exec(text.replace(/[\s"'`“”‘’]/g, "")) ?? [];
+  const bare = text.replace(/[\s"'`“”‘’<>\\\u00ad\u200b]/g, "");
+  const [, version, encoded] = /skein(\d{1,9})-([\w-]*)/.exec(bare) ?? [];
   if (version === undefined) {
     throw new SkeinError(
       "BAD_INVITE",

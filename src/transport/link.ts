@@ -1,8 +1,9 @@
 import { concat, viewOf } from "../wire/bytes.ts";
-import { malformed } from "../wire/frame.ts";
+import { malformed } from "../wire/errors.ts";
 import type { NodeId } from "../wire/ids.ts";
 import { BATCH_BYTES, LINK_WINDOW_BYTES } from "../wire/limits.ts";
 import { Queue } from "../wire/queue.ts";
+import { natural } from "../wire/shape.ts";
 
 export const Flag = {
   /** Answer at once. */
@@ -44,13 +45,16 @@ export function encodePacket(packet: Packet, frames: readonly Uint8Array[]): Uin
 export function decodePacket(bytes: Uint8Array): Packet {
   if (bytes.length < PACKET_HEADER_BYTES) throw malformed("a packet's header is cut off");
   const view = viewOf(bytes);
-  return {
+  const packet = {
     flags: view.getUint32(4, true),
     from: view.getFloat64(8, true),
     to: view.getFloat64(16, true),
     seq: view.getFloat64(24, true),
     ack: view.getFloat64(32, true),
   };
+  const { from, to, seq, ack } = packet;
+  if (natural(from) && natural(to) && natural(seq) && natural(ack)) return packet;
+  throw malformed("a packet has an impossible number");
 }
 
 interface Batch {

@@ -1,8 +1,10 @@
 import { TopicValidatorResult } from "@libp2p/gossipsub";
 import { fromBytes, toBytes } from "../wire/codec.ts";
-import { SkeinError } from "../wire/errors.ts";
+import { debug } from "../wire/debug.ts";
+import { malformed, messageOf, SkeinError } from "../wire/errors.ts";
 import type { NodeId } from "../wire/ids.ts";
 import { CONNECTION_BUFFER_BYTES, DIAL_TIMEOUT_MS } from "../wire/limits.ts";
+import { listOf, natural, record, text } from "../wire/shape.ts";
 import { isRelayed, isWebSocket, splitMultiaddr, withoutIdentity, withPort } from "./address.ts";
 import { close, isRefusal, type Line, openLine, PROTOCOL } from "./lines.ts";
 import { RecordSplitter, toRecord } from "./records.ts";
@@ -41,6 +43,11 @@ interface Peer {
   notBeforeMs: number;
 }
 
+const isHello = record({ node: natural, addresses: listOf(text) });
+const isMalformed = (error: unknown): error is SkeinError =>
+  error instanceof SkeinError && error.code === "MALFORMED";
+const log = debug("mesh");
+
 const TOPIC = "notices";
 const REDIAL_PAUSE_MS = 50;
 /** Of two neighbours the lower dials. The higher gives it this long before dialling too. */
@@ -69,8 +76,9 @@ export class Mesh implements Wires {
     await startStack(stack, options.listen);
     stack.services.pubsub.topicValidators.set(TOPIC, (from, { data }) => {
       const node = mesh.nodeOfIdentity.get(from.toString());
-      const isWanted = node !== undefined && mesh.events?.gossip(node, fromBytes(data));
-      return isWanted ? TopicValidatorResult.Accept : TopicValidatorResult.Ignore;
+      return node !== undefined && mesh.hear(node, data)
+        ? TopicValidatorResult.Accept
+        : TopicValidatorResult.Ignore;
     });
     stack.services.pubsub.subscribe(TOPIC);
     return mesh;
@@ -139,6 +147,7 @@ export class Mesh implements Wires {
         if (answerer !== node && peer.lines.length === 0) throw new Error("ECONNREFUSED");
       })
       .catch((error) => {
+        log("%d cannot dial %d: %j", this.self, node, messageOf(error));
         peer.notBeforeMs = performance.now() + REDIAL_PAUSE_MS;
         const isGone = peer.identity !== undefined && peer.lines.length === 0 && isRefusal(error);
         if (isGone) this.events?.refused(node);
@@ -192,6 +201,19 @@ export class Mesh implements Wires {
     await this.stack.stop();
   }
 
+  private hear(node: NodeId, gossip: Uint8Array): boolean {
+    try {
+      return this.events?.gossip(node, fromBytes(gossip)) === true;
+    } catch (error) {
+      // Gossipsub would swallow it, and this node would go on with a notice half applied.
+      if (isMalformed(error)) this.events?.malformed(node, error);
+      else {queueMicrotask(() => {
+          throw error;
+        });}
+      return false;
+    }
+  }
+
   private peer(node: NodeId): Peer {
     let peer = this.peers.get(node);
     if (peer === undefined) {
@@ -229,10 +251,11 @@ export class Mesh implements Wires {
       );
     const deadline = setTimeout(() => stream.abort(new Error("No answer")), DIAL_TIMEOUT_MS);
     let node: NodeId | undefined;
-    const splitter = new RecordSplitter((record) => {
-      if (node !== undefined) return this.events?.packet(node, record);
+    const splitter = new RecordSplitter((bytes) => {
+      if (node !== undefined) return this.events?.packet(node, bytes);
       clearTimeout(deadline);
-      const hello = fromBytes(record.subarray(4)) as Hello;
+      const hello = fromBytes(bytes.subarray(4)) as Hello;
+      if (!isHello(hello)) throw malformed("a hello has the wrong form");
       if (isOutbound) options.welcomed?.(hello);
       else if (this.events === undefined) return stream.abort(new Error("Not ready"));
       else sayHello(hello.joining === undefined ? undefined : this.events.welcome(hello));
@@ -251,8 +274,7 @@ export class Mesh implements Wires {
       try {
         for (const chunk of data instanceof Uint8Array ? [data] : data) splitter.push(chunk);
       } catch (error) {
-        const isTheirs = error instanceof SkeinError && error.code === "MALFORMED";
-        if (node !== undefined && !isTheirs) throw error;
+        if (node !== undefined && !isMalformed(error)) throw error;
         reject(error);
         if (node !== undefined) this.events?.malformed(node, error as Error);
         stream.abort(error as Error);
@@ -268,6 +290,7 @@ export class Mesh implements Wires {
   private adopt({ node, addresses }: Hello, line: Line, replaces: boolean): void {
     const peer = this.peer(node);
     peer.addresses = addresses;
+    log("%d is connected to %d at %s", this.self, node, String(line.connection.remoteAddr));
     peer.identity = line.connection.remotePeer.toString();
     this.nodeOfIdentity.set(peer.identity, node);
     const all = [...peer.lines, line];
@@ -286,6 +309,7 @@ export class Mesh implements Wires {
   private drop(node: NodeId, line: Line): void {
     const peer = this.peers.get(node);
     if (!peer?.lines.includes(line)) return;
+    log("%d has lost a connection to %d", this.self, node);
     peer.lines = peer.lines.filter((other) => other !== line);
     if (peer.lines.length > 0) this.events?.opened(node);
     else this.events?.closed(node);

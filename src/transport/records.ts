@@ -1,5 +1,5 @@
 import { viewOf } from "../wire/bytes.ts";
-import { malformed } from "../wire/frame.ts";
+import { malformed } from "../wire/errors.ts";
 import { MAX_PACKET_BYTES } from "../wire/limits.ts";
 
 /** Puts a length in front, as packets already have. */

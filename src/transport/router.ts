@@ -1,4 +1,5 @@
-import { decodeFrames, encodeFrame, type Frame, malformed } from "../wire/frame.ts";
+import { malformed } from "../wire/errors.ts";
+import { decodeFrames, encodeFrame, type Frame } from "../wire/frame.ts";
 import { type NodeId, nodeOf } from "../wire/ids.ts";
 import { decodePacket, encodePacket, Flag, Link, PACKET_HEADER_BYTES } from "./link.ts";
 
@@ -143,15 +144,16 @@ export class Router {
       if (!(flags & Flag.Fenced)) this.refuse(from, via);
       return;
     }
+    // Also before passing it on, since the next node would blame this one.
+    const frames = decodeFrames(bytes.subarray(PACKET_HEADER_BYTES));
+    if (frames.some((frame) => nodeOf(frame.src) !== from || nodeOf(frame.dst) !== to)) {
+      throw malformed("a frame is addressed differently from its packet");
+    }
     if (to !== this.self) {
       if (via === from && !this.events.isFenced(to) && this.reach(to)) this.wires.write(to, bytes);
       return;
     }
     if (flags & Flag.Fenced) return this.events.expelled(from);
-    const frames = decodeFrames(bytes.subarray(PACKET_HEADER_BYTES));
-    if (frames.some((frame) => nodeOf(frame.src) !== from || nodeOf(frame.dst) !== to)) {
-      throw malformed("a frame is addressed differently from its packet");
-    }
     const route = this.route(from);
     route.heardAtTick = this.ticks;
     if (flags & Flag.Echo) {

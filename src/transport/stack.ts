@@ -4,7 +4,12 @@ import { identify } from "@libp2p/identify";
 import type { Libp2p } from "@libp2p/interface";
 import { createLibp2p, type Libp2pOptions } from "libp2p";
 import { messageOf, SkeinError } from "../wire/errors.ts";
-import { DIAL_TIMEOUT_MS, LINK_WINDOW_BYTES, MAX_CONNECTIONS } from "../wire/limits.ts";
+import {
+  DIAL_TIMEOUT_MS,
+  LINK_WINDOW_BYTES,
+  MAX_CONNECTIONS,
+  MAX_UNADMITTED_CONNECTIONS,
+} from "../wire/limits.ts";
 import { describeAddress, isRelayed } from "./address.ts";
 import { admission } from "./admission.ts";
 
@@ -45,7 +50,7 @@ export async function createStack(
     connectionManager: {
       maxConnections: MAX_CONNECTIONS,
       inboundConnectionThreshold: MAX_CONNECTIONS,
-      maxIncomingPendingConnections: 1024,
+      maxIncomingPendingConnections: MAX_UNADMITTED_CONNECTIONS,
       maxDialQueueLength: MAX_CONNECTIONS,
       dialTimeout: DIAL_TIMEOUT_MS,
       inboundUpgradeTimeout: DIAL_TIMEOUT_MS,

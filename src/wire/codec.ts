@@ -2,6 +2,7 @@
 import { Packr } from "msgpackr/pack";
 import { ARRAY_TYPES, type ArrayType, arrayTypeOf, copyInto, type TypedArray } from "./arrays.ts";
 import { allocate, bytesOf, NO_BYTES } from "./bytes.ts";
+import { malformed, messageOf } from "./errors.ts";
 import { flatten, rebuild, survivesUtf8 } from "./graph.ts";
 import { MAX_MESSAGE_BYTES } from "./limits.ts";
 
@@ -71,15 +72,18 @@ export function arrayTypeFor(format: number): ArrayType | undefined {
   return format >= FIRST_ARRAY ? ARRAY_TYPES[format - FIRST_ARRAY] : undefined;
 }
 
-/** Decodes `bytes`. If the caller gives up an entire buffer (`owned`), an array takes it over. */
+/**
+ * Decodes `bytes`, or throws `MALFORMED`. If the caller gives up an entire buffer (`owned`), an array
+ * takes it over.
+ */
 export function decode(format: number, bytes: Uint8Array, owned = false): unknown {
   if (format === UNDEFINED) return undefined;
-  if (format === NUMBER) {
+  if (format === NUMBER && bytes.length === 8) {
     numberBytes.set(bytes);
     return number[0];
   }
   const Type = arrayTypeFor(format);
-  if (Type !== undefined) {
+  if (Type !== undefined && bytes.length % Type.BYTES_PER_ELEMENT === 0) {
     if (bytes.length <= TINY_BYTES) {
       tiny.set(bytes);
       return tinyViews[format - FIRST_ARRAY].slice(0, bytes.length / Type.BYTES_PER_ELEMENT);
@@ -88,12 +92,19 @@ export function decode(format: number, bytes: Uint8Array, owned = false): unknow
     const copy = new Uint8Array(bytes);
     return format === FIRST_ARRAY ? copy : new Type(copy.buffer);
   }
-  let value: unknown;
-  if (bytes.length <= scratch.length) {
-    scratch.set(bytes);
-    value = packr.unpack(scratch, bytes.length);
-  } else value = packr.unpack(owned ? bytes : new Uint8Array(bytes));
-  return format === GRAPH ? rebuild(value as unknown[]) : value;
+  if (format !== PLAIN && format !== GRAPH) {
+    throw malformed(`${bytes.length} bytes of format ${format}`);
+  }
+  try {
+    let value: unknown;
+    if (bytes.length <= scratch.length) {
+      scratch.set(bytes);
+      value = packr.unpack(scratch, bytes.length);
+    } else value = packr.unpack(owned ? bytes : new Uint8Array(bytes));
+    return format === GRAPH ? rebuild(value as unknown[]) : value;
+  } catch (error) {
+    throw malformed(`a value cannot be read (${messageOf(error).slice(0, 100)})`);
+  }
 }
 
 /** The value as another rank would receive it. */

@@ -101,6 +101,10 @@ export class JobFailedError extends SkeinError {
   }
 }
 
+export function malformed(what: string): SkeinError {
+  return new SkeinError("MALFORMED", `Received malformed data: ${what.replace(/\p{C}/gu, "?")}`);
+}
+
 /** Names a value in an error message, briefly and on one line. */
 export function show(value: unknown): string {
   if (typeof value === "string") return JSON.stringify(value.slice(0, 60));

@@ -1,7 +1,9 @@
 import { allocate, NO_BYTES, viewBehind, viewOf } from "./bytes.ts";
 import { decode, encode } from "./codec.ts";
-import { SkeinError } from "./errors.ts";
+import { malformed } from "./errors.ts";
 import type { ActorId } from "./ids.ts";
+import { MAX_MESSAGE_BYTES } from "./limits.ts";
+import { natural } from "./shape.ts";
 
 export const Kind = {
   /** A whole message. */
@@ -59,12 +61,8 @@ export function controlFrame(src: ActorId, dst: ActorId, message: unknown): Fram
 }
 
 export function decodeControl(frame: Frame): { type: string } {
-  try {
-    const message = decode(frame.format, frame.body) as { type: string };
-    if (typeof message.type === "string") return message;
-  } catch {
-    // Reported below.
-  }
+  const message = decode(frame.format, frame.body) as { type: string } | undefined;
+  if (typeof message?.type === "string") return message;
   throw malformed("a control frame cannot be read");
 }
 
@@ -108,10 +106,6 @@ export function encodeFrame(frame: Frame): Uint8Array {
   return bytes;
 }
 
-export function malformed(what: string): SkeinError {
-  return new SkeinError("MALFORMED", `Received malformed data: ${what}`);
-}
-
 /** Reads frames laid end to end, and throws before returning any if one is out of bounds. */
 export function decodeFrames(bytes: Uint8Array): Frame[] {
   const view = viewOf(bytes);
@@ -123,6 +117,11 @@ export function decodeFrames(bytes: Uint8Array): Frame[] {
     const frame = readHeader(view, at, bytes.subarray(at + HEADER_BYTES, end));
     if (frame.kind < Kind.Eager || frame.kind > Kind.Reply) {
       throw malformed(`a frame has the unknown kind ${frame.kind}`);
+    }
+    const isSized = natural(frame.size) &&
+      (frame.kind !== Kind.Offer || frame.size <= MAX_MESSAGE_BYTES);
+    if (!(isSized && natural(frame.src) && natural(frame.dst))) {
+      throw malformed("a frame has an impossible size or address");
     }
     frames.push(frame);
     at = end;

@@ -123,6 +123,20 @@ function define(target: object, key: string, value: unknown, enumerable: boolean
   Object.defineProperty(target, key, { value, enumerable, writable: true, configurable: true });
 }
 
+/** `new Array(length)` would take memory for all the holes. */
+function sparse(length: number): unknown[] {
+  const array: unknown[] = [];
+  array[2 ** 32 - 2] = undefined;
+  array.length = length;
+  delete array[2 ** 32 - 2];
+  return array;
+}
+
+function copyOf(bytes: unknown): ArrayBuffer {
+  if (!(bytes instanceof Uint8Array)) throw new TypeError("not bytes");
+  return new Uint8Array(bytes).buffer;
+}
+
 /** The value of a row, with containers still empty so that cycles can point at them. */
 function shell(row: Row): unknown {
   if (!Array.isArray(row)) return row;
@@ -137,11 +151,11 @@ function shell(row: Row): unknown {
     case "array":
       return [];
     case "sparse":
-      return new Array(extra);
+      return sparse(extra);
     case "view":
-      return new (ARRAY_TYPES[extra] ?? DataView)(new Uint8Array(content).buffer);
+      return new (ARRAY_TYPES[extra] ?? DataView)(copyOf(content));
     case "buffer":
-      return new Uint8Array(content).buffer;
+      return copyOf(content);
     case "map":
       return new Map();
     case "set":

@@ -9,6 +9,11 @@ export const PROTOCOL_VERSION = 1;
 export const MAX_TAG = 2 ** 31 - 1;
 export const MAX_RANKS = 65_535;
 export const MAX_RANKS_PER_NODE = 256;
+export const MAX_NODES_PER_HOST = 1024;
+/** That one rank has neither freed nor revoked. */
+export const MAX_COMMUNICATORS = 65_536;
+/** A hostfile or an invite file. */
+export const MAX_TEXT_FILE_BYTES = 8 * MiB;
 /** A node has room for this many ranks beyond those it starts with. */
 export const EXTRA_SEATS = 8;
 /** How often `rebuild` replaces ranks that die before it is done. */
@@ -53,6 +58,8 @@ export const LINK_WINDOW_BYTES = 2 * MiB;
 export const CONNECTION_BUFFER_BYTES = 16 * MiB;
 export const MAX_PACKET_BYTES = 64 * MiB;
 export const MAX_CONNECTIONS = 8192;
+/** Inbound connections that have yet to prove that they know the secret. */
+export const MAX_UNADMITTED_CONNECTIONS = 1024;
 
 export const DEFAULT_FAILURE_TIMEOUT_MS = 10_000;
 export const MIN_FAILURE_TIMEOUT_MS = 100;

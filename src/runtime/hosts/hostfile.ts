@@ -1,9 +1,8 @@
 /** Lists of hosts, as users of Open MPI and MPICH write them. */
-import { readFileSync } from "node:fs";
 import { ipVersion } from "@chainsafe/is-ip";
 import { messageOf, show } from "../../wire/errors.ts";
 import { MAX_RANKS } from "../../wire/limits.ts";
-import { decodeText } from "./invite_file.ts";
+import { readText } from "./text_file.ts";
 
 export interface HostEntry {
   /** As ssh takes it: `host` or `user@host`. */
@@ -21,8 +20,8 @@ function slotsOf(text: string): number {
 
 /** One host, such as `ada@node1:4` or `node1 slots=4`. */
 function parseEntry(line: string): HostEntry {
-  const [first, ...settings] = line.replace(/\s*=\s*/g, "=").split(/\s+/);
-  let [, user, place] = /^(?:([^@]*)@)?(.*)$/.exec(first)!;
+  const [first, ...settings] = line.replace(/\s+/g, " ").replace(/ ?= ?/g, "=").split(" ");
+  let [, user, place] = /^(?:([^@]*)@)?(.*)$/s.exec(first)!;
   const isBare = ipVersion(place.split("%")[0]) === 6;
   const [, bracketed, plain = place, count] = isBare
     ? []
@@ -72,8 +71,8 @@ export function parseHosts(list: unknown): HostEntry[] {
   }));
 }
 
-export function parseHostfile(bytes: Uint8Array, name: string): HostEntry[] {
-  const entries = decodeText(bytes).split(/\r\n|[\r\n]/).flatMap((line, at) => {
+export function parseHostfile(content: string, name: string): HostEntry[] {
+  const entries = content.split(/\r\n|[\r\n]/).flatMap((line, at) => {
     const text = line.replace(/#.*/, "").trim();
     try {
       return text === "" ? [] : [parseEntry(text)];
@@ -86,15 +85,15 @@ export function parseHostfile(bytes: Uint8Array, name: string): HostEntry[] {
 }
 
 export function readHostfile(path: string): HostEntry[] {
-  let bytes: Uint8Array;
+  let content: string;
   try {
-    bytes = readFileSync(path);
+    content = readText(path);
   } catch (error) {
     const isMissing = (error as NodeJS.ErrnoException).code === "ENOENT";
     const cause = isMissing ? "there is no such file" : messageOf(error);
     throw new TypeError(`Cannot read the hostfile ${JSON.stringify(path)}: ${cause}`);
   }
-  return parseHostfile(bytes, path);
+  return parseHostfile(content, path);
 }
 
 /** How many of `count` each host gets: their slots in order, and then all of them again. */

@@ -1,7 +1,8 @@
-import { readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import { renameSync, rmSync, writeFileSync } from "node:fs";
 import process from "node:process";
 import { formatInvite, type Invite, parseInvite } from "../../transport/invite.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
+import { readText } from "./text_file.ts";
 
 function fileError(action: string, path: string, error: unknown): JobFailedError {
   const isMissing = (error as NodeJS.ErrnoException).code === "ENOENT";
@@ -13,16 +14,9 @@ function fileError(action: string, path: string, error: unknown): JobFailedError
   );
 }
 
-/** Text as any editor saves it: UTF-8 or UTF-16, with or without a byte-order mark. */
-export function decodeText(bytes: Uint8Array): string {
-  const isLittle = bytes[0] === 0xff || (bytes.length > 1 && bytes[1] === 0 && bytes[0] !== 0);
-  const isBig = bytes[0] === 0xfe || bytes[0] === 0;
-  return new TextDecoder(isLittle ? "utf-16le" : isBig ? "utf-16be" : "utf-8").decode(bytes);
-}
-
 export function readInviteFile(path: string): Invite {
   try {
-    return parseInvite(decodeText(readFileSync(path)));
+    return parseInvite(readText(path));
   } catch (error) {
     throw fileError("read", path, error);
   }
@@ -31,7 +25,7 @@ export function readInviteFile(path: string): Invite {
 /** The invite of an earlier run, if any. A file that holds anything else must not be replaced. */
 export function earlierInvite(path: string): Invite | undefined {
   try {
-    const text = decodeText(readFileSync(path));
+    const text = readText(path);
     return text.trim() === "" ? undefined : parseInvite(text);
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code === "ENOENT") return undefined;

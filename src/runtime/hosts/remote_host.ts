@@ -4,7 +4,7 @@ import process from "node:process";
 import { otherVersion } from "../../transport/invite.ts";
 import { JobFailedError } from "../../wire/errors.ts";
 import { heartbeatMs, HOST_TIMEOUT_MS, PROTOCOL_VERSION } from "../../wire/limits.ts";
-import { notify, type Output } from "../stdio.ts";
+import { guarded, notify, type Output } from "../stdio.ts";
 import { Lines } from "../thread_output.ts";
 import type { FromAgent, Greeting, ToAgent } from "./agent.ts";
 import type { Host, NodeHandle, NodeRequest, Reach } from "./host.ts";
@@ -30,6 +30,7 @@ export class RemoteHost implements Host {
     output: Output,
     timeoutMs: number,
   ) {
+    const shown = guarded(output);
     const greeting = Promise.withResolvers<Greeting>();
     const late = setTimeout(
       () => pipe.close(`no answer within ${HOST_TIMEOUT_MS / 1000} s`),
@@ -51,7 +52,7 @@ export class RemoteHost implements Host {
         greeting.resolve(message);
       } else if (message.type === "message") this.nodes.get(message.node)?.message(message.message);
       else if (message.type === "exited") this.exited(message.node, message.reason, true);
-      else output[message.type === "stdout" ? "stdout" : "stderr"](message.lines);
+      else shown[message.type === "stdout" ? "stdout" : "stderr"](message.lines);
     };
     pipe.closed.then((reason) => {
       clearInterval(ticker);

@@ -1,13 +1,7 @@
+import { malformed, messageOf } from "../../wire/errors.ts";
 import type { SeatEvents } from "../threads.ts";
 import { toBytes } from "../../wire/codec.ts";
-import {
-  decodeControl,
-  decodeFrames,
-  encodeFrame,
-  type Frame,
-  Kind,
-  malformed,
-} from "../../wire/frame.ts";
+import { decodeControl, decodeFrames, encodeFrame, type Frame, Kind } from "../../wire/frame.ts";
 import type { ActorId } from "../../wire/ids.ts";
 import type { GuestSetup } from "./guest_port.ts";
 
@@ -63,16 +57,15 @@ export class Guests<Setup> implements Seats<Setup> {
 
   private take(id: ActorId, bytes: Uint8Array): void {
     if (!this.guests.has(id)) return;
-    let frames: Frame[];
     try {
-      frames = decodeFrames(bytes);
+      const frames = decodeFrames(bytes);
       const isOwn = (frame: Frame): boolean =>
         frame.src === id &&
         (frame.kind !== Kind.Control || decodeControl(frame).type === "report" || this.areRanks);
       if (!frames.every(isOwn)) throw malformed("a frame that is not the guest's to send");
-    } catch {
-      return this.end(id, "it sent malformed data");
+      frames.forEach(this.events.frame);
+    } catch (error) {
+      this.end(id, `it sent malformed data: ${messageOf(error)}`);
     }
-    frames.forEach(this.events.frame);
   }
 }

@@ -1,0 +1,45 @@
+/** The examples at the end of each `--help`. */
+type Example = [command: string, what: string];
+
+export const FIRST_STEPS: Example[] = [
+  ["init", "write job.ts"],
+  ["pool job.ts", "run it on every core"],
+  ["pool --help", "see a command's flags and examples"],
+];
+
+export const EXAMPLES = {
+  init: [
+    ["init", "write job.ts, for skein pool"],
+    ["init program heat.ts", "write a program, for skein run"],
+  ],
+  run: [
+    ["run -n 4 program.ts", "four ranks on this host"],
+    ["run --host a:4,b:4 program.ts 100", "over ssh, with the argument 100"],
+    ["run -n 4 --nodes 4 --chaos 2s program.ts", "while its processes are killed"],
+  ],
+  pool: [
+    ["pool job.ts", "on every core of this host"],
+    ["pool --listen 10.0.0.5 --invite-file job.invite job.ts", "let other hosts join"],
+    ["pool --journal state --dashboard job.ts", "resumable, with a live page"],
+  ],
+  join: [
+    ["join --invite-file job.invite", "lend every core"],
+    ["join --invite-file job.invite --workers 2 --allow-read=/data", "lend two, and a folder"],
+  ],
+  status: [
+    ["status --invite-file job.invite", "progress, hosts, and what is awaited"],
+    ["status --invite-file job.invite --json", "the same, for a script"],
+  ],
+  relay: [["relay --listen 0.0.0.0:4001 --invite-file job.invite", "on a host that all can reach"]],
+  sim: [
+    ["sim --explore program.ts", "kill each rank at each step"],
+    ["sim -n 8 --kills 2 --seeds 100 program.ts", "two random deaths, 100 times"],
+    ["sim --kill 2@5 --trace trace.json program.ts", "replay one death"],
+  ],
+} satisfies Record<string, Example[]>;
+
+export function examplesText(examples: Example[]): string {
+  return `\nExamples:\n${
+    examples.map(([command, what]) => `  skein ${command}\n      ${what}`).join("\n")
+  }`;
+}

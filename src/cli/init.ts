@@ -1,0 +1,74 @@
+import { mkdirSync, writeFileSync } from "node:fs";
+import { dirname } from "node:path";
+import { shellWord } from "../runtime/supervision.ts";
+import { JobFailedError, messageOf } from "../wire/errors.ts";
+import { complain } from "./terminal.ts";
+
+const JOB = `// A job: independent tasks, whose values are folded in order. This one estimates π.
+import { defineJob } from "skein-mpi";
+
+const TASKS = 1000;
+const DARTS = 10_000;
+
+export default defineJob({
+  tasks: TASKS,
+  // A task may run more than once, on any host. \`random\` gives it the same numbers each time.
+  run(_index, { random }) {
+    let hits = 0;
+    for (let dart = 0; dart < DARTS; dart++) {
+      const [x, y] = [random(), random()];
+      if (x * x + y * y < 1) hits++;
+    }
+    return hits;
+  },
+  initial: 0,
+  reduce: (pi, hits) => pi + 4 * hits / (TASKS * DARTS),
+});
+`;
+
+const PROGRAM = `// A program: every rank runs this function, and they exchange messages.
+import { type Communicator, ProcFailedError, RevokedError } from "skein-mpi";
+
+function rethrowUnlessFailure(error: unknown): void {
+  if (!(error instanceof ProcFailedError || error instanceof RevokedError)) throw error;
+}
+
+export default async function main(world: Communicator): Promise<void> {
+  // If a rank dies, the others try again without it.
+  for (let comm = world;; comm = await comm.shrink()) {
+    let sum: number | undefined;
+    try {
+      sum = await comm.allreduce(world.rank, "sum");
+    } catch (error) {
+      rethrowUnlessFailure(error);
+      comm.revoke();
+    }
+    // The call may have failed elsewhere, so ask before leaving.
+    if (!await comm.agree(sum !== undefined).catch(rethrowUnlessFailure)) continue;
+    if (comm.rank === 0) console.log(\`\${comm.size} ranks add up to \${sum}\`);
+    return;
+  }
+}
+`;
+
+const KINDS = {
+  job: { text: JOB, command: "pool" },
+  program: { text: PROGRAM, command: "run -n 4" },
+};
+
+export function prepareInit(kind: keyof typeof KINDS, file = `${kind}.ts`): () => Promise<number> {
+  if (!/\.m?ts$/.test(file)) {
+    throw new TypeError(`The file's name must end in .ts, and ${JSON.stringify(file)} does not`);
+  }
+  try {
+    mkdirSync(dirname(file), { recursive: true });
+    writeFileSync(file, KINDS[kind].text, { flag: "wx" });
+  } catch (error) {
+    const isThere = (error as NodeJS.ErrnoException).code === "EEXIST";
+    const cause = isThere ? "it is there already. Give another name" : messageOf(error);
+    throw new JobFailedError(`Cannot write ${JSON.stringify(file)}: ${cause}`, 2);
+  }
+  const name = shellWord(file.startsWith("-") ? `./${file}` : file);
+  complain(`wrote ${name}. Run it with: npx skein ${KINDS[kind].command} ${name}`);
+  return () => Promise.resolve(0);
+}

@@ -1,0 +1,61 @@
+import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
+import type { Fleet } from "./fleet.ts";
+import type { Verdict } from "./verdict.ts";
+import { describeWaits, type Waits } from "./waits.ts";
+
+const PATIENCE_MS = 1500;
+
+/** Asks a real job's ranks what they are waiting for. */
+export class Inquiry {
+  private readonly answers = new Map<ActorId, Waits>();
+  private readonly awake = new Set<NodeId>();
+  private conclude: (() => void) | undefined;
+
+  constructor(
+    private readonly verdict: Verdict,
+    private readonly fleet: Fleet,
+    private readonly later: (ms: number, callback: () => void) => () => void,
+    private readonly say: (line: string) => void,
+  ) {}
+
+  /** Says a line for each running rank, once all have answered or have had their time. */
+  begin(): void {
+    if (this.conclude !== undefined) return;
+    if (this.verdict.running.size === 0) return this.say("no rank has started yet");
+    const cancel = this.later(PATIENCE_MS, () => this.conclude!());
+    this.conclude = () => {
+      cancel();
+      this.conclude = undefined;
+      for (const actor of this.verdict.running) this.say(this.describe(actor));
+    };
+    this.answers.clear();
+    this.awake.clear();
+    this.fleet.broadcast({ type: "inquire" });
+  }
+
+  /** The node has passed the question on. */
+  heard(node: NodeId): void {
+    this.awake.add(node);
+  }
+
+  answer(actor: ActorId, waits: Waits): void {
+    this.answers.set(actor, waits);
+    const { running } = this.verdict;
+    const isComplete = this.answers.size >= running.size &&
+      [...running].every((other) => this.answers.has(other));
+    if (isComplete) this.conclude?.();
+  }
+
+  private describe(actor: ActorId): string {
+    const { host } = this.fleet.specOf(nodeOf(actor));
+    const waits = this.answers.get(actor);
+    const state = waits !== undefined
+      ? describeWaits(waits, this.verdict)
+      : this.awake.has(nodeOf(actor))
+      ? "is computing, or is in an endless loop"
+      : "is on a node that does not answer";
+    return `${this.verdict.describe(actor)!.name}${
+      host.isRemote ? ` on ${host.name}` : ""
+    } ${state}`;
+  }
+}

@@ -1,0 +1,78 @@
+/** What one node's main thread sends another's, and the checks that it must pass on arrival. */
+import type { AgreementMessage } from "../ft/agreements.ts";
+import type { DetectorMessage } from "../ft/detector.ts";
+import type { Notice } from "../ft/notices.ts";
+import type { PaxosMessage } from "../ft/paxos.ts";
+import {
+  boolean,
+  bytes,
+  listOf,
+  natural,
+  number,
+  optional,
+  record,
+  text,
+  union,
+} from "../wire/shape.ts";
+import type { Part } from "./reports.ts";
+
+export type NodeMessage =
+  | DetectorMessage
+  | AgreementMessage
+  | { type: "notices"; notices: Notice[] }
+  | { type: "marker"; key: string }
+  | Part;
+
+const ids = listOf(natural);
+const ending = { actors: listOf(natural, 1), behind: ids };
+
+export const isNotice: (value: unknown) => value is Notice = union<Notice>({
+  nodeDied: { node: natural, confirmed: boolean },
+  died: ending,
+  returned: ending,
+  revoked: { context: natural },
+  joined: { node: natural, addresses: listOf(text) },
+});
+
+const vote = record({
+  calls: number,
+  flag: number,
+  highFlag: optional(number),
+  failed: ids,
+  acked: (value) => value === null || ids(value),
+  absent: ids,
+  left: ids,
+  revoked: boolean,
+  have: (value) => value === Infinity || natural(value),
+});
+const absentees = { dead: ids, silent: ids };
+const decision = record({ ...absentees, vote });
+const ballot = natural;
+
+const paxos = union<PaxosMessage>({
+  prepare: { ballot, absentees: record(absentees) },
+  promise: { ballot, vote, accepted: optional(record({ ballot, value: decision })) },
+  accept: { ballot, value: decision },
+  accepted: { ballot },
+  refuse: { ballot },
+  wake: {},
+  decided: { value: decision },
+});
+
+const roster = record({
+  actors: listOf(natural, 1),
+  partitions: text,
+  revokedBy: optional(natural),
+  origin: optional(record({ series: natural, seq: natural })),
+});
+
+export const isNodeMessage: (value: unknown) => value is NodeMessage = union<NodeMessage>({
+  poll: { at: number, suspects: ids },
+  sighting: { at: number, near: ids, far: ids, silent: ids },
+  paxos: { series: natural, seq: natural, message: paxos },
+  who: { series: natural },
+  roster: { series: natural, roster },
+  notices: { notices: listOf(isNotice) },
+  marker: { key: text },
+  part: { offset: natural, total: natural, bytes },
+});

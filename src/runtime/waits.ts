@@ -1,0 +1,51 @@
+/** What ranks are waiting for, as they tell it and as it is shown. */
+import type { Actor } from "../actors/actor.ts";
+import { type Operation, peerOf, Send } from "../actors/operations.ts";
+import type { Call } from "../collectives/call.ts";
+import { describeStamp } from "../collectives/stamp.ts";
+import { type ActorId, ANY } from "../wire/ids.ts";
+import type { Verdict } from "./verdict.ts";
+
+const WAITS_SHOWN = 4;
+
+/** Only the supervisor knows the name of a peer, which goes between the two texts. */
+type Wait = [before: string, peer?: ActorId, after?: string];
+
+export interface Waits {
+  first: Wait[];
+  count: number;
+}
+
+function waitOf(operation: Operation): Wait {
+  const peer = peerOf(operation);
+  if ("call" in operation) {
+    return [`in ${describeStamp((operation.call as Call).stamp)} for `, peer];
+  }
+  const tag = operation.tag === ANY ? "any tag" : `tag ${operation.tag}`;
+  return [operation instanceof Send ? "to send to " : "to receive from ", peer, `, ${tag}`];
+}
+
+export function waitsOf(actor: Actor): Waits {
+  const all = actor.mailbox.operations().map(waitOf);
+  if (actor.agreements > 0) {
+    all.push([`in ${actor.lastAgreement}() for the ranks that have not called it`]);
+  }
+  if (actor.accesses > 0) all.push(["for a window's lock or access"]);
+  if (actor.petition !== undefined) all.push([`in ${actor.petition}() for the supervisor`]);
+  const distinct = [...new Map(all.map((wait) => [wait.join(), wait])).values()];
+  return { first: distinct.slice(0, WAITS_SHOWN), count: distinct.length };
+}
+
+/** Ranks are numbered as in the world. */
+export function describeWaits({ first, count }: Waits, verdict: Verdict): string {
+  if (count === 0) return "waits for something outside Skein, such as real I/O or a promise";
+  const nameOf = (peer: ActorId): string => {
+    const { name = "any rank", status = "running" } = verdict.describe(peer) ?? {};
+    return status === "running" ? name : `${name} (${status})`;
+  };
+  const texts = first.map(([before, peer, after = ""]) =>
+    before + (peer === undefined ? "" : nameOf(peer)) + after
+  );
+  const more = count > first.length ? [`${count - first.length} more`] : [];
+  return `waits ${[...texts, ...more].join("; and ")}`;
+}
