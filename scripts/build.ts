@@ -24,6 +24,7 @@ async function bundle(names: string[], options: esbuild.BuildOptions): Promise<v
     bundle: true,
     format: "esm",
     platform: "node",
+    mainFields: ["module", "main"],
     target: "esnext",
     legalComments: "none",
     logLevel: "warning",
