@@ -15,6 +15,15 @@ export default defineConfig({
     projects: [
       { test: { ...common, name: "main", include: ["test/*.test.ts"] } },
       { test: { ...common, name: "system", include: ["test/system/*.test.ts"] } },
+      {
+        test: {
+          ...common,
+          name: "package",
+          include: ["test/package/*.test.ts"],
+          globalSetup: "test/package/pack.ts",
+          hookTimeout: 240_000,
+        },
+      },
     ],
   },
 });

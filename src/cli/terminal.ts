@@ -1,5 +1,6 @@
 /** The command's own output, and the signals that it answers. */
 import process from "node:process";
+import { isatty } from "node:tty";
 import { type Output, printable, STANDARD_OUTPUT, writeAll } from "../runtime/stdio.ts";
 
 export function print(text: string, output: Output = STANDARD_OUTPUT): void {
@@ -15,5 +16,6 @@ export function complain(message: string): void {
 export function onSignals(handlers: { interrupt(): void; terminate(): void }): void {
   process.on("SIGINT", handlers.interrupt);
   process.on("SIGTERM", handlers.terminate);
-  process.on("SIGHUP", handlers.terminate);
+  // The runtimes undo what nohup does to SIGHUP, so it is recognised by the lack of a terminal.
+  process.on("SIGHUP", isatty(1) || isatty(2) ? handlers.terminate : () => {});
 }

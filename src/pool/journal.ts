@@ -1,18 +1,27 @@
-/**
- * A job's state on disk. The file `journal` is the line `skein-journal <version>`, a line with the
- * SHA-256 of the rest, and a record in the payload codec. It is only ever replaced whole.
- */
+/** A job's state on disk, in the file `journal`. It is only ever replaced whole. */
 import { mkdirSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { open, rename, rm } from "node:fs/promises";
 import { join } from "node:path";
 import process from "node:process";
-import { fromBytes, toBytes } from "../wire/codec.ts";
 import { JobFailedError, messageOf } from "../wire/errors.ts";
-import { sha256 } from "../runtime/shipping/hash.ts";
+import { type Format, seal, unseal } from "../runtime/sealed.ts";
+import { bytes, listOf, natural, record, text } from "../wire/shape.ts";
 import { MATH_REMEDY } from "./math.ts";
 import type { Snapshot } from "./protocol.ts";
 
-const VERSION = 1;
+const JOURNAL: Format = {
+  kind: "journal",
+  version: 1,
+  shape: record({
+    identity: record({ source: text, args: listOf(text), inputs: text, fingerprint: text }),
+    snapshot: record({ folded: natural, done: natural, bytes }),
+  }),
+};
+
+interface Stored {
+  identity: Identity;
+  snapshot: Snapshot;
+}
 
 /** All that decides a job's answer. */
 export interface Identity {
@@ -80,32 +89,24 @@ export class Journal {
   }
 
   private parse(file: Uint8Array): Snapshot {
-    const header = /^skein-journal (\d+)\n(?:([0-9a-f]{64})\n)?/.exec(
-      new TextDecoder().decode(file.subarray(0, 100)),
-    );
-    if (header === null) throw this.refuse(`its file "journal" is not a journal`);
-    if (Number(header[1]) > VERSION) {
-      throw this.refuse(`it has version ${header[1]}, from a newer Skein`);
+    let stored: Stored;
+    try {
+      stored = unseal(JOURNAL, file);
+    } catch (error) {
+      throw this.refuse(messageOf(error));
     }
-    const body = file.subarray(header[0].length);
-    if (sha256(body) !== header[2]) throw this.refuse("it is damaged: the checksum is wrong");
-    const { identity, snapshot } = fromBytes(body) as { identity: Identity; snapshot: Snapshot };
+    const { identity, snapshot } = stored;
     const other = difference(identity, this.identity);
     if (other !== undefined) throw this.refuse(`it belongs to a run with ${other}`);
     return snapshot;
   }
 
   private async write(): Promise<void> {
-    const body = toBytes({ identity: this.identity, snapshot: this.waiting });
+    const parts = seal(JOURNAL, { identity: this.identity, snapshot: this.waiting });
     this.waiting = undefined;
     const temporary = `${this.path}.${process.pid}.tmp`;
     try {
-      await sync(
-        temporary,
-        "w",
-        new TextEncoder().encode(`skein-journal ${VERSION}\n${sha256(body)}\n`),
-        body,
-      );
+      await sync(temporary, "w", ...parts);
       await rename(temporary, this.path);
       await sync(this.folder, "r");
     } catch (error) {

@@ -20,7 +20,7 @@ export class Supervised<In, Out> {
     const parent = process.ppid;
     const watch = setInterval(() => process.ppid !== parent && lose(), PARENT_CHECK_MS);
     // These may reach the whole process group, and it is for the supervisor to say what they mean.
-    process.on("SIGINT", () => {});
+    process.on("SIGINT", () => {}).on("SIGHUP", () => {});
     onInquiry(() => {});
   }
 

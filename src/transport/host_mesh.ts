@@ -42,12 +42,7 @@ export async function startMesh(id: NodeId, door: Door): Promise<Mesh> {
     listen.push(`${withPort(door.listen, 0)}/ws`);
   }
   if (relay !== undefined) {
-    const { circuitRelayTransport } = await import("@libp2p/circuit-relay-v2");
-    const streams = {
-      maxInboundStopStreams: MAX_CONNECTIONS,
-      maxOutboundStopStreams: MAX_CONNECTIONS,
-    };
-    transports.push(circuitRelayTransport(streams));
+    transports.push((await import("./relayed.ts")).relayedTransport());
     const identity = peerIdFromPrivateKey(await relayKey(secret));
     if (door.listen !== undefined) listen.push(`${relay}/p2p/${identity}/p2p-circuit`);
   }

@@ -33,7 +33,15 @@ export function openLine(stack: Stack, addresses: string[], protocol = PROTOCOL)
   const count = waiting.length;
   const { promise, resolve, reject } = Promise.withResolvers<Line>();
   const errors: unknown[] = [];
-  let isOpen = false;
+  // Even when forced, libp2p gives one connection to all who dial one identity at the same time.
+  const lines = new Map<Connection, Promise<Line>>();
+  const connect = async (address: string): Promise<Line> => {
+    const signal = AbortSignal.timeout(DIAL_TIMEOUT_MS);
+    const connection = await stack.dial(multiaddr(address), { force: true, signal });
+    if (!lines.has(connection)) lines.set(connection, lineOn(connection, protocol, signal));
+    return lines.get(connection)!;
+  };
+  let winner: Line | undefined;
   let timer: ReturnType<typeof setTimeout> | undefined;
   const tryNext = (): void => {
     clearTimeout(timer);
@@ -41,12 +49,11 @@ export function openLine(stack: Stack, addresses: string[], protocol = PROTOCOL)
     if (errors.length === count) {
       reject(new AggregateError(errors, errors.map(messageOf).join("; ") || "No address"));
     }
-    if (address === undefined || isOpen) return;
+    if (address === undefined || winner !== undefined) return;
     if (waiting.length > 0) timer = setTimeout(tryNext, STAGGER_MS);
-    connect(stack, address, protocol).then((line) => {
-      if (isOpen) close(line);
-      isOpen = true;
-      resolve(line);
+    connect(address).then((line) => {
+      resolve(winner ??= line);
+      if (line !== winner) close(line);
     }, (error) => {
       errors.push(error);
       tryNext();
@@ -56,9 +63,11 @@ export function openLine(stack: Stack, addresses: string[], protocol = PROTOCOL)
   return promise;
 }
 
-async function connect(stack: Stack, address: string, protocol: string): Promise<Line> {
-  const signal = AbortSignal.timeout(DIAL_TIMEOUT_MS);
-  const connection = await stack.dial(multiaddr(address), { force: true, signal });
+async function lineOn(
+  connection: Connection,
+  protocol: string,
+  signal: AbortSignal,
+): Promise<Line> {
   try {
     return {
       connection,
@@ -71,8 +80,9 @@ async function connect(stack: Stack, address: string, protocol: string): Promise
   }
 }
 
-export function close({ connection }: Line): void {
-  if (connection.status === "open") connection.close().catch(() => {});
+/** If the other end takes no more data, libp2p gives up closing and leaves the socket open. */
+export function close({ connection }: Pick<Line, "connection">): void {
+  if (connection.status === "open") connection.close().catch((error) => connection.abort(error));
 }
 
 /** Whether nothing listens at any of the addresses, as opposed to their being silent. */

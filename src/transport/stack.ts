@@ -44,6 +44,9 @@ export async function createStack(
     connectionEncrypters: [admission(secret, version, guestSecrets)],
     streamMuxers: [yamux({
       enableKeepAlive: false,
+      // On a connection to a relay, each peer is a stream.
+      maxInboundStreams: MAX_CONNECTIONS,
+      maxOutboundStreams: MAX_CONNECTIONS,
       streamOptions: { initialStreamWindowSize: windowBytes, maxStreamWindowSize: windowBytes },
     })],
     // Many members may share one address, and arrive at the same moment.
@@ -53,6 +56,7 @@ export async function createStack(
       maxIncomingPendingConnections: MAX_UNADMITTED_CONNECTIONS,
       maxDialQueueLength: MAX_CONNECTIONS,
       dialTimeout: DIAL_TIMEOUT_MS,
+      addressDialTimeout: DIAL_TIMEOUT_MS,
       inboundUpgradeTimeout: DIAL_TIMEOUT_MS,
     },
     connectionGater: { denyDialMultiaddr: () => false },

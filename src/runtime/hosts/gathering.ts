@@ -41,6 +41,8 @@ export interface Share {
 }
 
 const SSH = "ssh -T -o BatchMode=yes -o ConnectTimeout=10";
+/** By default sshd drops connections once ten are logging in, and all may pass one bastion. */
+const SSH_AT_ONCE = 8;
 const LOCAL_NAMES = ["localhost", "127.0.0.1", "::1"];
 
 export class Gathering {
@@ -50,6 +52,7 @@ export class Gathering {
   readonly remotes = new Set<RemoteHost>();
   private lobby: Promise<Mesh> | undefined;
   private joiners = 0;
+  private isClosed = false;
 
   constructor(
     private readonly wanted: HostsWanted,
@@ -64,11 +67,11 @@ export class Gathering {
     const [own, all] = [named, named + (slots > 0 ? spares : 0)].map((count) =>
       dealOut(count, entries)
     );
-    const shares = await Promise.all(
-      [...entries.keys()].filter((at) => all[at] > 0).map(async (at) => (
-        { host: await this.connect(entries[at]), ranks: own[at], spares: all[at] - own[at] }
-      )),
-    );
+    const used = [...entries.keys()].filter((at) => all[at] > 0);
+    const hosts = await this.connectAll(used.map((at) => entries[at]));
+    const shares = used.map((at, nth) => (
+      { host: hosts[nth], ranks: own[at], spares: all[at] - own[at] }
+    ));
     if (slots === 0 && spares > 0) shares.push({ host: this.local, ranks: 0, spares });
     return inviteFile === undefined
       ? shares
@@ -76,6 +79,7 @@ export class Gathering {
   }
 
   async close(exitCode: number): Promise<void> {
+    this.isClosed = true;
     await Promise.all([...this.remotes].map((host) => host.close(exitCode)));
     await this.lobby?.then((mesh) => mesh.stop(), () => {});
   }
@@ -85,6 +89,19 @@ export class Gathering {
     this.remotes.add(host);
     pipe.closed.then(() => this.remotes.delete(host));
     return host;
+  }
+
+  private async connectAll(entries: (HostEntry | SlurmHost)[]): Promise<Host[]> {
+    const hosts: Host[] = [];
+    const waiting = entries.entries();
+    const lanes = entries.some((entry) => "address" in entry) ? entries.length : SSH_AT_ONCE;
+    await Promise.all(Array.from({ length: lanes }, async () => {
+      for (const [at, entry] of waiting) {
+        if (!this.isClosed) hosts[at] = await this.connect(entry);
+      }
+    }));
+    if (this.isClosed) throw new JobFailedError("The job ended before its hosts were reached");
+    return hosts;
   }
 
   private async connect(entry: HostEntry | SlurmHost): Promise<Host> {

@@ -1,8 +1,9 @@
 /** Pipes between supervisors, over libp2p. */
 import type { Connection, Stream } from "@libp2p/interface";
 import { type Door, startMesh } from "../../transport/host_mesh.ts";
-import { openLine } from "../../transport/lines.ts";
+import { close, openLine } from "../../transport/lines.ts";
 import type { Mesh } from "../../transport/mesh.ts";
+import { DIAL_TIMEOUT_MS } from "../../wire/limits.ts";
 import { Pipe } from "./pipe.ts";
 
 const PROTOCOL = "/skein/supervisor/1";
@@ -10,7 +11,10 @@ const PROTOCOL = "/skein/supervisor/1";
 function pipeOn<In, Out>(stream: Stream, connection: Connection): Pipe<In, Out> {
   const pipe = new Pipe<In, Out>({
     write: (bytes) => stream.writeStatus !== "writable" || stream.send(bytes),
-    close: () => void stream.close().then(() => connection.close()).catch(() => {}),
+    close: () => {
+      const signal = AbortSignal.timeout(DIAL_TIMEOUT_MS);
+      stream.close({ signal }).catch(() => {}).then(() => close({ connection }));
+    },
   });
   stream.addEventListener("message", ({ data }) => pipe.feed(data.subarray()));
   stream.addEventListener("drain", () => pipe.onDrain());

@@ -34,4 +34,4 @@ process.on("disconnect", () => process.exit());
 const parent = process.ppid;
 setInterval(() => process.ppid !== parent && process.exit(), 1000);
 // These reach the whole process group, and it is for the node to say what they mean.
-process.on("SIGINT", () => {}).on("SIGTERM", () => {}).on("SIGUSR2", () => {});
+for (const signal of ["SIGINT", "SIGTERM", "SIGHUP", "SIGUSR2"]) process.on(signal, () => {});

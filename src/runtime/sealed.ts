@@ -1,0 +1,39 @@
+/**
+ * The form of every file that Skein stores: the line `skein-<kind> <version>`, a line with the
+ * SHA-256 of the rest, and a record in the message encoding.
+ */
+import { fromBytes, toBytes } from "../wire/codec.ts";
+import type { Shape } from "../wire/shape.ts";
+import { sha256 } from "./shipping/hash.ts";
+
+export interface Format {
+  kind: "journal" | "checkpoint";
+  version: number;
+  shape: Shape;
+}
+
+/** The file's contents, in parts. */
+export function seal({ kind, version }: Format, record: unknown): Uint8Array[] {
+  const body = toBytes(record);
+  return [new TextEncoder().encode(`skein-${kind} ${version}\n${sha256(body)}\n`), body];
+}
+
+/** Throws what is wrong with the file. */
+export function unseal<Record>(format: Format, file: Uint8Array): Record {
+  const start = new TextDecoder("utf-8", { ignoreBOM: true }).decode(file.subarray(0, 100));
+  const [header, kind, version, checksum] =
+    /^skein-(\w+) ([1-9]\d*)\n(?:([0-9a-f]{64})\n)?/.exec(start) ?? [];
+  if (kind !== format.kind) throw new Error(`it is not a ${format.kind}`);
+  if (Number(version) > format.version) {
+    throw new Error(`it has version ${version}, from a newer Skein`);
+  }
+  const body = new Uint8Array(file.subarray(header!.length));
+  if (sha256(body) !== checksum) throw new Error("it is damaged: the checksum is wrong");
+  try {
+    const record = fromBytes(body);
+    if (format.shape(record)) return record as Record;
+  } catch {
+    // It is reported like a record that has the wrong fields.
+  }
+  throw new Error("it is damaged: its record has the wrong form");
+}

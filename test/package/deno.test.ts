@@ -1,0 +1,108 @@
+import { cpSync, readFileSync, writeFileSync } from "node:fs";
+import { basename, join } from "node:path";
+import process from "node:process";
+import { pathToFileURL } from "node:url";
+import { beforeAll, describe, expect, inject, onTestFinished, test } from "vitest";
+import { lastJson, ROOT, start } from "../support/processes.ts";
+import { LIBRARY_OUTPUT, newProject } from "./project.ts";
+
+function runsJobsAndPrograms(project) {
+  const npx = (...args) => project.start(["npx", "--no", "skein", ...args]).ended;
+
+  test("npx skein runs EP", async () => {
+    const { result } = lastJson(await npx("pool", "--json", "--nodes", "2", "ep.ts", "S"));
+    expect(result.pairs).toBe(13_176_389);
+    expect(result.sx).toBeCloseTo(-3.247834652034740e3, 6);
+  });
+
+  test("npx skein runs a user's TypeScript program", async () => {
+    expect(await npx("run", "-n", "4", "--nodes", "2", "shrinks.ts")).toMatchObject({
+      status: 0,
+      stdout: "true ProcFailedError 4\n",
+    });
+  });
+}
+
+describe("from npm pack", () => {
+  const project = newProject();
+  const npx = (...args) => project.start(["npx", "--no", ...args]).ended;
+  beforeAll(() => project.install(inject("tarball")));
+
+  runsJobsAndPrograms(project);
+
+  test.each([["job", /^3\.141/], ["program", /^4 ranks add up to 6/]])(
+    "skein init %s writes one that runs as it says",
+    async (kind, output) => {
+      const [, command] = /Run it with: npx (.*)/.exec((await npx("skein", "init", kind)).stderr);
+      expect(await npx(...command.split(" "))).toMatchObject({
+        status: 0,
+        stdout: expect.stringMatching(output),
+      });
+    },
+  );
+
+  test("a Deno project imports it", async () => {
+    expect(lastJson(await npx("deno", "run", "-A", "library.mts"))).toEqual(LIBRARY_OUTPUT);
+  });
+
+  test("a joiner runs shipped code, and the dashboard has its files", async () => {
+    const flags = ["--invite-file", "invite", "--workers"];
+    const job = project.start(
+      ["npx", "skein", "pool", "--dashboard", ...flags, "0", "squares.ts"],
+    );
+    const [[link]] = await job.until("http://127\\S+");
+    expect(await (await fetch(link)).text()).toContain("<title>");
+    await job.until("others can join");
+    expect((await npx("skein", "join", ...flags, "1")).stdout).toBe("328350\n");
+    expect((await job.ended).status).toBe(0);
+  });
+
+  test("its types resolve, for TypeScript and for Deno, and catch a mistake", async () => {
+    const wrong = 'import { launch } from "skein-mpi";\nlaunch("a.ts", { ranks: "four" });\n';
+    writeFileSync(join(project.folder, "wrong.mts"), wrong);
+    for (const kind of ["job", "program"]) await npx("skein", "init", kind, `new_${kind}.ts`);
+    const files = ["library.mts", "shrinks.ts", "new_job.ts", "new_program.ts", "wrong.mts"];
+    const flags = "--noEmit --strict --target esnext --module nodenext".split(" ");
+    const tsc = await project.start(
+      ["node", join(ROOT, "node_modules/typescript/bin/tsc"), ...flags, ...files],
+    ).ended;
+    expect(tsc.stdout).toMatch(/^wrong\.mts\(2,\d+\): error TS2322[^\n]*\n$/);
+    const deno = await project.start([process.execPath, "check", ...files]).ended;
+    expect(deno.stderr.match(/TS\d+(?= \[ERROR)/g)).toEqual(["TS2322"]);
+  });
+
+  test("publint has nothing to say", async () => {
+    const cli = join(ROOT, "node_modules/publint/src/cli.js");
+    expect(await start(["node", cli, "--strict", inject("tarball")]).ended).toMatchObject({
+      status: 0,
+      stdout: expect.stringContaining("All good"),
+    });
+  });
+});
+
+describe("from a git URL", () => {
+  const [repository, project] = [newProject(), newProject()];
+  beforeAll(async () => {
+    const ignored = [".git", ...readFileSync(join(ROOT, ".gitignore"), "utf8").split(/\/?\n/)];
+    cpSync(ROOT, repository.folder, {
+      recursive: true,
+      filter: (path) => !ignored.includes(basename(path)),
+    });
+    await repository.setUp("git", "init", "--quiet");
+    await repository.setUp("git", "add", ".");
+    const author = ["-c", "user.name=Skein", "-c", "user.email=skein@localhost"];
+    await repository.setUp("git", ...author, "commit", "--quiet", "--message", "All");
+    await project.install(`git+${pathToFileURL(repository.folder)}`);
+  });
+
+  runsJobsAndPrograms(project);
+});
+
+test("without Deno, Node.js 20 says what is missing", async () => {
+  const project = newProject(onTestFinished);
+  await project.install(inject("tarball"), "--omit=optional");
+  expect(await project.start(["npx", "skein", "pool", "squares.ts"]).ended).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining("it needs Deno or Node.js 24"),
+  });
+});
