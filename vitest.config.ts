@@ -11,10 +11,17 @@ const common = { testTimeout: 120_000, hookTimeout: 60_000, alias };
 export default defineConfig({
   test: {
     // Many tests start several processes, and a starved node would look like a dead one.
-    fileParallelism: false,
+    maxWorkers: 2,
     projects: [
       { test: { ...common, name: "main", include: ["test/*.test.ts"] } },
-      { test: { ...common, name: "system", include: ["test/system/*.test.ts"] } },
+      {
+        test: {
+          ...common,
+          name: "system",
+          fileParallelism: false,
+          include: ["test/system/*.test.ts"],
+        },
+      },
       {
         test: {
           ...common,

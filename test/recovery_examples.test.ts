@@ -101,19 +101,19 @@ describe("checksum QR", () => {
   });
 });
 
-test("CG class A on 4 nodes verifies under chaos, with the bits of a run without it", async () => {
-  const zetas = async (...args) => {
-    const { status, stdout } = await skein(["run", "-n", "4", "--nodes", "4", ...args]).ended;
-    const found = [...stdout.matchAll(/VERIFIED: zeta is (\S+), after (\d+)/g)];
-    expect(status).toBe(0);
-    return [[...new Set(found.map(([, zeta]) => zeta))], Number(found[0][2])];
-  };
-  const [calm] = await zetas("examples/cg.ts", "A");
-  for (const rollback of ["global", "local"]) {
-    const [stormy, recoveries] = await zetas("--chaos", "1s", "examples/cg.ts", "A", rollback);
-    expect(stormy).toEqual(calm);
-    expect(recoveries).toBeGreaterThan(0);
-  }
+const zetas = new Set();
+
+test.each([
+  ["without failures", [], "global"],
+  ["under chaos, with global rollback", ["--chaos", "1s"], "global"],
+  ["under chaos, with local rollback", ["--chaos", "1s"], "local"],
+])("CG class A on 4 nodes verifies with the same bits %s", async (_, chaos, rollback) => {
+  const args = ["run", "-n", "4", "--nodes", "4", ...chaos, "examples/cg.ts", "A", rollback];
+  const { status, stdout } = await skein(args).ended;
+  const found = [...stdout.matchAll(/VERIFIED: zeta is (\S+), after (\d+)/g)];
+  for (const [, zeta] of found) zetas.add(zeta);
+  expect([status, zetas.size]).toEqual([0, 1]);
+  expect(found[0][2] > 0).toBe(chaos.length > 0);
 });
 
 test("a resilient program is shipped to a sandbox, and recovers there", async () => {

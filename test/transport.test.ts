@@ -16,6 +16,7 @@ import { allocateRings, RingReader, RingWriter } from "../src/transport/rings.ts
 import { Kind, newFrame } from "../src/wire/frame.ts";
 import { LINK_WINDOW_BYTES } from "../src/wire/limits.ts";
 import { pattern } from "./programs/helpers.ts";
+import { quietEvents } from "./support/meshes.ts";
 
 test("a ring carries frames of any size, whole and in order, through many laps", () => {
   const sizes = fc.array(fc.oneof(fc.nat(200), fc.nat(9000), fc.nat(100_000)), {
@@ -136,15 +137,7 @@ describe("over libp2p", () => {
   async function mesh(id, options) {
     const started = await startMesh(id, { listen: LOOPBACK, ...options });
     onTestFinished(() => started.stop());
-    const quiet = () => {};
-    started.events = {
-      opened: quiet,
-      closed: quiet,
-      refused: quiet,
-      packet: quiet,
-      gossip: () => true,
-      welcome: () => "welcome",
-    };
+    started.events = { ...quietEvents };
     return started;
   }
 

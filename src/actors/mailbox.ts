@@ -68,7 +68,9 @@ export class Mailbox {
     this.closed.set(id, declines);
     const context = this.contexts.get(id);
     if (context === undefined) return;
-    for (const operation of context.operations()) this.fail(operation, error());
+    // They share one error, since there may be a million of them and a stack trace is large.
+    let shared: Error | undefined;
+    for (const operation of context.operations()) this.fail(operation, shared ??= error());
     this.purge(id, () => true, declines);
     this.contexts.delete(id);
   }

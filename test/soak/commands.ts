@@ -1,0 +1,106 @@
+// The processes of a soak: starting them, signalling them, and what they hold.
+import { spawn } from "node:child_process";
+import { EventEmitter, once } from "node:events";
+import { mkdtempSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import process from "node:process";
+import { fileURLToPath } from "node:url";
+
+export const FAILURE_TIMEOUT_MS = 3000;
+/** No step of a soak takes nearly this long unless something hangs. */
+const PATIENCE_MS = 120_000;
+const ROOT = fileURLToPath(new URL("../..", import.meta.url));
+const SKEIN = ["run", "-A", "--quiet", "--node-modules-dir=manual", "src/cli/main.ts"];
+
+export const FOLDER = mkdtempSync(join(tmpdir(), "skein-soak-"));
+/** Each command leads a process group. */
+const groups = new Set();
+
+process.on("SIGINT", () => process.exit(130)).on("SIGTERM", () => process.exit(143));
+process.on("exit", () => {
+  for (const { pid } of processes()) signal(pid, "SIGKILL");
+  rmSync(FOLDER, { recursive: true, force: true });
+});
+
+export function signal(pid, name) {
+  try {
+    process.kill(pid, name);
+  } catch {
+    // It has ended.
+  }
+}
+
+export class Command {
+  text = "";
+  status;
+  #changes = new EventEmitter();
+
+  constructor(args) {
+    const child = spawn(process.execPath, [...SKEIN, ...args], {
+      cwd: ROOT,
+      env: { ...process.env, NO_COLOR: "1" },
+      stdio: ["ignore", "pipe", "pipe"],
+      detached: true,
+    });
+    groups.add(this.pid = child.pid);
+    this.name = `skein ${args.join(" ")}`;
+    const changed = () => this.#changes.emit("change");
+    for (const stream of [child.stdout, child.stderr]) {
+      stream.setEncoding("utf8").on("data", (text) => changed(this.text += text));
+    }
+    child.on("close", (status, signal) => changed(this.status = status ?? signal));
+  }
+
+  get isRunning() {
+    return this.status === undefined;
+  }
+
+  get nodes() {
+    return processes().filter(({ parent }) => parent === this.pid).map(({ pid }) => pid);
+  }
+
+  /** Waits until the condition holds or the command has ended. */
+  async until(condition = () => false) {
+    const patience = AbortSignal.timeout(PATIENCE_MS);
+    while (this.isRunning && !condition()) {
+      await once(this.#changes, "change", { signal: patience }).catch(async () => {
+        signal(this.pid, "SIGUSR2");
+        await new Promise((resolve) => setTimeout(resolve, 3000));
+        throw this.failure("hangs");
+      });
+    }
+  }
+
+  /** What `--json` printed, once the command has ended well. */
+  async outcome() {
+    await this.until();
+    if (this.status !== 0) throw this.failure(`ended with ${this.status}`);
+    return JSON.parse(this.text.match(/^\{"status".*/gm).at(-1));
+  }
+
+  failure(what) {
+    return new Error(`${this.name} ${what}:\n${this.text.slice(-4000)}`);
+  }
+}
+
+/** Every living process that descends from a command. */
+export function processes() {
+  return readdirSync("/proc").filter((name) => /^\d+$/.test(name)).flatMap((pid) => {
+    try {
+      const fields = readFileSync(`/proc/${pid}/stat`, "utf8").replace(/.*\) /s, "").split(" ");
+      const [state, parent, group] = [fields[0], Number(fields[1]), Number(fields[2])];
+      if (!groups.has(group) || state === "Z") return [];
+      const [mib, descriptors] = [fields[21] / 256, readdirSync(`/proc/${pid}/fd`).length];
+      return [{ pid: Number(pid), parent, group, mib, descriptors }];
+    } catch {
+      return [];
+    }
+  });
+}
+
+/** Forgets empty groups, whose numbers the system may give to strangers. */
+export function prune() {
+  const living = new Set(processes().map(({ group }) => group));
+  for (const group of groups) if (!living.has(group)) groups.delete(group);
+}
