@@ -1,3 +1,4 @@
+import { readdirSync } from "node:fs";
 import { expect, test } from "vitest";
 import { explore, simulate } from "skein-mpi/sim";
 import masterWorker from "../examples/master_worker.ts";
@@ -7,7 +8,7 @@ import { seededRandom } from "../src/sim/clock.ts";
 import { DENO, start } from "./support/processes.ts";
 import { valuesOf } from "./support/worlds.ts";
 
-test.each([
+const OUTPUTS = [
   ["hello", /The ranks add up to 6/],
   ["ping_pong", /1048576 bytes: [\d.]+ µs/],
   ["master_worker", /Worker 2 died[^]*78498 primes/],
@@ -28,7 +29,13 @@ test.each([
   ["spawn", /Workers 0, 1, 2 gave[^]*4 ranks again/],
   ["window", /40 tasks were each taken once/],
   ["file", /The file has 4000 numbers that add up to 7998000/],
-])("examples/%s.ts runs as it stands", async (name, output) => {
+];
+
+test("no example is left out", () => {
+  expect(OUTPUTS.map(([name]) => `${name}.ts`).sort()).toEqual(readdirSync("examples").sort());
+});
+
+test.each(OUTPUTS)("examples/%s.ts runs as it stands", async (name, output) => {
   const { status, stdout } = await start([...DENO, `examples/${name}.ts`]).ended;
   expect([status, stdout]).toEqual([0, expect.stringMatching(output)]);
 });

@@ -8,7 +8,7 @@ const RATE_SPAN_MS = 5000;
 const FIRST_LINE_MS = 2000;
 const LONGEST_PAUSE_MS = 60_000;
 
-export function formatDuration(ms: number): string {
+function formatDuration(ms: number): string {
   const seconds = Math.ceil(ms / 1000);
   if (seconds < 120) return `${seconds} s`;
   return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;
@@ -18,7 +18,7 @@ export function counted(count: number, noun: string): string {
   return `${count.toLocaleString("en-US")} ${noun}${count === 1 ? "" : "s"}`;
 }
 
-export function progressLine(
+function progressLine(
   { done, total, workers, losses }: Progress,
   perSecond: number,
 ): string {

@@ -26,7 +26,7 @@ export function jobOf(exports: Record<string, unknown>, { name, isOpen }: JobSpe
   return isOpen ? checkTaskModule(exports, name) : checkJob(exports.default, name);
 }
 
-export async function loadJob({ module, blobs, facts, spec }: SeatSetup): Promise<AnyJob> {
+async function loadJob({ module, blobs, facts, spec }: SeatSetup): Promise<AnyJob> {
   if (facts.math === "portable") await usePortableMath();
   const job = jobOf(await (module === undefined ? importCode(blobs.code!) : import(module)), spec);
   if (fingerprint(facts.math) === facts.fingerprint) return job;

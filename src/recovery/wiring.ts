@@ -16,7 +16,7 @@ export interface Wiring {
   checkpoint(number: number, save: (epoch: Epoch) => Promise<void>): Promise<void>;
 }
 
-export const COLLECTIVES = [
+const COLLECTIVES = [
   ..."barrier bcast reduce allreduce gather allgather".split(" "),
   ..."scatter alltoall reduceScatter scan exscan".split(" "),
 ];

@@ -1,7 +1,7 @@
 const CHECK_MS = 4000;
 
 /** A thread that has run out of heap exits with this status. */
-export const OUT_OF_MEMORY = 203;
+const OUT_OF_MEMORY = 203;
 
 /**
  * When a thread runs out of heap, Deno often just drops the code that was running and lets the

@@ -18,7 +18,7 @@ import { LINK_WINDOW_BYTES, PROTOCOL_VERSION } from "../wire/limits.ts";
 import { otherVersion } from "./invite.ts";
 import { gatherWindowUpdates, joinWrites } from "./thrift.ts";
 
-export const WRONG_SECRET = "The job refused this invite: its secret is wrong, or is another job's";
+const WRONG_SECRET = "The job refused this invite: its secret is wrong, or is another job's";
 
 type Components = Parameters<ReturnType<typeof noise>>[0];
 
