@@ -1,5 +1,6 @@
 /** What is measured, what it is compared with, and the targets. */
 import { DENO, deno, type Figures, figuresOf, inC, mpirun, python, skein } from "./commands.ts";
+import { installed } from "./installed.ts";
 import { openMpiInZones, skeinInZones } from "./zones.ts";
 
 export interface Row {
@@ -142,7 +143,7 @@ export const GROUPS: Group[] = [
   {
     name: "Start 4 ranks, barrier, exit",
     sides: {
-      Skein: () => figuresOf("node bin/skein.js run -n 4 bench/start.ts".split(" ")),
+      Skein: () => installed("run -n 4 bench/start.ts"),
       mpi4py: () => python("start.py", mpirun(4, false)),
     },
     rows: [row("time (s)", "seconds", "mpi4py", { atMost: 1 })],

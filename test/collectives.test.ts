@@ -1,5 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { explore, simulate } from "skein-mpi/sim";
+import { Layout } from "../src/collectives/layout.ts";
 import { Simulation } from "../src/sim/simulation.ts";
 import { codeOf } from "./programs/helpers.ts";
 import { expectEnding, forReal, inSimulator, valuesOf } from "./support/worlds.ts";
@@ -124,6 +125,25 @@ test("a rank that is dead to one member and returned to another leaves nobody wa
   const { outcomes } = await simulate(program, { ranks: 3, nodes: 3, faults });
   expect(valuesOf(outcomes).slice(0, 2)).toEqual([[[2], "PROC_FAILED"], [[], "PROC_FAILED"]]);
 });
+
+test.each([1, 2, 3, 17])(
+  "17 ranks on %i nodes of a two-core host form a star of stars",
+  (nodes) => {
+    const layout = new Layout(
+      range(17),
+      (rank) => ({ node: rank % nodes, host: 0, zone: 0, cores: 2 }),
+    );
+    for (const rank of range(17)) {
+      const { parent, children, roots } = layout.forest(rank);
+      const parentOf = (member) => member >= nodes ? member % nodes : member > 0 ? 0 : undefined;
+      expect(roots).toEqual([0]);
+      expect(parent).toBe(parentOf(rank));
+      expect(new Set(children)).toEqual(
+        new Set(range(17).filter((other) => parentOf(other) === rank)),
+      );
+    }
+  },
+);
 
 describe("by the simulator's counts", () => {
   const zones = (count) => range(2 * count).map((node) => ({ zone: `z${node % count}` }));

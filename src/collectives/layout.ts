@@ -5,6 +5,8 @@ export interface Place {
   node: number;
   host: number;
   zone: number;
+  /** Of the host, if they are known. */
+  cores?: number;
 }
 
 /** A member, or the members that share a node, a host, a zone or the job. */
@@ -42,6 +44,8 @@ export class Layout {
   /** Whether any member can talk to any other without crossing a boundary more often than needed. */
   readonly isFlat: boolean;
   readonly zoneCount: number;
+  /** Whether the members take turns on one host's cores, so that messages count and steps do not. */
+  private readonly isCrowded: boolean;
   private readonly leaves: Cluster[] = [];
   private readonly job = newCluster(undefined, 0);
   /** The lowest cluster that holds every member. */
@@ -69,8 +73,12 @@ export class Layout {
     });
     this.zoneCount = this.job.children.length;
     this.isFlat = this.zoneCount === 1 && (hosts.size === 1 || hosts.size === this.size);
+    this.isCrowded = this.zoneCount === 1 && hosts.size === 1 &&
+      this.size > 2 * (placeOf(ranks[0]).cores ?? Infinity);
     this.top = this.job;
-    while (this.top.children.length === 1 && this.top.children[0].children.length > 0) {
+    while (
+      !this.isCrowded && this.top.children.length === 1 && this.top.children[0].children.length > 0
+    ) {
       this.top = this.top.children[0];
     }
     this.roots = this.top.children.map((cluster) => cluster.first);
@@ -111,8 +119,8 @@ export class Layout {
         covered.set(leader(sibling(from)), clusters);
       };
       const offset = (at.position - start + count) % count;
-      if (family === this.job && count <= DIRECT_ZONES) {
-        if (offset > 0) parent = root;
+      if (limit !== undefined && this.isCrowded || family === this.job && count <= DIRECT_ZONES) {
+        if (offset > 0) parent = leader(sibling(0));
         else for (let other = 1; other < count; other++) adopt(other, 1);
       } else {
         const lowestBit = offset === 0 ? count : offset & -offset;

@@ -80,7 +80,8 @@ export async function allreduce(
   const partials = ownPartial(exchange, data, reducer);
   const result = size === 1 ? partials.result : (await shareAll(exchange, partials)).data;
   if (into === undefined) return result;
-  await exchange.sent();
+  const sending = exchange.sent();
+  if (sending !== undefined) await sending;
   copyInto(into, result as TypedArray);
   return into;
 }

@@ -48,9 +48,11 @@ export class Communicator extends FaultCalls {
   }
 
   /** Where a rank runs. Equal numbers mean the same node, host or zone. */
-  placeOf(rank: number): Place {
+  placeOf(rank: number): Omit<Place, "cores"> {
     const { channel } = this;
-    return { ...channel.roll.placeOf(channel.actorOf(channel.checkRank("locate", rank))) };
+    const actor = channel.actorOf(channel.checkRank("locate", rank));
+    const { node, host, zone } = channel.roll.placeOf(actor);
+    return { node, host, zone };
   }
 
   /** The same ranks with a separate space of messages, as a library should use. Collective. */

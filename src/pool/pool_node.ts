@@ -15,6 +15,7 @@ import type { Door } from "../transport/host_mesh.ts";
 import type { Mesh } from "../transport/mesh.ts";
 import { messageOf } from "../wire/errors.ts";
 import type { NodeId } from "../wire/ids.ts";
+import { SOME_CROWDING } from "../wire/limits.ts";
 import { DISK_STORE } from "./disk_store.ts";
 import { Guests, type Seats } from "../runtime/shipping/guests.ts";
 import { LiveMember, type LiveMemberOptions, newNodeId, profileIn } from "./live_member.ts";
@@ -162,7 +163,8 @@ function threadSeats(id: NodeId, workers: number, events: SeatEvents): Seats<Sea
   const threads = new Threads(id, MASTER_SEAT + workers, events);
   const entry = ownFile("pool_thread");
   return {
-    start: (actor, setup) => void threads.start(entry, actor, { setup, spins: false, prefix: "" }),
+    start: (actor, setup) =>
+      void threads.start(entry, actor, { setup, crowding: SOME_CROWDING, prefix: "" }),
     deliver: (frame) => threads.deliver(frame),
     // A thread that has crashed exits by itself.
     end() {},

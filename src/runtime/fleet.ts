@@ -1,7 +1,7 @@
 import { availableParallelism } from "node:os";
 import { LOOPBACK, splitMultiaddr, withPort } from "../transport/address.ts";
 import { JOB_NODES, type NodeId } from "../wire/ids.ts";
-import { heartbeatMs, START_TIMEOUT_MS } from "../wire/limits.ts";
+import { heartbeatMs, SOME_CROWDING, START_TIMEOUT_MS } from "../wire/limits.ts";
 import type { Host, NodeHandle, NodeRequest } from "./hosts/host.ts";
 import type { RemoteHost } from "./hosts/remote_host.ts";
 import type {
@@ -114,14 +114,15 @@ export class Fleet {
       };
       const threads = nodes.map((node) => this.specOf(node)).filter((other) => other.host === host)
         .reduce((sum, other) => sum + other.slots + Number(nodes.length > 1), 0);
-      const spins = !host.isRemote && threads <= availableParallelism();
+      // The cores of other hosts are not known.
+      const crowding = host.isRemote ? SOME_CROWDING : threads / availableParallelism();
       const { isRemote } = host;
       handle.send({
         type: "setup",
         id,
         nodes,
         slots,
-        spins,
+        crowding,
         timeoutMs,
         partitions,
         door,

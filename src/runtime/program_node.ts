@@ -176,7 +176,7 @@ function threadSeats(events: SeatEvents): Seats {
   const entry = ownFile("rank_thread");
   return {
     start(actor, own, prefix) {
-      const thread = threads.start(entry, actor, { setup: own, spins: setup.spins, prefix });
+      const thread = threads.start(entry, actor, { setup: own, crowding: setup.crowding, prefix });
       thread.on("message", ({ context, array }) => {
         node.act(() => node.core.expose(actor, context, array));
         thread.postMessage(null);

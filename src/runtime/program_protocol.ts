@@ -14,7 +14,7 @@ export interface ProgramNodeSetup {
   /** The nodes that are alive or starting, in order, this one included. */
   nodes: NodeId[];
   slots: number;
-  spins: boolean;
+  crowding: number;
   timeoutMs: number;
   partitions: Partitions;
   door: Door;

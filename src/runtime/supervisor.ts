@@ -1,3 +1,4 @@
+import { availableParallelism } from "node:os";
 import { fileURLToPath } from "node:url";
 import type { Place } from "../collectives/layout.ts";
 import { JobFailedError, messageOf, SkeinError } from "../wire/errors.ts";
@@ -131,8 +132,9 @@ export class Supervisor {
     const ids = fleet.start(
       nodes.map((spec, at) => ({ ...spec, readsStdin: at === world.nodeOfRank[0] })),
     );
-    const places = nodes.map(({ slots, spares }, at): Place => {
-      const place = { node: ids[at], host: job + world.hostOfNode[at], zone: 0 };
+    const places = nodes.map(({ slots, spares, host }, at): Place => {
+      const cores = host.isRemote ? undefined : availableParallelism();
+      const place = { node: ids[at], host: job + world.hostOfNode[at], zone: 0, cores };
       director.sites.add(place, slots, spares);
       this.admitted.add(ids[at]);
       return place;

@@ -11,8 +11,8 @@ export interface ThreadData<T> {
   id: ActorId;
   rings: SharedArrayBuffer[];
   outputLock: SharedArrayBuffer;
-  /** Whether the thread has a core to itself, and so may poll while it waits. */
-  spins: boolean;
+  /** Busy threads for each core, which decides how this one waits. */
+  crowding: number;
   /** Put before each line of its output. */
   prefix: string;
   setup: T;
@@ -27,9 +27,9 @@ export class Thread<T> {
   private readonly flushOutput: () => void;
 
   constructor(budgetBytes: (setup: T) => number) {
-    const { id, rings, outputLock, spins, prefix, setup } = workerData as ThreadData<T>;
+    const { id, rings, outputLock, crowding, prefix, setup } = workerData as ThreadData<T>;
     this.setup = setup;
-    this.port = new RingPort(rings, id, spins);
+    this.port = new RingPort(rings, id, crowding);
     this.actor = new Actor(id, this.port, budgetBytes(setup));
     this.flushOutput = captureOutput(outputLock, prefix);
     exitWhenOutOfHeap();

@@ -27,7 +27,7 @@ export class Threads {
   /** `seats` are for actors, apart from the main thread's. */
   constructor(node: NodeId, seats: number, private readonly events: SeatEvents) {
     this.rings = allocateRings(seats + 1);
-    this.port = new RingPort(this.rings, actorId(node), false);
+    this.port = new RingPort(this.rings, actorId(node), Infinity);
     this.port.open({ receive: events.frame, isWaiting: false });
   }
 
@@ -39,7 +39,7 @@ export class Threads {
   start<T>(
     entry: URL,
     id: ActorId,
-    data: Pick<ThreadData<T>, "setup" | "spins" | "prefix">,
+    data: Pick<ThreadData<T>, "setup" | "crowding" | "prefix">,
   ): Worker {
     const workerData: ThreadData<T> = {
       ...data,

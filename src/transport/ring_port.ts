@@ -1,6 +1,12 @@
 import type { Frame } from "../wire/frame.ts";
 import { type ActorId, nodeOf, seatOf } from "../wire/ids.ts";
-import { SHARED_SPIN_MS, SHARED_SPIN_TURNS, SPIN_MS, YIELD_MS } from "../wire/limits.ts";
+import {
+  MAX_SPIN_CROWDING,
+  SHARED_SPIN_MS,
+  SHARED_SPIN_TURNS,
+  SPIN_MS,
+  YIELD_MS,
+} from "../wire/limits.ts";
 import { Queue } from "../wire/queue.ts";
 import { coreYielder, plain } from "./native.ts";
 import type { Port, Receiver } from "./port.ts";
@@ -30,6 +36,7 @@ export class RingPort implements Port {
   private readonly readerOf: (RingReader | undefined)[] = [];
   private readonly readers: RingReader[] = [];
   private whenFlushed: (() => void)[] = [];
+  private readonly spins: boolean;
   private readonly yieldCore: (() => void) | undefined;
   private writerCount = 0;
   private polling = false;
@@ -43,10 +50,11 @@ export class RingPort implements Port {
   constructor(
     private readonly buffers: SharedArrayBuffer[],
     private readonly self: ActorId,
-    private readonly spins: boolean,
+    crowding: number,
   ) {
     this.seat = seatOf(self);
-    this.yieldCore = spins || this.seat === 0 ? undefined : coreYielder();
+    this.spins = crowding <= 1;
+    this.yieldCore = this.spins || crowding > MAX_SPIN_CROWDING ? undefined : coreYielder();
     this.bell = new Doorbell(buffers, this.seat);
   }
 

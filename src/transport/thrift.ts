@@ -1,6 +1,6 @@
 /**
- * Makes one packet cost one socket write instead of four. Both wrappers filter what is passed to a
- * stream's public `send`, and rely only on the wire formats of Noise and yamux.
+ * Makes a small packet cost one socket write instead of four. Both wrappers filter what is passed
+ * to a stream's public `send`, and rely only on the wire formats of Noise and yamux.
  */
 import type { MessageStream } from "@libp2p/interface";
 import { concat, viewOf } from "../wire/bytes.ts";
@@ -8,10 +8,16 @@ import { concat, viewOf } from "../wire/bytes.ts";
 const YAMUX_HEADER_BYTES = 12;
 const YAMUX_WINDOW_UPDATE = 1;
 
+/** Beyond this, a copy costs more than the writes that it saves. */
+const MAX_JOINED_BYTES = 8192;
+
 /** Noise passes a message's length and its body apart, and TCP writes each by itself. */
 export function joinWrites(stream: MessageStream): MessageStream {
   const send = stream.send.bind(stream);
-  stream.send = (data) => send(data instanceof Uint8Array ? data : concat([...data]));
+  stream.send = (data) =>
+    send(
+      data instanceof Uint8Array || data.byteLength > MAX_JOINED_BYTES ? data : concat([...data]),
+    );
   return stream;
 }
 

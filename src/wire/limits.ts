@@ -74,6 +74,10 @@ export const SPIN_MS = 0.1;
 /** A rank that shares its core offers it to others between polls, this often and this long. */
 export const SHARED_SPIN_TURNS = 200;
 export const SHARED_SPIN_MS = 1;
+/** With more threads than this for each core, a waiting rank sleeps at once. */
+export const MAX_SPIN_CROWDING = 8;
+/** The threads for each core that are assumed where they are not known. */
+export const SOME_CROWDING = 2;
 /** How long message traffic may keep a rank's timers and I/O waiting. */
 export const YIELD_MS = 2;
 /** A longer line of output is broken. */

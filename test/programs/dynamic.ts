@@ -17,6 +17,8 @@ export const cases = {
     const { rank, size, remoteSize } = inter;
     assert.deepEqual([size, remoteSize], isChild ? [2, 3] : [3, 2]);
     assert.deepEqual([world.size, context.origin], [size, isChild ? "spawn" : "start"]);
+    assert.equal(inter.group.compare(world.group), "identical");
+    assert.equal(inter.remoteGroup.difference(world.group).size, remoteSize);
     const own = (isChild ? 100 : 10) + rank;
     const theirs = range(remoteSize).map((at) => (isChild ? 10 : 100) + at);
     const sends = range(remoteSize).map((dest) => inter.send(own, { dest }));
