@@ -28,7 +28,7 @@ export function unseal<Record>(format: Format, file: Uint8Array): Record {
     throw new Error(`it has version ${version}, from a newer Skein`);
   }
   const body = new Uint8Array(file.subarray(header!.length));
-  if (sha256(body) !== checksum) throw new Error("it is damaged: the checksum is wrong");
+  if (sha256(body) !== checksum) throw new Error("it is torn or damaged: the checksum is wrong");
   try {
     const record = fromBytes(body);
     if (format.shape(record)) return record as Record;
