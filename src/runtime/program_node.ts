@@ -69,8 +69,8 @@ function handle(message: ToProgramNode): Promise<void> | void {
       );
     case "connect":
       for (const [other, addresses] of message.addresses) mesh?.learn(other, addresses);
-      if (message.addresses.length > FULL_MESH_NODES) return node.start(2 * setup.timeoutMs);
-      node.start();
+      node.start(2 * setup.timeoutMs);
+      if (message.addresses.length > FULL_MESH_NODES) return;
       return mesh?.connectTo(node.core.membership.nodes);
     case "joined":
       return node.act(() => node.core.admit(message.node, message.addresses));
