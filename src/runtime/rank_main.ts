@@ -84,7 +84,10 @@ export function runRank(setup: RankThreadSetup, home: RankHome): (error: unknown
       if (news.type === "leave") leaving.abort();
       const order = news.type === "order" ? news.order as RankOrder : undefined;
       if (order && "isDismissed" in order) end({ type: "vacating" });
-      if (order && "isInquiry" in order) report({ type: "waiting", waits: waitsOf(actor) });
+      if (order && "isInquiry" in order) {
+        // News can come in a microtask, when a collective is between two of its waits.
+        later(0, () => report({ type: "waiting", waits: waitsOf(actor) }));
+      }
       if (!order || !("birth" in order)) return;
       const disk = globalThis.process.getBuiltinModule("node:fs");
       const die = (reason: string): void => end({ type: "lost", reason });
