@@ -76,6 +76,22 @@ test("SIGUSR2 lists what each rank is waiting for", async () => {
   ]);
 });
 
+test("a rank that is asked between two steps of a collective still names it", async () => {
+  const program = jobFile(`async (world) => {
+    await world.barrier();
+    console.log("ready");
+    while (true) await world.barrier();
+  }`);
+  const job = skein(["run", "-n", "2", program]);
+  await job.until("^ready", 2);
+  for (let round = 1; round <= 20; round++) {
+    job.signal("SIGUSR2");
+    await job.until("^skein: rank", 2 * round);
+  }
+  expect(job.text.stderr).toContain("barrier");
+  expect(job.text.stderr).not.toContain("outside Skein");
+});
+
 test("status names the task that holds up a pool, and SIGUSR2 gives the same", async () => {
   const file = jobFile("{ tasks: 1, run() { console.log('stuck'); while (true); } }");
   const { pool, inviteFile } = await openJob(["--workers", "1", "--name", "lab"], [], file);

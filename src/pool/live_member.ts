@@ -84,6 +84,7 @@ export class LiveMember {
       knock: (addresses) => this.knock(addresses),
       event: (event) => this.pass(event),
     });
+    // No grace: a joiner is already connected to a member, which vouches for the others.
     node.start();
     this.ticker = setInterval(() => node.act(() => member.tick()), MEMBER_TICK_MS);
   }
