@@ -38,7 +38,7 @@ export async function startMesh(id: NodeId, door: Door): Promise<Mesh> {
   const transports = [plainTcp()];
   const listen = door.listen === undefined ? [] : [door.listen];
   if (door.takesTabs && door.listen !== undefined) {
-    transports.push((await import("@libp2p/websockets")).webSockets());
+    transports.push((await import("./tab_door.ts")).tabTransport());
     listen.push(`${withPort(door.listen, 0)}/ws`);
   }
   if (relay !== undefined) {

@@ -5,6 +5,7 @@ import type { Libp2p } from "@libp2p/interface";
 import { createLibp2p, type Libp2pOptions } from "libp2p";
 import { messageOf, SkeinError } from "../wire/errors.ts";
 import {
+  CONNECTION_BUFFER_BYTES,
   DIAL_TIMEOUT_MS,
   LINK_WINDOW_BYTES,
   MAX_CONNECTIONS,
@@ -62,13 +63,15 @@ export async function createStack(
     connectionGater: { denyDialMultiaddr: () => false },
     services: {
       ...extra?.services,
-      identify: identify(),
+      // Gossip starts on a connection only once this has succeeded, and it is tried only once.
+      identify: identify({ timeout: DIAL_TIMEOUT_MS }),
       pubsub: gossipsub({
         // Only members can connect, and a notice is its own identity whoever publishes it.
         globalSignaturePolicy: StrictNoSign,
         msgIdFn: (message) => message.data,
         allowPublishToZeroTopicPeers: true,
         ignoreDuplicatePublishError: true,
+        maxOutboundBufferSize: CONNECTION_BUFFER_BYTES,
         scoreParams: { IPColocationFactorWeight: 0, behaviourPenaltyWeight: 0 },
         // Its mesh only adds to the direct peers, and each of its heartbeats wakes an idle node.
         heartbeatInterval: 5000,

@@ -92,3 +92,16 @@ test("code in a tab cannot reach the network, and the tab shows the result", asy
   await tab.getByRole("button", { name: "Start computing" }).click();
   await tab.getByText('The job is done: ["blocked"]').waitFor();
 });
+
+test("a tab returns a result that is far larger than a WebSocket message may be", async () => {
+  const job = jobFile(`{
+    math: "portable", tasks: 1, initial: 0,
+    run: () => new Uint8Array(5e6).fill(1),
+    reduce: (sum, bytes) => bytes.reduce((a, b) => a + b, sum),
+  }`);
+  const { pool, inviteFile } = await openJob(["--workers", "0", "--browser"], [], job);
+  await pool.until(/a browser can join/);
+  const tab = await (await openBrowser()).open(readFileSync(`${inviteFile}.link`, "utf8").trim());
+  await tab.getByRole("button", { name: "Start computing" }).click();
+  expect(lastJson(await pool.ended).result).toBe(5e6);
+});
