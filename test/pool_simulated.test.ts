@@ -11,10 +11,10 @@ function done(tasks) {
   return { status: "done", result, tasks, failed: [] };
 }
 
-test("in 1,000 seeds of churn and partitions, every host that stays gets the same bits", async () => {
+async function expectSameBits(firstSeed) {
   const expected = done(240);
   const restarts = new Set();
-  for (let seed = 0; seed < 1000; seed++) {
+  for (let seed = firstSeed; seed < firstSeed + 200; seed++) {
     const random = seededRandom(seed, 1);
     const below = (limit) => Math.floor(random() * limit);
     const hosts = 2 + below(5);
@@ -37,7 +37,12 @@ test("in 1,000 seeds of churn and partitions, every host that stays gets the sam
   expect([...restarts]).toEqual(
     expect.arrayContaining(["it was presumed dead", "it has found the rest of the pool"]),
   );
-});
+}
+
+test.each([0, 200, 400, 600, 800])(
+  "in 200 seeds of churn and partitions from %i, every host that stays gets the same bits",
+  expectSameBits,
+);
 
 test.each([["kill", 2000], ["leave", 2000], ["vanish", TIMEOUT_MS + 2000]])(
   "after a master's %s, another leads within %i ms and repeats under 2 s of work",
