@@ -82,7 +82,8 @@ describe("over ssh", () => {
 
 test("in a Slurm allocation, a job takes its nodes and shrinks past the loss of one", async () => {
   const [head, ...nodes] = makeHosts(3);
-  const env = await startSlurm(head, nodes);
+  const forOwnSteps = { SLURM_STDINMODE: "none", SLURM_STDOUTMODE: "none", SLURM_LABELIO: "1" };
+  const env = { ...await startSlurm(head, nodes), ...forOwnSteps };
   const allocation = ["salloc", "--nodes=2", "--ntasks-per-node=2", "--no-kill"];
   const job = start([
     ...head.wrapper,

@@ -44,9 +44,14 @@ export function slurmHosts(env: Record<string, string | undefined>): SlurmHost[]
   ));
 }
 
+/** Users set these for their own steps. They would take the agent's pipes, or make them a terminal. */
+const REDIRECTIONS = ["STDINMODE", "STDOUTMODE", "STDERRMODE", "UNBUFFEREDIO"];
+
 /** A step for each node, since Slurm ends a whole step when one of its nodes fails. */
 export function srunCommand(name: string): string[] {
   return [
+    "env",
+    ...REDIRECTIONS.flatMap((suffix) => ["-u", `SLURM_${suffix}`]),
     "srun",
     `--nodelist=${name}`,
     "--nodes=1",
