@@ -47,4 +47,8 @@ export type { RunJobOptions } from "./src/pool/run_job.ts";
 export { openPool } from "./src/pool/open_pool.ts";
 export type { MembershipEvent, OpenPoolOptions, Pool } from "./src/pool/open_pool.ts";
 export type { FailedTask, JobResult, Progress } from "./src/pool/protocol.ts";
-export type { Random } from "./src/pool/random.ts";
+export type { Estimate } from "./src/stats/estimates.ts";
+
+export { createRng } from "./src/random/rng.ts";
+export type { Fillable, Rng } from "./src/random/rng.ts";
+export type { Random } from "./src/random/random.ts";

@@ -5,6 +5,7 @@ const here = (path: string) => fileURLToPath(new URL(path, import.meta.url));
 const alias = [
   { find: /^skein-mpi$/, replacement: here("mod.ts") },
   { find: /^skein-mpi\/sim$/, replacement: here("sim.ts") },
+  { find: /^skein-mpi\/stats$/, replacement: here("stats.ts") },
 ];
 const common = { testTimeout: 120_000, hookTimeout: 60_000, alias };
 

@@ -13,13 +13,26 @@ const TASKS = {
   "test:package": [[...VITEST, "--project=package"]],
   "soak": [[...RUN, "test/soak/main.ts"]],
   "build": [[...RUN, "scripts/build.ts"]],
+  "build:wasm": [[...RUN, "scripts/build_wasm.ts"]],
   "test:seeds": [[...RUN, "test/support/many_seeds.ts"]],
   "bench": [[...RUN, "bench/main.ts"]],
   "check": [
     ["fmt", "--check"],
     ["lint"],
-    ["check", "--quiet", LOCAL, "mod.ts", "sim.ts", "src", "examples", "bench", "scripts"],
+    [
+      "check",
+      "--quiet",
+      LOCAL,
+      "mod.ts",
+      "sim.ts",
+      "stats.ts",
+      "src",
+      "examples",
+      "bench",
+      "scripts",
+    ],
     [...RUN, "scripts/check_imports.ts"],
+    [...RUN, "scripts/build_wasm.ts", "--check"],
   ],
 };
 

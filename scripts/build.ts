@@ -1,5 +1,5 @@
 /**
- * Builds the package into dist/. It holds every library but the bundler, so that a node starts
+ * Builds the package into dist/, or into the folder that is given. It holds every library but the bundler, so that a node starts
  * quickly and resolves nothing, wherever npm or Deno has put it.
  */
 import { execFileSync } from "node:child_process";
@@ -8,10 +8,10 @@ import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import * as esbuild from "esbuild";
 import { ASSETS, ENTRIES, ownFile, SHIPPED, STANDALONES } from "../src/runtime/own_files.ts";
-import { STANDALONE } from "../src/runtime/shipping/bundler.ts";
+import { REQUIRE, STANDALONE } from "../src/runtime/shipping/bundler.ts";
 
 const ROOT = fileURLToPath(new URL("..", import.meta.url));
-const DIST = join(ROOT, "dist");
+const DIST = Deno.args[0] ?? join(ROOT, "dist");
 const inputs = new Set<string>();
 
 const sourceOf = (name: string): string => fileURLToPath(ownFile(name as keyof typeof ENTRIES));
@@ -53,7 +53,7 @@ function declare(): void {
   execFileSync(
     Deno.execPath(),
     ["run", "-A", "--node-modules-dir=manual", "node_modules/typescript/bin/tsc"]
-      .concat(flags.split(" "), "--outDir", folder, "mod.ts", "sim.ts"),
+      .concat(flags.split(" "), "--outDir", folder, "mod.ts", "sim.ts", "stats.ts"),
     { cwd: ROOT, stdio: ["ignore", 2, 2] },
   );
   const reached = new Map<string, string>();
@@ -65,7 +65,7 @@ function declare(): void {
       visit(join(path, "..", `${name}.d.ts`));
     }
   };
-  for (const name of ["mod.d.ts", "sim.d.ts"]) visit(join(folder, name));
+  for (const name of ["mod.d.ts", "sim.d.ts", "stats.d.ts"]) visit(join(folder, name));
   rmSync(folder, { recursive: true });
   for (const [path, text] of reached) {
     Deno.mkdirSync(join(path, ".."), { recursive: true });
@@ -95,7 +95,7 @@ await bundle(Object.keys(ENTRIES).filter((name) => name !== "guest_process"), {
   chunkNames: "chunk-[hash]",
   external: ["esbuild", "bufferutil", "utf-8-validate"],
   // Libraries in CommonJS ask for built-in modules.
-  banner: { js: "const require = (name) => globalThis.process.getBuiltinModule(name);" },
+  banner: { js: REQUIRE },
 });
 await bundle(["guest_process"], {});
 await bundle(Object.keys(STANDALONES), STANDALONE);

@@ -5,7 +5,7 @@ import { dirname, join, normalize } from "node:path";
 /** Lowest first. A folder may import itself and those on earlier lines. */
 const LAYERS = [
   ["wire"],
-  ["transport"],
+  ["transport", "random", "stats"],
   ["actors", "ft"],
   ["collectives"],
   ["mpi"],
@@ -15,7 +15,7 @@ const LAYERS = [
   ["cli"],
 ];
 const PURE =
-  /^src\/(ft|actors|collectives|mpi)\/|\/(link|router|ledger|member|crew|court|reunion|node_core|endings|verdict)\.ts$/;
+  /^src\/(ft|actors|collectives|mpi)\/|\/(link|router|ledger|log_sync|result_log|blob_search|member|crew|court|reunion|node_core|endings|verdict)\.ts$/;
 const IMPURE =
   /\b(Date\.now|new Date|performance\.now|Math\.random|setTimeout|setInterval|Deno\.)|"node:/;
 

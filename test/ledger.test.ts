@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { Ledger } from "../src/pool/ledger.ts";
-import { philox, randomStream } from "../src/pool/random.ts";
+import { philox, randomStream } from "../src/random/random.ts";
 import { POOL_WINDOW_TASKS } from "../src/wire/limits.ts";
 
 const resultsOf = ({ start, end }) =>

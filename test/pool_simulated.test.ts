@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { randomStream } from "../src/pool/random.ts";
+import { randomStream } from "../src/random/random.ts";
 import { seededRandom } from "../src/sim/clock.ts";
 import { runPool, TIMEOUT_MS } from "./support/pool_runs.ts";
 

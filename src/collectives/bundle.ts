@@ -14,7 +14,7 @@ export interface Part {
 
 /** The format of a stand-in for a large part, which travels by itself. */
 const APART = 255;
-const HEADER_BYTES = 16;
+export const PART_HEADER_BYTES = 16;
 
 export function partOf(from: number, to: number, value: unknown): Part {
   const { format, bytes } = encode(value);
@@ -33,30 +33,46 @@ export function valueOf(part: Part): unknown {
 
 export function pack(parts: readonly Part[]): Uint8Array {
   const bundle = new Uint8Array(
-    parts.reduce((sum, part) => sum + HEADER_BYTES + part.bytes.length, 0),
+    parts.reduce((sum, part) => sum + PART_HEADER_BYTES + part.bytes.length, 0),
   );
   const view = viewOf(bundle);
   let at = 0;
-  for (const { from, to, format, bytes } of parts) {
-    [from, to, format, bytes.length].forEach((word, index) => view.setUint32(at + 4 * index, word));
-    bundle.set(bytes, at + HEADER_BYTES);
-    at += HEADER_BYTES + bytes.length;
+  for (const part of parts) {
+    writePartHeader(view, at, part);
+    bundle.set(part.bytes, at + PART_HEADER_BYTES);
+    at += PART_HEADER_BYTES + part.bytes.length;
   }
   return bundle;
+}
+
+export function writePartHeader(view: DataView, at: number, part: Part): void {
+  view.setUint32(at, part.from);
+  view.setUint32(at + 4, part.to);
+  view.setUint32(at + 8, part.format);
+  view.setUint32(at + 12, part.bytes.length);
+}
+
+/** The offset of the part that comes `count` parts after the one at `offset`. */
+export function skipParts(bundle: Uint8Array, offset: number, count: number): number {
+  const view = viewOf(bundle);
+  for (let left = count; left > 0; left--) {
+    offset += PART_HEADER_BYTES + view.getUint32(offset + 12);
+  }
+  return offset;
 }
 
 export function unpack(bundle: unknown): Part[] {
   const view = viewOf(bundle as Uint8Array);
   const parts: Part[] = [];
   for (let at = 0; at < view.byteLength;) {
-    const end = at + HEADER_BYTES +
-      (at + HEADER_BYTES <= view.byteLength ? view.getUint32(at + 12) : 0);
+    const end = at + PART_HEADER_BYTES +
+      (at + PART_HEADER_BYTES <= view.byteLength ? view.getUint32(at + 12) : 0);
     if (end > view.byteLength) throw malformed("a bundle is cut off");
     parts.push({
       from: view.getUint32(at),
       to: view.getUint32(at + 4),
       format: view.getUint32(at + 8),
-      bytes: (bundle as Uint8Array).subarray(at + HEADER_BYTES, end),
+      bytes: (bundle as Uint8Array).subarray(at + PART_HEADER_BYTES, end),
     });
     at = end;
   }

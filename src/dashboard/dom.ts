@@ -19,6 +19,13 @@ export function element(
   return made;
 }
 
+/** A job without a known end has no bar. */
+export function showBar(done: number, total: number): void {
+  const bar = byId<HTMLProgressElement>("bar");
+  bar.hidden = !(total > 0 && Number.isFinite(total));
+  if (!bar.hidden) bar.value = done / total;
+}
+
 export function whole(number: number): string {
   return Math.round(number).toLocaleString("en-US");
 }

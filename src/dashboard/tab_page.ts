@@ -7,25 +7,33 @@ import type { SeatSetup } from "../pool/seat.ts";
 import { Guests, type StartGuest } from "../runtime/shipping/guests.ts";
 import { LiveMember, newNodeId } from "../pool/live_member.ts";
 import type { MemberEvent } from "../pool/member_types.ts";
-import type { Blobs, Manifest } from "../pool/protocol.ts";
-import { preview } from "../pool/status.ts";
+import { BLOBS_FOR, type Manifest } from "../pool/protocol.ts";
+import { MemoryStorage, readExtent } from "../runtime/storage.ts";
+import { listPreview, preview } from "../pool/status.ts";
 import { type Invite, parseInvite } from "../transport/invite.ts";
 import { Mesh } from "../transport/mesh.ts";
 import { messageOf } from "../wire/errors.ts";
-import { byId, setText, whole } from "./dom.ts";
+import { byId, setText, showBar, whole } from "./dom.ts";
 
 const MAX_WORKERS = 64;
 
 let invite: Invite;
 let contacts: string[] = [];
-let known: { manifest?: Manifest; blobs: Blobs } = { blobs: {} };
+/** Known once the job's blobs are in `storage`. */
+let manifest: Manifest | undefined;
+const storage = new MemoryStorage();
 /** Changes whenever the tab starts or stops, so that a join that is overtaken can tell. */
 let attempt = 0;
 let quit: (() => Promise<void>) | undefined;
 
-const startWorker: StartGuest = (events) => {
+const startWorker: StartGuest<SeatSetup> = (events) => {
   const worker = new Worker("/guest.js", { type: "module" });
   worker.onmessage = ({ data }) => events.message(data);
+  const blobs = BLOBS_FOR.worker.flatMap((name) => {
+    const extent = manifest!.blobs[name];
+    return extent === undefined ? [] : [[name, readExtent(storage, extent)] as const];
+  });
+  worker.postMessage(Object.fromEntries(blobs), blobs.map(([, { buffer }]) => buffer));
   return { post: (bytes) => worker.postMessage(bytes), kill: () => worker.terminate() };
 };
 
@@ -43,7 +51,7 @@ function stop(state: "asking" | "over", text: string): void {
 
 function receive(event: MemberEvent, name: string): void {
   if (event.type === "ready") {
-    known = event;
+    manifest = event.manifest;
     show("working", `Computing ${event.manifest.spec.name}`);
   } else if (event.type === "status") {
     const { done, total, workers, hosts } = event.status;
@@ -51,7 +59,7 @@ function receive(event: MemberEvent, name: string): void {
     setText("mine", whole(hosts.find((host) => host.name === name)?.tasks ?? 0));
     setText("done", Number.isFinite(total) ? `${whole(done)} of ${whole(total)}` : whole(done));
     setText("workers", whole(workers));
-    if (total > 0 && Number.isFinite(total)) byId<HTMLProgressElement>("bar").value = done / total;
+    showBar(done, total);
   } else if (event.type === "spent") {
     contacts = event.addresses?.flat() ?? contacts;
     start();
@@ -61,9 +69,11 @@ function receive(event: MemberEvent, name: string): void {
     const failure = outcome.status === "failed"
       ? `The job failed: ${outcome.message}`
       : "The job was stopped.";
+    const describe = (result: unknown): string =>
+      event.manifest.facts.isLogged ? listPreview(result as string[]) : preview(result);
     stop(
       "over",
-      outcome.status === "done" ? `The job is done: ${preview(outcome.result)}` : failure,
+      outcome.status === "done" ? `The job is done: ${describe(outcome.result)}` : failure,
     );
   }
 }
@@ -86,12 +96,13 @@ async function start(): Promise<void> {
   let guests: Guests<SeatSetup> | undefined;
   try {
     const live = await LiveMember.join({
-      ...known,
+      manifest,
+      storage,
       id,
       mesh,
       profile: { name, workers, canLead: false },
       lost: [],
-      store: { hash: (bytes) => toString(sha256(bytes), "hex") },
+      cache: { hash: (bytes) => toString(sha256(bytes), "hex") },
       seats: (events) => guests = new Guests(startWorker, events),
       event: (event) => own === attempt && receive(event, name),
     }, [...new Set([...contacts, ...invite.addresses])]);

@@ -22,8 +22,16 @@ export class Court {
     readonly master: ActorId,
     before: Reign | undefined,
   ) {
-    const { done = 0, preview = "", events = [] } = before?.status ?? {};
-    this.progress = { folded: 0, done, total: manifest.facts.total, workers: 0, preview };
+    const { done = 0, preview = "", events = [], estimates, histogram } = before?.status ?? {};
+    this.progress = {
+      folded: 0,
+      done,
+      total: manifest.facts.total,
+      workers: 0,
+      preview,
+      ...estimates && { estimates },
+      ...histogram && { histogram },
+    };
     this.events = [...events];
     this.term = (before?.term ?? 0) + 1;
   }

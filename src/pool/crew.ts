@@ -1,5 +1,6 @@
 import type { NodeCore } from "../runtime/node_core.ts";
 import { type ActorId, actorId, GENERATIONS, nodeOf, seatOf } from "../wire/ids.ts";
+import { START_TRIES } from "../wire/limits.ts";
 import type { Seats } from "../runtime/shipping/guests.ts";
 import { MASTER_SEAT, type Order } from "./protocol.ts";
 import type { SeatSetup } from "./seat.ts";
@@ -12,6 +13,8 @@ export class Crew {
   private readonly causes = new Map<ActorId, string>();
   /** Under a task timeout, how long each busy worker has been at its task. */
   private readonly busyMs = new Map<ActorId, number>();
+  /** For each seat, how many actors in a row have been started there without loading the job. */
+  private readonly startTries = new Map<number, number>();
 
   constructor(
     private readonly node: number,
@@ -30,6 +33,15 @@ export class Crew {
 
   order(actors: Iterable<ActorId | undefined>, order: Order): void {
     this.core.inform({ type: "order", order }, [...actors].filter((actor) => actor !== undefined));
+  }
+
+  started(actor: ActorId): void {
+    this.startTries.delete(seatOf(actor));
+  }
+
+  /** Whether the seat's actors keep ending before they have loaded the job. */
+  cannotStart(actor: ActorId): boolean {
+    return (this.startTries.get(seatOf(actor)) ?? 0) >= START_TRIES;
   }
 
   running(actor: ActorId, isRunning: boolean): void {
@@ -52,7 +64,10 @@ export class Crew {
 
   /** Forgets an actor that has ended, and says why it did. */
   remove(actor: ActorId, reason: string): string {
-    const cause = this.causes.get(actor) ?? `It brought down its worker: ${reason}`;
+    const cause = this.causes.get(actor) ??
+      (this.cannotStart(actor)
+        ? `The last time, ${reason}`
+        : `It brought down its worker: ${reason}`);
     for (const table of [this.causes, this.busyMs, this.workers]) table.delete(actor);
     return cause;
   }
@@ -65,12 +80,11 @@ export class Crew {
 
   private start(actor: ActorId): ActorId {
     const isMaster = seatOf(actor) === MASTER_SEAT;
-    const { code, inputs, data, wasm } = this.setup.blobs;
     if (isMaster) this.master = actor;
     else this.workers.add(actor);
+    this.startTries.set(seatOf(actor), (this.startTries.get(seatOf(actor)) ?? 0) + 1);
     this.core.addActor(actor);
-    const blobs = isMaster ? { code, inputs } : { code, data, wasm };
-    this.seats.start(actor, { ...this.setup, role: isMaster ? "master" : "worker", blobs });
+    this.seats.start(actor, { ...this.setup, role: isMaster ? "master" : "worker" });
     return actor;
   }
 }

@@ -12,7 +12,7 @@ import { join } from "node:path";
 import process from "node:process";
 import { sha256 } from "../runtime/shipping/hash.ts";
 import { CACHE_BYTES } from "../wire/limits.ts";
-import type { Store } from "./cargo.ts";
+import type { ChunkCache } from "./job_blobs.ts";
 
 function pathOf(hash: string): string {
   if (!/^[0-9a-f]{64}$/.test(hash)) throw new TypeError("Not a hash");
@@ -28,8 +28,11 @@ function prune(folder: string): void {
   }
 }
 
-/** Only a cache: whatever goes wrong with it, the blob is fetched again. */
-export const DISK_STORE: Store = {
+/** Written since the last pruning, which reads the whole folder. The first write prunes. */
+let unprunedBytes = Infinity;
+
+/** Only a cache: whatever goes wrong with it, the chunk is fetched again. */
+export const DISK_STORE: ChunkCache = {
   hash: sha256,
   get(hash) {
     try {
@@ -44,6 +47,8 @@ export const DISK_STORE: Store = {
       mkdirSync(join(path, ".."), { recursive: true, mode: 0o700 });
       writeFileSync(`${path}.${process.pid}`, bytes);
       renameSync(`${path}.${process.pid}`, path);
+      if ((unprunedBytes += bytes.length) < CACHE_BYTES / 16) return;
+      unprunedBytes = 0;
       prune(join(path, ".."));
     } catch {
       return;

@@ -1,6 +1,7 @@
 import type { Actor } from "../actors/actor.ts";
 import { listen, post } from "../actors/posting.ts";
-import { pack, type Part, unpack } from "../collectives/bundle.ts";
+import { unpack } from "../collectives/bundle.ts";
+import type { Statistics } from "../stats/estimates.ts";
 import { decode } from "../wire/codec.ts";
 import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import type { ToActor } from "../wire/messages.ts";
@@ -32,11 +33,16 @@ export abstract class Dispatcher {
     protected readonly host: SeatHost,
   ) {}
 
-  /** Undefined if the inputs are the indexes. */
-  protected abstract inputsOf(start: number, end: number): Part[] | undefined;
+  /** A bundle of the tasks' inputs, or undefined if the inputs are the indexes. */
+  protected abstract inputsOf(start: number, end: number): Uint8Array | undefined;
   /** Deals with the results that the ledger has been given. */
   protected abstract advance(): void;
-  protected abstract preview(): string;
+  protected abstract describeTotal(): Statistics & { preview: string };
+
+  /** Whether results come faster than they can be passed on. */
+  protected get isBackedUp(): boolean {
+    return false;
+  }
 
   start(): void {
     this.actor.listeners.add((news) => this.learn(news));
@@ -63,7 +69,7 @@ export abstract class Dispatcher {
       done: folded + window.size,
       total,
       workers,
-      preview: this.preview(),
+      ...this.describeTotal(),
       awaited: this.ledger.awaited(this.host.now()),
       fresh: [...this.fresh],
     };
@@ -106,11 +112,12 @@ export abstract class Dispatcher {
 
   private proceed(workers: ActorId[]): void {
     if (this.isLeading) this.advance();
+    if (this.isBackedUp) return;
     const nowMs = this.host.now();
     for (const worker of workers) {
       for (let lease; this.isLeading && (lease = this.ledger.lease(worker, nowMs));) {
         const inputs = this.inputsOf(lease.start, lease.end);
-        this.send(worker, { type: "lease", ...lease, inputs: inputs && pack(inputs) });
+        this.send(worker, { type: "lease", ...lease, inputs });
       }
     }
   }

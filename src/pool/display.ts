@@ -1,10 +1,12 @@
 import process from "node:process";
 import { createLogUpdate } from "log-update";
-import { type Output, STANDARD_OUTPUT } from "../runtime/stdio.ts";
+import { type Output, printable, STANDARD_OUTPUT } from "../runtime/stdio.ts";
+import { describeEstimate } from "../stats/estimates.ts";
 import type { Progress } from "./protocol.ts";
 import type { PoolStatus } from "./status.ts";
 
 const RATE_SPAN_MS = 5000;
+const ESTIMATES_IN_LINE = 2;
 const FIRST_LINE_MS = 2000;
 const LONGEST_PAUSE_MS = 60_000;
 
@@ -19,7 +21,7 @@ export function counted(count: number, noun: string): string {
 }
 
 function progressLine(
-  { done, total, workers, losses }: Progress,
+  { done, total, workers, losses, estimates = [] }: Progress,
   perSecond: number,
 ): string {
   const isBounded = Number.isFinite(total) && total > 0;
@@ -27,6 +29,7 @@ function progressLine(
     ? perSecond.toFixed(1)
     : Math.round(perSecond).toLocaleString("en-US");
   return [
+    ...estimates.slice(0, ESTIMATES_IN_LINE).map((one) => printable(describeEstimate(one))),
     isBounded
       ? `${done.toLocaleString("en-US")}/${counted(total, "task")} (${
         Math.floor(100 * done / total)
@@ -42,7 +45,8 @@ function progressLine(
 }
 
 export function describeStatus(
-  { job, done, total, workers, losses, preview, awaited, hosts, events }: PoolStatus,
+  { job, done, total, workers, losses, preview, estimates = [], awaited, hosts, events }:
+    PoolStatus,
 ): string[] {
   const tasks = Number.isFinite(total)
     ? `${done.toLocaleString("en-US")} of ${counted(total, "task")}`
@@ -50,6 +54,7 @@ export function describeStatus(
   return [
     `${job}: ${tasks} done, ${counted(workers, "worker")}, ${counted(losses, "node")} lost`,
     `So far: ${preview}`,
+    ...estimates.map((one) => `  ${describeEstimate(one)}, from ${counted(one.count, "value")}`),
     ...awaited
       ? [
         `Waiting for: task ${awaited.task}, with a worker on ${awaited.host} for ${

@@ -1,6 +1,7 @@
 /**
  * The entry point of a master or worker that shares no memory with its node: in a sandbox, or in
- * a browser's Web Worker. It is posted its setup, and then frames pass both ways as bytes.
+ * a browser's Web Worker. It is posted its blobs and its setup, and then frames pass both ways as
+ * bytes.
  */
 import { Actor } from "../actors/actor.ts";
 import { exitWhenOutOfHeap } from "../runtime/heap_watch.ts";
@@ -8,7 +9,7 @@ import { guestPort, type GuestSetup } from "../runtime/shipping/guest_port.ts";
 import { fromBytes } from "../wire/codec.ts";
 import { stackOf } from "../wire/errors.ts";
 import { decodeFrames } from "../wire/frame.ts";
-import { POOL_BUDGET_BYTES, type SeatReport } from "./protocol.ts";
+import { type Blobs, POOL_BUDGET_BYTES, type SeatReport } from "./protocol.ts";
 import { type SeatSetup, takeSeat } from "./seat.ts";
 
 const { process } = globalThis;
@@ -16,16 +17,18 @@ const { parentPort, workerData: inbox } = process?.getBuiltinModule("node:worker
 const channel = (parentPort ?? globalThis) as unknown as { postMessage(bytes: Uint8Array): void };
 
 let actor: Actor | undefined;
+let blobs: Blobs = {};
 
 function report(report: SeatReport): void {
   actor!.tell({ type: "report", report });
 }
 
-function receive(bytes: Uint8Array): void {
+function receive(bytes: Uint8Array | Blobs): void {
+  if (!(bytes instanceof Uint8Array)) return void (blobs = bytes);
   if (actor !== undefined) return decodeFrames(bytes).forEach((frame) => actor!.receive(frame));
   const { id, setup } = fromBytes(bytes) as GuestSetup<SeatSetup>;
   actor = new Actor(id, guestPort(channel), POOL_BUDGET_BYTES);
-  takeSeat(actor, setup, { now: () => performance.now(), report });
+  takeSeat(actor, setup, blobs, { now: () => performance.now(), report });
 }
 
 /** The node answers by ending this guest. */

@@ -9,10 +9,12 @@ import type { NodeId } from "../wire/ids.ts";
 import { LEAVE_GRACE_MS } from "../wire/limits.ts";
 import { counted } from "./display.ts";
 import type { HostSettings } from "./host_settings.ts";
+import { HostFiles } from "./host_files.ts";
 import { Keeper } from "./keeper.ts";
 import { Narrator } from "./narrator.ts";
 import type { FromPoolNode, ToPoolNode } from "./pool_node.ts";
 import type { JobOutcome, Order } from "./protocol.ts";
+import { progressOf } from "./status.ts";
 
 const MAX_FALSE_STARTS = 3;
 /** After this many, a task may be what ends the nodes, and only a process for each worker can tell. */
@@ -43,6 +45,7 @@ export class PoolHost {
   /** Are given every message from this host's nodes, after it has been dealt with. */
   readonly listeners = new Set<(message: FromPoolNode) => void>();
   private readonly slots: Slot[];
+  private readonly files: HostFiles;
   private readonly keeper: Keeper;
   private readonly over = Promise.withResolvers<HostOutcome>();
   private readonly cleanUps: (() => void)[] = [];
@@ -71,7 +74,9 @@ export class PoolHost {
     }));
     this.slots[0].formerPort = settings.formerPort;
     this.hasLed = settings.starter !== undefined;
-    this.keeper = new Keeper(settings);
+    settings.signal?.throwIfAborted();
+    this.files = new HostFiles(this.slots.length);
+    this.keeper = new Keeper(settings, this.files);
     this.narrator = new Narrator(settings);
   }
 
@@ -86,7 +91,6 @@ export class PoolHost {
   /** Resolves when this host's part is over and all its processes have ended. */
   async run(): Promise<HostOutcome> {
     const { signal, chaosMs } = this.settings;
-    signal?.throwIfAborted();
     const stop = (): void => this.end({ status: "stopped" });
     signal?.addEventListener("abort", stop);
     this.cleanUps.push(onInquiry(() => this.narrator.sayStatus()));
@@ -98,14 +102,15 @@ export class PoolHost {
       if (this.settings.starter) this.bundling.catch(() => {});
       else this.guard(() => this.bundling!.then(() => this.startWaiting()));
       if (chaosMs !== undefined) this.cleanUps.push(startChaos(chaosMs, () => this.strike()));
-      return outcome = await this.over.promise;
+      outcome = await this.over.promise;
     } finally {
       this.isEnding = true;
       signal?.removeEventListener("abort", stop);
       for (const cleanUp of this.cleanUps) cleanUp();
       await Promise.all(this.slots.map(({ child }) => child?.kill()));
-      await this.conclude(outcome);
+      outcome = await this.conclude(outcome).finally(() => this.files.close());
     }
+    return outcome;
   }
 
   /** Ends the job on every host. */
@@ -129,13 +134,14 @@ export class PoolHost {
     this.leader?.child?.send({ type: "order", order });
   }
 
-  private async conclude(outcome: HostOutcome): Promise<void> {
-    const finished = outcome.status === "done" ? outcome : undefined;
+  private async conclude(outcome: HostOutcome): Promise<HostOutcome> {
+    const finished = outcome.status === "done" ? this.keeper.finish(outcome) : undefined;
     this.narrator.close(finished?.failed);
     // A result is worth more than its journal, and an earlier failure to write has been reported.
-    await this.keeper.close(finished).catch((error) => {
+    await this.keeper.close().catch((error) => {
       if (outcome.status !== "failed") this.narrator.say(messageOf(error));
     });
+    return finished ?? outcome;
   }
 
   private endWithin(outcome: HostOutcome, waitedFor: Slot[]): void {
@@ -161,6 +167,7 @@ export class PoolHost {
     const child: Slot["child"] = slot.child = new NodeProcess({
       entry: ownFile("pool_node"),
       module: starter?.module,
+      inherits: this.files.descriptorsFor(this.slots.indexOf(slot)),
       output: starter ? this.narrator.output : guarded(this.narrator.output),
       message: (message) => slot.child === child && this.guard(() => this.receive(slot, message)),
       exited: (reason) => this.guard(() => this.exited(slot, reason)),
@@ -199,10 +206,10 @@ export class PoolHost {
       };
       const { door, name, zone, starter } = settings;
       slot.state = "starting";
+      keeper.prepare(at);
       slot.child!.send({
         type: "start",
         manifest: keeper.manifest,
-        blobs: keeper.blobs,
         snapshot: keeper.snapshot,
         losses: this.losses,
         door: door && { ...door, listen: shift(door.listen), announce: shift(door.announce) },
@@ -228,12 +235,16 @@ export class PoolHost {
   private async receive(slot: Slot, message: FromPoolNode): Promise<void> {
     const { keeper, narrator } = this;
     if (message.type === "outcome") {
+      // A joiner may hear of the end before it has fetched the job.
+      keeper.manifest ??= message.manifest;
       // A node of this host that ends the job speaks up once it has told the other hosts.
       const teller = this.slots.find(({ id }) => id === message.from);
       if (teller === undefined || teller === slot) this.over.resolve(message.outcome);
       else this.endWithin(message.outcome, [teller]);
     }
-    if (message.type === "snapshot") return await keeper.keep(message.snapshot);
+    if (message.type === "snapshot") {
+      return await keeper.keep(message.snapshot, this.slots.indexOf(slot));
+    }
     if (this.isEnding) return;
     switch (message.type) {
       case "planned":
@@ -264,15 +275,14 @@ export class PoolHost {
         narrator.progress(message.progress);
         break;
       case "status": {
-        const { done, total, workers, losses } = message.status;
         this.contacts = message.contacts;
         this.hasHeir = message.hasHeir;
         narrator.status(message.status);
-        this.losses = Math.max(this.losses, losses);
+        this.losses = Math.max(this.losses, message.status.losses);
         if (slot === this.leader && !message.isLeading) {
           [this.leader, this.hasLed] = [undefined, false];
         }
-        if (this.leader === undefined) narrator.progress({ done, total, workers, losses });
+        if (this.leader === undefined) narrator.progress(progressOf(message.status));
         if (this.hasBeenReady && this.invite) narrator.invite(this.invite);
         break;
       }
@@ -288,8 +298,8 @@ export class PoolHost {
     for (const listener of this.listeners) listener(message);
   }
 
-  private ready(slot: Slot, { manifest, blobs }: FromPoolNode & { type: "ready" }): void {
-    Object.assign(this.keeper, { manifest, blobs });
+  private ready(slot: Slot, { manifest }: FromPoolNode & { type: "ready" }): void {
+    this.keeper.manifest = manifest;
     Object.assign(slot, { state: "ready", falseStarts: 0 });
     for (const other of this.slots) {
       if (other !== slot) other.child?.send({ type: "sibling", addresses: slot.addresses });

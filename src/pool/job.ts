@@ -1,18 +1,24 @@
+import type { Random } from "../random/random.ts";
+import type { Rng } from "../random/rng.ts";
 import { encode } from "../wire/codec.ts";
 import { checkChoice, messageOf, show } from "../wire/errors.ts";
+import { RNG_STATE } from "../wire/rng_state.ts";
 import type { MathMode } from "./math.ts";
-import type { Random } from "./random.ts";
+import type { JobSpec } from "./protocol.ts";
 
 /** What a task has beside its input. */
 export interface TaskContext {
   /** The task's position in the job, from 0. */
   index: number;
+  /** The task's own random numbers. They depend only on the job's seed and the task's index. */
+  rng: Rng;
+  /** A second stream, independent of `rng`. It is slower, and has only uniform and normal numbers. */
   random: Random;
   /** The arguments after the job's name. */
   args: string[];
   /** Aborted when this host has been asked to leave, or the task has been cancelled. */
   signal: AbortSignal;
-  /** What the job's `data` gave. Tasks must not change it. */
+  /** What the job's `data` gave. Tasks must not change it, since a node's workers share it. */
   data: Uint8Array | undefined;
   /** What the job's `wasm` gave, compiled. */
   wasm: WebAssembly.Module | undefined;
@@ -53,7 +59,7 @@ export type AnyJob = Job<unknown, unknown, unknown>;
  * ```ts
  * export default defineJob({
  *   tasks: 1000,
- *   run: (_, { random }) => random(),
+ *   run: (_, { rng }) => rng.uniform(),
  *   initial: 0,
  *   reduce: (total, value) => total + value,
  * });
@@ -66,7 +72,7 @@ export function defineJob<Input = number, Value = unknown, Total = Value[]>(
 }
 
 /** Throws a `TypeError` that says what is wrong with a module's default export. */
-export function checkJob(job: unknown, name: string): AnyJob {
+function checkJob(job: unknown, name: string): AnyJob {
   if (typeof job !== "object" || job === null) {
     throw new TypeError(
       `${name} is not a job: its default export must be an object with "tasks" and "run", but ` +
@@ -90,10 +96,14 @@ export function checkJob(job: unknown, name: string): AnyJob {
 }
 
 /** An open pool's module exports its task function, and may export `math`, `data` and `wasm`. */
-export function checkTaskModule(exports: Record<string, unknown>, name: string): AnyJob {
+function checkTaskModule(exports: Record<string, unknown>, name: string): AnyJob {
   const { default: run, math, data, wasm } = exports;
   if (typeof run === "function") return checkJob({ tasks: 0, run, math, data, wasm }, name);
   throw new TypeError(`${name} must export a task function as its default, not ${show(run)}`);
+}
+
+export function jobOf(exports: Record<string, unknown>, { name, isOpen }: JobSpec): AnyJob {
+  return isOpen ? checkTaskModule(exports, name) : checkJob(exports.default, name);
 }
 
 /** The inputs, or their number. */
@@ -117,6 +127,7 @@ function checkPlain(root: unknown, name: string): void {
   const values = new Set([root]);
   for (const value of values) {
     if (typeof value !== "object" || value === null || ArrayBuffer.isView(value)) continue;
+    if (RNG_STATE in value) continue;
     const type = Object.getPrototypeOf(value)?.constructor;
     if (type !== undefined && type !== Reflect.get(globalThis, type.name)) {
       throw new TypeError(`${name} must be plain data, but it holds an instance of ${type.name}`);

@@ -1,26 +1,35 @@
-/** A job's state on disk, in the file `journal`. It is only ever replaced whole. */
+/**
+ * A job's state on disk, in the file `journal`, which is only ever replaced whole. The values of a
+ * job with a result log are in `journal.results`. In version 1 they were the snapshot's total.
+ */
 import { mkdirSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { open, rename, rm } from "node:fs/promises";
 import { join } from "node:path";
 import process from "node:process";
 import { JobFailedError, messageOf } from "../wire/errors.ts";
 import { type Format, seal, unseal } from "../runtime/sealed.ts";
-import { bytes, listOf, natural, record, text } from "../wire/shape.ts";
+import { bytes, listOf, natural, optional, record, text } from "../wire/shape.ts";
 import { MATH_REMEDY } from "./math.ts";
+import { JournalResults, type ResultsMark } from "./journal_results.ts";
 import type { Snapshot } from "./protocol.ts";
+import type { ResultLog } from "./result_log.ts";
+import { moveValuesToLog } from "./snapshot.ts";
+import { writeFailure } from "../runtime/file_storage.ts";
 
 const JOURNAL: Format = {
   kind: "journal",
-  version: 1,
+  version: 2,
   shape: record({
     identity: record({ source: text, args: listOf(text), inputs: text, fingerprint: text }),
     snapshot: record({ folded: natural, done: natural, bytes }),
+    results: optional(record({ tasks: natural, sha256: text })),
   }),
 };
 
 interface Stored {
   identity: Identity;
   snapshot: Snapshot;
+  results?: ResultsMark;
 }
 
 /** All that decides a job's answer. */
@@ -48,27 +57,46 @@ function difference(stored: Identity, own: Identity): string | undefined {
 
 export class Journal {
   /** What an earlier run had done. */
-  readonly snapshot: Snapshot | undefined;
+  private readonly stored: Stored | undefined;
+  private results: JournalResults | undefined;
   private readonly path: string;
   private writing = Promise.resolve();
   /** Only the newest state waits to be written. */
-  private waiting: Snapshot | undefined;
+  private waiting: { snapshot: Snapshot; log?: ResultLog } | undefined;
 
   /** Throws, and changes nothing, if the folder holds a journal that is not this job's. */
   constructor(private readonly folder: string, private readonly identity: Identity) {
     this.path = join(folder, "journal");
     const file = this.read();
-    if (file !== undefined) this.snapshot = this.parse(file);
+    if (file !== undefined) this.stored = this.parse(file);
     for (const name of readdirSync(folder)) {
       if (/^journal\.\d+\.tmp$/.test(name)) rmSync(join(folder, name), { force: true });
     }
   }
 
-  /** Resolves once this state, or a newer one, is safe on disk. */
-  save(snapshot: Snapshot): Promise<void> {
+  /** The state that an earlier run left, if any. Its results go to `log`, if the job has one. */
+  restore(log: ResultLog | undefined): Snapshot | undefined {
+    const { snapshot, results } = this.stored ?? {};
+    if (snapshot === undefined || log === undefined) return snapshot;
+    if (results === undefined) return moveValuesToLog(snapshot, log);
+    try {
+      this.results = new JournalResults(`${this.path}.results`, false);
+      this.results.restore(results, log);
+    } catch (error) {
+      throw error instanceof JobFailedError ? error : this.refuse(messageOf(error));
+    }
+    return snapshot;
+  }
+
+  /** Resolves once this state, or a newer one, is safe on disk. `log` must have its results. */
+  save(snapshot: Snapshot, log?: ResultLog): Promise<void> {
     const isQueued = this.waiting !== undefined;
-    this.waiting = snapshot;
+    this.waiting = { snapshot, log };
     return isQueued ? this.writing : this.writing = this.writing.then(() => this.write());
+  }
+
+  close(): void {
+    this.results?.close();
   }
 
   private refuse(reason: string): JobFailedError {
@@ -88,32 +116,31 @@ export class Journal {
     }
   }
 
-  private parse(file: Uint8Array): Snapshot {
+  private parse(file: Uint8Array): Stored {
     let stored: Stored;
     try {
       stored = unseal(JOURNAL, file);
     } catch (error) {
       throw this.refuse(messageOf(error));
     }
-    const { identity, snapshot } = stored;
-    const other = difference(identity, this.identity);
+    const other = difference(stored.identity, this.identity);
     if (other !== undefined) throw this.refuse(`it belongs to a run with ${other}`);
-    return snapshot;
+    return stored;
   }
 
   private async write(): Promise<void> {
-    const parts = seal(JOURNAL, { identity: this.identity, snapshot: this.waiting });
+    const { snapshot, log } = this.waiting!;
     this.waiting = undefined;
     const temporary = `${this.path}.${process.pid}.tmp`;
     try {
-      await sync(temporary, "w", ...parts);
+      if (log !== undefined) this.results ??= new JournalResults(`${this.path}.results`, true);
+      const results = await this.results?.extend(log!);
+      await sync(temporary, "w", ...seal(JOURNAL, { identity: this.identity, snapshot, results }));
       await rename(temporary, this.path);
       await sync(this.folder, "r");
     } catch (error) {
       await rm(temporary, { force: true }).catch(() => {});
-      const cause = (error as NodeJS.ErrnoException).code === "ENOSPC"
-        ? "the disk is full"
-        : messageOf(error);
+      const cause = writeFailure(error);
       throw new JobFailedError(
         `Cannot write the journal in ${
           JSON.stringify(this.folder)

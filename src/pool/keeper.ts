@@ -1,23 +1,31 @@
 import { ownFile } from "../runtime/own_files.ts";
-import { standalones } from "../runtime/shipping/standalone.ts";
-import { NO_BYTES } from "../wire/bytes.ts";
-import { sha256 } from "../runtime/shipping/hash.ts";
-import type { HostSettings } from "./host_settings.ts";
-import { type Identity, Journal } from "./journal.ts";
-import type { Planned } from "./planner.ts";
-import { type Blobs, isAhead, type JobResult, type Manifest, type Snapshot } from "./protocol.ts";
+import { sha256, sha256Of } from "../runtime/shipping/hash.ts";
 import type { Confinement } from "../runtime/shipping/sandbox.ts";
+import { standalones } from "../runtime/shipping/standalone.ts";
+import { type Extent, readExtent } from "../runtime/storage.ts";
+import { NO_BYTES } from "../wire/bytes.ts";
+import type { HostFiles } from "./host_files.ts";
+import type { HostSettings } from "./host_settings.ts";
+import { chunksOf } from "./job_blobs.ts";
+import { Journal } from "./journal.ts";
+import type { Planned } from "./planner.ts";
+import { isAhead, type JobResult, type Manifest, type Snapshot } from "./protocol.ts";
+import { collect, type ResultLog } from "./result_log.ts";
 import { toSnapshot } from "./snapshot.ts";
 
 /** What a host keeps of a job, so that a new node can carry it on even if no other is left. */
 export class Keeper {
+  /** Set once this host has the job's blobs too. */
   manifest: Manifest | undefined;
-  blobs: Blobs = {};
   snapshot: Snapshot | undefined;
+  /** The log that holds the snapshot's results. */
+  private log: ResultLog;
   private journal: Journal | undefined;
   private saving = Promise.resolve();
 
-  constructor(private readonly settings: HostSettings) {}
+  constructor(private readonly settings: HostSettings, private readonly files: HostFiles) {
+    this.log = files.logs[0];
+  }
 
   /** Bundles the job, or on a joiner the runtime of its sandboxes. */
   async bundle(): Promise<{ confinement: Confinement; code?: Uint8Array; source?: string }> {
@@ -38,43 +46,74 @@ export class Keeper {
 
   /** On the starter: draws up the manifest, and opens the journal. */
   plan({ facts, blobs }: Planned & { type: "planned" }, code?: Uint8Array, source = ""): void {
-    const { spec, timeoutMs } = this.settings.starter!;
-    const present = Object.entries({ ...blobs, code }).filter(([, bytes]) => bytes !== undefined);
-    const hashes: Manifest["hashes"] = Object.fromEntries(
-      present.map(([name, bytes]) => [name, sha256(bytes!)]),
-    );
-    const inputs = sha256([hashes.inputs, hashes.data, hashes.wasm].join());
-    const identity: Identity = {
-      source,
-      args: spec.args,
-      seed: spec.seed,
-      total: facts.total,
-      inputs,
-      fingerprint: facts.fingerprint,
-    };
-    if (this.settings.journal !== undefined) {
-      this.journal = new Journal(this.settings.journal, identity);
+    const { starter, journal } = this.settings;
+    const { spec, timeoutMs, ships } = starter!;
+    if (code !== undefined) {
+      const offset = Object.values(blobs).reduce((sum, { length }) => sum + length, 0);
+      this.files.blobs.write(offset, code);
+      blobs.code = { offset, length: code.length };
     }
-    this.snapshot = this.journal?.snapshot;
-    this.blobs = Object.fromEntries(present);
+    const listed: Manifest["blobs"] = Object.fromEntries(
+      Object.entries(blobs).map(([name, blob]) => [
+        name,
+        // Only other hosts check chunks, and hashing a large blob takes time.
+        { ...blob, hashes: ships ? Array.from(this.chunks(blob), (bytes) => sha256(bytes)) : [] },
+      ]),
+    );
+    const { args, seed } = spec;
+    const identity = { source, args, seed, total: facts.total, fingerprint: facts.fingerprint };
+    if (journal !== undefined) {
+      const hashes = [blobs.inputs, blobs.data, blobs.wasm].map((blob) =>
+        blob && sha256Of(this.chunks(blob))
+      );
+      this.journal = new Journal(journal, { ...identity, inputs: sha256(hashes.join()) });
+      this.snapshot = this.journal.restore(facts.isLogged ? this.log : undefined);
+    }
     // Two open pools of one module have different tasks.
-    const id = spec.isOpen ? crypto.randomUUID() : sha256(JSON.stringify(identity));
-    this.manifest = { id, spec, facts, hashes, timeoutMs };
+    const id = spec.isOpen || !ships
+      ? crypto.randomUUID()
+      : sha256(JSON.stringify([identity, listed]));
+    this.manifest = { id, spec, facts, blobs: listed, timeoutMs };
   }
 
-  /** Rejects if the journal cannot be written. */
-  keep(snapshot: Snapshot): Promise<void> {
+  /** Takes the snapshot of the node in `slot`. Rejects if the journal cannot be written. */
+  keep(snapshot: Snapshot, slot: number): Promise<void> {
     if (!isAhead(snapshot, this.snapshot)) return this.saving;
     this.snapshot = snapshot;
-    return this.saving = this.journal?.save(snapshot) ?? this.saving;
+    this.log = this.files.logs[slot];
+    return this.saving = this.journal?.save(snapshot, this.resultsUpTo(snapshot.folded)) ??
+      this.saving;
   }
 
-  /** Waits for the journal, in which a finished job leaves its result. */
-  close(finished?: JobResult): Promise<void> {
-    if (finished === undefined || this.journal === undefined) return this.saving;
+  /** Gives a slot whose node has yet to start the results that belong to the snapshot. */
+  prepare(slot: number): void {
+    const source = this.resultsUpTo(this.snapshot?.folded ?? 0);
+    const target = this.files.logs[slot].scan();
+    for (const segment of source?.from(target.length) ?? []) target.append(segment);
+  }
+
+  /** Call once the nodes have ended. Gives the job's result, with the values from the log if any. */
+  finish<Finished extends JobResult>(finished: Finished): Finished {
     const { result: total, tasks, failed } = finished;
-    return this.journal.save(
-      toSnapshot(tasks, tasks, { total, hasTotal: true, failed, window: NO_BYTES, isOver: true }),
-    );
+    this.log = this.files.logs.find((log) => log.scan().length >= tasks) ?? this.log;
+    const log = this.resultsUpTo(tasks);
+    if (this.journal !== undefined) {
+      const state = { total, hasTotal: true, failed, window: NO_BYTES, isOver: true };
+      this.saving = this.journal.save(toSnapshot(tasks, tasks, state), log);
+    }
+    return log === undefined ? finished : { ...finished, ...collect(log) };
+  }
+
+  /** Waits for the journal. */
+  close(): Promise<void> {
+    return this.saving.finally(() => this.journal?.close());
+  }
+
+  private resultsUpTo(length: number): ResultLog | undefined {
+    return this.manifest?.facts.isLogged ? this.log.scan(length) : undefined;
+  }
+
+  private *chunks(blob: Extent): Generator<Uint8Array> {
+    for (const chunk of chunksOf(blob)) yield readExtent(this.files.blobs, chunk);
   }
 }

@@ -1,22 +1,27 @@
 import { LiveNode } from "../runtime/live_node.ts";
 import type { SeatEvents } from "../runtime/threads.ts";
 import type { Hello, Mesh } from "../transport/mesh.ts";
-import { SkeinError } from "../wire/errors.ts";
+import { messageOf, SkeinError } from "../wire/errors.ts";
 import { NODE_IDS, type NodeId } from "../wire/ids.ts";
-import type { Store } from "./cargo.ts";
+import { type ChunkCache, JobBlobs } from "./job_blobs.ts";
+import type { ResultLog } from "./result_log.ts";
+import type { Storage } from "../runtime/storage.ts";
 import type { Seats } from "../runtime/shipping/guests.ts";
 import { Member, MEMBER_TICK_MS } from "./member.ts";
 import type { MemberEvent, MemberSetup } from "./member_types.ts";
-import type { JobOutcome, Manifest } from "./protocol.ts";
+import { BLOBS_FOR, type JobOutcome, type Manifest } from "./protocol.ts";
 import type { Side } from "./reunion.ts";
 import type { PoolStatus, Profile, Reign } from "./status.ts";
 import type { SeatSetup } from "./seat.ts";
 
 export interface LiveMemberOptions extends Omit<MemberSetup, "manifest"> {
-  /** Known when this host has been in the pool before. It then joins no other job. */
+  /** Known when this host has the job already, with its blobs. It then joins no other job. */
   manifest?: Manifest;
   mesh: Mesh | undefined;
-  store: Store;
+  /** Where the blobs are kept. */
+  storage: Storage;
+  cache: ChunkCache;
+  log?: ResultLog;
   seats(events: SeatEvents, manifest: Manifest): Seats<SeatSetup>;
   event(event: MemberEvent): void;
 }
@@ -35,6 +40,9 @@ export interface Visited {
 }
 
 const GOODBYE_MS = 1000;
+const CHUNKS_IN_A_ROW = 16;
+
+const pause = (): Promise<void> => new Promise((resolve) => setTimeout(resolve));
 
 export function newNodeId(): NodeId {
   return Number(crypto.getRandomValues(new BigUint64Array(1))[0] % BigInt(NODE_IDS));
@@ -49,6 +57,8 @@ export class LiveMember {
   readonly member: Member;
   readonly node: LiveNode;
   private readonly ticker: ReturnType<typeof setInterval>;
+  private readonly blobs: JobBlobs;
+  private readonly streams: Promise<typeof import("./blob_stream.ts")> | undefined;
   private readonly knocking = new Set<string>();
 
   private constructor(
@@ -56,7 +66,13 @@ export class LiveMember {
     private readonly manifest: Manifest,
     members: Welcome["members"],
   ) {
-    const { id, mesh, store } = options;
+    const { id, mesh, storage, cache, log } = options;
+    const profile = profileIn(manifest, options.profile);
+    const needed = [...BLOBS_FOR.worker, ...profile.canLead ? BLOBS_FOR.master : []];
+    this.blobs = new JobBlobs(manifest, needed, storage, cache, options.manifest !== undefined);
+    // The module needs libp2p, which a pool that nobody can join does without.
+    this.streams = mesh && import("./blob_stream.ts");
+    this.streams?.then(({ serveBlobs }) => serveBlobs(mesh!, this.blobs));
     for (const [node, addresses] of members) mesh?.learn(node, addresses);
     const seats = options.seats({
       frame: (frame) => node.act(() => node.core.fromActor(frame)),
@@ -75,10 +91,16 @@ export class LiveMember {
     const member: Member = this.member = new Member(node.core, {
       ...options,
       manifest,
-      profile: profileIn(manifest, options.profile),
+      profile,
     }, {
       seats,
-      store,
+      log,
+      missingChunks: () => this.blobs.missing.size,
+      fetch: (supplier) =>
+        void this.fetch(supplier).then(
+          () => node.act(() => member.fetched()),
+          (error) => options.event({ type: "unusable", message: messageOf(error) }),
+        ),
       now: Date.now,
       addressesOf: (node) => mesh?.addressesOf(node) ?? [],
       knock: (addresses) => this.knock(addresses),
@@ -108,8 +130,11 @@ export class LiveMember {
       }
       const { manifest, reign, members, outcome } = joining as Welcome;
       const joined = live = new LiveMember(options, manifest, members);
-      if (outcome !== undefined) options.event({ type: "outcome", outcome, from: node });
-      else joined.node.act(() => joined.member.start(reign, node));
+      if (outcome !== undefined && joined.member.canConclude(outcome)) {
+        options.event({ type: "outcome", outcome, from: node, manifest });
+      } else if (outcome !== undefined && options.manifest === undefined) {
+        options.event({ type: "unusable", message: "The pool is gone: its job has just ended" });
+      } else joined.node.act(() => joined.member.start(reign, node));
     });
     return live!;
   }
@@ -135,6 +160,19 @@ export class LiveMember {
       if (event.type === "outcome") this.node.core.router.ping(event.from);
       this.options.event(event);
     }
+  }
+
+  private async fetch(supplier: NodeId): Promise<void> {
+    const { blobs, options: { mesh } } = this;
+    for (const chunk of blobs.missing) {
+      // The pauses let heartbeats through.
+      if (blobs.addCached(chunk) && chunk % CHUNKS_IN_A_ROW === 0) await pause();
+    }
+    const { fetchBlobs } = await this.streams!;
+    if (blobs.missing.size === 0) return;
+    const connection = mesh!.connectionTo(supplier);
+    if (connection === undefined) mesh!.dial(supplier, false);
+    else await fetchBlobs(connection, blobs);
   }
 
   private knock(addresses: string[]): void {

@@ -1,12 +1,15 @@
 import type { Actor } from "../actors/actor.ts";
-import { pack, type Part, unpack } from "../collectives/bundle.ts";
-import { clone, decode } from "../wire/codec.ts";
+import { pack, type Part, PART_HEADER_BYTES, skipParts, unpack } from "../collectives/bundle.ts";
+import { type Statistics, statisticsOf } from "../stats/estimates.ts";
+import { clone, decode, encode } from "../wire/codec.ts";
 import { messageOf, stackOf } from "../wire/errors.ts";
 import {
   MAX_SKIPPED_TASKS,
+  SEGMENT_BYTES,
   SNAPSHOT_BYTES_PER_MS,
   SNAPSHOT_MS,
   TASK_TRIES,
+  UNLOGGED_BYTES,
 } from "../wire/limits.ts";
 import { Dispatcher, type SeatHost } from "./dispatcher.ts";
 import type { AnyJob } from "./job.ts";
@@ -14,19 +17,33 @@ import { Ledger, type Settled } from "./ledger.ts";
 import {
   type FailedTask,
   isAhead,
+  type JobFacts,
   type JobOutcome,
   type Order,
   type Snapshot,
+  SUCCEEDED,
+  THREW,
 } from "./protocol.ts";
 import { stateOf, toSnapshot } from "./snapshot.ts";
-import { preview } from "./status.ts";
+import { listPreview, preview, PREVIEW_ITEMS } from "./status.ts";
 
-/** The master of a job: it folds the values in the order of their tasks. */
+/** The master notes where every this many inputs start, and finds the others from there. */
+const INPUT_STRIDE = 64;
+
+/**
+ * The master of a job: it folds the values in the order of their tasks. In a job with a result log
+ * it passes them to its node undecoded, and its total is only the previews of the first few.
+ */
 export class Master extends Dispatcher {
   private total: unknown;
   private hasTotal: boolean;
   private failed: FailedTask[] = [];
-  private readonly inputs: Part[] | undefined;
+  private readonly inputOffsets = [0];
+  /** Results that have been folded and not yet passed on for the log, and their size. */
+  private segment: Part[] = [];
+  private segmentBytes = 0;
+  /** Of the segments that the node has not yet logged. */
+  private unloggedBytes = 0;
   private isOver = false;
   private copied: Snapshot | undefined;
   private nextCopyMs = 0;
@@ -34,18 +51,18 @@ export class Master extends Dispatcher {
   constructor(
     actor: Actor,
     private readonly job: AnyJob,
-    tasks: number,
-    inputs: Uint8Array | undefined,
+    private readonly facts: JobFacts,
+    private readonly inputs: Uint8Array | undefined,
     host: SeatHost,
   ) {
-    super(actor, new Ledger(tasks), host);
-    this.inputs = inputs && unpack(inputs);
+    super(actor, new Ledger(facts.total), host);
     this.total = job.reduce === undefined ? [] : clone(job.initial);
     this.hasTotal = "initial" in job;
   }
 
   override obey(order: Order): void {
     if (this.isOver) return;
+    if (order.type === "logged") this.unloggedBytes -= order.bytes;
     if (order.type === "lead" && order.snapshot !== undefined) this.adopt(order.snapshot);
     if (!this.isOver) super.obey(order);
   }
@@ -58,6 +75,7 @@ export class Master extends Dispatcher {
     if (!this.isLeading || nowMs < this.nextCopyMs || !isAhead({ folded, done }, this.copied)) {
       return;
     }
+    this.flushSegment();
     // Failures are left out, so that another master, or a later run, tries those tasks afresh.
     const parts = [...window].flatMap(([index, settled]) =>
       "message" in settled
@@ -79,12 +97,23 @@ export class Master extends Dispatcher {
     });
   }
 
-  protected inputsOf(start: number, end: number): Part[] | undefined {
-    return this.inputs?.slice(start, end);
+  protected override get isBackedUp(): boolean {
+    return this.unloggedBytes > UNLOGGED_BYTES;
   }
 
-  protected preview(): string {
-    return preview(this.total);
+  protected inputsOf(start: number, end: number): Uint8Array | undefined {
+    const { inputs, inputOffsets: offsets } = this;
+    if (inputs === undefined) return undefined;
+    const stride = Math.floor(start / INPUT_STRIDE);
+    while (offsets.length <= stride) offsets.push(skipParts(inputs, offsets.at(-1)!, INPUT_STRIDE));
+    const offset = skipParts(inputs, offsets[stride], start % INPUT_STRIDE);
+    return inputs.subarray(offset, skipParts(inputs, offset, end - start));
+  }
+
+  protected describeTotal(): Statistics & { preview: string } {
+    const { total, job } = this;
+    if (this.facts.isLogged) return { preview: listPreview(total as string[]) };
+    return { preview: preview(total), ...job.reduce && statisticsOf(total) };
   }
 
   protected advance(): void {
@@ -108,6 +137,7 @@ export class Master extends Dispatcher {
   private adopt(snapshot: Snapshot): void {
     const { ledger } = this;
     const state = stateOf(snapshot);
+    this.flushSegment();
     if (snapshot.folded > ledger.folded || state.isOver) {
       ({ total: this.total, hasTotal: this.hasTotal, failed: this.failed } = state);
       ledger.skipTo(snapshot.folded);
@@ -127,6 +157,9 @@ export class Master extends Dispatcher {
       if (this.failed.push({ index, message }) > MAX_SKIPPED_TASKS) {
         return this.fail(`More than ${MAX_SKIPPED_TASKS} tasks have failed. The last: ${message}`);
       }
+    }
+    if (this.facts.isLogged) return this.log(settled);
+    if ("message" in settled) {
       if (job.reduce === undefined) (this.total as unknown[]).push(undefined);
       return;
     }
@@ -137,7 +170,32 @@ export class Master extends Dispatcher {
     if (this.total instanceof Promise) throw new TypeError(`"reduce" must not be async`);
   }
 
+  private log(settled: Settled): void {
+    const hasFailed = "message" in settled;
+    const { format, bytes } = hasFailed ? encode(settled.message) : settled;
+    const previews = this.total as string[];
+    if (previews.length <= PREVIEW_ITEMS) {
+      previews.push(preview(hasFailed ? undefined : decode(format, bytes), 1));
+    }
+    this.segment.push({ from: 0, to: hasFailed ? THREW : SUCCEEDED, format, bytes });
+    if ((this.segmentBytes += PART_HEADER_BYTES + bytes.length) >= SEGMENT_BYTES) {
+      this.flushSegment();
+    }
+  }
+
+  /** Call before each snapshot and outcome, so that the node's log has all the tasks they count. */
+  private flushSegment(): void {
+    const { length: count } = this.segment;
+    if (count === 0) return;
+    const segment = { start: this.ledger.folded - count, count, bundle: pack(this.segment) };
+    this.unloggedBytes += segment.bundle.length;
+    [this.segment, this.segmentBytes] = [[], 0];
+    this.host.report({ type: "segment", segment });
+  }
+
   private finish(): void {
+    if (this.isOver) return;
+    this.flushSegment();
     const { total: result, failed, ledger } = this;
     this.guard(() => this.end({ status: "done", result, tasks: ledger.folded, failed }));
   }

@@ -1,13 +1,14 @@
 import type { NodeCore } from "../runtime/node_core.ts";
 import type { NodeEvent } from "../runtime/node_io.ts";
+import { messageOf } from "../wire/errors.ts";
 import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
-import { TASK_TRIES } from "../wire/limits.ts";
-import { Cargo } from "./cargo.ts";
+import { START_TRIES, TASK_TRIES } from "../wire/limits.ts";
+import { BlobSearch } from "./blob_search.ts";
 import { CLOSE_HEIRS, Court, SELDOM } from "./court.ts";
 import { Crew } from "./crew.ts";
+import { LogSync } from "./log_sync.ts";
 import type { MemberIo, MemberMessage, MemberSetup } from "./member_types.ts";
 import {
-  type BlobName,
   isAhead,
   type JobOutcome,
   type Order,
@@ -15,7 +16,7 @@ import {
   type Snapshot,
 } from "./protocol.ts";
 import { Reunion, type Side } from "./reunion.ts";
-import { outranks, type Reign } from "./status.ts";
+import { outranks, progressOf, type Reign } from "./status.ts";
 
 export const MEMBER_TICK_MS = 250;
 const ANNOUNCE_TICKS = 4;
@@ -30,7 +31,8 @@ export class Member {
   reign: Reign | undefined;
   outcome: JobOutcome | undefined;
   private readonly id: NodeId;
-  private readonly cargo: Cargo;
+  private readonly search: BlobSearch;
+  private readonly logSync: LogSync;
   private readonly crew: Crew;
   private readonly reunion = new Reunion();
   /** Present while this node has the master. */
@@ -38,7 +40,6 @@ export class Member {
   private snapshot: Snapshot | undefined;
   private isReady = false;
   private isSpent = false;
-  private supplier: NodeId | undefined;
   private losses: number;
   private ticks = 0;
   private ticksWithoutMaster = 0;
@@ -54,15 +55,15 @@ export class Member {
     this.id = id;
     this.snapshot = setup.snapshot;
     this.losses = setup.losses ?? 0;
-    const needed: BlobName[] = profile.canLead
-      ? ["code", "inputs", "data", "wasm"]
-      : ["code", "data", "wasm"];
-    this.cargo = new Cargo(manifest, needed, io.store, setup.blobs);
+    this.search = new BlobSearch(3 * manifest.timeoutMs);
+    this.logSync = new LogSync(manifest.facts.isLogged ? io.log : undefined, {
+      send: (node, message) => this.tell([node], message),
+      fail: (error) => this.refuse(messageOf(error)),
+    });
     const { spec, facts } = manifest;
     this.crew = new Crew(id, core, io.seats, {
       spec,
       facts,
-      blobs: this.cargo.blobs,
       hostName: profile.name,
       module,
     });
@@ -99,7 +100,11 @@ export class Member {
     if (this.outcome !== undefined || this.isSpent) return;
     this.ticks++;
     this.crew.tick(MEMBER_TICK_MS);
-    if (!this.isReady) return this.fetch();
+    this.logSync.tick(MEMBER_TICK_MS);
+    if (!this.isReady) {
+      if (!this.search.isHopeless(this.others, MEMBER_TICK_MS)) return this.fetch();
+      return this.refuse("No member that this host can reach has the job's code and data any more");
+    }
     if (this.court === undefined) {
       this.ticksWithoutMaster = this.hasMaster ? 0 : this.ticksWithoutMaster + 1;
       return this.succeed();
@@ -112,6 +117,12 @@ export class Member {
     for (const door of this.reunion.doors(this.core.membership.nodes.map(this.io.addressesOf))) {
       this.io.knock(door);
     }
+  }
+
+  /** `io.fetch` has ended. If chunks are still missing, the next tick asks another node. */
+  fetched(): void {
+    this.search.answered(this.io.missingChunks());
+    if (this.io.missingChunks() === 0 && this.outcome === undefined && !this.isSpent) this.fetch();
   }
 
   /** Another side has answered a knock. */
@@ -139,7 +150,12 @@ export class Member {
     if (this.outcome !== undefined) return;
     this.outcome = outcome;
     this.tell(this.others, { type: "outcome", outcome });
-    this.io.event({ type: "outcome", outcome, from: this.id });
+    this.io.event({ type: "outcome", outcome, from: this.id, manifest: this.setup.manifest });
+  }
+
+  /** Whether this node has all that its host needs in order to give that outcome. */
+  canConclude(outcome: JobOutcome): boolean {
+    return outcome.status !== "done" || this.logSync.covers(outcome.tasks);
   }
 
   /** Says goodbye, so that this node's tasks, and the master's role, go to others at once. */
@@ -162,6 +178,12 @@ export class Member {
     if (!wasMaster) this.toMasterNode({ type: "blame", actor, message });
     this.core.actorDied(actor);
     if (this.outcome !== undefined || this.isSpent) return;
+    if (this.crew.cannotStart(actor)) {
+      const { name } = this.setup.manifest.spec;
+      return this.refuse(
+        `This host cannot run ${name}: a worker ended ${START_TRIES} times while it was loading the job. ${message}`,
+      );
+    }
     if (wasMaster && ++this.masterCrashes >= TASK_TRIES) {
       return this.end({
         status: "failed",
@@ -183,6 +205,7 @@ export class Member {
     else if (event.type === "nodeDied") this.lose(event.node, event.confirmed);
     else if (event.type === "joined" && this.court && event.node !== this.id) {
       this.tell([event.node], { type: "reign", reign: this.reign! });
+      this.logSync.include(event.node);
     } else if (event.type === "report") {
       if (nodeOf(event.from) === this.id) this.fromSeat(event.from, event.report as SeatReport);
       else this.fromNode(nodeOf(event.from), event.report as MemberMessage);
@@ -211,6 +234,12 @@ export class Member {
     else if (this.hasMaster) this.tell([nodeOf(this.reign!.master)], message);
   }
 
+  /** Takes this host out of the pool. */
+  private refuse(message: string): void {
+    this.isSpent = true;
+    this.io.event({ type: "unusable", message });
+  }
+
   private retire(reason: string, addresses?: string[][]): void {
     this.isSpent = true;
     this.io.event({ type: "spent", reason, addresses });
@@ -218,16 +247,15 @@ export class Member {
 
   /** Asks for what is missing, and starts work once nothing is. */
   private fetch(from?: NodeId): void {
-    const { missing, blobs } = this.cargo;
-    if (missing.length > 0) {
-      if (this.supplier !== undefined && this.isAlive(this.supplier)) return;
-      this.supplier = from ?? this.others[this.ticks % this.others.length];
-      if (this.supplier !== undefined) this.tell([this.supplier], { type: "want", names: missing });
-      else this.retire("the pool went away before it had sent the job");
-      return;
+    if (this.io.missingChunks() > 0) {
+      const { others } = this;
+      if (others.length === 0) return this.retire("the pool went away before it had sent the job");
+      const supplier = this.search.next(others, from);
+      return void (supplier !== undefined && this.io.fetch(supplier));
     }
+    if (this.isReady) return;
     this.isReady = true;
-    this.io.event({ type: "ready", manifest: this.setup.manifest, blobs });
+    this.io.event({ type: "ready", manifest: this.setup.manifest });
     this.crew.startWorkers(this.setup.profile.workers);
     if (this.hasMaster) this.follow(true);
     else this.succeed();
@@ -237,6 +265,8 @@ export class Member {
     const profile = this.court?.nodes.get(node);
     if (profile) this.losses++;
     this.reunion.remember(this.io.addressesOf(node));
+    this.logSync.forget(node);
+    if (this.outcome !== undefined) return;
     this.court?.nodes.delete(node);
     if (profile) this.court!.record(confirmed ? "left" : "lost", profile.name, this.io.now());
     if (profile) this.announce(false);
@@ -320,17 +350,26 @@ export class Member {
     if (report.type === "running") return this.crew.running(actor, report.isRunning);
     if (report.type === "crashed") return this.crew.end(actor, report.message);
     if (report.type === "unusable") return this.io.event(report);
+    if (report.type === "started") return this.crew.started(actor);
     if (actor !== this.crew.master) return;
-    if (report.type === "outcome") return this.end(report.outcome);
+    if (report.type === "segment") {
+      this.logSync.append(report.segment);
+      return this.crew.order([actor], { type: "logged", bytes: report.segment.bundle.length });
+    }
+    if (report.type === "outcome") {
+      const { outcome } = report;
+      // Every host prints the result, so each must have the log before this node goes.
+      return this.logSync.shareWith(
+        outcome.status === "done" ? this.others : [],
+        () => this.end(outcome),
+      );
+    }
     if (report.type === "settled") return this.io.event(report);
     if (court === undefined) return;
     if (report.type === "progress") {
       court.update(report.progress);
-      const { done, total, workers } = report.progress;
-      return this.io.event({
-        type: "progress",
-        progress: { done, total, workers, losses: this.losses },
-      });
+      const progress = progressOf({ ...report.progress, losses: this.losses });
+      return this.io.event({ type: "progress", progress });
     }
     if (!this.keep(report.snapshot)) return;
     this.masterCrashes = 0;
@@ -338,7 +377,7 @@ export class Member {
   }
 
   private fromNode(from: NodeId, message: MemberMessage): void {
-    const { court, cargo, io } = this;
+    const { court, io } = this;
     switch (message.type) {
       case "reign":
         return this.hearReign(from, message.reign);
@@ -352,28 +391,25 @@ export class Member {
         return this.announce(false);
       }
       case "snapshot":
-        if (this.keep(message.snapshot)) this.order({ type: "lead", snapshot: message.snapshot });
-        return;
+        return this.logSync.whenCovered(message.snapshot.folded, from, () => {
+          if (this.keep(message.snapshot)) this.order({ type: "lead", snapshot: message.snapshot });
+        });
       case "blame":
         return this.order(message);
-      case "want":
-        for (const name of message.names) {
-          this.tell([from], { type: "blob", name, bytes: cargo.blobs[name] });
-        }
-        return;
-      case "blob":
-        if (!cargo.missing.includes(message.name)) return;
-        if (message.bytes === undefined) return void (this.supplier = undefined);
-        if (cargo.add(message.name, message.bytes)) return this.fetch();
-        return io.event({
-          type: "unusable",
-          message: `The job's ${message.name} does not match its hash`,
-        });
       case "migrate":
         return this.retire("it has found the rest of the pool", message.addresses);
       case "outcome":
+        // A node that lacks results goes on, and finishes the job alone.
+        if (!this.canConclude(message.outcome)) return;
         this.outcome = message.outcome;
-        return io.event({ type: "outcome", outcome: message.outcome, from });
+        return io.event({
+          type: "outcome",
+          outcome: message.outcome,
+          from,
+          manifest: this.setup.manifest,
+        });
+      default:
+        return this.logSync.receive(from, message);
     }
   }
 

@@ -1,16 +1,9 @@
 /** What a `Member` is given, and what it says. */
 import type { ActorId, NodeId } from "../wire/ids.ts";
-import type { Store } from "./cargo.ts";
+import type { LogMessage } from "./log_sync.ts";
+import type { ResultLog } from "./result_log.ts";
 import type { Seats } from "../runtime/shipping/guests.ts";
-import type {
-  BlobName,
-  Blobs,
-  JobOutcome,
-  Manifest,
-  Progress,
-  SeatReport,
-  Snapshot,
-} from "./protocol.ts";
+import type { JobOutcome, Manifest, Progress, SeatReport, Snapshot } from "./protocol.ts";
 import type { PoolStatus, Profile, Reign } from "./status.ts";
 import type { SeatSetup } from "./seat.ts";
 
@@ -21,7 +14,6 @@ export interface MemberSetup {
   /** The job's own URL, on the starter. */
   module?: string;
   /** What the supervisor has kept from this host's earlier nodes. */
-  blobs: Blobs;
   snapshot?: Snapshot;
   losses?: number;
   /** Where other sides of the pool may be. */
@@ -30,7 +22,12 @@ export interface MemberSetup {
 
 export interface MemberIo {
   seats: Pick<Seats<SeatSetup>, "start" | "end">;
-  store: Store;
+  /** How many chunks of the job's blobs this node lacks. */
+  missingChunks(): number;
+  /** Gets as many of them as it can from `node`, and then calls the member's `fetched`. */
+  fetch(node: NodeId): void;
+  /** This node's own. A tab has none. */
+  log: ResultLog | undefined;
   /** For the timeline only. */
   now(): number;
   addressesOf(node: NodeId): string[];
@@ -43,7 +40,7 @@ export interface MemberIo {
 export type MemberEvent =
   | SeatReport & { type: "snapshot" | "settled" | "unusable" }
   /** The node has all that it needs to work. */
-  | { type: "ready"; manifest: Manifest; blobs: Blobs }
+  | { type: "ready"; manifest: Manifest }
   | { type: "leading" }
   | { type: "progress"; progress: Progress }
   | {
@@ -53,7 +50,7 @@ export type MemberEvent =
     hasHeir: boolean;
     isLeading: boolean;
   }
-  | { type: "outcome"; outcome: JobOutcome; from: NodeId }
+  | { type: "outcome"; outcome: JobOutcome; from: NodeId; manifest: Manifest }
   /** This node is of no more use. A new one should take its place, and join at `addresses`. */
   | { type: "spent"; reason: string; addresses?: string[][] };
 
@@ -63,8 +60,6 @@ export type MemberMessage =
   | { type: "present"; profile: Profile; isNew: boolean }
   | { type: "snapshot"; snapshot: Snapshot }
   | { type: "blame"; actor: ActorId; message: string }
-  | { type: "want"; names: BlobName[] }
-  /** Without bytes: ask another node. */
-  | { type: "blob"; name: BlobName; bytes?: Uint8Array }
+  | LogMessage
   | { type: "migrate"; addresses: string[][] }
   | { type: "outcome"; outcome: JobOutcome };

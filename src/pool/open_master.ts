@@ -51,16 +51,16 @@ export class OpenMaster extends Dispatcher {
     super.obey(order);
   }
 
-  protected inputsOf(start: number, end: number): Part[] {
+  protected inputsOf(start: number, end: number): Uint8Array {
     // A part that is addressed like an exception tells the worker to pass over the task.
-    return Array.from(
+    return pack(Array.from(
       { length: end - start },
       (_, at) => this.inputs.get(start + at) ?? { ...NO_INPUT, to: THREW },
-    );
+    ));
   }
 
-  protected preview(): string {
-    return "";
+  protected describeTotal(): { preview: string } {
+    return { preview: "" };
   }
 
   protected advance(): void {

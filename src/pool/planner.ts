@@ -1,37 +1,93 @@
 /** The entry point of the thread in which the starter evaluates a job, once. */
 import { parentPort, workerData } from "node:worker_threads";
-import { pack } from "../collectives/bundle.ts";
-import { encode } from "../wire/codec.ts";
-import { messageOf, show, stackOf } from "../wire/errors.ts";
-import { type AnyJob, tasksOf } from "./job.ts";
+import { PART_HEADER_BYTES, writePartHeader } from "../collectives/bundle.ts";
+import type { Extent } from "../runtime/storage.ts";
+import { viewOf } from "../wire/bytes.ts";
+import { encode, type Payload } from "../wire/codec.ts";
+import { JobFailedError, messageOf, show, stackOf } from "../wire/errors.ts";
+import { MAX_BLOB_BYTES, MAX_COLLECTED_TASKS } from "../wire/limits.ts";
+import { type AnyJob, jobOf, tasksOf } from "./job.ts";
 import { fingerprint, usePortableMath } from "./math.ts";
-import type { Blobs, JobFacts, JobSpec } from "./protocol.ts";
-import { jobOf } from "./seat.ts";
+import type { BlobName, JobFacts, JobSpec } from "./protocol.ts";
+
+export interface PlannerData {
+  module: string;
+  spec: JobSpec;
+  /** Blobs leave through here, a piece at a time, since only the main thread can write the file. */
+  piece: SharedArrayBuffer;
+  /** One word, which is 1 from when a piece is announced until it has been written. */
+  isWriting: SharedArrayBuffer;
+}
 
 export type Planned =
-  | { type: "planned"; facts: JobFacts; blobs: Blobs }
+  | { type: "planned"; facts: JobFacts; blobs: Partial<Record<BlobName, Extent>> }
   | { type: "failed"; message: string; exitCode: number };
 
-const { module, spec } = workerData as { module: string; spec: JobSpec };
+export type FromPlanner = Planned | { type: "piece" } & Extent;
 
-async function bytesFrom(job: AnyJob, key: "data" | "wasm"): Promise<Uint8Array | undefined> {
-  const bytes: unknown = await job[key]?.(spec.args);
-  if (job[key] === undefined) return undefined;
+const { module, spec, ...shared } = workerData as PlannerData;
+const piece = new Uint8Array(shared.piece);
+const isWriting = new Int32Array(shared.isWriting);
+let [flushed, filled] = [0, 0];
+
+function flush(): void {
+  if (filled === 0) return;
+  Atomics.store(isWriting, 0, 1);
+  parentPort!.postMessage({ type: "piece", offset: flushed, length: filled } satisfies FromPlanner);
+  Atomics.wait(isWriting, 0, 1);
+  [flushed, filled] = [flushed + filled, 0];
+}
+
+function write(bytes: Uint8Array): void {
+  while (filled + bytes.length > piece.length) {
+    const fitting = piece.length - filled;
+    piece.set(bytes.subarray(0, fitting), filled);
+    filled += fitting;
+    flush();
+    bytes = bytes.subarray(fitting);
+  }
+  piece.set(bytes, filled);
+  filled += bytes.length;
+}
+
+function checkSize(key: string, length: number): void {
+  if (length <= MAX_BLOB_BYTES) return;
+  throw new JobFailedError(
+    `The job's "${key}" is too large: it has ${length} bytes or more, and the limit is ${MAX_BLOB_BYTES}`,
+    2,
+  );
+}
+
+async function writeBytes(job: AnyJob, key: "data" | "wasm"): Promise<Extent> {
+  const bytes: unknown = await job[key]!(spec.args);
   if (!(bytes instanceof Uint8Array)) {
     throw new TypeError(`The job's "${key}" must give a Uint8Array, not ${show(bytes)}`);
   }
+  checkSize(key, bytes.length);
   if (key === "wasm") new WebAssembly.Module(bytes as Uint8Array<ArrayBuffer>);
-  return new Uint8Array(bytes);
+  const offset = flushed + filled;
+  write(bytes);
+  return { offset, length: bytes.length };
 }
 
-function packInputs(inputs: readonly unknown[]): Uint8Array {
-  return pack(Array.from(inputs, (input, index) => {
+/** Writes a bundle with a part for each input. */
+function writeInputs(inputs: readonly unknown[]): Extent {
+  const offset = flushed + filled;
+  const header = new Uint8Array(PART_HEADER_BYTES);
+  const view = viewOf(header);
+  for (let index = 0; index < inputs.length; index++) {
+    let payload: Payload;
     try {
-      return { from: 0, to: 0, ...encode(input) };
+      payload = encode(inputs[index]);
     } catch (error) {
       throw new TypeError(`The input of task ${index} is unusable. ${messageOf(error)}`);
     }
-  }));
+    writePartHeader(view, 0, { from: 0, to: 0, format: payload.format, bytes: payload.bytes });
+    write(header);
+    write(payload.bytes);
+    checkSize("tasks", flushed + filled - offset);
+  }
+  return { offset, length: flushed + filled - offset };
 }
 
 async function plan(): Promise<Planned> {
@@ -40,7 +96,7 @@ async function plan(): Promise<Planned> {
   try {
     job = jobOf(exports, spec);
   } catch (error) {
-    return { type: "failed", message: messageOf(error), exitCode: 2 };
+    throw new JobFailedError(messageOf(error), 2);
   }
   const { math = "native" } = job;
   if (math === "portable") {
@@ -49,15 +105,22 @@ async function plan(): Promise<Planned> {
     job = jobOf(await import(`${module}?portable`), spec);
   }
   const tasks = await tasksOf(job, spec.args);
-  const isCount = typeof tasks === "number";
-  const blobs = {
-    inputs: isCount ? undefined : packInputs(tasks),
-    data: await bytesFrom(job, "data"),
-    wasm: await bytesFrom(job, "wasm"),
-  };
+  const total = typeof tasks === "number" ? tasks : tasks.length;
+  if (job.reduce === undefined && job.until === undefined && total > MAX_COLLECTED_TASKS) {
+    throw new JobFailedError(
+      `The job has ${total} tasks, and an array of results holds at most ${MAX_COLLECTED_TASKS}. Give it a "reduce"`,
+      2,
+    );
+  }
+  const blobs: (Planned & { type: "planned" })["blobs"] = {};
+  if (typeof tasks !== "number") blobs.inputs = writeInputs(tasks);
+  if (job.data !== undefined) blobs.data = await writeBytes(job, "data");
+  if (job.wasm !== undefined) blobs.wasm = await writeBytes(job, "wasm");
+  flush();
+  const isLogged = job.reduce === undefined && job.until === undefined && !spec.isOpen;
   return {
     type: "planned",
-    facts: { total: isCount ? tasks : tasks.length, math, fingerprint: fingerprint(math) },
+    facts: { total, isLogged, math, fingerprint: fingerprint(math) },
     blobs,
   };
 }
@@ -65,10 +128,10 @@ async function plan(): Promise<Planned> {
 // Nothing else keeps the thread alive while it waits for an import.
 const keepAlive = setInterval(() => {}, 2 ** 30);
 plan()
-  .catch((error): Planned => ({
-    type: "failed",
-    message: `${spec.name} threw ${stackOf(error)}`,
-    exitCode: 1,
-  }))
+  .catch((error): Planned =>
+    error instanceof JobFailedError
+      ? { type: "failed", message: error.message, exitCode: error.exitCode }
+      : { type: "failed", message: `${spec.name} threw ${stackOf(error)}`, exitCode: 1 }
+  )
   .then((planned) => parentPort!.postMessage(planned))
   .finally(() => clearInterval(keepAlive));

@@ -1,6 +1,5 @@
 /** The entry point of a process that is a member of a pool. */
 import process from "node:process";
-import { Worker } from "node:worker_threads";
 import { ownFile } from "../runtime/own_files.ts";
 import { exit, Supervised } from "../runtime/supervised.ts";
 import { type SeatEvents, Threads } from "../runtime/threads.ts";
@@ -13,6 +12,8 @@ import {
 } from "../transport/address.ts";
 import type { Door } from "../transport/host_mesh.ts";
 import type { Mesh } from "../transport/mesh.ts";
+import { plain } from "../transport/native.ts";
+import type { Extent } from "../runtime/storage.ts";
 import { messageOf } from "../wire/errors.ts";
 import type { NodeId } from "../wire/ids.ts";
 import { SOME_CROWDING } from "../wire/limits.ts";
@@ -20,16 +21,21 @@ import { DISK_STORE } from "./disk_store.ts";
 import { Guests, type Seats } from "../runtime/shipping/guests.ts";
 import { LiveMember, type LiveMemberOptions, newNodeId, profileIn } from "./live_member.ts";
 import type { MemberEvent, MemberSetup } from "./member_types.ts";
+import { INHERITED } from "./host_files.ts";
 import type { Planned } from "./planner.ts";
+import { ResultLog } from "./result_log.ts";
+import { runPlanner } from "./run_planner.ts";
 import { firstToAnswer, refusalFrom } from "../runtime/hosts/probe.ts";
 import {
+  type BlobName,
+  BLOBS_FOR,
   type JobOutcome,
   type JobSpec,
   type Manifest,
   MASTER_SEAT,
   type Order,
 } from "./protocol.ts";
-import { type Confinement, guestProcesses } from "../runtime/shipping/sandbox.ts";
+import { type Confinement, type GuestBlobs, guestProcesses } from "../runtime/shipping/sandbox.ts";
 import type { SeatSetup } from "./seat.ts";
 
 export interface NodeStart extends Omit<MemberSetup, "id" | "manifest" | "module"> {
@@ -65,18 +71,22 @@ export type FromPoolNode = MemberEvent | Planned | {
 
 let live: LiveMember | undefined;
 let queue = Promise.resolve();
+const loadedBlobs = new Map<BlobName, SharedArrayBuffer>();
 
 const supervisor: Supervised<ToPoolNode, FromPoolNode> = new Supervised((message) => {
   if (message.type === "leave") return void leave();
-  queue = queue.then(() => handle(message)).catch((error) =>
-    supervisor.send({ type: "failed", message: messageOf(error), exitCode: 1 })
-  );
+  queue = queue.then(() => handle(message)).catch(fail);
 }, leave);
 process.on("SIGTERM", leave);
 
 async function handle(message: ToPoolNode): Promise<void> {
   if (message.type === "prepare") return void await import("../transport/host_mesh.ts");
-  if (message.type === "plan") return plan(message);
+  if (message.type === "plan") {
+    return void runPlanner(message.module, message.spec, INHERITED.blobs).then(
+      (planned) => supervisor.send(planned),
+      fail,
+    );
+  }
   if (message.type === "start") return await start(message);
   if (live === undefined) return;
   const { node, member } = live;
@@ -88,23 +98,17 @@ async function handle(message: ToPoolNode): Promise<void> {
   });
 }
 
-function plan({ module, spec }: ToPoolNode & { type: "plan" }): void {
-  const planner = new Worker(ownFile("planner"), {
-    workerData: { module, spec },
-  });
-  const fail = (cause: string): void =>
-    void supervisor.send({ type: "failed", message: `${spec.name} ${cause}`, exitCode: 1 });
-  planner.on("error", (error) => fail(`threw ${messageOf(error)}`));
-  planner.on("exit", () => fail("exited while it was being loaded"));
-  planner.on("message", (planned: Planned) => {
-    planner.removeAllListeners("exit").terminate();
-    supervisor.send(planned);
-  });
+function fail(error: unknown): void {
+  supervisor.send({ type: "failed", message: messageOf(error), exitCode: 1 });
 }
 
 async function start(message: NodeStart): Promise<void> {
   const { door, addresses, manifest, confinement, profile } = message;
   const id = newNodeId();
+  const hasThreads = "module" in confinement && manifest!.spec.taskTimeoutMs === undefined &&
+    !message.isolates;
+  // Reading large data takes a while, and no other node is waiting for this one's heartbeat yet.
+  if (hasThreads && profile.workers > 0) sharedBlobs(manifest!, "worker");
   const mayBeAlone = manifest !== undefined && profileIn(manifest, profile).canLead;
   // A node that cannot lead must wait for the one that can to be replaced.
   const patienceMs = mayBeAlone ? 0 : manifest?.timeoutMs;
@@ -120,11 +124,13 @@ async function start(message: NodeStart): Promise<void> {
     id,
     module: "module" in confinement ? confinement.module : undefined,
     mesh,
-    store: "module" in confinement ? { hash: DISK_STORE.hash } : DISK_STORE,
-    seats: (events, { spec }) =>
-      "module" in confinement && spec.taskTimeoutMs === undefined && !message.isolates
-        ? threadSeats(id, profile.workers, events)
-        : new Guests(guestProcesses(confinement), events),
+    storage: INHERITED.blobs,
+    cache: DISK_STORE,
+    log: new ResultLog(INHERITED.log).scan(),
+    seats: (events, manifest) =>
+      hasThreads
+        ? threadSeats(id, profile.workers, manifest, events)
+        : guestSeats(confinement, manifest, events),
     event: (event) => void supervisor.send(event),
   };
   if (contact) {
@@ -159,12 +165,64 @@ async function open(
   );
 }
 
-function threadSeats(id: NodeId, workers: number, events: SeatEvents): Seats<SeatSetup> {
+/** The blobs that a role needs. The starter's own actors import the module, and need no code. */
+function extentsFor(
+  manifest: Manifest,
+  role: SeatSetup["role"],
+  isShipped: boolean,
+): [BlobName, Extent][] {
+  return BLOBS_FOR[role].flatMap((name): [BlobName, Extent][] => {
+    const blob = manifest.blobs[name];
+    const isNeeded = blob !== undefined && (isShipped || name !== "code");
+    return isNeeded ? [[name, { offset: blob.offset, length: blob.length }]] : [];
+  });
+}
+
+/** Each blob is read once, and all threads share it. */
+function sharedBlobs(
+  manifest: Manifest,
+  role: SeatSetup["role"],
+): Record<string, SharedArrayBuffer> {
+  return Object.fromEntries(
+    extentsFor(manifest, role, false).map(([name, { offset, length }]) => {
+      if (!loadedBlobs.has(name)) {
+        loadedBlobs.set(name, new SharedArrayBuffer(length));
+        INHERITED.blobs.read(offset, plain(new Uint8Array(loadedBlobs.get(name)!)));
+      }
+      return [name, loadedBlobs.get(name)!];
+    }),
+  );
+}
+
+/** A guest's process reads its blobs from the host's file by itself. */
+function guestSeats(
+  confinement: Confinement,
+  manifest: Manifest,
+  events: SeatEvents,
+): Seats<SeatSetup> {
+  const blobsOf = ({ role }: SeatSetup): GuestBlobs => ({
+    fd: INHERITED.readOnlyBlobsFd,
+    extents: extentsFor(manifest, role, !("module" in confinement)),
+  });
+  return new Guests(guestProcesses(confinement, blobsOf), events);
+}
+
+function threadSeats(
+  id: NodeId,
+  workers: number,
+  manifest: Manifest,
+  events: SeatEvents,
+): Seats<SeatSetup> {
   const threads = new Threads(id, MASTER_SEAT + workers, events);
   const entry = ownFile("pool_thread");
   return {
     start: (actor, setup) =>
-      void threads.start(entry, actor, { setup, crowding: SOME_CROWDING, prefix: "" }),
+      void threads.start(entry, actor, {
+        setup,
+        shared: sharedBlobs(manifest, setup.role),
+        crowding: SOME_CROWDING,
+        prefix: "",
+      }),
     deliver: (frame) => threads.deliver(frame),
     // A thread that has crashed exits by itself.
     end() {},

@@ -1,4 +1,6 @@
 /** What the parts of a pool say to each other. */
+import type { Extent } from "../runtime/storage.ts";
+import type { Estimate, Statistics } from "../stats/estimates.ts";
 import type { ActorId } from "../wire/ids.ts";
 import type { MathMode } from "./math.ts";
 
@@ -22,6 +24,8 @@ export interface JobSpec {
 /** What the starter found when it evaluated the job. */
 export interface JobFacts {
   total: number;
+  /** Whether the values go to a result log. They do in a job that has no `reduce` and no `until`. */
+  isLogged: boolean;
   math: MathMode;
   fingerprint: string;
 }
@@ -30,14 +34,20 @@ export type BlobName = "code" | "inputs" | "data" | "wasm";
 /** `inputs` is a bundle with a part for each task. Without it, the inputs are the indexes. */
 export type Blobs = Partial<Record<BlobName, Uint8Array>>;
 
+/** The blobs that each role needs. */
+export const BLOBS_FOR = {
+  master: ["code", "inputs"],
+  worker: ["code", "data", "wasm"],
+} as const;
+
 /** All that a node needs in order to carry a job on, apart from the blobs that it names. */
 export interface Manifest {
   /** Equal for jobs that must give the same answer. */
   id: string;
   spec: JobSpec;
   facts: JobFacts;
-  /** The SHA-256 of each blob. */
-  hashes: Partial<Record<BlobName, string>>;
+  /** Where each blob lies in a host's storage, and the SHA-256 of each of its chunks. */
+  blobs: Partial<Record<BlobName, Extent & { hashes: string[] }>>;
   timeoutMs: number;
 }
 
@@ -73,6 +83,13 @@ export type ToMaster =
   /** A bundle with a part for each task from `start`, whose `to` is one of the two below. */
   | { type: "results"; lease: number; start: number; results: Uint8Array; ms: number };
 
+/** The results of consecutive tasks, as a bundle like that of `ToMaster`. */
+export interface Segment {
+  start: number;
+  count: number;
+  bundle: Uint8Array;
+}
+
 export const SUCCEEDED = 0;
 export const THREW = 1;
 
@@ -92,6 +109,8 @@ export interface Progress {
   workers: number;
   /** Nodes that have died or left. */
   losses: number;
+  /** The first summaries of `skein-mpi/stats` in the total so far, if it has any. */
+  estimates?: Estimate[];
 }
 
 /** What a finished job gives. */
@@ -103,6 +122,7 @@ export interface JobResult<Total = unknown> {
   failed: FailedTask[];
 }
 
+/** Between nodes, the `result` of a job with a result log is only the previews of its first values. */
 export type JobOutcome =
   | { status: "done" } & JobResult
   | { status: "failed"; message: string; exitCode: number }
@@ -114,6 +134,8 @@ export type Order =
   /** The master is to lead, and to take over the snapshot if that is further ahead. */
   | { type: "lead"; snapshot?: Snapshot }
   | { type: "rest" }
+  /** The node has logged a segment of this many bytes. */
+  | { type: "logged"; bytes: number }
   /** Why a worker is about to be reported dead. */
   | { type: "blame"; actor: ActorId; message: string }
   /** In an open pool: a bundle with a part for each of the tasks. */
@@ -127,7 +149,7 @@ export interface AwaitedTask {
   forMs: number;
 }
 
-export interface MasterProgress {
+export interface MasterProgress extends Statistics {
   folded: number;
   done: number;
   total: number;
@@ -143,6 +165,9 @@ export interface MasterProgress {
 export type SeatReport =
   | { type: "progress"; progress: MasterProgress }
   | { type: "snapshot"; snapshot: Snapshot }
+  | { type: "segment"; segment: Segment }
+  /** The actor has loaded the job. */
+  | { type: "started" }
   | { type: "outcome"; outcome: JobOutcome }
   /** In an open pool: a bundle of results, as in `ToMaster`. */
   | { type: "settled"; indexes: number[]; results: Uint8Array }

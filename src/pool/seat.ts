@@ -3,7 +3,7 @@ import type { Actor } from "../actors/actor.ts";
 import { importCode } from "../wire/engine.ts";
 import { messageOf, stackOf } from "../wire/errors.ts";
 import type { SeatHost } from "./dispatcher.ts";
-import { type AnyJob, checkJob, checkTaskModule } from "./job.ts";
+import { type AnyJob, jobOf } from "./job.ts";
 import { Master } from "./master.ts";
 import { fingerprint, MATH_REMEDY, usePortableMath } from "./math.ts";
 import { OpenMaster } from "./open_master.ts";
@@ -14,7 +14,6 @@ export interface SeatSetup {
   role: "master" | "worker";
   spec: JobSpec;
   facts: JobFacts;
-  blobs: Blobs;
   hostName: string;
   /** The job's own URL, on the starter. Elsewhere the code is among the blobs. */
   module?: string;
@@ -22,11 +21,7 @@ export interface SeatSetup {
 
 const TICK_MS = 100;
 
-export function jobOf(exports: Record<string, unknown>, { name, isOpen }: JobSpec): AnyJob {
-  return isOpen ? checkTaskModule(exports, name) : checkJob(exports.default, name);
-}
-
-async function loadJob({ module, blobs, facts, spec }: SeatSetup): Promise<AnyJob> {
+async function loadJob({ module, facts, spec }: SeatSetup, blobs: Blobs): Promise<AnyJob> {
   if (facts.math === "portable") await usePortableMath();
   const job = jobOf(await (module === undefined ? importCode(blobs.code!) : import(module)), spec);
   if (fingerprint(facts.math) === facts.fingerprint) return job;
@@ -46,10 +41,12 @@ function refusal(error: unknown): string | undefined {
 export async function takeSeat(
   actor: Actor,
   setup: SeatSetup,
+  blobs: Blobs,
   host: SeatHost,
   load = loadJob,
 ): Promise<void> {
-  const { role, spec, facts, blobs: { inputs, data, wasm }, hostName } = setup;
+  const { role, spec, facts, hostName } = setup;
+  const { inputs, data, wasm } = blobs;
   const early: Order[] = [];
   let obey = (order: Order): void => void early.push(order);
   actor.listeners.add((news) => news.type === "order" && obey(news.order as Order));
@@ -63,9 +60,9 @@ export async function takeSeat(
   };
   let seated: TaskWorker | Master | OpenMaster;
   try {
-    const job = await load(setup);
+    const job = await load(setup, blobs);
     if (role === "worker") {
-      const compiled = wasm && new WebAssembly.Module(wasm as Uint8Array<ArrayBuffer>);
+      const compiled = wasm && new WebAssembly.Module(new Uint8Array(wasm));
       seated = new TaskWorker(
         actor,
         job,
@@ -75,13 +72,14 @@ export async function takeSeat(
     } else {
       const master = seated = spec.isOpen
         ? new OpenMaster(actor, host)
-        : new Master(actor, job, facts.total, inputs, host);
+        : new Master(actor, job, facts, inputs, host);
       setInterval(() => master.tick(), TICK_MS);
     }
   } catch (error) {
     return void (disqualifies(error) ||
       refuse(stackOf(error).replace(/^Error: /, "").split("\n")[0]));
   }
+  host.report({ type: "started" });
   obey = (order) => seated.obey(order);
   seated.start();
   early.forEach(obey);

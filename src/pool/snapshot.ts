@@ -1,9 +1,12 @@
 /** The inside of a snapshot. Journals store it, so a change here needs a new journal version. */
-import { fromBytes, toBytes } from "../wire/codec.ts";
-import type { FailedTask, Snapshot } from "./protocol.ts";
+import { pack } from "../collectives/bundle.ts";
+import { encode, fromBytes, toBytes } from "../wire/codec.ts";
+import { type FailedTask, type Snapshot, SUCCEEDED, THREW } from "./protocol.ts";
+import type { ResultLog } from "./result_log.ts";
+import { preview, PREVIEW_ITEMS } from "./status.ts";
 
 export interface MasterState {
-  /** The fold of the prefix. */
+  /** The fold of the prefix. With a result log, the previews of the first values. */
   total: unknown;
   hasTotal: boolean;
   failed: FailedTask[];
@@ -25,4 +28,26 @@ export function toSnapshot(
 export function stateOf({ bytes }: Snapshot): MasterState {
   const state = fromBytes(bytes) as MasterState;
   return { ...state, total: fromBytes(state.total as Uint8Array) };
+}
+
+const MOVED_AT_ONCE = 1024;
+
+/** Migrates a snapshot of journal version 1, in which a job without `reduce` kept all its values. */
+export function moveValuesToLog(snapshot: Snapshot, log: ResultLog): Snapshot {
+  const state = stateOf(snapshot);
+  const values = state.total as unknown[];
+  const messages = new Map(state.failed.map(({ index, message }) => [index, message]));
+  for (let start = 0; start < values.length; start += MOVED_AT_ONCE) {
+    const parts = values.slice(start, start + MOVED_AT_ONCE).map((value, at) => {
+      const message = messages.get(start + at);
+      return {
+        from: 0,
+        to: message === undefined ? SUCCEEDED : THREW,
+        ...encode(message ?? value),
+      };
+    });
+    log.append({ start, count: parts.length, bundle: pack(parts) });
+  }
+  const total = values.slice(0, PREVIEW_ITEMS + 1).map((value) => preview(value, 1));
+  return toSnapshot(snapshot.folded, snapshot.done, { ...state, total });
 }

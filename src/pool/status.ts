@@ -1,4 +1,5 @@
 /** What the master's node tells all the others, and what `skein status` and the dashboard show. */
+import { formatEstimate, isEstimate, isHistogram, type Statistics } from "../stats/estimates.ts";
 import type { ActorId, NodeId } from "../wire/ids.ts";
 import type { AwaitedTask, Progress } from "./protocol.ts";
 
@@ -30,7 +31,7 @@ export interface PoolEvent {
   host: string;
 }
 
-export interface PoolStatus extends Progress {
+export interface PoolStatus extends Progress, Statistics {
   job: string;
   /** The running result, shortened. */
   preview: string;
@@ -54,7 +55,16 @@ export function outranks(a: Reign, b: Reign): boolean {
   return a.term > b.term || (a.term === b.term && a.master < b.master);
 }
 
-const PREVIEW_ITEMS = 8;
+export function progressOf({ done, total, workers, losses, estimates }: Progress): Progress {
+  return { done, total, workers, losses, ...estimates && { estimates } };
+}
+
+export const PREVIEW_ITEMS = 8;
+
+/** The preview of a list, from those of its first items. */
+export function listPreview(items: string[]): string {
+  return `[${items.map((item, at) => at < PREVIEW_ITEMS ? item : "…").join(", ")}]`;
+}
 
 /** A line about a value, at a cost that does not grow with the value. */
 export function preview(value: unknown, depth = 0): string {
@@ -62,6 +72,8 @@ export function preview(value: unknown, depth = 0): string {
   if (typeof value !== "object" || value === null || value instanceof Date) {
     return String(value).slice(0, 80);
   }
+  if (isEstimate(value)) return formatEstimate(value);
+  if (isHistogram(value)) return `a histogram of ${value.count}`;
   if (depth > 1) return "…";
   const isList = Symbol.iterator in value;
   const items: string[] = [];

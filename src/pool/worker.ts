@@ -1,6 +1,8 @@
 import type { Actor } from "../actors/actor.ts";
 import { listen, post } from "../actors/posting.ts";
 import { pack, type Part, unpack, valueOf } from "../collectives/bundle.ts";
+import { randomStream } from "../random/random.ts";
+import { Generator } from "../random/rng.ts";
 import { encode } from "../wire/codec.ts";
 import { stackOf } from "../wire/errors.ts";
 import type { ActorId } from "../wire/ids.ts";
@@ -16,7 +18,6 @@ import {
   type ToMaster,
   type ToWorker,
 } from "./protocol.ts";
-import { randomStream } from "./random.ts";
 
 export interface WorkerSetup extends Pick<TaskContext, "data" | "wasm"> {
   spec: JobSpec;
@@ -95,10 +96,10 @@ export class TaskWorker {
         const { signal } = this.stop;
         this.running = index;
         try {
-          const random = randomStream(seed, index);
           let value = this.job.run(part ? valueOf(part) : index, {
             index,
-            random,
+            rng: new Generator(seed, index),
+            random: randomStream(seed, index),
             args,
             signal,
             data,

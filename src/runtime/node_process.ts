@@ -20,10 +20,14 @@ export interface NodeProcessOptions<In> {
   env?: Record<string, string>;
   cwd?: string;
   readsStdin?: boolean;
+  /** Open files, which the process gets as its descriptors from `FIRST_INHERITED_FD` on. */
+  inherits?: number[];
   output: Output;
   message(message: In): void;
   exited(reason: string): void;
 }
+
+export const FIRST_INHERITED_FD = 4;
 
 const log = debug("process");
 
@@ -53,7 +57,7 @@ export class ChildProcess {
     const [command, ...args] = [...wrapper, ...runtime];
     const { SKEIN_INVITE: _secret, ...inherited } = confinement?.env ?? process.env;
     const child = this.child = spawn(command, args, {
-      stdio: [readsStdin ? "inherit" : "ignore", "pipe", "pipe", "ipc"],
+      stdio: [readsStdin ? "inherit" : "ignore", "pipe", "pipe", "ipc", ...options.inherits ?? []],
       serialization: "advanced",
       cwd: options.cwd,
       env: { ...ALLOCATOR, ...inherited, ...env, DENO_NO_UPDATE_CHECK: "1" },

@@ -8,6 +8,7 @@ export const IS_BUILT: boolean = !import.meta.url.endsWith(".ts");
 export const ENTRIES = {
   mod: "../mod.ts",
   sim: "../sim.ts",
+  stats: "../stats.ts",
   main: "cli/main.ts",
   sim_process: "cli/sim_process.ts",
   program_node: "runtime/program_node.ts",
@@ -29,7 +30,12 @@ export const STANDALONES = {
 } as const;
 
 /** The parts of Skein that are bundled into shipped code. */
-export const SHIPPED = { errors: "wire/errors.ts", recovery: "recovery/mod.ts" } as const;
+export const SHIPPED = {
+  errors: "wire/errors.ts",
+  recovery: "recovery/mod.ts",
+  shipped_rng: "random/rng.ts",
+  shipped_stats: "../stats.ts",
+} as const;
 
 export const ASSETS = {
   "dashboard.html": "dashboard/dashboard.html",
@@ -46,5 +52,9 @@ export function ownFile(name: keyof typeof SOURCES): URL {
 }
 
 export function ownImports(): Record<string, string> {
-  return { "skein-mpi": ownFile("mod").href, "skein-mpi/sim": ownFile("sim").href };
+  return {
+    "skein-mpi": ownFile("mod").href,
+    "skein-mpi/sim": ownFile("sim").href,
+    "skein-mpi/stats": ownFile("stats").href,
+  };
 }

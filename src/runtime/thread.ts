@@ -3,11 +3,12 @@ import process from "node:process";
 import { workerData } from "node:worker_threads";
 import { Actor } from "../actors/actor.ts";
 import { RingPort } from "../transport/ring_port.ts";
+import { fromBytes } from "../wire/codec.ts";
 import type { ActorId } from "../wire/ids.ts";
 import { exitWhenOutOfHeap } from "./heap_watch.ts";
 import { captureOutput } from "./thread_output.ts";
 
-export interface ThreadData<T> {
+export interface ThreadData {
   id: ActorId;
   rings: SharedArrayBuffer[];
   outputLock: SharedArrayBuffer;
@@ -15,20 +16,25 @@ export interface ThreadData<T> {
   crowding: number;
   /** Put before each line of its output. */
   prefix: string;
-  setup: T;
+  /** Encoded, since Deno walks an array in `workerData` element by element. */
+  setup: SharedArrayBuffer;
+  /** Bytes that it shares with other threads. */
+  shared?: Record<string, SharedArrayBuffer>;
 }
 
 const TEARDOWN_DELAY_MS = 250;
 
 export class Thread<T> {
   readonly setup: T;
+  readonly shared: Record<string, SharedArrayBuffer>;
   readonly actor: Actor;
   private readonly port: RingPort;
   private readonly flushOutput: () => void;
 
   constructor(budgetBytes: (setup: T) => number) {
-    const { id, rings, outputLock, crowding, prefix, setup } = workerData as ThreadData<T>;
-    this.setup = setup;
+    const { id, rings, outputLock, crowding, prefix, ...data } = workerData as ThreadData;
+    const setup = this.setup = fromBytes(new Uint8Array(data.setup)) as T;
+    this.shared = data.shared ?? {};
     this.port = new RingPort(rings, id, crowding);
     this.actor = new Actor(id, this.port, budgetBytes(setup));
     this.flushOutput = captureOutput(outputLock, prefix);

@@ -2,6 +2,7 @@ import process from "node:process";
 import { Worker } from "node:worker_threads";
 import { RingPort } from "../transport/ring_port.ts";
 import { allocateRings } from "../transport/rings.ts";
+import { toBytes } from "../wire/codec.ts";
 import { messageOf } from "../wire/errors.ts";
 import type { Frame } from "../wire/frame.ts";
 import { type ActorId, actorId, type NodeId } from "../wire/ids.ts";
@@ -36,13 +37,17 @@ export class Threads {
   }
 
   /** Runs `entry` on a new thread. */
-  start<T>(
+  start(
     entry: URL,
     id: ActorId,
-    data: Pick<ThreadData<T>, "setup" | "crowding" | "prefix">,
+    data: Pick<ThreadData, "shared" | "crowding" | "prefix"> & { setup: unknown },
   ): Worker {
-    const workerData: ThreadData<T> = {
+    const encoded = toBytes(data.setup);
+    const setup = new SharedArrayBuffer(encoded.length);
+    new Uint8Array(setup).set(encoded);
+    const workerData: ThreadData = {
       ...data,
+      setup,
       id,
       rings: this.rings,
       outputLock: this.outputLock,

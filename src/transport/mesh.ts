@@ -1,4 +1,5 @@
 import { TopicValidatorResult } from "@libp2p/gossipsub";
+import type { Connection } from "@libp2p/interface";
 import { fromBytes, toBytes } from "../wire/codec.ts";
 import { debug } from "../wire/debug.ts";
 import { malformed, messageOf, SkeinError } from "../wire/errors.ts";
@@ -107,6 +108,11 @@ export class Mesh implements Wires {
 
   addressesOf(node: NodeId): string[] {
     return node === this.self ? this.addresses : this.peers.get(node)?.addresses ?? [];
+  }
+
+  /** For a further protocol to open a stream on. It closes when the node is hung up on. */
+  connectionTo(node: NodeId): Connection | undefined {
+    return this.peers.get(node)?.lines.at(-1)?.connection;
   }
 
   learn(node: NodeId, addresses: string[]): void {

@@ -155,3 +155,10 @@ export function checkChoice<T extends string>(name: string, value: unknown, choi
   if (choices.includes(value as T)) return value as T;
   throw new TypeError(`${name} must be one of ${choices.map(show).join(", ")}, not ${show(value)}`);
 }
+
+/** The error for an argument of `call` that is not what `rule` says. */
+export function badArgument(name: string, call: string, rule: string, value: unknown): Error {
+  const Kind = typeof value === "number" ? RangeError : TypeError;
+  const given = Array.isArray(value) ? `a list of ${value.length}` : show(value);
+  return new Kind(`"${name}" of ${call}() must be ${rule}, not ${given}`);
+}

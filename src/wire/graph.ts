@@ -5,6 +5,7 @@
 import { ARRAY_TYPES, arrayTypeOf } from "./arrays.ts";
 import { bytesOf } from "./bytes.ts";
 import { show } from "./errors.ts";
+import { restoreRng, RNG_STATE } from "./rng_state.ts";
 
 type Row = unknown;
 type Refer = (value: unknown, key?: string) => number;
@@ -96,6 +97,8 @@ function objectRow(value: object, refer: Refer): Row {
   if ([Number, String, Boolean, BigInt].some((type) => value instanceof type)) {
     return ["boxed", toRow(value.valueOf(), refer)];
   }
+  // As text, since a list in that place would be taken for row numbers.
+  if (RNG_STATE in value) return ["rng", JSON.stringify(value[RNG_STATE])];
   const ordinary = Object.prototype.toString.call(value) === "[object Object]";
   return ordinary ? ["object", fields()] : UNSENDABLE;
 }
@@ -166,6 +169,8 @@ function shell(row: Row): unknown {
       return new RegExp(JSON.parse(content), extra);
     case "error":
       return new (ERRORS[extra] ?? Error)();
+    case "rng":
+      return restoreRng(JSON.parse(content));
     case "boxed":
       return Object(shell(content));
     default:

@@ -4,7 +4,7 @@ const KiB = 1024;
 const MiB = 1024 * KiB;
 
 /** Nodes that differ in this number refuse each other. */
-export const PROTOCOL_VERSION = 1;
+export const PROTOCOL_VERSION = 2;
 
 export const MAX_TAG = 2 ** 31 - 1;
 export const MAX_RANKS = 65_535;
@@ -117,3 +117,18 @@ export const SNAPSHOT_BYTES_PER_MS = 4 * KiB;
 export const OPEN_POOL_TASKS = 16_384;
 export const MAX_QUEUED_TASKS = 1_000_000;
 export const CACHE_BYTES = 1024 * MiB;
+/** Each of a job's `data`, its `wasm`, and its encoded inputs together. */
+export const MAX_BLOB_BYTES = 4096 * MiB;
+/** Blobs are hashed and fetched in chunks of this size, with this many requests open. */
+export const BLOB_CHUNK_BYTES = MiB;
+export const BLOB_REQUESTS = 3;
+/** A supplier from which no chunk has come for this long is given up for another. */
+export const BLOB_STALL_MS = 60_000;
+/** The tasks of a job without `reduce`. The engine cannot grow an array much further. */
+export const MAX_COLLECTED_TASKS = 100_000_000;
+/** Results are logged and copied in segments of about this size. */
+export const SEGMENT_BYTES = MiB;
+/** A master hands out no tasks while its node has yet to log this much. */
+export const UNLOGGED_BYTES = 16 * MiB;
+/** A worker or master that ends this often in a row before it has loaded the job never will. */
+export const START_TRIES = 5;

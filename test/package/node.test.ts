@@ -1,7 +1,7 @@
 import process from "node:process";
 import sin from "@stdlib/math-base-special-sin";
 import { beforeAll, expect, inject, test } from "vitest";
-import { randomStream } from "../../src/pool/random.ts";
+import { randomStream } from "../../src/random/random.ts";
 import { lastJson } from "../support/processes.ts";
 import { LIBRARY_OUTPUT, newProject } from "./project.ts";
 

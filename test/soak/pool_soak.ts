@@ -2,7 +2,7 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { randomStream } from "../../src/pool/random.ts";
+import { randomStream } from "../../src/random/random.ts";
 import { pick } from "../fuzz/mutate.ts";
 import { Command, FAILURE_TIMEOUT_MS, FOLDER, signal } from "./commands.ts";
 import { term } from "./job.ts";

@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import sin from "@stdlib/math-base-special-sin";
-import { randomStream } from "../../src/pool/random.ts";
+import { randomStream } from "../../src/random/random.ts";
 import { skein, temporaryFolder } from "./processes.ts";
 
 export const SUMS = "test/jobs/sums.ts";

@@ -11,6 +11,8 @@ import * as errors from "../../wire/errors.ts";
 import { JobFailedError } from "../../wire/errors.ts";
 
 const ERRORS = fileURLToPath(ownFile("errors"));
+const RNG = fileURLToPath(ownFile("shipped_rng"));
+const STATS = fileURLToPath(ownFile("shipped_stats"));
 const RECOVERY = fileURLToPath(ownFile("recovery"));
 
 /** How one of Skein's own entry points becomes one file. Errors take their names from their classes. */
@@ -18,6 +20,7 @@ export const STANDALONE = { platform: "browser", minify: true, keepNames: true }
 
 /** What `skein-mpi` is to shipped code, which can define a job but not start one. */
 const SHIM = `export * from ${JSON.stringify(ERRORS)};
+export { createRng } from ${JSON.stringify(RNG)};
 export const defineJob = (job) => job;
 const refuse = () => { throw new Error("Shipped code cannot start a job"); };
 export { refuse as runJob, refuse as openPool, refuse as launch };`;
@@ -27,8 +30,15 @@ const RUNTIME_ERRORS = `export const { ${
   Object.keys(errors)
 } } = globalThis[Symbol.for("skein.errors")];`;
 
-/** Packages in CommonJS may ask for built-in modules. */
-const REQUIRE = "const require = (name) => globalThis.process?.getBuiltinModule(name);";
+/**
+ * Packages in CommonJS may ask for built-in modules. Anything else must throw, since a package that
+ * tries to load an optional module would otherwise take `undefined` for it.
+ */
+export const REQUIRE: string = `const require = (name) => {
+  const found = globalThis.process?.getBuiltinModule(name);
+  if (found !== undefined) return found;
+  throw Object.assign(new Error("Cannot find module '" + name + "'"), { code: "MODULE_NOT_FOUND" });
+};`;
 
 async function build(entry: string, options: esbuild.BuildOptions): Promise<esbuild.BuildResult> {
   const base = {
@@ -69,8 +79,14 @@ function denoImports(module: string, isShipped: boolean, shim: string): esbuild.
         { filter: /.*/, namespace: "skein" },
         () => ({ contents: shim, resolveDir: "/" }),
       );
+      // Code that never calls `createRng` need not carry it.
+      build.onResolve(
+        { filter: /.*/, namespace: "skein" },
+        ({ path }) => path === RNG ? { path, sideEffects: false } : undefined,
+      );
       build.onResolve({ filter: /^[^./]/ }, async ({ path, kind, resolveDir, pluginData }) => {
         if (path === "skein-mpi") return { path, namespace: "skein" };
+        if (path === "skein-mpi/stats") return { path: STATS };
         if (pluginData === "mapped") return undefined;
         const [name, target] = imports.find(([name]) =>
           name === path || (name.endsWith("/") && path.startsWith(name))
@@ -156,13 +172,23 @@ export async function bundleJob(
     denoImports(module, isShipped, SHIM),
   ]);
   const entry = fileURLToPath(module);
-  const files = Object.keys(metafile!.inputs).filter((path) => !path.startsWith("skein:")).map((
-    path,
-  ) => resolve(dirname(entry), path));
-  const hashes = files.filter((path) => path !== ERRORS).map((path) =>
-    sha256(readFileSync(path.replace(/ with \{.*$/, "")))
-  );
+  const hashes = usersFiles(metafile!, dirname(entry)).map((path) => sha256(readFileSync(path)));
   return { code: outputFiles![0].contents, source: sha256(hashes.sort().join()) };
+}
+
+/** The files in a bundle, without those that are there only as parts of Skein. */
+function usersFiles({ inputs, outputs }: esbuild.Metafile, folder: string): string[] {
+  const pathOf = (input: string): string => resolve(folder, input.replace(/ with \{.*$/, ""));
+  const reached = new Set([
+    Object.values(outputs).find(({ entryPoint }) => entryPoint)!.entryPoint!,
+  ]);
+  for (const input of reached) {
+    for (const { path } of inputs[input].imports) {
+      const isOwn = path.startsWith("skein:") || [ERRORS, STATS].includes(pathOf(path));
+      if (path in inputs && !isOwn) reached.add(path);
+    }
+  }
+  return [...reached].map(pathOf);
 }
 
 /** Ends the bundler's helper process. */

@@ -1,22 +1,42 @@
 /**
- * The entry point of a guest's process. It imports nothing of Skein's, since it may have no access
+ * The entry point of a guest's process. It imports no code of Skein's, since it may have no access
  * to packages. The guest runs on a second thread, so that this one can always end the process.
  */
+import { closeSync, readSync } from "node:fs";
 import process from "node:process";
 import { MessageChannel, Worker } from "node:worker_threads";
+import type { GuestBlobs } from "./sandbox.ts";
+
+const MAX_READ_BYTES = 16 * 1024 * 1024;
 
 let guest: Worker | undefined;
 /** A guest can poll a port of its own, but on Deno not `parentPort`. */
 const { port1: toGuest, port2: inbox } = new MessageChannel();
 
+function postBlobs({ fd, extents }: GuestBlobs): void {
+  const blobs = extents.map(([name, { offset, length }]) => {
+    const bytes = new Uint8Array(length);
+    for (let at = 0; at < length;) {
+      const piece = bytes.subarray(at, at + MAX_READ_BYTES);
+      const count = readSync(fd, piece, 0, piece.length, offset + at);
+      if (count === 0) throw new Error(`The job's ${name} is cut off`);
+      at += count;
+    }
+    return [name, bytes] as const;
+  });
+  closeSync(fd);
+  toGuest.postMessage(Object.fromEntries(blobs), blobs.map(([, { buffer }]) => buffer));
+}
+
 process.on("message", (bytes: Uint8Array) => {
   if (guest !== undefined) return toGuest.postMessage(bytes);
-  const { url, heapMb, withheld } = JSON.parse(new TextDecoder().decode(bytes));
+  const { url, heapMb, withheld, blobs } = JSON.parse(new TextDecoder().decode(bytes));
   for (const name of withheld) {
     if (Deno.permissions.querySync({ name }).state === "granted") {
       throw new Error(`The sandbox wrongly has ${name} access`);
     }
   }
+  if (blobs !== undefined) postBlobs(blobs);
   guest = new Worker(new URL(url), {
     workerData: inbox,
     transferList: [inbox],

@@ -15,27 +15,32 @@ export interface Seats<Setup> {
 }
 
 /** Starts something that runs a guest's entry point. */
-export type StartGuest = (
+export type StartGuest<Setup> = (
   events: { message(bytes: Uint8Array): void; ended(reason: string): void },
+  setup: Setup,
   prefix?: string,
 ) => { post(bytes: Uint8Array): void; kill(): void };
 
 /** Actors that share no memory with their node, and whose frames are therefore not trusted. */
 export class Guests<Setup> implements Seats<Setup> {
-  private readonly guests = new Map<ActorId, ReturnType<StartGuest>>();
+  private readonly guests = new Map<ActorId, ReturnType<StartGuest<Setup>>>();
 
   constructor(
-    private readonly startGuest: StartGuest,
+    private readonly startGuest: StartGuest<Setup>,
     private readonly events: SeatEvents,
     /** Only ranks vote and revoke. */
     private readonly areRanks = false,
   ) {}
 
   start(id: ActorId, setup: Setup, prefix?: string): void {
-    const guest = this.startGuest({
-      message: (bytes) => this.take(id, bytes),
-      ended: (reason) => this.end(id, reason),
-    }, prefix);
+    const guest = this.startGuest(
+      {
+        message: (bytes) => this.take(id, bytes),
+        ended: (reason) => this.end(id, reason),
+      },
+      setup,
+      prefix,
+    );
     this.guests.set(id, guest);
     guest.post(toBytes({ id, setup } satisfies GuestSetup<Setup>));
   }

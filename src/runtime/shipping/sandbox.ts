@@ -3,9 +3,10 @@ import { Buffer } from "node:buffer";
 import process from "node:process";
 import { IS_DENO } from "../../wire/engine.ts";
 import { JobFailedError } from "../../wire/errors.ts";
-import { ChildProcess } from "../node_process.ts";
+import { ChildProcess, FIRST_INHERITED_FD } from "../node_process.ts";
 import { ownFile } from "../own_files.ts";
 import { STANDARD_OUTPUT } from "../stdio.ts";
+import type { Extent } from "../storage.ts";
 import { tagged } from "../thread_output.ts";
 import { THREAD_HEAP_MB } from "../threads.ts";
 import type { StartGuest } from "./guests.ts";
@@ -60,15 +61,26 @@ function confined(grants: string[]): { args: string[]; env: Record<string, strin
   };
 }
 
-export function guestProcesses(confinement: Confinement): StartGuest {
+/** Parts of an open file, which a guest is posted by name before anything else. */
+export interface GuestBlobs {
+  fd: number;
+  extents: [name: string, Extent][];
+}
+
+export function guestProcesses<Setup>(
+  confinement: Confinement,
+  blobsOf?: (setup: Setup) => GuestBlobs,
+): StartGuest<Setup> {
   const isOwn = "module" in confinement;
   const url = isOwn
     ? confinement.entry
     : `data:text/javascript;base64,${Buffer.from(confinement.runtime).toString("base64")}`;
-  return (events, prefix = "") => {
+  return (events, setup, prefix = "") => {
+    const blobs = blobsOf?.(setup);
     const child = new ChildProcess({
       entry: ownFile("guest_process"),
       ...isOwn ? { module: confinement.module } : { confinement: confined(confinement.grants) },
+      inherits: blobs && [blobs.fd],
       output: {
         stdout: (lines) => STANDARD_OUTPUT.stdout(tagged(lines, prefix)),
         stderr: (lines) => STANDARD_OUTPUT.stderr(tagged(lines, prefix)),
@@ -80,6 +92,7 @@ export function guestProcesses(confinement: Confinement): StartGuest {
       new TextEncoder().encode(
         JSON.stringify({
           url,
+          blobs: blobs && { fd: FIRST_INHERITED_FD, extents: blobs.extents },
           heapMb: THREAD_HEAP_MB,
           withheld: isOwn ? [] : withheld(confinement.grants),
         }),

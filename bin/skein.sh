@@ -1,0 +1,20 @@
+# How the command starts from a shell; $self is the real path of skein.js. The installed package
+# goes straight to its Deno, which saves starting Node.js and works where that is not on the PATH.
+# Every other case is left to skein.js, whose flags for Deno are the same as those here.
+home=${self%/*/*}
+
+if [ ! -f "$home/mod.ts" ] && [ "${SKEIN_RUNTIME:-deno}" = deno ]; then
+  # Where npm has put it for a local install, and for a global one.
+  for deno in "${home%/*}/deno/deno" "$home/node_modules/deno/deno"; do
+    if [ -x "$deno" ]; then
+      export DENO_NO_UPDATE_CHECK=1
+      exec "$deno" run --allow-all --quiet --no-config --no-lock --node-modules-dir=manual \
+        "$home/dist/main.js" "$@"
+    fi
+  done
+fi
+
+if command -v node >/dev/null; then exec node "$self" "$@"; fi
+if command -v deno >/dev/null; then exec deno run --allow-all --quiet --no-config "$self" "$@"; fi
+echo "skein: neither node nor deno is on the PATH" >&2
+exit 127

@@ -1,0 +1,34 @@
+/**
+ * The temporary files in which a host keeps a job's blobs and results, so that they take no
+ * process's memory and outlive its nodes. The supervisor opens them, and its nodes inherit them.
+ */
+import { FileStorage, TemporaryFile } from "../runtime/file_storage.ts";
+import { FIRST_INHERITED_FD } from "../runtime/node_process.ts";
+import { ResultLog } from "./result_log.ts";
+
+/** The supervisor's side. All nodes share the blobs, and each slot has a log that it alone writes. */
+export class HostFiles {
+  readonly blobs: TemporaryFile = TemporaryFile.open();
+  readonly logs: ResultLog[];
+  private readonly logFiles: TemporaryFile[];
+
+  constructor(slots: number) {
+    this.logFiles = Array.from({ length: slots }, TemporaryFile.open);
+    this.logs = this.logFiles.map((file) => new ResultLog(file));
+  }
+
+  descriptorsFor(slot: number): number[] {
+    return [this.blobs.fd, this.blobs.readOnlyFd, this.logFiles[slot].fd];
+  }
+
+  close(): void {
+    for (const file of [this.blobs, ...this.logFiles]) file.close();
+  }
+}
+
+/** A node's side of `descriptorsFor`. Sandboxes are given `readOnlyBlobsFd`. */
+export const INHERITED = {
+  blobs: new FileStorage(FIRST_INHERITED_FD),
+  readOnlyBlobsFd: FIRST_INHERITED_FD + 1,
+  log: new FileStorage(FIRST_INHERITED_FD + 2),
+};

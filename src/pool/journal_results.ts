@@ -1,0 +1,56 @@
+import { createHash } from "node:crypto";
+import { closeSync, constants, fstatSync, fsync, openSync } from "node:fs";
+import { promisify } from "node:util";
+import { FileStorage } from "../runtime/file_storage.ts";
+import { ResultLog } from "./result_log.ts";
+
+/** How much of the file belongs to the journal. Whatever follows was cut off by a kill. */
+export interface ResultsMark {
+  tasks: number;
+  /** Of all the segments' bundles, end to end. */
+  sha256: string;
+}
+
+/** The file `journal.results`: a result log, which is synced before the journal counts it. */
+export class JournalResults {
+  private readonly hash = createHash("sha256");
+  private readonly fd: number;
+  private readonly log: ResultLog;
+
+  constructor(path: string, isNew: boolean) {
+    this.fd = openSync(path, isNew ? "w+" : constants.O_RDWR);
+    this.log = new ResultLog(new FileStorage(this.fd, (error) => error as Error));
+  }
+
+  /** Copies the stored results to `target`. Throws if they are not what `mark` says. */
+  restore(mark: ResultsMark, target: ResultLog): void {
+    const damaged = new Error("its file journal.results is damaged");
+    this.log.scan(mark.tasks);
+    if (this.log.length !== mark.tasks || !(this.log.bytes <= fstatSync(this.fd).size)) {
+      throw damaged;
+    }
+    for (const segment of this.log.from(0)) {
+      this.hash.update(segment.bundle);
+      target.append(segment);
+    }
+    if (this.mark.sha256 !== mark.sha256) throw damaged;
+  }
+
+  /** Appends what is new in `source`, and resolves once it is safe on disk. */
+  async extend(source: ResultLog): Promise<ResultsMark> {
+    for (const segment of source.from(this.log.length)) {
+      this.log.append(segment);
+      this.hash.update(segment.bundle);
+    }
+    await promisify(fsync)(this.fd);
+    return this.mark;
+  }
+
+  close(): void {
+    closeSync(this.fd);
+  }
+
+  private get mark(): ResultsMark {
+    return { tasks: this.log.length, sha256: this.hash.copy().digest("hex") };
+  }
+}

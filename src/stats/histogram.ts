@@ -1,0 +1,93 @@
+import { badArgument } from "../wire/errors.ts";
+
+/** How many numbers fell in each of some equal bins. It is plain data. */
+export interface Histogram {
+  readonly kind: "histogram";
+  /** The bins cover `low` up to and including `high`. */
+  readonly low: number;
+  readonly high: number;
+  counts: number[];
+  /** How many numbers lay outside the bins. */
+  below: number;
+  above: number;
+  /** Of all numbers, those outside included. */
+  count: number;
+  min: number;
+  max: number;
+}
+
+const MAX_BINS = 1_000_000;
+
+/**
+ * An empty histogram. Only histograms with the same three arguments can be merged.
+ *
+ * @throws RangeError If `high` is not above `low`, or `bins` is not from 1 to a million.
+ */
+export function histogram(low: number, high: number, bins = 50): Histogram {
+  if (!Number.isFinite(low)) throw badArgument("low", "histogram", "a finite number", low);
+  if (!(Number.isFinite(high) && high > low && high - low < Infinity)) {
+    throw badArgument("high", "histogram", `a finite number above ${low}`, high);
+  }
+  if (!(Number.isInteger(bins) && bins >= 1 && bins <= MAX_BINS)) {
+    throw badArgument("bins", "histogram", `a whole number from 1 to ${MAX_BINS}`, bins);
+  }
+  const counts = Array.from({ length: bins }, () => 0);
+  const [min, max] = [Infinity, -Infinity];
+  return { kind: "histogram", low, high, counts, below: 0, above: 0, count: 0, min, max };
+}
+
+export function addToHistogram(histogram: Histogram, value: number): void {
+  const { low, high, counts } = histogram;
+  const bin = Math.floor((value - low) * counts.length / (high - low));
+  if (value < low) histogram.below++;
+  else if (value > high) histogram.above++;
+  else counts[Math.min(bin, counts.length - 1)]++;
+  histogram.count++;
+  if (value < histogram.min) histogram.min = value;
+  if (value > histogram.max) histogram.max = value;
+}
+
+export function mergeHistograms(a: Histogram, b: Histogram): Histogram {
+  if (a.low !== b.low || a.high !== b.high || a.counts.length !== b.counts.length) {
+    const [one, other] = [a, b].map(({ low, high, counts }) =>
+      `${counts.length} from ${low} to ${high}`
+    );
+    throw new RangeError(`Cannot merge histograms whose bins differ: ${one}, and ${other}`);
+  }
+  return {
+    ...a,
+    counts: a.counts.map((count, bin) => count + b.counts[bin]),
+    below: a.below + b.below,
+    above: a.above + b.above,
+    count: a.count + b.count,
+    min: Math.min(a.min, b.min),
+    max: Math.max(a.max, b.max),
+  };
+}
+
+/**
+ * The value below which the share `q` of the numbers lies, or `NaN` if there are none. It is off by
+ * a bin's width at most. Outside the bins it is only known to lie between them and `min` or `max`.
+ *
+ * @throws RangeError If `q` is not from 0 to 1.
+ */
+export function quantile(histogram: Histogram, q: number): number {
+  if (histogram?.kind !== "histogram") {
+    throw badArgument("histogram", "quantile", "a histogram", histogram);
+  }
+  if (!(typeof q === "number" && q >= 0 && q <= 1)) {
+    throw badArgument("q", "quantile", "a number from 0 to 1", q);
+  }
+  const { low, high, counts, below, above, min, max } = histogram;
+  // The numbers outside count as one more bin on each side, which reaches to the extreme.
+  const edge = (at: number): number => {
+    const inner = low + (high - low) * (at - 1) / counts.length;
+    return at === 0 ? min : at > counts.length + 1 ? max : Math.min(Math.max(inner, min), max);
+  };
+  let left = q * histogram.count;
+  for (const [at, count] of [below, ...counts, above].entries()) {
+    if (count > 0 && left <= count) return edge(at) + (edge(at + 1) - edge(at)) * (left / count);
+    left -= count;
+  }
+  return NaN;
+}
