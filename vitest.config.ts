@@ -13,6 +13,9 @@ export default defineConfig({
   test: {
     // Many tests start several processes, and a starved node would look like a dead one.
     maxWorkers: 2,
+    globalSetup: "test/support/setup.ts",
+    // The installed package is loaded by the runtime itself, as it is for users.
+    server: { deps: { external: [/skein-installed-/] } },
     projects: [
       { test: { ...common, name: "main", include: ["test/*.test.ts"] } },
       {

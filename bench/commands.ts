@@ -1,8 +1,9 @@
 /** The command lines of Skein and its peers, and how their figures are read. */
 import { spawnSync } from "node:child_process";
 import { cpSync, mkdtempSync, rmSync } from "node:fs";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
 import process from "node:process";
+import { installedCommand, installedProject } from "../scripts/install.ts";
 
 export type Figures = Record<string, number>;
 
@@ -15,25 +16,33 @@ export const PEERS = peersHere.slice(peersHere.indexOf("/tmp/skein-bench-"));
 cpSync(new URL("peers", import.meta.url), peersHere, { recursive: true });
 process.on("exit", () => rmSync(peersHere, { recursive: true }));
 
+const PYTHON = process.env.SKEIN_BENCH_PYTHON ?? "/usr/bin/python3";
+
 export const DENO = [process.execPath, "run", "-A", "--quiet", "--node-modules-dir=manual"];
 
 /**
  * The first line of JSON that the command prints, and the `seconds` that it took if it succeeded.
- * Nothing if it is missing, fails or hangs.
+ * Nothing if it is missing, fails or hangs. It runs in the project where Skein is installed.
  */
 export function figuresOf([command, ...args]: string[], timeoutMs = 90_000): Figures {
   const startMs = performance.now();
-  const { stdout, status } = spawnSync(command, args, { encoding: "utf8", timeout: timeoutMs });
+  const { stdout, status } = spawnSync(command, args, {
+    cwd: installedProject(),
+    encoding: "utf8",
+    timeout: timeoutMs,
+  });
   const seconds = status === 0 ? (performance.now() - startMs) / 1000 : NaN;
   return { seconds, ...JSON.parse(/^\{".*\}$/m.exec(stdout ?? "")?.[0] ?? "{}") };
 }
 
+/** Runs a script of the checkout, which may import the source and its dependencies. */
 export function deno(line: string): Figures {
-  return figuresOf([...DENO, ...line.split(" ")]);
+  const [script, ...args] = line.split(" ");
+  return figuresOf([...DENO, resolve(script), ...args]);
 }
 
 export function skein(line: string): Figures {
-  return deno(`src/cli/main.ts ${line}`);
+  return figuresOf([installedCommand(), ...line.split(" ")]);
 }
 
 export function mpirun(ranks: number, overTcp: boolean): string[] {
@@ -50,7 +59,7 @@ export function mpirunWith(flags: string): string[] {
 }
 
 export function python(script: string, launcher = inRoot, args: string[] = []): Figures {
-  return figuresOf([...launcher, "/usr/bin/python3", join(PEERS, script), ...args]);
+  return figuresOf([...launcher, PYTHON, join(PEERS, script), ...args]);
 }
 
 const compiled = new Set<string>();

@@ -24,9 +24,8 @@ export default defineJob({
 if (import.meta.main) {
   const folder = mkdtempSync(join(tmpdir(), "skein-bench-"));
   const invite = ["--invite-file", join(folder, "invite")];
-  const skein = ["run", "-A", "--node-modules-dir=manual", "src/cli/main.ts"];
-  const pool = spawn(process.execPath, [
-    ...skein,
+  const skein = join(process.cwd(), "node_modules/.bin/skein");
+  const pool = spawn(skein, [
     "pool",
     "--workers",
     "0",
@@ -35,7 +34,7 @@ if (import.meta.main) {
   ], { detached: true });
   await new Promise((resolve) => pool.stderr.once("data", resolve));
   const startMs = performance.now();
-  const joiner = spawn(process.execPath, [...skein, "join", "--workers", "1", ...invite]);
+  const joiner = spawn(skein, ["join", "--workers", "1", ...invite]);
   const timesMs: number[] = [];
   let leave = 0;
   for await (const _ of createInterface(joiner.stdout)) {

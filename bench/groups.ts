@@ -1,30 +1,11 @@
 /** What is measured, what it is compared with, and the targets. */
-import { DENO, deno, type Figures, figuresOf, inC, mpirun, python, skein } from "./commands.ts";
-import { installed } from "./installed.ts";
+import { resolve } from "node:path";
+import { installedCommand } from "../scripts/install.ts";
+import { deno, type Figures, figuresOf, inC, mpirun, python, skein } from "./commands.ts";
+import { MONTE_CARLO } from "./monte_carlo.ts";
+import { type Group, row } from "./row.ts";
 import { openMpiInZones, skeinInZones } from "./zones.ts";
 
-export interface Row {
-  label: string;
-  /** A side and one of its figures, as `"side:figure"`. Without a side it is Skein's. */
-  own: string;
-  other?: string;
-  /** What to call `other`, if not by its side. */
-  against?: string;
-  /** For own ÷ other. */
-  atMost?: number;
-  atLeast?: number;
-}
-
-export interface Group {
-  name: string;
-  /** They run in turn. */
-  sides: Record<string, () => Figures | Promise<Figures>>;
-  rows: Row[];
-}
-
-const row = (label: string, own: string, other?: string, rest: Partial<Row> = {}): Row => (
-  { label, own, other: other && (other.includes(":") ? other : `${other}:${own}`), ...rest }
-);
 const [LATENCY, BULK] = ["8 bytes, one way (µs)", "1 MiB messages (MB/s)"];
 const [ALLREDUCE, LARGE] = ["allreduce of one double (µs)", "allreduce of 1 MiB (µs)"];
 const [RECOVERY, TASKS] = ["to an allreduce after shrink (ms)", "empty tasks a second"];
@@ -63,6 +44,7 @@ function failover(name: string, signal: string): Group {
 }
 
 export const GROUPS: Group[] = [
+  ...MONTE_CARLO,
   {
     name: "2 ranks in a node",
     sides: {
@@ -143,7 +125,7 @@ export const GROUPS: Group[] = [
   {
     name: "Start 4 ranks, barrier, exit",
     sides: {
-      Skein: () => installed("run -n 4 bench/start.ts"),
+      Skein: () => skein("run -n 4 bench/start.ts"),
       mpi4py: () => python("start.py", mpirun(4, false)),
     },
     rows: [row("time (s)", "seconds", "mpi4py", { atMost: 1 })],
@@ -152,7 +134,7 @@ export const GROUPS: Group[] = [
     name: "A pool of 2 workers in a node",
     sides: {
       Skein: () => skein("pool --workers 2 bench/tasks.ts"),
-      Piscina: () => figuresOf(["node", "bench/peers/piscina.js"]),
+      Piscina: () => figuresOf(["node", resolve("bench/peers/piscina.js")]),
     },
     rows: [row(TASKS, "tasks", "Piscina", { atLeast: 5 })],
   },
@@ -247,8 +229,8 @@ export const GROUPS: Group[] = [
         figuresOf([
           "env",
           "DENO_V8_FLAGS=--expose-gc",
-          ...DENO,
-          ..."src/cli/main.ts pool --workers 2 bench/memory.ts".split(" "),
+          installedCommand(),
+          ..."pool --workers 2 bench/memory.ts".split(" "),
         ]),
     },
     rows: [

@@ -1,7 +1,7 @@
-/** Measures Skein and its peers in turn, and prints a table. An argument picks groups by name. */
+/** Measures Skein and its peers in turn, and prints a table. Arguments pick groups by name. */
 import { cpus } from "node:os";
 import { type Bar, chart } from "./chart.ts";
-import type { Figures } from "./commands.ts";
+import { type Figures, skein } from "./commands.ts";
 import { GROUPS } from "./groups.ts";
 
 const RUNS = Number(Deno.env.get("SKEIN_BENCH_RUNS") ?? 3);
@@ -28,9 +28,12 @@ function summary(
 const { length: cores, 0: { model } } = cpus();
 console.log(`${cores} × ${model}, Deno ${Deno.version.deno}. Medians of ${RUNS}, with ranges.\n`);
 console.log("| Work | Skein | Against | Ratio | Target |\n|---|---|---|---|---|");
+// The first runs fill Deno's cache of compiled code.
+for (const line of ["run bench/start.ts", "pool --nodes 2 bench/jobs/empty.ts"]) skein(line);
 const bars: Bar[] = [];
 for (const { name, sides, rows } of GROUPS) {
-  if (!name.toLowerCase().includes(Deno.args[0]?.toLowerCase() ?? "")) continue;
+  const isPicked = Deno.args.some((word) => name.toLowerCase().includes(word.toLowerCase()));
+  if (Deno.args.length > 0 && !isPicked) continue;
   const runs: Record<string, Figures>[] = Array.from({ length: RUNS }, () => ({}));
   for (const run of runs) {
     for (const [side, measure] of Object.entries(sides)) run[side] = await measure();
@@ -40,8 +43,9 @@ for (const { name, sides, rows } of GROUPS) {
     const peer = against ?? row.other?.split(":")[0];
     const ratio = own && other && own.median / other.median;
     const bound = atMost ?? atLeast;
-    const isMet = ratio !== undefined && (atMost ? ratio <= atMost : ratio >= atLeast!);
-    const verdict = ratio === undefined ? "" : isMet ? ": met" : ": **missed**";
+    const judged = row.other ? ratio : own?.median;
+    const isMet = judged !== undefined && (atMost ? judged <= atMost : judged >= atLeast!);
+    const verdict = judged === undefined ? "" : isMet ? ": met" : ": **missed**";
     const cells = [
       `${name}: ${label}`,
       own?.text ?? "failed",

@@ -1,5 +1,5 @@
 #!/usr/bin/env sh
-///usr/bin/env true; self=$(readlink -f -- "$0") && . "${self%/*}/skein.sh"
+// 2>/dev/null; self=$(readlink -f -- "$0") && . "${self%/*}/skein.sh"
 // The line above is a comment to JavaScript, and makes a shell run skein.sh in place of this file.
 // This file chooses a runtime for the command: the one in SKEIN_RUNTIME, or else Deno if there is one.
 import { existsSync } from "node:fs";

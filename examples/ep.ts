@@ -62,17 +62,20 @@ export default defineJob({
 
 if (import.meta.main) {
   const args = process.argv.slice(2).filter((arg) => arg !== "--chaos");
-  const chaosMs = process.argv.includes("--chaos") ? 1500 : undefined;
+  const chaosMs = process.argv.includes("--chaos") ? 2500 : undefined;
   const published = classOf(args);
   console.log(`NAS EP class ${args[0] ?? "S"} on 3 nodes${chaosMs ? ", killed at random" : ""}`);
   const startMs = performance.now();
-  let lost = 0;
+  let [lost, nextQuarter] = [0, 1];
   const { result } = await runJob<{ sx: number; sy: number; pairs: number }>(import.meta.url, {
     args,
     nodes: 3,
     chaosMs,
-    progress: true,
-    onProgress: ({ losses }) => lost = losses,
+    onProgress({ done, total, losses }) {
+      lost = losses;
+      if (4 * done < nextQuarter * total || nextQuarter === 4) return;
+      console.log(`${25 * nextQuarter++}% done; nodes killed so far: ${losses}`);
+    },
   });
   const sums = ["sx", "sy"] as const;
   for (const sum of sums) {

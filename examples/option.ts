@@ -1,43 +1,28 @@
 // Prices a European call by Monte Carlo, until the standard error is small enough.
+//   deno run -A examples/option.ts      or      skein pool examples/option.ts
 import { defineJob, runJob } from "skein-mpi";
+import { add, merge, type Summary, summary } from "skein-mpi/stats";
 
 const [SPOT, STRIKE, RATE, VOLATILITY, YEARS] = [100, 105, 0.05, 0.2, 1];
 const PATHS_PER_TASK = 10_000;
 const TARGET_ERROR = 0.005;
 
-interface Sums {
-  paths: number;
-  sum: number;
-  squares: number;
-}
-
-function estimate({ paths, sum, squares }: Sums): { price: number; error: number } {
-  const price = sum / paths;
-  return { price, error: Math.sqrt((squares / paths - price * price) / (paths - 1)) };
-}
-
 export default defineJob({
   math: "portable",
   tasks: Infinity,
-  run(_, { random }): Sums {
+  run(_, { rng }) {
     const drift = (RATE - VOLATILITY * VOLATILITY / 2) * YEARS;
     const discount = Math.exp(-RATE * YEARS);
-    let [sum, squares] = [0, 0];
+    const payoffs = summary();
     for (let path = 0; path < PATHS_PER_TASK; path++) {
-      const final = SPOT * Math.exp(drift + VOLATILITY * Math.sqrt(YEARS) * random.normal());
-      const payoff = discount * Math.max(final - STRIKE, 0);
-      sum += payoff;
-      squares += payoff * payoff;
+      const final = SPOT * Math.exp(rng.normal(drift, VOLATILITY * Math.sqrt(YEARS)));
+      add(payoffs, discount * Math.max(final - STRIKE, 0));
     }
-    return { paths: PATHS_PER_TASK, sum, squares };
+    return payoffs;
   },
-  initial: { paths: 0, sum: 0, squares: 0 },
-  reduce: (a, b) => ({
-    paths: a.paths + b.paths,
-    sum: a.sum + b.sum,
-    squares: a.squares + b.squares,
-  }),
-  until: (total) => estimate(total).error < TARGET_ERROR,
+  initial: summary(),
+  reduce: merge,
+  until: (price) => price.standardError < TARGET_ERROR,
 });
 
 /** The standard normal distribution function, by its power series. */
@@ -54,8 +39,8 @@ function blackScholes(): number {
 }
 
 if (import.meta.main) {
-  const { result } = await runJob<Sums>(import.meta.url, { progress: true });
-  const { price, error } = estimate(result);
-  console.log(`Monte Carlo:   ${price.toFixed(4)} ± ${error.toFixed(4)} (${result.paths} paths)`);
+  const { result } = await runJob<Summary>(import.meta.url, { progress: true });
+  const { mean, standardError, count } = result;
+  console.log(`Monte Carlo:   ${mean.toFixed(4)} ± ${standardError.toFixed(4)} (${count} paths)`);
   console.log(`Black-Scholes: ${blackScholes().toFixed(4)}`);
 }

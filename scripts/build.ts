@@ -90,13 +90,18 @@ function licences(): string {
 }
 
 rmSync(DIST, { recursive: true, force: true });
-await bundle(Object.keys(ENTRIES).filter((name) => name !== "guest_process"), {
-  splitting: true,
-  chunkNames: "chunk-[hash]",
-  external: ["esbuild", "bufferutil", "utf-8-validate"],
-  // Libraries in CommonJS ask for built-in modules.
-  banner: { js: REQUIRE },
-});
+// Each file costs time to load, and a bundle with one entry point needs few. Entry points in whose
+// thread a user's module runs stay together, so that they share their classes with the library.
+const apart = ["main", "pool_node"];
+const together = Object.keys(ENTRIES).filter((name) => ![...apart, "guest_process"].includes(name));
+for (const names of [together, ...apart.map((name) => [name])]) {
+  await bundle(names, {
+    splitting: true,
+    chunkNames: "chunk-[hash]",
+    external: ["esbuild", "bufferutil", "utf-8-validate"],
+    banner: { js: REQUIRE },
+  });
+}
 await bundle(["guest_process"], {});
 await bundle(Object.keys(STANDALONES), STANDALONE);
 await bundle(Object.keys(SHIPPED), { plugins: [SHARED_ERRORS] });

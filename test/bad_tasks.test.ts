@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { runJob } from "skein-mpi";
+import { runJob } from "./support/installed.ts";
 import { jobFile } from "./support/pools.ts";
 import { lastJson, skein } from "./support/processes.ts";
 

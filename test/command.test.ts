@@ -1,7 +1,7 @@
 import { copyFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { launch } from "skein-mpi";
+import { launch } from "./support/installed.ts";
 import { isRunning, lastJson, ROOT, skein, start, temporaryFolder } from "./support/processes.ts";
 import { programUrl } from "./support/worlds.ts";
 

@@ -13,6 +13,8 @@ const OUTPUTS = [
   ["ping_pong", /1048576 bytes: [\d.]+ µs/],
   ["master_worker", /Worker 2 died[^]*78498 primes/],
   ["option", /Monte Carlo: +8\.0[12]\d\d ± 0\.0050[^]*Black-Scholes: 8\.0214/],
+  ["asian", /The price is 5\.8[1-5]\d\d ± 0\.0100/],
+  ["ising", /2\.00 +0\.91\d\d ± 0\.000\d +0\.9113[^]*VERIFIED/],
   ["ep", /VERIFIED: 13176389 pairs/],
   ["pi", /π ≈ 3\.14159265358/],
   ["halo", /2 × 2 ranks, the mean is 10\.931949/],

@@ -1,7 +1,7 @@
 import { copyFileSync, cpSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { runJob } from "skein-mpi";
+import { runJob } from "./support/installed.ts";
 import { expectedSums, joiner, openJob, SUMS } from "./support/pools.ts";
 import { lastJson, ROOT, skein, temporaryFolder } from "./support/processes.ts";
 
@@ -116,18 +116,29 @@ test("a journal of another run, or a damaged one, is refused and left as it is",
   expect(await refusal()).toMatch(/other code/);
   writeFileSync(journal, readFileSync(journal).subarray(0, -1));
   expect(await refusal()).toMatch(/damaged/);
-  writeFileSync(journal, "skein-journal 2\n");
-  expect(await refusal()).toMatch(/version 2, from a newer Skein/);
+  writeFileSync(journal, "skein-journal 3\n");
+  expect(await refusal()).toMatch(/version 3, from a newer Skein/);
 });
 
-test("a journal of version 1 opens, whole", async () => {
-  const folder = temporaryFolder();
-  cpSync(join(ROOT, "test/samples/journal_v1"), folder, { recursive: true });
-  copyFileSync(join(folder, "job.txt"), join(folder, "job.ts"));
-  // Were any stored task run again, its value would now say "later".
-  const { result, failed } = await runJob(join(folder, "job.ts"), { journal: folder, workers: 1 });
-  expect(result).toEqual([new Map([[0n, "stored"]]), undefined, "later", Float64Array.of(3), {
-    stored: 4,
-  }]);
-  expect(failed).toEqual([{ index: 1, message: expect.stringContaining("stored failure") }]);
-});
+test.each([1, 2])(
+  "a journal of version %i opens, whole, and again once it has been rewritten",
+  async (version) => {
+    const folder = temporaryFolder();
+    cpSync(join(ROOT, `test/samples/journal_v${version}`), folder, { recursive: true });
+    copyFileSync(join(folder, "job.txt"), join(folder, "job.ts"));
+    // Were any stored task run again, its value would now say "later".
+    const { result, failed } = await runJob(join(folder, "job.ts"), {
+      journal: folder,
+      workers: 1,
+    });
+    expect(result).toEqual([new Map([[0n, "stored"]]), undefined, "later", Float64Array.of(3), {
+      stored: 4,
+    }]);
+    expect(failed).toEqual([{ index: 1, message: expect.stringContaining("stored failure") }]);
+    expect(await runJob(join(folder, "job.ts"), { journal: folder })).toEqual({
+      result,
+      failed,
+      tasks: 5,
+    });
+  },
+);

@@ -1,7 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { Ledger } from "../src/pool/ledger.ts";
-import { philox, randomStream } from "../src/random/random.ts";
 import { POOL_WINDOW_TASKS } from "../src/wire/limits.ts";
 
 const resultsOf = ({ start, end }) =>
@@ -9,41 +8,6 @@ const resultsOf = ({ start, end }) =>
     { length: end - start },
     (_, at) => ({ format: start + at, bytes: new Uint8Array(8) }),
   );
-
-test.each([
-  [[0, 0, 0, 0], [0, 0], [0x6627e8d5, 0xe169c58d, 0xbc57ac4c, 0x9b00dbd8]],
-  [[-1, -1, -1, -1], [-1, -1], [0x408f276d, 0x41c83b0e, 0xa20bc7c6, 0x6d5451fd]],
-  [[0x243f6a88, 0x85a308d3, 0x13198a2e, 0x03707344], [0xa4093822, 0x299f31d0], [
-    0xd16cfe09,
-    0x94fdcceb,
-    0x5001e420,
-    0x24126ea1,
-  ]],
-])("Philox4x32-10 gives Random123's known answer (%#)", (counter, key, expected) => {
-  const block = Uint32Array.from(counter);
-  philox(block, ...key);
-  expect([...block]).toEqual(expected);
-});
-
-test("a stream is pinned to its seed and index", () => {
-  const random = randomStream(0, 0);
-  expect(random()).toBe(((0x6627e8d5 >>> 5) * 2 ** 26 + (0xe169c58d >>> 6)) / 2 ** 53);
-  expect(random()).toBe(((0xbc57ac4c >>> 5) * 2 ** 26 + (0x9b00dbd8 >>> 6)) / 2 ** 53);
-  const far = randomStream(2 ** 40 + 1, 2 ** 33 + 2);
-  expect([far(), far.normal(), far.normal()]).toMatchInlineSnapshot(`
-    [
-      0.8157491506265514,
-      0.41462452641424974,
-      0.12036589153498284,
-    ]
-  `);
-});
-
-test("normal draws have the moments of a normal distribution", () => {
-  const draws = Array.from({ length: 200_000 }, (_, index) => randomStream(7, index).normal());
-  const moment = (power) => draws.reduce((sum, draw) => sum + draw ** power, 0) / draws.length;
-  [0, 1, 0, 3].forEach((expected, at) => expect(moment(at + 1)).toBeCloseTo(expected, 1));
-});
 
 test("every task counts exactly once and in order, whoever joins, dies or reports late", () => {
   const event = fc.tuple(

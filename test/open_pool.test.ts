@@ -1,6 +1,6 @@
 import process from "node:process";
 import { expect, test } from "vitest";
-import { openPool } from "skein-mpi";
+import { openPool } from "./support/installed.ts";
 import { jobFile } from "./support/pools.ts";
 import { skein } from "./support/processes.ts";
 

@@ -2,7 +2,7 @@ import { readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
-import { runJob } from "skein-mpi";
+import { runJob } from "./support/installed.ts";
 import { formatInvite, newSecret, parseInvite } from "../src/transport/invite.ts";
 import { childrenOf, expectedSums, jobFile, joiner, openJob, SUMS } from "./support/pools.ts";
 import { DENO, isRunning, lastJson, skein, start, temporaryFolder } from "./support/processes.ts";

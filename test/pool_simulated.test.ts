@@ -3,32 +3,36 @@ import { randomStream } from "../src/random/random.ts";
 import { seededRandom } from "../src/sim/clock.ts";
 import { runPool, TIMEOUT_MS } from "./support/pool_runs.ts";
 
-function done(tasks) {
-  let result = 0;
-  for (let index = 0; index < tasks; index++) {
-    result += randomStream(3, index)() * 7 ** (index % 19) + 3;
-  }
+function done(tasks, isLogged = false) {
+  const values = Array.from(
+    { length: tasks },
+    (_, index) => randomStream(3, index)() * 7 ** (index % 19) + 3,
+  );
+  const result = isLogged ? values : values.reduce((a, b) => a + b, 0);
   return { status: "done", result, tasks, failed: [] };
 }
 
-async function expectSameBits(firstSeed) {
-  const expected = done(240);
+async function expectSameBits(firstSeed, isLogged) {
+  const expected = done(240, isLogged);
   const restarts = new Set();
   for (let seed = firstSeed; seed < firstSeed + 200; seed++) {
     const random = seededRandom(seed, 1);
     const below = (limit) => Math.floor(random() * limit);
     const hosts = 2 + below(5);
     const stays = below(hosts);
-    const run = await runPool({ seed, hosts, tasks: 240, taskMs: 100 * hosts }, (world) => {
-      for (let fault = 1 + below(8); fault > 0; fault--) {
-        const [atMs, host, forMs] = [300 + below(12_000), below(hosts), below(4 * TIMEOUT_MS)];
-        const sides = Array.from({ length: hosts }, () => below(3));
-        const kind =
-          ["kill", "kill", "freeze", "split", "vanish", "leave"][below(host === stays ? 4 : 6)];
-        world.at(atMs, () => kind === "split" ? world.split(sides) : world[kind](host, forMs));
-        if (kind === "split") world.at(atMs + forMs, () => world.split([]));
-      }
-    });
+    const run = await runPool(
+      { seed, hosts, tasks: 240, taskMs: 100 * hosts, isLogged },
+      (world) => {
+        for (let fault = 1 + below(8); fault > 0; fault--) {
+          const [atMs, host, forMs] = [300 + below(12_000), below(hosts), below(4 * TIMEOUT_MS)];
+          const sides = Array.from({ length: hosts }, () => below(3));
+          const kind =
+            ["kill", "kill", "freeze", "split", "vanish", "leave"][below(host === stays ? 4 : 6)];
+          world.at(atMs, () => kind === "split" ? world.split(sides) : world[kind](host, forMs));
+          if (kind === "split") world.at(atMs + forMs, () => world.split([]));
+        }
+      },
+    );
     expect(run.outcomes, `seed ${seed}`).toEqual(
       Array(Math.max(1, run.outcomes.length)).fill(expected),
     );
@@ -41,7 +45,12 @@ async function expectSameBits(firstSeed) {
 
 test.each([0, 200, 400, 600, 800])(
   "in 200 seeds of churn and partitions from %i, every host that stays gets the same bits",
-  expectSameBits,
+  (firstSeed) => expectSameBits(firstSeed, false),
+);
+
+test.each([0, 200])(
+  "in 200 seeds of churn and partitions from %i, every host that stays collects every value",
+  (firstSeed) => expectSameBits(firstSeed, true),
 );
 
 test.each([["kill", 2000], ["leave", 2000], ["vanish", TIMEOUT_MS + 2000]])(

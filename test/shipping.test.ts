@@ -2,9 +2,10 @@ import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "nod
 import { createServer } from "node:http";
 import { dirname, join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { runJob } from "skein-mpi";
+import { runJob } from "./support/installed.ts";
 import { sha256 } from "../src/runtime/shipping/hash.ts";
-import { Cargo } from "../src/pool/cargo.ts";
+import { JobBlobs } from "../src/pool/job_blobs.ts";
+import { MemoryStorage } from "../src/runtime/storage.ts";
 import { childrenOf, expectedSums, jobFile, joiner, openJob } from "./support/pools.ts";
 import { lastJson, ROOT, skein, temporaryFolder } from "./support/processes.ts";
 
@@ -91,15 +92,27 @@ test("a joiner is sent the job's imports, packages, data and WebAssembly, and ca
 
 test("only bytes with the right hash are taken, from the cache or from a node", () => {
   const [right, wrong] = [Uint8Array.of(1), Uint8Array.of(2)];
-  const cargo = (cached) =>
-    new Cargo(
-      { hashes: { code: sha256(right) } },
+  const manifest = { blobs: { code: { offset: 0, length: 1, hashes: [sha256(right)] } } };
+  const blobs = (cached) =>
+    new JobBlobs(
+      manifest,
       ["code"],
+      new MemoryStorage(),
       { hash: sha256, get: () => cached },
-      {},
+      false,
     );
-  expect([cargo(right).missing, cargo(wrong).missing]).toEqual([[], ["code"]]);
-  expect([cargo().add("code", wrong), cargo().add("code", right)]).toEqual([false, true]);
+  expect([blobs(right).addCached(0), blobs(wrong).addCached(0)]).toEqual([true, false]);
+  const fetching = blobs();
+  expect([fetching.add(0, wrong), fetching.read(0), fetching.missing.size]).toEqual([
+    false,
+    undefined,
+    1,
+  ]);
+  expect([fetching.add(0, right), fetching.read(0), fetching.missing.size]).toEqual([
+    true,
+    right,
+    0,
+  ]);
 });
 
 describe("the sandbox", () => {

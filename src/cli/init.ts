@@ -6,23 +6,26 @@ import { complain } from "./terminal.ts";
 
 const JOB = `// A job: independent tasks, whose values are folded in order. This one estimates π.
 import { defineJob } from "skein-mpi";
+import { add, summary } from "skein-mpi/stats";
 
-const TASKS = 1000;
 const DARTS = 10_000;
 
 export default defineJob({
-  tasks: TASKS,
-  // A task may run more than once, on any host. \`random\` gives it the same numbers each time.
-  run(_index, { random }) {
+  // A count, or a list of inputs. Infinity goes on until \`until\` says that it is enough.
+  tasks: Infinity,
+  // A task may run more than once, on any host. \`rng\` gives it the same numbers each time.
+  run(_index, { rng }) {
     let hits = 0;
     for (let dart = 0; dart < DARTS; dart++) {
-      const [x, y] = [random(), random()];
+      const x = rng.uniform(), y = rng.uniform();
       if (x * x + y * y < 1) hits++;
     }
-    return hits;
+    return 4 * hits / DARTS;
   },
-  initial: 0,
-  reduce: (pi, hits) => pi + 4 * hits / (TASKS * DARTS),
+  // A summary keeps the mean of the tasks' values, and its standard error.
+  initial: summary(),
+  reduce: add,
+  until: (pi) => pi.count >= 100 && pi.standardError < 0.0002,
 });
 `;
 

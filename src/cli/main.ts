@@ -5,6 +5,7 @@ import manifest from "../../package.json" with { type: "json" };
 import { JobFailedError, messageOf, SkeinError } from "../wire/errors.ts";
 import { address, count, duration, kill, names, port, variable } from "./arguments.ts";
 import { EXAMPLES, examplesText, FIRST_STEPS } from "./examples.ts";
+import { prepareJoin, preparePool } from "./pool.ts";
 import { complain } from "./terminal.ts";
 
 /** Checks the arguments and returns the work, so that wrong usage is told from a failure. */
@@ -149,7 +150,7 @@ member("pool", "run a job of independent tasks", ["timeout", "chaos"])
   .argument("[args...]", "given to the job")
   .passThroughOptions()
   .action((job, args, flags) => {
-    prepare = async () => (await import("./pool.ts")).preparePool(job, args, flags);
+    prepare = () => Promise.resolve(preparePool(job, args, flags));
   });
 
 // A line break in a pasted invite makes several words of it.
@@ -178,7 +179,7 @@ member("join", "lend this host to a running job", [])
       (await import("../runtime/shipping/sandbox.ts")).checkSandbox(grants);
       return invite.kind === "program"
         ? (await import("./agent.ts")).prepareJoinProgram(invite, flags, grants)
-        : (await import("./pool.ts")).prepareJoin(invite, flags, grants);
+        : prepareJoin(invite, flags, grants);
     };
   });
 

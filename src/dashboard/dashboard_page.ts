@@ -1,46 +1,15 @@
 /// <reference lib="dom" />
-import uPlot from "uplot";
-import { byId, element, setText, whole } from "./dom.ts";
+import { formatEstimate, type Statistics } from "../stats/estimates.ts";
+import { convergenceChart, histogramChart, rateChart } from "./charts.ts";
+import { byId, clock, element, setText, showBar, whole } from "./dom.ts";
 import type { DashboardData } from "./servers.ts";
 
 const POLL_MS = 1000;
 const HAPPENED = { joined: "joined", left: "left", lost: "was lost", master: "became the master" };
 
-const frame = byId("chart");
-const colour = (name: string): string => getComputedStyle(frame).getPropertyValue(name);
-const axis = {
-  stroke: colour("--faint"),
-  grid: { stroke: colour("--line"), width: 1 },
-  ticks: { show: false },
-};
-const size = (): { width: number; height: number } => ({ width: frame.clientWidth, height: 190 });
-const chart = new uPlot(
-  {
-    ...size(),
-    legend: { show: false },
-    cursor: { show: false },
-    scales: { y: { range: (_plot, _least, most) => [0, 1.15 * (most || 1)] } },
-    axes: [{
-      ...axis,
-      space: 90,
-      size: 30,
-      values: (_plot, times) => times.map((time) => clock(1000 * time)),
-    }, { ...axis, size: 70 }],
-    series: [{}, {
-      stroke: colour("--accent"),
-      fill: colour("--wash"),
-      width: 2,
-      points: { show: false },
-    }],
-  },
-  [[], []],
-  frame,
-);
-addEventListener("resize", () => chart.setSize(size()));
-
-function clock(ms: number): string {
-  return new Date(ms).toLocaleTimeString("en-GB");
-}
+const drawRate = rateChart("chart");
+const drawConvergence = convergenceChart("convergence");
+const drawHistogram = histogramChart("histogram");
 
 function timeLeft(seconds: number): string {
   if (!Number.isFinite(seconds)) return "–";
@@ -51,7 +20,35 @@ function timeLeft(seconds: number): string {
     : `${(seconds / 3600).toFixed(1)} h`;
 }
 
-function show({ status, history }: DashboardData): void {
+function showStatistics(
+  { estimates = [], histogram }: Statistics,
+  convergence: DashboardData["convergence"],
+): void {
+  byId("estimate-section").hidden = estimates.length === 0;
+  byId("estimates").replaceChildren(
+    ...estimates.map((estimate) =>
+      element(
+        "div",
+        "",
+        element("dt", "", `${estimate.name || "Mean"}, from ${whole(estimate.count)} values`),
+        element("dd", "", formatEstimate(estimate)),
+      )
+    ),
+  );
+  setText(
+    "converging",
+    `How ${estimates[0]?.name || "the mean"} has converged, with its standard error`,
+  );
+  drawConvergence(convergence);
+  byId("histogram-section").hidden = histogram === undefined;
+  if (histogram === undefined) return;
+  const { name, below, above } = histogram;
+  const outside = below + above > 0 ? ` (${whole(below)} below, ${whole(above)} above)` : "";
+  setText("histogram-name", `Histogram${name && ` of ${name}`}${outside}`);
+  drawHistogram(histogram);
+}
+
+function show({ status, history, convergence }: DashboardData): void {
   if (status === undefined) return;
   const { job, done, total, workers, losses, preview, hosts, events } = status;
   const recent = history.slice(-5);
@@ -62,13 +59,15 @@ function show({ status, history }: DashboardData): void {
     "done",
     total === null ? `${whole(done)} tasks` : `${whole(done)} of ${whole(total)} tasks`,
   );
-  if (total) byId<HTMLProgressElement>("bar").value = done / total;
+  showBar(done, total ?? Infinity);
+  byId("left").parentElement!.hidden = total === null;
   setText("rate", rate < 10 ? rate.toFixed(1) : whole(rate));
   setText("left", timeLeft(((total ?? Infinity) - done) / rate));
   setText("workers", whole(workers));
   setText("losses", whole(losses));
   setText("result", preview);
-  chart.setData([history.map(([time]) => time), history.map(([, rate]) => rate)]);
+  showStatistics(status, convergence);
+  drawRate(history);
   byId("hosts").replaceChildren(...hosts.map(({ name, zone, workers, tasks, hasMaster }) => {
     const tags = [...zone ? [zone] : [], ...hasMaster ? ["master"] : []].map((tag) =>
       element("span", "tag", tag)

@@ -29,3 +29,7 @@ export function showBar(done: number, total: number): void {
 export function whole(number: number): string {
   return Math.round(number).toLocaleString("en-US");
 }
+
+export function clock(ms: number): string {
+  return new Date(ms).toLocaleTimeString("en-GB");
+}

@@ -11,6 +11,8 @@ import type { PoolStatus } from "../pool/status.ts";
 import { type ASSETS, ownFile } from "../runtime/own_files.ts";
 import { standalones } from "../runtime/shipping/standalone.ts";
 import { shellWord } from "../runtime/supervision.ts";
+import type { Progress } from "../pool/protocol.ts";
+import type { Estimate } from "../stats/estimates.ts";
 import { describeAddress, isWebSocket, splitMultiaddr, withPort } from "../transport/address.ts";
 import { formatInvite } from "../transport/invite.ts";
 import { JobFailedError, messageOf } from "../wire/errors.ts";
@@ -20,6 +22,8 @@ export interface DashboardData {
   status: Omit<PoolStatus, "total"> & { total: number | null } | undefined;
   /** Seconds since 1970, and tasks a second. */
   history: [number, number][];
+  /** The first estimate of the total, as it has been. */
+  convergence: Estimate[];
 }
 
 const HISTORY_POINTS = 900;
@@ -67,16 +71,25 @@ function listen(
   });
 }
 
+/** Keeps an estimate whenever the count has grown by 1%, so even a long job has few. */
+function noteEstimate(kept: Estimate[], { estimates: [estimate] = [] }: Progress): void {
+  if (estimate === undefined) return;
+  if (estimate.name !== kept[0]?.name) kept.length = 0;
+  if (estimate.count > 1.01 * (kept.at(-1)?.count ?? 0)) kept.push(estimate);
+}
+
 /** Returns the page's URL, which holds its token. */
 export async function serveDashboard(host: PoolHost, port = 0): Promise<string> {
   const token = randomBytes(16).toString("hex");
   const [script] = await standalones("dashboard_page");
   const style = asset("chart.css") +
     asset("style.css");
-  const data: DashboardData = { status: undefined, history: [] };
+  const data: DashboardData = { status: undefined, history: [], convergence: [] };
   let last: { atMs: number; done: number } | undefined;
   host.listeners.add((message) => {
+    if (message.type === "progress") noteEstimate(data.convergence, message.progress);
     if (message.type !== "status") return;
+    noteEstimate(data.convergence, message.status);
     const [atMs, { done }] = [Date.now(), data.status = message.status];
     if (last !== undefined && atMs - last.atMs < 900) return;
     if (last !== undefined) {

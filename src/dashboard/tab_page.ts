@@ -31,10 +31,10 @@ const startWorker: StartGuest<SeatSetup> = (events) => {
   worker.onmessage = ({ data }) => events.message(data);
   const blobs = BLOBS_FOR.worker.flatMap((name) => {
     const extent = manifest!.blobs[name];
-    return extent === undefined ? [] : [[name, readExtent(storage, extent)] as const];
+    return extent === undefined ? [] : [[name, readExtent(storage, extent).buffer] as const];
   });
-  worker.postMessage(Object.fromEntries(blobs), blobs.map(([, { buffer }]) => buffer));
-  return { post: (bytes) => worker.postMessage(bytes), kill: () => worker.terminate() };
+  worker.postMessage(Object.fromEntries(blobs), blobs.map(([, buffer]) => buffer));
+  return { post: (bytes) => worker.postMessage(bytes.buffer), kill: () => worker.terminate() };
 };
 
 function show(state: "asking" | "working" | "over", text: string): void {

@@ -9,6 +9,7 @@ import type { SeatSetup } from "./seat.ts";
 export class Crew {
   master: ActorId | undefined;
   readonly workers = new Set<ActorId>();
+  private followed: ActorId | undefined;
   /** Why an actor is ending, where that is known. */
   private readonly causes = new Map<ActorId, string>();
   /** Under a task timeout, how long each busy worker has been at its task. */
@@ -23,8 +24,17 @@ export class Crew {
     private readonly setup: Omit<SeatSetup, "role">,
   ) {}
 
-  startWorkers(count: number): void {
+  /** Starting a thread takes a while, so each is put to work before the next is started. */
+  startWorkers(wanted: number): void {
+    const { spec, facts } = this.setup;
+    const count = spec.isOpen ? wanted : Math.min(wanted, facts.total);
     for (let at = 1; at <= count; at++) this.start(actorId(this.node, MASTER_SEAT + at));
+  }
+
+  /** Tells the workers, and those that start later, whom to work for. */
+  follow(master: ActorId): void {
+    this.followed = master;
+    this.order(this.workers, { type: "follow", master });
   }
 
   ensureMaster(): ActorId {
@@ -85,6 +95,9 @@ export class Crew {
     this.startTries.set(seatOf(actor), (this.startTries.get(seatOf(actor)) ?? 0) + 1);
     this.core.addActor(actor);
     this.seats.start(actor, { ...this.setup, role: isMaster ? "master" : "worker" });
+    if (!isMaster && this.followed !== undefined) {
+      this.order([actor], { type: "follow", master: this.followed });
+    }
     return actor;
   }
 }

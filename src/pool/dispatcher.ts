@@ -1,6 +1,6 @@
 import type { Actor } from "../actors/actor.ts";
 import { listen, post } from "../actors/posting.ts";
-import { unpack } from "../collectives/bundle.ts";
+import { unpack, valueOf } from "../collectives/bundle.ts";
 import type { Statistics } from "../stats/estimates.ts";
 import { decode } from "../wire/codec.ts";
 import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
@@ -9,6 +9,7 @@ import type { Ledger } from "./ledger.ts";
 import {
   type Order,
   POOL_CONTEXT,
+  type ResultsHeader,
   type SeatReport,
   THREW,
   type ToMaster,
@@ -83,10 +84,11 @@ export abstract class Dispatcher {
 
   private receive(from: ActorId, message: ToMaster): void {
     if (this.actor.isGone(from)) return;
-    if (message.type === "ready") this.ledger.join(from, message.host);
+    if (!(message instanceof Uint8Array)) this.ledger.join(from, message.host);
     else {
-      const { lease, start, ms } = message;
-      const results = unpack(message.results).map((part) =>
+      const parts = unpack(message);
+      const { lease, start, ms } = valueOf(parts[0]) as ResultsHeader;
+      const results = parts.slice(1).map((part) =>
         part.to === THREW ? decode(part.format, part.bytes) as string : part
       );
       // What an earlier master had handed out is as good as any.

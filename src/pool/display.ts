@@ -1,5 +1,6 @@
 import process from "node:process";
-import { createLogUpdate } from "log-update";
+import { isatty } from "node:tty";
+import type { createLogUpdate } from "log-update";
 import { type Output, printable, STANDARD_OUTPUT } from "../runtime/stdio.ts";
 import { describeEstimate } from "../stats/estimates.ts";
 import type { Progress } from "./protocol.ts";
@@ -16,8 +17,13 @@ function formatDuration(ms: number): string {
   return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;
 }
 
+/** With commas between the thousands. `toLocaleString` would add 10 ms to every start. */
+function grouped(count: number): string {
+  return String(count).replace(/\B(?=(\d{3})+$)/g, ",");
+}
+
 export function counted(count: number, noun: string): string {
-  return `${count.toLocaleString("en-US")} ${noun}${count === 1 ? "" : "s"}`;
+  return `${grouped(count)} ${noun}${count === 1 ? "" : "s"}`;
 }
 
 function progressLine(
@@ -25,15 +31,11 @@ function progressLine(
   perSecond: number,
 ): string {
   const isBounded = Number.isFinite(total) && total > 0;
-  const rate = perSecond < 10
-    ? perSecond.toFixed(1)
-    : Math.round(perSecond).toLocaleString("en-US");
+  const rate = perSecond < 10 ? perSecond.toFixed(1) : grouped(Math.round(perSecond));
   return [
     ...estimates.slice(0, ESTIMATES_IN_LINE).map((one) => printable(describeEstimate(one))),
     isBounded
-      ? `${done.toLocaleString("en-US")}/${counted(total, "task")} (${
-        Math.floor(100 * done / total)
-      }%)`
+      ? `${grouped(done)}/${counted(total, "task")} (${Math.floor(100 * done / total)}%)`
       : counted(done, "task"),
     `${rate}/s`,
     ...isBounded && perSecond > 0
@@ -49,7 +51,7 @@ export function describeStatus(
     PoolStatus,
 ): string[] {
   const tasks = Number.isFinite(total)
-    ? `${done.toLocaleString("en-US")} of ${counted(total, "task")}`
+    ? `${grouped(done)} of ${counted(total, "task")}`
     : counted(done, "task");
   return [
     `${job}: ${tasks} done, ${counted(workers, "worker")}, ${counted(losses, "node")} lost`,
@@ -77,9 +79,8 @@ export function describeStatus(
 
 /** On a terminal, a line that stays below the output. In a pipe, a plain line now and then. */
 export class Display implements Output {
-  private readonly live = process.stderr.isTTY && process.env.TERM !== "dumb"
-    ? createLogUpdate(process.stderr, { showCursor: true })
-    : undefined;
+  private readonly isTerminal = isatty(2) && process.env.TERM !== "dumb";
+  private live: ReturnType<typeof createLogUpdate> | undefined;
   private readonly samples: { atMs: number; done: number }[] = [];
   private line = "";
   private pauseMs = FIRST_LINE_MS;
@@ -101,7 +102,7 @@ export class Display implements Output {
     }
     const perSecond = 1000 * (progress.done - samples[0].done) / (atMs - samples[0].atMs || 1);
     this.line = progressLine(progress, Math.max(0, perSecond));
-    if (this.live !== undefined) return this.live(this.line);
+    if (this.isTerminal) return void this.redraw();
     if (atMs < this.nextLineMs) return;
     this.nextLineMs = atMs + this.pauseMs;
     this.pauseMs = Math.min(1.5 * this.pauseMs, LONGEST_PAUSE_MS);
@@ -111,6 +112,13 @@ export class Display implements Output {
   close(): void {
     this.line = "";
     this.live?.clear();
+  }
+
+  /** The library takes long to load, so that is put off until the job is running. */
+  private async redraw(): Promise<void> {
+    const { createLogUpdate } = await import("log-update");
+    this.live ??= createLogUpdate(process.stderr, { showCursor: true });
+    if (this.line !== "") this.live(this.line);
   }
 
   private above(stream: keyof Output, lines: Uint8Array): void {

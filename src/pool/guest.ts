@@ -9,7 +9,7 @@ import { guestPort, type GuestSetup } from "../runtime/shipping/guest_port.ts";
 import { fromBytes } from "../wire/codec.ts";
 import { stackOf } from "../wire/errors.ts";
 import { decodeFrames } from "../wire/frame.ts";
-import { type Blobs, POOL_BUDGET_BYTES, type SeatReport } from "./protocol.ts";
+import { type BlobName, type Blobs, POOL_BUDGET_BYTES, type SeatReport } from "./protocol.ts";
 import { type SeatSetup, takeSeat } from "./seat.ts";
 
 const { process } = globalThis;
@@ -17,14 +17,20 @@ const { parentPort, workerData: inbox } = process?.getBuiltinModule("node:worker
 const channel = (parentPort ?? globalThis) as unknown as { postMessage(bytes: Uint8Array): void };
 
 let actor: Actor | undefined;
-let blobs: Blobs = {};
+const blobs: Blobs = {};
 
 function report(report: SeatReport): void {
   actor!.tell({ type: "report", report });
 }
 
-function receive(bytes: Uint8Array | Blobs): void {
-  if (!(bytes instanceof Uint8Array)) return void (blobs = bytes);
+function receive(posted: ArrayBuffer | Record<BlobName, ArrayBuffer>): void {
+  if (!(posted instanceof ArrayBuffer)) {
+    for (const [name, buffer] of Object.entries(posted)) {
+      blobs[name as BlobName] = new Uint8Array(buffer);
+    }
+    return;
+  }
+  const bytes = new Uint8Array(posted);
   if (actor !== undefined) return decodeFrames(bytes).forEach((frame) => actor!.receive(frame));
   const { id, setup } = fromBytes(bytes) as GuestSetup<SeatSetup>;
   actor = new Actor(id, guestPort(channel), POOL_BUDGET_BYTES);
@@ -33,6 +39,7 @@ function receive(bytes: Uint8Array | Blobs): void {
 
 /** The node answers by ending this guest. */
 function crash(error: unknown): void {
+  if (actor === undefined) throw error;
   report({ type: "crashed", message: stackOf(error) });
 }
 

@@ -173,7 +173,9 @@ export class PoolHost {
       exited: (reason) => this.guard(() => this.exited(slot, reason)),
     });
     if (starter && !this.keeper.manifest && slot === this.slots[0]) {
-      child.send({ type: "plan", module: starter.module, spec: starter.spec });
+      const { module, spec, ships } = starter;
+      const request = { module, spec, isCompared: ships || this.settings.journal !== undefined };
+      child.send({ type: "plan", request, hasWorkers: slot.workers > 0 });
       const timer = setTimeout(
         () =>
           this.keeper.manifest ??
@@ -325,7 +327,8 @@ export class PoolHost {
     if (id !== undefined) {
       for (const { child } of this.slots) child?.send({ type: "dead", node: id });
     }
-    if (!slot.isRetiring) {
+    // Whoever asked for chaos without progress knows of the kills, and has `onProgress` to count them.
+    if (!slot.isRetiring && (!slot.isStruck || this.settings.progress)) {
       this.narrator.say(
         `${slot === this.leader ? "the master's" : "a"} node ${reason}; starting another`,
       );

@@ -51,6 +51,7 @@ export class Master extends Dispatcher {
   constructor(
     actor: Actor,
     private readonly job: AnyJob,
+    private readonly args: string[],
     private readonly facts: JobFacts,
     private readonly inputs: Uint8Array | undefined,
     host: SeatHost,
@@ -121,7 +122,7 @@ export class Master extends Dispatcher {
     try {
       for (let settled; !this.isOver && (settled = ledger.next());) {
         this.add(ledger.folded - 1, settled);
-        const isEnough: unknown = !this.isOver && job.until?.(this.total, ledger.folded);
+        const isEnough: unknown = !this.isOver && job.until?.(this.total, ledger.folded, this.args);
         if (isEnough instanceof Promise) throw new TypeError(`"until" must not be async`);
         if (isEnough) this.finish();
       }

@@ -194,9 +194,6 @@ export class Member {
     const next = this.crew.replace(actor);
     if (next === undefined) this.retire("its workers keep ending");
     else if (wasMaster && this.court) this.lead();
-    else if (this.reign && !wasMaster) {
-      this.crew.order([next], { type: "follow", master: this.reign.master });
-    }
   }
 
   receive(event: NodeEvent): void {
@@ -256,9 +253,9 @@ export class Member {
     if (this.isReady) return;
     this.isReady = true;
     this.io.event({ type: "ready", manifest: this.setup.manifest });
-    this.crew.startWorkers(this.setup.profile.workers);
     if (this.hasMaster) this.follow(true);
     else this.succeed();
+    this.crew.startWorkers(this.setup.profile.workers);
   }
 
   private lose(node: NodeId, confirmed: boolean): void {
@@ -301,7 +298,7 @@ export class Member {
     court.nodes.set(this.id, { ...profile, tasks: 0 });
     this.crew.order([court.master], { type: "lead", snapshot: this.snapshot });
     this.announce(true);
-    this.crew.order(this.crew.workers, { type: "follow", master: court.master });
+    this.crew.follow(court.master);
     io.event({ type: "leading" });
   }
 
@@ -335,7 +332,7 @@ export class Member {
     if (this.snapshot && this.snapshot.folded > reign.folded) {
       this.toMasterNode({ type: "snapshot", snapshot: this.snapshot });
     }
-    this.crew.order(this.crew.workers, { type: "follow", master: reign.master });
+    this.crew.follow(reign.master);
   }
 
   private keep(snapshot: Snapshot): boolean {

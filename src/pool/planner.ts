@@ -1,20 +1,31 @@
-/** The entry point of the thread in which the starter evaluates a job, once. */
+/**
+ * The entry point of the thread in which the starter evaluates a job, once. If that took no more
+ * than loading the module, the thread goes on as the first actor's, which saves starting one.
+ */
 import { parentPort, workerData } from "node:worker_threads";
 import { PART_HEADER_BYTES, writePartHeader } from "../collectives/bundle.ts";
 import type { Extent } from "../runtime/storage.ts";
+import { captureOutput } from "../runtime/thread_output.ts";
 import { viewOf } from "../wire/bytes.ts";
 import { encode, type Payload } from "../wire/codec.ts";
 import { JobFailedError, messageOf, show, stackOf } from "../wire/errors.ts";
 import { MAX_BLOB_BYTES, MAX_COLLECTED_TASKS } from "../wire/limits.ts";
+import { runActorThread } from "./actor_thread.ts";
 import { type AnyJob, jobOf, tasksOf } from "./job.ts";
 import { fingerprint, usePortableMath } from "./math.ts";
 import type { BlobName, JobFacts, JobSpec } from "./protocol.ts";
 
-export interface PlannerData {
+export interface PlanRequest {
   module: string;
   spec: JobSpec;
+  /** Whether a journal or another host will compare its `Math` with this one's. */
+  isCompared: boolean;
+}
+
+export interface PlannerData extends PlanRequest {
   /** Blobs leave through here, a piece at a time, since only the main thread can write the file. */
   piece: SharedArrayBuffer;
+  outputLock: SharedArrayBuffer;
   /** One word, which is 1 from when a piece is announced until it has been written. */
   isWriting: SharedArrayBuffer;
 }
@@ -23,12 +34,14 @@ export type Planned =
   | { type: "planned"; facts: JobFacts; blobs: Partial<Record<BlobName, Extent>> }
   | { type: "failed"; message: string; exitCode: number };
 
-export type FromPlanner = Planned | { type: "piece" } & Extent;
+export type FromPlanner = Planned & { isReusable: boolean } | { type: "piece" } & Extent;
 
-const { module, spec, ...shared } = workerData as PlannerData;
+const { module, spec, isCompared, ...shared } = workerData as PlannerData;
 const piece = new Uint8Array(shared.piece);
 const isWriting = new Int32Array(shared.isWriting);
 let [flushed, filled] = [0, 0];
+/** Whether the module is as an actor would find it: none of its functions has been called. */
+let isReusable = false;
 
 function flush(): void {
   if (filled === 0) return;
@@ -117,21 +130,26 @@ async function plan(): Promise<Planned> {
   if (job.data !== undefined) blobs.data = await writeBytes(job, "data");
   if (job.wasm !== undefined) blobs.wasm = await writeBytes(job, "wasm");
   flush();
+  isReusable = math !== "portable" && typeof job.tasks === "number" && !job.data && !job.wasm;
   const isLogged = job.reduce === undefined && job.until === undefined && !spec.isOpen;
   return {
     type: "planned",
-    facts: { total, isLogged, math, fingerprint: fingerprint(math) },
+    facts: { total, isLogged, math, fingerprint: isCompared ? fingerprint(math) : "" },
     blobs,
   };
 }
 
+const flushOutput = captureOutput(shared.outputLock, "");
 // Nothing else keeps the thread alive while it waits for an import.
-const keepAlive = setInterval(() => {}, 2 ** 30);
+setInterval(() => {}, 2 ** 30);
 plan()
   .catch((error): Planned =>
     error instanceof JobFailedError
       ? { type: "failed", message: error.message, exitCode: error.exitCode }
       : { type: "failed", message: `${spec.name} threw ${stackOf(error)}`, exitCode: 1 }
   )
-  .then((planned) => parentPort!.postMessage(planned))
-  .finally(() => clearInterval(keepAlive));
+  .then((planned) => {
+    flushOutput();
+    parentPort!.postMessage({ ...planned, isReusable } satisfies FromPlanner);
+  });
+parentPort!.once("message", runActorThread);

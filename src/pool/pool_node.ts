@@ -2,7 +2,7 @@
 import process from "node:process";
 import { ownFile } from "../runtime/own_files.ts";
 import { exit, Supervised } from "../runtime/supervised.ts";
-import { type SeatEvents, Threads } from "../runtime/threads.ts";
+import { type SeatEvents, startThread, Threads } from "../runtime/threads.ts";
 import {
   isRelayed,
   LOOPBACK,
@@ -22,15 +22,15 @@ import { Guests, type Seats } from "../runtime/shipping/guests.ts";
 import { LiveMember, type LiveMemberOptions, newNodeId, profileIn } from "./live_member.ts";
 import type { MemberEvent, MemberSetup } from "./member_types.ts";
 import { INHERITED } from "./host_files.ts";
-import type { Planned } from "./planner.ts";
+import type { Planned, PlanRequest } from "./planner.ts";
 import { ResultLog } from "./result_log.ts";
 import { runPlanner } from "./run_planner.ts";
+import { addIdleThread, endIdleThreads, takeIdleThread } from "./idle_threads.ts";
 import { firstToAnswer, refusalFrom } from "../runtime/hosts/probe.ts";
 import {
   type BlobName,
   BLOBS_FOR,
   type JobOutcome,
-  type JobSpec,
   type Manifest,
   MASTER_SEAT,
   type Order,
@@ -54,7 +54,7 @@ export interface NodeStart extends Omit<MemberSetup, "id" | "manifest" | "module
 
 export type ToPoolNode =
   | NodeStart
-  | { type: "plan"; module: string; spec: JobSpec }
+  | { type: "plan"; request: PlanRequest; hasWorkers: boolean }
   /** Loads libp2p while the job is still being evaluated. */
   | { type: "prepare" }
   | { type: "dead"; node: NodeId }
@@ -82,10 +82,10 @@ process.on("SIGTERM", leave);
 async function handle(message: ToPoolNode): Promise<void> {
   if (message.type === "prepare") return void await import("../transport/host_mesh.ts");
   if (message.type === "plan") {
-    return void runPlanner(message.module, message.spec, INHERITED.blobs).then(
-      (planned) => supervisor.send(planned),
-      fail,
-    );
+    const planning = runPlanner(message.request, INHERITED.blobs);
+    planning.then((planned) => supervisor.send(planned), fail);
+    if (message.hasWorkers) addIdleThread(startThread(ownFile("pool_thread"), undefined));
+    return;
   }
   if (message.type === "start") return await start(message);
   if (live === undefined) return;
@@ -109,6 +109,7 @@ async function start(message: NodeStart): Promise<void> {
     !message.isolates;
   // Reading large data takes a while, and no other node is waiting for this one's heartbeat yet.
   if (hasThreads && profile.workers > 0) sharedBlobs(manifest!, "worker");
+  if (!hasThreads) endIdleThreads();
   const mayBeAlone = manifest !== undefined && profileIn(manifest, profile).canLead;
   // A node that cannot lead must wait for the one that can to be replaced.
   const patienceMs = mayBeAlone ? 0 : manifest?.timeoutMs;
@@ -217,7 +218,7 @@ function threadSeats(
   const entry = ownFile("pool_thread");
   return {
     start: (actor, setup) =>
-      void threads.start(entry, actor, {
+      void threads.start(takeIdleThread() ?? entry, actor, {
         setup,
         shared: sharedBlobs(manifest, setup.role),
         crowding: SOME_CROWDING,

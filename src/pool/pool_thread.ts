@@ -1,28 +1,6 @@
-/** The entry point of a thread that is a pool's master or worker. */
-import { Thread } from "../runtime/thread.ts";
-import { plain } from "../transport/native.ts";
-import { stackOf } from "../wire/errors.ts";
-import { POOL_BUDGET_BYTES, type SeatReport } from "./protocol.ts";
-import { type SeatSetup, takeSeat } from "./seat.ts";
+/** The entry point of a thread that is a pool's master or worker. It may be started ahead of need. */
+import { parentPort, workerData } from "node:worker_threads";
+import { runActorThread } from "./actor_thread.ts";
 
-const MAX_COPIED_BYTES = 64 * 1024 * 1024;
-
-const thread = new Thread<SeatSetup>(() => POOL_BUDGET_BYTES);
-const report = (message: SeatReport): void => thread.report(message);
-
-thread.open((error) => {
-  report({ type: "crashed", message: stackOf(error) });
-  thread.exit();
-});
-// Some APIs, such as `crypto.subtle`, refuse an array that they can see is shared. Where that
-// cannot be hidden, as on Node.js, a small blob is copied.
-const blobs = Object.fromEntries(
-  Object.entries(thread.shared).map(([name, buffer]) => {
-    const bytes = plain(new Uint8Array(buffer));
-    return [
-      name,
-      bytes.buffer === buffer && bytes.length <= MAX_COPIED_BYTES ? bytes.slice() : bytes,
-    ];
-  }),
-);
-takeSeat(thread.actor, thread.setup, blobs, { now: () => performance.now(), report });
+if (workerData === undefined || workerData === null) parentPort!.once("message", runActorThread);
+else runActorThread(workerData);

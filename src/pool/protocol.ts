@@ -78,12 +78,20 @@ export type ToWorker =
   | Lease & { type: "lease"; inputs?: Uint8Array }
   | { type: "cancel"; index: number };
 
-export type ToMaster =
-  | { type: "ready"; host: string }
-  /** A bundle with a part for each task from `start`, whose `to` is one of the two below. */
-  | { type: "results"; lease: number; start: number; results: Uint8Array; ms: number };
+/**
+ * A worker says that it is ready, and then sends results. Those are one bundle, which the codec
+ * passes without a copy: a `ResultsHeader`, and a part for each task whose `to` says how it ended.
+ */
+export type ToMaster = { type: "ready"; host: string } | Uint8Array;
 
-/** The results of consecutive tasks, as a bundle like that of `ToMaster`. */
+export interface ResultsHeader {
+  /** 0 if the lease came from an earlier master. */
+  lease: number;
+  start: number;
+  ms: number;
+}
+
+/** The results of consecutive tasks, with a part for each as in `ToMaster`. */
 export interface Segment {
   start: number;
   count: number;

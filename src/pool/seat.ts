@@ -24,7 +24,8 @@ const TICK_MS = 100;
 async function loadJob({ module, facts, spec }: SeatSetup, blobs: Blobs): Promise<AnyJob> {
   if (facts.math === "portable") await usePortableMath();
   const job = jobOf(await (module === undefined ? importCode(blobs.code!) : import(module)), spec);
-  if (fingerprint(facts.math) === facts.fingerprint) return job;
+  // The starter's own actors run on the engine that the fingerprint is of.
+  if (module !== undefined || fingerprint(facts.math) === facts.fingerprint) return job;
   throw new Error(`its Math gives other bits than the starter's. ${MATH_REMEDY}`);
 }
 
@@ -72,7 +73,7 @@ export async function takeSeat(
     } else {
       const master = seated = spec.isOpen
         ? new OpenMaster(actor, host)
-        : new Master(actor, job, facts, inputs, host);
+        : new Master(actor, job, spec.args, facts, inputs, host);
       setInterval(() => master.tick(), TICK_MS);
     }
   } catch (error) {

@@ -1,6 +1,6 @@
 import type { Actor } from "../actors/actor.ts";
 import { listen, post } from "../actors/posting.ts";
-import { pack, type Part, unpack, valueOf } from "../collectives/bundle.ts";
+import { pack, type Part, partOf, unpack, valueOf } from "../collectives/bundle.ts";
 import { randomStream } from "../random/random.ts";
 import { Generator } from "../random/rng.ts";
 import { encode } from "../wire/codec.ts";
@@ -13,6 +13,7 @@ import {
   type JobSpec,
   type Order,
   POOL_CONTEXT,
+  type ResultsHeader,
   SUCCEEDED,
   THREW,
   type ToMaster,
@@ -108,7 +109,10 @@ export class TaskWorker {
           if (typeof (value as Promise<unknown>)?.then === "function") value = await value;
           // Encoded now, since the next task may reuse whatever this one returned.
           const payload = encode(value);
-          const own = ArrayBuffer.isView(value) ? new Uint8Array(payload.bytes) : payload.bytes;
+          // A large array is reported before the next task starts, and so needs no copy.
+          const own = ArrayBuffer.isView(value) && value.byteLength < REPORT_BYTES
+            ? new Uint8Array(payload.bytes)
+            : payload.bytes;
           result = { from: 0, to: SUCCEEDED, format: payload.format, bytes: own };
         } catch (error) {
           this.isLeaving ||= this.setup.disqualifies(error);
@@ -125,13 +129,12 @@ export class TaskWorker {
       const isCurrent = epoch === this.epoch;
       if (index + 1 < end && isCurrent && ms < REPORT_MS && bytes < REPORT_BYTES) continue;
       if (taskTimeoutMs !== undefined) host.report({ type: "running", isRunning: false });
-      await this.tell({
-        type: "results",
+      const header: ResultsHeader = {
         lease: isCurrent ? id : 0,
         start: index + 1 - results.length,
-        results: pack(results),
         ms,
-      });
+      };
+      await this.tell(pack([partOf(0, 0, header), ...results]));
       [results, bytes, sinceMs] = [[], 0, host.now()];
     }
     for (const index of this.cancelled) if (index < end) this.cancelled.delete(index);

@@ -1,10 +1,10 @@
 /** The entry point of a rank's thread. */
-import { parentPort } from "node:worker_threads";
+import { parentPort, workerData } from "node:worker_threads";
 import { eagerBudgetBytes } from "../wire/limits.ts";
 import { type RankThreadSetup, runRank } from "./rank_main.ts";
 import { Thread } from "./thread.ts";
 
-const thread = new Thread<RankThreadSetup>((setup) => eagerBudgetBytes(setup.ranks));
+const thread = new Thread<RankThreadSetup>(workerData, (setup) => eagerBudgetBytes(setup.ranks));
 /** The node answers each posted window in turn. */
 const exposing: (() => void)[] = [];
 parentPort!.on("message", () => exposing.shift()!());

@@ -1,6 +1,5 @@
 /** What every actor's thread does first. */
 import process from "node:process";
-import { workerData } from "node:worker_threads";
 import { Actor } from "../actors/actor.ts";
 import { RingPort } from "../transport/ring_port.ts";
 import { fromBytes } from "../wire/codec.ts";
@@ -31,8 +30,8 @@ export class Thread<T> {
   private readonly port: RingPort;
   private readonly flushOutput: () => void;
 
-  constructor(budgetBytes: (setup: T) => number) {
-    const { id, rings, outputLock, crowding, prefix, ...data } = workerData as ThreadData;
+  constructor(data: ThreadData, budgetBytes: (setup: T) => number) {
+    const { id, rings, outputLock, crowding, prefix } = data;
     const setup = this.setup = fromBytes(new Uint8Array(data.setup)) as T;
     this.shared = data.shared ?? {};
     this.port = new RingPort(rings, id, crowding);

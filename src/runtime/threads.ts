@@ -12,6 +12,16 @@ import type { ThreadData } from "./thread.ts";
 /** With a limit, running out of heap ends a thread and not its whole process. */
 export const THREAD_HEAP_MB = Number(process.env.SKEIN_HEAP_MB) || 4096;
 
+/** Held by a thread of this process while it prints. */
+export const OUTPUT_LOCK: SharedArrayBuffer = new SharedArrayBuffer(4);
+
+export function startThread(entry: URL, workerData: unknown): Worker {
+  return new Worker(entry, {
+    workerData,
+    resourceLimits: { maxOldGenerationSizeMb: THREAD_HEAP_MB },
+  });
+}
+
 /** Where the frames of a node's actors go, and who hears of their ends. */
 export interface SeatEvents {
   frame(frame: Frame): void;
@@ -23,7 +33,6 @@ export interface SeatEvents {
 export class Threads {
   private readonly rings: SharedArrayBuffer[];
   private readonly port: RingPort;
-  private readonly outputLock = new SharedArrayBuffer(4);
 
   /** `seats` are for actors, apart from the main thread's. */
   constructor(node: NodeId, seats: number, private readonly events: SeatEvents) {
@@ -36,9 +45,9 @@ export class Threads {
     this.port.send(frame);
   }
 
-  /** Runs `entry` on a new thread. */
+  /** Starts an actor: on a new thread from an entry point, or on one that waits for its data. */
   start(
-    entry: URL,
+    where: URL | Worker,
     id: ActorId,
     data: Pick<ThreadData, "shared" | "crowding" | "prefix"> & { setup: unknown },
   ): Worker {
@@ -50,12 +59,10 @@ export class Threads {
       setup,
       id,
       rings: this.rings,
-      outputLock: this.outputLock,
+      outputLock: OUTPUT_LOCK,
     };
-    const worker = new Worker(entry, {
-      workerData,
-      resourceLimits: { maxOldGenerationSizeMb: THREAD_HEAP_MB },
-    });
+    const worker = where instanceof URL ? startThread(where, workerData) : where;
+    if (worker === where) worker.postMessage(workerData);
     let cause: string | undefined;
     worker.on("error", (error) => cause = `its thread failed: ${messageOf(error)}`);
     worker.on("exit", (code) => {

@@ -1,6 +1,5 @@
 /** An invite is `skein<version>-` and, in base64url, a secret, addresses and a checksum. */
 import { sha256 } from "@noble/hashes/sha2.js";
-import { fromString, toString } from "uint8arrays";
 import { concat } from "../wire/bytes.ts";
 import { SkeinError } from "../wire/errors.ts";
 import { PROTOCOL_VERSION } from "../wire/limits.ts";
@@ -13,6 +12,8 @@ export interface Invite {
   kind?: "program" | "port";
 }
 
+/** Of the text alone, so that invite files outlast a new protocol. The handshake compares those. */
+const INVITE_VERSION = 1;
 const SECRET_BYTES = 32;
 const CHECKSUM_BYTES = 4;
 
@@ -25,8 +26,11 @@ function checksum(bytes: Uint8Array): Uint8Array {
 }
 
 export function formatInvite({ secret, addresses, kind }: Invite): string {
-  const content = concat([secret, fromString([...kind ? [kind] : [], ...addresses].join(" "))]);
-  return `skein${PROTOCOL_VERSION}-${toString(concat([content, checksum(content)]), "base64url")}`;
+  const content = concat([
+    secret,
+    new TextEncoder().encode([...kind ? [kind] : [], ...addresses].join(" ")),
+  ]);
+  return `skein${INVITE_VERSION}-${toBase64Url(concat([content, checksum(content)]))}`;
 }
 
 /**
@@ -39,10 +43,15 @@ export function parseInvite(text: string): Invite {
   if (version === undefined) {
     throw new SkeinError(
       "BAD_INVITE",
-      `That is not an invite: one starts with "skein${PROTOCOL_VERSION}-"`,
+      `That is not an invite: one starts with "skein${INVITE_VERSION}-"`,
     );
   }
-  if (Number(version) !== PROTOCOL_VERSION) throw otherVersion(Number(version));
+  if (Number(version) !== INVITE_VERSION) {
+    throw new SkeinError(
+      "OTHER_VERSION",
+      "The invite is from another version of Skein. Install the same version on both hosts",
+    );
+  }
   const whole = fromBase64(encoded);
   const content = whole?.subarray(0, -CHECKSUM_BYTES);
   const isWhole = content !== undefined && content.length > SECRET_BYTES &&
@@ -51,14 +60,24 @@ export function parseInvite(text: string): Invite {
     throw new SkeinError("BAD_INVITE", "The invite is cut off or mistyped: copy all of it again");
   }
   const secret = content.slice(0, SECRET_BYTES);
-  const [kind, ...rest] = toString(content.subarray(SECRET_BYTES)).split(" ");
+  const [kind, ...rest] = new TextDecoder().decode(content.subarray(SECRET_BYTES)).split(" ");
   const isPool = kind !== "program" && kind !== "port";
   return isPool ? { secret, addresses: [kind, ...rest] } : { secret, addresses: rest, kind };
 }
 
+function toBase64Url(bytes: Uint8Array): string {
+  return btoa(String.fromCharCode(...bytes)).replaceAll("+", "-").replaceAll("/", "_").replaceAll(
+    "=",
+    "",
+  );
+}
+
 function fromBase64(text: string): Uint8Array | undefined {
   try {
-    return new Uint8Array(fromString(text, "base64url"));
+    return Uint8Array.from(
+      atob(text.replaceAll("-", "+").replaceAll("_", "/")),
+      (letter) => letter.charCodeAt(0),
+    );
   } catch {
     return undefined;
   }

@@ -100,7 +100,11 @@ export function decode(format: number, bytes: Uint8Array, owned = false): unknow
     if (bytes.length <= scratch.length) {
       scratch.set(bytes);
       value = packr.unpack(scratch, bytes.length);
-    } else value = packr.unpack(owned ? bytes : new Uint8Array(bytes));
+    } else {
+      // A graph copies what it keeps of the input, so it can be read where it lies.
+      const isReadInPlace = owned || (format === GRAPH && bytes.buffer instanceof ArrayBuffer);
+      value = packr.unpack(isReadInPlace ? bytes.subarray() : new Uint8Array(bytes));
+    }
     return format === GRAPH ? rebuild(value as unknown[]) : value;
   } catch (error) {
     throw malformed(`a value cannot be read (${messageOf(error).slice(0, 100)})`);

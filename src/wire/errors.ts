@@ -121,7 +121,7 @@ export function messageOf(thrown: unknown): string {
 }
 
 /** The folder of Skein's source, or of its build. */
-const SOURCE = /^file:\/\/(.*\/)(?:wire\/errors\.ts|chunk-\w+\.js)$/.exec(import.meta.url)?.[1] ??
+const SOURCE = /^file:\/\/(.*\/)(?:wire\/errors\.ts|[\w-]+\.js)$/.exec(import.meta.url)?.[1] ??
   "\0";
 
 /** The message and stack of whatever was thrown, without Skein's and the engine's own frames. */

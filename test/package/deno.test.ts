@@ -30,7 +30,7 @@ describe("from npm pack", () => {
 
   runsJobsAndPrograms(project);
 
-  test.each([["job", /^3\.141/], ["program", /^4 ranks add up to 6/]])(
+  test.each([["job", /mean: 3\.141/], ["program", /^4 ranks add up to 6/]])(
     "skein init %s writes one that runs as it says",
     async (kind, output) => {
       const [, command] = /Run it with: npx (.*)/.exec((await npx("skein", "init", kind)).stderr);

@@ -1,8 +1,10 @@
+import { join } from "node:path";
 import process from "node:process";
 import sin from "@stdlib/math-base-special-sin";
 import { beforeAll, expect, inject, test } from "vitest";
 import { randomStream } from "../../src/random/random.ts";
-import { lastJson } from "../support/processes.ts";
+import { DRAWS, DRAWS_JOB, jobFile } from "../support/pools.ts";
+import { lastJson, ROOT } from "../support/processes.ts";
 import { LIBRARY_OUTPUT, newProject } from "./project.ts";
 
 const NODE = process.env.SKEIN_TEST_NODE;
@@ -56,4 +58,25 @@ test("one program has ranks under both, and Node.js runs its code only if told t
   skein("node", "join", ...flags, "--allow-all");
   skein("deno", "join", ...flags);
   expect(await job.ended).toMatchObject({ status: 0, stdout: "deno,node 3\n" });
+});
+
+test.each(["simd", "plain"])(
+  "rng and random (%s) have the known bits under Node.js",
+  async (engine) => {
+    const ending = await skein("node", "pool", "--json", join(ROOT, DRAWS_JOB), engine).ended;
+    expect(lastJson(ending).result).toMatchObject(DRAWS);
+  },
+);
+
+test("large data and collected results work under Node.js, on threads and on a joiner", async () => {
+  const job = jobFile(
+    `{ tasks: [1, 2], data: () => new Uint8Array(1e8).fill(3), run: (at, { data }) => at * data.at(-at) }`,
+  );
+  expect(lastJson(await skein("node", "pool", "--json", job).ended).result).toEqual([3, 6]);
+  const flags = ["--json", "--invite-file", "data.invite", "--workers"];
+  await skein("node", "pool", ...flags, "0", job).until("others can join");
+  expect(lastJson(await skein("node", "join", ...flags, "1", "--allow-all").ended).result).toEqual([
+    3,
+    6,
+  ]);
 });

@@ -6,12 +6,12 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import process from "node:process";
 import { fileURLToPath } from "node:url";
+import { installedCommand } from "../../scripts/install.ts";
 
 export const FAILURE_TIMEOUT_MS = 3000;
 /** No step of a soak takes nearly this long unless something hangs. */
 const PATIENCE_MS = 120_000;
 const ROOT = fileURLToPath(new URL("../..", import.meta.url));
-const SKEIN = ["run", "-A", "--quiet", "--node-modules-dir=manual", "src/cli/main.ts"];
 
 export const FOLDER = mkdtempSync(join(tmpdir(), "skein-soak-"));
 /** Each command leads a process group. */
@@ -37,7 +37,7 @@ export class Command {
   #changes = new EventEmitter();
 
   constructor(args) {
-    const child = spawn(process.execPath, [...SKEIN, ...args], {
+    const child = spawn(installedCommand(), args, {
       cwd: ROOT,
       env: { ...process.env, NO_COLOR: "1" },
       stdio: ["ignore", "pipe", "pipe"],

@@ -4,15 +4,20 @@ import { sha256 } from "../../src/runtime/shipping/hash.ts";
 import { Guests } from "../../src/runtime/shipping/guests.ts";
 import { readInviteFile } from "../../src/runtime/hosts/invite_file.ts";
 import { LiveMember, newNodeId } from "../../src/pool/live_member.ts";
+import { MemoryStorage, readExtent } from "../../src/runtime/storage.ts";
 import { LOOPBACK } from "../../src/transport/address.ts";
 import { startMesh } from "../../src/transport/host_mesh.ts";
+
+const storage = new MemoryStorage();
+let manifest;
 
 function startGuest({ message }) {
   const worker = new Worker(new URL("../../src/pool/guest.ts", import.meta.url)).on(
     "message",
     message,
   );
-  return { post: (bytes) => worker.postMessage(bytes), kill: () => worker.terminate() };
+  worker.postMessage({ code: readExtent(storage, manifest.blobs.code).buffer });
+  return { post: (bytes) => worker.postMessage(bytes.buffer), kill: () => worker.terminate() };
 }
 
 const { secret, addresses } = readInviteFile(Deno.args[0]);
@@ -23,11 +28,11 @@ await Promise.all(ids.map((id, at) =>
     id,
     mesh: meshes[at],
     profile: { name: "crowd", workers: 1, canLead: false },
-    blobs: {},
     lost: [],
-    store: { hash: sha256 },
+    storage,
+    cache: { hash: sha256 },
     seats: (events) => new Guests(startGuest, events),
-    event() {},
+    event: (event) => event.type === "ready" && (manifest = event.manifest),
   }, addresses)
 ));
 console.log(`admitted ${ids.length}`);

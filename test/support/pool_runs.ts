@@ -1,6 +1,8 @@
 // Runs a pool's real members, masters and workers in the simulator, under churn and partitions.
 import { Member, MEMBER_TICK_MS } from "../../src/pool/member.ts";
 import { isAhead, POOL_BUDGET_BYTES } from "../../src/pool/protocol.ts";
+import { collect, ResultLog } from "../../src/pool/result_log.ts";
+import { MemoryStorage } from "../../src/runtime/storage.ts";
 import { takeSeat } from "../../src/pool/seat.ts";
 import { seededRandom } from "../../src/sim/clock.ts";
 import { Machine } from "../../src/sim/machine.ts";
@@ -11,14 +13,14 @@ export const TIMEOUT_MS = 2000;
 
 /** `script` is given the world, and schedules its faults. Resolves when every live host is done. */
 export async function runPool(
-  { seed = 0, hosts: hostCount, tasks, taskMs, slowness = [] },
+  { seed = 0, hosts: hostCount, tasks, taskMs, slowness = [], isLogged = false },
   script = () => {},
 ) {
   const manifest = {
     id: "job",
     spec: { name: "job", args: [], seed: 3, isOpen: false },
-    facts: { total: tasks, math: "any", fingerprint: "any" },
-    hashes: { data: "3" },
+    facts: { total: tasks, isLogged, math: "any", fingerprint: "any" },
+    blobs: {},
     timeoutMs: TIMEOUT_MS,
   };
   const log = { runs: 0, leaderships: [], restarts: [] };
@@ -30,8 +32,7 @@ export async function runPool(
       log.runs++;
       return random() * 7 ** (index % 19) + data[2];
     },
-    initial: 0,
-    reduce: (a, b) => a + b,
+    ...isLogged ? {} : { initial: 0, reduce: (a, b) => a + b },
   });
   const members = [];
   const hostOf = [];
@@ -46,7 +47,7 @@ export async function runPool(
   const { clock, network, nodes } = machine;
   const hosts = Array.from(
     { length: hostCount },
-    (_, id) => ({ id, side: 0, contacts: [["0"]], blobs: {} }),
+    (_, id) => ({ id, side: 0, contacts: [["0"]], missing: 1, storage: new MemoryStorage() }),
   );
   const sameSide = (a, b) => hostOf[a].side === hostOf[b].side;
   network.passes = (from, to) => sameSide(from, to) && !nodes[to].isFrozen;
@@ -60,7 +61,7 @@ export async function runPool(
   function startNode(host, addresses = host.contacts) {
     if (host.outcome || host.isGone) return;
     const contact = answering(host, addresses);
-    if (contact === undefined && host.blobs.data === undefined) return void (host.isGone = true);
+    if (contact === undefined && host.missing > 0) return void (host.isGone = true);
     const id = host.node = nodes.length;
     hostOf[id] = host;
     const known = contact ? nodes[contact.node].core.membership.nodes : [];
@@ -84,19 +85,33 @@ export async function runPool(
         now: () => clock.nowMs,
         report: (report) => thread.actor.tell({ type: "report", report }),
       };
-      thread.run(() => takeSeat(thread.actor, setup, seat, async () => await jobOn(host)));
+      thread.run(() =>
+        takeSeat(
+          thread.actor,
+          setup,
+          { data: Uint8Array.of(1, 2, 3) },
+          seat,
+          async () => await jobOn(host),
+        )
+      );
     };
     const setup = {
       id,
       manifest,
       profile: { name: `${host.id}`, workers: 2, canLead: true },
-      blobs: host.blobs,
       snapshot: host.snapshot,
       lost: host.contacts,
     };
     const member = members[id] = new Member(node.core, setup, {
       seats: { start },
-      store: { hash: (bytes) => `${bytes.length}` },
+      log: new ResultLog(host.storage).scan(),
+      missingChunks: () => host.missing,
+      fetch: (supplier) =>
+        node.later(1, () => {
+          const isThere = nodes[supplier].isAlive && network.passes(id, supplier);
+          if (isThere && hostOf[supplier].missing === 0) host.missing = 0;
+          member.fetched();
+        }),
       now: () => clock.nowMs,
       addressesOf: (other) => hostOf[other] ? [`${hostOf[other].id}`] : [],
       knock(addresses) {
@@ -105,14 +120,15 @@ export async function runPool(
         if (side) node.later(10, () => member.meet(side));
       },
       event(event) {
-        if (event.type === "ready") host.blobs = event.blobs;
+        if (event.type === "unusable") node.later(20, () => (host.isGone = true, node.kill()));
         if (event.type === "status") host.contacts = event.contacts;
         if (event.type === "leading") log.leaderships.push(clock.nowMs);
         if (event.type === "snapshot" && isAhead(event.snapshot, host.snapshot)) {
           host.snapshot = event.snapshot;
         }
         if (event.type === "outcome") {
-          node.later(20, () => (host.outcome = event.outcome, node.kill()));
+          const collected = isLogged ? collect(new ResultLog(host.storage).scan()) : {};
+          node.later(20, () => (host.outcome = { ...event.outcome, ...collected }, node.kill()));
         }
         if (event.type === "spent") {
           node.later(20, () => restart(host, event.addresses, log.restarts.push(event.reason)));
@@ -134,7 +150,7 @@ export async function runPool(
     clock.after(500, () => startNode(host, addresses ?? [...host.contacts, ["0"]]));
   }
 
-  hosts[0].blobs = { data: Uint8Array.of(1, 2, 3) };
+  hosts[0].missing = 0;
   for (const host of hosts) clock.at(20 * host.id, () => startNode(host));
   script({
     at: (ms, work) => clock.at(ms, work),

@@ -5,8 +5,11 @@ import { randomStream } from "../../src/random/random.ts";
 import { skein, temporaryFolder } from "./processes.ts";
 
 export const SUMS = "test/jobs/sums.ts";
+export const DRAWS_JOB = "test/jobs/draws.ts";
+/** What that job gives, on every engine and in every release. */
+export const DRAWS = { count: 60, mean: 1993109662.6499999, variance: 1659412235679458300 };
 
-/** What that job gives, computed by one loop. */
+/** What the job of sums gives, computed by one loop. */
 export function expectedSums(count, seed = 0) {
   let sum = 0;
   for (let index = 0; index < count; index++) {

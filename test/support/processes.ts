@@ -6,12 +6,13 @@ import { join } from "node:path";
 import process from "node:process";
 import { fileURLToPath } from "node:url";
 import { onTestFinished } from "vitest";
+import { installedCommand } from "../../scripts/install.ts";
 
 export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 export const DENO = [process.execPath, "run", "-A", "--quiet", "--node-modules-dir=manual"];
 const DENO_DIR = process.env.DENO_DIR ??
   join(process.env.XDG_CACHE_HOME ?? join(homedir(), ".cache"), "deno");
-export const SKEIN = [...DENO, join(ROOT, "src/cli/main.ts")];
+export const SKEIN = [installedCommand()];
 
 export function start([command, ...args], { env = {}, cwd = ROOT, input = false } = {}) {
   const child = spawn(command, args, {

@@ -1,6 +1,6 @@
 // Runs one module of test programs on the simulator, on threads and on processes.
 import { expect } from "vitest";
-import { launch } from "skein-mpi";
+import { launch } from "./installed.ts";
 import { simulate } from "skein-mpi/sim";
 
 export const programUrl = (name) => new URL(`../programs/${name}.ts`, import.meta.url);

@@ -4,8 +4,8 @@ import { join } from "node:path";
 import process from "node:process";
 import { chromium } from "playwright-core";
 import { expect, onTestFinished, test } from "vitest";
-import { expectedSums, jobFile, joiner, openJob } from "../support/pools.ts";
-import { lastJson } from "../support/processes.ts";
+import { DRAWS, DRAWS_JOB, expectedSums, jobFile, joiner, openJob } from "../support/pools.ts";
+import { lastJson, skein } from "../support/processes.ts";
 
 async function openBrowser() {
   const executablePath = process.env.CHROMIUM ??
@@ -87,9 +87,7 @@ test("code in a tab cannot reach the network, and the tab shows the result", asy
     `{ math: "portable", tasks: 1, run: () => fetch(location.origin).then(() => "reached", () => "blocked") }`,
   );
   const { pool, inviteFile } = await openJob(["--workers", "0", "--browser"], [], job);
-  await pool.until(/a browser can join/);
-  const tab = await (await openBrowser()).open(readFileSync(`${inviteFile}.link`, "utf8").trim());
-  await tab.getByRole("button", { name: "Start computing" }).click();
+  const tab = await startTab(pool, inviteFile);
   await tab.getByText('The job is done: ["blocked"]').waitFor();
 });
 
@@ -100,8 +98,53 @@ test("a tab returns a result that is far larger than a WebSocket message may be"
     reduce: (sum, bytes) => bytes.reduce((a, b) => a + b, sum),
   }`);
   const { pool, inviteFile } = await openJob(["--workers", "0", "--browser"], [], job);
+  await startTab(pool, inviteFile);
+  expect(lastJson(await pool.ended).result).toBe(5e6);
+});
+
+async function startTab(pool, inviteFile) {
   await pool.until(/a browser can join/);
   const tab = await (await openBrowser()).open(readFileSync(`${inviteFile}.link`, "utf8").trim());
   await tab.getByRole("button", { name: "Start computing" }).click();
-  expect(lastJson(await pool.ended).result).toBe(5e6);
+  return tab;
+}
+
+test.each(["simd", "plain"])("rng and random (%s) have the known bits in a tab", async (engine) => {
+  const { pool, inviteFile } = await openJob(["--workers", "0", "--browser"], [engine], DRAWS_JOB);
+  await startTab(pool, inviteFile);
+  expect(lastJson(await pool.ended).result).toMatchObject(DRAWS);
+});
+
+test("a tab is sent data of many chunks", async () => {
+  const job = jobFile(`{
+    math: "portable", tasks: 1, data: () => new Uint8Array(2e7).map((_, at) => at % 251),
+    run: (_, { data }) => data.length === 2e7 && data.every((byte, at) => byte === at % 251),
+  }`);
+  const { pool, inviteFile } = await openJob(["--workers", "0", "--browser"], [], job);
+  await startTab(pool, inviteFile);
+  expect(lastJson(await pool.ended).result).toEqual([true]);
+});
+
+test("the dashboard of a job with until shows its estimate, convergence and histogram, and no bar", async () => {
+  const pool = skein(["pool", "--workers", "1", "--dashboard", "examples/asian.ts", "0"]);
+  const [[, url]] = await pool.until(/dashboard is at (\S+)/);
+  const { open, errors } = await openBrowser();
+  const page = await open(url);
+  await page.locator("#estimates", { hasText: /price, from [\d,]+ values5\.8\d+ ± 0\.00[1-3]\d/ })
+    .waitFor({ timeout: 90_000 });
+  await picture(page, "dashboard.png");
+  const areShown = (...ids) => Promise.all(ids.map((id) => page.locator(id).isVisible()));
+  expect(await areShown("#convergence canvas", "#histogram canvas", "#bar", "#left")).toEqual([
+    true,
+    true,
+    false,
+    false,
+  ]);
+  const { convergence, status } = await (await fetch(url.replace("/?", "/status?"))).json();
+  expect(convergence.at(-1).standardError).toBeLessThan(convergence[0].standardError / 2);
+  expect(status.histogram).toMatchObject({ name: "averages", low: 60, high: 160 });
+  await page.setViewportSize({ width: 380, height: 860 });
+  await expect.poll(() => page.evaluate("document.documentElement.scrollWidth")).toBe(380);
+  await picture(page, "dashboard_narrow.png");
+  expect(errors).toEqual([]);
 });

@@ -10,7 +10,10 @@ import type { GuestBlobs } from "./sandbox.ts";
 const MAX_READ_BYTES = 16 * 1024 * 1024;
 
 let guest: Worker | undefined;
-/** A guest can poll a port of its own, but on Deno not `parentPort`. */
+/**
+ * A guest can poll a port of its own, but on Deno not `parentPort`. It is posted only buffers,
+ * since Deno walks every element of a typed array that arrives at such a port.
+ */
 const { port1: toGuest, port2: inbox } = new MessageChannel();
 
 function postBlobs({ fd, extents }: GuestBlobs): void {
@@ -22,26 +25,29 @@ function postBlobs({ fd, extents }: GuestBlobs): void {
       if (count === 0) throw new Error(`The job's ${name} is cut off`);
       at += count;
     }
-    return [name, bytes] as const;
+    return [name, bytes.buffer] as const;
   });
   closeSync(fd);
-  toGuest.postMessage(Object.fromEntries(blobs), blobs.map(([, { buffer }]) => buffer));
+  toGuest.postMessage(Object.fromEntries(blobs), blobs.map(([, buffer]) => buffer));
 }
 
 process.on("message", (bytes: Uint8Array) => {
-  if (guest !== undefined) return toGuest.postMessage(bytes);
+  if (guest !== undefined) {
+    const { buffer } = new Uint8Array(bytes);
+    return toGuest.postMessage(buffer, [buffer]);
+  }
   const { url, heapMb, withheld, blobs } = JSON.parse(new TextDecoder().decode(bytes));
   for (const name of withheld) {
     if (Deno.permissions.querySync({ name }).state === "granted") {
       throw new Error(`The sandbox wrongly has ${name} access`);
     }
   }
-  if (blobs !== undefined) postBlobs(blobs);
   guest = new Worker(new URL(url), {
     workerData: inbox,
     transferList: [inbox],
     resourceLimits: { maxOldGenerationSizeMb: heapMb },
   });
+  if (blobs !== undefined) postBlobs(blobs);
   guest.on("message", (bytes) => process.send!(bytes));
   guest.on(
     "error",

@@ -19,7 +19,11 @@ export type StartGuest<Setup> = (
   events: { message(bytes: Uint8Array): void; ended(reason: string): void },
   setup: Setup,
   prefix?: string,
-) => { post(bytes: Uint8Array): void; kill(): void };
+) => {
+  /** The bytes fill their buffer. */
+  post(bytes: Uint8Array): void;
+  kill(): void;
+};
 
 /** Actors that share no memory with their node, and whose frames are therefore not trusted. */
 export class Guests<Setup> implements Seats<Setup> {

@@ -17,7 +17,8 @@ function poll(): void {
   for (let posted; (posted = receiveMessageOnPort(inbox));) receive(posted.message);
 }
 
-function receive(bytes: Uint8Array): void {
+function receive(buffer: ArrayBuffer): void {
+  const bytes = new Uint8Array(buffer);
   if (actor !== undefined) return decodeFrames(bytes).forEach((frame) => actor!.receive(frame));
   const { id, setup } = fromBytes(bytes) as GuestSetup<RankThreadSetup>;
   actor = new Actor(id, { ...guestPort(parentPort!), poll }, eagerBudgetBytes(setup.ranks));

@@ -1,0 +1,1 @@
+export default { tasks: 1, run(): void {} };
