@@ -1,6 +1,6 @@
 # How the command starts from a shell; $self is the real path of skein.js. The installed package
 # goes straight to its Deno, which saves starting Node.js and works where that is not on the PATH.
-# Every other case is left to skein.js, whose flags for Deno are the same as those here.
+# Every other case is left to skein.js. The flag for V8 spares it collecting garbage as it starts.
 home=${self%/*/*}
 
 if [ ! -f "$home/mod.ts" ] && [ "${SKEIN_RUNTIME:-deno}" = deno ]; then
@@ -9,7 +9,7 @@ if [ ! -f "$home/mod.ts" ] && [ "${SKEIN_RUNTIME:-deno}" = deno ]; then
     if [ -x "$deno" ]; then
       export DENO_NO_UPDATE_CHECK=1
       exec "$deno" run --allow-all --quiet --no-config --no-lock --node-modules-dir=manual \
-        "$home/dist/main.js" "$@"
+        --v8-flags=--min-semi-space-size=8 "$home/dist/main.js" "$@"
     fi
   done
 fi

@@ -53,7 +53,7 @@ test("a malformed frame, or an absurd length, costs its link and nothing more", 
 test("an invite of another version is told so", async () => {
   const invite = formatInvite({ secret: newSecret(), addresses: ["/ip4/127.0.0.1/tcp/1"] });
   const { stderr } = await skein(["join", invite.replace("skein1", "skein2")]).ended;
-  expect(stderr).toContain("it speaks protocol 2, and this one 1");
+  expect(stderr).toContain("The invite is from another version of Skein");
 });
 
 describe("no control sequence from another host reaches a terminal", () => {

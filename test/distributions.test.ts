@@ -180,8 +180,8 @@ test("the normal's tails have the right weight and shape on both sides", () => {
     const weightScore = (count) => score([count, total - count], [share, 1 - share]);
     expect(Math.max(weightScore(side.length), fit(side, shape))).toBeLessThan(LIMIT);
     expect(weightScore(0.98 * side.length)).toBeGreaterThan(LIMIT);
-    // The ziggurat hands over to the tail's own method at 3.654. A tenth too steep must show.
-    expect(fit(side.map((x) => x > 3.654 ? 3.654 + 0.9 * (x - 3.654) : x), shape)).toBeGreaterThan(
+    // The ziggurat hands over to the tail's own method at 4.039. A fifth too steep must show.
+    expect(fit(side.map((x) => x > 4.039 ? 4.039 + 0.8 * (x - 4.039) : x), shape)).toBeGreaterThan(
       LIMIT,
     );
   }

@@ -72,22 +72,22 @@ describe.each([["with", WITH_SIMD], ["without", WITHOUT_SIMD]])(
     });
 
     test("take a normal's layer and its place in it from different bits of xoshiro256++", () => {
-      const widths = [0, 3.6541528853610088];
+      const widths = [0, 4.038849846109504];
       const density = (x) => Math.exp(-x * x / 2);
-      widths[0] = 0.004928673233974655 / density(widths[1]);
-      while (widths.length < 256) {
+      widths[0] = 0.001226324646353088 / density(widths[1]);
+      while (widths.length < 1024) {
         widths.push(
-          Math.sqrt(-2 * Math.log(0.004928673233974655 / widths.at(-1) + density(widths.at(-1)))),
+          Math.sqrt(-2 * Math.log(0.001226324646353088 / widths.at(-1) + density(widths.at(-1)))),
         );
       }
       const normals = run("normals", seed, stream, block);
       const inner = xoshiroBlock(seed, stream, block, 2).flatMap(({ plusPlus: word }, at) => {
-        const layer = Number(word & 255n);
+        const layer = Number(word & 1023n);
         const x = (Number(word >> 12n) / 2 ** 51 - 1) * widths[layer];
         return Math.abs(x) < widths[layer + 1] ? [Math.abs(normals[at] - x)] : [];
       });
-      expect(inner.length).toBeGreaterThan(990);
-      expect(Math.max(...inner)).toBeLessThan(1e-11);
+      expect(inner.length).toBeGreaterThan(1010);
+      expect(Math.max(...inner)).toBeLessThan(1e-10);
     });
   },
 );

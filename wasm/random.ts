@@ -146,11 +146,11 @@ export function uniforms(seed: f64, stream: f64, block: f64, count: i32): void {
   inline.always(xoshiro(u64(seed) | FOR_UNIFORMS, u64(stream), u64(block), count, true));
 }
 
-// The ziggurat (Marsaglia and Tsang, 2000) covers the density with 256 layers of equal area. Layer
+// The ziggurat (Marsaglia and Tsang, 2000) covers the density with 1,024 layers of equal area. Layer
 // i reaches out to widths[i], and up from heights[i] to heights[i + 1]. Layer 0 includes the tail.
-const LAYERS = 256;
-const TAIL_START = 3.6541528853610088;
-const LAYER_AREA = 0.004928673233974655;
+const LAYERS = 1024;
+const TAIL_START = 4.038849846109504;
+const LAYER_AREA = 0.001226324646353088;
 const widths = memory.data(8 * (LAYERS + 1), 8);
 const heights = memory.data(8 * (LAYERS + 1), 8);
 
@@ -166,7 +166,7 @@ for (let layer = 1, width = TAIL_START; layer < LAYERS; layer++) {
 }
 store<f64>(heights + 8 * LAYERS, 1);
 
-/** The layer comes from a word's lowest 8 bits, which `unit` leaves out. This is its offset. */
+/** The layer comes from a word's lowest 10 bits, which `unit` leaves out. This is its offset. */
 function layerOf(word: u64): usize {
   return usize(word & (LAYERS - 1)) << 3;
 }
@@ -180,7 +180,7 @@ function pointIn(word: u64): f64 {
 const spare = memory.data(16, 16);
 let sparePosition: u64 = 0;
 
-/** For the 1.5% of words whose point may lie above the density, or in the tail. */
+/** For the 0.4% of words whose point may lie above the density, or in the tail. */
 function normalNearEdge(word: u64, key: u64, stream: u64): f64 {
   while (true) {
     const layer = layerOf(word), x = pointIn(word);
@@ -203,7 +203,7 @@ function normalNearEdge(word: u64, key: u64, stream: u64): f64 {
 export function normals(seed: f64, stream: f64, block: f64, count: i32): void {
   const key = u64(seed), number = u64(stream);
   inline.always(xoshiro(key | FOR_NORMALS, number, u64(block), count, false));
-  // A block uses about 16 of these positions.
+  // A block uses about 4 of these positions.
   sparePosition = u64(block) * BLOCK;
   for (let at = output; at < output + 8 * count; at += 8) {
     const word = load<u64>(at);

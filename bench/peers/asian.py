@@ -7,9 +7,10 @@ TASKS, PATHS, STEPS = 400, 5000, 64
 
 
 def price(seed):
-    normals = np.random.default_rng(seed).standard_normal((PATHS, STEPS))
-    steps = (0.05 - 0.2**2 / 2) / STEPS + 0.2 / STEPS**0.5 * normals
-    stock = 100 * np.exp(steps.cumsum(axis=1))
+    generator = np.random.default_rng(seed)
+    drift, spread = (0.05 - 0.2**2 / 2) / STEPS, 0.2 / STEPS**0.5
+    # One expression, so that NumPy reuses its temporary arrays.
+    stock = 100 * np.exp((drift + spread * generator.standard_normal((PATHS, STEPS))).cumsum(axis=1))
     return np.exp(-0.05) * np.maximum(stock.mean(axis=1) - 100, 0).mean()
 
 

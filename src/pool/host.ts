@@ -21,6 +21,8 @@ const MAX_FALSE_STARTS = 3;
 const MAX_CRASHES = 2;
 const SLOW_START_MS = 5000;
 const INVITE_CONTACTS = 4;
+/** With this much room for new objects, a thread starts without collecting garbage. */
+const NODE_V8_FLAGS = "--min-semi-space-size=8";
 
 export type HostOutcome = JobOutcome | { status: "left" };
 
@@ -167,6 +169,7 @@ export class PoolHost {
     const child: Slot["child"] = slot.child = new NodeProcess({
       entry: ownFile("pool_node"),
       module: starter?.module,
+      v8Flags: NODE_V8_FLAGS,
       inherits: this.files.descriptorsFor(this.slots.indexOf(slot)),
       output: starter ? this.narrator.output : guarded(this.narrator.output),
       message: (message) => slot.child === child && this.guard(() => this.receive(slot, message)),

@@ -4,6 +4,7 @@ import process from "node:process";
 import { fileURLToPath } from "node:url";
 import { fromBytes, toBytes } from "../wire/codec.ts";
 import { debug } from "../wire/debug.ts";
+import { IS_DENO } from "../wire/engine.ts";
 import { describeExit } from "./heap_watch.ts";
 import { runtimeArguments } from "./modules.ts";
 import { type Output } from "./stdio.ts";
@@ -18,6 +19,8 @@ export interface NodeProcessOptions<In> {
   /** A command that runs the rest of its arguments, such as `ip netns exec NAME`. */
   wrapper?: readonly string[];
   env?: Record<string, string>;
+  /** Flags for the engine, under Deno. */
+  v8Flags?: string;
   cwd?: string;
   readsStdin?: boolean;
   /** Open files, which the process gets as its descriptors from `FIRST_INHERITED_FD` on. */
@@ -52,6 +55,7 @@ export class ChildProcess {
     const runtime = [
       process.execPath,
       ...confinement?.args ?? runtimeArguments(module),
+      ...IS_DENO && options.v8Flags ? [`--v8-flags=${options.v8Flags}`] : [],
       fileURLToPath(entry),
     ];
     const [command, ...args] = [...wrapper, ...runtime];

@@ -56,7 +56,7 @@ const DECODERS = {
   packets: [fuzzPackets, MALFORMED],
   invites: [
     (random) => parseInvite(decodeText(damageBytes(random, INVITE))),
-    /^(That is not an invite|The invite is cut off|The job runs another version)/,
+    /^(That is not an invite|The invite is cut off|(The job runs|The invite is from) another version)/,
   ],
   hostfiles: [
     (random) => parseHostfile(decodeText(damageBytes(random, HOSTFILE)), "hosts"),

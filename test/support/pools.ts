@@ -7,7 +7,7 @@ import { skein, temporaryFolder } from "./processes.ts";
 export const SUMS = "test/jobs/sums.ts";
 export const DRAWS_JOB = "test/jobs/draws.ts";
 /** What that job gives, on every engine and in every release. */
-export const DRAWS = { count: 60, mean: 1993109662.6499999, variance: 1659412235679458300 };
+export const DRAWS = { count: 60, mean: 2274500046.0333333, variance: 1377082005797023200 };
 
 /** What the job of sums gives, computed by one loop. */
 export function expectedSums(count, seed = 0) {
