@@ -7,12 +7,18 @@ const alias = [
   { find: /^skein-mpi\/sim$/, replacement: here("sim.ts") },
   { find: /^skein-mpi\/stats$/, replacement: here("stats.ts") },
 ];
-const common = { testTimeout: 120_000, hookTimeout: 60_000, alias };
+const common = {
+  testTimeout: 120_000,
+  hookTimeout: 60_000,
+  alias,
+  setupFiles: "test/support/quiet.ts",
+};
 
 export default defineConfig({
   test: {
     // Many tests start several processes, and a starved node would look like a dead one.
     maxWorkers: 2,
+    silent: "passed-only",
     globalSetup: "test/support/setup.ts",
     // The installed package is loaded by the runtime itself, as it is for users.
     server: { deps: { external: [/skein-installed-/] } },

@@ -27,7 +27,16 @@ export async function install() {
   if (process.versions.deno) {
     await step(process.execPath, ["install", "--quiet", "--node-modules-dir=auto"], { stdio });
   } else {
-    const args = ["ci", "--include=dev", "--include=optional", "--ignore-scripts"];
+    // During `npm install --global`, this inherits the setting, under which `npm ci` refuses to run.
+    const args = [
+      "ci",
+      "--global=false",
+      "--location=project",
+      "--prefix=.",
+      "--include=dev",
+      "--include=optional",
+      "--ignore-scripts",
+    ];
     await step("npm", args, { stdio, shell: process.platform === "win32" });
   }
 }

@@ -4,8 +4,9 @@
 home=${self%/*/*}
 
 if [ ! -f "$home/mod.ts" ] && [ "${SKEIN_RUNTIME:-deno}" = deno ]; then
-  # Where npm has put it for a local install, and for a global one.
-  for deno in "${home%/*}/deno/deno" "$home/node_modules/deno/deno"; do
+  # Where npm puts it for a local install and for a global one, with install scripts and without.
+  for deno in "${home%/*}"/deno/deno "$home"/node_modules/deno/deno \
+    "${home%/*}"/@deno/*/deno "$home"/node_modules/@deno/*/deno; do
     if [ -x "$deno" ]; then
       export DENO_NO_UPDATE_CHECK=1
       exec "$deno" run --allow-all --quiet --no-config --no-lock --node-modules-dir=manual \
@@ -14,6 +15,8 @@ if [ ! -f "$home/mod.ts" ] && [ "${SKEIN_RUNTIME:-deno}" = deno ]; then
   done
 fi
 
+# Under nvm, Node.js lies beside the command, and is not on the PATH that ssh gives.
+PATH=$PATH:${0%/*}
 if command -v node >/dev/null; then exec node "$self" "$@"; fi
 if command -v deno >/dev/null; then exec deno run --allow-all --quiet --no-config "$self" "$@"; fi
 echo "skein: neither node nor deno is on the PATH" >&2

@@ -13,6 +13,7 @@ const TASKS = {
   "test:package": [[...VITEST, "--project=package"]],
   "soak": [[...RUN, "test/soak/main.ts"]],
   "build": [[...RUN, "scripts/build.ts"]],
+  "vendor": [[...RUN, "scripts/vendor.ts"]],
   "build:wasm": [[...RUN, "scripts/build_wasm.ts"]],
   "test:seeds": [[...RUN, "test/support/many_seeds.ts"]],
   "bench": [[...RUN, "bench/main.ts"]],

@@ -26,6 +26,8 @@ async function bundle(names: string[], options: esbuild.BuildOptions): Promise<v
     platform: "node",
     mainFields: ["module", "main"],
     target: "esnext",
+    // Node.js 20 must be able to parse the library, so that it can be told that it is too old.
+    supported: { using: false },
     legalComments: "none",
     logLevel: "warning",
     ...options,

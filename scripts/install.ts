@@ -9,6 +9,12 @@ import manifest from "../package.json" with { type: "json" };
 
 const ROOT = fileURLToPath(new URL("..", import.meta.url));
 
+/** Builds the package's JavaScript and types into `folder`, which it replaces. */
+export function build(folder: string): void {
+  const args = ["run", "-A", "--node-modules-dir=manual", "scripts/build.ts", folder];
+  execFileSync(process.execPath, args, { cwd: ROOT, stdio: ["ignore", 2, 2] });
+}
+
 /**
  * A project with Skein installed, and with a copy of the examples and the benchmarks. The first
  * call builds it. Child processes find the same one in `SKEIN_INSTALLED`, and it goes at exit.
@@ -23,11 +29,7 @@ export function installedProject(): string {
   const copy = (name: string, to: string): void =>
     cpSync(join(ROOT, name), join(to, name), { recursive: true });
   for (const name of ["package.json", ...manifest.files]) if (name !== "dist") copy(name, home);
-  execFileSync(
-    process.execPath,
-    ["run", "-A", "--node-modules-dir=manual", "scripts/build.ts", join(home, "dist")],
-    { cwd: ROOT, stdio: ["ignore", 2, 2] },
-  );
+  build(join(home, "dist"));
   const link = (name: string, target: string): void => {
     mkdirSync(dirname(join(modules, name)), { recursive: true });
     symlinkSync(target, join(modules, name));

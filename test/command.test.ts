@@ -2,7 +2,15 @@ import { copyFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { launch } from "./support/installed.ts";
-import { isRunning, lastJson, ROOT, skein, start, temporaryFolder } from "./support/processes.ts";
+import {
+  isRunning,
+  lastJson,
+  ROOT,
+  SKEIN,
+  skein,
+  start,
+  temporaryFolder,
+} from "./support/processes.ts";
 import { programUrl } from "./support/worlds.ts";
 
 const run = (name, flags = [], args = []) =>
@@ -58,12 +66,14 @@ test("arguments after the program are the program's, and --json gives each rank'
   });
 });
 
-test.each([["SIGINT", 130], ["SIGTERM", 143], ["SIGKILL", "SIGKILL"]])(
-  "%s on the command ends every node, even a busy one",
-  async (signal, status) => {
+const ENDINGS = [["SIGINT", 130], ["SIGTERM", 143], ["SIGKILL", "SIGKILL"]];
+
+test.each([[], ["node"]].flatMap((wrapper) => ENDINGS.map((ending) => [...ending, wrapper])))(
+  "%s on the command ends every node, even a busy one (%s, started by %j)",
+  async (signal, status, wrapper) => {
     const job = start([
-      "node",
-      "bin/skein.js",
+      ...wrapper,
+      ...SKEIN,
       "run",
       "-n",
       "2",
@@ -92,6 +102,9 @@ test.each([
   [["run", "-n", "2", "--nodes", "3", "examples/hello.ts"], "Cannot spread 2 ranks over 3 nodes"],
   [["run", "--failure-timeout", "10", "examples/hello.ts"], "a time with its unit"],
   [["pool", "--listen", "1.2.3", "examples/ep.ts"], "is not an address"],
+  [["run", "--map-by", "node", "examples/hello.ts"], "with --ppn COUNT"],
+  [["run", "--bind-to", "core", "examples/hello.ts"], "under taskset"],
+  [["run", "-mca", "btl", "tcp", "examples/hello.ts"], "give --listen"],
   [["join"], "Give an invite"],
 ])("skein %j is wrong usage", async (args, message) => {
   const { status, stdout, stderr } = await skein(args).ended;
@@ -105,8 +118,7 @@ test("a program anywhere gets this copy of Skein, and its own import map", async
   writeFileSync(join(cwd, "deno.jsonc"), '// mine\n{ "imports": { "lib": "./pi%20%231.ts" } }');
   writeFileSync(join(cwd, "main.ts"), 'export { default } from "lib";');
   const { status, stdout } = await start([
-    "node",
-    join(ROOT, "bin/skein.js"),
+    ...SKEIN,
     "run",
     "-np",
     "2",

@@ -1,6 +1,7 @@
 import { readdirSync } from "node:fs";
 import { expect, test } from "vitest";
 import { explore, simulate } from "skein-mpi/sim";
+import { installedProject } from "../scripts/install.ts";
 import masterWorker from "../examples/master_worker.ts";
 import solver from "../examples/solver.ts";
 import tokenRing from "../examples/token_ring.ts";
@@ -38,7 +39,9 @@ test("no example is left out", () => {
 });
 
 test.each(OUTPUTS)("examples/%s.ts runs as it stands", async (name, output) => {
-  const { status, stdout } = await start([...DENO, `examples/${name}.ts`]).ended;
+  const { status, stdout } = await start([...DENO, `examples/${name}.ts`], {
+    cwd: installedProject(),
+  }).ended;
   expect([status, stdout]).toEqual([0, expect.stringMatching(output)]);
 });
 

@@ -16,6 +16,8 @@ describe("a hostfile", () => {
     "\tc:2",
     "ada@d slots = 3",
     "a",
+    "e max_slots=8",
+    "f slots_max=6 port=2222",
     "fe80::1 slots=2",
     "[2001:db8::1]:5",
   ].join("\n");
@@ -29,7 +31,7 @@ describe("a hostfile", () => {
   ])("is read in %s", (_, bytes) => {
     expect(parseHostfile(decodeText(bytes), "hosts").map(({ name, slots }) => `${name} ${slots}`))
       .toEqual(
-        ["a 2", "b 4", "c 2", "ada@d 3", "fe80::1 2", "2001:db8::1 5"],
+        ["a 2", "b 4", "c 2", "ada@d 3", "e 8", "f 6", "fe80::1 2", "2001:db8::1 5"],
       );
   });
 
@@ -38,6 +40,7 @@ describe("a hostfile", () => {
     ["-l@b", 'must not start with "-"'],
     ["b slots=0", "slots must be"],
     ["b:many", "slots must be"],
+    ["b port=ssh", "is not a port"],
     ["b c", "is not a setting"],
     ["$(b)", "is not a host's name"],
   ])("names the line of %s", (line, cause) => {

@@ -178,7 +178,7 @@ describe("the sandbox", () => {
 describe("math", () => {
   // Stands in for another engine: in shipped code, the last bit of the sine differs.
   const OTHER_ENGINE =
-    `if (!import.meta.url.startsWith("file:")) { const { sin } = Math; Math.sin = (x) => sin(x) * (1 + 2 ** -52); }`;
+    `if (Deno.permissions.querySync({ name: "net" }).state !== "granted") { const { sin } = Math; Math.sin = (x) => sin(x) * (1 + 2 ** -52); }`;
 
   test.each([["native", 1, /Math gives other bits.*math: "portable"/], ["any", 0, /joined/]])(
     "with %s, a host with another Math exits with %i",

@@ -1,17 +1,47 @@
 /** This host's part in a program whose supervisor is elsewhere. */
 import { availableParallelism, hostname, networkInterfaces } from "node:os";
 import process from "node:process";
-import { Agent, type FromAgent, type ToAgent } from "../runtime/hosts/agent.ts";
+import { PoolHost } from "../pool/host.ts";
+import { joinerSettings } from "../pool/host_settings.ts";
+import {
+  Agent,
+  type FromAgent,
+  type JoinPool,
+  type PoolEnding,
+  type ToAgent,
+} from "../runtime/hosts/agent.ts";
 import { Pipe } from "../runtime/hosts/pipe.ts";
 import { standalones } from "../runtime/shipping/standalone.ts";
 import { writeAll } from "../runtime/stdio.ts";
 import { isRelayed, toMultiaddr } from "../transport/address.ts";
-import type { Invite } from "../transport/invite.ts";
-import { checkInteger } from "../wire/errors.ts";
+import { type Invite, parseInvite } from "../transport/invite.ts";
+import { checkInteger, messageOf } from "../wire/errors.ts";
 import { MAX_RANKS_PER_NODE } from "../wire/limits.ts";
 import { toJson } from "./json.ts";
 import type { JoinFlags } from "./pool.ts";
 import { complain, onSignals, print } from "./terminal.ts";
+
+/** Whoever could log in here is trusted, so the job runs without a sandbox. */
+const joinPool: JoinPool = ({ invite, name, workers, nodes, reach }, output) => {
+  let host: PoolHost | undefined;
+  const run = async (): Promise<PoolEnding> => {
+    const options = { name, workers, nodes: Math.min(nodes, workers ?? nodes), ...reach };
+    host = new PoolHost({
+      ...joinerSettings(parseInvite(invite), options, "trusted"),
+      progress: false,
+      output,
+    });
+    const outcome = await host.run();
+    if (outcome.status === "left") return { status: "lost", reason: "it was told to leave" };
+    if (outcome.status !== "failed" || host.hasHeardEnd) return { status: "over" };
+    return { status: host.isUnusable ? "unusable" : "lost", reason: outcome.message };
+  };
+  const ended = run().catch((error): PoolEnding => ({
+    status: "unusable",
+    reason: messageOf(error),
+  }));
+  return { ended, leave: () => host?.leave() };
+};
 
 /** What ssh and srun start. It speaks on its standard streams. */
 export async function serveOnStdio(): Promise<number> {
@@ -25,7 +55,9 @@ export async function serveOnStdio(): Promise<number> {
     nic?.family === "IPv4" && !nic.internal
   );
   const listen = toMultiaddr(reached ?? outer?.address ?? "localhost");
-  const agent = new Agent(pipe, { name: hostname(), slots: 1, reach: { listen }, caller });
+  const agent = new Agent(pipe, { name: hostname(), slots: 1, reach: { listen }, caller }, {
+    joinPool,
+  });
   process.stdin.on("data", (bytes: Uint8Array) => pipe.feed(bytes));
   process.stdin.on("end", () => pipe.close("its input ended")).on(
     "error",
@@ -64,9 +96,9 @@ export function prepareJoinProgram(
       announce: flags.announce,
       relay,
     };
+    const confinement = { runtime, grants };
     const agent = new Agent(pipe, { name: flags.name ?? hostname(), slots, reach }, {
-      runtime,
-      grants,
+      confinement,
     });
     complain(`joined a program with room for ${slots} ${slots === 1 ? "rank" : "ranks"}`);
     let leftWith: number | undefined;

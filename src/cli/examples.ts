@@ -20,6 +20,7 @@ export const EXAMPLES = {
   pool: [
     ["pool job.ts", "on every core of this host"],
     ["pool --listen 10.0.0.5 --invite-file job.invite job.ts", "let other hosts join"],
+    ["pool --host a,b:4 job.ts", "over ssh: every core of a, and four of b"],
     ["pool --journal state --dashboard job.ts", "resumable, with a live page"],
   ],
   join: [

@@ -5,6 +5,8 @@ import manifest from "../../package.json" with { type: "json" };
 import { JobFailedError, messageOf, SkeinError } from "../wire/errors.ts";
 import { address, count, duration, kill, names, port, variable } from "./arguments.ts";
 import { EXAMPLES, examplesText, FIRST_STEPS } from "./examples.ts";
+import { addHostOptions } from "./hosts.ts";
+import { withOurSpellings } from "./mpirun.ts";
 import { prepareJoin, preparePool } from "./pool.ts";
 import { complain } from "./terminal.ts";
 
@@ -82,7 +84,7 @@ command("init", "write a job or a program to start from", [])
     prepare = async () => (await import("./init.ts")).prepareInit(kind, file);
   });
 
-command("run", "run a program on several ranks", [
+addHostOptions(command("run", "run a program on several ranks", [
   "ranks",
   "nodes",
   "spares",
@@ -94,17 +96,7 @@ command("run", "run a program on several ranks", [
   "partitions",
   "chaos",
   "json",
-])
-  .addOption(
-    new Option("--hostfile <file>", "hosts to run on over ssh, one a line").conflicts("host"),
-  )
-  .option(
-    "-H, --host <hosts>",
-    "the same as a list, with slots: a,b:2",
-    (text, earlier: string[] = []) => [...earlier, ...names(text)],
-  )
-  .option("--ssh <command>", "what to run in place of ssh, such as 'ssh -p 2222'")
-  .option("--remote-skein <command>", "how to run skein on other hosts (default: skein)")
+]))
   .addOption(
     new Option("--invite", "print an invite, and wait for ranks to join").conflicts("inviteFile"),
   )
@@ -139,7 +131,7 @@ function member(
     .option("--dashboard-port <port>", "its port (default: any)", port);
 }
 
-member("pool", "run a job of independent tasks", ["timeout", "chaos"])
+addHostOptions(member("pool", "run a job of independent tasks", ["timeout", "chaos"]))
   .option("--seed <number>", "decides the tasks' random numbers (default: 0)", count)
   .option("--invite-file <file>", "let other hosts join, and keep their invite here")
   .option("--journal <folder>", "keep the job's state here, and resume from it")
@@ -150,7 +142,7 @@ member("pool", "run a job of independent tasks", ["timeout", "chaos"])
   .argument("[args...]", "given to the job")
   .passThroughOptions()
   .action((job, args, flags) => {
-    prepare = () => Promise.resolve(preparePool(job, args, flags));
+    prepare = () => preparePool(job, args, flags);
   });
 
 // A line break in a pasted invite makes several words of it.
@@ -227,24 +219,12 @@ command("sim", "run a program in the simulator, with faults", [
     prepare = async () => (await import("./sim.ts")).prepareSim(program, args, flags);
   });
 
-/** mpirun's `-np` and `-hostfile` have one dash. After the program's name, a flag is the user's. */
-function withTwoDashes(argv: string[]): string[] {
-  const options = skein.commands.find((command) => command.name() === argv[0])?.options ?? [];
-  const words = [...argv];
-  for (let at = 1; words[at]?.startsWith("-"); at++) {
-    if (words[at] === "-np" || words[at] === "--np") words[at] = "-n";
-    if (/^-(?!x)[a-z][a-z-]{2,}(=|$)/.test(words[at])) words[at] = `-${words[at]}`;
-    if (options.find(({ short, long }) => words[at] === short || words[at] === long)?.required) {
-      at++;
-    }
-  }
-  return words;
-}
-
 async function main(): Promise<number> {
   let work: () => Promise<number>;
   try {
-    skein.parse(withTwoDashes(argv.filter((word) => !grants.includes(word))), { from: "user" });
+    const named = skein.commands.find((command) => command.name() === argv[0]);
+    const words = withOurSpellings(argv.filter((word) => !grants.includes(word)), named);
+    skein.parse(words, { from: "user" });
     work = await prepare!();
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;

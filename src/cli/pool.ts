@@ -2,8 +2,11 @@ import { inspect } from "node:util";
 import { type HostOutcome, PoolHost } from "../pool/host.ts";
 import { type HostSettings, joinerSettings, starterSettings } from "../pool/host_settings.ts";
 import type { PoolOptions } from "../pool/run_job.ts";
+import { locate } from "../runtime/modules.ts";
+import { messageOf } from "../wire/errors.ts";
 import { guarded, type Output, STANDARD_OUTPUT } from "../runtime/stdio.ts";
 import type { Invite } from "../transport/invite.ts";
+import { type HostFlags, poolHosts } from "./hosts.ts";
 import { toJson } from "./json.ts";
 import { complain, onSignals, print } from "./terminal.ts";
 
@@ -18,7 +21,7 @@ export interface JoinFlags extends
   json?: boolean;
 }
 
-export interface PoolFlags extends JoinFlags {
+export interface PoolFlags extends JoinFlags, HostFlags {
   seed?: number;
   journal?: string;
   failureTimeout?: number;
@@ -28,11 +31,20 @@ export interface PoolFlags extends JoinFlags {
   browserPort?: number;
 }
 
-export function preparePool(job: string, args: string[], flags: PoolFlags): () => Promise<number> {
+export async function preparePool(
+  job: string,
+  args: string[],
+  flags: PoolFlags,
+): Promise<() => Promise<number>> {
   const { failureTimeout: failureTimeoutMs, taskTimeout: taskTimeoutMs, chaos: chaosMs } = flags;
   const takesTabs = flags.browser === true || flags.browserPort !== undefined;
   const options = { ...flags, args, failureTimeoutMs, taskTimeoutMs, chaosMs, progress: true };
-  const settings = starterSettings(job, options, { takesTabs });
+  const { entries, areImplied } = poolHosts(flags);
+  const isUsable = entries !== undefined && (!areImplied || await canShip(job));
+  const settings = starterSettings(job, options, {
+    takesTabs,
+    entries: isUsable ? entries : undefined,
+  });
   const host = new PoolHost(settings);
   return async () => {
     onSignals({ interrupt: () => host.end({ status: "stopped" }), terminate: () => host.leave() });
@@ -44,6 +56,16 @@ export function preparePool(job: string, args: string[], flags: PoolFlags): () =
       settings.starter!.ships ? guarded(STANDARD_OUTPUT) : undefined,
     );
   };
+}
+
+/** A job that cannot travel still runs in an allocation, on this host, if no hosts were asked for. */
+async function canShip(job: string): Promise<boolean> {
+  const { module } = locate(job);
+  const { bundleJob, stopBundler } = await import("../runtime/shipping/bundler.ts");
+  return await bundleJob(module).then(() => true, (error) => {
+    complain(`warning: the allocation's other nodes are left idle. ${messageOf(error)}`);
+    return false;
+  }).finally(stopBundler);
 }
 
 export function prepareJoin(
@@ -66,7 +88,11 @@ export function prepareJoin(
   };
 }
 
-async function servePages(host: PoolHost, settings: HostSettings, flags: PoolFlags): Promise<void> {
+async function servePages(
+  host: PoolHost,
+  settings: HostSettings,
+  flags: JoinFlags & Pick<PoolFlags, "browserPort">,
+): Promise<void> {
   const hasDashboard = flags.dashboard || flags.dashboardPort !== undefined;
   const hasTabs = settings.starter !== undefined && settings.door?.takesTabs;
   if (!hasDashboard && !hasTabs) return;

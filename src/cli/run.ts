@@ -1,20 +1,14 @@
-import process from "node:process";
-import { parseHosts, readHostfile } from "../runtime/hosts/hostfile.ts";
-import { slurmHosts } from "../runtime/hosts/slurm.ts";
 import { blockOf } from "../runtime/placement.ts";
 import { Supervisor } from "../runtime/supervisor.ts";
 import type { Partitions } from "../wire/messages.ts";
+import { type HostFlags, programHosts } from "./hosts.ts";
 import { toJson } from "./json.ts";
 import { complain, onSignals, print } from "./terminal.ts";
 
-export interface RunFlags {
+export interface RunFlags extends HostFlags {
   ranks?: number;
   nodes?: number;
   spares?: number;
-  host?: string[];
-  hostfile?: string;
-  ssh?: string;
-  remoteSkein?: string;
   invite?: boolean;
   inviteFile?: string;
   announce?: string;
@@ -51,13 +45,9 @@ export function prepareRun(
   flags: RunFlags,
 ): () => Promise<number> {
   const interrupted = new AbortController();
-  const { spares, ssh, remoteSkein, announce, relay, hostfile, host } = flags;
+  const { spares, ssh, remoteSkein, announce, relay } = flags;
   const inviteFile = flags.invite ? "-" : flags.inviteFile;
-  const entries = hostfile !== undefined
-    ? readHostfile(hostfile)
-    : host !== undefined
-    ? parseHosts(host)
-    : slurmHosts(process.env);
+  const entries = programHosts(flags);
   const spansHosts = entries !== undefined || inviteFile !== undefined;
   const supervisor = new Supervisor(program, {
     ranks: flags.ranks,

@@ -1,5 +1,6 @@
 /** The entry point of the process in which `skein sim` simulates. */
 import { writeFileSync } from "node:fs";
+import { markJobThread } from "../runtime/job_thread.ts";
 import { Supervised } from "../runtime/supervised.ts";
 import { seededRandom } from "../sim/clock.ts";
 import { type Fault, rankAt } from "../sim/faults.ts";
@@ -11,6 +12,7 @@ import { JobFailedError, messageOf } from "../wire/errors.ts";
 import type { SimRequest } from "./sim.ts";
 import { complain } from "./terminal.ts";
 
+markJobThread();
 const supervisor = new Supervised<SimRequest, number>(serve);
 
 async function serve(request: SimRequest): Promise<void> {

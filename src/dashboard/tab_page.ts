@@ -16,6 +16,8 @@ import { messageOf } from "../wire/errors.ts";
 import { byId, setText, showBar, whole } from "./dom.ts";
 
 const MAX_WORKERS = 64;
+const REJOIN_MS = 60_000;
+const RETRY_MS = 1000;
 
 let invite: Invite;
 let contacts: string[] = [];
@@ -62,7 +64,7 @@ function receive(event: MemberEvent, name: string): void {
     showBar(done, total);
   } else if (event.type === "spent") {
     contacts = event.addresses?.flat() ?? contacts;
-    start();
+    start(performance.now() + REJOIN_MS);
   } else if (event.type === "unusable") stop("over", event.message);
   else if (event.type === "outcome") {
     const { outcome } = event;
@@ -78,7 +80,8 @@ function receive(event: MemberEvent, name: string): void {
   }
 }
 
-async function start(): Promise<void> {
+/** Until `deadlineMs`, it tries again if nobody answers: the pool's node may be being replaced. */
+async function start(deadlineMs = 0): Promise<void> {
   stop("asking", "");
   show("working", "Connecting…");
   const own = attempt;
@@ -113,14 +116,16 @@ async function start(): Promise<void> {
     const cause = /invite|version of Skein/.test(messageOf(error))
       ? messageOf(error)
       : "The pool is gone, or cannot be reached.";
-    if (own === attempt) stop("asking", cause);
     await mesh.stop();
+    const isLate = performance.now() > deadlineMs;
+    if (!isLate) setTimeout(() => own === attempt && start(deadlineMs), RETRY_MS);
+    else if (own === attempt) stop("asking", cause);
   }
 }
 
 byId<HTMLInputElement>("threads").valueAsNumber = Math.max(1, navigator.hardwareConcurrency >> 1);
 byId<HTMLInputElement>("name").value = `tab ${newNodeId() % 10_000}`;
-byId("start").onclick = start;
+byId("start").onclick = () => start();
 byId("stop").onclick = () => stop("asking", "Stopped. Its unfinished tasks go to other workers.");
 addEventListener("pagehide", () => stop("asking", ""));
 try {

@@ -5,6 +5,7 @@
  */
 import { Actor } from "../actors/actor.ts";
 import { exitWhenOutOfHeap } from "../runtime/heap_watch.ts";
+import { markJobThread } from "../runtime/job_thread.ts";
 import { guestPort, type GuestSetup } from "../runtime/shipping/guest_port.ts";
 import { fromBytes } from "../wire/codec.ts";
 import { stackOf } from "../wire/errors.ts";
@@ -44,6 +45,7 @@ function crash(error: unknown): void {
 }
 
 if (parentPort) {
+  markJobThread();
   exitWhenOutOfHeap();
   (inbox ?? parentPort).on("message", receive);
   process.on("uncaughtException", crash).on("unhandledRejection", crash);

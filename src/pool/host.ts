@@ -1,8 +1,9 @@
 import { NodeProcess } from "../runtime/node_process.ts";
 import { ownFile } from "../runtime/own_files.ts";
+import { removeAbandonedFolders } from "../runtime/shipping/private_folder.ts";
 import { guarded } from "../runtime/stdio.ts";
 import { checkNotNested, onInquiry, pickOne, startChaos } from "../runtime/supervision.ts";
-import { splitMultiaddr, withPort } from "../transport/address.ts";
+import { isWebSocket, LOOPBACK, splitMultiaddr, withPort } from "../transport/address.ts";
 import type { Invite } from "../transport/invite.ts";
 import { JobFailedError, messageOf } from "../wire/errors.ts";
 import type { NodeId } from "../wire/ids.ts";
@@ -11,6 +12,7 @@ import { counted } from "./display.ts";
 import type { HostSettings } from "./host_settings.ts";
 import { HostFiles } from "./host_files.ts";
 import { Keeper } from "./keeper.ts";
+import type { LaunchedHosts, LaunchedSettings } from "./launched_hosts.ts";
 import { Narrator } from "./narrator.ts";
 import type { FromPoolNode, ToPoolNode } from "./pool_node.ts";
 import type { JobOutcome, Order } from "./protocol.ts";
@@ -34,6 +36,7 @@ interface Slot {
   id?: NodeId;
   addresses: string[];
   formerPort?: number;
+  formerTabPort?: number;
   /** Where its last node found the rest of the pool. */
   destination?: string[][];
   falseStarts: number;
@@ -46,6 +49,10 @@ export class PoolHost {
   readonly narrator: Narrator;
   /** Are given every message from this host's nodes, after it has been dealt with. */
   readonly listeners = new Set<(message: FromPoolNode) => void>();
+  /** Whether it is out of the pool because the job has ended, or because it cannot run the job. */
+  hasHeardEnd = false;
+  isUnusable = false;
+  private launched: LaunchedHosts | undefined;
   private readonly slots: Slot[];
   private readonly files: HostFiles;
   private readonly keeper: Keeper;
@@ -98,7 +105,10 @@ export class PoolHost {
     this.cleanUps.push(onInquiry(() => this.narrator.sayStatus()));
     let outcome: HostOutcome = { status: "stopped" };
     try {
-      this.bundling = this.keeper.bundle().then((bundled) => void (this.bundled = bundled));
+      this.bundling = this.keeper.bundle().then(async (bundled) => {
+        if (this.settings.launched) await this.launch(this.settings.launched);
+        this.bundled = bundled;
+      });
       for (const slot of this.slots) this.spawn(slot);
       // On the starter, a job that does not even load is better explained by its planner.
       if (this.settings.starter) this.bundling.catch(() => {});
@@ -109,7 +119,8 @@ export class PoolHost {
       this.isEnding = true;
       signal?.removeEventListener("abort", stop);
       for (const cleanUp of this.cleanUps) cleanUp();
-      await Promise.all(this.slots.map(({ child }) => child?.kill()));
+      await Promise.all([...this.slots.map(({ child }) => child?.kill()), this.launched?.close(0)]);
+      if (!this.settings.starter) removeAbandonedFolders();
       outcome = await this.conclude(outcome).finally(() => this.files.close());
     }
     return outcome;
@@ -144,6 +155,18 @@ export class PoolHost {
       if (outcome.status !== "failed") this.narrator.say(messageOf(error));
     });
     return finished ?? outcome;
+  }
+
+  private async launch(settings: LaunchedSettings): Promise<void> {
+    const { LaunchedHosts } = await import("./launched_hosts.ts");
+    if (this.isEnding) return;
+    this.launched = new LaunchedHosts(settings, this.narrator.output, (reason) => {
+      const { workers, inviteFile } = this.settings;
+      if (inviteFile !== undefined || workers.some((count) => count > 0)) return;
+      this.end({ status: "failed", message: `No host can run the job. ${reason}`, exitCode: 1 });
+    });
+    const seen = await this.launched.start();
+    this.settings.door!.listen = settings.reach.listen ?? seen ?? LOOPBACK;
   }
 
   private endWithin(outcome: HostOutcome, waitedFor: Slot[]): void {
@@ -219,6 +242,7 @@ export class PoolHost {
         losses: this.losses,
         door: door && { ...door, listen: shift(door.listen), announce: shift(door.announce) },
         formerPort: slot.formerPort,
+        formerTabPort: slot.formerTabPort,
         confinement: bundled.confinement,
         isolates: this.crashes >= MAX_CRASHES,
         profile: {
@@ -242,6 +266,7 @@ export class PoolHost {
     if (message.type === "outcome") {
       // A joiner may hear of the end before it has fetched the job.
       keeper.manifest ??= message.manifest;
+      this.hasHeardEnd = true;
       // A node of this host that ends the job speaks up once it has told the other hosts.
       const teller = this.slots.find(({ id }) => id === message.from);
       if (teller === undefined || teller === slot) this.over.resolve(message.outcome);
@@ -263,6 +288,7 @@ export class PoolHost {
         return this.startWaiting();
       case "started":
         Object.assign(slot, { id: message.id, addresses: message.addresses });
+        slot.formerTabPort = message.addresses.filter(isWebSocket).map(splitMultiaddr)[0]?.port;
         if (!this.settings.door?.announce) {
           slot.formerPort = message.addresses[0] && splitMultiaddr(message.addresses[0]).port ||
             undefined;
@@ -294,6 +320,7 @@ export class PoolHost {
       case "failed":
         throw new JobFailedError(message.message, message.exitCode);
       case "unusable":
+        this.isUnusable = keeper.manifest !== undefined;
         throw new JobFailedError(message.message);
       case "spent":
         narrator.say(`a node is starting afresh: ${message.reason}`);
@@ -309,10 +336,11 @@ export class PoolHost {
     for (const other of this.slots) {
       if (other !== slot) other.child?.send({ type: "sibling", addresses: slot.addresses });
     }
-    if (!this.settings.starter && !this.hasBeenReady) {
+    if (!this.settings.starter && !this.settings.output && !this.hasBeenReady) {
       this.narrator.say(`joined ${manifest.spec.name} with ${counted(slot.workers, "worker")}`);
     }
     this.hasBeenReady = true;
+    this.launched?.invite(() => this.invite!);
     if (this.invite) this.narrator.invite(this.invite);
     this.startWaiting();
   }

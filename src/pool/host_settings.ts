@@ -4,7 +4,7 @@ import { basename } from "node:path";
 import { checkArgs } from "../mpi/options.ts";
 import { locate } from "../runtime/modules.ts";
 import { blockOf } from "../runtime/placement.ts";
-import { checkDuration, checkTimeout } from "../runtime/supervision.ts";
+import { checkDuration, checkTexts, checkTimeout } from "../runtime/supervision.ts";
 import {
   isRelayed,
   isWebSocket,
@@ -17,6 +17,9 @@ import { type Invite, newSecret } from "../transport/invite.ts";
 import { checkInteger, show } from "../wire/errors.ts";
 import { MAX_NODES_PER_HOST, MAX_RANKS_PER_NODE } from "../wire/limits.ts";
 import { earlierInvite } from "../runtime/hosts/invite_file.ts";
+import { type HostEntry, isLocal, parseHosts } from "../runtime/hosts/hostfile.ts";
+import type { Output } from "../runtime/stdio.ts";
+import type { LaunchedSettings } from "./launched_hosts.ts";
 import type { JobSpec } from "./protocol.ts";
 import type { PoolOptions, RunJobOptions } from "./run_job.ts";
 
@@ -34,6 +37,9 @@ export const POOL_KEYS = [
   "failureTimeoutMs",
   "taskTimeoutMs",
   "chaosMs",
+  "hosts",
+  "ssh",
+  "remoteSkein",
   "signal",
 ];
 export const JOB_KEYS = [...POOL_KEYS, "journal", "onProgress", "progress"];
@@ -55,8 +61,12 @@ export interface HostSettings extends
   starter?: { module: string; spec: JobSpec; timeoutMs: number; ships: boolean };
   /** Where a joiner joins. */
   addresses: string[];
-  /** Deno's `--allow-…` flags, for shipped code. */
-  grants: string[];
+  /** Deno's `--allow-…` flags for shipped code, which has no sandbox at all if it is `"trusted"`. */
+  grants: string[] | "trusted";
+  /** The other hosts that the starter launches. */
+  launched?: LaunchedSettings;
+  /** In place of this process's standard streams. */
+  output?: Output;
 }
 
 function common(
@@ -88,10 +98,23 @@ function common(
   return { name, zone, workers, signal, door: { secret, listen, announce, relay } };
 }
 
+/** With a list of hosts, this one has workers only if it is on the list, or they were asked for. */
+function ownShare({ workers, nodes }: PoolOptions, entries: HostEntry[] | undefined): PoolOptions {
+  if (entries === undefined || workers !== undefined) return {};
+  const own = entries.find(isLocal);
+  return own === undefined
+    ? { workers: 0, nodes: 1 }
+    : { workers: own.isBare ? undefined : own.slots, nodes };
+}
+
 export function starterSettings(
   subject: string | URL,
   options: RunJobOptions,
-  { isOpen = false, takesTabs = false } = {},
+  { isOpen = false, takesTabs = false, entries = options.hosts && parseHosts(options.hosts) }: {
+    isOpen?: boolean;
+    takesTabs?: boolean;
+    entries?: HostEntry[];
+  } = {},
 ): HostSettings {
   const { module, name } = locate(subject);
   const { taskTimeoutMs, chaosMs, journal, onProgress, progress, listen, announce, relay } =
@@ -99,13 +122,21 @@ export function starterSettings(
   const seed = checkInteger("The seed", options.seed ?? 0, 0, Number.MAX_SAFE_INTEGER);
   if (taskTimeoutMs !== undefined) checkDuration("The task timeout", taskTimeoutMs, 1);
   if (chaosMs !== undefined) checkDuration("The chaos interval", chaosMs, 1);
-  const wantsJoiners = options.workers === 0 || takesTabs ||
-    (listen ?? announce ?? relay) !== undefined;
+  const { ssh, remoteSkein } = options;
+  checkTexts({ ssh, remoteSkein });
+  const remote = entries?.filter((entry) => !isLocal(entry)) ?? [];
+  const wantsJoiners = takesTabs ||
+    (remote.length === 0 && (options.workers === 0 || (listen ?? announce ?? relay) !== undefined));
   const inviteFile = options.inviteFile ??
     (wantsJoiners && !isOpen ? DEFAULT_INVITE_FILE : undefined);
   const earlier = inviteFile === undefined ? undefined : earlierInvite(inviteFile);
-  const base = common(options, earlier?.secret ?? newSecret());
-  const ships = inviteFile !== undefined || isOpen;
+  const base = common(
+    { ...options, ...ownShare(options, entries) },
+    earlier?.secret ?? newSecret(),
+  );
+  const ships = inviteFile !== undefined || isOpen || remote.length > 0;
+  const timeoutMs = checkTimeout(options.failureTimeoutMs);
+  const { secret: _, ...reach } = base.door;
   const direct = earlier?.addresses.find((address) => !isRelayed(address));
   const spec = { name: basename(name), args: checkArgs(options.args), seed, taskTimeoutMs, isOpen };
   return {
@@ -119,7 +150,10 @@ export function starterSettings(
       ? { ...base.door, listen: base.door.listen ?? LOOPBACK, takesTabs }
       : undefined,
     formerPort: direct === undefined ? undefined : splitMultiaddr(direct).port,
-    starter: { module, spec, timeoutMs: checkTimeout(options.failureTimeoutMs), ships },
+    starter: { module, spec, timeoutMs, ships },
+    launched: remote.length === 0
+      ? undefined
+      : { entries: remote, nodes: options.nodes ?? 1, ssh, remoteSkein, reach, timeoutMs },
     addresses: [],
     grants: [],
   };
@@ -129,7 +163,7 @@ export function starterSettings(
 export function joinerSettings(
   invite: Invite,
   options: PoolOptions,
-  grants: string[],
+  grants: HostSettings["grants"],
 ): HostSettings {
   const { inviteFile } = options;
   if (inviteFile !== undefined) earlierInvite(inviteFile);

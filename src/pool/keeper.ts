@@ -31,14 +31,15 @@ export class Keeper {
   async bundle(): Promise<{ confinement: Confinement; code?: Uint8Array; source?: string }> {
     const { starter, journal, grants } = this.settings;
     if (starter === undefined) {
+      if (grants === "trusted") return { confinement: { entry: ownFile("guest").href } };
       return { confinement: { runtime: (await standalones("pool_guest"))[0], grants } };
     }
     const confinement = { module: starter.module, entry: ownFile("guest").href };
     if (!starter.ships && journal === undefined) return { confinement };
-    const { bundleJob, stopBundler } = await import("../runtime/shipping/bundler.ts");
+    const { bundleJob, sourceHash, stopBundler } = await import("../runtime/shipping/bundler.ts");
     try {
-      const { code, source } = await bundleJob(starter.module, starter.ships);
-      return { confinement, source, code: starter.ships ? code : undefined };
+      const code = starter.ships ? await bundleJob(starter.module) : undefined;
+      return { confinement, code, source: journal && await sourceHash(starter.module) };
     } finally {
       await stopBundler();
     }
@@ -101,7 +102,8 @@ export class Keeper {
       const state = { total, hasTotal: true, failed, window: NO_BYTES, isOver: true };
       this.saving = this.journal.save(toSnapshot(tasks, tasks, state), log);
     }
-    return log === undefined ? finished : { ...finished, ...collect(log) };
+    // A host that was launched prints nothing, so it need not build the array.
+    return log === undefined || this.settings.output ? finished : { ...finished, ...collect(log) };
   }
 
   /** Waits for the journal. */

@@ -24,11 +24,12 @@ export class Narrator {
 
   constructor(private readonly settings: HostSettings) {
     this.display = settings.progress ? new Display() : undefined;
-    this.output = this.display ?? STANDARD_OUTPUT;
+    this.output = settings.output ?? this.display ?? STANDARD_OUTPUT;
   }
 
   say(line: string): void {
-    notify(this.output, line);
+    // A host whose output is shown elsewhere says which host it is.
+    notify(this.output, this.settings.output ? `${this.settings.name}: ${line}` : line);
   }
 
   progress(progress: Progress): void {

@@ -5,6 +5,7 @@
 import { parentPort, workerData } from "node:worker_threads";
 import { PART_HEADER_BYTES, writePartHeader } from "../collectives/bundle.ts";
 import type { Extent } from "../runtime/storage.ts";
+import { markJobThread } from "../runtime/job_thread.ts";
 import { captureOutput } from "../runtime/thread_output.ts";
 import { viewOf } from "../wire/bytes.ts";
 import { encode, type Payload } from "../wire/codec.ts";
@@ -139,6 +140,7 @@ async function plan(): Promise<Planned> {
   };
 }
 
+markJobThread();
 const flushOutput = captureOutput(shared.outputLock, "");
 // Nothing else keeps the thread alive while it waits for an import.
 setInterval(() => {}, 2 ** 30);

@@ -14,6 +14,15 @@ export interface PoolOptions {
   args?: readonly string[];
   /** What this host is called. Default: its host name. */
   name?: string;
+  /**
+   * Hosts to run on over ssh, such as `["a", "ada@b:4"]`. One without a count lends every core, and
+   * one that is lost is tried again. This host then has workers only if it is among them.
+   */
+  hosts?: readonly string[];
+  /** The shell command that stands for `ssh`. */
+  ssh?: string;
+  /** The shell command that stands for `skein` on other hosts. */
+  remoteSkein?: string;
   /** Shown beside the name. */
   zone?: string;
   /** Lets other hosts join, and keeps a current invite here. An invite that is there stays valid. */

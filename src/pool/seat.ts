@@ -1,6 +1,5 @@
 /** Makes an actor a pool's master or worker. Threads, sandboxes, tabs and the simulator share it. */
 import type { Actor } from "../actors/actor.ts";
-import { importCode } from "../wire/engine.ts";
 import { messageOf, stackOf } from "../wire/errors.ts";
 import type { SeatHost } from "./dispatcher.ts";
 import { type AnyJob, jobOf } from "./job.ts";
@@ -17,13 +16,20 @@ export interface SeatSetup {
   hostName: string;
   /** The job's own URL, on the starter. Elsewhere the code is among the blobs. */
   module?: string;
+  /** Where the files that came with the code are. */
+  files?: string;
 }
 
 const TICK_MS = 100;
 
-async function loadJob({ module, facts, spec }: SeatSetup, blobs: Blobs): Promise<AnyJob> {
+async function loadJob({ module, files, facts, spec }: SeatSetup, blobs: Blobs): Promise<AnyJob> {
   if (facts.math === "portable") await usePortableMath();
-  const job = jobOf(await (module === undefined ? importCode(blobs.code!) : import(module)), spec);
+  const exports = module === undefined
+    ? await (await import("../runtime/shipping/shipped_code.ts")).importShipped<
+      Record<string, unknown>
+    >(blobs.code!, files)
+    : await import(module);
+  const job = jobOf(exports, spec);
   // The starter's own actors run on the engine that the fingerprint is of.
   if (module !== undefined || fingerprint(facts.math) === facts.fingerprint) return job;
   throw new Error(`its Math gives other bits than the starter's. ${MATH_REMEDY}`);

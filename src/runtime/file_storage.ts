@@ -73,7 +73,7 @@ export function writeFailure(error: unknown): string {
   return isFull ? "the disk is full" : messageOf(error);
 }
 
-function temporaryFileError(error: unknown): Error {
+export function temporaryFileError(error: unknown): Error {
   return new JobFailedError(
     `Cannot keep the job's data and results in ${JSON.stringify(tmpdir())}: ${
       writeFailure(error)

@@ -3,7 +3,7 @@ import { availableParallelism } from "node:os";
 import { checkArgs, checkKeys, OPTION_NAMES, type Settings, settle } from "../mpi/options.ts";
 import { toMultiaddr } from "../transport/address.ts";
 import { newSecret } from "../transport/invite.ts";
-import { checkInteger, show } from "../wire/errors.ts";
+import { checkInteger } from "../wire/errors.ts";
 import { MAX_NODES_PER_HOST, MAX_RANKS, MAX_RANKS_PER_NODE } from "../wire/limits.ts";
 import type { HostsWanted } from "./hosts/gathering.ts";
 import { type HostEntry, parseHosts } from "./hosts/hostfile.ts";
@@ -11,7 +11,7 @@ import { earlierInvite } from "./hosts/invite_file.ts";
 import type { LaunchOptions, NodeOptions } from "./launch.ts";
 import { locate } from "./modules.ts";
 import { listedRanks, plan, toPlacements } from "./placement.ts";
-import { checkDuration, checkNotNested, checkTimeout } from "./supervision.ts";
+import { checkDuration, checkNotNested, checkTexts, checkTimeout } from "./supervision.ts";
 
 const KEYS = [
   "ranks",
@@ -60,10 +60,7 @@ export function launchSettings(
   checkNotNested("launch");
   checkKeys("launch", options, KEYS);
   const { hosts, ssh, remoteSkein, inviteFile, chaosMs } = options;
-  for (const [name, text] of Object.entries({ ssh, remoteSkein, inviteFile })) {
-    if (text === undefined || (typeof text === "string" && text.trim() !== "")) continue;
-    throw new TypeError(`"${name}" must be text that is not empty, not ${show(text)}`);
-  }
+  checkTexts({ ssh, remoteSkein, inviteFile });
   const entries = command.entries ?? (hosts === undefined ? [] : parseHosts(hosts));
   const spansHosts = entries.length > 0 || inviteFile !== undefined;
   const nodes: NodeOptions[] = toPlacements(options.nodes ?? 1);

@@ -1,12 +1,12 @@
 /** Finds a user's module, and works out how the runtime must be started to load it. */
 import { spawnSync } from "node:child_process";
-import { existsSync, readFileSync, statSync } from "node:fs";
+import { existsSync, statSync } from "node:fs";
 import { resolve } from "node:path";
 import process from "node:process";
 import { fileURLToPath, pathToFileURL } from "node:url";
-import { parse } from "jsonc-parser";
 import { IS_DENO } from "../wire/engine.ts";
 import { JobFailedError, show } from "../wire/errors.ts";
+import { importsNear, nearest } from "./import_map.ts";
 import { IS_BUILT, ownFile, ownImports } from "./own_files.ts";
 
 /** The flags by which Node.js was told how to load modules, and whether each takes a value. */
@@ -33,29 +33,30 @@ export function locate(module: string | URL): { module: string; name: string } {
 
 /** Arguments for this runtime under which a user's module loads, with this copy as `skein-mpi`. */
 export function runtimeArguments(module?: string): string[] {
-  return IS_DENO
-    ? denoArguments(module?.startsWith("file:") ? module : undefined)
-    : nodeArguments();
+  const file = module?.startsWith("file:") ? module : undefined;
+  return IS_DENO ? ["run", "--allow-all", ...resolutionFlags(file)] : nodeArguments(file);
 }
 
-function nodeArguments(): string[] {
+function nodeArguments(module?: string): string[] {
   const inherited = process.execArgv.filter((word, at, words) =>
     LOADER_FLAG.test(word) || LOADER_FLAG.exec(words[at - 1] ?? "")?.[1] !== undefined
   );
-  return [...inherited, `--import=${ownFile("node_hooks")}`];
+  const hooks = ownFile("node_hooks");
+  hooks.searchParams.set("imports", JSON.stringify(module ? importsNear(module) : {}));
+  return [...inherited, `--import=${hooks}`];
 }
 
-function denoArguments(module?: string): string[] {
+/** The flags that tell Deno how to resolve a module's imports. */
+export function resolutionFlags(module?: string): string[] {
   const imports = { ...module && importsNear(module), ...ownImports() };
   if (!IS_BUILT) ensureInstalled();
   // A Deno project without node_modules has its npm packages in the global cache.
   const isLocal = !IS_BUILT || module === undefined || nearest(module, ["node_modules"]);
   return [
-    "run",
-    "--allow-all",
     "--quiet",
     "--no-config",
     "--no-lock",
+    "--unstable-sloppy-imports",
     `--node-modules-dir=${isLocal ? "manual" : "none"}`,
     `--import-map=data:application/json,${encodeURIComponent(JSON.stringify({ imports }))}`,
   ];
@@ -77,31 +78,4 @@ function ensureInstalled(): void {
   if (status !== 0) {
     throw new JobFailedError(`Cannot install Skein's dependencies in ${root}`);
   }
-}
-
-/** The `imports` of the nearest deno.json, made absolute. */
-export function importsNear(module: string): Record<string, string> {
-  const config = nearest(module, ["deno.json", "deno.jsonc"]);
-  return config === undefined ? {} : importsOf(config);
-}
-
-function nearest(module: string, names: string[]): URL | undefined {
-  for (let folder = new URL(".", module);; folder = new URL("..", folder)) {
-    const found = names.map((name) => new URL(name, folder)).find(existsSync);
-    if (found !== undefined || folder.pathname === "/") return found;
-  }
-}
-
-function importsOf(file: URL): Record<string, string> {
-  const { imports, importMap } = parse(readFileSync(file, "utf8")) ?? {};
-  if (typeof importMap === "string") return importsOf(new URL(importMap, file));
-  const entries = Object.entries<string>(imports ?? {}).flatMap(([name, target]) => {
-    if (/^\.{0,2}\//.test(target)) return [[name, new URL(target, file).href]];
-    // deno.json implies this entry for a package's subpaths; a plain import map does not.
-    const subpaths = /^(npm|jsr):/.test(target) && !name.endsWith("/")
-      ? [[`${name}/`, `${target.replace(/:\/?/, ":/")}/`]]
-      : [];
-    return [[name, target], ...subpaths];
-  });
-  return Object.fromEntries(entries);
 }

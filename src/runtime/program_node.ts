@@ -36,7 +36,7 @@ let survey: Survey;
 let seats: Seats;
 let queue = Promise.resolve();
 let silentBeats = 0;
-const codes = new Map<string, Uint8Array>();
+const codes = new Map<string, Pick<RankThreadSetup, "code" | "files">>();
 /** The ranks that could get on without the supervisor. */
 const independent = new Set<ActorId>();
 
@@ -59,12 +59,14 @@ function handle(message: ToProgramNode): Promise<void> | void {
     case "setup":
       return setUp(message);
     case "code":
-      return void codes.set(message.module, message.code);
+      return import("./shipping/private_folder.ts").then(({ unpackFiles }) => {
+        codes.set(message.module, { code: message.code, files: unpackFiles(message.code) });
+      });
     case "seat":
       node.core.addActor(message.actor);
       return seats.start(
         message.actor,
-        { ...message.setup, code: codes.get(message.setup.module) },
+        { ...message.setup, ...codes.get(message.setup.module) },
         message.prefix,
       );
     case "connect":

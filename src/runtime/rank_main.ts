@@ -2,7 +2,6 @@
 import type { Actor } from "../actors/actor.ts";
 import { Send } from "../actors/operations.ts";
 import type { RankHost } from "../mpi/self.ts";
-import { importCode } from "../wire/engine.ts";
 import * as errors from "../wire/errors.ts";
 import { type Birth, checkProgram, type Program, Rank, type RankReport } from "./rank.ts";
 import { waitsOf } from "./waits.ts";
@@ -11,6 +10,8 @@ export interface RankThreadSetup {
   module: string;
   /** The module as one file, on a host that may not have it. */
   code?: Uint8Array;
+  /** Where the files that came with the code are. */
+  files?: string;
   /** The module, as the user named it. */
   name: string;
   args: string[];
@@ -43,11 +44,11 @@ function later(ms: number, callback: () => void): void {
   else setTimeout(callback, ms);
 }
 
-function load({ module, code }: RankThreadSetup): Promise<{ default: unknown }> {
+async function load({ module, code, files }: RankThreadSetup): Promise<{ default: unknown }> {
   if (code === undefined) return import(module);
   // Shipped code takes the error classes from here, so that `instanceof` works.
   Object.assign(globalThis, { [Symbol.for("skein.errors")]: errors });
-  return importCode(code);
+  return (await import("./shipping/shipped_code.ts")).importShipped(code, files);
 }
 
 /** Returns what to call with an exception that nothing has caught. */

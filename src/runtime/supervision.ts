@@ -1,8 +1,9 @@
 /** What the supervisors of programs and of pools have in common. */
 import process from "node:process";
-import { workerData } from "node:worker_threads";
 import { show } from "../wire/errors.ts";
 import { DEFAULT_FAILURE_TIMEOUT_MS, MIN_FAILURE_TIMEOUT_MS } from "../wire/limits.ts";
+import { isJobThread } from "./job_thread.ts";
+import { hasUserSignals } from "./platform.ts";
 
 const MAX_DURATION_MS = 2 ** 30;
 
@@ -16,15 +17,23 @@ export function checkTimeout(ms: unknown = DEFAULT_FAILURE_TIMEOUT_MS): number {
   return checkDuration("The failure timeout", ms, MIN_FAILURE_TIMEOUT_MS);
 }
 
+/** Options that may be left out, but not empty. */
+export function checkTexts(options: Record<string, unknown>): void {
+  for (const [name, text] of Object.entries(options)) {
+    if (text === undefined || (typeof text === "string" && text.trim() !== "")) continue;
+    throw new TypeError(`"${name}" must be text that is not empty, not ${show(text)}`);
+  }
+}
+
 /** A module that starts a job whenever it is imported would start jobs without end. */
 export function checkNotNested(call: string): void {
-  if (workerData?.outputLock === undefined) return;
+  if (!isJobThread()) return;
   throw new TypeError(`${call}() was called inside a job. Put it under "if (import.meta.main)"`);
 }
 
 /** SIGUSR2 asks how a job is getting on. Returns a function that stops listening. */
 export function onInquiry(answer: () => void): () => void {
-  if (process.platform !== "win32") process.on("SIGUSR2", answer);
+  if (hasUserSignals()) process.on("SIGUSR2", answer);
   return () => void process.off("SIGUSR2", answer);
 }
 

@@ -5,6 +5,7 @@ import { RingPort } from "../transport/ring_port.ts";
 import { fromBytes } from "../wire/codec.ts";
 import type { ActorId } from "../wire/ids.ts";
 import { exitWhenOutOfHeap } from "./heap_watch.ts";
+import { markJobThread } from "./job_thread.ts";
 import { captureOutput } from "./thread_output.ts";
 
 export interface ThreadData {
@@ -37,6 +38,7 @@ export class Thread<T> {
     this.port = new RingPort(rings, id, crowding);
     this.actor = new Actor(id, this.port, budgetBytes(setup));
     this.flushOutput = captureOutput(outputLock, prefix);
+    markJobThread();
     exitWhenOutOfHeap();
   }
 

@@ -20,6 +20,8 @@ export interface Door {
   relay?: string;
   /** Also listens for WebSockets, on another port. */
   takesTabs?: boolean;
+  /** That port. Default: any. */
+  tabPort?: number;
   version?: number;
 }
 
@@ -39,14 +41,29 @@ export async function startMesh(id: NodeId, door: Door): Promise<Mesh> {
   const listen = door.listen === undefined ? [] : [door.listen];
   if (door.takesTabs && door.listen !== undefined) {
     transports.push((await import("./tab_door.ts")).tabTransport());
-    listen.push(`${withPort(door.listen, 0)}/ws`);
+    listen.push(`${withPort(door.listen, door.tabPort ?? 0)}/ws`);
   }
   if (relay !== undefined) {
     transports.push((await import("./relayed.ts")).relayedTransport());
     const identity = peerIdFromPrivateKey(await relayKey(secret));
     if (door.listen !== undefined) listen.push(`${relay}/p2p/${identity}/p2p-circuit`);
   }
-  return Mesh.start(id, { secret, guestSecrets, listen, transports, announce, version });
+  const mesh = await Mesh.start(id, {
+    secret,
+    guestSecrets,
+    listen,
+    transports,
+    announce,
+    version,
+  });
+  if (relay !== undefined) {
+    const identity = peerIdFromPrivateKey(await relayKey(secret));
+    (await import("./relayed.ts")).keepAlive(
+      mesh.stack,
+      ({ remotePeer }) => remotePeer.equals(identity),
+    );
+  }
+  return mesh;
 }
 
 /** A circuit relay that admits only the holders of the secret, and limits them in nothing. */
@@ -61,5 +78,6 @@ export async function startRelay(secret: Uint8Array, listen: string): Promise<St
   const extra = { privateKey: await relayKey(secret), services: { relay } };
   const stack = await createStack({ secret, listen: [listen], transports: [plainTcp()], extra });
   await startStack(stack, [listen]);
+  (await import("./relayed.ts")).watchClients(stack);
   return stack;
 }

@@ -1,7 +1,12 @@
 /** Dialling and listening through a relay. */
 import { circuitRelayTransport } from "@libp2p/circuit-relay-v2";
-import type { Listener } from "@libp2p/interface";
-import { DIAL_TIMEOUT_MS, MAX_CONNECTIONS } from "../wire/limits.ts";
+import type { Connection, Libp2p, Listener } from "@libp2p/interface";
+import {
+  DIAL_TIMEOUT_MS,
+  MAX_CONNECTIONS,
+  RELAY_KEEP_ALIVE_MS,
+  RELAY_SILENCE_MS,
+} from "../wire/limits.ts";
 
 const RETRY_MS = 1000;
 
@@ -39,4 +44,37 @@ function persistent(listener: Listener): Listener {
     listener.addEventListener("listening", () => renew(0));
   };
   return listener;
+}
+
+/** No one serves this. Refusing it is an answer all the same, and needs no service. */
+const PROBE_PROTOCOL = "/skein/keep-alive";
+
+/**
+ * A NAT forgets an idle flow within minutes, and then drops its packets without a word. So the
+ * connections that `isWatched` picks carry a question now and then, and are closed if no answer
+ * comes. A node then reserves its place at the relay again.
+ */
+export function keepAlive(stack: Libp2p, isWatched: (connection: Connection) => boolean): void {
+  const probe = (connection: Connection): void => {
+    const signal = AbortSignal.timeout(RELAY_SILENCE_MS);
+    connection.newStream(PROBE_PROTOCOL, { signal, negotiateFully: true }).catch(() => {
+      if (signal.aborted) connection.abort(new Error("The relay's connection is silent"));
+    });
+  };
+  const timer = setInterval(
+    () => stack.getConnections().filter(isWatched).forEach(probe),
+    RELAY_KEEP_ALIVE_MS,
+  );
+  stack.addEventListener("stop", () => clearInterval(timer));
+}
+
+/** The relay's side. It would send a node's callers down that node's oldest connection, even a dead one. */
+export function watchClients(relay: Libp2p): void {
+  keepAlive(relay, () => true);
+  relay.addEventListener("connection:open", ({ detail: newest }) => {
+    for (const other of relay.getConnections(newest.remotePeer)) {
+      const isStale = newest.timeline.open - other.timeline.open > RELAY_SILENCE_MS;
+      if (isStale) other.abort(new Error("The node has connected again"));
+    }
+  });
 }

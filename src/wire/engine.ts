@@ -9,13 +9,3 @@ if (!IS_DENO && parseInt(versions?.node) < 24) {
       'The command "npx skein" brings its own Deno',
   );
 }
-
-/** Imports a module from its text. A browser's policy allows only a `blob:` URL. Node.js refuses one, and so does Deno from a file in node_modules. */
-export function importCode<Exports>(code: Uint8Array): Promise<Exports> {
-  const type = "text/javascript";
-  return import(
-    versions === undefined
-      ? URL.createObjectURL(new Blob([code as Uint8Array<ArrayBuffer>], { type }))
-      : `data:${type};base64,${globalThis.Buffer.from(code).toString("base64")}`
-  );
-}

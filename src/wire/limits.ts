@@ -24,6 +24,10 @@ export const MAX_PORTS = 1024;
 export const MAX_WAITING_AT_PORT = 1024;
 /** From starting ssh or srun to the host's first word. */
 export const HOST_TIMEOUT_MS = 12_000;
+export const SLURM_STEP_TIMEOUT_MS = 30 * 60_000;
+/** A connection to a relay is probed this often, and given up when a probe goes unanswered this long. */
+export const RELAY_KEEP_ALIVE_MS = 10_000;
+export const RELAY_SILENCE_MS = 15_000;
 /** A module with all that it imports, as it is shipped. */
 export const MAX_BUNDLE_BYTES = 64 * MiB;
 export const MAX_MESSAGE_BYTES = 2047 * MiB;

@@ -1,10 +1,10 @@
-import { cpSync, readFileSync, writeFileSync } from "node:fs";
-import { basename, join } from "node:path";
+import { symlinkSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
 import process from "node:process";
 import { pathToFileURL } from "node:url";
 import { beforeAll, describe, expect, inject, onTestFinished, test } from "vitest";
 import { lastJson, ROOT, start } from "../support/processes.ts";
-import { LIBRARY_OUTPUT, newProject } from "./project.ts";
+import { copySource, LIBRARY_OUTPUT, newProject } from "./project.ts";
 
 function runsJobsAndPrograms(project) {
   const npx = (...args) => project.start(["npx", "--no", "skein", ...args]).ended;
@@ -23,12 +23,52 @@ function runsJobsAndPrograms(project) {
   });
 }
 
+/** The command runs with nothing of npm's on the PATH, as it does when ssh starts it under nvm. */
+async function installsGlobally(source) {
+  const project = newProject(onTestFinished);
+  const prefix = join(project.folder, "global");
+  await project.setUp(
+    "npm",
+    "install",
+    "--global",
+    "--prefix",
+    prefix,
+    "--no-audit",
+    "--no-fund",
+    source,
+  );
+  const bin = newProject(onTestFinished).folder;
+  for (const name of ["sh", "readlink"]) symlinkSync(`/bin/${name}`, join(bin, name));
+  const skein = (...args) =>
+    project.start([join(prefix, "bin/skein"), ...args], { PATH: bin }).ended;
+  await skein("init");
+  expect(await skein("pool", "--journal", "state", "job.ts")).toMatchObject({
+    status: 0,
+    stdout: expect.stringMatching(/mean: 3\.141/),
+  });
+}
+
 describe("from npm pack", () => {
   const project = newProject();
   const npx = (...args) => project.start(["npx", "--no", ...args]).ended;
   beforeAll(() => project.install(inject("tarball")));
 
   runsJobsAndPrograms(project);
+
+  test("it installs globally too", () => installsGlobally(inject("tarball")));
+
+  test("importing it under Node.js 20 says what is needed", async () => {
+    const { stdout } = await project.setUp("node", "--version");
+    const { stderr } = await project.start([
+      "node",
+      "--input-type=module",
+      "-e",
+      'import "skein-mpi"',
+    ]).ended;
+    expect(stderr).toContain(
+      `Skein needs Deno or Node.js 24, and this is Node.js ${stdout.trim().slice(1)}`,
+    );
+  });
 
   test.each([["job", /mean: 3\.141/], ["program", /^4 ranks add up to 6/]])(
     "skein init %s writes one that runs as it says",
@@ -83,11 +123,7 @@ describe("from npm pack", () => {
 describe("from a git URL", () => {
   const [repository, project] = [newProject(), newProject()];
   beforeAll(async () => {
-    const ignored = [".git", ...readFileSync(join(ROOT, ".gitignore"), "utf8").split(/\/?\n/)];
-    cpSync(ROOT, repository.folder, {
-      recursive: true,
-      filter: (path) => !ignored.includes(basename(path)),
-    });
+    copySource(repository.folder);
     await repository.setUp("git", "init", "--quiet");
     await repository.setUp("git", "add", ".");
     const author = ["-c", "user.name=Skein", "-c", "user.email=skein@localhost"];
@@ -96,6 +132,12 @@ describe("from a git URL", () => {
   });
 
   runsJobsAndPrograms(project);
+
+  test(
+    "it installs globally too",
+    () => installsGlobally(`git+${pathToFileURL(repository.folder)}`),
+    240_000,
+  );
 });
 
 test("without Deno, Node.js 20 says what is missing", async () => {

@@ -5,6 +5,7 @@ import { beforeAll, expect, inject, test } from "vitest";
 import { randomStream } from "../../src/random/random.ts";
 import { DRAWS, DRAWS_JOB, jobFile } from "../support/pools.ts";
 import { lastJson, ROOT } from "../support/processes.ts";
+import { folderWith, TYPESCRIPT_PROJECT } from "../support/projects.ts";
 import { LIBRARY_OUTPUT, newProject } from "./project.ts";
 
 const NODE = process.env.SKEIN_TEST_NODE;
@@ -79,4 +80,9 @@ test("large data and collected results work under Node.js, on threads and on a j
     3,
     6,
   ]);
+});
+
+test("an ordinary TypeScript project's imports work under Node.js", async () => {
+  const job = join(folderWith(TYPESCRIPT_PROJECT), "job.ts");
+  expect(lastJson(await skein("node", "pool", "--json", job).ended).result).toEqual(["abcdefg"]);
 });

@@ -1,8 +1,8 @@
 // A user's folder, outside the checkout, on a machine that has Node.js and npm and nothing else.
 import { execFile } from "node:child_process";
-import { cpSync, mkdtempSync, rmSync } from "node:fs";
+import { cpSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { delimiter, join } from "node:path";
+import { basename, delimiter, join } from "node:path";
 import process from "node:process";
 import { promisify } from "node:util";
 import { afterAll } from "vitest";
@@ -25,6 +25,12 @@ export const LIBRARY_OUTPUT = {
   simulated: { rank: 0, status: "returned", value: 5 },
   hasExplored: true,
 };
+
+/** Copies what a clone would have. */
+export function copySource(folder) {
+  const ignored = [".git", ...readFileSync(join(ROOT, ".gitignore"), "utf8").split(/\/?\n/)];
+  cpSync(ROOT, folder, { recursive: true, filter: (path) => !ignored.includes(basename(path)) });
+}
 
 export function newProject(atEnd = afterAll) {
   const folder = mkdtempSync(join(tmpdir(), "skein user "));

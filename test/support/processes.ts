@@ -4,15 +4,24 @@ import { mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { homedir, tmpdir } from "node:os";
 import { join } from "node:path";
 import process from "node:process";
-import { fileURLToPath } from "node:url";
+import { fileURLToPath, pathToFileURL } from "node:url";
 import { onTestFinished } from "vitest";
-import { installedCommand } from "../../scripts/install.ts";
+import { installedCommand, installedProject } from "../../scripts/install.ts";
 
 export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 export const DENO = [process.execPath, "run", "-A", "--quiet", "--node-modules-dir=manual"];
 const DENO_DIR = process.env.DENO_DIR ??
   join(process.env.XDG_CACHE_HOME ?? join(homedir(), ".cache"), "deno");
 export const SKEIN = [installedCommand()];
+const imports = {
+  "skein-mpi": pathToFileURL(join(installedProject(), "node_modules/skein-mpi/dist/mod.js")),
+};
+/** Runs a script that lies anywhere, with the installed package as its `skein-mpi`. */
+export const WITH_PACKAGE = [
+  ...DENO,
+  "--no-config",
+  `--import-map=data:application/json,${encodeURIComponent(JSON.stringify({ imports }))}`,
+];
 
 export function start([command, ...args], { env = {}, cwd = ROOT, input = false } = {}) {
   const child = spawn(command, args, {

@@ -4,7 +4,15 @@ import { join } from "node:path";
 import process from "node:process";
 import { chromium } from "playwright-core";
 import { expect, onTestFinished, test } from "vitest";
-import { DRAWS, DRAWS_JOB, expectedSums, jobFile, joiner, openJob } from "../support/pools.ts";
+import {
+  childrenOf,
+  DRAWS,
+  DRAWS_JOB,
+  expectedSums,
+  jobFile,
+  joiner,
+  openJob,
+} from "../support/pools.ts";
 import { lastJson, skein } from "../support/processes.ts";
 
 async function openBrowser() {
@@ -147,4 +155,13 @@ test("the dashboard of a job with until shows its estimate, convergence and hist
   await expect.poll(() => page.evaluate("document.documentElement.scrollWidth")).toBe(380);
   await picture(page, "dashboard_narrow.png");
   expect(errors).toEqual([]);
+});
+
+test("a tab goes on doing tasks when the master's node is replaced", async () => {
+  const { pool, inviteFile } = await openJob(["--workers", "0", "--browser"], ["600", "10"]);
+  const tab = await startTab(pool, inviteFile);
+  await tab.locator("#mine", { hasText: /^\d{2,}$/ }).waitFor();
+  for (const node of childrenOf(pool.pid)) process.kill(node, "SIGKILL");
+  await pool.until(/master's node was killed/);
+  expect(lastJson(await pool.ended).result).toEqual(expectedSums(600));
 });

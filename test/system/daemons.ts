@@ -69,7 +69,7 @@ export async function startSshd(hosts, { hidden, withoutSkein = [] }) {
 }
 
 /** Starts a cluster whose nodes are named n0, n1, … Returns the environment for its commands. */
-export async function startSlurm(head, nodes) {
+export async function startSlurm(head, nodes, { prologSeconds = 0 } = {}) {
   const file = plainFolder();
   writeFileSync(file("munge.key"), randomBytes(128), { mode: 0o600 });
   for (const host of [head, ...nodes]) onTestFinished(() => powerOff(host));
@@ -84,6 +84,8 @@ export async function startSlurm(head, nodes) {
   ]);
   await munge.until("Created \\d+ work thread");
   file("cgroup.conf", ["CgroupPlugin=cgroup/v1"]);
+  // Two devices of the system stand for each node's GPUs.
+  file("gres.conf", ["Name=gpu File=/dev/null", "Name=gpu File=/dev/zero"]);
   const env = {
     SLURM_CONF: file("slurm.conf", [
       "ClusterName=test",
@@ -101,7 +103,11 @@ export async function startSlurm(head, nodes) {
       "CommunicationParameters=NoAddrCache",
       "MailProg=/bin/true",
       "SlurmctldDebug=debug",
-      ...nodes.map(({ address }, at) => `NodeName=n${at} NodeAddr=${address} CPUs=2`),
+      ...nodes.map(({ address }, at) => `NodeName=n${at} NodeAddr=${address} CPUs=2 Gres=gpu:2`),
+      "GresTypes=gpu",
+      ...prologSeconds > 0
+        ? [`Prolog=${file("prolog", ["#!/bin/sh", `sleep ${prologSeconds}`])}`, "MessageTimeout=60"]
+        : [],
       "PartitionName=all Nodes=ALL Default=YES",
     ]),
   };

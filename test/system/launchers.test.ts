@@ -1,11 +1,14 @@
 import { copyFileSync, readFileSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
+import process from "node:process";
 import { describe, expect, test } from "vitest";
-import { SKEIN, start, temporaryFolder } from "../support/processes.ts";
+import { expectedSums, SUMS } from "../support/pools.ts";
+import { lastJson, ROOT, SKEIN, start, temporaryFolder } from "../support/processes.ts";
 import { pidsIn, powerOff, startSlurm, startSshd } from "./daemons.ts";
 import { makeHosts, separate } from "./hosts.ts";
 
 const TRAVELLER = new URL("./traveller.ts", import.meta.url).pathname;
+const COUNTER = new URL("./resilient_sum.ts", import.meta.url).pathname;
 const ODD = [`two words`, `it's "quoted"`, "$(touch owned) `id` ; *", "", "-n"];
 
 const pidsOfRanks = async (job, count) =>
@@ -25,15 +28,16 @@ describe("over ssh", () => {
       [`${address} slots=2`, `root@${address}:2`][at % 2]
     );
     writeFileSync(join(folder, "hosts"), lines.join("\n"));
-    const run = (...args) =>
-      start([...home.wrapper, ...SKEIN, "run", "--ssh", ssh, "--hostfile", "hosts", ...args], {
+    const command = (name) => (...args) =>
+      start([...home.wrapper, ...SKEIN, name, "--ssh", ssh, "--hostfile", "hosts", ...args], {
         cwd: folder,
       });
+    const [run, pool] = ["run", "pool"].map(command);
     /** A process of sshd's own may outlive its session for a moment. */
     const leftOver = () =>
       [home, ...hosts].flatMap(pidsIn).filter((pid) => !daemonPids.includes(pid)).map(commandOf)
         .filter((command) => command !== "" && !command.startsWith("sshd"));
-    return { home, hosts, run, leftOver };
+    return { home, hosts, run, pool, leftOver, daemonPids };
   }
 
   function commandOf(pid) {
@@ -57,6 +61,31 @@ describe("over ssh", () => {
     expect(stdout.match(/^left: 2,3,4,5$/gm)).toHaveLength(4);
     expect(stderr).toContain("child of 6");
     expect([status, leftOver()]).toEqual([0, []]);
+  });
+
+  test("a resilient program loses a host, and has the failure-free result", async () => {
+    const { home, hosts, run } = await cluster();
+    const job = run("--failure-timeout", "2s", COUNTER);
+    await job.until("^saved");
+    separate([hosts[2]], [home, ...hosts.slice(0, 2)]);
+    powerOff(hosts[2]);
+    expect(await job.ended).toMatchObject({
+      status: 0,
+      stdout: expect.stringContaining("sum 4500 after a recovery"),
+    });
+  });
+
+  test("a pool loses a host, and takes it back when it answers again", async () => {
+    const { home, hosts, pool, leftOver, daemonPids } = await cluster();
+    const job = pool("--json", "--failure-timeout", "2s", join(ROOT, SUMS), "1500", "60");
+    await job.until("^working in", 6);
+    separate([hosts[0]], [home, ...hosts.slice(1)]);
+    for (const pid of pidsIn(hosts[0])) if (!daemonPids.includes(pid)) process.kill(pid, "SIGKILL");
+    await job.until("Lost 10.99.0.2: it fell silent");
+    for (const host of [home, ...hosts]) host.heal();
+    await job.until("^working in", 8);
+    expect(lastJson(await job.ended).result).toEqual(expectedSums(1500));
+    await expect.poll(leftOver, { timeout: 10_000 }).toEqual([]);
   });
 
   test("abort's status and Ctrl-C work as they do locally", async () => {
@@ -104,4 +133,80 @@ test("in a Slurm allocation, a job takes its nodes and shrinks past the loss of 
   expect(stdout.split(`args ${JSON.stringify(["2", ...ODD])}\n`)).toHaveLength(5);
   expect(stdout.match(/^left: 0,1$/gm)).toHaveLength(2);
   expect(status).toBe(0);
+});
+
+describe("under Slurm", () => {
+  /** `allocate` runs a shell script, in which `skein` is the command. */
+  async function cluster(count, options) {
+    const [head, ...nodes] = makeHosts(1 + count);
+    const env = await startSlurm(head, nodes, options);
+    const PATH = `${dirname(SKEIN[0])}:${process.env.PATH}`;
+    const allocate = (flags, script, more = {}) =>
+      start([...head.wrapper, "salloc", "--no-kill", ...flags.split(" "), "sh", "-c", script], {
+        env: { ...env, PATH, ...more },
+      });
+    return { nodes, allocate };
+  }
+
+  test("a resilient program and a pool each lose a node", async () => {
+    const { nodes, allocate } = await cluster(3);
+    const job = allocate(
+      "--nodes=3 --ntasks-per-node=2",
+      `
+      skein run --failure-timeout 2s '${COUNTER}' &&
+      scontrol update NodeName=n2 State=DOWN Reason=test &&
+      skein pool --json --failure-timeout 2s ${SUMS} 400 30`,
+    );
+    await job.until("^saved");
+    powerOff(nodes[2]);
+    await job.until("^working in", 4);
+    powerOff(nodes[1]);
+    const ending = await job.ended;
+    expect(ending.stdout).toContain("sum 4500 after a recovery");
+    expect(ending.stderr).toMatch(/n2 is left out, since Slurm says that it is DOWN[^]*Lost n1/);
+    expect([ending.status, lastJson(ending).result]).toEqual([0, expectedSums(400)]);
+  });
+
+  test("the agent's step has all that the job has on its node, whatever the user has set for theirs", async () => {
+    const { allocate } = await cluster(2);
+    const probe = `skein run '${new URL("./step.ts", import.meta.url).pathname}'`;
+    const forOwnSteps =
+      "SRUN_CPUS_PER_TASK=1 SLURM_CPUS_PER_TASK=1 SLURM_EXACT=1 SLURM_DEBUG=1 SLURM_LABELIO=1 SRUN_INPUT=none SRUN_OUTPUT=none SRUN_ERROR=none";
+    for (
+      const flags of [
+        "--ntasks-per-node=2 --gpus=4",
+        "--gpus-per-node=2 --gpus=4 --ntasks-per-gpu=1",
+      ]
+    ) {
+      const { status, stdout, stderr } = await allocate(
+        `--nodes=2 ${flags}`,
+        `${forOwnSteps} ${probe}`,
+      ).ended;
+      expect([status, stdout], stderr).toEqual([0, "2 CPUs, GPUs 0,1\n".repeat(4)]);
+    }
+  });
+
+  test("srun's own error is shown, copies under srun are refused, and a heterogeneous job is warned of", async () => {
+    const { allocate } = await cluster(2);
+    const hello = "skein run examples/hello.ts";
+    expect(
+      (await allocate("--nodes=1 --nodelist=n0", `SLURM_JOB_NODELIST=n1 ${hello}`).ended).stderr,
+    ).toMatch(/Cannot use the host n1: srun: error: /);
+    expect(await allocate("-n 2", `srun -n 2 ${hello}`).ended).toMatchObject({
+      status: 2,
+      stdout: "",
+      stderr: expect.stringContaining("leave srun out: salloc -n 2 skein run"),
+    });
+    expect((await allocate("--nodes=1", `SLURM_HET_SIZE=2 ${hello}`).ended).stderr).toContain(
+      "only its first part",
+    );
+  });
+
+  test("a slow prolog is waited for", async () => {
+    const { allocate } = await cluster(1, { prologSeconds: 14 });
+    expect(await allocate("-n 2", "skein run examples/hello.ts").ended).toMatchObject({
+      status: 0,
+      stderr: expect.stringContaining("still waiting for Slurm"),
+    });
+  });
 });

@@ -1,7 +1,7 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { DENO, lastJson, start, temporaryFolder } from "../support/processes.ts";
+import { lastJson, start, temporaryFolder, WITH_PACKAGE } from "../support/processes.ts";
 import { valuesOf } from "../support/worlds.ts";
 import { makeHosts, separate } from "./hosts.ts";
 
@@ -13,7 +13,7 @@ async function startOn(hosts, name) {
     wrapper,
   }));
   const options = { nodes, ranks: hosts.length, args: [name, gates], failureTimeoutMs: 2000 };
-  const job = start([...DENO, "test/system/program.ts", JSON.stringify(options)]);
+  const job = start([...WITH_PACKAGE, "test/system/program.ts", JSON.stringify(options)]);
   await job.until(/is ready/, hosts.length);
   const open = (...files) => files.forEach((file) => writeFileSync(join(gates, file), ""));
   return { job, open, values: async () => valuesOf(lastJson(await job.ended)) };

@@ -207,3 +207,44 @@ test("a full disk gives a clear error, and the last good journal still opens", a
     expectedSums(600),
   ]);
 });
+
+test("a pool that waits behind a relay can still be joined after a NAT has forgotten its flow", async () => {
+  const [open, router, lender] = makeHosts(3);
+  const hidden = behindNat(router);
+  const flags = ["--invite-file", join(temporaryFolder(), "invite")];
+  await on(open, ["relay", "--listen", `${open.address}:4001`, ...flags]).until(/relaying/);
+  const pool = on(hidden, [
+    "pool",
+    "--json",
+    "--workers",
+    "0",
+    "--relay",
+    `${open.address}:4001`,
+    ...flags,
+    SUMS,
+    "100",
+  ]);
+  await pool.until(/no workers/);
+  const flows = () =>
+    execFileSync("ip", [
+      ...hidden.wrapper.slice(1),
+      "ss",
+      "-Htn",
+      "state",
+      "established",
+      "dport",
+      "4001",
+    ], { encoding: "utf8" })
+      .match(/(?<=192\.168\.7\.2:)\d+/g) ?? [];
+  const [port] = flows();
+  // From now on the packets of that flow vanish in both directions, and no reset is sent.
+  router.nft(
+    `table inet forgot { chain forward { type filter hook forward priority 0; tcp sport ${port} drop; tcp dport ${port} drop; }; }`,
+  );
+  await expect.poll(flows, { timeout: 60_000, interval: 250 }).toSatisfy((now) =>
+    now.length === 1 && now[0] !== port
+  );
+  expect(lastJson(await on(lender, ["join", "--json", ...flags]).ended).result).toEqual(
+    expectedSums(100),
+  );
+});

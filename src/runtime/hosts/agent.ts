@@ -1,7 +1,9 @@
-/** Starts and reaps one host's nodes for a supervisor elsewhere. */
+/** Starts and reaps one host's nodes for a program's supervisor elsewhere, or joins its pool. */
 import { existsSync } from "node:fs";
 import { heartbeatMs, orphanBeats, PROTOCOL_VERSION } from "../../wire/limits.ts";
 import type { FromProgramNode, ProgramNodeSetup, ToProgramNode } from "../program_protocol.ts";
+import { removeAbandonedFolders } from "../shipping/private_folder.ts";
+import type { Output } from "../stdio.ts";
 import { LocalHost, type NodeHandle, type Reach } from "./host.ts";
 import type { Pipe } from "./pipe.ts";
 
@@ -16,8 +18,29 @@ export interface Greeting {
   caller?: string;
 }
 
+/** How a host is to take part in a pool. */
+export interface PoolRequest {
+  invite: string;
+  name: string;
+  /** Default: one for each core. */
+  workers?: number;
+  nodes: number;
+  reach: Reach;
+}
+
+/** Why a host is out of a pool: the job is over, the host cannot run it, or it may come back. */
+export type PoolEnding = { status: "over" } | { status: "unusable" | "lost"; reason: string };
+
+/** Joins a pool. The layer of pools provides it. */
+export type JoinPool = (
+  request: PoolRequest,
+  output: Output,
+) => { ended: Promise<PoolEnding>; leave(): void };
+
 export type FromAgent =
   | Greeting
+  | { type: "beat" }
+  | { type: "poolEnded"; ending: PoolEnding }
   | { type: "message"; node: number; message: FromProgramNode }
   | { type: "exited"; node: number; reason: string }
   | { type: "stdout" | "stderr"; lines: Uint8Array };
@@ -25,6 +48,7 @@ export type FromAgent =
 export type ToAgent =
   | { type: "start"; node: number; env?: Record<string, string>; cwd?: string }
   | { type: "post"; node: number; message: ToProgramNode }
+  | { type: "pool"; request: PoolRequest }
   | { type: "kill"; node: number }
   | { type: "beat"; timeoutMs: number }
   | { type: "end"; exitCode: number };
@@ -35,6 +59,8 @@ export class Agent {
   private readonly host: LocalHost;
   private readonly nodes = new Map<number, NodeHandle>();
   private readonly ending = Promise.withResolvers<number | undefined>();
+  private readonly output: Output;
+  private pool: ReturnType<JoinPool> | undefined;
   private silentBeats = 0;
   private ticker: ReturnType<typeof setInterval> | undefined;
 
@@ -42,21 +68,26 @@ export class Agent {
   constructor(
     private readonly pipe: Pipe<ToAgent, FromAgent>,
     private readonly greeting: Omit<Greeting, "type" | "version">,
-    private readonly confinement?: ProgramNodeSetup["confinement"],
+    private readonly role: { confinement: ProgramNodeSetup["confinement"] } | {
+      joinPool: JoinPool;
+    },
   ) {
     const hold = (isHeld: boolean): void =>
       this.host.children.forEach((child) => child.holdOutput(isHeld));
     const pass = (type: "stdout" | "stderr") => (lines: Uint8Array): void => {
       if (!pipe.send({ type, lines })) hold(true);
     };
-    this.host = new LocalHost({}, { stdout: pass("stdout"), stderr: pass("stderr") });
+    this.output = { stdout: pass("stdout"), stderr: pass("stderr") };
+    this.host = new LocalHost({}, this.output);
     pipe.onDrain = () => hold(false);
     pipe.onMessage = (message) => this.receive(message);
     pipe.closed.then(() => this.ending.resolve(undefined));
     pipe.send({ ...greeting, type: "greeting", version: PROTOCOL_VERSION });
     this.ended = this.ending.promise.then(async (exitCode) => {
       clearInterval(this.ticker);
-      await this.host.close();
+      this.pool?.leave();
+      await Promise.all([this.host.close(), this.pool?.ended]);
+      removeAbandonedFolders();
       pipe.close("the job is over");
       return exitCode;
     });
@@ -76,11 +107,19 @@ export class Agent {
         return this.start(message);
       case "post":
         return this.nodes.get(message.node)?.send(this.vetted(message.message));
+      case "pool":
+        if (!("joinPool" in this.role)) return;
+        this.pool ??= this.role.joinPool(message.request, this.output);
+        return void this.pool.ended.then((ending) => {
+          this.pipe.send({ type: "poolEnded", ending });
+          this.ending.resolve(undefined);
+        });
       case "kill":
         return this.nodes.get(message.node)?.kill();
       case "end":
         return this.ending.resolve(message.exitCode);
       case "beat":
+        if (this.pool !== undefined) this.pipe.send({ type: "beat" });
         this.ticker ??= setInterval(() => {
           const isOrphan = ++this.silentBeats > orphanBeats(message.timeoutMs);
           if (isOrphan && this.nodes.size === 0) this.ending.resolve(undefined);
@@ -94,7 +133,7 @@ export class Agent {
       this.pipe.send({ type: "exited", node, reason });
     };
     if (!this.host.isAlive) return exited("could not start: its host is leaving");
-    const surroundings = this.confinement
+    const surroundings = "confinement" in this.role
       ? {}
       : { env, cwd: cwd && existsSync(cwd) ? cwd : undefined };
     const message = (message: FromProgramNode): void =>
@@ -103,8 +142,12 @@ export class Agent {
   }
 
   private vetted(message: ToProgramNode): ToProgramNode {
-    const { confinement, greeting: { reach } } = this;
-    if (message.type !== "setup" || confinement === undefined) return message;
-    return { ...message, confinement, door: { ...reach, secret: message.door.secret } };
+    const { role, greeting: { reach } } = this;
+    if (message.type !== "setup" || !("confinement" in role)) return message;
+    return {
+      ...message,
+      confinement: role.confinement,
+      door: { ...reach, secret: message.door.secret },
+    };
   }
 }

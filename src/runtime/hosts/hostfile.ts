@@ -1,4 +1,5 @@
 /** Lists of hosts, as users of Open MPI and MPICH write them. */
+import { hostname } from "node:os";
 import { ipVersion } from "@chainsafe/is-ip";
 import { messageOf, show } from "../../wire/errors.ts";
 import { MAX_RANKS } from "../../wire/limits.ts";
@@ -8,14 +9,31 @@ export interface HostEntry {
   /** As ssh takes it: `host` or `user@host`. */
   name: string;
   slots: number;
+  /** The list gave no count, so it has one slot for a program and every core for a pool. */
+  isBare?: boolean;
+  /** Of its sshd. */
+  port?: number;
 }
 
 const SLOT_KEYS = ["slots", "slot", "cpu", "count"];
-const IGNORED_KEYS = ["max_slots", "max-slots", "max_slot", "max-slot", "ifhn", "binding"];
+/** As in Open MPI, the most slots also stand for the slots if those are not given. */
+const MOST_SLOTS = /^(max[_-](slots?|cpu|count)|(slots|cpu|count)[_-]max)$/;
+const IGNORED_KEYS = ["ifhn", "binding"];
+
+/** Whether the entry means this host, which needs no agent. A Slurm node always gets a step. */
+export function isLocal(entry: HostEntry): boolean {
+  return !("address" in entry) && entry.port === undefined &&
+    ["localhost", "127.0.0.1", "::1", hostname()].includes(entry.name);
+}
 
 function slotsOf(text: string): number {
   if (/^\d+$/.test(text) && Number(text) >= 1 && Number(text) <= MAX_RANKS) return Number(text);
   throw new TypeError(`slots must be a whole number from 1 to ${MAX_RANKS}, not ${show(text)}`);
+}
+
+function portOf(text: string): number {
+  if (/^\d+$/.test(text) && Number(text) >= 1 && Number(text) <= 65_535) return Number(text);
+  throw new TypeError(`${show(text)} is not a port`);
 }
 
 /** One host, such as `ada@node1:4` or `node1 slots=4`. */
@@ -27,10 +45,13 @@ function parseEntry(line: string): HostEntry {
     ? []
     : /^(?:\[([^\]]*)\]|([^:]*))(?::(.*))?$/.exec(place) ?? [];
   const host = bracketed ?? plain;
-  let slots = count === undefined ? 1 : slotsOf(count);
+  let slots = count === undefined ? undefined : slotsOf(count);
+  let [most, port]: (number | undefined)[] = [];
   for (const setting of settings) {
     const [, key, value] = /^([\w-]+)=(.*)$/.exec(setting) ?? [];
     if (SLOT_KEYS.includes(key?.toLowerCase())) slots = slotsOf(value);
+    else if (MOST_SLOTS.test(key?.toLowerCase())) most = value === "0" ? undefined : slotsOf(value);
+    else if (key === "port") port = portOf(value);
     else if (key === "user" || key === "username") user = value;
     else if (!IGNORED_KEYS.includes(key?.toLowerCase())) {
       throw new TypeError(`${show(setting)} is not a setting: write one host a line, and slots=4`);
@@ -48,14 +69,15 @@ function parseEntry(line: string): HostEntry {
   if (user !== undefined && !/^\w[\w.-]*$/.test(user)) {
     throw new TypeError(`${show(user)} is not a user's name`);
   }
-  return { name: user === undefined ? host : `${user}@${host}`, slots };
+  const name = user === undefined ? host : `${user}@${host}`;
+  return { name, slots: slots ?? most ?? 1, isBare: (slots ?? most) === undefined, port };
 }
 
 /** A host that is named again gets the slots of both. */
 function merged(entries: HostEntry[]): HostEntry[] {
-  return [...Map.groupBy(entries, ({ name }) => name)].map(([name, same]) => (
-    { name, slots: same.reduce((sum, { slots }) => sum + slots, 0) }
-  ));
+  return [...Map.groupBy(entries, ({ name, port }) => `${name} ${port}`).values()].map((same) =>
+    same.reduce((a, b) => ({ ...a, slots: a.slots + b.slots, isBare: false }))
+  );
 }
 
 export function parseHosts(list: unknown): HostEntry[] {

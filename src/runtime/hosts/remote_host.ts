@@ -3,10 +3,11 @@ import { spawn } from "node:child_process";
 import process from "node:process";
 import { otherVersion } from "../../transport/invite.ts";
 import { JobFailedError } from "../../wire/errors.ts";
-import { heartbeatMs, HOST_TIMEOUT_MS, PROTOCOL_VERSION } from "../../wire/limits.ts";
+import { heartbeatMs, PROTOCOL_VERSION } from "../../wire/limits.ts";
+import { groupOf } from "../platform.ts";
 import { guarded, notify, type Output } from "../stdio.ts";
 import { Lines } from "../thread_output.ts";
-import type { FromAgent, Greeting, ToAgent } from "./agent.ts";
+import type { FromAgent, Greeting, PoolEnding, PoolRequest, ToAgent } from "./agent.ts";
 import type { Host, NodeHandle, NodeRequest, Reach } from "./host.ts";
 import { Pipe } from "./pipe.ts";
 
@@ -22,6 +23,8 @@ export class RemoteHost implements Host {
   readonly greeted: Promise<Greeting>;
   private readonly nodes = new Map<number, NodeRequest>();
   private lastNode = 0;
+  private poolEnding: PromiseWithResolvers<PoolEnding> | undefined;
+  private silentBeats = 0;
   private heardAtMs = performance.now();
 
   constructor(
@@ -29,21 +32,26 @@ export class RemoteHost implements Host {
     private readonly pipe: AgentPipe,
     output: Output,
     timeoutMs: number,
+    patienceMs: number,
   ) {
     const shown = guarded(output);
     const greeting = Promise.withResolvers<Greeting>();
     const late = setTimeout(
-      () => pipe.close(`no answer within ${HOST_TIMEOUT_MS / 1000} s`),
-      HOST_TIMEOUT_MS,
+      () => pipe.close(`no answer within ${patienceMs / 1000} s`),
+      patienceMs,
     );
-    const ticker = setInterval(
-      () => pipe.send({ type: "beat", timeoutMs }),
-      heartbeatMs(timeoutMs),
-    );
+    const ticker = setInterval(() => {
+      pipe.send({ type: "beat", timeoutMs });
+      // A program's nodes are watched one by one. Beats are counted, since this process may have been frozen.
+      if (this.poolEnding && ++this.silentBeats * heartbeatMs(timeoutMs) > 2 * timeoutMs) {
+        pipe.close("it fell silent");
+      }
+    }, heartbeatMs(timeoutMs));
     this.greeted = greeting.promise.finally(() => clearTimeout(late));
     this.greeted.catch(() => {});
     pipe.onMessage = (message) => {
       this.heardAtMs = performance.now();
+      this.silentBeats = 0;
       if (message.type === "greeting") {
         if (message.version !== PROTOCOL_VERSION) {
           return pipe.close(otherVersion(message.version).message);
@@ -52,7 +60,10 @@ export class RemoteHost implements Host {
         greeting.resolve(message);
       } else if (message.type === "message") this.nodes.get(message.node)?.message(message.message);
       else if (message.type === "exited") this.exited(message.node, message.reason, true);
-      else shown[message.type === "stdout" ? "stdout" : "stderr"](message.lines);
+      else if (message.type === "poolEnded") this.poolEnding?.resolve(message.ending);
+      else if (message.type !== "beat") {
+        shown[message.type === "stdout" ? "stdout" : "stderr"](message.lines);
+      }
     };
     pipe.closed.then((reason) => {
       clearInterval(ticker);
@@ -81,6 +92,14 @@ export class RemoteHost implements Host {
     };
   }
 
+  /** Has the host join a pool. Resolves when it is out of the pool again, for whatever reason. */
+  joinPool(request: PoolRequest): Promise<PoolEnding> {
+    const ending = this.poolEnding = Promise.withResolvers();
+    this.pipe.closed.then((reason) => ending.resolve({ status: "lost", reason }));
+    this.pipe.send({ type: "pool", request });
+    return ending.promise;
+  }
+
   /** Gives the host up without waiting for it. */
   abandon(reason: string): void {
     this.pipe.close(reason);
@@ -106,7 +125,8 @@ export class RemoteHost implements Host {
 export function commandPipe(name: string, [command, ...args]: string[], output: Output): AgentPipe {
   // In a session of its own, so that Ctrl-C is for the supervisor alone.
   const child = spawn(command, args, { stdio: "pipe", detached: true });
-  let lastWords = "";
+  /** The last lines of its standard error. The cause is seldom the very last. */
+  let lastWords: string[] = [];
   let hasAnswered = false;
   const pipe: AgentPipe = new Pipe({
     write: (bytes) => child.stdin.write(bytes),
@@ -114,7 +134,9 @@ export function commandPipe(name: string, [command, ...args]: string[], output: 
       child.stdin.destroy();
       try {
         if (child.exitCode === null && child.signalCode === null) {
-          process.kill(-child.pid!, "SIGTERM");
+          process.kill(groupOf(child.pid!), "SIGTERM");
+          // A process that has been stopped would not act on that.
+          process.kill(groupOf(child.pid!), "SIGCONT");
         }
       } catch {
         // It has just ended by itself.
@@ -123,8 +145,8 @@ export function commandPipe(name: string, [command, ...args]: string[], output: 
   });
   const complaints = new Lines((lines) => {
     for (const line of new TextDecoder().decode(lines).trim().split(/[\r\n]+/)) {
-      lastWords = line.slice(0, 300);
-      if (hasAnswered && pipe.isOpen) notify(output, `${name}: ${lastWords}`);
+      lastWords = [...lastWords.slice(-3), line.slice(0, 300)];
+      if (hasAnswered && pipe.isOpen) notify(output, `${name}: ${lastWords.at(-1)}`);
     }
   });
   child.stdin.on("error", () => {});
@@ -136,11 +158,12 @@ export function commandPipe(name: string, [command, ...args]: string[], output: 
   child.on("error", (error) => pipe.close(`${command} could not start: ${error.message}`));
   const end = (status: number | null): void => {
     complaints.flush();
-    const remedy = status === 127 && /skein/.test(lastWords)
-      ? ". Install Skein there, or give --remote-skein"
+    const cause = lastWords.join("\n");
+    const remedy = status === 127 && /skein/.test(cause)
+      ? '. Install Skein there, or give --remote-skein with the path that "command -v skein" prints when you log in'
       : "";
     pipe.close(
-      (hasAnswered ? "" : lastWords + remedy) || `its connection ended (${status ?? "killed"})`,
+      (hasAnswered ? "" : cause + remedy) || `its connection ended (${status ?? "killed"})`,
     );
   };
   child.on("close", end);

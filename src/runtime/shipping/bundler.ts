@@ -1,34 +1,19 @@
-/** Turns a module and all that it imports into one file. */
+/** Turns a module and all that it imports into one file, for hosts that do not have them. */
 import { readFileSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import * as esbuild from "esbuild";
-import { MAX_BUNDLE_BYTES } from "../../wire/limits.ts";
-import { ownFile } from "../own_files.ts";
-import { sha256 } from "./hash.ts";
-import { importsNear } from "../modules.ts";
 import * as errors from "../../wire/errors.ts";
 import { JobFailedError } from "../../wire/errors.ts";
-
-const ERRORS = fileURLToPath(ownFile("errors"));
-const RNG = fileURLToPath(ownFile("shipped_rng"));
-const STATS = fileURLToPath(ownFile("shipped_stats"));
-const RECOVERY = fileURLToPath(ownFile("recovery"));
+import { MAX_BUNDLE_BYTES } from "../../wire/limits.ts";
+import { EXTENSIONS } from "../import_map.ts";
+import { sha256 } from "./hash.ts";
+import { needsAddon, packageAround, PackageFiles } from "./packages.ts";
+import { FETCHED, OWN, resolver } from "./resolver.ts";
+import { FILES_KEY, packCode } from "./shipped_code.ts";
 
 /** How one of Skein's own entry points becomes one file. Errors take their names from their classes. */
 export const STANDALONE = { platform: "browser", minify: true, keepNames: true } as const;
-
-/** What `skein-mpi` is to shipped code, which can define a job but not start one. */
-const SHIM = `export * from ${JSON.stringify(ERRORS)};
-export { createRng } from ${JSON.stringify(RNG)};
-export const defineJob = (job) => job;
-const refuse = () => { throw new Error("Shipped code cannot start a job"); };
-export { refuse as runJob, refuse as openPool, refuse as launch };`;
-
-/** A rank must throw and catch the same classes as the runtime that it runs in. */
-const RUNTIME_ERRORS = `export const { ${
-  Object.keys(errors)
-} } = globalThis[Symbol.for("skein.errors")];`;
 
 /**
  * Packages in CommonJS may ask for built-in modules. Anything else must throw, since a package that
@@ -40,112 +25,175 @@ export const REQUIRE: string = `const require = (name) => {
   throw Object.assign(new Error("Cannot find module '" + name + "'"), { code: "MODULE_NOT_FOUND" });
 };`;
 
-async function build(entry: string, options: esbuild.BuildOptions): Promise<esbuild.BuildResult> {
-  const base = {
-    bundle: true,
-    write: false,
-    format: "esm",
-    metafile: true,
-    logLevel: "silent",
-    target: "esnext",
-  } as const;
+/** What `skein-mpi` is to shipped code, which can define a job but not start one. */
+const SHIM = `export * from ${JSON.stringify(OWN.errors)};
+export { createRng } from ${JSON.stringify(OWN.rng)};
+export const defineJob = (job) => job;
+const refuse = () => { throw new Error('Shipped code cannot start a job. Put the call under "if (import.meta.main)"'); };
+export { refuse as runJob, refuse as openPool, refuse as launch };`;
+
+/** A rank must throw and catch the same classes as the runtime that it runs in. */
+const RUNTIME_ERRORS: esbuild.Plugin = {
+  name: "errors",
+  setup(build) {
+    const contents = `export const { ${
+      Object.keys(errors)
+    } } = globalThis[Symbol.for("skein.errors")];`;
+    build.onLoad(
+      { filter: /errors\.[jt]s$/ },
+      ({ path }) => path === OWN.errors ? { contents } : undefined,
+    );
+  },
+};
+
+/** Where a shipped file of a package is, on the host that runs the bundle. */
+const LOCATE = `const __skeinLocate = (path) => {
+  const filename = globalThis[Symbol.for("${FILES_KEY}")] + "/" + path;
+  const url = globalThis.process?.getBuiltinModule("node:url").pathToFileURL(filename).href;
+  return { filename, dirname: filename.replace(/\\/[^/]*$/, ""), url: url ?? "file://" + filename };
+};`;
+
+/** The ways in which code asks where it lies, and which part of the answer each gives. */
+const LOCATIONS = {
+  "import.meta.url": "url",
+  "import.meta.filename": "filename",
+  "import.meta.dirname": "dirname",
+  "__filename": "filename",
+  "__dirname": "dirname",
+} as const;
+
+/**
+ * A package's code is told where its shipped files are. The user's own keeps the place that it has
+ * on the starter, by which `spawn` names modules to the supervisor.
+ */
+function locations(files: PackageFiles): esbuild.Plugin {
+  async function load({ path }: esbuild.OnLoadArgs): Promise<esbuild.OnLoadResult | undefined> {
+    const text = readFileSync(path, "utf8");
+    if (!Object.keys(LOCATIONS).some((name) => text.includes(name))) return undefined;
+    const around = Object.values(OWN).includes(path) ? undefined : packageAround(path);
+    const place = around === undefined
+      ? JSON.stringify({ url: pathToFileURL(path).href, filename: path, dirname: dirname(path) })
+      : `__skeinLocate(${JSON.stringify(files.add(around, path, text))})`;
+    const { code } = await esbuild.transform(text.replace(/^#!.*/, ""), {
+      define: Object.fromEntries(
+        Object.entries(LOCATIONS).map(([name, part]) => [name, `__skeinPlace.${part}`]),
+      ),
+      banner: `const __skeinPlace = ${place};`,
+      loader: /\.[cm]?(\w+)$/.exec(path)![1] as esbuild.Loader,
+      sourcefile: pathToFileURL(path).href,
+      sourcemap: "inline",
+    });
+    return { contents: code };
+  }
+  return {
+    name: "locations",
+    setup: (build) => build.onLoad({ filter: /\.[cm]?[jt]sx?$/, namespace: "file" }, load),
+  };
+}
+
+type Built = esbuild.BuildResult<{ write: false; metafile: true }>;
+
+async function build(entry: string, options: esbuild.BuildOptions): Promise<Built> {
   try {
     return await esbuild.build({
-      ...base,
       entryPoints: [entry],
       absWorkingDir: dirname(entry),
+      bundle: true,
+      format: "esm",
+      logLevel: "silent",
+      target: "esnext",
       ...options,
+      write: false,
+      metafile: true,
     });
   } catch (error) {
     const { text, location } = (error as esbuild.BuildFailure).errors?.[0] ??
       { text: String(error) };
+    // The way in which a package finds its addon is often what the bundler cannot follow.
+    if (location && options.sourcemap) {
+      refuseAddons([resolve(dirname(entry), location.file)], entry);
+    }
+    const place = location ? `${location.file.replace(`${FETCHED}:`, "")}:${location.line}` : entry;
     throw new JobFailedError(
-      `Cannot bundle ${location ? `${location.file}:${location.line}` : entry}: ${text}`,
+      `Cannot bundle ${place}: ${text}`,
     );
   }
 }
 
 export async function bundleOwn(entry: URL): Promise<string> {
-  return (await build(fileURLToPath(entry), STANDALONE)).outputFiles![0].text;
+  return (await build(fileURLToPath(entry), STANDALONE)).outputFiles[0].text;
 }
 
-/** Follows the job's import map, and looks for `npm:` packages in its node_modules. */
-function denoImports(module: string, isShipped: boolean, shim: string): esbuild.Plugin {
-  const imports = Object.entries(importsNear(module)).sort(([a], [b]) => b.length - a.length);
-  return {
-    name: "deno",
-    setup(build) {
-      build.onLoad(
-        { filter: /.*/, namespace: "skein" },
-        () => ({ contents: shim, resolveDir: "/" }),
-      );
-      // Code that never calls `createRng` need not carry it.
-      build.onResolve(
-        { filter: /.*/, namespace: "skein" },
-        ({ path }) => path === RNG ? { path, sideEffects: false } : undefined,
-      );
-      build.onResolve({ filter: /^[^./]/ }, async ({ path, kind, resolveDir, pluginData }) => {
-        if (path === "skein-mpi") return { path, namespace: "skein" };
-        if (path === "skein-mpi/stats") return { path: STATS };
-        if (pluginData === "mapped") return undefined;
-        const [name, target] = imports.find(([name]) =>
-          name === path || (name.endsWith("/") && path.startsWith(name))
-        ) ?? ["", ""];
-        const mapped = target + path.slice(name.length);
-        if (mapped.startsWith("file:")) {
-          return { path: fileURLToPath(mapped) };
-        }
-        const bare = mapped.replace(/^npm:\/?(@?[^@]+?)(@[^/]*)?(\/|$)/, "$1$3");
-        const found = await build.resolve(bare, { kind, resolveDir, pluginData: "mapped" });
-        if (found.errors.length === 0 && !/^https?:/.test(bare)) {
-          return found;
-        }
-        // A package may guard a `require` of something optional.
-        if (!isShipped || kind === "require-call") {
-          return { path, external: true };
-        }
-        const remedy = /^(jsr|https?):/.test(mapped)
-          ? "only files and npm packages can be shipped"
-          : "install it in node_modules";
-        return { errors: [{ text: `cannot find ${JSON.stringify(path)}: ${remedy}` }] };
-      });
-    },
-  };
-}
-
-/** Each file keeps its own `import.meta.url`, by which `spawn` names modules to the supervisor. */
-const AS_PROGRAM: esbuild.Plugin = {
-  name: "program",
-  setup(build) {
-    build.onLoad({ filter: /\.[cm]?[jt]sx?$/ }, async ({ path }) => {
-      if (path === ERRORS) return { contents: RUNTIME_ERRORS };
-      const text = readFileSync(path, "utf8");
-      if (!text.includes("import.meta.url")) return undefined;
-      const define = { "import.meta.url": JSON.stringify(pathToFileURL(path).href) };
-      const loader = /\.[cm]?(\w+)$/.exec(path)![1] as esbuild.Loader;
-      return {
-        contents: (await esbuild.transform(text, { define, loader, sourcefile: path })).code,
-      };
-    });
-  },
-};
-
-async function buildModule(
-  module: string,
-  plugins: esbuild.Plugin[],
-): Promise<esbuild.BuildResult> {
+function buildModule(module: string, options: esbuild.BuildOptions): Promise<Built> {
   if (!module.startsWith("file:")) {
     throw new JobFailedError("A module that is shipped or journalled must be a file", 2);
   }
-  const result = await build(fileURLToPath(module), {
+  return build(fileURLToPath(module), {
     platform: "node",
     mainFields: ["module", "main"],
+    resolveExtensions: [...EXTENSIONS, ".json"],
     define: { "import.meta.main": "false" },
-    banner: { js: REQUIRE },
-    plugins,
+    loader: { ".node": "empty" },
+    ...options,
   });
-  const { length } = result.outputFiles![0].contents;
-  if (length <= MAX_BUNDLE_BYTES) return result;
+}
+
+/** The files in a bundle, without those that are there only as parts of Skein. */
+function usersFiles({ inputs, outputs }: esbuild.Metafile, module: string): string[] {
+  const folder = dirname(fileURLToPath(module));
+  const pathOf = (input: string): string => resolve(folder, input.replace(/ with \{.*$/, ""));
+  const reached = new Set([
+    Object.values(outputs).find(({ entryPoint }) => entryPoint)!.entryPoint!,
+  ]);
+  for (const input of reached) {
+    for (const { path } of inputs[input].imports) {
+      const isOwn = path.startsWith("skein:") || [OWN.errors, OWN.stats].includes(pathOf(path));
+      if (path in inputs && !isOwn) reached.add(path);
+    }
+  }
+  return [...reached].filter((input) => !input.startsWith(`${FETCHED}:`)).map(pathOf);
+}
+
+function refuseAddons(files: string[], entry: string): void {
+  const packages = new Map(files.map(packageAround).map((found) => [found?.folder, found]));
+  const addon = files.find((path) => path.endsWith(".node"));
+  const name = addon === undefined
+    ? [...packages.values()].find((found) => found && needsAddon(found))?.manifest.name
+    : packageAround(addon)?.manifest.name ?? addon;
+  if (name === undefined) return;
+  throw new JobFailedError(
+    `Cannot ship ${entry}: ${name} is a native addon, which other hosts cannot run. Use a WebAssembly or plain JavaScript package in its place`,
+    2,
+  );
+}
+
+/** The source map, with each source named by its URL on this host. */
+function withUrls(map: string, module: string): string {
+  const parsed = JSON.parse(map);
+  const sources = parsed.sources.map((source: string) =>
+    URL.parse(source.replace(`${FETCHED}:`, ""), module)?.href ?? source
+  );
+  return JSON.stringify({ ...parsed, sources, names: [] });
+}
+
+async function ship(module: string, shim: string, plugins: esbuild.Plugin[]): Promise<Uint8Array> {
+  const packageFiles = new PackageFiles();
+  const { outputFiles, metafile } = await buildModule(module, {
+    outfile: "bundle.js",
+    sourcemap: "external",
+    sourcesContent: false,
+    banner: { js: `${REQUIRE}\n${LOCATE}` },
+    plugins: [resolver(module, shim, true), ...plugins, locations(packageFiles)],
+  });
+  refuseAddons(usersFiles(metafile, module), fileURLToPath(module));
+  const output = (ending: string): esbuild.OutputFile =>
+    outputFiles.find(({ path }) => path.endsWith(ending))!;
+  const bundle = output(".js").contents;
+  const files = packageFiles.read(MAX_BUNDLE_BYTES - bundle.length);
+  const length = files.reduce((sum, [, content]) => sum + content.length, bundle.length);
+  if (length <= MAX_BUNDLE_BYTES) {
+    return packCode({ bundle, map: withUrls(output(".js.map").text, module), files });
+  }
   throw new JobFailedError(
     `Cannot ship ${
       fileURLToPath(module)
@@ -154,41 +202,23 @@ async function buildModule(
   );
 }
 
-export async function bundleProgram(module: string): Promise<Uint8Array> {
-  const shim = `${SHIM}\nexport * from ${JSON.stringify(RECOVERY)};`;
-  const { outputFiles } = await buildModule(module, [denoImports(module, true, shim), AS_PROGRAM]);
-  return outputFiles![0].contents;
+export function bundleProgram(module: string): Promise<Uint8Array> {
+  return ship(module, `${SHIM}\nexport * from ${JSON.stringify(OWN.recovery)};`, [RUNTIME_ERRORS]);
+}
+
+export function bundleJob(module: string): Promise<Uint8Array> {
+  return ship(module, SHIM, []);
 }
 
 /**
- * The job as one module, and a hash of its sources. The hash is of the files and not of the bundle,
- * so that a journal outlasts an upgrade of Skein or of the bundler.
+ * The hash by which a journal knows a job's code. It is of the files and not of a bundle, so that a
+ * journal outlasts an upgrade of Skein or of the bundler. Which files count must never change.
  */
-export async function bundleJob(
-  module: string,
-  isShipped: boolean,
-): Promise<{ code: Uint8Array; source: string }> {
-  const { outputFiles, metafile } = await buildModule(module, [
-    denoImports(module, isShipped, SHIM),
-  ]);
-  const entry = fileURLToPath(module);
-  const hashes = usersFiles(metafile!, dirname(entry)).map((path) => sha256(readFileSync(path)));
-  return { code: outputFiles![0].contents, source: sha256(hashes.sort().join()) };
-}
-
-/** The files in a bundle, without those that are there only as parts of Skein. */
-function usersFiles({ inputs, outputs }: esbuild.Metafile, folder: string): string[] {
-  const pathOf = (input: string): string => resolve(folder, input.replace(/ with \{.*$/, ""));
-  const reached = new Set([
-    Object.values(outputs).find(({ entryPoint }) => entryPoint)!.entryPoint!,
-  ]);
-  for (const input of reached) {
-    for (const { path } of inputs[input].imports) {
-      const isOwn = path.startsWith("skein:") || [ERRORS, STATS].includes(pathOf(path));
-      if (path in inputs && !isOwn) reached.add(path);
-    }
-  }
-  return [...reached].map(pathOf);
+export async function sourceHash(module: string): Promise<string> {
+  const { metafile } = await buildModule(module, { plugins: [resolver(module, SHIM, false)] });
+  return sha256(
+    usersFiles(metafile, module).map((path) => sha256(readFileSync(path))).sort().join(),
+  );
 }
 
 /** Ends the bundler's helper process. */

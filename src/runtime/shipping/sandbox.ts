@@ -10,10 +10,11 @@ import type { Extent } from "../storage.ts";
 import { tagged } from "../thread_output.ts";
 import { THREAD_HEAP_MB } from "../threads.ts";
 import type { StartGuest } from "./guests.ts";
+import { privateFolder } from "./private_folder.ts";
 
 export type Confinement =
-  /** The starter's own module, with all permissions. `entry` is the guest's entry point. */
-  | { module: string; entry: string }
+  /** Trusted code, with all permissions: the starter's own `module`, or what it shipped to a host that it launched. `entry` is the guest's entry point. */
+  | { module?: string; entry: string }
   /** Shipped code. `runtime` is the entry point as one file, and `grants` are Deno's `--allow-…` flags. */
   | { runtime: string; grants: string[] };
 
@@ -41,10 +42,15 @@ function confined(grants: string[]): { args: string[]; env: Record<string, strin
   const has = (name: string): boolean =>
     grants.some((grant) => new RegExp(`^--allow-(all|${name})`).test(grant));
   // Deno's `spawn` gives a child all permissions if its arguments mention none.
-  const denials = PERMISSIONS.filter((name) => !has(name)).map((name) => `--deny-${name}`);
+  const denials = PERMISSIONS.filter((name) => !has(name) && name !== "read").map((name) =>
+    `--deny-${name}`
+  );
+  // In a list of paths, a comma is written twice.
+  const ownFiles = `--allow-read=${privateFolder("files").replaceAll(",", ",,")}`;
   // Deno lets code import packages, and from some hosts, without any permission.
   const imports = ["--no-npm", "--node-modules-dir=none", ...has("import") ? [] : ["--no-remote"]];
-  const { HOME, DENO_DIR, XDG_CACHE_HOME } = process.env;
+  // Without any permission, code can write to Deno's folder through `caches`.
+  const DENO_DIR = privateFolder("deno");
   return {
     args: [
       "run",
@@ -54,10 +60,11 @@ function confined(grants: string[]): { args: string[]; env: Record<string, strin
       "--no-lock",
       ...imports,
       ...grants,
+      ...withheld(grants).includes("read") ? [ownFiles] : [],
       ...denials,
     ],
     // A thread's `process.env` is a copy that needs no permission, so there must be nothing in it.
-    env: has("env") ? process.env : { HOME, DENO_DIR, XDG_CACHE_HOME, DENO_NO_PACKAGE_JSON: "1" },
+    env: { ...has("env") ? process.env : { DENO_NO_PACKAGE_JSON: "1" }, DENO_DIR },
   };
 }
 
@@ -71,7 +78,7 @@ export function guestProcesses<Setup>(
   confinement: Confinement,
   blobsOf?: (setup: Setup) => GuestBlobs,
 ): StartGuest<Setup> {
-  const isOwn = "module" in confinement;
+  const isOwn = "entry" in confinement;
   const url = isOwn
     ? confinement.entry
     : `data:text/javascript;base64,${Buffer.from(confinement.runtime).toString("base64")}`;

@@ -1,0 +1,114 @@
+/** The hosts that a pool's starter launches itself. Each is kept in the pool while the job runs. */
+import type { HostEntry } from "../runtime/hosts/hostfile.ts";
+import { addressSeenBy, Launcher, type LauncherSettings } from "../runtime/hosts/launcher.ts";
+import type { RemoteHost } from "../runtime/hosts/remote_host.ts";
+import { notify, type Output } from "../runtime/stdio.ts";
+import { formatInvite, type Invite } from "../transport/invite.ts";
+import { JobFailedError, messageOf } from "../wire/errors.ts";
+
+export interface LaunchedSettings extends LauncherSettings {
+  /** Without this host. */
+  entries: HostEntry[];
+  /** Processes on each. */
+  nodes: number;
+}
+
+const FIRST_RETRY_MS = 1000;
+const LONGEST_RETRY_MS = 30_000;
+
+export class LaunchedHosts {
+  private readonly launcher: Launcher;
+  private readonly timers = new Set<ReturnType<typeof setTimeout>>();
+  private readonly invited = Promise.withResolvers<() => Invite>();
+  private isClosed = false;
+  private unusable = 0;
+
+  /** `onAllUnusable` is called when every host has said that it cannot run the job. */
+  constructor(
+    private readonly settings: LaunchedSettings,
+    private readonly output: Output,
+    private readonly onAllUnusable: (reason: string) => void,
+  ) {
+    this.launcher = new Launcher(settings, output);
+  }
+
+  /**
+   * Starts the agents. Resolves, as soon as one answers, with the address at which it can reach this
+   * host. Rejects if none does.
+   */
+  async start(): Promise<string | undefined> {
+    const attempts = this.settings.entries.map((entry) => {
+      const attempt = this.launcher.connect(entry);
+      this.keep(entry, attempt);
+      return attempt;
+    });
+    const first = await Promise.any(attempts).catch(({ errors }: AggregateError) => {
+      throw new JobFailedError(errors.slice(0, 4).map(messageOf).join("\n"));
+    });
+    return await addressSeenBy(first);
+  }
+
+  /** Lets the hosts join. `current` gives an invite whenever one needs it. */
+  invite(current: () => Invite): void {
+    this.invited.resolve(current);
+  }
+
+  close(exitCode: number): Promise<void> {
+    this.isClosed = true;
+    for (const timer of this.timers) clearTimeout(timer);
+    return this.launcher.close(exitCode);
+  }
+
+  /** Runs the host's part, and starts it again, with growing pauses, whenever the host is lost. */
+  private async keep(entry: HostEntry, attempt: Promise<RemoteHost>): Promise<void> {
+    let [pauseMs, said] = [FIRST_RETRY_MS, ""];
+    while (true) {
+      const startMs = performance.now();
+      const { reason, isFinal } = await attempt.then(
+        (host) => this.serve(entry, host),
+        (error) => ({ reason: messageOf(error), isFinal: false }),
+      );
+      // Before the pool has started, a failure of all hosts is reported as one.
+      await this.invited.promise;
+      if (this.isClosed) return;
+      if (reason !== undefined && reason !== said) {
+        notify(this.output, isFinal ? reason : `${reason}; it will be tried again`);
+      }
+      said = reason ?? "";
+      if (isFinal && ++this.unusable === this.settings.entries.length) this.onAllUnusable(reason!);
+      if (isFinal) return;
+      if (performance.now() - startMs > LONGEST_RETRY_MS) pauseMs = FIRST_RETRY_MS;
+      await this.pause(pauseMs);
+      pauseMs = Math.min(2 * pauseMs, LONGEST_RETRY_MS);
+      attempt = this.launcher.connect(entry);
+    }
+  }
+
+  /** Resolves when the host is out of the pool: without a reason if the job is over. */
+  private async serve(
+    entry: HostEntry,
+    host: RemoteHost,
+  ): Promise<{ reason?: string; isFinal: boolean }> {
+    const { nodes } = this.settings;
+    const invite = formatInvite((await this.invited.promise)());
+    const workers = entry.isBare ? undefined : entry.slots;
+    const ending = await host.joinPool({
+      invite,
+      name: entry.name,
+      workers,
+      nodes,
+      reach: host.reach,
+    });
+    // Should this host have missed the end, it will need workers in order to finish by itself.
+    if (ending.status === "over") return { isFinal: false };
+    const isFinal = ending.status === "unusable";
+    return { reason: `${isFinal ? "On" : "Lost"} ${entry.name}: ${ending.reason}`, isFinal };
+  }
+
+  private pause(ms: number): Promise<void> {
+    return new Promise((resolve) => {
+      const timer = setTimeout(() => resolve(void this.timers.delete(timer)), ms);
+      this.timers.add(timer);
+    });
+  }
+}

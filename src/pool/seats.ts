@@ -1,0 +1,93 @@
+/** Where a pool's node runs its master and workers, and how they get the job's blobs. */
+import { ownFile } from "../runtime/own_files.ts";
+import { Guests, type Seats } from "../runtime/shipping/guests.ts";
+import { unpackFiles } from "../runtime/shipping/private_folder.ts";
+import { type Confinement, type GuestBlobs, guestProcesses } from "../runtime/shipping/sandbox.ts";
+import { type Extent, readExtent } from "../runtime/storage.ts";
+import { type SeatEvents, Threads } from "../runtime/threads.ts";
+import { plain } from "../transport/native.ts";
+import type { NodeId } from "../wire/ids.ts";
+import { SOME_CROWDING } from "../wire/limits.ts";
+import { INHERITED } from "./host_files.ts";
+import { takeIdleThread } from "./idle_threads.ts";
+import { type BlobName, BLOBS_FOR, type Manifest, MASTER_SEAT } from "./protocol.ts";
+import type { SeatSetup } from "./seat.ts";
+
+const loadedBlobs = new Map<BlobName, SharedArrayBuffer>();
+let unpacked: { files: string | undefined } | undefined;
+
+/** Tells shipped code where the files that came with it are. */
+function withFiles(setup: SeatSetup, { blobs }: Manifest): SeatSetup {
+  if (setup.module !== undefined) return setup;
+  unpacked ??= { files: unpackFiles(readExtent(INHERITED.blobs, blobs.code!)) };
+  return { ...setup, ...unpacked };
+}
+
+/** The blobs that a role needs. The starter's own actors import the module, and need no code. */
+function extentsFor(
+  manifest: Manifest,
+  role: SeatSetup["role"],
+  isShipped: boolean,
+): [BlobName, Extent][] {
+  return BLOBS_FOR[role].flatMap((name): [BlobName, Extent][] => {
+    const blob = manifest.blobs[name];
+    const isNeeded = blob !== undefined && (isShipped || name !== "code");
+    return isNeeded ? [[name, { offset: blob.offset, length: blob.length }]] : [];
+  });
+}
+
+/** Each blob is read once, and all threads share it. */
+export function sharedBlobs(
+  manifest: Manifest,
+  role: SeatSetup["role"],
+  isShipped: boolean,
+): Record<string, SharedArrayBuffer> {
+  return Object.fromEntries(
+    extentsFor(manifest, role, isShipped).map(([name, { offset, length }]) => {
+      if (!loadedBlobs.has(name)) {
+        loadedBlobs.set(name, new SharedArrayBuffer(length));
+        INHERITED.blobs.read(offset, plain(new Uint8Array(loadedBlobs.get(name)!)));
+      }
+      return [name, loadedBlobs.get(name)!];
+    }),
+  );
+}
+
+/** A guest's process reads its blobs from the host's file by itself. */
+export function guestSeats(
+  confinement: Confinement,
+  manifest: Manifest,
+  events: SeatEvents,
+): Seats<SeatSetup> {
+  const blobsOf = ({ role, module }: SeatSetup): GuestBlobs => ({
+    fd: INHERITED.readOnlyBlobsFd,
+    extents: extentsFor(manifest, role, module === undefined),
+  });
+  const guests = new Guests(guestProcesses(confinement, blobsOf), events);
+  return {
+    start: (actor, setup) => guests.start(actor, withFiles(setup, manifest)),
+    deliver: (frame) => guests.deliver(frame),
+    end: (actor) => guests.end(actor),
+  };
+}
+
+export function threadSeats(
+  id: NodeId,
+  workers: number,
+  manifest: Manifest,
+  events: SeatEvents,
+): Seats<SeatSetup> {
+  const threads = new Threads(id, MASTER_SEAT + workers, events);
+  return {
+    start: (actor, setup) =>
+      void threads.start(takeIdleThread() ?? ownFile("pool_thread"), actor, {
+        setup: withFiles(setup, manifest),
+        shared: sharedBlobs(manifest, setup.role, setup.module === undefined),
+        crowding: SOME_CROWDING,
+        prefix: "",
+      }),
+    deliver: (frame) => threads.deliver(frame),
+    // A thread that has crashed exits by itself.
+    end() {},
+  };
+}

@@ -1,0 +1,125 @@
+/** Starts Skein's agent on other hosts, over ssh or in a Slurm allocation, for programs and pools. */
+import { createSocket } from "node:dgram";
+import { lookup } from "node:dns/promises";
+import { networkInterfaces } from "node:os";
+import process from "node:process";
+import { fileURLToPath } from "node:url";
+import { splitMultiaddr, toMultiaddr } from "../../transport/address.ts";
+import { JobFailedError, messageOf } from "../../wire/errors.ts";
+import { HOST_TIMEOUT_MS, SLURM_STEP_TIMEOUT_MS } from "../../wire/limits.ts";
+import { runtimeArguments } from "../modules.ts";
+import { ownFile } from "../own_files.ts";
+import { commandWith } from "../platform.ts";
+import { notify, type Output } from "../stdio.ts";
+import type { Reach } from "./host.ts";
+import type { HostEntry } from "./hostfile.ts";
+import { type AgentPipe, commandPipe, RemoteHost } from "./remote_host.ts";
+import { type SlurmHost, srunCommand } from "./slurm.ts";
+
+export interface LauncherSettings {
+  ssh?: string;
+  remoteSkein?: string;
+  /** This host's, as the user gave them. */
+  reach: Reach;
+  timeoutMs: number;
+}
+
+const SSH = "ssh -T -o BatchMode=yes -o ConnectTimeout=10";
+/** By default sshd drops connections once ten are logging in, and all may pass one bastion. */
+const SSH_AT_ONCE = 8;
+
+export class Launcher {
+  private readonly remotes = new Set<RemoteHost>();
+  private logins = 0;
+  private readonly waitingLogins: (() => void)[] = [];
+  private isClosed = false;
+
+  constructor(private readonly settings: LauncherSettings, private readonly output: Output) {}
+
+  /** Resolves once the host's agent has answered. Rejects with the cause, naming the host. */
+  async connect(entry: HostEntry | SlurmHost): Promise<RemoteHost> {
+    const { reach } = this.settings;
+    const host = "address" in entry ? await this.overSlurm(entry) : await this.overSsh(entry);
+    // One address cannot be every host's, but "all interfaces" can, and so can a relay.
+    if (/^\/ip[46]\/(0\.0\.0\.0|::)\//.test(reach.listen ?? "")) host.reach.listen = reach.listen;
+    host.reach.relay = reach.relay;
+    return host;
+  }
+
+  /** Takes charge of an agent at the other end of `pipe`, until that closes. */
+  adopt(name: string, pipe: AgentPipe, patienceMs = HOST_TIMEOUT_MS): RemoteHost {
+    const host = new RemoteHost(name, pipe, this.output, this.settings.timeoutMs, patienceMs);
+    this.remotes.add(host);
+    pipe.closed.then(() => this.remotes.delete(host));
+    return host;
+  }
+
+  /** Ends every agent, and starts no more. */
+  async close(exitCode: number): Promise<void> {
+    this.isClosed = true;
+    await Promise.all([...this.remotes].map((host) => host.close(exitCode)));
+  }
+
+  private start(name: string, command: string[], patienceMs?: number): RemoteHost {
+    if (this.isClosed) throw new JobFailedError("The job ended before its hosts were reached");
+    return this.adopt(name, commandPipe(name, command, this.output), patienceMs);
+  }
+
+  private async overSsh({ name, port }: HostEntry): Promise<RemoteHost> {
+    const { ssh = SSH, remoteSkein = "skein" } = this.settings;
+    if (this.logins++ >= SSH_AT_ONCE) await new Promise<void>((go) => this.waitingLogins.push(go));
+    try {
+      const where = port === undefined ? [name] : ["-p", String(port), name];
+      const host = this.start(name, commandWith(ssh, [...where, `${remoteSkein} agent`]));
+      await host.greeted;
+      return host;
+    } finally {
+      this.logins--;
+      // After the caller has dealt with a failure, which may be by closing this launcher.
+      setTimeout(this.waitingLogins.shift() ?? (() => {}));
+    }
+  }
+
+  private async overSlurm(entry: SlurmHost): Promise<RemoteHost> {
+    const { remoteSkein } = this.settings;
+    const agent = remoteSkein ? commandWith(remoteSkein, ["agent"]) : ownAgent();
+    const command = [...srunCommand(entry, process.env), ...agent];
+    // A node's prolog runs before its first step, and may take minutes.
+    const host = this.start(entry.name, command, SLURM_STEP_TIMEOUT_MS);
+    const slow = setTimeout(
+      () => notify(this.output, `still waiting for Slurm to start a step on ${entry.name}`),
+      HOST_TIMEOUT_MS,
+    );
+    await host.greeted.finally(() => clearTimeout(slow));
+    host.reach = { listen: await slurmAddress(entry, host.reach) };
+    return host;
+  }
+}
+
+/** Where this host must listen for `host` to reach it: where ssh came from, or else by the route there. */
+export async function addressSeenBy(host: RemoteHost): Promise<string | undefined> {
+  const { caller } = await host.greeted;
+  const isOurs = Object.values(networkInterfaces()).flat().some((nic) => nic?.address === caller);
+  if (isOurs) return toMultiaddr(caller!);
+  const { host: address } = splitMultiaddr(host.reach.listen!);
+  const socket = createSocket(address.includes(":") ? "udp6" : "udp4");
+  // Connecting a datagram socket only chooses the route, and sends nothing.
+  return await new Promise<string | undefined>((resolve) => {
+    socket.on("error", () => resolve(undefined));
+    socket.on("connect", () => resolve(toMultiaddr(socket.address().address)));
+    socket.connect(1, address);
+  }).finally(() => socket.close());
+}
+
+/** A cluster's nodes share their files, so this very copy of Skein is there too. */
+function ownAgent(): string[] {
+  return [process.execPath, ...runtimeArguments(), fileURLToPath(ownFile("main")), "agent"];
+}
+
+async function slurmAddress({ name, address }: SlurmHost, own: Reach): Promise<string | undefined> {
+  const found = await lookup(address).catch((error) => {
+    throw new JobFailedError(`Cannot find the address of ${name}: ${messageOf(error)}`);
+  });
+  // Debian gives a host's own name this address, which no other host can reach.
+  return found.address === "127.0.1.1" ? own.listen : toMultiaddr(found.address);
+}
