@@ -1,5 +1,14 @@
 // What only a checkout needs: its dependencies, installed on first use.
-import { existsSync, readFileSync } from "node:fs";
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  realpathSync,
+  renameSync,
+  unlinkSync,
+} from "node:fs";
 import { join } from "node:path";
 import process from "node:process";
 import { ROOT, run } from "./runtime.js";
@@ -39,4 +48,25 @@ export async function install() {
     ];
     await step("npm", args, { stdio, shell: process.platform === "win32" });
   }
+}
+
+/**
+ * Undoes a mistake of `npm install --global git+…`. npm prepares the temporary clone with a second
+ * install that is global too. That one sets aside the folder which the first is filling, and puts a
+ * link to the clone in its place, so the package would vanish with the clone.
+ */
+export function restoreGlobalFolder() {
+  const { npm_config_global_prefix: prefix, _PACOTE_NO_PREPARE_: isSecond } = process.env;
+  if (!prefix || !isSecond) return;
+  const { name } = manifest(".");
+  const modules = join(prefix, process.platform === "win32" ? "" : "lib", "node_modules");
+  const home = join(modules, name);
+  if (!existsSync(home) || realpathSync(home) !== realpathSync(ROOT)) return;
+  const aside = readdirSync(modules).find((entry) => entry.startsWith(`.${name}-`));
+  unlinkSync(home);
+  if (aside === undefined) mkdirSync(home);
+  else renameSync(join(modules, aside), home);
+  // What the first install has unpacked through the link in the meantime.
+  const strayed = join(ROOT, "node_modules");
+  if (existsSync(strayed)) cpSync(strayed, join(home, "node_modules"), { recursive: true });
 }

@@ -1,6 +1,6 @@
 // The project's own commands, for `npm run` and `deno task`. Each installs what it needs first.
 import process from "node:process";
-import { install, step } from "./checkout.js";
+import { install, restoreGlobalFolder, step } from "./checkout.js";
 import { findDeno } from "./runtime.js";
 
 const LOCAL = "--node-modules-dir=manual";
@@ -37,6 +37,7 @@ const TASKS = {
   ],
 };
 
+restoreGlobalFolder();
 await install();
 const [task, ...rest] = process.argv.slice(2);
 for (const args of TASKS[task]) await step(findDeno() ?? "deno", [...args, ...rest]);

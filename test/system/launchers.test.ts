@@ -191,7 +191,7 @@ describe("under Slurm", () => {
     const hello = "skein run examples/hello.ts";
     expect(
       (await allocate("--nodes=1 --nodelist=n0", `SLURM_JOB_NODELIST=n1 ${hello}`).ended).stderr,
-    ).toMatch(/Cannot use the host n1: srun: error: /);
+    ).toMatch(/Cannot use the host n1: [^]*srun: error: Unable to create step/);
     expect(await allocate("-n 2", `srun -n 2 ${hello}`).ended).toMatchObject({
       status: 2,
       stdout: "",
