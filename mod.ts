@@ -6,19 +6,19 @@
  */
 import "./src/wire/engine.ts";
 
-export { launch } from "./src/runtime/launch.ts";
-export type { LaunchOptions, NodeOptions } from "./src/runtime/launch.ts";
-export type { Context, Program } from "./src/runtime/rank.ts";
-export type { Outcome } from "./src/runtime/verdict.ts";
+export { launch } from "./src/program/launch.ts";
+export type { LaunchOptions, NodeOptions } from "./src/program/launch.ts";
+export type { Context, Program } from "./src/program/rank/rank.ts";
+export type { Outcome } from "./src/program/supervisor/outcome_tracker.ts";
 
-export type { CartesianCommunicator, Communicator } from "./src/mpi/communicator.ts";
-export type { Intercommunicator } from "./src/mpi/intercommunicator.ts";
-export type { Window } from "./src/mpi/window.ts";
-export type { SharedFile } from "./src/mpi/file.ts";
-export type { Group } from "./src/mpi/group.ts";
+export type { CartesianCommunicator, Communicator } from "./src/mpi/comm/communicator.ts";
+export type { Intercommunicator } from "./src/mpi/comm/intercommunicator.ts";
+export type { Window } from "./src/mpi/rma/window.ts";
+export type { SharedFile } from "./src/mpi/io/file.ts";
+export type { Group } from "./src/mpi/comm/group.ts";
 export type { CommunicatorOptions } from "./src/mpi/options.ts";
-export type { Message, RecvOptions, Request, Status } from "./src/mpi/receiving.ts";
-export type { SendOptions } from "./src/mpi/point_to_point.ts";
+export type { Message, RecvOptions, Request, Status } from "./src/mpi/comm/requests.ts";
+export type { SendOptions } from "./src/mpi/comm/point_to_point.ts";
 export type { Operator } from "./src/collectives/operators.ts";
 
 export {
@@ -33,12 +33,12 @@ export {
   TruncatedError,
 } from "./src/wire/errors.ts";
 
-export { resilient } from "./src/recovery/resilient.ts";
-export type { ResilientOptions } from "./src/recovery/options.ts";
-export type { Run } from "./src/recovery/run.ts";
-export { tryBlock } from "./src/recovery/try_block.ts";
-export type { Transaction } from "./src/recovery/try_block.ts";
-export type { Report } from "./src/recovery/block_report.ts";
+export { resilient } from "./src/recovery/resilient/resilient.ts";
+export type { ResilientOptions } from "./src/recovery/resilient/options.ts";
+export type { Run } from "./src/recovery/resilient/attempt.ts";
+export { tryBlock } from "./src/recovery/try_block/try_block.ts";
+export type { Transaction } from "./src/recovery/try_block/try_block.ts";
+export type { Report } from "./src/recovery/try_block/report.ts";
 
 export { defineJob } from "./src/pool/job.ts";
 export type { Job, TaskContext } from "./src/pool/job.ts";

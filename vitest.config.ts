@@ -23,7 +23,14 @@ export default defineConfig({
     // The installed package is loaded by the runtime itself, as it is for users.
     server: { deps: { external: [/skein-installed-/] } },
     projects: [
-      { test: { ...common, name: "main", include: ["test/*.test.ts"] } },
+      {
+        test: {
+          ...common,
+          name: "main",
+          include: ["test/*/*.test.ts"],
+          exclude: ["test/system", "test/package"],
+        },
+      },
       {
         test: {
           ...common,

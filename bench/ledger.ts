@@ -1,6 +1,6 @@
 // The master's bookkeeping for this many workers, each of which does 200 tasks of 5 ms.
 import process from "node:process";
-import { Ledger } from "../src/pool/ledger.ts";
+import { Ledger } from "../src/pool/master/task_scheduler.ts";
 import { encode } from "../src/wire/codec.ts";
 
 const workers = Number(Deno.args[0]);

@@ -21,7 +21,7 @@ const deno = wanted === "node" ? undefined : findDeno();
 
 if (deno !== undefined) {
   const flags = ["--allow-all", "--quiet", "--no-config", "--no-lock", "--node-modules-dir=manual"];
-  const main = join(ROOT, isCheckout ? "src/cli/main.ts" : "dist/main.js");
+  const main = join(ROOT, isCheckout ? "src/cli/main.entry.ts" : "dist/main.js");
   const env = { SKEIN_WRAPPER: String(process.pid) };
   process.exit(await run(deno, ["run", ...flags, main, ...process.argv.slice(2)], { env }));
 } else if (wanted === "deno" || process.versions.deno) {

@@ -7,8 +7,14 @@ import { copyFileSync, readdirSync, readFileSync, rmSync, writeFileSync } from "
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import * as esbuild from "esbuild";
-import { ASSETS, ENTRIES, ownFile, SHIPPED, STANDALONES } from "../src/runtime/own_files.ts";
-import { REQUIRE, STANDALONE } from "../src/runtime/shipping/bundler.ts";
+import {
+  ASSETS,
+  ENTRIES,
+  ownFile,
+  SHIPPED,
+  STANDALONES,
+} from "../src/runtime/process/entry_points.ts";
+import { REQUIRE, STANDALONE } from "../src/runtime/bundling/bundler.ts";
 
 const ROOT = fileURLToPath(new URL("..", import.meta.url));
 const DIST = Deno.args[0] ?? join(ROOT, "dist");

@@ -10,6 +10,7 @@ const LAYERS = [
   ["collectives"],
   ["mpi"],
   ["runtime"],
+  ["program"],
   ["pool", "recovery", "sim"],
   ["dashboard"],
   ["cli"],

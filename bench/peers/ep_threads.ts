@@ -1,7 +1,7 @@
 // The tasks of EP class A on two threads, with the same `Math` and no pool.
 import { isMainThread, Worker, workerData } from "node:worker_threads";
 import job from "../../examples/ep.ts";
-import { usePortableMath } from "../../src/pool/math.ts";
+import { usePortableMath } from "../../src/pool/math/math.ts";
 
 await usePortableMath();
 if (isMainThread) {

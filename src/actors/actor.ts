@@ -1,4 +1,4 @@
-import type { Port, Receiver } from "../transport/port.ts";
+import type { Port, Receiver } from "../transport/endpoint.ts";
 import { controlFrame, decodeControl, type Frame, Kind } from "../wire/frame.ts";
 import { type ActorId, actorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import type { FromActor, ToActor } from "../wire/messages.ts";

@@ -1,4 +1,4 @@
-import type { Port } from "../transport/port.ts";
+import type { Port } from "../transport/endpoint.ts";
 import { NO_BYTES } from "../wire/bytes.ts";
 import { NoQuorumError } from "../wire/errors.ts";
 import { type Frame, Kind } from "../wire/frame.ts";

@@ -1,5 +1,5 @@
 import process from "node:process";
-import { readInviteFile } from "../runtime/hosts/invite_file.ts";
+import { readInviteFile } from "../runtime/storage/invite_file.ts";
 import { type Invite, parseInvite } from "../transport/invite.ts";
 
 /** The invite from the argument, the file or the environment. */

@@ -1,4 +1,4 @@
-import { printable } from "../runtime/stdio.ts";
+import { printable } from "../runtime/process/stdio.ts";
 import { ARRAY_TYPES, arrayTypeOf, type TypedArray } from "../wire/arrays.ts";
 import { bytesOf } from "../wire/bytes.ts";
 

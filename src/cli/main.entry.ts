@@ -7,7 +7,7 @@ import { address, count, duration, kill, names, port, variable } from "./argumen
 import { EXAMPLES, examplesText, FIRST_STEPS } from "./examples.ts";
 import { addHostOptions } from "./hosts.ts";
 import { withOurSpellings } from "./mpirun.ts";
-import { prepareJoin, preparePool } from "./pool.ts";
+import { prepareJoin, preparePool } from "./commands/pool.ts";
 import { complain } from "./terminal.ts";
 
 /** Checks the arguments and returns the work, so that wrong usage is told from a failure. */
@@ -81,7 +81,7 @@ command("init", "write a job or a program to start from", [])
   .addArgument(new Argument("[kind]", "what to write").choices(["job", "program"]).default("job"))
   .argument("[file]", "its name (default: job.ts or program.ts)")
   .action((kind, file) => {
-    prepare = async () => (await import("./init.ts")).prepareInit(kind, file);
+    prepare = async () => (await import("./commands/init.ts")).prepareInit(kind, file);
   });
 
 addHostOptions(command("run", "run a program on several ranks", [
@@ -107,7 +107,7 @@ addHostOptions(command("run", "run a program on several ranks", [
   .argument("[args...]", "given to the program")
   .passThroughOptions()
   .action((program, args, flags) => {
-    prepare = async () => (await import("./run.ts")).prepareRun(program, args, flags);
+    prepare = async () => (await import("./commands/run.ts")).prepareRun(program, args, flags);
   });
 
 /** The flags of every host in a pool. */
@@ -168,15 +168,15 @@ member("join", "lend this host to a running job", [])
   .action((words, flags) => {
     prepare = async () => {
       const invite = (await import("./invite.ts")).inviteFrom(words, flags.inviteFile);
-      (await import("../runtime/shipping/sandbox.ts")).checkSandbox(grants);
+      (await import("../runtime/sandbox/sandbox_process.ts")).checkSandbox(grants);
       return invite.kind === "program"
-        ? (await import("./agent.ts")).prepareJoinProgram(invite, flags, grants)
+        ? (await import("./commands/agent.ts")).prepareJoinProgram(invite, flags, grants)
         : prepareJoin(invite, flags, grants);
     };
   });
 
 skein.command("agent", { hidden: true }).action(() => {
-  prepare = async () => (await import("./agent.ts")).serveOnStdio;
+  prepare = async () => (await import("./commands/agent.ts")).serveOnStdio;
 });
 
 command("status", "show how a running job is getting on", ["json"])
@@ -184,14 +184,14 @@ command("status", "show how a running job is getting on", ["json"])
   .option("--print-invite", "print a current invite instead")
   .argument(...INVITE)
   .action((invite, flags) => {
-    prepare = async () => (await import("./status.ts")).prepareStatus(invite, flags);
+    prepare = async () => (await import("./commands/status.ts")).prepareStatus(invite, flags);
   });
 
 command("relay", "connect a job's hosts that accept no connections", [])
   .requiredOption("--listen <address>", "where to listen, with a port", address)
   .requiredOption("--invite-file <file>", "the job's invite; made if it does not exist")
   .action((flags) => {
-    prepare = async () => (await import("./relay.ts")).prepareRelay(flags);
+    prepare = async () => (await import("./commands/relay.ts")).prepareRelay(flags);
   });
 
 command("sim", "run a program in the simulator, with faults", [
@@ -216,7 +216,7 @@ command("sim", "run a program in the simulator, with faults", [
   .argument("[args...]", "given to the program")
   .passThroughOptions()
   .action((program, args, flags) => {
-    prepare = async () => (await import("./sim.ts")).prepareSim(program, args, flags);
+    prepare = async () => (await import("./commands/sim.ts")).prepareSim(program, args, flags);
   });
 
 async function main(): Promise<number> {

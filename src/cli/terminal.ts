@@ -1,7 +1,7 @@
 /** The command's own output, and the signals that it answers. */
 import process from "node:process";
 import { isatty } from "node:tty";
-import { type Output, printable, STANDARD_OUTPUT, writeAll } from "../runtime/stdio.ts";
+import { type Output, printable, STANDARD_OUTPUT, writeAll } from "../runtime/process/stdio.ts";
 
 export function print(text: string, output: Output = STANDARD_OUTPUT): void {
   output.stdout(new TextEncoder().encode(`${text}\n`));

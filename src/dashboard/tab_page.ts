@@ -3,15 +3,15 @@
 import { webSockets } from "@libp2p/websockets";
 import { sha256 } from "@noble/hashes/sha2.js";
 import { toString } from "uint8arrays";
-import type { SeatSetup } from "../pool/seat.ts";
-import { Guests, type StartGuest } from "../runtime/shipping/guests.ts";
-import { LiveMember, newNodeId } from "../pool/live_member.ts";
-import type { MemberEvent } from "../pool/member_types.ts";
+import type { SeatSetup } from "../pool/actor/start_actor.ts";
+import { Guests, type StartGuest } from "../runtime/sandbox/sandbox_host.ts";
+import { LiveMember, newNodeId } from "../pool/node/live_member.ts";
+import type { MemberEvent } from "../pool/node/messages.ts";
 import { BLOBS_FOR, type Manifest } from "../pool/protocol.ts";
-import { MemoryStorage, readExtent } from "../runtime/storage.ts";
+import { MemoryStorage, readExtent } from "../runtime/storage/storage.ts";
 import { listPreview, preview } from "../pool/status.ts";
 import { type Invite, parseInvite } from "../transport/invite.ts";
-import { Mesh } from "../transport/mesh.ts";
+import { Mesh } from "../transport/libp2p/mesh.ts";
 import { messageOf } from "../wire/errors.ts";
 import { byId, setText, showBar, whole } from "./dom.ts";
 

@@ -3,7 +3,7 @@ import type { Rng } from "../random/rng.ts";
 import { encode } from "../wire/codec.ts";
 import { checkChoice, messageOf, show } from "../wire/errors.ts";
 import { RNG_STATE } from "../wire/rng_state.ts";
-import type { MathMode } from "./math.ts";
+import type { MathMode } from "./math/math.ts";
 import type { JobSpec } from "./protocol.ts";
 
 /** What a task has beside its input. */

@@ -1,8 +1,8 @@
 /** What the parts of a pool say to each other. */
-import type { Extent } from "../runtime/storage.ts";
+import type { Extent } from "../runtime/storage/storage.ts";
 import type { Estimate, Statistics } from "../stats/estimates.ts";
 import type { ActorId } from "../wire/ids.ts";
-import type { MathMode } from "./math.ts";
+import type { MathMode } from "./math/math.ts";
 
 export const POOL_CONTEXT = 4;
 /** On every node, the seat that is kept for a master. Workers sit after it. */

@@ -67,8 +67,8 @@ export async function runJob<Total = unknown>(
 ): Promise<JobResult<Total>> {
   // Every worker imports this module, and none of them needs the supervisor.
   const [{ PoolHost }, { JOB_KEYS, starterSettings }] = await Promise.all([
-    import("./host.ts"),
-    import("./host_settings.ts"),
+    import("./supervisor/supervisor.ts"),
+    import("./supervisor/settings.ts"),
   ]);
   checkKeys("runJob", options, JOB_KEYS);
   const outcome = await new PoolHost(starterSettings(module, options)).run();

@@ -1,6 +1,6 @@
 import type { CommunicatorOptions } from "../mpi/options.ts";
-import type { NodePlacement } from "./placement.ts";
-import type { Outcome } from "./verdict.ts";
+import type { NodePlacement } from "./supervisor/placement.ts";
+import type { Outcome } from "./supervisor/outcome_tracker.ts";
 
 /** One process of a job on this machine. */
 export interface NodeOptions extends NodePlacement {
@@ -59,7 +59,7 @@ export async function launch<T = unknown>(
   options: LaunchOptions = {},
 ): Promise<Outcome<T>[]> {
   // Every rank imports this module, and none of them needs the supervisor.
-  const { Supervisor } = await import("./supervisor.ts");
+  const { Supervisor } = await import("./supervisor/supervisor.ts");
   const verdict = await new Supervisor(module, options, { keepsValues: true }).run();
   if (verdict.failure !== undefined) throw verdict.failure;
   return verdict.outcomes as Outcome<T>[];

@@ -5,13 +5,18 @@ import { toMultiaddr } from "../transport/address.ts";
 import { newSecret } from "../transport/invite.ts";
 import { checkInteger } from "../wire/errors.ts";
 import { MAX_NODES_PER_HOST, MAX_RANKS, MAX_RANKS_PER_NODE } from "../wire/limits.ts";
-import type { HostsWanted } from "./hosts/gathering.ts";
-import { type HostEntry, parseHosts } from "./hosts/hostfile.ts";
-import { earlierInvite } from "./hosts/invite_file.ts";
+import type { HostsWanted } from "./hosts/host_discovery.ts";
+import { type HostEntry, parseHosts } from "../runtime/hosts/hostfile.ts";
+import { earlierInvite } from "../runtime/storage/invite_file.ts";
 import type { LaunchOptions, NodeOptions } from "./launch.ts";
-import { locate } from "./modules.ts";
-import { listedRanks, plan, toPlacements } from "./placement.ts";
-import { checkDuration, checkNotNested, checkTexts, checkTimeout } from "./supervision.ts";
+import { locate } from "../runtime/modules/module_resolution.ts";
+import { listedRanks, plan, toPlacements } from "./supervisor/placement.ts";
+import {
+  checkDuration,
+  checkNotNested,
+  checkTexts,
+  checkTimeout,
+} from "../runtime/process/supervision.ts";
 
 const KEYS = [
   "ranks",

@@ -1,23 +1,18 @@
 /** The entry point of a process that holds some of a program's ranks. */
 import process from "node:process";
-import type { Mesh } from "../transport/mesh.ts";
+import type { Mesh } from "../transport/libp2p/mesh.ts";
 import { messageOf } from "../wire/errors.ts";
 import { type ActorId, jobOf, nodeOf } from "../wire/ids.ts";
 import { EXTRA_SEATS, heartbeatMs, LEAVE_GRACE_MS, orphanBeats } from "../wire/limits.ts";
-import { LiveNode } from "./live_node.ts";
-import type { NodeEvent } from "./node_io.ts";
-import { ownFile } from "./own_files.ts";
-import type {
-  FromProgramNode,
-  ProgramNodeSetup,
-  Question,
-  ToProgramNode,
-} from "./program_protocol.ts";
-import type { RankReport } from "./rank.ts";
-import type { RankOrder, RankThreadSetup } from "./rank_main.ts";
-import { exit, Supervised } from "./supervised.ts";
-import { Survey } from "./survey.ts";
-import { type SeatEvents, Threads } from "./threads.ts";
+import { LiveNode } from "../runtime/node/live_node.ts";
+import type { NodeEvent } from "../runtime/node/io.ts";
+import { ownFile } from "../runtime/process/entry_points.ts";
+import type { FromProgramNode, ProgramNodeSetup, Question, ToProgramNode } from "./protocol.ts";
+import type { RankReport } from "./rank/rank.ts";
+import type { RankOrder, RankThreadSetup } from "./rank/run_rank.ts";
+import { exit, Supervised } from "../runtime/process/supervisor_channel.ts";
+import { Survey } from "../runtime/node/rtt_probe.ts";
+import { type SeatEvents, Threads } from "../runtime/threads/thread_host.ts";
 
 interface Seats {
   start(actor: ActorId, setup: RankThreadSetup, prefix: string): void;
@@ -59,7 +54,7 @@ function handle(message: ToProgramNode): Promise<void> | void {
     case "setup":
       return setUp(message);
     case "code":
-      return import("./shipping/private_folder.ts").then(({ unpackFiles }) => {
+      return import("../runtime/sandbox/private_folder.ts").then(({ unpackFiles }) => {
         codes.set(message.module, { code: message.code, files: unpackFiles(message.code) });
       });
     case "seat":
@@ -124,7 +119,7 @@ function answer(question: Question): unknown {
 
 async function open(): Promise<string[]> {
   if (mesh === undefined) {
-    const { startMesh } = await import("../transport/host_mesh.ts");
+    const { startMesh } = await import("../transport/libp2p/host_mesh.ts");
     node.attach(mesh = await startMesh(setup.id, setup.door));
   }
   return mesh.addresses;
@@ -190,8 +185,8 @@ function threadSeats(events: SeatEvents): Seats {
 }
 
 async function guestSeats(events: SeatEvents): Promise<Seats> {
-  const { Guests } = await import("./shipping/guests.ts");
-  const { guestProcesses } = await import("./shipping/sandbox.ts");
+  const { Guests } = await import("../runtime/sandbox/sandbox_host.ts");
+  const { guestProcesses } = await import("../runtime/sandbox/sandbox_process.ts");
   return new Guests<RankThreadSetup>(guestProcesses(setup.confinement!), events, true);
 }
 

@@ -1,12 +1,12 @@
 /** The messages between a program's supervisor and its nodes. */
-import type { Answer } from "../mpi/petitions.ts";
-import type { Door } from "../transport/host_mesh.ts";
+import type { Answer } from "../mpi/dynamic/supervisor_requests.ts";
+import type { Door } from "../transport/libp2p/host_mesh.ts";
 import type { ActorId, NodeId } from "../wire/ids.ts";
 import type { Partitions } from "../wire/messages.ts";
-import type { NodeEvent } from "./node_io.ts";
-import type { Birth } from "./rank.ts";
-import type { RankThreadSetup } from "./rank_main.ts";
-import type { Confinement } from "./shipping/sandbox.ts";
+import type { NodeEvent } from "../runtime/node/io.ts";
+import type { Birth } from "./rank/rank.ts";
+import type { RankThreadSetup } from "./rank/run_rank.ts";
+import type { Confinement } from "../runtime/sandbox/sandbox_process.ts";
 
 export interface ProgramNodeSetup {
   type: "setup";

@@ -1,6 +1,6 @@
 import process from "node:process";
 import { setImmediate } from "node:timers";
-import type { NodeEvent } from "../runtime/node_io.ts";
+import type { NodeEvent } from "../runtime/node/io.ts";
 import type { Frame } from "../wire/frame.ts";
 import { type ActorId, actorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import { Clock, seededRandom } from "./clock.ts";

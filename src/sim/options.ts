@@ -1,6 +1,6 @@
 import type { CommunicatorOptions } from "../mpi/options.ts";
-import type { NodePlacement } from "../runtime/placement.ts";
-import type { Outcome } from "../runtime/verdict.ts";
+import type { NodePlacement } from "../program/supervisor/placement.ts";
+import type { Outcome } from "../program/supervisor/outcome_tracker.ts";
 import { SkeinError } from "../wire/errors.ts";
 import type { Fault } from "./faults.ts";
 import type { Counts, Trace } from "./recorder.ts";

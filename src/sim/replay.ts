@@ -1,4 +1,4 @@
-import { shellWord } from "../runtime/supervision.ts";
+import { shellWord } from "../runtime/process/supervision.ts";
 import { fileURLToPath } from "node:url";
 import type { Fault } from "./faults.ts";
 import type { SimOptions } from "./options.ts";

@@ -1,6 +1,6 @@
 import { keyOf, type Notice } from "../ft/notices.ts";
-import { NodeCore } from "../runtime/node_core.ts";
-import type { NodeEvent, NodeSettings } from "../runtime/node_io.ts";
+import { NodeCore } from "../runtime/node/core.ts";
+import type { NodeEvent, NodeSettings } from "../runtime/node/io.ts";
 import { decodePacket } from "../transport/link.ts";
 import type { Frame } from "../wire/frame.ts";
 import type { NodeId } from "../wire/ids.ts";

@@ -1,7 +1,7 @@
 import * as disk from "node:fs";
-import type { Roll } from "../mpi/roll.ts";
-import type { Role } from "../runtime/director.ts";
-import { type Birth, type Program, Rank, type RankReport } from "../runtime/rank.ts";
+import type { Roll } from "../mpi/state/rank_table.ts";
+import type { Role } from "../program/supervisor/process_manager.ts";
+import { type Birth, type Program, Rank, type RankReport } from "../program/rank/rank.ts";
 import { type Frame, Kind } from "../wire/frame.ts";
 import type { ActorId } from "../wire/ids.ts";
 import type { Machine } from "./machine.ts";

@@ -1,16 +1,16 @@
 import type { Place } from "../collectives/layout.ts";
-import type { Answer, Met } from "../mpi/petitions.ts";
-import { Director, type Role, type Stage } from "../runtime/director.ts";
-import { locate } from "../runtime/modules.ts";
-import type { NodeEvent, NodeSettings } from "../runtime/node_io.ts";
-import { connectFailed } from "../runtime/ports.ts";
-import type { Birth, Program, RankReport } from "../runtime/rank.ts";
-import type { Verdict } from "../runtime/verdict.ts";
+import type { Answer, Met } from "../mpi/dynamic/supervisor_requests.ts";
+import { Director, type Role, type Stage } from "../program/supervisor/process_manager.ts";
+import { locate } from "../runtime/modules/module_resolution.ts";
+import type { NodeEvent, NodeSettings } from "../runtime/node/io.ts";
+import { connectFailed } from "../program/connect/port_registry.ts";
+import type { Birth, Program, RankReport } from "../program/rank/rank.ts";
+import type { Verdict } from "../program/supervisor/outcome_tracker.ts";
 import { messageOf, SkeinError } from "../wire/errors.ts";
 import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import { eagerBudgetBytes } from "../wire/limits.ts";
 import { seededRandom } from "./clock.ts";
-import { Player, type Theatre } from "./player.ts";
+import { Player, type Theatre } from "./sim_rank.ts";
 import { SimNode } from "./sim_node.ts";
 import { SimThread } from "./sim_thread.ts";
 

@@ -1,5 +1,5 @@
 import { Actor } from "../actors/actor.ts";
-import type { Port } from "../transport/port.ts";
+import type { Port } from "../transport/endpoint.ts";
 import type { Frame } from "../wire/frame.ts";
 import { type ActorId, actorId, nodeOf } from "../wire/ids.ts";
 import { Queue } from "../wire/queue.ts";

@@ -1,6 +1,6 @@
 import { checkKeys, OPTION_NAMES } from "../mpi/options.ts";
-import { locate } from "../runtime/modules.ts";
-import { checkProgram, type Program } from "../runtime/rank.ts";
+import { locate } from "../runtime/modules/module_resolution.ts";
+import { checkProgram, type Program } from "../program/rank/rank.ts";
 import { JobFailedError, messageOf, stackOf } from "../wire/errors.ts";
 import { seededRandom } from "./clock.ts";
 import { type Fault, rankAt } from "./faults.ts";

@@ -1,5 +1,5 @@
 import { checkArgs, settle } from "../mpi/options.ts";
-import { Roll } from "../mpi/roll.ts";
+import { Roll } from "../mpi/state/rank_table.ts";
 import {
   listedRanks,
   plan,
@@ -8,20 +8,20 @@ import {
   toPlacements,
   withMeasuredZones,
   type WorldPlan,
-} from "../runtime/placement.ts";
-import type { Birth, Program, RankReport } from "../runtime/rank.ts";
-import { checkTimeout } from "../runtime/supervision.ts";
-import { type Outcome, Verdict } from "../runtime/verdict.ts";
-import { describeWaits, waitsOf } from "../runtime/waits.ts";
+} from "../program/supervisor/placement.ts";
+import type { Birth, Program, RankReport } from "../program/rank/rank.ts";
+import { checkTimeout } from "../runtime/process/supervision.ts";
+import { type Outcome, Verdict } from "../program/supervisor/outcome_tracker.ts";
+import { describeWaits, waitsOf } from "../program/rank/waits.ts";
 import { checkInteger } from "../wire/errors.ts";
 import { type ActorId, type NodeId, nodeOf, worldContext } from "../wire/ids.ts";
 import { INQUIRY_MS } from "../wire/limits.ts";
 import { checkFault, indexOf, Injector, rankAt } from "./faults.ts";
 import { Machine } from "./machine.ts";
 import type { Latencies, SimOptions, SimRun } from "./options.ts";
-import type { Player, Theatre } from "./player.ts";
+import type { Player, Theatre } from "./sim_rank.ts";
 import { Recorder } from "./recorder.ts";
-import { type Loader, SimStage } from "./sim_stage.ts";
+import { type Loader, SimStage } from "./sim_supervisor.ts";
 
 const LATENCIES: Latencies = { node: 0.001, host: 0.1, zone: 0.5, world: 10 };
 const RANKS_SHOWN = 32;

@@ -3,7 +3,7 @@ import { malformed } from "../wire/errors.ts";
 import type { NodeId } from "../wire/ids.ts";
 import { BATCH_BYTES, LINK_WINDOW_BYTES } from "../wire/limits.ts";
 import { Queue } from "../wire/queue.ts";
-import { natural } from "../wire/shape.ts";
+import { natural } from "../wire/validators.ts";
 
 export const Flag = {
   /** Answer at once. */

@@ -9,7 +9,7 @@ import {
 } from "../wire/limits.ts";
 import { Queue } from "../wire/queue.ts";
 import { coreYielder, plain } from "./native.ts";
-import type { Port, Receiver } from "./port.ts";
+import type { Port, Receiver } from "./endpoint.ts";
 import { Doorbell, RingReader, RingWriter } from "./rings.ts";
 
 interface Outbox {

@@ -3,7 +3,7 @@ import { decode, encode } from "./codec.ts";
 import { malformed } from "./errors.ts";
 import type { ActorId } from "./ids.ts";
 import { MAX_MESSAGE_BYTES } from "./limits.ts";
-import { natural } from "./shape.ts";
+import { natural } from "./validators.ts";
 
 export const Kind = {
   /** A whole message. */

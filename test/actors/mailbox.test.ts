@@ -1,10 +1,10 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { Mailbox } from "../src/actors/mailbox.ts";
-import { Receive, Send } from "../src/actors/operations.ts";
-import { encode } from "../src/wire/codec.ts";
-import { Kind } from "../src/wire/frame.ts";
-import { ANY } from "../src/wire/ids.ts";
+import { Mailbox } from "../../src/actors/mailbox.ts";
+import { Receive, Send } from "../../src/actors/operations.ts";
+import { encode } from "../../src/wire/codec.ts";
+import { Kind } from "../../src/wire/frame.ts";
+import { ANY } from "../../src/wire/ids.ts";
 
 /** Mailbox 0 receives from 1 to 3. Frames wait on a wire for each pair until they are delivered. */
 function network(budgetBytes) {

@@ -3,13 +3,13 @@ import { Buffer } from "node:buffer";
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { startMesh } from "../src/transport/host_mesh.ts";
-import { formatInvite, newSecret, parseInvite } from "../src/transport/invite.ts";
-import { encodePacket } from "../src/transport/link.ts";
-import { MAX_BUNDLE_BYTES } from "../src/wire/limits.ts";
-import { quietEvents } from "./support/meshes.ts";
-import { expectedSums, jobFile, joiner, openJob } from "./support/pools.ts";
-import { DENO, lastJson, SKEIN, skein, start, temporaryFolder } from "./support/processes.ts";
+import { startMesh } from "../../src/transport/libp2p/host_mesh.ts";
+import { formatInvite, newSecret, parseInvite } from "../../src/transport/invite.ts";
+import { encodePacket } from "../../src/transport/link.ts";
+import { MAX_BUNDLE_BYTES } from "../../src/wire/limits.ts";
+import { quietEvents } from "../support/meshes.ts";
+import { expectedSums, jobFile, joiner, openJob } from "../support/pools.ts";
+import { DENO, lastJson, SKEIN, skein, start, temporaryFolder } from "../support/processes.ts";
 
 /** Each process may have this much memory to write to, and this much processor time. */
 const capped = (command, mib = 1024) =>
@@ -125,7 +125,7 @@ describe("past a limit, in little memory and time", () => {
     ["communicators", "this rank has 65536. Call free() on some first", 2048],
     ["operations", "1000000 are unfinished. Await some first", 2048],
   ])("a rank gets an error for its %s, and can go on", async (name, message, mib) => {
-    const args = ["run", "-n", "1", "test/programs/limits.ts", name];
+    const args = ["run", "-n", "1", "test/fixtures/programs/limits.ts", name];
     const { status, stdout } = await capped([...SKEIN, ...args], mib).ended;
     expect([status, stdout]).toEqual([0, expect.stringContaining(`${message}\nstill works\n`)]);
   });

@@ -1,7 +1,7 @@
 import { copyFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { launch } from "./support/installed.ts";
+import { launch } from "../support/installed.ts";
 import {
   isRunning,
   lastJson,
@@ -10,11 +10,11 @@ import {
   skein,
   start,
   temporaryFolder,
-} from "./support/processes.ts";
-import { programUrl } from "./support/worlds.ts";
+} from "../support/processes.ts";
+import { programUrl } from "../support/worlds.ts";
 
 const run = (name, flags = [], args = []) =>
-  skein(["run", "-n", "3", ...flags, "test/programs/endings.ts", name, ...args]);
+  skein(["run", "-n", "3", ...flags, "test/fixtures/programs/endings.ts", name, ...args]);
 
 describe.each([1, 3])("on %i nodes", (nodes) => {
   test.each([
@@ -79,7 +79,7 @@ test.each([[], ["node"]].flatMap((wrapper) => ENDINGS.map((ending) => [...ending
       "2",
       "--nodes",
       "2",
-      "test/programs/endings.ts",
+      "test/fixtures/programs/endings.ts",
       "spins",
     ]);
     const pids = (await job.until(/pid (\d+)/, 2)).map(([, pid]) => pid);
@@ -93,7 +93,7 @@ test.each([
   [["run", "nowhere.ts"], 'Cannot run "nowhere.ts": there is no such file'],
   [["run", "examples"], "it is not a file"],
   [["run", "examples/ep.ts"], /is not a program: .* use "skein pool"/],
-  [["run", "test/programs/helpers.ts"], "but it has none"],
+  [["run", "test/fixtures/programs/helpers.ts"], "but it has none"],
   [["pool", "examples/hello.ts"], /is not a job: .* use "skein run"/],
   [["sim", "examples/ep.ts"], "is not a program"],
   [["run", "--rank", "2", "examples/hello.ts"], "unknown option '--rank'"],

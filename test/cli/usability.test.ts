@@ -2,10 +2,10 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { address, duration } from "../src/cli/arguments.ts";
-import { EXAMPLES } from "../src/cli/examples.ts";
-import { expectedSums, jobFile, joiner, openJob } from "./support/pools.ts";
-import { lastJson, skein, temporaryFolder } from "./support/processes.ts";
+import { address, duration } from "../../src/cli/arguments.ts";
+import { EXAMPLES } from "../../src/cli/examples.ts";
+import { expectedSums, jobFile, joiner, openJob } from "../support/pools.ts";
+import { lastJson, skein, temporaryFolder } from "../support/processes.ts";
 
 test("every command has help, with examples that use only its own flags", async () => {
   const { stdout } = await skein(["--help"]).ended;
@@ -113,7 +113,7 @@ test("DEBUG=skein:* logs processes and connections, and never the secret", async
     "2",
     "--invite-file",
     inviteFile,
-    "test/jobs/sums.ts",
+    "test/fixtures/jobs/sums.ts",
     "50",
     "5",
   ];

@@ -2,8 +2,8 @@ import { existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import process from "node:process";
 import { expect, test } from "vitest";
-import { ownImports } from "../src/runtime/own_files.ts";
-import { ROOT, start, temporaryFolder } from "./support/processes.ts";
+import { ownImports } from "../../src/runtime/process/entry_points.ts";
+import { ROOT, start, temporaryFolder } from "../support/processes.ts";
 
 const PAGES = ["README.md", "CONTRIBUTING.md"]
   .concat(readdirSync(join(ROOT, "docs")).map((name) => `docs/${name}`))

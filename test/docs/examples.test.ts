@@ -1,13 +1,13 @@
 import { readdirSync } from "node:fs";
 import { expect, test } from "vitest";
 import { explore, simulate } from "skein-mpi/sim";
-import { installedProject } from "../scripts/install.ts";
-import masterWorker from "../examples/master_worker.ts";
-import solver from "../examples/solver.ts";
-import tokenRing from "../examples/token_ring.ts";
-import { seededRandom } from "../src/sim/clock.ts";
-import { DENO, start } from "./support/processes.ts";
-import { valuesOf } from "./support/worlds.ts";
+import { installedProject } from "../../scripts/install.ts";
+import masterWorker from "../../examples/master_worker.ts";
+import solver from "../../examples/solver.ts";
+import tokenRing from "../../examples/token_ring.ts";
+import { seededRandom } from "../../src/sim/clock.ts";
+import { DENO, start } from "../support/processes.ts";
+import { valuesOf } from "../support/worlds.ts";
 
 const OUTPUTS = [
   ["hello", /The ranks add up to 6/],

@@ -1,12 +1,12 @@
 import { afterEach, describe, expect, test, vi } from "vitest";
 import { explore, simulate } from "skein-mpi/sim";
-import { Notices } from "../src/ft/notices.ts";
-import { SimNode } from "../src/sim/sim_node.ts";
-import { Simulation } from "../src/sim/simulation.ts";
-import { codeOf } from "./programs/helpers.ts";
-import { checkAgreements, randomRun } from "./support/agreement_runs.ts";
-import { DENO, start } from "./support/processes.ts";
-import { valuesOf } from "./support/worlds.ts";
+import { Notices } from "../../src/ft/notices.ts";
+import { SimNode } from "../../src/sim/sim_node.ts";
+import { Simulation } from "../../src/sim/simulation.ts";
+import { codeOf } from "../fixtures/programs/helpers.ts";
+import { checkAgreements, randomRun } from "../support/agreement_runs.ts";
+import { DENO, start } from "../support/processes.ts";
+import { valuesOf } from "../support/worlds.ts";
 
 afterEach(() => vi.restoreAllMocks());
 

@@ -1,11 +1,11 @@
 // Agreement, message by message, on schedules that random search would hardly ever find.
 import { afterEach, describe, expect, test, vi } from "vitest";
-import { Agreements } from "../src/ft/agreements.ts";
-import { Membership } from "../src/ft/membership.ts";
-import { Paxos } from "../src/ft/paxos.ts";
-import { Series } from "../src/ft/series.ts";
-import { combineVotes, NO_VOTE } from "../src/ft/votes.ts";
-import { actorId } from "../src/wire/ids.ts";
+import { Agreements } from "../../src/ft/agreements.ts";
+import { Membership } from "../../src/ft/membership.ts";
+import { Paxos } from "../../src/ft/paxos.ts";
+import { Series } from "../../src/ft/series.ts";
+import { combineVotes, NO_VOTE } from "../../src/ft/votes.ts";
+import { actorId } from "../../src/wire/ids.ts";
 
 afterEach(() => vi.restoreAllMocks());
 

@@ -4,11 +4,11 @@ import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import process from "node:process";
-import { Journal } from "../../src/pool/journal.ts";
-import { readRecord } from "../../src/recovery/stores/checkpoint_file.ts";
+import { Journal } from "../../src/pool/supervisor/journal.ts";
+import { readRecord } from "../../src/recovery/checkpoints/checkpoint_file.ts";
 import { parseHostfile } from "../../src/runtime/hosts/hostfile.ts";
-import { decodeText } from "../../src/runtime/hosts/text_file.ts";
-import { sha256 } from "../../src/runtime/shipping/hash.ts";
+import { decodeText } from "../../src/runtime/storage/text_file.ts";
+import { sha256 } from "../../src/runtime/storage/sha256.ts";
 import { seededRandom } from "../../src/sim/clock.ts";
 import { formatInvite, parseInvite } from "../../src/transport/invite.ts";
 import { concat } from "../../src/wire/bytes.ts";
@@ -30,7 +30,7 @@ const INVITE = utf8(formatInvite({ secret: new Uint8Array(32), addresses: ["/ip6
 const HOSTFILE = utf8("# lab\na slots=4\nada@b:2\n[2001:db8::1]:5 max_slots=8\n");
 
 function sample(path) {
-  const file = readFileSync(new URL(`../samples/${path}`, import.meta.url));
+  const file = readFileSync(new URL(`../fixtures/samples/${path}`, import.meta.url));
   const [header, title] = /^(.*\n).*\n/.exec(file.toString("latin1"));
   const body = new Uint8Array(file.subarray(header.length));
   const sealed = (body) => concat([utf8(`${title}${sha256(body)}\n`), body]);

@@ -1,9 +1,9 @@
 // Damages the packets of a simulated job, and gives them to a node and its rank.
 import { simulate } from "skein-mpi/sim";
 import { Actor } from "../../src/actors/actor.ts";
-import { NodeCore } from "../../src/runtime/node_core.ts";
+import { NodeCore } from "../../src/runtime/node/core.ts";
 import { decodePacket, encodePacket, PACKET_HEADER_BYTES } from "../../src/transport/link.ts";
-import { RecordSplitter } from "../../src/transport/records.ts";
+import { RecordSplitter } from "../../src/transport/libp2p/records.ts";
 import {
   controlFrame,
   decodeControl,

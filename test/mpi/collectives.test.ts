@@ -1,9 +1,9 @@
 import { describe, expect, test } from "vitest";
 import { explore, simulate } from "skein-mpi/sim";
-import { Layout } from "../src/collectives/layout.ts";
-import { Simulation } from "../src/sim/simulation.ts";
-import { codeOf } from "./programs/helpers.ts";
-import { expectEnding, forReal, inSimulator, valuesOf } from "./support/worlds.ts";
+import { Layout } from "../../src/collectives/layout.ts";
+import { Simulation } from "../../src/sim/simulation.ts";
+import { codeOf } from "../fixtures/programs/helpers.ts";
+import { expectEnding, forReal, inSimulator, valuesOf } from "../support/worlds.ts";
 
 const SIZES = [1, 2, 3, 4, 5, 6, 7, 8, 9, 17];
 const range = (length) => [...Array(length).keys()];

@@ -1,9 +1,9 @@
 // The same programs on the simulator, on threads and on processes.
 import { describe, expect, test } from "vitest";
-import { dying, returning } from "./programs/failures.ts";
-import { cases as pointToPoint } from "./programs/point_to_point.ts";
-import { cases as recovery } from "./programs/recovery.ts";
-import { expectEnding, forReal, inSimulator, valuesOf, WORLDS } from "./support/worlds.ts";
+import { dying, returning } from "../fixtures/programs/failures.ts";
+import { cases as pointToPoint } from "../fixtures/programs/point_to_point.ts";
+import { cases as recovery } from "../fixtures/programs/recovery.ts";
+import { expectEnding, forReal, inSimulator, valuesOf, WORLDS } from "../support/worlds.ts";
 
 describe.each(WORLDS)("$where", ({ run, apart }) => {
   const place = (ranks, ...args) => ({ ranks, nodes: apart ? ranks : 1, args });

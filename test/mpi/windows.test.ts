@@ -1,8 +1,8 @@
 import { describe, expect, test } from "vitest";
 import { explore } from "skein-mpi/sim";
-import program from "./programs/windows.ts";
-import { temporaryFolder } from "./support/processes.ts";
-import { expectEnding, forReal, valuesOf, WORLDS } from "./support/worlds.ts";
+import program from "../fixtures/programs/windows.ts";
+import { temporaryFolder } from "../support/processes.ts";
+import { expectEnding, forReal, valuesOf, WORLDS } from "../support/worlds.ts";
 
 describe.each(WORLDS)("$where", ({ run, apart }) => {
   test.each([["accesses", []], ["failures", [1]], ["files", [1]]])("%s", async (name, lost) => {

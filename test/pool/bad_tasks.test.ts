@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
-import { runJob } from "./support/installed.ts";
-import { jobFile } from "./support/pools.ts";
-import { lastJson, skein } from "./support/processes.ts";
+import { runJob } from "../support/installed.ts";
+import { jobFile } from "../support/pools.ts";
+import { lastJson, skein } from "../support/processes.ts";
 
 const job = (misdeed, rest = "") =>
   jobFile(

@@ -1,9 +1,9 @@
 import { copyFileSync, cpSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { runJob } from "./support/installed.ts";
-import { expectedSums, joiner, openJob, SUMS } from "./support/pools.ts";
-import { lastJson, ROOT, skein, temporaryFolder } from "./support/processes.ts";
+import { runJob } from "../support/installed.ts";
+import { expectedSums, joiner, openJob, SUMS } from "../support/pools.ts";
+import { lastJson, ROOT, skein, temporaryFolder } from "../support/processes.ts";
 
 const SOME_DONE = /skein: [1-9][\d,]*\/[\d,]+ tasks/;
 
@@ -124,7 +124,7 @@ test.each([1, 2])(
   "a journal of version %i opens, whole, and again once it has been rewritten",
   async (version) => {
     const folder = temporaryFolder();
-    cpSync(join(ROOT, `test/samples/journal_v${version}`), folder, { recursive: true });
+    cpSync(join(ROOT, `test/fixtures/samples/journal_v${version}`), folder, { recursive: true });
     copyFileSync(join(folder, "job.txt"), join(folder, "job.ts"));
     // Were any stored task run again, its value would now say "later".
     const { result, failed } = await runJob(join(folder, "job.ts"), {

@@ -3,11 +3,11 @@ import { Buffer } from "node:buffer";
 import { cpSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { watchMemory } from "../bench/resident.ts";
-import { installedProject } from "../scripts/install.ts";
-import { runJob } from "./support/installed.ts";
-import { childrenOf, jobFile, joiner, openJob } from "./support/pools.ts";
-import { DENO, lastJson, SKEIN, skein, start, temporaryFolder } from "./support/processes.ts";
+import { watchMemory } from "../../bench/resident.ts";
+import { installedProject } from "../../scripts/install.ts";
+import { runJob } from "../support/installed.ts";
+import { childrenOf, jobFile, joiner, openJob } from "../support/pools.ts";
+import { DENO, lastJson, SKEIN, skein, start, temporaryFolder } from "../support/processes.ts";
 
 const bench = (name) => join(installedProject(), "bench/jobs", name);
 

@@ -3,10 +3,10 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import process from "node:process";
 import { expect, test } from "vitest";
-import { runJob } from "./support/installed.ts";
-import { expectedSums, jobFile, SUMS } from "./support/pools.ts";
-import { isRunning, lastJson, SKEIN, skein } from "./support/processes.ts";
-import { folderWith } from "./support/projects.ts";
+import { runJob } from "../support/installed.ts";
+import { expectedSums, jobFile, SUMS } from "../support/pools.ts";
+import { isRunning, lastJson, SKEIN, skein } from "../support/processes.ts";
+import { folderWith } from "../support/projects.ts";
 
 /** A host named `down` refuses the login. The log has the host and the process of each login. */
 function fakeSsh() {

@@ -1,8 +1,8 @@
 import process from "node:process";
 import { expect, test } from "vitest";
-import { openPool } from "./support/installed.ts";
-import { jobFile } from "./support/pools.ts";
-import { skein } from "./support/processes.ts";
+import { openPool } from "../support/installed.ts";
+import { jobFile } from "../support/pools.ts";
+import { skein } from "../support/processes.ts";
 
 const tasks = () =>
   jobFile(`async function (input, { signal, index }) {

@@ -2,10 +2,10 @@ import { readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
-import { runJob } from "./support/installed.ts";
-import { formatInvite, newSecret, parseInvite } from "../src/transport/invite.ts";
-import { childrenOf, expectedSums, jobFile, joiner, openJob, SUMS } from "./support/pools.ts";
-import { DENO, isRunning, lastJson, skein, start, temporaryFolder } from "./support/processes.ts";
+import { runJob } from "../support/installed.ts";
+import { formatInvite, newSecret, parseInvite } from "../../src/transport/invite.ts";
+import { childrenOf, expectedSums, jobFile, joiner, openJob, SUMS } from "../support/pools.ts";
+import { DENO, isRunning, lastJson, skein, start, temporaryFolder } from "../support/processes.ts";
 
 test("the result has the same bits with 1 worker, with 8 on 4 nodes, and under chaos", async () => {
   const run = (flags, ...args) =>

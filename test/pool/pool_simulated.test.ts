@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
-import { randomStream } from "../src/random/random.ts";
-import { seededRandom } from "../src/sim/clock.ts";
-import { runPool, TIMEOUT_MS } from "./support/pool_runs.ts";
+import { randomStream } from "../../src/random/random.ts";
+import { seededRandom } from "../../src/sim/clock.ts";
+import { runPool, TIMEOUT_MS } from "../support/pool_runs.ts";
 
 function done(tasks, isLogged = false) {
   const values = Array.from(

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { Ledger } from "../src/pool/ledger.ts";
-import { POOL_WINDOW_TASKS } from "../src/wire/limits.ts";
+import { Ledger } from "../../src/pool/master/task_scheduler.ts";
+import { POOL_WINDOW_TASKS } from "../../src/wire/limits.ts";
 
 const resultsOf = ({ start, end }) =>
   Array.from(

@@ -1,10 +1,10 @@
 import { describe, expect, test } from "vitest";
 import { explore } from "skein-mpi/sim";
-import program from "./programs/dynamic.ts";
-import { skein } from "./support/processes.ts";
-import { expectEnding, forReal, inSimulator, valuesOf, WORLDS } from "./support/worlds.ts";
+import program from "../fixtures/programs/dynamic.ts";
+import { skein } from "../support/processes.ts";
+import { expectEnding, forReal, inSimulator, valuesOf, WORLDS } from "../support/worlds.ts";
 
-const PATH = "test/programs/dynamic.ts";
+const PATH = "test/fixtures/programs/dynamic.ts";
 
 describe.each(WORLDS)("$where", ({ run, apart }) => {
   test.each([

@@ -2,10 +2,10 @@ import { Buffer } from "node:buffer";
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { dealOut, parseHostfile } from "../src/runtime/hosts/hostfile.ts";
-import { expandCounts } from "../src/runtime/hosts/slurm.ts";
-import { decodeText } from "../src/runtime/hosts/text_file.ts";
-import { skein, temporaryFolder } from "./support/processes.ts";
+import { dealOut, parseHostfile } from "../../src/runtime/hosts/hostfile.ts";
+import { expandCounts } from "../../src/runtime/hosts/slurm.ts";
+import { decodeText } from "../../src/runtime/storage/text_file.ts";
+import { skein, temporaryFolder } from "../support/processes.ts";
 
 describe("a hostfile", () => {
   const text = [
@@ -79,7 +79,7 @@ test("only eight ssh logins are under way at once, and a host that never answers
 
 test("ranks arrive by skein join in a sandbox, and a later joiner is a spare", async () => {
   const flags = ["--invite-file", join(temporaryFolder(), "invite")];
-  const job = skein(["run", "-n", "2", ...flags, "test/programs/guests.ts"]);
+  const job = skein(["run", "-n", "2", ...flags, "test/fixtures/programs/guests.ts"]);
   const joiner = () => skein(["join", "--workers", "1", ...flags], { cwd: temporaryFolder() });
   await job.until("waiting for 2 ranks");
   const first = joiner();

@@ -2,8 +2,8 @@
 import process from "node:process";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
-import { isRunning, lastJson, skein } from "./support/processes.ts";
-import { forReal, valuesOf } from "./support/worlds.ts";
+import { isRunning, lastJson, skein } from "../support/processes.ts";
+import { forReal, valuesOf } from "../support/worlds.ts";
 
 const TIMEOUT_MS = 1500;
 const apart = (ranks, ...args) => ({ ranks, nodes: ranks, args, failureTimeoutMs: TIMEOUT_MS });
@@ -17,7 +17,7 @@ const command = (ranks, name, timeoutMs = TIMEOUT_MS) =>
     "--json",
     "--failure-timeout",
     `${timeoutMs}ms`,
-    "test/programs/signals.ts",
+    "test/fixtures/programs/signals.ts",
     name,
   ], { input: true });
 

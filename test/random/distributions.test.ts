@@ -2,7 +2,7 @@
 // the same draws and must catch it, which shows that it has the power to fail.
 import { expect, test } from "vitest";
 import { createRng } from "skein-mpi";
-import { randomStream } from "../src/random/random.ts";
+import { randomStream } from "../../src/random/random.ts";
 
 const DRAWS = 1_000_000;
 /** In standard deviations of the statistic. */

@@ -3,19 +3,19 @@ import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { createRng, resilient } from "skein-mpi";
 import { simulate } from "skein-mpi/sim";
-import { WITH_SIMD, WITHOUT_SIMD } from "../src/random/kernel_code.ts";
-import { randomStream } from "../src/random/random.ts";
-import { sha256 } from "../src/runtime/shipping/hash.ts";
-import { clone, fromBytes } from "../src/wire/codec.ts";
-import { drawAll } from "./jobs/draw_all.ts";
-import { runJob } from "./support/installed.ts";
-import { DRAWS, DRAWS_JOB, jobFile, joiner, openJob } from "./support/pools.ts";
-import { lastJson, skein } from "./support/processes.ts";
-import { philox, xoshiro, xoshiroBlock } from "./support/reference_random.ts";
-import { valuesOf } from "./support/worlds.ts";
+import { WITH_SIMD, WITHOUT_SIMD } from "../../src/random/kernel_code.ts";
+import { randomStream } from "../../src/random/random.ts";
+import { sha256 } from "../../src/runtime/storage/sha256.ts";
+import { clone, fromBytes } from "../../src/wire/codec.ts";
+import { drawAll } from "../fixtures/jobs/draw_all.ts";
+import { runJob } from "../support/installed.ts";
+import { DRAWS, DRAWS_JOB, jobFile, joiner, openJob } from "../support/pools.ts";
+import { lastJson, skein } from "../support/processes.ts";
+import { philox, xoshiro, xoshiroBlock } from "../support/reference_random.ts";
+import { valuesOf } from "../support/worlds.ts";
 
 const hashOf = (numbers) => sha256(new Uint8Array(Float64Array.from(numbers).buffer));
-const sample = (name) => JSON.parse(readFileSync(`test/samples/${name}.json`, "utf8"));
+const sample = (name) => JSON.parse(readFileSync(`test/fixtures/samples/${name}.json`, "utf8"));
 
 describe("the reference generators", () => {
   test.each([

@@ -4,10 +4,10 @@ import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { resilient } from "skein-mpi";
 import { simulate } from "skein-mpi/sim";
-import * as erasure from "../src/recovery/stores/erasure.ts";
-import { tally } from "./programs/workout.ts";
-import { ROOT, SKEIN, start, temporaryFolder } from "./support/processes.ts";
-import { valuesOf } from "./support/worlds.ts";
+import * as erasure from "../../src/recovery/checkpoints/reed_solomon.ts";
+import { tally } from "../fixtures/programs/workout.ts";
+import { ROOT, SKEIN, start, temporaryFolder } from "../support/processes.ts";
+import { valuesOf } from "../support/worlds.ts";
 
 test("any k pieces of the Reed–Solomon code give the data back", () => {
   const cases = fc.tuple(fc.integer({ min: 2, max: 8 }), fc.integer({ min: 0, max: 15 })).chain((
@@ -68,7 +68,7 @@ describe("the directory store", () => {
     FATE = "",
     { flags = ["-n", "2", "--nodes", "2"], wrapper = [] } = {},
   ) =>
-    start([...wrapper, ...SKEIN, "run", ...flags, "test/programs/saver.ts"], {
+    start([...wrapper, ...SKEIN, "run", ...flags, "test/fixtures/programs/saver.ts"], {
       env: { CHECKPOINTS, FATE },
     });
   const expectEnd = async (job, from, sum = 30) => {
@@ -79,7 +79,7 @@ describe("the directory store", () => {
   };
   const sample = () => {
     const folder = temporaryFolder();
-    cpSync(join(ROOT, "test/samples/checkpoint_v1"), folder, { recursive: true });
+    cpSync(join(ROOT, "test/fixtures/samples/checkpoint_v1"), folder, { recursive: true });
     return folder;
   };
 

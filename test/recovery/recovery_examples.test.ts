@@ -2,15 +2,15 @@ import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { explore, simulate } from "skein-mpi/sim";
-import cg, { CLASSES } from "../examples/cg.ts";
-import qr from "../examples/checksum_qr.ts";
-import ensemble from "../examples/ensemble.ts";
-import heat from "../examples/heat.ts";
-import libraries from "../examples/libraries.ts";
-import tryBlocks from "../examples/try_blocks.ts";
-import { withDeaths } from "./support/deaths.ts";
-import { skein, temporaryFolder } from "./support/processes.ts";
-import { valuesOf } from "./support/worlds.ts";
+import cg, { CLASSES } from "../../examples/cg.ts";
+import qr from "../../examples/checksum_qr.ts";
+import ensemble from "../../examples/ensemble.ts";
+import heat from "../../examples/heat.ts";
+import libraries from "../../examples/libraries.ts";
+import tryBlocks from "../../examples/try_blocks.ts";
+import { withDeaths } from "../support/deaths.ts";
+import { skein, temporaryFolder } from "../support/processes.ts";
+import { valuesOf } from "../support/worlds.ts";
 
 const FOUR = { ranks: 4, nodes: 4, quiet: true };
 // Small enough to explore. Its zeta is what a run without failures gives.

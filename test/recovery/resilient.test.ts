@@ -1,12 +1,12 @@
 import { describe, expect, test } from "vitest";
 import { resilient } from "skein-mpi";
 import { explore, simulate } from "skein-mpi/sim";
-import { Simulation } from "../src/sim/simulation.ts";
-import { raises } from "./programs/helpers.ts";
-import { farm, STEPS, tally, workout } from "./programs/workout.ts";
-import { withDeaths } from "./support/deaths.ts";
-import { temporaryFolder } from "./support/processes.ts";
-import { valuesOf } from "./support/worlds.ts";
+import { Simulation } from "../../src/sim/simulation.ts";
+import { raises } from "../fixtures/programs/helpers.ts";
+import { farm, STEPS, tally, workout } from "../fixtures/programs/workout.ts";
+import { withDeaths } from "../support/deaths.ts";
+import { temporaryFolder } from "../support/processes.ts";
+import { valuesOf } from "../support/worlds.ts";
 
 const FOUR = { ranks: 4, nodes: 4, quiet: true };
 const valuesIn = async (program, options = FOUR) =>

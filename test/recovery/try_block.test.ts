@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { resilient, tryBlock } from "skein-mpi";
 import { explore, simulate } from "skein-mpi/sim";
-import { valuesOf } from "./support/worlds.ts";
+import { valuesOf } from "../support/worlds.ts";
 
 const FOUR = { ranks: 4, nodes: 2 };
 const summary = (report) => {

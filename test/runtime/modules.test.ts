@@ -6,7 +6,12 @@ import { cpSync, readdirSync, readFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { commandWith, foldersAbove, groupOf, hasUserSignals } from "../src/runtime/platform.ts";
+import {
+  commandWith,
+  foldersAbove,
+  groupOf,
+  hasUserSignals,
+} from "../../src/runtime/process/platform.ts";
 import {
   lastJson,
   ROOT,
@@ -14,8 +19,8 @@ import {
   start,
   temporaryFolder,
   WITH_PACKAGE,
-} from "./support/processes.ts";
-import { alone, folderWith, onJoiner, TYPESCRIPT_PROJECT } from "./support/projects.ts";
+} from "../support/processes.ts";
+import { alone, folderWith, onJoiner, TYPESCRIPT_PROJECT } from "../support/projects.ts";
 
 async function expectEverywhere(folder, value, env = {}) {
   for (const run of [alone, onJoiner]) {
@@ -219,7 +224,7 @@ test("jsr:, npm: and URL imports are shipped as Deno has resolved them", async (
 
 test("a journal that an earlier release wrote matches its job, which has files, packages and an import map", async () => {
   const folder = temporaryFolder();
-  cpSync(join(ROOT, "test/samples/journal_v1_project"), folder, { recursive: true });
+  cpSync(join(ROOT, "test/fixtures/samples/journal_v1_project"), folder, { recursive: true });
   folderWith(JSON.parse(readFileSync(join(folder, "files.json"), "utf8")), folder);
   for (const flags of [["--invite-file", "invite"], []]) {
     const ending = await skein(["pool", "--json", "--journal", ".", ...flags, "job.ts"], {

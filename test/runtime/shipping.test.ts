@@ -2,12 +2,12 @@ import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "nod
 import { createServer } from "node:http";
 import { dirname, join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { runJob } from "./support/installed.ts";
-import { sha256 } from "../src/runtime/shipping/hash.ts";
-import { JobBlobs } from "../src/pool/job_blobs.ts";
-import { MemoryStorage } from "../src/runtime/storage.ts";
-import { childrenOf, expectedSums, jobFile, joiner, openJob } from "./support/pools.ts";
-import { lastJson, ROOT, skein, temporaryFolder } from "./support/processes.ts";
+import { runJob } from "../support/installed.ts";
+import { sha256 } from "../../src/runtime/storage/sha256.ts";
+import { JobBlobs } from "../../src/pool/blobs/job_blobs.ts";
+import { MemoryStorage } from "../../src/runtime/storage/storage.ts";
+import { childrenOf, expectedSums, jobFile, joiner, openJob } from "../support/pools.ts";
+import { lastJson, ROOT, skein, temporaryFolder } from "../support/processes.ts";
 
 /** A module that exports `add`. */
 const WASM = [
@@ -199,10 +199,10 @@ describe("math", () => {
     const job = jobFile(
       `{ math: "portable", tasks: () => [atLoad], run: (given) => [given === atLoad, fingerprint("native"), INEXACT.map((name) => Math[name](name === "acosh" ? 1.7 : 0.7, 1.3))] }`,
       `import { fingerprint, INEXACT } from ${
-        JSON.stringify(join(ROOT, "src/pool/math.ts"))
+        JSON.stringify(join(ROOT, "src/pool/math/math.ts"))
       }; const atLoad = String(Math.exp);`,
     );
-    const { INEXACT } = await import("../src/pool/math.ts");
+    const { INEXACT } = await import("../../src/pool/math/math.ts");
     const [[isSameAtLoad, print, values]] = (await runJob(job, { workers: 1 })).result;
     INEXACT.forEach((name, at) =>
       expect(values[at]).toBeCloseTo(Math[name](name === "acosh" ? 1.7 : 0.7, 1.3), 14)

@@ -2,8 +2,8 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { explore, simulate } from "skein-mpi/sim";
-import { skein, temporaryFolder } from "./support/processes.ts";
-import { programUrl, valuesOf } from "./support/worlds.ts";
+import { skein, temporaryFolder } from "../support/processes.ts";
+import { programUrl, valuesOf } from "../support/worlds.ts";
 
 async function racy(world) {
   await new Promise((resolve) => setTimeout(resolve, 1000 * Math.random()));
@@ -104,7 +104,7 @@ test("skein sim --explore finds a lost token, and the command that it prints rep
     "4",
     "--nodes",
     "2",
-    "test/programs/careless_ring.ts",
+    "test/fixtures/programs/careless_ring.ts",
   ]).ended;
   expect(found.status).toBe(1);
   expect(found.stderr).toMatch(

@@ -2,11 +2,11 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { createRng } from "skein-mpi";
 import { add, histogram, merge, quantile, summary } from "skein-mpi/stats";
-import { formatEstimate, statisticsOf } from "../src/stats/estimates.ts";
-import { clone } from "../src/wire/codec.ts";
-import { runJob } from "./support/installed.ts";
-import { jobFile, joiner, openJob } from "./support/pools.ts";
-import { lastJson, skein } from "./support/processes.ts";
+import { formatEstimate, statisticsOf } from "../../src/stats/estimates.ts";
+import { clone } from "../../src/wire/codec.ts";
+import { runJob } from "../support/installed.ts";
+import { jobFile, joiner, openJob } from "../support/pools.ts";
+import { lastJson, skein } from "../support/processes.ts";
 
 test("a summary has the textbook figures, and is plain data", () => {
   const made = summary([2, 4, 4, 4, 5, 5, 7, 9]);

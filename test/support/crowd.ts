@@ -1,18 +1,18 @@
 // Joins a pool as many nodes at once. They share this process, since 64 processes would take 6 GiB.
 import { Worker } from "node:worker_threads";
-import { sha256 } from "../../src/runtime/shipping/hash.ts";
-import { Guests } from "../../src/runtime/shipping/guests.ts";
-import { readInviteFile } from "../../src/runtime/hosts/invite_file.ts";
-import { LiveMember, newNodeId } from "../../src/pool/live_member.ts";
-import { MemoryStorage, readExtent } from "../../src/runtime/storage.ts";
+import { sha256 } from "../../src/runtime/storage/sha256.ts";
+import { Guests } from "../../src/runtime/sandbox/sandbox_host.ts";
+import { readInviteFile } from "../../src/runtime/storage/invite_file.ts";
+import { LiveMember, newNodeId } from "../../src/pool/node/live_member.ts";
+import { MemoryStorage, readExtent } from "../../src/runtime/storage/storage.ts";
 import { LOOPBACK } from "../../src/transport/address.ts";
-import { startMesh } from "../../src/transport/host_mesh.ts";
+import { startMesh } from "../../src/transport/libp2p/host_mesh.ts";
 
 const storage = new MemoryStorage();
 let manifest;
 
 function startGuest({ message }) {
-  const worker = new Worker(new URL("../../src/pool/guest.ts", import.meta.url)).on(
+  const worker = new Worker(new URL("../../src/pool/actor/sandbox.entry.ts", import.meta.url)).on(
     "message",
     message,
   );

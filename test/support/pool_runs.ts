@@ -1,9 +1,9 @@
 // Runs a pool's real members, masters and workers in the simulator, under churn and partitions.
-import { Member, MEMBER_TICK_MS } from "../../src/pool/member.ts";
+import { Member, MEMBER_TICK_MS } from "../../src/pool/node/member.ts";
 import { isAhead, POOL_BUDGET_BYTES } from "../../src/pool/protocol.ts";
-import { collect, ResultLog } from "../../src/pool/result_log.ts";
-import { MemoryStorage } from "../../src/runtime/storage.ts";
-import { takeSeat } from "../../src/pool/seat.ts";
+import { collect, ResultLog } from "../../src/pool/results/result_log.ts";
+import { MemoryStorage } from "../../src/runtime/storage/storage.ts";
+import { takeSeat } from "../../src/pool/actor/start_actor.ts";
 import { seededRandom } from "../../src/sim/clock.ts";
 import { Machine } from "../../src/sim/machine.ts";
 import { SimNode } from "../../src/sim/sim_node.ts";

@@ -4,8 +4,8 @@ import sin from "@stdlib/math-base-special-sin";
 import { randomStream } from "../../src/random/random.ts";
 import { skein, temporaryFolder } from "./processes.ts";
 
-export const SUMS = "test/jobs/sums.ts";
-export const DRAWS_JOB = "test/jobs/draws.ts";
+export const SUMS = "test/fixtures/jobs/sums.ts";
+export const DRAWS_JOB = "test/fixtures/jobs/draws.ts";
 /** What that job gives, on every engine and in every release. */
 export const DRAWS = { count: 60, mean: 2274500046.0333333, variance: 1377082005797023200 };
 

@@ -3,10 +3,10 @@ import { expect } from "vitest";
 import { launch } from "./installed.ts";
 import { simulate } from "skein-mpi/sim";
 
-export const programUrl = (name) => new URL(`../programs/${name}.ts`, import.meta.url);
+export const programUrl = (name) => new URL(`../fixtures/programs/${name}.ts`, import.meta.url);
 
 export async function inSimulator(name, options) {
-  const { default: program } = await import(`../programs/${name}.ts`);
+  const { default: program } = await import(`../fixtures/programs/${name}.ts`);
   return (await simulate(program, options)).outcomes;
 }
 

@@ -2,7 +2,7 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { launch } from "skein-mpi";
-import { codeOf, until } from "../programs/helpers.ts";
+import { codeOf, until } from "../fixtures/programs/helpers.ts";
 
 export default async function main(world, context) {
   const [name, gates] = context.args;

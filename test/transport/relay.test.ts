@@ -2,10 +2,10 @@
 import { once } from "node:events";
 import net from "node:net";
 import { expect, onTestFinished, test } from "vitest";
-import { isRelayed, LOOPBACK, splitMultiaddr } from "../src/transport/address.ts";
-import { startMesh, startRelay } from "../src/transport/host_mesh.ts";
-import { newSecret } from "../src/transport/invite.ts";
-import { quietEvents } from "./support/meshes.ts";
+import { isRelayed, LOOPBACK, splitMultiaddr } from "../../src/transport/address.ts";
+import { startMesh, startRelay } from "../../src/transport/libp2p/host_mesh.ts";
+import { newSecret } from "../../src/transport/invite.ts";
+import { quietEvents } from "../support/meshes.ts";
 
 async function relayedPair(delayMs) {
   const secret = newSecret();

@@ -6,17 +6,17 @@ import { multiaddr } from "@multiformats/multiaddr";
 import fc from "fast-check";
 import { createLibp2p } from "libp2p";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { LiveNode } from "../src/runtime/live_node.ts";
-import { LOOPBACK, toMultiaddr } from "../src/transport/address.ts";
-import { formatInvite, newSecret, parseInvite } from "../src/transport/invite.ts";
-import { Link } from "../src/transport/link.ts";
-import { startMesh } from "../src/transport/host_mesh.ts";
-import { RecordSplitter, toRecord } from "../src/transport/records.ts";
-import { allocateRings, RingReader, RingWriter } from "../src/transport/rings.ts";
-import { Kind, newFrame } from "../src/wire/frame.ts";
-import { LINK_WINDOW_BYTES } from "../src/wire/limits.ts";
-import { pattern } from "./programs/helpers.ts";
-import { quietEvents } from "./support/meshes.ts";
+import { LiveNode } from "../../src/runtime/node/live_node.ts";
+import { LOOPBACK, toMultiaddr } from "../../src/transport/address.ts";
+import { formatInvite, newSecret, parseInvite } from "../../src/transport/invite.ts";
+import { Link } from "../../src/transport/link.ts";
+import { startMesh } from "../../src/transport/libp2p/host_mesh.ts";
+import { RecordSplitter, toRecord } from "../../src/transport/libp2p/records.ts";
+import { allocateRings, RingReader, RingWriter } from "../../src/transport/rings.ts";
+import { Kind, newFrame } from "../../src/wire/frame.ts";
+import { LINK_WINDOW_BYTES } from "../../src/wire/limits.ts";
+import { pattern } from "../fixtures/programs/helpers.ts";
+import { quietEvents } from "../support/meshes.ts";
 
 test("a ring carries frames of any size, whole and in order, through many laps", () => {
   const sizes = fc.array(fc.oneof(fc.nat(200), fc.nat(9000), fc.nat(100_000)), {

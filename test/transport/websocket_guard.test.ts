@@ -3,11 +3,11 @@ import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { connect } from "node:net";
 import { expect, onTestFinished, test } from "vitest";
-import { isWebSocket, splitMultiaddr } from "../src/transport/address.ts";
-import { parseInvite } from "../src/transport/invite.ts";
-import { MAX_UNADMITTED_CONNECTIONS } from "../src/wire/limits.ts";
-import { expectedSums, joiner, openJob } from "./support/pools.ts";
-import { lastJson } from "./support/processes.ts";
+import { isWebSocket, splitMultiaddr } from "../../src/transport/address.ts";
+import { parseInvite } from "../../src/transport/invite.ts";
+import { MAX_UNADMITTED_CONNECTIONS } from "../../src/wire/limits.ts";
+import { expectedSums, joiner, openJob } from "../support/pools.ts";
+import { lastJson } from "../support/processes.ts";
 
 const UPGRADE = [
   "GET / HTTP/1.1",

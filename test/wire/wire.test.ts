@@ -1,10 +1,10 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { toJson } from "../src/cli/json.ts";
-import { violations } from "../scripts/check_imports.ts";
-import { clone, encode } from "../src/wire/codec.ts";
-import { decodeFrames, encodeFrame, Kind, newFrame } from "../src/wire/frame.ts";
-import { deriveContext } from "../src/wire/ids.ts";
+import { toJson } from "../../src/cli/json.ts";
+import { violations } from "../../scripts/check_imports.ts";
+import { clone, encode } from "../../src/wire/codec.ts";
+import { decodeFrames, encodeFrame, Kind, newFrame } from "../../src/wire/frame.ts";
+import { deriveContext } from "../../src/wire/ids.ts";
 
 test("any value arrives as structuredClone would give it", () => {
   const anything = fc.anything({

@@ -1,25 +1,25 @@
 /** This host's part in a program whose supervisor is elsewhere. */
 import { availableParallelism, hostname, networkInterfaces } from "node:os";
 import process from "node:process";
-import { PoolHost } from "../pool/host.ts";
-import { joinerSettings } from "../pool/host_settings.ts";
+import { PoolHost } from "../../pool/supervisor/supervisor.ts";
+import { joinerSettings } from "../../pool/supervisor/settings.ts";
 import {
   Agent,
   type FromAgent,
   type JoinPool,
   type PoolEnding,
   type ToAgent,
-} from "../runtime/hosts/agent.ts";
-import { Pipe } from "../runtime/hosts/pipe.ts";
-import { standalones } from "../runtime/shipping/standalone.ts";
-import { writeAll } from "../runtime/stdio.ts";
-import { isRelayed, toMultiaddr } from "../transport/address.ts";
-import { type Invite, parseInvite } from "../transport/invite.ts";
-import { checkInteger, messageOf } from "../wire/errors.ts";
-import { MAX_RANKS_PER_NODE } from "../wire/limits.ts";
-import { toJson } from "./json.ts";
+} from "../../program/hosts/agent.ts";
+import { Pipe } from "../../runtime/hosts/pipe.ts";
+import { standalones } from "../../runtime/bundling/standalone.ts";
+import { writeAll } from "../../runtime/process/stdio.ts";
+import { isRelayed, toMultiaddr } from "../../transport/address.ts";
+import { type Invite, parseInvite } from "../../transport/invite.ts";
+import { checkInteger, messageOf } from "../../wire/errors.ts";
+import { MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
+import { toJson } from "../json.ts";
 import type { JoinFlags } from "./pool.ts";
-import { complain, onSignals, print } from "./terminal.ts";
+import { complain, onSignals, print } from "../terminal.ts";
 
 /** Whoever could log in here is trusted, so the job runs without a sandbox. */
 const joinPool: JoinPool = ({ invite, name, workers, nodes, reach }, output) => {
@@ -81,8 +81,8 @@ export function prepareJoinProgram(
     MAX_RANKS_PER_NODE,
   );
   return async () => {
-    const { firstToAnswer, refusalFrom } = await import("../runtime/hosts/probe.ts");
-    const { dialPipe, listenForPipes } = await import("../runtime/hosts/stream_pipe.ts");
+    const { firstToAnswer, refusalFrom } = await import("../../runtime/hosts/tcp_probe.ts");
+    const { dialPipe, listenForPipes } = await import("../../program/hosts/libp2p_pipe.ts");
     const { address, localHost } = await firstToAnswer(addresses, 0, "program");
     const [runtime] = await standalones("rank_guest");
     const relay = flags.relay ?? addresses.find(isRelayed)?.split("/p2p/")[0];

@@ -1,8 +1,8 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
-import { shellWord } from "../runtime/supervision.ts";
-import { JobFailedError, messageOf } from "../wire/errors.ts";
-import { complain } from "./terminal.ts";
+import { shellWord } from "../../runtime/process/supervision.ts";
+import { JobFailedError, messageOf } from "../../wire/errors.ts";
+import { complain } from "../terminal.ts";
 
 const JOB = `// A job: independent tasks, whose values are folded in order. This one estimates π.
 import { defineJob } from "skein-mpi";

@@ -1,14 +1,18 @@
 import { inspect } from "node:util";
-import { type HostOutcome, PoolHost } from "../pool/host.ts";
-import { type HostSettings, joinerSettings, starterSettings } from "../pool/host_settings.ts";
-import type { PoolOptions } from "../pool/run_job.ts";
-import { locate } from "../runtime/modules.ts";
-import { messageOf } from "../wire/errors.ts";
-import { guarded, type Output, STANDARD_OUTPUT } from "../runtime/stdio.ts";
-import type { Invite } from "../transport/invite.ts";
-import { type HostFlags, poolHosts } from "./hosts.ts";
-import { toJson } from "./json.ts";
-import { complain, onSignals, print } from "./terminal.ts";
+import { type HostOutcome, PoolHost } from "../../pool/supervisor/supervisor.ts";
+import {
+  type HostSettings,
+  joinerSettings,
+  starterSettings,
+} from "../../pool/supervisor/settings.ts";
+import type { PoolOptions } from "../../pool/run_job.ts";
+import { locate } from "../../runtime/modules/module_resolution.ts";
+import { messageOf } from "../../wire/errors.ts";
+import { guarded, type Output, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
+import type { Invite } from "../../transport/invite.ts";
+import { type HostFlags, poolHosts } from "../hosts.ts";
+import { toJson } from "../json.ts";
+import { complain, onSignals, print } from "../terminal.ts";
 
 export interface JoinFlags extends
   Pick<
@@ -61,7 +65,7 @@ export async function preparePool(
 /** A job that cannot travel still runs in an allocation, on this host, if no hosts were asked for. */
 async function canShip(job: string): Promise<boolean> {
   const { module } = locate(job);
-  const { bundleJob, stopBundler } = await import("../runtime/shipping/bundler.ts");
+  const { bundleJob, stopBundler } = await import("../../runtime/bundling/bundler.ts");
   return await bundleJob(module).then(() => true, (error) => {
     complain(`warning: the allocation's other nodes are left idle. ${messageOf(error)}`);
     return false;
@@ -96,7 +100,7 @@ async function servePages(
   const hasDashboard = flags.dashboard || flags.dashboardPort !== undefined;
   const hasTabs = settings.starter !== undefined && settings.door?.takesTabs;
   if (!hasDashboard && !hasTabs) return;
-  const { serveDashboard, serveTabs } = await import("../dashboard/servers.ts");
+  const { serveDashboard, serveTabs } = await import("../../dashboard/servers.ts");
   if (hasDashboard) {
     host.narrator.say(`the dashboard is at ${await serveDashboard(host, flags.dashboardPort)}`);
   }

@@ -1,8 +1,8 @@
-import { earlierInvite, writeInviteFile } from "../runtime/hosts/invite_file.ts";
-import { describeAddress } from "../transport/address.ts";
-import { startRelay } from "../transport/host_mesh.ts";
-import { newSecret } from "../transport/invite.ts";
-import { complain, onSignals } from "./terminal.ts";
+import { earlierInvite, writeInviteFile } from "../../runtime/storage/invite_file.ts";
+import { describeAddress } from "../../transport/address.ts";
+import { startRelay } from "../../transport/libp2p/host_mesh.ts";
+import { newSecret } from "../../transport/invite.ts";
+import { complain, onSignals } from "../terminal.ts";
 
 export function prepareRelay(
   { listen, inviteFile }: { listen: string; inviteFile: string },

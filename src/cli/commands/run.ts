@@ -1,9 +1,9 @@
-import { blockOf } from "../runtime/placement.ts";
-import { Supervisor } from "../runtime/supervisor.ts";
-import type { Partitions } from "../wire/messages.ts";
-import { type HostFlags, programHosts } from "./hosts.ts";
-import { toJson } from "./json.ts";
-import { complain, onSignals, print } from "./terminal.ts";
+import { blockOf } from "../../program/supervisor/placement.ts";
+import { Supervisor } from "../../program/supervisor/supervisor.ts";
+import type { Partitions } from "../../wire/messages.ts";
+import { type HostFlags, programHosts } from "../hosts.ts";
+import { toJson } from "../json.ts";
+import { complain, onSignals, print } from "../terminal.ts";
 
 export interface RunFlags extends HostFlags {
   ranks?: number;

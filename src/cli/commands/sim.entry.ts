@@ -1,16 +1,16 @@
 /** The entry point of the process in which `skein sim` simulates. */
 import { writeFileSync } from "node:fs";
-import { markJobThread } from "../runtime/job_thread.ts";
-import { Supervised } from "../runtime/supervised.ts";
-import { seededRandom } from "../sim/clock.ts";
-import { type Fault, rankAt } from "../sim/faults.ts";
-import { type SimOptions, type SimRun, SimulationError } from "../sim/options.ts";
-import { replayHint } from "../sim/replay.ts";
-import { attempt, explore } from "../sim/simulate.ts";
-import { Simulation } from "../sim/simulation.ts";
-import { JobFailedError, messageOf } from "../wire/errors.ts";
+import { markJobThread } from "../../runtime/threads/job_thread.ts";
+import { Supervised } from "../../runtime/process/supervisor_channel.ts";
+import { seededRandom } from "../../sim/clock.ts";
+import { type Fault, rankAt } from "../../sim/faults.ts";
+import { type SimOptions, type SimRun, SimulationError } from "../../sim/options.ts";
+import { replayHint } from "../../sim/replay.ts";
+import { attempt, explore } from "../../sim/simulate.ts";
+import { Simulation } from "../../sim/simulation.ts";
+import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import type { SimRequest } from "./sim.ts";
-import { complain } from "./terminal.ts";
+import { complain } from "../terminal.ts";
 
 markJobThread();
 const supervisor = new Supervised<SimRequest, number>(serve);

@@ -1,13 +1,13 @@
-import { locate } from "../runtime/modules.ts";
-import { NodeProcess } from "../runtime/node_process.ts";
-import { ownFile } from "../runtime/own_files.ts";
-import { STANDARD_OUTPUT } from "../runtime/stdio.ts";
-import type { SimOptions } from "../sim/options.ts";
-import { Simulation } from "../sim/simulation.ts";
-import { checkInteger } from "../wire/errors.ts";
-import type { Kill } from "./arguments.ts";
+import { locate } from "../../runtime/modules/module_resolution.ts";
+import { NodeProcess } from "../../runtime/process/node_process.ts";
+import { ownFile } from "../../runtime/process/entry_points.ts";
+import { STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
+import type { SimOptions } from "../../sim/options.ts";
+import { Simulation } from "../../sim/simulation.ts";
+import { checkInteger } from "../../wire/errors.ts";
+import type { Kill } from "../arguments.ts";
 import { nodesInZones, type RunFlags } from "./run.ts";
-import { complain, onSignals } from "./terminal.ts";
+import { complain, onSignals } from "../terminal.ts";
 
 export interface SimFlags extends RunFlags {
   seed?: number;

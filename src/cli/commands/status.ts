@@ -1,14 +1,14 @@
-import { describeStatus } from "../pool/display.ts";
-import { newNodeId, type Visited } from "../pool/live_member.ts";
-import { firstToAnswer, refusalFrom } from "../runtime/hosts/probe.ts";
-import { printable } from "../runtime/stdio.ts";
-import { isRelayed } from "../transport/address.ts";
-import { startMesh } from "../transport/host_mesh.ts";
-import { formatInvite } from "../transport/invite.ts";
-import { SkeinError } from "../wire/errors.ts";
-import { inviteFrom } from "./invite.ts";
-import { toJson } from "./json.ts";
-import { print } from "./terminal.ts";
+import { describeStatus } from "../../pool/supervisor/progress_display.ts";
+import { newNodeId, type Visited } from "../../pool/node/live_member.ts";
+import { firstToAnswer, refusalFrom } from "../../runtime/hosts/tcp_probe.ts";
+import { printable } from "../../runtime/process/stdio.ts";
+import { isRelayed } from "../../transport/address.ts";
+import { startMesh } from "../../transport/libp2p/host_mesh.ts";
+import { formatInvite } from "../../transport/invite.ts";
+import { SkeinError } from "../../wire/errors.ts";
+import { inviteFrom } from "../invite.ts";
+import { toJson } from "../json.ts";
+import { print } from "../terminal.ts";
 
 export interface StatusFlags {
   inviteFile?: string;

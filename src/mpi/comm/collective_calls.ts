@@ -1,14 +1,14 @@
-import { bcast } from "../collectives/broadcast.ts";
-import { barrier, type Exchange } from "../collectives/exchange.ts";
-import { allgather, alltoall, gather, scatter } from "../collectives/movement.ts";
-import { type Operator, reducerFor } from "../collectives/operators.ts";
-import { allreduce, exscan, reduce, reduceScatter, scan } from "../collectives/reductions.ts";
-import { type CallName, stampOf } from "../collectives/stamp.ts";
-import { arrayTypeOf, isTypedArray, type TypedArray } from "../wire/arrays.ts";
-import { show, TruncatedError } from "../wire/errors.ts";
-import type { Agreeing } from "./agreeing.ts";
-import type { Channel } from "./channel.ts";
-import { checkKeys } from "./options.ts";
+import { bcast } from "../../collectives/broadcast.ts";
+import { barrier, type Exchange } from "../../collectives/exchange.ts";
+import { allgather, alltoall, gather, scatter } from "../../collectives/movement.ts";
+import { type Operator, reducerFor } from "../../collectives/operators.ts";
+import { allreduce, exscan, reduce, reduceScatter, scan } from "../../collectives/reductions.ts";
+import { type CallName, stampOf } from "../../collectives/stamp.ts";
+import { arrayTypeOf, isTypedArray, type TypedArray } from "../../wire/arrays.ts";
+import { show, TruncatedError } from "../../wire/errors.ts";
+import type { Agreeing } from "../state/agreement_client.ts";
+import type { Channel } from "../state/comm_state.ts";
+import { checkKeys } from "../options.ts";
 import { PointToPoint } from "./point_to_point.ts";
 
 /** Which rank a collective starts from or ends at. */

@@ -1,14 +1,14 @@
-import { childContext } from "../collectives/call.ts";
-import { checkSame, type Exchange } from "../collectives/exchange.ts";
-import type { Place } from "../collectives/layout.ts";
-import { allgather } from "../collectives/movement.ts";
-import { type CallName, stampOf } from "../collectives/stamp.ts";
-import type { TypedArray } from "../wire/arrays.ts";
-import { checkChoice, checkInteger, show, SkeinError } from "../wire/errors.ts";
-import { type ActorId, deriveContext } from "../wire/ids.ts";
-import type { Roster } from "../wire/messages.ts";
-import { Agreeing } from "./agreeing.ts";
-import { Channel } from "./channel.ts";
+import { childContext } from "../../collectives/call.ts";
+import { checkSame, type Exchange } from "../../collectives/exchange.ts";
+import type { Place } from "../../collectives/layout.ts";
+import { allgather } from "../../collectives/movement.ts";
+import { type CallName, stampOf } from "../../collectives/stamp.ts";
+import type { TypedArray } from "../../wire/arrays.ts";
+import { checkChoice, checkInteger, show, SkeinError } from "../../wire/errors.ts";
+import { type ActorId, deriveContext } from "../../wire/ids.ts";
+import type { Roster } from "../../wire/messages.ts";
+import { Agreeing } from "../state/agreement_client.ts";
+import { Channel } from "../state/comm_state.ts";
 import {
   grow,
   meet,
@@ -17,16 +17,16 @@ import {
   type RebuildOptions,
   spawn,
   type SpawnOptions,
-} from "./dynamic.ts";
+} from "../dynamic/spawn_connect.ts";
 import { FaultCalls } from "./fault_calls.ts";
-import { type FileOptions, SharedFile } from "./file.ts";
+import { type FileOptions, SharedFile } from "../io/file.ts";
 import { type CartesianOptions, Grid } from "./grid.ts";
 import { Group, rollOf } from "./group.ts";
 import { type Bridge, Intercommunicator } from "./intercommunicator.ts";
-import { checkKeys, type CommunicatorOptions, OPTION_NAMES, settle } from "./options.ts";
-import { ask } from "./petitions.ts";
-import { quietly } from "./self.ts";
-import { Window, type WindowType } from "./window.ts";
+import { checkKeys, type CommunicatorOptions, OPTION_NAMES, settle } from "../options.ts";
+import { ask } from "../dynamic/supervisor_requests.ts";
+import { quietly } from "../state/rank_state.ts";
+import { Window, type WindowType } from "../rma/window.ts";
 
 const MAX_INTEGER = Number.MAX_SAFE_INTEGER;
 

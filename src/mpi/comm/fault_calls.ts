@@ -1,6 +1,6 @@
-import { checkInteger } from "../wire/errors.ts";
+import { checkInteger } from "../../wire/errors.ts";
 import { CollectiveCalls } from "./collective_calls.ts";
-import { never } from "./self.ts";
+import { never } from "../state/rank_state.ts";
 
 /** The calls by which ranks learn of failures, agree about them, and end a communicator. */
 export class FaultCalls extends CollectiveCalls {

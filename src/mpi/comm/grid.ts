@@ -1,4 +1,4 @@
-import { checkInteger, show } from "../wire/errors.ts";
+import { checkInteger, show } from "../../wire/errors.ts";
 
 /** The shape of a Cartesian grid. */
 export interface CartesianOptions {

@@ -1,6 +1,6 @@
-import { checkInteger, show } from "../wire/errors.ts";
-import type { ActorId } from "../wire/ids.ts";
-import type { Roll } from "./roll.ts";
+import { checkInteger, show } from "../../wire/errors.ts";
+import type { ActorId } from "../../wire/ids.ts";
+import type { Roll } from "../state/rank_table.ts";
 
 const ROLLS = new WeakMap<Group, Roll>();
 

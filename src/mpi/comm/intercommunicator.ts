@@ -1,27 +1,27 @@
-import { fold } from "../collectives/bracketing.ts";
-import { bcast } from "../collectives/broadcast.ts";
-import { childContext } from "../collectives/call.ts";
-import { barrier, type Exchange } from "../collectives/exchange.ts";
-import { allgather, alltoall, gather, scatter } from "../collectives/movement.ts";
-import { type Operator, reducerFor } from "../collectives/operators.ts";
-import { type CallName, stampOf } from "../collectives/stamp.ts";
+import { fold } from "../../collectives/bracketing.ts";
+import { bcast } from "../../collectives/broadcast.ts";
+import { childContext } from "../../collectives/call.ts";
+import { barrier, type Exchange } from "../../collectives/exchange.ts";
+import { allgather, alltoall, gather, scatter } from "../../collectives/movement.ts";
+import { type Operator, reducerFor } from "../../collectives/operators.ts";
+import { type CallName, stampOf } from "../../collectives/stamp.ts";
 import {
   checkInteger,
   ProcFailedError,
   RankExitedError,
   show,
   SkeinError,
-} from "../wire/errors.ts";
-import { deriveContext } from "../wire/ids.ts";
-import type { Roster } from "../wire/messages.ts";
-import { Agreeing } from "./agreeing.ts";
-import { Channel } from "./channel.ts";
+} from "../../wire/errors.ts";
+import { deriveContext } from "../../wire/ids.ts";
+import type { Roster } from "../../wire/messages.ts";
+import { Agreeing } from "../state/agreement_client.ts";
+import { Channel } from "../state/comm_state.ts";
 import { Communicator } from "./communicator.ts";
 import { Group } from "./group.ts";
-import { checkKeys, type Settings } from "./options.ts";
+import { checkKeys, type Settings } from "../options.ts";
 import { PointToPoint } from "./point_to_point.ts";
-import type { Roll } from "./roll.ts";
-import { quietly, type Self } from "./self.ts";
+import type { Roll } from "../state/rank_table.ts";
+import { quietly, type Self } from "../state/rank_state.ts";
 
 /** What an intercommunicator is made from. Parents and acceptors are the `low` group. */
 export interface Bridge {

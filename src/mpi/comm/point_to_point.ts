@@ -1,11 +1,11 @@
-import { type Envelope, Receive, Send } from "../actors/operations.ts";
-import { ignore } from "../collectives/call.ts";
-import { encode } from "../wire/codec.ts";
-import { checkInteger, show } from "../wire/errors.ts";
-import { ANY } from "../wire/ids.ts";
-import { MAX_TAG } from "../wire/limits.ts";
-import type { Channel } from "./channel.ts";
-import { checkKeys } from "./options.ts";
+import { type Envelope, Receive, Send } from "../../actors/operations.ts";
+import { ignore } from "../../collectives/call.ts";
+import { encode } from "../../wire/codec.ts";
+import { checkInteger, show } from "../../wire/errors.ts";
+import { ANY } from "../../wire/ids.ts";
+import { MAX_TAG } from "../../wire/limits.ts";
+import type { Channel } from "../state/comm_state.ts";
+import { checkKeys } from "../options.ts";
 import {
   type Message,
   type ProbeOptions,
@@ -14,9 +14,9 @@ import {
   type Request,
   RequestedReceive,
   type Status,
-} from "./receiving.ts";
+} from "./requests.ts";
 import { Revocable } from "./revocable.ts";
-import { never } from "./self.ts";
+import { never } from "../state/rank_state.ts";
 
 /** Where a message goes. */
 export interface SendOptions {

@@ -1,11 +1,11 @@
 /** Receives as a program sees them: promises, and requests that can be polled. */
-import { type Envelope, Receive } from "../actors/operations.ts";
-import { ignore } from "../collectives/call.ts";
-import { isTypedArray, type TypedArray } from "../wire/arrays.ts";
-import { checkInteger, show } from "../wire/errors.ts";
-import { ANY } from "../wire/ids.ts";
-import { MAX_TAG } from "../wire/limits.ts";
-import type { Channel } from "./channel.ts";
+import { type Envelope, Receive } from "../../actors/operations.ts";
+import { ignore } from "../../collectives/call.ts";
+import { isTypedArray, type TypedArray } from "../../wire/arrays.ts";
+import { checkInteger, show } from "../../wire/errors.ts";
+import { ANY } from "../../wire/ids.ts";
+import { MAX_TAG } from "../../wire/limits.ts";
+import type { Channel } from "../state/comm_state.ts";
 
 /** A message that has been received. */
 export interface Message<T = unknown> {

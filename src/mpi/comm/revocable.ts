@@ -1,4 +1,4 @@
-import type { Channel } from "./channel.ts";
+import type { Channel } from "../state/comm_state.ts";
 
 /** What communicators, windows and files have in common: some ranks, and a fate that they share. */
 export class Revocable {

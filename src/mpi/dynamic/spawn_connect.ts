@@ -1,17 +1,17 @@
 /** The calls that bring in new ranks: `spawn`, `rebuild`, `grow`, `accept` and `connect`. */
-import { bcast } from "../collectives/broadcast.ts";
-import { childContext, ignore } from "../collectives/call.ts";
-import { barrier, checkSame, type Exchange } from "../collectives/exchange.ts";
-import { type CallName, stampOf } from "../collectives/stamp.ts";
-import { checkInteger, messageOf, show, SkeinError } from "../wire/errors.ts";
-import { deriveContext, jobOf, nodeOf } from "../wire/ids.ts";
-import { MAX_RANKS, REBUILD_ROUNDS } from "../wire/limits.ts";
-import type { Roster } from "../wire/messages.ts";
-import { Agreeing } from "./agreeing.ts";
-import { Channel } from "./channel.ts";
-import type { Bridge } from "./intercommunicator.ts";
-import { checkArgs, checkKeys, settle } from "./options.ts";
-import { ask, type Joint, type Met, type Party } from "./petitions.ts";
+import { bcast } from "../../collectives/broadcast.ts";
+import { childContext, ignore } from "../../collectives/call.ts";
+import { barrier, checkSame, type Exchange } from "../../collectives/exchange.ts";
+import { type CallName, stampOf } from "../../collectives/stamp.ts";
+import { checkInteger, messageOf, show, SkeinError } from "../../wire/errors.ts";
+import { deriveContext, jobOf, nodeOf } from "../../wire/ids.ts";
+import { MAX_RANKS, REBUILD_ROUNDS } from "../../wire/limits.ts";
+import type { Roster } from "../../wire/messages.ts";
+import { Agreeing } from "../state/agreement_client.ts";
+import { Channel } from "../state/comm_state.ts";
+import type { Bridge } from "../comm/intercommunicator.ts";
+import { checkArgs, checkKeys, settle } from "../options.ts";
+import { ask, type Joint, type Met, type Party } from "./supervisor_requests.ts";
 
 /** What to start. */
 export interface SpawnOptions {

@@ -1,10 +1,10 @@
 /** What ranks ask of their supervisor, which alone starts new ranks and introduces jobs. */
-import type { Place } from "../collectives/layout.ts";
-import { ExpelledError, NoQuorumError, SkeinError } from "../wire/errors.ts";
-import type { ActorId } from "../wire/ids.ts";
-import type { ToActor } from "../wire/messages.ts";
-import type { Settings } from "./options.ts";
-import { never, type Self } from "./self.ts";
+import type { Place } from "../../collectives/layout.ts";
+import { ExpelledError, NoQuorumError, SkeinError } from "../../wire/errors.ts";
+import type { ActorId } from "../../wire/ids.ts";
+import type { ToActor } from "../../wire/messages.ts";
+import type { Settings } from "../options.ts";
+import { never, type Self } from "../state/rank_state.ts";
 
 /** Ranks, and the places of their nodes. */
 export interface Party {

@@ -1,14 +1,14 @@
-import { ignore } from "../collectives/call.ts";
-import { barrier, checkSame } from "../collectives/exchange.ts";
-import { type CallName, stampOf } from "../collectives/stamp.ts";
-import { isTypedArray, type TypedArray } from "../wire/arrays.ts";
-import { bytesOf } from "../wire/bytes.ts";
-import { checkChoice, checkInteger, messageOf, show, SkeinError } from "../wire/errors.ts";
-import type { Agreeing } from "./agreeing.ts";
-import type { Channel } from "./channel.ts";
-import { checkKeys } from "./options.ts";
-import { never, quietly } from "./self.ts";
-import { channelFor, SharedObject } from "./shared_object.ts";
+import { ignore } from "../../collectives/call.ts";
+import { barrier, checkSame } from "../../collectives/exchange.ts";
+import { type CallName, stampOf } from "../../collectives/stamp.ts";
+import { isTypedArray, type TypedArray } from "../../wire/arrays.ts";
+import { bytesOf } from "../../wire/bytes.ts";
+import { checkChoice, checkInteger, messageOf, show, SkeinError } from "../../wire/errors.ts";
+import type { Agreeing } from "../state/agreement_client.ts";
+import type { Channel } from "../state/comm_state.ts";
+import { checkKeys } from "../options.ts";
+import { never, quietly } from "../state/rank_state.ts";
+import { channelFor, SharedObject } from "../state/shared_object.ts";
 
 /** The part of `node:fs` that files need. A rank has its own thread, so it may block. */
 export interface Disk {

@@ -1,17 +1,17 @@
 /** The origin's side of a window: accesses on their way, under flow control, and how they fail. */
-import { NO_BYTES } from "../wire/bytes.ts";
-import { NoQuorumError, ProcFailedError, RankExitedError, SkeinError } from "../wire/errors.ts";
-import { type Frame, Kind, newFrame } from "../wire/frame.ts";
-import { actorId, nodeOf } from "../wire/ids.ts";
+import { NO_BYTES } from "../../wire/bytes.ts";
+import { NoQuorumError, ProcFailedError, RankExitedError, SkeinError } from "../../wire/errors.ts";
+import { type Frame, Kind, newFrame } from "../../wire/frame.ts";
+import { actorId, nodeOf } from "../../wire/ids.ts";
 import {
   BULK_WINDOW_BYTES,
   ENVELOPE_BYTES,
   MAX_PENDING_OPERATIONS,
   WINDOW_QUEUE_BYTES,
-} from "../wire/limits.ts";
-import { Queue } from "../wire/queue.ts";
-import type { Channel } from "./channel.ts";
-import { Result } from "./exposure.ts";
+} from "../../wire/limits.ts";
+import { Queue } from "../../wire/queue.ts";
+import type { Channel } from "../state/comm_state.ts";
+import { Result } from "./target.ts";
 
 export interface Order {
   access: number;

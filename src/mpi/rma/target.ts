@@ -1,10 +1,10 @@
 /** The target's side of a window. A pure state machine, run by the node so that the rank may compute. */
-import { OPERATOR_NAMES, reducerFor } from "../collectives/operators.ts";
-import { arrayLike, copyInto, type TypedArray } from "../wire/arrays.ts";
-import { bytesOf, NO_BYTES } from "../wire/bytes.ts";
-import { malformed } from "../wire/errors.ts";
-import { type Frame, Kind, newFrame } from "../wire/frame.ts";
-import type { ActorId } from "../wire/ids.ts";
+import { OPERATOR_NAMES, reducerFor } from "../../collectives/operators.ts";
+import { arrayLike, copyInto, type TypedArray } from "../../wire/arrays.ts";
+import { bytesOf, NO_BYTES } from "../../wire/bytes.ts";
+import { malformed } from "../../wire/errors.ts";
+import { type Frame, Kind, newFrame } from "../../wire/frame.ts";
+import type { ActorId } from "../../wire/ids.ts";
 
 /** An access's `tag`. Its `size` is the offset, and its `note` a length or an operator. */
 export const Access = {

@@ -1,21 +1,21 @@
-import { ignore } from "../collectives/call.ts";
-import { barrier } from "../collectives/exchange.ts";
-import { allgather } from "../collectives/movement.ts";
-import { OPERATOR_NAMES, reducerFor } from "../collectives/operators.ts";
-import { stampOf } from "../collectives/stamp.ts";
-import { ARRAY_TYPES, arrayLike, arrayTypeOf, type TypedArray } from "../wire/arrays.ts";
-import { bytesOf } from "../wire/bytes.ts";
-import { checkInteger, show, SkeinError } from "../wire/errors.ts";
-import { Kind } from "../wire/frame.ts";
-import { CHUNK_BYTES, MAX_MESSAGE_BYTES } from "../wire/limits.ts";
-import { Accesses, type Order } from "./accesses.ts";
-import type { Agreeing } from "./agreeing.ts";
-import type { Channel } from "./channel.ts";
-import { Access, Exposure, REPLACE, replyTo, Result } from "./exposure.ts";
-import { checkKeys } from "./options.ts";
-import { PointToPoint } from "./point_to_point.ts";
-import { never, quietly } from "./self.ts";
-import { channelFor, SharedObject } from "./shared_object.ts";
+import { ignore } from "../../collectives/call.ts";
+import { barrier } from "../../collectives/exchange.ts";
+import { allgather } from "../../collectives/movement.ts";
+import { OPERATOR_NAMES, reducerFor } from "../../collectives/operators.ts";
+import { stampOf } from "../../collectives/stamp.ts";
+import { ARRAY_TYPES, arrayLike, arrayTypeOf, type TypedArray } from "../../wire/arrays.ts";
+import { bytesOf } from "../../wire/bytes.ts";
+import { checkInteger, show, SkeinError } from "../../wire/errors.ts";
+import { Kind } from "../../wire/frame.ts";
+import { CHUNK_BYTES, MAX_MESSAGE_BYTES } from "../../wire/limits.ts";
+import { Accesses, type Order } from "./origin.ts";
+import type { Agreeing } from "../state/agreement_client.ts";
+import type { Channel } from "../state/comm_state.ts";
+import { Access, Exposure, REPLACE, replyTo, Result } from "./target.ts";
+import { checkKeys } from "../options.ts";
+import { PointToPoint } from "../comm/point_to_point.ts";
+import { never, quietly } from "../state/rank_state.ts";
+import { channelFor, SharedObject } from "../state/shared_object.ts";
 
 /** A typed array's constructor, such as `Float64Array`. */
 export interface WindowType<T> {

@@ -1,7 +1,7 @@
 /** A rank's side of agreement. Its node runs the protocol; the rank votes and gets the decision. */
-import { ignore } from "../collectives/call.ts";
-import type { Exchange } from "../collectives/exchange.ts";
-import { NO_VOTE, union } from "../ft/votes.ts";
+import { ignore } from "../../collectives/call.ts";
+import type { Exchange } from "../../collectives/exchange.ts";
+import { NO_VOTE, union } from "../../ft/votes.ts";
 import {
   checkInteger,
   ExpelledError,
@@ -9,11 +9,11 @@ import {
   ProcFailedError,
   RevokedError,
   SkeinError,
-} from "../wire/errors.ts";
-import { type ActorId, deriveContext } from "../wire/ids.ts";
-import type { Roster, ToActor, Vote } from "../wire/messages.ts";
-import { Channel, validated } from "./channel.ts";
-import { never, quietly } from "./self.ts";
+} from "../../wire/errors.ts";
+import { type ActorId, deriveContext } from "../../wire/ids.ts";
+import type { Roster, ToActor, Vote } from "../../wire/messages.ts";
+import { Channel, validated } from "./comm_state.ts";
+import { never, quietly } from "./rank_state.ts";
 
 /** Who is left of a communicator, and the context and origin of its successor. */
 export interface Census {

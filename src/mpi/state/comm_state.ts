@@ -1,6 +1,6 @@
-import type { Actor } from "../actors/actor.ts";
-import { type Operation, peerOf, Send } from "../actors/operations.ts";
-import { type Members, Sequence } from "../collectives/sequence.ts";
+import type { Actor } from "../../actors/actor.ts";
+import { type Operation, peerOf, Send } from "../../actors/operations.ts";
+import { type Members, Sequence } from "../../collectives/sequence.ts";
 import {
   ExpelledError,
   nameRanks,
@@ -11,12 +11,12 @@ import {
   RevokedError,
   show,
   SkeinError,
-} from "../wire/errors.ts";
-import { type ActorId, ANY, deriveContext, nodeOf } from "../wire/ids.ts";
-import type { ToActor } from "../wire/messages.ts";
-import type { Settings } from "./options.ts";
-import type { Roll } from "./roll.ts";
-import type { Self } from "./self.ts";
+} from "../../wire/errors.ts";
+import { type ActorId, ANY, deriveContext, nodeOf } from "../../wire/ids.ts";
+import type { ToActor } from "../../wire/messages.ts";
+import type { Settings } from "../options.ts";
+import type { Roll } from "./rank_table.ts";
+import type { Self } from "./rank_state.ts";
 
 /** A communicator that its rank is done with only fails what is still under way. */
 const PASSIVE = { errorScope: "local", onFailure: "throw" } as const;

@@ -1,11 +1,11 @@
-import type { Actor } from "../actors/actor.ts";
-import type { Place } from "../collectives/layout.ts";
-import type { TypedArray } from "../wire/arrays.ts";
-import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
-import { MAX_COMMUNICATORS } from "../wire/limits.ts";
-import type { ToActor } from "../wire/messages.ts";
-import type { Disk } from "./file.ts";
-import type { Roll } from "./roll.ts";
+import type { Actor } from "../../actors/actor.ts";
+import type { Place } from "../../collectives/layout.ts";
+import type { TypedArray } from "../../wire/arrays.ts";
+import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
+import { MAX_COMMUNICATORS } from "../../wire/limits.ts";
+import type { ToActor } from "../../wire/messages.ts";
+import type { Disk } from "../io/file.ts";
+import type { Roll } from "./rank_table.ts";
 
 /** What a rank needs from the thread, or the simulator, that it runs in. */
 export interface RankHost {

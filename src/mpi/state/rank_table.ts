@@ -1,5 +1,5 @@
-import { Layout, type Place } from "../collectives/layout.ts";
-import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
+import { Layout, type Place } from "../../collectives/layout.ts";
+import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
 
 /** Where each node is. A node's place never changes, and all ranks are told the same. */
 export type Atlas = Map<NodeId, Place>;

@@ -1,8 +1,8 @@
-import { childContext } from "../collectives/call.ts";
-import type { Exchange } from "../collectives/exchange.ts";
-import { Agreeing } from "./agreeing.ts";
-import { Channel } from "./channel.ts";
-import { Revocable } from "./revocable.ts";
+import { childContext } from "../../collectives/call.ts";
+import type { Exchange } from "../../collectives/exchange.ts";
+import { Agreeing } from "./agreement_client.ts";
+import { Channel } from "./comm_state.ts";
+import { Revocable } from "../comm/revocable.ts";
 
 /** The ranks of `parent` with a context of their own, for what a collective call creates. */
 export function channelFor(exchange: Exchange, parent: Channel): Channel {

@@ -1,8 +1,8 @@
-import { Thread, type ThreadData } from "../runtime/thread.ts";
-import { plain } from "../transport/native.ts";
-import { stackOf } from "../wire/errors.ts";
-import { POOL_BUDGET_BYTES, type SeatReport } from "./protocol.ts";
-import { type SeatSetup, takeSeat } from "./seat.ts";
+import { Thread, type ThreadData } from "../../runtime/threads/actor_thread.ts";
+import { plain } from "../../transport/native.ts";
+import { stackOf } from "../../wire/errors.ts";
+import { POOL_BUDGET_BYTES, type SeatReport } from "../protocol.ts";
+import { type SeatSetup, takeSeat } from "./start_actor.ts";
 
 const MAX_COPIED_BYTES = 64 * 1024 * 1024;
 

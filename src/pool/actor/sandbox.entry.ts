@@ -3,15 +3,15 @@
  * a browser's Web Worker. It is posted its blobs and its setup, and then frames pass both ways as
  * bytes.
  */
-import { Actor } from "../actors/actor.ts";
-import { exitWhenOutOfHeap } from "../runtime/heap_watch.ts";
-import { markJobThread } from "../runtime/job_thread.ts";
-import { guestPort, type GuestSetup } from "../runtime/shipping/guest_port.ts";
-import { fromBytes } from "../wire/codec.ts";
-import { stackOf } from "../wire/errors.ts";
-import { decodeFrames } from "../wire/frame.ts";
-import { type BlobName, type Blobs, POOL_BUDGET_BYTES, type SeatReport } from "./protocol.ts";
-import { type SeatSetup, takeSeat } from "./seat.ts";
+import { Actor } from "../../actors/actor.ts";
+import { exitWhenOutOfHeap } from "../../runtime/threads/heap_watch.ts";
+import { markJobThread } from "../../runtime/threads/job_thread.ts";
+import { guestPort, type GuestSetup } from "../../runtime/sandbox/message_port.ts";
+import { fromBytes } from "../../wire/codec.ts";
+import { stackOf } from "../../wire/errors.ts";
+import { decodeFrames } from "../../wire/frame.ts";
+import { type BlobName, type Blobs, POOL_BUDGET_BYTES, type SeatReport } from "../protocol.ts";
+import { type SeatSetup, takeSeat } from "./start_actor.ts";
 
 const { process } = globalThis;
 const { parentPort, workerData: inbox } = process?.getBuiltinModule("node:worker_threads") ?? {};

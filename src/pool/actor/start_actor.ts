@@ -1,12 +1,12 @@
 /** Makes an actor a pool's master or worker. Threads, sandboxes, tabs and the simulator share it. */
-import type { Actor } from "../actors/actor.ts";
-import { messageOf, stackOf } from "../wire/errors.ts";
-import type { SeatHost } from "./dispatcher.ts";
-import { type AnyJob, jobOf } from "./job.ts";
-import { Master } from "./master.ts";
-import { fingerprint, MATH_REMEDY, usePortableMath } from "./math.ts";
-import { OpenMaster } from "./open_master.ts";
-import type { Blobs, JobFacts, JobSpec, Order } from "./protocol.ts";
+import type { Actor } from "../../actors/actor.ts";
+import { messageOf, stackOf } from "../../wire/errors.ts";
+import type { SeatHost } from "../master/dispatcher.ts";
+import { type AnyJob, jobOf } from "../job.ts";
+import { Master } from "../master/job_master.ts";
+import { fingerprint, MATH_REMEDY, usePortableMath } from "../math/math.ts";
+import { OpenMaster } from "../master/open_master.ts";
+import type { Blobs, JobFacts, JobSpec, Order } from "../protocol.ts";
 import { TaskWorker } from "./worker.ts";
 
 export interface SeatSetup {
@@ -25,7 +25,7 @@ const TICK_MS = 100;
 async function loadJob({ module, files, facts, spec }: SeatSetup, blobs: Blobs): Promise<AnyJob> {
   if (facts.math === "portable") await usePortableMath();
   const exports = module === undefined
-    ? await (await import("../runtime/shipping/shipped_code.ts")).importShipped<
+    ? await (await import("../../runtime/bundling/shipped_code.ts")).importShipped<
       Record<string, unknown>
     >(blobs.code!, files)
     : await import(module);

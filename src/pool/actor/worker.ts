@@ -1,14 +1,14 @@
-import type { Actor } from "../actors/actor.ts";
-import { listen, post } from "../actors/posting.ts";
-import { pack, type Part, partOf, unpack, valueOf } from "../collectives/bundle.ts";
-import { randomStream } from "../random/random.ts";
-import { Generator } from "../random/rng.ts";
-import { encode } from "../wire/codec.ts";
-import { stackOf } from "../wire/errors.ts";
-import type { ActorId } from "../wire/ids.ts";
-import { BATCH_MS } from "../wire/limits.ts";
-import type { SeatHost } from "./dispatcher.ts";
-import type { AnyJob, TaskContext } from "./job.ts";
+import type { Actor } from "../../actors/actor.ts";
+import { listen, post } from "../../actors/posting.ts";
+import { pack, type Part, partOf, unpack, valueOf } from "../../collectives/bundle.ts";
+import { randomStream } from "../../random/random.ts";
+import { Generator } from "../../random/rng.ts";
+import { encode } from "../../wire/codec.ts";
+import { stackOf } from "../../wire/errors.ts";
+import type { ActorId } from "../../wire/ids.ts";
+import { BATCH_MS } from "../../wire/limits.ts";
+import type { SeatHost } from "../master/dispatcher.ts";
+import type { AnyJob, TaskContext } from "../job.ts";
 import {
   type JobSpec,
   type Order,
@@ -18,7 +18,7 @@ import {
   THREW,
   type ToMaster,
   type ToWorker,
-} from "./protocol.ts";
+} from "../protocol.ts";
 
 export interface WorkerSetup extends Pick<TaskContext, "data" | "wasm"> {
   spec: JobSpec;

@@ -1,4 +1,4 @@
-import type { NodeId } from "../wire/ids.ts";
+import type { NodeId } from "../../wire/ids.ts";
 
 /** Chooses whom a new node asks for the job's blobs, and decides when to give up. Pure. */
 export class BlobSearch {

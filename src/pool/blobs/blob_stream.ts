@@ -7,10 +7,10 @@ import type { Connection, Stream } from "@libp2p/interface";
 import { messageStreamToDuplex } from "@libp2p/utils";
 import * as lp from "it-length-prefixed";
 import { pipe } from "it-pipe";
-import type { Mesh } from "../transport/mesh.ts";
-import { NO_BYTES, viewOf } from "../wire/bytes.ts";
-import { JobFailedError } from "../wire/errors.ts";
-import { BLOB_CHUNK_BYTES, BLOB_REQUESTS, BLOB_STALL_MS } from "../wire/limits.ts";
+import type { Mesh } from "../../transport/libp2p/mesh.ts";
+import { NO_BYTES, viewOf } from "../../wire/bytes.ts";
+import { JobFailedError } from "../../wire/errors.ts";
+import { BLOB_CHUNK_BYTES, BLOB_REQUESTS, BLOB_STALL_MS } from "../../wire/limits.ts";
 import type { JobBlobs } from "./job_blobs.ts";
 
 const PROTOCOL = "/skein/blobs/1";

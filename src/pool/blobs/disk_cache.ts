@@ -10,8 +10,8 @@ import {
 import { homedir } from "node:os";
 import { join } from "node:path";
 import process from "node:process";
-import { sha256 } from "../runtime/shipping/hash.ts";
-import { CACHE_BYTES } from "../wire/limits.ts";
+import { sha256 } from "../../runtime/storage/sha256.ts";
+import { CACHE_BYTES } from "../../wire/limits.ts";
 import type { ChunkCache } from "./job_blobs.ts";
 
 function pathOf(hash: string): string {

@@ -2,9 +2,9 @@
  * The temporary files in which a host keeps a job's blobs and results, so that they take no
  * process's memory and outlive its nodes. The supervisor opens them, and its nodes inherit them.
  */
-import { FileStorage, TemporaryFile } from "../runtime/file_storage.ts";
-import { FIRST_INHERITED_FD } from "../runtime/node_process.ts";
-import { ResultLog } from "./result_log.ts";
+import { FileStorage, TemporaryFile } from "../../runtime/storage/file_storage.ts";
+import { FIRST_INHERITED_FD } from "../../runtime/process/node_process.ts";
+import { ResultLog } from "../results/result_log.ts";
 
 /** The supervisor's side. All nodes share the blobs, and each slot has a log that it alone writes. */
 export class HostFiles {

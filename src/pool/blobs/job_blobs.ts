@@ -1,6 +1,6 @@
-import { type Extent, readExtent, type Storage } from "../runtime/storage.ts";
-import { BLOB_CHUNK_BYTES } from "../wire/limits.ts";
-import type { BlobName, Manifest } from "./protocol.ts";
+import { type Extent, readExtent, type Storage } from "../../runtime/storage/storage.ts";
+import { BLOB_CHUNK_BYTES } from "../../wire/limits.ts";
+import type { BlobName, Manifest } from "../protocol.ts";
 
 /** How a node checks chunks, and where it keeps them between jobs. */
 export interface ChunkCache {

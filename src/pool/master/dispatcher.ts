@@ -1,11 +1,11 @@
-import type { Actor } from "../actors/actor.ts";
-import { listen, post } from "../actors/posting.ts";
-import { unpack, valueOf } from "../collectives/bundle.ts";
-import type { Statistics } from "../stats/estimates.ts";
-import { decode } from "../wire/codec.ts";
-import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
-import type { ToActor } from "../wire/messages.ts";
-import type { Ledger } from "./ledger.ts";
+import type { Actor } from "../../actors/actor.ts";
+import { listen, post } from "../../actors/posting.ts";
+import { unpack, valueOf } from "../../collectives/bundle.ts";
+import type { Statistics } from "../../stats/estimates.ts";
+import { decode } from "../../wire/codec.ts";
+import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
+import type { ToActor } from "../../wire/messages.ts";
+import type { Ledger } from "./task_scheduler.ts";
 import {
   type Order,
   POOL_CONTEXT,
@@ -14,7 +14,7 @@ import {
   THREW,
   type ToMaster,
   type ToWorker,
-} from "./protocol.ts";
+} from "../protocol.ts";
 
 export interface SeatHost {
   now(): number;

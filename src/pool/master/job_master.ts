@@ -1,8 +1,8 @@
-import type { Actor } from "../actors/actor.ts";
-import { pack, type Part, PART_HEADER_BYTES, skipParts, unpack } from "../collectives/bundle.ts";
-import { type Statistics, statisticsOf } from "../stats/estimates.ts";
-import { clone, decode, encode } from "../wire/codec.ts";
-import { messageOf, stackOf } from "../wire/errors.ts";
+import type { Actor } from "../../actors/actor.ts";
+import { pack, type Part, PART_HEADER_BYTES, skipParts, unpack } from "../../collectives/bundle.ts";
+import { type Statistics, statisticsOf } from "../../stats/estimates.ts";
+import { clone, decode, encode } from "../../wire/codec.ts";
+import { messageOf, stackOf } from "../../wire/errors.ts";
 import {
   MAX_SKIPPED_TASKS,
   SEGMENT_BYTES,
@@ -10,10 +10,10 @@ import {
   SNAPSHOT_MS,
   TASK_TRIES,
   UNLOGGED_BYTES,
-} from "../wire/limits.ts";
+} from "../../wire/limits.ts";
 import { Dispatcher, type SeatHost } from "./dispatcher.ts";
-import type { AnyJob } from "./job.ts";
-import { Ledger, type Settled } from "./ledger.ts";
+import type { AnyJob } from "../job.ts";
+import { Ledger, type Settled } from "./task_scheduler.ts";
 import {
   type FailedTask,
   isAhead,
@@ -23,9 +23,9 @@ import {
   type Snapshot,
   SUCCEEDED,
   THREW,
-} from "./protocol.ts";
+} from "../protocol.ts";
 import { stateOf, toSnapshot } from "./snapshot.ts";
-import { listPreview, preview, PREVIEW_ITEMS } from "./status.ts";
+import { listPreview, preview, PREVIEW_ITEMS } from "../status.ts";
 
 /** The master notes where every this many inputs start, and finds the others from there. */
 const INPUT_STRIDE = 64;

@@ -1,9 +1,9 @@
-import type { Actor } from "../actors/actor.ts";
-import { pack, type Part, unpack } from "../collectives/bundle.ts";
-import { encode } from "../wire/codec.ts";
+import type { Actor } from "../../actors/actor.ts";
+import { pack, type Part, unpack } from "../../collectives/bundle.ts";
+import { encode } from "../../wire/codec.ts";
 import { Dispatcher, type SeatHost } from "./dispatcher.ts";
-import { Ledger, type Settled } from "./ledger.ts";
-import { type Order, SUCCEEDED, THREW } from "./protocol.ts";
+import { Ledger, type Settled } from "./task_scheduler.ts";
+import { type Order, SUCCEEDED, THREW } from "../protocol.ts";
 
 /** Stands in the ledger for a result that has been passed on, or that nobody wants. */
 const GONE: Settled = { message: "" };

@@ -1,9 +1,9 @@
 /** The inside of a snapshot. Journals store it, so a change here needs a new journal version. */
-import { pack } from "../collectives/bundle.ts";
-import { encode, fromBytes, toBytes } from "../wire/codec.ts";
-import { type FailedTask, type Snapshot, SUCCEEDED, THREW } from "./protocol.ts";
-import type { ResultLog } from "./result_log.ts";
-import { preview, PREVIEW_ITEMS } from "./status.ts";
+import { pack } from "../../collectives/bundle.ts";
+import { encode, fromBytes, toBytes } from "../../wire/codec.ts";
+import { type FailedTask, type Snapshot, SUCCEEDED, THREW } from "../protocol.ts";
+import type { ResultLog } from "../results/result_log.ts";
+import { preview, PREVIEW_ITEMS } from "../status.ts";
 
 export interface MasterState {
   /** The fold of the prefix. With a result log, the previews of the first values. */

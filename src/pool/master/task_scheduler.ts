@@ -1,13 +1,13 @@
-import type { Payload } from "../wire/codec.ts";
-import type { ActorId } from "../wire/ids.ts";
+import type { Payload } from "../../wire/codec.ts";
+import type { ActorId } from "../../wire/ids.ts";
 import {
   BATCH_MS,
   MAX_BATCH_TASKS,
   POOL_WINDOW_BYTES,
   POOL_WINDOW_TASKS,
   TASK_TRIES,
-} from "../wire/limits.ts";
-import type { AwaitedTask, Lease } from "./protocol.ts";
+} from "../../wire/limits.ts";
+import type { AwaitedTask, Lease } from "../protocol.ts";
 
 /** A task's value, or why it has failed for good. */
 export type Settled = Payload | { message: string };

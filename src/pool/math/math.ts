@@ -1,4 +1,4 @@
-import { deriveContext } from "../wire/ids.ts";
+import { deriveContext } from "../../wire/ids.ts";
 
 export type MathMode = "native" | "portable" | "any";
 
@@ -30,7 +30,7 @@ export const INEXACT = [
 
 /** Replaces this thread's `Math`. Each function is loaded when it is first used. */
 export async function usePortableMath(): Promise<void> {
-  const { default: loaders } = await import("./portable.cts");
+  const { default: loaders } = await import("./portable_math.cts");
   for (const name of INEXACT) {
     Object.defineProperty(Math, name, {
       configurable: true,

@@ -1,17 +1,21 @@
 /** Where a pool's node runs its master and workers, and how they get the job's blobs. */
-import { ownFile } from "../runtime/own_files.ts";
-import { Guests, type Seats } from "../runtime/shipping/guests.ts";
-import { unpackFiles } from "../runtime/shipping/private_folder.ts";
-import { type Confinement, type GuestBlobs, guestProcesses } from "../runtime/shipping/sandbox.ts";
-import { type Extent, readExtent } from "../runtime/storage.ts";
-import { type SeatEvents, Threads } from "../runtime/threads.ts";
-import { plain } from "../transport/native.ts";
-import type { NodeId } from "../wire/ids.ts";
-import { SOME_CROWDING } from "../wire/limits.ts";
-import { INHERITED } from "./host_files.ts";
+import { ownFile } from "../../runtime/process/entry_points.ts";
+import { Guests, type Seats } from "../../runtime/sandbox/sandbox_host.ts";
+import { unpackFiles } from "../../runtime/sandbox/private_folder.ts";
+import {
+  type Confinement,
+  type GuestBlobs,
+  guestProcesses,
+} from "../../runtime/sandbox/sandbox_process.ts";
+import { type Extent, readExtent } from "../../runtime/storage/storage.ts";
+import { type SeatEvents, Threads } from "../../runtime/threads/thread_host.ts";
+import { plain } from "../../transport/native.ts";
+import type { NodeId } from "../../wire/ids.ts";
+import { SOME_CROWDING } from "../../wire/limits.ts";
+import { INHERITED } from "../blobs/host_files.ts";
 import { takeIdleThread } from "./idle_threads.ts";
-import { type BlobName, BLOBS_FOR, type Manifest, MASTER_SEAT } from "./protocol.ts";
-import type { SeatSetup } from "./seat.ts";
+import { type BlobName, BLOBS_FOR, type Manifest, MASTER_SEAT } from "../protocol.ts";
+import type { SeatSetup } from "../actor/start_actor.ts";
 
 const loadedBlobs = new Map<BlobName, SharedArrayBuffer>();
 let unpacked: { files: string | undefined } | undefined;

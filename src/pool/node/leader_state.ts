@@ -1,6 +1,6 @@
-import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
-import type { Manifest, MasterProgress } from "./protocol.ts";
-import type { HostStatus, PoolEvent, Profile, Reign } from "./status.ts";
+import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
+import type { Manifest, MasterProgress } from "../protocol.ts";
+import type { HostStatus, PoolEvent, Profile, Reign } from "../status.ts";
 
 export const CLOSE_HEIRS = 3;
 /** Nodes that are not next in line are sent one in this many announcements and snapshots. */

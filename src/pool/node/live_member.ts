@@ -1,18 +1,18 @@
-import { LiveNode } from "../runtime/live_node.ts";
-import type { SeatEvents } from "../runtime/threads.ts";
-import type { Hello, Mesh } from "../transport/mesh.ts";
-import { messageOf, SkeinError } from "../wire/errors.ts";
-import { NODE_IDS, type NodeId } from "../wire/ids.ts";
-import { type ChunkCache, JobBlobs } from "./job_blobs.ts";
-import type { ResultLog } from "./result_log.ts";
-import type { Storage } from "../runtime/storage.ts";
-import type { Seats } from "../runtime/shipping/guests.ts";
+import { LiveNode } from "../../runtime/node/live_node.ts";
+import type { SeatEvents } from "../../runtime/threads/thread_host.ts";
+import type { Hello, Mesh } from "../../transport/libp2p/mesh.ts";
+import { messageOf, SkeinError } from "../../wire/errors.ts";
+import { NODE_IDS, type NodeId } from "../../wire/ids.ts";
+import { type ChunkCache, JobBlobs } from "../blobs/job_blobs.ts";
+import type { ResultLog } from "../results/result_log.ts";
+import type { Storage } from "../../runtime/storage/storage.ts";
+import type { Seats } from "../../runtime/sandbox/sandbox_host.ts";
 import { Member, MEMBER_TICK_MS } from "./member.ts";
-import type { MemberEvent, MemberSetup } from "./member_types.ts";
-import { BLOBS_FOR, type JobOutcome, type Manifest } from "./protocol.ts";
-import type { Side } from "./reunion.ts";
-import type { PoolStatus, Profile, Reign } from "./status.ts";
-import type { SeatSetup } from "./seat.ts";
+import type { MemberEvent, MemberSetup } from "./messages.ts";
+import { BLOBS_FOR, type JobOutcome, type Manifest } from "../protocol.ts";
+import type { Side } from "./partition_healer.ts";
+import type { PoolStatus, Profile, Reign } from "../status.ts";
+import type { SeatSetup } from "../actor/start_actor.ts";
 
 export interface LiveMemberOptions extends Omit<MemberSetup, "manifest"> {
   /** Known when this host has the job already, with its blobs. It then joins no other job. */
@@ -58,7 +58,7 @@ export class LiveMember {
   readonly node: LiveNode;
   private readonly ticker: ReturnType<typeof setInterval>;
   private readonly blobs: JobBlobs;
-  private readonly streams: Promise<typeof import("./blob_stream.ts")> | undefined;
+  private readonly streams: Promise<typeof import("../blobs/blob_stream.ts")> | undefined;
   private readonly knocking = new Set<string>();
 
   private constructor(
@@ -71,7 +71,7 @@ export class LiveMember {
     const needed = [...BLOBS_FOR.worker, ...profile.canLead ? BLOBS_FOR.master : []];
     this.blobs = new JobBlobs(manifest, needed, storage, cache, options.manifest !== undefined);
     // The module needs libp2p, which a pool that nobody can join does without.
-    this.streams = mesh && import("./blob_stream.ts");
+    this.streams = mesh && import("../blobs/blob_stream.ts");
     this.streams?.then(({ serveBlobs }) => serveBlobs(mesh!, this.blobs));
     for (const [node, addresses] of members) mesh?.learn(node, addresses);
     const seats = options.seats({

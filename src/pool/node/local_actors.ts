@@ -1,9 +1,9 @@
-import type { NodeCore } from "../runtime/node_core.ts";
-import { type ActorId, actorId, GENERATIONS, nodeOf, seatOf } from "../wire/ids.ts";
-import { START_TRIES } from "../wire/limits.ts";
-import type { Seats } from "../runtime/shipping/guests.ts";
-import { MASTER_SEAT, type Order } from "./protocol.ts";
-import type { SeatSetup } from "./seat.ts";
+import type { NodeCore } from "../../runtime/node/core.ts";
+import { type ActorId, actorId, GENERATIONS, nodeOf, seatOf } from "../../wire/ids.ts";
+import { START_TRIES } from "../../wire/limits.ts";
+import type { Seats } from "../../runtime/sandbox/sandbox_host.ts";
+import { MASTER_SEAT, type Order } from "../protocol.ts";
+import type { SeatSetup } from "../actor/start_actor.ts";
 
 /** A node's own master and workers: starts them, times their tasks, and replaces those that end. */
 export class Crew {

@@ -1,22 +1,22 @@
-import type { NodeCore } from "../runtime/node_core.ts";
-import type { NodeEvent } from "../runtime/node_io.ts";
-import { messageOf } from "../wire/errors.ts";
-import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
-import { START_TRIES, TASK_TRIES } from "../wire/limits.ts";
-import { BlobSearch } from "./blob_search.ts";
-import { CLOSE_HEIRS, Court, SELDOM } from "./court.ts";
-import { Crew } from "./crew.ts";
-import { LogSync } from "./log_sync.ts";
-import type { MemberIo, MemberMessage, MemberSetup } from "./member_types.ts";
+import type { NodeCore } from "../../runtime/node/core.ts";
+import type { NodeEvent } from "../../runtime/node/io.ts";
+import { messageOf } from "../../wire/errors.ts";
+import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
+import { START_TRIES, TASK_TRIES } from "../../wire/limits.ts";
+import { BlobSearch } from "../blobs/blob_search.ts";
+import { CLOSE_HEIRS, Court, SELDOM } from "./leader_state.ts";
+import { Crew } from "./local_actors.ts";
+import { LogSync } from "../results/log_sync.ts";
+import type { MemberIo, MemberMessage, MemberSetup } from "./messages.ts";
 import {
   isAhead,
   type JobOutcome,
   type Order,
   type SeatReport,
   type Snapshot,
-} from "./protocol.ts";
-import { Reunion, type Side } from "./reunion.ts";
-import { outranks, progressOf, type Reign } from "./status.ts";
+} from "../protocol.ts";
+import { Reunion, type Side } from "./partition_healer.ts";
+import { outranks, progressOf, type Reign } from "../status.ts";
 
 export const MEMBER_TICK_MS = 250;
 const ANNOUNCE_TICKS = 4;

@@ -1,11 +1,11 @@
 /** What a `Member` is given, and what it says. */
-import type { ActorId, NodeId } from "../wire/ids.ts";
-import type { LogMessage } from "./log_sync.ts";
-import type { ResultLog } from "./result_log.ts";
-import type { Seats } from "../runtime/shipping/guests.ts";
-import type { JobOutcome, Manifest, Progress, SeatReport, Snapshot } from "./protocol.ts";
-import type { PoolStatus, Profile, Reign } from "./status.ts";
-import type { SeatSetup } from "./seat.ts";
+import type { ActorId, NodeId } from "../../wire/ids.ts";
+import type { LogMessage } from "../results/log_sync.ts";
+import type { ResultLog } from "../results/result_log.ts";
+import type { Seats } from "../../runtime/sandbox/sandbox_host.ts";
+import type { JobOutcome, Manifest, Progress, SeatReport, Snapshot } from "../protocol.ts";
+import type { PoolStatus, Profile, Reign } from "../status.ts";
+import type { SeatSetup } from "../actor/start_actor.ts";
 
 export interface MemberSetup {
   id: NodeId;

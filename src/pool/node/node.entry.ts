@@ -1,31 +1,31 @@
 /** The entry point of a process that is a member of a pool. */
 import process from "node:process";
-import { ownFile } from "../runtime/own_files.ts";
-import { exit, Supervised } from "../runtime/supervised.ts";
-import { startThread } from "../runtime/threads.ts";
+import { ownFile } from "../../runtime/process/entry_points.ts";
+import { exit, Supervised } from "../../runtime/process/supervisor_channel.ts";
+import { startThread } from "../../runtime/threads/thread_host.ts";
 import {
   isRelayed,
   LOOPBACK,
   splitMultiaddr,
   toMultiaddr,
   withPort,
-} from "../transport/address.ts";
-import type { Door } from "../transport/host_mesh.ts";
-import type { Mesh } from "../transport/mesh.ts";
-import { messageOf } from "../wire/errors.ts";
-import type { NodeId } from "../wire/ids.ts";
-import { DISK_STORE } from "./disk_store.ts";
+} from "../../transport/address.ts";
+import type { Door } from "../../transport/libp2p/host_mesh.ts";
+import type { Mesh } from "../../transport/libp2p/mesh.ts";
+import { messageOf } from "../../wire/errors.ts";
+import type { NodeId } from "../../wire/ids.ts";
+import { DISK_STORE } from "../blobs/disk_cache.ts";
 import { LiveMember, type LiveMemberOptions, newNodeId, profileIn } from "./live_member.ts";
-import type { MemberEvent, MemberSetup } from "./member_types.ts";
-import { INHERITED } from "./host_files.ts";
-import type { Planned, PlanRequest } from "./planner.ts";
-import { ResultLog } from "./result_log.ts";
+import type { MemberEvent, MemberSetup } from "./messages.ts";
+import { INHERITED } from "../blobs/host_files.ts";
+import type { Planned, PlanRequest } from "./planner.entry.ts";
+import { ResultLog } from "../results/result_log.ts";
 import { runPlanner } from "./run_planner.ts";
 import { addIdleThread, endIdleThreads } from "./idle_threads.ts";
-import { firstToAnswer, refusalFrom } from "../runtime/hosts/probe.ts";
-import { type JobOutcome, type Manifest, type Order } from "./protocol.ts";
-import { guestSeats, sharedBlobs, threadSeats } from "./seats.ts";
-import type { Confinement } from "../runtime/shipping/sandbox.ts";
+import { firstToAnswer, refusalFrom } from "../../runtime/hosts/tcp_probe.ts";
+import { type JobOutcome, type Manifest, type Order } from "../protocol.ts";
+import { guestSeats, sharedBlobs, threadSeats } from "./actor_hosts.ts";
+import type { Confinement } from "../../runtime/sandbox/sandbox_process.ts";
 
 export interface NodeStart extends Omit<MemberSetup, "id" | "manifest" | "module"> {
   type: "start";
@@ -70,7 +70,7 @@ const supervisor: Supervised<ToPoolNode, FromPoolNode> = new Supervised((message
 process.on("SIGTERM", leave);
 
 async function handle(message: ToPoolNode): Promise<void> {
-  if (message.type === "prepare") return void await import("../transport/host_mesh.ts");
+  if (message.type === "prepare") return void await import("../../transport/libp2p/host_mesh.ts");
   if (message.type === "plan") {
     const planning = runPlanner(message.request, INHERITED.blobs);
     planning.then((planned) => supervisor.send(planned), fail);
@@ -145,7 +145,7 @@ async function open(
   { formerPort = 0, formerTabPort }: NodeStart,
   contact?: { address: string; localHost: string },
 ): Promise<Mesh> {
-  const { startMesh } = await import("../transport/host_mesh.ts");
+  const { startMesh } = await import("../../transport/libp2p/host_mesh.ts");
   const listen = door.listen ?? (contact ? toMultiaddr(contact.localHost) : LOOPBACK);
   const relay = door.relay ??
     (contact && isRelayed(contact.address) ? contact.address.split("/p2p/")[0] : undefined);

@@ -1,4 +1,4 @@
-import type { NodeId } from "../wire/ids.ts";
+import type { NodeId } from "../../wire/ids.ts";
 
 /** One side of a pool that may have been split. */
 export interface Side {

@@ -3,18 +3,18 @@
  * than loading the module, the thread goes on as the first actor's, which saves starting one.
  */
 import { parentPort, workerData } from "node:worker_threads";
-import { PART_HEADER_BYTES, writePartHeader } from "../collectives/bundle.ts";
-import type { Extent } from "../runtime/storage.ts";
-import { markJobThread } from "../runtime/job_thread.ts";
-import { captureOutput } from "../runtime/thread_output.ts";
-import { viewOf } from "../wire/bytes.ts";
-import { encode, type Payload } from "../wire/codec.ts";
-import { JobFailedError, messageOf, show, stackOf } from "../wire/errors.ts";
-import { MAX_BLOB_BYTES, MAX_COLLECTED_TASKS } from "../wire/limits.ts";
-import { runActorThread } from "./actor_thread.ts";
-import { type AnyJob, jobOf, tasksOf } from "./job.ts";
-import { fingerprint, usePortableMath } from "./math.ts";
-import type { BlobName, JobFacts, JobSpec } from "./protocol.ts";
+import { PART_HEADER_BYTES, writePartHeader } from "../../collectives/bundle.ts";
+import type { Extent } from "../../runtime/storage/storage.ts";
+import { markJobThread } from "../../runtime/threads/job_thread.ts";
+import { captureOutput } from "../../runtime/threads/output_capture.ts";
+import { viewOf } from "../../wire/bytes.ts";
+import { encode, type Payload } from "../../wire/codec.ts";
+import { JobFailedError, messageOf, show, stackOf } from "../../wire/errors.ts";
+import { MAX_BLOB_BYTES, MAX_COLLECTED_TASKS } from "../../wire/limits.ts";
+import { runActorThread } from "../actor/run_on_thread.ts";
+import { type AnyJob, jobOf, tasksOf } from "../job.ts";
+import { fingerprint, usePortableMath } from "../math/math.ts";
+import type { BlobName, JobFacts, JobSpec } from "../protocol.ts";
 
 export interface PlanRequest {
   module: string;

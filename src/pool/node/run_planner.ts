@@ -1,10 +1,10 @@
-import { describeExit } from "../runtime/heap_watch.ts";
-import { ownFile } from "../runtime/own_files.ts";
-import type { Storage } from "../runtime/storage.ts";
-import { OUTPUT_LOCK, startThread } from "../runtime/threads.ts";
-import { messageOf } from "../wire/errors.ts";
+import { describeExit } from "../../runtime/threads/heap_watch.ts";
+import { ownFile } from "../../runtime/process/entry_points.ts";
+import type { Storage } from "../../runtime/storage/storage.ts";
+import { OUTPUT_LOCK, startThread } from "../../runtime/threads/thread_host.ts";
+import { messageOf } from "../../wire/errors.ts";
 import { addIdleThread } from "./idle_threads.ts";
-import type { FromPlanner, Planned, PlannerData, PlanRequest } from "./planner.ts";
+import type { FromPlanner, Planned, PlannerData, PlanRequest } from "./planner.entry.ts";
 
 const PIECE_BYTES = 4 * 1024 * 1024;
 

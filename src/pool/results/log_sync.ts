@@ -5,8 +5,8 @@
  * node acts on one only once its own log is that long, and until then it pulls the missing segments
  * from the sender, one at a time. Thus whatever state a node holds, it also holds the results in it.
  */
-import type { NodeId } from "../wire/ids.ts";
-import type { Segment } from "./protocol.ts";
+import type { NodeId } from "../../wire/ids.ts";
+import type { Segment } from "../protocol.ts";
 import type { ResultLog } from "./result_log.ts";
 
 export type LogMessage =

@@ -1,9 +1,9 @@
-import { skipParts, unpack, valueOf } from "../collectives/bundle.ts";
-import { type Extent, readExtent, type Storage } from "../runtime/storage.ts";
-import { viewOf } from "../wire/bytes.ts";
-import { SEGMENT_BYTES } from "../wire/limits.ts";
-import { natural } from "../wire/shape.ts";
-import { type FailedTask, type Segment, THREW } from "./protocol.ts";
+import { skipParts, unpack, valueOf } from "../../collectives/bundle.ts";
+import { type Extent, readExtent, type Storage } from "../../runtime/storage/storage.ts";
+import { viewOf } from "../../wire/bytes.ts";
+import { SEGMENT_BYTES } from "../../wire/limits.ts";
+import { natural } from "../../wire/validators.ts";
+import { type FailedTask, type Segment, THREW } from "../protocol.ts";
 
 /** A segment's count of tasks and its length in bytes, as big-endian doubles. */
 const HEADER_BYTES = 16;

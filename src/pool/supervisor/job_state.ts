@@ -1,17 +1,17 @@
-import { ownFile } from "../runtime/own_files.ts";
-import { sha256, sha256Of } from "../runtime/shipping/hash.ts";
-import type { Confinement } from "../runtime/shipping/sandbox.ts";
-import { standalones } from "../runtime/shipping/standalone.ts";
-import { type Extent, readExtent } from "../runtime/storage.ts";
-import { NO_BYTES } from "../wire/bytes.ts";
-import type { HostFiles } from "./host_files.ts";
-import type { HostSettings } from "./host_settings.ts";
-import { chunksOf } from "./job_blobs.ts";
+import { ownFile } from "../../runtime/process/entry_points.ts";
+import { sha256, sha256Of } from "../../runtime/storage/sha256.ts";
+import type { Confinement } from "../../runtime/sandbox/sandbox_process.ts";
+import { standalones } from "../../runtime/bundling/standalone.ts";
+import { type Extent, readExtent } from "../../runtime/storage/storage.ts";
+import { NO_BYTES } from "../../wire/bytes.ts";
+import type { HostFiles } from "../blobs/host_files.ts";
+import type { HostSettings } from "./settings.ts";
+import { chunksOf } from "../blobs/job_blobs.ts";
 import { Journal } from "./journal.ts";
-import type { Planned } from "./planner.ts";
-import { isAhead, type JobResult, type Manifest, type Snapshot } from "./protocol.ts";
-import { collect, type ResultLog } from "./result_log.ts";
-import { toSnapshot } from "./snapshot.ts";
+import type { Planned } from "../node/planner.entry.ts";
+import { isAhead, type JobResult, type Manifest, type Snapshot } from "../protocol.ts";
+import { collect, type ResultLog } from "../results/result_log.ts";
+import { toSnapshot } from "../master/snapshot.ts";
 
 /** What a host keeps of a job, so that a new node can carry it on even if no other is left. */
 export class Keeper {
@@ -36,7 +36,9 @@ export class Keeper {
     }
     const confinement = { module: starter.module, entry: ownFile("guest").href };
     if (!starter.ships && journal === undefined) return { confinement };
-    const { bundleJob, sourceHash, stopBundler } = await import("../runtime/shipping/bundler.ts");
+    const { bundleJob, sourceHash, stopBundler } = await import(
+      "../../runtime/bundling/bundler.ts"
+    );
     try {
       const code = starter.ships ? await bundleJob(starter.module) : undefined;
       return { confinement, code, source: journal && await sourceHash(starter.module) };

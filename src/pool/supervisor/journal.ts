@@ -6,15 +6,15 @@ import { mkdirSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { open, rename, rm } from "node:fs/promises";
 import { join } from "node:path";
 import process from "node:process";
-import { JobFailedError, messageOf } from "../wire/errors.ts";
-import { type Format, seal, unseal } from "../runtime/sealed.ts";
-import { bytes, listOf, natural, optional, record, text } from "../wire/shape.ts";
-import { MATH_REMEDY } from "./math.ts";
+import { JobFailedError, messageOf } from "../../wire/errors.ts";
+import { type Format, seal, unseal } from "../../runtime/storage/checksummed_file.ts";
+import { bytes, listOf, natural, optional, record, text } from "../../wire/validators.ts";
+import { MATH_REMEDY } from "../math/math.ts";
 import { JournalResults, type ResultsMark } from "./journal_results.ts";
-import type { Snapshot } from "./protocol.ts";
-import type { ResultLog } from "./result_log.ts";
-import { moveValuesToLog } from "./snapshot.ts";
-import { writeFailure } from "../runtime/file_storage.ts";
+import type { Snapshot } from "../protocol.ts";
+import type { ResultLog } from "../results/result_log.ts";
+import { moveValuesToLog } from "../master/snapshot.ts";
+import { writeFailure } from "../../runtime/storage/file_storage.ts";
 
 const JOURNAL: Format = {
   kind: "journal",

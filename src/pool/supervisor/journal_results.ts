@@ -1,8 +1,8 @@
 import { createHash } from "node:crypto";
 import { closeSync, constants, fstatSync, fsync, openSync } from "node:fs";
 import { promisify } from "node:util";
-import { FileStorage } from "../runtime/file_storage.ts";
-import { ResultLog } from "./result_log.ts";
+import { FileStorage } from "../../runtime/storage/file_storage.ts";
+import { ResultLog } from "../results/result_log.ts";
 
 /** How much of the file belongs to the journal. Whatever follows was cut off by a kill. */
 export interface ResultsMark {

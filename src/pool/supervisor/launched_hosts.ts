@@ -1,10 +1,10 @@
 /** The hosts that a pool's starter launches itself. Each is kept in the pool while the job runs. */
-import type { HostEntry } from "../runtime/hosts/hostfile.ts";
-import { addressSeenBy, Launcher, type LauncherSettings } from "../runtime/hosts/launcher.ts";
-import type { RemoteHost } from "../runtime/hosts/remote_host.ts";
-import { notify, type Output } from "../runtime/stdio.ts";
-import { formatInvite, type Invite } from "../transport/invite.ts";
-import { JobFailedError, messageOf } from "../wire/errors.ts";
+import type { HostEntry } from "../../runtime/hosts/hostfile.ts";
+import { addressSeenBy, Launcher, type LauncherSettings } from "../../runtime/hosts/launcher.ts";
+import type { RemoteHost } from "../../runtime/hosts/remote_host.ts";
+import { notify, type Output } from "../../runtime/process/stdio.ts";
+import { formatInvite, type Invite } from "../../transport/invite.ts";
+import { JobFailedError, messageOf } from "../../wire/errors.ts";
 
 export interface LaunchedSettings extends LauncherSettings {
   /** Without this host. */

@@ -1,15 +1,15 @@
-import { pack, type Part, unpack, valueOf } from "../collectives/bundle.ts";
-import { checkKeys } from "../mpi/options.ts";
-import { formatInvite } from "../transport/invite.ts";
-import { encode } from "../wire/codec.ts";
-import { checkInteger, JobFailedError, SkeinError } from "../wire/errors.ts";
-import { MAX_QUEUED_TASKS, OPEN_POOL_TASKS, TASK_TRIES } from "../wire/limits.ts";
-import { Queue } from "../wire/queue.ts";
-import { PoolHost } from "./host.ts";
-import { POOL_KEYS, starterSettings } from "./host_settings.ts";
-import type { OpenPoolOptions, Pool } from "./open_pool.ts";
-import type { FromPoolNode } from "./pool_node.ts";
-import { THREW } from "./protocol.ts";
+import { pack, type Part, unpack, valueOf } from "../../collectives/bundle.ts";
+import { checkKeys } from "../../mpi/options.ts";
+import { formatInvite } from "../../transport/invite.ts";
+import { encode } from "../../wire/codec.ts";
+import { checkInteger, JobFailedError, SkeinError } from "../../wire/errors.ts";
+import { MAX_QUEUED_TASKS, OPEN_POOL_TASKS, TASK_TRIES } from "../../wire/limits.ts";
+import { Queue } from "../../wire/queue.ts";
+import { PoolHost } from "./supervisor.ts";
+import { POOL_KEYS, starterSettings } from "./settings.ts";
+import type { OpenPoolOptions, Pool } from "../open_pool.ts";
+import type { FromPoolNode } from "../node/node.entry.ts";
+import { THREW } from "../protocol.ts";
 
 interface Task {
   input: Part;

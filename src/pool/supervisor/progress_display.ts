@@ -1,10 +1,10 @@
 import process from "node:process";
 import { isatty } from "node:tty";
 import type { createLogUpdate } from "log-update";
-import { type Output, printable, STANDARD_OUTPUT } from "../runtime/stdio.ts";
-import { describeEstimate } from "../stats/estimates.ts";
-import type { Progress } from "./protocol.ts";
-import type { PoolStatus } from "./status.ts";
+import { type Output, printable, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
+import { describeEstimate } from "../../stats/estimates.ts";
+import type { Progress } from "../protocol.ts";
+import type { PoolStatus } from "../status.ts";
 
 const RATE_SPAN_MS = 5000;
 const ESTIMATES_IN_LINE = 2;

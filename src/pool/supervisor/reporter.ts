@@ -1,12 +1,12 @@
-import { notify, type Output, STANDARD_OUTPUT } from "../runtime/stdio.ts";
-import { shellWord } from "../runtime/supervision.ts";
-import { formatInvite, type Invite } from "../transport/invite.ts";
-import { counted, describeStatus, Display } from "./display.ts";
-import type { HostSettings } from "./host_settings.ts";
-import { writeInviteFile } from "../runtime/hosts/invite_file.ts";
-import type { MembershipEvent } from "./open_pool.ts";
-import type { FailedTask, Progress } from "./protocol.ts";
-import type { PoolStatus } from "./status.ts";
+import { notify, type Output, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
+import { shellWord } from "../../runtime/process/supervision.ts";
+import { formatInvite, type Invite } from "../../transport/invite.ts";
+import { counted, describeStatus, Display } from "./progress_display.ts";
+import type { HostSettings } from "./settings.ts";
+import { writeInviteFile } from "../../runtime/storage/invite_file.ts";
+import type { MembershipEvent } from "../open_pool.ts";
+import type { FailedTask, Progress } from "../protocol.ts";
+import type { PoolStatus } from "../status.ts";
 
 const LONELY_MS = 1500;
 const REMEMBERED_EVENTS = 200;

@@ -1,27 +1,27 @@
 /** Checks the options of a pool's supervisor, before anything is started. */
 import { availableParallelism, hostname } from "node:os";
 import { basename } from "node:path";
-import { checkArgs } from "../mpi/options.ts";
-import { locate } from "../runtime/modules.ts";
-import { blockOf } from "../runtime/placement.ts";
-import { checkDuration, checkTexts, checkTimeout } from "../runtime/supervision.ts";
+import { checkArgs } from "../../mpi/options.ts";
+import { locate } from "../../runtime/modules/module_resolution.ts";
+import { blockOf } from "../../program/supervisor/placement.ts";
+import { checkDuration, checkTexts, checkTimeout } from "../../runtime/process/supervision.ts";
 import {
   isRelayed,
   isWebSocket,
   LOOPBACK,
   splitMultiaddr,
   toMultiaddr,
-} from "../transport/address.ts";
-import type { Door } from "../transport/host_mesh.ts";
-import { type Invite, newSecret } from "../transport/invite.ts";
-import { checkInteger, show } from "../wire/errors.ts";
-import { MAX_NODES_PER_HOST, MAX_RANKS_PER_NODE } from "../wire/limits.ts";
-import { earlierInvite } from "../runtime/hosts/invite_file.ts";
-import { type HostEntry, isLocal, parseHosts } from "../runtime/hosts/hostfile.ts";
-import type { Output } from "../runtime/stdio.ts";
+} from "../../transport/address.ts";
+import type { Door } from "../../transport/libp2p/host_mesh.ts";
+import { type Invite, newSecret } from "../../transport/invite.ts";
+import { checkInteger, show } from "../../wire/errors.ts";
+import { MAX_NODES_PER_HOST, MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
+import { earlierInvite } from "../../runtime/storage/invite_file.ts";
+import { type HostEntry, isLocal, parseHosts } from "../../runtime/hosts/hostfile.ts";
+import type { Output } from "../../runtime/process/stdio.ts";
 import type { LaunchedSettings } from "./launched_hosts.ts";
-import type { JobSpec } from "./protocol.ts";
-import type { PoolOptions, RunJobOptions } from "./run_job.ts";
+import type { JobSpec } from "../protocol.ts";
+import type { PoolOptions, RunJobOptions } from "../run_job.ts";
 
 export const POOL_KEYS = [
   "workers",

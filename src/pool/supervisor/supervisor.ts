@@ -1,22 +1,27 @@
-import { NodeProcess } from "../runtime/node_process.ts";
-import { ownFile } from "../runtime/own_files.ts";
-import { removeAbandonedFolders } from "../runtime/shipping/private_folder.ts";
-import { guarded } from "../runtime/stdio.ts";
-import { checkNotNested, onInquiry, pickOne, startChaos } from "../runtime/supervision.ts";
-import { isWebSocket, LOOPBACK, splitMultiaddr, withPort } from "../transport/address.ts";
-import type { Invite } from "../transport/invite.ts";
-import { JobFailedError, messageOf } from "../wire/errors.ts";
-import type { NodeId } from "../wire/ids.ts";
-import { LEAVE_GRACE_MS } from "../wire/limits.ts";
-import { counted } from "./display.ts";
-import type { HostSettings } from "./host_settings.ts";
-import { HostFiles } from "./host_files.ts";
-import { Keeper } from "./keeper.ts";
+import { NodeProcess } from "../../runtime/process/node_process.ts";
+import { ownFile } from "../../runtime/process/entry_points.ts";
+import { removeAbandonedFolders } from "../../runtime/sandbox/private_folder.ts";
+import { guarded } from "../../runtime/process/stdio.ts";
+import {
+  checkNotNested,
+  onInquiry,
+  pickOne,
+  startChaos,
+} from "../../runtime/process/supervision.ts";
+import { isWebSocket, LOOPBACK, splitMultiaddr, withPort } from "../../transport/address.ts";
+import type { Invite } from "../../transport/invite.ts";
+import { JobFailedError, messageOf } from "../../wire/errors.ts";
+import type { NodeId } from "../../wire/ids.ts";
+import { LEAVE_GRACE_MS } from "../../wire/limits.ts";
+import { counted } from "./progress_display.ts";
+import type { HostSettings } from "./settings.ts";
+import { HostFiles } from "../blobs/host_files.ts";
+import { Keeper } from "./job_state.ts";
 import type { LaunchedHosts, LaunchedSettings } from "./launched_hosts.ts";
-import { Narrator } from "./narrator.ts";
-import type { FromPoolNode, ToPoolNode } from "./pool_node.ts";
-import type { JobOutcome, Order } from "./protocol.ts";
-import { progressOf } from "./status.ts";
+import { Narrator } from "./reporter.ts";
+import type { FromPoolNode, ToPoolNode } from "../node/node.entry.ts";
+import type { JobOutcome, Order } from "../protocol.ts";
+import { progressOf } from "../status.ts";
 
 const MAX_FALSE_STARTS = 3;
 /** After this many, a task may be what ends the nodes, and only a process for each worker can tell. */

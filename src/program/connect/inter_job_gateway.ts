@@ -1,17 +1,17 @@
 /** The links between the supervisors of programs that connect, and the watch on the other job. */
 import { LOOPBACK, withPort } from "../../transport/address.ts";
 import { formatInvite, newSecret, parseInvite } from "../../transport/invite.ts";
-import type { Mesh } from "../../transport/mesh.ts";
-import type { Met } from "../../mpi/petitions.ts";
+import type { Mesh } from "../../transport/libp2p/mesh.ts";
+import type { Met } from "../../mpi/dynamic/supervisor_requests.ts";
 import { messageOf } from "../../wire/errors.ts";
 import { jobOf, type NodeId } from "../../wire/ids.ts";
 import { heartbeatMs } from "../../wire/limits.ts";
-import { type Caller, connectFailed, type Ports } from "../ports.ts";
-import type { Introduction } from "../program_protocol.ts";
-import type { Reach } from "./host.ts";
-import type { Pipe } from "./pipe.ts";
-import { firstToAnswer } from "./probe.ts";
-import { dialPipe, listenForPipes } from "./stream_pipe.ts";
+import { type Caller, connectFailed, type Ports } from "./port_registry.ts";
+import type { Introduction } from "../protocol.ts";
+import type { Reach } from "../../runtime/hosts/host.ts";
+import type { Pipe } from "../../runtime/hosts/pipe.ts";
+import { firstToAnswer } from "../../runtime/hosts/tcp_probe.ts";
+import { dialPipe, listenForPipes } from "../hosts/libp2p_pipe.ts";
 
 /** `addresses` are the supervisor's own. */
 interface Credentials extends Introduction {

@@ -1,7 +1,7 @@
-import type { Meeting, Met, Party } from "../mpi/petitions.ts";
-import { SkeinError } from "../wire/errors.ts";
-import { type ActorId, deriveContext } from "../wire/ids.ts";
-import { MAX_PORTS, MAX_WAITING_AT_PORT } from "../wire/limits.ts";
+import type { Meeting, Met, Party } from "../../mpi/dynamic/supervisor_requests.ts";
+import { SkeinError } from "../../wire/errors.ts";
+import { type ActorId, deriveContext } from "../../wire/ids.ts";
+import { MAX_PORTS, MAX_WAITING_AT_PORT } from "../../wire/limits.ts";
 
 /** One group at a port. */
 export interface Caller extends Party {

@@ -1,11 +1,11 @@
 /** Starts and reaps one host's nodes for a program's supervisor elsewhere, or joins its pool. */
 import { existsSync } from "node:fs";
 import { heartbeatMs, orphanBeats, PROTOCOL_VERSION } from "../../wire/limits.ts";
-import type { FromProgramNode, ProgramNodeSetup, ToProgramNode } from "../program_protocol.ts";
-import { removeAbandonedFolders } from "../shipping/private_folder.ts";
-import type { Output } from "../stdio.ts";
-import { LocalHost, type NodeHandle, type Reach } from "./host.ts";
-import type { Pipe } from "./pipe.ts";
+import type { FromProgramNode, ProgramNodeSetup, ToProgramNode } from "../protocol.ts";
+import { removeAbandonedFolders } from "../../runtime/sandbox/private_folder.ts";
+import type { Output } from "../../runtime/process/stdio.ts";
+import { LocalHost, type NodeHandle, type Reach } from "../../runtime/hosts/host.ts";
+import type { Pipe } from "../../runtime/hosts/pipe.ts";
 
 export interface Greeting {
   type: "greeting";

@@ -1,18 +1,18 @@
 /** Finds the hosts that a program starts on: over ssh, in Slurm, or by waiting for joiners. */
 import { LOOPBACK } from "../../transport/address.ts";
 import { formatInvite } from "../../transport/invite.ts";
-import type { Mesh } from "../../transport/mesh.ts";
+import type { Mesh } from "../../transport/libp2p/mesh.ts";
 import { messageOf } from "../../wire/errors.ts";
 import { MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
-import { notify, type Output } from "../stdio.ts";
-import { shellWord } from "../supervision.ts";
+import { notify, type Output } from "../../runtime/process/stdio.ts";
+import { shellWord } from "../../runtime/process/supervision.ts";
 import type { FromAgent, ToAgent } from "./agent.ts";
-import type { Host } from "./host.ts";
-import { dealOut, type HostEntry, isLocal } from "./hostfile.ts";
-import { writeInviteFile } from "./invite_file.ts";
-import { addressSeenBy, Launcher, type LauncherSettings } from "./launcher.ts";
-import type { RemoteHost } from "./remote_host.ts";
-import type { SlurmHost } from "./slurm.ts";
+import type { Host } from "../../runtime/hosts/host.ts";
+import { dealOut, type HostEntry, isLocal } from "../../runtime/hosts/hostfile.ts";
+import { writeInviteFile } from "../../runtime/storage/invite_file.ts";
+import { addressSeenBy, Launcher, type LauncherSettings } from "../../runtime/hosts/launcher.ts";
+import type { RemoteHost } from "../../runtime/hosts/remote_host.ts";
+import type { SlurmHost } from "../../runtime/hosts/slurm.ts";
 
 export interface HostsWanted extends LauncherSettings {
   entries: (HostEntry | SlurmHost)[];
@@ -80,7 +80,7 @@ export class Gathering {
 
   private async awaitJoiners(ranks: number): Promise<Share[]> {
     const { inviteFile, reach, secret } = this.wanted;
-    const { listenForPipes } = await import("./stream_pipe.ts");
+    const { listenForPipes } = await import("./libp2p_pipe.ts");
     const waiting = new Map<RemoteHost, number>();
     const full = Promise.withResolvers<void>();
     let isFull = ranks === 0;

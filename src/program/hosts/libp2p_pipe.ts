@@ -1,10 +1,10 @@
 /** Pipes between supervisors, over libp2p. */
 import type { Connection, Stream } from "@libp2p/interface";
-import { type Door, startMesh } from "../../transport/host_mesh.ts";
-import { close, openLine } from "../../transport/lines.ts";
-import type { Mesh } from "../../transport/mesh.ts";
+import { type Door, startMesh } from "../../transport/libp2p/host_mesh.ts";
+import { close, openLine } from "../../transport/libp2p/streams.ts";
+import type { Mesh } from "../../transport/libp2p/mesh.ts";
 import { DIAL_TIMEOUT_MS } from "../../wire/limits.ts";
-import { Pipe } from "./pipe.ts";
+import { Pipe } from "../../runtime/hosts/pipe.ts";
 
 const PROTOCOL = "/skein/supervisor/1";
 

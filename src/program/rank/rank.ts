@@ -1,16 +1,16 @@
 /** Runs a program as one rank. Threads and the simulator share this. */
-import type { Actor } from "../actors/actor.ts";
-import { Agreeing } from "../mpi/agreeing.ts";
-import { Channel } from "../mpi/channel.ts";
-import { Communicator } from "../mpi/communicator.ts";
-import { interim, rebuild } from "../mpi/dynamic.ts";
-import { Intercommunicator } from "../mpi/intercommunicator.ts";
-import type { Settings } from "../mpi/options.ts";
-import { ask, type Party } from "../mpi/petitions.ts";
-import { Roll } from "../mpi/roll.ts";
-import { never, type RankHost, Self } from "../mpi/self.ts";
-import type { ActorId } from "../wire/ids.ts";
-import { ExpelledError, NoQuorumError, show, type SkeinError, stackOf } from "../wire/errors.ts";
+import type { Actor } from "../../actors/actor.ts";
+import { Agreeing } from "../../mpi/state/agreement_client.ts";
+import { Channel } from "../../mpi/state/comm_state.ts";
+import { Communicator } from "../../mpi/comm/communicator.ts";
+import { interim, rebuild } from "../../mpi/dynamic/spawn_connect.ts";
+import { Intercommunicator } from "../../mpi/comm/intercommunicator.ts";
+import type { Settings } from "../../mpi/options.ts";
+import { ask, type Party } from "../../mpi/dynamic/supervisor_requests.ts";
+import { Roll } from "../../mpi/state/rank_table.ts";
+import { never, type RankHost, Self } from "../../mpi/state/rank_state.ts";
+import type { ActorId } from "../../wire/ids.ts";
+import { ExpelledError, NoQuorumError, show, type SkeinError, stackOf } from "../../wire/errors.ts";
 import type { Waits } from "./waits.ts";
 
 /** What a rank has beside the world. */

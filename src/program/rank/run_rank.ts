@@ -1,8 +1,8 @@
 /** A rank's life on a real thread, or in a sandbox: loads the module, awaits its birth, and runs. */
-import type { Actor } from "../actors/actor.ts";
-import { Send } from "../actors/operations.ts";
-import type { RankHost } from "../mpi/self.ts";
-import * as errors from "../wire/errors.ts";
+import type { Actor } from "../../actors/actor.ts";
+import { Send } from "../../actors/operations.ts";
+import type { RankHost } from "../../mpi/state/rank_state.ts";
+import * as errors from "../../wire/errors.ts";
 import { type Birth, checkProgram, type Program, Rank, type RankReport } from "./rank.ts";
 import { waitsOf } from "./waits.ts";
 
@@ -48,7 +48,7 @@ async function load({ module, code, files }: RankThreadSetup): Promise<{ default
   if (code === undefined) return import(module);
   // Shipped code takes the error classes from here, so that `instanceof` works.
   Object.assign(globalThis, { [Symbol.for("skein.errors")]: errors });
-  return (await import("./shipping/shipped_code.ts")).importShipped(code, files);
+  return (await import("../../runtime/bundling/shipped_code.ts")).importShipped(code, files);
 }
 
 /** Returns what to call with an exception that nothing has caught. */

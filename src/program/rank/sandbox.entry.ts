@@ -3,9 +3,9 @@ import { Actor } from "../../actors/actor.ts";
 import { fromBytes } from "../../wire/codec.ts";
 import { decodeFrames } from "../../wire/frame.ts";
 import { eagerBudgetBytes } from "../../wire/limits.ts";
-import { exitWhenOutOfHeap } from "../heap_watch.ts";
-import { type RankThreadSetup, runRank } from "../rank_main.ts";
-import { guestPort, type GuestSetup } from "./guest_port.ts";
+import { exitWhenOutOfHeap } from "../../runtime/threads/heap_watch.ts";
+import { type RankThreadSetup, runRank } from "./run_rank.ts";
+import { guestPort, type GuestSetup } from "../../runtime/sandbox/message_port.ts";
 
 const { process } = globalThis;
 const { parentPort, workerData: inbox, receiveMessageOnPort } = process.getBuiltinModule(

@@ -1,8 +1,8 @@
 /** The entry point of a rank's thread. */
 import { parentPort, workerData } from "node:worker_threads";
-import { eagerBudgetBytes } from "../wire/limits.ts";
-import { type RankThreadSetup, runRank } from "./rank_main.ts";
-import { Thread } from "./thread.ts";
+import { eagerBudgetBytes } from "../../wire/limits.ts";
+import { type RankThreadSetup, runRank } from "./run_rank.ts";
+import { Thread } from "../../runtime/threads/actor_thread.ts";
 
 const thread = new Thread<RankThreadSetup>(workerData, (setup) => eagerBudgetBytes(setup.ranks));
 /** The node answers each posted window in turn. */

@@ -1,10 +1,10 @@
 /** What ranks are waiting for, as they tell it and as it is shown. */
-import type { Actor } from "../actors/actor.ts";
-import { type Operation, peerOf, Send } from "../actors/operations.ts";
-import type { Call } from "../collectives/call.ts";
-import { describeStamp } from "../collectives/stamp.ts";
-import { type ActorId, ANY } from "../wire/ids.ts";
-import type { Verdict } from "./verdict.ts";
+import type { Actor } from "../../actors/actor.ts";
+import { type Operation, peerOf, Send } from "../../actors/operations.ts";
+import type { Call } from "../../collectives/call.ts";
+import { describeStamp } from "../../collectives/stamp.ts";
+import { type ActorId, ANY } from "../../wire/ids.ts";
+import type { Verdict } from "../supervisor/outcome_tracker.ts";
 
 const WAITS_SHOWN = 4;
 

@@ -1,10 +1,10 @@
 /** Turns hosts and options into the nodes that a program starts with. */
-import { withPort } from "../transport/address.ts";
-import { MAX_RANKS_PER_NODE } from "../wire/limits.ts";
-import type { NodeSpec } from "./fleet.ts";
-import type { Share } from "./hosts/gathering.ts";
-import type { Host } from "./hosts/host.ts";
-import type { LaunchSettings } from "./launch_settings.ts";
+import { withPort } from "../../transport/address.ts";
+import { MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
+import type { NodeSpec } from "./node_processes.ts";
+import type { Share } from "../hosts/host_discovery.ts";
+import type { Host } from "../../runtime/hosts/host.ts";
+import type { LaunchSettings } from "../launch_settings.ts";
 import { blockOf, type NodePlacement, plan, spareNodes, type WorldPlan } from "./placement.ts";
 
 export interface Lineup {

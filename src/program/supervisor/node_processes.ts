@@ -1,15 +1,10 @@
 import { availableParallelism } from "node:os";
-import { LOOPBACK, splitMultiaddr, withPort } from "../transport/address.ts";
-import { JOB_NODES, type NodeId } from "../wire/ids.ts";
-import { heartbeatMs, SOME_CROWDING, START_TIMEOUT_MS } from "../wire/limits.ts";
-import type { Host, NodeHandle, NodeRequest } from "./hosts/host.ts";
-import type { RemoteHost } from "./hosts/remote_host.ts";
-import type {
-  FromProgramNode,
-  ProgramNodeSetup,
-  Question,
-  ToProgramNode,
-} from "./program_protocol.ts";
+import { LOOPBACK, splitMultiaddr, withPort } from "../../transport/address.ts";
+import { JOB_NODES, type NodeId } from "../../wire/ids.ts";
+import { heartbeatMs, SOME_CROWDING, START_TIMEOUT_MS } from "../../wire/limits.ts";
+import type { Host, NodeHandle, NodeRequest } from "../../runtime/hosts/host.ts";
+import type { RemoteHost } from "../../runtime/hosts/remote_host.ts";
+import type { FromProgramNode, ProgramNodeSetup, Question, ToProgramNode } from "../protocol.ts";
 
 export interface NodeSpec extends Pick<NodeRequest, "wrapper" | "readsStdin"> {
   host: Host;

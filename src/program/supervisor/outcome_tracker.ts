@@ -1,6 +1,6 @@
-import { JobFailedError } from "../wire/errors.ts";
-import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
-import type { RankReport } from "./rank.ts";
+import { JobFailedError } from "../../wire/errors.ts";
+import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
+import type { RankReport } from "../rank/rank.ts";
 
 /** How a rank ended. For one that was replaced, how its last replacement did. */
 export type Outcome<T = unknown> =

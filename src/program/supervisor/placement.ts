@@ -1,7 +1,7 @@
 /** Turns the options of `launch` and `simulate` into a plan of which rank runs where. */
-import { zonesFromRoundTrips } from "../collectives/zones.ts";
-import { checkInteger, show } from "../wire/errors.ts";
-import { MAX_RANKS, MAX_RANKS_PER_NODE } from "../wire/limits.ts";
+import { zonesFromRoundTrips } from "../../collectives/zones.ts";
+import { checkInteger, show } from "../../wire/errors.ts";
+import { MAX_RANKS, MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
 
 /** Where the ranks are. Nodes count from 0 here. */
 export interface WorldPlan {

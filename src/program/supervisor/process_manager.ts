@@ -1,14 +1,20 @@
 /** Grants the ranks' petitions. The supervisor and the simulator share this, and do its I/O. */
-import type { Place } from "../collectives/layout.ts";
-import { parentContext } from "../mpi/dynamic.ts";
-import type { Admission, Answer, Joint, Party, Petition } from "../mpi/petitions.ts";
-import { messageOf, SkeinError } from "../wire/errors.ts";
-import { type ActorId, deriveContext, type NodeId, nodeOf } from "../wire/ids.ts";
-import { MAX_RANKS_PER_NODE } from "../wire/limits.ts";
-import { Ports, type PortsIo } from "./ports.ts";
-import type { Birth, RankReport } from "./rank.ts";
-import { Sites } from "./sites.ts";
-import type { Verdict } from "./verdict.ts";
+import type { Place } from "../../collectives/layout.ts";
+import { parentContext } from "../../mpi/dynamic/spawn_connect.ts";
+import type {
+  Admission,
+  Answer,
+  Joint,
+  Party,
+  Petition,
+} from "../../mpi/dynamic/supervisor_requests.ts";
+import { messageOf, SkeinError } from "../../wire/errors.ts";
+import { type ActorId, deriveContext, type NodeId, nodeOf } from "../../wire/ids.ts";
+import { MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
+import { Ports, type PortsIo } from "../connect/port_registry.ts";
+import type { Birth, RankReport } from "../rank/rank.ts";
+import { Sites } from "./slot_allocator.ts";
+import type { Verdict } from "./outcome_tracker.ts";
 
 /** What a rank is to run. */
 export interface Role {

@@ -1,6 +1,6 @@
-import type { Place } from "../collectives/layout.ts";
-import { type ActorId, actorId, GENERATIONS, type NodeId, nodeOf, seatOf } from "../wire/ids.ts";
-import { EXTRA_SEATS } from "../wire/limits.ts";
+import type { Place } from "../../collectives/layout.ts";
+import { type ActorId, actorId, GENERATIONS, type NodeId, nodeOf, seatOf } from "../../wire/ids.ts";
+import { EXTRA_SEATS } from "../../wire/limits.ts";
 
 interface Site {
   place: Place;

@@ -1,7 +1,7 @@
 import { availableParallelism } from "node:os";
 import { fileURLToPath } from "node:url";
-import type { Place } from "../collectives/layout.ts";
-import { JobFailedError, messageOf, SkeinError } from "../wire/errors.ts";
+import type { Place } from "../../collectives/layout.ts";
+import { JobFailedError, messageOf, SkeinError } from "../../wire/errors.ts";
 import {
   type ActorId,
   JOB_NODES,
@@ -10,24 +10,24 @@ import {
   type NodeId,
   nodeOf,
   worldContext,
-} from "../wire/ids.ts";
-import { heartbeatMs, LEAVE_GRACE_MS } from "../wire/limits.ts";
-import { Director, type Role, type Stage } from "./director.ts";
-import { Fleet, type NodeSpec } from "./fleet.ts";
-import type { Embassy } from "./hosts/embassy.ts";
-import type { Gathering, Share } from "./hosts/gathering.ts";
-import { LocalHost } from "./hosts/host.ts";
-import { Inquiry } from "./inquiry.ts";
-import type { LaunchOptions } from "./launch.ts";
-import { type CommandOptions, type LaunchSettings, launchSettings } from "./launch_settings.ts";
-import { hostLineup, type Lineup, localLineup } from "./lineup.ts";
-import { locate } from "./modules.ts";
+} from "../../wire/ids.ts";
+import { heartbeatMs, LEAVE_GRACE_MS } from "../../wire/limits.ts";
+import { Director, type Role, type Stage } from "./process_manager.ts";
+import { Fleet, type NodeSpec } from "./node_processes.ts";
+import type { Embassy } from "../connect/inter_job_gateway.ts";
+import type { Gathering, Share } from "../hosts/host_discovery.ts";
+import { LocalHost } from "../../runtime/hosts/host.ts";
+import { Inquiry } from "./wait_dump.ts";
+import type { LaunchOptions } from "../launch.ts";
+import { type CommandOptions, type LaunchSettings, launchSettings } from "../launch_settings.ts";
+import { hostLineup, type Lineup, localLineup } from "./launch_plan.ts";
+import { locate } from "../../runtime/modules/module_resolution.ts";
 import { surveyors, withMeasuredZones } from "./placement.ts";
-import type { FromProgramNode } from "./program_protocol.ts";
-import type { Birth, RankReport } from "./rank.ts";
-import { notify, type Output, STANDARD_OUTPUT } from "./stdio.ts";
-import { onInquiry, pickOne, startChaos } from "./supervision.ts";
-import { Verdict } from "./verdict.ts";
+import type { FromProgramNode } from "../protocol.ts";
+import type { Birth, RankReport } from "../rank/rank.ts";
+import { notify, type Output, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
+import { onInquiry, pickOne, startChaos } from "../../runtime/process/supervision.ts";
+import { Verdict } from "./outcome_tracker.ts";
 
 /** Runs a program: starts its nodes, confirms their deaths, grants petitions, and ends them all. */
 export class Supervisor {
@@ -118,7 +118,7 @@ export class Supervisor {
   private async findLineup(): Promise<Lineup> {
     const { settings, local, output } = this;
     if (!settings.spansHosts) return localLineup(settings, local);
-    const { Gathering } = await import("./hosts/gathering.ts");
+    const { Gathering } = await import("../hosts/host_discovery.ts");
     await this.prepare(settings.module);
     if (this.isEnding) throw new JobFailedError("The job was stopped");
     this.gathering = new Gathering(settings, local, output);
@@ -193,7 +193,7 @@ export class Supervisor {
       const { module } = locate(subject);
       const { spansHosts } = this.settings;
       if (!spansHosts || this.bundles.has(module)) return module;
-      const { bundleProgram, stopBundler } = await import("./shipping/bundler.ts");
+      const { bundleProgram, stopBundler } = await import("../../runtime/bundling/bundler.ts");
       this.cleanUps.add(stopBundler);
       this.bundles.set(module, await bundleProgram(module));
       return module;
@@ -273,7 +273,7 @@ export class Supervisor {
 
   private openEmbassy(): Promise<Embassy> {
     const { fleet, job, local: { reach }, settings: { secret, timeoutMs } } = this;
-    return this.embassy ??= import("./hosts/embassy.ts").then(({ Embassy }) =>
+    return this.embassy ??= import("../connect/inter_job_gateway.ts").then(({ Embassy }) =>
       new Embassy({
         job,
         reach,

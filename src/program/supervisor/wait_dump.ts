@@ -1,7 +1,7 @@
-import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
-import type { Fleet } from "./fleet.ts";
-import type { Verdict } from "./verdict.ts";
-import { describeWaits, type Waits } from "./waits.ts";
+import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
+import type { Fleet } from "./node_processes.ts";
+import type { Verdict } from "./outcome_tracker.ts";
+import { describeWaits, type Waits } from "../rank/waits.ts";
 
 const PATIENCE_MS = 1500;
 

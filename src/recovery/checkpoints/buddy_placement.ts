@@ -1,4 +1,4 @@
-import type { Epoch } from "../epoch.ts";
+import type { Epoch } from "../resilient/epoch.ts";
 
 /**
  * For each rank, the ranks that should keep things for it, best first: one on each other node, and

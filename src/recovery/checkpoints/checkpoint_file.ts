@@ -1,8 +1,8 @@
 /** One rank's part of a checkpoint on disk. */
 import * as fs from "node:fs";
 import { dirname } from "node:path";
-import { type Format, seal, unseal } from "../../runtime/sealed.ts";
-import { bytes, listOf, natural, number, record, text } from "../../wire/shape.ts";
+import { type Format, seal, unseal } from "../../runtime/storage/checksummed_file.ts";
+import { bytes, listOf, natural, number, record, text } from "../../wire/validators.ts";
 import type { Mark } from "./store.ts";
 
 export interface CheckpointRecord extends Mark {

@@ -1,8 +1,8 @@
 import { readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { sha256 } from "../../runtime/shipping/hash.ts";
+import { sha256 } from "../../runtime/storage/sha256.ts";
 import { messageOf, SkeinError } from "../../wire/errors.ts";
-import type { Epoch } from "../epoch.ts";
+import type { Epoch } from "../resilient/epoch.ts";
 import { type CheckpointRecord, readRecord, writeRecord } from "./checkpoint_file.ts";
 import type { Mark, Recovered, Store } from "./store.ts";
 

@@ -1,4 +1,4 @@
-import type { Epoch } from "../epoch.ts";
+import type { Epoch } from "../resilient/epoch.ts";
 
 /** A checkpoint that all of its owners have stored. */
 export interface Mark {

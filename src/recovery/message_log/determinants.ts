@@ -3,9 +3,9 @@
  * other nodes keep them, and nothing leaves this rank until they have.
  */
 import { Queue } from "../../wire/queue.ts";
-import type { Epoch } from "../epoch.ts";
-import { keepersIn } from "../stores/keepers.ts";
-import { type Line, Word } from "./line.ts";
+import type { Epoch } from "../resilient/epoch.ts";
+import { keepersIn } from "../checkpoints/buddy_placement.ts";
+import { type Line, Word } from "./log_channel.ts";
 
 export type Choice = [interval: number, key: string, outcome: number[]];
 

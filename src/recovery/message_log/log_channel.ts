@@ -1,7 +1,7 @@
-import type { Communicator } from "../../mpi/communicator.ts";
+import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { RevokedError } from "../../wire/errors.ts";
-import type { Epoch } from "../epoch.ts";
-import { isFailure } from "../scope.ts";
+import type { Epoch } from "../resilient/epoch.ts";
+import { isFailure } from "../scope/failure_scope.ts";
 
 /** The tags of the messages that logging sends. */
 export const Word = {

@@ -1,15 +1,15 @@
 import { fold } from "../../collectives/bracketing.ts";
 import type { Place } from "../../collectives/layout.ts";
 import type { Operator } from "../../collectives/operators.ts";
-import type { RootOptions } from "../../mpi/collective_calls.ts";
-import type { Communicator } from "../../mpi/communicator.ts";
-import type { Group } from "../../mpi/group.ts";
+import type { RootOptions } from "../../mpi/comm/collective_calls.ts";
+import type { Communicator } from "../../mpi/comm/communicator.ts";
+import type { Group } from "../../mpi/comm/group.ts";
 import { checkKeys } from "../../mpi/options.ts";
-import { quietly } from "../../mpi/self.ts";
+import { quietly } from "../../mpi/state/rank_state.ts";
 import type { TypedArray } from "../../wire/arrays.ts";
 import { show } from "../../wire/errors.ts";
-import { fill, LoggedMessages } from "./logged_messages.ts";
-import { COLLECTIVE_TAG } from "./post.ts";
+import { fill, LoggedMessages } from "./logged_point_to_point.ts";
+import { COLLECTIVE_TAG } from "./sender_log.ts";
 
 type Op = Operator<unknown>;
 

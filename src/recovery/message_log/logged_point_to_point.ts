@@ -1,18 +1,24 @@
 import { ignore } from "../../collectives/call.ts";
 import { checkKeys } from "../../mpi/options.ts";
-import type { SendOptions, SendrecvOptions } from "../../mpi/point_to_point.ts";
-import type { Message, ProbeOptions, RecvOptions, Request, Status } from "../../mpi/receiving.ts";
-import { quietly } from "../../mpi/self.ts";
+import type { SendOptions, SendrecvOptions } from "../../mpi/comm/point_to_point.ts";
+import type {
+  Message,
+  ProbeOptions,
+  RecvOptions,
+  Request,
+  Status,
+} from "../../mpi/comm/requests.ts";
+import { quietly } from "../../mpi/state/rank_state.ts";
 import { arrayTypeOf, isTypedArray, type TypedArray } from "../../wire/arrays.ts";
 import { checkInteger, show, TruncatedError } from "../../wire/errors.ts";
 import { ANY } from "../../wire/ids.ts";
 import { MAX_TAG } from "../../wire/limits.ts";
-import type { Shape } from "../shapes.ts";
-import type { Choices } from "./choices.ts";
-import { dataOf, type Letter, payloadBytes, WANTS_RECEIPT } from "./letter.ts";
-import type { Line } from "./line.ts";
-import { type Post, receiptTag } from "./post.ts";
-import type { Series } from "./series.ts";
+import type { Shape } from "../resilient/comm_descriptor.ts";
+import type { Choices } from "./determinants.ts";
+import { dataOf, type Letter, payloadBytes, WANTS_RECEIPT } from "./logged_message.ts";
+import type { Line } from "./log_channel.ts";
+import { type Post, receiptTag } from "./sender_log.ts";
+import type { Series } from "./collective_log.ts";
 
 export interface LogParts {
   line: Line;

@@ -1,11 +1,11 @@
 import { ignore } from "../../collectives/call.ts";
 import { ProcFailedError, RankExitedError, RevokedError } from "../../wire/errors.ts";
 import { ANY } from "../../wire/ids.ts";
-import type { Shape } from "../shapes.ts";
-import type { Choices } from "./choices.ts";
+import type { Shape } from "../resilient/comm_descriptor.ts";
+import type { Choices } from "./determinants.ts";
 import { Inbox, type Wish } from "./inbox.ts";
-import { type Letter, LOGGED, WANTS_RECEIPT, write } from "./letter.ts";
-import type { Line } from "./line.ts";
+import { type Letter, LOGGED, WANTS_RECEIPT, write } from "./logged_message.ts";
+import type { Line } from "./log_channel.ts";
 import { Outbox } from "./outbox.ts";
 
 /** The tag of the letters that make up a collective. Those below it are receipts. */

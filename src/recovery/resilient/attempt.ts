@@ -1,9 +1,9 @@
 /** One run of a resilient program's body, from its entry until it returns or is given up. */
-import type { Communicator } from "../mpi/communicator.ts";
-import { quietly } from "../mpi/self.ts";
-import type { Context } from "../runtime/rank.ts";
-import { fromBytes, toBytes } from "../wire/codec.ts";
-import { messageOf, show } from "../wire/errors.ts";
+import type { Communicator } from "../../mpi/comm/communicator.ts";
+import { quietly } from "../../mpi/state/rank_state.ts";
+import type { Context } from "../../program/rank/rank.ts";
+import { fromBytes, toBytes } from "../../wire/codec.ts";
+import { messageOf, show } from "../../wire/errors.ts";
 
 /** How a library keeps its state in the program's checkpoints. */
 export interface Registration<T> {

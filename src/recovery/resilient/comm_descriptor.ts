@@ -1,9 +1,9 @@
 /** Communicators as plain data, so that they can be made again after a repair. */
-import type { Communicator } from "../mpi/communicator.ts";
-import { Grid } from "../mpi/grid.ts";
-import type { CommunicatorOptions } from "../mpi/options.ts";
-import { fromBytes, toBytes } from "../wire/codec.ts";
-import { checkInteger, messageOf } from "../wire/errors.ts";
+import type { Communicator } from "../../mpi/comm/communicator.ts";
+import { Grid } from "../../mpi/comm/grid.ts";
+import type { CommunicatorOptions } from "../../mpi/options.ts";
+import { fromBytes, toBytes } from "../../wire/codec.ts";
+import { checkInteger, messageOf } from "../../wire/errors.ts";
 
 export interface Shape {
   /** The same at all its members, and unlike that of any other that one of them is in. */

@@ -1,6 +1,6 @@
-import type { Communicator } from "../mpi/communicator.ts";
-import type { CommunicatorOptions } from "../mpi/options.ts";
-import { Scope } from "./scope.ts";
+import type { Communicator } from "../../mpi/comm/communicator.ts";
+import type { CommunicatorOptions } from "../../mpi/options.ts";
+import { Scope } from "../scope/failure_scope.ts";
 
 /**
  * The time from one repair to the next failure. A rank's id is the number that it had at the start,

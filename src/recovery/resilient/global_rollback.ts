@@ -1,11 +1,11 @@
 /** The communicators of a body under global rollback: real ones, which end with their epoch. */
-import type { CartesianCommunicator, Communicator } from "../mpi/communicator.ts";
-import type { Message, Request } from "../mpi/receiving.ts";
-import { ignore } from "../collectives/call.ts";
-import { deriveContext } from "../wire/ids.ts";
+import type { CartesianCommunicator, Communicator } from "../../mpi/comm/communicator.ts";
+import type { Message, Request } from "../../mpi/comm/requests.ts";
+import { ignore } from "../../collectives/call.ts";
+import { deriveContext } from "../../wire/ids.ts";
 import type { Epoch } from "./epoch.ts";
-import { gridExtras, type Shape } from "./shapes.ts";
-import { type Call, follow, watched, type Watcher, watcherOf } from "./watched.ts";
+import { gridExtras, type Shape } from "./comm_descriptor.ts";
+import { type Call, follow, watched, type Watcher, watcherOf } from "../scope/intercept.ts";
 
 /** What stands between a body and the epochs. */
 export interface Wiring {

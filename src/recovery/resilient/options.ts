@@ -1,8 +1,8 @@
-import type { Communicator } from "../mpi/communicator.ts";
-import { checkKeys } from "../mpi/options.ts";
-import type { Context } from "../runtime/rank.ts";
-import { checkChoice, checkInteger, show } from "../wire/errors.ts";
-import { MAX_RANKS } from "../wire/limits.ts";
+import type { Communicator } from "../../mpi/comm/communicator.ts";
+import { checkKeys } from "../../mpi/options.ts";
+import type { Context } from "../../program/rank/rank.ts";
+import { checkChoice, checkInteger, show } from "../../wire/errors.ts";
+import { MAX_RANKS } from "../../wire/limits.ts";
 
 /** Where checkpoints are kept. */
 export type StoreOptions =

@@ -1,17 +1,17 @@
-import type { Communicator } from "../mpi/communicator.ts";
-import { never } from "../mpi/self.ts";
-import type { Context, Program, Supervision } from "../runtime/rank.ts";
-import { checkInteger, nameRanks, type SkeinError, stackOf } from "../wire/errors.ts";
+import type { Communicator } from "../../mpi/comm/communicator.ts";
+import { never } from "../../mpi/state/rank_state.ts";
+import type { Context, Program, Supervision } from "../../program/rank/rank.ts";
+import { checkInteger, nameRanks, type SkeinError, stackOf } from "../../wire/errors.ts";
 import { Epoch } from "./epoch.ts";
-import { enforce, givenUp, type Ledger, merge, type Notes } from "./ledger.ts";
-import { LoggedWiring } from "./logging/logged_wiring.ts";
+import { enforce, givenUp, type Ledger, merge, type Notes } from "./history.ts";
+import { LoggedWiring } from "../message_log/strategy.ts";
 import type { Policy } from "./options.ts";
-import { Base } from "./repairs.ts";
-import { Attempt, type Body } from "./run.ts";
-import { isFailure } from "./scope.ts";
-import { packSetup, type Shape, unpackSetup } from "./shapes.ts";
-import { Vault } from "./vault.ts";
-import { DirectWiring, type Wiring } from "./wiring.ts";
+import { Base } from "./repairer.ts";
+import { Attempt, type Body } from "./attempt.ts";
+import { isFailure } from "../scope/failure_scope.ts";
+import { packSetup, type Shape, unpackSetup } from "./comm_descriptor.ts";
+import { Vault } from "../checkpoints/checkpoint_manager.ts";
+import { DirectWiring, type Wiring } from "./global_rollback.ts";
 
 /** What the ranks have settled for an epoch. */
 interface Plan {

@@ -1,6 +1,6 @@
-import type { Communicator } from "../mpi/communicator.ts";
-import type { SkeinError } from "../wire/errors.ts";
-import { givenUp } from "./ledger.ts";
+import type { Communicator } from "../../mpi/comm/communicator.ts";
+import type { SkeinError } from "../../wire/errors.ts";
+import { givenUp } from "./history.ts";
 import type { Policy } from "./options.ts";
 
 /** The communicator on which the ranks agree and repair. No body ever sees it. */

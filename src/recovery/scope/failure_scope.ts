@@ -1,6 +1,6 @@
-import { ignore } from "../collectives/call.ts";
-import type { Communicator } from "../mpi/communicator.ts";
-import { RevokedError, type SkeinError } from "../wire/errors.ts";
+import { ignore } from "../../collectives/call.ts";
+import type { Communicator } from "../../mpi/comm/communicator.ts";
+import { RevokedError, type SkeinError } from "../../wire/errors.ts";
 
 export interface Revocable {
   revoke(): void;

@@ -1,6 +1,6 @@
 /** Ties a communicator, and all that is made from it, to a scope. */
-import { quietly } from "../mpi/self.ts";
-import type { Revocable, Scope } from "./scope.ts";
+import { quietly } from "../../mpi/state/rank_state.ts";
+import type { Revocable, Scope } from "./failure_scope.ts";
 
 /** A method call that has just been made. */
 export interface Call {

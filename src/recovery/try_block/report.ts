@@ -1,4 +1,4 @@
-import type { Communicator } from "../mpi/communicator.ts";
+import type { Communicator } from "../../mpi/comm/communicator.ts";
 
 /** Something that a rank raised in a try block. */
 export interface BlockFault {

@@ -1,10 +1,17 @@
-import { ignore } from "../collectives/call.ts";
-import type { Communicator } from "../mpi/communicator.ts";
-import { checkKeys } from "../mpi/options.ts";
-import { checkChoice, checkInteger, messageOf, show, type SkeinError } from "../wire/errors.ts";
-import { BlockReport, type Findings, type Report } from "./block_report.ts";
-import { isFailure, Scope } from "./scope.ts";
-import { type Call, follow, unwatched, watched, type Watcher, watcherOf } from "./watched.ts";
+import { ignore } from "../../collectives/call.ts";
+import type { Communicator } from "../../mpi/comm/communicator.ts";
+import { checkKeys } from "../../mpi/options.ts";
+import { checkChoice, checkInteger, messageOf, show, type SkeinError } from "../../wire/errors.ts";
+import { BlockReport, type Findings, type Report } from "./report.ts";
+import { isFailure, Scope } from "../scope/failure_scope.ts";
+import {
+  type Call,
+  follow,
+  unwatched,
+  watched,
+  type Watcher,
+  watcherOf,
+} from "../scope/intercept.ts";
 
 /** What the body of a try block is given. */
 export interface Transaction {

@@ -3,7 +3,7 @@ import { execFileSync } from "node:child_process";
 import process from "node:process";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import { JobFailedError } from "../../wire/errors.ts";
-import { resolutionFlags } from "../modules.ts";
+import { resolutionFlags } from "../modules/module_resolution.ts";
 
 interface GraphModule {
   specifier: string;

@@ -2,7 +2,7 @@
 import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { basename, join, relative, sep } from "node:path";
 import { fileURLToPath, pathToFileURL } from "node:url";
-import { foldersAbove } from "../platform.ts";
+import { foldersAbove } from "../process/platform.ts";
 
 export interface Package {
   folder: string;

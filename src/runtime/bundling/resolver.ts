@@ -4,8 +4,8 @@ import { isBuiltin } from "node:module";
 import { fileURLToPath } from "node:url";
 import type * as esbuild from "esbuild";
 import { IS_DENO } from "../../wire/engine.ts";
-import { completed, importsNear, mapped } from "../import_map.ts";
-import { ownFile } from "../own_files.ts";
+import { completed, importsNear, mapped } from "../modules/import_map.ts";
+import { ownFile } from "../process/entry_points.ts";
 import { DenoGraph, type Resolved } from "./deno_graph.ts";
 import { isOptionalAddon, packageAround } from "./packages.ts";
 

@@ -1,5 +1,5 @@
 import { readFileSync } from "node:fs";
-import { IS_BUILT, ownFile, type STANDALONES } from "../own_files.ts";
+import { IS_BUILT, ownFile, type STANDALONES } from "../process/entry_points.ts";
 
 /** The text of Skein's own scripts for a sandbox or a browser. A checkout bundles them first. */
 export async function standalones(...names: (keyof typeof STANDALONES)[]): Promise<string[]> {

@@ -1,9 +1,9 @@
 /** A machine on which a program's supervisor can start nodes. */
-import type { Door } from "../../transport/host_mesh.ts";
-import { NodeProcess, type NodeProcessOptions } from "../node_process.ts";
-import { ownFile } from "../own_files.ts";
-import type { FromProgramNode, ToProgramNode } from "../program_protocol.ts";
-import { type Output } from "../stdio.ts";
+import type { Door } from "../../transport/libp2p/host_mesh.ts";
+import { NodeProcess, type NodeProcessOptions } from "../process/node_process.ts";
+import { ownFile } from "../process/entry_points.ts";
+import type { FromProgramNode, ToProgramNode } from "../../program/protocol.ts";
+import { type Output } from "../process/stdio.ts";
 
 export type Reach = Pick<Door, "listen" | "announce" | "relay">;
 

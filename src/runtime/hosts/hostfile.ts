@@ -3,7 +3,7 @@ import { hostname } from "node:os";
 import { ipVersion } from "@chainsafe/is-ip";
 import { messageOf, show } from "../../wire/errors.ts";
 import { MAX_RANKS } from "../../wire/limits.ts";
-import { readText } from "./text_file.ts";
+import { readText } from "../storage/text_file.ts";
 
 export interface HostEntry {
   /** As ssh takes it: `host` or `user@host`. */

@@ -2,7 +2,7 @@ import { Buffer } from "node:buffer";
 import { concat } from "../../wire/bytes.ts";
 import { fromBytes, toBytes } from "../../wire/codec.ts";
 import { MAX_MESSAGE_BYTES } from "../../wire/limits.ts";
-import { Lines } from "../thread_output.ts";
+import { Lines } from "../threads/output_capture.ts";
 
 const LINE_BYTES = 48 * 1024;
 const LINE = /skein([+=])([\w+/=]*)\r?$/;

@@ -4,10 +4,16 @@ import process from "node:process";
 import { otherVersion } from "../../transport/invite.ts";
 import { JobFailedError } from "../../wire/errors.ts";
 import { heartbeatMs, PROTOCOL_VERSION } from "../../wire/limits.ts";
-import { groupOf } from "../platform.ts";
-import { guarded, notify, type Output } from "../stdio.ts";
-import { Lines } from "../thread_output.ts";
-import type { FromAgent, Greeting, PoolEnding, PoolRequest, ToAgent } from "./agent.ts";
+import { groupOf } from "../process/platform.ts";
+import { guarded, notify, type Output } from "../process/stdio.ts";
+import { Lines } from "../threads/output_capture.ts";
+import type {
+  FromAgent,
+  Greeting,
+  PoolEnding,
+  PoolRequest,
+  ToAgent,
+} from "../../program/hosts/agent.ts";
 import type { Host, NodeHandle, NodeRequest, Reach } from "./host.ts";
 import { Pipe } from "./pipe.ts";
 

@@ -8,7 +8,7 @@ import { dirname, join, resolve } from "node:path";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import { parseTsconfig } from "get-tsconfig";
 import { parse } from "jsonc-parser";
-import { foldersAbove } from "./platform.ts";
+import { foldersAbove } from "../process/platform.ts";
 
 export type ImportMap = Record<string, string>;
 

@@ -4,10 +4,10 @@ import { existsSync, statSync } from "node:fs";
 import { resolve } from "node:path";
 import process from "node:process";
 import { fileURLToPath, pathToFileURL } from "node:url";
-import { IS_DENO } from "../wire/engine.ts";
-import { JobFailedError, show } from "../wire/errors.ts";
+import { IS_DENO } from "../../wire/engine.ts";
+import { JobFailedError, show } from "../../wire/errors.ts";
 import { importsNear, nearest } from "./import_map.ts";
-import { IS_BUILT, ownFile, ownImports } from "./own_files.ts";
+import { IS_BUILT, ownFile, ownImports } from "../process/entry_points.ts";
 
 /** The flags by which Node.js was told how to load modules, and whether each takes a value. */
 const LOADER_FLAG =

@@ -5,7 +5,7 @@
 import { registerHooks } from "node:module";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import { completed, type ImportMap, mapped } from "./import_map.ts";
-import { ownImports } from "./own_files.ts";
+import { ownImports } from "../process/entry_points.ts";
 
 const own = ownImports();
 const imports: ImportMap = JSON.parse(new URL(import.meta.url).searchParams.get("imports") ?? "{}");

@@ -1,9 +1,9 @@
 /** Reports between nodes' main threads, which may be larger than a frame. */
-import { concat } from "../wire/bytes.ts";
-import { fromBytes, toBytes } from "../wire/codec.ts";
-import { malformed, messageOf } from "../wire/errors.ts";
-import type { NodeId } from "../wire/ids.ts";
-import { CHUNK_BYTES, MAX_MESSAGE_BYTES } from "../wire/limits.ts";
+import { concat } from "../../wire/bytes.ts";
+import { fromBytes, toBytes } from "../../wire/codec.ts";
+import { malformed, messageOf } from "../../wire/errors.ts";
+import type { NodeId } from "../../wire/ids.ts";
+import { CHUNK_BYTES, MAX_MESSAGE_BYTES } from "../../wire/limits.ts";
 
 export interface Part {
   type: "part";

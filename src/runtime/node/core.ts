@@ -1,18 +1,18 @@
-import { Agreements } from "../ft/agreements.ts";
-import { Detector } from "../ft/detector.ts";
-import { Membership } from "../ft/membership.ts";
-import { binomialNeighbours, keyOf, type Notice, Notices } from "../ft/notices.ts";
-import { Partners } from "../ft/partners.ts";
-import { Router } from "../transport/router.ts";
-import type { TypedArray } from "../wire/arrays.ts";
-import { malformed } from "../wire/errors.ts";
-import { controlFrame, decodeControl, type Frame, Kind } from "../wire/frame.ts";
-import { type ActorId, actorId, type NodeId, nodeOf, seatOf } from "../wire/ids.ts";
-import type { FromActor, ToActor } from "../wire/messages.ts";
-import { type Ending, Endings } from "./endings.ts";
-import type { NodeIo, NodeSettings } from "./node_io.ts";
-import { isNodeMessage, isNotice, type NodeMessage } from "./node_messages.ts";
-import { partsOf, Reassembly } from "./reports.ts";
+import { Agreements } from "../../ft/agreements.ts";
+import { Detector } from "../../ft/detector.ts";
+import { Membership } from "../../ft/membership.ts";
+import { binomialNeighbours, keyOf, type Notice, Notices } from "../../ft/notices.ts";
+import { Partners } from "../../ft/partners.ts";
+import { Router } from "../../transport/router.ts";
+import type { TypedArray } from "../../wire/arrays.ts";
+import { malformed } from "../../wire/errors.ts";
+import { controlFrame, decodeControl, type Frame, Kind } from "../../wire/frame.ts";
+import { type ActorId, actorId, type NodeId, nodeOf, seatOf } from "../../wire/ids.ts";
+import type { FromActor, ToActor } from "../../wire/messages.ts";
+import { type Ending, Endings } from "./exit_ordering.ts";
+import type { NodeIo, NodeSettings } from "./io.ts";
+import { isNodeMessage, isNotice, type NodeMessage } from "./messages.ts";
+import { partsOf, Reassembly } from "./chunked_messages.ts";
 import { WindowServer } from "./window_server.ts";
 
 /** While nodes keep joining, the graph of neighbours is redrawn only this often. */

@@ -1,5 +1,5 @@
-import { keyOf, type Notice } from "../ft/notices.ts";
-import { type NodeId, nodeOf } from "../wire/ids.ts";
+import { keyOf, type Notice } from "../../ft/notices.ts";
+import { type NodeId, nodeOf } from "../../wire/ids.ts";
 
 export type Ending = Extract<Notice, { type: "died" | "returned" }>;
 

@@ -1,9 +1,9 @@
 /** What a node's core is given, and what it asks of its surroundings. */
-import type { Notice } from "../ft/notices.ts";
-import type { Wires } from "../transport/router.ts";
-import type { Frame } from "../wire/frame.ts";
-import type { ActorId, NodeId } from "../wire/ids.ts";
-import type { Partitions } from "../wire/messages.ts";
+import type { Notice } from "../../ft/notices.ts";
+import type { Wires } from "../../transport/router.ts";
+import type { Frame } from "../../wire/frame.ts";
+import type { ActorId, NodeId } from "../../wire/ids.ts";
+import type { Partitions } from "../../wire/messages.ts";
 
 export interface NodeSettings {
   id: NodeId;

@@ -1,10 +1,10 @@
-import type { Hello, Mesh } from "../transport/mesh.ts";
-import { debug } from "../wire/debug.ts";
-import type { Frame } from "../wire/frame.ts";
-import type { NodeId } from "../wire/ids.ts";
-import { CATCH_UP_DELAY_MS, heartbeatMs } from "../wire/limits.ts";
-import { NodeCore } from "./node_core.ts";
-import type { NodeEvent, NodeSettings } from "./node_io.ts";
+import type { Hello, Mesh } from "../../transport/libp2p/mesh.ts";
+import { debug } from "../../wire/debug.ts";
+import type { Frame } from "../../wire/frame.ts";
+import type { NodeId } from "../../wire/ids.ts";
+import { CATCH_UP_DELAY_MS, heartbeatMs } from "../../wire/limits.ts";
+import { NodeCore } from "./core.ts";
+import type { NodeEvent, NodeSettings } from "./io.ts";
 
 export interface LiveNodeOptions extends NodeSettings {
   /** Missing in a job of one node. */

@@ -1,8 +1,8 @@
 /** What one node's main thread sends another's, and the checks that it must pass on arrival. */
-import type { AgreementMessage } from "../ft/agreements.ts";
-import type { DetectorMessage } from "../ft/detector.ts";
-import type { Notice } from "../ft/notices.ts";
-import type { PaxosMessage } from "../ft/paxos.ts";
+import type { AgreementMessage } from "../../ft/agreements.ts";
+import type { DetectorMessage } from "../../ft/detector.ts";
+import type { Notice } from "../../ft/notices.ts";
+import type { PaxosMessage } from "../../ft/paxos.ts";
 import {
   boolean,
   bytes,
@@ -13,8 +13,8 @@ import {
   record,
   text,
   union,
-} from "../wire/shape.ts";
-import type { Part } from "./reports.ts";
+} from "../../wire/validators.ts";
+import type { Part } from "./chunked_messages.ts";
 
 export type NodeMessage =
   | DetectorMessage

@@ -1,4 +1,4 @@
-import type { NodeId } from "../wire/ids.ts";
+import type { NodeId } from "../../wire/ids.ts";
 
 /** The first round trip includes the handshake, and any may be delayed: the least counts. */
 const ROUNDS = 12;

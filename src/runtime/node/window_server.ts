@@ -1,8 +1,8 @@
-import type { Membership } from "../ft/membership.ts";
-import { Exposure } from "../mpi/exposure.ts";
-import type { TypedArray } from "../wire/arrays.ts";
-import type { Frame } from "../wire/frame.ts";
-import type { ActorId } from "../wire/ids.ts";
+import type { Membership } from "../../ft/membership.ts";
+import { Exposure } from "../../mpi/rma/target.ts";
+import type { TypedArray } from "../../wire/arrays.ts";
+import type { Frame } from "../../wire/frame.ts";
+import type { ActorId } from "../../wire/ids.ts";
 
 /** Serves the windows of a node's ranks, whatever those are doing. A pure state machine. */
 export class WindowServer {

@@ -9,22 +9,22 @@ export const ENTRIES = {
   mod: "../mod.ts",
   sim: "../sim.ts",
   stats: "../stats.ts",
-  main: "cli/main.ts",
-  sim_process: "cli/sim_process.ts",
-  program_node: "runtime/program_node.ts",
-  rank_thread: "runtime/rank_thread.ts",
-  node_hooks: "runtime/node_hooks.ts",
-  guest_process: "runtime/shipping/guest_process.ts",
-  pool_node: "pool/pool_node.ts",
-  pool_thread: "pool/pool_thread.ts",
-  planner: "pool/planner.ts",
-  guest: "pool/guest.ts",
+  main: "cli/main.entry.ts",
+  sim_process: "cli/commands/sim.entry.ts",
+  program_node: "program/node.entry.ts",
+  rank_thread: "program/rank/thread.entry.ts",
+  node_hooks: "runtime/modules/nodejs_loader_hooks.ts",
+  guest_process: "runtime/sandbox/process.entry.ts",
+  pool_node: "pool/node/node.entry.ts",
+  pool_thread: "pool/actor/thread.entry.ts",
+  planner: "pool/node/planner.entry.ts",
+  guest: "pool/actor/sandbox.entry.ts",
 } as const;
 
 /** What runs where it can import nothing, in a sandbox or a browser, and so must be one file. */
 export const STANDALONES = {
-  pool_guest: "pool/guest.ts",
-  rank_guest: "runtime/shipping/rank_guest.ts",
+  pool_guest: "pool/actor/sandbox.entry.ts",
+  rank_guest: "program/rank/sandbox.entry.ts",
   dashboard_page: "dashboard/dashboard_page.ts",
   tab_page: "dashboard/tab_page.ts",
 } as const;
@@ -48,7 +48,7 @@ const SOURCES = { ...ENTRIES, ...STANDALONES, ...SHIPPED, ...ASSETS };
 
 export function ownFile(name: keyof typeof SOURCES): URL {
   const built = name in ASSETS ? name : `${name}.js`;
-  return new URL(IS_BUILT ? built : `../${SOURCES[name]}`, import.meta.url);
+  return new URL(IS_BUILT ? built : `../../${SOURCES[name]}`, import.meta.url);
 }
 
 export function ownImports(): Record<string, string> {

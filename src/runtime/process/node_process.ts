@@ -2,13 +2,13 @@ import { type ChildProcess as Child, spawn } from "node:child_process";
 import { basename } from "node:path";
 import process from "node:process";
 import { fileURLToPath } from "node:url";
-import { fromBytes, toBytes } from "../wire/codec.ts";
-import { debug } from "../wire/debug.ts";
-import { IS_DENO } from "../wire/engine.ts";
-import { describeExit } from "./heap_watch.ts";
-import { runtimeArguments } from "./modules.ts";
+import { fromBytes, toBytes } from "../../wire/codec.ts";
+import { debug } from "../../wire/debug.ts";
+import { IS_DENO } from "../../wire/engine.ts";
+import { describeExit } from "../threads/heap_watch.ts";
+import { runtimeArguments } from "../modules/module_resolution.ts";
 import { type Output } from "./stdio.ts";
-import { Lines } from "./thread_output.ts";
+import { Lines } from "../threads/output_capture.ts";
 
 export interface NodeProcessOptions<In> {
   entry: URL;

@@ -1,6 +1,6 @@
 /** Writing to the standard streams, and what may be written to them. */
 import { fstatSync, writeSync } from "node:fs";
-import { IS_DENO } from "../wire/engine.ts";
+import { IS_DENO } from "../../wire/engine.ts";
 
 export type StreamName = "stdout" | "stderr";
 

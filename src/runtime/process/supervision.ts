@@ -1,8 +1,8 @@
 /** What the supervisors of programs and of pools have in common. */
 import process from "node:process";
-import { show } from "../wire/errors.ts";
-import { DEFAULT_FAILURE_TIMEOUT_MS, MIN_FAILURE_TIMEOUT_MS } from "../wire/limits.ts";
-import { isJobThread } from "./job_thread.ts";
+import { show } from "../../wire/errors.ts";
+import { DEFAULT_FAILURE_TIMEOUT_MS, MIN_FAILURE_TIMEOUT_MS } from "../../wire/limits.ts";
+import { isJobThread } from "../threads/job_thread.ts";
 import { hasUserSignals } from "./platform.ts";
 
 const MAX_DURATION_MS = 2 ** 30;

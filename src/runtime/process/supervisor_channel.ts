@@ -1,7 +1,7 @@
 /** A node process's end of the channel to its supervisor. */
 import process from "node:process";
-import { fromBytes, toBytes } from "../wire/codec.ts";
-import { LEAVE_GRACE_MS } from "../wire/limits.ts";
+import { fromBytes, toBytes } from "../../wire/codec.ts";
+import { LEAVE_GRACE_MS } from "../../wire/limits.ts";
 import { onInquiry } from "./supervision.ts";
 
 const PARENT_CHECK_MS = 2000;

@@ -1,4 +1,4 @@
-import type { Port } from "../../transport/port.ts";
+import type { Port } from "../../transport/endpoint.ts";
 import { encodeFrame } from "../../wire/frame.ts";
 import type { ActorId } from "../../wire/ids.ts";
 

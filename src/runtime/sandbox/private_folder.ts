@@ -8,8 +8,8 @@ import { tmpdir } from "node:os";
 import { dirname, join, sep } from "node:path";
 import process from "node:process";
 import { malformed } from "../../wire/errors.ts";
-import { temporaryFileError } from "../file_storage.ts";
-import { unpackCode } from "./shipped_code.ts";
+import { temporaryFileError } from "../storage/file_storage.ts";
+import { unpackCode } from "../bundling/shipped_code.ts";
 
 const NAME = /^skein-node-(\d+)-\w{6}$/;
 

@@ -5,7 +5,7 @@
 import { closeSync, readSync } from "node:fs";
 import process from "node:process";
 import { MessageChannel, Worker } from "node:worker_threads";
-import type { GuestBlobs } from "./sandbox.ts";
+import type { GuestBlobs } from "./sandbox_process.ts";
 
 const MAX_READ_BYTES = 16 * 1024 * 1024;
 

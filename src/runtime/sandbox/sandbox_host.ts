@@ -1,9 +1,9 @@
 import { malformed, messageOf } from "../../wire/errors.ts";
-import type { SeatEvents } from "../threads.ts";
+import type { SeatEvents } from "../threads/thread_host.ts";
 import { toBytes } from "../../wire/codec.ts";
 import { decodeControl, decodeFrames, encodeFrame, type Frame, Kind } from "../../wire/frame.ts";
 import type { ActorId } from "../../wire/ids.ts";
-import type { GuestSetup } from "./guest_port.ts";
+import type { GuestSetup } from "./message_port.ts";
 
 /** Where a node keeps its actors. */
 export interface Seats<Setup> {

@@ -3,13 +3,13 @@ import { Buffer } from "node:buffer";
 import process from "node:process";
 import { IS_DENO } from "../../wire/engine.ts";
 import { JobFailedError } from "../../wire/errors.ts";
-import { ChildProcess, FIRST_INHERITED_FD } from "../node_process.ts";
-import { ownFile } from "../own_files.ts";
-import { STANDARD_OUTPUT } from "../stdio.ts";
-import type { Extent } from "../storage.ts";
-import { tagged } from "../thread_output.ts";
-import { THREAD_HEAP_MB } from "../threads.ts";
-import type { StartGuest } from "./guests.ts";
+import { ChildProcess, FIRST_INHERITED_FD } from "../process/node_process.ts";
+import { ownFile } from "../process/entry_points.ts";
+import { STANDARD_OUTPUT } from "../process/stdio.ts";
+import type { Extent } from "../storage/storage.ts";
+import { tagged } from "../threads/output_capture.ts";
+import { THREAD_HEAP_MB } from "../threads/thread_host.ts";
+import type { StartGuest } from "./sandbox_host.ts";
 import { privateFolder } from "./private_folder.ts";
 
 export type Confinement =

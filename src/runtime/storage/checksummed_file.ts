@@ -2,9 +2,9 @@
  * The form of every file that Skein stores: the line `skein-<kind> <version>`, a line with the
  * SHA-256 of the rest, and a record in the message encoding.
  */
-import { fromBytes, toBytes } from "../wire/codec.ts";
-import type { Shape } from "../wire/shape.ts";
-import { sha256 } from "./shipping/hash.ts";
+import { fromBytes, toBytes } from "../../wire/codec.ts";
+import type { Shape } from "../../wire/validators.ts";
+import { sha256 } from "./sha256.ts";
 
 export interface Format {
   kind: "journal" | "checkpoint";

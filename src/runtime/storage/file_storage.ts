@@ -1,7 +1,7 @@
 import { closeSync, openSync, readSync, unlinkSync, writeSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { JobFailedError, messageOf } from "../wire/errors.ts";
+import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import type { Storage } from "./storage.ts";
 
 /** The runtimes refuse 2 GiB in one call, and Deno may copy what it is given. */

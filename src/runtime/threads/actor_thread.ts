@@ -1,12 +1,12 @@
 /** What every actor's thread does first. */
 import process from "node:process";
-import { Actor } from "../actors/actor.ts";
-import { RingPort } from "../transport/ring_port.ts";
-import { fromBytes } from "../wire/codec.ts";
-import type { ActorId } from "../wire/ids.ts";
+import { Actor } from "../../actors/actor.ts";
+import { RingPort } from "../../transport/ring_endpoint.ts";
+import { fromBytes } from "../../wire/codec.ts";
+import type { ActorId } from "../../wire/ids.ts";
 import { exitWhenOutOfHeap } from "./heap_watch.ts";
 import { markJobThread } from "./job_thread.ts";
-import { captureOutput } from "./thread_output.ts";
+import { captureOutput } from "./output_capture.ts";
 
 export interface ThreadData {
   id: ActorId;

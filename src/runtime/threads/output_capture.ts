@@ -1,9 +1,9 @@
 /** Makes a thread's output leave in whole lines, so that threads cannot split each other's. */
 import process from "node:process";
-import { concat } from "../wire/bytes.ts";
-import { IS_DENO } from "../wire/engine.ts";
-import { MAX_LINE_BYTES } from "../wire/limits.ts";
-import { writeAll } from "./stdio.ts";
+import { concat } from "../../wire/bytes.ts";
+import { IS_DENO } from "../../wire/engine.ts";
+import { MAX_LINE_BYTES } from "../../wire/limits.ts";
+import { writeAll } from "../process/stdio.ts";
 
 const NEWLINE = 10;
 const CONSOLE_METHODS = [

@@ -1,13 +1,13 @@
 import process from "node:process";
 import { Worker } from "node:worker_threads";
-import { RingPort } from "../transport/ring_port.ts";
-import { allocateRings } from "../transport/rings.ts";
-import { toBytes } from "../wire/codec.ts";
-import { messageOf } from "../wire/errors.ts";
-import type { Frame } from "../wire/frame.ts";
-import { type ActorId, actorId, type NodeId } from "../wire/ids.ts";
+import { RingPort } from "../../transport/ring_endpoint.ts";
+import { allocateRings } from "../../transport/rings.ts";
+import { toBytes } from "../../wire/codec.ts";
+import { messageOf } from "../../wire/errors.ts";
+import type { Frame } from "../../wire/frame.ts";
+import { type ActorId, actorId, type NodeId } from "../../wire/ids.ts";
 import { describeExit } from "./heap_watch.ts";
-import type { ThreadData } from "./thread.ts";
+import type { ThreadData } from "./actor_thread.ts";
 
 /** With a limit, running out of heap ends a thread and not its whole process. */
 export const THREAD_HEAP_MB = Number(process.env.SKEIN_HEAP_MB) || 4096;

@@ -13,10 +13,10 @@ import {
 import { lpStream } from "@libp2p/utils";
 import { hmac } from "@noble/hashes/hmac.js";
 import { sha256 } from "@noble/hashes/sha2.js";
-import { concat } from "../wire/bytes.ts";
-import { LINK_WINDOW_BYTES, PROTOCOL_VERSION } from "../wire/limits.ts";
-import { otherVersion } from "./invite.ts";
-import { gatherWindowUpdates, joinWrites } from "./thrift.ts";
+import { concat } from "../../wire/bytes.ts";
+import { LINK_WINDOW_BYTES, PROTOCOL_VERSION } from "../../wire/limits.ts";
+import { otherVersion } from "../invite.ts";
+import { gatherWindowUpdates, joinWrites } from "./write_coalescing.ts";
 
 const WRONG_SECRET = "The job refused this invite: its secret is wrong, or is another job's";
 

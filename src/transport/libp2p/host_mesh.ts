@@ -3,9 +3,9 @@ import { generateKeyPairFromSeed } from "@libp2p/crypto/keys";
 import type { PrivateKey } from "@libp2p/interface";
 import { peerIdFromPrivateKey } from "@libp2p/peer-id";
 import { tcp } from "@libp2p/tcp";
-import type { NodeId } from "../wire/ids.ts";
-import { MAX_CONNECTIONS } from "../wire/limits.ts";
-import { withPort } from "./address.ts";
+import type { NodeId } from "../../wire/ids.ts";
+import { MAX_CONNECTIONS } from "../../wire/limits.ts";
+import { withPort } from "../address.ts";
 import { derive } from "./admission.ts";
 import { Mesh } from "./mesh.ts";
 import { createStack, type Stack, type StackOptions, startStack } from "./stack.ts";
@@ -40,11 +40,11 @@ export async function startMesh(id: NodeId, door: Door): Promise<Mesh> {
   const transports = [plainTcp()];
   const listen = door.listen === undefined ? [] : [door.listen];
   if (door.takesTabs && door.listen !== undefined) {
-    transports.push((await import("./tab_door.ts")).tabTransport());
+    transports.push((await import("./websocket_guard.ts")).tabTransport());
     listen.push(`${withPort(door.listen, door.tabPort ?? 0)}/ws`);
   }
   if (relay !== undefined) {
-    transports.push((await import("./relayed.ts")).relayedTransport());
+    transports.push((await import("./relay_client.ts")).relayedTransport());
     const identity = peerIdFromPrivateKey(await relayKey(secret));
     if (door.listen !== undefined) listen.push(`${relay}/p2p/${identity}/p2p-circuit`);
   }
@@ -58,7 +58,7 @@ export async function startMesh(id: NodeId, door: Door): Promise<Mesh> {
   });
   if (relay !== undefined) {
     const identity = peerIdFromPrivateKey(await relayKey(secret));
-    (await import("./relayed.ts")).keepAlive(
+    (await import("./relay_client.ts")).keepAlive(
       mesh.stack,
       ({ remotePeer }) => remotePeer.equals(identity),
     );
@@ -78,6 +78,6 @@ export async function startRelay(secret: Uint8Array, listen: string): Promise<St
   const extra = { privateKey: await relayKey(secret), services: { relay } };
   const stack = await createStack({ secret, listen: [listen], transports: [plainTcp()], extra });
   await startStack(stack, [listen]);
-  (await import("./relayed.ts")).watchClients(stack);
+  (await import("./relay_client.ts")).watchClients(stack);
   return stack;
 }

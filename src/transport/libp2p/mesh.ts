@@ -1,15 +1,15 @@
 import { TopicValidatorResult } from "@libp2p/gossipsub";
 import type { Connection } from "@libp2p/interface";
-import { fromBytes, toBytes } from "../wire/codec.ts";
-import { debug } from "../wire/debug.ts";
-import { malformed, messageOf, SkeinError } from "../wire/errors.ts";
-import type { NodeId } from "../wire/ids.ts";
-import { CONNECTION_BUFFER_BYTES, DIAL_TIMEOUT_MS } from "../wire/limits.ts";
-import { listOf, natural, record, text } from "../wire/shape.ts";
-import { isRelayed, isWebSocket, splitMultiaddr, withoutIdentity, withPort } from "./address.ts";
-import { close, isRefusal, type Line, openLine, PROTOCOL } from "./lines.ts";
+import { fromBytes, toBytes } from "../../wire/codec.ts";
+import { debug } from "../../wire/debug.ts";
+import { malformed, messageOf, SkeinError } from "../../wire/errors.ts";
+import type { NodeId } from "../../wire/ids.ts";
+import { CONNECTION_BUFFER_BYTES, DIAL_TIMEOUT_MS } from "../../wire/limits.ts";
+import { listOf, natural, record, text } from "../../wire/validators.ts";
+import { isRelayed, isWebSocket, splitMultiaddr, withoutIdentity, withPort } from "../address.ts";
+import { close, isRefusal, type Line, openLine, PROTOCOL } from "./streams.ts";
 import { RecordSplitter, toRecord } from "./records.ts";
-import type { Wires } from "./router.ts";
+import type { Wires } from "../router.ts";
 import { createStack, type Stack, type StackOptions, startStack } from "./stack.ts";
 
 /** The first record in each direction. */

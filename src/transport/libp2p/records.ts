@@ -1,6 +1,6 @@
-import { viewOf } from "../wire/bytes.ts";
-import { malformed } from "../wire/errors.ts";
-import { MAX_PACKET_BYTES } from "../wire/limits.ts";
+import { viewOf } from "../../wire/bytes.ts";
+import { malformed } from "../../wire/errors.ts";
+import { MAX_PACKET_BYTES } from "../../wire/limits.ts";
 
 /** Puts a length in front, as packets already have. */
 export function toRecord(content: Uint8Array): Uint8Array {

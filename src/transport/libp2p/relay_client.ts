@@ -6,7 +6,7 @@ import {
   MAX_CONNECTIONS,
   RELAY_KEEP_ALIVE_MS,
   RELAY_SILENCE_MS,
-} from "../wire/limits.ts";
+} from "../../wire/limits.ts";
 
 const RETRY_MS = 1000;
 

@@ -3,15 +3,15 @@ import { type GossipSub, gossipsub, StrictNoSign } from "@libp2p/gossipsub";
 import { identify } from "@libp2p/identify";
 import type { Libp2p } from "@libp2p/interface";
 import { createLibp2p, type Libp2pOptions } from "libp2p";
-import { messageOf, SkeinError } from "../wire/errors.ts";
+import { messageOf, SkeinError } from "../../wire/errors.ts";
 import {
   CONNECTION_BUFFER_BYTES,
   DIAL_TIMEOUT_MS,
   LINK_WINDOW_BYTES,
   MAX_CONNECTIONS,
   MAX_UNADMITTED_CONNECTIONS,
-} from "../wire/limits.ts";
-import { describeAddress, isRelayed } from "./address.ts";
+} from "../../wire/limits.ts";
+import { describeAddress, isRelayed } from "../address.ts";
 import { admission } from "./admission.ts";
 
 /** `direct` is public in gossipsub's class, which reads it on every publish and forward. */

@@ -1,9 +1,9 @@
 /** Opens and closes the one stream that a link uses on a connection. */
 import type { Connection, Stream } from "@libp2p/interface";
 import { multiaddr } from "@multiformats/multiaddr";
-import { messageOf } from "../wire/errors.ts";
-import { DIAL_TIMEOUT_MS } from "../wire/limits.ts";
-import { isRelayed, isWebSocket } from "./address.ts";
+import { messageOf } from "../../wire/errors.ts";
+import { DIAL_TIMEOUT_MS } from "../../wire/limits.ts";
+import { isRelayed, isWebSocket } from "../address.ts";
 import type { Stack } from "./stack.ts";
 
 export const PROTOCOL = "/skein/link/1";

@@ -2,14 +2,14 @@
  * libp2p's WebSocket transport, guarded for callers that have proved nothing yet. By itself its
  * listener throws a damaged frame at the whole process, takes frames of 100 MiB, and neither counts
  * nor times a socket until it has become a WebSocket. It has no options for these, so this file uses
- * its private members, and test/tab_door.test.ts shows whether they are still there.
+ * its private members, and test/transport/websocket_guard.test.ts shows whether they are still there.
  */
 import type { EventEmitter } from "node:events";
 import type { IncomingMessage } from "node:http";
 import type { Server, Socket } from "node:net";
 import type { CreateListenerOptions, Listener, MultiaddrConnection } from "@libp2p/interface";
 import { webSockets } from "@libp2p/websockets";
-import { DIAL_TIMEOUT_MS, MAX_UNADMITTED_CONNECTIONS } from "../wire/limits.ts";
+import { DIAL_TIMEOUT_MS, MAX_UNADMITTED_CONNECTIONS } from "../../wire/limits.ts";
 
 interface Insides extends Listener {
   server: Server;

@@ -3,7 +3,7 @@
  * to a stream's public `send`, and rely only on the wire formats of Noise and yamux.
  */
 import type { MessageStream } from "@libp2p/interface";
-import { concat, viewOf } from "../wire/bytes.ts";
+import { concat, viewOf } from "../../wire/bytes.ts";
 
 const YAMUX_HEADER_BYTES = 12;
 const YAMUX_WINDOW_UPDATE = 1;
