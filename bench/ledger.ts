@@ -1,10 +1,10 @@
 // The master's bookkeeping for this many workers, each of which does 200 tasks of 5 ms.
 import process from "node:process";
-import { Ledger } from "../src/pool/master/task_scheduler.ts";
+import { TaskScheduler } from "../src/pool/master/task_scheduler.ts";
 import { encode } from "../src/wire/codec.ts";
 
 const workers = Number(Deno.args[0]);
-const ledger = new Ledger(200 * workers);
+const ledger = new TaskScheduler(200 * workers);
 const result = encode(1);
 const startMs = performance.now();
 for (let worker = 0; worker < workers; worker++) ledger.join(worker, `host ${worker >> 3}`);

@@ -1,4 +1,4 @@
-import type { Port, Receiver } from "../transport/endpoint.ts";
+import type { Endpoint, Receiver } from "../transport/endpoint.ts";
 import { controlFrame, decodeControl, type Frame, Kind } from "../wire/frame.ts";
 import { type ActorId, actorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import type { FromActor, ToActor } from "../wire/messages.ts";
@@ -17,7 +17,7 @@ export class Actor implements Receiver {
   accesses = 0;
   /** For saying what it waits for: the latest call that agrees, and what it has asked its supervisor. */
   lastAgreement = "a uniform call";
-  petition: string | undefined;
+  supervisorRequest: string | undefined;
   /** Called after any news from the node has been recorded above. */
   readonly listeners = new Set<(news: ToActor) => void>();
   /** For each window, who takes its accesses and replies. */
@@ -27,10 +27,10 @@ export class Actor implements Receiver {
   /** A node's death is entered as that of its main thread. */
   private readonly dead = new Set<ActorId>();
 
-  constructor(readonly id: ActorId, readonly port: Port, budgetBytes: number) {
-    const send: Port["send"] = (frame, written) =>
-      this.isGone(frame.dst) || port.send(frame, written);
-    this.mailbox = new Mailbox(id, { send, plain: port.plain }, budgetBytes);
+  constructor(readonly id: ActorId, readonly endpoint: Endpoint, budgetBytes: number) {
+    const send: Endpoint["send"] = (frame, written) =>
+      this.isGone(frame.dst) || endpoint.send(frame, written);
+    this.mailbox = new Mailbox(id, { send, plain: endpoint.plain }, budgetBytes);
   }
 
   get isWaiting(): boolean {
@@ -47,8 +47,8 @@ export class Actor implements Receiver {
   }
 
   /** Sends a message to this actor's node. */
-  tell(message: FromActor): void {
-    this.port.send(controlFrame(this.id, actorId(nodeOf(this.id)), message));
+  sendToNode(message: FromActor): void {
+    this.endpoint.send(controlFrame(this.id, actorId(nodeOf(this.id)), message));
   }
 
   receive(frame: Frame): void {
@@ -73,8 +73,8 @@ export class Actor implements Receiver {
     switch (news.type) {
       case "died":
         if (this.isGone(news.actor)) return false;
-        this.port.drain(news.actor);
-        this.port.forget(news.actor);
+        this.endpoint.drain(news.actor);
+        this.endpoint.forget(news.actor);
         this.dead.add(news.actor);
         return true;
       case "nodeDied":
@@ -84,12 +84,12 @@ export class Actor implements Receiver {
       case "returned":
         for (const actor of news.actors) {
           if (actor === this.id || this.isGone(actor)) continue;
-          this.port.drain(actor);
+          this.endpoint.drain(actor);
           this.returned.add(actor);
         }
         return true;
       case "vacated":
-        this.port.forget(news.actor);
+        this.endpoint.forget(news.actor);
         return false;
       case "reach":
         if (news.reachable) this.unreachable.delete(news.node);

@@ -1,4 +1,4 @@
-import type { Port } from "../transport/endpoint.ts";
+import type { Endpoint } from "../transport/endpoint.ts";
 import { NO_BYTES } from "../wire/bytes.ts";
 import { NoQuorumError } from "../wire/errors.ts";
 import { type Frame, Kind } from "../wire/frame.ts";
@@ -44,7 +44,7 @@ export class Mailbox {
 
   constructor(
     private readonly self: ActorId,
-    private readonly port: Pick<Port, "send" | "plain">,
+    private readonly port: Pick<Endpoint, "send" | "plain">,
     private readonly budgetBytes: number,
   ) {}
 

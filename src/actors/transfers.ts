@@ -1,4 +1,4 @@
-import type { Port } from "../transport/endpoint.ts";
+import type { Endpoint } from "../transport/endpoint.ts";
 import { malformed, NoQuorumError } from "../wire/errors.ts";
 import { type Frame, Kind, newFrame } from "../wire/frame.ts";
 import type { ActorId } from "../wire/ids.ts";
@@ -52,7 +52,7 @@ export class Transfers {
     private readonly self: ActorId,
     private readonly peer: ActorId,
     private readonly budgetBytes: number,
-    private readonly port: Pick<Port, "send" | "plain">,
+    private readonly port: Pick<Endpoint, "send" | "plain">,
     /** Called just before an operation is resolved or rejected here. */
     private readonly settled: (operation: Operation) => void,
   ) {}

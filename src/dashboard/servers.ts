@@ -4,8 +4,8 @@ import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
 import process from "node:process";
-import type { PoolHost } from "../pool/supervisor/supervisor.ts";
-import type { HostSettings } from "../pool/supervisor/settings.ts";
+import type { PoolSupervisor } from "../pool/supervisor/supervisor.ts";
+import type { SupervisorSettings } from "../pool/supervisor/settings.ts";
 import { writeInviteFile } from "../runtime/storage/invite_file.ts";
 import type { PoolStatus } from "../pool/status.ts";
 import { type ASSETS, ownFile } from "../runtime/process/entry_points.ts";
@@ -79,7 +79,7 @@ function noteEstimate(kept: Estimate[], { estimates: [estimate] = [] }: Progress
 }
 
 /** Returns the page's URL, which holds its token. */
-export async function serveDashboard(host: PoolHost, port = 0): Promise<string> {
+export async function serveDashboard(host: PoolSupervisor, port = 0): Promise<string> {
   const token = randomBytes(16).toString("hex");
   const [script] = await standalones("dashboard_page");
   const style = asset("chart.css") +
@@ -120,8 +120,8 @@ export async function serveDashboard(host: PoolHost, port = 0): Promise<string> 
 
 /** The page holds no secret. That is in the link's fragment, which a browser never sends. */
 export async function serveTabs(
-  host: PoolHost,
-  { door, inviteFile }: HostSettings,
+  host: PoolSupervisor,
+  { door, inviteFile }: SupervisorSettings,
   port = 0,
 ): Promise<void> {
   const [script, guest] = await standalones("tab_page", "pool_guest");

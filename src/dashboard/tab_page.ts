@@ -3,8 +3,8 @@
 import { webSockets } from "@libp2p/websockets";
 import { sha256 } from "@noble/hashes/sha2.js";
 import { toString } from "uint8arrays";
-import type { SeatSetup } from "../pool/actor/start_actor.ts";
-import { Guests, type StartGuest } from "../runtime/sandbox/sandbox_host.ts";
+import type { ActorSetup } from "../pool/actor/start_actor.ts";
+import { SandboxHost, type StartSandbox } from "../runtime/sandbox/sandbox_host.ts";
 import { LiveMember, newNodeId } from "../pool/node/live_member.ts";
 import type { MemberEvent } from "../pool/node/messages.ts";
 import { BLOBS_FOR, type Manifest } from "../pool/protocol.ts";
@@ -28,7 +28,7 @@ const storage = new MemoryStorage();
 let attempt = 0;
 let quit: (() => Promise<void>) | undefined;
 
-const startWorker: StartGuest<SeatSetup> = (events) => {
+const startWorker: StartSandbox<ActorSetup> = (events) => {
   const worker = new Worker("/guest.js", { type: "module" });
   worker.onmessage = ({ data }) => events.message(data);
   const blobs = BLOBS_FOR.worker.flatMap((name) => {
@@ -96,7 +96,7 @@ async function start(deadlineMs = 0): Promise<void> {
     listen: [],
     transports: [webSockets()],
   });
-  let guests: Guests<SeatSetup> | undefined;
+  let guests: SandboxHost<ActorSetup> | undefined;
   try {
     const live = await LiveMember.join({
       manifest,
@@ -106,7 +106,7 @@ async function start(deadlineMs = 0): Promise<void> {
       profile: { name, workers, canLead: false },
       lost: [],
       cache: { hash: (bytes) => toString(sha256(bytes), "hex") },
-      seats: (events) => guests = new Guests(startWorker, events),
+      seats: (events) => guests = new SandboxHost(startWorker, events),
       event: (event) => own === attempt && receive(event, name),
     }, [...new Set([...contacts, ...invite.addresses])]);
     const end = (): Promise<void> => (guests!.close(), live.leave().then(() => live.stop()));

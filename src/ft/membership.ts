@@ -24,7 +24,7 @@ export class Membership {
   }
 
   /** Returns false if the node was already dead. */
-  bury(node: NodeId, confirmed: boolean): boolean {
+  markDead(node: NodeId, confirmed: boolean): boolean {
     const known = this.deadNodes.get(node);
     this.deadNodes.set(node, confirmed || known === true);
     if (known !== undefined) return false;
@@ -34,7 +34,7 @@ export class Membership {
   }
 
   /** All that an actor who has heard nothing needs to know about these. */
-  newsOf(actors: readonly ActorId[]): ToActor[] {
+  eventsAbout(actors: readonly ActorId[]): ToActor[] {
     const returned = actors.filter((actor) => this.returned.has(actor));
     const died = actors.filter((actor) => this.deadActors.has(actor));
     const nodes = [...new Set(actors.map(nodeOf))].filter((node) => this.deadNodes.has(node));

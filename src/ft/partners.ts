@@ -1,4 +1,4 @@
-import { jobOf, type NodeId, nodeOf } from "../wire/ids.ts";
+import { type NodeId, nodeOf, programOf } from "../wire/ids.ts";
 import { heartbeatMs } from "../wire/limits.ts";
 import type { Notice } from "./notices.ts";
 
@@ -18,15 +18,15 @@ export class Partners {
   }
 
   isForeign(node: NodeId): boolean {
-    return this.job !== undefined && jobOf(node) !== this.job;
+    return this.job !== undefined && programOf(node) !== this.job;
   }
 
   /** Another job speaks only of its own nodes and ranks, and of revokes. */
   mayTell(from: NodeId, notice: Notice): boolean {
     if (!this.isForeign(from) || notice.type === "revoked") return true;
     if (notice.type === "joined") return false;
-    return jobOf(notice.type === "nodeDied" ? notice.node : nodeOf(notice.actors[0])) ===
-      jobOf(from);
+    return programOf(notice.type === "nodeDied" ? notice.node : nodeOf(notice.actors[0])) ===
+      programOf(from);
   }
 
   answered(node: NodeId): void {

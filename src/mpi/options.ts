@@ -34,7 +34,7 @@ const CHOICES: { [Name in keyof Settings]: Settings[Name][] } = {
 export const OPTION_NAMES = Object.keys(CHOICES) as (keyof Settings)[];
 
 /** Checks the options, and fills in those that are left out. */
-export function settle(options: CommunicatorOptions, inherited?: Settings): Settings {
+export function withDefaults(options: CommunicatorOptions, inherited?: Settings): Settings {
   const entries = OPTION_NAMES.map((name) => {
     const choices: string[] = CHOICES[name];
     return [name, checkChoice(name, options[name] ?? inherited?.[name] ?? choices[0], choices)];

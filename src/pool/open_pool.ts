@@ -42,6 +42,6 @@ export async function openPool<Input = unknown, Value = unknown>(
   module: string | URL,
   options: OpenPoolOptions = {},
 ): Promise<Pool<Input, Value>> {
-  const { Caller } = await import("./supervisor/pool_client.ts");
-  return await new Caller<Input, Value>(module, options).open();
+  const { PoolClient } = await import("./supervisor/pool_client.ts");
+  return await new PoolClient<Input, Value>(module, options).open();
 }

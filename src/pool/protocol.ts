@@ -6,7 +6,7 @@ import type { MathMode } from "./math/math.ts";
 
 export const POOL_CONTEXT = 4;
 /** On every node, the seat that is kept for a master. Workers sit after it. */
-export const MASTER_SEAT = 1;
+export const MASTER_THREAD = 1;
 /** What a worker and the master may have waiting at each other. */
 export const POOL_BUDGET_BYTES = 1024 * 1024;
 
@@ -137,7 +137,7 @@ export type JobOutcome =
   | { status: "stopped" };
 
 /** From a node to one of its actors. */
-export type Order =
+export type ActorCommand =
   | { type: "follow"; master: ActorId }
   /** The master is to lead, and to take over the snapshot if that is further ahead. */
   | { type: "lead"; snapshot?: Snapshot }
@@ -170,7 +170,7 @@ export interface MasterProgress extends Statistics {
 }
 
 /** From an actor to its node. */
-export type SeatReport =
+export type ActorReport =
   | { type: "progress"; progress: MasterProgress }
   | { type: "snapshot"; snapshot: Snapshot }
   | { type: "segment"; segment: Segment }

@@ -66,12 +66,12 @@ export async function runJob<Total = unknown>(
   options: RunJobOptions = {},
 ): Promise<JobResult<Total>> {
   // Every worker imports this module, and none of them needs the supervisor.
-  const [{ PoolHost }, { JOB_KEYS, starterSettings }] = await Promise.all([
+  const [{ PoolSupervisor }, { JOB_KEYS, starterSettings }] = await Promise.all([
     import("./supervisor/supervisor.ts"),
     import("./supervisor/settings.ts"),
   ]);
   checkKeys("runJob", options, JOB_KEYS);
-  const outcome = await new PoolHost(starterSettings(module, options)).run();
+  const outcome = await new PoolSupervisor(starterSettings(module, options)).run();
   options.signal?.throwIfAborted();
   if (outcome.status === "failed") throw new JobFailedError(outcome.message, outcome.exitCode);
   if (outcome.status !== "done") throw new JobFailedError("The job was stopped", 130);

@@ -42,16 +42,16 @@ export interface PoolStatus extends Progress, Statistics {
 }
 
 /** A master's claim. Of two, the one with the higher term stands, and then the lower actor. */
-export interface Reign {
+export interface LeaderAnnouncement {
   term: number;
   master: ActorId;
   /** Who takes over, in this order. */
-  heirs: NodeId[];
+  successors: NodeId[];
   folded: number;
   status: PoolStatus;
 }
 
-export function outranks(a: Reign, b: Reign): boolean {
+export function supersedes(a: LeaderAnnouncement, b: LeaderAnnouncement): boolean {
   return a.term > b.term || (a.term === b.term && a.master < b.master);
 }
 

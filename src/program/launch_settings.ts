@@ -1,6 +1,6 @@
 /** Checks the options of `launch`, before anything is started. */
 import { availableParallelism } from "node:os";
-import { checkArgs, checkKeys, OPTION_NAMES, type Settings, settle } from "../mpi/options.ts";
+import { checkArgs, checkKeys, OPTION_NAMES, type Settings, withDefaults } from "../mpi/options.ts";
 import { toMultiaddr } from "../transport/address.ts";
 import { newSecret } from "../transport/invite.ts";
 import { checkInteger } from "../wire/errors.ts";
@@ -94,7 +94,7 @@ export function launchSettings(
     ...command,
     ...locate(subject),
     args: checkArgs(options.args),
-    settings: settle(options),
+    settings: withDefaults(options),
     nodes: nodes.map((node) => ({ ...node, listen: node.listen && toMultiaddr(node.listen) })),
     spansHosts,
     entries,
@@ -103,7 +103,7 @@ export function launchSettings(
     ssh,
     remoteSkein,
     inviteFile,
-    reach: { listen, announce, relay },
+    listening: { listen, announce, relay },
     secret: earlier?.secret ?? newSecret(),
     timeoutMs: checkTimeout(options.failureTimeoutMs),
   };

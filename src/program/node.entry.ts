@@ -2,21 +2,21 @@
 import process from "node:process";
 import type { Mesh } from "../transport/libp2p/mesh.ts";
 import { messageOf } from "../wire/errors.ts";
-import { type ActorId, jobOf, nodeOf } from "../wire/ids.ts";
-import { EXTRA_SEATS, heartbeatMs, LEAVE_GRACE_MS, orphanBeats } from "../wire/limits.ts";
+import { type ActorId, nodeOf, programOf } from "../wire/ids.ts";
+import { EXTRA_THREADS, heartbeatMs, LEAVE_GRACE_MS, orphanBeats } from "../wire/limits.ts";
 import { LiveNode } from "../runtime/node/live_node.ts";
 import type { NodeEvent } from "../runtime/node/io.ts";
 import { ownFile } from "../runtime/process/entry_points.ts";
 import type { FromProgramNode, ProgramNodeSetup, Question, ToProgramNode } from "./protocol.ts";
 import type { RankReport } from "./rank/rank.ts";
 import type { RankOrder, RankThreadSetup } from "./rank/run_rank.ts";
-import { exit, Supervised } from "../runtime/process/supervisor_channel.ts";
-import { Survey } from "../runtime/node/rtt_probe.ts";
-import { type SeatEvents, Threads } from "../runtime/threads/thread_host.ts";
+import { exit, SupervisorChannel } from "../runtime/process/supervisor_channel.ts";
+import { RttProbe } from "../runtime/node/rtt_probe.ts";
+import { type ActorEvents, ThreadHost } from "../runtime/threads/thread_host.ts";
 
 interface Seats {
   start(actor: ActorId, setup: RankThreadSetup, prefix: string): void;
-  deliver: Threads["deliver"];
+  deliver: ThreadHost["deliver"];
   /** The rank has said its last word. */
   end(actor: ActorId): void;
 }
@@ -27,7 +27,7 @@ const FULL_MESH_NODES = 8;
 let setup: ProgramNodeSetup;
 let node: LiveNode;
 let mesh: Mesh | undefined;
-let survey: Survey;
+let survey: RttProbe;
 let seats: Seats;
 let queue = Promise.resolve();
 let silentBeats = 0;
@@ -35,10 +35,12 @@ const codes = new Map<string, Pick<RankThreadSetup, "code" | "files">>();
 /** The ranks that could get on without the supervisor. */
 const independent = new Set<ActorId>();
 
-const supervisor: Supervised<ToProgramNode, FromProgramNode> = new Supervised((message) => {
-  silentBeats = 0;
-  queue = queue.then(() => handle(message)).catch(fail);
-});
+const supervisor: SupervisorChannel<ToProgramNode, FromProgramNode> = new SupervisorChannel(
+  (message) => {
+    silentBeats = 0;
+    queue = queue.then(() => handle(message)).catch(fail);
+  },
+);
 
 async function fail(error: unknown): Promise<void> {
   await supervisor.send({ type: "failed", message: messageOf(error) });
@@ -74,7 +76,7 @@ function handle(message: ToProgramNode): Promise<void> | void {
     case "start": {
       const { actors, birth } = message;
       for (const actor of actors) independent.add(actor);
-      node.core.brief(actors, [...birth.actors, ...birth.parents?.actors ?? []]);
+      node.core.sendHistory(actors, [...birth.actors, ...birth.parents?.actors ?? []]);
       return order({ birth }, actors);
     }
     case "dismiss":
@@ -107,28 +109,28 @@ function answer(question: Question): unknown {
       return survey.measure(question.nodes);
     case "introduce": {
       const { secret, addresses } = question.introduction;
-      setup.door.guestSecrets!.push(secret);
+      setup.listenConfig.partnerSecrets!.push(secret);
       for (const [other, known] of addresses) mesh!.learn(other, known);
       return node.act(() => node.core.addPartners(addresses.map(([other]) => other)));
     }
     case "drain":
       node.act(() => node.core.catchUp());
-      return node.settle(setup.timeoutMs);
+      return node.awaitAcks(setup.timeoutMs);
   }
 }
 
 async function open(): Promise<string[]> {
   if (mesh === undefined) {
     const { startMesh } = await import("../transport/libp2p/host_mesh.ts");
-    node.attach(mesh = await startMesh(setup.id, setup.door));
+    node.attach(mesh = await startMesh(setup.id, setup.listenConfig));
   }
   return mesh.addresses;
 }
 
 async function setUp(message: ProgramNodeSetup): Promise<void> {
   const { id, timeoutMs } = setup = message;
-  setup.door.guestSecrets = [];
-  const events: SeatEvents = {
+  setup.listenConfig.partnerSecrets = [];
+  const events: ActorEvents = {
     frame: (frame) => node.act(() => node.core.fromActor(frame)),
     ended: (from, reason) => {
       independent.delete(from);
@@ -137,14 +139,17 @@ async function setUp(message: ProgramNodeSetup): Promise<void> {
       supervisor.send({ type: "report", from, report: { type: "vacated" } });
     },
   };
-  seats = setup.confinement ? await guestSeats(events) : threadSeats(events);
+  seats = setup.sandbox ? await guestSeats(events) : threadSeats(events);
   node = new LiveNode({
     ...setup,
-    job: jobOf(id),
+    program: programOf(id),
     deliver: (frame) => seats.deliver(frame),
     event,
   });
-  survey = new Survey((other, word) => node.act(() => node.core.tell([other], word)), timeoutMs);
+  survey = new RttProbe(
+    (other, word) => node.act(() => node.core.sendReport([other], word)),
+    timeoutMs,
+  );
   process.once("SIGTERM", leave);
   if (!setup.isRemote) return;
   // Without its supervisor a job may still finish its work, but must not then stay for ever.
@@ -168,12 +173,16 @@ function event(event: NodeEvent): void {
   supervisor.send(event);
 }
 
-function threadSeats(events: SeatEvents): Seats {
-  const threads = new Threads(setup.id, setup.slots + EXTRA_SEATS, events);
+function threadSeats(events: ActorEvents): Seats {
+  const threads = new ThreadHost(setup.id, setup.slots + EXTRA_THREADS, events);
   const entry = ownFile("rank_thread");
   return {
     start(actor, own, prefix) {
-      const thread = threads.start(entry, actor, { setup: own, crowding: setup.crowding, prefix });
+      const thread = threads.start(entry, actor, {
+        setup: own,
+        oversubscription: setup.oversubscription,
+        prefix,
+      });
       thread.on("message", ({ context, array }) => {
         node.act(() => node.core.expose(actor, context, array));
         thread.postMessage(null);
@@ -184,10 +193,12 @@ function threadSeats(events: SeatEvents): Seats {
   };
 }
 
-async function guestSeats(events: SeatEvents): Promise<Seats> {
-  const { Guests } = await import("../runtime/sandbox/sandbox_host.ts");
-  const { guestProcesses } = await import("../runtime/sandbox/sandbox_process.ts");
-  return new Guests<RankThreadSetup>(guestProcesses(setup.confinement!), events, true);
+async function guestSeats(events: ActorEvents): Promise<Seats> {
+  const { SandboxHost } = await import("../runtime/sandbox/sandbox_host.ts");
+  const { sandboxProcesses: guestProcesses } = await import(
+    "../runtime/sandbox/sandbox_process.ts"
+  );
+  return new SandboxHost<RankThreadSetup>(guestProcesses(setup.sandbox!), events, true);
 }
 
 /** The ranks get a moment to save their work, and the other nodes a goodbye. */
@@ -196,7 +207,7 @@ function leave(): void {
   node.core.inform({ type: "leave" });
   setTimeout(async () => {
     node.act(() => node.core.leave());
-    await node.settle(200);
+    await node.awaitAcks(200);
     exit(143);
   }, LEAVE_GRACE_MS);
 }

@@ -1,12 +1,12 @@
 /** The messages between a program's supervisor and its nodes. */
 import type { Answer } from "../mpi/dynamic/supervisor_requests.ts";
-import type { Door } from "../transport/libp2p/host_mesh.ts";
+import type { ListenConfig } from "../transport/libp2p/host_mesh.ts";
 import type { ActorId, NodeId } from "../wire/ids.ts";
 import type { Partitions } from "../wire/messages.ts";
 import type { NodeEvent } from "../runtime/node/io.ts";
-import type { Birth } from "./rank/rank.ts";
+import type { InitialWorld } from "./rank/rank.ts";
 import type { RankThreadSetup } from "./rank/run_rank.ts";
-import type { Confinement } from "../runtime/sandbox/sandbox_process.ts";
+import type { SandboxConfig } from "../runtime/sandbox/sandbox_process.ts";
 
 export interface ProgramNodeSetup {
   type: "setup";
@@ -14,14 +14,14 @@ export interface ProgramNodeSetup {
   /** The nodes that are alive or starting, in order, this one included. */
   nodes: NodeId[];
   slots: number;
-  crowding: number;
+  oversubscription: number;
   timeoutMs: number;
   partitions: Partitions;
-  door: Door;
+  listenConfig: ListenConfig;
   /** Whether its supervisor is on another host, and may vanish unnoticed. */
   isRemote: boolean;
   /** Set by a host that has joined. Its ranks run in a sandbox. */
-  confinement?: Confinement;
+  sandbox?: SandboxConfig;
 }
 
 /** All that the nodes of one job need in order to talk to those of another. */
@@ -49,7 +49,7 @@ export type ToProgramNode =
   /** Starts the heartbeat. */
   | { type: "connect"; addresses: [NodeId, string[]][] }
   | { type: "joined"; node: NodeId; addresses: string[] }
-  | { type: "start"; actors: ActorId[]; birth: Birth }
+  | { type: "start"; actors: ActorId[]; birth: InitialWorld }
   | { type: "dismiss"; actor: ActorId }
   | { type: "answer"; actor: ActorId; id: number; answer: Answer }
   | { type: "dead"; node: NodeId; confirmed: boolean }

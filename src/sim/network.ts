@@ -3,7 +3,7 @@ import { Queue } from "../wire/queue.ts";
 import type { Clock } from "./clock.ts";
 
 /** What the network needs of a node. */
-export interface Endpoint {
+export interface NetworkNode {
   readonly isAlive: boolean;
   readonly isFrozen: boolean;
   opened(node: NodeId): void;
@@ -31,7 +31,7 @@ export class Network {
 
   constructor(
     private readonly clock: Clock,
-    private readonly nodes: readonly Endpoint[],
+    private readonly nodes: readonly NetworkNode[],
     private readonly latencyMs: (from: NodeId, to: NodeId) => number,
   ) {}
 

@@ -6,7 +6,7 @@ import type { Frame } from "../wire/frame.ts";
 import type { NodeId } from "../wire/ids.ts";
 import { CATCH_UP_DELAY_MS, heartbeatMs } from "../wire/limits.ts";
 import type { Clock } from "./clock.ts";
-import type { Endpoint, Network } from "./network.ts";
+import type { Network, NetworkNode } from "./network.ts";
 
 /** What a simulated node needs of its surroundings. */
 export interface Surroundings {
@@ -21,7 +21,7 @@ export interface Surroundings {
 }
 
 /** A node's main thread: the production core, on the virtual clock and network. */
-export class SimNode implements Endpoint {
+export class SimNode implements NetworkNode {
   readonly core: NodeCore;
   isAlive = true;
   onRefused: ((node: NodeId) => void) | undefined;

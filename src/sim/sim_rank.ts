@@ -1,7 +1,7 @@
 import * as disk from "node:fs";
-import type { Roll } from "../mpi/state/rank_table.ts";
-import type { Role } from "../program/supervisor/process_manager.ts";
-import { type Birth, type Program, Rank, type RankReport } from "../program/rank/rank.ts";
+import type { RankTable } from "../mpi/state/rank_table.ts";
+import type { RankSpec } from "../program/supervisor/process_manager.ts";
+import { type InitialWorld, type Program, Rank, type RankReport } from "../program/rank/rank.ts";
 import { type Frame, Kind } from "../wire/frame.ts";
 import type { ActorId } from "../wire/ids.ts";
 import type { Machine } from "./machine.ts";
@@ -9,13 +9,13 @@ import type { Recorder } from "./recorder.ts";
 import type { SimThread } from "./sim_thread.ts";
 
 /** What a player needs of its simulation. */
-export interface Theatre {
+export interface SimContext {
   readonly machine: Machine;
   readonly recorder: Recorder;
   /** After this long without any rank running, no timeout is left to expire. */
   readonly quietMs: number;
   /** Faults may strike now. Returns whether the rank must not go on. */
-  step(player: Player): boolean;
+  step(player: SimulatedRank): boolean;
   report(actor: ActorId, report: RankReport): void;
 }
 
@@ -24,7 +24,7 @@ type Offer = { type: "petition"; id: number; petition: { value: unknown } };
 /** A rank that polls this often in a row is taken to be waiting, and time moves on. */
 const BUSY_POLLS = 8;
 /** One simulated rank: its program on its thread. */
-export class Player {
+export class SimulatedRank {
   steps = 0;
   /** Values stay here instead of being sent, so that tests can return anything. */
   private readonly values: unknown[] = [];
@@ -34,8 +34,8 @@ export class Player {
     /** The world's ranks come first, and then all others as they arrive. */
     readonly index: number,
     readonly thread: SimThread,
-    private readonly role: Role,
-    private readonly theatre: Theatre,
+    private readonly role: RankSpec,
+    private readonly theatre: SimContext,
   ) {}
 
   crash(reason: string): void {
@@ -54,7 +54,7 @@ export class Player {
   }
 
   /** Ranks that start together share their `roll`. */
-  start(program: Program, birth: Birth, roll?: Roll): void {
+  start(program: Program, birth: InitialWorld, roll?: RankTable): void {
     const { thread, index, role: { module, args, generation }, theatre: { machine, recorder } } =
       this;
     let isSending = false;
@@ -64,7 +64,7 @@ export class Player {
       generation,
       signal: new AbortController().signal,
       keepsValues: true,
-      report: (report) => thread.actor.tell({ type: "report", report: this.pack(report) }),
+      report: (report) => thread.actor.sendToNode({ type: "report", report: this.pack(report) }),
       host: {
         disk,
         later: (ms, callback) => void machine.startTimer(thread, ms, callback),

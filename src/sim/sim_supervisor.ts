@@ -1,20 +1,24 @@
 import type { Place } from "../collectives/layout.ts";
-import type { Answer, Met } from "../mpi/dynamic/supervisor_requests.ts";
-import { Director, type Role, type Stage } from "../program/supervisor/process_manager.ts";
+import type { Answer, ConnectResult } from "../mpi/dynamic/supervisor_requests.ts";
+import {
+  ProcessManager,
+  type ProcessManagerIo,
+  type RankSpec,
+} from "../program/supervisor/process_manager.ts";
 import { locate } from "../runtime/modules/module_resolution.ts";
 import type { NodeEvent, NodeSettings } from "../runtime/node/io.ts";
 import { connectFailed } from "../program/connect/port_registry.ts";
-import type { Birth, Program, RankReport } from "../program/rank/rank.ts";
-import type { Verdict } from "../program/supervisor/outcome_tracker.ts";
+import type { InitialWorld, Program, RankReport } from "../program/rank/rank.ts";
+import type { OutcomeTracker } from "../program/supervisor/outcome_tracker.ts";
 import { messageOf, SkeinError } from "../wire/errors.ts";
 import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import { eagerBudgetBytes } from "../wire/limits.ts";
 import { seededRandom } from "./clock.ts";
-import { Player, type Theatre } from "./sim_rank.ts";
+import { type SimContext, SimulatedRank } from "./sim_rank.ts";
 import { SimNode } from "./sim_node.ts";
 import { SimThread } from "./sim_thread.ts";
 
-export interface StageSettings extends Pick<NodeSettings, "timeoutMs" | "partitions"> {
+export interface SimSupervisorSettings extends Pick<NodeSettings, "timeoutMs" | "partitions"> {
   seed: number;
   ranks: number;
 }
@@ -27,22 +31,22 @@ const ORDER_MS = 1;
 const NODE_START_MS = 20;
 
 /** The supervisor's hands, in the simulator. */
-export class SimStage implements Stage {
-  readonly director: Director;
-  readonly players: Player[] = [];
+export class SimSupervisor implements ProcessManagerIo {
+  readonly director: ProcessManager;
+  readonly players: SimulatedRank[] = [];
   /** For each node, the one of the first nodes whose delays it has. */
   readonly homes: NodeId[] = [];
   load!: Loader;
-  private readonly byActor = new Map<ActorId, Player>();
+  private readonly byActor = new Map<ActorId, SimulatedRank>();
   private readonly programs = new Map<ActorId, Program>();
   private ports = 0;
 
   constructor(
-    private readonly theatre: Theatre,
-    private readonly verdict: Verdict,
-    private readonly settings: StageSettings,
+    private readonly theatre: SimContext,
+    private readonly verdict: OutcomeTracker,
+    private readonly settings: SimSupervisorSettings,
   ) {
-    this.director = new Director(verdict, this);
+    this.director = new ProcessManager(verdict, this);
   }
 
   /** `nodes` are the ones that it knows at its start. */
@@ -52,7 +56,7 @@ export class SimStage implements Stage {
     return machine.nodes[id] = new SimNode({ ...this.settings, id, nodes }, machine);
   }
 
-  makePlayer(actor: ActorId, role: Role): Player {
+  makePlayer(actor: ActorId, role: RankSpec): SimulatedRank {
     const { theatre, players, settings: { seed, ranks } } = this;
     const { machine, recorder } = theatre;
     const index = players.length;
@@ -60,14 +64,14 @@ export class SimStage implements Stage {
     const random = seededRandom(seed, index);
     const thread = new SimThread(actor, node, machine, eagerBudgetBytes(ranks), random);
     machine.threads.set(actor, thread);
-    const player = players[index] = new Player(index, thread, role, theatre);
+    const player = players[index] = new SimulatedRank(index, thread, role, theatre);
     this.byActor.set(actor, player);
     const name = this.verdict.describe(actor)!.name;
     recorder.add(actor, this.director.sites.placeOf(nodeOf(actor)), name);
     return player;
   }
 
-  playerOf(actor: ActorId): Player | undefined {
+  playerOf(actor: ActorId): SimulatedRank | undefined {
     return this.byActor.get(actor);
   }
 
@@ -124,7 +128,7 @@ export class SimStage implements Stage {
     return id;
   }
 
-  seat(actor: ActorId, role: Role): void {
+  seat(actor: ActorId, role: RankSpec): void {
     const { index, thread } = this.makePlayer(actor, role);
     this.theatre.machine.outside(async () => {
       const problem = await this.load(role.module, index).then(
@@ -135,10 +139,10 @@ export class SimStage implements Stage {
     });
   }
 
-  start(actors: ActorId[], birth: Birth): void {
+  start(actors: ActorId[], birth: InitialWorld): void {
     for (const [node, own] of Map.groupBy(actors, nodeOf)) {
       this.tell(node, ({ core }) => {
-        core.brief(own, [...birth.actors, ...birth.parents?.actors ?? []]);
+        core.sendHistory(own, [...birth.actors, ...birth.parents?.actors ?? []]);
         for (const actor of own) {
           const player = this.byActor.get(actor)!;
           this.theatre.machine.clock.after(
@@ -175,7 +179,7 @@ export class SimStage implements Stage {
     return Promise.resolve(`simulated-port-${this.ports++}`);
   }
 
-  connectAbroad(): Promise<Met> {
+  connectAbroad(): Promise<ConnectResult> {
     return Promise.reject(connectFailed("No such port is open: the simulator runs one job"));
   }
 

@@ -1,5 +1,5 @@
 import { Actor } from "../actors/actor.ts";
-import type { Port } from "../transport/endpoint.ts";
+import type { Endpoint } from "../transport/endpoint.ts";
 import type { Frame } from "../wire/frame.ts";
 import { type ActorId, actorId, nodeOf } from "../wire/ids.ts";
 import { Queue } from "../wire/queue.ts";
@@ -13,7 +13,7 @@ interface Ring {
 }
 
 /** An actor's thread: the production actor, with rings on the virtual clock. */
-export class SimThread implements Port {
+export class SimThread implements Endpoint {
   readonly actor: Actor;
   isDead = false;
   /** Sees each frame that the actor sends, and may kill it first. */

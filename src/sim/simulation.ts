@@ -1,17 +1,17 @@
-import { checkArgs, settle } from "../mpi/options.ts";
-import { Roll } from "../mpi/state/rank_table.ts";
+import { checkArgs, withDefaults } from "../mpi/options.ts";
+import { RankTable } from "../mpi/state/rank_table.ts";
 import {
   listedRanks,
   plan,
+  probeNodes,
   spareNodes,
-  surveyors,
   toPlacements,
   withMeasuredZones,
   type WorldPlan,
 } from "../program/supervisor/placement.ts";
-import type { Birth, Program, RankReport } from "../program/rank/rank.ts";
+import type { InitialWorld, Program, RankReport } from "../program/rank/rank.ts";
 import { checkTimeout } from "../runtime/process/supervision.ts";
-import { type Outcome, Verdict } from "../program/supervisor/outcome_tracker.ts";
+import { type Outcome, OutcomeTracker } from "../program/supervisor/outcome_tracker.ts";
 import { describeWaits, waitsOf } from "../program/rank/waits.ts";
 import { checkInteger } from "../wire/errors.ts";
 import { type ActorId, type NodeId, nodeOf, worldContext } from "../wire/ids.ts";
@@ -19,9 +19,9 @@ import { INQUIRY_MS } from "../wire/limits.ts";
 import { checkFault, indexOf, Injector, rankAt } from "./faults.ts";
 import { Machine } from "./machine.ts";
 import type { Latencies, SimOptions, SimRun } from "./options.ts";
-import type { Player, Theatre } from "./sim_rank.ts";
+import type { SimContext, SimulatedRank } from "./sim_rank.ts";
 import { Recorder } from "./recorder.ts";
-import { type Loader, SimStage } from "./sim_supervisor.ts";
+import { type Loader, SimSupervisor } from "./sim_supervisor.ts";
 
 const LATENCIES: Latencies = { node: 0.001, host: 0.1, zone: 0.5, world: 10 };
 const RANKS_SHOWN = 32;
@@ -32,15 +32,15 @@ export interface Problem {
 }
 
 /** One run of a program: sets it on the virtual machine, and watches for its end or a hang. */
-export class Simulation implements Theatre {
+export class Simulation implements SimContext {
   readonly machine: Machine;
   readonly recorder: Recorder;
   readonly injector: Injector;
-  readonly verdict: Verdict;
-  readonly world: Roll;
+  readonly verdict: OutcomeTracker;
+  readonly world: RankTable;
   readonly quietMs: number;
-  private readonly stage: SimStage;
-  private readonly birth: Birth;
+  private readonly stage: SimSupervisor;
+  private readonly birth: InitialWorld;
   private readonly timeoutMs: number;
   private allSteps = 0;
   private packets = 0;
@@ -53,9 +53,9 @@ export class Simulation implements Theatre {
     const named = plan(ranks, placements, spareNodes(options.spares, placements));
     const { ringMs, latencyMs } = delays(named, options.latencyMs);
     const roundTripMs = (a: NodeId, b: NodeId): number => latencyMs(a, b) + latencyMs(b, a);
-    const { zoneOfNode } = withMeasuredZones(named, surveyors(placements, named), roundTripMs);
+    const { zoneOfNode } = withMeasuredZones(named, probeNodes(placements, named), roundTripMs);
     const places = named.hostOfNode.map((host, node) => ({ node, host, zone: zoneOfNode[node] }));
-    const settings = settle(options);
+    const settings = withDefaults(options);
     const timeoutMs = this.timeoutMs = checkTimeout(options.failureTimeoutMs);
     this.quietMs = 4 * timeoutMs + 2 * INQUIRY_MS;
     const machine = this.machine = new Machine({
@@ -70,9 +70,9 @@ export class Simulation implements Theatre {
       },
     });
     this.recorder = new Recorder(machine.clock, options.trace === true);
-    this.verdict = new Verdict((actor) => this.recorder.call(stage.playerOf(actor)!.index));
+    this.verdict = new OutcomeTracker((actor) => this.recorder.call(stage.playerOf(actor)!.index));
     const { partitions } = settings;
-    const stage: SimStage = this.stage = new SimStage(this, this.verdict, {
+    const stage: SimSupervisor = this.stage = new SimSupervisor(this, this.verdict, {
       seed,
       ranks,
       timeoutMs,
@@ -88,9 +88,9 @@ export class Simulation implements Theatre {
     const args = checkArgs(options.args);
     const actors = named.nodeOfRank.map((node, rank) => {
       const role = { module: "", args, label: String(rank), generation: 0 };
-      return stage.makePlayer(stage.director.cast(node, role), role).thread.id;
+      return stage.makePlayer(stage.director.addInitialRank(node, role), role).thread.id;
     });
-    this.world = new Roll(actors, new Map(places.entries()));
+    this.world = new RankTable(actors, new Map(places.entries()));
     this.birth = { origin: "start", actors, places, context: worldContext(0), settings };
     this.injector = new Injector(machine, {
       crash: (rank) => stage.players[indexOf(rank, ranks)]?.crash("it was crashed by a fault"),
@@ -138,7 +138,7 @@ export class Simulation implements Theatre {
     this.stage.report(actor, report);
   }
 
-  step(player: Player): boolean {
+  step(player: SimulatedRank): boolean {
     const { thread, index } = player;
     if (thread.isRunning) {
       this.injector.reach(rankAt(index, this.world.actors.length), player.steps++);

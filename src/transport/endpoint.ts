@@ -2,7 +2,7 @@ import type { Frame } from "../wire/frame.ts";
 import type { ActorId } from "../wire/ids.ts";
 
 /** An actor's way to the rest of the job: rings on a real thread, or the simulator. */
-export interface Port {
+export interface Endpoint {
   /** The same memory in a form that is quicker to copy, valid while `bytes` lives. */
   plain?(bytes: Uint8Array): Uint8Array;
   /**

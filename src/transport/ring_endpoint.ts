@@ -1,7 +1,7 @@
 import type { Frame } from "../wire/frame.ts";
-import { type ActorId, nodeOf, seatOf } from "../wire/ids.ts";
+import { type ActorId, nodeOf, threadIndexOf } from "../wire/ids.ts";
 import {
-  MAX_SPIN_CROWDING,
+  MAX_SPIN_OVERSUBSCRIPTION,
   SHARED_SPIN_MS,
   SHARED_SPIN_TURNS,
   SPIN_MS,
@@ -9,7 +9,7 @@ import {
 } from "../wire/limits.ts";
 import { Queue } from "../wire/queue.ts";
 import { coreYielder, plain } from "./native.ts";
-import type { Port, Receiver } from "./endpoint.ts";
+import type { Endpoint, Receiver } from "./endpoint.ts";
 import { Doorbell, RingReader, RingWriter } from "./rings.ts";
 
 interface Outbox {
@@ -26,7 +26,7 @@ const LINGER_TURNS = 6;
  * A thread's end of its node's rings. It polls in microtasks, so that the program's own
  * continuations run in between, and sleeps on its doorbell when nothing comes.
  */
-export class RingPort implements Port {
+export class RingEndpoint implements Endpoint {
   readonly plain = plain;
   private receiver?: Receiver;
   private readonly seat: number;
@@ -52,9 +52,9 @@ export class RingPort implements Port {
     private readonly self: ActorId,
     crowding: number,
   ) {
-    this.seat = seatOf(self);
+    this.seat = threadIndexOf(self);
     this.spins = crowding <= 1;
-    this.yieldCore = this.spins || crowding > MAX_SPIN_CROWDING ? undefined : coreYielder();
+    this.yieldCore = this.spins || crowding > MAX_SPIN_OVERSUBSCRIPTION ? undefined : coreYielder();
     this.bell = new Doorbell(buffers, this.seat);
   }
 
@@ -96,11 +96,13 @@ export class RingPort implements Port {
   drain(actor: ActorId): void {
     if (nodeOf(actor) !== nodeOf(this.self)) return;
     this.findWriters();
-    this.readerOf[seatOf(actor)]?.read(this.deliver);
+    this.readerOf[threadIndexOf(actor)]?.read(this.deliver);
   }
 
   forget(actor: ActorId): void {
-    const outbox = nodeOf(actor) === nodeOf(this.self) ? this.outboxes[seatOf(actor)] : undefined;
+    const outbox = nodeOf(actor) === nodeOf(this.self)
+      ? this.outboxes[threadIndexOf(actor)]
+      : undefined;
     if (outbox === undefined) return;
     while (outbox.queue.at(0)?.frame.dst === actor) {
       outbox.queue.shift();
@@ -176,7 +178,7 @@ export class RingPort implements Port {
   };
 
   private outboxFor(dst: ActorId): Outbox {
-    const seat = nodeOf(dst) === nodeOf(this.self) ? seatOf(dst) : 0;
+    const seat = nodeOf(dst) === nodeOf(this.self) ? threadIndexOf(dst) : 0;
     return this.outboxes[seat] ??= {
       writer: new RingWriter(this.buffers, this.seat, seat),
       queue: new Queue(),

@@ -1,13 +1,13 @@
 /**
  * A node that joins a pool draws a number below `NODE_IDS`. A program draws a multiple of
- * `JOB_NODES` and counts from there, so that two programs can connect.
+ * `PROGRAM_NODES` and counts from there, so that two programs can connect.
  */
 export type NodeId = number;
 /** A thread of some node: its node, the seat it holds there, and how often that seat was reused. */
 export type ActorId = number;
 
 export const NODE_IDS = 2 ** 36;
-export const JOB_NODES = 2 ** 16;
+export const PROGRAM_NODES = 2 ** 16;
 export const GENERATIONS = 256;
 const SEATS = 512;
 const SLOTS = SEATS * GENERATIONS;
@@ -25,11 +25,11 @@ export function nodeOf(actor: ActorId): NodeId {
 }
 
 /** The first node of the program that a node belongs to. */
-export function jobOf(node: NodeId): NodeId {
-  return node - node % JOB_NODES;
+export function programOf(node: NodeId): NodeId {
+  return node - node % PROGRAM_NODES;
 }
 
-export function seatOf(actor: ActorId): number {
+export function threadIndexOf(actor: ActorId): number {
   return actor & (SEATS - 1);
 }
 

@@ -15,7 +15,7 @@ export const MAX_COMMUNICATORS = 65_536;
 /** A hostfile or an invite file. */
 export const MAX_TEXT_FILE_BYTES = 8 * MiB;
 /** A node has room for this many ranks beyond those it starts with. */
-export const EXTRA_SEATS = 8;
+export const EXTRA_THREADS = 8;
 /** How often `rebuild` replaces ranks that die before it is done. */
 export const REBUILD_ROUNDS = 16;
 /** Bytes that a window holds back for one target, beyond those in flight. */
@@ -79,9 +79,9 @@ export const SPIN_MS = 0.1;
 export const SHARED_SPIN_TURNS = 200;
 export const SHARED_SPIN_MS = 1;
 /** With more threads than this for each core, a waiting rank sleeps at once. */
-export const MAX_SPIN_CROWDING = 8;
+export const MAX_SPIN_OVERSUBSCRIPTION = 8;
 /** The threads for each core that are assumed where they are not known. */
-export const SOME_CROWDING = 2;
+export const ASSUMED_OVERSUBSCRIPTION = 2;
 /** How long message traffic may keep a rank's timers and I/O waiting. */
 export const YIELD_MS = 2;
 /** A longer line of output is broken. */

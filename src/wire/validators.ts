@@ -1,13 +1,13 @@
 /** Tests of whether a decoded value has the form that its type promises. */
-export type Shape = (value: unknown) => boolean;
+export type Validator = (value: unknown) => boolean;
 
-export const natural: Shape = (value) => Number.isSafeInteger(value) && (value as number) >= 0;
-export const number: Shape = (value) => Number.isFinite(value);
-export const boolean: Shape = (value) => typeof value === "boolean";
-export const text: Shape = (value) => typeof value === "string";
-export const bytes: Shape = (value) => value instanceof Uint8Array;
+export const natural: Validator = (value) => Number.isSafeInteger(value) && (value as number) >= 0;
+export const number: Validator = (value) => Number.isFinite(value);
+export const boolean: Validator = (value) => typeof value === "boolean";
+export const text: Validator = (value) => typeof value === "string";
+export const bytes: Validator = (value) => value instanceof Uint8Array;
 
-export function listOf(item: Shape, least = 0): Shape {
+export function listOf(item: Validator, least = 0): Validator {
   return (value) => {
     if (!Array.isArray(value) || value.length < least) return false;
     for (const one of value) if (!item(one)) return false;
@@ -15,12 +15,12 @@ export function listOf(item: Shape, least = 0): Shape {
   };
 }
 
-export function optional(shape: Shape): Shape {
+export function optional(shape: Validator): Validator {
   return (value) => value === undefined || shape(value);
 }
 
 /** An object with at least these fields. */
-export function record(fields: Record<string, Shape>): Shape {
+export function record(fields: Record<string, Validator>): Validator {
   const entries = Object.entries(fields);
   return (value) =>
     typeof value === "object" && value !== null &&
@@ -29,10 +29,12 @@ export function record(fields: Record<string, Shape>): Shape {
 
 /** One of several records, by its `type`. */
 export function union<T extends { type: string }>(
-  cases: Record<T["type"], Record<string, Shape>>,
+  cases: Record<T["type"], Record<string, Validator>>,
 ): (value: unknown) => value is T {
   const shapes = new Map(
-    Object.entries<Record<string, Shape>>(cases).map(([type, fields]) => [type, record(fields)]),
+    Object.entries<Record<string, Validator>>(cases).map((
+      [type, fields],
+    ) => [type, record(fields)]),
   );
   return (value): value is T => shapes.get((value as T | undefined)?.type!)?.(value) === true;
 }

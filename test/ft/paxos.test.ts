@@ -20,7 +20,7 @@ function cluster(size) {
   const nodes = ids.map((id) =>
     new Agreements(id, views[id], {
       send: (to, message) => inFlight.push({ from: id, to, message, type: message.message.type }),
-      fence: (node, confirmed) => views[id].bury(node, confirmed),
+      fence: (node, confirmed) => views[id].markDead(node, confirmed),
       answer: (_actor, _series, seq, decision) => seq === 0 && (flags[id] = decision.flag),
     })
   );
@@ -30,7 +30,7 @@ function cluster(size) {
     );
   vote(0);
   const learn = (confirmed) => (who, ...dead) => {
-    for (const node of dead) views[who].bury(node, confirmed);
+    for (const node of dead) views[who].markDead(node, confirmed);
     nodes[who].review();
   };
   /** Delivers, in order, until no message that `wanted` picks is left. */

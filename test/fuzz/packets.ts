@@ -67,7 +67,13 @@ export function fuzzPackets(random) {
   const io = new Proxy({ deliver: (frame) => actor.receive(frame) }, {
     get: (own, name) => own[name] ?? nothing,
   });
-  const settings = { id: 1, nodes: [0, 1, 2, 3], timeoutMs: 10_000, partitions: "quorum", job: 0 };
+  const settings = {
+    id: 1,
+    nodes: [0, 1, 2, 3],
+    timeoutMs: 10_000,
+    partitions: "quorum",
+    program: 0,
+  };
   const node = new NodeCore(settings, io);
   node.addActor(actor.id);
   node.start();

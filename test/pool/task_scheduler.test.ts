@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { Ledger } from "../../src/pool/master/task_scheduler.ts";
+import { TaskScheduler } from "../../src/pool/master/task_scheduler.ts";
 import { POOL_WINDOW_TASKS } from "../../src/wire/limits.ts";
 
 const resultsOf = ({ start, end }) =>
@@ -16,7 +16,7 @@ test("every task counts exactly once and in order, whoever joins, dies or report
   );
   fc.assert(
     fc.property(fc.array(event, { minLength: 100 }), (events) => {
-      const ledger = new Ledger(500);
+      const ledger = new TaskScheduler(500);
       const [held, folded] = [new Map(), []];
       let nowMs = 0;
       const act = {
@@ -44,7 +44,7 @@ test("every task counts exactly once and in order, whoever joins, dies or report
 });
 
 test("batches follow the measured task time", () => {
-  const ledger = new Ledger(Infinity);
+  const ledger = new TaskScheduler(Infinity);
   const sizesAt = (worker, taskMs) => {
     ledger.join(worker, "host");
     return Array.from({ length: 6 }, () => {
@@ -58,7 +58,7 @@ test("batches follow the measured task time", () => {
 });
 
 test("behind a task that is held up, the window stops growing and the task is repeated", () => {
-  const ledger = new Ledger(Infinity);
+  const ledger = new TaskScheduler(Infinity);
   ledger.join(1, "slow");
   ledger.join(2, "fast");
   ledger.lease(1, 0);
@@ -70,7 +70,7 @@ test("behind a task that is held up, the window stops growing and the task is re
 });
 
 test("a failed task is tried on another host where there is one", () => {
-  const ledger = new Ledger(1);
+  const ledger = new TaskScheduler(1);
   ledger.join(1, "a");
   ledger.join(2, "b");
   ledger.report(1, ledger.lease(1, 0).id, ["no"], 1, 0);

@@ -1,7 +1,7 @@
 // Joins a pool as many nodes at once. They share this process, since 64 processes would take 6 GiB.
 import { Worker } from "node:worker_threads";
 import { sha256 } from "../../src/runtime/storage/sha256.ts";
-import { Guests } from "../../src/runtime/sandbox/sandbox_host.ts";
+import { SandboxHost } from "../../src/runtime/sandbox/sandbox_host.ts";
 import { readInviteFile } from "../../src/runtime/storage/invite_file.ts";
 import { LiveMember, newNodeId } from "../../src/pool/node/live_member.ts";
 import { MemoryStorage, readExtent } from "../../src/runtime/storage/storage.ts";
@@ -31,7 +31,7 @@ await Promise.all(ids.map((id, at) =>
     lost: [],
     storage,
     cache: { hash: sha256 },
-    seats: (events) => new Guests(startGuest, events),
+    seats: (events) => new SandboxHost(startGuest, events),
     event: (event) => event.type === "ready" && (manifest = event.manifest),
   }, addresses)
 ));

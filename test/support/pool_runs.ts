@@ -3,7 +3,7 @@ import { Member, MEMBER_TICK_MS } from "../../src/pool/node/member.ts";
 import { isAhead, POOL_BUDGET_BYTES } from "../../src/pool/protocol.ts";
 import { collect, ResultLog } from "../../src/pool/results/result_log.ts";
 import { MemoryStorage } from "../../src/runtime/storage/storage.ts";
-import { takeSeat } from "../../src/pool/actor/start_actor.ts";
+import { startActor } from "../../src/pool/actor/start_actor.ts";
 import { seededRandom } from "../../src/sim/clock.ts";
 import { Machine } from "../../src/sim/machine.ts";
 import { SimNode } from "../../src/sim/sim_node.ts";
@@ -83,10 +83,10 @@ export async function runPool(
       machine.threads.set(actor, thread);
       const seat = {
         now: () => clock.nowMs,
-        report: (report) => thread.actor.tell({ type: "report", report }),
+        report: (report) => thread.actor.sendToNode({ type: "report", report }),
       };
       thread.run(() =>
-        takeSeat(
+        startActor(
           thread.actor,
           setup,
           { data: Uint8Array.of(1, 2, 3) },

@@ -1,7 +1,7 @@
 /** This host's part in a program whose supervisor is elsewhere. */
 import { availableParallelism, hostname, networkInterfaces } from "node:os";
 import process from "node:process";
-import { PoolHost } from "../../pool/supervisor/supervisor.ts";
+import { PoolSupervisor } from "../../pool/supervisor/supervisor.ts";
 import { joinerSettings } from "../../pool/supervisor/settings.ts";
 import {
   Agent,
@@ -22,11 +22,11 @@ import type { JoinFlags } from "./pool.ts";
 import { complain, onSignals, print } from "../terminal.ts";
 
 /** Whoever could log in here is trusted, so the job runs without a sandbox. */
-const joinPool: JoinPool = ({ invite, name, workers, nodes, reach }, output) => {
-  let host: PoolHost | undefined;
+const joinPool: JoinPool = ({ invite, name, workers, nodes, listening: reach }, output) => {
+  let host: PoolSupervisor | undefined;
   const run = async (): Promise<PoolEnding> => {
     const options = { name, workers, nodes: Math.min(nodes, workers ?? nodes), ...reach };
-    host = new PoolHost({
+    host = new PoolSupervisor({
       ...joinerSettings(parseInvite(invite), options, "trusted"),
       progress: false,
       output,
@@ -55,7 +55,7 @@ export async function serveOnStdio(): Promise<number> {
     nic?.family === "IPv4" && !nic.internal
   );
   const listen = toMultiaddr(reached ?? outer?.address ?? "localhost");
-  const agent = new Agent(pipe, { name: hostname(), slots: 1, reach: { listen }, caller }, {
+  const agent = new Agent(pipe, { name: hostname(), slots: 1, listening: { listen }, caller }, {
     joinPool,
   });
   process.stdin.on("data", (bytes: Uint8Array) => pipe.feed(bytes));
@@ -97,7 +97,7 @@ export function prepareJoinProgram(
       relay,
     };
     const confinement = { runtime, grants };
-    const agent = new Agent(pipe, { name: flags.name ?? hostname(), slots, reach }, {
+    const agent = new Agent(pipe, { name: flags.name ?? hostname(), slots, listening: reach }, {
       confinement,
     });
     complain(`joined a program with room for ${slots} ${slots === 1 ? "rank" : "ranks"}`);

@@ -1,9 +1,9 @@
 import { inspect } from "node:util";
-import { type HostOutcome, PoolHost } from "../../pool/supervisor/supervisor.ts";
+import { type HostOutcome, PoolSupervisor } from "../../pool/supervisor/supervisor.ts";
 import {
-  type HostSettings,
   joinerSettings,
   starterSettings,
+  type SupervisorSettings,
 } from "../../pool/supervisor/settings.ts";
 import type { PoolOptions } from "../../pool/run_job.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
@@ -49,7 +49,7 @@ export async function preparePool(
     takesTabs,
     entries: isUsable ? entries : undefined,
   });
-  const host = new PoolHost(settings);
+  const host = new PoolSupervisor(settings);
   return async () => {
     onSignals({ interrupt: () => host.end({ status: "stopped" }), terminate: () => host.leave() });
     await servePages(host, settings, flags);
@@ -78,7 +78,7 @@ export function prepareJoin(
   grants: string[],
 ): () => Promise<number> {
   const settings = joinerSettings(invite, { ...flags, inviteFile: flags.writeInvite }, grants);
-  const host = new PoolHost(settings);
+  const host = new PoolSupervisor(settings);
   return async () => {
     let wasInterrupted = false;
     const interrupt = (): void => {
@@ -93,8 +93,8 @@ export function prepareJoin(
 }
 
 async function servePages(
-  host: PoolHost,
-  settings: HostSettings,
+  host: PoolSupervisor,
+  settings: SupervisorSettings,
   flags: JoinFlags & Pick<PoolFlags, "browserPort">,
 ): Promise<void> {
   const hasDashboard = flags.dashboard || flags.dashboardPort !== undefined;

@@ -73,7 +73,7 @@ export function prepareRun(
       if (!interrupted.signal.aborted) throw error;
     });
     if (!verdict) return 130;
-    const problem = verdict.failure?.message ?? verdict.doubt;
+    const problem = verdict.failure?.message ?? verdict.incompleteReason;
     if (problem !== undefined) complain(problem);
     const exitCode = verdict.failure?.exitCode ?? (problem === undefined ? 0 : 3);
     if (flags.json) {

@@ -6,8 +6,8 @@ import { allreduce, exscan, reduce, reduceScatter, scan } from "../../collective
 import { type CallName, stampOf } from "../../collectives/stamp.ts";
 import { arrayTypeOf, isTypedArray, type TypedArray } from "../../wire/arrays.ts";
 import { show, TruncatedError } from "../../wire/errors.ts";
-import type { Agreeing } from "../state/agreement_client.ts";
-import type { Channel } from "../state/comm_state.ts";
+import type { AgreementClient } from "../state/agreement_client.ts";
+import type { CommState } from "../state/comm_state.ts";
 import { checkKeys } from "../options.ts";
 import { PointToPoint } from "./point_to_point.ts";
 
@@ -30,10 +30,10 @@ const INTO_KEYS = ["into"];
 /** The calls that all ranks make, in the same order. Several may be in flight at once. */
 export class CollectiveCalls extends PointToPoint {
   /** @internal */
-  declare protected readonly agreeing: Agreeing;
+  declare protected readonly agreeing: AgreementClient;
 
   /** @internal */
-  constructor(channel: Channel, agreeing: Agreeing) {
+  constructor(channel: CommState, agreeing: AgreementClient) {
     super(channel);
     Object.defineProperty(this, "agreeing", { value: agreeing });
   }

@@ -7,8 +7,8 @@ import type { TypedArray } from "../../wire/arrays.ts";
 import { checkChoice, checkInteger, show, SkeinError } from "../../wire/errors.ts";
 import { type ActorId, deriveContext } from "../../wire/ids.ts";
 import type { Roster } from "../../wire/messages.ts";
-import { Agreeing } from "../state/agreement_client.ts";
-import { Channel } from "../state/comm_state.ts";
+import { AgreementClient } from "../state/agreement_client.ts";
+import { CommState } from "../state/comm_state.ts";
 import {
   grow,
   meet,
@@ -23,7 +23,7 @@ import { type FileOptions, SharedFile } from "../io/file.ts";
 import { type CartesianOptions, Grid } from "./grid.ts";
 import { Group, rollOf } from "./group.ts";
 import { type Bridge, Intercommunicator } from "./intercommunicator.ts";
-import { checkKeys, type CommunicatorOptions, OPTION_NAMES, settle } from "../options.ts";
+import { checkKeys, type CommunicatorOptions, OPTION_NAMES, withDefaults } from "../options.ts";
 import { ask } from "../dynamic/supervisor_requests.ts";
 import { quietly } from "../state/rank_state.ts";
 import { Window, type WindowType } from "../rma/window.ts";
@@ -38,8 +38,8 @@ export class Communicator extends FaultCalls {
   #untagged = 0;
 
   /** @internal */
-  constructor(channel: Channel, origin?: Roster["origin"]) {
-    super(channel, new Agreeing(channel, origin));
+  constructor(channel: CommState, origin?: Roster["origin"]) {
+    super(channel, new AgreementClient(channel, origin));
   }
 
   /** The ranks of this communicator. */
@@ -59,11 +59,11 @@ export class Communicator extends FaultCalls {
   dup(options: CommunicatorOptions = {}): Promise<Communicator> {
     return this.creation("dup", async (exchange) => {
       checkKeys("dup", options, OPTION_NAMES);
-      const settings = settle(options, this.channel.settings);
+      const settings = withDefaults(options, this.channel.settings);
       await checkSame(exchange, "dup", settings);
       const { self, roll, blanks } = this.channel;
       const context = childContext(exchange, roll.actors);
-      return new Communicator(new Channel(self, roll, context, settings, blanks));
+      return new Communicator(new CommState(self, roll, context, settings, blanks));
     });
   }
 
@@ -142,7 +142,7 @@ export class Communicator extends FaultCalls {
     }
     const holes = [...ranks.keys()].filter((rank) => blanks.has(ranks[rank]!));
     return new Communicator(
-      new Channel(self, rollOf(group), child, settle(options, settings), holes),
+      new CommState(self, rollOf(group), child, withDefaults(options, settings), holes),
     );
   }
 
@@ -171,7 +171,7 @@ export class Communicator extends FaultCalls {
     return this.agreeing.begin("shrink", async () => {
       const { self, roll, settings } = this.channel;
       const { survivors, context, origin } = await this.agreeing.census("shrink");
-      return new Communicator(new Channel(self, roll.with(survivors), context, settings), origin);
+      return new Communicator(new CommState(self, roll.with(survivors), context, settings), origin);
     });
   }
 
@@ -258,9 +258,9 @@ export class Communicator extends FaultCalls {
     }, undo);
   }
 
-  #child(exchange: Exchange, actors: readonly ActorId[]): Channel {
+  #child(exchange: Exchange, actors: readonly ActorId[]): CommState {
     const { self, roll, settings } = this.channel;
-    return new Channel(self, roll.with(actors), childContext(exchange, actors), settings);
+    return new CommState(self, roll.with(actors), childContext(exchange, actors), settings);
   }
 
   async #sameColor(exchange: Exchange, color: number | null, key: number): Promise<ActorId[]> {
@@ -283,7 +283,7 @@ export class CartesianCommunicator extends Communicator {
   readonly #grid: Grid;
 
   /** @internal */
-  constructor(channel: Channel, grid: Grid) {
+  constructor(channel: CommState, grid: Grid) {
     super(channel);
     this.#grid = grid;
     this.dims = Object.freeze(grid.dims);
@@ -325,7 +325,7 @@ export class CartesianCommunicator extends Communicator {
       const actors = roll.actors.filter((_, rank) =>
         this.#grid.coordsOf(rank).every((coord, at) => keep[at] || coord === this.coords[at])
       );
-      const channel = new Channel(
+      const channel = new CommState(
         self,
         roll.with(actors),
         childContext(exchange, actors),

@@ -1,10 +1,10 @@
 import { checkInteger, show } from "../../wire/errors.ts";
 import type { ActorId } from "../../wire/ids.ts";
-import type { Roll } from "../state/rank_table.ts";
+import type { RankTable } from "../state/rank_table.ts";
 
-const ROLLS = new WeakMap<Group, Roll>();
+const ROLLS = new WeakMap<Group, RankTable>();
 
-export function rollOf(group: Group): Roll {
+export function rollOf(group: Group): RankTable {
   const roll = ROLLS.get(group);
   if (roll === undefined) throw new TypeError(`Expected a group, not ${show(group)}`);
   return roll;
@@ -19,7 +19,7 @@ export class Group {
   readonly #self: ActorId;
 
   /** @internal */
-  constructor(roll: Roll, self: ActorId) {
+  constructor(roll: RankTable, self: ActorId) {
     ROLLS.set(this, roll);
     this.#self = self;
     this.size = roll.actors.length;

@@ -14,20 +14,20 @@ import {
 } from "../../wire/errors.ts";
 import { deriveContext } from "../../wire/ids.ts";
 import type { Roster } from "../../wire/messages.ts";
-import { Agreeing } from "../state/agreement_client.ts";
-import { Channel } from "../state/comm_state.ts";
+import { AgreementClient } from "../state/agreement_client.ts";
+import { CommState } from "../state/comm_state.ts";
 import { Communicator } from "./communicator.ts";
 import { Group } from "./group.ts";
 import { checkKeys, type Settings } from "../options.ts";
 import { PointToPoint } from "./point_to_point.ts";
-import type { Roll } from "../state/rank_table.ts";
-import { quietly, type Self } from "../state/rank_state.ts";
+import type { RankTable } from "../state/rank_table.ts";
+import { quietly, type RankState } from "../state/rank_state.ts";
 
 /** What an intercommunicator is made from. Parents and acceptors are the `low` group. */
 export interface Bridge {
-  self: Self;
-  low: Roll;
-  high: Roll;
+  self: RankState;
+  low: RankTable;
+  high: RankTable;
   context: number;
   settings: Settings;
 }
@@ -52,8 +52,8 @@ export class Intercommunicator extends PointToPoint {
   readonly #bridge: Bridge;
   readonly #isLow: boolean;
   /** Both groups, the low one first. `channel` has only the remote one. */
-  readonly #whole: Channel;
-  readonly #agreeing: Agreeing;
+  readonly #whole: CommState;
+  readonly #agreeing: AgreementClient;
   readonly #remoteStart: number;
 
   /** @internal */
@@ -61,14 +61,14 @@ export class Intercommunicator extends PointToPoint {
     const { self, low, high, context, settings } = bridge;
     const isLow = low.rankOf(self.actor.id) !== undefined;
     const [local, remote] = isLow ? [low, high] : [high, low];
-    super(new Channel(self, remote, deriveContext(context, -1), settings, [], context));
+    super(new CommState(self, remote, deriveContext(context, -1), settings, [], context));
     this.rank = local.rankOf(self.actor.id)!;
     this.size = local.actors.length;
     this.remoteSize = remote.actors.length;
     this.#bridge = bridge;
     this.#isLow = isLow;
-    this.#whole = new Channel(self, low.with([...low.actors, ...high.actors]), context, settings);
-    this.#agreeing = new Agreeing(this.#whole, origin);
+    this.#whole = new CommState(self, low.with([...low.actors, ...high.actors]), context, settings);
+    this.#agreeing = new AgreementClient(this.#whole, origin);
     this.#remoteStart = isLow ? this.size : 0;
   }
 
@@ -153,7 +153,7 @@ export class Intercommunicator extends PointToPoint {
       const isSwapped = wishes[0] && !wishes.at(-1);
       const actors = isSwapped ? [...high.actors, ...low.actors] : this.#whole.roll.actors;
       const context = childContext(exchange, actors);
-      return new Communicator(new Channel(self, low.with(actors), context, settings));
+      return new Communicator(new CommState(self, low.with(actors), context, settings));
     }, (merged) => merged.free());
   }
 

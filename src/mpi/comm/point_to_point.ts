@@ -4,7 +4,7 @@ import { encode } from "../../wire/codec.ts";
 import { checkInteger, show } from "../../wire/errors.ts";
 import { ANY } from "../../wire/ids.ts";
 import { MAX_TAG } from "../../wire/limits.ts";
-import type { Channel } from "../state/comm_state.ts";
+import type { CommState } from "../state/comm_state.ts";
 import { checkKeys } from "../options.ts";
 import {
   type Message,
@@ -44,7 +44,7 @@ const SENDRECV_KEYS = [...RECV_KEYS, "dest", "recvTag"];
 
 /** Most sends are complete at once, and never need a promise of their own. */
 class RankSend extends Send {
-  channel!: Channel;
+  channel!: CommState;
   hasFailed = false;
   private result: PromiseWithResolvers<void> | undefined = undefined;
 
@@ -152,7 +152,7 @@ export class PointToPoint extends Revocable {
     const { channel } = this;
     const { context, source, tag } = new PromisedReceive(channel, options);
     channel.self.poll();
-    const closed = channel.obstacle();
+    const closed = channel.blockingError();
     if (closed !== undefined) throw closed;
     if (channel.blanks.has(options.source ?? ANY)) {
       return { source: options.source!, tag: options.tag ?? 0, bytes: 0, blank: true };
@@ -266,10 +266,10 @@ export class PointToPoint extends Revocable {
 
   #start(send: RankSend, dest: number): Promise<void> {
     const { channel } = this;
-    const { port, mailbox } = channel.actor;
+    const { endpoint: port, mailbox } = channel.actor;
     // A rank that only sends must still get its credit back, and hear of failures.
     port.poll();
-    const obstacle = channel.obstacle();
+    const obstacle = channel.blockingError();
     if (obstacle !== undefined) send.reject(obstacle);
     else if ((channel.blanks.size > 0 && channel.blanks.has(dest)) || mailbox.send(send)) {
       return DONE;

@@ -5,7 +5,7 @@ import { isTypedArray, type TypedArray } from "../../wire/arrays.ts";
 import { checkInteger, show } from "../../wire/errors.ts";
 import { ANY } from "../../wire/ids.ts";
 import { MAX_TAG } from "../../wire/limits.ts";
-import type { Channel } from "../state/comm_state.ts";
+import type { CommState } from "../state/comm_state.ts";
 
 /** A message that has been received. */
 export interface Message<T = unknown> {
@@ -56,7 +56,7 @@ export interface Request<T = unknown> {
 abstract class RankReceive<R> extends Receive {
   private unlisten: (() => void) | undefined = undefined;
 
-  constructor(protected readonly channel: Channel, private readonly options: RecvOptions) {
+  constructor(protected readonly channel: CommState, private readonly options: RecvOptions) {
     const { source, tag, into } = options;
     super(
       channel.context,
@@ -74,7 +74,7 @@ abstract class RankReceive<R> extends Receive {
 
   start(): void {
     const { channel, options: { source, tag, signal } } = this;
-    const obstacle = channel.obstacle();
+    const obstacle = channel.blockingError();
     if (obstacle !== undefined) return this.fail(obstacle);
     if (signal?.aborted) return this.fail(signal.reason);
     if (source !== undefined && channel.blanks.size > 0 && channel.blanks.has(source)) {
@@ -87,7 +87,7 @@ abstract class RankReceive<R> extends Receive {
       this.unlisten = () => signal.removeEventListener("abort", onAbort);
     }
     channel.actor.mailbox.post(this);
-    channel.actor.port.expect();
+    channel.actor.endpoint.expect();
   }
 
   resolve(data: unknown, { source: actor, tag, size }: Envelope): void {
@@ -175,7 +175,7 @@ export class RequestedReceive<T> extends RankReceive<Message<T>> implements Requ
     for (const { waiters, channel } of requests) {
       waiters.add(look);
       channel.watchers.add(look);
-      channel.actor.port.expect();
+      channel.actor.endpoint.expect();
     }
     look();
     return promise;

@@ -1,4 +1,4 @@
-import type { Channel } from "../state/comm_state.ts";
+import type { CommState } from "../state/comm_state.ts";
 
 /** What communicators, windows and files have in common: some ranks, and a fate that they share. */
 export class Revocable {
@@ -7,10 +7,10 @@ export class Revocable {
   /** How many ranks there are, the dead included. */
   readonly size: number;
   /** @internal */
-  declare protected readonly channel: Channel;
+  declare protected readonly channel: CommState;
 
   /** @internal */
-  constructor(channel: Channel) {
+  constructor(channel: CommState) {
     this.rank = channel.rank;
     this.size = channel.size;
     Object.defineProperty(this, "channel", { value: channel });

@@ -4,14 +4,19 @@ import { childContext, ignore } from "../../collectives/call.ts";
 import { barrier, checkSame, type Exchange } from "../../collectives/exchange.ts";
 import { type CallName, stampOf } from "../../collectives/stamp.ts";
 import { checkInteger, messageOf, show, SkeinError } from "../../wire/errors.ts";
-import { deriveContext, jobOf, nodeOf } from "../../wire/ids.ts";
+import { deriveContext, nodeOf, programOf } from "../../wire/ids.ts";
 import { MAX_RANKS, REBUILD_ROUNDS } from "../../wire/limits.ts";
 import type { Roster } from "../../wire/messages.ts";
-import { Agreeing } from "../state/agreement_client.ts";
-import { Channel } from "../state/comm_state.ts";
+import { AgreementClient } from "../state/agreement_client.ts";
+import { CommState } from "../state/comm_state.ts";
 import type { Bridge } from "../comm/intercommunicator.ts";
-import { checkArgs, checkKeys, settle } from "../options.ts";
-import { ask, type Joint, type Met, type Party } from "./supervisor_requests.ts";
+import { checkArgs, checkKeys, withDefaults } from "../options.ts";
+import {
+  ask,
+  type CollectiveRequest,
+  type ConnectResult,
+  type RankSet,
+} from "./supervisor_requests.ts";
 
 /** What to start. */
 export interface SpawnOptions {
@@ -38,23 +43,23 @@ export interface PortOptions {
 export const parentContext = (key: number): number => deriveContext(key, 1);
 
 /** Two supervisors would each answer in their own way. */
-function checkOneJob({ roll, actor }: Channel, call: string): void {
-  const job = jobOf(nodeOf(actor.id));
-  if (roll.actors.every((member) => jobOf(nodeOf(member)) === job)) return;
+function checkOneJob({ roll, actor }: CommState, call: string): void {
+  const job = programOf(nodeOf(actor.id));
+  if (roll.actors.every((member) => programOf(nodeOf(member)) === job)) return;
   throw new RangeError(`Cannot ${call} on a communicator that spans two jobs`);
 }
 
-function jointOf({ roll, settings }: Channel, key: number): Joint {
+function jointOf({ roll, settings }: CommState, key: number): CollectiveRequest {
   return { key, members: roll.actors, settings };
 }
 
 /** If this succeeds anywhere it succeeds on every survivor, and all go on to the supervisor. */
 function resolveJointly<T extends object>(
-  channel: Channel,
-  agreeing: Agreeing,
+  channel: CommState,
+  agreeing: AgreementClient,
   call: CallName,
   prepare: (exchange: Exchange) => Promise<T>,
-): Promise<Joint & T> {
+): Promise<CollectiveRequest & T> {
   return agreeing.collective(call, stampOf(call), async (exchange) => {
     checkOneJob(channel, call);
     if (channel.blanks.size > 0) {
@@ -66,8 +71,8 @@ function resolveJointly<T extends object>(
 }
 
 export async function spawn(
-  channel: Channel,
-  agreeing: Agreeing,
+  channel: CommState,
+  agreeing: AgreementClient,
   module: string | URL,
   options: SpawnOptions,
 ): Promise<Bridge> {
@@ -82,16 +87,16 @@ export async function spawn(
     return wanted;
   });
   const { self, roll, settings } = channel;
-  const { actors, places } = await ask<Party>(self, { type: "spawn", ...joint });
+  const { actors, places } = await ask<RankSet>(self, { type: "spawn", ...joint });
   const high = self.meet(actors, places);
   return { self, low: roll, high, context: parentContext(joint.key), settings };
 }
 
 export async function grow(
-  channel: Channel,
-  agreeing: Agreeing,
+  channel: CommState,
+  agreeing: AgreementClient,
   options: { max?: number },
-): Promise<Channel> {
+): Promise<CommState> {
   const joint = await resolveJointly(channel, agreeing, "grow", async (exchange) => {
     checkKeys("grow", options, ["max"]);
     const max = checkInteger('"max"', options.max ?? MAX_RANKS, 0, MAX_RANKS);
@@ -99,8 +104,8 @@ export async function grow(
     return { max: Math.min(max, MAX_RANKS - channel.size) };
   });
   const { self, settings } = channel;
-  const { actors, places } = await ask<Party>(self, { type: "grow", ...joint });
-  return new Channel(self, self.meet(actors, places), joint.key, settings);
+  const { actors, places } = await ask<RankSet>(self, { type: "grow", ...joint });
+  return new CommState(self, self.meet(actors, places), joint.key, settings);
 }
 
 /**
@@ -108,11 +113,11 @@ export async function grow(
  * `round`, before their program starts.
  */
 export async function rebuild(
-  first: Channel,
-  firstAgreeing: Agreeing,
+  first: CommState,
+  firstAgreeing: AgreementClient,
   options: RebuildOptions,
   { round, settings } = { round: 0, settings: first.settings },
-): Promise<{ channel: Channel; origin: Roster["origin"] }> {
+): Promise<{ channel: CommState; origin: Roster["origin"] }> {
   checkKeys("rebuild", options, ["sparesOnly"]);
   checkOneJob(first, "rebuild");
   const { self } = first;
@@ -121,12 +126,12 @@ export async function rebuild(
     const { dead, context, origin } = await agreeing.census("rebuild");
     if (round > 0) channel.free();
     if (dead.length === 0) {
-      return { channel: new Channel(self, channel.roll, context, settings), origin };
+      return { channel: new CommState(self, channel.roll, context, settings), origin };
     }
     if (round >= REBUILD_ROUNDS) {
       throw new SkeinError("SPAWN_FAILED", `Ranks were still dying after ${round} replacements`);
     }
-    const { actors, places } = await ask<Party>(self, {
+    const { actors, places } = await ask<RankSet>(self, {
       type: "rebuild",
       ...jointOf(channel, context),
       settings,
@@ -134,19 +139,19 @@ export async function rebuild(
       sparesOnly,
       round,
     });
-    channel = new Channel(self, self.meet(actors, places), context, interim(settings));
-    agreeing = new Agreeing(channel, origin);
+    channel = new CommState(self, self.meet(actors, places), context, interim(settings));
+    agreeing = new AgreementClient(channel, origin);
   }
 }
 
 /** A death between two rounds of `rebuild` is for the next round to deal with. */
-export function interim({ partitions }: Channel["settings"]): Channel["settings"] {
-  return settle({ partitions });
+export function interim({ partitions }: CommState["settings"]): CommState["settings"] {
+  return withDefaults({ partitions });
 }
 
 export async function meet(
-  channel: Channel,
-  agreeing: Agreeing,
+  channel: CommState,
+  agreeing: AgreementClient,
   type: "accept" | "connect",
   port: string | undefined,
   options: PortOptions,
@@ -174,9 +179,18 @@ export async function meet(
     }
     throw error;
   });
-  const { actors, places, context, partitions } = await ask<Met>(self, { type, ...joint });
+  const { actors, places, context, partitions } = await ask<ConnectResult>(self, {
+    type,
+    ...joint,
+  });
   const other = self.meet(actors, places);
   const [low, high] = type === "accept" ? [roll, other] : [other, roll];
   // Both sides must follow the same rules in an agreement, whatever their own options.
-  return { self, low, high, context, settings: settle({ partitions, uniform: "local" }, settings) };
+  return {
+    self,
+    low,
+    high,
+    context,
+    settings: withDefaults({ partitions, uniform: "local" }, settings),
+  };
 }

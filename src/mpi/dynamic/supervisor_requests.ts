@@ -4,10 +4,10 @@ import { ExpelledError, NoQuorumError, SkeinError } from "../../wire/errors.ts";
 import type { ActorId } from "../../wire/ids.ts";
 import type { ToActor } from "../../wire/messages.ts";
 import type { Settings } from "../options.ts";
-import { never, type Self } from "../state/rank_state.ts";
+import { never, type RankState } from "../state/rank_state.ts";
 
 /** Ranks, and the places of their nodes. */
-export interface Party {
+export interface RankSet {
   actors: readonly ActorId[];
   places: Place[];
 }
@@ -16,13 +16,13 @@ export interface Party {
  * Every member that survives makes the same petition. It is granted once, for its `key`, so no
  * single rank's death can leave it half done.
  */
-export interface Joint {
+export interface CollectiveRequest {
   key: number;
   members: readonly ActorId[];
   settings: Settings;
 }
 
-export type Meeting = Joint & {
+export type ConnectRequest = CollectiveRequest & {
   type: "accept" | "connect";
   port: string;
   timeoutMs: number | undefined;
@@ -30,17 +30,17 @@ export type Meeting = Joint & {
   failure?: string;
 };
 
-export type Admission =
-  & Joint
+export type SpawnRequest =
+  & CollectiveRequest
   & (
     | { type: "spawn"; module: string; ranks: number; args: string[] }
     | { type: "rebuild"; dead: number[]; sparesOnly: boolean; round: number }
     | { type: "grow"; max: number }
   );
 
-export type Petition =
-  | Admission
-  | Meeting
+export type SupervisorRequest =
+  | SpawnRequest
+  | ConnectRequest
   | { type: "openPort" }
   | { type: "closePort"; port: string }
   /** What the rank will return if attempt `epoch` of a resilient program is the last. */
@@ -49,12 +49,12 @@ export type Petition =
 export type Answer = { value: unknown } | { code: string; message: string };
 
 /** The other side of an `accept` or a `connect`, and the context that the two share. */
-export interface Met extends Party {
+export interface ConnectResult extends RankSet {
   context: number;
   partitions: Settings["partitions"];
 }
 
-export function ask<T>(self: Self, petition: Petition): Promise<T> {
+export function ask<T>(self: RankState, petition: SupervisorRequest): Promise<T> {
   const { actor } = self;
   if (self.host.step?.(petition.type)) return never();
   return new Promise((resolve, reject) => {
@@ -71,10 +71,10 @@ export function ask<T>(self: Self, petition: Petition): Promise<T> {
       } else if (actor.unreachable.size > 0) reject(new NoQuorumError());
       else return;
       self.listeners.delete(listener);
-      actor.petition = undefined;
+      actor.supervisorRequest = undefined;
     };
-    actor.petition = petition.type;
-    self.host.petition(id, petition);
+    actor.supervisorRequest = petition.type;
+    self.host.supervisorRequest(id, petition);
     self.listeners.add(listener);
     listener();
   });

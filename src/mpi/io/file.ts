@@ -4,8 +4,8 @@ import { type CallName, stampOf } from "../../collectives/stamp.ts";
 import { isTypedArray, type TypedArray } from "../../wire/arrays.ts";
 import { bytesOf } from "../../wire/bytes.ts";
 import { checkChoice, checkInteger, messageOf, show, SkeinError } from "../../wire/errors.ts";
-import type { Agreeing } from "../state/agreement_client.ts";
-import type { Channel } from "../state/comm_state.ts";
+import type { AgreementClient } from "../state/agreement_client.ts";
+import type { CommState } from "../state/comm_state.ts";
 import { checkKeys } from "../options.ts";
 import { never, quietly } from "../state/rank_state.ts";
 import { channelFor, SharedObject } from "../state/shared_object.ts";
@@ -31,15 +31,15 @@ export interface FileOptions {
 export class SharedFile extends SharedObject {
   #fd: number | undefined;
 
-  private constructor(channel: Channel, readonly path: string, fd: number) {
+  private constructor(channel: CommState, readonly path: string, fd: number) {
     super(channel);
     this.#fd = fd;
   }
 
   /** @internal */
   static open(
-    parent: Channel,
-    agreeing: Agreeing,
+    parent: CommState,
+    agreeing: AgreementClient,
     path: string,
     options: FileOptions,
   ): Promise<SharedFile> {
@@ -123,9 +123,9 @@ export class SharedFile extends SharedObject {
   #alone<T>(name: string, work: () => T): Promise<T> {
     const { channel } = this;
     if (channel.self.host.step?.(name)) return never();
-    channel.actor.port.poll();
+    channel.actor.endpoint.poll();
     try {
-      const obstacle = channel.obstacle();
+      const obstacle = channel.blockingError();
       if (obstacle !== undefined) throw obstacle;
       return Promise.resolve(work());
     } catch (error) {

@@ -10,7 +10,7 @@ import {
   WINDOW_QUEUE_BYTES,
 } from "../../wire/limits.ts";
 import { Queue } from "../../wire/queue.ts";
-import type { Channel } from "../state/comm_state.ts";
+import type { CommState } from "../state/comm_state.ts";
 import { Result } from "./target.ts";
 
 export interface Order {
@@ -40,13 +40,13 @@ interface Lane {
   failure?: Error;
 }
 
-export class Accesses {
+export class RmaOrigin {
   private readonly lanes = new Map<number, Lane>();
   private readonly flying = new Map<number, Pending>();
   private lastId = 0;
   private count = 0;
 
-  constructor(private readonly channel: Channel) {}
+  constructor(private readonly channel: CommState) {}
 
   /** Resolves with the batch's first error, if any, once all of it has been served. */
   start(target: number, orders: Order[]): Promise<Error | undefined> {
@@ -75,7 +75,7 @@ export class Accesses {
       const waiting = lane.queue.at(at)!;
       waiting.body &&= new Uint8Array(waiting.body);
     }
-    this.channel.actor.port.expect();
+    this.channel.actor.endpoint.expect();
     return promise;
   }
 
@@ -83,7 +83,7 @@ export class Accesses {
   async flush(targets: Iterable<number> = this.lanes.keys()): Promise<void> {
     const lanes = [...targets].map((target) => this.lane(target));
     await Promise.all(lanes.map((lane) => lane.last));
-    const failure = lanes.find((lane) => lane.failure)?.failure ?? this.channel.obstacle();
+    const failure = lanes.find((lane) => lane.failure)?.failure ?? this.channel.blockingError();
     for (const lane of lanes) lane.failure = undefined;
     if (failure !== undefined) throw this.channel.raised(failure);
   }
@@ -134,7 +134,7 @@ export class Accesses {
     const { channel } = this;
     const { returned, unreachable } = channel.actor;
     const peer = channel.actorOf(target);
-    const closed = channel.obstacle();
+    const closed = channel.blockingError();
     if (closed !== undefined) return closed;
     if (channel.hasFailed(target)) return new ProcFailedError([target]);
     if (returned.has(peer)) return new RankExitedError([target]);
@@ -161,7 +161,7 @@ export class Accesses {
       lane.flyingBytes += cost;
       this.flying.set(id, pending);
       const frame = newFrame(Kind.Access, actor.id, actorId(nodeOf(stamp)));
-      actor.port.send(Object.assign(frame, { context, tag, id, size, note, stamp, body }));
+      actor.endpoint.send(Object.assign(frame, { context, tag, id, size, note, stamp, body }));
     }
   }
 

@@ -29,7 +29,7 @@ export function replyTo(access: Frame, result: number, body = NO_BYTES, holder =
   return Object.assign(reply, { context, id, tag: result, body, stamp: holder });
 }
 
-export class Exposure {
+export class RmaTarget {
   private readonly holders = new Set<ActorId>();
   private isShared = false;
   /** A rank waits for a lock at most once. */

@@ -8,10 +8,10 @@ import { bytesOf } from "../../wire/bytes.ts";
 import { checkInteger, show, SkeinError } from "../../wire/errors.ts";
 import { Kind } from "../../wire/frame.ts";
 import { CHUNK_BYTES, MAX_MESSAGE_BYTES } from "../../wire/limits.ts";
-import { Accesses, type Order } from "./origin.ts";
-import type { Agreeing } from "../state/agreement_client.ts";
-import type { Channel } from "../state/comm_state.ts";
-import { Access, Exposure, REPLACE, replyTo, Result } from "./target.ts";
+import { type Order, RmaOrigin } from "./origin.ts";
+import type { AgreementClient } from "../state/agreement_client.ts";
+import type { CommState } from "../state/comm_state.ts";
+import { Access, REPLACE, replyTo, Result, RmaTarget } from "./target.ts";
 import { checkKeys } from "../options.ts";
 import { PointToPoint } from "../comm/point_to_point.ts";
 import { never, quietly } from "../state/rank_state.ts";
@@ -46,17 +46,17 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
   /** This rank's part. */
   readonly local: T;
   #lengths: number[] = [];
-  readonly #accesses: Accesses;
+  readonly #accesses: RmaOrigin;
   readonly #signals: PointToPoint;
   readonly #locked = new Set<number>();
   #targets: number[] | undefined;
   #origins: number[] | undefined;
-  #exposure: Exposure | undefined;
+  #exposure: RmaTarget | undefined;
 
-  private constructor(channel: Channel, local: T) {
+  private constructor(channel: CommState, local: T) {
     super(channel);
     this.local = local;
-    this.#accesses = new Accesses(channel);
+    this.#accesses = new RmaOrigin(channel);
     this.#signals = new PointToPoint(channel);
     const { actor, self, context } = channel;
     actor.windows.set(context, (frame) => {
@@ -65,15 +65,15 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
     });
     actor.onStrayAccess ??= (frame) => {
       if (frame.kind === Kind.Reply || actor.revoked.has(frame.context)) return;
-      actor.port.send(replyTo(frame, Result.Freed));
+      actor.endpoint.send(replyTo(frame, Result.Freed));
     };
     self.listeners.add(this.#review);
   }
 
   /** @internal */
   static create<T extends TypedArray>(
-    parent: Channel,
-    agreeing: Agreeing,
+    parent: CommState,
+    agreeing: AgreementClient,
     type: WindowType<T>,
     length: number,
   ): Promise<Window<T>> {
@@ -257,9 +257,10 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
   async #expose(): Promise<void> {
     const { actor, self, context } = this.channel;
     if (self.host.expose) return await self.host.expose(context, this.local);
-    this.#exposure = new Exposure(
+    this.#exposure = new RmaTarget(
       this.local,
-      (reply) => reply.dst === actor.id ? this.#accesses.receive(reply) : actor.port.send(reply),
+      (reply) =>
+        reply.dst === actor.id ? this.#accesses.receive(reply) : actor.endpoint.send(reply),
       (other) => actor.returned.has(other) ? "returned" : actor.isGone(other) ? "died" : undefined,
     );
   }
@@ -315,7 +316,7 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
     const orders = this.#chunks(data, offset).map((chunk) => ({ ...chunk, access, note, into }));
     if (old) return this.#answer(name, target, orders);
     if (!this.channel.self.host.step?.(name)) this.#accesses.start(target, orders);
-    this.channel.actor.port.poll();
+    this.channel.actor.endpoint.poll();
   }
 
   #chunks(array: T, start: number): { body: Uint8Array; offset: number; note: number }[] {

@@ -12,11 +12,11 @@ import {
 } from "../../wire/errors.ts";
 import { type ActorId, deriveContext } from "../../wire/ids.ts";
 import type { Roster, ToActor, Vote } from "../../wire/messages.ts";
-import { Channel, validated } from "./comm_state.ts";
+import { CommState, validated } from "./comm_state.ts";
 import { never, quietly } from "./rank_state.ts";
 
 /** Who is left of a communicator, and the context and origin of its successor. */
-export interface Census {
+export interface ShrinkResult {
   dead: number[];
   survivors: ActorId[];
   context: number;
@@ -30,7 +30,7 @@ const REBUILD = 4;
 const UNIFORM_BLOCK = 2 ** 26;
 
 /** One numbered series of agreements. */
-class Ballots {
+class AgreementSeries {
   next = 0;
   /** The node must be told who takes part before the first vote, and may forget after `shrink`. */
   needsRoster: "once" | "always" | "no" = "once";
@@ -40,7 +40,7 @@ class Ballots {
   private readonly retries = new Map<number, number>();
 
   constructor(
-    private readonly channel: Channel,
+    private readonly channel: CommState,
     private readonly id: number,
     private readonly rules: Pick<Roster, "revokedBy" | "origin">,
   ) {}
@@ -92,13 +92,18 @@ class Ballots {
     };
     self.listeners.add(listener);
     actor.agreements++;
-    actor.tell({ type: "vote", series: id, seq, vote, roster: this.roster() });
-    actor.port.expect();
+    actor.sendToNode({ type: "vote", series: id, seq, vote, roster: this.roster() });
+    actor.endpoint.expect();
     return promise;
   }
 
   abstain(below: number): void {
-    this.channel.actor.tell({ type: "abstain", series: this.id, below, roster: this.roster() });
+    this.channel.actor.sendToNode({
+      type: "abstain",
+      series: this.id,
+      below,
+      roster: this.roster(),
+    });
   }
 
   private roster(): Roster | undefined {
@@ -117,19 +122,19 @@ function deadIn({ absent, failed }: Vote): number[] {
  * `agree` and `shrink` share a series that survives a revoke. `validate` and uniform calls have
  * their own, since after a revoke some ranks have made such a call and others never will.
  */
-export class Agreeing {
+export class AgreementClient {
   /** Collectives that are called meanwhile wait for this. */
   validating: Promise<unknown> | undefined;
-  private readonly main: Ballots;
-  private readonly validations: Ballots;
-  private readonly uniforms: Ballots;
+  private readonly main: AgreementSeries;
+  private readonly validations: AgreementSeries;
+  private readonly uniforms: AgreementSeries;
   private uniformWork: Promise<unknown> = Promise.resolve();
 
-  constructor(private readonly channel: Channel, origin?: Roster["origin"]) {
-    const { context, fate } = channel;
-    this.main = new Ballots(channel, context, { origin });
-    this.validations = new Ballots(channel, context + 1, { revokedBy: fate });
-    this.uniforms = new Ballots(channel, context + 2, { revokedBy: fate });
+  constructor(private readonly channel: CommState, origin?: Roster["origin"]) {
+    const { context, revokeContext: fate } = channel;
+    this.main = new AgreementSeries(channel, context, { origin });
+    this.validations = new AgreementSeries(channel, context + 1, { revokedBy: fate });
+    this.uniforms = new AgreementSeries(channel, context + 2, { revokedBy: fate });
   }
 
   /** A rank on one `side` of an intercommunicator gets the AND of the other's flags. */
@@ -156,7 +161,7 @@ export class Agreeing {
   }
 
   /** Agrees on who is gone, for a communicator that takes this one's place. */
-  async census(call: "shrink" | "rebuild"): Promise<Census> {
+  async census(call: "shrink" | "rebuild"): Promise<ShrinkResult> {
     const { roll, context } = this.channel;
     const deciding = this.decide(call === "shrink" ? SHRINK : REBUILD, 0);
     this.main.needsRoster = "always";
@@ -184,11 +189,11 @@ export class Agreeing {
   ): Promise<T> {
     const { channel } = this;
     if (channel.self.host.step?.(name)) return never();
-    channel.actor.port.poll();
+    channel.actor.endpoint.poll();
     const promise = this.validating?.then(() => this.start(stamp, algorithm, undo)) ??
       this.start(stamp, algorithm, undo);
     promise.catch(ignore);
-    channel.actor.port.expect();
+    channel.actor.endpoint.expect();
     return promise;
   }
 
@@ -196,7 +201,7 @@ export class Agreeing {
   begin<T>(name: string, start: () => Promise<T>): Promise<T> {
     if (this.channel.self.host.step?.(name)) return never();
     this.channel.actor.lastAgreement = name;
-    this.channel.actor.port.poll();
+    this.channel.actor.endpoint.poll();
     return quietly(start());
   }
 
@@ -215,7 +220,7 @@ export class Agreeing {
     undo: ((created: T) => void) | undefined,
   ): Promise<T> {
     const { channel } = this;
-    const obstacle = channel.obstacle();
+    const obstacle = channel.blockingError();
     if (obstacle !== undefined) return Promise.reject(obstacle);
     if (undo === undefined && channel.settings.uniform !== "coll") {
       return channel.sequence.run(stamp, algorithm);
@@ -250,7 +255,7 @@ export class Agreeing {
     flag: number,
     highFlag?: number,
   ): Promise<{ decision: Vote; seq: number }> {
-    if (this.channel.isFreed) throw this.channel.obstacle();
+    if (this.channel.isFreed) throw this.channel.blockingError();
     // In its turn among the collectives that are waiting for a `validate`.
     if (this.validating) this.validating.then(() => this.leaveUniformCalls());
     else this.leaveUniformCalls();
@@ -268,7 +273,7 @@ export class Agreeing {
   private async blankTheDead(earlier: Promise<unknown> | undefined): Promise<number[]> {
     const { channel } = this;
     if (earlier !== undefined) await earlier;
-    const obstacle = channel.obstacle();
+    const obstacle = channel.blockingError();
     if (obstacle !== undefined) throw obstacle;
     for (const call of channel.sequence.calls.values()) call.fail(validated());
     this.leaveUniformCalls();

@@ -15,14 +15,14 @@ import {
 import { type ActorId, ANY, deriveContext, nodeOf } from "../../wire/ids.ts";
 import type { ToActor } from "../../wire/messages.ts";
 import type { Settings } from "../options.ts";
-import type { Roll } from "./rank_table.ts";
-import type { Self } from "./rank_state.ts";
+import type { RankTable } from "./rank_table.ts";
+import type { RankState } from "./rank_state.ts";
 
 /** A communicator that its rank is done with only fails what is still under way. */
 const PASSIVE = { errorScope: "local", onFailure: "throw" } as const;
 
 /** The state of a communicator at one rank, and the rules by which its operations fail. */
-export class Channel implements Members {
+export class CommState implements Members {
   readonly actor: Actor;
   /** -1 in the channel to an intercommunicator's remote group. */
   readonly rank: number;
@@ -44,13 +44,13 @@ export class Channel implements Members {
   private wildcardsAreSafe = false;
 
   constructor(
-    readonly self: Self,
-    readonly roll: Roll,
+    readonly self: RankState,
+    readonly roll: RankTable,
     readonly context: number,
     readonly settings: Settings,
     blanks: Iterable<number> = [],
     /** The context whose revoke ends this one. An intercommunicator's two channels share it. */
-    readonly fate = context,
+    readonly revokeContext = context,
   ) {
     this.blanks = new Set(blanks);
     this.actor = self.actor;
@@ -65,7 +65,7 @@ export class Channel implements Members {
   }
 
   get isRevoked(): boolean {
-    return this.actor.revoked.size > 0 && this.actor.revoked.has(this.fate);
+    return this.actor.revoked.size > 0 && this.actor.revoked.has(this.revokeContext);
   }
 
   /** In order of discovery. */
@@ -102,7 +102,7 @@ export class Channel implements Members {
   }
 
   /** Why no operation but an agreement can start. */
-  obstacle(): Error | undefined {
+  blockingError(): Error | undefined {
     if (this.isFreed) return freed();
     return this.isClosed ? this.closingError() : undefined;
   }
@@ -161,8 +161,8 @@ export class Channel implements Members {
 
   revoke(): void {
     if (this.isRevoked) return;
-    this.actor.tell({ type: "revoke", context: this.fate });
-    this.actor.learn({ type: "revoked", context: this.fate });
+    this.actor.sendToNode({ type: "revoke", context: this.revokeContext });
+    this.actor.learn({ type: "revoked", context: this.revokeContext });
   }
 
   /** Turns dead ranks into blanks, and numbers the collectives afresh over the rest. */
@@ -231,7 +231,7 @@ export class Channel implements Members {
 
   private readonly onNews = (news: ToActor): void => {
     if (["decided", "leave", "order"].includes(news.type)) return;
-    if (news.type !== "revoked" || news.context === this.fate) this.review();
+    if (news.type !== "revoked" || news.context === this.revokeContext) this.review();
   };
 
   private review(): void {

@@ -5,17 +5,17 @@ import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
 import { MAX_COMMUNICATORS } from "../../wire/limits.ts";
 import type { ToActor } from "../../wire/messages.ts";
 import type { Disk } from "../io/file.ts";
-import type { Roll } from "./rank_table.ts";
+import type { RankTable } from "./rank_table.ts";
 
 /** What a rank needs from the thread, or the simulator, that it runs in. */
-export interface RankHost {
+export interface RankIo {
   later(ms: number, callback: () => void): void;
   /** Ends this rank at once. */
   die(reason: string): void;
   /** Ends the job. */
   abort(exitCode: number): void;
   /** Passes a petition to the supervisor, whose answer comes as an order. */
-  petition(id: number, petition: unknown): void;
+  supervisorRequest(id: number, supervisorRequest: unknown): void;
   /** Has the node serve a window, or stop doing so. Missing where they share no memory. */
   expose?(context: number, array: TypedArray | undefined): Promise<void>;
   disk: Disk;
@@ -53,7 +53,7 @@ class Misuse extends Promise<never> {
 }
 
 /** What all the communicators of one rank share. */
-export class Self {
+export class RankState {
   /** The ranks that died before they returned, in order of discovery. */
   readonly dead: ActorId[] = [];
   /** The deaths that the program has been told of. */
@@ -70,7 +70,7 @@ export class Self {
   private readonly others = new Map<NodeId, Set<ActorId>>();
   private readonly deadSet = new Set<ActorId>();
 
-  constructor(readonly actor: Actor, readonly world: Roll, readonly host: RankHost) {
+  constructor(readonly actor: Actor, readonly world: RankTable, readonly host: RankIo) {
     if (actor.knowsOfDeaths) this.noteDead(world.actors);
     actor.listeners.add((news) => {
       const ended = news.type === "nodeDied"
@@ -84,8 +84,8 @@ export class Self {
   }
 
   /** Gets to know ranks that are not in the world. Some may have died already. */
-  meet(actors: readonly ActorId[], places: readonly Place[]): Roll {
-    for (const place of places) this.world.atlas.set(place.node, place);
+  meet(actors: readonly ActorId[], places: readonly Place[]): RankTable {
+    for (const place of places) this.world.topology.set(place.node, place);
     for (const other of actors) {
       if (this.world.rankOf(other) !== undefined) continue;
       const node = nodeOf(other);
@@ -114,7 +114,7 @@ export class Self {
 
   /** Takes in whatever has arrived, for a program that polls. */
   poll(): void {
-    this.actor.port.poll();
+    this.actor.endpoint.poll();
     this.host.polled?.();
   }
 

@@ -2,21 +2,21 @@ import { Layout, type Place } from "../../collectives/layout.ts";
 import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
 
 /** Where each node is. A node's place never changes, and all ranks are told the same. */
-export type Atlas = Map<NodeId, Place>;
+export type Topology = Map<NodeId, Place>;
 
 /** An ordered list of actors. Immutable, so simulated ranks can share one and its caches. */
-export class Roll {
+export class RankTable {
   private ranks: Map<ActorId, number> | undefined;
   private byNode: Map<NodeId, ActorId[]> | undefined;
   private cached: { blanks: string; layout: Layout } | undefined;
 
   constructor(
     readonly actors: readonly ActorId[],
-    readonly atlas: Atlas,
+    readonly topology: Topology,
   ) {}
 
   placeOf(actor: ActorId): Place {
-    return this.atlas.get(nodeOf(actor))!;
+    return this.topology.get(nodeOf(actor))!;
   }
 
   rankOf(actor: ActorId): number | undefined {
@@ -28,8 +28,8 @@ export class Roll {
     return (this.byNode ??= Map.groupBy(this.actors, nodeOf)).get(node) ?? [];
   }
 
-  with(actors: readonly ActorId[]): Roll {
-    return new Roll(actors, this.atlas);
+  with(actors: readonly ActorId[]): RankTable {
+    return new RankTable(actors, this.topology);
   }
 
   /** Over the ranks that are left, renumbered densely, so that trees have no holes. */

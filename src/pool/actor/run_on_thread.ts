@@ -1,15 +1,15 @@
-import { Thread, type ThreadData } from "../../runtime/threads/actor_thread.ts";
+import { ActorThread, type ThreadData } from "../../runtime/threads/actor_thread.ts";
 import { plain } from "../../transport/native.ts";
 import { stackOf } from "../../wire/errors.ts";
-import { POOL_BUDGET_BYTES, type SeatReport } from "../protocol.ts";
-import { type SeatSetup, takeSeat } from "./start_actor.ts";
+import { type ActorReport, POOL_BUDGET_BYTES } from "../protocol.ts";
+import { type ActorSetup, startActor } from "./start_actor.ts";
 
 const MAX_COPIED_BYTES = 64 * 1024 * 1024;
 
 /** Makes this thread a pool's master or worker. */
 export function runActorThread(data: ThreadData): void {
-  const thread = new Thread<SeatSetup>(data, () => POOL_BUDGET_BYTES);
-  const report = (message: SeatReport): void => thread.report(message);
+  const thread = new ActorThread<ActorSetup>(data, () => POOL_BUDGET_BYTES);
+  const report = (message: ActorReport): void => thread.report(message);
 
   thread.open((error) => {
     report({ type: "crashed", message: stackOf(error) });
@@ -26,5 +26,5 @@ export function runActorThread(data: ThreadData): void {
       ];
     }),
   );
-  takeSeat(thread.actor, thread.setup, blobs, { now: () => performance.now(), report });
+  startActor(thread.actor, thread.setup, blobs, { now: () => performance.now(), report });
 }

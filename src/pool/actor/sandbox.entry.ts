@@ -6,12 +6,12 @@
 import { Actor } from "../../actors/actor.ts";
 import { exitWhenOutOfHeap } from "../../runtime/threads/heap_watch.ts";
 import { markJobThread } from "../../runtime/threads/job_thread.ts";
-import { guestPort, type GuestSetup } from "../../runtime/sandbox/message_port.ts";
+import { messageEndpoint, type SandboxSetup } from "../../runtime/sandbox/message_port.ts";
 import { fromBytes } from "../../wire/codec.ts";
 import { stackOf } from "../../wire/errors.ts";
 import { decodeFrames } from "../../wire/frame.ts";
-import { type BlobName, type Blobs, POOL_BUDGET_BYTES, type SeatReport } from "../protocol.ts";
-import { type SeatSetup, takeSeat } from "./start_actor.ts";
+import { type ActorReport, type BlobName, type Blobs, POOL_BUDGET_BYTES } from "../protocol.ts";
+import { type ActorSetup, startActor } from "./start_actor.ts";
 
 const { process } = globalThis;
 const { parentPort, workerData: inbox } = process?.getBuiltinModule("node:worker_threads") ?? {};
@@ -20,8 +20,8 @@ const channel = (parentPort ?? globalThis) as unknown as { postMessage(bytes: Ui
 let actor: Actor | undefined;
 const blobs: Blobs = {};
 
-function report(report: SeatReport): void {
-  actor!.tell({ type: "report", report });
+function report(report: ActorReport): void {
+  actor!.sendToNode({ type: "report", report });
 }
 
 function receive(posted: ArrayBuffer | Record<BlobName, ArrayBuffer>): void {
@@ -33,9 +33,9 @@ function receive(posted: ArrayBuffer | Record<BlobName, ArrayBuffer>): void {
   }
   const bytes = new Uint8Array(posted);
   if (actor !== undefined) return decodeFrames(bytes).forEach((frame) => actor!.receive(frame));
-  const { id, setup } = fromBytes(bytes) as GuestSetup<SeatSetup>;
-  actor = new Actor(id, guestPort(channel), POOL_BUDGET_BYTES);
-  takeSeat(actor, setup, blobs, { now: () => performance.now(), report });
+  const { id, setup } = fromBytes(bytes) as SandboxSetup<ActorSetup>;
+  actor = new Actor(id, messageEndpoint(channel), POOL_BUDGET_BYTES);
+  startActor(actor, setup, blobs, { now: () => performance.now(), report });
 }
 
 /** The node answers by ending this guest. */

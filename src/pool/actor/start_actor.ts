@@ -1,15 +1,15 @@
 /** Makes an actor a pool's master or worker. Threads, sandboxes, tabs and the simulator share it. */
 import type { Actor } from "../../actors/actor.ts";
 import { messageOf, stackOf } from "../../wire/errors.ts";
-import type { SeatHost } from "../master/dispatcher.ts";
+import type { ActorIo } from "../master/dispatcher.ts";
 import { type AnyJob, jobOf } from "../job.ts";
-import { Master } from "../master/job_master.ts";
+import { JobMaster } from "../master/job_master.ts";
 import { fingerprint, MATH_REMEDY, usePortableMath } from "../math/math.ts";
 import { OpenMaster } from "../master/open_master.ts";
-import type { Blobs, JobFacts, JobSpec, Order } from "../protocol.ts";
+import type { ActorCommand, Blobs, JobFacts, JobSpec } from "../protocol.ts";
 import { TaskWorker } from "./worker.ts";
 
-export interface SeatSetup {
+export interface ActorSetup {
   role: "master" | "worker";
   spec: JobSpec;
   facts: JobFacts;
@@ -22,7 +22,7 @@ export interface SeatSetup {
 
 const TICK_MS = 100;
 
-async function loadJob({ module, files, facts, spec }: SeatSetup, blobs: Blobs): Promise<AnyJob> {
+async function loadJob({ module, files, facts, spec }: ActorSetup, blobs: Blobs): Promise<AnyJob> {
   if (facts.math === "portable") await usePortableMath();
   const exports = module === undefined
     ? await (await import("../../runtime/bundling/shipped_code.ts")).importShipped<
@@ -45,18 +45,18 @@ function refusal(error: unknown): string | undefined {
 }
 
 /** Orders that arrive while the job is loading are kept until it has. */
-export async function takeSeat(
+export async function startActor(
   actor: Actor,
-  setup: SeatSetup,
+  setup: ActorSetup,
   blobs: Blobs,
-  host: SeatHost,
+  host: ActorIo,
   load = loadJob,
 ): Promise<void> {
   const { role, spec, facts, hostName } = setup;
   const { inputs, data, wasm } = blobs;
-  const early: Order[] = [];
-  let obey = (order: Order): void => void early.push(order);
-  actor.listeners.add((news) => news.type === "order" && obey(news.order as Order));
+  const early: ActorCommand[] = [];
+  let obey = (order: ActorCommand): void => void early.push(order);
+  actor.listeners.add((news) => news.type === "order" && obey(news.order as ActorCommand));
   const refuse = (reason: string): true => {
     host.report({ type: "unusable", message: `This host cannot run ${spec.name}: ${reason}` });
     return true;
@@ -65,7 +65,7 @@ export async function takeSeat(
     const reason = setup.module === undefined ? refusal(error) : undefined;
     return reason !== undefined && refuse(reason);
   };
-  let seated: TaskWorker | Master | OpenMaster;
+  let seated: TaskWorker | JobMaster | OpenMaster;
   try {
     const job = await load(setup, blobs);
     if (role === "worker") {
@@ -79,7 +79,7 @@ export async function takeSeat(
     } else {
       const master = seated = spec.isOpen
         ? new OpenMaster(actor, host)
-        : new Master(actor, job, spec.args, facts, inputs, host);
+        : new JobMaster(actor, job, spec.args, facts, inputs, host);
       setInterval(() => master.tick(), TICK_MS);
     }
   } catch (error) {

@@ -7,11 +7,11 @@ import { encode } from "../../wire/codec.ts";
 import { stackOf } from "../../wire/errors.ts";
 import type { ActorId } from "../../wire/ids.ts";
 import { BATCH_MS } from "../../wire/limits.ts";
-import type { SeatHost } from "../master/dispatcher.ts";
+import type { ActorIo } from "../master/dispatcher.ts";
 import type { AnyJob, TaskContext } from "../job.ts";
 import {
+  type ActorCommand,
   type JobSpec,
-  type Order,
   POOL_CONTEXT,
   type ResultsHeader,
   SUCCEEDED,
@@ -48,7 +48,7 @@ export class TaskWorker {
     private readonly actor: Actor,
     private readonly job: AnyJob,
     private readonly setup: WorkerSetup,
-    private readonly host: SeatHost,
+    private readonly host: ActorIo,
   ) {}
 
   start(): void {
@@ -67,7 +67,7 @@ export class TaskWorker {
     });
   }
 
-  obey(order: Order): void {
+  obey(order: ActorCommand): void {
     if (order.type !== "follow") return;
     this.master = order.master;
     const epoch = ++this.epoch;

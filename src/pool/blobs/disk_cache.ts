@@ -32,7 +32,7 @@ function prune(folder: string): void {
 let unprunedBytes = Infinity;
 
 /** Only a cache: whatever goes wrong with it, the chunk is fetched again. */
-export const DISK_STORE: ChunkCache = {
+export const DISK_CACHE: ChunkCache = {
   hash: sha256,
   get(hash) {
     try {

@@ -5,20 +5,20 @@ import type { Statistics } from "../../stats/estimates.ts";
 import { decode } from "../../wire/codec.ts";
 import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
 import type { ToActor } from "../../wire/messages.ts";
-import type { Ledger } from "./task_scheduler.ts";
+import type { TaskScheduler } from "./task_scheduler.ts";
 import {
-  type Order,
+  type ActorCommand,
+  type ActorReport,
   POOL_CONTEXT,
   type ResultsHeader,
-  type SeatReport,
   THREW,
   type ToMaster,
   type ToWorker,
 } from "../protocol.ts";
 
-export interface SeatHost {
+export interface ActorIo {
   now(): number;
-  report(report: SeatReport): void;
+  report(report: ActorReport): void;
 }
 
 /** The part of a master that hands tasks to workers and takes their results. */
@@ -30,8 +30,8 @@ export abstract class Dispatcher {
 
   constructor(
     protected readonly actor: Actor,
-    protected readonly ledger: Ledger,
-    protected readonly host: SeatHost,
+    protected readonly ledger: TaskScheduler,
+    protected readonly host: ActorIo,
   ) {}
 
   /** A bundle of the tasks' inputs, or undefined if the inputs are the indexes. */
@@ -50,7 +50,7 @@ export abstract class Dispatcher {
     listen(this.actor, POOL_CONTEXT, (message, from) => this.receive(from, message as ToMaster));
   }
 
-  obey(order: Order): void {
+  obey(order: ActorCommand): void {
     if (order.type === "blame") return void this.blames.set(order.actor, order.message);
     if (order.type === "lead") this.isLeading = true;
     if (order.type === "rest") {

@@ -11,15 +11,15 @@ import {
   TASK_TRIES,
   UNLOGGED_BYTES,
 } from "../../wire/limits.ts";
-import { Dispatcher, type SeatHost } from "./dispatcher.ts";
+import { type ActorIo, Dispatcher } from "./dispatcher.ts";
 import type { AnyJob } from "../job.ts";
-import { Ledger, type Settled } from "./task_scheduler.ts";
+import { type Settled, TaskScheduler } from "./task_scheduler.ts";
 import {
+  type ActorCommand,
   type FailedTask,
   isAhead,
   type JobFacts,
   type JobOutcome,
-  type Order,
   type Snapshot,
   SUCCEEDED,
   THREW,
@@ -34,7 +34,7 @@ const INPUT_STRIDE = 64;
  * The master of a job: it folds the values in the order of their tasks. In a job with a result log
  * it passes them to its node undecoded, and its total is only the previews of the first few.
  */
-export class Master extends Dispatcher {
+export class JobMaster extends Dispatcher {
   private total: unknown;
   private hasTotal: boolean;
   private failed: FailedTask[] = [];
@@ -54,14 +54,14 @@ export class Master extends Dispatcher {
     private readonly args: string[],
     private readonly facts: JobFacts,
     private readonly inputs: Uint8Array | undefined,
-    host: SeatHost,
+    host: ActorIo,
   ) {
-    super(actor, new Ledger(facts.total), host);
+    super(actor, new TaskScheduler(facts.total), host);
     this.total = job.reduce === undefined ? [] : clone(job.initial);
     this.hasTotal = "initial" in job;
   }
 
-  override obey(order: Order): void {
+  override obey(order: ActorCommand): void {
     if (this.isOver) return;
     if (order.type === "logged") this.unloggedBytes -= order.bytes;
     if (order.type === "lead" && order.snapshot !== undefined) this.adopt(order.snapshot);

@@ -1,9 +1,9 @@
 import type { Actor } from "../../actors/actor.ts";
 import { pack, type Part, unpack } from "../../collectives/bundle.ts";
 import { encode } from "../../wire/codec.ts";
-import { Dispatcher, type SeatHost } from "./dispatcher.ts";
-import { Ledger, type Settled } from "./task_scheduler.ts";
-import { type Order, SUCCEEDED, THREW } from "../protocol.ts";
+import { type ActorIo, Dispatcher } from "./dispatcher.ts";
+import { type Settled, TaskScheduler } from "./task_scheduler.ts";
+import { type ActorCommand, SUCCEEDED, THREW } from "../protocol.ts";
 
 /** Stands in the ledger for a result that has been passed on, or that nobody wants. */
 const GONE: Settled = { message: "" };
@@ -14,9 +14,9 @@ export class OpenMaster extends Dispatcher {
   private readonly inputs: Map<number, Part>;
   private readonly results: Map<number, Part>;
 
-  constructor(actor: Actor, host: SeatHost) {
+  constructor(actor: Actor, host: ActorIo) {
     const [inputs, results] = [new Map<number, Part>(), new Map<number, Part>()];
-    const ledger = new Ledger(0, (index, settled) => {
+    const ledger = new TaskScheduler(0, (index, settled) => {
       if (inputs.delete(index) && settled !== GONE) {
         const result = "message" in settled
           ? { to: THREW, ...encode(settled.message) }
@@ -29,7 +29,7 @@ export class OpenMaster extends Dispatcher {
     [this.inputs, this.results] = [inputs, results];
   }
 
-  override obey(order: Order): void {
+  override obey(order: ActorCommand): void {
     const { ledger } = this;
     if (order.type === "submit") {
       unpack(order.inputs).forEach((input, at) => {

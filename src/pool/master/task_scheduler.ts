@@ -37,7 +37,7 @@ const MAX_BATCH_BYTES = 1024 * 1024;
  * Which tasks are done, which are out with whom, and what to hand out next. Its lasting state is
  * the length of the folded prefix and a bounded window of later results. A pure state machine.
  */
-export class Ledger {
+export class TaskScheduler {
   folded = 0;
   readonly window = new Map<number, Settled>();
   private readonly workers = new Map<ActorId, Worker>();

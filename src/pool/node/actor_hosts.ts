@@ -1,27 +1,27 @@
 /** Where a pool's node runs its master and workers, and how they get the job's blobs. */
 import { ownFile } from "../../runtime/process/entry_points.ts";
-import { Guests, type Seats } from "../../runtime/sandbox/sandbox_host.ts";
+import { type ActorHost, SandboxHost } from "../../runtime/sandbox/sandbox_host.ts";
 import { unpackFiles } from "../../runtime/sandbox/private_folder.ts";
 import {
-  type Confinement,
-  type GuestBlobs,
-  guestProcesses,
+  type SandboxBlobs,
+  type SandboxConfig,
+  sandboxProcesses,
 } from "../../runtime/sandbox/sandbox_process.ts";
 import { type Extent, readExtent } from "../../runtime/storage/storage.ts";
-import { type SeatEvents, Threads } from "../../runtime/threads/thread_host.ts";
+import { type ActorEvents, ThreadHost } from "../../runtime/threads/thread_host.ts";
 import { plain } from "../../transport/native.ts";
 import type { NodeId } from "../../wire/ids.ts";
-import { SOME_CROWDING } from "../../wire/limits.ts";
+import { ASSUMED_OVERSUBSCRIPTION } from "../../wire/limits.ts";
 import { INHERITED } from "../blobs/host_files.ts";
 import { takeIdleThread } from "./idle_threads.ts";
-import { type BlobName, BLOBS_FOR, type Manifest, MASTER_SEAT } from "../protocol.ts";
-import type { SeatSetup } from "../actor/start_actor.ts";
+import { type BlobName, BLOBS_FOR, type Manifest, MASTER_THREAD } from "../protocol.ts";
+import type { ActorSetup } from "../actor/start_actor.ts";
 
 const loadedBlobs = new Map<BlobName, SharedArrayBuffer>();
 let unpacked: { files: string | undefined } | undefined;
 
 /** Tells shipped code where the files that came with it are. */
-function withFiles(setup: SeatSetup, { blobs }: Manifest): SeatSetup {
+function withFiles(setup: ActorSetup, { blobs }: Manifest): ActorSetup {
   if (setup.module !== undefined) return setup;
   unpacked ??= { files: unpackFiles(readExtent(INHERITED.blobs, blobs.code!)) };
   return { ...setup, ...unpacked };
@@ -30,7 +30,7 @@ function withFiles(setup: SeatSetup, { blobs }: Manifest): SeatSetup {
 /** The blobs that a role needs. The starter's own actors import the module, and need no code. */
 function extentsFor(
   manifest: Manifest,
-  role: SeatSetup["role"],
+  role: ActorSetup["role"],
   isShipped: boolean,
 ): [BlobName, Extent][] {
   return BLOBS_FOR[role].flatMap((name): [BlobName, Extent][] => {
@@ -43,7 +43,7 @@ function extentsFor(
 /** Each blob is read once, and all threads share it. */
 export function sharedBlobs(
   manifest: Manifest,
-  role: SeatSetup["role"],
+  role: ActorSetup["role"],
   isShipped: boolean,
 ): Record<string, SharedArrayBuffer> {
   return Object.fromEntries(
@@ -59,15 +59,15 @@ export function sharedBlobs(
 
 /** A guest's process reads its blobs from the host's file by itself. */
 export function guestSeats(
-  confinement: Confinement,
+  confinement: SandboxConfig,
   manifest: Manifest,
-  events: SeatEvents,
-): Seats<SeatSetup> {
-  const blobsOf = ({ role, module }: SeatSetup): GuestBlobs => ({
+  events: ActorEvents,
+): ActorHost<ActorSetup> {
+  const blobsOf = ({ role, module }: ActorSetup): SandboxBlobs => ({
     fd: INHERITED.readOnlyBlobsFd,
     extents: extentsFor(manifest, role, module === undefined),
   });
-  const guests = new Guests(guestProcesses(confinement, blobsOf), events);
+  const guests = new SandboxHost(sandboxProcesses(confinement, blobsOf), events);
   return {
     start: (actor, setup) => guests.start(actor, withFiles(setup, manifest)),
     deliver: (frame) => guests.deliver(frame),
@@ -79,15 +79,15 @@ export function threadSeats(
   id: NodeId,
   workers: number,
   manifest: Manifest,
-  events: SeatEvents,
-): Seats<SeatSetup> {
-  const threads = new Threads(id, MASTER_SEAT + workers, events);
+  events: ActorEvents,
+): ActorHost<ActorSetup> {
+  const threads = new ThreadHost(id, MASTER_THREAD + workers, events);
   return {
     start: (actor, setup) =>
       void threads.start(takeIdleThread() ?? ownFile("pool_thread"), actor, {
         setup: withFiles(setup, manifest),
         shared: sharedBlobs(manifest, setup.role, setup.module === undefined),
-        crowding: SOME_CROWDING,
+        oversubscription: ASSUMED_OVERSUBSCRIPTION,
         prefix: "",
       }),
     deliver: (frame) => threads.deliver(frame),

@@ -1,16 +1,16 @@
 import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
 import type { Manifest, MasterProgress } from "../protocol.ts";
-import type { HostStatus, PoolEvent, Profile, Reign } from "../status.ts";
+import type { HostStatus, LeaderAnnouncement, PoolEvent, Profile } from "../status.ts";
 
-export const CLOSE_HEIRS = 3;
+export const NEXT_SUCCESSORS = 3;
 /** Nodes that are not next in line are sent one in this many announcements and snapshots. */
-export const SELDOM = 10;
-const MAX_HEIRS = 16;
+export const FULL_BROADCAST_PERIOD = 10;
+const MAX_SUCCESSORS = 16;
 const MAX_HOSTS = 64;
 const MAX_EVENTS = 40;
 
 /** What the master's node knows of the others, from which it draws up its announcements. */
-export class Court {
+export class LeaderState {
   readonly nodes = new Map<NodeId, Profile & { tasks: number }>();
   private progress: Omit<MasterProgress, "fresh">;
   private readonly events: PoolEvent[];
@@ -20,7 +20,7 @@ export class Court {
   constructor(
     private readonly manifest: Manifest,
     readonly master: ActorId,
-    before: Reign | undefined,
+    before: LeaderAnnouncement | undefined,
   ) {
     const { done = 0, preview = "", events = [], estimates, histogram } = before?.status ?? {};
     this.progress = {
@@ -49,16 +49,16 @@ export class Court {
   }
 
   /** Who is sent the next snapshot. One of the starter's nodes always is, for the journal. */
-  nextHolders(heirs: NodeId[]): NodeId[] {
+  nextHolders(successors: NodeId[]): NodeId[] {
     const others = [...this.nodes].filter(([node, { canLead }]) =>
       canLead && node !== nodeOf(this.master)
     );
-    if (++this.snapshots % SELDOM === 0) return others.map(([node]) => node);
+    if (++this.snapshots % FULL_BROADCAST_PERIOD === 0) return others.map(([node]) => node);
     const starter = others.find(([, { isStarter }]) => isStarter);
-    return [...new Set([...heirs.slice(0, CLOSE_HEIRS), ...starter ? [starter[0]] : []])];
+    return [...new Set([...successors.slice(0, NEXT_SUCCESSORS), ...starter ? [starter[0]] : []])];
   }
 
-  reign(losses: number): Reign {
+  announcement(losses: number): LeaderAnnouncement {
     const { term, master, events, progress: { folded, ...progress } } = this;
     const byHost = Map.groupBy(this.nodes, ([, { name }]) => name);
     const hosts = [...byHost].slice(0, MAX_HOSTS).map(([name, nodes]): HostStatus => ({
@@ -70,18 +70,18 @@ export class Court {
       hasMaster: nodes.some(([node]) => node === nodeOf(master)),
     }));
     // One node of each host comes before any host's second, since hosts vanish whole.
-    const heirs = [...byHost.values()]
+    const successors = [...byHost.values()]
       .flatMap((nodes) =>
         nodes.filter(([, { canLead }]) => canLead).map(([node], place) => ({ node, place }))
       )
       .filter(({ node }) => node !== nodeOf(master))
       .sort((a, b) => a.place - b.place)
-      .slice(0, MAX_HEIRS)
+      .slice(0, MAX_SUCCESSORS)
       .map(({ node }) => node);
     return {
       term,
       master,
-      heirs,
+      successors,
       folded,
       status: { job: this.manifest.spec.name, ...progress, losses, hosts, events: [...events] },
     };

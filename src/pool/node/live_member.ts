@@ -1,18 +1,18 @@
 import { LiveNode } from "../../runtime/node/live_node.ts";
-import type { SeatEvents } from "../../runtime/threads/thread_host.ts";
+import type { ActorEvents } from "../../runtime/threads/thread_host.ts";
 import type { Hello, Mesh } from "../../transport/libp2p/mesh.ts";
 import { messageOf, SkeinError } from "../../wire/errors.ts";
 import { NODE_IDS, type NodeId } from "../../wire/ids.ts";
 import { type ChunkCache, JobBlobs } from "../blobs/job_blobs.ts";
 import type { ResultLog } from "../results/result_log.ts";
 import type { Storage } from "../../runtime/storage/storage.ts";
-import type { Seats } from "../../runtime/sandbox/sandbox_host.ts";
+import type { ActorHost } from "../../runtime/sandbox/sandbox_host.ts";
 import { Member, MEMBER_TICK_MS } from "./member.ts";
 import type { MemberEvent, MemberSetup } from "./messages.ts";
 import { BLOBS_FOR, type JobOutcome, type Manifest } from "../protocol.ts";
-import type { Side } from "./partition_healer.ts";
-import type { PoolStatus, Profile, Reign } from "../status.ts";
-import type { SeatSetup } from "../actor/start_actor.ts";
+import type { Partition } from "./partition_healer.ts";
+import type { LeaderAnnouncement, PoolStatus, Profile } from "../status.ts";
+import type { ActorSetup } from "../actor/start_actor.ts";
 
 export interface LiveMemberOptions extends Omit<MemberSetup, "manifest"> {
   /** Known when this host has the job already, with its blobs. It then joins no other job. */
@@ -22,20 +22,20 @@ export interface LiveMemberOptions extends Omit<MemberSetup, "manifest"> {
   storage: Storage;
   cache: ChunkCache;
   log?: ResultLog;
-  seats(events: SeatEvents, manifest: Manifest): Seats<SeatSetup>;
+  seats(events: ActorEvents, manifest: Manifest): ActorHost<ActorSetup>;
   event(event: MemberEvent): void;
 }
 
 interface Welcome {
   manifest: Manifest;
-  reign: Reign | undefined;
+  reign: LeaderAnnouncement | undefined;
   members: [NodeId, string[]][];
   outcome: JobOutcome | undefined;
 }
 
 /** The answer to a visit. */
 export interface Visited {
-  side: Side;
+  side: Partition;
   status: PoolStatus | undefined;
 }
 
@@ -141,7 +141,7 @@ export class LiveMember {
 
   async leave(): Promise<void> {
     this.node.act(() => this.member.leave());
-    await this.node.settle(GOODBYE_MS / 2);
+    await this.node.awaitAcks(GOODBYE_MS / 2);
   }
 
   stop(): Promise<void> {
@@ -154,7 +154,7 @@ export class LiveMember {
     const hasTold = event.type === "spent"
       ? event.addresses !== undefined
       : event.type === "outcome" && event.from === this.options.id;
-    if (hasTold) this.node.settle(GOODBYE_MS).then(() => this.options.event(event));
+    if (hasTold) this.node.awaitAcks(GOODBYE_MS).then(() => this.options.event(event));
     else {
       // This carries the acknowledgement for which the teller is waiting.
       if (event.type === "outcome") this.node.core.router.ping(event.from);

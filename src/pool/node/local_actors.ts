@@ -1,12 +1,12 @@
 import type { NodeCore } from "../../runtime/node/core.ts";
-import { type ActorId, actorId, GENERATIONS, nodeOf, seatOf } from "../../wire/ids.ts";
+import { type ActorId, actorId, GENERATIONS, nodeOf, threadIndexOf } from "../../wire/ids.ts";
 import { START_TRIES } from "../../wire/limits.ts";
-import type { Seats } from "../../runtime/sandbox/sandbox_host.ts";
-import { MASTER_SEAT, type Order } from "../protocol.ts";
-import type { SeatSetup } from "../actor/start_actor.ts";
+import type { ActorHost } from "../../runtime/sandbox/sandbox_host.ts";
+import { type ActorCommand, MASTER_THREAD } from "../protocol.ts";
+import type { ActorSetup } from "../actor/start_actor.ts";
 
 /** A node's own master and workers: starts them, times their tasks, and replaces those that end. */
-export class Crew {
+export class LocalActors {
   master: ActorId | undefined;
   readonly workers = new Set<ActorId>();
   private followed: ActorId | undefined;
@@ -20,15 +20,15 @@ export class Crew {
   constructor(
     private readonly node: number,
     private readonly core: NodeCore,
-    private readonly seats: Pick<Seats<SeatSetup>, "start" | "end">,
-    private readonly setup: Omit<SeatSetup, "role">,
+    private readonly seats: Pick<ActorHost<ActorSetup>, "start" | "end">,
+    private readonly setup: Omit<ActorSetup, "role">,
   ) {}
 
   /** Starting a thread takes a while, so each is put to work before the next is started. */
   startWorkers(wanted: number): void {
     const { spec, facts } = this.setup;
     const count = spec.isOpen ? wanted : Math.min(wanted, facts.total);
-    for (let at = 1; at <= count; at++) this.start(actorId(this.node, MASTER_SEAT + at));
+    for (let at = 1; at <= count; at++) this.start(actorId(this.node, MASTER_THREAD + at));
   }
 
   /** Tells the workers, and those that start later, whom to work for. */
@@ -38,20 +38,20 @@ export class Crew {
   }
 
   ensureMaster(): ActorId {
-    return this.master ?? this.start(actorId(this.node, MASTER_SEAT));
+    return this.master ?? this.start(actorId(this.node, MASTER_THREAD));
   }
 
-  order(actors: Iterable<ActorId | undefined>, order: Order): void {
+  order(actors: Iterable<ActorId | undefined>, order: ActorCommand): void {
     this.core.inform({ type: "order", order }, [...actors].filter((actor) => actor !== undefined));
   }
 
   started(actor: ActorId): void {
-    this.startTries.delete(seatOf(actor));
+    this.startTries.delete(threadIndexOf(actor));
   }
 
   /** Whether the seat's actors keep ending before they have loaded the job. */
   cannotStart(actor: ActorId): boolean {
-    return (this.startTries.get(seatOf(actor)) ?? 0) >= START_TRIES;
+    return (this.startTries.get(threadIndexOf(actor)) ?? 0) >= START_TRIES;
   }
 
   running(actor: ActorId, isRunning: boolean): void {
@@ -85,14 +85,16 @@ export class Crew {
   /** The next actor in that seat, unless the seat's numbers are used up. */
   replace(actor: ActorId): ActorId | undefined {
     const next = actor + actorId(0, 0, 1);
-    return next < actorId(nodeOf(actor), seatOf(actor), GENERATIONS) ? this.start(next) : undefined;
+    return next < actorId(nodeOf(actor), threadIndexOf(actor), GENERATIONS)
+      ? this.start(next)
+      : undefined;
   }
 
   private start(actor: ActorId): ActorId {
-    const isMaster = seatOf(actor) === MASTER_SEAT;
+    const isMaster = threadIndexOf(actor) === MASTER_THREAD;
     if (isMaster) this.master = actor;
     else this.workers.add(actor);
-    this.startTries.set(seatOf(actor), (this.startTries.get(seatOf(actor)) ?? 0) + 1);
+    this.startTries.set(threadIndexOf(actor), (this.startTries.get(threadIndexOf(actor)) ?? 0) + 1);
     this.core.addActor(actor);
     this.seats.start(actor, { ...this.setup, role: isMaster ? "master" : "worker" });
     if (!isMaster && this.followed !== undefined) {

@@ -4,19 +4,19 @@ import { messageOf } from "../../wire/errors.ts";
 import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
 import { START_TRIES, TASK_TRIES } from "../../wire/limits.ts";
 import { BlobSearch } from "../blobs/blob_search.ts";
-import { CLOSE_HEIRS, Court, SELDOM } from "./leader_state.ts";
-import { Crew } from "./local_actors.ts";
+import { FULL_BROADCAST_PERIOD, LeaderState, NEXT_SUCCESSORS } from "./leader_state.ts";
+import { LocalActors } from "./local_actors.ts";
 import { LogSync } from "../results/log_sync.ts";
 import type { MemberIo, MemberMessage, MemberSetup } from "./messages.ts";
 import {
+  type ActorCommand,
+  type ActorReport,
   isAhead,
   type JobOutcome,
-  type Order,
-  type SeatReport,
   type Snapshot,
 } from "../protocol.ts";
-import { Reunion, type Side } from "./partition_healer.ts";
-import { outranks, progressOf, type Reign } from "../status.ts";
+import { type Partition, PartitionHealer } from "./partition_healer.ts";
+import { type LeaderAnnouncement, progressOf, supersedes } from "../status.ts";
 
 export const MEMBER_TICK_MS = 250;
 const ANNOUNCE_TICKS = 4;
@@ -28,15 +28,15 @@ const SMALL_POOL = 32;
  * the master's state, and takes over when its turn comes. A pure state machine.
  */
 export class Member {
-  reign: Reign | undefined;
+  reign: LeaderAnnouncement | undefined;
   outcome: JobOutcome | undefined;
   private readonly id: NodeId;
   private readonly search: BlobSearch;
   private readonly logSync: LogSync;
-  private readonly crew: Crew;
-  private readonly reunion = new Reunion();
+  private readonly crew: LocalActors;
+  private readonly reunion = new PartitionHealer();
   /** Present while this node has the master. */
-  private court: Court | undefined;
+  private court: LeaderState | undefined;
   private snapshot: Snapshot | undefined;
   private isReady = false;
   private isSpent = false;
@@ -61,7 +61,7 @@ export class Member {
       fail: (error) => this.refuse(messageOf(error)),
     });
     const { spec, facts } = manifest;
-    this.crew = new Crew(id, core, io.seats, {
+    this.crew = new LocalActors(id, core, io.seats, {
       spec,
       facts,
       hostName: profile.name,
@@ -70,13 +70,13 @@ export class Member {
     for (const addresses of setup.lost) this.reunion.remember(addresses);
   }
 
-  /** `reign` is what the node that admitted this one was following. */
-  start(reign?: Reign, contact?: NodeId): void {
+  /** `announcement` is what the node that admitted this one was following. */
+  start(reign?: LeaderAnnouncement, contact?: NodeId): void {
     this.reign = reign;
     this.fetch(contact);
   }
 
-  get side(): Side {
+  get side(): Partition {
     const leader = this.reign === undefined ? this.id : nodeOf(this.reign.master);
     const { nodes } = this.core.membership;
     return { job: this.setup.manifest.id, leader, size: nodes.length, addresses: this.contacts };
@@ -84,7 +84,7 @@ export class Member {
 
   /** Where a node could join: this one, the master's, and its heirs. */
   get contacts(): string[][] {
-    const { master, heirs = [] } = this.reign ?? {};
+    const { master, successors: heirs = [] } = this.reign ?? {};
     const nodes = new Set([
       this.id,
       nodeOf(master ?? 0),
@@ -110,11 +110,13 @@ export class Member {
       return this.succeed();
     }
     if (this.ticks % ANNOUNCE_TICKS === 0) {
-      this.announce(this.ticks % (SELDOM * ANNOUNCE_TICKS) === 0);
+      this.announce(this.ticks % (FULL_BROADCAST_PERIOD * ANNOUNCE_TICKS) === 0);
     }
     if (this.ticks % Math.ceil(this.setup.manifest.timeoutMs / 2 / MEMBER_TICK_MS) !== 0) return;
     this.met.clear();
-    for (const door of this.reunion.doors(this.core.membership.nodes.map(this.io.addressesOf))) {
+    for (
+      const door of this.reunion.candidates(this.core.membership.nodes.map(this.io.addressesOf))
+    ) {
       this.io.knock(door);
     }
   }
@@ -126,11 +128,11 @@ export class Member {
   }
 
   /** Another side has answered a knock. */
-  meet(other: Side): void {
+  meet(other: Partition): void {
     const own = this.side;
     if (other.job !== own.job || this.isAlive(other.leader) || this.met.has(other.leader)) return;
     this.met.add(other.leader);
-    if (!this.reunion.yields(own, other)) return;
+    if (!this.reunion.shouldMigrate(own, other)) return;
     this.tell(this.others, { type: "migrate", addresses: other.addresses });
     this.retire("it has found the rest of the pool", other.addresses);
   }
@@ -141,7 +143,7 @@ export class Member {
   }
 
   /** Passes on an order from an open pool's caller. */
-  order(order: Order): void {
+  order(order: ActorCommand): void {
     if (this.court !== undefined) this.crew.order([this.crew.master], order);
   }
 
@@ -161,7 +163,7 @@ export class Member {
   /** Says goodbye, so that this node's tasks, and the master's role, go to others at once. */
   leave(): void {
     if (this.court && this.snapshot) {
-      this.tell(this.reign!.heirs.slice(0, CLOSE_HEIRS), {
+      this.tell(this.reign!.successors.slice(0, NEXT_SUCCESSORS), {
         type: "snapshot",
         snapshot: this.snapshot,
       });
@@ -204,7 +206,7 @@ export class Member {
       this.tell([event.node], { type: "reign", reign: this.reign! });
       this.logSync.include(event.node);
     } else if (event.type === "report") {
-      if (nodeOf(event.from) === this.id) this.fromSeat(event.from, event.report as SeatReport);
+      if (nodeOf(event.from) === this.id) this.fromSeat(event.from, event.report as ActorReport);
       else this.fromNode(nodeOf(event.from), event.report as MemberMessage);
     }
   }
@@ -223,7 +225,7 @@ export class Member {
   }
 
   private tell(nodes: NodeId[], message: MemberMessage): void {
-    if (nodes.length > 0) this.core.tell(nodes, message);
+    if (nodes.length > 0) this.core.sendReport(nodes, message);
   }
 
   private toMasterNode(message: MemberMessage): void {
@@ -273,7 +275,7 @@ export class Member {
   /** The first heir alive takes over at once. Should it fail to, the others do, one by one. */
   private succeed(): void {
     if (this.hasMaster) return;
-    const heir = this.reign?.heirs.find((node) => this.isAlive(node));
+    const heir = this.reign?.successors.find((node) => this.isAlive(node));
     const place = this.core.membership.nodes.indexOf(this.id);
     const patienceMs = (heir === undefined ? 0 : 2 * this.setup.manifest.timeoutMs) +
       2 * place * MEMBER_TICK_MS;
@@ -287,7 +289,7 @@ export class Member {
 
   private lead(): void {
     const { reign: before, setup: { manifest, profile }, io } = this;
-    const court = this.court = new Court(manifest, this.crew.ensureMaster(), before);
+    const court = this.court = new LeaderState(manifest, this.crew.ensureMaster(), before);
     const former = before?.status.hosts.find(({ hasMaster }) => hasMaster);
     if (former && !this.hasMaster) {
       const confirmed = this.core.membership.deadNodes.get(nodeOf(before!.master));
@@ -303,14 +305,14 @@ export class Member {
   }
 
   private announce(toAll: boolean): void {
-    const reign = this.reign = this.court!.reign(this.losses);
+    const reign = this.reign = this.court!.announcement(this.losses);
     // In a large pool, most nodes hear only now and then.
-    const listeners = toAll || this.others.length <= SMALL_POOL ? this.others : reign.heirs;
+    const listeners = toAll || this.others.length <= SMALL_POOL ? this.others : reign.successors;
     this.tell(toAll ? listeners : this.uncongested(listeners), { type: "reign", reign });
     this.showStatus(reign);
   }
 
-  private showStatus({ status, heirs, master }: Reign): void {
+  private showStatus({ status, successors: heirs, master }: LeaderAnnouncement): void {
     const isLeading = nodeOf(master) === this.id;
     this.io.event({
       type: "status",
@@ -342,7 +344,7 @@ export class Member {
     return true;
   }
 
-  private fromSeat(actor: ActorId, report: SeatReport): void {
+  private fromSeat(actor: ActorId, report: ActorReport): void {
     const { court } = this;
     if (report.type === "running") return this.crew.running(actor, report.isRunning);
     if (report.type === "crashed") return this.crew.end(actor, report.message);
@@ -370,7 +372,7 @@ export class Member {
     }
     if (!this.keep(report.snapshot)) return;
     this.masterCrashes = 0;
-    this.tell(this.uncongested(court.nextHolders(this.reign!.heirs)), report);
+    this.tell(this.uncongested(court.nextHolders(this.reign!.successors)), report);
   }
 
   private fromNode(from: NodeId, message: MemberMessage): void {
@@ -410,10 +412,10 @@ export class Member {
     }
   }
 
-  private hearReign(from: NodeId, reign: Reign): void {
+  private hearReign(from: NodeId, reign: LeaderAnnouncement): void {
     const before = this.reign;
     const isSame = before?.master === reign.master && before.term === reign.term;
-    if (!isSame && this.hasMaster && !outranks(reign, before!)) {
+    if (!isSame && this.hasMaster && !supersedes(reign, before!)) {
       return void (this.court && this.tell([from], { type: "reign", reign: before! }));
     }
     this.reign = reign;

@@ -2,10 +2,10 @@
 import type { ActorId, NodeId } from "../../wire/ids.ts";
 import type { LogMessage } from "../results/log_sync.ts";
 import type { ResultLog } from "../results/result_log.ts";
-import type { Seats } from "../../runtime/sandbox/sandbox_host.ts";
-import type { JobOutcome, Manifest, Progress, SeatReport, Snapshot } from "../protocol.ts";
-import type { PoolStatus, Profile, Reign } from "../status.ts";
-import type { SeatSetup } from "../actor/start_actor.ts";
+import type { ActorHost } from "../../runtime/sandbox/sandbox_host.ts";
+import type { ActorReport, JobOutcome, Manifest, Progress, Snapshot } from "../protocol.ts";
+import type { LeaderAnnouncement, PoolStatus, Profile } from "../status.ts";
+import type { ActorSetup } from "../actor/start_actor.ts";
 
 export interface MemberSetup {
   id: NodeId;
@@ -21,7 +21,7 @@ export interface MemberSetup {
 }
 
 export interface MemberIo {
-  seats: Pick<Seats<SeatSetup>, "start" | "end">;
+  seats: Pick<ActorHost<ActorSetup>, "start" | "end">;
   /** How many chunks of the job's blobs this node lacks. */
   missingChunks(): number;
   /** Gets as many of them as it can from `node`, and then calls the member's `fetched`. */
@@ -38,7 +38,7 @@ export interface MemberIo {
 
 /** From a node to its supervisor. */
 export type MemberEvent =
-  | SeatReport & { type: "snapshot" | "settled" | "unusable" }
+  | ActorReport & { type: "snapshot" | "settled" | "unusable" }
   /** The node has all that it needs to work. */
   | { type: "ready"; manifest: Manifest }
   | { type: "leading" }
@@ -56,7 +56,7 @@ export type MemberEvent =
 
 /** Between the nodes of a pool. */
 export type MemberMessage =
-  | { type: "reign"; reign: Reign }
+  | { type: "reign"; reign: LeaderAnnouncement }
   | { type: "present"; profile: Profile; isNew: boolean }
   | { type: "snapshot"; snapshot: Snapshot }
   | { type: "blame"; actor: ActorId; message: string }

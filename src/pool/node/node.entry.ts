@@ -1,7 +1,7 @@
 /** The entry point of a process that is a member of a pool. */
 import process from "node:process";
 import { ownFile } from "../../runtime/process/entry_points.ts";
-import { exit, Supervised } from "../../runtime/process/supervisor_channel.ts";
+import { exit, SupervisorChannel } from "../../runtime/process/supervisor_channel.ts";
 import { startThread } from "../../runtime/threads/thread_host.ts";
 import {
   isRelayed,
@@ -10,11 +10,11 @@ import {
   toMultiaddr,
   withPort,
 } from "../../transport/address.ts";
-import type { Door } from "../../transport/libp2p/host_mesh.ts";
+import type { ListenConfig } from "../../transport/libp2p/host_mesh.ts";
 import type { Mesh } from "../../transport/libp2p/mesh.ts";
 import { messageOf } from "../../wire/errors.ts";
 import type { NodeId } from "../../wire/ids.ts";
-import { DISK_STORE } from "../blobs/disk_cache.ts";
+import { DISK_CACHE } from "../blobs/disk_cache.ts";
 import { LiveMember, type LiveMemberOptions, newNodeId, profileIn } from "./live_member.ts";
 import type { MemberEvent, MemberSetup } from "./messages.ts";
 import { INHERITED } from "../blobs/host_files.ts";
@@ -23,20 +23,20 @@ import { ResultLog } from "../results/result_log.ts";
 import { runPlanner } from "./run_planner.ts";
 import { addIdleThread, endIdleThreads } from "./idle_threads.ts";
 import { firstToAnswer, refusalFrom } from "../../runtime/hosts/tcp_probe.ts";
-import { type JobOutcome, type Manifest, type Order } from "../protocol.ts";
+import { type ActorCommand, type JobOutcome, type Manifest } from "../protocol.ts";
 import { guestSeats, sharedBlobs, threadSeats } from "./actor_hosts.ts";
-import type { Confinement } from "../../runtime/sandbox/sandbox_process.ts";
+import type { SandboxConfig } from "../../runtime/sandbox/sandbox_process.ts";
 
 export interface NodeStart extends Omit<MemberSetup, "id" | "manifest" | "module"> {
   type: "start";
   manifest?: Manifest;
   /** Missing if nobody can join, in which case libp2p is not loaded. */
-  door?: Door;
+  door?: ListenConfig;
   /** The port that this node's predecessor had. Others may still be trying it. */
   formerPort?: number;
   /** The same for its port for tabs, which know no other way to the pool. */
   formerTabPort?: number;
-  confinement: Confinement;
+  confinement: SandboxConfig;
   /** Gives each of the starter's actors a process of its own, as shipped code always has. */
   isolates: boolean;
   /** Where to join. If nobody is there and the job is known, the node carries it on alone. */
@@ -50,7 +50,7 @@ export type ToPoolNode =
   | { type: "prepare" }
   | { type: "dead"; node: NodeId }
   | { type: "sibling"; addresses: string[] }
-  | { type: "order"; order: Order }
+  | { type: "order"; order: ActorCommand }
   | { type: "end"; outcome: JobOutcome }
   | { type: "leave" };
 
@@ -63,7 +63,7 @@ export type FromPoolNode = MemberEvent | Planned | {
 let live: LiveMember | undefined;
 let queue = Promise.resolve();
 
-const supervisor: Supervised<ToPoolNode, FromPoolNode> = new Supervised((message) => {
+const supervisor: SupervisorChannel<ToPoolNode, FromPoolNode> = new SupervisorChannel((message) => {
   if (message.type === "leave") return void leave();
   queue = queue.then(() => handle(message)).catch(fail);
 }, leave);
@@ -117,7 +117,7 @@ async function start(message: NodeStart): Promise<void> {
     module,
     mesh,
     storage: INHERITED.blobs,
-    cache: DISK_STORE,
+    cache: DISK_CACHE,
     log: new ResultLog(INHERITED.log).scan(),
     seats: (events, manifest) =>
       hasThreads(manifest)
@@ -141,7 +141,7 @@ async function start(message: NodeStart): Promise<void> {
 /** By default a node listens on the interface by which it reached the pool, and uses its relay. */
 async function open(
   id: NodeId,
-  door: Door,
+  door: ListenConfig,
   { formerPort = 0, formerTabPort }: NodeStart,
   contact?: { address: string; localHost: string },
 ): Promise<Mesh> {

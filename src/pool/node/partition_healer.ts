@@ -1,7 +1,7 @@
 import type { NodeId } from "../../wire/ids.ts";
 
 /** One side of a pool that may have been split. */
-export interface Side {
+export interface Partition {
   job: string;
   leader: NodeId;
   size: number;
@@ -17,7 +17,7 @@ const PATIENCE = 3;
  * Finds the other sides of a split pool. Each side has fenced the other for good, so they cannot
  * merge: the nodes of the smaller one start afresh and join the larger, and bring their snapshots.
  */
-export class Reunion {
+export class PartitionHealer {
   private readonly lost = new Map<string, string[]>();
   private readonly meetings = new Map<NodeId, number>();
 
@@ -29,7 +29,7 @@ export class Reunion {
   }
 
   /** Where to knock. `members` are the addresses of this side's nodes. */
-  doors(members: string[][]): string[][] {
+  candidates(members: string[][]): string[][] {
     const own = new Set(members.flat());
     return [...this.lost.values()].filter((addresses) =>
       !addresses.some((address) => own.has(address))
@@ -37,7 +37,7 @@ export class Reunion {
   }
 
   /** Call once a round for each other side that answered. Returns whether this side goes over. */
-  yields(own: Side, other: Side): boolean {
+  shouldMigrate(own: Partition, other: Partition): boolean {
     if (this.meetings.size > MAX_ADDRESSES) this.meetings.clear();
     const meetings = (this.meetings.get(other.leader) ?? 0) + 1;
     this.meetings.set(other.leader, meetings);

@@ -1,11 +1,11 @@
 import { ownFile } from "../../runtime/process/entry_points.ts";
 import { sha256, sha256Of } from "../../runtime/storage/sha256.ts";
-import type { Confinement } from "../../runtime/sandbox/sandbox_process.ts";
+import type { SandboxConfig } from "../../runtime/sandbox/sandbox_process.ts";
 import { standalones } from "../../runtime/bundling/standalone.ts";
 import { type Extent, readExtent } from "../../runtime/storage/storage.ts";
 import { NO_BYTES } from "../../wire/bytes.ts";
 import type { HostFiles } from "../blobs/host_files.ts";
-import type { HostSettings } from "./settings.ts";
+import type { SupervisorSettings } from "./settings.ts";
 import { chunksOf } from "../blobs/job_blobs.ts";
 import { Journal } from "./journal.ts";
 import type { Planned } from "../node/planner.entry.ts";
@@ -14,7 +14,7 @@ import { collect, type ResultLog } from "../results/result_log.ts";
 import { toSnapshot } from "../master/snapshot.ts";
 
 /** What a host keeps of a job, so that a new node can carry it on even if no other is left. */
-export class Keeper {
+export class JobState {
   /** Set once this host has the job's blobs too. */
   manifest: Manifest | undefined;
   snapshot: Snapshot | undefined;
@@ -23,12 +23,12 @@ export class Keeper {
   private journal: Journal | undefined;
   private saving = Promise.resolve();
 
-  constructor(private readonly settings: HostSettings, private readonly files: HostFiles) {
+  constructor(private readonly settings: SupervisorSettings, private readonly files: HostFiles) {
     this.log = files.logs[0];
   }
 
   /** Bundles the job, or on a joiner the runtime of its sandboxes. */
-  async bundle(): Promise<{ confinement: Confinement; code?: Uint8Array; source?: string }> {
+  async bundle(): Promise<{ confinement: SandboxConfig; code?: Uint8Array; source?: string }> {
     const { starter, journal, grants } = this.settings;
     if (starter === undefined) {
       if (grants === "trusted") return { confinement: { entry: ownFile("guest").href } };

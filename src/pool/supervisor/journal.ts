@@ -7,7 +7,7 @@ import { open, rename, rm } from "node:fs/promises";
 import { join } from "node:path";
 import process from "node:process";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
-import { type Format, seal, unseal } from "../../runtime/storage/checksummed_file.ts";
+import { decodeFile, encodeFile, type FileFormat } from "../../runtime/storage/checksummed_file.ts";
 import { bytes, listOf, natural, optional, record, text } from "../../wire/validators.ts";
 import { MATH_REMEDY } from "../math/math.ts";
 import { JournalResults, type ResultsMark } from "./journal_results.ts";
@@ -16,10 +16,10 @@ import type { ResultLog } from "../results/result_log.ts";
 import { moveValuesToLog } from "../master/snapshot.ts";
 import { writeFailure } from "../../runtime/storage/file_storage.ts";
 
-const JOURNAL: Format = {
+const JOURNAL: FileFormat = {
   kind: "journal",
   version: 2,
-  shape: record({
+  isValid: record({
     identity: record({ source: text, args: listOf(text), inputs: text, fingerprint: text }),
     snapshot: record({ folded: natural, done: natural, bytes }),
     results: optional(record({ tasks: natural, sha256: text })),
@@ -119,7 +119,7 @@ export class Journal {
   private parse(file: Uint8Array): Stored {
     let stored: Stored;
     try {
-      stored = unseal(JOURNAL, file);
+      stored = decodeFile(JOURNAL, file);
     } catch (error) {
       throw this.refuse(messageOf(error));
     }
@@ -135,7 +135,11 @@ export class Journal {
     try {
       if (log !== undefined) this.results ??= new JournalResults(`${this.path}.results`, true);
       const results = await this.results?.extend(log!);
-      await sync(temporary, "w", ...seal(JOURNAL, { identity: this.identity, snapshot, results }));
+      await sync(
+        temporary,
+        "w",
+        ...encodeFile(JOURNAL, { identity: this.identity, snapshot, results }),
+      );
       await rename(temporary, this.path);
       await sync(this.folder, "r");
     } catch (error) {

@@ -97,7 +97,7 @@ export class LaunchedHosts {
       name: entry.name,
       workers,
       nodes,
-      reach: host.reach,
+      listening: host.listening,
     });
     // Should this host have missed the end, it will need workers in order to finish by itself.
     if (ending.status === "over") return { isFinal: false };

@@ -5,7 +5,7 @@ import { encode } from "../../wire/codec.ts";
 import { checkInteger, JobFailedError, SkeinError } from "../../wire/errors.ts";
 import { MAX_QUEUED_TASKS, OPEN_POOL_TASKS, TASK_TRIES } from "../../wire/limits.ts";
 import { Queue } from "../../wire/queue.ts";
-import { PoolHost } from "./supervisor.ts";
+import { PoolSupervisor } from "./supervisor.ts";
 import { POOL_KEYS, starterSettings } from "./settings.ts";
 import type { OpenPoolOptions, Pool } from "../open_pool.ts";
 import type { FromPoolNode } from "../node/node.entry.ts";
@@ -18,8 +18,8 @@ interface Task {
 }
 
 /** The caller's end of an open pool. It holds every unfinished task, so a new master needs no state. */
-export class Caller<Input, Value> implements Pool<Input, Value> {
-  private readonly host: PoolHost;
+export class PoolClient<Input, Value> implements Pool<Input, Value> {
+  private readonly host: PoolSupervisor;
   private readonly tasks = new Map<number, Task>();
   /** The tasks that the present master has been given. */
   private readonly submitted = new Set<number>();
@@ -33,7 +33,7 @@ export class Caller<Input, Value> implements Pool<Input, Value> {
 
   constructor(module: string | URL, private readonly options: OpenPoolOptions) {
     checkKeys("openPool", options, [...POOL_KEYS, "onMembership"]);
-    this.host = new PoolHost(starterSettings(module, options, { isOpen: true }));
+    this.host = new PoolSupervisor(starterSettings(module, options, { isOpen: true }));
     this.host.narrator.onMembership = options.onMembership;
     this.host.listeners.add((message) => this.receive(message));
   }

@@ -2,7 +2,7 @@ import { notify, type Output, STANDARD_OUTPUT } from "../../runtime/process/stdi
 import { shellWord } from "../../runtime/process/supervision.ts";
 import { formatInvite, type Invite } from "../../transport/invite.ts";
 import { counted, describeStatus, Display } from "./progress_display.ts";
-import type { HostSettings } from "./settings.ts";
+import type { SupervisorSettings } from "./settings.ts";
 import { writeInviteFile } from "../../runtime/storage/invite_file.ts";
 import type { MembershipEvent } from "../open_pool.ts";
 import type { FailedTask, Progress } from "../protocol.ts";
@@ -12,7 +12,7 @@ const LONELY_MS = 1500;
 const REMEMBERED_EVENTS = 200;
 
 /** What a pool's supervisor tells its user: notices, the progress line and the invite file. */
-export class Narrator {
+export class Reporter {
   readonly output: Output;
   onMembership: ((event: MembershipEvent) => void) | undefined;
   private seenEvents: Set<string> | undefined;
@@ -22,7 +22,7 @@ export class Narrator {
   private latest: PoolStatus | undefined;
   private written: string | undefined;
 
-  constructor(private readonly settings: HostSettings) {
+  constructor(private readonly settings: SupervisorSettings) {
     this.display = settings.progress ? new Display() : undefined;
     this.output = settings.output ?? this.display ?? STANDARD_OUTPUT;
   }

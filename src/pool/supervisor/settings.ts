@@ -12,7 +12,7 @@ import {
   splitMultiaddr,
   toMultiaddr,
 } from "../../transport/address.ts";
-import type { Door } from "../../transport/libp2p/host_mesh.ts";
+import type { ListenConfig } from "../../transport/libp2p/host_mesh.ts";
 import { type Invite, newSecret } from "../../transport/invite.ts";
 import { checkInteger, show } from "../../wire/errors.ts";
 import { MAX_NODES_PER_HOST, MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
@@ -46,7 +46,7 @@ export const JOB_KEYS = [...POOL_KEYS, "journal", "onProgress", "progress"];
 
 const DEFAULT_INVITE_FILE = "skein.invite";
 
-export interface HostSettings extends
+export interface SupervisorSettings extends
   Pick<
     RunJobOptions,
     "zone" | "inviteFile" | "journal" | "chaosMs" | "signal" | "onProgress" | "progress"
@@ -54,7 +54,7 @@ export interface HostSettings extends
   name: string;
   /** For each node. */
   workers: number[];
-  door: Door | undefined;
+  door: ListenConfig | undefined;
   /** The port of an earlier run's invite. */
   formerPort?: number;
   /** Present on the host that starts the job. */
@@ -72,7 +72,7 @@ export interface HostSettings extends
 function common(
   options: PoolOptions,
   secret: Uint8Array,
-): Pick<HostSettings, "name" | "zone" | "workers" | "signal"> & { door: Door } {
+): Pick<SupervisorSettings, "name" | "zone" | "workers" | "signal"> & { door: ListenConfig } {
   const nodes = checkInteger("The number of nodes", options.nodes ?? 1, 1, MAX_NODES_PER_HOST);
   const most = nodes * (MAX_RANKS_PER_NODE - 1);
   const count = checkInteger(
@@ -115,7 +115,7 @@ export function starterSettings(
     takesTabs?: boolean;
     entries?: HostEntry[];
   } = {},
-): HostSettings {
+): SupervisorSettings {
   const { module, name } = locate(subject);
   const { taskTimeoutMs, chaosMs, journal, onProgress, progress, listen, announce, relay } =
     options;
@@ -151,9 +151,14 @@ export function starterSettings(
       : undefined,
     formerPort: direct === undefined ? undefined : splitMultiaddr(direct).port,
     starter: { module, spec, timeoutMs, ships },
-    launched: remote.length === 0
-      ? undefined
-      : { entries: remote, nodes: options.nodes ?? 1, ssh, remoteSkein, reach, timeoutMs },
+    launched: remote.length === 0 ? undefined : {
+      entries: remote,
+      nodes: options.nodes ?? 1,
+      ssh,
+      remoteSkein,
+      listening: reach,
+      timeoutMs,
+    },
     addresses: [],
     grants: [],
   };
@@ -163,8 +168,8 @@ export function starterSettings(
 export function joinerSettings(
   invite: Invite,
   options: PoolOptions,
-  grants: HostSettings["grants"],
-): HostSettings {
+  grants: SupervisorSettings["grants"],
+): SupervisorSettings {
   const { inviteFile } = options;
   if (inviteFile !== undefined) earlierInvite(inviteFile);
   const base = common(options, invite.secret);

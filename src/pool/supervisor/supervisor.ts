@@ -4,7 +4,7 @@ import { removeAbandonedFolders } from "../../runtime/sandbox/private_folder.ts"
 import { guarded } from "../../runtime/process/stdio.ts";
 import {
   checkNotNested,
-  onInquiry,
+  onStatusSignal,
   pickOne,
   startChaos,
 } from "../../runtime/process/supervision.ts";
@@ -14,13 +14,13 @@ import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import type { NodeId } from "../../wire/ids.ts";
 import { LEAVE_GRACE_MS } from "../../wire/limits.ts";
 import { counted } from "./progress_display.ts";
-import type { HostSettings } from "./settings.ts";
+import type { SupervisorSettings } from "./settings.ts";
 import { HostFiles } from "../blobs/host_files.ts";
-import { Keeper } from "./job_state.ts";
+import { JobState } from "./job_state.ts";
 import type { LaunchedHosts, LaunchedSettings } from "./launched_hosts.ts";
-import { Narrator } from "./reporter.ts";
+import { Reporter } from "./reporter.ts";
 import type { FromPoolNode, ToPoolNode } from "../node/node.entry.ts";
-import type { JobOutcome, Order } from "../protocol.ts";
+import type { ActorCommand, JobOutcome } from "../protocol.ts";
 import { progressOf } from "../status.ts";
 
 const MAX_FALSE_STARTS = 3;
@@ -50,8 +50,8 @@ interface Slot {
 }
 
 /** Supervises this host's nodes in a pool, whether it starts the pool or joins one. */
-export class PoolHost {
-  readonly narrator: Narrator;
+export class PoolSupervisor {
+  readonly narrator: Reporter;
   /** Are given every message from this host's nodes, after it has been dealt with. */
   readonly listeners = new Set<(message: FromPoolNode) => void>();
   /** Whether it is out of the pool because the job has ended, or because it cannot run the job. */
@@ -60,10 +60,10 @@ export class PoolHost {
   private launched: LaunchedHosts | undefined;
   private readonly slots: Slot[];
   private readonly files: HostFiles;
-  private readonly keeper: Keeper;
+  private readonly keeper: JobState;
   private readonly over = Promise.withResolvers<HostOutcome>();
   private readonly cleanUps: (() => void)[] = [];
-  private bundled: Awaited<ReturnType<Keeper["bundle"]>> | undefined;
+  private bundled: Awaited<ReturnType<JobState["bundle"]>> | undefined;
   private bundling: Promise<void> | undefined;
   /** Where other nodes were last known to be. */
   private contacts: string[][] = [];
@@ -78,7 +78,7 @@ export class PoolHost {
   private strikes = 0;
   private doneAtStrike = 0;
 
-  constructor(private readonly settings: HostSettings) {
+  constructor(private readonly settings: SupervisorSettings) {
     checkNotNested(settings.starter?.spec.isOpen ? "openPool" : "runJob");
     this.slots = settings.workers.map((workers) => ({
       workers,
@@ -90,8 +90,8 @@ export class PoolHost {
     this.hasLed = settings.starter !== undefined;
     settings.signal?.throwIfAborted();
     this.files = new HostFiles(this.slots.length);
-    this.keeper = new Keeper(settings, this.files);
-    this.narrator = new Narrator(settings);
+    this.keeper = new JobState(settings, this.files);
+    this.narrator = new Reporter(settings);
   }
 
   /** An invite with the addresses of some present members, this host's first. */
@@ -107,7 +107,7 @@ export class PoolHost {
     const { signal, chaosMs } = this.settings;
     const stop = (): void => this.end({ status: "stopped" });
     signal?.addEventListener("abort", stop);
-    this.cleanUps.push(onInquiry(() => this.narrator.sayStatus()));
+    this.cleanUps.push(onStatusSignal(() => this.narrator.sayStatus()));
     let outcome: HostOutcome = { status: "stopped" };
     try {
       this.bundling = this.keeper.bundle().then(async (bundled) => {
@@ -148,7 +148,7 @@ export class PoolHost {
   }
 
   /** Passes an order to the master, if it is on this host. */
-  order(order: Order): void {
+  order(order: ActorCommand): void {
     this.leader?.child?.send({ type: "order", order });
   }
 
@@ -171,7 +171,7 @@ export class PoolHost {
       this.end({ status: "failed", message: `No host can run the job. ${reason}`, exitCode: 1 });
     });
     const seen = await this.launched.start();
-    this.settings.door!.listen = settings.reach.listen ?? seen ?? LOOPBACK;
+    this.settings.door!.listen = settings.listening.listen ?? seen ?? LOOPBACK;
   }
 
   private endWithin(outcome: HostOutcome, waitedFor: Slot[]): void {

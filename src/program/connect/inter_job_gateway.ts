@@ -2,13 +2,13 @@
 import { LOOPBACK, withPort } from "../../transport/address.ts";
 import { formatInvite, newSecret, parseInvite } from "../../transport/invite.ts";
 import type { Mesh } from "../../transport/libp2p/mesh.ts";
-import type { Met } from "../../mpi/dynamic/supervisor_requests.ts";
+import type { ConnectResult } from "../../mpi/dynamic/supervisor_requests.ts";
 import { messageOf } from "../../wire/errors.ts";
-import { jobOf, type NodeId } from "../../wire/ids.ts";
+import { type NodeId, programOf } from "../../wire/ids.ts";
 import { heartbeatMs } from "../../wire/limits.ts";
-import { type Caller, connectFailed, type Ports } from "./port_registry.ts";
+import { connectFailed, type PortRegistry, type WaitingGroup } from "./port_registry.ts";
 import type { Introduction } from "../protocol.ts";
-import type { Reach } from "../../runtime/hosts/host.ts";
+import type { ListenAddresses } from "../../runtime/hosts/host.ts";
 import type { Pipe } from "../../runtime/hosts/pipe.ts";
 import { firstToAnswer } from "../../runtime/hosts/tcp_probe.ts";
 import { dialPipe, listenForPipes } from "../hosts/libp2p_pipe.ts";
@@ -18,17 +18,17 @@ interface Credentials extends Introduction {
   supervisor: string[];
 }
 
-type Word =
-  | { type: "connect"; port: string; caller: Caller; credentials: Credentials }
-  | { type: "met"; met: Met; credentials: Credentials }
+type GatewayMessage =
+  | { type: "connect"; port: string; caller: WaitingGroup; credentials: Credentials }
+  | { type: "met"; met: ConnectResult; credentials: Credentials }
   | { type: "refused"; message: string }
   | { type: "ready" | "beat" | "bye" };
 
-type Link = Pipe<Word, Word>;
+type Link = Pipe<GatewayMessage, GatewayMessage>;
 
-export interface EmbassyIo {
-  ports: Ports;
-  reach: Reach;
+export interface GatewayIo {
+  ports: PortRegistry;
+  reach: ListenAddresses;
   timeoutMs: number;
   job: NodeId;
   introduceSelf(): Promise<Introduction>;
@@ -36,14 +36,14 @@ export interface EmbassyIo {
   bury(nodes: NodeId[], confirmed: boolean): void;
 }
 
-export class Embassy {
+export class InterJobGateway {
   /** Not the job's secret: a port lets its holder ask, and only an `accept` lets it in. */
   private readonly secret = newSecret();
   private readonly meshes: Promise<Mesh>[] = [];
   private readonly partners = new Map<Link, NodeId[]>();
   private own: Promise<Mesh> | undefined;
 
-  constructor(private readonly io: EmbassyIo) {}
+  constructor(private readonly io: GatewayIo) {}
 
   get hasPartners(): boolean {
     return this.partners.size > 0;
@@ -55,7 +55,7 @@ export class Embassy {
     return `${invite}.${crypto.randomUUID().slice(0, 8)}`;
   }
 
-  async connect(port: string, caller: Caller): Promise<Met> {
+  async connect(port: string, caller: WaitingGroup): Promise<ConnectResult> {
     let link: Link | undefined;
     try {
       const { secret, addresses, kind } = parseInvite(port.replace(/\.\w+$/, ""));
@@ -66,7 +66,7 @@ export class Embassy {
       });
       const dialer = listenForPipes({ secret }, () => {});
       this.meshes.push(dialer);
-      link = await dialPipe<Word, Word>(await dialer, addresses);
+      link = await dialPipe<GatewayMessage, GatewayMessage>(await dialer, addresses);
       link.closed.then(async () => (await dialer).stop());
       const answer = this.watch(link);
       link.send({ type: "connect", port, caller, credentials });
@@ -75,7 +75,9 @@ export class Embassy {
         return Promise.reject(connectFailed(caller.failure));
       }
       const word = await answer();
-      if (word.type !== "met") throw new Error((word as Word & { type: "refused" }).message);
+      if (word.type !== "met") {
+        throw new Error((word as GatewayMessage & { type: "refused" }).message);
+      }
       await this.adopt(link, word.credentials);
       link.send({ type: "ready" });
       return word.met;
@@ -111,7 +113,10 @@ export class Embassy {
       announce: announce && withPort(announce, 0),
     };
     this.meshes.push(
-      this.own = listenForPipes<Word, Word>(door, (link) => void this.receive(link)),
+      this.own = listenForPipes<GatewayMessage, GatewayMessage>(
+        door,
+        (link) => void this.receive(link),
+      ),
     );
     return this.own;
   }
@@ -126,7 +131,7 @@ export class Embassy {
       const word = await answer();
       if (word.type !== "connect") throw new Error("Expected a connect");
       const isGone = (): boolean => !link.isOpen;
-      const introduce = async (met: Met): Promise<void> => {
+      const introduce = async (met: ConnectResult): Promise<void> => {
         await this.adopt(link, word.credentials);
         link.send({ type: "met", met, credentials: await this.credentials() });
         await answer();
@@ -139,7 +144,7 @@ export class Embassy {
 
   private async adopt(link: Link, credentials: Credentials): Promise<void> {
     const nodes = credentials.addresses.map(([node]) => node);
-    if (jobOf(nodes[0]) === this.io.job) {
+    if (programOf(nodes[0]) === this.io.job) {
       throw connectFailed("The two jobs drew the same number. Start one of them again");
     }
     this.partners.set(link, nodes);
@@ -157,10 +162,10 @@ export class Embassy {
   }
 
   /** Keeps up a heartbeat on the link. Returns a function that waits for the next other word. */
-  private watch(link: Link): () => Promise<Word> {
+  private watch(link: Link): () => Promise<GatewayMessage> {
     const beatMs = Math.min(heartbeatMs(this.io.timeoutMs), 100);
     let silentMs = 0;
-    let waiting: ((word: Word) => void) | undefined;
+    let waiting: ((word: GatewayMessage) => void) | undefined;
     const ticker = setInterval(() => {
       link.send({ type: "beat" });
       if ((silentMs += beatMs) > this.io.timeoutMs + 1000) link.close("it fell silent");

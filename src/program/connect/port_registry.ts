@@ -1,31 +1,35 @@
-import type { Meeting, Met, Party } from "../../mpi/dynamic/supervisor_requests.ts";
+import type {
+  ConnectRequest,
+  ConnectResult,
+  RankSet,
+} from "../../mpi/dynamic/supervisor_requests.ts";
 import { SkeinError } from "../../wire/errors.ts";
 import { type ActorId, deriveContext } from "../../wire/ids.ts";
 import { MAX_PORTS, MAX_WAITING_AT_PORT } from "../../wire/limits.ts";
 
 /** One group at a port. */
-export interface Caller extends Party {
+export interface WaitingGroup extends RankSet {
   key: number;
-  partitions: Met["partitions"];
+  partitions: ConnectResult["partitions"];
   timeoutMs: number | undefined;
   failure?: string;
 }
 
-export interface PortsIo {
+export interface PortRegistryIo {
   /** A new port's name. */
   namePort(): Promise<string>;
   /** Connects at a port that is not this job's. */
-  connectAbroad(port: string, caller: Caller): Promise<Met>;
+  connectAbroad(port: string, caller: WaitingGroup): Promise<ConnectResult>;
   /** Returns a function that cancels it. */
   later(ms: number, callback: () => void): () => void;
 }
 
 interface Waiter {
-  caller: Caller;
+  caller: WaitingGroup;
   isGone(isRunning: (actor: ActorId) => boolean): boolean;
   /** Makes the two jobs' nodes known to each other, if the caller is of another. */
-  introduce?(met: Met): Promise<void>;
-  end(outcome: Met | Error): void;
+  introduce?(met: ConnectResult): Promise<void>;
+  end(outcome: ConnectResult | Error): void;
 }
 
 interface Port {
@@ -39,13 +43,13 @@ export function connectFailed(message: string): SkeinError {
 }
 
 /** Pairs each `accept` with a `connect`, in order. Both succeed, or both raise. */
-export class Ports {
+export class PortRegistry {
   private readonly ports = new Map<string, Port>();
   private readonly closed = new Set<string>();
 
   constructor(
-    private readonly io: PortsIo,
-    private readonly partyOf: (actors: readonly ActorId[]) => Party,
+    private readonly io: PortRegistryIo,
+    private readonly partyOf: (actors: readonly ActorId[]) => RankSet,
   ) {}
 
   async open(opener: ActorId): Promise<string> {
@@ -73,7 +77,9 @@ export class Ports {
     }
   }
 
-  meet({ type, port, key, members, settings, timeoutMs, failure }: Meeting): Promise<Met> {
+  meet(
+    { type, port, key, members, settings, timeoutMs, failure }: ConnectRequest,
+  ): Promise<ConnectResult> {
     const { partitions } = settings;
     const caller = { ...this.partyOf(members), key, partitions, timeoutMs, failure };
     const name = port.trim();
@@ -88,15 +94,15 @@ export class Ports {
   wait(
     side: "accept" | "connect",
     name: string,
-    caller: Caller,
+    caller: WaitingGroup,
     hooks: Pick<Waiter, "isGone" | "introduce">,
-  ): Promise<Met> {
+  ): Promise<ConnectResult> {
     const port = this.ports.get(name);
     return new Promise((resolve, reject) => {
       if (port === undefined) throw connectFailed("The port is closed, or is not this job's");
       const queue = port[side];
       if (queue.length >= MAX_WAITING_AT_PORT) throw connectFailed("Too many wait at the port");
-      const end = (outcome: Met | Error): void => {
+      const end = (outcome: ConnectResult | Error): void => {
         cancel?.();
         if (queue.includes(waiter)) queue.splice(queue.indexOf(waiter), 1);
         if (outcome instanceof Error) reject(outcome);

@@ -4,7 +4,7 @@ import { heartbeatMs, orphanBeats, PROTOCOL_VERSION } from "../../wire/limits.ts
 import type { FromProgramNode, ProgramNodeSetup, ToProgramNode } from "../protocol.ts";
 import { removeAbandonedFolders } from "../../runtime/sandbox/private_folder.ts";
 import type { Output } from "../../runtime/process/stdio.ts";
-import { LocalHost, type NodeHandle, type Reach } from "../../runtime/hosts/host.ts";
+import { type ListenAddresses, LocalHost, type NodeHandle } from "../../runtime/hosts/host.ts";
 import type { Pipe } from "../../runtime/hosts/pipe.ts";
 
 export interface Greeting {
@@ -13,7 +13,7 @@ export interface Greeting {
   name: string;
   slots: number;
   /** Where it would listen, unless it is told otherwise. */
-  reach: Reach;
+  listening: ListenAddresses;
   /** The supervisor's address, as this host sees it. */
   caller?: string;
 }
@@ -25,7 +25,7 @@ export interface PoolRequest {
   /** Default: one for each core. */
   workers?: number;
   nodes: number;
-  reach: Reach;
+  listening: ListenAddresses;
 }
 
 /** Why a host is out of a pool: the job is over, the host cannot run it, or it may come back. */
@@ -64,11 +64,11 @@ export class Agent {
   private silentBeats = 0;
   private ticker: ReturnType<typeof setInterval> | undefined;
 
-  /** With a `confinement`, the supervisor has no say in how this host runs its code. */
+  /** With a `sandbox`, the supervisor has no say in how this host runs its code. */
   constructor(
     private readonly pipe: Pipe<ToAgent, FromAgent>,
     private readonly greeting: Omit<Greeting, "type" | "version">,
-    private readonly role: { confinement: ProgramNodeSetup["confinement"] } | {
+    private readonly role: { confinement: ProgramNodeSetup["sandbox"] } | {
       joinPool: JoinPool;
     },
   ) {
@@ -142,12 +142,12 @@ export class Agent {
   }
 
   private vetted(message: ToProgramNode): ToProgramNode {
-    const { role, greeting: { reach } } = this;
+    const { role, greeting: { listening: reach } } = this;
     if (message.type !== "setup" || !("confinement" in role)) return message;
     return {
       ...message,
-      confinement: role.confinement,
-      door: { ...reach, secret: message.door.secret },
+      sandbox: role.confinement,
+      listenConfig: { ...reach, secret: message.listenConfig.secret },
     };
   }
 }

@@ -24,16 +24,16 @@ export interface HostsWanted extends LauncherSettings {
 }
 
 /** What a host is to hold. */
-export interface Share {
+export interface HostAssignment {
   host: Host;
   ranks: number;
   spares: number;
 }
 
-export class Gathering {
+export class HostDiscovery {
   /** Is given each host that joins once all ranks have a place. */
-  onSpare: (share: Share) => void = (share) => void this.early.push(share);
-  readonly early: Share[] = [];
+  onSpare: (share: HostAssignment) => void = (share) => void this.early.push(share);
+  readonly early: HostAssignment[] = [];
   private readonly launcher: Launcher;
   private lobby: Promise<Mesh> | undefined;
   private joiners = 0;
@@ -46,7 +46,7 @@ export class Gathering {
     this.launcher = new Launcher(wanted, output);
   }
 
-  async gather(): Promise<Share[]> {
+  async gather(): Promise<HostAssignment[]> {
     const { entries, ranks, spares, inviteFile } = this.wanted;
     const slots = entries.reduce((sum, entry) => sum + entry.slots, 0);
     const named = inviteFile === undefined ? ranks : Math.min(ranks, slots);
@@ -72,14 +72,14 @@ export class Gathering {
   private async connect(entry: HostEntry | SlurmHost): Promise<Host> {
     if (isLocal(entry)) return this.local;
     const host = await this.launcher.connect(entry);
-    const { reach } = this.local;
+    const { listening: reach } = this.local;
     // A Slurm job has nodes on this host only through a step, like any other.
     if (!("address" in entry)) reach.listen ??= await addressSeenBy(host);
     return host;
   }
 
-  private async awaitJoiners(ranks: number): Promise<Share[]> {
-    const { inviteFile, reach, secret } = this.wanted;
+  private async awaitJoiners(ranks: number): Promise<HostAssignment[]> {
+    const { inviteFile, listening: reach, secret } = this.wanted;
     const { listenForPipes } = await import("./libp2p_pipe.ts");
     const waiting = new Map<RemoteHost, number>();
     const full = Promise.withResolvers<void>();

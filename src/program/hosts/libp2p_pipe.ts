@@ -1,7 +1,7 @@
 /** Pipes between supervisors, over libp2p. */
 import type { Connection, Stream } from "@libp2p/interface";
-import { type Door, startMesh } from "../../transport/libp2p/host_mesh.ts";
-import { close, openLine } from "../../transport/libp2p/streams.ts";
+import { type ListenConfig, startMesh } from "../../transport/libp2p/host_mesh.ts";
+import { close, openStream } from "../../transport/libp2p/streams.ts";
 import type { Mesh } from "../../transport/libp2p/mesh.ts";
 import { DIAL_TIMEOUT_MS } from "../../wire/limits.ts";
 import { Pipe } from "../../runtime/hosts/pipe.ts";
@@ -26,7 +26,7 @@ function pipeOn<In, Out>(stream: Stream, connection: Connection): Pipe<In, Out> 
 
 /** Listens for holders of the door's secret. */
 export async function listenForPipes<In, Out>(
-  door: Door,
+  door: ListenConfig,
   accept: (pipe: Pipe<In, Out>) => void,
 ): Promise<Mesh> {
   const mesh = await startMesh(0, door);
@@ -35,6 +35,6 @@ export async function listenForPipes<In, Out>(
 }
 
 export async function dialPipe<In, Out>(mesh: Mesh, addresses: string[]): Promise<Pipe<In, Out>> {
-  const { stream, connection } = await openLine(mesh.stack, addresses, PROTOCOL);
+  const { stream, connection } = await openStream(mesh.stack, addresses, PROTOCOL);
   return pipeOn(stream, connection);
 }

@@ -1,14 +1,14 @@
 /** Runs a program as one rank. Threads and the simulator share this. */
 import type { Actor } from "../../actors/actor.ts";
-import { Agreeing } from "../../mpi/state/agreement_client.ts";
-import { Channel } from "../../mpi/state/comm_state.ts";
+import { AgreementClient } from "../../mpi/state/agreement_client.ts";
+import { CommState } from "../../mpi/state/comm_state.ts";
 import { Communicator } from "../../mpi/comm/communicator.ts";
 import { interim, rebuild } from "../../mpi/dynamic/spawn_connect.ts";
 import { Intercommunicator } from "../../mpi/comm/intercommunicator.ts";
 import type { Settings } from "../../mpi/options.ts";
-import { ask, type Party } from "../../mpi/dynamic/supervisor_requests.ts";
-import { Roll } from "../../mpi/state/rank_table.ts";
-import { never, type RankHost, Self } from "../../mpi/state/rank_state.ts";
+import { ask, type RankSet } from "../../mpi/dynamic/supervisor_requests.ts";
+import { RankTable } from "../../mpi/state/rank_table.ts";
+import { never, type RankIo, RankState } from "../../mpi/state/rank_state.ts";
 import type { ActorId } from "../../wire/ids.ts";
 import { ExpelledError, NoQuorumError, show, type SkeinError, stackOf } from "../../wire/errors.ts";
 import type { Waits } from "./waits.ts";
@@ -55,7 +55,7 @@ export type RankReport =
   | { type: "concluded"; epoch: number };
 
 /** How `resilient` keeps the supervisor informed. It is on the context, under a symbol. */
-export interface Supervision {
+export interface RecoveryHooks {
   /** The name of the program's file. */
   program: string;
   /** What the rank runs. Only if that is the resilient program is its value the rank's. */
@@ -69,11 +69,11 @@ export interface Supervision {
 }
 
 /** The world that a rank is born into. */
-export interface Birth extends Party {
+export interface InitialWorld extends RankSet {
   origin: Context["origin"];
   context: number;
   settings: Settings;
-  parents?: Party & { context: number };
+  parents?: RankSet & { context: number };
   /** The round at which a replacement joins the `rebuild` that made it. */
   rebuild?: { round: number; sparesOnly: boolean };
 }
@@ -84,7 +84,7 @@ export interface RankSetup {
   generation: number;
   signal: AbortSignal;
   keepsValues: boolean;
-  host: Omit<RankHost, "abort" | "petition">;
+  host: Omit<RankIo, "abort" | "supervisorRequest">;
   /** Passes a report on. Throws if it cannot be sent. */
   report(report: RankReport): void;
 }
@@ -98,24 +98,24 @@ export function checkProgram(program: unknown, name: string): string | undefined
 }
 
 export class Rank {
-  readonly self: Self;
-  private readonly world: Channel;
+  readonly self: RankState;
+  private readonly world: CommState;
   private readonly parent: Intercommunicator | null = null;
 
   constructor(
     private readonly actor: Actor,
-    private readonly birth: Birth,
+    private readonly birth: InitialWorld,
     private readonly setup: RankSetup,
-    roll = new Roll(birth.actors, new Map(birth.places.map((place) => [place.node, place]))),
+    roll = new RankTable(birth.actors, new Map(birth.places.map((place) => [place.node, place]))),
   ) {
     const { report, host } = setup;
     const { context, settings, parents } = birth;
-    const self = this.self = new Self(actor, roll, {
+    const self = this.self = new RankState(actor, roll, {
       ...host,
       abort: (exitCode) => report({ type: "aborted", exitCode }),
-      petition: (id, petition) => report({ type: "petition", id, petition }),
+      supervisorRequest: (id, petition) => report({ type: "petition", id, petition }),
     });
-    this.world = new Channel(self, roll, context, birth.rebuild ? interim(settings) : settings);
+    this.world = new CommState(self, roll, context, birth.rebuild ? interim(settings) : settings);
     if (parents === undefined) return;
     const low = self.meet(parents.actors, parents.places);
     this.parent = new Intercommunicator({
@@ -137,8 +137,8 @@ export class Rank {
       for (const error of self.unseenMisuses) throw error;
       self.hasReturned = true;
       // The news must not overtake what this rank has sent.
-      await actor.port.flushed();
-      actor.tell({ type: "returned" });
+      await actor.endpoint.flushed();
+      actor.sendToNode({ type: "returned" });
       report({ type: "returned", value, told: [...self.told] });
     } catch (error) {
       this.fail(error);
@@ -156,7 +156,10 @@ export class Rank {
     const { world, birth: { settings, rebuild: progress } } = this;
     const { round, sparesOnly } = progress!;
     try {
-      const made = await rebuild(world, new Agreeing(world), { sparesOnly }, { round, settings });
+      const made = await rebuild(world, new AgreementClient(world), { sparesOnly }, {
+        round,
+        settings,
+      });
       return new Communicator(made.channel, made.origin);
     } catch (error) {
       if ((error as SkeinError).code !== "SPAWN_FAILED") throw error;
@@ -172,7 +175,7 @@ export class Rank {
 
   private context(main: Program): Context {
     const { self, birth: { origin }, setup: { host, args, generation, signal, report } } = this;
-    const supervision: Supervision = {
+    const supervision: RecoveryHooks = {
       program: this.setup.module.replace(/.*\//, ""),
       main,
       quit: (reason) => this.quit(reason),

@@ -1,9 +1,9 @@
 /** A rank's life on a real thread, or in a sandbox: loads the module, awaits its birth, and runs. */
 import type { Actor } from "../../actors/actor.ts";
 import { Send } from "../../actors/operations.ts";
-import type { RankHost } from "../../mpi/state/rank_state.ts";
+import type { RankIo } from "../../mpi/state/rank_state.ts";
 import * as errors from "../../wire/errors.ts";
-import { type Birth, checkProgram, type Program, Rank, type RankReport } from "./rank.ts";
+import { checkProgram, type InitialWorld, type Program, Rank, type RankReport } from "./rank.ts";
 import { waitsOf } from "./waits.ts";
 
 export interface RankThreadSetup {
@@ -24,7 +24,7 @@ export interface RankThreadSetup {
   keepsValues: boolean;
 }
 
-export type RankOrder = { birth: Birth } | { isDismissed: true } | { isInquiry: true } | {
+export type RankOrder = { birth: InitialWorld } | { isDismissed: true } | { isInquiry: true } | {
   id: number;
 };
 
@@ -33,7 +33,7 @@ export interface RankHome {
   report(report: RankReport): void;
   /** The node has been told, so the thread may take its time. */
   exit(): void;
-  expose?: RankHost["expose"];
+  expose?: RankIo["expose"];
 }
 
 const LINGER_CHECK_MS = 50;
@@ -76,7 +76,7 @@ export function runRank(setup: RankThreadSetup, home: RankHome): (error: unknown
   const linger = (): void => {
     const isSending = actor.mailbox.operations().some((operation) => operation instanceof Send);
     if (isSending) later(LINGER_CHECK_MS, linger);
-    else actor.port.flushed().then(() => end({ type: "vacating" }));
+    else actor.endpoint.flushed().then(() => end({ type: "vacating" }));
   };
 
   const leaving = new AbortController();

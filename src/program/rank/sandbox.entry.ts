@@ -5,7 +5,7 @@ import { decodeFrames } from "../../wire/frame.ts";
 import { eagerBudgetBytes } from "../../wire/limits.ts";
 import { exitWhenOutOfHeap } from "../../runtime/threads/heap_watch.ts";
 import { type RankThreadSetup, runRank } from "./run_rank.ts";
-import { guestPort, type GuestSetup } from "../../runtime/sandbox/message_port.ts";
+import { messageEndpoint, type SandboxSetup } from "../../runtime/sandbox/message_port.ts";
 
 const { process } = globalThis;
 const { parentPort, workerData: inbox, receiveMessageOnPort } = process.getBuiltinModule(
@@ -20,11 +20,11 @@ function poll(): void {
 function receive(buffer: ArrayBuffer): void {
   const bytes = new Uint8Array(buffer);
   if (actor !== undefined) return decodeFrames(bytes).forEach((frame) => actor!.receive(frame));
-  const { id, setup } = fromBytes(bytes) as GuestSetup<RankThreadSetup>;
-  actor = new Actor(id, { ...guestPort(parentPort!), poll }, eagerBudgetBytes(setup.ranks));
+  const { id, setup } = fromBytes(bytes) as SandboxSetup<RankThreadSetup>;
+  actor = new Actor(id, { ...messageEndpoint(parentPort!), poll }, eagerBudgetBytes(setup.ranks));
   const fail = runRank(setup, {
     actor,
-    report: (report) => actor!.tell({ type: "report", report }),
+    report: (report) => actor!.sendToNode({ type: "report", report }),
     // The node ends the process, once it has all that was posted.
     exit: () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0),
   });

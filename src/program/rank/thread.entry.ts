@@ -2,9 +2,12 @@
 import { parentPort, workerData } from "node:worker_threads";
 import { eagerBudgetBytes } from "../../wire/limits.ts";
 import { type RankThreadSetup, runRank } from "./run_rank.ts";
-import { Thread } from "../../runtime/threads/actor_thread.ts";
+import { ActorThread } from "../../runtime/threads/actor_thread.ts";
 
-const thread = new Thread<RankThreadSetup>(workerData, (setup) => eagerBudgetBytes(setup.ranks));
+const thread = new ActorThread<RankThreadSetup>(
+  workerData,
+  (setup) => eagerBudgetBytes(setup.ranks),
+);
 /** The node answers each posted window in turn. */
 const exposing: (() => void)[] = [];
 parentPort!.on("message", () => exposing.shift()!());

@@ -4,7 +4,7 @@ import { type Operation, peerOf, Send } from "../../actors/operations.ts";
 import type { Call } from "../../collectives/call.ts";
 import { describeStamp } from "../../collectives/stamp.ts";
 import { type ActorId, ANY } from "../../wire/ids.ts";
-import type { Verdict } from "../supervisor/outcome_tracker.ts";
+import type { OutcomeTracker } from "../supervisor/outcome_tracker.ts";
 
 const WAITS_SHOWN = 4;
 
@@ -31,13 +31,15 @@ export function waitsOf(actor: Actor): Waits {
     all.push([`in ${actor.lastAgreement}() for the ranks that have not called it`]);
   }
   if (actor.accesses > 0) all.push(["for a window's lock or access"]);
-  if (actor.petition !== undefined) all.push([`in ${actor.petition}() for the supervisor`]);
+  if (actor.supervisorRequest !== undefined) {
+    all.push([`in ${actor.supervisorRequest}() for the supervisor`]);
+  }
   const distinct = [...new Map(all.map((wait) => [wait.join(), wait])).values()];
   return { first: distinct.slice(0, WAITS_SHOWN), count: distinct.length };
 }
 
 /** Ranks are numbered as in the world. */
-export function describeWaits({ first, count }: Waits, verdict: Verdict): string {
+export function describeWaits({ first, count }: Waits, verdict: OutcomeTracker): string {
   if (count === 0) return "waits for something outside Skein, such as real I/O or a promise";
   const nameOf = (peer: ActorId): string => {
     const { name = "any rank", status = "running" } = verdict.describe(peer) ?? {};

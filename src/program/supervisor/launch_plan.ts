@@ -2,19 +2,19 @@
 import { withPort } from "../../transport/address.ts";
 import { MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
 import type { NodeSpec } from "./node_processes.ts";
-import type { Share } from "../hosts/host_discovery.ts";
+import type { HostAssignment } from "../hosts/host_discovery.ts";
 import type { Host } from "../../runtime/hosts/host.ts";
 import type { LaunchSettings } from "../launch_settings.ts";
 import { blockOf, type NodePlacement, plan, spareNodes, type WorldPlan } from "./placement.ts";
 
-export interface Lineup {
+export interface LaunchPlan {
   world: WorldPlan;
   /** Those with ranks come first. */
   nodes: (NodeSpec & Omit<NodePlacement, "host"> & { spares: number })[];
   placements: NodePlacement[];
 }
 
-export function localLineup({ ranks, nodes, spares }: LaunchSettings, host: Host): Lineup {
+export function localLineup({ ranks, nodes, spares }: LaunchSettings, host: Host): LaunchPlan {
   const extra = spareNodes(spares, nodes).map((node) => ({
     ...node,
     listen: node.listen && withPort(node.listen, 0),
@@ -33,10 +33,10 @@ export function localLineup({ ranks, nodes, spares }: LaunchSettings, host: Host
 
 export function hostLineup(
   { ranks, nodes: { length }, zones }: LaunchSettings,
-  shares: Share[],
-): Lineup {
-  const working: Lineup["nodes"] = [];
-  const waiting: Lineup["nodes"] = [];
+  shares: HostAssignment[],
+): LaunchPlan {
+  const working: LaunchPlan["nodes"] = [];
+  const waiting: LaunchPlan["nodes"] = [];
   let next = 0;
   for (const [at, { host, ranks: count, spares }] of shares.entries()) {
     const zone = zones?.[blockOf(at, shares.length, zones.length)];

@@ -1,7 +1,7 @@
 import { availableParallelism } from "node:os";
 import { LOOPBACK, splitMultiaddr, withPort } from "../../transport/address.ts";
-import { JOB_NODES, type NodeId } from "../../wire/ids.ts";
-import { heartbeatMs, SOME_CROWDING, START_TIMEOUT_MS } from "../../wire/limits.ts";
+import { type NodeId, PROGRAM_NODES } from "../../wire/ids.ts";
+import { ASSUMED_OVERSUBSCRIPTION, heartbeatMs, START_TIMEOUT_MS } from "../../wire/limits.ts";
 import type { Host, NodeHandle, NodeRequest } from "../../runtime/hosts/host.ts";
 import type { RemoteHost } from "../../runtime/hosts/remote_host.ts";
 import type { FromProgramNode, ProgramNodeSetup, Question, ToProgramNode } from "../protocol.ts";
@@ -13,7 +13,7 @@ export interface NodeSpec extends Pick<NodeRequest, "wrapper" | "readsStdin"> {
   listen?: string;
 }
 
-export interface FleetSettings extends Pick<ProgramNodeSetup, "timeoutMs" | "partitions"> {
+export interface NodeProcessesSettings extends Pick<ProgramNodeSetup, "timeoutMs" | "partitions"> {
   job: NodeId;
   secret: Uint8Array;
   module: string;
@@ -22,7 +22,7 @@ export interface FleetSettings extends Pick<ProgramNodeSetup, "timeoutMs" | "par
   ownPorts: number;
 }
 
-export interface FleetEvents {
+export interface NodeProcessesEvents {
   message(node: NodeId, message: FromProgramNode): void;
   exited(node: NodeId, reason: string): void;
 }
@@ -41,12 +41,15 @@ interface Member {
 }
 
 /** A program's node processes, on whatever hosts: starts them, talks to them, and sees them end. */
-export class Fleet {
+export class NodeProcesses {
   private readonly members = new Map<NodeId, Member>();
   private readonly specs = new Map<NodeId, NodeSpec>();
   private lastQuestion = 0;
 
-  constructor(private readonly settings: FleetSettings, private readonly events: FleetEvents) {}
+  constructor(
+    private readonly settings: NodeProcessesSettings,
+    private readonly events: NodeProcessesEvents,
+  ) {}
 
   /** The nodes whose processes are alive. */
   get nodes(): NodeId[] {
@@ -62,7 +65,7 @@ export class Fleet {
 
   /** A node's number is never used again. */
   get isExhausted(): boolean {
-    return this.specs.size >= JOB_NODES;
+    return this.specs.size >= PROGRAM_NODES;
   }
 
   specOf(node: NodeId): NodeSpec {
@@ -100,8 +103,8 @@ export class Fleet {
         const { port } = splitMultiaddr(address);
         return withPort(address, port && port + portOffset);
       };
-      const { listen = LOOPBACK, announce, relay } = host.reach;
-      const door = {
+      const { listen = LOOPBACK, announce, relay } = host.listening;
+      const listenConfig = {
         secret,
         listen: spec.listen ?? shift(listen),
         announce: announce && shift(announce),
@@ -110,17 +113,19 @@ export class Fleet {
       const threads = nodes.map((node) => this.specOf(node)).filter((other) => other.host === host)
         .reduce((sum, other) => sum + other.slots + Number(nodes.length > 1), 0);
       // The cores of other hosts are not known.
-      const crowding = host.isRemote ? SOME_CROWDING : threads / availableParallelism();
+      const oversubscription = host.isRemote
+        ? ASSUMED_OVERSUBSCRIPTION
+        : threads / availableParallelism();
       const { isRemote } = host;
       handle.send({
         type: "setup",
         id,
         nodes,
         slots,
-        crowding,
+        oversubscription,
         timeoutMs,
         partitions,
-        door,
+        listenConfig,
         isRemote,
       });
     }

@@ -17,7 +17,7 @@ interface Entry {
 }
 
 /** Collects the ranks' outcomes, and says when and how the job has ended. A pure state machine. */
-export class Verdict {
+export class OutcomeTracker {
   readonly outcomes: (Outcome | undefined)[] = [];
   /** Set if the job was aborted. */
   failure: JobFailedError | undefined;
@@ -40,7 +40,7 @@ export class Verdict {
   }
 
   /** Why a job that was not aborted still cannot be called a success. */
-  get doubt(): string | undefined {
+  get incompleteReason(): string | undefined {
     if (!this.outcomes.some((outcome) => outcome?.status === "returned")) return "no rank finished";
     const unnoticed = [...this.entries].some(([actor, { status }]) =>
       status === "lost" && !this.told.has(actor)

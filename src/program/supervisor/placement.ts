@@ -94,12 +94,12 @@ function numbered(nodes: readonly NodePlacement[], key: "host" | "zone"): number
 }
 
 /** One node of each host, if zones are to be found by measuring round trips between them. */
-export function surveyors(nodes: readonly NodePlacement[], { hostOfNode }: WorldPlan): number[] {
+export function probeNodes(nodes: readonly NodePlacement[], { hostOfNode }: WorldPlan): number[] {
   const firsts = [...new Set(hostOfNode)];
   return firsts.length > 1 && nodes.every((node) => node.zone === undefined) ? firsts : [];
 }
 
-/** The plan, with zones from the round trips between the `surveyors`. */
+/** The plan, with zones from the round trips between the `probeNodes`. */
 export function withMeasuredZones(
   world: WorldPlan,
   nodes: number[],

@@ -2,22 +2,22 @@
 import type { Place } from "../../collectives/layout.ts";
 import { parentContext } from "../../mpi/dynamic/spawn_connect.ts";
 import type {
-  Admission,
   Answer,
-  Joint,
-  Party,
-  Petition,
+  CollectiveRequest,
+  RankSet,
+  SpawnRequest,
+  SupervisorRequest,
 } from "../../mpi/dynamic/supervisor_requests.ts";
 import { messageOf, SkeinError } from "../../wire/errors.ts";
 import { type ActorId, deriveContext, type NodeId, nodeOf } from "../../wire/ids.ts";
 import { MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
-import { Ports, type PortsIo } from "../connect/port_registry.ts";
-import type { Birth, RankReport } from "../rank/rank.ts";
-import { Sites } from "./slot_allocator.ts";
-import type { Verdict } from "./outcome_tracker.ts";
+import { PortRegistry, type PortRegistryIo } from "../connect/port_registry.ts";
+import type { InitialWorld, RankReport } from "../rank/rank.ts";
+import { SlotAllocator } from "./slot_allocator.ts";
+import type { OutcomeTracker } from "./outcome_tracker.ts";
 
 /** What a rank is to run. */
-export interface Role {
+export interface RankSpec {
   module: string;
   args: string[];
   /** For `--tag-output`. */
@@ -25,14 +25,14 @@ export interface Role {
   generation: number;
 }
 
-export interface Stage extends PortsIo {
+export interface ProcessManagerIo extends PortRegistryIo {
   /** Makes a module ready to run anywhere, and resolves to its URL. */
   prepare(module: string): Promise<string>;
   /** Starts a node, on that place's host if one is given, and adds it to `sites`. */
   addNode(slots: number, near?: Place): Promise<NodeId | undefined>;
   /** Starts a thread that loads the module, reports that, and waits. */
-  seat(actor: ActorId, role: Role): void;
-  start(actors: ActorId[], birth: Birth): void;
+  seat(actor: ActorId, role: RankSpec): void;
+  start(actors: ActorId[], birth: InitialWorld): void;
   dismiss(actor: ActorId): void;
   answer(actor: ActorId, id: number, answer: Answer): void;
 }
@@ -44,25 +44,28 @@ interface Recruit {
   loaded: Promise<string | undefined>;
 }
 
-export class Director {
-  readonly sites: Sites;
-  readonly ports: Ports;
+export class ProcessManager {
+  readonly sites: SlotAllocator;
+  readonly ports: PortRegistry;
   /** Set once a resilient program has started: the last attempt whose state was redundant. */
   redundantEpoch: number | undefined;
-  private readonly roles = new Map<ActorId, Role>();
+  private readonly roles = new Map<ActorId, RankSpec>();
   private readonly loading = new Map<ActorId, (problem?: string) => void>();
   /** Kept until each member has asked or has ended. */
   private readonly grants = new Map<number, { answer: Promise<unknown>; due: Set<ActorId> }>();
   /** Seats are handed out for one petition at a time. */
   private recruiting: Promise<unknown> = Promise.resolve();
 
-  constructor(private readonly verdict: Verdict, private readonly stage: Stage) {
-    this.sites = new Sites(verdict.running);
-    this.ports = new Ports(stage, (actors) => ({ actors, places: this.sites.placesOf(actors) }));
+  constructor(private readonly verdict: OutcomeTracker, private readonly stage: ProcessManagerIo) {
+    this.sites = new SlotAllocator(verdict.running);
+    this.ports = new PortRegistry(
+      stage,
+      (actors) => ({ actors, places: this.sites.placesOf(actors) }),
+    );
   }
 
   /** Enters one of the ranks that the job starts with, in order. */
-  cast(node: NodeId, role: Role): ActorId {
+  addInitialRank(node: NodeId, role: RankSpec): ActorId {
     const actor = this.sites.take(node)!;
     this.roles.set(actor, role);
     this.verdict.enter(actor, `rank ${role.label}`);
@@ -78,7 +81,7 @@ export class Director {
     if (report.type === "redundant") {
       this.redundantEpoch = Math.max(this.redundantEpoch ?? -1, report.epoch);
     } else if (report.type === "petition") {
-      this.grant(actor, report.petition as Petition).then(
+      this.grant(actor, report.petition as SupervisorRequest).then(
         (value): Answer => ({ value }),
         (error): Answer => ({ code: error.code ?? "SPAWN_FAILED", message: messageOf(error) }),
       ).then((answer) => this.stage.answer(actor, report.id, answer));
@@ -103,7 +106,7 @@ export class Director {
     this.ports.review((actor) => running.has(actor));
   }
 
-  private async grant(actor: ActorId, petition: Petition): Promise<unknown> {
+  private async grant(actor: ActorId, petition: SupervisorRequest): Promise<unknown> {
     switch (petition.type) {
       case "offer":
         return this.verdict.offer(actor, petition.epoch, petition.value);
@@ -117,13 +120,17 @@ export class Director {
       default:
         return await this.once(
           actor,
-          petition as Admission,
-          () => this.admit(petition as Admission),
+          petition as SpawnRequest,
+          () => this.admit(petition as SpawnRequest),
         );
     }
   }
 
-  private once(actor: ActorId, joint: Joint, work: () => Promise<unknown>): Promise<unknown> {
+  private once(
+    actor: ActorId,
+    joint: CollectiveRequest,
+    work: () => Promise<unknown>,
+  ): Promise<unknown> {
     const { key, members } = joint;
     const grant = this.grants.get(key) ?? { answer: work(), due: new Set(members) };
     this.grants.set(key, grant);
@@ -132,7 +139,7 @@ export class Director {
     return grant.answer;
   }
 
-  private async admit(petition: Admission): Promise<Party> {
+  private async admit(petition: SpawnRequest): Promise<RankSet> {
     const { key, members, settings } = petition;
     const { verdict, sites, stage } = this;
     const module = petition.type === "spawn" ? await stage.prepare(petition.module) : "";
@@ -150,7 +157,7 @@ export class Director {
     }
     const fresh = recruits.map(({ actor }) => actor);
     let actors = [...members];
-    const birth = { origin: petition.type, context: key, settings } as Birth;
+    const birth = { origin: petition.type, context: key, settings } as InitialWorld;
     if (petition.type === "spawn") {
       actors = fresh;
       birth.context = deriveContext(key, 2);
@@ -172,9 +179,18 @@ export class Director {
   }
 
   /** Adds to `recruits`, which the caller must dismiss if this throws. */
-  private async recruit(petition: Admission, module: string, recruits: Recruit[]): Promise<void> {
+  private async recruit(
+    petition: SpawnRequest,
+    module: string,
+    recruits: Recruit[],
+  ): Promise<void> {
     const { sites, stage, verdict, roles } = this;
-    const seat = (actor: ActorId | undefined, isSpare: boolean, role: Role, name: string): void => {
+    const seat = (
+      actor: ActorId | undefined,
+      isSpare: boolean,
+      role: RankSpec,
+      name: string,
+    ): void => {
       if (actor === undefined) throw new Error("no node has room, and no other could be started");
       roles.set(actor, role);
       verdict.enter(actor, name);

@@ -1,6 +1,13 @@
 import type { Place } from "../../collectives/layout.ts";
-import { type ActorId, actorId, GENERATIONS, type NodeId, nodeOf, seatOf } from "../../wire/ids.ts";
-import { EXTRA_SEATS } from "../../wire/limits.ts";
+import {
+  type ActorId,
+  actorId,
+  GENERATIONS,
+  type NodeId,
+  nodeOf,
+  threadIndexOf,
+} from "../../wire/ids.ts";
+import { EXTRA_THREADS } from "../../wire/limits.ts";
 
 interface Site {
   place: Place;
@@ -14,7 +21,7 @@ interface Site {
 }
 
 /** The seats of a program's nodes, and which of them a new rank should get. */
-export class Sites {
+export class SlotAllocator {
   private readonly live = new Map<NodeId, Site>();
   /** Of the dead too. */
   private readonly places = new Map<NodeId, Place>();
@@ -26,7 +33,7 @@ export class Sites {
   }
 
   add(place: Place, slots: number, spares = 0): void {
-    const uses = new Array<number>(slots + EXTRA_SEATS).fill(0);
+    const uses = new Array<number>(slots + EXTRA_THREADS).fill(0);
     this.live.set(place.node, { place, slots, spares, uses, taken: new Set() });
     this.places.set(place.node, place);
   }
@@ -72,7 +79,7 @@ export class Sites {
 
   /** The actor's thread has ended. */
   release(actor: ActorId): void {
-    this.live.get(nodeOf(actor))?.taken.delete(seatOf(actor));
+    this.live.get(nodeOf(actor))?.taken.delete(threadIndexOf(actor));
   }
 
   /** The spare was not needed after all. */

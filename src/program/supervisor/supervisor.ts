@@ -4,46 +4,47 @@ import type { Place } from "../../collectives/layout.ts";
 import { JobFailedError, messageOf, SkeinError } from "../../wire/errors.ts";
 import {
   type ActorId,
-  JOB_NODES,
-  jobOf,
   NODE_IDS,
   type NodeId,
   nodeOf,
+  PROGRAM_NODES,
+  programOf,
   worldContext,
 } from "../../wire/ids.ts";
 import { heartbeatMs, LEAVE_GRACE_MS } from "../../wire/limits.ts";
-import { Director, type Role, type Stage } from "./process_manager.ts";
-import { Fleet, type NodeSpec } from "./node_processes.ts";
-import type { Embassy } from "../connect/inter_job_gateway.ts";
-import type { Gathering, Share } from "../hosts/host_discovery.ts";
+import { ProcessManager, type ProcessManagerIo, type RankSpec } from "./process_manager.ts";
+import { NodeProcesses, type NodeSpec } from "./node_processes.ts";
+import type { InterJobGateway } from "../connect/inter_job_gateway.ts";
+import type { HostAssignment, HostDiscovery } from "../hosts/host_discovery.ts";
 import { LocalHost } from "../../runtime/hosts/host.ts";
-import { Inquiry } from "./wait_dump.ts";
+import { WaitDump } from "./wait_dump.ts";
 import type { LaunchOptions } from "../launch.ts";
 import { type CommandOptions, type LaunchSettings, launchSettings } from "../launch_settings.ts";
-import { hostLineup, type Lineup, localLineup } from "./launch_plan.ts";
+import { hostLineup, type LaunchPlan, localLineup } from "./launch_plan.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
-import { surveyors, withMeasuredZones } from "./placement.ts";
+import { probeNodes, withMeasuredZones } from "./placement.ts";
 import type { FromProgramNode } from "../protocol.ts";
-import type { Birth, RankReport } from "../rank/rank.ts";
+import type { InitialWorld, RankReport } from "../rank/rank.ts";
 import { notify, type Output, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
-import { onInquiry, pickOne, startChaos } from "../../runtime/process/supervision.ts";
-import { Verdict } from "./outcome_tracker.ts";
+import { onStatusSignal, pickOne, startChaos } from "../../runtime/process/supervision.ts";
+import { OutcomeTracker } from "./outcome_tracker.ts";
 
 /** Runs a program: starts its nodes, confirms their deaths, grants petitions, and ends them all. */
 export class Supervisor {
   private readonly settings: LaunchSettings;
-  private readonly job: NodeId = JOB_NODES * Math.floor(Math.random() * NODE_IDS / JOB_NODES);
+  private readonly job: NodeId = PROGRAM_NODES *
+    Math.floor(Math.random() * NODE_IDS / PROGRAM_NODES);
   private readonly local: LocalHost;
-  private readonly verdict: Verdict;
-  private readonly director: Director;
-  private readonly fleet: Fleet;
-  private readonly inquiry: Inquiry;
+  private readonly verdict: OutcomeTracker;
+  private readonly director: ProcessManager;
+  private readonly fleet: NodeProcesses;
+  private readonly inquiry: WaitDump;
   private readonly over = Promise.withResolvers<void>();
   private readonly cleanUps = new Set<() => void>();
   /** For hosts that may not have the modules. */
   private readonly bundles = new Map<string, Uint8Array>();
-  private gathering: Gathering | undefined;
-  private embassy: Promise<Embassy> | undefined;
+  private gathering: HostDiscovery | undefined;
+  private embassy: Promise<InterJobGateway> | undefined;
   /** The nodes that the others have been told of. */
   private readonly admitted = new Set<NodeId>();
   private struckAtEpoch = -1;
@@ -56,16 +57,24 @@ export class Supervisor {
     private readonly output: Output = STANDARD_OUTPUT,
   ) {
     const settings = this.settings = launchSettings(module, options, command);
-    this.local = new LocalHost({ ...settings.reach }, output);
-    this.verdict = new Verdict((_, name, reason) => notify(output, `${name} was lost: ${reason}`));
-    this.director = new Director(this.verdict, this.stage());
+    this.local = new LocalHost({ ...settings.listening }, output);
+    this.verdict = new OutcomeTracker((_, name, reason) =>
+      notify(output, `${name} was lost: ${reason}`)
+    );
+    this.director = new ProcessManager(this.verdict, this.stage());
     const { partitions } = settings.settings;
     const ownPorts = Number(settings.inviteFile !== undefined);
-    this.fleet = new Fleet({ ...settings, job: this.job, env: options.env, partitions, ownPorts }, {
+    this.fleet = new NodeProcesses({
+      ...settings,
+      job: this.job,
+      env: options.env,
+      partitions,
+      ownPorts,
+    }, {
       message: (node, message) => this.receive(node, message),
       exited: (node, reason) => this.bury(node, `its node ${reason}`),
     });
-    this.inquiry = new Inquiry(
+    this.inquiry = new WaitDump(
       this.verdict,
       this.fleet,
       this.later.bind(this),
@@ -74,12 +83,12 @@ export class Supervisor {
   }
 
   /** Resolves when the job is over and all its processes have ended. */
-  async run(): Promise<Verdict> {
+  async run(): Promise<OutcomeTracker> {
     const { signal } = this.options;
     signal?.throwIfAborted();
     const onAbort = (): void => this.over.reject(signal!.reason);
     signal?.addEventListener("abort", onAbort);
-    this.cleanUps.add(onInquiry(() => this.inquiry.begin()));
+    this.cleanUps.add(onStatusSignal(() => this.inquiry.begin()));
     let exitCode = 130;
     try {
       this.start().catch((error) => {
@@ -87,7 +96,7 @@ export class Supervisor {
         this.fail(error.message, error instanceof JobFailedError ? error.exitCode : 1);
       });
       await this.over.promise;
-      const { failure, doubt } = this.verdict;
+      const { failure, incompleteReason: doubt } = this.verdict;
       exitCode = failure?.exitCode ?? (doubt === undefined ? 0 : 3);
       if (failure === undefined && (await this.embassy)?.hasPartners) {
         await this.askAll({ type: "drain" });
@@ -115,13 +124,13 @@ export class Supervisor {
     );
   }
 
-  private async findLineup(): Promise<Lineup> {
+  private async findLineup(): Promise<LaunchPlan> {
     const { settings, local, output } = this;
     if (!settings.spansHosts) return localLineup(settings, local);
-    const { Gathering } = await import("../hosts/host_discovery.ts");
+    const { HostDiscovery } = await import("../hosts/host_discovery.ts");
     await this.prepare(settings.module);
     if (this.isEnding) throw new JobFailedError("The job was stopped");
-    this.gathering = new Gathering(settings, local, output);
+    this.gathering = new HostDiscovery(settings, local, output);
     return hostLineup(settings, await this.gathering.gather());
   }
 
@@ -141,13 +150,13 @@ export class Supervisor {
     });
     const actors = world.nodeOfRank.map((at, rank) => {
       const role = { module, args, label: String(rank), generation: 0 };
-      const actor = director.cast(ids[at], role);
+      const actor = director.addInitialRank(ids[at], role);
       this.seat(actor, role, false);
       return actor;
     });
     if (ids.length > 1) await fleet.open(ids);
     fleet.broadcast({ type: "connect", addresses: fleet.addresses });
-    const hosts = surveyors(placements, world);
+    const hosts = probeNodes(placements, world);
     const measured = await Promise.all(
       hosts.map((at, index) =>
         fleet.ask<number[]>(ids[at], {
@@ -173,7 +182,7 @@ export class Supervisor {
     this.gathering.early.splice(0).forEach(this.gathering.onSpare);
   }
 
-  private stage(): Stage {
+  private stage(): ProcessManagerIo {
     return {
       prepare: (module) => this.prepare(module),
       addNode: (slots, near) => this.addNode(slots, near),
@@ -206,7 +215,7 @@ export class Supervisor {
 
   private seat(
     actor: ActorId,
-    { module, args, label, generation }: Role,
+    { module, args, label, generation }: RankSpec,
     isRecruit: boolean,
   ): void {
     const { ranks, keepsValues, ...main } = this.settings;
@@ -219,7 +228,7 @@ export class Supervisor {
     this.fleet.send(nodeOf(actor), { type: "seat", actor, prefix, setup });
   }
 
-  private give(actors: ActorId[], birth: Birth): void {
+  private give(actors: ActorId[], birth: InitialWorld): void {
     for (const [node, own] of Map.groupBy(actors, nodeOf)) {
       this.fleet.send(node, { type: "start", actors: own, birth });
     }
@@ -236,7 +245,7 @@ export class Supervisor {
     return node;
   }
 
-  private async addSpare({ host, spares }: Share): Promise<void> {
+  private async addSpare({ host, spares }: HostAssignment): Promise<void> {
     const node = await this.admit({ host, slots: spares });
     if (node === undefined) return;
     this.director.sites.add(
@@ -267,14 +276,16 @@ export class Supervisor {
     return node;
   }
 
-  private askAll(question: Parameters<Fleet["ask"]>[1]): Promise<unknown> {
+  private askAll(question: Parameters<NodeProcesses["ask"]>[1]): Promise<unknown> {
     return Promise.all(this.live.map((node) => this.fleet.ask(node, question)));
   }
 
-  private openEmbassy(): Promise<Embassy> {
-    const { fleet, job, local: { reach }, settings: { secret, timeoutMs } } = this;
-    return this.embassy ??= import("../connect/inter_job_gateway.ts").then(({ Embassy }) =>
-      new Embassy({
+  private openEmbassy(): Promise<InterJobGateway> {
+    const { fleet, job, local: { listening: reach }, settings: { secret, timeoutMs } } = this;
+    return this.embassy ??= import("../connect/inter_job_gateway.ts").then((
+      { InterJobGateway },
+    ) =>
+      new InterJobGateway({
         job,
         reach,
         timeoutMs,
@@ -308,7 +319,7 @@ export class Supervisor {
 
   private receive(node: NodeId, message: FromProgramNode): void {
     if (this.verdict.deadNodes.has(node)) return;
-    const isForeign = "node" in message && jobOf(message.node) !== this.job;
+    const isForeign = "node" in message && programOf(message.node) !== this.job;
     switch (message.type) {
       case "failed": {
         const { host } = this.fleet.specOf(node);

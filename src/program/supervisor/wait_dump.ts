@@ -1,19 +1,19 @@
 import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
-import type { Fleet } from "./node_processes.ts";
-import type { Verdict } from "./outcome_tracker.ts";
+import type { NodeProcesses } from "./node_processes.ts";
+import type { OutcomeTracker } from "./outcome_tracker.ts";
 import { describeWaits, type Waits } from "../rank/waits.ts";
 
 const PATIENCE_MS = 1500;
 
 /** Asks a real job's ranks what they are waiting for. */
-export class Inquiry {
+export class WaitDump {
   private readonly answers = new Map<ActorId, Waits>();
   private readonly awake = new Set<NodeId>();
   private conclude: (() => void) | undefined;
 
   constructor(
-    private readonly verdict: Verdict,
-    private readonly fleet: Fleet,
+    private readonly verdict: OutcomeTracker,
+    private readonly fleet: NodeProcesses,
     private readonly later: (ms: number, callback: () => void) => () => void,
     private readonly say: (line: string) => void,
   ) {}

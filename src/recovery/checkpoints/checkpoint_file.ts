@@ -1,7 +1,7 @@
 /** One rank's part of a checkpoint on disk. */
 import * as fs from "node:fs";
 import { dirname } from "node:path";
-import { type Format, seal, unseal } from "../../runtime/storage/checksummed_file.ts";
+import { decodeFile, encodeFile, type FileFormat } from "../../runtime/storage/checksummed_file.ts";
 import { bytes, listOf, natural, number, record, text } from "../../wire/validators.ts";
 import type { Mark } from "./store.ts";
 
@@ -15,10 +15,10 @@ export interface CheckpointRecord extends Mark {
   part: Uint8Array;
 }
 
-const CHECKPOINT: Format = {
+const CHECKPOINT: FileFormat = {
   kind: "checkpoint",
   version: 1,
-  shape: record({
+  isValid: record({
     identity: text,
     nonce: number,
     number: natural,
@@ -34,7 +34,7 @@ export function writeRecord(path: string, stored: CheckpointRecord): void {
   const temporary = `${path}.${stored.nonce}.tmp`;
   fs.mkdirSync(dirname(path), { recursive: true });
   try {
-    sync(temporary, "w", ...seal(CHECKPOINT, stored));
+    sync(temporary, "w", ...encodeFile(CHECKPOINT, stored));
     fs.renameSync(temporary, path);
   } finally {
     fs.rmSync(temporary, { force: true });
@@ -44,7 +44,7 @@ export function writeRecord(path: string, stored: CheckpointRecord): void {
 
 /** Throws what is wrong with the file. */
 export function readRecord(path: string): CheckpointRecord {
-  return unseal(CHECKPOINT, fs.readFileSync(path));
+  return decodeFile(CHECKPOINT, fs.readFileSync(path));
 }
 
 function sync(path: string, mode: string, ...contents: Uint8Array[]): void {

@@ -1,6 +1,6 @@
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { never } from "../../mpi/state/rank_state.ts";
-import type { Context, Program, Supervision } from "../../program/rank/rank.ts";
+import type { Context, Program, RecoveryHooks } from "../../program/rank/rank.ts";
 import { checkInteger, nameRanks, type SkeinError, stackOf } from "../../wire/errors.ts";
 import { Epoch } from "./epoch.ts";
 import { enforce, givenUp, type Ledger, merge, type Notes } from "./history.ts";
@@ -31,7 +31,7 @@ interface Plan {
 export class Driver {
   private readonly base: Base;
   private readonly vault: Vault;
-  private readonly supervision: Supervision;
+  private readonly supervision: RecoveryHooks;
   private readonly history = { recoveries: 0, lost: [] as number[] };
   private ledger: Ledger | undefined;
   private attempt: Attempt | undefined;

@@ -1,11 +1,11 @@
 /** A machine on which a program's supervisor can start nodes. */
-import type { Door } from "../../transport/libp2p/host_mesh.ts";
+import type { ListenConfig } from "../../transport/libp2p/host_mesh.ts";
 import { NodeProcess, type NodeProcessOptions } from "../process/node_process.ts";
 import { ownFile } from "../process/entry_points.ts";
 import type { FromProgramNode, ToProgramNode } from "../../program/protocol.ts";
 import { type Output } from "../process/stdio.ts";
 
-export type Reach = Pick<Door, "listen" | "announce" | "relay">;
+export type ListenAddresses = Pick<ListenConfig, "listen" | "announce" | "relay">;
 
 export interface NodeHandle {
   readonly isAlive: boolean;
@@ -26,7 +26,7 @@ export interface Host {
   /** Whether it needs the program shipped. */
   readonly isRemote: boolean;
   readonly isAlive: boolean;
-  reach: Reach;
+  listening: ListenAddresses;
   startNode(request: NodeRequest): NodeHandle;
   /** Resolves when its nodes have ended and their output has been passed on. */
   close(exitCode: number): Promise<void>;
@@ -38,7 +38,7 @@ export class LocalHost implements Host {
   isAlive = true;
   readonly children = new Set<NodeProcess<FromProgramNode, ToProgramNode>>();
 
-  constructor(public reach: Reach, private readonly output: Output) {}
+  constructor(public listening: ListenAddresses, private readonly output: Output) {}
 
   startNode(request: NodeRequest): NodeProcess<FromProgramNode, ToProgramNode> {
     const child = new NodeProcess<FromProgramNode, ToProgramNode>({

@@ -11,7 +11,7 @@ import { runtimeArguments } from "../modules/module_resolution.ts";
 import { ownFile } from "../process/entry_points.ts";
 import { commandWith } from "../process/platform.ts";
 import { notify, type Output } from "../process/stdio.ts";
-import type { Reach } from "./host.ts";
+import type { ListenAddresses } from "./host.ts";
 import type { HostEntry } from "./hostfile.ts";
 import { type AgentPipe, commandPipe, RemoteHost } from "./remote_host.ts";
 import { type SlurmHost, srunCommand } from "./slurm.ts";
@@ -20,7 +20,7 @@ export interface LauncherSettings {
   ssh?: string;
   remoteSkein?: string;
   /** This host's, as the user gave them. */
-  reach: Reach;
+  listening: ListenAddresses;
   timeoutMs: number;
 }
 
@@ -38,11 +38,13 @@ export class Launcher {
 
   /** Resolves once the host's agent has answered. Rejects with the cause, naming the host. */
   async connect(entry: HostEntry | SlurmHost): Promise<RemoteHost> {
-    const { reach } = this.settings;
+    const { listening: reach } = this.settings;
     const host = "address" in entry ? await this.overSlurm(entry) : await this.overSsh(entry);
     // One address cannot be every host's, but "all interfaces" can, and so can a relay.
-    if (/^\/ip[46]\/(0\.0\.0\.0|::)\//.test(reach.listen ?? "")) host.reach.listen = reach.listen;
-    host.reach.relay = reach.relay;
+    if (/^\/ip[46]\/(0\.0\.0\.0|::)\//.test(reach.listen ?? "")) {
+      host.listening.listen = reach.listen;
+    }
+    host.listening.relay = reach.relay;
     return host;
   }
 
@@ -91,7 +93,7 @@ export class Launcher {
       HOST_TIMEOUT_MS,
     );
     await host.greeted.finally(() => clearTimeout(slow));
-    host.reach = { listen: await slurmAddress(entry, host.reach) };
+    host.listening = { listen: await slurmAddress(entry, host.listening) };
     return host;
   }
 }
@@ -101,7 +103,7 @@ export async function addressSeenBy(host: RemoteHost): Promise<string | undefine
   const { caller } = await host.greeted;
   const isOurs = Object.values(networkInterfaces()).flat().some((nic) => nic?.address === caller);
   if (isOurs) return toMultiaddr(caller!);
-  const { host: address } = splitMultiaddr(host.reach.listen!);
+  const { host: address } = splitMultiaddr(host.listening.listen!);
   const socket = createSocket(address.includes(":") ? "udp6" : "udp4");
   // Connecting a datagram socket only chooses the route, and sends nothing.
   return await new Promise<string | undefined>((resolve) => {
@@ -116,7 +118,10 @@ function ownAgent(): string[] {
   return [process.execPath, ...runtimeArguments(), fileURLToPath(ownFile("main")), "agent"];
 }
 
-async function slurmAddress({ name, address }: SlurmHost, own: Reach): Promise<string | undefined> {
+async function slurmAddress(
+  { name, address }: SlurmHost,
+  own: ListenAddresses,
+): Promise<string | undefined> {
   const found = await lookup(address).catch((error) => {
     throw new JobFailedError(`Cannot find the address of ${name}: ${messageOf(error)}`);
   });

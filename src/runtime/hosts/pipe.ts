@@ -2,7 +2,7 @@ import { Buffer } from "node:buffer";
 import { concat } from "../../wire/bytes.ts";
 import { fromBytes, toBytes } from "../../wire/codec.ts";
 import { MAX_MESSAGE_BYTES } from "../../wire/limits.ts";
-import { Lines } from "../threads/output_capture.ts";
+import { LineBuffer } from "../threads/output_capture.ts";
 
 const LINE_BYTES = 48 * 1024;
 const LINE = /skein([+=])([\w+/=]*)\r?$/;
@@ -24,7 +24,7 @@ export class Pipe<In, Out> {
   readonly closed: Promise<string>;
   isOpen = true;
   private readonly ending = Promise.withResolvers<string>();
-  private readonly lines = new Lines((lines) => this.read(lines));
+  private readonly lines = new LineBuffer((lines) => this.read(lines));
   private parts: Uint8Array[] = [];
 
   constructor(private readonly ends: PipeEnds) {

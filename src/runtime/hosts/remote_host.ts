@@ -6,7 +6,7 @@ import { JobFailedError } from "../../wire/errors.ts";
 import { heartbeatMs, PROTOCOL_VERSION } from "../../wire/limits.ts";
 import { groupOf } from "../process/platform.ts";
 import { guarded, notify, type Output } from "../process/stdio.ts";
-import { Lines } from "../threads/output_capture.ts";
+import { LineBuffer } from "../threads/output_capture.ts";
 import type {
   FromAgent,
   Greeting,
@@ -14,7 +14,7 @@ import type {
   PoolRequest,
   ToAgent,
 } from "../../program/hosts/agent.ts";
-import type { Host, NodeHandle, NodeRequest, Reach } from "./host.ts";
+import type { Host, ListenAddresses, NodeHandle, NodeRequest } from "./host.ts";
 import { Pipe } from "./pipe.ts";
 
 export type AgentPipe = Pipe<FromAgent, ToAgent>;
@@ -24,7 +24,7 @@ const CLOSE_MS = 2000;
 
 export class RemoteHost implements Host {
   readonly isRemote = true;
-  reach: Reach = {};
+  listening: ListenAddresses = {};
   /** Rejects, naming the host, if no agent of this version answers in time. */
   readonly greeted: Promise<Greeting>;
   private readonly nodes = new Map<number, NodeRequest>();
@@ -62,7 +62,7 @@ export class RemoteHost implements Host {
         if (message.version !== PROTOCOL_VERSION) {
           return pipe.close(otherVersion(message.version).message);
         }
-        this.reach = message.reach;
+        this.listening = message.listening;
         greeting.resolve(message);
       } else if (message.type === "message") this.nodes.get(message.node)?.message(message.message);
       else if (message.type === "exited") this.exited(message.node, message.reason, true);
@@ -149,7 +149,7 @@ export function commandPipe(name: string, [command, ...args]: string[], output: 
       }
     },
   });
-  const complaints = new Lines((lines) => {
+  const complaints = new LineBuffer((lines) => {
     for (const line of new TextDecoder().decode(lines).trim().split(/[\r\n]+/)) {
       lastWords = [...lastWords.slice(-3), line.slice(0, 300)];
       if (hasAnswered && pipe.isOpen) notify(output, `${name}: ${lastWords.at(-1)}`);

@@ -5,14 +5,14 @@ import { malformed, messageOf } from "../../wire/errors.ts";
 import type { NodeId } from "../../wire/ids.ts";
 import { CHUNK_BYTES, MAX_MESSAGE_BYTES } from "../../wire/limits.ts";
 
-export interface Part {
+export interface MessageChunk {
   type: "part";
   offset: number;
   total: number;
   bytes: Uint8Array;
 }
 
-export function partsOf(report: unknown): Part[] {
+export function chunksOf(report: unknown): MessageChunk[] {
   const whole = toBytes(report);
   return Array.from({ length: Math.ceil(whole.length / CHUNK_BYTES) }, (_, at) => {
     const offset = at * CHUNK_BYTES;
@@ -25,7 +25,11 @@ export class Reassembly {
   private readonly partial = new Map<NodeId, { parts: Uint8Array[]; length: number }>();
 
   /** Reports have many forms, so one is taken for malformed if its taker throws. */
-  add(from: NodeId, { offset, total, bytes }: Part, deliver: (report: unknown) => void): void {
+  add(
+    from: NodeId,
+    { offset, total, bytes }: MessageChunk,
+    deliver: (report: unknown) => void,
+  ): void {
     if (offset === 0) this.partial.set(from, { parts: [], length: 0 });
     const sofar = this.partial.get(from);
     if (

@@ -7,12 +7,12 @@ import { Router } from "../../transport/router.ts";
 import type { TypedArray } from "../../wire/arrays.ts";
 import { malformed } from "../../wire/errors.ts";
 import { controlFrame, decodeControl, type Frame, Kind } from "../../wire/frame.ts";
-import { type ActorId, actorId, type NodeId, nodeOf, seatOf } from "../../wire/ids.ts";
+import { type ActorId, actorId, type NodeId, nodeOf, threadIndexOf } from "../../wire/ids.ts";
 import type { FromActor, ToActor } from "../../wire/messages.ts";
-import { type Ending, Endings } from "./exit_ordering.ts";
+import { type ExitNotice, ExitOrdering } from "./exit_ordering.ts";
 import type { NodeIo, NodeSettings } from "./io.ts";
 import { isNodeMessage, isNotice, type NodeMessage } from "./messages.ts";
-import { partsOf, Reassembly } from "./chunked_messages.ts";
+import { chunksOf, Reassembly } from "./chunked_messages.ts";
 import { WindowServer } from "./window_server.ts";
 
 /** While nodes keep joining, the graph of neighbours is redrawn only this often. */
@@ -30,7 +30,7 @@ export class NodeCore {
   private readonly id: NodeId;
   private readonly detector: Detector;
   private readonly notices: Notices;
-  private readonly endings: Endings;
+  private readonly endings: ExitOrdering;
   private readonly actors = new Set<ActorId>();
   private readonly broken = new Set<NodeId>();
   private readonly reports = new Reassembly();
@@ -43,7 +43,7 @@ export class NodeCore {
   private ticksSinceRedraw = 0;
 
   constructor(
-    { id, nodes, timeoutMs, partitions, job }: NodeSettings,
+    { id, nodes, timeoutMs, partitions, program: job }: NodeSettings,
     private readonly io: NodeIo,
   ) {
     this.id = id;
@@ -83,7 +83,7 @@ export class NodeCore {
       answer: (actor, series, seq, decision) =>
         this.inform({ type: "decided", series, seq, decision }, [actor]),
     });
-    this.endings = new Endings(id, (ending) => this.applyEnding(ending));
+    this.endings = new ExitOrdering(id, (ending) => this.applyEnding(ending));
   }
 
   /** Starts to connect to the neighbours. */
@@ -96,8 +96,8 @@ export class NodeCore {
   }
 
   /** Tells new actors what became of `others` before they were there to hear it. */
-  brief(actors: ActorId[], others: ActorId[]): void {
-    for (const news of this.membership.newsOf(others)) this.inform(news, actors);
+  sendHistory(actors: ActorId[], others: ActorId[]): void {
+    for (const news of this.membership.eventsAbout(others)) this.inform(news, actors);
   }
 
   addPartners(nodes: NodeId[]): void {
@@ -205,8 +205,8 @@ export class NodeCore {
   }
 
   /** Sends a report of any size to other nodes' main threads. Reports arrive in order. */
-  tell(nodes: Iterable<NodeId>, report: unknown): void {
-    const parts = partsOf(report);
+  sendReport(nodes: Iterable<NodeId>, report: unknown): void {
+    const parts = chunksOf(report);
     for (const node of nodes) for (const part of parts) this.send(node, part, false);
   }
 
@@ -263,7 +263,9 @@ export class NodeCore {
   private pass(frame: Frame): void {
     if (nodeOf(frame.dst) !== this.id) this.router.send(frame, false);
     else if (this.actors.has(frame.dst)) this.io.deliver(frame);
-    else if (frame.kind === Kind.Access && seatOf(frame.dst) === 0) this.windows.serve(frame);
+    else if (frame.kind === Kind.Access && threadIndexOf(frame.dst) === 0) {
+      this.windows.serve(frame);
+    }
   }
 
   private isNews(node: NodeId, confirmed: boolean): boolean {
@@ -290,7 +292,7 @@ export class NodeCore {
   private fromNode(frame: Frame, from: NodeId): void {
     if (this.isExpelled || this.membership.deadNodes.has(from)) return;
     if (frame.kind !== Kind.Control) return this.pass(frame);
-    if (seatOf(frame.dst) !== 0) return;
+    if (threadIndexOf(frame.dst) !== 0) return;
     const message = decodeControl(frame);
     if (!isNodeMessage(message)) throw malformed("a node's message has the wrong form");
     switch (message.type) {
@@ -314,8 +316,8 @@ export class NodeCore {
     }
   }
 
-  private publishEnding(type: Ending["type"], actors: ActorId[]): void {
-    const ending: Ending = { type, actors, behind: this.router.withDataUnderWay() };
+  private publishEnding(type: ExitNotice["type"], actors: ActorId[]): void {
+    const ending: ExitNotice = { type, actors, behind: this.router.withDataUnderWay() };
     const marker = { type: "marker", key: keyOf(ending) } as const;
     for (const node of ending.behind) this.send(node, marker, false);
     this.notices.publish(ending);
@@ -326,7 +328,7 @@ export class NodeCore {
     this.needsReview = true;
     switch (notice.type) {
       case "nodeDied":
-        return this.bury(notice.node, notice.confirmed);
+        return this.markDead(notice.node, notice.confirmed);
       case "revoked":
         this.membership.revoked.add(notice.context);
         return this.inform(notice);
@@ -339,16 +341,16 @@ export class NodeCore {
     }
   }
 
-  private applyEnding({ type, actors }: Ending): void {
+  private applyEnding({ type, actors }: ExitNotice): void {
     this.needsReview = true;
     const { returned, deadActors } = this.membership;
     for (const actor of actors) (type === "returned" ? returned : deadActors).add(actor);
     this.inform(type === "returned" ? { type, actors } : { type, actor: actors[0] });
   }
 
-  private bury(node: NodeId, confirmed: boolean): void {
+  private markDead(node: NodeId, confirmed: boolean): void {
     if (node === this.id) return this.expel();
-    if (!this.membership.bury(node, confirmed)) return;
+    if (!this.membership.markDead(node, confirmed)) return;
     this.detector.forget(node);
     this.reports.forget(node);
     this.partners.nodes.delete(node);

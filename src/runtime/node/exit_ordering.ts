@@ -1,19 +1,22 @@
 import { keyOf, type Notice } from "../../ft/notices.ts";
 import { type NodeId, nodeOf } from "../../wire/ids.ts";
 
-export type Ending = Extract<Notice, { type: "died" | "returned" }>;
+export type ExitNotice = Extract<Notice, { type: "died" | "returned" }>;
 
 /**
  * Keeps news of an actor's end from overtaking the actor's last frames. Where those were still
  * under way, its node sends a marker behind them, and the notice is held until that arrives.
  */
-export class Endings {
-  private held: Ending[] = [];
+export class ExitOrdering {
+  private held: ExitNotice[] = [];
   private readonly markers = new Set<string>();
 
-  constructor(private readonly self: NodeId, private readonly release: (ending: Ending) => void) {}
+  constructor(
+    private readonly self: NodeId,
+    private readonly release: (ending: ExitNotice) => void,
+  ) {}
 
-  add(ending: Ending): void {
+  add(ending: ExitNotice): void {
     this.held.push(ending);
     this.review();
   }
@@ -30,7 +33,7 @@ export class Endings {
   }
 
   private review(): void {
-    const ready: Ending[] = [];
+    const ready: ExitNotice[] = [];
     let holdsDeath = false;
     this.held = this.held.filter((ending) => {
       // A return may be the consequence of a death, and must not be the first that is heard of it.

@@ -12,7 +12,7 @@ export interface NodeSettings {
   timeoutMs: number;
   partitions: Partitions;
   /** A program's first node. */
-  job?: NodeId;
+  program?: NodeId;
 }
 
 /** The world around a node: threads and libp2p, or the simulator. */

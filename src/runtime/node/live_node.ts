@@ -77,7 +77,7 @@ export class LiveNode {
   }
 
   /** Resolves once the other nodes have all that was sent to them, or after `limitMs`. */
-  async settle(limitMs: number): Promise<void> {
+  async awaitAcks(limitMs: number): Promise<void> {
     const { router } = this.core;
     const deadlineMs = performance.now() + limitMs;
     while (router.unsettled().length > 0 && performance.now() < deadlineMs) {

@@ -14,14 +14,14 @@ import {
   text,
   union,
 } from "../../wire/validators.ts";
-import type { Part } from "./chunked_messages.ts";
+import type { MessageChunk } from "./chunked_messages.ts";
 
 export type NodeMessage =
   | DetectorMessage
   | AgreementMessage
   | { type: "notices"; notices: Notice[] }
   | { type: "marker"; key: string }
-  | Part;
+  | MessageChunk;
 
 const ids = listOf(natural);
 const ending = { actors: listOf(natural, 1), behind: ids };

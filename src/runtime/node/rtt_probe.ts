@@ -4,7 +4,7 @@ import type { NodeId } from "../../wire/ids.ts";
 const ROUNDS = 12;
 
 /** Measures round trips to other nodes, from which hosts are sorted into zones. */
-export class Survey {
+export class RttProbe {
   private readonly waiting = new Map<NodeId, () => void>();
 
   constructor(

@@ -1,12 +1,12 @@
 import type { Membership } from "../../ft/membership.ts";
-import { Exposure } from "../../mpi/rma/target.ts";
+import { RmaTarget } from "../../mpi/rma/target.ts";
 import type { TypedArray } from "../../wire/arrays.ts";
 import type { Frame } from "../../wire/frame.ts";
 import type { ActorId } from "../../wire/ids.ts";
 
 /** Serves the windows of a node's ranks, whatever those are doing. A pure state machine. */
 export class WindowServer {
-  private readonly exposures = new Map<ActorId, Map<number, Exposure>>();
+  private readonly exposures = new Map<ActorId, Map<number, RmaTarget>>();
 
   constructor(
     private readonly membership: Membership,
@@ -15,11 +15,11 @@ export class WindowServer {
 
   /** Without an array, it ends the service. */
   expose(actor: ActorId, context: number, array: TypedArray | undefined): void {
-    const own = this.exposures.get(actor) ?? new Map<number, Exposure>();
+    const own = this.exposures.get(actor) ?? new Map<number, RmaTarget>();
     this.exposures.set(actor, own);
     if (!this.membership.revoked.has(context)) own.get(context)?.close();
     if (array === undefined) own.delete(context);
-    else own.set(context, new Exposure(array, this.send, this.endOf));
+    else own.set(context, new RmaTarget(array, this.send, this.endOf));
   }
 
   serve(access: Frame): void {

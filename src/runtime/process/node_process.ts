@@ -8,7 +8,7 @@ import { IS_DENO } from "../../wire/engine.ts";
 import { describeExit } from "../threads/heap_watch.ts";
 import { runtimeArguments } from "../modules/module_resolution.ts";
 import { type Output } from "./stdio.ts";
-import { Lines } from "../threads/output_capture.ts";
+import { LineBuffer } from "../threads/output_capture.ts";
 
 export interface NodeProcessOptions<In> {
   entry: URL;
@@ -69,7 +69,7 @@ export class ChildProcess {
     log("started %d: %s", child.pid, basename(entry.pathname));
     const drained = (["stdout", "stderr"] as const).map((name) =>
       new Promise<void>((resolve) => {
-        const lines = new Lines(output[name]);
+        const lines = new LineBuffer(output[name]);
         child[name]!.on("data", (bytes) => lines.write(bytes));
         child[name]!.on("close", () => resolve(lines.flush()));
       })

@@ -32,7 +32,7 @@ export function checkNotNested(call: string): void {
 }
 
 /** SIGUSR2 asks how a job is getting on. Returns a function that stops listening. */
-export function onInquiry(answer: () => void): () => void {
+export function onStatusSignal(answer: () => void): () => void {
   if (hasUserSignals()) process.on("SIGUSR2", answer);
   return () => void process.off("SIGUSR2", answer);
 }

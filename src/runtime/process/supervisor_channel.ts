@@ -2,11 +2,11 @@
 import process from "node:process";
 import { fromBytes, toBytes } from "../../wire/codec.ts";
 import { LEAVE_GRACE_MS } from "../../wire/limits.ts";
-import { onInquiry } from "./supervision.ts";
+import { onStatusSignal } from "./supervision.ts";
 
 const PARENT_CHECK_MS = 2000;
 
-export class Supervised<In, Out> {
+export class SupervisorChannel<In, Out> {
   constructor(receive: (message: In) => void, orphaned: () => void = () => exit()) {
     process.on("message", (bytes: Uint8Array) => receive(fromBytes(bytes) as In));
     const lose = (): void => {
@@ -21,7 +21,7 @@ export class Supervised<In, Out> {
     const watch = setInterval(() => process.ppid !== parent && lose(), PARENT_CHECK_MS);
     // These may reach the whole process group, and it is for the supervisor to say what they mean.
     process.on("SIGINT", () => {}).on("SIGHUP", () => {});
-    onInquiry(() => {});
+    onStatusSignal(() => {});
   }
 
   send(message: Out): Promise<void> {

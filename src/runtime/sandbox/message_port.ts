@@ -1,15 +1,15 @@
-import type { Port } from "../../transport/endpoint.ts";
+import type { Endpoint } from "../../transport/endpoint.ts";
 import { encodeFrame } from "../../wire/frame.ts";
 import type { ActorId } from "../../wire/ids.ts";
 
 /** The first thing that a guest is posted. */
-export interface GuestSetup<T> {
+export interface SandboxSetup<T> {
   id: ActorId;
   setup: T;
 }
 
 /** The port of an actor that shares no memory with its node. */
-export function guestPort(channel: { postMessage(bytes: Uint8Array): void }): Port {
+export function messageEndpoint(channel: { postMessage(bytes: Uint8Array): void }): Endpoint {
   return {
     // Its own copy, since posting a view would post all of the buffer behind it.
     send: (frame) => (channel.postMessage(encodeFrame(frame).slice()), true),

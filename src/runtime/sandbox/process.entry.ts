@@ -5,7 +5,7 @@
 import { closeSync, readSync } from "node:fs";
 import process from "node:process";
 import { MessageChannel, Worker } from "node:worker_threads";
-import type { GuestBlobs } from "./sandbox_process.ts";
+import type { SandboxBlobs } from "./sandbox_process.ts";
 
 const MAX_READ_BYTES = 16 * 1024 * 1024;
 
@@ -16,7 +16,7 @@ let guest: Worker | undefined;
  */
 const { port1: toGuest, port2: inbox } = new MessageChannel();
 
-function postBlobs({ fd, extents }: GuestBlobs): void {
+function postBlobs({ fd, extents }: SandboxBlobs): void {
   const blobs = extents.map(([name, { offset, length }]) => {
     const bytes = new Uint8Array(length);
     for (let at = 0; at < length;) {

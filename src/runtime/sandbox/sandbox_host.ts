@@ -1,12 +1,12 @@
 import { malformed, messageOf } from "../../wire/errors.ts";
-import type { SeatEvents } from "../threads/thread_host.ts";
+import type { ActorEvents } from "../threads/thread_host.ts";
 import { toBytes } from "../../wire/codec.ts";
 import { decodeControl, decodeFrames, encodeFrame, type Frame, Kind } from "../../wire/frame.ts";
 import type { ActorId } from "../../wire/ids.ts";
-import type { GuestSetup } from "./message_port.ts";
+import type { SandboxSetup } from "./message_port.ts";
 
 /** Where a node keeps its actors. */
-export interface Seats<Setup> {
+export interface ActorHost<Setup> {
   /** `prefix` goes before each line of its output. */
   start(actor: ActorId, setup: Setup, prefix?: string): void;
   deliver(frame: Frame): void;
@@ -15,7 +15,7 @@ export interface Seats<Setup> {
 }
 
 /** Starts something that runs a guest's entry point. */
-export type StartGuest<Setup> = (
+export type StartSandbox<Setup> = (
   events: { message(bytes: Uint8Array): void; ended(reason: string): void },
   setup: Setup,
   prefix?: string,
@@ -26,12 +26,12 @@ export type StartGuest<Setup> = (
 };
 
 /** Actors that share no memory with their node, and whose frames are therefore not trusted. */
-export class Guests<Setup> implements Seats<Setup> {
-  private readonly guests = new Map<ActorId, ReturnType<StartGuest<Setup>>>();
+export class SandboxHost<Setup> implements ActorHost<Setup> {
+  private readonly guests = new Map<ActorId, ReturnType<StartSandbox<Setup>>>();
 
   constructor(
-    private readonly startGuest: StartGuest<Setup>,
-    private readonly events: SeatEvents,
+    private readonly startGuest: StartSandbox<Setup>,
+    private readonly events: ActorEvents,
     /** Only ranks vote and revoke. */
     private readonly areRanks = false,
   ) {}
@@ -46,7 +46,7 @@ export class Guests<Setup> implements Seats<Setup> {
       prefix,
     );
     this.guests.set(id, guest);
-    guest.post(toBytes({ id, setup } satisfies GuestSetup<Setup>));
+    guest.post(toBytes({ id, setup } satisfies SandboxSetup<Setup>));
   }
 
   deliver(frame: Frame): void {

@@ -9,10 +9,10 @@ import { STANDARD_OUTPUT } from "../process/stdio.ts";
 import type { Extent } from "../storage/storage.ts";
 import { tagged } from "../threads/output_capture.ts";
 import { THREAD_HEAP_MB } from "../threads/thread_host.ts";
-import type { StartGuest } from "./sandbox_host.ts";
+import type { StartSandbox } from "./sandbox_host.ts";
 import { privateFolder } from "./private_folder.ts";
 
-export type Confinement =
+export type SandboxConfig =
   /** Trusted code, with all permissions: the starter's own `module`, or what it shipped to a host that it launched. `entry` is the guest's entry point. */
   | { module?: string; entry: string }
   /** Shipped code. `runtime` is the entry point as one file, and `grants` are Deno's `--allow-…` flags. */
@@ -69,15 +69,15 @@ function confined(grants: string[]): { args: string[]; env: Record<string, strin
 }
 
 /** Parts of an open file, which a guest is posted by name before anything else. */
-export interface GuestBlobs {
+export interface SandboxBlobs {
   fd: number;
   extents: [name: string, Extent][];
 }
 
-export function guestProcesses<Setup>(
-  confinement: Confinement,
-  blobsOf?: (setup: Setup) => GuestBlobs,
-): StartGuest<Setup> {
+export function sandboxProcesses<Setup>(
+  confinement: SandboxConfig,
+  blobsOf?: (setup: Setup) => SandboxBlobs,
+): StartSandbox<Setup> {
   const isOwn = "entry" in confinement;
   const url = isOwn
     ? confinement.entry

@@ -3,23 +3,23 @@
  * SHA-256 of the rest, and a record in the message encoding.
  */
 import { fromBytes, toBytes } from "../../wire/codec.ts";
-import type { Shape } from "../../wire/validators.ts";
+import type { Validator } from "../../wire/validators.ts";
 import { sha256 } from "./sha256.ts";
 
-export interface Format {
+export interface FileFormat {
   kind: "journal" | "checkpoint";
   version: number;
-  shape: Shape;
+  isValid: Validator;
 }
 
 /** The file's contents, in parts. */
-export function seal({ kind, version }: Format, record: unknown): Uint8Array[] {
+export function encodeFile({ kind, version }: FileFormat, record: unknown): Uint8Array[] {
   const body = toBytes(record);
   return [new TextEncoder().encode(`skein-${kind} ${version}\n${sha256(body)}\n`), body];
 }
 
 /** Throws what is wrong with the file. */
-export function unseal<Record>(format: Format, file: Uint8Array): Record {
+export function decodeFile<Record>(format: FileFormat, file: Uint8Array): Record {
   const start = new TextDecoder("utf-8", { ignoreBOM: true }).decode(file.subarray(0, 100));
   const [header, kind, version, checksum] =
     /^skein-(\w+) ([1-9]\d*)\n(?:([0-9a-f]{64})\n)?/.exec(start) ?? [];
@@ -31,7 +31,7 @@ export function unseal<Record>(format: Format, file: Uint8Array): Record {
   if (sha256(body) !== checksum) throw new Error("it is torn or damaged: the checksum is wrong");
   try {
     const record = fromBytes(body);
-    if (format.shape(record)) return record as Record;
+    if (format.isValid(record)) return record as Record;
   } catch {
     // It is reported like a record that has the wrong fields.
   }

@@ -1,7 +1,7 @@
 /** What every actor's thread does first. */
 import process from "node:process";
 import { Actor } from "../../actors/actor.ts";
-import { RingPort } from "../../transport/ring_endpoint.ts";
+import { RingEndpoint } from "../../transport/ring_endpoint.ts";
 import { fromBytes } from "../../wire/codec.ts";
 import type { ActorId } from "../../wire/ids.ts";
 import { exitWhenOutOfHeap } from "./heap_watch.ts";
@@ -13,7 +13,7 @@ export interface ThreadData {
   rings: SharedArrayBuffer[];
   outputLock: SharedArrayBuffer;
   /** Busy threads for each core, which decides how this one waits. */
-  crowding: number;
+  oversubscription: number;
   /** Put before each line of its output. */
   prefix: string;
   /** Encoded, since Deno walks an array in `workerData` element by element. */
@@ -24,18 +24,18 @@ export interface ThreadData {
 
 const TEARDOWN_DELAY_MS = 250;
 
-export class Thread<T> {
+export class ActorThread<T> {
   readonly setup: T;
   readonly shared: Record<string, SharedArrayBuffer>;
   readonly actor: Actor;
-  private readonly port: RingPort;
+  private readonly port: RingEndpoint;
   private readonly flushOutput: () => void;
 
   constructor(data: ThreadData, budgetBytes: (setup: T) => number) {
-    const { id, rings, outputLock, crowding, prefix } = data;
+    const { id, rings, outputLock, oversubscription: crowding, prefix } = data;
     const setup = this.setup = fromBytes(new Uint8Array(data.setup)) as T;
     this.shared = data.shared ?? {};
-    this.port = new RingPort(rings, id, crowding);
+    this.port = new RingEndpoint(rings, id, crowding);
     this.actor = new Actor(id, this.port, budgetBytes(setup));
     this.flushOutput = captureOutput(outputLock, prefix);
     markJobThread();
@@ -51,7 +51,7 @@ export class Thread<T> {
 
   report(report: unknown): void {
     this.flushOutput();
-    this.actor.tell({ type: "report", report });
+    this.actor.sendToNode({ type: "report", report });
   }
 
   /** `isAnnounced` means that the node has been told, and so need not wait to see the exit. */

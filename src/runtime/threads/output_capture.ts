@@ -27,7 +27,7 @@ const CONSOLE_METHODS = [
 ] as const;
 
 /** Holds bytes back until they end in a newline. */
-export class Lines {
+export class LineBuffer {
   private held: Uint8Array[] = [];
   private heldBytes = 0;
 
@@ -58,7 +58,7 @@ export function captureOutput(lockBuffer: SharedArrayBuffer, prefix: string): ()
   const lock = new Int32Array(lockBuffer);
   const encoder = new TextEncoder();
   const [out, err] = (["stdout", "stderr"] as const).map((name) => {
-    const lines = new Lines((bytes) => {
+    const lines = new LineBuffer((bytes) => {
       bytes = tagged(bytes, prefix);
       while (Atomics.compareExchange(lock, 0, 0, 1) !== 0) Atomics.wait(lock, 0, 1);
       try {

@@ -1,6 +1,6 @@
 import process from "node:process";
 import { Worker } from "node:worker_threads";
-import { RingPort } from "../../transport/ring_endpoint.ts";
+import { RingEndpoint } from "../../transport/ring_endpoint.ts";
 import { allocateRings } from "../../transport/rings.ts";
 import { toBytes } from "../../wire/codec.ts";
 import { messageOf } from "../../wire/errors.ts";
@@ -23,21 +23,21 @@ export function startThread(entry: URL, workerData: unknown): Worker {
 }
 
 /** Where the frames of a node's actors go, and who hears of their ends. */
-export interface SeatEvents {
+export interface ActorEvents {
   frame(frame: Frame): void;
   /** Everything that the actor wrote has been delivered. */
   ended(actor: ActorId, reason: string): void;
 }
 
 /** The threads of a node, and the main thread's end of their rings. */
-export class Threads {
+export class ThreadHost {
   private readonly rings: SharedArrayBuffer[];
-  private readonly port: RingPort;
+  private readonly port: RingEndpoint;
 
   /** `seats` are for actors, apart from the main thread's. */
-  constructor(node: NodeId, seats: number, private readonly events: SeatEvents) {
+  constructor(node: NodeId, seats: number, private readonly events: ActorEvents) {
     this.rings = allocateRings(seats + 1);
-    this.port = new RingPort(this.rings, actorId(node), Infinity);
+    this.port = new RingEndpoint(this.rings, actorId(node), Infinity);
     this.port.open({ receive: events.frame, isWaiting: false });
   }
 
@@ -49,7 +49,7 @@ export class Threads {
   start(
     where: URL | Worker,
     id: ActorId,
-    data: Pick<ThreadData, "shared" | "crowding" | "prefix"> & { setup: unknown },
+    data: Pick<ThreadData, "shared" | "oversubscription" | "prefix"> & { setup: unknown },
   ): Worker {
     const encoded = toBytes(data.setup);
     const setup = new SharedArrayBuffer(encoded.length);

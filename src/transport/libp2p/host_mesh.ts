@@ -10,9 +10,9 @@ import { derive } from "./admission.ts";
 import { Mesh } from "./mesh.ts";
 import { createStack, type Stack, type StackOptions, startStack } from "./stack.ts";
 
-export interface Door {
+export interface ListenConfig {
   secret: Uint8Array;
-  guestSecrets?: Uint8Array[];
+  partnerSecrets?: Uint8Array[];
   /** Left out, the node only dials. */
   listen?: string;
   announce?: string;
@@ -35,8 +35,8 @@ function relayKey(secret: Uint8Array): Promise<PrivateKey> {
   return generateKeyPairFromSeed("Ed25519", derive(secret, "relay"));
 }
 
-export async function startMesh(id: NodeId, door: Door): Promise<Mesh> {
-  const { secret, guestSecrets, announce, relay, version } = door;
+export async function startMesh(id: NodeId, door: ListenConfig): Promise<Mesh> {
+  const { secret, partnerSecrets: guestSecrets, announce, relay, version } = door;
   const transports = [plainTcp()];
   const listen = door.listen === undefined ? [] : [door.listen];
   if (door.takesTabs && door.listen !== undefined) {
@@ -50,7 +50,7 @@ export async function startMesh(id: NodeId, door: Door): Promise<Mesh> {
   }
   const mesh = await Mesh.start(id, {
     secret,
-    guestSecrets,
+    partnerSecrets: guestSecrets,
     listen,
     transports,
     announce,

@@ -7,7 +7,7 @@ import type { NodeId } from "../../wire/ids.ts";
 import { CONNECTION_BUFFER_BYTES, DIAL_TIMEOUT_MS } from "../../wire/limits.ts";
 import { listOf, natural, record, text } from "../../wire/validators.ts";
 import { isRelayed, isWebSocket, splitMultiaddr, withoutIdentity, withPort } from "../address.ts";
-import { close, isRefusal, type Line, openLine, PROTOCOL } from "./streams.ts";
+import { close, isRefusal, openStream, type PeerStream, PROTOCOL } from "./streams.ts";
 import { RecordSplitter, toRecord } from "./records.ts";
 import type { Wires } from "../router.ts";
 import { createStack, type Stack, type StackOptions, startStack } from "./stack.ts";
@@ -39,7 +39,7 @@ interface Peer {
   addresses: string[];
   identity?: string;
   /** Newest last. There are two only while both ends have dialled at once. */
-  lines: Line[];
+  lines: PeerStream[];
   isDialling: boolean;
   notBeforeMs: number;
 }
@@ -125,12 +125,16 @@ export class Mesh implements Wires {
     joining: unknown,
     welcomed: (hello: Hello) => void,
   ): Promise<void> {
-    await this.greet(await openLine(this.stack, addresses), { joining, welcomed, replaces: true });
+    await this.greet(await openStream(this.stack, addresses), {
+      joining,
+      welcomed,
+      replaces: true,
+    });
   }
 
   /** Puts one question to whoever listens at `addresses`, without joining. */
   async visit(addresses: string[], question: unknown): Promise<unknown> {
-    const line = await openLine(this.stack, addresses);
+    const line = await openStream(this.stack, addresses);
     let answer: unknown;
     await this.greet(line, {
       joining: question,
@@ -146,7 +150,7 @@ export class Mesh implements Wires {
     if (peer.isDialling || peer.addresses.length === 0 || this.isStopped) return;
     if ((peer.lines.length > 0 && !again) || performance.now() < peer.notBeforeMs) return;
     peer.isDialling = true;
-    openLine(this.stack, peer.addresses)
+    openStream(this.stack, peer.addresses)
       .then((line) => this.greet(line, { replaces: again }))
       .then((answerer) => {
         // Another node has taken over the port.
@@ -240,7 +244,7 @@ export class Mesh implements Wires {
 
   /** Exchanges hellos, and then passes on the line's packets until it closes. */
   private greet(
-    line: Line,
+    line: PeerStream,
     options: {
       joining?: unknown;
       welcomed?: (hello: Hello) => void;
@@ -293,7 +297,7 @@ export class Mesh implements Wires {
     return promise;
   }
 
-  private adopt({ node, addresses }: Hello, line: Line, replaces: boolean): void {
+  private adopt({ node, addresses }: Hello, line: PeerStream, replaces: boolean): void {
     const peer = this.peer(node);
     peer.addresses = addresses;
     log("%d is connected to %d at %s", this.self, node, String(line.connection.remoteAddr));
@@ -312,7 +316,7 @@ export class Mesh implements Wires {
     this.events?.opened(node);
   }
 
-  private drop(node: NodeId, line: Line): void {
+  private drop(node: NodeId, line: PeerStream): void {
     const peer = this.peers.get(node);
     if (!peer?.lines.includes(line)) return;
     log("%d has lost a connection to %d", this.self, node);

@@ -20,7 +20,7 @@ export type Stack = Libp2p<{ pubsub: GossipSub & { direct: Set<string> } }>;
 export interface StackOptions {
   secret: Uint8Array;
   /** The secrets of other jobs whose nodes may dial this one. */
-  guestSecrets?: Uint8Array[];
+  partnerSecrets?: Uint8Array[];
   listen: string[];
   transports: NonNullable<Libp2pOptions["transports"]>;
   /** Where others reach this node, if not where it listens. Port 0 means the port it listens on. */
@@ -32,7 +32,7 @@ export interface StackOptions {
 
 /** A libp2p node without the defaults that suit an open network and harm a job. */
 export async function createStack(
-  { secret, guestSecrets, listen, transports, extra, version }: StackOptions,
+  { secret, partnerSecrets: guestSecrets, listen, transports, extra, version }: StackOptions,
 ): Promise<Stack> {
   const windowBytes = 4 * LINK_WINDOW_BYTES;
   const node = await createLibp2p({

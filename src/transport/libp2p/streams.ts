@@ -11,7 +11,7 @@ export const PROTOCOL = "/skein/link/1";
 /** Each address gets this head start on the next. One that drops packets would take far longer. */
 const STAGGER_MS = 300;
 
-export interface Line {
+export interface PeerStream {
   connection: Connection;
   stream: Stream;
   isOutbound: boolean;
@@ -28,20 +28,24 @@ function dialable(addresses: string[]): string[] {
 }
 
 /** A line to the first of the addresses that answers. */
-export function openLine(stack: Stack, addresses: string[], protocol = PROTOCOL): Promise<Line> {
+export function openStream(
+  stack: Stack,
+  addresses: string[],
+  protocol = PROTOCOL,
+): Promise<PeerStream> {
   const waiting = dialable(addresses);
   const count = waiting.length;
-  const { promise, resolve, reject } = Promise.withResolvers<Line>();
+  const { promise, resolve, reject } = Promise.withResolvers<PeerStream>();
   const errors: unknown[] = [];
   // Even when forced, libp2p gives one connection to all who dial one identity at the same time.
-  const lines = new Map<Connection, Promise<Line>>();
-  const connect = async (address: string): Promise<Line> => {
+  const lines = new Map<Connection, Promise<PeerStream>>();
+  const connect = async (address: string): Promise<PeerStream> => {
     const signal = AbortSignal.timeout(DIAL_TIMEOUT_MS);
     const connection = await stack.dial(multiaddr(address), { force: true, signal });
     if (!lines.has(connection)) lines.set(connection, lineOn(connection, protocol, signal));
     return lines.get(connection)!;
   };
-  let winner: Line | undefined;
+  let winner: PeerStream | undefined;
   let timer: ReturnType<typeof setTimeout> | undefined;
   const tryNext = (): void => {
     clearTimeout(timer);
@@ -67,7 +71,7 @@ async function lineOn(
   connection: Connection,
   protocol: string,
   signal: AbortSignal,
-): Promise<Line> {
+): Promise<PeerStream> {
   try {
     return {
       connection,
@@ -81,7 +85,7 @@ async function lineOn(
 }
 
 /** If the other end takes no more data, libp2p gives up closing and leaves the socket open. */
-export function close({ connection }: Pick<Line, "connection">): void {
+export function close({ connection }: Pick<PeerStream, "connection">): void {
   if (connection.status === "open") connection.close().catch((error) => connection.abort(error));
 }
 
