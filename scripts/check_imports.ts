@@ -10,8 +10,8 @@ const LAYERS = [
   ["collectives"],
   ["mpi"],
   ["runtime"],
-  ["program"],
-  ["pool", "recovery", "sim"],
+  ["program", "pool"],
+  ["recovery", "sim"],
   ["dashboard"],
   ["cli"],
 ];

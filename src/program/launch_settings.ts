@@ -1,7 +1,7 @@
 /** Checks the options of `launch`, before anything is started. */
 import { availableParallelism } from "node:os";
 import { checkArgs, checkKeys, OPTION_NAMES, type Settings, withDefaults } from "../mpi/options.ts";
-import { toMultiaddr } from "../transport/address.ts";
+import { toListenAddresses, toMultiaddr } from "../transport/address.ts";
 import { newSecret } from "../transport/invite.ts";
 import { checkInteger } from "../wire/errors.ts";
 import { MAX_NODES_PER_HOST, MAX_RANKS, MAX_RANKS_PER_NODE } from "../wire/limits.ts";
@@ -84,9 +84,6 @@ export function launchSettings(
   if (spansHosts) checkInteger("The number of ranks", ranks, 1, MAX_RANKS);
   else plan(ranks, nodes);
   if (chaosMs !== undefined) checkDuration("The chaos interval", chaosMs, 1);
-  const [listen, announce, relay] = [options.listen, options.announce, options.relay].map((text) =>
-    text === undefined ? undefined : toMultiaddr(text)
-  );
   const earlier = inviteFile === undefined || inviteFile === "-"
     ? undefined
     : earlierInvite(inviteFile);
@@ -103,7 +100,7 @@ export function launchSettings(
     ssh,
     remoteSkein,
     inviteFile,
-    listening: { listen, announce, relay },
+    listening: toListenAddresses(options),
     secret: earlier?.secret ?? newSecret(),
     timeoutMs: checkTimeout(options.failureTimeoutMs),
   };

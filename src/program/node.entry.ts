@@ -12,14 +12,8 @@ import type { RankReport } from "./rank/rank.ts";
 import type { RankOrder, RankThreadSetup } from "./rank/run_rank.ts";
 import { exit, SupervisorChannel } from "../runtime/process/supervisor_channel.ts";
 import { RttProbe } from "../runtime/node/rtt_probe.ts";
-import { type ActorEvents, ThreadHost } from "../runtime/threads/thread_host.ts";
-
-interface Seats {
-  start(actor: ActorId, setup: RankThreadSetup, prefix: string): void;
-  deliver: ThreadHost["deliver"];
-  /** The rank has said its last word. */
-  end(actor: ActorId): void;
-}
+import { ThreadHost } from "../runtime/threads/thread_host.ts";
+import type { ActorEvents, ActorHost } from "../runtime/threads/actor_host.ts";
 
 /** Up to this many nodes all connect at the start, so that no recovery waits for a handshake. */
 const FULL_MESH_NODES = 8;
@@ -28,7 +22,7 @@ let setup: ProgramNodeSetup;
 let node: LiveNode;
 let mesh: Mesh | undefined;
 let survey: RttProbe;
-let seats: Seats;
+let actorHost: ActorHost<RankThreadSetup>;
 let queue = Promise.resolve();
 let silentBeats = 0;
 const codes = new Map<string, Pick<RankThreadSetup, "code" | "files">>();
@@ -61,7 +55,7 @@ function handle(message: ToProgramNode): Promise<void> | void {
       });
     case "seat":
       node.core.addActor(message.actor);
-      return seats.start(
+      return actorHost.start(
         message.actor,
         { ...message.setup, ...codes.get(message.setup.module) },
         message.prefix,
@@ -139,11 +133,11 @@ async function setUp(message: ProgramNodeSetup): Promise<void> {
       supervisor.send({ type: "report", from, report: { type: "vacated" } });
     },
   };
-  seats = setup.sandbox ? await guestSeats(events) : threadSeats(events);
+  actorHost = setup.sandbox ? await inSandboxes(events) : onThreads(events);
   node = new LiveNode({
     ...setup,
     program: programOf(id),
-    deliver: (frame) => seats.deliver(frame),
+    deliver: (frame) => actorHost.deliver(frame),
     event,
   });
   survey = new RttProbe(
@@ -168,37 +162,29 @@ function event(event: NodeEvent): void {
     // The thread will exit, but the others need not wait for that.
     if (type === "lost") node.core.actorDied(event.from);
     if (type === "vacating") node.core.vacate(event.from);
-    if (type === "lost" || type === "vacating") queueMicrotask(() => seats.end(event.from));
+    if (type === "lost" || type === "vacating") queueMicrotask(() => actorHost.end(event.from));
   }
   supervisor.send(event);
 }
 
-function threadSeats(events: ActorEvents): Seats {
-  const threads = new ThreadHost(setup.id, setup.slots + EXTRA_THREADS, events);
-  const entry = ownFile("rank_thread");
-  return {
-    start(actor, own, prefix) {
-      const thread = threads.start(entry, actor, {
-        setup: own,
-        oversubscription: setup.oversubscription,
-        prefix,
-      });
+function onThreads(events: ActorEvents): ActorHost<RankThreadSetup> {
+  return new ThreadHost(setup.id, {
+    entry: ownFile("rank_thread"),
+    capacity: setup.slots + EXTRA_THREADS,
+    oversubscription: setup.oversubscription,
+    // A rank posts the array of a window, which this thread then serves while the rank computes.
+    started: (actor, thread) =>
       thread.on("message", ({ context, array }) => {
         node.act(() => node.core.expose(actor, context, array));
         thread.postMessage(null);
-      });
-    },
-    deliver: (frame) => threads.deliver(frame),
-    end() {},
-  };
+      }),
+  }, events);
 }
 
-async function guestSeats(events: ActorEvents): Promise<Seats> {
+async function inSandboxes(events: ActorEvents): Promise<ActorHost<RankThreadSetup>> {
   const { SandboxHost } = await import("../runtime/sandbox/sandbox_host.ts");
-  const { sandboxProcesses: guestProcesses } = await import(
-    "../runtime/sandbox/sandbox_process.ts"
-  );
-  return new SandboxHost<RankThreadSetup>(guestProcesses(setup.sandbox!), events, true);
+  const { sandboxProcesses } = await import("../runtime/sandbox/sandbox_process.ts");
+  return new SandboxHost(sandboxProcesses(setup.sandbox!), events, true);
 }
 
 /** The ranks get a moment to save their work, and the other nodes a goodbye. */

@@ -50,3 +50,30 @@ export function describeAddress(address: string): string {
   const { host, port } = splitMultiaddr(address);
   return `${host.includes(":") ? `[${host}]` : host}:${port}`;
 }
+
+/** Where a host's nodes listen, where others reach them, and their relay. */
+export interface ListenAddresses {
+  /** Left out, a node only dials. */
+  listen?: string;
+  /** Where others reach the node, if not where it listens. */
+  announce?: string;
+  /** The address of a `skein relay`, through which the node can be reached as well. */
+  relay?: string;
+}
+
+/** The same three, from the forms in which users write them. */
+export function toListenAddresses(given: ListenAddresses): ListenAddresses {
+  const [listen, announce, relay] = [given.listen, given.announce, given.relay].map((text) =>
+    text === undefined ? undefined : toMultiaddr(text)
+  );
+  return { listen, announce, relay };
+}
+
+/** The addresses of a host's nth node. Each takes the next port, unless any port will do. */
+export function forNthNode<Given extends ListenAddresses>(given: Given, nth: number): Given {
+  const [listen, announce] = [given.listen, given.announce].map((address) => {
+    const port = address === undefined ? 0 : splitMultiaddr(address).port;
+    return port === 0 ? address : withPort(address!, port + nth);
+  });
+  return { ...given, listen, announce };
+}

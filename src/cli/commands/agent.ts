@@ -3,13 +3,13 @@ import { availableParallelism, hostname, networkInterfaces } from "node:os";
 import process from "node:process";
 import { PoolSupervisor } from "../../pool/supervisor/supervisor.ts";
 import { joinerSettings } from "../../pool/supervisor/settings.ts";
-import {
-  Agent,
-  type FromAgent,
-  type JoinPool,
-  type PoolEnding,
-  type ToAgent,
-} from "../../program/hosts/agent.ts";
+import { Agent } from "../../program/hosts/agent.ts";
+import type {
+  FromAgent,
+  JoinPool,
+  PoolEnding,
+  ToAgent,
+} from "../../runtime/hosts/agent_protocol.ts";
 import { Pipe } from "../../runtime/hosts/pipe.ts";
 import { standalones } from "../../runtime/bundling/standalone.ts";
 import { writeAll } from "../../runtime/process/stdio.ts";

@@ -1,4 +1,4 @@
-import { blockOf } from "../../program/supervisor/placement.ts";
+import { blockOf } from "../../runtime/hosts/shares.ts";
 import { Supervisor } from "../../program/supervisor/supervisor.ts";
 import type { Partitions } from "../../wire/messages.ts";
 import { type HostFlags, programHosts } from "../hosts.ts";

@@ -1,15 +1,8 @@
-import {
-  mkdirSync,
-  readdirSync,
-  readFileSync,
-  renameSync,
-  rmSync,
-  statSync,
-  writeFileSync,
-} from "node:fs";
+import { mkdirSync, readdirSync, readFileSync, rmSync, statSync } from "node:fs";
 import { homedir } from "node:os";
 import { join } from "node:path";
 import process from "node:process";
+import { replaceFileSync } from "../../runtime/storage/atomic_file.ts";
 import { sha256 } from "../../runtime/storage/sha256.ts";
 import { CACHE_BYTES } from "../../wire/limits.ts";
 import type { ChunkCache } from "./job_blobs.ts";
@@ -45,8 +38,7 @@ export const DISK_CACHE: ChunkCache = {
     try {
       const path = pathOf(hash);
       mkdirSync(join(path, ".."), { recursive: true, mode: 0o700 });
-      writeFileSync(`${path}.${process.pid}`, bytes);
-      renameSync(`${path}.${process.pid}`, path);
+      replaceFileSync(path, [bytes]);
       if ((unprunedBytes += bytes.length) < CACHE_BYTES / 16) return;
       unprunedBytes = 0;
       prune(join(path, ".."));

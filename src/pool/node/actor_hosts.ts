@@ -1,6 +1,7 @@
 /** Where a pool's node runs its master and workers, and how they get the job's blobs. */
 import { ownFile } from "../../runtime/process/entry_points.ts";
-import { type ActorHost, SandboxHost } from "../../runtime/sandbox/sandbox_host.ts";
+import { SandboxHost } from "../../runtime/sandbox/sandbox_host.ts";
+import type { ActorHost } from "../../runtime/threads/actor_host.ts";
 import { unpackFiles } from "../../runtime/sandbox/private_folder.ts";
 import {
   type SandboxBlobs,
@@ -8,7 +9,8 @@ import {
   sandboxProcesses,
 } from "../../runtime/sandbox/sandbox_process.ts";
 import { type Extent, readExtent } from "../../runtime/storage/storage.ts";
-import { type ActorEvents, ThreadHost } from "../../runtime/threads/thread_host.ts";
+import { ThreadHost } from "../../runtime/threads/thread_host.ts";
+import type { ActorEvents } from "../../runtime/threads/actor_host.ts";
 import { plain } from "../../transport/native.ts";
 import type { NodeId } from "../../wire/ids.ts";
 import { ASSUMED_OVERSUBSCRIPTION } from "../../wire/limits.ts";
@@ -18,13 +20,10 @@ import { type BlobName, BLOBS_FOR, type Manifest, MASTER_THREAD } from "../proto
 import type { ActorSetup } from "../actor/start_actor.ts";
 
 const loadedBlobs = new Map<BlobName, SharedArrayBuffer>();
-let unpacked: { files: string | undefined } | undefined;
 
-/** Tells shipped code where the files that came with it are. */
-function withFiles(setup: ActorSetup, { blobs }: Manifest): ActorSetup {
-  if (setup.module !== undefined) return setup;
-  unpacked ??= { files: unpackFiles(readExtent(INHERITED.blobs, blobs.code!)) };
-  return { ...setup, ...unpacked };
+/** Where the files that came with the job's code are. The starter's own actors need none. */
+export function shippedFiles({ blobs }: Manifest): string | undefined {
+  return unpackFiles(readExtent(INHERITED.blobs, blobs.code!));
 }
 
 /** The blobs that a role needs. The starter's own actors import the module, and need no code. */
@@ -57,9 +56,9 @@ export function sharedBlobs(
   );
 }
 
-/** A guest's process reads its blobs from the host's file by itself. */
-export function guestSeats(
-  confinement: SandboxConfig,
+/** A sandbox's process reads its blobs from the host's file by itself. */
+export function inSandboxes(
+  config: SandboxConfig,
   manifest: Manifest,
   events: ActorEvents,
 ): ActorHost<ActorSetup> {
@@ -67,31 +66,20 @@ export function guestSeats(
     fd: INHERITED.readOnlyBlobsFd,
     extents: extentsFor(manifest, role, module === undefined),
   });
-  const guests = new SandboxHost(sandboxProcesses(confinement, blobsOf), events);
-  return {
-    start: (actor, setup) => guests.start(actor, withFiles(setup, manifest)),
-    deliver: (frame) => guests.deliver(frame),
-    end: (actor) => guests.end(actor),
-  };
+  return new SandboxHost(sandboxProcesses(config, blobsOf), events);
 }
 
-export function threadSeats(
+export function onThreads(
   id: NodeId,
   workers: number,
   manifest: Manifest,
   events: ActorEvents,
 ): ActorHost<ActorSetup> {
-  const threads = new ThreadHost(id, MASTER_THREAD + workers, events);
-  return {
-    start: (actor, setup) =>
-      void threads.start(takeIdleThread() ?? ownFile("pool_thread"), actor, {
-        setup: withFiles(setup, manifest),
-        shared: sharedBlobs(manifest, setup.role, setup.module === undefined),
-        oversubscription: ASSUMED_OVERSUBSCRIPTION,
-        prefix: "",
-      }),
-    deliver: (frame) => threads.deliver(frame),
-    // A thread that has crashed exits by itself.
-    end() {},
-  };
+  return new ThreadHost(id, {
+    entry: ownFile("pool_thread"),
+    capacity: MASTER_THREAD + workers,
+    oversubscription: ASSUMED_OVERSUBSCRIPTION,
+    idleThread: takeIdleThread,
+    shared: ({ role, module }) => sharedBlobs(manifest, role, module === undefined),
+  }, events);
 }

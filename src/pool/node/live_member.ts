@@ -1,12 +1,12 @@
 import { LiveNode } from "../../runtime/node/live_node.ts";
-import type { ActorEvents } from "../../runtime/threads/thread_host.ts";
+import type { ActorEvents } from "../../runtime/threads/actor_host.ts";
 import type { Hello, Mesh } from "../../transport/libp2p/mesh.ts";
 import { messageOf, SkeinError } from "../../wire/errors.ts";
 import { NODE_IDS, type NodeId } from "../../wire/ids.ts";
 import { type ChunkCache, JobBlobs } from "../blobs/job_blobs.ts";
 import type { ResultLog } from "../results/result_log.ts";
 import type { Storage } from "../../runtime/storage/storage.ts";
-import type { ActorHost } from "../../runtime/sandbox/sandbox_host.ts";
+import type { ActorHost } from "../../runtime/threads/actor_host.ts";
 import { Member, MEMBER_TICK_MS } from "./member.ts";
 import type { MemberEvent, MemberSetup } from "./messages.ts";
 import { BLOBS_FOR, type JobOutcome, type Manifest } from "../protocol.ts";

@@ -1,13 +1,15 @@
 import type { NodeCore } from "../../runtime/node/core.ts";
 import { type ActorId, actorId, GENERATIONS, nodeOf, threadIndexOf } from "../../wire/ids.ts";
 import { START_TRIES } from "../../wire/limits.ts";
-import type { ActorHost } from "../../runtime/sandbox/sandbox_host.ts";
+import type { ActorHost } from "../../runtime/threads/actor_host.ts";
 import { type ActorCommand, MASTER_THREAD } from "../protocol.ts";
 import type { ActorSetup } from "../actor/start_actor.ts";
 
 /** A node's own master and workers: starts them, times their tasks, and replaces those that end. */
 export class LocalActors {
   master: ActorId | undefined;
+  /** Where the files of shipped code are. Set it before any actor starts. */
+  files: string | undefined;
   readonly workers = new Set<ActorId>();
   private followed: ActorId | undefined;
   /** Why an actor is ending, where that is known. */
@@ -96,7 +98,11 @@ export class LocalActors {
     else this.workers.add(actor);
     this.startTries.set(threadIndexOf(actor), (this.startTries.get(threadIndexOf(actor)) ?? 0) + 1);
     this.core.addActor(actor);
-    this.seats.start(actor, { ...this.setup, role: isMaster ? "master" : "worker" });
+    this.seats.start(actor, {
+      ...this.setup,
+      files: this.files,
+      role: isMaster ? "master" : "worker",
+    });
     if (!isMaster && this.followed !== undefined) {
       this.order([actor], { type: "follow", master: this.followed });
     }

@@ -254,6 +254,7 @@ export class Member {
     }
     if (this.isReady) return;
     this.isReady = true;
+    this.crew.files = this.setup.files?.(this.setup.manifest);
     this.io.event({ type: "ready", manifest: this.setup.manifest });
     if (this.hasMaster) this.follow(true);
     else this.succeed();

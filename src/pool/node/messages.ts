@@ -2,7 +2,7 @@
 import type { ActorId, NodeId } from "../../wire/ids.ts";
 import type { LogMessage } from "../results/log_sync.ts";
 import type { ResultLog } from "../results/result_log.ts";
-import type { ActorHost } from "../../runtime/sandbox/sandbox_host.ts";
+import type { ActorHost } from "../../runtime/threads/actor_host.ts";
 import type { ActorReport, JobOutcome, Manifest, Progress, Snapshot } from "../protocol.ts";
 import type { LeaderAnnouncement, PoolStatus, Profile } from "../status.ts";
 import type { ActorSetup } from "../actor/start_actor.ts";
@@ -13,6 +13,8 @@ export interface MemberSetup {
   profile: Profile;
   /** The job's own URL, on the starter. */
   module?: string;
+  /** Elsewhere: unpacks the files that came with the code, once that is here, and says where. */
+  files?(manifest: Manifest): string | undefined;
   /** What the supervisor has kept from this host's earlier nodes. */
   snapshot?: Snapshot;
   losses?: number;

@@ -24,7 +24,7 @@ import { runPlanner } from "./run_planner.ts";
 import { addIdleThread, endIdleThreads } from "./idle_threads.ts";
 import { firstToAnswer, refusalFrom } from "../../runtime/hosts/tcp_probe.ts";
 import { type ActorCommand, type JobOutcome, type Manifest } from "../protocol.ts";
-import { guestSeats, sharedBlobs, threadSeats } from "./actor_hosts.ts";
+import { inSandboxes, onThreads, sharedBlobs, shippedFiles } from "./actor_hosts.ts";
 import type { SandboxConfig } from "../../runtime/sandbox/sandbox_process.ts";
 
 export interface NodeStart extends Omit<MemberSetup, "id" | "manifest" | "module"> {
@@ -115,14 +115,15 @@ async function start(message: NodeStart): Promise<void> {
     ...message,
     id,
     module,
+    files: module === undefined ? shippedFiles : undefined,
     mesh,
     storage: INHERITED.blobs,
     cache: DISK_CACHE,
     log: new ResultLog(INHERITED.log).scan(),
     seats: (events, manifest) =>
       hasThreads(manifest)
-        ? threadSeats(id, profile.workers, manifest, events)
-        : guestSeats(confinement, manifest, events),
+        ? onThreads(id, profile.workers, manifest, events)
+        : inSandboxes(confinement, manifest, events),
     event: (event) => void supervisor.send(event),
   };
   if (contact) {

@@ -3,9 +3,8 @@
  * job with a result log are in `journal.results`. In version 1 they were the snapshot's total.
  */
 import { mkdirSync, readdirSync, readFileSync, rmSync } from "node:fs";
-import { open, rename, rm } from "node:fs/promises";
 import { join } from "node:path";
-import process from "node:process";
+import { replaceFile } from "../../runtime/storage/atomic_file.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import { decodeFile, encodeFile, type FileFormat } from "../../runtime/storage/checksummed_file.ts";
 import { bytes, listOf, natural, optional, record, text } from "../../wire/validators.ts";
@@ -131,19 +130,12 @@ export class Journal {
   private async write(): Promise<void> {
     const { snapshot, log } = this.waiting!;
     this.waiting = undefined;
-    const temporary = `${this.path}.${process.pid}.tmp`;
     try {
       if (log !== undefined) this.results ??= new JournalResults(`${this.path}.results`, true);
       const results = await this.results?.extend(log!);
-      await sync(
-        temporary,
-        "w",
-        ...encodeFile(JOURNAL, { identity: this.identity, snapshot, results }),
-      );
-      await rename(temporary, this.path);
-      await sync(this.folder, "r");
+      const contents = encodeFile(JOURNAL, { identity: this.identity, snapshot, results });
+      await replaceFile(this.path, contents, { isDurable: true });
     } catch (error) {
-      await rm(temporary, { force: true }).catch(() => {});
       const cause = writeFailure(error);
       throw new JobFailedError(
         `Cannot write the journal in ${
@@ -151,15 +143,5 @@ export class Journal {
         }: ${cause}. Its last good state is kept`,
       );
     }
-  }
-}
-
-async function sync(path: string, mode: string, ...contents: Uint8Array[]): Promise<void> {
-  const file = await open(path, mode);
-  try {
-    for (const content of contents) await file.writeFile(content);
-    await file.sync();
-  } finally {
-    await file.close();
   }
 }

@@ -1,6 +1,6 @@
 import { createHash } from "node:crypto";
-import { closeSync, constants, fstatSync, fsync, openSync } from "node:fs";
-import { promisify } from "node:util";
+import { closeSync, constants, fstatSync, openSync } from "node:fs";
+import { syncFile } from "../../runtime/storage/atomic_file.ts";
 import { FileStorage } from "../../runtime/storage/file_storage.ts";
 import { ResultLog } from "../results/result_log.ts";
 
@@ -42,7 +42,7 @@ export class JournalResults {
       this.log.append(segment);
       this.hash.update(segment.bundle);
     }
-    await promisify(fsync)(this.fd);
+    await syncFile(this.fd);
     return this.mark;
   }
 

@@ -3,14 +3,14 @@ import { availableParallelism, hostname } from "node:os";
 import { basename } from "node:path";
 import { checkArgs } from "../../mpi/options.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
-import { blockOf } from "../../program/supervisor/placement.ts";
+import { blockOf } from "../../runtime/hosts/shares.ts";
 import { checkDuration, checkTexts, checkTimeout } from "../../runtime/process/supervision.ts";
 import {
   isRelayed,
   isWebSocket,
   LOOPBACK,
   splitMultiaddr,
-  toMultiaddr,
+  toListenAddresses,
 } from "../../transport/address.ts";
 import type { ListenConfig } from "../../transport/libp2p/host_mesh.ts";
 import { type Invite, newSecret } from "../../transport/invite.ts";
@@ -89,9 +89,7 @@ function common(
       throw new TypeError(`A name must be 1 to 100 characters, not ${show(label)}`);
     }
   }
-  const [listen, announce, relay] = [options.listen, options.announce, options.relay].map((text) =>
-    text === undefined ? undefined : toMultiaddr(text)
-  );
+  const { listen, announce, relay } = toListenAddresses(options);
   if (relay !== undefined && splitMultiaddr(relay).port === 0) {
     throw new TypeError("A relay's address needs its port");
   }

@@ -8,7 +8,7 @@ import {
   pickOne,
   startChaos,
 } from "../../runtime/process/supervision.ts";
-import { isWebSocket, LOOPBACK, splitMultiaddr, withPort } from "../../transport/address.ts";
+import { forNthNode, isWebSocket, LOOPBACK, splitMultiaddr } from "../../transport/address.ts";
 import type { Invite } from "../../transport/invite.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import type { NodeId } from "../../wire/ids.ts";
@@ -233,10 +233,6 @@ export class PoolSupervisor {
       ) continue;
       const known = [...slot.destination ?? siblings, ...this.contacts, settings.addresses];
       const own = new Set(slot.addresses);
-      const shift = (address?: string): string | undefined => {
-        const port = address === undefined ? 0 : splitMultiaddr(address).port;
-        return port === 0 ? address : withPort(address!, port + at);
-      };
       const { door, name, zone, starter } = settings;
       slot.state = "starting";
       keeper.prepare(at);
@@ -245,7 +241,7 @@ export class PoolSupervisor {
         manifest: keeper.manifest,
         snapshot: keeper.snapshot,
         losses: this.losses,
-        door: door && { ...door, listen: shift(door.listen), announce: shift(door.announce) },
+        door: door && forNthNode(door, at),
         formerPort: slot.formerPort,
         formerTabPort: slot.formerTabPort,
         confinement: bundled.confinement,

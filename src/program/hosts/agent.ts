@@ -4,60 +4,16 @@ import { heartbeatMs, orphanBeats, PROTOCOL_VERSION } from "../../wire/limits.ts
 import type { FromProgramNode, ProgramNodeSetup, ToProgramNode } from "../protocol.ts";
 import { removeAbandonedFolders } from "../../runtime/sandbox/private_folder.ts";
 import type { Output } from "../../runtime/process/stdio.ts";
-import { type ListenAddresses, LocalHost, type NodeHandle } from "../../runtime/hosts/host.ts";
+import type { FromAgent, Greeting, JoinPool, ToAgent } from "../../runtime/hosts/agent_protocol.ts";
+import type { NodeHandle } from "../../runtime/hosts/host.ts";
+import { LocalHost } from "./local_host.ts";
 import type { Pipe } from "../../runtime/hosts/pipe.ts";
-
-export interface Greeting {
-  type: "greeting";
-  version: number;
-  name: string;
-  slots: number;
-  /** Where it would listen, unless it is told otherwise. */
-  listening: ListenAddresses;
-  /** The supervisor's address, as this host sees it. */
-  caller?: string;
-}
-
-/** How a host is to take part in a pool. */
-export interface PoolRequest {
-  invite: string;
-  name: string;
-  /** Default: one for each core. */
-  workers?: number;
-  nodes: number;
-  listening: ListenAddresses;
-}
-
-/** Why a host is out of a pool: the job is over, the host cannot run it, or it may come back. */
-export type PoolEnding = { status: "over" } | { status: "unusable" | "lost"; reason: string };
-
-/** Joins a pool. The layer of pools provides it. */
-export type JoinPool = (
-  request: PoolRequest,
-  output: Output,
-) => { ended: Promise<PoolEnding>; leave(): void };
-
-export type FromAgent =
-  | Greeting
-  | { type: "beat" }
-  | { type: "poolEnded"; ending: PoolEnding }
-  | { type: "message"; node: number; message: FromProgramNode }
-  | { type: "exited"; node: number; reason: string }
-  | { type: "stdout" | "stderr"; lines: Uint8Array };
-
-export type ToAgent =
-  | { type: "start"; node: number; env?: Record<string, string>; cwd?: string }
-  | { type: "post"; node: number; message: ToProgramNode }
-  | { type: "pool"; request: PoolRequest }
-  | { type: "kill"; node: number }
-  | { type: "beat"; timeoutMs: number }
-  | { type: "end"; exitCode: number };
 
 export class Agent {
   /** Resolves, when its nodes have ended, with the job's exit status if it was told one. */
   readonly ended: Promise<number | undefined>;
   private readonly host: LocalHost;
-  private readonly nodes = new Map<number, NodeHandle>();
+  private readonly nodes = new Map<number, NodeHandle<ToProgramNode>>();
   private readonly ending = Promise.withResolvers<number | undefined>();
   private readonly output: Output;
   private pool: ReturnType<JoinPool> | undefined;
@@ -106,7 +62,7 @@ export class Agent {
       case "start":
         return this.start(message);
       case "post":
-        return this.nodes.get(message.node)?.send(this.vetted(message.message));
+        return this.nodes.get(message.node)?.send(this.vetted(message.message as ToProgramNode));
       case "pool":
         if (!("joinPool" in this.role)) return;
         this.pool ??= this.role.joinPool(message.request, this.output);

@@ -5,7 +5,8 @@ import type { NodeSpec } from "./node_processes.ts";
 import type { HostAssignment } from "../hosts/host_discovery.ts";
 import type { Host } from "../../runtime/hosts/host.ts";
 import type { LaunchSettings } from "../launch_settings.ts";
-import { blockOf, type NodePlacement, plan, spareNodes, type WorldPlan } from "./placement.ts";
+import { type NodePlacement, plan, spareNodes, type WorldPlan } from "./placement.ts";
+import { blockOf } from "../../runtime/hosts/shares.ts";
 
 export interface LaunchPlan {
   world: WorldPlan;

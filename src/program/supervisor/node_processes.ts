@@ -1,12 +1,12 @@
 import { availableParallelism } from "node:os";
-import { LOOPBACK, splitMultiaddr, withPort } from "../../transport/address.ts";
+import { forNthNode, LOOPBACK } from "../../transport/address.ts";
 import { type NodeId, PROGRAM_NODES } from "../../wire/ids.ts";
 import { ASSUMED_OVERSUBSCRIPTION, heartbeatMs, START_TIMEOUT_MS } from "../../wire/limits.ts";
 import type { Host, NodeHandle, NodeRequest } from "../../runtime/hosts/host.ts";
 import type { RemoteHost } from "../../runtime/hosts/remote_host.ts";
 import type { FromProgramNode, ProgramNodeSetup, Question, ToProgramNode } from "../protocol.ts";
 
-export interface NodeSpec extends Pick<NodeRequest, "wrapper" | "readsStdin"> {
+export interface NodeSpec extends Pick<NodeRequest<FromProgramNode>, "wrapper" | "readsStdin"> {
   host: Host;
   slots: number;
   /** In place of its host's address. */
@@ -29,7 +29,7 @@ export interface NodeProcessesEvents {
 
 interface Member {
   spec: NodeSpec;
-  handle: NodeHandle;
+  handle: NodeHandle<ToProgramNode>;
   /** Its place in its host's range of ports. A node that replaces it takes the same. */
   portOffset: number;
   addresses?: string[];
@@ -81,7 +81,7 @@ export class NodeProcesses {
     for (const [at, spec] of specs.entries()) {
       const { host, slots, wrapper, readsStdin } = spec;
       const id = ids[at];
-      const handle = host.startNode({
+      const handle = host.startNode<FromProgramNode, ToProgramNode>({
         module,
         env,
         wrapper,
@@ -99,17 +99,8 @@ export class NodeProcesses {
         questions: new Map(),
         silentBeats,
       });
-      const shift = (address: string): string => {
-        const { port } = splitMultiaddr(address);
-        return withPort(address, port && port + portOffset);
-      };
-      const { listen = LOOPBACK, announce, relay } = host.listening;
-      const listenConfig = {
-        secret,
-        listen: spec.listen ?? shift(listen),
-        announce: announce && shift(announce),
-        relay,
-      };
+      const own = forNthNode(host.listening, portOffset);
+      const listenConfig = { ...own, secret, listen: spec.listen ?? own.listen ?? LOOPBACK };
       const threads = nodes.map((node) => this.specOf(node)).filter((other) => other.host === host)
         .reduce((sum, other) => sum + other.slots + Number(nodes.length > 1), 0);
       // The cores of other hosts are not known.

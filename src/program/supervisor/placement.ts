@@ -1,5 +1,6 @@
 /** Turns the options of `launch` and `simulate` into a plan of which rank runs where. */
 import { zonesFromRoundTrips } from "../../collectives/zones.ts";
+import { blockOf } from "../../runtime/hosts/shares.ts";
 import { checkInteger, show } from "../../wire/errors.ts";
 import { MAX_RANKS, MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
 
@@ -20,11 +21,6 @@ export interface NodePlacement {
   host?: string;
   /** Nodes with the same name are in one zone. By default zones come from round trips. */
   zone?: string;
-}
-
-/** The bucket of item `index`, when `items` go to `buckets` in blocks that differ by at most one. */
-export function blockOf(index: number, items: number, buckets: number): number {
-  return Math.floor(index * buckets / items);
 }
 
 export function toPlacements<T extends NodePlacement>(nodes: number | readonly T[]): Partial<T>[] {

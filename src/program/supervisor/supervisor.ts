@@ -16,7 +16,7 @@ import { ProcessManager, type ProcessManagerIo, type RankSpec } from "./process_
 import { NodeProcesses, type NodeSpec } from "./node_processes.ts";
 import type { InterJobGateway } from "../connect/inter_job_gateway.ts";
 import type { HostAssignment, HostDiscovery } from "../hosts/host_discovery.ts";
-import { LocalHost } from "../../runtime/hosts/host.ts";
+import { LocalHost } from "../hosts/local_host.ts";
 import { WaitDump } from "./wait_dump.ts";
 import type { LaunchOptions } from "../launch.ts";
 import { type CommandOptions, type LaunchSettings, launchSettings } from "../launch_settings.ts";

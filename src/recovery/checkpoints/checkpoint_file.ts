@@ -1,6 +1,7 @@
 /** One rank's part of a checkpoint on disk. */
 import * as fs from "node:fs";
 import { dirname } from "node:path";
+import { replaceFileSync } from "../../runtime/storage/atomic_file.ts";
 import { decodeFile, encodeFile, type FileFormat } from "../../runtime/storage/checksummed_file.ts";
 import { bytes, listOf, natural, number, record, text } from "../../wire/validators.ts";
 import type { Mark } from "./store.ts";
@@ -31,28 +32,11 @@ const CHECKPOINT: FileFormat = {
 
 /** After a crash the file is there whole, or as it was before. */
 export function writeRecord(path: string, stored: CheckpointRecord): void {
-  const temporary = `${path}.${stored.nonce}.tmp`;
   fs.mkdirSync(dirname(path), { recursive: true });
-  try {
-    sync(temporary, "w", ...encodeFile(CHECKPOINT, stored));
-    fs.renameSync(temporary, path);
-  } finally {
-    fs.rmSync(temporary, { force: true });
-  }
-  sync(dirname(path), "r");
+  replaceFileSync(path, encodeFile(CHECKPOINT, stored), { tag: stored.nonce, isDurable: true });
 }
 
 /** Throws what is wrong with the file. */
 export function readRecord(path: string): CheckpointRecord {
   return decodeFile(CHECKPOINT, fs.readFileSync(path));
-}
-
-function sync(path: string, mode: string, ...contents: Uint8Array[]): void {
-  const fd = fs.openSync(path, mode);
-  try {
-    for (const content of contents) fs.writeFileSync(fd, content);
-    fs.fsyncSync(fd);
-  } finally {
-    fs.closeSync(fd);
-  }
 }

@@ -1,23 +1,19 @@
-/** A machine on which a program's supervisor can start nodes. */
-import type { ListenConfig } from "../../transport/libp2p/host_mesh.ts";
-import { NodeProcess, type NodeProcessOptions } from "../process/node_process.ts";
-import { ownFile } from "../process/entry_points.ts";
-import type { FromProgramNode, ToProgramNode } from "../../program/protocol.ts";
-import { type Output } from "../process/stdio.ts";
+/** A machine on which a supervisor can start nodes. What the two say to each other is opaque here. */
+import type { ListenAddresses } from "../../transport/address.ts";
+import type { NodeProcessOptions } from "../process/node_process.ts";
 
-export type ListenAddresses = Pick<ListenConfig, "listen" | "announce" | "relay">;
-
-export interface NodeHandle {
+export interface NodeHandle<ToNode> {
   readonly isAlive: boolean;
-  send(message: ToProgramNode): void;
+  send(message: ToNode): void;
   kill(): void;
 }
 
-export interface NodeRequest
-  extends
-    Pick<NodeProcessOptions<FromProgramNode>, "module" | "wrapper" | "env" | "readsStdin" | "cwd"> {
-  message(message: FromProgramNode): void;
-  /** Not confirmed if only the way to its host was lost. */
+export interface NodeRequest<FromNode> extends
+  Pick<
+    NodeProcessOptions<FromNode>,
+    "module" | "wrapper" | "env" | "readsStdin" | "cwd" | "message"
+  > {
+  /** The end is not confirmed if only the connection to the host was lost. */
   exited(reason: string, isConfirmed: boolean): void;
 }
 
@@ -27,33 +23,7 @@ export interface Host {
   readonly isRemote: boolean;
   readonly isAlive: boolean;
   listening: ListenAddresses;
-  startNode(request: NodeRequest): NodeHandle;
+  startNode<FromNode, ToNode>(request: NodeRequest<FromNode>): NodeHandle<ToNode>;
   /** Resolves when its nodes have ended and their output has been passed on. */
   close(exitCode: number): Promise<void>;
-}
-
-export class LocalHost implements Host {
-  readonly name = "localhost";
-  readonly isRemote = false;
-  isAlive = true;
-  readonly children = new Set<NodeProcess<FromProgramNode, ToProgramNode>>();
-
-  constructor(public listening: ListenAddresses, private readonly output: Output) {}
-
-  startNode(request: NodeRequest): NodeProcess<FromProgramNode, ToProgramNode> {
-    const child = new NodeProcess<FromProgramNode, ToProgramNode>({
-      ...request,
-      entry: ownFile("program_node"),
-      output: this.output,
-      exited: (reason) => request.exited(reason, true),
-    });
-    this.children.add(child);
-    child.closed.then(() => this.children.delete(child));
-    return child;
-  }
-
-  async close(): Promise<void> {
-    this.isAlive = false;
-    await Promise.all([...this.children].map((child) => child.kill()));
-  }
 }

@@ -117,14 +117,3 @@ export function readHostfile(path: string): HostEntry[] {
   }
   return parseHostfile(content, path);
 }
-
-/** How many of `count` each host gets: their slots in order, and then all of them again. */
-export function dealOut(count: number, hosts: readonly { slots: number }[]): number[] {
-  const total = hosts.reduce((sum, { slots }) => sum + slots, 0);
-  let rest = count % total;
-  return hosts.map(({ slots }) => {
-    const extra = Math.min(rest, slots);
-    rest -= extra;
-    return Math.floor(count / total) * slots + extra;
-  });
-}

@@ -1,20 +1,15 @@
 /** A host at the other end of a pipe, where an agent runs. */
 import { spawn } from "node:child_process";
 import process from "node:process";
+import type { ListenAddresses } from "../../transport/address.ts";
 import { otherVersion } from "../../transport/invite.ts";
 import { JobFailedError } from "../../wire/errors.ts";
 import { heartbeatMs, PROTOCOL_VERSION } from "../../wire/limits.ts";
 import { groupOf } from "../process/platform.ts";
 import { guarded, notify, type Output } from "../process/stdio.ts";
 import { LineBuffer } from "../threads/output_capture.ts";
-import type {
-  FromAgent,
-  Greeting,
-  PoolEnding,
-  PoolRequest,
-  ToAgent,
-} from "../../program/hosts/agent.ts";
-import type { Host, ListenAddresses, NodeHandle, NodeRequest } from "./host.ts";
+import type { FromAgent, Greeting, PoolEnding, PoolRequest, ToAgent } from "./agent_protocol.ts";
+import type { Host, NodeHandle, NodeRequest } from "./host.ts";
 import { Pipe } from "./pipe.ts";
 
 export type AgentPipe = Pipe<FromAgent, ToAgent>;
@@ -27,7 +22,7 @@ export class RemoteHost implements Host {
   listening: ListenAddresses = {};
   /** Rejects, naming the host, if no agent of this version answers in time. */
   readonly greeted: Promise<Greeting>;
-  private readonly nodes = new Map<number, NodeRequest>();
+  private readonly nodes = new Map<number, NodeRequest<unknown>>();
   private lastNode = 0;
   private poolEnding: PromiseWithResolvers<PoolEnding> | undefined;
   private silentBeats = 0;
@@ -84,7 +79,7 @@ export class RemoteHost implements Host {
     return this.pipe.isOpen;
   }
 
-  startNode(request: NodeRequest): NodeHandle {
+  startNode<FromNode, ToNode>(request: NodeRequest<FromNode>): NodeHandle<ToNode> {
     const { pipe, nodes } = this;
     const node = ++this.lastNode;
     nodes.set(node, request);

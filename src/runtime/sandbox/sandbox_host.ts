@@ -1,18 +1,9 @@
 import { malformed, messageOf } from "../../wire/errors.ts";
-import type { ActorEvents } from "../threads/thread_host.ts";
+import type { ActorEvents, ActorHost } from "../threads/actor_host.ts";
 import { toBytes } from "../../wire/codec.ts";
 import { decodeControl, decodeFrames, encodeFrame, type Frame, Kind } from "../../wire/frame.ts";
 import type { ActorId } from "../../wire/ids.ts";
-import type { SandboxSetup } from "./message_port.ts";
-
-/** Where a node keeps its actors. */
-export interface ActorHost<Setup> {
-  /** `prefix` goes before each line of its output. */
-  start(actor: ActorId, setup: Setup, prefix?: string): void;
-  deliver(frame: Frame): void;
-  /** Ends an actor that is stuck. A thread cannot be, so only guests are given timeouts. */
-  end(actor: ActorId): void;
-}
+import type { SandboxSetup } from "./serve_actor.ts";
 
 /** Starts something that runs a guest's entry point. */
 export type StartSandbox<Setup> = (

@@ -1,7 +1,6 @@
-import { renameSync, rmSync, writeFileSync } from "node:fs";
-import process from "node:process";
 import { formatInvite, type Invite, parseInvite } from "../../transport/invite.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
+import { replaceFileSync } from "./atomic_file.ts";
 import { readText } from "./text_file.ts";
 
 function fileError(action: string, path: string, error: unknown): JobFailedError {
@@ -35,12 +34,9 @@ export function earlierInvite(path: string): Invite | undefined {
 
 /** Only its owner can read the file, and a reader never sees half of it. */
 export function writeInviteFile(path: string, invite: Invite, prefix = ""): void {
-  const temporary = `${path}.${process.pid}.tmp`;
   try {
-    writeFileSync(temporary, `${prefix}${formatInvite(invite)}\n`, { mode: 0o600 });
-    renameSync(temporary, path);
+    replaceFileSync(path, [`${prefix}${formatInvite(invite)}\n`], { mode: 0o600 });
   } catch (error) {
-    rmSync(temporary, { force: true });
     throw fileError("write", path, error);
   }
 }

@@ -7,6 +7,7 @@ import { messageOf } from "../../wire/errors.ts";
 import type { Frame } from "../../wire/frame.ts";
 import { type ActorId, actorId, type NodeId } from "../../wire/ids.ts";
 import { describeExit } from "./heap_watch.ts";
+import type { ActorEvents, ActorHost } from "./actor_host.ts";
 import type { ThreadData } from "./actor_thread.ts";
 
 /** With a limit, running out of heap ends a thread and not its whole process. */
@@ -22,54 +23,62 @@ export function startThread(entry: URL, workerData: unknown): Worker {
   });
 }
 
-/** Where the frames of a node's actors go, and who hears of their ends. */
-export interface ActorEvents {
-  frame(frame: Frame): void;
-  /** Everything that the actor wrote has been delivered. */
-  ended(actor: ActorId, reason: string): void;
+export interface ThreadHostOptions<Setup> extends Pick<ThreadData, "oversubscription"> {
+  entry: URL;
+  /** How many actors it may hold at once. */
+  capacity: number;
+  /** A running thread that waits to be posted its `ThreadData`, to use in place of a new one. */
+  idleThread?(): Worker | undefined;
+  shared?(setup: Setup): ThreadData["shared"];
+  started?(actor: ActorId, thread: Worker): void;
 }
 
-/** The threads of a node, and the main thread's end of their rings. */
-export class ThreadHost {
+/** Runs actors on threads of this process, and holds the main thread's end of their rings. */
+export class ThreadHost<Setup> implements ActorHost<Setup> {
   private readonly rings: SharedArrayBuffer[];
-  private readonly port: RingEndpoint;
+  private readonly endpoint: RingEndpoint;
 
-  /** `seats` are for actors, apart from the main thread's. */
-  constructor(node: NodeId, seats: number, private readonly events: ActorEvents) {
-    this.rings = allocateRings(seats + 1);
-    this.port = new RingEndpoint(this.rings, actorId(node), Infinity);
-    this.port.open({ receive: events.frame, isWaiting: false });
+  constructor(
+    node: NodeId,
+    private readonly options: ThreadHostOptions<Setup>,
+    private readonly events: ActorEvents,
+  ) {
+    this.rings = allocateRings(options.capacity + 1);
+    this.endpoint = new RingEndpoint(this.rings, actorId(node), Infinity);
+    this.endpoint.open({ receive: events.frame, isWaiting: false });
   }
 
   deliver(frame: Frame): void {
-    this.port.send(frame);
+    this.endpoint.send(frame);
   }
 
-  /** Starts an actor: on a new thread from an entry point, or on one that waits for its data. */
-  start(
-    where: URL | Worker,
-    id: ActorId,
-    data: Pick<ThreadData, "shared" | "oversubscription" | "prefix"> & { setup: unknown },
-  ): Worker {
-    const encoded = toBytes(data.setup);
+  end(): void {}
+
+  start(id: ActorId, given: Setup, prefix = ""): void {
+    const { rings, options, options: { oversubscription } } = this;
+    const encoded = toBytes(given);
     const setup = new SharedArrayBuffer(encoded.length);
     new Uint8Array(setup).set(encoded);
-    const workerData: ThreadData = {
-      ...data,
-      setup,
+    const shared = options.shared?.(given);
+    const data: ThreadData = {
       id,
-      rings: this.rings,
+      rings,
       outputLock: OUTPUT_LOCK,
+      oversubscription,
+      prefix,
+      setup,
+      shared,
     };
-    const worker = where instanceof URL ? startThread(where, workerData) : where;
-    if (worker === where) worker.postMessage(workerData);
+    const idle = options.idleThread?.();
+    idle?.postMessage(data);
+    const worker = idle ?? startThread(options.entry, data);
     let cause: string | undefined;
     worker.on("error", (error) => cause = `its thread failed: ${messageOf(error)}`);
     worker.on("exit", (code) => {
-      this.port.drain(id);
-      this.port.forget(id);
+      this.endpoint.drain(id);
+      this.endpoint.forget(id);
       this.events.ended(id, cause ?? `its thread ${describeExit(code)}`);
     });
-    return worker;
+    options.started?.(id, worker);
   }
 }

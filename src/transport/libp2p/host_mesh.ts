@@ -5,19 +5,14 @@ import { peerIdFromPrivateKey } from "@libp2p/peer-id";
 import { tcp } from "@libp2p/tcp";
 import type { NodeId } from "../../wire/ids.ts";
 import { MAX_CONNECTIONS } from "../../wire/limits.ts";
-import { withPort } from "../address.ts";
+import { type ListenAddresses, withPort } from "../address.ts";
 import { derive } from "./admission.ts";
 import { Mesh } from "./mesh.ts";
 import { createStack, type Stack, type StackOptions, startStack } from "./stack.ts";
 
-export interface ListenConfig {
+export interface ListenConfig extends ListenAddresses {
   secret: Uint8Array;
   partnerSecrets?: Uint8Array[];
-  /** Left out, the node only dials. */
-  listen?: string;
-  announce?: string;
-  /** The address of a `skein relay`, through which this node can be reached as well. */
-  relay?: string;
   /** Also listens for WebSockets, on another port. */
   takesTabs?: boolean;
   /** That port. Default: any. */

@@ -1,0 +1,49 @@
+/** What a supervisor and its agent on another host say to each other. */
+import type { ListenAddresses } from "../../transport/address.ts";
+import type { Output } from "../process/stdio.ts";
+
+export interface Greeting {
+  type: "greeting";
+  version: number;
+  name: string;
+  slots: number;
+  /** Where it would listen, unless it is told otherwise. */
+  listening: ListenAddresses;
+  /** The supervisor's address, as this host sees it. */
+  caller?: string;
+}
+
+/** How a host is to take part in a pool. */
+export interface PoolRequest {
+  invite: string;
+  name: string;
+  /** Default: one for each core. */
+  workers?: number;
+  nodes: number;
+  listening: ListenAddresses;
+}
+
+/** Why a host is out of a pool: the job is over, the host cannot run it, or it may come back. */
+export type PoolEnding = { status: "over" } | { status: "unusable" | "lost"; reason: string };
+
+/** Joins a pool. The layer of pools provides it. */
+export type JoinPool = (
+  request: PoolRequest,
+  output: Output,
+) => { ended: Promise<PoolEnding>; leave(): void };
+
+export type FromAgent =
+  | Greeting
+  | { type: "beat" }
+  | { type: "poolEnded"; ending: PoolEnding }
+  | { type: "message"; node: number; message: unknown }
+  | { type: "exited"; node: number; reason: string }
+  | { type: "stdout" | "stderr"; lines: Uint8Array };
+
+export type ToAgent =
+  | { type: "start"; node: number; env?: Record<string, string>; cwd?: string }
+  | { type: "post"; node: number; message: unknown }
+  | { type: "pool"; request: PoolRequest }
+  | { type: "kill"; node: number }
+  | { type: "beat"; timeoutMs: number }
+  | { type: "end"; exitCode: number };

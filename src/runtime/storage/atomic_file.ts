@@ -1,0 +1,57 @@
+/** Replaces a file so that a reader, even after a crash, finds it whole or as it was before. */
+import { closeSync, fsync, fsyncSync, openSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import { dirname } from "node:path";
+import process from "node:process";
+
+export interface AtomicOptions {
+  /** In the temporary file's name, `PATH.TAG.tmp`. It must differ between writers. Default: the pid. */
+  tag?: number;
+  mode?: number;
+  /** Whether the file must also survive a loss of power. */
+  isDurable?: boolean;
+}
+
+type Contents = readonly (Uint8Array | string)[];
+
+/** The steps of both forms below. It yields each descriptor that must be synced before it goes on. */
+function* steps(path: string, contents: Contents, options: AtomicOptions): Generator<number> {
+  const { tag = process.pid, mode, isDurable } = options;
+  const temporary = `${path}.${tag}.tmp`;
+  function* writeAndSync(fd: number, contents: Contents): Generator<number> {
+    try {
+      for (const content of contents) writeFileSync(fd, content);
+      if (isDurable) yield fd;
+    } finally {
+      closeSync(fd);
+    }
+  }
+  try {
+    yield* writeAndSync(openSync(temporary, "w", mode), contents);
+    renameSync(temporary, path);
+  } finally {
+    rmSync(temporary, { force: true });
+  }
+  // The new name is on disk only once the folder is.
+  if (isDurable) yield* writeAndSync(openSync(dirname(path), "r"), []);
+}
+
+export function replaceFileSync(
+  path: string,
+  contents: Contents,
+  options: AtomicOptions = {},
+): void {
+  for (const fd of steps(path, contents, options)) fsyncSync(fd);
+}
+
+/** Lets the thread go on while it waits for the disk. */
+export async function replaceFile(
+  path: string,
+  contents: Contents,
+  options: AtomicOptions,
+): Promise<void> {
+  for (const fd of steps(path, contents, options)) await syncFile(fd);
+}
+
+export function syncFile(fd: number): Promise<void> {
+  return new Promise((resolve, reject) => fsync(fd, (error) => error ? reject(error) : resolve()));
+}
