@@ -8,7 +8,7 @@ import { type NodeId, programOf } from "../../wire/ids.ts";
 import { heartbeatMs } from "../../wire/limits.ts";
 import { connectFailed, type PortRegistry, type WaitingGroup } from "./port_registry.ts";
 import type { Introduction } from "../protocol.ts";
-import type { ListenAddresses } from "../../runtime/hosts/host.ts";
+import type { ListenAddresses } from "../../transport/address.ts";
 import type { Pipe } from "../../runtime/hosts/pipe.ts";
 import { firstToAnswer } from "../../runtime/hosts/tcp_probe.ts";
 import { dialPipe, listenForPipes } from "../hosts/libp2p_pipe.ts";
