@@ -101,7 +101,9 @@ rmSync(DIST, { recursive: true, force: true });
 // Each file costs time to load, and a bundle with one entry point needs few. Entry points in whose
 // thread a user's module runs stay together, so that they share their classes with the library.
 const apart = ["main", "pool_node"];
-const together = Object.keys(ENTRIES).filter((name) => ![...apart, "guest_process"].includes(name));
+const together = Object.keys(ENTRIES).filter((name) =>
+  ![...apart, "sandbox_process"].includes(name)
+);
 for (const names of [together, ...apart.map((name) => [name])]) {
   await bundle(names, {
     splitting: true,
@@ -110,7 +112,7 @@ for (const names of [together, ...apart.map((name) => [name])]) {
     banner: { js: REQUIRE },
   });
 }
-await bundle(["guest_process"], {});
+await bundle(["sandbox_process"], {});
 await bundle(Object.keys(STANDALONES), STANDALONE);
 await bundle(Object.keys(SHIPPED), { plugins: [SHARED_ERRORS] });
 await esbuild.stop();

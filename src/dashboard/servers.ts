@@ -45,7 +45,7 @@ function respond(body: string, type: string, policy?: string): Answer {
 /** Resolves to the port. */
 function listen(
   what: string,
-  host: string,
+  supervisor: string,
   port: number,
   handler: (url: URL) => Answer | undefined,
 ): Promise<number> {
@@ -67,7 +67,7 @@ function listen(
       (error) =>
         reject(new JobFailedError(`Cannot serve ${what} on port ${port}: ${messageOf(error)}`)),
     );
-    server.listen(port, host, () => resolve((server.address() as AddressInfo).port));
+    server.listen(port, supervisor, () => resolve((server.address() as AddressInfo).port));
   });
 }
 
@@ -79,14 +79,14 @@ function noteEstimate(kept: Estimate[], { estimates: [estimate] = [] }: Progress
 }
 
 /** Returns the page's URL, which holds its token. */
-export async function serveDashboard(host: PoolSupervisor, port = 0): Promise<string> {
+export async function serveDashboard(supervisor: PoolSupervisor, port = 0): Promise<string> {
   const token = randomBytes(16).toString("hex");
   const [script] = await standalones("dashboard_page");
   const style = asset("chart.css") +
     asset("style.css");
   const data: DashboardData = { status: undefined, history: [], convergence: [] };
   let last: { atMs: number; done: number } | undefined;
-  host.listeners.add((message) => {
+  supervisor.listeners.add((message) => {
     if (message.type === "progress") noteEstimate(data.convergence, message.progress);
     if (message.type !== "status") return;
     noteEstimate(data.convergence, message.status);
@@ -120,22 +120,22 @@ export async function serveDashboard(host: PoolSupervisor, port = 0): Promise<st
 
 /** The page holds no secret. That is in the link's fragment, which a browser never sends. */
 export async function serveTabs(
-  host: PoolSupervisor,
-  { door, inviteFile }: SupervisorSettings,
+  supervisor: PoolSupervisor,
+  { listenConfig, inviteFile }: SupervisorSettings,
   port = 0,
 ): Promise<void> {
-  const [script, guest] = await standalones("tab_page", "pool_guest");
+  const [script, sandbox] = await standalones("tab_page", "pool_sandbox");
   const actual = await listen(
     "the page for tabs",
-    splitMultiaddr(door!.listen!).host,
+    splitMultiaddr(listenConfig!.listen!).host,
     port,
     ({ pathname }) => {
       if (pathname === "/page.js") return respond(script, "text/javascript");
       if (pathname === "/style.css") return respond(asset("style.css"), "text/css");
       // A worker has the policy of its own script, so the job's code can reach no network at all.
-      if (pathname === "/guest.js") {
+      if (pathname === "/sandbox.js") {
         return respond(
-          guest,
+          sandbox,
           "text/javascript",
           "script-src blob: 'wasm-unsafe-eval'",
         );
@@ -147,22 +147,25 @@ export async function serveTabs(
   );
   const file = `${inviteFile}.link`;
   let written: string | undefined;
-  host.listeners.add(({ type }) => {
+  supervisor.listeners.add(({ type }) => {
     if (type !== "ready" && type !== "status") return;
-    const invite = { secret: door!.secret, addresses: host.invite!.addresses.filter(isWebSocket) };
+    const invite = {
+      secret: listenConfig!.secret,
+      addresses: supervisor.invite!.addresses.filter(isWebSocket),
+    };
     if (invite.addresses.length === 0 || formatInvite(invite) === written) return;
     const address = invite.addresses.find((address) => !address.startsWith("/ip4/127.")) ??
       invite.addresses[0];
     const page = `http://${
       describeAddress(
-        withPort(door!.listen!.includes("/127.") ? invite.addresses[0] : address, actual),
+        withPort(listenConfig!.listen!.includes("/127.") ? invite.addresses[0] : address, actual),
       )
     }/#`;
     writeInviteFile(file, invite, page);
     if (written === undefined) {
-      host.narrator.say(`a browser can join from the link in ${shellWord(file)}`);
+      supervisor.reporter.say(`a browser can join from the link in ${shellWord(file)}`);
       // A terminal is no log.
-      if (process.stderr.isTTY) host.narrator.say(page + formatInvite(invite));
+      if (process.stderr.isTTY) supervisor.reporter.say(page + formatInvite(invite));
     }
     written = formatInvite(invite);
   });

@@ -29,7 +29,7 @@ let attempt = 0;
 let quit: (() => Promise<void>) | undefined;
 
 const startWorker: StartSandbox<ActorSetup> = (events) => {
-  const worker = new Worker("/guest.js", { type: "module" });
+  const worker = new Worker("/sandbox.js", { type: "module" });
   worker.onmessage = ({ data }) => events.message(data);
   const blobs = BLOBS_FOR.worker.flatMap((name) => {
     const extent = manifest!.blobs[name];
@@ -62,7 +62,7 @@ function receive(event: MemberEvent, name: string): void {
     setText("done", Number.isFinite(total) ? `${whole(done)} of ${whole(total)}` : whole(done));
     setText("workers", whole(workers));
     showBar(done, total);
-  } else if (event.type === "spent") {
+  } else if (event.type === "restartNeeded") {
     contacts = event.addresses?.flat() ?? contacts;
     start(performance.now() + REJOIN_MS);
   } else if (event.type === "unusable") stop("over", event.message);
@@ -96,7 +96,7 @@ async function start(deadlineMs = 0): Promise<void> {
     listen: [],
     transports: [webSockets()],
   });
-  let guests: SandboxHost<ActorSetup> | undefined;
+  let sandboxes: SandboxHost<ActorSetup> | undefined;
   try {
     const live = await LiveMember.join({
       manifest,
@@ -106,10 +106,10 @@ async function start(deadlineMs = 0): Promise<void> {
       profile: { name, workers, canLead: false },
       lost: [],
       cache: { hash: (bytes) => toString(sha256(bytes), "hex") },
-      seats: (events) => guests = new SandboxHost(startWorker, events),
+      actorHost: (events) => sandboxes = new SandboxHost(startWorker, events),
       event: (event) => own === attempt && receive(event, name),
     }, [...new Set([...contacts, ...invite.addresses])]);
-    const end = (): Promise<void> => (guests!.close(), live.leave().then(() => live.stop()));
+    const end = (): Promise<void> => (sandboxes!.close(), live.leave().then(() => live.stop()));
     if (own === attempt) quit = end;
     else await end();
   } catch (error) {

@@ -141,11 +141,11 @@ export type ActorCommand =
   | { type: "follow"; master: ActorId }
   /** The master is to lead, and to take over the snapshot if that is further ahead. */
   | { type: "lead"; snapshot?: Snapshot }
-  | { type: "rest" }
+  | { type: "stepDown" }
   /** The node has logged a segment of this many bytes. */
   | { type: "logged"; bytes: number }
   /** Why a worker is about to be reported dead. */
-  | { type: "blame"; actor: ActorId; message: string }
+  | { type: "crashCause"; actor: ActorId; message: string }
   /** In an open pool: a bundle with a part for each of the tasks. */
   | { type: "submit"; indexes: number[]; inputs: Uint8Array }
   | { type: "cancel"; index: number };
@@ -166,7 +166,7 @@ export interface MasterProgress extends Statistics {
   preview: string;
   awaited?: AwaitedTask;
   /** For each node, the tasks that it has reported since the last time. */
-  fresh: [node: number, tasks: number][];
+  newlyDone: [node: number, tasks: number][];
 }
 
 /** From an actor to its node. */
@@ -185,3 +185,16 @@ export type ActorReport =
   | { type: "crashed"; message: string }
   /** This host cannot work on the job. */
   | { type: "unusable"; message: string };
+
+/** What the starter's first node is asked to evaluate. */
+export interface PlanRequest {
+  module: string;
+  spec: JobSpec;
+  /** Whether a journal or another host will compare its `Math` with this one's. */
+  isCompared: boolean;
+}
+
+/** What it found, and where in the host's storage it put the blobs. */
+export type Planned =
+  | { type: "planned"; facts: JobFacts; blobs: Partial<Record<BlobName, Extent>> }
+  | { type: "failed"; message: string; exitCode: number };

@@ -1,65 +1,21 @@
 import { checkKeys } from "../mpi/options.ts";
 import { JobFailedError } from "../wire/errors.ts";
-import type { JobResult, Progress } from "./protocol.ts";
-
-/** How this host takes part in a pool. */
-export interface PoolOptions {
-  /** Workers on this host. Default: one for each core. With 0 this host only coordinates. */
-  workers?: number;
-  /** How many processes hold them. Default 1. */
-  nodes?: number;
-  /** With a task's index, it decides the task's random numbers. Default 0. */
-  seed?: number;
-  /** Given to the job's functions, and to every task. */
-  args?: readonly string[];
-  /** What this host is called. Default: its host name. */
-  name?: string;
-  /**
-   * Hosts to run on over ssh, such as `["a", "ada@b:4"]`. One without a count lends every core, and
-   * one that is lost is tried again. This host then has workers only if it is among them.
-   */
-  hosts?: readonly string[];
-  /** The shell command that stands for `ssh`. */
-  ssh?: string;
-  /** The shell command that stands for `skein` on other hosts. */
-  remoteSkein?: string;
-  /** Shown beside the name. */
-  zone?: string;
-  /** Lets other hosts join, and keeps a current invite here. An invite that is there stays valid. */
-  inviteFile?: string;
-  /** The address on which nodes listen. Default: loopback. */
-  listen?: string;
-  /** The address at which others reach this host, if that is not where it listens. */
-  announce?: string;
-  /** The address of a `skein relay`, for hosts that accept no connections. */
-  relay?: string;
-  /** How long a node may be silent before its tasks go to others. Default 10 000. */
-  failureTimeoutMs?: number;
-  /** A try of a task that takes longer has failed. Default: no limit. */
-  taskTimeoutMs?: number;
-  /** Sends SIGKILL to one of this host's nodes about this often, and starts a new one. */
-  chaosMs?: number;
-  /** Stops the pool everywhere. What is waiting rejects with the signal's reason. */
-  signal?: AbortSignal;
-}
-
-/** How to run a job. */
-export interface RunJobOptions extends PoolOptions {
-  /** A folder in which the job's state is kept, and from which the same call resumes. */
-  journal?: string;
-  /** Called about once a second, or more often. */
-  onProgress?(progress: Progress): void;
-  /** Shows progress on standard error, as the command does. Default false. */
-  progress?: boolean;
-}
+import type { RunJobOptions } from "./api.ts";
+import type { JobResult } from "./protocol.ts";
 
 /**
  * Runs the job that is a module's default export. The result is the same to the bit however many
- * workers there are and whichever of them die. Rejects with `JobFailedError` if the job fails.
+ * workers there are and whichever of them die.
  *
  * ```ts
  * if (import.meta.main) console.log((await runJob(import.meta.url)).result);
  * ```
+ *
+ * @param module The job's file, as a URL or a path.
+ * @param options How this host takes part, and which other hosts do.
+ * @throws JobFailedError If a task fails for good, the job cannot be loaded or shipped, or the
+ * journal is refused. Its `exitCode` is that of the command.
+ * @throws TypeError | RangeError If an option is wrong, or the call is made inside a job.
  */
 export async function runJob<Total = unknown>(
   module: string | URL,
@@ -77,3 +33,4 @@ export async function runJob<Total = unknown>(
   if (outcome.status !== "done") throw new JobFailedError("The job was stopped", 130);
   return { result: outcome.result as Total, tasks: outcome.tasks, failed: outcome.failed };
 }
+export type { RunJobOptions };

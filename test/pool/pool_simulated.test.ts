@@ -12,6 +12,18 @@ function done(tasks, isLogged = false) {
   return { status: "done", result, tasks, failed: [] };
 }
 
+/** Up to eight faults. The host `stays` may be killed, frozen or cut off, but never goes for good. */
+function scheduleFaults(world, below, hosts, stays) {
+  for (let fault = 1 + below(8); fault > 0; fault--) {
+    const [atMs, host, forMs] = [300 + below(12_000), below(hosts), below(4 * TIMEOUT_MS)];
+    const sides = Array.from({ length: hosts }, () => below(3));
+    const kind =
+      ["kill", "kill", "freeze", "split", "vanish", "leave"][below(host === stays ? 4 : 6)];
+    world.at(atMs, () => kind === "split" ? world.split(sides) : world[kind](host, forMs));
+    if (kind === "split") world.at(atMs + forMs, () => world.split([]));
+  }
+}
+
 async function expectSameBits(firstSeed, isLogged) {
   const expected = done(240, isLogged);
   const restarts = new Set();
@@ -20,19 +32,8 @@ async function expectSameBits(firstSeed, isLogged) {
     const below = (limit) => Math.floor(random() * limit);
     const hosts = 2 + below(5);
     const stays = below(hosts);
-    const run = await runPool(
-      { seed, hosts, tasks: 240, taskMs: 100 * hosts, isLogged },
-      (world) => {
-        for (let fault = 1 + below(8); fault > 0; fault--) {
-          const [atMs, host, forMs] = [300 + below(12_000), below(hosts), below(4 * TIMEOUT_MS)];
-          const sides = Array.from({ length: hosts }, () => below(3));
-          const kind =
-            ["kill", "kill", "freeze", "split", "vanish", "leave"][below(host === stays ? 4 : 6)];
-          world.at(atMs, () => kind === "split" ? world.split(sides) : world[kind](host, forMs));
-          if (kind === "split") world.at(atMs + forMs, () => world.split([]));
-        }
-      },
-    );
+    const options = { seed, hosts, tasks: 240, taskMs: 100 * hosts, isLogged };
+    const run = await runPool(options, (world) => scheduleFaults(world, below, hosts, stays));
     expect(run.outcomes, `seed ${seed}`).toEqual(
       Array(Math.max(1, run.outcomes.length)).fill(expected),
     );
@@ -52,6 +53,20 @@ test.each([0, 200])(
   "in 200 seeds of churn and partitions from %i, every host that stays collects every value",
   (firstSeed) => expectSameBits(firstSeed, true),
 );
+
+test("in 200 seeds of churn and partitions, every task of an open pool gets its value once", async () => {
+  let masters = 0;
+  for (let seed = 0; seed < 200; seed++) {
+    const random = seededRandom(seed, 2);
+    const below = (limit) => Math.floor(random() * limit);
+    const hosts = 1 + below(4);
+    const options = { seed, hosts, tasks: 160, taskMs: 300, isOpen: true };
+    const run = await runPool(options, (world) => scheduleFaults(world, below, hosts, 0));
+    expect([run.outcomes[0], run.settled], `seed ${seed}`).toEqual([done(160, true), 160]);
+    masters += run.leaderships.length;
+  }
+  expect(masters).toBeGreaterThan(300);
+});
 
 test.each([["kill", 2000], ["leave", 2000], ["vanish", TIMEOUT_MS + 2000]])(
   "after a master's %s, another leads within %i ms and repeats under 2 s of work",

@@ -16,25 +16,25 @@ test("every task counts exactly once and in order, whoever joins, dies or report
   );
   fc.assert(
     fc.property(fc.array(event, { minLength: 100 }), (events) => {
-      const ledger = new TaskScheduler(500);
+      const scheduler = new TaskScheduler(500);
       const [held, folded] = [new Map(), []];
       let nowMs = 0;
       const act = {
-        join: (worker) => ledger.join(worker, "host"),
+        join: (worker) => scheduler.join(worker, "host"),
         lease(worker) {
-          const lease = ledger.actors.includes(worker) && ledger.lease(worker, nowMs += 100);
+          const lease = scheduler.actors.includes(worker) && scheduler.lease(worker, nowMs += 100);
           if (lease) held.set(worker, [...held.get(worker) ?? [], lease]);
         },
         report(worker) {
           const lease = held.get(worker)?.shift();
-          if (lease) ledger.report(worker, lease.id, resultsOf(lease), 1, nowMs);
-          for (let settled; (settled = ledger.next());) folded.push(settled.format);
+          if (lease) scheduler.report(worker, lease.id, resultsOf(lease), 1, nowMs);
+          for (let settled; (settled = scheduler.next());) folded.push(settled.format);
         },
-        lose: (worker) => ledger.lose(worker),
+        lose: (worker) => scheduler.lose(worker),
       };
       for (const [name, worker] of events) act[name](worker);
       // The others stay silent for good, so the newcomer must repeat their tasks.
-      for (const worker of ledger.actors.slice(1)) act.lose(worker);
+      for (const worker of scheduler.actors.slice(1)) act.lose(worker);
       act.join(9);
       for (let round = 0; round < 2000; round++) act.lease(9), act.report(9);
       expect(folded).toEqual([...Array(500).keys()]);
@@ -44,12 +44,12 @@ test("every task counts exactly once and in order, whoever joins, dies or report
 });
 
 test("batches follow the measured task time", () => {
-  const ledger = new TaskScheduler(Infinity);
+  const scheduler = new TaskScheduler(Infinity);
   const sizesAt = (worker, taskMs) => {
-    ledger.join(worker, "host");
+    scheduler.join(worker, "host");
     return Array.from({ length: 6 }, () => {
-      const lease = ledger.lease(worker, 0);
-      ledger.report(worker, lease.id, resultsOf(lease), taskMs * (lease.end - lease.start), 0);
+      const lease = scheduler.lease(worker, 0);
+      scheduler.report(worker, lease.id, resultsOf(lease), taskMs * (lease.end - lease.start), 0);
       return lease.end - lease.start;
     });
   };
@@ -58,24 +58,24 @@ test("batches follow the measured task time", () => {
 });
 
 test("behind a task that is held up, the window stops growing and the task is repeated", () => {
-  const ledger = new TaskScheduler(Infinity);
-  ledger.join(1, "slow");
-  ledger.join(2, "fast");
-  ledger.lease(1, 0);
-  for (let lease; (lease = ledger.lease(2, 0));) {
-    ledger.report(2, lease.id, resultsOf(lease), 0.01, 0);
+  const scheduler = new TaskScheduler(Infinity);
+  scheduler.join(1, "slow");
+  scheduler.join(2, "fast");
+  scheduler.lease(1, 0);
+  for (let lease; (lease = scheduler.lease(2, 0));) {
+    scheduler.report(2, lease.id, resultsOf(lease), 0.01, 0);
   }
-  expect(ledger.window.size).toBe(POOL_WINDOW_TASKS - 1);
-  expect(ledger.lease(2, 1000)).toMatchObject({ start: 0, end: 1 });
+  expect(scheduler.buffered.size).toBe(POOL_WINDOW_TASKS - 1);
+  expect(scheduler.lease(2, 1000)).toMatchObject({ start: 0, end: 1 });
 });
 
 test("a failed task is tried on another host where there is one", () => {
-  const ledger = new TaskScheduler(1);
-  ledger.join(1, "a");
-  ledger.join(2, "b");
-  ledger.report(1, ledger.lease(1, 0).id, ["no"], 1, 0);
-  expect(ledger.lease(1, 0)).toBeUndefined();
-  ledger.report(2, ledger.lease(2, 0).id, ["no"], 1, 0);
-  ledger.report(1, ledger.lease(1, 0).id, ["never"], 1, 0);
-  expect(ledger.next()).toEqual({ message: "never" });
+  const scheduler = new TaskScheduler(1);
+  scheduler.join(1, "a");
+  scheduler.join(2, "b");
+  scheduler.report(1, scheduler.lease(1, 0).id, ["no"], 1, 0);
+  expect(scheduler.lease(1, 0)).toBeUndefined();
+  scheduler.report(2, scheduler.lease(2, 0).id, ["no"], 1, 0);
+  scheduler.report(1, scheduler.lease(1, 0).id, ["never"], 1, 0);
+  expect(scheduler.next()).toEqual({ message: "never" });
 });

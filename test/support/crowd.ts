@@ -31,7 +31,7 @@ await Promise.all(ids.map((id, at) =>
     lost: [],
     storage,
     cache: { hash: sha256 },
-    seats: (events) => new SandboxHost(startGuest, events),
+    actorHost: (events) => new SandboxHost(startGuest, events),
     event: (event) => event.type === "ready" && (manifest = event.manifest),
   }, addresses)
 ));

@@ -1,5 +1,8 @@
-// Runs a pool's real members, masters and workers in the simulator, under churn and partitions.
+// Runs a pool's real restart policy, members, masters and workers in the simulator, under churn and partitions.
 import { Member, MEMBER_TICK_MS } from "../../src/pool/node/member.ts";
+import { joinRule, profileIn } from "../../src/pool/node/join_rule.ts";
+import { OpenTasks } from "../../src/pool/supervisor/open_tasks.ts";
+import { RestartPolicy } from "../../src/pool/supervisor/restart_policy.ts";
 import { isAhead, POOL_BUDGET_BYTES } from "../../src/pool/protocol.ts";
 import { collect, ResultLog } from "../../src/pool/results/result_log.ts";
 import { MemoryStorage } from "../../src/runtime/storage/storage.ts";
@@ -10,20 +13,21 @@ import { SimNode } from "../../src/sim/sim_node.ts";
 import { SimThread } from "../../src/sim/sim_thread.ts";
 
 export const TIMEOUT_MS = 2000;
+const START_MS = 500;
 
 /** `script` is given the world, and schedules its faults. Resolves when every live host is done. */
 export async function runPool(
-  { seed = 0, hosts: hostCount, tasks, taskMs, slowness = [], isLogged = false },
+  { seed = 0, hosts: hostCount, tasks, taskMs, slowness = [], isLogged = false, isOpen = false },
   script = () => {},
 ) {
   const manifest = {
     id: "job",
-    spec: { name: "job", args: [], seed: 3, isOpen: false },
-    facts: { total: tasks, isLogged, math: "any", fingerprint: "any" },
+    spec: { name: "job", args: [], seed: 3, isOpen },
+    facts: { total: isOpen ? 0 : tasks, isLogged, math: "any", fingerprint: "any" },
     blobs: {},
     timeoutMs: TIMEOUT_MS,
   };
-  const log = { runs: 0, leaderships: [], restarts: [] };
+  const log = { runs: 0, settled: 0, leaderships: [], restarts: [] };
   const jobOn = (host) => ({
     async run(index, { random, data }) {
       await new Promise((resolve) =>
@@ -45,10 +49,25 @@ export async function runPool(
     packet() {},
   });
   const { clock, network, nodes } = machine;
-  const hosts = Array.from(
-    { length: hostCount },
-    (_, id) => ({ id, side: 0, contacts: [["0"]], missing: 1, storage: new MemoryStorage() }),
-  );
+  const hosts = Array.from({ length: hostCount }, (_, id) => {
+    const host = { id, side: 0, missing: Number(id > 0), storage: new MemoryStorage() };
+    // The supervisor's policy is the production one. Only the processes are simulated.
+    host.policy = new RestartPolicy(1, id > 0 ? ["0"] : [], id === 0, {
+      spawn() {},
+      canStart: () => !host.outcome && !host.isGone,
+      start: (_, plan) =>
+        clock.after(host.node === undefined ? 0 : START_MS, () => startNode(host, plan)),
+      send() {},
+      kill: () => nodes[host.node].later(20, () => kill(host)),
+      say: (line) =>
+        log.restarts.push(.../^a node is starting afresh: (.*)/.exec(line)?.slice(1) ?? []),
+    });
+    return host;
+  });
+  const open = new OpenTasks((command) => {
+    const { node, policy } = hosts[0];
+    if (policy.leader) nodes[node].later(1, () => members[node].command(command));
+  });
   const sameSide = (a, b) => hostOf[a].side === hostOf[b].side;
   network.passes = (from, to) => sameSide(from, to) && !nodes[to].isFrozen;
   const answering = (host, addresses) =>
@@ -57,11 +76,22 @@ export async function runPool(
       !nodes[other.node].isFrozen && !nodes[other.node].core.isExpelled
     );
 
-  /** What a supervisor does: joins where it can, and otherwise carries on alone if it has the job. */
-  function startNode(host, addresses = host.contacts) {
+  /** What a node's process does: it joins where it can, and otherwise follows `joinRule`. */
+  function startNode(host, plan, waitedMs = 0) {
     if (host.outcome || host.isGone) return;
-    const contact = answering(host, addresses);
-    if (contact === undefined && host.missing > 0) return void (host.isGone = true);
+    const profile = profileIn(manifest, {
+      name: `${host.id}`,
+      workers: 2,
+      canLead: true,
+      isStarter: host.id === 0,
+    });
+    const { mayBeAlone, patienceMs } = joinRule(host.missing > 0 ? undefined : manifest, profile);
+    const contact = answering(host, plan.addresses);
+    if (contact === undefined && !mayBeAlone) {
+      host.isGone = waitedMs >= patienceMs;
+      return clock.after(250, () => startNode(host, plan, waitedMs + 250));
+    }
+    const supervised = host.policy.nodes[0];
     const id = host.node = nodes.length;
     hostOf[id] = host;
     const known = contact ? nodes[contact.node].core.membership.nodes : [];
@@ -81,7 +111,7 @@ export async function runPool(
         seededRandom(seed, actor),
       );
       machine.threads.set(actor, thread);
-      const seat = {
+      const io = {
         now: () => clock.nowMs,
         report: (report) => thread.actor.sendToNode({ type: "report", report }),
       };
@@ -90,20 +120,15 @@ export async function runPool(
           thread.actor,
           setup,
           { data: Uint8Array.of(1, 2, 3) },
-          seat,
+          io,
           async () => await jobOn(host),
         )
       );
     };
-    const setup = {
-      id,
-      manifest,
-      profile: { name: `${host.id}`, workers: 2, canLead: true },
-      snapshot: host.snapshot,
-      lost: host.contacts,
-    };
+    const setup = { ...plan, id, manifest, profile, snapshot: host.snapshot };
+    host.policy.receive(supervised, { type: "started", id, addresses: [`${host.id}`] });
     const member = members[id] = new Member(node.core, setup, {
-      seats: { start },
+      actorHost: { start },
       log: new ResultLog(host.storage).scan(),
       missingChunks: () => host.missing,
       fetch: (supplier) =>
@@ -114,14 +139,13 @@ export async function runPool(
         }),
       now: () => clock.nowMs,
       addressesOf: (other) => hostOf[other] ? [`${hostOf[other].id}`] : [],
-      knock(addresses) {
+      probe(addresses) {
         const other = answering(host, [addresses]);
-        const side = other && members[other.node].side;
-        if (side) node.later(10, () => member.meet(side));
+        const side = other && members[other.node].partition;
+        if (side) node.later(10, () => member.comparePartition(side));
       },
       event(event) {
         if (event.type === "unusable") node.later(20, () => (host.isGone = true, node.kill()));
-        if (event.type === "status") host.contacts = event.contacts;
         if (event.type === "leading") log.leaderships.push(clock.nowMs);
         if (event.type === "snapshot" && isAhead(event.snapshot, host.snapshot)) {
           host.snapshot = event.snapshot;
@@ -130,9 +154,9 @@ export async function runPool(
           const collected = isLogged ? collect(new ResultLog(host.storage).scan()) : {};
           node.later(20, () => (host.outcome = { ...event.outcome, ...collected }, node.kill()));
         }
-        if (event.type === "spent") {
-          node.later(20, () => restart(host, event.addresses, log.restarts.push(event.reason)));
-        }
+        if (host.node !== id) return;
+        host.policy.receive(supervised, event);
+        if (host.id === 0) open.receive(event), open.flush();
       },
     });
     node.start(machine.random());
@@ -141,20 +165,33 @@ export async function runPool(
     if (contact) network.connect(id, contact.node);
     const admitter = nodes[contact?.node ?? id];
     admitter.act(() => admitter.core.admit(id, [`${host.id}`]));
-    node.act(() => member.start(contact && members[contact.node].reign, contact?.node));
+    node.act(() => member.start(contact && members[contact.node].announcement, contact?.node));
   }
 
-  function restart(host, addresses) {
+  function kill(host) {
     if (!nodes[host.node]?.isAlive) return;
     nodes[host.node].kill();
-    clock.after(500, () => startNode(host, addresses ?? [...host.contacts, ["0"]]));
+    host.policy.exited(host.policy.nodes[0], "was killed by SIGKILL");
   }
 
-  hosts[0].missing = 0;
-  for (const host of hosts) clock.at(20 * host.id, () => startNode(host));
+  for (const { id, policy } of hosts) clock.at(20 * id, () => policy.spawn(policy.nodes[0]));
+  // An open pool's caller submits its tasks one by one, and leaves when all have their values.
+  const values = [];
+  for (let index = 0; isOpen && index < tasks; index++) {
+    clock.at(index * taskMs / 4, () => {
+      const resolve = (value) => {
+        values[index] = value;
+        if (++log.settled === tasks) {
+          hosts[0].outcome = { status: "done", result: values, tasks, failed: [] };
+        }
+      };
+      open.add(index, { resolve, reject: resolve });
+      open.flush();
+    });
+  }
   script({
     at: (ms, work) => clock.at(ms, work),
-    kill: (id) => restart(hosts[id]),
+    kill: (id) => kill(hosts[id]),
     vanish(id) {
       hosts[id].isGone = true;
       nodes[hosts[id].node]?.freeze(1);
@@ -176,7 +213,8 @@ export async function runPool(
     },
   });
   await machine.run(() =>
-    clock.nowMs > 600_000 || hosts.every(({ outcome, isGone }) => outcome || isGone)
+    clock.nowMs > 600_000 ||
+    (isOpen ? hosts.slice(0, 1) : hosts).every(({ outcome, isGone }) => outcome || isGone)
   );
   return {
     ...log,

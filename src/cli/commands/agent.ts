@@ -23,24 +23,24 @@ import { complain, onSignals, print } from "../terminal.ts";
 
 /** Whoever could log in here is trusted, so the job runs without a sandbox. */
 const joinPool: JoinPool = ({ invite, name, workers, nodes, listening: reach }, output) => {
-  let host: PoolSupervisor | undefined;
+  let supervisor: PoolSupervisor | undefined;
   const run = async (): Promise<PoolEnding> => {
     const options = { name, workers, nodes: Math.min(nodes, workers ?? nodes), ...reach };
-    host = new PoolSupervisor({
+    supervisor = new PoolSupervisor({
       ...joinerSettings(parseInvite(invite), options, "trusted"),
       progress: false,
       output,
     });
-    const outcome = await host.run();
+    const outcome = await supervisor.run();
     if (outcome.status === "left") return { status: "lost", reason: "it was told to leave" };
-    if (outcome.status !== "failed" || host.hasHeardEnd) return { status: "over" };
-    return { status: host.isUnusable ? "unusable" : "lost", reason: outcome.message };
+    if (outcome.status !== "failed" || supervisor.hasHeardEnd) return { status: "over" };
+    return { status: supervisor.isUnusable ? "unusable" : "lost", reason: outcome.message };
   };
   const ended = run().catch((error): PoolEnding => ({
     status: "unusable",
     reason: messageOf(error),
   }));
-  return { ended, leave: () => host?.leave() };
+  return { ended, leave: () => supervisor?.leave() };
 };
 
 /** What ssh and srun start. It speaks on its standard streams. */
@@ -84,7 +84,7 @@ export function prepareJoinProgram(
     const { firstToAnswer, refusalFrom } = await import("../../runtime/hosts/tcp_probe.ts");
     const { dialPipe, listenForPipes } = await import("../../program/hosts/libp2p_pipe.ts");
     const { address, localHost } = await firstToAnswer(addresses, 0, "program");
-    const [runtime] = await standalones("rank_guest");
+    const [runtime] = await standalones("rank_sandbox");
     const relay = flags.relay ?? addresses.find(isRelayed)?.split("/p2p/")[0];
     const mesh = await listenForPipes({ secret, relay }, () => {});
     const pipe = await dialPipe<ToAgent, FromAgent>(mesh, [...new Set([address, ...addresses])])
@@ -96,9 +96,9 @@ export function prepareJoinProgram(
       announce: flags.announce,
       relay,
     };
-    const confinement = { runtime, grants };
+    const sandbox = { runtime, grants };
     const agent = new Agent(pipe, { name: flags.name ?? hostname(), slots, listening: reach }, {
-      confinement,
+      confinement: sandbox,
     });
     complain(`joined a program with room for ${slots} ${slots === 1 ? "rank" : "ranks"}`);
     let leftWith: number | undefined;

@@ -1,11 +1,11 @@
 import { inspect } from "node:util";
-import { type HostOutcome, PoolSupervisor } from "../../pool/supervisor/supervisor.ts";
+import { PoolSupervisor, type SupervisorOutcome } from "../../pool/supervisor/supervisor.ts";
 import {
   joinerSettings,
   starterSettings,
   type SupervisorSettings,
 } from "../../pool/supervisor/settings.ts";
-import type { PoolOptions } from "../../pool/run_job.ts";
+import type { PoolOptions } from "../../pool/api.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
 import { messageOf } from "../../wire/errors.ts";
 import { guarded, type Output, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
@@ -49,13 +49,16 @@ export async function preparePool(
     takesTabs,
     entries: isUsable ? entries : undefined,
   });
-  const host = new PoolSupervisor(settings);
+  const supervisor = new PoolSupervisor(settings);
   return async () => {
-    onSignals({ interrupt: () => host.end({ status: "stopped" }), terminate: () => host.leave() });
-    await servePages(host, settings, flags);
+    onSignals({
+      interrupt: () => supervisor.end({ status: "stopped" }),
+      terminate: () => supervisor.leave(),
+    });
+    await servePages(supervisor, settings, flags);
     // Where others may join, the result may have come from one of them.
     return conclude(
-      await host.run(),
+      await supervisor.run(),
       flags,
       settings.starter!.ships ? guarded(STANDARD_OUTPUT) : undefined,
     );
@@ -78,36 +81,38 @@ export function prepareJoin(
   grants: string[],
 ): () => Promise<number> {
   const settings = joinerSettings(invite, { ...flags, inviteFile: flags.writeInvite }, grants);
-  const host = new PoolSupervisor(settings);
+  const supervisor = new PoolSupervisor(settings);
   return async () => {
     let wasInterrupted = false;
     const interrupt = (): void => {
       wasInterrupted = true;
-      host.leave();
+      supervisor.leave();
     };
-    onSignals({ interrupt, terminate: () => host.leave() });
-    await servePages(host, settings, flags);
-    const status = conclude(await host.run(), flags, guarded(STANDARD_OUTPUT));
+    onSignals({ interrupt, terminate: () => supervisor.leave() });
+    await servePages(supervisor, settings, flags);
+    const status = conclude(await supervisor.run(), flags, guarded(STANDARD_OUTPUT));
     return wasInterrupted ? 130 : status;
   };
 }
 
 async function servePages(
-  host: PoolSupervisor,
+  supervisor: PoolSupervisor,
   settings: SupervisorSettings,
   flags: JoinFlags & Pick<PoolFlags, "browserPort">,
 ): Promise<void> {
   const hasDashboard = flags.dashboard || flags.dashboardPort !== undefined;
-  const hasTabs = settings.starter !== undefined && settings.door?.takesTabs;
+  const hasTabs = settings.starter !== undefined && settings.listenConfig?.takesTabs;
   if (!hasDashboard && !hasTabs) return;
   const { serveDashboard, serveTabs } = await import("../../dashboard/servers.ts");
   if (hasDashboard) {
-    host.narrator.say(`the dashboard is at ${await serveDashboard(host, flags.dashboardPort)}`);
+    supervisor.reporter.say(
+      `the dashboard is at ${await serveDashboard(supervisor, flags.dashboardPort)}`,
+    );
   }
-  if (hasTabs) await serveTabs(host, settings, flags.browserPort);
+  if (hasTabs) await serveTabs(supervisor, settings, flags.browserPort);
 }
 
-function conclude(outcome: HostOutcome, { json }: JoinFlags, output?: Output): number {
+function conclude(outcome: SupervisorOutcome, { json }: JoinFlags, output?: Output): number {
   if (outcome.status === "failed") complain(outcome.message);
   if (outcome.status === "stopped") complain("the job was stopped");
   if (outcome.status === "left") complain("this host has left the job");

@@ -29,11 +29,12 @@ export function prepareStatus(words: string[], flags: StatusFlags): () => Promis
       secret,
       relay: addresses.find(isRelayed)?.split("/p2p/")[0],
     });
-    const { side, status } = await mesh.visit([...new Set([address, ...addresses])], {}).catch(
-      (error) => {
-        throw refusalFrom(address, error);
-      },
-    ) as Visited;
+    const { partition: side, status } = await mesh.visit([...new Set([address, ...addresses])], {})
+      .catch(
+        (error) => {
+          throw refusalFrom(address, error);
+        },
+      ) as Visited;
     if (flags.printInvite) print(formatInvite({ secret, addresses: side.addresses.flat() }));
     else if (status === undefined) {
       throw new SkeinError("NO_MASTER", "The pool has no master at the moment");

@@ -49,45 +49,45 @@ export async function startActor(
   actor: Actor,
   setup: ActorSetup,
   blobs: Blobs,
-  host: ActorIo,
+  io: ActorIo,
   load = loadJob,
 ): Promise<void> {
   const { role, spec, facts, hostName } = setup;
   const { inputs, data, wasm } = blobs;
   const early: ActorCommand[] = [];
-  let obey = (order: ActorCommand): void => void early.push(order);
-  actor.listeners.add((news) => news.type === "order" && obey(news.order as ActorCommand));
+  let execute = (order: ActorCommand): void => void early.push(order);
+  actor.listeners.add((event) => event.type === "order" && execute(event.order as ActorCommand));
   const refuse = (reason: string): true => {
-    host.report({ type: "unusable", message: `This host cannot run ${spec.name}: ${reason}` });
+    io.report({ type: "unusable", message: `This host cannot run ${spec.name}: ${reason}` });
     return true;
   };
   const disqualifies = (error: unknown): boolean => {
     const reason = setup.module === undefined ? refusal(error) : undefined;
     return reason !== undefined && refuse(reason);
   };
-  let seated: TaskWorker | JobMaster | OpenMaster;
+  let running: TaskWorker | JobMaster | OpenMaster;
   try {
     const job = await load(setup, blobs);
     if (role === "worker") {
       const compiled = wasm && new WebAssembly.Module(new Uint8Array(wasm));
-      seated = new TaskWorker(
+      running = new TaskWorker(
         actor,
         job,
         { spec, hostName, data, wasm: compiled, disqualifies },
-        host,
+        io,
       );
     } else {
-      const master = seated = spec.isOpen
-        ? new OpenMaster(actor, host)
-        : new JobMaster(actor, job, spec.args, facts, inputs, host);
+      const master = running = spec.isOpen
+        ? new OpenMaster(actor, io)
+        : new JobMaster(actor, job, spec.args, facts, inputs, io);
       setInterval(() => master.tick(), TICK_MS);
     }
   } catch (error) {
     return void (disqualifies(error) ||
       refuse(stackOf(error).replace(/^Error: /, "").split("\n")[0]));
   }
-  host.report({ type: "started" });
-  obey = (order) => seated.obey(order);
-  seated.start();
-  early.forEach(obey);
+  io.report({ type: "started" });
+  execute = (order) => running.execute(order);
+  running.start();
+  early.forEach(execute);
 }

@@ -48,12 +48,12 @@ export class TaskWorker {
     private readonly actor: Actor,
     private readonly job: AnyJob,
     private readonly setup: WorkerSetup,
-    private readonly host: ActorIo,
+    private readonly io: ActorIo,
   ) {}
 
   start(): void {
-    this.actor.listeners.add((news) => {
-      if (news.type !== "leave") return;
+    this.actor.listeners.add((event) => {
+      if (event.type !== "leave") return;
       this.isLeaving = true;
       this.stop.abort();
     });
@@ -67,16 +67,16 @@ export class TaskWorker {
     });
   }
 
-  obey(order: ActorCommand): void {
-    if (order.type !== "follow") return;
-    this.master = order.master;
+  execute(command: ActorCommand): void {
+    if (command.type !== "follow") return;
+    this.master = command.master;
     const epoch = ++this.epoch;
     this.work = this.work.then(() => {
-      if (epoch === this.epoch) this.tell({ type: "ready", host: this.setup.hostName });
+      if (epoch === this.epoch) this.sendToMaster({ type: "ready", host: this.setup.hostName });
     });
   }
 
-  private tell(message: ToMaster): Promise<void> {
+  private sendToMaster(message: ToMaster): Promise<void> {
     return post(this.actor, POOL_CONTEXT, this.master!, message);
   }
 
@@ -84,7 +84,7 @@ export class TaskWorker {
     { id, start, end, inputs }: ToWorker & { type: "lease" },
     epoch: number,
   ): Promise<void> {
-    const { host, setup: { spec: { args, seed, taskTimeoutMs }, data, wasm } } = this;
+    const { io: host, setup: { spec: { args, seed, taskTimeoutMs }, data, wasm } } = this;
     const parts = inputs && unpack(inputs);
     let results: Part[] = [];
     let bytes = 0;
@@ -134,7 +134,7 @@ export class TaskWorker {
         start: index + 1 - results.length,
         ms,
       };
-      await this.tell(pack([partOf(0, 0, header), ...results]));
+      await this.sendToMaster(pack([partOf(0, 0, header), ...results]));
       [results, bytes, sinceMs] = [[], 0, host.now()];
     }
     for (const index of this.cancelled) if (index < end) this.cancelled.delete(index);

@@ -25,18 +25,18 @@ export interface ActorIo {
 export abstract class Dispatcher {
   protected isLeading = false;
   /** Why workers that are about to be reported dead have ended. */
-  private readonly blames = new Map<ActorId, string>();
-  private readonly fresh = new Map<NodeId, number>();
+  private readonly crashCauses = new Map<ActorId, string>();
+  private readonly newlyDone = new Map<NodeId, number>();
 
   constructor(
     protected readonly actor: Actor,
-    protected readonly ledger: TaskScheduler,
-    protected readonly host: ActorIo,
+    protected readonly scheduler: TaskScheduler,
+    protected readonly io: ActorIo,
   ) {}
 
   /** A bundle of the tasks' inputs, or undefined if the inputs are the indexes. */
   protected abstract inputsOf(start: number, end: number): Uint8Array | undefined;
-  /** Deals with the results that the ledger has been given. */
+  /** Deals with the results that the scheduler has been given. */
   protected abstract advance(): void;
   protected abstract describeTotal(): Statistics & { preview: string };
 
@@ -46,36 +46,38 @@ export abstract class Dispatcher {
   }
 
   start(): void {
-    this.actor.listeners.add((news) => this.learn(news));
+    this.actor.listeners.add((event) => this.learn(event));
     listen(this.actor, POOL_CONTEXT, (message, from) => this.receive(from, message as ToMaster));
   }
 
-  obey(order: ActorCommand): void {
-    if (order.type === "blame") return void this.blames.set(order.actor, order.message);
-    if (order.type === "lead") this.isLeading = true;
-    if (order.type === "rest") {
-      this.isLeading = false;
-      for (const actor of this.ledger.actors) this.ledger.lose(actor);
+  execute(command: ActorCommand): void {
+    if (command.type === "crashCause") {
+      return void this.crashCauses.set(command.actor, command.message);
     }
-    this.proceed(this.ledger.actors);
+    if (command.type === "lead") this.isLeading = true;
+    if (command.type === "stepDown") {
+      this.isLeading = false;
+      for (const actor of this.scheduler.actors) this.scheduler.lose(actor);
+    }
+    this.proceed(this.scheduler.actors);
   }
 
   /** Call several times a second. */
   tick(): void {
     if (!this.isLeading) return;
-    this.proceed(this.ledger.actors);
-    const { folded, window, total, workerCount: workers } = this.ledger;
+    this.proceed(this.scheduler.actors);
+    const { folded, buffered: window, taskCount: total, workerCount: workers } = this.scheduler;
     const progress = {
       folded,
       done: folded + window.size,
       total,
       workers,
       ...this.describeTotal(),
-      awaited: this.ledger.awaited(this.host.now()),
-      fresh: [...this.fresh],
+      awaited: this.scheduler.awaited(this.io.now()),
+      newlyDone: [...this.newlyDone],
     };
-    this.fresh.clear();
-    this.host.report({ type: "progress", progress });
+    this.newlyDone.clear();
+    this.io.report({ type: "progress", progress });
   }
 
   protected send(worker: ActorId, message: ToWorker): void {
@@ -84,7 +86,7 @@ export abstract class Dispatcher {
 
   private receive(from: ActorId, message: ToMaster): void {
     if (this.actor.isGone(from)) return;
-    if (!(message instanceof Uint8Array)) this.ledger.join(from, message.host);
+    if (!(message instanceof Uint8Array)) this.scheduler.join(from, message.host);
     else {
       const parts = unpack(message);
       const { lease, start, ms } = valueOf(parts[0]) as ResultsHeader;
@@ -94,30 +96,32 @@ export abstract class Dispatcher {
       // What an earlier master had handed out is as good as any.
       if (lease === 0) {
         results.forEach((result, at) =>
-          typeof result !== "string" && this.ledger.settle(start + at, result)
+          typeof result !== "string" && this.scheduler.record(start + at, result)
         );
-      } else this.ledger.report(from, lease, results, ms, this.host.now());
-      this.fresh.set(nodeOf(from), (this.fresh.get(nodeOf(from)) ?? 0) + results.length);
+      } else this.scheduler.report(from, lease, results, ms, this.io.now());
+      this.newlyDone.set(nodeOf(from), (this.newlyDone.get(nodeOf(from)) ?? 0) + results.length);
     }
     this.proceed([from]);
   }
 
-  private learn(news: ToActor): void {
-    if (news.type === "nodeDied") {
-      for (const actor of this.ledger.actors) if (this.actor.isGone(actor)) this.ledger.lose(actor);
-    } else if (news.type === "died") {
-      this.ledger.lose(news.actor, this.blames.get(news.actor));
-      this.blames.delete(news.actor);
+  private learn(event: ToActor): void {
+    if (event.type === "nodeDied") {
+      for (const actor of this.scheduler.actors) {
+        if (this.actor.isGone(actor)) this.scheduler.lose(actor);
+      }
+    } else if (event.type === "died") {
+      this.scheduler.lose(event.actor, this.crashCauses.get(event.actor));
+      this.crashCauses.delete(event.actor);
     } else return;
-    this.proceed(this.ledger.actors);
+    this.proceed(this.scheduler.actors);
   }
 
   private proceed(workers: ActorId[]): void {
     if (this.isLeading) this.advance();
     if (this.isBackedUp) return;
-    const nowMs = this.host.now();
+    const nowMs = this.io.now();
     for (const worker of workers) {
-      for (let lease; this.isLeading && (lease = this.ledger.lease(worker, nowMs));) {
+      for (let lease; this.isLeading && (lease = this.scheduler.lease(worker, nowMs));) {
         const inputs = this.inputsOf(lease.start, lease.end);
         this.send(worker, { type: "lease", ...lease, inputs });
       }

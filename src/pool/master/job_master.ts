@@ -13,7 +13,7 @@ import {
 } from "../../wire/limits.ts";
 import { type ActorIo, Dispatcher } from "./dispatcher.ts";
 import type { AnyJob } from "../job.ts";
-import { type Settled, TaskScheduler } from "./task_scheduler.ts";
+import { type TaskResult, TaskScheduler } from "./task_scheduler.ts";
 import {
   type ActorCommand,
   type FailedTask,
@@ -54,34 +54,34 @@ export class JobMaster extends Dispatcher {
     private readonly args: string[],
     private readonly facts: JobFacts,
     private readonly inputs: Uint8Array | undefined,
-    host: ActorIo,
+    io: ActorIo,
   ) {
-    super(actor, new TaskScheduler(facts.total), host);
+    super(actor, new TaskScheduler(facts.total), io);
     this.total = job.reduce === undefined ? [] : clone(job.initial);
     this.hasTotal = "initial" in job;
   }
 
-  override obey(order: ActorCommand): void {
+  override execute(command: ActorCommand): void {
     if (this.isOver) return;
-    if (order.type === "logged") this.unloggedBytes -= order.bytes;
-    if (order.type === "lead" && order.snapshot !== undefined) this.adopt(order.snapshot);
-    if (!this.isOver) super.obey(order);
+    if (command.type === "logged") this.unloggedBytes -= command.bytes;
+    if (command.type === "lead" && command.snapshot !== undefined) this.adopt(command.snapshot);
+    if (!this.isOver) super.execute(command);
   }
 
   override tick(): void {
     super.tick();
-    const { folded, window } = this.ledger;
-    const nowMs = this.host.now();
+    const { folded, buffered: window } = this.scheduler;
+    const nowMs = this.io.now();
     const done = folded + window.size;
     if (!this.isLeading || nowMs < this.nextCopyMs || !isAhead({ folded, done }, this.copied)) {
       return;
     }
     this.flushSegment();
     // Failures are left out, so that another master, or a later run, tries those tasks afresh.
-    const parts = [...window].flatMap(([index, settled]) =>
-      "message" in settled
+    const parts = [...window].flatMap(([index, result]) =>
+      "message" in result
         ? []
-        : [{ from: index - folded, to: 0, format: settled.format, bytes: settled.bytes }]
+        : [{ from: index - folded, to: 0, format: result.format, bytes: result.bytes }]
     );
     const { total, hasTotal, failed } = this;
     this.guard(() => {
@@ -94,7 +94,7 @@ export class JobMaster extends Dispatcher {
       });
       this.nextCopyMs = nowMs +
         Math.max(SNAPSHOT_MS, snapshot.bytes.length / SNAPSHOT_BYTES_PER_MS);
-      this.host.report({ type: "snapshot", snapshot });
+      this.io.report({ type: "snapshot", snapshot });
     });
   }
 
@@ -118,40 +118,41 @@ export class JobMaster extends Dispatcher {
   }
 
   protected advance(): void {
-    const { ledger, job } = this;
+    const { scheduler, job } = this;
     try {
-      for (let settled; !this.isOver && (settled = ledger.next());) {
-        this.add(ledger.folded - 1, settled);
-        const isEnough: unknown = !this.isOver && job.until?.(this.total, ledger.folded, this.args);
+      for (let result; !this.isOver && (result = scheduler.next());) {
+        this.add(scheduler.folded - 1, result);
+        const isEnough: unknown = !this.isOver &&
+          job.until?.(this.total, scheduler.folded, this.args);
         if (isEnough instanceof Promise) throw new TypeError(`"until" must not be async`);
         if (isEnough) this.finish();
       }
-      if (ledger.folded >= ledger.total) this.finish();
+      if (scheduler.folded >= scheduler.taskCount) this.finish();
     } catch (error) {
       this.fail(
-        `The job's "reduce" or "until" threw at task ${ledger.folded - 1}: ${stackOf(error)}`,
+        `The job's "reduce" or "until" threw at task ${scheduler.folded - 1}: ${stackOf(error)}`,
       );
     }
   }
 
   /** Every master computes the same prefix, so the longer one can simply replace the shorter. */
   private adopt(snapshot: Snapshot): void {
-    const { ledger } = this;
+    const { scheduler } = this;
     const state = stateOf(snapshot);
     this.flushSegment();
-    if (snapshot.folded > ledger.folded || state.isOver) {
+    if (snapshot.folded > scheduler.folded || state.isOver) {
       ({ total: this.total, hasTotal: this.hasTotal, failed: this.failed } = state);
-      ledger.skipTo(snapshot.folded);
+      scheduler.skipTo(snapshot.folded);
     }
-    for (const part of unpack(state.window)) ledger.settle(snapshot.folded + part.from, part);
+    for (const part of unpack(state.window)) scheduler.record(snapshot.folded + part.from, part);
     if (state.isOver) this.finish();
   }
 
   /** A task fails the job only when the fold reaches it, since `until` may end the job sooner. */
-  private add(index: number, settled: Settled): void {
+  private add(index: number, result: TaskResult): void {
     const { job } = this;
-    if ("message" in settled) {
-      const { message } = settled;
+    if ("message" in result) {
+      const { message } = result;
       if (job.onError !== "skip") {
         return this.fail(`Task ${index} failed ${TASK_TRIES} times. ${message}`);
       }
@@ -159,21 +160,21 @@ export class JobMaster extends Dispatcher {
         return this.fail(`More than ${MAX_SKIPPED_TASKS} tasks have failed. The last: ${message}`);
       }
     }
-    if (this.facts.isLogged) return this.log(settled);
-    if ("message" in settled) {
+    if (this.facts.isLogged) return this.log(result);
+    if ("message" in result) {
       if (job.reduce === undefined) (this.total as unknown[]).push(undefined);
       return;
     }
-    const value = decode(settled.format, settled.bytes);
+    const value = decode(result.format, result.bytes);
     if (job.reduce === undefined) (this.total as unknown[]).push(value);
     else this.total = this.hasTotal ? job.reduce(this.total, value) : value;
     this.hasTotal = true;
     if (this.total instanceof Promise) throw new TypeError(`"reduce" must not be async`);
   }
 
-  private log(settled: Settled): void {
-    const hasFailed = "message" in settled;
-    const { format, bytes } = hasFailed ? encode(settled.message) : settled;
+  private log(result: TaskResult): void {
+    const hasFailed = "message" in result;
+    const { format, bytes } = hasFailed ? encode(result.message) : result;
     const previews = this.total as string[];
     if (previews.length <= PREVIEW_ITEMS) {
       previews.push(preview(hasFailed ? undefined : decode(format, bytes), 1));
@@ -188,17 +189,17 @@ export class JobMaster extends Dispatcher {
   private flushSegment(): void {
     const { length: count } = this.segment;
     if (count === 0) return;
-    const segment = { start: this.ledger.folded - count, count, bundle: pack(this.segment) };
+    const segment = { start: this.scheduler.folded - count, count, bundle: pack(this.segment) };
     this.unloggedBytes += segment.bundle.length;
     [this.segment, this.segmentBytes] = [[], 0];
-    this.host.report({ type: "segment", segment });
+    this.io.report({ type: "segment", segment });
   }
 
   private finish(): void {
     if (this.isOver) return;
     this.flushSegment();
-    const { total: result, failed, ledger } = this;
-    this.guard(() => this.end({ status: "done", result, tasks: ledger.folded, failed }));
+    const { total: result, failed, scheduler } = this;
+    this.guard(() => this.end({ status: "done", result, tasks: scheduler.folded, failed }));
   }
 
   private guard(sendTotal: () => void): void {
@@ -214,7 +215,7 @@ export class JobMaster extends Dispatcher {
   }
 
   private end(outcome: JobOutcome): void {
-    if (!this.isOver) this.host.report({ type: "outcome", outcome });
+    if (!this.isOver) this.io.report({ type: "outcome", outcome });
     this.isOver = true;
     this.isLeading = false;
   }

@@ -2,11 +2,11 @@ import type { Actor } from "../../actors/actor.ts";
 import { pack, type Part, unpack } from "../../collectives/bundle.ts";
 import { encode } from "../../wire/codec.ts";
 import { type ActorIo, Dispatcher } from "./dispatcher.ts";
-import { type Settled, TaskScheduler } from "./task_scheduler.ts";
+import { type TaskResult, TaskScheduler } from "./task_scheduler.ts";
 import { type ActorCommand, SUCCEEDED, THREW } from "../protocol.ts";
 
-/** Stands in the ledger for a result that has been passed on, or that nobody wants. */
-const GONE: Settled = { message: "" };
+/** Stands in the scheduler for a result that has been passed on, or that nobody wants. */
+const GONE: TaskResult = { message: "" };
 const NO_INPUT: Part = { from: 0, to: 0, ...encode(undefined) };
 
 /** The master of an open pool: it passes each result to the caller, who keeps all lasting state. */
@@ -14,9 +14,9 @@ export class OpenMaster extends Dispatcher {
   private readonly inputs: Map<number, Part>;
   private readonly results: Map<number, Part>;
 
-  constructor(actor: Actor, host: ActorIo) {
+  constructor(actor: Actor, io: ActorIo) {
     const [inputs, results] = [new Map<number, Part>(), new Map<number, Part>()];
-    const ledger = new TaskScheduler(0, (index, settled) => {
+    const scheduler = new TaskScheduler(0, (index, settled) => {
       if (inputs.delete(index) && settled !== GONE) {
         const result = "message" in settled
           ? { to: THREW, ...encode(settled.message) }
@@ -25,30 +25,30 @@ export class OpenMaster extends Dispatcher {
       }
       return GONE;
     });
-    super(actor, ledger, host);
+    super(actor, scheduler, io);
     [this.inputs, this.results] = [inputs, results];
   }
 
-  override obey(order: ActorCommand): void {
-    const { ledger } = this;
-    if (order.type === "submit") {
-      unpack(order.inputs).forEach((input, at) => {
-        const index = order.indexes[at];
-        if (index < ledger.total) return;
+  override execute(command: ActorCommand): void {
+    const { scheduler } = this;
+    if (command.type === "submit") {
+      unpack(command.inputs).forEach((input, at) => {
+        const index = command.indexes[at];
+        if (index < scheduler.taskCount) return;
         // The gaps are tasks that were cancelled, or finished under an earlier master.
-        if (this.inputs.size === 0) ledger.skipTo(index);
-        for (let gap = Math.max(ledger.total, ledger.folded); gap < index; gap++) {
-          ledger.settle(gap, GONE);
+        if (this.inputs.size === 0) scheduler.skipTo(index);
+        for (let gap = Math.max(scheduler.taskCount, scheduler.folded); gap < index; gap++) {
+          scheduler.record(gap, GONE);
         }
-        ledger.window.delete(index);
+        scheduler.buffered.delete(index);
         this.inputs.set(index, input);
-        ledger.total = index + 1;
+        scheduler.taskCount = index + 1;
       });
-    } else if (order.type === "cancel") {
-      for (const worker of ledger.holdersOf(order.index)) this.send(worker, order);
-      if (this.inputs.has(order.index)) ledger.settle(order.index, GONE);
+    } else if (command.type === "cancel") {
+      for (const worker of scheduler.holdersOf(command.index)) this.send(worker, command);
+      if (this.inputs.has(command.index)) scheduler.record(command.index, GONE);
     }
-    super.obey(order);
+    super.execute(command);
   }
 
   protected inputsOf(start: number, end: number): Uint8Array {
@@ -64,9 +64,9 @@ export class OpenMaster extends Dispatcher {
   }
 
   protected advance(): void {
-    while (this.ledger.folded < this.ledger.total && this.ledger.next());
+    while (this.scheduler.folded < this.scheduler.taskCount && this.scheduler.next());
     if (this.results.size === 0) return;
-    this.host.report({
+    this.io.report({
       type: "settled",
       indexes: [...this.results.keys()],
       results: pack([...this.results.values()]),

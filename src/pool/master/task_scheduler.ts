@@ -10,9 +10,9 @@ import {
 import type { AwaitedTask, Lease } from "../protocol.ts";
 
 /** A task's value, or why it has failed for good. */
-export type Settled = Payload | { message: string };
+export type TaskResult = Payload | { message: string };
 
-interface Held extends Lease {
+interface OpenLease extends Lease {
   /** The first task that has not been reported. */
   next: number;
   sinceMs: number;
@@ -23,7 +23,7 @@ interface Held extends Lease {
 
 interface Worker {
   host: string;
-  leases: Held[];
+  leases: OpenLease[];
   /** Undefined until it has finished a task. */
   taskMs: number | undefined;
   lastBatch: number;
@@ -39,10 +39,10 @@ const MAX_BATCH_BYTES = 1024 * 1024;
  */
 export class TaskScheduler {
   folded = 0;
-  readonly window = new Map<number, Settled>();
+  readonly buffered = new Map<number, TaskResult>();
   private readonly workers = new Map<ActorId, Worker>();
   /** No task from here on has been handed out. */
-  private fresh = 0;
+  private nextUnleased = 0;
   /** Ranges whose worker was lost, lowest first. */
   private requeued: { start: number; end: number }[] = [];
   /** Tasks that are to run alone, because they failed or may have brought down a worker. */
@@ -52,11 +52,11 @@ export class TaskScheduler {
   private taskBytes = 0;
   private lastLease = 0;
   /** No lease can be late before this, so idle workers need not each look through them all. */
-  private calmUntilMs = -Infinity;
+  private noStragglerBeforeMs = -Infinity;
 
   constructor(
-    public total: number,
-    private readonly onSettled?: (index: number, settled: Settled) => Settled,
+    public taskCount: number,
+    private readonly onResult?: (index: number, result: TaskResult) => TaskResult,
   ) {}
 
   get workerCount(): number {
@@ -71,7 +71,7 @@ export class TaskScheduler {
     let lowest: AwaitedTask | undefined;
     for (const { host, leases } of this.workers.values()) {
       for (const { next: task, sinceMs } of leases) {
-        const isOpen = task >= this.folded && !this.window.has(task);
+        const isOpen = task >= this.folded && !this.buffered.has(task);
         if (isOpen && task < (lowest?.task ?? Infinity)) {
           lowest = { task, host, forMs: nowMs - sinceMs };
         }
@@ -85,15 +85,15 @@ export class TaskScheduler {
     this.workers.set(actor, { host, leases: [], taskMs: undefined, lastBatch: 0 });
   }
 
-  /** Takes back a worker's tasks. `blame` is given if one of them may have ended it. */
-  lose(actor: ActorId, blame?: string): void {
+  /** Takes back a worker's tasks. `crashCause` is given if one of them may have ended it. */
+  lose(actor: ActorId, crashCause?: string): void {
     const worker = this.workers.get(actor);
     if (worker === undefined) return;
     this.workers.delete(actor);
     const open = worker.leases.reduce((sum, { next, end }) => sum + end - next, 0);
     for (const { next, end, isRetry } of worker.leases) {
-      if (blame !== undefined && open === 1) this.fail(next, worker.host, blame);
-      else if (blame !== undefined || isRetry) {
+      if (crashCause !== undefined && open === 1) this.fail(next, worker.host, crashCause);
+      else if (crashCause !== undefined || isRetry) {
         for (let index = next; index < end; index++) this.retries.add(index);
       } else this.requeued.push({ start: next, end });
     }
@@ -145,7 +145,7 @@ export class TaskScheduler {
       if (typeof result === "string") this.fail(index, worker.host, result);
       else {
         bytes += result.bytes.length;
-        this.settle(index, result);
+        this.record(index, result);
       }
     }
     const taskMs = ms / results.length;
@@ -156,17 +156,17 @@ export class TaskScheduler {
   }
 
   /** Records a result, unless the task has one already. */
-  settle(index: number, settled: Settled): void {
+  record(index: number, result: TaskResult): void {
     if (this.isDone(index)) return;
-    this.window.set(index, this.onSettled?.(index, settled) ?? settled);
+    this.buffered.set(index, this.onResult?.(index, result) ?? result);
     if (this.failures.size > 0) this.failures.delete(index);
   }
 
   /** Takes over a longer prefix that another master has folded. */
   skipTo(folded: number): void {
-    for (const index of this.window.keys()) if (index < folded) this.window.delete(index);
+    for (const index of this.buffered.keys()) if (index < folded) this.buffered.delete(index);
     this.folded = Math.max(this.folded, folded);
-    this.fresh = Math.max(this.fresh, folded);
+    this.nextUnleased = Math.max(this.nextUnleased, folded);
   }
 
   /** The workers that have been given a task and have not reported it. */
@@ -177,20 +177,20 @@ export class TaskScheduler {
   }
 
   /** The result that extends the folded prefix, if it has come. */
-  next(): Settled | undefined {
-    const settled = this.window.get(this.folded);
-    if (settled !== undefined) this.window.delete(this.folded++);
-    return settled;
+  next(): TaskResult | undefined {
+    const result = this.buffered.get(this.folded);
+    if (result !== undefined) this.buffered.delete(this.folded++);
+    return result;
   }
 
   private isDone(index: number): boolean {
-    return index < this.folded || this.window.has(index);
+    return index < this.folded || this.buffered.has(index);
   }
 
   private fail(index: number, host: string, message: string): void {
     if (this.isDone(index)) return;
     const hosts = [...this.failures.get(index) ?? [], host];
-    if (hosts.length >= TASK_TRIES) return this.settle(index, { message });
+    if (hosts.length >= TASK_TRIES) return this.record(index, { message });
     this.failures.set(index, hosts);
     this.retries.add(index);
   }
@@ -209,7 +209,7 @@ export class TaskScheduler {
 
   private batchSize({ taskMs, lastBatch }: Worker): number {
     if (taskMs === undefined) return 1;
-    const share = (this.total - this.fresh) / (2 * this.workers.size);
+    const share = (this.taskCount - this.nextUnleased) / (2 * this.workers.size);
     const limits = [
       BATCH_MS / taskMs,
       MAX_BATCH_BYTES / this.taskBytes,
@@ -231,11 +231,13 @@ export class TaskScheduler {
       if (start < range.start) return { start, end: range.start };
     }
     const fitting = Math.max(Math.floor(POOL_WINDOW_BYTES / this.taskBytes), this.workers.size);
-    const limit = Math.min(this.total, this.folded + Math.min(POOL_WINDOW_TASKS, fitting));
-    while (this.fresh < limit && this.isDone(this.fresh)) this.fresh++;
-    const start = this.fresh;
-    while (this.fresh < Math.min(limit, start + size) && !this.isDone(this.fresh)) this.fresh++;
-    return this.fresh > start ? { start, end: this.fresh } : undefined;
+    const limit = Math.min(this.taskCount, this.folded + Math.min(POOL_WINDOW_TASKS, fitting));
+    while (this.nextUnleased < limit && this.isDone(this.nextUnleased)) this.nextUnleased++;
+    const start = this.nextUnleased;
+    while (this.nextUnleased < Math.min(limit, start + size) && !this.isDone(this.nextUnleased)) {
+      this.nextUnleased++;
+    }
+    return this.nextUnleased > start ? { start, end: this.nextUnleased } : undefined;
   }
 
   /** For an idle worker: the lowest tasks that have been out far longer than it would take. */
@@ -243,13 +245,13 @@ export class TaskScheduler {
     idle: Worker,
     nowMs: number,
   ): { start: number; end: number; isRepeat: true } | undefined {
-    if (idle.leases.length > 0 || nowMs < this.calmUntilMs) return undefined;
-    this.calmUntilMs = nowMs + MIN_STRAGGLE_MS;
+    if (idle.leases.length > 0 || nowMs < this.noStragglerBeforeMs) return undefined;
+    this.noStragglerBeforeMs = nowMs + MIN_STRAGGLE_MS;
     const known = [...this.workers.values()].map(({ taskMs }) => taskMs ?? Infinity);
     const taskMs = idle.taskMs ?? Math.min(...known);
-    let slowest: { held: Held; start: number } | undefined;
+    let slowest: { held: OpenLease; start: number } | undefined;
     for (const held of [...this.workers.values()].flatMap(({ leases }) => leases)) {
-      this.calmUntilMs = Math.min(this.calmUntilMs, held.sinceMs + MIN_STRAGGLE_MS);
+      this.noStragglerBeforeMs = Math.min(this.noStragglerBeforeMs, held.sinceMs + MIN_STRAGGLE_MS);
       const patienceMs = Math.max(MIN_STRAGGLE_MS, 2 * taskMs * (held.end - held.next));
       if (held.repeats >= MAX_REPEATS || nowMs - held.sinceMs < patienceMs * (1 + held.repeats)) {
         continue;

@@ -12,7 +12,7 @@ const MAX_EVENTS = 40;
 /** What the master's node knows of the others, from which it draws up its announcements. */
 export class LeaderState {
   readonly nodes = new Map<NodeId, Profile & { tasks: number }>();
-  private progress: Omit<MasterProgress, "fresh">;
+  private progress: Omit<MasterProgress, "newlyDone">;
   private readonly events: PoolEvent[];
   private readonly term: number;
   private snapshots = 0;
@@ -40,7 +40,7 @@ export class LeaderState {
     if (this.events.push({ atMs, type, host }) > MAX_EVENTS) this.events.shift();
   }
 
-  update({ fresh, ...progress }: MasterProgress): void {
+  update({ newlyDone: fresh, ...progress }: MasterProgress): void {
     this.progress = progress;
     for (const [node, tasks] of fresh) {
       const entry = this.nodes.get(node);

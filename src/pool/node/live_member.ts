@@ -7,11 +7,12 @@ import { type ChunkCache, JobBlobs } from "../blobs/job_blobs.ts";
 import type { ResultLog } from "../results/result_log.ts";
 import type { Storage } from "../../runtime/storage/storage.ts";
 import type { ActorHost } from "../../runtime/threads/actor_host.ts";
+import { profileIn } from "./join_rule.ts";
 import { Member, MEMBER_TICK_MS } from "./member.ts";
 import type { MemberEvent, MemberSetup } from "./messages.ts";
 import { BLOBS_FOR, type JobOutcome, type Manifest } from "../protocol.ts";
 import type { Partition } from "./partition_healer.ts";
-import type { LeaderAnnouncement, PoolStatus, Profile } from "../status.ts";
+import type { LeaderAnnouncement, PoolStatus } from "../status.ts";
 import type { ActorSetup } from "../actor/start_actor.ts";
 
 export interface LiveMemberOptions extends Omit<MemberSetup, "manifest"> {
@@ -22,20 +23,20 @@ export interface LiveMemberOptions extends Omit<MemberSetup, "manifest"> {
   storage: Storage;
   cache: ChunkCache;
   log?: ResultLog;
-  seats(events: ActorEvents, manifest: Manifest): ActorHost<ActorSetup>;
+  actorHost(events: ActorEvents, manifest: Manifest): ActorHost<ActorSetup>;
   event(event: MemberEvent): void;
 }
 
 interface Welcome {
   manifest: Manifest;
-  reign: LeaderAnnouncement | undefined;
+  announcement: LeaderAnnouncement | undefined;
   members: [NodeId, string[]][];
   outcome: JobOutcome | undefined;
 }
 
 /** The answer to a visit. */
 export interface Visited {
-  side: Partition;
+  partition: Partition;
   status: PoolStatus | undefined;
 }
 
@@ -48,10 +49,6 @@ export function newNodeId(): NodeId {
   return Number(crypto.getRandomValues(new BigUint64Array(1))[0] % BigInt(NODE_IDS));
 }
 
-export function profileIn({ spec }: Manifest, profile: Profile): Profile {
-  return spec.isOpen && !profile.isStarter ? { ...profile, canLead: false } : profile;
-}
-
 /** A `Member` with real connections and a real clock, in a process or in a browser tab. */
 export class LiveMember {
   readonly member: Member;
@@ -59,7 +56,7 @@ export class LiveMember {
   private readonly ticker: ReturnType<typeof setInterval>;
   private readonly blobs: JobBlobs;
   private readonly streams: Promise<typeof import("../blobs/blob_stream.ts")> | undefined;
-  private readonly knocking = new Set<string>();
+  private readonly probing = new Set<string>();
 
   private constructor(
     private readonly options: LiveMemberOptions,
@@ -74,9 +71,9 @@ export class LiveMember {
     this.streams = mesh && import("../blobs/blob_stream.ts");
     this.streams?.then(({ serveBlobs }) => serveBlobs(mesh!, this.blobs));
     for (const [node, addresses] of members) mesh?.learn(node, addresses);
-    const seats = options.seats({
+    const actorHost = options.actorHost({
       frame: (frame) => node.act(() => node.core.fromActor(frame)),
-      ended: (actor, reason) => node.act(() => member.seatEnded(actor, reason)),
+      ended: (actor, reason) => node.act(() => member.actorEnded(actor, reason)),
     }, manifest);
     const node: LiveNode = this.node = new LiveNode({
       id,
@@ -84,7 +81,7 @@ export class LiveMember {
       timeoutMs: manifest.timeoutMs,
       partitions: "continue",
       mesh,
-      deliver: (frame) => seats.deliver(frame),
+      deliver: (frame) => actorHost.deliver(frame),
       event: (event) => member.receive(event),
       welcome: (hello) => this.welcome(hello),
     });
@@ -93,7 +90,7 @@ export class LiveMember {
       manifest,
       profile,
     }, {
-      seats,
+      actorHost,
       log,
       missingChunks: () => this.blobs.missing.size,
       fetch: (supplier) =>
@@ -103,8 +100,8 @@ export class LiveMember {
         ),
       now: Date.now,
       addressesOf: (node) => mesh?.addressesOf(node) ?? [],
-      knock: (addresses) => this.knock(addresses),
-      event: (event) => this.pass(event),
+      probe: (addresses) => this.probe(addresses),
+      event: (event) => this.emit(event),
     });
     // No grace: a joiner is already connected to a member, which vouches for the others.
     node.start();
@@ -128,13 +125,13 @@ export class LiveMember {
       if (joining === undefined) {
         throw new SkeinError("REFUSED", "Another job now runs at this invite's address");
       }
-      const { manifest, reign, members, outcome } = joining as Welcome;
+      const { manifest, announcement, members, outcome } = joining as Welcome;
       const joined = live = new LiveMember(options, manifest, members);
       if (outcome !== undefined && joined.member.canConclude(outcome)) {
         options.event({ type: "outcome", outcome, from: node, manifest });
       } else if (outcome !== undefined && options.manifest === undefined) {
         options.event({ type: "unusable", message: "The pool is gone: its job has just ended" });
-      } else joined.node.act(() => joined.member.start(reign, node));
+      } else joined.node.act(() => joined.member.start(announcement, node));
     });
     return live!;
   }
@@ -150,13 +147,13 @@ export class LiveMember {
   }
 
   /** The supervisor ends this node on hearing that it is done, so the others must be told first. */
-  private pass(event: MemberEvent): void {
-    const hasTold = event.type === "spent"
+  private emit(event: MemberEvent): void {
+    const hasTold = event.type === "restartNeeded"
       ? event.addresses !== undefined
       : event.type === "outcome" && event.from === this.options.id;
     if (hasTold) this.node.awaitAcks(GOODBYE_MS).then(() => this.options.event(event));
     else {
-      // This carries the acknowledgement for which the teller is waiting.
+      // This carries the acknowledgement for which the sender is waiting.
       if (event.type === "outcome") this.node.core.router.ping(event.from);
       this.options.event(event);
     }
@@ -175,19 +172,21 @@ export class LiveMember {
     else await fetchBlobs(connection, blobs);
   }
 
-  private knock(addresses: string[]): void {
+  private probe(addresses: string[]): void {
     const key = addresses.join();
-    if (this.knocking.has(key)) return;
-    this.knocking.add(key);
+    if (this.probing.has(key)) return;
+    this.probing.add(key);
     this.options.mesh?.visit(addresses, {})
-      .then((answer) => this.node.act(() => this.member.meet((answer as Visited).side)))
+      .then((answer) =>
+        this.node.act(() => this.member.comparePartition((answer as Visited).partition))
+      )
       .catch(() => {})
-      .finally(() => this.knocking.delete(key));
+      .finally(() => this.probing.delete(key));
   }
 
   private welcome({ node, addresses, joining, isVisit }: Hello): Welcome | Visited | undefined {
-    const { member: { side, reign, outcome }, manifest, node: { core } } = this;
-    if (isVisit) return { side, status: reign?.status };
+    const { member: { partition: side, announcement, outcome }, manifest, node: { core } } = this;
+    if (isVisit) return { partition: side, status: announcement?.status };
     if (((joining as { job?: string }).job ?? manifest.id) !== manifest.id || core.isExpelled) {
       return undefined;
     }
@@ -196,6 +195,6 @@ export class LiveMember {
     const members = core.membership.nodes.map((
       id,
     ): [NodeId, string[]] => [id, this.options.mesh!.addressesOf(id)]);
-    return { manifest, reign, members, outcome };
+    return { manifest, announcement, members, outcome };
   }
 }

@@ -22,7 +22,7 @@ export class LocalActors {
   constructor(
     private readonly node: number,
     private readonly core: NodeCore,
-    private readonly seats: Pick<ActorHost<ActorSetup>, "start" | "end">,
+    private readonly actorHost: Pick<ActorHost<ActorSetup>, "start" | "end">,
     private readonly setup: Omit<ActorSetup, "role">,
   ) {}
 
@@ -36,15 +36,18 @@ export class LocalActors {
   /** Tells the workers, and those that start later, whom to work for. */
   follow(master: ActorId): void {
     this.followed = master;
-    this.order(this.workers, { type: "follow", master });
+    this.command(this.workers, { type: "follow", master });
   }
 
   ensureMaster(): ActorId {
     return this.master ?? this.start(actorId(this.node, MASTER_THREAD));
   }
 
-  order(actors: Iterable<ActorId | undefined>, order: ActorCommand): void {
-    this.core.inform({ type: "order", order }, [...actors].filter((actor) => actor !== undefined));
+  command(actors: Iterable<ActorId | undefined>, command: ActorCommand): void {
+    this.core.inform(
+      { type: "order", order: command },
+      [...actors].filter((actor) => actor !== undefined),
+    );
   }
 
   started(actor: ActorId): void {
@@ -56,7 +59,7 @@ export class LocalActors {
     return (this.startTries.get(threadIndexOf(actor)) ?? 0) >= START_TRIES;
   }
 
-  running(actor: ActorId, isRunning: boolean): void {
+  setBusy(actor: ActorId, isRunning: boolean): void {
     if (isRunning) this.busyMs.set(actor, 0);
     else this.busyMs.delete(actor);
   }
@@ -71,7 +74,7 @@ export class LocalActors {
 
   end(actor: ActorId, cause: string): void {
     this.causes.set(actor, cause);
-    this.seats.end(actor);
+    this.actorHost.end(actor);
   }
 
   /** Forgets an actor that has ended, and says why it did. */
@@ -98,13 +101,13 @@ export class LocalActors {
     else this.workers.add(actor);
     this.startTries.set(threadIndexOf(actor), (this.startTries.get(threadIndexOf(actor)) ?? 0) + 1);
     this.core.addActor(actor);
-    this.seats.start(actor, {
+    this.actorHost.start(actor, {
       ...this.setup,
       files: this.files,
       role: isMaster ? "master" : "worker",
     });
     if (!isMaster && this.followed !== undefined) {
-      this.order([actor], { type: "follow", master: this.followed });
+      this.command([actor], { type: "follow", master: this.followed });
     }
     return actor;
   }

@@ -28,23 +28,23 @@ const SMALL_POOL = 32;
  * the master's state, and takes over when its turn comes. A pure state machine.
  */
 export class Member {
-  reign: LeaderAnnouncement | undefined;
+  announcement: LeaderAnnouncement | undefined;
   outcome: JobOutcome | undefined;
   private readonly id: NodeId;
   private readonly search: BlobSearch;
   private readonly logSync: LogSync;
-  private readonly crew: LocalActors;
-  private readonly reunion = new PartitionHealer();
+  private readonly actors: LocalActors;
+  private readonly healer = new PartitionHealer();
   /** Present while this node has the master. */
-  private court: LeaderState | undefined;
+  private leaderState: LeaderState | undefined;
   private snapshot: Snapshot | undefined;
   private isReady = false;
-  private isSpent = false;
+  private isRetired = false;
   private losses: number;
   private ticks = 0;
   private ticksWithoutMaster = 0;
   private masterCrashes = 0;
-  private readonly met = new Set<NodeId>();
+  private readonly comparedLeaders = new Set<NodeId>();
 
   constructor(
     private readonly core: NodeCore,
@@ -57,38 +57,38 @@ export class Member {
     this.losses = setup.losses ?? 0;
     this.search = new BlobSearch(3 * manifest.timeoutMs);
     this.logSync = new LogSync(manifest.facts.isLogged ? io.log : undefined, {
-      send: (node, message) => this.tell([node], message),
+      send: (node, message) => this.send([node], message),
       fail: (error) => this.refuse(messageOf(error)),
     });
     const { spec, facts } = manifest;
-    this.crew = new LocalActors(id, core, io.seats, {
+    this.actors = new LocalActors(id, core, io.actorHost, {
       spec,
       facts,
       hostName: profile.name,
       module,
     });
-    for (const addresses of setup.lost) this.reunion.remember(addresses);
+    for (const addresses of setup.lost) this.healer.remember(addresses);
   }
 
   /** `announcement` is what the node that admitted this one was following. */
-  start(reign?: LeaderAnnouncement, contact?: NodeId): void {
-    this.reign = reign;
+  start(announcement?: LeaderAnnouncement, contact?: NodeId): void {
+    this.announcement = announcement;
     this.fetch(contact);
   }
 
-  get side(): Partition {
-    const leader = this.reign === undefined ? this.id : nodeOf(this.reign.master);
+  get partition(): Partition {
+    const leader = this.announcement === undefined ? this.id : nodeOf(this.announcement.master);
     const { nodes } = this.core.membership;
     return { job: this.setup.manifest.id, leader, size: nodes.length, addresses: this.contacts };
   }
 
-  /** Where a node could join: this one, the master's, and its heirs. */
+  /** Where a node could join: this one, the master's, and its successors. */
   get contacts(): string[][] {
-    const { master, successors: heirs = [] } = this.reign ?? {};
+    const { master, successors: successors = [] } = this.announcement ?? {};
     const nodes = new Set([
       this.id,
       nodeOf(master ?? 0),
-      ...heirs,
+      ...successors,
       ...this.core.membership.nodes.slice(0, MAX_CONTACTS),
     ]);
     const addresses = [...nodes].filter((node) => this.isAlive(node)).map(this.io.addressesOf);
@@ -97,61 +97,67 @@ export class Member {
 
   /** Call every `MEMBER_TICK_MS`. */
   tick(): void {
-    if (this.outcome !== undefined || this.isSpent) return;
+    if (this.outcome !== undefined || this.isRetired) return;
     this.ticks++;
-    this.crew.tick(MEMBER_TICK_MS);
+    this.actors.tick(MEMBER_TICK_MS);
     this.logSync.tick(MEMBER_TICK_MS);
     if (!this.isReady) {
       if (!this.search.isHopeless(this.others, MEMBER_TICK_MS)) return this.fetch();
       return this.refuse("No member that this host can reach has the job's code and data any more");
     }
-    if (this.court === undefined) {
+    if (this.leaderState === undefined) {
       this.ticksWithoutMaster = this.hasMaster ? 0 : this.ticksWithoutMaster + 1;
-      return this.succeed();
+      return this.takeOverIfDue();
     }
     if (this.ticks % ANNOUNCE_TICKS === 0) {
       this.announce(this.ticks % (FULL_BROADCAST_PERIOD * ANNOUNCE_TICKS) === 0);
     }
     if (this.ticks % Math.ceil(this.setup.manifest.timeoutMs / 2 / MEMBER_TICK_MS) !== 0) return;
-    this.met.clear();
+    this.comparedLeaders.clear();
     for (
-      const door of this.reunion.candidates(this.core.membership.nodes.map(this.io.addressesOf))
+      const listenConfig of this.healer.candidates(
+        this.core.membership.nodes.map(this.io.addressesOf),
+      )
     ) {
-      this.io.knock(door);
+      this.io.probe(listenConfig);
     }
   }
 
   /** `io.fetch` has ended. If chunks are still missing, the next tick asks another node. */
   fetched(): void {
     this.search.answered(this.io.missingChunks());
-    if (this.io.missingChunks() === 0 && this.outcome === undefined && !this.isSpent) this.fetch();
+    if (this.io.missingChunks() === 0 && this.outcome === undefined && !this.isRetired) {
+      this.fetch();
+    }
   }
 
-  /** Another side has answered a knock. */
-  meet(other: Partition): void {
-    const own = this.side;
-    if (other.job !== own.job || this.isAlive(other.leader) || this.met.has(other.leader)) return;
-    this.met.add(other.leader);
-    if (!this.reunion.shouldMigrate(own, other)) return;
-    this.tell(this.others, { type: "migrate", addresses: other.addresses });
+  /** Another side has answered a probe. */
+  comparePartition(other: Partition): void {
+    const own = this.partition;
+    if (
+      other.job !== own.job || this.isAlive(other.leader) || this.comparedLeaders.has(other.leader)
+    ) return;
+    this.comparedLeaders.add(other.leader);
+    if (!this.healer.shouldMigrate(own, other)) return;
+    this.send(this.others, { type: "migrate", addresses: other.addresses });
     this.retire("it has found the rest of the pool", other.addresses);
   }
 
   /** Another node of this host has started, perhaps on another side. */
-  hearOf(addresses: string[]): void {
-    this.reunion.remember(addresses);
+  addCandidate(addresses: string[]): void {
+    this.healer.remember(addresses);
   }
 
   /** Passes on an order from an open pool's caller. */
-  order(order: ActorCommand): void {
-    if (this.court !== undefined) this.crew.order([this.crew.master], order);
+  command(command: ActorCommand): void {
+    if (this.leaderState !== undefined) this.actors.command([this.actors.master], command);
   }
 
   /** Ends the job on every node. */
   end(outcome: JobOutcome): void {
     if (this.outcome !== undefined) return;
     this.outcome = outcome;
-    this.tell(this.others, { type: "outcome", outcome });
+    this.send(this.others, { type: "outcome", outcome });
     this.io.event({ type: "outcome", outcome, from: this.id, manifest: this.setup.manifest });
   }
 
@@ -162,25 +168,25 @@ export class Member {
 
   /** Says goodbye, so that this node's tasks, and the master's role, go to others at once. */
   leave(): void {
-    if (this.court && this.snapshot) {
-      this.tell(this.reign!.successors.slice(0, NEXT_SUCCESSORS), {
+    if (this.leaderState && this.snapshot) {
+      this.send(this.announcement!.successors.slice(0, NEXT_SUCCESSORS), {
         type: "snapshot",
         snapshot: this.snapshot,
       });
     }
-    this.isSpent = true;
+    this.isRetired = true;
     this.core.inform({ type: "leave" });
     this.core.leave();
   }
 
-  seatEnded(actor: ActorId, reason: string): void {
-    const message = this.crew.remove(actor, reason);
-    const wasMaster = actor === this.crew.master;
+  actorEnded(actor: ActorId, reason: string): void {
+    const message = this.actors.remove(actor, reason);
+    const wasMaster = actor === this.actors.master;
     // Before the notice of its death, which cannot overtake this.
-    if (!wasMaster) this.toMasterNode({ type: "blame", actor, message });
+    if (!wasMaster) this.toMasterNode({ type: "crashCause", actor, message });
     this.core.actorDied(actor);
-    if (this.outcome !== undefined || this.isSpent) return;
-    if (this.crew.cannotStart(actor)) {
+    if (this.outcome !== undefined || this.isRetired) return;
+    if (this.actors.cannotStart(actor)) {
       const { name } = this.setup.manifest.spec;
       return this.refuse(
         `This host cannot run ${name}: a worker ended ${START_TRIES} times while it was loading the job. ${message}`,
@@ -193,20 +199,20 @@ export class Member {
         exitCode: 1,
       });
     }
-    const next = this.crew.replace(actor);
+    const next = this.actors.replace(actor);
     if (next === undefined) this.retire("its workers keep ending");
-    else if (wasMaster && this.court) this.lead();
+    else if (wasMaster && this.leaderState) this.lead();
   }
 
   receive(event: NodeEvent): void {
-    if (this.outcome !== undefined || this.isSpent) return;
+    if (this.outcome !== undefined || this.isRetired) return;
     if (event.type === "expelled") this.retire("it was presumed dead");
-    else if (event.type === "nodeDied") this.lose(event.node, event.confirmed);
-    else if (event.type === "joined" && this.court && event.node !== this.id) {
-      this.tell([event.node], { type: "reign", reign: this.reign! });
+    else if (event.type === "nodeDied") this.nodeDied(event.node, event.confirmed);
+    else if (event.type === "joined" && this.leaderState && event.node !== this.id) {
+      this.send([event.node], { type: "announcement", announcement: this.announcement! });
       this.logSync.include(event.node);
     } else if (event.type === "report") {
-      if (nodeOf(event.from) === this.id) this.fromSeat(event.from, event.report as ActorReport);
+      if (nodeOf(event.from) === this.id) this.fromActor(event.from, event.report as ActorReport);
       else this.fromNode(nodeOf(event.from), event.report as MemberMessage);
     }
   }
@@ -216,32 +222,32 @@ export class Member {
   }
 
   private get hasMaster(): boolean {
-    return this.reign !== undefined &&
-      !this.core.membership.deadNodes.has(nodeOf(this.reign.master));
+    return this.announcement !== undefined &&
+      !this.core.membership.deadNodes.has(nodeOf(this.announcement.master));
   }
 
   private isAlive(node: NodeId): boolean {
     return this.core.membership.nodes.includes(node);
   }
 
-  private tell(nodes: NodeId[], message: MemberMessage): void {
+  private send(nodes: NodeId[], message: MemberMessage): void {
     if (nodes.length > 0) this.core.sendReport(nodes, message);
   }
 
   private toMasterNode(message: MemberMessage): void {
-    if (this.court !== undefined) this.fromNode(this.id, message);
-    else if (this.hasMaster) this.tell([nodeOf(this.reign!.master)], message);
+    if (this.leaderState !== undefined) this.fromNode(this.id, message);
+    else if (this.hasMaster) this.send([nodeOf(this.announcement!.master)], message);
   }
 
   /** Takes this host out of the pool. */
   private refuse(message: string): void {
-    this.isSpent = true;
+    this.isRetired = true;
     this.io.event({ type: "unusable", message });
   }
 
   private retire(reason: string, addresses?: string[][]): void {
-    this.isSpent = true;
-    this.io.event({ type: "spent", reason, addresses });
+    this.isRetired = true;
+    this.io.event({ type: "restartNeeded", reason, addresses });
   }
 
   /** Asks for what is missing, and starts work once nothing is. */
@@ -254,72 +260,81 @@ export class Member {
     }
     if (this.isReady) return;
     this.isReady = true;
-    this.crew.files = this.setup.files?.(this.setup.manifest);
+    this.actors.files = this.setup.files?.(this.setup.manifest);
     this.io.event({ type: "ready", manifest: this.setup.manifest });
     if (this.hasMaster) this.follow(true);
-    else this.succeed();
-    this.crew.startWorkers(this.setup.profile.workers);
+    else this.takeOverIfDue();
+    this.actors.startWorkers(this.setup.profile.workers);
   }
 
-  private lose(node: NodeId, confirmed: boolean): void {
-    const profile = this.court?.nodes.get(node);
+  private nodeDied(node: NodeId, confirmed: boolean): void {
+    const profile = this.leaderState?.nodes.get(node);
     if (profile) this.losses++;
-    this.reunion.remember(this.io.addressesOf(node));
+    this.healer.remember(this.io.addressesOf(node));
     this.logSync.forget(node);
     if (this.outcome !== undefined) return;
-    this.court?.nodes.delete(node);
-    if (profile) this.court!.record(confirmed ? "left" : "lost", profile.name, this.io.now());
+    this.leaderState?.nodes.delete(node);
+    if (profile) this.leaderState!.record(confirmed ? "left" : "lost", profile.name, this.io.now());
     if (profile) this.announce(false);
-    else if (this.isReady) this.succeed();
+    else if (this.isReady) this.takeOverIfDue();
   }
 
-  /** The first heir alive takes over at once. Should it fail to, the others do, one by one. */
-  private succeed(): void {
+  /** The first successor alive takes over at once. Should it fail to, the others do, one by one. */
+  private takeOverIfDue(): void {
     if (this.hasMaster) return;
-    const heir = this.reign?.successors.find((node) => this.isAlive(node));
+    const successor = this.announcement?.successors.find((node) => this.isAlive(node));
     const place = this.core.membership.nodes.indexOf(this.id);
-    const patienceMs = (heir === undefined ? 0 : 2 * this.setup.manifest.timeoutMs) +
+    const patienceMs = (successor === undefined ? 0 : 2 * this.setup.manifest.timeoutMs) +
       2 * place * MEMBER_TICK_MS;
     const waitedMs = this.ticksWithoutMaster * MEMBER_TICK_MS;
     if (this.setup.profile.canLead) {
-      if (heir === this.id || waitedMs >= patienceMs) this.lead();
+      if (successor === this.id || waitedMs >= patienceMs) this.lead();
     } else if (this.others.length === 0 || waitedMs > 3 * this.setup.manifest.timeoutMs) {
       this.retire("it lost the master");
     }
   }
 
   private lead(): void {
-    const { reign: before, setup: { manifest, profile }, io } = this;
-    const court = this.court = new LeaderState(manifest, this.crew.ensureMaster(), before);
+    const { announcement: before, setup: { manifest, profile }, io } = this;
+    const leaderState = this.leaderState = new LeaderState(
+      manifest,
+      this.actors.ensureMaster(),
+      before,
+    );
     const former = before?.status.hosts.find(({ hasMaster }) => hasMaster);
     if (former && !this.hasMaster) {
       const confirmed = this.core.membership.deadNodes.get(nodeOf(before!.master));
-      court.record(confirmed ? "left" : "lost", former.name, io.now());
+      leaderState.record(confirmed ? "left" : "lost", former.name, io.now());
       this.losses++;
     }
-    court.record("master", profile.name, io.now());
-    court.nodes.set(this.id, { ...profile, tasks: 0 });
-    this.crew.order([court.master], { type: "lead", snapshot: this.snapshot });
+    leaderState.record("master", profile.name, io.now());
+    leaderState.nodes.set(this.id, { ...profile, tasks: 0 });
+    this.actors.command([leaderState.master], { type: "lead", snapshot: this.snapshot });
     this.announce(true);
-    this.crew.follow(court.master);
+    this.actors.follow(leaderState.master);
     io.event({ type: "leading" });
   }
 
   private announce(toAll: boolean): void {
-    const reign = this.reign = this.court!.announcement(this.losses);
+    const announcement = this.announcement = this.leaderState!.announcement(this.losses);
     // In a large pool, most nodes hear only now and then.
-    const listeners = toAll || this.others.length <= SMALL_POOL ? this.others : reign.successors;
-    this.tell(toAll ? listeners : this.uncongested(listeners), { type: "reign", reign });
-    this.showStatus(reign);
+    const listeners = toAll || this.others.length <= SMALL_POOL
+      ? this.others
+      : announcement.successors;
+    this.send(toAll ? listeners : this.uncongested(listeners), {
+      type: "announcement",
+      announcement,
+    });
+    this.showStatus(announcement);
   }
 
-  private showStatus({ status, successors: heirs, master }: LeaderAnnouncement): void {
+  private showStatus({ status, successors: successors, master }: LeaderAnnouncement): void {
     const isLeading = nodeOf(master) === this.id;
     this.io.event({
       type: "status",
       status,
       contacts: this.contacts,
-      hasHeir: heirs.length > 0,
+      hasSuccessor: successors.length > 0,
       isLeading,
     });
   }
@@ -330,31 +345,31 @@ export class Member {
   }
 
   private follow(isNew: boolean): void {
-    const reign = this.reign!;
+    const announcement = this.announcement!;
     this.toMasterNode({ type: "present", profile: this.setup.profile, isNew });
-    if (this.snapshot && this.snapshot.folded > reign.folded) {
+    if (this.snapshot && this.snapshot.folded > announcement.folded) {
       this.toMasterNode({ type: "snapshot", snapshot: this.snapshot });
     }
-    this.crew.follow(reign.master);
+    this.actors.follow(announcement.master);
   }
 
-  private keep(snapshot: Snapshot): boolean {
+  private keepSnapshot(snapshot: Snapshot): boolean {
     if (!isAhead(snapshot, this.snapshot)) return false;
     this.snapshot = snapshot;
     this.io.event({ type: "snapshot", snapshot });
     return true;
   }
 
-  private fromSeat(actor: ActorId, report: ActorReport): void {
-    const { court } = this;
-    if (report.type === "running") return this.crew.running(actor, report.isRunning);
-    if (report.type === "crashed") return this.crew.end(actor, report.message);
+  private fromActor(actor: ActorId, report: ActorReport): void {
+    const { leaderState } = this;
+    if (report.type === "running") return this.actors.setBusy(actor, report.isRunning);
+    if (report.type === "crashed") return this.actors.end(actor, report.message);
     if (report.type === "unusable") return this.io.event(report);
-    if (report.type === "started") return this.crew.started(actor);
-    if (actor !== this.crew.master) return;
+    if (report.type === "started") return this.actors.started(actor);
+    if (actor !== this.actors.master) return;
     if (report.type === "segment") {
       this.logSync.append(report.segment);
-      return this.crew.order([actor], { type: "logged", bytes: report.segment.bundle.length });
+      return this.actors.command([actor], { type: "logged", bytes: report.segment.bundle.length });
     }
     if (report.type === "outcome") {
       const { outcome } = report;
@@ -365,37 +380,39 @@ export class Member {
       );
     }
     if (report.type === "settled") return this.io.event(report);
-    if (court === undefined) return;
+    if (leaderState === undefined) return;
     if (report.type === "progress") {
-      court.update(report.progress);
+      leaderState.update(report.progress);
       const progress = progressOf({ ...report.progress, losses: this.losses });
       return this.io.event({ type: "progress", progress });
     }
-    if (!this.keep(report.snapshot)) return;
+    if (!this.keepSnapshot(report.snapshot)) return;
     this.masterCrashes = 0;
-    this.tell(this.uncongested(court.nextHolders(this.reign!.successors)), report);
+    this.send(this.uncongested(leaderState.nextHolders(this.announcement!.successors)), report);
   }
 
   private fromNode(from: NodeId, message: MemberMessage): void {
-    const { court, io } = this;
+    const { leaderState, io } = this;
     switch (message.type) {
-      case "reign":
-        return this.hearReign(from, message.reign);
+      case "announcement":
+        return this.hearAnnouncement(from, message.announcement);
       case "present": {
-        if (court === undefined || court.nodes.has(from)) return;
-        court.nodes.set(from, { ...message.profile, tasks: 0 });
-        if (message.isNew) court.record("joined", message.profile.name, io.now());
+        if (leaderState === undefined || leaderState.nodes.has(from)) return;
+        leaderState.nodes.set(from, { ...message.profile, tasks: 0 });
+        if (message.isNew) leaderState.record("joined", message.profile.name, io.now());
         if (this.snapshot && message.profile.canLead) {
-          this.tell([from], { type: "snapshot", snapshot: this.snapshot });
+          this.send([from], { type: "snapshot", snapshot: this.snapshot });
         }
         return this.announce(false);
       }
       case "snapshot":
         return this.logSync.whenCovered(message.snapshot.folded, from, () => {
-          if (this.keep(message.snapshot)) this.order({ type: "lead", snapshot: message.snapshot });
+          if (this.keepSnapshot(message.snapshot)) {
+            this.command({ type: "lead", snapshot: message.snapshot });
+          }
         });
-      case "blame":
-        return this.order(message);
+      case "crashCause":
+        return this.command(message);
       case "migrate":
         return this.retire("it has found the rest of the pool", message.addresses);
       case "outcome":
@@ -413,18 +430,19 @@ export class Member {
     }
   }
 
-  private hearReign(from: NodeId, reign: LeaderAnnouncement): void {
-    const before = this.reign;
-    const isSame = before?.master === reign.master && before.term === reign.term;
-    if (!isSame && this.hasMaster && !supersedes(reign, before!)) {
-      return void (this.court && this.tell([from], { type: "reign", reign: before! }));
+  private hearAnnouncement(from: NodeId, announcement: LeaderAnnouncement): void {
+    const before = this.announcement;
+    const isSame = before?.master === announcement.master && before.term === announcement.term;
+    if (!isSame && this.hasMaster && !supersedes(announcement, before!)) {
+      return void (this.leaderState &&
+        this.send([from], { type: "announcement", announcement: before! }));
     }
-    this.reign = reign;
-    this.losses = Math.max(this.losses, reign.status.losses);
-    this.showStatus(reign);
+    this.announcement = announcement;
+    this.losses = Math.max(this.losses, announcement.status.losses);
+    this.showStatus(announcement);
     if (isSame) return;
-    this.order({ type: "rest" });
-    this.court = undefined;
+    this.command({ type: "stepDown" });
+    this.leaderState = undefined;
     if (this.isReady) this.follow(false);
   }
 }

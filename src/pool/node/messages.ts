@@ -1,9 +1,20 @@
-/** What a `Member` is given, and what it says. */
+/** What a pool's node is given, and what it says to its supervisor and to other nodes. */
+import type { SandboxConfig } from "../../runtime/sandbox/sandbox_process.ts";
+import type { ListenConfig } from "../../transport/libp2p/host_mesh.ts";
 import type { ActorId, NodeId } from "../../wire/ids.ts";
 import type { LogMessage } from "../results/log_sync.ts";
 import type { ResultLog } from "../results/result_log.ts";
 import type { ActorHost } from "../../runtime/threads/actor_host.ts";
-import type { ActorReport, JobOutcome, Manifest, Progress, Snapshot } from "../protocol.ts";
+import type {
+  ActorCommand,
+  ActorReport,
+  JobOutcome,
+  Manifest,
+  Planned,
+  PlanRequest,
+  Progress,
+  Snapshot,
+} from "../protocol.ts";
 import type { LeaderAnnouncement, PoolStatus, Profile } from "../status.ts";
 import type { ActorSetup } from "../actor/start_actor.ts";
 
@@ -23,7 +34,7 @@ export interface MemberSetup {
 }
 
 export interface MemberIo {
-  seats: Pick<ActorHost<ActorSetup>, "start" | "end">;
+  actorHost: Pick<ActorHost<ActorSetup>, "start" | "end">;
   /** How many chunks of the job's blobs this node lacks. */
   missingChunks(): number;
   /** Gets as many of them as it can from `node`, and then calls the member's `fetched`. */
@@ -34,7 +45,7 @@ export interface MemberIo {
   now(): number;
   addressesOf(node: NodeId): string[];
   /** Asks whoever is there for its `side`, and gives that to `meet`. */
-  knock(addresses: string[]): void;
+  probe(addresses: string[]): void;
   event(event: MemberEvent): void;
 }
 
@@ -49,19 +60,53 @@ export type MemberEvent =
     type: "status";
     status: PoolStatus;
     contacts: string[][];
-    hasHeir: boolean;
+    hasSuccessor: boolean;
     isLeading: boolean;
   }
   | { type: "outcome"; outcome: JobOutcome; from: NodeId; manifest: Manifest }
   /** This node is of no more use. A new one should take its place, and join at `addresses`. */
-  | { type: "spent"; reason: string; addresses?: string[][] };
+  | { type: "restartNeeded"; reason: string; addresses?: string[][] };
 
 /** Between the nodes of a pool. */
 export type MemberMessage =
-  | { type: "reign"; reign: LeaderAnnouncement }
+  | { type: "announcement"; announcement: LeaderAnnouncement }
   | { type: "present"; profile: Profile; isNew: boolean }
   | { type: "snapshot"; snapshot: Snapshot }
-  | { type: "blame"; actor: ActorId; message: string }
+  | { type: "crashCause"; actor: ActorId; message: string }
   | LogMessage
   | { type: "migrate"; addresses: string[][] }
   | { type: "outcome"; outcome: JobOutcome };
+
+/** From a supervisor to its node, once the host has what the node needs. */
+export interface NodeStart extends Omit<MemberSetup, "id" | "manifest" | "module"> {
+  type: "start";
+  manifest?: Manifest;
+  /** Missing if nobody can join, in which case libp2p is not loaded. */
+  listenConfig?: ListenConfig;
+  /** The port that this node's predecessor had. Others may still be trying it. */
+  formerPort?: number;
+  /** The same for its port for tabs, which know no other way to the pool. */
+  formerTabPort?: number;
+  sandbox: SandboxConfig;
+  /** Gives each of the starter's actors a process of its own, as shipped code always has. */
+  isolates: boolean;
+  /** Where to join. If nobody is there and the job is known, the node carries it on alone. */
+  addresses: string[];
+}
+
+export type ToPoolNode =
+  | NodeStart
+  | { type: "plan"; request: PlanRequest; hasWorkers: boolean }
+  /** Loads libp2p while the job is still being evaluated. */
+  | { type: "prepare" }
+  | { type: "dead"; node: NodeId }
+  | { type: "sibling"; addresses: string[] }
+  | { type: "order"; order: ActorCommand }
+  | { type: "end"; outcome: JobOutcome }
+  | { type: "leave" };
+
+export type FromPoolNode = MemberEvent | Planned | {
+  type: "started";
+  id: NodeId;
+  addresses: string[];
+};

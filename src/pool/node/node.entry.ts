@@ -15,50 +15,16 @@ import type { Mesh } from "../../transport/libp2p/mesh.ts";
 import { messageOf } from "../../wire/errors.ts";
 import type { NodeId } from "../../wire/ids.ts";
 import { DISK_CACHE } from "../blobs/disk_cache.ts";
-import { LiveMember, type LiveMemberOptions, newNodeId, profileIn } from "./live_member.ts";
-import type { MemberEvent, MemberSetup } from "./messages.ts";
+import { LiveMember, type LiveMemberOptions, newNodeId } from "./live_member.ts";
+import type { FromPoolNode, NodeStart, ToPoolNode } from "./messages.ts";
 import { INHERITED } from "../blobs/host_files.ts";
-import type { Planned, PlanRequest } from "./planner.entry.ts";
 import { ResultLog } from "../results/result_log.ts";
+import { joinRule } from "./join_rule.ts";
 import { runPlanner } from "./run_planner.ts";
 import { addIdleThread, endIdleThreads } from "./idle_threads.ts";
 import { firstToAnswer, refusalFrom } from "../../runtime/hosts/tcp_probe.ts";
-import { type ActorCommand, type JobOutcome, type Manifest } from "../protocol.ts";
+import type { Manifest } from "../protocol.ts";
 import { inSandboxes, onThreads, sharedBlobs, shippedFiles } from "./actor_hosts.ts";
-import type { SandboxConfig } from "../../runtime/sandbox/sandbox_process.ts";
-
-export interface NodeStart extends Omit<MemberSetup, "id" | "manifest" | "module"> {
-  type: "start";
-  manifest?: Manifest;
-  /** Missing if nobody can join, in which case libp2p is not loaded. */
-  door?: ListenConfig;
-  /** The port that this node's predecessor had. Others may still be trying it. */
-  formerPort?: number;
-  /** The same for its port for tabs, which know no other way to the pool. */
-  formerTabPort?: number;
-  confinement: SandboxConfig;
-  /** Gives each of the starter's actors a process of its own, as shipped code always has. */
-  isolates: boolean;
-  /** Where to join. If nobody is there and the job is known, the node carries it on alone. */
-  addresses: string[];
-}
-
-export type ToPoolNode =
-  | NodeStart
-  | { type: "plan"; request: PlanRequest; hasWorkers: boolean }
-  /** Loads libp2p while the job is still being evaluated. */
-  | { type: "prepare" }
-  | { type: "dead"; node: NodeId }
-  | { type: "sibling"; addresses: string[] }
-  | { type: "order"; order: ActorCommand }
-  | { type: "end"; outcome: JobOutcome }
-  | { type: "leave" };
-
-export type FromPoolNode = MemberEvent | Planned | {
-  type: "started";
-  id: NodeId;
-  addresses: string[];
-};
 
 let live: LiveMember | undefined;
 let queue = Promise.resolve();
@@ -82,8 +48,8 @@ async function handle(message: ToPoolNode): Promise<void> {
   const { node, member } = live;
   node.act(() => {
     if (message.type === "dead") node.core.declareDead(message.node, true);
-    if (message.type === "sibling") member.hearOf(message.addresses);
-    if (message.type === "order") member.order(message.order);
+    if (message.type === "sibling") member.addCandidate(message.addresses);
+    if (message.type === "order") member.command(message.order);
     if (message.type === "end") member.end(message.outcome);
   });
 }
@@ -93,23 +59,21 @@ function fail(error: unknown): void {
 }
 
 async function start(message: NodeStart): Promise<void> {
-  const { door, addresses, manifest, confinement, profile } = message;
+  const { listenConfig, addresses, manifest, sandbox, profile } = message;
   const id = newNodeId();
-  const module = "entry" in confinement ? confinement.module : undefined;
+  const module = "entry" in sandbox ? sandbox.module : undefined;
   const hasThreads = ({ spec }: Manifest): boolean =>
-    "entry" in confinement && spec.taskTimeoutMs === undefined && !message.isolates;
+    "entry" in sandbox && spec.taskTimeoutMs === undefined && !message.isolates;
   if (manifest === undefined || !hasThreads(manifest)) endIdleThreads();
   // Reading large data takes a while, and no other node is waiting for this one's heartbeat yet.
   else if (profile.workers > 0) sharedBlobs(manifest, "worker", module === undefined);
-  const mayBeAlone = manifest !== undefined && profileIn(manifest, profile).canLead;
-  // A node that cannot lead must wait for the one that can to be replaced.
-  const patienceMs = mayBeAlone ? 0 : manifest?.timeoutMs;
+  const { mayBeAlone, patienceMs } = joinRule(manifest, profile);
   const contact = addresses.length === 0
     ? undefined
     : await firstToAnswer(addresses, patienceMs).catch((error) => {
       if (!mayBeAlone) throw error;
     });
-  const mesh = door && await open(id, door, message, contact ?? undefined);
+  const mesh = listenConfig && await open(id, listenConfig, message, contact ?? undefined);
   await supervisor.send({ type: "started", id, addresses: mesh?.addresses ?? [] });
   const options: LiveMemberOptions = {
     ...message,
@@ -120,10 +84,10 @@ async function start(message: NodeStart): Promise<void> {
     storage: INHERITED.blobs,
     cache: DISK_CACHE,
     log: new ResultLog(INHERITED.log).scan(),
-    seats: (events, manifest) =>
+    actorHost: (events, manifest) =>
       hasThreads(manifest)
         ? onThreads(id, profile.workers, manifest, events)
-        : inSandboxes(confinement, manifest, events),
+        : inSandboxes(sandbox, manifest, events),
     event: (event) => void supervisor.send(event),
   };
   if (contact) {
@@ -142,18 +106,20 @@ async function start(message: NodeStart): Promise<void> {
 /** By default a node listens on the interface by which it reached the pool, and uses its relay. */
 async function open(
   id: NodeId,
-  door: ListenConfig,
+  listenConfig: ListenConfig,
   { formerPort = 0, formerTabPort }: NodeStart,
   contact?: { address: string; localHost: string },
 ): Promise<Mesh> {
   const { startMesh } = await import("../../transport/libp2p/host_mesh.ts");
-  const listen = door.listen ?? (contact ? toMultiaddr(contact.localHost) : LOOPBACK);
-  const relay = door.relay ??
+  const listen = listenConfig.listen ?? (contact ? toMultiaddr(contact.localHost) : LOOPBACK);
+  const relay = listenConfig.relay ??
     (contact && isRelayed(contact.address) ? contact.address.split("/p2p/")[0] : undefined);
   const asBefore = splitMultiaddr(listen).port === 0 ? withPort(listen, formerPort) : listen;
-  const afresh = (): Promise<Mesh> => startMesh(id, { ...door, listen, relay });
+  const afresh = (): Promise<Mesh> => startMesh(id, { ...listenConfig, listen, relay });
   if (asBefore === listen && formerTabPort === undefined) return afresh();
-  return startMesh(id, { ...door, listen: asBefore, tabPort: formerTabPort, relay }).catch(afresh);
+  return startMesh(id, { ...listenConfig, listen: asBefore, tabPort: formerTabPort, relay }).catch(
+    afresh,
+  );
 }
 
 async function leave(): Promise<void> {

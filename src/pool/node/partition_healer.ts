@@ -28,7 +28,7 @@ export class PartitionHealer {
     if (this.lost.size > MAX_ADDRESSES) this.lost.delete(this.lost.keys().next().value!);
   }
 
-  /** Where to knock. `members` are the addresses of this side's nodes. */
+  /** Where to probe. `members` are the addresses of this side's nodes. */
   candidates(members: string[][]): string[][] {
     const own = new Set(members.flat());
     return [...this.lost.values()].filter((addresses) =>

@@ -14,14 +14,7 @@ import { MAX_BLOB_BYTES, MAX_COLLECTED_TASKS } from "../../wire/limits.ts";
 import { runActorThread } from "../actor/run_on_thread.ts";
 import { type AnyJob, jobOf, tasksOf } from "../job.ts";
 import { fingerprint, usePortableMath } from "../math/math.ts";
-import type { BlobName, JobFacts, JobSpec } from "../protocol.ts";
-
-export interface PlanRequest {
-  module: string;
-  spec: JobSpec;
-  /** Whether a journal or another host will compare its `Math` with this one's. */
-  isCompared: boolean;
-}
+import type { Planned, PlanRequest } from "../protocol.ts";
 
 export interface PlannerData extends PlanRequest {
   /** Blobs leave through here, a piece at a time, since only the main thread can write the file. */
@@ -30,10 +23,6 @@ export interface PlannerData extends PlanRequest {
   /** One word, which is 1 from when a piece is announced until it has been written. */
   isWriting: SharedArrayBuffer;
 }
-
-export type Planned =
-  | { type: "planned"; facts: JobFacts; blobs: Partial<Record<BlobName, Extent>> }
-  | { type: "failed"; message: string; exitCode: number };
 
 export type FromPlanner = Planned & { isReusable: boolean } | { type: "piece" } & Extent;
 

@@ -4,7 +4,8 @@ import type { Storage } from "../../runtime/storage/storage.ts";
 import { OUTPUT_LOCK, startThread } from "../../runtime/threads/thread_host.ts";
 import { messageOf } from "../../wire/errors.ts";
 import { addIdleThread } from "./idle_threads.ts";
-import type { FromPlanner, Planned, PlannerData, PlanRequest } from "./planner.entry.ts";
+import type { Planned, PlanRequest } from "../protocol.ts";
+import type { FromPlanner, PlannerData } from "./planner.entry.ts";
 
 const PIECE_BYTES = 4 * 1024 * 1024;
 

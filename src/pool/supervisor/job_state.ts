@@ -8,8 +8,13 @@ import type { HostFiles } from "../blobs/host_files.ts";
 import type { SupervisorSettings } from "./settings.ts";
 import { chunksOf } from "../blobs/job_blobs.ts";
 import { Journal } from "./journal.ts";
-import type { Planned } from "../node/planner.entry.ts";
-import { isAhead, type JobResult, type Manifest, type Snapshot } from "../protocol.ts";
+import {
+  isAhead,
+  type JobResult,
+  type Manifest,
+  type Planned,
+  type Snapshot,
+} from "../protocol.ts";
 import { collect, type ResultLog } from "../results/result_log.ts";
 import { toSnapshot } from "../master/snapshot.ts";
 
@@ -28,20 +33,20 @@ export class JobState {
   }
 
   /** Bundles the job, or on a joiner the runtime of its sandboxes. */
-  async bundle(): Promise<{ confinement: SandboxConfig; code?: Uint8Array; source?: string }> {
+  async bundle(): Promise<{ sandbox: SandboxConfig; code?: Uint8Array; source?: string }> {
     const { starter, journal, grants } = this.settings;
     if (starter === undefined) {
-      if (grants === "trusted") return { confinement: { entry: ownFile("guest").href } };
-      return { confinement: { runtime: (await standalones("pool_guest"))[0], grants } };
+      if (grants === "trusted") return { sandbox: { entry: ownFile("trusted_sandbox").href } };
+      return { sandbox: { runtime: (await standalones("pool_sandbox"))[0], grants } };
     }
-    const confinement = { module: starter.module, entry: ownFile("guest").href };
-    if (!starter.ships && journal === undefined) return { confinement };
+    const sandbox = { module: starter.module, entry: ownFile("trusted_sandbox").href };
+    if (!starter.ships && journal === undefined) return { sandbox };
     const { bundleJob, sourceHash, stopBundler } = await import(
       "../../runtime/bundling/bundler.ts"
     );
     try {
       const code = starter.ships ? await bundleJob(starter.module) : undefined;
-      return { confinement, code, source: journal && await sourceHash(starter.module) };
+      return { sandbox, code, source: journal && await sourceHash(starter.module) };
     } finally {
       await stopBundler();
     }

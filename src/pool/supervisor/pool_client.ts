@@ -1,30 +1,18 @@
-import { pack, type Part, unpack, valueOf } from "../../collectives/bundle.ts";
 import { checkKeys } from "../../mpi/options.ts";
 import { formatInvite } from "../../transport/invite.ts";
-import { encode } from "../../wire/codec.ts";
 import { checkInteger, JobFailedError, SkeinError } from "../../wire/errors.ts";
-import { MAX_QUEUED_TASKS, OPEN_POOL_TASKS, TASK_TRIES } from "../../wire/limits.ts";
+import { MAX_QUEUED_TASKS } from "../../wire/limits.ts";
 import { Queue } from "../../wire/queue.ts";
 import { PoolSupervisor } from "./supervisor.ts";
 import { POOL_KEYS, starterSettings } from "./settings.ts";
-import type { OpenPoolOptions, Pool } from "../open_pool.ts";
-import type { FromPoolNode } from "../node/node.entry.ts";
-import { THREW } from "../protocol.ts";
+import type { OpenPoolOptions, Pool } from "../api.ts";
+import type { FromPoolNode } from "../node/messages.ts";
+import { OpenTasks } from "./open_tasks.ts";
 
-interface Task {
-  input: Part;
-  resolve(value: unknown): void;
-  reject(error: unknown): void;
-}
-
-/** The caller's end of an open pool. It holds every unfinished task, so a new master needs no state. */
+/** What `openPool` gives: the promises and the ordered `map` on top of the pool's unfinished tasks. */
 export class PoolClient<Input, Value> implements Pool<Input, Value> {
-  private readonly host: PoolSupervisor;
-  private readonly tasks = new Map<number, Task>();
-  /** The tasks that the present master has been given. */
-  private readonly submitted = new Set<number>();
-  private waiting = new Queue<number>();
-  private count = 0;
+  private readonly supervisor: PoolSupervisor;
+  private readonly tasks = new OpenTasks((command) => this.supervisor.command(command));
   private isFlushDue = false;
   private ending: { error: unknown } | undefined;
   private ended = Promise.resolve();
@@ -33,13 +21,13 @@ export class PoolClient<Input, Value> implements Pool<Input, Value> {
 
   constructor(module: string | URL, private readonly options: OpenPoolOptions) {
     checkKeys("openPool", options, [...POOL_KEYS, "onMembership"]);
-    this.host = new PoolSupervisor(starterSettings(module, options, { isOpen: true }));
-    this.host.narrator.onMembership = options.onMembership;
-    this.host.listeners.add((message) => this.receive(message));
+    this.supervisor = new PoolSupervisor(starterSettings(module, options, { isOpen: true }));
+    this.supervisor.reporter.onMembership = options.onMembership;
+    this.supervisor.listeners.add((message) => this.receive(message));
   }
 
   open(): Promise<this> {
-    this.ended = this.host.run().then((outcome) => {
+    this.ended = this.supervisor.run().then((outcome) => {
       this.options.signal?.throwIfAborted();
       throw outcome.status === "failed"
         ? new JobFailedError(outcome.message, outcome.exitCode)
@@ -49,7 +37,7 @@ export class PoolClient<Input, Value> implements Pool<Input, Value> {
   }
 
   get invite(): string {
-    return formatInvite(this.host.invite!);
+    return formatInvite(this.supervisor.invite!);
   }
 
   run(input: Input, { signal }: { signal?: AbortSignal } = {}): Promise<Value> {
@@ -61,20 +49,13 @@ export class PoolClient<Input, Value> implements Pool<Input, Value> {
           `Cannot run another task: ${this.tasks.size} are unfinished. Use map, or await some first`,
         );
       }
-      const { format, bytes } = encode(input);
-      const index = this.count++;
       const cancel = (): void => this.cancel(index, signal!.reason);
       const settle = (how: (result: unknown) => void) => (result: unknown): void => {
         signal?.removeEventListener("abort", cancel);
         how(result);
       };
+      const index = this.tasks.add(input, { resolve: settle(resolve), reject: settle(reject) });
       signal?.addEventListener("abort", cancel);
-      this.tasks.set(index, {
-        input: { from: 0, to: 0, format, bytes: new Uint8Array(bytes) },
-        resolve: settle(resolve),
-        reject: settle(reject),
-      });
-      this.waiting.push(index);
       this.schedule();
     });
     promise.catch(() => {});
@@ -102,9 +83,9 @@ export class PoolClient<Input, Value> implements Pool<Input, Value> {
     const feeding = (async () => {
       for await (const input of inputs) {
         if (isOver) break;
-        const [index, value] = [this.count, this.run(input)];
+        const [index, value] = [this.tasks.count, this.run(input)];
         // An input that was refused has taken no number.
-        running.push({ index: index < this.count ? index : -1, value });
+        running.push({ index: index < this.tasks.count ? index : -1, value });
         wake();
         while (running.length >= ahead && !isOver) await change();
         if (isOver) break;
@@ -137,7 +118,12 @@ export class PoolClient<Input, Value> implements Pool<Input, Value> {
 
   close(): Promise<void> {
     if (this.ending === undefined) {
-      this.host.end({ status: "done", result: undefined, tasks: this.count, failed: [] });
+      this.supervisor.end({
+        status: "done",
+        result: undefined,
+        tasks: this.tasks.count,
+        failed: [],
+      });
     }
     this.fail(closed());
     return this.ended;
@@ -151,60 +137,23 @@ export class PoolClient<Input, Value> implements Pool<Input, Value> {
     this.ending ??= { error };
     this.opened.reject(error);
     for (const listener of this.endListeners) listener();
-    for (const index of [...this.tasks.keys()]) this.take(index)!.reject(error);
-  }
-
-  private take(index: number): Task | undefined {
-    const task = this.tasks.get(index);
-    this.tasks.delete(index);
-    this.submitted.delete(index);
-    return task;
+    this.tasks.rejectAll(error);
   }
 
   private cancel(index: number, reason: unknown): void {
-    if (this.submitted.has(index)) this.host.order({ type: "cancel", index });
-    this.take(index)?.reject(reason);
+    this.tasks.cancel(index, reason);
     this.schedule();
   }
 
+  /** Tasks that are added in one turn of the event loop travel together. */
   private schedule(): void {
-    if (!this.isFlushDue) setImmediate(() => this.flush());
+    if (!this.isFlushDue) setImmediate(() => (this.isFlushDue = false, this.tasks.flush()));
     this.isFlushDue = true;
   }
 
-  private flush(): void {
-    this.isFlushDue = false;
-    const indexes: number[] = [];
-    while (this.waiting.length > 0 && this.submitted.size < OPEN_POOL_TASKS) {
-      const index = this.waiting.shift()!;
-      if (this.tasks.has(index)) indexes.push(index), this.submitted.add(index);
-    }
-    if (indexes.length === 0) return;
-    this.host.order({
-      type: "submit",
-      indexes,
-      inputs: pack(indexes.map((index) => this.tasks.get(index)!.input)),
-    });
-  }
-
   private receive(message: FromPoolNode): void {
-    if (message.type === "leading") {
-      this.submitted.clear();
-      this.waiting = new Queue();
-      for (const index of this.tasks.keys()) this.waiting.push(index);
-      this.opened.resolve(this);
-    } else if (message.type === "settled") {
-      unpack(message.results).forEach((part, at) => {
-        const index = message.indexes[at];
-        if (part.to !== THREW) return this.take(index)?.resolve(valueOf(part));
-        this.take(index)?.reject(
-          new SkeinError(
-            "TASK_FAILED",
-            `Task ${index} failed ${TASK_TRIES} times. ${valueOf(part)}`,
-          ),
-        );
-      });
-    } else return;
+    if (message.type === "leading") this.opened.resolve(this);
+    this.tasks.receive(message);
     this.schedule();
   }
 }

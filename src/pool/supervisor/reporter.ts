@@ -4,11 +4,11 @@ import { formatInvite, type Invite } from "../../transport/invite.ts";
 import { counted, describeStatus, Display } from "./progress_display.ts";
 import type { SupervisorSettings } from "./settings.ts";
 import { writeInviteFile } from "../../runtime/storage/invite_file.ts";
-import type { MembershipEvent } from "../open_pool.ts";
+import type { MembershipEvent } from "../api.ts";
 import type { FailedTask, Progress } from "../protocol.ts";
 import type { PoolStatus } from "../status.ts";
 
-const LONELY_MS = 1500;
+const NO_WORKERS_MS = 1500;
 const REMEMBERED_EVENTS = 200;
 
 /** What a pool's supervisor tells its user: notices, the progress line and the invite file. */
@@ -17,8 +17,8 @@ export class Reporter {
   onMembership: ((event: MembershipEvent) => void) | undefined;
   private seenEvents: Set<string> | undefined;
   private readonly display: Display | undefined;
-  private lonelySinceMs: number | undefined;
-  private hasSaidLonely = false;
+  private noWorkersSinceMs: number | undefined;
+  private hasSaidNoWorkers = false;
   private latest: PoolStatus | undefined;
   private written: string | undefined;
 
@@ -36,12 +36,14 @@ export class Reporter {
     this.display?.update(progress);
     this.settings.onProgress?.(progress);
     const nowMs = performance.now();
-    const isLonely = progress.workers === 0 &&
+    const hasNoWorkers = progress.workers === 0 &&
       this.settings.workers.every((count) => count === 0) && !this.settings.starter?.spec.isOpen;
-    this.lonelySinceMs = isLonely ? this.lonelySinceMs ?? nowMs : undefined;
-    const shouldSay = nowMs - (this.lonelySinceMs ?? nowMs) > LONELY_MS;
-    if (shouldSay && !this.hasSaidLonely) this.say("there are no workers; waiting for one to join");
-    this.hasSaidLonely = shouldSay;
+    this.noWorkersSinceMs = hasNoWorkers ? this.noWorkersSinceMs ?? nowMs : undefined;
+    const shouldSay = nowMs - (this.noWorkersSinceMs ?? nowMs) > NO_WORKERS_MS;
+    if (shouldSay && !this.hasSaidNoWorkers) {
+      this.say("there are no workers; waiting for one to join");
+    }
+    this.hasSaidNoWorkers = shouldSay;
   }
 
   /** Tells of the joins and losses that are new in a status. A joiner is spared the history. */

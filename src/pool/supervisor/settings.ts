@@ -21,7 +21,7 @@ import { type HostEntry, isLocal, parseHosts } from "../../runtime/hosts/hostfil
 import type { Output } from "../../runtime/process/stdio.ts";
 import type { LaunchedSettings } from "./launched_hosts.ts";
 import type { JobSpec } from "../protocol.ts";
-import type { PoolOptions, RunJobOptions } from "../run_job.ts";
+import type { PoolOptions, RunJobOptions } from "../api.ts";
 
 export const POOL_KEYS = [
   "workers",
@@ -54,7 +54,7 @@ export interface SupervisorSettings extends
   name: string;
   /** For each node. */
   workers: number[];
-  door: ListenConfig | undefined;
+  listenConfig: ListenConfig | undefined;
   /** The port of an earlier run's invite. */
   formerPort?: number;
   /** Present on the host that starts the job. */
@@ -72,7 +72,9 @@ export interface SupervisorSettings extends
 function common(
   options: PoolOptions,
   secret: Uint8Array,
-): Pick<SupervisorSettings, "name" | "zone" | "workers" | "signal"> & { door: ListenConfig } {
+): Pick<SupervisorSettings, "name" | "zone" | "workers" | "signal"> & {
+  listenConfig: ListenConfig;
+} {
   const nodes = checkInteger("The number of nodes", options.nodes ?? 1, 1, MAX_NODES_PER_HOST);
   const most = nodes * (MAX_RANKS_PER_NODE - 1);
   const count = checkInteger(
@@ -93,7 +95,7 @@ function common(
   if (relay !== undefined && splitMultiaddr(relay).port === 0) {
     throw new TypeError("A relay's address needs its port");
   }
-  return { name, zone, workers, signal, door: { secret, listen, announce, relay } };
+  return { name, zone, workers, signal, listenConfig: { secret, listen, announce, relay } };
 }
 
 /** With a list of hosts, this one has workers only if it is on the list, or they were asked for. */
@@ -134,7 +136,7 @@ export function starterSettings(
   );
   const ships = inviteFile !== undefined || isOpen || remote.length > 0;
   const timeoutMs = checkTimeout(options.failureTimeoutMs);
-  const { secret: _, ...reach } = base.door;
+  const { secret: _, ...reach } = base.listenConfig;
   const direct = earlier?.addresses.find((address) => !isRelayed(address));
   const spec = { name: basename(name), args: checkArgs(options.args), seed, taskTimeoutMs, isOpen };
   return {
@@ -144,8 +146,8 @@ export function starterSettings(
     chaosMs,
     onProgress,
     progress,
-    door: ships || base.workers.length > 1
-      ? { ...base.door, listen: base.door.listen ?? LOOPBACK, takesTabs }
+    listenConfig: ships || base.workers.length > 1
+      ? { ...base.listenConfig, listen: base.listenConfig.listen ?? LOOPBACK, takesTabs }
       : undefined,
     formerPort: direct === undefined ? undefined : splitMultiaddr(direct).port,
     starter: { module, spec, timeoutMs, ships },
@@ -171,7 +173,11 @@ export function joinerSettings(
   const { inviteFile } = options;
   if (inviteFile !== undefined) earlierInvite(inviteFile);
   const base = common(options, invite.secret);
-  const relay = base.door.relay ?? invite.addresses.find(isRelayed)?.split("/p2p/")[0];
-  const door = { ...base.door, relay, takesTabs: invite.addresses.some(isWebSocket) };
-  return { ...base, door, inviteFile, progress: true, addresses: invite.addresses, grants };
+  const relay = base.listenConfig.relay ?? invite.addresses.find(isRelayed)?.split("/p2p/")[0];
+  const listenConfig = {
+    ...base.listenConfig,
+    relay,
+    takesTabs: invite.addresses.some(isWebSocket),
+  };
+  return { ...base, listenConfig, inviteFile, progress: true, addresses: invite.addresses, grants };
 }

@@ -127,7 +127,7 @@ export function commandPipe(name: string, [command, ...args]: string[], output: 
   // In a session of its own, so that Ctrl-C is for the supervisor alone.
   const child = spawn(command, args, { stdio: "pipe", detached: true });
   /** The last lines of its standard error. The cause is seldom the very last. */
-  let lastWords: string[] = [];
+  let lastErrors: string[] = [];
   let hasAnswered = false;
   const pipe: AgentPipe = new Pipe({
     write: (bytes) => child.stdin.write(bytes),
@@ -146,8 +146,8 @@ export function commandPipe(name: string, [command, ...args]: string[], output: 
   });
   const complaints = new LineBuffer((lines) => {
     for (const line of new TextDecoder().decode(lines).trim().split(/[\r\n]+/)) {
-      lastWords = [...lastWords.slice(-3), line.slice(0, 300)];
-      if (hasAnswered && pipe.isOpen) notify(output, `${name}: ${lastWords.at(-1)}`);
+      lastErrors = [...lastErrors.slice(-3), line.slice(0, 300)];
+      if (hasAnswered && pipe.isOpen) notify(output, `${name}: ${lastErrors.at(-1)}`);
     }
   });
   child.stdin.on("error", () => {});
@@ -159,7 +159,7 @@ export function commandPipe(name: string, [command, ...args]: string[], output: 
   child.on("error", (error) => pipe.close(`${command} could not start: ${error.message}`));
   const end = (status: number | null): void => {
     complaints.flush();
-    const cause = lastWords.join("\n");
+    const cause = lastErrors.join("\n");
     const remedy = status === 127 && /skein/.test(cause)
       ? '. Install Skein there, or give --remote-skein with the path that "command -v skein" prints when you log in'
       : "";

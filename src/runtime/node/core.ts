@@ -16,7 +16,7 @@ import { chunksOf, Reassembly } from "./chunked_messages.ts";
 import { WindowServer } from "./window_server.ts";
 
 /** While nodes keep joining, the graph of neighbours is redrawn only this often. */
-const REDRAW_TICKS = 25;
+const NEIGHBOUR_UPDATE_TICKS = 25;
 
 /**
  * All that a node's main thread decides: routing, detection, notices and agreement. A pure state
@@ -30,7 +30,7 @@ export class NodeCore {
   private readonly id: NodeId;
   private readonly detector: Detector;
   private readonly notices: Notices;
-  private readonly endings: ExitOrdering;
+  private readonly exitOrdering: ExitOrdering;
   private readonly actors = new Set<ActorId>();
   private readonly broken = new Set<NodeId>();
   private readonly reports = new Reassembly();
@@ -38,9 +38,9 @@ export class NodeCore {
   private readonly windows: WindowServer;
   private returning: ActorId[] = [];
   private needsReview = false;
-  private drawnFor: readonly NodeId[] = [];
+  private neighboursChosenFrom: readonly NodeId[] = [];
   private ticksSinceJoin = Infinity;
-  private ticksSinceRedraw = 0;
+  private ticksSinceUpdate = 0;
 
   constructor(
     { id, nodes, timeoutMs, partitions, program: job }: NodeSettings,
@@ -83,12 +83,12 @@ export class NodeCore {
       answer: (actor, series, seq, decision) =>
         this.inform({ type: "decided", series, seq, decision }, [actor]),
     });
-    this.endings = new ExitOrdering(id, (ending) => this.applyEnding(ending));
+    this.exitOrdering = new ExitOrdering(id, (exit) => this.applyExit(exit));
   }
 
   /** Starts to connect to the neighbours. */
   start(): void {
-    this.redraw();
+    this.updateNeighbours();
   }
 
   addActor(actor: ActorId): void {
@@ -97,14 +97,14 @@ export class NodeCore {
 
   /** Tells new actors what became of `others` before they were there to hear it. */
   sendHistory(actors: ActorId[], others: ActorId[]): void {
-    for (const news of this.membership.eventsAbout(others)) this.inform(news, actors);
+    for (const event of this.membership.eventsAbout(others)) this.inform(event, actors);
   }
 
   addPartners(nodes: NodeId[]): void {
     for (const node of nodes) {
       if (!this.membership.deadNodes.has(node)) this.partners.nodes.set(node, 0);
     }
-    this.redraw();
+    this.updateNeighbours();
   }
 
   expose(actor: ActorId, context: number, array: TypedArray | undefined): void {
@@ -142,7 +142,7 @@ export class NodeCore {
 
   /** A thread of this node has ended, and all it wrote has been given to `fromActor`. */
   actorDied(actor: ActorId): void {
-    if (this.remove(actor)) this.publishEnding("died", [actor]);
+    if (this.remove(actor)) this.publishExit("died", [actor]);
   }
 
   /** An actor that has returned, or never started, gives up its seat. */
@@ -185,12 +185,14 @@ export class NodeCore {
 
   /** Tells everyone of a death. */
   declareDead(node: NodeId, confirmed: boolean): void {
-    if (this.isNews(node, confirmed)) this.notices.publish({ type: "nodeDied", node, confirmed });
+    if (this.isNewDeath(node, confirmed)) {
+      this.notices.publish({ type: "nodeDied", node, confirmed });
+    }
   }
 
   /** Takes note of a death that others are told of too. The log still passes it on. */
   learnDeath(node: NodeId, confirmed: boolean): void {
-    if (this.isNews(node, confirmed)) this.notices.learn({ type: "nodeDied", node, confirmed });
+    if (this.isNewDeath(node, confirmed)) this.notices.learn({ type: "nodeDied", node, confirmed });
   }
 
   /** Says goodbye, behind all that this node has sent. It must take no further part. */
@@ -210,9 +212,9 @@ export class NodeCore {
     for (const node of nodes) for (const part of parts) this.send(node, part, false);
   }
 
-  /** Passes news to this node's actors. */
-  inform(news: ToActor, actors: Iterable<ActorId> = this.actors): void {
-    const frame = controlFrame(actorId(this.id), 0, news);
+  /** Passes event to this node's actors. */
+  inform(event: ToActor, actors: Iterable<ActorId> = this.actors): void {
+    const frame = controlFrame(actorId(this.id), 0, event);
     for (const dst of actors) if (this.actors.has(dst)) this.io.deliver({ ...frame, dst });
   }
 
@@ -230,13 +232,13 @@ export class NodeCore {
       if (this.partners.isOverdue(node)) this.io.event({ type: "reach", node, reachable: false });
     }
     this.agreements.tick();
-    const isCalm = ++this.ticksSinceJoin > 2 || ++this.ticksSinceRedraw >= REDRAW_TICKS;
-    if (this.drawnFor !== this.membership.nodes && isCalm) this.redraw();
+    const isCalm = ++this.ticksSinceJoin > 2 || ++this.ticksSinceUpdate >= NEIGHBOUR_UPDATE_TICKS;
+    if (this.neighboursChosenFrom !== this.membership.nodes && isCalm) this.updateNeighbours();
   }
 
   catchUp(): void {
     if (this.isExpelled) return;
-    if (this.returning.length > 0) this.publishEnding("returned", this.returning.splice(0));
+    if (this.returning.length > 0) this.publishExit("returned", this.returning.splice(0));
     this.notices.catchUp();
     for (const node of this.broken) this.router.ping(node);
     this.broken.clear();
@@ -268,15 +270,15 @@ export class NodeCore {
     }
   }
 
-  private isNews(node: NodeId, confirmed: boolean): boolean {
+  private isNewDeath(node: NodeId, confirmed: boolean): boolean {
     const known = this.membership.deadNodes.get(node);
     return !this.isExpelled && (known === undefined || (confirmed && !known));
   }
 
-  private redraw(): void {
-    this.drawnFor = this.membership.nodes;
-    this.ticksSinceRedraw = 0;
-    const neighbours = binomialNeighbours(this.drawnFor, this.id);
+  private updateNeighbours(): void {
+    this.neighboursChosenFrom = this.membership.nodes;
+    this.ticksSinceUpdate = 0;
+    const neighbours = binomialNeighbours(this.neighboursChosenFrom, this.id);
     this.io.setNeighbours(neighbours);
     this.notices.setNeighbours([...neighbours, ...this.partners.nodes.keys()]);
   }
@@ -304,7 +306,7 @@ export class NodeCore {
           this.partners.mayTell(from, notice) && this.notices.learn(notice)
         );
       case "marker":
-        return this.endings.marker(message.key);
+        return this.exitOrdering.marker(message.key);
       case "part":
         return this.reports.add(
           from,
@@ -316,11 +318,11 @@ export class NodeCore {
     }
   }
 
-  private publishEnding(type: ExitNotice["type"], actors: ActorId[]): void {
-    const ending: ExitNotice = { type, actors, behind: this.router.withDataUnderWay() };
-    const marker = { type: "marker", key: keyOf(ending) } as const;
-    for (const node of ending.behind) this.send(node, marker, false);
-    this.notices.publish(ending);
+  private publishExit(type: ExitNotice["type"], actors: ActorId[]): void {
+    const exit: ExitNotice = { type, actors, behind: this.router.withDataUnderWay() };
+    const marker = { type: "marker", key: keyOf(exit) } as const;
+    for (const node of exit.behind) this.send(node, marker, false);
+    this.notices.publish(exit);
   }
 
   private apply(notice: Notice): void {
@@ -337,11 +339,11 @@ export class NodeCore {
         if (!this.membership.deadNodes.has(notice.node)) this.io.event(notice);
         return;
       default:
-        if (!this.membership.deadNodes.has(nodeOf(notice.actors[0]))) this.endings.add(notice);
+        if (!this.membership.deadNodes.has(nodeOf(notice.actors[0]))) this.exitOrdering.add(notice);
     }
   }
 
-  private applyEnding({ type, actors }: ExitNotice): void {
+  private applyExit({ type, actors }: ExitNotice): void {
     this.needsReview = true;
     const { returned, deadActors } = this.membership;
     for (const actor of actors) (type === "returned" ? returned : deadActors).add(actor);
@@ -357,7 +359,7 @@ export class NodeCore {
     this.io.event({ type: "nodeDied", node, confirmed });
     this.router.forget(node);
     this.inform({ type: "nodeDied", node });
-    this.endings.forget(node);
+    this.exitOrdering.forget(node);
   }
 
   private setReach(node: NodeId, reachable: boolean): void {

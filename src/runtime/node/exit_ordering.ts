@@ -4,7 +4,7 @@ import { type NodeId, nodeOf } from "../../wire/ids.ts";
 export type ExitNotice = Extract<Notice, { type: "died" | "returned" }>;
 
 /**
- * Keeps news of an actor's end from overtaking the actor's last frames. Where those were still
+ * Keeps event of an actor's end from overtaking the actor's last frames. Where those were still
  * under way, its node sends a marker behind them, and the notice is held until that arrives.
  */
 export class ExitOrdering {

@@ -14,17 +14,17 @@ export const ENTRIES = {
   program_node: "program/node.entry.ts",
   rank_thread: "program/rank/thread.entry.ts",
   node_hooks: "runtime/modules/nodejs_loader_hooks.ts",
-  guest_process: "runtime/sandbox/process.entry.ts",
+  sandbox_process: "runtime/sandbox/process.entry.ts",
   pool_node: "pool/node/node.entry.ts",
   pool_thread: "pool/actor/thread.entry.ts",
   planner: "pool/node/planner.entry.ts",
-  guest: "pool/actor/sandbox.entry.ts",
+  trusted_sandbox: "pool/actor/sandbox.entry.ts",
 } as const;
 
 /** What runs where it can import nothing, in a sandbox or a browser, and so must be one file. */
 export const STANDALONES = {
-  pool_guest: "pool/actor/sandbox.entry.ts",
-  rank_guest: "program/rank/sandbox.entry.ts",
+  pool_sandbox: "pool/actor/sandbox.entry.ts",
+  rank_sandbox: "program/rank/sandbox.entry.ts",
   dashboard_page: "dashboard/dashboard_page.ts",
   tab_page: "dashboard/tab_page.ts",
 } as const;

@@ -15,7 +15,7 @@ export interface NodeProcessOptions<In> {
   /** The user's module, whose import map the process needs. */
   module?: string;
   /** In place of the usual arguments for the runtime, and of this process's environment. */
-  confinement?: { args: string[]; env: Record<string, string | undefined> };
+  sandbox?: { args: string[]; env: Record<string, string | undefined> };
   /** A command that runs the rest of its arguments, such as `ip netns exec NAME`. */
   wrapper?: readonly string[];
   env?: Record<string, string>;
@@ -51,15 +51,15 @@ export class ChildProcess {
   private readonly child: Child;
 
   constructor(options: NodeProcessOptions<Uint8Array>) {
-    const { entry, module, wrapper = [], env, readsStdin, output, confinement } = options;
+    const { entry, module, wrapper = [], env, readsStdin, output, sandbox } = options;
     const runtime = [
       process.execPath,
-      ...confinement?.args ?? runtimeArguments(module),
+      ...sandbox?.args ?? runtimeArguments(module),
       ...IS_DENO && options.v8Flags ? [`--v8-flags=${options.v8Flags}`] : [],
       fileURLToPath(entry),
     ];
     const [command, ...args] = [...wrapper, ...runtime];
-    const { SKEIN_INVITE: _secret, ...inherited } = confinement?.env ?? process.env;
+    const { SKEIN_INVITE: _secret, ...inherited } = sandbox?.env ?? process.env;
     const child = this.child = spawn(command, args, {
       stdio: [readsStdin ? "inherit" : "ignore", "pipe", "pipe", "ipc", ...options.inherits ?? []],
       serialization: "advanced",

@@ -1,6 +1,6 @@
 /**
- * The entry point of a guest's process. It imports no code of Skein's, since it may have no access
- * to packages. The guest runs on a second thread, so that this one can always end the process.
+ * The entry point of a sandbox's process. It imports no code of Skein's, since it may have no access
+ * to packages. The sandbox runs on a second thread, so that this one can always end the process.
  */
 import { closeSync, readSync } from "node:fs";
 import process from "node:process";
@@ -9,12 +9,12 @@ import type { SandboxBlobs } from "./sandbox_process.ts";
 
 const MAX_READ_BYTES = 16 * 1024 * 1024;
 
-let guest: Worker | undefined;
+let sandbox: Worker | undefined;
 /**
- * A guest can poll a port of its own, but on Deno not `parentPort`. It is posted only buffers,
+ * A sandbox can poll a port of its own, but on Deno not `parentPort`. It is posted only buffers,
  * since Deno walks every element of a typed array that arrives at such a port.
  */
-const { port1: toGuest, port2: inbox } = new MessageChannel();
+const { port1: toSandbox, port2: inbox } = new MessageChannel();
 
 function postBlobs({ fd, extents }: SandboxBlobs): void {
   const blobs = extents.map(([name, { offset, length }]) => {
@@ -28,13 +28,13 @@ function postBlobs({ fd, extents }: SandboxBlobs): void {
     return [name, bytes.buffer] as const;
   });
   closeSync(fd);
-  toGuest.postMessage(Object.fromEntries(blobs), blobs.map(([, buffer]) => buffer));
+  toSandbox.postMessage(Object.fromEntries(blobs), blobs.map(([, buffer]) => buffer));
 }
 
 process.on("message", (bytes: Uint8Array) => {
-  if (guest !== undefined) {
+  if (sandbox !== undefined) {
     const { buffer } = new Uint8Array(bytes);
-    return toGuest.postMessage(buffer, [buffer]);
+    return toSandbox.postMessage(buffer, [buffer]);
   }
   const { url, heapMb, withheld, blobs } = JSON.parse(new TextDecoder().decode(bytes));
   for (const name of withheld) {
@@ -42,18 +42,18 @@ process.on("message", (bytes: Uint8Array) => {
       throw new Error(`The sandbox wrongly has ${name} access`);
     }
   }
-  guest = new Worker(new URL(url), {
+  sandbox = new Worker(new URL(url), {
     workerData: inbox,
     transferList: [inbox],
     resourceLimits: { maxOldGenerationSizeMb: heapMb },
   });
   if (blobs !== undefined) postBlobs(blobs);
-  guest.on("message", (bytes) => process.send!(bytes));
-  guest.on(
+  sandbox.on("message", (bytes) => process.send!(bytes));
+  sandbox.on(
     "error",
     (error) => console.error(`skein: a worker failed: ${String(error).slice(0, 200)}`),
   );
-  guest.on("exit", (status) => process.exit(status));
+  sandbox.on("exit", (status) => process.exit(status));
 });
 process.on("disconnect", () => process.exit());
 // Deno sends no such event if the parent dies with a message unread.

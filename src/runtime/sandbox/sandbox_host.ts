@@ -5,7 +5,7 @@ import { decodeControl, decodeFrames, encodeFrame, type Frame, Kind } from "../.
 import type { ActorId } from "../../wire/ids.ts";
 import type { SandboxSetup } from "./serve_actor.ts";
 
-/** Starts something that runs a guest's entry point. */
+/** Starts something that runs a sandbox's entry point. */
 export type StartSandbox<Setup> = (
   events: { message(bytes: Uint8Array): void; ended(reason: string): void },
   setup: Setup,
@@ -18,17 +18,17 @@ export type StartSandbox<Setup> = (
 
 /** Actors that share no memory with their node, and whose frames are therefore not trusted. */
 export class SandboxHost<Setup> implements ActorHost<Setup> {
-  private readonly guests = new Map<ActorId, ReturnType<StartSandbox<Setup>>>();
+  private readonly sandboxes = new Map<ActorId, ReturnType<StartSandbox<Setup>>>();
 
   constructor(
-    private readonly startGuest: StartSandbox<Setup>,
+    private readonly startSandbox: StartSandbox<Setup>,
     private readonly events: ActorEvents,
     /** Only ranks vote and revoke. */
     private readonly areRanks = false,
   ) {}
 
   start(id: ActorId, setup: Setup, prefix?: string): void {
-    const guest = this.startGuest(
+    const sandbox = this.startSandbox(
       {
         message: (bytes) => this.take(id, bytes),
         ended: (reason) => this.end(id, reason),
@@ -36,33 +36,33 @@ export class SandboxHost<Setup> implements ActorHost<Setup> {
       setup,
       prefix,
     );
-    this.guests.set(id, guest);
-    guest.post(toBytes({ id, setup } satisfies SandboxSetup<Setup>));
+    this.sandboxes.set(id, sandbox);
+    sandbox.post(toBytes({ id, setup } satisfies SandboxSetup<Setup>));
   }
 
   deliver(frame: Frame): void {
-    this.guests.get(frame.dst)?.post(encodeFrame(frame).slice());
+    this.sandboxes.get(frame.dst)?.post(encodeFrame(frame).slice());
   }
 
   end(id: ActorId, reason = "it was ended"): void {
-    this.guests.get(id)?.kill();
-    if (this.guests.delete(id)) this.events.ended(id, reason);
+    this.sandboxes.get(id)?.kill();
+    if (this.sandboxes.delete(id)) this.events.ended(id, reason);
   }
 
   /** Ends them all, without a word to the node. */
   close(): void {
-    for (const guest of this.guests.values()) guest.kill();
-    this.guests.clear();
+    for (const sandbox of this.sandboxes.values()) sandbox.kill();
+    this.sandboxes.clear();
   }
 
   private take(id: ActorId, bytes: Uint8Array): void {
-    if (!this.guests.has(id)) return;
+    if (!this.sandboxes.has(id)) return;
     try {
       const frames = decodeFrames(bytes);
       const isOwn = (frame: Frame): boolean =>
         frame.src === id &&
         (frame.kind !== Kind.Control || decodeControl(frame).type === "report" || this.areRanks);
-      if (!frames.every(isOwn)) throw malformed("a frame that is not the guest's to send");
+      if (!frames.every(isOwn)) throw malformed("a frame that is not the sandbox's to send");
       frames.forEach(this.events.frame);
     } catch (error) {
       this.end(id, `it sent malformed data: ${messageOf(error)}`);

@@ -13,7 +13,7 @@ import type { StartSandbox } from "./sandbox_host.ts";
 import { privateFolder } from "./private_folder.ts";
 
 export type SandboxConfig =
-  /** Trusted code, with all permissions: the starter's own `module`, or what it shipped to a host that it launched. `entry` is the guest's entry point. */
+  /** Trusted code, with all permissions: the starter's own `module`, or what it shipped to a host that it launched. `entry` is the sandbox's entry point. */
   | { module?: string; entry: string }
   /** Shipped code. `runtime` is the entry point as one file, and `grants` are Deno's `--allow-…` flags. */
   | { runtime: string; grants: string[] };
@@ -68,25 +68,25 @@ function confined(grants: string[]): { args: string[]; env: Record<string, strin
   };
 }
 
-/** Parts of an open file, which a guest is posted by name before anything else. */
+/** Parts of an open file, which a sandbox is posted by name before anything else. */
 export interface SandboxBlobs {
   fd: number;
   extents: [name: string, Extent][];
 }
 
 export function sandboxProcesses<Setup>(
-  confinement: SandboxConfig,
+  sandbox: SandboxConfig,
   blobsOf?: (setup: Setup) => SandboxBlobs,
 ): StartSandbox<Setup> {
-  const isOwn = "entry" in confinement;
+  const isOwn = "entry" in sandbox;
   const url = isOwn
-    ? confinement.entry
-    : `data:text/javascript;base64,${Buffer.from(confinement.runtime).toString("base64")}`;
+    ? sandbox.entry
+    : `data:text/javascript;base64,${Buffer.from(sandbox.runtime).toString("base64")}`;
   return (events, setup, prefix = "") => {
     const blobs = blobsOf?.(setup);
     const child = new ChildProcess({
-      entry: ownFile("guest_process"),
-      ...isOwn ? { module: confinement.module } : { confinement: confined(confinement.grants) },
+      entry: ownFile("sandbox_process"),
+      ...isOwn ? { module: sandbox.module } : { sandbox: confined(sandbox.grants) },
       inherits: blobs && [blobs.fd],
       output: {
         stdout: (lines) => STANDARD_OUTPUT.stdout(tagged(lines, prefix)),
@@ -101,7 +101,7 @@ export function sandboxProcesses<Setup>(
           url,
           blobs: blobs && { fd: FIRST_INHERITED_FD, extents: blobs.extents },
           heapMb: THREAD_HEAP_MB,
-          withheld: isOwn ? [] : withheld(confinement.grants),
+          withheld: isOwn ? [] : withheld(sandbox.grants),
         }),
       ),
     );

@@ -28,15 +28,15 @@ export class ActorThread<T> {
   readonly setup: T;
   readonly shared: Record<string, SharedArrayBuffer>;
   readonly actor: Actor;
-  private readonly port: RingEndpoint;
+  private readonly endpoint: RingEndpoint;
   private readonly flushOutput: () => void;
 
   constructor(data: ThreadData, budgetBytes: (setup: T) => number) {
     const { id, rings, outputLock, oversubscription: crowding, prefix } = data;
     const setup = this.setup = fromBytes(new Uint8Array(data.setup)) as T;
     this.shared = data.shared ?? {};
-    this.port = new RingEndpoint(rings, id, crowding);
-    this.actor = new Actor(id, this.port, budgetBytes(setup));
+    this.endpoint = new RingEndpoint(rings, id, crowding);
+    this.actor = new Actor(id, this.endpoint, budgetBytes(setup));
     this.flushOutput = captureOutput(outputLock, prefix);
     markJobThread();
     exitWhenOutOfHeap();
@@ -46,7 +46,7 @@ export class ActorThread<T> {
   open(onUncaught: (error: unknown) => void): void {
     process.on("uncaughtException", onUncaught);
     process.on("unhandledRejection", onUncaught);
-    this.port.open(this.actor);
+    this.endpoint.open(this.actor);
   }
 
   report(report: unknown): void {
@@ -57,7 +57,7 @@ export class ActorThread<T> {
   /** `isAnnounced` means that the node has been told, and so need not wait to see the exit. */
   exit(isAnnounced = false): void {
     this.flushOutput();
-    this.port.close();
+    this.endpoint.close();
     // Tearing a thread down takes milliseconds of processor time, which the survivors need now.
     if (isAnnounced) {
       Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, TEARDOWN_DELAY_MS);

@@ -1,0 +1,83 @@
+/** The public types of `runJob` and `openPool`. */
+import type { Progress } from "./protocol.ts";
+
+/** How this host takes part in a pool. */
+export interface PoolOptions {
+  /** Workers on this host. Default: one for each core. With 0 this host only coordinates. */
+  workers?: number;
+  /** How many processes hold them. Default 1. */
+  nodes?: number;
+  /** With a task's index, it decides the task's random numbers. Default 0. */
+  seed?: number;
+  /** Given to the job's functions, and to every task. */
+  args?: readonly string[];
+  /** What this host is called. Default: its host name. */
+  name?: string;
+  /**
+   * Hosts to run on over ssh, such as `["a", "ada@b:4"]`. One without a count lends every core, and
+   * one that is lost is tried again. This host then has workers only if it is among them.
+   */
+  hosts?: readonly string[];
+  /** The shell command that stands for `ssh`. */
+  ssh?: string;
+  /** The shell command that stands for `skein` on other hosts. */
+  remoteSkein?: string;
+  /** Shown beside the name. */
+  zone?: string;
+  /** Lets other hosts join, and keeps a current invite here. An invite that is there stays valid. */
+  inviteFile?: string;
+  /** The address on which nodes listen. Default: loopback. */
+  listen?: string;
+  /** The address at which others reach this host, if that is not where it listens. */
+  announce?: string;
+  /** The address of a `skein relay`, for hosts that accept no connections. */
+  relay?: string;
+  /** How long a node may be silent before its tasks go to others. Default 10 000. */
+  failureTimeoutMs?: number;
+  /** A try of a task that takes longer has failed. Default: no limit. */
+  taskTimeoutMs?: number;
+  /** Sends SIGKILL to one of this host's nodes about this often, and starts a new one. */
+  chaosMs?: number;
+  /** Stops the pool everywhere. What is waiting rejects with the signal's reason. */
+  signal?: AbortSignal;
+}
+
+/** How to run a job. */
+export interface RunJobOptions extends PoolOptions {
+  /** A folder in which the job's state is kept, and from which the same call resumes. */
+  journal?: string;
+  /** Called about once a second, or more often. */
+  onProgress?(progress: Progress): void;
+  /** Shows progress on standard error, as the command does. Default false. */
+  progress?: boolean;
+}
+
+/** A node of some host has joined the pool, or is gone. */
+export interface MembershipEvent {
+  /** `"left"` if its end was seen, and `"lost"` if it fell silent. */
+  type: "joined" | "left" | "lost";
+  host: string;
+}
+
+/** How to open a pool. */
+export interface OpenPoolOptions extends PoolOptions {
+  onMembership?(event: MembershipEvent): void;
+}
+
+/** Workers for tasks that are not known in advance. It ends with its caller. */
+export interface Pool<Input = unknown, Value = unknown> extends AsyncDisposable {
+  /** A current invite for `skein join`. It is a secret. */
+  readonly invite: string;
+  /** Runs one task. Rejects with the code `TASK_FAILED` after three tries, or when cancelled. */
+  run(input: Input, options?: { signal?: AbortSignal }): Promise<Value>;
+  /**
+   * The values of many tasks, in order. It takes at most `ahead` inputs (default 1024) more than
+   * have been consumed, and leaving the loop cancels the rest.
+   */
+  map(
+    inputs: Iterable<Input> | AsyncIterable<Input>,
+    options?: { signal?: AbortSignal; ahead?: number },
+  ): AsyncGenerator<Value, void>;
+  /** Ends the pool on every host. Unfinished tasks reject. */
+  close(): Promise<void>;
+}
