@@ -209,7 +209,12 @@ export const GROUPS: Group[] = [
     (size) => skein(`run -n 2 bench/growth.ts ${size}`),
   ),
   growth("# simulated ranks", 100, 10_000, (size) => deno(`bench/simulated.ts ${size}`)),
-  growth("A ledger of # simulated workers", 100, 10_000, (size) => deno(`bench/ledger.ts ${size}`)),
+  growth(
+    "A task scheduler with # simulated workers",
+    100,
+    10_000,
+    (size) => deno(`bench/task_scheduler.ts ${size}`),
+  ),
   {
     name: "An idle job",
     sides: { Skein: () => skein("run -n 6 --nodes 3 bench/idle.ts") },

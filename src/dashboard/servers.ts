@@ -164,7 +164,7 @@ export async function serveTabs(
     writeInviteFile(file, invite, page);
     if (written === undefined) {
       supervisor.reporter.say(`a browser can join from the link in ${shellWord(file)}`);
-      // A terminal is no log.
+      // The link holds the secret, so it is shown only on a terminal and never written to a log.
       if (process.stderr.isTTY) supervisor.reporter.say(page + formatInvite(invite));
     }
     written = formatInvite(invite);

@@ -68,11 +68,23 @@ export interface OpenPoolOptions extends PoolOptions {
 export interface Pool<Input = unknown, Value = unknown> extends AsyncDisposable {
   /** A current invite for `skein join`. It is a secret. */
   readonly invite: string;
-  /** Runs one task. Rejects with the code `TASK_FAILED` after three tries, or when cancelled. */
+  /**
+   * Runs one task.
+   *
+   * @param input The task function's first argument. It must be plain data.
+   * @param options `signal` cancels the task.
+   * @throws SkeinError With the code `TASK_FAILED` after three failed tries.
+   * @throws The signal's reason, if the task is cancelled.
+   */
   run(input: Input, options?: { signal?: AbortSignal }): Promise<Value>;
   /**
-   * The values of many tasks, in order. It takes at most `ahead` inputs (default 1024) more than
-   * have been consumed, and leaving the loop cancels the rest.
+   * Runs a task for each input, and yields the values in the same order. Leaving the loop cancels
+   * the rest.
+   *
+   * @param inputs They are read as needed, so there may be infinitely many.
+   * @param options `ahead` (default 1024) is how many inputs may be read beyond the last value that
+   * was consumed. `signal` cancels all the tasks.
+   * @throws As `run` does, for the first task in order that fails.
    */
   map(
     inputs: Iterable<Input> | AsyncIterable<Input>,

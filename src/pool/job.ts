@@ -64,6 +64,8 @@ export type AnyJob = Job<unknown, unknown, unknown>;
  *   reduce: (total, value) => total + value,
  * });
  * ```
+ *
+ * @param job It is checked when it is run, and not here.
  */
 export function defineJob<Input = number, Value = unknown, Total = Value[]>(
   job: Job<Input, Value, Total>,

@@ -5,9 +5,9 @@ import type { ActorId } from "../wire/ids.ts";
 import type { MathMode } from "./math/math.ts";
 
 export const POOL_CONTEXT = 4;
-/** On every node, the seat that is kept for a master. Workers sit after it. */
+/** On every node, the thread index that is reserved for a master. Workers have the higher ones. */
 export const MASTER_THREAD = 1;
-/** What a worker and the master may have waiting at each other. */
+/** How many bytes of unread messages a worker and the master may have in each other's mailbox. */
 export const POOL_BUDGET_BYTES = 1024 * 1024;
 
 /** What the user asked for. */
@@ -54,7 +54,9 @@ export interface Manifest {
 /** The master's state. Nodes compare snapshots, and only a master looks inside. */
 export interface Snapshot {
   folded: number;
-  /** The folded tasks, and those in the window after them. */
+  /**
+   * The number of finished tasks: those that are folded, and later ones whose results are buffered.
+   */
   done: number;
   bytes: Uint8Array;
 }

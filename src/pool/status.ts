@@ -5,7 +5,7 @@ import type { AwaitedTask, Progress } from "./protocol.ts";
 
 /** How a node introduces itself. */
 export interface Profile {
-  /** Of its host. */
+  /** The name of its host. */
   name: string;
   zone?: string;
   workers: number;
@@ -19,7 +19,7 @@ export interface HostStatus {
   zone?: string;
   nodes: number;
   workers: number;
-  /** Reported by its present nodes, since the present master took over. */
+  /** How many tasks its present nodes have finished since the present master took over. */
   tasks: number;
   hasMaster: boolean;
 }
@@ -41,7 +41,7 @@ export interface PoolStatus extends Progress, Statistics {
   events: PoolEvent[];
 }
 
-/** A master's claim. Of two, the one with the higher term stands, and then the lower actor. */
+/** A leader's claim to lead. Of two claims the higher term wins, and then the lower actor id. */
 export interface LeaderAnnouncement {
   term: number;
   master: ActorId;

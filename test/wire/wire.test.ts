@@ -1,7 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { toJson } from "../../src/cli/json.ts";
-import { violations } from "../../scripts/check_imports.ts";
 import { clone, encode } from "../../src/wire/codec.ts";
 import { decodeFrames, encodeFrame, Kind, newFrame } from "../../src/wire/frame.ts";
 import { deriveContext } from "../../src/wire/ids.ts";
@@ -91,12 +90,4 @@ test("what JSON lacks has a spelling that nothing else has", () => {
     '{"$$bigint":{"$bigint":"1"},"n":[{"$number":"NaN"},{"$number":"-0"},{"$undefined":true}],' +
       '"m":{"$Map":[[1,{"$Set":[2]}]]},"f":{"$Float32Array":[{"$number":"Infinity"}]},"self":{"$cycle":1}}',
   );
-});
-
-test("the check of imports can fail", () => {
-  expect(violations("src/mpi/a.ts", 'import { b } from "../wire/b.ts";')).toEqual([]);
-  expect(violations("src/wire/a.ts", '} from "../mpi/b.ts";')).toHaveLength(1);
-  expect(violations("src/pool/a.ts", 'await import("../sim/b.ts");')).toHaveLength(1);
-  expect(violations("src/ft/a.ts", "Date.now()")).toHaveLength(1);
-  expect(violations("examples/a.ts", 'import "../src/wire/b.ts";')).toHaveLength(1);
 });

@@ -1,4 +1,4 @@
-/** This host's part in a program whose supervisor is elsewhere. */
+/** The agent: it runs nodes on this host for a program or a pool whose supervisor is elsewhere. */
 import { availableParallelism, hostname, networkInterfaces } from "node:os";
 import process from "node:process";
 import { PoolSupervisor } from "../../pool/supervisor/supervisor.ts";
@@ -22,10 +22,10 @@ import type { JoinFlags } from "./pool.ts";
 import { complain, onSignals, print } from "../terminal.ts";
 
 /** Whoever could log in here is trusted, so the job runs without a sandbox. */
-const joinPool: JoinPool = ({ invite, name, workers, nodes, listening: reach }, output) => {
+const joinPool: JoinPool = ({ invite, name, workers, nodes, listening }, output) => {
   let supervisor: PoolSupervisor | undefined;
   const run = async (): Promise<PoolEnding> => {
-    const options = { name, workers, nodes: Math.min(nodes, workers ?? nodes), ...reach };
+    const options = { name, workers, nodes: Math.min(nodes, workers ?? nodes), ...listening };
     supervisor = new PoolSupervisor({
       ...joinerSettings(parseInvite(invite), options, "trusted"),
       progress: false,
@@ -91,13 +91,13 @@ export function prepareJoinProgram(
       .catch((error) => {
         throw refusalFrom(address, error, "program");
       });
-    const reach = {
+    const listening = {
       listen: flags.listen ?? toMultiaddr(localHost),
       announce: flags.announce,
       relay,
     };
     const sandbox = { runtime, grants };
-    const agent = new Agent(pipe, { name: flags.name ?? hostname(), slots, listening: reach }, {
+    const agent = new Agent(pipe, { name: flags.name ?? hostname(), slots, listening }, {
       confinement: sandbox,
     });
     complain(`joined a program with room for ${slots} ${slots === 1 ? "rank" : "ranks"}`);

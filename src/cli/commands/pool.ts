@@ -65,7 +65,9 @@ export async function preparePool(
   };
 }
 
-/** A job that cannot travel still runs in an allocation, on this host, if no hosts were asked for. */
+/**
+ * In an allocation, a job that cannot be bundled runs on this host alone, unless hosts were named.
+ */
 async function canShip(job: string): Promise<boolean> {
   const { module } = locate(job);
   const { bundleJob, stopBundler } = await import("../../runtime/bundling/bundler.ts");

@@ -69,15 +69,15 @@ export function prepareRun(
   }, { keepsValues: flags.json === true, entries, zones: flags.zone });
   return async () => {
     onSignals({ interrupt: () => interrupted.abort(), terminate: () => supervisor.leave() });
-    const verdict = await supervisor.run().catch((error) => {
+    const summary = await supervisor.run().catch((error) => {
       if (!interrupted.signal.aborted) throw error;
     });
-    if (!verdict) return 130;
-    const problem = verdict.failure?.message ?? verdict.incompleteReason;
+    if (!summary) return 130;
+    const problem = summary.failure?.message ?? summary.incompleteReason;
     if (problem !== undefined) complain(problem);
-    const exitCode = verdict.failure?.exitCode ?? (problem === undefined ? 0 : 3);
+    const exitCode = summary.failure?.exitCode ?? (problem === undefined ? 0 : 3);
     if (flags.json) {
-      const ranks = verdict.outcomes.map((outcome, rank) => outcome ?? { rank, status: "aborted" });
+      const ranks = summary.outcomes.map((outcome, rank) => outcome ?? { rank, status: "aborted" });
       const status = problem === undefined
         ? { status: "done" }
         : { status: "failed", message: problem };

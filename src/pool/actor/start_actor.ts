@@ -14,7 +14,7 @@ export interface ActorSetup {
   spec: JobSpec;
   facts: JobFacts;
   hostName: string;
-  /** The job's own URL, on the starter. Elsewhere the code is among the blobs. */
+  /** The URL of the job's module. Only the starter has it; on other hosts the code is a blob. */
   module?: string;
   /** Where the files that came with the code are. */
   files?: string;
@@ -30,7 +30,7 @@ async function loadJob({ module, files, facts, spec }: ActorSetup, blobs: Blobs)
     >(blobs.code!, files)
     : await import(module);
   const job = jobOf(exports, spec);
-  // The starter's own actors run on the engine that the fingerprint is of.
+  // The fingerprint was taken on the starter, so only other hosts need to check theirs.
   if (module !== undefined || fingerprint(facts.math) === facts.fingerprint) return job;
   throw new Error(`its Math gives other bits than the starter's. ${MATH_REMEDY}`);
 }
@@ -44,7 +44,7 @@ function refusal(error: unknown): string | undefined {
   return /^(Deno|process) is not defined/.test(message) ? `it needs Deno (${message})` : undefined;
 }
 
-/** Orders that arrive while the job is loading are kept until it has. */
+/** Loads the job and starts the actor's role. Commands that arrive meanwhile are run afterwards. */
 export async function startActor(
   actor: Actor,
   setup: ActorSetup,
@@ -55,7 +55,7 @@ export async function startActor(
   const { role, spec, facts, hostName } = setup;
   const { inputs, data, wasm } = blobs;
   const early: ActorCommand[] = [];
-  let execute = (order: ActorCommand): void => void early.push(order);
+  let execute = (command: ActorCommand): void => void early.push(command);
   actor.listeners.add((event) => event.type === "order" && execute(event.order as ActorCommand));
   const refuse = (reason: string): true => {
     io.report({ type: "unusable", message: `This host cannot run ${spec.name}: ${reason}` });
@@ -87,7 +87,7 @@ export async function startActor(
       refuse(stackOf(error).replace(/^Error: /, "").split("\n")[0]));
   }
   io.report({ type: "started" });
-  execute = (order) => running.execute(order);
+  execute = (command) => running.execute(command);
   running.start();
   early.forEach(execute);
 }

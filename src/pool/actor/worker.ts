@@ -1,3 +1,10 @@
+/**
+ * The actor that runs tasks, one at a time.
+ *
+ * When the master changes, it finishes the running task, sends the new master the results that it
+ * has, and drops the rest of its leases. Only then does it say that it is ready, so it never works
+ * on two masters' leases at once.
+ */
 import type { Actor } from "../../actors/actor.ts";
 import { listen, post } from "../../actors/posting.ts";
 import { pack, type Part, partOf, unpack, valueOf } from "../../collectives/bundle.ts";
@@ -33,7 +40,6 @@ const REPORT_BYTES = 4 * 1024 * 1024;
 const MAX_MESSAGE_LENGTH = 2000;
 const PASSED_OVER: Part = { from: 0, to: THREW, ...encode("Cancelled") };
 
-/** The actor that runs tasks, one at a time. */
 export class TaskWorker {
   private work = Promise.resolve();
   private master: ActorId | undefined;
@@ -84,16 +90,16 @@ export class TaskWorker {
     { id, start, end, inputs }: ToWorker & { type: "lease" },
     epoch: number,
   ): Promise<void> {
-    const { io: host, setup: { spec: { args, seed, taskTimeoutMs }, data, wasm } } = this;
+    const { io, setup: { spec: { args, seed, taskTimeoutMs }, data, wasm } } = this;
     const parts = inputs && unpack(inputs);
     let results: Part[] = [];
     let bytes = 0;
-    let sinceMs = host.now();
+    let sinceMs = io.now();
     for (let index = start; index < end && epoch === this.epoch && !this.isLeaving; index++) {
       let result = PASSED_OVER;
       const part = parts?.[index - start];
       if (part?.to !== THREW && !(this.cancelled.size > 0 && this.cancelled.delete(index))) {
-        if (taskTimeoutMs !== undefined) host.report({ type: "running", isRunning: true });
+        if (taskTimeoutMs !== undefined) io.report({ type: "running", isRunning: true });
         const { signal } = this.stop;
         this.running = index;
         try {
@@ -119,23 +125,24 @@ export class TaskWorker {
           result = { from: 0, to: THREW, ...encode(stackOf(error).slice(0, MAX_MESSAGE_LENGTH)) };
         }
         this.running = -1;
-        // What a task does once its host is leaving is neither a value nor a failure.
+        // The task was aborted because its host is leaving, so discard whatever it returned or
+        // threw.
         if (this.isLeaving) return;
         if (signal.aborted) this.stop = new AbortController();
       }
       results.push(result);
       bytes += result.bytes.length;
-      const ms = host.now() - sinceMs;
+      const ms = io.now() - sinceMs;
       const isCurrent = epoch === this.epoch;
       if (index + 1 < end && isCurrent && ms < REPORT_MS && bytes < REPORT_BYTES) continue;
-      if (taskTimeoutMs !== undefined) host.report({ type: "running", isRunning: false });
+      if (taskTimeoutMs !== undefined) io.report({ type: "running", isRunning: false });
       const header: ResultsHeader = {
         lease: isCurrent ? id : 0,
         start: index + 1 - results.length,
         ms,
       };
       await this.sendToMaster(pack([partOf(0, 0, header), ...results]));
-      [results, bytes, sinceMs] = [[], 0, host.now()];
+      [results, bytes, sinceMs] = [[], 0, io.now()];
     }
     for (const index of this.cancelled) if (index < end) this.cancelled.delete(index);
   }

@@ -4,7 +4,7 @@ import type { NodeId } from "../../wire/ids.ts";
 export class BlobSearch {
   private isAsking = false;
   private attempts = 0;
-  /** Those that have been asked since the last chunk came, and for how long none has come. */
+  /** The nodes that have been asked in vain since the last chunk came. */
   private readonly fruitless = new Set<NodeId>();
   private fruitlessMs = 0;
   private missing = Infinity;

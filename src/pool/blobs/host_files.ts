@@ -6,7 +6,10 @@ import { FileStorage, TemporaryFile } from "../../runtime/storage/file_storage.t
 import { FIRST_INHERITED_FD } from "../../runtime/process/node_process.ts";
 import { ResultLog } from "../results/result_log.ts";
 
-/** The supervisor's side. All nodes share the blobs, and each slot has a log that it alone writes. */
+/**
+ * The supervisor's handles. All nodes share the blobs, and each has a result log that it alone
+ * writes.
+ */
 export class HostFiles {
   readonly blobs: TemporaryFile = TemporaryFile.open();
   readonly logs: ResultLog[];
@@ -17,8 +20,8 @@ export class HostFiles {
     this.logs = this.logFiles.map((file) => new ResultLog(file));
   }
 
-  descriptorsFor(slot: number): number[] {
-    return [this.blobs.fd, this.blobs.readOnlyFd, this.logFiles[slot].fd];
+  descriptorsFor(nodeIndex: number): number[] {
+    return [this.blobs.fd, this.blobs.readOnlyFd, this.logFiles[nodeIndex].fd];
   }
 
   close(): void {
@@ -26,7 +29,7 @@ export class HostFiles {
   }
 }
 
-/** A node's side of `descriptorsFor`. Sandboxes are given `readOnlyBlobsFd`. */
+/** The numbers under which a node inherits those files. Sandboxes are given `readOnlyBlobsFd`. */
 export const INHERITED = {
   blobs: new FileStorage(FIRST_INHERITED_FD),
   readOnlyBlobsFd: FIRST_INHERITED_FD + 1,

@@ -1,3 +1,10 @@
+/**
+ * The part of a master that exchanges messages with workers: it sends the leases that the
+ * `TaskScheduler` chooses, and gives the scheduler the results and deaths that it hears of.
+ *
+ * A worker's tasks are taken back when it is reported dead, and whatever it sends after that is
+ * ignored. So every unfinished task is always either leased to a live worker or waiting for one.
+ */
 import type { Actor } from "../../actors/actor.ts";
 import { listen, post } from "../../actors/posting.ts";
 import { unpack, valueOf } from "../../collectives/bundle.ts";
@@ -21,7 +28,6 @@ export interface ActorIo {
   report(report: ActorReport): void;
 }
 
-/** The part of a master that hands tasks to workers and takes their results. */
 export abstract class Dispatcher {
   protected isLeading = false;
   /** Why workers that are about to be reported dead have ended. */
@@ -66,10 +72,10 @@ export abstract class Dispatcher {
   tick(): void {
     if (!this.isLeading) return;
     this.proceed(this.scheduler.actors);
-    const { folded, buffered: window, taskCount: total, workerCount: workers } = this.scheduler;
+    const { folded, buffered, taskCount: total, workerCount: workers } = this.scheduler;
     const progress = {
       folded,
-      done: folded + window.size,
+      done: folded + buffered.size,
       total,
       workers,
       ...this.describeTotal(),
@@ -93,7 +99,9 @@ export abstract class Dispatcher {
       const results = parts.slice(1).map((part) =>
         part.to === THREW ? decode(part.format, part.bytes) as string : part
       );
-      // What an earlier master had handed out is as good as any.
+      // Lease 0 marks results of an earlier master's lease. A task's value does not depend on who
+      // asked for it, so they count. Failures do not, since this master keeps its own count of
+      // tries.
       if (lease === 0) {
         results.forEach((result, at) =>
           typeof result !== "string" && this.scheduler.record(start + at, result)
@@ -116,6 +124,7 @@ export abstract class Dispatcher {
     this.proceed(this.scheduler.actors);
   }
 
+  /** Uses the results that have come, and gives these workers new leases if they need any. */
   private proceed(workers: ActorId[]): void {
     if (this.isLeading) this.advance();
     if (this.isBackedUp) return;

@@ -1,3 +1,11 @@
+/**
+ * The master of a job with a known list of tasks.
+ *
+ * It guarantees the same result, to the bit, whichever workers ran the tasks and however often. It
+ * folds (applies `reduce` to) each task's value exactly once and in the order of the tasks, so the
+ * total after the first N tasks is the same on every master. That is why a new master can carry on
+ * from any other's snapshot.
+ */
 import type { Actor } from "../../actors/actor.ts";
 import { pack, type Part, PART_HEADER_BYTES, skipParts, unpack } from "../../collectives/bundle.ts";
 import { type Statistics, statisticsOf } from "../../stats/estimates.ts";
@@ -27,12 +35,12 @@ import {
 import { stateOf, toSnapshot } from "./snapshot.ts";
 import { listPreview, preview, PREVIEW_ITEMS } from "../status.ts";
 
-/** The master notes where every this many inputs start, and finds the others from there. */
+/** The master keeps the offset of every 64th input, and scans from there to find the others. */
 const INPUT_STRIDE = 64;
 
 /**
- * The master of a job: it folds the values in the order of their tasks. In a job with a result log
- * it passes them to its node undecoded, and its total is only the previews of the first few.
+ * In a job with a result log, the values go to the node undecoded, and `total` holds only previews
+ * of the first few.
  */
 export class JobMaster extends Dispatcher {
   private total: unknown;
@@ -70,15 +78,15 @@ export class JobMaster extends Dispatcher {
 
   override tick(): void {
     super.tick();
-    const { folded, buffered: window } = this.scheduler;
+    const { folded, buffered } = this.scheduler;
     const nowMs = this.io.now();
-    const done = folded + window.size;
+    const done = folded + buffered.size;
     if (!this.isLeading || nowMs < this.nextCopyMs || !isAhead({ folded, done }, this.copied)) {
       return;
     }
     this.flushSegment();
     // Failures are left out, so that another master, or a later run, tries those tasks afresh.
-    const parts = [...window].flatMap(([index, result]) =>
+    const parts = [...buffered].flatMap(([index, result]) =>
       "message" in result
         ? []
         : [{ from: index - folded, to: 0, format: result.format, bytes: result.bytes }]
@@ -135,7 +143,7 @@ export class JobMaster extends Dispatcher {
     }
   }
 
-  /** Every master computes the same prefix, so the longer one can simply replace the shorter. */
+  /** Takes over another master's snapshot, as far as it is ahead of this one's own state. */
   private adopt(snapshot: Snapshot): void {
     const { scheduler } = this;
     const state = stateOf(snapshot);

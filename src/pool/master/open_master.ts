@@ -1,3 +1,9 @@
+/**
+ * The master of an open pool. It passes each result to the caller as soon as it has it.
+ *
+ * It needs no snapshot: the caller keeps every unfinished task (see `OpenTasks`) and submits them
+ * all again to a new master.
+ */
 import type { Actor } from "../../actors/actor.ts";
 import { pack, type Part, unpack } from "../../collectives/bundle.ts";
 import { encode } from "../../wire/codec.ts";
@@ -9,7 +15,6 @@ import { type ActorCommand, SUCCEEDED, THREW } from "../protocol.ts";
 const GONE: TaskResult = { message: "" };
 const NO_INPUT: Part = { from: 0, to: 0, ...encode(undefined) };
 
-/** The master of an open pool: it passes each result to the caller, who keeps all lasting state. */
 export class OpenMaster extends Dispatcher {
   private readonly inputs: Map<number, Part>;
   private readonly results: Map<number, Part>;
@@ -52,7 +57,8 @@ export class OpenMaster extends Dispatcher {
   }
 
   protected inputsOf(start: number, end: number): Uint8Array {
-    // A part that is addressed like an exception tells the worker to pass over the task.
+    // A task that has no input here is finished or cancelled. Marking it `THREW` makes the worker
+    // skip it.
     return pack(Array.from(
       { length: end - start },
       (_, at) => this.inputs.get(start + at) ?? { ...NO_INPUT, to: THREW },

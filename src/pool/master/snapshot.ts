@@ -6,13 +6,13 @@ import type { ResultLog } from "../results/result_log.ts";
 import { preview, PREVIEW_ITEMS } from "../status.ts";
 
 export interface MasterState {
-  /** The fold of the prefix. With a result log, the previews of the first values. */
+  /** The total of the folded tasks. With a result log, the previews of the first values. */
   total: unknown;
   hasTotal: boolean;
   failed: FailedTask[];
-  /** A bundle of later results, each `from` its distance after the prefix. */
+  /** A bundle of the buffered results. A part's `from` is its task's index minus `folded`. */
   window: Uint8Array;
-  /** The prefix is the whole job. */
+  /** Whether the job has ended with this total. */
   isOver: boolean;
 }
 

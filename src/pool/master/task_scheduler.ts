@@ -1,3 +1,17 @@
+/**
+ * Decides which tasks each worker runs, and retries those that fail. A pure state machine.
+ *
+ * Workers are given leases: ranges of consecutive tasks. A task is run again in three cases:
+ * - Its worker is lost (`lose`). That does not count against the task.
+ * - It throws, or crashes its worker (`fail`). It is retried alone, on another host if there is
+ *   one, and has failed for good after `TASK_TRIES` tries.
+ * - It takes far longer than expected while another worker is idle (`straggler`).
+ *
+ * It guarantees that each task counts once all the same, because `record` keeps only a task's first
+ * result. Results leave through `next` in the order of the tasks. No lease goes further than a
+ * fixed distance beyond the last result that has left, which bounds the buffer of those that came
+ * early.
+ */
 import type { Payload } from "../../wire/codec.ts";
 import type { ActorId } from "../../wire/ids.ts";
 import {
@@ -33,12 +47,10 @@ const MAX_REPEATS = 2;
 const MIN_STRAGGLE_MS = 250;
 const MAX_BATCH_BYTES = 1024 * 1024;
 
-/**
- * Which tasks are done, which are out with whom, and what to hand out next. Its lasting state is
- * the length of the folded prefix and a bounded window of later results. A pure state machine.
- */
 export class TaskScheduler {
+  /** How many results have left through `next`. */
   folded = 0;
+  /** Results that wait for those of earlier tasks. */
   readonly buffered = new Map<number, TaskResult>();
   private readonly workers = new Map<ActorId, Worker>();
   /** No task from here on has been handed out. */
@@ -51,7 +63,9 @@ export class TaskScheduler {
   private readonly failures = new Map<number, string[]>();
   private taskBytes = 0;
   private lastLease = 0;
-  /** No lease can be late before this, so idle workers need not each look through them all. */
+  /**
+   * No lease can be overdue before this time, so idle workers need not search for one until then.
+   */
   private noStragglerBeforeMs = -Infinity;
 
   constructor(
@@ -85,7 +99,10 @@ export class TaskScheduler {
     this.workers.set(actor, { host, leases: [], taskMs: undefined, lastBatch: 0 });
   }
 
-  /** Takes back a worker's tasks. `crashCause` is given if one of them may have ended it. */
+  /**
+   * Takes back a worker's tasks. `crashCause` is given if one of them may have crashed it. If it
+   * had several, each is retried alone, which shows which one is to blame.
+   */
   lose(actor: ActorId, crashCause?: string): void {
     const worker = this.workers.get(actor);
     if (worker === undefined) return;
@@ -107,7 +124,8 @@ export class TaskScheduler {
     if (worker === undefined) return undefined;
     const { leases, taskMs = Infinity } = worker;
     const retry = this.retryFor(worker);
-    // A second lease hides the round trip, but behind a long task it would only wait.
+    // A second lease keeps the worker busy while its results travel. With long tasks that gains
+    // little, and the queued tasks could have gone to another worker.
     const mayQueue = taskMs < 4 * BATCH_MS && retry === undefined && !leases[0]?.isRetry;
     if (leases.length >= (mayQueue ? 2 : 1)) return undefined;
     if (retry !== undefined) this.retries.delete(retry);
@@ -195,6 +213,7 @@ export class TaskScheduler {
     this.retries.add(index);
   }
 
+  /** A task for this worker to retry: one that has not failed on its host, or has on every host. */
   private retryFor({ host }: Worker): number | undefined {
     for (const index of this.retries) {
       const failedOn = this.failures.get(index) ?? [];
@@ -207,6 +226,7 @@ export class TaskScheduler {
     return undefined;
   }
 
+  /** About `BATCH_MS` of work. Batches grow gradually, and shrink towards the job's end. */
   private batchSize({ taskMs, lastBatch }: Worker): number {
     if (taskMs === undefined) return 1;
     const share = (this.taskCount - this.nextUnleased) / (2 * this.workers.size);
@@ -222,6 +242,7 @@ export class TaskScheduler {
     );
   }
 
+  /** The next range of up to `size` tasks: those of lost workers first, and then new ones. */
   private take(size: number): { start: number; end: number } | undefined {
     for (let range = this.requeued[0]; range !== undefined; range = this.requeued[0]) {
       while (range.start < range.end && this.isDone(range.start)) range.start++;
@@ -240,7 +261,7 @@ export class TaskScheduler {
     return this.nextUnleased > start ? { start, end: this.nextUnleased } : undefined;
   }
 
-  /** For an idle worker: the lowest tasks that have been out far longer than it would take. */
+  /** Speculative execution: finds the lowest overdue tasks, for an idle worker to run as well. */
   private straggler(
     idle: Worker,
     nowMs: number,

@@ -49,7 +49,7 @@ export function fingerprint(mode: MathMode): string {
   for (const name of INEXACT) {
     for (let step = 1; step <= 256; step++) {
       const value = Math[name](step % 2 ? step / 257 : step / 7, 3.3 - step / 64);
-      // NaN has many spellings.
+      // NaN has many bit patterns, and which one an engine gives does not matter.
       result[0] = Number.isNaN(value) ? 0 : value;
       hash = deriveContext(hash, words[0], words[1]);
     }

@@ -3,13 +3,15 @@ import type { Manifest, MasterProgress } from "../protocol.ts";
 import type { HostStatus, LeaderAnnouncement, PoolEvent, Profile } from "../status.ts";
 
 export const NEXT_SUCCESSORS = 3;
-/** Nodes that are not next in line are sent one in this many announcements and snapshots. */
+/** Nodes other than the first successors are sent one in this many announcements and snapshots. */
 export const FULL_BROADCAST_PERIOD = 10;
 const MAX_SUCCESSORS = 16;
 const MAX_HOSTS = 64;
 const MAX_EVENTS = 40;
 
-/** What the master's node knows of the others, from which it draws up its announcements. */
+/**
+ * What the leader (the master's node) knows of the pool, and the announcements it makes from that.
+ */
 export class LeaderState {
   readonly nodes = new Map<NodeId, Profile & { tasks: number }>();
   private progress: Omit<MasterProgress, "newlyDone">;
@@ -40,15 +42,17 @@ export class LeaderState {
     if (this.events.push({ atMs, type, host }) > MAX_EVENTS) this.events.shift();
   }
 
-  update({ newlyDone: fresh, ...progress }: MasterProgress): void {
+  update({ newlyDone, ...progress }: MasterProgress): void {
     this.progress = progress;
-    for (const [node, tasks] of fresh) {
+    for (const [node, tasks] of newlyDone) {
       const entry = this.nodes.get(node);
       if (entry !== undefined) entry.tasks += tasks;
     }
   }
 
-  /** Who is sent the next snapshot. One of the starter's nodes always is, for the journal. */
+  /**
+   * The nodes that get the next snapshot. One is always the starter's, which writes the journal.
+   */
   nextHolders(successors: NodeId[]): NodeId[] {
     const others = [...this.nodes].filter(([node, { canLead }]) =>
       canLead && node !== nodeOf(this.master)
@@ -69,7 +73,8 @@ export class LeaderState {
       tasks: nodes.reduce((sum, [, { tasks }]) => sum + tasks, 0),
       hasMaster: nodes.some(([node]) => node === nodeOf(master)),
     }));
-    // One node of each host comes before any host's second, since hosts vanish whole.
+    // List one node of each host before any host's second node, since a host's nodes often die
+    // together.
     const successors = [...byHost.values()]
       .flatMap((nodes) =>
         nodes.filter(([, { canLead }]) => canLead).map(([node], place) => ({ node, place }))

@@ -34,7 +34,7 @@ interface Welcome {
   outcome: JobOutcome | undefined;
 }
 
-/** The answer to a visit. */
+/** What a node tells a caller that only asks and does not join: a probe, or `skein status`. */
 export interface Visited {
   partition: Partition;
   status: PoolStatus | undefined;
@@ -103,7 +103,8 @@ export class LiveMember {
       probe: (addresses) => this.probe(addresses),
       event: (event) => this.emit(event),
     });
-    // No grace: a joiner is already connected to a member, which vouches for the others.
+    // Failure detection can start at once: a joiner is already connected to a member, which can
+    // confirm that the others are alive.
     node.start();
     this.ticker = setInterval(() => node.act(() => member.tick()), MEMBER_TICK_MS);
   }
@@ -146,14 +147,17 @@ export class LiveMember {
     return this.node.stop();
   }
 
-  /** The supervisor ends this node on hearing that it is done, so the others must be told first. */
+  /**
+   * Passes an event to the supervisor. Some events make the supervisor kill this node, so those
+   * wait until the other nodes have acknowledged this node's last messages.
+   */
   private emit(event: MemberEvent): void {
     const hasTold = event.type === "restartNeeded"
       ? event.addresses !== undefined
       : event.type === "outcome" && event.from === this.options.id;
     if (hasTold) this.node.awaitAcks(GOODBYE_MS).then(() => this.options.event(event));
     else {
-      // This carries the acknowledgement for which the sender is waiting.
+      // The node that sent the outcome is waiting for an acknowledgement, which a ping carries.
       if (event.type === "outcome") this.node.core.router.ping(event.from);
       this.options.event(event);
     }
@@ -185,8 +189,8 @@ export class LiveMember {
   }
 
   private welcome({ node, addresses, joining, isVisit }: Hello): Welcome | Visited | undefined {
-    const { member: { partition: side, announcement, outcome }, manifest, node: { core } } = this;
-    if (isVisit) return { partition: side, status: announcement?.status };
+    const { member: { partition, announcement, outcome }, manifest, node: { core } } = this;
+    if (isVisit) return { partition, status: announcement?.status };
     if (((joining as { job?: string }).job ?? manifest.id) !== manifest.id || core.isExpelled) {
       return undefined;
     }

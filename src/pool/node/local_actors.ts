@@ -16,7 +16,9 @@ export class LocalActors {
   private readonly causes = new Map<ActorId, string>();
   /** Under a task timeout, how long each busy worker has been at its task. */
   private readonly busyMs = new Map<ActorId, number>();
-  /** For each seat, how many actors in a row have been started there without loading the job. */
+  /**
+   * For each thread index, how many actors in a row have ended there before they loaded the job.
+   */
   private readonly startTries = new Map<number, number>();
 
   constructor(
@@ -54,7 +56,7 @@ export class LocalActors {
     this.startTries.delete(threadIndexOf(actor));
   }
 
-  /** Whether the seat's actors keep ending before they have loaded the job. */
+  /** Whether this actor and its predecessors keep ending before they have loaded the job. */
   cannotStart(actor: ActorId): boolean {
     return (this.startTries.get(threadIndexOf(actor)) ?? 0) >= START_TRIES;
   }
@@ -87,7 +89,10 @@ export class LocalActors {
     return cause;
   }
 
-  /** The next actor in that seat, unless the seat's numbers are used up. */
+  /**
+   * Starts the next actor at the same thread index. Returns undefined if the ids there have run
+   * out.
+   */
   replace(actor: ActorId): ActorId | undefined {
     const next = actor + actorId(0, 0, 1);
     return next < actorId(nodeOf(actor), threadIndexOf(actor), GENERATIONS)

@@ -1,3 +1,13 @@
+/**
+ * One node's part in a pool. It fetches the job, runs workers for the current master, keeps a copy
+ * of the master's state (a snapshot), and takes over when the master's node dies. A pure state
+ * machine.
+ *
+ * It guarantees that the job ends, with the same result, as long as one node that can lead is
+ * alive. Leadership needs no quorum, because a task's value depends only on the job and the task's
+ * index. Two masters may run at once and repeat work, but they compute the same totals. When they
+ * hear of each other, the later announcement wins and the snapshot that is further ahead is kept.
+ */
 import type { NodeCore } from "../../runtime/node/core.ts";
 import type { NodeEvent } from "../../runtime/node/io.ts";
 import { messageOf } from "../../wire/errors.ts";
@@ -23,10 +33,6 @@ const ANNOUNCE_TICKS = 4;
 const MAX_CONTACTS = 8;
 const SMALL_POOL = 32;
 
-/**
- * One node's part in a pool: it fetches the job, keeps workers, follows a master, holds a copy of
- * the master's state, and takes over when its turn comes. A pure state machine.
- */
 export class Member {
   announcement: LeaderAnnouncement | undefined;
   outcome: JobOutcome | undefined;
@@ -70,7 +76,9 @@ export class Member {
     for (const addresses of setup.lost) this.healer.remember(addresses);
   }
 
-  /** `announcement` is what the node that admitted this one was following. */
+  /**
+   * Starts work. A joiner passes the node that admitted it, and that node's latest announcement.
+   */
   start(announcement?: LeaderAnnouncement, contact?: NodeId): void {
     this.announcement = announcement;
     this.fetch(contact);
@@ -82,9 +90,11 @@ export class Member {
     return { job: this.setup.manifest.id, leader, size: nodes.length, addresses: this.contacts };
   }
 
-  /** Where a node could join: this one, the master's, and its successors. */
+  /**
+   * Addresses at which a new node could join: this node's, the leader's and its successors' first.
+   */
   get contacts(): string[][] {
-    const { master, successors: successors = [] } = this.announcement ?? {};
+    const { master, successors = [] } = this.announcement ?? {};
     const nodes = new Set([
       this.id,
       nodeOf(master ?? 0),
@@ -114,13 +124,8 @@ export class Member {
     }
     if (this.ticks % Math.ceil(this.setup.manifest.timeoutMs / 2 / MEMBER_TICK_MS) !== 0) return;
     this.comparedLeaders.clear();
-    for (
-      const listenConfig of this.healer.candidates(
-        this.core.membership.nodes.map(this.io.addressesOf),
-      )
-    ) {
-      this.io.probe(listenConfig);
-    }
+    const members = this.core.membership.nodes.map(this.io.addressesOf);
+    for (const addresses of this.healer.candidates(members)) this.io.probe(addresses);
   }
 
   /** `io.fetch` has ended. If chunks are still missing, the next tick asks another node. */
@@ -131,7 +136,9 @@ export class Member {
     }
   }
 
-  /** Another side has answered a probe. */
+  /**
+   * Another partition of the pool has answered a probe. The smaller of the two moves to the larger.
+   */
   comparePartition(other: Partition): void {
     const own = this.partition;
     if (
@@ -143,12 +150,14 @@ export class Member {
     this.retire("it has found the rest of the pool", other.addresses);
   }
 
-  /** Another node of this host has started, perhaps on another side. */
+  /**
+   * Adds a node to probe: another node of this host, which may have started in another partition.
+   */
   addCandidate(addresses: string[]): void {
     this.healer.remember(addresses);
   }
 
-  /** Passes on an order from an open pool's caller. */
+  /** Passes a command to the master, if this node is the leader. */
   command(command: ActorCommand): void {
     if (this.leaderState !== undefined) this.actors.command([this.actors.master], command);
   }
@@ -161,12 +170,16 @@ export class Member {
     this.io.event({ type: "outcome", outcome, from: this.id, manifest: this.setup.manifest });
   }
 
-  /** Whether this node has all that its host needs in order to give that outcome. */
+  /**
+   * Whether this node holds all the results that the outcome counts, so its host can print them.
+   */
   canConclude(outcome: JobOutcome): boolean {
     return outcome.status !== "done" || this.logSync.covers(outcome.tasks);
   }
 
-  /** Says goodbye, so that this node's tasks, and the master's role, go to others at once. */
+  /**
+   * Tells the others that this node is going, so that they take over without waiting for a timeout.
+   */
   leave(): void {
     if (this.leaderState && this.snapshot) {
       this.send(this.announcement!.successors.slice(0, NEXT_SUCCESSORS), {
@@ -182,7 +195,8 @@ export class Member {
   actorEnded(actor: ActorId, reason: string): void {
     const message = this.actors.remove(actor, reason);
     const wasMaster = actor === this.actors.master;
-    // Before the notice of its death, which cannot overtake this.
+    // The master must have the cause before it hears of the death, or it would not blame the task.
+    // Both messages use one ordered link, so sending this one first is enough.
     if (!wasMaster) this.toMasterNode({ type: "crashCause", actor, message });
     this.core.actorDied(actor);
     if (this.outcome !== undefined || this.isRetired) return;
@@ -245,12 +259,15 @@ export class Member {
     this.io.event({ type: "unusable", message });
   }
 
+  /**
+   * Stops taking part, and asks the supervisor for a new node, which joins at `addresses` if given.
+   */
   private retire(reason: string, addresses?: string[][]): void {
     this.isRetired = true;
     this.io.event({ type: "restartNeeded", reason, addresses });
   }
 
-  /** Asks for what is missing, and starts work once nothing is. */
+  /** Asks another node for the job's missing chunks, or starts the workers if none is missing. */
   private fetch(from?: NodeId): void {
     if (this.io.missingChunks() > 0) {
       const { others } = this;
@@ -279,7 +296,11 @@ export class Member {
     else if (this.isReady) this.takeOverIfDue();
   }
 
-  /** The first successor alive takes over at once. Should it fail to, the others do, one by one. */
+  /**
+   * Makes this node the leader if there is none and its turn has come. The first live successor
+   * takes over at once. In case it does not, each other node waits a different time, so they try
+   * one by one.
+   */
   private takeOverIfDue(): void {
     if (this.hasMaster) return;
     const successor = this.announcement?.successors.find((node) => this.isAlive(node));
@@ -294,6 +315,7 @@ export class Member {
     }
   }
 
+  /** Becomes the leader: starts a master from this node's snapshot, and announces a new term. */
   private lead(): void {
     const { announcement: before, setup: { manifest, profile }, io } = this;
     const leaderState = this.leaderState = new LeaderState(
@@ -317,7 +339,7 @@ export class Member {
 
   private announce(toAll: boolean): void {
     const announcement = this.announcement = this.leaderState!.announcement(this.losses);
-    // In a large pool, most nodes hear only now and then.
+    // In a large pool, only the successors get every announcement. The others get one in ten.
     const listeners = toAll || this.others.length <= SMALL_POOL
       ? this.others
       : announcement.successors;
@@ -328,7 +350,7 @@ export class Member {
     this.showStatus(announcement);
   }
 
-  private showStatus({ status, successors: successors, master }: LeaderAnnouncement): void {
+  private showStatus({ status, successors, master }: LeaderAnnouncement): void {
     const isLeading = nodeOf(master) === this.id;
     this.io.event({
       type: "status",
@@ -339,11 +361,14 @@ export class Member {
     });
   }
 
-  /** Copies are skipped for a node that is still far behind with the last. */
+  /** Leaves out nodes whose link is still busy with earlier data. They will get a later update. */
   private uncongested(nodes: NodeId[]): NodeId[] {
     return nodes.filter((node) => !this.core.router.isBackedUp(node));
   }
 
+  /**
+   * Introduces this node to a new leader, offers it a better snapshot, and redirects the workers.
+   */
   private follow(isNew: boolean): void {
     const announcement = this.announcement!;
     this.toMasterNode({ type: "present", profile: this.setup.profile, isNew });
@@ -373,7 +398,8 @@ export class Member {
     }
     if (report.type === "outcome") {
       const { outcome } = report;
-      // Every host prints the result, so each must have the log before this node goes.
+      // Every host prints the result, so the others must fetch the result log before this node
+      // exits.
       return this.logSync.shareWith(
         outcome.status === "done" ? this.others : [],
         () => this.end(outcome),
@@ -416,7 +442,7 @@ export class Member {
       case "migrate":
         return this.retire("it has found the rest of the pool", message.addresses);
       case "outcome":
-        // A node that lacks results goes on, and finishes the job alone.
+        // A node that lacks some of the results ignores the outcome, and computes the rest itself.
         if (!this.canConclude(message.outcome)) return;
         this.outcome = message.outcome;
         return io.event({
@@ -430,6 +456,7 @@ export class Member {
     }
   }
 
+  /** Follows the announced leader, unless the present one has the better claim. */
   private hearAnnouncement(from: NodeId, announcement: LeaderAnnouncement): void {
     const before = this.announcement;
     const isSame = before?.master === announcement.master && before.term === announcement.term;

@@ -22,14 +22,16 @@ export interface MemberSetup {
   id: NodeId;
   manifest: Manifest;
   profile: Profile;
-  /** The job's own URL, on the starter. */
+  /** The URL of the job's module. Only the starter has it; other hosts run the shipped code. */
   module?: string;
-  /** Elsewhere: unpacks the files that came with the code, once that is here, and says where. */
+  /**
+   * On other hosts: unpacks the files that were shipped with the code, and returns their folder.
+   */
   files?(manifest: Manifest): string | undefined;
   /** What the supervisor has kept from this host's earlier nodes. */
   snapshot?: Snapshot;
   losses?: number;
-  /** Where other sides of the pool may be. */
+  /** Addresses of nodes that were lost, which may still be running in another partition. */
   lost: string[][];
 }
 
@@ -39,12 +41,12 @@ export interface MemberIo {
   missingChunks(): number;
   /** Gets as many of them as it can from `node`, and then calls the member's `fetched`. */
   fetch(node: NodeId): void;
-  /** This node's own. A tab has none. */
+  /** This node's result log. A browser tab has none. */
   log: ResultLog | undefined;
-  /** For the timeline only. */
+  /** The time of day, for the dashboard's timeline. No decision depends on it. */
   now(): number;
   addressesOf(node: NodeId): string[];
-  /** Asks whoever is there for its `side`, and gives that to `meet`. */
+  /** Asks the node at these addresses for its `partition`, and gives that to `comparePartition`. */
   probe(addresses: string[]): void;
   event(event: MemberEvent): void;
 }
@@ -85,7 +87,9 @@ export interface NodeStart extends Omit<MemberSetup, "id" | "manifest" | "module
   listenConfig?: ListenConfig;
   /** The port that this node's predecessor had. Others may still be trying it. */
   formerPort?: number;
-  /** The same for its port for tabs, which know no other way to the pool. */
+  /**
+   * The predecessor's WebSocket port. Tabs know no other address, so the new node takes it over.
+   */
   formerTabPort?: number;
   sandbox: SandboxConfig;
   /** Gives each of the starter's actors a process of its own, as shipped code always has. */

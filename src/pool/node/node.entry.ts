@@ -65,7 +65,7 @@ async function start(message: NodeStart): Promise<void> {
   const hasThreads = ({ spec }: Manifest): boolean =>
     "entry" in sandbox && spec.taskTimeoutMs === undefined && !message.isolates;
   if (manifest === undefined || !hasThreads(manifest)) endIdleThreads();
-  // Reading large data takes a while, and no other node is waiting for this one's heartbeat yet.
+  // Read large data now, before joining. Later, the pause could be mistaken for this node's death.
   else if (profile.workers > 0) sharedBlobs(manifest, "worker", module === undefined);
   const { mayBeAlone, patienceMs } = joinRule(manifest, profile);
   const contact = addresses.length === 0

@@ -1,6 +1,15 @@
+/**
+ * Reunites a pool that a network fault has split into partitions, each with its own master. A pure
+ * state machine.
+ *
+ * Each partition has declared the other's nodes dead, and a death is never taken back, so the two
+ * cannot merge. Instead each leader keeps probing the addresses of lost nodes. When two meet, the
+ * nodes of the smaller partition restart under new ids and join the larger, with their snapshots.
+ * Both leaders make the same comparison, so normally just one partition moves.
+ */
 import type { NodeId } from "../../wire/ids.ts";
 
-/** One side of a pool that may have been split. */
+/** A set of nodes that follow one leader. */
 export interface Partition {
   job: string;
   leader: NodeId;
@@ -10,13 +19,11 @@ export interface Partition {
 }
 
 const MAX_ADDRESSES = 32;
-/** A side that should come over and does not, after this many meetings, cannot reach this one. */
+/**
+ * If the smaller partition has not moved after this many probes, it cannot, so the larger moves.
+ */
 const PATIENCE = 3;
 
-/**
- * Finds the other sides of a split pool. Each side has fenced the other for good, so they cannot
- * merge: the nodes of the smaller one start afresh and join the larger, and bring their snapshots.
- */
 export class PartitionHealer {
   private readonly lost = new Map<string, string[]>();
   private readonly meetings = new Map<NodeId, number>();
@@ -28,7 +35,7 @@ export class PartitionHealer {
     if (this.lost.size > MAX_ADDRESSES) this.lost.delete(this.lost.keys().next().value!);
   }
 
-  /** Where to probe. `members` are the addresses of this side's nodes. */
+  /** The lost addresses to probe, except those that `members` of this partition now have. */
   candidates(members: string[][]): string[][] {
     const own = new Set(members.flat());
     return [...this.lost.values()].filter((addresses) =>
@@ -36,7 +43,7 @@ export class PartitionHealer {
     );
   }
 
-  /** Call once a round for each other side that answered. Returns whether this side goes over. */
+  /** Whether this partition should move to the other. Call it once for each answered probe. */
   shouldMigrate(own: Partition, other: Partition): boolean {
     if (this.meetings.size > MAX_ADDRESSES) this.meetings.clear();
     const meetings = (this.meetings.get(other.leader) ?? 0) + 1;

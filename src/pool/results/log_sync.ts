@@ -32,7 +32,9 @@ interface Waiting {
 const PATIENCE_MS = 5000;
 
 export class LogSync {
-  /** At most two for each source: its oldest, which is within reach, and its newest. */
+  /**
+   * Actions that wait for the log to grow. For each source only the oldest and the newest are kept.
+   */
   private waiting: Waiting[] = [];
   private pullingFrom: NodeId | undefined;
   private handOver: { nodes: Set<NodeId>; quietMs: number; done(): void } | undefined;

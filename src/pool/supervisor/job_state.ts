@@ -77,26 +77,29 @@ export class JobState {
       this.journal = new Journal(journal, { ...identity, inputs: sha256(hashes.join()) });
       this.snapshot = this.journal.restore(facts.isLogged ? this.log : undefined);
     }
-    // Two open pools of one module have different tasks.
+    // An open pool gets a random id, since two pools of one module have different tasks and must
+    // not merge.
     const id = spec.isOpen || !ships
       ? crypto.randomUUID()
       : sha256(JSON.stringify([identity, listed]));
     this.manifest = { id, spec, facts, blobs: listed, timeoutMs };
   }
 
-  /** Takes the snapshot of the node in `slot`. Rejects if the journal cannot be written. */
-  keep(snapshot: Snapshot, slot: number): Promise<void> {
+  /** Keeps a snapshot from one of this host's nodes. Rejects if the journal cannot be written. */
+  keep(snapshot: Snapshot, nodeIndex: number): Promise<void> {
     if (!isAhead(snapshot, this.snapshot)) return this.saving;
     this.snapshot = snapshot;
-    this.log = this.files.logs[slot];
+    this.log = this.files.logs[nodeIndex];
     return this.saving = this.journal?.save(snapshot, this.resultsUpTo(snapshot.folded)) ??
       this.saving;
   }
 
-  /** Gives a slot whose node has yet to start the results that belong to the snapshot. */
-  prepare(slot: number): void {
+  /**
+   * Before a node starts: copies the results that the snapshot counts into that node's result log.
+   */
+  prepare(nodeIndex: number): void {
     const source = this.resultsUpTo(this.snapshot?.folded ?? 0);
-    const target = this.files.logs[slot].scan();
+    const target = this.files.logs[nodeIndex].scan();
     for (const segment of source?.from(target.length) ?? []) target.append(segment);
   }
 

@@ -7,9 +7,9 @@ import { formatInvite, type Invite } from "../../transport/invite.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 
 export interface LaunchedSettings extends LauncherSettings {
-  /** Without this host. */
+  /** The hosts to launch, which do not include this one. */
   entries: HostEntry[];
-  /** Processes on each. */
+  /** How many nodes each host runs. */
   nodes: number;
 }
 
@@ -84,7 +84,9 @@ export class LaunchedHosts {
     }
   }
 
-  /** Resolves when the host is out of the pool: without a reason if the job is over. */
+  /**
+   * Resolves when the host is out of the pool, with the reason. There is none if the job has ended.
+   */
   private async serve(
     entry: HostEntry,
     host: RemoteHost,

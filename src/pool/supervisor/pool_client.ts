@@ -79,12 +79,12 @@ export class PoolClient<Input, Value> implements Pool<Input, Value> {
       }
       wake();
     };
-    // Inputs are taken beside the results, since the next input may have to wait for a result.
+    // Read inputs concurrently with yielding results, since the next input may depend on a result.
     const feeding = (async () => {
       for await (const input of inputs) {
         if (isOver) break;
         const [index, value] = [this.tasks.count, this.run(input)];
-        // An input that was refused has taken no number.
+        // An input that could not be encoded got no index, so there is no task to cancel.
         running.push({ index: index < this.tasks.count ? index : -1, value });
         wake();
         while (running.length >= ahead && !isOver) await change();

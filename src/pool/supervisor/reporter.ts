@@ -46,7 +46,10 @@ export class Reporter {
     this.hasSaidNoWorkers = shouldSay;
   }
 
-  /** Tells of the joins and losses that are new in a status. A joiner is spared the history. */
+  /**
+   * Prints the joins and losses that are new in a status. A joiner skips those from before it
+   * joined.
+   */
   status(status: PoolStatus): void {
     const { events } = this.latest = status;
     const { starter, name, progress } = this.settings;

@@ -11,7 +11,9 @@ import type { FromPoolNode, NodeStart, ToPoolNode } from "../node/messages.ts";
 
 /** A host gives up when a node ends this often in a row before it is in the pool. */
 const MAX_FALSE_STARTS = 3;
-/** After this many crashes a task may be the cause, and only a process for each worker can tell. */
+/**
+ * After this many crashes of a node, each worker gets its own process, to find the task to blame.
+ */
 const MAX_CRASHES = 2;
 
 /** One of the host's nodes, through all the processes that replace each other. */
@@ -19,7 +21,7 @@ export interface SupervisedNode {
   readonly index: number;
   state: "loading" | "starting" | "ready";
   id?: NodeId;
-  /** Of its present process, or else of the last. */
+  /** The addresses of its present process, or else of its last one. */
   addresses: string[];
   /** Where its last process found the rest of a partitioned pool. */
   destination?: string[][];
@@ -98,7 +100,7 @@ export class RestartPolicy {
       case "ready":
         Object.assign(node, { state: "ready", falseStarts: 0 });
         this.hasBeenReady = true;
-        // A sibling may be on the other side of a partition, and can then find this node.
+        // Give this node's address to the host's other nodes, which may be in another partition.
         for (const other of this.nodes) {
           if (other !== node) this.io.send(other, { type: "sibling", addresses: node.addresses });
         }

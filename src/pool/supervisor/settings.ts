@@ -52,7 +52,7 @@ export interface SupervisorSettings extends
     "zone" | "inviteFile" | "journal" | "chaosMs" | "signal" | "onProgress" | "progress"
   > {
   name: string;
-  /** For each node. */
+  /** How many workers each node has. */
   workers: number[];
   listenConfig: ListenConfig | undefined;
   /** The port of an earlier run's invite. */
@@ -136,7 +136,7 @@ export function starterSettings(
   );
   const ships = inviteFile !== undefined || isOpen || remote.length > 0;
   const timeoutMs = checkTimeout(options.failureTimeoutMs);
-  const { secret: _, ...reach } = base.listenConfig;
+  const { secret: _, ...listening } = base.listenConfig;
   const direct = earlier?.addresses.find((address) => !isRelayed(address));
   const spec = { name: basename(name), args: checkArgs(options.args), seed, taskTimeoutMs, isOpen };
   return {
@@ -156,7 +156,7 @@ export function starterSettings(
       nodes: options.nodes ?? 1,
       ssh,
       remoteSkein,
-      listening: reach,
+      listening,
       timeoutMs,
     },
     addresses: [],

@@ -63,7 +63,7 @@ export class PoolSupervisor {
       start: (node, plan) => this.start(node, plan),
       send: ({ index }, message) => this.children[index]?.send(message),
       kill: ({ index }) => void this.children[index].kill(),
-      // Whoever asks for chaos without progress knows of the kills, and can count them in `onProgress`.
+      // A caller of `runJob` who asked for chaos but not for progress is not told of each kill.
       say: (line, isAboutChaos) => (settings.progress || !isAboutChaos) && this.reporter.say(line),
     });
     settings.signal?.throwIfAborted();
@@ -98,7 +98,7 @@ export class PoolSupervisor {
         this.bundled = bundled;
       });
       for (const node of policy.nodes) policy.spawn(node);
-      // On the starter, a job that does not even load is better explained by its planner.
+      // If the job does not load, the planner reports that more clearly than the bundler would.
       if (this.settings.starter) this.bundling.catch(() => {});
       else this.guard(() => this.bundling!.then(() => policy.startWaiting()));
       const kill = (): void =>
@@ -142,7 +142,7 @@ export class PoolSupervisor {
   private async conclude(outcome: SupervisorOutcome): Promise<SupervisorOutcome> {
     const finished = outcome.status === "done" ? this.jobState.finish(outcome) : undefined;
     this.reporter.close(finished?.failed);
-    // A result is worth more than its journal, and an earlier failure to write has been reported.
+    // A journal that cannot be written must not cost the user a finished result.
     await this.jobState.close().catch((error) => {
       if (outcome.status !== "failed") this.reporter.say(messageOf(error));
     });

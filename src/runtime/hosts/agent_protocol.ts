@@ -26,7 +26,7 @@ export interface PoolRequest {
 /** Why a host is out of a pool: the job is over, the host cannot run it, or it may come back. */
 export type PoolEnding = { status: "over" } | { status: "unusable" | "lost"; reason: string };
 
-/** Joins a pool. The layer of pools provides it. */
+/** Joins a pool. The command passes it in, since this layer cannot import the pool's code. */
 export type JoinPool = (
   request: PoolRequest,
   output: Output,

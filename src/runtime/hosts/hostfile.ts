@@ -11,12 +11,12 @@ export interface HostEntry {
   slots: number;
   /** The list gave no count, so it has one slot for a program and every core for a pool. */
   isBare?: boolean;
-  /** Of its sshd. */
+  /** The port of its ssh server. */
   port?: number;
 }
 
 const SLOT_KEYS = ["slots", "slot", "cpu", "count"];
-/** As in Open MPI, the most slots also stand for the slots if those are not given. */
+/** The spellings of `max_slots`. As in Open MPI, it also sets `slots` if that is not given. */
 const MOST_SLOTS = /^(max[_-](slots?|cpu|count)|(slots|cpu|count)[_-]max)$/;
 const IGNORED_KEYS = ["ifhn", "binding"];
 

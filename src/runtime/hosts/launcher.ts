@@ -18,7 +18,7 @@ import { type SlurmHost, srunCommand } from "./slurm.ts";
 export interface LauncherSettings {
   ssh?: string;
   remoteSkein?: string;
-  /** This host's, as the user gave them. */
+  /** This host's listen, announce and relay addresses, as the user gave them. */
   listening: ListenAddresses;
   timeoutMs: number;
 }
@@ -37,13 +37,14 @@ export class Launcher {
 
   /** Resolves once the host's agent has answered. Rejects with the cause, naming the host. */
   async connect(entry: HostEntry | SlurmHost): Promise<RemoteHost> {
-    const { listening: reach } = this.settings;
+    const { listening } = this.settings;
     const host = "address" in entry ? await this.overSlurm(entry) : await this.overSsh(entry);
-    // One address cannot be every host's, but "all interfaces" can, and so can a relay.
-    if (/^\/ip[46]\/(0\.0\.0\.0|::)\//.test(reach.listen ?? "")) {
-      host.listening.listen = reach.listen;
+    // A specific address is this host's alone. Only "all interfaces" and a relay apply to other
+    // hosts too.
+    if (/^\/ip[46]\/(0\.0\.0\.0|::)\//.test(listening.listen ?? "")) {
+      host.listening.listen = listening.listen;
     }
-    host.listening.relay = reach.relay;
+    host.listening.relay = listening.relay;
     return host;
   }
 
@@ -76,7 +77,8 @@ export class Launcher {
       return host;
     } finally {
       this.logins--;
-      // After the caller has dealt with a failure, which may be by closing this launcher.
+      // Start the next login on a later turn, since the caller may close this launcher if this one
+      // failed.
       setTimeout(this.waitingLogins.shift() ?? (() => {}));
     }
   }
@@ -124,6 +126,6 @@ async function slurmAddress(
   const found = await lookup(address).catch((error) => {
     throw new JobFailedError(`Cannot find the address of ${name}: ${messageOf(error)}`);
   });
-  // Debian gives a host's own name this address, which no other host can reach.
+  // Debian gives a host's own name this address, which no other host can listening.
   return found.address === "127.0.1.1" ? own.listen : toMultiaddr(found.address);
 }

@@ -43,7 +43,9 @@ export class RemoteHost implements Host {
     );
     const ticker = setInterval(() => {
       pipe.send({ type: "beat", timeoutMs });
-      // A program's nodes are watched one by one. Beats are counted, since this process may have been frozen.
+      // Only a pool's host is given up for silence; a program's nodes have their own failure
+      // detector. Count missed beats rather than time, since this process may itself have been
+      // suspended.
       if (this.poolEnding && ++this.silentBeats * heartbeatMs(timeoutMs) > 2 * timeoutMs) {
         pipe.close("it fell silent");
       }
@@ -122,7 +124,9 @@ export class RemoteHost implements Host {
   }
 }
 
-/** A pipe to the agent that `command` starts. Secrets and arguments go through it, and not in it. */
+/**
+ * A pipe to the agent that `command` starts. Secrets travel through the pipe, never as arguments.
+ */
 export function commandPipe(name: string, [command, ...args]: string[], output: Output): AgentPipe {
   // In a session of its own, so that Ctrl-C is for the supervisor alone.
   const child = spawn(command, args, { stdio: "pipe", detached: true });

@@ -1,6 +1,8 @@
 /** Divides ranks or workers among hosts, nodes and zones. */
 
-/** How many of `count` each host gets: their slots in order, and then all of them again. */
+/**
+ * How many of `count` items each host gets. Hosts are filled in order, in rounds of their slots.
+ */
 export function dealOut(count: number, hosts: readonly { slots: number }[]): number[] {
   const total = hosts.reduce((sum, { slots }) => sum + slots, 0);
   let rest = count % total;

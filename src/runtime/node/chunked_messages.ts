@@ -24,7 +24,9 @@ export function chunksOf(report: unknown): MessageChunk[] {
 export class Reassembly {
   private readonly partial = new Map<NodeId, { parts: Uint8Array[]; length: number }>();
 
-  /** Reports have many forms, so one is taken for malformed if its taker throws. */
+  /**
+   * Adds a chunk, and delivers the report once it is whole. If `deliver` throws, it was malformed.
+   */
   add(
     from: NodeId,
     { offset, total, bytes }: MessageChunk,

@@ -1,3 +1,16 @@
+/**
+ * Everything that a node's main thread decides. It connects the router, the failure detector, the
+ * notices and the agreements to each other and to the node's actors. A pure state machine: call
+ * `flush` after each batch of calls.
+ *
+ * It guarantees that a death is final. Every death, however this node learns of it, goes through
+ * `markDead`, and from then on nothing from the dead node is accepted. A node that hears of its own
+ * death stops taking part (it is expelled). So a node that was wrongly suspected cannot come back
+ * and contradict what the others have done without it.
+ *
+ * A death is presumed if the `Detector` accuses a silent node. It is confirmed if a supervisor has
+ * seen the process exit, or the node has said goodbye.
+ */
 import { Agreements } from "../../ft/agreements.ts";
 import { Detector } from "../../ft/detector.ts";
 import { Membership } from "../../ft/membership.ts";
@@ -15,13 +28,9 @@ import { isNodeMessage, isNotice, type NodeMessage } from "./messages.ts";
 import { chunksOf, Reassembly } from "./chunked_messages.ts";
 import { WindowServer } from "./window_server.ts";
 
-/** While nodes keep joining, the graph of neighbours is redrawn only this often. */
+/** While nodes keep joining, the gossip neighbours are chosen anew only once in this many ticks. */
 const NEIGHBOUR_UPDATE_TICKS = 25;
 
-/**
- * All that a node's main thread decides: routing, detection, notices and agreement. A pure state
- * machine. Call `flush` after each batch of calls.
- */
 export class NodeCore {
   readonly membership: Membership;
   readonly router: Router;
@@ -32,6 +41,7 @@ export class NodeCore {
   private readonly notices: Notices;
   private readonly exitOrdering: ExitOrdering;
   private readonly actors = new Set<ActorId>();
+  /** Nodes whose connection has closed, to be reconnected at the next `catchUp`. */
   private readonly broken = new Set<NodeId>();
   private readonly reports = new Reassembly();
   private readonly partners: Partners;
@@ -43,12 +53,12 @@ export class NodeCore {
   private ticksSinceUpdate = 0;
 
   constructor(
-    { id, nodes, timeoutMs, partitions, program: job }: NodeSettings,
+    { id, nodes, timeoutMs, partitions, program }: NodeSettings,
     private readonly io: NodeIo,
   ) {
     this.id = id;
     const membership = this.membership = new Membership(nodes);
-    const partners = this.partners = new Partners(job, timeoutMs);
+    const partners = this.partners = new Partners(program, timeoutMs);
     this.windows = new WindowServer(membership, (frame) => this.pass(frame));
     const router = this.router = new Router(id, io, {
       isFenced: (node) => membership.deadNodes.has(node),
@@ -100,6 +110,7 @@ export class NodeCore {
     for (const event of this.membership.eventsAbout(others)) this.inform(event, actors);
   }
 
+  /** Adds the nodes of another program, to which this one has connected. */
   addPartners(nodes: NodeId[]): void {
     for (const node of nodes) {
       if (!this.membership.deadNodes.has(node)) this.partners.nodes.set(node, 0);
@@ -107,6 +118,7 @@ export class NodeCore {
     this.updateNeighbours();
   }
 
+  /** Starts to serve a rank's RMA window from this thread, or stops if there is no array. */
   expose(actor: ActorId, context: number, array: TypedArray | undefined): void {
     if (this.actors.has(actor)) this.windows.expose(actor, context, array);
   }
@@ -145,7 +157,7 @@ export class NodeCore {
     if (this.remove(actor)) this.publishExit("died", [actor]);
   }
 
-  /** An actor that has returned, or never started, gives up its seat. */
+  /** Frees the thread index of an actor that has returned or never started. */
   vacate(actor: ActorId): void {
     if (this.remove(actor)) this.inform({ type: "vacated", actor });
   }
@@ -172,12 +184,15 @@ export class NodeCore {
     this.router.closed(node);
     if (!this.membership.nodes.includes(node)) return;
     this.detector.doubt(node);
-    // Not at once: if the node was killed, the dial would only slow down the recovery.
+    // Reconnect a little later. If the node was killed, its death will be known by then, and
+    // dialling it now would only slow the recovery down.
     this.broken.add(node);
     this.io.schedule();
   }
 
-  /** Admits a node to an open job. Until the next redraw, this node keeps it informed. */
+  /**
+   * Admits a node to a pool. This node forwards notices to it until it has neighbours of its own.
+   */
   admit(node: NodeId, addresses: string[]): void {
     this.notices.publish({ type: "joined", node, addresses });
     if (node !== this.id) this.notices.addNeighbour(node);
@@ -190,12 +205,14 @@ export class NodeCore {
     }
   }
 
-  /** Takes note of a death that others are told of too. The log still passes it on. */
+  /** Records a death that every node is told of directly, so it need not be gossiped. */
   learnDeath(node: NodeId, confirmed: boolean): void {
     if (this.isNewDeath(node, confirmed)) this.notices.learn({ type: "nodeDied", node, confirmed });
   }
 
-  /** Says goodbye, behind all that this node has sent. It must take no further part. */
+  /**
+   * Announces this node's own death, after everything else that it has sent. Call nothing after it.
+   */
   leave(): void {
     this.catchUp();
     const notices: Notice[] = [{ type: "nodeDied", node: this.id, confirmed: true }];
@@ -212,7 +229,7 @@ export class NodeCore {
     for (const node of nodes) for (const part of parts) this.send(node, part, false);
   }
 
-  /** Passes event to this node's actors. */
+  /** Passes an event to this node's actors. */
   inform(event: ToActor, actors: Iterable<ActorId> = this.actors): void {
     const frame = controlFrame(actorId(this.id), 0, event);
     for (const dst of actors) if (this.actors.has(dst)) this.io.deliver({ ...frame, dst });
@@ -236,6 +253,7 @@ export class NodeCore {
     if (this.neighboursChosenFrom !== this.membership.nodes && isCalm) this.updateNeighbours();
   }
 
+  /** Does the work that was put off by `io.schedule`, so that it could be sent in one batch. */
   catchUp(): void {
     if (this.isExpelled) return;
     if (this.returning.length > 0) this.publishExit("returned", this.returning.splice(0));
@@ -261,7 +279,7 @@ export class NodeCore {
     return true;
   }
 
-  /** Actors that share memory send their neighbours' frames directly, and not this way. */
+  /** Routes a frame. Frames between two threads of this node bypass this, through shared memory. */
   private pass(frame: Frame): void {
     if (nodeOf(frame.dst) !== this.id) this.router.send(frame, false);
     else if (this.actors.has(frame.dst)) this.io.deliver(frame);

@@ -30,5 +30,5 @@ export type NodeEvent =
   | { type: "joined"; node: NodeId; addresses: string[] }
   | { type: "reach"; node: NodeId; reachable: boolean }
   | { type: "expelled" }
-  /** From one of this node's actors, or from another node's `tell`. */
+  /** From one of this node's actors, or from another node's `sendReport`. */
   | { type: "report"; from: ActorId; report: unknown };

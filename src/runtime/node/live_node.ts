@@ -49,8 +49,9 @@ export class LiveNode {
   }
 
   /**
-   * Starts the heartbeat. The other nodes' addresses must be known. For up to `graceMs` it waits for
-   * the first connections: a handshake that is only slow would set off polls, and so more of them.
+   * Starts the heartbeat. The other nodes' addresses must be known. Failure detection waits up to
+   * `graceMs` for the first connections. Otherwise a slow handshake would look like silence, and
+   * the polls that follow would open yet more connections.
    */
   start(graceMs = 0): void {
     const { core } = this;
@@ -69,7 +70,10 @@ export class LiveNode {
     await this.mesh?.stop();
   }
 
-  /** Calls the core, and sends what that produces together with the rest of this event's output. */
+  /**
+   * Runs a call to the core and schedules one `flush`, so that an event's messages leave in a
+   * batch.
+   */
   act<T>(call: () => T): T {
     if (!this.isFlushDue) queueMicrotask(this.flush);
     this.isFlushDue = true;
@@ -102,7 +106,8 @@ export class LiveNode {
       closed: (node) => this.act(() => core.closed(node)),
       packet: (node, bytes) => this.act(() => core.fromWire(node, bytes)),
       gossip: (node, notice) => this.act(() => core.fromGossip(node, notice)),
-      // A pool loses nothing by a wrong guess. A program waits for its supervisor, or for a quorum.
+      // A refused connection suggests a dead node. A pool acts on that at once, since a mistake
+      // only repeats some work. A program waits until its supervisor or a quorum says so.
       refused: (node) => welcome && presumeDead(node),
       malformed: (node, error) => {
         console.error(`skein: node ${node} is expelled. ${error.message}`);

@@ -24,12 +24,12 @@ export type NodeMessage =
   | MessageChunk;
 
 const ids = listOf(natural);
-const ending = { actors: listOf(natural, 1), behind: ids };
+const exit = { actors: listOf(natural, 1), behind: ids };
 
 export const isNotice: (value: unknown) => value is Notice = union<Notice>({
   nodeDied: { node: natural, confirmed: boolean },
-  died: ending,
-  returned: ending,
+  died: exit,
+  returned: exit,
   revoked: { context: natural },
   joined: { node: natural, addresses: listOf(text) },
 });

@@ -8,7 +8,7 @@ export class RttProbe {
   private readonly waiting = new Map<NodeId, () => void>();
 
   constructor(
-    private readonly tell: (node: NodeId, message: "ask" | "answer") => void,
+    private readonly send: (node: NodeId, message: "ask" | "answer") => void,
     private readonly timeoutMs: number,
   ) {}
 
@@ -21,7 +21,7 @@ export class RttProbe {
       for (let round = 0; round < ROUNDS; round++) {
         const startMs = performance.now();
         const answer = new Promise<void>((resolve) => this.waiting.set(node, resolve));
-        this.tell(node, "ask");
+        this.send(node, "ask");
         if (await Promise.race([answer, deadline.promise]) === "late") break;
         leastMs = Math.min(leastMs, performance.now() - startMs);
       }
@@ -31,7 +31,7 @@ export class RttProbe {
   }
 
   receive(from: NodeId, message: unknown): void {
-    if (message === "ask") this.tell(from, "answer");
+    if (message === "ask") this.send(from, "answer");
     else this.waiting.get(from)?.();
   }
 }

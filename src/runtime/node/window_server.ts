@@ -4,40 +4,43 @@ import type { TypedArray } from "../../wire/arrays.ts";
 import type { Frame } from "../../wire/frame.ts";
 import type { ActorId } from "../../wire/ids.ts";
 
-/** Serves the windows of a node's ranks, whatever those are doing. A pure state machine. */
+/**
+ * Serves RMA accesses to the windows of a node's ranks, even while they compute. A pure state
+ * machine.
+ */
 export class WindowServer {
-  private readonly exposures = new Map<ActorId, Map<number, RmaTarget>>();
+  private readonly targets = new Map<ActorId, Map<number, RmaTarget>>();
 
   constructor(
     private readonly membership: Membership,
     private readonly send: (frame: Frame) => void,
   ) {}
 
-  /** Without an array, it ends the service. */
+  /** Starts to serve a rank's window, or stops if there is no array. */
   expose(actor: ActorId, context: number, array: TypedArray | undefined): void {
-    const own = this.exposures.get(actor) ?? new Map<number, RmaTarget>();
-    this.exposures.set(actor, own);
+    const own = this.targets.get(actor) ?? new Map<number, RmaTarget>();
+    this.targets.set(actor, own);
     if (!this.membership.revoked.has(context)) own.get(context)?.close();
     if (array === undefined) own.delete(context);
     else own.set(context, new RmaTarget(array, this.send, this.endOf));
   }
 
   serve(access: Frame): void {
-    const exposure = this.exposures.get(access.stamp)?.get(access.context);
+    const target = this.targets.get(access.stamp)?.get(access.context);
     if (this.membership.revoked.has(access.context)) return;
     // The rank may serve the window itself, or have freed it.
-    if (exposure === undefined) this.send({ ...access, dst: access.stamp });
-    else exposure.serve(access);
+    if (target === undefined) this.send({ ...access, dst: access.stamp });
+    else target.serve(access);
   }
 
   forget(actor: ActorId): void {
-    this.exposures.delete(actor);
+    this.targets.delete(actor);
   }
 
   /** Call after the membership has changed. */
   review(): void {
-    for (const own of this.exposures.values()) {
-      for (const exposure of own.values()) exposure.review();
+    for (const own of this.targets.values()) {
+      for (const target of own.values()) target.review();
     }
   }
 

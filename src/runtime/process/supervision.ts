@@ -37,12 +37,12 @@ export function onStatusSignal(answer: () => void): () => void {
   return () => void process.off("SIGUSR2", answer);
 }
 
-/** Calls `strike` about every `meanMs`. Returns a function that stops it. */
-export function startChaos(meanMs: number, strike: () => void): () => void {
+/** Calls `kill` about every `meanMs`. Returns a function that stops it. */
+export function startChaos(meanMs: number, kill: () => void): () => void {
   const next = (): ReturnType<typeof setTimeout> =>
     setTimeout(() => {
       timer = next();
-      strike();
+      kill();
     }, meanMs * (0.75 + Math.random() / 2));
   let timer = next();
   return () => clearTimeout(timer);

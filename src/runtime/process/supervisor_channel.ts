@@ -19,7 +19,7 @@ export class SupervisorChannel<In, Out> {
     // Deno sends no such event if the parent dies with a message unread.
     const parent = process.ppid;
     const watch = setInterval(() => process.ppid !== parent && lose(), PARENT_CHECK_MS);
-    // These may reach the whole process group, and it is for the supervisor to say what they mean.
+    // A terminal sends these signals to the whole process group. Only the supervisor acts on them.
     process.on("SIGINT", () => {}).on("SIGHUP", () => {});
     onStatusSignal(() => {});
   }

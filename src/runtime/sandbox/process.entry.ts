@@ -59,5 +59,5 @@ process.on("disconnect", () => process.exit());
 // Deno sends no such event if the parent dies with a message unread.
 const parent = process.ppid;
 setInterval(() => process.ppid !== parent && process.exit(), 1000);
-// These reach the whole process group, and it is for the node to say what they mean.
+// A terminal sends these signals to the whole process group. Only the supervisor acts on them.
 for (const signal of ["SIGINT", "SIGTERM", "SIGHUP", "SIGUSR2"]) process.on(signal, () => {});

@@ -11,7 +11,7 @@ export type StartSandbox<Setup> = (
   setup: Setup,
   prefix?: string,
 ) => {
-  /** The bytes fill their buffer. */
+  /** `bytes` must span its whole `ArrayBuffer`, since the buffer is what is sent. */
   post(bytes: Uint8Array): void;
   kill(): void;
 };
@@ -49,7 +49,7 @@ export class SandboxHost<Setup> implements ActorHost<Setup> {
     if (this.sandboxes.delete(id)) this.events.ended(id, reason);
   }
 
-  /** Ends them all, without a word to the node. */
+  /** Kills every sandbox, and does not report their ends. */
   close(): void {
     for (const sandbox of this.sandboxes.values()) sandbox.kill();
     this.sandboxes.clear();

@@ -1,4 +1,4 @@
-/** Guests in processes of their own, which can be denied everything and killed at any moment. */
+/** Starts sandboxes as processes, which can be denied every permission and killed at any moment. */
 import { Buffer } from "node:buffer";
 import process from "node:process";
 import { IS_DENO } from "../../wire/engine.ts";
@@ -13,7 +13,10 @@ import type { StartSandbox } from "./sandbox_host.ts";
 import { privateFolder } from "./private_folder.ts";
 
 export type SandboxConfig =
-  /** Trusted code, with all permissions: the starter's own `module`, or what it shipped to a host that it launched. `entry` is the sandbox's entry point. */
+  /**
+   * Trusted code, which has all permissions: the starter's own `module`, or what the starter
+   * shipped to a host that it launched. `entry` is the sandbox's entry point.
+   */
   | { module?: string; entry: string }
   /** Shipped code. `runtime` is the entry point as one file, and `grants` are Deno's `--allow-…` flags. */
   | { runtime: string; grants: string[] };
@@ -78,15 +81,15 @@ export function sandboxProcesses<Setup>(
   sandbox: SandboxConfig,
   blobsOf?: (setup: Setup) => SandboxBlobs,
 ): StartSandbox<Setup> {
-  const isOwn = "entry" in sandbox;
-  const url = isOwn
+  const isTrusted = "entry" in sandbox;
+  const url = isTrusted
     ? sandbox.entry
     : `data:text/javascript;base64,${Buffer.from(sandbox.runtime).toString("base64")}`;
   return (events, setup, prefix = "") => {
     const blobs = blobsOf?.(setup);
     const child = new ChildProcess({
       entry: ownFile("sandbox_process"),
-      ...isOwn ? { module: sandbox.module } : { sandbox: confined(sandbox.grants) },
+      ...isTrusted ? { module: sandbox.module } : { sandbox: confined(sandbox.grants) },
       inherits: blobs && [blobs.fd],
       output: {
         stdout: (lines) => STANDARD_OUTPUT.stdout(tagged(lines, prefix)),
@@ -101,7 +104,7 @@ export function sandboxProcesses<Setup>(
           url,
           blobs: blobs && { fd: FIRST_INHERITED_FD, extents: blobs.extents },
           heapMb: THREAD_HEAP_MB,
-          withheld: isOwn ? [] : withheld(sandbox.grants),
+          withheld: isTrusted ? [] : withheld(sandbox.grants),
         }),
       ),
     );

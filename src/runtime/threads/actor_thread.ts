@@ -1,4 +1,4 @@
-/** What every actor's thread does first. */
+/** The start-up that all actors' threads share: rings, output capture and the watch on the heap. */
 import process from "node:process";
 import { Actor } from "../../actors/actor.ts";
 import { RingEndpoint } from "../../transport/ring_endpoint.ts";
@@ -32,10 +32,10 @@ export class ActorThread<T> {
   private readonly flushOutput: () => void;
 
   constructor(data: ThreadData, budgetBytes: (setup: T) => number) {
-    const { id, rings, outputLock, oversubscription: crowding, prefix } = data;
+    const { id, rings, outputLock, oversubscription, prefix } = data;
     const setup = this.setup = fromBytes(new Uint8Array(data.setup)) as T;
     this.shared = data.shared ?? {};
-    this.endpoint = new RingEndpoint(rings, id, crowding);
+    this.endpoint = new RingEndpoint(rings, id, oversubscription);
     this.actor = new Actor(id, this.endpoint, budgetBytes(setup));
     this.flushOutput = captureOutput(outputLock, prefix);
     markJobThread();

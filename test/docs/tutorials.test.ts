@@ -1,0 +1,21 @@
+import { readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { ROOT, skein, temporaryFolder } from "../support/processes.ts";
+
+test.each(["first-job.md", "first-program.md"])("%s prints what it says", async (page) => {
+  const text = readFileSync(join(ROOT, "docs", page), "utf8");
+  const cwd = temporaryFolder();
+  for (const [, code, name] of text.matchAll(/^```ts\n(\/\/ (\S+)\n.*?)^```/gms)) {
+    writeFileSync(join(cwd, name), code);
+  }
+  const runs = [...text.matchAll(/^```console\n\$ npx skein (.*?)\n(.*?)^```/gms)];
+  expect(runs.length).toBeGreaterThan(2);
+  for (const [, line, shown] of runs) {
+    const { stdout, stderr } = await skein(line.split(" "), { cwd }).ended;
+    // A page shows standard output or else the error, and "…" where it leaves out the rest.
+    const [start, rest] = shown.split("…");
+    const printed = stdout || stderr;
+    expect(rest === undefined ? printed : printed.slice(0, start.length), stderr).toBe(start);
+  }
+});
