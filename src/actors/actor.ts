@@ -4,7 +4,10 @@ import { type ActorId, actorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import type { FromActor, ToActor } from "../wire/messages.ts";
 import { Mailbox } from "./mailbox.ts";
 
-/** One thread's part in a job: its mailbox, and what its node has told it about the others. */
+/**
+ * The state of one thread that sends and receives messages: a rank, or a pool's worker or master.
+ * It holds the thread's mailbox, and what its node has told it about the other actors.
+ */
 export class Actor implements Receiver {
   readonly mailbox: Mailbox;
   readonly returned = new Set<ActorId>();
@@ -12,19 +15,19 @@ export class Actor implements Receiver {
   readonly unreachable = new Set<NodeId>();
   readonly revoked = new Set<number>();
   isExpelled = false;
-  /** Unfinished agreements, and unfinished accesses to windows. */
+  /** How many agreements, and how many accesses to windows, are unfinished. */
   agreements = 0;
   accesses = 0;
-  /** For saying what it waits for: the latest call that agrees, and what it has asked its supervisor. */
+  /** For the wait dump: the name of the latest call that agrees, and of any pending request. */
   lastAgreement = "a uniform call";
   supervisorRequest: string | undefined;
-  /** Called after any news from the node has been recorded above. */
+  /** Called with each event from the node, once the fields above reflect it. */
   readonly listeners = new Set<(news: ToActor) => void>();
-  /** For each window, who takes its accesses and replies. */
+  /** For each window's context, the handler of its access and reply frames. */
   readonly windows = new Map<number, (frame: Frame) => void>();
-  /** Takes the frames of windows that this actor has let go of. */
+  /** Handles the frames of windows that this actor has freed. */
   onStrayAccess: ((frame: Frame) => void) | undefined;
-  /** A node's death is entered as that of its main thread. */
+  /** The dead actors. A dead node is recorded as the id of its main thread. */
   private readonly dead = new Set<ActorId>();
 
   constructor(readonly id: ActorId, readonly endpoint: Endpoint, budgetBytes: number) {
@@ -52,7 +55,7 @@ export class Actor implements Receiver {
   }
 
   receive(frame: Frame): void {
-    // The frame may be for the thread that held this seat before.
+    // The frame may be addressed to the previous actor with this thread index.
     if (frame.dst !== this.id || this.isExpelled) return;
     if (frame.kind === Kind.Control) this.learn(decodeControl(frame) as ToActor);
     else if (this.isGone(frame.src)) return;
@@ -68,7 +71,7 @@ export class Actor implements Receiver {
     }
   }
 
-  /** Returns false if there is nothing new in it. */
+  /** Updates the sets above. Returns false if the listeners need not hear of the event. */
   private record(news: ToActor): boolean {
     switch (news.type) {
       case "died":

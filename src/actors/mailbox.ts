@@ -1,3 +1,16 @@
+/**
+ * MPI's message matching for one actor, as a state machine without I/O.
+ *
+ * It guarantees that:
+ * - messages from one sender on one context are matched in the order in which they were sent;
+ * - a message goes to the oldest posted receive that fits, and a receive takes the oldest message;
+ * - every operation ends at most once, and fails as soon as its context's `Rules` say it must.
+ *
+ * Order holds because each message's envelope travels in one ordered stream and is matched on
+ * arrival, even when its payload follows later (see transfers.ts). A new receive searches the
+ * queued messages before it consults the rules, so a message that had wholly arrived can still be
+ * received after its sender has died.
+ */
 import type { Endpoint } from "../transport/endpoint.ts";
 import { NO_BYTES } from "../wire/bytes.ts";
 import { NoQuorumError } from "../wire/errors.ts";
@@ -16,6 +29,9 @@ import {
 } from "./operations.ts";
 import { Transfers } from "./transfers.ts";
 
+/**
+ * The queues of one context. A context is the number that keeps a communicator's messages apart.
+ */
 class Context {
   /** Missing while messages arrive for a communicator that this rank has yet to create. */
   rules: Rules | undefined;
@@ -31,14 +47,16 @@ class Context {
   }
 }
 
-/** MPI's matching for one actor. A pure state machine: frames in, frames out. */
+/** The queues of all of an actor's contexts, and its flow control towards each peer. */
 export class Mailbox {
   /** How many operations are unfinished. */
   pending = 0;
-  /** For the simulator's counts. */
+  /** Called at every match. The simulator counts messages with it. */
   onMatch: ((context: number, envelope: Envelope) => void) | undefined;
   private readonly contexts = new Map<number, Context>();
-  /** For each closed context, whether offers to it are declined. */
+  /**
+   * For each closed context, whether offers that still arrive for it are answered with `Decline`.
+   */
   private readonly closed = new Map<number, boolean>();
   private readonly peers = new Map<ActorId, Transfers>();
 
@@ -61,14 +79,14 @@ export class Mailbox {
   }
 
   /**
-   * Fails a context's operations, and drops its messages now and later. Senders that cannot learn
-   * of the closing in another way need their offers declined.
+   * Fails a context's operations, and drops its messages now and later. Set `declines` if the
+   * senders cannot learn of the closing in another way, since they would otherwise wait for ever.
    */
   close(id: number, error: () => Error, declines: boolean): void {
     this.closed.set(id, declines);
     const context = this.contexts.get(id);
     if (context === undefined) return;
-    // They share one error, since there may be a million of them and a stack trace is large.
+    // The operations share one error: there may be a million, and a stack trace is large.
     let shared: Error | undefined;
     for (const operation of context.operations()) this.fail(operation, shared ??= error());
     this.purge(id, () => true, declines);
@@ -111,7 +129,7 @@ export class Mailbox {
     return this.contexts.get(id)?.unexpected.find(source, tag)?.item;
   }
 
-  /** Takes back a receive. False if it has been matched, or has ended. */
+  /** Cancels a posted receive. Returns false if it has already been matched or has ended. */
   unpost(receive: Receive): boolean {
     if (receive.entry === undefined) return false;
     const context = this.contexts.get(receive.context)!;
@@ -135,7 +153,8 @@ export class Mailbox {
   /** Ends an operation with an error, unless it has ended. */
   fail(operation: Operation, error: unknown): void {
     if (this.release(operation)) {
-      // After any other error, the receiver is dead or is about to get that error too.
+      // Only a lack of quorum is local. After any other error, the receiver is dead or is about to
+      // get the same error, and needs no `Withdraw`.
       if (operation instanceof Send && error instanceof NoQuorumError) {
         this.transfers(operation.dest).withdraw(operation);
       }
@@ -143,7 +162,7 @@ export class Mailbox {
     }
   }
 
-  /** Lets an unfinished send go on from a copy of its payload. */
+  /** Copies the payload of an unfinished send, so that the caller may reuse its buffer. */
   detach(send: Send): void {
     if (this.isPending(send)) this.transfers(send.dest).detach(send);
   }
@@ -224,6 +243,7 @@ export class Mailbox {
       this.contexts.get(operation.context)?.moving.has(operation) === true;
   }
 
+  /** Removes an operation from every queue. Returns false if it had already ended. */
   private release(operation: Operation): boolean {
     if (!this.isPending(operation)) return false;
     if (operation instanceof Send || !this.unpost(operation)) {

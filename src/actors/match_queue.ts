@@ -12,7 +12,7 @@ export interface Entry<T> {
   readonly order: number;
   previous: Entry<T> | undefined;
   next: Entry<T> | undefined;
-  /** Its twins in the lists of the index. */
+  /** The entries that stand for this one in the index, so that they can be removed with it. */
   twins: { key: string; twin: Entry<Entry<T>> }[] | undefined;
 }
 
@@ -105,7 +105,7 @@ function fits(a: number, b: number): boolean {
   return a === b || a === ANY || b === ANY;
 }
 
-/** A receive has one pattern. A message has the four patterns that match it. */
+/** The index keys of a source and tag: itself, and with `isMessage` its three wildcard forms. */
 function keys(source: number, tag: number, isMessage: boolean): string[] {
   const own = `${source} ${tag}`;
   return isMessage ? [own, `${source} ${ANY}`, `${ANY} ${tag}`, `${ANY} ${ANY}`] : [own];

@@ -23,7 +23,7 @@ export abstract class Send {
   id = 0;
   stamp = 0;
   note = 0;
-  /** Completes only once a receive has matched it. */
+  /** If set, the send completes only once a receive has matched it. */
   synchronous = false;
 
   constructor(
@@ -40,9 +40,9 @@ export abstract class Send {
 export abstract class Receive {
   /** Set while the receive is posted and unmatched. */
   entry: Entry<Receive> | undefined = undefined;
-  /** Set once it is matched. */
+  /** Set once the receive has been matched. */
   envelope: Envelope | undefined = undefined;
-  /** A probe: it reports a message and leaves it in the queue. */
+  /** Set for a probe, which reports a message and leaves it in the queue. */
   peeks = false;
   into: TypedArray | undefined = undefined;
 
@@ -60,7 +60,7 @@ export interface Rules {
   judge(operation: Operation): Error | undefined;
   /** Whether no receive will ever want this message. */
   isStray?(envelope: Envelope): boolean;
-  /** A message has been queued as unexpected. */
+  /** Called after a message that no receive was waiting for has been queued. */
   arrived?(): void;
 }
 
@@ -71,7 +71,7 @@ export function peerOf(operation: Operation): ActorId {
     : operation.envelope?.source ?? operation.source;
 }
 
-/** Where in `into` the payload goes, if it is of that type and fits. */
+/** The bytes of the receive's `into` array, if the payload has that array's type and fits in it. */
 export function landing(receive: Receive, envelope: Envelope): Uint8Array | undefined {
   const { into } = receive;
   if (into === undefined || envelope.size > into.byteLength) return undefined;
@@ -80,7 +80,7 @@ export function landing(receive: Receive, envelope: Envelope): Uint8Array | unde
   return type === 0 ? into as Uint8Array : bytesOf(into);
 }
 
-/** Ends a receive whose payload is in its `into`. */
+/** Resolves a receive whose payload has already been written to its `into` array. */
 export function finishInPlace(receive: Receive, envelope: Envelope): void {
   const into = receive.into!;
   const filled = envelope.size === into.byteLength
@@ -89,7 +89,10 @@ export function finishInPlace(receive: Receive, envelope: Envelope): void {
   receive.resolve(filled, envelope);
 }
 
-/** Ends a receive with a payload that is not yet where the receive wants it. */
+/**
+ * Resolves a receive by decoding `bytes`, or by copying them to its `into` array. `owned` says that
+ * the result may keep the buffer.
+ */
 export function finish(
   receive: Receive,
   envelope: Envelope,

@@ -15,7 +15,7 @@ class Posted extends Send {
   }
 }
 
-/** Sends a value, or drops it if the addressee is gone. Throws if the value is unsendable. */
+/** Sends a value, or drops it if the receiver is gone. Throws if the value cannot be encoded. */
 export function post(actor: Actor, context: number, to: ActorId, value: unknown): Promise<void> {
   const send = new Posted(context, to, 0, encode(value));
   return new Promise((resolve) => {
@@ -32,7 +32,7 @@ export function listen(
 ): void {
   const { mailbox } = actor;
   // The next receive is posted before this one has its payload, so that a large message from a
-  // frozen sender holds up nobody. It may therefore be overtaken by a later, smaller one.
+  // frozen sender holds up nobody. A later, smaller message may therefore overtake a large one.
   const fetch = (): void => {
     while (mailbox.peek(context, ANY, ANY) !== undefined) {
       mailbox.post(new Taking(context, ANY, ANY));

@@ -1,3 +1,16 @@
+/**
+ * Moves payloads between two actors, so that a fast sender cannot fill a slow receiver's memory.
+ *
+ * A small message is *eager*: it goes at once, and uses up credit that the receiver returns when
+ * the message leaves its queue. Any other message goes by *rendezvous*:
+ *
+ * 1. The sender sends an `Offer`, which holds only the envelope.
+ * 2. The receiver answers `Accept` once a receive has matched the offer.
+ * 3. The sender streams the payload in `Chunk`s, with a bounded number of bytes in flight.
+ *
+ * A sender that has no credit left makes an offer instead of waiting. So envelopes always leave in
+ * the order of the sends, and unmatched messages never block one that the receiver is waiting for.
+ */
 import type { Endpoint } from "../transport/endpoint.ts";
 import { malformed, NoQuorumError } from "../wire/errors.ts";
 import { type Frame, Kind, newFrame } from "../wire/frame.ts";
@@ -23,7 +36,7 @@ import {
 interface Outgoing {
   send: Send;
   offset: number;
-  /** A frame in the port's queue, which still borrows the payload. */
+  /** A frame that waits in the endpoint's queue, and whose body is still a view of the payload. */
   queued?: Frame;
 }
 
@@ -33,10 +46,7 @@ interface Incoming {
   inPlace: boolean;
 }
 
-/**
- * Moves payloads between this actor and one other, under flow control. A small message goes at
- * once while there is credit. Any other is offered, and streamed when a receive has accepted it.
- */
+/** The transfers and the credit between this actor and one peer, in both directions. */
 export class Transfers {
   private eagerBytes = 0;
   private bulkBytes = 0;
@@ -92,13 +102,13 @@ export class Transfers {
     this.signal(Kind.Accept, envelope.id);
   }
 
-  /** Lets the sender of a message go on, though nobody will receive it. */
+  /** Drops a message that nobody will receive. Returns its credit, or may decline its offer. */
   discard(envelope: Envelope, declines: boolean): void {
     if (envelope.id === 0) this.consumed(envelope);
     else if (declines) this.signal(Kind.Decline, envelope.id);
   }
 
-  /** An eager message has left the queue. */
+  /** Notes that an eager message has left the queue, so that its credit goes back to the sender. */
   consumed(envelope: Envelope): void {
     this.owedEagerBytes += envelope.size + ENVELOPE_BYTES;
     if (this.owedEagerBytes >= CREDIT_STEP_BYTES) this.returnCredit();

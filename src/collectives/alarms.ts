@@ -8,9 +8,14 @@ import {
 } from "../wire/errors.ts";
 
 export type Alarm =
-  /** The sender has left call `seq` with an error that the others cannot learn of themselves. */
+  /**
+   * Call `seq` has failed at the sender, with an error that the others would not see by themselves.
+   */
   | { type: "failed"; seq: number; name: string; code?: string; message: string; ranks: number[] }
-  /** The sender has waited long in call `seq`, which it made with `stamp`. */
+  /**
+   * The sender has waited long in call `seq`, and asks whether the receiver's stamp for it is the
+   * same.
+   */
   | { type: "inquiry"; seq: number; stamp: number };
 
 export function alarmFor(error: unknown, seq: number, rank: number): Alarm {

@@ -1,6 +1,7 @@
 /**
- * The one bracketing that every reduction uses: a binary tree over the members in order, whose
- * subtrees are the aligned blocks of 2, 4, 8, … members. It depends on nothing but their number.
+ * Fixes the order of operations in a reduction, so that floating-point results do not depend on
+ * where the ranks run. Every reduction is bracketed as a binary tree over the members in order,
+ * whose subtrees are the aligned blocks of 2, 4, 8, … members.
  */
 import { clone } from "../wire/codec.ts";
 import type { Parcel, Pile } from "./exchange.ts";
@@ -11,7 +12,7 @@ interface Block {
   start: number;
   span: number;
   value: unknown;
-  /** False for the caller's own data, which must not be changed or handed back. */
+  /** Whether the value may be overwritten or returned. False for the caller's own data. */
   isSpare: boolean;
 }
 
@@ -37,7 +38,7 @@ export class Partials implements Pile {
     return this;
   }
 
-  /** A lone block travels as its bare value, which keeps a typed array raw. */
+  /** A single block is sent as its bare value, so that a typed array needs no encoding. */
   pack(): Parcel {
     const { blocks } = this;
     if (blocks.length === 1) return { data: blocks[0].value, note: noteOf(blocks[0]) };
@@ -75,6 +76,7 @@ export class Partials implements Pile {
   }
 }
 
+/** A block's start and the logarithm of its span, as one number. */
 function noteOf({ start, span }: Block): number {
   return start * SPANS + 31 - Math.clz32(span);
 }
@@ -83,7 +85,7 @@ function blockOf(note: number, value: unknown): Block {
   return { start: Math.floor(note / SPANS), span: 1 << note % SPANS, value, isSpare: true };
 }
 
-/** The reduction of values that are all at hand, with the bits that a collective would give. */
+/** Reduces local values in the same order as a collective, so the result has the same bits. */
 export function fold<T>(values: T[], op: Operator<T>): T {
   if (values.length === 0) throw new RangeError("Cannot reduce: the group is empty");
   const partials = new Partials(reducerFor(op, values[0]), values.length);

@@ -12,7 +12,7 @@ export function piecesOf(array: TypedArray): TypedArray[] {
   return Array.from({ length }, (_, at) => array.subarray(at * step, (at + 1) * step));
 }
 
-/** A tree. A large typed array goes down it in pieces, so that all levels work at once. */
+/** Broadcasts down a tree. A large typed array goes in pieces, so that all levels work at once. */
 export async function bcast(exchange: Exchange, data: unknown, root: number): Promise<unknown> {
   const { parent, children } = exchange.tree(root);
   let first = isTypedArray(data) && data.byteLength > PIECE_BYTES

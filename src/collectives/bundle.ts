@@ -1,10 +1,11 @@
-/** Many members' parts in one message. Members pass parts on without decoding them. */
+/** A bundle is one message that holds several encoded values, which members forward undecoded. */
 import { concat, NO_BYTES, viewOf } from "../wire/bytes.ts";
 import { decode, encode } from "../wire/codec.ts";
 import { malformed } from "../wire/errors.ts";
 import { LARGE_PART_BYTES } from "../wire/limits.ts";
 import type { Parcel, Pile } from "./exchange.ts";
 
+/** One encoded value in a bundle, with the members that it goes from and to. */
 export interface Part {
   from: number;
   to: number;
@@ -12,7 +13,7 @@ export interface Part {
   bytes: Uint8Array;
 }
 
-/** The format of a stand-in for a large part, which travels by itself. */
+/** The format of an empty placeholder for a large part, which is sent in a message of its own. */
 const APART = 255;
 export const PART_HEADER_BYTES = 16;
 
@@ -79,7 +80,7 @@ export function unpack(bundle: unknown): Part[] {
   return parts;
 }
 
-/** Bundles laid end to end are a bundle. */
+/** Collects bundles. Their concatenation is itself a bundle, so none needs to be unpacked. */
 export class Bundles implements Pile {
   private readonly bundles: Uint8Array[];
 

@@ -15,14 +15,14 @@ export interface CallSite {
   actorOf(member: number): ActorId;
   tree(root: number): Tree;
   forest(): Forest;
-  /** The call has begun to wait for another member. */
+  /** Tells the sequence that a call is waiting for another member, which starts the stamp check. */
   waits(): void;
   mismatch(ownStamp: number, other: ActorId, otherStamp: number): Error;
 }
 
 export const ignore = (): void => {};
 
-/** The context of something that a call creates for `actors`. */
+/** The context for a communicator, window or file that this call creates among `actors`. */
 export function childContext(exchange: Exchange, actors: readonly ActorId[]): number {
   const { site, seq } = exchange as Call;
   return deriveContext(site.context, seq, actors[0]);
@@ -58,7 +58,8 @@ class CallReceive extends Receive {
     }
     call.operations.delete(this);
     call.fail(error);
-    // An algorithm stops at its first error, and leaves its other receives unobserved.
+    // An algorithm stops at its first error, so its other receives must not count as unhandled
+    // rejections.
     this.result.promise.catch(ignore);
     this.result.reject(call.failure!.error);
   }
@@ -119,7 +120,7 @@ export class Call implements Exchange {
     return receive.result.promise;
   }
 
-  /** Ends all that the call is waiting for. The first error stands. */
+  /** Fails every unfinished send and receive of the call. Only the first error is kept. */
   fail(error: unknown): void {
     if (this.failure !== undefined) return;
     this.failure = { error };

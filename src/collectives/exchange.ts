@@ -3,13 +3,18 @@ import type { TypedArray } from "../wire/arrays.ts";
 import { SkeinError } from "../wire/errors.ts";
 import { DIRECT_ZONES, type Forest, type Layout, type Tree } from "./layout.ts";
 
-/** A value, and a number that travels beside it. */
+/**
+ * A value, and a number (`note`) that travels in the frame's header for the algorithm's own use.
+ */
 export interface Parcel {
   data: unknown;
   note: number;
 }
 
-/** Messages between two members arrive in order. Once the call has failed, all methods throw. */
+/**
+ * One member's means to send and receive within one collective call. Messages between two members
+ * arrive in order. Once the call has failed, `send`, `sent` and `recv` throw.
+ */
 export interface Exchange {
   readonly layout: Layout;
   readonly me: number;
@@ -17,12 +22,14 @@ export interface Exchange {
   forest(): Forest;
   /** Starts a send. The data must not change until `sent` has resolved. */
   send(to: number, data: unknown, note?: number): void;
-  /** Undefined if every send is already complete. */
+  /**
+   * Resolves once every send is complete. Returns undefined, to save an await, if they already are.
+   */
   sent(): Promise<void> | undefined;
   recv(from: number, into?: TypedArray): Promise<Parcel>;
 }
 
-/** Something that members add to as it travels. */
+/** A partial result that grows as members add theirs: partial reductions, or bundles. */
 export interface Pile {
   pack(): Parcel;
   add(parcel: Parcel): void;
@@ -33,7 +40,7 @@ function sendPile(exchange: Exchange, to: number, pile: Pile): void {
   exchange.send(to, data, note);
 }
 
-/** Adds the children's piles to this one, and passes it to the parent. */
+/** Adds the children's aggregates to this member's, and sends the result to its parent. */
 export async function gatherUp(exchange: Exchange, tree: Tree, pile: Pile): Promise<void> {
   for (let at = tree.children.length - 1; at >= 0; at--) {
     pile.add(await exchange.recv(tree.children[at]));
@@ -41,7 +48,10 @@ export async function gatherUp(exchange: Exchange, tree: Tree, pile: Pile): Prom
   if (tree.parent !== undefined) sendPile(exchange, tree.parent, pile);
 }
 
-/** Gives every member the sum of all piles. Between two zones that takes one crossing. */
+/**
+ * Gives every member the combination of all members' aggregates: up the local trees, across their
+ * roots, and down again. Up to `DIRECT_ZONES` zones exchange directly, in one step.
+ */
 export async function shareAll(exchange: Exchange, pile: Pile): Promise<Parcel> {
   const forest = exchange.forest();
   if (forest.children.length > 0 || forest.parent !== undefined) {
@@ -65,7 +75,10 @@ async function swap(exchange: Exchange, others: number[], pile: Pile): Promise<P
   return pile.pack();
 }
 
-/** Recursive doubling. Members beyond a power of two first hand their pile to a neighbour. */
+/**
+ * If the number of members is not a power of two, the surplus ones first hand their aggregate to a
+ * neighbour, and get the result from it at the end.
+ */
 async function double(exchange: Exchange, members: number[], pile: Pile): Promise<Parcel> {
   const power = 1 << 31 - Math.clz32(members.length);
   const pairs = members.length - power;
@@ -110,7 +123,7 @@ export async function checkSame(exchange: Exchange, call: string, options: unkno
   });
 }
 
-/** The other members, in an order that differs for each so that nobody is everyone's first. */
+/** The other members, starting after this one, so that they do not all send to one member first. */
 export function others({ me, layout: { size } }: Exchange): number[] {
   return Array.from({ length: size - 1 }, (_, step) => (me + step + 1) % size);
 }

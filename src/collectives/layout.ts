@@ -5,14 +5,14 @@ export interface Place {
   node: number;
   host: number;
   zone: number;
-  /** Of the host, if they are known. */
+  /** How many cores the host has, if that is known. */
   cores?: number;
 }
 
 /** A member, or the members that share a node, a host, a zone or the job. */
 interface Cluster {
   parent: Cluster | undefined;
-  /** Among its parent's children. */
+  /** Its index among its parent's children. */
   position: number;
   children: Cluster[];
   /** Its lowest member. */
@@ -22,7 +22,7 @@ interface Cluster {
 /** One member's view of a tree. Members are numbered densely, without the blanks. */
 export interface Tree {
   parent: number | undefined;
-  /** Farthest first, so that the slow messages start early. */
+  /** The farthest child comes first, so that the slowest messages start earliest. */
   children: number[];
   /** The members at and below a child. */
   below(child: number): number[];
@@ -35,16 +35,22 @@ export interface Forest extends Tree {
   isWide: boolean;
 }
 
-/** Up to this many zones hear from each other directly, which takes one crossing. */
+/** Up to this many zones send to each other directly, so data crosses one zone boundary only. */
 export const DIRECT_ZONES = 8;
 const LEVELS = ["zone", "host", "node"] as const;
 
 export class Layout {
   readonly size: number;
-  /** Whether any member can talk to any other without crossing a boundary more often than needed. */
+  /**
+   * Whether sending directly between all members wastes no traffic between hosts: they are in one
+   * zone, and either all on one host or each on its own.
+   */
   readonly isFlat: boolean;
   readonly zoneCount: number;
-  /** Whether the members take turns on one host's cores, so that messages count and steps do not. */
+  /**
+   * Whether the members far outnumber the cores of their one host. They then take turns, so fewer
+   * messages save more time than fewer steps do.
+   */
   private readonly isCrowded: boolean;
   private readonly leaves: Cluster[] = [];
   private readonly job = newCluster(undefined, 0);
@@ -84,7 +90,7 @@ export class Layout {
     this.roots = this.top.children.map((cluster) => cluster.first);
   }
 
-  /** Undefined for a blank. */
+  /** The member number of a rank. Undefined for a blank, which is a dead rank after `validate`. */
   memberOf(rank: number): number | undefined {
     return this.memberOfRank[rank];
   }

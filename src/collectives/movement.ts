@@ -1,6 +1,6 @@
 /**
- * The collectives that move parts without combining them. Parts may differ in size, so each part
- * chooses its own way: small ones share bundles over the trees, and large ones go by themselves.
+ * The collectives that move values without combining them. The values may differ in size, so the
+ * route is chosen for each: small ones share bundles along the trees, and large ones go directly.
  */
 import { clone } from "../wire/codec.ts";
 import { bcast } from "./broadcast.ts";
@@ -81,7 +81,8 @@ export async function alltoall(exchange: Exchange, values: unknown[]): Promise<u
     for (const to of rest) exchange.send(to, values[to]);
     return (await Promise.all(arrivals)).map((parcel) => parcel.data);
   }
-  // Bruck's algorithm: in step k a part moves 2^k members on if its distance has that bit.
+  // Bruck's algorithm: in step k, a part moves 2^k members ahead if bit k of its remaining distance
+  // is set.
   const own = values.map((value, to) => partOf(me, to, value));
   let held = own;
   for (let distance = 1; distance < size; distance *= 2) {

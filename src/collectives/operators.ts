@@ -22,7 +22,7 @@ type Elementwise = Exclude<Name, "minloc" | "maxloc">;
 
 /** An operator, checked against this rank's data. */
 export interface Reducer {
-  /** May write the result over `spare`, which is `a` or `b`. */
+  /** May write the result over `reusable`, which is `a` or `b`. */
   combine(a: unknown, b: unknown, spare?: unknown): unknown;
   /** Whether neither order nor bracketing can change a bit of the result. */
   isExact: boolean;
@@ -146,7 +146,9 @@ interface Located {
   index: number;
 }
 
-/** As in `Math.min`, NaN wins. On a tie the lowest index does. */
+/**
+ * Combines for `minloc` and `maxloc`. As in `Math.min`, NaN wins; on a tie, the lower index wins.
+ */
 function locate(name: Name, a: Located, b: Located): Located {
   if (Number.isNaN(a.value) !== Number.isNaN(b.value)) return Number.isNaN(a.value) ? a : b;
   if (a.value < b.value) return name === "minloc" ? a : b;

@@ -12,7 +12,7 @@ const MAX_SLICES = 64;
 
 const MAX_SPARE_BYTES = 16 * 2 ** 20;
 
-/** Where the last reduce-scatter received. A fresh buffer costs more than the additions. */
+/** The last reduce-scatter's receive buffer, kept because allocating costs more than reducing. */
 let spare: ArrayBuffer | undefined;
 
 function isLarge(data: unknown, reducer: Reducer): data is TypedArray {
@@ -21,7 +21,7 @@ function isLarge(data: unknown, reducer: Reducer): data is TypedArray {
 
 function ownPartial(exchange: Exchange, data: unknown, reducer: Reducer): Partials {
   const partials = new Partials(reducer, exchange.layout.size);
-  // A user's function may change its arguments or return one of them, and so may `minloc`.
+  // Other data is cloned, since a user's function or `minloc` may change or return an argument.
   const isSafe = reducer.isSliceable;
   return partials.put(exchange.me, isSafe ? data : clone(data), !isSafe);
 }
@@ -145,7 +145,7 @@ export async function scan(exchange: Exchange, data: unknown, reducer: Reducer):
   return prefix;
 }
 
-/** The predecessor's `scan`, to the bit. */
+/** Each member gets its predecessor's `scan`, so that the two collectives agree in every bit. */
 export async function exscan(
   exchange: Exchange,
   data: unknown,

@@ -1,3 +1,19 @@
+/**
+ * Numbers a communicator's collectives, and guarantees that no member waits for ever for one that
+ * has failed a call or has made a different call.
+ *
+ * All members must make their calls in the same order, so a call's number is the tag of its
+ * messages. Each message also carries the call's stamp (stamp.ts). Trouble is found in three ways:
+ *
+ * - A message arrives whose stamp differs from the local call's. That raises `MISMATCH`.
+ * - Different calls wait for each other without any message. After a second, a waiting member sends
+ *   its stamp to those it waits for, and they compare.
+ * - A call fails at one member, which sends an alarm to all others. Deaths need no alarm, because
+ *   every member gets the notice.
+ *
+ * Members run at different speeds. So an alarm about a call that is still to come is kept until
+ * that call starts, and the stamps of finished calls are remembered for late comparisons.
+ */
 import type { Actor } from "../actors/actor.ts";
 import type { Mailbox } from "../actors/mailbox.ts";
 import { type Envelope, type Operation, peerOf } from "../actors/operations.ts";
@@ -21,17 +37,14 @@ export interface Members {
   collectiveObstacle(): Error | undefined;
   /** Why an operation with this peer cannot finish. */
   peerObstacle(operation: Operation): Error | undefined;
-  /** Notes that the program is about to be given this error, and returns it. */
+  /** Records that the program is about to be given this error, and returns the error. */
   raised<E>(error: E): E;
   later(ms: number, callback: () => void): void;
 }
 
 const CACHED_TREES = 64;
 
-/**
- * The collectives of one communicator, numbered in the order they are called. It makes sure that
- * nobody waits for a member that has left a call, or that made a different one.
- */
+/** The collectives of one communicator at one member. */
 export class Sequence implements CallSite {
   readonly mailbox: Mailbox;
   readonly me: number;
@@ -67,7 +80,7 @@ export class Sequence implements CallSite {
     return this.count;
   }
 
-  /** Runs the next call. Whatever `algorithm` throws, the members still waiting get too. */
+  /** Runs the next call. If `algorithm` throws, the members that still wait get the error too. */
   async run<T>(stamp: number, algorithm: (exchange: Exchange) => Promise<T>): Promise<T> {
     const seq = this.count++;
     const call = new Call(this, seq % MAX_TAG, stamp);
@@ -98,7 +111,7 @@ export class Sequence implements CallSite {
     }
   }
 
-  /** Call after any news from the node. */
+  /** Fails the calls that can no longer finish. Call it after every event from the node. */
   review(): void {
     if (this.calls.size + this.early.size === 0) return;
     for (const [from, alarm] of [...this.early.values()].flat()) this.excuse(from, alarm);
@@ -148,7 +161,10 @@ export class Sequence implements CallSite {
     );
   }
 
-  /** Calls that differ may each be waiting for the other, with no message to show it. */
+  /**
+   * Sends the stamp of each call numbered below `before` to the members that it waits for. Two
+   * different calls may be waiting for each other, with no message to reveal the mismatch.
+   */
   private inquire(before: number): void {
     this.hasTimer = false;
     for (const call of this.calls.values()) {
@@ -182,8 +198,9 @@ export class Sequence implements CallSite {
   }
 
   /**
-   * A death is not announced by an alarm, since every member gets the notice. But a rank whose node
-   * dies just as it returns is dead to some members and returned to others, so those who ask are told.
+   * Answers a stamp check with the death that this member knows of, if any, and returns whether it
+   * did. The notice is not always enough: a rank whose node dies just as the rank returns counts as
+   * dead for some members and as returned for others.
    */
   private excuse(from: ActorId, alarm: Alarm): boolean {
     const obstacle = alarm.type === "inquiry" && this.members.collectiveObstacle();
@@ -192,7 +209,10 @@ export class Sequence implements CallSite {
     return true;
   }
 
-  /** Returns the error if another member made call `seq` differently. */
+  /**
+   * Compares another member's stamp for call `seq` with this one's. Raises and returns any
+   * mismatch.
+   */
   private compare(seq: number, other: ActorId, otherStamp: number): Error | undefined {
     const call = this.calls.get(seq % MAX_TAG);
     const isRemembered = this.count - seq <= COLLECTIVE_HISTORY;
@@ -215,7 +235,7 @@ export class Sequence implements CallSite {
     return true;
   }
 
-  /** Tags wrap round. This is the call nearest to the present that has the tag. */
+  /** Tags wrap around at `MAX_TAG`. Returns the number of the nearest call that has this tag. */
   private fullSeq(tag: number): number {
     return tag + MAX_TAG * Math.round((this.count - tag) / MAX_TAG);
   }
@@ -227,7 +247,8 @@ export class Sequence implements CallSite {
   }
 
   private raiseAlarm(seq: number, error: unknown): void {
-    // A call that has failed aloud needs no second error about its stray messages.
+    // The program hears of this failure, so the call's leftover messages must not raise a mismatch
+    // too.
     this.history[seq % COLLECTIVE_HISTORY] = FAILED;
     if (HEARD.has(error as object) || this.members.actor.isExpelled) return;
     if (this.members.collectiveObstacle() instanceof ProcFailedError) return;
@@ -242,6 +263,7 @@ export class Sequence implements CallSite {
   }
 }
 
-/** Errors that came from another member, who has told everyone. */
+/** Errors that arrived in an alarm. Their sender has told everyone, so they are not sent on. */
 const HEARD = new WeakSet<object>();
+/** Replaces the stamp of a failed call in the history. */
 const FAILED = -1;

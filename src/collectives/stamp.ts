@@ -1,4 +1,7 @@
-/** A number on each message of a collective that says which call it belongs to. */
+/**
+ * A stamp is a number that encodes a collective's name, root, operator, and the type and length of
+ * its data. Every message carries it, so that ranks that made different calls find out.
+ */
 import { ARRAY_TYPES, arrayTypeOf } from "../wire/arrays.ts";
 import { OPERATOR_NAMES } from "./operators.ts";
 
@@ -20,7 +23,7 @@ const CALLS = [
   "cartesian",
 ] as const;
 
-/** These share the last code, and are told apart where a reduction has its operator. */
+/** These calls share the code `MORE`. They have no operator, so its bits tell them apart. */
 const MORE_CALLS = [
   "spawn",
   "grow",
@@ -47,7 +50,7 @@ const EXACT_LENGTHS = LENGTHS / 2;
 const PRIME = 16_777_213;
 const PLAIN_ARRAY = 15;
 
-/** `shape` is data whose type and length must be the same on all ranks. */
+/** `sample` is the data of a reduction, whose type and length must be the same on all ranks. */
 export function stampOf(call: CallName, root = -1, op?: unknown, shape?: unknown): number {
   const code = CALLS.indexOf(call as "dup");
   if (code < 0) return (MORE | MORE_CALLS.indexOf(call as "grow") << 4) * LENGTHS;

@@ -1,3 +1,15 @@
+/**
+ * Runs a node's agreements on behalf of its ranks, as a state machine without I/O. Each agreement
+ * is one instance of Paxos (paxos.ts), identified by its series and its number `seq` in that
+ * series.
+ *
+ * A rank that votes gets the same decision as every other rank, or is told that there is no quorum.
+ * The nodes that a decision went on without are fenced before any local rank sees the decision.
+ *
+ * A decision is kept so that slower nodes can ask for it. Every vote says which decisions its rank
+ * already has, so an instance is deleted only once a later decision shows that no live rank needs
+ * it.
+ */
 import type { ActorId, NodeId } from "../wire/ids.ts";
 import type { Roster, Vote } from "../wire/messages.ts";
 import type { Membership } from "./membership.ts";
@@ -6,14 +18,16 @@ import { Series } from "./series.ts";
 
 export type AgreementMessage =
   | { type: "paxos"; series: number; seq: number; message: PaxosMessage }
-  /** From a node whose ranks never told it who takes part. */
+  /**
+   * Asks for the roster. The sender was drawn into an agreement that none of its ranks has joined.
+   */
   | { type: "who"; series: number }
   | { type: "roster"; series: number; roster: Roster };
 
 export interface AgreementsIo {
   send(node: NodeId, message: AgreementMessage): void;
   fence(node: NodeId, confirmed: boolean): void;
-  /** Without a decision: this side has no quorum. */
+  /** Gives a rank the decision. A missing decision means that this side has no quorum. */
   answer(actor: ActorId, series: number, seq: number, decision?: Vote): void;
 }
 
@@ -26,10 +40,13 @@ interface Instance {
   ticksWithoutQuorum: number;
 }
 
-/** A confirmation may be just behind a presumption, so a quorum is waited for this long. */
+/**
+ * How many heartbeats an agreement may lack a quorum before its ranks are told. A presumed death is
+ * often confirmed a moment later, which can restore the quorum.
+ */
 const QUORUM_PATIENCE_TICKS = 5;
 
-/** Runs a node's agreements on behalf of its ranks, and forgets old ones. A pure state machine. */
+/** All the agreements of one node. */
 export class Agreements {
   private readonly open = new Map<number, { series: Series; instances: Map<number, Instance> }>();
   /** For each series, the number below which every live rank has every decision. */
@@ -81,7 +98,7 @@ export class Agreements {
     }
   }
 
-  /** Call after the membership has changed. */
+  /** Lets the undecided agreements go on. Call it after the membership has changed. */
   review(): void {
     for (const { paxos } of [...this.undecided]) paxos.advance();
   }
@@ -109,7 +126,9 @@ export class Agreements {
     }
   }
 
-  /** Undefined if it has been collected, in which case nobody alive needs it. */
+  /**
+   * Finds or creates an instance. Undefined if it has been deleted, since nobody alive needs it.
+   */
   private instance(id: number, seq: number): Instance | undefined {
     if (seq < (this.floors.get(id) ?? 0)) return undefined;
     const { series, instances } = this.open.get(id)!;
@@ -135,7 +154,8 @@ export class Agreements {
     waiting.clear();
     this.collect(series.id, Math.min(vote.have, seq));
     const { origin } = series.roster;
-    // Everyone who is left has the `shrink` that made this communicator.
+    // A decision on this communicator shows that every survivor has the result of the `shrink` that
+    // created it, so that agreement can be deleted too.
     if (origin !== undefined && (this.floors.get(origin.series) ?? 0) === origin.seq) {
       this.collect(origin.series, origin.seq + 1);
       if (this.open.get(origin.series)?.instances.size === 0) this.open.delete(origin.series);

@@ -1,9 +1,24 @@
+/**
+ * The failure detector finds nodes that have gone silent. It is a state machine without I/O: it
+ * takes ticks and answers, and asks for pings and declares deaths.
+ *
+ * 1. Each node pings its predecessor on the ring, and any node that it is waiting for.
+ * 2. When one is late, it polls all other nodes about that suspect. It also starts to watch them
+ *    all, so that many deaths at once still take about one timeout.
+ * 3. If another node reaches the suspect, traffic is relayed through that node.
+ * 4. After the timeout, the suspect is declared dead if a majority finds it silent too.
+ *
+ * Because the poll comes first, one broken link does not kill a node that a relay can reach.
+ * Because of the majority, only one side of a partition declares the other dead, unless
+ * `partitions` is "continue". Time in which this process did not run is never counted as another's
+ * silence.
+ */
 import type { NodeId } from "../wire/ids.ts";
 import { heartbeatMs } from "../wire/limits.ts";
 import type { Partitions } from "../wire/messages.ts";
 
 export type DetectorMessage =
-  /** Can you reach these? `at` is the asker's clock, and comes back in the answer. */
+  /** Asks which suspects the receiver can reach. `at` is the asker's time, echoed in the answer. */
   | { type: "poll"; at: number; suspects: NodeId[] }
   /** The sender reaches `near` directly, `far` through a relay, and `silent` not at all. */
   | { type: "sighting"; at: number; near: NodeId[]; far: NodeId[]; silent: NodeId[] };
@@ -17,26 +32,29 @@ export interface DetectorIo {
   redial(node: NodeId): void;
   relay(node: NodeId, via: NodeId): void;
   accuse(nodes: NodeId[]): void;
-  /** This node must leave the job: another is alive, and no relay leads to it. */
+  /** Makes this node leave the job, because another node is alive and no relay leads to it. */
   resign(): void;
-  /** A silent node cannot be accused for lack of a quorum, or such a node answers again. */
+  /** Reports that a silent node cannot be declared dead for lack of a quorum, or answers again. */
   reach(node: NodeId, reachable: boolean): void;
 }
 
+/** What this node knows about one node that it pings. */
 interface Watch {
-  /** Since its last answer, or since the first ping. Zero until a ping has gone unanswered. */
+  /** The time since its last answer, or since the first ping. Zero until a ping goes unanswered. */
   silentMs: number;
   waiting: boolean;
   hasAnswered: boolean;
-  /** False while the node is watched only because another asked. */
+  /** False while the node is watched only to answer another node's poll. */
   isOwn: boolean;
   keepUntilMs: number;
   redialAtMs: number;
-  /** When another node last reached it, and for how much of this silence others have. */
+  /**
+   * When another node last reported reaching it, and for how long during this silence others have.
+   */
   sightedAtMs: number;
   sightedMs: number;
   unreachable: boolean;
-  /** For each node that finds it silent too, when we asked. */
+  /** The nodes that find it silent too, each with the time of the poll that it answered. */
   endorsers: Map<NodeId, number>;
 }
 
@@ -45,15 +63,10 @@ export function isMajority(all: readonly NodeId[], count: number, hasFirst: bool
   return count * 2 > all.length || (count * 2 === all.length && hasFirst);
 }
 
-/**
- * Finds silent nodes. A pure state machine: ticks and answers in, pings and accusations out.
- *
- * A node watches its predecessor on the ring, and whoever it is waiting for. When one is late it
- * polls all others, which also makes it watch them all, so many deaths take about one timeout.
- */
+/** One node's failure detector. */
 export class Detector {
   private readonly watches = new Map<NodeId, Watch>();
-  /** A clock that stands still while this process does. */
+  /** The time for which this process has run. It stands still while the process is stopped. */
   private awakeMs = 0;
   private lastTickMs: number | undefined;
   private readonly heartbeatMs: number;
@@ -80,10 +93,11 @@ export class Detector {
     for (const node of [predecessor, ...needed]) this.watch(node, true);
     const suspects: NodeId[] = [];
     for (const [node, watch] of this.watches) {
-      // After a sleep, the silence was this node's own.
+      // A long gap between ticks means that this process was stopped, and not that the other was
+      // silent.
       if (gapMs > this.timeoutMs / 2) this.restart(watch);
       else if (watch.waiting) {
-        // The last answer came a heartbeat before the ping that has had none.
+        // The first unanswered ping counts twice, as the last answer came a heartbeat before it.
         watch.silentMs += watch.silentMs === 0 && watch.hasAnswered ? 2 * elapsedMs : elapsedMs;
       }
       if (watch.silentMs > 0 && this.isSighted(watch)) watch.sightedMs += elapsedMs;
@@ -212,7 +226,8 @@ export class Detector {
     const accused = overdue.filter(([node, watch]) => this.isEndorsed(node, watch, nodes));
     if (accused.length > 0) return this.io.accuse(accused.map(([node]) => node));
     for (const [node, watch] of overdue) {
-      // If both ends have noticed, the higher goes first, and the lower never needs to.
+      // Others reach the node but no relay works, so one of the two must leave. The higher-numbered
+      // one leaves sooner, which spares the lower.
       if (watch.sightedMs >= (this.self > node ? 1 : 2.5) * this.timeoutMs) return this.io.resign();
       if (watch.unreachable || this.isSighted(watch) || watch.silentMs < 1.5 * this.timeoutMs) {
         continue;
@@ -228,8 +243,9 @@ export class Detector {
     if (this.partitions === "quorum") {
       return isMajority(nodes, nodes.filter(endorses).length, endorses(nodes[0]));
     }
-    // Without a quorum rule, all the silent are fenced together. A node that accused only some
-    // could, as a partition heals, carry its accusation to the others.
+    // Without the quorum rule, wait until all silent nodes can be declared dead together. If only
+    // some were, the notice could reach the rest as the partition heals, and kill nodes on their
+    // own side.
     return nodes.every((node) =>
       node === suspect || endorses(node) ||
       (this.watches.get(node)?.silentMs ?? 0) >= this.timeoutMs

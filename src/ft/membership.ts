@@ -1,7 +1,14 @@
+/**
+ * One node's record of who is in the job, and of how the others ended.
+ *
+ * The record only grows: a dead node never comes back, and a confirmed death never becomes a
+ * presumed one. So notices may arrive twice or in any order, and nodes that have had the same
+ * notices have the same record. Only `unreachable` is local and can be undone.
+ */
 import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import type { ToActor } from "../wire/messages.ts";
 
-/** What one node knows of who is in the job and how the others ended. */
+/** Which nodes are alive, which actors have ended, and which contexts are revoked. */
 export class Membership {
   /** The nodes not known to be dead, in order. Replaced, never changed in place. */
   nodes: readonly NodeId[];
@@ -33,7 +40,7 @@ export class Membership {
     return true;
   }
 
-  /** All that an actor who has heard nothing needs to know about these. */
+  /** The events that bring a new actor up to date about `actors`. */
   eventsAbout(actors: readonly ActorId[]): ToActor[] {
     const returned = actors.filter((actor) => this.returned.has(actor));
     const died = actors.filter((actor) => this.deadActors.has(actor));

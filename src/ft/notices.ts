@@ -1,6 +1,15 @@
+/**
+ * Spreads notices, as a state machine without I/O. A notice that a surviving node has learnt
+ * reaches every node that stays connected to it, and is applied there exactly once.
+ *
+ * A notice travels in two ways. Gossip is fast but may lose it. So each node also appends it to a
+ * log, and sends its neighbours the new entries over reliable links. When a neighbour dies, its
+ * replacement is sent the log from the start, so a death cannot leave a gap. Duplicates are
+ * recognised by `keyOf`.
+ */
 import type { ActorId, NodeId } from "../wire/ids.ts";
 
-/** Something final that every node must learn. */
+/** A fact that every node must learn, and that is never taken back. */
 export type Notice =
   | { type: "nodeDied"; node: NodeId; confirmed: boolean }
   /** `behind` lists the nodes to which the actors' last frames were still on their way. */
@@ -11,9 +20,9 @@ export type Notice =
 export interface NoticesIo {
   /** Acts on a notice. Called once for each, on every node. */
   apply(notice: Notice): void;
-  /** Fast, and only probable. */
+  /** Publishes a notice quickly, with no guarantee that it arrives. */
   gossip(notice: Notice): void;
-  /** Reliable and ordered while both nodes live. */
+  /** Sends notices reliably and in order, as long as both nodes live. */
   send(node: NodeId, notices: Notice[]): void;
   /** Asks for `catchUp` to be called soon. */
   schedule(): void;
@@ -44,10 +53,7 @@ export function binomialNeighbours(nodes: readonly NodeId[], self: NodeId): Node
 
 const NOTICES_PER_MESSAGE = 256;
 
-/**
- * The log of notices that a node holds, and how far each neighbour has been sent it. Gossip makes
- * a notice quick; passing the log on makes it certain. A pure state machine.
- */
+/** A node's log of notices, and how much of it each neighbour has been sent. */
 export class Notices {
   private readonly log: Notice[] = [];
   private readonly known = new Set<string>();
@@ -57,7 +63,8 @@ export class Notices {
 
   /** Takes a notice that starts at this node. */
   publish(notice: Notice): void {
-    // A return travels only with the log, behind whatever death or revoke led to it.
+    // A return is not gossiped. The log keeps it behind any death or revoke that caused it, so that
+    // other ranks see the cause first.
     if (this.learn(notice) && notice.type !== "returned") this.io.gossip(notice);
   }
 

@@ -1,19 +1,23 @@
+/**
+ * Tracks the nodes of other programs, after `accept` or `connect`. They exchange messages, notices
+ * and votes with this program's nodes.
+ *
+ * Each program alone decides which of its nodes are dead. Partners are therefore left out of the
+ * failure detector, and their notices count only if they are about their own program.
+ */
 import { type NodeId, nodeOf, programOf } from "../wire/ids.ts";
 import { heartbeatMs } from "../wire/limits.ts";
 import type { Notice } from "./notices.ts";
 
-/**
- * The nodes of other programs that this one is connected to. They exchange messages, notices and
- * votes with ours, but neither job can expel the other's nodes or counts them in its detector.
- */
+/** The partner nodes that one node is connected to. */
 export class Partners {
-  /** For each live one, the heartbeats for which it has owed an answer. */
+  /** For each live partner, for how many heartbeats it has owed an answer. */
   readonly nodes = new Map<NodeId, number>();
   private readonly patienceTicks: number;
 
-  /** A pool has no `job`, and no node is foreign to it. */
+  /** `programId` is undefined in a pool, where no node is foreign. */
   constructor(private readonly job: NodeId | undefined, timeoutMs: number) {
-    // Longer than its own job needs to find it dead.
+    // Wait longer than the partner's own program needs to declare it dead.
     this.patienceTicks = Math.ceil(3 * timeoutMs / heartbeatMs(timeoutMs));
   }
 
@@ -21,7 +25,7 @@ export class Partners {
     return this.job !== undefined && programOf(node) !== this.job;
   }
 
-  /** Another job speaks only of its own nodes and ranks, and of revokes. */
+  /** Whether to believe a notice. Another program may report only its own ends, and revokes. */
   mayTell(from: NodeId, notice: Notice): boolean {
     if (!this.isForeign(from) || notice.type === "revoked") return true;
     if (notice.type === "joined") return false;
@@ -33,7 +37,7 @@ export class Partners {
     if (this.nodes.has(node)) this.nodes.set(node, 0);
   }
 
-  /** Call once a heartbeat for each that is waited for. True if it has been silent for too long. */
+  /** Call once a heartbeat for each partner that owes an answer. True once, when its time is up. */
   isOverdue(node: NodeId): boolean {
     const ticks = (this.nodes.get(node) ?? 0) + 1;
     this.nodes.set(node, ticks);

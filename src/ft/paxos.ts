@@ -1,13 +1,19 @@
 /**
- * One agreement, at one node: single-decree Paxos whose messages travel over a tree.
+ * One agreement at one node: single-decree Paxos whose messages travel over a tree. No two nodes
+ * that remain in the job decide different values. The phases, and their directions in the tree,
+ * are:
  *
- *   prepare   down   left out of ballot 0, which every node starts in
- *   promise   up     the subtree's votes combined, and the highest proposal it has accepted
- *   accept    down   that proposal if there is one, or else the votes
+ *   prepare   down   skipped in ballot 0, in which every node starts
+ *   promise   up     the subtree's combined votes, and the highest proposal it has accepted
+ *   accept    down   that proposal if there is one, or else the combined votes
  *   accepted  up
  *   decided   down
  *
- * A ballot waits for every node but the absentees it named, so any further death takes a new one.
+ * A ballot names the nodes that it goes on without (its absentees) and waits for all others, so any
+ * further death needs a new ballot. A value is decided only after all those nodes have accepted it.
+ * A later ballot asks at least one of them, and so proposes the same value again, or else all of
+ * them are confirmed dead. For that case each node fences the confirmed dead before it promises, so
+ * that a decision of theirs that is still in flight is dropped.
  */
 import type { ActorId, NodeId } from "../wire/ids.ts";
 import type { Vote } from "../wire/messages.ts";
@@ -28,9 +34,11 @@ export type PaxosMessage =
   | { type: "promise"; ballot: number; vote: Vote; accepted?: Proposal }
   | { type: "accept"; ballot: number; value: Decision }
   | { type: "accepted"; ballot: number }
-  /** To the coordinator of a ballot that has been overtaken by this one. */
+  /** Tells the coordinator of an older ballot that `ballot` has overtaken it. */
   | { type: "refuse"; ballot: number }
-  /** To the coordinator, which may not know of the agreement, or may have finished it. */
+  /**
+   * Prompts the coordinator, which may not know of the agreement or may already have finished it.
+   */
   | { type: "wake" }
   | { type: "decided"; value: Decision };
 
@@ -126,12 +134,13 @@ export class Paxos {
     if (this.round.phase === "accepting") this.confirm();
   }
 
+  /** Ballot numbers are dealt to the nodes in turn, so no two nodes lead the same ballot. */
   private ownerOf(ballot: number): NodeId {
     return this.series.nodes[ballot % this.series.nodes.length];
   }
 
   private isStale(absentees: Absentees): boolean {
-    // Both lists come from one node's knowledge, which only grows.
+    // Comparing lengths is enough: both lists come from this node's knowledge, which only grows.
     const named = this.round.absentees;
     return named.dead.length !== absentees.dead.length ||
       named.silent.length !== absentees.silent.length;
@@ -140,7 +149,8 @@ export class Paxos {
   private needsBallot(absentees: Absentees, mayCompete: boolean): boolean {
     if (this.round.parent !== undefined || this.isStale(absentees)) return true;
     if (this.highestBallot <= this.round.ballot) return false;
-    // Answering a live rival at once could go on for ever; one of the two is about to be fenced.
+    // Two live coordinators that outbid each other at once could do so for ever. So wait for a
+    // tick, by which time one of them may have been fenced.
     return mayCompete || this.series.membership.deadNodes.has(this.ownerOf(this.highestBallot));
   }
 
@@ -154,7 +164,8 @@ export class Paxos {
     const { self, membership, roster } = this.series;
     if (ballot < this.round.ballot) return this.refuse(ballot);
     if (ballot === this.round.ballot || membership.deadNodes.has(this.ownerOf(ballot))) return;
-    // A decision from one of these could still be on its way here, and the ballot will not ask them.
+    // Fence first: a decision from a dead node may still be in flight, and this ballot will not ask
+    // that node what it accepted.
     for (const node of absentees.dead) this.io.fence(node, roster.partitions === "quorum");
     const overtaken = this.round.ballot;
     this.round = this.newRound(ballot, absentees);
@@ -199,6 +210,7 @@ export class Paxos {
     this.io.send(coordinator, { type: "wake" });
   }
 
+  /** Promises to the parent, or proposes at the coordinator, once the whole subtree has voted. */
   private gather(): void {
     const { ballot, absentees, children, asked, promises, parent } = this.round;
     for (const child of children) {
@@ -231,6 +243,7 @@ export class Paxos {
     for (const child of children) this.io.send(child, { type: "accept", ballot, value });
   }
 
+  /** Tells the parent, or decides at the coordinator, once the whole subtree has accepted. */
   private confirm(): void {
     const { ballot, children, acceptances, parent } = this.round;
     if (!children.every((child) => acceptances.has(child))) return;

@@ -1,10 +1,18 @@
+/**
+ * A series is the sequence of agreements on one communicator. This file says who takes part in
+ * them, when there is a quorum, and what counts as the vote of a rank that cannot vote.
+ *
+ * An agreement never waits for a rank that has died, returned or abstained: its node votes in its
+ * place. Presumed deaths need a majority of all the series' nodes, and not only of the survivors,
+ * so two sides of a partition cannot both have a quorum (unless `partitions` is "continue").
+ */
 import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import type { Roster, Vote } from "../wire/messages.ts";
 import { isMajority } from "./detector.ts";
 import type { Membership } from "./membership.ts";
 import { combineVotes, NO_VOTE } from "./votes.ts";
 
-/** The nodes that a ballot goes on without. It names them when it starts, and never changes. */
+/** The nodes that a ballot goes on without. They are fixed when the ballot starts. */
 export interface Absentees {
   /** Confirmed dead. An acceptor fences these before it answers. */
   dead: NodeId[];
@@ -16,7 +24,7 @@ export const NOBODY: Absentees = { dead: [], silent: [] };
 
 /** What all the agreements of one communicator share, at one node. */
 export class Series {
-  /** In the order of their lowest ranks. The first that is alive coordinates. */
+  /** The series' nodes, in the order of their lowest ranks. The first live one coordinates. */
   readonly nodes: NodeId[];
   /** For each local rank, the number below which it casts no more votes. */
   readonly abstains = new Map<ActorId, number>();
@@ -45,7 +53,7 @@ export class Series {
     return [...this.membership.unreachable].some((node) => this.ranksOn.has(node));
   }
 
-  /** Who a ballot would go on without, were it to start now. */
+  /** The absentees of a ballot that would start now. */
   absentees(): Absentees {
     if (this.membership.deadNodes.size === 0) return NOBODY;
     const absentees: Absentees = { dead: [], silent: [] };
@@ -57,14 +65,14 @@ export class Series {
     return absentees;
   }
 
-  /** Every one of these must answer. The first is the coordinator. */
+  /** The nodes that must all answer a ballot. The first is its coordinator. */
   voters({ dead, silent }: Absentees): NodeId[] {
     if (dead.length + silent.length === 0) return this.nodes;
     const absent = new Set([...dead, ...silent]);
     return this.nodes.filter((node) => !absent.has(node));
   }
 
-  /** A majority of all the nodes, or every node that is not confirmed dead. */
+  /** Whether the voters are a majority of all nodes, or include every node not confirmed dead. */
   hasQuorum(absentees: Absentees): boolean {
     if (absentees.silent.length === 0) return true;
     const voters = this.voters(absentees);
@@ -95,7 +103,7 @@ export class Series {
     return all;
   }
 
-  /** What stands in for the votes of nodes that are gone. */
+  /** The vote that is cast in place of absent nodes. It lists their ranks as dead or returned. */
   voteOfNodes(nodes: NodeId[]): Vote {
     const ranks = nodes.flatMap((node) => this.ranksOn.get(node)!);
     const hasReturned = (rank: number): boolean =>

@@ -1,3 +1,7 @@
+/**
+ * Combines the votes of an agreement. Combining is associative and commutative, apart from the
+ * order within lists, so the shape of the Paxos tree does not affect the outcome.
+ */
 import type { Vote } from "../wire/messages.ts";
 
 /** The vote that changes nothing when combined with another. */

@@ -18,11 +18,13 @@ export interface LaunchOptions extends CommunicatorOptions {
   nodes?: number | readonly NodeOptions[];
   /** How many more ranks wait in processes of their own, for `rebuild`, `grow` and `spawn`. */
   spares?: number;
-  /** Where to run, over ssh, such as `["a:4", "ada@b:2"]`. `nodes` then counts for each host. */
+  /**
+   * The hosts to run on over ssh, such as `["a:4", "ada@b:2"]`. `nodes` is then the number on each.
+   */
   hosts?: readonly string[];
-  /** The shell command that stands for `ssh`. */
+  /** The shell command to run in place of `ssh`. */
   ssh?: string;
-  /** The shell command that stands for `skein` on other hosts. */
+  /** The shell command that runs `skein` on the other hosts. */
   remoteSkein?: string;
   /** Writes an invite here, and waits until enough hosts have come by `skein join`. */
   inviteFile?: string;
@@ -47,18 +49,25 @@ export interface LaunchOptions extends CommunicatorOptions {
 }
 
 /**
- * Runs a module's default export on every rank, and resolves to each rank's outcome. Rejects with
- * `JobFailedError` if a rank throws or calls `abort`.
+ * Runs a module's default export on every rank, and resolves once all its processes have ended.
  *
  * ```ts
  * if (import.meta.main) await launch(import.meta.url, { ranks: 4 });
  * ```
+ *
+ * @param module The path or URL of a module whose default export is a `Program`.
+ * @param options How many ranks to run, and where.
+ * @returns Each rank's outcome, in rank order. A rank that died is "lost", and does not make the
+ *   call reject.
+ * @throws {JobFailedError} If a rank throws or calls `abort`, or the program cannot be started.
+ * @throws {TypeError | RangeError} If an option is unknown or invalid.
+ * @throws The reason of `options.signal`, if that is aborted.
  */
 export async function launch<T = unknown>(
   module: string | URL,
   options: LaunchOptions = {},
 ): Promise<Outcome<T>[]> {
-  // Every rank imports this module, and none of them needs the supervisor.
+  // The supervisor is loaded late, because every rank imports this module and none needs it.
   const { Supervisor } = await import("./supervisor/supervisor.ts");
   const verdict = await new Supervisor(module, options, { keepsValues: true }).run();
   if (verdict.failure !== undefined) throw verdict.failure;

@@ -38,12 +38,12 @@ const KEYS = [
   ...OPTION_NAMES,
 ];
 
-/** What only the command can give. */
+/** Settings that the `skein` command can give, but a caller of `launch` cannot. */
 export interface CommandOptions {
-  /** Whether anyone will look at what the ranks return. */
+  /** Whether the ranks' return values are sent to the supervisor. */
   keepsValues: boolean;
   entries?: HostEntry[];
-  /** Dealt to the hosts in blocks. */
+  /** The names of zones. Consecutive hosts share one. */
   zones?: string[];
 }
 
@@ -52,7 +52,9 @@ export interface LaunchSettings extends HostsWanted, Omit<CommandOptions, "entri
   name: string;
   args: string[];
   settings: Settings;
-  /** On one host, each node. Across hosts, as many as each has. */
+  /**
+   * On one host, an entry for each node. Across hosts, only the length counts: the nodes per host.
+   */
   nodes: NodeOptions[];
   spansHosts: boolean;
 }

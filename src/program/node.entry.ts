@@ -26,7 +26,9 @@ let actorHost: ActorHost<RankThreadSetup>;
 let queue = Promise.resolve();
 let silentBeats = 0;
 const codes = new Map<string, Pick<RankThreadSetup, "code" | "files">>();
-/** The ranks that could get on without the supervisor. */
+/**
+ * The ranks that are running and not waiting for the supervisor, and so could finish without it.
+ */
 const independent = new Set<ActorId>();
 
 const supervisor: SupervisorChannel<ToProgramNode, FromProgramNode> = new SupervisorChannel(
@@ -89,7 +91,8 @@ function handle(message: ToProgramNode): Promise<void> | void {
       const answering = Promise.resolve(answer(message)).then((value) =>
         void supervisor.send({ type: "done", id: message.id, value })
       );
-      // Only what follows `open` depends on it. The others may take as long as a timeout.
+      // Later messages need the mesh, so they wait for "open". Other questions may take as long as
+      // a timeout, and must not hold up the queue.
       return message.type === "open" ? answering : void answering.catch(fail);
     }
   }
@@ -146,7 +149,7 @@ async function setUp(message: ProgramNodeSetup): Promise<void> {
   );
   process.once("SIGTERM", leave);
   if (!setup.isRemote) return;
-  // Without its supervisor a job may still finish its work, but must not then stay for ever.
+  // A node that has lost its supervisor lets its ranks finish, and then exits by itself.
   setInterval(() => {
     if (++silentBeats > orphanBeats(timeoutMs) && independent.size === 0) exit(1);
   }, heartbeatMs(timeoutMs));
@@ -159,7 +162,7 @@ function event(event: NodeEvent): void {
     if (type === "petition" || type === "returned" || type === "threw") {
       independent.delete(event.from);
     }
-    // The thread will exit, but the others need not wait for that.
+    // Announce the end now, so that other ranks need not wait for the thread to exit.
     if (type === "lost") node.core.actorDied(event.from);
     if (type === "vacating") node.core.vacate(event.from);
     if (type === "lost" || type === "vacating") queueMicrotask(() => actorHost.end(event.from));
@@ -172,7 +175,8 @@ function onThreads(events: ActorEvents): ActorHost<RankThreadSetup> {
     entry: ownFile("rank_thread"),
     capacity: setup.slots + EXTRA_THREADS,
     oversubscription: setup.oversubscription,
-    // A rank posts the array of a window, which this thread then serves while the rank computes.
+    // A rank posts a window's shared array here, so that this thread can serve accesses while the
+    // rank computes.
     started: (actor, thread) =>
       thread.on("message", ({ context, array }) => {
         node.act(() => node.core.expose(actor, context, array));
@@ -187,7 +191,7 @@ async function inSandboxes(events: ActorEvents): Promise<ActorHost<RankThreadSet
   return new SandboxHost(sandboxProcesses(setup.sandbox!), events, true);
 }
 
-/** The ranks get a moment to save their work, and the other nodes a goodbye. */
+/** On SIGTERM, gives the ranks a moment to save their work, and then tells the other nodes. */
 function leave(): void {
   process.on("SIGTERM", () => {});
   node.core.inform({ type: "leave" });

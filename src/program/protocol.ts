@@ -30,14 +30,14 @@ export interface Introduction {
   addresses: [NodeId, string[]][];
 }
 
-/** These are answered with `done`, in order. */
+/** Requests that a node answers with a "done" message of the same id. */
 export type Question =
   /** Starts libp2p, unless it runs. Gives the node's addresses. */
   | { type: "open" }
-  /** Gives the round trips to these nodes. */
+  /** Gives the round-trip times to these nodes. */
   | { type: "survey"; nodes: NodeId[] }
   | { type: "introduce"; introduction: Introduction }
-  /** Delivers what other jobs are still owed. */
+  /** Waits until other programs' nodes have acknowledged all that was sent to them. */
   | { type: "drain" }
   | { type: "ping" };
 
@@ -45,8 +45,9 @@ export type ToProgramNode =
   | ProgramNodeSetup
   | (Question & { id: number })
   | { type: "code"; module: string; code: Uint8Array }
+  /** Starts a rank's thread, which loads the module and waits for "start". */
   | { type: "seat"; actor: ActorId; prefix: string; setup: RankThreadSetup }
-  /** Starts the heartbeat. */
+  /** Gives the other nodes' addresses, and starts the heartbeat. */
   | { type: "connect"; addresses: [NodeId, string[]][] }
   | { type: "joined"; node: NodeId; addresses: string[] }
   | { type: "start"; actors: ActorId[]; birth: InitialWorld }

@@ -13,14 +13,14 @@ export function indexOf(rank: SimRank, ranks: number): number {
 }
 
 /**
- * When a fault strikes: at a virtual time in milliseconds; just before a rank's step (its calls
- * and the messages of its collectives, counted from 0); or just before the nth packet between nodes.
+ * When a fault happens: at a virtual time in milliseconds; just before a rank's step (its calls and
+ * the messages of its collectives, counted from 0); or just before the nth packet between nodes.
  */
 export type Moment = number | { rank?: SimRank; step: number } | { packet: number };
 
-/** Something that goes wrong. One with `forMs` is undone after that long, and by default never. */
+/** Something that goes wrong. A fault with `forMs` is undone after that long; without, it lasts. */
 export type Fault =
-  /** A rank's thread ends. A `step` without a rank is one of its own. */
+  /** A rank's thread ends. If `at` has a `step` but no `rank`, it is a step of this rank. */
   | { type: "crash"; rank: SimRank; at: Moment }
   /** A node's process is killed, and its supervisor confirms that. */
   | { type: "kill"; node: number; at: Moment }
@@ -43,19 +43,20 @@ export type Fault =
   /** The connection between two nodes breaks, and what was on its way is lost. */
   | { type: "reset"; between: readonly [number, number]; at: Moment };
 
+/** What the injector needs in order to apply faults to ranks and nodes. */
 export interface Victims {
   crash(rank: SimRank): void;
-  /** If the rank has arrived. */
+  /** The rank's node, or undefined if the rank has not started yet. */
   nodeOf(rank: SimRank): number | undefined;
   kill(node: number): void;
   struck(fault: Fault): void;
 }
 
-/** Makes faults strike at their moments. */
+/** Applies each fault at its moment. */
 export class Injector {
   /** Timed faults and repairs that are still to come. */
   pending = 0;
-  /** When a fault last struck or was undone. */
+  /** When a fault was last applied or undone. */
   lastChangeMs = 0;
   private readonly triggered = new Map<string, Fault[]>();
 
@@ -90,7 +91,10 @@ export class Injector {
     }
   }
 
-  /** `all` are the nodes that there were when it struck. */
+  /**
+   * Applies a fault if `sign` is 1, and undoes it if -1. `all` are the nodes that existed when it
+   * began.
+   */
   private apply(fault: Fault, sign: number, all: number[]): void {
     const { network, nodes, clock } = this.machine;
     this.lastChangeMs = clock.nowMs;
@@ -118,7 +122,10 @@ function stepRank(fault: Fault): SimRank | undefined {
   return (fault.at as { rank?: SimRank }).rank ?? ("rank" in fault ? fault.rank : undefined);
 }
 
-/** A fault that could never strike would make a test pass without testing anything. */
+/**
+ * Throws if a fault is invalid. One that never happens would let a test pass without testing
+ * anything.
+ */
 export function checkFault(fault: Fault, ranks: number, nodes: number): void {
   const types = ["crash", "kill", "freeze", "partition", "cut", "delay", "reset"];
   const name = `The ${checkChoice("A fault's type", fault?.type, types)} fault's`;

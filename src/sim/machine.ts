@@ -13,13 +13,13 @@ export interface MachineOptions {
   seed: number;
   quiet: boolean;
   ringMs: number;
-  /** Before jitter. */
+  /** The one-way delay between two nodes, before jitter is added. */
   latencyMs(from: NodeId, to: NodeId): number;
   event(node: NodeId, event: NodeEvent): void;
   packet(): void;
 }
 
-/** Each delay is stretched by up to this share, by the seed. */
+/** Each delay is stretched by a seeded random share of up to this. */
 const JITTER = 0.25;
 /** The test runner's own timers get a turn after this many events. */
 const EVENTS_PER_TURN = 20_000;
@@ -71,12 +71,15 @@ export class Machine implements Surroundings {
     this.lastActiveMs = this.clock.nowMs;
   }
 
-  /** Promises have been settled outside any thread. What they wake runs before the next event. */
+  /**
+   * Notes that promises were settled outside any thread, so that their continuations run before the
+   * next event.
+   */
   stir(): void {
     this.hasEntered = true;
   }
 
-  /** Does real I/O while virtual time stands still. */
+  /** Queues real I/O, which runs before the next event while virtual time stands still. */
   outside(errand: () => Promise<void>): void {
     this.errands.push(errand);
   }
@@ -129,7 +132,8 @@ export class Machine implements Surroundings {
         for (let events = 0; events < EVENTS_PER_TURN && this.errands.length === 0; events++) {
           this.hasEntered = false;
           if (!(goesOn = !isOver() && this.clock.step())) break;
-          // A tick that is queued from a microtask runs only once all microtasks have.
+          // Let all woken code run: a `nextTick` queued from a microtask fires only once no
+          // microtask is left.
           if (this.hasEntered) await new Promise((resolve) => process.nextTick(resolve));
         }
       } finally {

@@ -22,7 +22,7 @@ interface Pipe {
 
 /** Connections between simulated nodes, and all that can go wrong with them. */
 export class Network {
-  /** How many faults hold each direction down. */
+  /** For each direction between two nodes, how many faults are cutting it. */
   private readonly cuts = new Map<number, number>();
   private readonly delays = new Map<number, number>();
   private readonly pipes = new Map<number, Pipe>();
@@ -106,7 +106,7 @@ export class Network {
     this.delays.set(key(from, to), (this.delays.get(key(from, to)) ?? 0) + changeMs);
   }
 
-  /** Call after a node has thawed. */
+  /** Delivers what was held up. Call it after a node has thawed or a cut has been undone. */
   resume(): void {
     for (const pipe of this.stalled) this.clock.after(0, () => this.pump(pipe));
     this.stalled.clear();

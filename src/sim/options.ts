@@ -46,19 +46,19 @@ export interface SimOptions extends CommunicatorOptions {
 
 /** What happened in a simulation. */
 export interface SimRun<T = unknown> {
-  /** For each rank. In a run that failed, a rank that was still running has none. */
+  /** Each rank's outcome. In a run that failed, a rank that was still running has none. */
   outcomes: Outcome<T>[];
   seed: number;
   faults: readonly Fault[];
-  /** Virtual time. */
+  /** How long the run took, in virtual time. */
   timeMs: number;
   counts: Counts;
   /**
-   * For each rank of the world, and then for each that came later, how many steps it took: the
-   * moments at which a fault can strike it.
+   * How many steps each rank took: first the ranks of the world, then those that came later. A
+   * fault can happen before any step.
    */
   steps: number[];
-  /** If it was asked for. */
+  /** Present if the `trace` option was set. */
   trace?: Trace;
 }
 
@@ -67,6 +67,11 @@ export class SimulationError extends SkeinError {
   /** The run. Its seed and faults replay it. */
   declare readonly run: SimRun;
 
+  /**
+   * @param code `DEADLOCK`, `ENDLESS` or `JOB_FAILED`.
+   * @param message What went wrong, and how to replay it.
+   * @param run The run that failed.
+   */
   constructor(code: string, message: string, run: SimRun) {
     super(code, message);
     Object.defineProperty(this, "run", { value: run });

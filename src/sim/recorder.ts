@@ -49,7 +49,7 @@ export class Recorder {
     if (traces) this.events = [];
   }
 
-  /** The other methods know a rank by the order of these calls. */
+  /** Registers a rank. The other methods identify it by its index in the order of these calls. */
   add(actor: ActorId, place: Place, name: string): void {
     this.indices.set(actor, this.cast.length);
     const [pid, tid] = [place.node + 1, this.cast.push(place)];
@@ -103,7 +103,10 @@ export class Recorder {
     this.draw(rank, { ph: "f", bp: "e", cat: "message", name: "message", id: chain.id });
   }
 
-  /** A slice lasts from a rank's call until its next one. Without a name, the rank has ended. */
+  /**
+   * Starts the trace slice of a call, and ends the rank's previous one. Omit `name` when the rank
+   * ends.
+   */
   call(rank: number, name?: string): void {
     if (this.events === undefined) return;
     const open = this.openSlices.get(rank);

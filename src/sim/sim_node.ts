@@ -16,7 +16,7 @@ export interface Surroundings {
   /** Puts a frame in the ring of one of the node's actors. */
   deliver(frame: Frame): void;
   event(node: NodeId, event: NodeEvent): void;
-  /** A numbered packet is about to be sent. Faults may strike now. */
+  /** Called just before a numbered packet is sent, which is a moment at which faults can happen. */
   packet(): void;
 }
 
@@ -63,7 +63,7 @@ export class SimNode implements NetworkNode {
     return this.freezes > 0;
   }
 
-  /** `phase` in [0, 1) keeps the nodes' heartbeats apart. */
+  /** Starts the heartbeat. `phase`, in [0, 1), keeps the nodes from ticking at the same instant. */
   start(phase: number): void {
     const intervalMs = heartbeatMs(this.settings.timeoutMs);
     const tick = (): void => {
@@ -127,7 +127,7 @@ export class SimNode implements NetworkNode {
     this.around.network.send(this.id, node, () => there.act(() => arrive(there)));
   }
 
-  /** Stands in for gossipsub: only its direct peers, and only over connections that are open. */
+  /** Stands in for gossipsub, by flooding the notice to the neighbours over open connections. */
   private spread(notice: Notice, from?: NodeId): void {
     this.gossiped.add(keyOf(notice));
     for (const node of this.neighbours) {

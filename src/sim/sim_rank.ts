@@ -8,13 +8,15 @@ import type { Machine } from "./machine.ts";
 import type { Recorder } from "./recorder.ts";
 import type { SimThread } from "./sim_thread.ts";
 
-/** What a player needs of its simulation. */
+/** What a simulated rank needs of its simulation. */
 export interface SimContext {
   readonly machine: Machine;
   readonly recorder: Recorder;
   /** After this long without any rank running, no timeout is left to expire. */
   readonly quietMs: number;
-  /** Faults may strike now. Returns whether the rank must not go on. */
+  /**
+   * Counts a step, and applies the faults that are due at it. Returns true if the rank must stop.
+   */
   step(player: SimulatedRank): boolean;
   report(actor: ActorId, report: RankReport): void;
 }
@@ -26,12 +28,14 @@ const BUSY_POLLS = 8;
 /** One simulated rank: its program on its thread. */
 export class SimulatedRank {
   steps = 0;
-  /** Values stay here instead of being sent, so that tests can return anything. */
+  /**
+   * Return values wait here instead of being encoded, so that a test's program can return anything.
+   */
   private readonly values: unknown[] = [];
   private polling = { count: 0, sinceMs: 0 };
 
   constructor(
-    /** The world's ranks come first, and then all others as they arrive. */
+    /** Its index among all ranks: those of the world first, and then the others as they start. */
     readonly index: number,
     readonly thread: SimThread,
     private readonly role: RankSpec,
@@ -46,14 +50,14 @@ export class SimulatedRank {
     });
   }
 
-  /** The report as the rank made it. */
+  /** Puts back the value that `pack` took out of a report. */
   unpack(report: RankReport): RankReport {
     if (report.type === "returned") return { ...report, value: this.values.shift() };
     if (!isOffer(report)) return report;
     return { ...report, petition: { ...report.petition, value: this.values.shift() } };
   }
 
-  /** Ranks that start together share their `roll`. */
+  /** Runs the program. Ranks that start together may share one `rankTable`, which saves memory. */
   start(program: Program, birth: InitialWorld, roll?: RankTable): void {
     const { thread, index, role: { module, args, generation }, theatre: { machine, recorder } } =
       this;

@@ -26,15 +26,15 @@ export interface SimSupervisorSettings extends Pick<NodeSettings, "timeoutMs" | 
 /** Gives the program of a rank that comes later. The main program's module is "". */
 export type Loader = (module: string, index: number) => Promise<Program>;
 
-/** From the supervisor to a node. */
+/** How long a message takes from the supervisor to a node. */
 const ORDER_MS = 1;
 const NODE_START_MS = 20;
 
-/** The supervisor's hands, in the simulator. */
+/** Simulated I/O for the process manager. */
 export class SimSupervisor implements ProcessManagerIo {
   readonly director: ProcessManager;
   readonly players: SimulatedRank[] = [];
-  /** For each node, the one of the first nodes whose delays it has. */
+  /** For each node, the initial node whose latencies it has. A later node copies a nearby one. */
   readonly homes: NodeId[] = [];
   load!: Loader;
   private readonly byActor = new Map<ActorId, SimulatedRank>();
@@ -49,7 +49,7 @@ export class SimSupervisor implements ProcessManagerIo {
     this.director = new ProcessManager(verdict, this);
   }
 
-  /** `nodes` are the ones that it knows at its start. */
+  /** Creates a node. `nodes` are the ones that it knows of at its start. */
   makeNode(id: NodeId, nodes: NodeId[], home = id): SimNode {
     const { machine } = this.theatre;
     this.homes[id] = home;

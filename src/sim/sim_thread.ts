@@ -16,9 +16,12 @@ interface Ring {
 export class SimThread implements Endpoint {
   readonly actor: Actor;
   isDead = false;
-  /** Sees each frame that the actor sends, and may kill it first. */
+  /**
+   * Called before each frame that the actor sends. It may kill the thread, and then the frame is
+   * lost.
+   */
   onSend: ((frame: Frame) => void) | undefined;
-  /** Is given what a timer's callback throws. */
+  /** Called with whatever a timer's callback throws. */
   onUncaught: (error: unknown) => void = (error) => {
     throw error;
   };
@@ -42,7 +45,8 @@ export class SimThread implements Endpoint {
 
   send(frame: Frame): boolean {
     if (this.isRunning) this.onSend?.(frame);
-    // A send that never completes is what stops a dead actor's code.
+    // A dead actor's code cannot be interrupted, so it is left waiting for a send that never
+    // completes.
     if (!this.isRunning) return false;
     const neighbour = nodeOf(frame.dst) === nodeOf(this.id) && this.machine.threads.get(frame.dst);
     if (neighbour) neighbour.put(this.id, frame);

@@ -15,7 +15,7 @@ export type Subject<T = unknown> = Program<T> | string | URL;
 export interface ExploreOptions<T = unknown> extends SimOptions {
   /** Whether to kill the rank alone (default) or its whole node. */
   kill?: "rank" | "node";
-  /** Is given every run that ends, and throws if its outcomes are wrong. */
+  /** Called with every run that ends. It should throw if the outcomes are wrong. */
   check?(run: SimRun<T>): void | Promise<void>;
 }
 
@@ -55,7 +55,10 @@ async function load(subject: Subject, index: number, seed: number): Promise<Prog
   }
 }
 
-/** A run with its problem, if any, and what `skein run` would doubt about it. */
+/**
+ * Runs one simulation, and returns its error instead of throwing it. `doubt` says why `skein run`
+ * would not call the run a success even without an error.
+ */
 export async function attempt<T>(
   subject: Subject<T>,
   options: SimOptions,
@@ -83,13 +86,20 @@ function toError(
 }
 
 /**
- * Runs a program on a virtual clock and network, in this thread. Rejects with `SimulationError` if
- * it hangs or a rank throws. Given a function, all ranks share its module's variables.
+ * Runs a program on a virtual clock and network, in this thread.
  *
  * ```ts
  * const faults = [{ type: "crash", rank: 2, at: { step: 3 } }] as const;
  * const { outcomes } = await simulate(main, { ranks: 4, nodes: 2, faults });
  * ```
+ *
+ * @param subject A program, or the path or URL of its module. Given a function, all ranks share its
+ *   module's variables.
+ * @param options The ranks, the seed and the faults.
+ * @returns The ranks' outcomes, and what the run cost.
+ * @throws {SimulationError} If the run deadlocks or does not end, or a rank throws or aborts.
+ * @throws {JobFailedError} If the module throws as it loads, or is not a program.
+ * @throws {TypeError | RangeError} If an option or a fault is invalid.
  */
 export async function simulate<T>(
   subject: Subject<T>,
@@ -103,7 +113,15 @@ export async function simulate<T>(
 
 /**
  * Runs a program once as it is, and then once for each step of each rank, killing that rank just
- * before that step. Rejects with the first deadlock, or if there is none with the first failure.
+ * before that step.
+ *
+ * @param subject A program, or the path or URL of its module.
+ * @param options As for `simulate`, and also what to kill and how to check each run.
+ * @returns How many runs there were.
+ * @throws {SimulationError} For the first run that deadlocks or does not end. If there is none, for
+ *   the first in which a rank throws or aborts, or `check` throws.
+ * @throws {JobFailedError} If the module throws as it loads, or is not a program.
+ * @throws {TypeError | RangeError} If an option or a fault is invalid.
  */
 export async function explore<T>(
   subject: Subject<T>,

@@ -31,7 +31,7 @@ export interface Problem {
   message: string;
 }
 
-/** One run of a program: sets it on the virtual machine, and watches for its end or a hang. */
+/** One run of a program: sets it up on the virtual machine, and watches for its end or a hang. */
 export class Simulation implements SimContext {
   readonly machine: Machine;
   readonly recorder: Recorder;
@@ -107,7 +107,9 @@ export class Simulation implements SimContext {
     }
   }
 
-  /** `programs` has one for each rank. By default, ranks that come later run the first. */
+  /**
+   * `programs` has one entry for each initial rank. By default, later ranks run the first entry.
+   */
   async run(
     programs: Program[],
     load: Loader = () => Promise.resolve(programs[0]),

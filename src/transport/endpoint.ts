@@ -1,7 +1,9 @@
 import type { Frame } from "../wire/frame.ts";
 import type { ActorId } from "../wire/ids.ts";
 
-/** An actor's way to the rest of the job: rings on a real thread, or the simulator. */
+/**
+ * How an actor sends and receives frames: over rings on a real thread, or through the simulator.
+ */
 export interface Endpoint {
   /** The same memory in a form that is quicker to copy, valid while `bytes` lives. */
   plain?(bytes: Uint8Array): Uint8Array;
@@ -12,17 +14,20 @@ export interface Endpoint {
   send(frame: Frame, written?: () => void): boolean;
   /** Delivers whatever has arrived. */
   poll(): void;
-  /** Delivers whatever `actor` has written, so that news of its end cannot overtake that. */
+  /**
+   * Delivers whatever `actor` has written, so that the event of its end cannot overtake its
+   * messages.
+   */
   drain(actor: ActorId): void;
   /** Discards what is queued for a dead actor. */
   forget(actor: ActorId): void;
-  /** Tells the port that the actor has started to wait for something. */
+  /** Tells the endpoint that the actor has started to wait for something, so that it polls. */
   expect(): void;
   /** Resolves once nothing is queued. */
   flushed(): Promise<void>;
 }
 
-/** What a port delivers to. */
+/** What an endpoint delivers frames to. */
 export interface Receiver {
   receive(frame: Frame): void;
   /** Whether polling is worth the processor time. */

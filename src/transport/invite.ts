@@ -6,13 +6,19 @@ import { PROTOCOL_VERSION } from "../wire/limits.ts";
 
 export interface Invite {
   secret: Uint8Array;
-  /** Multiaddrs. Direct ones have no identity, so that they outlive the process that wrote them. */
+  /**
+   * Multiaddrs. Direct ones omit the peer id, so that they stay valid when the process is
+   * restarted.
+   */
   addresses: string[];
-  /** What it leads to, if not a pool. */
+  /** What the invite leads to. It is omitted for a pool. */
   kind?: "program" | "port";
 }
 
-/** Of the text alone, so that invite files outlast a new protocol. The handshake compares those. */
+/**
+ * The version of the invite's text. It is separate from `PROTOCOL_VERSION`, which the handshake
+ * checks, so that invite files stay valid when the protocol changes.
+ */
 const INVITE_VERSION = 1;
 const SECRET_BYTES = 32;
 const CHECKSUM_BYTES = 4;

@@ -1,3 +1,14 @@
+/**
+ * A link is the reliable channel between two nodes, as a state machine without I/O. While both
+ * nodes live, each frame arrives exactly once, and in order within its lane (control or data).
+ *
+ * Frames are batched into numbered packets, and a packet is kept until it is acknowledged. The
+ * receiver takes only the packet with the next number, and drops repeats and packets after a gap.
+ * So the sender may always start again from the last acknowledgement, on any connection or route.
+ *
+ * Only data is held back when the window is full. Control frames go ahead of waiting data, so large
+ * messages cannot starve notices and votes.
+ */
 import { concat, viewOf } from "../wire/bytes.ts";
 import { malformed } from "../wire/errors.ts";
 import type { NodeId } from "../wire/ids.ts";
@@ -6,13 +17,16 @@ import { Queue } from "../wire/queue.ts";
 import { natural } from "../wire/validators.ts";
 
 export const Flag = {
-  /** Answer at once. */
+  /** Asks the receiver to answer at once. */
   Ping: 1,
   /** The sender has lately heard from the addressee, so both directions work. */
   Hearing: 2,
-  /** The sender holds the addressee for dead. */
+  /** The sender has declared the receiver dead. */
   Fenced: 4,
-  /** Sent directly while traffic is relayed, and answered directly with `Echo`. */
+  /**
+   * Sent on the direct route while traffic is relayed. An `Echo` on that route shows that it works
+   * again.
+   */
   Probe: 8,
   Echo: 16,
 } as const;
@@ -21,13 +35,13 @@ export interface Packet {
   flags: number;
   from: NodeId;
   to: NodeId;
-  /** Counts from 1. A packet numbered 0 is sent once and may be lost. */
+  /** The packet's number, from 1. A packet numbered 0 is sent once and may be lost. */
   seq: number;
   /** The sender has every packet up to this one. */
   ack: number;
 }
 
-/** It starts with the packet's length, so packets can be laid end to end on a stream. */
+/** The header starts with the packet's length, so packets can be laid end to end on a stream. */
 export const PACKET_HEADER_BYTES = 40;
 
 export function encodePacket(packet: Packet, frames: readonly Uint8Array[]): Uint8Array {
@@ -62,15 +76,12 @@ interface Batch {
   bytes: number;
 }
 
-/**
- * The numbering between two nodes, which outlives any connection: frames are batched, kept until
- * they are acknowledged, and sent again from there after `rewind`. A pure state machine.
- */
+/** One node's end of a link. It outlives any connection. */
 export class Link {
-  /** The last packet taken in, in order. */
+  /** The number of the last packet that was accepted. */
   received = 0;
   private readonly control = new Queue<Uint8Array>();
-  /** Bounded by the mailboxes' credit. */
+  /** The data frames that are not yet in a packet. The mailboxes' credit bounds this queue. */
   private readonly data = new Queue<Uint8Array>();
   private readonly unacked = new Queue<Batch>();
   private unackedBytes = 0;
@@ -108,17 +119,18 @@ export class Link {
     (isControl ? this.control : this.data).push(frame);
   }
 
+  /** Makes the next `transmit` start again with the oldest unacknowledged packet. */
   rewind(): void {
     this.sent = 0;
   }
 
-  /** The number to put in an outgoing packet. */
+  /** Returns the acknowledgement to put in an outgoing packet, after which none is owed. */
   takeAck(): number {
     this.owedBytes = 0;
     return this.received;
   }
 
-  /** Hands over every batch that may go out now. */
+  /** Calls `send` with every packet that may go out now. */
   transmit(send: (seq: number, frames: Uint8Array[]) => void): void {
     while (this.sent < this.unacked.length || this.seal()) {
       const { frames } = this.unacked.at(this.sent++)!;
@@ -126,7 +138,7 @@ export class Link {
     }
   }
 
-  /** Returns whether that was progress. */
+  /** Frees the packets up to number `ack`. Returns whether there were any. */
   acknowledge(ack: number): boolean {
     if (ack > this.acked + this.unacked.length) throw malformed("an unsent packet is acknowledged");
     if (!(ack > this.acked)) return false;

@@ -1,4 +1,4 @@
-/** Two things that make rings faster and need Deno's FFI. Without it, they do nothing. */
+/** Two speed-ups for rings that need Deno's FFI. Rings also work without them. */
 
 /**
  * The same memory as an ordinary array, valid while the shared buffer lives. The engine copies shared
@@ -23,7 +23,7 @@ export function plain(bytes: Uint8Array): Uint8Array {
   return new Uint8Array(ALIASES.get(buffer)!, bytes.byteOffset, bytes.length);
 }
 
-/** A function that lets another thread have this one's core, where the system has one. */
+/** Returns `sched_yield`, which offers this thread's core to another thread, if it is available. */
 export function coreYielder(): (() => void) | undefined {
   try {
     const library = Deno.build.os === "darwin" ? "libSystem.dylib" : "libc.so.6";

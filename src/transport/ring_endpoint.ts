@@ -14,12 +14,12 @@ import { Doorbell, RingReader, RingWriter } from "./rings.ts";
 
 interface Outbox {
   writer: RingWriter;
-  /** Bounded by the mailboxes' credit. */
+  /** The frames that did not fit in the ring. The mailboxes' credit bounds this queue. */
   queue: Queue<{ frame: Frame; written?: () => void }>;
 }
 
 const NOW = Promise.resolve();
-/** Empty polls after the last wait has ended, in case the program is about to wait again. */
+/** How many empty polls follow the last wait, in case the program is about to wait again. */
 const LINGER_TURNS = 6;
 
 /**
@@ -153,7 +153,7 @@ export class RingEndpoint implements Endpoint {
     return performance.now() - this.idleSinceMs < SPIN_MS;
   }
 
-  /** False if something arrived just in time. */
+  /** Stops polling until the doorbell rings. Returns false if something arrived just in time. */
   private sleep(): boolean {
     this.bell.setAsleep(true);
     if (this.poll()) {

@@ -1,29 +1,38 @@
 /**
- * Shared-memory rings, each with one writing thread and one reading thread.
+ * Shared-memory rings between the threads of a node. Each ring has one writer and one reader, and
+ * delivers frames whole and in order, without locks.
  *
- * Every seat of a node owns one buffer: a doorbell, then a ring for each seat that may write to
- * it. A record is a word that holds its length, a frame header and a body. The word is stored
- * last, so the reader polls the cache line that also brings the frame.
+ * Each thread index owns one buffer: a doorbell, and then a ring for each thread that may write to
+ * it. A record in a ring is a length word, a frame header and a body. Large frames take several.
+ *
+ * The writer stores the length word last, atomically. So the reader never sees half a record, even
+ * if the writer is killed, and it polls the cache line that also holds the frame. No wake-up is
+ * lost: the writer rings the doorbell after it has stored the word, and the reader looks at its
+ * rings once more after it has declared itself asleep.
  */
 import { bodyLength, type Frame, HEADER_BYTES, readHeader, writeHeader } from "../wire/frame.ts";
 import { NO_BYTES } from "../wire/bytes.ts";
 import { ringBytes } from "../wire/limits.ts";
 import { unshared } from "./native.ts";
 
-/** Words at the start of a buffer. They sit on separate cache lines. */
+/** The indexes of the words at the start of a buffer. They are on separate cache lines. */
 const ASLEEP = 0;
 const WRITER_COUNT = 16;
 const WRITERS = 32;
-/** Words at the start of a ring. Positions live here so that a seat's next thread can go on. */
+/**
+ * The indexes of the words at the start of a ring. The positions are kept in shared memory, so that
+ * the next thread with the same index can continue from them.
+ */
 const HEAD = 0;
 const TAIL = 16;
 const WANTS_ROOM = 32;
 const RING_HEADER_BYTES = 192;
 
 const RECORD_HEADER_BYTES = 8 + HEADER_BYTES;
+/** A length word which says that the next record is at the start of the ring. */
 const WRAP = -1;
 
-/** The buffers of a node with `seats` threads. Pages cost nothing until a ring is used. */
+/** Allocates a buffer for each of a node's threads. Pages cost no memory until a ring is used. */
 export function allocateRings(seats: number): SharedArrayBuffer[] {
   return Array.from({ length: seats }, () => new SharedArrayBuffer(ringStart(seats, seats)));
 }
@@ -33,7 +42,7 @@ function ringStart(seats: number, writer: number): number {
   return doorbellBytes + writer * (RING_HEADER_BYTES + ringBytes(seats));
 }
 
-/** How a seat's thread is woken, and how it learns who writes to it. */
+/** How a thread is woken, and how it learns which threads write to it. */
 export class Doorbell {
   private readonly words: Int32Array<SharedArrayBuffer>;
 
@@ -51,7 +60,9 @@ export class Doorbell {
     Atomics.store(this.words, ASLEEP, asleep ? 1 : 0);
   }
 
-  /** Resolves at the next ring, or is undefined if there was one since `setAsleep(true)`. */
+  /**
+   * Resolves when the doorbell is next rung. Undefined if it has been rung since `setAsleep(true)`.
+   */
   wait(): Promise<unknown> | undefined {
     const result = Atomics.waitAsync(this.words, ASLEEP, 1);
     return result.async ? result.value : undefined;
@@ -103,7 +114,10 @@ export class RingWriter extends Ring {
     this.bell.addWriter(writer);
   }
 
-  /** False if the ring is full. Call again with the same frame once the doorbell has rung. */
+  /**
+   * Returns false if the ring is full. Call it again with the same frame once the doorbell has
+   * rung.
+   */
   write(frame: Frame): boolean {
     const { body } = frame;
     do {
@@ -135,7 +149,8 @@ export class RingWriter extends Ring {
 
   private publish(at: number, word: number, advance: number): void {
     this.tail = this.tail + advance | 0;
-    // The reader looks at the next word as soon as it sees this one, and old bytes lie there.
+    // Clear the next record's length word first. It holds old bytes, and the reader will look at it
+    // as soon as it has read this record.
     this.words[(this.tail & this.capacity - 1) >> 2] = 0;
     this.control[TAIL] = this.tail;
     Atomics.store(this.words, at >> 2, word);
@@ -185,7 +200,8 @@ export class RingReader extends Ring {
     const offset = this.words[(at >> 2) + 1];
     if (offset === 0) this.fragments = new Uint8Array(total);
     const body = this.fragments;
-    // Without a beginning, the fragments were meant for the seat's previous thread.
+    // If the first fragment is missing, the frame was meant for the previous thread with this
+    // index.
     if (body === undefined) return;
     body.set(part, offset);
     if (offset + length < total) return;

@@ -1,3 +1,13 @@
+/**
+ * Routes a node's links over its connections, as a state machine without I/O. A link goes directly
+ * to its peer, or through one other node while the direct route is broken.
+ *
+ * Changing the route is safe at any time, because the link then resends from its last acknowledged
+ * packet and the receiver drops repeats. A packet is relayed at most once, so it cannot loop.
+ *
+ * The router also enforces fencing: a packet from a node that has been declared dead is dropped
+ * before any of its frames is read, and is answered with `Fenced` so that the node learns of that.
+ */
 import { malformed } from "../wire/errors.ts";
 import { decodeFrames, encodeFrame, type Frame } from "../wire/frame.ts";
 import { type NodeId, nodeOf } from "../wire/ids.ts";
@@ -8,16 +18,16 @@ export interface Wires {
   /** Starts to connect, unless there is a connection and `again` is false. */
   dial(node: NodeId, again: boolean): void;
   hangUp(node: NodeId): void;
-  /** Best effort. The packet is never changed afterwards. */
+  /** Sends a packet, which may be lost. The caller never changes its bytes afterwards. */
   write(node: NodeId, packet: Uint8Array): void;
 }
 
 export interface RouterEvents {
   isFenced(node: NodeId): boolean;
   frame(frame: Frame, from: NodeId): void;
-  /** Traffic passes in both directions between this node and that one. */
+  /** Called when a packet shows that traffic passes in both directions between the two nodes. */
   answered(node: NodeId): void;
-  /** Another node holds this one for dead. */
+  /** Called when another node says that it has declared this one dead. */
   expelled(by: NodeId): void;
 }
 
@@ -31,11 +41,11 @@ interface Route {
   patienceTicks: number;
 }
 
-/** A tick is a heartbeat. */
+/** A peer counts as recently heard for this many ticks. There is one tick for each heartbeat. */
 const RECENT_TICKS = 2;
 const FIRST_PATIENCE_TICKS = 3;
 
-/** A node's links, and the way each one takes. A pure state machine. */
+/** A node's links, and the route that each one takes. */
 export class Router {
   private readonly routes = new Map<NodeId, Route>();
   private readonly connected = new Set<NodeId>();
@@ -102,7 +112,7 @@ export class Router {
     this.resend(node, route);
   }
 
-  /** A new connection carries on from the last packet that was acknowledged. */
+  /** Call when a connection has opened. Its links resend from their last acknowledged packets. */
   opened(via: NodeId): void {
     this.connected.add(via);
     if (this.events.isFenced(via)) return this.refuse(via, via);
@@ -127,8 +137,8 @@ export class Router {
     for (const [node, route] of this.routes) {
       if (route.via !== node) this.emit(node, Flag.Probe, 0, [], node);
       if (route.link.owesAck) this.emit(node, 0);
-      // A relay or a full connection drops packets without a word. Patience doubles so that
-      // repeats cannot swamp a link that is merely slow.
+      // A relay or a full connection drops packets silently, so a stalled link resends. The wait
+      // doubles each time, so that repeats cannot swamp a link that is merely slow.
       const stalled = !route.link.isSettled && this.ticks - route.heardAtTick <= RECENT_TICKS;
       if (stalled && ++route.stalledTicks > route.patienceTicks) {
         route.patienceTicks *= 2;
@@ -144,7 +154,8 @@ export class Router {
       if (!(flags & Flag.Fenced)) this.refuse(from, via);
       return;
     }
-    // Also before passing it on, since the next node would blame this one.
+    // Check the frames even if the packet is only relayed, since the next node would blame this
+    // one.
     const frames = decodeFrames(bytes.subarray(PACKET_HEADER_BYTES));
     if (frames.some((frame) => nodeOf(frame.src) !== from || nodeOf(frame.dst) !== to)) {
       throw malformed("a frame is addressed differently from its packet");
@@ -196,7 +207,7 @@ export class Router {
     this.dirty.add(node);
   }
 
-  /** Whether there is a connection. If not, one is on its way. */
+  /** Returns whether there is a connection to the node, and starts to dial if there is none. */
   private reach(node: NodeId): boolean {
     if (this.connected.has(node)) return true;
     this.wires.dial(node, false);

@@ -37,7 +37,7 @@ export const ARRAY_TYPES: readonly ArrayType[] = [
 
 const POSITIONS = new Map(ARRAY_TYPES.map((type, position) => [type?.name, position]));
 
-/** The position of the value's type in `ARRAY_TYPES`, or -1 if it is no typed array. */
+/** The position of the value's type in `ARRAY_TYPES`, or -1 if it is not a typed array. */
 export function arrayTypeOf(value: unknown): number {
   if (!ArrayBuffer.isView(value)) return -1;
   return POSITIONS.get((value as TypedArray)[Symbol.toStringTag]) ?? -1;

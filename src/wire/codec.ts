@@ -22,8 +22,8 @@ const packr = new Packr({ useRecords: false, variableMapSize: true });
 const number = new Float64Array(1);
 const numberBytes = bytesOf(number);
 /**
- * The engine keeps a typed array of up to this size inside its heap, until its buffer is asked
- * for. That is so much cheaper that such arrays are copied in and out through these views.
+ * V8 keeps a typed array of up to this size inside its heap, and moves it out, at a high cost, when
+ * its `buffer` is read. Such arrays are therefore copied through the views below instead.
  */
 const TINY_BYTES = 64;
 const tiny = new Uint8Array(new ArrayBuffer(TINY_BYTES));
@@ -32,7 +32,9 @@ const tinyPrefixes = Array.from(
   { length: TINY_BYTES + 1 },
   (_, length) => tiny.subarray(0, length),
 );
-/** The decoder caches a view on its input, so small inputs are copied to this one. */
+/**
+ * msgpackr creates a view for each new input array, so small inputs are copied to this one array.
+ */
 const scratch = new Uint8Array(4096);
 
 export function encode(value: unknown): Payload {
@@ -73,8 +75,8 @@ export function arrayTypeFor(format: number): ArrayType | undefined {
 }
 
 /**
- * Decodes `bytes`, or throws `MALFORMED`. If the caller gives up an entire buffer (`owned`), an array
- * takes it over.
+ * Decodes `bytes`, or throws `MALFORMED`. Set `owned` if `bytes` spans a whole buffer that the
+ * caller no longer needs: a typed array then uses that buffer without a copy.
  */
 export function decode(format: number, bytes: Uint8Array, owned = false): unknown {
   if (format === UNDEFINED) return undefined;
@@ -101,7 +103,7 @@ export function decode(format: number, bytes: Uint8Array, owned = false): unknow
       scratch.set(bytes);
       value = packr.unpack(scratch, bytes.length);
     } else {
-      // A graph copies what it keeps of the input, so it can be read where it lies.
+      // `unflatten` copies whatever it keeps of the input, so a graph needs no copy beforehand.
       const isReadInPlace = owned || (format === GRAPH && bytes.buffer instanceof ArrayBuffer);
       value = packr.unpack(isReadInPlace ? bytes.subarray() : new Uint8Array(bytes));
     }
@@ -118,7 +120,7 @@ export function clone<T>(value: T): T {
   return decode(format, bytes) as T;
 }
 
-/** A value with its format, in bytes of its own. */
+/** Encodes a value into a new buffer, with its format in the first byte. `fromBytes` reads it. */
 export function toBytes(value: unknown): Uint8Array {
   const { format, bytes } = encode(value);
   const whole = new Uint8Array(bytes.length + 1);

@@ -2,7 +2,7 @@
 type Log = (format: string, ...values: unknown[]) => void;
 
 const { process } = globalThis;
-/** Loading it would cost every process some milliseconds. */
+/** The logger is loaded only on demand, since it would cost every process some milliseconds. */
 const library = process?.env.DEBUG ? await import("@libp2p/logger") : undefined;
 
 export function debug(area: "process" | "mesh" | "node"): Log {

@@ -3,6 +3,10 @@ export class SkeinError extends Error {
   /** A stable name for the kind of error. */
   readonly code: string;
 
+  /**
+   * @param code The kind of error, for programs to test.
+   * @param message The cause, for people to read.
+   */
   constructor(code: string, message: string) {
     super(message);
     this.name = new.target.name;
@@ -18,11 +22,15 @@ export function nameRanks(ranks: readonly number[]): string {
 
 /** The operation needed a rank that has died. */
 export class ProcFailedError extends SkeinError {
-  /** The dead, as ranks of the communicator that raised. */
+  /** The dead ranks, numbered as in the communicator that raised the error. */
   readonly ranks: number[];
   /** From `agree` only: the value that the survivors agreed on. */
   declare readonly flag?: number | boolean;
 
+  /**
+   * @param ranks The dead ranks that the operation needed.
+   * @param flag The agreed value, if the operation was `agree`.
+   */
   constructor(ranks: readonly number[], flag?: number | boolean) {
     super("PROC_FAILED", `The operation needs ${nameRanks(ranks)}, which died`);
     this.ranks = [...ranks];
@@ -30,11 +38,15 @@ export class ProcFailedError extends SkeinError {
   }
 }
 
-/** A wildcard `irecv` is still posted. Call `ackFailed`, then wait again. */
+/**
+ * A rank has died while a wildcard `irecv` was waiting. The receive is still posted: call
+ * `ackFailed`, and then wait again.
+ */
 export class ProcFailedPendingError extends SkeinError {
-  /** The dead that have not been acknowledged. */
+  /** The dead ranks that have not been acknowledged. */
   readonly ranks: number[];
 
+  /** @param ranks The dead ranks that have not been acknowledged. */
   constructor(ranks: readonly number[]) {
     super(
       "PROC_FAILED_PENDING",
@@ -44,7 +56,7 @@ export class ProcFailedPendingError extends SkeinError {
   }
 }
 
-/** The communicator was revoked. */
+/** Some rank has called `revoke` on the communicator. `agree` and `shrink` still work on it. */
 export class RevokedError extends SkeinError {
   constructor() {
     super("REVOKED", "The communicator was revoked");
@@ -56,20 +68,23 @@ export class RankExitedError extends SkeinError {
   /** The ranks that returned. */
   readonly ranks: number[];
 
+  /** @param ranks The returned ranks that the operation needed. */
   constructor(ranks: readonly number[]) {
     super("RANK_EXITED", `The operation needs ${nameRanks(ranks)}, which already returned`);
     this.ranks = [...ranks];
   }
 }
 
-/** This side of a partition may not decide. */
+/**
+ * Some nodes are silent, and too few are left on this side of the partition to declare them dead.
+ */
 export class NoQuorumError extends SkeinError {
   constructor() {
     super("NO_QUORUM", "Some nodes are silent, and too few are left on this side to go on alone");
   }
 }
 
-/** The others have declared this rank dead. */
+/** The other nodes have declared this rank's node dead, and ignore whatever it sends. */
 export class ExpelledError extends SkeinError {
   constructor() {
     super("EXPELLED", "The other ranks have declared this rank dead");
@@ -81,6 +96,10 @@ export class TruncatedError extends SkeinError {
   /** The whole message. */
   declare readonly data: unknown;
 
+  /**
+   * @param message How long the message and `into` are.
+   * @param data The whole message.
+   */
   constructor(message: string, data: unknown) {
     super("TRUNCATED", message);
     Object.defineProperty(this, "data", { value: data, enumerable: false });
@@ -94,6 +113,11 @@ export class JobFailedError extends SkeinError {
   /** The rank that ended the job, if one did. */
   declare readonly rank?: number;
 
+  /**
+   * @param message Why the job ended.
+   * @param exitCode The status with which the `skein` command would exit.
+   * @param rank The rank that ended the job, if one did.
+   */
   constructor(message: string, exitCode = 1, rank?: number) {
     super("JOB_FAILED", message);
     this.exitCode = exitCode;
@@ -131,7 +155,8 @@ export function stackOf(thrown: unknown): string {
     /^\s+at /.test(line) && !line.includes(SOURCE) && !thrown.message.includes(line) &&
     !/[( ](ext:|node:|<anonymous>\))/.test(line)
   );
-  // The loader colours its messages, and the runtime of a sandbox has its whole text for a URL.
+  // Remove the module loader's colours, and shorten the `data:` URL that holds a sandbox's whole
+  // code.
   return [`${thrown.name}: ${thrown.message}`, ...frames].join("\n").replace(
     /\p{Cc}\[[\d;]*m/gu,
     "",

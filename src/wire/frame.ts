@@ -16,11 +16,11 @@ export const Kind = {
   Decline: 4,
   /** The sender has given up on offer `id`. */
   Withdraw: 5,
-  /** The payload of message `id`, from offset `size`. */
+  /** A piece of the payload of message `id`, which starts at offset `size`. */
   Chunk: 6,
   /** The receiver has consumed `size` eager bytes and `note` bulk bytes. */
   Credit: 7,
-  /** One of the values in messages.ts. */
+  /** An encoded control message, such as those in messages.ts. */
   Control: 8,
   /** Operation `tag` on the window `context` of actor `stamp`, addressed to that actor's node. */
   Access: 9,
@@ -38,7 +38,7 @@ export interface Frame {
   tag: number;
   id: number;
   size: number;
-  /** Which collective call the message belongs to. */
+  /** The stamp of the collective call that the message belongs to. See collectives/stamp.ts. */
   stamp: number;
   /** A number that travels with the message, for a collective algorithm's own use. */
   note: number;

@@ -97,7 +97,7 @@ function objectRow(value: object, refer: Refer): Row {
   if ([Number, String, Boolean, BigInt].some((type) => value instanceof type)) {
     return ["boxed", toRow(value.valueOf(), refer)];
   }
-  // As text, since a list in that place would be taken for row numbers.
+  // The state is stored as text, because a list in this position would be read as row numbers.
   if (RNG_STATE in value) return ["rng", JSON.stringify(value[RNG_STATE])];
   const ordinary = Object.prototype.toString.call(value) === "[object Object]";
   return ordinary ? ["object", fields()] : UNSENDABLE;
@@ -121,12 +121,12 @@ export function rebuild(rows: Row[]): unknown {
   return values[0];
 }
 
-/** Assignment would run the setter of a key such as `__proto__`. */
+/** Defines a property. Assignment would run the setter of a key such as `__proto__`. */
 function define(target: object, key: string, value: unknown, enumerable: boolean): void {
   Object.defineProperty(target, key, { value, enumerable, writable: true, configurable: true });
 }
 
-/** `new Array(length)` would take memory for all the holes. */
+/** Makes an empty array of this length. `new Array(length)` would take memory for all the holes. */
 function sparse(length: number): unknown[] {
   const array: unknown[] = [];
   array[2 ** 32 - 2] = undefined;

@@ -1,9 +1,13 @@
 /**
- * A node that joins a pool draws a number below `NODE_IDS`. A program draws a multiple of
- * `PROGRAM_NODES` and counts from there, so that two programs can connect.
+ * A node's number. A node that joins a pool draws it at random below `NODE_IDS`. A program draws a
+ * multiple of `PROGRAM_NODES` as its id and numbers its nodes from there, so that two programs can
+ * connect without a clash.
  */
 export type NodeId = number;
-/** A thread of some node: its node, the seat it holds there, and how often that seat was reused. */
+/**
+ * An actor's number. It encodes its node, its thread index there, and how often that index was
+ * reused.
+ */
 export type ActorId = number;
 
 export const NODE_IDS = 2 ** 36;
@@ -15,7 +19,7 @@ const SLOTS = SEATS * GENERATIONS;
 /** The wildcard source or tag. */
 export const ANY = -1;
 
-/** Seat 0 is the node's main thread. */
+/** Thread index 0 is the node's main thread. */
 export function actorId(node: NodeId, seat = 0, generation = 0): ActorId {
   return node * SLOTS + generation * SEATS + seat;
 }
@@ -24,7 +28,7 @@ export function nodeOf(actor: ActorId): NodeId {
   return Math.floor(actor / SLOTS);
 }
 
-/** The first node of the program that a node belongs to. */
+/** The id of the program that a node belongs to, which is the number of its first node. */
 export function programOf(node: NodeId): NodeId {
   return node - node % PROGRAM_NODES;
 }
@@ -33,7 +37,10 @@ export function threadIndexOf(actor: ActorId): number {
   return actor & (SEATS - 1);
 }
 
-/** A context is a multiple of four, which leaves its owner the three numbers after it. */
+/**
+ * The context of a program's world. A context is the number that keeps a communicator's messages
+ * apart from all others. It is a multiple of four, so that its owner can use the next three too.
+ */
 export function worldContext(job: NodeId): number {
   return job + 4;
 }

@@ -10,9 +10,9 @@ export const MAX_TAG = 2 ** 31 - 1;
 export const MAX_RANKS = 65_535;
 export const MAX_RANKS_PER_NODE = 256;
 export const MAX_NODES_PER_HOST = 1024;
-/** That one rank has neither freed nor revoked. */
+/** How many communicators one rank may have that it has neither freed nor revoked. */
 export const MAX_COMMUNICATORS = 65_536;
-/** A hostfile or an invite file. */
+/** The largest hostfile or invite file. */
 export const MAX_TEXT_FILE_BYTES = 8 * MiB;
 /** A node has room for this many ranks beyond those it starts with. */
 export const EXTRA_THREADS = 8;
@@ -22,13 +22,13 @@ export const REBUILD_ROUNDS = 16;
 export const WINDOW_QUEUE_BYTES = 1024 * MiB;
 export const MAX_PORTS = 1024;
 export const MAX_WAITING_AT_PORT = 1024;
-/** From starting ssh or srun to the host's first word. */
+/** How long a host may take to answer after ssh or srun has been started. */
 export const HOST_TIMEOUT_MS = 12_000;
 export const SLURM_STEP_TIMEOUT_MS = 30 * 60_000;
 /** A connection to a relay is probed this often, and given up when a probe goes unanswered this long. */
 export const RELAY_KEEP_ALIVE_MS = 10_000;
 export const RELAY_SILENCE_MS = 15_000;
-/** A module with all that it imports, as it is shipped. */
+/** The largest module that can be shipped, with all that it imports. */
 export const MAX_BUNDLE_BYTES = 64 * MiB;
 export const MAX_MESSAGE_BYTES = 2047 * MiB;
 
@@ -39,9 +39,9 @@ export const ENVELOPE_BYTES = 128;
 /** A receiver returns credit once it owes this much. */
 export const CREDIT_STEP_BYTES = 64 * KiB;
 export const CHUNK_BYTES = 60 * KiB;
-/** Matched payload in flight from one rank to another. */
+/** How much matched payload may be in flight from one rank to another. */
 export const BULK_WINDOW_BYTES = 2 * MiB;
-/** Unfinished sends and receives of one rank. */
+/** How many unfinished sends and receives one rank may have. */
 export const MAX_PENDING_OPERATIONS = 1_000_000;
 
 /** The unmatched payload that one rank may have waiting at another. */
@@ -56,7 +56,9 @@ export function ringBytes(seats: number): number {
 
 /** Frames are batched up to this size, which with its headers fills one Noise message. */
 export const BATCH_BYTES = 63 * KiB;
-/** Unacknowledged data on a link: the most that a control frame can find ahead of it. */
+/**
+ * How much unacknowledged data a link may have. A control frame never waits behind more than this.
+ */
 export const LINK_WINDOW_BYTES = 2 * MiB;
 /** A connection that has this much unwritten drops packets, and their links send them again. */
 export const CONNECTION_BUFFER_BYTES = 16 * MiB;
@@ -71,11 +73,14 @@ export const MIN_FAILURE_TIMEOUT_MS = 100;
 export const CATCH_UP_DELAY_MS = 100;
 export const DIAL_TIMEOUT_MS = 20_000;
 export const START_TIMEOUT_MS = 60_000;
-/** From SIGTERM to the end of the process. */
+/** How long a process has from SIGTERM until it ends. */
 export const LEAVE_GRACE_MS = 1500;
 /** How long a waiting rank with a core to itself polls before it sleeps. */
 export const SPIN_MS = 0.1;
-/** A rank that shares its core offers it to others between polls, this often and this long. */
+/**
+ * A waiting rank that shares its core yields it between polls, for at most this many polls and this
+ * long.
+ */
 export const SHARED_SPIN_TURNS = 200;
 export const SHARED_SPIN_MS = 1;
 /** With more threads than this for each core, a waiting rank sleeps at once. */
@@ -84,7 +89,7 @@ export const MAX_SPIN_OVERSUBSCRIPTION = 8;
 export const ASSUMED_OVERSUBSCRIPTION = 2;
 /** How long message traffic may keep a rank's timers and I/O waiting. */
 export const YIELD_MS = 2;
-/** A longer line of output is broken. */
+/** A line of output that is longer than this is split. */
 export const MAX_LINE_BYTES = 16 * MiB;
 
 export function heartbeatMs(timeoutMs: number): number {
@@ -98,16 +103,19 @@ export function orphanBeats(timeoutMs: number): number {
 
 /** Collectives switch to their large algorithms at this payload. */
 export const LARGE_BYTES = 128 * KiB;
-/** The unit of a pipelined collective. */
+/** A pipelined collective sends an array in pieces of this size. */
 export const PIECE_BYTES = 256 * KiB;
 /** A part of this size travels straight to its owner instead of in a bundle. */
 export const LARGE_PART_BYTES = 8 * KiB;
 /** A collective that has waited this long asks whether the other rank made the same call. */
 export const INQUIRY_MS = 1000;
-/** Finished collectives that a rank remembers, to answer such questions. */
+/** How many finished collectives a rank remembers, in order to answer that question. */
 export const COLLECTIVE_HISTORY = 1024;
 
-/** How far past the folded prefix a pool hands out tasks, and what their results may weigh. */
+/**
+ * How many tasks a pool hands out beyond those whose results it has folded in order, and how many
+ * bytes the waiting results may take.
+ */
 export const POOL_WINDOW_TASKS = 262_144;
 export const POOL_WINDOW_BYTES = 64 * MiB;
 export const MAX_BATCH_TASKS = 8192;
@@ -117,22 +125,24 @@ export const MAX_SKIPPED_TASKS = 100_000;
 /** A master copies its state this often, unless the state is so large that this would cost more. */
 export const SNAPSHOT_MS = 400;
 export const SNAPSHOT_BYTES_PER_MS = 4 * KiB;
-/** Tasks of an open pool that its master holds, and that may wait behind those at the caller. */
+/** How many tasks of an open pool its master holds, and how many more may queue at the caller. */
 export const OPEN_POOL_TASKS = 16_384;
 export const MAX_QUEUED_TASKS = 1_000_000;
 export const CACHE_BYTES = 1024 * MiB;
-/** Each of a job's `data`, its `wasm`, and its encoded inputs together. */
+/** The largest size of a job's `data`, of its `wasm`, and of all its encoded inputs together. */
 export const MAX_BLOB_BYTES = 4096 * MiB;
 /** Blobs are hashed and fetched in chunks of this size, with this many requests open. */
 export const BLOB_CHUNK_BYTES = MiB;
 export const BLOB_REQUESTS = 3;
-/** A supplier from which no chunk has come for this long is given up for another. */
+/** If a node has sent no chunk of a blob for this long, the blob is fetched from another. */
 export const BLOB_STALL_MS = 60_000;
-/** The tasks of a job without `reduce`. The engine cannot grow an array much further. */
+/** How many tasks a job without `reduce` may have. The engine cannot grow an array much further. */
 export const MAX_COLLECTED_TASKS = 100_000_000;
 /** Results are logged and copied in segments of about this size. */
 export const SEGMENT_BYTES = MiB;
 /** A master hands out no tasks while its node has yet to log this much. */
 export const UNLOGGED_BYTES = 16 * MiB;
-/** A worker or master that ends this often in a row before it has loaded the job never will. */
+/**
+ * A worker or master is given up once it has ended this many times in a row before loading the job.
+ */
 export const START_TRIES = 5;

@@ -3,20 +3,22 @@ import type { ActorId, NodeId } from "./ids.ts";
 
 export type Partitions = "quorum" | "continue";
 
-/** What ranks bring to an agreement, alone or combined. Numbers in lists are ranks. */
+/**
+ * One rank's contribution to an agreement, or several combined. The numbers in its lists are ranks.
+ */
 export interface Vote {
   /** One bit for each kind of call that was made, to catch ranks that made different ones. */
   calls: number;
   flag: number;
   /** An intercommunicator's second group votes here, and leaves `flag` to the first. */
   highFlag?: number;
-  /** Reported dead to some voter. */
+  /** The ranks that some voter knew to be dead. */
   failed: number[];
-  /** Acknowledged by every voter; null while nobody has voted. */
+  /** The deaths that every voter has acknowledged. Null while nobody has voted. */
   acked: number[] | null;
-  /** Died without voting. */
+  /** The ranks that died without voting. */
   absent: number[];
-  /** Returned without voting. */
+  /** The ranks that returned without voting. */
   left: number[];
   /** The communicator was revoked before some rank voted. */
   revoked: boolean;
@@ -30,7 +32,9 @@ export interface Roster {
   partitions: Partitions;
   /** The context whose revoke excuses ranks from voting. `agree` and `shrink` have none. */
   revokedBy?: number;
-  /** The `shrink` that made this communicator. Any decision here shows that all have that one. */
+  /**
+   * The `shrink` that created this communicator. Its decision is kept until this series has one.
+   */
   origin?: { series: number; seq: number };
 }
 
@@ -38,13 +42,13 @@ export type ToActor =
   | { type: "died"; actor: ActorId }
   | { type: "nodeDied"; node: NodeId }
   | { type: "returned"; actors: ActorId[] }
-  /** The thread of an actor of this node that had returned has ended. */
+  /** The thread of a local actor that had already returned has now ended. */
   | { type: "vacated"; actor: ActorId }
   | { type: "reach"; node: NodeId; reachable: boolean }
   | { type: "revoked"; context: number }
   | { type: "expelled" }
   | { type: "leave" }
-  /** From whoever started the actor. */
+  /** A message from the code that started the actor. The node does not look into it. */
   | { type: "order"; order: unknown }
   /** The decision is missing if this side has no quorum. */
   | { type: "decided"; series: number; seq: number; decision?: Vote };
@@ -55,5 +59,5 @@ export type FromActor =
   | { type: "vote"; series: number; seq: number; vote: Vote; roster?: Roster }
   /** The rank will cast no more votes numbered below `below`. */
   | { type: "abstain"; series: number; below: number; roster?: Roster }
-  /** For whoever started the actor. */
+  /** A message for the code that started the actor. The node does not look into it. */
   | { type: "report"; report: unknown };

@@ -6,7 +6,9 @@
 /** All that there is to an `Rng`: its seed, its stream, and how many numbers it has drawn. */
 export type RngState = [seed: number, stream: number, uniforms: number, normals: number];
 
-/** The key under which an `Rng` gives its state, and `globalThis` the way back. */
+/**
+ * The key of an `Rng`'s state, and on `globalThis` of the function that restores an `Rng` from it.
+ */
 export const RNG_STATE: unique symbol = Symbol.for("skein.rng");
 
 /** Stands for an `Rng` in a thread that only passes it on. */

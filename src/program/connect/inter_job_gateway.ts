@@ -1,4 +1,15 @@
-/** The links between the supervisors of programs that connect, and the watch on the other job. */
+/**
+ * Connects a program's supervisor to the supervisors of other programs, for `accept` and `connect`.
+ *
+ * 1. The connecting supervisor dials the address in the port's name, and sends "connect".
+ * 2. Once an `accept` is paired with it, the accepting supervisor introduces the other program's
+ *    nodes to its own, and answers "accepted".
+ * 3. The connecting supervisor does the same for its nodes, and answers "ready".
+ *
+ * Ranks get their result only after their own nodes know the other program's addresses and secret,
+ * so none can send to a node that would refuse it. The pipe then stays open with a heartbeat. When
+ * it closes, the other program's nodes are declared dead, so no rank waits for them for ever.
+ */
 import { LOOPBACK, withPort } from "../../transport/address.ts";
 import { formatInvite, newSecret, parseInvite } from "../../transport/invite.ts";
 import type { Mesh } from "../../transport/libp2p/mesh.ts";
@@ -13,7 +24,7 @@ import type { Pipe } from "../../runtime/hosts/pipe.ts";
 import { firstToAnswer } from "../../runtime/hosts/tcp_probe.ts";
 import { dialPipe, listenForPipes } from "../hosts/libp2p_pipe.ts";
 
-/** `addresses` are the supervisor's own. */
+/** `addresses` are those of the program's nodes, and `supervisor` those of its supervisor. */
 interface Credentials extends Introduction {
   supervisor: string[];
 }
@@ -37,7 +48,7 @@ export interface GatewayIo {
 }
 
 export class InterJobGateway {
-  /** Not the job's secret: a port lets its holder ask, and only an `accept` lets it in. */
+  /** The secret in port names. It is not the job's, so a port's holder can only ask to connect. */
   private readonly secret = newSecret();
   private readonly meshes: Promise<Mesh>[] = [];
   private readonly partners = new Map<Link, NodeId[]>();
@@ -89,7 +100,9 @@ export class InterJobGateway {
     }
   }
 
-  /** A node of another job cannot be reached, though its own job holds it for alive. */
+  /**
+   * Disconnects from the program of a node that is unreachable, but that it has not declared dead.
+   */
   sever(node: NodeId): void {
     for (const [link, nodes] of this.partners) if (nodes.includes(node)) link.close("severed");
   }
@@ -149,7 +162,8 @@ export class InterJobGateway {
     }
     this.partners.set(link, nodes);
     link.closed.then(async (reason) => {
-      // A broken link proves nothing, but a port at which nothing listens does.
+      // A broken pipe does not prove that the other program has ended. A goodbye does, and so does
+      // a TCP port at which nothing listens.
       const isGone = reason === "bye" ||
         await firstToAnswer(credentials.supervisor).then(
           () => false,
@@ -161,7 +175,7 @@ export class InterJobGateway {
     await this.io.introduce(credentials);
   }
 
-  /** Keeps up a heartbeat on the link. Returns a function that waits for the next other word. */
+  /** Keeps up a heartbeat on the pipe. Returns a function that awaits the next other message. */
   private watch(link: Link): () => Promise<GatewayMessage> {
     const beatMs = Math.min(heartbeatMs(this.io.timeoutMs), 100);
     let silentMs = 0;

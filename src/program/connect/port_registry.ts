@@ -1,3 +1,11 @@
+/**
+ * The supervisor's table of MPI ports, as opened by `openPort`. These are names, and not TCP ports.
+ *
+ * Each `accept` is paired with one `connect`, in order of arrival, and the two get the same context
+ * or both raise. A pair leaves its queues before the introductions start, so a timeout cannot end
+ * one side while the other succeeds. A group whose call has already failed still queues, so that
+ * its counterpart gets the error instead of waiting.
+ */
 import type {
   ConnectRequest,
   ConnectResult,
@@ -7,7 +15,7 @@ import { SkeinError } from "../../wire/errors.ts";
 import { type ActorId, deriveContext } from "../../wire/ids.ts";
 import { MAX_PORTS, MAX_WAITING_AT_PORT } from "../../wire/limits.ts";
 
-/** One group at a port. */
+/** The ranks of one `accept` or `connect` call. */
 export interface WaitingGroup extends RankSet {
   key: number;
   partitions: ConnectResult["partitions"];
@@ -16,18 +24,20 @@ export interface WaitingGroup extends RankSet {
 }
 
 export interface PortRegistryIo {
-  /** A new port's name. */
+  /** Makes the name of a new port. */
   namePort(): Promise<string>;
-  /** Connects at a port that is not this job's. */
+  /** Connects to a port of another program. */
   connectAbroad(port: string, caller: WaitingGroup): Promise<ConnectResult>;
-  /** Returns a function that cancels it. */
+  /** Starts a timer, and returns a function that cancels it. */
   later(ms: number, callback: () => void): () => void;
 }
 
 interface Waiter {
   caller: WaitingGroup;
   isGone(isRunning: (actor: ActorId) => boolean): boolean;
-  /** Makes the two jobs' nodes known to each other, if the caller is of another. */
+  /**
+   * Makes the two programs' nodes known to each other. Only a group from another program has it.
+   */
   introduce?(met: ConnectResult): Promise<void>;
   end(outcome: ConnectResult | Error): void;
 }
@@ -42,7 +52,7 @@ export function connectFailed(message: string): SkeinError {
   return new SkeinError("CONNECT_FAILED", message);
 }
 
-/** Pairs each `accept` with a `connect`, in order. Both succeed, or both raise. */
+/** The open ports, and the groups that wait at each. */
 export class PortRegistry {
   private readonly ports = new Map<string, Port>();
   private readonly closed = new Set<string>();
@@ -67,7 +77,7 @@ export class PortRegistry {
     for (const waiter of [...port.accept, ...port.connect]) waiter.end(connectFailed(reason));
   }
 
-  /** Call after a rank has ended. */
+  /** Closes the ports and drops the groups whose ranks have ended. Call it after any rank ends. */
   review(isRunning: (actor: ActorId) => boolean): void {
     for (const [name, port] of this.ports) {
       if (!isRunning(port.opener)) this.close(name, "The rank that opened the port has ended");

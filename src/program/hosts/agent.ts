@@ -1,4 +1,7 @@
-/** Starts and reaps one host's nodes for a program's supervisor elsewhere, or joins its pool. */
+/**
+ * An agent runs on a remote host. It starts and reaps that host's nodes for a program's supervisor,
+ * or it joins the host to a pool.
+ */
 import { existsSync } from "node:fs";
 import { heartbeatMs, orphanBeats, PROTOCOL_VERSION } from "../../wire/limits.ts";
 import type { FromProgramNode, ProgramNodeSetup, ToProgramNode } from "../protocol.ts";
@@ -20,7 +23,7 @@ export class Agent {
   private silentBeats = 0;
   private ticker: ReturnType<typeof setInterval> | undefined;
 
-  /** With a `sandbox`, the supervisor has no say in how this host runs its code. */
+  /** With a `confinement`, this host and not the supervisor decides how the code is sandboxed. */
   constructor(
     private readonly pipe: Pipe<ToAgent, FromAgent>,
     private readonly greeting: Omit<Greeting, "type" | "version">,
@@ -97,6 +100,7 @@ export class Agent {
     this.nodes.set(node, this.host.startNode({ ...surroundings, message, exited }));
   }
 
+  /** On a host that has joined, replaces the supervisor's sandbox and addresses with its own. */
   private vetted(message: ToProgramNode): ToProgramNode {
     const { role, greeting: { listening: reach } } = this;
     if (message.type !== "setup" || !("confinement" in role)) return message;

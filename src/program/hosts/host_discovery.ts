@@ -24,7 +24,7 @@ export interface HostsWanted extends LauncherSettings {
   secret: Uint8Array;
 }
 
-/** What a host is to hold. */
+/** How many ranks and spares a host is to run. */
 export interface HostAssignment {
   host: Host;
   ranks: number;
@@ -32,7 +32,10 @@ export interface HostAssignment {
 }
 
 export class HostDiscovery {
-  /** Is given each host that joins once all ranks have a place. */
+  /**
+   * Called with each host that joins after all ranks have a place. Until it is set, `early` keeps
+   * them.
+   */
   onSpare: (share: HostAssignment) => void = (share) => void this.early.push(share);
   readonly early: HostAssignment[] = [];
   private readonly launcher: Launcher;
@@ -74,7 +77,8 @@ export class HostDiscovery {
     if (isLocal(entry)) return this.local;
     const host = await this.launcher.connect(entry);
     const { listening: reach } = this.local;
-    // A Slurm job has nodes on this host only through a step, like any other.
+    // Listen where the host can reach this one. Under Slurm there is no need, since even this
+    // host's nodes are started by a job step.
     if (!("address" in entry)) reach.listen ??= await addressSeenBy(host);
     return host;
   }

@@ -24,7 +24,7 @@ function pipeOn<In, Out>(stream: Stream, connection: Connection): Pipe<In, Out> 
   return pipe;
 }
 
-/** Listens for holders of the door's secret. */
+/** Accepts pipes from whoever knows the secret in `config`. */
 export async function listenForPipes<In, Out>(
   door: ListenConfig,
   accept: (pipe: Pipe<In, Out>) => void,

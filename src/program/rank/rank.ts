@@ -13,13 +13,13 @@ import type { ActorId } from "../../wire/ids.ts";
 import { ExpelledError, NoQuorumError, show, type SkeinError, stackOf } from "../../wire/errors.ts";
 import type { Waits } from "./waits.ts";
 
-/** What a rank has beside the world. */
+/** A program's second argument: what a rank is given besides the world communicator. */
 export interface Context {
   /** The arguments after the program's name. */
   args: string[];
   /** In a spawned rank, the ranks that spawned it. */
   parent: Intercommunicator | null;
-  /** What brought this rank into being: the job's start, or one of these calls. */
+  /** What started this rank: the job's start, or one of these calls. */
   origin: "start" | "spawn" | "rebuild" | "grow";
   /** 0 at first, and one more for each replacement of this rank. */
   generation: number;
@@ -34,7 +34,7 @@ export interface Context {
 /** The default export of a program's module. Every rank runs it. */
 export type Program<T = unknown> = (world: Communicator, context: Context) => T | Promise<T>;
 
-/** What a rank tells its supervisor. */
+/** What a rank tells its supervisor. `told` lists the deaths that the rank's program has seen. */
 export type RankReport =
   | { type: "returned"; value: unknown; told: ActorId[] }
   | { type: "lost"; reason: string }
@@ -43,12 +43,12 @@ export type RankReport =
   /** The module is not a program. */
   | { type: "unusable"; message: string }
   | { type: "waiting"; waits: Waits }
-  /** From a recruit. */
+  /** A rank that was added after the start has loaded its module, or has failed to. */
   | { type: "loaded"; problem?: string }
   | { type: "petition"; id: number; petition: unknown }
-  /** Nobody needs to be told of this rank's end. */
+  /** This rank's end is expected, so the job may succeed even if no survivor hears of it. */
   | { type: "excused" }
-  /** Its thread is about to end in good order, and then that it has ended in any way. */
+  /** "vacating": the thread is about to end in good order. "vacated": it has ended, in any way. */
   | { type: "vacating" }
   | { type: "vacated" }
   | { type: "redundant"; epoch: number }
@@ -58,17 +58,19 @@ export type RankReport =
 export interface RecoveryHooks {
   /** The name of the program's file. */
   program: string;
-  /** What the rank runs. Only if that is the resilient program is its value the rank's. */
+  /**
+   * The rank's program. A resilient program's value is the rank's outcome only if it is this one.
+   */
   main: Program;
-  /** Attempt `epoch` could now survive a node's loss. */
+  /** Reports that the state of attempt `epoch` now has enough copies to survive a node's loss. */
   redundant(epoch: number): void;
   offer(epoch: number, value: unknown): Promise<void>;
   concluded(epoch: number): void;
-  /** Ends this rank, as a loss that nobody needs to be told of. */
+  /** Ends this rank. It counts as lost, but no survivor needs to hear of that. */
   quit(reason: string): void;
 }
 
-/** The world that a rank is born into. */
+/** The world communicator with which a rank starts, and its parents if it was spawned. */
 export interface InitialWorld extends RankSet {
   origin: Context["origin"];
   context: number;
@@ -127,7 +129,7 @@ export class Rank {
     });
   }
 
-  /** Resolves when the outcome has been reported. The actor then lingers, to finish its sends. */
+  /** Resolves once the outcome has been reported. The thread stays alive to finish its sends. */
   async run(program: Program, onReturn?: () => void): Promise<void> {
     const { actor, self, birth, setup: { report } } = this;
     try {
@@ -136,7 +138,7 @@ export class Rank {
       onReturn?.();
       for (const error of self.unseenMisuses) throw error;
       self.hasReturned = true;
-      // The news must not overtake what this rank has sent.
+      // The notice of the return must not overtake this rank's messages.
       await actor.endpoint.flushed();
       actor.sendToNode({ type: "returned" });
       report({ type: "returned", value, told: [...self.told] });

@@ -1,4 +1,6 @@
-/** A rank's life on a real thread, or in a sandbox: loads the module, awaits its birth, and runs. */
+/**
+ * Runs a rank on a real thread or in a sandbox: loads its module, awaits its world, and calls it.
+ */
 import type { Actor } from "../../actors/actor.ts";
 import { Send } from "../../actors/operations.ts";
 import type { RankIo } from "../../mpi/state/rank_state.ts";
@@ -18,9 +20,12 @@ export interface RankThreadSetup {
   generation: number;
   /** How many ranks the job starts with. */
   ranks: number;
-  /** Whether it comes after the job's start. Then a module that does not load fails one call only. */
+  /**
+   * Whether the rank was added after the start. If its module fails to load, only the call that
+   * asked for the rank fails, and not the job.
+   */
   isRecruit: boolean;
-  /** Whether anyone will look at what the ranks return. */
+  /** Whether the rank's return value is sent to the supervisor. */
   keepsValues: boolean;
 }
 
@@ -31,7 +36,7 @@ export type RankOrder = { birth: InitialWorld } | { isDismissed: true } | { isIn
 export interface RankHome {
   actor: Actor;
   report(report: RankReport): void;
-  /** The node has been told, so the thread may take its time. */
+  /** Ends the thread. The node has already been told, so this need not be immediate. */
   exit(): void;
   expose?: RankIo["expose"];
 }
@@ -51,7 +56,7 @@ async function load({ module, code, files }: RankThreadSetup): Promise<{ default
   return (await import("../../runtime/bundling/shipped_code.ts")).importShipped(code, files);
 }
 
-/** Returns what to call with an exception that nothing has caught. */
+/** Starts the rank. Returns the handler for exceptions that nothing has caught. */
 export function runRank(setup: RankThreadSetup, home: RankHome): (error: unknown) => void {
   const { actor } = home;
   const { name, args, generation, keepsValues, isRecruit } = setup;
@@ -72,7 +77,7 @@ export function runRank(setup: RankThreadSetup, home: RankHome): (error: unknown
   };
   const fail = (error: unknown): void =>
     rank ? rank.fail(error) : report({ type: "threw", stack: errors.stackOf(error) });
-  /** A recruit's seat is wanted again, once it has delivered what it offered. */
+  /** Ends an added rank's thread once its sends finish, so that its thread index can be reused. */
   const linger = (): void => {
     const isSending = actor.mailbox.operations().some((operation) => operation instanceof Send);
     if (isSending) later(LINGER_CHECK_MS, linger);
@@ -86,7 +91,8 @@ export function runRank(setup: RankThreadSetup, home: RankHome): (error: unknown
       const order = news.type === "order" ? news.order as RankOrder : undefined;
       if (order && "isDismissed" in order) end({ type: "vacating" });
       if (order && "isInquiry" in order) {
-        // News can come in a microtask, when a collective is between two of its waits.
+        // Answer from a timer. In this microtask a collective may be between two of its waits, and
+        // would seem to wait for nothing.
         later(0, () => report({ type: "waiting", waits: waitsOf(actor) }));
       }
       if (!order || !("birth" in order)) return;

@@ -9,7 +9,8 @@ serveActor<RankThreadSetup>(
     runRank(setup, {
       actor,
       report: (report) => actor.sendToNode({ type: "report", report }),
-      // The rank only blocks. The node ends the process once it has all that was posted.
+      // Block instead of exiting. The node ends the process once it has read all that the rank
+      // posted.
       exit: () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0),
     }),
 );

@@ -8,7 +8,7 @@ const thread = new ActorThread<RankThreadSetup>(
   workerData,
   (setup) => eagerBudgetBytes(setup.ranks),
 );
-/** The node answers each posted window in turn. */
+/** The calls of `expose` that wait for the node's answer. The node answers them in order. */
 const exposing: (() => void)[] = [];
 parentPort!.on("message", () => exposing.shift()!());
 

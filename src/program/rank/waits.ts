@@ -1,4 +1,4 @@
-/** What ranks are waiting for, as they tell it and as it is shown. */
+/** What a rank is waiting for: collected on its thread, and put into words by the supervisor. */
 import type { Actor } from "../../actors/actor.ts";
 import { type Operation, peerOf, Send } from "../../actors/operations.ts";
 import type { Call } from "../../collectives/call.ts";
@@ -38,7 +38,7 @@ export function waitsOf(actor: Actor): Waits {
   return { first: distinct.slice(0, WAITS_SHOWN), count: distinct.length };
 }
 
-/** Ranks are numbered as in the world. */
+/** Puts a rank's waits into words. Peers are named by their ranks in the world. */
 export function describeWaits({ first, count }: Waits, verdict: OutcomeTracker): string {
   if (count === 0) return "waits for something outside Skein, such as real I/O or a promise";
   const nameOf = (peer: ActorId): string => {

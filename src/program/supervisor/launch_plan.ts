@@ -10,7 +10,7 @@ import { blockOf } from "../../runtime/hosts/shares.ts";
 
 export interface LaunchPlan {
   world: WorldPlan;
-  /** Those with ranks come first. */
+  /** The nodes that have ranks come first, and then those that have only spares. */
   nodes: (NodeSpec & Omit<NodePlacement, "host"> & { spares: number })[];
   placements: NodePlacement[];
 }

@@ -9,7 +9,7 @@ import type { FromProgramNode, ProgramNodeSetup, Question, ToProgramNode } from 
 export interface NodeSpec extends Pick<NodeRequest<FromProgramNode>, "wrapper" | "readsStdin"> {
   host: Host;
   slots: number;
-  /** In place of its host's address. */
+  /** Where the node listens, if not at its host's address. */
   listen?: string;
 }
 
@@ -18,7 +18,7 @@ export interface NodeProcessesSettings extends Pick<ProgramNodeSetup, "timeoutMs
   secret: Uint8Array;
   module: string;
   env?: Record<string, string>;
-  /** How many ports of this host's range the supervisor has taken. */
+  /** How many TCP ports at the start of this host's range the supervisor itself uses. */
   ownPorts: number;
 }
 
@@ -30,13 +30,16 @@ export interface NodeProcessesEvents {
 interface Member {
   spec: NodeSpec;
   handle: NodeHandle<ToProgramNode>;
-  /** Its place in its host's range of ports. A node that replaces it takes the same. */
+  /** Its offset in its host's range of TCP ports. It is reused once the node has ended. */
   portOffset: number;
   addresses?: string[];
   /** The modules that it has been sent. */
   shipped: Set<string>;
   questions: Map<number, (value: unknown) => void>;
-  /** Heartbeats since it last answered. It is not asked while it is local and undoubted. */
+  /**
+   * Heartbeats since it last answered. Undefined for a local node, which is pinged only once
+   * suspected.
+   */
   silentBeats?: number;
 }
 
@@ -56,14 +59,14 @@ export class NodeProcesses {
     return [...this.members.keys()];
   }
 
-  /** Of the nodes that have opened. */
+  /** The addresses of the nodes that have started libp2p. */
   get addresses(): [NodeId, string[]][] {
     return [...this.members].flatMap(([node, { addresses }]) =>
       addresses ? [[node, addresses]] : []
     );
   }
 
-  /** A node's number is never used again. */
+  /** Whether the program has used up its node numbers, which are never reused. */
   get isExhausted(): boolean {
     return this.specs.size >= PROGRAM_NODES;
   }
@@ -103,7 +106,7 @@ export class NodeProcesses {
       const listenConfig = { ...own, secret, listen: spec.listen ?? own.listen ?? LOOPBACK };
       const threads = nodes.map((node) => this.specOf(node)).filter((other) => other.host === host)
         .reduce((sum, other) => sum + other.slots + Number(nodes.length > 1), 0);
-      // The cores of other hosts are not known.
+      // The number of cores is known only for this host.
       const oversubscription = host.isRemote
         ? ASSUMED_OVERSUBSCRIPTION
         : threads / availableParallelism();
@@ -164,13 +167,13 @@ export class NodeProcesses {
     this.members.get(node)?.handle.kill();
   }
 
-  /** Others cannot reach the node, so see whether it answers here. */
+  /** Starts to ping a node that the others cannot reach, to see whether it is frozen. */
   doubt(node: NodeId): void {
     const member = this.members.get(node);
     if (member !== undefined) member.silentBeats ??= 0;
   }
 
-  /** It has been declared dead, so nothing waits for its answers. */
+  /** Stops waiting for the answers of a node that has been declared dead. */
   disregard(node: NodeId): void {
     const questions = this.members.get(node)?.questions;
     questions?.forEach((resolve) => resolve(undefined));
@@ -186,7 +189,10 @@ export class NodeProcesses {
       );
   }
 
-  /** Call once a heartbeat. Frozen nodes that nobody could expel must not keep a job open. */
+  /**
+   * Call once a heartbeat, with the nodes that still run ranks. If all of those are frozen, no node
+   * is left to declare them dead, so the supervisor ends them.
+   */
   tick(busy: Set<NodeId>): void {
     const { timeoutMs } = this.settings;
     for (const member of this.members.values()) {
@@ -196,13 +202,14 @@ export class NodeProcesses {
     }
     const isFrozen = (node: NodeId): boolean => {
       const { silentBeats = 0, spec } = this.members.get(node) ?? {};
-      // A remote node may merely be slow to start, or its host's line full of output.
+      // A remote node gets longer: it may be slow to start, or its host's pipe may be full of
+      // output.
       return silentBeats * heartbeatMs(timeoutMs) > (spec?.host.isRemote ? 3 : 1) * timeoutMs;
     };
     if ([...busy].every(isFrozen)) { for (const node of busy) this.giveUp(node); }
   }
 
-  /** Nothing that the nodes say or do counts any more. */
+  /** Forgets all nodes, so that their messages and exits are ignored from now on. */
   disband(): void {
     for (const node of this.members.keys()) this.disregard(node);
     this.members.clear();

@@ -10,9 +10,10 @@ export type Outcome<T = unknown> =
 interface Entry {
   /** Such as "rank 2". */
   name: string;
-  /** Its place among the outcomes. Spawned ranks have none. */
+  /** Its index in `outcomes`. Spawned ranks have none. */
   rank?: number;
   status: "running" | "returned" | "lost";
+  /** The value that a resilient program proposes to return, which counts once it is concluded. */
   offer?: { epoch: number; value: unknown };
 }
 
@@ -21,10 +22,11 @@ export class OutcomeTracker {
   readonly outcomes: (Outcome | undefined)[] = [];
   /** Set if the job was aborted. */
   failure: JobFailedError | undefined;
-  /** Nothing that these say counts any more. */
+  /** The nodes that have been declared dead. Their reports are ignored. */
   readonly deadNodes = new Set<NodeId>();
   readonly running = new Set<ActorId>();
   private readonly entries = new Map<ActorId, Entry>();
+  /** The lost ranks that some survivor has heard of, or whose loss was expected. */
   private readonly told = new Set<ActorId>();
   private hasBegun = false;
 

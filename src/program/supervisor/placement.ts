@@ -6,9 +6,9 @@ import { MAX_RANKS, MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
 
 /** Where the ranks are. Nodes count from 0 here. */
 export interface WorldPlan {
-  /** For each rank. */
+  /** For each rank, its node. */
   nodeOfRank: number[];
-  /** For each node. */
+  /** For each node, a number that is equal for nodes on the same host. Likewise for zones. */
   hostOfNode: number[];
   zoneOfNode: number[];
 }
@@ -42,7 +42,10 @@ export function listedRanks(nodes: readonly NodePlacement[]): number | undefined
     : undefined;
 }
 
-/** `spares` are further nodes, which have no ranks. */
+/**
+ * Assigns ranks to nodes, and throws if that is impossible. `spares` are further nodes without
+ * ranks.
+ */
 export function plan(
   ranks: number,
   nodes: readonly NodePlacement[],

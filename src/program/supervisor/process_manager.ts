@@ -1,4 +1,14 @@
-/** Grants the ranks' petitions. The supervisor and the simulator share this, and do its I/O. */
+/**
+ * Serves the ranks' requests to the supervisor: `spawn`, `grow`, `rebuild` and ports. It does no
+ * I/O, so the real supervisor and the simulator share it.
+ *
+ * A collective request is carried out once, however many ranks send it. Every member sends the same
+ * request under the same key and gets the same answer, so no member's death leaves it half done.
+ *
+ * New ranks start in two steps. First each gets a thread and loads its module, without running it.
+ * Only if none reports a problem are they all given their world. Otherwise all are dismissed and
+ * the request fails, before any of them could have sent a message.
+ */
 import type { Place } from "../../collectives/layout.ts";
 import { parentContext } from "../../mpi/dynamic/spawn_connect.ts";
 import type {
@@ -28,15 +38,18 @@ export interface RankSpec {
 export interface ProcessManagerIo extends PortRegistryIo {
   /** Makes a module ready to run anywhere, and resolves to its URL. */
   prepare(module: string): Promise<string>;
-  /** Starts a node, on that place's host if one is given, and adds it to `sites`. */
+  /** Starts a node, on the host of `near` if that is given, and adds it to the slot allocator. */
   addNode(slots: number, near?: Place): Promise<NodeId | undefined>;
-  /** Starts a thread that loads the module, reports that, and waits. */
+  /**
+   * Starts a thread that loads the module, reports "loaded", and waits for `start` or `dismiss`.
+   */
   seat(actor: ActorId, role: RankSpec): void;
   start(actors: ActorId[], birth: InitialWorld): void;
   dismiss(actor: ActorId): void;
   answer(actor: ActorId, id: number, answer: Answer): void;
 }
 
+/** A new rank that has a thread, but has not yet been given its world. */
 interface Recruit {
   actor: ActorId;
   isSpare: boolean;
@@ -51,9 +64,9 @@ export class ProcessManager {
   redundantEpoch: number | undefined;
   private readonly roles = new Map<ActorId, RankSpec>();
   private readonly loading = new Map<ActorId, (problem?: string) => void>();
-  /** Kept until each member has asked or has ended. */
+  /** The answer to each collective request, kept until every member has asked or has ended. */
   private readonly grants = new Map<number, { answer: Promise<unknown>; due: Set<ActorId> }>();
-  /** Seats are handed out for one petition at a time. */
+  /** Slots are allocated for one request at a time. Each request waits for this promise. */
   private recruiting: Promise<unknown> = Promise.resolve();
 
   constructor(private readonly verdict: OutcomeTracker, private readonly stage: ProcessManagerIo) {
@@ -64,7 +77,7 @@ export class ProcessManager {
     );
   }
 
-  /** Enters one of the ranks that the job starts with, in order. */
+  /** Registers one of the ranks that the job starts with. Call it in rank order. */
   addInitialRank(node: NodeId, role: RankSpec): ActorId {
     const actor = this.sites.take(node)!;
     this.roles.set(actor, role);
@@ -178,7 +191,10 @@ export class ProcessManager {
     return party;
   }
 
-  /** Adds to `recruits`, which the caller must dismiss if this throws. */
+  /**
+   * Finds a thread for each new rank. Adds to `pending`, which the caller must dismiss if this
+   * throws.
+   */
   private async recruit(
     petition: SpawnRequest,
     module: string,
@@ -218,7 +234,8 @@ export class ProcessManager {
       if (petition.sparesOnly && sites.spares < dead.length) {
         throw new Error(`${dead.length} are needed, and ${sites.spares} spares are waiting`);
       }
-      // A dead node's ranks get a fresh node, so that the next death costs no more than this one.
+      // A dead node's ranks get a fresh node. Packing them onto the survivors would make the next
+      // death cost more ranks.
       const fresh = new Map<NodeId, Promise<NodeId | undefined>>();
       const homeless = Map.groupBy(dead.slice(sites.spares), nodeOf);
       for (const [node, { length }] of homeless) {

@@ -11,19 +11,19 @@ import { EXTRA_THREADS } from "../../wire/limits.ts";
 
 interface Site {
   place: Place;
-  /** How many ranks it is meant for. */
+  /** How many ranks the node is meant to run. It has room for `EXTRA_THREADS` more. */
   slots: number;
-  /** How many of those still wait as spares. */
+  /** How many of those slots are still unused spares. */
   spares: number;
-  /** For each seat from 1, how many threads have had it. */
+  /** For each thread index from 1 on, how many actors have had it. */
   uses: number[];
   taken: Set<number>;
 }
 
-/** The seats of a program's nodes, and which of them a new rank should get. */
+/** Decides on which node, and under which thread index, each new rank runs. */
 export class SlotAllocator {
   private readonly live = new Map<NodeId, Site>();
-  /** Of the dead too. */
+  /** Every node's location, including dead nodes. */
   private readonly places = new Map<NodeId, Place>();
 
   constructor(private readonly running: ReadonlySet<ActorId>) {}
@@ -54,7 +54,10 @@ export class SlotAllocator {
     return [...new Set(actors.map(nodeOf))].map((node) => this.placeOf(node));
   }
 
-  /** A free seat of the node. */
+  /**
+   * Takes a free thread index on the node, and returns the new actor's id. Undefined if there is
+   * none.
+   */
   take(node: NodeId | undefined): ActorId | undefined {
     const site = this.live.get(node!);
     const at = site === undefined ? -1 : freeSeat(site);
@@ -69,7 +72,7 @@ export class SlotAllocator {
     return this.take(site?.place.node);
   }
 
-  /** A seat on the node that has the fewest ranks for its slots. */
+  /** Takes a thread index on the node that has the fewest ranks for its slots. */
   takeAny(): ActorId | undefined {
     const counts = Map.groupBy(this.running, nodeOf);
     const load = ({ place, slots }: Site): number => (counts.get(place.node)?.length ?? 0) / slots;
@@ -77,12 +80,12 @@ export class SlotAllocator {
     return this.take(open.sort((a, b) => load(a) - load(b))[0]?.place.node);
   }
 
-  /** The actor's thread has ended. */
+  /** Frees the thread index of an actor whose thread has ended. */
   release(actor: ActorId): void {
     this.live.get(nodeOf(actor))?.taken.delete(threadIndexOf(actor));
   }
 
-  /** The spare was not needed after all. */
+  /** Gives back a spare that was not needed after all. */
   returnSpare(actor: ActorId): void {
     const site = this.live.get(nodeOf(actor));
     if (site !== undefined) site.spares++;

@@ -29,7 +29,7 @@ import { notify, type Output, STANDARD_OUTPUT } from "../../runtime/process/stdi
 import { onStatusSignal, pickOne, startChaos } from "../../runtime/process/supervision.ts";
 import { OutcomeTracker } from "./outcome_tracker.ts";
 
-/** Runs a program: starts its nodes, confirms their deaths, grants petitions, and ends them all. */
+/** Runs a program: starts its nodes, confirms their deaths, serves requests, and ends them all. */
 export class Supervisor {
   private readonly settings: LaunchSettings;
   private readonly job: NodeId = PROGRAM_NODES *
@@ -41,7 +41,7 @@ export class Supervisor {
   private readonly inquiry: WaitDump;
   private readonly over = Promise.withResolvers<void>();
   private readonly cleanUps = new Set<() => void>();
-  /** For hosts that may not have the modules. */
+  /** Each module's bundled code, for hosts that may not have its files. */
   private readonly bundles = new Map<string, Uint8Array>();
   private gathering: HostDiscovery | undefined;
   private embassy: Promise<InterJobGateway> | undefined;
@@ -324,7 +324,7 @@ export class Supervisor {
       case "failed": {
         const { host } = this.fleet.specOf(node);
         const text = host.isRemote ? `On ${host.name}: ${message.message}` : message.message;
-        // A node that comes later only fails to add to the job.
+        // If a node fails before it has been admitted, the job goes on without it.
         return this.admitted.has(node) ? this.fail(text, 1) : notify(this.output, text);
       }
       case "report": {
@@ -358,7 +358,10 @@ export class Supervisor {
     if (this.verdict.isOver) this.over.resolve();
   }
 
-  /** Never the last node, and not while a resilient program's state lacks its copies. */
+  /**
+   * Kills a random node for `chaosMs`. It spares the last node, and does nothing until a resilient
+   * program's state has regained its copies since the previous kill.
+   */
   private strike(): void {
     const { redundantEpoch } = this.director;
     const busy = [...this.verdict.busyNodes];

@@ -5,7 +5,7 @@ import { describeWaits, type Waits } from "../rank/waits.ts";
 
 const PATIENCE_MS = 1500;
 
-/** Asks a real job's ranks what they are waiting for. */
+/** Prints what each rank of a running program is waiting for, on SIGUSR2. */
 export class WaitDump {
   private readonly answers = new Map<ActorId, Waits>();
   private readonly awake = new Set<NodeId>();
@@ -18,7 +18,7 @@ export class WaitDump {
     private readonly say: (line: string) => void,
   ) {}
 
-  /** Says a line for each running rank, once all have answered or have had their time. */
+  /** Asks the ranks, and prints a line for each once all have answered or the time is up. */
   begin(): void {
     if (this.conclude !== undefined) return;
     if (this.verdict.running.size === 0) return this.say("no rank has started yet");
@@ -33,7 +33,7 @@ export class WaitDump {
     this.fleet.broadcast({ type: "inquire" });
   }
 
-  /** The node has passed the question on. */
+  /** Notes that the node is responsive, and has passed the question on to its ranks. */
   heard(node: NodeId): void {
     this.awake.add(node);
   }

@@ -1,6 +1,13 @@
 /**
  * Wraps Noise so that a connection exists only once both ends have proved that they know the job's
  * secret. No stream, and so no protocol, can be opened before that.
+ *
+ * 1. Noise encrypts the connection and authenticates both peer ids.
+ * 2. The dialer sends its protocol version, and an HMAC of its role and both ids under the secret.
+ * 3. The listener checks that, and only then answers with its own HMAC.
+ *
+ * The secret is never sent, and a dialer without it gets no proof from the listener. Since a proof
+ * names both ids and a role, it cannot be replayed by another peer or reflected back to its sender.
  */
 import { noise } from "@chainsafe/libp2p-noise";
 import {
@@ -27,7 +34,9 @@ export function derive(secret: Uint8Array, purpose: string): Uint8Array {
   return hmac(sha256, secret, new TextEncoder().encode(`skein ${purpose}`));
 }
 
-/** A dialer proves its own `secret`. A listener also admits those of `guests`, which may grow. */
+/**
+ * A dialer proves `secret`. A listener also admits `partnerSecrets`, a list that may grow later.
+ */
 export function admission(
   secret: Uint8Array,
   version = PROTOCOL_VERSION,
@@ -37,7 +46,7 @@ export function admission(
     const inner = noise()(components);
     const self = components.peerId;
 
-    /** Bound to both identities and a direction, so it is of no use on any other connection. */
+    /** A proof is bound to both identities and a role, so no other pair of peers can use it. */
     const proof = (key: Uint8Array, role: string, from: PeerId, to: PeerId): Uint8Array =>
       derive(key, `${role} ${from} ${to}`);
 
@@ -61,7 +70,8 @@ export function admission(
       );
       if (!isDialer) await stream.write(claim(key, "listener"), { signal });
       if (key === undefined) {
-        // An abrupt close could destroy the answer, which tells the dialer what is wrong.
+        // Wait for the dialer to close. Closing first could destroy the answer that tells it what
+        // is wrong.
         if (!isDialer) await stream.read({ signal }).catch(() => {});
         throw theirs[0] === version ? new Error(WRONG_SECRET) : otherVersion(theirs[0]);
       }

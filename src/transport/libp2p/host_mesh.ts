@@ -10,22 +10,23 @@ import { derive } from "./admission.ts";
 import { Mesh } from "./mesh.ts";
 import { createStack, type Stack, type StackOptions, startStack } from "./stack.ts";
 
+/** Where a node listens, and whom it admits. */
 export interface ListenConfig extends ListenAddresses {
   secret: Uint8Array;
   partnerSecrets?: Uint8Array[];
-  /** Also listens for WebSockets, on another port. */
+  /** Whether to listen for browser tabs too, over WebSockets on another port. */
   takesTabs?: boolean;
-  /** That port. Default: any. */
+  /** The port for WebSockets. Default: any free one. */
   tabPort?: number;
   version?: number;
 }
 
-/** Silence is for the detector to judge, so no socket may time out. */
+/** TCP without idle timeouts, since only the failure detector may decide that a node is silent. */
 function plainTcp(): StackOptions["transports"][number] {
   return tcp({ inboundSocketInactivityTimeout: 0, outboundSocketInactivityTimeout: 0 });
 }
 
-/** It follows from the secret, so a relay is named by its host and port alone. */
+/** The relay's key is derived from the secret, so users need to give only its host and port. */
 function relayKey(secret: Uint8Array): Promise<PrivateKey> {
   return generateKeyPairFromSeed("Ed25519", derive(secret, "relay"));
 }
@@ -61,7 +62,9 @@ export async function startMesh(id: NodeId, door: ListenConfig): Promise<Mesh> {
   return mesh;
 }
 
-/** A circuit relay that admits only the holders of the secret, and limits them in nothing. */
+/**
+ * Starts a circuit relay that admits only holders of the secret, with no limit on time or bytes.
+ */
 export async function startRelay(secret: Uint8Array, listen: string): Promise<Stack> {
   const { circuitRelayServer } = await import("@libp2p/circuit-relay-v2");
   const relay = circuitRelayServer({

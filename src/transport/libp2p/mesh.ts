@@ -1,3 +1,14 @@
+/**
+ * A node's connections to other nodes, over libp2p. It gives the router one stream for each peer,
+ * dialled when first needed, and carries gossip.
+ *
+ * Each end of a stream first sends a `Hello`, so every later packet is from a known node. If both
+ * ends dial at once, both keep the connection that the lower-numbered node dialled.
+ *
+ * The mesh delivers on a best-effort basis: it drops packets when there is no stream or its buffer
+ * is full. That is safe because links keep each packet until it is acknowledged, and every change
+ * of stream is reported as `opened`, upon which they send again.
+ */
 import { TopicValidatorResult } from "@libp2p/gossipsub";
 import type { Connection } from "@libp2p/interface";
 import { fromBytes, toBytes } from "../../wire/codec.ts";
@@ -16,9 +27,9 @@ import { createStack, type Stack, type StackOptions, startStack } from "./stack.
 export interface Hello {
   node: NodeId;
   addresses: string[];
-  /** From a node that wants to join, and in the answer to it. */
+  /** The request of a node that wants to join a pool, or the answer to that request. */
   joining?: unknown;
-  /** The node only asks something, and the line ends with the answer. */
+  /** Set if the node only asks a question. The stream is closed after the answer. */
   isVisit?: boolean;
 }
 
@@ -31,14 +42,16 @@ export interface MeshEvents {
   malformed(node: NodeId, error: Error): void;
   /** Returns whether to pass the message on. */
   gossip(node: NodeId, message: unknown): boolean;
-  /** The answer to a node that wants to join, or visits. */
+  /** Returns the answer for a node that wants to join, or that only asks a question. */
   welcome(hello: Hello): unknown;
 }
 
 interface Peer {
   addresses: string[];
   identity?: string;
-  /** Newest last. There are two only while both ends have dialled at once. */
+  /**
+   * The open streams, newest last. There are two only just after both ends have dialled at once.
+   */
   lines: PeerStream[];
   isDialling: boolean;
   notBeforeMs: number;
@@ -51,10 +64,12 @@ const log = debug("mesh");
 
 const TOPIC = "notices";
 const REDIAL_PAUSE_MS = 50;
-/** Of two neighbours the lower dials. The higher gives it this long before dialling too. */
+/**
+ * Of two neighbours, the lower-numbered one dials. The other waits this long before it dials too.
+ */
 const COURTESY_MS = 400;
 
-/** A node's connections, over libp2p: one for each pair, dialled when first needed. */
+/** One node's libp2p stack, and what it knows of each peer. */
 export class Mesh implements Wires {
   events: MeshEvents | undefined;
   private readonly peers = new Map<NodeId, Peer>();
@@ -110,7 +125,7 @@ export class Mesh implements Wires {
     return node === this.self ? this.addresses : this.peers.get(node)?.addresses ?? [];
   }
 
-  /** For a further protocol to open a stream on. It closes when the node is hung up on. */
+  /** The connection to a node, on which another protocol can open streams. `hangUp` closes it. */
   connectionTo(node: NodeId): Connection | undefined {
     return this.peers.get(node)?.lines.at(-1)?.connection;
   }
@@ -153,7 +168,7 @@ export class Mesh implements Wires {
     openStream(this.stack, peer.addresses)
       .then((line) => this.greet(line, { replaces: again }))
       .then((answerer) => {
-        // Another node has taken over the port.
+        // If a different node answered, it has taken over the port, and the wanted one is gone.
         if (answerer !== node && peer.lines.length === 0) throw new Error("ECONNREFUSED");
       })
       .catch((error) => {
@@ -185,7 +200,7 @@ export class Mesh implements Wires {
   }
 
   gossip(message: unknown): void {
-    // Whatever gossip drops, the neighbours' catching up delivers.
+    // A failure is harmless: the log of notices delivers whatever gossip drops.
     this.stack.services.pubsub.publish(TOPIC, toBytes(message)).catch(() => {});
   }
 
@@ -195,7 +210,9 @@ export class Mesh implements Wires {
     this.connectTo(nodes);
   }
 
-  /** Makes sure of connections whose other ends do the same. */
+  /**
+   * Connects to nodes that also call this. Only the lower-numbered node of each pair dials at once.
+   */
   connectTo(nodes: readonly NodeId[]): void {
     for (const node of nodes) {
       if (node > this.self) this.dial(node, false);
@@ -215,7 +232,8 @@ export class Mesh implements Wires {
     try {
       return this.events?.gossip(node, fromBytes(gossip)) === true;
     } catch (error) {
-      // Gossipsub would swallow it, and this node would go on with a notice half applied.
+      // Any other error is thrown outside gossipsub, which would swallow it and leave the node
+      // running with a notice half applied.
       if (isMalformed(error)) this.events?.malformed(node, error);
       else {queueMicrotask(() => {
           throw error;
@@ -242,7 +260,9 @@ export class Mesh implements Wires {
     }
   }
 
-  /** Exchanges hellos, and then passes on the line's packets until it closes. */
+  /**
+   * Exchanges hellos, and then delivers the stream's packets until it closes. Resolves to the peer.
+   */
   private greet(
     line: PeerStream,
     options: {
@@ -304,7 +324,8 @@ export class Mesh implements Wires {
     peer.identity = line.connection.remotePeer.toString();
     this.nodeOfIdentity.set(peer.identity, node);
     const all = [...peer.lines, line];
-    // When both ends have dialled at once, the higher gives up its own connection.
+    // When both ends have dialled at once, the higher-numbered one closes the connection it
+    // dialled.
     const yields = !replaces && this.self > node && all.some((other) => !other.isOutbound);
     peer.lines = all.filter((other) => {
       const isOutdated = other !== line && (replaces || other.isOutbound === line.isOutbound);

@@ -2,7 +2,10 @@ import { viewOf } from "../../wire/bytes.ts";
 import { malformed } from "../../wire/errors.ts";
 import { MAX_PACKET_BYTES } from "../../wire/limits.ts";
 
-/** Puts a length in front, as packets already have. */
+/**
+ * Prefixes bytes with their length. Packets need no such prefix, since their header starts with
+ * one.
+ */
 export function toRecord(content: Uint8Array): Uint8Array {
   const record = new Uint8Array(4 + content.length);
   viewOf(record).setUint32(0, record.length, true);

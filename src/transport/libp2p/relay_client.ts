@@ -25,7 +25,10 @@ export function relayedTransport(): Factory {
   };
 }
 
-/** A reservation ends with its connection, and libp2p makes no other at a relay that was named. */
+/**
+ * Makes a listener renew its reservation at the relay. A reservation ends with its connection, and
+ * libp2p does not renew one at a relay that was given by address.
+ */
 function persistent(listener: Listener): Listener {
   const listen = listener.listen.bind(listener);
   let timer: ReturnType<typeof setTimeout> | undefined;
@@ -46,13 +49,13 @@ function persistent(listener: Listener): Listener {
   return listener;
 }
 
-/** No one serves this. Refusing it is an answer all the same, and needs no service. */
+/** Nobody serves this protocol. The refusal is enough to show that the connection works. */
 const PROBE_PROTOCOL = "/skein/keep-alive";
 
 /**
- * A NAT forgets an idle flow within minutes, and then drops its packets without a word. So the
- * connections that `isWatched` picks carry a question now and then, and are closed if no answer
- * comes. A node then reserves its place at the relay again.
+ * A NAT forgets an idle flow within minutes, and then drops its packets silently. So the
+ * connections that `isWatched` picks are probed regularly, and closed if no answer comes. The node
+ * then makes a new reservation at the relay.
  */
 export function keepAlive(stack: Libp2p, isWatched: (connection: Connection) => boolean): void {
   const probe = (connection: Connection): void => {
@@ -68,7 +71,10 @@ export function keepAlive(stack: Libp2p, isWatched: (connection: Connection) => 
   stack.addEventListener("stop", () => clearInterval(timer));
 }
 
-/** The relay's side. It would send a node's callers down that node's oldest connection, even a dead one. */
+/**
+ * Closes a relay's dead and outdated connections. The relay forwards over a node's oldest
+ * connection, so a dead one would make the node unreachable.
+ */
 export function watchClients(relay: Libp2p): void {
   keepAlive(relay, () => true);
   relay.addEventListener("connection:open", ({ detail: newest }) => {

@@ -40,7 +40,7 @@ export async function createStack(
     addresses: { listen },
     privateKey: extra?.privateKey,
     transports,
-    // Silence is for the detector to judge.
+    // Only the failure detector may decide that a node is silent.
     connectionMonitor: { enabled: false },
     connectionEncrypters: [admission(secret, version, guestSecrets)],
     streamMuxers: [yamux({
@@ -63,17 +63,20 @@ export async function createStack(
     connectionGater: { denyDialMultiaddr: () => false },
     services: {
       ...extra?.services,
-      // Gossip starts on a connection only once this has succeeded, and it is tried only once.
+      // Gossip starts on a connection only after identify succeeds, and identify is tried only
+      // once.
       identify: identify({ timeout: DIAL_TIMEOUT_MS }),
       pubsub: gossipsub({
-        // Only members can connect, and a notice is its own identity whoever publishes it.
+        // Only members can connect, so signatures are needless. A notice's bytes are its id, so the
+        // same notice from two publishers counts once.
         globalSignaturePolicy: StrictNoSign,
         msgIdFn: (message) => message.data,
         allowPublishToZeroTopicPeers: true,
         ignoreDuplicatePublishError: true,
         maxOutboundBufferSize: CONNECTION_BUFFER_BYTES,
         scoreParams: { IPColocationFactorWeight: 0, behaviourPenaltyWeight: 0 },
-        // Its mesh only adds to the direct peers, and each of its heartbeats wakes an idle node.
+        // The direct peers carry the notices, so gossipsub's own heartbeat can be rare. Each one
+        // wakes an idle node.
         heartbeatInterval: 5000,
         directConnectTicks: Number.MAX_SAFE_INTEGER,
       }),
@@ -82,7 +85,7 @@ export async function createStack(
   return node as unknown as Stack;
 }
 
-/** Throws an error that says why the node cannot listen. */
+/** Starts libp2p. If it cannot listen, throws an error that says why. */
 export async function startStack(stack: Stack, listen: string[]): Promise<void> {
   try {
     await stack.start();

@@ -8,7 +8,9 @@ import type { Stack } from "./stack.ts";
 
 export const PROTOCOL = "/skein/link/1";
 
-/** Each address gets this head start on the next. One that drops packets would take far longer. */
+/**
+ * The next address is tried after this long, since one that drops packets takes far longer to fail.
+ */
 const STAGGER_MS = 300;
 
 export interface PeerStream {
@@ -17,7 +19,9 @@ export interface PeerStream {
   isOutbound: boolean;
 }
 
-/** Those that this node can dial, best first. A browser has no TCP, and others need no WebSocket. */
+/**
+ * The addresses that this node can dial, best first. Browsers use WebSockets, and others plain TCP.
+ */
 function dialable(addresses: string[]): string[] {
   const cost = (address: string): number =>
     isRelayed(address) ? 2 : Number(/^\/ip4\/127\.|^\/ip6\/::1\//.test(address));
@@ -27,7 +31,7 @@ function dialable(addresses: string[]): string[] {
   );
 }
 
-/** A line to the first of the addresses that answers. */
+/** Opens a stream to whichever of the addresses answers first. */
 export function openStream(
   stack: Stack,
   addresses: string[],
@@ -84,7 +88,10 @@ async function lineOn(
   }
 }
 
-/** If the other end takes no more data, libp2p gives up closing and leaves the socket open. */
+/**
+ * Closes a connection, or else aborts it: libp2p leaves the socket open if the peer takes no more
+ * data.
+ */
 export function close({ connection }: Pick<PeerStream, "connection">): void {
   if (connection.status === "open") connection.close().catch((error) => connection.abort(error));
 }

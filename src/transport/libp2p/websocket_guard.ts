@@ -1,8 +1,9 @@
 /**
- * libp2p's WebSocket transport, guarded for callers that have proved nothing yet. By itself its
- * listener throws a damaged frame at the whole process, takes frames of 100 MiB, and neither counts
- * nor times a socket until it has become a WebSocket. It has no options for these, so this file uses
- * its private members, and test/transport/websocket_guard.test.ts shows whether they are still there.
+ * libp2p's WebSocket transport, hardened against clients that have not yet proved the secret.
+ * Unguarded, its listener crashes the process on a damaged frame, accepts frames of 100 MiB, and
+ * neither counts nor times out a socket until it has become a WebSocket. It has no options for
+ * these, so this file uses its private members. test/transport/websocket_guard.test.ts checks that
+ * they still exist.
  */
 import type { EventEmitter } from "node:events";
 import type { IncomingMessage } from "node:http";
@@ -17,7 +18,7 @@ interface Insides extends Listener {
   onWsServerConnection(webSocket: EventEmitter, request: IncomingMessage): void;
 }
 
-/** A WebSocket message carries at most one of Noise's, which has up to 64 KiB. */
+/** A WebSocket message carries at most one Noise message, which has up to 64 KiB. */
 const MAX_PAYLOAD_BYTES = 128 * 1024;
 
 export function tabTransport(): ReturnType<typeof webSockets> {
@@ -38,11 +39,14 @@ function guardedListener(
     clearTimeout(deadlines.get(socket));
     deadlines.delete(socket);
   };
-  /** The listener calls `upgradeInbound` from within `onWsServerConnection`. */
+  /**
+   * The socket being accepted. The listener calls `upgradeInbound` inside `onWsServerConnection`.
+   */
   let arriving: Socket;
   const upgradeInbound = async (connection: MultiaddrConnection, how: never): Promise<void> => {
     const socket = arriving;
-    // An abort sends the close code 1006, which no WebSocket may send, so the socket would stay.
+    // libp2p aborts with the close code 1006, which a WebSocket may not send, so the socket would
+    // stay open.
     connection.addEventListener("close", ({ error }) => error && socket.destroy());
     await options.upgrader.upgradeInbound(connection, how);
     release(socket);

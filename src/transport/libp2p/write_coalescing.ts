@@ -11,7 +11,7 @@ const YAMUX_WINDOW_UPDATE = 1;
 /** Beyond this, a copy costs more than the writes that it saves. */
 const MAX_JOINED_BYTES = 8192;
 
-/** Noise passes a message's length and its body apart, and TCP writes each by itself. */
+/** Joins a Noise message's length and body, which TCP would otherwise write separately. */
 export function joinWrites(stream: MessageStream): MessageStream {
   const send = stream.send.bind(stream);
   stream.send = (data) =>
@@ -21,7 +21,10 @@ export function joinWrites(stream: MessageStream): MessageStream {
   return stream;
 }
 
-/** yamux answers every frame with a window update. This adds them up to `stepBytes` first. */
+/**
+ * yamux answers every frame with a window update. This holds them back until they total
+ * `stepBytes`.
+ */
 export function gatherWindowUpdates(stream: MessageStream, stepBytes: number): void {
   const send = stream.send.bind(stream);
   const owed = new Map<number, number>();
