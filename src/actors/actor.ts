@@ -22,7 +22,7 @@ export class Actor implements Receiver {
   lastAgreement = "a uniform call";
   supervisorRequest: string | undefined;
   /** Called with each event from the node, once the fields above reflect it. */
-  readonly listeners = new Set<(news: ToActor) => void>();
+  readonly listeners = new Set<(event: ToActor) => void>();
   /** For each window's context, the handler of its access and reply frames. */
   readonly windows = new Map<number, (frame: Frame) => void>();
   /** Handles the frames of windows that this actor has freed. */
@@ -63,44 +63,44 @@ export class Actor implements Receiver {
     else (this.windows.get(frame.context) ?? this.onStrayAccess)?.(frame);
   }
 
-  learn(news: ToActor): void {
-    if (!this.record(news)) return;
-    for (const listener of [...this.listeners]) listener(news);
-    if (news.type === "died" || news.type === "nodeDied") {
+  learn(event: ToActor): void {
+    if (!this.record(event)) return;
+    for (const listener of [...this.listeners]) listener(event);
+    if (event.type === "died" || event.type === "nodeDied") {
       this.mailbox.forget((actor) => this.isGone(actor));
     }
   }
 
   /** Updates the sets above. Returns false if the listeners need not hear of the event. */
-  private record(news: ToActor): boolean {
-    switch (news.type) {
+  private record(event: ToActor): boolean {
+    switch (event.type) {
       case "died":
-        if (this.isGone(news.actor)) return false;
-        this.endpoint.drain(news.actor);
-        this.endpoint.forget(news.actor);
-        this.dead.add(news.actor);
+        if (this.isGone(event.actor)) return false;
+        this.endpoint.drain(event.actor);
+        this.endpoint.forget(event.actor);
+        this.dead.add(event.actor);
         return true;
       case "nodeDied":
-        this.unreachable.delete(news.node);
-        this.dead.add(actorId(news.node));
+        this.unreachable.delete(event.node);
+        this.dead.add(actorId(event.node));
         return true;
       case "returned":
-        for (const actor of news.actors) {
+        for (const actor of event.actors) {
           if (actor === this.id || this.isGone(actor)) continue;
           this.endpoint.drain(actor);
           this.returned.add(actor);
         }
         return true;
       case "vacated":
-        this.endpoint.forget(news.actor);
+        this.endpoint.forget(event.actor);
         return false;
       case "reach":
-        if (news.reachable) this.unreachable.delete(news.node);
-        else this.unreachable.add(news.node);
+        if (event.reachable) this.unreachable.delete(event.node);
+        else this.unreachable.add(event.node);
         return true;
       case "revoked":
-        if (this.revoked.has(news.context)) return false;
-        this.revoked.add(news.context);
+        if (this.revoked.has(event.context)) return false;
+        this.revoked.add(event.context);
         return true;
       case "expelled":
         return this.isExpelled = true;

@@ -32,18 +32,18 @@ import { Transfers } from "./transfers.ts";
 /**
  * The queues of one context. A context is the number that keeps a communicator's messages apart.
  */
-class Context {
+class ContextQueues {
   /** Missing while messages arrive for a communicator that this rank has yet to create. */
   rules: Rules | undefined;
   readonly posted = new MatchQueue<Receive>("receives");
   readonly probes = new MatchQueue<Receive>("receives");
   readonly unexpected = new MatchQueue<Envelope>("messages");
   /** Unfinished sends, and receives whose payload is on its way. */
-  readonly moving = new Set<Operation>();
+  readonly inFlight = new Set<Operation>();
 
   operations(): Operation[] {
     const waiting = [...this.posted.entries(), ...this.probes.entries()];
-    return [...this.moving, ...waiting.map((entry) => entry.item)];
+    return [...this.inFlight, ...waiting.map((entry) => entry.item)];
   }
 }
 
@@ -53,7 +53,7 @@ export class Mailbox {
   pending = 0;
   /** Called at every match. The simulator counts messages with it. */
   onMatch: ((context: number, envelope: Envelope) => void) | undefined;
-  private readonly contexts = new Map<number, Context>();
+  private readonly contexts = new Map<number, ContextQueues>();
   /**
    * For each closed context, whether offers that still arrive for it are answered with `Decline`.
    */
@@ -62,7 +62,7 @@ export class Mailbox {
 
   constructor(
     private readonly self: ActorId,
-    private readonly port: Pick<Endpoint, "send" | "plain">,
+    private readonly endpoint: Pick<Endpoint, "send" | "plain">,
     private readonly budgetBytes: number,
   ) {}
 
@@ -106,7 +106,7 @@ export class Mailbox {
     const done = this.transfers(send.dest).send(send);
     if (send.dest !== this.self) {
       if (!done) this.track(context, send);
-    } else if (done) this.settled(send);
+    } else if (done) this.onFinished(send);
     return done;
   }
 
@@ -221,7 +221,12 @@ export class Mailbox {
     context.rules?.arrived?.();
   }
 
-  private match(context: Context, receive: Receive, envelope: Envelope, owned: boolean): void {
+  private match(
+    context: ContextQueues,
+    receive: Receive,
+    envelope: Envelope,
+    owned: boolean,
+  ): void {
     receive.envelope = envelope;
     this.onMatch?.(receive.context, envelope);
     const transfers = this.transfers(envelope.source);
@@ -240,26 +245,26 @@ export class Mailbox {
 
   private isPending(operation: Operation): boolean {
     return (operation as Receive).entry !== undefined ||
-      this.contexts.get(operation.context)?.moving.has(operation) === true;
+      this.contexts.get(operation.context)?.inFlight.has(operation) === true;
   }
 
   /** Removes an operation from every queue. Returns false if it had already ended. */
   private release(operation: Operation): boolean {
     if (!this.isPending(operation)) return false;
     if (operation instanceof Send || !this.unpost(operation)) {
-      this.settled(operation);
+      this.onFinished(operation);
       this.transfers(peerOf(operation)).cancel(operation);
     }
     return true;
   }
 
-  private track(context: Context, operation: Operation): void {
-    context.moving.add(operation);
+  private track(context: ContextQueues, operation: Operation): void {
+    context.inFlight.add(operation);
     this.pending++;
   }
 
-  private readonly settled = (operation: Operation): void => {
-    if (this.contexts.get(operation.context)?.moving.delete(operation)) this.pending--;
+  private readonly onFinished = (operation: Operation): void => {
+    if (this.contexts.get(operation.context)?.inFlight.delete(operation)) this.pending--;
   };
 
   private checkBound(): Error | undefined {
@@ -269,17 +274,17 @@ export class Mailbox {
     );
   }
 
-  private context(id: number): Context {
+  private context(id: number): ContextQueues {
     let context = this.contexts.get(id);
-    if (context === undefined) this.contexts.set(id, context = new Context());
+    if (context === undefined) this.contexts.set(id, context = new ContextQueues());
     return context;
   }
 
   private transfers(peer: ActorId): Transfers {
     let transfers = this.peers.get(peer);
     if (transfers === undefined) {
-      const port = peer === this.self ? { send: this.loopBack } : this.port;
-      transfers = new Transfers(this.self, peer, this.budgetBytes, port, this.settled);
+      const endpoint = peer === this.self ? { send: this.loopBack } : this.endpoint;
+      transfers = new Transfers(this.self, peer, this.budgetBytes, endpoint, this.onFinished);
       this.peers.set(peer, transfers);
     }
     return transfers;

@@ -13,7 +13,7 @@ export interface Entry<T> {
   previous: Entry<T> | undefined;
   next: Entry<T> | undefined;
   /** The entries that stand for this one in the index, so that they can be removed with it. */
-  twins: { key: string; twin: Entry<Entry<T>> }[] | undefined;
+  indexEntries: { key: string; indexEntry: Entry<Entry<T>> }[] | undefined;
 }
 
 class List<T> {
@@ -21,7 +21,13 @@ class List<T> {
   private tail: Entry<T> | undefined;
 
   append(item: T, order: number): Entry<T> {
-    const entry: Entry<T> = { item, order, previous: this.tail, next: undefined, twins: undefined };
+    const entry: Entry<T> = {
+      item,
+      order,
+      previous: this.tail,
+      next: undefined,
+      indexEntries: undefined,
+    };
     if (this.tail === undefined) this.head = entry;
     else this.tail.next = entry;
     return this.tail = entry;
@@ -72,10 +78,10 @@ export class MatchQueue<T extends Matchable> {
   remove(entry: Entry<T>): void {
     if (this.unindexed === entry) this.unindexed = entry.next;
     this.all.remove(entry);
-    if (entry.twins === undefined) return;
-    for (const { key, twin } of entry.twins) {
+    if (entry.indexEntries === undefined) return;
+    for (const { key, indexEntry } of entry.indexEntries) {
       const list = this.index!.get(key)!;
-      list.remove(twin);
+      list.remove(indexEntry);
       if (list.head === undefined) this.index!.delete(key);
     }
   }
@@ -90,10 +96,10 @@ export class MatchQueue<T extends Matchable> {
   private completeIndex(): Map<string, List<Entry<T>>> {
     const index = this.index ??= new Map();
     for (let entry = this.unindexed; entry !== undefined; entry = entry.next) {
-      entry.twins = [];
+      entry.indexEntries = [];
       for (const key of keys(entry.item.source, entry.item.tag, this.holds === "messages")) {
         if (!index.has(key)) index.set(key, new List());
-        entry.twins.push({ key, twin: index.get(key).append(entry, entry.order) });
+        entry.indexEntries.push({ key, indexEntry: index.get(key).append(entry, entry.order) });
       }
     }
     this.unindexed = undefined;

@@ -72,7 +72,7 @@ export function peerOf(operation: Operation): ActorId {
 }
 
 /** The bytes of the receive's `into` array, if the payload has that array's type and fits in it. */
-export function landing(receive: Receive, envelope: Envelope): Uint8Array | undefined {
+export function inPlaceTarget(receive: Receive, envelope: Envelope): Uint8Array | undefined {
   const { into } = receive;
   if (into === undefined || envelope.size > into.byteLength) return undefined;
   const type = arrayTypeOf(into);
@@ -99,7 +99,7 @@ export function finish(
   bytes: Uint8Array,
   owned: boolean,
 ): void {
-  const target = landing(receive, envelope);
+  const target = inPlaceTarget(receive, envelope);
   if (target !== undefined) {
     target.set(bytes);
     return finishInPlace(receive, envelope);

@@ -7,7 +7,7 @@ import { type Envelope, peerOf, Receive, Send } from "./operations.ts";
 
 const GONE = new SkeinError("GONE", "The actor is gone");
 
-class Posted extends Send {
+class OneWaySend extends Send {
   resolve!: () => void;
 
   reject(): void {
@@ -17,7 +17,7 @@ class Posted extends Send {
 
 /** Sends a value, or drops it if the receiver is gone. Throws if the value cannot be encoded. */
 export function post(actor: Actor, context: number, to: ActorId, value: unknown): Promise<void> {
-  const send = new Posted(context, to, 0, encode(value));
+  const send = new OneWaySend(context, to, 0, encode(value));
   return new Promise((resolve) => {
     send.resolve = resolve;
     if (!actor.mailbox.isOpen(context) || actor.mailbox.send(send)) resolve();
@@ -35,10 +35,10 @@ export function listen(
   // frozen sender holds up nobody. A later, smaller message may therefore overtake a large one.
   const fetch = (): void => {
     while (mailbox.peek(context, ANY, ANY) !== undefined) {
-      mailbox.post(new Taking(context, ANY, ANY));
+      mailbox.post(new HandlerReceive(context, ANY, ANY));
     }
   };
-  class Taking extends Receive {
+  class HandlerReceive extends Receive {
     resolve(value: unknown, { source, size }: Envelope): void {
       handle(value, source, size);
     }

@@ -27,7 +27,7 @@ import {
   type Envelope,
   finish,
   finishInPlace,
-  landing,
+  inPlaceTarget,
   type Operation,
   type Receive,
   Send,
@@ -62,9 +62,9 @@ export class Transfers {
     private readonly self: ActorId,
     private readonly peer: ActorId,
     private readonly budgetBytes: number,
-    private readonly port: Pick<Endpoint, "send" | "plain">,
+    private readonly endpoint: Pick<Endpoint, "send" | "plain">,
     /** Called just before an operation is resolved or rejected here. */
-    private readonly settled: (operation: Operation) => void,
+    private readonly onFinished: (operation: Operation) => void,
   ) {}
 
   /** Returns true if the send is already complete, in which case it is not resolved. */
@@ -84,20 +84,21 @@ export class Transfers {
     if (eager) {
       this.eagerBytes += cost;
       frame.body = bytes;
-      if (this.port.send(frame, () => this.complete(id))) return true;
+      if (this.endpoint.send(frame, () => this.complete(id))) return true;
       this.outgoing.set(id, { send, offset: bytes.length, queued: frame });
     } else {
       frame.id = id;
       this.outgoing.set(id, { send, offset: 0 });
-      this.port.send(frame);
+      this.endpoint.send(frame);
     }
     return false;
   }
 
   /** Fetches the payload of an offer. */
   accept(receive: Receive, envelope: Envelope): void {
-    const target = landing(receive, envelope);
-    const bytes = (target && this.port.plain?.(target)) ?? target ?? new Uint8Array(envelope.size);
+    const target = inPlaceTarget(receive, envelope);
+    const bytes = (target && this.endpoint.plain?.(target)) ?? target ??
+      new Uint8Array(envelope.size);
     this.incoming.set(envelope.id, { receive, bytes, inPlace: target !== undefined });
     this.signal(Kind.Accept, envelope.id);
   }
@@ -155,7 +156,7 @@ export class Transfers {
     const incoming = this.incoming.get(id);
     if (incoming === undefined) return;
     this.incoming.delete(id);
-    this.settled(incoming.receive);
+    this.onFinished(incoming.receive);
     incoming.receive.reject(error);
   }
 
@@ -171,7 +172,7 @@ export class Transfers {
       bytes.set(frame.body, frame.size);
       if (end === envelope.size) {
         this.incoming.delete(frame.id);
-        this.settled(receive);
+        this.onFinished(receive);
         if (inPlace) finishInPlace(receive, envelope);
         else finish(receive, envelope, bytes, true);
       }
@@ -190,7 +191,8 @@ export class Transfers {
         this.accepted.shift();
         continue;
       }
-      const bytes = this.port.plain?.(outgoing.send.payload.bytes) ?? outgoing.send.payload.bytes;
+      const bytes = this.endpoint.plain?.(outgoing.send.payload.bytes) ??
+        outgoing.send.payload.bytes;
       const frame = newFrame(Kind.Chunk, this.self, this.peer);
       frame.id = id;
       frame.size = outgoing.offset;
@@ -203,7 +205,7 @@ export class Transfers {
         this.streaming = false;
         this.stream();
       };
-      if (!this.port.send(frame, written)) return void (outgoing.queued = frame);
+      if (!this.endpoint.send(frame, written)) return void (outgoing.queued = frame);
       if (isLast) this.complete(id);
     }
     this.streaming = false;
@@ -213,7 +215,7 @@ export class Transfers {
     const outgoing = this.outgoing.get(id);
     if (outgoing === undefined) return;
     this.outgoing.delete(id);
-    this.settled(outgoing.send);
+    this.onFinished(outgoing.send);
     outgoing.send.resolve();
   }
 
@@ -222,13 +224,13 @@ export class Transfers {
     frame.size = this.owedEagerBytes;
     frame.note = this.owedBulkBytes;
     this.owedEagerBytes = this.owedBulkBytes = 0;
-    this.port.send(frame);
+    this.endpoint.send(frame);
   }
 
   private signal(kind: number, id: number, context = 0): void {
     const frame = newFrame(kind, this.self, this.peer);
     frame.id = id;
     frame.context = context;
-    this.port.send(frame);
+    this.endpoint.send(frame);
   }
 }

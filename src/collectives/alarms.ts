@@ -16,7 +16,7 @@ export type Alarm =
    * The sender has waited long in call `seq`, and asks whether the receiver's stamp for it is the
    * same.
    */
-  | { type: "inquiry"; seq: number; stamp: number };
+  | { type: "stampCheck"; seq: number; stamp: number };
 
 export function alarmFor(error: unknown, seq: number, rank: number): Alarm {
   const code = error instanceof SkeinError ? error.code : undefined;

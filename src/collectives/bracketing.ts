@@ -4,7 +4,7 @@
  * whose subtrees are the aligned blocks of 2, 4, 8, … members.
  */
 import { clone } from "../wire/codec.ts";
-import type { Parcel, Pile } from "./exchange.ts";
+import type { Aggregate, NotedValue } from "./exchange.ts";
 import { type Operator, type Reducer, reducerFor } from "./operators.ts";
 
 /** The reduction of members `start` to `start + span - 1`, as far as they exist. */
@@ -13,7 +13,7 @@ interface Block {
   span: number;
   value: unknown;
   /** Whether the value may be overwritten or returned. False for the caller's own data. */
-  isSpare: boolean;
+  isOwned: boolean;
 }
 
 const SPANS = 32;
@@ -22,30 +22,30 @@ const SPANS = 32;
  * Partial results of a reduction. Two are combined only when they are siblings in the bracketing,
  * so whichever way they travel, the same operations are done on the same operands.
  */
-export class Partials implements Pile {
+export class Partials implements Aggregate {
   private readonly blocks: Block[] = [];
 
   constructor(private readonly reducer: Reducer, private readonly size: number) {}
 
   /** The result, once every member's value is in. */
   get result(): unknown {
-    const { value, isSpare } = this.blocks[0];
-    return isSpare ? value : clone(value);
+    const { value, isOwned } = this.blocks[0];
+    return isOwned ? value : clone(value);
   }
 
-  put(member: number, value: unknown, isSpare: boolean): this {
-    this.insert({ start: member, span: 1, value, isSpare });
+  put(member: number, value: unknown, isOwned: boolean): this {
+    this.insert({ start: member, span: 1, value, isOwned });
     return this;
   }
 
   /** A single block is sent as its bare value, so that a typed array needs no encoding. */
-  pack(): Parcel {
+  pack(): NotedValue {
     const { blocks } = this;
     if (blocks.length === 1) return { data: blocks[0].value, note: noteOf(blocks[0]) };
     return { data: blocks.map((block) => [noteOf(block), block.value]), note: -1 };
   }
 
-  add({ data, note }: Parcel): void {
+  add({ data, note }: NotedValue): void {
     if (note >= 0) return this.insert(blockOf(note, data));
     for (const [note, value] of data as [number, unknown][]) this.insert(blockOf(note, value));
   }
@@ -70,9 +70,9 @@ export class Partials implements Pile {
   private join(one: Block, other: Block): Block {
     const a = one.start < other.start ? one : other;
     const b = a === one ? other : one;
-    const spare = a.isSpare ? a.value : b.isSpare ? b.value : undefined;
-    const value = this.reducer.combine(a.value, b.value, spare);
-    return { start: a.start, span: a.span, value, isSpare: true };
+    const reusable = a.isOwned ? a.value : b.isOwned ? b.value : undefined;
+    const value = this.reducer.combine(a.value, b.value, reusable);
+    return { start: a.start, span: a.span, value, isOwned: true };
   }
 }
 
@@ -82,7 +82,7 @@ function noteOf({ start, span }: Block): number {
 }
 
 function blockOf(note: number, value: unknown): Block {
-  return { start: Math.floor(note / SPANS), span: 1 << note % SPANS, value, isSpare: true };
+  return { start: Math.floor(note / SPANS), span: 1 << note % SPANS, value, isOwned: true };
 }
 
 /** Reduces local values in the same order as a collective, so the result has the same bits. */

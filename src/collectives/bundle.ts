@@ -3,7 +3,7 @@ import { concat, NO_BYTES, viewOf } from "../wire/bytes.ts";
 import { decode, encode } from "../wire/codec.ts";
 import { malformed } from "../wire/errors.ts";
 import { LARGE_PART_BYTES } from "../wire/limits.ts";
-import type { Parcel, Pile } from "./exchange.ts";
+import type { Aggregate, NotedValue } from "./exchange.ts";
 
 /** One encoded value in a bundle, with the members that it goes from and to. */
 export interface Part {
@@ -14,18 +14,18 @@ export interface Part {
 }
 
 /** The format of an empty placeholder for a large part, which is sent in a message of its own. */
-const APART = 255;
+const PLACEHOLDER = 255;
 export const PART_HEADER_BYTES = 16;
 
 export function partOf(from: number, to: number, value: unknown): Part {
   const { format, bytes } = encode(value);
   return bytes.length < LARGE_PART_BYTES
     ? { from, to, format, bytes }
-    : { from, to, format: APART, bytes: NO_BYTES };
+    : { from, to, format: PLACEHOLDER, bytes: NO_BYTES };
 }
 
-export function isApart(part: Part): boolean {
-  return part.format === APART;
+export function isPlaceholder(part: Part): boolean {
+  return part.format === PLACEHOLDER;
 }
 
 export function valueOf(part: Part): unknown {
@@ -81,18 +81,18 @@ export function unpack(bundle: unknown): Part[] {
 }
 
 /** Collects bundles. Their concatenation is itself a bundle, so none needs to be unpacked. */
-export class Bundles implements Pile {
+export class Bundles implements Aggregate {
   private readonly bundles: Uint8Array[];
 
   constructor(own: Part) {
     this.bundles = [pack([own])];
   }
 
-  pack(): Parcel {
+  pack(): NotedValue {
     return { data: concat(this.bundles), note: 0 };
   }
 
-  add({ data }: Parcel): void {
+  add({ data }: NotedValue): void {
     this.bundles.push(data as Uint8Array);
   }
 }

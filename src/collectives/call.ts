@@ -3,11 +3,11 @@ import { type Envelope, Receive, Send } from "../actors/operations.ts";
 import type { TypedArray } from "../wire/arrays.ts";
 import { encode } from "../wire/codec.ts";
 import { type ActorId, deriveContext } from "../wire/ids.ts";
-import type { Exchange, Parcel } from "./exchange.ts";
+import type { Exchange, NotedValue } from "./exchange.ts";
 import type { Forest, Layout, Tree } from "./layout.ts";
 
 /** What a call needs from the sequence of collectives that it belongs to. */
-export interface CallSite {
+export interface CallOwner {
   readonly mailbox: Mailbox;
   readonly context: number;
   readonly layout: Layout;
@@ -16,7 +16,7 @@ export interface CallSite {
   tree(root: number): Tree;
   forest(): Forest;
   /** Tells the sequence that a call is waiting for another member, which starts the stamp check. */
-  waits(): void;
+  onWait(): void;
   mismatch(ownStamp: number, other: ActorId, otherStamp: number): Error;
 }
 
@@ -24,8 +24,8 @@ export const ignore = (): void => {};
 
 /** The context for a communicator, window or file that this call creates among `actors`. */
 export function childContext(exchange: Exchange, actors: readonly ActorId[]): number {
-  const { site, seq } = exchange as Call;
-  return deriveContext(site.context, seq, actors[0]);
+  const { owner, seq } = exchange as Call;
+  return deriveContext(owner.context, seq, actors[0]);
 }
 
 class CallSend extends Send {
@@ -43,7 +43,7 @@ class CallSend extends Send {
 
 class CallReceive extends Receive {
   call!: Call;
-  readonly result = Promise.withResolvers<Parcel>();
+  readonly result = Promise.withResolvers<NotedValue>();
 
   resolve(data: unknown, envelope: Envelope): void {
     if (envelope.stamp !== this.call.stamp) return this.reject(undefined);
@@ -54,7 +54,7 @@ class CallReceive extends Receive {
   reject(error: unknown): void {
     const { call, envelope } = this;
     if (envelope !== undefined && envelope.stamp !== call.stamp) {
-      error = call.site.mismatch(call.stamp, envelope.source, envelope.stamp);
+      error = call.owner.mismatch(call.stamp, envelope.source, envelope.stamp);
     }
     call.operations.delete(this);
     call.fail(error);
@@ -72,35 +72,35 @@ export class Call implements Exchange {
   private sending = 0;
   private whenSent: PromiseWithResolvers<void> | undefined;
 
-  constructor(readonly site: CallSite, readonly seq: number, readonly stamp: number) {}
+  constructor(readonly owner: CallOwner, readonly seq: number, readonly stamp: number) {}
 
   get layout(): Layout {
-    return this.site.layout;
+    return this.owner.layout;
   }
 
   get me(): number {
-    return this.site.me;
+    return this.owner.me;
   }
 
   tree(root: number): Tree {
-    return this.site.tree(root);
+    return this.owner.tree(root);
   }
 
   forest(): Forest {
-    return this.site.forest();
+    return this.owner.forest();
   }
 
   send(to: number, data: unknown, note = 0): void {
     this.check();
-    const send = new CallSend(this.site.context, this.site.actorOf(to), this.seq, encode(data));
+    const send = new CallSend(this.owner.context, this.owner.actorOf(to), this.seq, encode(data));
     send.call = this;
     send.stamp = this.stamp;
     send.note = note;
-    if (this.site.mailbox.send(send)) return;
+    if (this.owner.mailbox.send(send)) return;
     this.check();
     this.operations.add(send);
     this.sending++;
-    this.site.waits();
+    this.owner.onWait();
   }
 
   sent(): Promise<void> | undefined {
@@ -109,14 +109,14 @@ export class Call implements Exchange {
     return (this.whenSent ??= Promise.withResolvers()).promise.then(() => this.check());
   }
 
-  recv(from: number, into?: TypedArray): Promise<Parcel> {
+  recv(from: number, into?: TypedArray): Promise<NotedValue> {
     this.check();
-    const receive = new CallReceive(this.site.context, this.site.actorOf(from), this.seq);
+    const receive = new CallReceive(this.owner.context, this.owner.actorOf(from), this.seq);
     receive.call = this;
     receive.into = into;
     this.operations.add(receive);
-    this.site.mailbox.post(receive);
-    this.site.waits();
+    this.owner.mailbox.post(receive);
+    this.owner.onWait();
     return receive.result.promise;
   }
 
@@ -124,7 +124,7 @@ export class Call implements Exchange {
   fail(error: unknown): void {
     if (this.failure !== undefined) return;
     this.failure = { error };
-    for (const operation of [...this.operations]) this.site.mailbox.fail(operation, error);
+    for (const operation of [...this.operations]) this.owner.mailbox.fail(operation, error);
   }
 
   sendEnded(send: Send): void {

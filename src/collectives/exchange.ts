@@ -6,7 +6,7 @@ import { DIRECT_ZONES, type Forest, type Layout, type Tree } from "./layout.ts";
 /**
  * A value, and a number (`note`) that travels in the frame's header for the algorithm's own use.
  */
-export interface Parcel {
+export interface NotedValue {
   data: unknown;
   note: number;
 }
@@ -26,85 +26,97 @@ export interface Exchange {
    * Resolves once every send is complete. Returns undefined, to save an await, if they already are.
    */
   sent(): Promise<void> | undefined;
-  recv(from: number, into?: TypedArray): Promise<Parcel>;
+  recv(from: number, into?: TypedArray): Promise<NotedValue>;
 }
 
 /** A partial result that grows as members add theirs: partial reductions, or bundles. */
-export interface Pile {
-  pack(): Parcel;
-  add(parcel: Parcel): void;
+export interface Aggregate {
+  pack(): NotedValue;
+  add(received: NotedValue): void;
 }
 
-function sendPile(exchange: Exchange, to: number, pile: Pile): void {
-  const { data, note } = pile.pack();
+function sendAggregate(exchange: Exchange, to: number, aggregate: Aggregate): void {
+  const { data, note } = aggregate.pack();
   exchange.send(to, data, note);
 }
 
 /** Adds the children's aggregates to this member's, and sends the result to its parent. */
-export async function gatherUp(exchange: Exchange, tree: Tree, pile: Pile): Promise<void> {
+export async function gatherUp(
+  exchange: Exchange,
+  tree: Tree,
+  aggregate: Aggregate,
+): Promise<void> {
   for (let at = tree.children.length - 1; at >= 0; at--) {
-    pile.add(await exchange.recv(tree.children[at]));
+    aggregate.add(await exchange.recv(tree.children[at]));
   }
-  if (tree.parent !== undefined) sendPile(exchange, tree.parent, pile);
+  if (tree.parent !== undefined) sendAggregate(exchange, tree.parent, aggregate);
 }
 
 /**
  * Gives every member the combination of all members' aggregates: up the local trees, across their
  * roots, and down again. Up to `DIRECT_ZONES` zones exchange directly, in one step.
  */
-export async function shareAll(exchange: Exchange, pile: Pile): Promise<Parcel> {
+export async function shareAll(exchange: Exchange, aggregate: Aggregate): Promise<NotedValue> {
   const forest = exchange.forest();
   if (forest.children.length > 0 || forest.parent !== undefined) {
-    await gatherUp(exchange, forest, pile);
+    await gatherUp(exchange, forest, aggregate);
   }
-  let whole: Parcel;
+  let whole: NotedValue;
   if (forest.parent !== undefined) whole = await exchange.recv(forest.parent);
   else if (forest.isWide && forest.roots.length <= DIRECT_ZONES) {
     const others = forest.roots.filter((root) => root !== exchange.me);
-    whole = await swap(exchange, others, pile);
-  } else whole = await double(exchange, forest.roots, pile);
+    whole = await shareDirectly(exchange, others, aggregate);
+  } else whole = await recursiveDoubling(exchange, forest.roots, aggregate);
   for (const child of forest.children) exchange.send(child, whole.data, whole.note);
   return whole;
 }
 
-async function swap(exchange: Exchange, others: number[], pile: Pile): Promise<Parcel> {
-  for (const other of others) sendPile(exchange, other, pile);
-  const parcels = await Promise.all(others.map((other) => exchange.recv(other)));
+async function shareDirectly(
+  exchange: Exchange,
+  others: number[],
+  aggregate: Aggregate,
+): Promise<NotedValue> {
+  for (const other of others) sendAggregate(exchange, other, aggregate);
+  const arrivals = await Promise.all(others.map((other) => exchange.recv(other)));
   await exchange.sent();
-  for (const parcel of parcels) pile.add(parcel);
-  return pile.pack();
+  for (const received of arrivals) aggregate.add(received);
+  return aggregate.pack();
 }
 
 /**
  * If the number of members is not a power of two, the surplus ones first hand their aggregate to a
  * neighbour, and get the result from it at the end.
  */
-async function double(exchange: Exchange, members: number[], pile: Pile): Promise<Parcel> {
+async function recursiveDoubling(
+  exchange: Exchange,
+  members: number[],
+  aggregate: Aggregate,
+): Promise<NotedValue> {
   const power = 1 << 31 - Math.clz32(members.length);
   const pairs = members.length - power;
   const at = members[exchange.me] === exchange.me ? exchange.me : members.indexOf(exchange.me);
   const isPaired = at < 2 * pairs;
   if (isPaired && at % 2 === 1) {
-    sendPile(exchange, members[at - 1], pile);
+    sendAggregate(exchange, members[at - 1], aggregate);
     return await exchange.recv(members[at - 1]);
   }
-  if (isPaired) pile.add(await exchange.recv(members[at + 1]));
+  if (isPaired) aggregate.add(await exchange.recv(members[at + 1]));
   const place = isPaired ? at / 2 : at - pairs;
   for (let distance = 1; distance < power; distance *= 2) {
     const otherPlace = place ^ distance;
     const other = members[otherPlace < pairs ? 2 * otherPlace : otherPlace + pairs];
-    sendPile(exchange, other, pile);
-    const parcel = await exchange.recv(other);
+    sendAggregate(exchange, other, aggregate);
+    const received = await exchange.recv(other);
     const sending = exchange.sent();
     if (sending !== undefined) await sending;
-    pile.add(parcel);
+    aggregate.add(received);
   }
-  const whole = pile.pack();
+  const whole = aggregate.pack();
   if (isPaired) exchange.send(members[at + 1], whole.data, whole.note);
   return whole;
 }
 
-const NOTHING: Pile = { pack: () => ({ data: undefined, note: 0 }), add: () => {} };
+const NOTHING: Aggregate = { pack: () => ({ data: undefined, note: 0 }), add: () => {} };
 
 export async function barrier(exchange: Exchange): Promise<void> {
   await shareAll(exchange, NOTHING);

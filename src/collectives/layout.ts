@@ -51,9 +51,9 @@ export class Layout {
    * Whether the members far outnumber the cores of their one host. They then take turns, so fewer
    * messages save more time than fewer steps do.
    */
-  private readonly isCrowded: boolean;
+  private readonly isOversubscribed: boolean;
   private readonly leaves: Cluster[] = [];
-  private readonly job = newCluster(undefined, 0);
+  private readonly everyone = newCluster(undefined, 0);
   /** The lowest cluster that holds every member. */
   private readonly top: Cluster;
   private readonly roots: number[];
@@ -66,7 +66,7 @@ export class Layout {
     const hosts = new Set<number>();
     ranks.forEach((rank, member) => {
       const place = placeOf(rank);
-      let cluster = this.job;
+      let cluster = this.everyone;
       let path = "";
       for (const level of LEVELS) {
         path += ` ${place[level]}`;
@@ -77,13 +77,14 @@ export class Layout {
       this.memberOfRank[rank] = member;
       hosts.add(place.host);
     });
-    this.zoneCount = this.job.children.length;
+    this.zoneCount = this.everyone.children.length;
     this.isFlat = this.zoneCount === 1 && (hosts.size === 1 || hosts.size === this.size);
-    this.isCrowded = this.zoneCount === 1 && hosts.size === 1 &&
+    this.isOversubscribed = this.zoneCount === 1 && hosts.size === 1 &&
       this.size > 2 * (placeOf(ranks[0]).cores ?? Infinity);
-    this.top = this.job;
+    this.top = this.everyone;
     while (
-      !this.isCrowded && this.top.children.length === 1 && this.top.children[0].children.length > 0
+      !this.isOversubscribed && this.top.children.length === 1 &&
+      this.top.children[0].children.length > 0
     ) {
       this.top = this.top.children[0];
     }
@@ -115,17 +116,20 @@ export class Layout {
     const covered = new Map<number, () => Cluster[]>();
     let parent: number | undefined;
     for (let at = this.leaves[member]; parent === undefined && at.parent !== limit;) {
-      const family = at.parent!;
-      const count = family.children.length;
-      const start = rootPath.get(family)?.position ?? 0;
-      const sibling = (offset: number): Cluster => family.children[(start + offset) % count];
+      const enclosing = at.parent!;
+      const count = enclosing.children.length;
+      const start = rootPath.get(enclosing)?.position ?? 0;
+      const sibling = (offset: number): Cluster => enclosing.children[(start + offset) % count];
       const adopt = (from: number, span: number): void => {
         const length = Math.min(span, count - from);
         const clusters = (): Cluster[] => Array.from({ length }, (_, step) => sibling(from + step));
         covered.set(leader(sibling(from)), clusters);
       };
       const offset = (at.position - start + count) % count;
-      if (limit !== undefined && this.isCrowded || family === this.job && count <= DIRECT_ZONES) {
+      if (
+        limit !== undefined && this.isOversubscribed ||
+        enclosing === this.everyone && count <= DIRECT_ZONES
+      ) {
         if (offset > 0) parent = leader(sibling(0));
         else for (let other = 1; other < count; other++) adopt(other, 1);
       } else {
@@ -135,7 +139,7 @@ export class Layout {
           adopt(offset + span, span);
         }
       }
-      at = family;
+      at = enclosing;
     }
     return {
       parent,

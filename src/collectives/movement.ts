@@ -4,7 +4,7 @@
  */
 import { clone } from "../wire/codec.ts";
 import { bcast } from "./broadcast.ts";
-import { Bundles, isApart, pack, type Part, partOf, unpack, valueOf } from "./bundle.ts";
+import { Bundles, isPlaceholder, pack, type Part, partOf, unpack, valueOf } from "./bundle.ts";
 import { type Exchange, gatherUp, others, shareAll } from "./exchange.ts";
 
 /** With no more members than this, sending to each beats forwarding bundles. */
@@ -13,11 +13,11 @@ const DIRECT_MEMBERS = 16;
 /** The values of `parts` by sender, with the large ones fetched from their senders. */
 async function collect(exchange: Exchange, parts: Part[], own: unknown): Promise<unknown[]> {
   const values = new Array<unknown>(parts.length).fill(undefined);
-  const apart = parts.filter((part) => isApart(part) && part.from !== exchange.me);
-  const arrivals = apart.map((part) => exchange.recv(part.from));
-  for (const part of parts) if (!isApart(part)) values[part.from] = valueOf(part);
+  const large = parts.filter((part) => isPlaceholder(part) && part.from !== exchange.me);
+  const arrivals = large.map((part) => exchange.recv(part.from));
+  for (const part of parts) if (!isPlaceholder(part)) values[part.from] = valueOf(part);
   values[exchange.me] = clone(own);
-  for (const [at, part] of apart.entries()) values[part.from] = (await arrivals[at]).data;
+  for (const [at, part] of large.entries()) values[part.from] = (await arrivals[at]).data;
   return values;
 }
 
@@ -30,7 +30,7 @@ export async function gather(
   const bundles = new Bundles(own);
   await gatherUp(exchange, exchange.tree(root), bundles);
   if (exchange.me === root) return await collect(exchange, unpack(bundles.pack().data), data);
-  if (isApart(own)) exchange.send(root, data);
+  if (isPlaceholder(own)) exchange.send(root, data);
   return undefined;
 }
 
@@ -38,12 +38,12 @@ export async function allgather(exchange: Exchange, data: unknown): Promise<unkn
   const own = partOf(exchange.me, 0, data);
   const parts = unpack((await shareAll(exchange, new Bundles(own))).data);
   if (exchange.layout.isFlat) {
-    if (isApart(own)) { for (const other of others(exchange)) exchange.send(other, data); }
+    if (isPlaceholder(own)) { for (const other of others(exchange)) exchange.send(other, data); }
     return await collect(exchange, parts, data);
   }
   const values: unknown[] = [];
   for (const part of parts.sort((a, b) => a.from - b.from)) {
-    const value = isApart(part) ? await bcast(exchange, data, part.from) : valueOf(part);
+    const value = isPlaceholder(part) ? await bcast(exchange, data, part.from) : valueOf(part);
     values.push(value === data ? clone(data) : value);
   }
   return values;
@@ -63,11 +63,11 @@ export async function scatter(
     exchange.send(child, pack(tree.below(child).map((member) => partFor.get(member)!)));
   }
   if (exchange.me === root) {
-    for (const to of others(exchange)) if (isApart(parts[to])) exchange.send(to, values[to]);
+    for (const to of others(exchange)) if (isPlaceholder(parts[to])) exchange.send(to, values[to]);
     return clone(values[root]);
   }
   const own = partFor.get(exchange.me)!;
-  return isApart(own) ? (await exchange.recv(root)).data : valueOf(own);
+  return isPlaceholder(own) ? (await exchange.recv(root)).data : valueOf(own);
 }
 
 export async function alltoall(exchange: Exchange, values: unknown[]): Promise<unknown[]> {
@@ -79,7 +79,7 @@ export async function alltoall(exchange: Exchange, values: unknown[]): Promise<u
       from === me ? { data: clone(own) } : exchange.recv(from)
     );
     for (const to of rest) exchange.send(to, values[to]);
-    return (await Promise.all(arrivals)).map((parcel) => parcel.data);
+    return (await Promise.all(arrivals)).map((received) => received.data);
   }
   // Bruck's algorithm: in step k, a part moves 2^k members ahead if bit k of its remaining distance
   // is set.
@@ -91,6 +91,6 @@ export async function alltoall(exchange: Exchange, values: unknown[]): Promise<u
     const { data } = await exchange.recv((me - distance + size) % size);
     held = [...held.filter((part) => !moves(part)), ...unpack(data)];
   }
-  for (const to of rest) if (isApart(own[to])) exchange.send(to, values[to]);
+  for (const to of rest) if (isPlaceholder(own[to])) exchange.send(to, values[to]);
   return await collect(exchange, held, values[me]);
 }

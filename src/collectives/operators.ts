@@ -23,7 +23,7 @@ type Elementwise = Exclude<Name, "minloc" | "maxloc">;
 /** An operator, checked against this rank's data. */
 export interface Reducer {
   /** May write the result over `reusable`, which is `a` or `b`. */
-  combine(a: unknown, b: unknown, spare?: unknown): unknown;
+  combine(a: unknown, b: unknown, reusable?: unknown): unknown;
   /** Whether neither order nor bracketing can change a bit of the result. */
   isExact: boolean;
   /** Whether the data is a typed array whose slices can be reduced one by one. */
@@ -43,7 +43,7 @@ export function reducerFor(op: unknown, data: unknown): Reducer {
   check(name, data);
   const isSliceable = isTypedArray(data);
   const isExact = (name !== "sum" && name !== "prod") || (isSliceable && !isFloats(data));
-  return { combine: (a, b, spare) => combine(name, a, b, spare), isExact, isSliceable };
+  return { combine: (a, b, reusable) => combine(name, a, b, reusable), isExact, isSliceable };
 }
 
 function isFloats(array: TypedArray): boolean {
@@ -70,7 +70,7 @@ function check(name: Name, data: unknown): void {
   if (needs) throw new TypeError(`Cannot reduce ${show(data)} with "${name}": it needs ${needs}`);
 }
 
-function combine(name: Name, a: unknown, b: unknown, spare?: unknown): unknown {
+function combine(name: Name, a: unknown, b: unknown, reusable?: unknown): unknown {
   const isSameKind = typeof a === typeof b && (typeof a !== "object" ||
     (arrayTypeOf(a) === arrayTypeOf(b) && Array.isArray(a) === Array.isArray(b)));
   if (!isSameKind) {
@@ -89,7 +89,7 @@ function combine(name: Name, a: unknown, b: unknown, spare?: unknown): unknown {
     );
   }
   if (Array.isArray(a)) return a.map((item, at) => combine(name, item, (b as unknown[])[at]));
-  const out = spare as TypedArray | undefined ?? arrayLike(a);
+  const out = reusable as TypedArray | undefined ?? arrayLike(a);
   combineArrays(name as Elementwise, a, b as TypedArray, out);
   return out;
 }

@@ -10,10 +10,10 @@ import type { Reducer } from "./operators.ts";
 /** With more members than this, the slices of a reduce-scatter get too many and too thin. */
 const MAX_SLICES = 64;
 
-const MAX_SPARE_BYTES = 16 * 2 ** 20;
+const MAX_REUSABLE_BYTES = 16 * 2 ** 20;
 
 /** The last reduce-scatter's receive buffer, kept because allocating costs more than reducing. */
-let spare: ArrayBuffer | undefined;
+let reusable: ArrayBuffer | undefined;
 
 function isLarge(data: unknown, reducer: Reducer): data is TypedArray {
   return reducer.isSliceable && (data as TypedArray).byteLength >= LARGE_BYTES;
@@ -100,10 +100,10 @@ async function bySlices(
   const rest = others(exchange);
   const length = edge(me + 1) - edge(me);
   const bytes = rest.length * length * data.BYTES_PER_ELEMENT;
-  const buffer = spare !== undefined && spare.byteLength >= bytes
-    ? spare
+  const buffer = reusable !== undefined && reusable.byteLength >= bytes
+    ? reusable
     : new ArrayBuffer(8 * Math.ceil(bytes / 8));
-  spare = undefined;
+  reusable = undefined;
   const room = new ARRAY_TYPES[arrayTypeOf(data)](buffer);
   const arrivals = rest.map((other, at) =>
     exchange.recv(other, room.subarray(at * length, (at + 1) * length))
@@ -118,7 +118,7 @@ async function bySlices(
   copyInto(result, reduced, edge(me));
   await Promise.all(slices);
   await exchange.sent();
-  if (buffer.byteLength <= MAX_SPARE_BYTES) spare = buffer;
+  if (buffer.byteLength <= MAX_REUSABLE_BYTES) reusable = buffer;
 }
 
 export async function reduceScatter(

@@ -20,9 +20,9 @@ import { type Envelope, type Operation, peerOf } from "../actors/operations.ts";
 import { listen, post } from "../actors/posting.ts";
 import { ProcFailedError, SkeinError } from "../wire/errors.ts";
 import { type ActorId, ANY } from "../wire/ids.ts";
-import { COLLECTIVE_HISTORY, INQUIRY_MS, MAX_TAG } from "../wire/limits.ts";
+import { COLLECTIVE_HISTORY, MAX_TAG, STAMP_CHECK_MS } from "../wire/limits.ts";
 import { type Alarm, alarmFor, errorFrom } from "./alarms.ts";
-import { Call, type CallSite } from "./call.ts";
+import { Call, type CallOwner } from "./call.ts";
 import type { Exchange } from "./exchange.ts";
 import type { Forest, Layout, Tree } from "./layout.ts";
 import { describeStamp } from "./stamp.ts";
@@ -45,7 +45,7 @@ export interface Members {
 const CACHED_TREES = 64;
 
 /** The collectives of one communicator at one member. */
-export class Sequence implements CallSite {
+export class Sequence implements CallOwner {
   readonly mailbox: Mailbox;
   readonly me: number;
   readonly calls = new Map<number, Call>();
@@ -72,7 +72,7 @@ export class Sequence implements CallSite {
       judge: (operation) => members.peerObstacle(operation),
       isStray: (envelope) => this.isStray(envelope),
     });
-    listen(members.actor, context + 1, (alarm, from) => this.hear(from, alarm as Alarm));
+    listen(members.actor, context + 1, (alarm, from) => this.onAlarm(from, alarm as Alarm));
   }
 
   /** The number of the next call. */
@@ -90,7 +90,7 @@ export class Sequence implements CallSite {
       const obstacle = this.members.collectiveObstacle() ?? this.takeLateMismatch();
       if (obstacle !== undefined) throw obstacle;
       if (this.early.size > 0) {
-        for (const [from, alarm] of this.early.get(seq) ?? []) this.hear(from, alarm);
+        for (const [from, alarm] of this.early.get(seq) ?? []) this.onAlarm(from, alarm);
         if (call.failure !== undefined) throw call.failure.error;
       }
       const result = await algorithm(call);
@@ -114,7 +114,7 @@ export class Sequence implements CallSite {
   /** Fails the calls that can no longer finish. Call it after every event from the node. */
   review(): void {
     if (this.calls.size + this.early.size === 0) return;
-    for (const [from, alarm] of [...this.early.values()].flat()) this.excuse(from, alarm);
+    for (const [from, alarm] of [...this.early.values()].flat()) this.answerWithDeath(from, alarm);
     const obstacle = this.members.collectiveObstacle();
     if (obstacle === undefined) this.mailbox.review(this.context);
     else for (const call of this.calls.values()) call.fail(obstacle);
@@ -143,12 +143,12 @@ export class Sequence implements CallSite {
     return this.ownForest ??= this.layout.forest(this.me);
   }
 
-  waits(): void {
+  onWait(): void {
     this.hasNewWaits = true;
     if (this.hasTimer) return;
     this.hasTimer = true;
     const before = this.count;
-    this.members.later(INQUIRY_MS, () => this.inquire(before));
+    this.members.later(STAMP_CHECK_MS, () => this.checkStamps(before));
   }
 
   mismatch(ownStamp: number, other: ActorId, otherStamp: number): Error {
@@ -165,24 +165,24 @@ export class Sequence implements CallSite {
    * Sends the stamp of each call numbered below `before` to the members that it waits for. Two
    * different calls may be waiting for each other, with no message to reveal the mismatch.
    */
-  private inquire(before: number): void {
+  private checkStamps(before: number): void {
     this.hasTimer = false;
     for (const call of this.calls.values()) {
       const seq = this.fullSeq(call.seq);
       if (seq >= before) continue;
       for (const peer of new Set([...call.operations].map(peerOf))) {
-        this.tell(peer, { type: "inquiry", seq, stamp: call.stamp });
+        this.sendAlarm(peer, { type: "stampCheck", seq, stamp: call.stamp });
       }
     }
     const hasYoung = [...this.calls.keys()].some((tag) => this.fullSeq(tag) >= before);
     const again = this.calls.size > 0 && (this.hasNewWaits || hasYoung);
-    if (again) this.waits();
+    if (again) this.onWait();
     this.hasNewWaits = false;
   }
 
-  private hear(from: ActorId, alarm: Alarm): void {
+  private onAlarm(from: ActorId, alarm: Alarm): void {
     const { seq } = alarm;
-    if (this.excuse(from, alarm)) return;
+    if (this.answerWithDeath(from, alarm)) return;
     if (seq >= this.count) {
       const kept = (this.early.get(seq) ?? []).filter(([other, { type }]) =>
         other !== from || type !== alarm.type
@@ -192,7 +192,7 @@ export class Sequence implements CallSite {
     const call = this.calls.get(seq % MAX_TAG);
     if (alarm.type === "failed") {
       const error = errorFrom(alarm);
-      HEARD.add(error);
+      REMOTE_ERRORS.add(error);
       call?.fail(error);
     } else this.compare(seq, from, alarm.stamp);
   }
@@ -202,10 +202,10 @@ export class Sequence implements CallSite {
    * did. The notice is not always enough: a rank whose node dies just as the rank returns counts as
    * dead for some members and as returned for others.
    */
-  private excuse(from: ActorId, alarm: Alarm): boolean {
-    const obstacle = alarm.type === "inquiry" && this.members.collectiveObstacle();
+  private answerWithDeath(from: ActorId, alarm: Alarm): boolean {
+    const obstacle = alarm.type === "stampCheck" && this.members.collectiveObstacle();
     if (!(obstacle instanceof ProcFailedError)) return false;
-    this.tell(from, alarmFor(obstacle, alarm.seq, this.members.rank));
+    this.sendAlarm(from, alarmFor(obstacle, alarm.seq, this.members.rank));
     return true;
   }
 
@@ -250,20 +250,20 @@ export class Sequence implements CallSite {
     // The program hears of this failure, so the call's leftover messages must not raise a mismatch
     // too.
     this.history[seq % COLLECTIVE_HISTORY] = FAILED;
-    if (HEARD.has(error as object) || this.members.actor.isExpelled) return;
+    if (REMOTE_ERRORS.has(error as object) || this.members.actor.isExpelled) return;
     if (this.members.collectiveObstacle() instanceof ProcFailedError) return;
     const alarm = alarmFor(error, seq, this.members.rank);
     for (let member = 0; member < this.layout.size; member++) {
-      if (member !== this.me) this.tell(this.actorOf(member), alarm);
+      if (member !== this.me) this.sendAlarm(this.actorOf(member), alarm);
     }
   }
 
-  private tell(actor: ActorId, alarm: Alarm): void {
+  private sendAlarm(actor: ActorId, alarm: Alarm): void {
     post(this.members.actor, this.context + 1, actor, alarm);
   }
 }
 
 /** Errors that arrived in an alarm. Their sender has told everyone, so they are not sent on. */
-const HEARD = new WeakSet<object>();
+const REMOTE_ERRORS = new WeakSet<object>();
 /** Replaces the stamp of a failed call in the history. */
 const FAILED = -1;

@@ -51,13 +51,13 @@ const PRIME = 16_777_213;
 const PLAIN_ARRAY = 15;
 
 /** `sample` is the data of a reduction, whose type and length must be the same on all ranks. */
-export function stampOf(call: CallName, root = -1, op?: unknown, shape?: unknown): number {
+export function stampOf(call: CallName, root = -1, op?: unknown, sample?: unknown): number {
   const code = CALLS.indexOf(call as "dup");
   if (code < 0) return (MORE | MORE_CALLS.indexOf(call as "grow") << 4) * LENGTHS;
   const named = OPERATOR_NAMES.indexOf(op as "sum");
   const opCode = named >= 0 ? named + 2 : typeof op === "function" ? 1 : 0;
-  const type = named < 0 ? 0 : Array.isArray(shape) ? PLAIN_ARRAY : arrayTypeOf(shape) + 1;
-  const length = type === 0 ? 0 : (shape as unknown[]).length;
+  const type = named < 0 ? 0 : Array.isArray(sample) ? PLAIN_ARRAY : arrayTypeOf(sample) + 1;
+  const length = type === 0 ? 0 : (sample as unknown[]).length;
   const lengthCode = length < EXACT_LENGTHS ? length : EXACT_LENGTHS + length % PRIME;
   const small = code | opCode << 4 | type << 8 | (root + 1) % ROOTS << 12;
   return small * LENGTHS + lengthCode;

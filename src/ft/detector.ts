@@ -111,7 +111,7 @@ export class Detector {
       }
     }
     for (const [node, watch] of this.watches) this.probe(node, watch);
-    if (suspects.length > 0) this.judge();
+    if (suspects.length > 0) this.decideOverdue();
   }
 
   answered(node: NodeId): void {
@@ -150,7 +150,7 @@ export class Detector {
       }
     }
     for (const node of message.silent) this.watches.get(node)?.endorsers.set(from, message.at);
-    this.judge();
+    this.decideOverdue();
   }
 
   private answerPoll(from: NodeId, at: number, suspects: NodeId[]): void {
@@ -219,7 +219,7 @@ export class Detector {
     return askedAtMs !== undefined && this.awakeMs - askedAtMs <= this.timeoutMs / 2;
   }
 
-  private judge(): void {
+  private decideOverdue(): void {
     const overdue = [...this.watches].filter(([, watch]) => watch.silentMs >= this.timeoutMs);
     if (overdue.length === 0) return;
     const nodes = this.io.nodes();

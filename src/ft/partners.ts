@@ -16,13 +16,13 @@ export class Partners {
   private readonly patienceTicks: number;
 
   /** `programId` is undefined in a pool, where no node is foreign. */
-  constructor(private readonly job: NodeId | undefined, timeoutMs: number) {
+  constructor(private readonly programId: NodeId | undefined, timeoutMs: number) {
     // Wait longer than the partner's own program needs to declare it dead.
     this.patienceTicks = Math.ceil(3 * timeoutMs / heartbeatMs(timeoutMs));
   }
 
   isForeign(node: NodeId): boolean {
-    return this.job !== undefined && programOf(node) !== this.job;
+    return this.programId !== undefined && programOf(node) !== this.programId;
   }
 
   /** Whether to believe a notice. Another program may report only its own ends, and revokes. */

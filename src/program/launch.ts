@@ -69,7 +69,7 @@ export async function launch<T = unknown>(
 ): Promise<Outcome<T>[]> {
   // The supervisor is loaded late, because every rank imports this module and none needs it.
   const { Supervisor } = await import("./supervisor/supervisor.ts");
-  const verdict = await new Supervisor(module, options, { keepsValues: true }).run();
-  if (verdict.failure !== undefined) throw verdict.failure;
-  return verdict.outcomes as Outcome<T>[];
+  const tracker = await new Supervisor(module, options, { keepsValues: true }).run();
+  if (tracker.failure !== undefined) throw tracker.failure;
+  return tracker.outcomes as Outcome<T>[];
 }

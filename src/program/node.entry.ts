@@ -21,7 +21,7 @@ const FULL_MESH_NODES = 8;
 let setup: ProgramNodeSetup;
 let node: LiveNode;
 let mesh: Mesh | undefined;
-let survey: RttProbe;
+let rttProbe: RttProbe;
 let actorHost: ActorHost<RankThreadSetup>;
 let queue = Promise.resolve();
 let silentBeats = 0;
@@ -55,7 +55,7 @@ function handle(message: ToProgramNode): Promise<void> | void {
       return import("../runtime/sandbox/private_folder.ts").then(({ unpackFiles }) => {
         codes.set(message.module, { code: message.code, files: unpackFiles(message.code) });
       });
-    case "seat":
+    case "load":
       node.core.addActor(message.actor);
       return actorHost.start(
         message.actor,
@@ -70,10 +70,13 @@ function handle(message: ToProgramNode): Promise<void> | void {
     case "joined":
       return node.act(() => node.core.admit(message.node, message.addresses));
     case "start": {
-      const { actors, birth } = message;
+      const { actors, initialWorld } = message;
       for (const actor of actors) independent.add(actor);
-      node.core.sendHistory(actors, [...birth.actors, ...birth.parents?.actors ?? []]);
-      return order({ birth }, actors);
+      node.core.sendHistory(actors, [
+        ...initialWorld.actors,
+        ...initialWorld.parents?.actors ?? [],
+      ]);
+      return order({ initialWorld }, actors);
     }
     case "dismiss":
       return order({ isDismissed: true }, [message.actor]);
@@ -82,9 +85,9 @@ function handle(message: ToProgramNode): Promise<void> | void {
       return order(message, [message.actor]);
     case "dead":
       return node.act(() => node.core.learnDeath(message.node, message.confirmed));
-    case "inquire":
-      node.core.inform({ type: "order", order: { isInquiry: true } satisfies RankOrder });
-      return void supervisor.send({ type: "inquiring" });
+    case "dumpWaits":
+      node.core.inform({ type: "order", order: { isWaitDump: true } satisfies RankOrder });
+      return void supervisor.send({ type: "dumpingWaits" });
     case "leave":
       return node.core.inform({ type: "leave" });
     default: {
@@ -102,8 +105,8 @@ function answer(question: Question): unknown {
   switch (question.type) {
     case "open":
       return open();
-    case "survey":
-      return survey.measure(question.nodes);
+    case "measureRtt":
+      return rttProbe.measure(question.nodes);
     case "introduce": {
       const { secret, addresses } = question.introduction;
       setup.listenConfig.partnerSecrets!.push(secret);
@@ -143,8 +146,8 @@ async function setUp(message: ProgramNodeSetup): Promise<void> {
     deliver: (frame) => actorHost.deliver(frame),
     event,
   });
-  survey = new RttProbe(
-    (other, word) => node.act(() => node.core.sendReport([other], word)),
+  rttProbe = new RttProbe(
+    (other, message) => node.act(() => node.core.sendReport([other], message)),
     timeoutMs,
   );
   process.once("SIGTERM", leave);
@@ -157,9 +160,9 @@ async function setUp(message: ProgramNodeSetup): Promise<void> {
 
 function event(event: NodeEvent): void {
   if (event.type === "report") {
-    if (nodeOf(event.from) !== setup.id) return survey.receive(nodeOf(event.from), event.report);
+    if (nodeOf(event.from) !== setup.id) return rttProbe.receive(nodeOf(event.from), event.report);
     const { type } = event.report as RankReport;
-    if (type === "petition" || type === "returned" || type === "threw") {
+    if (type === "request" || type === "returned" || type === "threw") {
       independent.delete(event.from);
     }
     // Announce the end now, so that other ranks need not wait for the thread to exit.

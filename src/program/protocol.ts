@@ -35,7 +35,7 @@ export type Question =
   /** Starts libp2p, unless it runs. Gives the node's addresses. */
   | { type: "open" }
   /** Gives the round-trip times to these nodes. */
-  | { type: "survey"; nodes: NodeId[] }
+  | { type: "measureRtt"; nodes: NodeId[] }
   | { type: "introduce"; introduction: Introduction }
   /** Waits until other programs' nodes have acknowledged all that was sent to them. */
   | { type: "drain" }
@@ -46,20 +46,20 @@ export type ToProgramNode =
   | (Question & { id: number })
   | { type: "code"; module: string; code: Uint8Array }
   /** Starts a rank's thread, which loads the module and waits for "start". */
-  | { type: "seat"; actor: ActorId; prefix: string; setup: RankThreadSetup }
+  | { type: "load"; actor: ActorId; prefix: string; setup: RankThreadSetup }
   /** Gives the other nodes' addresses, and starts the heartbeat. */
   | { type: "connect"; addresses: [NodeId, string[]][] }
   | { type: "joined"; node: NodeId; addresses: string[] }
-  | { type: "start"; actors: ActorId[]; birth: InitialWorld }
+  | { type: "start"; actors: ActorId[]; initialWorld: InitialWorld }
   | { type: "dismiss"; actor: ActorId }
   | { type: "answer"; actor: ActorId; id: number; answer: Answer }
   | { type: "dead"; node: NodeId; confirmed: boolean }
   /** Asks the ranks what they wait for. */
-  | { type: "inquire" }
+  | { type: "dumpWaits" }
   | { type: "leave" };
 
 export type FromProgramNode =
   | NodeEvent
   | { type: "done"; id: number; value: unknown }
-  | { type: "inquiring" }
+  | { type: "dumpingWaits" }
   | { type: "failed"; message: string };

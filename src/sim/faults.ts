@@ -44,12 +44,12 @@ export type Fault =
   | { type: "reset"; between: readonly [number, number]; at: Moment };
 
 /** What the injector needs in order to apply faults to ranks and nodes. */
-export interface Victims {
+export interface FaultTargets {
   crash(rank: SimRank): void;
   /** The rank's node, or undefined if the rank has not started yet. */
   nodeOf(rank: SimRank): number | undefined;
   kill(node: number): void;
-  struck(fault: Fault): void;
+  onFault(fault: Fault): void;
 }
 
 /** Applies each fault at its moment. */
@@ -60,18 +60,18 @@ export class Injector {
   lastChangeMs = 0;
   private readonly triggered = new Map<string, Fault[]>();
 
-  constructor(private readonly machine: Machine, private readonly victims: Victims) {}
+  constructor(private readonly machine: Machine, private readonly targets: FaultTargets) {}
 
   add(fault: Fault): void {
     const { at } = fault;
-    if (typeof at === "number") return this.schedule(at, () => this.strike(fault));
+    if (typeof at === "number") return this.schedule(at, () => this.inject(fault));
     const key = "packet" in at ? `packet ${at.packet}` : `${stepRank(fault)} ${at.step}`;
     this.triggered.set(key, [...this.triggered.get(key) ?? [], fault]);
   }
 
-  reach(what: SimRank | "packet", count: number): void {
+  onMoment(what: SimRank | "packet", count: number): void {
     if (this.triggered.size === 0) return;
-    for (const fault of this.triggered.get(`${what} ${count}`) ?? []) this.strike(fault);
+    for (const fault of this.triggered.get(`${what} ${count}`) ?? []) this.inject(fault);
   }
 
   private schedule(atMs: number, work: () => void): void {
@@ -82,8 +82,8 @@ export class Injector {
     });
   }
 
-  private strike(fault: Fault): void {
-    this.victims.struck(fault);
+  private inject(fault: Fault): void {
+    this.targets.onFault(fault);
     const nodes = [...this.machine.nodes.keys()];
     this.apply(fault, 1, nodes);
     if ("forMs" in fault && Number.isFinite(fault.forMs)) {
@@ -98,10 +98,10 @@ export class Injector {
   private apply(fault: Fault, sign: number, all: number[]): void {
     const { network, nodes, clock } = this.machine;
     this.lastChangeMs = clock.nowMs;
-    if (fault.type === "crash") return this.victims.crash(fault.rank);
+    if (fault.type === "crash") return this.targets.crash(fault.rank);
     if (fault.type === "kill") {
-      const node = "rank" in fault ? this.victims.nodeOf(fault.rank) : fault.node;
-      return node === undefined ? undefined : this.victims.kill(node);
+      const node = "rank" in fault ? this.targets.nodeOf(fault.rank) : fault.node;
+      return node === undefined ? undefined : this.targets.kill(node);
     }
     if (fault.type === "freeze") return nodes[fault.node].freeze(sign);
     if (fault.type === "reset") return network.reset(...fault.between);

@@ -6,7 +6,7 @@ import { type ActorId, actorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import { Clock, seededRandom } from "./clock.ts";
 import { virtualGlobals } from "./globals.ts";
 import { Network } from "./network.ts";
-import type { SimNode, Surroundings } from "./sim_node.ts";
+import type { SimEnvironment, SimNode } from "./sim_node.ts";
 import type { SimThread } from "./sim_thread.ts";
 
 export interface MachineOptions {
@@ -25,7 +25,7 @@ const JITTER = 0.25;
 const EVENTS_PER_TURN = 20_000;
 
 /** The virtual hardware: a clock, a network, nodes and threads, and the loop that drives them. */
-export class Machine implements Surroundings {
+export class Machine implements SimEnvironment {
   readonly clock = new Clock();
   readonly network: Network;
   readonly nodes: SimNode[] = [];
@@ -38,7 +38,7 @@ export class Machine implements Surroundings {
   /** The thread whose code is running. */
   private current: SimThread | undefined;
   private hasEntered = false;
-  private readonly errands: (() => Promise<void>)[] = [];
+  private readonly pendingIo: (() => Promise<void>)[] = [];
 
   constructor(private readonly options: MachineOptions) {
     this.random = seededRandom(options.seed, -1);
@@ -75,13 +75,13 @@ export class Machine implements Surroundings {
    * Notes that promises were settled outside any thread, so that their continuations run before the
    * next event.
    */
-  stir(): void {
+  markWoken(): void {
     this.hasEntered = true;
   }
 
   /** Queues real I/O, which runs before the next event while virtual time stands still. */
-  outside(errand: () => Promise<void>): void {
-    this.errands.push(errand);
+  realIo(io: () => Promise<void>): void {
+    this.pendingIo.push(io);
   }
 
   /** Returns a function that cancels the timer. */
@@ -126,10 +126,10 @@ export class Machine implements Surroundings {
     });
     for (let goesOn = true; goesOn;) {
       await new Promise((resolve) => setImmediate(resolve));
-      for (const errand of this.errands.splice(0)) await errand();
+      for (const io of this.pendingIo.splice(0)) await io();
       const restore = install();
       try {
-        for (let events = 0; events < EVENTS_PER_TURN && this.errands.length === 0; events++) {
+        for (let events = 0; events < EVENTS_PER_TURN && this.pendingIo.length === 0; events++) {
           this.hasEntered = false;
           if (!(goesOn = !isOver() && this.clock.step())) break;
           // Let all woken code run: a `nextTick` queued from a microtask fires only once no

@@ -41,7 +41,7 @@ export class Recorder {
   private readonly events: Trace["traceEvents"] | undefined;
   private readonly openSlices = new Map<number, Record<string, unknown>>();
   private lastId = 0;
-  private readonly cast: Place[] = [];
+  private readonly places: Place[] = [];
   private readonly indices = new Map<ActorId, number>();
 
   constructor(private readonly clock: Clock, traces: boolean) {
@@ -51,8 +51,8 @@ export class Recorder {
 
   /** Registers a rank. The other methods identify it by its index in the order of these calls. */
   add(actor: ActorId, place: Place, name: string): void {
-    this.indices.set(actor, this.cast.length);
-    const [pid, tid] = [place.node + 1, this.cast.push(place)];
+    this.indices.set(actor, this.places.length);
+    const [pid, tid] = [place.node + 1, this.places.push(place)];
     this.events?.push(
       { ph: "M", name: "process_name", pid, args: { name: `node ${place.node}` } },
       { ph: "M", name: "thread_name", pid, tid, args: { name } },
@@ -67,9 +67,9 @@ export class Recorder {
   }
 
   sent(rank: number, frame: Frame): void {
-    const { counts, cast } = this;
+    const { counts, places } = this;
     const receiver = this.indices.get(frame.dst)!;
-    const [from, to] = [cast[rank], cast[receiver]];
+    const [from, to] = [places[rank], places[receiver]];
     counts.messages++;
     counts.bytes += frame.size;
     for (const level of ["node", "host", "zone"] as const) {
@@ -127,7 +127,7 @@ export class Recorder {
 
   private draw(rank: number, event: Record<string, unknown>): Record<string, unknown> | undefined {
     if (this.events === undefined || this.events.length >= MAX_TRACE_EVENTS) return undefined;
-    const pid = this.cast[rank].node + 1;
+    const pid = this.places[rank].node + 1;
     this.events.push(Object.assign(event, { pid, tid: rank + 1, ts: 1000 * this.clock.nowMs }));
     return event;
   }

@@ -9,7 +9,7 @@ import type { Clock } from "./clock.ts";
 import type { Network, NetworkNode } from "./network.ts";
 
 /** What a simulated node needs of its surroundings. */
-export interface Surroundings {
+export interface SimEnvironment {
   readonly clock: Clock;
   readonly network: Network;
   readonly nodes: readonly SimNode[];
@@ -32,20 +32,23 @@ export class SimNode implements NetworkNode {
   private isCatchUpDue = false;
   private readonly id: NodeId;
 
-  constructor(private readonly settings: NodeSettings, private readonly around: Surroundings) {
+  constructor(
+    private readonly settings: NodeSettings,
+    private readonly environment: SimEnvironment,
+  ) {
     const id = this.id = settings.id;
     this.core = new NodeCore(settings, {
-      deliver: (frame) => around.deliver(frame),
-      dial: (node, again) => around.network.dial(id, node, again),
-      hangUp: (node) => around.network.hangUp(id, node),
+      deliver: (frame) => environment.deliver(frame),
+      dial: (node, again) => environment.network.dial(id, node, again),
+      hangUp: (node) => environment.network.hangUp(id, node),
       write: (node, packet) => {
-        if (decodePacket(packet).seq > 0) around.packet();
+        if (decodePacket(packet).seq > 0) environment.packet();
         this.send(node, ({ core }) => core.fromWire(id, packet));
       },
       gossip: (notice) => this.spread(notice),
       setNeighbours: (nodes) => {
         this.neighbours = nodes;
-        for (const node of nodes) around.network.dial(id, node, false);
+        for (const node of nodes) environment.network.dial(id, node, false);
       },
       schedule: () => {
         if (this.isCatchUpDue) return;
@@ -55,7 +58,7 @@ export class SimNode implements NetworkNode {
           this.core.catchUp();
         });
       },
-      event: (event) => this.isAlive && around.event(id, event),
+      event: (event) => this.isAlive && environment.event(id, event),
     });
   }
 
@@ -67,7 +70,7 @@ export class SimNode implements NetworkNode {
   start(phase: number): void {
     const intervalMs = heartbeatMs(this.settings.timeoutMs);
     const tick = (): void => {
-      this.core.tick(this.around.clock.nowMs);
+      this.core.tick(this.environment.clock.nowMs);
       this.later(intervalMs, tick);
     };
     this.later(intervalMs * (0.5 + phase), tick);
@@ -89,7 +92,7 @@ export class SimNode implements NetworkNode {
   }
 
   later(ms: number, work: () => void): void {
-    this.around.clock.after(ms, () => this.act(work));
+    this.environment.clock.after(ms, () => this.act(work));
   }
 
   /** A positive `change` freezes the node, and a negative one undoes that. */
@@ -97,16 +100,16 @@ export class SimNode implements NetworkNode {
     this.freezes += change;
     if (this.isFrozen) return;
     for (const work of this.deferred.splice(0)) {
-      this.around.clock.after(0, () => this.whenRunning(work));
+      this.environment.clock.after(0, () => this.whenRunning(work));
     }
-    this.around.network.resume();
+    this.environment.network.resume();
   }
 
   kill(): void {
     this.isAlive = false;
     this.freezes = 0;
     this.deferred = [];
-    this.around.network.hangUpAll(this.id);
+    this.environment.network.hangUpAll(this.id);
   }
 
   opened(node: NodeId): void {
@@ -123,8 +126,8 @@ export class SimNode implements NetworkNode {
 
   private send(node: NodeId, arrive: (there: SimNode) => void): void {
     if (!this.isAlive) return;
-    const there = this.around.nodes[node];
-    this.around.network.send(this.id, node, () => there.act(() => arrive(there)));
+    const there = this.environment.nodes[node];
+    this.environment.network.send(this.id, node, () => there.act(() => arrive(there)));
   }
 
   /** Stands in for gossipsub, by flooding the notice to the neighbours over open connections. */

@@ -17,11 +17,11 @@ export interface SimContext {
   /**
    * Counts a step, and applies the faults that are due at it. Returns true if the rank must stop.
    */
-  step(player: SimulatedRank): boolean;
+  step(simRank: SimulatedRank): boolean;
   report(actor: ActorId, report: RankReport): void;
 }
 
-type Offer = { type: "petition"; id: number; petition: { value: unknown } };
+type Offer = { type: "request"; id: number; request: { value: unknown } };
 
 /** A rank that polls this often in a row is taken to be waiting, and time moves on. */
 const BUSY_POLLS = 8;
@@ -38,15 +38,15 @@ export class SimulatedRank {
     /** Its index among all ranks: those of the world first, and then the others as they start. */
     readonly index: number,
     readonly thread: SimThread,
-    private readonly role: RankSpec,
-    private readonly theatre: SimContext,
+    private readonly spec: RankSpec,
+    private readonly context: SimContext,
   ) {}
 
   crash(reason: string): void {
-    const { thread, theatre } = this;
+    const { thread, context } = this;
     thread.kill(() => {
-      theatre.report(thread.id, { type: "lost", reason });
-      theatre.report(thread.id, { type: "vacated" });
+      context.report(thread.id, { type: "lost", reason });
+      context.report(thread.id, { type: "vacated" });
     });
   }
 
@@ -54,15 +54,15 @@ export class SimulatedRank {
   unpack(report: RankReport): RankReport {
     if (report.type === "returned") return { ...report, value: this.values.shift() };
     if (!isOffer(report)) return report;
-    return { ...report, petition: { ...report.petition, value: this.values.shift() } };
+    return { ...report, request: { ...report.request, value: this.values.shift() } };
   }
 
   /** Runs the program. Ranks that start together may share one `rankTable`, which saves memory. */
-  start(program: Program, birth: InitialWorld, roll?: RankTable): void {
-    const { thread, index, role: { module, args, generation }, theatre: { machine, recorder } } =
+  start(program: Program, initialWorld: InitialWorld, rankTable?: RankTable): void {
+    const { thread, index, spec: { module, args, generation }, context: { machine, recorder } } =
       this;
     let isSending = false;
-    const runner = new Rank(thread.actor, birth, {
+    const runner = new Rank(thread.actor, initialWorld, {
       module,
       args,
       generation,
@@ -80,38 +80,38 @@ export class SimulatedRank {
         step: (call) => {
           isSending = call === "send" || call === "sendrecv";
           if (thread.isRunning) recorder.call(index, call);
-          return this.theatre.step(this);
+          return this.context.step(this);
         },
         polled: () => this.polled(),
       },
-    }, roll);
+    }, rankTable);
     const isMessage = ({ kind }: Frame): boolean => kind === Kind.Eager || kind === Kind.Offer;
     thread.onSend = (frame) => {
       if (!isMessage(frame)) return;
       // The message of a plain send belongs to the step of its call.
-      if (isSending || !this.theatre.step(this)) recorder.sent(index, frame);
+      if (isSending || !this.context.step(this)) recorder.sent(index, frame);
       isSending = false;
     };
     thread.actor.mailbox.onMatch = (context, envelope) =>
       recorder.received(index, context, envelope);
     thread.onUncaught = (error) => runner.fail(error);
-    const start = (): void => void runner.run(program, () => this.theatre.step(this));
+    const start = (): void => void runner.run(program, () => this.context.step(this));
     machine.clock.after(machine.ringDelayMs(), () => thread.run(start));
   }
 
   private pack(report: RankReport): RankReport {
     if (report.type === "returned") {
-      this.theatre.recorder.call(this.index);
+      this.context.recorder.call(this.index);
       this.values.push(report.value);
       return { ...report, value: undefined };
     }
     if (!isOffer(report)) return report;
-    this.values.push(report.petition.value);
-    return { ...report, petition: { ...report.petition, value: undefined } };
+    this.values.push(report.request.value);
+    return { ...report, request: { ...report.request, value: undefined } };
   }
 
   private polled(): void {
-    const { thread, polling, theatre: { machine, quietMs } } = this;
+    const { thread, polling, context: { machine, quietMs } } = this;
     if (polling.count++ === 0) {
       polling.sinceMs = machine.clock.nowMs;
       queueMicrotask(() => this.polling = { count: 0, sinceMs: 0 });
@@ -128,5 +128,5 @@ export class SimulatedRank {
 }
 
 function isOffer(report: RankReport): report is Offer {
-  return report.type === "petition" && (report.petition as { type: string }).type === "offer";
+  return report.type === "request" && (report.request as { type: string }).type === "offer";
 }

@@ -32,68 +32,70 @@ const NODE_START_MS = 20;
 
 /** Simulated I/O for the process manager. */
 export class SimSupervisor implements ProcessManagerIo {
-  readonly director: ProcessManager;
-  readonly players: SimulatedRank[] = [];
+  readonly manager: ProcessManager;
+  readonly simRanks: SimulatedRank[] = [];
   /** For each node, the initial node whose latencies it has. A later node copies a nearby one. */
-  readonly homes: NodeId[] = [];
-  load!: Loader;
+  readonly latencyNodes: NodeId[] = [];
+  loader!: Loader;
   private readonly byActor = new Map<ActorId, SimulatedRank>();
   private readonly programs = new Map<ActorId, Program>();
   private ports = 0;
 
   constructor(
-    private readonly theatre: SimContext,
-    private readonly verdict: OutcomeTracker,
+    private readonly context: SimContext,
+    private readonly tracker: OutcomeTracker,
     private readonly settings: SimSupervisorSettings,
   ) {
-    this.director = new ProcessManager(verdict, this);
+    this.manager = new ProcessManager(tracker, this);
   }
 
   /** Creates a node. `nodes` are the ones that it knows of at its start. */
-  makeNode(id: NodeId, nodes: NodeId[], home = id): SimNode {
-    const { machine } = this.theatre;
-    this.homes[id] = home;
+  makeNode(id: NodeId, nodes: NodeId[], latencyNode = id): SimNode {
+    const { machine } = this.context;
+    this.latencyNodes[id] = latencyNode;
     return machine.nodes[id] = new SimNode({ ...this.settings, id, nodes }, machine);
   }
 
-  makePlayer(actor: ActorId, role: RankSpec): SimulatedRank {
-    const { theatre, players, settings: { seed, ranks } } = this;
-    const { machine, recorder } = theatre;
-    const index = players.length;
+  addRank(actor: ActorId, spec: RankSpec): SimulatedRank {
+    const { context, simRanks, settings: { seed, ranks } } = this;
+    const { machine, recorder } = context;
+    const index = simRanks.length;
     const node = machine.nodes[nodeOf(actor)];
     const random = seededRandom(seed, index);
     const thread = new SimThread(actor, node, machine, eagerBudgetBytes(ranks), random);
     machine.threads.set(actor, thread);
-    const player = players[index] = new SimulatedRank(index, thread, role, theatre);
-    this.byActor.set(actor, player);
-    const name = this.verdict.describe(actor)!.name;
-    recorder.add(actor, this.director.sites.placeOf(nodeOf(actor)), name);
-    return player;
+    const simRank = simRanks[index] = new SimulatedRank(index, thread, spec, context);
+    this.byActor.set(actor, simRank);
+    const name = this.tracker.describe(actor)!.name;
+    recorder.add(actor, this.manager.allocator.placeOf(nodeOf(actor)), name);
+    return simRank;
   }
 
-  playerOf(actor: ActorId): SimulatedRank | undefined {
+  simRankOf(actor: ActorId): SimulatedRank | undefined {
     return this.byActor.get(actor);
   }
 
   report(actor: ActorId, report: RankReport): void {
-    this.theatre.machine.stir();
-    this.director.report(actor, report);
-    if (report.type === "returned" && this.programs.has(actor)) this.director.sites.release(actor);
+    this.context.machine.markWoken();
+    this.manager.report(actor, report);
+    if (report.type === "returned" && this.programs.has(actor)) {
+      this.manager.allocator.release(actor);
+    }
   }
 
   onEvent(node: NodeId, event: NodeEvent): void {
-    if (this.verdict.deadNodes.has(node)) return;
-    if (event.type === "nodeDied") this.bury(event.node, "its node fell silent");
-    if (event.type === "expelled") this.bury(node, "its node was expelled");
+    if (this.tracker.deadNodes.has(node)) return;
+    if (event.type === "nodeDied") this.markDead(event.node, "its node fell silent");
+    if (event.type === "expelled") this.markDead(node, "its node was expelled");
     if (event.type !== "report") return;
     this.report(event.from, this.byActor.get(event.from)!.unpack(event.report as RankReport));
   }
 
   kill(id: NodeId): void {
-    const { machine } = this.theatre;
+    const { machine } = this.context;
     if (!machine.nodes[id].isAlive) return;
     machine.nodes[id].kill();
-    this.bury(id, "its node was killed");
+    this.markDead(id, "its node was killed");
     for (const node of machine.nodes) {
       node.later(ORDER_MS * (1 + machine.random()), () => node.core.learnDeath(id, true));
     }
@@ -108,30 +110,30 @@ export class SimSupervisor implements ProcessManagerIo {
   }
 
   async addNode(slots: number, near?: Place): Promise<NodeId | undefined> {
-    const { machine } = this.theatre;
-    const { sites } = this.director;
+    const { machine } = this.context;
+    const { allocator } = this.manager;
     await new Promise<void>((resolve) => this.later(NODE_START_MS, resolve));
-    const live = [...machine.nodes.keys()].filter((node) => sites.has(node));
+    const live = [...machine.nodes.keys()].filter((node) => allocator.has(node));
     if (live.length === 0) return undefined;
-    const place = near ?? sites.placeOf(live[0]);
+    const place = near ?? allocator.placeOf(live[0]);
     const id = machine.nodes.length;
-    const node = this.makeNode(id, [...live, id], this.homes[place.node]);
-    for (const dead of this.verdict.deadNodes) {
+    const node = this.makeNode(id, [...live, id], this.latencyNodes[place.node]);
+    for (const dead of this.tracker.deadNodes) {
       node.core.learnDeath(dead, !machine.nodes[dead].isAlive);
     }
     node.start(machine.random());
     for (const other of live) {
-      this.tell(other, ({ core }) => core.admit(id, []));
+      this.sendToNode(other, ({ core }) => core.admit(id, []));
       node.act(() => node.core.admit(other, []));
     }
-    sites.add({ ...place, node: id }, slots);
+    allocator.add({ ...place, node: id }, slots);
     return id;
   }
 
-  seat(actor: ActorId, role: RankSpec): void {
-    const { index, thread } = this.makePlayer(actor, role);
-    this.theatre.machine.outside(async () => {
-      const problem = await this.load(role.module, index).then(
+  load(actor: ActorId, spec: RankSpec): void {
+    const { index, thread } = this.addRank(actor, spec);
+    this.context.machine.realIo(async () => {
+      const problem = await this.loader(spec.module, index).then(
         (program) => void this.programs.set(actor, program),
         messageOf,
       );
@@ -139,15 +141,15 @@ export class SimSupervisor implements ProcessManagerIo {
     });
   }
 
-  start(actors: ActorId[], birth: InitialWorld): void {
+  start(actors: ActorId[], initialWorld: InitialWorld): void {
     for (const [node, own] of Map.groupBy(actors, nodeOf)) {
-      this.tell(node, ({ core }) => {
-        core.sendHistory(own, [...birth.actors, ...birth.parents?.actors ?? []]);
+      this.sendToNode(node, ({ core }) => {
+        core.sendHistory(own, [...initialWorld.actors, ...initialWorld.parents?.actors ?? []]);
         for (const actor of own) {
-          const player = this.byActor.get(actor)!;
-          this.theatre.machine.clock.after(
+          const simRank = this.byActor.get(actor)!;
+          this.context.machine.clock.after(
             ORDER_MS / 10,
-            () => player.thread.run(() => player.start(this.programs.get(actor)!, birth)),
+            () => simRank.thread.run(() => simRank.start(this.programs.get(actor)!, initialWorld)),
           );
         }
       });
@@ -155,7 +157,7 @@ export class SimSupervisor implements ProcessManagerIo {
   }
 
   dismiss(actor: ActorId): void {
-    this.tell(nodeOf(actor), ({ core }) => {
+    this.sendToNode(nodeOf(actor), ({ core }) => {
       this.byActor.get(actor)!.thread.isDead = true;
       core.vacate(actor);
       this.report(actor, { type: "vacated" });
@@ -164,13 +166,13 @@ export class SimSupervisor implements ProcessManagerIo {
 
   answer(actor: ActorId, id: number, answer: Answer): void {
     const order = { id, answer };
-    this.tell(nodeOf(actor), ({ core }) => core.inform({ type: "order", order }, [actor]));
+    this.sendToNode(nodeOf(actor), ({ core }) => core.inform({ type: "order", order }, [actor]));
   }
 
   later(ms: number, callback: () => void): () => void {
-    const { machine } = this.theatre;
+    const { machine } = this.context;
     return machine.startTimer(undefined, ms, () => {
-      machine.stir();
+      machine.markWoken();
       callback();
     });
   }
@@ -179,17 +181,17 @@ export class SimSupervisor implements ProcessManagerIo {
     return Promise.resolve(`simulated-port-${this.ports++}`);
   }
 
-  connectAbroad(): Promise<ConnectResult> {
+  connectRemote(): Promise<ConnectResult> {
     return Promise.reject(connectFailed("No such port is open: the simulator runs one job"));
   }
 
-  private tell(id: NodeId, work: (node: SimNode) => void): void {
-    const node = this.theatre.machine.nodes[id];
+  private sendToNode(id: NodeId, work: (node: SimNode) => void): void {
+    const node = this.context.machine.nodes[id];
     node.later(ORDER_MS, () => work(node));
   }
 
-  private bury(node: NodeId, reason: string): void {
-    this.theatre.machine.stir();
-    this.director.nodeDied(node, reason);
+  private markDead(node: NodeId, reason: string): void {
+    this.context.machine.markWoken();
+    this.manager.nodeDied(node, reason);
   }
 }

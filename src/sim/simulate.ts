@@ -71,7 +71,7 @@ export async function attempt<T>(
     programs,
     (module, index) => load(module || subject, index, seed),
   );
-  const { incompleteReason: doubt } = simulation.verdict;
+  const { incompleteReason: doubt } = simulation.tracker;
   const error = problem && toError(problem, subject, options, run);
   return { run: run as SimRun<T>, error, doubt };
 }

@@ -15,7 +15,7 @@ import { type Outcome, OutcomeTracker } from "../program/supervisor/outcome_trac
 import { describeWaits, waitsOf } from "../program/rank/waits.ts";
 import { checkInteger } from "../wire/errors.ts";
 import { type ActorId, type NodeId, nodeOf, worldContext } from "../wire/ids.ts";
-import { INQUIRY_MS } from "../wire/limits.ts";
+import { STAMP_CHECK_MS } from "../wire/limits.ts";
 import { checkFault, indexOf, Injector, rankAt } from "./faults.ts";
 import { Machine } from "./machine.ts";
 import type { Latencies, SimOptions, SimRun } from "./options.ts";
@@ -36,11 +36,11 @@ export class Simulation implements SimContext {
   readonly machine: Machine;
   readonly recorder: Recorder;
   readonly injector: Injector;
-  readonly verdict: OutcomeTracker;
+  readonly tracker: OutcomeTracker;
   readonly world: RankTable;
   readonly quietMs: number;
-  private readonly stage: SimSupervisor;
-  private readonly birth: InitialWorld;
+  private readonly supervisor: SimSupervisor;
+  private readonly initialWorld: InitialWorld;
   private readonly timeoutMs: number;
   private allSteps = 0;
   private packets = 0;
@@ -57,22 +57,25 @@ export class Simulation implements SimContext {
     const places = named.hostOfNode.map((host, node) => ({ node, host, zone: zoneOfNode[node] }));
     const settings = withDefaults(options);
     const timeoutMs = this.timeoutMs = checkTimeout(options.failureTimeoutMs);
-    this.quietMs = 4 * timeoutMs + 2 * INQUIRY_MS;
+    this.quietMs = 4 * timeoutMs + 2 * STAMP_CHECK_MS;
     const machine = this.machine = new Machine({
       seed,
       quiet: options.quiet === true,
       ringMs,
-      latencyMs: (from, to) => latencyMs(stage.homes[from], stage.homes[to]),
-      event: (node, event) => stage.onEvent(node, event),
+      latencyMs: (from, to) =>
+        latencyMs(supervisor.latencyNodes[from], supervisor.latencyNodes[to]),
+      event: (node, event) => supervisor.onEvent(node, event),
       packet: () => {
         this.recorder.counts.packets++;
-        this.injector.reach("packet", this.packets++);
+        this.injector.onMoment("packet", this.packets++);
       },
     });
     this.recorder = new Recorder(machine.clock, options.trace === true);
-    this.verdict = new OutcomeTracker((actor) => this.recorder.call(stage.playerOf(actor)!.index));
+    this.tracker = new OutcomeTracker((actor) =>
+      this.recorder.call(supervisor.simRankOf(actor)!.index)
+    );
     const { partitions } = settings;
-    const stage: SimSupervisor = this.stage = new SimSupervisor(this, this.verdict, {
+    const supervisor: SimSupervisor = this.supervisor = new SimSupervisor(this, this.tracker, {
       seed,
       ranks,
       timeoutMs,
@@ -82,24 +85,25 @@ export class Simulation implements SimContext {
     const held = Map.groupBy(named.nodeOfRank, (node) => node);
     for (const place of places) {
       const slots = held.get(place.node)?.length;
-      stage.makeNode(place.node, nodes);
-      stage.director.sites.add(place, slots ?? 1, slots ? 0 : 1);
+      supervisor.makeNode(place.node, nodes);
+      supervisor.manager.allocator.add(place, slots ?? 1, slots ? 0 : 1);
     }
     const args = checkArgs(options.args);
     const actors = named.nodeOfRank.map((node, rank) => {
-      const role = { module: "", args, label: String(rank), generation: 0 };
-      return stage.makePlayer(stage.director.addInitialRank(node, role), role).thread.id;
+      const spec = { module: "", args, label: String(rank), generation: 0 };
+      return supervisor.addRank(supervisor.manager.addInitialRank(node, spec), spec).thread.id;
     });
     this.world = new RankTable(actors, new Map(places.entries()));
-    this.birth = { origin: "start", actors, places, context: worldContext(0), settings };
+    this.initialWorld = { origin: "start", actors, places, context: worldContext(0), settings };
     this.injector = new Injector(machine, {
-      crash: (rank) => stage.players[indexOf(rank, ranks)]?.crash("it was crashed by a fault"),
-      kill: (node) => stage.kill(node),
+      crash: (rank) =>
+        supervisor.simRanks[indexOf(rank, ranks)]?.crash("it was crashed by a fault"),
+      kill: (node) => supervisor.kill(node),
       nodeOf: (rank) => {
-        const player = stage.players[indexOf(rank, ranks)];
-        return player && nodeOf(player.thread.id);
+        const simRank = supervisor.simRanks[indexOf(rank, ranks)];
+        return simRank && nodeOf(simRank.thread.id);
       },
-      struck: (fault) => this.recorder.mark(fault.type, fault),
+      onFault: (fault) => this.recorder.mark(fault.type, fault),
     });
     for (const fault of options.faults ?? []) {
       checkFault(fault, ranks, nodes.length);
@@ -114,20 +118,22 @@ export class Simulation implements SimContext {
     programs: Program[],
     load: Loader = () => Promise.resolve(programs[0]),
   ): Promise<{ run: SimRun; problem?: Problem }> {
-    const { machine, verdict, recorder, stage, options: { seed = 0, faults = [] } } = this;
-    stage.load = load;
+    const { machine, tracker, recorder, supervisor, options: { seed = 0, faults = [] } } = this;
+    supervisor.loader = load;
     for (const node of machine.nodes) node.start(machine.random());
-    programs.forEach((program, rank) => stage.players[rank].start(program, this.birth, this.world));
+    programs.forEach((program, rank) =>
+      supervisor.simRanks[rank].start(program, this.initialWorld, this.world)
+    );
     this.watch();
-    await machine.run(() => verdict.isOver || this.problem !== undefined);
-    const { failure } = verdict;
+    await machine.run(() => tracker.isOver || this.problem !== undefined);
+    const { failure } = tracker;
     const run = {
-      outcomes: verdict.outcomes as Outcome[],
+      outcomes: tracker.outcomes as Outcome[],
       seed,
       faults,
       timeMs: machine.clock.nowMs,
       counts: recorder.counts,
-      steps: stage.players.map(({ steps }) => steps),
+      steps: supervisor.simRanks.map(({ steps }) => steps),
     };
     const trace = recorder.trace();
     const problem = failure
@@ -137,13 +143,13 @@ export class Simulation implements SimContext {
   }
 
   report(actor: ActorId, report: RankReport): void {
-    this.stage.report(actor, report);
+    this.supervisor.report(actor, report);
   }
 
-  step(player: SimulatedRank): boolean {
-    const { thread, index } = player;
+  step(simRank: SimulatedRank): boolean {
+    const { thread, index } = simRank;
     if (thread.isRunning) {
-      this.injector.reach(rankAt(index, this.world.actors.length), player.steps++);
+      this.injector.onMoment(rankAt(index, this.world.actors.length), simRank.steps++);
     }
     const { maxSteps = 10_000_000 } = this.options;
     if (++this.allSteps > maxSteps) {
@@ -153,7 +159,7 @@ export class Simulation implements SimContext {
   }
 
   private watch(): void {
-    const { machine, injector, verdict, options: { maxTimeMs = 3_600_000 } } = this;
+    const { machine, injector, tracker, options: { maxTimeMs = 3_600_000 } } = this;
     const { nowMs } = machine.clock;
     machine.clock.after(this.timeoutMs, () => this.watch());
     if (nowMs > maxTimeMs) {
@@ -164,20 +170,20 @@ export class Simulation implements SimContext {
       thread === undefined || (thread.isRunning && !thread.node.isFrozen)
     );
     if (willFire || injector.pending > 0) return;
-    const busy = [...verdict.busyNodes];
+    const busy = [...tracker.busyNodes];
     if (!busy.every((node) => machine.nodes[node].isFrozen)) this.stop("DEADLOCK", "Deadlock");
-    else for (const node of busy) this.stage.kill(node);
+    else for (const node of busy) this.supervisor.kill(node);
   }
 
   private stop(code: Problem["code"], headline: string): void {
     if (this.problem !== undefined) return;
-    const { verdict } = this;
-    const lines = this.stage.players.flatMap(({ thread: { actor } }) => {
-      const { name, status, rank } = verdict.describe(actor.id) ?? {};
-      const outcome = verdict.outcomes[rank ?? -1];
+    const { tracker } = this;
+    const lines = this.supervisor.simRanks.flatMap(({ thread: { actor } }) => {
+      const { name, status, rank } = tracker.describe(actor.id) ?? {};
+      const outcome = tracker.outcomes[rank ?? -1];
       if (outcome?.status === "lost") return [`${name} was lost: ${outcome.reason}`];
       if (status !== "running") return [];
-      return [`${name} ${describeWaits(waitsOf(actor), verdict)}`];
+      return [`${name} ${describeWaits(waitsOf(actor), tracker)}`];
     });
     const more = lines.length > RANKS_SHOWN ? [`and ${lines.length - RANKS_SHOWN} more ranks`] : [];
     this.problem = {

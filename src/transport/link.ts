@@ -132,7 +132,7 @@ export class Link {
 
   /** Calls `send` with every packet that may go out now. */
   transmit(send: (seq: number, frames: Uint8Array[]) => void): void {
-    while (this.sent < this.unacked.length || this.seal()) {
+    while (this.sent < this.unacked.length || this.nextBatch()) {
       const { frames } = this.unacked.at(this.sent++)!;
       send(this.acked + this.sent, frames);
     }
@@ -157,7 +157,7 @@ export class Link {
     return true;
   }
 
-  private seal(): boolean {
+  private nextBatch(): boolean {
     const batch: Batch = { frames: [], bytes: 0 };
     fill(batch, this.control);
     if (this.unackedBytes < LINK_WINDOW_BYTES && this.data.length > 0) {

@@ -29,7 +29,7 @@ const LINGER_TURNS = 6;
 export class RingEndpoint implements Endpoint {
   readonly plain = plain;
   private receiver?: Receiver;
-  private readonly seat: number;
+  private readonly thread: number;
   private readonly bell: Doorbell;
   private readonly outboxes: (Outbox | undefined)[] = [];
   private readonly blocked = new Set<Outbox>();
@@ -50,12 +50,14 @@ export class RingEndpoint implements Endpoint {
   constructor(
     private readonly buffers: SharedArrayBuffer[],
     private readonly self: ActorId,
-    crowding: number,
+    oversubscription: number,
   ) {
-    this.seat = threadIndexOf(self);
-    this.spins = crowding <= 1;
-    this.yieldCore = this.spins || crowding > MAX_SPIN_OVERSUBSCRIPTION ? undefined : coreYielder();
-    this.bell = new Doorbell(buffers, this.seat);
+    this.thread = threadIndexOf(self);
+    this.spins = oversubscription <= 1;
+    this.yieldCore = this.spins || oversubscription > MAX_SPIN_OVERSUBSCRIPTION
+      ? undefined
+      : coreYielder();
+    this.bell = new Doorbell(buffers, this.thread);
   }
 
   open(receiver: Receiver): void {
@@ -178,9 +180,9 @@ export class RingEndpoint implements Endpoint {
   };
 
   private outboxFor(dst: ActorId): Outbox {
-    const seat = nodeOf(dst) === nodeOf(this.self) ? threadIndexOf(dst) : 0;
-    return this.outboxes[seat] ??= {
-      writer: new RingWriter(this.buffers, this.seat, seat),
+    const thread = nodeOf(dst) === nodeOf(this.self) ? threadIndexOf(dst) : 0;
+    return this.outboxes[thread] ??= {
+      writer: new RingWriter(this.buffers, this.thread, thread),
       queue: new Queue(),
     };
   }
@@ -189,9 +191,9 @@ export class RingEndpoint implements Endpoint {
     const count = this.bell.writerCount;
     if (count === this.writerCount) return;
     this.writerCount = count;
-    for (let seat = 0; seat < this.buffers.length; seat++) {
-      if (this.readerOf[seat] !== undefined || !this.bell.hasWriter(seat)) continue;
-      this.readers.push(this.readerOf[seat] = new RingReader(this.buffers, seat, this.seat));
+    for (let thread = 0; thread < this.buffers.length; thread++) {
+      if (this.readerOf[thread] !== undefined || !this.bell.hasWriter(thread)) continue;
+      this.readers.push(this.readerOf[thread] = new RingReader(this.buffers, thread, this.thread));
     }
   }
 

@@ -33,21 +33,21 @@ const RECORD_HEADER_BYTES = 8 + HEADER_BYTES;
 const WRAP = -1;
 
 /** Allocates a buffer for each of a node's threads. Pages cost no memory until a ring is used. */
-export function allocateRings(seats: number): SharedArrayBuffer[] {
-  return Array.from({ length: seats }, () => new SharedArrayBuffer(ringStart(seats, seats)));
+export function allocateRings(threads: number): SharedArrayBuffer[] {
+  return Array.from({ length: threads }, () => new SharedArrayBuffer(ringStart(threads, threads)));
 }
 
-function ringStart(seats: number, writer: number): number {
-  const doorbellBytes = Math.ceil((WRITERS + seats) / 16) * 64;
-  return doorbellBytes + writer * (RING_HEADER_BYTES + ringBytes(seats));
+function ringStart(threads: number, writer: number): number {
+  const doorbellBytes = Math.ceil((WRITERS + threads) / 16) * 64;
+  return doorbellBytes + writer * (RING_HEADER_BYTES + ringBytes(threads));
 }
 
 /** How a thread is woken, and how it learns which threads write to it. */
 export class Doorbell {
   private readonly words: Int32Array<SharedArrayBuffer>;
 
-  constructor(buffers: SharedArrayBuffer[], seat: number) {
-    this.words = new Int32Array(buffers[seat], 0, WRITERS + buffers.length);
+  constructor(buffers: SharedArrayBuffer[], thread: number) {
+    this.words = new Int32Array(buffers[thread], 0, WRITERS + buffers.length);
   }
 
   ring(): void {
@@ -68,8 +68,8 @@ export class Doorbell {
     return result.async ? result.value : undefined;
   }
 
-  addWriter(seat: number): void {
-    Atomics.store(this.words, WRITERS + seat, 1);
+  addWriter(thread: number): void {
+    Atomics.store(this.words, WRITERS + thread, 1);
     Atomics.add(this.words, WRITER_COUNT, 1);
   }
 
@@ -78,8 +78,8 @@ export class Doorbell {
     return Atomics.load(this.words, WRITER_COUNT);
   }
 
-  hasWriter(seat: number): boolean {
-    return Atomics.load(this.words, WRITERS + seat) === 1;
+  hasWriter(thread: number): boolean {
+    return Atomics.load(this.words, WRITERS + thread) === 1;
   }
 }
 

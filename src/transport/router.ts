@@ -79,7 +79,7 @@ export class Router {
     if (this.dirty.size === 0) return;
     for (const node of this.dirty) {
       const route = this.routes.get(node);
-      if (route === undefined || !this.reach(route.via)) continue;
+      if (route === undefined || !this.ensureConnected(route.via)) continue;
       route.link.transmit((seq, frames) => this.emit(node, 0, seq, frames));
       if (route.link.mustAck) this.emit(node, 0);
     }
@@ -161,7 +161,9 @@ export class Router {
       throw malformed("a frame is addressed differently from its packet");
     }
     if (to !== this.self) {
-      if (via === from && !this.events.isFenced(to) && this.reach(to)) this.wires.write(to, bytes);
+      if (via === from && !this.events.isFenced(to) && this.ensureConnected(to)) {
+        this.wires.write(to, bytes);
+      }
       return;
     }
     if (flags & Flag.Fenced) return this.events.expelled(from);
@@ -208,7 +210,7 @@ export class Router {
   }
 
   /** Returns whether there is a connection to the node, and starts to dial if there is none. */
-  private reach(node: NodeId): boolean {
+  private ensureConnected(node: NodeId): boolean {
     if (this.connected.has(node)) return true;
     this.wires.dial(node, false);
     return false;
@@ -218,7 +220,7 @@ export class Router {
     if (this.events.isFenced(to)) return;
     const route = this.route(to);
     via ??= route.via;
-    if (!this.reach(via)) return;
+    if (!this.ensureConnected(via)) return;
     if (this.ticks - route.heardAtTick <= RECENT_TICKS) flags |= Flag.Hearing;
     const ack = route.link.takeAck();
     this.wires.write(via, encodePacket({ flags, from: this.self, to, seq, ack }, frames));

@@ -3,7 +3,7 @@ import { Packr } from "msgpackr/pack";
 import { ARRAY_TYPES, type ArrayType, arrayTypeOf, copyInto, type TypedArray } from "./arrays.ts";
 import { allocate, bytesOf, NO_BYTES } from "./bytes.ts";
 import { malformed, messageOf } from "./errors.ts";
-import { flatten, rebuild, survivesUtf8 } from "./graph.ts";
+import { flatten, survivesUtf8, unflatten } from "./graph.ts";
 import { MAX_MESSAGE_BYTES } from "./limits.ts";
 
 export interface Payload {
@@ -107,7 +107,7 @@ export function decode(format: number, bytes: Uint8Array, owned = false): unknow
       const isReadInPlace = owned || (format === GRAPH && bytes.buffer instanceof ArrayBuffer);
       value = packr.unpack(isReadInPlace ? bytes.subarray() : new Uint8Array(bytes));
     }
-    return format === GRAPH ? rebuild(value as unknown[]) : value;
+    return format === GRAPH ? unflatten(value as unknown[]) : value;
   } catch (error) {
     throw malformed(`a value cannot be read (${messageOf(error).slice(0, 100)})`);
   }

@@ -103,8 +103,8 @@ function objectRow(value: object, refer: Refer): Row {
   return ordinary ? ["object", fields()] : UNSENDABLE;
 }
 
-export function rebuild(rows: Row[]): unknown {
-  const values = rows.map(shell);
+export function unflatten(rows: Row[]): unknown {
+  const values = rows.map(emptyValueOf);
   rows.forEach((row, index) => {
     if (!Array.isArray(row) || !Array.isArray(row[1]) || row[0] === "boxed") return;
     const target = values[index];
@@ -141,7 +141,7 @@ function copyOf(bytes: unknown): ArrayBuffer {
 }
 
 /** The value of a row, with containers still empty so that cycles can point at them. */
-function shell(row: Row): unknown {
+function emptyValueOf(row: Row): unknown {
   if (!Array.isArray(row)) return row;
   const [type, content, extra] = row;
   switch (type) {
@@ -172,7 +172,7 @@ function shell(row: Row): unknown {
     case "rng":
       return restoreRng(JSON.parse(content));
     case "boxed":
-      return Object(shell(content));
+      return Object(emptyValueOf(content));
     default:
       return {};
   }

@@ -13,19 +13,19 @@ export type ActorId = number;
 export const NODE_IDS = 2 ** 36;
 export const PROGRAM_NODES = 2 ** 16;
 export const GENERATIONS = 256;
-const SEATS = 512;
-const SLOTS = SEATS * GENERATIONS;
+const THREADS_PER_NODE = 512;
+const IDS_PER_NODE = THREADS_PER_NODE * GENERATIONS;
 
 /** The wildcard source or tag. */
 export const ANY = -1;
 
 /** Thread index 0 is the node's main thread. */
-export function actorId(node: NodeId, seat = 0, generation = 0): ActorId {
-  return node * SLOTS + generation * SEATS + seat;
+export function actorId(node: NodeId, thread = 0, generation = 0): ActorId {
+  return node * IDS_PER_NODE + generation * THREADS_PER_NODE + thread;
 }
 
 export function nodeOf(actor: ActorId): NodeId {
-  return Math.floor(actor / SLOTS);
+  return Math.floor(actor / IDS_PER_NODE);
 }
 
 /** The id of the program that a node belongs to, which is the number of its first node. */
@@ -34,15 +34,15 @@ export function programOf(node: NodeId): NodeId {
 }
 
 export function threadIndexOf(actor: ActorId): number {
-  return actor & (SEATS - 1);
+  return actor & (THREADS_PER_NODE - 1);
 }
 
 /**
  * The context of a program's world. A context is the number that keeps a communicator's messages
  * apart from all others. It is a multiple of four, so that its owner can use the next three too.
  */
-export function worldContext(job: NodeId): number {
-  return job + 4;
+export function worldContext(programId: NodeId): number {
+  return programId + 4;
 }
 
 /**

@@ -4,7 +4,7 @@ const KiB = 1024;
 const MiB = 1024 * KiB;
 
 /** Nodes that differ in this number refuse each other. */
-export const PROTOCOL_VERSION = 2;
+export const PROTOCOL_VERSION = 3;
 
 export const MAX_TAG = 2 ** 31 - 1;
 export const MAX_RANKS = 65_535;
@@ -50,8 +50,8 @@ export function eagerBudgetBytes(ranks: number): number {
 }
 
 /** A node has a ring for each ordered pair of threads, so rings shrink as threads multiply. */
-export function ringBytes(seats: number): number {
-  return seats <= 25 ? 512 * KiB : seats <= 73 ? 128 * KiB : 32 * KiB;
+export function ringBytes(threads: number): number {
+  return threads <= 25 ? 512 * KiB : threads <= 73 ? 128 * KiB : 32 * KiB;
 }
 
 /** Frames are batched up to this size, which with its headers fills one Noise message. */
@@ -108,7 +108,7 @@ export const PIECE_BYTES = 256 * KiB;
 /** A part of this size travels straight to its owner instead of in a bundle. */
 export const LARGE_PART_BYTES = 8 * KiB;
 /** A collective that has waited this long asks whether the other rank made the same call. */
-export const INQUIRY_MS = 1000;
+export const STAMP_CHECK_MS = 1000;
 /** How many finished collectives a rank remembers, in order to answer that question. */
 export const COLLECTIVE_HISTORY = 1024;
 

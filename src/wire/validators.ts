@@ -15,8 +15,8 @@ export function listOf(item: Validator, least = 0): Validator {
   };
 }
 
-export function optional(shape: Validator): Validator {
-  return (value) => value === undefined || shape(value);
+export function optional(isValid: Validator): Validator {
+  return (value) => value === undefined || isValid(value);
 }
 
 /** An object with at least these fields. */
@@ -24,17 +24,17 @@ export function record(fields: Record<string, Validator>): Validator {
   const entries = Object.entries(fields);
   return (value) =>
     typeof value === "object" && value !== null &&
-    entries.every(([key, shape]) => shape((value as Record<string, unknown>)[key]));
+    entries.every(([key, isValid]) => isValid((value as Record<string, unknown>)[key]));
 }
 
 /** One of several records, by its `type`. */
 export function union<T extends { type: string }>(
   cases: Record<T["type"], Record<string, Validator>>,
 ): (value: unknown) => value is T {
-  const shapes = new Map(
+  const validators = new Map(
     Object.entries<Record<string, Validator>>(cases).map((
       [type, fields],
     ) => [type, record(fields)]),
   );
-  return (value): value is T => shapes.get((value as T | undefined)?.type!)?.(value) === true;
+  return (value): value is T => validators.get((value as T | undefined)?.type!)?.(value) === true;
 }

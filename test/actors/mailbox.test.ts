@@ -11,10 +11,10 @@ function network(budgetBytes) {
   const wires = new Map();
   const wire = (src, dst) =>
     wires.get(`${src} ${dst}`) ?? wires.set(`${src} ${dst}`, []).get(`${src} ${dst}`);
-  const port = {
+  const endpoint = {
     send: (frame) => wire(frame.src, frame.dst).push({ ...frame, body: frame.body.slice() }) > 0,
   };
-  const boxes = [0, 1, 2, 3].map((id) => new Mailbox(id, port, budgetBytes));
+  const boxes = [0, 1, 2, 3].map((id) => new Mailbox(id, endpoint, budgetBytes));
   for (const box of boxes) {
     for (const context of [4, 8]) box.open(context, { judge: () => undefined });
   }

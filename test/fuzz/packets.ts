@@ -62,8 +62,8 @@ const packets = inputs.filter(({ packet }) => packet);
 const nothing = () => {};
 
 export function fuzzPackets(random) {
-  const port = { send: () => true, drain: nothing, forget: nothing };
-  const actor = new Actor(actorId(1, 1), port, 2 ** 20);
+  const endpoint = { send: () => true, drain: nothing, forget: nothing };
+  const actor = new Actor(actorId(1, 1), endpoint, 2 ** 20);
   const io = new Proxy({ deliver: (frame) => actor.receive(frame) }, {
     get: (own, name) => own[name] ?? nothing,
   });

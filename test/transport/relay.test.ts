@@ -20,22 +20,22 @@ async function relayedPair(delayMs) {
     }
   });
   await once(proxy.listen(0, "127.0.0.1"), "listening");
-  const door = { secret, relay: `/ip4/127.0.0.1/tcp/${proxy.address().port}` };
-  const [host, guest] = [
-    await startMesh(0, { ...door, listen: LOOPBACK }),
-    await startMesh(1, door),
+  const config = { secret, relay: `/ip4/127.0.0.1/tcp/${proxy.address().port}` };
+  const [host, client] = [
+    await startMesh(0, { ...config, listen: LOOPBACK }),
+    await startMesh(1, config),
   ];
-  host.events = guest.events = quietEvents;
+  host.events = client.events = quietEvents;
   const cut = () => sockets.splice(0).forEach((socket) => socket.destroy());
   onTestFinished(async () => {
-    await Promise.all([host.stop(), guest.stop(), relay.stop()]);
+    await Promise.all([host.stop(), client.stop(), relay.stop()]);
     cut();
     proxy.close();
   });
   const addresses = () => host.addresses.filter(isRelayed);
   const knock = () =>
     new Promise((resolve, reject) =>
-      guest.join(addresses(), {}, ({ joining }) => resolve(joining)).catch(reject)
+      client.join(addresses(), {}, ({ joining }) => resolve(joining)).catch(reject)
     );
   return { host, addresses, knock, cut };
 }

@@ -30,28 +30,28 @@ interface Credentials extends Introduction {
 }
 
 type GatewayMessage =
-  | { type: "connect"; port: string; caller: WaitingGroup; credentials: Credentials }
-  | { type: "met"; met: ConnectResult; credentials: Credentials }
+  | { type: "connect"; port: string; group: WaitingGroup; credentials: Credentials }
+  | { type: "accepted"; result: ConnectResult; credentials: Credentials }
   | { type: "refused"; message: string }
   | { type: "ready" | "beat" | "bye" };
 
-type Link = Pipe<GatewayMessage, GatewayMessage>;
+type GatewayPipe = Pipe<GatewayMessage, GatewayMessage>;
 
 export interface GatewayIo {
   ports: PortRegistry;
-  reach: ListenAddresses;
+  listening: ListenAddresses;
   timeoutMs: number;
-  job: NodeId;
+  programId: NodeId;
   introduceSelf(): Promise<Introduction>;
   introduce(other: Introduction): Promise<void>;
-  bury(nodes: NodeId[], confirmed: boolean): void;
+  markDead(nodes: NodeId[], confirmed: boolean): void;
 }
 
 export class InterJobGateway {
   /** The secret in port names. It is not the job's, so a port's holder can only ask to connect. */
   private readonly secret = newSecret();
   private readonly meshes: Promise<Mesh>[] = [];
-  private readonly partners = new Map<Link, NodeId[]>();
+  private readonly partners = new Map<GatewayPipe, NodeId[]>();
   private own: Promise<Mesh> | undefined;
 
   constructor(private readonly io: GatewayIo) {}
@@ -66,8 +66,8 @@ export class InterJobGateway {
     return `${invite}.${crypto.randomUUID().slice(0, 8)}`;
   }
 
-  async connect(port: string, caller: WaitingGroup): Promise<ConnectResult> {
-    let link: Link | undefined;
+  async connect(port: string, group: WaitingGroup): Promise<ConnectResult> {
+    let pipe: GatewayPipe | undefined;
     try {
       const { secret, addresses, kind } = parseInvite(port.replace(/\.\w+$/, ""));
       if (kind !== "port") throw new Error("That is an invite, and not a port");
@@ -77,23 +77,23 @@ export class InterJobGateway {
       });
       const dialer = listenForPipes({ secret }, () => {});
       this.meshes.push(dialer);
-      link = await dialPipe<GatewayMessage, GatewayMessage>(await dialer, addresses);
-      link.closed.then(async () => (await dialer).stop());
-      const answer = this.watch(link);
-      link.send({ type: "connect", port, caller, credentials });
-      if (caller.failure !== undefined) {
-        answer().catch(() => {}).then(() => link!.close("it has been told"));
-        return Promise.reject(connectFailed(caller.failure));
+      pipe = await dialPipe<GatewayMessage, GatewayMessage>(await dialer, addresses);
+      pipe.closed.then(async () => (await dialer).stop());
+      const answer = this.watch(pipe);
+      pipe.send({ type: "connect", port, group, credentials });
+      if (group.failure !== undefined) {
+        answer().catch(() => {}).then(() => pipe!.close("it has been told"));
+        return Promise.reject(connectFailed(group.failure));
       }
-      const word = await answer();
-      if (word.type !== "met") {
-        throw new Error((word as GatewayMessage & { type: "refused" }).message);
+      const message = await answer();
+      if (message.type !== "accepted") {
+        throw new Error((message as GatewayMessage & { type: "refused" }).message);
       }
-      await this.adopt(link, word.credentials);
-      link.send({ type: "ready" });
-      return word.met;
+      await this.adopt(pipe, message.credentials);
+      pipe.send({ type: "ready" });
+      return message.result;
     } catch (error) {
-      link?.close("the meeting failed");
+      pipe?.close("the meeting failed");
       throw connectFailed(
         `Cannot connect at the port. ${messageOf(error).replace("an invite: one", "a port: one")}`,
       );
@@ -103,32 +103,32 @@ export class InterJobGateway {
   /**
    * Disconnects from the program of a node that is unreachable, but that it has not declared dead.
    */
-  sever(node: NodeId): void {
-    for (const [link, nodes] of this.partners) if (nodes.includes(node)) link.close("severed");
+  disconnect(node: NodeId): void {
+    for (const [pipe, nodes] of this.partners) if (nodes.includes(node)) pipe.close("severed");
   }
 
   /** Call once this job's nodes have ended. */
   async close(): Promise<void> {
     const links = [...this.partners.keys()];
-    for (const link of links) link.send({ type: "bye" });
-    const late = setTimeout(() => links.forEach((link) => link.close("late")), 1000);
-    await Promise.all(links.map((link) => link.closed));
+    for (const pipe of links) pipe.send({ type: "bye" });
+    const late = setTimeout(() => links.forEach((pipe) => pipe.close("late")), 1000);
+    await Promise.all(links.map((pipe) => pipe.closed));
     clearTimeout(late);
     await Promise.allSettled(this.meshes.map(async (mesh) => (await mesh).stop()));
   }
 
   private open(): Promise<Mesh> {
     if (this.own !== undefined) return this.own;
-    const { listen = LOOPBACK, announce } = this.io.reach;
-    const door = {
+    const { listen = LOOPBACK, announce } = this.io.listening;
+    const listenConfig = {
       secret: this.secret,
       listen: withPort(listen, 0),
       announce: announce && withPort(announce, 0),
     };
     this.meshes.push(
       this.own = listenForPipes<GatewayMessage, GatewayMessage>(
-        door,
-        (link) => void this.receive(link),
+        listenConfig,
+        (pipe) => void this.receive(pipe),
       ),
     );
     return this.own;
@@ -138,30 +138,30 @@ export class InterJobGateway {
     return { ...await this.io.introduceSelf(), supervisor: (await this.open()).addresses };
   }
 
-  private async receive(link: Link): Promise<void> {
-    const answer = this.watch(link);
+  private async receive(pipe: GatewayPipe): Promise<void> {
+    const answer = this.watch(pipe);
     try {
-      const word = await answer();
-      if (word.type !== "connect") throw new Error("Expected a connect");
-      const isGone = (): boolean => !link.isOpen;
-      const introduce = async (met: ConnectResult): Promise<void> => {
-        await this.adopt(link, word.credentials);
-        link.send({ type: "met", met, credentials: await this.credentials() });
+      const message = await answer();
+      if (message.type !== "connect") throw new Error("Expected a connect");
+      const isGone = (): boolean => !pipe.isOpen;
+      const introduce = async (result: ConnectResult): Promise<void> => {
+        await this.adopt(pipe, message.credentials);
+        pipe.send({ type: "accepted", result, credentials: await this.credentials() });
         await answer();
       };
-      await this.io.ports.wait("connect", word.port, word.caller, { isGone, introduce });
+      await this.io.ports.wait("connect", message.port, message.group, { isGone, introduce });
     } catch (error) {
-      link.send({ type: "refused", message: messageOf(error) });
+      pipe.send({ type: "refused", message: messageOf(error) });
     }
   }
 
-  private async adopt(link: Link, credentials: Credentials): Promise<void> {
+  private async adopt(pipe: GatewayPipe, credentials: Credentials): Promise<void> {
     const nodes = credentials.addresses.map(([node]) => node);
-    if (programOf(nodes[0]) === this.io.job) {
+    if (programOf(nodes[0]) === this.io.programId) {
       throw connectFailed("The two jobs drew the same number. Start one of them again");
     }
-    this.partners.set(link, nodes);
-    link.closed.then(async (reason) => {
+    this.partners.set(pipe, nodes);
+    pipe.closed.then(async (reason) => {
       // A broken pipe does not prove that the other program has ended. A goodbye does, and so does
       // a TCP port at which nothing listens.
       const isGone = reason === "bye" ||
@@ -169,31 +169,31 @@ export class InterJobGateway {
           () => false,
           (error) => /nothing listens/.test(error),
         );
-      this.partners.delete(link);
-      this.io.bury(nodes, isGone);
+      this.partners.delete(pipe);
+      this.io.markDead(nodes, isGone);
     });
     await this.io.introduce(credentials);
   }
 
   /** Keeps up a heartbeat on the pipe. Returns a function that awaits the next other message. */
-  private watch(link: Link): () => Promise<GatewayMessage> {
+  private watch(pipe: GatewayPipe): () => Promise<GatewayMessage> {
     const beatMs = Math.min(heartbeatMs(this.io.timeoutMs), 100);
     let silentMs = 0;
-    let waiting: ((word: GatewayMessage) => void) | undefined;
+    let waiting: ((message: GatewayMessage) => void) | undefined;
     const ticker = setInterval(() => {
-      link.send({ type: "beat" });
-      if ((silentMs += beatMs) > this.io.timeoutMs + 1000) link.close("it fell silent");
+      pipe.send({ type: "beat" });
+      if ((silentMs += beatMs) > this.io.timeoutMs + 1000) pipe.close("it fell silent");
     }, beatMs);
-    link.closed.then(() => clearInterval(ticker));
-    link.onMessage = (word) => {
+    pipe.closed.then(() => clearInterval(ticker));
+    pipe.onMessage = (message) => {
       silentMs = 0;
-      if (word.type === "bye") link.close("bye");
-      else if (word.type !== "beat") waiting?.(word);
+      if (message.type === "bye") pipe.close("bye");
+      else if (message.type !== "beat") waiting?.(message);
     };
     return () =>
       new Promise((resolve, reject) => {
         waiting = resolve;
-        link.closed.then(() => reject(connectFailed("The other job has gone")));
+        pipe.closed.then(() => reject(connectFailed("The other job has gone")));
       });
   }
 }

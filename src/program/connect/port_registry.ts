@@ -27,18 +27,18 @@ export interface PortRegistryIo {
   /** Makes the name of a new port. */
   namePort(): Promise<string>;
   /** Connects to a port of another program. */
-  connectAbroad(port: string, caller: WaitingGroup): Promise<ConnectResult>;
+  connectRemote(port: string, group: WaitingGroup): Promise<ConnectResult>;
   /** Starts a timer, and returns a function that cancels it. */
   later(ms: number, callback: () => void): () => void;
 }
 
 interface Waiter {
-  caller: WaitingGroup;
+  group: WaitingGroup;
   isGone(isRunning: (actor: ActorId) => boolean): boolean;
   /**
    * Makes the two programs' nodes known to each other. Only a group from another program has it.
    */
-  introduce?(met: ConnectResult): Promise<void>;
+  introduce?(result: ConnectResult): Promise<void>;
   end(outcome: ConnectResult | Error): void;
 }
 
@@ -59,7 +59,7 @@ export class PortRegistry {
 
   constructor(
     private readonly io: PortRegistryIo,
-    private readonly partyOf: (actors: readonly ActorId[]) => RankSet,
+    private readonly rankSetOf: (actors: readonly ActorId[]) => RankSet,
   ) {}
 
   async open(opener: ActorId): Promise<string> {
@@ -87,24 +87,26 @@ export class PortRegistry {
     }
   }
 
-  meet(
+  request(
     { type, port, key, members, settings, timeoutMs, failure }: ConnectRequest,
   ): Promise<ConnectResult> {
     const { partitions } = settings;
-    const caller = { ...this.partyOf(members), key, partitions, timeoutMs, failure };
+    const group = { ...this.rankSetOf(members), key, partitions, timeoutMs, failure };
     const name = port.trim();
-    const isAbroad = type === "connect" && !this.ports.has(name) && !this.closed.has(name);
-    if (isAbroad) return this.io.connectAbroad(name, caller);
-    const met = this.wait(type, name, caller, { isGone: (isRunning) => !members.some(isRunning) });
-    if (failure === undefined) return met;
-    met.catch(() => {});
+    const isRemote = type === "connect" && !this.ports.has(name) && !this.closed.has(name);
+    if (isRemote) return this.io.connectRemote(name, group);
+    const result = this.wait(type, name, group, {
+      isGone: (isRunning) => !members.some(isRunning),
+    });
+    if (failure === undefined) return result;
+    result.catch(() => {});
     return Promise.reject(connectFailed(failure));
   }
 
   wait(
     side: "accept" | "connect",
     name: string,
-    caller: WaitingGroup,
+    group: WaitingGroup,
     hooks: Pick<Waiter, "isGone" | "introduce">,
   ): Promise<ConnectResult> {
     const port = this.ports.get(name);
@@ -118,8 +120,8 @@ export class PortRegistry {
         if (outcome instanceof Error) reject(outcome);
         else resolve(outcome);
       };
-      const waiter: Waiter = { ...hooks, caller, end };
-      const { timeoutMs } = caller;
+      const waiter: Waiter = { ...hooks, group, end };
+      const { timeoutMs } = group;
       const cancel = timeoutMs === undefined ? undefined : this.io.later(timeoutMs, () => {
         if (queue.includes(waiter)) end(connectFailed(`Nobody came within ${timeoutMs} ms`));
       });
@@ -132,20 +134,20 @@ export class PortRegistry {
 }
 
 async function pair(server: Waiter, client: Waiter): Promise<void> {
-  const context = deriveContext(server.caller.key, client.caller.key);
-  const { partitions } = server.caller;
-  const [forServer, forClient] = [client, server].map(({ caller: { actors, places } }) => (
+  const context = deriveContext(server.group.key, client.group.key);
+  const { partitions } = server.group;
+  const [serverResult, clientResult] = [client, server].map(({ group: { actors, places } }) => (
     { actors, places, context, partitions }
   ));
   try {
-    const failure = server.caller.failure ?? client.caller.failure;
+    const failure = server.group.failure ?? client.group.failure;
     if (failure !== undefined) throw connectFailed(`The other side failed: ${failure}`);
-    if (forServer.actors.some((actor) => forClient.actors.includes(actor))) {
+    if (serverResult.actors.some((actor) => clientResult.actors.includes(actor))) {
       throw connectFailed("A rank cannot be on both sides of a connection");
     }
-    await client.introduce?.(forClient);
-    server.end(forServer);
-    client.end(forClient);
+    await client.introduce?.(clientResult);
+    server.end(serverResult);
+    client.end(clientResult);
   } catch (error) {
     for (const waiter of [server, client]) waiter.end(error as Error);
   }

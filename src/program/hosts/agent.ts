@@ -102,12 +102,12 @@ export class Agent {
 
   /** On a host that has joined, replaces the supervisor's sandbox and addresses with its own. */
   private vetted(message: ToProgramNode): ToProgramNode {
-    const { role, greeting: { listening: reach } } = this;
+    const { role, greeting: { listening } } = this;
     if (message.type !== "setup" || !("confinement" in role)) return message;
     return {
       ...message,
       sandbox: role.confinement,
-      listenConfig: { ...reach, secret: message.listenConfig.secret },
+      listenConfig: { ...listening, secret: message.listenConfig.secret },
     };
   }
 }

@@ -36,10 +36,10 @@ export class HostDiscovery {
    * Called with each host that joins after all ranks have a place. Until it is set, `early` keeps
    * them.
    */
-  onSpare: (share: HostAssignment) => void = (share) => void this.early.push(share);
+  onSpare: (assignment: HostAssignment) => void = (assignment) => void this.early.push(assignment);
   readonly early: HostAssignment[] = [];
   private readonly launcher: Launcher;
-  private lobby: Promise<Mesh> | undefined;
+  private joinListener: Promise<Mesh> | undefined;
   private joiners = 0;
 
   constructor(
@@ -50,7 +50,7 @@ export class HostDiscovery {
     this.launcher = new Launcher(wanted, output);
   }
 
-  async gather(): Promise<HostAssignment[]> {
+  async discover(): Promise<HostAssignment[]> {
     const { entries, ranks, spares, inviteFile } = this.wanted;
     const slots = entries.reduce((sum, entry) => sum + entry.slots, 0);
     const named = inviteFile === undefined ? ranks : Math.min(ranks, slots);
@@ -59,39 +59,39 @@ export class HostDiscovery {
     );
     const used = [...entries.keys()].filter((at) => all[at] > 0);
     const hosts = await Promise.all(used.map((at) => this.connect(entries[at])));
-    const shares = used.map((at, nth) => (
+    const assignments = used.map((at, nth) => (
       { host: hosts[nth], ranks: own[at], spares: all[at] - own[at] }
     ));
-    if (slots === 0 && spares > 0) shares.push({ host: this.local, ranks: 0, spares });
+    if (slots === 0 && spares > 0) assignments.push({ host: this.local, ranks: 0, spares });
     return inviteFile === undefined
-      ? shares
-      : [...shares, ...await this.awaitJoiners(ranks - named)];
+      ? assignments
+      : [...assignments, ...await this.awaitJoiners(ranks - named)];
   }
 
   async close(exitCode: number): Promise<void> {
     await this.launcher.close(exitCode);
-    await this.lobby?.then((mesh) => mesh.stop(), () => {});
+    await this.joinListener?.then((mesh) => mesh.stop(), () => {});
   }
 
   private async connect(entry: HostEntry | SlurmHost): Promise<Host> {
     if (isLocal(entry)) return this.local;
     const host = await this.launcher.connect(entry);
-    const { listening: reach } = this.local;
+    const { listening } = this.local;
     // Listen where the host can reach this one. Under Slurm there is no need, since even this
     // host's nodes are started by a job step.
-    if (!("address" in entry)) reach.listen ??= await addressSeenBy(host);
+    if (!("address" in entry)) listening.listen ??= await addressSeenBy(host);
     return host;
   }
 
   private async awaitJoiners(ranks: number): Promise<HostAssignment[]> {
-    const { inviteFile, listening: reach, secret } = this.wanted;
+    const { inviteFile, listening, secret } = this.wanted;
     const { listenForPipes } = await import("./libp2p_pipe.ts");
     const waiting = new Map<RemoteHost, number>();
     const full = Promise.withResolvers<void>();
     let isFull = ranks === 0;
     const have = (): number => [...waiting.values()].reduce((sum, slots) => sum + slots, 0);
-    const door = { ...reach, listen: reach.listen ?? LOOPBACK, secret };
-    this.lobby = listenForPipes<FromAgent, ToAgent>(door, (pipe) => {
+    const listenConfig = { ...listening, listen: listening.listen ?? LOOPBACK, secret };
+    this.joinListener = listenForPipes<FromAgent, ToAgent>(listenConfig, (pipe) => {
       const host = this.launcher.adopt("that joined", pipe);
       host.greeted.then(({ name, slots: offered }) => {
         const slots = Math.max(1, Math.min(Math.floor(offered) || 1, MAX_RANKS_PER_NODE));
@@ -103,7 +103,11 @@ export class HostDiscovery {
         if ((isFull = have() >= ranks)) full.resolve();
       }, (error) => notify(this.output, messageOf(error)));
     });
-    const invite = { secret, addresses: (await this.lobby).addresses, kind: "program" } as const;
+    const invite = {
+      secret,
+      addresses: (await this.joinListener).addresses,
+      kind: "program",
+    } as const;
     if (inviteFile !== "-") writeInviteFile(inviteFile!, invite);
     const how = inviteFile === "-"
       ? formatInvite(invite)

@@ -26,10 +26,10 @@ function pipeOn<In, Out>(stream: Stream, connection: Connection): Pipe<In, Out> 
 
 /** Accepts pipes from whoever knows the secret in `config`. */
 export async function listenForPipes<In, Out>(
-  door: ListenConfig,
+  config: ListenConfig,
   accept: (pipe: Pipe<In, Out>) => void,
 ): Promise<Mesh> {
-  const mesh = await startMesh(0, door);
+  const mesh = await startMesh(0, config);
   await mesh.stack.handle(PROTOCOL, (stream, connection) => accept(pipeOn(stream, connection)));
   return mesh;
 }

@@ -45,7 +45,7 @@ export type RankReport =
   | { type: "waiting"; waits: Waits }
   /** A rank that was added after the start has loaded its module, or has failed to. */
   | { type: "loaded"; problem?: string }
-  | { type: "petition"; id: number; petition: unknown }
+  | { type: "request"; id: number; request: unknown }
   /** This rank's end is expected, so the job may succeed even if no survivor hears of it. */
   | { type: "excused" }
   /** "vacating": the thread is about to end in good order. "vacated": it has ended, in any way. */
@@ -106,24 +106,32 @@ export class Rank {
 
   constructor(
     private readonly actor: Actor,
-    private readonly birth: InitialWorld,
+    private readonly initialWorld: InitialWorld,
     private readonly setup: RankSetup,
-    roll = new RankTable(birth.actors, new Map(birth.places.map((place) => [place.node, place]))),
+    rankTable = new RankTable(
+      initialWorld.actors,
+      new Map(initialWorld.places.map((place) => [place.node, place])),
+    ),
   ) {
     const { report, host } = setup;
-    const { context, settings, parents } = birth;
-    const self = this.self = new RankState(actor, roll, {
+    const { context, settings, parents } = initialWorld;
+    const self = this.self = new RankState(actor, rankTable, {
       ...host,
       abort: (exitCode) => report({ type: "aborted", exitCode }),
-      supervisorRequest: (id, petition) => report({ type: "petition", id, petition }),
+      supervisorRequest: (id, request) => report({ type: "request", id, request }),
     });
-    this.world = new CommState(self, roll, context, birth.rebuild ? interim(settings) : settings);
+    this.world = new CommState(
+      self,
+      rankTable,
+      context,
+      initialWorld.rebuild ? interim(settings) : settings,
+    );
     if (parents === undefined) return;
     const low = self.meet(parents.actors, parents.places);
     this.parent = new Intercommunicator({
       self,
       low,
-      high: roll,
+      high: rankTable,
       context: parents.context,
       settings,
     });
@@ -131,9 +139,11 @@ export class Rank {
 
   /** Resolves once the outcome has been reported. The thread stays alive to finish its sends. */
   async run(program: Program, onReturn?: () => void): Promise<void> {
-    const { actor, self, birth, setup: { report } } = this;
+    const { actor, self, initialWorld, setup: { report } } = this;
     try {
-      const world = birth.rebuild ? await this.finishRebuild() : new Communicator(this.world);
+      const world = initialWorld.rebuild
+        ? await this.finishRebuild()
+        : new Communicator(this.world);
       const value = await program(world, this.context(program));
       onReturn?.();
       for (const error of self.unseenMisuses) throw error;
@@ -155,7 +165,7 @@ export class Rank {
   }
 
   private async finishRebuild(): Promise<Communicator> {
-    const { world, birth: { settings, rebuild: progress } } = this;
+    const { world, initialWorld: { settings, rebuild: progress } } = this;
     const { round, sparesOnly } = progress!;
     try {
       const made = await rebuild(world, new AgreementClient(world), { sparesOnly }, {
@@ -176,8 +186,9 @@ export class Rank {
   }
 
   private context(main: Program): Context {
-    const { self, birth: { origin }, setup: { host, args, generation, signal, report } } = this;
-    const supervision: RecoveryHooks = {
+    const { self, initialWorld: { origin }, setup: { host, args, generation, signal, report } } =
+      this;
+    const hooks: RecoveryHooks = {
       program: this.setup.module.replace(/.*\//, ""),
       main,
       quit: (reason) => this.quit(reason),
@@ -198,6 +209,6 @@ export class Rank {
         return never();
       },
     };
-    return Object.defineProperty(context, Symbol.for("skein.supervision"), { value: supervision });
+    return Object.defineProperty(context, Symbol.for("skein.supervision"), { value: hooks });
   }
 }

@@ -24,16 +24,18 @@ export interface RankThreadSetup {
    * Whether the rank was added after the start. If its module fails to load, only the call that
    * asked for the rank fails, and not the job.
    */
-  isRecruit: boolean;
+  isAdded: boolean;
   /** Whether the rank's return value is sent to the supervisor. */
   keepsValues: boolean;
 }
 
-export type RankOrder = { birth: InitialWorld } | { isDismissed: true } | { isInquiry: true } | {
+export type RankOrder = { initialWorld: InitialWorld } | { isDismissed: true } | {
+  isWaitDump: true;
+} | {
   id: number;
 };
 
-export interface RankHome {
+export interface RankThread {
   actor: Actor;
   report(report: RankReport): void;
   /** Ends the thread. The node has already been told, so this need not be immediate. */
@@ -57,15 +59,15 @@ async function load({ module, code, files }: RankThreadSetup): Promise<{ default
 }
 
 /** Starts the rank. Returns the handler for exceptions that nothing has caught. */
-export function runRank(setup: RankThreadSetup, home: RankHome): (error: unknown) => void {
-  const { actor } = home;
-  const { name, args, generation, keepsValues, isRecruit } = setup;
+export function runRank(setup: RankThreadSetup, thread: RankThread): (error: unknown) => void {
+  const { actor } = thread;
+  const { name, args, generation, keepsValues, isAdded } = setup;
   let rank: Rank | undefined;
 
   const report = (report: RankReport): void => {
-    if (report.type !== "returned") return home.report(report);
+    if (report.type !== "returned") return thread.report(report);
     try {
-      home.report(keepsValues ? report : { ...report, value: undefined });
+      thread.report(keepsValues ? report : { ...report, value: undefined });
     } catch (error) {
       const cause = errors.messageOf(error).replace("data.report.", "");
       throw new TypeError(`The return value cannot be sent. ${cause}`);
@@ -73,7 +75,7 @@ export function runRank(setup: RankThreadSetup, home: RankHome): (error: unknown
   };
   const end = (last: RankReport): void => {
     report(last);
-    home.exit();
+    thread.exit();
   };
   const fail = (error: unknown): void =>
     rank ? rank.fail(error) : report({ type: "threw", stack: errors.stackOf(error) });
@@ -85,23 +87,23 @@ export function runRank(setup: RankThreadSetup, home: RankHome): (error: unknown
   };
 
   const leaving = new AbortController();
-  const born = new Promise<Rank>((resolve) =>
-    actor.listeners.add((news) => {
-      if (news.type === "leave") leaving.abort();
-      const order = news.type === "order" ? news.order as RankOrder : undefined;
+  const created = new Promise<Rank>((resolve) =>
+    actor.listeners.add((event) => {
+      if (event.type === "leave") leaving.abort();
+      const order = event.type === "order" ? event.order as RankOrder : undefined;
       if (order && "isDismissed" in order) end({ type: "vacating" });
-      if (order && "isInquiry" in order) {
+      if (order && "isWaitDump" in order) {
         // Answer from a timer. In this microtask a collective may be between two of its waits, and
         // would seem to wait for nothing.
         later(0, () => report({ type: "waiting", waits: waitsOf(actor) }));
       }
-      if (!order || !("birth" in order)) return;
+      if (!order || !("initialWorld" in order)) return;
       const disk = globalThis.process.getBuiltinModule("node:fs");
       const die = (reason: string): void => end({ type: "lost", reason });
-      const host = { later, die, disk, expose: home.expose };
+      const host = { later, die, disk, expose: thread.expose };
       const { signal } = leaving;
       resolve(
-        rank = new Rank(actor, order.birth, {
+        rank = new Rank(actor, order.initialWorld, {
           module: setup.module,
           args,
           generation,
@@ -115,14 +117,14 @@ export function runRank(setup: RankThreadSetup, home: RankHome): (error: unknown
   );
   load(setup).then(async ({ default: program }) => {
     const problem = checkProgram(program, name);
-    if (isRecruit) report({ type: "loaded", problem });
+    if (isAdded) report({ type: "loaded", problem });
     else if (problem !== undefined) report({ type: "unusable", message: problem });
     if (problem !== undefined) return;
-    const runner = await born;
+    const runner = await created;
     await runner.run(program as Program);
-    if (isRecruit && runner.self.hasReturned) linger();
+    if (isAdded && runner.self.hasReturned) linger();
   }, (error) => {
-    if (isRecruit) report({ type: "loaded", problem: `${name} threw ${errors.stackOf(error)}` });
+    if (isAdded) report({ type: "loaded", problem: `${name} threw ${errors.stackOf(error)}` });
     else fail(error);
   });
   return fail;

@@ -39,10 +39,10 @@ export function waitsOf(actor: Actor): Waits {
 }
 
 /** Puts a rank's waits into words. Peers are named by their ranks in the world. */
-export function describeWaits({ first, count }: Waits, verdict: OutcomeTracker): string {
+export function describeWaits({ first, count }: Waits, tracker: OutcomeTracker): string {
   if (count === 0) return "waits for something outside Skein, such as real I/O or a promise";
   const nameOf = (peer: ActorId): string => {
-    const { name = "any rank", status = "running" } = verdict.describe(peer) ?? {};
+    const { name = "any rank", status = "running" } = tracker.describe(peer) ?? {};
     return status === "running" ? name : `${name} (${status})`;
   };
   const texts = first.map(([before, peer, after = ""]) =>

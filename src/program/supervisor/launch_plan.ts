@@ -15,7 +15,7 @@ export interface LaunchPlan {
   placements: NodePlacement[];
 }
 
-export function localLineup({ ranks, nodes, spares }: LaunchSettings, host: Host): LaunchPlan {
+export function planLocally({ ranks, nodes, spares }: LaunchSettings, host: Host): LaunchPlan {
   const extra = spareNodes(spares, nodes).map((node) => ({
     ...node,
     listen: node.listen && withPort(node.listen, 0),
@@ -32,15 +32,15 @@ export function localLineup({ ranks, nodes, spares }: LaunchSettings, host: Host
   };
 }
 
-export function hostLineup(
+export function planAcrossHosts(
   { ranks, nodes: { length }, zones }: LaunchSettings,
-  shares: HostAssignment[],
+  assignments: HostAssignment[],
 ): LaunchPlan {
   const working: LaunchPlan["nodes"] = [];
   const waiting: LaunchPlan["nodes"] = [];
   let next = 0;
-  for (const [at, { host, ranks: count, spares }] of shares.entries()) {
-    const zone = zones?.[blockOf(at, shares.length, zones.length)];
+  for (const [at, { host, ranks: count, spares }] of assignments.entries()) {
+    const zone = zones?.[blockOf(at, assignments.length, zones.length)];
     const nodes = Math.min(count, Math.max(length, Math.ceil(count / MAX_RANKS_PER_NODE)));
     const own = Array.from({ length: count }, () => next++);
     for (const block of Map.groupBy(own, (_, index) => blockOf(index, count, nodes)).values()) {

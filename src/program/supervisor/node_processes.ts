@@ -14,7 +14,7 @@ export interface NodeSpec extends Pick<NodeRequest<FromProgramNode>, "wrapper" |
 }
 
 export interface NodeProcessesSettings extends Pick<ProgramNodeSetup, "timeoutMs" | "partitions"> {
-  job: NodeId;
+  programId: NodeId;
   secret: Uint8Array;
   module: string;
   env?: Record<string, string>;
@@ -27,7 +27,7 @@ export interface NodeProcessesEvents {
   exited(node: NodeId, reason: string): void;
 }
 
-interface Member {
+interface NodeRecord {
   spec: NodeSpec;
   handle: NodeHandle<ToProgramNode>;
   /** Its offset in its host's range of TCP ports. It is reused once the node has ended. */
@@ -45,7 +45,7 @@ interface Member {
 
 /** A program's node processes, on whatever hosts: starts them, talks to them, and sees them end. */
 export class NodeProcesses {
-  private readonly members = new Map<NodeId, Member>();
+  private readonly records = new Map<NodeId, NodeRecord>();
   private readonly specs = new Map<NodeId, NodeSpec>();
   private lastQuestion = 0;
 
@@ -56,12 +56,12 @@ export class NodeProcesses {
 
   /** The nodes whose processes are alive. */
   get nodes(): NodeId[] {
-    return [...this.members.keys()];
+    return [...this.records.keys()];
   }
 
   /** The addresses of the nodes that have started libp2p. */
   get addresses(): [NodeId, string[]][] {
-    return [...this.members].flatMap(([node, { addresses }]) =>
+    return [...this.records].flatMap(([node, { addresses }]) =>
       addresses ? [[node, addresses]] : []
     );
   }
@@ -77,8 +77,8 @@ export class NodeProcesses {
 
   /** Starts nodes that know of each other and of `others`. */
   start(specs: NodeSpec[], others: NodeId[] = []): NodeId[] {
-    const { job, secret, module, env, timeoutMs, partitions } = this.settings;
-    const ids = specs.map((_, at) => job + this.specs.size + at);
+    const { programId, secret, module, env, timeoutMs, partitions } = this.settings;
+    const ids = specs.map((_, at) => programId + this.specs.size + at);
     const nodes = [...others, ...ids];
     specs.forEach((spec, at) => this.specs.set(ids[at], spec));
     for (const [at, spec] of specs.entries()) {
@@ -94,7 +94,7 @@ export class NodeProcesses {
       });
       const portOffset = this.freePort(host);
       const silentBeats = host.isRemote ? 0 : undefined;
-      this.members.set(id, {
+      this.records.set(id, {
         spec,
         handle,
         portOffset,
@@ -127,55 +127,55 @@ export class NodeProcesses {
   }
 
   send(node: NodeId, message: ToProgramNode): void {
-    this.members.get(node)?.handle.send(message);
+    this.records.get(node)?.handle.send(message);
   }
 
   broadcast(message: ToProgramNode): void {
-    for (const { handle } of this.members.values()) handle.send(message);
+    for (const { handle } of this.records.values()) handle.send(message);
   }
 
   /** Gives a node on another host a module's code, once. */
   ship(node: NodeId, module: string, code: () => Uint8Array): void {
-    const member = this.members.get(node);
-    if (!member?.spec.host.isRemote || member.shipped.has(module)) return;
-    member.shipped.add(module);
-    member.handle.send({ type: "code", module, code: code() });
+    const record = this.records.get(node);
+    if (!record?.spec.host.isRemote || record.shipped.has(module)) return;
+    record.shipped.add(module);
+    record.handle.send({ type: "code", module, code: code() });
   }
 
   /** Resolves with the node's answer, or without one when it has died or takes too long. */
   ask<T>(node: NodeId, question: Question): Promise<T | undefined> {
-    const member = this.members.get(node);
-    if (member === undefined) return Promise.resolve(undefined);
+    const record = this.records.get(node);
+    if (record === undefined) return Promise.resolve(undefined);
     const id = ++this.lastQuestion;
-    member.handle.send({ ...question, id });
+    record.handle.send({ ...question, id });
     const timer = setTimeout(() => this.giveUp(node), START_TIMEOUT_MS + this.settings.timeoutMs);
-    return new Promise<unknown>((resolve) => member.questions.set(id, resolve))
+    return new Promise<unknown>((resolve) => record.questions.set(id, resolve))
       .finally(() => clearTimeout(timer)) as Promise<T>;
   }
 
   /** Starts libp2p on those nodes that lack it. */
   async open(nodes: NodeId[]): Promise<void> {
     await Promise.all(nodes.map(async (node) => {
-      const member = this.members.get(node);
-      if (member !== undefined) {
-        member.addresses ??= await this.ask<string[]>(node, { type: "open" });
+      const record = this.records.get(node);
+      if (record !== undefined) {
+        record.addresses ??= await this.ask<string[]>(node, { type: "open" });
       }
     }));
   }
 
   kill(node: NodeId): void {
-    this.members.get(node)?.handle.kill();
+    this.records.get(node)?.handle.kill();
   }
 
   /** Starts to ping a node that the others cannot reach, to see whether it is frozen. */
-  doubt(node: NodeId): void {
-    const member = this.members.get(node);
-    if (member !== undefined) member.silentBeats ??= 0;
+  suspect(node: NodeId): void {
+    const record = this.records.get(node);
+    if (record !== undefined) record.silentBeats ??= 0;
   }
 
   /** Stops waiting for the answers of a node that has been declared dead. */
   disregard(node: NodeId): void {
-    const questions = this.members.get(node)?.questions;
+    const questions = this.records.get(node)?.questions;
     questions?.forEach((resolve) => resolve(undefined));
     questions?.clear();
   }
@@ -184,7 +184,7 @@ export class NodeProcesses {
   isSilent(host: Host): boolean {
     const { timeoutMs } = this.settings;
     return !host.isAlive ||
-      [...this.members.values()].some(({ spec, silentBeats = 0 }) =>
+      [...this.records.values()].some(({ spec, silentBeats = 0 }) =>
         spec.host === host && host.isRemote && silentBeats * heartbeatMs(timeoutMs) > timeoutMs / 2
       );
   }
@@ -195,13 +195,13 @@ export class NodeProcesses {
    */
   tick(busy: Set<NodeId>): void {
     const { timeoutMs } = this.settings;
-    for (const member of this.members.values()) {
-      if (member.silentBeats === undefined) continue;
-      member.silentBeats++;
-      member.handle.send({ type: "ping", id: 0 });
+    for (const record of this.records.values()) {
+      if (record.silentBeats === undefined) continue;
+      record.silentBeats++;
+      record.handle.send({ type: "ping", id: 0 });
     }
     const isFrozen = (node: NodeId): boolean => {
-      const { silentBeats = 0, spec } = this.members.get(node) ?? {};
+      const { silentBeats = 0, spec } = this.records.get(node) ?? {};
       // A remote node gets longer: it may be slow to start, or its host's pipe may be full of
       // output.
       return silentBeats * heartbeatMs(timeoutMs) > (spec?.host.isRemote ? 3 : 1) * timeoutMs;
@@ -210,9 +210,9 @@ export class NodeProcesses {
   }
 
   /** Forgets all nodes, so that their messages and exits are ignored from now on. */
-  disband(): void {
-    for (const node of this.members.keys()) this.disregard(node);
-    this.members.clear();
+  forgetAll(): void {
+    for (const node of this.records.keys()) this.disregard(node);
+    this.records.clear();
   }
 
   private giveUp(node: NodeId): void {
@@ -222,24 +222,24 @@ export class NodeProcesses {
   }
 
   private freePort(host: Host): number {
-    const taken = [...this.members.values()].filter(({ spec }) => spec.host === host);
+    const taken = [...this.records.values()].filter(({ spec }) => spec.host === host);
     let offset = host.isRemote ? 0 : this.settings.ownPorts;
     while (taken.some(({ portOffset }) => portOffset === offset)) offset++;
     return offset;
   }
 
   private receive(node: NodeId, message: FromProgramNode): void {
-    const member = this.members.get(node);
-    if (member === undefined) return;
-    member.silentBeats &&= 0;
+    const record = this.records.get(node);
+    if (record === undefined) return;
+    record.silentBeats &&= 0;
     if (message.type !== "done") return this.events.message(node, message);
-    member.questions.get(message.id)?.(message.value);
-    member.questions.delete(message.id);
+    record.questions.get(message.id)?.(message.value);
+    record.questions.delete(message.id);
   }
 
   private exited(node: NodeId, reason: string, confirmed: boolean): void {
     this.disregard(node);
-    if (!this.members.delete(node)) return;
+    if (!this.records.delete(node)) return;
     this.broadcast({ type: "dead", node, confirmed });
     this.events.exited(node, reason);
   }

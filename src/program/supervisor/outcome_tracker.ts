@@ -54,7 +54,7 @@ export class OutcomeTracker {
     return this.entries.get(actor);
   }
 
-  enter(actor: ActorId, name: string): void {
+  register(actor: ActorId, name: string): void {
     this.hasBegun = true;
     this.entries.set(actor, { name, status: "running" });
     this.running.add(actor);
@@ -74,14 +74,16 @@ export class OutcomeTracker {
   }
 
   /** Gives a dead rank's place among the outcomes to its replacement. */
-  succeed(dead: ActorId, heir: ActorId): void {
-    const [old, entry] = [this.entries.get(dead)!, this.entries.get(heir)!];
+  replace(dead: ActorId, replacement: ActorId): void {
+    const [old, entry] = [this.entries.get(dead)!, this.entries.get(replacement)!];
     this.told.add(dead);
     if (old.rank === undefined || old.status === "returned") return;
     [entry.rank, old.rank] = [old.rank, undefined];
     const { rank } = entry;
     const reason = "its replacement died as it started";
-    this.outcomes[rank] = this.running.has(heir) ? undefined : { rank, status: "lost", reason };
+    this.outcomes[rank] = this.running.has(replacement)
+      ? undefined
+      : { rank, status: "lost", reason };
   }
 
   offer(actor: ActorId, epoch: number, value: unknown): void {

@@ -43,14 +43,14 @@ export interface ProcessManagerIo extends PortRegistryIo {
   /**
    * Starts a thread that loads the module, reports "loaded", and waits for `start` or `dismiss`.
    */
-  seat(actor: ActorId, role: RankSpec): void;
-  start(actors: ActorId[], birth: InitialWorld): void;
+  load(actor: ActorId, spec: RankSpec): void;
+  start(actors: ActorId[], initialWorld: InitialWorld): void;
   dismiss(actor: ActorId): void;
   answer(actor: ActorId, id: number, answer: Answer): void;
 }
 
 /** A new rank that has a thread, but has not yet been given its world. */
-interface Recruit {
+interface PendingRank {
   actor: ActorId;
   isSpare: boolean;
   /** Resolves to what is wrong with its module, if anything. */
@@ -58,203 +58,203 @@ interface Recruit {
 }
 
 export class ProcessManager {
-  readonly sites: SlotAllocator;
+  readonly allocator: SlotAllocator;
   readonly ports: PortRegistry;
   /** Set once a resilient program has started: the last attempt whose state was redundant. */
   redundantEpoch: number | undefined;
-  private readonly roles = new Map<ActorId, RankSpec>();
+  private readonly specs = new Map<ActorId, RankSpec>();
   private readonly loading = new Map<ActorId, (problem?: string) => void>();
   /** The answer to each collective request, kept until every member has asked or has ended. */
-  private readonly grants = new Map<number, { answer: Promise<unknown>; due: Set<ActorId> }>();
+  private readonly answers = new Map<number, { answer: Promise<unknown>; due: Set<ActorId> }>();
   /** Slots are allocated for one request at a time. Each request waits for this promise. */
-  private recruiting: Promise<unknown> = Promise.resolve();
+  private allocating: Promise<unknown> = Promise.resolve();
 
-  constructor(private readonly verdict: OutcomeTracker, private readonly stage: ProcessManagerIo) {
-    this.sites = new SlotAllocator(verdict.running);
+  constructor(private readonly tracker: OutcomeTracker, private readonly io: ProcessManagerIo) {
+    this.allocator = new SlotAllocator(tracker.running);
     this.ports = new PortRegistry(
-      stage,
-      (actors) => ({ actors, places: this.sites.placesOf(actors) }),
+      io,
+      (actors) => ({ actors, places: this.allocator.placesOf(actors) }),
     );
   }
 
   /** Registers one of the ranks that the job starts with. Call it in rank order. */
-  addInitialRank(node: NodeId, role: RankSpec): ActorId {
-    const actor = this.sites.take(node)!;
-    this.roles.set(actor, role);
-    this.verdict.enter(actor, `rank ${role.label}`);
-    this.verdict.append(actor);
+  addInitialRank(node: NodeId, spec: RankSpec): ActorId {
+    const actor = this.allocator.take(node)!;
+    this.specs.set(actor, spec);
+    this.tracker.register(actor, `rank ${spec.label}`);
+    this.tracker.append(actor);
     return actor;
   }
 
   report(actor: ActorId, report: RankReport): void {
-    if (this.verdict.deadNodes.has(nodeOf(actor))) return;
+    if (this.tracker.deadNodes.has(nodeOf(actor))) return;
     if (report.type === "loaded") return this.loading.get(actor)?.(report.problem);
-    if (report.type === "vacated") return this.sites.release(actor);
-    if (report.type === "concluded") return this.verdict.conclude(report.epoch);
+    if (report.type === "vacated") return this.allocator.release(actor);
+    if (report.type === "concluded") return this.tracker.conclude(report.epoch);
     if (report.type === "redundant") {
       this.redundantEpoch = Math.max(this.redundantEpoch ?? -1, report.epoch);
-    } else if (report.type === "petition") {
-      this.grant(actor, report.petition as SupervisorRequest).then(
+    } else if (report.type === "request") {
+      this.serve(actor, report.request as SupervisorRequest).then(
         (value): Answer => ({ value }),
         (error): Answer => ({ code: error.code ?? "SPAWN_FAILED", message: messageOf(error) }),
-      ).then((answer) => this.stage.answer(actor, report.id, answer));
+      ).then((answer) => this.io.answer(actor, report.id, answer));
     } else {
-      this.verdict.report(actor, report);
+      this.tracker.report(actor, report);
       this.review();
     }
   }
 
   nodeDied(node: NodeId, reason: string): void {
-    this.sites.remove(node);
-    this.verdict.nodeDied(node, reason);
+    this.allocator.remove(node);
+    this.tracker.nodeDied(node, reason);
     this.review();
   }
 
   private review(): void {
-    const { running } = this.verdict;
+    const { running } = this.tracker;
     for (const [actor, loaded] of this.loading) if (!running.has(actor)) loaded();
-    for (const [key, { due }] of this.grants) {
-      if (![...due].some((actor) => running.has(actor))) this.grants.delete(key);
+    for (const [key, { due }] of this.answers) {
+      if (![...due].some((actor) => running.has(actor))) this.answers.delete(key);
     }
     this.ports.review((actor) => running.has(actor));
   }
 
-  private async grant(actor: ActorId, petition: SupervisorRequest): Promise<unknown> {
-    switch (petition.type) {
+  private async serve(actor: ActorId, request: SupervisorRequest): Promise<unknown> {
+    switch (request.type) {
       case "offer":
-        return this.verdict.offer(actor, petition.epoch, petition.value);
+        return this.tracker.offer(actor, request.epoch, request.value);
       case "openPort":
         return await this.ports.open(actor);
       case "closePort":
-        return this.ports.close(petition.port, "The port was closed");
+        return this.ports.close(request.port, "The port was closed");
       case "accept":
       case "connect":
-        return await this.once(actor, petition, () => this.ports.meet(petition));
+        return await this.serveOnce(actor, request, () => this.ports.request(request));
       default:
-        return await this.once(
+        return await this.serveOnce(
           actor,
-          petition as SpawnRequest,
-          () => this.admit(petition as SpawnRequest),
+          request as SpawnRequest,
+          () => this.startRanks(request as SpawnRequest),
         );
     }
   }
 
-  private once(
+  private serveOnce(
     actor: ActorId,
-    joint: CollectiveRequest,
+    collective: CollectiveRequest,
     work: () => Promise<unknown>,
   ): Promise<unknown> {
-    const { key, members } = joint;
-    const grant = this.grants.get(key) ?? { answer: work(), due: new Set(members) };
-    this.grants.set(key, grant);
-    grant.due.delete(actor);
-    if (grant.due.size === 0) this.grants.delete(key);
-    return grant.answer;
+    const { key, members } = collective;
+    const shared = this.answers.get(key) ?? { answer: work(), due: new Set(members) };
+    this.answers.set(key, shared);
+    shared.due.delete(actor);
+    if (shared.due.size === 0) this.answers.delete(key);
+    return shared.answer;
   }
 
-  private async admit(petition: SpawnRequest): Promise<RankSet> {
-    const { key, members, settings } = petition;
-    const { verdict, sites, stage } = this;
-    const module = petition.type === "spawn" ? await stage.prepare(petition.module) : "";
-    const recruits: Recruit[] = [];
+  private async startRanks(request: SpawnRequest): Promise<RankSet> {
+    const { key, members, settings } = request;
+    const { tracker, allocator, io } = this;
+    const module = request.type === "spawn" ? await io.prepare(request.module) : "";
+    const pending: PendingRank[] = [];
     try {
-      const recruiting = this.recruiting.then(() => this.recruit(petition, module, recruits));
-      this.recruiting = recruiting.catch(() => {});
-      await recruiting;
-      const problems = await Promise.all(recruits.map(({ loaded }) => loaded));
+      const allocating = this.allocating.then(() => this.allocate(request, module, pending));
+      this.allocating = allocating.catch(() => {});
+      await allocating;
+      const problems = await Promise.all(pending.map(({ loaded }) => loaded));
       const problem = problems.find((text) => text !== undefined);
       if (problem !== undefined) throw new Error(problem);
     } catch (error) {
-      for (const recruit of recruits) this.dismiss(recruit);
+      for (const rank of pending) this.dismiss(rank);
       throw new SkeinError("SPAWN_FAILED", `Cannot start a rank: ${messageOf(error)}`);
     }
-    const fresh = recruits.map(({ actor }) => actor);
+    const fresh = pending.map(({ actor }) => actor);
     let actors = [...members];
-    const birth = { origin: petition.type, context: key, settings } as InitialWorld;
-    if (petition.type === "spawn") {
+    const initialWorld = { origin: request.type, context: key, settings } as InitialWorld;
+    if (request.type === "spawn") {
       actors = fresh;
-      birth.context = deriveContext(key, 2);
-      birth.parents = {
+      initialWorld.context = deriveContext(key, 2);
+      initialWorld.parents = {
         actors: members,
-        places: sites.placesOf(members),
+        places: allocator.placesOf(members),
         context: parentContext(key),
       };
-    } else if (petition.type === "grow") {
+    } else if (request.type === "grow") {
       actors.push(...fresh);
-      for (const actor of fresh) verdict.append(actor);
+      for (const actor of fresh) tracker.append(actor);
     } else {
-      birth.rebuild = { round: petition.round + 1, sparesOnly: petition.sparesOnly };
-      petition.dead.forEach((rank, at) => verdict.succeed(members[rank], actors[rank] = fresh[at]));
+      initialWorld.rebuild = { round: request.round + 1, sparesOnly: request.sparesOnly };
+      request.dead.forEach((rank, at) => tracker.replace(members[rank], actors[rank] = fresh[at]));
     }
-    const party = { actors, places: sites.placesOf(actors) };
-    stage.start(fresh, { ...birth, ...party });
-    return party;
+    const rankSet = { actors, places: allocator.placesOf(actors) };
+    io.start(fresh, { ...initialWorld, ...rankSet });
+    return rankSet;
   }
 
   /**
    * Finds a thread for each new rank. Adds to `pending`, which the caller must dismiss if this
    * throws.
    */
-  private async recruit(
-    petition: SpawnRequest,
+  private async allocate(
+    request: SpawnRequest,
     module: string,
-    recruits: Recruit[],
+    pending: PendingRank[],
   ): Promise<void> {
-    const { sites, stage, verdict, roles } = this;
-    const seat = (
+    const { allocator, io, tracker, specs } = this;
+    const load = (
       actor: ActorId | undefined,
       isSpare: boolean,
-      role: RankSpec,
+      spec: RankSpec,
       name: string,
     ): void => {
       if (actor === undefined) throw new Error("no node has room, and no other could be started");
-      roles.set(actor, role);
-      verdict.enter(actor, name);
+      specs.set(actor, spec);
+      tracker.register(actor, name);
       const loaded = new Promise<string | undefined>((resolve) => this.loading.set(actor, resolve));
-      recruits.push({ actor, isSpare, loaded: loaded.finally(() => this.loading.delete(actor)) });
-      stage.seat(actor, role);
+      pending.push({ actor, isSpare, loaded: loaded.finally(() => this.loading.delete(actor)) });
+      io.load(actor, spec);
     };
     const anywhere = async (slots: number): Promise<ActorId | undefined> =>
-      sites.takeAny() ?? sites.take(await stage.addNode(Math.min(slots, MAX_RANKS_PER_NODE)));
-    if (petition.type === "spawn") {
-      for (let rank = 0; rank < petition.ranks; rank++) {
-        const role = { module, args: petition.args, label: `+${rank}`, generation: 0 };
-        const spare = sites.takeSpare();
-        const actor = spare ?? await anywhere(petition.ranks - rank);
-        seat(actor, spare !== undefined, role, `spawned rank ${rank}`);
+      allocator.takeAny() ?? allocator.take(await io.addNode(Math.min(slots, MAX_RANKS_PER_NODE)));
+    if (request.type === "spawn") {
+      for (let rank = 0; rank < request.ranks; rank++) {
+        const spec = { module, args: request.args, label: `+${rank}`, generation: 0 };
+        const spare = allocator.takeSpare();
+        const actor = spare ?? await anywhere(request.ranks - rank);
+        load(actor, spare !== undefined, spec, `spawned rank ${rank}`);
       }
-    } else if (petition.type === "grow") {
-      for (let spare; recruits.length < petition.max && (spare = sites.takeSpare());) {
-        const label = String(verdict.outcomes.length + recruits.length);
-        const role = { ...roles.get(petition.members[0])!, label, generation: 0 };
-        seat(spare, true, role, `rank ${label}`);
+    } else if (request.type === "grow") {
+      for (let spare; pending.length < request.max && (spare = allocator.takeSpare());) {
+        const label = String(tracker.outcomes.length + pending.length);
+        const spec = { ...specs.get(request.members[0])!, label, generation: 0 };
+        load(spare, true, spec, `rank ${label}`);
       }
     } else {
-      const dead = petition.dead.map((rank) => petition.members[rank]);
-      if (petition.sparesOnly && sites.spares < dead.length) {
-        throw new Error(`${dead.length} are needed, and ${sites.spares} spares are waiting`);
+      const dead = request.dead.map((rank) => request.members[rank]);
+      if (request.sparesOnly && allocator.spares < dead.length) {
+        throw new Error(`${dead.length} are needed, and ${allocator.spares} spares are waiting`);
       }
       // A dead node's ranks get a fresh node. Packing them onto the survivors would make the next
       // death cost more ranks.
       const fresh = new Map<NodeId, Promise<NodeId | undefined>>();
-      const homeless = Map.groupBy(dead.slice(sites.spares), nodeOf);
-      for (const [node, { length }] of homeless) {
-        if (!sites.has(node)) fresh.set(node, stage.addNode(length, sites.placeOf(node)));
+      const unplaced = Map.groupBy(dead.slice(allocator.spares), nodeOf);
+      for (const [node, { length }] of unplaced) {
+        if (!allocator.has(node)) fresh.set(node, io.addNode(length, allocator.placeOf(node)));
       }
       for (const old of dead) {
-        const spare = sites.takeSpare();
-        const home = spare ?? sites.take(await fresh.get(nodeOf(old)) ?? nodeOf(old));
-        const role = { ...roles.get(old)!, generation: roles.get(old)!.generation + 1 };
-        seat(home ?? await anywhere(1), spare !== undefined, role, verdict.describe(old)!.name);
+        const spare = allocator.takeSpare();
+        const nearby = spare ?? allocator.take(await fresh.get(nodeOf(old)) ?? nodeOf(old));
+        const spec = { ...specs.get(old)!, generation: specs.get(old)!.generation + 1 };
+        load(nearby ?? await anywhere(1), spare !== undefined, spec, tracker.describe(old)!.name);
       }
     }
   }
 
-  private dismiss({ actor, isSpare }: Recruit): void {
-    this.verdict.withdraw(actor);
-    this.roles.delete(actor);
+  private dismiss({ actor, isSpare }: PendingRank): void {
+    this.tracker.withdraw(actor);
+    this.specs.delete(actor);
     this.loading.delete(actor);
-    if (isSpare) this.sites.returnSpare(actor);
-    this.stage.dismiss(actor);
+    if (isSpare) this.allocator.returnSpare(actor);
+    this.io.dismiss(actor);
   }
 }

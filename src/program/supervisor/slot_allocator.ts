@@ -9,7 +9,7 @@ import {
 } from "../../wire/ids.ts";
 import { EXTRA_THREADS } from "../../wire/limits.ts";
 
-interface Site {
+interface NodeSlots {
   place: Place;
   /** How many ranks the node is meant to run. It has room for `EXTRA_THREADS` more. */
   slots: number;
@@ -22,7 +22,7 @@ interface Site {
 
 /** Decides on which node, and under which thread index, each new rank runs. */
 export class SlotAllocator {
-  private readonly live = new Map<NodeId, Site>();
+  private readonly live = new Map<NodeId, NodeSlots>();
   /** Every node's location, including dead nodes. */
   private readonly places = new Map<NodeId, Place>();
 
@@ -59,24 +59,25 @@ export class SlotAllocator {
    * none.
    */
   take(node: NodeId | undefined): ActorId | undefined {
-    const site = this.live.get(node!);
-    const at = site === undefined ? -1 : freeSeat(site);
-    if (site === undefined || at < 0) return undefined;
-    site.taken.add(at + 1);
-    return actorId(node!, at + 1, site.uses[at]++);
+    const entry = this.live.get(node!);
+    const at = entry === undefined ? -1 : freeThread(entry);
+    if (entry === undefined || at < 0) return undefined;
+    entry.taken.add(at + 1);
+    return actorId(node!, at + 1, entry.uses[at]++);
   }
 
   takeSpare(): ActorId | undefined {
-    const site = [...this.live.values()].find(({ spares }) => spares > 0);
-    if (site !== undefined) site.spares--;
-    return this.take(site?.place.node);
+    const entry = [...this.live.values()].find(({ spares }) => spares > 0);
+    if (entry !== undefined) entry.spares--;
+    return this.take(entry?.place.node);
   }
 
   /** Takes a thread index on the node that has the fewest ranks for its slots. */
   takeAny(): ActorId | undefined {
     const counts = Map.groupBy(this.running, nodeOf);
-    const load = ({ place, slots }: Site): number => (counts.get(place.node)?.length ?? 0) / slots;
-    const open = [...this.live.values()].filter((site) => freeSeat(site) >= 0);
+    const load = ({ place, slots }: NodeSlots): number =>
+      (counts.get(place.node)?.length ?? 0) / slots;
+    const open = [...this.live.values()].filter((entry) => freeThread(entry) >= 0);
     return this.take(open.sort((a, b) => load(a) - load(b))[0]?.place.node);
   }
 
@@ -87,11 +88,11 @@ export class SlotAllocator {
 
   /** Gives back a spare that was not needed after all. */
   returnSpare(actor: ActorId): void {
-    const site = this.live.get(nodeOf(actor));
-    if (site !== undefined) site.spares++;
+    const entry = this.live.get(nodeOf(actor));
+    if (entry !== undefined) entry.spares++;
   }
 }
 
-function freeSeat({ uses, taken }: Site): number {
+function freeThread({ uses, taken }: NodeSlots): number {
   return uses.findIndex((count, at) => count < GENERATIONS && !taken.has(at + 1));
 }

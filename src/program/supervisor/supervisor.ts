@@ -20,7 +20,7 @@ import { LocalHost } from "../hosts/local_host.ts";
 import { WaitDump } from "./wait_dump.ts";
 import type { LaunchOptions } from "../launch.ts";
 import { type CommandOptions, type LaunchSettings, launchSettings } from "../launch_settings.ts";
-import { hostLineup, type LaunchPlan, localLineup } from "./launch_plan.ts";
+import { type LaunchPlan, planAcrossHosts, planLocally } from "./launch_plan.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
 import { probeNodes, withMeasuredZones } from "./placement.ts";
 import type { FromProgramNode } from "../protocol.ts";
@@ -32,22 +32,22 @@ import { OutcomeTracker } from "./outcome_tracker.ts";
 /** Runs a program: starts its nodes, confirms their deaths, serves requests, and ends them all. */
 export class Supervisor {
   private readonly settings: LaunchSettings;
-  private readonly job: NodeId = PROGRAM_NODES *
+  private readonly programId: NodeId = PROGRAM_NODES *
     Math.floor(Math.random() * NODE_IDS / PROGRAM_NODES);
   private readonly local: LocalHost;
-  private readonly verdict: OutcomeTracker;
-  private readonly director: ProcessManager;
-  private readonly fleet: NodeProcesses;
-  private readonly inquiry: WaitDump;
+  private readonly tracker: OutcomeTracker;
+  private readonly manager: ProcessManager;
+  private readonly processes: NodeProcesses;
+  private readonly waitDump: WaitDump;
   private readonly over = Promise.withResolvers<void>();
   private readonly cleanUps = new Set<() => void>();
   /** Each module's bundled code, for hosts that may not have its files. */
   private readonly bundles = new Map<string, Uint8Array>();
-  private gathering: HostDiscovery | undefined;
-  private embassy: Promise<InterJobGateway> | undefined;
+  private discovery: HostDiscovery | undefined;
+  private gateway: Promise<InterJobGateway> | undefined;
   /** The nodes that the others have been told of. */
   private readonly admitted = new Set<NodeId>();
-  private struckAtEpoch = -1;
+  private killedAtEpoch = -1;
   private isEnding = false;
 
   constructor(
@@ -58,25 +58,25 @@ export class Supervisor {
   ) {
     const settings = this.settings = launchSettings(module, options, command);
     this.local = new LocalHost({ ...settings.listening }, output);
-    this.verdict = new OutcomeTracker((_, name, reason) =>
+    this.tracker = new OutcomeTracker((_, name, reason) =>
       notify(output, `${name} was lost: ${reason}`)
     );
-    this.director = new ProcessManager(this.verdict, this.stage());
+    this.manager = new ProcessManager(this.tracker, this.managerIo());
     const { partitions } = settings.settings;
     const ownPorts = Number(settings.inviteFile !== undefined);
-    this.fleet = new NodeProcesses({
+    this.processes = new NodeProcesses({
       ...settings,
-      job: this.job,
+      programId: this.programId,
       env: options.env,
       partitions,
       ownPorts,
     }, {
       message: (node, message) => this.receive(node, message),
-      exited: (node, reason) => this.bury(node, `its node ${reason}`),
+      exited: (node, reason) => this.markDead(node, `its node ${reason}`),
     });
-    this.inquiry = new WaitDump(
-      this.verdict,
-      this.fleet,
+    this.waitDump = new WaitDump(
+      this.tracker,
+      this.processes,
       this.later.bind(this),
       (line) => notify(output, line),
     );
@@ -88,7 +88,7 @@ export class Supervisor {
     signal?.throwIfAborted();
     const onAbort = (): void => this.over.reject(signal!.reason);
     signal?.addEventListener("abort", onAbort);
-    this.cleanUps.add(onStatusSignal(() => this.inquiry.begin()));
+    this.cleanUps.add(onStatusSignal(() => this.waitDump.begin()));
     let exitCode = 130;
     try {
       this.start().catch((error) => {
@@ -96,71 +96,71 @@ export class Supervisor {
         this.fail(error.message, error instanceof JobFailedError ? error.exitCode : 1);
       });
       await this.over.promise;
-      const { failure, incompleteReason: doubt } = this.verdict;
-      exitCode = failure?.exitCode ?? (doubt === undefined ? 0 : 3);
-      if (failure === undefined && (await this.embassy)?.hasPartners) {
+      const { failure, incompleteReason } = this.tracker;
+      exitCode = failure?.exitCode ?? (incompleteReason === undefined ? 0 : 3);
+      if (failure === undefined && (await this.gateway)?.hasPartners) {
         await this.askAll({ type: "drain" });
       }
-      return this.verdict;
+      return this.tracker;
     } finally {
       this.isEnding = true;
       signal?.removeEventListener("abort", onAbort);
       for (const cleanUp of this.cleanUps) cleanUp();
-      this.fleet.disband();
-      await Promise.all([this.local.close(), this.gathering?.close(exitCode)]);
-      await (await this.embassy)?.close();
+      this.processes.forgetAll();
+      await Promise.all([this.local.close(), this.discovery?.close(exitCode)]);
+      await (await this.gateway)?.close();
     }
   }
 
   /** Aborts the ranks' `context.signal`, and ends the job shortly after. */
   leave(): void {
-    this.fleet.broadcast({ type: "leave" });
+    this.processes.broadcast({ type: "leave" });
     this.later(LEAVE_GRACE_MS, () => this.fail("Stopped by SIGTERM", 143));
   }
 
   private get live(): NodeId[] {
-    return [...this.admitted].filter((node) => !this.verdict.deadNodes.has(node)).sort((a, b) =>
+    return [...this.admitted].filter((node) => !this.tracker.deadNodes.has(node)).sort((a, b) =>
       a - b
     );
   }
 
-  private async findLineup(): Promise<LaunchPlan> {
+  private async planLaunch(): Promise<LaunchPlan> {
     const { settings, local, output } = this;
-    if (!settings.spansHosts) return localLineup(settings, local);
+    if (!settings.spansHosts) return planLocally(settings, local);
     const { HostDiscovery } = await import("../hosts/host_discovery.ts");
     await this.prepare(settings.module);
     if (this.isEnding) throw new JobFailedError("The job was stopped");
-    this.gathering = new HostDiscovery(settings, local, output);
-    return hostLineup(settings, await this.gathering.gather());
+    this.discovery = new HostDiscovery(settings, local, output);
+    return planAcrossHosts(settings, await this.discovery.discover());
   }
 
   private async start(): Promise<void> {
-    const { fleet, director, job, settings: { module, args, settings, timeoutMs } } = this;
-    const { world, nodes, placements } = await this.findLineup();
+    const { processes, manager, programId, settings: { module, args, settings, timeoutMs } } = this;
+    const { world, nodes, placements } = await this.planLaunch();
     if (this.isEnding) return;
-    const ids = fleet.start(
+    const ids = processes.start(
       nodes.map((spec, at) => ({ ...spec, readsStdin: at === world.nodeOfRank[0] })),
     );
     const places = nodes.map(({ slots, spares, host }, at): Place => {
       const cores = host.isRemote ? undefined : availableParallelism();
-      const place = { node: ids[at], host: job + world.hostOfNode[at], zone: 0, cores };
-      director.sites.add(place, slots, spares);
+      const place = { node: ids[at], host: programId + world.hostOfNode[at], zone: 0, cores };
+      manager.allocator.add(place, slots, spares);
       this.admitted.add(ids[at]);
       return place;
     });
     const actors = world.nodeOfRank.map((at, rank) => {
-      const role = { module, args, label: String(rank), generation: 0 };
-      const actor = director.addInitialRank(ids[at], role);
-      this.seat(actor, role, false);
+      const spec = { module, args, label: String(rank), generation: 0 };
+      const actor = manager.addInitialRank(ids[at], spec);
+      this.load(actor, spec, false);
       return actor;
     });
-    if (ids.length > 1) await fleet.open(ids);
-    fleet.broadcast({ type: "connect", addresses: fleet.addresses });
+    if (ids.length > 1) await processes.open(ids);
+    processes.broadcast({ type: "connect", addresses: processes.addresses });
     const hosts = probeNodes(placements, world);
     const measured = await Promise.all(
       hosts.map((at, index) =>
-        fleet.ask<number[]>(ids[at], {
-          type: "survey",
+        processes.ask<number[]>(ids[at], {
+          type: "measureRtt",
           nodes: hosts.slice(0, index).map((other) => ids[other]),
         })
       ),
@@ -170,30 +170,39 @@ export class Supervisor {
       hosts,
       (from, to) => measured[hosts.indexOf(from)]?.[hosts.indexOf(to)] ?? Infinity,
     );
-    places.forEach((place, at) => place.zone = job + zoneOfNode[at]);
-    this.give(actors, { origin: "start", actors, places, context: worldContext(job), settings });
+    places.forEach((place, at) => place.zone = programId + zoneOfNode[at]);
+    this.startRanks(actors, {
+      origin: "start",
+      actors,
+      places,
+      context: worldContext(programId),
+      settings,
+    });
     if (this.isEnding) return;
-    const ticker = setInterval(() => fleet.tick(this.verdict.busyNodes), heartbeatMs(timeoutMs));
+    const ticker = setInterval(
+      () => processes.tick(this.tracker.busyNodes),
+      heartbeatMs(timeoutMs),
+    );
     this.cleanUps.add(() => clearInterval(ticker));
     const { chaosMs } = this.options;
-    if (chaosMs !== undefined) this.cleanUps.add(startChaos(chaosMs, () => this.strike()));
-    if (this.gathering === undefined) return;
-    this.gathering.onSpare = (share) => void this.addSpare(share);
-    this.gathering.early.splice(0).forEach(this.gathering.onSpare);
+    if (chaosMs !== undefined) this.cleanUps.add(startChaos(chaosMs, () => this.chaosKill()));
+    if (this.discovery === undefined) return;
+    this.discovery.onSpare = (assignment) => void this.addSpare(assignment);
+    this.discovery.early.splice(0).forEach(this.discovery.onSpare);
   }
 
-  private stage(): ProcessManagerIo {
+  private managerIo(): ProcessManagerIo {
     return {
       prepare: (module) => this.prepare(module),
       addNode: (slots, near) => this.addNode(slots, near),
-      seat: (actor, role) => this.seat(actor, role, true),
-      start: (actors, birth) => this.give(actors, birth),
-      dismiss: (actor) => this.fleet.send(nodeOf(actor), { type: "dismiss", actor }),
+      load: (actor, spec) => this.load(actor, spec, true),
+      start: (actors, initialWorld) => this.startRanks(actors, initialWorld),
+      dismiss: (actor) => this.processes.send(nodeOf(actor), { type: "dismiss", actor }),
       answer: (actor, id, answer) =>
-        this.fleet.send(nodeOf(actor), { type: "answer", actor, id, answer }),
+        this.processes.send(nodeOf(actor), { type: "answer", actor, id, answer }),
       later: (ms, callback) => this.later(ms, callback),
-      namePort: async () => (await this.openEmbassy()).namePort(),
-      connectAbroad: async (port, caller) => (await this.openEmbassy()).connect(port, caller),
+      namePort: async () => (await this.openGateway()).namePort(),
+      connectRemote: async (port, group) => (await this.openGateway()).connect(port, group),
     };
   }
 
@@ -213,43 +222,43 @@ export class Supervisor {
     }
   }
 
-  private seat(
+  private load(
     actor: ActorId,
     { module, args, label, generation }: RankSpec,
-    isRecruit: boolean,
+    isAdded: boolean,
   ): void {
     const { ranks, keepsValues, ...main } = this.settings;
     const name = module === main.module
       ? main.name
       : module.replace(/^file:.*/, fileURLToPath as (url: string) => string);
-    const setup = { module, name, args, generation, ranks, isRecruit, keepsValues };
+    const setup = { module, name, args, generation, ranks, isAdded, keepsValues };
     const prefix = this.options.tagOutput === true ? `[${label}] ` : "";
-    this.fleet.ship(nodeOf(actor), module, () => this.bundles.get(module)!);
-    this.fleet.send(nodeOf(actor), { type: "seat", actor, prefix, setup });
+    this.processes.ship(nodeOf(actor), module, () => this.bundles.get(module)!);
+    this.processes.send(nodeOf(actor), { type: "load", actor, prefix, setup });
   }
 
-  private give(actors: ActorId[], birth: InitialWorld): void {
+  private startRanks(actors: ActorId[], initialWorld: InitialWorld): void {
     for (const [node, own] of Map.groupBy(actors, nodeOf)) {
-      this.fleet.send(node, { type: "start", actors: own, birth });
+      this.processes.send(node, { type: "start", actors: own, initialWorld });
     }
   }
 
   private async addNode(slots: number, near?: Place): Promise<NodeId | undefined> {
-    const { fleet, director: { sites } } = this;
-    const isUsable = ({ node }: Place): boolean => !fleet.isSilent(fleet.specOf(node).host);
-    const place = (near ? [near] : this.live.map((node) => sites.placeOf(node))).find(isUsable);
+    const { processes, manager: { allocator } } = this;
+    const isUsable = ({ node }: Place): boolean => !processes.isSilent(processes.specOf(node).host);
+    const place = (near ? [near] : this.live.map((node) => allocator.placeOf(node))).find(isUsable);
     if (place === undefined) return undefined;
-    const { host, wrapper, listen } = fleet.specOf(place.node);
+    const { host, wrapper, listen } = processes.specOf(place.node);
     const node = await this.admit({ host, wrapper, listen: listen?.replace(/\d+$/, "0"), slots });
-    if (node !== undefined) sites.add({ ...place, node }, slots);
+    if (node !== undefined) allocator.add({ ...place, node }, slots);
     return node;
   }
 
   private async addSpare({ host, spares }: HostAssignment): Promise<void> {
     const node = await this.admit({ host, slots: spares });
     if (node === undefined) return;
-    this.director.sites.add(
-      { node, host: node, zone: this.director.sites.placeOf(this.job).zone },
+    this.manager.allocator.add(
+      { node, host: node, zone: this.manager.allocator.placeOf(this.programId).zone },
       spares,
       spares,
     );
@@ -261,48 +270,48 @@ export class Supervisor {
 
   /** Starts a node while the job runs. Resolves to undefined if it dies first. */
   private async admit(spec: NodeSpec): Promise<NodeId | undefined> {
-    const { fleet } = this;
-    if (this.isEnding || !spec.host.isAlive || fleet.isExhausted) return undefined;
-    const [node] = fleet.start([spec], this.live);
-    await fleet.open([...this.live, node]);
-    const all = new Map(fleet.addresses);
+    const { processes } = this;
+    if (this.isEnding || !spec.host.isAlive || processes.isExhausted) return undefined;
+    const [node] = processes.start([spec], this.live);
+    await processes.open([...this.live, node]);
+    const all = new Map(processes.addresses);
     if (!all.has(node)) return undefined;
-    fleet.send(node, { type: "connect", addresses: [...all] });
+    processes.send(node, { type: "connect", addresses: [...all] });
     for (const other of this.live) {
-      fleet.send(other, { type: "joined", node, addresses: all.get(node)! });
-      fleet.send(node, { type: "joined", node: other, addresses: all.get(other) ?? [] });
+      processes.send(other, { type: "joined", node, addresses: all.get(node)! });
+      processes.send(node, { type: "joined", node: other, addresses: all.get(other) ?? [] });
     }
     this.admitted.add(node);
     return node;
   }
 
   private askAll(question: Parameters<NodeProcesses["ask"]>[1]): Promise<unknown> {
-    return Promise.all(this.live.map((node) => this.fleet.ask(node, question)));
+    return Promise.all(this.live.map((node) => this.processes.ask(node, question)));
   }
 
-  private openEmbassy(): Promise<InterJobGateway> {
-    const { fleet, job, local: { listening: reach }, settings: { secret, timeoutMs } } = this;
-    return this.embassy ??= import("../connect/inter_job_gateway.ts").then((
+  private openGateway(): Promise<InterJobGateway> {
+    const { processes, programId, local: { listening }, settings: { secret, timeoutMs } } = this;
+    return this.gateway ??= import("../connect/inter_job_gateway.ts").then((
       { InterJobGateway },
     ) =>
       new InterJobGateway({
-        job,
-        reach,
+        programId,
+        listening,
         timeoutMs,
-        ports: this.director.ports,
+        ports: this.manager.ports,
         introduceSelf: async () => {
-          await fleet.open(this.live);
+          await processes.open(this.live);
           return {
             secret,
-            addresses: fleet.addresses.filter(([node]) => this.live.includes(node)),
+            addresses: processes.addresses.filter(([node]) => this.live.includes(node)),
           };
         },
         introduce: async (introduction) => {
-          await fleet.open(this.live);
+          await processes.open(this.live);
           await this.askAll({ type: "introduce", introduction });
         },
-        bury: (nodes, confirmed) =>
-          nodes.forEach((node) => fleet.broadcast({ type: "dead", node, confirmed })),
+        markDead: (nodes, confirmed) =>
+          nodes.forEach((node) => processes.broadcast({ type: "dead", node, confirmed })),
       })
     );
   }
@@ -318,11 +327,11 @@ export class Supervisor {
   }
 
   private receive(node: NodeId, message: FromProgramNode): void {
-    if (this.verdict.deadNodes.has(node)) return;
-    const isForeign = "node" in message && programOf(message.node) !== this.job;
+    if (this.tracker.deadNodes.has(node)) return;
+    const isForeign = "node" in message && programOf(message.node) !== this.programId;
     switch (message.type) {
       case "failed": {
-        const { host } = this.fleet.specOf(node);
+        const { host } = this.processes.specOf(node);
         const text = host.isRemote ? `On ${host.name}: ${message.message}` : message.message;
         // If a node fails before it has been admitted, the job goes on without it.
         return this.admitted.has(node) ? this.fail(text, 1) : notify(this.output, text);
@@ -330,48 +339,48 @@ export class Supervisor {
       case "report": {
         const [from, report] = [message.from, message.report as RankReport];
         if (nodeOf(from) !== node) break;
-        if (report.type === "waiting") this.inquiry.answer(from, report.waits);
-        else this.director.report(from, report);
+        if (report.type === "waiting") this.waitDump.answer(from, report.waits);
+        else this.manager.report(from, report);
         break;
       }
-      case "inquiring":
-        return this.inquiry.heard(node);
+      case "dumpingWaits":
+        return this.waitDump.heard(node);
       case "nodeDied":
         if (!isForeign) {
-          this.bury(message.node, `its node ${message.confirmed ? "left" : "fell silent"}`);
+          this.markDead(message.node, `its node ${message.confirmed ? "left" : "fell silent"}`);
         }
         break;
       case "expelled":
-        this.bury(node, "its node was expelled");
+        this.markDead(node, "its node was expelled");
         break;
       case "reach":
         if (message.reachable) break;
-        if (isForeign) this.embassy?.then((embassy) => embassy.sever(message.node));
-        else this.fleet.doubt(message.node);
+        if (isForeign) this.gateway?.then((gateway) => gateway.disconnect(message.node));
+        else this.processes.suspect(message.node);
     }
-    if (this.verdict.isOver) this.over.resolve();
+    if (this.tracker.isOver) this.over.resolve();
   }
 
-  private bury(node: NodeId, reason: string): void {
-    this.fleet.disregard(node);
-    this.director.nodeDied(node, reason);
-    if (this.verdict.isOver) this.over.resolve();
+  private markDead(node: NodeId, reason: string): void {
+    this.processes.disregard(node);
+    this.manager.nodeDied(node, reason);
+    if (this.tracker.isOver) this.over.resolve();
   }
 
   /**
    * Kills a random node for `chaosMs`. It spares the last node, and does nothing until a resilient
    * program's state has regained its copies since the previous kill.
    */
-  private strike(): void {
-    const { redundantEpoch } = this.director;
-    const busy = [...this.verdict.busyNodes];
-    if (busy.length < 2 || (redundantEpoch ?? Infinity) <= this.struckAtEpoch) return;
-    this.struckAtEpoch = redundantEpoch ?? -1;
-    this.fleet.kill(pickOne(busy)!);
+  private chaosKill(): void {
+    const { redundantEpoch } = this.manager;
+    const busy = [...this.tracker.busyNodes];
+    if (busy.length < 2 || (redundantEpoch ?? Infinity) <= this.killedAtEpoch) return;
+    this.killedAtEpoch = redundantEpoch ?? -1;
+    this.processes.kill(pickOne(busy)!);
   }
 
   private fail(message: string, exitCode: number): void {
-    this.verdict.failure ??= new JobFailedError(message, exitCode);
+    this.tracker.failure ??= new JobFailedError(message, exitCode);
     this.over.resolve();
   }
 }

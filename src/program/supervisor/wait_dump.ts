@@ -12,8 +12,8 @@ export class WaitDump {
   private conclude: (() => void) | undefined;
 
   constructor(
-    private readonly verdict: OutcomeTracker,
-    private readonly fleet: NodeProcesses,
+    private readonly tracker: OutcomeTracker,
+    private readonly processes: NodeProcesses,
     private readonly later: (ms: number, callback: () => void) => () => void,
     private readonly say: (line: string) => void,
   ) {}
@@ -21,16 +21,16 @@ export class WaitDump {
   /** Asks the ranks, and prints a line for each once all have answered or the time is up. */
   begin(): void {
     if (this.conclude !== undefined) return;
-    if (this.verdict.running.size === 0) return this.say("no rank has started yet");
+    if (this.tracker.running.size === 0) return this.say("no rank has started yet");
     const cancel = this.later(PATIENCE_MS, () => this.conclude!());
     this.conclude = () => {
       cancel();
       this.conclude = undefined;
-      for (const actor of this.verdict.running) this.say(this.describe(actor));
+      for (const actor of this.tracker.running) this.say(this.describe(actor));
     };
     this.answers.clear();
     this.awake.clear();
-    this.fleet.broadcast({ type: "inquire" });
+    this.processes.broadcast({ type: "dumpWaits" });
   }
 
   /** Notes that the node is responsive, and has passed the question on to its ranks. */
@@ -40,21 +40,21 @@ export class WaitDump {
 
   answer(actor: ActorId, waits: Waits): void {
     this.answers.set(actor, waits);
-    const { running } = this.verdict;
+    const { running } = this.tracker;
     const isComplete = this.answers.size >= running.size &&
       [...running].every((other) => this.answers.has(other));
     if (isComplete) this.conclude?.();
   }
 
   private describe(actor: ActorId): string {
-    const { host } = this.fleet.specOf(nodeOf(actor));
+    const { host } = this.processes.specOf(nodeOf(actor));
     const waits = this.answers.get(actor);
     const state = waits !== undefined
-      ? describeWaits(waits, this.verdict)
+      ? describeWaits(waits, this.tracker)
       : this.awake.has(nodeOf(actor))
       ? "is computing, or is in an endless loop"
       : "is on a node that does not answer";
-    return `${this.verdict.describe(actor)!.name}${
+    return `${this.tracker.describe(actor)!.name}${
       host.isRemote ? ` on ${host.name}` : ""
     } ${state}`;
   }

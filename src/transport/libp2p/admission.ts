@@ -40,7 +40,7 @@ export function derive(secret: Uint8Array, purpose: string): Uint8Array {
 export function admission(
   secret: Uint8Array,
   version = PROTOCOL_VERSION,
-  guests: readonly Uint8Array[] = [],
+  partnerSecrets: readonly Uint8Array[] = [],
 ): (components: Components) => ConnectionEncrypter {
   return (components) => {
     const inner = noise()(components);
@@ -65,7 +65,7 @@ export function admission(
         concat([Uint8Array.of(version), ...key ? [proof(key, role, self, remotePeer)] : []]);
       if (isDialer) await stream.write(claim(secret, "dialer"), { signal });
       const theirs = (await stream.read({ signal })).subarray();
-      const key = (isDialer ? [secret] : [secret, ...guests]).find((key) =>
+      const key = (isDialer ? [secret] : [secret, ...partnerSecrets]).find((key) =>
         proves(theirs, proof(key, isDialer ? "listener" : "dialer", remotePeer, self))
       );
       if (!isDialer) await stream.write(claim(key, "listener"), { signal });

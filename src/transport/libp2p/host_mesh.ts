@@ -31,22 +31,22 @@ function relayKey(secret: Uint8Array): Promise<PrivateKey> {
   return generateKeyPairFromSeed("Ed25519", derive(secret, "relay"));
 }
 
-export async function startMesh(id: NodeId, door: ListenConfig): Promise<Mesh> {
-  const { secret, partnerSecrets: guestSecrets, announce, relay, version } = door;
+export async function startMesh(id: NodeId, config: ListenConfig): Promise<Mesh> {
+  const { secret, partnerSecrets, announce, relay, version } = config;
   const transports = [plainTcp()];
-  const listen = door.listen === undefined ? [] : [door.listen];
-  if (door.takesTabs && door.listen !== undefined) {
+  const listen = config.listen === undefined ? [] : [config.listen];
+  if (config.takesTabs && config.listen !== undefined) {
     transports.push((await import("./websocket_guard.ts")).tabTransport());
-    listen.push(`${withPort(door.listen, door.tabPort ?? 0)}/ws`);
+    listen.push(`${withPort(config.listen, config.tabPort ?? 0)}/ws`);
   }
   if (relay !== undefined) {
     transports.push((await import("./relay_client.ts")).relayedTransport());
     const identity = peerIdFromPrivateKey(await relayKey(secret));
-    if (door.listen !== undefined) listen.push(`${relay}/p2p/${identity}/p2p-circuit`);
+    if (config.listen !== undefined) listen.push(`${relay}/p2p/${identity}/p2p-circuit`);
   }
   const mesh = await Mesh.start(id, {
     secret,
-    partnerSecrets: guestSecrets,
+    partnerSecrets,
     listen,
     transports,
     announce,

@@ -52,7 +52,7 @@ interface Peer {
   /**
    * The open streams, newest last. There are two only just after both ends have dialled at once.
    */
-  lines: PeerStream[];
+  streams: PeerStream[];
   isDialling: boolean;
   notBeforeMs: number;
 }
@@ -67,7 +67,7 @@ const REDIAL_PAUSE_MS = 50;
 /**
  * Of two neighbours, the lower-numbered one dials. The other waits this long before it dials too.
  */
-const COURTESY_MS = 400;
+const DIAL_DELAY_MS = 400;
 
 /** One node's libp2p stack, and what it knows of each peer. */
 export class Mesh implements Wires {
@@ -87,12 +87,12 @@ export class Mesh implements Wires {
     const mesh = new Mesh(self, await createStack(options), options.announce);
     const { stack } = mesh;
     await stack.handle(PROTOCOL, (stream, connection) => {
-      mesh.greet({ connection, stream, isOutbound: false }, {}).catch(() => {});
+      mesh.exchangeHellos({ connection, stream, isOutbound: false }, {}).catch(() => {});
     });
     await startStack(stack, options.listen);
     stack.services.pubsub.topicValidators.set(TOPIC, (from, { data }) => {
       const node = mesh.nodeOfIdentity.get(from.toString());
-      return node !== undefined && mesh.hear(node, data)
+      return node !== undefined && mesh.onGossip(node, data)
         ? TopicValidatorResult.Accept
         : TopicValidatorResult.Ignore;
     });
@@ -127,7 +127,7 @@ export class Mesh implements Wires {
 
   /** The connection to a node, on which another protocol can open streams. `hangUp` closes it. */
   connectionTo(node: NodeId): Connection | undefined {
-    return this.peers.get(node)?.lines.at(-1)?.connection;
+    return this.peers.get(node)?.streams.at(-1)?.connection;
   }
 
   learn(node: NodeId, addresses: string[]): void {
@@ -140,7 +140,7 @@ export class Mesh implements Wires {
     joining: unknown,
     welcomed: (hello: Hello) => void,
   ): Promise<void> {
-    await this.greet(await openStream(this.stack, addresses), {
+    await this.exchangeHellos(await openStream(this.stack, addresses), {
       joining,
       welcomed,
       replaces: true,
@@ -149,32 +149,32 @@ export class Mesh implements Wires {
 
   /** Puts one question to whoever listens at `addresses`, without joining. */
   async visit(addresses: string[], question: unknown): Promise<unknown> {
-    const line = await openStream(this.stack, addresses);
+    const peerStream = await openStream(this.stack, addresses);
     let answer: unknown;
-    await this.greet(line, {
+    await this.exchangeHellos(peerStream, {
       joining: question,
       isVisit: true,
       welcomed: (hello) => answer = hello.joining,
     });
-    close(line);
+    close(peerStream);
     return answer;
   }
 
   dial(node: NodeId, again: boolean): void {
     const peer = this.peer(node);
     if (peer.isDialling || peer.addresses.length === 0 || this.isStopped) return;
-    if ((peer.lines.length > 0 && !again) || performance.now() < peer.notBeforeMs) return;
+    if ((peer.streams.length > 0 && !again) || performance.now() < peer.notBeforeMs) return;
     peer.isDialling = true;
     openStream(this.stack, peer.addresses)
-      .then((line) => this.greet(line, { replaces: again }))
+      .then((peerStream) => this.exchangeHellos(peerStream, { replaces: again }))
       .then((answerer) => {
         // If a different node answered, it has taken over the port, and the wanted one is gone.
-        if (answerer !== node && peer.lines.length === 0) throw new Error("ECONNREFUSED");
+        if (answerer !== node && peer.streams.length === 0) throw new Error("ECONNREFUSED");
       })
       .catch((error) => {
         log("%d cannot dial %d: %j", this.self, node, messageOf(error));
         peer.notBeforeMs = performance.now() + REDIAL_PAUSE_MS;
-        const isGone = peer.identity !== undefined && peer.lines.length === 0 && isRefusal(error);
+        const isGone = peer.identity !== undefined && peer.streams.length === 0 && isRefusal(error);
         if (isGone) this.events?.refused(node);
       })
       .finally(() => peer.isDialling = false);
@@ -183,14 +183,14 @@ export class Mesh implements Wires {
   hangUp(node: NodeId): void {
     const peer = this.peers.get(node);
     if (peer === undefined) return;
-    for (const line of peer.lines) close(line);
+    for (const peerStream of peer.streams) close(peerStream);
     this.peers.delete(node);
     this.nodeOfIdentity.delete(peer.identity ?? "");
     this.events?.closed(node);
   }
 
   write(node: NodeId, packet: Uint8Array): void {
-    const stream = this.peers.get(node)?.lines.at(-1)?.stream;
+    const stream = this.peers.get(node)?.streams.at(-1)?.stream;
     if (stream?.writeStatus !== "writable") return;
     try {
       if (stream.writeBufferLength < CONNECTION_BUFFER_BYTES) stream.send(packet);
@@ -217,7 +217,7 @@ export class Mesh implements Wires {
     for (const node of nodes) {
       if (node > this.self) this.dial(node, false);
       else if (node < this.self && this.peer(node).identity === undefined) {
-        this.peer(node).notBeforeMs = performance.now() + COURTESY_MS;
+        this.peer(node).notBeforeMs = performance.now() + DIAL_DELAY_MS;
       }
     }
   }
@@ -228,7 +228,7 @@ export class Mesh implements Wires {
     await this.stack.stop();
   }
 
-  private hear(node: NodeId, gossip: Uint8Array): boolean {
+  private onGossip(node: NodeId, gossip: Uint8Array): boolean {
     try {
       return this.events?.gossip(node, fromBytes(gossip)) === true;
     } catch (error) {
@@ -245,7 +245,7 @@ export class Mesh implements Wires {
   private peer(node: NodeId): Peer {
     let peer = this.peers.get(node);
     if (peer === undefined) {
-      peer = { addresses: [], lines: [], isDialling: false, notBeforeMs: 0 };
+      peer = { addresses: [], streams: [], isDialling: false, notBeforeMs: 0 };
       this.peers.set(node, peer);
     }
     return peer;
@@ -263,8 +263,8 @@ export class Mesh implements Wires {
   /**
    * Exchanges hellos, and then delivers the stream's packets until it closes. Resolves to the peer.
    */
-  private greet(
-    line: PeerStream,
+  private exchangeHellos(
+    peerStream: PeerStream,
     options: {
       joining?: unknown;
       welcomed?: (hello: Hello) => void;
@@ -272,7 +272,7 @@ export class Mesh implements Wires {
       isVisit?: boolean;
     },
   ): Promise<NodeId> {
-    const { stream, connection, isOutbound } = line;
+    const { stream, connection, isOutbound } = peerStream;
     const { isVisit } = options;
     const { promise, resolve, reject } = Promise.withResolvers<NodeId>();
     const sayHello = (joining: unknown): boolean =>
@@ -292,13 +292,13 @@ export class Mesh implements Wires {
       resolve(hello.node);
       if (isVisit || hello.isVisit) return;
       node = hello.node;
-      this.adopt(hello, line, options.replaces === true);
+      this.adopt(hello, peerStream, options.replaces === true);
     });
     const end = (): void => {
       clearTimeout(deadline);
-      close(line);
+      close(peerStream);
       reject(new Error("The connection closed before the other end had answered"));
-      if (node !== undefined) this.drop(node, line);
+      if (node !== undefined) this.drop(node, peerStream);
     };
     stream.addEventListener("message", ({ data }) => {
       try {
@@ -317,19 +317,20 @@ export class Mesh implements Wires {
     return promise;
   }
 
-  private adopt({ node, addresses }: Hello, line: PeerStream, replaces: boolean): void {
+  private adopt({ node, addresses }: Hello, peerStream: PeerStream, replaces: boolean): void {
     const peer = this.peer(node);
     peer.addresses = addresses;
-    log("%d is connected to %d at %s", this.self, node, String(line.connection.remoteAddr));
-    peer.identity = line.connection.remotePeer.toString();
+    log("%d is connected to %d at %s", this.self, node, String(peerStream.connection.remoteAddr));
+    peer.identity = peerStream.connection.remotePeer.toString();
     this.nodeOfIdentity.set(peer.identity, node);
-    const all = [...peer.lines, line];
+    const all = [...peer.streams, peerStream];
     // When both ends have dialled at once, the higher-numbered one closes the connection it
     // dialled.
-    const yields = !replaces && this.self > node && all.some((other) => !other.isOutbound);
-    peer.lines = all.filter((other) => {
-      const isOutdated = other !== line && (replaces || other.isOutbound === line.isOutbound);
-      if (!isOutdated && !(yields && other.isOutbound)) return true;
+    const givesWay = !replaces && this.self > node && all.some((other) => !other.isOutbound);
+    peer.streams = all.filter((other) => {
+      const isOutdated = other !== peerStream &&
+        (replaces || other.isOutbound === peerStream.isOutbound);
+      if (!isOutdated && !(givesWay && other.isOutbound)) return true;
       close(other);
       return false;
     });
@@ -337,12 +338,12 @@ export class Mesh implements Wires {
     this.events?.opened(node);
   }
 
-  private drop(node: NodeId, line: PeerStream): void {
+  private drop(node: NodeId, peerStream: PeerStream): void {
     const peer = this.peers.get(node);
-    if (!peer?.lines.includes(line)) return;
+    if (!peer?.streams.includes(peerStream)) return;
     log("%d has lost a connection to %d", this.self, node);
-    peer.lines = peer.lines.filter((other) => other !== line);
-    if (peer.lines.length > 0) this.events?.opened(node);
+    peer.streams = peer.streams.filter((other) => other !== peerStream);
+    if (peer.streams.length > 0) this.events?.opened(node);
     else this.events?.closed(node);
   }
 }

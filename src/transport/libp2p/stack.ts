@@ -32,7 +32,7 @@ export interface StackOptions {
 
 /** A libp2p node without the defaults that suit an open network and harm a job. */
 export async function createStack(
-  { secret, partnerSecrets: guestSecrets, listen, transports, extra, version }: StackOptions,
+  { secret, partnerSecrets, listen, transports, extra, version }: StackOptions,
 ): Promise<Stack> {
   const windowBytes = 4 * LINK_WINDOW_BYTES;
   const node = await createLibp2p({
@@ -42,7 +42,7 @@ export async function createStack(
     transports,
     // Only the failure detector may decide that a node is silent.
     connectionMonitor: { enabled: false },
-    connectionEncrypters: [admission(secret, version, guestSecrets)],
+    connectionEncrypters: [admission(secret, version, partnerSecrets)],
     streamMuxers: [yamux({
       enableKeepAlive: false,
       // On a connection to a relay, each peer is a stream.

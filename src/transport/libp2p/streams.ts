@@ -42,12 +42,12 @@ export function openStream(
   const { promise, resolve, reject } = Promise.withResolvers<PeerStream>();
   const errors: unknown[] = [];
   // Even when forced, libp2p gives one connection to all who dial one identity at the same time.
-  const lines = new Map<Connection, Promise<PeerStream>>();
+  const streams = new Map<Connection, Promise<PeerStream>>();
   const connect = async (address: string): Promise<PeerStream> => {
     const signal = AbortSignal.timeout(DIAL_TIMEOUT_MS);
     const connection = await stack.dial(multiaddr(address), { force: true, signal });
-    if (!lines.has(connection)) lines.set(connection, lineOn(connection, protocol, signal));
-    return lines.get(connection)!;
+    if (!streams.has(connection)) streams.set(connection, streamOn(connection, protocol, signal));
+    return streams.get(connection)!;
   };
   let winner: PeerStream | undefined;
   let timer: ReturnType<typeof setTimeout> | undefined;
@@ -59,9 +59,9 @@ export function openStream(
     }
     if (address === undefined || winner !== undefined) return;
     if (waiting.length > 0) timer = setTimeout(tryNext, STAGGER_MS);
-    connect(address).then((line) => {
-      resolve(winner ??= line);
-      if (line !== winner) close(line);
+    connect(address).then((peerStream) => {
+      resolve(winner ??= peerStream);
+      if (peerStream !== winner) close(peerStream);
     }, (error) => {
       errors.push(error);
       tryNext();
@@ -71,7 +71,7 @@ export function openStream(
   return promise;
 }
 
-async function lineOn(
+async function streamOn(
   connection: Connection,
   protocol: string,
   signal: AbortSignal,

@@ -12,7 +12,7 @@ import type { CreateListenerOptions, Listener, MultiaddrConnection } from "@libp
 import { webSockets } from "@libp2p/websockets";
 import { DIAL_TIMEOUT_MS, MAX_UNADMITTED_CONNECTIONS } from "../../wire/limits.ts";
 
-interface Insides extends Listener {
+interface ListenerInternals extends Listener {
   server: Server;
   wsServer: { options: { maxPayload: number } };
   onWsServerConnection(webSocket: EventEmitter, request: IncomingMessage): void;
@@ -52,7 +52,7 @@ function guardedListener(
     release(socket);
   };
   const upgrader = { upgradeInbound } as CreateListenerOptions["upgrader"];
-  const listener = create({ ...options, upgrader }) as Insides;
+  const listener = create({ ...options, upgrader }) as ListenerInternals;
   listener.wsServer.options.maxPayload = MAX_PAYLOAD_BYTES;
   listener.server.on("connection", (socket) => {
     if (deadlines.size >= MAX_UNADMITTED_CONNECTIONS) return void socket.destroy();
