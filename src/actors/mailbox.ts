@@ -32,7 +32,7 @@ import { Transfers } from "./transfers.ts";
 /**
  * The queues of one context. A context is the number that keeps a communicator's messages apart.
  */
-class ContextQueues {
+class Queues {
   /** Missing while messages arrive for a communicator that this rank has yet to create. */
   rules: Rules | undefined;
   readonly posted = new MatchQueue<Receive>("receives");
@@ -53,7 +53,7 @@ export class Mailbox {
   pending = 0;
   /** Called at every match. The simulator counts messages with it. */
   onMatch: ((context: number, envelope: Envelope) => void) | undefined;
-  private readonly contexts = new Map<number, ContextQueues>();
+  private readonly contexts = new Map<number, Queues>();
   /**
    * For each closed context, whether offers that still arrive for it are answered with `Decline`.
    */
@@ -222,7 +222,7 @@ export class Mailbox {
   }
 
   private match(
-    context: ContextQueues,
+    context: Queues,
     receive: Receive,
     envelope: Envelope,
     owned: boolean,
@@ -258,7 +258,7 @@ export class Mailbox {
     return true;
   }
 
-  private track(context: ContextQueues, operation: Operation): void {
+  private track(context: Queues, operation: Operation): void {
     context.inFlight.add(operation);
     this.pending++;
   }
@@ -274,9 +274,9 @@ export class Mailbox {
     );
   }
 
-  private context(id: number): ContextQueues {
+  private context(id: number): Queues {
     let context = this.contexts.get(id);
-    if (context === undefined) this.contexts.set(id, context = new ContextQueues());
+    if (context === undefined) this.contexts.set(id, context = new Queues());
     return context;
   }
 

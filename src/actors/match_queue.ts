@@ -13,7 +13,7 @@ export interface Entry<T> {
   previous: Entry<T> | undefined;
   next: Entry<T> | undefined;
   /** The entries that stand for this one in the index, so that they can be removed with it. */
-  indexEntries: { key: string; indexEntry: Entry<Entry<T>> }[] | undefined;
+  aliases: { key: string; alias: Entry<Entry<T>> }[] | undefined;
 }
 
 class List<T> {
@@ -26,7 +26,7 @@ class List<T> {
       order,
       previous: this.tail,
       next: undefined,
-      indexEntries: undefined,
+      aliases: undefined,
     };
     if (this.tail === undefined) this.head = entry;
     else this.tail.next = entry;
@@ -78,10 +78,10 @@ export class MatchQueue<T extends Matchable> {
   remove(entry: Entry<T>): void {
     if (this.unindexed === entry) this.unindexed = entry.next;
     this.all.remove(entry);
-    if (entry.indexEntries === undefined) return;
-    for (const { key, indexEntry } of entry.indexEntries) {
+    if (entry.aliases === undefined) return;
+    for (const { key, alias } of entry.aliases) {
       const list = this.index!.get(key)!;
-      list.remove(indexEntry);
+      list.remove(alias);
       if (list.head === undefined) this.index!.delete(key);
     }
   }
@@ -96,10 +96,10 @@ export class MatchQueue<T extends Matchable> {
   private completeIndex(): Map<string, List<Entry<T>>> {
     const index = this.index ??= new Map();
     for (let entry = this.unindexed; entry !== undefined; entry = entry.next) {
-      entry.indexEntries = [];
+      entry.aliases = [];
       for (const key of keys(entry.item.source, entry.item.tag, this.holds === "messages")) {
         if (!index.has(key)) index.set(key, new List());
-        entry.indexEntries.push({ key, indexEntry: index.get(key).append(entry, entry.order) });
+        entry.aliases.push({ key, alias: index.get(key).append(entry, entry.order) });
       }
     }
     this.unindexed = undefined;

@@ -191,8 +191,8 @@ export class Transfers {
         this.accepted.shift();
         continue;
       }
-      const bytes = this.endpoint.plain?.(outgoing.send.payload.bytes) ??
-        outgoing.send.payload.bytes;
+      const { payload } = outgoing.send;
+      const bytes = this.endpoint.plain?.(payload.bytes) ?? payload.bytes;
       const frame = newFrame(Kind.Chunk, this.self, this.peer);
       frame.id = id;
       frame.size = outgoing.offset;

@@ -7,14 +7,10 @@ import type { Exchange, NotedValue } from "./exchange.ts";
 import type { Forest, Layout, Tree } from "./layout.ts";
 
 /** What a call needs from the sequence of collectives that it belongs to. */
-export interface CallOwner {
+export interface CallOwner extends Pick<Exchange, "layout" | "me" | "tree" | "forest"> {
   readonly mailbox: Mailbox;
   readonly context: number;
-  readonly layout: Layout;
-  readonly me: number;
   actorOf(member: number): ActorId;
-  tree(root: number): Tree;
-  forest(): Forest;
   /** Tells the sequence that a call is waiting for another member, which starts the stamp check. */
   onWait(): void;
   mismatch(ownStamp: number, other: ActorId, otherStamp: number): Error;

@@ -35,8 +35,8 @@ export interface Aggregate {
   add(received: NotedValue): void;
 }
 
-function sendAggregate(exchange: Exchange, to: number, aggregate: Aggregate): void {
-  const { data, note } = aggregate.pack();
+function sendPartial(exchange: Exchange, to: number, partial: Aggregate): void {
+  const { data, note } = partial.pack();
   exchange.send(to, data, note);
 }
 
@@ -44,29 +44,29 @@ function sendAggregate(exchange: Exchange, to: number, aggregate: Aggregate): vo
 export async function gatherUp(
   exchange: Exchange,
   tree: Tree,
-  aggregate: Aggregate,
+  partial: Aggregate,
 ): Promise<void> {
   for (let at = tree.children.length - 1; at >= 0; at--) {
-    aggregate.add(await exchange.recv(tree.children[at]));
+    partial.add(await exchange.recv(tree.children[at]));
   }
-  if (tree.parent !== undefined) sendAggregate(exchange, tree.parent, aggregate);
+  if (tree.parent !== undefined) sendPartial(exchange, tree.parent, partial);
 }
 
 /**
  * Gives every member the combination of all members' aggregates: up the local trees, across their
  * roots, and down again. Up to `DIRECT_ZONES` zones exchange directly, in one step.
  */
-export async function shareAll(exchange: Exchange, aggregate: Aggregate): Promise<NotedValue> {
+export async function shareAll(exchange: Exchange, partial: Aggregate): Promise<NotedValue> {
   const forest = exchange.forest();
   if (forest.children.length > 0 || forest.parent !== undefined) {
-    await gatherUp(exchange, forest, aggregate);
+    await gatherUp(exchange, forest, partial);
   }
   let whole: NotedValue;
   if (forest.parent !== undefined) whole = await exchange.recv(forest.parent);
   else if (forest.isWide && forest.roots.length <= DIRECT_ZONES) {
     const others = forest.roots.filter((root) => root !== exchange.me);
-    whole = await shareDirectly(exchange, others, aggregate);
-  } else whole = await recursiveDoubling(exchange, forest.roots, aggregate);
+    whole = await shareDirectly(exchange, others, partial);
+  } else whole = await recursiveDoubling(exchange, forest.roots, partial);
   for (const child of forest.children) exchange.send(child, whole.data, whole.note);
   return whole;
 }
@@ -74,13 +74,13 @@ export async function shareAll(exchange: Exchange, aggregate: Aggregate): Promis
 async function shareDirectly(
   exchange: Exchange,
   others: number[],
-  aggregate: Aggregate,
+  partial: Aggregate,
 ): Promise<NotedValue> {
-  for (const other of others) sendAggregate(exchange, other, aggregate);
+  for (const other of others) sendPartial(exchange, other, partial);
   const arrivals = await Promise.all(others.map((other) => exchange.recv(other)));
   await exchange.sent();
-  for (const received of arrivals) aggregate.add(received);
-  return aggregate.pack();
+  for (const received of arrivals) partial.add(received);
+  return partial.pack();
 }
 
 /**
@@ -90,28 +90,28 @@ async function shareDirectly(
 async function recursiveDoubling(
   exchange: Exchange,
   members: number[],
-  aggregate: Aggregate,
+  partial: Aggregate,
 ): Promise<NotedValue> {
   const power = 1 << 31 - Math.clz32(members.length);
   const pairs = members.length - power;
   const at = members[exchange.me] === exchange.me ? exchange.me : members.indexOf(exchange.me);
   const isPaired = at < 2 * pairs;
   if (isPaired && at % 2 === 1) {
-    sendAggregate(exchange, members[at - 1], aggregate);
+    sendPartial(exchange, members[at - 1], partial);
     return await exchange.recv(members[at - 1]);
   }
-  if (isPaired) aggregate.add(await exchange.recv(members[at + 1]));
+  if (isPaired) partial.add(await exchange.recv(members[at + 1]));
   const place = isPaired ? at / 2 : at - pairs;
   for (let distance = 1; distance < power; distance *= 2) {
     const otherPlace = place ^ distance;
     const other = members[otherPlace < pairs ? 2 * otherPlace : otherPlace + pairs];
-    sendAggregate(exchange, other, aggregate);
+    sendPartial(exchange, other, partial);
     const received = await exchange.recv(other);
     const sending = exchange.sent();
     if (sending !== undefined) await sending;
-    aggregate.add(received);
+    partial.add(received);
   }
-  const whole = aggregate.pack();
+  const whole = partial.pack();
   if (isPaired) exchange.send(members[at + 1], whole.data, whole.note);
   return whole;
 }

@@ -126,10 +126,9 @@ export class Layout {
         covered.set(leader(sibling(from)), clusters);
       };
       const offset = (at.position - start + count) % count;
-      if (
-        limit !== undefined && this.isOversubscribed ||
-        enclosing === this.everyone && count <= DIRECT_ZONES
-      ) {
+      const isDirect = limit !== undefined && this.isOversubscribed ||
+        enclosing === this.everyone && count <= DIRECT_ZONES;
+      if (isDirect) {
         if (offset > 0) parent = leader(sibling(0));
         else for (let other = 1; other < count; other++) adopt(other, 1);
       } else {

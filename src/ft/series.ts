@@ -28,7 +28,7 @@ export class Series {
   readonly nodes: NodeId[];
   /** For each local rank, the number below which it casts no more votes. */
   readonly abstains = new Map<ActorId, number>();
-  private readonly ranksOn = new Map<NodeId, number[]>();
+  private readonly ranksOn: Map<NodeId, number[]>;
 
   constructor(
     readonly id: number,
@@ -36,11 +36,7 @@ export class Series {
     readonly self: NodeId,
     readonly membership: Membership,
   ) {
-    roster.actors.forEach((actor, rank) => {
-      const ranks = this.ranksOn.get(nodeOf(actor));
-      if (ranks === undefined) this.ranksOn.set(nodeOf(actor), [rank]);
-      else ranks.push(rank);
-    });
+    this.ranksOn = Map.groupBy(roster.actors.keys(), (rank) => nodeOf(roster.actors[rank]));
     this.nodes = [...this.ranksOn.keys()];
   }
 
@@ -93,7 +89,7 @@ export class Series {
     for (const rank of this.ranksOn.get(this.self)!) {
       const actor = this.roster.actors[rank];
       let vote = deadActors.has(actor) && !returned.has(actor) ? undefined : votes.get(actor);
-      if (vote === undefined && this.membership.hasEnded(actor)) vote = this.voteOfEnded(rank);
+      if (vote === undefined && this.membership.hasEnded(actor)) vote = this.voteOfEnded([rank]);
       if (vote === undefined && (this.isRevoked || seq < (this.abstains.get(actor) ?? 0))) {
         vote = { ...NO_VOTE, flag: 0, revoked: this.isRevoked, have: 0 };
       }
@@ -105,15 +101,13 @@ export class Series {
 
   /** The vote that is cast in place of absent nodes. It lists their ranks as dead or returned. */
   voteOfNodes(nodes: NodeId[]): Vote {
-    const ranks = nodes.flatMap((node) => this.ranksOn.get(node)!);
+    return this.voteOfEnded(nodes.flatMap((node) => this.ranksOn.get(node)!));
+  }
+
+  private voteOfEnded(ranks: number[]): Vote {
     const hasReturned = (rank: number): boolean =>
       this.membership.returned.has(this.roster.actors[rank]);
     const absent = ranks.filter((rank) => !hasReturned(rank));
     return { ...NO_VOTE, absent, left: ranks.filter(hasReturned) };
-  }
-
-  private voteOfEnded(rank: number): Vote {
-    const hasReturned = this.membership.returned.has(this.roster.actors[rank]);
-    return hasReturned ? { ...NO_VOTE, left: [rank] } : { ...NO_VOTE, absent: [rank] };
   }
 }

@@ -1,52 +1,7 @@
-import type { CommunicatorOptions } from "../mpi/options.ts";
-import type { NodePlacement } from "./supervisor/placement.ts";
+import type { LaunchOptions } from "./launch_options.ts";
 import type { Outcome } from "./supervisor/outcome_tracker.ts";
 
-/** One process of a job on this machine. */
-export interface NodeOptions extends NodePlacement {
-  /** Where this node listens. Default: the job's `listen`. */
-  listen?: string;
-  /** A command that runs the node, such as `["taskset", "-c", "0"]`. It must `exec` its arguments. */
-  wrapper?: readonly string[];
-}
-
-/** How to run a program. The communicator options apply to the world. */
-export interface LaunchOptions extends CommunicatorOptions {
-  /** Default: one for each core, and at least one for each node. */
-  ranks?: number;
-  /** How many processes hold the ranks (default 1), or a description of each. */
-  nodes?: number | readonly NodeOptions[];
-  /** How many more ranks wait in processes of their own, for `rebuild`, `grow` and `spawn`. */
-  spares?: number;
-  /**
-   * The hosts to run on over ssh, such as `["a:4", "ada@b:2"]`. `nodes` is then the number on each.
-   */
-  hosts?: readonly string[];
-  /** The shell command to run in place of `ssh`. */
-  ssh?: string;
-  /** The shell command that runs `skein` on the other hosts. */
-  remoteSkein?: string;
-  /** Writes an invite here, and waits until enough hosts have come by `skein join`. */
-  inviteFile?: string;
-  /** Where others reach this host, if not where it listens. */
-  announce?: string;
-  /** A `skein relay`, for hosts that accept no connections. */
-  relay?: string;
-  /** Given to every rank as `context.args`. */
-  args?: readonly string[];
-  /** Added to the environment of the nodes. */
-  env?: Record<string, string>;
-  /** How long a node may be silent before it is presumed dead. Default 10 000. */
-  failureTimeoutMs?: number;
-  /** The address on which nodes listen. Default: loopback. */
-  listen?: string;
-  /** Puts `[rank]` before each line of output. */
-  tagOutput?: boolean;
-  /** Sends SIGKILL to a random node about this often, but never to the last. */
-  chaosMs?: number;
-  /** Ends the job, and makes `launch` reject with the signal's reason. */
-  signal?: AbortSignal;
-}
+export type { LaunchOptions, NodeOptions } from "./launch_options.ts";
 
 /**
  * Runs a module's default export on every rank, and resolves once all its processes have ended.

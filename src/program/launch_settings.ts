@@ -8,7 +8,7 @@ import { MAX_NODES_PER_HOST, MAX_RANKS, MAX_RANKS_PER_NODE } from "../wire/limit
 import type { HostsWanted } from "./hosts/host_discovery.ts";
 import { type HostEntry, parseHosts } from "../runtime/hosts/hostfile.ts";
 import { earlierInvite } from "../runtime/storage/invite_file.ts";
-import type { LaunchOptions, NodeOptions } from "./launch.ts";
+import type { LaunchOptions, NodeOptions } from "./launch_options.ts";
 import { locate } from "../runtime/modules/module_resolution.ts";
 import { listedRanks, plan, toPlacements } from "./supervisor/placement.ts";
 import {

@@ -70,13 +70,10 @@ function handle(message: ToProgramNode): Promise<void> | void {
     case "joined":
       return node.act(() => node.core.admit(message.node, message.addresses));
     case "start": {
-      const { actors, initialWorld } = message;
+      const { actors, initial } = message;
       for (const actor of actors) independent.add(actor);
-      node.core.sendHistory(actors, [
-        ...initialWorld.actors,
-        ...initialWorld.parents?.actors ?? [],
-      ]);
-      return order({ initialWorld }, actors);
+      node.core.sendHistory(actors, [...initial.actors, ...initial.parents?.actors ?? []]);
+      return order({ initial }, actors);
     }
     case "dismiss":
       return order({ isDismissed: true }, [message.actor]);

@@ -50,7 +50,7 @@ export type ToProgramNode =
   /** Gives the other nodes' addresses, and starts the heartbeat. */
   | { type: "connect"; addresses: [NodeId, string[]][] }
   | { type: "joined"; node: NodeId; addresses: string[] }
-  | { type: "start"; actors: ActorId[]; initialWorld: InitialWorld }
+  | { type: "start"; actors: ActorId[]; initial: InitialWorld }
   | { type: "dismiss"; actor: ActorId }
   | { type: "answer"; actor: ActorId; id: number; answer: Answer }
   | { type: "dead"; node: NodeId; confirmed: boolean }

@@ -1,5 +1,7 @@
 import { checkChoice, checkInteger, show } from "../wire/errors.ts";
+import { nodeOf } from "../wire/ids.ts";
 import type { Machine } from "./machine.ts";
+import type { SimulatedRank } from "./sim_rank.ts";
 
 /** A rank of the world, or `"+0"`, `"+1"`, … for those that come later, in order of arrival. */
 export type SimRank = number | `+${number}`;
@@ -45,9 +47,8 @@ export type Fault =
 
 /** What the injector needs in order to apply faults to ranks and nodes. */
 export interface FaultTargets {
-  crash(rank: SimRank): void;
-  /** The rank's node, or undefined if the rank has not started yet. */
-  nodeOf(rank: SimRank): number | undefined;
+  /** Undefined if the rank has not started yet. */
+  rank(rank: SimRank): SimulatedRank | undefined;
   kill(node: number): void;
   onFault(fault: Fault): void;
 }
@@ -98,11 +99,12 @@ export class Injector {
   private apply(fault: Fault, sign: number, all: number[]): void {
     const { network, nodes, clock } = this.machine;
     this.lastChangeMs = clock.nowMs;
-    if (fault.type === "crash") return this.targets.crash(fault.rank);
-    if (fault.type === "kill") {
-      const node = "rank" in fault ? this.targets.nodeOf(fault.rank) : fault.node;
-      return node === undefined ? undefined : this.targets.kill(node);
+    if ("rank" in fault && (fault.type === "crash" || fault.type === "kill")) {
+      const target = this.targets.rank(fault.rank);
+      if (fault.type === "crash") return target?.crash("it was crashed by a fault");
+      return target && this.targets.kill(nodeOf(target.thread.id));
     }
+    if (fault.type === "kill") return this.targets.kill(fault.node);
     if (fault.type === "freeze") return nodes[fault.node].freeze(sign);
     if (fault.type === "reset") return network.reset(...fault.between);
     const pairs = fault.type === "partition"

@@ -1,22 +1,19 @@
 import process from "node:process";
 import { setImmediate } from "node:timers";
-import type { NodeEvent } from "../runtime/node/io.ts";
 import type { Frame } from "../wire/frame.ts";
 import { type ActorId, actorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import { Clock, seededRandom } from "./clock.ts";
 import { virtualGlobals } from "./globals.ts";
 import { Network } from "./network.ts";
-import type { SimEnvironment, SimNode } from "./sim_node.ts";
+import type { NodeObserver, SimEnvironment, SimNode } from "./sim_node.ts";
 import type { SimThread } from "./sim_thread.ts";
 
-export interface MachineOptions {
+export interface MachineOptions extends NodeObserver {
   seed: number;
   quiet: boolean;
   ringMs: number;
   /** The one-way delay between two nodes, before jitter is added. */
   latencyMs(from: NodeId, to: NodeId): number;
-  event(node: NodeId, event: NodeEvent): void;
-  packet(): void;
 }
 
 /** Each delay is stretched by a seeded random share of up to this. */
@@ -40,13 +37,10 @@ export class Machine implements SimEnvironment {
   private hasEntered = false;
   private readonly pendingIo: (() => Promise<void>)[] = [];
 
-  constructor(private readonly options: MachineOptions) {
+  constructor(readonly options: MachineOptions) {
     this.random = seededRandom(options.seed, -1);
-    this.network = new Network(
-      this.clock,
-      this.nodes,
-      (from, to) => this.jitter(options.latencyMs(from, to)),
-    );
+    const delayMs = (from: NodeId, to: NodeId): number => this.jitter(options.latencyMs(from, to));
+    this.network = new Network(this.clock, this.nodes, delayMs);
   }
 
   ringDelayMs(): number {
@@ -55,14 +49,6 @@ export class Machine implements SimEnvironment {
 
   deliver(frame: Frame): void {
     this.threads.get(frame.dst)?.put(actorId(nodeOf(frame.dst)), frame);
-  }
-
-  event(node: NodeId, event: NodeEvent): void {
-    this.options.event(node, event);
-  }
-
-  packet(): void {
-    this.options.packet();
   }
 
   enter(thread: SimThread): void {

@@ -1,7 +1,7 @@
 import type { CommunicatorOptions } from "../mpi/options.ts";
 import type { NodePlacement } from "../program/supervisor/placement.ts";
 import type { Outcome } from "../program/supervisor/outcome_tracker.ts";
-import { SkeinError } from "../wire/errors.ts";
+import { type ErrorCode, SkeinError } from "../wire/errors.ts";
 import type { Fault } from "./faults.ts";
 import type { Counts, Trace } from "./recorder.ts";
 
@@ -72,7 +72,7 @@ export class SimulationError extends SkeinError {
    * @param message What went wrong, and how to replay it.
    * @param run The run that failed.
    */
-  constructor(code: string, message: string, run: SimRun) {
+  constructor(code: ErrorCode, message: string, run: SimRun) {
     super(code, message);
     Object.defineProperty(this, "run", { value: run });
   }

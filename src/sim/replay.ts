@@ -1,17 +1,12 @@
 import { shellWord } from "../runtime/process/supervision.ts";
 import { fileURLToPath } from "node:url";
+import { OPTION_NAMES } from "../mpi/options.ts";
 import type { Fault } from "./faults.ts";
 import type { SimOptions } from "./options.ts";
 
 /** Options that have no flag, and change the run. */
-const ONLY_IN_CODE = [
-  "latencyMs",
-  "errorScope",
-  "uniform",
-  "onFailure",
-  "maxTimeMs",
-  "maxSteps",
-] as const;
+const ONLY_IN_CODE = (["latencyMs", "maxTimeMs", "maxSteps", ...OPTION_NAMES] as const)
+  .filter((name) => name !== "partitions");
 
 function killFlag(fault: Fault): string | undefined {
   if (fault.type !== "crash" || typeof fault.at !== "object" || !("step" in fault.at)) {
@@ -30,7 +25,7 @@ export function replayHint(subject: unknown, options: SimOptions): string {
     nodes.every((node) => node.zone && !node.host && !node.ranks);
   const hasFlags = typeof subject !== "function" && !kills.includes(undefined) &&
     (typeof nodes === "number" || isZoned) &&
-    ONLY_IN_CODE.every((key) => options[key] === undefined);
+    ONLY_IN_CODE.every((key) => options[key as keyof SimOptions] === undefined);
   if (!hasFlags) {
     const { quiet: _quiet, trace: _trace, ...rest } = options;
     return `To replay it: simulate(program, ${JSON.stringify({ ...rest, seed })})`;

@@ -8,13 +8,18 @@ import { CATCH_UP_DELAY_MS, heartbeatMs } from "../wire/limits.ts";
 import type { Clock } from "./clock.ts";
 import type { Network, NetworkNode } from "./network.ts";
 
-/** What a simulated node needs of its surroundings. */
+/** What a simulated node needs of the machine that it runs on. */
 export interface SimEnvironment {
   readonly clock: Clock;
   readonly network: Network;
   readonly nodes: readonly SimNode[];
   /** Puts a frame in the ring of one of the node's actors. */
   deliver(frame: Frame): void;
+  readonly options: NodeObserver;
+}
+
+/** What the owner of a simulation hears from its nodes. */
+export interface NodeObserver {
   event(node: NodeId, event: NodeEvent): void;
   /** Called just before a numbered packet is sent, which is a moment at which faults can happen. */
   packet(): void;
@@ -34,21 +39,21 @@ export class SimNode implements NetworkNode {
 
   constructor(
     private readonly settings: NodeSettings,
-    private readonly environment: SimEnvironment,
+    private readonly machine: SimEnvironment,
   ) {
     const id = this.id = settings.id;
     this.core = new NodeCore(settings, {
-      deliver: (frame) => environment.deliver(frame),
-      dial: (node, again) => environment.network.dial(id, node, again),
-      hangUp: (node) => environment.network.hangUp(id, node),
+      deliver: (frame) => machine.deliver(frame),
+      dial: (node, again) => machine.network.dial(id, node, again),
+      hangUp: (node) => machine.network.hangUp(id, node),
       write: (node, packet) => {
-        if (decodePacket(packet).seq > 0) environment.packet();
+        if (decodePacket(packet).seq > 0) machine.options.packet();
         this.send(node, ({ core }) => core.fromWire(id, packet));
       },
       gossip: (notice) => this.spread(notice),
       setNeighbours: (nodes) => {
         this.neighbours = nodes;
-        for (const node of nodes) environment.network.dial(id, node, false);
+        for (const node of nodes) machine.network.dial(id, node, false);
       },
       schedule: () => {
         if (this.isCatchUpDue) return;
@@ -58,7 +63,7 @@ export class SimNode implements NetworkNode {
           this.core.catchUp();
         });
       },
-      event: (event) => this.isAlive && environment.event(id, event),
+      event: (event) => this.isAlive && machine.options.event(id, event),
     });
   }
 
@@ -70,7 +75,7 @@ export class SimNode implements NetworkNode {
   start(phase: number): void {
     const intervalMs = heartbeatMs(this.settings.timeoutMs);
     const tick = (): void => {
-      this.core.tick(this.environment.clock.nowMs);
+      this.core.tick(this.machine.clock.nowMs);
       this.later(intervalMs, tick);
     };
     this.later(intervalMs * (0.5 + phase), tick);
@@ -92,7 +97,7 @@ export class SimNode implements NetworkNode {
   }
 
   later(ms: number, work: () => void): void {
-    this.environment.clock.after(ms, () => this.act(work));
+    this.machine.clock.after(ms, () => this.act(work));
   }
 
   /** A positive `change` freezes the node, and a negative one undoes that. */
@@ -100,16 +105,16 @@ export class SimNode implements NetworkNode {
     this.freezes += change;
     if (this.isFrozen) return;
     for (const work of this.deferred.splice(0)) {
-      this.environment.clock.after(0, () => this.whenRunning(work));
+      this.machine.clock.after(0, () => this.whenRunning(work));
     }
-    this.environment.network.resume();
+    this.machine.network.resume();
   }
 
   kill(): void {
     this.isAlive = false;
     this.freezes = 0;
     this.deferred = [];
-    this.environment.network.hangUpAll(this.id);
+    this.machine.network.hangUpAll(this.id);
   }
 
   opened(node: NodeId): void {
@@ -126,8 +131,8 @@ export class SimNode implements NetworkNode {
 
   private send(node: NodeId, arrive: (there: SimNode) => void): void {
     if (!this.isAlive) return;
-    const there = this.environment.nodes[node];
-    this.environment.network.send(this.id, node, () => there.act(() => arrive(there)));
+    const there = this.machine.nodes[node];
+    this.machine.network.send(this.id, node, () => there.act(() => arrive(there)));
   }
 
   /** Stands in for gossipsub, by flooding the notice to the neighbours over open connections. */

@@ -1,8 +1,9 @@
 import * as disk from "node:fs";
 import type { RankTable } from "../mpi/state/rank_table.ts";
+import type { OutcomeTracker } from "../program/supervisor/outcome_tracker.ts";
 import type { RankSpec } from "../program/supervisor/process_manager.ts";
 import { type InitialWorld, type Program, Rank, type RankReport } from "../program/rank/rank.ts";
-import { type Frame, Kind } from "../wire/frame.ts";
+import { Kind } from "../wire/frame.ts";
 import type { ActorId } from "../wire/ids.ts";
 import type { Machine } from "./machine.ts";
 import type { Recorder } from "./recorder.ts";
@@ -12,6 +13,7 @@ import type { SimThread } from "./sim_thread.ts";
 export interface SimContext {
   readonly machine: Machine;
   readonly recorder: Recorder;
+  readonly tracker: OutcomeTracker;
   /** After this long without any rank running, no timeout is left to expire. */
   readonly quietMs: number;
   /**
@@ -58,14 +60,11 @@ export class SimulatedRank {
   }
 
   /** Runs the program. Ranks that start together may share one `rankTable`, which saves memory. */
-  start(program: Program, initialWorld: InitialWorld, rankTable?: RankTable): void {
-    const { thread, index, spec: { module, args, generation }, context: { machine, recorder } } =
-      this;
+  start(program: Program, initial: InitialWorld, rankTable?: RankTable): void {
+    const { thread, index, context: { machine, recorder } } = this;
     let isSending = false;
-    const runner = new Rank(thread.actor, initialWorld, {
-      module,
-      args,
-      generation,
+    const runner = new Rank(thread.actor, initial, {
+      ...this.spec,
       signal: new AbortController().signal,
       keepsValues: true,
       report: (report) => thread.actor.sendToNode({ type: "report", report: this.pack(report) }),
@@ -85,9 +84,8 @@ export class SimulatedRank {
         polled: () => this.polled(),
       },
     }, rankTable);
-    const isMessage = ({ kind }: Frame): boolean => kind === Kind.Eager || kind === Kind.Offer;
     thread.onSend = (frame) => {
-      if (!isMessage(frame)) return;
+      if (frame.kind !== Kind.Eager && frame.kind !== Kind.Offer) return;
       // The message of a plain send belongs to the step of its call.
       if (isSending || !this.context.step(this)) recorder.sent(index, frame);
       isSending = false;

@@ -9,7 +9,6 @@ import { locate } from "../runtime/modules/module_resolution.ts";
 import type { NodeEvent, NodeSettings } from "../runtime/node/io.ts";
 import { connectFailed } from "../program/connect/port_registry.ts";
 import type { InitialWorld, Program, RankReport } from "../program/rank/rank.ts";
-import type { OutcomeTracker } from "../program/supervisor/outcome_tracker.ts";
 import { messageOf, SkeinError } from "../wire/errors.ts";
 import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import { eagerBudgetBytes } from "../wire/limits.ts";
@@ -37,16 +36,15 @@ export class SimSupervisor implements ProcessManagerIo {
   /** For each node, the initial node whose latencies it has. A later node copies a nearby one. */
   readonly latencyNodes: NodeId[] = [];
   loader!: Loader;
-  private readonly byActor = new Map<ActorId, SimulatedRank>();
+  readonly byActor = new Map<ActorId, SimulatedRank>();
   private readonly programs = new Map<ActorId, Program>();
   private ports = 0;
 
   constructor(
     private readonly context: SimContext,
-    private readonly tracker: OutcomeTracker,
     private readonly settings: SimSupervisorSettings,
   ) {
-    this.manager = new ProcessManager(tracker, this);
+    this.manager = new ProcessManager(context.tracker, this);
   }
 
   /** Creates a node. `nodes` are the ones that it knows of at its start. */
@@ -66,13 +64,9 @@ export class SimSupervisor implements ProcessManagerIo {
     machine.threads.set(actor, thread);
     const simRank = simRanks[index] = new SimulatedRank(index, thread, spec, context);
     this.byActor.set(actor, simRank);
-    const name = this.tracker.describe(actor)!.name;
+    const name = this.context.tracker.describe(actor)!.name;
     recorder.add(actor, this.manager.allocator.placeOf(nodeOf(actor)), name);
     return simRank;
-  }
-
-  simRankOf(actor: ActorId): SimulatedRank | undefined {
-    return this.byActor.get(actor);
   }
 
   report(actor: ActorId, report: RankReport): void {
@@ -84,7 +78,7 @@ export class SimSupervisor implements ProcessManagerIo {
   }
 
   onEvent(node: NodeId, event: NodeEvent): void {
-    if (this.tracker.deadNodes.has(node)) return;
+    if (this.context.tracker.deadNodes.has(node)) return;
     if (event.type === "nodeDied") this.markDead(event.node, "its node fell silent");
     if (event.type === "expelled") this.markDead(node, "its node was expelled");
     if (event.type !== "report") return;
@@ -118,7 +112,7 @@ export class SimSupervisor implements ProcessManagerIo {
     const place = near ?? allocator.placeOf(live[0]);
     const id = machine.nodes.length;
     const node = this.makeNode(id, [...live, id], this.latencyNodes[place.node]);
-    for (const dead of this.tracker.deadNodes) {
+    for (const dead of this.context.tracker.deadNodes) {
       node.core.learnDeath(dead, !machine.nodes[dead].isAlive);
     }
     node.start(machine.random());
@@ -141,16 +135,14 @@ export class SimSupervisor implements ProcessManagerIo {
     });
   }
 
-  start(actors: ActorId[], initialWorld: InitialWorld): void {
+  start(actors: ActorId[], initial: InitialWorld): void {
     for (const [node, own] of Map.groupBy(actors, nodeOf)) {
       this.sendToNode(node, ({ core }) => {
-        core.sendHistory(own, [...initialWorld.actors, ...initialWorld.parents?.actors ?? []]);
+        core.sendHistory(own, [...initial.actors, ...initial.parents?.actors ?? []]);
         for (const actor of own) {
           const simRank = this.byActor.get(actor)!;
-          this.context.machine.clock.after(
-            ORDER_MS / 10,
-            () => simRank.thread.run(() => simRank.start(this.programs.get(actor)!, initialWorld)),
-          );
+          const start = (): void => simRank.start(this.programs.get(actor)!, initial);
+          this.context.machine.clock.after(ORDER_MS / 10, () => simRank.thread.run(start));
         }
       });
     }

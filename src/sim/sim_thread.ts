@@ -3,8 +3,17 @@ import type { Endpoint } from "../transport/endpoint.ts";
 import type { Frame } from "../wire/frame.ts";
 import { type ActorId, actorId, nodeOf } from "../wire/ids.ts";
 import { Queue } from "../wire/queue.ts";
-import type { Machine } from "./machine.ts";
+import type { Clock } from "./clock.ts";
 import type { SimNode } from "./sim_node.ts";
+
+/** What a simulated thread needs of the machine that it runs on. */
+export interface ThreadEnvironment {
+  readonly clock: Clock;
+  readonly threads: ReadonlyMap<ActorId, SimThread>;
+  ringDelayMs(): number;
+  /** Called before any of the thread's code runs. */
+  enter(thread: SimThread): void;
+}
 
 /** The frames on their way from one thread of a node to another. */
 interface Ring {
@@ -31,7 +40,7 @@ export class SimThread implements Endpoint {
   constructor(
     readonly id: ActorId,
     readonly node: SimNode,
-    private readonly machine: Machine,
+    private readonly machine: ThreadEnvironment,
     budgetBytes: number,
     readonly random: () => number,
   ) {

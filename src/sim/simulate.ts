@@ -6,7 +6,7 @@ import { seededRandom } from "./clock.ts";
 import { type Fault, rankAt } from "./faults.ts";
 import { type SimOptions, type SimRun, SimulationError } from "./options.ts";
 import { replayHint } from "./replay.ts";
-import { type Problem, Simulation } from "./simulation.ts";
+import { Simulation } from "./simulation.ts";
 
 /** A program, or the path or URL of a module whose default export is one. */
 export type Subject<T = unknown> = Program<T> | string | URL;
@@ -72,17 +72,9 @@ export async function attempt<T>(
     (module, index) => load(module || subject, index, seed),
   );
   const { incompleteReason: doubt } = simulation.tracker;
-  const error = problem && toError(problem, subject, options, run);
+  const error = problem &&
+    new SimulationError(problem.code, `${problem.message}\n${replayHint(subject, options)}`, run);
   return { run: run as SimRun<T>, error, doubt };
-}
-
-function toError(
-  { code, message }: Problem,
-  subject: Subject,
-  options: SimOptions,
-  run: SimRun,
-): SimulationError {
-  return new SimulationError(code, `${message}\n${replayHint(subject, options)}`, run);
 }
 
 /**
@@ -136,11 +128,8 @@ export async function explore<T>(
     try {
       await check?.(run);
     } catch (cause) {
-      const problem = {
-        code: "JOB_FAILED",
-        message: `The check failed: ${messageOf(cause)}`,
-      } as const;
-      throw Object.assign(toError(problem, subject, all, run), { cause });
+      const message = `The check failed: ${messageOf(cause)}\n${replayHint(subject, all)}`;
+      throw Object.assign(new SimulationError("JOB_FAILED", message, run), { cause });
     }
     return run;
   };

@@ -1,5 +1,5 @@
 import { checkArgs, withDefaults } from "../mpi/options.ts";
-import { RankTable } from "../mpi/state/rank_table.ts";
+import type { RankTable } from "../mpi/state/rank_table.ts";
 import {
   listedRanks,
   plan,
@@ -9,12 +9,17 @@ import {
   withMeasuredZones,
   type WorldPlan,
 } from "../program/supervisor/placement.ts";
-import type { InitialWorld, Program, RankReport } from "../program/rank/rank.ts";
+import {
+  type InitialWorld,
+  type Program,
+  type RankReport,
+  rankTableOf,
+} from "../program/rank/rank.ts";
 import { checkTimeout } from "../runtime/process/supervision.ts";
 import { type Outcome, OutcomeTracker } from "../program/supervisor/outcome_tracker.ts";
 import { describeWaits, waitsOf } from "../program/rank/waits.ts";
 import { checkInteger } from "../wire/errors.ts";
-import { type ActorId, type NodeId, nodeOf, worldContext } from "../wire/ids.ts";
+import { type ActorId, type NodeId, worldContext } from "../wire/ids.ts";
 import { STAMP_CHECK_MS } from "../wire/limits.ts";
 import { checkFault, indexOf, Injector, rankAt } from "./faults.ts";
 import { Machine } from "./machine.ts";
@@ -40,7 +45,7 @@ export class Simulation implements SimContext {
   readonly world: RankTable;
   readonly quietMs: number;
   private readonly supervisor: SimSupervisor;
-  private readonly initialWorld: InitialWorld;
+  private readonly initial: InitialWorld;
   private readonly timeoutMs: number;
   private allSteps = 0;
   private packets = 0;
@@ -72,15 +77,10 @@ export class Simulation implements SimContext {
     });
     this.recorder = new Recorder(machine.clock, options.trace === true);
     this.tracker = new OutcomeTracker((actor) =>
-      this.recorder.call(supervisor.simRankOf(actor)!.index)
+      this.recorder.call(supervisor.byActor.get(actor)!.index)
     );
-    const { partitions } = settings;
-    const supervisor: SimSupervisor = this.supervisor = new SimSupervisor(this, this.tracker, {
-      seed,
-      ranks,
-      timeoutMs,
-      partitions,
-    });
+    const shared = { seed, ranks, timeoutMs, partitions: settings.partitions };
+    const supervisor: SimSupervisor = this.supervisor = new SimSupervisor(this, shared);
     const nodes = [...places.keys()];
     const held = Map.groupBy(named.nodeOfRank, (node) => node);
     for (const place of places) {
@@ -93,16 +93,11 @@ export class Simulation implements SimContext {
       const spec = { module: "", args, label: String(rank), generation: 0 };
       return supervisor.addRank(supervisor.manager.addInitialRank(node, spec), spec).thread.id;
     });
-    this.world = new RankTable(actors, new Map(places.entries()));
-    this.initialWorld = { origin: "start", actors, places, context: worldContext(0), settings };
+    this.initial = { origin: "start", actors, places, context: worldContext(0), settings };
+    this.world = rankTableOf(this.initial);
     this.injector = new Injector(machine, {
-      crash: (rank) =>
-        supervisor.simRanks[indexOf(rank, ranks)]?.crash("it was crashed by a fault"),
+      rank: (rank) => supervisor.simRanks[indexOf(rank, ranks)],
       kill: (node) => supervisor.kill(node),
-      nodeOf: (rank) => {
-        const simRank = supervisor.simRanks[indexOf(rank, ranks)];
-        return simRank && nodeOf(simRank.thread.id);
-      },
       onFault: (fault) => this.recorder.mark(fault.type, fault),
     });
     for (const fault of options.faults ?? []) {
@@ -122,7 +117,7 @@ export class Simulation implements SimContext {
     supervisor.loader = load;
     for (const node of machine.nodes) node.start(machine.random());
     programs.forEach((program, rank) =>
-      supervisor.simRanks[rank].start(program, this.initialWorld, this.world)
+      supervisor.simRanks[rank].start(program, this.initial, this.world)
     );
     this.watch();
     await machine.run(() => tracker.isOver || this.problem !== undefined);

@@ -1,4 +1,6 @@
+/** Addresses are passed around as the text of multiaddrs, such as "/ip4/10.0.0.5/tcp/4001". */
 import { ipVersion as isIP } from "@chainsafe/is-ip";
+import { type Component, multiaddr } from "@multiformats/multiaddr";
 import { show } from "../wire/errors.ts";
 import { unwrapped } from "../wire/pasted.ts";
 
@@ -23,32 +25,59 @@ export function toMultiaddr(pasted: string): string {
   return `/${isIP(host) ? `ip${isIP(host)}` : "dns"}/${host}/tcp/${port}`;
 }
 
+/** An address that cannot be parsed has no components. Dialling or listening reports it. */
+function parse(address: string): Component[] {
+  try {
+    return multiaddr(address).getComponents();
+  } catch {
+    return [];
+  }
+}
+
+/** Joins components unchecked, so that a port out of range fails where it is listened on. */
+function format(components: Component[]): string {
+  return components.map(({ name, value }) => value ? `/${name}/${value}` : `/${name}`).join("");
+}
+
+/** The host and the TCP port. For a relayed address, they are the relay's. */
 export function splitMultiaddr(address: string): { host: string; port: number } {
-  const [, , host, , port] = address.split("/");
-  return { host, port: Number(port) };
+  const [host, port] = parse(address);
+  return { host: host?.value ?? address, port: Number(port?.value) };
 }
 
 export function withPort(address: string, port: number): string {
-  return address.replace(/\/tcp\/\d+/, `/tcp/${port}`);
+  const [host, tcp, ...rest] = parse(address);
+  return tcp === undefined ? address : format([host, { ...tcp, value: String(port) }, ...rest]);
 }
 
 export function isRelayed(address: string): boolean {
-  return address.includes("/p2p-circuit");
+  return parse(address).some(({ name }) => name === "p2p-circuit");
+}
+
+/** The multiaddr of the relay's host and port, or undefined if the address is not relayed. */
+export function relayOf(address: string): string | undefined {
+  return isRelayed(address) ? format(parse(address).slice(0, 2)) : undefined;
 }
 
 export function isWebSocket(address: string): boolean {
-  return /\/tcp\/\d+\/ws(\/|$)/.test(address);
+  return parse(address).some(({ name }) => name === "ws");
 }
 
-/** A relay needs the identity to find the node. */
+/** Whether the host is in 127.0.0.0/8 or is ::1, so that only this machine can reach it. */
+export function isLoopback(address: string): boolean {
+  const { host } = splitMultiaddr(address);
+  return isIP(host) === 4 ? host.startsWith("127.") : host === "::1";
+}
+
+/** Drops the peer id, except from a relayed address: the relay needs it to find the node. */
 export function withoutIdentity(address: string): string {
-  return isRelayed(address) ? address : address.replace(/\/p2p\/[^/]+$/, "");
+  return isRelayed(address) ? address : format(parse(address).filter(({ name }) => name !== "p2p"));
 }
 
-/** As people write it. */
+/** The address as people write it: `host:port`, or `[v6]:port`. */
 export function describeAddress(address: string): string {
   const { host, port } = splitMultiaddr(address);
-  return `${host.includes(":") ? `[${host}]` : host}:${port}`;
+  return Number.isNaN(port) ? address : `${host.includes(":") ? `[${host}]` : host}:${port}`;
 }
 
 /** Where a host's nodes listen, where others reach them, and their relay. */
@@ -61,7 +90,7 @@ export interface ListenAddresses {
   relay?: string;
 }
 
-/** The same three, from the forms in which users write them. */
+/** Converts all three addresses from the forms in which users write them to multiaddrs. */
 export function toListenAddresses(given: ListenAddresses): ListenAddresses {
   const [listen, announce, relay] = [given.listen, given.announce, given.relay].map((text) =>
     text === undefined ? undefined : toMultiaddr(text)

@@ -54,9 +54,8 @@ export class RingEndpoint implements Endpoint {
   ) {
     this.thread = threadIndexOf(self);
     this.spins = oversubscription <= 1;
-    this.yieldCore = this.spins || oversubscription > MAX_SPIN_OVERSUBSCRIPTION
-      ? undefined
-      : coreYielder();
+    const yields = !this.spins && oversubscription <= MAX_SPIN_OVERSUBSCRIPTION;
+    this.yieldCore = yields ? coreYielder() : undefined;
     this.bell = new Doorbell(buffers, this.thread);
   }
 

@@ -1,13 +1,39 @@
+/** The codes of the error classes that report a death, a revoke or a partition. */
+type FailureCode = "PROC_FAILED" | "PROC_FAILED_PENDING" | "REVOKED" | "NO_QUORUM" | "EXPELLED";
+/** A send, a receive or a collective could not finish for another reason. */
+type OperationCode = "RANK_EXITED" | "TRUNCATED" | "MISMATCH" | "COLLECTIVE_FAILED" | "VALIDATED";
+/** A communicator, new ranks, a port, a file or another actor could not be used. */
+type ResourceCode = "FREED" | "SPAWN_FAILED" | "CONNECT_FAILED" | "IO" | "GONE";
+/** A resilient program could not go on. */
+type RecoveryCode = "MESSAGE_CROSSES" | "DATA_LOST" | "UNRECOVERABLE";
+/** A program, a pool or one of its tasks has ended badly. */
+type JobCode = "JOB_FAILED" | "TASK_FAILED" | "NO_MASTER" | "POOL_CLOSED" | "POOL_GONE";
+/** A node could not listen or join, or received data that it could not read. */
+type NetworkCode = "BAD_INVITE" | "OTHER_VERSION" | "CANNOT_LISTEN" | "REFUSED" | "MALFORMED";
+/** A simulated run has hung, or has not ended. */
+type SimulationCode = "DEADLOCK" | "ENDLESS";
+
+/** The `code` of a `SkeinError`. It also allows any other string, as later releases add codes. */
+export type ErrorCode =
+  | FailureCode
+  | OperationCode
+  | ResourceCode
+  | RecoveryCode
+  | JobCode
+  | NetworkCode
+  | SimulationCode
+  | (string & Record<never, never>);
+
 /** The base of every error that Skein raises, apart from `TypeError` and `RangeError`. */
 export class SkeinError extends Error {
   /** A stable name for the kind of error. */
-  readonly code: string;
+  readonly code: ErrorCode;
 
   /**
    * @param code The kind of error, for programs to test.
    * @param message The cause, for people to read.
    */
-  constructor(code: string, message: string) {
+  constructor(code: ErrorCode, message: string) {
     super(message);
     this.name = new.target.name;
     this.code = code;
@@ -155,15 +181,10 @@ export function stackOf(thrown: unknown): string {
     /^\s+at /.test(line) && !line.includes(SOURCE) && !thrown.message.includes(line) &&
     !/[( ](ext:|node:|<anonymous>\))/.test(line)
   );
+  const text = [`${thrown.name}: ${thrown.message}`, ...frames].join("\n");
   // Remove the module loader's colours, and shorten the `data:` URL that holds a sandbox's whole
   // code.
-  return [`${thrown.name}: ${thrown.message}`, ...frames].join("\n").replace(
-    /\p{Cc}\[[\d;]*m/gu,
-    "",
-  ).replace(
-    /data:[^\s)]*?(?=:\d+:\d+|$|[\s)])/g,
-    "job",
-  );
+  return text.replace(/\p{Cc}\[[\d;]*m/gu, "").replace(/data:[^\s)]*?(?=:\d+:\d+|$|[\s)])/g, "job");
 }
 
 /** Throws unless `value` is a whole number from `min` to `max`. */

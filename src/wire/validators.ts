@@ -31,10 +31,7 @@ export function record(fields: Record<string, Validator>): Validator {
 export function union<T extends { type: string }>(
   cases: Record<T["type"], Record<string, Validator>>,
 ): (value: unknown) => value is T {
-  const validators = new Map(
-    Object.entries<Record<string, Validator>>(cases).map((
-      [type, fields],
-    ) => [type, record(fields)]),
-  );
+  const entries = Object.entries<Record<string, Validator>>(cases);
+  const validators = new Map(entries.map(([type, fields]) => [type, record(fields)]));
   return (value): value is T => validators.get((value as T | undefined)?.type!)?.(value) === true;
 }

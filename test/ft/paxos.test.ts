@@ -124,7 +124,7 @@ const SCHEDULES = {
       deliver(among(1, 3));
       presumes(0, 2, 3);
       deliver(among(0, 1, 4));
-      // Nodes 0, 1 and 4 die. Node 2 starts a ballot that counts on node 4, and then hears the news.
+      // Nodes 0, 1 and 4 die. Node 2 starts a ballot that counts on node 4, and then learns of that.
       presumes(2, 0, 1);
       deliver(among(2, 3));
       confirms(2, 0, 1, 4);

@@ -10,7 +10,7 @@
  * so none can send to a node that would refuse it. The pipe then stays open with a heartbeat. When
  * it closes, the other program's nodes are declared dead, so no rank waits for them for ever.
  */
-import { LOOPBACK, withPort } from "../../transport/address.ts";
+import { type ListenAddresses, LOOPBACK, withPort } from "../../transport/address.ts";
 import { formatInvite, newSecret, parseInvite } from "../../transport/invite.ts";
 import type { Mesh } from "../../transport/libp2p/mesh.ts";
 import type { ConnectResult } from "../../mpi/dynamic/supervisor_requests.ts";
@@ -19,7 +19,6 @@ import { type NodeId, programOf } from "../../wire/ids.ts";
 import { heartbeatMs } from "../../wire/limits.ts";
 import { connectFailed, type PortRegistry, type WaitingGroup } from "./port_registry.ts";
 import type { Introduction } from "../protocol.ts";
-import type { ListenAddresses } from "../../transport/address.ts";
 import type { Pipe } from "../../runtime/hosts/pipe.ts";
 import { firstToAnswer } from "../../runtime/hosts/tcp_probe.ts";
 import { dialPipe, listenForPipes } from "../hosts/libp2p_pipe.ts";
@@ -44,7 +43,7 @@ export interface GatewayIo {
   programId: NodeId;
   introduceSelf(): Promise<Introduction>;
   introduce(other: Introduction): Promise<void>;
-  markDead(nodes: NodeId[], confirmed: boolean): void;
+  markDead(node: NodeId, confirmed: boolean): void;
 }
 
 export class InterJobGateway {
@@ -93,7 +92,7 @@ export class InterJobGateway {
       pipe.send({ type: "ready" });
       return message.result;
     } catch (error) {
-      pipe?.close("the meeting failed");
+      pipe?.close("the connect failed");
       throw connectFailed(
         `Cannot connect at the port. ${messageOf(error).replace("an invite: one", "a port: one")}`,
       );
@@ -104,7 +103,9 @@ export class InterJobGateway {
    * Disconnects from the program of a node that is unreachable, but that it has not declared dead.
    */
   disconnect(node: NodeId): void {
-    for (const [pipe, nodes] of this.partners) if (nodes.includes(node)) pipe.close("severed");
+    for (const [pipe, nodes] of this.partners) {
+      if (nodes.includes(node)) pipe.close("a node is unreachable");
+    }
   }
 
   /** Call once this job's nodes have ended. */
@@ -120,17 +121,13 @@ export class InterJobGateway {
   private open(): Promise<Mesh> {
     if (this.own !== undefined) return this.own;
     const { listen = LOOPBACK, announce } = this.io.listening;
-    const listenConfig = {
+    const config = {
       secret: this.secret,
       listen: withPort(listen, 0),
       announce: announce && withPort(announce, 0),
     };
-    this.meshes.push(
-      this.own = listenForPipes<GatewayMessage, GatewayMessage>(
-        listenConfig,
-        (pipe) => void this.receive(pipe),
-      ),
-    );
+    this.own = listenForPipes(config, (pipe: GatewayPipe) => void this.receive(pipe));
+    this.meshes.push(this.own);
     return this.own;
   }
 
@@ -170,7 +167,7 @@ export class InterJobGateway {
           (error) => /nothing listens/.test(error),
         );
       this.partners.delete(pipe);
-      this.io.markDead(nodes, isGone);
+      for (const node of nodes) this.io.markDead(node, isGone);
     });
     await this.io.introduce(credentials);
   }

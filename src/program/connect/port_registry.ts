@@ -14,6 +14,7 @@ import type {
 import { SkeinError } from "../../wire/errors.ts";
 import { type ActorId, deriveContext } from "../../wire/ids.ts";
 import { MAX_PORTS, MAX_WAITING_AT_PORT } from "../../wire/limits.ts";
+import type { SlotAllocator } from "../supervisor/slot_allocator.ts";
 
 /** The ranks of one `accept` or `connect` call. */
 export interface WaitingGroup extends RankSet {
@@ -34,7 +35,7 @@ export interface PortRegistryIo {
 
 interface Waiter {
   group: WaitingGroup;
-  isGone(isRunning: (actor: ActorId) => boolean): boolean;
+  isGone(): boolean;
   /**
    * Makes the two programs' nodes known to each other. Only a group from another program has it.
    */
@@ -59,7 +60,7 @@ export class PortRegistry {
 
   constructor(
     private readonly io: PortRegistryIo,
-    private readonly rankSetOf: (actors: readonly ActorId[]) => RankSet,
+    private readonly allocator: SlotAllocator,
   ) {}
 
   async open(opener: ActorId): Promise<string> {
@@ -78,26 +79,25 @@ export class PortRegistry {
   }
 
   /** Closes the ports and drops the groups whose ranks have ended. Call it after any rank ends. */
-  review(isRunning: (actor: ActorId) => boolean): void {
+  review(): void {
     for (const [name, port] of this.ports) {
-      if (!isRunning(port.opener)) this.close(name, "The rank that opened the port has ended");
+      if (!this.allocator.isRunning(port.opener)) {
+        this.close(name, "The rank that opened the port has ended");
+      }
       for (const waiter of [...port.accept, ...port.connect]) {
-        if (waiter.isGone(isRunning)) waiter.end(connectFailed("All the callers have ended"));
+        if (waiter.isGone()) waiter.end(connectFailed("All the callers have ended"));
       }
     }
   }
 
-  request(
-    { type, port, key, members, settings, timeoutMs, failure }: ConnectRequest,
-  ): Promise<ConnectResult> {
-    const { partitions } = settings;
-    const group = { ...this.rankSetOf(members), key, partitions, timeoutMs, failure };
+  request(request: ConnectRequest): Promise<ConnectResult> {
+    const { type, port, key, members, settings: { partitions }, timeoutMs, failure } = request;
+    const group = { ...this.allocator.rankSetOf(members), key, partitions, timeoutMs, failure };
     const name = port.trim();
     const isRemote = type === "connect" && !this.ports.has(name) && !this.closed.has(name);
     if (isRemote) return this.io.connectRemote(name, group);
-    const result = this.wait(type, name, group, {
-      isGone: (isRunning) => !members.some(isRunning),
-    });
+    const isGone = (): boolean => !members.some(this.allocator.isRunning);
+    const result = this.wait(type, name, group, { isGone });
     if (failure === undefined) return result;
     result.catch(() => {});
     return Promise.reject(connectFailed(failure));

@@ -103,11 +103,8 @@ export class HostDiscovery {
         if ((isFull = have() >= ranks)) full.resolve();
       }, (error) => notify(this.output, messageOf(error)));
     });
-    const invite = {
-      secret,
-      addresses: (await this.joinListener).addresses,
-      kind: "program",
-    } as const;
+    const { addresses } = await this.joinListener;
+    const invite = { secret, addresses, kind: "program" } as const;
     if (inviteFile !== "-") writeInviteFile(inviteFile!, invite);
     const how = inviteFile === "-"
       ? formatInvite(invite)

@@ -80,10 +80,14 @@ export interface InitialWorld extends RankSet {
   rebuild?: { round: number; sparesOnly: boolean };
 }
 
-export interface RankSetup {
+/** What a rank is to run. */
+export interface RankCommand {
   module: string;
   args: string[];
   generation: number;
+}
+
+export interface RankSetup extends RankCommand {
   signal: AbortSignal;
   keepsValues: boolean;
   host: Omit<RankIo, "abort" | "supervisorRequest">;
@@ -99,6 +103,10 @@ export function checkProgram(program: unknown, name: string): string | undefined
     (isJob ? `. It looks like a job: use "skein pool"` : "");
 }
 
+export function rankTableOf({ actors, places }: RankSet): RankTable {
+  return new RankTable(actors, new Map(places.map((place) => [place.node, place])));
+}
+
 export class Rank {
   readonly self: RankState;
   private readonly world: CommState;
@@ -106,44 +114,29 @@ export class Rank {
 
   constructor(
     private readonly actor: Actor,
-    private readonly initialWorld: InitialWorld,
+    private readonly initial: InitialWorld,
     private readonly setup: RankSetup,
-    rankTable = new RankTable(
-      initialWorld.actors,
-      new Map(initialWorld.places.map((place) => [place.node, place])),
-    ),
+    rankTable = rankTableOf(initial),
   ) {
     const { report, host } = setup;
-    const { context, settings, parents } = initialWorld;
+    const { context, settings, parents } = initial;
     const self = this.self = new RankState(actor, rankTable, {
       ...host,
       abort: (exitCode) => report({ type: "aborted", exitCode }),
       supervisorRequest: (id, request) => report({ type: "request", id, request }),
     });
-    this.world = new CommState(
-      self,
-      rankTable,
-      context,
-      initialWorld.rebuild ? interim(settings) : settings,
-    );
+    const worldSettings = initial.rebuild ? interim(settings) : settings;
+    this.world = new CommState(self, rankTable, context, worldSettings);
     if (parents === undefined) return;
-    const low = self.meet(parents.actors, parents.places);
-    this.parent = new Intercommunicator({
-      self,
-      low,
-      high: rankTable,
-      context: parents.context,
-      settings,
-    });
+    const groups = { low: self.meet(parents.actors, parents.places), high: rankTable };
+    this.parent = new Intercommunicator({ ...groups, self, context: parents.context, settings });
   }
 
   /** Resolves once the outcome has been reported. The thread stays alive to finish its sends. */
   async run(program: Program, onReturn?: () => void): Promise<void> {
-    const { actor, self, initialWorld, setup: { report } } = this;
+    const { actor, self, initial, setup: { report } } = this;
     try {
-      const world = initialWorld.rebuild
-        ? await this.finishRebuild()
-        : new Communicator(this.world);
+      const world = initial.rebuild ? await this.finishRebuild() : new Communicator(this.world);
       const value = await program(world, this.context(program));
       onReturn?.();
       for (const error of self.unseenMisuses) throw error;
@@ -165,13 +158,11 @@ export class Rank {
   }
 
   private async finishRebuild(): Promise<Communicator> {
-    const { world, initialWorld: { settings, rebuild: progress } } = this;
+    const { world, initial: { settings, rebuild: progress } } = this;
     const { round, sparesOnly } = progress!;
     try {
-      const made = await rebuild(world, new AgreementClient(world), { sparesOnly }, {
-        round,
-        settings,
-      });
+      const agreements = new AgreementClient(world);
+      const made = await rebuild(world, agreements, { sparesOnly }, { round, settings });
       return new Communicator(made.channel, made.origin);
     } catch (error) {
       if ((error as SkeinError).code !== "SPAWN_FAILED") throw error;
@@ -186,8 +177,7 @@ export class Rank {
   }
 
   private context(main: Program): Context {
-    const { self, initialWorld: { origin }, setup: { host, args, generation, signal, report } } =
-      this;
+    const { self, initial: { origin }, setup: { host, args, generation, signal, report } } = this;
     const hooks: RecoveryHooks = {
       program: this.setup.module.replace(/.*\//, ""),
       main,

@@ -5,19 +5,17 @@ import type { Actor } from "../../actors/actor.ts";
 import { Send } from "../../actors/operations.ts";
 import type { RankIo } from "../../mpi/state/rank_state.ts";
 import * as errors from "../../wire/errors.ts";
-import { checkProgram, type InitialWorld, type Program, Rank, type RankReport } from "./rank.ts";
+import { checkProgram, Rank } from "./rank.ts";
+import type { InitialWorld, Program, RankCommand, RankReport } from "./rank.ts";
 import { waitsOf } from "./waits.ts";
 
-export interface RankThreadSetup {
-  module: string;
+export interface RankThreadSetup extends RankCommand {
   /** The module as one file, on a host that may not have it. */
   code?: Uint8Array;
   /** Where the files that came with the code are. */
   files?: string;
   /** The module, as the user named it. */
   name: string;
-  args: string[];
-  generation: number;
   /** How many ranks the job starts with. */
   ranks: number;
   /**
@@ -29,11 +27,12 @@ export interface RankThreadSetup {
   keepsValues: boolean;
 }
 
-export type RankOrder = { initialWorld: InitialWorld } | { isDismissed: true } | {
-  isWaitDump: true;
-} | {
-  id: number;
-};
+/** What a node passes on to a rank from the supervisor. One with an `id` answers a request. */
+export type RankOrder =
+  | { initial: InitialWorld }
+  | { isDismissed: true }
+  | { isWaitDump: true }
+  | { id: number };
 
 export interface RankThread {
   actor: Actor;
@@ -61,7 +60,7 @@ async function load({ module, code, files }: RankThreadSetup): Promise<{ default
 /** Starts the rank. Returns the handler for exceptions that nothing has caught. */
 export function runRank(setup: RankThreadSetup, thread: RankThread): (error: unknown) => void {
   const { actor } = thread;
-  const { name, args, generation, keepsValues, isAdded } = setup;
+  const { name, keepsValues, isAdded } = setup;
   let rank: Rank | undefined;
 
   const report = (report: RankReport): void => {
@@ -97,22 +96,12 @@ export function runRank(setup: RankThreadSetup, thread: RankThread): (error: unk
         // would seem to wait for nothing.
         later(0, () => report({ type: "waiting", waits: waitsOf(actor) }));
       }
-      if (!order || !("initialWorld" in order)) return;
+      if (!order || !("initial" in order)) return;
       const disk = globalThis.process.getBuiltinModule("node:fs");
       const die = (reason: string): void => end({ type: "lost", reason });
       const host = { later, die, disk, expose: thread.expose };
       const { signal } = leaving;
-      resolve(
-        rank = new Rank(actor, order.initialWorld, {
-          module: setup.module,
-          args,
-          generation,
-          signal,
-          keepsValues,
-          report,
-          host,
-        }),
-      );
+      resolve(rank = new Rank(actor, order.initial, { ...setup, signal, report, host }));
     })
   );
   load(setup).then(async ({ default: program }) => {

@@ -4,7 +4,6 @@ import { type Operation, peerOf, Send } from "../../actors/operations.ts";
 import type { Call } from "../../collectives/call.ts";
 import { describeStamp } from "../../collectives/stamp.ts";
 import { type ActorId, ANY } from "../../wire/ids.ts";
-import type { OutcomeTracker } from "../supervisor/outcome_tracker.ts";
 
 const WAITS_SHOWN = 4;
 
@@ -14,6 +13,11 @@ type Wait = [before: string, peer?: ActorId, after?: string];
 export interface Waits {
   first: Wait[];
   count: number;
+}
+
+/** Knows each rank's name, and whether it still runs. The supervisor's `OutcomeTracker` is one. */
+interface RankDirectory {
+  describe(actor: ActorId): { name: string; status: string } | undefined;
 }
 
 function waitOf(operation: Operation): Wait {
@@ -39,7 +43,7 @@ export function waitsOf(actor: Actor): Waits {
 }
 
 /** Puts a rank's waits into words. Peers are named by their ranks in the world. */
-export function describeWaits({ first, count }: Waits, tracker: OutcomeTracker): string {
+export function describeWaits({ first, count }: Waits, tracker: RankDirectory): string {
   if (count === 0) return "waits for something outside Skein, such as real I/O or a promise";
   const nameOf = (peer: ActorId): string => {
     const { name = "any rank", status = "running" } = tracker.describe(peer) ?? {};

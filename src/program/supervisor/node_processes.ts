@@ -1,6 +1,6 @@
 import { availableParallelism } from "node:os";
 import { forNthNode, LOOPBACK } from "../../transport/address.ts";
-import { type NodeId, PROGRAM_NODES } from "../../wire/ids.ts";
+import { NODE_IDS, type NodeId, PROGRAM_NODES } from "../../wire/ids.ts";
 import { ASSUMED_OVERSUBSCRIPTION, heartbeatMs, START_TIMEOUT_MS } from "../../wire/limits.ts";
 import type { Host, NodeHandle, NodeRequest } from "../../runtime/hosts/host.ts";
 import type { RemoteHost } from "../../runtime/hosts/remote_host.ts";
@@ -41,6 +41,11 @@ interface NodeRecord {
    * suspected.
    */
   silentBeats?: number;
+}
+
+/** A program's id is the number of its first node. It is random so that programs can connect. */
+export function randomProgramId(): NodeId {
+  return PROGRAM_NODES * Math.floor(Math.random() * NODE_IDS / PROGRAM_NODES);
 }
 
 /** A program's node processes, on whatever hosts: starts them, talks to them, and sees them end. */

@@ -69,8 +69,7 @@ export class OutcomeTracker {
   /** Gives a rank the next place among the outcomes. */
   append(actor: ActorId): void {
     const rank = this.entries.get(actor)!.rank = this.outcomes.length;
-    const reason = "it died as it started";
-    this.outcomes.push(this.running.has(actor) ? undefined : { rank, status: "lost", reason });
+    this.reserve(rank, actor, "it died as it started");
   }
 
   /** Gives a dead rank's place among the outcomes to its replacement. */
@@ -79,11 +78,12 @@ export class OutcomeTracker {
     this.told.add(dead);
     if (old.rank === undefined || old.status === "returned") return;
     [entry.rank, old.rank] = [old.rank, undefined];
-    const { rank } = entry;
-    const reason = "its replacement died as it started";
-    this.outcomes[rank] = this.running.has(replacement)
-      ? undefined
-      : { rank, status: "lost", reason };
+    this.reserve(entry.rank, replacement, "its replacement died as it started");
+  }
+
+  /** Clears a rank's outcome for a new actor, or marks it lost if that actor is already dead. */
+  private reserve(rank: number, actor: ActorId, reason: string): void {
+    this.outcomes[rank] = this.running.has(actor) ? undefined : { rank, status: "lost", reason };
   }
 
   offer(actor: ActorId, epoch: number, value: unknown): void {

@@ -22,17 +22,13 @@ import { messageOf, SkeinError } from "../../wire/errors.ts";
 import { type ActorId, deriveContext, type NodeId, nodeOf } from "../../wire/ids.ts";
 import { MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
 import { PortRegistry, type PortRegistryIo } from "../connect/port_registry.ts";
-import type { InitialWorld, RankReport } from "../rank/rank.ts";
+import type { InitialWorld, RankCommand, RankReport } from "../rank/rank.ts";
 import { SlotAllocator } from "./slot_allocator.ts";
 import type { OutcomeTracker } from "./outcome_tracker.ts";
 
-/** What a rank is to run. */
-export interface RankSpec {
-  module: string;
-  args: string[];
-  /** For `--tag-output`. */
+export interface RankSpec extends RankCommand {
+  /** The prefix of its output under `--tag-output`. */
   label: string;
-  generation: number;
 }
 
 export interface ProcessManagerIo extends PortRegistryIo {
@@ -44,7 +40,7 @@ export interface ProcessManagerIo extends PortRegistryIo {
    * Starts a thread that loads the module, reports "loaded", and waits for `start` or `dismiss`.
    */
   load(actor: ActorId, spec: RankSpec): void;
-  start(actors: ActorId[], initialWorld: InitialWorld): void;
+  start(actors: ActorId[], initial: InitialWorld): void;
   dismiss(actor: ActorId): void;
   answer(actor: ActorId, id: number, answer: Answer): void;
 }
@@ -71,10 +67,7 @@ export class ProcessManager {
 
   constructor(private readonly tracker: OutcomeTracker, private readonly io: ProcessManagerIo) {
     this.allocator = new SlotAllocator(tracker.running);
-    this.ports = new PortRegistry(
-      io,
-      (actors) => ({ actors, places: this.allocator.placesOf(actors) }),
-    );
+    this.ports = new PortRegistry(io, this.allocator);
   }
 
   /** Registers one of the ranks that the job starts with. Call it in rank order. */
@@ -116,7 +109,7 @@ export class ProcessManager {
     for (const [key, { due }] of this.answers) {
       if (![...due].some((actor) => running.has(actor))) this.answers.delete(key);
     }
-    this.ports.review((actor) => running.has(actor));
+    this.ports.review();
   }
 
   private async serve(actor: ActorId, request: SupervisorRequest): Promise<unknown> {
@@ -130,12 +123,10 @@ export class ProcessManager {
       case "accept":
       case "connect":
         return await this.serveOnce(actor, request, () => this.ports.request(request));
-      default:
-        return await this.serveOnce(
-          actor,
-          request as SpawnRequest,
-          () => this.startRanks(request as SpawnRequest),
-        );
+      case "spawn":
+      case "grow":
+      case "rebuild":
+        return await this.serveOnce(actor, request, () => this.startRanks(request));
     }
   }
 
@@ -155,10 +146,12 @@ export class ProcessManager {
   private async startRanks(request: SpawnRequest): Promise<RankSet> {
     const { key, members, settings } = request;
     const { tracker, allocator, io } = this;
-    const module = request.type === "spawn" ? await io.prepare(request.module) : "";
+    if (request.type === "spawn") {
+      request = { ...request, module: await io.prepare(request.module) };
+    }
     const pending: PendingRank[] = [];
     try {
-      const allocating = this.allocating.then(() => this.allocate(request, module, pending));
+      const allocating = this.allocating.then(() => this.allocate(request, pending));
       this.allocating = allocating.catch(() => {});
       await allocating;
       const problems = await Promise.all(pending.map(({ loaded }) => loaded));
@@ -170,24 +163,20 @@ export class ProcessManager {
     }
     const fresh = pending.map(({ actor }) => actor);
     let actors = [...members];
-    const initialWorld = { origin: request.type, context: key, settings } as InitialWorld;
+    const initial = { origin: request.type, context: key, settings } as InitialWorld;
     if (request.type === "spawn") {
       actors = fresh;
-      initialWorld.context = deriveContext(key, 2);
-      initialWorld.parents = {
-        actors: members,
-        places: allocator.placesOf(members),
-        context: parentContext(key),
-      };
+      initial.context = deriveContext(key, 2);
+      initial.parents = { ...allocator.rankSetOf(members), context: parentContext(key) };
     } else if (request.type === "grow") {
       actors.push(...fresh);
       for (const actor of fresh) tracker.append(actor);
     } else {
-      initialWorld.rebuild = { round: request.round + 1, sparesOnly: request.sparesOnly };
+      initial.rebuild = { round: request.round + 1, sparesOnly: request.sparesOnly };
       request.dead.forEach((rank, at) => tracker.replace(members[rank], actors[rank] = fresh[at]));
     }
-    const rankSet = { actors, places: allocator.placesOf(actors) };
-    io.start(fresh, { ...initialWorld, ...rankSet });
+    const rankSet = allocator.rankSetOf(actors);
+    io.start(fresh, { ...initial, ...rankSet });
     return rankSet;
   }
 
@@ -195,11 +184,7 @@ export class ProcessManager {
    * Finds a thread for each new rank. Adds to `pending`, which the caller must dismiss if this
    * throws.
    */
-  private async allocate(
-    request: SpawnRequest,
-    module: string,
-    pending: PendingRank[],
-  ): Promise<void> {
+  private async allocate(request: SpawnRequest, pending: PendingRank[]): Promise<void> {
     const { allocator, io, tracker, specs } = this;
     const load = (
       actor: ActorId | undefined,
@@ -218,7 +203,12 @@ export class ProcessManager {
       allocator.takeAny() ?? allocator.take(await io.addNode(Math.min(slots, MAX_RANKS_PER_NODE)));
     if (request.type === "spawn") {
       for (let rank = 0; rank < request.ranks; rank++) {
-        const spec = { module, args: request.args, label: `+${rank}`, generation: 0 };
+        const spec = {
+          module: request.module,
+          args: request.args,
+          label: `+${rank}`,
+          generation: 0,
+        };
         const spare = allocator.takeSpare();
         const actor = spare ?? await anywhere(request.ranks - rank);
         load(actor, spare !== undefined, spec, `spawned rank ${rank}`);

@@ -1,4 +1,5 @@
 import type { Place } from "../../collectives/layout.ts";
+import type { RankSet } from "../../mpi/dynamic/supervisor_requests.ts";
 import {
   type ActorId,
   actorId,
@@ -28,6 +29,8 @@ export class SlotAllocator {
 
   constructor(private readonly running: ReadonlySet<ActorId>) {}
 
+  readonly isRunning = (actor: ActorId): boolean => this.running.has(actor);
+
   get spares(): number {
     return [...this.live.values()].reduce((sum, { spares }) => sum + spares, 0);
   }
@@ -50,8 +53,9 @@ export class SlotAllocator {
     return this.places.get(node)!;
   }
 
-  placesOf(actors: readonly ActorId[]): Place[] {
-    return [...new Set(actors.map(nodeOf))].map((node) => this.placeOf(node));
+  /** The actors, with the places of their nodes. */
+  rankSetOf(actors: readonly ActorId[]): RankSet {
+    return { actors, places: [...new Set(actors.map(nodeOf))].map((node) => this.placeOf(node)) };
   }
 
   /**

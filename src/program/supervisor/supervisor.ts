@@ -1,29 +1,22 @@
 import { availableParallelism } from "node:os";
 import { fileURLToPath } from "node:url";
 import type { Place } from "../../collectives/layout.ts";
+import { withPort } from "../../transport/address.ts";
 import { JobFailedError, messageOf, SkeinError } from "../../wire/errors.ts";
-import {
-  type ActorId,
-  NODE_IDS,
-  type NodeId,
-  nodeOf,
-  PROGRAM_NODES,
-  programOf,
-  worldContext,
-} from "../../wire/ids.ts";
+import { type ActorId, type NodeId, nodeOf, programOf, worldContext } from "../../wire/ids.ts";
 import { heartbeatMs, LEAVE_GRACE_MS } from "../../wire/limits.ts";
 import { ProcessManager, type ProcessManagerIo, type RankSpec } from "./process_manager.ts";
-import { NodeProcesses, type NodeSpec } from "./node_processes.ts";
+import { NodeProcesses, type NodeSpec, randomProgramId } from "./node_processes.ts";
 import type { InterJobGateway } from "../connect/inter_job_gateway.ts";
 import type { HostAssignment, HostDiscovery } from "../hosts/host_discovery.ts";
 import { LocalHost } from "../hosts/local_host.ts";
 import { WaitDump } from "./wait_dump.ts";
-import type { LaunchOptions } from "../launch.ts";
+import type { LaunchOptions } from "../launch_options.ts";
 import { type CommandOptions, type LaunchSettings, launchSettings } from "../launch_settings.ts";
 import { type LaunchPlan, planAcrossHosts, planLocally } from "./launch_plan.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
 import { probeNodes, withMeasuredZones } from "./placement.ts";
-import type { FromProgramNode } from "../protocol.ts";
+import type { FromProgramNode, Question } from "../protocol.ts";
 import type { InitialWorld, RankReport } from "../rank/rank.ts";
 import { notify, type Output, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import { onStatusSignal, pickOne, startChaos } from "../../runtime/process/supervision.ts";
@@ -32,8 +25,7 @@ import { OutcomeTracker } from "./outcome_tracker.ts";
 /** Runs a program: starts its nodes, confirms their deaths, serves requests, and ends them all. */
 export class Supervisor {
   private readonly settings: LaunchSettings;
-  private readonly programId: NodeId = PROGRAM_NODES *
-    Math.floor(Math.random() * NODE_IDS / PROGRAM_NODES);
+  private readonly programId = randomProgramId();
   private readonly local: LocalHost;
   private readonly tracker: OutcomeTracker;
   private readonly manager: ProcessManager;
@@ -58,28 +50,17 @@ export class Supervisor {
   ) {
     const settings = this.settings = launchSettings(module, options, command);
     this.local = new LocalHost({ ...settings.listening }, output);
-    this.tracker = new OutcomeTracker((_, name, reason) =>
-      notify(output, `${name} was lost: ${reason}`)
-    );
+    const say = (line: string): void => notify(output, line);
+    this.tracker = new OutcomeTracker((_, name, reason) => say(`${name} was lost: ${reason}`));
     this.manager = new ProcessManager(this.tracker, this.managerIo());
     const { partitions } = settings.settings;
     const ownPorts = Number(settings.inviteFile !== undefined);
-    this.processes = new NodeProcesses({
-      ...settings,
-      programId: this.programId,
-      env: options.env,
-      partitions,
-      ownPorts,
-    }, {
+    const shared = { programId: this.programId, env: options.env, partitions, ownPorts };
+    this.processes = new NodeProcesses({ ...settings, ...shared }, {
       message: (node, message) => this.receive(node, message),
       exited: (node, reason) => this.markDead(node, `its node ${reason}`),
     });
-    this.waitDump = new WaitDump(
-      this.tracker,
-      this.processes,
-      this.later.bind(this),
-      (line) => notify(output, line),
-    );
+    this.waitDump = new WaitDump(this.tracker, this.processes, this.later.bind(this), say);
   }
 
   /** Resolves when the job is over and all its processes have ended. */
@@ -119,9 +100,8 @@ export class Supervisor {
   }
 
   private get live(): NodeId[] {
-    return [...this.admitted].filter((node) => !this.tracker.deadNodes.has(node)).sort((a, b) =>
-      a - b
-    );
+    const { deadNodes } = this.tracker;
+    return [...this.admitted].filter((node) => !deadNodes.has(node)).sort((a, b) => a - b);
   }
 
   private async planLaunch(): Promise<LaunchPlan> {
@@ -135,7 +115,8 @@ export class Supervisor {
   }
 
   private async start(): Promise<void> {
-    const { processes, manager, programId, settings: { module, args, settings, timeoutMs } } = this;
+    const { processes, manager, tracker, programId } = this;
+    const { module, args, settings, timeoutMs } = this.settings;
     const { world, nodes, placements } = await this.planLaunch();
     if (this.isEnding) return;
     const ids = processes.start(
@@ -171,18 +152,10 @@ export class Supervisor {
       (from, to) => measured[hosts.indexOf(from)]?.[hosts.indexOf(to)] ?? Infinity,
     );
     places.forEach((place, at) => place.zone = programId + zoneOfNode[at]);
-    this.startRanks(actors, {
-      origin: "start",
-      actors,
-      places,
-      context: worldContext(programId),
-      settings,
-    });
+    const context = worldContext(programId);
+    this.startRanks(actors, { origin: "start", actors, places, context, settings });
     if (this.isEnding) return;
-    const ticker = setInterval(
-      () => processes.tick(this.tracker.busyNodes),
-      heartbeatMs(timeoutMs),
-    );
+    const ticker = setInterval(() => processes.tick(tracker.busyNodes), heartbeatMs(timeoutMs));
     this.cleanUps.add(() => clearInterval(ticker));
     const { chaosMs } = this.options;
     if (chaosMs !== undefined) this.cleanUps.add(startChaos(chaosMs, () => this.chaosKill()));
@@ -192,17 +165,18 @@ export class Supervisor {
   }
 
   private managerIo(): ProcessManagerIo {
+    const gateway = (): Promise<InterJobGateway> => this.gateway ??= this.openGateway();
     return {
       prepare: (module) => this.prepare(module),
       addNode: (slots, near) => this.addNode(slots, near),
       load: (actor, spec) => this.load(actor, spec, true),
-      start: (actors, initialWorld) => this.startRanks(actors, initialWorld),
+      start: (actors, initial) => this.startRanks(actors, initial),
       dismiss: (actor) => this.processes.send(nodeOf(actor), { type: "dismiss", actor }),
       answer: (actor, id, answer) =>
         this.processes.send(nodeOf(actor), { type: "answer", actor, id, answer }),
       later: (ms, callback) => this.later(ms, callback),
-      namePort: async () => (await this.openGateway()).namePort(),
-      connectRemote: async (port, group) => (await this.openGateway()).connect(port, group),
+      namePort: async () => (await gateway()).namePort(),
+      connectRemote: async (port, group) => (await gateway()).connect(port, group),
     };
   }
 
@@ -222,24 +196,21 @@ export class Supervisor {
     }
   }
 
-  private load(
-    actor: ActorId,
-    { module, args, label, generation }: RankSpec,
-    isAdded: boolean,
-  ): void {
+  private load(actor: ActorId, { label, ...command }: RankSpec, isAdded: boolean): void {
+    const { module } = command;
     const { ranks, keepsValues, ...main } = this.settings;
     const name = module === main.module
       ? main.name
       : module.replace(/^file:.*/, fileURLToPath as (url: string) => string);
-    const setup = { module, name, args, generation, ranks, isAdded, keepsValues };
+    const setup = { ...command, name, ranks, isAdded, keepsValues };
     const prefix = this.options.tagOutput === true ? `[${label}] ` : "";
     this.processes.ship(nodeOf(actor), module, () => this.bundles.get(module)!);
     this.processes.send(nodeOf(actor), { type: "load", actor, prefix, setup });
   }
 
-  private startRanks(actors: ActorId[], initialWorld: InitialWorld): void {
+  private startRanks(actors: ActorId[], initial: InitialWorld): void {
     for (const [node, own] of Map.groupBy(actors, nodeOf)) {
-      this.processes.send(node, { type: "start", actors: own, initialWorld });
+      this.processes.send(node, { type: "start", actors: own, initial });
     }
   }
 
@@ -249,7 +220,7 @@ export class Supervisor {
     const place = (near ? [near] : this.live.map((node) => allocator.placeOf(node))).find(isUsable);
     if (place === undefined) return undefined;
     const { host, wrapper, listen } = processes.specOf(place.node);
-    const node = await this.admit({ host, wrapper, listen: listen?.replace(/\d+$/, "0"), slots });
+    const node = await this.admit({ host, wrapper, listen: listen && withPort(listen, 0), slots });
     if (node !== undefined) allocator.add({ ...place, node }, slots);
     return node;
   }
@@ -257,15 +228,11 @@ export class Supervisor {
   private async addSpare({ host, spares }: HostAssignment): Promise<void> {
     const node = await this.admit({ host, slots: spares });
     if (node === undefined) return;
-    this.manager.allocator.add(
-      { node, host: node, zone: this.manager.allocator.placeOf(this.programId).zone },
-      spares,
-      spares,
-    );
-    notify(
-      this.output,
-      `${host.name} has come, with ${spares} ${spares === 1 ? "spare" : "spares"}`,
-    );
+    const { allocator } = this.manager;
+    const { zone } = allocator.placeOf(this.programId);
+    allocator.add({ node, host: node, zone }, spares, spares);
+    const count = `${spares} ${spares === 1 ? "spare" : "spares"}`;
+    notify(this.output, `${host.name} has come, with ${count}`);
   }
 
   /** Starts a node while the job runs. Resolves to undefined if it dies first. */
@@ -285,35 +252,29 @@ export class Supervisor {
     return node;
   }
 
-  private askAll(question: Parameters<NodeProcesses["ask"]>[1]): Promise<unknown> {
+  private askAll(question: Question): Promise<unknown> {
     return Promise.all(this.live.map((node) => this.processes.ask(node, question)));
   }
 
-  private openGateway(): Promise<InterJobGateway> {
+  private async openGateway(): Promise<InterJobGateway> {
     const { processes, programId, local: { listening }, settings: { secret, timeoutMs } } = this;
-    return this.gateway ??= import("../connect/inter_job_gateway.ts").then((
-      { InterJobGateway },
-    ) =>
-      new InterJobGateway({
-        programId,
-        listening,
-        timeoutMs,
-        ports: this.manager.ports,
-        introduceSelf: async () => {
-          await processes.open(this.live);
-          return {
-            secret,
-            addresses: processes.addresses.filter(([node]) => this.live.includes(node)),
-          };
-        },
-        introduce: async (introduction) => {
-          await processes.open(this.live);
-          await this.askAll({ type: "introduce", introduction });
-        },
-        markDead: (nodes, confirmed) =>
-          nodes.forEach((node) => processes.broadcast({ type: "dead", node, confirmed })),
-      })
-    );
+    const { InterJobGateway } = await import("../connect/inter_job_gateway.ts");
+    return new InterJobGateway({
+      programId,
+      listening,
+      timeoutMs,
+      ports: this.manager.ports,
+      introduceSelf: async () => {
+        await processes.open(this.live);
+        const addresses = processes.addresses.filter(([node]) => this.live.includes(node));
+        return { secret, addresses };
+      },
+      introduce: async (introduction) => {
+        await processes.open(this.live);
+        await this.askAll({ type: "introduce", introduction });
+      },
+      markDead: (node, confirmed) => processes.broadcast({ type: "dead", node, confirmed }),
+    });
   }
 
   private later(ms: number, callback: () => void): () => void {

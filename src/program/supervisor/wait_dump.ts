@@ -54,8 +54,7 @@ export class WaitDump {
       : this.awake.has(nodeOf(actor))
       ? "is computing, or is in an endless loop"
       : "is on a node that does not answer";
-    return `${this.tracker.describe(actor)!.name}${
-      host.isRemote ? ` on ${host.name}` : ""
-    } ${state}`;
+    const where = host.isRemote ? ` on ${host.name}` : "";
+    return `${this.tracker.describe(actor)!.name}${where} ${state}`;
   }
 }

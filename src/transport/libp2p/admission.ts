@@ -34,13 +34,16 @@ export function derive(secret: Uint8Array, purpose: string): Uint8Array {
   return hmac(sha256, secret, new TextEncoder().encode(`skein ${purpose}`));
 }
 
-/**
- * A dialer proves `secret`. A listener also admits `partnerSecrets`, a list that may grow later.
- */
+export interface AdmissionConfig {
+  secret: Uint8Array;
+  /** The secrets of other programs, which a listener admits too. The list may grow later. */
+  partnerSecrets?: Uint8Array[];
+  /** Tests give another version than `PROTOCOL_VERSION`. */
+  version?: number;
+}
+
 export function admission(
-  secret: Uint8Array,
-  version = PROTOCOL_VERSION,
-  partnerSecrets: readonly Uint8Array[] = [],
+  { secret, version = PROTOCOL_VERSION, partnerSecrets = [] }: AdmissionConfig,
 ): (components: Components) => ConnectionEncrypter {
   return (components) => {
     const inner = noise()(components);

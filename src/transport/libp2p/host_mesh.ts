@@ -6,19 +6,16 @@ import { tcp } from "@libp2p/tcp";
 import type { NodeId } from "../../wire/ids.ts";
 import { MAX_CONNECTIONS } from "../../wire/limits.ts";
 import { type ListenAddresses, withPort } from "../address.ts";
-import { derive } from "./admission.ts";
+import { type AdmissionConfig, derive } from "./admission.ts";
 import { Mesh } from "./mesh.ts";
 import { createStack, type Stack, type StackOptions, startStack } from "./stack.ts";
 
 /** Where a node listens, and whom it admits. */
-export interface ListenConfig extends ListenAddresses {
-  secret: Uint8Array;
-  partnerSecrets?: Uint8Array[];
+export interface ListenConfig extends ListenAddresses, AdmissionConfig {
   /** Whether to listen for browser tabs too, over WebSockets on another port. */
   takesTabs?: boolean;
   /** The port for WebSockets. Default: any free one. */
   tabPort?: number;
-  version?: number;
 }
 
 /** TCP without idle timeouts, since only the failure detector may decide that a node is silent. */
@@ -32,33 +29,20 @@ function relayKey(secret: Uint8Array): Promise<PrivateKey> {
 }
 
 export async function startMesh(id: NodeId, config: ListenConfig): Promise<Mesh> {
-  const { secret, partnerSecrets, announce, relay, version } = config;
+  const { secret, relay } = config;
   const transports = [plainTcp()];
   const listen = config.listen === undefined ? [] : [config.listen];
   if (config.takesTabs && config.listen !== undefined) {
     transports.push((await import("./websocket_guard.ts")).tabTransport());
     listen.push(`${withPort(config.listen, config.tabPort ?? 0)}/ws`);
   }
-  if (relay !== undefined) {
-    transports.push((await import("./relay_client.ts")).relayedTransport());
-    const identity = peerIdFromPrivateKey(await relayKey(secret));
-    if (config.listen !== undefined) listen.push(`${relay}/p2p/${identity}/p2p-circuit`);
-  }
-  const mesh = await Mesh.start(id, {
-    secret,
-    partnerSecrets,
-    listen,
-    transports,
-    announce,
-    version,
-  });
-  if (relay !== undefined) {
-    const identity = peerIdFromPrivateKey(await relayKey(secret));
-    (await import("./relay_client.ts")).keepAlive(
-      mesh.stack,
-      ({ remotePeer }) => remotePeer.equals(identity),
-    );
-  }
+  if (relay === undefined) return Mesh.start(id, { ...config, listen, transports });
+  const { keepAlive, relayedTransport } = await import("./relay_client.ts");
+  const identity = peerIdFromPrivateKey(await relayKey(secret));
+  transports.push(relayedTransport());
+  if (config.listen !== undefined) listen.push(`${relay}/p2p/${identity}/p2p-circuit`);
+  const mesh = await Mesh.start(id, { ...config, listen, transports });
+  keepAlive(mesh.stack, ({ remotePeer }) => remotePeer.equals(identity));
   return mesh;
 }
 

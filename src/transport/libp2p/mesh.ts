@@ -140,11 +140,8 @@ export class Mesh implements Wires {
     joining: unknown,
     welcomed: (hello: Hello) => void,
   ): Promise<void> {
-    await this.exchangeHellos(await openStream(this.stack, addresses), {
-      joining,
-      welcomed,
-      replaces: true,
-    });
+    const peerStream = await openStream(this.stack, addresses);
+    await this.exchangeHellos(peerStream, { joining, welcomed, replaces: true });
   }
 
   /** Puts one question to whoever listens at `addresses`, without joining. */

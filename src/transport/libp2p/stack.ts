@@ -12,28 +12,23 @@ import {
   MAX_UNADMITTED_CONNECTIONS,
 } from "../../wire/limits.ts";
 import { describeAddress, isRelayed } from "../address.ts";
-import { admission } from "./admission.ts";
+import { admission, type AdmissionConfig } from "./admission.ts";
 
 /** `direct` is public in gossipsub's class, which reads it on every publish and forward. */
 export type Stack = Libp2p<{ pubsub: GossipSub & { direct: Set<string> } }>;
 
-export interface StackOptions {
-  secret: Uint8Array;
-  /** The secrets of other jobs whose nodes may dial this one. */
-  partnerSecrets?: Uint8Array[];
+export interface StackOptions extends AdmissionConfig {
   listen: string[];
   transports: NonNullable<Libp2pOptions["transports"]>;
   /** Where others reach this node, if not where it listens. Port 0 means the port it listens on. */
   announce?: string;
   /** For a relay, which has a fixed identity and a service of its own. */
   extra?: Pick<Libp2pOptions, "privateKey" | "services">;
-  version?: number;
 }
 
 /** A libp2p node without the defaults that suit an open network and harm a job. */
-export async function createStack(
-  { secret, partnerSecrets, listen, transports, extra, version }: StackOptions,
-): Promise<Stack> {
+export async function createStack(options: StackOptions): Promise<Stack> {
+  const { listen, transports, extra } = options;
   const windowBytes = 4 * LINK_WINDOW_BYTES;
   const node = await createLibp2p({
     start: false,
@@ -42,7 +37,7 @@ export async function createStack(
     transports,
     // Only the failure detector may decide that a node is silent.
     connectionMonitor: { enabled: false },
-    connectionEncrypters: [admission(secret, version, partnerSecrets)],
+    connectionEncrypters: [admission(options)],
     streamMuxers: [yamux({
       enableKeepAlive: false,
       // On a connection to a relay, each peer is a stream.

@@ -3,7 +3,7 @@ import type { Connection, Stream } from "@libp2p/interface";
 import { multiaddr } from "@multiformats/multiaddr";
 import { messageOf } from "../../wire/errors.ts";
 import { DIAL_TIMEOUT_MS } from "../../wire/limits.ts";
-import { isRelayed, isWebSocket } from "../address.ts";
+import { isLoopback, isRelayed, isWebSocket } from "../address.ts";
 import type { Stack } from "./stack.ts";
 
 export const PROTOCOL = "/skein/link/1";
@@ -23,8 +23,7 @@ export interface PeerStream {
  * The addresses that this node can dial, best first. Browsers use WebSockets, and others plain TCP.
  */
 function dialable(addresses: string[]): string[] {
-  const cost = (address: string): number =>
-    isRelayed(address) ? 2 : Number(/^\/ip4\/127\.|^\/ip6\/::1\//.test(address));
+  const cost = (address: string): number => isRelayed(address) ? 2 : Number(isLoopback(address));
   const isBrowser = "document" in globalThis;
   return addresses.filter((address) => isWebSocket(address) === isBrowser).sort((a, b) =>
     cost(a) - cost(b)
@@ -77,11 +76,8 @@ async function streamOn(
   signal: AbortSignal,
 ): Promise<PeerStream> {
   try {
-    return {
-      connection,
-      stream: await connection.newStream(protocol, { signal }),
-      isOutbound: true,
-    };
+    const stream = await connection.newStream(protocol, { signal });
+    return { connection, stream, isOutbound: true };
   } catch (error) {
     connection.abort(error as Error);
     throw error;
