@@ -41,14 +41,14 @@ export class SimulatedRank {
     readonly index: number,
     readonly thread: SimThread,
     private readonly spec: RankSpec,
-    private readonly context: SimContext,
+    private readonly sim: SimContext,
   ) {}
 
   crash(reason: string): void {
-    const { thread, context } = this;
+    const { thread, sim } = this;
     thread.kill(() => {
-      context.report(thread.id, { type: "lost", reason });
-      context.report(thread.id, { type: "vacated" });
+      sim.report(thread.id, { type: "lost", reason });
+      sim.report(thread.id, { type: "vacated" });
     });
   }
 
@@ -61,14 +61,14 @@ export class SimulatedRank {
 
   /** Runs the program. Ranks that start together may share one `rankTable`, which saves memory. */
   start(program: Program, initial: InitialWorld, rankTable?: RankTable): void {
-    const { thread, index, context: { machine, recorder } } = this;
+    const { thread, index, sim: { machine, recorder } } = this;
     let isSending = false;
     const runner = new Rank(thread.actor, initial, {
       ...this.spec,
       signal: new AbortController().signal,
       keepsValues: true,
       report: (report) => thread.actor.sendToNode({ type: "report", report: this.pack(report) }),
-      host: {
+      io: {
         disk,
         later: (ms, callback) => void machine.startTimer(thread, ms, callback),
         die: (reason) => this.crash(reason),
@@ -79,7 +79,7 @@ export class SimulatedRank {
         step: (call) => {
           isSending = call === "send" || call === "sendrecv";
           if (thread.isRunning) recorder.call(index, call);
-          return this.context.step(this);
+          return this.sim.step(this);
         },
         polled: () => this.polled(),
       },
@@ -87,19 +87,19 @@ export class SimulatedRank {
     thread.onSend = (frame) => {
       if (frame.kind !== Kind.Eager && frame.kind !== Kind.Offer) return;
       // The message of a plain send belongs to the step of its call.
-      if (isSending || !this.context.step(this)) recorder.sent(index, frame);
+      if (isSending || !this.sim.step(this)) recorder.sent(index, frame);
       isSending = false;
     };
     thread.actor.mailbox.onMatch = (context, envelope) =>
       recorder.received(index, context, envelope);
     thread.onUncaught = (error) => runner.fail(error);
-    const start = (): void => void runner.run(program, () => this.context.step(this));
+    const start = (): void => void runner.run(program, () => this.sim.step(this));
     machine.clock.after(machine.ringDelayMs(), () => thread.run(start));
   }
 
   private pack(report: RankReport): RankReport {
     if (report.type === "returned") {
-      this.context.recorder.call(this.index);
+      this.sim.recorder.call(this.index);
       this.values.push(report.value);
       return { ...report, value: undefined };
     }
@@ -109,7 +109,7 @@ export class SimulatedRank {
   }
 
   private polled(): void {
-    const { thread, polling, context: { machine, quietMs } } = this;
+    const { thread, polling, sim: { machine, quietMs } } = this;
     if (polling.count++ === 0) {
       polling.sinceMs = machine.clock.nowMs;
       queueMicrotask(() => this.polling = { count: 0, sinceMs: 0 });

@@ -41,36 +41,36 @@ export class SimSupervisor implements ProcessManagerIo {
   private ports = 0;
 
   constructor(
-    private readonly context: SimContext,
+    private readonly sim: SimContext,
     private readonly settings: SimSupervisorSettings,
   ) {
-    this.manager = new ProcessManager(context.tracker, this);
+    this.manager = new ProcessManager(sim.tracker, this);
   }
 
   /** Creates a node. `nodes` are the ones that it knows of at its start. */
   makeNode(id: NodeId, nodes: NodeId[], latencyNode = id): SimNode {
-    const { machine } = this.context;
+    const { machine } = this.sim;
     this.latencyNodes[id] = latencyNode;
     return machine.nodes[id] = new SimNode({ ...this.settings, id, nodes }, machine);
   }
 
   addRank(actor: ActorId, spec: RankSpec): SimulatedRank {
-    const { context, simRanks, settings: { seed, ranks } } = this;
-    const { machine, recorder } = context;
+    const { sim, simRanks, settings: { seed, ranks } } = this;
+    const { machine, recorder } = sim;
     const index = simRanks.length;
     const node = machine.nodes[nodeOf(actor)];
     const random = seededRandom(seed, index);
     const thread = new SimThread(actor, node, machine, eagerBudgetBytes(ranks), random);
     machine.threads.set(actor, thread);
-    const simRank = simRanks[index] = new SimulatedRank(index, thread, spec, context);
+    const simRank = simRanks[index] = new SimulatedRank(index, thread, spec, sim);
     this.byActor.set(actor, simRank);
-    const name = this.context.tracker.describe(actor)!.name;
+    const name = this.sim.tracker.describe(actor)!.name;
     recorder.add(actor, this.manager.allocator.placeOf(nodeOf(actor)), name);
     return simRank;
   }
 
   report(actor: ActorId, report: RankReport): void {
-    this.context.machine.markWoken();
+    this.sim.machine.markWoken();
     this.manager.report(actor, report);
     if (report.type === "returned" && this.programs.has(actor)) {
       this.manager.allocator.release(actor);
@@ -78,7 +78,7 @@ export class SimSupervisor implements ProcessManagerIo {
   }
 
   onEvent(node: NodeId, event: NodeEvent): void {
-    if (this.context.tracker.deadNodes.has(node)) return;
+    if (this.sim.tracker.deadNodes.has(node)) return;
     if (event.type === "nodeDied") this.markDead(event.node, "its node fell silent");
     if (event.type === "expelled") this.markDead(node, "its node was expelled");
     if (event.type !== "report") return;
@@ -86,7 +86,7 @@ export class SimSupervisor implements ProcessManagerIo {
   }
 
   kill(id: NodeId): void {
-    const { machine } = this.context;
+    const { machine } = this.sim;
     if (!machine.nodes[id].isAlive) return;
     machine.nodes[id].kill();
     this.markDead(id, "its node was killed");
@@ -104,7 +104,7 @@ export class SimSupervisor implements ProcessManagerIo {
   }
 
   async addNode(slots: number, near?: Place): Promise<NodeId | undefined> {
-    const { machine } = this.context;
+    const { machine } = this.sim;
     const { allocator } = this.manager;
     await new Promise<void>((resolve) => this.later(NODE_START_MS, resolve));
     const live = [...machine.nodes.keys()].filter((node) => allocator.has(node));
@@ -112,7 +112,7 @@ export class SimSupervisor implements ProcessManagerIo {
     const place = near ?? allocator.placeOf(live[0]);
     const id = machine.nodes.length;
     const node = this.makeNode(id, [...live, id], this.latencyNodes[place.node]);
-    for (const dead of this.context.tracker.deadNodes) {
+    for (const dead of this.sim.tracker.deadNodes) {
       node.core.learnDeath(dead, !machine.nodes[dead].isAlive);
     }
     node.start(machine.random());
@@ -126,7 +126,7 @@ export class SimSupervisor implements ProcessManagerIo {
 
   load(actor: ActorId, spec: RankSpec): void {
     const { index, thread } = this.addRank(actor, spec);
-    this.context.machine.realIo(async () => {
+    this.sim.machine.realIo(async () => {
       const problem = await this.loader(spec.module, index).then(
         (program) => void this.programs.set(actor, program),
         messageOf,
@@ -142,7 +142,7 @@ export class SimSupervisor implements ProcessManagerIo {
         for (const actor of own) {
           const simRank = this.byActor.get(actor)!;
           const start = (): void => simRank.start(this.programs.get(actor)!, initial);
-          this.context.machine.clock.after(ORDER_MS / 10, () => simRank.thread.run(start));
+          this.sim.machine.clock.after(ORDER_MS / 10, () => simRank.thread.run(start));
         }
       });
     }
@@ -162,7 +162,7 @@ export class SimSupervisor implements ProcessManagerIo {
   }
 
   later(ms: number, callback: () => void): () => void {
-    const { machine } = this.context;
+    const { machine } = this.sim;
     return machine.startTimer(undefined, ms, () => {
       machine.markWoken();
       callback();
@@ -178,12 +178,12 @@ export class SimSupervisor implements ProcessManagerIo {
   }
 
   private sendToNode(id: NodeId, work: (node: SimNode) => void): void {
-    const node = this.context.machine.nodes[id];
+    const node = this.sim.machine.nodes[id];
     node.later(ORDER_MS, () => work(node));
   }
 
   private markDead(node: NodeId, reason: string): void {
-    this.context.machine.markWoken();
+    this.sim.machine.markWoken();
     this.manager.nodeDied(node, reason);
   }
 }

@@ -27,7 +27,7 @@ export class Agent {
   constructor(
     private readonly pipe: Pipe<ToAgent, FromAgent>,
     private readonly greeting: Omit<Greeting, "type" | "version">,
-    private readonly role: { confinement: ProgramNodeSetup["sandbox"] } | {
+    private readonly mode: { confinement: ProgramNodeSetup["sandbox"] } | {
       joinPool: JoinPool;
     },
   ) {
@@ -67,8 +67,8 @@ export class Agent {
       case "post":
         return this.nodes.get(message.node)?.send(this.vetted(message.message as ToProgramNode));
       case "pool":
-        if (!("joinPool" in this.role)) return;
-        this.pool ??= this.role.joinPool(message.request, this.output);
+        if (!("joinPool" in this.mode)) return;
+        this.pool ??= this.mode.joinPool(message.request, this.output);
         return void this.pool.ended.then((ending) => {
           this.pipe.send({ type: "poolEnded", ending });
           this.ending.resolve(undefined);
@@ -92,7 +92,7 @@ export class Agent {
       this.pipe.send({ type: "exited", node, reason });
     };
     if (!this.host.isAlive) return exited("could not start: its host is leaving");
-    const surroundings = "confinement" in this.role
+    const surroundings = "confinement" in this.mode
       ? {}
       : { env, cwd: cwd && existsSync(cwd) ? cwd : undefined };
     const message = (message: FromProgramNode): void =>
@@ -102,11 +102,11 @@ export class Agent {
 
   /** On a host that has joined, replaces the supervisor's sandbox and addresses with its own. */
   private vetted(message: ToProgramNode): ToProgramNode {
-    const { role, greeting: { listening } } = this;
-    if (message.type !== "setup" || !("confinement" in role)) return message;
+    const { mode, greeting: { listening } } = this;
+    if (message.type !== "setup" || !("confinement" in mode)) return message;
     return {
       ...message,
-      sandbox: role.confinement,
+      sandbox: mode.confinement,
       listenConfig: { ...listening, secret: message.listenConfig.secret },
     };
   }

@@ -90,7 +90,7 @@ export interface RankCommand {
 export interface RankSetup extends RankCommand {
   signal: AbortSignal;
   keepsValues: boolean;
-  host: Omit<RankIo, "abort" | "supervisorRequest">;
+  io: Omit<RankIo, "abort" | "supervisorRequest">;
   /** Passes a report on. Throws if it cannot be sent. */
   report(report: RankReport): void;
 }
@@ -118,10 +118,10 @@ export class Rank {
     private readonly setup: RankSetup,
     rankTable = rankTableOf(initial),
   ) {
-    const { report, host } = setup;
+    const { report, io } = setup;
     const { context, settings, parents } = initial;
     const self = this.self = new RankState(actor, rankTable, {
-      ...host,
+      ...io,
       abort: (exitCode) => report({ type: "aborted", exitCode }),
       supervisorRequest: (id, request) => report({ type: "request", id, request }),
     });
@@ -152,8 +152,8 @@ export class Rank {
 
   /** Deals with an exception that nothing caught. */
   fail(error: unknown): void {
-    if (error instanceof ExpelledError) this.setup.host.die("it was expelled");
-    else if (error instanceof NoQuorumError) this.setup.host.die("it had no quorum");
+    if (error instanceof ExpelledError) this.setup.io.die("it was expelled");
+    else if (error instanceof NoQuorumError) this.setup.io.die("it had no quorum");
     else this.setup.report({ type: "threw", stack: stackOf(error) });
   }
 
@@ -173,11 +173,11 @@ export class Rank {
 
   private quit(reason: string): void {
     this.setup.report({ type: "excused" });
-    this.setup.host.die(reason);
+    this.setup.io.die(reason);
   }
 
   private context(main: Program): Context {
-    const { self, initial: { origin }, setup: { host, args, generation, signal, report } } = this;
+    const { self, initial: { origin }, setup: { io, args, generation, signal, report } } = this;
     const hooks: RecoveryHooks = {
       program: this.setup.module.replace(/.*\//, ""),
       main,
@@ -193,9 +193,9 @@ export class Rank {
       origin,
       generation,
       signal,
-      sleep: (ms) => new Promise((resolve) => host.later(ms, resolve)),
+      sleep: (ms) => new Promise((resolve) => io.later(ms, resolve)),
       crash: () => {
-        host.die("it called crash()");
+        io.die("it called crash()");
         return never();
       },
     };

@@ -99,9 +99,9 @@ export function runRank(setup: RankThreadSetup, thread: RankThread): (error: unk
       if (!order || !("initial" in order)) return;
       const disk = globalThis.process.getBuiltinModule("node:fs");
       const die = (reason: string): void => end({ type: "lost", reason });
-      const host = { later, die, disk, expose: thread.expose };
+      const io = { later, die, disk, expose: thread.expose };
       const { signal } = leaving;
-      resolve(rank = new Rank(actor, order.initial, { ...setup, signal, report, host }));
+      resolve(rank = new Rank(actor, order.initial, { ...setup, signal, report, io }));
     })
   );
   load(setup).then(async ({ default: program }) => {
