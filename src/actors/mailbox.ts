@@ -1,3 +1,16 @@
+/**
+ * MPI's message matching for one actor, as a state machine without I/O.
+ *
+ * It guarantees that:
+ * - messages from one sender on one context are matched in the order in which they were sent;
+ * - a message goes to the oldest posted receive that fits, and a receive takes the oldest message;
+ * - every operation ends at most once, and fails as soon as its context's `Rules` say it must.
+ *
+ * Order holds because each message's envelope travels in one ordered stream and is matched on
+ * arrival, even when its payload follows later (see transfers.ts). A new receive searches the
+ * queued messages before it consults the rules, so a message that had wholly arrived can still be
+ * received after its sender has died.
+ */
 import type { Endpoint } from "../transport/endpoint.ts";
 import { NO_BYTES } from "../wire/bytes.ts";
 import { NoQuorumError } from "../wire/errors.ts";
@@ -16,35 +29,40 @@ import {
 } from "./operations.ts";
 import { Transfers } from "./transfers.ts";
 
-class Context {
+/**
+ * The queues of one context. A context is the number that keeps a communicator's messages apart.
+ */
+class Queues {
   /** Missing while messages arrive for a communicator that this rank has yet to create. */
   rules: Rules | undefined;
   readonly posted = new MatchQueue<Receive>("receives");
   readonly probes = new MatchQueue<Receive>("receives");
   readonly unexpected = new MatchQueue<Envelope>("messages");
   /** Unfinished sends, and receives whose payload is on its way. */
-  readonly moving = new Set<Operation>();
+  readonly inFlight = new Set<Operation>();
 
   operations(): Operation[] {
     const waiting = [...this.posted.entries(), ...this.probes.entries()];
-    return [...this.moving, ...waiting.map((entry) => entry.item)];
+    return [...this.inFlight, ...waiting.map((entry) => entry.item)];
   }
 }
 
-/** MPI's matching for one actor. A pure state machine: frames in, frames out. */
+/** The queues of all of an actor's contexts, and its flow control towards each peer. */
 export class Mailbox {
   /** How many operations are unfinished. */
   pending = 0;
-  /** For the simulator's counts. */
+  /** Called at every match. The simulator counts messages with it. */
   onMatch: ((context: number, envelope: Envelope) => void) | undefined;
-  private readonly contexts = new Map<number, Context>();
-  /** For each closed context, whether offers to it are declined. */
+  private readonly contexts = new Map<number, Queues>();
+  /**
+   * For each closed context, whether offers that still arrive for it are answered with `Decline`.
+   */
   private readonly closed = new Map<number, boolean>();
   private readonly peers = new Map<ActorId, Transfers>();
 
   constructor(
     private readonly self: ActorId,
-    private readonly port: Pick<Endpoint, "send" | "plain">,
+    private readonly endpoint: Pick<Endpoint, "send" | "plain">,
     private readonly budgetBytes: number,
   ) {}
 
@@ -61,14 +79,14 @@ export class Mailbox {
   }
 
   /**
-   * Fails a context's operations, and drops its messages now and later. Senders that cannot learn
-   * of the closing in another way need their offers declined.
+   * Fails a context's operations, and drops its messages now and later. Set `declines` if the
+   * senders cannot learn of the closing in another way, since they would otherwise wait for ever.
    */
   close(id: number, error: () => Error, declines: boolean): void {
     this.closed.set(id, declines);
     const context = this.contexts.get(id);
     if (context === undefined) return;
-    // They share one error, since there may be a million of them and a stack trace is large.
+    // The operations share one error: there may be a million, and a stack trace is large.
     let shared: Error | undefined;
     for (const operation of context.operations()) this.fail(operation, shared ??= error());
     this.purge(id, () => true, declines);
@@ -88,7 +106,7 @@ export class Mailbox {
     const done = this.transfers(send.dest).send(send);
     if (send.dest !== this.self) {
       if (!done) this.track(context, send);
-    } else if (done) this.settled(send);
+    } else if (done) this.onFinished(send);
     return done;
   }
 
@@ -111,7 +129,7 @@ export class Mailbox {
     return this.contexts.get(id)?.unexpected.find(source, tag)?.item;
   }
 
-  /** Takes back a receive. False if it has been matched, or has ended. */
+  /** Cancels a posted receive. Returns false if it has already been matched or has ended. */
   unpost(receive: Receive): boolean {
     if (receive.entry === undefined) return false;
     const context = this.contexts.get(receive.context)!;
@@ -135,7 +153,8 @@ export class Mailbox {
   /** Ends an operation with an error, unless it has ended. */
   fail(operation: Operation, error: unknown): void {
     if (this.release(operation)) {
-      // After any other error, the receiver is dead or is about to get that error too.
+      // Only a lack of quorum is local. After any other error, the receiver is dead or is about to
+      // get the same error, and needs no `Withdraw`.
       if (operation instanceof Send && error instanceof NoQuorumError) {
         this.transfers(operation.dest).withdraw(operation);
       }
@@ -143,7 +162,7 @@ export class Mailbox {
     }
   }
 
-  /** Lets an unfinished send go on from a copy of its payload. */
+  /** Copies the payload of an unfinished send, so that the caller may reuse its buffer. */
   detach(send: Send): void {
     if (this.isPending(send)) this.transfers(send.dest).detach(send);
   }
@@ -202,7 +221,12 @@ export class Mailbox {
     context.rules?.arrived?.();
   }
 
-  private match(context: Context, receive: Receive, envelope: Envelope, owned: boolean): void {
+  private match(
+    context: Queues,
+    receive: Receive,
+    envelope: Envelope,
+    owned: boolean,
+  ): void {
     receive.envelope = envelope;
     this.onMatch?.(receive.context, envelope);
     const transfers = this.transfers(envelope.source);
@@ -221,25 +245,26 @@ export class Mailbox {
 
   private isPending(operation: Operation): boolean {
     return (operation as Receive).entry !== undefined ||
-      this.contexts.get(operation.context)?.moving.has(operation) === true;
+      this.contexts.get(operation.context)?.inFlight.has(operation) === true;
   }
 
+  /** Removes an operation from every queue. Returns false if it had already ended. */
   private release(operation: Operation): boolean {
     if (!this.isPending(operation)) return false;
     if (operation instanceof Send || !this.unpost(operation)) {
-      this.settled(operation);
+      this.onFinished(operation);
       this.transfers(peerOf(operation)).cancel(operation);
     }
     return true;
   }
 
-  private track(context: Context, operation: Operation): void {
-    context.moving.add(operation);
+  private track(context: Queues, operation: Operation): void {
+    context.inFlight.add(operation);
     this.pending++;
   }
 
-  private readonly settled = (operation: Operation): void => {
-    if (this.contexts.get(operation.context)?.moving.delete(operation)) this.pending--;
+  private readonly onFinished = (operation: Operation): void => {
+    if (this.contexts.get(operation.context)?.inFlight.delete(operation)) this.pending--;
   };
 
   private checkBound(): Error | undefined {
@@ -249,17 +274,17 @@ export class Mailbox {
     );
   }
 
-  private context(id: number): Context {
+  private context(id: number): Queues {
     let context = this.contexts.get(id);
-    if (context === undefined) this.contexts.set(id, context = new Context());
+    if (context === undefined) this.contexts.set(id, context = new Queues());
     return context;
   }
 
   private transfers(peer: ActorId): Transfers {
     let transfers = this.peers.get(peer);
     if (transfers === undefined) {
-      const port = peer === this.self ? { send: this.loopBack } : this.port;
-      transfers = new Transfers(this.self, peer, this.budgetBytes, port, this.settled);
+      const endpoint = peer === this.self ? { send: this.loopBack } : this.endpoint;
+      transfers = new Transfers(this.self, peer, this.budgetBytes, endpoint, this.onFinished);
       this.peers.set(peer, transfers);
     }
     return transfers;

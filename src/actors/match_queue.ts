@@ -12,8 +12,8 @@ export interface Entry<T> {
   readonly order: number;
   previous: Entry<T> | undefined;
   next: Entry<T> | undefined;
-  /** Its twins in the lists of the index. */
-  twins: { key: string; twin: Entry<Entry<T>> }[] | undefined;
+  /** The entries that stand for this one in the index, so that they can be removed with it. */
+  aliases: { key: string; alias: Entry<Entry<T>> }[] | undefined;
 }
 
 class List<T> {
@@ -21,7 +21,13 @@ class List<T> {
   private tail: Entry<T> | undefined;
 
   append(item: T, order: number): Entry<T> {
-    const entry: Entry<T> = { item, order, previous: this.tail, next: undefined, twins: undefined };
+    const entry: Entry<T> = {
+      item,
+      order,
+      previous: this.tail,
+      next: undefined,
+      aliases: undefined,
+    };
     if (this.tail === undefined) this.head = entry;
     else this.tail.next = entry;
     return this.tail = entry;
@@ -72,10 +78,10 @@ export class MatchQueue<T extends Matchable> {
   remove(entry: Entry<T>): void {
     if (this.unindexed === entry) this.unindexed = entry.next;
     this.all.remove(entry);
-    if (entry.twins === undefined) return;
-    for (const { key, twin } of entry.twins) {
+    if (entry.aliases === undefined) return;
+    for (const { key, alias } of entry.aliases) {
       const list = this.index!.get(key)!;
-      list.remove(twin);
+      list.remove(alias);
       if (list.head === undefined) this.index!.delete(key);
     }
   }
@@ -90,10 +96,10 @@ export class MatchQueue<T extends Matchable> {
   private completeIndex(): Map<string, List<Entry<T>>> {
     const index = this.index ??= new Map();
     for (let entry = this.unindexed; entry !== undefined; entry = entry.next) {
-      entry.twins = [];
+      entry.aliases = [];
       for (const key of keys(entry.item.source, entry.item.tag, this.holds === "messages")) {
         if (!index.has(key)) index.set(key, new List());
-        entry.twins.push({ key, twin: index.get(key).append(entry, entry.order) });
+        entry.aliases.push({ key, alias: index.get(key).append(entry, entry.order) });
       }
     }
     this.unindexed = undefined;
@@ -105,7 +111,7 @@ function fits(a: number, b: number): boolean {
   return a === b || a === ANY || b === ANY;
 }
 
-/** A receive has one pattern. A message has the four patterns that match it. */
+/** The index keys of a source and tag: itself, and with `isMessage` its three wildcard forms. */
 function keys(source: number, tag: number, isMessage: boolean): string[] {
   const own = `${source} ${tag}`;
   return isMessage ? [own, `${source} ${ANY}`, `${ANY} ${tag}`, `${ANY} ${ANY}`] : [own];

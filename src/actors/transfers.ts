@@ -1,3 +1,16 @@
+/**
+ * Moves payloads between two actors, so that a fast sender cannot fill a slow receiver's memory.
+ *
+ * A small message is *eager*: it goes at once, and uses up credit that the receiver returns when
+ * the message leaves its queue. Any other message goes by *rendezvous*:
+ *
+ * 1. The sender sends an `Offer`, which holds only the envelope.
+ * 2. The receiver answers `Accept` once a receive has matched the offer.
+ * 3. The sender streams the payload in `Chunk`s, with a bounded number of bytes in flight.
+ *
+ * A sender that has no credit left makes an offer instead of waiting. So envelopes always leave in
+ * the order of the sends, and unmatched messages never block one that the receiver is waiting for.
+ */
 import type { Endpoint } from "../transport/endpoint.ts";
 import { malformed, NoQuorumError } from "../wire/errors.ts";
 import { type Frame, Kind, newFrame } from "../wire/frame.ts";
@@ -14,7 +27,7 @@ import {
   type Envelope,
   finish,
   finishInPlace,
-  landing,
+  inPlaceTarget,
   type Operation,
   type Receive,
   Send,
@@ -23,7 +36,7 @@ import {
 interface Outgoing {
   send: Send;
   offset: number;
-  /** A frame in the port's queue, which still borrows the payload. */
+  /** A frame that waits in the endpoint's queue, and whose body is still a view of the payload. */
   queued?: Frame;
 }
 
@@ -33,10 +46,7 @@ interface Incoming {
   inPlace: boolean;
 }
 
-/**
- * Moves payloads between this actor and one other, under flow control. A small message goes at
- * once while there is credit. Any other is offered, and streamed when a receive has accepted it.
- */
+/** The transfers and the credit between this actor and one peer, in both directions. */
 export class Transfers {
   private eagerBytes = 0;
   private bulkBytes = 0;
@@ -52,9 +62,9 @@ export class Transfers {
     private readonly self: ActorId,
     private readonly peer: ActorId,
     private readonly budgetBytes: number,
-    private readonly port: Pick<Endpoint, "send" | "plain">,
+    private readonly endpoint: Pick<Endpoint, "send" | "plain">,
     /** Called just before an operation is resolved or rejected here. */
-    private readonly settled: (operation: Operation) => void,
+    private readonly onFinished: (operation: Operation) => void,
   ) {}
 
   /** Returns true if the send is already complete, in which case it is not resolved. */
@@ -74,31 +84,32 @@ export class Transfers {
     if (eager) {
       this.eagerBytes += cost;
       frame.body = bytes;
-      if (this.port.send(frame, () => this.complete(id))) return true;
+      if (this.endpoint.send(frame, () => this.complete(id))) return true;
       this.outgoing.set(id, { send, offset: bytes.length, queued: frame });
     } else {
       frame.id = id;
       this.outgoing.set(id, { send, offset: 0 });
-      this.port.send(frame);
+      this.endpoint.send(frame);
     }
     return false;
   }
 
   /** Fetches the payload of an offer. */
   accept(receive: Receive, envelope: Envelope): void {
-    const target = landing(receive, envelope);
-    const bytes = (target && this.port.plain?.(target)) ?? target ?? new Uint8Array(envelope.size);
+    const target = inPlaceTarget(receive, envelope);
+    const bytes = (target && this.endpoint.plain?.(target)) ?? target ??
+      new Uint8Array(envelope.size);
     this.incoming.set(envelope.id, { receive, bytes, inPlace: target !== undefined });
     this.signal(Kind.Accept, envelope.id);
   }
 
-  /** Lets the sender of a message go on, though nobody will receive it. */
+  /** Drops a message that nobody will receive. Returns its credit, or may decline its offer. */
   discard(envelope: Envelope, declines: boolean): void {
     if (envelope.id === 0) this.consumed(envelope);
     else if (declines) this.signal(Kind.Decline, envelope.id);
   }
 
-  /** An eager message has left the queue. */
+  /** Notes that an eager message has left the queue, so that its credit goes back to the sender. */
   consumed(envelope: Envelope): void {
     this.owedEagerBytes += envelope.size + ENVELOPE_BYTES;
     if (this.owedEagerBytes >= CREDIT_STEP_BYTES) this.returnCredit();
@@ -145,7 +156,7 @@ export class Transfers {
     const incoming = this.incoming.get(id);
     if (incoming === undefined) return;
     this.incoming.delete(id);
-    this.settled(incoming.receive);
+    this.onFinished(incoming.receive);
     incoming.receive.reject(error);
   }
 
@@ -161,7 +172,7 @@ export class Transfers {
       bytes.set(frame.body, frame.size);
       if (end === envelope.size) {
         this.incoming.delete(frame.id);
-        this.settled(receive);
+        this.onFinished(receive);
         if (inPlace) finishInPlace(receive, envelope);
         else finish(receive, envelope, bytes, true);
       }
@@ -180,7 +191,8 @@ export class Transfers {
         this.accepted.shift();
         continue;
       }
-      const bytes = this.port.plain?.(outgoing.send.payload.bytes) ?? outgoing.send.payload.bytes;
+      const { payload } = outgoing.send;
+      const bytes = this.endpoint.plain?.(payload.bytes) ?? payload.bytes;
       const frame = newFrame(Kind.Chunk, this.self, this.peer);
       frame.id = id;
       frame.size = outgoing.offset;
@@ -193,7 +205,7 @@ export class Transfers {
         this.streaming = false;
         this.stream();
       };
-      if (!this.port.send(frame, written)) return void (outgoing.queued = frame);
+      if (!this.endpoint.send(frame, written)) return void (outgoing.queued = frame);
       if (isLast) this.complete(id);
     }
     this.streaming = false;
@@ -203,7 +215,7 @@ export class Transfers {
     const outgoing = this.outgoing.get(id);
     if (outgoing === undefined) return;
     this.outgoing.delete(id);
-    this.settled(outgoing.send);
+    this.onFinished(outgoing.send);
     outgoing.send.resolve();
   }
 
@@ -212,13 +224,13 @@ export class Transfers {
     frame.size = this.owedEagerBytes;
     frame.note = this.owedBulkBytes;
     this.owedEagerBytes = this.owedBulkBytes = 0;
-    this.port.send(frame);
+    this.endpoint.send(frame);
   }
 
   private signal(kind: number, id: number, context = 0): void {
     const frame = newFrame(kind, this.self, this.peer);
     frame.id = id;
     frame.context = context;
-    this.port.send(frame);
+    this.endpoint.send(frame);
   }
 }

@@ -3,13 +3,18 @@ import type { TypedArray } from "../wire/arrays.ts";
 import { SkeinError } from "../wire/errors.ts";
 import { DIRECT_ZONES, type Forest, type Layout, type Tree } from "./layout.ts";
 
-/** A value, and a number that travels beside it. */
-export interface Parcel {
+/**
+ * A value, and a number (`note`) that travels in the frame's header for the algorithm's own use.
+ */
+export interface NotedValue {
   data: unknown;
   note: number;
 }
 
-/** Messages between two members arrive in order. Once the call has failed, all methods throw. */
+/**
+ * One member's means to send and receive within one collective call. Messages between two members
+ * arrive in order. Once the call has failed, `send`, `sent` and `recv` throw.
+ */
 export interface Exchange {
   readonly layout: Layout;
   readonly me: number;
@@ -17,81 +22,101 @@ export interface Exchange {
   forest(): Forest;
   /** Starts a send. The data must not change until `sent` has resolved. */
   send(to: number, data: unknown, note?: number): void;
-  /** Undefined if every send is already complete. */
+  /**
+   * Resolves once every send is complete. Returns undefined, to save an await, if they already are.
+   */
   sent(): Promise<void> | undefined;
-  recv(from: number, into?: TypedArray): Promise<Parcel>;
+  recv(from: number, into?: TypedArray): Promise<NotedValue>;
 }
 
-/** Something that members add to as it travels. */
-export interface Pile {
-  pack(): Parcel;
-  add(parcel: Parcel): void;
+/** A partial result that grows as members add theirs: partial reductions, or bundles. */
+export interface Aggregate {
+  pack(): NotedValue;
+  add(received: NotedValue): void;
 }
 
-function sendPile(exchange: Exchange, to: number, pile: Pile): void {
-  const { data, note } = pile.pack();
+function sendPartial(exchange: Exchange, to: number, partial: Aggregate): void {
+  const { data, note } = partial.pack();
   exchange.send(to, data, note);
 }
 
-/** Adds the children's piles to this one, and passes it to the parent. */
-export async function gatherUp(exchange: Exchange, tree: Tree, pile: Pile): Promise<void> {
+/** Adds the children's aggregates to this member's, and sends the result to its parent. */
+export async function gatherUp(
+  exchange: Exchange,
+  tree: Tree,
+  partial: Aggregate,
+): Promise<void> {
   for (let at = tree.children.length - 1; at >= 0; at--) {
-    pile.add(await exchange.recv(tree.children[at]));
+    partial.add(await exchange.recv(tree.children[at]));
   }
-  if (tree.parent !== undefined) sendPile(exchange, tree.parent, pile);
+  if (tree.parent !== undefined) sendPartial(exchange, tree.parent, partial);
 }
 
-/** Gives every member the sum of all piles. Between two zones that takes one crossing. */
-export async function shareAll(exchange: Exchange, pile: Pile): Promise<Parcel> {
+/**
+ * Gives every member the combination of all members' aggregates: up the local trees, across their
+ * roots, and down again. Up to `DIRECT_ZONES` zones exchange directly, in one step.
+ */
+export async function shareAll(exchange: Exchange, partial: Aggregate): Promise<NotedValue> {
   const forest = exchange.forest();
   if (forest.children.length > 0 || forest.parent !== undefined) {
-    await gatherUp(exchange, forest, pile);
+    await gatherUp(exchange, forest, partial);
   }
-  let whole: Parcel;
+  let whole: NotedValue;
   if (forest.parent !== undefined) whole = await exchange.recv(forest.parent);
   else if (forest.isWide && forest.roots.length <= DIRECT_ZONES) {
     const others = forest.roots.filter((root) => root !== exchange.me);
-    whole = await swap(exchange, others, pile);
-  } else whole = await double(exchange, forest.roots, pile);
+    whole = await shareDirectly(exchange, others, partial);
+  } else whole = await recursiveDoubling(exchange, forest.roots, partial);
   for (const child of forest.children) exchange.send(child, whole.data, whole.note);
   return whole;
 }
 
-async function swap(exchange: Exchange, others: number[], pile: Pile): Promise<Parcel> {
-  for (const other of others) sendPile(exchange, other, pile);
-  const parcels = await Promise.all(others.map((other) => exchange.recv(other)));
+async function shareDirectly(
+  exchange: Exchange,
+  others: number[],
+  partial: Aggregate,
+): Promise<NotedValue> {
+  for (const other of others) sendPartial(exchange, other, partial);
+  const arrivals = await Promise.all(others.map((other) => exchange.recv(other)));
   await exchange.sent();
-  for (const parcel of parcels) pile.add(parcel);
-  return pile.pack();
+  for (const received of arrivals) partial.add(received);
+  return partial.pack();
 }
 
-/** Recursive doubling. Members beyond a power of two first hand their pile to a neighbour. */
-async function double(exchange: Exchange, members: number[], pile: Pile): Promise<Parcel> {
+/**
+ * If the number of members is not a power of two, the surplus ones first hand their aggregate to a
+ * neighbour, and get the result from it at the end.
+ */
+async function recursiveDoubling(
+  exchange: Exchange,
+  members: number[],
+  partial: Aggregate,
+): Promise<NotedValue> {
   const power = 1 << 31 - Math.clz32(members.length);
   const pairs = members.length - power;
   const at = members[exchange.me] === exchange.me ? exchange.me : members.indexOf(exchange.me);
   const isPaired = at < 2 * pairs;
   if (isPaired && at % 2 === 1) {
-    sendPile(exchange, members[at - 1], pile);
+    sendPartial(exchange, members[at - 1], partial);
     return await exchange.recv(members[at - 1]);
   }
-  if (isPaired) pile.add(await exchange.recv(members[at + 1]));
+  if (isPaired) partial.add(await exchange.recv(members[at + 1]));
   const place = isPaired ? at / 2 : at - pairs;
   for (let distance = 1; distance < power; distance *= 2) {
     const otherPlace = place ^ distance;
     const other = members[otherPlace < pairs ? 2 * otherPlace : otherPlace + pairs];
-    sendPile(exchange, other, pile);
-    const parcel = await exchange.recv(other);
+    sendPartial(exchange, other, partial);
+    const received = await exchange.recv(other);
     const sending = exchange.sent();
     if (sending !== undefined) await sending;
-    pile.add(parcel);
+    partial.add(received);
   }
-  const whole = pile.pack();
+  const whole = partial.pack();
   if (isPaired) exchange.send(members[at + 1], whole.data, whole.note);
   return whole;
 }
 
-const NOTHING: Pile = { pack: () => ({ data: undefined, note: 0 }), add: () => {} };
+const NOTHING: Aggregate = { pack: () => ({ data: undefined, note: 0 }), add: () => {} };
 
 export async function barrier(exchange: Exchange): Promise<void> {
   await shareAll(exchange, NOTHING);
@@ -110,7 +135,7 @@ export async function checkSame(exchange: Exchange, call: string, options: unkno
   });
 }
 
-/** The other members, in an order that differs for each so that nobody is everyone's first. */
+/** The other members, starting after this one, so that they do not all send to one member first. */
 export function others({ me, layout: { size } }: Exchange): number[] {
   return Array.from({ length: size - 1 }, (_, step) => (me + step + 1) % size);
 }

@@ -5,14 +5,14 @@ export interface Place {
   node: number;
   host: number;
   zone: number;
-  /** Of the host, if they are known. */
+  /** How many cores the host has, if that is known. */
   cores?: number;
 }
 
 /** A member, or the members that share a node, a host, a zone or the job. */
 interface Cluster {
   parent: Cluster | undefined;
-  /** Among its parent's children. */
+  /** Its index among its parent's children. */
   position: number;
   children: Cluster[];
   /** Its lowest member. */
@@ -22,7 +22,7 @@ interface Cluster {
 /** One member's view of a tree. Members are numbered densely, without the blanks. */
 export interface Tree {
   parent: number | undefined;
-  /** Farthest first, so that the slow messages start early. */
+  /** The farthest child comes first, so that the slowest messages start earliest. */
   children: number[];
   /** The members at and below a child. */
   below(child: number): number[];
@@ -35,19 +35,25 @@ export interface Forest extends Tree {
   isWide: boolean;
 }
 
-/** Up to this many zones hear from each other directly, which takes one crossing. */
+/** Up to this many zones send to each other directly, so data crosses one zone boundary only. */
 export const DIRECT_ZONES = 8;
 const LEVELS = ["zone", "host", "node"] as const;
 
 export class Layout {
   readonly size: number;
-  /** Whether any member can talk to any other without crossing a boundary more often than needed. */
+  /**
+   * Whether sending directly between all members wastes no traffic between hosts: they are in one
+   * zone, and either all on one host or each on its own.
+   */
   readonly isFlat: boolean;
   readonly zoneCount: number;
-  /** Whether the members take turns on one host's cores, so that messages count and steps do not. */
-  private readonly isCrowded: boolean;
+  /**
+   * Whether the members far outnumber the cores of their one host. They then take turns, so fewer
+   * messages save more time than fewer steps do.
+   */
+  private readonly isOversubscribed: boolean;
   private readonly leaves: Cluster[] = [];
-  private readonly job = newCluster(undefined, 0);
+  private readonly everyone = newCluster(undefined, 0);
   /** The lowest cluster that holds every member. */
   private readonly top: Cluster;
   private readonly roots: number[];
@@ -60,7 +66,7 @@ export class Layout {
     const hosts = new Set<number>();
     ranks.forEach((rank, member) => {
       const place = placeOf(rank);
-      let cluster = this.job;
+      let cluster = this.everyone;
       let path = "";
       for (const level of LEVELS) {
         path += ` ${place[level]}`;
@@ -71,20 +77,21 @@ export class Layout {
       this.memberOfRank[rank] = member;
       hosts.add(place.host);
     });
-    this.zoneCount = this.job.children.length;
+    this.zoneCount = this.everyone.children.length;
     this.isFlat = this.zoneCount === 1 && (hosts.size === 1 || hosts.size === this.size);
-    this.isCrowded = this.zoneCount === 1 && hosts.size === 1 &&
+    this.isOversubscribed = this.zoneCount === 1 && hosts.size === 1 &&
       this.size > 2 * (placeOf(ranks[0]).cores ?? Infinity);
-    this.top = this.job;
+    this.top = this.everyone;
     while (
-      !this.isCrowded && this.top.children.length === 1 && this.top.children[0].children.length > 0
+      !this.isOversubscribed && this.top.children.length === 1 &&
+      this.top.children[0].children.length > 0
     ) {
       this.top = this.top.children[0];
     }
     this.roots = this.top.children.map((cluster) => cluster.first);
   }
 
-  /** Undefined for a blank. */
+  /** The member number of a rank. Undefined for a blank, which is a dead rank after `validate`. */
   memberOf(rank: number): number | undefined {
     return this.memberOfRank[rank];
   }
@@ -109,17 +116,19 @@ export class Layout {
     const covered = new Map<number, () => Cluster[]>();
     let parent: number | undefined;
     for (let at = this.leaves[member]; parent === undefined && at.parent !== limit;) {
-      const family = at.parent!;
-      const count = family.children.length;
-      const start = rootPath.get(family)?.position ?? 0;
-      const sibling = (offset: number): Cluster => family.children[(start + offset) % count];
+      const enclosing = at.parent!;
+      const count = enclosing.children.length;
+      const start = rootPath.get(enclosing)?.position ?? 0;
+      const sibling = (offset: number): Cluster => enclosing.children[(start + offset) % count];
       const adopt = (from: number, span: number): void => {
         const length = Math.min(span, count - from);
         const clusters = (): Cluster[] => Array.from({ length }, (_, step) => sibling(from + step));
         covered.set(leader(sibling(from)), clusters);
       };
       const offset = (at.position - start + count) % count;
-      if (limit !== undefined && this.isCrowded || family === this.job && count <= DIRECT_ZONES) {
+      const isDirect = limit !== undefined && this.isOversubscribed ||
+        enclosing === this.everyone && count <= DIRECT_ZONES;
+      if (isDirect) {
         if (offset > 0) parent = leader(sibling(0));
         else for (let other = 1; other < count; other++) adopt(other, 1);
       } else {
@@ -129,7 +138,7 @@ export class Layout {
           adopt(offset + span, span);
         }
       }
-      at = family;
+      at = enclosing;
     }
     return {
       parent,

@@ -1,12 +1,28 @@
+/**
+ * Numbers a communicator's collectives, and guarantees that no member waits for ever for one that
+ * has failed a call or has made a different call.
+ *
+ * All members must make their calls in the same order, so a call's number is the tag of its
+ * messages. Each message also carries the call's stamp (stamp.ts). Trouble is found in three ways:
+ *
+ * - A message arrives whose stamp differs from the local call's. That raises `MISMATCH`.
+ * - Different calls wait for each other without any message. After a second, a waiting member sends
+ *   its stamp to those it waits for, and they compare.
+ * - A call fails at one member, which sends an alarm to all others. Deaths need no alarm, because
+ *   every member gets the notice.
+ *
+ * Members run at different speeds. So an alarm about a call that is still to come is kept until
+ * that call starts, and the stamps of finished calls are remembered for late comparisons.
+ */
 import type { Actor } from "../actors/actor.ts";
 import type { Mailbox } from "../actors/mailbox.ts";
 import { type Envelope, type Operation, peerOf } from "../actors/operations.ts";
 import { listen, post } from "../actors/posting.ts";
 import { ProcFailedError, SkeinError } from "../wire/errors.ts";
 import { type ActorId, ANY } from "../wire/ids.ts";
-import { COLLECTIVE_HISTORY, INQUIRY_MS, MAX_TAG } from "../wire/limits.ts";
+import { COLLECTIVE_HISTORY, MAX_TAG, STAMP_CHECK_MS } from "../wire/limits.ts";
 import { type Alarm, alarmFor, errorFrom } from "./alarms.ts";
-import { Call, type CallSite } from "./call.ts";
+import { Call, type CallOwner } from "./call.ts";
 import type { Exchange } from "./exchange.ts";
 import type { Forest, Layout, Tree } from "./layout.ts";
 import { describeStamp } from "./stamp.ts";
@@ -21,18 +37,15 @@ export interface Members {
   collectiveObstacle(): Error | undefined;
   /** Why an operation with this peer cannot finish. */
   peerObstacle(operation: Operation): Error | undefined;
-  /** Notes that the program is about to be given this error, and returns it. */
+  /** Records that the program is about to be given this error, and returns the error. */
   raised<E>(error: E): E;
   later(ms: number, callback: () => void): void;
 }
 
 const CACHED_TREES = 64;
 
-/**
- * The collectives of one communicator, numbered in the order they are called. It makes sure that
- * nobody waits for a member that has left a call, or that made a different one.
- */
-export class Sequence implements CallSite {
+/** The collectives of one communicator at one member. */
+export class Sequence implements CallOwner {
   readonly mailbox: Mailbox;
   readonly me: number;
   readonly calls = new Map<number, Call>();
@@ -59,7 +72,7 @@ export class Sequence implements CallSite {
       judge: (operation) => members.peerObstacle(operation),
       isStray: (envelope) => this.isStray(envelope),
     });
-    listen(members.actor, context + 1, (alarm, from) => this.hear(from, alarm as Alarm));
+    listen(members.actor, context + 1, (alarm, from) => this.onAlarm(from, alarm as Alarm));
   }
 
   /** The number of the next call. */
@@ -67,7 +80,7 @@ export class Sequence implements CallSite {
     return this.count;
   }
 
-  /** Runs the next call. Whatever `algorithm` throws, the members still waiting get too. */
+  /** Runs the next call. If `algorithm` throws, the members that still wait get the error too. */
   async run<T>(stamp: number, algorithm: (exchange: Exchange) => Promise<T>): Promise<T> {
     const seq = this.count++;
     const call = new Call(this, seq % MAX_TAG, stamp);
@@ -77,7 +90,7 @@ export class Sequence implements CallSite {
       const obstacle = this.members.collectiveObstacle() ?? this.takeLateMismatch();
       if (obstacle !== undefined) throw obstacle;
       if (this.early.size > 0) {
-        for (const [from, alarm] of this.early.get(seq) ?? []) this.hear(from, alarm);
+        for (const [from, alarm] of this.early.get(seq) ?? []) this.onAlarm(from, alarm);
         if (call.failure !== undefined) throw call.failure.error;
       }
       const result = await algorithm(call);
@@ -98,10 +111,10 @@ export class Sequence implements CallSite {
     }
   }
 
-  /** Call after any news from the node. */
+  /** Fails the calls that can no longer finish. Call it after every event from the node. */
   review(): void {
     if (this.calls.size + this.early.size === 0) return;
-    for (const [from, alarm] of [...this.early.values()].flat()) this.excuse(from, alarm);
+    for (const [from, alarm] of [...this.early.values()].flat()) this.answerWithDeath(from, alarm);
     const obstacle = this.members.collectiveObstacle();
     if (obstacle === undefined) this.mailbox.review(this.context);
     else for (const call of this.calls.values()) call.fail(obstacle);
@@ -130,12 +143,12 @@ export class Sequence implements CallSite {
     return this.ownForest ??= this.layout.forest(this.me);
   }
 
-  waits(): void {
+  onWait(): void {
     this.hasNewWaits = true;
     if (this.hasTimer) return;
     this.hasTimer = true;
     const before = this.count;
-    this.members.later(INQUIRY_MS, () => this.inquire(before));
+    this.members.later(STAMP_CHECK_MS, () => this.checkStamps(before));
   }
 
   mismatch(ownStamp: number, other: ActorId, otherStamp: number): Error {
@@ -148,25 +161,28 @@ export class Sequence implements CallSite {
     );
   }
 
-  /** Calls that differ may each be waiting for the other, with no message to show it. */
-  private inquire(before: number): void {
+  /**
+   * Sends the stamp of each call numbered below `before` to the members that it waits for. Two
+   * different calls may be waiting for each other, with no message to reveal the mismatch.
+   */
+  private checkStamps(before: number): void {
     this.hasTimer = false;
     for (const call of this.calls.values()) {
       const seq = this.fullSeq(call.seq);
       if (seq >= before) continue;
       for (const peer of new Set([...call.operations].map(peerOf))) {
-        this.tell(peer, { type: "inquiry", seq, stamp: call.stamp });
+        this.sendAlarm(peer, { type: "stampCheck", seq, stamp: call.stamp });
       }
     }
     const hasYoung = [...this.calls.keys()].some((tag) => this.fullSeq(tag) >= before);
     const again = this.calls.size > 0 && (this.hasNewWaits || hasYoung);
-    if (again) this.waits();
+    if (again) this.onWait();
     this.hasNewWaits = false;
   }
 
-  private hear(from: ActorId, alarm: Alarm): void {
+  private onAlarm(from: ActorId, alarm: Alarm): void {
     const { seq } = alarm;
-    if (this.excuse(from, alarm)) return;
+    if (this.answerWithDeath(from, alarm)) return;
     if (seq >= this.count) {
       const kept = (this.early.get(seq) ?? []).filter(([other, { type }]) =>
         other !== from || type !== alarm.type
@@ -176,23 +192,27 @@ export class Sequence implements CallSite {
     const call = this.calls.get(seq % MAX_TAG);
     if (alarm.type === "failed") {
       const error = errorFrom(alarm);
-      HEARD.add(error);
+      REMOTE_ERRORS.add(error);
       call?.fail(error);
     } else this.compare(seq, from, alarm.stamp);
   }
 
   /**
-   * A death is not announced by an alarm, since every member gets the notice. But a rank whose node
-   * dies just as it returns is dead to some members and returned to others, so those who ask are told.
+   * Answers a stamp check with the death that this member knows of, if any, and returns whether it
+   * did. The notice is not always enough: a rank whose node dies just as the rank returns counts as
+   * dead for some members and as returned for others.
    */
-  private excuse(from: ActorId, alarm: Alarm): boolean {
-    const obstacle = alarm.type === "inquiry" && this.members.collectiveObstacle();
+  private answerWithDeath(from: ActorId, alarm: Alarm): boolean {
+    const obstacle = alarm.type === "stampCheck" && this.members.collectiveObstacle();
     if (!(obstacle instanceof ProcFailedError)) return false;
-    this.tell(from, alarmFor(obstacle, alarm.seq, this.members.rank));
+    this.sendAlarm(from, alarmFor(obstacle, alarm.seq, this.members.rank));
     return true;
   }
 
-  /** Returns the error if another member made call `seq` differently. */
+  /**
+   * Compares another member's stamp for call `seq` with this one's. Raises and returns any
+   * mismatch.
+   */
   private compare(seq: number, other: ActorId, otherStamp: number): Error | undefined {
     const call = this.calls.get(seq % MAX_TAG);
     const isRemembered = this.count - seq <= COLLECTIVE_HISTORY;
@@ -215,7 +235,7 @@ export class Sequence implements CallSite {
     return true;
   }
 
-  /** Tags wrap round. This is the call nearest to the present that has the tag. */
+  /** Tags wrap around at `MAX_TAG`. Returns the number of the nearest call that has this tag. */
   private fullSeq(tag: number): number {
     return tag + MAX_TAG * Math.round((this.count - tag) / MAX_TAG);
   }
@@ -227,21 +247,23 @@ export class Sequence implements CallSite {
   }
 
   private raiseAlarm(seq: number, error: unknown): void {
-    // A call that has failed aloud needs no second error about its stray messages.
+    // The program hears of this failure, so the call's leftover messages must not raise a mismatch
+    // too.
     this.history[seq % COLLECTIVE_HISTORY] = FAILED;
-    if (HEARD.has(error as object) || this.members.actor.isExpelled) return;
+    if (REMOTE_ERRORS.has(error as object) || this.members.actor.isExpelled) return;
     if (this.members.collectiveObstacle() instanceof ProcFailedError) return;
     const alarm = alarmFor(error, seq, this.members.rank);
     for (let member = 0; member < this.layout.size; member++) {
-      if (member !== this.me) this.tell(this.actorOf(member), alarm);
+      if (member !== this.me) this.sendAlarm(this.actorOf(member), alarm);
     }
   }
 
-  private tell(actor: ActorId, alarm: Alarm): void {
+  private sendAlarm(actor: ActorId, alarm: Alarm): void {
     post(this.members.actor, this.context + 1, actor, alarm);
   }
 }
 
-/** Errors that came from another member, who has told everyone. */
-const HEARD = new WeakSet<object>();
+/** Errors that arrived in an alarm. Their sender has told everyone, so they are not sent on. */
+const REMOTE_ERRORS = new WeakSet<object>();
+/** Replaces the stamp of a failed call in the history. */
 const FAILED = -1;

@@ -8,7 +8,7 @@ import { MAX_NODES_PER_HOST, MAX_RANKS, MAX_RANKS_PER_NODE } from "../wire/limit
 import type { HostsWanted } from "./hosts/host_discovery.ts";
 import { type HostEntry, parseHosts } from "../runtime/hosts/hostfile.ts";
 import { earlierInvite } from "../runtime/storage/invite_file.ts";
-import type { LaunchOptions, NodeOptions } from "./launch.ts";
+import type { LaunchOptions, NodeOptions } from "./launch_options.ts";
 import { locate } from "../runtime/modules/module_resolution.ts";
 import { listedRanks, plan, toPlacements } from "./supervisor/placement.ts";
 import {
@@ -38,12 +38,12 @@ const KEYS = [
   ...OPTION_NAMES,
 ];
 
-/** What only the command can give. */
+/** Settings that the `skein` command can give, but a caller of `launch` cannot. */
 export interface CommandOptions {
-  /** Whether anyone will look at what the ranks return. */
+  /** Whether the ranks' return values are sent to the supervisor. */
   keepsValues: boolean;
   entries?: HostEntry[];
-  /** Dealt to the hosts in blocks. */
+  /** The names of zones. Consecutive hosts share one. */
   zones?: string[];
 }
 
@@ -52,7 +52,9 @@ export interface LaunchSettings extends HostsWanted, Omit<CommandOptions, "entri
   name: string;
   args: string[];
   settings: Settings;
-  /** On one host, each node. Across hosts, as many as each has. */
+  /**
+   * On one host, an entry for each node. Across hosts, only the length counts: the nodes per host.
+   */
   nodes: NodeOptions[];
   spansHosts: boolean;
 }

@@ -21,12 +21,14 @@ const FULL_MESH_NODES = 8;
 let setup: ProgramNodeSetup;
 let node: LiveNode;
 let mesh: Mesh | undefined;
-let survey: RttProbe;
+let rttProbe: RttProbe;
 let actorHost: ActorHost<RankThreadSetup>;
 let queue = Promise.resolve();
 let silentBeats = 0;
 const codes = new Map<string, Pick<RankThreadSetup, "code" | "files">>();
-/** The ranks that could get on without the supervisor. */
+/**
+ * The ranks that are running and not waiting for the supervisor, and so could finish without it.
+ */
 const independent = new Set<ActorId>();
 
 const supervisor: SupervisorChannel<ToProgramNode, FromProgramNode> = new SupervisorChannel(
@@ -53,7 +55,7 @@ function handle(message: ToProgramNode): Promise<void> | void {
       return import("../runtime/sandbox/private_folder.ts").then(({ unpackFiles }) => {
         codes.set(message.module, { code: message.code, files: unpackFiles(message.code) });
       });
-    case "seat":
+    case "load":
       node.core.addActor(message.actor);
       return actorHost.start(
         message.actor,
@@ -68,10 +70,10 @@ function handle(message: ToProgramNode): Promise<void> | void {
     case "joined":
       return node.act(() => node.core.admit(message.node, message.addresses));
     case "start": {
-      const { actors, birth } = message;
+      const { actors, initial } = message;
       for (const actor of actors) independent.add(actor);
-      node.core.sendHistory(actors, [...birth.actors, ...birth.parents?.actors ?? []]);
-      return order({ birth }, actors);
+      node.core.sendHistory(actors, [...initial.actors, ...initial.parents?.actors ?? []]);
+      return order({ initial }, actors);
     }
     case "dismiss":
       return order({ isDismissed: true }, [message.actor]);
@@ -80,16 +82,17 @@ function handle(message: ToProgramNode): Promise<void> | void {
       return order(message, [message.actor]);
     case "dead":
       return node.act(() => node.core.learnDeath(message.node, message.confirmed));
-    case "inquire":
-      node.core.inform({ type: "order", order: { isInquiry: true } satisfies RankOrder });
-      return void supervisor.send({ type: "inquiring" });
+    case "dumpWaits":
+      node.core.inform({ type: "order", order: { isWaitDump: true } satisfies RankOrder });
+      return void supervisor.send({ type: "dumpingWaits" });
     case "leave":
       return node.core.inform({ type: "leave" });
     default: {
       const answering = Promise.resolve(answer(message)).then((value) =>
         void supervisor.send({ type: "done", id: message.id, value })
       );
-      // Only what follows `open` depends on it. The others may take as long as a timeout.
+      // Later messages need the mesh, so they wait for "open". Other questions may take as long as
+      // a timeout, and must not hold up the queue.
       return message.type === "open" ? answering : void answering.catch(fail);
     }
   }
@@ -99,8 +102,8 @@ function answer(question: Question): unknown {
   switch (question.type) {
     case "open":
       return open();
-    case "survey":
-      return survey.measure(question.nodes);
+    case "measureRtt":
+      return rttProbe.measure(question.nodes);
     case "introduce": {
       const { secret, addresses } = question.introduction;
       setup.listenConfig.partnerSecrets!.push(secret);
@@ -140,13 +143,13 @@ async function setUp(message: ProgramNodeSetup): Promise<void> {
     deliver: (frame) => actorHost.deliver(frame),
     event,
   });
-  survey = new RttProbe(
-    (other, word) => node.act(() => node.core.sendReport([other], word)),
+  rttProbe = new RttProbe(
+    (other, message) => node.act(() => node.core.sendReport([other], message)),
     timeoutMs,
   );
   process.once("SIGTERM", leave);
   if (!setup.isRemote) return;
-  // Without its supervisor a job may still finish its work, but must not then stay for ever.
+  // A node that has lost its supervisor lets its ranks finish, and then exits by itself.
   setInterval(() => {
     if (++silentBeats > orphanBeats(timeoutMs) && independent.size === 0) exit(1);
   }, heartbeatMs(timeoutMs));
@@ -154,12 +157,12 @@ async function setUp(message: ProgramNodeSetup): Promise<void> {
 
 function event(event: NodeEvent): void {
   if (event.type === "report") {
-    if (nodeOf(event.from) !== setup.id) return survey.receive(nodeOf(event.from), event.report);
+    if (nodeOf(event.from) !== setup.id) return rttProbe.receive(nodeOf(event.from), event.report);
     const { type } = event.report as RankReport;
-    if (type === "petition" || type === "returned" || type === "threw") {
+    if (type === "request" || type === "returned" || type === "threw") {
       independent.delete(event.from);
     }
-    // The thread will exit, but the others need not wait for that.
+    // Announce the end now, so that other ranks need not wait for the thread to exit.
     if (type === "lost") node.core.actorDied(event.from);
     if (type === "vacating") node.core.vacate(event.from);
     if (type === "lost" || type === "vacating") queueMicrotask(() => actorHost.end(event.from));
@@ -172,7 +175,8 @@ function onThreads(events: ActorEvents): ActorHost<RankThreadSetup> {
     entry: ownFile("rank_thread"),
     capacity: setup.slots + EXTRA_THREADS,
     oversubscription: setup.oversubscription,
-    // A rank posts the array of a window, which this thread then serves while the rank computes.
+    // A rank posts a window's shared array here, so that this thread can serve accesses while the
+    // rank computes.
     started: (actor, thread) =>
       thread.on("message", ({ context, array }) => {
         node.act(() => node.core.expose(actor, context, array));
@@ -187,7 +191,7 @@ async function inSandboxes(events: ActorEvents): Promise<ActorHost<RankThreadSet
   return new SandboxHost(sandboxProcesses(setup.sandbox!), events, true);
 }
 
-/** The ranks get a moment to save their work, and the other nodes a goodbye. */
+/** On SIGTERM, gives the ranks a moment to save their work, and then tells the other nodes. */
 function leave(): void {
   process.on("SIGTERM", () => {});
   node.core.inform({ type: "leave" });

@@ -1,5 +1,7 @@
 import { checkChoice, checkInteger, show } from "../wire/errors.ts";
+import { nodeOf } from "../wire/ids.ts";
 import type { Machine } from "./machine.ts";
+import type { SimulatedRank } from "./sim_rank.ts";
 
 /** A rank of the world, or `"+0"`, `"+1"`, … for those that come later, in order of arrival. */
 export type SimRank = number | `+${number}`;
@@ -13,14 +15,14 @@ export function indexOf(rank: SimRank, ranks: number): number {
 }
 
 /**
- * When a fault strikes: at a virtual time in milliseconds; just before a rank's step (its calls
- * and the messages of its collectives, counted from 0); or just before the nth packet between nodes.
+ * When a fault happens: at a virtual time in milliseconds; just before a rank's step (its calls and
+ * the messages of its collectives, counted from 0); or just before the nth packet between nodes.
  */
 export type Moment = number | { rank?: SimRank; step: number } | { packet: number };
 
-/** Something that goes wrong. One with `forMs` is undone after that long, and by default never. */
+/** Something that goes wrong. A fault with `forMs` is undone after that long; without, it lasts. */
 export type Fault =
-  /** A rank's thread ends. A `step` without a rank is one of its own. */
+  /** A rank's thread ends. If `at` has a `step` but no `rank`, it is a step of this rank. */
   | { type: "crash"; rank: SimRank; at: Moment }
   /** A node's process is killed, and its supervisor confirms that. */
   | { type: "kill"; node: number; at: Moment }
@@ -43,34 +45,34 @@ export type Fault =
   /** The connection between two nodes breaks, and what was on its way is lost. */
   | { type: "reset"; between: readonly [number, number]; at: Moment };
 
-export interface Victims {
-  crash(rank: SimRank): void;
-  /** If the rank has arrived. */
-  nodeOf(rank: SimRank): number | undefined;
+/** What the injector needs in order to apply faults to ranks and nodes. */
+export interface FaultTargets {
+  /** Undefined if the rank has not started yet. */
+  rank(rank: SimRank): SimulatedRank | undefined;
   kill(node: number): void;
-  struck(fault: Fault): void;
+  onFault(fault: Fault): void;
 }
 
-/** Makes faults strike at their moments. */
+/** Applies each fault at its moment. */
 export class Injector {
   /** Timed faults and repairs that are still to come. */
   pending = 0;
-  /** When a fault last struck or was undone. */
+  /** When a fault was last applied or undone. */
   lastChangeMs = 0;
   private readonly triggered = new Map<string, Fault[]>();
 
-  constructor(private readonly machine: Machine, private readonly victims: Victims) {}
+  constructor(private readonly machine: Machine, private readonly targets: FaultTargets) {}
 
   add(fault: Fault): void {
     const { at } = fault;
-    if (typeof at === "number") return this.schedule(at, () => this.strike(fault));
+    if (typeof at === "number") return this.schedule(at, () => this.inject(fault));
     const key = "packet" in at ? `packet ${at.packet}` : `${stepRank(fault)} ${at.step}`;
     this.triggered.set(key, [...this.triggered.get(key) ?? [], fault]);
   }
 
-  reach(what: SimRank | "packet", count: number): void {
+  onMoment(what: SimRank | "packet", count: number): void {
     if (this.triggered.size === 0) return;
-    for (const fault of this.triggered.get(`${what} ${count}`) ?? []) this.strike(fault);
+    for (const fault of this.triggered.get(`${what} ${count}`) ?? []) this.inject(fault);
   }
 
   private schedule(atMs: number, work: () => void): void {
@@ -81,8 +83,8 @@ export class Injector {
     });
   }
 
-  private strike(fault: Fault): void {
-    this.victims.struck(fault);
+  private inject(fault: Fault): void {
+    this.targets.onFault(fault);
     const nodes = [...this.machine.nodes.keys()];
     this.apply(fault, 1, nodes);
     if ("forMs" in fault && Number.isFinite(fault.forMs)) {
@@ -90,15 +92,19 @@ export class Injector {
     }
   }
 
-  /** `all` are the nodes that there were when it struck. */
+  /**
+   * Applies a fault if `sign` is 1, and undoes it if -1. `all` are the nodes that existed when it
+   * began.
+   */
   private apply(fault: Fault, sign: number, all: number[]): void {
     const { network, nodes, clock } = this.machine;
     this.lastChangeMs = clock.nowMs;
-    if (fault.type === "crash") return this.victims.crash(fault.rank);
-    if (fault.type === "kill") {
-      const node = "rank" in fault ? this.victims.nodeOf(fault.rank) : fault.node;
-      return node === undefined ? undefined : this.victims.kill(node);
+    if ("rank" in fault && (fault.type === "crash" || fault.type === "kill")) {
+      const target = this.targets.rank(fault.rank);
+      if (fault.type === "crash") return target?.crash("it was crashed by a fault");
+      return target && this.targets.kill(nodeOf(target.thread.id));
     }
+    if (fault.type === "kill") return this.targets.kill(fault.node);
     if (fault.type === "freeze") return nodes[fault.node].freeze(sign);
     if (fault.type === "reset") return network.reset(...fault.between);
     const pairs = fault.type === "partition"
@@ -118,7 +124,10 @@ function stepRank(fault: Fault): SimRank | undefined {
   return (fault.at as { rank?: SimRank }).rank ?? ("rank" in fault ? fault.rank : undefined);
 }
 
-/** A fault that could never strike would make a test pass without testing anything. */
+/**
+ * Throws if a fault is invalid. One that never happens would let a test pass without testing
+ * anything.
+ */
 export function checkFault(fault: Fault, ranks: number, nodes: number): void {
   const types = ["crash", "kill", "freeze", "partition", "cut", "delay", "reset"];
   const name = `The ${checkChoice("A fault's type", fault?.type, types)} fault's`;

@@ -1,31 +1,28 @@
 import process from "node:process";
 import { setImmediate } from "node:timers";
-import type { NodeEvent } from "../runtime/node/io.ts";
 import type { Frame } from "../wire/frame.ts";
 import { type ActorId, actorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import { Clock, seededRandom } from "./clock.ts";
 import { virtualGlobals } from "./globals.ts";
 import { Network } from "./network.ts";
-import type { SimNode, Surroundings } from "./sim_node.ts";
+import type { NodeObserver, SimEnvironment, SimNode } from "./sim_node.ts";
 import type { SimThread } from "./sim_thread.ts";
 
-export interface MachineOptions {
+export interface MachineOptions extends NodeObserver {
   seed: number;
   quiet: boolean;
   ringMs: number;
-  /** Before jitter. */
+  /** The one-way delay between two nodes, before jitter is added. */
   latencyMs(from: NodeId, to: NodeId): number;
-  event(node: NodeId, event: NodeEvent): void;
-  packet(): void;
 }
 
-/** Each delay is stretched by up to this share, by the seed. */
+/** Each delay is stretched by a seeded random share of up to this. */
 const JITTER = 0.25;
 /** The test runner's own timers get a turn after this many events. */
 const EVENTS_PER_TURN = 20_000;
 
 /** The virtual hardware: a clock, a network, nodes and threads, and the loop that drives them. */
-export class Machine implements Surroundings {
+export class Machine implements SimEnvironment {
   readonly clock = new Clock();
   readonly network: Network;
   readonly nodes: SimNode[] = [];
@@ -38,15 +35,12 @@ export class Machine implements Surroundings {
   /** The thread whose code is running. */
   private current: SimThread | undefined;
   private hasEntered = false;
-  private readonly errands: (() => Promise<void>)[] = [];
+  private readonly pendingIo: (() => Promise<void>)[] = [];
 
-  constructor(private readonly options: MachineOptions) {
+  constructor(readonly options: MachineOptions) {
     this.random = seededRandom(options.seed, -1);
-    this.network = new Network(
-      this.clock,
-      this.nodes,
-      (from, to) => this.jitter(options.latencyMs(from, to)),
-    );
+    const delayMs = (from: NodeId, to: NodeId): number => this.jitter(options.latencyMs(from, to));
+    this.network = new Network(this.clock, this.nodes, delayMs);
   }
 
   ringDelayMs(): number {
@@ -57,28 +51,23 @@ export class Machine implements Surroundings {
     this.threads.get(frame.dst)?.put(actorId(nodeOf(frame.dst)), frame);
   }
 
-  event(node: NodeId, event: NodeEvent): void {
-    this.options.event(node, event);
-  }
-
-  packet(): void {
-    this.options.packet();
-  }
-
   enter(thread: SimThread): void {
     this.current = thread;
     this.hasEntered = true;
     this.lastActiveMs = this.clock.nowMs;
   }
 
-  /** Promises have been settled outside any thread. What they wake runs before the next event. */
-  stir(): void {
+  /**
+   * Notes that promises were settled outside any thread, so that their continuations run before the
+   * next event.
+   */
+  markWoken(): void {
     this.hasEntered = true;
   }
 
-  /** Does real I/O while virtual time stands still. */
-  outside(errand: () => Promise<void>): void {
-    this.errands.push(errand);
+  /** Queues real I/O, which runs before the next event while virtual time stands still. */
+  realIo(io: () => Promise<void>): void {
+    this.pendingIo.push(io);
   }
 
   /** Returns a function that cancels the timer. */
@@ -123,13 +112,14 @@ export class Machine implements Surroundings {
     });
     for (let goesOn = true; goesOn;) {
       await new Promise((resolve) => setImmediate(resolve));
-      for (const errand of this.errands.splice(0)) await errand();
+      for (const io of this.pendingIo.splice(0)) await io();
       const restore = install();
       try {
-        for (let events = 0; events < EVENTS_PER_TURN && this.errands.length === 0; events++) {
+        for (let events = 0; events < EVENTS_PER_TURN && this.pendingIo.length === 0; events++) {
           this.hasEntered = false;
           if (!(goesOn = !isOver() && this.clock.step())) break;
-          // A tick that is queued from a microtask runs only once all microtasks have.
+          // Let all woken code run: a `nextTick` queued from a microtask fires only once no
+          // microtask is left.
           if (this.hasEntered) await new Promise((resolve) => process.nextTick(resolve));
         }
       } finally {

@@ -1,71 +1,74 @@
 import * as disk from "node:fs";
 import type { RankTable } from "../mpi/state/rank_table.ts";
+import type { OutcomeTracker } from "../program/supervisor/outcome_tracker.ts";
 import type { RankSpec } from "../program/supervisor/process_manager.ts";
 import { type InitialWorld, type Program, Rank, type RankReport } from "../program/rank/rank.ts";
-import { type Frame, Kind } from "../wire/frame.ts";
+import { Kind } from "../wire/frame.ts";
 import type { ActorId } from "../wire/ids.ts";
 import type { Machine } from "./machine.ts";
 import type { Recorder } from "./recorder.ts";
 import type { SimThread } from "./sim_thread.ts";
 
-/** What a player needs of its simulation. */
+/** What a simulated rank needs of its simulation. */
 export interface SimContext {
   readonly machine: Machine;
   readonly recorder: Recorder;
+  readonly tracker: OutcomeTracker;
   /** After this long without any rank running, no timeout is left to expire. */
   readonly quietMs: number;
-  /** Faults may strike now. Returns whether the rank must not go on. */
-  step(player: SimulatedRank): boolean;
+  /**
+   * Counts a step, and applies the faults that are due at it. Returns true if the rank must stop.
+   */
+  step(simRank: SimulatedRank): boolean;
   report(actor: ActorId, report: RankReport): void;
 }
 
-type Offer = { type: "petition"; id: number; petition: { value: unknown } };
+type Offer = { type: "request"; id: number; request: { value: unknown } };
 
 /** A rank that polls this often in a row is taken to be waiting, and time moves on. */
 const BUSY_POLLS = 8;
 /** One simulated rank: its program on its thread. */
 export class SimulatedRank {
   steps = 0;
-  /** Values stay here instead of being sent, so that tests can return anything. */
+  /**
+   * Return values wait here instead of being encoded, so that a test's program can return anything.
+   */
   private readonly values: unknown[] = [];
   private polling = { count: 0, sinceMs: 0 };
 
   constructor(
-    /** The world's ranks come first, and then all others as they arrive. */
+    /** Its index among all ranks: those of the world first, and then the others as they start. */
     readonly index: number,
     readonly thread: SimThread,
-    private readonly role: RankSpec,
-    private readonly theatre: SimContext,
+    private readonly spec: RankSpec,
+    private readonly sim: SimContext,
   ) {}
 
   crash(reason: string): void {
-    const { thread, theatre } = this;
+    const { thread, sim } = this;
     thread.kill(() => {
-      theatre.report(thread.id, { type: "lost", reason });
-      theatre.report(thread.id, { type: "vacated" });
+      sim.report(thread.id, { type: "lost", reason });
+      sim.report(thread.id, { type: "vacated" });
     });
   }
 
-  /** The report as the rank made it. */
+  /** Puts back the value that `pack` took out of a report. */
   unpack(report: RankReport): RankReport {
     if (report.type === "returned") return { ...report, value: this.values.shift() };
     if (!isOffer(report)) return report;
-    return { ...report, petition: { ...report.petition, value: this.values.shift() } };
+    return { ...report, request: { ...report.request, value: this.values.shift() } };
   }
 
-  /** Ranks that start together share their `roll`. */
-  start(program: Program, birth: InitialWorld, roll?: RankTable): void {
-    const { thread, index, role: { module, args, generation }, theatre: { machine, recorder } } =
-      this;
+  /** Runs the program. Ranks that start together may share one `rankTable`, which saves memory. */
+  start(program: Program, initial: InitialWorld, rankTable?: RankTable): void {
+    const { thread, index, sim: { machine, recorder } } = this;
     let isSending = false;
-    const runner = new Rank(thread.actor, birth, {
-      module,
-      args,
-      generation,
+    const runner = new Rank(thread.actor, initial, {
+      ...this.spec,
       signal: new AbortController().signal,
       keepsValues: true,
       report: (report) => thread.actor.sendToNode({ type: "report", report: this.pack(report) }),
-      host: {
+      io: {
         disk,
         later: (ms, callback) => void machine.startTimer(thread, ms, callback),
         die: (reason) => this.crash(reason),
@@ -76,38 +79,37 @@ export class SimulatedRank {
         step: (call) => {
           isSending = call === "send" || call === "sendrecv";
           if (thread.isRunning) recorder.call(index, call);
-          return this.theatre.step(this);
+          return this.sim.step(this);
         },
         polled: () => this.polled(),
       },
-    }, roll);
-    const isMessage = ({ kind }: Frame): boolean => kind === Kind.Eager || kind === Kind.Offer;
+    }, rankTable);
     thread.onSend = (frame) => {
-      if (!isMessage(frame)) return;
+      if (frame.kind !== Kind.Eager && frame.kind !== Kind.Offer) return;
       // The message of a plain send belongs to the step of its call.
-      if (isSending || !this.theatre.step(this)) recorder.sent(index, frame);
+      if (isSending || !this.sim.step(this)) recorder.sent(index, frame);
       isSending = false;
     };
     thread.actor.mailbox.onMatch = (context, envelope) =>
       recorder.received(index, context, envelope);
     thread.onUncaught = (error) => runner.fail(error);
-    const start = (): void => void runner.run(program, () => this.theatre.step(this));
+    const start = (): void => void runner.run(program, () => this.sim.step(this));
     machine.clock.after(machine.ringDelayMs(), () => thread.run(start));
   }
 
   private pack(report: RankReport): RankReport {
     if (report.type === "returned") {
-      this.theatre.recorder.call(this.index);
+      this.sim.recorder.call(this.index);
       this.values.push(report.value);
       return { ...report, value: undefined };
     }
     if (!isOffer(report)) return report;
-    this.values.push(report.petition.value);
-    return { ...report, petition: { ...report.petition, value: undefined } };
+    this.values.push(report.request.value);
+    return { ...report, request: { ...report.request, value: undefined } };
   }
 
   private polled(): void {
-    const { thread, polling, theatre: { machine, quietMs } } = this;
+    const { thread, polling, sim: { machine, quietMs } } = this;
     if (polling.count++ === 0) {
       polling.sinceMs = machine.clock.nowMs;
       queueMicrotask(() => this.polling = { count: 0, sinceMs: 0 });
@@ -124,5 +126,5 @@ export class SimulatedRank {
 }
 
 function isOffer(report: RankReport): report is Offer {
-  return report.type === "petition" && (report.petition as { type: string }).type === "offer";
+  return report.type === "request" && (report.request as { type: string }).type === "offer";
 }

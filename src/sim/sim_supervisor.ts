@@ -9,7 +9,6 @@ import { locate } from "../runtime/modules/module_resolution.ts";
 import type { NodeEvent, NodeSettings } from "../runtime/node/io.ts";
 import { connectFailed } from "../program/connect/port_registry.ts";
 import type { InitialWorld, Program, RankReport } from "../program/rank/rank.ts";
-import type { OutcomeTracker } from "../program/supervisor/outcome_tracker.ts";
 import { messageOf, SkeinError } from "../wire/errors.ts";
 import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import { eagerBudgetBytes } from "../wire/limits.ts";
@@ -26,74 +25,71 @@ export interface SimSupervisorSettings extends Pick<NodeSettings, "timeoutMs" | 
 /** Gives the program of a rank that comes later. The main program's module is "". */
 export type Loader = (module: string, index: number) => Promise<Program>;
 
-/** From the supervisor to a node. */
+/** How long a message takes from the supervisor to a node. */
 const ORDER_MS = 1;
 const NODE_START_MS = 20;
 
-/** The supervisor's hands, in the simulator. */
+/** Simulated I/O for the process manager. */
 export class SimSupervisor implements ProcessManagerIo {
-  readonly director: ProcessManager;
-  readonly players: SimulatedRank[] = [];
-  /** For each node, the one of the first nodes whose delays it has. */
-  readonly homes: NodeId[] = [];
-  load!: Loader;
-  private readonly byActor = new Map<ActorId, SimulatedRank>();
+  readonly manager: ProcessManager;
+  readonly simRanks: SimulatedRank[] = [];
+  /** For each node, the initial node whose latencies it has. A later node copies a nearby one. */
+  readonly latencyNodes: NodeId[] = [];
+  loader!: Loader;
+  readonly byActor = new Map<ActorId, SimulatedRank>();
   private readonly programs = new Map<ActorId, Program>();
   private ports = 0;
 
   constructor(
-    private readonly theatre: SimContext,
-    private readonly verdict: OutcomeTracker,
+    private readonly sim: SimContext,
     private readonly settings: SimSupervisorSettings,
   ) {
-    this.director = new ProcessManager(verdict, this);
+    this.manager = new ProcessManager(sim.tracker, this);
   }
 
-  /** `nodes` are the ones that it knows at its start. */
-  makeNode(id: NodeId, nodes: NodeId[], home = id): SimNode {
-    const { machine } = this.theatre;
-    this.homes[id] = home;
+  /** Creates a node. `nodes` are the ones that it knows of at its start. */
+  makeNode(id: NodeId, nodes: NodeId[], latencyNode = id): SimNode {
+    const { machine } = this.sim;
+    this.latencyNodes[id] = latencyNode;
     return machine.nodes[id] = new SimNode({ ...this.settings, id, nodes }, machine);
   }
 
-  makePlayer(actor: ActorId, role: RankSpec): SimulatedRank {
-    const { theatre, players, settings: { seed, ranks } } = this;
-    const { machine, recorder } = theatre;
-    const index = players.length;
+  addRank(actor: ActorId, spec: RankSpec): SimulatedRank {
+    const { sim, simRanks, settings: { seed, ranks } } = this;
+    const { machine, recorder } = sim;
+    const index = simRanks.length;
     const node = machine.nodes[nodeOf(actor)];
     const random = seededRandom(seed, index);
     const thread = new SimThread(actor, node, machine, eagerBudgetBytes(ranks), random);
     machine.threads.set(actor, thread);
-    const player = players[index] = new SimulatedRank(index, thread, role, theatre);
-    this.byActor.set(actor, player);
-    const name = this.verdict.describe(actor)!.name;
-    recorder.add(actor, this.director.sites.placeOf(nodeOf(actor)), name);
-    return player;
-  }
-
-  playerOf(actor: ActorId): SimulatedRank | undefined {
-    return this.byActor.get(actor);
+    const simRank = simRanks[index] = new SimulatedRank(index, thread, spec, sim);
+    this.byActor.set(actor, simRank);
+    const name = this.sim.tracker.describe(actor)!.name;
+    recorder.add(actor, this.manager.allocator.placeOf(nodeOf(actor)), name);
+    return simRank;
   }
 
   report(actor: ActorId, report: RankReport): void {
-    this.theatre.machine.stir();
-    this.director.report(actor, report);
-    if (report.type === "returned" && this.programs.has(actor)) this.director.sites.release(actor);
+    this.sim.machine.markWoken();
+    this.manager.report(actor, report);
+    if (report.type === "returned" && this.programs.has(actor)) {
+      this.manager.allocator.release(actor);
+    }
   }
 
   onEvent(node: NodeId, event: NodeEvent): void {
-    if (this.verdict.deadNodes.has(node)) return;
-    if (event.type === "nodeDied") this.bury(event.node, "its node fell silent");
-    if (event.type === "expelled") this.bury(node, "its node was expelled");
+    if (this.sim.tracker.deadNodes.has(node)) return;
+    if (event.type === "nodeDied") this.markDead(event.node, "its node fell silent");
+    if (event.type === "expelled") this.markDead(node, "its node was expelled");
     if (event.type !== "report") return;
     this.report(event.from, this.byActor.get(event.from)!.unpack(event.report as RankReport));
   }
 
   kill(id: NodeId): void {
-    const { machine } = this.theatre;
+    const { machine } = this.sim;
     if (!machine.nodes[id].isAlive) return;
     machine.nodes[id].kill();
-    this.bury(id, "its node was killed");
+    this.markDead(id, "its node was killed");
     for (const node of machine.nodes) {
       node.later(ORDER_MS * (1 + machine.random()), () => node.core.learnDeath(id, true));
     }
@@ -108,30 +104,30 @@ export class SimSupervisor implements ProcessManagerIo {
   }
 
   async addNode(slots: number, near?: Place): Promise<NodeId | undefined> {
-    const { machine } = this.theatre;
-    const { sites } = this.director;
+    const { machine } = this.sim;
+    const { allocator } = this.manager;
     await new Promise<void>((resolve) => this.later(NODE_START_MS, resolve));
-    const live = [...machine.nodes.keys()].filter((node) => sites.has(node));
+    const live = [...machine.nodes.keys()].filter((node) => allocator.has(node));
     if (live.length === 0) return undefined;
-    const place = near ?? sites.placeOf(live[0]);
+    const place = near ?? allocator.placeOf(live[0]);
     const id = machine.nodes.length;
-    const node = this.makeNode(id, [...live, id], this.homes[place.node]);
-    for (const dead of this.verdict.deadNodes) {
+    const node = this.makeNode(id, [...live, id], this.latencyNodes[place.node]);
+    for (const dead of this.sim.tracker.deadNodes) {
       node.core.learnDeath(dead, !machine.nodes[dead].isAlive);
     }
     node.start(machine.random());
     for (const other of live) {
-      this.tell(other, ({ core }) => core.admit(id, []));
+      this.sendToNode(other, ({ core }) => core.admit(id, []));
       node.act(() => node.core.admit(other, []));
     }
-    sites.add({ ...place, node: id }, slots);
+    allocator.add({ ...place, node: id }, slots);
     return id;
   }
 
-  seat(actor: ActorId, role: RankSpec): void {
-    const { index, thread } = this.makePlayer(actor, role);
-    this.theatre.machine.outside(async () => {
-      const problem = await this.load(role.module, index).then(
+  load(actor: ActorId, spec: RankSpec): void {
+    const { index, thread } = this.addRank(actor, spec);
+    this.sim.machine.realIo(async () => {
+      const problem = await this.loader(spec.module, index).then(
         (program) => void this.programs.set(actor, program),
         messageOf,
       );
@@ -139,23 +135,21 @@ export class SimSupervisor implements ProcessManagerIo {
     });
   }
 
-  start(actors: ActorId[], birth: InitialWorld): void {
+  start(actors: ActorId[], initial: InitialWorld): void {
     for (const [node, own] of Map.groupBy(actors, nodeOf)) {
-      this.tell(node, ({ core }) => {
-        core.sendHistory(own, [...birth.actors, ...birth.parents?.actors ?? []]);
+      this.sendToNode(node, ({ core }) => {
+        core.sendHistory(own, [...initial.actors, ...initial.parents?.actors ?? []]);
         for (const actor of own) {
-          const player = this.byActor.get(actor)!;
-          this.theatre.machine.clock.after(
-            ORDER_MS / 10,
-            () => player.thread.run(() => player.start(this.programs.get(actor)!, birth)),
-          );
+          const simRank = this.byActor.get(actor)!;
+          const start = (): void => simRank.start(this.programs.get(actor)!, initial);
+          this.sim.machine.clock.after(ORDER_MS / 10, () => simRank.thread.run(start));
         }
       });
     }
   }
 
   dismiss(actor: ActorId): void {
-    this.tell(nodeOf(actor), ({ core }) => {
+    this.sendToNode(nodeOf(actor), ({ core }) => {
       this.byActor.get(actor)!.thread.isDead = true;
       core.vacate(actor);
       this.report(actor, { type: "vacated" });
@@ -164,13 +158,13 @@ export class SimSupervisor implements ProcessManagerIo {
 
   answer(actor: ActorId, id: number, answer: Answer): void {
     const order = { id, answer };
-    this.tell(nodeOf(actor), ({ core }) => core.inform({ type: "order", order }, [actor]));
+    this.sendToNode(nodeOf(actor), ({ core }) => core.inform({ type: "order", order }, [actor]));
   }
 
   later(ms: number, callback: () => void): () => void {
-    const { machine } = this.theatre;
+    const { machine } = this.sim;
     return machine.startTimer(undefined, ms, () => {
-      machine.stir();
+      machine.markWoken();
       callback();
     });
   }
@@ -179,17 +173,17 @@ export class SimSupervisor implements ProcessManagerIo {
     return Promise.resolve(`simulated-port-${this.ports++}`);
   }
 
-  connectAbroad(): Promise<ConnectResult> {
+  connectRemote(): Promise<ConnectResult> {
     return Promise.reject(connectFailed("No such port is open: the simulator runs one job"));
   }
 
-  private tell(id: NodeId, work: (node: SimNode) => void): void {
-    const node = this.theatre.machine.nodes[id];
+  private sendToNode(id: NodeId, work: (node: SimNode) => void): void {
+    const node = this.sim.machine.nodes[id];
     node.later(ORDER_MS, () => work(node));
   }
 
-  private bury(node: NodeId, reason: string): void {
-    this.theatre.machine.stir();
-    this.director.nodeDied(node, reason);
+  private markDead(node: NodeId, reason: string): void {
+    this.sim.machine.markWoken();
+    this.manager.nodeDied(node, reason);
   }
 }

@@ -3,8 +3,17 @@ import type { Endpoint } from "../transport/endpoint.ts";
 import type { Frame } from "../wire/frame.ts";
 import { type ActorId, actorId, nodeOf } from "../wire/ids.ts";
 import { Queue } from "../wire/queue.ts";
-import type { Machine } from "./machine.ts";
+import type { Clock } from "./clock.ts";
 import type { SimNode } from "./sim_node.ts";
+
+/** What a simulated thread needs of the machine that it runs on. */
+export interface ThreadEnvironment {
+  readonly clock: Clock;
+  readonly threads: ReadonlyMap<ActorId, SimThread>;
+  ringDelayMs(): number;
+  /** Called before any of the thread's code runs. */
+  enter(thread: SimThread): void;
+}
 
 /** The frames on their way from one thread of a node to another. */
 interface Ring {
@@ -16,9 +25,12 @@ interface Ring {
 export class SimThread implements Endpoint {
   readonly actor: Actor;
   isDead = false;
-  /** Sees each frame that the actor sends, and may kill it first. */
+  /**
+   * Called before each frame that the actor sends. It may kill the thread, and then the frame is
+   * lost.
+   */
   onSend: ((frame: Frame) => void) | undefined;
-  /** Is given what a timer's callback throws. */
+  /** Called with whatever a timer's callback throws. */
   onUncaught: (error: unknown) => void = (error) => {
     throw error;
   };
@@ -28,7 +40,7 @@ export class SimThread implements Endpoint {
   constructor(
     readonly id: ActorId,
     readonly node: SimNode,
-    private readonly machine: Machine,
+    private readonly machine: ThreadEnvironment,
     budgetBytes: number,
     readonly random: () => number,
   ) {
@@ -42,7 +54,8 @@ export class SimThread implements Endpoint {
 
   send(frame: Frame): boolean {
     if (this.isRunning) this.onSend?.(frame);
-    // A send that never completes is what stops a dead actor's code.
+    // A dead actor's code cannot be interrupted, so it is left waiting for a send that never
+    // completes.
     if (!this.isRunning) return false;
     const neighbour = nodeOf(frame.dst) === nodeOf(this.id) && this.machine.threads.get(frame.dst);
     if (neighbour) neighbour.put(this.id, frame);

@@ -6,7 +6,7 @@ import { seededRandom } from "./clock.ts";
 import { type Fault, rankAt } from "./faults.ts";
 import { type SimOptions, type SimRun, SimulationError } from "./options.ts";
 import { replayHint } from "./replay.ts";
-import { type Problem, Simulation } from "./simulation.ts";
+import { Simulation } from "./simulation.ts";
 
 /** A program, or the path or URL of a module whose default export is one. */
 export type Subject<T = unknown> = Program<T> | string | URL;
@@ -15,7 +15,7 @@ export type Subject<T = unknown> = Program<T> | string | URL;
 export interface ExploreOptions<T = unknown> extends SimOptions {
   /** Whether to kill the rank alone (default) or its whole node. */
   kill?: "rank" | "node";
-  /** Is given every run that ends, and throws if its outcomes are wrong. */
+  /** Called with every run that ends. It should throw if the outcomes are wrong. */
   check?(run: SimRun<T>): void | Promise<void>;
 }
 
@@ -55,7 +55,10 @@ async function load(subject: Subject, index: number, seed: number): Promise<Prog
   }
 }
 
-/** A run with its problem, if any, and what `skein run` would doubt about it. */
+/**
+ * Runs one simulation, and returns its error instead of throwing it. `doubt` says why `skein run`
+ * would not call the run a success even without an error.
+ */
 export async function attempt<T>(
   subject: Subject<T>,
   options: SimOptions,
@@ -68,28 +71,27 @@ export async function attempt<T>(
     programs,
     (module, index) => load(module || subject, index, seed),
   );
-  const { incompleteReason: doubt } = simulation.verdict;
-  const error = problem && toError(problem, subject, options, run);
+  const { incompleteReason: doubt } = simulation.tracker;
+  const error = problem &&
+    new SimulationError(problem.code, `${problem.message}\n${replayHint(subject, options)}`, run);
   return { run: run as SimRun<T>, error, doubt };
 }
 
-function toError(
-  { code, message }: Problem,
-  subject: Subject,
-  options: SimOptions,
-  run: SimRun,
-): SimulationError {
-  return new SimulationError(code, `${message}\n${replayHint(subject, options)}`, run);
-}
-
 /**
- * Runs a program on a virtual clock and network, in this thread. Rejects with `SimulationError` if
- * it hangs or a rank throws. Given a function, all ranks share its module's variables.
+ * Runs a program on a virtual clock and network, in this thread.
  *
  * ```ts
  * const faults = [{ type: "crash", rank: 2, at: { step: 3 } }] as const;
  * const { outcomes } = await simulate(main, { ranks: 4, nodes: 2, faults });
  * ```
+ *
+ * @param subject A program, or the path or URL of its module. Given a function, all ranks share its
+ *   module's variables.
+ * @param options The ranks, the seed and the faults.
+ * @returns The ranks' outcomes, and what the run cost.
+ * @throws {SimulationError} If the run deadlocks or does not end, or a rank throws or aborts.
+ * @throws {JobFailedError} If the module throws as it loads, or is not a program.
+ * @throws {TypeError | RangeError} If an option or a fault is invalid.
  */
 export async function simulate<T>(
   subject: Subject<T>,
@@ -103,7 +105,15 @@ export async function simulate<T>(
 
 /**
  * Runs a program once as it is, and then once for each step of each rank, killing that rank just
- * before that step. Rejects with the first deadlock, or if there is none with the first failure.
+ * before that step.
+ *
+ * @param subject A program, or the path or URL of its module.
+ * @param options As for `simulate`, and also what to kill and how to check each run.
+ * @returns How many runs there were.
+ * @throws {SimulationError} For the first run that deadlocks or does not end. If there is none, for
+ *   the first in which a rank throws or aborts, or `check` throws.
+ * @throws {JobFailedError} If the module throws as it loads, or is not a program.
+ * @throws {TypeError | RangeError} If an option or a fault is invalid.
  */
 export async function explore<T>(
   subject: Subject<T>,
@@ -118,11 +128,8 @@ export async function explore<T>(
     try {
       await check?.(run);
     } catch (cause) {
-      const problem = {
-        code: "JOB_FAILED",
-        message: `The check failed: ${messageOf(cause)}`,
-      } as const;
-      throw Object.assign(toError(problem, subject, all, run), { cause });
+      const message = `The check failed: ${messageOf(cause)}\n${replayHint(subject, all)}`;
+      throw Object.assign(new SimulationError("JOB_FAILED", message, run), { cause });
     }
     return run;
   };

@@ -6,13 +6,19 @@ import { PROTOCOL_VERSION } from "../wire/limits.ts";
 
 export interface Invite {
   secret: Uint8Array;
-  /** Multiaddrs. Direct ones have no identity, so that they outlive the process that wrote them. */
+  /**
+   * Multiaddrs. Direct ones omit the peer id, so that they stay valid when the process is
+   * restarted.
+   */
   addresses: string[];
-  /** What it leads to, if not a pool. */
+  /** What the invite leads to. It is omitted for a pool. */
   kind?: "program" | "port";
 }
 
-/** Of the text alone, so that invite files outlast a new protocol. The handshake compares those. */
+/**
+ * The version of the invite's text. It is separate from `PROTOCOL_VERSION`, which the handshake
+ * checks, so that invite files stay valid when the protocol changes.
+ */
 const INVITE_VERSION = 1;
 const SECRET_BYTES = 32;
 const CHECKSUM_BYTES = 4;
@@ -66,18 +72,14 @@ export function parseInvite(text: string): Invite {
 }
 
 function toBase64Url(bytes: Uint8Array): string {
-  return btoa(String.fromCharCode(...bytes)).replaceAll("+", "-").replaceAll("/", "_").replaceAll(
-    "=",
-    "",
-  );
+  const base64 = btoa(String.fromCharCode(...bytes));
+  return base64.replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
 }
 
 function fromBase64(text: string): Uint8Array | undefined {
   try {
-    return Uint8Array.from(
-      atob(text.replaceAll("-", "+").replaceAll("_", "/")),
-      (letter) => letter.charCodeAt(0),
-    );
+    const binary = atob(text.replaceAll("-", "+").replaceAll("_", "/"));
+    return Uint8Array.from(binary, (letter) => letter.charCodeAt(0));
   } catch {
     return undefined;
   }

@@ -14,12 +14,12 @@ import { Doorbell, RingReader, RingWriter } from "./rings.ts";
 
 interface Outbox {
   writer: RingWriter;
-  /** Bounded by the mailboxes' credit. */
+  /** The frames that did not fit in the ring. The mailboxes' credit bounds this queue. */
   queue: Queue<{ frame: Frame; written?: () => void }>;
 }
 
 const NOW = Promise.resolve();
-/** Empty polls after the last wait has ended, in case the program is about to wait again. */
+/** How many empty polls follow the last wait, in case the program is about to wait again. */
 const LINGER_TURNS = 6;
 
 /**
@@ -29,7 +29,7 @@ const LINGER_TURNS = 6;
 export class RingEndpoint implements Endpoint {
   readonly plain = plain;
   private receiver?: Receiver;
-  private readonly seat: number;
+  private readonly thread: number;
   private readonly bell: Doorbell;
   private readonly outboxes: (Outbox | undefined)[] = [];
   private readonly blocked = new Set<Outbox>();
@@ -50,12 +50,13 @@ export class RingEndpoint implements Endpoint {
   constructor(
     private readonly buffers: SharedArrayBuffer[],
     private readonly self: ActorId,
-    crowding: number,
+    oversubscription: number,
   ) {
-    this.seat = threadIndexOf(self);
-    this.spins = crowding <= 1;
-    this.yieldCore = this.spins || crowding > MAX_SPIN_OVERSUBSCRIPTION ? undefined : coreYielder();
-    this.bell = new Doorbell(buffers, this.seat);
+    this.thread = threadIndexOf(self);
+    this.spins = oversubscription <= 1;
+    const yields = !this.spins && oversubscription <= MAX_SPIN_OVERSUBSCRIPTION;
+    this.yieldCore = yields ? coreYielder() : undefined;
+    this.bell = new Doorbell(buffers, this.thread);
   }
 
   open(receiver: Receiver): void {
@@ -153,7 +154,7 @@ export class RingEndpoint implements Endpoint {
     return performance.now() - this.idleSinceMs < SPIN_MS;
   }
 
-  /** False if something arrived just in time. */
+  /** Stops polling until the doorbell rings. Returns false if something arrived just in time. */
   private sleep(): boolean {
     this.bell.setAsleep(true);
     if (this.poll()) {
@@ -178,9 +179,9 @@ export class RingEndpoint implements Endpoint {
   };
 
   private outboxFor(dst: ActorId): Outbox {
-    const seat = nodeOf(dst) === nodeOf(this.self) ? threadIndexOf(dst) : 0;
-    return this.outboxes[seat] ??= {
-      writer: new RingWriter(this.buffers, this.seat, seat),
+    const thread = nodeOf(dst) === nodeOf(this.self) ? threadIndexOf(dst) : 0;
+    return this.outboxes[thread] ??= {
+      writer: new RingWriter(this.buffers, this.thread, thread),
       queue: new Queue(),
     };
   }
@@ -189,9 +190,9 @@ export class RingEndpoint implements Endpoint {
     const count = this.bell.writerCount;
     if (count === this.writerCount) return;
     this.writerCount = count;
-    for (let seat = 0; seat < this.buffers.length; seat++) {
-      if (this.readerOf[seat] !== undefined || !this.bell.hasWriter(seat)) continue;
-      this.readers.push(this.readerOf[seat] = new RingReader(this.buffers, seat, this.seat));
+    for (let thread = 0; thread < this.buffers.length; thread++) {
+      if (this.readerOf[thread] !== undefined || !this.bell.hasWriter(thread)) continue;
+      this.readers.push(this.readerOf[thread] = new RingReader(this.buffers, thread, this.thread));
     }
   }
 

@@ -1,41 +1,48 @@
 /**
- * A node that joins a pool draws a number below `NODE_IDS`. A program draws a multiple of
- * `PROGRAM_NODES` and counts from there, so that two programs can connect.
+ * A node's number. A node that joins a pool draws it at random below `NODE_IDS`. A program draws a
+ * multiple of `PROGRAM_NODES` as its id and numbers its nodes from there, so that two programs can
+ * connect without a clash.
  */
 export type NodeId = number;
-/** A thread of some node: its node, the seat it holds there, and how often that seat was reused. */
+/**
+ * An actor's number. It encodes its node, its thread index there, and how often that index was
+ * reused.
+ */
 export type ActorId = number;
 
 export const NODE_IDS = 2 ** 36;
 export const PROGRAM_NODES = 2 ** 16;
 export const GENERATIONS = 256;
-const SEATS = 512;
-const SLOTS = SEATS * GENERATIONS;
+const THREADS_PER_NODE = 512;
+const IDS_PER_NODE = THREADS_PER_NODE * GENERATIONS;
 
 /** The wildcard source or tag. */
 export const ANY = -1;
 
-/** Seat 0 is the node's main thread. */
-export function actorId(node: NodeId, seat = 0, generation = 0): ActorId {
-  return node * SLOTS + generation * SEATS + seat;
+/** Thread index 0 is the node's main thread. */
+export function actorId(node: NodeId, thread = 0, generation = 0): ActorId {
+  return node * IDS_PER_NODE + generation * THREADS_PER_NODE + thread;
 }
 
 export function nodeOf(actor: ActorId): NodeId {
-  return Math.floor(actor / SLOTS);
+  return Math.floor(actor / IDS_PER_NODE);
 }
 
-/** The first node of the program that a node belongs to. */
+/** The id of the program that a node belongs to, which is the number of its first node. */
 export function programOf(node: NodeId): NodeId {
   return node - node % PROGRAM_NODES;
 }
 
 export function threadIndexOf(actor: ActorId): number {
-  return actor & (SEATS - 1);
+  return actor & (THREADS_PER_NODE - 1);
 }
 
-/** A context is a multiple of four, which leaves its owner the three numbers after it. */
-export function worldContext(job: NodeId): number {
-  return job + 4;
+/**
+ * The context of a program's world. A context is the number that keeps a communicator's messages
+ * apart from all others. It is a multiple of four, so that its owner can use the next three too.
+ */
+export function worldContext(programId: NodeId): number {
+  return programId + 4;
 }
 
 /**

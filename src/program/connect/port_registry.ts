@@ -1,3 +1,11 @@
+/**
+ * The supervisor's table of MPI ports, as opened by `openPort`. These are names, and not TCP ports.
+ *
+ * Each `accept` is paired with one `connect`, in order of arrival, and the two get the same context
+ * or both raise. A pair leaves its queues before the introductions start, so a timeout cannot end
+ * one side while the other succeeds. A group whose call has already failed still queues, so that
+ * its counterpart gets the error instead of waiting.
+ */
 import type {
   ConnectRequest,
   ConnectResult,
@@ -6,8 +14,9 @@ import type {
 import { SkeinError } from "../../wire/errors.ts";
 import { type ActorId, deriveContext } from "../../wire/ids.ts";
 import { MAX_PORTS, MAX_WAITING_AT_PORT } from "../../wire/limits.ts";
+import type { SlotAllocator } from "../supervisor/slot_allocator.ts";
 
-/** One group at a port. */
+/** The ranks of one `accept` or `connect` call. */
 export interface WaitingGroup extends RankSet {
   key: number;
   partitions: ConnectResult["partitions"];
@@ -16,19 +25,21 @@ export interface WaitingGroup extends RankSet {
 }
 
 export interface PortRegistryIo {
-  /** A new port's name. */
+  /** Makes the name of a new port. */
   namePort(): Promise<string>;
-  /** Connects at a port that is not this job's. */
-  connectAbroad(port: string, caller: WaitingGroup): Promise<ConnectResult>;
-  /** Returns a function that cancels it. */
+  /** Connects to a port of another program. */
+  connectRemote(port: string, group: WaitingGroup): Promise<ConnectResult>;
+  /** Starts a timer, and returns a function that cancels it. */
   later(ms: number, callback: () => void): () => void;
 }
 
 interface Waiter {
-  caller: WaitingGroup;
-  isGone(isRunning: (actor: ActorId) => boolean): boolean;
-  /** Makes the two jobs' nodes known to each other, if the caller is of another. */
-  introduce?(met: ConnectResult): Promise<void>;
+  group: WaitingGroup;
+  isGone(): boolean;
+  /**
+   * Makes the two programs' nodes known to each other. Only a group from another program has it.
+   */
+  introduce?(result: ConnectResult): Promise<void>;
   end(outcome: ConnectResult | Error): void;
 }
 
@@ -42,14 +53,14 @@ export function connectFailed(message: string): SkeinError {
   return new SkeinError("CONNECT_FAILED", message);
 }
 
-/** Pairs each `accept` with a `connect`, in order. Both succeed, or both raise. */
+/** The open ports, and the groups that wait at each. */
 export class PortRegistry {
   private readonly ports = new Map<string, Port>();
   private readonly closed = new Set<string>();
 
   constructor(
     private readonly io: PortRegistryIo,
-    private readonly partyOf: (actors: readonly ActorId[]) => RankSet,
+    private readonly allocator: SlotAllocator,
   ) {}
 
   async open(opener: ActorId): Promise<string> {
@@ -67,34 +78,35 @@ export class PortRegistry {
     for (const waiter of [...port.accept, ...port.connect]) waiter.end(connectFailed(reason));
   }
 
-  /** Call after a rank has ended. */
-  review(isRunning: (actor: ActorId) => boolean): void {
+  /** Closes the ports and drops the groups whose ranks have ended. Call it after any rank ends. */
+  review(): void {
     for (const [name, port] of this.ports) {
-      if (!isRunning(port.opener)) this.close(name, "The rank that opened the port has ended");
+      if (!this.allocator.isRunning(port.opener)) {
+        this.close(name, "The rank that opened the port has ended");
+      }
       for (const waiter of [...port.accept, ...port.connect]) {
-        if (waiter.isGone(isRunning)) waiter.end(connectFailed("All the callers have ended"));
+        if (waiter.isGone()) waiter.end(connectFailed("All the callers have ended"));
       }
     }
   }
 
-  meet(
-    { type, port, key, members, settings, timeoutMs, failure }: ConnectRequest,
-  ): Promise<ConnectResult> {
-    const { partitions } = settings;
-    const caller = { ...this.partyOf(members), key, partitions, timeoutMs, failure };
+  request(request: ConnectRequest): Promise<ConnectResult> {
+    const { type, port, key, members, settings: { partitions }, timeoutMs, failure } = request;
+    const group = { ...this.allocator.rankSetOf(members), key, partitions, timeoutMs, failure };
     const name = port.trim();
-    const isAbroad = type === "connect" && !this.ports.has(name) && !this.closed.has(name);
-    if (isAbroad) return this.io.connectAbroad(name, caller);
-    const met = this.wait(type, name, caller, { isGone: (isRunning) => !members.some(isRunning) });
-    if (failure === undefined) return met;
-    met.catch(() => {});
+    const isRemote = type === "connect" && !this.ports.has(name) && !this.closed.has(name);
+    if (isRemote) return this.io.connectRemote(name, group);
+    const isGone = (): boolean => !members.some(this.allocator.isRunning);
+    const result = this.wait(type, name, group, { isGone });
+    if (failure === undefined) return result;
+    result.catch(() => {});
     return Promise.reject(connectFailed(failure));
   }
 
   wait(
     side: "accept" | "connect",
     name: string,
-    caller: WaitingGroup,
+    group: WaitingGroup,
     hooks: Pick<Waiter, "isGone" | "introduce">,
   ): Promise<ConnectResult> {
     const port = this.ports.get(name);
@@ -108,8 +120,8 @@ export class PortRegistry {
         if (outcome instanceof Error) reject(outcome);
         else resolve(outcome);
       };
-      const waiter: Waiter = { ...hooks, caller, end };
-      const { timeoutMs } = caller;
+      const waiter: Waiter = { ...hooks, group, end };
+      const { timeoutMs } = group;
       const cancel = timeoutMs === undefined ? undefined : this.io.later(timeoutMs, () => {
         if (queue.includes(waiter)) end(connectFailed(`Nobody came within ${timeoutMs} ms`));
       });
@@ -122,20 +134,20 @@ export class PortRegistry {
 }
 
 async function pair(server: Waiter, client: Waiter): Promise<void> {
-  const context = deriveContext(server.caller.key, client.caller.key);
-  const { partitions } = server.caller;
-  const [forServer, forClient] = [client, server].map(({ caller: { actors, places } }) => (
+  const context = deriveContext(server.group.key, client.group.key);
+  const { partitions } = server.group;
+  const [serverResult, clientResult] = [client, server].map(({ group: { actors, places } }) => (
     { actors, places, context, partitions }
   ));
   try {
-    const failure = server.caller.failure ?? client.caller.failure;
+    const failure = server.group.failure ?? client.group.failure;
     if (failure !== undefined) throw connectFailed(`The other side failed: ${failure}`);
-    if (forServer.actors.some((actor) => forClient.actors.includes(actor))) {
+    if (serverResult.actors.some((actor) => clientResult.actors.includes(actor))) {
       throw connectFailed("A rank cannot be on both sides of a connection");
     }
-    await client.introduce?.(forClient);
-    server.end(forServer);
-    client.end(forClient);
+    await client.introduce?.(clientResult);
+    server.end(serverResult);
+    client.end(clientResult);
   } catch (error) {
     for (const waiter of [server, client]) waiter.end(error as Error);
   }

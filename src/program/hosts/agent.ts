@@ -1,4 +1,7 @@
-/** Starts and reaps one host's nodes for a program's supervisor elsewhere, or joins its pool. */
+/**
+ * An agent runs on a remote host. It starts and reaps that host's nodes for a program's supervisor,
+ * or it joins the host to a pool.
+ */
 import { existsSync } from "node:fs";
 import { heartbeatMs, orphanBeats, PROTOCOL_VERSION } from "../../wire/limits.ts";
 import type { FromProgramNode, ProgramNodeSetup, ToProgramNode } from "../protocol.ts";
@@ -20,11 +23,11 @@ export class Agent {
   private silentBeats = 0;
   private ticker: ReturnType<typeof setInterval> | undefined;
 
-  /** With a `sandbox`, the supervisor has no say in how this host runs its code. */
+  /** With a `confinement`, this host and not the supervisor decides how the code is sandboxed. */
   constructor(
     private readonly pipe: Pipe<ToAgent, FromAgent>,
     private readonly greeting: Omit<Greeting, "type" | "version">,
-    private readonly role: { confinement: ProgramNodeSetup["sandbox"] } | {
+    private readonly mode: { confinement: ProgramNodeSetup["sandbox"] } | {
       joinPool: JoinPool;
     },
   ) {
@@ -64,8 +67,8 @@ export class Agent {
       case "post":
         return this.nodes.get(message.node)?.send(this.vetted(message.message as ToProgramNode));
       case "pool":
-        if (!("joinPool" in this.role)) return;
-        this.pool ??= this.role.joinPool(message.request, this.output);
+        if (!("joinPool" in this.mode)) return;
+        this.pool ??= this.mode.joinPool(message.request, this.output);
         return void this.pool.ended.then((ending) => {
           this.pipe.send({ type: "poolEnded", ending });
           this.ending.resolve(undefined);
@@ -89,7 +92,7 @@ export class Agent {
       this.pipe.send({ type: "exited", node, reason });
     };
     if (!this.host.isAlive) return exited("could not start: its host is leaving");
-    const surroundings = "confinement" in this.role
+    const surroundings = "confinement" in this.mode
       ? {}
       : { env, cwd: cwd && existsSync(cwd) ? cwd : undefined };
     const message = (message: FromProgramNode): void =>
@@ -97,13 +100,14 @@ export class Agent {
     this.nodes.set(node, this.host.startNode({ ...surroundings, message, exited }));
   }
 
+  /** On a host that has joined, replaces the supervisor's sandbox and addresses with its own. */
   private vetted(message: ToProgramNode): ToProgramNode {
-    const { role, greeting: { listening: reach } } = this;
-    if (message.type !== "setup" || !("confinement" in role)) return message;
+    const { mode, greeting: { listening } } = this;
+    if (message.type !== "setup" || !("confinement" in mode)) return message;
     return {
       ...message,
-      sandbox: role.confinement,
-      listenConfig: { ...reach, secret: message.listenConfig.secret },
+      sandbox: mode.confinement,
+      listenConfig: { ...listening, secret: message.listenConfig.secret },
     };
   }
 }

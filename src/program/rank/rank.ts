@@ -13,13 +13,13 @@ import type { ActorId } from "../../wire/ids.ts";
 import { ExpelledError, NoQuorumError, show, type SkeinError, stackOf } from "../../wire/errors.ts";
 import type { Waits } from "./waits.ts";
 
-/** What a rank has beside the world. */
+/** A program's second argument: what a rank is given besides the world communicator. */
 export interface Context {
   /** The arguments after the program's name. */
   args: string[];
   /** In a spawned rank, the ranks that spawned it. */
   parent: Intercommunicator | null;
-  /** What brought this rank into being: the job's start, or one of these calls. */
+  /** What started this rank: the job's start, or one of these calls. */
   origin: "start" | "spawn" | "rebuild" | "grow";
   /** 0 at first, and one more for each replacement of this rank. */
   generation: number;
@@ -34,7 +34,7 @@ export interface Context {
 /** The default export of a program's module. Every rank runs it. */
 export type Program<T = unknown> = (world: Communicator, context: Context) => T | Promise<T>;
 
-/** What a rank tells its supervisor. */
+/** What a rank tells its supervisor. `told` lists the deaths that the rank's program has seen. */
 export type RankReport =
   | { type: "returned"; value: unknown; told: ActorId[] }
   | { type: "lost"; reason: string }
@@ -43,12 +43,12 @@ export type RankReport =
   /** The module is not a program. */
   | { type: "unusable"; message: string }
   | { type: "waiting"; waits: Waits }
-  /** From a recruit. */
+  /** A rank that was added after the start has loaded its module, or has failed to. */
   | { type: "loaded"; problem?: string }
-  | { type: "petition"; id: number; petition: unknown }
-  /** Nobody needs to be told of this rank's end. */
+  | { type: "request"; id: number; request: unknown }
+  /** This rank's end is expected, so the job may succeed even if no survivor hears of it. */
   | { type: "excused" }
-  /** Its thread is about to end in good order, and then that it has ended in any way. */
+  /** "vacating": the thread is about to end in good order. "vacated": it has ended, in any way. */
   | { type: "vacating" }
   | { type: "vacated" }
   | { type: "redundant"; epoch: number }
@@ -58,17 +58,19 @@ export type RankReport =
 export interface RecoveryHooks {
   /** The name of the program's file. */
   program: string;
-  /** What the rank runs. Only if that is the resilient program is its value the rank's. */
+  /**
+   * The rank's program. A resilient program's value is the rank's outcome only if it is this one.
+   */
   main: Program;
-  /** Attempt `epoch` could now survive a node's loss. */
+  /** Reports that the state of attempt `epoch` now has enough copies to survive a node's loss. */
   redundant(epoch: number): void;
   offer(epoch: number, value: unknown): Promise<void>;
   concluded(epoch: number): void;
-  /** Ends this rank, as a loss that nobody needs to be told of. */
+  /** Ends this rank. It counts as lost, but no survivor needs to hear of that. */
   quit(reason: string): void;
 }
 
-/** The world that a rank is born into. */
+/** The world communicator with which a rank starts, and its parents if it was spawned. */
 export interface InitialWorld extends RankSet {
   origin: Context["origin"];
   context: number;
@@ -78,13 +80,17 @@ export interface InitialWorld extends RankSet {
   rebuild?: { round: number; sparesOnly: boolean };
 }
 
-export interface RankSetup {
+/** What a rank is to run. */
+export interface RankCommand {
   module: string;
   args: string[];
   generation: number;
+}
+
+export interface RankSetup extends RankCommand {
   signal: AbortSignal;
   keepsValues: boolean;
-  host: Omit<RankIo, "abort" | "supervisorRequest">;
+  io: Omit<RankIo, "abort" | "supervisorRequest">;
   /** Passes a report on. Throws if it cannot be sent. */
   report(report: RankReport): void;
 }
@@ -97,6 +103,10 @@ export function checkProgram(program: unknown, name: string): string | undefined
     (isJob ? `. It looks like a job: use "skein pool"` : "");
 }
 
+export function rankTableOf({ actors, places }: RankSet): RankTable {
+  return new RankTable(actors, new Map(places.map((place) => [place.node, place])));
+}
+
 export class Rank {
   readonly self: RankState;
   private readonly world: CommState;
@@ -104,39 +114,34 @@ export class Rank {
 
   constructor(
     private readonly actor: Actor,
-    private readonly birth: InitialWorld,
+    private readonly initial: InitialWorld,
     private readonly setup: RankSetup,
-    roll = new RankTable(birth.actors, new Map(birth.places.map((place) => [place.node, place]))),
+    rankTable = rankTableOf(initial),
   ) {
-    const { report, host } = setup;
-    const { context, settings, parents } = birth;
-    const self = this.self = new RankState(actor, roll, {
-      ...host,
+    const { report, io } = setup;
+    const { context, settings, parents } = initial;
+    const self = this.self = new RankState(actor, rankTable, {
+      ...io,
       abort: (exitCode) => report({ type: "aborted", exitCode }),
-      supervisorRequest: (id, petition) => report({ type: "petition", id, petition }),
+      supervisorRequest: (id, request) => report({ type: "request", id, request }),
     });
-    this.world = new CommState(self, roll, context, birth.rebuild ? interim(settings) : settings);
+    const worldSettings = initial.rebuild ? interim(settings) : settings;
+    this.world = new CommState(self, rankTable, context, worldSettings);
     if (parents === undefined) return;
-    const low = self.meet(parents.actors, parents.places);
-    this.parent = new Intercommunicator({
-      self,
-      low,
-      high: roll,
-      context: parents.context,
-      settings,
-    });
+    const groups = { low: self.meet(parents.actors, parents.places), high: rankTable };
+    this.parent = new Intercommunicator({ ...groups, self, context: parents.context, settings });
   }
 
-  /** Resolves when the outcome has been reported. The actor then lingers, to finish its sends. */
+  /** Resolves once the outcome has been reported. The thread stays alive to finish its sends. */
   async run(program: Program, onReturn?: () => void): Promise<void> {
-    const { actor, self, birth, setup: { report } } = this;
+    const { actor, self, initial, setup: { report } } = this;
     try {
-      const world = birth.rebuild ? await this.finishRebuild() : new Communicator(this.world);
+      const world = initial.rebuild ? await this.finishRebuild() : new Communicator(this.world);
       const value = await program(world, this.context(program));
       onReturn?.();
       for (const error of self.unseenMisuses) throw error;
       self.hasReturned = true;
-      // The news must not overtake what this rank has sent.
+      // The notice of the return must not overtake this rank's messages.
       await actor.endpoint.flushed();
       actor.sendToNode({ type: "returned" });
       report({ type: "returned", value, told: [...self.told] });
@@ -147,19 +152,17 @@ export class Rank {
 
   /** Deals with an exception that nothing caught. */
   fail(error: unknown): void {
-    if (error instanceof ExpelledError) this.setup.host.die("it was expelled");
-    else if (error instanceof NoQuorumError) this.setup.host.die("it had no quorum");
+    if (error instanceof ExpelledError) this.setup.io.die("it was expelled");
+    else if (error instanceof NoQuorumError) this.setup.io.die("it had no quorum");
     else this.setup.report({ type: "threw", stack: stackOf(error) });
   }
 
   private async finishRebuild(): Promise<Communicator> {
-    const { world, birth: { settings, rebuild: progress } } = this;
+    const { world, initial: { settings, rebuild: progress } } = this;
     const { round, sparesOnly } = progress!;
     try {
-      const made = await rebuild(world, new AgreementClient(world), { sparesOnly }, {
-        round,
-        settings,
-      });
+      const agreements = new AgreementClient(world);
+      const made = await rebuild(world, agreements, { sparesOnly }, { round, settings });
       return new Communicator(made.channel, made.origin);
     } catch (error) {
       if ((error as SkeinError).code !== "SPAWN_FAILED") throw error;
@@ -170,12 +173,12 @@ export class Rank {
 
   private quit(reason: string): void {
     this.setup.report({ type: "excused" });
-    this.setup.host.die(reason);
+    this.setup.io.die(reason);
   }
 
   private context(main: Program): Context {
-    const { self, birth: { origin }, setup: { host, args, generation, signal, report } } = this;
-    const supervision: RecoveryHooks = {
+    const { self, initial: { origin }, setup: { io, args, generation, signal, report } } = this;
+    const hooks: RecoveryHooks = {
       program: this.setup.module.replace(/.*\//, ""),
       main,
       quit: (reason) => this.quit(reason),
@@ -190,12 +193,12 @@ export class Rank {
       origin,
       generation,
       signal,
-      sleep: (ms) => new Promise((resolve) => host.later(ms, resolve)),
+      sleep: (ms) => new Promise((resolve) => io.later(ms, resolve)),
       crash: () => {
-        host.die("it called crash()");
+        io.die("it called crash()");
         return never();
       },
     };
-    return Object.defineProperty(context, Symbol.for("skein.supervision"), { value: supervision });
+    return Object.defineProperty(context, Symbol.for("skein.supervision"), { value: hooks });
   }
 }

@@ -1,37 +1,43 @@
-/** A rank's life on a real thread, or in a sandbox: loads the module, awaits its birth, and runs. */
+/**
+ * Runs a rank on a real thread or in a sandbox: loads its module, awaits its world, and calls it.
+ */
 import type { Actor } from "../../actors/actor.ts";
 import { Send } from "../../actors/operations.ts";
 import type { RankIo } from "../../mpi/state/rank_state.ts";
 import * as errors from "../../wire/errors.ts";
-import { checkProgram, type InitialWorld, type Program, Rank, type RankReport } from "./rank.ts";
+import { checkProgram, Rank } from "./rank.ts";
+import type { InitialWorld, Program, RankCommand, RankReport } from "./rank.ts";
 import { waitsOf } from "./waits.ts";
 
-export interface RankThreadSetup {
-  module: string;
+export interface RankThreadSetup extends RankCommand {
   /** The module as one file, on a host that may not have it. */
   code?: Uint8Array;
   /** Where the files that came with the code are. */
   files?: string;
   /** The module, as the user named it. */
   name: string;
-  args: string[];
-  generation: number;
   /** How many ranks the job starts with. */
   ranks: number;
-  /** Whether it comes after the job's start. Then a module that does not load fails one call only. */
-  isRecruit: boolean;
-  /** Whether anyone will look at what the ranks return. */
+  /**
+   * Whether the rank was added after the start. If its module fails to load, only the call that
+   * asked for the rank fails, and not the job.
+   */
+  isAdded: boolean;
+  /** Whether the rank's return value is sent to the supervisor. */
   keepsValues: boolean;
 }
 
-export type RankOrder = { birth: InitialWorld } | { isDismissed: true } | { isInquiry: true } | {
-  id: number;
-};
+/** What a node passes on to a rank from the supervisor. One with an `id` answers a request. */
+export type RankOrder =
+  | { initial: InitialWorld }
+  | { isDismissed: true }
+  | { isWaitDump: true }
+  | { id: number };
 
-export interface RankHome {
+export interface RankThread {
   actor: Actor;
   report(report: RankReport): void;
-  /** The node has been told, so the thread may take its time. */
+  /** Ends the thread. The node has already been told, so this need not be immediate. */
   exit(): void;
   expose?: RankIo["expose"];
 }
@@ -51,16 +57,16 @@ async function load({ module, code, files }: RankThreadSetup): Promise<{ default
   return (await import("../../runtime/bundling/shipped_code.ts")).importShipped(code, files);
 }
 
-/** Returns what to call with an exception that nothing has caught. */
-export function runRank(setup: RankThreadSetup, home: RankHome): (error: unknown) => void {
-  const { actor } = home;
-  const { name, args, generation, keepsValues, isRecruit } = setup;
+/** Starts the rank. Returns the handler for exceptions that nothing has caught. */
+export function runRank(setup: RankThreadSetup, thread: RankThread): (error: unknown) => void {
+  const { actor } = thread;
+  const { name, keepsValues, isAdded } = setup;
   let rank: Rank | undefined;
 
   const report = (report: RankReport): void => {
-    if (report.type !== "returned") return home.report(report);
+    if (report.type !== "returned") return thread.report(report);
     try {
-      home.report(keepsValues ? report : { ...report, value: undefined });
+      thread.report(keepsValues ? report : { ...report, value: undefined });
     } catch (error) {
       const cause = errors.messageOf(error).replace("data.report.", "");
       throw new TypeError(`The return value cannot be sent. ${cause}`);
@@ -68,11 +74,11 @@ export function runRank(setup: RankThreadSetup, home: RankHome): (error: unknown
   };
   const end = (last: RankReport): void => {
     report(last);
-    home.exit();
+    thread.exit();
   };
   const fail = (error: unknown): void =>
     rank ? rank.fail(error) : report({ type: "threw", stack: errors.stackOf(error) });
-  /** A recruit's seat is wanted again, once it has delivered what it offered. */
+  /** Ends an added rank's thread once its sends finish, so that its thread index can be reused. */
   const linger = (): void => {
     const isSending = actor.mailbox.operations().some((operation) => operation instanceof Send);
     if (isSending) later(LINGER_CHECK_MS, linger);
@@ -80,43 +86,34 @@ export function runRank(setup: RankThreadSetup, home: RankHome): (error: unknown
   };
 
   const leaving = new AbortController();
-  const born = new Promise<Rank>((resolve) =>
-    actor.listeners.add((news) => {
-      if (news.type === "leave") leaving.abort();
-      const order = news.type === "order" ? news.order as RankOrder : undefined;
+  const created = new Promise<Rank>((resolve) =>
+    actor.listeners.add((event) => {
+      if (event.type === "leave") leaving.abort();
+      const order = event.type === "order" ? event.order as RankOrder : undefined;
       if (order && "isDismissed" in order) end({ type: "vacating" });
-      if (order && "isInquiry" in order) {
-        // News can come in a microtask, when a collective is between two of its waits.
+      if (order && "isWaitDump" in order) {
+        // Answer from a timer. In this microtask a collective may be between two of its waits, and
+        // would seem to wait for nothing.
         later(0, () => report({ type: "waiting", waits: waitsOf(actor) }));
       }
-      if (!order || !("birth" in order)) return;
+      if (!order || !("initial" in order)) return;
       const disk = globalThis.process.getBuiltinModule("node:fs");
       const die = (reason: string): void => end({ type: "lost", reason });
-      const host = { later, die, disk, expose: home.expose };
+      const io = { later, die, disk, expose: thread.expose };
       const { signal } = leaving;
-      resolve(
-        rank = new Rank(actor, order.birth, {
-          module: setup.module,
-          args,
-          generation,
-          signal,
-          keepsValues,
-          report,
-          host,
-        }),
-      );
+      resolve(rank = new Rank(actor, order.initial, { ...setup, signal, report, io }));
     })
   );
   load(setup).then(async ({ default: program }) => {
     const problem = checkProgram(program, name);
-    if (isRecruit) report({ type: "loaded", problem });
+    if (isAdded) report({ type: "loaded", problem });
     else if (problem !== undefined) report({ type: "unusable", message: problem });
     if (problem !== undefined) return;
-    const runner = await born;
+    const runner = await created;
     await runner.run(program as Program);
-    if (isRecruit && runner.self.hasReturned) linger();
+    if (isAdded && runner.self.hasReturned) linger();
   }, (error) => {
-    if (isRecruit) report({ type: "loaded", problem: `${name} threw ${errors.stackOf(error)}` });
+    if (isAdded) report({ type: "loaded", problem: `${name} threw ${errors.stackOf(error)}` });
     else fail(error);
   });
   return fail;

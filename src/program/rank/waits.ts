@@ -1,10 +1,9 @@
-/** What ranks are waiting for, as they tell it and as it is shown. */
+/** What a rank is waiting for: collected on its thread, and put into words by the supervisor. */
 import type { Actor } from "../../actors/actor.ts";
 import { type Operation, peerOf, Send } from "../../actors/operations.ts";
 import type { Call } from "../../collectives/call.ts";
 import { describeStamp } from "../../collectives/stamp.ts";
 import { type ActorId, ANY } from "../../wire/ids.ts";
-import type { OutcomeTracker } from "../supervisor/outcome_tracker.ts";
 
 const WAITS_SHOWN = 4;
 
@@ -14,6 +13,11 @@ type Wait = [before: string, peer?: ActorId, after?: string];
 export interface Waits {
   first: Wait[];
   count: number;
+}
+
+/** Knows each rank's name, and whether it still runs. The supervisor's `OutcomeTracker` is one. */
+interface RankDirectory {
+  describe(actor: ActorId): { name: string; status: string } | undefined;
 }
 
 function waitOf(operation: Operation): Wait {
@@ -38,11 +42,11 @@ export function waitsOf(actor: Actor): Waits {
   return { first: distinct.slice(0, WAITS_SHOWN), count: distinct.length };
 }
 
-/** Ranks are numbered as in the world. */
-export function describeWaits({ first, count }: Waits, verdict: OutcomeTracker): string {
+/** Puts a rank's waits into words. Peers are named by their ranks in the world. */
+export function describeWaits({ first, count }: Waits, tracker: RankDirectory): string {
   if (count === 0) return "waits for something outside Skein, such as real I/O or a promise";
   const nameOf = (peer: ActorId): string => {
-    const { name = "any rank", status = "running" } = verdict.describe(peer) ?? {};
+    const { name = "any rank", status = "running" } = tracker.describe(peer) ?? {};
     return status === "running" ? name : `${name} (${status})`;
   };
   const texts = first.map(([before, peer, after = ""]) =>

@@ -10,9 +10,10 @@ export type Outcome<T = unknown> =
 interface Entry {
   /** Such as "rank 2". */
   name: string;
-  /** Its place among the outcomes. Spawned ranks have none. */
+  /** Its index in `outcomes`. Spawned ranks have none. */
   rank?: number;
   status: "running" | "returned" | "lost";
+  /** The value that a resilient program proposes to return, which counts once it is concluded. */
   offer?: { epoch: number; value: unknown };
 }
 
@@ -21,10 +22,11 @@ export class OutcomeTracker {
   readonly outcomes: (Outcome | undefined)[] = [];
   /** Set if the job was aborted. */
   failure: JobFailedError | undefined;
-  /** Nothing that these say counts any more. */
+  /** The nodes that have been declared dead. Their reports are ignored. */
   readonly deadNodes = new Set<NodeId>();
   readonly running = new Set<ActorId>();
   private readonly entries = new Map<ActorId, Entry>();
+  /** The lost ranks that some survivor has heard of, or whose loss was expected. */
   private readonly told = new Set<ActorId>();
   private hasBegun = false;
 
@@ -52,7 +54,7 @@ export class OutcomeTracker {
     return this.entries.get(actor);
   }
 
-  enter(actor: ActorId, name: string): void {
+  register(actor: ActorId, name: string): void {
     this.hasBegun = true;
     this.entries.set(actor, { name, status: "running" });
     this.running.add(actor);
@@ -67,19 +69,21 @@ export class OutcomeTracker {
   /** Gives a rank the next place among the outcomes. */
   append(actor: ActorId): void {
     const rank = this.entries.get(actor)!.rank = this.outcomes.length;
-    const reason = "it died as it started";
-    this.outcomes.push(this.running.has(actor) ? undefined : { rank, status: "lost", reason });
+    this.reserve(rank, actor, "it died as it started");
   }
 
   /** Gives a dead rank's place among the outcomes to its replacement. */
-  succeed(dead: ActorId, heir: ActorId): void {
-    const [old, entry] = [this.entries.get(dead)!, this.entries.get(heir)!];
+  replace(dead: ActorId, replacement: ActorId): void {
+    const [old, entry] = [this.entries.get(dead)!, this.entries.get(replacement)!];
     this.told.add(dead);
     if (old.rank === undefined || old.status === "returned") return;
     [entry.rank, old.rank] = [old.rank, undefined];
-    const { rank } = entry;
-    const reason = "its replacement died as it started";
-    this.outcomes[rank] = this.running.has(heir) ? undefined : { rank, status: "lost", reason };
+    this.reserve(entry.rank, replacement, "its replacement died as it started");
+  }
+
+  /** Clears a rank's outcome for a new actor, or marks it lost if that actor is already dead. */
+  private reserve(rank: number, actor: ActorId, reason: string): void {
+    this.outcomes[rank] = this.running.has(actor) ? undefined : { rank, status: "lost", reason };
   }
 
   offer(actor: ActorId, epoch: number, value: unknown): void {

@@ -1,4 +1,5 @@
 import type { Place } from "../../collectives/layout.ts";
+import type { RankSet } from "../../mpi/dynamic/supervisor_requests.ts";
 import {
   type ActorId,
   actorId,
@@ -9,24 +10,26 @@ import {
 } from "../../wire/ids.ts";
 import { EXTRA_THREADS } from "../../wire/limits.ts";
 
-interface Site {
+interface NodeSlots {
   place: Place;
-  /** How many ranks it is meant for. */
+  /** How many ranks the node is meant to run. It has room for `EXTRA_THREADS` more. */
   slots: number;
-  /** How many of those still wait as spares. */
+  /** How many of those slots are still unused spares. */
   spares: number;
-  /** For each seat from 1, how many threads have had it. */
+  /** For each thread index from 1 on, how many actors have had it. */
   uses: number[];
   taken: Set<number>;
 }
 
-/** The seats of a program's nodes, and which of them a new rank should get. */
+/** Decides on which node, and under which thread index, each new rank runs. */
 export class SlotAllocator {
-  private readonly live = new Map<NodeId, Site>();
-  /** Of the dead too. */
+  private readonly live = new Map<NodeId, NodeSlots>();
+  /** Every node's location, including dead nodes. */
   private readonly places = new Map<NodeId, Place>();
 
   constructor(private readonly running: ReadonlySet<ActorId>) {}
+
+  readonly isRunning = (actor: ActorId): boolean => this.running.has(actor);
 
   get spares(): number {
     return [...this.live.values()].reduce((sum, { spares }) => sum + spares, 0);
@@ -50,45 +53,50 @@ export class SlotAllocator {
     return this.places.get(node)!;
   }
 
-  placesOf(actors: readonly ActorId[]): Place[] {
-    return [...new Set(actors.map(nodeOf))].map((node) => this.placeOf(node));
+  /** The actors, with the places of their nodes. */
+  rankSetOf(actors: readonly ActorId[]): RankSet {
+    return { actors, places: [...new Set(actors.map(nodeOf))].map((node) => this.placeOf(node)) };
   }
 
-  /** A free seat of the node. */
+  /**
+   * Takes a free thread index on the node, and returns the new actor's id. Undefined if there is
+   * none.
+   */
   take(node: NodeId | undefined): ActorId | undefined {
-    const site = this.live.get(node!);
-    const at = site === undefined ? -1 : freeSeat(site);
-    if (site === undefined || at < 0) return undefined;
-    site.taken.add(at + 1);
-    return actorId(node!, at + 1, site.uses[at]++);
+    const entry = this.live.get(node!);
+    const at = entry === undefined ? -1 : freeThread(entry);
+    if (entry === undefined || at < 0) return undefined;
+    entry.taken.add(at + 1);
+    return actorId(node!, at + 1, entry.uses[at]++);
   }
 
   takeSpare(): ActorId | undefined {
-    const site = [...this.live.values()].find(({ spares }) => spares > 0);
-    if (site !== undefined) site.spares--;
-    return this.take(site?.place.node);
+    const entry = [...this.live.values()].find(({ spares }) => spares > 0);
+    if (entry !== undefined) entry.spares--;
+    return this.take(entry?.place.node);
   }
 
-  /** A seat on the node that has the fewest ranks for its slots. */
+  /** Takes a thread index on the node that has the fewest ranks for its slots. */
   takeAny(): ActorId | undefined {
     const counts = Map.groupBy(this.running, nodeOf);
-    const load = ({ place, slots }: Site): number => (counts.get(place.node)?.length ?? 0) / slots;
-    const open = [...this.live.values()].filter((site) => freeSeat(site) >= 0);
+    const load = ({ place, slots }: NodeSlots): number =>
+      (counts.get(place.node)?.length ?? 0) / slots;
+    const open = [...this.live.values()].filter((entry) => freeThread(entry) >= 0);
     return this.take(open.sort((a, b) => load(a) - load(b))[0]?.place.node);
   }
 
-  /** The actor's thread has ended. */
+  /** Frees the thread index of an actor whose thread has ended. */
   release(actor: ActorId): void {
     this.live.get(nodeOf(actor))?.taken.delete(threadIndexOf(actor));
   }
 
-  /** The spare was not needed after all. */
+  /** Gives back a spare that was not needed after all. */
   returnSpare(actor: ActorId): void {
-    const site = this.live.get(nodeOf(actor));
-    if (site !== undefined) site.spares++;
+    const entry = this.live.get(nodeOf(actor));
+    if (entry !== undefined) entry.spares++;
   }
 }
 
-function freeSeat({ uses, taken }: Site): number {
+function freeThread({ uses, taken }: NodeSlots): number {
   return uses.findIndex((count, at) => count < GENERATIONS && !taken.has(at + 1));
 }

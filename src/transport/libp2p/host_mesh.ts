@@ -6,62 +6,49 @@ import { tcp } from "@libp2p/tcp";
 import type { NodeId } from "../../wire/ids.ts";
 import { MAX_CONNECTIONS } from "../../wire/limits.ts";
 import { type ListenAddresses, withPort } from "../address.ts";
-import { derive } from "./admission.ts";
+import { type AdmissionConfig, derive } from "./admission.ts";
 import { Mesh } from "./mesh.ts";
 import { createStack, type Stack, type StackOptions, startStack } from "./stack.ts";
 
-export interface ListenConfig extends ListenAddresses {
-  secret: Uint8Array;
-  partnerSecrets?: Uint8Array[];
-  /** Also listens for WebSockets, on another port. */
+/** Where a node listens, and whom it admits. */
+export interface ListenConfig extends ListenAddresses, AdmissionConfig {
+  /** Whether to listen for browser tabs too, over WebSockets on another port. */
   takesTabs?: boolean;
-  /** That port. Default: any. */
+  /** The port for WebSockets. Default: any free one. */
   tabPort?: number;
-  version?: number;
 }
 
-/** Silence is for the detector to judge, so no socket may time out. */
+/** TCP without idle timeouts, since only the failure detector may decide that a node is silent. */
 function plainTcp(): StackOptions["transports"][number] {
   return tcp({ inboundSocketInactivityTimeout: 0, outboundSocketInactivityTimeout: 0 });
 }
 
-/** It follows from the secret, so a relay is named by its host and port alone. */
+/** The relay's key is derived from the secret, so users need to give only its host and port. */
 function relayKey(secret: Uint8Array): Promise<PrivateKey> {
   return generateKeyPairFromSeed("Ed25519", derive(secret, "relay"));
 }
 
-export async function startMesh(id: NodeId, door: ListenConfig): Promise<Mesh> {
-  const { secret, partnerSecrets: guestSecrets, announce, relay, version } = door;
+export async function startMesh(id: NodeId, config: ListenConfig): Promise<Mesh> {
+  const { secret, relay } = config;
   const transports = [plainTcp()];
-  const listen = door.listen === undefined ? [] : [door.listen];
-  if (door.takesTabs && door.listen !== undefined) {
+  const listen = config.listen === undefined ? [] : [config.listen];
+  if (config.takesTabs && config.listen !== undefined) {
     transports.push((await import("./websocket_guard.ts")).tabTransport());
-    listen.push(`${withPort(door.listen, door.tabPort ?? 0)}/ws`);
+    listen.push(`${withPort(config.listen, config.tabPort ?? 0)}/ws`);
   }
-  if (relay !== undefined) {
-    transports.push((await import("./relay_client.ts")).relayedTransport());
-    const identity = peerIdFromPrivateKey(await relayKey(secret));
-    if (door.listen !== undefined) listen.push(`${relay}/p2p/${identity}/p2p-circuit`);
-  }
-  const mesh = await Mesh.start(id, {
-    secret,
-    partnerSecrets: guestSecrets,
-    listen,
-    transports,
-    announce,
-    version,
-  });
-  if (relay !== undefined) {
-    const identity = peerIdFromPrivateKey(await relayKey(secret));
-    (await import("./relay_client.ts")).keepAlive(
-      mesh.stack,
-      ({ remotePeer }) => remotePeer.equals(identity),
-    );
-  }
+  if (relay === undefined) return Mesh.start(id, { ...config, listen, transports });
+  const { keepAlive, relayedTransport } = await import("./relay_client.ts");
+  const identity = peerIdFromPrivateKey(await relayKey(secret));
+  transports.push(relayedTransport());
+  if (config.listen !== undefined) listen.push(`${relay}/p2p/${identity}/p2p-circuit`);
+  const mesh = await Mesh.start(id, { ...config, listen, transports });
+  keepAlive(mesh.stack, ({ remotePeer }) => remotePeer.equals(identity));
   return mesh;
 }
 
-/** A circuit relay that admits only the holders of the secret, and limits them in nothing. */
+/**
+ * Starts a circuit relay that admits only holders of the secret, with no limit on time or bytes.
+ */
 export async function startRelay(secret: Uint8Array, listen: string): Promise<Stack> {
   const { circuitRelayServer } = await import("@libp2p/circuit-relay-v2");
   const relay = circuitRelayServer({

@@ -1,3 +1,14 @@
+/**
+ * A node's connections to other nodes, over libp2p. It gives the router one stream for each peer,
+ * dialled when first needed, and carries gossip.
+ *
+ * Each end of a stream first sends a `Hello`, so every later packet is from a known node. If both
+ * ends dial at once, both keep the connection that the lower-numbered node dialled.
+ *
+ * The mesh delivers on a best-effort basis: it drops packets when there is no stream or its buffer
+ * is full. That is safe because links keep each packet until it is acknowledged, and every change
+ * of stream is reported as `opened`, upon which they send again.
+ */
 import { TopicValidatorResult } from "@libp2p/gossipsub";
 import type { Connection } from "@libp2p/interface";
 import { fromBytes, toBytes } from "../../wire/codec.ts";
@@ -16,9 +27,9 @@ import { createStack, type Stack, type StackOptions, startStack } from "./stack.
 export interface Hello {
   node: NodeId;
   addresses: string[];
-  /** From a node that wants to join, and in the answer to it. */
+  /** The request of a node that wants to join a pool, or the answer to that request. */
   joining?: unknown;
-  /** The node only asks something, and the line ends with the answer. */
+  /** Set if the node only asks a question. The stream is closed after the answer. */
   isVisit?: boolean;
 }
 
@@ -31,15 +42,17 @@ export interface MeshEvents {
   malformed(node: NodeId, error: Error): void;
   /** Returns whether to pass the message on. */
   gossip(node: NodeId, message: unknown): boolean;
-  /** The answer to a node that wants to join, or visits. */
+  /** Returns the answer for a node that wants to join, or that only asks a question. */
   welcome(hello: Hello): unknown;
 }
 
 interface Peer {
   addresses: string[];
   identity?: string;
-  /** Newest last. There are two only while both ends have dialled at once. */
-  lines: PeerStream[];
+  /**
+   * The open streams, newest last. There are two only just after both ends have dialled at once.
+   */
+  streams: PeerStream[];
   isDialling: boolean;
   notBeforeMs: number;
 }
@@ -51,10 +64,12 @@ const log = debug("mesh");
 
 const TOPIC = "notices";
 const REDIAL_PAUSE_MS = 50;
-/** Of two neighbours the lower dials. The higher gives it this long before dialling too. */
-const COURTESY_MS = 400;
+/**
+ * Of two neighbours, the lower-numbered one dials. The other waits this long before it dials too.
+ */
+const DIAL_DELAY_MS = 400;
 
-/** A node's connections, over libp2p: one for each pair, dialled when first needed. */
+/** One node's libp2p stack, and what it knows of each peer. */
 export class Mesh implements Wires {
   events: MeshEvents | undefined;
   private readonly peers = new Map<NodeId, Peer>();
@@ -72,12 +87,12 @@ export class Mesh implements Wires {
     const mesh = new Mesh(self, await createStack(options), options.announce);
     const { stack } = mesh;
     await stack.handle(PROTOCOL, (stream, connection) => {
-      mesh.greet({ connection, stream, isOutbound: false }, {}).catch(() => {});
+      mesh.exchangeHellos({ connection, stream, isOutbound: false }, {}).catch(() => {});
     });
     await startStack(stack, options.listen);
     stack.services.pubsub.topicValidators.set(TOPIC, (from, { data }) => {
       const node = mesh.nodeOfIdentity.get(from.toString());
-      return node !== undefined && mesh.hear(node, data)
+      return node !== undefined && mesh.onGossip(node, data)
         ? TopicValidatorResult.Accept
         : TopicValidatorResult.Ignore;
     });
@@ -110,9 +125,9 @@ export class Mesh implements Wires {
     return node === this.self ? this.addresses : this.peers.get(node)?.addresses ?? [];
   }
 
-  /** For a further protocol to open a stream on. It closes when the node is hung up on. */
+  /** The connection to a node, on which another protocol can open streams. `hangUp` closes it. */
   connectionTo(node: NodeId): Connection | undefined {
-    return this.peers.get(node)?.lines.at(-1)?.connection;
+    return this.peers.get(node)?.streams.at(-1)?.connection;
   }
 
   learn(node: NodeId, addresses: string[]): void {
@@ -125,41 +140,38 @@ export class Mesh implements Wires {
     joining: unknown,
     welcomed: (hello: Hello) => void,
   ): Promise<void> {
-    await this.greet(await openStream(this.stack, addresses), {
-      joining,
-      welcomed,
-      replaces: true,
-    });
+    const peerStream = await openStream(this.stack, addresses);
+    await this.exchangeHellos(peerStream, { joining, welcomed, replaces: true });
   }
 
   /** Puts one question to whoever listens at `addresses`, without joining. */
   async visit(addresses: string[], question: unknown): Promise<unknown> {
-    const line = await openStream(this.stack, addresses);
+    const peerStream = await openStream(this.stack, addresses);
     let answer: unknown;
-    await this.greet(line, {
+    await this.exchangeHellos(peerStream, {
       joining: question,
       isVisit: true,
       welcomed: (hello) => answer = hello.joining,
     });
-    close(line);
+    close(peerStream);
     return answer;
   }
 
   dial(node: NodeId, again: boolean): void {
     const peer = this.peer(node);
     if (peer.isDialling || peer.addresses.length === 0 || this.isStopped) return;
-    if ((peer.lines.length > 0 && !again) || performance.now() < peer.notBeforeMs) return;
+    if ((peer.streams.length > 0 && !again) || performance.now() < peer.notBeforeMs) return;
     peer.isDialling = true;
     openStream(this.stack, peer.addresses)
-      .then((line) => this.greet(line, { replaces: again }))
+      .then((peerStream) => this.exchangeHellos(peerStream, { replaces: again }))
       .then((answerer) => {
-        // Another node has taken over the port.
-        if (answerer !== node && peer.lines.length === 0) throw new Error("ECONNREFUSED");
+        // If a different node answered, it has taken over the port, and the wanted one is gone.
+        if (answerer !== node && peer.streams.length === 0) throw new Error("ECONNREFUSED");
       })
       .catch((error) => {
         log("%d cannot dial %d: %j", this.self, node, messageOf(error));
         peer.notBeforeMs = performance.now() + REDIAL_PAUSE_MS;
-        const isGone = peer.identity !== undefined && peer.lines.length === 0 && isRefusal(error);
+        const isGone = peer.identity !== undefined && peer.streams.length === 0 && isRefusal(error);
         if (isGone) this.events?.refused(node);
       })
       .finally(() => peer.isDialling = false);
@@ -168,14 +180,14 @@ export class Mesh implements Wires {
   hangUp(node: NodeId): void {
     const peer = this.peers.get(node);
     if (peer === undefined) return;
-    for (const line of peer.lines) close(line);
+    for (const peerStream of peer.streams) close(peerStream);
     this.peers.delete(node);
     this.nodeOfIdentity.delete(peer.identity ?? "");
     this.events?.closed(node);
   }
 
   write(node: NodeId, packet: Uint8Array): void {
-    const stream = this.peers.get(node)?.lines.at(-1)?.stream;
+    const stream = this.peers.get(node)?.streams.at(-1)?.stream;
     if (stream?.writeStatus !== "writable") return;
     try {
       if (stream.writeBufferLength < CONNECTION_BUFFER_BYTES) stream.send(packet);
@@ -185,7 +197,7 @@ export class Mesh implements Wires {
   }
 
   gossip(message: unknown): void {
-    // Whatever gossip drops, the neighbours' catching up delivers.
+    // A failure is harmless: the log of notices delivers whatever gossip drops.
     this.stack.services.pubsub.publish(TOPIC, toBytes(message)).catch(() => {});
   }
 
@@ -195,12 +207,14 @@ export class Mesh implements Wires {
     this.connectTo(nodes);
   }
 
-  /** Makes sure of connections whose other ends do the same. */
+  /**
+   * Connects to nodes that also call this. Only the lower-numbered node of each pair dials at once.
+   */
   connectTo(nodes: readonly NodeId[]): void {
     for (const node of nodes) {
       if (node > this.self) this.dial(node, false);
       else if (node < this.self && this.peer(node).identity === undefined) {
-        this.peer(node).notBeforeMs = performance.now() + COURTESY_MS;
+        this.peer(node).notBeforeMs = performance.now() + DIAL_DELAY_MS;
       }
     }
   }
@@ -211,11 +225,12 @@ export class Mesh implements Wires {
     await this.stack.stop();
   }
 
-  private hear(node: NodeId, gossip: Uint8Array): boolean {
+  private onGossip(node: NodeId, gossip: Uint8Array): boolean {
     try {
       return this.events?.gossip(node, fromBytes(gossip)) === true;
     } catch (error) {
-      // Gossipsub would swallow it, and this node would go on with a notice half applied.
+      // Any other error is thrown outside gossipsub, which would swallow it and leave the node
+      // running with a notice half applied.
       if (isMalformed(error)) this.events?.malformed(node, error);
       else {queueMicrotask(() => {
           throw error;
@@ -227,7 +242,7 @@ export class Mesh implements Wires {
   private peer(node: NodeId): Peer {
     let peer = this.peers.get(node);
     if (peer === undefined) {
-      peer = { addresses: [], lines: [], isDialling: false, notBeforeMs: 0 };
+      peer = { addresses: [], streams: [], isDialling: false, notBeforeMs: 0 };
       this.peers.set(node, peer);
     }
     return peer;
@@ -242,9 +257,11 @@ export class Mesh implements Wires {
     }
   }
 
-  /** Exchanges hellos, and then passes on the line's packets until it closes. */
-  private greet(
-    line: PeerStream,
+  /**
+   * Exchanges hellos, and then delivers the stream's packets until it closes. Resolves to the peer.
+   */
+  private exchangeHellos(
+    peerStream: PeerStream,
     options: {
       joining?: unknown;
       welcomed?: (hello: Hello) => void;
@@ -252,7 +269,7 @@ export class Mesh implements Wires {
       isVisit?: boolean;
     },
   ): Promise<NodeId> {
-    const { stream, connection, isOutbound } = line;
+    const { stream, connection, isOutbound } = peerStream;
     const { isVisit } = options;
     const { promise, resolve, reject } = Promise.withResolvers<NodeId>();
     const sayHello = (joining: unknown): boolean =>
@@ -272,13 +289,13 @@ export class Mesh implements Wires {
       resolve(hello.node);
       if (isVisit || hello.isVisit) return;
       node = hello.node;
-      this.adopt(hello, line, options.replaces === true);
+      this.adopt(hello, peerStream, options.replaces === true);
     });
     const end = (): void => {
       clearTimeout(deadline);
-      close(line);
+      close(peerStream);
       reject(new Error("The connection closed before the other end had answered"));
-      if (node !== undefined) this.drop(node, line);
+      if (node !== undefined) this.drop(node, peerStream);
     };
     stream.addEventListener("message", ({ data }) => {
       try {
@@ -297,18 +314,20 @@ export class Mesh implements Wires {
     return promise;
   }
 
-  private adopt({ node, addresses }: Hello, line: PeerStream, replaces: boolean): void {
+  private adopt({ node, addresses }: Hello, peerStream: PeerStream, replaces: boolean): void {
     const peer = this.peer(node);
     peer.addresses = addresses;
-    log("%d is connected to %d at %s", this.self, node, String(line.connection.remoteAddr));
-    peer.identity = line.connection.remotePeer.toString();
+    log("%d is connected to %d at %s", this.self, node, String(peerStream.connection.remoteAddr));
+    peer.identity = peerStream.connection.remotePeer.toString();
     this.nodeOfIdentity.set(peer.identity, node);
-    const all = [...peer.lines, line];
-    // When both ends have dialled at once, the higher gives up its own connection.
-    const yields = !replaces && this.self > node && all.some((other) => !other.isOutbound);
-    peer.lines = all.filter((other) => {
-      const isOutdated = other !== line && (replaces || other.isOutbound === line.isOutbound);
-      if (!isOutdated && !(yields && other.isOutbound)) return true;
+    const all = [...peer.streams, peerStream];
+    // When both ends have dialled at once, the higher-numbered one closes the connection it
+    // dialled.
+    const givesWay = !replaces && this.self > node && all.some((other) => !other.isOutbound);
+    peer.streams = all.filter((other) => {
+      const isOutdated = other !== peerStream &&
+        (replaces || other.isOutbound === peerStream.isOutbound);
+      if (!isOutdated && !(givesWay && other.isOutbound)) return true;
       close(other);
       return false;
     });
@@ -316,12 +335,12 @@ export class Mesh implements Wires {
     this.events?.opened(node);
   }
 
-  private drop(node: NodeId, line: PeerStream): void {
+  private drop(node: NodeId, peerStream: PeerStream): void {
     const peer = this.peers.get(node);
-    if (!peer?.lines.includes(line)) return;
+    if (!peer?.streams.includes(peerStream)) return;
     log("%d has lost a connection to %d", this.self, node);
-    peer.lines = peer.lines.filter((other) => other !== line);
-    if (peer.lines.length > 0) this.events?.opened(node);
+    peer.streams = peer.streams.filter((other) => other !== peerStream);
+    if (peer.streams.length > 0) this.events?.opened(node);
     else this.events?.closed(node);
   }
 }

@@ -12,37 +12,32 @@ import {
   MAX_UNADMITTED_CONNECTIONS,
 } from "../../wire/limits.ts";
 import { describeAddress, isRelayed } from "../address.ts";
-import { admission } from "./admission.ts";
+import { admission, type AdmissionConfig } from "./admission.ts";
 
 /** `direct` is public in gossipsub's class, which reads it on every publish and forward. */
 export type Stack = Libp2p<{ pubsub: GossipSub & { direct: Set<string> } }>;
 
-export interface StackOptions {
-  secret: Uint8Array;
-  /** The secrets of other jobs whose nodes may dial this one. */
-  partnerSecrets?: Uint8Array[];
+export interface StackOptions extends AdmissionConfig {
   listen: string[];
   transports: NonNullable<Libp2pOptions["transports"]>;
   /** Where others reach this node, if not where it listens. Port 0 means the port it listens on. */
   announce?: string;
   /** For a relay, which has a fixed identity and a service of its own. */
   extra?: Pick<Libp2pOptions, "privateKey" | "services">;
-  version?: number;
 }
 
 /** A libp2p node without the defaults that suit an open network and harm a job. */
-export async function createStack(
-  { secret, partnerSecrets: guestSecrets, listen, transports, extra, version }: StackOptions,
-): Promise<Stack> {
+export async function createStack(options: StackOptions): Promise<Stack> {
+  const { listen, transports, extra } = options;
   const windowBytes = 4 * LINK_WINDOW_BYTES;
   const node = await createLibp2p({
     start: false,
     addresses: { listen },
     privateKey: extra?.privateKey,
     transports,
-    // Silence is for the detector to judge.
+    // Only the failure detector may decide that a node is silent.
     connectionMonitor: { enabled: false },
-    connectionEncrypters: [admission(secret, version, guestSecrets)],
+    connectionEncrypters: [admission(options)],
     streamMuxers: [yamux({
       enableKeepAlive: false,
       // On a connection to a relay, each peer is a stream.
@@ -63,17 +58,20 @@ export async function createStack(
     connectionGater: { denyDialMultiaddr: () => false },
     services: {
       ...extra?.services,
-      // Gossip starts on a connection only once this has succeeded, and it is tried only once.
+      // Gossip starts on a connection only after identify succeeds, and identify is tried only
+      // once.
       identify: identify({ timeout: DIAL_TIMEOUT_MS }),
       pubsub: gossipsub({
-        // Only members can connect, and a notice is its own identity whoever publishes it.
+        // Only members can connect, so signatures are needless. A notice's bytes are its id, so the
+        // same notice from two publishers counts once.
         globalSignaturePolicy: StrictNoSign,
         msgIdFn: (message) => message.data,
         allowPublishToZeroTopicPeers: true,
         ignoreDuplicatePublishError: true,
         maxOutboundBufferSize: CONNECTION_BUFFER_BYTES,
         scoreParams: { IPColocationFactorWeight: 0, behaviourPenaltyWeight: 0 },
-        // Its mesh only adds to the direct peers, and each of its heartbeats wakes an idle node.
+        // The direct peers carry the notices, so gossipsub's own heartbeat can be rare. Each one
+        // wakes an idle node.
         heartbeatInterval: 5000,
         directConnectTicks: Number.MAX_SAFE_INTEGER,
       }),
@@ -82,7 +80,7 @@ export async function createStack(
   return node as unknown as Stack;
 }
 
-/** Throws an error that says why the node cannot listen. */
+/** Starts libp2p. If it cannot listen, throws an error that says why. */
 export async function startStack(stack: Stack, listen: string[]): Promise<void> {
   try {
     await stack.start();

@@ -3,12 +3,14 @@ import type { Connection, Stream } from "@libp2p/interface";
 import { multiaddr } from "@multiformats/multiaddr";
 import { messageOf } from "../../wire/errors.ts";
 import { DIAL_TIMEOUT_MS } from "../../wire/limits.ts";
-import { isRelayed, isWebSocket } from "../address.ts";
+import { isLoopback, isRelayed, isWebSocket } from "../address.ts";
 import type { Stack } from "./stack.ts";
 
 export const PROTOCOL = "/skein/link/1";
 
-/** Each address gets this head start on the next. One that drops packets would take far longer. */
+/**
+ * The next address is tried after this long, since one that drops packets takes far longer to fail.
+ */
 const STAGGER_MS = 300;
 
 export interface PeerStream {
@@ -17,17 +19,18 @@ export interface PeerStream {
   isOutbound: boolean;
 }
 
-/** Those that this node can dial, best first. A browser has no TCP, and others need no WebSocket. */
+/**
+ * The addresses that this node can dial, best first. Browsers use WebSockets, and others plain TCP.
+ */
 function dialable(addresses: string[]): string[] {
-  const cost = (address: string): number =>
-    isRelayed(address) ? 2 : Number(/^\/ip4\/127\.|^\/ip6\/::1\//.test(address));
+  const cost = (address: string): number => isRelayed(address) ? 2 : Number(isLoopback(address));
   const isBrowser = "document" in globalThis;
   return addresses.filter((address) => isWebSocket(address) === isBrowser).sort((a, b) =>
     cost(a) - cost(b)
   );
 }
 
-/** A line to the first of the addresses that answers. */
+/** Opens a stream to whichever of the addresses answers first. */
 export function openStream(
   stack: Stack,
   addresses: string[],
@@ -38,12 +41,12 @@ export function openStream(
   const { promise, resolve, reject } = Promise.withResolvers<PeerStream>();
   const errors: unknown[] = [];
   // Even when forced, libp2p gives one connection to all who dial one identity at the same time.
-  const lines = new Map<Connection, Promise<PeerStream>>();
+  const streams = new Map<Connection, Promise<PeerStream>>();
   const connect = async (address: string): Promise<PeerStream> => {
     const signal = AbortSignal.timeout(DIAL_TIMEOUT_MS);
     const connection = await stack.dial(multiaddr(address), { force: true, signal });
-    if (!lines.has(connection)) lines.set(connection, lineOn(connection, protocol, signal));
-    return lines.get(connection)!;
+    if (!streams.has(connection)) streams.set(connection, streamOn(connection, protocol, signal));
+    return streams.get(connection)!;
   };
   let winner: PeerStream | undefined;
   let timer: ReturnType<typeof setTimeout> | undefined;
@@ -55,9 +58,9 @@ export function openStream(
     }
     if (address === undefined || winner !== undefined) return;
     if (waiting.length > 0) timer = setTimeout(tryNext, STAGGER_MS);
-    connect(address).then((line) => {
-      resolve(winner ??= line);
-      if (line !== winner) close(line);
+    connect(address).then((peerStream) => {
+      resolve(winner ??= peerStream);
+      if (peerStream !== winner) close(peerStream);
     }, (error) => {
       errors.push(error);
       tryNext();
@@ -67,24 +70,24 @@ export function openStream(
   return promise;
 }
 
-async function lineOn(
+async function streamOn(
   connection: Connection,
   protocol: string,
   signal: AbortSignal,
 ): Promise<PeerStream> {
   try {
-    return {
-      connection,
-      stream: await connection.newStream(protocol, { signal }),
-      isOutbound: true,
-    };
+    const stream = await connection.newStream(protocol, { signal });
+    return { connection, stream, isOutbound: true };
   } catch (error) {
     connection.abort(error as Error);
     throw error;
   }
 }
 
-/** If the other end takes no more data, libp2p gives up closing and leaves the socket open. */
+/**
+ * Closes a connection, or else aborts it: libp2p leaves the socket open if the peer takes no more
+ * data.
+ */
 export function close({ connection }: Pick<PeerStream, "connection">): void {
   if (connection.status === "open") connection.close().catch((error) => connection.abort(error));
 }
