@@ -11,7 +11,11 @@ export type { LaunchOptions, NodeOptions } from "./src/program/launch.ts";
 export type { Context, Program } from "./src/program/rank/rank.ts";
 export type { Outcome } from "./src/program/supervisor/outcome_tracker.ts";
 
-export type { CartesianCommunicator, Communicator } from "./src/mpi/comm/communicator.ts";
+export type {
+  CartesianCommunicator,
+  Communicator,
+  RootOptions,
+} from "./src/mpi/comm/communicator.ts";
 export type { Intercommunicator } from "./src/mpi/comm/intercommunicator.ts";
 export type { Window } from "./src/mpi/rma/window.ts";
 export type { SharedFile } from "./src/mpi/io/file.ts";

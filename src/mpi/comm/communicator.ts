@@ -1,15 +1,16 @@
-import { childContext } from "../../collectives/call.ts";
-import { checkSame, type Exchange } from "../../collectives/exchange.ts";
+import { bcast } from "../../collectives/broadcast.ts";
+import { barrier, checkSame, type Exchange } from "../../collectives/exchange.ts";
 import type { Place } from "../../collectives/layout.ts";
-import { allgather } from "../../collectives/movement.ts";
+import { allgather, alltoall, gather, scatter } from "../../collectives/movement.ts";
+import { type Operator, reducerFor } from "../../collectives/operators.ts";
+import { allreduce, exscan, reduce, reduceScatter, scan } from "../../collectives/reductions.ts";
 import { type CallName, stampOf } from "../../collectives/stamp.ts";
 import type { TypedArray } from "../../wire/arrays.ts";
-import { checkChoice, checkInteger, show, SkeinError } from "../../wire/errors.ts";
-import { type ActorId, deriveContext } from "../../wire/ids.ts";
+import { checkChoice, checkInteger } from "../../wire/errors.ts";
 import type { Roster } from "../../wire/messages.ts";
-import { AgreementClient } from "../state/agreement_client.ts";
-import { CommState } from "../state/comm_state.ts";
+import { checkParts, checkResultBuffer, checkRoot } from "../arguments.ts";
 import {
+  type Bridge,
   grow,
   meet,
   type PortOptions,
@@ -18,28 +19,69 @@ import {
   spawn,
   type SpawnOptions,
 } from "../dynamic/spawn_connect.ts";
-import { FaultCalls } from "./fault_calls.ts";
-import { type FileOptions, SharedFile } from "../io/file.ts";
-import { type CartesianOptions, Grid } from "./grid.ts";
-import { Group, rollOf } from "./group.ts";
-import { type Bridge, Intercommunicator } from "./intercommunicator.ts";
-import { checkKeys, type CommunicatorOptions, OPTION_NAMES, withDefaults } from "../options.ts";
 import { ask } from "../dynamic/supervisor_requests.ts";
-import { quietly } from "../state/rank_state.ts";
+import { type FileOptions, SharedFile } from "../io/file.ts";
+import { checkKeys, type CommunicatorOptions, OPTION_NAMES, withDefaults } from "../options.ts";
+import { never, quietly } from "../promises.ts";
 import { Window, type WindowType } from "../rma/window.ts";
+import { AgreementClient } from "../state/agreement_client.ts";
+import type { Algorithm, CollectiveRunner } from "../state/collective_runner.ts";
+import { CommState } from "../state/comm_state.ts";
+import { GenericIntercommunicator } from "./generic_intercommunicator.ts";
+import { type CartesianOptions, Grid, type Neighbours } from "./grid.ts";
+import { Group } from "./group.ts";
+import { PointToPoint } from "./point_to_point.ts";
+import { type CreateGroupOptions, createState, localGroupState, splitState } from "./subgroups.ts";
 
-const MAX_INTEGER = Number.MAX_SAFE_INTEGER;
+/** Which rank a collective starts from or ends at. */
+export interface RootOptions {
+  /** Default 0. */
+  root?: number;
+}
+
+/** A reduction of `1` is a number, not the literal type 1. */
+type Widen<T> = T extends number ? number
+  : T extends bigint ? bigint
+  : T extends boolean ? boolean
+  : T extends string ? string
+  : T;
+
+/** What `spawn`, `accept` and `connect` return. */
+type Intercommunicator = GenericIntercommunicator<Communicator>;
 
 /**
- * A group of ranks, and a space of messages of its own. A program is given the world, and makes
- * others from it.
+ * A group of ranks with a space of messages of its own. A program is given the world, and makes
+ * other communicators from it.
+ *
+ * This is the public part of `PlainCommunicator`, where each method is documented. The communicator
+ * that `resilient` uses for message logging implements it too.
  */
-export class Communicator extends FaultCalls {
+export interface Communicator extends Pick<PlainCommunicator, keyof PlainCommunicator> {}
+
+/**
+ * The communicator that sends straight through the rank's mailbox.
+ *
+ * A call that returns a promise reports every error by rejecting. Beside the errors that it lists,
+ * a collective can reject with:
+ *
+ * - `ProcFailedError` if a member is dead, or `RankExitedError` if one has already returned;
+ * - `RevokedError` after `revoke`, or the code `FREED` after `free`;
+ * - `NoQuorumError` or `ExpelledError` in a network partition;
+ * - the code `MISMATCH` if the ranks made different calls, or `COLLECTIVE_FAILED` if the call threw
+ *   on another rank.
+ *
+ * These are called "the errors of a collective" below.
+ */
+export class PlainCommunicator extends PointToPoint {
+  readonly #agreeing: AgreementClient;
+  readonly #collectives: CollectiveRunner;
   #untagged = 0;
 
   /** @internal */
   constructor(channel: CommState, origin?: Roster["origin"]) {
-    super(channel, new AgreementClient(channel, origin));
+    super(channel);
+    this.#agreeing = new AgreementClient(channel, origin);
+    this.#collectives = this.#agreeing.collectives;
   }
 
   /** The ranks of this communicator. */
@@ -55,15 +97,102 @@ export class Communicator extends FaultCalls {
     return { node, host, zone };
   }
 
+  /** Resolves once every rank has called it. */
+  barrier(): Promise<void> {
+    return this.#collectives.run("barrier", barrier);
+  }
+
+  /** Gives every rank the root's `data`. The other ranks' `data` is ignored. */
+  bcast<T>(data: T | undefined, options: RootOptions = {}): Promise<T> {
+    return this.#rooted("bcast", options, (exchange, root) => bcast(exchange, data, root));
+  }
+
+  /** Combines all ranks' `data` at the root. The others get undefined. */
+  reduce<T>(
+    data: T,
+    op: Operator<Widen<T>>,
+    options: RootOptions = {},
+  ): Promise<Widen<T> | undefined> {
+    const run = (exchange: Exchange, root: number): Promise<unknown> =>
+      reduce(exchange, data, reducerFor(op, data), root);
+    return this.#rooted("reduce", options, run, op, data);
+  }
+
+  /**
+   * Combines all ranks' `data`, and gives every rank the same bits. `into`, which may be `data`
+   * itself, takes the result when that is a typed array.
+   *
+   * ```ts
+   * const total = await world.allreduce(world.rank, "sum");
+   * ```
+   */
+  allreduce<T>(
+    data: T,
+    op: Operator<Widen<T>>,
+    options?: { into?: T & TypedArray },
+  ): Promise<Widen<T>> {
+    return this.#reduction("allreduce", op, data, (exchange) => {
+      const into = checkResultBuffer(data, options);
+      return allreduce(exchange, data, reducerFor(op, data), into);
+    });
+  }
+
+  /** Gives the root every rank's `data`, in rank order. The others get undefined. */
+  gather<T>(data: T, options: RootOptions = {}): Promise<T[] | undefined> {
+    return this.#rooted("gather", options, async (exchange, root) => {
+      const values = await gather(exchange, data, root);
+      return values && this.#byRank(exchange, values);
+    });
+  }
+
+  /** Gives every rank every rank's `data`, in rank order. */
+  allgather<T>(data: T): Promise<T[]> {
+    const run = async (exchange: Exchange): Promise<T[]> =>
+      this.#byRank(exchange, await allgather(exchange, data));
+    return this.#collectives.run("allgather", run);
+  }
+
+  /** Gives rank i the root's `parts[i]`. The other ranks' `parts` is ignored. */
+  scatter<T>(parts: readonly T[] | undefined, options: RootOptions = {}): Promise<T> {
+    return this.#rooted("scatter", options, (exchange, root) => {
+      const values = exchange.me === root ? this.#byMember("scatter", exchange, parts) : [];
+      return scatter(exchange, values, root);
+    });
+  }
+
+  /** Sends `parts[i]` to rank i, and resolves to what each rank sent to this one. */
+  alltoall<T>(parts: readonly T[]): Promise<T[]> {
+    const run = async (exchange: Exchange): Promise<T[]> =>
+      this.#byRank(exchange, await alltoall(exchange, this.#byMember("alltoall", exchange, parts)));
+    return this.#collectives.run("alltoall", run);
+  }
+
+  /** Gives rank i the reduction of all ranks' `parts[i]`. */
+  reduceScatter<T>(parts: readonly T[], op: Operator<Widen<T>>): Promise<Widen<T>> {
+    return this.#reduction("reduceScatter", op, undefined, (exchange) => {
+      const values = this.#byMember("reduceScatter", exchange, parts);
+      const reducers = values.map((value) => reducerFor(op, value));
+      return reduceScatter(exchange, values, reducers[exchange.me]);
+    });
+  }
+
+  /** The reduction of the `data` of ranks 0 to this one. */
+  scan<T>(data: T, op: Operator<Widen<T>>): Promise<Widen<T>> {
+    return this.#reduction("scan", op, data, (all) => scan(all, data, reducerFor(op, data)));
+  }
+
+  /** The reduction of the `data` of the ranks before this one. The first gets undefined. */
+  exscan<T>(data: T, op: Operator<Widen<T>>): Promise<Widen<T> | undefined> {
+    return this.#reduction("exscan", op, data, (all) => exscan(all, data, reducerFor(op, data)));
+  }
+
   /** The same ranks with a separate space of messages, as a library should use. Collective. */
   dup(options: CommunicatorOptions = {}): Promise<Communicator> {
     return this.creation("dup", async (exchange) => {
       checkKeys("dup", options, OPTION_NAMES);
       const settings = withDefaults(options, this.channel.settings);
       await checkSame(exchange, "dup", settings);
-      const { self, roll, blanks } = this.channel;
-      const context = childContext(exchange, roll.actors);
-      return new Communicator(new CommState(self, roll, context, settings, blanks));
+      return wrap(this.channel.duplicate(exchange, settings));
     });
   }
 
@@ -76,13 +205,8 @@ export class Communicator extends FaultCalls {
   split(options: { color: number | null; key?: number }): Promise<Communicator | null> {
     return this.creation("split", async (exchange) => {
       checkKeys("split", options, ["color", "key"]);
-      const { color, key = 0 } = options;
-      if (color !== null) {
-        checkInteger("A color that is not null", color, -MAX_INTEGER, MAX_INTEGER);
-      }
-      if (!Number.isFinite(key)) throw new TypeError(`A key must be a number, not ${show(key)}`);
-      const actors = await this.#sameColor(exchange, color, key);
-      return color === null ? null : new Communicator(this.#child(exchange, actors));
+      const child = await splitState(this.channel, exchange, options.color, options.key);
+      return child && wrap(child);
     });
   }
 
@@ -91,29 +215,15 @@ export class Communicator extends FaultCalls {
     return this.creation("split", async (exchange) => {
       checkChoice("The level", level, ["node", "host", "zone"]);
       const color = this.channel.roll.placeOf(this.channel.actor.id)[level];
-      return new Communicator(this.#child(exchange, await this.#sameColor(exchange, color, 0)));
+      return wrap((await splitState(this.channel, exchange, color))!);
     });
   }
 
   /** A communicator of the group's ranks, and null for the rest. Collective over this one. */
   create(group: Group): Promise<Communicator | null> {
     return this.creation("create", async (exchange) => {
-      const { actors } = rollOf(group);
-      if (actors.some((actor) => this.channel.roll.rankOf(actor) === undefined)) {
-        throw new RangeError("Cannot create a communicator with ranks from outside this one");
-      }
-      const color = group.rank === undefined
-        ? null
-        : actors.reduce((hash, actor) => deriveContext(hash, actor), 0);
-      const joined = await this.#sameColor(exchange, color, 0);
-      if (color === null) return null;
-      if (joined.length !== actors.length) {
-        throw new SkeinError(
-          "MISMATCH",
-          "Not every rank of the group passed that group to create()",
-        );
-      }
-      return new Communicator(this.#child(exchange, actors));
+      const child = await createState(this.channel, exchange, group);
+      return child && wrap(child);
     });
   }
 
@@ -122,28 +232,8 @@ export class Communicator extends FaultCalls {
    * it. Each of them calls this, with a `tag` that it has not used with this group before. Without
    * a tag, all ranks of this communicator must make all such calls, in one order.
    */
-  createGroup(
-    group: Group,
-    options: CommunicatorOptions & { tag?: string | number } = {},
-  ): Communicator {
-    checkKeys("createGroup", options, ["tag", ...OPTION_NAMES]);
-    const { self, roll, context, settings, blanks, actor } = this.channel;
-    self.checkRoomForChannel();
-    const { actors } = rollOf(group);
-    const ranks = actors.map((member) => roll.rankOf(member));
-    if (ranks.includes(undefined) || group.rank === undefined) {
-      throw new RangeError("The group must hold the caller, and no rank from another communicator");
-    }
-    const tag = options.tag === undefined ? `#${this.#untagged++}` : `=${options.tag}`;
-    const words = [...tag].map((letter) => letter.codePointAt(0)!).concat(actors);
-    const child = words.reduce((hash, word) => deriveContext(hash, word), context);
-    if (actor.mailbox.wasEverOpen(child)) {
-      throw new RangeError(`The tag ${show(options.tag)} has been used with this group before`);
-    }
-    const holes = [...ranks.keys()].filter((rank) => blanks.has(ranks[rank]!));
-    return new Communicator(
-      new CommState(self, rollOf(group), child, withDefaults(options, settings), holes),
-    );
+  createGroup(group: Group, options: CreateGroupOptions = {}): Communicator {
+    return wrap(localGroupState(this.channel, group, options, () => this.#untagged++));
   }
 
   /** Lays the ranks on a grid, in row-major order. Ranks beyond it get null. Collective. */
@@ -154,8 +244,54 @@ export class Communicator extends FaultCalls {
       const grid = Grid.of(options, actors.length);
       await checkSame(exchange, "cartesian", [grid.dims, grid.periodic]);
       if (exchange.me >= grid.size) return null;
-      return new CartesianCommunicator(this.#child(exchange, actors.slice(0, grid.size)), grid);
+      return new CartesianCommunicator(
+        this.channel.child(exchange, actors.slice(0, grid.size)),
+        grid,
+      );
     });
+  }
+
+  /** Lets go of the communicator. Local. Operations that are under way still finish. */
+  free(): void {
+    this.channel.free();
+  }
+
+  /** The same as `free`, for `using`. */
+  [Symbol.dispose](): void {
+    this.free();
+  }
+
+  /** Ends the whole job, with this exit status (default 1). */
+  abort(exitCode = 1): Promise<never> {
+    try {
+      this.channel.self.host.abort(checkInteger("An exit code", exitCode, 0, 255));
+    } catch (error) {
+      return this.misuse(error);
+    }
+    return never();
+  }
+
+  /**
+   * Acknowledges the first `count` entries of `getFailed` (default all), which quiets wildcard
+   * receives and `agree`. Returns how many are acknowledged.
+   */
+  ackFailed(count?: number): number {
+    return this.channel.acknowledge(count);
+  }
+
+  /**
+   * Gives every survivor the AND of all flags, also on a revoked communicator. If a rank died
+   * without contributing and some survivor had not acknowledged that, all raise `ProcFailedError`.
+   */
+  agree(flag: boolean): Promise<boolean>;
+  agree(flag: number): Promise<number>;
+  agree(flag: number | boolean): Promise<number | boolean> {
+    return this.#agreeing.agree(flag);
+  }
+
+  /** Agrees on the dead and turns them into blanks, keeping all ranks' numbers. Returns them. */
+  validate(): Promise<number[]> {
+    return this.#agreeing.begin("validate", () => this.#collectives.validate());
   }
 
   /**
@@ -168,10 +304,13 @@ export class Communicator extends FaultCalls {
    * ```
    */
   shrink(): Promise<Communicator> {
-    return this.agreeing.begin("shrink", async () => {
+    return this.#agreeing.begin("shrink", async () => {
       const { self, roll, settings } = this.channel;
-      const { survivors, context, origin } = await this.agreeing.census("shrink");
-      return new Communicator(new CommState(self, roll.with(survivors), context, settings), origin);
+      const { survivors, context, origin } = await this.#agreeing.census("shrink");
+      return new PlainCommunicator(
+        new CommState(self, roll.with(survivors), context, settings),
+        origin,
+      );
     });
   }
 
@@ -181,9 +320,9 @@ export class Communicator extends FaultCalls {
    * it works on a revoked communicator and through further deaths.
    */
   rebuild(options: RebuildOptions = {}): Promise<Communicator> {
-    return this.agreeing.begin("rebuild", async () => {
-      const { channel, origin } = await rebuild(this.channel, this.agreeing, options);
-      return new Communicator(channel, origin);
+    return this.#agreeing.begin("rebuild", async () => {
+      const { channel, origin } = await rebuild(this.channel, this.#agreeing, options);
+      return new PlainCommunicator(channel, origin);
     });
   }
 
@@ -192,8 +331,7 @@ export class Communicator extends FaultCalls {
    * `max`. A spare runs the program from its start, with this communicator as its world. Collective.
    */
   grow(options: { max?: number } = {}): Promise<Communicator> {
-    const growing = grow(this.channel, this.agreeing, options);
-    return quietly(growing.then((channel) => new Communicator(channel)));
+    return quietly(grow(this.#collectives, options).then(wrap));
   }
 
   /**
@@ -205,7 +343,7 @@ export class Communicator extends FaultCalls {
    * ```
    */
   spawn(module: string | URL, options: SpawnOptions): Promise<Intercommunicator> {
-    return bridged(spawn(this.channel, this.agreeing, module, options));
+    return bridged(spawn(this.#collectives, module, options));
   }
 
   /** A name by which other ranks, also of another job, can `connect`. It is a secret. Local. */
@@ -220,12 +358,12 @@ export class Communicator extends FaultCalls {
 
   /** Waits for one `connect` to the root's port. Collective, with one outcome on all ranks. */
   accept(port: string | undefined, options: PortOptions = {}): Promise<Intercommunicator> {
-    return bridged(meet(this.channel, this.agreeing, "accept", port, options));
+    return bridged(meet(this.#collectives, "accept", port, options));
   }
 
   /** Waits for an `accept` at the root's port. Collective, with one outcome on all ranks. */
   connect(port: string | undefined, options: PortOptions = {}): Promise<Intercommunicator> {
-    return bridged(meet(this.channel, this.agreeing, "connect", port, options));
+    return bridged(meet(this.#collectives, "connect", port, options));
   }
 
   /**
@@ -237,43 +375,77 @@ export class Communicator extends FaultCalls {
    * ```
    */
   createWindow<T extends TypedArray>(type: WindowType<T>, length: number): Promise<Window<T>> {
-    return Window.create(this.channel, this.agreeing, type, length);
+    return Window.create(this.#collectives, type, length);
   }
 
   /** Opens a file that all ranks can reach. Collective, with one outcome on all ranks. */
   openFile(path: string, options: FileOptions = {}): Promise<SharedFile> {
-    return SharedFile.open(this.channel, this.agreeing, path, options);
+    return SharedFile.open(this.#collectives, path, options);
   }
 
   /** @internal */
   protected creation<T extends Communicator | null>(
     name: CallName,
-    algorithm: (exchange: Exchange) => Promise<T>,
+    algorithm: Algorithm<T>,
   ): Promise<T> {
     const isUniform = this.channel.settings.uniform !== "local";
     const undo = isUniform ? (created: T): void => created?.free() : undefined;
-    return this.agreeing.collective(name, stampOf(name), async (exchange) => {
+    return this.#collectives.run(name, async (exchange) => {
       this.channel.self.checkRoomForChannel();
       return await algorithm(exchange);
     }, undo);
   }
 
-  #child(exchange: Exchange, actors: readonly ActorId[]): CommState {
-    const { self, roll, settings } = this.channel;
-    return new CommState(self, roll.with(actors), childContext(exchange, actors), settings);
+  /** Turns one value for each live member into one for each rank, with undefined for the blanks. */
+  #byRank<T>({ layout }: Exchange, values: unknown[]): T[] {
+    if (layout.size === this.size) return values as T[];
+    return Array.from({ length: this.size }, (_, rank) => values[layout.memberOf(rank) ?? -1] as T);
   }
 
-  async #sameColor(exchange: Exchange, color: number | null, key: number): Promise<ActorId[]> {
-    const all = await allgather(exchange, [color, key]) as [number | null, number][];
-    return [...all.keys()]
-      .filter((member) => all[member][0] === color)
-      .sort((a, b) => all[a][1] - all[b][1])
-      .map((member) => this.channel.actorOf(exchange.layout.ranks[member]));
+  /** Checks that there is one part for each rank, and leaves out those of the blanks. */
+  #byMember(call: string, { layout }: Exchange, parts: unknown): unknown[] {
+    const all = checkParts(call, parts, this.size);
+    return layout.ranks.map((rank) => all[rank]);
+  }
+
+  /** Runs a reduction. The operator and the shape of `data` are compared between the ranks. */
+  #reduction<T>(
+    name: CallName,
+    op: unknown,
+    data: unknown,
+    algorithm: Algorithm<unknown>,
+  ): Promise<T> {
+    return this.#collectives.run(
+      name,
+      algorithm,
+      undefined,
+      stampOf(name, -1, op, data),
+    ) as Promise<T>;
+  }
+
+  /** Runs a collective that has a root. If the root is a blank, the call does nothing. */
+  #rooted<T>(
+    name: CallName,
+    options: RootOptions,
+    algorithm: (exchange: Exchange, root: number) => Promise<unknown>,
+    op?: unknown,
+    data?: unknown,
+  ): Promise<T> {
+    const root = options?.root ?? 0;
+    const stamp = stampOf(name, Number.isInteger(root) && root >= 0 ? root : -1, op, data);
+    const run = (exchange: Exchange): Promise<unknown> => {
+      const member = exchange.layout.memberOf(checkRoot(name, options, this.size));
+      return member === undefined ? Promise.resolve() : algorithm(exchange, member);
+    };
+    return this.#collectives.run(name, run, undefined, stamp) as Promise<T>;
   }
 }
 
+/** The name under which `program/rank` constructs a world. */
+export const Communicator = PlainCommunicator;
+
 /** A communicator whose ranks lie on a grid. */
-export class CartesianCommunicator extends Communicator {
+export class CartesianCommunicator extends PlainCommunicator {
   /** The extent of each dimension. */
   readonly dims: readonly number[];
   /** Whether each dimension wraps round. */
@@ -308,35 +480,29 @@ export class CartesianCommunicator extends Communicator {
    * const { data } = await grid.sendrecv(lastRow, grid.shift(0));
    * ```
    */
-  shift(dimension: number, by = 1): { source: number | null; dest: number | null } {
-    checkInteger("The dimension", dimension, 0, this.dims.length - 1);
-    const at = (step: number): number | null =>
-      this.rankOf(this.coords.with(dimension, this.coords[dimension] + step));
-    return { source: at(-by), dest: at(by) };
+  shift(dimension: number, by = 1): Neighbours {
+    return this.#grid.shift(this.coords, dimension, by);
   }
 
   /** The grid, of the dimensions that are kept, in which the caller lies. Collective. */
   sub(keep: readonly boolean[]): Promise<CartesianCommunicator> {
-    const algorithm = async (exchange: Exchange): Promise<CartesianCommunicator> => {
+    return this.creation("cartesian", async (exchange) => {
       const grid = this.#grid.keep(keep);
-      const { self, roll, settings, blanks } = this.channel;
+      const { roll, blanks } = this.channel;
       if (blanks.size > 0) throw new RangeError("Cannot take a sub-grid of a grid that has blanks");
       await checkSame(exchange, "sub", keep);
       const actors = roll.actors.filter((_, rank) =>
         this.#grid.coordsOf(rank).every((coord, at) => keep[at] || coord === this.coords[at])
       );
-      const channel = new CommState(
-        self,
-        roll.with(actors),
-        childContext(exchange, actors),
-        settings,
-      );
-      return new CartesianCommunicator(channel, grid);
-    };
-    return this.creation("cartesian", algorithm);
+      return new CartesianCommunicator(this.channel.child(exchange, actors), grid);
+    });
   }
 }
 
-function bridged(bridging: Promise<Bridge>): Promise<Intercommunicator> {
-  return quietly(bridging.then((bridge) => new Intercommunicator(bridge)));
+function wrap(state: CommState): Communicator {
+  return new PlainCommunicator(state);
+}
+
+function bridged(groups: Promise<Bridge>): Promise<Intercommunicator> {
+  return quietly(groups.then((bridge) => new GenericIntercommunicator(bridge, wrap)));
 }

@@ -8,6 +8,9 @@ export interface CartesianOptions {
   periodic?: boolean | readonly boolean[];
 }
 
+/** The two ranks of a shift, in the form that `sendrecv` takes. */
+export type Neighbours = { source: number | null; dest: number | null };
+
 /** The geometry of a grid whose ranks are in row-major order. */
 export class Grid {
   readonly size: number;
@@ -46,6 +49,13 @@ export class Grid {
       rank = rank * extent + (coord % extent + extent) % extent;
     }
     return rank;
+  }
+
+  /** The ranks `by` steps behind and ahead of `coords` in one dimension, or null beyond an edge. */
+  shift(coords: readonly number[], dimension: number, by = 1): Neighbours {
+    checkInteger("The dimension", dimension, 0, this.dims.length - 1);
+    const at = (step: number) => this.rankOf(coords.with(dimension, coords[dimension] + step));
+    return { source: at(-by), dest: at(by) };
   }
 
   /** The grid of the kept dimensions. */

@@ -1,12 +1,21 @@
-import { type Envelope, Receive, Send } from "../../actors/operations.ts";
+import { Receive, Send } from "../../actors/operations.ts";
 import { ignore } from "../../collectives/call.ts";
 import { encode } from "../../wire/codec.ts";
-import { checkInteger, show } from "../../wire/errors.ts";
 import { ANY } from "../../wire/ids.ts";
-import { MAX_TAG } from "../../wire/limits.ts";
-import type { CommState } from "../state/comm_state.ts";
-import { checkKeys } from "../options.ts";
 import {
+  checkRequests,
+  checkTag,
+  PROBE_KEYS,
+  RECV_KEYS,
+  SEND_KEYS,
+  SENDRECV_KEYS,
+} from "../arguments.ts";
+import { checkKeys } from "../options.ts";
+import { never, quietly } from "../promises.ts";
+import type { CommState } from "../state/comm_state.ts";
+import {
+  blankMessage,
+  blankStatus,
   type Message,
   type ProbeOptions,
   PromisedReceive,
@@ -15,8 +24,6 @@ import {
   RequestedReceive,
   type Status,
 } from "./requests.ts";
-import { Revocable } from "./revocable.ts";
-import { never } from "../state/rank_state.ts";
 
 /** Where a message goes. */
 export interface SendOptions {
@@ -37,10 +44,6 @@ export interface SendrecvOptions<T = unknown> extends Omit<RecvOptions<T>, "sour
 }
 
 const DONE = Promise.resolve();
-const SEND_KEYS = ["dest", "tag"];
-const PROBE_KEYS = ["source", "tag", "signal"];
-const RECV_KEYS = [...PROBE_KEYS, "into"];
-const SENDRECV_KEYS = [...RECV_KEYS, "dest", "recvTag"];
 
 /** Most sends are complete at once, and never need a promise of their own. */
 class RankSend extends Send {
@@ -58,7 +61,7 @@ class RankSend extends Send {
 
   reject(error: unknown): void {
     this.hasFailed = true;
-    this.deferred.promise.catch(ignore);
+    quietly(this.deferred.promise);
     this.deferred.reject(this.channel.raised(error));
   }
 }
@@ -69,8 +72,56 @@ class Trial extends Receive {
   reject(): void {}
 }
 
+const isRequest = <T>(item: unknown): item is RequestedReceive<T> =>
+  item instanceof RequestedReceive;
+
 /** The calls between two ranks. */
-export class PointToPoint extends Revocable {
+export class PointToPoint {
+  /** The caller's number, from 0. */
+  readonly rank: number;
+  /** How many ranks there are, the dead included. */
+  readonly size: number;
+  /** @internal */
+  declare protected readonly channel: CommState;
+
+  /** @internal */
+  constructor(channel: CommState) {
+    this.rank = channel.rank;
+    this.size = channel.size;
+    Object.defineProperty(this, "channel", { value: channel });
+  }
+
+  /**
+   * Makes all pending and later operations on this raise `RevokedError`, on every rank, so that all
+   * of them come to recover. One rank is enough, and it is final.
+   */
+  revoke(): void {
+    this.channel.self.host.step?.("revoke");
+    this.channel.revoke();
+  }
+
+  /** Whether this rank has heard of a revoke. */
+  get isRevoked(): boolean {
+    this.channel.self.poll();
+    return this.channel.isRevoked;
+  }
+
+  /**
+   * The ranks that this rank knows to be dead, in order of discovery. It only grows. On an
+   * intercommunicator they are remote ranks.
+   */
+  getFailed(): number[] {
+    return this.channel.pollFailed();
+  }
+
+  /**
+   * Rejects with the error of a call that had wrong arguments. See `RankState.misuse`.
+   * @internal
+   */
+  misuse(error: unknown): Promise<never> {
+    return this.channel.self.misuse(error);
+  }
+
   /**
    * Sends a typed array or any structured-cloneable value. Resolves once `data` may be changed,
    * which for a large message is only after a receive has matched it.
@@ -130,15 +181,13 @@ export class PointToPoint extends Revocable {
         if (overlaps) send.payload.bytes = new Uint8Array(bytes);
       }
     } catch (error) {
-      return this.channel.self.misuse(error);
+      return this.misuse(error);
     }
     if (this.channel.self.host.step?.("sendrecv")) return never();
     const sending = send === undefined ? DONE : this.#start(send, options.dest!);
     if (send?.hasFailed) return sending as Promise<never>;
     receive?.start();
-    const promise = this.#both(send, sending, receive);
-    promise.catch(ignore);
-    return promise;
+    return quietly(this.#both(send, sending, receive));
   }
 
   /** Waits until a matching message can be received, and leaves it in the queue. */
@@ -154,10 +203,8 @@ export class PointToPoint extends Revocable {
     channel.self.poll();
     const closed = channel.blockingError();
     if (closed !== undefined) throw closed;
-    if (channel.blanks.has(options.source ?? ANY)) {
-      return { source: options.source!, tag: options.tag ?? 0, bytes: 0, blank: true };
-    }
-    const found: Envelope | undefined = channel.actor.mailbox.peek(context, source, tag);
+    if (channel.blanks.has(options.source ?? ANY)) return blankStatus(options.source!, options.tag);
+    const found = channel.actor.mailbox.peek(context, source, tag);
     if (found) return { source: channel.rankOf(found.source), tag: found.tag, bytes: found.size };
     const obstacle = source === ANY
       ? channel.wildcardObstacle(false)
@@ -171,26 +218,18 @@ export class PointToPoint extends Revocable {
    * `index`. The others stay as they are.
    */
   waitAny<T>(requests: readonly Request<T>[]): Promise<Message<T> & { index: number }> {
-    const checked = this.#requests("waitAny", requests);
-    if (!Array.isArray(checked)) return checked;
-    if (checked.length === 0) {
-      return this.channel.self.misuse(new RangeError("waitAny needs at least one request"));
-    }
-    const promise = RequestedReceive.any(checked).then(({ index, message }) => ({
-      ...message,
-      index,
-    }));
-    promise.catch(ignore);
-    return promise;
+    return this.channel.self.checked(() =>
+      RequestedReceive.any(checkRequests("waitAny", requests, isRequest<T>)).then((
+        { index, message },
+      ) => ({ ...message, index }))
+    );
   }
 
   /** The messages of all the requests, in their order. Raises as soon as one does. */
   waitAll<T>(requests: readonly Request<T>[]): Promise<Message<T>[]> {
-    const checked = this.#requests("waitAll", requests);
-    if (!Array.isArray(checked)) return checked;
-    const promise = Promise.all(checked.map((request) => request.wait()));
-    promise.catch(ignore);
-    return promise;
+    return this.channel.self.checked(() =>
+      Promise.all(checkRequests("waitAll", requests, isRequest<T>).map((request) => request.wait()))
+    );
   }
 
   /** Raises as soon as either half does, and loses neither message. */
@@ -199,10 +238,9 @@ export class PointToPoint extends Revocable {
     sending: Promise<void>,
     receive: PromisedReceive<Message<T>> | undefined,
   ): Promise<Message<T>> {
-    const nothing = { data: undefined as T, source: -1, tag: 0, blank: true } as const;
-    if (sending === DONE) return receive === undefined ? nothing : await receive.promise;
+    if (sending === DONE) return receive === undefined ? blankMessage(-1) : await receive.promise;
     try {
-      return (await Promise.all([sending, receive?.promise]))[1] ?? nothing;
+      return (await Promise.all([sending, receive?.promise]))[1] ?? blankMessage(-1);
     } catch (error) {
       // A send that is still on offer stays so, but no longer from the caller's buffer.
       if (!send!.hasFailed) this.channel.actor.mailbox.detach(send!);
@@ -216,21 +254,13 @@ export class PointToPoint extends Revocable {
     }
   }
 
-  #requests<T>(call: string, list: readonly Request<T>[]): RequestedReceive<T>[] | Promise<never> {
-    if (Array.isArray(list) && list.every((item) => item instanceof RequestedReceive)) {
-      return [...list];
-    }
-    const error = new TypeError(`${call} takes an array of what irecv returns, not ${show(list)}`);
-    return this.channel.self.misuse(error);
-  }
-
   #receive<R>(call: "recv" | "probe", options: RecvOptions, keys: string[]): Promise<R> {
     let receive: PromisedReceive<R>;
     try {
       checkKeys(call, options, keys);
       receive = new PromisedReceive(this.channel, options);
     } catch (error) {
-      return this.channel.self.misuse(error);
+      return this.misuse(error);
     }
     receive.peeks = call === "probe";
     if (this.channel.self.host.step?.(call)) return never();
@@ -244,22 +274,17 @@ export class PointToPoint extends Revocable {
       checkKeys("send", options, SEND_KEYS);
       send = this.#prepare(data, options.dest, options.tag);
     } catch (error) {
-      return this.channel.self.misuse(error);
+      return this.misuse(error);
     }
     send.synchronous = synchronous;
     if (this.channel.self.host.step?.("send")) return never();
     return this.#start(send, options.dest);
   }
 
-  #prepare(data: unknown, dest: number, tag = 0): RankSend {
+  #prepare(data: unknown, dest: number, tag?: number): RankSend {
     const { channel } = this;
     const actor = channel.actorOf(channel.checkRank("send to", dest));
-    const send = new RankSend(
-      channel.context,
-      actor,
-      checkInteger("A tag", tag, 0, MAX_TAG),
-      encode(data),
-    );
+    const send = new RankSend(channel.context, actor, checkTag(tag), encode(data));
     send.channel = channel;
     return send;
   }

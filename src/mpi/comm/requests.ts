@@ -1,10 +1,10 @@
 /** Receives as a program sees them: promises, and requests that can be polled. */
 import { type Envelope, Receive } from "../../actors/operations.ts";
 import { ignore } from "../../collectives/call.ts";
-import { isTypedArray, type TypedArray } from "../../wire/arrays.ts";
-import { checkInteger, show } from "../../wire/errors.ts";
+import type { TypedArray } from "../../wire/arrays.ts";
 import { ANY } from "../../wire/ids.ts";
-import { MAX_TAG } from "../../wire/limits.ts";
+import { checkReceiveBuffer, checkTag } from "../arguments.ts";
+import { quietly } from "../promises.ts";
 import type { CommState } from "../state/comm_state.ts";
 
 /** A message that has been received. */
@@ -52,6 +52,19 @@ export interface Request<T = unknown> {
   cancel(): boolean;
 }
 
+/** What a receive from a blank resolves to. The source is -1 if `sendrecv` was given none. */
+export function blankMessage<T>(source: number, tag = 0): Message<T> {
+  return { data: undefined as T, source, tag, blank: true };
+}
+
+/** What a probe of a blank resolves to. */
+export function blankStatus(source: number, tag = 0): Status {
+  return { source, tag, bytes: 0, blank: true };
+}
+
+/** The first of several requests to complete, and its position among them. */
+type First<T> = { index: number; message: Message<T> };
+
 /** Checks a receive's arguments, posts it, and turns its outcome into ranks. */
 abstract class RankReceive<R> extends Receive {
   private unlisten: (() => void) | undefined = undefined;
@@ -61,12 +74,9 @@ abstract class RankReceive<R> extends Receive {
     super(
       channel.context,
       source === undefined ? ANY : channel.actorOf(channel.checkRank("receive from", source)),
-      tag === undefined ? ANY : checkInteger("A tag", tag, 0, MAX_TAG),
+      tag === undefined ? ANY : checkTag(tag),
     );
-    if (into !== undefined && !isTypedArray(into)) {
-      throw new TypeError(`Cannot receive into ${show(into)}: "into" must be a typed array`);
-    }
-    this.into = into;
+    this.into = checkReceiveBuffer(into);
   }
 
   protected abstract succeed(result: R): void;
@@ -78,8 +88,7 @@ abstract class RankReceive<R> extends Receive {
     if (obstacle !== undefined) return this.fail(obstacle);
     if (signal?.aborted) return this.fail(signal.reason);
     if (source !== undefined && channel.blanks.size > 0 && channel.blanks.has(source)) {
-      const payload = this.peeks ? { bytes: 0 } : { data: undefined };
-      return this.succeed({ ...payload, source, tag: tag ?? 0, blank: true } as R);
+      return this.succeed((this.peeks ? blankStatus : blankMessage)(source, tag) as R);
     }
     if (signal !== undefined) {
       const onAbort = (): void => void this.giveUp(signal.reason);
@@ -130,9 +139,7 @@ export class RequestedReceive<T> extends RankReceive<Message<T>> implements Requ
   private readonly waiters = new Set<() => void>();
 
   wait(): Promise<Message<T>> {
-    const promise = RequestedReceive.any([this]).then(({ message }) => message);
-    promise.catch(ignore);
-    return promise;
+    return quietly(RequestedReceive.any([this]).then(({ message }) => message));
   }
 
   test(): Message<T> | undefined {
@@ -145,10 +152,8 @@ export class RequestedReceive<T> extends RankReceive<Message<T>> implements Requ
   }
 
   /** The first of `requests` to end. An error from one of them is given its `index`. */
-  static any<T>(requests: RequestedReceive<T>[]): Promise<{ index: number; message: Message<T> }> {
-    const { promise, resolve, reject } = Promise.withResolvers<
-      { index: number; message: Message<T> }
-    >();
+  static any<T>(requests: RequestedReceive<T>[]): Promise<First<T>> {
+    const { promise, resolve, reject } = Promise.withResolvers<First<T>>();
     const look = (): void => {
       // A message that has arrived comes before the failure of another request.
       let index = requests.findIndex(({ outcome }) =>

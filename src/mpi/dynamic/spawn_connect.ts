@@ -2,20 +2,24 @@
 import { bcast } from "../../collectives/broadcast.ts";
 import { childContext, ignore } from "../../collectives/call.ts";
 import { barrier, checkSame, type Exchange } from "../../collectives/exchange.ts";
-import { type CallName, stampOf } from "../../collectives/stamp.ts";
+import type { CallName } from "../../collectives/stamp.ts";
 import { checkInteger, messageOf, show, SkeinError } from "../../wire/errors.ts";
 import { deriveContext, nodeOf, programOf } from "../../wire/ids.ts";
 import { MAX_RANKS, REBUILD_ROUNDS } from "../../wire/limits.ts";
 import type { Roster } from "../../wire/messages.ts";
+import { checkArgs, checkKeys, type Settings, withDefaults } from "../options.ts";
+import { quietly } from "../promises.ts";
 import { AgreementClient } from "../state/agreement_client.ts";
+import type { CollectiveRunner } from "../state/collective_runner.ts";
 import { CommState } from "../state/comm_state.ts";
-import type { Bridge } from "../comm/intercommunicator.ts";
-import { checkArgs, checkKeys, withDefaults } from "../options.ts";
+import type { RankState } from "../state/rank_state.ts";
+import type { RankTable } from "../state/rank_table.ts";
 import {
   ask,
   type CollectiveRequest,
   type ConnectResult,
   type RankSet,
+  type SpawnRequest,
 } from "./supervisor_requests.ts";
 
 /** What to start. */
@@ -39,6 +43,15 @@ export interface PortOptions {
   timeoutMs?: number;
 }
 
+/** What an intercommunicator is made from. Parents and acceptors are the `low` group. */
+export interface Bridge {
+  self: RankState;
+  low: RankTable;
+  high: RankTable;
+  context: number;
+  settings: Settings;
+}
+
 /** The context of the intercommunicator that the spawn with this key makes. */
 export const parentContext = (key: number): number => deriveContext(key, 1);
 
@@ -55,12 +68,12 @@ function jointOf({ roll, settings }: CommState, key: number): CollectiveRequest 
 
 /** If this succeeds anywhere it succeeds on every survivor, and all go on to the supervisor. */
 function resolveJointly<T extends object>(
-  channel: CommState,
-  agreeing: AgreementClient,
+  collectives: CollectiveRunner,
   call: CallName,
   prepare: (exchange: Exchange) => Promise<T>,
 ): Promise<CollectiveRequest & T> {
-  return agreeing.collective(call, stampOf(call), async (exchange) => {
+  const { channel } = collectives;
+  return collectives.run(call, async (exchange) => {
     checkOneJob(channel, call);
     if (channel.blanks.size > 0) {
       throw new RangeError(`Cannot ${call} on a communicator with blanks: shrink or rebuild it`);
@@ -70,42 +83,45 @@ function resolveJointly<T extends object>(
   }, ignore);
 }
 
+/** Asks the supervisor for new ranks, and returns the table that it answers with. */
+async function requestRanks(self: RankState, request: SpawnRequest): Promise<RankTable> {
+  const { actors, places } = await ask<RankSet>(self, request);
+  return self.meet(actors, places);
+}
+
 export async function spawn(
-  channel: CommState,
-  agreeing: AgreementClient,
+  collectives: CollectiveRunner,
   module: string | URL,
   options: SpawnOptions,
 ): Promise<Bridge> {
-  const joint = await resolveJointly(channel, agreeing, "spawn", async (exchange) => {
+  const { self, roll, settings, size } = collectives.channel;
+  const joint = await resolveJointly(collectives, "spawn", async (exchange) => {
     if (typeof module !== "string" && !(module instanceof URL)) {
       throw new TypeError(`Cannot spawn ${show(module)}: give a module's URL or path`);
     }
     checkKeys("spawn", options, ["ranks", "args"]);
-    const ranks = checkInteger("The number of ranks", options.ranks, 1, MAX_RANKS - channel.size);
+    const ranks = checkInteger("The number of ranks", options.ranks, 1, MAX_RANKS - size);
     const wanted = { module: String(module), ranks, args: checkArgs(options.args) };
     await checkSame(exchange, "spawn", wanted);
     return wanted;
   });
-  const { self, roll, settings } = channel;
-  const { actors, places } = await ask<RankSet>(self, { type: "spawn", ...joint });
-  const high = self.meet(actors, places);
+  const high = await requestRanks(self, { type: "spawn", ...joint });
   return { self, low: roll, high, context: parentContext(joint.key), settings };
 }
 
 export async function grow(
-  channel: CommState,
-  agreeing: AgreementClient,
+  collectives: CollectiveRunner,
   options: { max?: number },
 ): Promise<CommState> {
-  const joint = await resolveJointly(channel, agreeing, "grow", async (exchange) => {
+  const { self, settings, size } = collectives.channel;
+  const joint = await resolveJointly(collectives, "grow", async (exchange) => {
     checkKeys("grow", options, ["max"]);
     const max = checkInteger('"max"', options.max ?? MAX_RANKS, 0, MAX_RANKS);
     await checkSame(exchange, "grow", { max });
-    return { max: Math.min(max, MAX_RANKS - channel.size) };
+    return { max: Math.min(max, MAX_RANKS - size) };
   });
-  const { self, settings } = channel;
-  const { actors, places } = await ask<RankSet>(self, { type: "grow", ...joint });
-  return new CommState(self, self.meet(actors, places), joint.key, settings);
+  const table = await requestRanks(self, { type: "grow", ...joint });
+  return new CommState(self, table, joint.key, settings);
 }
 
 /**
@@ -131,15 +147,9 @@ export async function rebuild(
     if (round >= REBUILD_ROUNDS) {
       throw new SkeinError("SPAWN_FAILED", `Ranks were still dying after ${round} replacements`);
     }
-    const { actors, places } = await ask<RankSet>(self, {
-      type: "rebuild",
-      ...jointOf(channel, context),
-      settings,
-      dead,
-      sparesOnly,
-      round,
-    });
-    channel = new CommState(self, self.meet(actors, places), context, interim(settings));
+    const request = { ...jointOf(channel, context), settings, dead, sparesOnly, round };
+    const table = await requestRanks(self, { type: "rebuild", ...request });
+    channel = new CommState(self, table, context, interim(settings));
     agreeing = new AgreementClient(channel, origin);
   }
 }
@@ -150,15 +160,15 @@ export function interim({ partitions }: CommState["settings"]): CommState["setti
 }
 
 export async function meet(
-  channel: CommState,
-  agreeing: AgreementClient,
+  collectives: CollectiveRunner,
   type: "accept" | "connect",
   port: string | undefined,
   options: PortOptions,
 ): Promise<Bridge> {
+  const { channel } = collectives;
   const { self, roll, settings, sequence } = channel;
   const key = deriveContext(sequence.context, sequence.next);
-  const joint = await resolveJointly(channel, agreeing, type, async (exchange) => {
+  const joint = await resolveJointly(collectives, type, async (exchange) => {
     checkKeys(type, options, ["root", "timeoutMs"]);
     const { root = 0, timeoutMs } = options;
     channel.checkRank(`root ${type} at`, root);
@@ -172,25 +182,15 @@ export async function meet(
   }).catch((error) => {
     // The other side must not go on waiting for this one.
     if (typeof port === "string" && error instanceof SkeinError) {
-      const failure = messageOf(error);
-      ask(self, { type, ...jointOf(channel, key), port, timeoutMs: undefined, failure }).catch(
-        ignore,
-      );
+      const request = { ...jointOf(channel, key), port, timeoutMs: undefined };
+      quietly(ask(self, { type, ...request, failure: messageOf(error) }));
     }
     throw error;
   });
-  const { actors, places, context, partitions } = await ask<ConnectResult>(self, {
-    type,
-    ...joint,
-  });
-  const other = self.meet(actors, places);
+  const peer = await ask<ConnectResult>(self, { type, ...joint });
+  const other = self.meet(peer.actors, peer.places);
   const [low, high] = type === "accept" ? [roll, other] : [other, roll];
   // Both sides must follow the same rules in an agreement, whatever their own options.
-  return {
-    self,
-    low,
-    high,
-    context,
-    settings: withDefaults({ partitions, uniform: "local" }, settings),
-  };
+  const shared = withDefaults({ partitions: peer.partitions, uniform: "local" }, settings);
+  return { self, low, high, context: peer.context, settings: shared };
 }

@@ -4,7 +4,8 @@ import { ExpelledError, NoQuorumError, SkeinError } from "../../wire/errors.ts";
 import type { ActorId } from "../../wire/ids.ts";
 import type { ToActor } from "../../wire/messages.ts";
 import type { Settings } from "../options.ts";
-import { never, type RankState } from "../state/rank_state.ts";
+import { never } from "../promises.ts";
+import type { RankState } from "../state/rank_state.ts";
 
 /** Ranks, and the places of their nodes. */
 export interface RankSet {

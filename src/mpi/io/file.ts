@@ -1,25 +1,15 @@
 import { ignore } from "../../collectives/call.ts";
 import { barrier, checkSame } from "../../collectives/exchange.ts";
-import { type CallName, stampOf } from "../../collectives/stamp.ts";
+import type { CallName } from "../../collectives/stamp.ts";
 import { isTypedArray, type TypedArray } from "../../wire/arrays.ts";
 import { bytesOf } from "../../wire/bytes.ts";
-import { checkChoice, checkInteger, messageOf, show, SkeinError } from "../../wire/errors.ts";
-import type { AgreementClient } from "../state/agreement_client.ts";
-import type { CommState } from "../state/comm_state.ts";
+import { checkChoice, checkInteger, show, SkeinError } from "../../wire/errors.ts";
 import { checkKeys } from "../options.ts";
-import { never, quietly } from "../state/rank_state.ts";
-import { channelFor, SharedObject } from "../state/shared_object.ts";
-
-/** The part of `node:fs` that files need. A rank has its own thread, so it may block. */
-export interface Disk {
-  openSync(path: string, flags: string): number;
-  readSync(fd: number, bytes: Uint8Array, from: number, length: number, at: number): number;
-  writeSync(fd: number, bytes: Uint8Array, from: number, length: number, at: number): number;
-  fstatSync(fd: number): { size: number };
-  ftruncateSync(fd: number, length: number): void;
-  fsyncSync(fd: number): void;
-  closeSync(fd: number): void;
-}
+import { never, quietly } from "../promises.ts";
+import type { CollectiveRunner } from "../state/collective_runner.ts";
+import type { CommState } from "../state/comm_state.ts";
+import { SharedObject } from "../state/shared_object.ts";
+import { type Disk, withIoError } from "./disk.ts";
 
 /** How to open a file. */
 export interface FileOptions {
@@ -38,24 +28,27 @@ export class SharedFile extends SharedObject {
 
   /** @internal */
   static open(
-    parent: CommState,
-    agreeing: AgreementClient,
+    collectives: CollectiveRunner,
     path: string,
     options: FileOptions,
   ): Promise<SharedFile> {
-    const { disk } = parent.self.host;
-    return agreeing.collective("openFile", stampOf("openFile"), async (exchange) => {
+    const { disk } = collectives.channel.self.host;
+    return collectives.run("openFile", async (exchange) => {
       if (typeof path !== "string") throw new TypeError(`A path must be text, not ${show(path)}`);
       checkKeys("openFile", options, ["mode"]);
       const mode = checkChoice("The mode", options.mode ?? "read", ["read", "write", "replace"]);
       await checkSame(exchange, "openFile", { mode });
       // One rank creates it, so that the others fail if their host does not share it.
       if (exchange.me === 0 && mode !== "read") {
-        io("create", path, () => disk.closeSync(disk.openSync(path, mode === "write" ? "a" : "w")));
+        withIoError(
+          "create",
+          path,
+          () => disk.closeSync(disk.openSync(path, mode === "write" ? "a" : "w")),
+        );
       }
       await barrier(exchange);
-      const fd = io("open", path, () => disk.openSync(path, mode === "read" ? "r" : "r+"));
-      const file = new SharedFile(channelFor(exchange, parent), path, fd);
+      const fd = withIoError("open", path, () => disk.openSync(path, mode === "read" ? "r" : "r+"));
+      const file = new SharedFile(collectives.channel.duplicate(exchange), path, fd);
       await barrier(exchange).catch((error) => {
         file.#release();
         throw error;
@@ -94,7 +87,7 @@ export class SharedFile extends SharedObject {
 
   /** Cuts or extends the file. Collective. */
   resize(length: number): Promise<void> {
-    return this.agreeing.collective("resize", stampOf("resize"), async (exchange) => {
+    return this.collectives.run("resize", async (exchange) => {
       await checkSame(exchange, "resize", checkOffset(length));
       if (exchange.me === 0) this.#io("resize", (disk, fd) => disk.ftruncateSync(fd, length));
       await barrier(exchange);
@@ -136,7 +129,7 @@ export class SharedFile extends SharedObject {
   }
 
   #together<T>(name: CallName, work: () => T, undo?: () => void): Promise<T> {
-    return this.agreeing.collective(name, stampOf(name), async (exchange) => {
+    return this.collectives.run(name, async (exchange) => {
       const result = work();
       await barrier(exchange);
       return result;
@@ -166,7 +159,7 @@ export class SharedFile extends SharedObject {
   }
 
   #io<T>(action: string, work: (disk: Disk, fd: number) => T): T {
-    return io(action, this.path, () => work(this.channel.self.host.disk, this.#fd!));
+    return withIoError(action, this.path, () => work(this.channel.self.host.disk, this.#fd!));
   }
 
   #closeDescriptor(): void {
@@ -191,12 +184,4 @@ function checkedBytes(offset: number, array: TypedArray): Uint8Array {
   checkOffset(offset);
   if (isTypedArray(array)) return bytesOf(array);
   throw new TypeError(`A file is read and written with typed arrays, not ${show(array)}`);
-}
-
-function io<T>(action: string, path: string, work: () => T): T {
-  try {
-    return work();
-  } catch (error) {
-    throw new SkeinError("IO", `Cannot ${action} ${JSON.stringify(path)}: ${messageOf(error)}`);
-  }
 }

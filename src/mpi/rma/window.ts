@@ -2,20 +2,19 @@ import { ignore } from "../../collectives/call.ts";
 import { barrier } from "../../collectives/exchange.ts";
 import { allgather } from "../../collectives/movement.ts";
 import { OPERATOR_NAMES, reducerFor } from "../../collectives/operators.ts";
-import { stampOf } from "../../collectives/stamp.ts";
 import { ARRAY_TYPES, arrayLike, arrayTypeOf, type TypedArray } from "../../wire/arrays.ts";
 import { bytesOf } from "../../wire/bytes.ts";
 import { checkInteger, show, SkeinError } from "../../wire/errors.ts";
 import { Kind } from "../../wire/frame.ts";
 import { CHUNK_BYTES, MAX_MESSAGE_BYTES } from "../../wire/limits.ts";
-import { type Order, RmaOrigin } from "./origin.ts";
-import type { AgreementClient } from "../state/agreement_client.ts";
-import type { CommState } from "../state/comm_state.ts";
-import { Access, REPLACE, replyTo, Result, RmaTarget } from "./target.ts";
-import { checkKeys } from "../options.ts";
 import { PointToPoint } from "../comm/point_to_point.ts";
-import { never, quietly } from "../state/rank_state.ts";
-import { channelFor, SharedObject } from "../state/shared_object.ts";
+import { checkKeys } from "../options.ts";
+import { never, quietly } from "../promises.ts";
+import type { CollectiveRunner } from "../state/collective_runner.ts";
+import type { CommState } from "../state/comm_state.ts";
+import { SharedObject } from "../state/shared_object.ts";
+import { type Order, RmaOrigin } from "./origin.ts";
+import { Access, REPLACE, replyTo, Result, RmaTarget } from "./target.ts";
 
 /** A typed array's constructor, such as `Float64Array`. */
 export interface WindowType<T> {
@@ -72,25 +71,24 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
 
   /** @internal */
   static create<T extends TypedArray>(
-    parent: CommState,
-    agreeing: AgreementClient,
+    collectives: CollectiveRunner,
     type: WindowType<T>,
     length: number,
   ): Promise<Window<T>> {
-    return agreeing.collective("createWindow", stampOf("createWindow"), async (exchange) => {
+    return collectives.run("createWindow", async (exchange) => {
       const Type = ARRAY_TYPES.find((known) => known === type as unknown);
       if (Type === undefined) {
         throw new TypeError(`A window needs a type such as Float64Array, not ${show(type)}`);
       }
       checkInteger("The length", length, 0, Math.floor(MAX_MESSAGE_BYTES / Type.BYTES_PER_ELEMENT));
       const local = new Type(new SharedArrayBuffer(length * Type.BYTES_PER_ELEMENT)) as T;
-      const window = new Window(channelFor(exchange, parent), local);
+      const window = new Window(collectives.channel.duplicate(exchange), local);
       try {
         await window.#expose();
         const parts = await allgather(exchange, [Type.name, length]) as [string, number][];
         const [other] = parts.find(([name]) => name !== Type.name) ?? [];
         if (other) throw new SkeinError("MISMATCH", `A window is ${Type.name} here, and ${other}`);
-        window.#lengths = parent.roll.actors.map((_, rank) =>
+        window.#lengths = collectives.channel.roll.actors.map((_, rank) =>
           parts[exchange.layout.memberOf(rank) ?? -1]?.[1] ?? Infinity
         );
         return window;
@@ -246,7 +244,7 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
 
   #rendezvous(name: "fence" | "free"): Promise<void> {
     const flushing = quietly(this.#accesses.flush());
-    const meeting = this.agreeing.collective(name, stampOf(name), async (exchange) => {
+    const meeting = this.collectives.run(name, async (exchange) => {
       await flushing;
       await barrier(exchange);
     });
@@ -286,11 +284,7 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
   }
 
   #checked<R>(call: () => Promise<R>): Promise<R> {
-    try {
-      return quietly(call());
-    } catch (error) {
-      return this.channel.self.misuse(error);
-    }
+    return this.channel.self.checked(call);
   }
 
   async #answer(name: string, target: number, orders: Order[]): Promise<void> {

@@ -1,7 +1,10 @@
 import type { Actor } from "../../actors/actor.ts";
 import { type Operation, peerOf, Send } from "../../actors/operations.ts";
+import { childContext } from "../../collectives/call.ts";
+import type { Exchange } from "../../collectives/exchange.ts";
 import { type Members, Sequence } from "../../collectives/sequence.ts";
 import {
+  checkInteger,
   ExpelledError,
   nameRanks,
   NoQuorumError,
@@ -9,14 +12,14 @@ import {
   ProcFailedPendingError,
   RankExitedError,
   RevokedError,
-  show,
   SkeinError,
 } from "../../wire/errors.ts";
 import { type ActorId, ANY, deriveContext, nodeOf } from "../../wire/ids.ts";
 import type { ToActor } from "../../wire/messages.ts";
+import { checkRank } from "../arguments.ts";
 import type { Settings } from "../options.ts";
-import type { RankTable } from "./rank_table.ts";
 import type { RankState } from "./rank_state.ts";
+import type { RankTable } from "./rank_table.ts";
 
 /** A communicator that its rank is done with only fails what is still under way. */
 const PASSIVE = { errorScope: "local", onFailure: "throw" } as const;
@@ -93,12 +96,19 @@ export class CommState implements Members {
 
   /** Throws unless `rank` is one of this communicator's. `action` is such as "send to". */
   checkRank(action: string, rank: unknown): number {
-    if (Number.isInteger(rank) && (rank as number) >= 0 && (rank as number) < this.size) {
-      return rank as number;
-    }
-    const Kind = typeof rank === "number" ? RangeError : TypeError;
-    const range = this.size === 1 ? "only rank 0" : `ranks 0 to ${this.size - 1}`;
-    throw new Kind(`Cannot ${action} rank ${show(rank)}: the communicator has ${range}`);
+    return checkRank(action, rank, this.size);
+  }
+
+  /** The state of a communicator of `actors` that the running collective creates. */
+  child(exchange: Exchange, actors: readonly ActorId[]): CommState {
+    const { self, roll, settings } = this;
+    return new CommState(self, roll.with(actors), childContext(exchange, actors), settings);
+  }
+
+  /** Like `child`, but with the same ranks and the same blanks as this one. */
+  duplicate(exchange: Exchange, settings = this.settings): CommState {
+    const { self, roll, blanks } = this;
+    return new CommState(self, roll, childContext(exchange, roll.actors), settings, blanks);
   }
 
   /** Why no operation but an agreement can start. */
@@ -159,6 +169,13 @@ export class CommState implements Members {
     for (const rank of ranks) this.self.told.add(this.actorOf(rank));
   }
 
+  /** Takes in pending notices, and gives the program the ranks that are known to be dead. */
+  pollFailed(): number[] {
+    this.self.poll();
+    this.tell(this.failed);
+    return [...this.failed];
+  }
+
   revoke(): void {
     if (this.isRevoked) return;
     this.actor.sendToNode({ type: "revoke", context: this.revokeContext });
@@ -175,9 +192,10 @@ export class CommState implements Members {
   }
 
   /** A dead rank's first large message never came, so wildcards must pass over it and the rest. */
-  acknowledge(count: number): void {
+  acknowledge(count?: number): number {
+    if (count !== undefined) checkInteger("The count", count, 0, Number.MAX_SAFE_INTEGER);
     const fresh = new Set(this.failed.slice(this.acked, count).map((rank) => this.actorOf(rank)));
-    if (fresh.size === 0) return;
+    if (fresh.size === 0) return this.acked;
     this.acked += fresh.size;
     this.tell(this.failed.slice(0, this.acked));
     const cutOff = new Set<ActorId>();
@@ -185,6 +203,7 @@ export class CommState implements Members {
       if (id !== 0 && fresh.has(source)) cutOff.add(source);
       return cutOff.has(source);
     }, false);
+    return this.acked;
   }
 
   /** Operations that are under way may finish. If there are any, closing waits for later news. */

@@ -4,8 +4,11 @@ import type { TypedArray } from "../../wire/arrays.ts";
 import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
 import { MAX_COMMUNICATORS } from "../../wire/limits.ts";
 import type { ToActor } from "../../wire/messages.ts";
-import type { Disk } from "../io/file.ts";
+import type { Disk } from "../io/disk.ts";
+import { quietly } from "../promises.ts";
 import type { RankTable } from "./rank_table.ts";
+
+export { never } from "../promises.ts";
 
 /** What a rank needs from the thread, or the simulator, that it runs in. */
 export interface RankIo {
@@ -26,17 +29,6 @@ export interface RankIo {
 }
 
 const MAX_MISUSES = 1000;
-
-/** What a call gives a rank that is dead. */
-export function never(): Promise<never> {
-  return new Promise(() => {});
-}
-
-/** A failure shows where the promise is awaited, and never as an unhandled rejection. */
-export function quietly<T>(promise: Promise<T>): Promise<T> {
-  promise.catch(() => {});
-  return promise;
-}
 
 /** A rejected promise that knows whether anyone has looked at it. */
 class Misuse extends Promise<never> {
@@ -121,10 +113,19 @@ export class RankState {
   /** Rejects like any failure, but a mistake that is never awaited must not pass in silence. */
   misuse(error: unknown): Promise<never> {
     const promise = new Misuse((_, reject) => reject(error));
-    promise.catch(() => {});
+    quietly(promise);
     if (this.unseenMisuses.size < MAX_MISUSES) this.unseenMisuses.add(error);
     promise.onSeen = () => this.unseenMisuses.delete(error);
     return promise;
+  }
+
+  /** Runs `call`, and turns the error that it throws for a wrong argument into a `misuse`. */
+  checked<R>(call: () => Promise<R>): Promise<R> {
+    try {
+      return quietly(call());
+    } catch (error) {
+      return this.misuse(error);
+    }
   }
 
   private noteDead(actors: readonly ActorId[]): void {

@@ -1,11 +1,11 @@
 import { nameRanks, SkeinError } from "../../wire/errors.ts";
 import type { Epoch } from "../resilient/epoch.ts";
+import type { Wiring } from "../resilient/global_rollback.ts";
 import type { Notes } from "../resilient/history.ts";
 import { lossesBorne, type Policy } from "../resilient/options.ts";
 import { DirectoryStore } from "./directory_store.ts";
 import { MemoryStore } from "./memory_store.ts";
 import type { Mark, Recovered, Store } from "./store.ts";
-import type { Wiring } from "../resilient/global_rollback.ts";
 
 /** A resilient program's checkpoints and the value of its set-up, as one rank knows them. */
 export class Vault {

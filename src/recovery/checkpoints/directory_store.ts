@@ -1,5 +1,6 @@
 import { readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
+import { withIoError } from "../../mpi/io/disk.ts";
 import { sha256 } from "../../runtime/storage/sha256.ts";
 import { messageOf, SkeinError } from "../../wire/errors.ts";
 import type { Epoch } from "../resilient/epoch.ts";
@@ -32,17 +33,13 @@ export class DirectoryStore implements Store {
 
   save(epoch: Epoch, number: number, part: Uint8Array, missing: number[] = []): Promise<void> {
     const owner = epoch.ids[epoch.rank];
-    const { identity } = this;
-    const record = {
-      identity,
-      nonce: epoch.nonce,
-      number,
-      owners: epoch.livingIds,
-      owner,
-      missing,
-      part,
-    };
-    this.io("write a checkpoint in", () => writeRecord(this.pathOf(number, owner), record));
+    const { nonce, livingIds: owners } = epoch;
+    const record = { identity: this.identity, nonce, number, owners, owner, missing, part };
+    withIoError(
+      "write a checkpoint in",
+      this.folder,
+      () => writeRecord(this.pathOf(number, owner), record),
+    );
     return Promise.resolve();
   }
 
@@ -124,7 +121,7 @@ export class DirectoryStore implements Store {
   }
 
   private list(): Entry[] {
-    const names = this.io("read", () => {
+    const names = withIoError("read", this.folder, () => {
       try {
         return readdirSync(this.folder);
       } catch (error) {
@@ -142,17 +139,10 @@ export class DirectoryStore implements Store {
   private remove(isDue: (entry: Entry) => boolean): void {
     for (const entry of this.list()) {
       if (entry.prefix !== this.prefix || !isDue(entry)) continue;
-      this.io("clear", () => rmSync(join(this.folder, entry.name), { force: true }));
-    }
-  }
-
-  private io<T>(action: string, work: () => T): T {
-    try {
-      return work();
-    } catch (error) {
-      throw new SkeinError(
-        "IO",
-        `Cannot ${action} ${JSON.stringify(this.folder)}: ${messageOf(error)}`,
+      withIoError(
+        "clear",
+        this.folder,
+        () => rmSync(join(this.folder, entry.name), { force: true }),
       );
     }
   }

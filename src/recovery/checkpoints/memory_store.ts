@@ -1,7 +1,7 @@
 import { nameRanks, SkeinError } from "../../wire/errors.ts";
 import type { Epoch } from "../resilient/epoch.ts";
-import { join, split } from "./reed_solomon.ts";
 import { keepersIn } from "./buddy_placement.ts";
+import { join, split } from "./reed_solomon.ts";
 import type { Mark, Recovered, Store } from "./store.ts";
 
 /** One of the pieces of an owner's part, any `k` of which give it back. With k = 1 it is the part. */

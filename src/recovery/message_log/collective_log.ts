@@ -2,14 +2,14 @@ import { ignore } from "../../collectives/call.ts";
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { RankExitedError, SkeinError } from "../../wire/errors.ts";
 import { Queue } from "../../wire/queue.ts";
+import type { Shape } from "../resilient/comm_descriptor.ts";
 import type { Epoch } from "../resilient/epoch.ts";
 import { isFailure } from "../scope/failure_scope.ts";
-import type { Shape } from "../resilient/comm_descriptor.ts";
-import type { Choices } from "./determinants.ts";
-import { WINDOW_BYTES } from "./logged_message.ts";
-import { type Line, Word } from "./log_channel.ts";
-import type { Post } from "./sender_log.ts";
 import { keep, RAISED, type Result, valueOf } from "./collective_result.ts";
+import type { Choices } from "./determinants.ts";
+import { type Line, Word } from "./log_channel.ts";
+import { WINDOW_BYTES } from "./logged_message.ts";
+import type { Post } from "./sender_log.ts";
 
 /** What the ranks told each other at the start of an epoch. */
 export interface Briefing {

@@ -3,8 +3,8 @@
  * other nodes keep them, and nothing leaves this rank until they have.
  */
 import { Queue } from "../../wire/queue.ts";
-import type { Epoch } from "../resilient/epoch.ts";
 import { keepersIn } from "../checkpoints/buddy_placement.ts";
+import type { Epoch } from "../resilient/epoch.ts";
 import { type Line, Word } from "./log_channel.ts";
 
 export type Choice = [interval: number, key: string, outcome: number[]];

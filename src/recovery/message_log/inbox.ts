@@ -1,7 +1,7 @@
 import { ANY } from "../../wire/ids.ts";
 import { MAX_PENDING_OPERATIONS } from "../../wire/limits.ts";
-import { costOf, type Letter, LOGGED, streamOf, WINDOW_BYTES } from "./logged_message.ts";
 import { type Line, Word } from "./log_channel.ts";
+import { costOf, type Letter, LOGGED, streamOf, WINDOW_BYTES } from "./logged_message.ts";
 
 /** A receive or a probe that is waiting. Sources are ranks of the job. */
 export interface Wish {

@@ -1,11 +1,10 @@
 import { fold } from "../../collectives/bracketing.ts";
 import type { Place } from "../../collectives/layout.ts";
 import type { Operator } from "../../collectives/operators.ts";
-import type { RootOptions } from "../../mpi/comm/collective_calls.ts";
-import type { Communicator } from "../../mpi/comm/communicator.ts";
+import type { Communicator, RootOptions } from "../../mpi/comm/communicator.ts";
 import type { Group } from "../../mpi/comm/group.ts";
 import { checkKeys } from "../../mpi/options.ts";
-import { quietly } from "../../mpi/state/rank_state.ts";
+import { quietly } from "../../mpi/promises.ts";
 import type { TypedArray } from "../../wire/arrays.ts";
 import { show } from "../../wire/errors.ts";
 import { fill, LoggedMessages } from "./logged_point_to_point.ts";

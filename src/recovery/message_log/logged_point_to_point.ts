@@ -1,5 +1,4 @@
 import { ignore } from "../../collectives/call.ts";
-import { checkKeys } from "../../mpi/options.ts";
 import type { SendOptions, SendrecvOptions } from "../../mpi/comm/point_to_point.ts";
 import type {
   Message,
@@ -8,17 +7,18 @@ import type {
   Request,
   Status,
 } from "../../mpi/comm/requests.ts";
-import { quietly } from "../../mpi/state/rank_state.ts";
+import { checkKeys } from "../../mpi/options.ts";
+import { quietly } from "../../mpi/promises.ts";
 import { arrayTypeOf, isTypedArray, type TypedArray } from "../../wire/arrays.ts";
 import { checkInteger, show, TruncatedError } from "../../wire/errors.ts";
 import { ANY } from "../../wire/ids.ts";
 import { MAX_TAG } from "../../wire/limits.ts";
 import type { Shape } from "../resilient/comm_descriptor.ts";
-import type { Choices } from "./determinants.ts";
-import { dataOf, type Letter, payloadBytes, WANTS_RECEIPT } from "./logged_message.ts";
-import type { Line } from "./log_channel.ts";
-import { type Post, receiptTag } from "./sender_log.ts";
 import type { Series } from "./collective_log.ts";
+import type { Choices } from "./determinants.ts";
+import type { Line } from "./log_channel.ts";
+import { dataOf, type Letter, payloadBytes, WANTS_RECEIPT } from "./logged_message.ts";
+import { type Post, receiptTag } from "./sender_log.ts";
 
 export interface LogParts {
   line: Line;

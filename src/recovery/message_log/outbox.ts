@@ -1,8 +1,8 @@
 import { MAX_PENDING_OPERATIONS } from "../../wire/limits.ts";
 import { Queue } from "../../wire/queue.ts";
 import type { Choices } from "./determinants.ts";
-import { costOf, type Letter, LOGGED, streamOf, WINDOW_BYTES } from "./logged_message.ts";
 import { type Line, Word } from "./log_channel.ts";
+import { costOf, type Letter, LOGGED, streamOf, WINDOW_BYTES } from "./logged_message.ts";
 
 interface Entry {
   letter: Letter;

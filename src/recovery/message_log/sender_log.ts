@@ -4,8 +4,8 @@ import { ANY } from "../../wire/ids.ts";
 import type { Shape } from "../resilient/comm_descriptor.ts";
 import type { Choices } from "./determinants.ts";
 import { Inbox, type Wish } from "./inbox.ts";
-import { type Letter, LOGGED, WANTS_RECEIPT, write } from "./logged_message.ts";
 import type { Line } from "./log_channel.ts";
+import { type Letter, LOGGED, WANTS_RECEIPT, write } from "./logged_message.ts";
 import { Outbox } from "./outbox.ts";
 
 /** The tag of the letters that make up a collective. Those below it are receipts. */

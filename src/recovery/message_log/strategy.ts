@@ -1,15 +1,15 @@
 import type { Communicator } from "../../mpi/comm/communicator.ts";
-import type { Epoch } from "../resilient/epoch.ts";
-import { lossesBorne, type Policy } from "../resilient/options.ts";
 import { gridExtras, type Shape } from "../resilient/comm_descriptor.ts";
+import type { Epoch } from "../resilient/epoch.ts";
 import type { Wiring } from "../resilient/global_rollback.ts";
+import { lossesBorne, type Policy } from "../resilient/options.ts";
+import { type Briefing, Series } from "./collective_log.ts";
+import type { Result } from "./collective_result.ts";
 import { Choices } from "./determinants.ts";
-import { parse } from "./logged_message.ts";
 import { Line, Word } from "./log_channel.ts";
 import { LoggedCommunicator } from "./logged_communicator.ts";
+import { parse } from "./logged_message.ts";
 import { Post } from "./sender_log.ts";
-import type { Result } from "./collective_result.ts";
-import { type Briefing, Series } from "./collective_log.ts";
 
 /** The communicators of a body that goes on through repairs: under local rollback, or none. */
 export class LoggedWiring implements Wiring {

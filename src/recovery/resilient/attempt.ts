@@ -1,6 +1,6 @@
 /** One run of a resilient program's body, from its entry until it returns or is given up. */
 import type { Communicator } from "../../mpi/comm/communicator.ts";
-import { quietly } from "../../mpi/state/rank_state.ts";
+import { quietly } from "../../mpi/promises.ts";
 import type { Context } from "../../program/rank/rank.ts";
 import { fromBytes, toBytes } from "../../wire/codec.ts";
 import { messageOf, show } from "../../wire/errors.ts";

@@ -31,12 +31,7 @@ export function gridExtras({ grid: shape }: Shape, rank: number, size: number): 
     coords,
     coordsOf: (rank: number) => grid.coordsOf(checkInteger("A rank", rank, 0, size - 1)),
     rankOf: (coords: number[]) => grid.rankOf(coords),
-    shift(dimension: number, by = 1): object {
-      checkInteger("The dimension", dimension, 0, coords.length - 1);
-      const at = (step: number): number | null =>
-        grid.rankOf(coords.with(dimension, coords[dimension] + step));
-      return { source: at(-by), dest: at(by) };
-    },
+    shift: (dimension: number, by?: number) => grid.shift(coords, dimension, by),
     sub(): never {
       throw new TypeError("Cannot take a sub-grid of a grid from setup here: do it in setup");
     },

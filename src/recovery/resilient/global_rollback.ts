@@ -1,11 +1,11 @@
 /** The communicators of a body under global rollback: real ones, which end with their epoch. */
+import { ignore } from "../../collectives/call.ts";
 import type { CartesianCommunicator, Communicator } from "../../mpi/comm/communicator.ts";
 import type { Message, Request } from "../../mpi/comm/requests.ts";
-import { ignore } from "../../collectives/call.ts";
-import { deriveContext } from "../../wire/ids.ts";
-import type { Epoch } from "./epoch.ts";
-import { gridExtras, type Shape } from "./comm_descriptor.ts";
+import { hashInto } from "../../mpi/comm/subgroups.ts";
 import { type Call, follow, watched, type Watcher, watcherOf } from "../scope/intercept.ts";
+import { gridExtras, type Shape } from "./comm_descriptor.ts";
+import type { Epoch } from "./epoch.ts";
 
 /** What stands between a body and the epochs. */
 export interface Wiring {
@@ -93,11 +93,9 @@ export class DirectWiring implements Wiring {
     const members = made.group.translate(Array(made.size).keys(), control.group).map((rank) =>
       ids[rank!]
     );
-    const words = order === undefined
-      ? [-1, ...[...String(tag)].map((letter) => letter.codePointAt(0)!), ...members]
-      : [order];
+    const key = order === undefined ? [-1, ...String(tag), ...members] : [order];
     return {
-      name: words.reduce((hash, word) => deriveContext(hash, word), parent.name),
+      name: hashInto(parent.name, key),
       members,
       options: { ...parent.options, ...options },
       grid: dims && { dims: [...dims], periodic: [...periodic] },

@@ -1,7 +1,7 @@
 /** What the ranks of a resilient program know of its past, and whether its policy lets it go on. */
 import { nameRanks, SkeinError } from "../../wire/errors.ts";
-import type { Policy } from "./options.ts";
 import type { Mark } from "../checkpoints/store.ts";
+import type { Policy } from "./options.ts";
 
 /** As of the last epoch that got under way. */
 export interface Ledger {

@@ -1,17 +1,17 @@
 import type { Communicator } from "../../mpi/comm/communicator.ts";
-import { never } from "../../mpi/state/rank_state.ts";
+import { never } from "../../mpi/promises.ts";
 import type { Context, Program, RecoveryHooks } from "../../program/rank/rank.ts";
 import { checkInteger, nameRanks, type SkeinError, stackOf } from "../../wire/errors.ts";
-import { Epoch } from "./epoch.ts";
-import { enforce, givenUp, type Ledger, merge, type Notes } from "./history.ts";
+import { Vault } from "../checkpoints/checkpoint_manager.ts";
 import { LoggedWiring } from "../message_log/strategy.ts";
+import { isFailure } from "../scope/failure_scope.ts";
+import { Attempt, type Body } from "./attempt.ts";
+import { packSetup, type Shape, unpackSetup } from "./comm_descriptor.ts";
+import { Epoch } from "./epoch.ts";
+import { DirectWiring, type Wiring } from "./global_rollback.ts";
+import { enforce, givenUp, type Ledger, merge, type Notes } from "./history.ts";
 import type { Policy } from "./options.ts";
 import { Base } from "./repairer.ts";
-import { Attempt, type Body } from "./attempt.ts";
-import { isFailure } from "../scope/failure_scope.ts";
-import { packSetup, type Shape, unpackSetup } from "./comm_descriptor.ts";
-import { Vault } from "../checkpoints/checkpoint_manager.ts";
-import { DirectWiring, type Wiring } from "./global_rollback.ts";
 
 /** What the ranks have settled for an epoch. */
 interface Plan {

@@ -1,8 +1,8 @@
 import type { Program } from "../../program/rank/rank.ts";
 import { show } from "../../wire/errors.ts";
-import { Driver } from "./recovery_loop.ts";
-import { checkPolicy, type ResilientOptions } from "./options.ts";
 import type { Body } from "./attempt.ts";
+import { checkPolicy, type ResilientOptions } from "./options.ts";
+import { Driver } from "./recovery_loop.ts";
 
 /**
  * Makes a program that outlives the loss of its ranks. After a failure it repairs the world, and

@@ -1,5 +1,5 @@
-import { ignore } from "../../collectives/call.ts";
 import type { Communicator } from "../../mpi/comm/communicator.ts";
+import { quietly } from "../../mpi/promises.ts";
 import { RevokedError, type SkeinError } from "../../wire/errors.ts";
 
 export interface Revocable {
@@ -58,7 +58,6 @@ export class Scope {
     const { promise, resolve, reject } = Promise.withResolvers<T>();
     const waiter = this.adopt({ revoke: () => reject(new RevokedError()) });
     work.then(resolve, reject).then(() => this.release(waiter));
-    promise.catch(ignore);
-    return promise;
+    return quietly(promise);
   }
 }

@@ -1,5 +1,5 @@
 /** Ties a communicator, and all that is made from it, to a scope. */
-import { quietly } from "../../mpi/state/rank_state.ts";
+import { quietly } from "../../mpi/promises.ts";
 import type { Revocable, Scope } from "./failure_scope.ts";
 
 /** A method call that has just been made. */

@@ -2,7 +2,6 @@ import { ignore } from "../../collectives/call.ts";
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { checkKeys } from "../../mpi/options.ts";
 import { checkChoice, checkInteger, messageOf, show, type SkeinError } from "../../wire/errors.ts";
-import { BlockReport, type Findings, type Report } from "./report.ts";
 import { isFailure, Scope } from "../scope/failure_scope.ts";
 import {
   type Call,
@@ -12,6 +11,7 @@ import {
   type Watcher,
   watcherOf,
 } from "../scope/intercept.ts";
+import { BlockReport, type Findings, type Report } from "./report.ts";
 
 /** What the body of a try block is given. */
 export interface Transaction {

@@ -1,0 +1,128 @@
+import { ignore } from "../../collectives/call.ts";
+import type { Exchange } from "../../collectives/exchange.ts";
+import { type CallName, stampOf } from "../../collectives/stamp.ts";
+import { ProcFailedError, RevokedError, SkeinError } from "../../wire/errors.ts";
+import { never, quietly } from "../promises.ts";
+import { AgreementSeries, deadIn } from "./agreement_series.ts";
+import { type CommState, validated } from "./comm_state.ts";
+
+/** This rank's part in one collective. */
+export type Algorithm<T> = (exchange: Exchange) => Promise<T>;
+export type Undo<T> = (result: T) => void;
+
+/** Each agreement on a communicator opens a new block of numbers for its uniform calls. */
+const UNIFORM_BLOCK = 2 ** 26;
+
+export class CollectiveRunner {
+  /** Collectives that are called meanwhile wait for this. */
+  private validating: Promise<unknown> | undefined;
+  private readonly validations: AgreementSeries;
+  private readonly uniforms: AgreementSeries;
+  private uniformWork: Promise<unknown> = Promise.resolve();
+
+  constructor(readonly channel: CommState) {
+    const { context, revokeContext: revokedBy } = channel;
+    this.validations = new AgreementSeries(channel, context + 1, { revokedBy });
+    this.uniforms = new AgreementSeries(channel, context + 2, { revokedBy });
+  }
+
+  /**
+   * Runs the next collective. Arguments are checked inside `algorithm`, so that one rank's mistake
+   * reaches the others.
+   *
+   * @param stamp Summarises the call and its arguments, so that mismatched calls are detected.
+   * @param undo Makes the call uniform. It releases this rank's result if another rank failed.
+   */
+  run<T>(
+    name: CallName,
+    algorithm: Algorithm<T>,
+    undo?: Undo<T>,
+    stamp = stampOf(name),
+  ): Promise<T> {
+    const { channel } = this;
+    if (channel.self.host.step?.(name)) return never();
+    channel.actor.endpoint.poll();
+    const promise = this.validating?.then(() => this.start(stamp, algorithm, undo)) ??
+      this.start(stamp, algorithm, undo);
+    channel.actor.endpoint.expect();
+    return quietly(promise);
+  }
+
+  validate(): Promise<number[]> {
+    const promise = this.blankTheDead(this.validating);
+    const settled = promise.catch(() => {}).then(() => {
+      if (this.validating === settled) this.validating = undefined;
+    });
+    this.validating = settled;
+    return settled.then(() => promise);
+  }
+
+  /** Calls `leaveUniformCalls`, in its turn among the collectives that wait for a `validate`. */
+  beforeAgreement(): void {
+    if (this.validating) this.validating.then(() => this.leaveUniformCalls());
+    else this.leaveUniformCalls();
+  }
+
+  private start<T>(stamp: number, algorithm: Algorithm<T>, undo?: Undo<T>): Promise<T> {
+    const { channel } = this;
+    const obstacle = channel.blockingError();
+    if (obstacle !== undefined) return Promise.reject(obstacle);
+    if (undo === undefined && channel.settings.uniform !== "coll") {
+      return channel.sequence.run(stamp, algorithm);
+    }
+    return this.uniformly(() => channel.sequence.run(stamp, algorithm), undo ?? ignore);
+  }
+
+  /** Runs `work`, and then gives all ranks one outcome. */
+  private async uniformly<T>(work: () => Promise<T>, undo: Undo<T>): Promise<T> {
+    const { channel } = this;
+    const seq = this.uniforms.reserve();
+    const working = Promise.allSettled([work()]);
+    const voting = working.then(([{ status }]) =>
+      [this.uniforms.vote(seq, 0, status === "fulfilled" ? 1 : 0)] as const
+    );
+    this.uniformWork = Promise.all([this.uniformWork, voting]).then(() => {});
+    const decision = await (await voting)[0];
+    const [own] = await working;
+    if (own.status === "fulfilled") {
+      if (decision.flag === 1 && !decision.revoked) return own.value;
+      undo(own.value);
+    }
+    if (decision.revoked) throw this.revokedError();
+    const dead = deadIn(decision).filter((rank) => !channel.blanks.has(rank));
+    if (dead.length > 0) throw channel.raised(new ProcFailedError(dead));
+    if (own.status === "rejected") throw own.reason;
+    throw new SkeinError("COLLECTIVE_FAILED", "The collective failed on another rank");
+  }
+
+  private async blankTheDead(earlier: Promise<unknown> | undefined): Promise<number[]> {
+    const { channel } = this;
+    if (earlier !== undefined) await earlier;
+    const obstacle = channel.blockingError();
+    if (obstacle !== undefined) throw obstacle;
+    for (const call of channel.sequence.calls.values()) call.fail(validated());
+    this.leaveUniformCalls();
+    const seq = this.validations.reserve(0);
+    const decision = await this.validations.vote(seq, 0, 0);
+    if (decision.revoked) throw this.revokedError();
+    const dead = deadIn(decision);
+    channel.tell(dead);
+    channel.blank(dead, seq + 1);
+    return dead;
+  }
+
+  /** After a failure, another rank may be waiting in a uniform call that this one never made. */
+  private leaveUniformCalls(): void {
+    const below = (Math.floor(this.uniforms.next / UNIFORM_BLOCK) + 1) * UNIFORM_BLOCK;
+    this.uniforms.next = below;
+    const { isRevoked, settings, self } = this.channel;
+    if (settings.uniform === "local" && (isRevoked || self.dead.length === 0)) return;
+    this.uniformWork.then(() => this.uniforms.abstain(below));
+  }
+
+  /** The decision may have overtaken the notice. */
+  private revokedError(): Error {
+    this.channel.revoke();
+    return new RevokedError();
+  }
+}
