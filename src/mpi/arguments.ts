@@ -34,9 +34,15 @@ export function checkFlag(flag: unknown): void {
   if (typeof flag !== "boolean") checkInteger("A flag", flag, -(2 ** 31), 2 ** 32 - 1);
 }
 
-/** Checks the `into` option of a receive. */
-export function checkReceiveBuffer(into: unknown): TypedArray | undefined {
-  if (into === undefined || isTypedArray(into)) return into;
+/** Checks the source, the tag and the buffer of a receive or a probe. Each may be left out. */
+export function checkReceive(
+  options: { source?: unknown; tag?: unknown; into?: unknown },
+  size: number,
+): void {
+  const { source, tag, into } = options;
+  if (source !== undefined) checkRank("receive from", source, size);
+  checkTag(tag);
+  if (into === undefined || isTypedArray(into)) return;
   throw new TypeError(`Cannot receive into ${show(into)}: "into" must be a typed array`);
 }
 

@@ -3,7 +3,7 @@ import { type Envelope, Receive } from "../../actors/operations.ts";
 import { ignore } from "../../collectives/call.ts";
 import type { TypedArray } from "../../wire/arrays.ts";
 import { ANY } from "../../wire/ids.ts";
-import { checkReceiveBuffer, checkTag } from "../arguments.ts";
+import { checkReceive } from "../arguments.ts";
 import { quietly } from "../promises.ts";
 import type { CommState } from "../state/comm_state.ts";
 
@@ -62,6 +62,9 @@ export function blankStatus(source: number, tag = 0): Status {
   return { source, tag, bytes: 0, blank: true };
 }
 
+/** What `wait` rejects with after `cancel`. */
+export const cancelled = (): Error => new DOMException("The receive was cancelled", "AbortError");
+
 /** The first of several requests to complete, and its position among them. */
 type First<T> = { index: number; message: Message<T> };
 
@@ -70,13 +73,10 @@ abstract class RankReceive<R> extends Receive {
   private unlisten: (() => void) | undefined = undefined;
 
   constructor(protected readonly channel: CommState, private readonly options: RecvOptions) {
-    const { source, tag, into } = options;
-    super(
-      channel.context,
-      source === undefined ? ANY : channel.actorOf(channel.checkRank("receive from", source)),
-      tag === undefined ? ANY : checkTag(tag),
-    );
-    this.into = checkReceiveBuffer(into);
+    checkReceive(options, channel.size);
+    const { source, tag = ANY, into } = options;
+    super(channel.context, source === undefined ? ANY : channel.actorOf(source), tag);
+    this.into = into;
   }
 
   protected abstract succeed(result: R): void;
@@ -148,7 +148,7 @@ export class RequestedReceive<T> extends RankReceive<Message<T>> implements Requ
   }
 
   cancel(): boolean {
-    return this.giveUp(new DOMException("The receive was cancelled", "AbortError"));
+    return this.giveUp(cancelled());
   }
 
   /** The first of `requests` to end. An error from one of them is given its `index`. */

@@ -1,7 +1,6 @@
 import { ignore } from "../../collectives/call.ts";
 import { ProcFailedError, RankExitedError, RevokedError } from "../../wire/errors.ts";
 import { ANY } from "../../wire/ids.ts";
-import type { Shape } from "../resilient/comm_descriptor.ts";
 import type { Choices } from "./determinants.ts";
 import { Inbox, type Wish } from "./inbox.ts";
 import type { Line } from "./log_channel.ts";
@@ -55,7 +54,7 @@ export class Post {
   }
 
   send(
-    { name: view }: Pick<Shape, "name">,
+    view: number,
     dest: number,
     tag: number,
     data: unknown,
@@ -63,9 +62,8 @@ export class Post {
   ): Promise<void> | undefined {
     const { line } = this;
     const flagsFor = (cost: number): number => flags | (line.reserve(cost) ? LOGGED : 0);
-    const sending = this.outbox(dest).add(
-      write({ interval: line.interval, view, tag }, data, flagsFor),
-    );
+    const letter = write({ interval: line.interval, view, tag }, data, flagsFor);
+    const sending = this.outbox(dest).add(letter);
     this.tally(dest, 1);
     return sending;
   }
@@ -80,7 +78,7 @@ export class Post {
       choice?.record([from, letter.tag]);
       if (!peeks) this.tally(from, -1);
       if (!peeks && letter.flags & WANTS_RECEIPT) {
-        this.send({ name: view }, from, receiptTag(letter.tag), undefined)?.catch(ignore);
+        this.send(view, from, receiptTag(letter.tag), undefined)?.catch(ignore);
       }
       wish.matched(letter, from);
     };

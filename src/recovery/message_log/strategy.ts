@@ -7,7 +7,8 @@ import { type Briefing, Series } from "./collective_log.ts";
 import type { Result } from "./collective_result.ts";
 import { Choices } from "./determinants.ts";
 import { Line, Word } from "./log_channel.ts";
-import { LoggedCommunicator } from "./logged_communicator.ts";
+import { loggedCommunicator } from "./logged_communicator.ts";
+import { LoggedEndpoint } from "./logged_endpoint.ts";
 import { parse } from "./logged_message.ts";
 import { Post } from "./sender_log.ts";
 
@@ -40,8 +41,8 @@ export class LoggedWiring implements Wiring {
     const series = new Series(shape, line, choices, post);
     this.series.set(shape.name, series);
     series.brief(this.briefing);
-    const comm = new LoggedCommunicator(shape, { line, choices, post, series });
-    return Object.assign(comm, gridExtras(shape, comm.rank, comm.size)) as unknown as Communicator;
+    const comm = loggedCommunicator(new LoggedEndpoint(shape, line, post), series, choices);
+    return Object.assign(comm, gridExtras(shape, comm.rank, comm.size));
   }
 
   async checkpoint(number: number, save: (epoch: Epoch) => Promise<void>): Promise<void> {

@@ -1,0 +1,14 @@
+// The conformance programs of the plain communicator, inside `resilient`. Global rollback uses the
+// plain one, which shows that the same expectations hold for both.
+import { describe, test } from "vitest";
+import { expectEnding, WORLDS } from "../support/worlds.ts";
+
+describe.each(WORLDS)("$where", ({ run, apart }) => {
+  test.each(["local", "none", "global"])(
+    "point-to-point calls and collectives conform under rollback %s",
+    async (rollback) => {
+      const args = [rollback, String(5 * 2 ** 20)];
+      expectEnding(await run("logged", { ranks: 4, nodes: apart ? 4 : 1, args }));
+    },
+  );
+});
