@@ -17,12 +17,23 @@ export type {
   RootOptions,
 } from "./src/mpi/comm/communicator.ts";
 export type { Intercommunicator } from "./src/mpi/comm/intercommunicator.ts";
-export type { Window } from "./src/mpi/rma/window.ts";
-export type { SharedFile } from "./src/mpi/io/file.ts";
+export type { Location, Window, WindowOperator, WindowType } from "./src/mpi/rma/window.ts";
+export type { FileOptions, SharedFile } from "./src/mpi/io/file.ts";
 export type { Group } from "./src/mpi/comm/group.ts";
 export type { CommunicatorOptions } from "./src/mpi/options.ts";
-export type { Message, RecvOptions, Request, Status } from "./src/mpi/comm/requests.ts";
-export type { SendOptions } from "./src/mpi/comm/point_to_point.ts";
+export type {
+  Message,
+  ProbeOptions,
+  RecvOptions,
+  Request,
+  SendOptions,
+  SendrecvOptions,
+  Status,
+} from "./src/mpi/comm/messages.ts";
+export type { CreateGroupOptions } from "./src/mpi/comm/subgroups.ts";
+export type { CartesianOptions, Neighbours } from "./src/mpi/comm/grid.ts";
+export type { InterRootOptions } from "./src/mpi/comm/generic_intercommunicator.ts";
+export type { PortOptions, RebuildOptions, SpawnOptions } from "./src/mpi/dynamic/options.ts";
 export type { Operator } from "./src/collectives/operators.ts";
 
 export {
@@ -38,11 +49,11 @@ export {
 } from "./src/wire/errors.ts";
 
 export { resilient } from "./src/recovery/resilient/resilient.ts";
-export type { ResilientOptions } from "./src/recovery/resilient/options.ts";
-export type { Run } from "./src/recovery/resilient/attempt.ts";
+export type { Repair, ResilientOptions, StoreOptions } from "./src/recovery/resilient/options.ts";
+export type { Body, Registration, Run } from "./src/recovery/resilient/attempt.ts";
 export { tryBlock } from "./src/recovery/try_block/try_block.ts";
-export type { Transaction } from "./src/recovery/try_block/try_block.ts";
-export type { Report } from "./src/recovery/try_block/report.ts";
+export type { Transaction, TryOptions } from "./src/recovery/try_block/try_block.ts";
+export type { BlockFault, FailedOperation, Report } from "./src/recovery/try_block/report.ts";
 
 export { defineJob } from "./src/pool/job.ts";
 export type { Job, TaskContext } from "./src/pool/job.ts";

@@ -1,15 +1,38 @@
 /** The argument checks that the plain and the logged communicator share. Each throws at once. */
-import { arrayTypeOf, isTypedArray, type TypedArray } from "../wire/arrays.ts";
+import { arrayTypeOf, isTypedArray } from "../wire/arrays.ts";
 import { checkInteger, show, TruncatedError } from "../wire/errors.ts";
 import { MAX_TAG } from "../wire/limits.ts";
+import type { RecvOptions, SendOptions, SendrecvOptions } from "./comm/messages.ts";
 import { checkKeys } from "./options.ts";
 
-export const SEND_KEYS = ["dest", "tag"];
-export const PROBE_KEYS = ["source", "tag", "signal"];
-export const RECV_KEYS = [...PROBE_KEYS, "into"];
-export const SENDRECV_KEYS = [...RECV_KEYS, "dest", "recvTag"];
+const PROBE_KEYS = ["source", "tag", "signal"];
+const RECV_KEYS = [...PROBE_KEYS, "into"];
+const SENDRECV_KEYS = [...RECV_KEYS, "dest", "recvTag"];
+const SEND_KEYS = ["dest", "tag"];
 const ROOT_KEYS = ["root"];
 const INTO_KEYS = ["into"];
+
+export type ReceiveCall = "recv" | "irecv" | "probe" | "iprobe";
+
+/** Checks the options of `send` or `ssend`. */
+export function checkSend(options: SendOptions, size: number): void {
+  checkKeys("send", options, SEND_KEYS);
+  checkDestination(options, size);
+}
+
+/** Checks the options of a receive or a probe. */
+export function checkReceive(call: ReceiveCall, options: RecvOptions, size: number): void {
+  checkKeys(call, options, call === "recv" || call === "irecv" ? RECV_KEYS : PROBE_KEYS);
+  checkSource(options, size);
+}
+
+/** Checks both halves before either starts. Returns the options of the receive, if there is one. */
+export function checkSendrecv<T>(options: SendrecvOptions<T>, size: number) {
+  checkKeys("sendrecv", options, SENDRECV_KEYS);
+  const { dest, source, tag, recvTag = tag, into, signal } = options;
+  if (dest !== null) checkDestination(options, size);
+  return source === null ? undefined : checkSource({ source, tag: recvTag, into, signal }, size);
+}
 
 /** Returns `rank` if a communicator of `size` ranks has it. `action` is such as "send to". */
 export function checkRank(action: string, rank: unknown, size: number): number {
@@ -19,8 +42,9 @@ export function checkRank(action: string, rank: unknown, size: number): number {
   throw new Kind(`Cannot ${action} rank ${show(rank)}: the communicator has ${range}`);
 }
 
-export function checkTag(tag: unknown = 0): number {
-  return checkInteger("A tag", tag, 0, MAX_TAG);
+function checkDestination({ dest, tag }: SendrecvOptions, size: number): void {
+  checkRank("send to", dest, size);
+  if (tag !== undefined) checkInteger("A tag", tag, 0, MAX_TAG);
 }
 
 /** Checks the options of a collective that has a root, and returns the root. */
@@ -34,28 +58,20 @@ export function checkFlag(flag: unknown): void {
   if (typeof flag !== "boolean") checkInteger("A flag", flag, -(2 ** 31), 2 ** 32 - 1);
 }
 
-/** Checks the source, the tag and the buffer of a receive or a probe. Each may be left out. */
-export function checkReceive(
-  options: { source?: unknown; tag?: unknown; into?: unknown },
-  size: number,
-): void {
+function checkSource<T>(options: RecvOptions<T>, size: number): RecvOptions<T> {
   const { source, tag, into } = options;
   if (source !== undefined) checkRank("receive from", source, size);
-  checkTag(tag);
-  if (into === undefined || isTypedArray(into)) return;
+  if (tag !== undefined) checkInteger("A tag", tag, 0, MAX_TAG);
+  if (into === undefined || isTypedArray(into)) return options;
   throw new TypeError(`Cannot receive into ${show(into)}: "into" must be a typed array`);
 }
 
-/** Checks the list that is given to `waitAny` or `waitAll`, and returns a copy of it. */
-export function checkRequests<R>(
-  call: string,
-  list: unknown,
-  isOurs: (item: unknown) => item is R,
-): R[] {
+/** Checks the list that is given to `waitAny` or `waitAll`. */
+export function checkRequests(call: string, list: unknown, isOurs: (item: object) => boolean) {
   if (!Array.isArray(list) || !list.every(isOurs)) {
     throw new TypeError(`${call} takes an array of what irecv returns, not ${show(list)}`);
   }
-  if (list.length > 0 || call === "waitAll") return [...list];
+  if (list.length > 0 || call === "waitAll") return;
   throw new RangeError("waitAny needs at least one request");
 }
 
@@ -69,10 +85,7 @@ export function checkParts(call: string, parts: unknown, size: number): unknown[
 }
 
 /** Checks the options of `allreduce`, and returns the part of `into` that the result will fill. */
-export function checkResultBuffer(
-  data: unknown,
-  options?: { into?: unknown },
-): TypedArray | undefined {
+export function checkResultBuffer(data: unknown, options?: { into?: unknown }) {
   if (options !== undefined) checkKeys("allreduce", options, INTO_KEYS);
   const into = options?.into;
   if (into === undefined) return undefined;

@@ -9,16 +9,8 @@ import type { TypedArray } from "../../wire/arrays.ts";
 import { checkChoice, checkInteger } from "../../wire/errors.ts";
 import type { Roster } from "../../wire/messages.ts";
 import { checkParts, checkResultBuffer, checkRoot } from "../arguments.ts";
-import {
-  type Bridge,
-  grow,
-  meet,
-  type PortOptions,
-  rebuild,
-  type RebuildOptions,
-  spawn,
-  type SpawnOptions,
-} from "../dynamic/spawn_connect.ts";
+import type { PortOptions, RebuildOptions, SpawnOptions } from "../dynamic/options.ts";
+import { type GroupPair, grow, rebuild, rendezvous, spawn } from "../dynamic/spawn_connect.ts";
 import { ask } from "../dynamic/supervisor_requests.ts";
 import { type FileOptions, SharedFile } from "../io/file.ts";
 import { checkKeys, type CommunicatorOptions, OPTION_NAMES, withDefaults } from "../options.ts";
@@ -73,27 +65,27 @@ export interface Communicator extends Pick<PlainCommunicator, keyof PlainCommuni
  * These are called "the errors of a collective" below.
  */
 export class PlainCommunicator extends PointToPoint {
-  readonly #agreeing: AgreementClient;
+  readonly #agreement: AgreementClient;
   readonly #collectives: CollectiveRunner;
   #untagged = 0;
 
   /** @internal */
-  constructor(channel: CommState, origin?: Roster["origin"]) {
-    super(channel);
-    this.#agreeing = new AgreementClient(channel, origin);
-    this.#collectives = this.#agreeing.collectives;
+  constructor(state: CommState, origin?: Roster["origin"]) {
+    super(state);
+    this.#agreement = new AgreementClient(state, origin);
+    this.#collectives = this.#agreement.collectives;
   }
 
   /** The ranks of this communicator. */
   get group(): Group {
-    return new Group(this.channel.roll, this.channel.actor.id);
+    return new Group(this.state.table, this.state.actor.id);
   }
 
   /** Where a rank runs. Equal numbers mean the same node, host or zone. */
   placeOf(rank: number): Omit<Place, "cores"> {
-    const { channel } = this;
-    const actor = channel.actorOf(channel.checkRank("locate", rank));
-    const { node, host, zone } = channel.roll.placeOf(actor);
+    const { state } = this;
+    const actor = state.actorOf(state.checkRank("locate", rank));
+    const { node, host, zone } = state.table.placeOf(actor);
     return { node, host, zone };
   }
 
@@ -131,7 +123,7 @@ export class PlainCommunicator extends PointToPoint {
     op: Operator<Widen<T>>,
     options?: { into?: T & TypedArray },
   ): Promise<Widen<T>> {
-    return this.#reduction("allreduce", op, data, (exchange) => {
+    return this.#collectives.reduction("allreduce", op, data, (exchange) => {
       const into = checkResultBuffer(data, options);
       return allreduce(exchange, data, reducerFor(op, data), into);
     });
@@ -169,7 +161,7 @@ export class PlainCommunicator extends PointToPoint {
 
   /** Gives rank i the reduction of all ranks' `parts[i]`. */
   reduceScatter<T>(parts: readonly T[], op: Operator<Widen<T>>): Promise<Widen<T>> {
-    return this.#reduction("reduceScatter", op, undefined, (exchange) => {
+    return this.#collectives.reduction("reduceScatter", op, undefined, (exchange) => {
       const values = this.#byMember("reduceScatter", exchange, parts);
       const reducers = values.map((value) => reducerFor(op, value));
       return reduceScatter(exchange, values, reducers[exchange.me]);
@@ -178,21 +170,23 @@ export class PlainCommunicator extends PointToPoint {
 
   /** The reduction of the `data` of ranks 0 to this one. */
   scan<T>(data: T, op: Operator<Widen<T>>): Promise<Widen<T>> {
-    return this.#reduction("scan", op, data, (all) => scan(all, data, reducerFor(op, data)));
+    const run: Algorithm<unknown> = (all) => scan(all, data, reducerFor(op, data));
+    return this.#collectives.reduction("scan", op, data, run);
   }
 
   /** The reduction of the `data` of the ranks before this one. The first gets undefined. */
   exscan<T>(data: T, op: Operator<Widen<T>>): Promise<Widen<T> | undefined> {
-    return this.#reduction("exscan", op, data, (all) => exscan(all, data, reducerFor(op, data)));
+    const run: Algorithm<unknown> = (all) => exscan(all, data, reducerFor(op, data));
+    return this.#collectives.reduction("exscan", op, data, run);
   }
 
   /** The same ranks with a separate space of messages, as a library should use. Collective. */
   dup(options: CommunicatorOptions = {}): Promise<Communicator> {
-    return this.creation("dup", async (exchange) => {
+    return this.createWith("dup", async (exchange) => {
       checkKeys("dup", options, OPTION_NAMES);
-      const settings = withDefaults(options, this.channel.settings);
+      const settings = withDefaults(options, this.state.settings);
       await checkSame(exchange, "dup", settings);
-      return wrap(this.channel.duplicate(exchange, settings));
+      return wrap(this.state.duplicate(exchange, settings));
     });
   }
 
@@ -203,26 +197,26 @@ export class PlainCommunicator extends PointToPoint {
   split(options: { color: number; key?: number }): Promise<Communicator>;
   split(options: { color: number | null; key?: number }): Promise<Communicator | null>;
   split(options: { color: number | null; key?: number }): Promise<Communicator | null> {
-    return this.creation("split", async (exchange) => {
+    return this.createWith("split", async (exchange) => {
       checkKeys("split", options, ["color", "key"]);
-      const child = await splitState(this.channel, exchange, options.color, options.key);
+      const child = await splitState(this.state, exchange, options.color, options.key);
       return child && wrap(child);
     });
   }
 
   /** One communicator for each node, host or zone. Collective. */
   splitBy(level: "node" | "host" | "zone"): Promise<Communicator> {
-    return this.creation("split", async (exchange) => {
+    return this.createWith("split", async (exchange) => {
       checkChoice("The level", level, ["node", "host", "zone"]);
-      const color = this.channel.roll.placeOf(this.channel.actor.id)[level];
-      return wrap((await splitState(this.channel, exchange, color))!);
+      const color = this.state.table.placeOf(this.state.actor.id)[level];
+      return wrap((await splitState(this.state, exchange, color))!);
     });
   }
 
   /** A communicator of the group's ranks, and null for the rest. Collective over this one. */
   create(group: Group): Promise<Communicator | null> {
-    return this.creation("create", async (exchange) => {
-      const child = await createState(this.channel, exchange, group);
+    return this.createWith("create", async (exchange) => {
+      const child = await createState(this.state, exchange, group);
       return child && wrap(child);
     });
   }
@@ -233,42 +227,28 @@ export class PlainCommunicator extends PointToPoint {
    * a tag, all ranks of this communicator must make all such calls, in one order.
    */
   createGroup(group: Group, options: CreateGroupOptions = {}): Communicator {
-    return wrap(localGroupState(this.channel, group, options, () => this.#untagged++));
+    return wrap(localGroupState(this.state, group, options, () => this.#untagged++));
   }
 
   /** Lays the ranks on a grid, in row-major order. Ranks beyond it get null. Collective. */
   cartesian(options: CartesianOptions): Promise<CartesianCommunicator | null> {
-    return this.creation("cartesian", async (exchange) => {
+    return this.createWith("cartesian", async (exchange) => {
       checkKeys("cartesian", options, ["dims", "periodic"]);
-      const actors = exchange.layout.ranks.map((rank) => this.channel.actorOf(rank));
+      const actors = exchange.layout.ranks.map((rank) => this.state.actorOf(rank));
       const grid = Grid.of(options, actors.length);
       await checkSame(exchange, "cartesian", [grid.dims, grid.periodic]);
       if (exchange.me >= grid.size) return null;
-      return new CartesianCommunicator(
-        this.channel.child(exchange, actors.slice(0, grid.size)),
-        grid,
-      );
+      const child = this.state.child(exchange, actors.slice(0, grid.size));
+      return new CartesianCommunicator(child, grid);
     });
-  }
-
-  /** Lets go of the communicator. Local. Operations that are under way still finish. */
-  free(): void {
-    this.channel.free();
-  }
-
-  /** The same as `free`, for `using`. */
-  [Symbol.dispose](): void {
-    this.free();
   }
 
   /** Ends the whole job, with this exit status (default 1). */
   abort(exitCode = 1): Promise<never> {
-    try {
-      this.channel.self.host.abort(checkInteger("An exit code", exitCode, 0, 255));
-    } catch (error) {
-      return this.misuse(error);
-    }
-    return never();
+    return this.state.self.checked(() => {
+      this.state.self.io.abort(checkInteger("An exit code", exitCode, 0, 255));
+      return never();
+    });
   }
 
   /**
@@ -276,7 +256,7 @@ export class PlainCommunicator extends PointToPoint {
    * receives and `agree`. Returns how many are acknowledged.
    */
   ackFailed(count?: number): number {
-    return this.channel.acknowledge(count);
+    return this.state.acknowledge(count);
   }
 
   /**
@@ -286,12 +266,12 @@ export class PlainCommunicator extends PointToPoint {
   agree(flag: boolean): Promise<boolean>;
   agree(flag: number): Promise<number>;
   agree(flag: number | boolean): Promise<number | boolean> {
-    return this.#agreeing.agree(flag);
+    return this.#agreement.agree(flag);
   }
 
   /** Agrees on the dead and turns them into blanks, keeping all ranks' numbers. Returns them. */
   validate(): Promise<number[]> {
-    return this.#agreeing.begin("validate", () => this.#collectives.validate());
+    return this.#agreement.begin("validate", () => this.#collectives.validate());
   }
 
   /**
@@ -304,13 +284,10 @@ export class PlainCommunicator extends PointToPoint {
    * ```
    */
   shrink(): Promise<Communicator> {
-    return this.#agreeing.begin("shrink", async () => {
-      const { self, roll, settings } = this.channel;
-      const { survivors, context, origin } = await this.#agreeing.census("shrink");
-      return new PlainCommunicator(
-        new CommState(self, roll.with(survivors), context, settings),
-        origin,
-      );
+    return this.#agreement.begin("shrink", async () => {
+      const { self, table, settings } = this.state;
+      const { survivors, context, origin } = await this.#agreement.agreeOnSurvivors("shrink");
+      return wrap(new CommState(self, table.with(survivors), context, settings), origin);
     });
   }
 
@@ -320,9 +297,9 @@ export class PlainCommunicator extends PointToPoint {
    * it works on a revoked communicator and through further deaths.
    */
   rebuild(options: RebuildOptions = {}): Promise<Communicator> {
-    return this.#agreeing.begin("rebuild", async () => {
-      const { channel, origin } = await rebuild(this.channel, this.#agreeing, options);
-      return new PlainCommunicator(channel, origin);
+    return this.#agreement.begin("rebuild", async () => {
+      const { channel: state, origin } = await rebuild(this.state, this.#agreement, options);
+      return wrap(state, origin);
     });
   }
 
@@ -343,27 +320,27 @@ export class PlainCommunicator extends PointToPoint {
    * ```
    */
   spawn(module: string | URL, options: SpawnOptions): Promise<Intercommunicator> {
-    return bridged(spawn(this.#collectives, module, options));
+    return toIntercommunicator(spawn(this.#collectives, module, options));
   }
 
   /** A name by which other ranks, also of another job, can `connect`. It is a secret. Local. */
   openPort(): Promise<string> {
-    return quietly(ask(this.channel.self, { type: "openPort" }));
+    return quietly(ask(this.state.self, { type: "openPort" }));
   }
 
   /** Makes those who wait at a port of this job raise. A port also closes when its opener ends. */
   closePort(port: string): Promise<void> {
-    return quietly(ask(this.channel.self, { type: "closePort", port: String(port) }));
+    return quietly(ask(this.state.self, { type: "closePort", port: String(port) }));
   }
 
   /** Waits for one `connect` to the root's port. Collective, with one outcome on all ranks. */
   accept(port: string | undefined, options: PortOptions = {}): Promise<Intercommunicator> {
-    return bridged(meet(this.#collectives, "accept", port, options));
+    return toIntercommunicator(rendezvous(this.#collectives, "accept", port, options));
   }
 
   /** Waits for an `accept` at the root's port. Collective, with one outcome on all ranks. */
   connect(port: string | undefined, options: PortOptions = {}): Promise<Intercommunicator> {
-    return bridged(meet(this.#collectives, "connect", port, options));
+    return toIntercommunicator(rendezvous(this.#collectives, "connect", port, options));
   }
 
   /**
@@ -384,14 +361,14 @@ export class PlainCommunicator extends PointToPoint {
   }
 
   /** @internal */
-  protected creation<T extends Communicator | null>(
+  protected createWith<T extends Communicator | null>(
     name: CallName,
     algorithm: Algorithm<T>,
   ): Promise<T> {
-    const isUniform = this.channel.settings.uniform !== "local";
+    const isUniform = this.state.settings.uniform !== "local";
     const undo = isUniform ? (created: T): void => created?.free() : undefined;
     return this.#collectives.run(name, async (exchange) => {
-      this.channel.self.checkRoomForChannel();
+      this.state.self.checkCommLimit();
       return await algorithm(exchange);
     }, undo);
   }
@@ -406,21 +383,6 @@ export class PlainCommunicator extends PointToPoint {
   #byMember(call: string, { layout }: Exchange, parts: unknown): unknown[] {
     const all = checkParts(call, parts, this.size);
     return layout.ranks.map((rank) => all[rank]);
-  }
-
-  /** Runs a reduction. The operator and the shape of `data` are compared between the ranks. */
-  #reduction<T>(
-    name: CallName,
-    op: unknown,
-    data: unknown,
-    algorithm: Algorithm<unknown>,
-  ): Promise<T> {
-    return this.#collectives.run(
-      name,
-      algorithm,
-      undefined,
-      stampOf(name, -1, op, data),
-    ) as Promise<T>;
   }
 
   /** Runs a collective that has a root. If the root is a blank, the call does nothing. */
@@ -455,8 +417,8 @@ export class CartesianCommunicator extends PlainCommunicator {
   readonly #grid: Grid;
 
   /** @internal */
-  constructor(channel: CommState, grid: Grid) {
-    super(channel);
+  constructor(state: CommState, grid: Grid) {
+    super(state);
     this.#grid = grid;
     this.dims = Object.freeze(grid.dims);
     this.periodic = Object.freeze(grid.periodic);
@@ -465,7 +427,7 @@ export class CartesianCommunicator extends PlainCommunicator {
 
   /** A rank's place on the grid. */
   coordsOf(rank: number): number[] {
-    return this.#grid.coordsOf(this.channel.checkRank("locate", rank));
+    return this.#grid.coordsOf(this.state.checkRank("locate", rank));
   }
 
   /** The rank at a place, or null beyond an edge that does not wrap. */
@@ -486,23 +448,23 @@ export class CartesianCommunicator extends PlainCommunicator {
 
   /** The grid, of the dimensions that are kept, in which the caller lies. Collective. */
   sub(keep: readonly boolean[]): Promise<CartesianCommunicator> {
-    return this.creation("cartesian", async (exchange) => {
+    return this.createWith("cartesian", async (exchange) => {
       const grid = this.#grid.keep(keep);
-      const { roll, blanks } = this.channel;
+      const { table, blanks } = this.state;
       if (blanks.size > 0) throw new RangeError("Cannot take a sub-grid of a grid that has blanks");
       await checkSame(exchange, "sub", keep);
-      const actors = roll.actors.filter((_, rank) =>
+      const actors = table.actors.filter((_, rank) =>
         this.#grid.coordsOf(rank).every((coord, at) => keep[at] || coord === this.coords[at])
       );
-      return new CartesianCommunicator(this.channel.child(exchange, actors), grid);
+      return new CartesianCommunicator(this.state.child(exchange, actors), grid);
     });
   }
 }
 
-function wrap(state: CommState): Communicator {
-  return new PlainCommunicator(state);
+function wrap(state: CommState, origin?: Roster["origin"]): Communicator {
+  return new PlainCommunicator(state, origin);
 }
 
-function bridged(groups: Promise<Bridge>): Promise<Intercommunicator> {
-  return quietly(groups.then((bridge) => new GenericIntercommunicator(bridge, wrap)));
+function toIntercommunicator(pending: Promise<GroupPair>): Promise<Intercommunicator> {
+  return quietly(pending.then((groups) => new GenericIntercommunicator(groups, wrap)));
 }

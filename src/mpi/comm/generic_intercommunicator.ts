@@ -7,7 +7,7 @@ import type { CallName } from "../../collectives/stamp.ts";
 import { ProcFailedError, RankExitedError, show, SkeinError } from "../../wire/errors.ts";
 import { deriveContext } from "../../wire/ids.ts";
 import type { Roster } from "../../wire/messages.ts";
-import type { Bridge } from "../dynamic/spawn_connect.ts";
+import type { GroupPair } from "../dynamic/spawn_connect.ts";
 import { checkKeys } from "../options.ts";
 import { quietly } from "../promises.ts";
 import { AgreementClient } from "../state/agreement_client.ts";
@@ -26,46 +26,46 @@ export interface InterRootOptions {
  * Two groups that talk to each other. Every rank that is given to a call, or named in an error, is
  * one of the remote group. In a collective each group gets what the other contributed.
  */
-export class GenericIntercommunicator<Merged extends Disposable> extends PointToPoint {
+export class GenericIntercommunicator<Merged extends { free(): void }> extends PointToPoint {
   /** The caller's number in its own group. */
   override readonly rank: number;
   /** How many ranks the caller's own group has. */
   override readonly size: number;
   /** How many ranks the other group has. */
   readonly remoteSize: number;
-  readonly #bridge: Bridge;
+  readonly #groups: GroupPair;
   readonly #wrap: (state: CommState) => Merged;
   readonly #isLow: boolean;
-  /** Both groups, the low one first. `channel` has only the remote one. */
-  readonly #whole: CommState;
-  readonly #agreeing: AgreementClient;
+  /** Both groups, the low one first. `state` has only the remote one. */
+  readonly #union: CommState;
+  readonly #agreement: AgreementClient;
   readonly #remoteStart: number;
 
   /** @internal */
-  constructor(bridge: Bridge, wrap: (state: CommState) => Merged, origin?: Roster["origin"]) {
-    const { self, low, high, context, settings } = bridge;
+  constructor(groups: GroupPair, wrap: (state: CommState) => Merged, origin?: Roster["origin"]) {
+    const { self, low, high, context, settings } = groups;
     const isLow = low.rankOf(self.actor.id) !== undefined;
     const [local, remote] = isLow ? [low, high] : [high, low];
     super(new CommState(self, remote, deriveContext(context, -1), settings, [], context));
     this.rank = local.rankOf(self.actor.id)!;
     this.size = local.actors.length;
     this.remoteSize = remote.actors.length;
-    this.#bridge = bridge;
+    this.#groups = groups;
     this.#wrap = wrap;
     this.#isLow = isLow;
-    this.#whole = new CommState(self, low.with([...low.actors, ...high.actors]), context, settings);
-    this.#agreeing = new AgreementClient(this.#whole, origin);
+    this.#union = new CommState(self, low.with([...low.actors, ...high.actors]), context, settings);
+    this.#agreement = new AgreementClient(this.#union, origin);
     this.#remoteStart = isLow ? this.size : 0;
   }
 
   /** The caller's own group. */
   get group(): Group {
-    return new Group(this.#bridge[this.#isLow ? "low" : "high"], this.channel.actor.id);
+    return new Group(this.#groups[this.#isLow ? "low" : "high"], this.state.actor.id);
   }
 
   /** The other group. */
   get remoteGroup(): Group {
-    return new Group(this.channel.roll, this.channel.actor.id);
+    return new Group(this.state.table, this.state.actor.id);
   }
 
   /** Resolves once every rank of both groups has called it. */
@@ -121,10 +121,9 @@ export class GenericIntercommunicator<Merged extends Disposable> extends PointTo
 
   /** Sends `parts[i]` to remote rank i, and resolves to what each of them sent to this one. */
   alltoall<T>(parts: readonly T[]): Promise<T[]> {
-    return this.#collective(
-      "alltoall",
-      async (all) => this.#remote(await alltoall(all, this.#padded("alltoall", parts))),
-    );
+    const run: Algorithm<T[]> = async (exchange) =>
+      this.#remote(await alltoall(exchange, this.#padded("alltoall", parts)));
+    return this.#collective("alltoall", run);
   }
 
   /**
@@ -134,55 +133,50 @@ export class GenericIntercommunicator<Merged extends Disposable> extends PointTo
   merge(options: { high?: boolean } = {}): Promise<Merged> {
     return this.#collective("merge", async (exchange) => {
       checkKeys("merge", options, ["high"]);
-      const { low, high } = this.#bridge;
-      const wishes = await allgather(exchange, options.high === true);
-      const isSwapped = wishes[0] && !wishes.at(-1);
-      const actors = isSwapped ? [...high.actors, ...low.actors] : this.#whole.roll.actors;
-      return this.#wrap(this.#whole.child(exchange, actors));
-    }, (merged) => merged[Symbol.dispose]());
+      const { low, high } = this.#groups;
+      const wantsHigh = await allgather(exchange, options.high === true);
+      const isSwapped = wantsHigh[0] && !wantsHigh.at(-1);
+      const actors = isSwapped ? [...high.actors, ...low.actors] : this.#union.table.actors;
+      return this.#wrap(this.#union.child(exchange, actors));
+    }, (merged) => merged.free());
   }
 
   /** Acknowledges the first `count` entries of `getFailed`, and the local deaths known by then. */
   ackFailed(count?: number): number {
-    const { channel } = this;
-    channel.acknowledge(count);
-    const next = this.#whole.failed.indexOf(channel.failed[channel.acked] + this.#remoteStart);
-    this.#whole.acknowledge(next < 0 ? undefined : next);
-    return channel.acked;
+    const { state } = this;
+    state.acknowledge(count);
+    const next = this.#union.failed.indexOf(state.failed[state.acked] + this.#remoteStart);
+    this.#union.acknowledge(next < 0 ? undefined : next);
+    return state.acked;
   }
 
   /** Gives every survivor the AND of the remote group's flags. A death in either group raises. */
   agree(flag: boolean): Promise<boolean>;
   agree(flag: number): Promise<number>;
   agree(flag: number | boolean): Promise<number | boolean> {
-    return this.#translated(this.#agreeing.agree(flag, this.#isLow ? "low" : "high"));
+    return this.#translated(this.#agreement.agree(flag, this.#isLow ? "low" : "high"));
   }
 
   /** The survivors of both groups. The remote group may be empty. */
   shrink(): Promise<GenericIntercommunicator<Merged>> {
-    return this.#agreeing.begin("shrink", async () => {
-      const { survivors, context, origin } = await this.#agreeing.census("shrink");
-      const [low, high] = [this.#bridge.low, this.#bridge.high].map((side) =>
+    return this.#agreement.begin("shrink", async () => {
+      const { survivors, context, origin } = await this.#agreement.agreeOnSurvivors("shrink");
+      const [low, high] = [this.#groups.low, this.#groups.high].map((side) =>
         side.with(survivors.filter((actor) => side.rankOf(actor) !== undefined))
       );
-      const bridge = { ...this.#bridge, low, high, context };
-      return new GenericIntercommunicator(bridge, this.#wrap, origin);
+      const groups = { ...this.#groups, low, high, context };
+      return new GenericIntercommunicator(groups, this.#wrap, origin);
     });
   }
 
-  /** Lets go of it. Local. Operations that are under way still finish. */
-  free(): void {
-    this.channel.free();
-    this.#whole.free();
-  }
-
-  /** The same as `free`, for `using`. */
-  [Symbol.dispose](): void {
-    this.free();
+  /** Releases this rank's handle. Local. Operations that are under way still finish. */
+  override free(): void {
+    super.free();
+    this.#union.free();
   }
 
   #collective<T>(name: CallName, algorithm: Algorithm<T>, undo?: Undo<T>): Promise<T> {
-    return this.#translated(this.#agreeing.collectives.run(name, algorithm, undo));
+    return this.#translated(this.#agreement.collectives.run(name, algorithm, undo));
   }
 
   /** The root's own group does not know which rank it is, so all compare notes first. */
@@ -196,10 +190,10 @@ export class GenericIntercommunicator<Merged extends Disposable> extends PointTo
       const { root } = options;
       const named = root === null || root === "self"
         ? root
-        : this.channel.checkRank(`root ${name} at`, root) + this.#remoteStart;
+        : this.state.checkRank(`root ${name} at`, root) + this.#remoteStart;
       const claims = await allgather(exchange, named);
       const at = claims.indexOf("self");
-      const lowSize = this.#bridge.low.actors.length;
+      const lowSize = this.#groups.low.actors.length;
       const isRight = (claim: unknown, member: number): boolean =>
         member === at || claim === (member < lowSize === at < lowSize ? null : at);
       if (at >= 0 && claims.every(isRight)) return await algorithm(exchange, at);
@@ -225,7 +219,7 @@ export class GenericIntercommunicator<Merged extends Disposable> extends PointTo
         `${call} needs ${this.remoteSize} parts, one for each remote rank, not ${show(parts)}`,
       );
     }
-    return this.#whole.roll.actors.map((_, member) => parts[member - this.#remoteStart]);
+    return this.#union.table.actors.map((_, member) => parts[member - this.#remoteStart]);
   }
 
   /** An error of `#whole` numbers the ranks of both groups together. */
@@ -240,7 +234,7 @@ export class GenericIntercommunicator<Merged extends Disposable> extends PointTo
       if (ranks.length === 0) {
         own.message = "The operation needs a rank of this group that has ended";
       }
-      throw this.channel.raised(own);
+      throw this.state.raised(own);
     }));
   }
 }

@@ -61,19 +61,15 @@ export class Grid {
   /** The grid of the kept dimensions. */
   keep(flags: readonly boolean[]): Grid {
     checkFlags("keep", flags, this.dims.length);
-    return new Grid(
-      this.dims.filter((_, at) => flags[at]),
-      this.periodic.filter((_, at) => flags[at]),
-    );
+    const isKept = (_: unknown, at: number): boolean => flags[at];
+    return new Grid(this.dims.filter(isKept), this.periodic.filter(isKept));
   }
 }
 
 function checkFlags(name: string, flags: unknown, length: number): void {
-  if (
-    !Array.isArray(flags) || flags.length !== length || flags.some((f) => typeof f !== "boolean")
-  ) {
-    throw new TypeError(`"${name}" must have one boolean for each of the ${length} dimensions`);
-  }
+  const areBooleans = Array.isArray(flags) && flags.every((flag) => typeof flag === "boolean");
+  if (areBooleans && flags.length === length) return;
+  throw new TypeError(`"${name}" must have one boolean for each of the ${length} dimensions`);
 }
 
 function product(numbers: readonly number[]): number {

@@ -2,12 +2,12 @@ import { checkInteger, show } from "../../wire/errors.ts";
 import type { ActorId } from "../../wire/ids.ts";
 import type { RankTable } from "../state/rank_table.ts";
 
-const ROLLS = new WeakMap<Group, RankTable>();
+const TABLES = new WeakMap<Group, RankTable>();
 
-export function rollOf(group: Group): RankTable {
-  const roll = ROLLS.get(group);
-  if (roll === undefined) throw new TypeError(`Expected a group, not ${show(group)}`);
-  return roll;
+export function tableOf(group: Group): RankTable {
+  const table = TABLES.get(group);
+  if (table === undefined) throw new TypeError(`Expected a group, not ${show(group)}`);
+  return table;
 }
 
 /** An ordered set of ranks. Groups are local and immutable: no method communicates. */
@@ -16,14 +16,14 @@ export class Group {
   readonly size: number;
   /** The caller's rank in it, or undefined if the caller is not in it. */
   readonly rank: number | undefined;
-  readonly #self: ActorId;
+  readonly #caller: ActorId;
 
   /** @internal */
-  constructor(roll: RankTable, self: ActorId) {
-    ROLLS.set(this, roll);
-    this.#self = self;
-    this.size = roll.actors.length;
-    this.rank = roll.rankOf(self);
+  constructor(table: RankTable, caller: ActorId) {
+    TABLES.set(this, table);
+    this.#caller = caller;
+    this.size = table.actors.length;
+    this.rank = table.rankOf(caller);
   }
 
   /** The given ranks, in the given order. */
@@ -42,39 +42,37 @@ export class Group {
 
   /** This group, followed by those of `other` that are not in it. */
   union(other: Group): Group {
-    const own = rollOf(this);
-    const more = rollOf(other).actors.filter((actor) => own.rankOf(actor) === undefined);
-    return this.#with([...own.actors, ...more]);
+    return this.#with([...new Set([...tableOf(this).actors, ...tableOf(other).actors])]);
   }
 
   /** Those that are also in `other`, in this group's order. */
   intersection(other: Group): Group {
-    return this.#with(rollOf(this).actors.filter((a) => rollOf(other).rankOf(a) !== undefined));
+    return this.#with(tableOf(this).actors.filter((a) => tableOf(other).rankOf(a) !== undefined));
   }
 
   /** Those that are not in `other`, in this group's order. */
   difference(other: Group): Group {
-    return this.#with(rollOf(this).actors.filter((a) => rollOf(other).rankOf(a) === undefined));
+    return this.#with(tableOf(this).actors.filter((a) => tableOf(other).rankOf(a) === undefined));
   }
 
   /** What the given ranks are called in `other`: undefined for one that is not in it. */
   translate(ranks: Iterable<number>, other: Group): (number | undefined)[] {
-    return this.#actorsAt(ranks).map((actor) => rollOf(other).rankOf(actor));
+    return this.#actorsAt(ranks).map((actor) => tableOf(other).rankOf(actor));
   }
 
   /** `"similar"` means the same members in another order. */
   compare(other: Group): "identical" | "similar" | "unequal" {
-    const there = rollOf(this).actors.map((actor) => rollOf(other).rankOf(actor));
+    const there = tableOf(this).actors.map((actor) => tableOf(other).rankOf(actor));
     if (this.size !== other.size || there.includes(undefined)) return "unequal";
     return there.every((rank, at) => rank === at) ? "identical" : "similar";
   }
 
   #actorsAt(ranks: Iterable<number>): ActorId[] {
-    const { actors } = rollOf(this);
+    const { actors } = tableOf(this);
     return [...ranks].map((rank) => actors[checkInteger("A rank", rank, 0, this.size - 1)]);
   }
 
   #with(actors: ActorId[]): Group {
-    return new Group(rollOf(this).with(actors), this.#self);
+    return new Group(tableOf(this).with(actors), this.#caller);
   }
 }

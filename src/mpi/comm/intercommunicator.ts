@@ -1,11 +1,11 @@
-import type { Bridge } from "../dynamic/spawn_connect.ts";
+import type { GroupPair } from "../dynamic/spawn_connect.ts";
 import { type Communicator, PlainCommunicator } from "./communicator.ts";
 import { GenericIntercommunicator } from "./generic_intercommunicator.ts";
 
 /** Two groups of ranks that talk to each other. `GenericIntercommunicator` has the methods. */
 export class Intercommunicator extends GenericIntercommunicator<Communicator> {
   /** @internal */
-  constructor(bridge: Bridge) {
-    super(bridge, (state) => new PlainCommunicator(state));
+  constructor(groups: GroupPair) {
+    super(groups, (state) => new PlainCommunicator(state));
   }
 }

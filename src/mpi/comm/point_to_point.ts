@@ -1,53 +1,26 @@
-import { Receive, Send } from "../../actors/operations.ts";
+import { Send } from "../../actors/operations.ts";
 import { ignore } from "../../collectives/call.ts";
 import { encode } from "../../wire/codec.ts";
 import { ANY } from "../../wire/ids.ts";
-import {
-  checkRequests,
-  checkTag,
-  PROBE_KEYS,
-  RECV_KEYS,
-  SEND_KEYS,
-  SENDRECV_KEYS,
-} from "../arguments.ts";
-import { checkKeys } from "../options.ts";
+import { checkReceive, checkRequests, checkSend, checkSendrecv } from "../arguments.ts";
 import { never, quietly } from "../promises.ts";
 import type { CommState } from "../state/comm_state.ts";
-import {
-  blankMessage,
-  blankStatus,
-  type Message,
-  type ProbeOptions,
-  PromisedReceive,
-  type RecvOptions,
-  type Request,
-  RequestedReceive,
-  type Status,
-} from "./requests.ts";
-
-/** Where a message goes. */
-export interface SendOptions {
-  dest: number;
-  /** From 0 to 2³¹ − 1. Default 0. */
-  tag?: number;
-}
-
-/** Both halves of an exchange. */
-export interface SendrecvOptions<T = unknown> extends Omit<RecvOptions<T>, "source" | "tag"> {
-  /** Null sends nothing, as at the edge of a grid. */
-  dest: number | null;
-  /** Default: any rank. Null receives nothing, and resolves like a receive from a blank. */
-  source?: number | null;
-  /** The tag of the outgoing message (default 0) and, unless `recvTag` is given, the incoming. */
-  tag?: number;
-  recvTag?: number;
-}
+import type {
+  Message,
+  ProbeOptions,
+  RecvOptions,
+  Request,
+  SendOptions,
+  SendrecvOptions,
+  Status,
+} from "./messages.ts";
+import { blankMessage, blankStatus, PromisedReceive, RequestedReceive } from "./requests.ts";
 
 const DONE = Promise.resolve();
 
 /** Most sends are complete at once, and never need a promise of their own. */
 class RankSend extends Send {
-  channel!: CommState;
+  state!: CommState;
   hasFailed = false;
   private result: PromiseWithResolvers<void> | undefined = undefined;
 
@@ -62,18 +35,11 @@ class RankSend extends Send {
   reject(error: unknown): void {
     this.hasFailed = true;
     quietly(this.deferred.promise);
-    this.deferred.reject(this.channel.raised(error));
+    this.deferred.reject(this.state.raised(error));
   }
 }
 
-/** Asks what a receive would be told, without being posted. */
-class Trial extends Receive {
-  resolve(): void {}
-  reject(): void {}
-}
-
-const isRequest = <T>(item: unknown): item is RequestedReceive<T> =>
-  item instanceof RequestedReceive;
+const isRequest = (item: object): boolean => item instanceof RequestedReceive;
 
 /** The calls between two ranks. */
 export class PointToPoint {
@@ -82,13 +48,13 @@ export class PointToPoint {
   /** How many ranks there are, the dead included. */
   readonly size: number;
   /** @internal */
-  declare protected readonly channel: CommState;
+  declare protected readonly state: CommState;
 
   /** @internal */
-  constructor(channel: CommState) {
-    this.rank = channel.rank;
-    this.size = channel.size;
-    Object.defineProperty(this, "channel", { value: channel });
+  constructor(state: CommState) {
+    this.rank = state.rank;
+    this.size = state.size;
+    Object.defineProperty(this, "state", { value: state });
   }
 
   /**
@@ -96,14 +62,14 @@ export class PointToPoint {
    * of them come to recover. One rank is enough, and it is final.
    */
   revoke(): void {
-    this.channel.self.host.step?.("revoke");
-    this.channel.revoke();
+    this.state.self.io.step?.("revoke");
+    this.state.revoke();
   }
 
   /** Whether this rank has heard of a revoke. */
   get isRevoked(): boolean {
-    this.channel.self.poll();
-    return this.channel.isRevoked;
+    this.state.self.poll();
+    return this.state.isRevoked;
   }
 
   /**
@@ -111,7 +77,17 @@ export class PointToPoint {
    * intercommunicator they are remote ranks.
    */
   getFailed(): number[] {
-    return this.channel.pollFailed();
+    return this.state.pollFailed();
+  }
+
+  /** Releases this rank's handle. Local. Operations that are under way still finish. */
+  free(): void {
+    this.state.free();
+  }
+
+  /** The same as `free`, for `using`. */
+  [Symbol.dispose](): void {
+    this.free();
   }
 
   /**
@@ -119,7 +95,7 @@ export class PointToPoint {
    * @internal
    */
   misuse(error: unknown): Promise<never> {
-    return this.channel.self.misuse(error);
+    return this.state.self.misuse(error);
   }
 
   /**
@@ -147,14 +123,14 @@ export class PointToPoint {
    * ```
    */
   recv<T = unknown>(options: RecvOptions<T> = {}): Promise<Message<T>> {
-    return this.#receive("recv", options, RECV_KEYS);
+    return this.#receive("recv", options);
   }
 
   /** Posts a receive that can be tested, cancelled, and waited for more than once. */
   irecv<T = unknown>(options: RecvOptions<T> = {}): Request<T> {
-    checkKeys("irecv", options, RECV_KEYS);
-    const request = new RequestedReceive<T>(this.channel, options);
-    this.channel.self.host.step?.("irecv");
+    checkReceive("irecv", options, this.state.size);
+    const request = new RequestedReceive<T>(this.state, options);
+    this.state.self.io.step?.("irecv");
     request.start();
     return request;
   }
@@ -167,12 +143,10 @@ export class PointToPoint {
     let send: RankSend | undefined;
     let receive: PromisedReceive<Message<T>> | undefined;
     try {
-      checkKeys("sendrecv", options, SENDRECV_KEYS);
-      const { dest, source, tag, recvTag = tag, into, signal } = options;
+      const incoming = checkSendrecv(options, this.state.size);
+      const { dest, tag, into } = options;
       if (dest !== null) send = this.#prepare(data, dest, tag);
-      if (source !== null) {
-        receive = new PromisedReceive(this.channel, { source, tag: recvTag, into, signal });
-      }
+      receive = incoming && new PromisedReceive(this.state, incoming);
       // The incoming message may land before the outgoing one has left.
       if (send && into !== undefined && into.buffer === send.payload.bytes.buffer) {
         const { bytes } = send.payload;
@@ -183,7 +157,7 @@ export class PointToPoint {
     } catch (error) {
       return this.misuse(error);
     }
-    if (this.channel.self.host.step?.("sendrecv")) return never();
+    if (this.state.self.io.step?.("sendrecv")) return never();
     const sending = send === undefined ? DONE : this.#start(send, options.dest!);
     if (send?.hasFailed) return sending as Promise<never>;
     receive?.start();
@@ -192,24 +166,24 @@ export class PointToPoint {
 
   /** Waits until a matching message can be received, and leaves it in the queue. */
   probe(options: ProbeOptions = {}): Promise<Status> {
-    return this.#receive("probe", options, PROBE_KEYS);
+    return this.#receive("probe", options);
   }
 
   /** The matching message that could be received now, if any. Throws what `probe` would raise. */
   iprobe(options: Omit<ProbeOptions, "signal"> = {}): Status | undefined {
-    checkKeys("iprobe", options, PROBE_KEYS);
-    const { channel } = this;
-    const { context, source, tag } = new PromisedReceive(channel, options);
-    channel.self.poll();
-    const closed = channel.blockingError();
+    checkReceive("iprobe", options, this.state.size);
+    const { state } = this;
+    // It is never posted. It only asks what a receive would be told.
+    const receive = new PromisedReceive(state, options);
+    const { context, source, tag } = receive;
+    state.self.poll();
+    const closed = state.blockingError();
     if (closed !== undefined) throw closed;
-    if (channel.blanks.has(options.source ?? ANY)) return blankStatus(options.source!, options.tag);
-    const found = channel.actor.mailbox.peek(context, source, tag);
-    if (found) return { source: channel.rankOf(found.source), tag: found.tag, bytes: found.size };
-    const obstacle = source === ANY
-      ? channel.wildcardObstacle(false)
-      : channel.peerObstacle(new Trial(context, source, tag));
-    if (obstacle !== undefined) throw channel.raised(obstacle);
+    if (state.blanks.has(options.source ?? ANY)) return blankStatus(options.source!, options.tag);
+    const found = state.actor.mailbox.peek(context, source, tag);
+    if (found) return { source: state.rankOf(found.source), tag: found.tag, bytes: found.size };
+    const blocker = source === ANY ? state.wildcardError(false) : state.peerObstacle(receive);
+    if (blocker !== undefined) throw state.raised(blocker);
     return undefined;
   }
 
@@ -218,18 +192,19 @@ export class PointToPoint {
    * `index`. The others stay as they are.
    */
   waitAny<T>(requests: readonly Request<T>[]): Promise<Message<T> & { index: number }> {
-    return this.channel.self.checked(() =>
-      RequestedReceive.any(checkRequests("waitAny", requests, isRequest<T>)).then((
-        { index, message },
-      ) => ({ ...message, index }))
-    );
+    return this.state.self.checked(() => {
+      checkRequests("waitAny", requests, isRequest);
+      const first = RequestedReceive.any([...requests] as RequestedReceive<T>[]);
+      return first.then(([message, index]) => ({ ...message, index }));
+    });
   }
 
   /** The messages of all the requests, in their order. Raises as soon as one does. */
   waitAll<T>(requests: readonly Request<T>[]): Promise<Message<T>[]> {
-    return this.channel.self.checked(() =>
-      Promise.all(checkRequests("waitAll", requests, isRequest<T>).map((request) => request.wait()))
-    );
+    return this.state.self.checked(() => {
+      checkRequests("waitAll", requests, isRequest);
+      return Promise.all(requests.map((request) => request.wait()));
+    });
   }
 
   /** Raises as soon as either half does, and loses neither message. */
@@ -243,27 +218,24 @@ export class PointToPoint {
       return (await Promise.all([sending, receive?.promise]))[1] ?? blankMessage(-1);
     } catch (error) {
       // A send that is still on offer stays so, but no longer from the caller's buffer.
-      if (!send!.hasFailed) this.channel.actor.mailbox.detach(send!);
-      else if (receive !== undefined && !this.channel.actor.mailbox.unpost(receive)) {
-        await receive.promise.then(
-          (received) => Object.assign(error as Error, { received }),
-          ignore,
-        );
+      if (!send!.hasFailed) this.state.actor.mailbox.detach(send!);
+      else if (receive !== undefined && !this.state.actor.mailbox.unpost(receive)) {
+        const received = await receive.promise.catch(ignore);
+        if (received) Object.assign(error as Error, { received });
       }
       throw error;
     }
   }
 
-  #receive<R>(call: "recv" | "probe", options: RecvOptions, keys: string[]): Promise<R> {
-    let receive: PromisedReceive<R>;
+  #receive<R>(call: "recv" | "probe", options: RecvOptions): Promise<R> {
     try {
-      checkKeys(call, options, keys);
-      receive = new PromisedReceive(this.channel, options);
+      checkReceive(call, options, this.state.size);
     } catch (error) {
       return this.misuse(error);
     }
+    const receive = new PromisedReceive<R>(this.state, options);
     receive.peeks = call === "probe";
-    if (this.channel.self.host.step?.(call)) return never();
+    if (this.state.self.io.step?.(call)) return never();
     receive.start();
     return receive.promise;
   }
@@ -271,35 +243,34 @@ export class PointToPoint {
   #send(data: unknown, options: SendOptions, synchronous: boolean): Promise<void> {
     let send: RankSend;
     try {
-      checkKeys("send", options, SEND_KEYS);
+      checkSend(options, this.state.size);
       send = this.#prepare(data, options.dest, options.tag);
     } catch (error) {
       return this.misuse(error);
     }
     send.synchronous = synchronous;
-    if (this.channel.self.host.step?.("send")) return never();
+    if (this.state.self.io.step?.("send")) return never();
     return this.#start(send, options.dest);
   }
 
-  #prepare(data: unknown, dest: number, tag?: number): RankSend {
-    const { channel } = this;
-    const actor = channel.actorOf(channel.checkRank("send to", dest));
-    const send = new RankSend(channel.context, actor, checkTag(tag), encode(data));
-    send.channel = channel;
+  #prepare(data: unknown, dest: number, tag = 0): RankSend {
+    const { state } = this;
+    const send = new RankSend(state.context, state.actorOf(dest), tag, encode(data));
+    send.state = state;
     return send;
   }
 
   #start(send: RankSend, dest: number): Promise<void> {
-    const { channel } = this;
-    const { endpoint: port, mailbox } = channel.actor;
+    const { state } = this;
+    const { endpoint, mailbox } = state.actor;
     // A rank that only sends must still get its credit back, and hear of failures.
-    port.poll();
-    const obstacle = channel.blockingError();
-    if (obstacle !== undefined) send.reject(obstacle);
-    else if ((channel.blanks.size > 0 && channel.blanks.has(dest)) || mailbox.send(send)) {
+    endpoint.poll();
+    const blocker = state.blockingError();
+    if (blocker !== undefined) send.reject(blocker);
+    else if ((state.blanks.size > 0 && state.blanks.has(dest)) || mailbox.send(send)) {
       return DONE;
     }
-    port.expect();
+    endpoint.expect();
     return send.deferred.promise;
   }
 }

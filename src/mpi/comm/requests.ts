@@ -1,56 +1,9 @@
 /** Receives as a program sees them: promises, and requests that can be polled. */
 import { type Envelope, Receive } from "../../actors/operations.ts";
-import { ignore } from "../../collectives/call.ts";
-import type { TypedArray } from "../../wire/arrays.ts";
 import { ANY } from "../../wire/ids.ts";
-import { checkReceive } from "../arguments.ts";
 import { quietly } from "../promises.ts";
 import type { CommState } from "../state/comm_state.ts";
-
-/** A message that has been received. */
-export interface Message<T = unknown> {
-  data: T;
-  source: number;
-  tag: number;
-  /** Set if the source is a blank, in which case `data` is undefined. */
-  blank?: true;
-}
-
-/** A message that is waiting to be received. */
-export interface Status {
-  source: number;
-  tag: number;
-  /** The size of the payload: for a typed array, its `byteLength`. */
-  bytes: number;
-  /** Set if the source is a blank. */
-  blank?: true;
-}
-
-/** Which messages to match. */
-export interface ProbeOptions {
-  /** Default: any rank. */
-  source?: number;
-  /** Default: any tag. */
-  tag?: number;
-  /** Gives up the wait, unless a message has already matched. */
-  signal?: AbortSignal;
-}
-
-/** Which message to receive, and where to put it. */
-export interface RecvOptions<T = unknown> extends ProbeOptions {
-  /** An array of the message's type to receive into. `data` is then the part that was filled. */
-  into?: T & TypedArray;
-}
-
-/** A posted receive. */
-export interface Request<T = unknown> {
-  /** Waits for the message. A wildcard stays posted if this raises for a rank that has ended. */
-  wait(): Promise<Message<T>>;
-  /** The message if it has arrived. Throws what `wait` would raise. */
-  test(): Message<T> | undefined;
-  /** Returns false if it is too late, because a message has matched or the receive has failed. */
-  cancel(): boolean;
-}
+import type { Message, RecvOptions, Request, Status } from "./messages.ts";
 
 /** What a receive from a blank resolves to. The source is -1 if `sendrecv` was given none. */
 export function blankMessage<T>(source: number, tag = 0): Message<T> {
@@ -65,17 +18,16 @@ export function blankStatus(source: number, tag = 0): Status {
 /** What `wait` rejects with after `cancel`. */
 export const cancelled = (): Error => new DOMException("The receive was cancelled", "AbortError");
 
-/** The first of several requests to complete, and its position among them. */
-type First<T> = { index: number; message: Message<T> };
+/** The message of the first of several requests to complete, and that request's position. */
+type First<T> = [message: Message<T>, index: number];
 
 /** Checks a receive's arguments, posts it, and turns its outcome into ranks. */
 abstract class RankReceive<R> extends Receive {
   private unlisten: (() => void) | undefined = undefined;
 
-  constructor(protected readonly channel: CommState, private readonly options: RecvOptions) {
-    checkReceive(options, channel.size);
+  constructor(protected readonly state: CommState, private readonly options: RecvOptions) {
     const { source, tag = ANY, into } = options;
-    super(channel.context, source === undefined ? ANY : channel.actorOf(source), tag);
+    super(state.context, source === undefined ? ANY : state.actorOf(source), tag);
     this.into = into;
   }
 
@@ -83,25 +35,25 @@ abstract class RankReceive<R> extends Receive {
   protected abstract fail(error: unknown): void;
 
   start(): void {
-    const { channel, options: { source, tag, signal } } = this;
-    const obstacle = channel.blockingError();
-    if (obstacle !== undefined) return this.fail(obstacle);
+    const { state, options: { source, tag, signal } } = this;
+    const blocker = state.blockingError();
+    if (blocker !== undefined) return this.fail(blocker);
     if (signal?.aborted) return this.fail(signal.reason);
-    if (source !== undefined && channel.blanks.size > 0 && channel.blanks.has(source)) {
+    if (source !== undefined && state.blanks.size > 0 && state.blanks.has(source)) {
       return this.succeed((this.peeks ? blankStatus : blankMessage)(source, tag) as R);
     }
     if (signal !== undefined) {
-      const onAbort = (): void => void this.giveUp(signal.reason);
+      const onAbort = (): void => void this.withdraw(signal.reason);
       signal.addEventListener("abort", onAbort);
       this.unlisten = () => signal.removeEventListener("abort", onAbort);
     }
-    channel.actor.mailbox.post(this);
-    channel.actor.endpoint.expect();
+    state.actor.mailbox.post(this);
+    state.actor.endpoint.expect();
   }
 
   resolve(data: unknown, { source: actor, tag, size }: Envelope): void {
     this.unlisten?.();
-    const source = this.options.source ?? this.channel.rankOf(actor);
+    const source = this.options.source ?? this.state.rankOf(actor);
     this.succeed((this.peeks ? { source, tag, bytes: size } : { data, source, tag }) as R);
   }
 
@@ -110,8 +62,8 @@ abstract class RankReceive<R> extends Receive {
     this.fail(error);
   }
 
-  protected giveUp(reason: unknown): boolean {
-    if (!this.channel.actor.mailbox.unpost(this)) return false;
+  protected withdraw(reason: unknown): boolean {
+    if (!this.state.actor.mailbox.unpost(this)) return false;
     this.reject(reason);
     return true;
   }
@@ -127,8 +79,8 @@ export class PromisedReceive<R> extends RankReceive<R> {
   });
 
   protected fail(error: unknown): void {
-    this.promise.catch(ignore);
-    this.rejectPromise(this.channel.raised(error));
+    quietly(this.promise);
+    this.rejectPromise(this.state.raised(error));
   }
 }
 
@@ -139,51 +91,47 @@ export class RequestedReceive<T> extends RankReceive<Message<T>> implements Requ
   private readonly waiters = new Set<() => void>();
 
   wait(): Promise<Message<T>> {
-    return quietly(RequestedReceive.any([this]).then(({ message }) => message));
+    return quietly(RequestedReceive.any([this]).then(([message]) => message));
   }
 
   test(): Message<T> | undefined {
-    this.channel.self.poll();
+    this.state.self.poll();
     return this.check();
   }
 
   cancel(): boolean {
-    return this.giveUp(cancelled());
+    return this.withdraw(cancelled());
   }
 
   /** The first of `requests` to end. An error from one of them is given its `index`. */
   static any<T>(requests: RequestedReceive<T>[]): Promise<First<T>> {
     const { promise, resolve, reject } = Promise.withResolvers<First<T>>();
-    const look = (): void => {
+    const checkAll = (): void => {
       // A message that has arrived comes before the failure of another request.
-      let index = requests.findIndex(({ outcome }) =>
-        outcome !== undefined && "message" in outcome
-      );
+      let index = requests.findIndex(({ outcome }) => outcome && "message" in outcome);
       try {
         let message: Message<T> | undefined;
         for (index = Math.max(index, 0); index < requests.length; index++) {
           if ((message = requests[index].check()) !== undefined) break;
         }
         if (message === undefined) return;
-        resolve({ index, message });
+        resolve([message, index]);
       } catch (error) {
-        promise.catch(ignore);
-        reject(
-          requests.length > 1 && error instanceof Error ? Object.assign(error, { index }) : error,
-        );
+        if (requests.length > 1 && error instanceof Error) Object.assign(error, { index });
+        reject(error);
       }
-      for (const { waiters, channel } of requests) {
-        waiters.delete(look);
-        channel.watchers.delete(look);
+      for (const { waiters, state } of requests) {
+        waiters.delete(checkAll);
+        state.watchers.delete(checkAll);
       }
     };
-    for (const { waiters, channel } of requests) {
-      waiters.add(look);
-      channel.watchers.add(look);
-      channel.actor.endpoint.expect();
+    for (const { waiters, state } of requests) {
+      waiters.add(checkAll);
+      state.watchers.add(checkAll);
+      state.actor.endpoint.expect();
     }
-    look();
-    return promise;
+    checkAll();
+    return quietly(promise);
   }
 
   protected succeed(message: Message<T>): void {
@@ -200,14 +148,14 @@ export class RequestedReceive<T> extends RankReceive<Message<T>> implements Requ
   }
 
   private check(): Message<T> | undefined {
-    const { outcome, channel } = this;
+    const { outcome, state } = this;
     if (outcome !== undefined) {
-      if ("error" in outcome) throw channel.raised(outcome.error);
+      if ("error" in outcome) throw state.raised(outcome.error);
       return outcome.message;
     }
     const isWild = this.source === ANY && this.entry !== undefined;
-    const obstacle = isWild ? channel.wildcardObstacle(true) : undefined;
-    if (obstacle !== undefined) throw channel.raised(obstacle);
+    const blocker = isWild ? state.wildcardError(true) : undefined;
+    if (blocker !== undefined) throw state.raised(blocker);
     return undefined;
   }
 }

@@ -5,7 +5,7 @@ import { checkInteger, show, SkeinError } from "../../wire/errors.ts";
 import { deriveContext } from "../../wire/ids.ts";
 import { checkKeys, type CommunicatorOptions, OPTION_NAMES, withDefaults } from "../options.ts";
 import { CommState } from "../state/comm_state.ts";
-import { type Group, rollOf } from "./group.ts";
+import { type Group, tableOf } from "./group.ts";
 
 const MAX_INTEGER = Number.MAX_SAFE_INTEGER;
 
@@ -32,8 +32,8 @@ export async function createState(
   exchange: Exchange,
   group: Group,
 ): Promise<CommState | null> {
-  const { actors } = rollOf(group);
-  if (actors.some((actor) => parent.roll.rankOf(actor) === undefined)) {
+  const { actors } = tableOf(group);
+  if (actors.some((actor) => parent.table.rankOf(actor) === undefined)) {
     throw new RangeError("Cannot create a communicator with ranks from outside this one");
   }
   const color = group.rank === undefined ? null : hashInto(0, actors);
@@ -54,10 +54,10 @@ export function localGroupState(
   countUntagged: () => number,
 ): CommState {
   checkKeys("createGroup", options, ["tag", ...OPTION_NAMES]);
-  const { self, roll, context, settings, blanks, actor } = parent;
-  self.checkRoomForChannel();
-  const { actors } = rollOf(group);
-  const ranks = actors.map((member) => roll.rankOf(member));
+  const { self, table, context, settings, blanks, actor } = parent;
+  self.checkCommLimit();
+  const { actors } = tableOf(group);
+  const ranks = actors.map((member) => table.rankOf(member));
   if (ranks.includes(undefined) || group.rank === undefined) {
     throw new RangeError("The group must hold the caller, and no rank from another communicator");
   }
@@ -67,7 +67,7 @@ export function localGroupState(
     throw new RangeError(`The tag ${show(options.tag)} has been used with this group before`);
   }
   const childBlanks = [...ranks.keys()].filter((rank) => blanks.has(ranks[rank]!));
-  return new CommState(self, rollOf(group), child, withDefaults(options, settings), childBlanks);
+  return new CommState(self, tableOf(group), child, withDefaults(options, settings), childBlanks);
 }
 
 /** Mixes numbers and single characters into `seed`, to give a context that all ranks can compute. */

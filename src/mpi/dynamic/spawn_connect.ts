@@ -14,37 +14,16 @@ import type { CollectiveRunner } from "../state/collective_runner.ts";
 import { CommState } from "../state/comm_state.ts";
 import type { RankState } from "../state/rank_state.ts";
 import type { RankTable } from "../state/rank_table.ts";
+import type { PortOptions, RebuildOptions, SpawnOptions } from "./options.ts";
 import {
   ask,
   type CollectiveRequest,
   type ConnectResult,
-  type RankSet,
-  type SpawnRequest,
+  requestRanks,
 } from "./supervisor_requests.ts";
 
-/** What to start. */
-export interface SpawnOptions {
-  ranks: number;
-  /** The new ranks' `context.args`. */
-  args?: readonly string[];
-}
-
-/** Where replacements come from. */
-export interface RebuildOptions {
-  /** Takes only spares, and raises `SPAWN_FAILED` on all ranks if too few wait. Default false. */
-  sparesOnly?: boolean;
-}
-
-/** How to wait at a port. */
-export interface PortOptions {
-  /** The rank whose port and timeout count. Default 0. */
-  root?: number;
-  /** Raises `CONNECT_FAILED` after this long. Default: never. */
-  timeoutMs?: number;
-}
-
 /** What an intercommunicator is made from. Parents and acceptors are the `low` group. */
-export interface Bridge {
+export interface GroupPair {
   self: RankState;
   low: RankTable;
   high: RankTable;
@@ -56,46 +35,41 @@ export interface Bridge {
 export const parentContext = (key: number): number => deriveContext(key, 1);
 
 /** Two supervisors would each answer in their own way. */
-function checkOneJob({ roll, actor }: CommState, call: string): void {
+function checkOneJob({ table, actor }: CommState, call: string): void {
   const job = programOf(nodeOf(actor.id));
-  if (roll.actors.every((member) => programOf(nodeOf(member)) === job)) return;
+  if (table.actors.every((member) => programOf(nodeOf(member)) === job)) return;
   throw new RangeError(`Cannot ${call} on a communicator that spans two jobs`);
 }
 
-function jointOf({ roll, settings }: CommState, key: number): CollectiveRequest {
-  return { key, members: roll.actors, settings };
-}
-
 /** If this succeeds anywhere it succeeds on every survivor, and all go on to the supervisor. */
-function resolveJointly<T extends object>(
+function agreeOnRequest<T extends object>(
   collectives: CollectiveRunner,
   call: CallName,
   prepare: (exchange: Exchange) => Promise<T>,
 ): Promise<CollectiveRequest & T> {
-  const { channel } = collectives;
+  const { state } = collectives;
   return collectives.run(call, async (exchange) => {
-    checkOneJob(channel, call);
-    if (channel.blanks.size > 0) {
+    checkOneJob(state, call);
+    if (state.blanks.size > 0) {
       throw new RangeError(`Cannot ${call} on a communicator with blanks: shrink or rebuild it`);
     }
-    const key = childContext(exchange, channel.roll.actors);
-    return { ...await prepare(exchange), ...jointOf(channel, key) };
+    const key = childContext(exchange, state.table.actors);
+    return {
+      ...await prepare(exchange),
+      key,
+      members: state.table.actors,
+      settings: state.settings,
+    };
   }, ignore);
-}
-
-/** Asks the supervisor for new ranks, and returns the table that it answers with. */
-async function requestRanks(self: RankState, request: SpawnRequest): Promise<RankTable> {
-  const { actors, places } = await ask<RankSet>(self, request);
-  return self.meet(actors, places);
 }
 
 export async function spawn(
   collectives: CollectiveRunner,
   module: string | URL,
   options: SpawnOptions,
-): Promise<Bridge> {
-  const { self, roll, settings, size } = collectives.channel;
-  const joint = await resolveJointly(collectives, "spawn", async (exchange) => {
+): Promise<GroupPair> {
+  const { self, table, settings, size } = collectives.state;
+  const request = await agreeOnRequest(collectives, "spawn", async (exchange) => {
     if (typeof module !== "string" && !(module instanceof URL)) {
       throw new TypeError(`Cannot spawn ${show(module)}: give a module's URL or path`);
     }
@@ -105,23 +79,23 @@ export async function spawn(
     await checkSame(exchange, "spawn", wanted);
     return wanted;
   });
-  const high = await requestRanks(self, { type: "spawn", ...joint });
-  return { self, low: roll, high, context: parentContext(joint.key), settings };
+  const high = await requestRanks(self, { type: "spawn", ...request });
+  return { self, low: table, high, context: parentContext(request.key), settings };
 }
 
 export async function grow(
   collectives: CollectiveRunner,
   options: { max?: number },
 ): Promise<CommState> {
-  const { self, settings, size } = collectives.channel;
-  const joint = await resolveJointly(collectives, "grow", async (exchange) => {
+  const { self, settings, size } = collectives.state;
+  const request = await agreeOnRequest(collectives, "grow", async (exchange) => {
     checkKeys("grow", options, ["max"]);
     const max = checkInteger('"max"', options.max ?? MAX_RANKS, 0, MAX_RANKS);
     await checkSame(exchange, "grow", { max });
     return { max: Math.min(max, MAX_RANKS - size) };
   });
-  const table = await requestRanks(self, { type: "grow", ...joint });
-  return new CommState(self, table, joint.key, settings);
+  const table = await requestRanks(self, { type: "grow", ...request });
+  return new CommState(self, table, request.key, settings);
 }
 
 /**
@@ -130,7 +104,7 @@ export async function grow(
  */
 export async function rebuild(
   first: CommState,
-  firstAgreeing: AgreementClient,
+  firstAgreement: AgreementClient,
   options: RebuildOptions,
   { round, settings } = { round: 0, settings: first.settings },
 ): Promise<{ channel: CommState; origin: Roster["origin"] }> {
@@ -138,58 +112,65 @@ export async function rebuild(
   checkOneJob(first, "rebuild");
   const { self } = first;
   const sparesOnly = options.sparesOnly === true;
-  for (let [channel, agreeing] = [first, firstAgreeing];; round++) {
-    const { dead, context, origin } = await agreeing.census("rebuild");
-    if (round > 0) channel.free();
+  for (let [state, agreement] = [first, firstAgreement];; round++) {
+    const { dead, context, origin } = await agreement.agreeOnSurvivors("rebuild");
+    if (round > 0) state.free();
     if (dead.length === 0) {
-      return { channel: new CommState(self, channel.roll, context, settings), origin };
+      return { channel: new CommState(self, state.table, context, settings), origin };
     }
     if (round >= REBUILD_ROUNDS) {
       throw new SkeinError("SPAWN_FAILED", `Ranks were still dying after ${round} replacements`);
     }
-    const request = { ...jointOf(channel, context), settings, dead, sparesOnly, round };
+    const request = {
+      key: context,
+      members: state.table.actors,
+      settings,
+      dead,
+      sparesOnly,
+      round,
+    };
     const table = await requestRanks(self, { type: "rebuild", ...request });
-    channel = new CommState(self, table, context, interim(settings));
-    agreeing = new AgreementClient(channel, origin);
+    state = new CommState(self, table, context, interim(settings));
+    agreement = new AgreementClient(state, origin);
   }
 }
 
 /** A death between two rounds of `rebuild` is for the next round to deal with. */
-export function interim({ partitions }: CommState["settings"]): CommState["settings"] {
+export function interim({ partitions }: Settings): Settings {
   return withDefaults({ partitions });
 }
 
-export async function meet(
+export async function rendezvous(
   collectives: CollectiveRunner,
   type: "accept" | "connect",
   port: string | undefined,
   options: PortOptions,
-): Promise<Bridge> {
-  const { channel } = collectives;
-  const { self, roll, settings, sequence } = channel;
+): Promise<GroupPair> {
+  const { state } = collectives;
+  const { self, table, settings, sequence } = state;
   const key = deriveContext(sequence.context, sequence.next);
-  const joint = await resolveJointly(collectives, type, async (exchange) => {
+  const request = await agreeOnRequest(collectives, type, async (exchange) => {
     checkKeys(type, options, ["root", "timeoutMs"]);
     const { root = 0, timeoutMs } = options;
-    channel.checkRank(`root ${type} at`, root);
+    state.checkRank(`root ${type} at`, root);
     if (timeoutMs !== undefined) checkInteger('"timeoutMs"', timeoutMs, 0, 2 ** 30);
-    if (channel.rank === root && typeof port !== "string") {
+    if (state.rank === root && typeof port !== "string") {
       throw new TypeError(`Cannot ${type} at ${show(port)}: give what openPort() returned`);
     }
-    const terms = await bcast(exchange, { port, timeoutMs }, root);
+    const rootArgs = await bcast(exchange, { port, timeoutMs }, root);
     await barrier(exchange);
-    return terms as { port: string; timeoutMs: number | undefined };
+    return rootArgs as { port: string; timeoutMs: number | undefined };
   }).catch((error) => {
     // The other side must not go on waiting for this one.
     if (typeof port === "string" && error instanceof SkeinError) {
-      const request = { ...jointOf(channel, key), port, timeoutMs: undefined };
-      quietly(ask(self, { type, ...request, failure: messageOf(error) }));
+      const fields = { key, members: table.actors, settings, port, timeoutMs: undefined };
+      quietly(ask(self, { type, ...fields, failure: messageOf(error) }));
     }
     throw error;
   });
-  const peer = await ask<ConnectResult>(self, { type, ...joint });
+  const peer = await ask<ConnectResult>(self, { type, ...request });
   const other = self.meet(peer.actors, peer.places);
-  const [low, high] = type === "accept" ? [roll, other] : [other, roll];
+  const [low, high] = type === "accept" ? [table, other] : [other, table];
   // Both sides must follow the same rules in an agreement, whatever their own options.
   const shared = withDefaults({ partitions: peer.partitions, uniform: "local" }, settings);
   return { self, low, high, context: peer.context, settings: shared };

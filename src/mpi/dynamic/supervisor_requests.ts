@@ -6,6 +6,7 @@ import type { ToActor } from "../../wire/messages.ts";
 import type { Settings } from "../options.ts";
 import { never } from "../promises.ts";
 import type { RankState } from "../state/rank_state.ts";
+import type { RankTable } from "../state/rank_table.ts";
 
 /** Ranks, and the places of their nodes. */
 export interface RankSet {
@@ -55,14 +56,14 @@ export interface ConnectResult extends RankSet {
   partitions: Settings["partitions"];
 }
 
-export function ask<T>(self: RankState, petition: SupervisorRequest): Promise<T> {
+export function ask<T>(self: RankState, request: SupervisorRequest): Promise<T> {
   const { actor } = self;
-  if (self.host.step?.(petition.type)) return never();
+  if (self.io.step?.(request.type)) return never();
   return new Promise((resolve, reject) => {
-    const id = ++self.lastPetition;
-    const listener = (news?: ToActor): void => {
-      const order = news?.type === "order"
-        ? news.order as { id: number; answer: Answer }
+    const id = ++self.lastRequestId;
+    const listener = (event?: ToActor): void => {
+      const order = event?.type === "order"
+        ? event.order as { id: number; answer: Answer }
         : undefined;
       if (actor.isExpelled) reject(new ExpelledError());
       else if (order?.id === id) {
@@ -74,9 +75,15 @@ export function ask<T>(self: RankState, petition: SupervisorRequest): Promise<T>
       self.listeners.delete(listener);
       actor.supervisorRequest = undefined;
     };
-    actor.supervisorRequest = petition.type;
-    self.host.supervisorRequest(id, petition);
+    actor.supervisorRequest = request.type;
+    self.io.supervisorRequest(id, request);
     self.listeners.add(listener);
     listener();
   });
+}
+
+/** Asks the supervisor for new ranks, and returns the table that it answers with. */
+export async function requestRanks(self: RankState, request: SpawnRequest): Promise<RankTable> {
+  const { actors, places } = await ask<RankSet>(self, request);
+  return self.meet(actors, places);
 }

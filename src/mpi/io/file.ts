@@ -21,8 +21,8 @@ export interface FileOptions {
 export class SharedFile extends SharedObject {
   #fd: number | undefined;
 
-  private constructor(channel: CommState, readonly path: string, fd: number) {
-    super(channel);
+  private constructor(state: CommState, readonly path: string, fd: number) {
+    super(state);
     this.#fd = fd;
   }
 
@@ -32,7 +32,7 @@ export class SharedFile extends SharedObject {
     path: string,
     options: FileOptions,
   ): Promise<SharedFile> {
-    const { disk } = collectives.channel.self.host;
+    const { disk } = collectives.state.self.io;
     return collectives.run("openFile", async (exchange) => {
       if (typeof path !== "string") throw new TypeError(`A path must be text, not ${show(path)}`);
       checkKeys("openFile", options, ["mode"]);
@@ -48,7 +48,7 @@ export class SharedFile extends SharedObject {
       }
       await barrier(exchange);
       const fd = withIoError("open", path, () => disk.openSync(path, mode === "read" ? "r" : "r+"));
-      const file = new SharedFile(collectives.channel.duplicate(exchange), path, fd);
+      const file = new SharedFile(collectives.state.duplicate(exchange), path, fd);
       await barrier(exchange).catch((error) => {
         file.#release();
         throw error;
@@ -59,30 +59,28 @@ export class SharedFile extends SharedObject {
 
   /** Fills `into` from `offset`, and resolves to the part that the file had. */
   readAt<T extends TypedArray>(offset: number, into: T): Promise<T> {
-    return this.#alone("readAt", () => this.#read(offset, into));
+    return this.#independent("readAt", () => this.#read(offset, into));
   }
 
   /** Writes `data` at `offset`. Other ranks are sure to see it after `sync`. */
   writeAt(offset: number, data: TypedArray): Promise<void> {
-    return this.#alone("writeAt", () => this.#write(offset, data));
+    return this.#independent("writeAt", () => void this.#transfer("write", offset, data));
   }
 
   /** `readAt` on every rank. It raises everywhere if one rank's read fails. Collective. */
   readAtAll<T extends TypedArray>(offset: number, into: T): Promise<T> {
-    return this.#together("readAtAll", () => this.#read(offset, into));
+    return this.#collective("readAtAll", () => this.#read(offset, into));
   }
 
   /** `writeAt` on every rank. It raises everywhere if one rank's write fails. Collective. */
   writeAtAll(offset: number, data: TypedArray): Promise<void> {
-    return this.#together("writeAtAll", () => this.#write(offset, data));
+    return this.#collective("writeAtAll", () => void this.#transfer("write", offset, data));
   }
 
   /** The file's length in bytes. */
   getLength(): Promise<number> {
-    return this.#alone(
-      "getLength",
-      () => this.#io("measure", (disk, fd) => disk.fstatSync(fd).size),
-    );
+    const measure = (): number => this.#io("measure", (disk, fd) => disk.fstatSync(fd).size);
+    return this.#independent("getLength", measure);
   }
 
   /** Cuts or extends the file. Collective. */
@@ -96,15 +94,19 @@ export class SharedFile extends SharedObject {
 
   /** Puts all ranks' writes on the disk. It succeeds on all survivors or on none. Collective. */
   sync(): Promise<void> {
-    return this.#together("sync", () => this.#io("sync", (disk, fd) => disk.fsyncSync(fd)), ignore);
+    return this.#collective(
+      "sync",
+      () => this.#io("sync", (disk, fd) => disk.fsyncSync(fd)),
+      ignore,
+    );
   }
 
   /** Waits for all ranks. The file is closed here even if this raises. Collective. */
   close(): Promise<void> {
     if (this.#fd === undefined) return Promise.resolve();
-    const closing = this.channel.isRevoked
+    const closing = this.state.isRevoked
       ? Promise.resolve()
-      : this.#together("close", () => this.#closeDescriptor());
+      : this.#collective("close", () => this.#closeDescriptor());
     return quietly(closing.finally(() => this.#release()));
   }
 
@@ -113,22 +115,21 @@ export class SharedFile extends SharedObject {
     return this.close();
   }
 
-  #alone<T>(name: string, work: () => T): Promise<T> {
-    const { channel } = this;
-    if (channel.self.host.step?.(name)) return never();
-    channel.actor.endpoint.poll();
+  #independent<T>(name: string, work: () => T): Promise<T> {
+    const { state } = this;
+    if (state.self.io.step?.(name)) return never();
+    state.actor.endpoint.poll();
     try {
-      const obstacle = channel.blockingError();
-      if (obstacle !== undefined) throw obstacle;
+      const blocker = state.blockingError();
+      if (blocker !== undefined) throw blocker;
       return Promise.resolve(work());
     } catch (error) {
-      return error instanceof SkeinError
-        ? quietly(Promise.reject(error))
-        : channel.self.misuse(error);
+      if (error instanceof SkeinError) return quietly(Promise.reject(error));
+      return state.self.misuse(error);
     }
   }
 
-  #together<T>(name: CallName, work: () => T, undo?: () => void): Promise<T> {
+  #collective<T>(name: CallName, work: () => T, undo?: () => void): Promise<T> {
     return this.collectives.run(name, async (exchange) => {
       const result = work();
       await barrier(exchange);
@@ -137,29 +138,30 @@ export class SharedFile extends SharedObject {
   }
 
   #read<T extends TypedArray>(offset: number, into: T): T {
-    const bytes = checkedBytes(offset, into);
-    let done = 0;
-    for (let got = 1; got > 0 && done < bytes.length; done += got) {
-      got = this.#io(
-        "read",
-        (disk, fd) => disk.readSync(fd, bytes, done, bytes.length - done, offset + done),
-      );
-    }
-    return into.subarray(0, Math.floor(done / into.BYTES_PER_ELEMENT)) as T;
+    const bytes = this.#transfer("read", offset, into);
+    return into.subarray(0, Math.floor(bytes / into.BYTES_PER_ELEMENT)) as T;
   }
 
-  #write(offset: number, data: TypedArray): void {
-    const bytes = checkedBytes(offset, data);
-    for (let done = 0; done < bytes.length;) {
-      done += this.#io(
-        "write",
-        (disk, fd) => disk.writeSync(fd, bytes, done, bytes.length - done, offset + done),
-      );
+  /** Repeats the system call until all bytes are done or the file ends. Returns how many were. */
+  #transfer(action: "read" | "write", offset: number, array: TypedArray): number {
+    checkOffset(offset);
+    if (!isTypedArray(array)) {
+      throw new TypeError(`A file is read and written with typed arrays, not ${show(array)}`);
     }
+    const bytes = bytesOf(array);
+    return this.#io(action, (disk, fd) => {
+      let done = 0;
+      while (done < bytes.length) {
+        const count = disk[`${action}Sync`](fd, bytes, done, bytes.length - done, offset + done);
+        if (count === 0 && action === "read") break;
+        done += count;
+      }
+      return done;
+    });
   }
 
   #io<T>(action: string, work: (disk: Disk, fd: number) => T): T {
-    return withIoError(action, this.path, () => work(this.channel.self.host.disk, this.#fd!));
+    return withIoError(action, this.path, () => work(this.state.self.io.disk, this.#fd!));
   }
 
   #closeDescriptor(): void {
@@ -171,17 +173,11 @@ export class SharedFile extends SharedObject {
   }
 
   #release(): void {
-    this.channel.free();
+    this.state.free();
     this.#closeDescriptor();
   }
 }
 
 function checkOffset(offset: number): number {
   return checkInteger("An offset or length", offset, 0, Number.MAX_SAFE_INTEGER);
-}
-
-function checkedBytes(offset: number, array: TypedArray): Uint8Array {
-  checkOffset(offset);
-  if (isTypedArray(array)) return bytesOf(array);
-  throw new TypeError(`A file is read and written with typed arrays, not ${show(array)}`);
 }

@@ -11,9 +11,9 @@ import {
 } from "../../wire/limits.ts";
 import { Queue } from "../../wire/queue.ts";
 import type { CommState } from "../state/comm_state.ts";
-import { Result } from "./target.ts";
+import { Reply } from "./target.ts";
 
-export interface Order {
+export interface RmaOperation {
   access: number;
   offset?: number;
   note?: number;
@@ -23,17 +23,17 @@ export interface Order {
   into?: Uint8Array;
 }
 
-interface Pending extends Order {
+interface Pending extends RmaOperation {
   target: number;
   cost: number;
   done(error?: Error): void;
 }
 
 /** The accesses to one target. They are sent, and served, in order. */
-interface Lane {
-  queue: Queue<Pending>;
+interface Peer {
+  waiting: Queue<Pending>;
   queuedBytes: number;
-  flyingBytes: number;
+  inFlightBytes: number;
   /** The end of the latest batch. */
   last: Promise<unknown>;
   /** The first failure that no synchronisation has reported. */
@@ -41,141 +41,137 @@ interface Lane {
 }
 
 export class RmaOrigin {
-  private readonly lanes = new Map<number, Lane>();
-  private readonly flying = new Map<number, Pending>();
+  private readonly peers = new Map<number, Peer>();
+  private readonly inFlight = new Map<number, Pending>();
   private lastId = 0;
   private count = 0;
 
-  constructor(private readonly channel: CommState) {}
+  constructor(private readonly state: CommState) {}
 
   /** Resolves with the batch's first error, if any, once all of it has been served. */
-  start(target: number, orders: Order[]): Promise<Error | undefined> {
-    const obstacle = this.obstacle(target);
-    const lane = this.lane(target);
-    if (this.count >= MAX_PENDING_OPERATIONS || lane.queuedBytes > WINDOW_QUEUE_BYTES) {
+  start(target: number, operations: RmaOperation[]): Promise<Error | undefined> {
+    const blocker = this.blocker(target);
+    const peer = this.peer(target);
+    if (this.count >= MAX_PENDING_OPERATIONS || peer.queuedBytes > WINDOW_QUEUE_BYTES) {
       throw new RangeError("Cannot start another access: too many are unfinished. Flush first");
     }
     const { promise, resolve } = Promise.withResolvers<Error | undefined>();
-    let left = orders.length;
+    let left = operations.length;
     const done = (error?: Error): void => {
-      lane.failure ??= error;
+      peer.failure ??= error;
       if (error !== undefined || --left <= 0) resolve(error);
     };
-    if (obstacle !== undefined || left === 0) done(obstacle);
-    for (const order of obstacle === undefined ? orders : []) {
-      const cost = ENVELOPE_BYTES + (order.body?.length ?? 0) + (order.into?.length ?? 0);
-      lane.queue.push({ ...order, target, cost, done });
-      lane.queuedBytes += cost;
-      this.tally(1);
+    if (blocker !== undefined || left === 0) done(blocker);
+    for (const operation of blocker === undefined ? operations : []) {
+      const cost = ENVELOPE_BYTES + (operation.body?.length ?? 0) + (operation.into?.length ?? 0);
+      peer.waiting.push({ ...operation, target, cost, done });
+      peer.queuedBytes += cost;
+      this.addToCount(1);
     }
-    if (orders.length > 0) lane.last = promise;
-    this.pump(lane);
+    if (operations.length > 0) peer.last = promise;
+    this.pump(peer);
     // What has to wait no longer borrows the caller's array.
-    for (let at = Math.max(0, lane.queue.length - orders.length); at < lane.queue.length; at++) {
-      const waiting = lane.queue.at(at)!;
+    const firstNew = Math.max(0, peer.waiting.length - operations.length);
+    for (let at = firstNew; at < peer.waiting.length; at++) {
+      const waiting = peer.waiting.at(at)!;
       waiting.body &&= new Uint8Array(waiting.body);
     }
-    this.channel.actor.endpoint.expect();
+    this.state.actor.endpoint.expect();
     return promise;
   }
 
   /** Waits for all accesses to these targets, and then throws the first failure among them. */
-  async flush(targets: Iterable<number> = this.lanes.keys()): Promise<void> {
-    const lanes = [...targets].map((target) => this.lane(target));
-    await Promise.all(lanes.map((lane) => lane.last));
-    const failure = lanes.find((lane) => lane.failure)?.failure ?? this.channel.blockingError();
-    for (const lane of lanes) lane.failure = undefined;
-    if (failure !== undefined) throw this.channel.raised(failure);
+  async flush(targets: Iterable<number> = this.peers.keys()): Promise<void> {
+    const peers = [...targets].map((target) => this.peer(target));
+    await Promise.all(peers.map((peer) => peer.last));
+    const failure = peers.find((peer) => peer.failure)?.failure ?? this.state.blockingError();
+    for (const peer of peers) peer.failure = undefined;
+    if (failure !== undefined) throw this.state.raised(failure);
   }
 
   /** The caller has been given this error, so the next synchronisation need not repeat it. */
   reported(target: number, error: Error): Error {
-    const lane = this.lane(target);
-    if (lane.failure === error) lane.failure = undefined;
-    return this.channel.raised(error);
+    const peer = this.peer(target);
+    if (peer.failure === error) peer.failure = undefined;
+    return this.state.raised(error);
   }
 
   receive({ id, tag, body, stamp }: Frame): void {
-    const pending = this.flying.get(id);
+    const pending = this.inFlight.get(id);
     if (pending === undefined) return;
-    if (tag === Result.Done) pending.into?.set(body);
-    const holder = [this.channel.rankOf(stamp)];
-    if (tag === Result.HolderDied) this.channel.self.bury(stamp);
-    this.land(
-      id,
-      tag === Result.Done
-        ? undefined
-        : tag === Result.HolderDied
-        ? new ProcFailedError(holder)
-        : tag === Result.HolderReturned
-        ? new RankExitedError(holder)
-        : new SkeinError("FREED", `Rank ${pending.target} has freed the window`),
-    );
-    this.pump(this.lane(pending.target));
+    let error: Error | undefined;
+    if (tag === Reply.Done) pending.into?.set(body);
+    else if (tag === Reply.HolderReturned) error = new RankExitedError([this.state.rankOf(stamp)]);
+    else if (tag === Reply.HolderDied) {
+      this.state.self.markDead(stamp);
+      error = new ProcFailedError([this.state.rankOf(stamp)]);
+    } else error = new SkeinError("FREED", `Rank ${pending.target} has freed the window`);
+    this.finish(id, error);
+    this.pump(this.peer(pending.target));
   }
 
   /** Call after any news. */
   review(): void {
-    for (const [id, { target }] of this.flying) {
-      const obstacle = this.obstacle(target);
-      if (obstacle !== undefined) this.land(id, obstacle);
+    for (const [id, { target }] of this.inFlight) {
+      const blocker = this.blocker(target);
+      if (blocker !== undefined) this.finish(id, blocker);
     }
-    for (const [target, lane] of this.lanes) {
-      const obstacle = lane.queue.length > 0 ? this.obstacle(target) : undefined;
-      for (let pending; obstacle && (pending = lane.queue.shift());) {
-        lane.queuedBytes -= pending.cost;
-        this.tally(-1);
-        pending.done(obstacle);
+    for (const [target, peer] of this.peers) {
+      const blocker = peer.waiting.length > 0 ? this.blocker(target) : undefined;
+      for (let pending; blocker && (pending = peer.waiting.shift());) {
+        peer.queuedBytes -= pending.cost;
+        this.addToCount(-1);
+        pending.done(blocker);
       }
     }
   }
 
-  obstacle(target: number): Error | undefined {
-    const { channel } = this;
-    const { returned, unreachable } = channel.actor;
-    const peer = channel.actorOf(target);
-    const closed = channel.blockingError();
+  blocker(target: number): Error | undefined {
+    const { state } = this;
+    const { returned, unreachable } = state.actor;
+    const actor = state.actorOf(target);
+    const closed = state.blockingError();
     if (closed !== undefined) return closed;
-    if (channel.hasFailed(target)) return new ProcFailedError([target]);
-    if (returned.has(peer)) return new RankExitedError([target]);
-    return unreachable.has(nodeOf(peer)) ? new NoQuorumError() : undefined;
+    if (state.hasFailed(target)) return new ProcFailedError([target]);
+    if (returned.has(actor)) return new RankExitedError([target]);
+    return unreachable.has(nodeOf(actor)) ? new NoQuorumError() : undefined;
   }
 
-  private land(id: number, error: Error | undefined): void {
-    const pending = this.flying.get(id);
+  private finish(id: number, error: Error | undefined): void {
+    const pending = this.inFlight.get(id);
     if (pending === undefined) return;
-    this.flying.delete(id);
-    this.lane(pending.target).flyingBytes -= pending.cost;
-    this.tally(-1);
+    this.inFlight.delete(id);
+    this.peer(pending.target).inFlightBytes -= pending.cost;
+    this.addToCount(-1);
     pending.done(error);
   }
 
-  private pump(lane: Lane): void {
-    const { actor, context } = this.channel;
-    while (lane.queue.length > 0 && lane.flyingBytes < BULK_WINDOW_BYTES) {
-      const pending = lane.queue.shift()!;
+  private pump(peer: Peer): void {
+    const { actor, context } = this.state;
+    while (peer.waiting.length > 0 && peer.inFlightBytes < BULK_WINDOW_BYTES) {
+      const pending = peer.waiting.shift()!;
       const { access: tag, offset: size = 0, note = 0, body = NO_BYTES, cost } = pending;
-      const stamp = this.channel.actorOf(pending.target);
+      const stamp = this.state.actorOf(pending.target);
       const id = this.lastId = this.lastId % 0x7fffffff + 1;
-      lane.queuedBytes -= cost;
-      lane.flyingBytes += cost;
-      this.flying.set(id, pending);
+      peer.queuedBytes -= cost;
+      peer.inFlightBytes += cost;
+      this.inFlight.set(id, pending);
       const frame = newFrame(Kind.Access, actor.id, actorId(nodeOf(stamp)));
       actor.endpoint.send(Object.assign(frame, { context, tag, id, size, note, stamp, body }));
     }
   }
 
-  private tally(change: number): void {
+  private addToCount(change: number): void {
     this.count += change;
-    this.channel.actor.accesses += change;
+    this.state.actor.accesses += change;
   }
 
-  private lane(target: number): Lane {
-    let lane = this.lanes.get(target);
-    if (lane === undefined) {
-      lane = { queue: new Queue(), queuedBytes: 0, flyingBytes: 0, last: Promise.resolve() };
-      this.lanes.set(target, lane);
+  private peer(target: number): Peer {
+    let peer = this.peers.get(target);
+    if (peer === undefined) {
+      peer = { waiting: new Queue(), queuedBytes: 0, inFlightBytes: 0, last: Promise.resolve() };
+      this.peers.set(target, peer);
     }
-    return lane;
+    return peer;
   }
 }

@@ -21,7 +21,7 @@ export const Access = {
 export const REPLACE = -1;
 
 /** A reply's `tag`. For a lock whose holder has ended, its `stamp` is that holder. */
-export const Result = { Done: 0, HolderDied: 1, HolderReturned: 2, Freed: 3 } as const;
+export const Reply = { Done: 0, HolderDied: 1, HolderReturned: 2, Freed: 3 } as const;
 
 export function replyTo(access: Frame, result: number, body = NO_BYTES, holder = 0): Frame {
   const { context, id } = access;
@@ -45,11 +45,11 @@ export class RmaTarget {
 
   serve(access: Frame): void {
     if (access.tag < Access.Lock) {
-      return this.send(replyTo(access, Result.Done, this.apply(access)));
+      return this.send(replyTo(access, Reply.Done, this.apply(access)));
     }
     if (access.tag === Access.Unlock) {
       this.holders.delete(access.src);
-      this.send(replyTo(access, Result.Done));
+      this.send(replyTo(access, Reply.Done));
     } else this.waiting.push({ ...access, body: NO_BYTES });
     this.review();
   }
@@ -59,10 +59,8 @@ export class RmaTarget {
     for (const holder of this.holders) {
       const end = this.endOf(holder);
       if (end === undefined) continue;
-      this.broken ??= {
-        result: end === "died" ? Result.HolderDied : Result.HolderReturned,
-        holder,
-      };
+      const result = end === "died" ? Reply.HolderDied : Reply.HolderReturned;
+      this.broken ??= { result, holder };
     }
     this.waiting = this.waiting.filter(({ src }) => this.endOf(src) === undefined);
     while (this.waiting.length > 0) {
@@ -71,13 +69,13 @@ export class RmaTarget {
       const access = this.waiting.shift()!;
       if (!this.broken) this.holders.add(access.src);
       this.isShared = wantsShared;
-      this.send(replyTo(access, this.broken?.result ?? Result.Done, NO_BYTES, this.broken?.holder));
+      this.send(replyTo(access, this.broken?.result ?? Reply.Done, NO_BYTES, this.broken?.holder));
     }
   }
 
   /** Sends away those who wait for the lock. */
   close(): void {
-    for (const access of this.waiting.splice(0)) this.send(replyTo(access, Result.Freed));
+    for (const access of this.waiting.splice(0)) this.send(replyTo(access, Reply.Freed));
   }
 
   private apply({ tag, size: offset, note, body }: Frame): Uint8Array {

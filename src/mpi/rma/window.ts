@@ -13,8 +13,8 @@ import { never, quietly } from "../promises.ts";
 import type { CollectiveRunner } from "../state/collective_runner.ts";
 import type { CommState } from "../state/comm_state.ts";
 import { SharedObject } from "../state/shared_object.ts";
-import { type Order, RmaOrigin } from "./origin.ts";
-import { Access, REPLACE, replyTo, Result, RmaTarget } from "./target.ts";
+import { type RmaOperation, RmaOrigin } from "./origin.ts";
+import { Access, REPLACE, Reply, replyTo, RmaTarget } from "./target.ts";
 
 /** A typed array's constructor, such as `Float64Array`. */
 export interface WindowType<T> {
@@ -45,26 +45,26 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
   /** This rank's part. */
   readonly local: T;
   #lengths: number[] = [];
-  readonly #accesses: RmaOrigin;
+  readonly #origin: RmaOrigin;
   readonly #signals: PointToPoint;
   readonly #locked = new Set<number>();
-  #targets: number[] | undefined;
-  #origins: number[] | undefined;
-  #exposure: RmaTarget | undefined;
+  #startedOn: number[] | undefined;
+  #postedTo: number[] | undefined;
+  #target: RmaTarget | undefined;
 
-  private constructor(channel: CommState, local: T) {
-    super(channel);
+  private constructor(state: CommState, local: T) {
+    super(state);
     this.local = local;
-    this.#accesses = new RmaOrigin(channel);
-    this.#signals = new PointToPoint(channel);
-    const { actor, self, context } = channel;
+    this.#origin = new RmaOrigin(state);
+    this.#signals = new PointToPoint(state);
+    const { actor, self, context } = state;
     actor.windows.set(context, (frame) => {
-      if (frame.kind === Kind.Reply) this.#accesses.receive(frame);
-      else if (!channel.isRevoked) this.#exposure?.serve(frame);
+      if (frame.kind === Kind.Reply) this.#origin.receive(frame);
+      else if (!state.isRevoked) this.#target?.serve(frame);
     });
     actor.onStrayAccess ??= (frame) => {
       if (frame.kind === Kind.Reply || actor.revoked.has(frame.context)) return;
-      actor.endpoint.send(replyTo(frame, Result.Freed));
+      actor.endpoint.send(replyTo(frame, Reply.Freed));
     };
     self.listeners.add(this.#review);
   }
@@ -82,13 +82,13 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
       }
       checkInteger("The length", length, 0, Math.floor(MAX_MESSAGE_BYTES / Type.BYTES_PER_ELEMENT));
       const local = new Type(new SharedArrayBuffer(length * Type.BYTES_PER_ELEMENT)) as T;
-      const window = new Window(collectives.channel.duplicate(exchange), local);
+      const window = new Window(collectives.state.duplicate(exchange), local);
       try {
         await window.#expose();
         const parts = await allgather(exchange, [Type.name, length]) as [string, number][];
         const [other] = parts.find(([name]) => name !== Type.name) ?? [];
         if (other) throw new SkeinError("MISMATCH", `A window is ${Type.name} here, and ${other}`);
-        window.#lengths = collectives.channel.roll.actors.map((_, rank) =>
+        window.#lengths = collectives.state.table.actors.map((_, rank) =>
           parts[exchange.layout.memberOf(rank) ?? -1]?.[1] ?? Infinity
         );
         return window;
@@ -101,17 +101,17 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
 
   /** Writes `data` at the target. `data` may be changed as soon as the call returns. */
   put(data: T | ArrayLike<T[number]>, at: Location): void {
-    this.#update("put", Access.Update, this.#array(data), "replace", at);
+    this.#update("put", this.#array(data), "replace", at);
   }
 
   /** Combines `data` with what the target has, element by element. */
   accumulate(data: T | ArrayLike<T[number]>, op: WindowOperator, at: Location): void {
-    this.#update("accumulate", Access.Update, this.#array(data), op, at);
+    this.#update("accumulate", this.#array(data), op, at);
   }
 
   /** Reads `length` elements (default: up to the end), or as many as fill `into`. */
   get(options: Location & { length?: number; into?: T }): Promise<T> {
-    return this.#checked(() => {
+    return this.state.self.checked(() => {
       checkKeys("get", options, [...PLACE_KEYS, "length", "into"]);
       const { into, length = into?.length } = options;
       const { target, offset, count } = this.#locate("get from", options, length);
@@ -119,62 +119,60 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
         throw new TypeError(`"into" must be ${show(this.local)} with room for ${count} elements`);
       }
       const result = (into?.subarray(0, count) ?? arrayLike(this.local, count)) as T;
-      const orders = this.#chunks(result, offset).map(({ body, offset, note }) => (
+      const operations = this.#chunks(result, offset).map(({ body, offset, note }) => (
         { access: Access.Get, into: body, offset, note }
       ));
-      return this.#answer("get", target, orders).then(() => result);
+      return this.#request("get", target, operations).then(() => result);
     });
   }
 
   /** Combines one value with the target's atomically, and resolves to what was there before. */
   fetchAndOp(value: T[number], op: WindowOperator, at: Location): Promise<T[number]> {
-    return this.#checked(() => {
+    return this.state.self.checked(() => {
       const old = arrayLike(this.local, 1);
-      const data = this.#array([value]);
-      return this.#update("fetchAndOp", Access.FetchAndUpdate, data, op, at, old)!.then(() =>
-        old[0]
-      );
+      const operations = this.#updates("fetchAndOp", this.#array([value]), op, at, old);
+      return this.#request("fetchAndOp", at.target, operations).then(() => old[0]);
     });
   }
 
   /** Writes `value` if the target's element has the bits of `expected`. Resolves to the old one. */
   compareAndSwap(expected: T[number], value: T[number], at: Location): Promise<T[number]> {
-    return this.#checked(() => {
+    return this.state.self.checked(() => {
       checkKeys("compareAndSwap", at, PLACE_KEYS);
       const { target, offset } = this.#locate("swap at", at, 1);
       const old = arrayLike(this.local, 1);
       const body = bytesOf(this.#array([expected, value]));
-      const order = { access: Access.CompareAndSwap, offset, body, into: bytesOf(old) };
-      return this.#answer("compareAndSwap", target, [order]).then(() => old[0]);
+      const operation = { access: Access.CompareAndSwap, offset, body, into: bytesOf(old) };
+      return this.#request("compareAndSwap", target, [operation]).then(() => old[0]);
     });
   }
 
   /** Completes this rank's accesses to one target, or to all. */
   flush(target?: number): Promise<void> {
-    return this.#checked(() => {
-      if (target !== undefined) this.channel.checkRank("flush", target);
-      if (this.channel.self.host.step?.("flush")) return never();
-      if (target === undefined) return this.#accesses.flush();
-      this.#accesses.start(target, []);
-      return this.#accesses.flush([target]);
+    return this.state.self.checked(() => {
+      if (target !== undefined) this.state.checkRank("flush", target);
+      if (this.state.self.io.step?.("flush")) return never();
+      if (target === undefined) return this.#origin.flush();
+      this.#origin.start(target, []);
+      return this.#origin.flush([target]);
     });
   }
 
   /** Completes all ranks' accesses. Collective. */
   fence(): Promise<void> {
-    return this.#rendezvous("fence");
+    return this.#synchronise("fence");
   }
 
   /** Waits for the target's lock. If its holder dies, this and every later `lock` raises. */
   lock(target: number, options: { shared?: boolean } = {}): Promise<void> {
-    return this.#checked(() => {
+    return this.state.self.checked(() => {
       checkKeys("lock", options, ["shared"]);
-      if (this.#locked.has(this.channel.checkRank("lock", target))) {
+      if (this.#locked.has(this.state.checkRank("lock", target))) {
         throw new RangeError(`Cannot lock rank ${target}: this rank has already done so`);
       }
       this.#locked.add(target);
       const access = options.shared ? Access.LockShared : Access.Lock;
-      return this.#answer("lock", target, [{ access }]).catch((error) => {
+      return this.#request("lock", target, [{ access }]).catch((error) => {
         this.#locked.delete(target);
         throw error;
       });
@@ -183,40 +181,40 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
 
   /** Completes this rank's accesses to the target, and gives up its lock. */
   unlock(target: number): Promise<void> {
-    return this.#checked(() => {
+    return this.state.self.checked(() => {
       if (!this.#locked.delete(target)) {
         throw new RangeError(`Cannot unlock rank ${show(target)}: this rank has not locked it`);
       }
-      if (this.channel.self.host.step?.("unlock")) return never();
-      this.#accesses.start(target, [{ access: Access.Unlock }]);
-      return this.#accesses.flush([target]);
+      if (this.state.self.io.step?.("unlock")) return never();
+      this.#origin.start(target, [{ access: Access.Unlock }]);
+      return this.#origin.flush([target]);
     });
   }
 
   /** Lets these ranks `start` on this one. It does not wait, and a failure shows in `wait`. */
   post(origins: Iterable<number>): void {
-    if (this.#origins) throw new RangeError("Cannot post again before wait()");
-    this.#origins = this.#ranks("post to", origins);
-    for (const dest of this.#origins) this.#signals.send(undefined, { dest, tag: POSTED });
+    if (this.#postedTo) throw new RangeError("Cannot post again before wait()");
+    this.#postedTo = this.#ranks("post to", origins);
+    for (const dest of this.#postedTo) this.#signals.send(undefined, { dest, tag: POSTED });
   }
 
   /** Waits until these ranks have posted. Even if it raises, `complete` must follow. */
   start(targets: Iterable<number>): Promise<void> {
-    return this.#checked(() => {
-      if (this.#targets) throw new RangeError("Cannot start again before complete()");
-      this.#targets = this.#ranks("start on", targets);
-      return allOf(this.#targets.map((source) => this.#signals.recv({ source, tag: POSTED })));
+    return this.state.self.checked(() => {
+      if (this.#startedOn) throw new RangeError("Cannot start again before complete()");
+      this.#startedOn = this.#ranks("start on", targets);
+      return allOf(this.#startedOn.map((source) => this.#signals.recv({ source, tag: POSTED })));
     });
   }
 
   /** Completes this rank's accesses since `start`, and tells the targets. */
   complete(): Promise<void> {
-    return this.#checked(() => {
-      const targets = this.#targets;
+    return this.state.self.checked(() => {
+      const targets = this.#startedOn;
       if (!targets) throw new RangeError("Cannot complete before start()");
-      this.#targets = undefined;
+      this.#startedOn = undefined;
       return allOf(targets.map(async (dest) => {
-        await this.#accesses.flush([dest]);
+        await this.#origin.flush([dest]);
         await this.#signals.send(undefined, { dest, tag: COMPLETED });
       }));
     });
@@ -224,17 +222,17 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
 
   /** Waits until the ranks given to `post` have completed. */
   wait(): Promise<void> {
-    return this.#checked(() => {
-      const origins = this.#origins;
+    return this.state.self.checked(() => {
+      const origins = this.#postedTo;
       if (!origins) throw new RangeError("Cannot wait before post()");
-      this.#origins = undefined;
+      this.#postedTo = undefined;
       return allOf(origins.map((source) => this.#signals.recv({ source, tag: COMPLETED })));
     });
   }
 
   /** Waits for all ranks, and lets go of the window. `local` stays. No failure makes it raise. */
   free(): Promise<void> {
-    return this.#rendezvous("free").catch(ignore).then(() => this.#release());
+    return this.#synchronise("free").catch(ignore).then(() => this.#release());
   }
 
   /** The same as `free`, for `await using`. */
@@ -242,75 +240,69 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
     return this.free();
   }
 
-  #rendezvous(name: "fence" | "free"): Promise<void> {
-    const flushing = quietly(this.#accesses.flush());
-    const meeting = this.collectives.run(name, async (exchange) => {
+  #synchronise(name: "fence" | "free"): Promise<void> {
+    const flushing = quietly(this.#origin.flush());
+    const collective = this.collectives.run(name, async (exchange) => {
       await flushing;
       await barrier(exchange);
     });
     // A death fails the barrier at once, but the accesses to live ranks still complete.
-    return quietly(allOf([meeting, flushing]));
+    return quietly(allOf([collective, flushing]));
   }
 
   async #expose(): Promise<void> {
-    const { actor, self, context } = this.channel;
-    if (self.host.expose) return await self.host.expose(context, this.local);
-    this.#exposure = new RmaTarget(
+    const { actor, self, context } = this.state;
+    if (self.io.expose) return await self.io.expose(context, this.local);
+    this.#target = new RmaTarget(
       this.local,
-      (reply) =>
-        reply.dst === actor.id ? this.#accesses.receive(reply) : actor.endpoint.send(reply),
+      (reply) => reply.dst === actor.id ? this.#origin.receive(reply) : actor.endpoint.send(reply),
       (other) => actor.returned.has(other) ? "returned" : actor.isGone(other) ? "died" : undefined,
     );
   }
 
   readonly #review = (): void => {
-    this.#accesses.review();
-    this.#exposure?.review();
-    if (this.channel.isRevoked) this.#withdraw();
+    this.#origin.review();
+    this.#target?.review();
+    if (this.state.isRevoked) this.#withdraw();
   };
 
   #release(): void {
-    this.channel.free();
-    this.#accesses.review();
+    this.state.free();
+    this.#origin.review();
     this.#withdraw();
   }
 
   #withdraw(): void {
-    const { actor, self, context } = this.channel;
+    const { actor, self, context } = this.state;
     if (!actor.windows.delete(context)) return;
     self.listeners.delete(this.#review);
-    this.#exposure?.close();
-    self.host.expose?.(context, undefined);
+    this.#target?.close();
+    self.io.expose?.(context, undefined);
   }
 
-  #checked<R>(call: () => Promise<R>): Promise<R> {
-    return this.channel.self.checked(call);
+  async #request(name: string, target: number, operations: RmaOperation[]): Promise<void> {
+    if (this.state.self.io.step?.(name)) return await never();
+    const error = await this.#origin.start(target, operations);
+    if (error !== undefined) throw this.#origin.reported(target, error);
   }
 
-  async #answer(name: string, target: number, orders: Order[]): Promise<void> {
-    if (this.channel.self.host.step?.(name)) return await never();
-    const error = await this.#accesses.start(target, orders);
-    if (error !== undefined) throw this.#accesses.reported(target, error);
+  /** Starts a `put` or an `accumulate`. A failure is kept for the next synchronisation. */
+  #update(name: string, data: T, op: WindowOperator, at: Location): void {
+    const operations = this.#updates(name, data, op, at);
+    if (!this.state.self.io.step?.(name)) this.#origin.start(at.target, operations);
+    this.state.actor.endpoint.poll();
   }
 
-  #update(
-    name: string,
-    access: number,
-    data: T,
-    op: WindowOperator,
-    at: Location,
-    old?: TypedArray,
-  ): Promise<void> | undefined {
+  /** Checks an update and cuts it into operations. With `old`, the previous values are fetched. */
+  #updates(name: string, data: T, op: WindowOperator, at: Location, old?: TypedArray) {
     checkKeys(name, at, PLACE_KEYS);
-    const { target, offset } = this.#locate("write to", at, data.length);
+    const { offset } = this.#locate("write to", at, data.length);
     const note = op === "replace" ? REPLACE : OPERATOR_NAMES.indexOf(op);
     if (typeof op !== "string") throw new TypeError(`${name} needs a named operator`);
     if (op !== "replace") reducerFor(op, data);
     const into = old && bytesOf(old);
-    const orders = this.#chunks(data, offset).map((chunk) => ({ ...chunk, access, note, into }));
-    if (old) return this.#answer(name, target, orders);
-    if (!this.channel.self.host.step?.(name)) this.#accesses.start(target, orders);
-    this.channel.actor.endpoint.poll();
+    const access = old ? Access.FetchAndUpdate : Access.Update;
+    return this.#chunks(data, offset).map((chunk) => ({ ...chunk, access, note, into }));
   }
 
   #chunks(array: T, start: number): { body: Uint8Array; offset: number; note: number }[] {
@@ -322,17 +314,14 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
   }
 
   #locate(action: string, at: Location, length?: number): Required<Location> & { count: number } {
-    const target = this.channel.checkRank(action, at.target);
+    const target = this.state.checkRank(action, at.target);
     const end = this.#lengths[target];
     const offset = checkInteger("The offset", at.offset ?? 0, 0, Number.MAX_SAFE_INTEGER);
     const rest = end === Infinity ? 0 : Math.max(0, end - offset);
     const count = checkInteger("The length", length ?? rest, 0, 2 ** 31);
     if (offset + count <= end) return { target, offset, count };
-    throw new RangeError(
-      `Cannot ${action} elements ${offset} to ${
-        offset + count - 1
-      } of rank ${target}: it has ${end}`,
-    );
+    const range = `${offset} to ${offset + count - 1}`;
+    throw new RangeError(`Cannot ${action} elements ${range} of rank ${target}: it has ${end}`);
   }
 
   #array(data: T | ArrayLike<T[number]>): T {
@@ -346,7 +335,7 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
   }
 
   #ranks(action: string, ranks: Iterable<number>): number[] {
-    return [...new Set(ranks)].map((rank) => this.channel.checkRank(action, rank));
+    return [...new Set(ranks)].map((rank) => this.state.checkRank(action, rank));
   }
 }
 

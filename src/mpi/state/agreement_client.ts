@@ -17,6 +17,9 @@ export interface ShrinkResult {
   origin: Roster["origin"];
 }
 
+/** A decision, and its number in the series. */
+type Decided = { decision: Vote; seq: number };
+
 const AGREE = 1;
 const SHRINK = 2;
 const REBUILD = 4;
@@ -25,22 +28,20 @@ export class AgreementClient {
   readonly collectives: CollectiveRunner;
   private readonly main: AgreementSeries;
 
-  constructor(private readonly channel: CommState, origin?: Roster["origin"]) {
-    this.main = new AgreementSeries(channel, channel.context, { origin });
-    this.collectives = new CollectiveRunner(channel);
+  constructor(private readonly state: CommState, origin?: Roster["origin"]) {
+    this.main = new AgreementSeries(state, state.context, { origin });
+    this.collectives = new CollectiveRunner(state);
   }
 
   /** A rank on one `side` of an intercommunicator gets the AND of the other's flags. */
   agree(flag: number | boolean, side?: "low" | "high"): Promise<number | boolean> {
-    try {
+    return this.state.self.checked(() => {
       checkFlag(flag);
-    } catch (error) {
-      return this.channel.self.misuse(error);
-    }
-    return this.begin("agree", () => this.conjoin(flag, side));
+      return this.begin("agree", () => this.andFlags(flag, side));
+    });
   }
 
-  private async conjoin(flag: number | boolean, side?: "low" | "high"): Promise<number | boolean> {
+  private async andFlags(flag: number | boolean, side?: "low" | "high"): Promise<number | boolean> {
     const own = Number(flag) >>> 0;
     const { decision } = side === "high"
       ? await this.decide(AGREE, NO_VOTE.flag, own)
@@ -49,22 +50,22 @@ export class AgreementClient {
     const agreed = typeof flag === "boolean" ? (bits & 1) === 1 : bits;
     const acked = new Set(decision.acked);
     const unacked = decision.absent.filter((rank) => !acked.has(rank)).sort((a, b) => a - b);
-    if (unacked.length > 0) throw this.channel.raised(new ProcFailedError(unacked, agreed));
+    if (unacked.length > 0) throw this.state.raised(new ProcFailedError(unacked, agreed));
     return agreed;
   }
 
   /** Agrees on who is gone, for a communicator that takes this one's place. */
-  async census(call: "shrink" | "rebuild"): Promise<ShrinkResult> {
-    const { roll, context } = this.channel;
+  async agreeOnSurvivors(call: "shrink" | "rebuild"): Promise<ShrinkResult> {
+    const { table, context } = this.state;
     const deciding = this.decide(call === "shrink" ? SHRINK : REBUILD, 0);
     this.main.needsRoster = "always";
     const { decision, seq } = await deciding;
     const dead = deadIn(decision);
-    this.channel.tell(dead);
+    this.state.markReported(dead);
     const gone = new Set([...dead, ...decision.left]);
     return {
       dead,
-      survivors: roll.actors.filter((_, rank) => !gone.has(rank)),
+      survivors: table.actors.filter((_, rank) => !gone.has(rank)),
       context: deriveContext(context, seq, SHRINK),
       origin: { series: context, seq },
     };
@@ -72,27 +73,19 @@ export class AgreementClient {
 
   /** Starts an agreement as a step of the program. */
   begin<T>(name: string, start: () => Promise<T>): Promise<T> {
-    if (this.channel.self.host.step?.(name)) return never();
-    this.channel.actor.lastAgreement = name;
-    this.channel.actor.endpoint.poll();
+    if (this.state.self.io.step?.(name)) return never();
+    this.state.actor.lastAgreement = name;
+    this.state.actor.endpoint.poll();
     return quietly(start());
   }
 
-  private async decide(
-    call: number,
-    flag: number,
-    highFlag?: number,
-  ): Promise<{ decision: Vote; seq: number }> {
-    if (this.channel.isFreed) throw this.channel.blockingError();
+  private async decide(call: number, flag: number, highFlag?: number): Promise<Decided> {
+    if (this.state.isFreed) throw this.state.blockingError();
     this.collectives.beforeAgreement();
     const seq = this.main.reserve(call);
     const decision = await this.main.vote(seq, call, flag, highFlag);
-    if (decision.calls !== call) {
-      throw new SkeinError(
-        "MISMATCH",
-        "The ranks called different ones of agree(), shrink() and rebuild()",
-      );
-    }
-    return { decision, seq };
+    if (decision.calls === call) return { decision, seq };
+    const text = "The ranks called different ones of agree(), shrink() and rebuild()";
+    throw new SkeinError("MISMATCH", text);
   }
 }

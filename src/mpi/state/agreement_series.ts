@@ -14,7 +14,7 @@ export class AgreementSeries {
   private readonly retries = new Map<number, number>();
 
   constructor(
-    private readonly channel: CommState,
+    private readonly state: CommState,
     private readonly id: number,
     private readonly rules: Pick<Roster, "revokedBy" | "origin">,
   ) {}
@@ -34,28 +34,28 @@ export class AgreementSeries {
 
   /** Resolves with the decision, once the deaths in it are known to this rank. */
   vote(seq: number, calls: number, flag: number, highFlag?: number): Promise<Vote> {
-    const { channel, id } = this;
-    const { actor, self } = channel;
+    const { state, id } = this;
+    const { actor, self } = state;
     if (actor.isExpelled) return Promise.reject(new ExpelledError());
     const vote: Vote = {
       calls,
       flag,
       highFlag,
-      failed: [...channel.failed],
-      acked: union(channel.failed.slice(0, channel.acked), [...channel.blanks]),
+      failed: [...state.failed],
+      acked: union(state.failed.slice(0, state.acked), [...state.blanks]),
       absent: [],
       left: [],
-      revoked: channel.isRevoked,
+      revoked: state.isRevoked,
       have: Math.min(...this.open),
     };
     const { promise, resolve, reject } = Promise.withResolvers<Vote>();
-    const listener = (news: ToActor): void => {
-      const isOurs = news.type === "decided" && news.series === id && news.seq === seq;
-      if (!isOurs && news.type !== "expelled") return;
+    const listener = (event: ToActor): void => {
+      const isOurs = event.type === "decided" && event.series === id && event.seq === seq;
+      if (!isOurs && event.type !== "expelled") return;
       self.listeners.delete(listener);
       actor.agreements--;
-      const decision = isOurs ? news.decision : undefined;
-      for (const rank of decision ? deadIn(decision) : []) self.bury(channel.actorOf(rank));
+      const decision = isOurs ? event.decision : undefined;
+      for (const rank of decision ? deadIn(decision) : []) self.markDead(state.actorOf(rank));
       if (actor.isExpelled) return reject(new ExpelledError());
       if (decision === undefined) {
         this.retries.set(seq, calls);
@@ -72,18 +72,14 @@ export class AgreementSeries {
   }
 
   abstain(below: number): void {
-    this.channel.actor.sendToNode({
-      type: "abstain",
-      series: this.id,
-      below,
-      roster: this.roster(),
-    });
+    const roster = this.roster();
+    this.state.actor.sendToNode({ type: "abstain", series: this.id, below, roster });
   }
 
   private roster(): Roster | undefined {
     if (this.needsRoster === "no") return undefined;
     if (this.needsRoster === "once") this.needsRoster = "no";
-    const { roll: { actors }, settings: { partitions } } = this.channel;
+    const { table: { actors }, settings: { partitions } } = this.state;
     return { actors, partitions, ...this.rules };
   }
 }

@@ -20,10 +20,10 @@ export class CollectiveRunner {
   private readonly uniforms: AgreementSeries;
   private uniformWork: Promise<unknown> = Promise.resolve();
 
-  constructor(readonly channel: CommState) {
-    const { context, revokeContext: revokedBy } = channel;
-    this.validations = new AgreementSeries(channel, context + 1, { revokedBy });
-    this.uniforms = new AgreementSeries(channel, context + 2, { revokedBy });
+  constructor(readonly state: CommState) {
+    const { context, revokeContext: revokedBy } = state;
+    this.validations = new AgreementSeries(state, context + 1, { revokedBy });
+    this.uniforms = new AgreementSeries(state, context + 2, { revokedBy });
   }
 
   /**
@@ -39,22 +39,27 @@ export class CollectiveRunner {
     undo?: Undo<T>,
     stamp = stampOf(name),
   ): Promise<T> {
-    const { channel } = this;
-    if (channel.self.host.step?.(name)) return never();
-    channel.actor.endpoint.poll();
+    const { state } = this;
+    if (state.self.io.step?.(name)) return never();
+    state.actor.endpoint.poll();
     const promise = this.validating?.then(() => this.start(stamp, algorithm, undo)) ??
       this.start(stamp, algorithm, undo);
-    channel.actor.endpoint.expect();
+    state.actor.endpoint.expect();
     return quietly(promise);
   }
 
+  /** Runs a reduction. Its operator and the shape of its `data` must match on all ranks too. */
+  reduction<T>(name: CallName, op: unknown, data: unknown, run: Algorithm<unknown>): Promise<T> {
+    return this.run(name, run as Algorithm<T>, undefined, stampOf(name, -1, op, data));
+  }
+
   validate(): Promise<number[]> {
-    const promise = this.blankTheDead(this.validating);
-    const settled = promise.catch(() => {}).then(() => {
-      if (this.validating === settled) this.validating = undefined;
+    const promise = this.agreeOnBlanks(this.validating);
+    const ended = promise.catch(() => {}).then(() => {
+      if (this.validating === ended) this.validating = undefined;
     });
-    this.validating = settled;
-    return settled.then(() => promise);
+    this.validating = ended;
+    return ended.then(() => promise);
   }
 
   /** Calls `leaveUniformCalls`, in its turn among the collectives that wait for a `validate`. */
@@ -64,18 +69,18 @@ export class CollectiveRunner {
   }
 
   private start<T>(stamp: number, algorithm: Algorithm<T>, undo?: Undo<T>): Promise<T> {
-    const { channel } = this;
-    const obstacle = channel.blockingError();
-    if (obstacle !== undefined) return Promise.reject(obstacle);
-    if (undo === undefined && channel.settings.uniform !== "coll") {
-      return channel.sequence.run(stamp, algorithm);
+    const { state } = this;
+    const blocker = state.blockingError();
+    if (blocker !== undefined) return Promise.reject(blocker);
+    if (undo === undefined && state.settings.uniform !== "coll") {
+      return state.sequence.run(stamp, algorithm);
     }
-    return this.uniformly(() => channel.sequence.run(stamp, algorithm), undo ?? ignore);
+    return this.uniformly(() => state.sequence.run(stamp, algorithm), undo ?? ignore);
   }
 
   /** Runs `work`, and then gives all ranks one outcome. */
   private async uniformly<T>(work: () => Promise<T>, undo: Undo<T>): Promise<T> {
-    const { channel } = this;
+    const { state } = this;
     const seq = this.uniforms.reserve();
     const working = Promise.allSettled([work()]);
     const voting = working.then(([{ status }]) =>
@@ -89,25 +94,25 @@ export class CollectiveRunner {
       undo(own.value);
     }
     if (decision.revoked) throw this.revokedError();
-    const dead = deadIn(decision).filter((rank) => !channel.blanks.has(rank));
-    if (dead.length > 0) throw channel.raised(new ProcFailedError(dead));
+    const dead = deadIn(decision).filter((rank) => !state.blanks.has(rank));
+    if (dead.length > 0) throw state.raised(new ProcFailedError(dead));
     if (own.status === "rejected") throw own.reason;
     throw new SkeinError("COLLECTIVE_FAILED", "The collective failed on another rank");
   }
 
-  private async blankTheDead(earlier: Promise<unknown> | undefined): Promise<number[]> {
-    const { channel } = this;
+  private async agreeOnBlanks(earlier: Promise<unknown> | undefined): Promise<number[]> {
+    const { state } = this;
     if (earlier !== undefined) await earlier;
-    const obstacle = channel.blockingError();
-    if (obstacle !== undefined) throw obstacle;
-    for (const call of channel.sequence.calls.values()) call.fail(validated());
+    const blocker = state.blockingError();
+    if (blocker !== undefined) throw blocker;
+    for (const call of state.sequence.calls.values()) call.fail(validated());
     this.leaveUniformCalls();
     const seq = this.validations.reserve(0);
     const decision = await this.validations.vote(seq, 0, 0);
     if (decision.revoked) throw this.revokedError();
     const dead = deadIn(decision);
-    channel.tell(dead);
-    channel.blank(dead, seq + 1);
+    state.markReported(dead);
+    state.blank(dead, seq + 1);
     return dead;
   }
 
@@ -115,14 +120,14 @@ export class CollectiveRunner {
   private leaveUniformCalls(): void {
     const below = (Math.floor(this.uniforms.next / UNIFORM_BLOCK) + 1) * UNIFORM_BLOCK;
     this.uniforms.next = below;
-    const { isRevoked, settings, self } = this.channel;
+    const { isRevoked, settings, self } = this.state;
     if (settings.uniform === "local" && (isRevoked || self.dead.length === 0)) return;
     this.uniformWork.then(() => this.uniforms.abstain(below));
   }
 
   /** The decision may have overtaken the notice. */
   private revokedError(): Error {
-    this.channel.revoke();
+    this.state.revoke();
     return new RevokedError();
   }
 }

@@ -42,13 +42,13 @@ export class CommState implements Members {
   /** The dead whose queued messages have been dropped. */
   private readonly purged = new Set<number>();
   private deathsSeen = 0;
-  private readonly deathsAtBirth: number;
+  private readonly deathsAtCreation: number;
   private isClosed = false;
   private wildcardsAreSafe = false;
 
   constructor(
     readonly self: RankState,
-    readonly roll: RankTable,
+    readonly table: RankTable,
     readonly context: number,
     readonly settings: Settings,
     blanks: Iterable<number> = [],
@@ -57,13 +57,13 @@ export class CommState implements Members {
   ) {
     this.blanks = new Set(blanks);
     this.actor = self.actor;
-    this.rank = roll.rankOf(self.actor.id) ?? -1;
-    this.size = roll.actors.length;
-    this.deathsAtBirth = self.dead.length;
-    this.actor.mailbox.open(context, { judge: (operation) => this.judge(operation) });
-    self.channels++;
+    this.rank = table.rankOf(self.actor.id) ?? -1;
+    this.size = table.actors.length;
+    this.deathsAtCreation = self.dead.length;
+    this.actor.mailbox.open(context, { judge: (operation) => this.errorFor(operation) });
+    self.openComms++;
     this.sequence = this.newSequence(0);
-    self.listeners.add(this.onNews);
+    self.listeners.add(this.onEvent);
     this.review();
   }
 
@@ -74,7 +74,7 @@ export class CommState implements Members {
   /** In order of discovery. */
   get failed(): readonly number[] {
     for (const { dead } = this.self; this.deathsSeen < dead.length; this.deathsSeen++) {
-      const rank = this.roll.rankOf(dead[this.deathsSeen]);
+      const rank = this.table.rankOf(dead[this.deathsSeen]);
       if (rank === undefined) continue;
       this.failedRanks.push(rank);
       this.failedSet.add(rank);
@@ -83,15 +83,15 @@ export class CommState implements Members {
   }
 
   actorOf(rank: number): ActorId {
-    return this.roll.actors[rank];
+    return this.table.actors[rank];
   }
 
   rankOf(actor: ActorId): number {
-    return this.roll.rankOf(actor)!;
+    return this.table.rankOf(actor)!;
   }
 
   later(ms: number, callback: () => void): void {
-    this.self.host.later(ms, callback);
+    this.self.io.later(ms, callback);
   }
 
   /** Throws unless `rank` is one of this communicator's. `action` is such as "send to". */
@@ -101,14 +101,14 @@ export class CommState implements Members {
 
   /** The state of a communicator of `actors` that the running collective creates. */
   child(exchange: Exchange, actors: readonly ActorId[]): CommState {
-    const { self, roll, settings } = this;
-    return new CommState(self, roll.with(actors), childContext(exchange, actors), settings);
+    const { self, table, settings } = this;
+    return new CommState(self, table.with(actors), childContext(exchange, actors), settings);
   }
 
   /** Like `child`, but with the same ranks and the same blanks as this one. */
   duplicate(exchange: Exchange, settings = this.settings): CommState {
-    const { self, roll, blanks } = this;
-    return new CommState(self, roll, childContext(exchange, roll.actors), settings, blanks);
+    const { self, table, blanks } = this;
+    return new CommState(self, table, childContext(exchange, table.actors), settings, blanks);
   }
 
   /** Why no operation but an agreement can start. */
@@ -138,7 +138,7 @@ export class CommState implements Members {
   }
 
   /** Why an unmatched wildcard cannot be waited for. */
-  wildcardObstacle(staysPosted: boolean): Error | undefined {
+  wildcardError(staysPosted: boolean): Error | undefined {
     if (this.wildcardsAreSafe) return undefined;
     const unacked = this.unblanked(this.acked);
     if (unacked.length > 0) {
@@ -147,9 +147,10 @@ export class CommState implements Members {
     if (this.hasUnreachable()) return new NoQuorumError();
     const hasEnded = (actor: ActorId, rank: number): boolean =>
       rank === this.rank || this.failedSet.has(rank) || this.actor.returned.has(actor);
-    if ((this.size > 1 || this.rank < 0) && this.roll.actors.every(hasEnded)) {
+    if ((this.size > 1 || this.rank < 0) && this.table.actors.every(hasEnded)) {
       if (this.failed.length > 0) return new ProcFailedError(this.failed);
-      return new RankExitedError([...this.roll.actors.keys()].filter((rank) => rank !== this.rank));
+      const others = [...this.table.actors.keys()].filter((rank) => rank !== this.rank);
+      return new RankExitedError(others);
     }
     this.wildcardsAreSafe = true;
     return undefined;
@@ -158,21 +159,21 @@ export class CommState implements Members {
   /** Once an operation has raised for a dead rank, its queued messages are no longer received. */
   raised<E>(error: E): E {
     if (error instanceof ProcFailedError || error instanceof ProcFailedPendingError) {
-      this.tell(error.ranks);
+      this.markReported(error.ranks);
       this.dropMessagesFrom(error.ranks);
     }
     return error;
   }
 
   /** Notes that the program knows of these deaths. */
-  tell(ranks: readonly number[]): void {
+  markReported(ranks: readonly number[]): void {
     for (const rank of ranks) this.self.told.add(this.actorOf(rank));
   }
 
   /** Takes in pending notices, and gives the program the ranks that are known to be dead. */
   pollFailed(): number[] {
     this.self.poll();
-    this.tell(this.failed);
+    this.markReported(this.failed);
     return [...this.failed];
   }
 
@@ -197,7 +198,7 @@ export class CommState implements Members {
     const fresh = new Set(this.failed.slice(this.acked, count).map((rank) => this.actorOf(rank)));
     if (fresh.size === 0) return this.acked;
     this.acked += fresh.size;
-    this.tell(this.failed.slice(0, this.acked));
+    this.markReported(this.failed.slice(0, this.acked));
     const cutOff = new Set<ActorId>();
     this.actor.mailbox.purge(this.context, ({ source, id }) => {
       if (id !== 0 && fresh.has(source)) cutOff.add(source);
@@ -211,7 +212,7 @@ export class CommState implements Members {
     this.isFreed = true;
     if (this.sequence.calls.size + this.actor.mailbox.operations(this.context).length > 0) return;
     this.close(freed, true);
-    this.self.listeners.delete(this.onNews);
+    this.self.listeners.delete(this.onEvent);
   }
 
   hasFailed(rank: number): boolean {
@@ -225,7 +226,7 @@ export class CommState implements Members {
   private hasUnreachable(): boolean {
     if (this.actor.unreachable.size === 0) return false;
     return [...this.actor.unreachable].some((node) =>
-      this.roll.actorsOn(node).some((actor) => !this.actor.returned.has(actor))
+      this.table.actorsOn(node).some((actor) => !this.actor.returned.has(actor))
     );
   }
 
@@ -237,42 +238,41 @@ export class CommState implements Members {
   }
 
   private newSequence(epoch: number): Sequence {
-    return new Sequence(this, this.roll.layout(this.blanks), deriveContext(this.context, epoch));
+    return new Sequence(this, this.table.layout(this.blanks), deriveContext(this.context, epoch));
   }
 
-  private judge(operation: Operation): Error | undefined {
+  private errorFor(operation: Operation): Error | undefined {
     if (peerOf(operation) !== ANY) return this.peerObstacle(operation);
-    return "staysPosted" in operation ? undefined : this.wildcardObstacle(false);
+    return "staysPosted" in operation ? undefined : this.wildcardError(false);
   }
 
   private readonly closingError = (): Error =>
     this.actor.isExpelled ? new ExpelledError() : this.isRevoked ? new RevokedError() : freed();
 
-  private readonly onNews = (news: ToActor): void => {
-    if (["decided", "leave", "order"].includes(news.type)) return;
-    if (news.type !== "revoked" || news.context === this.revokeContext) this.review();
+  private readonly onEvent = (event: ToActor): void => {
+    if (["decided", "leave", "order"].includes(event.type)) return;
+    if (event.type !== "revoked" || event.context === this.revokeContext) this.review();
   };
 
   private review(): void {
     if (this.isFreed) this.free();
-    const { errorScope, onFailure } = this.isFreed || this.self.hasReturned
-      ? PASSIVE
-      : this.settings;
+    const isPassive = this.isFreed || this.self.hasReturned;
+    const { errorScope, onFailure } = isPassive ? PASSIVE : this.settings;
     this.wildcardsAreSafe = false;
-    const deaths = errorScope === "global" ? this.self.dead.slice(this.deathsAtBirth) : [];
+    const deaths = errorScope === "global" ? this.self.dead.slice(this.deathsAtCreation) : [];
     const failed = this.unblanked(0);
     if (failed.length > 0 && onFailure === "abort") {
-      return this.self.host.die(`${nameRanks(failed)} of its communicator died (onFailure)`);
+      return this.self.io.die(`${nameRanks(failed)} of its communicator died (onFailure)`);
     }
     if (errorScope !== "local" && failed.length + deaths.length > 0) {
-      this.tell(failed);
+      this.markReported(failed);
       for (const actor of deaths) this.self.told.add(actor);
       this.revoke();
     }
     if (this.isRevoked || this.actor.isExpelled) {
       this.close(this.closingError, false);
       // `failed` catches up when asked, so the communicator can now be garbage.
-      if (onFailure !== "abort") this.self.listeners.delete(this.onNews);
+      if (onFailure !== "abort") this.self.listeners.delete(this.onEvent);
       return;
     }
     this.actor.mailbox.review(this.context);
@@ -283,7 +283,7 @@ export class CommState implements Members {
   private close(error: () => Error, declines: boolean): void {
     if (this.isClosed) return;
     this.isClosed = true;
-    this.self.channels--;
+    this.self.openComms--;
     this.actor.mailbox.close(this.context, error, declines);
     this.sequence.close(error, declines);
   }

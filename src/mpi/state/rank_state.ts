@@ -51,27 +51,26 @@ export class RankState {
   /** The deaths that the program has been told of. */
   readonly told = new Set<ActorId>();
   /** Called after any news, once `dead` is up to date. */
-  readonly listeners = new Set<(news: ToActor) => void>();
+  readonly listeners = new Set<(event: ToActor) => void>();
   /** The errors of calls with wrong arguments whose promises nobody has awaited. */
   readonly unseenMisuses = new Set<unknown>();
   hasReturned = false;
-  lastPetition = 0;
+  lastRequestId = 0;
   /** Those that are open. */
-  channels = 0;
+  openComms = 0;
   /** The live ranks outside the world that this one shares a communicator with. */
   private readonly others = new Map<NodeId, Set<ActorId>>();
   private readonly deadSet = new Set<ActorId>();
 
-  constructor(readonly actor: Actor, readonly world: RankTable, readonly host: RankIo) {
-    if (actor.knowsOfDeaths) this.noteDead(world.actors);
-    actor.listeners.add((news) => {
-      const ended = news.type === "nodeDied"
-        ? [...world.actorsOn(news.node), ...this.others.get(news.node) ?? []]
-        : news.type === "died"
-        ? [news.actor]
-        : [];
-      for (const other of ended) if (!actor.returned.has(other)) this.note(other);
-      this.announce(news);
+  constructor(readonly actor: Actor, readonly world: RankTable, readonly io: RankIo) {
+    if (actor.knowsOfDeaths) this.recordKnownDeaths(world.actors);
+    actor.listeners.add((event) => {
+      const ended = event.type === "died" ? [event.actor] : [];
+      if (event.type === "nodeDied") {
+        ended.push(...world.actorsOn(event.node), ...this.others.get(event.node) ?? []);
+      }
+      for (const other of ended) if (!actor.returned.has(other)) this.recordDeath(other);
+      this.notify(event);
     });
   }
 
@@ -83,31 +82,31 @@ export class RankState {
       const node = nodeOf(other);
       this.others.set(node, (this.others.get(node) ?? new Set<ActorId>()).add(other));
     }
-    this.noteDead(actors);
+    this.recordKnownDeaths(actors);
     return this.world.with(actors);
   }
 
   /** Records a death that an agreement has established, whatever this rank had heard. */
-  bury(other: ActorId): void {
+  markDead(other: ActorId): void {
     if (other === this.actor.id) return this.actor.learn({ type: "expelled" });
-    if (!this.note(other)) return;
-    const news = { type: "died", actor: other } as const;
-    if (this.actor.isGone(other)) this.announce(news);
-    else this.actor.learn(news);
+    if (!this.recordDeath(other)) return;
+    const event = { type: "died", actor: other } as const;
+    if (this.actor.isGone(other)) this.notify(event);
+    else this.actor.learn(event);
   }
 
   /** The calls that recover do not ask, so that they cannot fail for this. */
-  checkRoomForChannel(): void {
-    if (this.channels < MAX_COMMUNICATORS) return;
+  checkCommLimit(): void {
+    if (this.openComms < MAX_COMMUNICATORS) return;
     throw new RangeError(
-      `Cannot create another communicator: this rank has ${this.channels}. Call free() on some first`,
+      `Cannot create another communicator: this rank has ${this.openComms}. Call free() on some first`,
     );
   }
 
   /** Takes in whatever has arrived, for a program that polls. */
   poll(): void {
     this.actor.endpoint.poll();
-    this.host.polled?.();
+    this.io.polled?.();
   }
 
   /** Rejects like any failure, but a mistake that is never awaited must not pass in silence. */
@@ -128,14 +127,14 @@ export class RankState {
     }
   }
 
-  private noteDead(actors: readonly ActorId[]): void {
+  private recordKnownDeaths(actors: readonly ActorId[]): void {
     const { actor } = this;
     for (const other of actors) {
-      if (actor.isGone(other) && !actor.returned.has(other)) this.note(other);
+      if (actor.isGone(other) && !actor.returned.has(other)) this.recordDeath(other);
     }
   }
 
-  private note(other: ActorId): boolean {
+  private recordDeath(other: ActorId): boolean {
     this.others.get(nodeOf(other))?.delete(other);
     if (this.deadSet.has(other)) return false;
     this.deadSet.add(other);
@@ -143,7 +142,7 @@ export class RankState {
     return true;
   }
 
-  private announce(news: ToActor): void {
-    for (const listener of [...this.listeners]) listener(news);
+  private notify(event: ToActor): void {
+    for (const listener of [...this.listeners]) listener(event);
   }
 }

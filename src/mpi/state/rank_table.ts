@@ -10,10 +10,7 @@ export class RankTable {
   private byNode: Map<NodeId, ActorId[]> | undefined;
   private cached: { blanks: string; layout: Layout } | undefined;
 
-  constructor(
-    readonly actors: readonly ActorId[],
-    readonly topology: Topology,
-  ) {}
+  constructor(readonly actors: readonly ActorId[], readonly topology: Topology) {}
 
   placeOf(actor: ActorId): Place {
     return this.topology.get(nodeOf(actor))!;

@@ -8,16 +8,16 @@ export class SharedObject {
   /** How many ranks there are, the dead included. */
   readonly size: number;
   /** @internal */
-  declare protected readonly channel: CommState;
+  declare protected readonly state: CommState;
   /** @internal */
   declare protected readonly collectives: CollectiveRunner;
 
   /** @internal */
-  constructor(channel: CommState) {
-    this.rank = channel.rank;
-    this.size = channel.size;
-    Object.defineProperty(this, "channel", { value: channel });
-    Object.defineProperty(this, "collectives", { value: new CollectiveRunner(channel) });
+  constructor(state: CommState) {
+    this.rank = state.rank;
+    this.size = state.size;
+    Object.defineProperty(this, "state", { value: state });
+    Object.defineProperty(this, "collectives", { value: new CollectiveRunner(state) });
   }
 
   /**
@@ -25,20 +25,20 @@ export class SharedObject {
    * of them come to recover. One rank is enough, and it is final.
    */
   revoke(): void {
-    this.channel.self.host.step?.("revoke");
-    this.channel.revoke();
+    this.state.self.io.step?.("revoke");
+    this.state.revoke();
   }
 
   /** Whether this rank has heard of a revoke. */
   get isRevoked(): boolean {
-    this.channel.self.poll();
-    return this.channel.isRevoked;
+    this.state.self.poll();
+    return this.state.isRevoked;
   }
 
   /**
    * The ranks that this rank knows to be dead, in order of discovery. It only grows.
    */
   getFailed(): number[] {
-    return this.channel.pollFailed();
+    return this.state.pollFailed();
   }
 }

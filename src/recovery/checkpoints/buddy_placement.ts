@@ -4,23 +4,23 @@ import type { Epoch } from "../resilient/epoch.ts";
  * For each rank, the ranks that should keep things for it, best first: one on each other node, and
  * other hosts before its own. In a job of one node they are the other ranks.
  */
-export function keepersIn({ control, living }: Epoch): (rank: number, count: number) => number[] {
+export function buddiesIn({ control, living }: Epoch): (rank: number, count: number) => number[] {
   const places = new Map(living.map((rank) => [rank, control.placeOf(rank)]));
   const byNode = [...Map.groupBy(living, (rank) => places.get(rank)!.node).values()];
   const hostOf = ([rank]: number[]): number => places.get(rank)!.host;
   // Taking the hosts in turn makes neighbours in the ring differ in host where they can.
-  const ring = [
-    ...Map.groupBy(byNode.length > 1 ? byNode : living.map((rank) => [rank]), hostOf).values(),
-  ]
+  const groups = byNode.length > 1 ? byNode : living.map((rank) => [rank]);
+  const ring = [...Map.groupBy(groups, hostOf).values()]
     .flatMap((nodes) => nodes.map((ranks, at) => ({ ranks, turn: at / nodes.length })))
     .sort((a, b) => a.turn - b.turn)
     .map(({ ranks }) => ranks);
-  const seats = new Map(ring.flatMap((ranks, at) => ranks.map((rank, seat) => [rank, [at, seat]])));
+  const ringIndex = new Map(ring.flatMap((ranks, at) => ranks.map((rank) => [rank, at])));
   return (rank, count) => {
-    const [at, seat] = seats.get(rank)!;
+    const at = ringIndex.get(rank)!;
+    const index = ring[at].indexOf(rank);
     const others = [...ring.slice(at + 1), ...ring.slice(0, at)];
     const isNear = (ranks: number[]): number => Number(hostOf(ranks) === hostOf(ring[at]));
     return others.sort((a, b) => isNear(a) - isNear(b)).slice(0, count)
-      .map((ranks) => ranks[seat % ranks.length]);
+      .map((ranks) => ranks[index % ranks.length]);
   };
 }

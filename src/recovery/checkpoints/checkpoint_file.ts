@@ -4,9 +4,9 @@ import { dirname } from "node:path";
 import { replaceFileSync } from "../../runtime/storage/atomic_file.ts";
 import { decodeFile, encodeFile, type FileFormat } from "../../runtime/storage/checksummed_file.ts";
 import { bytes, listOf, natural, number, record, text } from "../../wire/validators.ts";
-import type { Mark } from "./store.ts";
+import type { CheckpointId } from "./store.ts";
 
-export interface CheckpointRecord extends Mark {
+export interface CheckpointRecord extends CheckpointId {
   /** The program, its arguments and its size. */
   identity: string;
   /** Tells the parts of one checkpoint from those of another try with the same number. */

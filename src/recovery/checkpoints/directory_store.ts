@@ -5,7 +5,7 @@ import { sha256 } from "../../runtime/storage/sha256.ts";
 import { messageOf, SkeinError } from "../../wire/errors.ts";
 import type { Epoch } from "../resilient/epoch.ts";
 import { type CheckpointRecord, readRecord, writeRecord } from "./checkpoint_file.ts";
-import type { Mark, Recovered, Store } from "./store.ts";
+import type { CheckpointId, CheckpointStore, Recovered } from "./store.ts";
 
 interface Entry {
   name: string;
@@ -15,10 +15,10 @@ interface Entry {
 }
 
 /** What a rank found of one checkpoint. */
-type Finding = Pick<CheckpointRecord, "nonce" | "owners" | "missing">;
+type RecordSummary = Pick<CheckpointRecord, "nonce" | "owners" | "missing">;
 
 /** Keeps the last two checkpoints as files, one for each rank. */
-export class DirectoryStore implements Store {
+export class DirectoryStore implements CheckpointStore {
   private prefix = "";
   private identity = "";
   private hasLooked = false;
@@ -35,27 +35,23 @@ export class DirectoryStore implements Store {
     const owner = epoch.ids[epoch.rank];
     const { nonce, livingIds: owners } = epoch;
     const record = { identity: this.identity, nonce, number, owners, owner, missing, part };
-    withIoError(
-      "write a checkpoint in",
-      this.folder,
-      () => writeRecord(this.pathOf(number, owner), record),
-    );
+    this.io("write a checkpoint in", () => writeRecord(this.pathOf(number, owner), record));
     return Promise.resolve();
   }
 
   commit(epoch: Epoch, number: number): void {
     this.remove((entry) =>
-      epoch.custodianOf(entry.owner) === epoch.rank &&
+      epoch.adopterOf(entry.owner) === epoch.rank &&
       (entry.number < number - 1 || (entry.number <= number && entry.name.endsWith(".tmp")))
     );
   }
 
-  async recover(epoch: Epoch, newest: Mark | undefined): Promise<Recovered | undefined> {
+  async recover(epoch: Epoch, newest: CheckpointId | undefined): Promise<Recovered | undefined> {
     const { control, rank, living } = epoch;
     const entries = this.list().filter(({ name }) => !name.endsWith(".tmp"));
     const own = entries.filter(({ prefix }) => prefix === this.prefix);
     if (rank === living[0] && !this.hasLooked && own.length < entries.length) {
-      this.say("checkpoints of another program, size or arguments are skipped");
+      this.warn("checkpoints of another program, size or arguments are skipped");
     }
     this.hasLooked = true;
     for (let below = Infinity;;) {
@@ -64,9 +60,9 @@ export class DirectoryStore implements Store {
       if (number === 0) break;
       const recovered = await this.load(epoch, number, own);
       if (rank === living[0] && recovered === undefined) {
-        this.say(`checkpoint ${number} is not whole, and is skipped`);
+        this.warn(`checkpoint ${number} is not whole, and is skipped`);
       } else if (rank === living[0] && newest === undefined) {
-        this.say(`resuming from checkpoint ${number}`);
+        this.warn(`resuming from checkpoint ${number}`);
       }
       if (recovered !== undefined) return recovered;
     }
@@ -77,23 +73,19 @@ export class DirectoryStore implements Store {
     throw new SkeinError("DATA_LOST", `${text}. Do all hosts share that directory?`);
   }
 
-  settle(): void {}
+  prune(): void {}
 
   discard(): void {
     this.remove(() => true);
   }
 
-  private async load(
-    epoch: Epoch,
-    number: number,
-    entries: Entry[],
-  ): Promise<Recovered | undefined> {
-    const records = entries
-      .filter((entry) => entry.number === number && epoch.custodianOf(entry.owner) === epoch.rank)
+  private async load(epoch: Epoch, number: number, own: Entry[]): Promise<Recovered | undefined> {
+    const records = own
+      .filter((entry) => entry.number === number && epoch.adopterOf(entry.owner) === epoch.rank)
       .flatMap((entry) => this.read(entry) ?? []);
     const all = await epoch.control.allgather(
       records.map(({ owner, nonce, owners, missing }) => [owner, { nonce, owners, missing }]),
-    ) as ([number, Finding][] | undefined)[];
+    ) as ([number, RecordSummary][] | undefined)[];
     const found = new Map(all.flatMap((pairs) => pairs ?? []));
     // An earlier try may have had more owners, whose files are still there.
     const whole = [...found.values()].find(({ nonce, owners, missing }) =>
@@ -112,7 +104,7 @@ export class DirectoryStore implements Store {
       if (isIt) return record;
       throw new Error("it belongs to another checkpoint");
     } catch (error) {
-      this.say(`${name} is skipped: ${messageOf(error)}`);
+      this.warn(`${name} is skipped: ${messageOf(error)}`);
     }
   }
 
@@ -121,7 +113,7 @@ export class DirectoryStore implements Store {
   }
 
   private list(): Entry[] {
-    const names = withIoError("read", this.folder, () => {
+    const names = this.io("read", () => {
       try {
         return readdirSync(this.folder);
       } catch (error) {
@@ -139,15 +131,15 @@ export class DirectoryStore implements Store {
   private remove(isDue: (entry: Entry) => boolean): void {
     for (const entry of this.list()) {
       if (entry.prefix !== this.prefix || !isDue(entry)) continue;
-      withIoError(
-        "clear",
-        this.folder,
-        () => rmSync(join(this.folder, entry.name), { force: true }),
-      );
+      this.io("clear", () => rmSync(join(this.folder, entry.name), { force: true }));
     }
   }
 
-  private say(text: string): void {
+  private io<T>(action: string, work: () => T): T {
+    return withIoError(action, this.folder, work);
+  }
+
+  private warn(text: string): void {
     console.error(`skein: in ${JSON.stringify(this.folder)}, ${text}`);
   }
 }

@@ -1,8 +1,8 @@
 import { nameRanks, SkeinError } from "../../wire/errors.ts";
 import type { Epoch } from "../resilient/epoch.ts";
-import { keepersIn } from "./buddy_placement.ts";
+import { buddiesIn } from "./buddy_placement.ts";
 import { join, split } from "./reed_solomon.ts";
-import type { Mark, Recovered, Store } from "./store.ts";
+import type { CheckpointId, CheckpointStore, Recovered } from "./store.ts";
 
 /** One of the pieces of an owner's part, any `k` of which give it back. With k = 1 it is the part. */
 interface Piece {
@@ -17,41 +17,43 @@ interface Move extends Piece {
 }
 
 /** More pieces save little more memory, and each is a message. */
-const MOST_DATA_PIECES = 8;
+const MAX_DATA_PIECES = 8;
 
 const keyOf = ({ owner, k, index }: Piece): string => `${owner} ${k} ${index}`;
 const whole = (owner: number): Piece => ({ owner, k: 1, index: 0 });
 
 /** Keeps each rank's part whole with that rank, and in copies or coded pieces on other nodes. */
-export class MemoryStore implements Store {
+export class MemoryStore implements CheckpointStore {
   /** By the checkpoint's number, and then by key. */
-  private readonly shelves = new Map<number, Map<string, [Piece, Uint8Array]>>();
+  private readonly byCheckpoint = new Map<number, Map<string, [Piece, Uint8Array]>>();
   private wanted: { number: number; keys: Set<string> } | undefined;
   private readonly plans = new WeakMap<Epoch, Move[]>();
 
   constructor(private readonly losses: number, private readonly isCoded: boolean) {}
 
   async save(epoch: Epoch, number: number, part: Uint8Array): Promise<void> {
-    if (!this.plans.has(epoch)) this.plans.set(epoch, this.dispersal(epoch, epoch.livingIds));
-    this.shelves.delete(number);
+    if (!this.plans.has(epoch)) this.plans.set(epoch, this.placement(epoch, epoch.livingIds));
+    this.byCheckpoint.delete(number);
     this.put(number, whole(epoch.ids[epoch.rank]), part);
     await this.move(epoch, number, this.plans.get(epoch)!);
   }
 
   commit(_: Epoch, number: number): void {
-    for (const older of this.shelves.keys()) if (older < number) this.shelves.delete(older);
+    for (const older of this.byCheckpoint.keys()) {
+      if (older < number) this.byCheckpoint.delete(older);
+    }
   }
 
-  async recover(epoch: Epoch, newest: Mark | undefined): Promise<Recovered | undefined> {
+  async recover(epoch: Epoch, newest: CheckpointId | undefined): Promise<Recovered | undefined> {
     this.wanted = undefined;
     if (newest === undefined) return undefined;
     const { number, owners } = newest;
-    const shelf = this.shelf(number);
-    const held = await epoch.control.allgather([...shelf.values()].map(([piece]) => piece));
-    const stock = held.flatMap((pieces = [], from) => pieces.map((piece) => ({ ...piece, from })));
-    const byOwner = Map.groupBy(stock, ({ owner }) => owner);
+    const pieces = this.pieces(number);
+    const held = await epoch.control.allgather([...pieces.values()].map(([piece]) => piece));
+    const available = held.flatMap((list = [], from) => list.map((piece) => ({ ...piece, from })));
+    const byOwner = Map.groupBy(available, ({ owner }) => owner);
     const sources = owners.map((owner) =>
-      enough(byOwner.get(owner) ?? [], epoch.custodianOf(owner))
+      fewestMoves(byOwner.get(owner) ?? [], epoch.adopterOf(owner))
     );
     const lost = owners.filter((_, at) => sources[at] === undefined);
     if (lost.length > 0) {
@@ -67,52 +69,50 @@ export class MemoryStore implements Store {
     for (const [at, owner] of owners.entries()) {
       const [{ to, k }] = sources[at]!;
       if (to !== epoch.rank) continue;
-      const pieces = new Map(
-        sources[at]!.map((piece) => [piece.index, shelf.get(keyOf(piece))![1]]),
-      );
-      parts.set(owner, k === 1 ? pieces.get(0)! : join(pieces));
+      const found = new Map(sources[at]!.map((one) => [one.index, pieces.get(keyOf(one))![1]]));
+      parts.set(owner, k === 1 ? found.get(0)! : join(found));
       this.put(number, whole(owner), parts.get(owner)!);
     }
-    const plan = this.dispersal(epoch, owners);
-    const there = new Set(stock.map((piece) => `${piece.from} ${keyOf(piece)}`));
+    const plan = this.placement(epoch, owners);
+    const there = new Set(available.map((piece) => `${piece.from} ${keyOf(piece)}`));
     await this.move(epoch, number, plan.filter((move) => !there.has(`${move.to} ${keyOf(move)}`)));
     const kept = [...[...parts.keys()].map(whole), ...plan.filter(({ to }) => to === epoch.rank)];
     this.wanted = { number, keys: new Set(kept.map(keyOf)) };
     return { number, owners, parts };
   }
 
-  settle(): void {
+  prune(): void {
     const { number, keys } = this.wanted ?? {};
-    for (const [other, shelf] of this.shelves) {
-      if (other !== number) this.shelves.delete(other);
-      else for (const key of shelf.keys()) if (!keys!.has(key)) shelf.delete(key);
+    for (const [other, pieces] of this.byCheckpoint) {
+      if (other !== number) this.byCheckpoint.delete(other);
+      else for (const key of pieces.keys()) if (!keys!.has(key)) pieces.delete(key);
     }
   }
 
   discard(): void {
-    this.shelves.clear();
+    this.byCheckpoint.clear();
   }
 
   /** The custodian's node is one of the losses, so k + losses − 1 pieces go to others. */
-  private dispersal(epoch: Epoch, owners: number[]): Move[] {
-    const keepersOf = keepersIn(epoch);
-    const most = (this.isCoded ? MOST_DATA_PIECES : 1) + this.losses - 1;
+  private placement(epoch: Epoch, owners: number[]): Move[] {
+    const buddiesOf = buddiesIn(epoch);
+    const most = (this.isCoded ? MAX_DATA_PIECES : 1) + this.losses - 1;
     return owners.flatMap((owner) => {
-      const from = epoch.custodianOf(owner);
-      const keepers = keepersOf(from, most);
-      const k = Math.max(1, keepers.length - this.losses + 1);
-      return keepers.map((to, at) => ({ owner, k, index: k === 1 ? 0 : at, from, to }));
+      const from = epoch.adopterOf(owner);
+      const buddies = buddiesOf(from, most);
+      const k = Math.max(1, buddies.length - this.losses + 1);
+      return buddies.map((to, at) => ({ owner, k, index: k === 1 ? 0 : at, from, to }));
     });
   }
 
   /** All ranks have the same list, so the order alone says which message is which. */
   private async move({ control, rank }: Epoch, number: number, moves: Move[]): Promise<void> {
-    const shelf = this.shelf(number);
+    const pieces = this.pieces(number);
     const coded = new Map<number, Uint8Array[]>();
     const bytesOf = (piece: Piece): Uint8Array => {
       const { owner, k, index } = piece;
-      if (shelf.has(keyOf(piece))) return shelf.get(keyOf(piece))![1];
-      const [, part] = shelf.get(keyOf(whole(owner)))!;
+      if (pieces.has(keyOf(piece))) return pieces.get(keyOf(piece))![1];
+      const [, part] = pieces.get(keyOf(whole(owner)))!;
       if (!coded.has(owner)) coded.set(owner, split(part, k, k + this.losses - 1));
       return coded.get(owner)![index];
     };
@@ -120,25 +120,25 @@ export class MemoryStore implements Store {
       if (from === rank) return control.send(bytesOf(piece), { dest: to });
       if (to !== rank) return [];
       return control.recv<Uint8Array>({ source: from })
-        .then(({ data }) => void shelf.set(keyOf(piece), [piece, data]));
+        .then(({ data }) => void pieces.set(keyOf(piece), [piece, data]));
     }));
   }
 
   private put(number: number, piece: Piece, bytes: Uint8Array): void {
-    this.shelf(number).set(keyOf(piece), [piece, bytes]);
+    this.pieces(number).set(keyOf(piece), [piece, bytes]);
   }
 
-  private shelf(number: number): Map<string, [Piece, Uint8Array]> {
-    if (!this.shelves.has(number)) this.shelves.set(number, new Map());
-    return this.shelves.get(number)!;
+  private pieces(number: number): Map<string, [Piece, Uint8Array]> {
+    if (!this.byCheckpoint.has(number)) this.byCheckpoint.set(number, new Map());
+    return this.byCheckpoint.get(number)!;
   }
 }
 
 /** The fewest moves that give `to` an owner's part, if any can. */
-function enough(stock: (Piece & { from: number })[], to: number): Move[] | undefined {
-  const ownLast = stock.toSorted((a, b) => Number(a.from === to) - Number(b.from === to));
-  for (const [k, pieces] of [...Map.groupBy(ownLast, ({ k }) => k)].sort(([a], [b]) => a - b)) {
-    const distinct = [...new Map(pieces.map((piece) => [piece.index, piece])).values()];
+function fewestMoves(available: (Piece & { from: number })[], to: number): Move[] | undefined {
+  const ownLast = available.toSorted((a, b) => Number(a.from === to) - Number(b.from === to));
+  for (const [k, found] of [...Map.groupBy(ownLast, ({ k }) => k)].sort(([a], [b]) => a - b)) {
+    const distinct = [...new Map(found.map((piece) => [piece.index, piece])).values()];
     if (distinct.length >= k) return distinct.slice(0, k).map((piece) => ({ ...piece, to }));
   }
   return undefined;

@@ -16,10 +16,8 @@ const inverse = (a: number): number => EXP[255 - LOG[a]];
 const LENGTH_BYTES = 4;
 
 function rowOf(index: number, k: number): Uint8Array {
-  return Uint8Array.from(
-    { length: k },
-    (_, at) => index < k ? Number(at === index) : inverse(index ^ at),
-  );
+  const entry = (at: number): number => index < k ? Number(at === index) : inverse(index ^ at);
+  return Uint8Array.from({ length: k }, (_, at) => entry(at));
 }
 
 function addMultiple(sum: Uint8Array, factor: number, bytes: Uint8Array): void {

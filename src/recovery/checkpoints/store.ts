@@ -1,29 +1,29 @@
 import type { Epoch } from "../resilient/epoch.ts";
 
 /** A checkpoint that all of its owners have stored. */
-export interface Mark {
+export interface CheckpointId {
   number: number;
   /** The ids of the ranks that were alive. */
   owners: number[];
 }
 
 /** What one rank is given of a checkpoint. */
-export interface Recovered extends Mark {
+export interface Recovered extends CheckpointId {
   /** By id: its own part, and those of the lost ranks that it answers for. */
   parts: Map<number, Uint8Array>;
   /** Owners that had died before they could save, in a checkpoint taken at a failure. */
   missing?: number[];
 }
 
-export interface Store {
+export interface CheckpointStore {
   /** Collective. The checkpoint is complete once this has resolved on every rank. */
   save(epoch: Epoch, number: number, part: Uint8Array): Promise<void>;
   /** The checkpoint is complete, so older ones can go. */
   commit(epoch: Epoch, number: number): void;
   /** Collective. `newest` is the last that any rank knows to be complete. */
-  recover(epoch: Epoch, newest: Mark | undefined): Promise<Recovered | undefined>;
+  recover(epoch: Epoch, newest: CheckpointId | undefined): Promise<Recovered | undefined>;
   /** `recover` has succeeded on every rank. */
-  settle(): void;
+  prune(): void;
   /** The job has succeeded. */
   discard(): void;
 }

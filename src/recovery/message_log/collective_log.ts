@@ -2,17 +2,16 @@ import { ignore } from "../../collectives/call.ts";
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { RankExitedError, SkeinError } from "../../wire/errors.ts";
 import { Queue } from "../../wire/queue.ts";
-import type { Shape } from "../resilient/comm_descriptor.ts";
+import type { CommDescriptor } from "../resilient/comm_descriptor.ts";
 import type { Epoch } from "../resilient/epoch.ts";
 import { isFailure } from "../scope/failure_scope.ts";
-import { keep, RAISED, type Result, valueOf } from "./collective_result.ts";
-import type { Choices } from "./determinants.ts";
-import { type Line, Word } from "./log_channel.ts";
+import { RAISED, type StoredResult, storeResult, valueOf } from "./collective_result.ts";
+import { type LogChannel, LogTag } from "./log_channel.ts";
 import { WINDOW_BYTES } from "./logged_message.ts";
-import type { Post } from "./sender_log.ts";
+import type { SenderLog } from "./sender_log.ts";
 
 /** What the ranks told each other at the start of an epoch. */
-export interface Briefing {
+export interface EpochProgress {
   /** For each rank, how many collectives it has finished on each communicator. */
   progress: Map<number, number>[];
   lost: number[];
@@ -25,15 +24,15 @@ export interface Briefing {
  * one that is furthest. Without, each ends with a barrier: once one rank is through, all have the
  * result, and the first collective that none is through raises on all.
  */
-export class Series {
+export class CollectiveLog {
   /** How many have ended here, since the checkpoint if there are replays. */
   done = 0;
   pending = 0;
   private tail: Promise<unknown> = Promise.resolve();
   private real: { epoch: Epoch; comm: Communicator } | undefined;
-  private results: Result[] = [];
+  private results: StoredResult[] = [];
   private furthest = { rank: 0, done: 0 };
-  private fetched = new Queue<Result>();
+  private fetched = new Queue<StoredResult>();
   private onFetched: (() => void) | undefined;
   private held: unknown;
   private readonly raises = new Map<number, number[]>();
@@ -41,16 +40,15 @@ export class Series {
   private readonly finished = new Map<number, number>();
   private onFinished: (() => void) | undefined;
 
-  constructor(
-    private readonly shape: Shape,
-    private readonly line: Line,
-    private readonly choices: Choices,
-    private readonly post: Post,
-  ) {}
+  private readonly channel: LogChannel;
+
+  constructor(private readonly descriptor: CommDescriptor, private readonly log: SenderLog) {
+    this.channel = log.channel;
+  }
 
   /** The communicator of an epoch. */
   commIn(epoch: Epoch): Communicator {
-    const { name, members, options } = this.shape;
+    const { name, members, options } = this.descriptor;
     if (this.real?.epoch !== epoch) this.real = { epoch, comm: epoch.open(name, members, options) };
     return this.real.comm;
   }
@@ -62,35 +60,35 @@ export class Series {
     return promise;
   }
 
-  brief({ progress, lost: all }: Briefing): void {
-    const { name, members } = this.shape;
+  startEpoch({ progress, lost: all }: EpochProgress): void {
+    const { name, members } = this.descriptor;
     const lost = all.filter((rank) => members.includes(rank));
     const counts = members.map((rank) => ({ rank, done: progress[rank]?.get(name) ?? 0 }));
     this.furthest = counts.reduce((a, b) => b.done > a.done ? b : a);
     this.fetched = new Queue();
     this.finished.clear();
-    if (this.line.replays || lost.length === 0) return;
+    if (this.channel.replays || lost.length === 0) return;
     const { done } = this.furthest;
-    if (lost.includes(this.line.lastEpoch.rank)) this.done = done + 1;
+    if (lost.includes(this.channel.lastEpoch.rank)) this.done = done + 1;
     else this.raises.set(done, [...new Set([...this.raises.get(done) ?? [], ...lost])]);
   }
 
   /** Throws if the next collective must raise. A checkpoint counts as one for this. */
   checkNext(): void {
-    const { members } = this.shape;
+    const { members } = this.descriptor;
     const lost = this.raises.get(this.done);
     if (lost !== undefined) {
       this.raises.delete(this.done++);
-      throw this.post.tell(members, lost);
+      throw this.log.reportLoss(members, lost);
     }
     if (this.finished.size === 0) return;
-    const gone = [...this.finished].filter(([, done]) => done <= this.done);
-    if (gone.length > 0) throw new RankExitedError(gone.map(([rank]) => members.indexOf(rank)));
+    const exited = [...this.finished].filter(([, done]) => done <= this.done);
+    if (exited.length > 0) throw new RankExitedError(exited.map(([rank]) => members.indexOf(rank)));
   }
 
   /** Raises instead of waiting for a member that has finished. */
   unlessFinished<T>(work: Promise<T>): Promise<T> {
-    if (this.line.replays) return work;
+    if (this.channel.replays) return work;
     return new Promise((resolve, reject) => {
       work.then(resolve, reject);
       this.onFinished = () => Promise.try(() => this.checkNext()).catch(reject);
@@ -98,7 +96,7 @@ export class Series {
   }
 
   memberFinished(rank: number, done: number): void {
-    if (!this.shape.members.includes(rank)) return;
+    if (!this.descriptor.members.includes(rank)) return;
     this.finished.set(rank, done);
     this.onFinished?.();
   }
@@ -108,29 +106,29 @@ export class Series {
     for (let bytes = 0; bytes < WINDOW_BYTES && end < this.results.length; end++) {
       bytes += this.results[end].cost;
     }
-    this.line.send(Word.Results, dest, [this.shape.name, this.results.slice(from, end)]);
+    this.channel.send(LogTag.Results, dest, [this.descriptor.name, this.results.slice(from, end)]);
   }
 
-  receive(results: Result[]): void {
+  receive(results: StoredResult[]): void {
     for (const result of results) this.fetched.push(result);
     this.onFetched?.();
   }
 
   advance(): void {
-    if (!this.line.replays) return;
+    if (!this.channel.replays) return;
     [this.done, this.results, this.furthest] = [0, [], { rank: 0, done: 0 }];
   }
 
   private async perform<T>(collective: (comm: Communicator) => Promise<T>): Promise<T> {
-    const { line } = this;
+    const { channel } = this;
     for (;;) {
-      const safe = this.choices.safe();
-      if (safe !== undefined) await safe;
-      const epoch = !line.isClosed && line.epoch || await line.ready();
+      const stable = this.log.determinants.whenStable();
+      if (stable !== undefined) await stable;
+      const epoch = !channel.isClosed && channel.epoch || await channel.ready();
       this.checkNext();
       try {
         const isBehind = this.done < this.furthest.done;
-        if (isBehind && !line.replays) return this.end(this.held as T);
+        if (isBehind && !channel.replays) return this.end(this.held as T);
         if (isBehind) {
           if (this.fetched.length > 0) return this.replay();
           await this.fetch(epoch);
@@ -139,7 +137,7 @@ export class Series {
         const comm = this.commIn(epoch);
         const result = await this.unlessFinished(collective(comm));
         if (epoch.isBroken) continue;
-        if (!line.replays) {
+        if (!channel.replays) {
           this.held = result;
           await comm.barrier();
         }
@@ -147,9 +145,9 @@ export class Series {
         if (!epoch.isBroken) return this.end(result);
       } catch (error) {
         if (!isFailure(error) && this.done >= this.furthest.done && this.finished.size === 0) {
-          this.log(RAISED);
+          this.record(RAISED);
         }
-        line.failed(epoch, error);
+        epoch.breakOn(error);
       } finally {
         this.onFinished = undefined;
       }
@@ -157,28 +155,26 @@ export class Series {
   }
 
   private fetch(epoch: Epoch): Promise<void> {
-    this.line.send(Word.Fetch, this.furthest.rank, [this.shape.name, this.done]);
+    this.channel.send(LogTag.Fetch, this.furthest.rank, [this.descriptor.name, this.done]);
     return epoch.race(new Promise((resolve) => this.onFetched = resolve));
   }
 
   private replay<T>(): T {
     const result = this.fetched.shift()!;
-    this.log(result);
+    this.record(result);
     if (result.form !== "raised") return valueOf(result) as T;
-    throw new SkeinError(
-      "COLLECTIVE_FAILED",
-      "The collective failed before this rank was replaced",
-    );
+    const text = "The collective failed before this rank was replaced";
+    throw new SkeinError("COLLECTIVE_FAILED", text);
   }
 
   private end<T>(result: T): T {
     this.held = undefined;
-    this.log(this.line.replays && this.line.isWhole ? keep(result) : RAISED);
+    this.record(this.channel.replays && this.channel.isComplete ? storeResult(result) : RAISED);
     return result;
   }
 
-  private log(result: Result): void {
+  private record(result: StoredResult): void {
     this.done++;
-    if (this.line.reserve(result.cost)) this.results.push(result);
+    if (this.channel.reserve(result.cost)) this.results.push(result);
   }
 }

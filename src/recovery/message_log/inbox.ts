@@ -1,20 +1,27 @@
 import { ANY } from "../../wire/ids.ts";
 import { MAX_PENDING_OPERATIONS } from "../../wire/limits.ts";
-import { type Line, Word } from "./log_channel.ts";
-import { costOf, type Letter, LOGGED, streamOf, WINDOW_BYTES } from "./logged_message.ts";
+import { type LogChannel, LogTag } from "./log_channel.ts";
+import {
+  costOf,
+  dropBefore,
+  LOGGED,
+  type LoggedMessage,
+  streamOf,
+  WINDOW_BYTES,
+} from "./logged_message.ts";
 
 /** A receive or a probe that is waiting. Sources are ranks of the job. */
-export interface Wish {
-  view: number;
+export interface PostedReceive {
+  commId: number;
   members: readonly number[];
   source: number;
   tag: number;
   peeks: boolean;
-  matched(letter: Letter, source: number): void;
+  matched(message: LoggedMessage, source: number): void;
   failed(error: Error): void;
 }
 
-interface Sender {
+interface SenderState {
   /** How many letters have come in each stream. */
   counts: Map<string, number>;
   queuedBytes: number;
@@ -24,63 +31,63 @@ interface Sender {
 }
 
 interface Arrival {
-  letter: Letter;
+  message: LoggedMessage;
   source: number;
 }
 
-function fits({ view, source, tag }: Wish, arrival: Arrival): boolean {
-  const { letter } = arrival;
-  return view === letter.view && (source === ANY || source === arrival.source) &&
-    (tag === ANY ? letter.tag >= 0 : tag === letter.tag);
+function fits({ commId, source, tag }: PostedReceive, arrival: Arrival): boolean {
+  const { message } = arrival;
+  return commId === message.commId && (source === ANY || source === arrival.source) &&
+    (tag === ANY ? message.tag >= 0 : tag === message.tag);
 }
 
 /** Matches letters with receives, and asks each sender for more as they are needed. */
 export class Inbox {
-  readonly wishes = new Set<Wish>();
+  readonly posted = new Set<PostedReceive>();
   readonly queue = new Set<Arrival>();
-  private readonly senders = new Map<number, Sender>();
+  private readonly senders = new Map<number, SenderState>();
   /** The senders that have used up their credit. */
   private readonly stalled = new Set<number>();
 
   private discards = false;
 
-  constructor(private readonly line: Line) {}
+  constructor(private readonly channel: LogChannel) {}
 
   countsOf(source: number): [string, number][] {
     return [...this.senders.get(source)?.counts ?? []];
   }
 
-  post(wish: Wish): void {
-    if (this.wishes.size >= MAX_PENDING_OPERATIONS) {
+  post(receive: PostedReceive): void {
+    if (this.posted.size >= MAX_PENDING_OPERATIONS) {
       throw new RangeError("Cannot post another receive: too many are unfinished");
     }
     for (const arrival of this.queue) {
-      if (!fits(wish, arrival)) continue;
-      if (!wish.peeks) this.take(arrival);
-      return wish.matched(arrival.letter, arrival.source);
+      if (!fits(receive, arrival)) continue;
+      if (!receive.peeks) this.take(arrival);
+      return receive.matched(arrival.message, arrival.source);
     }
-    this.wishes.add(wish);
+    this.posted.add(receive);
     for (const source of [...this.stalled]) this.grant(source);
   }
 
-  arrive(source: number, letter: Letter): void {
+  arrive(source: number, message: LoggedMessage): void {
     const sender = this.sender(source);
-    const { replays } = this.line;
-    const stream = streamOf(letter, replays);
-    if (letter.flags & LOGGED || !replays) {
+    const { replays } = this.channel;
+    const stream = streamOf(message, replays);
+    if (message.flags & LOGGED || !replays) {
       sender.counts.set(stream, (sender.counts.get(stream) ?? 0) + 1);
     }
-    sender.arrivedBytes += costOf(letter);
-    sender.queuedBytes += costOf(letter);
-    const arrival = { letter, source };
+    sender.arrivedBytes += costOf(message);
+    sender.queuedBytes += costOf(message);
+    const arrival = { message, source };
     if (this.discards) return this.take(arrival);
     this.queue.add(arrival);
-    for (const wish of this.wishes) {
-      if (!fits(wish, arrival)) continue;
-      this.wishes.delete(wish);
-      if (!wish.peeks) this.take(arrival);
-      wish.matched(letter, source);
-      if (!wish.peeks) return;
+    for (const receive of this.posted) {
+      if (!fits(receive, arrival)) continue;
+      this.posted.delete(receive);
+      if (!receive.peeks) this.take(arrival);
+      receive.matched(message, source);
+      if (!receive.peeks) return;
     }
     this.grant(source);
   }
@@ -94,10 +101,8 @@ export class Inbox {
   }
 
   advance(): void {
-    if (!this.line.replays) return;
-    for (const { counts } of this.senders.values()) {
-      for (const key of counts.keys()) if (parseInt(key) < this.line.interval) counts.delete(key);
-    }
+    if (!this.channel.replays) return;
+    for (const { counts } of this.senders.values()) dropBefore(this.channel.interval, counts);
   }
 
   /** Nothing will be received any more, and no sender must wait for that. */
@@ -111,19 +116,19 @@ export class Inbox {
     this.senders.delete(source);
   }
 
-  /** Fails the waiting receives that `judge` has an error for. */
-  review(judge: (wish: Wish) => Error | undefined): void {
-    for (const wish of this.wishes) {
-      const error = judge(wish);
+  /** Fails the waiting receives that `errorFor` has an error for. */
+  review(errorFor: (receive: PostedReceive) => Error | undefined): void {
+    for (const receive of this.posted) {
+      const error = errorFor(receive);
       if (error === undefined) continue;
-      this.wishes.delete(wish);
-      wish.failed(error);
+      this.posted.delete(receive);
+      receive.failed(error);
     }
   }
 
   private take(arrival: Arrival): void {
     this.queue.delete(arrival);
-    this.sender(arrival.source).queuedBytes -= costOf(arrival.letter);
+    this.sender(arrival.source).queuedBytes -= costOf(arrival.message);
     this.grant(arrival.source);
   }
 
@@ -132,23 +137,19 @@ export class Inbox {
     const sender = this.sender(source);
     const isStalled = sender.arrivedBytes >= sender.limit;
     const isAwaited = isStalled &&
-      [...this.wishes].some((wish) => wish.source === ANY || wish.source === source);
+      [...this.posted].some((receive) => receive.source === ANY || receive.source === source);
     const limit = sender.arrivedBytes + WINDOW_BYTES - (isAwaited ? 0 : sender.queuedBytes);
     if (isStalled ? limit > sender.arrivedBytes : limit - sender.limit >= WINDOW_BYTES / 2) {
       sender.limit = limit;
       this.stalled.delete(source);
-      this.line.send(Word.Credit, source, [limit, sender.counts.get("") ?? 0]);
+      this.channel.send(LogTag.Credit, source, [limit, sender.counts.get("") ?? 0]);
     } else if (isStalled) this.stalled.add(source);
   }
 
-  private sender(source: number): Sender {
+  private sender(source: number): SenderState {
     if (!this.senders.has(source)) {
-      this.senders.set(source, {
-        counts: new Map(),
-        queuedBytes: 0,
-        arrivedBytes: 0,
-        limit: WINDOW_BYTES,
-      });
+      const sender = { counts: new Map(), queuedBytes: 0, arrivedBytes: 0, limit: WINDOW_BYTES };
+      this.senders.set(source, sender);
     }
     return this.senders.get(source)!;
   }

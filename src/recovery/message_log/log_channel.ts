@@ -1,29 +1,28 @@
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { RevokedError } from "../../wire/errors.ts";
 import type { Epoch } from "../resilient/epoch.ts";
-import { isFailure } from "../scope/failure_scope.ts";
 
 /** The tags of the messages that logging sends. */
-export const Word = {
-  Letter: 0,
+export const LogTag = {
+  Message: 0,
   Credit: 1,
-  Choices: 2,
-  Noted: 3,
+  Determinants: 2,
+  Ack: 3,
   Fetch: 4,
   Results: 5,
   Finished: 6,
 } as const;
 
 /** What the parts of one rank's log share: the epoch that carries them, and the log's size. */
-export class Line {
+export class LogChannel {
   /** The number of the checkpoint that the log starts at. */
   interval = 0;
   /** False from when the log is full until the next checkpoint. */
-  isWhole = true;
+  isComplete = true;
   isClosed = false;
   onFull: () => void = () => {};
   private bytes = 0;
-  private bound: { epoch: Epoch; wire: Communicator } | undefined;
+  private bound: { epoch: Epoch; comm: Communicator } | undefined;
   private next = Promise.withResolvers<void>();
 
   /** Without `replays`, a message is kept only until it has arrived. */
@@ -39,19 +38,19 @@ export class Line {
     return this.bound!.epoch;
   }
 
-  bind(epoch: Epoch, receive: (word: number, from: number, data: unknown) => void): void {
-    const wire = epoch.open("log");
-    this.bound = { epoch, wire };
+  bind(epoch: Epoch, receive: (tag: number, from: number, data: unknown) => void): void {
+    const comm = epoch.open("log");
+    this.bound = { epoch, comm };
     this.wake();
     // A wildcard raises once all other ranks are dead.
     const from = epoch.living.length === 1 ? { source: epoch.rank } : {};
     const listen = async (): Promise<void> => {
       for (;;) {
-        const { tag, source, data } = await wire.recv(from);
+        const { tag, source, data } = await comm.recv(from);
         if (!epoch.isBroken) receive(tag, source, data);
       }
     };
-    listen().catch((error) => this.failed(epoch, error));
+    listen().catch(epoch.breakOn);
   }
 
   /** Resolves with an epoch that works. */
@@ -61,35 +60,28 @@ export class Line {
     return this.epoch!;
   }
 
-  /** A failure ends the epoch, and then the caller tries again. Anything else is thrown. */
-  failed(epoch: Epoch, error: unknown): void {
-    if (!isFailure(error)) throw error;
-    epoch.break();
-  }
-
   /** What is sent in an epoch that fails is made up for when the next one starts. */
-  send(word: number, dest: number, data: unknown): Promise<void> | undefined {
+  send(tag: number, dest: number, data: unknown): Promise<void> | undefined {
     const { epoch } = this;
-    return epoch &&
-      this.bound!.wire.send(data, { dest, tag: word }).catch((error) => this.failed(epoch, error));
+    return epoch && this.bound!.comm.send(data, { dest, tag }).catch(epoch.breakOn);
   }
 
   /** Takes in whatever has arrived. */
   poll(): void {
-    if (this.bound?.wire.isRevoked) this.bound.epoch.break();
+    if (this.bound?.comm.isRevoked) this.bound.epoch.break();
   }
 
   /** Whether the log has room for this much more, which is then taken. */
   reserve(bytes: number): boolean {
-    if (!this.replays || !this.isWhole) return false;
+    if (!this.replays || !this.isComplete) return false;
     if ((this.bytes += bytes) <= this.maxBytes) return true;
-    this.isWhole = false;
+    this.isComplete = false;
     this.onFull();
     return false;
   }
 
   advance(interval: number): void {
-    [this.interval, this.bytes, this.isWhole] = [interval, 0, true];
+    [this.interval, this.bytes, this.isComplete] = [interval, 0, true];
   }
 
   close(): void {

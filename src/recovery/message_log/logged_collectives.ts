@@ -10,53 +10,42 @@ import type { Operator } from "../../collectives/operators.ts";
 import { checkFlag, checkParts, checkResultBuffer, checkRoot } from "../../mpi/arguments.ts";
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { quietly } from "../../mpi/promises.ts";
-import type { Series } from "./collective_log.ts";
+import type { CollectiveLog } from "./collective_log.ts";
 import { fill, type LoggedEndpoint } from "./logged_endpoint.ts";
 import { COLLECTIVE_TAG } from "./sender_log.ts";
 
-type WithOneResult = "barrier" | "bcast" | "allgather" | "allreduce" | "agree";
-type WithOwnResults =
-  | "reduce"
-  | "gather"
-  | "scatter"
-  | "alltoall"
-  | "reduceScatter"
-  | "scan"
-  | "exscan";
-type Calls = Pick<Communicator, WithOneResult | WithOwnResults>;
-
-export function collectiveCalls(endpoint: LoggedEndpoint, series: Series): Calls {
-  const calls: Calls = {
-    barrier: () => series.call((comm) => comm.barrier()),
-    bcast: (data, options) => series.call((comm) => comm.bcast(data, options)),
-    allgather: (data) => series.call((comm) => comm.allgather(data)),
+export function collectiveCalls(endpoint: LoggedEndpoint, log: CollectiveLog) {
+  const calls = {
+    barrier: () => log.call((comm) => comm.barrier()),
+    bcast: (data, options) => log.call((comm) => comm.bcast(data, options)),
+    allgather: (data) => log.call((comm) => comm.allgather(data)),
     allreduce: (data, op, options) =>
       endpoint.checked(() => {
         const into = checkResultBuffer(data, options);
         // The call may be repeated, so `into`, which may be `data`, is written only at the end.
-        const reducing = series.call((comm) => comm.allreduce(data, op));
+        const reducing = log.call((comm) => comm.allreduce(data, op));
         return into ? quietly(reducing.then((sum) => fill(into, sum) as typeof sum)) : reducing;
       }),
     agree: <Flag extends number | boolean>(flag: Flag) =>
       endpoint.checked(() => {
         checkFlag(flag);
-        const bits = calls.allreduce(Uint32Array.of(Number(flag)), "and");
+        const bits = log.call((comm) => comm.allreduce(Uint32Array.of(Number(flag)), "and"));
         return quietly(bits.then(([all]) => (typeof flag === "boolean" ? all === 1 : all) as Flag));
       }),
-    reduce: (data, op, options) => series.call((comm) => comm.reduce(data, op, options)),
-    gather: (data, options) => series.call((comm) => comm.gather(data, options)),
-    scatter: (parts, options) => series.call((comm) => comm.scatter(parts, options)),
-    alltoall: (parts) => series.call((comm) => comm.alltoall(parts)),
-    reduceScatter: (parts, op) => series.call((comm) => comm.reduceScatter(parts, op)),
-    scan: (data, op) => series.call((comm) => comm.scan(data, op)),
-    exscan: (data, op) => series.call((comm) => comm.exscan(data, op)),
-  };
-  return endpoint.line.replays ? { ...calls, ...replayable(endpoint, calls) } : calls;
+    reduce: (data, op, options) => log.call((comm) => comm.reduce(data, op, options)),
+    gather: (data, options) => log.call((comm) => comm.gather(data, options)),
+    scatter: (parts, options) => log.call((comm) => comm.scatter(parts, options)),
+    alltoall: (parts) => log.call((comm) => comm.alltoall(parts)),
+    reduceScatter: (parts, op) => log.call((comm) => comm.reduceScatter(parts, op)),
+    scan: (data, op) => log.call((comm) => comm.scan(data, op)),
+    exscan: (data, op) => log.call((comm) => comm.exscan(data, op)),
+  } satisfies Partial<Communicator>;
+  return endpoint.channel.replays ? { ...calls, ...replayable(endpoint, log) } : calls;
 }
 
 /** The collectives whose result differs between ranks, in a form that a replacement can repeat. */
-function replayable(endpoint: LoggedEndpoint, calls: Calls): Pick<Calls, WithOwnResults> {
-  const { rank, size, shape: { members } } = endpoint;
+function replayable(endpoint: LoggedEndpoint, log: CollectiveLog) {
+  const { rank, size, descriptor: { members } } = endpoint;
   const send = (data: unknown, dest: number) => endpoint.send(data, dest, COLLECTIVE_TAG);
   const receive = <T>(source: number) => endpoint.receiveInternal<T>(source, COLLECTIVE_TAG);
   const fromAll = <T>() => Promise.all(members.map((_, source) => receive<T>(source)));
@@ -66,14 +55,18 @@ function replayable(endpoint: LoggedEndpoint, calls: Calls): Pick<Calls, WithOwn
   const both = <T>(sending: unknown, receiving: T | Promise<T>) =>
     Promise.all([sending, receiving]).then(([, result]) => result);
   const exchange = <T>(call: string, parts: unknown) => both(toAll(call, parts), fromAll<T>());
-  const prefix = async <T>(data: unknown, op: Operator<T>, count: number) =>
-    fold((await calls.allgather(data) as T[]).slice(0, count), op);
+  const prefix = async <T>(data: unknown, op: Operator<T>, count: number) => {
+    const values = await log.call((comm) => comm.allgather(data as T));
+    return count === 0 ? undefined as T : fold(values.slice(0, count), op);
+  };
   const run = <T>(call: () => Promise<T>) => endpoint.checked(() => quietly(call()));
   return {
     reduce: (data, op, options = {}) =>
       run(() => {
         const root = checkRoot("reduce", options, size);
-        return calls.allreduce(data, op).then((sum) => rank === root ? sum : undefined);
+        return log.call((comm) => comm.allreduce(data, op)).then((sum) =>
+          rank === root ? sum : undefined
+        );
       }),
     gather: <T>(data: T, options = {}) =>
       run(() => {
@@ -89,7 +82,6 @@ function replayable(endpoint: LoggedEndpoint, calls: Calls): Pick<Calls, WithOwn
     reduceScatter: <T>(parts: unknown, op: Operator<T>) =>
       run(() => exchange<T>("reduceScatter", parts).then((values) => fold(values, op))),
     scan: (data, op) => run(() => prefix(data, op, rank + 1)),
-    exscan: (data, op) =>
-      run(() => rank > 0 ? prefix(data, op, rank) : calls.allgather(data).then(() => undefined)),
-  };
+    exscan: (data, op) => run(() => prefix(data, op, rank)),
+  } satisfies Partial<Communicator>;
 }

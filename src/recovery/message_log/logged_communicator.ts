@@ -4,8 +4,7 @@
  */
 import { ignore } from "../../collectives/call.ts";
 import type { Communicator } from "../../mpi/comm/communicator.ts";
-import type { Series } from "./collective_log.ts";
-import type { Choices } from "./determinants.ts";
+import type { CollectiveLog } from "./collective_log.ts";
 import { collectiveCalls } from "./logged_collectives.ts";
 import type { LoggedEndpoint } from "./logged_endpoint.ts";
 import { pointToPointCalls } from "./logged_point_to_point.ts";
@@ -23,22 +22,15 @@ const REFUSED = {
   ...refuse(OWN_REPAIRS, "revoke", "shrink", "validate", "rebuild", "grow", "ackFailed"),
 };
 
-function refuse<Name extends keyof Communicator>(
-  reason: string,
-  ...names: Name[]
-): Record<Name, () => never> {
+function refuse<Name extends keyof Communicator>(reason: string, ...names: Name[]) {
   return Object.fromEntries<() => never>(names.map((name) => [name, () => {
     throw new TypeError(`Cannot call ${String(name)}() in a body that outlasts repairs: ${reason}`);
   }])) as Record<Name, () => never>;
 }
 
-export function loggedCommunicator(
-  endpoint: LoggedEndpoint,
-  series: Series,
-  choices: Choices,
-): Communicator {
-  const { shape: { members }, line, rank, size } = endpoint;
-  const plain = (): Communicator => series.commIn(line.lastEpoch);
+export function loggedCommunicator(endpoint: LoggedEndpoint, log: CollectiveLog): Communicator {
+  const { descriptor: { members }, channel, rank, size } = endpoint;
+  const plain = (): Communicator => log.commIn(channel.lastEpoch);
   return {
     rank,
     size,
@@ -48,14 +40,14 @@ export function loggedCommunicator(
     },
     placeOf: (rank) => plain().placeOf(rank),
     getFailed: () =>
-      [...line.lastEpoch.blanks].map((id) => members.indexOf(id)).filter((rank) => rank >= 0),
+      [...channel.lastEpoch.blanks].map((id) => members.indexOf(id)).filter((rank) => rank >= 0),
     abort: (exitCode) => plain().abort(exitCode),
     misuse: (error) => plain().misuse(error),
     // It must stay usable for replays, so it lives as long as the body.
     free: ignore,
     [Symbol.dispose]: ignore,
-    ...pointToPointCalls(endpoint, choices),
-    ...collectiveCalls(endpoint, series),
+    ...pointToPointCalls(endpoint),
+    ...collectiveCalls(endpoint, log),
     ...REFUSED,
   };
 }

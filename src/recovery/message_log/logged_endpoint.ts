@@ -1,23 +1,16 @@
 /** Turns the ranks and options of one communicator into sends and receives of the sender log. */
 import { ignore } from "../../collectives/call.ts";
-import { checkRank, checkReceive, PROBE_KEYS, RECV_KEYS } from "../../mpi/arguments.ts";
-import {
-  blankMessage,
-  blankStatus,
-  type Message,
-  type ProbeOptions,
-  type RecvOptions,
-  type Status,
-} from "../../mpi/comm/requests.ts";
-import { checkKeys } from "../../mpi/options.ts";
+import { checkReceive, type ReceiveCall } from "../../mpi/arguments.ts";
+import type { Message, ProbeOptions, RecvOptions, Status } from "../../mpi/comm/messages.ts";
+import { blankMessage, blankStatus } from "../../mpi/comm/requests.ts";
 import { quietly } from "../../mpi/promises.ts";
 import { arrayTypeOf, copyInto, isTypedArray, type TypedArray } from "../../wire/arrays.ts";
 import { show, TruncatedError } from "../../wire/errors.ts";
 import { ANY } from "../../wire/ids.ts";
-import type { Shape } from "../resilient/comm_descriptor.ts";
-import type { Line } from "./log_channel.ts";
-import { dataOf, type Letter, payloadBytes } from "./logged_message.ts";
-import type { Post } from "./sender_log.ts";
+import type { CommDescriptor } from "../resilient/comm_descriptor.ts";
+import type { LogChannel } from "./log_channel.ts";
+import { dataOf, type LoggedMessage, payloadBytes } from "./logged_message.ts";
+import type { SenderLog } from "./sender_log.ts";
 
 /** A receive or probe that has been started. */
 export interface PendingReceive<R> {
@@ -29,7 +22,7 @@ export interface PendingReceive<R> {
 }
 
 /** Makes an operation's result from the message that matched. A blank source has no message. */
-type Reader<R> = (letter: Letter | undefined, source: number) => R;
+type Reader<R> = (message: LoggedMessage | undefined, source: number) => R;
 
 /** Copies a received array to `into`, and returns the part that it fills. Fails as a plain `recv`. */
 export function fill(into: TypedArray | undefined, data: unknown): unknown {
@@ -52,10 +45,13 @@ export class LoggedEndpoint {
   /** From a rank of the job to its rank in this communicator. */
   private readonly ranks: Map<number, number>;
 
-  constructor(readonly shape: Shape, readonly line: Line, readonly post: Post) {
-    this.ranks = new Map(shape.members.map((member, rank) => [member, rank]));
-    this.rank = this.ranks.get(line.lastEpoch.rank)!;
-    this.size = shape.members.length;
+  readonly channel: LogChannel;
+
+  constructor(readonly descriptor: CommDescriptor, readonly log: SenderLog) {
+    this.channel = log.channel;
+    this.ranks = new Map(descriptor.members.map((member, rank) => [member, rank]));
+    this.rank = this.ranks.get(log.channel.lastEpoch.rank)!;
+    this.size = descriptor.members.length;
   }
 
   /** Reports a wrong argument as the plain communicator does: by a rejection that cannot be lost. */
@@ -63,55 +59,53 @@ export class LoggedEndpoint {
     try {
       return call();
     } catch (error) {
-      return this.line.lastEpoch.control.misuse(error);
+      return this.channel.lastEpoch.control.misuse(error);
     }
   }
 
-  /** The tag is not checked, because collectives and `ssend` use negative ones. */
+  /** The caller checks the arguments. Collectives and `ssend` use negative tags. */
   send(data: unknown, dest: number, tag: number, flags = 0): Promise<void> {
-    const { shape, post, line } = this;
-    const peer = shape.members[checkRank("send to", dest, this.size)];
-    const obstacle = post.obstacle(shape.members, peer);
-    if (obstacle !== undefined) return quietly(Promise.reject(obstacle));
-    const isBlank = line.lastEpoch.blanks.has(peer);
-    return (isBlank ? undefined : post.send(shape.name, peer, tag, data, flags)) ??
-      Promise.resolve();
+    const { descriptor, log, channel } = this;
+    const peer = descriptor.members[dest];
+    const blocker = log.blocker(descriptor.members, peer);
+    if (blocker !== undefined) return quietly(Promise.reject(blocker));
+    if (channel.lastEpoch.blanks.has(peer)) return Promise.resolve();
+    return log.send(descriptor.name, peer, tag, data, flags) ?? Promise.resolve();
   }
 
   /** Receives the data of a message that has one of the log's own, negative tags. */
   receiveInternal<T>(source: number, tag: number): Promise<T> {
-    const read: Reader<T> = (letter) => (letter && dataOf(letter)) as T;
-    return this.start(this.shape.members[source], tag, false, read).promise;
+    const read: Reader<T> = (message) => (message && dataOf(message)) as T;
+    return this.start(this.descriptor.members[source], tag, false, read).promise;
   }
 
-  receive<T>(call: string, options: RecvOptions<T>): PendingReceive<Message<T>> {
-    checkKeys(call, options, RECV_KEYS);
+  receive<T>(call: ReceiveCall, options: RecvOptions<T>): PendingReceive<Message<T>> {
+    checkReceive(call, options, this.size);
     const { into } = options;
-    return this.listen(options, false, (letter, source) => {
-      if (letter === undefined) return blankMessage(source, options.tag);
-      return { data: fill(into, dataOf(letter)) as T, source, tag: letter.tag };
+    return this.listen(options, false, (message, source) => {
+      if (message === undefined) return blankMessage(source, options.tag);
+      return { data: fill(into, dataOf(message)) as T, source, tag: message.tag };
     });
   }
 
-  probe(call: string, options: ProbeOptions): PendingReceive<Status> {
-    checkKeys(call, options, PROBE_KEYS);
-    return this.listen(options, true, (letter, source) => {
-      if (letter === undefined) return blankStatus(source, options.tag);
-      return { source, tag: letter.tag, bytes: payloadBytes(letter) };
+  probe(call: ReceiveCall, options: ProbeOptions): PendingReceive<Status> {
+    checkReceive(call, options, this.size);
+    return this.listen(options, true, (message, source) => {
+      if (message === undefined) return blankStatus(source, options.tag);
+      return { source, tag: message.tag, bytes: payloadBytes(message) };
     });
   }
 
   /** Refuses, under local rollback, a call whose result depends on timing and is not logged. */
   checkNoReplay(what: string): void {
-    if (!this.line.replays) return this.line.poll();
+    if (!this.channel.replays) return this.channel.poll();
     throw new TypeError(`Cannot use ${what} under rollback "local": a replay could not repeat it`);
   }
 
   private listen<R>(options: ProbeOptions, peeks: boolean, read: Reader<R>): PendingReceive<R> {
     const { source, tag, signal } = options;
     if (signal !== undefined) this.checkNoReplay("a signal");
-    checkReceive(options, this.size);
-    const peer = source === undefined ? ANY : this.shape.members[source];
+    const peer = source === undefined ? ANY : this.descriptor.members[source];
     const pending = this.start(peer, tag ?? ANY, peeks, read);
     if (signal === undefined) return pending;
     const onAbort = (): boolean => pending.cancel(signal.reason);
@@ -121,29 +115,24 @@ export class LoggedEndpoint {
     return pending;
   }
 
-  private start<R>(
-    source: number,
-    tag: number,
-    peeks: boolean,
-    read: Reader<R>,
-  ): PendingReceive<R> {
-    const { shape: { name: view, members }, post, line } = this;
+  private start<R>(source: number, tag: number, peeks: boolean, read: Reader<R>) {
+    const { descriptor: { name: commId, members }, log, channel } = this;
     const { promise, resolve, reject } = Promise.withResolvers<R>();
     const pending: PendingReceive<R> = { promise: quietly(promise), cancel: () => false };
     const failed = (error: unknown): void => reject((pending.outcome = { error }).error);
-    const matched = (letter: Letter | undefined, from: number): void => {
+    const matched = (message: LoggedMessage | undefined, from: number): void => {
       try {
-        resolve((pending.outcome = { value: read(letter, this.ranks.get(from)!) }).value);
+        resolve((pending.outcome = { value: read(message, this.ranks.get(from)!) }).value);
       } catch (error) {
         failed(error);
       }
     };
-    const obstacle = post.obstacle(members, source);
-    if (obstacle !== undefined) failed(obstacle);
-    else if (line.lastEpoch.blanks.has(source)) matched(undefined, source);
+    const blocker = log.blocker(members, source);
+    if (blocker !== undefined) failed(blocker);
+    else if (channel.lastEpoch.blanks.has(source)) matched(undefined, source);
     else {
-      const wish = post.receive({ view, members, source, tag, peeks, matched, failed });
-      pending.cancel = (reason) => post.inbox.wishes.delete(wish) && (failed(reason), true);
+      const receive = log.receive({ commId, members, source, tag, peeks, matched, failed });
+      pending.cancel = (reason) => log.inbox.posted.delete(receive) && (failed(reason), true);
     }
     return pending;
   }

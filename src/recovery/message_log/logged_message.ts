@@ -1,16 +1,16 @@
 /** A program's message as the log keeps and sends it: five numbers, and then the payload. */
 import { decode, encode } from "../../wire/codec.ts";
 
-export interface Heading {
+export interface Header {
   interval: number;
   /** The communicator's name. */
-  view: number;
+  commId: number;
   /** Negative for the messages of collectives and the receipts of `ssend`. */
   tag: number;
   flags: number;
 }
 
-export interface Letter extends Heading {
+export interface LoggedMessage extends Header {
   bytes: Uint8Array;
 }
 
@@ -18,42 +18,47 @@ export const LOGGED = 1;
 export const WANTS_RECEIPT = 2;
 /** How far a sender may run ahead of a receiver that is not waiting for it. */
 export const WINDOW_BYTES = 256 * 1024;
-const HEADING_BYTES = 32;
+const HEADER_BYTES = 32;
 const OVERHEAD_BYTES = 224;
 
-export const costOf = ({ bytes }: Letter): number => bytes.length + OVERHEAD_BYTES;
-export const payloadBytes = ({ bytes }: Letter): number => bytes.length - HEADING_BYTES;
+export const costOf = ({ bytes }: LoggedMessage): number => bytes.length + OVERHEAD_BYTES;
+export const payloadBytes = ({ bytes }: LoggedMessage): number => bytes.length - HEADER_BYTES;
 
 /**
  * Letters are counted in streams, so that a replay may interleave tags in another order. Where
  * nothing is replayed one stream will do, and its name never changes.
  */
-export function streamOf({ interval, view, tag }: Heading, replays: boolean): string {
-  return replays ? `${interval} ${view} ${tag}` : "";
+export function streamOf({ interval, commId, tag }: Header, replays: boolean): string {
+  return replays ? `${interval} ${commId} ${tag}` : "";
 }
 
 /** `flagsFor` is given the letter's cost. */
-export function write(
-  { interval, view, tag }: Omit<Heading, "flags">,
+export function encodeMessage(
+  { interval, commId, tag }: Omit<Header, "flags">,
   data: unknown,
   flagsFor: (cost: number) => number,
-): Letter {
+): LoggedMessage {
   const { format, bytes: payload } = encode(data);
-  const bytes = new Uint8Array(HEADING_BYTES + payload.length);
+  const bytes = new Uint8Array(HEADER_BYTES + payload.length);
   const flags = flagsFor(bytes.length + OVERHEAD_BYTES);
-  const heading = new DataView(bytes.buffer);
-  [interval, view, tag].forEach((number, at) => heading.setFloat64(8 * at, number));
+  const header = new DataView(bytes.buffer);
+  [interval, commId, tag].forEach((number, at) => header.setFloat64(8 * at, number));
   [bytes[24], bytes[25]] = [flags, format];
-  bytes.set(payload, HEADING_BYTES);
-  return { interval, view, tag, flags, bytes };
+  bytes.set(payload, HEADER_BYTES);
+  return { interval, commId, tag, flags, bytes };
 }
 
-export function parse(bytes: Uint8Array): Letter {
-  const heading = new DataView(bytes.buffer, bytes.byteOffset);
-  const [interval, view, tag] = [0, 8, 16].map((at) => heading.getFloat64(at));
-  return { interval, view, tag, flags: bytes[24], bytes };
+export function decodeMessage(bytes: Uint8Array): LoggedMessage {
+  const header = new DataView(bytes.buffer, bytes.byteOffset);
+  const [interval, commId, tag] = [0, 8, 16].map((at) => header.getFloat64(at));
+  return { interval, commId, tag, flags: bytes[24], bytes };
 }
 
-export function dataOf({ bytes }: Letter): unknown {
-  return decode(bytes[25], bytes.subarray(HEADING_BYTES));
+export function dataOf({ bytes }: LoggedMessage): unknown {
+  return decode(bytes[25], bytes.subarray(HEADER_BYTES));
+}
+
+/** Deletes the entries whose keys start with the number of an earlier interval. */
+export function dropBefore(interval: number, entries: Map<string, unknown>): void {
+  for (const key of entries.keys()) if (parseInt(key) < interval) entries.delete(key);
 }

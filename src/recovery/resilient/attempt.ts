@@ -37,7 +37,7 @@ export interface Run<State = unknown, Setup = undefined> extends Context {
 
 export type Body<T, State, Setup> = (comm: Communicator, run: Run<State, Setup>) => T | Promise<T>;
 
-export interface Entrance {
+export interface AttemptArgs {
   comm: Communicator;
   context: Context;
   setup: unknown;
@@ -45,11 +45,11 @@ export interface Entrance {
   parts: ReadonlyMap<number, Uint8Array>;
   rejoins: boolean;
   savesOnFailure: boolean;
-  history: { recoveries: number; lost: number[] };
+  repairs: { recoveries: number; lost: number[] };
   checkpoint(part: Uint8Array): Promise<void>;
 }
 
-interface Part {
+interface SavedState {
   state: unknown;
   libraries: [string, unknown][];
 }
@@ -62,11 +62,11 @@ export class Attempt {
   private readonly cleanups: (() => void | Promise<void>)[] = [];
   private hook: (() => unknown) | undefined;
 
-  constructor(body: Body<unknown, unknown, unknown>, entrance: Entrance) {
-    const { comm, context, setup, id, rejoins, history } = entrance;
-    const parts = [...entrance.parts].map(([rank, bytes]) => ({
+  constructor(body: Body<unknown, unknown, unknown>, args: AttemptArgs) {
+    const { comm, context, setup, id, rejoins, repairs } = args;
+    const parts = [...args.parts].map(([rank, bytes]) => ({
       rank,
-      ...fromBytes(bytes) as Part,
+      ...fromBytes(bytes) as SavedState,
     }));
     const own = parts.find(({ rank }) => rank === id);
     this.unclaimed = new Map(own?.libraries);
@@ -78,16 +78,16 @@ export class Attempt {
       setup,
       rejoins,
       get recoveries() {
-        return history.recoveries;
+        return repairs.recoveries;
       },
       get lost() {
-        return [...history.lost];
+        return [...repairs.lost];
       },
-      checkpoint: (state) => quietly((async () => await entrance.checkpoint(this.pack(state)))()),
+      checkpoint: (state) => quietly((async () => await args.checkpoint(this.pack(state)))()),
       register: (name, library) => this.register(name, library),
       onCleanup: (handler) => void this.cleanups.push(checkFunction("onCleanup", handler)),
       onFailure: (hook) => {
-        if (entrance.savesOnFailure) this.hook = checkFunction("onFailure", hook);
+        if (args.savesOnFailure) this.hook = checkFunction("onFailure", hook);
         else throw new TypeError('onFailure needs repair "abort" and a directory as the store');
       },
     };
@@ -98,7 +98,7 @@ export class Attempt {
   }
 
   /** The live state, for a checkpoint at a failure. */
-  lastWords(): Uint8Array | undefined {
+  stateAtFailure(): Uint8Array | undefined {
     const state = this.hook?.();
     return state === undefined ? undefined : this.pack(state);
   }

@@ -5,7 +5,7 @@ import type { CommunicatorOptions } from "../../mpi/options.ts";
 import { fromBytes, toBytes } from "../../wire/codec.ts";
 import { checkInteger, messageOf } from "../../wire/errors.ts";
 
-export interface Shape {
+export interface CommDescriptor {
   /** The same at all its members, and unlike that of any other that one of them is in. */
   name: number;
   /** Ids. */
@@ -14,16 +14,17 @@ export interface Shape {
   grid?: { dims: readonly number[]; periodic: readonly boolean[] };
 }
 
-export type Open = (shape: Shape) => Communicator;
+type Describe = (item: object) => CommDescriptor | undefined;
+type Open = (descriptor: CommDescriptor) => Communicator;
 
-const MARK = "skein.communicator";
+const MARKER = "skein.communicator";
 
 /** What a Cartesian communicator has beyond others. A grid that has lost ranks is laid anew. */
-export function gridExtras({ grid: shape }: Shape, rank: number, size: number): object {
-  if (shape === undefined) return {};
-  const whole = new Grid(shape.dims, shape.periodic);
-  const open = shape.dims.map((extent) => extent === 1 ? 1 : 0);
-  const grid = whole.size === size ? whole : Grid.of({ ...shape, dims: open }, size);
+export function gridExtras(original: CommDescriptor["grid"], rank: number, size: number): object {
+  if (original === undefined) return {};
+  const whole = new Grid(original.dims, original.periodic);
+  const open = original.dims.map((extent) => extent === 1 ? 1 : 0);
+  const grid = whole.size === size ? whole : Grid.of({ ...original, dims: open }, size);
   const coords = grid.coordsOf(rank);
   return {
     dims: grid.dims,
@@ -38,14 +39,11 @@ export function gridExtras({ grid: shape }: Shape, rank: number, size: number): 
   };
 }
 
-export function packSetup(
-  value: unknown,
-  shapeOf: (item: object) => Shape | undefined,
-): Uint8Array {
+export function packSetup(value: unknown, descriptorOf: Describe): Uint8Array {
   try {
     return toBytes(replace(value, (item) => {
-      const shape = shapeOf(item);
-      return shape && { [MARK]: shape };
+      const descriptor = descriptorOf(item);
+      return descriptor && { [MARKER]: descriptor };
     }));
   } catch (error) {
     throw new TypeError(`What setup returns must be data and communicators. ${messageOf(error)}`);
@@ -53,7 +51,8 @@ export function packSetup(
 }
 
 export function unpackSetup(bytes: Uint8Array, open: Open): unknown {
-  return replace(fromBytes(bytes), (item) => MARK in item ? open(item[MARK] as Shape) : undefined);
+  const swap = (item: object) => MARKER in item ? open(item[MARKER] as CommDescriptor) : undefined;
+  return replace(fromBytes(bytes), swap);
 }
 
 /** A copy of the containers in `root`, with whatever `swap` gives in place. */
@@ -63,7 +62,7 @@ function replace(root: unknown, swap: (item: object) => unknown): unknown {
     if (typeof item !== "object" || item === null) return item;
     if (seen.has(item)) return seen.get(item);
     const swapped = swap(item);
-    const copy = swapped ?? shell(item);
+    const copy = swapped ?? emptyCopy(item);
     seen.set(item, copy);
     if (swapped !== undefined || copy === item) return copy;
     if (item instanceof Map) {
@@ -77,7 +76,7 @@ function replace(root: unknown, swap: (item: object) => unknown): unknown {
 }
 
 /** A container to fill, or the item itself if it holds no others. */
-function shell(item: object): object {
+function emptyCopy(item: object): object {
   if (item instanceof Map) return new Map();
   if (item instanceof Set) return new Set();
   if (Array.isArray(item)) return item.slice();

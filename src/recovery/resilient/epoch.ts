@@ -1,12 +1,12 @@
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import type { CommunicatorOptions } from "../../mpi/options.ts";
-import { Scope } from "../scope/failure_scope.ts";
+import { FailureScope } from "../scope/failure_scope.ts";
 
 /**
  * The time from one repair to the next failure. A rank's id is the number that it had at the start,
  * which differs from its rank only after a shrink.
  */
-export class Epoch extends Scope {
+export class Epoch extends FailureScope {
   /** For each rank. Known once the ranks have compared notes. */
   ids: number[] = [];
   /** The same on all ranks, and in no other epoch of any run. */
@@ -15,10 +15,10 @@ export class Epoch extends Scope {
   readonly living: number[];
   readonly rank: number;
 
-  constructor(base: Communicator, readonly blanks: ReadonlySet<number>) {
-    super(base);
-    this.rank = base.rank;
-    this.living = [...Array(base.size).keys()].filter((rank) => !blanks.has(rank));
+  constructor(parent: Communicator, readonly blanks: ReadonlySet<number>) {
+    super(parent);
+    this.rank = parent.rank;
+    this.living = [...Array(parent.size).keys()].filter((rank) => !blanks.has(rank));
   }
 
   get livingIds(): number[] {
@@ -33,7 +33,7 @@ export class Epoch extends Scope {
   }
 
   /** Who answers for an id's state: its own rank, or else the living one before it, or the first. */
-  custodianOf(id: number): number {
+  adopterOf(id: number): number {
     if (this.ids[id] === id && !this.blanks.has(id)) return id;
     return this.living.findLast((rank) => this.ids[rank] <= id) ?? this.living[0];
   }

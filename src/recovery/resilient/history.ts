@@ -1,10 +1,10 @@
 /** What the ranks of a resilient program know of its past, and whether its policy lets it go on. */
 import { nameRanks, SkeinError } from "../../wire/errors.ts";
-import type { Mark } from "../checkpoints/store.ts";
+import type { CheckpointId } from "../checkpoints/store.ts";
 import type { Policy } from "./options.ts";
 
 /** As of the last epoch that got under way. */
-export interface Ledger {
+export interface RecoveryHistory {
   /** -1 before the first. */
   epoch: number;
   identity: string;
@@ -12,16 +12,16 @@ export interface Ledger {
   /** The ids that were alive. */
   living: number[];
   /** The last epoch that made a checkpoint. */
-  fruitful: number;
+  lastCheckpointEpoch: number;
 }
 
 /** What one rank brings to a new epoch, or all together. */
-export interface Notes {
-  ledger?: Ledger;
+export interface EpochReport {
+  history?: RecoveryHistory;
   /** For each rank. A replacement does not know them. */
   ids?: number[];
-  checkpoint?: Mark;
-  setup?: Mark;
+  checkpoint?: CheckpointId;
+  setup?: CheckpointId;
   /** The ranks of the replacements. */
   fresh: number[];
   /** Whether the survivors can go on from where they are. */
@@ -32,13 +32,14 @@ export interface Notes {
 }
 
 /** A rank that dies at the same place every time must not be replaced for ever. */
-const MOST_FRUITLESS = 20;
+const MAX_RETRIES = 20;
 
-export function merge(a: Notes, b: Notes): Notes {
-  const rating = ({ ledger }: Notes): number => ledger ? ledger.epoch + ledger.fruitful : -Infinity;
-  const number = ({ checkpoint }: Notes): number => checkpoint?.number ?? 0;
+export function merge(a: EpochReport, b: EpochReport): EpochReport {
+  const rating = ({ history }: EpochReport): number =>
+    history ? history.epoch + history.lastCheckpointEpoch : -Infinity;
+  const number = ({ checkpoint }: EpochReport): number => checkpoint?.number ?? 0;
   return {
-    ledger: (rating(b) > rating(a) ? b : a).ledger,
+    history: (rating(b) > rating(a) ? b : a).history,
     ids: a.ids ?? b.ids,
     checkpoint: (number(b) > number(a) ? b : a).checkpoint,
     setup: a.setup ?? b.setup,
@@ -49,26 +50,28 @@ export function merge(a: Notes, b: Notes): Notes {
   };
 }
 
-export function givenUp(reason: string): SkeinError {
+export function unrecoverable(reason: string): SkeinError {
   return new SkeinError("UNRECOVERABLE", `Cannot recover: ${reason}`);
 }
 
 /** Throws unless the job may start the epoch that `next` describes. */
-export function enforce(policy: Policy, next: Ledger, lost: number[], cause?: string): void {
-  const { epoch, firstSize, living: { length: size }, fruitful } = next;
+export function enforce(policy: Policy, next: RecoveryHistory, lost: number[], cause = "a revoke") {
+  const { epoch, firstSize, living: { length: size }, lastCheckpointEpoch } = next;
   const { minSize, maxRecoveries, rollback } = policy;
-  const what = lost.length > 0 ? `the loss of ${nameRanks(lost)}` : cause ?? "a revoke";
+  const what = lost.length > 0 ? `the loss of ${nameRanks(lost)}` : cause;
   const critical = lost.filter((id) => policy.critical.includes(id));
   if (critical.length > 0) {
-    throw givenUp(`the policy calls the lost ${nameRanks(critical)} critical`);
+    throw unrecoverable(`the policy calls the lost ${nameRanks(critical)} critical`);
   }
   if (size < (minSize < 1 ? minSize * firstSize : minSize)) {
-    throw givenUp(`${size} of ${firstSize} ranks are alive, and "minSize" is ${minSize}`);
+    throw unrecoverable(`${size} of ${firstSize} ranks are alive, and "minSize" is ${minSize}`);
   }
   if (epoch > maxRecoveries) {
-    throw givenUp(`"maxRecoveries" is ${maxRecoveries}, and now came ${what}`);
+    throw unrecoverable(`"maxRecoveries" is ${maxRecoveries}, and now came ${what}`);
   }
-  if (rollback !== "none" && epoch - fruitful > MOST_FRUITLESS) {
-    throw givenUp(`${MOST_FRUITLESS} recoveries in a row reached no checkpoint. Last came ${what}`);
+  if (rollback !== "none" && epoch - lastCheckpointEpoch > MAX_RETRIES) {
+    throw unrecoverable(
+      `${MAX_RETRIES} recoveries in a row reached no checkpoint. Last came ${what}`,
+    );
   }
 }

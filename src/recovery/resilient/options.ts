@@ -65,7 +65,7 @@ const DEFAULTS: Policy = {
   onRepair: [],
   logBytes: 256 * 2 ** 20,
 };
-const MOST_LOSSES = 16;
+const MAX_LOSSES = 16;
 
 export function checkPolicy(options: ResilientOptions<unknown>): Policy {
   checkKeys("resilient", options, Object.keys(DEFAULTS));
@@ -123,13 +123,13 @@ function checkStore(store: StoreOptions): void {
   if (key === undefined || other !== undefined) {
     throw new TypeError("A store needs exactly one of copies, parity and directory");
   }
-  if (key !== "directory") checkInteger(`"${key}"`, value, 1, MOST_LOSSES);
+  if (key !== "directory") checkInteger(`"${key}"`, value, 1, MAX_LOSSES);
   else if (typeof value !== "string" || value === "") {
     throw new TypeError(`"directory" must be a path, not ${show(value)}`);
   }
 }
 
 /** How many nodes may be lost at once without losing what is kept in memory. */
-export function lossesBorne(store: StoreOptions): number {
+export function toleratedLosses(store: StoreOptions): number {
   return "copies" in store ? store.copies : "parity" in store ? store.parity : 1;
 }

@@ -2,20 +2,26 @@ import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { never } from "../../mpi/promises.ts";
 import type { Context, Program, RecoveryHooks } from "../../program/rank/rank.ts";
 import { checkInteger, nameRanks, type SkeinError, stackOf } from "../../wire/errors.ts";
-import { Vault } from "../checkpoints/checkpoint_manager.ts";
-import { LoggedWiring } from "../message_log/strategy.ts";
-import { isFailure } from "../scope/failure_scope.ts";
+import { CheckpointManager } from "../checkpoints/checkpoint_manager.ts";
+import { MessageLogging } from "../message_log/strategy.ts";
+import { isFailure, vote } from "../scope/failure_scope.ts";
 import { Attempt, type Body } from "./attempt.ts";
-import { packSetup, type Shape, unpackSetup } from "./comm_descriptor.ts";
+import { type CommDescriptor, packSetup, unpackSetup } from "./comm_descriptor.ts";
 import { Epoch } from "./epoch.ts";
-import { DirectWiring, type Wiring } from "./global_rollback.ts";
-import { enforce, givenUp, type Ledger, merge, type Notes } from "./history.ts";
+import { descriptorOf, GlobalRollback, type RollbackStrategy } from "./global_rollback.ts";
+import {
+  enforce,
+  type EpochReport,
+  merge,
+  type RecoveryHistory,
+  unrecoverable,
+} from "./history.ts";
 import type { Policy } from "./options.ts";
-import { Base } from "./repairer.ts";
+import { Repairer } from "./repairer.ts";
 
 /** What the ranks have settled for an epoch. */
 interface Plan {
-  ledger: Ledger;
+  history: RecoveryHistory;
   lost: number[];
   /** Whether the survivors go on from where they are. */
   resumes: boolean;
@@ -28,14 +34,14 @@ interface Plan {
  * is missing, vote on that, run the body, and vote on whether all have finished. A vote that fails
  * is followed by a repair and a new epoch.
  */
-export class Driver {
-  private readonly base: Base;
-  private readonly vault: Vault;
-  private readonly supervision: RecoveryHooks;
-  private readonly history = { recoveries: 0, lost: [] as number[] };
-  private ledger: Ledger | undefined;
+export class RecoveryLoop {
+  private readonly repairer: Repairer;
+  private readonly checkpoints: CheckpointManager;
+  private readonly hooks: RecoveryHooks;
+  private readonly repairs = { recoveries: 0, lost: [] as number[] };
+  private history: RecoveryHistory | undefined;
   private attempt: Attempt | undefined;
-  private log: LoggedWiring | undefined;
+  private logging: MessageLogging | undefined;
   /** Until a vote confirms a restart, some ranks may have given up their body and others not. */
   private isRestarting: boolean;
   private cause: string | undefined;
@@ -49,108 +55,99 @@ export class Driver {
     world: Communicator,
     private readonly context: Context,
   ) {
-    this.supervision = Reflect.get(context ?? {}, Symbol.for("skein.supervision"));
-    if (this.supervision === undefined) {
+    this.hooks = Reflect.get(context ?? {}, Symbol.for("skein.supervision"));
+    if (this.hooks === undefined) {
       throw new TypeError("A resilient program must be given the world and its rank's own context");
     }
     this.isRestarting = context.origin !== "rebuild";
     if (this.isRestarting) {
       for (const rank of policy.critical) checkInteger("A critical rank", rank, 0, world.size - 1);
-      this.ledger = this.firstLedger(world.size);
+      this.history = this.firstHistory(world.size);
     }
-    this.base = new Base(world, this.ledger?.living, policy);
-    this.vault = new Vault(policy);
+    this.repairer = new Repairer(world, this.history?.living, policy);
+    this.checkpoints = new CheckpointManager(policy);
   }
 
   async run(program: Program): Promise<unknown> {
-    const { base, supervision, policy } = this;
-    this.isMain = supervision.main === program;
-    if (base.comm.rank === 0) supervision.redundant(-1);
+    const { repairer, hooks, policy } = this;
+    this.isMain = hooks.main === program;
+    if (repairer.comm.rank === 0) hooks.redundant(-1);
     for (;;) {
-      const epoch = new Epoch(base.comm, base.blanks);
-      const plan = await this.within(epoch, this.plan(epoch));
-      const isPlanned = await base.vote(plan !== undefined);
+      const epoch = new Epoch(repairer.comm, repairer.blanks);
+      const plan = await this.plan(epoch).catch(epoch.breakOn);
+      const isPlanned = await vote(repairer.comm, plan !== undefined);
       const surplus = isPlanned ? plan!.surplus : undefined;
       if (surplus?.includes(epoch.ids[epoch.rank])) {
-        supervision.quit("the checkpoint that the job resumes from was made without it");
+        hooks.quit("the checkpoint that the job resumes from was made without it");
         return never();
       }
       if (isPlanned && surplus === undefined) {
-        const result = await this.within(epoch, this.work(epoch, plan!));
+        const result = await this.work(epoch, plan!).catch(epoch.breakOn);
         // Whoever passed the last barrier knows that all have offered their values.
-        if (await base.vote(result !== undefined, true)) {
-          if (this.isMain) supervision.concluded(plan!.ledger.epoch);
-          this.vault.discard();
+        if (await vote(repairer.comm, result !== undefined, true)) {
+          if (this.isMain) hooks.concluded(plan!.history.epoch);
+          this.checkpoints.discard();
           if ("value" in result!) return result.value;
-          supervision.quit("it was replaced when the others had finished");
+          hooks.quit("it was replaced when the others had finished");
           return never();
         }
         epoch.break();
         if (policy.repair === "abort") await this.abort(epoch);
       }
       epoch.break();
-      if (policy.repair === "abort") throw givenUp('a rank was lost, and repair is "abort"');
-      await base.repair(surplus !== undefined);
+      if (policy.repair === "abort") throw unrecoverable('a rank was lost, and repair is "abort"');
+      await repairer.repair(surplus !== undefined);
     }
   }
 
-  /** Gives undefined if a failure cuts the work short. */
-  private within<T>(epoch: Epoch, work: Promise<T>): Promise<T | undefined> {
-    return work.catch((error) => {
-      if (!isFailure(error)) throw error;
-      epoch.break();
-      return undefined;
-    });
-  }
-
-  private firstLedger(firstSize: number): Ledger {
-    const identity = JSON.stringify([this.supervision.program, firstSize, this.context.args]);
-    return { epoch: -1, identity, firstSize, living: [...Array(firstSize).keys()], fruitful: 0 };
+  private firstHistory(firstSize: number): RecoveryHistory {
+    const identity = JSON.stringify([this.hooks.program, firstSize, this.context.args]);
+    const living = [...Array(firstSize).keys()];
+    return { epoch: -1, identity, firstSize, living, lastCheckpointEpoch: 0 };
   }
 
   private async plan(epoch: Epoch): Promise<Plan> {
-    const { base, vault, policy } = this;
-    if (policy.rollback === "global") await this.giveUpBody();
-    const notes = await epoch.control.allreduce<Notes>({
-      ledger: this.ledger,
-      ids: base.ids,
-      checkpoint: vault.checkpoint,
-      setup: vault.setup,
-      fresh: this.context.origin === "rebuild" && this.ledger === undefined ? [epoch.rank] : [],
-      canResume: !this.isRestarting && this.log?.isWhole !== false,
+    const { repairer, checkpoints, policy } = this;
+    if (policy.rollback === "global") await this.abandonBody();
+    const report = await epoch.control.allreduce<EpochReport>({
+      history: this.history,
+      ids: repairer.ids,
+      checkpoint: checkpoints.checkpoint,
+      setup: checkpoints.setup,
+      fresh: this.context.origin === "rebuild" && this.history === undefined ? [epoch.rank] : [],
+      canResume: !this.isRestarting && this.logging?.isComplete !== false,
       nonce: crypto.getRandomValues(new Uint32Array(2)).reduce((a, b) => a * 2 ** 20 + b),
       cause: this.cause,
     }, merge);
-    const past = notes.ledger ?? this.firstLedger(base.comm.size);
-    const ids = epoch.ids = base.ids = notes.ids ?? past.living;
-    epoch.nonce = notes.nonce;
+    const past = report.history ?? this.firstHistory(repairer.comm.size);
+    const ids = epoch.ids = repairer.ids = report.ids ?? past.living;
+    epoch.nonce = report.nonce;
     const living = new Set(epoch.livingIds);
-    const fresh = new Set(notes.fresh.map((rank) => ids[rank]));
+    const fresh = new Set(report.fresh.map((rank) => ids[rank]));
     const lost = past.living.filter((id) => fresh.has(id) || !living.has(id));
-    const ledger = { ...past, epoch: past.epoch + 1, living: [...living] };
+    const history = { ...past, epoch: past.epoch + 1, living: [...living] };
     // A death before the first epoch got under way counts as a recovery too.
-    if (ledger.epoch === 0 && lost.length > 0) ledger.epoch++;
-    enforce(policy, ledger, lost, notes.cause);
-    vault.directory?.identify(ledger.identity);
-    await vault.recover(epoch, notes);
-    const owners = new Set(vault.checkpoint?.owners ?? living);
+    if (history.epoch === 0 && lost.length > 0) history.epoch++;
+    enforce(policy, history, lost, report.cause);
+    checkpoints.directory?.identify(history.identity);
+    await checkpoints.recover(epoch, report);
+    const owners = new Set(checkpoints.checkpoint?.owners ?? living);
     const surplus = [...living].filter((id) => !owners.has(id));
     if (surplus.length > 0) {
       if (policy.orShrink || ["shrink", "blank"].includes(policy.repair)) {
-        return { ledger, lost, resumes: false, surplus };
+        return { history, lost, resumes: false, surplus };
       }
-      throw givenUp(
-        `checkpoint ${vault.number} was made without ${
-          nameRanks(surplus)
-        }, and this job may not shrink`,
-      );
+      const made = `checkpoint ${checkpoints.number} was made without ${nameRanks(surplus)}`;
+      throw unrecoverable(`${made}, and this job may not shrink`);
     }
-    if (policy.rollback === "global") return { ledger, lost, resumes: false };
-    const isSetUp = policy.setup === undefined || vault.setup !== undefined;
-    const wentBack = vault.number < (notes.checkpoint?.number ?? 0);
-    if (notes.canResume && isSetUp && !wentBack) {
-      this.log ??= new LoggedWiring(policy);
-      if (await this.log.prepare(epoch, vault.number, lost)) return { ledger, lost, resumes: true };
+    if (policy.rollback === "global") return { history, lost, resumes: false };
+    const isSetUp = policy.setup === undefined || checkpoints.setup !== undefined;
+    const wentBack = checkpoints.number < (report.checkpoint?.number ?? 0);
+    if (report.canResume && isSetUp && !wentBack) {
+      this.logging ??= new MessageLogging(policy);
+      if (await this.logging.prepare(epoch, checkpoints.number, lost)) {
+        return { history, lost, resumes: true };
+      }
     }
     if (this.attempt && epoch.rank === epoch.living.find((rank) => !fresh.has(rank))) {
       const cause = isSetUp
@@ -159,49 +156,47 @@ export class Driver {
       console.error(`skein: ${cause}, so all ranks roll back`);
     }
     this.isRestarting = true;
-    await this.giveUpBody();
-    this.log = new LoggedWiring(policy);
-    await this.log.prepare(epoch, vault.number, []);
-    return { ledger, lost, resumes: false };
+    await this.abandonBody();
+    this.logging = new MessageLogging(policy);
+    await this.logging.prepare(epoch, checkpoints.number, []);
+    return { history, lost, resumes: false };
   }
 
-  private async work(epoch: Epoch, { ledger, lost, resumes }: Plan): Promise<{ value?: unknown }> {
-    const { vault, policy, supervision, log } = this;
-    const isFresh = this.ledger === undefined;
-    [this.ledger, this.isRestarting, this.cause] = [ledger, false, undefined];
-    vault.settle();
-    const recoveries = ledger.epoch;
-    Object.assign(this.history, {
-      recoveries,
-      lost: lost.length ? lost : vault.recovered?.missing ?? [],
-    });
+  private async work(epoch: Epoch, { history, lost, resumes }: Plan): Promise<{ value?: unknown }> {
+    const { checkpoints, policy, hooks, logging } = this;
+    const isFresh = this.history === undefined;
+    [this.history, this.isRestarting, this.cause] = [history, false, undefined];
+    checkpoints.prune();
+    const recoveries = history.epoch;
+    this.repairs.recoveries = recoveries;
+    this.repairs.lost = lost.length > 0 ? lost : checkpoints.recovered?.missing ?? [];
     for (const handler of recoveries > 0 ? policy.onRepair : []) {
       await handler({ lost: [...lost], recoveries, size: epoch.living.length });
     }
-    log?.bind(epoch);
-    if (policy.setup !== undefined && vault.setup === undefined) await this.setUp(epoch);
-    if (policy.rollback === "none") this.isRedundant(epoch);
-    this.attempt ??= this.enter(epoch, log ?? new DirectWiring(epoch, "body"), resumes && isFresh);
-    vault.recovered = undefined;
+    logging?.bind(epoch);
+    if (policy.setup !== undefined && checkpoints.setup === undefined) await this.setUp(epoch);
+    if (policy.rollback === "none") this.reportRedundant(epoch);
+    this.attempt ??= this.enter(epoch, resumes && isFresh);
+    checkpoints.recovered = undefined;
     const outcome = await epoch.race(this.attempt.outcome);
     if ("error" in outcome) {
       const isLate = policy.rollback === "none" && this.context.generation > 0 &&
         (outcome.error as SkeinError)?.code === "RANK_EXITED";
-      if (log === undefined) await this.explain(epoch, outcome.error);
+      if (logging === undefined) await this.throwIfFailed(epoch, outcome.error);
       if (!isLate) {
         throw isFailure(outcome.error)
-          ? givenUp(`nothing caught ${stackOf(outcome.error)}`)
+          ? unrecoverable(`nothing caught ${stackOf(outcome.error)}`)
           : outcome.error;
       }
-    } else if (this.isMain) await supervision.offer(ledger.epoch, outcome.value);
-    log?.finish();
+    } else if (this.isMain) await hooks.offer(history.epoch, outcome.value);
+    logging?.finish();
     // On `control`, a rank that calls checkpoint once more than the others gets a clear error.
     await (policy.rollback === "none" ? epoch.open("end") : epoch.control).barrier();
     return "value" in outcome ? outcome : {};
   }
 
   /** Throws a failure if one may have caused the error. If it is a bug after all, it comes again. */
-  private async explain(epoch: Epoch, error: unknown): Promise<void> {
+  private async throwIfFailed(epoch: Epoch, error: unknown): Promise<void> {
     const { control } = epoch;
     if (isFailure(error) && !control.isRevoked) this.cause = stackOf(error);
     if (!isFailure(error) && !control.isRevoked) return;
@@ -210,81 +205,83 @@ export class Driver {
   }
 
   private async setUp(epoch: Epoch): Promise<void> {
-    const wiring = new DirectWiring(epoch, "setup");
+    const strategy = new GlobalRollback(epoch, "setup");
     try {
-      const value = await this.policy.setup!(wiring.open(wholeOf(epoch)), this.context);
-      await this.vault.saveSetup(epoch, wiring, packSetup(value, (item) => wiring.shapeOf(item)));
+      const value = await this.policy.setup!(strategy.open(worldOf(epoch)), this.context);
+      await this.checkpoints.saveSetup(epoch, strategy.balance, packSetup(value, descriptorOf));
     } catch (error) {
-      await this.explain(epoch, error);
+      await this.throwIfFailed(epoch, error);
       throw error;
     }
   }
 
-  private enter(epoch: Epoch, wiring: Wiring, rejoins: boolean): Attempt {
-    const { vault, context, history, policy } = this;
-    const comm = wiring.open(wholeOf(epoch));
-    const open = (shape: Shape): Communicator => shape.name === 0 ? comm : wiring.open(shape);
+  private enter(epoch: Epoch, rejoins: boolean): Attempt {
+    const strategy = this.logging ?? new GlobalRollback(epoch, "body");
+    const { checkpoints, context, repairs, policy } = this;
+    const comm = strategy.open(worldOf(epoch));
+    const open = (descriptor: CommDescriptor): Communicator =>
+      descriptor.name === 0 ? comm : strategy.open(descriptor);
     return new Attempt(this.body, {
       comm,
       context,
-      history,
+      repairs,
       rejoins,
-      setup: vault.setupPart && unpackSetup(vault.setupPart, open),
+      setup: checkpoints.setupPart && unpackSetup(checkpoints.setupPart, open),
       id: epoch.ids[epoch.rank],
-      parts: vault.recovered?.parts ?? new Map(),
-      savesOnFailure: policy.repair === "abort" && vault.directory !== undefined,
-      checkpoint: (part) => this.checkpoint(wiring, part),
+      parts: checkpoints.recovered?.parts ?? new Map(),
+      savesOnFailure: policy.repair === "abort" && checkpoints.directory !== undefined,
+      checkpoint: (part) => this.checkpoint(strategy, part),
     });
   }
 
-  private async checkpoint(wiring: Wiring, part: Uint8Array): Promise<void> {
+  private async checkpoint(strategy: RollbackStrategy, part: Uint8Array): Promise<void> {
     if (this.isSaving) throw new RangeError("Cannot checkpoint: the last one has not been awaited");
-    const number = this.vault.number + 1;
+    const number = this.checkpoints.number + 1;
     this.isSaving = true;
     try {
-      await wiring.checkpoint(number, async (epoch) => {
-        await this.vault.save(epoch, wiring, number, part);
-        this.ledger!.fruitful = this.ledger!.epoch;
-        this.isRedundant(epoch);
+      await strategy.checkpoint(number, async (epoch) => {
+        await this.checkpoints.save(epoch, strategy.balance, number, part);
+        this.history!.lastCheckpointEpoch = this.history!.epoch;
+        this.reportRedundant(epoch);
       });
     } finally {
       this.isSaving = false;
     }
   }
 
-  private isRedundant({ rank, living }: Epoch): void {
-    if (rank === living[0]) this.supervision.redundant(this.ledger!.epoch);
+  private reportRedundant({ rank, living }: Epoch): void {
+    if (rank === living[0]) this.hooks.redundant(this.history!.epoch);
   }
 
-  private async giveUpBody(): Promise<void> {
-    this.log?.close();
+  private async abandonBody(): Promise<void> {
+    this.logging?.close();
     await this.attempt?.unwind();
-    this.attempt = this.log = undefined;
+    this.attempt = this.logging = undefined;
   }
 
   /** Checkpoint-on-Failure: each survivor saves what it has, and the job ends. */
   private async abort(epoch: Epoch): Promise<never> {
-    const { base, vault, attempt } = this;
+    const { repairer, checkpoints, attempt } = this;
     await attempt?.outcome;
-    const part = attempt?.lastWords();
-    await this.giveUpBody();
-    await base.repair();
-    const missing = epoch.ids.filter((id) => !base.ids!.includes(id));
+    const part = attempt?.stateAtFailure();
+    await this.abandonBody();
+    await repairer.repair();
+    const missing = epoch.ids.filter((id) => !repairer.ids!.includes(id));
     const what = missing.length > 0 ? `the loss of ${nameRanks(missing)}` : "a revoke";
-    const newest = await base.comm.allreduce(vault.number, "max").catch(() => undefined);
+    const newest = await repairer.comm.allreduce(checkpoints.number, "max").catch(() => undefined);
     const isSaved = part !== undefined && newest !== undefined;
     // Another nonce, since a checkpoint with this number may have been under way.
     epoch.nonce++;
-    if (isSaved) await vault.directory!.save(epoch, newest + 1, part, missing);
-    const hint = await base.vote(isSaved, true)
+    if (isSaved) await checkpoints.directory!.save(epoch, newest + 1, part, missing);
+    const hint = await vote(repairer.comm, isSaved, true)
       ? ". The survivors have saved their state: run the same command again"
-      : vault.directory && newest
+      : checkpoints.directory && newest
       ? `. Checkpoint ${newest} is kept: run the same command again`
       : "";
-    throw givenUp(`repair is "abort", and there came ${what}${hint}`);
+    throw unrecoverable(`repair is "abort", and there came ${what}${hint}`);
   }
 }
 
-function wholeOf({ ids }: Epoch): Shape {
+function worldOf({ ids }: Epoch): CommDescriptor {
   return { name: 0, members: ids, options: {} };
 }

@@ -1,10 +1,11 @@
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import type { SkeinError } from "../../wire/errors.ts";
-import { givenUp } from "./history.ts";
+import { ranksIn } from "../scope/failure_scope.ts";
+import { unrecoverable } from "./history.ts";
 import type { Policy } from "./options.ts";
 
 /** The communicator on which the ranks agree and repair. No body ever sees it. */
-export class Base {
+export class Repairer {
   blanks: ReadonlySet<number> = new Set();
 
   /** `ids` has one for each rank. A replacement is told them later. */
@@ -19,14 +20,6 @@ export class Base {
     }
   }
 
-  /** Whether every rank says yes. With `survivorsSuffice`, the dead need not have. */
-  vote(yes: boolean, survivorsSuffice = false): Promise<boolean> {
-    return this.comm.agree(yes).catch((error) => {
-      if (error.code !== "PROC_FAILED") throw error;
-      return survivorsSuffice && error.flag === true;
-    });
-  }
-
   async repair(mustShrink = false): Promise<void> {
     const { repair, sparesOnly, orShrink } = this.policy;
     if (repair === "blank") return void (this.blanks = new Set(await this.comm.validate()));
@@ -36,7 +29,7 @@ export class Base {
     } catch (error) {
       const { code, message } = error as SkeinError;
       if (code !== "SPAWN_FAILED") throw error;
-      if (!orShrink) throw givenUp(`no replacement can be had. ${message}`);
+      if (!orShrink) throw unrecoverable(`no replacement can be had. ${message}`);
       await this.shrink();
     }
   }
@@ -44,8 +37,7 @@ export class Base {
   private async shrink(): Promise<void> {
     const { comm, ids } = this;
     const next = await comm.shrink();
-    this.ids = ids &&
-      next.group.translate(Array(next.size).keys(), comm.group).map((rank) => ids[rank!]);
+    this.ids = ids && ranksIn(comm, next).map((rank) => ids[rank]);
     this.adopt(next);
   }
 

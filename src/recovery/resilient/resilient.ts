@@ -2,7 +2,7 @@ import type { Program } from "../../program/rank/rank.ts";
 import { show } from "../../wire/errors.ts";
 import type { Body } from "./attempt.ts";
 import { checkPolicy, type ResilientOptions } from "./options.ts";
-import { Driver } from "./recovery_loop.ts";
+import { RecoveryLoop } from "./recovery_loop.ts";
 
 /**
  * Makes a program that outlives the loss of its ranks. After a failure it repairs the world, and
@@ -30,8 +30,8 @@ export function resilient<T, State = unknown, Setup = undefined>(
   const fixed = typeof options === "function" ? undefined : checkPolicy(options);
   const program: Program<T> = (world, context) => {
     const policy = fixed ?? checkPolicy((options as (args: string[]) => object)([...context.args]));
-    const driver = new Driver(body as Body<T, unknown, unknown>, policy, world, context);
-    return driver.run(program) as Promise<T>;
+    const loop = new RecoveryLoop(body as Body<T, unknown, unknown>, policy, world, context);
+    return loop.run(program) as Promise<T>;
   };
   return program;
 }

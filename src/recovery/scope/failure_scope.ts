@@ -13,8 +13,21 @@ export function isFailure(error: unknown): boolean {
   return FAILURES.includes((error as SkeinError | undefined)?.code ?? "");
 }
 
+/** Agrees on whether every rank says yes. With `survivorsSuffice`, a dead rank's silence is no veto. */
+export function vote(comm: Communicator, yes: boolean, survivorsSuffice = false): Promise<boolean> {
+  return comm.agree(yes).catch((error) => {
+    if (error.code !== "PROC_FAILED") throw error;
+    return survivorsSuffice && error.flag === true;
+  });
+}
+
+/** For each rank of `child`, its rank in `parent`. */
+export function ranksIn(parent: Communicator, child: Communicator): number[] {
+  return child.group.translate(Array(child.size).keys(), parent.group) as number[];
+}
+
 /** Communication that ends as one: when a member dies, or when any of them breaks it off. */
-export class Scope {
+export class FailureScope {
   /** Its revoke is the signal. A rank must not send to itself on it. */
   readonly control: Communicator;
   isBroken = false;
@@ -35,6 +48,12 @@ export class Scope {
     for (const dependant of this.dependants) dependant.revoke();
     this.dependants.clear();
   }
+
+  /** Breaks the scope if `error` comes from the loss of a rank. Any other error is thrown again. */
+  readonly breakOn = (error: unknown): undefined => {
+    if (!isFailure(error)) throw error;
+    this.break();
+  };
 
   /** What depends on the scope goes on without it. */
   end(): void {

@@ -1,6 +1,6 @@
 /** Ties a communicator, and all that is made from it, to a scope. */
 import { quietly } from "../../mpi/promises.ts";
-import type { Revocable, Scope } from "./failure_scope.ts";
+import type { FailureScope, Revocable } from "./failure_scope.ts";
 
 /** A method call that has just been made. */
 export interface Call {
@@ -10,7 +10,7 @@ export interface Call {
 }
 
 export interface Watcher {
-  scope: Scope;
+  scope: FailureScope;
   /** Why each of these methods must not be called. */
   refusals?: Record<string, string>;
   called(call: Call): void;

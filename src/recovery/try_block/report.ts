@@ -20,7 +20,7 @@ export interface FailedOperation {
 }
 
 /** What one rank saw. */
-export interface Findings {
+export interface Observations {
   faults: BlockFault[];
   failedOperations: FailedOperation[];
   failedBlocks: string[];
@@ -45,7 +45,7 @@ export class BlockReport {
   readonly #operations: FailedOperation[];
   readonly #comm: Communicator;
 
-  constructor(comm: Communicator, value: unknown, all: Findings[], dead: number[]) {
+  constructor(comm: Communicator, value: unknown, all: Observations[], dead: number[]) {
     this.ok = !all.some(({ isBroken }) => isBroken);
     this.value = this.ok ? value : undefined;
     const condemned = all.flatMap((own) => own.condemned);

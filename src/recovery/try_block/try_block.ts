@@ -1,8 +1,8 @@
 import { ignore } from "../../collectives/call.ts";
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { checkKeys } from "../../mpi/options.ts";
-import { checkChoice, checkInteger, messageOf, show, type SkeinError } from "../../wire/errors.ts";
-import { isFailure, Scope } from "../scope/failure_scope.ts";
+import { checkChoice, checkInteger, messageOf, show } from "../../wire/errors.ts";
+import { FailureScope, isFailure, ranksIn, vote } from "../scope/failure_scope.ts";
 import {
   type Call,
   follow,
@@ -11,7 +11,7 @@ import {
   type Watcher,
   watcherOf,
 } from "../scope/intercept.ts";
-import { BlockReport, type Findings, type Report } from "./report.ts";
+import { BlockReport, type Observations, type Report } from "./report.ts";
 
 /** What the body of a try block is given. */
 export interface Transaction {
@@ -38,11 +38,15 @@ export interface TryOptions {
 }
 
 /** Of each kind, a rank reports at most this many findings. */
-const MAX_FINDINGS = 100;
+const MAX_OBSERVATIONS = 100;
+
+function addBounded<T>(list: T[], item: T): void {
+  if (list.length < MAX_OBSERVATIONS) list.push(item);
+}
 
 class Block implements Watcher {
-  readonly scope: Scope;
-  readonly findings: Findings = {
+  readonly scope: FailureScope;
+  readonly observations: Observations = {
     faults: [],
     failedOperations: [],
     failedBlocks: [],
@@ -51,21 +55,15 @@ class Block implements Watcher {
   private readonly rank: number;
 
   constructor(comm: Communicator) {
-    this.scope = new Scope(comm);
+    this.scope = new FailureScope(comm);
     this.rank = comm.rank;
   }
 
   called({ name, result }: Call): void {
     follow(result, undefined, (error) => {
-      const { code = (error as Error)?.name ?? "Error", ranks = [] } = Object(error) as
-        & SkeinError
-        & { ranks?: number[] };
-      this.note("failedOperations", {
-        rank: this.rank,
-        operation: name,
-        code: String(code),
-        ranks,
-      });
+      const { code = Object(error).name ?? "Error", ranks = [] } = Object(error);
+      const failed = { rank: this.rank, operation: name, code: String(code), ranks };
+      addBounded(this.observations.failedOperations, failed);
       this.scope.break();
     });
   }
@@ -75,15 +73,9 @@ class Block implements Watcher {
   }
 
   raise(code: string, message: string): void {
-    this.note("faults", { rank: this.rank, code, message: message.slice(0, 1000) });
+    const fault = { rank: this.rank, code, message: message.slice(0, 1000) };
+    addBounded(this.observations.faults, fault);
     this.scope.break();
-  }
-
-  note<Kind extends Exclude<keyof Findings, "isBroken">>(
-    kind: Kind,
-    finding: Findings[Kind][number],
-  ): void {
-    if (this.findings[kind].length < MAX_FINDINGS) (this.findings[kind] as unknown[]).push(finding);
   }
 }
 
@@ -127,7 +119,7 @@ export async function tryBlock<T>(
   if (outer instanceof Block) {
     const names = report.failedBlocks.map((inner) => `${name}/${inner}`);
     for (const failed of report.ok ? names : [String(name), ...names]) {
-      outer.note("failedBlocks", failed);
+      addBounded(outer.observations.failedBlocks, failed);
     }
   }
   return report as Report<T>;
@@ -147,7 +139,7 @@ async function perform<T>(
     signal: aborter.signal,
     raise: (code, message = code) => block.raise(String(code), String(message)),
     condemn(rank) {
-      block.note("condemned", checkInteger("The rank", rank, 0, comm.size - 1));
+      addBounded(block.observations.condemned, checkInteger("The rank", rank, 0, comm.size - 1));
       scope.break();
     },
   };
@@ -166,37 +158,30 @@ async function perform<T>(
   return value;
 }
 
-type Conclusion = [all: Findings[], dead: number[]];
+type Conclusion = [all: Observations[], dead: number[]];
 
 function concludeAlone(comm: Communicator, block: Block): Promise<Conclusion> {
   const dead = block.scope.isBroken ? withoutBlanks(comm, comm.getFailed()) : [];
-  return Promise.resolve([[ownFindings(block, dead)], dead]);
+  return Promise.resolve([[ownObservations(block, dead)], dead]);
 }
 
 /** One agreement if all is well. If not, the survivors compare notes until none of them dies. */
 async function conclude(comm: Communicator, block: Block): Promise<Conclusion> {
-  const isQuiet = !block.scope.isBroken && block.findings.failedBlocks.length === 0;
-  if (await comm.agree(isQuiet).catch(unlessDeath)) return [[], []];
+  const isQuiet = !block.scope.isBroken && block.observations.failedBlocks.length === 0;
+  if (await vote(comm, isQuiet)) return [[], []];
   for (;;) {
     using survivors = await comm.shrink();
-    const left = new Set(survivors.group.translate(Array(survivors.size).keys(), comm.group));
-    const dead = withoutBlanks(
-      comm,
-      [...Array(comm.size).keys()].filter((rank) => !left.has(rank)),
-    );
-    const all = await survivors.allgather(ownFindings(block, dead)).catch(ignore);
-    if (await survivors.agree(all !== undefined).catch(unlessDeath)) return [all!, dead];
+    const left = new Set(ranksIn(comm, survivors));
+    const gone = [...Array(comm.size).keys()].filter((rank) => !left.has(rank));
+    const dead = withoutBlanks(comm, gone);
+    const all = await survivors.allgather(ownObservations(block, dead)).catch(ignore);
+    if (await vote(survivors, all !== undefined)) return [all!, dead];
   }
 }
 
 /** A rank that knows only that the block was broken off must still keep it from passing. */
-function ownFindings({ findings, scope }: Block, dead: number[]): Findings {
-  return { ...findings, isBroken: scope.isBroken || dead.length > 0 };
-}
-
-function unlessDeath(error: SkeinError): false {
-  if (error.code !== "PROC_FAILED") throw error;
-  return false;
+function ownObservations({ observations, scope }: Block, dead: number[]): Observations {
+  return { ...observations, isBroken: scope.isBroken || dead.length > 0 };
 }
 
 function withoutBlanks(comm: Communicator, ranks: number[]): number[] {
