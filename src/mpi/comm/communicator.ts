@@ -83,9 +83,8 @@ export class PlainCommunicator extends PointToPoint {
 
   /** Where a rank runs. Equal numbers mean the same node, host or zone. */
   placeOf(rank: number): Omit<Place, "cores"> {
-    const { state } = this;
-    const actor = state.actorOf(state.checkRank("locate", rank));
-    const { node, host, zone } = state.table.placeOf(actor);
+    const actor = this.state.actorOf(this.state.checkRank("locate", rank));
+    const { node, host, zone } = this.state.table.placeOf(actor);
     return { node, host, zone };
   }
 
@@ -365,12 +364,11 @@ export class PlainCommunicator extends PointToPoint {
     name: CallName,
     algorithm: Algorithm<T>,
   ): Promise<T> {
-    const isUniform = this.state.settings.uniform !== "local";
-    const undo = isUniform ? (created: T): void => created?.free() : undefined;
+    const undo = (created: T): void => created?.free();
     return this.#collectives.run(name, async (exchange) => {
       this.state.self.checkCommLimit();
       return await algorithm(exchange);
-    }, undo);
+    }, this.state.settings.uniform === "local" ? undefined : undo);
   }
 
   /** Turns one value for each live member into one for each rank, with undefined for the blanks. */

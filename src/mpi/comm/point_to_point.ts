@@ -267,9 +267,7 @@ export class PointToPoint {
     endpoint.poll();
     const blocker = state.blockingError();
     if (blocker !== undefined) send.reject(blocker);
-    else if ((state.blanks.size > 0 && state.blanks.has(dest)) || mailbox.send(send)) {
-      return DONE;
-    }
+    else if (state.isBlank(dest) || mailbox.send(send)) return DONE;
     endpoint.expect();
     return send.deferred.promise;
   }

@@ -39,7 +39,7 @@ abstract class RankReceive<R> extends Receive {
     const blocker = state.blockingError();
     if (blocker !== undefined) return this.fail(blocker);
     if (signal?.aborted) return this.fail(signal.reason);
-    if (source !== undefined && state.blanks.size > 0 && state.blanks.has(source)) {
+    if (source !== undefined && state.isBlank(source)) {
       return this.succeed((this.peeks ? blankStatus : blankMessage)(source, tag) as R);
     }
     if (signal !== undefined) {
@@ -153,8 +153,8 @@ export class RequestedReceive<T> extends RankReceive<Message<T>> implements Requ
       if ("error" in outcome) throw state.raised(outcome.error);
       return outcome.message;
     }
-    const isWild = this.source === ANY && this.entry !== undefined;
-    const blocker = isWild ? state.wildcardError(true) : undefined;
+    const isWaitingWildcard = this.source === ANY && this.entry !== undefined;
+    const blocker = isWaitingWildcard ? state.wildcardError(true) : undefined;
     if (blocker !== undefined) throw state.raised(blocker);
     return undefined;
   }

@@ -83,10 +83,7 @@ export async function spawn(
   return { self, low: table, high, context: parentContext(request.key), settings };
 }
 
-export async function grow(
-  collectives: CollectiveRunner,
-  options: { max?: number },
-): Promise<CommState> {
+export async function grow(collectives: CollectiveRunner, options: { max?: number }) {
   const { self, settings, size } = collectives.state;
   const request = await agreeOnRequest(collectives, "grow", async (exchange) => {
     checkKeys("grow", options, ["max"]);

@@ -40,11 +40,8 @@ export class SharedFile extends SharedObject {
       await checkSame(exchange, "openFile", { mode });
       // One rank creates it, so that the others fail if their host does not share it.
       if (exchange.me === 0 && mode !== "read") {
-        withIoError(
-          "create",
-          path,
-          () => disk.closeSync(disk.openSync(path, mode === "write" ? "a" : "w")),
-        );
+        const flags = mode === "write" ? "a" : "w";
+        withIoError("create", path, () => disk.closeSync(disk.openSync(path, flags)));
       }
       await barrier(exchange);
       const fd = withIoError("open", path, () => disk.openSync(path, mode === "read" ? "r" : "r+"));
@@ -94,11 +91,8 @@ export class SharedFile extends SharedObject {
 
   /** Puts all ranks' writes on the disk. It succeeds on all survivors or on none. Collective. */
   sync(): Promise<void> {
-    return this.#collective(
-      "sync",
-      () => this.#io("sync", (disk, fd) => disk.fsyncSync(fd)),
-      ignore,
-    );
+    const flush = (): void => this.#io("sync", (disk, fd) => disk.fsyncSync(fd));
+    return this.#collective("sync", flush, ignore);
   }
 
   /** Waits for all ranks. The file is closed here even if this raises. Collective. */
@@ -165,11 +159,9 @@ export class SharedFile extends SharedObject {
   }
 
   #closeDescriptor(): void {
-    try {
-      if (this.#fd !== undefined) this.#io("close", (disk, fd) => disk.closeSync(fd));
-    } finally {
-      this.#fd = undefined;
-    }
+    const fd = this.#fd;
+    this.#fd = undefined;
+    if (fd !== undefined) this.#io("close", (disk) => disk.closeSync(fd));
   }
 
   #release(): void {

@@ -106,15 +106,15 @@ export class RmaOrigin {
       this.state.self.markDead(stamp);
       error = new ProcFailedError([this.state.rankOf(stamp)]);
     } else error = new SkeinError("FREED", `Rank ${pending.target} has freed the window`);
-    this.finish(id, error);
+    this.finish(id, pending, error);
     this.pump(this.peer(pending.target));
   }
 
   /** Call after any news. */
   review(): void {
-    for (const [id, { target }] of this.inFlight) {
-      const blocker = this.blocker(target);
-      if (blocker !== undefined) this.finish(id, blocker);
+    for (const [id, pending] of this.inFlight) {
+      const blocker = this.blocker(pending.target);
+      if (blocker !== undefined) this.finish(id, pending, blocker);
     }
     for (const [target, peer] of this.peers) {
       const blocker = peer.waiting.length > 0 ? this.blocker(target) : undefined;
@@ -126,7 +126,7 @@ export class RmaOrigin {
     }
   }
 
-  blocker(target: number): Error | undefined {
+  private blocker(target: number): Error | undefined {
     const { state } = this;
     const { returned, unreachable } = state.actor;
     const actor = state.actorOf(target);
@@ -137,9 +137,7 @@ export class RmaOrigin {
     return unreachable.has(nodeOf(actor)) ? new NoQuorumError() : undefined;
   }
 
-  private finish(id: number, error: Error | undefined): void {
-    const pending = this.inFlight.get(id);
-    if (pending === undefined) return;
+  private finish(id: number, pending: Pending, error: Error | undefined): void {
     this.inFlight.delete(id);
     this.peer(pending.target).inFlightBytes -= pending.cost;
     this.addToCount(-1);

@@ -119,9 +119,12 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
         throw new TypeError(`"into" must be ${show(this.local)} with room for ${count} elements`);
       }
       const result = (into?.subarray(0, count) ?? arrayLike(this.local, count)) as T;
-      const operations = this.#chunks(result, offset).map(({ body, offset, note }) => (
-        { access: Access.Get, into: body, offset, note }
-      ));
+      const chunks = this.#chunks(result, offset);
+      const operations = chunks.map(({ body, ...at }) => ({
+        ...at,
+        access: Access.Get,
+        into: body,
+      }));
       return this.#request("get", target, operations).then(() => result);
     });
   }

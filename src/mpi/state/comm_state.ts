@@ -215,6 +215,10 @@ export class CommState implements Members {
     this.self.listeners.delete(this.onEvent);
   }
 
+  isBlank(rank: number): boolean {
+    return this.blanks.size > 0 && this.blanks.has(rank);
+  }
+
   hasFailed(rank: number): boolean {
     return this.failed.length > 0 && this.failedSet.has(rank);
   }
@@ -224,10 +228,10 @@ export class CommState implements Members {
   }
 
   private hasUnreachable(): boolean {
-    if (this.actor.unreachable.size === 0) return false;
-    return [...this.actor.unreachable].some((node) =>
-      this.table.actorsOn(node).some((actor) => !this.actor.returned.has(actor))
-    );
+    const { unreachable, returned } = this.actor;
+    if (unreachable.size === 0) return false;
+    const silent = [...unreachable].flatMap((node) => this.table.actorsOn(node));
+    return silent.some((actor) => !returned.has(actor));
   }
 
   private dropMessagesFrom(ranks: readonly number[]): void {

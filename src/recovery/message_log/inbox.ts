@@ -35,9 +35,8 @@ interface Arrival {
   source: number;
 }
 
-function fits({ commId, source, tag }: PostedReceive, arrival: Arrival): boolean {
-  const { message } = arrival;
-  return commId === message.commId && (source === ANY || source === arrival.source) &&
+function fits({ commId, source, tag }: PostedReceive, { message, source: from }: Arrival): boolean {
+  return commId === message.commId && (source === ANY || source === from) &&
     (tag === ANY ? message.tag >= 0 : tag === message.tag);
 }
 

@@ -11,7 +11,7 @@ import { checkFlag, checkParts, checkResultBuffer, checkRoot } from "../../mpi/a
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { quietly } from "../../mpi/promises.ts";
 import type { CollectiveLog } from "./collective_log.ts";
-import { fill, type LoggedEndpoint } from "./logged_endpoint.ts";
+import { fill, type LoggedEndpoint } from "./logged_point_to_point.ts";
 import { COLLECTIVE_TAG } from "./sender_log.ts";
 
 export function collectiveCalls(endpoint: LoggedEndpoint, log: CollectiveLog) {

@@ -6,8 +6,7 @@ import { ignore } from "../../collectives/call.ts";
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import type { CollectiveLog } from "./collective_log.ts";
 import { collectiveCalls } from "./logged_collectives.ts";
-import type { LoggedEndpoint } from "./logged_endpoint.ts";
-import { pointToPointCalls } from "./logged_point_to_point.ts";
+import { type LoggedEndpoint, pointToPointCalls } from "./logged_point_to_point.ts";
 
 const IN_SETUP = "make communicators in setup";
 const NEEDS_GLOBAL = 'it needs rollback "global"';

@@ -1,16 +1,13 @@
 /** A program's message as the log keeps and sends it: five numbers, and then the payload. */
 import { decode, encode } from "../../wire/codec.ts";
 
-export interface Header {
+export interface LoggedMessage {
   interval: number;
   /** The communicator's name. */
   commId: number;
   /** Negative for the messages of collectives and the receipts of `ssend`. */
   tag: number;
   flags: number;
-}
-
-export interface LoggedMessage extends Header {
   bytes: Uint8Array;
 }
 
@@ -28,13 +25,13 @@ export const payloadBytes = ({ bytes }: LoggedMessage): number => bytes.length -
  * Letters are counted in streams, so that a replay may interleave tags in another order. Where
  * nothing is replayed one stream will do, and its name never changes.
  */
-export function streamOf({ interval, commId, tag }: Header, replays: boolean): string {
+export function streamOf({ interval, commId, tag }: LoggedMessage, replays: boolean): string {
   return replays ? `${interval} ${commId} ${tag}` : "";
 }
 
 /** `flagsFor` is given the letter's cost. */
 export function encodeMessage(
-  { interval, commId, tag }: Omit<Header, "flags">,
+  { interval, commId, tag }: Omit<LoggedMessage, "flags" | "bytes">,
   data: unknown,
   flagsFor: (cost: number) => number,
 ): LoggedMessage {

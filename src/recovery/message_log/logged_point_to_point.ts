@@ -1,19 +1,157 @@
 /** The point-to-point calls of a logged communicator. `PointToPoint` documents each of them. */
 import { ignore } from "../../collectives/call.ts";
-import { checkRequests, checkSend, checkSendrecv } from "../../mpi/arguments.ts";
+import {
+  checkReceive,
+  checkRequests,
+  checkSend,
+  checkSendrecv,
+  type ReceiveCall,
+} from "../../mpi/arguments.ts";
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import type {
   Message,
+  ProbeOptions,
   RecvOptions,
   Request,
   SendOptions,
   SendrecvOptions,
+  Status,
 } from "../../mpi/comm/messages.ts";
-import { blankMessage, cancelled } from "../../mpi/comm/requests.ts";
+import { blankMessage, blankStatus, cancelled } from "../../mpi/comm/requests.ts";
 import { quietly } from "../../mpi/promises.ts";
-import type { LoggedEndpoint, PendingReceive } from "./logged_endpoint.ts";
-import { WANTS_RECEIPT } from "./logged_message.ts";
-import { receiptTag } from "./sender_log.ts";
+import { arrayTypeOf, copyInto, isTypedArray, type TypedArray } from "../../wire/arrays.ts";
+import { show, TruncatedError } from "../../wire/errors.ts";
+import { ANY } from "../../wire/ids.ts";
+import type { CommDescriptor } from "../resilient/comm_descriptor.ts";
+import type { LogChannel } from "./log_channel.ts";
+import { dataOf, type LoggedMessage, payloadBytes, WANTS_RECEIPT } from "./logged_message.ts";
+import { receiptTag, type SenderLog } from "./sender_log.ts";
+
+/** A receive or probe that has been started. */
+interface PendingReceive<R> {
+  promise: Promise<R>;
+  /** Set as soon as the operation ends, so that it can be polled. */
+  outcome?: { value: R } | { error: unknown };
+  /** Fails the operation with `reason`. Returns false if it has already ended. */
+  cancel(reason: unknown): boolean;
+}
+
+/** Makes an operation's result from the message that matched. A blank source has no message. */
+type Reader<R> = (message: LoggedMessage | undefined, source: number) => R;
+
+/** Copies a received array to `into`, and returns the part that it fills. Fails as a plain `recv`. */
+export function fill(into: TypedArray | undefined, data: unknown): unknown {
+  if (into === undefined) return data;
+  if (!isTypedArray(data) || arrayTypeOf(data) !== arrayTypeOf(into)) {
+    const error = new TypeError(`The message is ${show(data)}, but "into" is ${show(into)}`);
+    throw Object.defineProperty(error, "data", { value: data });
+  }
+  if (data.length > into.length) {
+    const text = `The message has ${data.length} elements, but "into" has room for ${into.length}`;
+    throw new TruncatedError(text, data);
+  }
+  copyInto(into, data);
+  return data.length === into.length ? into : into.subarray(0, data.length);
+}
+
+export class LoggedEndpoint {
+  readonly rank: number;
+  readonly size: number;
+  /** From a rank of the job to its rank in this communicator. */
+  private readonly ranks: Map<number, number>;
+
+  readonly channel: LogChannel;
+
+  constructor(readonly descriptor: CommDescriptor, readonly log: SenderLog) {
+    this.channel = log.channel;
+    this.ranks = new Map(descriptor.members.map((member, rank) => [member, rank]));
+    this.rank = this.ranks.get(log.channel.lastEpoch.rank)!;
+    this.size = descriptor.members.length;
+  }
+
+  /** Reports a wrong argument as the plain communicator does: by a rejection that cannot be lost. */
+  checked<R>(call: () => Promise<R>): Promise<R> {
+    try {
+      return call();
+    } catch (error) {
+      return this.channel.lastEpoch.control.misuse(error);
+    }
+  }
+
+  /** The caller checks the arguments. Collectives and `ssend` use negative tags. */
+  send(data: unknown, dest: number, tag: number, flags = 0): Promise<void> {
+    const { descriptor, log, channel } = this;
+    const peer = descriptor.members[dest];
+    const blocker = log.blocker(descriptor.members, peer);
+    if (blocker !== undefined) return quietly(Promise.reject(blocker));
+    if (channel.lastEpoch.blanks.has(peer)) return Promise.resolve();
+    return log.send(descriptor.name, peer, tag, data, flags) ?? Promise.resolve();
+  }
+
+  /** Receives the data of a message that has one of the log's own, negative tags. */
+  receiveInternal<T>(source: number, tag: number): Promise<T> {
+    const read: Reader<T> = (message) => (message && dataOf(message)) as T;
+    return this.start(this.descriptor.members[source], tag, false, read).promise;
+  }
+
+  receive<T>(call: ReceiveCall, options: RecvOptions<T>): PendingReceive<Message<T>> {
+    checkReceive(call, options, this.size);
+    const { into } = options;
+    return this.listen(options, false, (message, source) => {
+      if (message === undefined) return blankMessage(source, options.tag);
+      return { data: fill(into, dataOf(message)) as T, source, tag: message.tag };
+    });
+  }
+
+  probe(call: ReceiveCall, options: ProbeOptions): PendingReceive<Status> {
+    checkReceive(call, options, this.size);
+    return this.listen(options, true, (message, source) => {
+      if (message === undefined) return blankStatus(source, options.tag);
+      return { source, tag: message.tag, bytes: payloadBytes(message) };
+    });
+  }
+
+  /** Refuses, under local rollback, a call whose result depends on timing and is not logged. */
+  checkNoReplay(what: string): void {
+    if (!this.channel.replays) return this.channel.poll();
+    throw new TypeError(`Cannot use ${what} under rollback "local": a replay could not repeat it`);
+  }
+
+  private listen<R>(options: ProbeOptions, peeks: boolean, read: Reader<R>): PendingReceive<R> {
+    const { source, tag, signal } = options;
+    if (signal !== undefined) this.checkNoReplay("a signal");
+    const peer = source === undefined ? ANY : this.descriptor.members[source];
+    const pending = this.start(peer, tag ?? ANY, peeks, read);
+    if (signal === undefined) return pending;
+    const onAbort = (): boolean => pending.cancel(signal.reason);
+    if (signal.aborted) onAbort();
+    signal.addEventListener("abort", onAbort);
+    pending.promise.catch(ignore).then(() => signal.removeEventListener("abort", onAbort));
+    return pending;
+  }
+
+  private start<R>(source: number, tag: number, peeks: boolean, read: Reader<R>) {
+    const { descriptor: { name: commId, members }, log, channel } = this;
+    const { promise, resolve, reject } = Promise.withResolvers<R>();
+    const pending: PendingReceive<R> = { promise: quietly(promise), cancel: () => false };
+    const failed = (error: unknown): void => reject((pending.outcome = { error }).error);
+    const matched = (message: LoggedMessage | undefined, from: number): void => {
+      try {
+        resolve((pending.outcome = { value: read(message, this.ranks.get(from)!) }).value);
+      } catch (error) {
+        failed(error);
+      }
+    };
+    const blocker = log.blocker(members, source);
+    if (blocker !== undefined) failed(blocker);
+    else if (channel.lastEpoch.blanks.has(source)) matched(undefined, source);
+    else {
+      const receive = log.receive({ commId, members, source, tag, peeks, matched, failed });
+      pending.cancel = (reason) => log.inbox.posted.delete(receive) && (failed(reason), true);
+    }
+    return pending;
+  }
+}
 
 /** For each request, what it asked for and a promise that resolves when it ends in any way. */
 const REQUESTS = new WeakMap<object, { pattern: string; end: Promise<unknown> }>();

@@ -64,11 +64,8 @@ export class Outbox {
       const { message } = entry;
       const stream = known.size > 0 ? streamOf(message, channel.replays) : "";
       const repeats = known.get(stream) ?? 0;
-      if (
-        repeats === 0 && (entry.after > this.determinants.acked || this.sentBytes >= this.limit)
-      ) {
-        break;
-      }
+      const mustWait = entry.after > this.determinants.acked || this.sentBytes >= this.limit;
+      if (repeats === 0 && mustWait) break;
       waiting.shift();
       if (message.flags & LOGGED || !channel.replays) this.sent.push(entry);
       if (repeats > 1) known.set(stream, repeats - 1);

@@ -53,13 +53,7 @@ export class SenderLog {
     return new ProcFailedError(lost.map((rank) => members.indexOf(rank)));
   }
 
-  send(
-    commId: number,
-    dest: number,
-    tag: number,
-    data: unknown,
-    flags = 0,
-  ): Promise<void> | undefined {
+  send(commId: number, dest: number, tag: number, data: unknown, flags = 0) {
     const { channel } = this;
     const flagsFor = (cost: number): number => flags | (channel.reserve(cost) ? LOGGED : 0);
     const message = encodeMessage({ interval: channel.interval, commId, tag }, data, flagsFor);
@@ -112,9 +106,7 @@ export class SenderLog {
       this.balances.delete(rank);
     }
     this.inbox.review(({ members, source }) => {
-      const needed = lost.filter((rank) =>
-        source === ANY ? members.includes(rank) : rank === source
-      );
+      const needed = lost.filter((rank) => (source === ANY ? members : [source]).includes(rank));
       return needed.length > 0 ? this.reportLoss(members, needed) : undefined;
     });
   }

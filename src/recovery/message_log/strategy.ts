@@ -9,8 +9,8 @@ import type { StoredResult } from "./collective_result.ts";
 import { Determinants } from "./determinants.ts";
 import { LogChannel, LogTag } from "./log_channel.ts";
 import { loggedCommunicator } from "./logged_communicator.ts";
-import { LoggedEndpoint } from "./logged_endpoint.ts";
 import { decodeMessage } from "./logged_message.ts";
+import { LoggedEndpoint } from "./logged_point_to_point.ts";
 import { SenderLog } from "./sender_log.ts";
 
 /** The communicators of a body that goes on through repairs: under local rollback, or none. */
@@ -33,11 +33,9 @@ export class MessageLogging implements RollbackStrategy {
   }
 
   get balance(): Balance {
-    const collectives = [...this.collectives.values()].reduce(
-      (sum, { pending }) => sum + pending,
-      0,
-    );
-    return [this.log.balance, collectives + this.log.inbox.posted.size + this.log.unread.size];
+    const { balance, inbox, unread } = this.log;
+    const pending = [...this.collectives.values()].reduce((sum, log) => sum + log.pending, 0);
+    return [balance, pending + inbox.posted.size + unread.size];
   }
 
   open(descriptor: CommDescriptor): Communicator {

@@ -51,11 +51,8 @@ export class GlobalRollback implements RollbackStrategy {
     const rankOf = new Map(epoch.ids.map((id, rank) => [id, rank]));
     const ranks = descriptor.members.flatMap((id) => rankOf.get(id) ?? []);
     const real = epoch.open(`${this.phase} ${descriptor.name}`, ranks, descriptor.options);
-    return watched(
-      real,
-      this.tracker(descriptor),
-      gridExtras(descriptor.grid, real.rank, real.size),
-    );
+    const extras = gridExtras(descriptor.grid, real.rank, real.size);
+    return watched(real, this.tracker(descriptor), extras);
   }
 
   checkpoint(_: number, save: (epoch: Epoch) => Promise<void>): Promise<void> {

@@ -34,6 +34,13 @@ export interface EpochReport {
 /** A rank that dies at the same place every time must not be replaced for ever. */
 const MAX_RETRIES = 20;
 
+/** The history before the first epoch. */
+export function firstHistory(program: string, firstSize: number, args: string[]): RecoveryHistory {
+  const identity = JSON.stringify([program, firstSize, args]);
+  const living = [...Array(firstSize).keys()];
+  return { epoch: -1, identity, firstSize, living, lastCheckpointEpoch: 0 };
+}
+
 export function merge(a: EpochReport, b: EpochReport): EpochReport {
   const rating = ({ history }: EpochReport): number =>
     history ? history.epoch + history.lastCheckpointEpoch : -Infinity;
@@ -70,8 +77,7 @@ export function enforce(policy: Policy, next: RecoveryHistory, lost: number[], c
     throw unrecoverable(`"maxRecoveries" is ${maxRecoveries}, and now came ${what}`);
   }
   if (rollback !== "none" && epoch - lastCheckpointEpoch > MAX_RETRIES) {
-    throw unrecoverable(
-      `${MAX_RETRIES} recoveries in a row reached no checkpoint. Last came ${what}`,
-    );
+    const retries = `${MAX_RETRIES} recoveries in a row`;
+    throw unrecoverable(`${retries} reached no checkpoint. Last came ${what}`);
   }
 }

@@ -82,15 +82,14 @@ export function checkPolicy(options: ResilientOptions<unknown>): Policy {
   checkInteger('"maxRecoveries"', policy.maxRecoveries, 0, Number.MAX_SAFE_INTEGER);
   checkInteger('"logBytes"', policy.logBytes, 0, Number.MAX_SAFE_INTEGER);
   const isFunction = (value: unknown): boolean => typeof value === "function";
-  for (
-    const [name, kind, isRight] of [
-      ["setup", "a function", setup === undefined || isFunction(setup)],
-      ["onRepair", "an array of functions", Array.isArray(onRepair) && onRepair.every(isFunction)],
-      ["critical", "an array of ranks", Array.isArray(critical)],
-      ["sparesOnly", "true or false", typeof sparesOnly === "boolean"],
-      ["orShrink", "true or false", typeof orShrink === "boolean"],
-    ] as const
-  ) if (!isRight) throw new TypeError(`"${name}" must be ${kind}, not ${show(policy[name])}`);
+  const check = (name: keyof Policy, kind: string, isRight: boolean): void => {
+    if (!isRight) throw new TypeError(`"${name}" must be ${kind}, not ${show(policy[name])}`);
+  };
+  check("setup", "a function", setup === undefined || isFunction(setup));
+  check("onRepair", "an array of functions", Array.isArray(onRepair) && onRepair.every(isFunction));
+  check("critical", "an array of ranks", Array.isArray(critical));
+  check("sparesOnly", "true or false", typeof sparesOnly === "boolean");
+  check("orShrink", "true or false", typeof orShrink === "boolean");
   const mayShrink = repair === "shrink" || orShrink;
   const conflicts: [boolean, string][] = [
     [

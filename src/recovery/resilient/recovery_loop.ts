@@ -12,6 +12,7 @@ import { descriptorOf, GlobalRollback, type RollbackStrategy } from "./global_ro
 import {
   enforce,
   type EpochReport,
+  firstHistory,
   merge,
   type RecoveryHistory,
   unrecoverable,
@@ -62,7 +63,7 @@ export class RecoveryLoop {
     this.isRestarting = context.origin !== "rebuild";
     if (this.isRestarting) {
       for (const rank of policy.critical) checkInteger("A critical rank", rank, 0, world.size - 1);
-      this.history = this.firstHistory(world.size);
+      this.history = firstHistory(this.hooks.program, world.size, context.args);
     }
     this.repairer = new Repairer(world, this.history?.living, policy);
     this.checkpoints = new CheckpointManager(policy);
@@ -91,7 +92,6 @@ export class RecoveryLoop {
           hooks.quit("it was replaced when the others had finished");
           return never();
         }
-        epoch.break();
         if (policy.repair === "abort") await this.abort(epoch);
       }
       epoch.break();
@@ -100,26 +100,20 @@ export class RecoveryLoop {
     }
   }
 
-  private firstHistory(firstSize: number): RecoveryHistory {
-    const identity = JSON.stringify([this.hooks.program, firstSize, this.context.args]);
-    const living = [...Array(firstSize).keys()];
-    return { epoch: -1, identity, firstSize, living, lastCheckpointEpoch: 0 };
-  }
-
   private async plan(epoch: Epoch): Promise<Plan> {
-    const { repairer, checkpoints, policy } = this;
+    const { repairer, checkpoints, policy, hooks, context } = this;
     if (policy.rollback === "global") await this.abandonBody();
     const report = await epoch.control.allreduce<EpochReport>({
       history: this.history,
       ids: repairer.ids,
       checkpoint: checkpoints.checkpoint,
       setup: checkpoints.setup,
-      fresh: this.context.origin === "rebuild" && this.history === undefined ? [epoch.rank] : [],
+      fresh: context.origin === "rebuild" && this.history === undefined ? [epoch.rank] : [],
       canResume: !this.isRestarting && this.logging?.isComplete !== false,
       nonce: crypto.getRandomValues(new Uint32Array(2)).reduce((a, b) => a * 2 ** 20 + b),
       cause: this.cause,
     }, merge);
-    const past = report.history ?? this.firstHistory(repairer.comm.size);
+    const past = report.history ?? firstHistory(hooks.program, repairer.comm.size, context.args);
     const ids = epoch.ids = repairer.ids = report.ids ?? past.living;
     epoch.nonce = report.nonce;
     const living = new Set(epoch.livingIds);
@@ -145,9 +139,8 @@ export class RecoveryLoop {
     const wentBack = checkpoints.number < (report.checkpoint?.number ?? 0);
     if (report.canResume && isSetUp && !wentBack) {
       this.logging ??= new MessageLogging(policy);
-      if (await this.logging.prepare(epoch, checkpoints.number, lost)) {
-        return { history, lost, resumes: true };
-      }
+      const resumes = await this.logging.prepare(epoch, checkpoints.number, lost);
+      if (resumes) return { history, lost, resumes };
     }
     if (this.attempt && epoch.rank === epoch.living.find((rank) => !fresh.has(rank))) {
       const cause = isSetUp
@@ -262,6 +255,7 @@ export class RecoveryLoop {
   /** Checkpoint-on-Failure: each survivor saves what it has, and the job ends. */
   private async abort(epoch: Epoch): Promise<never> {
     const { repairer, checkpoints, attempt } = this;
+    epoch.break();
     await attempt?.outcome;
     const part = attempt?.stateAtFailure();
     await this.abandonBody();

@@ -143,19 +143,17 @@ async function perform<T>(
       scope.break();
     },
   };
-  const ending = Promise.withResolvers<T | undefined>();
+  const { promise, resolve } = Promise.withResolvers<T | undefined>();
   const timer = timeoutMs && setTimeout(() => {
     block.raise("TIMEOUT", `The block took more than ${timeoutMs} ms`);
-    ending.resolve(undefined);
+    resolve(undefined);
   }, timeoutMs);
-  (async () => await body(tx))().catch((error) => {
+  (async () => await body(tx))().then(resolve, (error) => {
     if (isFailure(error)) scope.break();
     else block.raise("EXCEPTION", messageOf(error));
-    return undefined;
-  }).then(ending.resolve);
-  const value = await ending.promise;
-  clearTimeout(timer);
-  return value;
+    resolve(undefined);
+  });
+  return await promise.finally(() => clearTimeout(timer));
 }
 
 type Conclusion = [all: Observations[], dead: number[]];
