@@ -1,6 +1,6 @@
 import { checkChoice, show } from "../wire/errors.ts";
 
-/** How a communicator answers failures. One that is made from another inherits its options. */
+/** How a communicator reacts to failures. A communicator inherits the options of its parent. */
 export interface CommunicatorOptions {
   /**
    * `"local"` (default): a death fails only the operations that need the dead rank. `"group"`: any
@@ -22,6 +22,7 @@ export interface CommunicatorOptions {
   partitions?: "quorum" | "continue";
 }
 
+/** A communicator's options, with every default filled in. */
 export type Settings = Required<CommunicatorOptions>;
 
 const CHOICES: { [Name in keyof Settings]: Settings[Name][] } = {
@@ -42,6 +43,7 @@ export function withDefaults(options: CommunicatorOptions, inherited?: Settings)
   return Object.fromEntries(entries);
 }
 
+/** Returns a copy of a program's arguments. Throws a `TypeError` unless they are strings. */
 export function checkArgs(args: unknown = []): string[] {
   if (Array.isArray(args) && args.every((arg) => typeof arg === "string")) return [...args];
   throw new TypeError(`"args" must be an array of strings, not ${show(args)}`);

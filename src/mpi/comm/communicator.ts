@@ -81,24 +81,43 @@ export class PlainCommunicator extends PointToPoint {
     return new Group(this.state.table, this.state.actor.id);
   }
 
-  /** Where a rank runs. Equal numbers mean the same node, host or zone. */
+  /**
+   * Where a rank runs. Equal numbers mean the same node, host or zone.
+   *
+   * @throws {RangeError} If there is no such rank.
+   */
   placeOf(rank: number): Omit<Place, "cores"> {
     const actor = this.state.actorOf(this.state.checkRank("locate", rank));
     const { node, host, zone } = this.state.table.placeOf(actor);
     return { node, host, zone };
   }
 
-  /** Resolves once every rank has called it. */
+  /**
+   * Resolves once every rank has called it.
+   *
+   * @throws The errors of a collective.
+   */
   barrier(): Promise<void> {
     return this.#collectives.run("barrier", barrier);
   }
 
-  /** Gives every rank the root's `data`. The other ranks' `data` is ignored. */
+  /**
+   * Gives every rank the root's `data`. The other ranks' `data` is ignored.
+   *
+   * @param options The `root`. Default 0.
+   * @throws The errors of a collective, or `RangeError` for an invalid root.
+   */
   bcast<T>(data: T | undefined, options: RootOptions = {}): Promise<T> {
     return this.#rooted("bcast", options, (exchange, root) => bcast(exchange, data, root));
   }
 
-  /** Combines all ranks' `data` at the root. The others get undefined. */
+  /**
+   * Combines all ranks' `data` at the root. The others get undefined.
+   *
+   * @param op The name of an operator, or an associative function that is applied in rank order.
+   * @param options The `root`. Default 0.
+   * @throws The errors of a collective, or `TypeError` if `op` does not suit `data`.
+   */
   reduce<T>(
     data: T,
     op: Operator<Widen<T>>,
@@ -110,12 +129,15 @@ export class PlainCommunicator extends PointToPoint {
   }
 
   /**
-   * Combines all ranks' `data`, and gives every rank the same bits. `into`, which may be `data`
-   * itself, takes the result when that is a typed array.
+   * Combines all ranks' `data`, and gives every rank the same bits.
    *
    * ```ts
    * const total = await world.allreduce(world.rank, "sum");
    * ```
+   *
+   * @param op As for `reduce`.
+   * @param options `into` is a typed array that takes the result. It may be `data` itself.
+   * @throws As `reduce`, or `TruncatedError` if `into` is shorter than `data`.
    */
   allreduce<T>(
     data: T,
@@ -128,7 +150,12 @@ export class PlainCommunicator extends PointToPoint {
     });
   }
 
-  /** Gives the root every rank's `data`, in rank order. The others get undefined. */
+  /**
+   * Gives the root every rank's `data`, in rank order. The others get undefined.
+   *
+   * @param options The `root`. Default 0.
+   * @throws As `bcast`.
+   */
   gather<T>(data: T, options: RootOptions = {}): Promise<T[] | undefined> {
     return this.#rooted("gather", options, async (exchange, root) => {
       const values = await gather(exchange, data, root);
@@ -136,14 +163,23 @@ export class PlainCommunicator extends PointToPoint {
     });
   }
 
-  /** Gives every rank every rank's `data`, in rank order. */
+  /**
+   * Gives every rank every rank's `data`, in rank order.
+   *
+   * @throws The errors of a collective.
+   */
   allgather<T>(data: T): Promise<T[]> {
     const run = async (exchange: Exchange): Promise<T[]> =>
       this.#byRank(exchange, await allgather(exchange, data));
     return this.#collectives.run("allgather", run);
   }
 
-  /** Gives rank i the root's `parts[i]`. The other ranks' `parts` is ignored. */
+  /**
+   * Gives rank i the root's `parts[i]`. The other ranks' `parts` is ignored.
+   *
+   * @param options The `root`. Default 0.
+   * @throws As `bcast`, or `RangeError` unless the root has one part for each rank.
+   */
   scatter<T>(parts: readonly T[] | undefined, options: RootOptions = {}): Promise<T> {
     return this.#rooted("scatter", options, (exchange, root) => {
       const values = exchange.me === root ? this.#byMember("scatter", exchange, parts) : [];
@@ -151,14 +187,23 @@ export class PlainCommunicator extends PointToPoint {
     });
   }
 
-  /** Sends `parts[i]` to rank i, and resolves to what each rank sent to this one. */
+  /**
+   * Sends `parts[i]` to rank i, and resolves to what each rank sent to this one.
+   *
+   * @throws The errors of a collective, or `RangeError` unless there is one part for each rank.
+   */
   alltoall<T>(parts: readonly T[]): Promise<T[]> {
     const run = async (exchange: Exchange): Promise<T[]> =>
       this.#byRank(exchange, await alltoall(exchange, this.#byMember("alltoall", exchange, parts)));
     return this.#collectives.run("alltoall", run);
   }
 
-  /** Gives rank i the reduction of all ranks' `parts[i]`. */
+  /**
+   * Gives rank i the reduction of all ranks' `parts[i]`.
+   *
+   * @param op As for `reduce`.
+   * @throws As `reduce` and `alltoall`.
+   */
   reduceScatter<T>(parts: readonly T[], op: Operator<Widen<T>>): Promise<Widen<T>> {
     return this.#collectives.reduction("reduceScatter", op, undefined, (exchange) => {
       const values = this.#byMember("reduceScatter", exchange, parts);
@@ -167,19 +212,34 @@ export class PlainCommunicator extends PointToPoint {
     });
   }
 
-  /** The reduction of the `data` of ranks 0 to this one. */
+  /**
+   * The reduction of the `data` of ranks 0 to this one.
+   *
+   * @param op As for `reduce`.
+   * @throws As `reduce`.
+   */
   scan<T>(data: T, op: Operator<Widen<T>>): Promise<Widen<T>> {
     const run: Algorithm<unknown> = (all) => scan(all, data, reducerFor(op, data));
     return this.#collectives.reduction("scan", op, data, run);
   }
 
-  /** The reduction of the `data` of the ranks before this one. The first gets undefined. */
+  /**
+   * The reduction of the `data` of the ranks before this one. The first gets undefined.
+   *
+   * @param op As for `reduce`.
+   * @throws As `reduce`.
+   */
   exscan<T>(data: T, op: Operator<Widen<T>>): Promise<Widen<T> | undefined> {
     const run: Algorithm<unknown> = (all) => exscan(all, data, reducerFor(op, data));
     return this.#collectives.reduction("exscan", op, data, run);
   }
 
-  /** The same ranks with a separate space of messages, as a library should use. Collective. */
+  /**
+   * The same ranks with a separate space of messages, as a library should use. Collective.
+   *
+   * @param options Those that should differ from this communicator's. All ranks give the same.
+   * @throws The errors of a collective, or `RangeError` if this rank has too many communicators.
+   */
   dup(options: CommunicatorOptions = {}): Promise<Communicator> {
     return this.createWith("dup", async (exchange) => {
       checkKeys("dup", options, OPTION_NAMES);
@@ -192,6 +252,9 @@ export class PlainCommunicator extends PointToPoint {
   /**
    * One communicator for each `color`, ordered by `key` and then by rank. A rank whose color is
    * null gets null. Collective.
+   *
+   * @param options `color` is an integer or null. `key` is a number, and defaults to 0.
+   * @throws As `dup`, or `TypeError` or `RangeError` for an invalid color or key.
    */
   split(options: { color: number; key?: number }): Promise<Communicator>;
   split(options: { color: number | null; key?: number }): Promise<Communicator | null>;
@@ -203,7 +266,12 @@ export class PlainCommunicator extends PointToPoint {
     });
   }
 
-  /** One communicator for each node, host or zone. Collective. */
+  /**
+   * One communicator for each node, host or zone. Collective.
+   *
+   * @param level What the ranks of each new communicator have in common.
+   * @throws As `dup`.
+   */
   splitBy(level: "node" | "host" | "zone"): Promise<Communicator> {
     return this.createWith("split", async (exchange) => {
       checkChoice("The level", level, ["node", "host", "zone"]);
@@ -212,7 +280,12 @@ export class PlainCommunicator extends PointToPoint {
     });
   }
 
-  /** A communicator of the group's ranks, and null for the rest. Collective over this one. */
+  /**
+   * A communicator of the group's ranks, and null for the rest. Collective over this one.
+   *
+   * @param group A subset of this communicator. Ranks may give different, disjoint groups.
+   * @throws As `dup`, or the code `MISMATCH` if a rank of the group gave another group.
+   */
   create(group: Group): Promise<Communicator | null> {
     return this.createWith("create", async (exchange) => {
       const child = await createState(this.state, exchange, group);
@@ -221,15 +294,26 @@ export class PlainCommunicator extends PointToPoint {
   }
 
   /**
-   * A communicator of the group's ranks, made without any message, so that no failure can disturb
-   * it. Each of them calls this, with a `tag` that it has not used with this group before. Without
-   * a tag, all ranks of this communicator must make all such calls, in one order.
+   * Makes a communicator of the group's ranks without sending any message, so that no failure can
+   * disturb it. Only the ranks of the group call it.
+   *
+   * @param group A subset of this communicator that includes the caller.
+   * @param options The new communicator's options, and a `tag` that has not been used with this
+   *   group before. Without a tag, all ranks of this communicator must make all such calls, in the
+   *   same order.
+   * @throws {RangeError} If the group is invalid, the tag has been used, or this rank has too many
+   *   communicators.
    */
   createGroup(group: Group, options: CreateGroupOptions = {}): Communicator {
     return wrap(localGroupState(this.state, group, options, () => this.#untagged++));
   }
 
-  /** Lays the ranks on a grid, in row-major order. Ranks beyond it get null. Collective. */
+  /**
+   * Lays the ranks on a grid, in row-major order. Ranks beyond it get null. Collective.
+   *
+   * @param options The grid's `dims`, and which of them are `periodic`.
+   * @throws As `dup`, or `RangeError` if the ranks cannot be laid on such a grid.
+   */
   cartesian(options: CartesianOptions): Promise<CartesianCommunicator | null> {
     return this.createWith("cartesian", async (exchange) => {
       checkKeys("cartesian", options, ["dims", "periodic"]);
@@ -242,25 +326,37 @@ export class PlainCommunicator extends PointToPoint {
     });
   }
 
-  /** Ends the whole job, with this exit status (default 1). */
+  /**
+   * Ends the whole job. The promise never resolves.
+   *
+   * @param exitCode From 0 to 255. Default 1.
+   * @throws {RangeError} If the exit code is invalid.
+   */
   abort(exitCode = 1): Promise<never> {
-    return this.state.self.checked(() => {
-      this.state.self.io.abort(checkInteger("An exit code", exitCode, 0, 255));
+    return this.state.caller.checked(() => {
+      this.state.caller.io.abort(checkInteger("An exit code", exitCode, 0, 255));
       return never();
     });
   }
 
   /**
-   * Acknowledges the first `count` entries of `getFailed` (default all), which quiets wildcard
-   * receives and `agree`. Returns how many are acknowledged.
+   * Acknowledges deaths, so that they no longer make wildcard receives and `agree` raise. Local.
+   *
+   * @param count How many of the first entries of `getFailed` to acknowledge. Default: all.
+   * @returns How many are acknowledged now.
+   * @throws {RangeError} If `count` is negative.
    */
   ackFailed(count?: number): number {
     return this.state.acknowledge(count);
   }
 
   /**
-   * Gives every survivor the AND of all flags, also on a revoked communicator. If a rank died
-   * without contributing and some survivor had not acknowledged that, all raise `ProcFailedError`.
+   * Gives every survivor the AND of all flags. It works on a revoked communicator too.
+   *
+   * @param flag A boolean, or a 32-bit integer for a bitwise AND.
+   * @throws {ProcFailedError} On all survivors, if a rank died without contributing and some
+   *   survivor had not acknowledged that. The error's `flag` is still the agreed value.
+   * @throws {NoQuorumError} On the side of a partition that may not decide.
    */
   agree(flag: boolean): Promise<boolean>;
   agree(flag: number): Promise<number>;
@@ -268,32 +364,44 @@ export class PlainCommunicator extends PointToPoint {
     return this.#agreement.agree(flag);
   }
 
-  /** Agrees on the dead and turns them into blanks, keeping all ranks' numbers. Returns them. */
+  /**
+   * Agrees on which ranks are dead, and turns them into blanks: collectives skip them, and sends to
+   * them do nothing. All ranks keep their numbers. Collectives that are still pending fail with the
+   * code `VALIDATED`. Collective.
+   *
+   * @returns The dead ranks.
+   * @throws {RevokedError | NoQuorumError} If the communicator is revoked, or there is no quorum.
+   */
   validate(): Promise<number[]> {
     return this.#agreement.begin("validate", () => this.#collectives.validate());
   }
 
   /**
-   * A new communicator of the survivors in their old order, the same on all of them. It works on
-   * a revoked communicator, and through further deaths.
+   * A new communicator of the survivors in their old order, the same on all of them. It works on a
+   * revoked communicator, and through further deaths.
    *
    * ```ts
    * comm.revoke();
    * comm = await comm.shrink();
    * ```
+   *
+   * @throws {NoQuorumError} On the side of a partition that may not decide.
    */
   shrink(): Promise<Communicator> {
     return this.#agreement.begin("shrink", async () => {
-      const { self, table, settings } = this.state;
+      const { caller, table, settings } = this.state;
       const { survivors, context, origin } = await this.#agreement.agreeOnSurvivors("shrink");
-      return wrap(new CommState(self, table.with(survivors), context, settings), origin);
+      return wrap(new CommState(caller, table.with(survivors), context, settings), origin);
     });
   }
 
   /**
-   * A new communicator of the same size and order, with a new rank in the place of each dead one.
-   * A new rank runs the program from its start, with this communicator as its world. Like `shrink`,
+   * A new communicator of the same size and order, with a new rank in the place of each dead one. A
+   * new rank runs the program from its start, with this communicator as its world. Like `shrink`,
    * it works on a revoked communicator and through further deaths.
+   *
+   * @param options Whether only spares may be the replacements.
+   * @throws As `shrink`, or the code `SPAWN_FAILED` on all ranks if no replacement can be had.
    */
   rebuild(options: RebuildOptions = {}): Promise<Communicator> {
     return this.#agreement.begin("rebuild", async () => {
@@ -303,8 +411,12 @@ export class PlainCommunicator extends PointToPoint {
   }
 
   /**
-   * A new communicator of these ranks and, after them, the spares that are waiting, but at most
-   * `max`. A spare runs the program from its start, with this communicator as its world. Collective.
+   * Makes a communicator of these ranks followed by the spares that are waiting. A spare runs the
+   * program from its start, with that communicator as its world. Collective.
+   *
+   * @param options `max` is the most spares to add. Default: all.
+   * @throws The errors of a collective, or `RangeError` if this communicator has blanks or spans
+   *   two jobs.
    */
   grow(options: { max?: number } = {}): Promise<Communicator> {
     return quietly(grow(this.#collectives, options).then(wrap));
@@ -317,27 +429,54 @@ export class PlainCommunicator extends PointToPoint {
    * ```ts
    * const helpers = await world.spawn(new URL("./helper.ts", import.meta.url), { ranks: 2 });
    * ```
+   *
+   * @param module A URL or a path on the supervisor's host.
+   * @param options How many `ranks` to start, and their `args`.
+   * @throws As `grow`, or the code `SPAWN_FAILED` if the ranks cannot be started.
    */
   spawn(module: string | URL, options: SpawnOptions): Promise<Intercommunicator> {
     return toIntercommunicator(spawn(this.#collectives, module, options));
   }
 
-  /** A name by which other ranks, also of another job, can `connect`. It is a secret. Local. */
+  /**
+   * Opens a port, and resolves to the name by which ranks of this job or another can `connect`.
+   * Keep the name secret: whoever has it can join the job's network. Local.
+   *
+   * @throws {NoQuorumError} If a node is unreachable.
+   */
   openPort(): Promise<string> {
-    return quietly(ask(this.state.self, { type: "openPort" }));
+    return quietly(ask(this.state.caller, { type: "openPort" }));
   }
 
-  /** Makes those who wait at a port of this job raise. A port also closes when its opener ends. */
+  /**
+   * Closes a port of this job, so that the calls which wait at it raise. A port also closes when
+   * the rank that opened it ends.
+   *
+   * @param port What `openPort` returned.
+   * @throws As `openPort`.
+   */
   closePort(port: string): Promise<void> {
-    return quietly(ask(this.state.self, { type: "closePort", port: String(port) }));
+    return quietly(ask(this.state.caller, { type: "closePort", port: String(port) }));
   }
 
-  /** Waits for one `connect` to the root's port. Collective, with one outcome on all ranks. */
+  /**
+   * Waits for one `connect` to the root's port. Collective, with one outcome on all ranks.
+   *
+   * @param port What `openPort` returned. Only the root's counts.
+   * @param options The `root`, and how long to wait.
+   * @throws As `grow`, or the code `CONNECT_FAILED` on a timeout or if the other side fails.
+   */
   accept(port: string | undefined, options: PortOptions = {}): Promise<Intercommunicator> {
     return toIntercommunicator(rendezvous(this.#collectives, "accept", port, options));
   }
 
-  /** Waits for an `accept` at the root's port. Collective, with one outcome on all ranks. */
+  /**
+   * Waits for an `accept` at the root's port. Collective, with one outcome on all ranks.
+   *
+   * @param port What `openPort` returned in the accepting job. Only the root's counts.
+   * @param options The `root`, and how long to wait.
+   * @throws As `accept`.
+   */
   connect(port: string | undefined, options: PortOptions = {}): Promise<Intercommunicator> {
     return toIntercommunicator(rendezvous(this.#collectives, "connect", port, options));
   }
@@ -349,24 +488,37 @@ export class PlainCommunicator extends PointToPoint {
    * ```ts
    * const window = await world.createWindow(Float64Array, 1000);
    * ```
+   *
+   * @param type A typed array's constructor, the same on all ranks.
+   * @param length The number of elements at this rank.
+   * @throws The errors of a collective, or `TypeError` or `RangeError` for an invalid argument.
    */
   createWindow<T extends TypedArray>(type: WindowType<T>, length: number): Promise<Window<T>> {
     return Window.create(this.#collectives, type, length);
   }
 
-  /** Opens a file that all ranks can reach. Collective, with one outcome on all ranks. */
+  /**
+   * Opens a file that all ranks can reach. Collective, with one outcome on all ranks.
+   *
+   * @param options The `mode`, the same on all ranks. Default `"read"`.
+   * @throws The errors of a collective, or the code `IO` if the file cannot be opened.
+   */
   openFile(path: string, options: FileOptions = {}): Promise<SharedFile> {
     return SharedFile.open(this.#collectives, path, options);
   }
 
-  /** @internal */
+  /**
+   * Runs a collective that makes a communicator. Unless `uniform` is `"local"`, it succeeds on all
+   * ranks or on none.
+   * @internal
+   */
   protected createWith<T extends Communicator | null>(
     name: CallName,
     algorithm: Algorithm<T>,
   ): Promise<T> {
     const undo = (created: T): void => created?.free();
     return this.#collectives.run(name, async (exchange) => {
-      this.state.self.checkCommLimit();
+      this.state.caller.checkCommLimit();
       return await algorithm(exchange);
     }, this.state.settings.uniform === "local" ? undefined : undo);
   }
@@ -423,12 +575,20 @@ export class CartesianCommunicator extends PlainCommunicator {
     this.coords = Object.freeze(grid.coordsOf(this.rank));
   }
 
-  /** A rank's place on the grid. */
+  /**
+   * A rank's coordinates on the grid.
+   *
+   * @throws {RangeError} If there is no such rank.
+   */
   coordsOf(rank: number): number[] {
     return this.#grid.coordsOf(this.state.checkRank("locate", rank));
   }
 
-  /** The rank at a place, or null beyond an edge that does not wrap. */
+  /**
+   * The rank at these coordinates, or null beyond an edge that does not wrap.
+   *
+   * @throws {RangeError} Unless there is one integer for each dimension.
+   */
   rankOf(coords: readonly number[]): number | null {
     return this.#grid.rankOf(coords);
   }
@@ -439,12 +599,22 @@ export class CartesianCommunicator extends PlainCommunicator {
    * ```ts
    * const { data } = await grid.sendrecv(lastRow, grid.shift(0));
    * ```
+   *
+   * @param dimension Counted from 0.
+   * @param by Default 1. It may be negative.
+   * @throws {RangeError} If there is no such dimension.
    */
   shift(dimension: number, by = 1): Neighbours {
     return this.#grid.shift(this.coords, dimension, by);
   }
 
-  /** The grid, of the dimensions that are kept, in which the caller lies. Collective. */
+  /**
+   * Cuts the grid into grids of fewer dimensions, and gives the one that holds the caller.
+   * Collective.
+   *
+   * @param keep For each dimension, whether the new grids have it.
+   * @throws As `dup`, or `RangeError` if the grid has blanks.
+   */
   sub(keep: readonly boolean[]): Promise<CartesianCommunicator> {
     return this.createWith("cartesian", async (exchange) => {
       const grid = this.#grid.keep(keep);

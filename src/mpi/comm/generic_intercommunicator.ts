@@ -23,8 +23,12 @@ export interface InterRootOptions {
 }
 
 /**
- * Two groups that talk to each other. Every rank that is given to a call, or named in an error, is
- * one of the remote group. In a collective each group gets what the other contributed.
+ * Two groups of ranks that talk to each other. Every rank that is given to a call, or named in an
+ * error, belongs to the remote group. In a collective, each group gets what the other contributed.
+ * `PlainCommunicator` lists "the errors of a collective".
+ *
+ * `Merged` is always `Communicator`. It is a parameter because the two kinds of communicator create
+ * each other, and this way only one has to import the other.
  */
 export class GenericIntercommunicator<Merged extends { free(): void }> extends PointToPoint {
   /** The caller's number in its own group. */
@@ -36,24 +40,33 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
   readonly #groups: GroupPair;
   readonly #wrap: (state: CommState) => Merged;
   readonly #isLow: boolean;
-  /** Both groups, the low one first. `state` has only the remote one. */
+  /**
+   * Both groups, the low one first, for collectives and agreements. `state` has only the remote
+   * group, for point-to-point calls.
+   */
   readonly #union: CommState;
   readonly #agreement: AgreementClient;
+  /** The rank in `#union` of the remote group's rank 0. */
   readonly #remoteStart: number;
 
   /** @internal */
   constructor(groups: GroupPair, wrap: (state: CommState) => Merged, origin?: Roster["origin"]) {
-    const { self, low, high, context, settings } = groups;
-    const isLow = low.rankOf(self.actor.id) !== undefined;
+    const { self: caller, low, high, context, settings } = groups;
+    const isLow = low.rankOf(caller.actor.id) !== undefined;
     const [local, remote] = isLow ? [low, high] : [high, low];
-    super(new CommState(self, remote, deriveContext(context, -1), settings, [], context));
-    this.rank = local.rankOf(self.actor.id)!;
+    super(new CommState(caller, remote, deriveContext(context, -1), settings, [], context));
+    this.rank = local.rankOf(caller.actor.id)!;
     this.size = local.actors.length;
     this.remoteSize = remote.actors.length;
     this.#groups = groups;
     this.#wrap = wrap;
     this.#isLow = isLow;
-    this.#union = new CommState(self, low.with([...low.actors, ...high.actors]), context, settings);
+    this.#union = new CommState(
+      caller,
+      low.with([...low.actors, ...high.actors]),
+      context,
+      settings,
+    );
     this.#agreement = new AgreementClient(this.#union, origin);
     this.#remoteStart = isLow ? this.size : 0;
   }
@@ -68,12 +81,21 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
     return new Group(this.state.table, this.state.actor.id);
   }
 
-  /** Resolves once every rank of both groups has called it. */
+  /**
+   * Resolves once every rank of both groups has called it.
+   *
+   * @throws The errors of a collective.
+   */
   barrier(): Promise<void> {
     return this.#collective("barrier", barrier);
   }
 
-  /** Gives the root's `data` to every rank of the other group. Its own group gets undefined. */
+  /**
+   * Gives the root's `data` to every rank of the other group. Its own group gets undefined.
+   *
+   * @param options The `root`, as each rank names it.
+   * @throws The errors of a collective. The code is `MISMATCH` if the ranks disagree on the root.
+   */
   bcast<T>(data: T | undefined, options: InterRootOptions): Promise<T | undefined> {
     return this.#rooted("bcast", options, async (exchange, root) => {
       const value = await bcast(exchange, data, root);
@@ -81,12 +103,23 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
     });
   }
 
-  /** Gives the root the `data` of every rank of the other group. */
+  /**
+   * Gives the root the `data` of every rank of the other group.
+   *
+   * @param options The `root`, as each rank names it.
+   * @throws As `bcast`.
+   */
   gather<T>(data: T | undefined, options: InterRootOptions): Promise<T[] | undefined> {
     return this.#rooted("gather", options, (exchange, root) => this.#gather(exchange, data, root));
   }
 
-  /** Gives the root the reduction of the other group's `data`. */
+  /**
+   * Gives the root the reduction of the other group's `data`.
+   *
+   * @param op The name of an operator, or an associative function.
+   * @param options The `root`, as each rank names it.
+   * @throws As `bcast`, or `TypeError` if `op` does not suit the data.
+   */
   reduce<T>(
     data: T | undefined,
     op: Operator<T>,
@@ -98,7 +131,12 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
     });
   }
 
-  /** Gives rank i of the other group the root's `parts[i]`. */
+  /**
+   * Gives rank i of the other group the root's `parts[i]`.
+   *
+   * @param options The `root`, as each rank names it.
+   * @throws As `bcast`, or `TypeError` unless the root has one part for each remote rank.
+   */
   scatter<T>(parts: readonly T[] | undefined, options: InterRootOptions): Promise<T | undefined> {
     return this.#rooted("scatter", options, (exchange, root) => {
       const values = exchange.me === root ? this.#padded("scatter", parts) : [];
@@ -106,12 +144,21 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
     });
   }
 
-  /** Gives every rank the `data` of every rank of the other group. */
+  /**
+   * Gives every rank the `data` of every rank of the other group.
+   *
+   * @throws The errors of a collective.
+   */
   allgather<T>(data: T): Promise<T[]> {
     return this.#collective("allgather", async (all) => this.#remote(await allgather(all, data)));
   }
 
-  /** Gives every rank the reduction of the other group's `data`. */
+  /**
+   * Gives every rank the reduction of the other group's `data`.
+   *
+   * @param op As for `reduce`.
+   * @throws The errors of a collective, or `TypeError` if `op` does not suit the data.
+   */
   allreduce<T>(data: T, op: Operator<T>): Promise<T> {
     return this.#collective("allreduce", async (exchange) => {
       reducerFor(op, data);
@@ -119,7 +166,12 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
     });
   }
 
-  /** Sends `parts[i]` to remote rank i, and resolves to what each of them sent to this one. */
+  /**
+   * Sends `parts[i]` to remote rank i, and resolves to what each of them sent to this one.
+   *
+   * @throws The errors of a collective, or `TypeError` unless there is one part for each remote
+   *   rank.
+   */
   alltoall<T>(parts: readonly T[]): Promise<T[]> {
     const run: Algorithm<T[]> = async (exchange) =>
       this.#remote(await alltoall(exchange, this.#padded("alltoall", parts)));
@@ -127,8 +179,11 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
   }
 
   /**
-   * One communicator of both groups, with the group that says `high` last. If both say the same,
-   * parents and acceptors come first. Collective, with one outcome on all ranks.
+   * Makes one communicator of both groups. Collective, with one outcome on all ranks.
+   *
+   * @param options The group that gives `high: true` comes last. If both groups give the same,
+   *   parents and acceptors come first.
+   * @throws The errors of a collective.
    */
   merge(options: { high?: boolean } = {}): Promise<Merged> {
     return this.#collective("merge", async (exchange) => {
@@ -141,7 +196,14 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
     }, (merged) => merged.free());
   }
 
-  /** Acknowledges the first `count` entries of `getFailed`, and the local deaths known by then. */
+  /**
+   * Acknowledges deaths in the remote group, and those in the caller's own group that were known
+   * before the first one left unacknowledged.
+   *
+   * @param count How many of the first entries of `getFailed` to acknowledge. Default: all.
+   * @returns How many remote deaths are acknowledged now.
+   * @throws {RangeError} If `count` is negative.
+   */
   ackFailed(count?: number): number {
     const { state } = this;
     state.acknowledge(count);
@@ -150,14 +212,24 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
     return state.acked;
   }
 
-  /** Gives every survivor the AND of the remote group's flags. A death in either group raises. */
+  /**
+   * Gives every survivor the AND of the remote group's flags.
+   *
+   * @param flag A boolean, or a 32-bit integer for a bitwise AND.
+   * @throws {ProcFailedError} If a rank of either group died without contributing, and that was not
+   *   acknowledged.
+   */
   agree(flag: boolean): Promise<boolean>;
   agree(flag: number): Promise<number>;
   agree(flag: number | boolean): Promise<number | boolean> {
     return this.#translated(this.#agreement.agree(flag, this.#isLow ? "low" : "high"));
   }
 
-  /** The survivors of both groups. The remote group may be empty. */
+  /**
+   * Makes an intercommunicator of the survivors of both groups. Its remote group may be empty.
+   *
+   * @throws {NoQuorumError} On the side of a partition that may not decide.
+   */
   shrink(): Promise<GenericIntercommunicator<Merged>> {
     return this.#agreement.begin("shrink", async () => {
       const { survivors, context, origin } = await this.#agreement.agreeOnSurvivors("shrink");
@@ -179,7 +251,10 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
     return this.#translated(this.#agreement.collectives.run(name, algorithm, undo));
   }
 
-  /** The root's own group does not know which rank it is, so all compare notes first. */
+  /**
+   * Runs a collective that has a root. The rest of the root's group is not told which rank that is,
+   * so all ranks first exchange what they were given.
+   */
   #rooted<T>(
     name: CallName,
     options: InterRootOptions,
@@ -209,10 +284,12 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
     return values && this.#remote(values);
   }
 
+  /** From one value for each rank of both groups, picks those of the remote group. */
   #remote<T>(values: unknown[]): T[] {
     return values.slice(this.#remoteStart, this.#remoteStart + this.remoteSize) as T[];
   }
 
+  /** Turns one part for each remote rank into one for each rank of both groups. */
   #padded(call: string, parts: unknown): unknown[] {
     if (!Array.isArray(parts) || parts.length !== this.remoteSize) {
       throw new TypeError(
@@ -222,7 +299,7 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
     return this.#union.table.actors.map((_, member) => parts[member - this.#remoteStart]);
   }
 
-  /** An error of `#whole` numbers the ranks of both groups together. */
+  /** Renumbers the ranks in an error from those of `#union` to those of the remote group. */
   #translated<T>(promise: Promise<T>): Promise<T> {
     return quietly(promise.catch((error) => {
       if (!(error instanceof ProcFailedError || error instanceof RankExitedError)) throw error;

@@ -19,6 +19,7 @@ export class Grid {
     this.size = product(dims);
   }
 
+  /** Checks the options, and chooses the extents that are given as 0 to suit this many `ranks`. */
   static of({ dims, periodic = false }: CartesianOptions, ranks: number): Grid {
     if (!Array.isArray(dims)) throw new TypeError(`"dims" must be an array, not ${show(dims)}`);
     const fixed = product(dims.filter((extent) => checkInteger("An extent", extent, 0, 2 ** 31)));

@@ -4,13 +4,17 @@ import type { RankTable } from "../state/rank_table.ts";
 
 const TABLES = new WeakMap<Group, RankTable>();
 
+/** The actors of a group. They are kept outside the object, so that programs do not see them. */
 export function tableOf(group: Group): RankTable {
   const table = TABLES.get(group);
   if (table === undefined) throw new TypeError(`Expected a group, not ${show(group)}`);
   return table;
 }
 
-/** An ordered set of ranks. Groups are local and immutable: no method communicates. */
+/**
+ * An ordered set of ranks. Groups are local and immutable: no method communicates. A method throws
+ * `RangeError` for a rank that the group does not have, and `TypeError` if `other` is not a group.
+ */
 export class Group {
   /** How many ranks it has. */
   readonly size: number;
@@ -26,7 +30,11 @@ export class Group {
     this.rank = table.rankOf(caller);
   }
 
-  /** The given ranks, in the given order. */
+  /**
+   * A group of the given ranks, in the given order.
+   *
+   * @throws {RangeError} If a rank is given twice.
+   */
   include(ranks: Iterable<number>): Group {
     const actors = this.#actorsAt(ranks);
     if (new Set(actors).size < actors.length) {
@@ -55,12 +63,12 @@ export class Group {
     return this.#with(tableOf(this).actors.filter((a) => tableOf(other).rankOf(a) === undefined));
   }
 
-  /** What the given ranks are called in `other`: undefined for one that is not in it. */
+  /** The numbers that the given ranks have in `other`, with undefined for one that is not in it. */
   translate(ranks: Iterable<number>, other: Group): (number | undefined)[] {
     return this.#actorsAt(ranks).map((actor) => tableOf(other).rankOf(actor));
   }
 
-  /** `"similar"` means the same members in another order. */
+  /** `"identical"` for the same members in the same order, and `"similar"` in another order. */
   compare(other: Group): "identical" | "similar" | "unequal" {
     const there = tableOf(this).actors.map((actor) => tableOf(other).rankOf(actor));
     if (this.size !== other.size || there.includes(undefined)) return "unequal";

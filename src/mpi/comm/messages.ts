@@ -3,19 +3,21 @@ import type { TypedArray } from "../../wire/arrays.ts";
 
 /** Where a message goes. */
 export interface SendOptions {
+  /** The rank to send to. */
   dest: number;
   /** From 0 to 2³¹ − 1. Default 0. */
   tag?: number;
 }
 
-/** Both halves of an exchange. */
+/** The options of `sendrecv`: those of its send and those of its receive. */
 export interface SendrecvOptions<T = unknown> extends Omit<RecvOptions<T>, "source" | "tag"> {
   /** Null sends nothing, as at the edge of a grid. */
   dest: number | null;
-  /** Default: any rank. Null receives nothing, and resolves like a receive from a blank. */
+  /** Default: any rank. With null nothing is received, and the result has `blank` set. */
   source?: number | null;
   /** The tag of the outgoing message (default 0) and, unless `recvTag` is given, the incoming. */
   tag?: number;
+  /** The tag of the incoming message. Default: `tag`, or any tag if that is left out too. */
   recvTag?: number;
 }
 
@@ -24,7 +26,7 @@ export interface Message<T = unknown> {
   data: T;
   source: number;
   tag: number;
-  /** Set if the source is a blank, in which case `data` is undefined. */
+  /** Set if the source is a blank (a dead rank after `validate`). Then `data` is undefined. */
   blank?: true;
 }
 
@@ -44,7 +46,9 @@ export interface ProbeOptions {
   source?: number;
   /** Default: any tag. */
   tag?: number;
-  /** Gives up the wait, unless a message has already matched. */
+  /**
+   * Aborting it rejects the call with the signal's reason, unless a message has already matched.
+   */
   signal?: AbortSignal;
 }
 
@@ -56,10 +60,22 @@ export interface RecvOptions<T = unknown> extends ProbeOptions {
 
 /** A posted receive. */
 export interface Request<T = unknown> {
-  /** Waits for the message. A wildcard stays posted if this raises for a rank that has ended. */
+  /**
+   * Waits for the message. It may be called more than once.
+   *
+   * @throws As `recv`. A wildcard receive raises `ProcFailedPendingError` for a death that has not
+   *   been acknowledged, and stays posted.
+   */
   wait(): Promise<Message<T>>;
-  /** The message if it has arrived. Throws what `wait` would raise. */
+  /**
+   * Returns the message if it has arrived, and otherwise undefined.
+   *
+   * @throws What `wait` would reject with.
+   */
   test(): Message<T> | undefined;
-  /** Returns false if it is too late, because a message has matched or the receive has failed. */
+  /**
+   * Withdraws the receive, so that `wait` rejects with an `AbortError`. Returns false if it is too
+   * late, because a message has matched or the receive has failed.
+   */
   cancel(): boolean;
 }

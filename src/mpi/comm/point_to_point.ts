@@ -18,7 +18,7 @@ import { blankMessage, blankStatus, PromisedReceive, RequestedReceive } from "./
 
 const DONE = Promise.resolve();
 
-/** Most sends are complete at once, and never need a promise of their own. */
+/** A send in the mailbox. Most complete at once, so the promise is made only when it is needed. */
 class RankSend extends Send {
   state!: CommState;
   hasFailed = false;
@@ -41,7 +41,14 @@ class RankSend extends Send {
 
 const isRequest = (item: object): boolean => item instanceof RequestedReceive;
 
-/** The calls between two ranks. */
+/**
+ * The calls between two ranks: the base that communicators and intercommunicators share.
+ *
+ * A call that returns a promise reports every error by rejecting. Beside the errors that it lists,
+ * a call that communicates can raise `RevokedError` after a revoke, the code `FREED` after `free`,
+ * `RankExitedError` if the peer has returned, and `NoQuorumError` or `ExpelledError` in a network
+ * partition.
+ */
 export class PointToPoint {
   /** The caller's number, from 0. */
   readonly rank: number;
@@ -58,23 +65,24 @@ export class PointToPoint {
   }
 
   /**
-   * Makes all pending and later operations on this raise `RevokedError`, on every rank, so that all
-   * of them come to recover. One rank is enough, and it is final.
+   * Makes all pending and later operations on this communicator raise `RevokedError` on every rank,
+   * so that all ranks enter their recovery code. One rank's call is enough, and it cannot be
+   * undone. `agree`, `shrink` and `rebuild` still work.
    */
   revoke(): void {
-    this.state.self.io.step?.("revoke");
+    this.state.caller.io.step?.("revoke");
     this.state.revoke();
   }
 
   /** Whether this rank has heard of a revoke. */
   get isRevoked(): boolean {
-    this.state.self.poll();
+    this.state.caller.poll();
     return this.state.isRevoked;
   }
 
   /**
-   * The ranks that this rank knows to be dead, in order of discovery. It only grows. On an
-   * intercommunicator they are remote ranks.
+   * The ranks that this rank knows to be dead, in order of discovery. The list only grows. On an
+   * intercommunicator they are ranks of the remote group.
    */
   getFailed(): number[] {
     return this.state.pollFailed();
@@ -95,7 +103,7 @@ export class PointToPoint {
    * @internal
    */
   misuse(error: unknown): Promise<never> {
-    return this.state.self.misuse(error);
+    return this.state.caller.misuse(error);
   }
 
   /**
@@ -105,12 +113,20 @@ export class PointToPoint {
    * ```ts
    * await world.send({ step: 1 }, { dest: 1, tag: 7 });
    * ```
+   *
+   * @param options The destination rank and the tag.
+   * @throws {ProcFailedError} If the destination is dead.
+   * @throws {TypeError | RangeError} If the rank or the tag is invalid, or `data` cannot be cloned.
    */
   send(data: unknown, options: SendOptions): Promise<void> {
     return this.#send(data, options, false);
   }
 
-  /** Like `send`, but resolves only once a receive has matched the message. */
+  /**
+   * Like `send`, but resolves only once a receive has matched the message.
+   *
+   * @throws As `send`.
+   */
   ssend(data: unknown, options: SendOptions): Promise<void> {
     return this.#send(data, options, true);
   }
@@ -121,16 +137,28 @@ export class PointToPoint {
    * ```ts
    * const { data, source } = await world.recv<number>({ tag: 7 });
    * ```
+   *
+   * @param options Which message to match, an array to receive `into`, and an abort `signal`.
+   * @throws {ProcFailedError} If the source is dead. With a wildcard source, if any death has not
+   *   been acknowledged with `ackFailed`.
+   * @throws {TruncatedError} If the message is longer than `into`. The error's `data` has it.
+   * @throws {TypeError | RangeError} If an option is invalid, or `into` is of another type than the
+   *   message.
    */
   recv<T = unknown>(options: RecvOptions<T> = {}): Promise<Message<T>> {
     return this.#receive("recv", options);
   }
 
-  /** Posts a receive that can be tested, cancelled, and waited for more than once. */
+  /**
+   * Posts a receive that can be tested, cancelled, and waited for more than once.
+   *
+   * @param options As for `recv`.
+   * @throws {TypeError | RangeError} At the call, if an option is invalid.
+   */
   irecv<T = unknown>(options: RecvOptions<T> = {}): Request<T> {
     checkReceive("irecv", options, this.state.size);
     const request = new RequestedReceive<T>(this.state, options);
-    this.state.self.io.step?.("irecv");
+    this.state.caller.io.step?.("irecv");
     request.start();
     return request;
   }
@@ -138,6 +166,9 @@ export class PointToPoint {
   /**
    * Sends and receives at once, so that neighbours can exchange without deadlock. If only the send
    * fails, a message that had already matched is in the error's `received`.
+   *
+   * @param options The options of both halves. `into` may be `data` itself.
+   * @throws As `send` and `recv`.
    */
   sendrecv<T = unknown>(data: unknown, options: SendrecvOptions<T>): Promise<Message<T>> {
     let send: RankSend | undefined;
@@ -147,7 +178,8 @@ export class PointToPoint {
       const { dest, tag, into } = options;
       if (dest !== null) send = this.#prepare(data, dest, tag);
       receive = incoming && new PromisedReceive(this.state, incoming);
-      // The incoming message may land before the outgoing one has left.
+      // The incoming message may overwrite `into` before the outgoing one has left, so an
+      // overlapping payload is copied.
       if (send && into !== undefined && into.buffer === send.payload.bytes.buffer) {
         const { bytes } = send.payload;
         const overlaps = into.byteOffset < bytes.byteOffset + bytes.length &&
@@ -157,26 +189,36 @@ export class PointToPoint {
     } catch (error) {
       return this.misuse(error);
     }
-    if (this.state.self.io.step?.("sendrecv")) return never();
+    if (this.state.caller.io.step?.("sendrecv")) return never();
     const sending = send === undefined ? DONE : this.#start(send, options.dest!);
     if (send?.hasFailed) return sending as Promise<never>;
     receive?.start();
     return quietly(this.#both(send, sending, receive));
   }
 
-  /** Waits until a matching message can be received, and leaves it in the queue. */
+  /**
+   * Waits until a matching message can be received, and leaves it in the queue.
+   *
+   * @param options Which message to match, and an abort `signal`.
+   * @throws As `recv`.
+   */
   probe(options: ProbeOptions = {}): Promise<Status> {
     return this.#receive("probe", options);
   }
 
-  /** The matching message that could be received now, if any. Throws what `probe` would raise. */
+  /**
+   * The status of a matching message that could be received now, or undefined.
+   *
+   * @param options Which message to match.
+   * @throws What `probe` would reject with.
+   */
   iprobe(options: Omit<ProbeOptions, "signal"> = {}): Status | undefined {
     checkReceive("iprobe", options, this.state.size);
     const { state } = this;
     // It is never posted. It only asks what a receive would be told.
     const receive = new PromisedReceive(state, options);
     const { context, source, tag } = receive;
-    state.self.poll();
+    state.caller.poll();
     const closed = state.blockingError();
     if (closed !== undefined) throw closed;
     if (state.blanks.has(options.source ?? ANY)) return blankStatus(options.source!, options.tag);
@@ -188,26 +230,36 @@ export class PointToPoint {
   }
 
   /**
-   * The first request to complete, with its position. If one of several fails, the error has its
-   * `index`. The others stay as they are.
+   * Resolves to the message of the first request to complete, with that request's `index`. The
+   * other requests stay posted.
+   *
+   * @param requests At least one request from `irecv`.
+   * @throws As `Request.wait`. If there are several requests, the error has an `index` too.
    */
   waitAny<T>(requests: readonly Request<T>[]): Promise<Message<T> & { index: number }> {
-    return this.state.self.checked(() => {
+    return this.state.caller.checked(() => {
       checkRequests("waitAny", requests, isRequest);
       const first = RequestedReceive.any([...requests] as RequestedReceive<T>[]);
       return first.then(([message, index]) => ({ ...message, index }));
     });
   }
 
-  /** The messages of all the requests, in their order. Raises as soon as one does. */
+  /**
+   * Resolves to the messages of all the requests, in their order.
+   *
+   * @param requests Requests from `irecv`.
+   * @throws As `Request.wait`, as soon as one request fails.
+   */
   waitAll<T>(requests: readonly Request<T>[]): Promise<Message<T>[]> {
-    return this.state.self.checked(() => {
+    return this.state.caller.checked(() => {
       checkRequests("waitAll", requests, isRequest);
       return Promise.all(requests.map((request) => request.wait()));
     });
   }
 
-  /** Raises as soon as either half does, and loses neither message. */
+  /**
+   * Waits for both halves of `sendrecv`. It raises as soon as either fails, and loses no message.
+   */
   async #both<T>(
     send: RankSend | undefined,
     sending: Promise<void>,
@@ -217,7 +269,8 @@ export class PointToPoint {
     try {
       return (await Promise.all([sending, receive?.promise]))[1] ?? blankMessage(-1);
     } catch (error) {
-      // A send that is still on offer stays so, but no longer from the caller's buffer.
+      // If only the receive failed, the send goes on from a copy, so the caller may reuse its
+      // buffer. If the send failed, a message that has already matched goes in the error.
       if (!send!.hasFailed) this.state.actor.mailbox.detach(send!);
       else if (receive !== undefined && !this.state.actor.mailbox.unpost(receive)) {
         const received = await receive.promise.catch(ignore);
@@ -235,7 +288,7 @@ export class PointToPoint {
     }
     const receive = new PromisedReceive<R>(this.state, options);
     receive.peeks = call === "probe";
-    if (this.state.self.io.step?.(call)) return never();
+    if (this.state.caller.io.step?.(call)) return never();
     receive.start();
     return receive.promise;
   }
@@ -249,7 +302,7 @@ export class PointToPoint {
       return this.misuse(error);
     }
     send.synchronous = synchronous;
-    if (this.state.self.io.step?.("send")) return never();
+    if (this.state.caller.io.step?.("send")) return never();
     return this.#start(send, options.dest);
   }
 
@@ -263,7 +316,7 @@ export class PointToPoint {
   #start(send: RankSend, dest: number): Promise<void> {
     const { state } = this;
     const { endpoint, mailbox } = state.actor;
-    // A rank that only sends must still get its credit back, and hear of failures.
+    // Polling here gives a rank that only sends its flow-control credit and the failure notices.
     endpoint.poll();
     const blocker = state.blockingError();
     if (blocker !== undefined) send.reject(blocker);

@@ -21,7 +21,7 @@ export const cancelled = (): Error => new DOMException("The receive was cancelle
 /** The message of the first of several requests to complete, and that request's position. */
 type First<T> = [message: Message<T>, index: number];
 
-/** Checks a receive's arguments, posts it, and turns its outcome into ranks. */
+/** A receive in the mailbox. It translates between the program's ranks and the mailbox's actors. */
 abstract class RankReceive<R> extends Receive {
   private unlisten: (() => void) | undefined = undefined;
 
@@ -34,6 +34,7 @@ abstract class RankReceive<R> extends Receive {
   protected abstract succeed(result: R): void;
   protected abstract fail(error: unknown): void;
 
+  /** Posts the receive, unless its outcome is known already. */
   start(): void {
     const { state, options: { source, tag, signal } } = this;
     const blocker = state.blockingError();
@@ -62,6 +63,7 @@ abstract class RankReceive<R> extends Receive {
     this.fail(error);
   }
 
+  /** Takes the receive out of the mailbox and fails it. Returns false if it has already matched. */
   protected withdraw(reason: unknown): boolean {
     if (!this.state.actor.mailbox.unpost(this)) return false;
     this.reject(reason);
@@ -86,6 +88,7 @@ export class PromisedReceive<R> extends RankReceive<R> {
 
 /** An `irecv`. */
 export class RequestedReceive<T> extends RankReceive<Message<T>> implements Request<T> {
+  /** Tells `CommState` not to fail this receive for a death that has not been acknowledged. */
   readonly staysPosted = true;
   private outcome: { message: Message<T> } | { error: unknown } | undefined;
   private readonly waiters = new Set<() => void>();
@@ -95,7 +98,7 @@ export class RequestedReceive<T> extends RankReceive<Message<T>> implements Requ
   }
 
   test(): Message<T> | undefined {
-    this.state.self.poll();
+    this.state.caller.poll();
     return this.check();
   }
 
@@ -103,11 +106,14 @@ export class RequestedReceive<T> extends RankReceive<Message<T>> implements Requ
     return this.withdraw(cancelled());
   }
 
-  /** The first of `requests` to end. An error from one of them is given its `index`. */
+  /**
+   * Waits for the first of `requests` to end. If there are several, an error gets the `index` of
+   * the request that it came from.
+   */
   static any<T>(requests: RequestedReceive<T>[]): Promise<First<T>> {
     const { promise, resolve, reject } = Promise.withResolvers<First<T>>();
     const checkAll = (): void => {
-      // A message that has arrived comes before the failure of another request.
+      // A message that has arrived takes priority over the failure of another request.
       let index = requests.findIndex(({ outcome }) => outcome && "message" in outcome);
       try {
         let message: Message<T> | undefined;
@@ -147,6 +153,9 @@ export class RequestedReceive<T> extends RankReceive<Message<T>> implements Requ
     for (const waiter of [...this.waiters]) waiter();
   }
 
+  /**
+   * Returns the message if there is one. Throws if the receive has failed or cannot be waited for.
+   */
   private check(): Message<T> | undefined {
     const { outcome, state } = this;
     if (outcome !== undefined) {

@@ -54,8 +54,8 @@ export function localGroupState(
   countUntagged: () => number,
 ): CommState {
   checkKeys("createGroup", options, ["tag", ...OPTION_NAMES]);
-  const { self, table, context, settings, blanks, actor } = parent;
-  self.checkCommLimit();
+  const { caller, table, context, settings, blanks, actor } = parent;
+  caller.checkCommLimit();
   const { actors } = tableOf(group);
   const ranks = actors.map((member) => table.rankOf(member));
   if (ranks.includes(undefined) || group.rank === undefined) {
@@ -67,7 +67,7 @@ export function localGroupState(
     throw new RangeError(`The tag ${show(options.tag)} has been used with this group before`);
   }
   const childBlanks = [...ranks.keys()].filter((rank) => blanks.has(ranks[rank]!));
-  return new CommState(self, tableOf(group), child, withDefaults(options, settings), childBlanks);
+  return new CommState(caller, tableOf(group), child, withDefaults(options, settings), childBlanks);
 }
 
 /** Mixes numbers and single characters into `seed`, to give a context that all ranks can compute. */

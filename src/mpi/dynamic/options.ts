@@ -1,7 +1,8 @@
 /** The options of the calls that bring in new ranks. */
 
-/** What to start. */
+/** The options of `spawn`. All ranks give the same. */
 export interface SpawnOptions {
+  /** How many ranks to start. */
   ranks: number;
   /** The new ranks' `context.args`. */
   args?: readonly string[];

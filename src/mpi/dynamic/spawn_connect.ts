@@ -1,4 +1,15 @@
-/** The calls that bring in new ranks: `spawn`, `rebuild`, `grow`, `accept` and `connect`. */
+/**
+ * The calls that bring in new ranks: `spawn`, `rebuild`, `grow`, `accept` and `connect`.
+ *
+ * Each has the same outcome on all survivors, even if ranks die during the call. It takes two
+ * steps:
+ *
+ * 1. The ranks agree on the request, by a uniform collective or, in `rebuild`, by an agreement on
+ *    who is dead. So either all survivors go on to step 2, or none does.
+ * 2. Every survivor sends the same request, with the same key, to the supervisor. The supervisor
+ *    acts once for each key and gives all the same answer. No rank acts for the others, so no death
+ *    can leave the call half done.
+ */
 import { bcast } from "../../collectives/broadcast.ts";
 import { childContext, ignore } from "../../collectives/call.ts";
 import { barrier, checkSame, type Exchange } from "../../collectives/exchange.ts";
@@ -22,7 +33,7 @@ import {
   requestRanks,
 } from "./supervisor_requests.ts";
 
-/** What an intercommunicator is made from. Parents and acceptors are the `low` group. */
+/** The two groups of an intercommunicator. The parents or the acceptors are the `low` group. */
 export interface GroupPair {
   self: RankState;
   low: RankTable;
@@ -34,14 +45,19 @@ export interface GroupPair {
 /** The context of the intercommunicator that the spawn with this key makes. */
 export const parentContext = (key: number): number => deriveContext(key, 1);
 
-/** Two supervisors would each answer in their own way. */
+/**
+ * Refuses a communicator that spans two jobs, because their supervisors could answer differently.
+ */
 function checkOneJob({ table, actor }: CommState, call: string): void {
   const job = programOf(nodeOf(actor.id));
   if (table.actors.every((member) => programOf(nodeOf(member)) === job)) return;
   throw new RangeError(`Cannot ${call} on a communicator that spans two jobs`);
 }
 
-/** If this succeeds anywhere it succeeds on every survivor, and all go on to the supervisor. */
+/**
+ * Step 1: builds the request in a uniform collective. If this succeeds on one rank, it succeeds on
+ * every survivor.
+ */
 function agreeOnRequest<T extends object>(
   collectives: CollectiveRunner,
   call: CallName,
@@ -68,7 +84,7 @@ export async function spawn(
   module: string | URL,
   options: SpawnOptions,
 ): Promise<GroupPair> {
-  const { self, table, settings, size } = collectives.state;
+  const { caller, table, settings, size } = collectives.state;
   const request = await agreeOnRequest(collectives, "spawn", async (exchange) => {
     if (typeof module !== "string" && !(module instanceof URL)) {
       throw new TypeError(`Cannot spawn ${show(module)}: give a module's URL or path`);
@@ -79,25 +95,25 @@ export async function spawn(
     await checkSame(exchange, "spawn", wanted);
     return wanted;
   });
-  const high = await requestRanks(self, { type: "spawn", ...request });
-  return { self, low: table, high, context: parentContext(request.key), settings };
+  const high = await requestRanks(caller, { type: "spawn", ...request });
+  return { self: caller, low: table, high, context: parentContext(request.key), settings };
 }
 
 export async function grow(collectives: CollectiveRunner, options: { max?: number }) {
-  const { self, settings, size } = collectives.state;
+  const { caller, settings, size } = collectives.state;
   const request = await agreeOnRequest(collectives, "grow", async (exchange) => {
     checkKeys("grow", options, ["max"]);
     const max = checkInteger('"max"', options.max ?? MAX_RANKS, 0, MAX_RANKS);
     await checkSame(exchange, "grow", { max });
     return { max: Math.min(max, MAX_RANKS - size) };
   });
-  const table = await requestRanks(self, { type: "grow", ...request });
-  return new CommState(self, table, request.key, settings);
+  const table = await requestRanks(caller, { type: "grow", ...request });
+  return new CommState(caller, table, request.key, settings);
 }
 
 /**
- * Counts the dead and replaces them, until a count finds none. The new ranks join in from the next
- * `round`, before their program starts.
+ * Agrees on the dead and has them replaced, in rounds, until a round finds nobody dead. A
+ * replacement calls this too, before its program starts, to join from the next `round`.
  */
 export async function rebuild(
   first: CommState,
@@ -107,13 +123,13 @@ export async function rebuild(
 ): Promise<{ channel: CommState; origin: Roster["origin"] }> {
   checkKeys("rebuild", options, ["sparesOnly"]);
   checkOneJob(first, "rebuild");
-  const { self } = first;
+  const { caller } = first;
   const sparesOnly = options.sparesOnly === true;
   for (let [state, agreement] = [first, firstAgreement];; round++) {
     const { dead, context, origin } = await agreement.agreeOnSurvivors("rebuild");
     if (round > 0) state.free();
     if (dead.length === 0) {
-      return { channel: new CommState(self, state.table, context, settings), origin };
+      return { channel: new CommState(caller, state.table, context, settings), origin };
     }
     if (round >= REBUILD_ROUNDS) {
       throw new SkeinError("SPAWN_FAILED", `Ranks were still dying after ${round} replacements`);
@@ -126,17 +142,21 @@ export async function rebuild(
       sparesOnly,
       round,
     };
-    const table = await requestRanks(self, { type: "rebuild", ...request });
-    state = new CommState(self, table, context, interim(settings));
+    const table = await requestRanks(caller, { type: "rebuild", ...request });
+    state = new CommState(caller, table, context, interim(settings));
     agreement = new AgreementClient(state, origin);
   }
 }
 
-/** A death between two rounds of `rebuild` is for the next round to deal with. */
+/**
+ * The options of the communicators between the rounds of `rebuild`. They must not revoke or abort
+ * on a death, because the next round deals with it.
+ */
 export function interim({ partitions }: Settings): Settings {
   return withDefaults({ partitions });
 }
 
+/** Implements `accept` and `connect`. The supervisor pairs the two sides at the port. */
 export async function rendezvous(
   collectives: CollectiveRunner,
   type: "accept" | "connect",
@@ -144,7 +164,7 @@ export async function rendezvous(
   options: PortOptions,
 ): Promise<GroupPair> {
   const { state } = collectives;
-  const { self, table, settings, sequence } = state;
+  const { caller, table, settings, sequence } = state;
   const key = deriveContext(sequence.context, sequence.next);
   const request = await agreeOnRequest(collectives, type, async (exchange) => {
     checkKeys(type, options, ["root", "timeoutMs"]);
@@ -158,17 +178,17 @@ export async function rendezvous(
     await barrier(exchange);
     return rootArgs as { port: string; timeoutMs: number | undefined };
   }).catch((error) => {
-    // The other side must not go on waiting for this one.
+    // Report the failure at the port, or the other side would wait for this one for ever.
     if (typeof port === "string" && error instanceof SkeinError) {
       const fields = { key, members: table.actors, settings, port, timeoutMs: undefined };
-      quietly(ask(self, { type, ...fields, failure: messageOf(error) }));
+      quietly(ask(caller, { type, ...fields, failure: messageOf(error) }));
     }
     throw error;
   });
-  const peer = await ask<ConnectResult>(self, { type, ...request });
-  const other = self.meet(peer.actors, peer.places);
+  const peer = await ask<ConnectResult>(caller, { type, ...request });
+  const other = caller.meet(peer.actors, peer.places);
   const [low, high] = type === "accept" ? [table, other] : [other, table];
   // Both sides must follow the same rules in an agreement, whatever their own options.
   const shared = withDefaults({ partitions: peer.partitions, uniform: "local" }, settings);
-  return { self, low, high, context: peer.context, settings: shared };
+  return { self: caller, low, high, context: peer.context, settings: shared };
 }

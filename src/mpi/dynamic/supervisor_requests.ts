@@ -1,4 +1,4 @@
-/** What ranks ask of their supervisor, which alone starts new ranks and introduces jobs. */
+/** The requests that ranks send to their supervisor, which alone starts ranks and connects jobs. */
 import type { Place } from "../../collectives/layout.ts";
 import { ExpelledError, NoQuorumError, SkeinError } from "../../wire/errors.ts";
 import type { ActorId } from "../../wire/ids.ts";
@@ -15,8 +15,8 @@ export interface RankSet {
 }
 
 /**
- * Every member that survives makes the same petition. It is granted once, for its `key`, so no
- * single rank's death can leave it half done.
+ * A request that every surviving member sends. The supervisor carries it out once for its `key`, so
+ * no single rank's death can leave it half done.
  */
 export interface CollectiveRequest {
   key: number;
@@ -28,7 +28,7 @@ export type ConnectRequest = CollectiveRequest & {
   type: "accept" | "connect";
   port: string;
   timeoutMs: number | undefined;
-  /** Why the members cannot take part after all. */
+  /** Set if this side has failed, so that the other side is told why instead of waiting. */
   failure?: string;
 };
 
@@ -48,6 +48,7 @@ export type SupervisorRequest =
   /** What the rank will return if attempt `epoch` of a resilient program is the last. */
   | { type: "offer"; epoch: number; value: unknown };
 
+/** The supervisor's reply: a value, or the code and message of a `SkeinError`. */
 export type Answer = { value: unknown } | { code: string; message: string };
 
 /** The other side of an `accept` or a `connect`, and the context that the two share. */
@@ -56,11 +57,15 @@ export interface ConnectResult extends RankSet {
   partitions: Settings["partitions"];
 }
 
-export function ask<T>(self: RankState, request: SupervisorRequest): Promise<T> {
-  const { actor } = self;
-  if (self.io.step?.(request.type)) return never();
+/**
+ * Sends a request and resolves to its answer. It rejects if this rank is expelled or a node becomes
+ * unreachable, since the answer might then never come.
+ */
+export function ask<T>(caller: RankState, request: SupervisorRequest): Promise<T> {
+  const { actor } = caller;
+  if (caller.io.step?.(request.type)) return never();
   return new Promise((resolve, reject) => {
-    const id = ++self.lastRequestId;
+    const id = ++caller.lastRequestId;
     const listener = (event?: ToActor): void => {
       const order = event?.type === "order"
         ? event.order as { id: number; answer: Answer }
@@ -72,18 +77,18 @@ export function ask<T>(self: RankState, request: SupervisorRequest): Promise<T> 
         else reject(new SkeinError(answer.code, answer.message));
       } else if (actor.unreachable.size > 0) reject(new NoQuorumError());
       else return;
-      self.listeners.delete(listener);
+      caller.listeners.delete(listener);
       actor.supervisorRequest = undefined;
     };
     actor.supervisorRequest = request.type;
-    self.io.supervisorRequest(id, request);
-    self.listeners.add(listener);
+    caller.io.supervisorRequest(id, request);
+    caller.listeners.add(listener);
     listener();
   });
 }
 
 /** Asks the supervisor for new ranks, and returns the table that it answers with. */
-export async function requestRanks(self: RankState, request: SpawnRequest): Promise<RankTable> {
-  const { actors, places } = await ask<RankSet>(self, request);
-  return self.meet(actors, places);
+export async function requestRanks(caller: RankState, request: SpawnRequest): Promise<RankTable> {
+  const { actors, places } = await ask<RankSet>(caller, request);
+  return caller.meet(actors, places);
 }

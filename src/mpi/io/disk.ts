@@ -1,6 +1,8 @@
 import { messageOf, SkeinError } from "../../wire/errors.ts";
 
-/** The part of `node:fs` that files need. A rank has its own thread, so it may block. */
+/**
+ * The part of `node:fs` that files need. The calls may block, because a rank has its own thread.
+ */
 export interface Disk {
   openSync(path: string, flags: string): number;
   readSync(fd: number, bytes: Uint8Array, from: number, length: number, at: number): number;

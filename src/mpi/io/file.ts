@@ -17,7 +17,13 @@ export interface FileOptions {
   mode?: "read" | "write" | "replace";
 }
 
-/** A file that the ranks of a communicator have open together. Offsets are in bytes. */
+/**
+ * A file that the ranks of a communicator have open together. Offsets are in bytes.
+ *
+ * Every call can reject with the code `IO` for an error of the disk, `RevokedError` after a revoke,
+ * and `TypeError` or `RangeError` for an invalid argument. `PlainCommunicator` lists "the errors of
+ * a collective".
+ */
 export class SharedFile extends SharedObject {
   #fd: number | undefined;
 
@@ -32,13 +38,13 @@ export class SharedFile extends SharedObject {
     path: string,
     options: FileOptions,
   ): Promise<SharedFile> {
-    const { disk } = collectives.state.self.io;
+    const { disk } = collectives.state.caller.io;
     return collectives.run("openFile", async (exchange) => {
       if (typeof path !== "string") throw new TypeError(`A path must be text, not ${show(path)}`);
       checkKeys("openFile", options, ["mode"]);
       const mode = checkChoice("The mode", options.mode ?? "read", ["read", "write", "replace"]);
       await checkSame(exchange, "openFile", { mode });
-      // One rank creates it, so that the others fail if their host does not share it.
+      // Only one rank creates the file, so a host that does not share it fails to open it.
       if (exchange.me === 0 && mode !== "read") {
         const flags = mode === "write" ? "a" : "w";
         withIoError("create", path, () => disk.closeSync(disk.openSync(path, flags)));
@@ -54,22 +60,39 @@ export class SharedFile extends SharedObject {
     }, (file) => file.#release());
   }
 
-  /** Fills `into` from `offset`, and resolves to the part that the file had. */
+  /**
+   * Reads from the file, and resolves to the part of `into` that was filled. Local.
+   *
+   * @param offset In bytes from the start of the file.
+   * @param into It is filled up to its end or the file's.
+   */
   readAt<T extends TypedArray>(offset: number, into: T): Promise<T> {
     return this.#independent("readAt", () => this.#read(offset, into));
   }
 
-  /** Writes `data` at `offset`. Other ranks are sure to see it after `sync`. */
+  /**
+   * Writes to the file. Other ranks are sure to see the data after `sync`. Local.
+   *
+   * @param offset In bytes from the start of the file.
+   */
   writeAt(offset: number, data: TypedArray): Promise<void> {
     return this.#independent("writeAt", () => void this.#transfer("write", offset, data));
   }
 
-  /** `readAt` on every rank. It raises everywhere if one rank's read fails. Collective. */
+  /**
+   * `readAt` on every rank. Collective.
+   *
+   * @throws The errors of a collective. If one rank's read fails, the others raise too.
+   */
   readAtAll<T extends TypedArray>(offset: number, into: T): Promise<T> {
     return this.#collective("readAtAll", () => this.#read(offset, into));
   }
 
-  /** `writeAt` on every rank. It raises everywhere if one rank's write fails. Collective. */
+  /**
+   * `writeAt` on every rank. Collective.
+   *
+   * @throws The errors of a collective. If one rank's write fails, the others raise too.
+   */
   writeAtAll(offset: number, data: TypedArray): Promise<void> {
     return this.#collective("writeAtAll", () => void this.#transfer("write", offset, data));
   }
@@ -80,7 +103,12 @@ export class SharedFile extends SharedObject {
     return this.#independent("getLength", measure);
   }
 
-  /** Cuts or extends the file. Collective. */
+  /**
+   * Cuts or extends the file. Collective.
+   *
+   * @param length In bytes, the same on all ranks.
+   * @throws The errors of a collective.
+   */
   resize(length: number): Promise<void> {
     return this.collectives.run("resize", async (exchange) => {
       await checkSame(exchange, "resize", checkOffset(length));
@@ -89,13 +117,21 @@ export class SharedFile extends SharedObject {
     });
   }
 
-  /** Puts all ranks' writes on the disk. It succeeds on all survivors or on none. Collective. */
+  /**
+   * Puts all ranks' writes on the disk. It succeeds on all survivors or on none. Collective.
+   *
+   * @throws The errors of a collective.
+   */
   sync(): Promise<void> {
     const flush = (): void => this.#io("sync", (disk, fd) => disk.fsyncSync(fd));
     return this.#collective("sync", flush, ignore);
   }
 
-  /** Waits for all ranks. The file is closed here even if this raises. Collective. */
+  /**
+   * Closes the file, and waits for all ranks to do so. Collective.
+   *
+   * @throws The errors of a collective. The file is closed on this rank even then.
+   */
   close(): Promise<void> {
     if (this.#fd === undefined) return Promise.resolve();
     const closing = this.state.isRevoked
@@ -109,9 +145,10 @@ export class SharedFile extends SharedObject {
     return this.close();
   }
 
+  /** Runs a call that needs no other rank. */
   #independent<T>(name: string, work: () => T): Promise<T> {
     const { state } = this;
-    if (state.self.io.step?.(name)) return never();
+    if (state.caller.io.step?.(name)) return never();
     state.actor.endpoint.poll();
     try {
       const blocker = state.blockingError();
@@ -119,10 +156,11 @@ export class SharedFile extends SharedObject {
       return Promise.resolve(work());
     } catch (error) {
       if (error instanceof SkeinError) return quietly(Promise.reject(error));
-      return state.self.misuse(error);
+      return state.caller.misuse(error);
     }
   }
 
+  /** Runs `work` and then a barrier, through which one rank's error reaches the others. */
   #collective<T>(name: CallName, work: () => T, undo?: () => void): Promise<T> {
     return this.collectives.run(name, async (exchange) => {
       const result = work();
@@ -155,7 +193,7 @@ export class SharedFile extends SharedObject {
   }
 
   #io<T>(action: string, work: (disk: Disk, fd: number) => T): T {
-    return withIoError(action, this.path, () => work(this.state.self.io.disk, this.#fd!));
+    return withIoError(action, this.path, () => work(this.state.caller.io.disk, this.#fd!));
   }
 
   #closeDescriptor(): void {

@@ -1,4 +1,11 @@
-/** The origin's side of a window: accesses on their way, under flow control, and how they fail. */
+/**
+ * The origin's side of one-sided communication (RMA).
+ *
+ * Every operation ends exactly once: with the target's reply, or with the error that says why none
+ * will come. Operations to one target leave in order over an ordered link, so they are served in
+ * order, and waiting for the latest batch waits for all. Only a bounded number of bytes is in
+ * flight to each target. The rest waits here.
+ */
 import { NO_BYTES } from "../../wire/bytes.ts";
 import { NoQuorumError, ProcFailedError, RankExitedError, SkeinError } from "../../wire/errors.ts";
 import { type Frame, Kind, newFrame } from "../../wire/frame.ts";
@@ -13,11 +20,12 @@ import { Queue } from "../../wire/queue.ts";
 import type { CommState } from "../state/comm_state.ts";
 import { Reply } from "./target.ts";
 
+/** One frame's worth of an access. `Access` in `target.ts` says what its numbers mean. */
 export interface RmaOperation {
   access: number;
   offset?: number;
   note?: number;
-  /** Borrowed until it is sent. */
+  /** A view of the caller's array. It is copied only if it cannot be sent at once. */
   body?: Uint8Array;
   /** Where the reply's bytes go. */
   into?: Uint8Array;
@@ -34,7 +42,7 @@ interface Peer {
   waiting: Queue<Pending>;
   queuedBytes: number;
   inFlightBytes: number;
-  /** The end of the latest batch. */
+  /** Settles when the latest batch has ended. */
   last: Promise<unknown>;
   /** The first failure that no synchronisation has reported. */
   failure?: Error;
@@ -48,7 +56,7 @@ export class RmaOrigin {
 
   constructor(private readonly state: CommState) {}
 
-  /** Resolves with the batch's first error, if any, once all of it has been served. */
+  /** Starts a batch of operations. Resolves when all have been served, or with the first error. */
   start(target: number, operations: RmaOperation[]): Promise<Error | undefined> {
     const blocker = this.blocker(target);
     const peer = this.peer(target);
@@ -70,7 +78,7 @@ export class RmaOrigin {
     }
     if (operations.length > 0) peer.last = promise;
     this.pump(peer);
-    // What has to wait no longer borrows the caller's array.
+    // The caller may change its array once this returns, so whatever must wait is copied.
     const firstNew = Math.max(0, peer.waiting.length - operations.length);
     for (let at = firstNew; at < peer.waiting.length; at++) {
       const waiting = peer.waiting.at(at)!;
@@ -96,6 +104,7 @@ export class RmaOrigin {
     return this.state.raised(error);
   }
 
+  /** Handles the target's reply to one operation. */
   receive({ id, tag, body, stamp }: Frame): void {
     const pending = this.inFlight.get(id);
     if (pending === undefined) return;
@@ -103,14 +112,17 @@ export class RmaOrigin {
     if (tag === Reply.Done) pending.into?.set(body);
     else if (tag === Reply.HolderReturned) error = new RankExitedError([this.state.rankOf(stamp)]);
     else if (tag === Reply.HolderDied) {
-      this.state.self.markDead(stamp);
+      this.state.caller.markDead(stamp);
       error = new ProcFailedError([this.state.rankOf(stamp)]);
     } else error = new SkeinError("FREED", `Rank ${pending.target} has freed the window`);
     this.finish(id, pending, error);
     this.pump(this.peer(pending.target));
   }
 
-  /** Call after any news. */
+  /**
+   * Fails the operations whose target can no longer answer. Call it after every event from the
+   * node.
+   */
   review(): void {
     for (const [id, pending] of this.inFlight) {
       const blocker = this.blocker(pending.target);
@@ -144,6 +156,7 @@ export class RmaOrigin {
     pending.done(error);
   }
 
+  /** Sends waiting operations as far as flow control allows. */
   private pump(peer: Peer): void {
     const { actor, context } = this.state;
     while (peer.waiting.length > 0 && peer.inFlightBytes < BULK_WINDOW_BYTES) {

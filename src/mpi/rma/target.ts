@@ -1,4 +1,11 @@
-/** The target's side of a window. A pure state machine, run by the node so that the rank may compute. */
+/**
+ * The target's side of one-sided communication (RMA). It is a state machine without I/O, which the
+ * node runs so that accesses are served while the rank computes.
+ *
+ * Each frame is applied whole before the next, which makes accesses atomic element by element.
+ * Locks are granted in the order of their requests. If a holder ends without unlocking, the data
+ * may be half changed, so that lock is never granted again.
+ */
 import { OPERATOR_NAMES, reducerFor } from "../../collectives/operators.ts";
 import { arrayLike, copyInto, type TypedArray } from "../../wire/arrays.ts";
 import { bytesOf, NO_BYTES } from "../../wire/bytes.ts";
@@ -6,7 +13,10 @@ import { malformed } from "../../wire/errors.ts";
 import { type Frame, Kind, newFrame } from "../../wire/frame.ts";
 import type { ActorId } from "../../wire/ids.ts";
 
-/** An access's `tag`. Its `size` is the offset, and its `note` a length or an operator. */
+/**
+ * The kinds of access, as the `tag` of a frame. The frame's `size` is the offset. Its `note` is the
+ * length for `Get`, and the index of the operator for an update.
+ */
 export const Access = {
   Get: 0,
   Update: 1,
@@ -17,10 +27,10 @@ export const Access = {
   Unlock: 6,
 } as const;
 
-/** The operator that is none of `OPERATOR_NAMES`. */
+/** The `note` of an update that overwrites. Other notes are indexes into `OPERATOR_NAMES`. */
 export const REPLACE = -1;
 
-/** A reply's `tag`. For a lock whose holder has ended, its `stamp` is that holder. */
+/** The kinds of reply, as the `tag` of a frame. If a lock's holder has ended, `stamp` names it. */
 export const Reply = { Done: 0, HolderDied: 1, HolderReturned: 2, Freed: 3 } as const;
 
 export function replyTo(access: Frame, result: number, body = NO_BYTES, holder = 0): Frame {
@@ -32,9 +42,9 @@ export function replyTo(access: Frame, result: number, body = NO_BYTES, holder =
 export class RmaTarget {
   private readonly holders = new Set<ActorId>();
   private isShared = false;
-  /** A rank waits for a lock at most once. */
+  /** The requests for the lock. Each rank has at most one here, which bounds the list. */
   private waiting: Frame[] = [];
-  /** What the holder left half done cannot be known, so the lock is never granted again. */
+  /** Set once a holder has ended without unlocking. Every later request gets this answer. */
   private broken: { result: number; holder: ActorId } | undefined;
 
   constructor(
@@ -54,7 +64,7 @@ export class RmaTarget {
     this.review();
   }
 
-  /** Call after any rank has ended. */
+  /** Grants the lock to those who can have it now. Call it also after any rank has ended. */
   review(): void {
     for (const holder of this.holders) {
       const end = this.endOf(holder);
@@ -73,11 +83,12 @@ export class RmaTarget {
     }
   }
 
-  /** Sends away those who wait for the lock. */
+  /** Tells the ranks that wait for the lock that the window has been freed. */
   close(): void {
     for (const access of this.waiting.splice(0)) this.send(replyTo(access, Reply.Freed));
   }
 
+  /** Carries out a read or an update, and returns the bytes for the reply. */
   private apply({ tag, size: offset, note, body }: Frame): Uint8Array {
     const { array } = this;
     const given = body.length / array.BYTES_PER_ELEMENT;

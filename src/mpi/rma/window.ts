@@ -1,3 +1,11 @@
+/**
+ * The public side of one-sided communication (RMA). `origin.ts` sends this rank's accesses, and
+ * `target.ts` serves those of the others.
+ *
+ * A window is exposed before the collective that creates it ends, so no access can find it missing.
+ * `fence` and `free` first complete this rank's own accesses and then enter a barrier, so once the
+ * barrier is passed no access is in flight.
+ */
 import { ignore } from "../../collectives/call.ts";
 import { barrier } from "../../collectives/exchange.ts";
 import { allgather } from "../../collectives/movement.ts";
@@ -24,6 +32,7 @@ export interface WindowType<T> {
 
 /** A place in a window. */
 export interface Location {
+  /** The rank whose array is accessed. */
   target: number;
   /** In elements. Default 0. */
   offset?: number;
@@ -32,24 +41,35 @@ export interface Location {
 /** How an access combines its data with what is there. */
 export type WindowOperator = "sum" | "prod" | "min" | "max" | "and" | "or" | "xor" | "replace";
 
+/** The tags of the messages that `post` and `complete` send. */
 const POSTED = 0;
 const COMPLETED = 1;
 const PLACE_KEYS = ["target", "offset"];
 
 /**
- * An array at each rank, which all ranks can read and write. One rank's accesses to one target
- * take effect in order, and each is atomic element by element. They are complete, and their
- * failures are raised, at the next `flush`, `unlock`, `complete` or `fence`.
+ * An array at each rank, which all ranks can read and write. One rank's accesses to one target take
+ * effect in order, and each is atomic element by element. They are complete, and their failures are
+ * raised, at the next `flush`, `unlock`, `complete` or `fence`.
+ *
+ * An access fails with `ProcFailedError` if its target is dead, `RankExitedError` if the target has
+ * returned, `RevokedError` after a revoke, and the code `FREED` if the target has freed the window.
+ * These are "the errors of an access" below.
  */
 export class Window<T extends TypedArray = TypedArray> extends SharedObject {
-  /** This rank's part. */
+  /**
+   * This rank's array. Reading or writing it is not atomic with respect to the others' accesses.
+   */
   readonly local: T;
+  /**
+   * The length of each rank's array. A blank has Infinity, so that no access to it is out of range.
+   */
   #lengths: number[] = [];
   readonly #origin: RmaOrigin;
   readonly #signals: PointToPoint;
   readonly #locked = new Set<number>();
   #startedOn: number[] | undefined;
   #postedTo: number[] | undefined;
+  /** Set only where the node cannot serve the window, and this rank does so itself. */
   #target: RmaTarget | undefined;
 
   private constructor(state: CommState, local: T) {
@@ -57,7 +77,7 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
     this.local = local;
     this.#origin = new RmaOrigin(state);
     this.#signals = new PointToPoint(state);
-    const { actor, self, context } = state;
+    const { actor, caller, context } = state;
     actor.windows.set(context, (frame) => {
       if (frame.kind === Kind.Reply) this.#origin.receive(frame);
       else if (!state.isRevoked) this.#target?.serve(frame);
@@ -66,7 +86,7 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
       if (frame.kind === Kind.Reply || actor.revoked.has(frame.context)) return;
       actor.endpoint.send(replyTo(frame, Reply.Freed));
     };
-    self.listeners.add(this.#review);
+    caller.listeners.add(this.#review);
   }
 
   /** @internal */
@@ -99,19 +119,37 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
     }, (window) => window.#release());
   }
 
-  /** Writes `data` at the target. `data` may be changed as soon as the call returns. */
+  /**
+   * Writes `data` at the target. `data` may be changed as soon as the call returns.
+   *
+   * @param at The target rank and the offset.
+   * @throws {TypeError | RangeError} If `data` is of another type or does not fit. The errors of an
+   *   access are raised by the next synchronisation.
+   */
   put(data: T | ArrayLike<T[number]>, at: Location): void {
     this.#update("put", this.#array(data), "replace", at);
   }
 
-  /** Combines `data` with what the target has, element by element. */
+  /**
+   * Combines `data` with what the target has, element by element.
+   *
+   * @param op The name of an operator. Functions are not allowed.
+   * @param at The target rank and the offset.
+   * @throws As `put`.
+   */
   accumulate(data: T | ArrayLike<T[number]>, op: WindowOperator, at: Location): void {
     this.#update("accumulate", this.#array(data), op, at);
   }
 
-  /** Reads `length` elements (default: up to the end), or as many as fill `into`. */
+  /**
+   * Reads elements from the target.
+   *
+   * @param options The `target` and `offset`, and either a `length` or an array to read `into`. By
+   *   default it reads up to the end.
+   * @throws The errors of an access, or `TypeError` or `RangeError` for an invalid option.
+   */
   get(options: Location & { length?: number; into?: T }): Promise<T> {
-    return this.state.self.checked(() => {
+    return this.state.caller.checked(() => {
       checkKeys("get", options, [...PLACE_KEYS, "length", "into"]);
       const { into, length = into?.length } = options;
       const { target, offset, count } = this.#locate("get from", options, length);
@@ -129,18 +167,28 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
     });
   }
 
-  /** Combines one value with the target's atomically, and resolves to what was there before. */
+  /**
+   * Combines one value with the target's atomically, and resolves to what was there before.
+   *
+   * @param at The target rank and the offset.
+   * @throws As `get`.
+   */
   fetchAndOp(value: T[number], op: WindowOperator, at: Location): Promise<T[number]> {
-    return this.state.self.checked(() => {
+    return this.state.caller.checked(() => {
       const old = arrayLike(this.local, 1);
       const operations = this.#updates("fetchAndOp", this.#array([value]), op, at, old);
       return this.#request("fetchAndOp", at.target, operations).then(() => old[0]);
     });
   }
 
-  /** Writes `value` if the target's element has the bits of `expected`. Resolves to the old one. */
+  /**
+   * Writes `value` if the target's element has the bits of `expected`. Resolves to the old one.
+   *
+   * @param at The target rank and the offset.
+   * @throws As `get`.
+   */
   compareAndSwap(expected: T[number], value: T[number], at: Location): Promise<T[number]> {
-    return this.state.self.checked(() => {
+    return this.state.caller.checked(() => {
       checkKeys("compareAndSwap", at, PLACE_KEYS);
       const { target, offset } = this.#locate("swap at", at, 1);
       const old = arrayLike(this.local, 1);
@@ -150,25 +198,40 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
     });
   }
 
-  /** Completes this rank's accesses to one target, or to all. */
+  /**
+   * Waits until this rank's accesses have taken effect.
+   *
+   * @param target Only the accesses to this rank. Default: to all.
+   * @throws The first error of those accesses.
+   */
   flush(target?: number): Promise<void> {
-    return this.state.self.checked(() => {
+    return this.state.caller.checked(() => {
       if (target !== undefined) this.state.checkRank("flush", target);
-      if (this.state.self.io.step?.("flush")) return never();
+      if (this.state.caller.io.step?.("flush")) return never();
       if (target === undefined) return this.#origin.flush();
       this.#origin.start(target, []);
       return this.#origin.flush([target]);
     });
   }
 
-  /** Completes all ranks' accesses. Collective. */
+  /**
+   * Completes all ranks' accesses. Collective.
+   *
+   * @throws As `flush`, or the errors of a collective.
+   */
   fence(): Promise<void> {
     return this.#synchronise("fence");
   }
 
-  /** Waits for the target's lock. If its holder dies, this and every later `lock` raises. */
+  /**
+   * Waits for the target's lock.
+   *
+   * @param options With `shared`, other ranks may hold the lock as shared too. Default false.
+   * @throws {ProcFailedError} If a holder has died. Every later `lock` of that target raises too.
+   * @throws The errors of an access, or `RangeError` if this rank has locked the target already.
+   */
   lock(target: number, options: { shared?: boolean } = {}): Promise<void> {
-    return this.state.self.checked(() => {
+    return this.state.caller.checked(() => {
       checkKeys("lock", options, ["shared"]);
       if (this.#locked.has(this.state.checkRank("lock", target))) {
         throw new RangeError(`Cannot lock rank ${target}: this rank has already done so`);
@@ -182,37 +245,55 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
     });
   }
 
-  /** Completes this rank's accesses to the target, and gives up its lock. */
+  /**
+   * Completes this rank's accesses to the target, and gives up its lock.
+   *
+   * @throws As `flush`, or `RangeError` if this rank has not locked the target.
+   */
   unlock(target: number): Promise<void> {
-    return this.state.self.checked(() => {
+    return this.state.caller.checked(() => {
       if (!this.#locked.delete(target)) {
         throw new RangeError(`Cannot unlock rank ${show(target)}: this rank has not locked it`);
       }
-      if (this.state.self.io.step?.("unlock")) return never();
+      if (this.state.caller.io.step?.("unlock")) return never();
       this.#origin.start(target, [{ access: Access.Unlock }]);
       return this.#origin.flush([target]);
     });
   }
 
-  /** Lets these ranks `start` on this one. It does not wait, and a failure shows in `wait`. */
+  /**
+   * Lets other ranks `start` on this one. It does not wait, and a failure shows in `wait`.
+   *
+   * @param origins The ranks that will access this one.
+   * @throws {RangeError} If a rank is invalid, or the last `post` has had no `wait`.
+   */
   post(origins: Iterable<number>): void {
     if (this.#postedTo) throw new RangeError("Cannot post again before wait()");
     this.#postedTo = this.#ranks("post to", origins);
     for (const dest of this.#postedTo) this.#signals.send(undefined, { dest, tag: POSTED });
   }
 
-  /** Waits until these ranks have posted. Even if it raises, `complete` must follow. */
+  /**
+   * Waits until the targets have called `post`. Even if it raises, `complete` must follow.
+   *
+   * @param targets The ranks that this one will access.
+   * @throws As `recv`, or `RangeError` if the last `start` has had no `complete`.
+   */
   start(targets: Iterable<number>): Promise<void> {
-    return this.state.self.checked(() => {
+    return this.state.caller.checked(() => {
       if (this.#startedOn) throw new RangeError("Cannot start again before complete()");
       this.#startedOn = this.#ranks("start on", targets);
       return allOf(this.#startedOn.map((source) => this.#signals.recv({ source, tag: POSTED })));
     });
   }
 
-  /** Completes this rank's accesses since `start`, and tells the targets. */
+  /**
+   * Completes this rank's accesses since `start`, and tells the targets.
+   *
+   * @throws As `flush`, or `RangeError` if there was no `start`.
+   */
   complete(): Promise<void> {
-    return this.state.self.checked(() => {
+    return this.state.caller.checked(() => {
       const targets = this.#startedOn;
       if (!targets) throw new RangeError("Cannot complete before start()");
       this.#startedOn = undefined;
@@ -223,9 +304,13 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
     });
   }
 
-  /** Waits until the ranks given to `post` have completed. */
+  /**
+   * Waits until the ranks given to `post` have completed.
+   *
+   * @throws As `recv`, or `RangeError` if there was no `post`.
+   */
   wait(): Promise<void> {
-    return this.state.self.checked(() => {
+    return this.state.caller.checked(() => {
       const origins = this.#postedTo;
       if (!origins) throw new RangeError("Cannot wait before post()");
       this.#postedTo = undefined;
@@ -233,7 +318,7 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
     });
   }
 
-  /** Waits for all ranks, and lets go of the window. `local` stays. No failure makes it raise. */
+  /** Waits for all ranks, and releases the window. `local` stays usable. It never rejects. */
   free(): Promise<void> {
     return this.#synchronise("free").catch(ignore).then(() => this.#release());
   }
@@ -253,9 +338,10 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
     return quietly(allOf([collective, flushing]));
   }
 
+  /** Has the node serve this rank's array, or serves it here if the two share no memory. */
   async #expose(): Promise<void> {
-    const { actor, self, context } = this.state;
-    if (self.io.expose) return await self.io.expose(context, this.local);
+    const { actor, caller, context } = this.state;
+    if (caller.io.expose) return await caller.io.expose(context, this.local);
     this.#target = new RmaTarget(
       this.local,
       (reply) => reply.dst === actor.id ? this.#origin.receive(reply) : actor.endpoint.send(reply),
@@ -275,16 +361,18 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
     this.#withdraw();
   }
 
+  /** Stops serving the window and taking in its replies. */
   #withdraw(): void {
-    const { actor, self, context } = this.state;
+    const { actor, caller, context } = this.state;
     if (!actor.windows.delete(context)) return;
-    self.listeners.delete(this.#review);
+    caller.listeners.delete(this.#review);
     this.#target?.close();
-    self.io.expose?.(context, undefined);
+    caller.io.expose?.(context, undefined);
   }
 
+  /** Starts operations whose outcome the caller awaits. */
   async #request(name: string, target: number, operations: RmaOperation[]): Promise<void> {
-    if (this.state.self.io.step?.(name)) return await never();
+    if (this.state.caller.io.step?.(name)) return await never();
     const error = await this.#origin.start(target, operations);
     if (error !== undefined) throw this.#origin.reported(target, error);
   }
@@ -292,7 +380,7 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
   /** Starts a `put` or an `accumulate`. A failure is kept for the next synchronisation. */
   #update(name: string, data: T, op: WindowOperator, at: Location): void {
     const operations = this.#updates(name, data, op, at);
-    if (!this.state.self.io.step?.(name)) this.#origin.start(at.target, operations);
+    if (!this.state.caller.io.step?.(name)) this.#origin.start(at.target, operations);
     this.state.actor.endpoint.poll();
   }
 
@@ -308,6 +396,7 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
     return this.#chunks(data, offset).map((chunk) => ({ ...chunk, access, note, into }));
   }
 
+  /** Cuts an array into pieces that each fit in a frame. `note` is a piece's length. */
   #chunks(array: T, start: number): { body: Uint8Array; offset: number; note: number }[] {
     const step = CHUNK_BYTES / array.BYTES_PER_ELEMENT;
     return Array.from({ length: Math.ceil(array.length / step) }, (_, at) => {
@@ -316,6 +405,7 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
     });
   }
 
+  /** Checks that an access lies inside the target's array. */
   #locate(action: string, at: Location, length?: number): Required<Location> & { count: number } {
     const target = this.state.checkRank(action, at.target);
     const end = this.#lengths[target];
@@ -342,7 +432,9 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
   }
 }
 
-/** Waits for all, so that the live ranks' part is done, and then throws the first failure. */
+/**
+ * Waits for all promises and only then throws the first failure, so that work with live ranks ends.
+ */
 async function allOf(promises: Promise<unknown>[]): Promise<void> {
   for (const result of await Promise.allSettled(promises)) {
     if (result.status === "rejected") throw result.reason;

@@ -1,4 +1,15 @@
-/** A rank's side of agreement. Its node runs the protocol; the rank votes and gets the decision. */
+/**
+ * A rank's side of `agree`, `shrink` and `rebuild`. The rank only votes and receives the decision.
+ * Its node runs the consensus protocol in `src/ft`.
+ *
+ * All survivors get the same decision for the same call, because they number their calls alike and
+ * each number is decided once. The deaths in a decision are recorded before the call resolves, so
+ * every rank acts on the same failures.
+ *
+ * These calls share one series, which a revoke does not end: they are how ranks recover from it.
+ * `CollectiveRunner` has separate series, because after a revoke some ranks have made one of its
+ * calls that others never will, and their numbers would no longer match.
+ */
 import { NO_VOTE } from "../../ft/votes.ts";
 import { ProcFailedError, SkeinError } from "../../wire/errors.ts";
 import { type ActorId, deriveContext } from "../../wire/ids.ts";
@@ -9,7 +20,10 @@ import { AgreementSeries, deadIn } from "./agreement_series.ts";
 import { CollectiveRunner } from "./collective_runner.ts";
 import type { CommState } from "./comm_state.ts";
 
-/** Who is left of a communicator, and the context and origin of its successor. */
+/**
+ * The outcome of `shrink`, or of one round of `rebuild`: who is left, and the context and origin of
+ * the communicator that takes over.
+ */
 export interface ShrinkResult {
   dead: number[];
   survivors: ActorId[];
@@ -20,6 +34,10 @@ export interface ShrinkResult {
 /** A decision, and its number in the series. */
 type Decided = { decision: Vote; seq: number };
 
+/**
+ * One bit for each kind of call. The decision combines them, which reveals ranks that made
+ * different calls.
+ */
 const AGREE = 1;
 const SHRINK = 2;
 const REBUILD = 4;
@@ -33,9 +51,9 @@ export class AgreementClient {
     this.collectives = new CollectiveRunner(state);
   }
 
-  /** A rank on one `side` of an intercommunicator gets the AND of the other's flags. */
+  /** Implements `agree`. A rank on one `side` of an intercommunicator gets the other side's AND. */
   agree(flag: number | boolean, side?: "low" | "high"): Promise<number | boolean> {
-    return this.state.self.checked(() => {
+    return this.state.caller.checked(() => {
       checkFlag(flag);
       return this.begin("agree", () => this.andFlags(flag, side));
     });
@@ -71,9 +89,11 @@ export class AgreementClient {
     };
   }
 
-  /** Starts an agreement as a step of the program. */
+  /**
+   * Starts an agreement. The simulator may kill the rank here, and the wait dump names the call.
+   */
   begin<T>(name: string, start: () => Promise<T>): Promise<T> {
-    if (this.state.self.io.step?.(name)) return never();
+    if (this.state.caller.io.step?.(name)) return never();
     this.state.actor.lastAgreement = name;
     this.state.actor.endpoint.poll();
     return quietly(start());

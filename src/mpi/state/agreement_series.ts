@@ -3,14 +3,20 @@ import { ExpelledError, NoQuorumError } from "../../wire/errors.ts";
 import type { Roster, ToActor, Vote } from "../../wire/messages.ts";
 import type { CommState } from "./comm_state.ts";
 
-/** One numbered series of agreements. */
+/** One series of agreements, which all ranks number in the order of their calls. */
 export class AgreementSeries {
   next = 0;
-  /** The node must be told who takes part before the first vote, and may forget after `shrink`. */
+  /**
+   * Whether the next vote must tell the node who takes part. The first one must. After `shrink`
+   * every one must, because the node may then forget the series.
+   */
   needsRoster: "once" | "always" | "no" = "once";
-  /** Numbered, and not yet decided here. */
+  /** The agreements that have a number and whose decision this rank has not received. */
   private readonly open = new Set<number>();
-  /** Given up for lack of a quorum, with the kind of call. The same call takes one up again. */
+  /**
+   * The agreements that failed for lack of a quorum, each with its kind of call. Repeating that
+   * call resumes the agreement, so the numbers stay in step with the other ranks'.
+   */
   private readonly retries = new Map<number, number>();
 
   constructor(
@@ -19,12 +25,15 @@ export class AgreementSeries {
     private readonly rules: Pick<Roster, "revokedBy" | "origin">,
   ) {}
 
-  /** A uniform call is never repeated, and so has no `calls`. */
+  /**
+   * Returns the number for the next call. `calls` is its kind. A uniform call gives none, because
+   * it is never repeated.
+   */
   reserve(calls?: number): number {
     for (const [seq, earlier] of [...this.retries].sort(([a], [b]) => a - b)) {
       this.retries.delete(seq);
       if (earlier === calls) return seq;
-      // The rank has gone on to something else. Its vote stands, and it needs no answer.
+      // The rank made another call instead. Its old vote still counts, but needs no answer.
       this.open.delete(seq);
     }
     const seq = this.next++;
@@ -35,7 +44,7 @@ export class AgreementSeries {
   /** Resolves with the decision, once the deaths in it are known to this rank. */
   vote(seq: number, calls: number, flag: number, highFlag?: number): Promise<Vote> {
     const { state, id } = this;
-    const { actor, self } = state;
+    const { actor, caller } = state;
     if (actor.isExpelled) return Promise.reject(new ExpelledError());
     const vote: Vote = {
       calls,
@@ -52,10 +61,10 @@ export class AgreementSeries {
     const listener = (event: ToActor): void => {
       const isOurs = event.type === "decided" && event.series === id && event.seq === seq;
       if (!isOurs && event.type !== "expelled") return;
-      self.listeners.delete(listener);
+      caller.listeners.delete(listener);
       actor.agreements--;
       const decision = isOurs ? event.decision : undefined;
-      for (const rank of decision ? deadIn(decision) : []) self.markDead(state.actorOf(rank));
+      for (const rank of decision ? deadIn(decision) : []) caller.markDead(state.actorOf(rank));
       if (actor.isExpelled) return reject(new ExpelledError());
       if (decision === undefined) {
         this.retries.set(seq, calls);
@@ -64,13 +73,16 @@ export class AgreementSeries {
       this.open.delete(seq);
       resolve(decision);
     };
-    self.listeners.add(listener);
+    caller.listeners.add(listener);
     actor.agreements++;
     actor.sendToNode({ type: "vote", series: id, seq, vote, roster: this.roster() });
     actor.endpoint.expect();
     return promise;
   }
 
+  /**
+   * Tells the node that this rank will not vote in any further agreement numbered under `below`.
+   */
   abstain(below: number): void {
     const roster = this.roster();
     this.state.actor.sendToNode({ type: "abstain", series: this.id, below, roster });
@@ -84,6 +96,10 @@ export class AgreementSeries {
   }
 }
 
+/**
+ * The ranks that a decision counts as dead: those that did not vote, and those that a voter
+ * reported.
+ */
 export function deadIn({ absent, failed }: Vote): number[] {
   return union(absent, failed).toSorted((a, b) => a - b);
 }

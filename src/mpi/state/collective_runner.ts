@@ -1,3 +1,10 @@
+/**
+ * Starts the collectives of one communicator, window or file, and implements `validate`.
+ *
+ * A uniform collective has one outcome on all survivors: each rank runs its part, then votes on
+ * whether that worked, and undoes its result unless all did. A collective that is called during
+ * `validate` waits for it, so all ranks run that collective over the same set of blanks.
+ */
 import { ignore } from "../../collectives/call.ts";
 import type { Exchange } from "../../collectives/exchange.ts";
 import { type CallName, stampOf } from "../../collectives/stamp.ts";
@@ -10,14 +17,18 @@ import { type CommState, validated } from "./comm_state.ts";
 export type Algorithm<T> = (exchange: Exchange) => Promise<T>;
 export type Undo<T> = (result: T) => void;
 
-/** Each agreement on a communicator opens a new block of numbers for its uniform calls. */
+/**
+ * Uniform calls are numbered in blocks of this size, and every other agreement starts a new block.
+ * Ranks that made different numbers of uniform calls before a failure are then in step again.
+ */
 const UNIFORM_BLOCK = 2 ** 26;
 
 export class CollectiveRunner {
-  /** Collectives that are called meanwhile wait for this. */
+  /** Set while a `validate` is under way. Collectives wait for it. */
   private validating: Promise<unknown> | undefined;
   private readonly validations: AgreementSeries;
   private readonly uniforms: AgreementSeries;
+  /** Resolves once this rank has voted in all the uniform calls that it has started. */
   private uniformWork: Promise<unknown> = Promise.resolve();
 
   constructor(readonly state: CommState) {
@@ -40,7 +51,7 @@ export class CollectiveRunner {
     stamp = stampOf(name),
   ): Promise<T> {
     const { state } = this;
-    if (state.self.io.step?.(name)) return never();
+    if (state.caller.io.step?.(name)) return never();
     state.actor.endpoint.poll();
     const promise = this.validating?.then(() => this.start(stamp, algorithm, undo)) ??
       this.start(stamp, algorithm, undo);
@@ -53,6 +64,7 @@ export class CollectiveRunner {
     return this.run(name, run as Algorithm<T>, undefined, stampOf(name, -1, op, data));
   }
 
+  /** Agrees on the dead and turns them into blanks, after any earlier `validate` has ended. */
   validate(): Promise<number[]> {
     const promise = this.agreeOnBlanks(this.validating);
     const ended = promise.catch(() => {}).then(() => {
@@ -116,16 +128,21 @@ export class CollectiveRunner {
     return dead;
   }
 
-  /** After a failure, another rank may be waiting in a uniform call that this one never made. */
+  /**
+   * Moves to the next block of numbers, and abstains from the rest of this one. After a failure,
+   * another rank may be waiting in a uniform call that this rank never made.
+   */
   private leaveUniformCalls(): void {
     const below = (Math.floor(this.uniforms.next / UNIFORM_BLOCK) + 1) * UNIFORM_BLOCK;
     this.uniforms.next = below;
-    const { isRevoked, settings, self } = this.state;
-    if (settings.uniform === "local" && (isRevoked || self.dead.length === 0)) return;
+    const { isRevoked, settings, caller } = this.state;
+    if (settings.uniform === "local" && (isRevoked || caller.dead.length === 0)) return;
     this.uniformWork.then(() => this.uniforms.abstain(below));
   }
 
-  /** The decision may have overtaken the notice. */
+  /**
+   * A decision can report a revoke before the revoke's own notice arrives, so it is recorded here.
+   */
   private revokedError(): Error {
     this.state.revoke();
     return new RevokedError();

@@ -21,21 +21,28 @@ import type { Settings } from "../options.ts";
 import type { RankState } from "./rank_state.ts";
 import type { RankTable } from "./rank_table.ts";
 
-/** A communicator that its rank is done with only fails what is still under way. */
+/**
+ * The options that apply once the communicator is freed or its rank has returned. A death then
+ * fails the operations under way, but causes no revoke and no abort.
+ */
 const PASSIVE = { errorScope: "local", onFailure: "throw" } as const;
 
 /** The state of a communicator at one rank, and the rules by which its operations fail. */
 export class CommState implements Members {
   readonly actor: Actor;
-  /** -1 in the channel to an intercommunicator's remote group. */
+  /** The caller's rank. It is -1 in the state of an intercommunicator's remote group. */
   readonly rank: number;
   readonly size: number;
+  /** The dead ranks that `validate` has turned into holes. Operations with them do nothing. */
   readonly blanks: Set<number>;
-  /** Called after any news. Waits that outlive an error use it. */
+  /**
+   * Called after every event. `irecv` uses them, because its wait can raise while it stays posted.
+   */
   readonly watchers = new Set<() => void>();
+  /** How many of the first entries of `failed` the program has acknowledged. */
   acked = 0;
   isFreed = false;
-  /** Replaced by `validate`. */
+  /** Numbers and runs the collectives. `validate` replaces it. */
   sequence: Sequence;
   private readonly failedRanks: number[] = [];
   private readonly failedSet = new Set<number>();
@@ -44,26 +51,28 @@ export class CommState implements Members {
   private deathsSeen = 0;
   private readonly deathsAtCreation: number;
   private isClosed = false;
+  /** Caches that `wildcardError` found nothing. Every event clears it. */
   private wildcardsAreSafe = false;
 
   constructor(
-    readonly self: RankState,
+    /** The state of the rank that this communicator belongs to. */
+    readonly caller: RankState,
     readonly table: RankTable,
     readonly context: number,
     readonly settings: Settings,
     blanks: Iterable<number> = [],
-    /** The context whose revoke ends this one. An intercommunicator's two channels share it. */
+    /** The context whose revoke ends this one. The two states of an intercommunicator share it. */
     readonly revokeContext = context,
   ) {
     this.blanks = new Set(blanks);
-    this.actor = self.actor;
-    this.rank = table.rankOf(self.actor.id) ?? -1;
+    this.actor = caller.actor;
+    this.rank = table.rankOf(caller.actor.id) ?? -1;
     this.size = table.actors.length;
-    this.deathsAtCreation = self.dead.length;
+    this.deathsAtCreation = caller.dead.length;
     this.actor.mailbox.open(context, { judge: (operation) => this.errorFor(operation) });
-    self.openComms++;
+    caller.openComms++;
     this.sequence = this.newSequence(0);
-    self.listeners.add(this.onEvent);
+    caller.listeners.add(this.onEvent);
     this.review();
   }
 
@@ -71,9 +80,9 @@ export class CommState implements Members {
     return this.actor.revoked.size > 0 && this.actor.revoked.has(this.revokeContext);
   }
 
-  /** In order of discovery. */
+  /** The dead ranks, in order of discovery. It catches up with `RankState.dead` when it is read. */
   get failed(): readonly number[] {
-    for (const { dead } = this.self; this.deathsSeen < dead.length; this.deathsSeen++) {
+    for (const { dead } = this.caller; this.deathsSeen < dead.length; this.deathsSeen++) {
       const rank = this.table.rankOf(dead[this.deathsSeen]);
       if (rank === undefined) continue;
       this.failedRanks.push(rank);
@@ -91,7 +100,7 @@ export class CommState implements Members {
   }
 
   later(ms: number, callback: () => void): void {
-    this.self.io.later(ms, callback);
+    this.caller.io.later(ms, callback);
   }
 
   /** Throws unless `rank` is one of this communicator's. `action` is such as "send to". */
@@ -101,32 +110,36 @@ export class CommState implements Members {
 
   /** The state of a communicator of `actors` that the running collective creates. */
   child(exchange: Exchange, actors: readonly ActorId[]): CommState {
-    const { self, table, settings } = this;
-    return new CommState(self, table.with(actors), childContext(exchange, actors), settings);
+    const { caller, table, settings } = this;
+    return new CommState(caller, table.with(actors), childContext(exchange, actors), settings);
   }
 
   /** Like `child`, but with the same ranks and the same blanks as this one. */
   duplicate(exchange: Exchange, settings = this.settings): CommState {
-    const { self, table, blanks } = this;
-    return new CommState(self, table, childContext(exchange, table.actors), settings, blanks);
+    const { caller, table, blanks } = this;
+    return new CommState(caller, table, childContext(exchange, table.actors), settings, blanks);
   }
 
-  /** Why no operation but an agreement can start. */
+  /** The error that stops every operation except an agreement: freed, revoked or expelled. */
   blockingError(): Error | undefined {
     if (this.isFreed) return freed();
     return this.isClosed ? this.closingError() : undefined;
   }
 
+  /**
+   * The error that stops a collective now, if any. A collective needs every rank but the blanks.
+   */
   collectiveObstacle(): Error | undefined {
     if (this.isClosed) return this.closingError();
     if (this.failed.length > this.blanks.size) return new ProcFailedError(this.unblanked(0));
     return this.hasUnreachable() ? new NoQuorumError() : undefined;
   }
 
+  /** The error that stops an operation with one named peer, if any. */
   peerObstacle(operation: Operation): Error | undefined {
     const { actor } = this;
     const peer = peerOf(operation);
-    // A rank that has returned still delivers what it had offered.
+    // A rank that has returned still delivers the large messages that it had announced.
     const isFetching = !(operation instanceof Send) && operation.envelope !== undefined;
     if (actor.returned.size > 0 && actor.returned.has(peer) && !isFetching) {
       const rank = this.rankOf(peer);
@@ -137,7 +150,10 @@ export class CommState implements Members {
     return isSilent ? new NoQuorumError() : undefined;
   }
 
-  /** Why an unmatched wildcard cannot be waited for. */
+  /**
+   * The error that stops the wait of a wildcard receive, if any: the message might have been meant
+   * to come from a dead rank, or no rank is left to send it.
+   */
   wildcardError(staysPosted: boolean): Error | undefined {
     if (this.wildcardsAreSafe) return undefined;
     const unacked = this.unblanked(this.acked);
@@ -156,7 +172,11 @@ export class CommState implements Members {
     return undefined;
   }
 
-  /** Once an operation has raised for a dead rank, its queued messages are no longer received. */
+  /**
+   * Every error passes through here on its way to the program. Once an operation has raised for a
+   * dead rank, that rank's queued messages are dropped, so that none arrives after its death was
+   * reported.
+   */
   raised<E>(error: E): E {
     if (error instanceof ProcFailedError || error instanceof ProcFailedPendingError) {
       this.markReported(error.ranks);
@@ -165,14 +185,17 @@ export class CommState implements Members {
     return error;
   }
 
-  /** Notes that the program knows of these deaths. */
+  /**
+   * Records that the program has been told of these deaths. The supervisor learns this when the
+   * rank returns.
+   */
   markReported(ranks: readonly number[]): void {
-    for (const rank of ranks) this.self.told.add(this.actorOf(rank));
+    for (const rank of ranks) this.caller.told.add(this.actorOf(rank));
   }
 
   /** Takes in pending notices, and gives the program the ranks that are known to be dead. */
   pollFailed(): number[] {
-    this.self.poll();
+    this.caller.poll();
     this.markReported(this.failed);
     return [...this.failed];
   }
@@ -184,15 +207,18 @@ export class CommState implements Members {
   }
 
   /** Turns dead ranks into blanks, and numbers the collectives afresh over the rest. */
-  blank(ranks: number[], epoch: number): void {
+  blank(ranks: number[], validations: number): void {
     for (const rank of ranks) this.blanks.add(rank);
     if (this.isClosed) return;
     this.dropMessagesFrom(ranks);
     this.sequence.close(validated, false);
-    this.sequence = this.newSequence(epoch);
+    this.sequence = this.newSequence(validations);
   }
 
-  /** A dead rank's first large message never came, so wildcards must pass over it and the rest. */
+  /**
+   * Implements `ackFailed`. The payload of a dead rank's large message will never come, so that
+   * message is dropped. So are that rank's later ones, which must not overtake it.
+   */
   acknowledge(count?: number): number {
     if (count !== undefined) checkInteger("The count", count, 0, Number.MAX_SAFE_INTEGER);
     const fresh = new Set(this.failed.slice(this.acked, count).map((rank) => this.actorOf(rank)));
@@ -207,12 +233,15 @@ export class CommState implements Members {
     return this.acked;
   }
 
-  /** Operations that are under way may finish. If there are any, closing waits for later news. */
+  /**
+   * Frees the communicator. If operations are under way they may finish, and a later event closes
+   * it.
+   */
   free(): void {
     this.isFreed = true;
     if (this.sequence.calls.size + this.actor.mailbox.operations(this.context).length > 0) return;
     this.close(freed, true);
-    this.self.listeners.delete(this.onEvent);
+    this.caller.listeners.delete(this.onEvent);
   }
 
   isBlank(rank: number): boolean {
@@ -241,10 +270,15 @@ export class CommState implements Members {
     this.actor.mailbox.purge(this.context, ({ source }) => fresh.has(this.rankOf(source)), false);
   }
 
-  private newSequence(epoch: number): Sequence {
-    return new Sequence(this, this.table.layout(this.blanks), deriveContext(this.context, epoch));
+  private newSequence(validations: number): Sequence {
+    return new Sequence(
+      this,
+      this.table.layout(this.blanks),
+      deriveContext(this.context, validations),
+    );
   }
 
+  /** The mailbox asks this whether a pending operation must fail. */
   private errorFor(operation: Operation): Error | undefined {
     if (peerOf(operation) !== ANY) return this.peerObstacle(operation);
     return "staysPosted" in operation ? undefined : this.wildcardError(false);
@@ -258,25 +292,29 @@ export class CommState implements Members {
     if (event.type !== "revoked" || event.context === this.revokeContext) this.review();
   };
 
+  /**
+   * Applies the communicator's options to the deaths known now, and fails what can no longer
+   * finish.
+   */
   private review(): void {
     if (this.isFreed) this.free();
-    const isPassive = this.isFreed || this.self.hasReturned;
+    const isPassive = this.isFreed || this.caller.hasReturned;
     const { errorScope, onFailure } = isPassive ? PASSIVE : this.settings;
     this.wildcardsAreSafe = false;
-    const deaths = errorScope === "global" ? this.self.dead.slice(this.deathsAtCreation) : [];
+    const deaths = errorScope === "global" ? this.caller.dead.slice(this.deathsAtCreation) : [];
     const failed = this.unblanked(0);
     if (failed.length > 0 && onFailure === "abort") {
-      return this.self.io.die(`${nameRanks(failed)} of its communicator died (onFailure)`);
+      return this.caller.io.die(`${nameRanks(failed)} of its communicator died (onFailure)`);
     }
     if (errorScope !== "local" && failed.length + deaths.length > 0) {
       this.markReported(failed);
-      for (const actor of deaths) this.self.told.add(actor);
+      for (const actor of deaths) this.caller.told.add(actor);
       this.revoke();
     }
     if (this.isRevoked || this.actor.isExpelled) {
       this.close(this.closingError, false);
-      // `failed` catches up when asked, so the communicator can now be garbage.
-      if (onFailure !== "abort") this.self.listeners.delete(this.onEvent);
+      // Without the listener this state can be garbage-collected. `failed` still works.
+      if (onFailure !== "abort") this.caller.listeners.delete(this.onEvent);
       return;
     }
     this.actor.mailbox.review(this.context);
@@ -287,7 +325,7 @@ export class CommState implements Members {
   private close(error: () => Error, declines: boolean): void {
     if (this.isClosed) return;
     this.isClosed = true;
-    this.self.openComms--;
+    this.caller.openComms--;
     this.actor.mailbox.close(this.context, error, declines);
     this.sequence.close(error, declines);
   }

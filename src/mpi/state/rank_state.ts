@@ -17,12 +17,15 @@ export interface RankIo {
   die(reason: string): void;
   /** Ends the job. */
   abort(exitCode: number): void;
-  /** Passes a petition to the supervisor, whose answer comes as an order. */
+  /** Sends a request to the supervisor. The answer arrives as an event of the type `order`. */
   supervisorRequest(id: number, supervisorRequest: unknown): void;
-  /** Has the node serve a window, or stop doing so. Missing where they share no memory. */
+  /**
+   * Has the node serve a window, or stop if `array` is undefined. It is missing where the rank and
+   * its node share no memory.
+   */
   expose?(context: number, array: TypedArray | undefined): Promise<void>;
   disk: Disk;
-  /** The program has polled. Only the simulator cares. */
+  /** Tells the simulator that the program has polled, so that it can detect a busy loop. */
   polled?(): void;
   /** The program is starting a call. The simulator returns true if it has killed the rank. */
   step?(call: string): boolean;
@@ -30,7 +33,7 @@ export interface RankIo {
 
 const MAX_MISUSES = 1000;
 
-/** A rejected promise that knows whether anyone has looked at it. */
+/** A rejected promise that reports when it is awaited or given a handler. */
 class Misuse extends Promise<never> {
   static override [Symbol.species] = Promise;
   onSeen?: () => void;
@@ -50,13 +53,13 @@ export class RankState {
   readonly dead: ActorId[] = [];
   /** The deaths that the program has been told of. */
   readonly told = new Set<ActorId>();
-  /** Called after any news, once `dead` is up to date. */
+  /** Called after every event from the node, once `dead` is up to date. */
   readonly listeners = new Set<(event: ToActor) => void>();
   /** The errors of calls with wrong arguments whose promises nobody has awaited. */
   readonly unseenMisuses = new Set<unknown>();
   hasReturned = false;
   lastRequestId = 0;
-  /** Those that are open. */
+  /** How many communicators, windows and files are open. */
   openComms = 0;
   /** The live ranks outside the world that this one shares a communicator with. */
   private readonly others = new Map<NodeId, Set<ActorId>>();
@@ -74,7 +77,10 @@ export class RankState {
     });
   }
 
-  /** Gets to know ranks that are not in the world. Some may have died already. */
+  /**
+   * Registers ranks that may be outside the world, so that their deaths are noticed, and returns
+   * their table. Some may be dead already.
+   */
   meet(actors: readonly ActorId[], places: readonly Place[]): RankTable {
     for (const place of places) this.world.topology.set(place.node, place);
     for (const other of actors) {
@@ -86,7 +92,10 @@ export class RankState {
     return this.world.with(actors);
   }
 
-  /** Records a death that an agreement has established, whatever this rank had heard. */
+  /**
+   * Records a death that an agreement has decided, even if no notice of it has arrived. If the dead
+   * rank is this one, it has been expelled.
+   */
   markDead(other: ActorId): void {
     if (other === this.actor.id) return this.actor.learn({ type: "expelled" });
     if (!this.recordDeath(other)) return;
@@ -95,7 +104,10 @@ export class RankState {
     else this.actor.learn(event);
   }
 
-  /** The calls that recover do not ask, so that they cannot fail for this. */
+  /**
+   * Throws if no more communicators may be opened. `shrink` and `rebuild` skip this check, so that
+   * recovery cannot fail for it.
+   */
   checkCommLimit(): void {
     if (this.openComms < MAX_COMMUNICATORS) return;
     throw new RangeError(
@@ -109,7 +121,11 @@ export class RankState {
     this.io.polled?.();
   }
 
-  /** Rejects like any failure, but a mistake that is never awaited must not pass in silence. */
+  /**
+   * Returns a promise that rejects with the error of a call that had wrong arguments. If the
+   * program never awaits it, the rank throws the error when it returns, so that the mistake is not
+   * lost.
+   */
   misuse(error: unknown): Promise<never> {
     const promise = new Misuse((_, reject) => reject(error));
     quietly(promise);

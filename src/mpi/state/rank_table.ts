@@ -4,7 +4,9 @@ import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
 /** Where each node is. A node's place never changes, and all ranks are told the same. */
 export type Topology = Map<NodeId, Place>;
 
-/** An ordered list of actors. Immutable, so simulated ranks can share one and its caches. */
+/**
+ * The actor of each rank. It is immutable, so simulated ranks can share one table and its caches.
+ */
 export class RankTable {
   private ranks: Map<ActorId, number> | undefined;
   private byNode: Map<NodeId, ActorId[]> | undefined;
@@ -29,7 +31,7 @@ export class RankTable {
     return new RankTable(actors, this.topology);
   }
 
-  /** Over the ranks that are left, renumbered densely, so that trees have no holes. */
+  /** The layout for collectives. It leaves out the blanks, so that trees have no holes. */
   layout(blanks: ReadonlySet<number>): Layout {
     const key = [...blanks].join();
     if (this.cached?.blanks !== key) {

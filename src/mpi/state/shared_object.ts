@@ -21,17 +21,17 @@ export class SharedObject {
   }
 
   /**
-   * Makes all pending and later operations on this raise `RevokedError`, on every rank, so that all
-   * of them come to recover. One rank is enough, and it is final.
+   * Makes all pending and later operations on this object raise `RevokedError` on every rank. One
+   * rank's call is enough, and it cannot be undone. The communicator that made it is not affected.
    */
   revoke(): void {
-    this.state.self.io.step?.("revoke");
+    this.state.caller.io.step?.("revoke");
     this.state.revoke();
   }
 
   /** Whether this rank has heard of a revoke. */
   get isRevoked(): boolean {
-    this.state.self.poll();
+    this.state.caller.poll();
     return this.state.isRevoked;
   }
 

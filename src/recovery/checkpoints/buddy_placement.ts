@@ -1,14 +1,15 @@
 import type { Epoch } from "../resilient/epoch.ts";
 
 /**
- * For each rank, the ranks that should keep things for it, best first: one on each other node, and
- * other hosts before its own. In a job of one node they are the other ranks.
+ * Returns a function that gives a rank's buddies, best first: the ranks that hold copies of its
+ * checkpoints and determinants. Each is on a different node, and other hosts come before the rank's
+ * own. In a job of one node, the buddies are simply the other ranks.
  */
 export function buddiesIn({ control, living }: Epoch): (rank: number, count: number) => number[] {
   const places = new Map(living.map((rank) => [rank, control.placeOf(rank)]));
   const byNode = [...Map.groupBy(living, (rank) => places.get(rank)!.node).values()];
   const hostOf = ([rank]: number[]): number => places.get(rank)!.host;
-  // Taking the hosts in turn makes neighbours in the ring differ in host where they can.
+  // The nodes form a ring in which the hosts take turns, so neighbours differ in host if they can.
   const groups = byNode.length > 1 ? byNode : living.map((rank) => [rank]);
   const ring = [...Map.groupBy(groups, hostOf).values()]
     .flatMap((nodes) => nodes.map((ranks, at) => ({ ranks, turn: at / nodes.length })))

@@ -6,13 +6,17 @@ import { decodeFile, encodeFile, type FileFormat } from "../../runtime/storage/c
 import { bytes, listOf, natural, number, record, text } from "../../wire/validators.ts";
 import type { CheckpointId } from "./store.ts";
 
+/** What a file holds. The field names are stored, so changing one needs a new version. */
 export interface CheckpointRecord extends CheckpointId {
   /** The program, its arguments and its size. */
   identity: string;
   /** Tells the parts of one checkpoint from those of another try with the same number. */
   nonce: number;
+  /** The id of the rank that wrote it. */
   owner: number;
+  /** The owners that died before they could save, in a checkpoint taken at a failure. */
   missing: number[];
+  /** The rank's encoded state. */
   part: Uint8Array;
 }
 
@@ -30,13 +34,13 @@ const CHECKPOINT: FileFormat = {
   }),
 };
 
-/** After a crash the file is there whole, or as it was before. */
+/** Writes atomically: after a crash the file is either complete or as it was before. */
 export function writeRecord(path: string, stored: CheckpointRecord): void {
   fs.mkdirSync(dirname(path), { recursive: true });
   replaceFileSync(path, encodeFile(CHECKPOINT, stored), { tag: stored.nonce, isDurable: true });
 }
 
-/** Throws what is wrong with the file. */
+/** Throws an error that says what is wrong if the file is damaged or of another format. */
 export function readRecord(path: string): CheckpointRecord {
   return decodeFile(CHECKPOINT, fs.readFileSync(path));
 }

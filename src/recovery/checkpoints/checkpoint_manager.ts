@@ -1,3 +1,14 @@
+/**
+ * Coordinated checkpoints. At any time the newest complete checkpoint can be restored, as long as
+ * the store tolerates the losses. Saving takes these steps:
+ *
+ * 1. The ranks check that no message is in flight, so their states form a consistent cut.
+ * 2. Each rank stores its part, and all pass a barrier.
+ * 3. Only then does a rank count the checkpoint as complete, and drop older ones.
+ *
+ * A rank that has passed the barrier knows that every part is stored. So after a failure the ranks
+ * can restore the newest checkpoint that any one of them counts as complete.
+ */
 import { nameRanks, SkeinError } from "../../wire/errors.ts";
 import type { Epoch } from "../resilient/epoch.ts";
 import type { EpochReport } from "../resilient/history.ts";
@@ -13,9 +24,11 @@ export type Balance = [messages: number, pending: number];
 export class CheckpointManager {
   /** The newest that this rank knows to be complete. */
   checkpoint: CheckpointId | undefined;
+  /** Set once the value of `setup` is stored. It is kept like a checkpoint with the number 1. */
   setup: CheckpointId | undefined;
   /** What the last `recover` gave. */
   recovered: Recovered | undefined;
+  /** This rank's encoded value of `setup`. */
   setupPart: Uint8Array | undefined;
   readonly directory: DirectoryStore | undefined;
   private readonly store: CheckpointStore;
@@ -43,14 +56,17 @@ export class CheckpointManager {
 
   async saveSetup(epoch: Epoch, balance: Balance, part: Uint8Array): Promise<void> {
     await checkQuiescent(epoch, balance, "end the set-up");
-    // Only a replacement ever needs another rank's copy.
+    // Only a replacement needs a copy from another rank, so other modes store none.
     if (this.policy.repair === "replace") await this.setupStore.save(epoch, 1, part);
     await epoch.control.barrier();
     this.setup = { number: 1, owners: epoch.livingIds };
     this.setupPart = part;
   }
 
-  /** Collective. A set-up that is lost is no error, since it can be run again. */
+  /**
+   * Restores the newest checkpoint and the value of `setup`. Collective. Losing the value of
+   * `setup` is not an error, because `setup` can run again.
+   */
   async recover(epoch: Epoch, report: EpochReport): Promise<void> {
     const living = new Set(epoch.livingIds);
     const ofLiving = (saved?: CheckpointId): CheckpointId | undefined =>
@@ -72,6 +88,7 @@ export class CheckpointManager {
     this.checkpoint = found && { number: found.number, owners: found.owners };
   }
 
+  /** Drops what is no longer needed, once every rank has recovered. */
   prune(): void {
     this.store.prune();
     this.setupStore.prune();
@@ -82,7 +99,10 @@ export class CheckpointManager {
   }
 }
 
-/** A message that is sent before a checkpoint and received after it would be lost in a rollback. */
+/**
+ * Throws on all ranks if a message or a collective is under way. A message that is sent before a
+ * checkpoint and received after it would be lost in a rollback.
+ */
 async function checkQuiescent({ control }: Epoch, balance: Balance, action: string): Promise<void> {
   const [messages, pending] = await control.allreduce(Float64Array.from(balance), "sum");
   if (messages === 0 && pending === 0) return;

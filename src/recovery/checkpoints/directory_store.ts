@@ -7,6 +7,7 @@ import type { Epoch } from "../resilient/epoch.ts";
 import { type CheckpointRecord, readRecord, writeRecord } from "./checkpoint_file.ts";
 import type { CheckpointId, CheckpointStore, Recovered } from "./store.ts";
 
+/** A file in the directory, with what its name says about it. */
 interface Entry {
   name: string;
   prefix: string;
@@ -17,7 +18,10 @@ interface Entry {
 /** What a rank found of one checkpoint. */
 type RecordSummary = Pick<CheckpointRecord, "nonce" | "owners" | "missing">;
 
-/** Keeps the last two checkpoints as files, one for each rank. */
+/**
+ * Keeps the last two checkpoints as files, one for each rank. A checkpoint counts only if every
+ * owner's file is valid and has the same nonce, so a torn one is skipped for the one before.
+ */
 export class DirectoryStore implements CheckpointStore {
   private prefix = "";
   private identity = "";
@@ -25,7 +29,7 @@ export class DirectoryStore implements CheckpointStore {
 
   constructor(private readonly folder: string) {}
 
-  /** Checkpoints with another identity are left alone. */
+  /** Sets which job this is. The checkpoints of other jobs in the directory are left alone. */
   identify(identity: string): void {
     this.identity = identity;
     this.prefix = sha256(identity).slice(0, 12);
@@ -46,6 +50,7 @@ export class DirectoryStore implements CheckpointStore {
     );
   }
 
+  /** Tries the checkpoints that any rank can see, newest first, until one is complete. */
   async recover(epoch: Epoch, newest: CheckpointId | undefined): Promise<Recovered | undefined> {
     const { control, rank, living } = epoch;
     const entries = this.list().filter(({ name }) => !name.endsWith(".tmp"));
@@ -79,6 +84,7 @@ export class DirectoryStore implements CheckpointStore {
     this.remove(() => true);
   }
 
+  /** Each rank reads the parts that it adopts, and all check that together they are complete. */
   private async load(epoch: Epoch, number: number, own: Entry[]): Promise<Recovered | undefined> {
     const records = own
       .filter((entry) => entry.number === number && epoch.adopterOf(entry.owner) === epoch.rank)
@@ -87,7 +93,7 @@ export class DirectoryStore implements CheckpointStore {
       records.map(({ owner, nonce, owners, missing }) => [owner, { nonce, owners, missing }]),
     ) as ([number, RecordSummary][] | undefined)[];
     const found = new Map(all.flatMap((pairs) => pairs ?? []));
-    // An earlier try may have had more owners, whose files are still there.
+    // Files of an earlier attempt at this number may remain, so the nonces must match too.
     const whole = [...found.values()].find(({ nonce, owners, missing }) =>
       owners.every((owner) => missing.includes(owner) || found.get(owner)?.nonce === nonce)
     );

@@ -4,28 +4,37 @@ import { buddiesIn } from "./buddy_placement.ts";
 import { join, split } from "./reed_solomon.ts";
 import type { CheckpointId, CheckpointStore, Recovered } from "./store.ts";
 
-/** One of the pieces of an owner's part, any `k` of which give it back. With k = 1 it is the part. */
+/**
+ * A piece of an owner's part. Any `k` distinct pieces restore the part. With k = 1 a piece is a
+ * whole copy.
+ */
 interface Piece {
   owner: number;
   k: number;
   index: number;
 }
 
+/** A piece to send from one rank to another. */
 interface Move extends Piece {
   from: number;
   to: number;
 }
 
-/** More pieces save little more memory, and each is a message. */
+/** More pieces would save little memory, and each costs a message. */
 const MAX_DATA_PIECES = 8;
 
 const keyOf = ({ owner, k, index }: Piece): string => `${owner} ${k} ${index}`;
 const whole = (owner: number): Piece => ({ owner, k: 1, index: 0 });
 
-/** Keeps each rank's part whole with that rank, and in copies or coded pieces on other nodes. */
+/**
+ * Keeps each rank's part in that rank's memory, and as copies or Reed–Solomon pieces on its
+ * buddies. Nothing is dropped until `commit` or `prune`, so a failure during a save or a recovery
+ * loses nothing.
+ */
 export class MemoryStore implements CheckpointStore {
-  /** By the checkpoint's number, and then by key. */
+  /** The pieces that this rank holds, by the checkpoint's number and then by `keyOf`. */
   private readonly byCheckpoint = new Map<number, Map<string, [Piece, Uint8Array]>>();
+  /** The pieces that this rank must keep after the last `recover`. `prune` drops the rest. */
   private wanted: { number: number; keys: Set<string> } | undefined;
   private readonly plans = new WeakMap<Epoch, Move[]>();
 
@@ -44,6 +53,10 @@ export class MemoryStore implements CheckpointStore {
     }
   }
 
+  /**
+   * The ranks list their pieces, fetch enough of them to each part's adopter, and then spread the
+   * parts again, so that the store tolerates as many losses as before.
+   */
   async recover(epoch: Epoch, newest: CheckpointId | undefined): Promise<Recovered | undefined> {
     this.wanted = undefined;
     if (newest === undefined) return undefined;
@@ -93,7 +106,10 @@ export class MemoryStore implements CheckpointStore {
     this.byCheckpoint.clear();
   }
 
-  /** The custodian's node is one of the losses, so k + losses − 1 pieces go to others. */
+  /**
+   * Which pieces go to which buddies. The adopter's node, which has the whole part, must be one of
+   * the losses for the pieces to matter. So k + losses − 1 pieces are enough.
+   */
   private placement(epoch: Epoch, owners: number[]): Move[] {
     const buddiesOf = buddiesIn(epoch);
     const most = (this.isCoded ? MAX_DATA_PIECES : 1) + this.losses - 1;
@@ -105,7 +121,9 @@ export class MemoryStore implements CheckpointStore {
     });
   }
 
-  /** All ranks have the same list, so the order alone says which message is which. */
+  /**
+   * Sends and receives pieces. All ranks have the same list, so order alone identifies a message.
+   */
   private async move({ control, rank }: Epoch, number: number, moves: Move[]): Promise<void> {
     const pieces = this.pieces(number);
     const coded = new Map<number, Uint8Array[]>();

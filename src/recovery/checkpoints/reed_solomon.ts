@@ -26,6 +26,7 @@ function addMultiple(sum: Uint8Array, factor: number, bytes: Uint8Array): void {
   for (let at = 0; at < bytes.length; at++) sum[at] ^= table[bytes[at]];
 }
 
+/** Encodes `data` as `count` pieces, any `k` of which restore it. */
 export function split(data: Uint8Array, k: number, count: number): Uint8Array[] {
   const size = Math.ceil((LENGTH_BYTES + data.length) / k);
   const all = new Uint8Array(size * count);
@@ -38,7 +39,7 @@ export function split(data: Uint8Array, k: number, count: number): Uint8Array[] 
   return pieces;
 }
 
-/** From exactly k pieces, by their index. */
+/** Restores the data from exactly k pieces, which are keyed by their index. */
 export function join(pieces: ReadonlyMap<number, Uint8Array>): Uint8Array {
   const k = pieces.size;
   const given = [...pieces.values()];

@@ -9,12 +9,13 @@ export interface CheckpointId {
 
 /** What one rank is given of a checkpoint. */
 export interface Recovered extends CheckpointId {
-  /** By id: its own part, and those of the lost ranks that it answers for. */
+  /** By id: this rank's own part, and the parts of the lost ranks that it adopts. */
   parts: Map<number, Uint8Array>;
   /** Owners that had died before they could save, in a checkpoint taken at a failure. */
   missing?: number[];
 }
 
+/** Where checkpoints are kept. A part is one rank's encoded state. */
 export interface CheckpointStore {
   /** Collective. The checkpoint is complete once this has resolved on every rank. */
   save(epoch: Epoch, number: number, part: Uint8Array): Promise<void>;
@@ -22,8 +23,10 @@ export interface CheckpointStore {
   commit(epoch: Epoch, number: number): void;
   /** Collective. `newest` is the last that any rank knows to be complete. */
   recover(epoch: Epoch, newest: CheckpointId | undefined): Promise<Recovered | undefined>;
-  /** `recover` has succeeded on every rank. */
+  /**
+   * Called once `recover` has succeeded on every rank, to drop the copies that it made needless.
+   */
   prune(): void;
-  /** The job has succeeded. */
+  /** Called when the job has succeeded, to drop everything. */
   discard(): void;
 }

@@ -6,8 +6,7 @@ import type { CommDescriptor } from "../resilient/comm_descriptor.ts";
 import type { Epoch } from "../resilient/epoch.ts";
 import { isFailure } from "../scope/failure_scope.ts";
 import { RAISED, type StoredResult, storeResult, valueOf } from "./collective_result.ts";
-import { type LogChannel, LogTag } from "./log_channel.ts";
-import { WINDOW_BYTES } from "./logged_message.ts";
+import { type LogChannel, LogTag, WINDOW_BYTES } from "./log_channel.ts";
 import type { SenderLog } from "./sender_log.ts";
 
 /** What the ranks told each other at the start of an epoch. */
@@ -18,25 +17,31 @@ export interface EpochProgress {
 }
 
 /**
- * The collectives of one communicator, run one at a time so that they outlast epochs.
+ * The collectives of one communicator. They run one at a time, so that a count says how far a rank
+ * has got, and one that a failure interrupts runs again in the next epoch.
  *
- * With replays, each result is logged whole, and a rank that is behind fetches results from the
- * one that is furthest. Without, each ends with a barrier: once one rank is through, all have the
- * result, and the first collective that none is through raises on all.
+ * With replays, every result is logged. A rank that is behind fetches results from the rank that is
+ * furthest ahead.
+ *
+ * Without replays, every collective ends with a barrier. Once one rank has passed it, all ranks
+ * hold the result. The first collective that no rank has passed raises on all survivors.
  */
 export class CollectiveLog {
-  /** How many have ended here, since the checkpoint if there are replays. */
+  /** How many collectives have ended on this rank. With replays it counts from the checkpoint. */
   done = 0;
   pending = 0;
   private tail: Promise<unknown> = Promise.resolve();
   private real: { epoch: Epoch; comm: Communicator } | undefined;
   private results: StoredResult[] = [];
+  /** The member that had finished the most collectives at the start of the epoch. */
   private furthest = { rank: 0, done: 0 };
   private fetched = new Queue<StoredResult>();
   private onFetched: (() => void) | undefined;
+  /** Without replays: the result of the collective whose closing barrier is under way. */
   private held: unknown;
+  /** Without replays: the numbers of the collectives that must raise, each with the lost ranks. */
   private readonly raises = new Map<number, number[]>();
-  /** For members whose bodies have returned. */
+  /** For each member whose body has returned, how many collectives it had finished. */
   private readonly finished = new Map<number, number>();
   private onFinished: (() => void) | undefined;
 
@@ -46,13 +51,14 @@ export class CollectiveLog {
     this.channel = log.channel;
   }
 
-  /** The communicator of an epoch. */
+  /** The plain communicator that carries these collectives in an epoch. */
   commIn(epoch: Epoch): Communicator {
     const { name, members, options } = this.descriptor;
     if (this.real?.epoch !== epoch) this.real = { epoch, comm: epoch.open(name, members, options) };
     return this.real.comm;
   }
 
+  /** Runs a collective after the earlier ones, and repeats it until it gets through an epoch. */
   call<T>(collective: (comm: Communicator) => Promise<T>): Promise<T> {
     const start = (): Promise<T> => this.perform(collective).finally(() => this.pending--);
     const promise = this.pending++ === 0 ? start() : this.tail.then(start);
@@ -86,7 +92,7 @@ export class CollectiveLog {
     if (exited.length > 0) throw new RankExitedError(exited.map(([rank]) => members.indexOf(rank)));
   }
 
-  /** Raises instead of waiting for a member that has finished. */
+  /** Waits for `work`, but raises if it needs a member whose body has returned. */
   unlessFinished<T>(work: Promise<T>): Promise<T> {
     if (this.channel.replays) return work;
     return new Promise((resolve, reject) => {
@@ -101,6 +107,7 @@ export class CollectiveLog {
     this.onFinished?.();
   }
 
+  /** Sends a rank that is behind the next window of results, starting at the number `from`. */
   serve(dest: number, from: number): void {
     let end = from;
     for (let bytes = 0; bytes < WINDOW_BYTES && end < this.results.length; end++) {
@@ -141,7 +148,7 @@ export class CollectiveLog {
           this.held = result;
           await comm.barrier();
         }
-        // The others may have been told already how far this rank is.
+        // If the epoch is broken, this rank's count may have been reported, and must not change.
         if (!epoch.isBroken) return this.end(result);
       } catch (error) {
         if (!isFailure(error) && this.done >= this.furthest.done && this.finished.size === 0) {

@@ -1,6 +1,8 @@
 /**
- * The outcomes that depend on timing: wildcard matches and `waitAny`. A replay must repeat them, so
- * other nodes keep them, and nothing leaves this rank until they have.
+ * Determinants are the outcomes that depend on timing: which message a wildcard matched, and which
+ * request `waitAny` chose. A replay must repeat them. So a rank sends each one to its buddies, and
+ * sends no message that might depend on it until all of them have acknowledged it. No survivor can
+ * then depend on an outcome that was lost.
  */
 import { Queue } from "../../wire/queue.ts";
 import { buddiesIn } from "../checkpoints/buddy_placement.ts";
@@ -8,21 +10,23 @@ import type { Epoch } from "../resilient/epoch.ts";
 import { type LogChannel, LogTag } from "./log_channel.ts";
 import { dropBefore } from "./logged_message.ts";
 
+/** `key` is the kind of operation, and how many of that kind came before it in the interval. */
 export type Determinant = [interval: number, key: string, outcome: number[]];
 
-/** Tells the keepers that the choices after it were not recorded. */
+/** A key that tells the buddies that the log was full, and later determinants were not recorded. */
 const FULL = "full";
 const DETERMINANT_BYTES = 128;
 
 export class Determinants {
-  /** How many this rank has made, and how many of those all its keepers have. */
+  /** How many determinants this rank has made, and how many of those all its buddies hold. */
   made = 0;
   acked = 0;
   onAcked: () => void = () => {};
   private own: Determinant[] = [];
+  /** In a replacement: the predecessor's outcomes that have not been replayed yet. */
   private past = new Map<string, number[]>();
   private readonly counts = new Map<string, number>();
-  /** For other ranks. */
+  /** The determinants that this rank holds as a buddy, by their owner. */
   private readonly held = new Map<number, Determinant[]>();
   private ackedBy = new Map<number, number>();
   private replicated?: { count: number; buddies: number[]; lists: (Determinant[] | undefined)[] };
@@ -32,7 +36,10 @@ export class Determinants {
     channel.onFull = () => this.add([channel.interval, FULL, []]);
   }
 
-  /** Opens the next choice of a kind. It has an outcome if this rank's predecessor made it. */
+  /**
+   * Starts the next operation of a `kind`. If this rank's predecessor completed it, `outcome` is
+   * what must happen again. The caller passes the actual outcome to `record`.
+   */
   open(kind: string): { outcome?: number[]; record(outcome: number[]): void } {
     const { channel, counts } = this;
     if (!channel.reserve(DETERMINANT_BYTES + 2 * kind.length) && this.past.size === 0) {
@@ -45,7 +52,9 @@ export class Determinants {
     return { outcome, record: (made) => outcome ?? this.add([channel.interval, key, made]) };
   }
 
-  /** Resolves once the choices so far are safe. Undefined if they are. */
+  /**
+   * Resolves once the buddies hold all determinants so far. Returns undefined if they already do.
+   */
   whenStable(): Promise<void> | undefined {
     if (this.acked >= this.made || this.channel.isClosed) return undefined;
     return new Promise((resolve) => this.waiters.push([this.made, resolve]));
@@ -55,7 +64,10 @@ export class Determinants {
     return this.held.get(rank);
   }
 
-  /** Takes over the longest list that was kept for the predecessor. False if none will do. */
+  /**
+   * Takes over the longest list that a buddy held for the predecessor. Returns false if no list
+   * survived, or the list is incomplete.
+   */
   inherit(lists: (Determinant[] | undefined)[]): boolean {
     const [longest] = lists.filter((list) => !!list).sort((a, b) => b.length - a.length);
     if (longest === undefined || longest.some(([, key]) => key === FULL)) return false;
@@ -64,7 +76,7 @@ export class Determinants {
     return true;
   }
 
-  /** Gives this epoch's keepers the whole list. Collective. */
+  /** Sends the whole list to this epoch's buddies. Collective. It takes effect in `bind`. */
   async replicate(epoch: Epoch): Promise<void> {
     const buddies = buddiesIn(epoch)(epoch.rank, this.buddies);
     const [count, list] = [this.made, [...this.own]];
@@ -93,7 +105,10 @@ export class Determinants {
     this.channel.send(LogTag.Ack, from, count);
   }
 
-  /** A rank that is ahead may have made choices of the new interval already. */
+  /**
+   * Drops the determinants from before the checkpoint. Those of the new interval stay: a rank that
+   * is ahead may have sent some already.
+   */
   advance(): void {
     this.own = this.own.filter(this.isCurrent);
     for (const [rank, list] of this.held) this.held.set(rank, list.filter(this.isCurrent));

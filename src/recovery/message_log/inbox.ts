@@ -1,14 +1,7 @@
 import { ANY } from "../../wire/ids.ts";
 import { MAX_PENDING_OPERATIONS } from "../../wire/limits.ts";
-import { type LogChannel, LogTag } from "./log_channel.ts";
-import {
-  costOf,
-  dropBefore,
-  LOGGED,
-  type LoggedMessage,
-  streamOf,
-  WINDOW_BYTES,
-} from "./logged_message.ts";
+import { type LogChannel, LogTag, WINDOW_BYTES } from "./log_channel.ts";
+import { costOf, dropBefore, LOGGED, type LoggedMessage, streamOf } from "./logged_message.ts";
 
 /** A receive or a probe that is waiting. Sources are ranks of the job. */
 export interface PostedReceive {
@@ -22,10 +15,10 @@ export interface PostedReceive {
 }
 
 interface SenderState {
-  /** How many letters have come in each stream. */
+  /** How many messages have arrived in each stream. */
   counts: Map<string, number>;
   queuedBytes: number;
-  /** In this epoch. */
+  /** How many bytes have arrived in this epoch, and how many the sender may send in it. */
   arrivedBytes: number;
   limit: number;
 }
@@ -40,7 +33,9 @@ function fits({ commId, source, tag }: PostedReceive, { message, source: from }:
     (tag === ANY ? message.tag >= 0 : tag === message.tag);
 }
 
-/** Matches letters with receives, and asks each sender for more as they are needed. */
+/**
+ * Matches arriving messages with receives, and gives senders credit as their messages are taken.
+ */
 export class Inbox {
   readonly posted = new Set<PostedReceive>();
   readonly queue = new Set<Arrival>();
@@ -104,7 +99,7 @@ export class Inbox {
     for (const { counts } of this.senders.values()) dropBefore(this.channel.interval, counts);
   }
 
-  /** Nothing will be received any more, and no sender must wait for that. */
+  /** Drops all messages from now on, so that no sender waits for a body that has returned. */
   discardAll(): void {
     this.discards = true;
     for (const arrival of this.queue) this.take(arrival);
@@ -115,7 +110,7 @@ export class Inbox {
     this.senders.delete(source);
   }
 
-  /** Fails the waiting receives that `errorFor` has an error for. */
+  /** Fails each waiting receive for which `errorFor` returns an error. */
   review(errorFor: (receive: PostedReceive) => Error | undefined): void {
     for (const receive of this.posted) {
       const error = errorFor(receive);
@@ -131,7 +126,10 @@ export class Inbox {
     this.grant(arrival.source);
   }
 
-  /** A receive that waits may need a letter behind those that fill the window. */
+  /**
+   * Sends new credit when it is due. A waiting receive may need a message that is behind those
+   * which fill the window, so then the sender gets credit even though the queue is full.
+   */
   private grant(source: number): void {
     const sender = this.sender(source);
     const isStalled = sender.arrivedBytes >= sender.limit;

@@ -2,6 +2,7 @@
 import { decode, encode } from "../../wire/codec.ts";
 
 export interface LoggedMessage {
+  /** The number of the last checkpoint before it was sent. */
   interval: number;
   /** The communicator's name. */
   commId: number;
@@ -11,25 +12,28 @@ export interface LoggedMessage {
   bytes: Uint8Array;
 }
 
+/** A flag: the sender keeps the message for replays. */
 export const LOGGED = 1;
+/** A flag: the message is from `ssend`, so the receiver must report the match. */
 export const WANTS_RECEIPT = 2;
-/** How far a sender may run ahead of a receiver that is not waiting for it. */
-export const WINDOW_BYTES = 256 * 1024;
 const HEADER_BYTES = 32;
+/** An estimate of the memory that a message takes beside its bytes. */
 const OVERHEAD_BYTES = 224;
 
 export const costOf = ({ bytes }: LoggedMessage): number => bytes.length + OVERHEAD_BYTES;
 export const payloadBytes = ({ bytes }: LoggedMessage): number => bytes.length - HEADER_BYTES;
 
 /**
- * Letters are counted in streams, so that a replay may interleave tags in another order. Where
- * nothing is replayed one stream will do, and its name never changes.
+ * Messages are counted in one stream for each interval, communicator and tag, because a replay may
+ * interleave those in another order. Without replays a single stream is enough.
  */
 export function streamOf({ interval, commId, tag }: LoggedMessage, replays: boolean): string {
   return replays ? `${interval} ${commId} ${tag}` : "";
 }
 
-/** `flagsFor` is given the letter's cost. */
+/**
+ * Encodes a message. `flagsFor` is given its cost, which decides whether the log has room for it.
+ */
 export function encodeMessage(
   { interval, commId, tag }: Omit<LoggedMessage, "flags" | "bytes">,
   data: unknown,

@@ -54,6 +54,7 @@ export function fill(into: TypedArray | undefined, data: unknown): unknown {
   return data.length === into.length ? into : into.subarray(0, data.length);
 }
 
+/** Turns the ranks and options of one communicator into sends and receives of the sender log. */
 export class LoggedEndpoint {
   readonly rank: number;
   readonly size: number;

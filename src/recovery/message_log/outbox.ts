@@ -1,29 +1,32 @@
 import { MAX_PENDING_OPERATIONS } from "../../wire/limits.ts";
 import { Queue } from "../../wire/queue.ts";
 import type { Determinants } from "./determinants.ts";
-import { type LogChannel, LogTag } from "./log_channel.ts";
-import { costOf, LOGGED, type LoggedMessage, streamOf, WINDOW_BYTES } from "./logged_message.ts";
+import { type LogChannel, LogTag, WINDOW_BYTES } from "./log_channel.ts";
+import { costOf, LOGGED, type LoggedMessage, streamOf } from "./logged_message.ts";
 
 interface Entry {
   message: LoggedMessage;
-  /** How many choices must be safe before it leaves. */
+  /** How many determinants the buddies must hold before this message may leave. */
   after: number;
-  /** Whether its send has resolved though it has yet to leave. */
+  /** Whether the send has resolved although the message is still waiting here. */
   isBuffered?: boolean;
   waiter?: PromiseWithResolvers<void>;
 }
 
 const SMALL_BYTES = 16 * 1024;
 
-/** The sender's log of its letters to one rank. They leave as that rank's credit allows. */
+/** The log of this rank's messages to one other rank. They leave as that rank's credit allows. */
 export class Outbox {
-  /** How many letters it has ever been given. */
+  /** How many messages have ever been added. */
   written = 0;
-  /** Those that have left in this epoch, and may have to leave again. */
+  /** The messages that have left in this epoch. They may have to be sent again in the next. */
   private sent = new Queue<Entry>();
   private waiting = new Queue<Entry>();
-  /** For each stream, how many of the waiting letters the receiver has already. */
+  /**
+   * For each stream, how many of the waiting messages the receiver already has. They are skipped.
+   */
   private known = new Map<string, number>();
+  /** Without replays: how many messages have been forgotten because they arrived. */
   private dropped = 0;
   private sentBytes = 0;
   private limit = WINDOW_BYTES;
@@ -36,6 +39,7 @@ export class Outbox {
     private readonly determinants: Determinants,
   ) {}
 
+  /** Logs a message. Returns a promise if the sender must wait, and otherwise undefined. */
   add(message: LoggedMessage): Promise<void> | undefined {
     if (this.blocked >= MAX_PENDING_OPERATIONS) {
       throw new RangeError("Cannot start another send: too many are unfinished");
@@ -56,7 +60,7 @@ export class Outbox {
     return this.determinants.whenStable();
   }
 
-  /** Returns the last send that it started. */
+  /** Sends as many waiting messages as it may, and returns the promise of the last send. */
   pump(): Promise<void> | undefined {
     const { channel, known, waiting } = this;
     let sending: Promise<void> | undefined;
@@ -77,14 +81,14 @@ export class Outbox {
     return sending;
   }
 
-  /** `arrived` counts all the letters that the receiver has had, where nothing is replayed. */
+  /** Takes new credit. Without replays, it also forgets the messages that have `arrived`. */
   credit(limit: number, arrived: number): void {
     this.limit = limit;
     for (; !this.channel.replays && this.dropped < arrived; this.dropped++) this.sent.shift();
     this.pump();
   }
 
-  /** Starts again from the oldest letter, and passes over those that the receiver has. */
+  /** Queues the whole log again for a new epoch. `counts` says what the receiver already has. */
   rewind(counts: [string, number][]): void {
     for (let entry; (entry = this.waiting.shift());) this.sent.push(entry);
     [this.waiting, this.sent] = [this.sent, this.waiting];
@@ -93,7 +97,7 @@ export class Outbox {
     [this.sentBytes, this.limit] = [0, WINDOW_BYTES];
   }
 
-  /** Forgets all letters: they have been received, or with `error` never will be. */
+  /** Forgets all messages. With `error`, the sends that are still waiting reject with it. */
   clear(error?: () => Error): void {
     for (let entry; (entry = this.waiting.shift());) {
       entry.waiter?.promise.catch(() => {});

@@ -7,20 +7,20 @@ import type { LogChannel } from "./log_channel.ts";
 import { encodeMessage, LOGGED, type LoggedMessage, WANTS_RECEIPT } from "./logged_message.ts";
 import { Outbox } from "./outbox.ts";
 
-/** The tag of the letters that make up a collective. Those below it are receipts. */
+/** The tag of the messages that make up a collective. Lower tags are the receipts of `ssend`. */
 export const COLLECTIVE_TAG = -2;
 export const receiptTag = (tag: number): number => COLLECTIVE_TAG - 1 - tag;
 
-/** Point-to-point messages that outlast epochs. Peers are ranks of the job. */
+/** One rank's point-to-point messages, kept across epochs. Peers are ranks of the whole job. */
 export class SenderLog {
   readonly inbox: Inbox;
-  /** Losses that no operation has raised for yet, where nothing is replayed. */
+  /** Without replays: the lost ranks for which no operation has raised yet. */
   readonly unreported = new Set<number>();
-  /** The ranks whose bodies have returned, and how many letters each wrote to this one. */
+  /** The ranks whose bodies have returned, and how many messages each sent to this one. */
   readonly finished = new Map<number, number>();
   /** The requests whose end the body has not been told of. */
   readonly unread = new Set<object>();
-  /** For each peer, the letters sent less those received. */
+  /** For each peer, the messages sent less those received. */
   private readonly balances = new Map<number, number>();
   private readonly outboxes = new Map<number, Outbox>();
 
@@ -40,7 +40,9 @@ export class SenderLog {
     return this.outboxes.get(dest)!;
   }
 
-  /** Why an operation with this peer, or with `ANY`, cannot start. A loss is told once. */
+  /**
+   * The error that stops an operation with this peer or with `ANY`. Each loss is raised only once.
+   */
   blocker(members: readonly number[], peer: number): Error | undefined {
     if (this.channel.isClosed) return new RevokedError();
     if (this.unreported.size === 0) return undefined;
@@ -62,7 +64,10 @@ export class SenderLog {
     return sending;
   }
 
-  /** Returns the wish as the inbox has it. */
+  /**
+   * Posts a receive, and returns it as the inbox holds it. In a replay, a wildcard is narrowed to
+   * the source and tag that it matched before.
+   */
   receive(receive: PostedReceive): PostedReceive {
     const { commId, source, tag, peeks } = receive;
     const determinant = source === ANY || tag === ANY
@@ -96,7 +101,7 @@ export class SenderLog {
     });
   }
 
-  /** Where nothing is replayed, all that was under way with the lost ranks ends. */
+  /** Without replays: fails the operations with the lost ranks, and drops their messages. */
   dropLost(lost: number[]): void {
     for (const rank of lost) {
       this.unreported.add(rank);
@@ -111,7 +116,7 @@ export class SenderLog {
     });
   }
 
-  /** `counts` has, for each rank, what it has had from this one. */
+  /** Resends in a new epoch. `counts` has, for each rank, what it has received from this one. */
   bind(counts: ([string, number][] | undefined)[]): void {
     this.finished.clear();
     this.inbox.bind();

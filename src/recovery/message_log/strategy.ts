@@ -1,3 +1,17 @@
+/**
+ * Sender-based message logging, for the rollback modes `"local"` and `"none"`. The survivors'
+ * bodies go on through a repair, and no message between survivors is lost or received twice.
+ *
+ * Under `"local"` (where `replays` is true), a replacement restarts from the checkpoint and reaches
+ * the state that the lost rank had. That needs three logs: senders keep their messages (`Outbox`),
+ * every rank keeps the results of collectives (`CollectiveLog`), and buddies keep the outcomes that
+ * depend on timing (`Determinants`). A checkpoint empties all three. Under `"none"` nothing is
+ * replayed, and a message is kept only until it has arrived.
+ *
+ * An epoch starts in two steps. In `prepare` the ranks tell each other how much they have received.
+ * Only after all have voted that this worked does `bind` resend the rest. So a failure in between
+ * just repeats `prepare`.
+ */
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import type { Balance } from "../checkpoints/checkpoint_manager.ts";
 import { type CommDescriptor, gridExtras } from "../resilient/comm_descriptor.ts";
@@ -18,8 +32,10 @@ export class MessageLogging implements RollbackStrategy {
   private readonly channel: LogChannel;
   private readonly determinants: Determinants;
   private readonly log: SenderLog;
+  /** By the name of the communicator. */
   private readonly collectives = new Map<number, CollectiveLog>();
   private epochProgress!: EpochProgress;
+  /** For each rank, how many of this rank's messages it has received in each stream. */
   private counts: ([string, number][] | undefined)[] = [];
 
   constructor({ rollback, logBytes, store }: Policy) {
@@ -51,7 +67,7 @@ export class MessageLogging implements RollbackStrategy {
     const world = this.collectives.get(0)!;
     for (;;) {
       const epoch = await channel.ready();
-      // Another rank saw it complete before the failure.
+      // The checkpoint is done if another rank saw it complete before the failure.
       if (channel.interval >= number) return;
       world.checkNext();
       await world.unlessFinished(save(epoch)).then(() => this.advance(number), epoch.breakOn);
@@ -59,13 +75,16 @@ export class MessageLogging implements RollbackStrategy {
     }
   }
 
-  /** Finds out who needs what. Collective. False if a lost rank's past cannot be replayed. */
+  /**
+   * Exchanges what each rank has received, and hands the lost ranks' determinants to their
+   * replacements. Collective. Returns false if a lost rank's past cannot be replayed.
+   */
   async prepare(epoch: Epoch, interval: number, lost: number[]): Promise<boolean> {
     const { channel, determinants, log } = this;
     const { control, ids, rank } = epoch;
     this.advance(interval);
     const own = this.progress();
-    // Without replays, what came from a lost rank says nothing about its replacement.
+    // Without replays a replacement starts afresh, so its predecessor's messages are not counted.
     const all = await control.alltoall(ids.map((other) => ({
       counts: !channel.replays && lost.includes(other) ? [] : log.inbox.countsOf(other),
       determinants: lost.includes(other) ? determinants.heldFor(other) : undefined,
@@ -81,7 +100,7 @@ export class MessageLogging implements RollbackStrategy {
     return true;
   }
 
-  /** Every rank has prepared, so the body may go on. */
+  /** Moves the logs to the new epoch and lets the body go on. Every rank must have prepared. */
   bind(epoch: Epoch): void {
     const { channel, log, epochProgress } = this;
     const { lost } = epochProgress;
@@ -92,7 +111,10 @@ export class MessageLogging implements RollbackStrategy {
     this.determinants.bind();
   }
 
-  /** The body has returned. Without replays, a replacement might otherwise wait for it for ever. */
+  /**
+   * Announces that the body has returned. Without replays, a replacement might otherwise wait for
+   * this rank for ever.
+   */
   finish(): void {
     const { channel, log } = this;
     if (channel.replays) return;
@@ -113,6 +135,7 @@ export class MessageLogging implements RollbackStrategy {
     return [...this.collectives].map(([name, { done }]) => [name, done]);
   }
 
+  /** Empties the logs, because the checkpoint with the number `interval` is complete. */
   private advance(interval: number): void {
     if (interval === this.channel.interval) return;
     this.channel.advance(interval);

@@ -7,7 +7,9 @@ import { messageOf, show } from "../../wire/errors.ts";
 
 /** How a library keeps its state in the program's checkpoints. */
 export interface Registration<T> {
+  /** Returns the state to store. It is called at every checkpoint. */
   save(): T;
+  /** Is given the state from the checkpoint that the body starts from. */
   restore(saved: T): void;
 }
 
@@ -15,7 +17,7 @@ export interface Registration<T> {
 export interface Run<State = unknown, Setup = undefined> extends Context {
   /** What this rank gave to the last complete checkpoint, if there is one. */
   readonly restored: State | undefined;
-  /** After a shrink or a blank, the lost ranks' parts of that checkpoint that fall to this one. */
+  /** After a shrink or a blank: the states of the lost ranks that this rank takes over. */
   readonly adopted: { rank: number; state: State }[];
   /** What `setup` returned. */
   readonly setup: Setup;
@@ -23,25 +25,51 @@ export interface Run<State = unknown, Setup = undefined> extends Context {
   readonly recoveries: number;
   /** The ranks that the last repair was for. */
   readonly lost: number[];
-  /** Whether this is a replacement among ranks that have not gone back. */
+  /** Whether this rank is a replacement whose peers have not rolled back. */
   readonly rejoins: boolean;
-  /** Stores a copy of `state`. Collective. No message may be on its way. */
+  /**
+   * Stores a copy of `state`. Collective.
+   *
+   * @param state Anything that can be sent in a message.
+   * @throws {SkeinError} With the code `MESSAGE_CROSSES` on all ranks if a message has been sent
+   *   and not received, or a collective is under way. With `IO` if a file cannot be written.
+   * @throws {TypeError | RangeError} If `state` cannot be cloned, or the last checkpoint has not
+   *   been awaited.
+   */
   checkpoint(state: State): Promise<void>;
-  /** Adds a library's state to every checkpoint. If it was restored, `restore` is called now. */
+  /**
+   * Adds a library's state to every checkpoint. If there is a restored state, `restore` is called
+   * now.
+   *
+   * @param name Identifies the library's state in the checkpoint.
+   * @throws {RangeError} If the name is registered already.
+   */
   register<T>(name: string, library: Registration<T>): void;
-  /** Is called, last first, when this run of the body is given up for a rollback. */
+  /**
+   * Registers a handler for when this run of the body is abandoned for a rollback. Handlers are
+   * called in reverse order.
+   *
+   * @throws {TypeError} If `handler` is not a function.
+   */
   onCleanup(handler: () => void | Promise<void>): void;
-  /** With `repair: "abort"`, gives the state to save at a failure, or undefined for none. */
+  /**
+   * Registers a hook that returns the state to save when a rank dies, or undefined to save none.
+   *
+   * @throws {TypeError} Unless `repair` is `"abort"` and the store is a directory.
+   */
   onFailure(hook: () => State | undefined): void;
 }
 
+/** The function that `resilient` runs on every rank, and runs again after a rollback. */
 export type Body<T, State, Setup> = (comm: Communicator, run: Run<State, Setup>) => T | Promise<T>;
 
 export interface AttemptArgs {
   comm: Communicator;
   context: Context;
   setup: unknown;
+  /** The rank's number at the start of the job. */
   id: number;
+  /** The encoded states from the checkpoint, by id: this rank's and those that it adopts. */
   parts: ReadonlyMap<number, Uint8Array>;
   rejoins: boolean;
   savesOnFailure: boolean;
@@ -49,6 +77,7 @@ export interface AttemptArgs {
   checkpoint(part: Uint8Array): Promise<void>;
 }
 
+/** One rank's part of a checkpoint. The field names are stored in checkpoint files. */
 interface SavedState {
   state: unknown;
   libraries: [string, unknown][];
@@ -103,7 +132,10 @@ export class Attempt {
     return state === undefined ? undefined : this.pack(state);
   }
 
-  /** Its operations must be failing already. */
+  /**
+   * Waits for the body to end, and runs its cleanup handlers. The caller must have made the body's
+   * operations raise, or this could wait for ever.
+   */
   async unwind(): Promise<void> {
     await this.outcome;
     for (let handler; (handler = this.cleanups.pop());) await handler();

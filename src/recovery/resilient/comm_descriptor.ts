@@ -6,9 +6,11 @@ import { fromBytes, toBytes } from "../../wire/codec.ts";
 import { checkInteger, messageOf } from "../../wire/errors.ts";
 
 export interface CommDescriptor {
-  /** The same at all its members, and unlike that of any other that one of them is in. */
+  /**
+   * Identifies the communicator. All its members have the same name for it, and the world's is 0.
+   */
   name: number;
-  /** Ids. */
+  /** The members' ids, in rank order. */
   members: number[];
   options: CommunicatorOptions;
   grid?: { dims: readonly number[]; periodic: readonly boolean[] };
@@ -19,7 +21,10 @@ type Open = (descriptor: CommDescriptor) => Communicator;
 
 const MARKER = "skein.communicator";
 
-/** What a Cartesian communicator has beyond others. A grid that has lost ranks is laid anew. */
+/**
+ * The extra properties of a Cartesian communicator, or none if `original` is undefined. A grid that
+ * has lost ranks gets new extents.
+ */
 export function gridExtras(original: CommDescriptor["grid"], rank: number, size: number): object {
   if (original === undefined) return {};
   const whole = new Grid(original.dims, original.periodic);
@@ -39,6 +44,7 @@ export function gridExtras(original: CommDescriptor["grid"], rank: number, size:
   };
 }
 
+/** Encodes what `setup` returned, with a descriptor in place of each communicator. */
 export function packSetup(value: unknown, descriptorOf: Describe): Uint8Array {
   try {
     return toBytes(replace(value, (item) => {
@@ -50,12 +56,13 @@ export function packSetup(value: unknown, descriptorOf: Describe): Uint8Array {
   }
 }
 
+/** Decodes what `packSetup` made, and opens a communicator for each descriptor. */
 export function unpackSetup(bytes: Uint8Array, open: Open): unknown {
   const swap = (item: object) => MARKER in item ? open(item[MARKER] as CommDescriptor) : undefined;
   return replace(fromBytes(bytes), swap);
 }
 
-/** A copy of the containers in `root`, with whatever `swap` gives in place. */
+/** Copies `root` deeply. Where `swap` returns something for an object, that takes its place. */
 function replace(root: unknown, swap: (item: object) => unknown): unknown {
   const seen = new Map<object, unknown>();
   const visit = (item: unknown): unknown => {

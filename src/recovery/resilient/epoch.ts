@@ -7,9 +7,11 @@ import { FailureScope } from "../scope/failure_scope.ts";
  * which differs from its rank only after a shrink.
  */
 export class Epoch extends FailureScope {
-  /** For each rank. Known once the ranks have compared notes. */
+  /** The id of each rank. It is set once the ranks have merged their reports. */
   ids: number[] = [];
-  /** The same on all ranks, and in no other epoch of any run. */
+  /**
+   * A random number that all ranks share. It tells this epoch's checkpoint files from any other's.
+   */
   nonce = 0;
   /** All ranks but the blanks. */
   readonly living: number[];
@@ -25,14 +27,17 @@ export class Epoch extends FailureScope {
     return this.living.map((rank) => this.ids[rank]);
   }
 
-  /** A communicator of this epoch. Local. */
+  /** Makes a communicator that is revoked when this epoch breaks. It sends no message. */
   open(tag: string | number, ranks?: number[], options: CommunicatorOptions = {}): Communicator {
     const { control } = this;
     const group = ranks === undefined ? control.group : control.group.include(ranks);
     return this.adopt(control.createGroup(group, { ...options, tag }));
   }
 
-  /** Who answers for an id's state: its own rank, or else the living one before it, or the first. */
+  /**
+   * The rank that gets an id's state: the rank with that id if it is alive, or else the nearest
+   * living rank before it, or else the first living rank.
+   */
   adopterOf(id: number): number {
     if (this.ids[id] === id && !this.blanks.has(id)) return id;
     return this.living.findLast((rank) => this.ids[rank] <= id) ?? this.living[0];

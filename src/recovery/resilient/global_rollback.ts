@@ -1,20 +1,28 @@
-/** The communicators of a body under global rollback: real ones, which end with their epoch. */
+/**
+ * Global rollback: the body gets plain communicators, which are revoked when their epoch breaks.
+ * Their calls are intercepted for two reasons: to count the messages in flight, which a checkpoint
+ * must not span, and to describe each new communicator, so that those from `setup` can be made
+ * again.
+ */
 import { ignore } from "../../collectives/call.ts";
 import type { CartesianCommunicator, Communicator } from "../../mpi/comm/communicator.ts";
 import type { Message, Request } from "../../mpi/comm/messages.ts";
 import { hashInto } from "../../mpi/comm/subgroups.ts";
 import type { Balance } from "../checkpoints/checkpoint_manager.ts";
 import { ranksIn } from "../scope/failure_scope.ts";
-import { type Call, follow, watched, type Watcher, watcherOf } from "../scope/intercept.ts";
+import { type Call, follow, unwrap, watched, type Watcher } from "../scope/intercept.ts";
 import { type CommDescriptor, gridExtras } from "./comm_descriptor.ts";
 import type { Epoch } from "./epoch.ts";
 
-/** What stands between a body and the epochs. */
+/** How a rollback mode gives the body its communicators and takes its checkpoints. */
 export interface RollbackStrategy {
-  /** Messages sent, less messages received; and operations that must not span a checkpoint. */
+  /** What is under way at this rank. A checkpoint needs the sums over all ranks to be zero. */
   readonly balance: Balance;
   open(descriptor: CommDescriptor): Communicator;
-  /** Runs `save` for the checkpoint with this number, until one epoch has seen it through. */
+  /**
+   * Runs `save` for the checkpoint with this number. A body that outlasts repairs repeats it until
+   * it succeeds.
+   */
   checkpoint(number: number, save: (epoch: Epoch) => Promise<void>): Promise<void>;
 }
 
@@ -22,18 +30,21 @@ const COLLECTIVES = new Set([
   ..."barrier bcast reduce allreduce gather allgather".split(" "),
   ..."scatter alltoall reduceScatter scan exscan".split(" "),
 ]);
+/**
+ * The calls that all ranks make in the same order, so that their count can name what they create.
+ */
 const NUMBERED = new Set(["dup", "split", "splitBy", "create", "cartesian", "sub", "shrink"]);
 const OWN_REPAIRS = "inside resilient, which makes the repairs itself";
 const REFUSALS = { rebuild: OWN_REPAIRS, grow: OWN_REPAIRS };
 
-/** What is known of one communicator, window or file. */
+/** Watches one communicator, window or file. Only a communicator has a `descriptor`. */
 interface Tracker extends Watcher {
   descriptor?: CommDescriptor;
 }
 
 /** The descriptor of a communicator. Throws for what cannot be made again in a later epoch. */
 export function descriptorOf(item: object): CommDescriptor | undefined {
-  const tracker = watcherOf(item) as Tracker | undefined;
+  const tracker = unwrap(item).watcher as Tracker | undefined;
   if (tracker === undefined || tracker.descriptor !== undefined) return tracker?.descriptor;
   throw new TypeError("Windows, files and intercommunicators belong in the body");
 }
@@ -62,7 +73,7 @@ export class GlobalRollback implements RollbackStrategy {
   private tracker(descriptor: CommDescriptor | undefined): Tracker {
     const order = new WeakMap<Call, number>();
     const { blanks } = this.epoch;
-    // Where there are blanks, ids are ranks.
+    // A job with blanks has never shrunk, so its ids are its ranks.
     const isBlank = (rank: number): boolean => blanks.has(descriptor!.members[rank]);
     let calls = 0;
     return {
@@ -70,7 +81,7 @@ export class GlobalRollback implements RollbackStrategy {
       scope: this.epoch,
       refusals: REFUSALS,
       called: (call) => {
-        // Ranks outside the job keep no count, so messages with them have none either.
+        // Messages over an intercommunicator are not counted, since the other side keeps no count.
         if (descriptor !== undefined) this.count(call, isBlank);
         const isUntagged = call.name === "createGroup" && Object(call.args[1]).tag === undefined;
         if (NUMBERED.has(call.name) || isUntagged) order.set(call, ++calls);
@@ -82,6 +93,9 @@ export class GlobalRollback implements RollbackStrategy {
     };
   }
 
+  /**
+   * Describes the communicator that `call` made. `order` is the call's number, if it has no tag.
+   */
   private derive(parent: CommDescriptor, call: Call, made: Communicator, order?: number) {
     const { ids, control } = this.epoch;
     const given = call.name === "dup" ? call.args[0] : call.name === "createGroup" && call.args[1];
@@ -97,6 +111,7 @@ export class GlobalRollback implements RollbackStrategy {
     };
   }
 
+  /** Updates `balance` for a call now, and again when the call ends. */
   private count({ name, args, result }: Call, isBlank: (rank: number) => boolean): void {
     const { balance } = this;
     if (COLLECTIVES.has(name)) {
@@ -124,6 +139,7 @@ export class GlobalRollback implements RollbackStrategy {
     if (message !== undefined && message.blank !== true) this.balance[0]--;
   };
 
+  /** Makes a request count its message as received when the body first sees it. */
   private meter(request: Request): void {
     const [wait, test] = [request.wait.bind(request), request.test.bind(request)];
     this.unread.add(request);

@@ -1,12 +1,11 @@
-/** What the ranks of a resilient program know of its past, and whether its policy lets it go on. */
-import { nameRanks, SkeinError } from "../../wire/errors.ts";
+/** What the ranks of a resilient program know of its past, and how they combine that. */
 import type { CheckpointId } from "../checkpoints/store.ts";
-import type { Policy } from "./options.ts";
 
-/** As of the last epoch that got under way. */
+/** The job's past, as of the last epoch that got under way. */
 export interface RecoveryHistory {
-  /** -1 before the first. */
+  /** The epoch's number, which is also the count of recoveries. It is -1 before the first. */
   epoch: number;
+  /** The program, its size and its arguments. Checkpoint files belong to one identity. */
   identity: string;
   firstSize: number;
   /** The ids that were alive. */
@@ -15,10 +14,10 @@ export interface RecoveryHistory {
   lastCheckpointEpoch: number;
 }
 
-/** What one rank brings to a new epoch, or all together. */
+/** What one rank knows at the start of an epoch. `merge` combines the reports of all ranks. */
 export interface EpochReport {
   history?: RecoveryHistory;
-  /** For each rank. A replacement does not know them. */
+  /** The id of each rank. A replacement does not know them. */
   ids?: number[];
   checkpoint?: CheckpointId;
   setup?: CheckpointId;
@@ -27,12 +26,9 @@ export interface EpochReport {
   /** Whether the survivors can go on from where they are. */
   canResume: boolean;
   nonce: number;
-  /** The last error that came with no death. */
+  /** The last failure error that came without a death, for the message if the job gives up. */
   cause?: string;
 }
-
-/** A rank that dies at the same place every time must not be replaced for ever. */
-const MAX_RETRIES = 20;
 
 /** The history before the first epoch. */
 export function firstHistory(program: string, firstSize: number, args: string[]): RecoveryHistory {
@@ -41,6 +37,7 @@ export function firstHistory(program: string, firstSize: number, args: string[])
   return { epoch: -1, identity, firstSize, living, lastCheckpointEpoch: 0 };
 }
 
+/** Combines two reports, keeping the newest history and the newest checkpoint. */
 export function merge(a: EpochReport, b: EpochReport): EpochReport {
   const rating = ({ history }: EpochReport): number =>
     history ? history.epoch + history.lastCheckpointEpoch : -Infinity;
@@ -55,29 +52,4 @@ export function merge(a: EpochReport, b: EpochReport): EpochReport {
     nonce: a.nonce,
     cause: a.cause ?? b.cause,
   };
-}
-
-export function unrecoverable(reason: string): SkeinError {
-  return new SkeinError("UNRECOVERABLE", `Cannot recover: ${reason}`);
-}
-
-/** Throws unless the job may start the epoch that `next` describes. */
-export function enforce(policy: Policy, next: RecoveryHistory, lost: number[], cause = "a revoke") {
-  const { epoch, firstSize, living: { length: size }, lastCheckpointEpoch } = next;
-  const { minSize, maxRecoveries, rollback } = policy;
-  const what = lost.length > 0 ? `the loss of ${nameRanks(lost)}` : cause;
-  const critical = lost.filter((id) => policy.critical.includes(id));
-  if (critical.length > 0) {
-    throw unrecoverable(`the policy calls the lost ${nameRanks(critical)} critical`);
-  }
-  if (size < (minSize < 1 ? minSize * firstSize : minSize)) {
-    throw unrecoverable(`${size} of ${firstSize} ranks are alive, and "minSize" is ${minSize}`);
-  }
-  if (epoch > maxRecoveries) {
-    throw unrecoverable(`"maxRecoveries" is ${maxRecoveries}, and now came ${what}`);
-  }
-  if (rollback !== "none" && epoch - lastCheckpointEpoch > MAX_RETRIES) {
-    const retries = `${MAX_RETRIES} recoveries in a row`;
-    throw unrecoverable(`${retries} reached no checkpoint. Last came ${what}`);
-  }
 }

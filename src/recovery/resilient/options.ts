@@ -1,14 +1,15 @@
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { checkKeys } from "../../mpi/options.ts";
 import type { Context } from "../../program/rank/rank.ts";
-import { checkChoice, checkInteger, show } from "../../wire/errors.ts";
+import { checkChoice, checkInteger, nameRanks, show, SkeinError } from "../../wire/errors.ts";
 import { MAX_RANKS } from "../../wire/limits.ts";
+import type { RecoveryHistory } from "./history.ts";
 
 /** Where checkpoints are kept. */
 export type StoreOptions =
   /** Whole copies in the memory of this many other nodes, which is how many may be lost at once. */
   | { copies: number }
-  /** Reed–Solomon pieces that outlast the loss of this many nodes, in less memory than copies. */
+  /** Reed–Solomon pieces that survive the loss of this many nodes, in less memory than copies. */
   | { parity: number }
   /** Files in a directory that all hosts share. They outlast the whole job. */
   | { directory: string };
@@ -22,9 +23,12 @@ export interface Repair {
   size: number;
 }
 
-/** How `resilient` answers a failure. */
+/** How `resilient` reacts to a failure. */
 export interface ResilientOptions<Setup = undefined> {
-  /** What becomes of a lost rank's place. Default `"replace"`. */
+  /**
+   * What happens to a lost rank's place: a new rank takes it (default), the others close the gap,
+   * it stays as a blank, or the job ends.
+   */
   repair?: "replace" | "shrink" | "blank" | "abort";
   /** Who goes back to the last checkpoint: all (default), the replacements only, or nobody. */
   rollback?: "global" | "local" | "none";
@@ -48,6 +52,7 @@ export interface ResilientOptions<Setup = undefined> {
   logBytes?: number;
 }
 
+/** The options of `resilient`, with every default filled in. */
 export type Policy =
   & Required<Omit<ResilientOptions<unknown>, "setup">>
   & Pick<ResilientOptions<unknown>, "setup">;
@@ -67,6 +72,7 @@ const DEFAULTS: Policy = {
 };
 const MAX_LOSSES = 16;
 
+/** Fills in the defaults. Throws for an invalid option, or for options that do not go together. */
 export function checkPolicy(options: ResilientOptions<unknown>): Policy {
   checkKeys("resilient", options, Object.keys(DEFAULTS));
   const given = Object.entries(options).filter(([, value]) => value !== undefined);
@@ -131,4 +137,33 @@ function checkStore(store: StoreOptions): void {
 /** How many nodes may be lost at once without losing what is kept in memory. */
 export function toleratedLosses(store: StoreOptions): number {
   return "copies" in store ? store.copies : "parity" in store ? store.parity : 1;
+}
+
+/** A rank that dies at the same place every time must not be replaced for ever. */
+const MAX_RETRIES = 20;
+
+/** The error that ends a job which may not, or cannot, recover. */
+export function unrecoverable(reason: string): SkeinError {
+  return new SkeinError("UNRECOVERABLE", `Cannot recover: ${reason}`);
+}
+
+/** Throws unless the job may start the epoch that `next` describes. */
+export function enforce(policy: Policy, next: RecoveryHistory, lost: number[], cause = "a revoke") {
+  const { epoch, firstSize, living: { length: size }, lastCheckpointEpoch } = next;
+  const { minSize, maxRecoveries, rollback } = policy;
+  const what = lost.length > 0 ? `the loss of ${nameRanks(lost)}` : cause;
+  const critical = lost.filter((id) => policy.critical.includes(id));
+  if (critical.length > 0) {
+    throw unrecoverable(`the policy calls the lost ${nameRanks(critical)} critical`);
+  }
+  if (size < (minSize < 1 ? minSize * firstSize : minSize)) {
+    throw unrecoverable(`${size} of ${firstSize} ranks are alive, and "minSize" is ${minSize}`);
+  }
+  if (epoch > maxRecoveries) {
+    throw unrecoverable(`"maxRecoveries" is ${maxRecoveries}, and now came ${what}`);
+  }
+  if (rollback !== "none" && epoch - lastCheckpointEpoch > MAX_RETRIES) {
+    const retries = `${MAX_RETRIES} recoveries in a row`;
+    throw unrecoverable(`${retries} reached no checkpoint. Last came ${what}`);
+  }
 }

@@ -1,3 +1,17 @@
+/**
+ * The loop that every rank of a resilient program runs. Either all survivors return from the same
+ * epoch, or all go on to the next one. An epoch has these steps:
+ *
+ * 1. Plan: the ranks merge what they know, and restore the checkpoint.
+ * 2. Vote on whether every rank has planned.
+ * 3. Work: run the body, hand its value to the supervisor, and pass a barrier.
+ * 4. Vote on whether every survivor has finished.
+ *
+ * A failure in step 1 or 3 breaks the epoch, which ends every rank's waits, so all reach the next
+ * vote. A vote is an agreement, so all ranks take the same branch: if it fails, they repair the
+ * communicator and start a new epoch. Old copies of a checkpoint are dropped only after step 2, so
+ * a failure during a recovery loses nothing.
+ */
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { never } from "../../mpi/promises.ts";
 import type { Context, Program, RecoveryHooks } from "../../program/rank/rank.ts";
@@ -9,32 +23,23 @@ import { Attempt, type Body } from "./attempt.ts";
 import { type CommDescriptor, packSetup, unpackSetup } from "./comm_descriptor.ts";
 import { Epoch } from "./epoch.ts";
 import { descriptorOf, GlobalRollback, type RollbackStrategy } from "./global_rollback.ts";
-import {
-  enforce,
-  type EpochReport,
-  firstHistory,
-  merge,
-  type RecoveryHistory,
-  unrecoverable,
-} from "./history.ts";
-import type { Policy } from "./options.ts";
+import { type EpochReport, firstHistory, merge, type RecoveryHistory } from "./history.ts";
+import { enforce, type Policy, unrecoverable } from "./options.ts";
 import { Repairer } from "./repairer.ts";
 
-/** What the ranks have settled for an epoch. */
+/** The outcome of planning an epoch. It is the same on all ranks. */
 interface Plan {
   history: RecoveryHistory;
   lost: number[];
   /** Whether the survivors go on from where they are. */
   resumes: boolean;
-  /** The ids that an earlier run had lost when it made the checkpoint. They must leave first. */
+  /**
+   * The ids that the checkpoint lacks, because an earlier run had lost them. They must leave first.
+   */
   surplus?: number[];
 }
 
-/**
- * One rank's part in a resilient program. In each epoch the ranks compare notes and restore what
- * is missing, vote on that, run the body, and vote on whether all have finished. A vote that fails
- * is followed by a repair and a new epoch.
- */
+/** One rank's part in a resilient program. */
 export class RecoveryLoop {
   private readonly repairer: Repairer;
   private readonly checkpoints: CheckpointManager;
@@ -43,11 +48,17 @@ export class RecoveryLoop {
   private history: RecoveryHistory | undefined;
   private attempt: Attempt | undefined;
   private logging: MessageLogging | undefined;
-  /** Until a vote confirms a restart, some ranks may have given up their body and others not. */
+  /**
+   * True until a vote confirms a restart. Until then some ranks may have abandoned their body and
+   * others not, so none may resume.
+   */
   private isRestarting: boolean;
   private cause: string | undefined;
   private isSaving = false;
-  /** A program that wraps this one may go on after it, and return something else. */
+  /**
+   * Whether this is the rank's whole program. If not, the caller may return another value, so the
+   * body's value is not offered to the supervisor.
+   */
   private isMain = false;
 
   constructor(
@@ -84,7 +95,8 @@ export class RecoveryLoop {
       }
       if (isPlanned && surplus === undefined) {
         const result = await this.work(epoch, plan!).catch(epoch.breakOn);
-        // Whoever passed the last barrier knows that all have offered their values.
+        // A rank that passed the last barrier knows that all ranks have offered their values, so a
+        // death after it does not matter.
         if (await vote(repairer.comm, result !== undefined, true)) {
           if (this.isMain) hooks.concluded(plan!.history.epoch);
           this.checkpoints.discard();
@@ -100,6 +112,7 @@ export class RecoveryLoop {
     }
   }
 
+  /** Step 1. Under local or no rollback it also decides whether the survivors can resume. */
   private async plan(epoch: Epoch): Promise<Plan> {
     const { repairer, checkpoints, policy, hooks, context } = this;
     if (policy.rollback === "global") await this.abandonBody();
@@ -155,6 +168,7 @@ export class RecoveryLoop {
     return { history, lost, resumes: false };
   }
 
+  /** Step 3. The result has no `value` in a replacement that came after the others had finished. */
   private async work(epoch: Epoch, { history, lost, resumes }: Plan): Promise<{ value?: unknown }> {
     const { checkpoints, policy, hooks, logging } = this;
     const isFresh = this.history === undefined;
@@ -183,12 +197,15 @@ export class RecoveryLoop {
       }
     } else if (this.isMain) await hooks.offer(history.epoch, outcome.value);
     logging?.finish();
-    // On `control`, a rank that calls checkpoint once more than the others gets a clear error.
+    // Checkpoints use `control` too, so a rank that makes one too many gets a `MISMATCH` error.
     await (policy.rollback === "none" ? epoch.open("end") : epoch.control).barrier();
     return "value" in outcome ? outcome : {};
   }
 
-  /** Throws a failure if one may have caused the error. If it is a bug after all, it comes again. */
+  /**
+   * If a failure may have caused the body's `error`, this breaks the epoch and throws a failure
+   * error, so the ranks recover. If it was a bug after all, it happens again after the rollback.
+   */
   private async throwIfFailed(epoch: Epoch, error: unknown): Promise<void> {
     const { control } = epoch;
     if (isFailure(error) && !control.isRevoked) this.cause = stackOf(error);
@@ -242,6 +259,7 @@ export class RecoveryLoop {
     }
   }
 
+  /** Tells the supervisor that the job could now survive the loss of a node. */
   private reportRedundant({ rank, living }: Epoch): void {
     if (rank === living[0]) this.hooks.redundant(this.history!.epoch);
   }
@@ -264,7 +282,7 @@ export class RecoveryLoop {
     const what = missing.length > 0 ? `the loss of ${nameRanks(missing)}` : "a revoke";
     const newest = await repairer.comm.allreduce(checkpoints.number, "max").catch(() => undefined);
     const isSaved = part !== undefined && newest !== undefined;
-    // Another nonce, since a checkpoint with this number may have been under way.
+    // A regular checkpoint with this number may have been under way, and its files must not mix in.
     epoch.nonce++;
     if (isSaved) await checkpoints.directory!.save(epoch, newest + 1, part, missing);
     const hint = await vote(repairer.comm, isSaved, true)

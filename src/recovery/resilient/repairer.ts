@@ -1,25 +1,29 @@
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import type { SkeinError } from "../../wire/errors.ts";
 import { ranksIn } from "../scope/failure_scope.ts";
-import { unrecoverable } from "./history.ts";
-import type { Policy } from "./options.ts";
+import { type Policy, unrecoverable } from "./options.ts";
 
-/** The communicator on which the ranks agree and repair. No body ever sees it. */
+/**
+ * Owns the communicator on which the ranks vote, and repairs it after a failure. No body ever sees
+ * it. Each kind of repair is an agreement, so all survivors end with the same ranks, even through
+ * further deaths. The old communicator is freed only once the new one exists.
+ */
 export class Repairer {
   blanks: ReadonlySet<number> = new Set();
 
-  /** `ids` has one for each rank. A replacement is told them later. */
+  /** `ids` has the id of each rank. A replacement learns them from the first epoch's reports. */
   constructor(
     public comm: Communicator,
     public ids: number[] | undefined,
     private readonly policy: Policy,
   ) {
-    // `validate` needs one that no death revokes.
+    // `validate` fails on a revoked communicator, so use one that a death does not revoke.
     if (policy.repair === "blank") {
       this.comm = comm.createGroup(comm.group, { errorScope: "local" });
     }
   }
 
+  /** Repairs as the policy says. With `mustShrink`, lost ranks are not replaced. Collective. */
   async repair(mustShrink = false): Promise<void> {
     const { repair, sparesOnly, orShrink } = this.policy;
     if (repair === "blank") return void (this.blanks = new Set(await this.comm.validate()));

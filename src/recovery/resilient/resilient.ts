@@ -5,9 +5,11 @@ import { checkPolicy, type ResilientOptions } from "./options.ts";
 import { RecoveryLoop } from "./recovery_loop.ts";
 
 /**
- * Makes a program that outlives the loss of its ranks. After a failure it repairs the world, and
- * enters `body` again with the last checkpoint in `run.restored`. `options` may be a function of the
- * program's arguments.
+ * Makes a program that survives the loss of its ranks. After a failure it repairs the world, and
+ * enters `body` again with the last checkpoint in `run.restored`.
+ *
+ * The program rejects with the code `UNRECOVERABLE` if the options forbid a further recovery, with
+ * `DATA_LOST` if a checkpoint is gone, and with any exception of `body` that is not a failure.
  *
  * ```ts
  * export default resilient(async (comm, run: Run<State>) => {
@@ -19,6 +21,10 @@ import { RecoveryLoop } from "./recovery_loop.ts";
  *   return state.grid;
  * });
  * ```
+ *
+ * @param body Runs on every rank. It must let failure errors pass.
+ * @param options How to repair and roll back, or a function from the program's arguments to that.
+ * @throws {TypeError | RangeError} If `body` is not a function, or the options are invalid.
  */
 export function resilient<T, State = unknown, Setup = undefined>(
   body: Body<T, State, Setup>,

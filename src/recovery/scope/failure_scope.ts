@@ -26,9 +26,15 @@ export function ranksIn(parent: Communicator, child: Communicator): number[] {
   return child.group.translate(Array(child.size).keys(), parent.group) as number[];
 }
 
-/** Communication that ends as one: when a member dies, or when any of them breaks it off. */
+/**
+ * A set of communicators, windows and waits that are revoked together, on every rank, when a member
+ * dies or any rank calls `break`. Epochs and try blocks are scopes.
+ */
 export class FailureScope {
-  /** Its revoke is the signal. A rank must not send to itself on it. */
+  /**
+   * Revoking this communicator tells all ranks that the scope is broken. Each rank notices through
+   * a probe for a message from itself, so a rank must never send to itself on it.
+   */
   readonly control: Communicator;
   isBroken = false;
   private readonly ending = new AbortController();
@@ -55,13 +61,14 @@ export class FailureScope {
     this.break();
   };
 
-  /** What depends on the scope goes on without it. */
+  /** Ends the scope without revoking what depends on it. */
   end(): void {
     this.ending.abort(null);
     this.dependants.clear();
     this.control.free();
   }
 
+  /** Has `dependant` revoked when the scope breaks, or at once if it is broken. */
   adopt<T extends Revocable>(dependant: T): T {
     if (this.isBroken) dependant.revoke();
     else this.dependants.add(dependant);
@@ -72,7 +79,10 @@ export class FailureScope {
     this.dependants.delete(dependant);
   }
 
-  /** For what a revoke does not end: the ranks that have left the scope will never take part. */
+  /**
+   * Waits for `work`, but raises `RevokedError` if the scope breaks first. An agreement needs this:
+   * a revoke does not end it, and ranks that have left the scope will never join it.
+   */
   race<T>(work: Promise<T>): Promise<T> {
     const { promise, resolve, reject } = Promise.withResolvers<T>();
     const waiter = this.adopt({ revoke: () => reject(new RevokedError()) });

@@ -9,12 +9,15 @@ export interface Call {
   result: unknown;
 }
 
+/** Is told of every call on a watched object. */
 export interface Watcher {
   scope: FailureScope;
-  /** Why each of these methods must not be called. */
+  /** The methods that must not be called, each with the reason. */
   refusals?: Record<string, string>;
   called(call: Call): void;
-  /** Is given what a call creates, or null, and returns the watcher for it. */
+  /**
+   * Is given the object that a call has created, or null, and returns the watcher for that object.
+   */
   created(call: Call, made: object | null): Watcher;
 }
 
@@ -26,15 +29,15 @@ const AGREEMENTS = new Set(["agree", "shrink", "rebuild"]);
 const ENDINGS = new Set<string | symbol>(["free", "close", Symbol.dispose, Symbol.asyncDispose]);
 const WATCHED = new WeakMap<object, { real: unknown; watcher: Watcher }>();
 
-export function watcherOf(object: unknown): Watcher | undefined {
-  return WATCHED.get(object as object)?.watcher;
+/** For a proxy from `watched`, the object behind it and its watcher. Otherwise just the object. */
+export function unwrap<T extends object>(object: T): { real: T; watcher?: Watcher } {
+  return WATCHED.get(object) as { real: T } ?? { real: object };
 }
 
-export function unwatched<T extends object>(object: T): T {
-  return WATCHED.get(object)?.real as T ?? object;
-}
-
-/** Follows a promise without counting as the caller's look at it. */
+/**
+ * Attaches handlers to a promise without counting as the program's own `await`. A call with wrong
+ * arguments that the program never awaits is then still reported.
+ */
 export function follow<T>(
   promise: unknown,
   resolved: ((value: T) => void) | undefined,
@@ -43,7 +46,10 @@ export function follow<T>(
   if (promise instanceof Promise) Promise.prototype.then.call(promise, resolved, rejected);
 }
 
-/** `extras` are further properties, or take the place of the real ones. */
+/**
+ * Returns a proxy that reports calls to `watcher`, and watches what they create too. The object is
+ * revoked with the watcher's scope. `extras` add properties or replace the real ones.
+ */
 export function watched<T extends Revocable>(real: T, watcher: Watcher, extras: object = {}): T {
   const { scope } = watcher;
   const known = new Map<string | symbol, unknown>(Object.entries(extras));

@@ -13,7 +13,7 @@ export interface FailedOperation {
   rank: number;
   /** The method's name. */
   operation: string;
-  /** The error's code. Calls that were only broken off have `"REVOKED"`. */
+  /** The error's code. A call that failed only because the block had failed has `"REVOKED"`. */
   code: string;
   /** The ranks that the error named. */
   ranks: number[];
@@ -21,6 +21,7 @@ export interface FailedOperation {
 
 /** What one rank saw. */
 export interface Observations {
+  /** What the ranks raised, with their exceptions and timeouts. */
   faults: BlockFault[];
   failedOperations: FailedOperation[];
   failedBlocks: string[];
@@ -34,6 +35,7 @@ export type Report<T> =
   & ({ ok: true; value: T } | { ok: false; value: undefined });
 
 export class BlockReport {
+  /** Whether the block succeeded on every rank. */
   readonly ok: boolean;
   /** What this rank's body returned. */
   readonly value: unknown;
@@ -56,12 +58,20 @@ export class BlockReport {
     this.#comm = comm;
   }
 
-  /** The calls that raised, or those that raised this code. */
+  /**
+   * The calls that raised on any rank.
+   *
+   * @param code Only those that raised an error with this code. Default: all.
+   */
   failedOperations(code?: string): FailedOperation[] {
     return this.#operations.filter((failed) => code === undefined || failed.code === code);
   }
 
-  /** The block's communicator without the failed ranks. A condemned rank gets null. Collective. */
+  /**
+   * The block's communicator without the failed ranks. A condemned rank gets null. Collective.
+   *
+   * @throws As `Communicator.shrink`.
+   */
   async shrink(): Promise<Communicator | null> {
     const { group, rank } = this.#comm;
     using survivors = await this.#comm.shrink();

@@ -1,16 +1,17 @@
+/**
+ * Try blocks: all survivors get the same report of whether a piece of work succeeded.
+ *
+ * The body runs on a communicator of its own, inside a `FailureScope`. Any fault breaks the scope,
+ * which ends every rank's waits, so all ranks reach the end of the block. There they agree on the
+ * outer communicator, which is never revoked. If the block failed, the survivors gather their
+ * observations, and repeat that until they agree that no death disturbed it.
+ */
 import { ignore } from "../../collectives/call.ts";
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { checkKeys } from "../../mpi/options.ts";
 import { checkChoice, checkInteger, messageOf, show } from "../../wire/errors.ts";
 import { FailureScope, isFailure, ranksIn, vote } from "../scope/failure_scope.ts";
-import {
-  type Call,
-  follow,
-  unwatched,
-  watched,
-  type Watcher,
-  watcherOf,
-} from "../scope/intercept.ts";
+import { type Call, follow, unwrap, watched, type Watcher } from "../scope/intercept.ts";
 import { BlockReport, type Observations, type Report } from "./report.ts";
 
 /** What the body of a try block is given. */
@@ -19,9 +20,18 @@ export interface Transaction {
   comm: Communicator;
   /** Aborted once the block has failed anywhere. */
   signal: AbortSignal;
-  /** Fails the block on every rank. It returns, and later operations on `comm` raise. */
+  /**
+   * Fails the block on every rank. It returns normally, and later operations on `comm` raise.
+   *
+   * @param code Appears in the report's `faults`.
+   * @param message Default: the code. It is cut to 1000 characters.
+   */
   raise(code: string, message?: string): void;
-  /** Fails the block, and has every report count this rank as failed. */
+  /**
+   * Fails the block, and makes every report count `rank` as failed. The rank is not killed.
+   *
+   * @throws {RangeError} If there is no such rank.
+   */
   condemn(rank: number): void;
 }
 
@@ -29,7 +39,10 @@ export interface Transaction {
 export interface TryOptions {
   /** Raises the fault `"TIMEOUT"` if this rank's body takes longer. Default: never. */
   timeoutMs?: number;
-  /** With `"local"` the ranks do not agree, and each report has only what its rank saw. */
+  /**
+   * Default `"group"`. With `"local"` there is no agreement, and a report has only what its rank
+   * saw.
+   */
   scope?: "group" | "local";
   /** What an outer block's report calls this one. Default "block". */
   name?: string;
@@ -37,7 +50,7 @@ export interface TryOptions {
   within?: Transaction;
 }
 
-/** Of each kind, a rank reports at most this many findings. */
+/** A rank reports at most this many observations of each kind. */
 const MAX_OBSERVATIONS = 100;
 
 function addBounded<T>(list: T[], item: T): void {
@@ -88,6 +101,13 @@ class Block implements Watcher {
  * if (report.ok) state = report.value;
  * else if (report.failedRanks.length > 0) comm = await report.shrink();
  * ```
+ *
+ * @param comm The ranks that take part. All of them call `tryBlock`.
+ * @param body Must communicate through `tx.comm`. What it throws goes in the report.
+ * @param options A timeout, a name, and how the block relates to others.
+ * @throws {TypeError | RangeError} If an argument is invalid.
+ * @throws {RevokedError} If an outer block fails, or the epoch of `resilient` does.
+ * @throws {NoQuorumError} On the side of a partition that may not decide.
  */
 export async function tryBlock<T>(
   comm: Communicator,
@@ -103,9 +123,10 @@ export async function tryBlock<T>(
   const { timeoutMs, name = "block", within } = options;
   const isLocal = checkChoice('"scope"', options.scope ?? "group", ["group", "local"]) === "local";
   if (timeoutMs !== undefined) checkInteger('"timeoutMs"', timeoutMs, 1, 2 ** 30);
-  const outer = watcherOf(within?.comm ?? comm);
-  // What fails in here is for this block to report, and need not fail the outer one.
-  const real = unwatched(comm);
+  const outer = unwrap(within?.comm ?? comm).watcher;
+  // The outer watcher is bypassed: a failure in here is this block's to report, and does not fail
+  // the outer one.
+  const { real } = unwrap(comm);
   const block = new Block(real);
   const own = block.scope.control.createGroup(real.group);
   const link = outer?.scope.adopt({ revoke: () => block.scope.break() });
@@ -125,6 +146,7 @@ export async function tryBlock<T>(
   return report as Report<T>;
 }
 
+/** Runs the body until it ends or times out, and records what goes wrong instead of throwing it. */
 async function perform<T>(
   block: Block,
   comm: Communicator,
@@ -163,7 +185,10 @@ function concludeAlone(comm: Communicator, block: Block): Promise<Conclusion> {
   return Promise.resolve([[ownObservations(block, dead)], dead]);
 }
 
-/** One agreement if all is well. If not, the survivors compare notes until none of them dies. */
+/**
+ * Takes one agreement if all is well. Otherwise the survivors gather their observations, again and
+ * again until no death interrupts that.
+ */
 async function conclude(comm: Communicator, block: Block): Promise<Conclusion> {
   const isQuiet = !block.scope.isBroken && block.observations.failedBlocks.length === 0;
   if (await vote(comm, isQuiet)) return [[], []];
@@ -177,11 +202,14 @@ async function conclude(comm: Communicator, block: Block): Promise<Conclusion> {
   }
 }
 
-/** A rank that knows only that the block was broken off must still keep it from passing. */
+/** A rank may know that the block is broken without knowing why. The block must still fail. */
 function ownObservations({ observations, scope }: Block, dead: number[]): Observations {
   return { ...observations, isBroken: scope.isBroken || dead.length > 0 };
 }
 
+/**
+ * Leaves out the blanks, which were dead before the block. Only a probe can tell which they are.
+ */
 function withoutBlanks(comm: Communicator, ranks: number[]): number[] {
   return ranks.filter((source) => {
     try {
