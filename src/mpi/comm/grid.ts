@@ -8,6 +8,9 @@ export interface CartesianOptions {
   periodic?: boolean | readonly boolean[];
 }
 
+/** The two ranks of a shift, in the form that `sendrecv` takes. */
+export type Neighbours = { source: number | null; dest: number | null };
+
 /** The geometry of a grid whose ranks are in row-major order. */
 export class Grid {
   readonly size: number;
@@ -16,6 +19,7 @@ export class Grid {
     this.size = product(dims);
   }
 
+  /** Checks the options, and chooses the extents that are given as 0 to suit this many `ranks`. */
   static of({ dims, periodic = false }: CartesianOptions, ranks: number): Grid {
     if (!Array.isArray(dims)) throw new TypeError(`"dims" must be an array, not ${show(dims)}`);
     const fixed = product(dims.filter((extent) => checkInteger("An extent", extent, 0, 2 ** 31)));
@@ -48,22 +52,25 @@ export class Grid {
     return rank;
   }
 
+  /** The ranks `by` steps behind and ahead of `coords` in one dimension, or null beyond an edge. */
+  shift(coords: readonly number[], dimension: number, by = 1): Neighbours {
+    checkInteger("The dimension", dimension, 0, this.dims.length - 1);
+    const at = (step: number) => this.rankOf(coords.with(dimension, coords[dimension] + step));
+    return { source: at(-by), dest: at(by) };
+  }
+
   /** The grid of the kept dimensions. */
   keep(flags: readonly boolean[]): Grid {
     checkFlags("keep", flags, this.dims.length);
-    return new Grid(
-      this.dims.filter((_, at) => flags[at]),
-      this.periodic.filter((_, at) => flags[at]),
-    );
+    const isKept = (_: unknown, at: number): boolean => flags[at];
+    return new Grid(this.dims.filter(isKept), this.periodic.filter(isKept));
   }
 }
 
 function checkFlags(name: string, flags: unknown, length: number): void {
-  if (
-    !Array.isArray(flags) || flags.length !== length || flags.some((f) => typeof f !== "boolean")
-  ) {
-    throw new TypeError(`"${name}" must have one boolean for each of the ${length} dimensions`);
-  }
+  const areBooleans = Array.isArray(flags) && flags.every((flag) => typeof flag === "boolean");
+  if (areBooleans && flags.length === length) return;
+  throw new TypeError(`"${name}" must have one boolean for each of the ${length} dimensions`);
 }
 
 function product(numbers: readonly number[]): number {

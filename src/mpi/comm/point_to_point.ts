@@ -1,50 +1,26 @@
-import { type Envelope, Receive, Send } from "../../actors/operations.ts";
+import { Send } from "../../actors/operations.ts";
 import { ignore } from "../../collectives/call.ts";
 import { encode } from "../../wire/codec.ts";
-import { checkInteger, show } from "../../wire/errors.ts";
 import { ANY } from "../../wire/ids.ts";
-import { MAX_TAG } from "../../wire/limits.ts";
+import { checkReceive, checkRequests, checkSend, checkSendrecv } from "../arguments.ts";
+import { never, quietly } from "../promises.ts";
 import type { CommState } from "../state/comm_state.ts";
-import { checkKeys } from "../options.ts";
-import {
-  type Message,
-  type ProbeOptions,
-  PromisedReceive,
-  type RecvOptions,
-  type Request,
-  RequestedReceive,
-  type Status,
-} from "./requests.ts";
-import { Revocable } from "./revocable.ts";
-import { never } from "../state/rank_state.ts";
-
-/** Where a message goes. */
-export interface SendOptions {
-  dest: number;
-  /** From 0 to 2³¹ − 1. Default 0. */
-  tag?: number;
-}
-
-/** Both halves of an exchange. */
-export interface SendrecvOptions<T = unknown> extends Omit<RecvOptions<T>, "source" | "tag"> {
-  /** Null sends nothing, as at the edge of a grid. */
-  dest: number | null;
-  /** Default: any rank. Null receives nothing, and resolves like a receive from a blank. */
-  source?: number | null;
-  /** The tag of the outgoing message (default 0) and, unless `recvTag` is given, the incoming. */
-  tag?: number;
-  recvTag?: number;
-}
+import type {
+  Message,
+  ProbeOptions,
+  RecvOptions,
+  Request,
+  SendOptions,
+  SendrecvOptions,
+  Status,
+} from "./messages.ts";
+import { blankMessage, blankStatus, PromisedReceive, RequestedReceive } from "./requests.ts";
 
 const DONE = Promise.resolve();
-const SEND_KEYS = ["dest", "tag"];
-const PROBE_KEYS = ["source", "tag", "signal"];
-const RECV_KEYS = [...PROBE_KEYS, "into"];
-const SENDRECV_KEYS = [...RECV_KEYS, "dest", "recvTag"];
 
-/** Most sends are complete at once, and never need a promise of their own. */
+/** A send in the mailbox. Most complete at once, so the promise is made only when it is needed. */
 class RankSend extends Send {
-  channel!: CommState;
+  state!: CommState;
   hasFailed = false;
   private result: PromiseWithResolvers<void> | undefined = undefined;
 
@@ -58,19 +34,78 @@ class RankSend extends Send {
 
   reject(error: unknown): void {
     this.hasFailed = true;
-    this.deferred.promise.catch(ignore);
-    this.deferred.reject(this.channel.raised(error));
+    quietly(this.deferred.promise);
+    this.deferred.reject(this.state.raised(error));
   }
 }
 
-/** Asks what a receive would be told, without being posted. */
-class Trial extends Receive {
-  resolve(): void {}
-  reject(): void {}
-}
+const isRequest = (item: object): boolean => item instanceof RequestedReceive;
 
-/** The calls between two ranks. */
-export class PointToPoint extends Revocable {
+/**
+ * The calls between two ranks: the base that communicators and intercommunicators share.
+ *
+ * A call that returns a promise reports every error by rejecting. Beside the errors that it lists,
+ * a call that communicates can raise `RevokedError` after a revoke, the code `FREED` after `free`,
+ * `RankExitedError` if the peer has returned, and `NoQuorumError` or `ExpelledError` in a network
+ * partition.
+ */
+export class PointToPoint {
+  /** The caller's number, from 0. */
+  readonly rank: number;
+  /** How many ranks there are, the dead included. */
+  readonly size: number;
+  /** @internal */
+  declare protected readonly state: CommState;
+
+  /** @internal */
+  constructor(state: CommState) {
+    this.rank = state.rank;
+    this.size = state.size;
+    Object.defineProperty(this, "state", { value: state });
+  }
+
+  /**
+   * Makes all pending and later operations on this communicator raise `RevokedError` on every rank,
+   * so that all ranks enter their recovery code. One rank's call is enough, and it cannot be
+   * undone. `agree`, `shrink` and `rebuild` still work.
+   */
+  revoke(): void {
+    this.state.caller.io.step?.("revoke");
+    this.state.revoke();
+  }
+
+  /** Whether this rank has heard of a revoke. */
+  get isRevoked(): boolean {
+    this.state.caller.poll();
+    return this.state.isRevoked;
+  }
+
+  /**
+   * The ranks that this rank knows to be dead, in order of discovery. The list only grows. On an
+   * intercommunicator they are ranks of the remote group.
+   */
+  getFailed(): number[] {
+    return this.state.pollFailed();
+  }
+
+  /** Releases this rank's handle. Local. Operations that are under way still finish. */
+  free(): void {
+    this.state.free();
+  }
+
+  /** The same as `free`, for `using`. */
+  [Symbol.dispose](): void {
+    this.free();
+  }
+
+  /**
+   * Rejects with the error of a call that had wrong arguments. See `RankState.misuse`.
+   * @internal
+   */
+  misuse(error: unknown): Promise<never> {
+    return this.state.caller.misuse(error);
+  }
+
   /**
    * Sends a typed array or any structured-cloneable value. Resolves once `data` may be changed,
    * which for a large message is only after a receive has matched it.
@@ -78,12 +113,20 @@ export class PointToPoint extends Revocable {
    * ```ts
    * await world.send({ step: 1 }, { dest: 1, tag: 7 });
    * ```
+   *
+   * @param options The destination rank and the tag.
+   * @throws {ProcFailedError} If the destination is dead.
+   * @throws {TypeError | RangeError} If the rank or the tag is invalid, or `data` cannot be cloned.
    */
   send(data: unknown, options: SendOptions): Promise<void> {
     return this.#send(data, options, false);
   }
 
-  /** Like `send`, but resolves only once a receive has matched the message. */
+  /**
+   * Like `send`, but resolves only once a receive has matched the message.
+   *
+   * @throws As `send`.
+   */
   ssend(data: unknown, options: SendOptions): Promise<void> {
     return this.#send(data, options, true);
   }
@@ -94,16 +137,28 @@ export class PointToPoint extends Revocable {
    * ```ts
    * const { data, source } = await world.recv<number>({ tag: 7 });
    * ```
+   *
+   * @param options Which message to match, an array to receive `into`, and an abort `signal`.
+   * @throws {ProcFailedError} If the source is dead. With a wildcard source, if any death has not
+   *   been acknowledged with `ackFailed`.
+   * @throws {TruncatedError} If the message is longer than `into`. The error's `data` has it.
+   * @throws {TypeError | RangeError} If an option is invalid, or `into` is of another type than the
+   *   message.
    */
   recv<T = unknown>(options: RecvOptions<T> = {}): Promise<Message<T>> {
-    return this.#receive("recv", options, RECV_KEYS);
+    return this.#receive("recv", options);
   }
 
-  /** Posts a receive that can be tested, cancelled, and waited for more than once. */
+  /**
+   * Posts a receive that can be tested, cancelled, and waited for more than once.
+   *
+   * @param options As for `recv`.
+   * @throws {TypeError | RangeError} At the call, if an option is invalid.
+   */
   irecv<T = unknown>(options: RecvOptions<T> = {}): Request<T> {
-    checkKeys("irecv", options, RECV_KEYS);
-    const request = new RequestedReceive<T>(this.channel, options);
-    this.channel.self.host.step?.("irecv");
+    checkReceive("irecv", options, this.state.size);
+    const request = new RequestedReceive<T>(this.state, options);
+    this.state.caller.io.step?.("irecv");
     request.start();
     return request;
   }
@@ -111,18 +166,20 @@ export class PointToPoint extends Revocable {
   /**
    * Sends and receives at once, so that neighbours can exchange without deadlock. If only the send
    * fails, a message that had already matched is in the error's `received`.
+   *
+   * @param options The options of both halves. `into` may be `data` itself.
+   * @throws As `send` and `recv`.
    */
   sendrecv<T = unknown>(data: unknown, options: SendrecvOptions<T>): Promise<Message<T>> {
     let send: RankSend | undefined;
     let receive: PromisedReceive<Message<T>> | undefined;
     try {
-      checkKeys("sendrecv", options, SENDRECV_KEYS);
-      const { dest, source, tag, recvTag = tag, into, signal } = options;
+      const incoming = checkSendrecv(options, this.state.size);
+      const { dest, tag, into } = options;
       if (dest !== null) send = this.#prepare(data, dest, tag);
-      if (source !== null) {
-        receive = new PromisedReceive(this.channel, { source, tag: recvTag, into, signal });
-      }
-      // The incoming message may land before the outgoing one has left.
+      receive = incoming && new PromisedReceive(this.state, incoming);
+      // The incoming message may overwrite `into` before the outgoing one has left, so an
+      // overlapping payload is copied.
       if (send && into !== undefined && into.buffer === send.payload.bytes.buffer) {
         const { bytes } = send.payload;
         const overlaps = into.byteOffset < bytes.byteOffset + bytes.length &&
@@ -130,110 +187,108 @@ export class PointToPoint extends Revocable {
         if (overlaps) send.payload.bytes = new Uint8Array(bytes);
       }
     } catch (error) {
-      return this.channel.self.misuse(error);
+      return this.misuse(error);
     }
-    if (this.channel.self.host.step?.("sendrecv")) return never();
+    if (this.state.caller.io.step?.("sendrecv")) return never();
     const sending = send === undefined ? DONE : this.#start(send, options.dest!);
     if (send?.hasFailed) return sending as Promise<never>;
     receive?.start();
-    const promise = this.#both(send, sending, receive);
-    promise.catch(ignore);
-    return promise;
+    return quietly(this.#both(send, sending, receive));
   }
 
-  /** Waits until a matching message can be received, and leaves it in the queue. */
+  /**
+   * Waits until a matching message can be received, and leaves it in the queue.
+   *
+   * @param options Which message to match, and an abort `signal`.
+   * @throws As `recv`.
+   */
   probe(options: ProbeOptions = {}): Promise<Status> {
-    return this.#receive("probe", options, PROBE_KEYS);
+    return this.#receive("probe", options);
   }
 
-  /** The matching message that could be received now, if any. Throws what `probe` would raise. */
+  /**
+   * The status of a matching message that could be received now, or undefined.
+   *
+   * @param options Which message to match.
+   * @throws What `probe` would reject with.
+   */
   iprobe(options: Omit<ProbeOptions, "signal"> = {}): Status | undefined {
-    checkKeys("iprobe", options, PROBE_KEYS);
-    const { channel } = this;
-    const { context, source, tag } = new PromisedReceive(channel, options);
-    channel.self.poll();
-    const closed = channel.blockingError();
+    checkReceive("iprobe", options, this.state.size);
+    const { state } = this;
+    // It is never posted. It only asks what a receive would be told.
+    const receive = new PromisedReceive(state, options);
+    const { context, source, tag } = receive;
+    state.caller.poll();
+    const closed = state.blockingError();
     if (closed !== undefined) throw closed;
-    if (channel.blanks.has(options.source ?? ANY)) {
-      return { source: options.source!, tag: options.tag ?? 0, bytes: 0, blank: true };
-    }
-    const found: Envelope | undefined = channel.actor.mailbox.peek(context, source, tag);
-    if (found) return { source: channel.rankOf(found.source), tag: found.tag, bytes: found.size };
-    const obstacle = source === ANY
-      ? channel.wildcardObstacle(false)
-      : channel.peerObstacle(new Trial(context, source, tag));
-    if (obstacle !== undefined) throw channel.raised(obstacle);
+    if (state.blanks.has(options.source ?? ANY)) return blankStatus(options.source!, options.tag);
+    const found = state.actor.mailbox.peek(context, source, tag);
+    if (found) return { source: state.rankOf(found.source), tag: found.tag, bytes: found.size };
+    const blocker = source === ANY ? state.wildcardError(false) : state.peerObstacle(receive);
+    if (blocker !== undefined) throw state.raised(blocker);
     return undefined;
   }
 
   /**
-   * The first request to complete, with its position. If one of several fails, the error has its
-   * `index`. The others stay as they are.
+   * Resolves to the message of the first request to complete, with that request's `index`. The
+   * other requests stay posted.
+   *
+   * @param requests At least one request from `irecv`.
+   * @throws As `Request.wait`. If there are several requests, the error has an `index` too.
    */
   waitAny<T>(requests: readonly Request<T>[]): Promise<Message<T> & { index: number }> {
-    const checked = this.#requests("waitAny", requests);
-    if (!Array.isArray(checked)) return checked;
-    if (checked.length === 0) {
-      return this.channel.self.misuse(new RangeError("waitAny needs at least one request"));
-    }
-    const promise = RequestedReceive.any(checked).then(({ index, message }) => ({
-      ...message,
-      index,
-    }));
-    promise.catch(ignore);
-    return promise;
+    return this.state.caller.checked(() => {
+      checkRequests("waitAny", requests, isRequest);
+      const first = RequestedReceive.any([...requests] as RequestedReceive<T>[]);
+      return first.then(([message, index]) => ({ ...message, index }));
+    });
   }
 
-  /** The messages of all the requests, in their order. Raises as soon as one does. */
+  /**
+   * Resolves to the messages of all the requests, in their order.
+   *
+   * @param requests Requests from `irecv`.
+   * @throws As `Request.wait`, as soon as one request fails.
+   */
   waitAll<T>(requests: readonly Request<T>[]): Promise<Message<T>[]> {
-    const checked = this.#requests("waitAll", requests);
-    if (!Array.isArray(checked)) return checked;
-    const promise = Promise.all(checked.map((request) => request.wait()));
-    promise.catch(ignore);
-    return promise;
+    return this.state.caller.checked(() => {
+      checkRequests("waitAll", requests, isRequest);
+      return Promise.all(requests.map((request) => request.wait()));
+    });
   }
 
-  /** Raises as soon as either half does, and loses neither message. */
+  /**
+   * Waits for both halves of `sendrecv`. It raises as soon as either fails, and loses no message.
+   */
   async #both<T>(
     send: RankSend | undefined,
     sending: Promise<void>,
     receive: PromisedReceive<Message<T>> | undefined,
   ): Promise<Message<T>> {
-    const nothing = { data: undefined as T, source: -1, tag: 0, blank: true } as const;
-    if (sending === DONE) return receive === undefined ? nothing : await receive.promise;
+    if (sending === DONE) return receive === undefined ? blankMessage(-1) : await receive.promise;
     try {
-      return (await Promise.all([sending, receive?.promise]))[1] ?? nothing;
+      return (await Promise.all([sending, receive?.promise]))[1] ?? blankMessage(-1);
     } catch (error) {
-      // A send that is still on offer stays so, but no longer from the caller's buffer.
-      if (!send!.hasFailed) this.channel.actor.mailbox.detach(send!);
-      else if (receive !== undefined && !this.channel.actor.mailbox.unpost(receive)) {
-        await receive.promise.then(
-          (received) => Object.assign(error as Error, { received }),
-          ignore,
-        );
+      // If only the receive failed, the send goes on from a copy, so the caller may reuse its
+      // buffer. If the send failed, a message that has already matched goes in the error.
+      if (!send!.hasFailed) this.state.actor.mailbox.detach(send!);
+      else if (receive !== undefined && !this.state.actor.mailbox.unpost(receive)) {
+        const received = await receive.promise.catch(ignore);
+        if (received) Object.assign(error as Error, { received });
       }
       throw error;
     }
   }
 
-  #requests<T>(call: string, list: readonly Request<T>[]): RequestedReceive<T>[] | Promise<never> {
-    if (Array.isArray(list) && list.every((item) => item instanceof RequestedReceive)) {
-      return [...list];
-    }
-    const error = new TypeError(`${call} takes an array of what irecv returns, not ${show(list)}`);
-    return this.channel.self.misuse(error);
-  }
-
-  #receive<R>(call: "recv" | "probe", options: RecvOptions, keys: string[]): Promise<R> {
-    let receive: PromisedReceive<R>;
+  #receive<R>(call: "recv" | "probe", options: RecvOptions): Promise<R> {
     try {
-      checkKeys(call, options, keys);
-      receive = new PromisedReceive(this.channel, options);
+      checkReceive(call, options, this.state.size);
     } catch (error) {
-      return this.channel.self.misuse(error);
+      return this.misuse(error);
     }
+    const receive = new PromisedReceive<R>(this.state, options);
     receive.peeks = call === "probe";
-    if (this.channel.self.host.step?.(call)) return never();
+    if (this.state.caller.io.step?.(call)) return never();
     receive.start();
     return receive.promise;
   }
@@ -241,40 +296,32 @@ export class PointToPoint extends Revocable {
   #send(data: unknown, options: SendOptions, synchronous: boolean): Promise<void> {
     let send: RankSend;
     try {
-      checkKeys("send", options, SEND_KEYS);
+      checkSend(options, this.state.size);
       send = this.#prepare(data, options.dest, options.tag);
     } catch (error) {
-      return this.channel.self.misuse(error);
+      return this.misuse(error);
     }
     send.synchronous = synchronous;
-    if (this.channel.self.host.step?.("send")) return never();
+    if (this.state.caller.io.step?.("send")) return never();
     return this.#start(send, options.dest);
   }
 
   #prepare(data: unknown, dest: number, tag = 0): RankSend {
-    const { channel } = this;
-    const actor = channel.actorOf(channel.checkRank("send to", dest));
-    const send = new RankSend(
-      channel.context,
-      actor,
-      checkInteger("A tag", tag, 0, MAX_TAG),
-      encode(data),
-    );
-    send.channel = channel;
+    const { state } = this;
+    const send = new RankSend(state.context, state.actorOf(dest), tag, encode(data));
+    send.state = state;
     return send;
   }
 
   #start(send: RankSend, dest: number): Promise<void> {
-    const { channel } = this;
-    const { endpoint: port, mailbox } = channel.actor;
-    // A rank that only sends must still get its credit back, and hear of failures.
-    port.poll();
-    const obstacle = channel.blockingError();
-    if (obstacle !== undefined) send.reject(obstacle);
-    else if ((channel.blanks.size > 0 && channel.blanks.has(dest)) || mailbox.send(send)) {
-      return DONE;
-    }
-    port.expect();
+    const { state } = this;
+    const { endpoint, mailbox } = state.actor;
+    // Polling here gives a rank that only sends its flow-control credit and the failure notices.
+    endpoint.poll();
+    const blocker = state.blockingError();
+    if (blocker !== undefined) send.reject(blocker);
+    else if (state.isBlank(dest) || mailbox.send(send)) return DONE;
+    endpoint.expect();
     return send.deferred.promise;
   }
 }

@@ -1,196 +1,194 @@
-/** The calls that bring in new ranks: `spawn`, `rebuild`, `grow`, `accept` and `connect`. */
+/**
+ * The calls that bring in new ranks: `spawn`, `rebuild`, `grow`, `accept` and `connect`.
+ *
+ * Each has the same outcome on all survivors, even if ranks die during the call. It takes two
+ * steps:
+ *
+ * 1. The ranks agree on the request, by a uniform collective or, in `rebuild`, by an agreement on
+ *    who is dead. So either all survivors go on to step 2, or none does.
+ * 2. Every survivor sends the same request, with the same key, to the supervisor. The supervisor
+ *    acts once for each key and gives all the same answer. No rank acts for the others, so no death
+ *    can leave the call half done.
+ */
 import { bcast } from "../../collectives/broadcast.ts";
 import { childContext, ignore } from "../../collectives/call.ts";
 import { barrier, checkSame, type Exchange } from "../../collectives/exchange.ts";
-import { type CallName, stampOf } from "../../collectives/stamp.ts";
+import type { CallName } from "../../collectives/stamp.ts";
 import { checkInteger, messageOf, show, SkeinError } from "../../wire/errors.ts";
 import { deriveContext, nodeOf, programOf } from "../../wire/ids.ts";
 import { MAX_RANKS, REBUILD_ROUNDS } from "../../wire/limits.ts";
 import type { Roster } from "../../wire/messages.ts";
+import { checkArgs, checkKeys, type Settings, withDefaults } from "../options.ts";
+import { quietly } from "../promises.ts";
 import { AgreementClient } from "../state/agreement_client.ts";
+import type { CollectiveRunner } from "../state/collective_runner.ts";
 import { CommState } from "../state/comm_state.ts";
-import type { Bridge } from "../comm/intercommunicator.ts";
-import { checkArgs, checkKeys, withDefaults } from "../options.ts";
+import type { RankState } from "../state/rank_state.ts";
+import type { RankTable } from "../state/rank_table.ts";
+import type { PortOptions, RebuildOptions, SpawnOptions } from "./options.ts";
 import {
   ask,
   type CollectiveRequest,
   type ConnectResult,
-  type RankSet,
+  requestRanks,
 } from "./supervisor_requests.ts";
 
-/** What to start. */
-export interface SpawnOptions {
-  ranks: number;
-  /** The new ranks' `context.args`. */
-  args?: readonly string[];
-}
-
-/** Where replacements come from. */
-export interface RebuildOptions {
-  /** Takes only spares, and raises `SPAWN_FAILED` on all ranks if too few wait. Default false. */
-  sparesOnly?: boolean;
-}
-
-/** How to wait at a port. */
-export interface PortOptions {
-  /** The rank whose port and timeout count. Default 0. */
-  root?: number;
-  /** Raises `CONNECT_FAILED` after this long. Default: never. */
-  timeoutMs?: number;
+/** The two groups of an intercommunicator. The parents or the acceptors are the `low` group. */
+export interface GroupPair {
+  self: RankState;
+  low: RankTable;
+  high: RankTable;
+  context: number;
+  settings: Settings;
 }
 
 /** The context of the intercommunicator that the spawn with this key makes. */
 export const parentContext = (key: number): number => deriveContext(key, 1);
 
-/** Two supervisors would each answer in their own way. */
-function checkOneJob({ roll, actor }: CommState, call: string): void {
+/**
+ * Refuses a communicator that spans two jobs, because their supervisors could answer differently.
+ */
+function checkOneJob({ table, actor }: CommState, call: string): void {
   const job = programOf(nodeOf(actor.id));
-  if (roll.actors.every((member) => programOf(nodeOf(member)) === job)) return;
+  if (table.actors.every((member) => programOf(nodeOf(member)) === job)) return;
   throw new RangeError(`Cannot ${call} on a communicator that spans two jobs`);
 }
 
-function jointOf({ roll, settings }: CommState, key: number): CollectiveRequest {
-  return { key, members: roll.actors, settings };
-}
-
-/** If this succeeds anywhere it succeeds on every survivor, and all go on to the supervisor. */
-function resolveJointly<T extends object>(
-  channel: CommState,
-  agreeing: AgreementClient,
+/**
+ * Step 1: builds the request in a uniform collective. If this succeeds on one rank, it succeeds on
+ * every survivor.
+ */
+function agreeOnRequest<T extends object>(
+  collectives: CollectiveRunner,
   call: CallName,
   prepare: (exchange: Exchange) => Promise<T>,
 ): Promise<CollectiveRequest & T> {
-  return agreeing.collective(call, stampOf(call), async (exchange) => {
-    checkOneJob(channel, call);
-    if (channel.blanks.size > 0) {
+  const { state } = collectives;
+  return collectives.run(call, async (exchange) => {
+    checkOneJob(state, call);
+    if (state.blanks.size > 0) {
       throw new RangeError(`Cannot ${call} on a communicator with blanks: shrink or rebuild it`);
     }
-    const key = childContext(exchange, channel.roll.actors);
-    return { ...await prepare(exchange), ...jointOf(channel, key) };
+    const key = childContext(exchange, state.table.actors);
+    return {
+      ...await prepare(exchange),
+      key,
+      members: state.table.actors,
+      settings: state.settings,
+    };
   }, ignore);
 }
 
 export async function spawn(
-  channel: CommState,
-  agreeing: AgreementClient,
+  collectives: CollectiveRunner,
   module: string | URL,
   options: SpawnOptions,
-): Promise<Bridge> {
-  const joint = await resolveJointly(channel, agreeing, "spawn", async (exchange) => {
+): Promise<GroupPair> {
+  const { caller, table, settings, size } = collectives.state;
+  const request = await agreeOnRequest(collectives, "spawn", async (exchange) => {
     if (typeof module !== "string" && !(module instanceof URL)) {
       throw new TypeError(`Cannot spawn ${show(module)}: give a module's URL or path`);
     }
     checkKeys("spawn", options, ["ranks", "args"]);
-    const ranks = checkInteger("The number of ranks", options.ranks, 1, MAX_RANKS - channel.size);
+    const ranks = checkInteger("The number of ranks", options.ranks, 1, MAX_RANKS - size);
     const wanted = { module: String(module), ranks, args: checkArgs(options.args) };
     await checkSame(exchange, "spawn", wanted);
     return wanted;
   });
-  const { self, roll, settings } = channel;
-  const { actors, places } = await ask<RankSet>(self, { type: "spawn", ...joint });
-  const high = self.meet(actors, places);
-  return { self, low: roll, high, context: parentContext(joint.key), settings };
+  const high = await requestRanks(caller, { type: "spawn", ...request });
+  return { self: caller, low: table, high, context: parentContext(request.key), settings };
 }
 
-export async function grow(
-  channel: CommState,
-  agreeing: AgreementClient,
-  options: { max?: number },
-): Promise<CommState> {
-  const joint = await resolveJointly(channel, agreeing, "grow", async (exchange) => {
+export async function grow(collectives: CollectiveRunner, options: { max?: number }) {
+  const { caller, settings, size } = collectives.state;
+  const request = await agreeOnRequest(collectives, "grow", async (exchange) => {
     checkKeys("grow", options, ["max"]);
     const max = checkInteger('"max"', options.max ?? MAX_RANKS, 0, MAX_RANKS);
     await checkSame(exchange, "grow", { max });
-    return { max: Math.min(max, MAX_RANKS - channel.size) };
+    return { max: Math.min(max, MAX_RANKS - size) };
   });
-  const { self, settings } = channel;
-  const { actors, places } = await ask<RankSet>(self, { type: "grow", ...joint });
-  return new CommState(self, self.meet(actors, places), joint.key, settings);
+  const table = await requestRanks(caller, { type: "grow", ...request });
+  return new CommState(caller, table, request.key, settings);
 }
 
 /**
- * Counts the dead and replaces them, until a count finds none. The new ranks join in from the next
- * `round`, before their program starts.
+ * Agrees on the dead and has them replaced, in rounds, until a round finds nobody dead. A
+ * replacement calls this too, before its program starts, to join from the next `round`.
  */
 export async function rebuild(
   first: CommState,
-  firstAgreeing: AgreementClient,
+  firstAgreement: AgreementClient,
   options: RebuildOptions,
   { round, settings } = { round: 0, settings: first.settings },
 ): Promise<{ channel: CommState; origin: Roster["origin"] }> {
   checkKeys("rebuild", options, ["sparesOnly"]);
   checkOneJob(first, "rebuild");
-  const { self } = first;
+  const { caller } = first;
   const sparesOnly = options.sparesOnly === true;
-  for (let [channel, agreeing] = [first, firstAgreeing];; round++) {
-    const { dead, context, origin } = await agreeing.census("rebuild");
-    if (round > 0) channel.free();
+  for (let [state, agreement] = [first, firstAgreement];; round++) {
+    const { dead, context, origin } = await agreement.agreeOnSurvivors("rebuild");
+    if (round > 0) state.free();
     if (dead.length === 0) {
-      return { channel: new CommState(self, channel.roll, context, settings), origin };
+      return { channel: new CommState(caller, state.table, context, settings), origin };
     }
     if (round >= REBUILD_ROUNDS) {
       throw new SkeinError("SPAWN_FAILED", `Ranks were still dying after ${round} replacements`);
     }
-    const { actors, places } = await ask<RankSet>(self, {
-      type: "rebuild",
-      ...jointOf(channel, context),
+    const request = {
+      key: context,
+      members: state.table.actors,
       settings,
       dead,
       sparesOnly,
       round,
-    });
-    channel = new CommState(self, self.meet(actors, places), context, interim(settings));
-    agreeing = new AgreementClient(channel, origin);
+    };
+    const table = await requestRanks(caller, { type: "rebuild", ...request });
+    state = new CommState(caller, table, context, interim(settings));
+    agreement = new AgreementClient(state, origin);
   }
 }
 
-/** A death between two rounds of `rebuild` is for the next round to deal with. */
-export function interim({ partitions }: CommState["settings"]): CommState["settings"] {
+/**
+ * The options of the communicators between the rounds of `rebuild`. They must not revoke or abort
+ * on a death, because the next round deals with it.
+ */
+export function interim({ partitions }: Settings): Settings {
   return withDefaults({ partitions });
 }
 
-export async function meet(
-  channel: CommState,
-  agreeing: AgreementClient,
+/** Implements `accept` and `connect`. The supervisor pairs the two sides at the port. */
+export async function rendezvous(
+  collectives: CollectiveRunner,
   type: "accept" | "connect",
   port: string | undefined,
   options: PortOptions,
-): Promise<Bridge> {
-  const { self, roll, settings, sequence } = channel;
+): Promise<GroupPair> {
+  const { state } = collectives;
+  const { caller, table, settings, sequence } = state;
   const key = deriveContext(sequence.context, sequence.next);
-  const joint = await resolveJointly(channel, agreeing, type, async (exchange) => {
+  const request = await agreeOnRequest(collectives, type, async (exchange) => {
     checkKeys(type, options, ["root", "timeoutMs"]);
     const { root = 0, timeoutMs } = options;
-    channel.checkRank(`root ${type} at`, root);
+    state.checkRank(`root ${type} at`, root);
     if (timeoutMs !== undefined) checkInteger('"timeoutMs"', timeoutMs, 0, 2 ** 30);
-    if (channel.rank === root && typeof port !== "string") {
+    if (state.rank === root && typeof port !== "string") {
       throw new TypeError(`Cannot ${type} at ${show(port)}: give what openPort() returned`);
     }
-    const terms = await bcast(exchange, { port, timeoutMs }, root);
+    const rootArgs = await bcast(exchange, { port, timeoutMs }, root);
     await barrier(exchange);
-    return terms as { port: string; timeoutMs: number | undefined };
+    return rootArgs as { port: string; timeoutMs: number | undefined };
   }).catch((error) => {
-    // The other side must not go on waiting for this one.
+    // Report the failure at the port, or the other side would wait for this one for ever.
     if (typeof port === "string" && error instanceof SkeinError) {
-      const failure = messageOf(error);
-      ask(self, { type, ...jointOf(channel, key), port, timeoutMs: undefined, failure }).catch(
-        ignore,
-      );
+      const fields = { key, members: table.actors, settings, port, timeoutMs: undefined };
+      quietly(ask(caller, { type, ...fields, failure: messageOf(error) }));
     }
     throw error;
   });
-  const { actors, places, context, partitions } = await ask<ConnectResult>(self, {
-    type,
-    ...joint,
-  });
-  const other = self.meet(actors, places);
-  const [low, high] = type === "accept" ? [roll, other] : [other, roll];
+  const peer = await ask<ConnectResult>(caller, { type, ...request });
+  const other = caller.meet(peer.actors, peer.places);
+  const [low, high] = type === "accept" ? [table, other] : [other, table];
   // Both sides must follow the same rules in an agreement, whatever their own options.
-  return {
-    self,
-    low,
-    high,
-    context,
-    settings: withDefaults({ partitions, uniform: "local" }, settings),
-  };
+  const shared = withDefaults({ partitions: peer.partitions, uniform: "local" }, settings);
+  return { self: caller, low, high, context: peer.context, settings: shared };
 }

@@ -1,25 +1,15 @@
 import { ignore } from "../../collectives/call.ts";
 import { barrier, checkSame } from "../../collectives/exchange.ts";
-import { type CallName, stampOf } from "../../collectives/stamp.ts";
+import type { CallName } from "../../collectives/stamp.ts";
 import { isTypedArray, type TypedArray } from "../../wire/arrays.ts";
 import { bytesOf } from "../../wire/bytes.ts";
-import { checkChoice, checkInteger, messageOf, show, SkeinError } from "../../wire/errors.ts";
-import type { AgreementClient } from "../state/agreement_client.ts";
-import type { CommState } from "../state/comm_state.ts";
+import { checkChoice, checkInteger, show, SkeinError } from "../../wire/errors.ts";
 import { checkKeys } from "../options.ts";
-import { never, quietly } from "../state/rank_state.ts";
-import { channelFor, SharedObject } from "../state/shared_object.ts";
-
-/** The part of `node:fs` that files need. A rank has its own thread, so it may block. */
-export interface Disk {
-  openSync(path: string, flags: string): number;
-  readSync(fd: number, bytes: Uint8Array, from: number, length: number, at: number): number;
-  writeSync(fd: number, bytes: Uint8Array, from: number, length: number, at: number): number;
-  fstatSync(fd: number): { size: number };
-  ftruncateSync(fd: number, length: number): void;
-  fsyncSync(fd: number): void;
-  closeSync(fd: number): void;
-}
+import { never, quietly } from "../promises.ts";
+import type { CollectiveRunner } from "../state/collective_runner.ts";
+import type { CommState } from "../state/comm_state.ts";
+import { SharedObject } from "../state/shared_object.ts";
+import { type Disk, withIoError } from "./disk.ts";
 
 /** How to open a file. */
 export interface FileOptions {
@@ -27,35 +17,41 @@ export interface FileOptions {
   mode?: "read" | "write" | "replace";
 }
 
-/** A file that the ranks of a communicator have open together. Offsets are in bytes. */
+/**
+ * A file that the ranks of a communicator have open together. Offsets are in bytes.
+ *
+ * Every call can reject with the code `IO` for an error of the disk, `RevokedError` after a revoke,
+ * and `TypeError` or `RangeError` for an invalid argument. `PlainCommunicator` lists "the errors of
+ * a collective".
+ */
 export class SharedFile extends SharedObject {
   #fd: number | undefined;
 
-  private constructor(channel: CommState, readonly path: string, fd: number) {
-    super(channel);
+  private constructor(state: CommState, readonly path: string, fd: number) {
+    super(state);
     this.#fd = fd;
   }
 
   /** @internal */
   static open(
-    parent: CommState,
-    agreeing: AgreementClient,
+    collectives: CollectiveRunner,
     path: string,
     options: FileOptions,
   ): Promise<SharedFile> {
-    const { disk } = parent.self.host;
-    return agreeing.collective("openFile", stampOf("openFile"), async (exchange) => {
+    const { disk } = collectives.state.caller.io;
+    return collectives.run("openFile", async (exchange) => {
       if (typeof path !== "string") throw new TypeError(`A path must be text, not ${show(path)}`);
       checkKeys("openFile", options, ["mode"]);
       const mode = checkChoice("The mode", options.mode ?? "read", ["read", "write", "replace"]);
       await checkSame(exchange, "openFile", { mode });
-      // One rank creates it, so that the others fail if their host does not share it.
+      // Only one rank creates the file, so a host that does not share it fails to open it.
       if (exchange.me === 0 && mode !== "read") {
-        io("create", path, () => disk.closeSync(disk.openSync(path, mode === "write" ? "a" : "w")));
+        const flags = mode === "write" ? "a" : "w";
+        withIoError("create", path, () => disk.closeSync(disk.openSync(path, flags)));
       }
       await barrier(exchange);
-      const fd = io("open", path, () => disk.openSync(path, mode === "read" ? "r" : "r+"));
-      const file = new SharedFile(channelFor(exchange, parent), path, fd);
+      const fd = withIoError("open", path, () => disk.openSync(path, mode === "read" ? "r" : "r+"));
+      const file = new SharedFile(collectives.state.duplicate(exchange), path, fd);
       await barrier(exchange).catch((error) => {
         file.#release();
         throw error;
@@ -64,54 +60,83 @@ export class SharedFile extends SharedObject {
     }, (file) => file.#release());
   }
 
-  /** Fills `into` from `offset`, and resolves to the part that the file had. */
+  /**
+   * Reads from the file, and resolves to the part of `into` that was filled. Local.
+   *
+   * @param offset In bytes from the start of the file.
+   * @param into It is filled up to its end or the file's.
+   */
   readAt<T extends TypedArray>(offset: number, into: T): Promise<T> {
-    return this.#alone("readAt", () => this.#read(offset, into));
+    return this.#independent("readAt", () => this.#read(offset, into));
   }
 
-  /** Writes `data` at `offset`. Other ranks are sure to see it after `sync`. */
+  /**
+   * Writes to the file. Other ranks are sure to see the data after `sync`. Local.
+   *
+   * @param offset In bytes from the start of the file.
+   */
   writeAt(offset: number, data: TypedArray): Promise<void> {
-    return this.#alone("writeAt", () => this.#write(offset, data));
+    return this.#independent("writeAt", () => void this.#transfer("write", offset, data));
   }
 
-  /** `readAt` on every rank. It raises everywhere if one rank's read fails. Collective. */
+  /**
+   * `readAt` on every rank. Collective.
+   *
+   * @throws The errors of a collective. If one rank's read fails, the others raise too.
+   */
   readAtAll<T extends TypedArray>(offset: number, into: T): Promise<T> {
-    return this.#together("readAtAll", () => this.#read(offset, into));
+    return this.#collective("readAtAll", () => this.#read(offset, into));
   }
 
-  /** `writeAt` on every rank. It raises everywhere if one rank's write fails. Collective. */
+  /**
+   * `writeAt` on every rank. Collective.
+   *
+   * @throws The errors of a collective. If one rank's write fails, the others raise too.
+   */
   writeAtAll(offset: number, data: TypedArray): Promise<void> {
-    return this.#together("writeAtAll", () => this.#write(offset, data));
+    return this.#collective("writeAtAll", () => void this.#transfer("write", offset, data));
   }
 
   /** The file's length in bytes. */
   getLength(): Promise<number> {
-    return this.#alone(
-      "getLength",
-      () => this.#io("measure", (disk, fd) => disk.fstatSync(fd).size),
-    );
+    const measure = (): number => this.#io("measure", (disk, fd) => disk.fstatSync(fd).size);
+    return this.#independent("getLength", measure);
   }
 
-  /** Cuts or extends the file. Collective. */
+  /**
+   * Cuts or extends the file. Collective.
+   *
+   * @param length In bytes, the same on all ranks.
+   * @throws The errors of a collective.
+   */
   resize(length: number): Promise<void> {
-    return this.agreeing.collective("resize", stampOf("resize"), async (exchange) => {
+    return this.collectives.run("resize", async (exchange) => {
       await checkSame(exchange, "resize", checkOffset(length));
       if (exchange.me === 0) this.#io("resize", (disk, fd) => disk.ftruncateSync(fd, length));
       await barrier(exchange);
     });
   }
 
-  /** Puts all ranks' writes on the disk. It succeeds on all survivors or on none. Collective. */
+  /**
+   * Puts all ranks' writes on the disk. It succeeds on all survivors or on none. Collective.
+   *
+   * @throws The errors of a collective.
+   */
   sync(): Promise<void> {
-    return this.#together("sync", () => this.#io("sync", (disk, fd) => disk.fsyncSync(fd)), ignore);
+    const flush = (): void => this.#io("sync", (disk, fd) => disk.fsyncSync(fd));
+    return this.#collective("sync", flush, ignore);
   }
 
-  /** Waits for all ranks. The file is closed here even if this raises. Collective. */
+  /**
+   * Closes the file, and waits for all ranks to do so. Collective.
+   *
+   * @throws The errors of a collective. The file is closed on this rank even then.
+   */
   close(): Promise<void> {
     if (this.#fd === undefined) return Promise.resolve();
-    const closing = this.channel.isRevoked
+    const closing = this.state.isRevoked
       ? Promise.resolve()
-      : this.#together("close", () => this.#closeDescriptor());
+      : this.#collective("close", () => this.#closeDescriptor());
     return quietly(closing.finally(() => this.#release()));
   }
 
@@ -120,23 +145,24 @@ export class SharedFile extends SharedObject {
     return this.close();
   }
 
-  #alone<T>(name: string, work: () => T): Promise<T> {
-    const { channel } = this;
-    if (channel.self.host.step?.(name)) return never();
-    channel.actor.endpoint.poll();
+  /** Runs a call that needs no other rank. */
+  #independent<T>(name: string, work: () => T): Promise<T> {
+    const { state } = this;
+    if (state.caller.io.step?.(name)) return never();
+    state.actor.endpoint.poll();
     try {
-      const obstacle = channel.blockingError();
-      if (obstacle !== undefined) throw obstacle;
+      const blocker = state.blockingError();
+      if (blocker !== undefined) throw blocker;
       return Promise.resolve(work());
     } catch (error) {
-      return error instanceof SkeinError
-        ? quietly(Promise.reject(error))
-        : channel.self.misuse(error);
+      if (error instanceof SkeinError) return quietly(Promise.reject(error));
+      return state.caller.misuse(error);
     }
   }
 
-  #together<T>(name: CallName, work: () => T, undo?: () => void): Promise<T> {
-    return this.agreeing.collective(name, stampOf(name), async (exchange) => {
+  /** Runs `work` and then a barrier, through which one rank's error reaches the others. */
+  #collective<T>(name: CallName, work: () => T, undo?: () => void): Promise<T> {
+    return this.collectives.run(name, async (exchange) => {
       const result = work();
       await barrier(exchange);
       return result;
@@ -144,59 +170,44 @@ export class SharedFile extends SharedObject {
   }
 
   #read<T extends TypedArray>(offset: number, into: T): T {
-    const bytes = checkedBytes(offset, into);
-    let done = 0;
-    for (let got = 1; got > 0 && done < bytes.length; done += got) {
-      got = this.#io(
-        "read",
-        (disk, fd) => disk.readSync(fd, bytes, done, bytes.length - done, offset + done),
-      );
-    }
-    return into.subarray(0, Math.floor(done / into.BYTES_PER_ELEMENT)) as T;
+    const bytes = this.#transfer("read", offset, into);
+    return into.subarray(0, Math.floor(bytes / into.BYTES_PER_ELEMENT)) as T;
   }
 
-  #write(offset: number, data: TypedArray): void {
-    const bytes = checkedBytes(offset, data);
-    for (let done = 0; done < bytes.length;) {
-      done += this.#io(
-        "write",
-        (disk, fd) => disk.writeSync(fd, bytes, done, bytes.length - done, offset + done),
-      );
+  /** Repeats the system call until all bytes are done or the file ends. Returns how many were. */
+  #transfer(action: "read" | "write", offset: number, array: TypedArray): number {
+    checkOffset(offset);
+    if (!isTypedArray(array)) {
+      throw new TypeError(`A file is read and written with typed arrays, not ${show(array)}`);
     }
+    const bytes = bytesOf(array);
+    return this.#io(action, (disk, fd) => {
+      let done = 0;
+      while (done < bytes.length) {
+        const count = disk[`${action}Sync`](fd, bytes, done, bytes.length - done, offset + done);
+        if (count === 0 && action === "read") break;
+        done += count;
+      }
+      return done;
+    });
   }
 
   #io<T>(action: string, work: (disk: Disk, fd: number) => T): T {
-    return io(action, this.path, () => work(this.channel.self.host.disk, this.#fd!));
+    return withIoError(action, this.path, () => work(this.state.caller.io.disk, this.#fd!));
   }
 
   #closeDescriptor(): void {
-    try {
-      if (this.#fd !== undefined) this.#io("close", (disk, fd) => disk.closeSync(fd));
-    } finally {
-      this.#fd = undefined;
-    }
+    const fd = this.#fd;
+    this.#fd = undefined;
+    if (fd !== undefined) this.#io("close", (disk) => disk.closeSync(fd));
   }
 
   #release(): void {
-    this.channel.free();
+    this.state.free();
     this.#closeDescriptor();
   }
 }
 
 function checkOffset(offset: number): number {
   return checkInteger("An offset or length", offset, 0, Number.MAX_SAFE_INTEGER);
-}
-
-function checkedBytes(offset: number, array: TypedArray): Uint8Array {
-  checkOffset(offset);
-  if (isTypedArray(array)) return bytesOf(array);
-  throw new TypeError(`A file is read and written with typed arrays, not ${show(array)}`);
-}
-
-function io<T>(action: string, path: string, work: () => T): T {
-  try {
-    return work();
-  } catch (error) {
-    throw new SkeinError("IO", `Cannot ${action} ${JSON.stringify(path)}: ${messageOf(error)}`);
-  }
 }

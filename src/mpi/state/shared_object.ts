@@ -1,23 +1,44 @@
-import { childContext } from "../../collectives/call.ts";
-import type { Exchange } from "../../collectives/exchange.ts";
-import { AgreementClient } from "./agreement_client.ts";
-import { CommState } from "./comm_state.ts";
-import { Revocable } from "../comm/revocable.ts";
+import { CollectiveRunner } from "./collective_runner.ts";
+import type { CommState } from "./comm_state.ts";
 
-/** The ranks of `parent` with a context of their own, for what a collective call creates. */
-export function channelFor(exchange: Exchange, parent: CommState): CommState {
-  const { self, roll, settings, blanks } = parent;
-  return new CommState(self, roll, childContext(exchange, roll.actors), settings, blanks);
-}
-
-/** A window or a file. Its ranks are numbered as in the communicator that made it. */
-export class SharedObject extends Revocable {
+/** The base of `Window` and `SharedFile`. Ranks are numbered as in the communicator that made it. */
+export class SharedObject {
+  /** The caller's number, from 0. */
+  readonly rank: number;
+  /** How many ranks there are, the dead included. */
+  readonly size: number;
   /** @internal */
-  declare protected readonly agreeing: AgreementClient;
+  declare protected readonly state: CommState;
+  /** @internal */
+  declare protected readonly collectives: CollectiveRunner;
 
   /** @internal */
-  constructor(channel: CommState) {
-    super(channel);
-    Object.defineProperty(this, "agreeing", { value: new AgreementClient(channel) });
+  constructor(state: CommState) {
+    this.rank = state.rank;
+    this.size = state.size;
+    Object.defineProperty(this, "state", { value: state });
+    Object.defineProperty(this, "collectives", { value: new CollectiveRunner(state) });
+  }
+
+  /**
+   * Makes all pending and later operations on this object raise `RevokedError` on every rank. One
+   * rank's call is enough, and it cannot be undone. The communicator that made it is not affected.
+   */
+  revoke(): void {
+    this.state.caller.io.step?.("revoke");
+    this.state.revoke();
+  }
+
+  /** Whether this rank has heard of a revoke. */
+  get isRevoked(): boolean {
+    this.state.caller.poll();
+    return this.state.isRevoked;
+  }
+
+  /**
+   * The ranks that this rank knows to be dead, in order of discovery. It only grows.
+   */
+  getFailed(): number[] {
+    return this.state.pollFailed();
   }
 }

@@ -1,11 +1,13 @@
 import { readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
+import { withIoError } from "../../mpi/io/disk.ts";
 import { sha256 } from "../../runtime/storage/sha256.ts";
 import { messageOf, SkeinError } from "../../wire/errors.ts";
 import type { Epoch } from "../resilient/epoch.ts";
 import { type CheckpointRecord, readRecord, writeRecord } from "./checkpoint_file.ts";
-import type { Mark, Recovered, Store } from "./store.ts";
+import type { CheckpointId, CheckpointStore, Recovered } from "./store.ts";
 
+/** A file in the directory, with what its name says about it. */
 interface Entry {
   name: string;
   prefix: string;
@@ -14,17 +16,20 @@ interface Entry {
 }
 
 /** What a rank found of one checkpoint. */
-type Finding = Pick<CheckpointRecord, "nonce" | "owners" | "missing">;
+type RecordSummary = Pick<CheckpointRecord, "nonce" | "owners" | "missing">;
 
-/** Keeps the last two checkpoints as files, one for each rank. */
-export class DirectoryStore implements Store {
+/**
+ * Keeps the last two checkpoints as files, one for each rank. A checkpoint counts only if every
+ * owner's file is valid and has the same nonce, so a torn one is skipped for the one before.
+ */
+export class DirectoryStore implements CheckpointStore {
   private prefix = "";
   private identity = "";
   private hasLooked = false;
 
   constructor(private readonly folder: string) {}
 
-  /** Checkpoints with another identity are left alone. */
+  /** Sets which job this is. The checkpoints of other jobs in the directory are left alone. */
   identify(identity: string): void {
     this.identity = identity;
     this.prefix = sha256(identity).slice(0, 12);
@@ -32,33 +37,26 @@ export class DirectoryStore implements Store {
 
   save(epoch: Epoch, number: number, part: Uint8Array, missing: number[] = []): Promise<void> {
     const owner = epoch.ids[epoch.rank];
-    const { identity } = this;
-    const record = {
-      identity,
-      nonce: epoch.nonce,
-      number,
-      owners: epoch.livingIds,
-      owner,
-      missing,
-      part,
-    };
+    const { nonce, livingIds: owners } = epoch;
+    const record = { identity: this.identity, nonce, number, owners, owner, missing, part };
     this.io("write a checkpoint in", () => writeRecord(this.pathOf(number, owner), record));
     return Promise.resolve();
   }
 
   commit(epoch: Epoch, number: number): void {
     this.remove((entry) =>
-      epoch.custodianOf(entry.owner) === epoch.rank &&
+      epoch.adopterOf(entry.owner) === epoch.rank &&
       (entry.number < number - 1 || (entry.number <= number && entry.name.endsWith(".tmp")))
     );
   }
 
-  async recover(epoch: Epoch, newest: Mark | undefined): Promise<Recovered | undefined> {
+  /** Tries the checkpoints that any rank can see, newest first, until one is complete. */
+  async recover(epoch: Epoch, newest: CheckpointId | undefined): Promise<Recovered | undefined> {
     const { control, rank, living } = epoch;
     const entries = this.list().filter(({ name }) => !name.endsWith(".tmp"));
     const own = entries.filter(({ prefix }) => prefix === this.prefix);
     if (rank === living[0] && !this.hasLooked && own.length < entries.length) {
-      this.say("checkpoints of another program, size or arguments are skipped");
+      this.warn("checkpoints of another program, size or arguments are skipped");
     }
     this.hasLooked = true;
     for (let below = Infinity;;) {
@@ -67,9 +65,9 @@ export class DirectoryStore implements Store {
       if (number === 0) break;
       const recovered = await this.load(epoch, number, own);
       if (rank === living[0] && recovered === undefined) {
-        this.say(`checkpoint ${number} is not whole, and is skipped`);
+        this.warn(`checkpoint ${number} is not whole, and is skipped`);
       } else if (rank === living[0] && newest === undefined) {
-        this.say(`resuming from checkpoint ${number}`);
+        this.warn(`resuming from checkpoint ${number}`);
       }
       if (recovered !== undefined) return recovered;
     }
@@ -80,25 +78,22 @@ export class DirectoryStore implements Store {
     throw new SkeinError("DATA_LOST", `${text}. Do all hosts share that directory?`);
   }
 
-  settle(): void {}
+  prune(): void {}
 
   discard(): void {
     this.remove(() => true);
   }
 
-  private async load(
-    epoch: Epoch,
-    number: number,
-    entries: Entry[],
-  ): Promise<Recovered | undefined> {
-    const records = entries
-      .filter((entry) => entry.number === number && epoch.custodianOf(entry.owner) === epoch.rank)
+  /** Each rank reads the parts that it adopts, and all check that together they are complete. */
+  private async load(epoch: Epoch, number: number, own: Entry[]): Promise<Recovered | undefined> {
+    const records = own
+      .filter((entry) => entry.number === number && epoch.adopterOf(entry.owner) === epoch.rank)
       .flatMap((entry) => this.read(entry) ?? []);
     const all = await epoch.control.allgather(
       records.map(({ owner, nonce, owners, missing }) => [owner, { nonce, owners, missing }]),
-    ) as ([number, Finding][] | undefined)[];
+    ) as ([number, RecordSummary][] | undefined)[];
     const found = new Map(all.flatMap((pairs) => pairs ?? []));
-    // An earlier try may have had more owners, whose files are still there.
+    // Files of an earlier attempt at this number may remain, so the nonces must match too.
     const whole = [...found.values()].find(({ nonce, owners, missing }) =>
       owners.every((owner) => missing.includes(owner) || found.get(owner)?.nonce === nonce)
     );
@@ -115,7 +110,7 @@ export class DirectoryStore implements Store {
       if (isIt) return record;
       throw new Error("it belongs to another checkpoint");
     } catch (error) {
-      this.say(`${name} is skipped: ${messageOf(error)}`);
+      this.warn(`${name} is skipped: ${messageOf(error)}`);
     }
   }
 
@@ -147,17 +142,10 @@ export class DirectoryStore implements Store {
   }
 
   private io<T>(action: string, work: () => T): T {
-    try {
-      return work();
-    } catch (error) {
-      throw new SkeinError(
-        "IO",
-        `Cannot ${action} ${JSON.stringify(this.folder)}: ${messageOf(error)}`,
-      );
-    }
+    return withIoError(action, this.folder, work);
   }
 
-  private say(text: string): void {
+  private warn(text: string): void {
     console.error(`skein: in ${JSON.stringify(this.folder)}, ${text}`);
   }
 }

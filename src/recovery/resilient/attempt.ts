@@ -1,13 +1,15 @@
 /** One run of a resilient program's body, from its entry until it returns or is given up. */
 import type { Communicator } from "../../mpi/comm/communicator.ts";
-import { quietly } from "../../mpi/state/rank_state.ts";
+import { quietly } from "../../mpi/promises.ts";
 import type { Context } from "../../program/rank/rank.ts";
 import { fromBytes, toBytes } from "../../wire/codec.ts";
 import { messageOf, show } from "../../wire/errors.ts";
 
 /** How a library keeps its state in the program's checkpoints. */
 export interface Registration<T> {
+  /** Returns the state to store. It is called at every checkpoint. */
   save(): T;
+  /** Is given the state from the checkpoint that the body starts from. */
   restore(saved: T): void;
 }
 
@@ -15,7 +17,7 @@ export interface Registration<T> {
 export interface Run<State = unknown, Setup = undefined> extends Context {
   /** What this rank gave to the last complete checkpoint, if there is one. */
   readonly restored: State | undefined;
-  /** After a shrink or a blank, the lost ranks' parts of that checkpoint that fall to this one. */
+  /** After a shrink or a blank: the states of the lost ranks that this rank takes over. */
   readonly adopted: { rank: number; state: State }[];
   /** What `setup` returned. */
   readonly setup: Setup;
@@ -23,33 +25,60 @@ export interface Run<State = unknown, Setup = undefined> extends Context {
   readonly recoveries: number;
   /** The ranks that the last repair was for. */
   readonly lost: number[];
-  /** Whether this is a replacement among ranks that have not gone back. */
+  /** Whether this rank is a replacement whose peers have not rolled back. */
   readonly rejoins: boolean;
-  /** Stores a copy of `state`. Collective. No message may be on its way. */
+  /**
+   * Stores a copy of `state`. Collective.
+   *
+   * @param state Anything that can be sent in a message.
+   * @throws {SkeinError} With the code `MESSAGE_CROSSES` on all ranks if a message has been sent
+   *   and not received, or a collective is under way. With `IO` if a file cannot be written.
+   * @throws {TypeError | RangeError} If `state` cannot be cloned, or the last checkpoint has not
+   *   been awaited.
+   */
   checkpoint(state: State): Promise<void>;
-  /** Adds a library's state to every checkpoint. If it was restored, `restore` is called now. */
+  /**
+   * Adds a library's state to every checkpoint. If there is a restored state, `restore` is called
+   * now.
+   *
+   * @param name Identifies the library's state in the checkpoint.
+   * @throws {RangeError} If the name is registered already.
+   */
   register<T>(name: string, library: Registration<T>): void;
-  /** Is called, last first, when this run of the body is given up for a rollback. */
+  /**
+   * Registers a handler for when this run of the body is abandoned for a rollback. Handlers are
+   * called in reverse order.
+   *
+   * @throws {TypeError} If `handler` is not a function.
+   */
   onCleanup(handler: () => void | Promise<void>): void;
-  /** With `repair: "abort"`, gives the state to save at a failure, or undefined for none. */
+  /**
+   * Registers a hook that returns the state to save when a rank dies, or undefined to save none.
+   *
+   * @throws {TypeError} Unless `repair` is `"abort"` and the store is a directory.
+   */
   onFailure(hook: () => State | undefined): void;
 }
 
+/** The function that `resilient` runs on every rank, and runs again after a rollback. */
 export type Body<T, State, Setup> = (comm: Communicator, run: Run<State, Setup>) => T | Promise<T>;
 
-export interface Entrance {
+export interface AttemptArgs {
   comm: Communicator;
   context: Context;
   setup: unknown;
+  /** The rank's number at the start of the job. */
   id: number;
+  /** The encoded states from the checkpoint, by id: this rank's and those that it adopts. */
   parts: ReadonlyMap<number, Uint8Array>;
   rejoins: boolean;
   savesOnFailure: boolean;
-  history: { recoveries: number; lost: number[] };
+  repairs: { recoveries: number; lost: number[] };
   checkpoint(part: Uint8Array): Promise<void>;
 }
 
-interface Part {
+/** One rank's part of a checkpoint. The field names are stored in checkpoint files. */
+interface SavedState {
   state: unknown;
   libraries: [string, unknown][];
 }
@@ -62,11 +91,11 @@ export class Attempt {
   private readonly cleanups: (() => void | Promise<void>)[] = [];
   private hook: (() => unknown) | undefined;
 
-  constructor(body: Body<unknown, unknown, unknown>, entrance: Entrance) {
-    const { comm, context, setup, id, rejoins, history } = entrance;
-    const parts = [...entrance.parts].map(([rank, bytes]) => ({
+  constructor(body: Body<unknown, unknown, unknown>, args: AttemptArgs) {
+    const { comm, context, setup, id, rejoins, repairs } = args;
+    const parts = [...args.parts].map(([rank, bytes]) => ({
       rank,
-      ...fromBytes(bytes) as Part,
+      ...fromBytes(bytes) as SavedState,
     }));
     const own = parts.find(({ rank }) => rank === id);
     this.unclaimed = new Map(own?.libraries);
@@ -78,16 +107,16 @@ export class Attempt {
       setup,
       rejoins,
       get recoveries() {
-        return history.recoveries;
+        return repairs.recoveries;
       },
       get lost() {
-        return [...history.lost];
+        return [...repairs.lost];
       },
-      checkpoint: (state) => quietly((async () => await entrance.checkpoint(this.pack(state)))()),
+      checkpoint: (state) => quietly((async () => await args.checkpoint(this.pack(state)))()),
       register: (name, library) => this.register(name, library),
       onCleanup: (handler) => void this.cleanups.push(checkFunction("onCleanup", handler)),
       onFailure: (hook) => {
-        if (entrance.savesOnFailure) this.hook = checkFunction("onFailure", hook);
+        if (args.savesOnFailure) this.hook = checkFunction("onFailure", hook);
         else throw new TypeError('onFailure needs repair "abort" and a directory as the store');
       },
     };
@@ -98,12 +127,15 @@ export class Attempt {
   }
 
   /** The live state, for a checkpoint at a failure. */
-  lastWords(): Uint8Array | undefined {
+  stateAtFailure(): Uint8Array | undefined {
     const state = this.hook?.();
     return state === undefined ? undefined : this.pack(state);
   }
 
-  /** Its operations must be failing already. */
+  /**
+   * Waits for the body to end, and runs its cleanup handlers. The caller must have made the body's
+   * operations raise, or this could wait for ever.
+   */
   async unwind(): Promise<void> {
     await this.outcome;
     for (let handler; (handler = this.cleanups.pop());) await handler();

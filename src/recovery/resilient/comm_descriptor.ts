@@ -5,25 +5,31 @@ import type { CommunicatorOptions } from "../../mpi/options.ts";
 import { fromBytes, toBytes } from "../../wire/codec.ts";
 import { checkInteger, messageOf } from "../../wire/errors.ts";
 
-export interface Shape {
-  /** The same at all its members, and unlike that of any other that one of them is in. */
+export interface CommDescriptor {
+  /**
+   * Identifies the communicator. All its members have the same name for it, and the world's is 0.
+   */
   name: number;
-  /** Ids. */
+  /** The members' ids, in rank order. */
   members: number[];
   options: CommunicatorOptions;
   grid?: { dims: readonly number[]; periodic: readonly boolean[] };
 }
 
-export type Open = (shape: Shape) => Communicator;
+type Describe = (item: object) => CommDescriptor | undefined;
+type Open = (descriptor: CommDescriptor) => Communicator;
 
-const MARK = "skein.communicator";
+const MARKER = "skein.communicator";
 
-/** What a Cartesian communicator has beyond others. A grid that has lost ranks is laid anew. */
-export function gridExtras({ grid: shape }: Shape, rank: number, size: number): object {
-  if (shape === undefined) return {};
-  const whole = new Grid(shape.dims, shape.periodic);
-  const open = shape.dims.map((extent) => extent === 1 ? 1 : 0);
-  const grid = whole.size === size ? whole : Grid.of({ ...shape, dims: open }, size);
+/**
+ * The extra properties of a Cartesian communicator, or none if `original` is undefined. A grid that
+ * has lost ranks gets new extents.
+ */
+export function gridExtras(original: CommDescriptor["grid"], rank: number, size: number): object {
+  if (original === undefined) return {};
+  const whole = new Grid(original.dims, original.periodic);
+  const open = original.dims.map((extent) => extent === 1 ? 1 : 0);
+  const grid = whole.size === size ? whole : Grid.of({ ...original, dims: open }, size);
   const coords = grid.coordsOf(rank);
   return {
     dims: grid.dims,
@@ -31,44 +37,39 @@ export function gridExtras({ grid: shape }: Shape, rank: number, size: number): 
     coords,
     coordsOf: (rank: number) => grid.coordsOf(checkInteger("A rank", rank, 0, size - 1)),
     rankOf: (coords: number[]) => grid.rankOf(coords),
-    shift(dimension: number, by = 1): object {
-      checkInteger("The dimension", dimension, 0, coords.length - 1);
-      const at = (step: number): number | null =>
-        grid.rankOf(coords.with(dimension, coords[dimension] + step));
-      return { source: at(-by), dest: at(by) };
-    },
+    shift: (dimension: number, by?: number) => grid.shift(coords, dimension, by),
     sub(): never {
       throw new TypeError("Cannot take a sub-grid of a grid from setup here: do it in setup");
     },
   };
 }
 
-export function packSetup(
-  value: unknown,
-  shapeOf: (item: object) => Shape | undefined,
-): Uint8Array {
+/** Encodes what `setup` returned, with a descriptor in place of each communicator. */
+export function packSetup(value: unknown, descriptorOf: Describe): Uint8Array {
   try {
     return toBytes(replace(value, (item) => {
-      const shape = shapeOf(item);
-      return shape && { [MARK]: shape };
+      const descriptor = descriptorOf(item);
+      return descriptor && { [MARKER]: descriptor };
     }));
   } catch (error) {
     throw new TypeError(`What setup returns must be data and communicators. ${messageOf(error)}`);
   }
 }
 
+/** Decodes what `packSetup` made, and opens a communicator for each descriptor. */
 export function unpackSetup(bytes: Uint8Array, open: Open): unknown {
-  return replace(fromBytes(bytes), (item) => MARK in item ? open(item[MARK] as Shape) : undefined);
+  const swap = (item: object) => MARKER in item ? open(item[MARKER] as CommDescriptor) : undefined;
+  return replace(fromBytes(bytes), swap);
 }
 
-/** A copy of the containers in `root`, with whatever `swap` gives in place. */
+/** Copies `root` deeply. Where `swap` returns something for an object, that takes its place. */
 function replace(root: unknown, swap: (item: object) => unknown): unknown {
   const seen = new Map<object, unknown>();
   const visit = (item: unknown): unknown => {
     if (typeof item !== "object" || item === null) return item;
     if (seen.has(item)) return seen.get(item);
     const swapped = swap(item);
-    const copy = swapped ?? shell(item);
+    const copy = swapped ?? emptyCopy(item);
     seen.set(item, copy);
     if (swapped !== undefined || copy === item) return copy;
     if (item instanceof Map) {
@@ -82,7 +83,7 @@ function replace(root: unknown, swap: (item: object) => unknown): unknown {
 }
 
 /** A container to fill, or the item itself if it holds no others. */
-function shell(item: object): object {
+function emptyCopy(item: object): object {
   if (item instanceof Map) return new Map();
   if (item instanceof Set) return new Set();
   if (Array.isArray(item)) return item.slice();

@@ -1,44 +1,49 @@
-/** What the ranks of a resilient program know of its past, and whether its policy lets it go on. */
-import { nameRanks, SkeinError } from "../../wire/errors.ts";
-import type { Policy } from "./options.ts";
-import type { Mark } from "../checkpoints/store.ts";
+/** What the ranks of a resilient program know of its past, and how they combine that. */
+import type { CheckpointId } from "../checkpoints/store.ts";
 
-/** As of the last epoch that got under way. */
-export interface Ledger {
-  /** -1 before the first. */
+/** The job's past, as of the last epoch that got under way. */
+export interface RecoveryHistory {
+  /** The epoch's number, which is also the count of recoveries. It is -1 before the first. */
   epoch: number;
+  /** The program, its size and its arguments. Checkpoint files belong to one identity. */
   identity: string;
   firstSize: number;
   /** The ids that were alive. */
   living: number[];
   /** The last epoch that made a checkpoint. */
-  fruitful: number;
+  lastCheckpointEpoch: number;
 }
 
-/** What one rank brings to a new epoch, or all together. */
-export interface Notes {
-  ledger?: Ledger;
-  /** For each rank. A replacement does not know them. */
+/** What one rank knows at the start of an epoch. `merge` combines the reports of all ranks. */
+export interface EpochReport {
+  history?: RecoveryHistory;
+  /** The id of each rank. A replacement does not know them. */
   ids?: number[];
-  checkpoint?: Mark;
-  setup?: Mark;
+  checkpoint?: CheckpointId;
+  setup?: CheckpointId;
   /** The ranks of the replacements. */
   fresh: number[];
   /** Whether the survivors can go on from where they are. */
   canResume: boolean;
   nonce: number;
-  /** The last error that came with no death. */
+  /** The last failure error that came without a death, for the message if the job gives up. */
   cause?: string;
 }
 
-/** A rank that dies at the same place every time must not be replaced for ever. */
-const MOST_FRUITLESS = 20;
+/** The history before the first epoch. */
+export function firstHistory(program: string, firstSize: number, args: string[]): RecoveryHistory {
+  const identity = JSON.stringify([program, firstSize, args]);
+  const living = [...Array(firstSize).keys()];
+  return { epoch: -1, identity, firstSize, living, lastCheckpointEpoch: 0 };
+}
 
-export function merge(a: Notes, b: Notes): Notes {
-  const rating = ({ ledger }: Notes): number => ledger ? ledger.epoch + ledger.fruitful : -Infinity;
-  const number = ({ checkpoint }: Notes): number => checkpoint?.number ?? 0;
+/** Combines two reports, keeping the newest history and the newest checkpoint. */
+export function merge(a: EpochReport, b: EpochReport): EpochReport {
+  const rating = ({ history }: EpochReport): number =>
+    history ? history.epoch + history.lastCheckpointEpoch : -Infinity;
+  const number = ({ checkpoint }: EpochReport): number => checkpoint?.number ?? 0;
   return {
-    ledger: (rating(b) > rating(a) ? b : a).ledger,
+    history: (rating(b) > rating(a) ? b : a).history,
     ids: a.ids ?? b.ids,
     checkpoint: (number(b) > number(a) ? b : a).checkpoint,
     setup: a.setup ?? b.setup,
@@ -47,28 +52,4 @@ export function merge(a: Notes, b: Notes): Notes {
     nonce: a.nonce,
     cause: a.cause ?? b.cause,
   };
-}
-
-export function givenUp(reason: string): SkeinError {
-  return new SkeinError("UNRECOVERABLE", `Cannot recover: ${reason}`);
-}
-
-/** Throws unless the job may start the epoch that `next` describes. */
-export function enforce(policy: Policy, next: Ledger, lost: number[], cause?: string): void {
-  const { epoch, firstSize, living: { length: size }, fruitful } = next;
-  const { minSize, maxRecoveries, rollback } = policy;
-  const what = lost.length > 0 ? `the loss of ${nameRanks(lost)}` : cause ?? "a revoke";
-  const critical = lost.filter((id) => policy.critical.includes(id));
-  if (critical.length > 0) {
-    throw givenUp(`the policy calls the lost ${nameRanks(critical)} critical`);
-  }
-  if (size < (minSize < 1 ? minSize * firstSize : minSize)) {
-    throw givenUp(`${size} of ${firstSize} ranks are alive, and "minSize" is ${minSize}`);
-  }
-  if (epoch > maxRecoveries) {
-    throw givenUp(`"maxRecoveries" is ${maxRecoveries}, and now came ${what}`);
-  }
-  if (rollback !== "none" && epoch - fruitful > MOST_FRUITLESS) {
-    throw givenUp(`${MOST_FRUITLESS} recoveries in a row reached no checkpoint. Last came ${what}`);
-  }
 }

@@ -1,32 +1,29 @@
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import type { SkeinError } from "../../wire/errors.ts";
-import { givenUp } from "./history.ts";
-import type { Policy } from "./options.ts";
+import { ranksIn } from "../scope/failure_scope.ts";
+import { type Policy, unrecoverable } from "./options.ts";
 
-/** The communicator on which the ranks agree and repair. No body ever sees it. */
-export class Base {
+/**
+ * Owns the communicator on which the ranks vote, and repairs it after a failure. No body ever sees
+ * it. Each kind of repair is an agreement, so all survivors end with the same ranks, even through
+ * further deaths. The old communicator is freed only once the new one exists.
+ */
+export class Repairer {
   blanks: ReadonlySet<number> = new Set();
 
-  /** `ids` has one for each rank. A replacement is told them later. */
+  /** `ids` has the id of each rank. A replacement learns them from the first epoch's reports. */
   constructor(
     public comm: Communicator,
     public ids: number[] | undefined,
     private readonly policy: Policy,
   ) {
-    // `validate` needs one that no death revokes.
+    // `validate` fails on a revoked communicator, so use one that a death does not revoke.
     if (policy.repair === "blank") {
       this.comm = comm.createGroup(comm.group, { errorScope: "local" });
     }
   }
 
-  /** Whether every rank says yes. With `survivorsSuffice`, the dead need not have. */
-  vote(yes: boolean, survivorsSuffice = false): Promise<boolean> {
-    return this.comm.agree(yes).catch((error) => {
-      if (error.code !== "PROC_FAILED") throw error;
-      return survivorsSuffice && error.flag === true;
-    });
-  }
-
+  /** Repairs as the policy says. With `mustShrink`, lost ranks are not replaced. Collective. */
   async repair(mustShrink = false): Promise<void> {
     const { repair, sparesOnly, orShrink } = this.policy;
     if (repair === "blank") return void (this.blanks = new Set(await this.comm.validate()));
@@ -36,7 +33,7 @@ export class Base {
     } catch (error) {
       const { code, message } = error as SkeinError;
       if (code !== "SPAWN_FAILED") throw error;
-      if (!orShrink) throw givenUp(`no replacement can be had. ${message}`);
+      if (!orShrink) throw unrecoverable(`no replacement can be had. ${message}`);
       await this.shrink();
     }
   }
@@ -44,8 +41,7 @@ export class Base {
   private async shrink(): Promise<void> {
     const { comm, ids } = this;
     const next = await comm.shrink();
-    this.ids = ids &&
-      next.group.translate(Array(next.size).keys(), comm.group).map((rank) => ids[rank!]);
+    this.ids = ids && ranksIn(comm, next).map((rank) => ids[rank]);
     this.adopt(next);
   }
 

@@ -1,5 +1,5 @@
-import { ignore } from "../../collectives/call.ts";
 import type { Communicator } from "../../mpi/comm/communicator.ts";
+import { quietly } from "../../mpi/promises.ts";
 import { RevokedError, type SkeinError } from "../../wire/errors.ts";
 
 export interface Revocable {
@@ -13,9 +13,28 @@ export function isFailure(error: unknown): boolean {
   return FAILURES.includes((error as SkeinError | undefined)?.code ?? "");
 }
 
-/** Communication that ends as one: when a member dies, or when any of them breaks it off. */
-export class Scope {
-  /** Its revoke is the signal. A rank must not send to itself on it. */
+/** Agrees on whether every rank says yes. With `survivorsSuffice`, a dead rank's silence is no veto. */
+export function vote(comm: Communicator, yes: boolean, survivorsSuffice = false): Promise<boolean> {
+  return comm.agree(yes).catch((error) => {
+    if (error.code !== "PROC_FAILED") throw error;
+    return survivorsSuffice && error.flag === true;
+  });
+}
+
+/** For each rank of `child`, its rank in `parent`. */
+export function ranksIn(parent: Communicator, child: Communicator): number[] {
+  return child.group.translate(Array(child.size).keys(), parent.group) as number[];
+}
+
+/**
+ * A set of communicators, windows and waits that are revoked together, on every rank, when a member
+ * dies or any rank calls `break`. Epochs and try blocks are scopes.
+ */
+export class FailureScope {
+  /**
+   * Revoking this communicator tells all ranks that the scope is broken. Each rank notices through
+   * a probe for a message from itself, so a rank must never send to itself on it.
+   */
   readonly control: Communicator;
   isBroken = false;
   private readonly ending = new AbortController();
@@ -36,13 +55,20 @@ export class Scope {
     this.dependants.clear();
   }
 
-  /** What depends on the scope goes on without it. */
+  /** Breaks the scope if `error` comes from the loss of a rank. Any other error is thrown again. */
+  readonly breakOn = (error: unknown): undefined => {
+    if (!isFailure(error)) throw error;
+    this.break();
+  };
+
+  /** Ends the scope without revoking what depends on it. */
   end(): void {
     this.ending.abort(null);
     this.dependants.clear();
     this.control.free();
   }
 
+  /** Has `dependant` revoked when the scope breaks, or at once if it is broken. */
   adopt<T extends Revocable>(dependant: T): T {
     if (this.isBroken) dependant.revoke();
     else this.dependants.add(dependant);
@@ -53,12 +79,14 @@ export class Scope {
     this.dependants.delete(dependant);
   }
 
-  /** For what a revoke does not end: the ranks that have left the scope will never take part. */
+  /**
+   * Waits for `work`, but raises `RevokedError` if the scope breaks first. An agreement needs this:
+   * a revoke does not end it, and ranks that have left the scope will never join it.
+   */
   race<T>(work: Promise<T>): Promise<T> {
     const { promise, resolve, reject } = Promise.withResolvers<T>();
     const waiter = this.adopt({ revoke: () => reject(new RevokedError()) });
     work.then(resolve, reject).then(() => this.release(waiter));
-    promise.catch(ignore);
-    return promise;
+    return quietly(promise);
   }
 }

@@ -1,17 +1,18 @@
+/**
+ * Try blocks: all survivors get the same report of whether a piece of work succeeded.
+ *
+ * The body runs on a communicator of its own, inside a `FailureScope`. Any fault breaks the scope,
+ * which ends every rank's waits, so all ranks reach the end of the block. There they agree on the
+ * outer communicator, which is never revoked. If the block failed, the survivors gather their
+ * observations, and repeat that until they agree that no death disturbed it.
+ */
 import { ignore } from "../../collectives/call.ts";
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { checkKeys } from "../../mpi/options.ts";
-import { checkChoice, checkInteger, messageOf, show, type SkeinError } from "../../wire/errors.ts";
-import { BlockReport, type Findings, type Report } from "./report.ts";
-import { isFailure, Scope } from "../scope/failure_scope.ts";
-import {
-  type Call,
-  follow,
-  unwatched,
-  watched,
-  type Watcher,
-  watcherOf,
-} from "../scope/intercept.ts";
+import { checkChoice, checkInteger, messageOf, show } from "../../wire/errors.ts";
+import { FailureScope, isFailure, ranksIn, vote } from "../scope/failure_scope.ts";
+import { type Call, follow, unwrap, watched, type Watcher } from "../scope/intercept.ts";
+import { BlockReport, type Observations, type Report } from "./report.ts";
 
 /** What the body of a try block is given. */
 export interface Transaction {
@@ -19,9 +20,18 @@ export interface Transaction {
   comm: Communicator;
   /** Aborted once the block has failed anywhere. */
   signal: AbortSignal;
-  /** Fails the block on every rank. It returns, and later operations on `comm` raise. */
+  /**
+   * Fails the block on every rank. It returns normally, and later operations on `comm` raise.
+   *
+   * @param code Appears in the report's `faults`.
+   * @param message Default: the code. It is cut to 1000 characters.
+   */
   raise(code: string, message?: string): void;
-  /** Fails the block, and has every report count this rank as failed. */
+  /**
+   * Fails the block, and makes every report count `rank` as failed. The rank is not killed.
+   *
+   * @throws {RangeError} If there is no such rank.
+   */
   condemn(rank: number): void;
 }
 
@@ -29,7 +39,10 @@ export interface Transaction {
 export interface TryOptions {
   /** Raises the fault `"TIMEOUT"` if this rank's body takes longer. Default: never. */
   timeoutMs?: number;
-  /** With `"local"` the ranks do not agree, and each report has only what its rank saw. */
+  /**
+   * Default `"group"`. With `"local"` there is no agreement, and a report has only what its rank
+   * saw.
+   */
   scope?: "group" | "local";
   /** What an outer block's report calls this one. Default "block". */
   name?: string;
@@ -37,12 +50,16 @@ export interface TryOptions {
   within?: Transaction;
 }
 
-/** Of each kind, a rank reports at most this many findings. */
-const MAX_FINDINGS = 100;
+/** A rank reports at most this many observations of each kind. */
+const MAX_OBSERVATIONS = 100;
+
+function addBounded<T>(list: T[], item: T): void {
+  if (list.length < MAX_OBSERVATIONS) list.push(item);
+}
 
 class Block implements Watcher {
-  readonly scope: Scope;
-  readonly findings: Findings = {
+  readonly scope: FailureScope;
+  readonly observations: Observations = {
     faults: [],
     failedOperations: [],
     failedBlocks: [],
@@ -51,21 +68,15 @@ class Block implements Watcher {
   private readonly rank: number;
 
   constructor(comm: Communicator) {
-    this.scope = new Scope(comm);
+    this.scope = new FailureScope(comm);
     this.rank = comm.rank;
   }
 
   called({ name, result }: Call): void {
     follow(result, undefined, (error) => {
-      const { code = (error as Error)?.name ?? "Error", ranks = [] } = Object(error) as
-        & SkeinError
-        & { ranks?: number[] };
-      this.note("failedOperations", {
-        rank: this.rank,
-        operation: name,
-        code: String(code),
-        ranks,
-      });
+      const { code = Object(error).name ?? "Error", ranks = [] } = Object(error);
+      const failed = { rank: this.rank, operation: name, code: String(code), ranks };
+      addBounded(this.observations.failedOperations, failed);
       this.scope.break();
     });
   }
@@ -75,15 +86,9 @@ class Block implements Watcher {
   }
 
   raise(code: string, message: string): void {
-    this.note("faults", { rank: this.rank, code, message: message.slice(0, 1000) });
+    const fault = { rank: this.rank, code, message: message.slice(0, 1000) };
+    addBounded(this.observations.faults, fault);
     this.scope.break();
-  }
-
-  note<Kind extends Exclude<keyof Findings, "isBroken">>(
-    kind: Kind,
-    finding: Findings[Kind][number],
-  ): void {
-    if (this.findings[kind].length < MAX_FINDINGS) (this.findings[kind] as unknown[]).push(finding);
   }
 }
 
@@ -96,6 +101,13 @@ class Block implements Watcher {
  * if (report.ok) state = report.value;
  * else if (report.failedRanks.length > 0) comm = await report.shrink();
  * ```
+ *
+ * @param comm The ranks that take part. All of them call `tryBlock`.
+ * @param body Must communicate through `tx.comm`. What it throws goes in the report.
+ * @param options A timeout, a name, and how the block relates to others.
+ * @throws {TypeError | RangeError} If an argument is invalid.
+ * @throws {RevokedError} If an outer block fails, or the epoch of `resilient` does.
+ * @throws {NoQuorumError} On the side of a partition that may not decide.
  */
 export async function tryBlock<T>(
   comm: Communicator,
@@ -111,9 +123,10 @@ export async function tryBlock<T>(
   const { timeoutMs, name = "block", within } = options;
   const isLocal = checkChoice('"scope"', options.scope ?? "group", ["group", "local"]) === "local";
   if (timeoutMs !== undefined) checkInteger('"timeoutMs"', timeoutMs, 1, 2 ** 30);
-  const outer = watcherOf(within?.comm ?? comm);
-  // What fails in here is for this block to report, and need not fail the outer one.
-  const real = unwatched(comm);
+  const outer = unwrap(within?.comm ?? comm).watcher;
+  // The outer watcher is bypassed: a failure in here is this block's to report, and does not fail
+  // the outer one.
+  const { real } = unwrap(comm);
   const block = new Block(real);
   const own = block.scope.control.createGroup(real.group);
   const link = outer?.scope.adopt({ revoke: () => block.scope.break() });
@@ -127,12 +140,13 @@ export async function tryBlock<T>(
   if (outer instanceof Block) {
     const names = report.failedBlocks.map((inner) => `${name}/${inner}`);
     for (const failed of report.ok ? names : [String(name), ...names]) {
-      outer.note("failedBlocks", failed);
+      addBounded(outer.observations.failedBlocks, failed);
     }
   }
   return report as Report<T>;
 }
 
+/** Runs the body until it ends or times out, and records what goes wrong instead of throwing it. */
 async function perform<T>(
   block: Block,
   comm: Communicator,
@@ -147,58 +161,55 @@ async function perform<T>(
     signal: aborter.signal,
     raise: (code, message = code) => block.raise(String(code), String(message)),
     condemn(rank) {
-      block.note("condemned", checkInteger("The rank", rank, 0, comm.size - 1));
+      addBounded(block.observations.condemned, checkInteger("The rank", rank, 0, comm.size - 1));
       scope.break();
     },
   };
-  const ending = Promise.withResolvers<T | undefined>();
+  const { promise, resolve } = Promise.withResolvers<T | undefined>();
   const timer = timeoutMs && setTimeout(() => {
     block.raise("TIMEOUT", `The block took more than ${timeoutMs} ms`);
-    ending.resolve(undefined);
+    resolve(undefined);
   }, timeoutMs);
-  (async () => await body(tx))().catch((error) => {
+  (async () => await body(tx))().then(resolve, (error) => {
     if (isFailure(error)) scope.break();
     else block.raise("EXCEPTION", messageOf(error));
-    return undefined;
-  }).then(ending.resolve);
-  const value = await ending.promise;
-  clearTimeout(timer);
-  return value;
+    resolve(undefined);
+  });
+  return await promise.finally(() => clearTimeout(timer));
 }
 
-type Conclusion = [all: Findings[], dead: number[]];
+type Conclusion = [all: Observations[], dead: number[]];
 
 function concludeAlone(comm: Communicator, block: Block): Promise<Conclusion> {
   const dead = block.scope.isBroken ? withoutBlanks(comm, comm.getFailed()) : [];
-  return Promise.resolve([[ownFindings(block, dead)], dead]);
+  return Promise.resolve([[ownObservations(block, dead)], dead]);
 }
 
-/** One agreement if all is well. If not, the survivors compare notes until none of them dies. */
+/**
+ * Takes one agreement if all is well. Otherwise the survivors gather their observations, again and
+ * again until no death interrupts that.
+ */
 async function conclude(comm: Communicator, block: Block): Promise<Conclusion> {
-  const isQuiet = !block.scope.isBroken && block.findings.failedBlocks.length === 0;
-  if (await comm.agree(isQuiet).catch(unlessDeath)) return [[], []];
+  const isQuiet = !block.scope.isBroken && block.observations.failedBlocks.length === 0;
+  if (await vote(comm, isQuiet)) return [[], []];
   for (;;) {
     using survivors = await comm.shrink();
-    const left = new Set(survivors.group.translate(Array(survivors.size).keys(), comm.group));
-    const dead = withoutBlanks(
-      comm,
-      [...Array(comm.size).keys()].filter((rank) => !left.has(rank)),
-    );
-    const all = await survivors.allgather(ownFindings(block, dead)).catch(ignore);
-    if (await survivors.agree(all !== undefined).catch(unlessDeath)) return [all!, dead];
+    const left = new Set(ranksIn(comm, survivors));
+    const gone = [...Array(comm.size).keys()].filter((rank) => !left.has(rank));
+    const dead = withoutBlanks(comm, gone);
+    const all = await survivors.allgather(ownObservations(block, dead)).catch(ignore);
+    if (await vote(survivors, all !== undefined)) return [all!, dead];
   }
 }
 
-/** A rank that knows only that the block was broken off must still keep it from passing. */
-function ownFindings({ findings, scope }: Block, dead: number[]): Findings {
-  return { ...findings, isBroken: scope.isBroken || dead.length > 0 };
+/** A rank may know that the block is broken without knowing why. The block must still fail. */
+function ownObservations({ observations, scope }: Block, dead: number[]): Observations {
+  return { ...observations, isBroken: scope.isBroken || dead.length > 0 };
 }
 
-function unlessDeath(error: SkeinError): false {
-  if (error.code !== "PROC_FAILED") throw error;
-  return false;
-}
-
+/**
+ * Leaves out the blanks, which were dead before the block. Only a probe can tell which they are.
+ */
 function withoutBlanks(comm: Communicator, ranks: number[]): number[] {
   return ranks.filter((source) => {
     try {
