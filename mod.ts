@@ -47,6 +47,7 @@ export {
   SkeinError,
   TruncatedError,
 } from "./src/wire/errors.ts";
+export type { ErrorCode } from "./src/wire/errors.ts";
 
 export { resilient } from "./src/recovery/resilient/resilient.ts";
 export type { Repair, ResilientOptions, StoreOptions } from "./src/recovery/resilient/options.ts";
@@ -58,9 +59,15 @@ export type { BlockFault, FailedOperation, Report } from "./src/recovery/try_blo
 export { defineJob } from "./src/pool/job.ts";
 export type { Job, TaskContext } from "./src/pool/job.ts";
 export { runJob } from "./src/pool/run_job.ts";
-export type { RunJobOptions } from "./src/pool/run_job.ts";
 export { openPool } from "./src/pool/open_pool.ts";
-export type { MembershipEvent, OpenPoolOptions, Pool } from "./src/pool/open_pool.ts";
+export type {
+  MembershipEvent,
+  OpenPoolOptions,
+  Pool,
+  PoolOptions,
+  RunJobOptions,
+} from "./src/pool/api.ts";
+export type { MathMode } from "./src/pool/math/math.ts";
 export type { FailedTask, JobResult, Progress } from "./src/pool/protocol.ts";
 export type { Estimate } from "./src/stats/estimates.ts";
 

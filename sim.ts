@@ -9,7 +9,7 @@ export { explore, simulate } from "./src/sim/simulate.ts";
 export type { ExploreOptions, Subject } from "./src/sim/simulate.ts";
 export { SimulationError } from "./src/sim/options.ts";
 export type { Latencies, SimOptions, SimRun } from "./src/sim/options.ts";
-export type { Fault, Moment, SimRank } from "./src/sim/faults.ts";
+export type { Fault, FaultRank, Moment } from "./src/sim/faults.ts";
 export type { Counts, Trace } from "./src/sim/recorder.ts";
 export type { NodePlacement } from "./src/program/supervisor/placement.ts";
 export type { Outcome } from "./src/program/supervisor/outcome_tracker.ts";

@@ -96,7 +96,7 @@ export class Mailbox {
   /** Returns true if the send is already complete. Otherwise it will be resolved or rejected. */
   send(send: Send): boolean {
     const context = this.contexts.get(send.context)!;
-    const error = context.rules!.judge(send) ?? this.checkBound();
+    const error = context.rules!.errorFor(send) ?? this.checkBound();
     if (error !== undefined) {
       send.reject(error);
       return false;
@@ -118,7 +118,7 @@ export class Mailbox {
       context.unexpected.remove(entry);
       return this.match(context, receive, entry.item, true);
     }
-    const error = context.rules!.judge(receive) ?? this.checkBound();
+    const error = context.rules!.errorFor(receive) ?? this.checkBound();
     if (error !== undefined) return receive.reject(error);
     receive.entry = (receive.peeks ? context.probes : context.posted).push(receive);
     this.pending++;
@@ -145,7 +145,7 @@ export class Mailbox {
     if (context === undefined) return;
     for (const operation of context.operations()) {
       if (!this.isPending(operation)) continue;
-      const error = context.rules!.judge(operation);
+      const error = context.rules!.errorFor(operation);
       if (error !== undefined) this.fail(operation, error);
     }
   }
@@ -234,7 +234,7 @@ export class Mailbox {
       transfers.consumed(envelope);
       return finish(receive, envelope, envelope.body, owned);
     }
-    const error = context.rules!.judge(receive);
+    const error = context.rules!.errorFor(receive);
     if (error !== undefined) {
       transfers.discard(envelope, error instanceof NoQuorumError);
       return receive.reject(error);

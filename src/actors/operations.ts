@@ -57,7 +57,7 @@ export type Operation = Send | Receive;
 /** The owner of a context decides which of its operations can no longer finish. */
 export interface Rules {
   /** The error with which to end an unfinished operation, if there is one. */
-  judge(operation: Operation): Error | undefined;
+  errorFor(operation: Operation): Error | undefined;
   /** Whether no receive will ever want this message. */
   isStray?(envelope: Envelope): boolean;
   /** Called after a message that no receive was waiting for has been queued. */

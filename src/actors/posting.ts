@@ -45,7 +45,7 @@ export function listen(
     reject(): void {}
   }
   mailbox.open(context, {
-    judge: (operation) => {
+    errorFor: (operation) => {
       const peer = peerOf(operation);
       return actor.isGone(peer) || actor.returned.has(peer) ? GONE : undefined;
     },

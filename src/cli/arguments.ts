@@ -1,5 +1,5 @@
 /** Parsers for the values of flags. */
-import type { SimRank } from "../sim/faults.ts";
+import type { FaultRank } from "../sim/faults.ts";
 import process from "node:process";
 import { InvalidArgumentError } from "commander";
 import { toMultiaddr } from "../transport/address.ts";
@@ -60,7 +60,7 @@ export function variable(
 }
 
 export interface Kill {
-  rank: SimRank;
+  rank: FaultRank;
   step: number;
 }
 

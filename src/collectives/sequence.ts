@@ -28,15 +28,15 @@ import type { Forest, Layout, Tree } from "./layout.ts";
 import { describeStamp } from "./stamp.ts";
 
 /** The communicator, as its collectives see it. */
-export interface Members {
+export interface CollectiveGroup {
   readonly actor: Actor;
   readonly rank: number;
   actorOf(rank: number): ActorId;
   rankOf(actor: ActorId): number;
   /** Why no collective can run now: a revoke, or a member's death. */
-  collectiveObstacle(): Error | undefined;
+  collectiveError(): Error | undefined;
   /** Why an operation with this peer cannot finish. */
-  peerObstacle(operation: Operation): Error | undefined;
+  peerError(operation: Operation): Error | undefined;
   /** Records that the program is about to be given this error, and returns the error. */
   raised<E>(error: E): E;
   later(ms: number, callback: () => void): void;
@@ -62,14 +62,14 @@ export class Sequence implements CallOwner {
 
   /** Uses `context` for data and the number after it for alarms. */
   constructor(
-    private readonly members: Members,
+    private readonly members: CollectiveGroup,
     readonly layout: Layout,
     readonly context: number,
   ) {
     this.mailbox = members.actor.mailbox;
     this.me = layout.memberOf(members.rank)!;
     this.mailbox.open(context, {
-      judge: (operation) => members.peerObstacle(operation),
+      errorFor: (operation) => members.peerError(operation),
       isStray: (envelope) => this.isStray(envelope),
     });
     listen(members.actor, context + 1, (alarm, from) => this.onAlarm(from, alarm as Alarm));
@@ -87,7 +87,7 @@ export class Sequence implements CallOwner {
     this.history[seq % COLLECTIVE_HISTORY] = stamp;
     this.calls.set(call.seq, call);
     try {
-      const obstacle = this.members.collectiveObstacle() ?? this.takeLateMismatch();
+      const obstacle = this.members.collectiveError() ?? this.takeLateMismatch();
       if (obstacle !== undefined) throw obstacle;
       if (this.early.size > 0) {
         for (const [from, alarm] of this.early.get(seq) ?? []) this.onAlarm(from, alarm);
@@ -115,7 +115,7 @@ export class Sequence implements CallOwner {
   review(): void {
     if (this.calls.size + this.early.size === 0) return;
     for (const [from, alarm] of [...this.early.values()].flat()) this.answerWithDeath(from, alarm);
-    const obstacle = this.members.collectiveObstacle();
+    const obstacle = this.members.collectiveError();
     if (obstacle === undefined) this.mailbox.review(this.context);
     else for (const call of this.calls.values()) call.fail(obstacle);
   }
@@ -203,7 +203,7 @@ export class Sequence implements CallOwner {
    * dead for some members and as returned for others.
    */
   private answerWithDeath(from: ActorId, alarm: Alarm): boolean {
-    const obstacle = alarm.type === "stampCheck" && this.members.collectiveObstacle();
+    const obstacle = alarm.type === "stampCheck" && this.members.collectiveError();
     if (!(obstacle instanceof ProcFailedError)) return false;
     this.sendAlarm(from, alarmFor(obstacle, alarm.seq, this.members.rank));
     return true;
@@ -251,7 +251,7 @@ export class Sequence implements CallOwner {
     // too.
     this.history[seq % COLLECTIVE_HISTORY] = FAILED;
     if (REMOTE_ERRORS.has(error as object) || this.members.actor.isExpelled) return;
-    if (this.members.collectiveObstacle() instanceof ProcFailedError) return;
+    if (this.members.collectiveError() instanceof ProcFailedError) return;
     const alarm = alarmFor(error, seq, this.members.rank);
     for (let member = 0; member < this.layout.size; member++) {
       if (member !== this.me) this.sendAlarm(this.actorOf(member), alarm);

@@ -13,7 +13,13 @@ import { standalones } from "../runtime/bundling/standalone.ts";
 import { shellWord } from "../runtime/process/supervision.ts";
 import type { Progress } from "../pool/protocol.ts";
 import type { Estimate } from "../stats/estimates.ts";
-import { describeAddress, isWebSocket, splitMultiaddr, withPort } from "../transport/address.ts";
+import {
+  describeAddress,
+  isLoopback,
+  isWebSocket,
+  splitMultiaddr,
+  withPort,
+} from "../transport/address.ts";
 import { formatInvite } from "../transport/invite.ts";
 import { JobFailedError, messageOf } from "../wire/errors.ts";
 
@@ -154,13 +160,9 @@ export async function serveTabs(
       addresses: supervisor.invite!.addresses.filter(isWebSocket),
     };
     if (invite.addresses.length === 0 || formatInvite(invite) === written) return;
-    const address = invite.addresses.find((address) => !address.startsWith("/ip4/127.")) ??
-      invite.addresses[0];
-    const page = `http://${
-      describeAddress(
-        withPort(listenConfig!.listen!.includes("/127.") ? invite.addresses[0] : address, actual),
-      )
-    }/#`;
+    const isLocal = isLoopback(listenConfig!.listen!);
+    const address = invite.addresses.find((one) => isLocal || !isLoopback(one));
+    const page = `http://${describeAddress(withPort(address ?? invite.addresses[0], actual))}/#`;
     writeInviteFile(file, invite, page);
     if (written === undefined) {
       supervisor.reporter.say(`a browser can join from the link in ${shellWord(file)}`);

@@ -21,7 +21,7 @@ export type DetectorMessage =
   /** Asks which suspects the receiver can reach. `at` is the asker's time, echoed in the answer. */
   | { type: "poll"; at: number; suspects: NodeId[] }
   /** The sender reaches `near` directly, `far` through a relay, and `silent` not at all. */
-  | { type: "sighting"; at: number; near: NodeId[]; far: NodeId[]; silent: NodeId[] };
+  | { type: "pollReply"; at: number; near: NodeId[]; far: NodeId[]; silent: NodeId[] };
 
 export interface DetectorIo {
   /** The nodes not known to be dead, in order, this one included. */
@@ -31,9 +31,9 @@ export interface DetectorIo {
   send(node: NodeId, message: DetectorMessage): void;
   redial(node: NodeId): void;
   relay(node: NodeId, via: NodeId): void;
-  accuse(nodes: NodeId[]): void;
+  declareDead(nodes: NodeId[]): void;
   /** Makes this node leave the job, because another node is alive and no relay leads to it. */
-  resign(): void;
+  leaveJob(): void;
   /** Reports that a silent node cannot be declared dead for lack of a quorum, or answers again. */
   reach(node: NodeId, reachable: boolean): void;
 }
@@ -125,7 +125,7 @@ export class Detector {
   }
 
   /** Watches a node until it next answers. */
-  doubt(node: NodeId): void {
+  suspect(node: NodeId): void {
     this.watch(node, true);
   }
 
@@ -166,7 +166,7 @@ export class Detector {
         (this.io.isDirect(node) ? near : far).push(node);
       }
     }
-    this.io.send(from, { type: "sighting", at, near, far, silent });
+    this.io.send(from, { type: "pollReply", at, near, far, silent });
   }
 
   private watch(node: NodeId, isOwn: boolean): Watch | undefined {
@@ -224,11 +224,13 @@ export class Detector {
     if (overdue.length === 0) return;
     const nodes = this.io.nodes();
     const accused = overdue.filter(([node, watch]) => this.isEndorsed(node, watch, nodes));
-    if (accused.length > 0) return this.io.accuse(accused.map(([node]) => node));
+    if (accused.length > 0) return this.io.declareDead(accused.map(([node]) => node));
     for (const [node, watch] of overdue) {
       // Others reach the node but no relay works, so one of the two must leave. The higher-numbered
       // one leaves sooner, which spares the lower.
-      if (watch.sightedMs >= (this.self > node ? 1 : 2.5) * this.timeoutMs) return this.io.resign();
+      if (watch.sightedMs >= (this.self > node ? 1 : 2.5) * this.timeoutMs) {
+        return this.io.leaveJob();
+      }
       if (watch.unreachable || this.isSighted(watch) || watch.silentMs < 1.5 * this.timeoutMs) {
         continue;
       }

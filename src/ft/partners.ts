@@ -26,7 +26,7 @@ export class Partners {
   }
 
   /** Whether to believe a notice. Another program may report only its own ends, and revokes. */
-  mayTell(from: NodeId, notice: Notice): boolean {
+  isTrusted(from: NodeId, notice: Notice): boolean {
     if (!this.isForeign(from) || notice.type === "revoked") return true;
     if (notice.type === "joined") return false;
     return programOf(notice.type === "nodeDied" ? notice.node : nodeOf(notice.actors[0])) ===

@@ -20,4 +20,3 @@ export async function openPool<Input = unknown, Value = unknown>(
   const { PoolClient } = await import("./supervisor/pool_client.ts");
   return await new PoolClient<Input, Value>(module, options).open();
 }
-export type { MembershipEvent, OpenPoolOptions, Pool } from "./api.ts";

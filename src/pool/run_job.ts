@@ -33,4 +33,3 @@ export async function runJob<Total = unknown>(
   if (outcome.status !== "done") throw new JobFailedError("The job was stopped", 130);
   return { result: outcome.result as Total, tasks: outcome.tasks, failed: outcome.failed };
 }
-export type { RunJobOptions };

@@ -4,13 +4,13 @@ import type { Machine } from "./machine.ts";
 import type { SimulatedRank } from "./sim_rank.ts";
 
 /** A rank of the world, or `"+0"`, `"+1"`, … for those that come later, in order of arrival. */
-export type SimRank = number | `+${number}`;
+export type FaultRank = number | `+${number}`;
 
-export function rankAt(index: number, ranks: number): SimRank {
+export function rankAt(index: number, ranks: number): FaultRank {
   return index < ranks ? index : `+${index - ranks}`;
 }
 
-export function indexOf(rank: SimRank, ranks: number): number {
+export function indexOf(rank: FaultRank, ranks: number): number {
   return typeof rank === "number" ? rank : ranks + Number(rank);
 }
 
@@ -18,16 +18,16 @@ export function indexOf(rank: SimRank, ranks: number): number {
  * When a fault happens: at a virtual time in milliseconds; just before a rank's step (its calls and
  * the messages of its collectives, counted from 0); or just before the nth packet between nodes.
  */
-export type Moment = number | { rank?: SimRank; step: number } | { packet: number };
+export type Moment = number | { rank?: FaultRank; step: number } | { packet: number };
 
 /** Something that goes wrong. A fault with `forMs` is undone after that long; without, it lasts. */
 export type Fault =
   /** A rank's thread ends. If `at` has a `step` but no `rank`, it is a step of this rank. */
-  | { type: "crash"; rank: SimRank; at: Moment }
+  | { type: "crash"; rank: FaultRank; at: Moment }
   /** A node's process is killed, and its supervisor confirms that. */
   | { type: "kill"; node: number; at: Moment }
   /** The same, for the node that holds a rank. */
-  | { type: "kill"; rank: SimRank; at: Moment }
+  | { type: "kill"; rank: FaultRank; at: Moment }
   /** A node stands still, as under SIGSTOP or when its host has lost power. */
   | { type: "freeze"; node: number; at: Moment; forMs?: number }
   /** These nodes are cut off from the rest. */
@@ -48,7 +48,7 @@ export type Fault =
 /** What the injector needs in order to apply faults to ranks and nodes. */
 export interface FaultTargets {
   /** Undefined if the rank has not started yet. */
-  rank(rank: SimRank): SimulatedRank | undefined;
+  rank(rank: FaultRank): SimulatedRank | undefined;
   kill(node: number): void;
   onFault(fault: Fault): void;
 }
@@ -70,7 +70,7 @@ export class Injector {
     this.triggered.set(key, [...this.triggered.get(key) ?? [], fault]);
   }
 
-  onMoment(what: SimRank | "packet", count: number): void {
+  onMoment(what: FaultRank | "packet", count: number): void {
     if (this.triggered.size === 0) return;
     for (const fault of this.triggered.get(`${what} ${count}`) ?? []) this.inject(fault);
   }
@@ -120,8 +120,8 @@ export class Injector {
   }
 }
 
-function stepRank(fault: Fault): SimRank | undefined {
-  return (fault.at as { rank?: SimRank }).rank ?? ("rank" in fault ? fault.rank : undefined);
+function stepRank(fault: Fault): FaultRank | undefined {
+  return (fault.at as { rank?: FaultRank }).rank ?? ("rank" in fault ? fault.rank : undefined);
 }
 
 /**

@@ -56,13 +56,13 @@ async function load(subject: Subject, index: number, seed: number): Promise<Prog
 }
 
 /**
- * Runs one simulation, and returns its error instead of throwing it. `doubt` says why `skein run`
+ * Runs one simulation, and returns its error instead of throwing it. `incompleteReason` says why `skein run`
  * would not call the run a success even without an error.
  */
 export async function attempt<T>(
   subject: Subject<T>,
   options: SimOptions,
-): Promise<{ run: SimRun<T>; error?: SimulationError; doubt?: string }> {
+): Promise<{ run: SimRun<T>; error?: SimulationError; incompleteReason?: string }> {
   const simulation = new Simulation(options);
   const { seed = 0 } = options;
   const programs: Program[] = [];
@@ -71,10 +71,10 @@ export async function attempt<T>(
     programs,
     (module, index) => load(module || subject, index, seed),
   );
-  const { incompleteReason: doubt } = simulation.tracker;
+  const { incompleteReason } = simulation.tracker;
   const error = problem &&
     new SimulationError(problem.code, `${problem.message}\n${replayHint(subject, options)}`, run);
-  return { run: run as SimRun<T>, error, doubt };
+  return { run: run as SimRun<T>, error, incompleteReason };
 }
 
 /**

@@ -14,7 +14,7 @@ import { type NodeId, nodeOf } from "../wire/ids.ts";
 import { decodePacket, encodePacket, Flag, Link, PACKET_HEADER_BYTES } from "./link.ts";
 
 /** Connections to other nodes: libp2p, or the simulator's network. */
-export interface Wires {
+export interface Connections {
   /** Starts to connect, unless there is a connection and `again` is false. */
   dial(node: NodeId, again: boolean): void;
   hangUp(node: NodeId): void;
@@ -54,7 +54,7 @@ export class Router {
 
   constructor(
     private readonly self: NodeId,
-    private readonly wires: Wires,
+    private readonly wires: Connections,
     private readonly events: RouterEvents,
   ) {}
 

@@ -16,7 +16,7 @@ function network(budgetBytes) {
   };
   const boxes = [0, 1, 2, 3].map((id) => new Mailbox(id, endpoint, budgetBytes));
   for (const box of boxes) {
-    for (const context of [4, 8]) box.open(context, { judge: () => undefined });
+    for (const context of [4, 8]) box.open(context, { errorFor: () => undefined });
   }
   const deliver = (src, dst) => {
     const frame = wire(src, dst).shift();

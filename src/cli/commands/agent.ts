@@ -13,7 +13,7 @@ import type {
 import { Pipe } from "../../runtime/hosts/pipe.ts";
 import { standalones } from "../../runtime/bundling/standalone.ts";
 import { writeAll } from "../../runtime/process/stdio.ts";
-import { isRelayed, toMultiaddr } from "../../transport/address.ts";
+import { relayOf, toMultiaddr } from "../../transport/address.ts";
 import { type Invite, parseInvite } from "../../transport/invite.ts";
 import { checkInteger, messageOf } from "../../wire/errors.ts";
 import { MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
@@ -85,7 +85,7 @@ export function prepareJoinProgram(
     const { dialPipe, listenForPipes } = await import("../../program/hosts/libp2p_pipe.ts");
     const { address, localHost } = await firstToAnswer(addresses, 0, "program");
     const [runtime] = await standalones("rank_sandbox");
-    const relay = flags.relay ?? addresses.find(isRelayed)?.split("/p2p/")[0];
+    const relay = flags.relay ?? addresses.map(relayOf).find(Boolean);
     const mesh = await listenForPipes({ secret, relay }, () => {});
     const pipe = await dialPipe<ToAgent, FromAgent>(mesh, [...new Set([address, ...addresses])])
       .catch((error) => {
@@ -98,7 +98,7 @@ export function prepareJoinProgram(
     };
     const sandbox = { runtime, grants };
     const agent = new Agent(pipe, { name: flags.name ?? hostname(), slots, listening }, {
-      confinement: sandbox,
+      sandbox,
     });
     complain(`joined a program with room for ${slots} ${slots === 1 ? "rank" : "ranks"}`);
     let leftWith: number | undefined;

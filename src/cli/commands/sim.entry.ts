@@ -34,15 +34,15 @@ async function run({ program, options, flags }: SimRequest): Promise<number> {
       runs += (await explore(program, { ...seeded, faults })).runs;
       continue;
     }
-    const { run, error, doubt } = await attempt(program, { ...seeded, faults });
+    const { run, error, incompleteReason } = await attempt(program, { ...seeded, faults });
     if (error !== undefined) throw error;
     runs++;
     if (seeds > 1 && seed + 1 < end) continue;
     if (!saveTrace(run, flags.trace)) return 1;
     if (seeds > 1) break;
     summarize(run);
-    if (doubt === undefined) return 0;
-    complain(`${doubt}\n${replayHint(program, { ...seeded, faults })}`);
+    if (incompleteReason === undefined) return 0;
+    complain(`${incompleteReason}\n${replayHint(program, { ...seeded, faults })}`);
     return 3;
   }
   complain(`${runs} runs: no deadlock and no exception`);

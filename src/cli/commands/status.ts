@@ -1,8 +1,8 @@
 import { describeStatus } from "../../pool/supervisor/progress_display.ts";
-import { newNodeId, type Visited } from "../../pool/node/live_member.ts";
+import { newNodeId, type QueryAnswer } from "../../pool/node/live_member.ts";
 import { firstToAnswer, refusalFrom } from "../../runtime/hosts/tcp_probe.ts";
 import { printable } from "../../runtime/process/stdio.ts";
-import { isRelayed } from "../../transport/address.ts";
+import { relayOf } from "../../transport/address.ts";
 import { startMesh } from "../../transport/libp2p/host_mesh.ts";
 import { formatInvite } from "../../transport/invite.ts";
 import { SkeinError } from "../../wire/errors.ts";
@@ -27,15 +27,15 @@ export function prepareStatus(words: string[], flags: StatusFlags): () => Promis
     const { address } = await firstToAnswer(addresses);
     const mesh = await startMesh(newNodeId(), {
       secret,
-      relay: addresses.find(isRelayed)?.split("/p2p/")[0],
+      relay: addresses.map(relayOf).find(Boolean),
     });
-    const { partition: side, status } = await mesh.visit([...new Set([address, ...addresses])], {})
+    const { partition, status } = await mesh.query([...new Set([address, ...addresses])], {})
       .catch(
         (error) => {
           throw refusalFrom(address, error);
         },
-      ) as Visited;
-    if (flags.printInvite) print(formatInvite({ secret, addresses: side.addresses.flat() }));
+      ) as QueryAnswer;
+    if (flags.printInvite) print(formatInvite({ secret, addresses: partition.addresses.flat() }));
     else if (status === undefined) {
       throw new SkeinError("NO_MASTER", "The pool has no master at the moment");
     } else print(flags.json ? toJson(status) : describeStatus(status).map(printable).join("\n"));

@@ -224,7 +224,7 @@ export class PointToPoint {
     if (state.blanks.has(options.source ?? ANY)) return blankStatus(options.source!, options.tag);
     const found = state.actor.mailbox.peek(context, source, tag);
     if (found) return { source: state.rankOf(found.source), tag: found.tag, bytes: found.size };
-    const blocker = source === ANY ? state.wildcardError(false) : state.peerObstacle(receive);
+    const blocker = source === ANY ? state.wildcardError(false) : state.peerError(receive);
     if (blocker !== undefined) throw state.raised(blocker);
     return undefined;
   }

@@ -2,7 +2,7 @@ import type { Actor } from "../../actors/actor.ts";
 import { type Operation, peerOf, Send } from "../../actors/operations.ts";
 import { childContext } from "../../collectives/call.ts";
 import type { Exchange } from "../../collectives/exchange.ts";
-import { type Members, Sequence } from "../../collectives/sequence.ts";
+import { type CollectiveGroup, Sequence } from "../../collectives/sequence.ts";
 import {
   checkInteger,
   ExpelledError,
@@ -28,7 +28,7 @@ import type { RankTable } from "./rank_table.ts";
 const PASSIVE = { errorScope: "local", onFailure: "throw" } as const;
 
 /** The state of a communicator at one rank, and the rules by which its operations fail. */
-export class CommState implements Members {
+export class CommState implements CollectiveGroup {
   readonly actor: Actor;
   /** The caller's rank. It is -1 in the state of an intercommunicator's remote group. */
   readonly rank: number;
@@ -69,7 +69,7 @@ export class CommState implements Members {
     this.rank = table.rankOf(caller.actor.id) ?? -1;
     this.size = table.actors.length;
     this.deathsAtCreation = caller.dead.length;
-    this.actor.mailbox.open(context, { judge: (operation) => this.errorFor(operation) });
+    this.actor.mailbox.open(context, { errorFor: (operation) => this.errorFor(operation) });
     caller.openComms++;
     this.sequence = this.newSequence(0);
     caller.listeners.add(this.onEvent);
@@ -129,14 +129,14 @@ export class CommState implements Members {
   /**
    * The error that stops a collective now, if any. A collective needs every rank but the blanks.
    */
-  collectiveObstacle(): Error | undefined {
+  collectiveError(): Error | undefined {
     if (this.isClosed) return this.closingError();
     if (this.failed.length > this.blanks.size) return new ProcFailedError(this.unblanked(0));
     return this.hasUnreachable() ? new NoQuorumError() : undefined;
   }
 
   /** The error that stops an operation with one named peer, if any. */
-  peerObstacle(operation: Operation): Error | undefined {
+  peerError(operation: Operation): Error | undefined {
     const { actor } = this;
     const peer = peerOf(operation);
     // A rank that has returned still delivers the large messages that it had announced.
@@ -280,7 +280,7 @@ export class CommState implements Members {
 
   /** The mailbox asks this whether a pending operation must fail. */
   private errorFor(operation: Operation): Error | undefined {
-    if (peerOf(operation) !== ANY) return this.peerObstacle(operation);
+    if (peerOf(operation) !== ANY) return this.peerError(operation);
     return "staysPosted" in operation ? undefined : this.wildcardError(false);
   }
 

@@ -35,7 +35,7 @@ interface Welcome {
 }
 
 /** What a node tells a caller that only asks and does not join: a probe, or `skein status`. */
-export interface Visited {
+export interface QueryAnswer {
   partition: Partition;
   status: PoolStatus | undefined;
 }
@@ -180,17 +180,17 @@ export class LiveMember {
     const key = addresses.join();
     if (this.probing.has(key)) return;
     this.probing.add(key);
-    this.options.mesh?.visit(addresses, {})
+    this.options.mesh?.query(addresses, {})
       .then((answer) =>
-        this.node.act(() => this.member.comparePartition((answer as Visited).partition))
+        this.node.act(() => this.member.comparePartition((answer as QueryAnswer).partition))
       )
       .catch(() => {})
       .finally(() => this.probing.delete(key));
   }
 
-  private welcome({ node, addresses, joining, isVisit }: Hello): Welcome | Visited | undefined {
+  private welcome({ node, addresses, joining, isQuery }: Hello): Welcome | QueryAnswer | undefined {
     const { member: { partition, announcement, outcome }, manifest, node: { core } } = this;
-    if (isVisit) return { partition, status: announcement?.status };
+    if (isQuery) return { partition, status: announcement?.status };
     if (((joining as { job?: string }).job ?? manifest.id) !== manifest.id || core.isExpelled) {
       return undefined;
     }

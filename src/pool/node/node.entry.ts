@@ -4,8 +4,8 @@ import { ownFile } from "../../runtime/process/entry_points.ts";
 import { exit, SupervisorChannel } from "../../runtime/process/supervisor_channel.ts";
 import { startThread } from "../../runtime/threads/thread_host.ts";
 import {
-  isRelayed,
   LOOPBACK,
+  relayOf,
   splitMultiaddr,
   toMultiaddr,
   withPort,
@@ -112,8 +112,7 @@ async function open(
 ): Promise<Mesh> {
   const { startMesh } = await import("../../transport/libp2p/host_mesh.ts");
   const listen = listenConfig.listen ?? (contact ? toMultiaddr(contact.localHost) : LOOPBACK);
-  const relay = listenConfig.relay ??
-    (contact && isRelayed(contact.address) ? contact.address.split("/p2p/")[0] : undefined);
+  const relay = listenConfig.relay ?? (contact && relayOf(contact.address));
   const asBefore = splitMultiaddr(listen).port === 0 ? withPort(listen, formerPort) : listen;
   const afresh = (): Promise<Mesh> => startMesh(id, { ...listenConfig, listen, relay });
   if (asBefore === listen && formerTabPort === undefined) return afresh();

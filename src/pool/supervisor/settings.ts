@@ -9,6 +9,7 @@ import {
   isRelayed,
   isWebSocket,
   LOOPBACK,
+  relayOf,
   splitMultiaddr,
   toListenAddresses,
 } from "../../transport/address.ts";
@@ -173,7 +174,7 @@ export function joinerSettings(
   const { inviteFile } = options;
   if (inviteFile !== undefined) earlierInvite(inviteFile);
   const base = common(options, invite.secret);
-  const relay = base.listenConfig.relay ?? invite.addresses.find(isRelayed)?.split("/p2p/")[0];
+  const relay = base.listenConfig.relay ?? invite.addresses.map(relayOf).find(Boolean);
   const listenConfig = {
     ...base.listenConfig,
     relay,

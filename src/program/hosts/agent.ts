@@ -23,11 +23,11 @@ export class Agent {
   private silentBeats = 0;
   private ticker: ReturnType<typeof setInterval> | undefined;
 
-  /** With a `confinement`, this host and not the supervisor decides how the code is sandboxed. */
+  /** With a `sandbox`, this host and not the supervisor decides how the code is sandboxed. */
   constructor(
     private readonly pipe: Pipe<ToAgent, FromAgent>,
     private readonly greeting: Omit<Greeting, "type" | "version">,
-    private readonly mode: { confinement: ProgramNodeSetup["sandbox"] } | {
+    private readonly mode: { sandbox: ProgramNodeSetup["sandbox"] } | {
       joinPool: JoinPool;
     },
   ) {
@@ -92,7 +92,7 @@ export class Agent {
       this.pipe.send({ type: "exited", node, reason });
     };
     if (!this.host.isAlive) return exited("could not start: its host is leaving");
-    const surroundings = "confinement" in this.mode
+    const surroundings = "sandbox" in this.mode
       ? {}
       : { env, cwd: cwd && existsSync(cwd) ? cwd : undefined };
     const message = (message: FromProgramNode): void =>
@@ -103,10 +103,10 @@ export class Agent {
   /** On a host that has joined, replaces the supervisor's sandbox and addresses with its own. */
   private vetted(message: ToProgramNode): ToProgramNode {
     const { mode, greeting: { listening } } = this;
-    if (message.type !== "setup" || !("confinement" in mode)) return message;
+    if (message.type !== "setup" || !("sandbox" in mode)) return message;
     return {
       ...message,
-      sandbox: mode.confinement,
+      sandbox: mode.sandbox,
       listenConfig: { ...listening, secret: message.listenConfig.secret },
     };
   }

@@ -41,7 +41,7 @@ export class Launcher {
     const host = "address" in entry ? await this.overSlurm(entry) : await this.overSsh(entry);
     // A specific address is this host's alone. Only "all interfaces" and a relay apply to other
     // hosts too.
-    if (/^\/ip[46]\/(0\.0\.0\.0|::)\//.test(listening.listen ?? "")) {
+    if (["0.0.0.0", "::"].includes(splitMultiaddr(listening.listen ?? "").host)) {
       host.listening.listen = listening.listen;
     }
     host.listening.relay = listening.relay;

@@ -73,8 +73,8 @@ export class NodeCore {
       send: (node, message) => router.sendOnce(this.frameTo(node, message)),
       redial: (node) => io.dial(node, true),
       relay: (node, via) => router.reroute(node, via),
-      accuse: (nodes) => nodes.forEach((node) => this.declareDead(node, false)),
-      resign: () => {
+      declareDead: (nodes) => nodes.forEach((node) => this.declareDead(node, false)),
+      leaveJob: () => {
         this.leave();
         router.flush();
         this.expel();
@@ -171,7 +171,7 @@ export class NodeCore {
   fromGossip(via: NodeId, notice: unknown): boolean {
     if (!isNotice(notice)) throw malformed("a notice has the wrong form");
     if (this.isExpelled || this.membership.deadNodes.has(via)) return false;
-    if (!this.partners.mayTell(via, notice)) return false;
+    if (!this.partners.isTrusted(via, notice)) return false;
     this.notices.learn(notice);
     return true;
   }
@@ -183,7 +183,7 @@ export class NodeCore {
   closed(node: NodeId): void {
     this.router.closed(node);
     if (!this.membership.nodes.includes(node)) return;
-    this.detector.doubt(node);
+    this.detector.suspect(node);
     // Reconnect a little later. If the node was killed, its death will be known by then, and
     // dialling it now would only slow the recovery down.
     this.broken.add(node);
@@ -317,11 +317,11 @@ export class NodeCore {
     if (!isNodeMessage(message)) throw malformed("a node's message has the wrong form");
     switch (message.type) {
       case "poll":
-      case "sighting":
+      case "pollReply":
         return this.detector.receive(from, message);
       case "notices":
         return message.notices.forEach((notice) =>
-          this.partners.mayTell(from, notice) && this.notices.learn(notice)
+          this.partners.isTrusted(from, notice) && this.notices.learn(notice)
         );
       case "marker":
         return this.exitOrdering.marker(message.key);

@@ -1,6 +1,6 @@
 /** What a node's core is given, and what it asks of its surroundings. */
 import type { Notice } from "../../ft/notices.ts";
-import type { Wires } from "../../transport/router.ts";
+import type { Connections } from "../../transport/router.ts";
 import type { Frame } from "../../wire/frame.ts";
 import type { ActorId, NodeId } from "../../wire/ids.ts";
 import type { Partitions } from "../../wire/messages.ts";
@@ -16,7 +16,7 @@ export interface NodeSettings {
 }
 
 /** The world around a node: threads and libp2p, or the simulator. */
-export interface NodeIo extends Wires {
+export interface NodeIo extends Connections {
   deliver(frame: Frame): void;
   gossip(notice: Notice): void;
   setNeighbours(nodes: NodeId[]): void;

@@ -11,7 +11,7 @@ export interface LiveNodeOptions extends NodeSettings {
   mesh?: Mesh;
   deliver(frame: Frame): void;
   event(event: NodeEvent): void;
-  /** Present if the job is open. Returns the answer to a node that wants to join, or visits. */
+  /** Present if the job is open. Returns the answer to a node that wants to join, or only queries. */
   welcome?(hello: Hello): unknown;
 }
 

@@ -68,7 +68,7 @@ const roster = record({
 
 export const isNodeMessage: (value: unknown) => value is NodeMessage = union<NodeMessage>({
   poll: { at: number, suspects: ids },
-  sighting: { at: number, near: ids, far: ids, silent: ids },
+  pollReply: { at: number, near: ids, far: ids, silent: ids },
   paxos: { series: natural, seq: natural, message: paxos },
   who: { series: natural },
   roster: { series: natural, roster },

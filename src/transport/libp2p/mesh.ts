@@ -20,7 +20,7 @@ import { listOf, natural, record, text } from "../../wire/validators.ts";
 import { isRelayed, isWebSocket, splitMultiaddr, withoutIdentity, withPort } from "../address.ts";
 import { close, isRefusal, openStream, type PeerStream, PROTOCOL } from "./streams.ts";
 import { RecordSplitter, toRecord } from "./records.ts";
-import type { Wires } from "../router.ts";
+import type { Connections } from "../router.ts";
 import { createStack, type Stack, type StackOptions, startStack } from "./stack.ts";
 
 /** The first record in each direction. */
@@ -30,7 +30,7 @@ export interface Hello {
   /** The request of a node that wants to join a pool, or the answer to that request. */
   joining?: unknown;
   /** Set if the node only asks a question. The stream is closed after the answer. */
-  isVisit?: boolean;
+  isQuery?: boolean;
 }
 
 export interface MeshEvents {
@@ -70,7 +70,7 @@ const REDIAL_PAUSE_MS = 50;
 const DIAL_DELAY_MS = 400;
 
 /** One node's libp2p stack, and what it knows of each peer. */
-export class Mesh implements Wires {
+export class Mesh implements Connections {
   events: MeshEvents | undefined;
   private readonly peers = new Map<NodeId, Peer>();
   private readonly nodeOfIdentity = new Map<string, NodeId>();
@@ -145,12 +145,12 @@ export class Mesh implements Wires {
   }
 
   /** Puts one question to whoever listens at `addresses`, without joining. */
-  async visit(addresses: string[], question: unknown): Promise<unknown> {
+  async query(addresses: string[], question: unknown): Promise<unknown> {
     const peerStream = await openStream(this.stack, addresses);
     let answer: unknown;
     await this.exchangeHellos(peerStream, {
       joining: question,
-      isVisit: true,
+      isQuery: true,
       welcomed: (hello) => answer = hello.joining,
     });
     close(peerStream);
@@ -266,15 +266,15 @@ export class Mesh implements Wires {
       joining?: unknown;
       welcomed?: (hello: Hello) => void;
       replaces?: boolean;
-      isVisit?: boolean;
+      isQuery?: boolean;
     },
   ): Promise<NodeId> {
     const { stream, connection, isOutbound } = peerStream;
-    const { isVisit } = options;
+    const { isQuery } = options;
     const { promise, resolve, reject } = Promise.withResolvers<NodeId>();
     const sayHello = (joining: unknown): boolean =>
       stream.send(
-        toRecord(toBytes({ node: this.self, addresses: this.addresses, joining, isVisit })),
+        toRecord(toBytes({ node: this.self, addresses: this.addresses, joining, isQuery })),
       );
     const deadline = setTimeout(() => stream.abort(new Error("No answer")), DIAL_TIMEOUT_MS);
     let node: NodeId | undefined;
@@ -287,7 +287,7 @@ export class Mesh implements Wires {
       else if (this.events === undefined) return stream.abort(new Error("Not ready"));
       else sayHello(hello.joining === undefined ? undefined : this.events.welcome(hello));
       resolve(hello.node);
-      if (isVisit || hello.isVisit) return;
+      if (isQuery || hello.isQuery) return;
       node = hello.node;
       this.adopt(hello, peerStream, options.replaces === true);
     });
