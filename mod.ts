@@ -7,7 +7,7 @@
 import "./src/wire/engine.ts";
 
 export { launch } from "./src/program/launch.ts";
-export type { LaunchOptions, NodeOptions } from "./src/program/launch.ts";
+export type { LaunchOptions, NodeOptions } from "./src/program/launch_options.ts";
 export type { Context, Program } from "./src/program/rank/rank.ts";
 export type { Outcome } from "./src/program/supervisor/outcome_tracker.ts";
 

@@ -40,7 +40,6 @@ export const EXAMPLES = {
 } satisfies Record<string, Example[]>;
 
 export function examplesText(examples: Example[]): string {
-  return `\nExamples:\n${
-    examples.map(([command, what]) => `  skein ${command}\n      ${what}`).join("\n")
-  }`;
+  const lines = examples.map(([command, what]) => `  skein ${command}\n      ${what}`);
+  return `\nExamples:\n${lines.join("\n")}`;
 }

@@ -48,9 +48,8 @@ function pbsHosts(): HostEntry[] | undefined {
     : undefined;
   // It may give this host's long name, to which ssh need not work.
   const short = (name: string): string => name.split(".")[0];
-  return entries?.map((entry) =>
-    short(entry.name) === short(hostname()) ? { ...entry, name: "localhost" } : entry
-  );
+  const isThisHost = ({ name }: HostEntry): boolean => short(name) === short(hostname());
+  return entries?.map((entry) => isThisHost(entry) ? { ...entry, name: "localhost" } : entry);
 }
 
 function withSlots(entries: HostEntry[] | undefined, { ppn }: HostFlags): HostEntry[] | undefined {

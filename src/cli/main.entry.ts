@@ -110,7 +110,7 @@ addHostOptions(command("run", "run a program on several ranks", [
     prepare = async () => (await import("./commands/run.ts")).prepareRun(program, args, flags);
   });
 
-/** The flags of every host in a pool. */
+/** Defines the `pool` or `join` command, with the flags that both have and then `options`. */
 function member(
   name: "pool" | "join",
   description: string,

@@ -25,16 +25,15 @@ function showStatistics(
   convergence: DashboardData["convergence"],
 ): void {
   byId("estimate-section").hidden = estimates.length === 0;
-  byId("estimates").replaceChildren(
-    ...estimates.map((estimate) =>
-      element(
-        "div",
-        "",
-        element("dt", "", `${estimate.name || "Mean"}, from ${whole(estimate.count)} values`),
-        element("dd", "", formatEstimate(estimate)),
-      )
-    ),
-  );
+  byId("estimates").replaceChildren(...estimates.map((estimate) => {
+    const title = `${estimate.name || "Mean"}, from ${whole(estimate.count)} values`;
+    return element(
+      "div",
+      "",
+      element("dt", "", title),
+      element("dd", "", formatEstimate(estimate)),
+    );
+  }));
   setText(
     "converging",
     `How ${estimates[0]?.name || "the mean"} has converged, with its standard error`,
@@ -81,15 +80,10 @@ function show({ status, history, convergence }: DashboardData): void {
     );
   }));
   byId("events").replaceChildren(
-    ...events.toReversed().map(({ atMs, type, host }) =>
-      element(
-        "li",
-        type,
-        element("time", "", clock(atMs)),
-        element("b", "", host),
-        ` ${HAPPENED[type]}`,
-      )
-    ),
+    ...events.toReversed().map(({ atMs, type, host }) => {
+      const time = element("time", "", clock(atMs));
+      return element("li", type, time, element("b", "", host), ` ${HAPPENED[type]}`);
+    }),
   );
 }
 

@@ -1,8 +1,6 @@
 import type { LaunchOptions } from "./launch_options.ts";
 import type { Outcome } from "./supervisor/outcome_tracker.ts";
 
-export type { LaunchOptions, NodeOptions } from "./launch_options.ts";
-
 /**
  * Runs a module's default export on every rank, and resolves once all its processes have ended.
  *

@@ -51,9 +51,8 @@ export async function serveOnStdio(): Promise<number> {
   });
   const [caller, , reached] =
     process.env.SSH_CONNECTION?.split(" ").map((word) => word.split("%")[0]) ?? [];
-  const outer = Object.values(networkInterfaces()).flat().find((nic) =>
-    nic?.family === "IPv4" && !nic.internal
-  );
+  const interfaces = Object.values(networkInterfaces()).flat();
+  const outer = interfaces.find((nic) => nic?.family === "IPv4" && !nic.internal);
   const listen = toMultiaddr(reached ?? outer?.address ?? "localhost");
   const agent = new Agent(pipe, { name: hostname(), slots: 1, listening: { listen }, caller }, {
     joinPool,

@@ -30,11 +30,7 @@ export function prepareStatus(words: string[], flags: StatusFlags): () => Promis
       relay: addresses.map(relayOf).find(Boolean),
     });
     const { partition, status } = await mesh.query([...new Set([address, ...addresses])], {})
-      .catch(
-        (error) => {
-          throw refusalFrom(address, error);
-        },
-      ) as QueryAnswer;
+      .catch((error) => Promise.reject(refusalFrom(address, error))) as QueryAnswer;
     if (flags.printInvite) print(formatInvite({ secret, addresses: partition.addresses.flat() }));
     else if (status === undefined) {
       throw new SkeinError("NO_MASTER", "The pool has no master at the moment");

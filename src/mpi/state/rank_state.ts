@@ -8,8 +8,6 @@ import type { Disk } from "../io/disk.ts";
 import { quietly } from "../promises.ts";
 import type { RankTable } from "./rank_table.ts";
 
-export { never } from "../promises.ts";
-
 /** What a rank needs from the thread, or the simulator, that it runs in. */
 export interface RankIo {
   later(ms: number, callback: () => void): void;

@@ -70,12 +70,8 @@ export async function startActor(
     const job = await load(setup, blobs);
     if (role === "worker") {
       const compiled = wasm && new WebAssembly.Module(new Uint8Array(wasm));
-      running = new TaskWorker(
-        actor,
-        job,
-        { spec, hostName, data, wasm: compiled, disqualifies },
-        io,
-      );
+      const workerSetup = { spec, hostName, data, wasm: compiled, disqualifies };
+      running = new TaskWorker(actor, job, workerSetup, io);
     } else {
       const master = running = spec.isOpen
         ? new OpenMaster(actor, io)

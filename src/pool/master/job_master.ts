@@ -81,25 +81,17 @@ export class JobMaster extends Dispatcher {
     const { folded, buffered } = this.scheduler;
     const nowMs = this.io.now();
     const done = folded + buffered.size;
-    if (!this.isLeading || nowMs < this.nextCopyMs || !isAhead({ folded, done }, this.copied)) {
-      return;
-    }
+    const isDue = nowMs >= this.nextCopyMs && isAhead({ folded, done }, this.copied);
+    if (!this.isLeading || !isDue) return;
     this.flushSegment();
     // Failures are left out, so that another master, or a later run, tries those tasks afresh.
     const parts = [...buffered].flatMap(([index, result]) =>
-      "message" in result
-        ? []
-        : [{ from: index - folded, to: 0, format: result.format, bytes: result.bytes }]
+      "message" in result ? [] : [{ ...result, from: index - folded, to: 0 }]
     );
     const { total, hasTotal, failed } = this;
     this.guard(() => {
-      const snapshot = this.copied = toSnapshot(folded, done, {
-        total,
-        hasTotal,
-        failed,
-        window: pack(parts),
-        isOver: false,
-      });
+      const state = { total, hasTotal, failed, window: pack(parts), isOver: false };
+      const snapshot = this.copied = toSnapshot(folded, done, state);
       this.nextCopyMs = nowMs +
         Math.max(SNAPSHOT_MS, snapshot.bytes.length / SNAPSHOT_BYTES_PER_MS);
       this.io.report({ type: "snapshot", snapshot });

@@ -10,7 +10,10 @@ export interface MasterState {
   total: unknown;
   hasTotal: boolean;
   failed: FailedTask[];
-  /** A bundle of the buffered results. A part's `from` is its task's index minus `folded`. */
+  /**
+   * Results that wait for an earlier task's, packed by `pack`. Each part's `from` holds its task's
+   * index minus `Snapshot.folded`.
+   */
   window: Uint8Array;
   /** Whether the job has ended with this total. */
   isOver: boolean;

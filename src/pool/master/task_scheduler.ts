@@ -135,13 +135,8 @@ export class TaskScheduler {
     if (range === undefined) return undefined;
     const lease = { id: ++this.lastLease, start: range.start, end: range.end };
     const repeats = "isRepeat" in range ? MAX_REPEATS : 0;
-    leases.push({
-      ...lease,
-      next: lease.start,
-      sinceMs: nowMs,
-      repeats,
-      isRetry: retry !== undefined,
-    });
+    const isRetry = retry !== undefined;
+    leases.push({ ...lease, next: lease.start, sinceMs: nowMs, repeats, isRetry });
     worker.lastBatch = lease.end - lease.start;
     return lease;
   }
@@ -236,10 +231,8 @@ export class TaskScheduler {
       4 * lastBatch,
       MAX_BATCH_TASKS,
     ];
-    return Math.max(
-      1,
-      Math.floor(Math.min(...limits, this.requeued.length > 0 ? Infinity : share)),
-    );
+    if (this.requeued.length === 0) limits.push(share);
+    return Math.max(1, Math.floor(Math.min(...limits)));
   }
 
   /** The next range of up to `size` tasks: those of lost workers first, and then new ones. */

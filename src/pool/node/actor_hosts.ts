@@ -1,7 +1,7 @@
 /** Where a pool's node runs its master and workers, and how they get the job's blobs. */
 import { ownFile } from "../../runtime/process/entry_points.ts";
 import { SandboxHost } from "../../runtime/sandbox/sandbox_host.ts";
-import type { ActorHost } from "../../runtime/threads/actor_host.ts";
+import type { ActorEvents, ActorHost } from "../../runtime/threads/actor_host.ts";
 import { unpackFiles } from "../../runtime/sandbox/private_folder.ts";
 import {
   type SandboxBlobs,
@@ -10,7 +10,6 @@ import {
 } from "../../runtime/sandbox/sandbox_process.ts";
 import { type Extent, readExtent } from "../../runtime/storage/storage.ts";
 import { ThreadHost } from "../../runtime/threads/thread_host.ts";
-import type { ActorEvents } from "../../runtime/threads/actor_host.ts";
 import { plain } from "../../transport/native.ts";
 import type { NodeId } from "../../wire/ids.ts";
 import { ASSUMED_OVERSUBSCRIPTION } from "../../wire/limits.ts";

@@ -1,12 +1,11 @@
 import { LiveNode } from "../../runtime/node/live_node.ts";
-import type { ActorEvents } from "../../runtime/threads/actor_host.ts";
+import type { ActorEvents, ActorHost } from "../../runtime/threads/actor_host.ts";
 import type { Hello, Mesh } from "../../transport/libp2p/mesh.ts";
 import { messageOf, SkeinError } from "../../wire/errors.ts";
 import { NODE_IDS, type NodeId } from "../../wire/ids.ts";
 import { type ChunkCache, JobBlobs } from "../blobs/job_blobs.ts";
 import type { ResultLog } from "../results/result_log.ts";
 import type { Storage } from "../../runtime/storage/storage.ts";
-import type { ActorHost } from "../../runtime/threads/actor_host.ts";
 import { profileIn } from "./join_rule.ts";
 import { Member, MEMBER_TICK_MS } from "./member.ts";
 import type { MemberEvent, MemberSetup } from "./messages.ts";
@@ -85,11 +84,8 @@ export class LiveMember {
       event: (event) => member.receive(event),
       welcome: (hello) => this.welcome(hello),
     });
-    const member: Member = this.member = new Member(node.core, {
-      ...options,
-      manifest,
-      profile,
-    }, {
+    const setup = { ...options, manifest, profile };
+    const member: Member = this.member = new Member(node.core, setup, {
       actorHost,
       log,
       missingChunks: () => this.blobs.missing.size,
@@ -196,9 +192,8 @@ export class LiveMember {
     }
     // After the welcome has been written, since admitting the node sends it messages.
     queueMicrotask(() => this.node.act(() => core.admit(node, addresses)));
-    const members = core.membership.nodes.map((
-      id,
-    ): [NodeId, string[]] => [id, this.options.mesh!.addressesOf(id)]);
+    const { nodes } = core.membership;
+    const members = nodes.map((id): [NodeId, string[]] => [id, this.options.mesh!.addressesOf(id)]);
     return { manifest, announcement, members, outcome };
   }
 }

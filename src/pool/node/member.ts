@@ -67,12 +67,8 @@ export class Member {
       fail: (error) => this.refuse(messageOf(error)),
     });
     const { spec, facts } = manifest;
-    this.actors = new LocalActors(id, core, io.actorHost, {
-      spec,
-      facts,
-      hostName: profile.name,
-      module,
-    });
+    const actorSetup = { spec, facts, hostName: profile.name, module };
+    this.actors = new LocalActors(id, core, io.actorHost, actorSetup);
     for (const addresses of setup.lost) this.healer.remember(addresses);
   }
 
@@ -141,9 +137,8 @@ export class Member {
    */
   comparePartition(other: Partition): void {
     const own = this.partition;
-    if (
-      other.job !== own.job || this.isAlive(other.leader) || this.comparedLeaders.has(other.leader)
-    ) return;
+    const isKnown = this.isAlive(other.leader) || this.comparedLeaders.has(other.leader);
+    if (other.job !== own.job || isKnown) return;
     this.comparedLeaders.add(other.leader);
     if (!this.healer.shouldMigrate(own, other)) return;
     this.send(this.others, { type: "migrate", addresses: other.addresses });
@@ -182,10 +177,8 @@ export class Member {
    */
   leave(): void {
     if (this.leaderState && this.snapshot) {
-      this.send(this.announcement!.successors.slice(0, NEXT_SUCCESSORS), {
-        type: "snapshot",
-        snapshot: this.snapshot,
-      });
+      const successors = this.announcement!.successors.slice(0, NEXT_SUCCESSORS);
+      this.send(successors, { type: "snapshot", snapshot: this.snapshot });
     }
     this.isRetired = true;
     this.core.inform({ type: "leave" });
@@ -207,11 +200,8 @@ export class Member {
       );
     }
     if (wasMaster && ++this.masterCrashes >= TASK_TRIES) {
-      return this.end({
-        status: "failed",
-        message: `The master ended ${TASK_TRIES} times. ${message}`,
-        exitCode: 1,
-      });
+      const cause = `The master ended ${TASK_TRIES} times. ${message}`;
+      return this.end({ status: "failed", message: cause, exitCode: 1 });
     }
     const next = this.actors.replace(actor);
     if (next === undefined) this.retire("its workers keep ending");
@@ -318,11 +308,8 @@ export class Member {
   /** Becomes the leader: starts a master from this node's snapshot, and announces a new term. */
   private lead(): void {
     const { announcement: before, setup: { manifest, profile }, io } = this;
-    const leaderState = this.leaderState = new LeaderState(
-      manifest,
-      this.actors.ensureMaster(),
-      before,
-    );
+    const master = this.actors.ensureMaster();
+    const leaderState = this.leaderState = new LeaderState(manifest, master, before);
     const former = before?.status.hosts.find(({ hasMaster }) => hasMaster);
     if (former && !this.hasMaster) {
       const confirmed = this.core.membership.deadNodes.get(nodeOf(before!.master));
@@ -331,34 +318,25 @@ export class Member {
     }
     leaderState.record("master", profile.name, io.now());
     leaderState.nodes.set(this.id, { ...profile, tasks: 0 });
-    this.actors.command([leaderState.master], { type: "lead", snapshot: this.snapshot });
+    this.actors.command([master], { type: "lead", snapshot: this.snapshot });
     this.announce(true);
-    this.actors.follow(leaderState.master);
+    this.actors.follow(master);
     io.event({ type: "leading" });
   }
 
   private announce(toAll: boolean): void {
     const announcement = this.announcement = this.leaderState!.announcement(this.losses);
     // In a large pool, only the successors get every announcement. The others get one in ten.
-    const listeners = toAll || this.others.length <= SMALL_POOL
-      ? this.others
-      : announcement.successors;
-    this.send(toAll ? listeners : this.uncongested(listeners), {
-      type: "announcement",
-      announcement,
-    });
+    const listeners = this.others.length <= SMALL_POOL ? this.others : announcement.successors;
+    const recipients = toAll ? this.others : this.uncongested(listeners);
+    this.send(recipients, { type: "announcement", announcement });
     this.showStatus(announcement);
   }
 
   private showStatus({ status, successors, master }: LeaderAnnouncement): void {
     const isLeading = nodeOf(master) === this.id;
-    this.io.event({
-      type: "status",
-      status,
-      contacts: this.contacts,
-      hasSuccessor: successors.length > 0,
-      isLeading,
-    });
+    const hasSuccessor = successors.length > 0;
+    this.io.event({ type: "status", status, contacts: this.contacts, hasSuccessor, isLeading });
   }
 
   /** Leaves out nodes whose link is still busy with earlier data. They will get a later update. */
@@ -400,10 +378,8 @@ export class Member {
       const { outcome } = report;
       // Every host prints the result, so the others must fetch the result log before this node
       // exits.
-      return this.logSync.shareWith(
-        outcome.status === "done" ? this.others : [],
-        () => this.end(outcome),
-      );
+      const readers = outcome.status === "done" ? this.others : [];
+      return this.logSync.shareWith(readers, () => this.end(outcome));
     }
     if (report.type === "settled") return this.io.event(report);
     if (leaderState === undefined) return;
@@ -445,12 +421,7 @@ export class Member {
         // A node that lacks some of the results ignores the outcome, and computes the rest itself.
         if (!this.canConclude(message.outcome)) return;
         this.outcome = message.outcome;
-        return io.event({
-          type: "outcome",
-          outcome: message.outcome,
-          from,
-          manifest: this.setup.manifest,
-        });
+        return io.event({ ...message, from, manifest: this.setup.manifest });
       default:
         return this.logSync.receive(from, message);
     }

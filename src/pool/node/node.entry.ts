@@ -91,10 +91,7 @@ async function start(message: NodeStart): Promise<void> {
     event: (event) => void supervisor.send(event),
   };
   if (contact) {
-    const own = new Set(mesh!.addresses);
-    const all = [...new Set([contact.address, ...addresses])].filter((address) =>
-      !own.has(address)
-    );
+    const all = [...new Set([contact.address, ...addresses]).difference(new Set(mesh!.addresses))];
     live = await LiveMember.join(options, all).catch((error) => {
       if (mayBeAlone) return undefined;
       throw refusalFrom(contact.address, error);
@@ -116,9 +113,8 @@ async function open(
   const asBefore = splitMultiaddr(listen).port === 0 ? withPort(listen, formerPort) : listen;
   const afresh = (): Promise<Mesh> => startMesh(id, { ...listenConfig, listen, relay });
   if (asBefore === listen && formerTabPort === undefined) return afresh();
-  return startMesh(id, { ...listenConfig, listen: asBefore, tabPort: formerTabPort, relay }).catch(
-    afresh,
-  );
+  const former = { ...listenConfig, listen: asBefore, tabPort: formerTabPort, relay };
+  return startMesh(id, former).catch(afresh);
 }
 
 async function leave(): Promise<void> {

@@ -38,9 +38,7 @@ export class PartitionHealer {
   /** The lost addresses to probe, except those that `members` of this partition now have. */
   candidates(members: string[][]): string[][] {
     const own = new Set(members.flat());
-    return [...this.lost.values()].filter((addresses) =>
-      !addresses.some((address) => own.has(address))
-    );
+    return [...this.lost.values()].filter((addresses) => !addresses.some((one) => own.has(one)));
   }
 
   /** Whether this partition should move to the other. Call it once for each answered probe. */

@@ -137,11 +137,8 @@ export class Journal {
       await replaceFile(this.path, contents, { isDurable: true });
     } catch (error) {
       const cause = writeFailure(error);
-      throw new JobFailedError(
-        `Cannot write the journal in ${
-          JSON.stringify(this.folder)
-        }: ${cause}. Its last good state is kept`,
-      );
+      const problem = `Cannot write the journal in ${JSON.stringify(this.folder)}: ${cause}`;
+      throw new JobFailedError(`${problem}. Its last good state is kept`);
     }
   }
 }

@@ -1,4 +1,7 @@
-/** The hosts that a pool's starter launches itself. Each is kept in the pool while the job runs. */
+/**
+ * The hosts that a pool's starter launches itself, over ssh or srun. One that is lost is launched
+ * again until the job ends, unless it has said that it cannot run the job.
+ */
 import type { HostEntry } from "../../runtime/hosts/hostfile.ts";
 import { addressSeenBy, Launcher, type LauncherSettings } from "../../runtime/hosts/launcher.ts";
 import type { RemoteHost } from "../../runtime/hosts/remote_host.ts";

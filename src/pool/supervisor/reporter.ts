@@ -64,11 +64,8 @@ export class Reporter {
   }
 
   sayStatus(): void {
-    for (
-      const line of this.latest
-        ? describeStatus(this.latest)
-        : ["no master has been heard from yet"]
-    ) this.say(line);
+    const lines = this.latest ? describeStatus(this.latest) : ["no master has been heard from yet"];
+    for (const line of lines) this.say(line);
   }
 
   /** Throws if the file cannot be written the first time. Later, the last invite is left as it is. */
@@ -91,10 +88,7 @@ export class Reporter {
     this.display?.close();
     if (failed.length === 0) return;
     const [{ index, message }] = failed;
-    this.say(
-      `warning: the result leaves out ${
-        counted(failed.length, "task")
-      } that failed. Task ${index}: ${message.split("\n")[0]}`,
-    );
+    const warning = `warning: the result leaves out ${counted(failed.length, "task")} that failed`;
+    this.say(`${warning}. Task ${index}: ${message.split("\n")[0]}`);
   }
 }

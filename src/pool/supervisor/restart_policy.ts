@@ -56,7 +56,10 @@ export class RestartPolicy {
   private chaosKills = 0;
   private doneAtChaosKill = 0;
 
-  /** `invited` is where a joiner joins. `hasLed` is true if leading would be no news to the user. */
+  /**
+   * `invited` holds the addresses in a joiner's invite. `hasLed` starts as true on the starter, so
+   * that it does not print "the master is now on this host" for its first master.
+   */
   constructor(
     count: number,
     private readonly invited: string[],
@@ -79,15 +82,12 @@ export class RestartPolicy {
   startWaiting(): void {
     const { nodes, losses } = this;
     if (!this.io.canStart()) return;
-    const siblings = nodes.filter(({ state }) => state === "ready").map(({ addresses }) =>
-      addresses
-    );
+    const siblings = nodes.filter(({ state }) => state === "ready").map((node) => node.addresses);
     for (const node of nodes.filter(({ state }) => state === "loading")) {
       if (siblings.length === 0 && nodes.some(({ state }) => state === "starting")) return;
       const lost = [...node.destination ?? siblings, ...this.contacts, this.invited];
-      const addresses = [...new Set((node.destination ?? lost).flat())].filter((address) =>
-        !node.addresses.includes(address)
-      );
+      const known = new Set((node.destination ?? lost).flat());
+      const addresses = [...known.difference(new Set(node.addresses))];
       Object.assign(node, { state: "starting", destination: undefined });
       this.io.start(node, { addresses, lost, losses, isolates: this.crashes >= MAX_CRASHES });
     }

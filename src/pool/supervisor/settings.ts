@@ -78,12 +78,8 @@ function common(
 } {
   const nodes = checkInteger("The number of nodes", options.nodes ?? 1, 1, MAX_NODES_PER_HOST);
   const most = nodes * (MAX_RANKS_PER_NODE - 1);
-  const count = checkInteger(
-    "The number of workers",
-    options.workers ?? Math.max(nodes, Math.min(availableParallelism(), most)),
-    0,
-    most,
-  );
+  const byDefault = Math.max(nodes, Math.min(availableParallelism(), most));
+  const count = checkInteger("The number of workers", options.workers ?? byDefault, 0, most);
   const workers = new Array<number>(nodes).fill(0);
   for (let worker = 0; worker < count; worker++) workers[blockOf(worker, count, nodes)]++;
   const { name = hostname(), zone, signal } = options;
@@ -131,10 +127,8 @@ export function starterSettings(
   const inviteFile = options.inviteFile ??
     (wantsJoiners && !isOpen ? DEFAULT_INVITE_FILE : undefined);
   const earlier = inviteFile === undefined ? undefined : earlierInvite(inviteFile);
-  const base = common(
-    { ...options, ...ownShare(options, entries) },
-    earlier?.secret ?? newSecret(),
-  );
+  const secret = earlier?.secret ?? newSecret();
+  const base = common({ ...options, ...ownShare(options, entries) }, secret);
   const ships = inviteFile !== undefined || isOpen || remote.length > 0;
   const timeoutMs = checkTimeout(options.failureTimeoutMs);
   const { secret: _, ...listening } = base.listenConfig;
@@ -175,10 +169,7 @@ export function joinerSettings(
   if (inviteFile !== undefined) earlierInvite(inviteFile);
   const base = common(options, invite.secret);
   const relay = base.listenConfig.relay ?? invite.addresses.map(relayOf).find(Boolean);
-  const listenConfig = {
-    ...base.listenConfig,
-    relay,
-    takesTabs: invite.addresses.some(isWebSocket),
-  };
+  const takesTabs = invite.addresses.some(isWebSocket);
+  const listenConfig = { ...base.listenConfig, relay, takesTabs };
   return { ...base, listenConfig, inviteFile, progress: true, addresses: invite.addresses, grants };
 }

@@ -74,15 +74,10 @@ export class PoolSupervisor {
 
   /** An invite with the addresses of some present members, this host's first. */
   get invite(): Invite | undefined {
-    const lists = [this.policy.nodes[0].addresses, ...this.policy.contacts].filter(({ length }) =>
-      length > 0
-    );
+    const lists = [this.policy.nodes[0].addresses, ...this.policy.contacts];
     const distinct = [...new Map(lists.map((list) => [list.join(), list])).values()];
-    return this.settings.listenConfig &&
-      {
-        secret: this.settings.listenConfig.secret,
-        addresses: distinct.slice(0, INVITE_CONTACTS).flat(),
-      };
+    const addresses = distinct.filter(({ length }) => length > 0).slice(0, INVITE_CONTACTS).flat();
+    return this.settings.listenConfig && { secret: this.settings.listenConfig.secret, addresses };
   }
 
   /** Resolves when this host's part is over and all its processes have ended. */
@@ -197,10 +192,8 @@ export class PoolSupervisor {
       const request = { module, spec, isCompared: ships || journal !== undefined };
       child.send({ type: "plan", request, hasWorkers: workers[0] > 0 });
       const slow = `still loading ${spec.name} and evaluating its tasks`;
-      const timer = setTimeout(
-        () => this.jobState.manifest ?? this.reporter.say(slow),
-        SLOW_START_MS,
-      );
+      const warn = (): unknown => this.jobState.manifest ?? this.reporter.say(slow);
+      const timer = setTimeout(warn, SLOW_START_MS);
       this.cleanUps.push(() => clearTimeout(timer));
     }
     if (listenConfig !== undefined) child.send({ type: "prepare" });
@@ -211,6 +204,7 @@ export class PoolSupervisor {
     const portOf = (address?: string): number | undefined =>
       address === undefined ? undefined : splitMultiaddr(address).port;
     const invitedPort = index === 0 ? settings.formerPort : undefined;
+    const isStarter = settings.starter !== undefined;
     jobState.prepare(index);
     this.children[index].send({
       ...plan,
@@ -222,13 +216,7 @@ export class PoolSupervisor {
       formerPort: (listenConfig?.announce ? undefined : portOf(addresses[0])) ?? invitedPort,
       formerTabPort: portOf(addresses.find(isWebSocket)),
       sandbox: this.bundled!.sandbox,
-      profile: {
-        name,
-        zone,
-        workers: workers[index],
-        canLead: true,
-        isStarter: !!settings.starter,
-      },
+      profile: { name, zone, workers: workers[index], canLead: true, isStarter },
     });
   }
 
@@ -250,21 +238,18 @@ export class PoolSupervisor {
         await this.bundling;
         jobState.plan(message, this.bundled!.code, this.bundled!.source);
         if (jobState.snapshot) {
-          reporter.say(
-            `resuming from the journal, with ${counted(jobState.snapshot.done, "task")} done`,
-          );
+          const done = counted(jobState.snapshot.done, "task");
+          reporter.say(`resuming from the journal, with ${done} done`);
         }
         return policy.startWaiting();
-      case "ready":
+      case "ready": {
         jobState.manifest = message.manifest;
         this.launched?.invite(() => this.invite!);
         if (settings.starter || settings.output || policy.hasBeenReady) break;
-        reporter.say(
-          `joined ${message.manifest.spec.name} with ${
-            counted(settings.workers[node.index], "worker")
-          }`,
-        );
+        const workers = counted(settings.workers[node.index], "worker");
+        reporter.say(`joined ${message.manifest.spec.name} with ${workers}`);
         break;
+      }
       case "progress":
         reporter.progress(message.progress);
         break;

@@ -154,7 +154,10 @@ export class LoggedEndpoint {
   }
 }
 
-/** For each request, what it asked for and a promise that resolves when it ends in any way. */
+/**
+ * For each `irecv` request: its communicator, source and tag as a key for replay, and a promise
+ * that resolves when the receive succeeds or fails.
+ */
 const REQUESTS = new WeakMap<object, { pattern: string; end: Promise<unknown> }>();
 const isRequest = (item: object): boolean => REQUESTS.has(item);
 

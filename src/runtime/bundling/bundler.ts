@@ -36,9 +36,8 @@ export { refuse as runJob, refuse as openPool, refuse as launch };`;
 const RUNTIME_ERRORS: esbuild.Plugin = {
   name: "errors",
   setup(build) {
-    const contents = `export const { ${
-      Object.keys(errors)
-    } } = globalThis[Symbol.for("skein.errors")];`;
+    const names = Object.keys(errors).join();
+    const contents = `export const { ${names} } = globalThis[Symbol.for("skein.errors")];`;
     build.onLoad(
       { filter: /errors\.[jt]s$/ },
       ({ path }) => path === OWN.errors ? { contents } : undefined,

@@ -61,9 +61,8 @@ function parseEntry(line: string): HostEntry {
   if (host.startsWith("-") || user?.startsWith("-")) {
     throw new TypeError(`a name must not start with "-", as ${show(first)} does`);
   }
-  if (
-    !/^\w[\w.-]*$/.test(host) && !(ipVersion(host.split("%")[0]) === 6 && /^[\w:.%]+$/.test(host))
-  ) {
+  const isIpv6 = ipVersion(host.split("%")[0]) === 6 && /^[\w:.%]+$/.test(host);
+  if (!/^\w[\w.-]*$/.test(host) && !isIpv6) {
     throw new TypeError(`${show(host)} is not a host's name or address`);
   }
   if (user !== undefined && !/^\w[\w.-]*$/.test(user)) {

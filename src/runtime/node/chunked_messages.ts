@@ -34,11 +34,8 @@ export class Reassembly {
   ): void {
     if (offset === 0) this.partial.set(from, { parts: [], length: 0 });
     const sofar = this.partial.get(from);
-    if (
-      sofar?.length !== offset || offset + bytes.length > total || total > MAX_MESSAGE_BYTES + 1
-    ) {
-      throw malformed("a part lies outside its report");
-    }
+    const fits = offset + bytes.length <= total && total <= MAX_MESSAGE_BYTES + 1;
+    if (sofar?.length !== offset || !fits) throw malformed("a part lies outside its report");
     sofar.parts.push(new Uint8Array(bytes));
     if ((sofar.length += bytes.length) < total) return;
     this.partial.delete(from);

@@ -139,14 +139,10 @@ export class NodeCore {
         return this.io.schedule();
       case "revoke":
         return this.notices.publish({ type: "revoked", context: message.context });
-      case "vote":
-        return this.agreements.vote(
-          actor,
-          message.series,
-          message.seq,
-          message.vote,
-          message.roster,
-        );
+      case "vote": {
+        const { series, seq, vote, roster } = message;
+        return this.agreements.vote(actor, series, seq, vote, roster);
+      }
       case "abstain":
         return this.agreements.abstain(actor, message.series, message.below, message.roster);
     }
@@ -216,11 +212,9 @@ export class NodeCore {
   leave(): void {
     this.catchUp();
     const notices: Notice[] = [{ type: "nodeDied", node: this.id, confirmed: true }];
-    const told = [
-      ...binomialNeighbours(this.membership.nodes, this.id),
-      ...this.router.unsettled(),
-    ];
-    for (const node of new Set(told)) this.send(node, { type: "notices", notices }, false);
+    const neighbours = binomialNeighbours(this.membership.nodes, this.id);
+    const told = new Set([...neighbours, ...this.router.unsettled()]);
+    for (const node of told) this.send(node, { type: "notices", notices }, false);
   }
 
   /** Sends a report of any size to other nodes' main threads. Reports arrive in order. */

@@ -25,9 +25,8 @@ const PERMISSIONS = ["read", "write", "net", "env", "sys", "run", "ffi", "import
 
 /** The permissions that were not granted in full. */
 function withheld(grants: string[]): string[] {
-  return PERMISSIONS.filter((name) =>
-    !grants.includes("--allow-all") && !grants.includes(`--allow-${name}`)
-  );
+  if (grants.includes("--allow-all")) return [];
+  return PERMISSIONS.filter((name) => !grants.includes(`--allow-${name}`));
 }
 
 /** The permissions of Node.js do not cover the network, and it does not offer them as a sandbox. */
@@ -45,9 +44,7 @@ function confined(grants: string[]): { args: string[]; env: Record<string, strin
   const has = (name: string): boolean =>
     grants.some((grant) => new RegExp(`^--allow-(all|${name})`).test(grant));
   // Deno's `spawn` gives a child all permissions if its arguments mention none.
-  const denials = PERMISSIONS.filter((name) => !has(name) && name !== "read").map((name) =>
-    `--deny-${name}`
-  );
+  const denied = PERMISSIONS.filter((name) => !has(name) && name !== "read");
   // In a list of paths, a comma is written twice.
   const ownFiles = `--allow-read=${privateFolder("files").replaceAll(",", ",,")}`;
   // Deno lets code import packages, and from some hosts, without any permission.
@@ -64,7 +61,7 @@ function confined(grants: string[]): { args: string[]; env: Record<string, strin
       ...imports,
       ...grants,
       ...withheld(grants).includes("read") ? [ownFiles] : [],
-      ...denials,
+      ...denied.map((name) => `--deny-${name}`),
     ],
     // A thread's `process.env` is a copy that needs no permission, so there must be nothing in it.
     env: { ...has("env") ? process.env : { DENO_NO_PACKAGE_JSON: "1" }, DENO_DIR },
@@ -98,16 +95,13 @@ export function sandboxProcesses<Setup>(
       message: events.message,
       exited: (reason) => events.ended(`its process ${reason}`),
     });
-    child.post(
-      new TextEncoder().encode(
-        JSON.stringify({
-          url,
-          blobs: blobs && { fd: FIRST_INHERITED_FD, extents: blobs.extents },
-          heapMb: THREAD_HEAP_MB,
-          withheld: isTrusted ? [] : withheld(sandbox.grants),
-        }),
-      ),
-    );
+    const start = JSON.stringify({
+      url,
+      blobs: blobs && { fd: FIRST_INHERITED_FD, extents: blobs.extents },
+      heapMb: THREAD_HEAP_MB,
+      withheld: isTrusted ? [] : withheld(sandbox.grants),
+    });
+    child.post(new TextEncoder().encode(start));
     return child;
   };
 }

@@ -74,9 +74,6 @@ export function writeFailure(error: unknown): string {
 }
 
 export function temporaryFileError(error: unknown): Error {
-  return new JobFailedError(
-    `Cannot keep the job's data and results in ${JSON.stringify(tmpdir())}: ${
-      writeFailure(error)
-    }. Set TMPDIR to a folder with room`,
-  );
+  const problem = `Cannot keep the job's data and results in ${JSON.stringify(tmpdir())}`;
+  return new JobFailedError(`${problem}: ${writeFailure(error)}. Set TMPDIR to a folder with room`);
 }
