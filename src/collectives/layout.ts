@@ -9,7 +9,7 @@ export interface Place {
   cores?: number;
 }
 
-/** A member, or the members that share a node, a host, a zone or the job. */
+/** A member, or the members that share a node, a host, a zone or the program. */
 interface Cluster {
   parent: Cluster | undefined;
   /** Its index among its parent's children. */

@@ -73,7 +73,8 @@ export async function scatter(
 export async function alltoall(exchange: Exchange, values: unknown[]): Promise<unknown[]> {
   const { me, layout: { size, zoneCount } } = exchange;
   const rest = others(exchange);
-  // Forwarding would take a part across a zone boundary more than once.
+  // Send directly if there are few members, or several zones: forwarding would take a part across a
+  // zone boundary more than once.
   if (size <= DIRECT_MEMBERS || zoneCount > 1) {
     const arrivals = values.map((own, from) =>
       from === me ? { data: clone(own) } : exchange.recv(from)

@@ -22,7 +22,7 @@ type Elementwise = Exclude<Name, "minloc" | "maxloc">;
 
 /** An operator, checked against this rank's data. */
 export interface Reducer {
-  /** May write the result over `reusable`, which is `a` or `b`. */
+  /** Combines `a` and `b`. It may write the result over `reusable`, which is one of the two. */
   combine(a: unknown, b: unknown, reusable?: unknown): unknown;
   /** Whether neither order nor bracketing can change a bit of the result. */
   isExact: boolean;

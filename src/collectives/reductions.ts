@@ -21,7 +21,8 @@ function isLarge(data: unknown, reducer: Reducer): data is TypedArray {
 
 function ownPartial(exchange: Exchange, data: unknown, reducer: Reducer): Partials {
   const partials = new Partials(reducer, exchange.layout.size);
-  // Other data is cloned, since a user's function or `minloc` may change or return an argument.
+  // Data that is not a sliceable typed array is cloned, since a user's operator or `minloc` may
+  // change or return an argument.
   const isSafe = reducer.isSliceable;
   return partials.put(exchange.me, isSafe ? data : clone(data), !isSafe);
 }
@@ -131,7 +132,7 @@ export async function reduceScatter(
   return partials.result;
 }
 
-/** Doubling: after each step a member holds the reduction of twice as many predecessors. */
+/** Recursive doubling: each step doubles the number of predecessors that a member has reduced. */
 export async function scan(exchange: Exchange, data: unknown, reducer: Reducer): Promise<unknown> {
   const { me, layout: { size } } = exchange;
   let prefix = clone(data);

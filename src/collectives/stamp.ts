@@ -23,7 +23,10 @@ const CALLS = [
   "cartesian",
 ] as const;
 
-/** These calls share the code `MORE`. They have no operator, so its bits tell them apart. */
+/**
+ * In a stamp these calls share the call code `MORE`. They have no operator, so the operator's bits
+ * are used to tell them apart.
+ */
 const MORE_CALLS = [
   "spawn",
   "grow",

@@ -19,7 +19,8 @@ import { Series } from "./series.ts";
 export type AgreementMessage =
   | { type: "paxos"; series: number; seq: number; message: PaxosMessage }
   /**
-   * Asks for the roster. The sender was drawn into an agreement that none of its ranks has joined.
+   * Asks for the roster (who takes part). The sender was drawn into an agreement that none of its
+   * ranks has joined.
    */
   | { type: "who"; series: number }
   | { type: "roster"; series: number; roster: Roster };
@@ -148,7 +149,8 @@ export class Agreements {
   private conclude(instance: Instance, { vote, dead, silent }: Decision): void {
     const { series, seq, waiting } = instance;
     this.undecided.delete(instance);
-    // The coordinator that presumed these dead may itself have died before telling anyone.
+    // Fence the nodes that the decision went on without: the coordinator that presumed them dead
+    // may itself have died before telling anyone.
     for (const node of [...dead, ...silent]) this.io.fence(node, false);
     for (const actor of waiting) this.io.answer(actor, series.id, seq, vote);
     waiting.clear();

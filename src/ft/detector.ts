@@ -32,7 +32,10 @@ export interface DetectorIo {
   redial(node: NodeId): void;
   relay(node: NodeId, via: NodeId): void;
   declareDead(nodes: NodeId[]): void;
-  /** Makes this node leave the job, because another node is alive and no relay leads to it. */
+  /**
+   * Makes this node leave the program or pool, because another node is alive and no relay leads to
+   * it.
+   */
   leaveJob(): void;
   /** Reports that a silent node cannot be declared dead for lack of a quorum, or answers again. */
   reach(node: NodeId, reachable: boolean): void;
@@ -49,7 +52,8 @@ interface Watch {
   keepUntilMs: number;
   redialAtMs: number;
   /**
-   * When another node last reported reaching it, and for how long during this silence others have.
+   * When another node last reported reaching it. `sightedMs` is for how long other nodes have been
+   * reaching it while it was silent to this one.
    */
   sightedAtMs: number;
   sightedMs: number;
@@ -58,7 +62,7 @@ interface Watch {
   endorsers: Map<NodeId, number>;
 }
 
-/** More than half of `all`, or exactly half with the first among them. */
+/** Whether `count` nodes are more than half of `all`, or exactly half and include `all[0]`. */
 export function isMajority(all: readonly NodeId[], count: number, hasFirst: boolean): boolean {
   return count * 2 > all.length || (count * 2 === all.length && hasFirst);
 }
@@ -226,8 +230,8 @@ export class Detector {
     const accused = overdue.filter(([node, watch]) => this.isEndorsed(node, watch, nodes));
     if (accused.length > 0) return this.io.declareDead(accused.map(([node]) => node));
     for (const [node, watch] of overdue) {
-      // Others reach the node but no relay works, so one of the two must leave. The higher-numbered
-      // one leaves sooner, which spares the lower.
+      // Others reach the node but no relay works, so either it or this node must leave. The
+      // higher-numbered one leaves sooner, so that the lower can stay.
       if (watch.sightedMs >= (this.self > node ? 1 : 2.5) * this.timeoutMs) {
         return this.io.leaveJob();
       }

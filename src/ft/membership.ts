@@ -1,5 +1,5 @@
 /**
- * One node's record of who is in the job, and of how the others ended.
+ * One node's record of which nodes are in the program or pool, and of how the others ended.
  *
  * The record only grows: a dead node never comes back, and a confirmed death never becomes a
  * presumed one. So notices may arrive twice or in any order, and nodes that have had the same

@@ -63,8 +63,8 @@ export class Notices {
 
   /** Takes a notice that starts at this node. */
   publish(notice: Notice): void {
-    // A return is not gossiped. The log keeps it behind any death or revoke that caused it, so that
-    // other ranks see the cause first.
+    // The notice that a rank's function has returned is not gossiped. It travels only in the log,
+    // behind any death or revoke that made the rank return, so other ranks see the cause first.
     if (this.learn(notice) && notice.type !== "returned") this.io.gossip(notice);
   }
 

@@ -25,7 +25,10 @@ export class Partners {
     return this.programId !== undefined && programOf(node) !== this.programId;
   }
 
-  /** Whether to believe a notice. Another program may report only its own ends, and revokes. */
+  /**
+   * Whether to believe a notice. Another program may report revokes, and the deaths and returns of
+   * its own nodes and ranks, but nothing else.
+   */
   isTrusted(from: NodeId, notice: Notice): boolean {
     if (!this.isForeign(from) || notice.type === "revoked") return true;
     if (notice.type === "joined") return false;
@@ -37,7 +40,10 @@ export class Partners {
     if (this.nodes.has(node)) this.nodes.set(node, 0);
   }
 
-  /** Call once a heartbeat for each partner that owes an answer. True once, when its time is up. */
+  /**
+   * Call once a heartbeat for each partner that owes an answer. Returns true only on the heartbeat
+   * at which the partner's time runs out.
+   */
   isOverdue(node: NodeId): boolean {
     const ticks = (this.nodes.get(node) ?? 0) + 1;
     this.nodes.set(node, ticks);

@@ -1,7 +1,7 @@
 /**
  * One agreement at one node: single-decree Paxos whose messages travel over a tree. No two nodes
- * that remain in the job decide different values. The phases, and their directions in the tree,
- * are:
+ * that remain in the program or pool decide different values. The phases, and their directions in
+ * the tree, are:
  *
  *   prepare   down   skipped in ballot 0, in which every node starts
  *   promise   up     the subtree's combined votes, and the highest proposal it has accepted

@@ -16,7 +16,7 @@ import { combineVotes, NO_VOTE } from "./votes.ts";
 export interface Absentees {
   /** Confirmed dead. An acceptor fences these before it answers. */
   dead: NodeId[];
-  /** Presumed dead. With any of these, the rest must be a majority. */
+  /** Presumed dead. If there are any, the nodes that vote must be a majority. */
   silent: NodeId[];
 }
 
@@ -75,7 +75,9 @@ export class Series {
     return isMajority(this.nodes, voters.length, voters[0] === this.nodes[0]);
   }
 
-  /** Whether a node has no rank left that would tell it of an agreement. */
+  /**
+   * Whether a node has no rank left that could vote, and so must hear of agreements from others.
+   */
   isIdle(node: NodeId): boolean {
     if (this.isRevoked) return true;
     const { actors } = this.roster;

@@ -26,7 +26,10 @@ export function checkReceive(call: ReceiveCall, options: RecvOptions, size: numb
   checkSource(options, size);
 }
 
-/** Checks both halves before either starts. Returns the options of the receive, if there is one. */
+/**
+ * Checks the send and the receive before either starts. Returns the options of the receive, if
+ * there is one.
+ */
 export function checkSendrecv<T>(options: SendrecvOptions<T>, size: number) {
   checkKeys("sendrecv", options, SENDRECV_KEYS);
   const { dest, source, tag, recvTag = tag, into, signal } = options;
@@ -34,7 +37,10 @@ export function checkSendrecv<T>(options: SendrecvOptions<T>, size: number) {
   return source === null ? undefined : checkSource({ source, tag: recvTag, into, signal }, size);
 }
 
-/** Returns `rank` if a communicator of `size` ranks has it. `action` is such as "send to". */
+/**
+ * Returns `rank` if a communicator of `size` ranks has it. `action` is a phrase for the error
+ * message, such as "send to".
+ */
 export function checkRank(action: string, rank: unknown, size: number): number {
   if (typeof rank === "number" && Number.isInteger(rank) && rank >= 0 && rank < size) return rank;
   const Kind = typeof rank === "number" ? RangeError : TypeError;

@@ -4,7 +4,7 @@ import { checkChoice, show } from "../wire/errors.ts";
 export interface CommunicatorOptions {
   /**
    * `"local"` (default): a death fails only the operations that need the dead rank. `"group"`: any
-   * member's death revokes the communicator. `"global"`: any death in the job does.
+   * member's death revokes the communicator. `"global"`: any death in the program does.
    */
   errorScope?: "local" | "group" | "global";
   /**

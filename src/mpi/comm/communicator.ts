@@ -327,7 +327,7 @@ export class PlainCommunicator extends PointToPoint {
   }
 
   /**
-   * Ends the whole job. The promise never resolves.
+   * Ends the whole program. The promise never resolves.
    *
    * @param exitCode From 0 to 255. Default 1.
    * @throws {RangeError} If the exit code is invalid.
@@ -416,7 +416,7 @@ export class PlainCommunicator extends PointToPoint {
    *
    * @param options `max` is the most spares to add. Default: all.
    * @throws The errors of a collective, or `RangeError` if this communicator has blanks or spans
-   *   two jobs.
+   *   two programs.
    */
   grow(options: { max?: number } = {}): Promise<Communicator> {
     return quietly(grow(this.#collectives, options).then(wrap));
@@ -439,8 +439,8 @@ export class PlainCommunicator extends PointToPoint {
   }
 
   /**
-   * Opens a port, and resolves to the name by which ranks of this job or another can `connect`.
-   * Keep the name secret: whoever has it can join the job's network. Local.
+   * Opens a port, and resolves to the name by which ranks of this program or another can `connect`.
+   * Keep the name secret: whoever has it can join the program's network. Local.
    *
    * @throws {NoQuorumError} If a node is unreachable.
    */
@@ -449,8 +449,8 @@ export class PlainCommunicator extends PointToPoint {
   }
 
   /**
-   * Closes a port of this job, so that the calls which wait at it raise. A port also closes when
-   * the rank that opened it ends.
+   * Closes a port of this program, so that the calls which wait at it raise. A port also closes
+   * when the rank that opened it ends.
    *
    * @param port What `openPort` returned.
    * @throws As `openPort`.
@@ -473,7 +473,7 @@ export class PlainCommunicator extends PointToPoint {
   /**
    * Waits for an `accept` at the root's port. Collective, with one outcome on all ranks.
    *
-   * @param port What `openPort` returned in the accepting job. Only the root's counts.
+   * @param port What `openPort` returned in the accepting program. Only the root's counts.
    * @param options The `root`, and how long to wait.
    * @throws As `accept`.
    */

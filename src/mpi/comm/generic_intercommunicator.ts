@@ -16,9 +16,9 @@ import { CommState } from "../state/comm_state.ts";
 import { Group } from "./group.ts";
 import { PointToPoint } from "./point_to_point.ts";
 
-/** Where a collective between two groups starts or ends. */
+/** Which rank is the root of a collective between two groups. */
 export interface InterRootOptions {
-  /** `"self"` at the root, null at the rest of its group, and its rank in the other group. */
+  /** The root gives `"self"`, the rest of its group null, and the other group the root's rank. */
   root: number | "self" | null;
 }
 
@@ -197,8 +197,8 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
   }
 
   /**
-   * Acknowledges deaths in the remote group, and those in the caller's own group that were known
-   * before the first one left unacknowledged.
+   * Acknowledges deaths in the remote group. Deaths in the caller's own group are acknowledged too,
+   * if they were discovered before the first remote death that stays unacknowledged.
    *
    * @param count How many of the first entries of `getFailed` to acknowledge. Default: all.
    * @returns How many remote deaths are acknowledged now.

@@ -215,7 +215,8 @@ export class PointToPoint {
   iprobe(options: Omit<ProbeOptions, "signal"> = {}): Status | undefined {
     checkReceive("iprobe", options, this.state.size);
     const { state } = this;
-    // It is never posted. It only asks what a receive would be told.
+    // This receive is never posted. It serves to find the message or error that a real one would
+    // get.
     const receive = new PromisedReceive(state, options);
     const { context, source, tag } = receive;
     state.caller.poll();

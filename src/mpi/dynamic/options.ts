@@ -10,7 +10,9 @@ export interface SpawnOptions {
 
 /** Where replacements come from. */
 export interface RebuildOptions {
-  /** Takes only spares, and raises `SPAWN_FAILED` on all ranks if too few wait. Default false. */
+  /**
+   * Takes only spares, and raises `SPAWN_FAILED` on all ranks if there are too few. Default false.
+   */
   sparesOnly?: boolean;
 }
 

@@ -46,7 +46,8 @@ export interface GroupPair {
 export const parentContext = (key: number): number => deriveContext(key, 1);
 
 /**
- * Refuses a communicator that spans two jobs, because their supervisors could answer differently.
+ * Refuses a communicator that spans two programs, because their supervisors could answer
+ * differently.
  */
 function checkOneJob({ table, actor }: CommState, call: string): void {
   const job = programOf(nodeOf(actor.id));

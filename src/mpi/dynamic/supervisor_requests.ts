@@ -1,4 +1,6 @@
-/** The requests that ranks send to their supervisor, which alone starts ranks and connects jobs. */
+/**
+ * The requests that ranks send to their supervisor, which alone starts ranks and connects programs.
+ */
 import type { Place } from "../../collectives/layout.ts";
 import { ExpelledError, NoQuorumError, SkeinError } from "../../wire/errors.ts";
 import type { ActorId } from "../../wire/ids.ts";
@@ -28,7 +30,10 @@ export type ConnectRequest = CollectiveRequest & {
   type: "accept" | "connect";
   port: string;
   timeoutMs: number | undefined;
-  /** Set if this side has failed, so that the other side is told why instead of waiting. */
+  /**
+   * Set if this side of an `accept` or a `connect` has failed, so that the other side is told why
+   * instead of waiting.
+   */
   failure?: string;
 };
 

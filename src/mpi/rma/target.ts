@@ -64,7 +64,7 @@ export class RmaTarget {
     this.review();
   }
 
-  /** Grants the lock to those who can have it now. Call it also after any rank has ended. */
+  /** Grants the lock to the ranks that can have it now. Must also be called after any rank ends. */
   review(): void {
     for (const holder of this.holders) {
       const end = this.endOf(holder);

@@ -69,7 +69,7 @@ export class Window<T extends TypedArray = TypedArray> extends SharedObject {
   readonly #locked = new Set<number>();
   #startedOn: number[] | undefined;
   #postedTo: number[] | undefined;
-  /** Set only where the node cannot serve the window, and this rank does so itself. */
+  /** Set only if the rank shares no memory with its node, and so serves the window itself. */
   #target: RmaTarget | undefined;
 
   private constructor(state: CommState, local: T) {

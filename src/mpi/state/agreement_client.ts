@@ -90,7 +90,8 @@ export class AgreementClient {
   }
 
   /**
-   * Starts an agreement. The simulator may kill the rank here, and the wait dump names the call.
+   * Starts an agreement. The simulator may kill the rank here. `name` is what the list of waiting
+   * calls shows for it.
    */
   begin<T>(name: string, start: () => Promise<T>): Promise<T> {
     if (this.state.caller.io.step?.(name)) return never();

@@ -26,14 +26,15 @@ export class AgreementSeries {
   ) {}
 
   /**
-   * Returns the number for the next call. `calls` is its kind. A uniform call gives none, because
-   * it is never repeated.
+   * Returns the number for the next call. `calls` is its kind, by which a retry is recognised. A
+   * uniform collective (see `CollectiveRunner`) passes no kind, because it is never retried.
    */
   reserve(calls?: number): number {
     for (const [seq, earlier] of [...this.retries].sort(([a], [b]) => a - b)) {
       this.retries.delete(seq);
       if (earlier === calls) return seq;
-      // The rank made another call instead. Its old vote still counts, but needs no answer.
+      // The rank made another kind of call instead of retrying. Its old vote still counts, but
+      // needs no answer.
       this.open.delete(seq);
     }
     const seq = this.next++;

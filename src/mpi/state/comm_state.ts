@@ -33,10 +33,11 @@ export class CommState implements CollectiveGroup {
   /** The caller's rank. It is -1 in the state of an intercommunicator's remote group. */
   readonly rank: number;
   readonly size: number;
-  /** The dead ranks that `validate` has turned into holes. Operations with them do nothing. */
+  /** The blanks: dead ranks that `validate` has agreed on. Operations with them do nothing. */
   readonly blanks: Set<number>;
   /**
-   * Called after every event. `irecv` uses them, because its wait can raise while it stays posted.
+   * Called after every event from the node. `irecv` needs this, because a request's `wait` can
+   * raise while its receive stays posted.
    */
   readonly watchers = new Set<() => void>();
   /** How many of the first entries of `failed` the program has acknowledged. */
@@ -46,12 +47,12 @@ export class CommState implements CollectiveGroup {
   sequence: Sequence;
   private readonly failedRanks: number[] = [];
   private readonly failedSet = new Set<number>();
-  /** The dead whose queued messages have been dropped. */
+  /** The dead ranks whose queued messages have been dropped. */
   private readonly purged = new Set<number>();
   private deathsSeen = 0;
   private readonly deathsAtCreation: number;
   private isClosed = false;
-  /** Caches that `wildcardError` found nothing. Every event clears it. */
+  /** True if `wildcardError` has found no error since the last event from the node. */
   private wildcardsAreSafe = false;
 
   constructor(
@@ -61,7 +62,10 @@ export class CommState implements CollectiveGroup {
     readonly context: number,
     readonly settings: Settings,
     blanks: Iterable<number> = [],
-    /** The context whose revoke ends this one. The two states of an intercommunicator share it. */
+    /**
+     * A revoke of this context revokes the communicator. The two states of an intercommunicator
+     * share it.
+     */
     readonly revokeContext = context,
   ) {
     this.blanks = new Set(blanks);
@@ -103,7 +107,10 @@ export class CommState implements CollectiveGroup {
     this.caller.io.later(ms, callback);
   }
 
-  /** Throws unless `rank` is one of this communicator's. `action` is such as "send to". */
+  /**
+   * Throws unless `rank` is one of this communicator's. `action` is a phrase for the error message,
+   * such as "send to".
+   */
   checkRank(action: string, rank: unknown): number {
     return checkRank(action, rank, this.size);
   }

@@ -13,13 +13,13 @@ export interface RankIo {
   later(ms: number, callback: () => void): void;
   /** Ends this rank at once. */
   die(reason: string): void;
-  /** Ends the job. */
+  /** Ends the program. */
   abort(exitCode: number): void;
   /** Sends a request to the supervisor. The answer arrives as an event of the type `order`. */
   supervisorRequest(id: number, supervisorRequest: unknown): void;
   /**
-   * Has the node serve a window, or stop if `array` is undefined. It is missing where the rank and
-   * its node share no memory.
+   * Has the node serve a window, or stop if `array` is undefined. This method is absent if the rank
+   * and its node share no memory.
    */
   expose?(context: number, array: TypedArray | undefined): Promise<void>;
   disk: Disk;

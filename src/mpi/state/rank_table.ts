@@ -4,9 +4,7 @@ import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
 /** Where each node is. A node's place never changes, and all ranks are told the same. */
 export type Topology = Map<NodeId, Place>;
 
-/**
- * The actor of each rank. It is immutable, so simulated ranks can share one table and its caches.
- */
+/** Maps ranks to actors. A table is immutable, so simulated ranks can share it and its caches. */
 export class RankTable {
   private ranks: Map<ActorId, number> | undefined;
   private byNode: Map<NodeId, ActorId[]> | undefined;

@@ -3,7 +3,7 @@ import type { Epoch } from "../resilient/epoch.ts";
 /**
  * Returns a function that gives a rank's buddies, best first: the ranks that hold copies of its
  * checkpoints and determinants. Each is on a different node, and other hosts come before the rank's
- * own. In a job of one node, the buddies are simply the other ranks.
+ * own. In a program of one node, the buddies are simply the other ranks.
  */
 export function buddiesIn({ control, living }: Epoch): (rank: number, count: number) => number[] {
   const places = new Map(living.map((rank) => [rank, control.placeOf(rank)]));

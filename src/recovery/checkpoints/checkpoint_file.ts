@@ -8,7 +8,7 @@ import type { CheckpointId } from "./store.ts";
 
 /** What a file holds. The field names are stored, so changing one needs a new version. */
 export interface CheckpointRecord extends CheckpointId {
-  /** The program, its arguments and its size. */
+  /** Identifies the program that wrote the file, with its arguments and its size. */
   identity: string;
   /** Tells the parts of one checkpoint from those of another try with the same number. */
   nonce: number;

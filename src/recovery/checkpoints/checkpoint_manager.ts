@@ -22,11 +22,11 @@ export type Balance = [messages: number, pending: number];
 
 /** A resilient program's checkpoints and the value of its set-up, as one rank knows them. */
 export class CheckpointManager {
-  /** The newest that this rank knows to be complete. */
+  /** The newest checkpoint that this rank knows to be complete. */
   checkpoint: CheckpointId | undefined;
   /** Set once the value of `setup` is stored. It is kept like a checkpoint with the number 1. */
   setup: CheckpointId | undefined;
-  /** What the last `recover` gave. */
+  /** The checkpoint parts that the last `recover` restored for this rank. */
   recovered: Recovered | undefined;
   /** This rank's encoded value of `setup`. */
   setupPart: Uint8Array | undefined;
@@ -56,7 +56,7 @@ export class CheckpointManager {
 
   async saveSetup(epoch: Epoch, balance: Balance, part: Uint8Array): Promise<void> {
     await checkQuiescent(epoch, balance, "end the set-up");
-    // Only a replacement needs a copy from another rank, so other modes store none.
+    // Only a replacement rank needs another rank's copy, so the other repair modes store none.
     if (this.policy.repair === "replace") await this.setupStore.save(epoch, 1, part);
     await epoch.control.barrier();
     this.setup = { number: 1, owners: epoch.livingIds };

@@ -29,7 +29,7 @@ export class DirectoryStore implements CheckpointStore {
 
   constructor(private readonly folder: string) {}
 
-  /** Sets which job this is. The checkpoints of other jobs in the directory are left alone. */
+  /** Sets the program's identity. Other programs' checkpoints in the directory are left alone. */
   identify(identity: string): void {
     this.identity = identity;
     this.prefix = sha256(identity).slice(0, 12);

@@ -5,8 +5,8 @@ import { join, split } from "./reed_solomon.ts";
 import type { CheckpointId, CheckpointStore, Recovered } from "./store.ts";
 
 /**
- * A piece of an owner's part. Any `k` distinct pieces restore the part. With k = 1 a piece is a
- * whole copy.
+ * A piece of one rank's (the owner's) part of a checkpoint. Any `k` distinct pieces restore the
+ * part. With k = 1 a piece is a whole copy.
  */
 interface Piece {
   owner: number;
@@ -54,8 +54,9 @@ export class MemoryStore implements CheckpointStore {
   }
 
   /**
-   * The ranks list their pieces, fetch enough of them to each part's adopter, and then spread the
-   * parts again, so that the store tolerates as many losses as before.
+   * The ranks list their pieces, and send enough of each part to the rank that takes it over
+   * (`Epoch.adopterOf`). Then they spread the parts again, so that the store tolerates as many
+   * losses as before.
    */
   async recover(epoch: Epoch, newest: CheckpointId | undefined): Promise<Recovered | undefined> {
     this.wanted = undefined;
@@ -107,8 +108,9 @@ export class MemoryStore implements CheckpointStore {
   }
 
   /**
-   * Which pieces go to which buddies. The adopter's node, which has the whole part, must be one of
-   * the losses for the pieces to matter. So k + losses − 1 pieces are enough.
+   * Which pieces go to which buddies. Pieces are needed only if the node that holds the whole part
+   * is lost, which leaves at most losses − 1 buddies to be lost. So k + losses − 1 pieces are
+   * enough.
    */
   private placement(epoch: Epoch, owners: number[]): Move[] {
     const buddiesOf = buddiesIn(epoch);
@@ -152,7 +154,7 @@ export class MemoryStore implements CheckpointStore {
   }
 }
 
-/** The fewest moves that give `to` an owner's part, if any can. */
+/** The fewest moves that let rank `to` restore an owner's part, if enough pieces are available. */
 function fewestMoves(available: (Piece & { from: number })[], to: number): Move[] | undefined {
   const ownLast = available.toSorted((a, b) => Number(a.from === to) - Number(b.from === to));
   for (const [k, found] of [...Map.groupBy(ownLast, ({ k }) => k)].sort(([a], [b]) => a - b)) {

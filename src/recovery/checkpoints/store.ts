@@ -3,7 +3,7 @@ import type { Epoch } from "../resilient/epoch.ts";
 /** A checkpoint that all of its owners have stored. */
 export interface CheckpointId {
   number: number;
-  /** The ids of the ranks that were alive. */
+  /** The ids (ranks at the program's start) of the ranks that were alive when it was taken. */
   owners: number[];
 }
 
@@ -21,12 +21,14 @@ export interface CheckpointStore {
   save(epoch: Epoch, number: number, part: Uint8Array): Promise<void>;
   /** The checkpoint is complete, so older ones can go. */
   commit(epoch: Epoch, number: number): void;
-  /** Collective. `newest` is the last that any rank knows to be complete. */
+  /**
+   * Restores a checkpoint. Collective. `newest` is the last one that any rank knows to be complete.
+   */
   recover(epoch: Epoch, newest: CheckpointId | undefined): Promise<Recovered | undefined>;
   /**
    * Called once `recover` has succeeded on every rank, to drop the copies that it made needless.
    */
   prune(): void;
-  /** Called when the job has succeeded, to drop everything. */
+  /** Called when the program has succeeded, to drop everything. */
   discard(): void;
 }

@@ -20,14 +20,15 @@ export interface EpochProgress {
  * The collectives of one communicator. They run one at a time, so that a count says how far a rank
  * has got, and one that a failure interrupts runs again in the next epoch.
  *
- * With replays, every result is logged. A rank that is behind fetches results from the rank that is
- * furthest ahead.
+ * Under rollback "local" (`replays` is true), every result is logged. A rank that is behind fetches
+ * results from the rank that is furthest ahead.
  *
- * Without replays, every collective ends with a barrier. Once one rank has passed it, all ranks
- * hold the result. The first collective that no rank has passed raises on all survivors.
+ * Under rollback "none", every collective ends with a barrier. Once one rank has passed it, all
+ * ranks hold the result. After a member's death, the first collective whose barrier no rank has
+ * passed raises on all survivors.
  */
 export class CollectiveLog {
-  /** How many collectives have ended on this rank. With replays it counts from the checkpoint. */
+  /** How many collectives have ended on this rank; under rollback "local", since the checkpoint. */
   done = 0;
   pending = 0;
   private tail: Promise<unknown> = Promise.resolve();
@@ -37,11 +38,17 @@ export class CollectiveLog {
   private furthest = { rank: 0, done: 0 };
   private fetched = new Queue<StoredResult>();
   private onFetched: (() => void) | undefined;
-  /** Without replays: the result of the collective whose closing barrier is under way. */
+  /** Under rollback "none": the result of the collective whose closing barrier is under way. */
   private held: unknown;
-  /** Without replays: the numbers of the collectives that must raise, each with the lost ranks. */
+  /**
+   * Under rollback "none": the collectives that must raise `ProcFailedError`. Maps a collective's
+   * position in the order of calls to the lost ranks that its error names.
+   */
   private readonly raises = new Map<number, number[]>();
-  /** For each member whose body has returned, how many collectives it had finished. */
+  /**
+   * For each member whose body (the user's function) has returned, how many collectives it had
+   * finished.
+   */
   private readonly finished = new Map<number, number>();
   private onFinished: (() => void) | undefined;
 
@@ -58,7 +65,7 @@ export class CollectiveLog {
     return this.real.comm;
   }
 
-  /** Runs a collective after the earlier ones, and repeats it until it gets through an epoch. */
+  /** Runs a collective after the earlier ones, and runs it again if a failure interrupts it. */
   call<T>(collective: (comm: Communicator) => Promise<T>): Promise<T> {
     const start = (): Promise<T> => this.perform(collective).finally(() => this.pending--);
     const promise = this.pending++ === 0 ? start() : this.tail.then(start);
@@ -79,7 +86,10 @@ export class CollectiveLog {
     else this.raises.set(done, [...new Set([...this.raises.get(done) ?? [], ...lost])]);
   }
 
-  /** Throws if the next collective must raise. A checkpoint counts as one for this. */
+  /**
+   * Throws if the next collective must raise because a member was lost or has returned. A
+   * checkpoint is checked in the same way.
+   */
   checkNext(): void {
     const { members } = this.descriptor;
     const lost = this.raises.get(this.done);
@@ -107,7 +117,7 @@ export class CollectiveLog {
     this.onFinished?.();
   }
 
-  /** Sends a rank that is behind the next window of results, starting at the number `from`. */
+  /** Sends a rank that is behind about `WINDOW_BYTES` of results, starting at the number `from`. */
   serve(dest: number, from: number): void {
     let end = from;
     for (let bytes = 0; bytes < WINDOW_BYTES && end < this.results.length; end++) {
@@ -148,7 +158,8 @@ export class CollectiveLog {
           this.held = result;
           await comm.barrier();
         }
-        // If the epoch is broken, this rank's count may have been reported, and must not change.
+        // Once the epoch is broken, the other ranks may have been told `done`, so it must not
+        // change.
         if (!epoch.isBroken) return this.end(result);
       } catch (error) {
         if (!isFailure(error) && this.done >= this.furthest.done && this.finished.size === 0) {

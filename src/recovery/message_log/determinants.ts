@@ -10,7 +10,10 @@ import type { Epoch } from "../resilient/epoch.ts";
 import { type LogChannel, LogTag } from "./log_channel.ts";
 import { dropBefore } from "./logged_message.ts";
 
-/** `key` is the kind of operation, and how many of that kind came before it in the interval. */
+/**
+ * `interval` is the number of the last checkpoint. `key` is the kind of operation, and how many of
+ * that kind came before it since that checkpoint.
+ */
 export type Determinant = [interval: number, key: string, outcome: number[]];
 
 /** A key that tells the buddies that the log was full, and later determinants were not recorded. */
@@ -23,7 +26,7 @@ export class Determinants {
   acked = 0;
   onAcked: () => void = () => {};
   private own: Determinant[] = [];
-  /** In a replacement: the predecessor's outcomes that have not been replayed yet. */
+  /** In a replacement rank: the lost rank's outcomes that have not been replayed yet. */
   private past = new Map<string, number[]>();
   private readonly counts = new Map<string, number>();
   /** The determinants that this rank holds as a buddy, by their owner. */
@@ -37,8 +40,9 @@ export class Determinants {
   }
 
   /**
-   * Starts the next operation of a `kind`. If this rank's predecessor completed it, `outcome` is
-   * what must happen again. The caller passes the actual outcome to `record`.
+   * Starts the next operation of a `kind`. If this rank replaces a lost one that had completed the
+   * operation, `outcome` is what must happen again. The caller passes the actual outcome to
+   * `record`.
    */
   open(kind: string): { outcome?: number[]; record(outcome: number[]): void } {
     const { channel, counts } = this;
@@ -65,8 +69,8 @@ export class Determinants {
   }
 
   /**
-   * Takes over the longest list that a buddy held for the predecessor. Returns false if no list
-   * survived, or the list is incomplete.
+   * Takes over the longest list that a buddy held for the rank that this one replaces. Returns
+   * false if no list survived, or the list is incomplete.
    */
   inherit(lists: (Determinant[] | undefined)[]): boolean {
     const [longest] = lists.filter((list) => !!list).sort((a, b) => b.length - a.length);
@@ -76,7 +80,10 @@ export class Determinants {
     return true;
   }
 
-  /** Sends the whole list to this epoch's buddies. Collective. It takes effect in `bind`. */
+  /**
+   * Sends all of this rank's determinants to its buddies in `epoch`. Collective. The buddies adopt
+   * them in `bind`.
+   */
   async replicate(epoch: Epoch): Promise<void> {
     const buddies = buddiesIn(epoch)(epoch.rank, this.buddies);
     const [count, list] = [this.made, [...this.own]];

@@ -3,7 +3,7 @@ import { MAX_PENDING_OPERATIONS } from "../../wire/limits.ts";
 import { type LogChannel, LogTag, WINDOW_BYTES } from "./log_channel.ts";
 import { costOf, dropBefore, LOGGED, type LoggedMessage, streamOf } from "./logged_message.ts";
 
-/** A receive or a probe that is waiting. Sources are ranks of the job. */
+/** A receive or a probe that is waiting. Sources are world ranks. */
 export interface PostedReceive {
   commId: number;
   members: readonly number[];
@@ -15,7 +15,7 @@ export interface PostedReceive {
 }
 
 interface SenderState {
-  /** How many messages have arrived in each stream. */
+  /** How many messages have arrived in each stream (see `streamOf`). */
   counts: Map<string, number>;
   queuedBytes: number;
   /** How many bytes have arrived in this epoch, and how many the sender may send in it. */
@@ -86,7 +86,7 @@ export class Inbox {
     this.grant(source);
   }
 
-  /** A new epoch gives every sender a fresh window. */
+  /** Starts a new epoch, in which every sender has its full credit again. */
   bind(): void {
     this.stalled.clear();
     for (const sender of this.senders.values()) {
@@ -127,8 +127,9 @@ export class Inbox {
   }
 
   /**
-   * Sends new credit when it is due. A waiting receive may need a message that is behind those
-   * which fill the window, so then the sender gets credit even though the queue is full.
+   * Sends new credit when it is due. A waiting receive may need a message that the sender cannot
+   * send because unreceived ones have used up its credit. The sender then gets more, even though
+   * the queue is full.
    */
   private grant(source: number): void {
     const sender = this.sender(source);

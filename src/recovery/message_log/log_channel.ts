@@ -35,7 +35,10 @@ export class LogChannel {
   private bound: { epoch: Epoch; comm: Communicator } | undefined;
   private next = Promise.withResolvers<void>();
 
-  /** Without `replays`, a message is kept only until it has arrived. */
+  /**
+   * `replays` is true under rollback "local". Under "none" it is false, and a message is kept only
+   * until it has arrived.
+   */
   constructor(readonly replays: boolean, private readonly maxBytes: number) {}
 
   /** The current epoch. It is undefined during a repair. */
@@ -52,7 +55,8 @@ export class LogChannel {
     const comm = epoch.open("log");
     this.bound = { epoch, comm };
     this.wake();
-    // A wildcard raises if all other ranks are dead, so the last rank listens only to itself.
+    // A wildcard receive raises if all other ranks are dead, so a sole survivor names itself as the
+    // source.
     const from = epoch.living.length === 1 ? { source: epoch.rank } : {};
     const listen = async (): Promise<void> => {
       for (;;) {

@@ -22,7 +22,8 @@ export function collectiveCalls(endpoint: LoggedEndpoint, log: CollectiveLog) {
     allreduce: (data, op, options) =>
       endpoint.checked(() => {
         const into = checkResultBuffer(data, options);
-        // The call may be repeated, so `into`, which may be `data`, is written only at the end.
+        // A repair may make the call run again, and `into` may be `data` itself, so `into` is
+        // written only at the end.
         const reducing = log.call((comm) => comm.allreduce(data, op));
         return into ? quietly(reducing.then((sum) => fill(into, sum) as typeof sum)) : reducing;
       }),

@@ -1,6 +1,7 @@
 /**
- * The communicator of a body that goes on through repairs. Its calls wait while the job is being
- * repaired. `PlainCommunicator` documents each of them.
+ * The communicator that the body (the user's function) gets under rollback "local" or "none", where
+ * it goes on through repairs. Its calls wait while the program is being repaired.
+ * `PlainCommunicator` documents each of them.
  */
 import { ignore } from "../../collectives/call.ts";
 import type { Communicator } from "../../mpi/comm/communicator.ts";
@@ -12,7 +13,10 @@ const IN_SETUP = "make communicators in setup";
 const NEEDS_GLOBAL = 'it needs rollback "global"';
 const OWN_REPAIRS = "resilient makes the repairs itself";
 
-/** The calls whose effect the log could not repeat for a replacement. Each throws a `TypeError`. */
+/**
+ * The calls whose effect the log could not repeat for a rank that replaces a lost one. Each throws
+ * a `TypeError`.
+ */
 const REFUSED = {
   ...refuse(IN_SETUP, "dup", "split", "splitBy", "create", "cartesian"),
   ...refuse(`${IN_SETUP}. Try blocks need rollback "global"`, "createGroup"),
@@ -42,7 +46,7 @@ export function loggedCommunicator(endpoint: LoggedEndpoint, log: CollectiveLog)
       [...channel.lastEpoch.blanks].map((id) => members.indexOf(id)).filter((rank) => rank >= 0),
     abort: (exitCode) => plain().abort(exitCode),
     misuse: (error) => plain().misuse(error),
-    // It must stay usable for replays, so it lives as long as the body.
+    // `free` does nothing: a replay may need the communicator for as long as the body runs.
     free: ignore,
     [Symbol.dispose]: ignore,
     ...pointToPointCalls(endpoint),

@@ -4,7 +4,7 @@ import { decode, encode } from "../../wire/codec.ts";
 export interface LoggedMessage {
   /** The number of the last checkpoint before it was sent. */
   interval: number;
-  /** The communicator's name. */
+  /** The communicator's `CommDescriptor.name`. */
   commId: number;
   /** Negative for the messages of collectives and the receipts of `ssend`. */
   tag: number;
@@ -24,8 +24,9 @@ export const costOf = ({ bytes }: LoggedMessage): number => bytes.length + OVERH
 export const payloadBytes = ({ bytes }: LoggedMessage): number => bytes.length - HEADER_BYTES;
 
 /**
- * Messages are counted in one stream for each interval, communicator and tag, because a replay may
- * interleave those in another order. Without replays a single stream is enough.
+ * The stream in which a message is counted. There is one for each checkpoint interval, communicator
+ * and tag, because a replay may interleave those in another order. Under rollback "none" nothing is
+ * replayed, so a single stream is enough.
  */
 export function streamOf({ interval, commId, tag }: LoggedMessage, replays: boolean): string {
   return replays ? `${interval} ${commId} ${tag}` : "";

@@ -39,7 +39,10 @@ interface PendingReceive<R> {
 /** Makes an operation's result from the message that matched. A blank source has no message. */
 type Reader<R> = (message: LoggedMessage | undefined, source: number) => R;
 
-/** Copies a received array to `into`, and returns the part that it fills. Fails as a plain `recv`. */
+/**
+ * Copies a received array to `into`, and returns the part that it fills. Throws what a plain `recv`
+ * would if the array does not fit.
+ */
 export function fill(into: TypedArray | undefined, data: unknown): unknown {
   if (into === undefined) return data;
   if (!isTypedArray(data) || arrayTypeOf(data) !== arrayTypeOf(into)) {
@@ -58,7 +61,7 @@ export function fill(into: TypedArray | undefined, data: unknown): unknown {
 export class LoggedEndpoint {
   readonly rank: number;
   readonly size: number;
-  /** From a rank of the job to its rank in this communicator. */
+  /** Maps a world rank to its rank in this communicator. */
   private readonly ranks: Map<number, number>;
 
   readonly channel: LogChannel;
@@ -70,7 +73,10 @@ export class LoggedEndpoint {
     this.size = descriptor.members.length;
   }
 
-  /** Reports a wrong argument as the plain communicator does: by a rejection that cannot be lost. */
+  /**
+   * Reports a wrong argument as the plain communicator does: by a rejection, which is thrown when
+   * the rank returns if nobody has awaited it.
+   */
   checked<R>(call: () => Promise<R>): Promise<R> {
     try {
       return call();
@@ -79,7 +85,7 @@ export class LoggedEndpoint {
     }
   }
 
-  /** The caller checks the arguments. Collectives and `ssend` use negative tags. */
+  /** Sends without checking the arguments, since collectives and `ssend` use negative tags. */
   send(data: unknown, dest: number, tag: number, flags = 0): Promise<void> {
     const { descriptor, log, channel } = this;
     const peer = descriptor.members[dest];
@@ -242,7 +248,8 @@ function waitAny<T>({ log }: LoggedEndpoint, requests: readonly Request<T>[]) {
   checkRequests("waitAny", requests, isRequest);
   const list = [...requests];
   const known = list.map((request) => REQUESTS.get(request)!);
-  // The key names the requests, because in a replay concurrent tasks may call in another order.
+  // The determinant's key names the requests, because in a replay concurrent async functions may
+  // call `waitAny` in another order.
   const determinant = log.determinants.open(known.map(({ pattern }) => pattern).join() + " any");
   const first = Promise.race(determinant.outcome ?? known.map(({ end }, at) => end.then(() => at)));
   return quietly(first.then(async (index) => {

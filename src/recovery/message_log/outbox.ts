@@ -15,7 +15,10 @@ interface Entry {
 
 const SMALL_BYTES = 16 * 1024;
 
-/** The log of this rank's messages to one other rank. They leave as that rank's credit allows. */
+/**
+ * The log of this rank's messages to one other rank. They leave as that rank's credit (the bytes
+ * that it is willing to take) allows.
+ */
 export class Outbox {
   /** How many messages have ever been added. */
   written = 0;
@@ -23,10 +26,11 @@ export class Outbox {
   private sent = new Queue<Entry>();
   private waiting = new Queue<Entry>();
   /**
-   * For each stream, how many of the waiting messages the receiver already has. They are skipped.
+   * For each stream (see `streamOf`), how many of the waiting messages the receiver already has.
+   * They are skipped.
    */
   private known = new Map<string, number>();
-  /** Without replays: how many messages have been forgotten because they arrived. */
+  /** Under rollback "none": how many messages have been forgotten because they arrived. */
   private dropped = 0;
   private sentBytes = 0;
   private limit = WINDOW_BYTES;
@@ -81,7 +85,7 @@ export class Outbox {
     return sending;
   }
 
-  /** Takes new credit. Without replays, it also forgets the messages that have `arrived`. */
+  /** Takes new credit. Under rollback "none", it also forgets the messages that have `arrived`. */
   credit(limit: number, arrived: number): void {
     this.limit = limit;
     for (; !this.channel.replays && this.dropped < arrived; this.dropped++) this.sent.shift();

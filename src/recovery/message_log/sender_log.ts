@@ -11,14 +11,17 @@ import { Outbox } from "./outbox.ts";
 export const COLLECTIVE_TAG = -2;
 export const receiptTag = (tag: number): number => COLLECTIVE_TAG - 1 - tag;
 
-/** One rank's point-to-point messages, kept across epochs. Peers are ranks of the whole job. */
+/** One rank's point-to-point messages, kept across epochs. Peers are named by their world ranks. */
 export class SenderLog {
   readonly inbox: Inbox;
-  /** Without replays: the lost ranks for which no operation has raised yet. */
+  /** Under rollback "none": the lost ranks whose loss no operation has raised yet. */
   readonly unreported = new Set<number>();
-  /** The ranks whose bodies have returned, and how many messages each sent to this one. */
+  /**
+   * The ranks whose body (the user's function) has returned, each with the number of messages that
+   * it sent to this rank.
+   */
   readonly finished = new Map<number, number>();
-  /** The requests whose end the body has not been told of. */
+  /** The `irecv` requests whose outcome the body has not yet seen. */
   readonly unread = new Set<object>();
   /** For each peer, the messages sent less those received. */
   private readonly balances = new Map<number, number>();
@@ -101,7 +104,7 @@ export class SenderLog {
     });
   }
 
-  /** Without replays: fails the operations with the lost ranks, and drops their messages. */
+  /** Under rollback "none": fails the operations with the lost ranks, and drops their messages. */
   dropLost(lost: number[]): void {
     for (const rank of lost) {
       this.unreported.add(rank);
@@ -116,7 +119,10 @@ export class SenderLog {
     });
   }
 
-  /** Resends in a new epoch. `counts` has, for each rank, what it has received from this one. */
+  /**
+   * Starts a new epoch by resending what did not arrive. `counts` has, for each rank, how many of
+   * this rank's messages it has received in each stream (see `streamOf`).
+   */
   bind(counts: ([string, number][] | undefined)[]): void {
     this.finished.clear();
     this.inbox.bind();

@@ -27,12 +27,12 @@ import { decodeMessage } from "./logged_message.ts";
 import { LoggedEndpoint } from "./logged_point_to_point.ts";
 import { SenderLog } from "./sender_log.ts";
 
-/** The communicators of a body that goes on through repairs: under local rollback, or none. */
+/** The strategy for rollback "local" and "none", in which the user's function outlasts repairs. */
 export class MessageLogging implements RollbackStrategy {
   private readonly channel: LogChannel;
   private readonly determinants: Determinants;
   private readonly log: SenderLog;
-  /** By the name of the communicator. */
+  /** The log of each communicator's collectives, by `CommDescriptor.name`. */
   private readonly collectives = new Map<number, CollectiveLog>();
   private epochProgress!: EpochProgress;
   /** For each rank, how many of this rank's messages it has received in each stream. */
@@ -84,7 +84,8 @@ export class MessageLogging implements RollbackStrategy {
     const { control, ids, rank } = epoch;
     this.advance(interval);
     const own = this.progress();
-    // Without replays a replacement starts afresh, so its predecessor's messages are not counted.
+    // Under rollback "none" a replacement starts afresh, so the lost rank's messages are not
+    // counted.
     const all = await control.alltoall(ids.map((other) => ({
       counts: !channel.replays && lost.includes(other) ? [] : log.inbox.countsOf(other),
       determinants: lost.includes(other) ? determinants.heldFor(other) : undefined,
@@ -112,8 +113,8 @@ export class MessageLogging implements RollbackStrategy {
   }
 
   /**
-   * Announces that the body has returned. Without replays, a replacement might otherwise wait for
-   * this rank for ever.
+   * Announces that the body has returned. Under rollback "none", a replacement rank might otherwise
+   * wait for this rank for ever.
    */
   finish(): void {
     const { channel, log } = this;

@@ -1,4 +1,7 @@
-/** One run of a resilient program's body, from its entry until it returns or is given up. */
+/**
+ * One run of a resilient program's body (the user's function), from its entry until it returns or
+ * is given up.
+ */
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { quietly } from "../../mpi/promises.ts";
 import type { Context } from "../../program/rank/rank.ts";
@@ -21,9 +24,9 @@ export interface Run<State = unknown, Setup = undefined> extends Context {
   readonly adopted: { rank: number; state: State }[];
   /** What `setup` returned. */
   readonly setup: Setup;
-  /** How many repairs the job has made. */
+  /** How many repairs the program has made. */
   readonly recoveries: number;
-  /** The ranks that the last repair was for. */
+  /** The ranks whose loss caused the last repair. */
   readonly lost: number[];
   /** Whether this rank is a replacement whose peers have not rolled back. */
   readonly rejoins: boolean;
@@ -67,7 +70,7 @@ export interface AttemptArgs {
   comm: Communicator;
   context: Context;
   setup: unknown;
-  /** The rank's number at the start of the job. */
+  /** The rank's number at the start of the program. */
   id: number;
   /** The encoded states from the checkpoint, by id: this rank's and those that it adopts. */
   parts: ReadonlyMap<number, Uint8Array>;
@@ -126,7 +129,7 @@ export class Attempt {
     );
   }
 
-  /** The live state, for a checkpoint at a failure. */
+  /** The rank's current state, encoded for the checkpoint that is taken when a rank dies. */
   stateAtFailure(): Uint8Array | undefined {
     const state = this.hook?.();
     return state === undefined ? undefined : this.pack(state);

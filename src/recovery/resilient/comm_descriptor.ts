@@ -82,7 +82,7 @@ function replace(root: unknown, swap: (item: object) => unknown): unknown {
   return visit(root);
 }
 
-/** A container to fill, or the item itself if it holds no others. */
+/** An empty container of the same kind as `item`, or `item` itself if it is not a container. */
 function emptyCopy(item: object): object {
   if (item instanceof Map) return new Map();
   if (item instanceof Set) return new Set();

@@ -1,8 +1,8 @@
 /**
- * Global rollback: the body gets plain communicators, which are revoked when their epoch breaks.
- * Their calls are intercepted for two reasons: to count the messages in flight, which a checkpoint
- * must not span, and to describe each new communicator, so that those from `setup` can be made
- * again.
+ * Global rollback: the body (the user's function) gets plain communicators, which are revoked when
+ * their epoch breaks. Their calls are intercepted for two reasons: to count the messages in flight,
+ * which a checkpoint must not span, and to describe each new communicator, so that those from
+ * `setup` can be made again.
  */
 import { ignore } from "../../collectives/call.ts";
 import type { CartesianCommunicator, Communicator } from "../../mpi/comm/communicator.ts";
@@ -20,8 +20,8 @@ export interface RollbackStrategy {
   readonly balance: Balance;
   open(descriptor: CommDescriptor): Communicator;
   /**
-   * Runs `save` for the checkpoint with this number. A body that outlasts repairs repeats it until
-   * it succeeds.
+   * Runs `save` for the checkpoint with this number. Under rollback "local" or "none", where the
+   * body goes on through repairs, `save` is repeated until it succeeds.
    */
   checkpoint(number: number, save: (epoch: Epoch) => Promise<void>): Promise<void>;
 }
@@ -31,7 +31,8 @@ const COLLECTIVES = new Set([
   ..."scatter alltoall reduceScatter scan exscan".split(" "),
 ]);
 /**
- * The calls that all ranks make in the same order, so that their count can name what they create.
+ * The calls that create a communicator and that all ranks make in the same order. A call's position
+ * in that order can therefore name the new communicator.
  */
 const NUMBERED = new Set(["dup", "split", "splitBy", "create", "cartesian", "sub", "shrink"]);
 const OWN_REPAIRS = "inside resilient, which makes the repairs itself";
@@ -73,7 +74,7 @@ export class GlobalRollback implements RollbackStrategy {
   private tracker(descriptor: CommDescriptor | undefined): Tracker {
     const order = new WeakMap<Call, number>();
     const { blanks } = this.epoch;
-    // A job with blanks has never shrunk, so its ids are its ranks.
+    // A program with blanks has never shrunk, so each member's id is still its rank.
     const isBlank = (rank: number): boolean => blanks.has(descriptor!.members[rank]);
     let calls = 0;
     return {
@@ -94,7 +95,8 @@ export class GlobalRollback implements RollbackStrategy {
   }
 
   /**
-   * Describes the communicator that `call` made. `order` is the call's number, if it has no tag.
+   * Describes the communicator that `call` made. Its name comes from `order`, the call's position
+   * among the parent's calls, or else from the call's tag.
    */
   private derive(parent: CommDescriptor, call: Call, made: Communicator, order?: number) {
     const { ids, control } = this.epoch;

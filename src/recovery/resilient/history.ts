@@ -1,14 +1,14 @@
 /** What the ranks of a resilient program know of its past, and how they combine that. */
 import type { CheckpointId } from "../checkpoints/store.ts";
 
-/** The job's past, as of the last epoch that got under way. */
+/** The program's past, as of the last epoch that got under way. */
 export interface RecoveryHistory {
   /** The epoch's number, which is also the count of recoveries. It is -1 before the first. */
   epoch: number;
   /** The program, its size and its arguments. Checkpoint files belong to one identity. */
   identity: string;
   firstSize: number;
-  /** The ids that were alive. */
+  /** The ids of the ranks that were alive in that epoch. */
   living: number[];
   /** The last epoch that made a checkpoint. */
   lastCheckpointEpoch: number;
@@ -17,16 +17,16 @@ export interface RecoveryHistory {
 /** What one rank knows at the start of an epoch. `merge` combines the reports of all ranks. */
 export interface EpochReport {
   history?: RecoveryHistory;
-  /** The id of each rank. A replacement does not know them. */
+  /** Each rank's id: its rank at the program's start. A replacement rank does not know them. */
   ids?: number[];
   checkpoint?: CheckpointId;
   setup?: CheckpointId;
-  /** The ranks of the replacements. */
+  /** The ranks that have just been started in place of lost ones. */
   fresh: number[];
   /** Whether the survivors can go on from where they are. */
   canResume: boolean;
   nonce: number;
-  /** The last failure error that came without a death, for the message if the job gives up. */
+  /** The last failure that no death explains. It is quoted in the error if the program gives up. */
   cause?: string;
 }
 

@@ -11,13 +11,13 @@ export type StoreOptions =
   | { copies: number }
   /** Reed–Solomon pieces that survive the loss of this many nodes, in less memory than copies. */
   | { parity: number }
-  /** Files in a directory that all hosts share. They outlast the whole job. */
+  /** Files in a directory that all hosts share. They outlast the whole program. */
   | { directory: string };
 
-/** What a repair has done. Ranks are numbered as at the job's start. */
+/** What a repair has done. Ranks are numbered as at the program's start. */
 export interface Repair {
   lost: number[];
-  /** How many there have been, this one included. */
+  /** How many repairs there have been, this one included. */
   recoveries: number;
   /** How many ranks are alive. */
   size: number;
@@ -27,28 +27,31 @@ export interface Repair {
 export interface ResilientOptions<Setup = undefined> {
   /**
    * What happens to a lost rank's place: a new rank takes it (default), the others close the gap,
-   * it stays as a blank, or the job ends.
+   * it stays as a blank, or the program ends.
    */
   repair?: "replace" | "shrink" | "blank" | "abort";
   /** Who goes back to the last checkpoint: all (default), the replacements only, or nobody. */
   rollback?: "global" | "local" | "none";
   /** Default `{ copies: 1 }`. */
   store?: StoreOptions;
-  /** Runs once, before the body. It returns data and communicators, which become `run.setup`. */
+  /**
+   * Runs once, before the function given to `resilient`. It returns data and communicators, which
+   * become `run.setup`.
+   */
   setup?(comm: Communicator, context: Context): Setup | Promise<Setup>;
-  /** The job fails if fewer ranks are left: a count, or below 1 a share of the first size. */
+  /** The program fails if fewer ranks are left. A value below 1 is a share of the initial size. */
   minSize?: number;
-  /** The job fails if one of these ranks is lost. */
+  /** The program fails if one of these ranks is lost. */
   critical?: readonly number[];
   /** Replacements come from spares only. Default false. */
   sparesOnly?: boolean;
   /** Shrinks if no replacement can be had, instead of failing. Default false. */
   orShrink?: boolean;
-  /** The job fails rather than recover more often. Default: no limit. */
+  /** The program fails rather than recover more often. Default: no limit. */
   maxRecoveries?: number;
   /** Called in order on every rank after each repair, before the body goes on. */
   onRepair?: readonly ((repair: Repair) => void | Promise<void>)[];
-  /** The most that a rank logs between checkpoints under local rollback. Default 256 MiB. */
+  /** The most bytes that a rank logs between checkpoints under local rollback. Default 256 MiB. */
   logBytes?: number;
 }
 
@@ -142,12 +145,12 @@ export function toleratedLosses(store: StoreOptions): number {
 /** A rank that dies at the same place every time must not be replaced for ever. */
 const MAX_RETRIES = 20;
 
-/** The error that ends a job which may not, or cannot, recover. */
+/** The error that ends a program which may not, or cannot, recover. */
 export function unrecoverable(reason: string): SkeinError {
   return new SkeinError("UNRECOVERABLE", `Cannot recover: ${reason}`);
 }
 
-/** Throws unless the job may start the epoch that `next` describes. */
+/** Throws unless the program may start the epoch that `next` describes. */
 export function enforce(policy: Policy, next: RecoveryHistory, lost: number[], cause = "a revoke") {
   const { epoch, firstSize, living: { length: size }, lastCheckpointEpoch } = next;
   const { minSize, maxRecoveries, rollback } = policy;

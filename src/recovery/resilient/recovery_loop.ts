@@ -1,16 +1,16 @@
 /**
  * The loop that every rank of a resilient program runs. Either all survivors return from the same
  * epoch, or all go on to the next one. An epoch has these steps:
- *
  * 1. Plan: the ranks merge what they know, and restore the checkpoint.
  * 2. Vote on whether every rank has planned.
- * 3. Work: run the body, hand its value to the supervisor, and pass a barrier.
+ * 3. Work: run the body (the user's function), hand its value to the supervisor, and pass a
+ *    barrier.
  * 4. Vote on whether every survivor has finished.
  *
- * A failure in step 1 or 3 breaks the epoch, which ends every rank's waits, so all reach the next
- * vote. A vote is an agreement, so all ranks take the same branch: if it fails, they repair the
- * communicator and start a new epoch. Old copies of a checkpoint are dropped only after step 2, so
- * a failure during a recovery loses nothing.
+ * A failure in step 1 or 3 breaks the epoch: its communicators are revoked, which ends every rank's
+ * waits, so all reach the next vote. A vote is an agreement, so all ranks take the same branch: if
+ * it fails, they repair the communicator and start a new epoch. Old copies of a checkpoint are
+ * dropped only after step 2, so a failure during a recovery loses nothing.
  */
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { never } from "../../mpi/promises.ts";
@@ -34,7 +34,8 @@ interface Plan {
   /** Whether the survivors go on from where they are. */
   resumes: boolean;
   /**
-   * The ids that the checkpoint lacks, because an earlier run had lost them. They must leave first.
+   * The ids of live ranks that have no part in the checkpoint, because the run that wrote it had
+   * lost them. These ranks must quit before the others go on.
    */
   surplus?: number[];
 }
@@ -56,8 +57,8 @@ export class RecoveryLoop {
   private cause: string | undefined;
   private isSaving = false;
   /**
-   * Whether this is the rank's whole program. If not, the caller may return another value, so the
-   * body's value is not offered to the supervisor.
+   * Whether `resilient` made the rank's main function. If other code calls the loop, that code may
+   * return another value, so the body's value is not offered to the supervisor.
    */
   private isMain = false;
 
@@ -112,7 +113,7 @@ export class RecoveryLoop {
     }
   }
 
-  /** Step 1. Under local or no rollback it also decides whether the survivors can resume. */
+  /** Step 1. Under rollback "local" or "none" it also decides whether the survivors can resume. */
   private async plan(epoch: Epoch): Promise<Plan> {
     const { repairer, checkpoints, policy, hooks, context } = this;
     if (policy.rollback === "global") await this.abandonBody();
@@ -197,7 +198,8 @@ export class RecoveryLoop {
       }
     } else if (this.isMain) await hooks.offer(history.epoch, outcome.value);
     logging?.finish();
-    // Checkpoints use `control` too, so a rank that makes one too many gets a `MISMATCH` error.
+    // Checkpoints use `control` too, so a rank that takes one more checkpoint than the others meets
+    // this barrier and gets a `MISMATCH` error.
     await (policy.rollback === "none" ? epoch.open("end") : epoch.control).barrier();
     return "value" in outcome ? outcome : {};
   }
@@ -259,7 +261,7 @@ export class RecoveryLoop {
     }
   }
 
-  /** Tells the supervisor that the job could now survive the loss of a node. */
+  /** Tells the supervisor that the program could now survive the loss of a node. */
   private reportRedundant({ rank, living }: Epoch): void {
     if (rank === living[0]) this.hooks.redundant(this.history!.epoch);
   }
@@ -270,7 +272,7 @@ export class RecoveryLoop {
     this.attempt = this.logging = undefined;
   }
 
-  /** Checkpoint-on-Failure: each survivor saves what it has, and the job ends. */
+  /** Checkpoint-on-Failure: each survivor saves what it has, and the program ends. */
   private async abort(epoch: Epoch): Promise<never> {
     const { repairer, checkpoints, attempt } = this;
     epoch.break();

@@ -4,9 +4,9 @@ import { ranksIn } from "../scope/failure_scope.ts";
 import { type Policy, unrecoverable } from "./options.ts";
 
 /**
- * Owns the communicator on which the ranks vote, and repairs it after a failure. No body ever sees
- * it. Each kind of repair is an agreement, so all survivors end with the same ranks, even through
- * further deaths. The old communicator is freed only once the new one exists.
+ * Owns the communicator on which the ranks vote, and repairs it after a failure. The user's code
+ * never sees it. Each kind of repair is an agreement, so all survivors end with the same ranks,
+ * even through further deaths. The old communicator is freed only once the new one exists.
  */
 export class Repairer {
   blanks: ReadonlySet<number> = new Set();
@@ -17,7 +17,7 @@ export class Repairer {
     public ids: number[] | undefined,
     private readonly policy: Policy,
   ) {
-    // `validate` fails on a revoked communicator, so use one that a death does not revoke.
+    // `validate` fails on a revoked communicator, so use a communicator that no death revokes.
     if (policy.repair === "blank") {
       this.comm = comm.createGroup(comm.group, { errorScope: "local" });
     }

@@ -68,7 +68,7 @@ export class FailureScope {
     this.control.free();
   }
 
-  /** Has `dependant` revoked when the scope breaks, or at once if it is broken. */
+  /** Arranges for `dependant` to be revoked when the scope breaks, or at once if it is broken. */
   adopt<T extends Revocable>(dependant: T): T {
     if (this.isBroken) dependant.revoke();
     else this.dependants.add(dependant);

@@ -39,7 +39,7 @@ export class BlockReport {
   readonly ok: boolean;
   /** What this rank's body returned. */
   readonly value: unknown;
-  /** The dead and the condemned, in ascending order. */
+  /** The ranks that died or were given to `condemn`, in ascending order. */
   readonly failedRanks: number[];
   readonly faults: BlockFault[];
   /** The names of the inner blocks that failed, as paths such as `"solve/sweep"`. */

@@ -124,8 +124,8 @@ export async function tryBlock<T>(
   const isLocal = checkChoice('"scope"', options.scope ?? "group", ["group", "local"]) === "local";
   if (timeoutMs !== undefined) checkInteger('"timeoutMs"', timeoutMs, 1, 2 ** 30);
   const outer = unwrap(within?.comm ?? comm).watcher;
-  // The outer watcher is bypassed: a failure in here is this block's to report, and does not fail
-  // the outer one.
+  // Use the communicator behind any outer block's proxy: a failure in here is this block's to
+  // report, and does not fail the outer one.
   const { real } = unwrap(comm);
   const block = new Block(real);
   const own = block.scope.control.createGroup(real.group);
