@@ -18,7 +18,10 @@ export class Actor implements Receiver {
   /** How many agreements, and how many accesses to windows, are unfinished. */
   agreements = 0;
   accesses = 0;
-  /** For the wait dump: the name of the latest call that agrees, and of any pending request. */
+  /**
+   * For the list of waits that SIGUSR2 prints: the names of the latest call that needed an
+   * agreement, and of the pending request to the supervisor, if any.
+   */
   lastAgreement = "a uniform call";
   supervisorRequest: string | undefined;
   /** Called with each event from the node, once the fields above reflect it. */

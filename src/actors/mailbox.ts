@@ -153,8 +153,8 @@ export class Mailbox {
   /** Ends an operation with an error, unless it has ended. */
   fail(operation: Operation, error: unknown): void {
     if (this.release(operation)) {
-      // Only a lack of quorum is local. After any other error, the receiver is dead or is about to
-      // get the same error, and needs no `Withdraw`.
+      // The receiver may not see a `NoQuorumError`, so it must be sent a `Withdraw`. After any
+      // other error, the receiver is dead or is about to get the same error.
       if (operation instanceof Send && error instanceof NoQuorumError) {
         this.transfers(operation.dest).withdraw(operation);
       }

@@ -86,7 +86,7 @@ export class MatchQueue<T extends Matchable> {
     }
   }
 
-  /** A snapshot, oldest first. */
+  /** A copy of the list of entries, oldest first. */
   entries(): Entry<T>[] {
     const entries: Entry<T>[] = [];
     for (let entry = this.all.head; entry !== undefined; entry = entry.next) entries.push(entry);

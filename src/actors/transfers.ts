@@ -67,7 +67,7 @@ export class Transfers {
     private readonly onFinished: (operation: Operation) => void,
   ) {}
 
-  /** Returns true if the send is already complete, in which case it is not resolved. */
+  /** Returns true if the send is already complete. Its `resolve` is then never called. */
   send(send: Send): boolean {
     const { format, bytes } = send.payload;
     const cost = bytes.length + ENVELOPE_BYTES;
@@ -103,7 +103,10 @@ export class Transfers {
     this.signal(Kind.Accept, envelope.id);
   }
 
-  /** Drops a message that nobody will receive. Returns its credit, or may decline its offer. */
+  /**
+   * Drops a message that nobody will receive. An eager message's credit goes back to the sender,
+   * and an offer is answered with `Decline` if `declines` is set.
+   */
   discard(envelope: Envelope, declines: boolean): void {
     if (envelope.id === 0) this.consumed(envelope);
     else if (declines) this.signal(Kind.Decline, envelope.id);

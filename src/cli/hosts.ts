@@ -1,4 +1,6 @@
-/** The flags by which `run` and `pool` are given hosts, and the schedulers that give them unasked. */
+/**
+ * Finds the hosts for `run` and `pool`, from their flags or from a batch scheduler's allocation.
+ */
 import { hostname } from "node:os";
 import process from "node:process";
 import { type Command, InvalidArgumentError, Option } from "commander";
@@ -46,7 +48,7 @@ function pbsHosts(): HostEntry[] | undefined {
   const entries = file
     ? readHostfile(file).map((entry) => ({ ...entry, isBare: false }))
     : undefined;
-  // It may give this host's long name, to which ssh need not work.
+  // PBS may list this host by its full name, which ssh may not reach, so call it "localhost".
   const short = (name: string): string => name.split(".")[0];
   const isThisHost = ({ name }: HostEntry): boolean => short(name) === short(hostname());
   return entries?.map((entry) => isThisHost(entry) ? { ...entry, name: "localhost" } : entry);
@@ -73,7 +75,10 @@ export function programHosts(flags: HostFlags): HostEntry[] | undefined {
   return withSlots(named ?? slurmHosts(process.env, "tasks", complain) ?? pbsHosts(), flags);
 }
 
-/** Undefined if the pool's own workers are all on this host. Copies under srun each stay on theirs. */
+/**
+ * The pool's hosts, or no `entries` if its own workers are all on this host. If srun has started
+ * several copies of this command, each uses only its own host.
+ */
 export function poolHosts(flags: HostFlags): { entries?: HostEntry[]; areImplied: boolean } {
   const { env } = process;
   const named = namedHosts(flags);

@@ -10,12 +10,16 @@ import { withOurSpellings } from "./mpirun.ts";
 import { prepareJoin, preparePool } from "./commands/pool.ts";
 import { complain } from "./terminal.ts";
 
-/** Checks the arguments and returns the work, so that wrong usage is told from a failure. */
+/**
+ * Checks the arguments and returns a function that does the work, so that a usage error can be told
+ * apart from a failure of the work.
+ */
 type Prepare = () => Promise<() => Promise<number>>;
 
 let prepare: Prepare | undefined;
 
-// As in Deno, a grant's value can only follow "=", so these are not left to the parser.
+// The `--allow-…` flags are picked out before parsing. As in Deno, their values can only follow
+// "=", whereas the parser would take the next word for a value.
 const argv = process.argv.slice(2);
 const GRANT = /^--allow-(all|(read|write|net|env|sys|run|ffi|import)(=.+)?)$/;
 const grants = argv[0] === "join" ? argv.filter((word) => GRANT.test(word)) : [];

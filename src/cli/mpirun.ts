@@ -11,7 +11,7 @@ const SPELLINGS: Record<string, string> = {
   "-N": "--ppn",
 };
 
-/** They allow what Skein always allows. */
+/** Flags that are accepted and ignored, since Skein always allows what they ask for. */
 const NEEDLESS = ["--oversubscribe", "--allow-run-as-root"];
 
 /** Our flags for one of mpirun's that takes a value, or undefined if `flag` is no such flag. */

@@ -16,6 +16,7 @@ export function complain(message: string): void {
 export function onSignals(handlers: { interrupt(): void; terminate(): void }): void {
   process.on("SIGINT", handlers.interrupt);
   process.on("SIGTERM", handlers.terminate);
-  // The runtimes undo what nohup does to SIGHUP, so it is recognised by the lack of a terminal.
+  // Deno and Node.js undo nohup's ignoring of SIGHUP. So without a terminal, assume nohup and
+  // ignore the signal here.
   process.on("SIGHUP", isatty(1) || isatty(2) ? handlers.terminate : () => {});
 }

@@ -5,9 +5,9 @@ import type { Progress } from "./protocol.ts";
 export interface PoolOptions {
   /** Workers on this host. Default: one for each core. With 0 this host only coordinates. */
   workers?: number;
-  /** How many processes hold them. Default 1. */
+  /** How many processes hold this host's workers. Default 1. */
   nodes?: number;
-  /** With a task's index, it decides the task's random numbers. Default 0. */
+  /** The seed and a task's index together decide the task's random numbers. Default 0. */
   seed?: number;
   /** Given to the job's functions, and to every task. */
   args?: readonly string[];
@@ -22,9 +22,12 @@ export interface PoolOptions {
   ssh?: string;
   /** The shell command that stands for `skein` on other hosts. */
   remoteSkein?: string;
-  /** Shown beside the name. */
+  /** This host's zone, which is shown beside its name. */
   zone?: string;
-  /** Lets other hosts join, and keeps a current invite here. An invite that is there stays valid. */
+  /**
+   * Lets other hosts join, and keeps a current invite in this file. An invite that the file already
+   * holds stays valid.
+   */
   inviteFile?: string;
   /** The address on which nodes listen. Default: loopback. */
   listen?: string;
@@ -38,7 +41,7 @@ export interface PoolOptions {
   taskTimeoutMs?: number;
   /** Sends SIGKILL to one of this host's nodes about this often, and starts a new one. */
   chaosMs?: number;
-  /** Stops the pool everywhere. What is waiting rejects with the signal's reason. */
+  /** Stops the pool on every host. Pending calls reject with the signal's reason. */
   signal?: AbortSignal;
 }
 

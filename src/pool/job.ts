@@ -34,7 +34,10 @@ export interface Job<Input = number, Value = unknown, Total = Value[]> {
   initial?: Total;
   /** Applied in the order of the tasks. Left out, the result is the array of the values. */
   reduce?(total: Total, value: Value): Total;
-  /** Ends the job after the first `count` tasks for which it holds. Allows `tasks: Infinity`. */
+  /**
+   * Ends the job as soon as it returns true. `total` is the total of the first `count` tasks. With
+   * `until`, `tasks` may be `Infinity`.
+   */
   until?(total: Total, count: number, args: string[]): boolean;
   /** What a task that has failed three times does to the job. Default `"fail"`. */
   onError?: "fail" | "skip";

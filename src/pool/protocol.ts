@@ -152,7 +152,7 @@ export type ActorCommand =
   | { type: "submit"; indexes: number[]; inputs: Uint8Array }
   | { type: "cancel"; index: number };
 
-/** The lowest task that is out with a worker, and for how long that worker has had it. */
+/** The lowest task that is leased to a worker, and for how long that worker has had it. */
 export interface AwaitedTask {
   task: number;
   host: string;
@@ -196,7 +196,9 @@ export interface PlanRequest {
   isCompared: boolean;
 }
 
-/** What it found, and where in the host's storage it put the blobs. */
+/**
+ * The answer to a `PlanRequest`: the job's facts, and where its blobs are in the host's storage.
+ */
 export type Planned =
   | { type: "planned"; facts: JobFacts; blobs: Partial<Record<BlobName, Extent>> }
   | { type: "failed"; message: string; exitCode: number };

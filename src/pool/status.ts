@@ -9,7 +9,9 @@ export interface Profile {
   name: string;
   zone?: string;
   workers: number;
-  /** False for a browser tab. In an open pool, only the starter's nodes can. */
+  /**
+   * Whether the node can be the leader. A tab cannot, and in an open pool only the starter's can.
+   */
   canLead: boolean;
   isStarter?: boolean;
 }

@@ -1,9 +1,9 @@
 import type { CommunicatorOptions } from "../mpi/options.ts";
 import type { NodePlacement } from "./supervisor/placement.ts";
 
-/** One process of a job on this machine. */
+/** One process of a program on this machine. */
 export interface NodeOptions extends NodePlacement {
-  /** Where this node listens. Default: the job's `listen`. */
+  /** Where this node listens. Default: the program's `listen`. */
   listen?: string;
   /** A command that runs the node, such as `["taskset", "-c", "0"]`. It must `exec` its arguments. */
   wrapper?: readonly string[];
@@ -43,6 +43,6 @@ export interface LaunchOptions extends CommunicatorOptions {
   tagOutput?: boolean;
   /** Sends SIGKILL to a random node about this often, but never to the last. */
   chaosMs?: number;
-  /** Ends the job, and makes `launch` reject with the signal's reason. */
+  /** Ends the program, and makes `launch` reject with the signal's reason. */
   signal?: AbortSignal;
 }

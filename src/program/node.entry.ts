@@ -91,8 +91,8 @@ function handle(message: ToProgramNode): Promise<void> | void {
       const answering = Promise.resolve(answer(message)).then((value) =>
         void supervisor.send({ type: "done", id: message.id, value })
       );
-      // Later messages need the mesh, so they wait for "open". Other questions may take as long as
-      // a timeout, and must not hold up the queue.
+      // Only "open" holds up the queue of messages, since later ones need the mesh that it starts.
+      // Other questions may take as long as a timeout, so they are answered in the background.
       return message.type === "open" ? answering : void answering.catch(fail);
     }
   }

@@ -24,7 +24,7 @@ export interface ProgramNodeSetup {
   sandbox?: SandboxConfig;
 }
 
-/** All that the nodes of one job need in order to talk to those of another. */
+/** All that the nodes of one program need in order to talk to those of another. */
 export interface Introduction {
   secret: Uint8Array;
   addresses: [NodeId, string[]][];

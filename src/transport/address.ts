@@ -82,7 +82,7 @@ export function describeAddress(address: string): string {
 
 /** Where a host's nodes listen, where others reach them, and their relay. */
 export interface ListenAddresses {
-  /** Left out, a node only dials. */
+  /** Where the node listens. Without it, the node only dials. */
   listen?: string;
   /** Where others reach the node, if not where it listens. */
   announce?: string;

@@ -30,6 +30,6 @@ export interface Endpoint {
 /** What an endpoint delivers frames to. */
 export interface Receiver {
   receive(frame: Frame): void;
-  /** Whether polling is worth the processor time. */
+  /** Whether the actor is waiting for something, so that polling is worth the processor time. */
   readonly isWaiting: boolean;
 }

@@ -81,7 +81,9 @@ export class Link {
   /** The number of the last packet that was accepted. */
   received = 0;
   private readonly control = new Queue<Uint8Array>();
-  /** The data frames that are not yet in a packet. The mailboxes' credit bounds this queue. */
+  /**
+   * The data frames that are not yet in a packet. Flow control (actors/transfers.ts) bounds them.
+   */
   private readonly data = new Queue<Uint8Array>();
   private readonly unacked = new Queue<Batch>();
   private unackedBytes = 0;

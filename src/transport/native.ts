@@ -15,7 +15,7 @@ export function unshared(shared: Uint8Array): Uint8Array {
 
 const ALIASES = new WeakMap<SharedArrayBuffer, ArrayBufferLike>();
 
-/** `unshared` for any array, remembered for each buffer. */
+/** Applies `unshared` if the array is in shared memory, and caches the result for its buffer. */
 export function plain(bytes: Uint8Array): Uint8Array {
   const { buffer } = bytes;
   if (!(buffer instanceof SharedArrayBuffer) || buffer.growable) return bytes;

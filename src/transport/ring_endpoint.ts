@@ -14,12 +14,15 @@ import { Doorbell, RingReader, RingWriter } from "./rings.ts";
 
 interface Outbox {
   writer: RingWriter;
-  /** The frames that did not fit in the ring. The mailboxes' credit bounds this queue. */
+  /** The frames that did not fit in the ring. Flow control (actors/transfers.ts) bounds them. */
   queue: Queue<{ frame: Frame; written?: () => void }>;
 }
 
 const NOW = Promise.resolve();
-/** How many empty polls follow the last wait, in case the program is about to wait again. */
+/**
+ * After a frame arrives or a wait begins, the thread makes this many empty polls even if nothing is
+ * waiting any more, since the program is likely to wait again soon.
+ */
 const LINGER_TURNS = 6;
 
 /**

@@ -137,8 +137,9 @@ export class Router {
     for (const [node, route] of this.routes) {
       if (route.via !== node) this.emit(node, Flag.Probe, 0, [], node);
       if (route.link.owesAck) this.emit(node, 0);
-      // A relay or a full connection drops packets silently, so a stalled link resends. The wait
-      // doubles each time, so that repeats cannot swamp a link that is merely slow.
+      // A relay, or a connection whose buffer is full, drops packets silently, so a stalled link
+      // resends. The wait doubles each time, so that repeats cannot swamp a link that is merely
+      // slow.
       const stalled = !route.link.isSettled && this.ticks - route.heardAtTick <= RECENT_TICKS;
       if (stalled && ++route.stalledTicks > route.patienceTicks) {
         route.patienceTicks *= 2;

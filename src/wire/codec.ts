@@ -1,4 +1,7 @@
-/** Turns a value into bytes and back. Every path uses it, so a value arrives the same on all. */
+/**
+ * Turns a value into bytes and back. Every transport uses this codec, so a value arrives the same
+ * whether it goes to another thread or to another host.
+ */
 import { Packr } from "msgpackr/pack";
 import { ARRAY_TYPES, type ArrayType, arrayTypeOf, copyInto, type TypedArray } from "./arrays.ts";
 import { allocate, bytesOf, NO_BYTES } from "./bytes.ts";

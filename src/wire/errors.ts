@@ -1,6 +1,6 @@
 /** The codes of the error classes that report a death, a revoke or a partition. */
 type FailureCode = "PROC_FAILED" | "PROC_FAILED_PENDING" | "REVOKED" | "NO_QUORUM" | "EXPELLED";
-/** A send, a receive or a collective could not finish for another reason. */
+/** A send, a receive or a collective failed, but not from a death, a revoke or a partition. */
 type OperationCode = "RANK_EXITED" | "TRUNCATED" | "MISMATCH" | "COLLECTIVE_FAILED" | "VALIDATED";
 /** A communicator, new ranks, a port, a file or another actor could not be used. */
 type ResourceCode = "FREED" | "SPAWN_FAILED" | "CONNECT_FAILED" | "IO" | "GONE";
@@ -132,17 +132,17 @@ export class TruncatedError extends SkeinError {
   }
 }
 
-/** A job ended early: a rank threw or called `abort`, or a task failed for good. */
+/** A program or job ended early: a rank threw or called `abort`, or a task failed for good. */
 export class JobFailedError extends SkeinError {
   /** The status with which the `skein` command would exit. */
   readonly exitCode: number;
-  /** The rank that ended the job, if one did. */
+  /** The rank that ended the program, if one did. */
   declare readonly rank?: number;
 
   /**
-   * @param message Why the job ended.
+   * @param message Why the program or job ended.
    * @param exitCode The status with which the `skein` command would exit.
-   * @param rank The rank that ended the job, if one did.
+   * @param rank The rank that ended the program, if one did.
    */
   constructor(message: string, exitCode = 1, rank?: number) {
     super("JOB_FAILED", message);

@@ -16,13 +16,16 @@ export const Kind = {
   Decline: 4,
   /** The sender has given up on offer `id`. */
   Withdraw: 5,
-  /** A piece of the payload of message `id`, which starts at offset `size`. */
+  /** A piece of message `id`'s payload. Here `size` is not a length but the piece's offset. */
   Chunk: 6,
-  /** The receiver has consumed `size` eager bytes and `note` bulk bytes. */
+  /** The receiver has consumed `size` bytes of eager messages and `note` bytes of chunks. */
   Credit: 7,
   /** An encoded control message, such as those in messages.ts. */
   Control: 8,
-  /** Operation `tag` on the window `context` of actor `stamp`, addressed to that actor's node. */
+  /**
+   * An RMA access, addressed to the target's node. Here `tag` is the operation, `context` the
+   * window and `stamp` the target actor.
+   */
   Access: 9,
   /** The answer to access `id`. */
   Reply: 10,
@@ -38,7 +41,7 @@ export interface Frame {
   tag: number;
   id: number;
   size: number;
-  /** The stamp of the collective call that the message belongs to. See collectives/stamp.ts. */
+  /** Identifies the collective call that the message belongs to. See collectives/stamp.ts. */
   stamp: number;
   /** A number that travels with the message, for a collective algorithm's own use. */
   note: number;

@@ -16,9 +16,9 @@ export const MAX_COMMUNICATORS = 65_536;
 export const MAX_TEXT_FILE_BYTES = 8 * MiB;
 /** A node has room for this many ranks beyond those it starts with. */
 export const EXTRA_THREADS = 8;
-/** How often `rebuild` replaces ranks that die before it is done. */
+/** How many rounds of replacements `rebuild` tries while ranks keep dying. */
 export const REBUILD_ROUNDS = 16;
-/** Bytes that a window holds back for one target, beyond those in flight. */
+/** How many bytes an RMA window may queue for one target, beyond those in flight. */
 export const WINDOW_QUEUE_BYTES = 1024 * MiB;
 export const MAX_PORTS = 1024;
 export const MAX_WAITING_AT_PORT = 1024;
@@ -36,7 +36,7 @@ export const MAX_MESSAGE_BYTES = 2047 * MiB;
 export const EAGER_BYTES = 64 * KiB;
 /** What a queued message costs its receiver beyond the payload. */
 export const ENVELOPE_BYTES = 128;
-/** A receiver returns credit once it owes this much. */
+/** A receiver returns flow-control credit to a sender once it has consumed this many bytes. */
 export const CREDIT_STEP_BYTES = 64 * KiB;
 export const CHUNK_BYTES = 60 * KiB;
 /** How much matched payload may be in flight from one rank to another. */
@@ -105,11 +105,11 @@ export function orphanBeats(timeoutMs: number): number {
 export const LARGE_BYTES = 128 * KiB;
 /** A pipelined collective sends an array in pieces of this size. */
 export const PIECE_BYTES = 256 * KiB;
-/** A part of this size travels straight to its owner instead of in a bundle. */
+/** In a collective, a part this large is sent straight to its destination, not in a bundle. */
 export const LARGE_PART_BYTES = 8 * KiB;
 /** A collective that has waited this long asks whether the other rank made the same call. */
 export const STAMP_CHECK_MS = 1000;
-/** How many finished collectives a rank remembers, in order to answer that question. */
+/** How many finished collectives a rank remembers, to tell other ranks which calls it made. */
 export const COLLECTIVE_HISTORY = 1024;
 
 /**
@@ -122,7 +122,7 @@ export const MAX_BATCH_TASKS = 8192;
 export const BATCH_MS = 25;
 export const TASK_TRIES = 3;
 export const MAX_SKIPPED_TASKS = 100_000;
-/** A master copies its state this often, unless the state is so large that this would cost more. */
+/** A master takes a snapshot this often, or less often if its state is large. */
 export const SNAPSHOT_MS = 400;
 export const SNAPSHOT_BYTES_PER_MS = 4 * KiB;
 /** How many tasks of an open pool its master holds, and how many more may queue at the caller. */
@@ -140,7 +140,7 @@ export const BLOB_STALL_MS = 60_000;
 export const MAX_COLLECTED_TASKS = 100_000_000;
 /** Results are logged and copied in segments of about this size. */
 export const SEGMENT_BYTES = MiB;
-/** A master hands out no tasks while its node has yet to log this much. */
+/** A master hands out no tasks while this many bytes of results wait for its node to log them. */
 export const UNLOGGED_BYTES = 16 * MiB;
 /**
  * A worker or master is given up once it has ended this many times in a row before loading the job.

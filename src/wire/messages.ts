@@ -22,7 +22,7 @@ export interface Vote {
   left: number[];
   /** The communicator was revoked before some rank voted. */
   revoked: boolean;
-  /** Every voter has the decisions numbered below this. */
+  /** Every voter already knows the decisions of this series that are numbered below this. */
   have: number;
 }
 
@@ -33,7 +33,8 @@ export interface Roster {
   /** The context whose revoke excuses ranks from voting. `agree` and `shrink` have none. */
   revokedBy?: number;
   /**
-   * The `shrink` that created this communicator. Its decision is kept until this series has one.
+   * The `shrink` that created this communicator. The decision of that `shrink` is kept until this
+   * series has reached its first decision.
    */
   origin?: { series: number; seq: number };
 }
@@ -50,7 +51,7 @@ export type ToActor =
   | { type: "leave" }
   /** A message from the code that started the actor. The node does not look into it. */
   | { type: "order"; order: unknown }
-  /** The decision is missing if this side has no quorum. */
+  /** The decision is missing if this node's partition has no quorum. */
   | { type: "decided"; series: number; seq: number; decision?: Vote };
 
 export type FromActor =

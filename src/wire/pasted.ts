@@ -1,6 +1,6 @@
 const WRAPPING = /[\s"'`“”‘’]/;
 
-/** Without the quotes, spaces and line breaks that come along when text is pasted. */
+/** Removes the quotes, spaces and line breaks that come along when text is pasted. */
 export function unwrapped(text: string): string {
   let [start, end] = [0, text.length];
   while (start < end && WRAPPING.test(text[start])) start++;

@@ -56,7 +56,8 @@ export async function preparePool(
       terminate: () => supervisor.leave(),
     });
     await servePages(supervisor, settings, flags);
-    // Where others may join, the result may have come from one of them.
+    // If other hosts may join, the result may come from one of them, so make it safe for a
+    // terminal.
     return conclude(
       await supervisor.run(),
       flags,

@@ -11,7 +11,8 @@ export function prepareRelay(
   const secret = earlier?.secret ?? newSecret();
   return async () => {
     const addresses = (await startRelay(secret, listen)).getMultiaddrs().map(String);
-    // It holds only the secret, until a pool that is started with this file adds its addresses.
+    // The new invite has only the secret and the relay's address. A pool that is started with this
+    // file adds its own addresses.
     if (earlier === undefined) {
       writeInviteFile(inviteFile, { secret, addresses: [`${addresses[0]}/p2p-circuit`] });
     }

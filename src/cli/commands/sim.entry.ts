@@ -49,7 +49,10 @@ async function run({ program, options, flags }: SimRequest): Promise<number> {
   return 0;
 }
 
-/** Distinct ranks, each at one of the steps that it takes in a run without these kills. */
+/**
+ * Picks `count` distinct ranks to crash, each at a random one of the steps that it takes in a trial
+ * run without these crashes.
+ */
 async function randomKills(program: string, options: SimOptions, count: number): Promise<Fault[]> {
   if (count === 0) return [];
   const { length } = new Simulation(options).world.actors;

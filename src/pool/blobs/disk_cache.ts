@@ -12,7 +12,7 @@ function pathOf(hash: string): string {
   return join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "skein", hash);
 }
 
-/** Removes the oldest files beyond the bound. */
+/** Removes the oldest files until the rest fit in `CACHE_BYTES`. */
 function prune(folder: string): void {
   const files = readdirSync(folder).map((name) => ({ name, stats: statSync(join(folder, name)) }));
   let bytes = 0;
@@ -21,7 +21,10 @@ function prune(folder: string): void {
   }
 }
 
-/** Written since the last pruning, which reads the whole folder. The first write prunes. */
+/**
+ * Bytes written since the last `prune`, which is put off because it reads the whole folder. It
+ * starts at infinity, so that the first write prunes.
+ */
 let unprunedBytes = Infinity;
 
 /** Only a cache: whatever goes wrong with it, the chunk is fetched again. */

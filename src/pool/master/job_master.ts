@@ -50,7 +50,7 @@ export class JobMaster extends Dispatcher {
   /** Results that have been folded and not yet passed on for the log, and their size. */
   private segment: Part[] = [];
   private segmentBytes = 0;
-  /** Of the segments that the node has not yet logged. */
+  /** The size of the segments that were passed to the node and that it has not yet logged. */
   private unloggedBytes = 0;
   private isOver = false;
   private copied: Snapshot | undefined;

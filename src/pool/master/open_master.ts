@@ -40,7 +40,8 @@ export class OpenMaster extends Dispatcher {
       unpack(command.inputs).forEach((input, at) => {
         const index = command.indexes[at];
         if (index < scheduler.taskCount) return;
-        // The gaps are tasks that were cancelled, or finished under an earlier master.
+        // Indexes that were not submitted are of tasks that were cancelled, or that finished under
+        // an earlier master.
         if (this.inputs.size === 0) scheduler.skipTo(index);
         for (let gap = Math.max(scheduler.taskCount, scheduler.folded); gap < index; gap++) {
           scheduler.record(gap, GONE);

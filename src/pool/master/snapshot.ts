@@ -24,7 +24,7 @@ export function toSnapshot(
   done: number,
   { total, window, ...rest }: MasterState,
 ): Snapshot {
-  // Encoded apart, so that a large plain total takes the codec's quick path.
+  // The total is encoded separately, so that a large plain one takes the codec's quick path.
   return { folded, done, bytes: toBytes({ ...rest, total: toBytes(total), window }) };
 }
 

@@ -38,7 +38,7 @@ interface OpenLease extends Lease {
 interface Worker {
   host: string;
   leases: OpenLease[];
-  /** Undefined until it has finished a task. */
+  /** The worker's time for one task. Undefined until it has finished a task. */
   taskMs: number | undefined;
   lastBatch: number;
 }

@@ -66,7 +66,8 @@ export class LiveMember {
     const profile = profileIn(manifest, options.profile);
     const needed = [...BLOBS_FOR.worker, ...profile.canLead ? BLOBS_FOR.master : []];
     this.blobs = new JobBlobs(manifest, needed, storage, cache, options.manifest !== undefined);
-    // The module needs libp2p, which a pool that nobody can join does without.
+    // Imported only with a mesh: blob_stream.ts loads libp2p, which a pool that nobody can join
+    // does not need.
     this.streams = mesh && import("../blobs/blob_stream.ts");
     this.streams?.then(({ serveBlobs }) => serveBlobs(mesh!, this.blobs));
     for (const [node, addresses] of members) mesh?.learn(node, addresses);
@@ -190,7 +191,7 @@ export class LiveMember {
     if (((joining as { job?: string }).job ?? manifest.id) !== manifest.id || core.isExpelled) {
       return undefined;
     }
-    // After the welcome has been written, since admitting the node sends it messages.
+    // Admit the node only after the welcome has been written, since admitting it sends it messages.
     queueMicrotask(() => this.node.act(() => core.admit(node, addresses)));
     const { nodes } = core.membership;
     const members = nodes.map((id): [NodeId, string[]] => [id, this.options.mesh!.addressesOf(id)]);

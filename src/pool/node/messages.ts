@@ -39,7 +39,7 @@ export interface MemberIo {
   actorHost: Pick<ActorHost<ActorSetup>, "start" | "end">;
   /** How many chunks of the job's blobs this node lacks. */
   missingChunks(): number;
-  /** Gets as many of them as it can from `node`, and then calls the member's `fetched`. */
+  /** Gets as many missing chunks as it can from `node`, and then calls the member's `fetched`. */
   fetch(node: NodeId): void;
   /** This node's result log. A browser tab has none. */
   log: ResultLog | undefined;

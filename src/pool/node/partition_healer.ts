@@ -20,7 +20,8 @@ export interface Partition {
 
 const MAX_ADDRESSES = 32;
 /**
- * If the smaller partition has not moved after this many probes, it cannot, so the larger moves.
+ * If the smaller partition has not moved after this many probes, it is taken to be unable to, and
+ * the larger one moves instead.
  */
 const PATIENCE = 3;
 

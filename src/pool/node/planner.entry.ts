@@ -1,6 +1,6 @@
 /**
- * The entry point of the thread in which the starter evaluates a job, once. If that took no more
- * than loading the module, the thread goes on as the first actor's, which saves starting one.
+ * The entry point of the thread in which the starter evaluates a job, once. If none of the job's
+ * functions had to be called, the thread is reused for the first actor, which saves starting one.
  */
 import { parentPort, workerData } from "node:worker_threads";
 import { PART_HEADER_BYTES, writePartHeader } from "../../collectives/bundle.ts";
@@ -103,7 +103,7 @@ async function plan(): Promise<Planned> {
   }
   const { math = "native" } = job;
   if (math === "portable") {
-    // What the module computed as it loaded was computed with the engine's own functions.
+    // Load the module again, since its top-level code has run with the engine's own `Math`.
     await usePortableMath();
     job = jobOf(await import(`${module}?portable`), spec);
   }

@@ -17,7 +17,7 @@ const HEADER_BYTES = 16;
 export class ResultLog {
   /** How many tasks it holds. */
   length = 0;
-  /** How much of the storage they take. */
+  /** How many bytes of the storage the log takes. */
   bytes = 0;
   private readonly segments: (Extent & { start: number; count: number })[] = [];
 

@@ -7,7 +7,7 @@ import { ResultLog } from "../results/result_log.ts";
 /** How much of the file belongs to the journal. Whatever follows was cut off by a kill. */
 export interface ResultsMark {
   tasks: number;
-  /** Of all the segments' bundles, end to end. */
+  /** The hash of all the segments' bundles, laid end to end. */
   sha256: string;
 }
 

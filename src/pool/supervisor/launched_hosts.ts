@@ -71,7 +71,8 @@ export class LaunchedHosts {
         (host) => this.serve(entry, host),
         (error) => ({ reason: messageOf(error), isFinal: false }),
       );
-      // Before the pool has started, a failure of all hosts is reported as one.
+      // Report nothing until the pool has started. If every host fails before that, `start` reports
+      // them in one error.
       await this.invited.promise;
       if (this.isClosed) return;
       if (reason !== undefined && reason !== said) {
@@ -87,9 +88,7 @@ export class LaunchedHosts {
     }
   }
 
-  /**
-   * Resolves when the host is out of the pool, with the reason. There is none if the job has ended.
-   */
+  /** Resolves when the host is out of the pool. `reason` is missing if the job has ended. */
   private async serve(
     entry: HostEntry,
     host: RemoteHost,
@@ -104,7 +103,8 @@ export class LaunchedHosts {
       nodes,
       listening: host.listening,
     });
-    // Should this host have missed the end, it will need workers in order to finish by itself.
+    // Not final, so the host is launched again: if the starter has missed the job's end, it needs
+    // workers in order to finish the job itself.
     if (ending.status === "over") return { isFinal: false };
     const isFinal = ending.status === "unusable";
     return { reason: `${isFinal ? "On" : "Lost"} ${entry.name}: ${ending.reason}`, isFinal };

@@ -51,7 +51,10 @@ export class OpenTasks {
     for (const index of [...this.tasks.keys()]) this.take(index)!.reject(error);
   }
 
-  /** Gives the master as many tasks as it may hold. Call it some time after any other method. */
+  /**
+   * Gives the master as many tasks as it may hold. The other methods only queue tasks, so call this
+   * after them, once for a whole batch.
+   */
   flush(): void {
     const indexes: number[] = [];
     while (this.waiting.length > 0 && this.submitted.size < OPEN_POOL_TASKS) {

@@ -93,7 +93,7 @@ export class Display implements Output {
     const { samples } = this;
     const atMs = performance.now();
     samples.push({ atMs, done: progress.done });
-    // Slow tasks need a longer view, or the rate would be zero most of the time.
+    // With slow tasks, measure the rate over a longer time, or it would mostly be zero.
     while (
       atMs - samples[1]?.atMs > RATE_SPAN_MS &&
       (samples[1].done + 10 < progress.done || samples.length > 6000)

@@ -147,8 +147,9 @@ export class RestartPolicy {
   }
 
   /**
-   * Kills a node, unless the job would then never get on: there must be a successor, or for a lone
-   * node a newer snapshot than at the last kill. Every third kill, from the first, is the leader's.
+   * Kills a node for `chaosMs`, unless that could keep the job from making progress: the leader
+   * must have a successor, or a lone node must have a newer snapshot than at the last kill. The
+   * first kill and every third one after it hit the leader.
    */
   chaosKill(done: number, randomNode: SupervisedNode): void {
     const { nodes, leader } = this;

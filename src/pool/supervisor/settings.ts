@@ -95,7 +95,10 @@ function common(
   return { name, zone, workers, signal, listenConfig: { secret, listen, announce, relay } };
 }
 
-/** With a list of hosts, this one has workers only if it is on the list, or they were asked for. */
+/**
+ * This host's share of the work. Given a list of hosts, it has workers only if it is on the list or
+ * `workers` is set.
+ */
 function ownShare({ workers, nodes }: PoolOptions, entries: HostEntry[] | undefined): PoolOptions {
   if (entries === undefined || workers !== undefined) return {};
   const own = entries.find(isLocal);

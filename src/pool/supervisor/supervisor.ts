@@ -36,9 +36,9 @@ export type SupervisorOutcome = JobOutcome | { status: "left" };
  */
 export class PoolSupervisor {
   readonly reporter: Reporter;
-  /** Are given every message from this host's nodes, after it has been dealt with. */
+  /** Called with each message from this host's nodes, after the supervisor has handled it. */
   readonly listeners = new Set<(message: FromPoolNode) => void>();
-  /** Whether it is out of the pool because the job has ended, or because it cannot run the job. */
+  /** Why this host is out of the pool: the job has ended, or this host cannot run it. */
   hasHeardEnd = false;
   isUnusable = false;
   private launched: LaunchedHosts | undefined;
@@ -113,7 +113,8 @@ export class PoolSupervisor {
 
   /** Ends the job on every host. */
   end(outcome: JobOutcome): void {
-    // A node that is being replaced passes this on once it has joined.
+    // If no node is ready, tell a replacement that is starting. It passes the end on once it has
+    // joined.
     const { nodes, hasBeenReady } = this.policy;
     const node = nodes.find(({ state }) => state === "ready") ??
       nodes.find(({ state }) => state === "starting" && hasBeenReady);
@@ -156,7 +157,7 @@ export class PoolSupervisor {
     this.settings.listenConfig!.listen = settings.listening.listen ?? seen ?? LOOPBACK;
   }
 
-  /** Ends once those processes have, or after a short while. */
+  /** Ends once the processes in `waitedFor` have closed, or after a short while. */
   private endWithin(outcome: SupervisorOutcome, waitedFor: { closed: Promise<void> }[]): void {
     this.isEnding = true;
     const timer = setTimeout(() => this.over.resolve(outcome), LEAVE_GRACE_MS);
@@ -262,7 +263,7 @@ export class PoolSupervisor {
     policy.receive(node, message);
     if (message.type === "status") {
       reporter.status(message.status);
-      // The leader's own progress is more frequent.
+      // If the leader is on this host, show its own progress reports, which come more often.
       if (policy.leader === undefined) reporter.progress(progressOf(message.status));
     }
     const mayHaveMoved = message.type === "ready" || message.type === "status";

@@ -47,7 +47,10 @@ export interface GatewayIo {
 }
 
 export class InterJobGateway {
-  /** The secret in port names. It is not the job's, so a port's holder can only ask to connect. */
+  /**
+   * The secret in port names. It differs from the program's own secret, so whoever has a port's
+   * name can only ask to connect.
+   */
   private readonly secret = newSecret();
   private readonly meshes: Promise<Mesh>[] = [];
   private readonly partners = new Map<GatewayPipe, NodeId[]>();
@@ -100,7 +103,8 @@ export class InterJobGateway {
   }
 
   /**
-   * Disconnects from the program of a node that is unreachable, but that it has not declared dead.
+   * Disconnects from a partner's program, when the partner is unreachable but its own program has
+   * not declared it dead.
    */
   disconnect(node: NodeId): void {
     for (const [pipe, nodes] of this.partners) {
@@ -108,7 +112,7 @@ export class InterJobGateway {
     }
   }
 
-  /** Call once this job's nodes have ended. */
+  /** Call once this program's nodes have ended. */
   async close(): Promise<void> {
     const links = [...this.partners.keys()];
     for (const pipe of links) pipe.send({ type: "bye" });

@@ -13,7 +13,7 @@ import { LocalHost } from "./local_host.ts";
 import type { Pipe } from "../../runtime/hosts/pipe.ts";
 
 export class Agent {
-  /** Resolves, when its nodes have ended, with the job's exit status if it was told one. */
+  /** Resolves, when its nodes have ended, with the program's exit status if it was told one. */
   readonly ended: Promise<number | undefined>;
   private readonly host: LocalHost;
   private readonly nodes = new Map<number, NodeHandle<ToProgramNode>>();

@@ -20,7 +20,7 @@ export interface Context {
   args: string[];
   /** In a spawned rank, the ranks that spawned it. */
   parent: Intercommunicator | null;
-  /** What started this rank: the job's start, or one of these calls. */
+  /** What started this rank: the program's start, or one of these calls. */
   origin: "start" | "spawn" | "rebuild" | "grow";
   /** 0 at first, and one more for each replacement of this rank. */
   generation: number;
@@ -47,7 +47,7 @@ export type RankReport =
   /** A rank that was added after the start has loaded its module, or has failed to. */
   | { type: "loaded"; problem?: string }
   | { type: "request"; id: number; request: unknown }
-  /** This rank's end is expected, so the job may succeed even if no survivor hears of it. */
+  /** This rank's end is expected, so the program may succeed even if no survivor hears of it. */
   | { type: "excused" }
   /** "vacating": the thread is about to end in good order. "vacated": it has ended, in any way. */
   | { type: "vacating" }
@@ -60,10 +60,11 @@ export interface RecoveryHooks {
   /** The name of the program's file. */
   program: string;
   /**
-   * The rank's program. A resilient program's value is the rank's outcome only if it is this one.
+   * The function that the rank runs. A resilient program's value is the rank's outcome only if that
+   * program is `main` itself.
    */
   main: Program;
-  /** Reports that the state of attempt `epoch` now has enough copies to survive a node's loss. */
+  /** Reports that the state of `epoch` now has enough copies to survive a node's loss. */
   redundant(epoch: number): void;
   offer(epoch: number, value: unknown): Promise<void>;
   concluded(epoch: number): void;

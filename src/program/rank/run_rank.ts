@@ -16,11 +16,11 @@ export interface RankThreadSetup extends RankCommand {
   files?: string;
   /** The module, as the user named it. */
   name: string;
-  /** How many ranks the job starts with. */
+  /** How many ranks the program starts with. */
   ranks: number;
   /**
    * Whether the rank was added after the start. If its module fails to load, only the call that
-   * asked for the rank fails, and not the job.
+   * asked for the rank fails, and not the program.
    */
   isAdded: boolean;
   /** Whether the rank's return value is sent to the supervisor. */

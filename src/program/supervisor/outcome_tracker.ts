@@ -2,7 +2,7 @@ import { JobFailedError } from "../../wire/errors.ts";
 import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
 import type { RankReport } from "../rank/rank.ts";
 
-/** How a rank ended. For one that was replaced, how its last replacement did. */
+/** How a rank ended. If it was replaced, this is how its last replacement ended. */
 export type Outcome<T = unknown> =
   | { rank: number; status: "returned"; value: T }
   | { rank: number; status: "lost"; reason: string };
@@ -13,14 +13,16 @@ interface Entry {
   /** Its index in `outcomes`. Spawned ranks have none. */
   rank?: number;
   status: "running" | "returned" | "lost";
-  /** The value that a resilient program proposes to return, which counts once it is concluded. */
+  /** The value that a resilient program proposes to return. It counts only after `conclude`. */
   offer?: { epoch: number; value: unknown };
 }
 
-/** Collects the ranks' outcomes, and says when and how the job has ended. A pure state machine. */
+/**
+ * Collects the ranks' outcomes, and says when and how the program has ended. A pure state machine.
+ */
 export class OutcomeTracker {
   readonly outcomes: (Outcome | undefined)[] = [];
-  /** Set if the job was aborted. */
+  /** Set if the program was aborted. */
   failure: JobFailedError | undefined;
   /** The nodes that have been declared dead. Their reports are ignored. */
   readonly deadNodes = new Set<NodeId>();
@@ -41,7 +43,7 @@ export class OutcomeTracker {
     return new Set([...this.running].map(nodeOf));
   }
 
-  /** Why a job that was not aborted still cannot be called a success. */
+  /** Why a program that was not aborted still cannot be called a success. */
   get incompleteReason(): string | undefined {
     if (!this.outcomes.some((outcome) => outcome?.status === "returned")) return "no rank finished";
     const unnoticed = [...this.entries].some(([actor, { status }]) =>

@@ -13,7 +13,7 @@ export interface WorldPlan {
   zoneOfNode: number[];
 }
 
-/** One node of a job. */
+/** One node of a program. */
 export interface NodePlacement {
   /** Its ranks. Give this for all nodes or for none; by default ranks go to nodes in blocks. */
   ranks?: readonly number[];

@@ -56,7 +56,10 @@ interface PendingRank {
 export class ProcessManager {
   readonly allocator: SlotAllocator;
   readonly ports: PortRegistry;
-  /** Set once a resilient program has started: the last attempt whose state was redundant. */
+  /**
+   * Set once a resilient program has started: the last epoch whose state had enough copies to
+   * survive a node's loss.
+   */
   redundantEpoch: number | undefined;
   private readonly specs = new Map<ActorId, RankSpec>();
   private readonly loading = new Map<ActorId, (problem?: string) => void>();
@@ -70,7 +73,7 @@ export class ProcessManager {
     this.ports = new PortRegistry(io, this.allocator);
   }
 
-  /** Registers one of the ranks that the job starts with. Call it in rank order. */
+  /** Registers one of the ranks that the program starts with. Call it in rank order. */
   addInitialRank(node: NodeId, spec: RankSpec): ActorId {
     const actor = this.allocator.take(node)!;
     this.specs.set(actor, spec);

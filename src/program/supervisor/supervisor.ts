@@ -63,7 +63,7 @@ export class Supervisor {
     this.waitDump = new WaitDump(this.tracker, this.processes, this.later.bind(this), say);
   }
 
-  /** Resolves when the job is over and all its processes have ended. */
+  /** Resolves when the program is over and all its processes have ended. */
   async run(): Promise<OutcomeTracker> {
     const { signal } = this.options;
     signal?.throwIfAborted();
@@ -93,7 +93,7 @@ export class Supervisor {
     }
   }
 
-  /** Aborts the ranks' `context.signal`, and ends the job shortly after. */
+  /** Aborts the ranks' `context.signal`, and ends the program shortly after. */
   leave(): void {
     this.processes.broadcast({ type: "leave" });
     this.later(LEAVE_GRACE_MS, () => this.fail("Stopped by SIGTERM", 143));
@@ -235,7 +235,7 @@ export class Supervisor {
     notify(this.output, `${host.name} has come, with ${count}`);
   }
 
-  /** Starts a node while the job runs. Resolves to undefined if it dies first. */
+  /** Starts a node while the program runs. Resolves to undefined if it dies first. */
   private async admit(spec: NodeSpec): Promise<NodeId | undefined> {
     const { processes } = this;
     if (this.isEnding || !spec.host.isAlive || processes.isExhausted) return undefined;
@@ -294,7 +294,7 @@ export class Supervisor {
       case "failed": {
         const { host } = this.processes.specOf(node);
         const text = host.isRemote ? `On ${host.name}: ${message.message}` : message.message;
-        // If a node fails before it has been admitted, the job goes on without it.
+        // If a node fails before it has been admitted, the program goes on without it.
         return this.admitted.has(node) ? this.fail(text, 1) : notify(this.output, text);
       }
       case "report": {

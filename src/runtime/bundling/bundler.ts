@@ -52,7 +52,9 @@ const LOCATE = `const __skeinLocate = (path) => {
   return { filename, dirname: filename.replace(/\\/[^/]*$/, ""), url: url ?? "file://" + filename };
 };`;
 
-/** The ways in which code asks where it lies, and which part of the answer each gives. */
+/**
+ * The expressions by which code finds its own file, and the part of the location that each gives.
+ */
 const LOCATIONS = {
   "import.meta.url": "url",
   "import.meta.filename": "filename",
@@ -62,8 +64,9 @@ const LOCATIONS = {
 } as const;
 
 /**
- * A package's code is told where its shipped files are. The user's own keeps the place that it has
- * on the starter, by which `spawn` names modules to the supervisor.
+ * Rewrites the expressions in `LOCATIONS`. In a package, they lead to its shipped files. In the
+ * user's own code they keep the original paths, since `spawn` names modules to the supervisor by
+ * those.
  */
 function locations(files: PackageFiles): esbuild.Plugin {
   async function load({ path }: esbuild.OnLoadArgs): Promise<esbuild.OnLoadResult | undefined> {
@@ -108,7 +111,8 @@ async function build(entry: string, options: esbuild.BuildOptions): Promise<Buil
   } catch (error) {
     const { text, location } = (error as esbuild.BuildFailure).errors?.[0] ??
       { text: String(error) };
-    // The way in which a package finds its addon is often what the bundler cannot follow.
+    // The bundler often fails on the code that loads a native addon. If the failing package has an
+    // addon, report that as the cause.
     if (location && options.sourcemap) {
       refuseAddons([resolve(dirname(entry), location.file)], entry);
     }

@@ -56,7 +56,7 @@ export function isOptionalAddon(file: string, importer: string): boolean {
   return Boolean(isOptional) && needsAddon(found);
 }
 
-/** Collects the files of the packages whose code asks where it lies. */
+/** Collects the files of packages whose code looks up its own path, as with `__dirname`. */
 export class PackageFiles {
   /** For each file, its path among the shipped ones, and whether some code has its name in it. */
   private readonly found = new Map<string, { shipped: string; isNamed: boolean }>();
@@ -74,7 +74,9 @@ export class PackageFiles {
     return shippedPath(file);
   }
 
-  /** All of them if they fit in `roomBytes`, and otherwise those that are named. */
+  /**
+   * All the files if they fit in `roomBytes`, and otherwise those whose names appear in the code.
+   */
   read(roomBytes: number): [path: string, content: Uint8Array][] {
     const all = [...this.found].sort(([, a], [, b]) => a.shipped < b.shipped ? -1 : 1);
     const fits = all.reduce((sum, [path]) => sum + statSync(path).size, 0) <= roomBytes;

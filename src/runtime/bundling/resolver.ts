@@ -69,7 +69,7 @@ export function resolver(module: string, shim: string, isShipped: boolean): esbu
       const from = namespace === FETCHED ? fileURLToPath(new URL(".", module)) : resolveDir;
       const found = await build.resolve(bare, { kind, resolveDir: from, pluginData: NESTED });
       if (found.errors.length === 0 && !/^https?:/.test(bare)) return found;
-      // A package may guard a `require` of something optional.
+      // An unresolved `require` is left to fail at run time, since the package may catch the error.
       if (!isShipped || kind === "require-call") return { path, external: true };
       const remedy = /^(jsr|https?):/.test(target)
         ? "that needs Deno"

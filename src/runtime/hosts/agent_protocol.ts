@@ -7,7 +7,7 @@ export interface Greeting {
   version: number;
   name: string;
   slots: number;
-  /** Where it would listen, unless it is told otherwise. */
+  /** Where the host's nodes listen, unless the supervisor says otherwise. */
   listening: ListenAddresses;
   /** The supervisor's address, as this host sees it. */
   caller?: string;

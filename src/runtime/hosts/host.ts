@@ -1,4 +1,7 @@
-/** A machine on which a supervisor can start nodes. What the two say to each other is opaque here. */
+/**
+ * A machine on which a supervisor can start nodes. It passes their messages on without reading
+ * them.
+ */
 import type { ListenAddresses } from "../../transport/address.ts";
 import type { NodeProcessOptions } from "../process/node_process.ts";
 

@@ -24,7 +24,10 @@ export interface LauncherSettings {
 }
 
 const SSH = "ssh -T -o BatchMode=yes -o ConnectTimeout=10";
-/** By default sshd drops connections once ten are logging in, and all may pass one bastion. */
+/**
+ * How many ssh logins run at once. By default sshd drops connections once ten are logging in, and
+ * all logins may go through one bastion host.
+ */
 const SSH_AT_ONCE = 8;
 
 export class Launcher {
@@ -87,7 +90,7 @@ export class Launcher {
     const { remoteSkein } = this.settings;
     const agent = remoteSkein ? commandWith(remoteSkein, ["agent"]) : ownAgent();
     const command = [...srunCommand(entry, process.env), ...agent];
-    // A node's prolog runs before its first step, and may take minutes.
+    // Slurm runs its prolog script on a host before the first step there, which may take minutes.
     const host = this.start(entry.name, command, SLURM_STEP_TIMEOUT_MS);
     const slow = setTimeout(
       () => notify(this.output, `still waiting for Slurm to start a step on ${entry.name}`),
@@ -114,7 +117,7 @@ export async function addressSeenBy(host: RemoteHost): Promise<string | undefine
   }).finally(() => socket.close());
 }
 
-/** A cluster's nodes share their files, so this very copy of Skein is there too. */
+/** The command for this copy of Skein's agent. A cluster's hosts share files, so all can run it. */
 function ownAgent(): string[] {
   return [process.execPath, ...runtimeArguments(), fileURLToPath(ownFile("main")), "agent"];
 }
@@ -126,6 +129,6 @@ async function slurmAddress(
   const found = await lookup(address).catch((error) => {
     throw new JobFailedError(`Cannot find the address of ${name}: ${messageOf(error)}`);
   });
-  // Debian gives a host's own name this address, which no other host can listening.
+  // Debian resolves a host's own name to this loopback address, which no other host can reach.
   return found.address === "127.0.1.1" ? own.listen : toMultiaddr(found.address);
 }

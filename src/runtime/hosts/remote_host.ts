@@ -140,11 +140,11 @@ export function commandPipe(name: string, [command, ...args]: string[], output: 
       try {
         if (child.exitCode === null && child.signalCode === null) {
           process.kill(groupOf(child.pid!), "SIGTERM");
-          // A process that has been stopped would not act on that.
+          // A suspended process acts on SIGTERM only once it is continued.
           process.kill(groupOf(child.pid!), "SIGCONT");
         }
       } catch {
-        // It has just ended by itself.
+        // The process has just ended by itself.
       }
     },
   });

@@ -55,7 +55,7 @@ async function probe(
   }
 }
 
-/** Why a job did not let this node in, though something answered at `address`. */
+/** Why a pool or program did not let this node in, though something answered at `address`. */
 export function refusalFrom(address: string, error: unknown, what = "pool"): SkeinError {
   const causes = (error instanceof AggregateError ? error.errors : [error]).map(messageOf);
   const ours = causes.find((cause) => /invite|version of Skein/.test(cause));

@@ -12,7 +12,7 @@ import { foldersAbove } from "../process/platform.ts";
 
 export type ImportMap = Record<string, string>;
 
-/** In the order in which Deno tries them for an import that has none. */
+/** File extensions, in the order in which Deno tries them for an import that has none. */
 export const EXTENSIONS = [".ts", ".js", ".mts", ".mjs", ".tsx", ".jsx"];
 const CODE_FILE = /^(?!.*\.d\.m?ts$)(.+)\.(m?[jt]s|[jt]sx)$/;
 /** The table is passed on a command line, so a listing of a folder must be short. */
@@ -68,7 +68,7 @@ function pathsOf(file: string): ImportMap {
   try {
     options = parseTsconfig(file).compilerOptions;
   } catch {
-    // The job may not need it. If it does, the import that fails is named.
+    // The module may not need this tsconfig.json. If it does, the error names the failing import.
     return {};
   }
   const { baseUrl, paths = {} } = options ?? {};
@@ -94,7 +94,8 @@ function entriesFor(pattern: string, target: string, isOnlyTarget: boolean): str
   const [folder, rest = ""] = target.split("*");
   if (suffix !== "" || !/[\\/]$/.test(folder) || !existsSync(folder)) return [];
   if (isOnlyTarget && rest === "" && prefix.endsWith("/")) return [[prefix, url(folder)]];
-  // An import map has only prefixes that end in a slash, so for any other the folder is listed.
+  // An import map can express only a prefix that ends in a slash. For any other pattern, list the
+  // folder and map its files one by one.
   return readdirSync(folder, { withFileTypes: true }).flatMap((entry) => {
     const { name } = entry;
     if (name.startsWith(".") || name === "node_modules") return [];

@@ -257,7 +257,8 @@ export class NodeCore {
   }
 
   flush(): void {
-    // Agreements cause some of the changes that they must react to, so they react here.
+    // Reviewing the agreements can cause changes that need another review. Looping here avoids
+    // calling back into them while they run.
     while (this.needsReview && !this.isExpelled) {
       this.needsReview = false;
       this.agreements.review();

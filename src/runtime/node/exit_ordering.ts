@@ -44,8 +44,8 @@ export class ExitOrdering {
     const ready: ExitNotice[] = [];
     let holdsDeath = false;
     this.held = this.held.filter((exit) => {
-      // A rank may have returned because it saw a death, so hold its return until that death is
-      // released.
+      // A rank may have returned because it saw a death. So while a notice of a death is held,
+      // notices of returns are held too.
       const waits = (exit.type === "returned" && holdsDeath) ||
         (exit.behind.includes(this.self) && !this.markers.delete(keyOf(exit)));
       if (!waits) ready.push(exit);

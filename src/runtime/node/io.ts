@@ -11,7 +11,7 @@ export interface NodeSettings {
   nodes: readonly NodeId[];
   timeoutMs: number;
   partitions: Partitions;
-  /** A program's first node. */
+  /** In a program, its id, which is the number of its first node. */
   program?: NodeId;
 }
 

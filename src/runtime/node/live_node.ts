@@ -7,11 +7,14 @@ import { NodeCore } from "./core.ts";
 import type { NodeEvent, NodeSettings } from "./io.ts";
 
 export interface LiveNodeOptions extends NodeSettings {
-  /** Missing in a job of one node. */
+  /** Missing while this is the only node, and no other can join. */
   mesh?: Mesh;
   deliver(frame: Frame): void;
   event(event: NodeEvent): void;
-  /** Present if the job is open. Returns the answer to a node that wants to join, or only queries. */
+  /**
+   * Present if nodes may join, as in a pool. Returns the answer to a node that wants to join, or
+   * that only asks a question.
+   */
   welcome?(hello: Hello): unknown;
 }
 
@@ -96,7 +99,7 @@ export class LiveNode {
     this.core.flush();
   };
 
-  /** A job of one node gets its connections only when it needs them. */
+  /** Adds the mesh later, since a node that starts alone gets one only when it needs it. */
   attach(mesh: Mesh): void {
     this.mesh = mesh;
     const { core, options: { welcome } } = this;

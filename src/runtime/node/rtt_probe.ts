@@ -1,6 +1,9 @@
 import type { NodeId } from "../../wire/ids.ts";
 
-/** The first round trip includes the handshake, and any may be delayed: the least counts. */
+/**
+ * Round trips to each node. The shortest counts, since any may be delayed and the first includes
+ * the handshake.
+ */
 const ROUNDS = 12;
 
 /** Measures round trips to other nodes, from which hosts are sorted into zones. */

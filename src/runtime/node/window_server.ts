@@ -28,7 +28,8 @@ export class WindowServer {
   serve(access: Frame): void {
     const target = this.targets.get(access.stamp)?.get(access.context);
     if (this.membership.revoked.has(access.context)) return;
-    // The rank may serve the window itself, or have freed it.
+    // This thread does not hold the window, so forward the access to its rank, which either serves
+    // the window itself or has freed it.
     if (target === undefined) this.send({ ...access, dst: access.stamp });
     else target.serve(access);
   }

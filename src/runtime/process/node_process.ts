@@ -40,7 +40,7 @@ const ALLOCATOR = {
   MALLOC_TRIM_THRESHOLD_: String(2 ** 27),
 };
 
-/** A rank may have left a child of its own holding the pipes. */
+/** How long to wait for output after an exit, since a rank's own child may keep the pipes open. */
 const OUTPUT_GRACE_MS = 500;
 
 /** A process that this one has started, and with which it exchanges bytes. */
@@ -114,7 +114,7 @@ export class ChildProcess {
       // `child.kill` ignores any signal after the first.
       if (this.isAlive && this.child.pid !== undefined) process.kill(this.child.pid, signal);
     } catch {
-      // It has just ended by itself.
+      // The process has just ended by itself.
     }
     return this.closed;
   }

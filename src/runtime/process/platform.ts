@@ -1,4 +1,7 @@
-/** What differs between operating systems. Each function takes the system, so tests can be Windows. */
+/**
+ * What differs between operating systems. The platform is a parameter, so that tests can check the
+ * behaviour for Windows on any system.
+ */
 import process from "node:process";
 
 export type Platform = "win32" | "posix";

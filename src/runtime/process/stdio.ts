@@ -7,7 +7,7 @@ export type StreamName = "stdout" | "stderr";
 /** Where whole lines of the nodes' output go. */
 export type Output = Record<StreamName, (lines: Uint8Array) => void>;
 
-/** Taken now, since a rank's thread replaces Deno's. */
+/** Deno's `writeSync` methods are saved at load, since a rank's thread replaces them later. */
 const [stdout, stderr] = (["stdout", "stderr"] as const).map((name, at) =>
   IS_DENO
     ? Deno[name].writeSync.bind(Deno[name])
@@ -42,7 +42,10 @@ export function printable(text: string): string {
   return text.replace(/[\p{Cc}\u2028-\u202e\u2066-\u2069]/gu, escape);
 }
 
-/** For what code from another host prints. Only a file takes it as it is: a pipe may end at a terminal. */
+/**
+ * Makes the output of code from another host safe for a terminal. Only output to a file is left
+ * unchanged, since a pipe may end at a terminal.
+ */
 export function guarded(output: Output): Output {
   const [decoder, encoder] = [new TextDecoder("utf-8", { ignoreBOM: true }), new TextEncoder()];
   const unsafe = /\r(?!\n)|(?![\t\n\r])[\p{Cc}\u2028-\u202e\u2066-\u2069]/gu;

@@ -17,7 +17,7 @@ export function checkTimeout(ms: unknown = DEFAULT_FAILURE_TIMEOUT_MS): number {
   return checkDuration("The failure timeout", ms, MIN_FAILURE_TIMEOUT_MS);
 }
 
-/** Options that may be left out, but not empty. */
+/** Checks string options, which may be left out but must not be empty. */
 export function checkTexts(options: Record<string, unknown>): void {
   for (const [name, text] of Object.entries(options)) {
     if (text === undefined || (typeof text === "string" && text.trim() !== "")) continue;
@@ -25,13 +25,18 @@ export function checkTexts(options: Record<string, unknown>): void {
   }
 }
 
-/** A module that starts a job whenever it is imported would start jobs without end. */
+/**
+ * Throws inside a program or job. Their threads import the user's module, so one that starts a
+ * program or job on import would do so without end.
+ */
 export function checkNotNested(call: string): void {
   if (!isJobThread()) return;
   throw new TypeError(`${call}() was called inside a job. Put it under "if (import.meta.main)"`);
 }
 
-/** SIGUSR2 asks how a job is getting on. Returns a function that stops listening. */
+/**
+ * Calls `answer` on SIGUSR2, which asks for the status. Returns a function that stops listening.
+ */
 export function onStatusSignal(answer: () => void): () => void {
   if (hasUserSignals()) process.on("SIGUSR2", answer);
   return () => void process.off("SIGUSR2", answer);

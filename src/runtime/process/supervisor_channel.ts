@@ -16,7 +16,8 @@ export class SupervisorChannel<In, Out> {
       orphaned();
     };
     process.on("disconnect", lose);
-    // Deno sends no such event if the parent dies with a message unread.
+    // Deno emits no "disconnect" if the parent dies with a message unread, so poll the parent's id
+    // too.
     const parent = process.ppid;
     const watch = setInterval(() => process.ppid !== parent && lose(), PARENT_CHECK_MS);
     // A terminal sends these signals to the whole process group. Only the supervisor acts on them.

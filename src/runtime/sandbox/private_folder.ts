@@ -1,6 +1,6 @@
 /**
  * The folder that a node gives to shipped code: the files that came with it, and Deno's own caches.
- * No other job sees it. A node is ended with SIGKILL, so its folder is removed by whoever comes
+ * No other node sees it. A node is ended with SIGKILL, so its folder is removed by whoever comes
  * next: its supervisor when that ends, or else the next node that needs one.
  */
 import { mkdirSync, mkdtempSync, readdirSync, realpathSync, rmSync, writeFileSync } from "node:fs";
@@ -56,7 +56,7 @@ export function removeAbandonedFolders(): void {
   try {
     names = readdirSync(tmpdir());
   } catch {
-    // Then no node can have made one there.
+    // If the temporary directory cannot be read, assume that no node has a folder in it.
   }
   for (const name of names) {
     const pid = NAME.exec(name)?.[1];
@@ -77,6 +77,6 @@ function remove(folder: string): void {
   try {
     rmSync(folder, { recursive: true, force: true, maxRetries: 3 });
   } catch {
-    // It is another user's.
+    // The folder belongs to another user.
   }
 }

@@ -56,7 +56,7 @@ process.on("message", (bytes: Uint8Array) => {
   sandbox.on("exit", (status) => process.exit(status));
 });
 process.on("disconnect", () => process.exit());
-// Deno sends no such event if the parent dies with a message unread.
+// Deno emits no "disconnect" if the parent dies with a message unread, so poll the parent's id too.
 const parent = process.ppid;
 setInterval(() => process.ppid !== parent && process.exit(), 1000);
 // A terminal sends these signals to the whole process group. Only the supervisor acts on them.

@@ -13,7 +13,10 @@ export interface AtomicOptions {
 
 type Contents = readonly (Uint8Array | string)[];
 
-/** The steps of both forms below. It yields each descriptor that must be synced before it goes on. */
+/**
+ * The steps that the blocking and the asynchronous function below share. Yields each descriptor
+ * that must be synced before the next step.
+ */
 function* steps(path: string, contents: Contents, options: AtomicOptions): Generator<number> {
   const { tag = process.pid, mode, isDurable } = options;
   const temporary = `${path}.${tag}.tmp`;

@@ -33,7 +33,7 @@ export function decodeFile<Record>(format: FileFormat, file: Uint8Array): Record
     const record = fromBytes(body);
     if (format.isValid(record)) return record as Record;
   } catch {
-    // It is reported like a record that has the wrong fields.
+    // A record that cannot be decoded gets the same error as one with the wrong fields.
   }
   throw new Error("it is damaged: its record has the wrong form");
 }

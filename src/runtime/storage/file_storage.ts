@@ -52,7 +52,7 @@ export class TemporaryFile extends FileStorage {
       return openIn(tmpdir());
     } catch (error) {
       try {
-        // A container whose root is read-only still has this.
+        // /dev/shm is writable even in a container whose root is read-only.
         return openIn("/dev/shm");
       } catch {
         throw temporaryFileError(error);

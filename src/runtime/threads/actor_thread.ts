@@ -58,7 +58,8 @@ export class ActorThread<T> {
   exit(isAnnounced = false): void {
     this.flushOutput();
     this.endpoint.close();
-    // Tearing a thread down takes milliseconds of processor time, which the survivors need now.
+    // Delay the exit. Tearing a thread down takes milliseconds of processor time, which the
+    // surviving ranks need now for their recovery.
     if (isAnnounced) {
       Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, TEARDOWN_DELAY_MS);
     }

@@ -25,7 +25,7 @@ export function startThread(entry: URL, workerData: unknown): Worker {
 
 export interface ThreadHostOptions<Setup> extends Pick<ThreadData, "oversubscription"> {
   entry: URL;
-  /** How many actors it may hold at once. */
+  /** How many actors the node may have at once. */
   capacity: number;
   /** A running thread that waits to be posted its `ThreadData`, to use in place of a new one. */
   idleThread?(): Worker | undefined;

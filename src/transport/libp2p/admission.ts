@@ -1,5 +1,5 @@
 /**
- * Wraps Noise so that a connection exists only once both ends have proved that they know the job's
+ * Wraps Noise so that a connection exists only once both ends have proved that they know the shared
  * secret. No stream, and so no protocol, can be opened before that.
  *
  * 1. Noise encrypts the connection and authenticates both peer ids.

@@ -229,8 +229,8 @@ export class Mesh implements Connections {
     try {
       return this.events?.gossip(node, fromBytes(gossip)) === true;
     } catch (error) {
-      // Any other error is thrown outside gossipsub, which would swallow it and leave the node
-      // running with a notice half applied.
+      // Malformed gossip is blamed on its sender. Other errors are rethrown in a microtask, since
+      // gossipsub would swallow them and leave the node running with a notice half applied.
       if (isMalformed(error)) this.events?.malformed(node, error);
       else {queueMicrotask(() => {
           throw error;

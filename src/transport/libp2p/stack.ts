@@ -14,7 +14,10 @@ import {
 import { describeAddress, isRelayed } from "../address.ts";
 import { admission, type AdmissionConfig } from "./admission.ts";
 
-/** `direct` is public in gossipsub's class, which reads it on every publish and forward. */
+/**
+ * A libp2p node. `direct` is the set of peers to which gossipsub sends every message. It is a
+ * public field of gossipsub's class, which reads it on every publish and forward.
+ */
 export type Stack = Libp2p<{ pubsub: GossipSub & { direct: Set<string> } }>;
 
 export interface StackOptions extends AdmissionConfig {
@@ -26,7 +29,7 @@ export interface StackOptions extends AdmissionConfig {
   extra?: Pick<Libp2pOptions, "privateKey" | "services">;
 }
 
-/** A libp2p node without the defaults that suit an open network and harm a job. */
+/** A libp2p node without the defaults that suit an open network but harm a program or pool. */
 export async function createStack(options: StackOptions): Promise<Stack> {
   const { listen, transports, extra } = options;
   const windowBytes = 4 * LINK_WINDOW_BYTES;

@@ -40,7 +40,8 @@ export function openStream(
   const count = waiting.length;
   const { promise, resolve, reject } = Promise.withResolvers<PeerStream>();
   const errors: unknown[] = [];
-  // Even when forced, libp2p gives one connection to all who dial one identity at the same time.
+  // Even with `force`, concurrent dials to one peer id can return the same connection. They must
+  // then share one stream.
   const streams = new Map<Connection, Promise<PeerStream>>();
   const connect = async (address: string): Promise<PeerStream> => {
     const signal = AbortSignal.timeout(DIAL_TIMEOUT_MS);
