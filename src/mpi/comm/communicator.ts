@@ -405,7 +405,7 @@ export class PlainCommunicator extends PointToPoint {
    */
   rebuild(options: RebuildOptions = {}): Promise<Communicator> {
     return this.#agreement.begin("rebuild", async () => {
-      const { channel: state, origin } = await rebuild(this.state, this.#agreement, options);
+      const { state, origin } = await rebuild(this.state, this.#agreement, options);
       return wrap(state, origin);
     });
   }
@@ -552,9 +552,6 @@ export class PlainCommunicator extends PointToPoint {
     return this.#collectives.run(name, run, undefined, stamp) as Promise<T>;
   }
 }
-
-/** The name under which `program/rank` constructs a world. */
-export const Communicator = PlainCommunicator;
 
 /** A communicator whose ranks lie on a grid. */
 export class CartesianCommunicator extends PlainCommunicator {

@@ -121,7 +121,7 @@ export async function rebuild(
   firstAgreement: AgreementClient,
   options: RebuildOptions,
   { round, settings } = { round: 0, settings: first.settings },
-): Promise<{ channel: CommState; origin: Roster["origin"] }> {
+): Promise<{ state: CommState; origin: Roster["origin"] }> {
   checkKeys("rebuild", options, ["sparesOnly"]);
   checkOneJob(first, "rebuild");
   const { caller } = first;
@@ -130,7 +130,7 @@ export async function rebuild(
     const { dead, context, origin } = await agreement.agreeOnSurvivors("rebuild");
     if (round > 0) state.free();
     if (dead.length === 0) {
-      return { channel: new CommState(caller, state.table, context, settings), origin };
+      return { state: new CommState(caller, state.table, context, settings), origin };
     }
     if (round >= REBUILD_ROUNDS) {
       throw new SkeinError("SPAWN_FAILED", `Ranks were still dying after ${round} replacements`);
@@ -144,7 +144,7 @@ export async function rebuild(
       round,
     };
     const table = await requestRanks(caller, { type: "rebuild", ...request });
-    state = new CommState(caller, table, context, interim(settings));
+    state = new CommState(caller, table, context, interimSettings(settings));
     agreement = new AgreementClient(state, origin);
   }
 }
@@ -153,7 +153,7 @@ export async function rebuild(
  * The options of the communicators between the rounds of `rebuild`. They must not revoke or abort
  * on a death, because the next round deals with it.
  */
-export function interim({ partitions }: Settings): Settings {
+export function interimSettings({ partitions }: Settings): Settings {
   return withDefaults({ partitions });
 }
 
@@ -187,7 +187,7 @@ export async function rendezvous(
     throw error;
   });
   const peer = await ask<ConnectResult>(caller, { type, ...request });
-  const other = caller.meet(peer.actors, peer.places);
+  const other = caller.addRanks(peer.actors, peer.places);
   const [low, high] = type === "accept" ? [table, other] : [other, table];
   // Both sides must follow the same rules in an agreement, whatever their own options.
   const shared = withDefaults({ partitions: peer.partitions, uniform: "local" }, settings);

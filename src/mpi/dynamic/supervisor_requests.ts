@@ -95,5 +95,5 @@ export function ask<T>(caller: RankState, request: SupervisorRequest): Promise<T
 /** Asks the supervisor for new ranks, and returns the table that it answers with. */
 export async function requestRanks(caller: RankState, request: SpawnRequest): Promise<RankTable> {
   const { actors, places } = await ask<RankSet>(caller, request);
-  return caller.meet(actors, places);
+  return caller.addRanks(actors, places);
 }

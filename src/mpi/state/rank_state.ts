@@ -79,7 +79,7 @@ export class RankState {
    * Registers ranks that may be outside the world, so that their deaths are noticed, and returns
    * their table. Some may be dead already.
    */
-  meet(actors: readonly ActorId[], places: readonly Place[]): RankTable {
+  addRanks(actors: readonly ActorId[], places: readonly Place[]): RankTable {
     for (const place of places) this.world.topology.set(place.node, place);
     for (const other of actors) {
       if (this.world.rankOf(other) !== undefined) continue;

@@ -2,8 +2,8 @@
 import type { Actor } from "../../actors/actor.ts";
 import { AgreementClient } from "../../mpi/state/agreement_client.ts";
 import { CommState } from "../../mpi/state/comm_state.ts";
-import { Communicator } from "../../mpi/comm/communicator.ts";
-import { interim, rebuild } from "../../mpi/dynamic/spawn_connect.ts";
+import { type Communicator, PlainCommunicator } from "../../mpi/comm/communicator.ts";
+import { interimSettings, rebuild } from "../../mpi/dynamic/spawn_connect.ts";
 import { Intercommunicator } from "../../mpi/comm/intercommunicator.ts";
 import type { Settings } from "../../mpi/options.ts";
 import { ask, type RankSet } from "../../mpi/dynamic/supervisor_requests.ts";
@@ -127,10 +127,10 @@ export class Rank {
       abort: (exitCode) => report({ type: "aborted", exitCode }),
       supervisorRequest: (id, request) => report({ type: "request", id, request }),
     });
-    const worldSettings = initial.rebuild ? interim(settings) : settings;
+    const worldSettings = initial.rebuild ? interimSettings(settings) : settings;
     this.world = new CommState(self, rankTable, context, worldSettings);
     if (parents === undefined) return;
-    const groups = { low: self.meet(parents.actors, parents.places), high: rankTable };
+    const groups = { low: self.addRanks(parents.actors, parents.places), high: rankTable };
     this.parent = new Intercommunicator({ ...groups, self, context: parents.context, settings });
   }
 
@@ -138,7 +138,9 @@ export class Rank {
   async run(program: Program, onReturn?: () => void): Promise<void> {
     const { actor, self, initial, setup: { report } } = this;
     try {
-      const world = initial.rebuild ? await this.finishRebuild() : new Communicator(this.world);
+      const world = initial.rebuild
+        ? await this.finishRebuild()
+        : new PlainCommunicator(this.world);
       const value = await program(world, this.context(program));
       onReturn?.();
       for (const error of self.unseenMisuses) throw error;
@@ -165,7 +167,7 @@ export class Rank {
     try {
       const agreements = new AgreementClient(world);
       const made = await rebuild(world, agreements, { sparesOnly }, { round, settings });
-      return new Communicator(made.channel, made.origin);
+      return new PlainCommunicator(made.state, made.origin);
     } catch (error) {
       if ((error as SkeinError).code !== "SPAWN_FAILED") throw error;
       this.quit("the rebuild that it was part of failed");
