@@ -18,6 +18,13 @@ export const FOLDER = mkdtempSync(join(tmpdir(), "skein-soak-"));
 const groups = new Set();
 
 process.on("SIGINT", () => process.exit(130)).on("SIGTERM", () => process.exit(143));
+// Deno sends no "exit" event after an uncaught error.
+for (const event of ["uncaughtException", "unhandledRejection"]) {
+  process.on(event, (error) => {
+    console.error(error);
+    process.exit(1);
+  });
+}
 process.on("exit", () => {
   for (const { pid } of processes()) signal(pid, "SIGKILL");
   rmSync(FOLDER, { recursive: true, force: true });

@@ -80,16 +80,18 @@ export function prepareJoinProgram(
     MAX_RANKS_PER_NODE,
   );
   return async () => {
-    const { firstToAnswer, refusalFrom } = await import("../../runtime/hosts/tcp_probe.ts");
+    const { firstToAnswer, handshakeWith } = await import("../../runtime/hosts/tcp_probe.ts");
     const { dialPipe, listenForPipes } = await import("../../program/hosts/libp2p_pipe.ts");
     const { address, localHost } = await firstToAnswer(addresses, 0, "program");
     const [runtime] = await standalones("rank_sandbox");
     const relay = flags.relay ?? addresses.map(relayOf).find(Boolean);
     const mesh = await listenForPipes({ secret, relay }, () => {});
-    const pipe = await dialPipe<ToAgent, FromAgent>(mesh, [...new Set([address, ...addresses])])
-      .catch((error) => {
-        throw refusalFrom(address, error, "program");
-      });
+    const all = [...new Set([address, ...addresses])];
+    const pipe = await handshakeWith(
+      address,
+      () => dialPipe<ToAgent, FromAgent>(mesh, all),
+      "program",
+    );
     const listening = {
       listen: flags.listen ?? toMultiaddr(localHost),
       announce: flags.announce,

@@ -1,6 +1,6 @@
 import { describeStatus } from "../../pool/supervisor/progress_display.ts";
 import { newNodeId, type QueryAnswer } from "../../pool/node/live_member.ts";
-import { firstToAnswer, refusalFrom } from "../../runtime/hosts/tcp_probe.ts";
+import { firstToAnswer, handshakeWith } from "../../runtime/hosts/tcp_probe.ts";
 import { printable } from "../../runtime/process/stdio.ts";
 import { relayOf } from "../../transport/address.ts";
 import { startMesh } from "../../transport/libp2p/host_mesh.ts";
@@ -29,8 +29,8 @@ export function prepareStatus(words: string[], flags: StatusFlags): () => Promis
       secret,
       relay: addresses.map(relayOf).find(Boolean),
     });
-    const { partition, status } = await mesh.query([...new Set([address, ...addresses])], {})
-      .catch((error) => Promise.reject(refusalFrom(address, error))) as QueryAnswer;
+    const query = (): Promise<unknown> => mesh.query([...new Set([address, ...addresses])], {});
+    const { partition, status } = await handshakeWith(address, query) as QueryAnswer;
     if (flags.printInvite) print(formatInvite({ secret, addresses: partition.addresses.flat() }));
     else if (status === undefined) {
       throw new SkeinError("NO_MASTER", "The pool has no master at the moment");

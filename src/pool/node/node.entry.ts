@@ -22,7 +22,7 @@ import { ResultLog } from "../results/result_log.ts";
 import { joinRule } from "./join_rule.ts";
 import { runPlanner } from "./run_planner.ts";
 import { addIdleThread, endIdleThreads } from "./idle_threads.ts";
-import { firstToAnswer, refusalFrom } from "../../runtime/hosts/tcp_probe.ts";
+import { firstToAnswer, handshakeWith } from "../../runtime/hosts/tcp_probe.ts";
 import type { Manifest } from "../protocol.ts";
 import { inSandboxes, onThreads, sharedBlobs, shippedFiles } from "./actor_hosts.ts";
 
@@ -92,10 +92,10 @@ async function start(message: NodeStart): Promise<void> {
   };
   if (contact) {
     const all = [...new Set([contact.address, ...addresses]).difference(new Set(mesh!.addresses))];
-    live = await LiveMember.join(options, all).catch((error) => {
-      if (mayBeAlone) return undefined;
-      throw refusalFrom(contact.address, error);
-    });
+    const join = (): Promise<LiveMember> => LiveMember.join(options, all);
+    live = await (mayBeAlone
+      ? join().catch(() => undefined)
+      : handshakeWith(contact.address, join));
   }
   live ??= LiveMember.found(options, manifest!);
 }

@@ -5,6 +5,9 @@ import { messageOf, SkeinError } from "../../wire/errors.ts";
 const PROBE_TIMEOUT_MS = 4000;
 
 const RETRY_MS = 250;
+const HANDSHAKE_TRIES = 3;
+/** A handshake that fails later than this has timed out, and another would take as long. */
+const HANDSHAKE_RETRY_WINDOW_MS = 10_000;
 
 /** The first address at which something listens, and this host's own address on the way there. */
 export async function firstToAnswer(
@@ -55,13 +58,28 @@ async function probe(
   }
 }
 
-/** Why a pool or program did not let this node in, though something answered at `address`. */
-export function refusalFrom(address: string, error: unknown, what = "pool"): SkeinError {
-  const causes = (error instanceof AggregateError ? error.errors : [error]).map(messageOf);
-  const ours = causes.find((cause) => /invite|version of Skein/.test(cause));
-  return new SkeinError(
-    "REFUSED",
-    ours ??
-      `The ${what} is gone: what answers at ${describeAddress(address)} is not it (${causes[0]})`,
-  );
+/**
+ * Runs `handshake` with a pool or program, at whose `address` something has answered. The member
+ * that it reaches may die just then, so a failure is tried again, unless a member has refused.
+ */
+export async function handshakeWith<T>(
+  address: string,
+  handshake: () => Promise<T>,
+  what = "pool",
+): Promise<T> {
+  const deadlineMs = performance.now() + HANDSHAKE_RETRY_WINDOW_MS;
+  for (let tries = 1;; tries++) {
+    try {
+      return await handshake();
+    } catch (error) {
+      const causes = (error instanceof AggregateError ? error.errors : [error]).map(messageOf);
+      const refusal = causes.find((cause) => /invite|version of Skein/.test(cause));
+      if (refusal !== undefined) throw new SkeinError("REFUSED", refusal);
+      if (tries === HANDSHAKE_TRIES || performance.now() > deadlineMs) {
+        const stranger = `what answers at ${describeAddress(address)} is not it (${causes[0]})`;
+        throw new SkeinError("REFUSED", `The ${what} is gone: ${stranger}`);
+      }
+      await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
+    }
+  }
 }
