@@ -10,7 +10,15 @@ import { restoreRng, RNG_STATE } from "./rng_state.ts";
 type Row = unknown;
 type Refer = (value: unknown, key?: string) => number;
 
-const ERRORS = [Error, EvalError, RangeError, ReferenceError, SyntaxError, TypeError, URIError];
+export const ERRORS = [
+  Error,
+  EvalError,
+  RangeError,
+  ReferenceError,
+  SyntaxError,
+  TypeError,
+  URIError,
+];
 
 /** UTF-8 has no lone surrogates, and decoders drop a leading byte-order mark. */
 export function survivesUtf8(text: string): boolean {
@@ -36,7 +44,9 @@ export function flatten(root: unknown): Row[] {
     const row = toRow(value, refer);
     if (row === UNSENDABLE) {
       let path = "";
-      for (let at = rows.length; at > 0; at = origins[at][0]) path = step(origins[at][1]) + path;
+      for (let at = rows.length; at > 0; at = origins[at][0]) {
+        path = pathStep(origins[at][1]) + path;
+      }
       throw new TypeError(
         `Cannot send ${typeof value === "symbol" ? "a symbol" : show(value)}` +
           `${path ? ` (at data${path.slice(0, 200)})` : ""}: only plain data can be sent`,
@@ -47,7 +57,8 @@ export function flatten(root: unknown): Row[] {
   return rows;
 }
 
-function step(key: string | undefined): string {
+/** One step of a path into a value, as it would be written in code. */
+export function pathStep(key: string | undefined): string {
   if (key === undefined) return "[…]";
   if (/^\d+$/.test(key)) return `[${key}]`;
   return /^[\w$]+$/.test(key) ? `.${key}` : `[${show(key)}]`;
