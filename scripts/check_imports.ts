@@ -14,7 +14,7 @@ const LAYERS = [
   ["mpi"],
   ["runtime"],
   ["program", "pool"],
-  ["recovery", "sim"],
+  ["recovery", "sim", "cluster"],
   ["dashboard"],
   ["cli"],
 ];
@@ -22,6 +22,7 @@ const LAYERS = [
 /** What the simulator runs, and must be able to replay from a seed. Folders end in a slash. */
 export const PURE = [
   "src/actors/",
+  "src/cluster/state/",
   "src/collectives/",
   "src/ft/",
   "src/mpi/",

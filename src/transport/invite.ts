@@ -12,7 +12,9 @@ export interface Invite {
    */
   addresses: string[];
   /** What the invite leads to. It is omitted for a pool. */
-  kind?: "program" | "port";
+  kind?: "program" | "port" | "cluster";
+  /** For a cluster: the public key that its orders are checked with, in hexadecimal. */
+  publicKey?: string;
 }
 
 /**
@@ -31,10 +33,10 @@ function checksum(bytes: Uint8Array): Uint8Array {
   return sha256(bytes).subarray(0, CHECKSUM_BYTES);
 }
 
-export function formatInvite({ secret, addresses, kind }: Invite): string {
+export function formatInvite({ secret, addresses, kind, publicKey }: Invite): string {
   const content = concat([
     secret,
-    new TextEncoder().encode([...kind ? [kind] : [], ...addresses].join(" ")),
+    new TextEncoder().encode([...[kind, publicKey].filter(Boolean), ...addresses].join(" ")),
   ]);
   return `skein${INVITE_VERSION}-${toBase64Url(concat([content, checksum(content)]))}`;
 }
@@ -67,6 +69,7 @@ export function parseInvite(text: string): Invite {
   }
   const secret = content.slice(0, SECRET_BYTES);
   const [kind, ...rest] = new TextDecoder().decode(content.subarray(SECRET_BYTES)).split(" ");
+  if (kind === "cluster") return { secret, addresses: rest.slice(1), kind, publicKey: rest[0] };
   const isPool = kind !== "program" && kind !== "port";
   return isPool ? { secret, addresses: [kind, ...rest] } : { secret, addresses: rest, kind };
 }

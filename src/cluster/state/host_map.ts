@@ -1,0 +1,130 @@
+/**
+ * One host's view of a cluster's hosts. A pure state machine.
+ *
+ * As in link-state routing, each host describes itself and names its neighbours, and a host is
+ * live if a path of neighbours leads to it. So only neighbours exchange heartbeats, an idle cluster
+ * sends nothing else, and a host that was cut off is simply live again when a path is back.
+ */
+import type { PoolStatus } from "../../pool/status.ts";
+import { CLUSTER_LOST_HOSTS } from "../../wire/limits.ts";
+
+/** A piece of a program's output. `offset` counts the bytes of both streams before it. */
+export interface OutputPiece {
+  stream: "stdout" | "stderr";
+  offset: number;
+  lines: Uint8Array;
+}
+
+/** A host's claim to supervise a program. */
+export interface Supervision {
+  /** Which of the program's starts this is. Of two claims the earlier start wins. */
+  start: number;
+  /** Where agents connect. Empty until the supervisor listens. */
+  addresses: string[];
+  /** How many ranks each host is to have room for. */
+  slots: [host: string, count: number][];
+  /** The latest output. */
+  output: OutputPiece[];
+}
+
+/** What a host does for one job. */
+export interface Work {
+  job: string;
+  /** Present if the host is in the job's pool. `addresses` is empty until its node is ready. */
+  pool?: { workers: number; addresses: string[]; status?: PoolStatus };
+  supervision?: Supervision;
+  /** Why the host cannot work on the job. */
+  refusal?: string;
+  /** Whether the caller of this open pool is connected to the host. */
+  hasCaller?: boolean;
+}
+
+/** What a host's owner has decided. */
+export interface HostProfile {
+  /** New at each start. */
+  id: string;
+  name: string;
+  zone?: string;
+  workers: number;
+  hasJournal: boolean;
+}
+
+/** Only the host itself changes its record, and counts `version` up when it does. */
+export interface HostRecord extends HostProfile {
+  version: number;
+  addresses: string[];
+  /** Whether another host has ever reached it. One behind NAT can only dial. */
+  isReachable: boolean;
+  neighbours: string[];
+  /** The unfinished jobs of which it has a whole copy. */
+  holds: string[];
+  work: Work[];
+}
+
+/** A record is kept at least this long, since the records that complete a path to it may follow. */
+const SETTLE_MS = 60_000;
+
+export class HostMap {
+  /** This host included, by id. */
+  live: HostRecord[];
+  private readonly records = new Map<string, HostRecord>();
+  /** For how long each host that is not live has been so. The latest loss comes last. */
+  private readonly lostMs = new Map<string, number>();
+
+  constructor(public own: HostRecord) {
+    this.records.set(own.id, own);
+    this.live = [own];
+  }
+
+  /** The latest loss first. */
+  get lost(): HostRecord[] {
+    return [...this.lostMs.keys()].reverse().map((id) => this.records.get(id)!);
+  }
+
+  get(id: string): HostRecord | undefined {
+    return this.records.get(id);
+  }
+
+  update(changes: Partial<HostRecord>): void {
+    this.own = { ...this.own, ...changes, version: this.own.version + 1 };
+    this.records.set(this.own.id, this.own);
+    this.findLive();
+  }
+
+  /** Returns whether any of the records is new. */
+  merge(records: HostRecord[]): boolean {
+    const fresh = records.filter(({ id, version }) =>
+      id !== this.own.id && version > (this.records.get(id)?.version ?? -1)
+    );
+    for (const record of fresh) this.records.set(record.id, record);
+    if (fresh.length > 0) this.findLive();
+    return fresh.length > 0;
+  }
+
+  tick(elapsedMs: number): void {
+    for (const [id, ms] of this.lostMs) {
+      if (ms < SETTLE_MS || this.lostMs.size <= CLUSTER_LOST_HOSTS) {
+        this.lostMs.set(id, ms + elapsedMs);
+      } else {
+        this.lostMs.delete(id);
+        this.records.delete(id);
+      }
+    }
+  }
+
+  private findLive(): void {
+    const reached = new Map([[this.own.id, this.own]]);
+    for (const host of reached.values()) {
+      for (const id of host.neighbours) {
+        // A dead host's last record still names its neighbours, so both ends must name each other.
+        const other = this.records.get(id);
+        if (other?.neighbours.includes(host.id)) reached.set(id, other);
+      }
+    }
+    this.live = [...reached.values()].sort((a, b) => a.id < b.id ? -1 : 1);
+    for (const id of this.records.keys()) {
+      if (reached.has(id)) this.lostMs.delete(id);
+      else if (!this.lostMs.has(id)) this.lostMs.set(id, 0);
+    }
+  }
+}

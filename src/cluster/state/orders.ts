@@ -1,0 +1,63 @@
+/** What only the holder of a cluster's key can ask for. Hosts check each order's signature. */
+import type { Manifest } from "../../pool/protocol.ts";
+import type { LaunchOptions } from "../../program/launch_options.ts";
+import { bytes, listOf, natural, record, text, type Validator } from "../../wire/validators.ts";
+
+/** Bytes that hosts copy from each other in chunks, each of which is known by its SHA-256. */
+export interface Contents {
+  bytes: number;
+  hashes: string[];
+}
+
+/** A job of tasks. Its contents are the blobs that the manifest names. */
+export interface PoolSubmission {
+  kind: "pool";
+  manifest: Manifest;
+}
+
+/** A program. Its contents are its bundle. */
+export interface ProgramSubmission {
+  kind: "program";
+  ranks: number;
+  spares: number;
+  /** The hash of its source files, by which its checkpoints are found. */
+  codeHash: string;
+  keepsValues: boolean;
+  options: Omit<LaunchOptions, "signal">;
+}
+
+export type Submission = (PoolSubmission | ProgramSubmission) & {
+  type: "submit";
+  /** Given out by a host, and never twice. So an order that is sent again names a known job. */
+  id: string;
+  name: string;
+  submittedAtMs: number;
+  contents: Contents;
+  /** A relay admits only the cluster's own secret, so the job's nodes must then use that one. */
+  usesRelay: boolean;
+};
+
+export type Order =
+  | Submission
+  | { type: "cancel"; id: string }
+  /** It names the hosts' ids, which are new at each start. So it cannot stop a later cluster. */
+  | { type: "stop"; hosts: string[] };
+
+/** An encoded order, and its Ed25519 signature. */
+export interface Signed {
+  body: Uint8Array;
+  signature: Uint8Array;
+}
+
+/** Gives the order, or undefined if the cluster's key did not sign it. */
+export type Verify = (signed: Signed) => Order | undefined;
+
+const matching = (pattern: RegExp): Validator => (value) =>
+  text(value) && pattern.test(value as string);
+
+export const isHostId: Validator = matching(/^[0-9a-z]{1,16}$/);
+/** The id of the host that took the job, and a count. */
+export const isJobId: Validator = matching(/^[0-9a-z]{1,16}-[1-9]\d{0,14}$/);
+export const isHash: Validator = matching(/^[0-9a-f]{64}$/);
+export const isContents: Validator = record({ bytes: natural, hashes: listOf(isHash) });
+export const isSigned: Validator = record({ body: bytes, signature: bytes });

@@ -1,0 +1,154 @@
+/**
+ * Decides what each host of a cluster does for which job. Pure functions of the hosts' records and
+ * the unfinished jobs: every host works out the same answer, and acts on its own part. While their
+ * views differ, a job may run twice for a moment, which costs time and never changes its result.
+ */
+import { mix } from "../../wire/ids.ts";
+import type { PoolStatus } from "../../pool/status.ts";
+import { CLUSTER_RUNNING_POOLS } from "../../wire/limits.ts";
+import type { HostRecord, Supervision, Work } from "./host_map.ts";
+import type { Job } from "./job_list.ts";
+
+/** How many hosts keep a pool's state even if they have no worker for it. */
+const KEEPERS = 2;
+
+export function workOf({ work }: HostRecord, id: string): Work | undefined {
+  return work.find(({ job }) => job === id);
+}
+
+/** The status of a job's pool. If there are two masters, that of the one that is further ahead. */
+export function poolStatusOf(hosts: HostRecord[], id: string): PoolStatus | undefined {
+  return hosts.flatMap((host) => workOf(host, id)?.pool?.status ?? [])
+    .sort((a, b) => b.done - a.done)[0];
+}
+
+/** The claim to supervise a program that the hosts follow. */
+export function supervisionOf(
+  hosts: HostRecord[],
+  id: string,
+): Supervision & { host: string } | undefined {
+  return hosts.flatMap((host) => {
+    const supervision = workOf(host, id)?.supervision;
+    return supervision === undefined ? [] : [{ ...supervision, host: host.id }];
+  }).sort((a, b) => a.start - b.start)[0];
+}
+
+/** The hosts that do not refuse a job, in an order that differs by job and survives churn. */
+function willing(hosts: HostRecord[], id: string): HostRecord[] {
+  const score = (host: HostRecord): number =>
+    [...id + host.id].reduce((hash, letter) => mix(hash ^ letter.charCodeAt(0)), 0);
+  return hosts.filter((host) => workOf(host, id)?.refusal === undefined)
+    .map((host) => ({ host, score: score(host) }))
+    .sort((a, b) => a.score - b.score).map(({ host }) => host);
+}
+
+/** The hosts that could start a job, best first. The others must be able to dial the one that does. */
+function starters(hosts: HostRecord[], id: string): HostRecord[] {
+  return willing(hosts, id).filter(({ holds }) => holds.includes(id))
+    .sort((a, b) => Number(b.isReachable) - Number(a.isReachable));
+}
+
+/** For each host, the workers that are not set aside for the ranks of programs. */
+function freeWorkers(hosts: HostRecord[], jobs: Job[]): Map<string, number> {
+  const free = new Map(hosts.map(({ id, workers }) => [id, workers]));
+  for (const { submission } of jobs) {
+    for (const [host, count] of supervisionOf(hosts, submission.id)?.slots ?? []) {
+      if (free.has(host)) free.set(host, Math.max(0, free.get(host)! - count));
+    }
+  }
+  return free;
+}
+
+/**
+ * Room for a program's ranks and spares, as far as there is any: what it has on hosts that are
+ * still there, and then more. No host gets over half while another has room, so that each
+ * checkpoint has a copy on a second host.
+ */
+export function slotsFor(hosts: HostRecord[], jobs: Job[], job: Job): Supervision["slots"] {
+  const { submission, submission: { id } } = job;
+  const wanted = submission.kind === "program" ? submission.ranks + submission.spares : 0;
+  const usable = willing(hosts, id).map((host) => host.id);
+  const kept = (supervisionOf(hosts, id)?.slots ?? []).filter(([host]) => usable.includes(host));
+  const free = freeWorkers(hosts, jobs);
+  // A host's agent says once how much room it has, so a host that has some gets no more.
+  const others = usable.filter((host) => !kept.some(([one]) => one === host));
+  const added = new Map<string, number>();
+  let lacking = wanted - countSlots(kept);
+  for (const most of [Math.ceil(wanted / 2), wanted]) {
+    for (const host of others) {
+      const had = added.get(host) ?? 0;
+      const more = Math.min(lacking, Math.min(most, free.get(host)!) - had);
+      if (more <= 0) continue;
+      added.set(host, had + more);
+      lacking -= more;
+    }
+  }
+  return [...kept, ...added];
+}
+
+export function countSlots(slots: Supervision["slots"]): number {
+  return slots.reduce((sum, [, count]) => sum + count, 0);
+}
+
+/** The oldest program that has no supervisor and whose ranks fit, and the host that is to start it. */
+export function nextProgram(
+  hosts: HostRecord[],
+  jobs: Job[],
+): { job: Job; host?: string } | undefined {
+  const job = jobs.find((job) =>
+    job.submission.kind === "program" && supervisionOf(hosts, job.submission.id) === undefined &&
+    countSlots(slotsFor(hosts, jobs, job)) >= job.submission.ranks
+  );
+  return job && { job, host: starters(hosts, job.submission.id)[0]?.id };
+}
+
+/** The pools that share the workers: the oldest that some host could work on. */
+function runningPools(hosts: HostRecord[], jobs: Job[]): { id: string; need: number }[] {
+  return jobs.flatMap(({ submission, submission: { id } }) => {
+    if (submission.kind !== "pool") return [];
+    const { spec, facts } = submission.manifest;
+    if (!hosts.some((host) => host.workers > 0 && !workOf(host, id)?.refusal)) return [];
+    if (!spec.isOpen) return [{ id, need: facts.total - (poolStatusOf(hosts, id)?.done ?? 0) }];
+    return hosts.some((host) => workOf(host, id)?.hasCaller) ? [{ id, need: Infinity }] : [];
+  }).slice(0, CLUSTER_RUNNING_POOLS);
+}
+
+/**
+ * The pools that a host is to be in, and its workers in each. The cluster's workers are dealt out
+ * one by one, each to the pool that has the fewest. A pool with a worker for each remaining task is
+ * passed over, unless no other wants one.
+ */
+export function poolShares(hosts: HostRecord[], jobs: Job[], own: string): Map<string, number> {
+  const pools = runningPools(hosts, jobs).map((pool) => ({ ...pool, dealt: 0 }));
+  const free = freeWorkers(hosts, jobs);
+  const shares = new Map<string, number>();
+  for (const host of hosts) {
+    const usable = pools.filter(({ id }) => !workOf(host, id)?.refusal);
+    for (let worker = 0; worker < free.get(host.id)!; worker++) {
+      const needy = usable.filter(({ dealt, need }) => dealt < need);
+      const takers = needy.length > 0 ? needy : usable.filter(({ id }) => workOf(host, id)?.pool);
+      if (takers.length === 0) break;
+      const taker = takers.reduce((least, pool) => pool.dealt < least.dealt ? pool : least);
+      taker.dealt++;
+      if (host.id === own) shares.set(taker.id, (shares.get(taker.id) ?? 0) + 1);
+    }
+    if (host.id !== own) continue;
+    for (const { id } of usable.filter(({ id }) => !shares.has(id))) {
+      const members = hosts.filter((other) => workOf(other, id)?.pool);
+      const keepers = starters(hosts, id).filter((other) => !members.includes(other))
+        .slice(0, Math.max(0, KEEPERS - members.length));
+      if (host.hasJournal || keepers.includes(host)) shares.set(id, 0);
+    }
+  }
+  return shares;
+}
+
+/** Where a host enters a pool: at these addresses, with none by founding it, or not yet. */
+export function entryTo(hosts: HostRecord[], id: string, own: string): string[][] | undefined {
+  const members = hosts.filter((host) => host.id !== own)
+    .sort((a, b) => Number(b.isReachable) - Number(a.isReachable))
+    .flatMap((host) => workOf(host, id)?.pool ?? []);
+  if (members.length === 0) return starters(hosts, id)[0]?.id === own ? [] : undefined;
+  const ready = members.map(({ addresses }) => addresses).filter(({ length }) => length > 0);
+  return ready.length > 0 ? ready : undefined;
+}

@@ -1,0 +1,97 @@
+/** What `skein jobs`, `skein status` and the dashboard show of a cluster. */
+import type { HostRecord } from "./state/host_map.ts";
+import type { Job } from "./state/job_list.ts";
+import { countSlots, poolStatusOf, supervisionOf, workOf } from "./state/shares.ts";
+
+export interface JobStatus {
+  id: string;
+  name: string;
+  kind: "pool" | "program";
+  state: "waiting" | "running" | "done" | "failed" | "cancelled";
+  submittedAtMs: number;
+  endedAtMs?: number;
+  /** The workers or ranks that it has now. */
+  workers: number;
+  /** For a pool that has a master: its finished tasks, and all of them. */
+  done?: number;
+  total?: number;
+  /** For a program that runs: the host that supervises it. */
+  supervisor?: string;
+  /** Why it waits, or why it failed. */
+  reason?: string;
+}
+
+export interface ClusterHostStatus {
+  id: string;
+  name: string;
+  zone?: string;
+  workers: number;
+  hasJournal: boolean;
+  /** The jobs on which it has workers or ranks, and how many. */
+  jobs: { id: string; workers: number }[];
+}
+
+export interface ClusterStatus {
+  /** Oldest first. */
+  jobs: JobStatus[];
+  hosts: ClusterHostStatus[];
+}
+
+function workersOn(hosts: HostRecord[], host: HostRecord, id: string): number {
+  return workOf(host, id)?.pool?.workers ??
+    supervisionOf(hosts, id)?.slots.find(([one]) => one === host.id)?.[1] ?? 0;
+}
+
+/** The hosts that cannot work on a job, with their reasons. */
+export function refusalsOf(hosts: HostRecord[], id: string): string[] {
+  return hosts.flatMap((host) => {
+    const refusal = workOf(host, id)?.refusal;
+    return refusal === undefined ? [] : [`${host.name}: ${refusal}`];
+  });
+}
+
+function reasonToWait(hosts: HostRecord[], { submission }: Job): string {
+  const { id } = submission;
+  const lenders = hosts.filter(({ workers }) => workers > 0);
+  if (lenders.length === 0) return "no host has workers";
+  const refusals = refusalsOf(lenders, id);
+  if (refusals.length === lenders.length) return `no host can run it. On ${refusals[0]}`;
+  if (submission.kind === "program") {
+    const workers = lenders.reduce((sum, host) => sum + host.workers, 0);
+    return `it needs ${submission.ranks} free workers, and the cluster has ${workers} in all`;
+  }
+  const hasCaller = hosts.some((host) => workOf(host, id)?.hasCaller);
+  return submission.manifest.spec.isOpen && !hasCaller ? "its caller is gone" : "no worker is free";
+}
+
+export function jobStatus(hosts: HostRecord[], job: Job): JobStatus {
+  const { submission: { id, name, kind, submittedAtMs }, ending } = job;
+  const base = { id, name, kind, submittedAtMs };
+  if (ending !== undefined) {
+    const reason = ending.type === "failed" ? ending.message : undefined;
+    return { ...base, state: ending.type, endedAtMs: ending.atMs, workers: 0, reason };
+  }
+  const [supervision, { done, total } = {} as JobStatus] = [
+    supervisionOf(hosts, id),
+    poolStatusOf(hosts, id),
+  ];
+  const workers = supervision
+    ? countSlots(supervision.slots)
+    : hosts.reduce((sum, host) => sum + (workOf(host, id)?.pool?.workers ?? 0), 0);
+  const supervisor = hosts.find((host) => host.id === supervision?.host)?.name;
+  return workers > 0
+    ? { ...base, state: "running", workers, done, total, supervisor }
+    : { ...base, state: "waiting", workers, done, total, reason: reasonToWait(hosts, job) };
+}
+
+export function clusterStatus(hosts: HostRecord[], jobs: Job[]): ClusterStatus {
+  const unfinished = jobs.filter(({ ending }) => !ending).map(({ submission }) => submission.id);
+  return {
+    jobs: jobs.map((job) => jobStatus(hosts, job)),
+    hosts: hosts.map((host): ClusterHostStatus => {
+      const { id, name, zone, workers, hasJournal } = host;
+      const all = unfinished.map((id) => ({ id, workers: workersOn(hosts, host, id) }));
+      return { id, name, zone, workers, hasJournal, jobs: all.filter((job) => job.workers > 0) };
+    }).sort((a, b) => a.name < b.name ? -1 : 1),
+  };
+}
