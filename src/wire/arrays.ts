@@ -14,7 +14,7 @@ export type TypedArray =
 
 export interface ArrayType {
   new (length: number): TypedArray;
-  new (buffer: ArrayBufferLike): TypedArray;
+  new (buffer: ArrayBufferLike, byteOffset?: number, length?: number): TypedArray;
   readonly name: string;
   readonly BYTES_PER_ELEMENT: number;
 }

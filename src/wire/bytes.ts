@@ -31,13 +31,20 @@ export function viewOf(bytes: Uint8Array): DataView {
   return new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 }
 
-/** Joins `parts`, after `headroom` bytes that the caller fills. */
-export function concat(parts: readonly Uint8Array[], headroom = 0): Uint8Array {
-  let at = headroom;
-  const whole = allocate(parts.reduce((sum, part) => sum + part.length, headroom));
+export function lengthOf(parts: readonly Uint8Array[]): number {
+  return parts.reduce((sum, part) => sum + part.length, 0);
+}
+
+/** Lays `parts` end to end in `target`, from the offset `at`. */
+export function fillWith(target: Uint8Array, parts: readonly Uint8Array[], at = 0): Uint8Array {
   for (const part of parts) {
-    whole.set(part, at);
+    target.set(part, at);
     at += part.length;
   }
-  return whole;
+  return target;
+}
+
+/** Joins `parts`, after `headroom` bytes that the caller fills. */
+export function concat(parts: readonly Uint8Array[], headroom = 0): Uint8Array {
+  return fillWith(allocate(headroom + lengthOf(parts)), parts, headroom);
 }

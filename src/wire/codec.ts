@@ -4,7 +4,7 @@
  */
 import { Packr } from "msgpackr/pack";
 import { ARRAY_TYPES, type ArrayType, arrayTypeOf, copyInto, type TypedArray } from "./arrays.ts";
-import { allocate, bytesOf, NO_BYTES } from "./bytes.ts";
+import { allocate, bytesOf, lengthOf, NO_BYTES } from "./bytes.ts";
 import { malformed, messageOf } from "./errors.ts";
 import { flatten, survivesUtf8, unflatten } from "./graph.ts";
 import { MAX_MESSAGE_BYTES } from "./limits.ts";
@@ -20,6 +20,9 @@ const NUMBER = 1;
 const PLAIN = 2;
 const GRAPH = 3;
 const FIRST_ARRAY = 4;
+
+/** `toPieces` copies smaller arrays than this, since each piece has a cost too. */
+const MIN_UNCOPIED_BYTES = 1024;
 
 const packr = new Packr({ useRecords: false, variableMapSize: true });
 const number = new Float64Array(1);
@@ -57,12 +60,13 @@ export function encode(value: unknown): Payload {
     : isPlain(value)
     ? { format: PLAIN, bytes: packr.pack(value) }
     : { format: GRAPH, bytes: packr.pack(flatten(value)) };
-  if (payload.bytes.length > MAX_MESSAGE_BYTES) {
-    throw new RangeError(
-      `Cannot send ${payload.bytes.length} bytes: a message holds at most ${MAX_MESSAGE_BYTES}`,
-    );
-  }
+  checkSize(payload.bytes.length);
   return payload;
+}
+
+function checkSize(bytes: number): void {
+  if (bytes <= MAX_MESSAGE_BYTES) return;
+  throw new RangeError(`Cannot send ${bytes} bytes: a message holds at most ${MAX_MESSAGE_BYTES}`);
 }
 
 function arrayBytes(array: TypedArray, type: number): Uint8Array {
@@ -130,6 +134,45 @@ export function toBytes(value: unknown): Uint8Array {
   whole[0] = format;
   whole.set(bytes, 1);
   return whole;
+}
+
+/**
+ * The bytes of `toBytes`, in pieces. The large arrays in the value are not copied: those pieces are
+ * views of them, so use the pieces before the value changes.
+ */
+export function toPieces(value: unknown): Uint8Array[] {
+  const isGraph = typeof value === "object" && arrayTypeOf(value) < 0 && !isPlain(value);
+  if (!isGraph) return [toBytes(value)];
+  const pieces = [Uint8Array.of(GRAPH), ...listPieces(flatten(value))];
+  checkSize(lengthOf(pieces) - 1);
+  return pieces;
+}
+
+const isLargeBytes = (item: unknown): item is Uint8Array =>
+  item instanceof Uint8Array && item.length >= MIN_UNCOPIED_BYTES;
+
+/** A list in MessagePack, with the large bytes in it and in its own lists as pieces of their own. */
+function* listPieces(list: unknown[]): Generator<Uint8Array> {
+  const { length } = list;
+  yield length < 16 ? Uint8Array.of(0x90 | length) : sizeHeader(0xdc, length);
+  for (let start = 0, at = 0; at <= length; at++) {
+    const item = list[at];
+    const isLarge = isLargeBytes(item) || (Array.isArray(item) && item.some(isLargeBytes));
+    if (!isLarge && at < length) continue;
+    const small = list.slice(start, at);
+    const headerBytes = small.length < 16 ? 1 : sizeHeader(0, small.length).length;
+    if (small.length > 0) yield packr.pack(small).subarray(headerBytes);
+    if (isLargeBytes(item)) yield* [sizeHeader(0xc5, item.length), item];
+    else if (isLarge) yield* listPieces(item as unknown[]);
+    start = at + 1;
+  }
+}
+
+/** In MessagePack, `code` goes before a size of 16 bits, and the next code before one of 32. */
+function sizeHeader(code: number, size: number): Uint8Array {
+  return size < 2 ** 16
+    ? Uint8Array.of(code, size >> 8, size)
+    : Uint8Array.of(code + 1, size >> 24, size >> 16, size >> 8, size);
 }
 
 export function fromBytes(bytes: Uint8Array): unknown {

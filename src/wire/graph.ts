@@ -1,14 +1,17 @@
 /**
  * Flattens any structured-cloneable value into a table that MessagePack carries without loss.
  * Row 0 is the value. A row is a simple value, or a type followed by contents and row numbers.
+ * Views that share a buffer come back sharing one, which holds only the bytes that they cover.
  */
 import { ARRAY_TYPES, arrayTypeOf } from "./arrays.ts";
-import { bytesOf } from "./bytes.ts";
+import { bytesOf, fillWith, lengthOf } from "./bytes.ts";
 import { show } from "./errors.ts";
 import { restoreRng, RNG_STATE } from "./rng_state.ts";
 
 type Row = unknown;
 type Refer = (value: unknown, key?: string) => number;
+
+const MAX_ALIGNMENT = 8;
 
 export const ERRORS = [
   Error,
@@ -54,7 +57,54 @@ export function flatten(root: unknown): Row[] {
     }
     rows.push(row);
   }
+  shareBuffers(values, rows, rowOf);
   return rows;
+}
+
+/**
+ * Rewrites the rows of views that share a buffer, with each other or with an `ArrayBuffer` in the
+ * value, so that they point into one row of bytes. A lone view keeps its bytes in its own row.
+ */
+function shareBuffers(values: unknown[], rows: Row[], rowOf: Map<unknown, number>): void {
+  const views = values.filter((value) => ArrayBuffer.isView(value));
+  for (const [buffer, group] of Map.groupBy(views, (view) => view.buffer)) {
+    const wholeRow = rowOf.get(buffer);
+    if (wholeRow === undefined && group.length === 1) continue;
+    const { pieces, offsetOf } = wholeRow === undefined ? coveredBytes(group) : {};
+    const bufferRow = wholeRow ?? rows.push(["pieces", ...pieces!]) - 1;
+    for (const view of group) {
+      const offset = offsetOf?.get(view) ?? view.byteOffset;
+      rows[rowOf.get(view)!] = ["part", bufferRow, arrayTypeOf(view), offset, view.byteLength];
+    }
+  }
+}
+
+/**
+ * The bytes that views of one buffer cover, and each view's offset once the gaps are closed. Of a
+ * gap, fewer than `MAX_ALIGNMENT` zeros remain, which keep the views after it aligned.
+ */
+function coveredBytes(
+  views: ArrayBufferView[],
+): { pieces: Uint8Array[]; offsetOf: Map<ArrayBufferView, number> } {
+  const ranges: { start: number; end: number }[] = [];
+  const offsetOf = new Map<ArrayBufferView, number>();
+  let skipped = 0;
+  for (const view of views.toSorted((a, b) => a.byteOffset - b.byteOffset)) {
+    const gap = view.byteOffset - (ranges.at(-1)?.end ?? 0);
+    if (gap > 0 || ranges.length === 0) {
+      skipped += gap - gap % MAX_ALIGNMENT;
+      ranges.push({ start: view.byteOffset, end: 0 });
+    }
+    const range = ranges.at(-1)!;
+    range.end = Math.max(range.end, view.byteOffset + view.byteLength);
+    offsetOf.set(view, view.byteOffset - skipped);
+  }
+  const pieces = ranges.flatMap(({ start, end }, at) => {
+    const zeros = (start - (ranges[at - 1]?.end ?? 0)) % MAX_ALIGNMENT;
+    const bytes = new Uint8Array(views[0].buffer, start, end - start);
+    return zeros > 0 ? [new Uint8Array(zeros), bytes] : [bytes];
+  });
+  return { pieces, offsetOf };
 }
 
 /** One step of a path into a value, as it would be written in code. */
@@ -117,6 +167,9 @@ function objectRow(value: object, refer: Refer): Row {
 export function unflatten(rows: Row[]): unknown {
   const values = rows.map(emptyValueOf);
   rows.forEach((row, index) => {
+    if (Array.isArray(row) && row[0] === "part") values[index] = viewInto(values[row[1]], row);
+  });
+  rows.forEach((row, index) => {
     if (!Array.isArray(row) || !Array.isArray(row[1]) || row[0] === "boxed") return;
     const target = values[index];
     const items: unknown[] = row[1].map((at: number) => values[at]);
@@ -146,9 +199,19 @@ function sparse(length: number): unknown[] {
   return array;
 }
 
-function copyOf(bytes: unknown): ArrayBuffer {
-  if (!(bytes instanceof Uint8Array)) throw new TypeError("not bytes");
-  return new Uint8Array(bytes).buffer;
+function copyOf(pieces: unknown[]): ArrayBuffer {
+  if (!pieces.every((piece) => piece instanceof Uint8Array)) throw new TypeError("not bytes");
+  const whole = new Uint8Array(lengthOf(pieces));
+  return fillWith(whole, pieces).buffer as ArrayBuffer;
+}
+
+/** The view that a "part" row describes. */
+function viewInto(buffer: unknown, [, , type, offset, byteLength]: number[]): ArrayBufferView {
+  if (!(buffer instanceof ArrayBuffer)) throw new TypeError("not a buffer");
+  const Type = ARRAY_TYPES[type];
+  return Type === undefined
+    ? new DataView(buffer, offset, byteLength)
+    : new Type(buffer, offset, byteLength / Type.BYTES_PER_ELEMENT);
 }
 
 /** The value of a row, with containers still empty so that cycles can point at them. */
@@ -167,9 +230,11 @@ function emptyValueOf(row: Row): unknown {
     case "sparse":
       return sparse(extra);
     case "view":
-      return new (ARRAY_TYPES[extra] ?? DataView)(copyOf(content));
+      return new (ARRAY_TYPES[extra] ?? DataView)(copyOf([content]));
     case "buffer":
-      return copyOf(content);
+      return copyOf([content]);
+    case "pieces":
+      return copyOf(row.slice(1));
     case "map":
       return new Map();
     case "set":

@@ -1,7 +1,9 @@
+import { Buffer } from "node:buffer";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { toJson } from "../../src/cli/json.ts";
-import { clone, encode } from "../../src/wire/codec.ts";
+import { clone, encode, toBytes, toPieces } from "../../src/wire/codec.ts";
+import { concat } from "../../src/wire/bytes.ts";
 import { decodeFrames, encodeFrame, Kind, newFrame } from "../../src/wire/frame.ts";
 import { deriveContext } from "../../src/wire/ids.ts";
 
@@ -49,6 +51,46 @@ test("shared references stay shared, and depth is no limit", () => {
   let length = 0;
   for (let at = clone(list); at !== null; at = at.next) length++;
   expect(length).toBe(50_000);
+});
+
+test("views of one buffer still see each other's writes, and the gaps are not sent", () => {
+  const types = [Uint8Array, Int16Array, Float32Array, Float64Array, DataView];
+  const spans = fc.array(fc.tuple(fc.constantFrom(...types), fc.nat(40), fc.nat(9)), {
+    minLength: 2,
+  });
+  const bytesIn = (view) => new Uint8Array(view.buffer, view.byteOffset, view.byteLength);
+  fc.assert(
+    fc.property(spans, fc.boolean(), (spans, withBuffer) => {
+      const { buffer } = Uint8Array.from({ length: 400 }, (_, at) => at % 250 + 1);
+      const views = spans.map(([Type, start, length]) =>
+        new Type(buffer, start * (Type.BYTES_PER_ELEMENT ?? 1), length)
+      );
+      const copy = clone({ views, buffer: withBuffer ? buffer : undefined });
+      expect(new Set(copy.views.map((view) => view.buffer)).size).toBe(1);
+      expect(copy.buffer).toBe(withBuffer ? copy.views[0].buffer : undefined);
+      for (const all of [views, copy.views]) {
+        for (const view of all) bytesIn(view).forEach((byte, at, own) => own[at] = 3 * byte + at);
+      }
+      expect(copy.views).toEqual(views);
+    }),
+    { seed: 1, numRuns: 300 },
+  );
+  const grid = new Float64Array(1_000_000).fill(1);
+  const sizeOf = (value) => encode(value).bytes.length;
+  expect(sizeOf({ edge: grid.subarray(8, 16) })).toBe(sizeOf({ edge: grid.slice(8, 16) }));
+  expect(sizeOf([grid.subarray(0, 8), grid.subarray(-8)])).toBeLessThan(200);
+  expect(sizeOf([grid, grid.subarray(8)])).toBeLessThan(grid.byteLength + 100);
+});
+
+test("a value in pieces has the same bytes, and its large arrays are not copied", () => {
+  const grid = new Float64Array(20_000).map((_, at) => at);
+  const rows = Array.from({ length: 40 }, (_, at) => new Uint8Array(60 * at).fill(at));
+  const many = Array.from({ length: 70_000 }, (_, at) => at);
+  const halves = [grid.subarray(0, 200), grid.subarray(-9000)];
+  for (const value of [1, grid, { a: [1] }, { grid, rows, many, last: 2n }, halves]) {
+    expect(Buffer.compare(concat(toPieces(value)), toBytes(value))).toBe(0);
+  }
+  expect(toPieces({ halves }).filter(({ buffer }) => buffer === grid.buffer)).toHaveLength(2);
 });
 
 test.each([[Promise.resolve(), "a Promise"], [new WeakMap(), "a WeakMap"], [Symbol(), "a symbol"]])(
