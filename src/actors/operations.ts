@@ -23,7 +23,7 @@ export abstract class Send {
   id = 0;
   stamp = 0;
   note = 0;
-  /** If set, the send completes only once a receive has matched it. */
+  /** If set, the send completes only once a receive has matched it and has its payload. */
   synchronous = false;
 
   constructor(

@@ -7,6 +7,8 @@
  * 1. The sender sends an `Offer`, which holds only the envelope.
  * 2. The receiver answers `Accept` once a receive has matched the offer.
  * 3. The sender streams the payload in `Chunk`s, with a bounded number of bytes in flight.
+ * 4. A synchronous send ends only once the receiver has confirmed the last chunk, so the message
+ *    arrives even if its sender dies at that very moment.
  *
  * A sender that has no credit left makes an offer instead of waiting. So envelopes always leave in
  * the order of the sends, and unmatched messages never block one that the receiver is waiting for.
@@ -36,6 +38,8 @@ import {
 interface Outgoing {
   send: Send;
   offset: number;
+  /** Whether the last chunk has been given to the endpoint. */
+  isStreamed?: boolean;
   /** A frame that waits in the endpoint's queue, and whose body is still a view of the payload. */
   queued?: Frame;
 }
@@ -164,6 +168,7 @@ export class Transfers {
   }
 
   private takeChunk(frame: Frame): void {
+    if (frame.note === 1) this.signal(Kind.Decline, frame.id);
     const incoming = this.incoming.get(frame.id);
     if (incoming !== undefined) {
       const { receive, bytes, inPlace } = incoming;
@@ -190,7 +195,7 @@ export class Transfers {
     while (this.accepted.length > 0 && this.bulkBytes < BULK_WINDOW_BYTES) {
       const id = this.accepted.at(0)!;
       const outgoing = this.outgoing.get(id);
-      if (outgoing === undefined) {
+      if (outgoing === undefined || outgoing.isStreamed) {
         this.accepted.shift();
         continue;
       }
@@ -201,15 +206,17 @@ export class Transfers {
       frame.size = outgoing.offset;
       frame.body = bytes.subarray(outgoing.offset, outgoing.offset += CHUNK_BYTES);
       this.bulkBytes += frame.body.length;
-      const isLast = outgoing.offset >= bytes.length;
+      const isLast = outgoing.isStreamed = outgoing.offset >= bytes.length;
+      frame.note = Number(isLast && outgoing.send.synchronous);
+      const completes = isLast && frame.note === 0;
       const written = (): void => {
         outgoing.queued = undefined;
-        if (isLast) this.complete(id);
+        if (completes) this.complete(id);
         this.streaming = false;
         this.stream();
       };
       if (!this.endpoint.send(frame, written)) return void (outgoing.queued = frame);
-      if (isLast) this.complete(id);
+      if (completes) this.complete(id);
     }
     this.streaming = false;
   }

@@ -14,9 +14,9 @@ export type Alarm =
   | { type: "failed"; seq: number; name: string; code?: string; message: string; ranks: number[] }
   /**
    * The sender has waited long in call `seq`, and asks whether the receiver's stamp for it is the
-   * same.
+   * same. It had begun `agreements` agreements on the communicator before that call.
    */
-  | { type: "stampCheck"; seq: number; stamp: number };
+  | { type: "stampCheck"; seq: number; stamp: number; agreements: number };
 
 export function alarmFor(error: unknown, seq: number, rank: number): Alarm {
   const code = error instanceof SkeinError ? error.code : undefined;

@@ -68,7 +68,13 @@ export class Call implements Exchange {
   private sending = 0;
   private whenSent: PromiseWithResolvers<void> | undefined;
 
-  constructor(readonly owner: CallOwner, readonly seq: number, readonly stamp: number) {}
+  constructor(
+    readonly owner: CallOwner,
+    readonly seq: number,
+    readonly stamp: number,
+    /** How many agreements the member had begun on the communicator before this call. */
+    readonly agreements: number,
+  ) {}
 
   get layout(): Layout {
     return this.owner.layout;

@@ -7,7 +7,8 @@
  *
  * - A message arrives whose stamp differs from the local call's. That raises `MISMATCH`.
  * - Different calls wait for each other without any message. After a second, a waiting member sends
- *   its stamp to those it waits for, and they compare.
+ *   its stamp to those it waits for, and they compare. So does a member that is instead in an
+ *   agreement or a checkpoint, which all must call in the same order too.
  * - A call fails at one member, which sends an alarm to all others. Deaths need no alarm, because
  *   every member gets the notice.
  *
@@ -25,12 +26,25 @@ import { type Alarm, alarmFor, errorFrom } from "./alarms.ts";
 import { Call, type CallOwner } from "./call.ts";
 import type { Exchange } from "./exchange.ts";
 import type { Forest, Layout, Tree } from "./layout.ts";
-import { describeStamp } from "./stamp.ts";
+import { describeStamp, stampOf } from "./stamp.ts";
+
+/** A call that needs all members, but is not one of the sequence's. */
+export interface OtherCall {
+  /** What the member does, as in "rank 0 called agree()". */
+  action: string;
+  /** For an agreement, how many came before it. A member that has begun more is past this one. */
+  agreement?: number;
+  /** A sentence to end the error with. */
+  advice?: string;
+}
 
 /** The communicator, as its collectives see it. */
 export interface CollectiveGroup {
   readonly actor: Actor;
   readonly rank: number;
+  readonly agreements: number;
+  /** The call that this member is waiting in, if it is not one of the sequence's. */
+  readonly otherCall: OtherCall | undefined;
   actorOf(rank: number): ActorId;
   rankOf(actor: ActorId): number;
   /** Why no collective can run now: a revoke, or a member's death. */
@@ -83,7 +97,7 @@ export class Sequence implements CallOwner {
   /** Runs the next call. If `algorithm` throws, the members that still wait get the error too. */
   async run<T>(stamp: number, algorithm: (exchange: Exchange) => Promise<T>): Promise<T> {
     const seq = this.count++;
-    const call = new Call(this, seq % MAX_TAG, stamp);
+    const call = new Call(this, seq % MAX_TAG, stamp, this.members.agreements);
     this.history[seq % COLLECTIVE_HISTORY] = stamp;
     this.calls.set(call.seq, call);
     try {
@@ -118,6 +132,7 @@ export class Sequence implements CallOwner {
     const obstacle = this.members.collectiveError();
     if (obstacle === undefined) this.mailbox.review(this.context);
     else for (const call of this.calls.values()) call.fail(obstacle);
+    this.compareOtherCall();
   }
 
   close(error: () => Error, declines: boolean): void {
@@ -152,13 +167,36 @@ export class Sequence implements CallOwner {
   }
 
   mismatch(ownStamp: number, other: ActorId, otherStamp: number): Error {
-    const calls = [[this.members.rank, ownStamp], [this.members.rankOf(other), otherStamp]]
-      .sort(([a], [b]) => a - b)
-      .map(([rank, stamp]) => `rank ${rank} called ${describeStamp(stamp)}`);
-    return new SkeinError(
-      "MISMATCH",
-      `The ranks' collectives do not match: ${calls.join(" but ")}`,
-    );
+    return this.mismatchWith({ action: actionOf(ownStamp) }, other, otherStamp);
+  }
+
+  private mismatchWith({ action, advice }: OtherCall, other: ActorId, otherStamp: number): Error {
+    const [rank, otherRank] = [this.members.rank, this.members.rankOf(other)];
+    const calls = [`rank ${rank} ${action}`, `rank ${otherRank} ${actionOf(otherStamp)}`];
+    if (otherRank < rank) calls.reverse();
+    const text = `The ranks' collectives do not match: ${calls.join(" but ")}`;
+    return new SkeinError("MISMATCH", advice === undefined ? text : `${text}. ${advice}`);
+  }
+
+  /**
+   * Fails a call that another member has long waited in, if this one is in an `OtherCall` in its
+   * place. The call then counts as made here too, so that the numbers of later ones still agree.
+   */
+  private compareOtherCall(): void {
+    const own = this.members.otherCall;
+    if (own === undefined || this.members.collectiveError() !== undefined) return;
+    for (const [seq, alarms] of this.early) {
+      if (seq < this.count || alarms.some(([, { type }]) => type === "failed")) continue;
+      for (const [from, alarm] of alarms) {
+        if (alarm.type !== "stampCheck" || alarm.agreements > (own.agreement ?? Infinity)) continue;
+        for (; this.count <= seq; this.count++) {
+          this.history[this.count % COLLECTIVE_HISTORY] = FAILED;
+          this.early.delete(this.count);
+        }
+        this.mailbox.purge(this.context, (envelope) => this.isStray(envelope), true);
+        return this.raiseAlarm(seq, this.mismatchWith(own, from, alarm.stamp));
+      }
+    }
   }
 
   /**
@@ -171,7 +209,8 @@ export class Sequence implements CallOwner {
       const seq = this.fullSeq(call.seq);
       if (seq >= before) continue;
       for (const peer of new Set([...call.operations].map(peerOf))) {
-        this.sendAlarm(peer, { type: "stampCheck", seq, stamp: call.stamp });
+        const { stamp, agreements } = call;
+        this.sendAlarm(peer, { type: "stampCheck", seq, stamp, agreements });
       }
     }
     const hasYoung = [...this.calls.keys()].some((tag) => this.fullSeq(tag) >= before);
@@ -187,7 +226,8 @@ export class Sequence implements CallOwner {
       const kept = (this.early.get(seq) ?? []).filter(([other, { type }]) =>
         other !== from || type !== alarm.type
       );
-      return void this.early.set(seq, [...kept, [from, alarm]]);
+      this.early.set(seq, [...kept, [from, alarm]]);
+      return this.compareOtherCall();
     }
     const call = this.calls.get(seq % MAX_TAG);
     if (alarm.type === "failed") {
@@ -261,6 +301,10 @@ export class Sequence implements CallOwner {
   private sendAlarm(actor: ActorId, alarm: Alarm): void {
     post(this.members.actor, this.context + 1, actor, alarm);
   }
+}
+
+function actionOf(stamp: number): string {
+  return stamp === stampOf("return") ? "returned" : `called ${describeStamp(stamp)}`;
 }
 
 /** Errors that arrived in an alarm. Their sender has told everyone, so they are not sent on. */

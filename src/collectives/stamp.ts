@@ -24,8 +24,8 @@ const CALLS = [
 ] as const;
 
 /**
- * In a stamp these calls share the call code `MORE`. They have no operator, so the operator's bits
- * are used to tell them apart.
+ * In a stamp these calls share the call code `MORE`. They have no operator, so the bits of the
+ * operator and the type tell them apart. The last three are those of a resilient program.
  */
 const MORE_CALLS = [
   "spawn",
@@ -42,6 +42,9 @@ const MORE_CALLS = [
   "resize",
   "sync",
   "close",
+  "checkpoint",
+  "checkpointIfDue",
+  "return",
 ] as const;
 const MORE = 15;
 
@@ -70,7 +73,7 @@ export function describeStamp(stamp: number): string {
   const small = Math.floor(stamp / LENGTHS);
   const length = stamp % LENGTHS;
   const [opCode, type, root] = [small >> 4 & 15, small >> 8 & 15, (small >> 12) - 1];
-  if ((small & 15) === MORE) return `${MORE_CALLS[opCode]}()`;
+  if ((small & 15) === MORE) return `${MORE_CALLS[small >> 4]}()`;
   const details: string[] = [];
   if (type > 0) {
     const name = type === PLAIN_ARRAY ? "Array" : ARRAY_TYPES[type - 1].name;

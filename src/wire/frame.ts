@@ -12,11 +12,14 @@ export const Kind = {
   Offer: 2,
   /** A receive has matched offer `id`. */
   Accept: 3,
-  /** No receive will ever match offer `id`. */
+  /** Nothing more of message `id` is wanted: no receive will ever match it, or it has all arrived. */
   Decline: 4,
   /** The sender has given up on offer `id`. */
   Withdraw: 5,
-  /** A piece of message `id`'s payload. Here `size` is not a length but the piece's offset. */
+  /**
+   * A piece of message `id`'s payload. Here `size` is not a length but the piece's offset. A `note`
+   * of 1 marks the last piece of a synchronous send, which the receiver answers with `Decline`.
+   */
   Chunk: 6,
   /** The receiver has consumed `size` bytes of eager messages and `note` bytes of chunks. */
   Credit: 7,

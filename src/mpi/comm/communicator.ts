@@ -4,6 +4,7 @@ import type { Place } from "../../collectives/layout.ts";
 import { allgather, alltoall, gather, scatter } from "../../collectives/movement.ts";
 import { type Operator, reducerFor } from "../../collectives/operators.ts";
 import { allreduce, exscan, reduce, reduceScatter, scan } from "../../collectives/reductions.ts";
+import type { OtherCall } from "../../collectives/sequence.ts";
 import { type CallName, stampOf } from "../../collectives/stamp.ts";
 import type { TypedArray } from "../../wire/arrays.ts";
 import { checkChoice, checkInteger } from "../../wire/errors.ts";
@@ -148,6 +149,25 @@ export class PlainCommunicator extends PointToPoint {
       const into = checkResultBuffer(data, options);
       return allreduce(exchange, data, reducerFor(op, data), into);
     });
+  }
+
+  /**
+   * An `allreduce`, or without `op` a barrier, that is part of the user's call `name`. A mismatch
+   * is reported under that name.
+   * @internal
+   */
+  collectiveAs<T = void>(name: CallName, data?: T, op?: Operator<T>): Promise<T> {
+    const run = (exchange: Exchange): Promise<unknown> =>
+      op ? allreduce(exchange, data, reducerFor(op, data)) : barrier(exchange);
+    return this.#collectives.run(name, run) as Promise<T>;
+  }
+
+  /**
+   * See `CommState.during`.
+   * @internal
+   */
+  during(call: OtherCall, work: Promise<unknown>): void {
+    this.state.during(call, work);
   }
 
   /**

@@ -123,7 +123,7 @@ export class PointToPoint {
   }
 
   /**
-   * Like `send`, but resolves only once a receive has matched the message.
+   * Like `send`, but resolves only once a receive has matched the message and all of it has arrived.
    *
    * @throws As `send`.
    */
@@ -190,6 +190,11 @@ export class PointToPoint {
       return this.misuse(error);
     }
     if (this.state.caller.io.step?.("sendrecv")) return never();
+    if (send === undefined && receive === undefined) {
+      this.state.caller.poll();
+      const blocker = this.state.blockingError();
+      if (blocker !== undefined) return quietly(Promise.reject(blocker));
+    }
     const sending = send === undefined ? DONE : this.#start(send, options.dest!);
     if (send?.hasFailed) return sending as Promise<never>;
     receive?.start();

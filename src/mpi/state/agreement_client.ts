@@ -104,7 +104,11 @@ export class AgreementClient {
     if (this.state.isFreed) throw this.state.blockingError();
     this.collectives.beforeAgreement();
     const seq = this.main.reserve(call);
-    const decision = await this.main.vote(seq, call, flag, highFlag);
+    const voting = this.main.vote(seq, call, flag, highFlag);
+    this.state.agreements = this.main.next;
+    const name = call === AGREE ? "agree" : call === SHRINK ? "shrink" : "rebuild";
+    this.state.during({ action: `called ${name}()`, agreement: seq }, voting);
+    const decision = await voting;
     if (decision.calls === call) return { decision, seq };
     const text = "The ranks called different ones of agree(), shrink() and rebuild()";
     throw new SkeinError("MISMATCH", text);

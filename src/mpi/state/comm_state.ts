@@ -2,7 +2,7 @@ import type { Actor } from "../../actors/actor.ts";
 import { type Operation, peerOf, Send } from "../../actors/operations.ts";
 import { childContext } from "../../collectives/call.ts";
 import type { Exchange } from "../../collectives/exchange.ts";
-import { type CollectiveGroup, Sequence } from "../../collectives/sequence.ts";
+import { type CollectiveGroup, type OtherCall, Sequence } from "../../collectives/sequence.ts";
 import {
   checkInteger,
   ExpelledError,
@@ -43,6 +43,9 @@ export class CommState implements CollectiveGroup {
   /** How many of the first entries of `failed` the program has acknowledged. */
   acked = 0;
   isFreed = false;
+  /** How many calls of `agree`, `shrink` and `rebuild` this rank has begun. */
+  agreements = 0;
+  otherCall: OtherCall | undefined;
   /** Numbers and runs the collectives. `validate` replaces it. */
   sequence: Sequence;
   private readonly failedRanks: number[] = [];
@@ -113,6 +116,16 @@ export class CommState implements CollectiveGroup {
    */
   checkRank(action: string, rank: unknown): number {
     return checkRank(action, rank, this.size);
+  }
+
+  /** Until `work` ends, a collective that waits for this rank is a mismatch with `call`. */
+  during(call: OtherCall, work: Promise<unknown>): void {
+    const end = (): void => {
+      if (this.otherCall === call) this.otherCall = undefined;
+    };
+    this.otherCall = call;
+    work.then(end, end);
+    if (!this.isClosed) this.sequence.review();
   }
 
   /** The state of a communicator of `actors` that the running collective creates. */

@@ -46,6 +46,8 @@ export function loggedCommunicator(endpoint: LoggedEndpoint, log: CollectiveLog)
       [...channel.lastEpoch.blanks].map((id) => members.indexOf(id)).filter((rank) => rank >= 0),
     abort: (exitCode) => plain().abort(exitCode),
     misuse: (error) => plain().misuse(error),
+    during: (call, work) => plain().during(call, work),
+    collectiveAs: (name, data, op) => log.call((comm) => comm.collectiveAs(name, data, op)),
     // `free` does nothing: a replay may need the communicator for as long as the body runs.
     free: ignore,
     [Symbol.dispose]: ignore,

@@ -20,7 +20,7 @@ import type {
 import { blankMessage, blankStatus, cancelled } from "../../mpi/comm/requests.ts";
 import { quietly } from "../../mpi/promises.ts";
 import { arrayTypeOf, copyInto, isTypedArray, type TypedArray } from "../../wire/arrays.ts";
-import { show, TruncatedError } from "../../wire/errors.ts";
+import { RevokedError, show, TruncatedError } from "../../wire/errors.ts";
 import { ANY } from "../../wire/ids.ts";
 import type { CommDescriptor } from "../resilient/comm_descriptor.ts";
 import type { LogChannel } from "./log_channel.ts";
@@ -233,6 +233,7 @@ function irecv<T>(endpoint: LoggedEndpoint, options: RecvOptions<T>): Request<T>
 function sendrecv<T>(endpoint: LoggedEndpoint, data: unknown, options: SendrecvOptions<T>) {
   const incoming = checkSendrecv(options, endpoint.size);
   const { dest, tag = 0 } = options;
+  if (endpoint.channel.isClosed) return quietly(Promise.reject(new RevokedError()));
   const sending = dest === null ? undefined : endpoint.send(data, dest, tag);
   const pending = incoming && endpoint.receive<T>("recv", incoming);
   const both = Promise.all([sending, pending?.promise]);

@@ -132,10 +132,15 @@ export async function tryBlock<T>(
   const link = outer?.scope.adopt({ revoke: () => block.scope.break() });
   const value = await perform(block, own, body, timeoutMs);
   const concluding = isLocal ? concludeAlone(real, block) : conclude(real, block);
-  const [all, dead] = await (outer ? outer.scope.race(concluding) : concluding);
-  outer?.scope.release(link!);
-  own.free();
-  block.scope.end();
+  const [all, dead] = await (outer ? outer.scope.race(concluding) : concluding).catch((error) => {
+    // Ranks that are still in the body must not wait for this one.
+    block.scope.break();
+    throw error;
+  }).finally(() => {
+    outer?.scope.release(link!);
+    own.free();
+    block.scope.end();
+  });
   const report = new BlockReport(comm, value, all, dead);
   if (outer instanceof Block) {
     const names = report.failedBlocks.map((inner) => `${name}/${inner}`);
