@@ -32,6 +32,7 @@ export const PURE = [
   "src/runtime/node/window_server.ts",
   "src/program/supervisor/outcome_tracker.ts",
   "src/program/supervisor/process_manager.ts",
+  "src/program/supervisor/restart_policy.ts",
   "src/pool/blobs/blob_search.ts",
   "src/pool/master/",
   "src/pool/node/join_rule.ts",

@@ -24,6 +24,8 @@ export class Actor implements Receiver {
    */
   lastAgreement = "a uniform call";
   supervisorRequest: string | undefined;
+  /** Counts what has come from other actors, so that a rank can tell that nothing is under way. */
+  traffic = 0;
   /** Called with each event from the node, once the fields above reflect it. */
   readonly listeners = new Set<(event: ToActor) => void>();
   /** For each window's context, the handler of its access and reply frames. */
@@ -60,14 +62,16 @@ export class Actor implements Receiver {
   receive(frame: Frame): void {
     // The frame may be addressed to the previous actor with this thread index.
     if (frame.dst !== this.id || this.isExpelled) return;
-    if (frame.kind === Kind.Control) this.learn(decodeControl(frame) as ToActor);
-    else if (this.isGone(frame.src)) return;
-    else if (frame.kind < Kind.Access) this.mailbox.receive(frame);
+    if (frame.kind === Kind.Control) return this.learn(decodeControl(frame) as ToActor);
+    if (this.isGone(frame.src)) return;
+    this.traffic = this.traffic + 1 & 0x3fffffff;
+    if (frame.kind < Kind.Access) this.mailbox.receive(frame);
     else (this.windows.get(frame.context) ?? this.onStrayAccess)?.(frame);
   }
 
   learn(event: ToActor): void {
     if (!this.record(event)) return;
+    if (event.type !== "order") this.traffic++;
     for (const listener of [...this.listeners]) listener(event);
     if (event.type === "died" || event.type === "nodeDied") {
       this.mailbox.forget((actor) => this.isGone(actor));

@@ -67,6 +67,10 @@ const option = {
       .argParser(address),
   chaos: () =>
     new Option("--chaos <time>", "kill a random node about this often").argParser(duration),
+  grace: () =>
+    new Option("--grace <time>", "time to save and leave after SIGTERM (default: 1.5s)").argParser(
+      duration,
+    ),
   json: () => new Option("--json", "end by printing the outcome as one line of JSON"),
 };
 
@@ -99,8 +103,10 @@ addHostOptions(command("run", "run a program on several ranks", [
   "timeout",
   "partitions",
   "chaos",
+  "grace",
   "json",
 ]))
+  .option("--resume", "go on from the checkpoint that a killed or stopped run has left")
   .addOption(
     new Option("--invite", "print an invite, and wait for ranks to join").conflicts("inviteFile"),
   )
@@ -153,7 +159,7 @@ addHostOptions(member("pool", "run a job of independent tasks", ["timeout", "cha
 const INVITE = ["[invite...]", "the job's invite (default: $SKEIN_INVITE)"] as const;
 const INVITE_FILE = ["--invite-file <file>", "read the invite from a file"] as const;
 
-member("join", "lend this host to a running job", [])
+member("join", "lend this host to a running job", ["grace"])
   .option(...INVITE_FILE)
   .option("--write-invite <file>", "keep a current invite here, for further hosts")
   .optionsGroup(
@@ -215,6 +221,7 @@ command("sim", "run a program in the simulator, with faults", [
     kill,
   )
   .option("--explore", "kill each rank at each of its steps in turn")
+  .option("--compare", "fail if a run's results differ from those of the run without faults")
   .option("--trace <file>", "write a trace that opens in Perfetto")
   .argument("<program>", "a module whose default export is the program")
   .argument("[args...]", "given to the program")

@@ -43,6 +43,13 @@ export interface LaunchOptions extends CommunicatorOptions {
   tagOutput?: boolean;
   /** Sends SIGKILL to a random node about this often, but never to the last. */
   chaosMs?: number;
+  /** How long a host has to save its work and leave after SIGTERM. Default 1500. */
+  graceMs?: number;
+  /**
+   * Makes a resilient program go on from the checkpoint that a killed or stopped run of the same
+   * code and arguments has left on these hosts. If there is none, it starts afresh. Default false.
+   */
+  resume?: boolean;
   /** Ends the program, and makes `launch` reject with the signal's reason. */
   signal?: AbortSignal;
 }

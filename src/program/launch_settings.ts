@@ -3,8 +3,13 @@ import { availableParallelism } from "node:os";
 import { checkArgs, checkKeys, OPTION_NAMES, type Settings, withDefaults } from "../mpi/options.ts";
 import { toListenAddresses, toMultiaddr } from "../transport/address.ts";
 import { newSecret } from "../transport/invite.ts";
-import { checkInteger } from "../wire/errors.ts";
-import { MAX_NODES_PER_HOST, MAX_RANKS, MAX_RANKS_PER_NODE } from "../wire/limits.ts";
+import { checkInteger, show } from "../wire/errors.ts";
+import {
+  LEAVE_GRACE_MS,
+  MAX_NODES_PER_HOST,
+  MAX_RANKS,
+  MAX_RANKS_PER_NODE,
+} from "../wire/limits.ts";
 import type { HostsWanted } from "./hosts/host_discovery.ts";
 import { type HostEntry, parseHosts } from "../runtime/hosts/hostfile.ts";
 import { earlierInvite } from "../runtime/storage/invite_file.ts";
@@ -34,6 +39,8 @@ const KEYS = [
   "relay",
   "tagOutput",
   "chaosMs",
+  "graceMs",
+  "resume",
   "signal",
   ...OPTION_NAMES,
 ];
@@ -57,6 +64,7 @@ export interface LaunchSettings extends HostsWanted, Omit<CommandOptions, "entri
    */
   nodes: NodeOptions[];
   spansHosts: boolean;
+  graceMs: number;
 }
 
 export function launchSettings(
@@ -86,6 +94,9 @@ export function launchSettings(
   if (spansHosts) checkInteger("The number of ranks", ranks, 1, MAX_RANKS);
   else plan(ranks, nodes);
   if (chaosMs !== undefined) checkDuration("The chaos interval", chaosMs, 1);
+  if (![undefined, true, false].includes(options.resume)) {
+    throw new TypeError(`"resume" must be true or false, not ${show(options.resume)}`);
+  }
   const earlier = inviteFile === undefined || inviteFile === "-"
     ? undefined
     : earlierInvite(inviteFile);
@@ -104,6 +115,7 @@ export function launchSettings(
     inviteFile,
     listening: toListenAddresses(options),
     secret: earlier?.secret ?? newSecret(),
+    graceMs: checkDuration("The grace period", options.graceMs ?? LEAVE_GRACE_MS, 0),
     timeoutMs: checkTimeout(options.failureTimeoutMs),
   };
 }

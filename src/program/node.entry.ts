@@ -3,11 +3,15 @@ import process from "node:process";
 import type { Mesh } from "../transport/libp2p/mesh.ts";
 import { messageOf } from "../wire/errors.ts";
 import { type ActorId, nodeOf, programOf } from "../wire/ids.ts";
-import { EXTRA_THREADS, heartbeatMs, LEAVE_GRACE_MS, orphanBeats } from "../wire/limits.ts";
+import type { ToActor } from "../wire/messages.ts";
+import { EXTRA_THREADS, heartbeatMs, orphanBeats } from "../wire/limits.ts";
 import { LiveNode } from "../runtime/node/live_node.ts";
 import type { NodeEvent } from "../runtime/node/io.ts";
 import { ownFile } from "../runtime/process/entry_points.ts";
 import type { FromProgramNode, ProgramNodeSetup, Question, ToProgramNode } from "./protocol.ts";
+import { type PostedBytes, withBytes } from "./checkpoints/cache.ts";
+import type { CacheChunk } from "./checkpoints/cache_client.ts";
+import { CacheServer } from "./checkpoints/cache_server.ts";
 import type { RankReport } from "./rank/rank.ts";
 import type { RankOrder, RankThreadSetup } from "./rank/run_rank.ts";
 import { exit, SupervisorChannel } from "../runtime/process/supervisor_channel.ts";
@@ -30,6 +34,19 @@ const codes = new Map<string, Pick<RankThreadSetup, "code" | "files">>();
  * The ranks that are running and not waiting for the supervisor, and so could finish without it.
  */
 const independent = new Set<ActorId>();
+/** The ranks that have neither been lost nor ended. One that has returned may still be sending. */
+const present = new Set<ActorId>();
+/** Set once this host has been asked to leave, or the program to stop. */
+let leaveEvent: (ToActor & { type: "leave" }) | undefined;
+/** Set after SIGTERM. */
+let isLeaving = false;
+let hasSaidGoodbye = false;
+let spares = 0;
+
+const cache = new CacheServer({
+  answer: (actor, chunk) => order(chunk, [actor]),
+  notify: (key, text) => supervisor.send({ type: "notice", key, text }),
+});
 
 const supervisor: SupervisorChannel<ToProgramNode, FromProgramNode> = new SupervisorChannel(
   (message) => {
@@ -43,7 +60,7 @@ async function fail(error: unknown): Promise<void> {
   exit(1);
 }
 
-function order(order: RankOrder, actors: ActorId[]): void {
+function order(order: RankOrder, actors?: ActorId[]): void {
   node.core.inform({ type: "order", order }, actors);
 }
 
@@ -57,6 +74,7 @@ function handle(message: ToProgramNode): Promise<void> | void {
       });
     case "load":
       node.core.addActor(message.actor);
+      present.add(message.actor);
       return actorHost.start(
         message.actor,
         { ...message.setup, ...codes.get(message.setup.module) },
@@ -73,6 +91,8 @@ function handle(message: ToProgramNode): Promise<void> | void {
       const { actors, initial } = message;
       for (const actor of actors) independent.add(actor);
       node.core.sendHistory(actors, [...initial.actors, ...initial.parents?.actors ?? []]);
+      if (leaveEvent) node.core.inform(leaveEvent, actors);
+      if (spares > 0) order({ spares }, actors);
       return order({ initial }, actors);
     }
     case "dismiss":
@@ -83,10 +103,12 @@ function handle(message: ToProgramNode): Promise<void> | void {
     case "dead":
       return node.act(() => node.core.learnDeath(message.node, message.confirmed));
     case "dumpWaits":
-      node.core.inform({ type: "order", order: { isWaitDump: true } satisfies RankOrder });
+      order({ isWaitDump: true });
       return void supervisor.send({ type: "dumpingWaits" });
-    case "leave":
-      return node.core.inform({ type: "leave" });
+    case "spares":
+      return order({ spares: spares = message.spares });
+    case "stop":
+      return node.core.inform(leaveEvent = { type: "leave", isStopping: true });
     default: {
       const answering = Promise.resolve(answer(message)).then((value) =>
         void supervisor.send({ type: "done", id: message.id, value })
@@ -110,6 +132,8 @@ function answer(question: Question): unknown {
       for (const [other, known] of addresses) mesh!.learn(other, known);
       return node.act(() => node.core.addPartners(addresses.map(([other]) => other)));
     }
+    case "discard":
+      return cache.discard(question.program, question.run, question.resumedRun);
     case "drain":
       node.act(() => node.core.catchUp());
       return node.awaitAcks(setup.timeoutMs);
@@ -134,6 +158,7 @@ async function setUp(message: ProgramNodeSetup): Promise<void> {
       node.act(() => node.core.actorDied(from));
       supervisor.send({ type: "report", from, report: { type: "lost", reason } });
       supervisor.send({ type: "report", from, report: { type: "vacated" } });
+      forget(from);
     },
   };
   actorHost = setup.sandbox ? await inSandboxes(events) : onThreads(events);
@@ -158,16 +183,28 @@ async function setUp(message: ProgramNodeSetup): Promise<void> {
 function event(event: NodeEvent): void {
   if (event.type === "report") {
     if (nodeOf(event.from) !== setup.id) return rttProbe.receive(nodeOf(event.from), event.report);
-    const { type } = event.report as RankReport;
+    const { type } = event.report as RankReport | CacheChunk;
+    if (type === "cache") return cache.receive(event.from, (event.report as CacheChunk).chunk);
     if (type === "request" || type === "returned" || type === "threw") {
       independent.delete(event.from);
     }
     // Announce the end now, so that other ranks need not wait for the thread to exit.
     if (type === "lost") node.core.actorDied(event.from);
     if (type === "vacating") node.core.vacate(event.from);
-    if (type === "lost" || type === "vacating") queueMicrotask(() => actorHost.end(event.from));
+    if (type === "lost" || type === "vacating") {
+      queueMicrotask(() => {
+        actorHost.end(event.from);
+        forget(event.from);
+      });
+    }
   }
   supervisor.send(event);
+}
+
+function forget(actor: ActorId): void {
+  cache.forget(actor);
+  // A host whose ranks have all handed over need not sit out its grace period.
+  if (present.delete(actor) && present.size === 0 && isLeaving) cache.flushed().then(sayGoodbye);
 }
 
 function onThreads(events: ActorEvents): ActorHost<RankThreadSetup> {
@@ -176,9 +213,11 @@ function onThreads(events: ActorEvents): ActorHost<RankThreadSetup> {
     capacity: setup.slots + EXTRA_THREADS,
     oversubscription: setup.oversubscription,
     // A rank posts a window's shared array here, so that this thread can serve accesses while the
-    // rank computes.
+    // rank computes. It posts its checkpoints for the same reason.
     started: (actor, thread) =>
-      thread.on("message", ({ context, array }) => {
+      thread.on("message", ({ context, array, request }) => {
+        const view = (posted: PostedBytes): Uint8Array => new Uint8Array(...posted);
+        if (request !== undefined) return cache.serve(actor, withBytes(request, view));
         node.act(() => node.core.expose(actor, context, array));
         thread.postMessage(null);
       }),
@@ -191,13 +230,20 @@ async function inSandboxes(events: ActorEvents): Promise<ActorHost<RankThreadSet
   return new SandboxHost(sandboxProcesses(setup.sandbox!), events, true);
 }
 
-/** On SIGTERM, gives the ranks a moment to save their work, and then tells the other nodes. */
+/** On SIGTERM, gives the ranks the grace period to save their work. */
 function leave(): void {
   process.on("SIGTERM", () => {});
-  node.core.inform({ type: "leave" });
-  setTimeout(async () => {
-    node.act(() => node.core.leave());
-    await node.awaitAcks(200);
-    exit(143);
-  }, LEAVE_GRACE_MS);
+  isLeaving = true;
+  supervisor.send({ type: "leaving" });
+  node.core.inform(leaveEvent ??= { type: "leave" });
+  setTimeout(sayGoodbye, present.size === 0 ? 0 : setup.graceMs);
+}
+
+/** Tells the other nodes that this one ends, and exits. */
+async function sayGoodbye(): Promise<void> {
+  if (hasSaidGoodbye) return;
+  hasSaidGoodbye = true;
+  node.act(() => node.core.leave());
+  await node.awaitAcks(200);
+  exit(143);
 }

@@ -16,6 +16,8 @@ export interface ProgramNodeSetup {
   slots: number;
   oversubscription: number;
   timeoutMs: number;
+  /** How long the node has after SIGTERM. */
+  graceMs: number;
   partitions: Partitions;
   listenConfig: ListenConfig;
   /** Whether its supervisor is on another host, and may vanish unnoticed. */
@@ -28,6 +30,8 @@ export interface ProgramNodeSetup {
 export interface Introduction {
   secret: Uint8Array;
   addresses: [NodeId, string[]][];
+  /** The nodes that are their supervisor's own children, and so cannot outlive it. */
+  children: NodeId[];
 }
 
 /** Requests that a node answers with a "done" message of the same id. */
@@ -39,6 +43,8 @@ export type Question =
   | { type: "introduce"; introduction: Introduction }
   /** Waits until other programs' nodes have acknowledged all that was sent to them. */
   | { type: "drain" }
+  /** Removes the checkpoints of a run that has succeeded from the host's cache folder. */
+  | { type: "discard"; program: string; run: string; resumedRun?: string }
   | { type: "ping" };
 
 export type ToProgramNode =
@@ -56,10 +62,15 @@ export type ToProgramNode =
   | { type: "dead"; node: NodeId; confirmed: boolean }
   /** Asks the ranks what they wait for. */
   | { type: "dumpWaits" }
-  | { type: "leave" };
+  | { type: "spares"; spares: number }
+  /** The whole program has been told to stop. */
+  | { type: "stop" };
 
 export type FromProgramNode =
   | NodeEvent
   | { type: "done"; id: number; value: unknown }
   | { type: "dumpingWaits" }
+  /** The node has had SIGTERM, and must be given no more ranks. */
+  | { type: "leaving" }
+  | { type: "notice"; key: string; text: string }
   | { type: "failed"; message: string };

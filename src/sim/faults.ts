@@ -1,5 +1,6 @@
 import { checkChoice, checkInteger, show } from "../wire/errors.ts";
 import { nodeOf } from "../wire/ids.ts";
+import { LEAVE_GRACE_MS, MAX_RANKS_PER_NODE } from "../wire/limits.ts";
 import type { Machine } from "./machine.ts";
 import type { SimulatedRank } from "./sim_rank.ts";
 
@@ -20,7 +21,7 @@ export function indexOf(rank: FaultRank, ranks: number): number {
  */
 export type Moment = number | { rank?: FaultRank; step: number } | { packet: number };
 
-/** Something that goes wrong. A fault with `forMs` is undone after that long; without, it lasts. */
+/** Something that goes wrong, or a host that comes or goes. A fault with `forMs` is undone after that long; without, it lasts. */
 export type Fault =
   /** A rank's thread ends. If `at` has a `step` but no `rank`, it is a step of this rank. */
   | { type: "crash"; rank: FaultRank; at: Moment }
@@ -43,13 +44,21 @@ export type Fault =
   /** Traffic between two nodes takes longer. */
   | { type: "delay"; between: readonly [number, number]; byMs: number; at: Moment; forMs?: number }
   /** The connection between two nodes breaks, and what was on its way is lost. */
-  | { type: "reset"; between: readonly [number, number]; at: Moment };
+  | { type: "reset"; between: readonly [number, number]; at: Moment }
+  /** A new host comes, with `slots` spares (default 1). */
+  | { type: "join"; slots?: number; at: Moment }
+  /** The host of a node gets SIGTERM, and is gone after `graceMs` (default 1500). */
+  | { type: "leave"; node: number; graceMs?: number; at: Moment }
+  /** The same, for the host of a rank. */
+  | { type: "leave"; rank: FaultRank; graceMs?: number; at: Moment };
 
 /** What the injector needs in order to apply faults to ranks and nodes. */
 export interface FaultTargets {
   /** Undefined if the rank has not started yet. */
   rank(rank: FaultRank): SimulatedRank | undefined;
   kill(node: number): void;
+  join(slots: number): void;
+  leave(node: number, graceMs: number): void;
   onFault(fault: Fault): void;
 }
 
@@ -59,6 +68,8 @@ export class Injector {
   pending = 0;
   /** When a fault was last applied or undone. */
   lastChangeMs = 0;
+  /** The faults that have happened, in order. One whose rank or node was not running has not. */
+  readonly struck: Fault[] = [];
   private readonly triggered = new Map<string, Fault[]>();
 
   constructor(private readonly machine: Machine, private readonly targets: FaultTargets) {}
@@ -84,12 +95,22 @@ export class Injector {
   }
 
   private inject(fault: Fault): void {
+    if (!this.hasTarget(fault)) return;
+    this.struck.push(fault);
     this.targets.onFault(fault);
     const nodes = [...this.machine.nodes.keys()];
     this.apply(fault, 1, nodes);
     if ("forMs" in fault && Number.isFinite(fault.forMs)) {
       this.schedule(this.machine.clock.nowMs + fault.forMs!, () => this.apply(fault, -1, nodes));
     }
+  }
+
+  private hasTarget(fault: Fault): boolean {
+    if ("rank" in fault) {
+      const { thread } = this.targets.rank(fault.rank) ?? {};
+      return (fault.type === "crash" ? thread?.isRunning : thread?.node.isAlive) === true;
+    }
+    return !("node" in fault) || this.machine.nodes[fault.node].isAlive;
   }
 
   /**
@@ -99,12 +120,14 @@ export class Injector {
   private apply(fault: Fault, sign: number, all: number[]): void {
     const { network, nodes, clock } = this.machine;
     this.lastChangeMs = clock.nowMs;
-    if ("rank" in fault && (fault.type === "crash" || fault.type === "kill")) {
-      const target = this.targets.rank(fault.rank);
-      if (fault.type === "crash") return target?.crash("it was crashed by a fault");
-      return target && this.targets.kill(nodeOf(target.thread.id));
+    const { targets } = this;
+    if (fault.type === "crash") return targets.rank(fault.rank)!.crash("it was crashed by a fault");
+    if (fault.type === "join") return targets.join(fault.slots ?? 1);
+    if (fault.type === "kill" || fault.type === "leave") {
+      const node = "rank" in fault ? nodeOf(targets.rank(fault.rank)!.thread.id) : fault.node;
+      if (fault.type === "kill") return targets.kill(node);
+      return targets.leave(node, fault.graceMs ?? LEAVE_GRACE_MS);
     }
-    if (fault.type === "kill") return this.targets.kill(fault.node);
     if (fault.type === "freeze") return nodes[fault.node].freeze(sign);
     if (fault.type === "reset") return network.reset(...fault.between);
     const pairs = fault.type === "partition"
@@ -129,7 +152,7 @@ function stepRank(fault: Fault): FaultRank | undefined {
  * anything.
  */
 export function checkFault(fault: Fault, ranks: number, nodes: number): void {
-  const types = ["crash", "kill", "freeze", "partition", "cut", "delay", "reset"];
+  const types = ["crash", "kill", "freeze", "partition", "cut", "delay", "reset", "join", "leave"];
   const name = `The ${checkChoice("A fault's type", fault?.type, types)} fault's`;
   const checkNode = (node: unknown): number => checkInteger(`${name} node`, node, 0, nodes - 1);
   const checkRank = (key: string, rank: unknown): unknown =>
@@ -139,12 +162,17 @@ export function checkFault(fault: Fault, ranks: number, nodes: number): void {
     if (typeof ms === "number" && ms >= 0) return;
     throw new TypeError(`${name} "${key}" must be a time in milliseconds, not ${show(ms)}`);
   };
-  if (fault.type === "crash" || (fault.type === "kill" && "rank" in fault)) {
-    checkRank("rank", fault.rank);
-  } else if (fault.type === "kill" || fault.type === "freeze") checkNode(fault.node);
-  else if (fault.type === "partition") (fault.nodes ?? [undefined]).forEach(checkNode);
+  if (fault.type === "crash") checkRank("rank", fault.rank);
+  else if (fault.type === "kill" || fault.type === "leave") {
+    if ("rank" in fault) checkRank("rank", fault.rank);
+    else checkNode(fault.node);
+  } else if (fault.type === "freeze") checkNode(fault.node);
+  else if (fault.type === "join") {
+    checkInteger(`${name} slots`, fault.slots ?? 1, 1, MAX_RANKS_PER_NODE);
+  } else if (fault.type === "partition") (fault.nodes ?? [undefined]).forEach(checkNode);
   else [fault.between?.[0], fault.between?.[1]].forEach(checkNode);
   if (fault.type === "delay") checkMs("byMs", fault.byMs);
+  if (fault.type === "leave") checkMs("graceMs", fault.graceMs ?? 0);
   if ("forMs" in fault && fault.forMs !== undefined) checkMs("forMs", fault.forMs);
   const { at } = fault;
   if (typeof at !== "object" || at === null) checkMs("at", at);

@@ -7,6 +7,8 @@ export interface VirtualWorld {
   startTimer(ms: number, callback: () => void, repeats: boolean): () => void;
   /** Whether what is being printed should be shown. */
   mayPrint(): boolean;
+  /** Is given the arguments of each `console.log`, shown or not. */
+  logged(args: unknown[]): void;
 }
 
 /** What `Date.now()` gives at the start of every run. */
@@ -69,7 +71,10 @@ export function virtualGlobals(world: VirtualWorld): () => () => void {
       return [
         console,
         method,
-        (...args: unknown[]) => world.mayPrint() ? real.apply(console, args) : undefined,
+        (...args: unknown[]) => {
+          if (method === "log") world.logged(args);
+          if (world.mayPrint()) real.apply(console, args);
+        },
       ];
     }),
   ];

@@ -1,5 +1,6 @@
 import process from "node:process";
 import { setImmediate } from "node:timers";
+import { format } from "node:util";
 import type { Frame } from "../wire/frame.ts";
 import { type ActorId, actorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import { Clock, seededRandom } from "./clock.ts";
@@ -108,6 +109,11 @@ export class Machine implements SimEnvironment {
       nowMs: () => this.clock.nowMs,
       random: () => (this.current ?? this).random(),
       startTimer: (ms, callback, repeats) => this.startTimer(this.current, ms, callback, repeats),
+      logged: (args) => {
+        if (this.current?.isRunning) {
+          this.current.onLog?.(format(...args).trimEnd().split("\n").at(-1)!);
+        }
+      },
       mayPrint: () => !this.options.quiet && this.current?.isRunning !== false,
     });
     for (let goesOn = true; goesOn;) {

@@ -50,6 +50,12 @@ export interface SimRun<T = unknown> {
   outcomes: Outcome<T>[];
   seed: number;
   faults: readonly Fault[];
+  /** Those of `faults` that have happened, in order. The others came too late, or hit nothing. */
+  struck: Fault[];
+  /** For each outcome, the last line that the rank or a replacement wrote with `console.log`. */
+  lastLines: (string | undefined)[];
+  /** What `skein run` would have said beside the losses, such as a warning about a checkpoint. */
+  notices: string[];
   /** How long the run took, in virtual time. */
   timeMs: number;
   counts: Counts;

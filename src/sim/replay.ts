@@ -8,7 +8,8 @@ import type { SimOptions } from "./options.ts";
 const ONLY_IN_CODE = (["latencyMs", "maxTimeMs", "maxSteps", ...OPTION_NAMES] as const)
   .filter((name) => name !== "partitions");
 
-function killFlag(fault: Fault): string | undefined {
+/** The flag that gives this fault, if there is one. */
+export function killFlag(fault: Fault): string | undefined {
   if (fault.type !== "crash" || typeof fault.at !== "object" || !("step" in fault.at)) {
     return undefined;
   }

@@ -1,12 +1,21 @@
 import * as disk from "node:fs";
 import type { RankTable } from "../mpi/state/rank_table.ts";
 import type { OutcomeTracker } from "../program/supervisor/outcome_tracker.ts";
-import type { RankSpec } from "../program/supervisor/process_manager.ts";
-import { type InitialWorld, type Program, Rank, type RankReport } from "../program/rank/rank.ts";
+import type { RankSpec } from "../program/supervisor/recruitment.ts";
+import {
+  type InitialWorld,
+  type Program,
+  Rank,
+  type RankReport,
+  sendReport,
+} from "../program/rank/rank.ts";
+import { HostNews } from "../program/rank/host_news.ts";
+import { type Waits, waitsOf } from "../program/rank/waits.ts";
 import { Kind } from "../wire/frame.ts";
 import type { ActorId } from "../wire/ids.ts";
 import type { Machine } from "./machine.ts";
 import type { Recorder } from "./recorder.ts";
+import { SimCache, type SimDisk } from "./sim_cache.ts";
 import type { SimThread } from "./sim_thread.ts";
 
 /** What a simulated rank needs of its simulation. */
@@ -16,6 +25,8 @@ export interface SimContext {
   readonly tracker: OutcomeTracker;
   /** After this long without any rank running, no timeout is left to expire. */
   readonly quietMs: number;
+  /** Whether the ranks' return values are sent to the supervisor. */
+  readonly keepsValues: boolean;
   /**
    * Counts a step, and applies the faults that are due at it. Returns true if the rank must stop.
    */
@@ -23,26 +34,27 @@ export interface SimContext {
   report(actor: ActorId, report: RankReport): void;
 }
 
-type Offer = { type: "request"; id: number; request: { value: unknown } };
-
 /** A rank that polls this often in a row is taken to be waiting, and time moves on. */
 const BUSY_POLLS = 8;
 /** One simulated rank: its program on its thread. */
 export class SimulatedRank {
   steps = 0;
-  /**
-   * Return values wait here instead of being encoded, so that a test's program can return anything.
-   */
-  private readonly values: unknown[] = [];
+  /** The last line that it has written with `console.log`. */
+  lastLine: string | undefined;
+  private readonly news: HostNews;
+  private runner: Rank | undefined;
   private polling = { count: 0, sinceMs: 0 };
 
   constructor(
     /** Its index among all ranks: those of the world first, and then the others as they start. */
     readonly index: number,
     readonly thread: SimThread,
-    private readonly spec: RankSpec,
+    readonly spec: RankSpec,
+    private readonly disk: SimDisk,
     private readonly sim: SimContext,
-  ) {}
+  ) {
+    this.news = new HostNews(thread.actor);
+  }
 
   crash(reason: string): void {
     const { thread, sim } = this;
@@ -52,22 +64,19 @@ export class SimulatedRank {
     });
   }
 
-  /** Puts back the value that `pack` took out of a report. */
-  unpack(report: RankReport): RankReport {
-    if (report.type === "returned") return { ...report, value: this.values.shift() };
-    if (!isOffer(report)) return report;
-    return { ...report, request: { ...report.request, value: this.values.shift() } };
+  waits(): Waits {
+    return this.runner?.waits() ?? waitsOf(this.thread.actor);
   }
 
   /** Runs the program. Ranks that start together may share one `rankTable`, which saves memory. */
   start(program: Program, initial: InitialWorld, rankTable?: RankTable): void {
     const { thread, index, sim: { machine, recorder } } = this;
     let isSending = false;
-    const runner = new Rank(thread.actor, initial, {
+    const runner = this.runner = new Rank(thread.actor, initial, {
       ...this.spec,
-      signal: new AbortController().signal,
-      keepsValues: true,
-      report: (report) => thread.actor.sendToNode({ type: "report", report: this.pack(report) }),
+      news: this.news,
+      keepsValues: this.sim.keepsValues,
+      report: (report) => this.report(report),
       io: {
         disk,
         later: (ms, callback) => void machine.startTimer(thread, ms, callback),
@@ -93,19 +102,19 @@ export class SimulatedRank {
     thread.actor.mailbox.onMatch = (context, envelope) =>
       recorder.received(index, context, envelope);
     thread.onUncaught = (error) => runner.fail(error);
-    const start = (): void => void runner.run(program, () => this.sim.step(this));
+    thread.onLog = (line) => this.lastLine = line;
+    const cache = this.spec.rank === undefined
+      ? undefined
+      : new SimCache(this.disk, thread, machine);
+    const start = (): void => void runner.run(program, cache, () => this.sim.step(this));
     machine.clock.after(machine.ringDelayMs(), () => thread.run(start));
   }
 
-  private pack(report: RankReport): RankReport {
-    if (report.type === "returned") {
-      this.sim.recorder.call(this.index);
-      this.values.push(report.value);
-      return { ...report, value: undefined };
-    }
-    if (!isOffer(report)) return report;
-    this.values.push(report.request.value);
-    return { ...report, request: { ...report.request, value: undefined } };
+  private report(report: RankReport): void {
+    const { thread, index, sim } = this;
+    if (report.type === "returned" && thread.isRunning) sim.recorder.call(index);
+    const send = (report: RankReport): void => thread.actor.sendToNode({ type: "report", report });
+    sendReport(report, sim.keepsValues, send);
   }
 
   private polled(): void {
@@ -123,8 +132,4 @@ export class SimulatedRank {
         "others cannot run: put `await context.sleep(1)` in the loop",
     );
   }
-}
-
-function isOffer(report: RankReport): report is Offer {
-  return report.type === "request" && (report.request as { type: string }).type === "offer";
 }

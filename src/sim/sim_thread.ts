@@ -30,6 +30,8 @@ export class SimThread implements Endpoint {
    * lost.
    */
   onSend: ((frame: Frame) => void) | undefined;
+  /** Called with the last line of each `console.log`. */
+  onLog: ((line: string) => void) | undefined;
   /** Called with whatever a timer's callback throws. */
   onUncaught: (error: unknown) => void = (error) => {
     throw error;

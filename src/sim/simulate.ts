@@ -3,6 +3,7 @@ import { locate } from "../runtime/modules/module_resolution.ts";
 import { checkProgram, type Program } from "../program/rank/rank.ts";
 import { JobFailedError, messageOf, stackOf } from "../wire/errors.ts";
 import { seededRandom } from "./clock.ts";
+import { difference } from "./compare.ts";
 import { type Fault, rankAt } from "./faults.ts";
 import { type SimOptions, type SimRun, SimulationError } from "./options.ts";
 import { replayHint } from "./replay.ts";
@@ -15,6 +16,11 @@ export type Subject<T = unknown> = Program<T> | string | URL;
 export interface ExploreOptions<T = unknown> extends SimOptions {
   /** Whether to kill the rank alone (default) or its whole node. */
   kill?: "rank" | "node";
+  /**
+   * Fails a run in which no rank finishes, or whose results differ from those of the run without
+   * any faults: what each rank returns, and the last line that it prints. Default false.
+   */
+  compare?: boolean;
   /** Called with every run that ends. It should throw if the outcomes are wrong. */
   check?(run: SimRun<T>): void | Promise<void>;
 }
@@ -62,8 +68,9 @@ async function load(subject: Subject, index: number, seed: number): Promise<Prog
 export async function attempt<T>(
   subject: Subject<T>,
   options: SimOptions,
+  keepsValues = true,
 ): Promise<{ run: SimRun<T>; error?: SimulationError; incompleteReason?: string }> {
-  const simulation = new Simulation(options);
+  const simulation = new Simulation(options, keepsValues);
   const { seed = 0 } = options;
   const programs: Program[] = [];
   for (const rank of simulation.world.actors.keys()) programs.push(await load(subject, rank, seed));
@@ -109,22 +116,51 @@ export async function simulate<T>(
  *
  * @param subject A program, or the path or URL of its module.
  * @param options As for `simulate`, and also what to kill and how to check each run.
- * @returns How many runs there were.
+ * @returns How many runs there were, and in how many of them no rank finished.
  * @throws {SimulationError} For the first run that deadlocks or does not end. If there is none, for
- *   the first in which a rank throws or aborts, or `check` throws.
+ *   the first in which a rank throws or aborts, the results differ, or `check` throws.
  * @throws {JobFailedError} If the module throws as it loads, or is not a program.
  * @throws {TypeError | RangeError} If an option or a fault is invalid.
  */
 export async function explore<T>(
   subject: Subject<T>,
   options: ExploreOptions<T> = {},
-): Promise<{ runs: number }> {
-  checkKeys("explore", options, [...KEYS, "kill", "check"]);
-  const { kill = "rank", check, ...rest } = options;
+): Promise<{ runs: number; unfinished: number }> {
+  checkKeys("explore", options, [...KEYS, "kill", "compare", "check"]);
+  return await exploreWith(subject, options, true);
+}
+
+/** Returns a function that throws if a run's results are not those of a run without faults. */
+export async function comparer(
+  subject: Subject,
+  options: SimOptions,
+): Promise<(run: SimRun, options: SimOptions) => void> {
+  const reference = await simulate(subject, { ...options, faults: [], quiet: true, trace: false });
+  return (run, given) => {
+    const found = difference(reference, run);
+    if (found === undefined) return;
+    const message = `The results differ from those without faults: ${found}`;
+    throw new SimulationError("JOB_FAILED", `${message}\n${replayHint(subject, given)}`, run);
+  };
+}
+
+/** As `explore`. Without `keepsValues`, what the ranks return is dropped, as under `skein run`. */
+export async function exploreWith<T>(
+  subject: Subject<T>,
+  options: ExploreOptions<T>,
+  keepsValues: boolean,
+): Promise<{ runs: number; unfinished: number }> {
+  const { kill = "rank", compare = false, check, ...rest } = options;
   if (kill !== "rank" && kill !== "node") throw new TypeError(`"kill" must be "rank" or "node"`);
+  if (typeof compare !== "boolean") throw new TypeError(`"compare" must be true or false`);
+  const checkResults = compare ? await comparer(subject, rest) : undefined;
+  let unfinished = 0;
   const tryWith = async (faults: Fault[]): Promise<SimRun<T>> => {
     const all = { quiet: true, ...rest, faults: [...rest.faults ?? [], ...faults] };
-    const run = await simulate(subject, all);
+    const { run, error } = await attempt(subject, all, keepsValues);
+    if (error !== undefined) throw error;
+    if (run.outcomes.every(({ status }) => status === "lost")) unfinished++;
+    checkResults?.(run, all);
     try {
       await check?.(run);
     } catch (cause) {
@@ -150,5 +186,5 @@ export async function explore<T>(
     }
   }
   if (firstFailure !== undefined) throw firstFailure;
-  return { runs };
+  return { runs, unfinished };
 }

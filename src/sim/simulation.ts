@@ -11,13 +11,14 @@ import {
 } from "../program/supervisor/placement.ts";
 import {
   type InitialWorld,
+  isResilient,
   type Program,
   type RankReport,
   rankTableOf,
 } from "../program/rank/rank.ts";
 import { checkTimeout } from "../runtime/process/supervision.ts";
 import { type Outcome, OutcomeTracker } from "../program/supervisor/outcome_tracker.ts";
-import { describeWaits, waitsOf } from "../program/rank/waits.ts";
+import { describeWaits } from "../program/rank/waits.ts";
 import { checkInteger } from "../wire/errors.ts";
 import { type ActorId, type NodeId, worldContext } from "../wire/ids.ts";
 import { STAMP_CHECK_MS } from "../wire/limits.ts";
@@ -51,7 +52,8 @@ export class Simulation implements SimContext {
   private packets = 0;
   private problem: Problem | undefined;
 
-  constructor(private readonly options: SimOptions) {
+  /** Without `keepsValues`, what the ranks return is dropped, as under `skein run`. */
+  constructor(private readonly options: SimOptions, readonly keepsValues = true) {
     const placements = toPlacements(options.nodes ?? 1);
     const ranks = options.ranks ?? listedRanks(placements) ?? Math.max(4, placements.length);
     const seed = checkInteger("The seed", options.seed ?? 0, 0, Number.MAX_SAFE_INTEGER);
@@ -79,7 +81,8 @@ export class Simulation implements SimContext {
     this.tracker = new OutcomeTracker((actor) =>
       this.recorder.call(supervisor.byActor.get(actor)!.index)
     );
-    const shared = { seed, ranks, timeoutMs, partitions: settings.partitions };
+    const world = { context: worldContext(0), settings };
+    const shared = { seed, ranks, timeoutMs, partitions: settings.partitions, world };
     const supervisor: SimSupervisor = this.supervisor = new SimSupervisor(this, shared);
     const nodes = [...places.keys()];
     const held = Map.groupBy(named.nodeOfRank, (node) => node);
@@ -90,14 +93,16 @@ export class Simulation implements SimContext {
     }
     const args = checkArgs(options.args);
     const actors = named.nodeOfRank.map((node, rank) => {
-      const spec = { module: "", args, label: String(rank), generation: 0 };
+      const spec = { module: "", args, label: String(rank), generation: 0, rank };
       return supervisor.addRank(supervisor.manager.addInitialRank(node, spec), spec).thread.id;
     });
-    this.initial = { origin: "start", actors, places, context: worldContext(0), settings };
+    this.initial = { origin: "start", actors, places, ...world };
     this.world = rankTableOf(this.initial);
     this.injector = new Injector(machine, {
       rank: (rank) => supervisor.simRanks[indexOf(rank, ranks)],
       kill: (node) => supervisor.kill(node),
+      join: (slots) => supervisor.join(slots),
+      leave: (node, graceMs) => supervisor.leave(node, graceMs),
       onFault: (fault) => this.recorder.mark(fault.type, fault),
     });
     for (const fault of options.faults ?? []) {
@@ -116,16 +121,26 @@ export class Simulation implements SimContext {
     const { machine, tracker, recorder, supervisor, options: { seed = 0, faults = [] } } = this;
     supervisor.loader = load;
     for (const node of machine.nodes) node.start(machine.random());
+    supervisor.manager.policy.observe({ type: "loaded", isResilient: isResilient(programs[0]) });
     programs.forEach((program, rank) =>
       supervisor.simRanks[rank].start(program, this.initial, this.world)
     );
     this.watch();
     await machine.run(() => tracker.isOver || this.problem !== undefined);
     const { failure } = tracker;
+    const lastLines: SimRun["lastLines"] = tracker.outcomes.map(() => undefined);
+    for (const { spec: { rank }, lastLine } of supervisor.simRanks) {
+      if (rank !== undefined && rank < lastLines.length) {
+        lastLines[rank] = lastLine ?? lastLines[rank];
+      }
+    }
     const run = {
       outcomes: tracker.outcomes as Outcome[],
       seed,
       faults,
+      struck: this.injector.struck,
+      lastLines,
+      notices: supervisor.notices,
       timeMs: machine.clock.nowMs,
       counts: recorder.counts,
       steps: supervisor.simRanks.map(({ steps }) => steps),
@@ -173,12 +188,13 @@ export class Simulation implements SimContext {
   private stop(code: Problem["code"], headline: string): void {
     if (this.problem !== undefined) return;
     const { tracker } = this;
-    const lines = this.supervisor.simRanks.flatMap(({ thread: { actor } }) => {
+    const lines = this.supervisor.simRanks.flatMap((simRank) => {
+      const { actor } = simRank.thread;
       const { name, status, rank } = tracker.describe(actor.id) ?? {};
       const outcome = tracker.outcomes[rank ?? -1];
       if (outcome?.status === "lost") return [`${name} was lost: ${outcome.reason}`];
       if (status !== "running") return [];
-      return [`${name} ${describeWaits(waitsOf(actor), tracker)}`];
+      return [`${name} ${describeWaits(simRank.waits(), tracker)}`];
     });
     const more = lines.length > RANKS_SHOWN ? [`and ${lines.length - RANKS_SHOWN} more ranks`] : [];
     this.problem = {

@@ -73,7 +73,7 @@ export const MIN_FAILURE_TIMEOUT_MS = 100;
 export const CATCH_UP_DELAY_MS = 100;
 export const DIAL_TIMEOUT_MS = 20_000;
 export const START_TIMEOUT_MS = 60_000;
-/** How long a process has from SIGTERM until it ends. */
+/** How long a process has from SIGTERM until it ends, unless `--grace` says otherwise. */
 export const LEAVE_GRACE_MS = 1500;
 /** How long a waiting rank with a core to itself polls before it sleeps. */
 export const SPIN_MS = 0.1;
@@ -100,6 +100,26 @@ export function heartbeatMs(timeoutMs: number): number {
 export function orphanBeats(timeoutMs: number): number {
   return Math.ceil(6 * timeoutMs / heartbeatMs(timeoutMs));
 }
+
+/** A program is reported as deadlocked once all its ranks have waited this long without traffic. */
+export const DEADLOCK_NOTICE_MS = 10_000;
+/** A program fails after this many recoveries in a row that find no newer checkpoint. */
+export const MAX_FUTILE_RECOVERIES = 20;
+/** It also fails after this many in a row that lose the same ranks, at most a checkpoint apart. */
+export const MAX_REPEATED_RECOVERIES = 100;
+/** Checkpoints in a host's cache folder are removed once their run has not written for this long. */
+export const CHECKPOINT_AGE_MS = 7 * 24 * 3_600_000;
+/** Of the runs of one command in one folder, a new run leaves the files of only this many. */
+export const EARLIER_RUNS_KEPT = 2;
+/** Checkpoints leave this much of the cache folder's disk free, or a twentieth if that is less. */
+export const FREE_DISK_BYTES = 1024 * MiB;
+/** A cache folder that does not answer for this long, or reads this slowly, is given up. */
+export const CACHE_TIMEOUT_MS = 30_000;
+export const CACHE_BYTES_PER_MS = KiB;
+/** How many requests a rank may have waiting for its host's cache folder. */
+export const MAX_CACHE_REQUESTS = 4;
+/** How many different notices a program's ranks may have printed. */
+export const MAX_NOTICES = 1000;
 
 /** Collectives switch to their large algorithms at this payload. */
 export const LARGE_BYTES = 128 * KiB;

@@ -48,7 +48,8 @@ export type ToActor =
   | { type: "reach"; node: NodeId; reachable: boolean }
   | { type: "revoked"; context: number }
   | { type: "expelled" }
-  | { type: "leave" }
+  /** This host has been asked to leave. With `isStopping`, all hosts have. */
+  | { type: "leave"; isStopping?: boolean }
   /** A message from the code that started the actor. The node does not look into it. */
   | { type: "order"; order: unknown }
   /** The decision is missing if this node's partition has no quorum. */

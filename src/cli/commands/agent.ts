@@ -13,6 +13,7 @@ import type {
 import { Pipe } from "../../runtime/hosts/pipe.ts";
 import { standalones } from "../../runtime/bundling/standalone.ts";
 import { writeAll } from "../../runtime/process/stdio.ts";
+import { checkDuration } from "../../runtime/process/supervision.ts";
 import { relayOf, toMultiaddr } from "../../transport/address.ts";
 import { type Invite, parseInvite } from "../../transport/invite.ts";
 import { checkInteger, messageOf } from "../../wire/errors.ts";
@@ -69,7 +70,7 @@ export async function serveOnStdio(): Promise<number> {
 
 export function prepareJoinProgram(
   { secret, addresses }: Invite,
-  flags: JoinFlags,
+  flags: JoinFlags & { grace?: number },
   grants: string[],
 ): () => Promise<number> {
   const cores = Math.min(availableParallelism(), MAX_RANKS_PER_NODE);
@@ -79,6 +80,7 @@ export function prepareJoinProgram(
     1,
     MAX_RANKS_PER_NODE,
   );
+  if (flags.grace !== undefined) checkDuration("The grace period", flags.grace, 0);
   return async () => {
     const { firstToAnswer, handshakeWith } = await import("../../runtime/hosts/tcp_probe.ts");
     const { dialPipe, listenForPipes } = await import("../../program/hosts/libp2p_pipe.ts");
@@ -100,6 +102,7 @@ export function prepareJoinProgram(
     const sandbox = { runtime, grants };
     const agent = new Agent(pipe, { name: flags.name ?? hostname(), slots, listening }, {
       sandbox,
+      graceMs: flags.grace,
     });
     complain(`joined a program with room for ${slots} ${slots === 1 ? "rank" : "ranks"}`);
     let leftWith: number | undefined;

@@ -1,4 +1,5 @@
 import { blockOf } from "../../runtime/hosts/shares.ts";
+import { onClosedOutput } from "../../runtime/process/stdio.ts";
 import { Supervisor } from "../../program/supervisor/supervisor.ts";
 import type { Partitions } from "../../wire/messages.ts";
 import { type HostFlags, programHosts } from "../hosts.ts";
@@ -20,6 +21,8 @@ export interface RunFlags extends HostFlags {
   failureTimeout?: number;
   partitions?: Partitions;
   chaos?: number;
+  grace?: number;
+  resume?: boolean;
   json?: boolean;
 }
 
@@ -65,14 +68,18 @@ export function prepareRun(
     failureTimeoutMs: flags.failureTimeout,
     partitions: flags.partitions,
     chaosMs: flags.chaos,
+    graceMs: flags.grace,
+    resume: flags.resume,
     signal: interrupted.signal,
   }, { keepsValues: flags.json === true, entries, zones: flags.zone });
   return async () => {
-    onSignals({ interrupt: () => interrupted.abort(), terminate: () => supervisor.leave() });
+    onSignals({ interrupt: () => interrupted.abort(130), terminate: () => supervisor.stop() });
+    // As if by SIGPIPE, which the runtimes ignore.
+    onClosedOutput(() => interrupted.abort(141));
     const summary = await supervisor.run().catch((error) => {
       if (!interrupted.signal.aborted) throw error;
     });
-    if (!summary) return 130;
+    if (!summary) return interrupted.signal.reason;
     const problem = summary.failure?.message ?? summary.incompleteReason;
     if (problem !== undefined) complain(problem);
     const exitCode = summary.failure?.exitCode ?? (problem === undefined ? 0 : 3);

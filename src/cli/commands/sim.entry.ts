@@ -5,8 +5,8 @@ import { SupervisorChannel } from "../../runtime/process/supervisor_channel.ts";
 import { seededRandom } from "../../sim/clock.ts";
 import { type Fault, rankAt } from "../../sim/faults.ts";
 import { type SimOptions, type SimRun, SimulationError } from "../../sim/options.ts";
-import { replayHint } from "../../sim/replay.ts";
-import { attempt, explore } from "../../sim/simulate.ts";
+import { killFlag, replayHint } from "../../sim/replay.ts";
+import { attempt, comparer, exploreWith } from "../../sim/simulate.ts";
 import { Simulation } from "../../sim/simulation.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import type { SimRequest } from "./sim.ts";
@@ -25,27 +25,39 @@ async function serve(request: SimRequest): Promise<void> {
 }
 
 async function run({ program, options, flags }: SimRequest): Promise<number> {
-  const { seeds = 1, kills = 0 } = flags;
-  let runs = 0;
+  const { seeds = 1, kills = 0, compare = false } = flags;
+  const counts = { runs: 0, unfinished: 0, faults: 0, struck: 0 };
   for (let seed = options.seed ?? 0, end = seed + seeds; seed < end; seed++) {
     const seeded = { ...options, seed, quiet: seeds > 1 || flags.explore === true };
     const faults = [...options.faults ?? [], ...await randomKills(program, seeded, kills)];
+    const given = { ...seeded, faults };
+    const count = (run: SimRun): void => {
+      counts.runs++;
+      counts.unfinished += Number(run.outcomes.every(({ status }) => status === "lost"));
+      counts.faults += run.faults.length;
+      counts.struck += run.struck.length;
+    };
     if (flags.explore) {
-      runs += (await explore(program, { ...seeded, faults })).runs;
+      await exploreWith(program, { ...given, compare, check: count }, compare);
       continue;
     }
-    const { run, error, incompleteReason } = await attempt(program, { ...seeded, faults });
+    const checkResults = compare ? await comparer(program, seeded) : undefined;
+    const { run, error, incompleteReason } = await attempt(program, given, compare);
     if (error !== undefined) throw error;
-    runs++;
+    checkResults?.(run, given);
+    count(run);
     if (seeds > 1 && seed + 1 < end) continue;
     if (!saveTrace(run, flags.trace)) return 1;
     if (seeds > 1) break;
     summarize(run);
     if (incompleteReason === undefined) return 0;
-    complain(`${incompleteReason}\n${replayHint(program, { ...seeded, faults })}`);
+    complain(`${incompleteReason}\n${replayHint(program, given)}`);
     return 3;
   }
-  complain(`${runs} runs: no deadlock and no exception`);
+  const { runs, unfinished, faults, struck } = counts;
+  if (struck < faults) complain(`${faults - struck} of ${faults} kills never struck`);
+  if (unfinished > 0) complain(`in ${unfinished} runs no rank finished`);
+  complain(`${runs} runs: no deadlock and no exception${compare ? ", and the same results" : ""}`);
   return 0;
 }
 
@@ -56,7 +68,7 @@ async function run({ program, options, flags }: SimRequest): Promise<number> {
 async function randomKills(program: string, options: SimOptions, count: number): Promise<Fault[]> {
   if (count === 0) return [];
   const { length } = new Simulation(options).world.actors;
-  const { steps } = (await attempt(program, { ...options, quiet: true })).run;
+  const { steps } = (await attempt(program, { ...options, quiet: true }, false)).run;
   const random = seededRandom(options.seed!, 2 ** 20);
   const ranks = [...steps.keys()];
   return Array.from({ length: count }, () => {
@@ -69,7 +81,11 @@ async function randomKills(program: string, options: SimOptions, count: number):
   });
 }
 
-function summarize({ outcomes, timeMs, counts: { messages, steps, crossings } }: SimRun): void {
+function summarize(run: SimRun): void {
+  const { outcomes, faults, struck, timeMs, counts: { messages, steps, crossings } } = run;
+  for (const fault of faults) {
+    complain(`${killFlag(fault)} ${struck.includes(fault) ? "struck" : "never struck"}`);
+  }
   for (const outcome of outcomes) {
     if (outcome.status === "lost") complain(`rank ${outcome.rank} was lost: ${outcome.reason}`);
   }

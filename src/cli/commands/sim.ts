@@ -15,6 +15,7 @@ export interface SimFlags extends RunFlags {
   kills?: number;
   kill?: Kill[];
   explore?: boolean;
+  compare?: boolean;
   trace?: string;
 }
 

@@ -93,6 +93,10 @@ export class RequestedReceive<T> extends RankReceive<Message<T>> implements Requ
   private outcome: { message: Message<T> } | { error: unknown } | undefined;
   private readonly waiters = new Set<() => void>();
 
+  get isAwaited(): boolean {
+    return this.waiters.size > 0;
+  }
+
   wait(): Promise<Message<T>> {
     return quietly(RequestedReceive.any([this]).then(([message]) => message));
   }

@@ -20,7 +20,7 @@ import { heartbeatMs } from "../../wire/limits.ts";
 import { connectFailed, type PortRegistry, type WaitingGroup } from "./port_registry.ts";
 import type { Introduction } from "../protocol.ts";
 import type { Pipe } from "../../runtime/hosts/pipe.ts";
-import { firstToAnswer } from "../../runtime/hosts/tcp_probe.ts";
+import { firstToAnswer, watchListener } from "../../runtime/hosts/tcp_probe.ts";
 import { dialPipe, listenForPipes } from "../hosts/libp2p_pipe.ts";
 
 /** `addresses` are those of the program's nodes, and `supervisor` those of its supervisor. */
@@ -162,16 +162,13 @@ export class InterJobGateway {
       throw connectFailed("The two jobs drew the same number. Start one of them again");
     }
     this.partners.set(pipe, nodes);
+    const hasEnded = await watchListener(credentials.supervisor);
     pipe.closed.then(async (reason) => {
-      // A broken pipe does not prove that the other program has ended. A goodbye does, and so does
-      // a TCP port at which nothing listens.
-      const isGone = reason === "bye" ||
-        await firstToAnswer(credentials.supervisor).then(
-          () => false,
-          (error) => /nothing listens/.test(error),
-        );
+      // A broken pipe does not prove that the other program has ended. A goodbye does. The end of
+      // its supervisor proves only that of its own children.
+      const gone = reason === "bye" ? nodes : await hasEnded() ? credentials.children : [];
       this.partners.delete(pipe);
-      for (const node of nodes) this.io.markDead(node, isGone);
+      for (const node of nodes) this.io.markDead(node, gone.includes(node));
     });
     await this.io.introduce(credentials);
   }

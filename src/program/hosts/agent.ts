@@ -27,7 +27,7 @@ export class Agent {
   constructor(
     private readonly pipe: Pipe<ToAgent, FromAgent>,
     private readonly greeting: Omit<Greeting, "type" | "version">,
-    private readonly mode: { sandbox: ProgramNodeSetup["sandbox"] } | {
+    private readonly mode: { sandbox: ProgramNodeSetup["sandbox"]; graceMs?: number } | {
       joinPool: JoinPool;
     },
   ) {
@@ -55,6 +55,7 @@ export class Agent {
   /** Gives the nodes time to say goodbye, and ends. */
   async leave(): Promise<void> {
     this.host.isAlive = false;
+    this.pipe.send({ type: "leaving" });
     await Promise.all([...this.host.children].map((child) => child.kill("SIGTERM")));
     this.ending.resolve(undefined);
   }
@@ -100,13 +101,14 @@ export class Agent {
     this.nodes.set(node, this.host.startNode({ ...surroundings, message, exited }));
   }
 
-  /** On a host that has joined, replaces the supervisor's sandbox and addresses with its own. */
+  /** On a host that has joined, replaces the supervisor's sandbox, addresses and grace period with its own. */
   private vetted(message: ToProgramNode): ToProgramNode {
     const { mode, greeting: { listening } } = this;
     if (message.type !== "setup" || !("sandbox" in mode)) return message;
     return {
       ...message,
       sandbox: mode.sandbox,
+      graceMs: mode.graceMs ?? message.graceMs,
       listenConfig: { ...listening, secret: message.listenConfig.secret },
     };
   }

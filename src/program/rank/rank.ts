@@ -11,8 +11,25 @@ import { RankTable } from "../../mpi/state/rank_table.ts";
 import { never } from "../../mpi/promises.ts";
 import { type RankIo, RankState } from "../../mpi/state/rank_state.ts";
 import type { ActorId } from "../../wire/ids.ts";
-import { ExpelledError, NoQuorumError, show, type SkeinError, stackOf } from "../../wire/errors.ts";
-import type { Waits } from "./waits.ts";
+import {
+  ExpelledError,
+  messageOf,
+  NoQuorumError,
+  show,
+  SkeinError,
+  stackOf,
+} from "../../wire/errors.ts";
+import type { CheckpointCache } from "../checkpoints/cache.ts";
+import type { HostNews } from "./host_news.ts";
+import {
+  HOOKS,
+  IS_RESILIENT,
+  type Past,
+  type Recollection,
+  type RecoveryHooks,
+  type RecoveryRules,
+} from "./recovery_hooks.ts";
+import { type Waits, waitsOf } from "./waits.ts";
 
 /** A program's second argument: what a rank is given besides the world communicator. */
 export interface Context {
@@ -24,7 +41,7 @@ export interface Context {
   origin: "start" | "spawn" | "rebuild" | "grow";
   /** 0 at first, and one more for each replacement of this rank. */
   generation: number;
-  /** Aborted when this host has been asked to leave. */
+  /** Aborted when this host has been asked to leave, or the program to stop. */
   signal: AbortSignal;
   /** Waits. In the simulator the time is virtual. */
   sleep(ms: number): Promise<void>;
@@ -40,12 +57,20 @@ export type RankReport =
   | { type: "returned"; value: unknown; told: ActorId[] }
   | { type: "lost"; reason: string }
   | { type: "threw"; stack: string }
+  /** Skein cannot go on with the program, for a reason that is not an exception of the user's. */
+  | { type: "gaveUp"; message: string }
   | { type: "aborted"; exitCode: number }
   /** The module is not a program. */
   | { type: "unusable"; message: string }
-  | { type: "waiting"; waits: Waits }
-  /** A rank that was added after the start has loaded its module, or has failed to. */
-  | { type: "loaded"; problem?: string }
+  | { type: "waiting"; waits: Waits; isStalled: boolean }
+  /** The rank has waited in Skein for `DEADLOCK_NOTICE_MS` without any traffic. */
+  | { type: "stalled" }
+  /** The rank has loaded its module. Only one that was added after the start reports a problem. */
+  | { type: "loaded"; problem?: string; isResilient?: boolean }
+  | { type: "notice"; key: string; text: string }
+  /** `program` names the folder of its checkpoints in the cache. */
+  | { type: "rules"; rules: RecoveryRules; program?: string }
+  | { type: "past"; past: Past }
   | { type: "request"; id: number; request: unknown }
   /** This rank's end is expected, so the program may succeed even if no survivor hears of it. */
   | { type: "excused" }
@@ -55,23 +80,6 @@ export type RankReport =
   | { type: "redundant"; epoch: number }
   | { type: "concluded"; epoch: number };
 
-/** How `resilient` keeps the supervisor informed. It is on the context, under a symbol. */
-export interface RecoveryHooks {
-  /** The name of the program's file. */
-  program: string;
-  /**
-   * The function that the rank runs. A resilient program's value is the rank's outcome only if that
-   * program is `main` itself.
-   */
-  main: Program;
-  /** Reports that the state of `epoch` now has enough copies to survive a node's loss. */
-  redundant(epoch: number): void;
-  offer(epoch: number, value: unknown): Promise<void>;
-  concluded(epoch: number): void;
-  /** Ends this rank. It counts as lost, but no survivor needs to hear of that. */
-  quit(reason: string): void;
-}
-
 /** The world communicator with which a rank starts, and its parents if it was spawned. */
 export interface InitialWorld extends RankSet {
   origin: Context["origin"];
@@ -80,6 +88,7 @@ export interface InitialWorld extends RankSet {
   parents?: RankSet & { context: number };
   /** The round at which a replacement joins the `rebuild` that made it. */
   rebuild?: { round: number; sparesOnly: boolean };
+  recollection?: Recollection;
 }
 
 /** What a rank is to run. */
@@ -87,10 +96,12 @@ export interface RankCommand {
   module: string;
   args: string[];
   generation: number;
+  /** Its place among the outcomes. A spawned rank has none. */
+  rank?: number;
 }
 
 export interface RankSetup extends RankCommand {
-  signal: AbortSignal;
+  news: HostNews;
   keepsValues: boolean;
   io: Omit<RankIo, "abort" | "supervisorRequest">;
   /** Passes a report on. Throws if it cannot be sent. */
@@ -105,6 +116,28 @@ export function checkProgram(program: unknown, name: string): string | undefined
     (isJob ? `. It looks like a job: use "skein pool"` : "");
 }
 
+/** Passes a report to `send`, which encodes it. A return value goes along only if it is kept. */
+export function sendReport(
+  report: RankReport,
+  keepsValues: boolean,
+  send: (report: RankReport) => void,
+): void {
+  if (report.type !== "returned") return send(report);
+  try {
+    send(keepsValues ? report : { ...report, value: undefined });
+  } catch (error) {
+    const cause = messageOf(error).replace("data.report.", "");
+    throw new TypeError(`The return value cannot be sent. ${cause}`);
+  }
+}
+
+export function isResilient(program: unknown): boolean {
+  return typeof program === "function" && IS_RESILIENT in program;
+}
+
+/** A rank's checkpoint cache, and the name of its program's folder there if it has one. */
+export type RankCache = CheckpointCache & { program?: string };
+
 export function rankTableOf({ actors, places }: RankSet): RankTable {
   return new RankTable(actors, new Map(places.map((place) => [place.node, place])));
 }
@@ -113,6 +146,7 @@ export class Rank {
   readonly self: RankState;
   private readonly world: CommState;
   private readonly parent: Intercommunicator | null = null;
+  private hooks: RecoveryHooks | undefined;
 
   constructor(
     private readonly actor: Actor,
@@ -135,13 +169,13 @@ export class Rank {
   }
 
   /** Resolves once the outcome has been reported. The thread stays alive to finish its sends. */
-  async run(program: Program, onReturn?: () => void): Promise<void> {
+  async run(program: Program, cache: RankCache | undefined, onReturn?: () => void): Promise<void> {
     const { actor, self, initial, setup: { report } } = this;
     try {
       const world = initial.rebuild
         ? await this.finishRebuild()
         : new PlainCommunicator(this.world);
-      const value = await program(world, this.context(program));
+      const value = await program(world, this.context(program, cache));
       onReturn?.();
       for (const error of self.unseenMisuses) throw error;
       self.hasReturned = true;
@@ -158,7 +192,14 @@ export class Rank {
   fail(error: unknown): void {
     if (error instanceof ExpelledError) this.setup.io.die("it was expelled");
     else if (error instanceof NoQuorumError) this.setup.io.die("it had no quorum");
-    else this.setup.report({ type: "threw", stack: stackOf(error) });
+    else if (error instanceof SkeinError && ["DATA_LOST", "UNRECOVERABLE"].includes(error.code)) {
+      this.setup.report({ type: "gaveUp", message: error.message });
+    } else this.setup.report({ type: "threw", stack: stackOf(error) });
+  }
+
+  /** What the rank is waiting for, in terms of the user's own calls. */
+  waits(): Waits {
+    return waitsOf(this.actor, this.hooks?.explainWaits);
   }
 
   private async finishRebuild(): Promise<Communicator> {
@@ -180,11 +221,22 @@ export class Rank {
     this.setup.io.die(reason);
   }
 
-  private context(main: Program): Context {
-    const { self, initial: { origin }, setup: { io, args, generation, signal, report } } = this;
-    const hooks: RecoveryHooks = {
+  private context(main: Program, cache: RankCache | undefined): Context {
+    const { self, initial: { origin, actors, recollection } } = this;
+    const { io, args, generation, news, report } = this.setup;
+    const hooks: RecoveryHooks = this.hooks = {
       program: this.setup.module.replace(/.*\//, ""),
       main,
+      entries: 0,
+      id: this.setup.rank,
+      worldSize: actors.length,
+      recollection,
+      cache,
+      news,
+      poll: () => void this.actor.endpoint.poll(),
+      announce: (rules) => report({ type: "rules", rules, program: cache?.program }),
+      record: (past) => report({ type: "past", past }),
+      notify: (text, key = text) => report({ type: "notice", key, text }),
       quit: (reason) => this.quit(reason),
       redundant: (epoch) => report({ type: "redundant", epoch }),
       offer: (epoch, value) =>
@@ -196,13 +248,13 @@ export class Rank {
       parent: this.parent,
       origin,
       generation,
-      signal,
+      signal: news.signal,
       sleep: (ms) => new Promise((resolve) => io.later(ms, resolve)),
       crash: () => {
         io.die("it called crash()");
         return never();
       },
     };
-    return Object.defineProperty(context, Symbol.for("skein.supervision"), { value: hooks });
+    return Object.defineProperty(context, HOOKS, { value: hooks });
   }
 }

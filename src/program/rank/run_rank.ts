@@ -5,8 +5,13 @@ import type { Actor } from "../../actors/actor.ts";
 import { Send } from "../../actors/operations.ts";
 import type { RankIo } from "../../mpi/state/rank_state.ts";
 import * as errors from "../../wire/errors.ts";
-import { checkProgram, Rank } from "./rank.ts";
+import { type CacheRequest, type CacheSettings, programKey } from "../checkpoints/cache.ts";
+import { type CacheChunk, CacheClient } from "../checkpoints/cache_client.ts";
+import { HostNews, type SparesOrder } from "./host_news.ts";
+import { checkProgram, isResilient, Rank, sendReport } from "./rank.ts";
 import type { InitialWorld, Program, RankCommand, RankReport } from "./rank.ts";
+import { ABANDONED } from "./recovery_hooks.ts";
+import { StallWatch } from "./stall_watch.ts";
 import { waitsOf } from "./waits.ts";
 
 export interface RankThreadSetup extends RankCommand {
@@ -14,6 +19,9 @@ export interface RankThreadSetup extends RankCommand {
   code?: Uint8Array;
   /** Where the files that came with the code are. */
   files?: string;
+  /** The folder of the `CodeSnapshot` that a module which is not shipped is loaded through. */
+  snapshot?: string;
+  cache?: CacheSettings;
   /** The module, as the user named it. */
   name: string;
   /** How many ranks the program starts with. */
@@ -32,6 +40,8 @@ export type RankOrder =
   | { initial: InitialWorld }
   | { isDismissed: true }
   | { isWaitDump: true }
+  | SparesOrder
+  | CacheChunk
   | { id: number };
 
 export interface RankThread {
@@ -39,7 +49,16 @@ export interface RankThread {
   report(report: RankReport): void;
   /** Ends the thread. The node has already been told, so this need not be immediate. */
   exit(): void;
+  /** These exist only on a thread, which has the user's files and shares memory with its node. */
   expose?: RankIo["expose"];
+  share?(request: CacheRequest): void;
+  importFile?(module: string, snapshot?: string): Promise<Loaded>;
+}
+
+interface Loaded {
+  exports: { default: unknown };
+  /** Identifies the code. For shipped code the supervisor supplies that. */
+  hash?: string;
 }
 
 const LINGER_CHECK_MS = 50;
@@ -50,11 +69,13 @@ function later(ms: number, callback: () => void): void {
   else setTimeout(callback, ms);
 }
 
-async function load({ module, code, files }: RankThreadSetup): Promise<{ default: unknown }> {
-  if (code === undefined) return import(module);
+async function load(setup: RankThreadSetup, thread: RankThread): Promise<Loaded> {
+  const { module, code, files, snapshot } = setup;
+  if (code === undefined) return await thread.importFile!(module, snapshot);
   // Shipped code takes the error classes from here, so that `instanceof` works.
   Object.assign(globalThis, { [Symbol.for("skein.errors")]: errors });
-  return (await import("../../runtime/bundling/shipped_code.ts")).importShipped(code, files);
+  const { importShipped } = await import("../../runtime/bundling/shipped_code.ts");
+  return { exports: await importShipped(code, files), hash: setup.cache?.codeHash };
 }
 
 /** Starts the rank. Returns the handler for exceptions that nothing has caught. */
@@ -63,21 +84,15 @@ export function runRank(setup: RankThreadSetup, thread: RankThread): (error: unk
   const { name, keepsValues, isAdded } = setup;
   let rank: Rank | undefined;
 
-  const report = (report: RankReport): void => {
-    if (report.type !== "returned") return thread.report(report);
-    try {
-      thread.report(keepsValues ? report : { ...report, value: undefined });
-    } catch (error) {
-      const cause = errors.messageOf(error).replace("data.report.", "");
-      throw new TypeError(`The return value cannot be sent. ${cause}`);
-    }
-  };
+  const report = (report: RankReport): void => sendReport(report, keepsValues, thread.report);
   const end = (last: RankReport): void => {
     report(last);
     thread.exit();
   };
-  const fail = (error: unknown): void =>
-    rank ? rank.fail(error) : report({ type: "threw", stack: errors.stackOf(error) });
+  const fail = (error: unknown): void => {
+    if (rank === undefined) report({ type: "threw", stack: errors.stackOf(error) });
+    else if (!(ABANDONED in Object(error))) rank.fail(error);
+  };
   /** Ends an added rank's thread once its sends finish, so that its thread index can be reused. */
   const linger = (): void => {
     const isSending = actor.mailbox.operations().some((operation) => operation instanceof Send);
@@ -85,32 +100,39 @@ export function runRank(setup: RankThreadSetup, thread: RankThread): (error: unk
     else actor.endpoint.flushed().then(() => end({ type: "vacating" }));
   };
 
-  const leaving = new AbortController();
+  const news = new HostNews(actor);
+  const stalls = new StallWatch(actor, () => rank?.waits().isBlocked === true);
+  stalls.start(() => report({ type: "stalled" }));
   const created = new Promise<Rank>((resolve) =>
     actor.listeners.add((event) => {
-      if (event.type === "leave") leaving.abort();
       const order = event.type === "order" ? event.order as RankOrder : undefined;
       if (order && "isDismissed" in order) end({ type: "vacating" });
       if (order && "isWaitDump" in order) {
         // Answer from a timer. In this microtask a collective may be between two of its waits, and
         // would seem to wait for nothing.
-        later(0, () => report({ type: "waiting", waits: waitsOf(actor) }));
+        later(0, () => {
+          const waits = rank?.waits() ?? waitsOf(actor);
+          report({ type: "waiting", waits, isStalled: stalls.check() });
+        });
       }
       if (!order || !("initial" in order)) return;
       const disk = globalThis.process.getBuiltinModule("node:fs");
       const die = (reason: string): void => end({ type: "lost", reason });
       const io = { later, die, disk, expose: thread.expose };
-      const { signal } = leaving;
-      resolve(rank = new Rank(actor, order.initial, { ...setup, signal, report, io }));
+      resolve(rank = new Rank(actor, order.initial, { ...setup, news, report, io }));
     })
   );
-  load(setup).then(async ({ default: program }) => {
+  load(setup, thread).then(async ({ exports: { default: program }, hash }) => {
     const problem = checkProgram(program, name);
-    if (isAdded) report({ type: "loaded", problem });
-    else if (problem !== undefined) report({ type: "unusable", message: problem });
+    if (!isAdded && problem !== undefined) report({ type: "unusable", message: problem });
+    else report({ type: "loaded", problem, isResilient: isResilient(program) });
     if (problem !== undefined) return;
+    const { run, resumes, argsHash } = setup.cache ?? {};
+    const cache = run === undefined
+      ? undefined
+      : new CacheClient(actor, programKey(hash!, argsHash!), run, resumes, thread.share);
     const runner = await created;
-    await runner.run(program as Program);
+    await runner.run(program as Program, cache);
     if (isAdded && runner.self.hasReturned) linger();
   }, (error) => {
     if (isAdded) report({ type: "loaded", problem: `${name} threw ${errors.stackOf(error)}` });

@@ -1,6 +1,8 @@
 /** The entry point of a rank's thread. */
 import { parentPort, workerData } from "node:worker_threads";
 import { eagerBudgetBytes } from "../../wire/limits.ts";
+import { importFromSnapshot } from "../../runtime/modules/code_snapshot.ts";
+import { type PostedBytes, withBytes } from "../checkpoints/cache.ts";
 import { type RankThreadSetup, runRank } from "./run_rank.ts";
 import { ActorThread } from "../../runtime/threads/actor_thread.ts";
 
@@ -21,4 +23,9 @@ thread.open(runRank(thread.setup, {
       exposing.push(resolve);
       parentPort!.postMessage({ context, array });
     }),
+  share: (request) => {
+    const post = (bytes: Uint8Array): PostedBytes => [bytes.buffer, bytes.byteOffset, bytes.length];
+    parentPort!.postMessage({ request: withBytes(request, post) });
+  },
+  importFile: importFromSnapshot,
 }));

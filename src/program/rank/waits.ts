@@ -8,11 +8,16 @@ import { type ActorId, ANY } from "../../wire/ids.ts";
 const WAITS_SHOWN = 4;
 
 /** Only the supervisor knows the name of a peer, which goes between the two texts. */
-type Wait = [before: string, peer?: ActorId, after?: string];
+export type Wait = [before: string, peer?: ActorId, after?: string];
 
 export interface Waits {
   first: Wait[];
   count: number;
+  /**
+   * Whether the rank awaits something that only other ranks of its program can give it. A receive
+   * that is posted but not awaited does not count, nor does a request to the supervisor.
+   */
+  isBlocked: boolean;
 }
 
 /** Knows each rank's name, and whether it still runs. The supervisor's `OutcomeTracker` is one. */
@@ -29,8 +34,18 @@ function waitOf(operation: Operation): Wait {
   return [operation instanceof Send ? "to send to " : "to receive from ", peer, `, ${tag}`];
 }
 
-export function waitsOf(actor: Actor): Waits {
-  const all = actor.mailbox.operations().map(waitOf);
+/** The wait of a collective, as opposed to that of a send or a receive. */
+export function isCollectiveWait([before]: Wait): boolean {
+  return before.startsWith("in ");
+}
+
+/** `explain` may replace the waits of Skein's own calls by those of the user's. */
+export function waitsOf(actor: Actor, explain = (waits: Wait[]): Wait[] => waits): Waits {
+  // A probe for a message from oneself is how an epoch or a try block listens for its end.
+  const operations = actor.mailbox.operations().filter((operation) =>
+    operation instanceof Send || !operation.peeks || operation.source !== actor.id
+  );
+  const all = operations.map(waitOf);
   if (actor.agreements > 0) {
     all.push([`in ${actor.lastAgreement}() for the ranks that have not called it`]);
   }
@@ -38,8 +53,11 @@ export function waitsOf(actor: Actor): Waits {
   if (actor.supervisorRequest !== undefined) {
     all.push([`in ${actor.supervisorRequest}() for the supervisor`]);
   }
-  const distinct = [...new Map(all.map((wait) => [wait.join(), wait])).values()];
-  return { first: distinct.slice(0, WAITS_SHOWN), count: distinct.length };
+  const distinct = [...new Map(explain(all).map((wait) => [wait.join(), wait])).values()];
+  const isAwaited = actor.agreements + actor.accesses > 0 ||
+    operations.some((operation) => !("isAwaited" in operation) || operation.isAwaited);
+  const isBlocked = isAwaited && distinct.length > 0 && actor.supervisorRequest === undefined;
+  return { first: distinct.slice(0, WAITS_SHOWN), count: distinct.length, isBlocked };
 }
 
 /** Puts a rank's waits into words. Peers are named by their ranks in the world. */

@@ -13,7 +13,8 @@ export interface NodeSpec extends Pick<NodeRequest<FromProgramNode>, "wrapper" |
   listen?: string;
 }
 
-export interface NodeProcessesSettings extends Pick<ProgramNodeSetup, "timeoutMs" | "partitions"> {
+export interface NodeProcessesSettings
+  extends Pick<ProgramNodeSetup, "timeoutMs" | "graceMs" | "partitions"> {
   programId: NodeId;
   secret: Uint8Array;
   module: string;
@@ -82,7 +83,7 @@ export class NodeProcesses {
 
   /** Starts nodes that know of each other and of `others`. */
   start(specs: NodeSpec[], others: NodeId[] = []): NodeId[] {
-    const { programId, secret, module, env, timeoutMs, partitions } = this.settings;
+    const { programId, secret, module, env, timeoutMs, graceMs, partitions } = this.settings;
     const ids = specs.map((_, at) => programId + this.specs.size + at);
     const nodes = [...others, ...ids];
     specs.forEach((spec, at) => this.specs.set(ids[at], spec));
@@ -123,6 +124,7 @@ export class NodeProcesses {
         slots,
         oversubscription,
         timeoutMs,
+        graceMs,
         partitions,
         listenConfig,
         isRemote,
@@ -139,12 +141,12 @@ export class NodeProcesses {
     for (const { handle } of this.records.values()) handle.send(message);
   }
 
-  /** Gives a node on another host a module's code, once. */
-  ship(node: NodeId, module: string, code: () => Uint8Array): void {
+  /** Gives a node a module's bundled code, once. */
+  ship(node: NodeId, module: string, code: Uint8Array): void {
     const record = this.records.get(node);
-    if (!record?.spec.host.isRemote || record.shipped.has(module)) return;
+    if (record === undefined || record.shipped.has(module)) return;
     record.shipped.add(module);
-    record.handle.send({ type: "code", module, code: code() });
+    record.handle.send({ type: "code", module, code });
   }
 
   /** Resolves with the node's answer, or without one when it has died or takes too long. */
@@ -185,10 +187,10 @@ export class NodeProcesses {
     questions?.clear();
   }
 
-  /** Whether a host has a node that has stopped answering. */
-  isSilent(host: Host): boolean {
+  /** Whether a host has gone, is leaving, or has a node that has stopped answering. */
+  isUnusable(host: Host): boolean {
     const { timeoutMs } = this.settings;
-    return !host.isAlive ||
+    return !host.isAlive || host.isLeaving === true ||
       [...this.records.values()].some(({ spec, silentBeats = 0 }) =>
         spec.host === host && host.isRemote && silentBeats * heartbeatMs(timeoutMs) > timeoutMs / 2
       );

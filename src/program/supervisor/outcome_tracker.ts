@@ -26,6 +26,8 @@ export class OutcomeTracker {
   failure: JobFailedError | undefined;
   /** The nodes that have been declared dead. Their reports are ignored. */
   readonly deadNodes = new Set<NodeId>();
+  /** Set while all ranks are being started again, when the program is not over without them. */
+  isRestarting = false;
   readonly running = new Set<ActorId>();
   private readonly entries = new Map<ActorId, Entry>();
   /** The lost ranks that some survivor has heard of, or whose loss was expected. */
@@ -35,7 +37,14 @@ export class OutcomeTracker {
   constructor(private readonly onLost: (actor: ActorId, name: string, reason: string) => void) {}
 
   get isOver(): boolean {
-    return (this.hasBegun && this.running.size === 0) || this.failure !== undefined;
+    const hasEnded = this.hasBegun && this.running.size === 0 && !this.isRestarting;
+    return hasEnded || this.failure !== undefined;
+  }
+
+  /** The last actor to have held each place among the outcomes, in the order of the places. */
+  get holders(): ActorId[] {
+    const held = [...this.entries].filter(([, { rank }]) => rank !== undefined);
+    return held.sort(([, a], [, b]) => a.rank! - b.rank!).map(([actor]) => actor);
   }
 
   /** The nodes that still have a rank running. */
@@ -72,6 +81,11 @@ export class OutcomeTracker {
   append(actor: ActorId): void {
     const rank = this.entries.get(actor)!.rank = this.outcomes.length;
     this.reserve(rank, actor, "it died as it started");
+  }
+
+  /** Notes that the loss of every rank so far has been dealt with. */
+  excuseAll(): void {
+    for (const [actor, { status }] of this.entries) if (status === "lost") this.told.add(actor);
   }
 
   /** Gives a dead rank's place among the outcomes to its replacement. */
@@ -127,6 +141,9 @@ export class OutcomeTracker {
         return void this.told.add(actor);
       case "threw":
         this.failure = new JobFailedError(`${name} threw ${report.stack}`, 1, rank);
+        return;
+      case "gaveUp":
+        this.failure = new JobFailedError(report.message, 1, rank);
         return;
       case "aborted": {
         const { exitCode } = report;

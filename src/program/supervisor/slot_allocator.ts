@@ -53,6 +53,12 @@ export class SlotAllocator {
     return this.places.get(node)!;
   }
 
+  /** The places of all nodes there have been, those of the live ones first. */
+  allPlaces(): Place[] {
+    const rank = ({ node }: Place): number => Number(!this.live.has(node));
+    return [...this.places.values()].sort((a, b) => rank(a) - rank(b));
+  }
+
   /** The actors, with the places of their nodes. */
   rankSetOf(actors: readonly ActorId[]): RankSet {
     return { actors, places: [...new Set(actors.map(nodeOf))].map((node) => this.placeOf(node)) };
@@ -70,8 +76,11 @@ export class SlotAllocator {
     return actorId(node!, at + 1, entry.uses[at]++);
   }
 
-  takeSpare(): ActorId | undefined {
-    const entry = [...this.live.values()].find(({ spares }) => spares > 0);
+  /** Takes a spare, and only one on `host` if that is given. */
+  takeSpare(host?: number): ActorId | undefined {
+    const entry = [...this.live.values()].find(({ spares, place }) =>
+      spares > 0 && (host === undefined || place.host === host)
+    );
     if (entry !== undefined) entry.spares--;
     return this.take(entry?.place.node);
   }

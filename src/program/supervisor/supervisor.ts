@@ -1,11 +1,15 @@
+import { fstatSync } from "node:fs";
 import { availableParallelism } from "node:os";
 import { fileURLToPath } from "node:url";
 import type { Place } from "../../collectives/layout.ts";
 import { withPort } from "../../transport/address.ts";
-import { JobFailedError, messageOf, SkeinError } from "../../wire/errors.ts";
+import { JobFailedError, SkeinError } from "../../wire/errors.ts";
 import { type ActorId, type NodeId, nodeOf, programOf, worldContext } from "../../wire/ids.ts";
-import { heartbeatMs, LEAVE_GRACE_MS } from "../../wire/limits.ts";
-import { ProcessManager, type ProcessManagerIo, type RankSpec } from "./process_manager.ts";
+import { heartbeatMs } from "../../wire/limits.ts";
+import { ProcessManager, type ProcessManagerIo } from "./process_manager.ts";
+import type { RankSpec } from "./recruitment.ts";
+import { CachedRun } from "./cached_run.ts";
+import { ProgramCode } from "./program_code.ts";
 import { NodeProcesses, type NodeSpec, randomProgramId } from "./node_processes.ts";
 import type { InterJobGateway } from "../connect/inter_job_gateway.ts";
 import type { HostAssignment, HostDiscovery } from "../hosts/host_discovery.ts";
@@ -14,13 +18,15 @@ import { WaitDump } from "./wait_dump.ts";
 import type { LaunchOptions } from "../launch_options.ts";
 import { type CommandOptions, type LaunchSettings, launchSettings } from "../launch_settings.ts";
 import { type LaunchPlan, planAcrossHosts, planLocally } from "./launch_plan.ts";
-import { locate } from "../../runtime/modules/module_resolution.ts";
 import { probeNodes, withMeasuredZones } from "./placement.ts";
 import type { FromProgramNode, Question } from "../protocol.ts";
 import type { InitialWorld, RankReport } from "../rank/rank.ts";
 import { notify, type Output, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import { onStatusSignal, pickOne, startChaos } from "../../runtime/process/supervision.ts";
+import { describeExit } from "../../runtime/threads/heap_watch.ts";
 import { OutcomeTracker } from "./outcome_tracker.ts";
+
+const STOPPED = "Stopped by SIGTERM";
 
 /** Runs a program: starts its nodes, confirms their deaths, serves requests, and ends them all. */
 export class Supervisor {
@@ -33,13 +39,15 @@ export class Supervisor {
   private readonly waitDump: WaitDump;
   private readonly over = Promise.withResolvers<void>();
   private readonly cleanUps = new Set<() => void>();
-  /** Each module's bundled code, for hosts that may not have its files. */
-  private readonly bundles = new Map<string, Uint8Array>();
+  private readonly code: ProgramCode;
+  private readonly cachedRun: CachedRun;
   private discovery: HostDiscovery | undefined;
   private gateway: Promise<InterJobGateway> | undefined;
   /** The nodes that the others have been told of. */
   private readonly admitted = new Set<NodeId>();
   private killedAtEpoch = -1;
+  private spares = 0;
+  private isStopping = false;
   private isEnding = false;
 
   constructor(
@@ -51,8 +59,11 @@ export class Supervisor {
     const settings = this.settings = launchSettings(module, options, command);
     this.local = new LocalHost({ ...settings.listening }, output);
     const say = (line: string): void => notify(output, line);
-    this.tracker = new OutcomeTracker((_, name, reason) => say(`${name} was lost: ${reason}`));
-    this.manager = new ProcessManager(this.tracker, this.managerIo());
+    this.tracker = new OutcomeTracker((_, name, reason) => this.announceLoss(name, reason));
+    const world = { context: worldContext(this.programId), settings: settings.settings };
+    this.manager = new ProcessManager(this.tracker, this.managerIo(), world);
+    this.code = new ProgramCode(settings.module, settings.spansHosts);
+    this.cachedRun = new CachedRun(settings, options, this.programId, this.manager.policy);
     const { partitions } = settings.settings;
     const ownPorts = Number(settings.inviteFile !== undefined);
     const shared = { programId: this.programId, env: options.env, partitions, ownPorts };
@@ -77,11 +88,13 @@ export class Supervisor {
         this.fail(error.message, error instanceof JobFailedError ? error.exitCode : 1);
       });
       await this.over.promise;
+      if (this.isStopping && this.tracker.incompleteReason) this.fail(STOPPED, 143);
       const { failure, incompleteReason } = this.tracker;
       exitCode = failure?.exitCode ?? (incompleteReason === undefined ? 0 : 3);
       if (failure === undefined && (await this.gateway)?.hasPartners) {
         await this.askAll({ type: "drain" });
       }
+      if (exitCode === 0) await this.cachedRun.discardRemotely(this.processes, this.live);
       return this.tracker;
     } finally {
       this.isEnding = true;
@@ -90,13 +103,32 @@ export class Supervisor {
       this.processes.forgetAll();
       await Promise.all([this.local.close(), this.discovery?.close(exitCode)]);
       await (await this.gateway)?.close();
+      await Promise.all([this.code.close(), exitCode === 0 && this.cachedRun.discardLocally()]);
     }
   }
 
-  /** Aborts the ranks' `context.signal`, and ends the program shortly after. */
-  leave(): void {
-    this.processes.broadcast({ type: "leave" });
-    this.later(LEAVE_GRACE_MS, () => this.fail("Stopped by SIGTERM", 143));
+  /** Aborts the ranks' `context.signal`, and ends the program after the grace period at most. */
+  stop(): void {
+    this.isStopping = this.manager.policy.isFinal = true;
+    this.processes.broadcast({ type: "stop" });
+    const graceMs = this.tracker.running.size > 0 ? this.settings.graceMs : 0;
+    this.later(graceMs, () => this.fail(STOPPED, 143));
+  }
+
+  private announceLoss(name: string, reason: string): void {
+    if (this.isStopping) return;
+    notify(this.output, `${name} was lost: ${reason}`);
+    if (!reason.endsWith(describeExit(0))) return;
+    const advice = "return from the program, or call abort() to end all ranks";
+    this.manager.notify("exit", `a rank that calls exit() counts as lost: ${advice}`);
+  }
+
+  /** Only the first rank 0 is given standard input, and what it has read cannot be read again. */
+  private warnOfLostInput(): void {
+    const stats = fstatSync(0);
+    if (!stats.isFIFO() && !stats.isFile() && !stats.isSocket()) return;
+    const advice = "Keep what it has read in a checkpoint or in setup, or read a file";
+    this.manager.notify("stdin", `standard input is gone with the first rank 0. ${advice}`);
   }
 
   private get live(): NodeId[] {
@@ -106,9 +138,9 @@ export class Supervisor {
 
   private async planLaunch(): Promise<LaunchPlan> {
     const { settings, local, output } = this;
+    await this.code.open((text) => notify(output, text));
     if (!settings.spansHosts) return planLocally(settings, local);
     const { HostDiscovery } = await import("../hosts/host_discovery.ts");
-    await this.prepare(settings.module);
     if (this.isEnding) throw new JobFailedError("The job was stopped");
     this.discovery = new HostDiscovery(settings, local, output);
     return planAcrossHosts(settings, await this.discovery.discover());
@@ -130,7 +162,7 @@ export class Supervisor {
       return place;
     });
     const actors = world.nodeOfRank.map((at, rank) => {
-      const spec = { module, args, label: String(rank), generation: 0 };
+      const spec = { module, args, label: String(rank), generation: 0, rank };
       const actor = manager.addInitialRank(ids[at], spec);
       this.load(actor, spec, false);
       return actor;
@@ -167,33 +199,22 @@ export class Supervisor {
   private managerIo(): ProcessManagerIo {
     const gateway = (): Promise<InterJobGateway> => this.gateway ??= this.openGateway();
     return {
-      prepare: (module) => this.prepare(module),
+      prepare: (module) => this.code.prepare(module),
       addNode: (slots, near) => this.addNode(slots, near),
       load: (actor, spec) => this.load(actor, spec, true),
       start: (actors, initial) => this.startRanks(actors, initial),
       dismiss: (actor) => this.processes.send(nodeOf(actor), { type: "dismiss", actor }),
       answer: (actor, id, answer) =>
         this.processes.send(nodeOf(actor), { type: "answer", actor, id, answer }),
+      announceSpares: (spares) =>
+        this.processes.broadcast({ type: "spares", spares: this.spares = spares }),
+      notify: (text) => notify(this.output, text),
+      firstRankReplaced: () => this.warnOfLostInput(),
+      review: () => this.tracker.isOver && this.over.resolve(),
       later: (ms, callback) => this.later(ms, callback),
       namePort: async () => (await gateway()).namePort(),
       connectRemote: async (port, group) => (await gateway()).connect(port, group),
     };
-  }
-
-  private async prepare(subject: string): Promise<string> {
-    try {
-      const { module } = locate(subject);
-      const { spansHosts } = this.settings;
-      if (!spansHosts || this.bundles.has(module)) return module;
-      const { bundleProgram, stopBundler } = await import("../../runtime/bundling/bundler.ts");
-      this.cleanUps.add(stopBundler);
-      this.bundles.set(module, await bundleProgram(module));
-      return module;
-    } catch (error) {
-      throw subject === this.settings.module
-        ? error
-        : new SkeinError("SPAWN_FAILED", messageOf(error));
-    }
   }
 
   private load(actor: ActorId, { label, ...command }: RankSpec, isAdded: boolean): void {
@@ -202,9 +223,12 @@ export class Supervisor {
     const name = module === main.module
       ? main.name
       : module.replace(/^file:.*/, fileURLToPath as (url: string) => string);
-    const setup = { ...command, name, ranks, isAdded, keepsValues };
+    const { bundles, hash: codeHash, snapshot } = this.code;
+    const cache = command.rank === undefined ? undefined : { ...this.cachedRun.settings, codeHash };
+    const loading = { name, isAdded, snapshot: snapshot?.folder };
+    const setup = { ...command, ...loading, ranks, keepsValues, cache };
     const prefix = this.options.tagOutput === true ? `[${label}] ` : "";
-    this.processes.ship(nodeOf(actor), module, () => this.bundles.get(module)!);
+    if (bundles.has(module)) this.processes.ship(nodeOf(actor), module, bundles.get(module)!);
     this.processes.send(nodeOf(actor), { type: "load", actor, prefix, setup });
   }
 
@@ -216,8 +240,8 @@ export class Supervisor {
 
   private async addNode(slots: number, near?: Place): Promise<NodeId | undefined> {
     const { processes, manager: { allocator } } = this;
-    const isUsable = ({ node }: Place): boolean => !processes.isSilent(processes.specOf(node).host);
-    const place = (near ? [near] : this.live.map((node) => allocator.placeOf(node))).find(isUsable);
+    const place = (near ? [near] : allocator.allPlaces())
+      .find(({ node }) => !processes.isUnusable(processes.specOf(node).host));
     if (place === undefined) return undefined;
     const { host, wrapper, listen } = processes.specOf(place.node);
     const node = await this.admit({ host, wrapper, listen: listen && withPort(listen, 0), slots });
@@ -228,11 +252,10 @@ export class Supervisor {
   private async addSpare({ host, spares }: HostAssignment): Promise<void> {
     const node = await this.admit({ host, slots: spares });
     if (node === undefined) return;
-    const { allocator } = this.manager;
-    const { zone } = allocator.placeOf(this.programId);
-    allocator.add({ node, host: node, zone }, spares, spares);
     const count = `${spares} ${spares === 1 ? "spare" : "spares"}`;
     notify(this.output, `${host.name} has come, with ${count}`);
+    const { zone } = this.manager.allocator.placeOf(this.programId);
+    this.manager.addSpares({ node, host: node, zone }, spares);
   }
 
   /** Starts a node while the program runs. Resolves to undefined if it dies first. */
@@ -240,9 +263,13 @@ export class Supervisor {
     const { processes } = this;
     if (this.isEnding || !spec.host.isAlive || processes.isExhausted) return undefined;
     const [node] = processes.start([spec], this.live);
-    await processes.open([...this.live, node]);
+    if (this.isStopping) processes.send(node, { type: "stop" });
+    if (this.spares > 0) processes.send(node, { type: "spares", spares: this.spares });
+    // A node that is alone needs no libp2p, until another comes.
+    const isAlone = this.live.length === 0;
+    if (!isAlone) await processes.open([...this.live, node]);
     const all = new Map(processes.addresses);
-    if (!all.has(node)) return undefined;
+    if (!isAlone && !all.has(node)) return undefined;
     processes.send(node, { type: "connect", addresses: [...all] });
     for (const other of this.live) {
       processes.send(other, { type: "joined", node, addresses: all.get(node)! });
@@ -267,7 +294,8 @@ export class Supervisor {
       introduceSelf: async () => {
         await processes.open(this.live);
         const addresses = processes.addresses.filter(([node]) => this.live.includes(node));
-        return { secret, addresses };
+        const children = this.live.filter((node) => !processes.specOf(node).host.isRemote);
+        return { secret, addresses, children };
       },
       introduce: async (introduction) => {
         await processes.open(this.live);
@@ -300,10 +328,18 @@ export class Supervisor {
       case "report": {
         const [from, report] = [message.from, message.report as RankReport];
         if (nodeOf(from) !== node) break;
-        if (report.type === "waiting") this.waitDump.answer(from, report.waits);
+        if (report.type === "waiting") this.waitDump.answer(from, report);
+        else if (report.type === "stalled") this.waitDump.stalled(from);
         else this.manager.report(from, report);
         break;
       }
+      case "notice": {
+        const { host } = this.processes.specOf(node);
+        const text = host.isRemote ? `on ${host.name}: ${message.text}` : message.text;
+        return this.manager.notify(message.key, text);
+      }
+      case "leaving":
+        return this.manager.nodeLeaves(node);
       case "dumpingWaits":
         return this.waitDump.heard(node);
       case "nodeDied":

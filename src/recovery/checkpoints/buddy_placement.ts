@@ -3,9 +3,13 @@ import type { Epoch } from "../resilient/epoch.ts";
 /**
  * Returns a function that gives a rank's buddies, best first: the ranks that hold copies of its
  * checkpoints and determinants. Each is on a different node, and other hosts come before the rank's
- * own. In a program of one node, the buddies are simply the other ranks.
+ * own. In a program of one node, the buddies are simply the other ranks. The `leavers` come
+ * last of all.
  */
-export function buddiesIn({ control, living }: Epoch): (rank: number, count: number) => number[] {
+export function buddiesIn(
+  { control, living }: Epoch,
+  leavers: ReadonlySet<number> = new Set(),
+): (rank: number, count: number) => number[] {
   const places = new Map(living.map((rank) => [rank, control.placeOf(rank)]));
   const byNode = [...Map.groupBy(living, (rank) => places.get(rank)!.node).values()];
   const hostOf = ([rank]: number[]): number => places.get(rank)!.host;
@@ -20,8 +24,9 @@ export function buddiesIn({ control, living }: Epoch): (rank: number, count: num
     const at = ringIndex.get(rank)!;
     const index = ring[at].indexOf(rank);
     const others = [...ring.slice(at + 1), ...ring.slice(0, at)];
-    const isNear = (ranks: number[]): number => Number(hostOf(ranks) === hostOf(ring[at]));
-    return others.sort((a, b) => isNear(a) - isNear(b)).slice(0, count)
+    const risk = (ranks: number[]): number =>
+      Number(hostOf(ranks) === hostOf(ring[at])) + 2 * Number(leavers.has(ranks[0]));
+    return others.sort((a, b) => risk(a) - risk(b)).slice(0, count)
       .map((ranks) => ranks[index % ranks.length]);
   };
 }

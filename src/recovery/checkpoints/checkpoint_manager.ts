@@ -9,16 +9,26 @@
  * A rank that has passed the barrier knows that every part is stored. So after a failure the ranks
  * can restore the newest checkpoint that any one of them counts as complete.
  */
-import { nameRanks, SkeinError } from "../../wire/errors.ts";
+import { Buffer } from "node:buffer";
+import type { RecoveryHooks } from "../../program/rank/recovery_hooks.ts";
+import { plain } from "../../transport/native.ts";
+import { fillWith, lengthOf } from "../../wire/bytes.ts";
 import type { Epoch } from "../resilient/epoch.ts";
 import type { EpochReport } from "../resilient/history.ts";
 import { type Policy, toleratedLosses } from "../resilient/options.ts";
+import { type Balance, takeCensus } from "./census.ts";
 import { DirectoryStore } from "./directory_store.ts";
 import { MemoryStore } from "./memory_store.ts";
-import type { CheckpointId, CheckpointStore, Recovered } from "./store.ts";
+import { PartBuffers } from "./part_buffers.ts";
+import type { CheckpointId, CheckpointStore, Recovered, Round } from "./store.ts";
+import { TwoLevelStore } from "./two_level_store.ts";
 
-/** At one rank: messages sent less messages received, and the operations that are under way. */
-export type Balance = [messages: number, pending: number];
+/** A rank's encoded state, on its way into a checkpoint. */
+export interface StagedPart extends Disposable {
+  bytes: Uint8Array;
+  /** False if it is the very state that the rank was restored with. */
+  hasChanged: boolean;
+}
 
 /** A resilient program's checkpoints and the value of its set-up, as one rank knows them. */
 export class CheckpointManager {
@@ -31,14 +41,19 @@ export class CheckpointManager {
   /** This rank's encoded value of `setup`. */
   setupPart: Uint8Array | undefined;
   readonly directory: DirectoryStore | undefined;
-  private readonly store: CheckpointStore;
+  /** The default store, unless some rank cannot use a cache folder. */
+  twoLevel: TwoLevelStore | undefined;
+  private readonly memory: MemoryStore;
   private readonly setupStore: MemoryStore;
+  /** This rank's restored part, until the next `stage`. Unset if the rank has adopted others too. */
+  private restoredPart: Uint8Array | undefined;
 
-  constructor(private readonly policy: Policy) {
-    const { store } = policy;
+  constructor(private readonly policy: Policy, { cache, notify }: Partial<RecoveryHooks>) {
+    const { store, usesCache, elastic } = policy;
     const inMemory = (): MemoryStore => new MemoryStore(toleratedLosses(store), "parity" in store);
     this.directory = "directory" in store ? new DirectoryStore(store.directory) : undefined;
-    this.store = this.directory ?? inMemory();
+    this.twoLevel = usesCache && cache ? new TwoLevelStore(cache, elastic, notify!) : undefined;
+    this.memory = inMemory();
     this.setupStore = inMemory();
   }
 
@@ -46,20 +61,35 @@ export class CheckpointManager {
     return this.checkpoint?.number ?? 0;
   }
 
-  async save(epoch: Epoch, balance: Balance, number: number, part: Uint8Array): Promise<void> {
-    await checkQuiescent(epoch, balance, "checkpoint");
-    await this.store.save(epoch, number, part);
+  private get store(): CheckpointStore {
+    return this.directory ?? this.twoLevel ?? this.memory;
+  }
+
+  /** Copies the pieces of an encoded state, after which the state may change. */
+  stage(id: number, pieces: Uint8Array[]): StagedPart {
+    const hasChanged = this.restoredPart === undefined || !isSame(pieces, this.restoredPart);
+    this.restoredPart = undefined;
+    this.twoLevel?.makeRoom(id);
+    const buffers = this.twoLevel?.buffers ?? new PartBuffers();
+    const bytes = buffers.take(lengthOf(pieces));
+    fillWith(plain(bytes), pieces);
+    return { bytes, hasChanged, [Symbol.dispose]: () => buffers.release(bytes) };
+  }
+
+  /** Steps 2 and 3. Collective. */
+  async save(epoch: Epoch, number: number, part: Uint8Array, round: Round): Promise<void> {
+    await this.store.save(epoch, number, part, round);
     await epoch.control.barrier();
-    this.checkpoint = { number, owners: epoch.livingIds };
-    this.store.commit(epoch, number);
+    this.checkpoint = { number, nonce: epoch.nonce, owners: epoch.livingIds };
+    this.store.commit(epoch, number, round);
   }
 
   async saveSetup(epoch: Epoch, balance: Balance, part: Uint8Array): Promise<void> {
-    await checkQuiescent(epoch, balance, "end the set-up");
+    await takeCensus(epoch, balance, {}, "end the set-up");
     // Only a replacement rank needs another rank's copy, so the other repair modes store none.
-    if (this.policy.repair === "replace") await this.setupStore.save(epoch, 1, part);
+    if (this.policy.repair === "replace") await this.setupStore.save(epoch, 1, part, {});
     await epoch.control.barrier();
-    this.setup = { number: 1, owners: epoch.livingIds };
+    this.setup = { number: 1, nonce: epoch.nonce, owners: epoch.livingIds };
     this.setupPart = part;
   }
 
@@ -67,7 +97,7 @@ export class CheckpointManager {
    * Restores the newest checkpoint and the value of `setup`. Collective. Losing the value of
    * `setup` is not an error, because `setup` can run again.
    */
-  async recover(epoch: Epoch, report: EpochReport): Promise<void> {
+  async recover(epoch: Epoch, report: EpochReport, isAtStart: boolean): Promise<void> {
     const living = new Set(epoch.livingIds);
     const ofLiving = (saved?: CheckpointId): CheckpointId | undefined =>
       saved && { ...saved, owners: saved.owners.filter((id) => living.has(id)) };
@@ -82,15 +112,19 @@ export class CheckpointManager {
       if (!allHaveIt) this.setupPart = undefined;
     }
     if (this.setupPart === undefined) this.setup = undefined;
+    if (!report.usesCache) this.twoLevel = undefined;
+    if (this.twoLevel) this.twoLevel.isAtStart = isAtStart;
     const { checkpoint } = report;
     const newest = this.policy.rollback === "none" ? ofLiving(checkpoint) : checkpoint;
     const found = this.recovered = await this.store.recover(epoch, newest);
-    this.checkpoint = found && { number: found.number, owners: found.owners };
+    this.checkpoint = found && { number: found.number, nonce: found.nonce, owners: found.owners };
+    const isAlone = found?.parts.size === 1 && this.policy.rollback === "global";
+    this.restoredPart = isAlone ? found.parts.get(epoch.ids[epoch.rank]) : undefined;
   }
 
   /** Drops what is no longer needed, once every rank has recovered. */
-  prune(): void {
-    this.store.prune();
+  prune(epoch: Epoch): void {
+    this.store.prune(epoch);
     this.setupStore.prune();
   }
 
@@ -99,17 +133,8 @@ export class CheckpointManager {
   }
 }
 
-/**
- * Throws on all ranks if a message or a collective is under way. A message that is sent before a
- * checkpoint and received after it would be lost in a rollback.
- */
-async function checkQuiescent({ control }: Epoch, balance: Balance, action: string): Promise<void> {
-  const [messages, pending] = await control.allreduce(Float64Array.from(balance), "sum");
-  if (messages === 0 && pending === 0) return;
-  const all = await control.allgather(balance);
-  const busy = [...all.keys()].filter((rank) => all[rank]?.[1] > 0);
-  const what = messages === 0
-    ? `operations are still under way at ${nameRanks(busy)}`
-    : `${messages} more message${messages === 1 ? " has" : "s have"} been sent than received`;
-  throw new SkeinError("MESSAGE_CROSSES", `Cannot ${action}: ${what}`);
+function isSame(pieces: Uint8Array[], whole: Uint8Array): boolean {
+  let at = 0;
+  return lengthOf(pieces) === whole.length &&
+    pieces.every((piece) => Buffer.compare(piece, whole.subarray(at, at += piece.length)) === 0);
 }

@@ -1,10 +1,14 @@
 import { readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { withIoError } from "../../mpi/io/disk.ts";
+import {
+  type CheckpointRecord,
+  readRecordSync,
+  writeRecordSync,
+} from "../../runtime/storage/checkpoint_file.ts";
 import { sha256 } from "../../runtime/storage/sha256.ts";
 import { messageOf, SkeinError } from "../../wire/errors.ts";
 import type { Epoch } from "../resilient/epoch.ts";
-import { type CheckpointRecord, readRecord, writeRecord } from "./checkpoint_file.ts";
 import type { CheckpointId, CheckpointStore, Recovered } from "./store.ts";
 
 /** A file in the directory, with what its name says about it. */
@@ -35,12 +39,16 @@ export class DirectoryStore implements CheckpointStore {
     this.prefix = sha256(identity).slice(0, 12);
   }
 
-  save(epoch: Epoch, number: number, part: Uint8Array, missing: number[] = []): Promise<void> {
+  save(epoch: Epoch, number: number, part: Uint8Array): Promise<void> {
+    return Promise.resolve(this.write(epoch, number, part, []));
+  }
+
+  /** `missing` are the owners that have died without saving. */
+  write(epoch: Epoch, number: number, part: Uint8Array, missing: number[]): void {
     const owner = epoch.ids[epoch.rank];
     const { nonce, livingIds: owners } = epoch;
     const record = { identity: this.identity, nonce, number, owners, owner, missing, part };
-    this.io("write a checkpoint in", () => writeRecord(this.pathOf(number, owner), record));
-    return Promise.resolve();
+    this.io("write a checkpoint in", () => writeRecordSync(this.pathOf(number, owner), record));
   }
 
   commit(epoch: Epoch, number: number): void {
@@ -104,7 +112,7 @@ export class DirectoryStore implements CheckpointStore {
 
   private read({ name, number, owner }: Entry): CheckpointRecord | undefined {
     try {
-      const record = readRecord(join(this.folder, name));
+      const record = readRecordSync(join(this.folder, name));
       const isIt = record.identity === this.identity && record.number === number &&
         record.owner === owner;
       if (isIt) return record;

@@ -1,8 +1,9 @@
 import { nameRanks, SkeinError } from "../../wire/errors.ts";
 import type { Epoch } from "../resilient/epoch.ts";
 import { buddiesIn } from "./buddy_placement.ts";
+import { PartBuffers } from "./part_buffers.ts";
 import { join, split } from "./reed_solomon.ts";
-import type { CheckpointId, CheckpointStore, Recovered } from "./store.ts";
+import type { CheckpointId, CheckpointStore, Recovered, Round } from "./store.ts";
 
 /**
  * A piece of one rank's (the owner's) part of a checkpoint. Any `k` distinct pieces restore the
@@ -38,18 +39,43 @@ export class MemoryStore implements CheckpointStore {
   private wanted: { number: number; keys: Set<string> } | undefined;
   private readonly plans = new WeakMap<Epoch, Move[]>();
 
-  constructor(private readonly losses: number, private readonly isCoded: boolean) {}
+  constructor(
+    private readonly losses: number,
+    private readonly isCoded: boolean,
+    private readonly buffers = new PartBuffers(),
+  ) {}
 
-  async save(epoch: Epoch, number: number, part: Uint8Array): Promise<void> {
+  async save(epoch: Epoch, number: number, part: Uint8Array, { leavers }: Round): Promise<void> {
     if (!this.plans.has(epoch)) this.plans.set(epoch, this.placement(epoch, epoch.livingIds));
-    this.byCheckpoint.delete(number);
-    this.put(number, whole(epoch.ids[epoch.rank]), part);
-    await this.move(epoch, number, this.plans.get(epoch)!);
+    const plan = leavers ? this.placement(epoch, epoch.livingIds, leavers) : this.plans.get(epoch)!;
+    this.drop((other) => other === number);
+    this.putWhole(number, epoch.ids[epoch.rank], part);
+    await this.move(epoch, number, plan);
   }
 
   commit(_: Epoch, number: number): void {
-    for (const older of this.byCheckpoint.keys()) {
-      if (older < number) this.byCheckpoint.delete(older);
+    this.drop((older) => older < number);
+  }
+
+  /** The whole parts of a checkpoint that this rank holds, by their owners. */
+  wholeParts(number: number): [owner: number, bytes: Uint8Array][] {
+    const pieces = [...this.byCheckpoint.get(number)?.values() ?? []];
+    return pieces.flatMap(([{ owner, k }, bytes]) => k === 1 ? [[owner, bytes]] : []);
+  }
+
+  putWhole(number: number, owner: number, bytes: Uint8Array): void {
+    this.put(number, whole(owner), bytes);
+  }
+
+  /** Drops the pieces that `isNeedless` picks. */
+  drop(isNeedless: (number: number, piece: Piece, bytes: Uint8Array) => boolean): void {
+    for (const [number, pieces] of this.byCheckpoint) {
+      for (const [key, [piece, bytes]] of pieces) {
+        if (!isNeedless(number, piece, bytes)) continue;
+        pieces.delete(key);
+        this.buffers.release(bytes);
+      }
+      if (pieces.size === 0) this.byCheckpoint.delete(number);
     }
   }
 
@@ -85,26 +111,24 @@ export class MemoryStore implements CheckpointStore {
       if (to !== epoch.rank) continue;
       const found = new Map(sources[at]!.map((one) => [one.index, pieces.get(keyOf(one))![1]]));
       parts.set(owner, k === 1 ? found.get(0)! : join(found));
-      this.put(number, whole(owner), parts.get(owner)!);
+      this.putWhole(number, owner, parts.get(owner)!);
     }
     const plan = this.placement(epoch, owners);
     const there = new Set(available.map((piece) => `${piece.from} ${keyOf(piece)}`));
     await this.move(epoch, number, plan.filter((move) => !there.has(`${move.to} ${keyOf(move)}`)));
     const kept = [...[...parts.keys()].map(whole), ...plan.filter(({ to }) => to === epoch.rank)];
     this.wanted = { number, keys: new Set(kept.map(keyOf)) };
-    return { number, owners, parts };
+    return { ...newest, parts };
   }
 
   prune(): void {
     const { number, keys } = this.wanted ?? {};
-    for (const [other, pieces] of this.byCheckpoint) {
-      if (other !== number) this.byCheckpoint.delete(other);
-      else for (const key of pieces.keys()) if (!keys!.has(key)) pieces.delete(key);
-    }
+    this.drop((other, piece) => other !== number || !keys!.has(keyOf(piece)));
   }
 
   discard(): void {
-    this.byCheckpoint.clear();
+    this.drop(() => true);
+    this.buffers.clear();
   }
 
   /**
@@ -112,8 +136,8 @@ export class MemoryStore implements CheckpointStore {
    * is lost, which leaves at most losses − 1 buddies to be lost. So k + losses − 1 pieces are
    * enough.
    */
-  private placement(epoch: Epoch, owners: number[]): Move[] {
-    const buddiesOf = buddiesIn(epoch);
+  private placement(epoch: Epoch, owners: number[], leavers?: ReadonlySet<number>): Move[] {
+    const buddiesOf = buddiesIn(epoch, leavers);
     const most = (this.isCoded ? MAX_DATA_PIECES : 1) + this.losses - 1;
     return owners.flatMap((owner) => {
       const from = epoch.adopterOf(owner);
@@ -136,15 +160,28 @@ export class MemoryStore implements CheckpointStore {
       if (!coded.has(owner)) coded.set(owner, split(part, k, k + this.losses - 1));
       return coded.get(owner)![index];
     };
-    await Promise.all(moves.flatMap(({ from, to, ...piece }) => {
-      if (from === rank) return control.send(bytesOf(piece), { dest: to });
-      if (to !== rank) return [];
-      return control.recv<Uint8Array>({ source: from })
-        .then(({ data }) => void pieces.set(keyOf(piece), [piece, data]));
-    }));
+    const sends = moves.filter(({ from }) => from === rank)
+      .map((move) => control.send(bytesOf(move), { dest: move.to }));
+    const incoming = Map.groupBy(moves.filter(({ to }) => to === rank), ({ from }) => from);
+    const receives = [...incoming].map(async ([source, own]) => {
+      for (const { owner, k, index } of own) {
+        const size = this.buffers.reuses ? (await control.probe({ source })).bytes : undefined;
+        const into = size === undefined ? undefined : this.buffers.take(size);
+        try {
+          const { data } = await control.recv<Uint8Array>({ source, into });
+          this.put(number, { owner, k, index }, data);
+        } finally {
+          if (into !== undefined) this.buffers.release(into);
+        }
+      }
+    });
+    await Promise.all([...sends, ...receives]);
   }
 
   private put(number: number, piece: Piece, bytes: Uint8Array): void {
+    const [, old] = this.pieces(number).get(keyOf(piece)) ?? [];
+    this.buffers.hold(bytes);
+    if (old !== undefined) this.buffers.release(old);
     this.pieces(number).set(keyOf(piece), [piece, bytes]);
   }
 

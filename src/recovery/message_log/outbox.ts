@@ -22,6 +22,8 @@ const SMALL_BYTES = 16 * 1024;
 export class Outbox {
   /** How many messages have ever been added. */
   written = 0;
+  /** How many sends are waiting. */
+  blocked = 0;
   /** The messages that have left in this epoch. They may have to be sent again in the next. */
   private sent = new Queue<Entry>();
   private waiting = new Queue<Entry>();
@@ -35,7 +37,6 @@ export class Outbox {
   private sentBytes = 0;
   private limit = WINDOW_BYTES;
   private bufferedBytes = 0;
-  private blocked = 0;
 
   constructor(
     private readonly dest: number,

@@ -36,6 +36,11 @@ export class SenderLog {
     return [...this.balances.values()].reduce((sum, count) => sum + count, 0);
   }
 
+  /** The ranks to which a send is waiting. */
+  get blockedDests(): number[] {
+    return [...this.outboxes].filter(([, { blocked }]) => blocked > 0).map(([dest]) => dest);
+  }
+
   outbox(dest: number): Outbox {
     if (!this.outboxes.has(dest)) {
       this.outboxes.set(dest, new Outbox(dest, this.channel, this.determinants));

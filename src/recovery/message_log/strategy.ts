@@ -13,7 +13,9 @@
  * just repeats `prepare`.
  */
 import type { Communicator } from "../../mpi/comm/communicator.ts";
-import type { Balance } from "../checkpoints/checkpoint_manager.ts";
+import { isCollectiveWait, type Wait } from "../../program/rank/waits.ts";
+import { ANY } from "../../wire/ids.ts";
+import type { Balance } from "../checkpoints/census.ts";
 import { type CommDescriptor, gridExtras } from "../resilient/comm_descriptor.ts";
 import type { Epoch } from "../resilient/epoch.ts";
 import type { RollbackStrategy } from "../resilient/global_rollback.ts";
@@ -25,7 +27,7 @@ import { LogChannel, LogTag } from "./log_channel.ts";
 import { loggedCommunicator } from "./logged_communicator.ts";
 import { decodeMessage } from "./logged_message.ts";
 import { LoggedEndpoint } from "./logged_point_to_point.ts";
-import { SenderLog } from "./sender_log.ts";
+import { COLLECTIVE_TAG, receiptTag, SenderLog } from "./sender_log.ts";
 
 /** The strategy for rollback "local" and "none", in which the user's function outlasts repairs. */
 export class MessageLogging implements RollbackStrategy {
@@ -123,6 +125,18 @@ export class MessageLogging implements RollbackStrategy {
     for (const dest of channel.lastEpoch.living) {
       channel.send(LogTag.Finished, dest, [log.outbox(dest).written, this.progress()]);
     }
+  }
+
+  /** Replaces the waits of the log's own messages by the body's sends and receives. */
+  explainWaits(waits: Wait[]): Wait[] {
+    const receives = [...this.log.inbox.posted].map(({ source, tag }): Wait => {
+      const from = source === ANY ? "any rank" : `rank ${source}`;
+      if (tag === COLLECTIVE_TAG) return [`in a collective for ${from}`];
+      if (tag < COLLECTIVE_TAG) return [`to send to ${from}, tag ${receiptTag(tag)}`];
+      return [`to receive from ${from}, ${tag === ANY ? "any tag" : `tag ${tag}`}`];
+    });
+    const sends = this.log.blockedDests.map((dest): Wait => [`to send to rank ${dest}`]);
+    return [...waits.filter(isCollectiveWait), ...receives, ...sends];
   }
 
   /** Makes all operations raise. */

@@ -5,8 +5,9 @@
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { quietly } from "../../mpi/promises.ts";
 import type { Context } from "../../program/rank/rank.ts";
-import { fromBytes, toBytes } from "../../wire/codec.ts";
-import { messageOf, show } from "../../wire/errors.ts";
+import { ABANDONED } from "../../program/rank/recovery_hooks.ts";
+import { fromBytes } from "../../wire/codec.ts";
+import { RevokedError, show } from "../../wire/errors.ts";
 
 /** How a library keeps its state in the program's checkpoints. */
 export interface Registration<T> {
@@ -31,6 +32,11 @@ export interface Run<State = unknown, Setup = undefined> extends Context {
   /** Whether this rank is a replacement whose peers have not rolled back. */
   readonly rejoins: boolean;
   /**
+   * Aborted when this run of the body is given up for a rollback. Pass it to whatever the body
+   * awaits outside Skein, since the recovery waits for the body to end.
+   */
+  readonly rollbackSignal: AbortSignal;
+  /**
    * Stores a copy of `state`. Collective.
    *
    * @param state Anything that can be sent in a message.
@@ -40,6 +46,16 @@ export interface Run<State = unknown, Setup = undefined> extends Context {
    *   been awaited.
    */
   checkpoint(state: State): Promise<void>;
+  /**
+   * Takes a checkpoint if the interval has passed, a host has been asked to leave, or an elastic
+   * program can grow. Collective, and cheap enough for every step. A rank whose host is leaving ends
+   * in this call, once it has handed its state over.
+   *
+   * @param state As for `checkpoint`. It must not change until the call has resolved.
+   * @returns Whether a checkpoint was taken.
+   * @throws As `checkpoint`.
+   */
+  checkpointIfDue(state: State): Promise<boolean>;
   /**
    * Adds a library's state to every checkpoint. If there is a restored state, `restore` is called
    * now.
@@ -77,14 +93,18 @@ export interface AttemptArgs {
   rejoins: boolean;
   savesOnFailure: boolean;
   repairs: { recoveries: number; lost: number[] };
-  checkpoint(part: Uint8Array): Promise<void>;
+  checkpoint(state: SavedState): Promise<void>;
+  checkpointIfDue(state: () => SavedState): Promise<boolean>;
 }
 
 /** One rank's part of a checkpoint. The field names are stored in checkpoint files. */
-interface SavedState {
+export interface SavedState {
   state: unknown;
   libraries: [string, unknown][];
 }
+
+/** A body that has been given up may sleep on for this long. After that its sleeps raise. */
+const SLEEP_PATIENCE_MS = 500;
 
 export class Attempt {
   readonly outcome: Promise<{ value: unknown } | { error: unknown }>;
@@ -93,6 +113,10 @@ export class Attempt {
   private readonly unclaimed: Map<string, unknown>;
   private readonly cleanups: (() => void | Promise<void>)[] = [];
   private hook: (() => unknown) | undefined;
+  private readonly givenUp = new AbortController();
+  /** Rejects each sleep that is under way. */
+  private readonly sleepers = new Set<(error: Error) => void>();
+  private refusesSleep = false;
 
   constructor(body: Body<unknown, unknown, unknown>, args: AttemptArgs) {
     const { comm, context, setup, id, rejoins, repairs } = args;
@@ -115,7 +139,10 @@ export class Attempt {
       get lost() {
         return [...repairs.lost];
       },
+      rollbackSignal: this.givenUp.signal,
+      sleep: (ms) => this.sleep(context.sleep(ms)),
       checkpoint: (state) => quietly((async () => await args.checkpoint(this.pack(state)))()),
+      checkpointIfDue: (state) => quietly(args.checkpointIfDue(() => this.pack(state))),
       register: (name, library) => this.register(name, library),
       onCleanup: (handler) => void this.cleanups.push(checkFunction("onCleanup", handler)),
       onFailure: (hook) => {
@@ -129,19 +156,39 @@ export class Attempt {
     );
   }
 
-  /** The rank's current state, encoded for the checkpoint that is taken when a rank dies. */
-  stateAtFailure(): Uint8Array | undefined {
+  /** The rank's current state, for the checkpoint that is taken when a rank dies. */
+  stateAtFailure(): SavedState | undefined {
     const state = this.hook?.();
     return state === undefined ? undefined : this.pack(state);
   }
 
   /**
-   * Waits for the body to end, and runs its cleanup handlers. The caller must have made the body's
-   * operations raise, or this could wait for ever.
+   * Waits for the body to end. The caller must have made the body's operations raise, or this could
+   * wait for ever. A body that only sleeps between looks at something else is ended too.
    */
-  async unwind(): Promise<void> {
+  async end(): Promise<void> {
+    this.givenUp.abort(new RevokedError());
+    const timer = setTimeout(() => {
+      this.refusesSleep = true;
+      for (const reject of this.sleepers) reject(abandoned());
+    }, SLEEP_PATIENCE_MS);
     await this.outcome;
+    clearTimeout(timer);
+    this.refusesSleep = false;
+  }
+
+  /** Ends the body, and runs its cleanup handlers. */
+  async unwind(): Promise<void> {
+    await this.end();
     for (let handler; (handler = this.cleanups.pop());) await handler();
+  }
+
+  private sleep(timer: Promise<void>): Promise<void> {
+    const { promise, resolve, reject } = Promise.withResolvers<void>();
+    if (this.refusesSleep) reject(abandoned());
+    this.sleepers.add(reject);
+    timer.then(() => resolve(void this.sleepers.delete(reject)));
+    return quietly(promise);
   }
 
   private register(name: string, library: Registration<unknown>): void {
@@ -155,14 +202,16 @@ export class Attempt {
     this.unclaimed.delete(name);
   }
 
-  private pack(state: unknown): Uint8Array {
-    const saved = [...this.libraries].map(([name, library]) => [name, library.save()]);
-    try {
-      return toBytes({ state, libraries: [...saved, ...this.unclaimed] });
-    } catch (error) {
-      throw new TypeError(`The state cannot be checkpointed. ${messageOf(error)}`);
-    }
+  private pack(state: unknown): SavedState {
+    const saved = [...this.libraries].map((
+      [name, library],
+    ): [string, unknown] => [name, library.save()]);
+    return { state, libraries: [...saved, ...this.unclaimed] };
   }
+}
+
+function abandoned(): Error {
+  return Object.defineProperty(new RevokedError(), ABANDONED, { value: true });
 }
 
 function checkFunction<T>(name: string, value: T): T {

@@ -8,7 +8,7 @@ import { ignore } from "../../collectives/call.ts";
 import type { CartesianCommunicator, Communicator } from "../../mpi/comm/communicator.ts";
 import type { Message, Request } from "../../mpi/comm/messages.ts";
 import { hashInto } from "../../mpi/comm/subgroups.ts";
-import type { Balance } from "../checkpoints/checkpoint_manager.ts";
+import type { Balance } from "../checkpoints/census.ts";
 import { ranksIn } from "../scope/failure_scope.ts";
 import { type Call, follow, unwrap, watched, type Watcher } from "../scope/intercept.ts";
 import { type CommDescriptor, gridExtras } from "./comm_descriptor.ts";

@@ -2,7 +2,7 @@ import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { checkKeys } from "../../mpi/options.ts";
 import type { Context } from "../../program/rank/rank.ts";
 import { checkChoice, checkInteger, nameRanks, show, SkeinError } from "../../wire/errors.ts";
-import { MAX_RANKS } from "../../wire/limits.ts";
+import { MAX_FUTILE_RECOVERIES, MAX_RANKS, MAX_REPEATED_RECOVERIES } from "../../wire/limits.ts";
 import type { RecoveryHistory } from "./history.ts";
 
 /** Where checkpoints are kept. */
@@ -32,8 +32,18 @@ export interface ResilientOptions<Setup = undefined> {
   repair?: "replace" | "shrink" | "blank" | "abort";
   /** Who goes back to the last checkpoint: all (default), the replacements only, or nobody. */
   rollback?: "global" | "local" | "none";
-  /** Default `{ copies: 1 }`. */
+  /**
+   * By default a checkpoint is copied to another node's memory, and then written to the cache
+   * folders of both hosts, from which the program can restart or be resumed.
+   */
   store?: StoreOptions;
+  /**
+   * Hosts that arrive become ranks at the next checkpoint, and lost ranks are shrunk away. The body
+   * is then entered again, and must deal its data out anew. Default false.
+   */
+  elastic?: boolean;
+  /** How often `checkpointIfDue` saves. By default that follows from what a checkpoint costs. */
+  checkpointIntervalMs?: number;
   /**
    * Runs once, before the function given to `resilient`. It returns data and communicators, which
    * become `run.setup`.
@@ -57,13 +67,17 @@ export interface ResilientOptions<Setup = undefined> {
 
 /** The options of `resilient`, with every default filled in. */
 export type Policy =
-  & Required<Omit<ResilientOptions<unknown>, "setup">>
-  & Pick<ResilientOptions<unknown>, "setup">;
+  & Required<Omit<ResilientOptions<unknown>, "setup" | "checkpointIntervalMs">>
+  & Pick<ResilientOptions<unknown>, "setup" | "checkpointIntervalMs">
+  /** Whether the user has named no store, so that checkpoints also go to the cache folders. */
+  & { usesCache: boolean };
 
-const DEFAULTS: Policy = {
+const DEFAULTS: Omit<Policy, "usesCache"> = {
   repair: "replace",
   rollback: "global",
   store: { copies: 1 },
+  elastic: false,
+  checkpointIntervalMs: undefined,
   setup: undefined,
   minSize: 1,
   critical: [],
@@ -79,7 +93,12 @@ const MAX_LOSSES = 16;
 export function checkPolicy(options: ResilientOptions<unknown>): Policy {
   checkKeys("resilient", options, Object.keys(DEFAULTS));
   const given = Object.entries(options).filter(([, value]) => value !== undefined);
-  const policy: Policy = { ...DEFAULTS, ...Object.fromEntries(given) };
+  const policy: Policy = {
+    ...DEFAULTS,
+    ...options.elastic === true && { repair: "shrink" },
+    ...Object.fromEntries(given),
+    usesCache: options.store === undefined,
+  };
   const { repair, rollback, store, setup, minSize, critical, onRepair, sparesOnly, orShrink } =
     policy;
   checkChoice('"repair"', repair, ["replace", "shrink", "blank", "abort"]);
@@ -99,8 +118,19 @@ export function checkPolicy(options: ResilientOptions<unknown>): Policy {
   check("critical", "an array of ranks", Array.isArray(critical));
   check("sparesOnly", "true or false", typeof sparesOnly === "boolean");
   check("orShrink", "true or false", typeof orShrink === "boolean");
+  check("elastic", "true or false", typeof policy.elastic === "boolean");
+  const { checkpointIntervalMs: intervalMs = 0 } = policy;
+  check(
+    "checkpointIntervalMs",
+    "a number from 0 on",
+    typeof intervalMs === "number" && intervalMs >= 0,
+  );
   const mayShrink = repair === "shrink" || orShrink;
   const conflicts: [boolean, string][] = [
+    [
+      policy.elastic && (repair !== "shrink" || rollback !== "global"),
+      '"elastic" changes the number of ranks, which needs repair "shrink" and rollback "global"',
+    ],
     [
       rollback === "local" && (repair !== "replace" || orShrink),
       'rollback "local" needs a replacement for every lost rank, to replay its part',
@@ -142,17 +172,14 @@ export function toleratedLosses(store: StoreOptions): number {
   return "copies" in store ? store.copies : "parity" in store ? store.parity : 1;
 }
 
-/** A rank that dies at the same place every time must not be replaced for ever. */
-const MAX_RETRIES = 20;
-
 /** The error that ends a program which may not, or cannot, recover. */
 export function unrecoverable(reason: string): SkeinError {
   return new SkeinError("UNRECOVERABLE", `Cannot recover: ${reason}`);
 }
 
 /** Throws unless the program may start the epoch that `next` describes. */
-export function enforce(policy: Policy, next: RecoveryHistory, lost: number[], cause = "a revoke") {
-  const { epoch, firstSize, living: { length: size }, lastCheckpointEpoch } = next;
+export function enforce(policy: Policy, next: RecoveryHistory, cause = "a revoke"): void {
+  const { epoch, recoveries, firstSize, living: { length: size }, lost, progress, repeats } = next;
   const { minSize, maxRecoveries, rollback } = policy;
   const what = lost.length > 0 ? `the loss of ${nameRanks(lost)}` : cause;
   const critical = lost.filter((id) => policy.critical.includes(id));
@@ -162,11 +189,17 @@ export function enforce(policy: Policy, next: RecoveryHistory, lost: number[], c
   if (size < (minSize < 1 ? minSize * firstSize : minSize)) {
     throw unrecoverable(`${size} of ${firstSize} ranks are alive, and "minSize" is ${minSize}`);
   }
-  if (epoch > maxRecoveries) {
+  if (recoveries > maxRecoveries) {
     throw unrecoverable(`"maxRecoveries" is ${maxRecoveries}, and now came ${what}`);
   }
-  if (rollback !== "none" && epoch - lastCheckpointEpoch > MAX_RETRIES) {
-    const retries = `${MAX_RETRIES} recoveries in a row`;
+  // A rank that dies at the same place every time must not be replaced for ever.
+  if (rollback === "none") return;
+  if (epoch - progress.epoch > MAX_FUTILE_RECOVERIES) {
+    const retries = `${MAX_FUTILE_RECOVERIES} recoveries in a row`;
     throw unrecoverable(`${retries} reached no checkpoint. Last came ${what}`);
+  }
+  if (repeats > MAX_REPEATED_RECOVERIES) {
+    const times = `${MAX_REPEATED_RECOVERIES} times in a row`;
+    throw unrecoverable(`there came ${what} ${times}, each at most a checkpoint after the last`);
   }
 }

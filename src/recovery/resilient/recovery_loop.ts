@@ -14,23 +14,34 @@
  */
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { never } from "../../mpi/promises.ts";
-import type { Context, Program, RecoveryHooks } from "../../program/rank/rank.ts";
+import type { Context, Program } from "../../program/rank/rank.ts";
+import { HOOKS, type RecoveryHooks } from "../../program/rank/recovery_hooks.ts";
+import type { Wait } from "../../program/rank/waits.ts";
+import { concat } from "../../wire/bytes.ts";
 import { checkInteger, nameRanks, type SkeinError, stackOf } from "../../wire/errors.ts";
+import { MAX_REPEATED_RECOVERIES } from "../../wire/limits.ts";
 import { CheckpointManager } from "../checkpoints/checkpoint_manager.ts";
 import { MessageLogging } from "../message_log/strategy.ts";
 import { isFailure, vote } from "../scope/failure_scope.ts";
 import { Attempt, type Body } from "./attempt.ts";
+import { Checkpointer, encodeState } from "./checkpointer.ts";
 import { type CommDescriptor, packSetup, unpackSetup } from "./comm_descriptor.ts";
 import { Epoch } from "./epoch.ts";
-import { descriptorOf, GlobalRollback, type RollbackStrategy } from "./global_rollback.ts";
-import { type EpochReport, firstHistory, merge, type RecoveryHistory } from "./history.ts";
+import { descriptorOf, GlobalRollback } from "./global_rollback.ts";
+import {
+  type EpochReport,
+  firstHistory,
+  merge,
+  nextHistory,
+  type RecoveryHistory,
+  withProgress,
+} from "./history.ts";
 import { enforce, type Policy, unrecoverable } from "./options.ts";
 import { Repairer } from "./repairer.ts";
 
 /** The outcome of planning an epoch. It is the same on all ranks. */
 interface Plan {
   history: RecoveryHistory;
-  lost: number[];
   /** Whether the survivors go on from where they are. */
   resumes: boolean;
   /**
@@ -40,12 +51,27 @@ interface Plan {
   surplus?: number[];
 }
 
+const FROM_THE_TOP = "A new rank runs the module from the top";
+const ONLY_ONE = `${FROM_THE_TOP}, and would enter the first. Put both parts in one body`;
+/** What a rank is doing while a new one may still be in the code before `resilient`. */
+const AWAITING_NEWCOMERS = {
+  action: "is recovering inside resilient()",
+  advice: `${FROM_THE_TOP}, so communicate in the "setup" option and not before resilient()`,
+};
+
 /** One rank's part in a resilient program. */
 export class RecoveryLoop {
   private readonly repairer: Repairer;
   private readonly checkpoints: CheckpointManager;
+  private readonly checkpointer: Checkpointer;
   private readonly hooks: RecoveryHooks;
   private readonly repairs = { recoveries: 0, lost: [] as number[] };
+  /** Whether this rank has come to a program that was already running. */
+  private readonly isNewcomer: boolean;
+  /** Whether the rank had entered no other resilient program before this one. */
+  private readonly isFirst: boolean;
+  /** Whether this is also the supervisor's own program, on all of its ranks. */
+  private readonly isWhole: boolean;
   private history: RecoveryHistory | undefined;
   private attempt: Attempt | undefined;
   private logging: MessageLogging | undefined;
@@ -55,7 +81,8 @@ export class RecoveryLoop {
    */
   private isRestarting: boolean;
   private cause: string | undefined;
-  private isSaving = false;
+  /** What the rank waits for while it is in none of the user's code. */
+  private waiting: string | undefined;
   /**
    * Whether `resilient` made the rank's main function. If other code calls the loop, that code may
    * return another value, so the body's value is not offered to the supervisor.
@@ -68,34 +95,75 @@ export class RecoveryLoop {
     world: Communicator,
     private readonly context: Context,
   ) {
-    this.hooks = Reflect.get(context ?? {}, Symbol.for("skein.supervision"));
-    if (this.hooks === undefined) {
+    const hooks = this.hooks = Reflect.get(context ?? {}, HOOKS);
+    if (hooks === undefined) {
       throw new TypeError("A resilient program must be given the world and its rank's own context");
     }
-    this.isRestarting = context.origin !== "rebuild";
-    if (this.isRestarting) {
+    const { origin } = context;
+    this.isFirst = hooks.entries++ === 0;
+    this.isWhole = this.isFirst && hooks.id !== undefined && world.size === hooks.worldSize;
+    const hasRestarted = origin === "start" && this.isWhole && hooks.recollection !== undefined;
+    const hasCome = origin === "rebuild" || (origin === "grow" && policy.elastic);
+    this.isNewcomer = (hasCome && this.isFirst) || hasRestarted;
+    this.isRestarting = origin !== "rebuild" || !this.isFirst;
+    if (!this.isNewcomer) {
       for (const rank of policy.critical) checkInteger("A critical rank", rank, 0, world.size - 1);
-      this.history = firstHistory(this.hooks.program, world.size, context.args);
+      this.history = this.firstHistory(world.size);
     }
-    this.repairer = new Repairer(world, this.history?.living, policy);
-    this.checkpoints = new CheckpointManager(policy);
+    const ids = hasRestarted ? [...Array(world.size).keys()] : this.history?.living;
+    this.repairer = new Repairer(world, ids, policy);
+    this.checkpoints = new CheckpointManager(policy, this.isWhole ? hooks : {});
+    const onSaved = (epoch: Epoch): void => this.reportRedundant(epoch);
+    this.checkpointer = new Checkpointer(this.checkpoints, policy, hooks, onSaved);
   }
 
   async run(program: Program): Promise<unknown> {
-    const { repairer, hooks, policy } = this;
+    const { hooks, policy: { usesCache, repair, sparesOnly, elastic: isElastic, store } } = this;
     this.isMain = hooks.main === program;
+    if (isElastic && !this.isWhole) {
+      throw new TypeError(
+        'Only the first resilient() of the main program\'s world can be "elastic"',
+      );
+    }
+    if (this.isFirst) {
+      const restarts = this.isWhole && usesCache && repair !== "abort";
+      hooks.announce({ restarts, sparesOnly, isElastic, usesCache: this.isWhole && usesCache });
+    } else if (repair === "replace") {
+      hooks.notify(`a second resilient() cannot replace a lost rank. ${ONLY_ONE}`);
+    }
+    if (hooks.cache?.resumes && !usesCache && !("directory" in store)) {
+      hooks.notify(
+        "--resume has no effect, since the program names a store that is only in memory",
+      );
+    }
+    hooks.explainWaits = (waits) => this.explainWaits(waits);
+    try {
+      return await this.runEpochs();
+    } finally {
+      hooks.explainWaits = undefined;
+    }
+  }
+
+  private async runEpochs(): Promise<unknown> {
+    const { repairer, hooks, policy } = this;
     if (repairer.comm.rank === 0) hooks.redundant(-1);
-    for (;;) {
+    for (let repairs = 0, unplanned = 0;; repairs++) {
       const epoch = new Epoch(repairer.comm, repairer.blanks);
-      const plan = await this.plan(epoch).catch(epoch.breakOn);
+      const plan = await this.plan(epoch, repairs > 0).catch(epoch.breakOn);
       const isPlanned = await vote(repairer.comm, plan !== undefined);
       const surplus = isPlanned ? plan!.surplus : undefined;
       if (surplus?.includes(epoch.ids[epoch.rank])) {
         hooks.quit("the checkpoint that the job resumes from was made without it");
         return never();
       }
+      if ((unplanned = isPlanned ? 0 : unplanned + 1) > MAX_REPEATED_RECOVERIES) {
+        throw unrecoverable(
+          `ranks were lost during ${MAX_REPEATED_RECOVERIES} recoveries in a row`,
+        );
+      }
       if (isPlanned && surplus === undefined) {
         const result = await this.work(epoch, plan!).catch(epoch.breakOn);
+        this.waiting = "for the other ranks to leave their body, in order to recover";
         // A rank that passed the last barrier knows that all ranks have offered their values, so a
         // death after it does not matter.
         if (await vote(repairer.comm, result !== undefined, true)) {
@@ -109,52 +177,56 @@ export class RecoveryLoop {
       }
       epoch.break();
       if (policy.repair === "abort") throw unrecoverable('a rank was lost, and repair is "abort"');
+      if (!this.isFirst && policy.repair === "replace" && repairer.comm.getFailed().length > 0) {
+        throw unrecoverable(`a rank was lost in a second resilient(). ${ONLY_ONE}`);
+      }
       await repairer.repair(surplus !== undefined);
     }
   }
 
   /** Step 1. Under rollback "local" or "none" it also decides whether the survivors can resume. */
-  private async plan(epoch: Epoch): Promise<Plan> {
-    const { repairer, checkpoints, policy, hooks, context } = this;
+  private async plan(epoch: Epoch, hasRepaired: boolean): Promise<Plan> {
+    const { repairer, checkpoints, policy } = this;
     if (policy.rollback === "global") await this.abandonBody();
-    const report = await epoch.control.allreduce<EpochReport>({
-      history: this.history,
-      ids: repairer.ids,
-      checkpoint: checkpoints.checkpoint,
-      setup: checkpoints.setup,
-      fresh: context.origin === "rebuild" && this.history === undefined ? [epoch.rank] : [],
-      canResume: !this.isRestarting && this.logging?.isComplete !== false,
-      nonce: crypto.getRandomValues(new Uint32Array(2)).reduce((a, b) => a * 2 ** 20 + b),
-      cause: this.cause,
-    }, merge);
-    const past = report.history ?? firstHistory(hooks.program, repairer.comm.size, context.args);
-    const ids = epoch.ids = repairer.ids = report.ids ?? past.living;
+    this.waiting = "for the other ranks to enter resilient()";
+    const merging = epoch.control.allreduce(this.ownReport(epoch), merge);
+    if (hasRepaired) repairer.comm.during(AWAITING_NEWCOMERS, merging);
+    const report = await merging;
+    this.waiting = "for the other ranks, in order to restore a checkpoint";
+    const past = report.history!;
+    const everyone = [...Array(repairer.comm.size).keys()];
+    const known = report.ids ?? (past.living.length === everyone.length ? past.living : everyone);
+    const ids = epoch.ids = repairer.ids = policy.elastic ? report.ownIds : known;
     epoch.nonce = report.nonce;
     const living = new Set(epoch.livingIds);
     const fresh = new Set(report.fresh.map((rank) => ids[rank]));
     const lost = past.living.filter((id) => fresh.has(id) || !living.has(id));
-    const history = { ...past, epoch: past.epoch + 1, living: [...living] };
-    // A death before the first epoch got under way counts as a recovery too.
-    if (history.epoch === 0 && lost.length > 0) history.epoch++;
-    enforce(policy, history, lost, report.cause);
-    checkpoints.directory?.identify(history.identity);
-    await checkpoints.recover(epoch, report);
+    const isRepair = !policy.elastic || report.cause !== undefined;
+    const next = nextHistory(past, [...living], lost, isRepair);
+    // Progress is known only once the checkpoint is, but the other rules may end the program now.
+    enforce(policy, withProgress(past, next, Infinity), report.cause);
+    checkpoints.directory?.identify(next.identity);
+    await checkpoints.recover(epoch, report, past.epoch < 0);
+    const resumedRun = checkpoints.twoLevel?.resumedRun ?? past.resumedRun;
+    const history = { ...withProgress(past, next, checkpoints.number), resumedRun };
+    enforce(policy, history, report.cause);
     const owners = new Set(checkpoints.checkpoint?.owners ?? living);
-    const surplus = [...living].filter((id) => !owners.has(id));
+    const surplus = policy.elastic ? [] : [...living].filter((id) => !owners.has(id));
     if (surplus.length > 0) {
       if (policy.orShrink || ["shrink", "blank"].includes(policy.repair)) {
-        return { history, lost, resumes: false, surplus };
+        return { history, resumes: false, surplus };
       }
       const made = `checkpoint ${checkpoints.number} was made without ${nameRanks(surplus)}`;
       throw unrecoverable(`${made}, and this job may not shrink`);
     }
-    if (policy.rollback === "global") return { history, lost, resumes: false };
+    if (policy.rollback === "global") return { history, resumes: false };
     const isSetUp = policy.setup === undefined || checkpoints.setup !== undefined;
-    const wentBack = checkpoints.number < (report.checkpoint?.number ?? 0);
-    if (report.canResume && isSetUp && !wentBack) {
+    const wentBack = checkpoints.number < (report.checkpoint?.number ?? 0) ||
+      checkpoints.recovered?.isFallback;
+    if (report.canResume && isSetUp && !wentBack && fresh.size < living.size) {
       this.logging ??= new MessageLogging(policy);
       const resumes = await this.logging.prepare(epoch, checkpoints.number, lost);
-      if (resumes) return { history, lost, resumes };
+      if (resumes) return { history, resumes };
     }
     if (this.attempt && epoch.rank === epoch.living.find((rank) => !fresh.has(rank))) {
       const cause = isSetUp
@@ -166,19 +238,63 @@ export class RecoveryLoop {
     await this.abandonBody();
     this.logging = new MessageLogging(policy);
     await this.logging.prepare(epoch, checkpoints.number, []);
-    return { history, lost, resumes: false };
+    return { history, resumes: false };
+  }
+
+  private ownReport(epoch: Epoch): EpochReport {
+    const { checkpoints, hooks, policy } = this;
+    return {
+      history: this.history ?? this.recalledHistory(),
+      ids: this.repairer.ids,
+      ownIds: policy.elastic ? [hooks.id!] : [],
+      checkpoint: checkpoints.checkpoint,
+      setup: checkpoints.setup,
+      fresh: this.isNewcomer && this.history === undefined ? [epoch.rank] : [],
+      canResume: !this.isRestarting && this.logging?.isComplete !== false,
+      usesCache: checkpoints.twoLevel !== undefined,
+      nonce: crypto.getRandomValues(new Uint32Array(2)).reduce((a, b) => a * 2 ** 20 + b),
+      cause: this.cause,
+    };
+  }
+
+  /**
+   * What a new rank knows of the past: what the supervisor was last told. Any rank that has worked
+   * knows at least as much.
+   */
+  private recalledHistory(): RecoveryHistory {
+    const { past, restarts = 0 } = this.isWhole && this.hooks.recollection || {};
+    const known = past as RecoveryHistory | undefined;
+    if (known === undefined) return this.firstHistory(this.repairer.comm.size);
+    // Each restart but this one has used up an epoch that the supervisor never heard of.
+    const unheard = Math.max(0, restarts - 1);
+    return { ...known, epoch: known.epoch + unheard, recoveries: known.recoveries + unheard };
+  }
+
+  private firstHistory(size: number): RecoveryHistory {
+    return firstHistory(this.hooks.program, size, this.context.args, this.policy.elastic);
+  }
+
+  private explainWaits(waits: Wait[]): Wait[] {
+    if (waits.length === 0) return waits;
+    if (this.waiting !== undefined) return [[this.waiting]];
+    if (this.checkpointer.isSaving) return [["in checkpoint() for the other ranks"]];
+    return this.logging?.explainWaits(waits) ?? waits;
   }
 
   /** Step 3. The result has no `value` in a replacement that came after the others had finished. */
-  private async work(epoch: Epoch, { history, lost, resumes }: Plan): Promise<{ value?: unknown }> {
+  private async work(epoch: Epoch, { history, resumes }: Plan): Promise<{ value?: unknown }> {
     const { checkpoints, policy, hooks, logging } = this;
     const isFresh = this.history === undefined;
     [this.history, this.isRestarting, this.cause] = [history, false, undefined];
-    checkpoints.prune();
-    const recoveries = history.epoch;
+    checkpoints.prune(epoch);
+    if (this.isWhole && policy.usesCache && epoch.rank === epoch.living[0]) hooks.record(history);
+    const { recoveries, lost } = history;
+    const isRepair = recoveries > this.repairs.recoveries && (lost.length > 0 || !policy.elastic);
+    if (isRepair) this.checkpointer.interval.failed();
+    this.waiting = undefined;
     this.repairs.recoveries = recoveries;
     this.repairs.lost = lost.length > 0 ? lost : checkpoints.recovered?.missing ?? [];
-    for (const handler of recoveries > 0 ? policy.onRepair : []) {
+    for (const handler of isRepair ? policy.onRepair : []) {
       await handler({ lost: [...lost], recoveries, size: epoch.living.length });
     }
     logging?.bind(epoch);
@@ -198,9 +314,10 @@ export class RecoveryLoop {
       }
     } else if (this.isMain) await hooks.offer(history.epoch, outcome.value);
     logging?.finish();
+    this.waiting = "for the other ranks to finish, since its own body has returned";
     // Checkpoints use `control` too, so a rank that takes one more checkpoint than the others meets
     // this barrier and gets a `MISMATCH` error.
-    await (policy.rollback === "none" ? epoch.open("end") : epoch.control).barrier();
+    await (policy.rollback === "none" ? epoch.open("end") : epoch.control).collectiveAs("return");
     return "value" in outcome ? outcome : {};
   }
 
@@ -229,36 +346,26 @@ export class RecoveryLoop {
 
   private enter(epoch: Epoch, rejoins: boolean): Attempt {
     const strategy = this.logging ?? new GlobalRollback(epoch, "body");
-    const { checkpoints, context, repairs, policy } = this;
+    const { checkpoints, checkpointer, context, repairs, policy } = this;
     const comm = strategy.open(worldOf(epoch));
-    const open = (descriptor: CommDescriptor): Communicator =>
-      descriptor.name === 0 ? comm : strategy.open(descriptor);
+    const caller = { strategy, comms: [comm], id: epoch.ids[epoch.rank] };
+    const open = (descriptor: CommDescriptor): Communicator => {
+      if (descriptor.name === 0) return comm;
+      caller.comms.push(strategy.open(descriptor));
+      return caller.comms.at(-1)!;
+    };
     return new Attempt(this.body, {
       comm,
       context,
       repairs,
       rejoins,
       setup: checkpoints.setupPart && unpackSetup(checkpoints.setupPart, open),
-      id: epoch.ids[epoch.rank],
+      id: caller.id,
       parts: checkpoints.recovered?.parts ?? new Map(),
       savesOnFailure: policy.repair === "abort" && checkpoints.directory !== undefined,
-      checkpoint: (part) => this.checkpoint(strategy, part),
+      checkpoint: (state) => checkpointer.save(caller, state, false),
+      checkpointIfDue: (state) => checkpointer.saveIfDue(caller, state),
     });
-  }
-
-  private async checkpoint(strategy: RollbackStrategy, part: Uint8Array): Promise<void> {
-    if (this.isSaving) throw new RangeError("Cannot checkpoint: the last one has not been awaited");
-    const number = this.checkpoints.number + 1;
-    this.isSaving = true;
-    try {
-      await strategy.checkpoint(number, async (epoch) => {
-        await this.checkpoints.save(epoch, strategy.balance, number, part);
-        this.history!.lastCheckpointEpoch = this.history!.epoch;
-        this.reportRedundant(epoch);
-      });
-    } finally {
-      this.isSaving = false;
-    }
   }
 
   /** Tells the supervisor that the program could now survive the loss of a node. */
@@ -276,8 +383,9 @@ export class RecoveryLoop {
   private async abort(epoch: Epoch): Promise<never> {
     const { repairer, checkpoints, attempt } = this;
     epoch.break();
-    await attempt?.outcome;
-    const part = attempt?.stateAtFailure();
+    await attempt?.end();
+    const state = attempt?.stateAtFailure();
+    const part = state && concat(encodeState(state));
     await this.abandonBody();
     await repairer.repair();
     const missing = epoch.ids.filter((id) => !repairer.ids!.includes(id));
@@ -286,7 +394,7 @@ export class RecoveryLoop {
     const isSaved = part !== undefined && newest !== undefined;
     // A regular checkpoint with this number may have been under way, and its files must not mix in.
     epoch.nonce++;
-    if (isSaved) await checkpoints.directory!.save(epoch, newest + 1, part, missing);
+    if (isSaved) checkpoints.directory!.write(epoch, newest + 1, part, missing);
     const hint = await vote(repairer.comm, isSaved, true)
       ? ". The survivors have saved their state: run the same command again"
       : checkpoints.directory && newest

@@ -27,6 +27,7 @@ export class Repairer {
   async repair(mustShrink = false): Promise<void> {
     const { repair, sparesOnly, orShrink } = this.policy;
     if (repair === "blank") return void (this.blanks = new Set(await this.comm.validate()));
+    if (this.policy.elastic) return await this.resize();
     if (repair !== "replace" || mustShrink) return await this.shrink();
     try {
       this.adopt(await this.comm.rebuild({ sparesOnly }));
@@ -35,6 +36,20 @@ export class Repairer {
       if (code !== "SPAWN_FAILED") throw error;
       if (!orShrink) throw unrecoverable(`no replacement can be had. ${message}`);
       await this.shrink();
+    }
+  }
+
+  /** Drops the lost ranks, and takes in the spares. All survivors succeed or fail in that alike. */
+  private async resize(): Promise<void> {
+    await this.shrink();
+    try {
+      this.adopt(await this.comm.grow());
+    } catch (error) {
+      // The next epoch finds any death that has interfered.
+      const { code } = error as SkeinError;
+      if (!["PROC_FAILED", "REVOKED", "COLLECTIVE_FAILED", "SPAWN_FAILED"].includes(code)) {
+        throw error;
+      }
     }
   }
 

@@ -1,4 +1,5 @@
 import type { Program } from "../../program/rank/rank.ts";
+import { IS_RESILIENT } from "../../program/rank/recovery_hooks.ts";
 import { show } from "../../wire/errors.ts";
 import type { Body } from "./attempt.ts";
 import { checkPolicy, type ResilientOptions } from "./options.ts";
@@ -9,7 +10,8 @@ import { RecoveryLoop } from "./recovery_loop.ts";
  * enters `body` again with the last checkpoint in `run.restored`.
  *
  * The program rejects with the code `UNRECOVERABLE` if the options forbid a further recovery, with
- * `DATA_LOST` if a checkpoint is gone, and with any exception of `body` that is not a failure.
+ * `DATA_LOST` if a checkpoint is gone from a store that the options name, and with any exception of
+ * `body` that is not a failure.
  *
  * ```ts
  * export default resilient(async (comm, run: Run<State>) => {
@@ -39,5 +41,5 @@ export function resilient<T, State = unknown, Setup = undefined>(
     const loop = new RecoveryLoop(body as Body<T, unknown, unknown>, policy, world, context);
     return loop.run(program) as Promise<T>;
   };
-  return program;
+  return Object.defineProperty(program, IS_RESILIENT, { value: true });
 }

@@ -7,8 +7,8 @@ import * as errors from "../../wire/errors.ts";
 import { JobFailedError } from "../../wire/errors.ts";
 import { MAX_BUNDLE_BYTES } from "../../wire/limits.ts";
 import { EXTENSIONS } from "../modules/import_map.ts";
-import { sha256 } from "../storage/sha256.ts";
-import { needsAddon, packageAround, PackageFiles } from "./packages.ts";
+import { hashOfSources, sha256 } from "../storage/sha256.ts";
+import { isInstalled, needsAddon, packageAround, PackageFiles } from "./packages.ts";
 import { FETCHED, OWN, resolver } from "./resolver.ts";
 import { FILES_KEY, packCode } from "./shipped_code.ts";
 
@@ -31,6 +31,7 @@ export { createRng } from ${JSON.stringify(OWN.rng)};
 export const defineJob = (job) => job;
 const refuse = () => { throw new Error('Shipped code cannot start a job. Put the call under "if (import.meta.main)"'); };
 export { refuse as runJob, refuse as openPool, refuse as launch };`;
+const PROGRAM_SHIM = `${SHIM}\nexport * from ${JSON.stringify(OWN.recovery)};`;
 
 /** A rank must throw and catch the same classes as the runtime that it runs in. */
 const RUNTIME_ERRORS: esbuild.Plugin = {
@@ -206,7 +207,7 @@ async function ship(module: string, shim: string, plugins: esbuild.Plugin[]): Pr
 }
 
 export function bundleProgram(module: string): Promise<Uint8Array> {
-  return ship(module, `${SHIM}\nexport * from ${JSON.stringify(OWN.recovery)};`, [RUNTIME_ERRORS]);
+  return ship(module, PROGRAM_SHIM, [RUNTIME_ERRORS]);
 }
 
 export function bundleJob(module: string): Promise<Uint8Array> {
@@ -217,11 +218,19 @@ export function bundleJob(module: string): Promise<Uint8Array> {
  * The hash by which a journal knows a job's code. It is of the files and not of a bundle, so that a
  * journal outlasts an upgrade of Skein or of the bundler. Which files count must never change.
  */
-export async function sourceHash(module: string): Promise<string> {
-  const { metafile } = await buildModule(module, { plugins: [resolver(module, SHIM, false)] });
-  return sha256(
-    usersFiles(metafile, module).map((path) => sha256(readFileSync(path))).sort().join(),
-  );
+export function sourceHash(module: string): Promise<string> {
+  return hashOfFiles(module, SHIM, () => true);
+}
+
+/** The hash that `importFromSnapshot` gives for a program, which leaves installed packages out. */
+export function programHash(module: string): Promise<string> {
+  return hashOfFiles(module, PROGRAM_SHIM, (url) => url === module || !isInstalled(url));
+}
+
+async function hashOfFiles(module: string, shim: string, counts: (url: string) => boolean) {
+  const { metafile } = await buildModule(module, { plugins: [resolver(module, shim, false)] });
+  const files = usersFiles(metafile, module).filter((path) => counts(pathToFileURL(path).href));
+  return hashOfSources(files.map((path) => sha256(readFileSync(path))));
 }
 
 /** Ends the bundler's helper process. */

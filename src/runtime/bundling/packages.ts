@@ -21,6 +21,10 @@ const INSTALLED = /\/node_modules\/|\/npm\/[^/]+\/(@[^/]+\/)?[^/]+\/\d[^/]*\//;
 /** Files that a package is unlikely to read, unless its code names them. */
 const NOT_READ = /\.([cm]?[jt]sx?|map|md|markdown|flow|zip|tgz|gz|node)$|^(licen[cs]e|changelog)/i;
 
+export function isInstalled(url: string): boolean {
+  return INSTALLED.test(url);
+}
+
 export function packageAround(file: string): Package | undefined {
   for (const url of foldersAbove(pathToFileURL(file).href)) {
     if (!INSTALLED.test(url.pathname) || url.pathname.endsWith("/node_modules/")) return undefined;

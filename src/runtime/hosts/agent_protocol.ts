@@ -35,6 +35,8 @@ export type JoinPool = (
 export type FromAgent =
   | Greeting
   | { type: "beat" }
+  /** The host has been asked to leave, and starts no more nodes. */
+  | { type: "leaving" }
   | { type: "poolEnded"; ending: PoolEnding }
   | { type: "message"; node: number; message: unknown }
   | { type: "exited"; node: number; reason: string }

@@ -25,6 +25,7 @@ export interface Host {
   /** Whether it needs the program shipped. */
   readonly isRemote: boolean;
   readonly isAlive: boolean;
+  readonly isLeaving?: boolean;
   listening: ListenAddresses;
   startNode<FromNode, ToNode>(request: NodeRequest<FromNode>): NodeHandle<ToNode>;
   /** Resolves when its nodes have ended and their output has been passed on. */

@@ -19,6 +19,7 @@ const CLOSE_MS = 2000;
 
 export class RemoteHost implements Host {
   readonly isRemote = true;
+  isLeaving = false;
   listening: ListenAddresses = {};
   /** Rejects, naming the host, if no agent of this version answers in time. */
   readonly greeted: Promise<Greeting>;
@@ -64,6 +65,7 @@ export class RemoteHost implements Host {
       } else if (message.type === "message") this.nodes.get(message.node)?.message(message.message);
       else if (message.type === "exited") this.exited(message.node, message.reason, true);
       else if (message.type === "poolEnded") this.poolEnding?.resolve(message.ending);
+      else if (message.type === "leaving") this.isLeaving = true;
       else if (message.type !== "beat") {
         shown[message.type === "stdout" ? "stdout" : "stderr"](message.lines);
       }

@@ -30,6 +30,7 @@ async function probe(
   addresses: string[],
   what: string,
 ): Promise<{ address: string; localHost: string }> {
+  let refusals = 0;
   const attempts = addresses.filter((address) => !isWebSocket(address)).map((address) =>
     new Promise<{ address: string; localHost: string }>((resolve, reject) => {
       const socket = connect(splitMultiaddr(address));
@@ -39,11 +40,10 @@ async function probe(
         reject(`${describeAddress(address)} (${cause})`);
       };
       const timer = setTimeout(() => fail("no answer"), PROBE_TIMEOUT_MS);
-      socket.on(
-        "error",
-        ({ code, message }: NodeJS.ErrnoException) =>
-          fail(code === "ECONNREFUSED" ? "nothing listens there" : code ?? message),
-      );
+      socket.on("error", ({ code, message }: NodeJS.ErrnoException) => {
+        if (code === "ECONNREFUSED") refusals++;
+        fail(code === "ECONNREFUSED" ? "nothing listens there" : code ?? message);
+      });
       socket.on("connect", () => {
         resolve({ address, localHost: socket.localAddress! });
         fail("");
@@ -54,7 +54,11 @@ async function probe(
     return await Promise.any(attempts);
   } catch (error) {
     const tried = (error as AggregateError).errors.slice(0, 4).join(", ") || "no address";
-    throw new SkeinError("POOL_GONE", `The ${what} is gone, or cannot be reached: tried ${tried}`);
+    const message = `The ${what} is gone, or cannot be reached: tried ${tried}`;
+    const isRefused = refusals === attempts.length;
+    throw Object.defineProperty(new SkeinError("POOL_GONE", message), "isRefused", {
+      value: isRefused,
+    });
   }
 }
 
@@ -82,4 +86,20 @@ export async function handshakeWith<T>(
       await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
     }
   }
+}
+
+/**
+ * Returns a test of whether the process that now listens at `addresses` has ended. Only an address
+ * that has answered can show that, and only if no other answers still. A loopback address that was
+ * never the process's own, for one, refuses whether the process lives or not.
+ */
+export async function watchListener(addresses: string[]): Promise<() => Promise<boolean>> {
+  const [answered] = await Promise.allSettled([probe(addresses, "process")]);
+  return async () => {
+    if (answered.status === "rejected") return false;
+    const [own, any] = await Promise.allSettled(
+      [[answered.value.address], addresses].map((some) => probe(some, "process")),
+    );
+    return own.status === "rejected" && own.reason.isRefused && any.status === "rejected";
+  };
 }

@@ -14,6 +14,13 @@ const [stdout, stderr] = (["stdout", "stderr"] as const).map((name, at) =>
     : (bytes: Uint8Array): number => writeSync(at + 1, bytes)
 );
 
+let closedOutputHandler: (() => void) | undefined;
+
+/** Calls `handler` whenever a write finds that nobody reads standard output any more. */
+export function onClosedOutput(handler: () => void): void {
+  closedOutputHandler = handler;
+}
+
 /** Blocks while the reader is slow, which in turn holds up the ranks that print. */
 export function writeAll(stream: StreamName, bytes: Uint8Array): void {
   for (let at = 0; at < bytes.length;) {
@@ -21,7 +28,7 @@ export function writeAll(stream: StreamName, bytes: Uint8Array): void {
       at += (stream === "stdout" ? stdout : stderr)(bytes.subarray(at));
     } catch (error) {
       const { code } = error as NodeJS.ErrnoException;
-      if (code === "EPIPE") return;
+      if (code === "EPIPE") return stream === "stdout" ? closedOutputHandler?.() : undefined;
       // Whoever shares the pipe may have made it non-blocking.
       if (code !== "EAGAIN") throw error;
       Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1);

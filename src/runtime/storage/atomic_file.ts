@@ -1,5 +1,14 @@
 /** Replaces a file so that a reader, even after a crash, finds it whole or as it was before. */
-import { closeSync, fsync, fsyncSync, openSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import {
+  closeSync,
+  fsync,
+  fsyncSync,
+  openSync,
+  promises,
+  renameSync,
+  rmSync,
+  writeFileSync,
+} from "node:fs";
 import { dirname } from "node:path";
 import process from "node:process";
 
@@ -10,6 +19,8 @@ export interface AtomicOptions {
   /** Whether the file must also survive a loss of power. */
   isDurable?: boolean;
 }
+
+const WRITE_BYTES = 4 * 2 ** 20;
 
 type Contents = readonly (Uint8Array | string)[];
 
@@ -53,6 +64,32 @@ export async function replaceFile(
   options: AtomicOptions,
 ): Promise<void> {
   for (const fd of steps(path, contents, options)) await syncFile(fd);
+}
+
+/**
+ * Replaces a file durably. All of the I/O is asynchronous, so that a slow disk cannot hold up a
+ * thread that must answer heartbeats.
+ */
+export async function replaceLargeFile(
+  path: string,
+  contents: readonly Uint8Array[],
+  { tag = process.pid, mode }: Omit<AtomicOptions, "isDurable">,
+): Promise<void> {
+  const temporary = `${path}.${tag}.tmp`;
+  try {
+    await using file = await promises.open(temporary, "w", mode);
+    for (const content of contents) {
+      for (let at = 0; at < content.length;) {
+        at += (await file.write(content.subarray(at, at + WRITE_BYTES))).bytesWritten;
+      }
+    }
+    await file.sync();
+    await promises.rename(temporary, path);
+  } finally {
+    await promises.rm(temporary, { force: true });
+  }
+  await using folder = await promises.open(dirname(path), "r");
+  await folder.sync();
 }
 
 export function syncFile(fd: number): Promise<void> {

@@ -2,9 +2,10 @@
  * The form of every file that Skein stores: the line `skein-<kind> <version>`, a line with the
  * SHA-256 of the rest, and a record in the message encoding.
  */
-import { fromBytes, toBytes } from "../../wire/codec.ts";
+import { bytesOf } from "../../wire/bytes.ts";
+import { fromBytes, toBytes, toPieces } from "../../wire/codec.ts";
 import type { Validator } from "../../wire/validators.ts";
-import { sha256 } from "./sha256.ts";
+import { sha256, sha256InSlices } from "./sha256.ts";
 
 export interface FileFormat {
   kind: "journal" | "checkpoint";
@@ -13,13 +14,37 @@ export interface FileFormat {
 }
 
 /** The file's contents, in parts. */
-export function encodeFile({ kind, version }: FileFormat, record: unknown): Uint8Array[] {
+export function encodeFile(format: FileFormat, record: unknown): Uint8Array[] {
   const body = toBytes(record);
-  return [new TextEncoder().encode(`skein-${kind} ${version}\n${sha256(body)}\n`), body];
+  return [headerOf(format, sha256(body)), body];
+}
+
+/** As `encodeFile`, but does not block the thread, or copy the record's large arrays. */
+export async function encodeLargeFile(format: FileFormat, record: unknown): Promise<Uint8Array[]> {
+  const body = toPieces(record);
+  return [headerOf(format, await sha256InSlices(body)), ...body];
 }
 
 /** Throws what is wrong with the file. */
 export function decodeFile<Record>(format: FileFormat, file: Uint8Array): Record {
+  const { checksum, body } = split(format, file);
+  return recordIn(format, body, sha256(body) === checksum);
+}
+
+/** As `decodeFile`, but does not block the thread while it checks the checksum. */
+export async function decodeLargeFile<Record>(
+  format: FileFormat,
+  file: Uint8Array,
+): Promise<Record> {
+  const { checksum, body } = split(format, file);
+  return recordIn(format, body, await sha256InSlices([body]) === checksum);
+}
+
+function headerOf({ kind, version }: FileFormat, checksum: string): Uint8Array {
+  return new TextEncoder().encode(`skein-${kind} ${version}\n${checksum}\n`);
+}
+
+function split(format: FileFormat, file: Uint8Array): { checksum?: string; body: Uint8Array } {
   const start = new TextDecoder("utf-8", { ignoreBOM: true }).decode(file.subarray(0, 100));
   const [header, kind, version, checksum] =
     /^skein-(\w+) ([1-9]\d*)\n(?:([0-9a-f]{64})\n)?/.exec(start) ?? [];
@@ -27,8 +52,11 @@ export function decodeFile<Record>(format: FileFormat, file: Uint8Array): Record
   if (Number(version) > format.version) {
     throw new Error(`it has version ${version}, from a newer Skein`);
   }
-  const body = new Uint8Array(file.subarray(header!.length));
-  if (sha256(body) !== checksum) throw new Error("it is torn or damaged: the checksum is wrong");
+  return { checksum, body: bytesOf(file).subarray(header!.length) };
+}
+
+function recordIn<Record>(format: FileFormat, body: Uint8Array, isIntact: boolean): Record {
+  if (!isIntact) throw new Error("it is torn or damaged: the checksum is wrong");
   try {
     const record = fromBytes(body);
     if (format.isValid(record)) return record as Record;

@@ -1,4 +1,8 @@
 import { createHash } from "node:crypto";
+import { setImmediate } from "node:timers/promises";
+
+/** About a millisecond of hashing. */
+const SLICE_BYTES = 2 ** 20;
 
 export function sha256(bytes: Uint8Array | string): string {
   return createHash("sha256").update(bytes).digest("hex");
@@ -9,4 +13,21 @@ export function sha256Of(pieces: Iterable<Uint8Array>): string {
   const hash = createHash("sha256");
   for (const piece of pieces) hash.update(piece);
   return hash.digest("hex");
+}
+
+/** As `sha256Of`, but lets the thread do other work after each slice. */
+export async function sha256InSlices(pieces: Iterable<Uint8Array>): Promise<string> {
+  const hash = createHash("sha256");
+  for (const piece of pieces) {
+    for (let at = 0; at < piece.length; at += SLICE_BYTES) {
+      if (at > 0) await setImmediate();
+      hash.update(piece.subarray(at, at + SLICE_BYTES));
+    }
+  }
+  return hash.digest("hex");
+}
+
+/** The identity of some code, from the hashes of its files. Journals store it. */
+export function hashOfSources(hashes: string[]): string {
+  return sha256(hashes.toSorted().join());
 }

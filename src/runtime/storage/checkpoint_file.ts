@@ -1,18 +1,26 @@
 /** One rank's part of a checkpoint on disk. */
 import * as fs from "node:fs";
 import { dirname } from "node:path";
-import { replaceFileSync } from "../../runtime/storage/atomic_file.ts";
-import { decodeFile, encodeFile, type FileFormat } from "../../runtime/storage/checksummed_file.ts";
 import { bytes, listOf, natural, number, record, text } from "../../wire/validators.ts";
-import type { CheckpointId } from "./store.ts";
+import { replaceFileSync, replaceLargeFile } from "./atomic_file.ts";
+import {
+  decodeFile,
+  decodeLargeFile,
+  encodeFile,
+  encodeLargeFile,
+  type FileFormat,
+} from "./checksummed_file.ts";
 
 /** What a file holds. The field names are stored, so changing one needs a new version. */
-export interface CheckpointRecord extends CheckpointId {
-  /** Identifies the program that wrote the file, with its arguments and its size. */
+export interface CheckpointRecord {
+  /** Identifies the program that wrote the file, with its arguments. */
   identity: string;
   /** Tells the parts of one checkpoint from those of another try with the same number. */
   nonce: number;
-  /** The id of the rank that wrote it. */
+  number: number;
+  /** The ids of the ranks that were alive when the checkpoint was taken. */
+  owners: number[];
+  /** The id of the rank whose state this is. */
   owner: number;
   /** The owners that died before they could save, in a checkpoint taken at a failure. */
   missing: number[];
@@ -20,9 +28,10 @@ export interface CheckpointRecord extends CheckpointId {
   part: Uint8Array;
 }
 
+/** Version 2 has the record of version 1, but its state may hold views that share a buffer. */
 const CHECKPOINT: FileFormat = {
   kind: "checkpoint",
-  version: 1,
+  version: 2,
   isValid: record({
     identity: text,
     nonce: number,
@@ -35,12 +44,22 @@ const CHECKPOINT: FileFormat = {
 };
 
 /** Writes atomically: after a crash the file is either complete or as it was before. */
-export function writeRecord(path: string, stored: CheckpointRecord): void {
+export function writeRecordSync(path: string, stored: CheckpointRecord): void {
   fs.mkdirSync(dirname(path), { recursive: true });
   replaceFileSync(path, encodeFile(CHECKPOINT, stored), { tag: stored.nonce, isDurable: true });
 }
 
 /** Throws an error that says what is wrong if the file is damaged or of another format. */
-export function readRecord(path: string): CheckpointRecord {
+export function readRecordSync(path: string): CheckpointRecord {
   return decodeFile(CHECKPOINT, fs.readFileSync(path));
+}
+
+/** Writes a file that only this user may read, and lets the thread go on meanwhile. */
+export async function writeRecord(path: string, stored: CheckpointRecord, tag: number) {
+  await replaceLargeFile(path, await encodeLargeFile(CHECKPOINT, stored), { tag, mode: 0o600 });
+}
+
+/** As `readRecordSync`, but lets the thread go on meanwhile. */
+export async function readRecord(path: string): Promise<CheckpointRecord> {
+  return await decodeLargeFile(CHECKPOINT, await fs.promises.readFile(path));
 }

@@ -1,0 +1,119 @@
+/**
+ * The checkpoint files of one run in this host's cache folder:
+ * `checkpoints/PROGRAM/RUN/NUMBER-NONCE-COUNT-OWNER.checkpoint`. Several nodes use the folder at
+ * once, so any file may vanish at any moment.
+ */
+import * as fs from "node:fs/promises";
+import { dirname, join } from "node:path";
+import { readRecord, writeRecord } from "../../runtime/storage/checkpoint_file.ts";
+import { CHECKPOINT_AGE_MS, EARLIER_RUNS_KEPT, FREE_DISK_BYTES } from "../../wire/limits.ts";
+import { type CachedPart, type CacheWrite, parseRun } from "./cache.ts";
+
+const FILE = /^(\d{1,15})-(\d{1,16})-(\d{1,5})-(\d{1,9})\.checkpoint(\.\d+\.tmp)?$/;
+
+const ignore = (): undefined => undefined;
+const namesIn = (folder: string): Promise<string[]> => fs.readdir(folder).catch(() => []);
+const remove = (path: string): Promise<void> =>
+  fs.rm(path, { recursive: true, force: true }).catch(ignore);
+
+export class CacheFiles {
+  /** The folder of all programs. */
+  readonly root: string;
+
+  constructor(cache: string, readonly program: string, readonly run: string) {
+    this.root = join(cache, "checkpoints");
+  }
+
+  async list(): Promise<CachedPart[]> {
+    const parts: CachedPart[] = [];
+    for (const run of await this.runs()) {
+      for (const name of await namesIn(this.folderOf(run))) {
+        const [, ...fields] = FILE.exec(name) ?? [];
+        if (fields.length === 0 || fields[4] !== undefined) continue;
+        const [number, nonce, count, owner] = fields.map(Number);
+        const stats = await fs.stat(join(this.folderOf(run), name)).catch(ignore);
+        if (stats) parts.push({ run, number, nonce, count, owner, bytes: stats.size });
+      }
+    }
+    return parts;
+  }
+
+  /** Throws what is wrong with the file, and removes it so that it can be written again. */
+  async read(wanted: CachedPart): Promise<Uint8Array> {
+    const path = this.pathOf(wanted);
+    try {
+      const { identity, number, nonce, owner, part } = await readRecord(path);
+      const isIt = identity === this.program && number === wanted.number &&
+        nonce === wanted.nonce && owner === wanted.owner && part.length <= wanted.bytes;
+      if (isIt) return part;
+      throw new Error("it belongs to another checkpoint");
+    } catch (error) {
+      if (!("code" in (error as Error))) await remove(path);
+      throw error;
+    }
+  }
+
+  /** `tag` must differ between all writers on this host. */
+  async write(write: CacheWrite, tag: number): Promise<void> {
+    const { number, nonce, owners, removesNumbers: [from, below] = [0, 0], removesRun } = write;
+    const { run, program: identity } = this;
+    const folder = this.folderOf(run);
+    if (removesRun !== undefined) await remove(this.folderOf(removesRun));
+    for (const name of await namesIn(folder)) {
+      const older = Number(FILE.exec(name)?.[1]);
+      if (older >= from && older < below) await remove(join(folder, name));
+    }
+    await fs.mkdir(folder, { recursive: true, mode: 0o700 });
+    for (const [owner, part] of write.parts) {
+      const path = this.pathOf({ run, number, nonce, count: owners.length, owner });
+      if (await fs.stat(path).catch(ignore)) continue;
+      const { bavail, blocks, bsize } = await fs.statfs(folder);
+      const spare = bavail * bsize - Math.min(FREE_DISK_BYTES, blocks * bsize / 20);
+      if (blocks > 0 && spare < part.length) throw new Error("its disk is full");
+      await writeRecord(path, { identity, nonce, number, owners, owner, missing: [], part }, tag);
+    }
+  }
+
+  /** Removes the runs of any program that have aged out, and the oldest of this command's. */
+  async removeOld(): Promise<void> {
+    const earlier = await this.earlierRuns();
+    for (const run of earlier.slice(EARLIER_RUNS_KEPT)) await remove(this.folderOf(run));
+    for (const program of await namesIn(this.root)) {
+      const folder = join(this.root, program);
+      for (const run of await namesIn(folder)) {
+        const stats = await fs.stat(join(folder, run)).catch(ignore);
+        if (!stats || Date.now() - stats.mtimeMs < CHECKPOINT_AGE_MS) continue;
+        await remove(join(folder, run));
+        await fs.rmdir(folder).catch(ignore);
+      }
+    }
+  }
+
+  /** After a success: removes this run, the one that it resumed, and this command's earlier ones. */
+  async discard(resumedRun?: string): Promise<void> {
+    const runs = [this.run, ...await this.earlierRuns(), ...resumedRun ? [resumedRun] : []];
+    for (const run of runs) if (parseRun(run)) await remove(this.folderOf(run));
+    await fs.rmdir(dirname(this.folderOf(this.run))).catch(ignore);
+  }
+
+  private async runs(): Promise<string[]> {
+    return (await namesIn(join(this.root, this.program))).filter(parseRun);
+  }
+
+  /** The runs that started before this one in the same folder and at the same size, newest first. */
+  private async earlierRuns(): Promise<string[]> {
+    const own = parseRun(this.run)!;
+    return (await this.runs()).filter((run) => {
+      const { origin, ranks, startedAtMs } = parseRun(run)!;
+      return origin === own.origin && ranks === own.ranks && startedAtMs < own.startedAtMs;
+    }).sort((a, b) => parseRun(b)!.startedAtMs - parseRun(a)!.startedAtMs);
+  }
+
+  private folderOf(run: string): string {
+    return join(this.root, this.program, run);
+  }
+
+  private pathOf({ run, number, nonce, count, owner }: Omit<CachedPart, "bytes">): string {
+    return join(this.folderOf(run), `${number}-${nonce}-${count}-${owner}.checkpoint`);
+  }
+}

@@ -1,0 +1,147 @@
+/**
+ * A node's end of its ranks' requests to the cache folder. It answers every request, even if the
+ * disk hangs on a read. A request may come from a sandbox, so nothing in it is trusted.
+ */
+import { chunksOf, type MessageChunk, Reassembly } from "../../runtime/node/chunked_messages.ts";
+import { cacheFolder } from "../../runtime/storage/cache_folder.ts";
+import { malformed, messageOf } from "../../wire/errors.ts";
+import type { ActorId } from "../../wire/ids.ts";
+import { CACHE_BYTES_PER_MS, CACHE_TIMEOUT_MS, MAX_CACHE_REQUESTS } from "../../wire/limits.ts";
+import * as is from "../../wire/validators.ts";
+import { type CacheAnswer, type CacheRequest, parseRun } from "./cache.ts";
+import type { CacheChunk } from "./cache_client.ts";
+import { CacheFiles } from "./cache_files.ts";
+
+export interface CacheServerIo {
+  answer(actor: ActorId, chunk: CacheChunk): void;
+  /** Has the supervisor print `text`, unless it has printed another notice with this key. */
+  notify(key: string, text: string): void;
+}
+
+const isRun: is.Validator = (value) => is.text(value) && parseRun(value as string) !== undefined;
+const isKey: is.Validator = (value) => is.text(value) && /^[0-9a-f]{40}$/.test(value as string);
+const isPart: is.Validator = (value) =>
+  Array.isArray(value) && is.natural(value[0]) && is.bytes(value[1]);
+const common = { id: is.natural, program: isKey, run: isRun };
+const checkpoint = { number: is.natural, nonce: is.natural };
+const isRequest = is.union<CacheRequest>({
+  list: common,
+  read: {
+    ...common,
+    part: is.record({
+      ...checkpoint,
+      run: isRun,
+      count: is.natural,
+      owner: is.natural,
+      bytes: is.natural,
+    }),
+  },
+  write: {
+    ...common,
+    write: is.record({
+      ...checkpoint,
+      owners: is.listOf(is.natural),
+      parts: is.listOf(isPart),
+      removesNumbers: is.optional(is.listOf(is.natural, 2)),
+      removesRun: is.optional(isRun),
+    }),
+  },
+});
+
+export class CacheServer {
+  /** Set by the first request. All of a node's ranks belong to one run. */
+  private files: CacheFiles | undefined;
+  private readonly chunks = new Reassembly();
+  private readonly open = new Map<ActorId, number>();
+  /** Resolves when the writes so far have ended. They take turns, to spare this thread. */
+  private writing: Promise<unknown> = Promise.resolve();
+  private isDiscarded = false;
+
+  constructor(private readonly io: CacheServerIo) {}
+
+  /** Takes a piece of a sandbox's request. Throws if it is malformed. */
+  receive(actor: ActorId, chunk: MessageChunk): void {
+    this.chunks.add(actor, chunk, (request) => this.serve(actor, request));
+  }
+
+  /** Throws if the request is malformed. */
+  serve(actor: ActorId, request: unknown): void {
+    if (!isRequest(request)) throw malformed("a request to the cache has the wrong form");
+    const open = this.open.get(actor) ?? 0;
+    const answer = (value: CacheAnswer["value"]): void => {
+      for (const chunk of chunksOf({ id: request.id, value } satisfies CacheAnswer)) {
+        this.io.answer(actor, { type: "cache", chunk });
+      }
+    };
+    if (open >= MAX_CACHE_REQUESTS || this.isDiscarded) return answer(undefined);
+    if (this.files === undefined) {
+      this.files = new CacheFiles(cacheFolder(), request.program, request.run);
+      this.writing = this.files.removeOld();
+    }
+    this.open.set(actor, open + 1);
+    this.perform(this.files, actor, request).catch((error) => this.warn(request, error))
+      .then((value) => {
+        if (!this.open.has(actor)) return;
+        this.open.set(actor, this.open.get(actor)! - 1);
+        answer(value);
+      });
+  }
+
+  /** Call when a rank has ended. Its writes go on. */
+  forget(actor: ActorId): void {
+    this.open.delete(actor);
+    this.chunks.forget(actor);
+  }
+
+  /** Resolves once the writes so far have ended. */
+  async flushed(): Promise<void> {
+    await this.writing;
+  }
+
+  /** Removes a run's files after its success, and writes no more. */
+  async discard(program: string, run: string, resumedRun?: string): Promise<void> {
+    this.isDiscarded = true;
+    await this.writing;
+    if (!isKey(program) || !isRun(run)) return;
+    await new CacheFiles(cacheFolder(), program, run).discard(resumedRun);
+  }
+
+  private async perform(
+    files: CacheFiles,
+    actor: ActorId,
+    request: CacheRequest,
+  ): Promise<CacheAnswer["value"]> {
+    if (request.type === "list") return await withinTime(files.list(), 0);
+    if (request.type === "read") {
+      const bytes = await withinTime(files.read(request.part), request.part.bytes);
+      request.into?.set(bytes);
+      return request.into ? bytes.length : bytes;
+    }
+    const written = this.writing.then(async () => {
+      if (!this.isDiscarded) await files.write(request.write, actor);
+    });
+    this.writing = written.catch(() => {});
+    return await written.then(() => true as const);
+  }
+
+  private warn(request: CacheRequest, error: unknown): undefined {
+    const [where, cause] = [JSON.stringify(this.files!.root), messageOf(error)];
+    if (request.type === "read") {
+      const { number, owner } = request.part;
+      const text = `rank ${owner}'s part of checkpoint ${number} in ${where} is skipped: ${cause}`;
+      return void this.io.notify(text, text);
+    }
+    // Another run of the same command has succeeded, and has removed the folder under this write.
+    const { code, path } = error as NodeJS.ErrnoException;
+    if (code === "ENOENT" && path?.endsWith(".tmp")) return;
+    const outcome = "The program goes on with its copies in memory, but may not be able to resume";
+    this.io.notify("cache", `cannot keep checkpoints in ${where}: ${cause}. ${outcome}`);
+  }
+}
+
+function withinTime<T>(work: Promise<T>, bytes: number): Promise<T> {
+  const { promise: late, reject } = Promise.withResolvers<never>();
+  const limitMs = CACHE_TIMEOUT_MS + bytes / CACHE_BYTES_PER_MS;
+  const timer = setTimeout(() => reject(new Error("its disk does not answer")), limitMs);
+  return Promise.race([work, late]).finally(() => clearTimeout(timer));
+}

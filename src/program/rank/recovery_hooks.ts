@@ -1,0 +1,73 @@
+/** What `resilient` and the supervisor tell each other, through the rank that it runs on. */
+import type { CheckpointCache } from "../checkpoints/cache.ts";
+import type { HostNews } from "./host_news.ts";
+import type { Wait } from "./waits.ts";
+
+/** The key of a rank's `RecoveryHooks` on its context. Shipped code has its own copy of Skein. */
+export const HOOKS: unique symbol = Symbol.for("skein.supervision");
+/** Marks a function that `resilient` has made. */
+export const IS_RESILIENT: unique symbol = Symbol.for("skein.resilient");
+/**
+ * Marks the error that ends the sleeps of a body which has been given up. If nothing catches it, it
+ * has ended a task that the body left running, and that is no reason to fail the program.
+ */
+export const ABANDONED: unique symbol = Symbol.for("skein.abandoned");
+
+/** What the supervisor must know of a resilient program's options. */
+export interface RecoveryRules {
+  /** Whether the program starts again when all its ranks are lost. */
+  restarts: boolean;
+  sparesOnly: boolean;
+  isElastic: boolean;
+  /** Whether its checkpoints go to the hosts' cache folders. */
+  usesCache: boolean;
+}
+
+/** The part of a resilient program's history that the supervisor reads. It keeps all of it. */
+export interface Past {
+  epoch: number;
+  /** The ids of the ranks that were alive in that epoch. */
+  living: number[];
+  /** The earlier run whose checkpoint this one has resumed. */
+  resumedRun?: string;
+}
+
+/** What a new rank is told, in case no other rank is left to tell it. */
+export interface Recollection {
+  past: Past | undefined;
+  /** How often all ranks have been started again since `past`. */
+  restarts: number;
+}
+
+export interface RecoveryHooks {
+  /** The name of the program's file. */
+  program: string;
+  /**
+   * The function that the rank runs. A resilient program's value is the rank's outcome only if that
+   * program is `main` itself.
+   */
+  main: unknown;
+  /** How many resilient programs this rank has entered. */
+  entries: number;
+  /** The rank's place among the outcomes. A spawned rank has none. */
+  id: number | undefined;
+  /** How many ranks the world had when this rank started. */
+  worldSize: number;
+  recollection: Recollection | undefined;
+  cache: CheckpointCache | undefined;
+  news: HostNews;
+  /** Takes in whatever the node has sent, which may be news or the end of a write. */
+  poll(): void;
+  /** Set this to turn the rank's waits into those that the user's own calls stand for. */
+  explainWaits?(waits: Wait[]): Wait[];
+  announce(rules: RecoveryRules): void;
+  record(past: Past): void;
+  /** Prints a notice, unless some rank has printed one with the same key. */
+  notify(text: string, key?: string): void;
+  /** Reports that the state of `epoch` now has enough copies to survive a node's loss. */
+  redundant(epoch: number): void;
+  offer(epoch: number, value: unknown): Promise<void>;
+  concluded(epoch: number): void;
+  /** Ends this rank. It counts as lost, but no survivor needs to hear of that. */
+  quit(reason: string): void;
+}

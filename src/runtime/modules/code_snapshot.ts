@@ -1,0 +1,91 @@
+/**
+ * Makes every thread of a run on this host load the same version of the user's code, however the
+ * files are edited meanwhile. The first thread to import a file puts what it loaded in a folder
+ * that the run owns, and all later ones take it from there. So does what each import resolved to,
+ * in case a file is moved or deleted. Installed packages are left out.
+ */
+import { linkSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { registerHooks } from "node:module";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+import { fromBytes, toBytes } from "../../wire/codec.ts";
+import { isInstalled } from "../bundling/packages.ts";
+import { IS_BUILT, ownFile } from "../process/entry_points.ts";
+import { privateFolder } from "../sandbox/private_folder.ts";
+import { hashOfSources, sha256 } from "../storage/sha256.ts";
+
+/** A supervisor's handle on the snapshot of one run. */
+export class CodeSnapshot {
+  /** Give this to `importFromSnapshot` in each thread. */
+  readonly folder: string;
+
+  /** Throws if there is no temporary directory to write in. */
+  constructor() {
+    this.folder = mkdtempSync(join(privateFolder("files"), "code-"));
+  }
+
+  /** Call once the run's processes have ended. */
+  remove(): void {
+    rmSync(this.folder, { recursive: true, force: true });
+  }
+}
+
+const OWN_CODE = new URL(IS_BUILT ? "." : "src/", ownFile("mod")).href;
+
+/**
+ * Imports `module`, and sends this thread's later imports through the snapshot too. Without a
+ * `folder`, the files are loaded as they are now. `hash` identifies the user's files that the
+ * import has loaded, wherever they lie.
+ */
+export async function importFromSnapshot<Exports>(
+  module: string,
+  folder: string | undefined,
+): Promise<{ exports: Exports; hash: string }> {
+  const hashes = new Map<string, string>();
+  const isUsers = (url = ""): boolean =>
+    url.startsWith("file:") && (url === module || !(isInstalled(url) || url.startsWith(OWN_CODE)));
+  registerHooks({
+    resolve(specifier, context, next) {
+      const { parentURL, conditions } = context;
+      if (specifier !== module && !isUsers(parentURL)) return next(specifier, context);
+      const key = [specifier, parentURL, conditions];
+      return { ...firstOf(folder, key, () => next(specifier, context)), shortCircuit: true };
+    },
+    load(url, context, next) {
+      if (!isUsers(url)) return next(url, context);
+      const { format, source, hash } = firstOf(folder, [url, context.importAttributes], () => {
+        const { format, source } = next(url, context);
+        return { format, source, hash: sha256(readFileSync(fileURLToPath(url))) };
+      });
+      hashes.set(url, hash);
+      return { format, source, shortCircuit: true };
+    },
+  });
+  const exports = await import(module);
+  return { exports, hash: hashOfSources([...hashes.values()]) };
+}
+
+/** What the first thread to ask for `key` has got from `find`. */
+function firstOf<T>(folder: string | undefined, key: unknown, find: () => T): T {
+  if (folder === undefined) return find();
+  const path = join(folder, sha256(JSON.stringify(key)));
+  const stored = (): T | undefined => {
+    try {
+      return fromBytes(new Uint8Array(readFileSync(path))) as T;
+    } catch {
+      return undefined;
+    }
+  };
+  const earlier = stored();
+  if (earlier !== undefined) return earlier;
+  const found = find();
+  const temporary = `${path}.${crypto.randomUUID()}`;
+  try {
+    writeFileSync(temporary, toBytes(found));
+    // Unlike a rename, a link fails if another thread has been quicker.
+    linkSync(temporary, path);
+    return found;
+  } catch {
+    return stored() ?? found;
+  }
+}
