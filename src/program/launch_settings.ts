@@ -10,7 +10,7 @@ import {
   MAX_RANKS,
   MAX_RANKS_PER_NODE,
 } from "../wire/limits.ts";
-import type { HostsWanted } from "./hosts/host_discovery.ts";
+import type { AgentsWanted, HostsWanted } from "./hosts/host_discovery.ts";
 import { type HostEntry, parseHosts } from "../runtime/hosts/hostfile.ts";
 import { earlierInvite } from "../runtime/storage/invite_file.ts";
 import type { LaunchOptions, NodeOptions } from "./launch_options.ts";
@@ -45,6 +45,16 @@ const KEYS = [
   ...OPTION_NAMES,
 ];
 
+/** A program that a cluster's host supervises. It comes as a bundle, and all its ranks are agents'. */
+export interface HostedProgram extends AgentsWanted {
+  /** Tells its checkpoints from those of another job with the same code. */
+  id: string;
+  name: string;
+  bundle: Uint8Array;
+  codeHash: string;
+  secret: Uint8Array;
+}
+
 /** Settings that the `skein` command can give, but a caller of `launch` cannot. */
 export interface CommandOptions {
   /** Whether the ranks' return values are sent to the supervisor. */
@@ -52,9 +62,10 @@ export interface CommandOptions {
   entries?: HostEntry[];
   /** The names of zones. Consecutive hosts share one. */
   zones?: string[];
+  hosted?: HostedProgram;
 }
 
-export interface LaunchSettings extends HostsWanted, Omit<CommandOptions, "entries"> {
+export interface LaunchSettings extends Omit<HostsWanted, "hosted">, Omit<CommandOptions, "entries"> {
   module: string;
   name: string;
   args: string[];
@@ -77,7 +88,8 @@ export function launchSettings(
   const { hosts, ssh, remoteSkein, inviteFile, chaosMs } = options;
   checkTexts({ ssh, remoteSkein, inviteFile });
   const entries = command.entries ?? (hosts === undefined ? [] : parseHosts(hosts));
-  const spansHosts = entries.length > 0 || inviteFile !== undefined;
+  const { hosted } = command;
+  const spansHosts = entries.length > 0 || (inviteFile ?? hosted) !== undefined;
   const nodes: NodeOptions[] = toPlacements(options.nodes ?? 1);
   checkInteger("The number of nodes", nodes.length, 1, MAX_NODES_PER_HOST);
   const spares = checkInteger("The number of spares", options.spares ?? 0, 0, 1024);
@@ -102,7 +114,7 @@ export function launchSettings(
     : earlierInvite(inviteFile);
   return {
     ...command,
-    ...locate(subject),
+    ...hosted ? { module: String(subject), name: hosted.name } : locate(subject),
     args: checkArgs(options.args),
     settings: withDefaults(options),
     nodes: nodes.map((node) => ({ ...node, listen: node.listen && toMultiaddr(node.listen) })),
@@ -114,7 +126,7 @@ export function launchSettings(
     remoteSkein,
     inviteFile,
     listening: toListenAddresses(options),
-    secret: earlier?.secret ?? newSecret(),
+    secret: (hosted ?? earlier)?.secret ?? newSecret(),
     graceMs: checkDuration("The grace period", options.graceMs ?? LEAVE_GRACE_MS, 0),
     timeoutMs: checkTimeout(options.failureTimeoutMs),
   };

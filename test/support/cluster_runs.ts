@@ -59,7 +59,7 @@ export class SimulatedCluster {
     });
     replica.dialler.seeds = seeds;
     replica.jobs.forget(journal?.forgotten ?? []);
-    for (const record of journal?.jobs ?? []) replica.jobs.merge(verified(record, verify));
+    for (const record of journal?.jobs ?? []) replica.jobs.restore(verified(record, verify));
     const tick = () =>
       this.act(host, () => {
         replica.tick();

@@ -49,6 +49,10 @@ export class Downloads<Peer> {
     this.offers.set(peer, offers);
   }
 
+  isFetching(id: string): boolean {
+    return [...this.offers.values()].some((offers) => offers.has(id));
+  }
+
   /** Takes a peer's answer to a request. Throws if the chunk cannot be stored. */
   receive(peer: Peer, hash: string, bytes: Uint8Array | undefined): void {
     if (this.requests.get(hash) !== peer) return;

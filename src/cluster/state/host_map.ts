@@ -37,6 +37,8 @@ export interface Work {
   refusal?: string;
   /** Whether the caller of this open pool is connected to the host. */
   hasCaller?: boolean;
+  /** Whether a command that is connected to the host wants the pool's results as they come. */
+  isRead?: boolean;
 }
 
 /** What a host's owner has decided. */

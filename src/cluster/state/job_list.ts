@@ -116,6 +116,12 @@ export class JobList {
     if (job.ending !== undefined) this.forgetOldest();
   }
 
+  /** Takes a job from this host's journal, which knows better than `endedEarlier` what it has kept. */
+  restore(job: Job): void {
+    this.jobs.set(job.submission.id, job);
+    this.changes++;
+  }
+
   /** `nowMs`, or later if need be: a host whose clock is behind must not lose its results first. */
   endTime(nowMs: number): number {
     return Math.max(nowMs, ...this.all.map(({ ending }) => (ending?.atMs ?? 0) + 1));

@@ -13,11 +13,15 @@ export interface Contents {
 export interface PoolSubmission {
   kind: "pool";
   manifest: Manifest;
+  /** For an open pool: where its caller's node listens. */
+  caller?: string[];
 }
 
 /** A program. Its contents are its bundle. */
 export interface ProgramSubmission {
   kind: "program";
+  /** The module's URL on the submitter's host. */
+  module: string;
   ranks: number;
   spares: number;
   /** The hash of its source files, by which its checkpoints are found. */

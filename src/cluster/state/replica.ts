@@ -63,7 +63,7 @@ export class Replica {
   readonly hosts: HostMap;
   readonly jobs: JobList;
   readonly dialler: Dialler;
-  private readonly downloads: Downloads<Peer>;
+  readonly downloads: Downloads<Peer>;
   private readonly peers = new Map<Peer, PeerState>();
   private savedAtChange = 0;
   private nowMs = 0;
@@ -150,8 +150,8 @@ export class Replica {
     this.dialler.tick(REPLICA_TICK_MS);
   }
 
-  /** Acts on what has happened since the last call, and tells the neighbours. */
-  flush(): void {
+  /** Brings the list, and this host's record of it, up to date with what has been received. */
+  settle(): void {
     const { jobs, hosts } = this;
     this.downloads.advance(this.nowMs >= this.pausedUntilMs);
     if (jobs.changes !== this.savedAtChange) {
@@ -160,6 +160,12 @@ export class Replica {
       hosts.update({ holds: jobs.unfinished.map(({ submission }) => submission.id) });
     }
     this.downloads.sweep();
+  }
+
+  /** Settles, and tells the neighbours what is new to them. Call it after any other call. */
+  flush(): void {
+    const { jobs, hosts } = this;
+    this.settle();
     const [all, forgotten] = [jobs.all, jobs.newlyForgotten.splice(0)];
     for (const [peer, state] of this.peers) {
       if (state.host === undefined) continue;

@@ -137,7 +137,9 @@ export function poolShares(hosts: HostRecord[], jobs: Job[], own: string): Map<s
       const members = hosts.filter((other) => workOf(other, id)?.pool);
       const keepers = starters(hosts, id).filter((other) => !members.includes(other))
         .slice(0, Math.max(0, KEEPERS - members.length));
-      if (host.hasJournal || keepers.includes(host)) shares.set(id, 0);
+      const keepsState = host.hasJournal || workOf(host, id)?.isRead || keepers.includes(host);
+      // An open pool's state is its caller's.
+      if (keepsState && !hosts.some((other) => workOf(other, id)?.hasCaller)) shares.set(id, 0);
     }
   }
   return shares;

@@ -23,11 +23,14 @@ export class Agent {
   private silentBeats = 0;
   private ticker: ReturnType<typeof setInterval> | undefined;
 
-  /** With a `sandbox`, this host and not the supervisor decides how the code is sandboxed. */
+  /**
+   * With a `sandbox`, this host and not the supervisor decides how the code is sandboxed. With
+   * `code`, ranks run that, whatever the supervisor sends.
+   */
   constructor(
     private readonly pipe: Pipe<ToAgent, FromAgent>,
     private readonly greeting: Omit<Greeting, "type" | "version">,
-    private readonly mode: { sandbox: ProgramNodeSetup["sandbox"]; graceMs?: number } | {
+    private readonly mode: { sandbox: ProgramNodeSetup["sandbox"]; graceMs?: number; code?: Uint8Array } | {
       joinPool: JoinPool;
     },
   ) {
@@ -104,6 +107,9 @@ export class Agent {
   /** On a host that has joined, replaces the supervisor's sandbox, addresses and grace period with its own. */
   private vetted(message: ToProgramNode): ToProgramNode {
     const { mode, greeting: { listening } } = this;
+    const code = "code" in mode ? mode.code : undefined;
+    if (code && message.type === "code") return { ...message, code };
+    if (code && message.type === "load") return { ...message, setup: { ...message.setup, code } };
     if (message.type !== "setup" || !("sandbox" in mode)) return message;
     return {
       ...message,

@@ -15,12 +15,19 @@ import { addressSeenBy, Launcher, type LauncherSettings } from "../../runtime/ho
 import type { RemoteHost } from "../../runtime/hosts/remote_host.ts";
 import type { SlurmHost } from "../../runtime/hosts/slurm.ts";
 
+/** In place of an invite: whoever has the agents connect is told where, and when enough have. */
+export interface AgentsWanted {
+  listening(addresses: string[]): void;
+  filled(): void;
+}
+
 export interface HostsWanted extends LauncherSettings {
   entries: (HostEntry | SlurmHost)[];
   ranks: number;
   spares: number;
   /** Where to put the invite: a file, or `"-"` for standard error. */
   inviteFile?: string;
+  hosted?: AgentsWanted;
   secret: Uint8Array;
 }
 
@@ -51,7 +58,8 @@ export class HostDiscovery {
   }
 
   async discover(): Promise<HostAssignment[]> {
-    const { entries, ranks, spares, inviteFile } = this.wanted;
+    const { entries, ranks, spares, inviteFile, hosted } = this.wanted;
+    if (hosted !== undefined) return await this.awaitJoiners(ranks).finally(hosted.filled);
     const slots = entries.reduce((sum, entry) => sum + entry.slots, 0);
     const named = inviteFile === undefined ? ranks : Math.min(ranks, slots);
     const [own, all] = [named, named + (slots > 0 ? spares : 0)].map((count) =>
@@ -84,7 +92,7 @@ export class HostDiscovery {
   }
 
   private async awaitJoiners(ranks: number): Promise<HostAssignment[]> {
-    const { inviteFile, listening, secret } = this.wanted;
+    const { listening, secret, hosted } = this.wanted;
     const { listenForPipes } = await import("./libp2p_pipe.ts");
     const waiting = new Map<RemoteHost, number>();
     const full = Promise.withResolvers<void>();
@@ -99,18 +107,14 @@ export class HostDiscovery {
         if (isFull) return this.onSpare({ host, ranks: 0, spares: slots });
         waiting.set(host, slots);
         pipe.closed.then(() => isFull || waiting.delete(host));
-        notify(this.output, `${host.name} has come: ${Math.min(have(), ranks)} of ${ranks} ranks`);
+        const news = `${host.name} has come: ${Math.min(have(), ranks)} of ${ranks} ranks`;
+        if (hosted === undefined) notify(this.output, news);
         if ((isFull = have() >= ranks)) full.resolve();
       }, (error) => notify(this.output, messageOf(error)));
     });
     const { addresses } = await this.joinListener;
-    const invite = { secret, addresses, kind: "program" } as const;
-    if (inviteFile !== "-") writeInviteFile(inviteFile!, invite);
-    const how = inviteFile === "-"
-      ? formatInvite(invite)
-      : `--invite-file ${shellWord(inviteFile!)}`;
-    const why = isFull ? "spares can join" : `waiting for ${ranks} ranks, which can join`;
-    notify(this.output, `${why} with: skein join ${how}`);
+    if (hosted === undefined) this.invite(addresses, ranks);
+    else hosted.listening(addresses);
     if (!isFull) await full.promise;
     const own = dealOut(ranks, [...waiting.values()].map((slots) => ({ slots })));
     return [...waiting].map(([host, slots], at) => ({
@@ -118,5 +122,16 @@ export class HostDiscovery {
       ranks: own[at],
       spares: slots - own[at],
     }));
+  }
+
+  private invite(addresses: string[], ranks: number): void {
+    const { inviteFile, secret } = this.wanted;
+    const invite = { secret, addresses, kind: "program" } as const;
+    if (inviteFile !== "-") writeInviteFile(inviteFile!, invite);
+    const how = inviteFile === "-"
+      ? formatInvite(invite)
+      : `--invite-file ${shellWord(inviteFile!)}`;
+    const why = ranks === 0 ? "spares can join" : `waiting for ${ranks} ranks, which can join`;
+    notify(this.output, `${why} with: skein join ${how}`);
   }
 }

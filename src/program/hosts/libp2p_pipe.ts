@@ -8,7 +8,7 @@ import { Pipe } from "../../runtime/hosts/pipe.ts";
 
 const PROTOCOL = "/skein/supervisor/1";
 
-function pipeOn<In, Out>(stream: Stream, connection: Connection): Pipe<In, Out> {
+export function pipeOn<In, Out>(stream: Stream, connection: Connection): Pipe<In, Out> {
   const pipe = new Pipe<In, Out>({
     write: (bytes) => stream.writeStatus !== "writable" || stream.send(bytes),
     close: () => {

@@ -18,7 +18,7 @@ export class CachedRun {
   private readonly folder: string;
 
   constructor(
-    { module, args, ranks }: LaunchSettings,
+    { module, args, ranks, hosted }: LaunchSettings,
     { env = {}, resume = false }: LaunchOptions,
     salt: number,
     private readonly policy: RestartPolicy,
@@ -26,7 +26,7 @@ export class CachedRun {
     const origin = sha256(JSON.stringify([hostname(), process.cwd()])).slice(0, 12);
     const run = formatRun({ startedAtMs: Date.now(), ranks, origin, salt });
     // A file is known by its contents, so that a run can be resumed from a copy on another host.
-    const url = module.startsWith("file:") ? "" : module;
+    const url = hosted?.id ?? (module.startsWith("file:") ? "" : module);
     const argsHash = sha256(JSON.stringify([url, args, Object.entries(env).sort()]));
     this.settings = { run, resumes: resume, argsHash };
     this.folder = cacheFolder({ ...process.env, ...env });

@@ -2,6 +2,7 @@
 import { CodeSnapshot } from "../../runtime/modules/code_snapshot.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
 import { messageOf, SkeinError } from "../../wire/errors.ts";
+import type { HostedProgram } from "../launch_settings.ts";
 
 export class ProgramCode {
   /** Across hosts: each module's bundle, which this host's ranks run too. */
@@ -12,10 +13,18 @@ export class ProgramCode {
   snapshot: CodeSnapshot | undefined;
   private stopBundler: (() => Promise<void>) | undefined;
 
-  constructor(private readonly main: string, private readonly spansHosts: boolean) {}
+  constructor(
+    private readonly main: string,
+    private readonly spansHosts: boolean,
+    private readonly hosted?: HostedProgram,
+  ) {}
 
   /** Makes the main module ready to run. `warn` is told if later edits cannot be kept out. */
   async open(warn: (text: string) => void): Promise<void> {
+    if (this.hosted !== undefined) {
+      this.hash = this.hosted.codeHash;
+      return void this.bundles.set(this.main, this.hosted.bundle);
+    }
     if (this.spansHosts) return await this.bundle(locate(this.main).module);
     try {
       this.snapshot = new CodeSnapshot();
@@ -27,6 +36,11 @@ export class ProgramCode {
   /** Makes a module ready to be spawned, and resolves to its URL. */
   async prepare(subject: string): Promise<string> {
     try {
+      // The files of the host that supervises are not the program's to read.
+      if (this.hosted !== undefined) {
+        if (subject === this.main) return subject;
+        throw new Error("On a cluster, a program can spawn only its own module");
+      }
       const { module } = locate(subject);
       if (this.spansHosts && !this.bundles.has(module)) await this.bundle(module);
       return module;

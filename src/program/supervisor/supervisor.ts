@@ -62,7 +62,7 @@ export class Supervisor {
     this.tracker = new OutcomeTracker((_, name, reason) => this.announceLoss(name, reason));
     const world = { context: worldContext(this.programId), settings: settings.settings };
     this.manager = new ProcessManager(this.tracker, this.managerIo(), world);
-    this.code = new ProgramCode(settings.module, settings.spansHosts);
+    this.code = new ProgramCode(settings.module, settings.spansHosts, settings.hosted);
     this.cachedRun = new CachedRun(settings, options, this.programId, this.manager.policy);
     const { partitions } = settings.settings;
     const ownPorts = Number(settings.inviteFile !== undefined);
@@ -197,7 +197,10 @@ export class Supervisor {
   }
 
   private managerIo(): ProcessManagerIo {
-    const gateway = (): Promise<InterJobGateway> => this.gateway ??= this.openGateway();
+    const gateway = (): Promise<InterJobGateway> => {
+      if (this.settings.hosted === undefined) return this.gateway ??= this.openGateway();
+      throw new SkeinError("REFUSED", "On a cluster, a program cannot open a port or connect to one");
+    };
     return {
       prepare: (module) => this.code.prepare(module),
       addNode: (slots, near) => this.addNode(slots, near),

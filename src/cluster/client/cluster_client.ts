@@ -1,0 +1,183 @@
+import { setTimeout } from "node:timers/promises";
+import { pipeOn } from "../../program/hosts/libp2p_pipe.ts";
+import { firstToAnswer, handshakeWith } from "../../runtime/hosts/tcp_probe.ts";
+import { relayOf } from "../../transport/address.ts";
+import { startMesh } from "../../transport/libp2p/host_mesh.ts";
+import type { Mesh } from "../../transport/libp2p/mesh.ts";
+import { openStream } from "../../transport/libp2p/streams.ts";
+import { JobFailedError, messageOf, SkeinError } from "../../wire/errors.ts";
+import { type Access, type ClusterInvite, refreshAccess, withAddresses } from "../key_file.ts";
+import { CLUSTER_PROTOCOL, type JobView, type View } from "../session.ts";
+import { signOrder, verifier } from "../signing.ts";
+import { type Job, type JobRecord, verified } from "../state/job_list.ts";
+import type { Order, Signed } from "../state/orders.ts";
+import { ChunkMissing, Connection, ConnectionLost } from "./connection.ts";
+
+/** A command that has lost the cluster looks for it for this long. */
+const PATIENCE_MS = 5 * 60_000;
+const RETRY_MS = 500;
+/** How long a host may say that it does not know a job, since it may have only just started. */
+const UNKNOWN_MS = 2500;
+
+/** A command's way to a cluster: through any one host, and through another when that one is lost. */
+export class ClusterClient {
+  invite: ClusterInvite;
+  /** This host's address on the way to the cluster, once it has been reached. */
+  localHost: string | undefined;
+  private mesh: Promise<Mesh> | undefined;
+  private connecting: Promise<Connection> | undefined;
+
+  /** With `signal`, calls reject with its reason. */
+  constructor(
+    readonly access: Access,
+    readonly say: (line: string) => void,
+    private signal?: AbortSignal,
+  ) {
+    this.invite = access.invite;
+  }
+
+  get relay(): string | undefined {
+    return this.invite.addresses.map(relayOf).find(Boolean);
+  }
+
+  sign(order: Order): Signed {
+    return signOrder(this.access.privateKey!, order);
+  }
+
+  /** Starts to connect, so that the connection is there by the time it is needed. */
+  prepare(): Promise<Connection> {
+    this.connecting ??= this.connect();
+    this.connecting.catch(() => {});
+    return this.connecting;
+  }
+
+  /** Runs `work` with a connection, and again with another whenever that is lost. */
+  async use<T>(work: (connection: Connection) => Promise<T>): Promise<T> {
+    for (let lostAtMs: number | undefined, hasSaid = false;;) {
+      let connection: Connection | undefined;
+      try {
+        connection = await this.prepare();
+        return await work(connection);
+      } catch (error) {
+        this.signal?.throwIfAborted();
+        if (connection?.isStopped) throw new JobFailedError("The cluster has been stopped");
+        const isLost = connection ? error instanceof ConnectionLost : this.localHost !== undefined;
+        if (!isLost) throw error;
+        const hasHelped = connection?.view !== undefined && !(error instanceof ChunkMissing);
+        if (hasHelped) [lostAtMs, hasSaid] = [undefined, false];
+        lostAtMs ??= performance.now();
+        if (performance.now() - lostAtMs > PATIENCE_MS) {
+          throw new SkeinError("POOL_GONE", `The cluster has been lost: ${messageOf(error)}`);
+        }
+        if (!connection && !hasSaid) this.say("no host of the cluster answers; still trying");
+        hasSaid ||= !connection;
+        connection?.close();
+        this.connecting = undefined;
+        if (!hasHelped) await setTimeout(RETRY_MS);
+      } finally {
+        this.learn(connection?.view);
+      }
+    }
+  }
+
+  /** Resolves with the first view of a job, or else of the cluster. Later ones replace `connection.view`. A client watches only one thing. */
+  async watch(connection: Connection, job?: string, isCaller?: boolean): Promise<View> {
+    if (connection.view === undefined) connection.send({ type: "watch", job, isCaller });
+    return this.learn(await connection.until(() => connection.view))!;
+  }
+
+  /** Watches a job. Throws if the cluster does not have it. */
+  async find(connection: Connection, id: string): Promise<Job> {
+    await this.watch(connection, id);
+    const deadlineMs = performance.now() + UNKNOWN_MS;
+    await connection.until(() => {
+      const { job } = connection.view!;
+      return job === "unknown" ? performance.now() > deadlineMs : job !== "pending";
+    });
+    this.viewOf(connection, id);
+    return this.jobOf(connection.record!, id);
+  }
+
+  /** The present view of the watched job. Throws if the cluster does not have it. */
+  viewOf({ view }: Connection, id: string): JobView {
+    if (typeof view!.job === "object") return view!.job;
+    throw new JobFailedError(
+      view!.job === "ended"
+        ? `The job ${id} has ended, and the cluster no longer keeps it`
+        : `The cluster has no job ${JSON.stringify(id)}. "skein jobs" lists them`,
+    );
+  }
+
+  jobOf(record: JobRecord, id: string): Job {
+    const job = verified(record, verifier(this.invite.publicKey));
+    if (job?.submission.id === id) return job;
+    throw new JobFailedError(`The job ${id} is not signed with this cluster's key`);
+  }
+
+  status(): Promise<NonNullable<View["cluster"]>> {
+    return this.use(async (connection) => (await this.watch(connection)).cluster!);
+  }
+
+  /** Resolves, once no live host works on the job, with how it has ended: it may have done so before. */
+  cancel(id: string): Promise<JobView["status"]> {
+    return this.use(async (connection) => {
+      const { order, starts, ending } = await this.find(connection, id);
+      if (ending === undefined) {
+        const cancel = this.sign({ type: "cancel", id });
+        const jobs = [{ order, starts, ending: { type: "cancelled", atMs: Date.now(), order: cancel } }];
+        connection.send({ type: "update", hosts: [], jobs: jobs as JobRecord[], forgotten: [] });
+      }
+      return await connection.until(() => {
+        const { status, isSafe } = this.viewOf(connection, id);
+        return status.endedAtMs !== undefined && (isSafe || status.state !== "cancelled") && status;
+      });
+    });
+  }
+
+  /** For a job whose submitter has been interrupted: cancels it, if a host answers in time. */
+  async withdraw(id: string, withinMs: number): Promise<void> {
+    await this.connecting?.then((connection) => connection.close(), () => {});
+    [this.connecting, this.signal] = [undefined, AbortSignal.timeout(withinMs)];
+    await this.cancel(id).catch(() => this.say(`the job may go on. End it with: skein cancel ${id}`));
+  }
+
+  /** Stops every host that can be reached, and resolves to their number. */
+  stop(): Promise<number> {
+    return this.use(async (connection) => {
+      const { hosts, lost } = (await this.watch(connection)).cluster!;
+      const order = this.sign({ type: "stop", hosts: [...hosts, ...lost].map(({ id }) => id) });
+      connection.send({ type: "stop", order });
+      await connection.until(() => connection.isStopped);
+      return hosts.length;
+    });
+  }
+
+  async close(): Promise<void> {
+    this.connecting?.then((connection) => connection.close(), () => {});
+    await this.mesh?.then((mesh) => mesh.stop(), () => {});
+  }
+
+  private learn(view: View | undefined): View | undefined {
+    if (view?.contacts.some((address) => !this.invite.addresses.includes(address))) {
+      this.invite = withAddresses(this.invite, view.contacts);
+      refreshAccess(this.access, view.contacts);
+    }
+    return view;
+  }
+
+  private async connect(): Promise<Connection> {
+    const { secret, addresses } = this.invite;
+    this.mesh ??= startMesh(0, { secret, relay: this.relay });
+    const [{ address, localHost }, mesh] = await Promise.all([
+      firstToAnswer(addresses, 0, "cluster"),
+      this.mesh,
+    ]);
+    const { stream, connection } = await handshakeWith(
+      address,
+      () => openStream(mesh.stack, [...new Set([address, ...addresses])], CLUSTER_PROTOCOL),
+      "cluster",
+    );
+    this.localHost = localHost;
+    return new Connection(pipeOn(stream, connection), this.signal);
+  }
+}

@@ -1,0 +1,93 @@
+/**
+ * A cluster's state on one host's disk. The file `cluster` has the list of jobs and is only ever
+ * replaced whole. `chunks` has their contents, and `jobs` an ordinary journal for each running pool.
+ */
+import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import { replaceFileSync } from "../../runtime/storage/atomic_file.ts";
+import { decodeFile, encodeFile, type FileFormat } from "../../runtime/storage/checksummed_file.ts";
+import { writeFailure } from "../../runtime/storage/file_storage.ts";
+import { IS_DENO } from "../../wire/engine.ts";
+import { JobFailedError, messageOf } from "../../wire/errors.ts";
+import { listOf, record, text } from "../../wire/validators.ts";
+import type { IdRange } from "../state/id_set.ts";
+import type { JobRecord } from "../state/job_list.ts";
+import { isIdRange, isJobRecord } from "../state/messages.ts";
+import { isJobId } from "../state/orders.ts";
+
+const CLUSTER: FileFormat = {
+  kind: "cluster",
+  version: 1,
+  isValid: record({
+    publicKey: text,
+    listen: text,
+    contacts: listOf(text),
+    jobs: listOf(isJobRecord),
+    forgotten: listOf(isIdRange),
+  }),
+};
+
+export interface ClusterRecord {
+  publicKey: string;
+  /** Where this host listened, and where others did. It looks there after a restart. */
+  listen: string;
+  contacts: string[];
+  jobs: JobRecord[];
+  forgotten: IdRange[];
+}
+
+export class ClusterJournal {
+  readonly stored: ClusterRecord | undefined;
+  readonly chunks: string;
+  /** Two hosts on one folder would remove each other's files. The lock ends with the process. */
+  private readonly lock: Deno.FsFile | undefined;
+
+  /** Throws, and changes nothing, if the folder holds a journal that is not this cluster's. */
+  constructor(private readonly folder: string, publicKey: string) {
+    this.chunks = join(folder, "chunks");
+    try {
+      mkdirSync(folder, { recursive: true, mode: 0o700 });
+      if (existsSync(join(folder, "journal"))) throw new Error("it is a job's, not a cluster's");
+      const path = join(folder, "cluster");
+      this.stored = existsSync(path) ? decodeFile(CLUSTER, readFileSync(path)) : undefined;
+      if ((this.stored?.publicKey ?? publicKey) !== publicKey) {
+        throw new Error("it belongs to another cluster");
+      }
+      this.lock = IS_DENO ? Deno.openSync(folder) : undefined;
+      if (this.lock?.tryLockSync?.(true) === false) throw new Error("another host is using it");
+      for (const name of readdirSync(folder)) {
+        if (/^cluster\.\d+\.tmp$/.test(name)) rmSync(join(folder, name));
+      }
+    } catch (error) {
+      const problem = `Cannot use the journal in ${JSON.stringify(folder)}: ${messageOf(error)}`;
+      throw new JobFailedError(problem);
+    }
+  }
+
+  folderOfJob(id: string): string {
+    return join(this.folder, "jobs", id);
+  }
+
+  /** Returns once the record is safe on disk. */
+  save(record: ClusterRecord): void {
+    try {
+      replaceFileSync(join(this.folder, "cluster"), encodeFile(CLUSTER, record), {
+        isDurable: true,
+      });
+    } catch (error) {
+      const problem = `Cannot write the journal in ${JSON.stringify(this.folder)}`;
+      throw new JobFailedError(`${problem}: ${writeFailure(error)}. Its last good state is kept`);
+    }
+  }
+
+  /** Removes the journals of pools, except those with these ids. */
+  keepJobs(ids: string[]): void {
+    try {
+      for (const name of readdirSync(join(this.folder, "jobs"))) {
+        if (isJobId(name) && !ids.includes(name)) rmSync(this.folderOfJob(name), { recursive: true });
+      }
+    } catch {
+      // No pool has had a journal yet, or the next call will remove what is left.
+    }
+  }
+}

@@ -1,0 +1,65 @@
+/** What a command and the cluster's host that it is connected to say, beyond what hosts say. */
+import type { Segment } from "../pool/protocol.ts";
+import type { PoolStatus } from "../pool/status.ts";
+import { derive } from "../transport/libp2p/admission.ts";
+import { boolean, natural, optional, text, union } from "../wire/validators.ts";
+import type { OutputPiece } from "./state/host_map.ts";
+import type { JobRecord } from "./state/job_list.ts";
+import type { PeerMessage } from "./state/messages.ts";
+import type { Submission } from "./state/orders.ts";
+import type { ClusterStatus, JobStatus } from "./status.ts";
+
+export const CLUSTER_PROTOCOL = "/skein/cluster/1";
+
+export type Request =
+  /** Asks for the id of a new job, whose contents have this size. */
+  | { type: "newId"; bytes: number }
+  /** Asks for a `View` of a job, or else of the cluster, now and whenever it changes. */
+  | { type: "watch"; job?: string; isCaller?: boolean }
+  /** Asks for the watched job's results from this task on, as soon as there are any. */
+  | { type: "read"; start: number };
+
+export const isRequest: (value: unknown) => value is Request = union<Request>({
+  newId: { bytes: natural },
+  watch: { job: optional(text), isCaller: optional(boolean) },
+  read: { start: natural },
+});
+
+export interface JobView {
+  status: JobStatus;
+  /** Whether other hosts know of its present state too. */
+  isSafe: boolean;
+  pool?: PoolStatus;
+  /** The latest output of a program. `run` changes when it is started again. */
+  output?: { run: string; pieces: OutputPiece[] };
+  refusals: string[];
+}
+
+export interface View {
+  type: "view";
+  /** Where some live hosts listen. */
+  contacts: string[];
+  /** `"pending"` if the host may yet hear of the job, and `"ended"` if it is no longer kept. */
+  job?: JobView | "pending" | "unknown" | "ended";
+  /** `lost` has the hosts that may be in another partition. */
+  cluster?: ClusterStatus & { lost: { id: string; name: string }[] };
+}
+
+export type Reply =
+  | View
+  /** The watched job. It comes before the first view that shows its new state. */
+  | { type: "record"; record: JobRecord }
+  | { type: "newId"; id: string }
+  | { type: "results"; segment: Segment }
+  | { type: "refused"; reason: string };
+
+export type ToHost = Request | PeerMessage;
+export type FromHost = Reply | PeerMessage;
+
+/** A job's nodes admit only each other, so that one which dials a reused port joins no other job. */
+export function jobSecret(
+  secret: Uint8Array,
+  { id, usesRelay }: Pick<Submission, "id" | "usesRelay">,
+): Uint8Array {
+  return usesRelay ? secret : derive(secret, `job ${id}`);
+}
