@@ -33,6 +33,8 @@ export const PURE = [
   "src/program/supervisor/outcome_tracker.ts",
   "src/program/supervisor/process_manager.ts",
   "src/pool/blobs/blob_search.ts",
+  "src/pool/checkpoints/",
+  "src/pool/files/output_writer.ts",
   "src/pool/master/",
   "src/pool/node/join_rule.ts",
   "src/pool/node/leader_state.ts",

@@ -35,6 +35,19 @@ export function duration(pasted: string): number {
   throw new InvalidArgumentError("It must be a time with its unit, such as 500ms, 10s or 2m.");
 }
 
+/** `5%` or `0.05`. */
+export function share(pasted: string): number {
+  const [, amount, percent] = /^(\d*[.,]?\d+)\s*(%?)$/.exec(unwrapped(pasted)) ?? [];
+  const value = Number(amount?.replace(",", ".")) / (percent ? 100 : 1);
+  if (value <= 1) return value;
+  throw new InvalidArgumentError("It must be a share up to 100%, such as 5%.");
+}
+
+/** For a flag that may be repeated. */
+export function another(text: string, earlier: string[] = []): string[] {
+  return [...earlier, text];
+}
+
 export function address(text: string): string {
   try {
     return toMultiaddr(text);

@@ -22,6 +22,18 @@ export const EXAMPLES = {
     ["pool --listen 10.0.0.5 --invite-file job.invite job.ts", "let other hosts join"],
     ["pool --host a,b:4 job.ts", "over ssh: every core of a, and four of b"],
     ["pool --journal state --dashboard job.ts", "resumable, with a live page"],
+    ["pool --input runs.csv --output results.csv job.ts", "a task for each row"],
+  ],
+  map: [
+    [
+      "map --input runs.csv --output results.csv -- ./simulate --beta {beta} --seed {seed}",
+      "a sweep",
+    ],
+    [
+      "map --tasks 100 --file model.py --collect '*.png' -- python3 model.py {index}",
+      "ship a script, and collect its plots",
+    ],
+    ["map --input names.txt --journal state -- sha256sum {}", "a task for each line, resumable"],
   ],
   join: [
     ["join --invite-file job.invite", "lend every core"],

@@ -3,7 +3,17 @@ import process from "node:process";
 import { Argument, Command, CommanderError, Option } from "commander";
 import manifest from "../../package.json" with { type: "json" };
 import { JobFailedError, messageOf, SkeinError } from "../wire/errors.ts";
-import { address, count, duration, kill, names, port, variable } from "./arguments.ts";
+import {
+  address,
+  another,
+  count,
+  duration,
+  kill,
+  names,
+  port,
+  share,
+  variable,
+} from "./arguments.ts";
 import { EXAMPLES, examplesText, FIRST_STEPS } from "./examples.ts";
 import { addHostOptions } from "./hosts.ts";
 import { withOurSpellings } from "./mpirun.ts";
@@ -114,9 +124,9 @@ addHostOptions(command("run", "run a program on several ranks", [
     prepare = async () => (await import("./commands/run.ts")).prepareRun(program, args, flags);
   });
 
-/** Defines the `pool` or `join` command, with the flags that both have and then `options`. */
+/** Defines `pool`, `map` or `join`, with the flags that all have and then `options`. */
 function member(
-  name: "pool" | "join",
+  name: "pool" | "map" | "join",
   description: string,
   options: (keyof typeof option)[],
 ): Command {
@@ -131,15 +141,62 @@ function member(
   ])
     .option("--name <name>", "what to call this host (default: its host name)")
     .option("--zone <name>", "shown beside the name")
+    .option("--output <file>", "write a row for each task to this .csv, .tsv or .jsonl file")
+    .option("--overwrite", "replace output that is not this job's")
+    .option(
+      "--grace <time>",
+      "how long tasks have to save a checkpoint after SIGTERM (default: 20s)",
+      duration,
+    )
     .option("--dashboard", "serve a live page about the job, on loopback")
     .option("--dashboard-port <port>", "its port (default: any)", port);
 }
 
-addHostOptions(member("pool", "run a job of independent tasks", ["timeout", "chaos"]))
-  .option("--seed <number>", "decides the tasks' random numbers (default: 0)", count)
-  .option("--invite-file <file>", "let other hosts join, and keep their invite here")
-  .option("--journal <folder>", "keep the job's state here, and resume from it")
-  .option("--task-timeout <time>", "a try that takes longer has failed", duration)
+/** Defines `pool` or `map`, with the flags that both have. */
+function starter(name: "pool" | "map", description: string): Command {
+  return addHostOptions(member(name, description, ["timeout", "chaos"]))
+    .option(
+      "--input <file>",
+      "a CSV, TSV, JSON or JSON Lines file with a task in each row; - is standard input",
+    )
+    .addOption(
+      new Option("--decimal <mark>", "the input's decimal mark, if that is unclear").choices([
+        "point",
+        "comma",
+      ]),
+    )
+    .option("--seed <number>", "decides the tasks' random numbers (default: 0)", count)
+    .option("--invite-file <file>", "let other hosts join, and keep their invite here")
+    .option("--remote-output", "show what tasks print on hosts that have joined")
+    .option("--journal <folder>", "keep the job's state here, and resume from it")
+    .option("--accept-changes", "resume although the code or the arguments have changed")
+    .option("--retry-failed", "run the journal's skipped tasks again")
+    .option("--retries <count>", "how often a task that fails is tried again (default: 2)", count)
+    .option("--task-timeout <time>", "a try that takes longer has failed", duration)
+    .option("--no-speculation", "never let idle workers repeat slow tasks")
+    .option(
+      "--verify <share>",
+      "run this share of the tasks again elsewhere, and compare: 5%",
+      share,
+    );
+}
+
+/** Flags after the file are the module's. One that is also Skein's was probably misplaced. */
+function hintAtLateFlags(args: string[], command: Command): void {
+  const end = args.includes("--") ? args.indexOf("--") : args.length;
+  const late = args.slice(0, end).map((word) => word.split("=")[0])
+    .find((word) => command.options.some(({ long }) => long === word));
+  if (late !== undefined) {
+    complain(`note: ${late} goes to the module. If it is meant for Skein, put it before the file`);
+  }
+}
+
+starter("pool", "run a job of independent tasks")
+  .option(
+    "--checkpoint-interval <time>",
+    "how often a task's checkpoint is saved (default: 30s)",
+    duration,
+  )
   .option("--browser", "let browser tabs join, from a link")
   .option("--browser-port <port>", "the port of that link (default: any)", port)
   .argument("<job>", "a module whose default export is the job")
@@ -147,6 +204,38 @@ addHostOptions(member("pool", "run a job of independent tasks", ["timeout", "cha
   .passThroughOptions()
   .action((job, args, flags) => {
     prepare = () => preparePool(job, args, flags);
+  });
+
+starter("map", "run a command for each row or line of the input")
+  .addOption(
+    new Option("--tasks <count>", "run this many tasks, without an input").argParser(count)
+      .conflicts("input"),
+  )
+  .option(
+    "--file <path>",
+    "put this file or folder into each task's folder; may be repeated",
+    another,
+  )
+  .option(
+    "--collect <pattern>",
+    "bring back the files that match from each task's folder; may be repeated",
+    another,
+  )
+  .option("--collect-into <folder>", "where they go, in a folder for each task (default: results)")
+  .option("--parse-json", "read what the command prints as JSON, whose fields become columns")
+  .addOption(
+    new Option(
+      "--on-error <action>",
+      "what a task that has failed for good does to the job (default: skip)",
+    ).choices(["skip", "fail"]),
+  )
+  .argument(
+    "<command...>",
+    "a program and its arguments, in which {}, {column}, {index} and {seed} are filled in",
+  )
+  .passThroughOptions()
+  .action((words, flags) => {
+    prepare = async () => (await import("./commands/map.ts")).prepareMap(words, flags);
   });
 
 // A line break in a pasted invite makes several words of it.
@@ -229,6 +318,7 @@ async function main(): Promise<number> {
     const named = skein.commands.find((command) => command.name() === argv[0]);
     const words = withOurSpellings(argv.filter((word) => !grants.includes(word)), named);
     skein.parse(words, { from: "user" });
+    if (["pool", "run", "sim"].includes(argv[0])) hintAtLateFlags(named!.args.slice(1), named!);
     work = await prepare!();
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;

@@ -46,7 +46,7 @@ export function withOurSpellings(argv: string[], command: Command | undefined): 
     const given = rest.shift()!.replace(/^-(?!x)(?=[a-z][a-z-]{2,}(=|$))/, "--");
     const [, spelling, attached] = /^(--[^=]+)=(.*)$/s.exec(given) ?? [given, given];
     const isMpirun = name === "run" || SPELLINGS[spelling] === "-n" ||
-      (name === "pool" && SPELLINGS[spelling]?.startsWith("--host"));
+      (["pool", "map"].includes(name) && SPELLINGS[spelling]?.startsWith("--host"));
     const flag = isMpirun ? SPELLINGS[spelling] ?? spelling : spelling;
     const translated = isMpirun ? translate(flag, attached ?? rest[0]) : undefined;
     if (translated !== undefined) {

@@ -1,5 +1,6 @@
 /// <reference lib="dom" />
 import { formatEstimate, type Statistics } from "../stats/estimates.ts";
+import { labelOf } from "../pool/status.ts";
 import { convergenceChart, histogramChart, rateChart } from "./charts.ts";
 import { byId, clock, element, setText, showBar, whole } from "./dom.ts";
 import type { DashboardData } from "./servers.ts";
@@ -67,18 +68,22 @@ function show({ status, history, convergence }: DashboardData): void {
   setText("result", preview);
   showStatistics(status, convergence);
   drawRate(history);
-  byId("hosts").replaceChildren(...hosts.map(({ name, zone, workers, tasks, hasMaster }) => {
-    const tags = [...zone ? [zone] : [], ...hasMaster ? ["master"] : []].map((tag) =>
-      element("span", "tag", tag)
-    );
-    return element(
-      "tr",
-      "",
-      element("td", "", name, ...tags),
-      element("td", "", whole(workers)),
-      element("td", "", whole(tasks)),
-    );
-  }));
+  byId("hosts").replaceChildren(
+    ...hosts.map(({ id, name, zone, workers, tasks, hasMaster, setAside }) => {
+      const tags = [
+        ...zone ? [zone] : [],
+        ...hasMaster ? ["master"] : [],
+        ...setAside ? ["set aside"] : [],
+      ].map((tag) => element("span", "tag", tag));
+      return element(
+        "tr",
+        "",
+        element("td", "", labelOf({ id, name }, hosts), ...tags),
+        element("td", "", whole(workers)),
+        element("td", "", whole(tasks)),
+      );
+    }),
+  );
   byId("events").replaceChildren(
     ...events.toReversed().map(({ atMs, type, host }) => {
       const time = element("time", "", clock(atMs));

@@ -18,6 +18,7 @@ import { byId, setText, showBar, whole } from "./dom.ts";
 const MAX_WORKERS = 64;
 const REJOIN_MS = 60_000;
 const RETRY_MS = 1000;
+const HOST_ID = newNodeId().toString(16);
 
 let invite: Invite;
 let contacts: string[] = [];
@@ -51,14 +52,14 @@ function stop(state: "asking" | "over", text: string): void {
   show(state, text);
 }
 
-function receive(event: MemberEvent, name: string): void {
+function receive(event: MemberEvent): void {
   if (event.type === "ready") {
     manifest = event.manifest;
     show("working", `Computing ${event.manifest.spec.name}`);
   } else if (event.type === "status") {
     const { done, total, workers, hosts } = event.status;
     contacts = event.contacts.flat();
-    setText("mine", whole(hosts.find((host) => host.name === name)?.tasks ?? 0));
+    setText("mine", whole(hosts.find((host) => host.id === HOST_ID)?.tasks ?? 0));
     setText("done", Number.isFinite(total) ? `${whole(done)} of ${whole(total)}` : whole(done));
     setText("workers", whole(workers));
     showBar(done, total);
@@ -72,7 +73,7 @@ function receive(event: MemberEvent, name: string): void {
       ? `The job failed: ${outcome.message}`
       : "The job was stopped.";
     const describe = (result: unknown): string =>
-      event.manifest.facts.isLogged ? listPreview(result as string[]) : preview(result);
+      event.manifest.facts.isCollected ? listPreview(result as string[]) : preview(result);
     stop(
       "over",
       outcome.status === "done" ? `The job is done: ${describe(outcome.result)}` : failure,
@@ -103,11 +104,11 @@ async function start(deadlineMs = 0): Promise<void> {
       storage,
       id,
       mesh,
-      profile: { name, workers, canLead: false },
+      profile: { id: HOST_ID, name, workers, canLead: false },
       lost: [],
       cache: { hash: (bytes) => toString(sha256(bytes), "hex") },
       actorHost: (events) => sandboxes = new SandboxHost(startWorker, events),
-      event: (event) => own === attempt && receive(event, name),
+      event: (event) => own === attempt && receive(event),
     }, [...new Set([...contacts, ...invite.addresses])]);
     const end = (): Promise<void> => (sandboxes!.close(), live.leave().then(() => live.stop()));
     if (own === attempt) quit = end;

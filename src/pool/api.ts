@@ -39,6 +39,18 @@ export interface PoolOptions {
   failureTimeoutMs?: number;
   /** A try of a task that takes longer has failed. Default: no limit. */
   taskTimeoutMs?: number;
+  /** How often a task that fails is tried again. Default 2. */
+  retries?: number;
+  /** Whether idle workers repeat tasks that are slow. Default true. */
+  speculation?: boolean;
+  /** The share of the tasks, from 0 to 1, that are run again elsewhere to compare the bits. Default 0. */
+  verify?: number;
+  /** How often a task's `checkpoint` saves its state. Default 30 000. */
+  checkpointIntervalMs?: number;
+  /** How long a host that leaves waits for its tasks' next checkpoints. Default 20 000. */
+  graceMs?: number;
+  /** Shows here what tasks print on hosts that have joined, after each host's name. Default false. */
+  remoteOutput?: boolean;
   /** Sends SIGKILL to one of this host's nodes about this often, and starts a new one. */
   chaosMs?: number;
   /** Stops the pool on every host. Pending calls reject with the signal's reason. */
@@ -46,9 +58,29 @@ export interface PoolOptions {
 }
 
 /** How to run a job. */
-export interface RunJobOptions extends PoolOptions {
+export interface RunJobOptions<Value = unknown> extends PoolOptions {
+  /** A CSV, TSV, JSON or JSON Lines file, or `"-"` for standard input. Each row is a task's input. */
+  input?: string;
+  /** The decimal mark of the input table's numbers, where the file does not make that clear. */
+  decimal?: "point" | "comma";
+  /**
+   * A `.csv`, `.tsv` or `.jsonl` file, which gets a row for each task while the job runs. A job
+   * without `reduce` then keeps no array of its values, and its `result` is undefined.
+   */
+  output?: string;
+  /** Replaces an output file that is not this job's. Default false. */
+  overwrite?: boolean;
+  /**
+   * Called once for each task, in order, while the job runs, and awaited. A task that was skipped
+   * has the value undefined. If it throws, this host leaves the job, and `runJob` rejects with that.
+   */
+  onResult?(value: Value, index: number): unknown;
   /** A folder in which the job's state is kept, and from which the same call resumes. */
   journal?: string;
+  /** Resumes from the journal although the job's code or arguments have changed. Default false. */
+  acceptChanges?: boolean;
+  /** Runs the journal's skipped tasks again. Only a job without `reduce` or `until` can. Default false. */
+  retryFailed?: boolean;
   /** Called about once a second, or more often. */
   onProgress?(progress: Progress): void;
   /** Shows progress on standard error, as the command does. Default false. */
@@ -76,7 +108,8 @@ export interface Pool<Input = unknown, Value = unknown> extends AsyncDisposable 
    *
    * @param input The task function's first argument. It must be plain data.
    * @param options `signal` cancels the task.
-   * @throws SkeinError With the code `TASK_FAILED` after three failed tries.
+   * @throws SkeinError With the code `TASK_FAILED` when every try has failed. Its `cause` is what the
+   * last one threw.
    * @throws The signal's reason, if the task is cancelled.
    */
   run(input: Input, options?: { signal?: AbortSignal }): Promise<Value>;

@@ -2,12 +2,13 @@ import type { Random } from "../random/random.ts";
 import type { Rng } from "../random/rng.ts";
 import { encode } from "../wire/codec.ts";
 import { checkChoice, messageOf, show } from "../wire/errors.ts";
+import { findLoss } from "../wire/losses.ts";
 import { RNG_STATE } from "../wire/rng_state.ts";
 import type { MathMode } from "./math/math.ts";
 import type { JobSpec } from "./protocol.ts";
 
 /** What a task has beside its input. */
-export interface TaskContext {
+export interface TaskContext<State = unknown> {
   /** The task's position in the job, from 0. */
   index: number;
   /** The task's own random numbers. They depend only on the job's seed and the task's index. */
@@ -22,14 +23,26 @@ export interface TaskContext {
   data: Uint8Array | undefined;
   /** What the job's `wasm` gave, compiled. */
   wasm: WebAssembly.Module | undefined;
+  /**
+   * Offers the task's state, as plain data, and the positions of `rng` and `random`. It is saved only
+   * once the checkpoint interval has passed or the host is leaving, so it may be called often.
+   *
+   * @throws The reason of `signal`, if that has been aborted.
+   */
+  checkpoint(state: State): void;
+  /** The state that an earlier try saved. The task must then go on from where it made that call. */
+  restored: State | undefined;
 }
 
 /** Independent tasks, and how to fold their values. The default export of a job's module. */
-export interface Job<Input = number, Value = unknown, Total = Value[]> {
-  /** A count (each task's input is its index), the inputs, or a function that gives either. */
-  tasks: Tasks<Input> | ((args: string[]) => Tasks<Input> | Promise<Tasks<Input>>);
+export interface Job<Input = number, Value = unknown, Total = Value[], State = unknown> {
+  /**
+   * A count (each task's input is its index), the inputs, or a function that gives either. It may be
+   * left out if the inputs come from a file, whose rows then take its place.
+   */
+  tasks?: Tasks<Input> | ((args: string[]) => Tasks<Input> | Promise<Tasks<Input>>);
   /** Computes one task. It may run more than once, and counts exactly once. */
-  run(input: Input, context: TaskContext): Value | Promise<Value>;
+  run(input: Input, context: TaskContext<State>): Value | Promise<Value>;
   /** The total before any task: plain data. Left out, it is the first task's value. */
   initial?: Total;
   /** Applied in the order of the tasks. Left out, the result is the array of the values. */
@@ -39,7 +52,7 @@ export interface Job<Input = number, Value = unknown, Total = Value[]> {
    * `until`, `tasks` may be `Infinity`.
    */
   until?(total: Total, count: number, args: string[]): boolean;
-  /** What a task that has failed three times does to the job. Default `"fail"`. */
+  /** What a task that has failed for good does to the job. Default `"fail"`. */
   onError?: "fail" | "skip";
   /**
    * `"native"` (default): a host whose `Math` gives other bits is refused. `"portable"`: `Math` is
@@ -70,9 +83,9 @@ export type AnyJob = Job<unknown, unknown, unknown>;
  *
  * @param job It is checked when it is run, and not here.
  */
-export function defineJob<Input = number, Value = unknown, Total = Value[]>(
-  job: Job<Input, Value, Total>,
-): Job<Input, Value, Total> {
+export function defineJob<Input = number, Value = unknown, Total = Value[], State = unknown>(
+  job: Job<Input, Value, Total, State>,
+): Job<Input, Value, Total, State> {
   return job;
 }
 
@@ -118,8 +131,18 @@ export async function tasksOf(job: AnyJob, args: string[]): Promise<Tasks<unknow
   if (tasks === Infinity && job.until === undefined) {
     throw new TypeError(`The job has "tasks: Infinity" but no "until", so it would never end`);
   }
-  if (tasks === Infinity || (Number.isSafeInteger(tasks) && (tasks as number) >= 0)) return tasks;
-  throw new TypeError(`The job's "tasks" must be a count or an array, not ${show(tasks)}`);
+  if (tasks === Infinity || (Number.isSafeInteger(tasks) && (tasks as number) >= 0)) return tasks!;
+  const hint = tasks === undefined ? ". To take them from a file, give --input FILE" : "";
+  throw new TypeError(`The job's "tasks" must be a count or an array, not ${show(tasks)}${hint}`);
+}
+
+/** A warning, if a part of `value` would not be the same in another process. */
+export function lossWarning(name: string, value: unknown): string | undefined {
+  const loss = findLoss(value);
+  return loss &&
+    `${name} ${
+      loss.path ? `has, at ${loss.path},` : "is"
+    } ${loss.what} when it is sent or saved. Use plain data`;
 }
 
 /** The total moves between processes, where an instance would arrive without its methods. */

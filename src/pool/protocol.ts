@@ -2,6 +2,8 @@
 import type { Extent } from "../runtime/storage/storage.ts";
 import type { Estimate, Statistics } from "../stats/estimates.ts";
 import type { ActorId } from "../wire/ids.ts";
+import type { PagedExtent } from "./blobs/pages.ts";
+import type { Thrown } from "./thrown.ts";
 import type { MathMode } from "./math/math.ts";
 
 export const POOL_CONTEXT = 4;
@@ -19,26 +21,74 @@ export interface JobSpec {
   taskTimeoutMs?: number;
   /** Its tasks come from a caller, one by one. */
   isOpen: boolean;
+  /** How often a task is tried before it has failed for good. */
+  tries: number;
+  /** Where a slow task may be repeated: on any host, on another than its own, or nowhere. */
+  speculation: "anywhere" | "elsewhere" | "never";
+  /** The share of the tasks that are run again to compare their values, from 0 to 1. */
+  verifiedShare: number;
+  checkpointIntervalMs: number;
+  /** Whether joiners send what their tasks print to the starter. */
+  forwardsOutput: boolean;
+  /** Present if the tasks are commands, and there is no module. */
+  command?: CommandSpec;
 }
+
+/** What `skein map` runs for each task. The words of the command are the job's `args`. */
+export interface CommandSpec {
+  /** Patterns for the files to bring back from a task's folder. */
+  collect: string[];
+  /** Whether what the command prints is JSON. */
+  parsesJson: boolean;
+  onError: "fail" | "skip";
+  /** Whether a command without placeholders gets its input as further arguments. */
+  appendsInput: boolean;
+}
+
+/** One supervisor and its nodes. Several may have the same name, and only `id` tells them apart. */
+export interface Host {
+  id: string;
+  name: string;
+  isStarter?: boolean;
+}
+
+/** Why a host is given no tasks. */
+export type SetAside = "failures" | "wrong values";
 
 /** What the starter found when it evaluated the job. */
 export interface JobFacts {
   total: number;
-  /** Whether the values go to a result log. They do in a job that has no `reduce` and no `until`. */
+  /** Whether the job has no `reduce` and no `until`, so that its result is the list of its values. */
+  isCollected: boolean;
+  /** Whether the values go to a result log: they are collected, or written as they come. */
   isLogged: boolean;
+  /** Whether the starter writes the values as they come, so that nobody prints their list. */
+  isStreamed: boolean;
+  skipsFailures: boolean;
+  /** The names of the input table's columns, if the inputs are rows of one. */
+  columns?: string[];
   math: MathMode;
   fingerprint: string;
 }
 
-export type BlobName = "code" | "inputs" | "data" | "wasm";
-/** `inputs` is a bundle with a part for each task. Without it, the inputs are the indexes. */
-export type Blobs = Partial<Record<BlobName, Uint8Array>>;
+/**
+ * The blobs that have a part for each task. Without `inputs`, the inputs are the indexes. `earlier`
+ * has the results of an earlier run whose failed tasks are being retried.
+ */
+export type PagedName = "inputs" | "earlier";
+export type BlobName = "code" | "data" | "wasm" | PagedName;
+export type BlobExtents = Partial<
+  Record<Exclude<BlobName, PagedName>, Extent> & Record<PagedName, PagedExtent>
+>;
+/** What an actor is given. `watched` is the memory in which a worker gathers its results. */
+export type Blobs = Partial<Record<Exclude<BlobName, PagedName> | "watched", Uint8Array>>;
 
-/** The blobs that each role needs. */
+/** The blobs that each role is given whole. A node that can lead also has the paged ones. */
 export const BLOBS_FOR = {
-  master: ["code", "inputs"],
+  master: ["code"],
   worker: ["code", "data", "wasm"],
 } as const;
+export const PAGED_BLOBS = ["inputs", "earlier"] as const;
 
 /** All that a node needs in order to carry a job on, apart from the blobs that it names. */
 export interface Manifest {
@@ -47,13 +97,26 @@ export interface Manifest {
   spec: JobSpec;
   facts: JobFacts;
   /** Where each blob lies in a host's storage, and the SHA-256 of each of its chunks. */
-  blobs: Partial<Record<BlobName, Extent & { hashes: string[] }>>;
+  blobs: { [Name in BlobName]?: BlobExtents[Name] & { hashes: string[] } };
   timeoutMs: number;
 }
 
-/** The master's state. Nodes compare snapshots, and only a master looks inside. */
-export interface Snapshot {
+/** Tasks that need their checkpoints no more: the first `folded`, and some later ones. */
+export interface Finished {
   folded: number;
+  finished?: number[];
+}
+
+/** What a task has saved with `checkpoint`. */
+export interface TaskCheckpoint {
+  index: number;
+  /** How often the task had called `checkpoint`. */
+  calls: number;
+  bytes: Uint8Array;
+}
+
+/** The master's state. Nodes compare snapshots, and only a master looks inside. */
+export interface Snapshot extends Finished {
   /**
    * The number of finished tasks: those that are folded, and later ones whose results are buffered.
    */
@@ -73,31 +136,41 @@ export interface Lease {
   id: number;
   start: number;
   end: number;
+  /** Whether the task is run to verify an earlier value. */
+  isCheck: boolean;
 }
 
 export type ToWorker =
   /** `inputs` is a bundle with a part for each task, unless the inputs are the indexes. */
-  | Lease & { type: "lease"; inputs?: Uint8Array }
+  | Lease & { type: "lease"; inputs?: Uint8Array; checkpoints?: TaskCheckpoint[] }
+  /** Start no further task of this lease, or of an earlier one. */
+  | { type: "recall"; lease: number }
   | { type: "cancel"; index: number };
 
 /**
- * A worker says that it is ready, and then sends results. Those are one bundle, which the codec
- * passes without a copy: a `ResultsHeader`, and a part for each task whose `to` says how it ended.
+ * A worker greets a new master at once, and says that it is ready when it has finished what it was
+ * doing. Results are bytes, which the codec passes without a copy: see actor/result_batch.ts.
  */
-export type ToMaster = { type: "ready"; host: string } | Uint8Array;
+export type ToMaster = { type: "hello" | "ready"; host: Host } | Uint8Array;
 
-export interface ResultsHeader {
-  /** 0 if the lease came from an earlier master. */
-  lease: number;
-  start: number;
-  ms: number;
-}
-
-/** The results of consecutive tasks, with a part for each as in `ToMaster`. */
+/** The results of consecutive tasks: for each a part with its value, or the message of its failure. */
 export interface Segment {
   start: number;
   count: number;
   bundle: Uint8Array;
+}
+
+/** Why a try failed. */
+export interface Failure {
+  message: string;
+  /** In an open pool, what the task threw. */
+  thrown?: Thrown;
+  /** How many tries have failed, if this was the last. */
+  tries?: number;
+}
+
+export function failedTimes({ message, tries }: Failure): string {
+  return `failed${tries === 1 ? "" : ` ${tries} times`}. ${message}`;
 }
 
 export const SUCCEEDED = 0;
@@ -132,17 +205,22 @@ export interface JobResult<Total = unknown> {
   failed: FailedTask[];
 }
 
-/** Between nodes, the `result` of a job with a result log is only the previews of its first values. */
+/** Between nodes, the `result` of a job that collects its values is only the previews of its first values. */
 export type JobOutcome =
   | { status: "done" } & JobResult
   | { status: "failed"; message: string; exitCode: number }
-  | { status: "stopped" };
+  /** `result` is the total of the first `tasks` tasks, if this host has one. */
+  | { status: "stopped"; result?: unknown; tasks?: number };
 
 /** From a node to one of its actors. */
 export type ActorCommand =
   | { type: "follow"; master: ActorId }
   /** The master is to lead, and to take over the snapshot if that is further ahead. */
-  | { type: "lead"; snapshot?: Snapshot }
+  | { type: "lead"; snapshot?: Snapshot; setAside?: [Host, SetAside][] }
+  | { type: "checkpoint"; checkpoint: TaskCheckpoint }
+  | { type: "page"; blob: PagedName; page: number; bytes: Uint8Array }
+  /** A worker has been at one task for long. `batch` has the results that it had before that. */
+  | { type: "stalled"; actor: ActorId; host: Host; batch: Uint8Array }
   | { type: "stepDown" }
   /** The node has logged a segment of this many bytes. */
   | { type: "logged"; bytes: number }
@@ -169,6 +247,7 @@ export interface MasterProgress extends Statistics {
   awaited?: AwaitedTask;
   /** For each node, the tasks that it has reported since the last time. */
   newlyDone: [node: number, tasks: number][];
+  setAside: [hostId: string, SetAside][];
 }
 
 /** From an actor to its node. */
@@ -179,7 +258,15 @@ export type ActorReport =
   /** The actor has loaded the job. */
   | { type: "started" }
   | { type: "outcome"; outcome: JobOutcome }
-  /** In an open pool: a bundle of results, as in `ToMaster`. */
+  | { type: "needPage"; blob: PagedName; page: number }
+  | { type: "checkpoint"; checkpoint: TaskCheckpoint }
+  /** Whether the worker's task calls `checkpoint`, and has state that it has not yet saved for good. */
+  | { type: "saving"; isSaving: boolean }
+  /** A try that started processes has ended. `serial` is the last number of their tag. */
+  | { type: "tryEnded"; serial: number }
+  /** Something to tell the users of all hosts. `hostId` is that of the host that it is about. */
+  | { type: "warning"; text: string; hostId?: string }
+  /** In an open pool: a bundle with each task's value or `Failure`. */
   | { type: "settled"; indexes: number[]; results: Uint8Array }
   /** Sent only under a task timeout: a task has begun, or the worker is idle. */
   | { type: "running"; isRunning: boolean }
@@ -194,11 +281,13 @@ export interface PlanRequest {
   spec: JobSpec;
   /** Whether a journal or another host will compare its `Math` with this one's. */
   isCompared: boolean;
+  /** Whether the inputs come from a file, and the job's own `tasks` are not wanted. */
+  hasInput: boolean;
 }
 
 /**
  * The answer to a `PlanRequest`: the job's facts, and where its blobs are in the host's storage.
  */
 export type Planned =
-  | { type: "planned"; facts: JobFacts; blobs: Partial<Record<BlobName, Extent>> }
+  | { type: "planned"; facts: JobFacts; blobs: BlobExtents }
   | { type: "failed"; message: string; exitCode: number };

@@ -14,12 +14,12 @@ import type { JobResult } from "./protocol.ts";
  * @param module The job's file, as a URL or a path.
  * @param options How this host takes part, and which other hosts do.
  * @throws JobFailedError If a task fails for good, the job cannot be loaded or shipped, or the
- * journal is refused. Its `exitCode` is that of the command.
+ * journal, the input or the output is refused. Its `exitCode` is that of the command.
  * @throws TypeError | RangeError If an option is wrong, or the call is made inside a job.
  */
-export async function runJob<Total = unknown>(
+export async function runJob<Total = unknown, Value = unknown>(
   module: string | URL,
-  options: RunJobOptions = {},
+  options: RunJobOptions<Value> = {},
 ): Promise<JobResult<Total>> {
   // Every worker imports this module, and none of them needs the supervisor.
   const [{ PoolSupervisor }, { JOB_KEYS, starterSettings }] = await Promise.all([
@@ -31,5 +31,9 @@ export async function runJob<Total = unknown>(
   options.signal?.throwIfAborted();
   if (outcome.status === "failed") throw new JobFailedError(outcome.message, outcome.exitCode);
   if (outcome.status !== "done") throw new JobFailedError("The job was stopped", 130);
-  return { result: outcome.result as Total, tasks: outcome.tasks, failed: outcome.failed };
+  // Copied by their descriptors, since `result` may be a getter.
+  const { result = { enumerable: true }, tasks, failed } = Object.getOwnPropertyDescriptors(
+    outcome,
+  );
+  return Object.defineProperties({}, { result, tasks, failed }) as JobResult<Total>;
 }

@@ -1,22 +1,21 @@
 /** What the master's node tells all the others, and what `skein status` and the dashboard show. */
 import { formatEstimate, isEstimate, isHistogram, type Statistics } from "../stats/estimates.ts";
 import type { ActorId, NodeId } from "../wire/ids.ts";
-import type { AwaitedTask, Progress } from "./protocol.ts";
+import type { AwaitedTask, Host, Progress, SetAside } from "./protocol.ts";
 
-/** How a node introduces itself. */
-export interface Profile {
-  /** The name of its host. */
-  name: string;
+/** How a node introduces itself and its host. */
+export interface Profile extends Host {
   zone?: string;
   workers: number;
   /**
    * Whether the node can be the leader. A tab cannot, and in an open pool only the starter's can.
    */
   canLead: boolean;
-  isStarter?: boolean;
 }
 
 export interface HostStatus {
+  /** Tells apart hosts of one name. It lasts as long as the command on that host. */
+  id: string;
   name: string;
   zone?: string;
   nodes: number;
@@ -24,6 +23,7 @@ export interface HostStatus {
   /** How many tasks its present nodes have finished since the present master took over. */
   tasks: number;
   hasMaster: boolean;
+  setAside?: SetAside;
 }
 
 export interface PoolEvent {
@@ -31,6 +31,13 @@ export interface PoolEvent {
   atMs: number;
   type: "joined" | "left" | "lost" | "master";
   host: string;
+  hostId: string;
+}
+
+export interface Warning {
+  text: string;
+  /** The host that it is about, if any. */
+  hostId?: string;
 }
 
 export interface PoolStatus extends Progress, Statistics {
@@ -41,6 +48,8 @@ export interface PoolStatus extends Progress, Statistics {
   hosts: HostStatus[];
   /** The latest joins, losses and changes of master, oldest first. */
   events: PoolEvent[];
+  /** The latest warnings, oldest first, if there are any. */
+  warnings?: Warning[];
 }
 
 /** A leader's claim to lead. Of two claims the higher term wins, and then the lower actor id. */
@@ -49,8 +58,17 @@ export interface LeaderAnnouncement {
   master: ActorId;
   /** Who takes over, in this order. */
   successors: NodeId[];
+  /** One of the starter's nodes, if that host is present. */
+  starter?: NodeId;
   folded: number;
   status: PoolStatus;
+}
+
+/** A host's name, and the start of its id if another of the hosts has the same name. */
+export function labelOf({ id, name }: Host, hosts: Host[]): string {
+  return hosts.some((other) => other.name === name && other.id !== id)
+    ? `${name}#${id.slice(0, 4)}`
+    : name;
 }
 
 export function supersedes(a: LeaderAnnouncement, b: LeaderAnnouncement): boolean {

@@ -12,14 +12,27 @@ export interface Random {
   normal(): number;
 }
 
+/** How many uniform numbers a stream has read, and the normal one that it has kept, or NaN. */
+export type RandomPosition = [uniforms: number, normal: number];
+
+/** Called with this key, a stream's `normal` returns the stream's position. */
+const POSITION = Symbol();
+
+export function randomPosition(random: Random): RandomPosition {
+  return (random.normal as (key: symbol) => unknown)(POSITION) as RandomPosition;
+}
+
 /** Philox with the seed as its key and (draw, index) as its counter, so no two streams overlap. */
-export function randomStream(seed: number, index: number): Random {
+export function randomStream(seed: number, index: number, position?: RandomPosition): Random {
   const uniforms = new Sequence("philoxUniforms", seed, index);
   // In an object, since a number that a closure holds is allocated anew at each change.
   const spare = { normal: NaN };
+  if (position !== undefined) [uniforms.position, spare.normal] = position;
   const random = (): number => uniforms.next();
   // Marsaglia's polar method. Square roots are exact everywhere; the engines' logarithms are not.
-  random.normal = (): number => {
+  random.normal = (key?: symbol): number => {
+    // A method of its own would cost every task one more closure.
+    if (key === POSITION) return [uniforms.position, spare.normal] as never;
     const kept = spare.normal;
     spare.normal = NaN;
     if (!Number.isNaN(kept)) return kept;

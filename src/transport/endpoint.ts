@@ -25,6 +25,8 @@ export interface Endpoint {
   expect(): void;
   /** Resolves once nothing is queued. */
   flushed(): Promise<void>;
+  /** Blocks until nothing is queued. An endpoint that never queues has no such method. */
+  flushNow?(): void;
 }
 
 /** What an endpoint delivers frames to. */

@@ -119,6 +119,10 @@ export class RingEndpoint implements Endpoint {
     return new Promise((resolve) => this.whenFlushed.push(resolve));
   }
 
+  flushNow(): void {
+    while (this.blocked.size > 0 && this.receiver !== undefined) this.retry();
+  }
+
   expect(): void {
     this.idleTurns = 0;
     if (this.running) return;

@@ -165,9 +165,28 @@ export function show(value: unknown): string {
   return name === "Object" ? "an object" : `${/^[AEIO]/.test(name) ? "an" : "a"} ${name}`;
 }
 
+const MAX_SHOWN_FIELDS = 12;
+const MAX_SHOWN_CAUSES = 3;
+
+/** Like `show`, but with the first fields of an object or items of a list, two levels deep. */
+function showFields(value: unknown, depth = 0): string {
+  if (typeof value === "string") return JSON.stringify(value.slice(0, 500));
+  const isList = Array.isArray(value);
+  const isRecord = Object.prototype.toString.call(value) === "[object Object]";
+  if (!(isList || isRecord) || depth > 1) return show(value);
+  const fields = Object.entries(Object.getOwnPropertyDescriptors(value)).filter((
+    [, { enumerable }],
+  ) => enumerable);
+  const items = fields.slice(0, MAX_SHOWN_FIELDS).map(([key, field]) =>
+    (isList ? "" : `${key}: `) + (field.get ? "a getter" : showFields(field.value, depth + 1))
+  );
+  const text = [...items, ...fields.length > MAX_SHOWN_FIELDS ? ["…"] : []].join(", ");
+  return isList ? `[${text}]` : fields.length > 0 ? `{ ${text} }` : show(value);
+}
+
 /** The message of whatever was thrown. */
 export function messageOf(thrown: unknown): string {
-  return thrown instanceof Error ? thrown.message : show(thrown);
+  return thrown instanceof Error ? thrown.message : showFields(thrown);
 }
 
 /** The folder of Skein's source, or of its build. */
@@ -175,13 +194,17 @@ const SOURCE = /^file:\/\/(.*\/)(?:wire\/errors\.ts|[\w-]+\.js)$/.exec(import.me
   "\0";
 
 /** The message and stack of whatever was thrown, without Skein's and the engine's own frames. */
-export function stackOf(thrown: unknown): string {
-  if (!(thrown instanceof Error)) return `Thrown: ${show(thrown)}`;
+export function stackOf(thrown: unknown, depth = 0): string {
+  if (!(thrown instanceof Error)) return `Thrown: ${showFields(thrown)}`;
   const frames = (thrown.stack ?? "").split("\n").filter((line) =>
     /^\s+at /.test(line) && !line.includes(SOURCE) && !thrown.message.includes(line) &&
     !/[( ](ext:|node:|<anonymous>\))/.test(line)
   );
-  const text = [`${thrown.name}: ${thrown.message}`, ...frames].join("\n");
+  const hasCause = thrown.cause !== undefined && depth < MAX_SHOWN_CAUSES;
+  const cause = hasCause
+    ? [`Caused by: ${stackOf(thrown.cause, depth + 1).replace(/^Thrown: /, "")}`]
+    : [];
+  const text = [`${thrown.name}: ${thrown.message}`, ...frames, ...cause].join("\n");
   // Remove the module loader's colours, and shorten the `data:` URL that holds a sandbox's whole
   // code.
   return text.replace(/\p{Cc}\[[\d;]*m/gu, "").replace(/data:[^\s)]*?(?=:\d+:\d+|$|[\s)])/g, "job");

@@ -4,7 +4,7 @@ const KiB = 1024;
 const MiB = 1024 * KiB;
 
 /** Nodes that differ in this number refuse each other. */
-export const PROTOCOL_VERSION = 2;
+export const PROTOCOL_VERSION = 3;
 
 export const MAX_TAG = 2 ** 31 - 1;
 export const MAX_RANKS = 65_535;
@@ -121,6 +121,17 @@ export const POOL_WINDOW_BYTES = 64 * MiB;
 export const MAX_BATCH_TASKS = 8192;
 export const BATCH_MS = 25;
 export const TASK_TRIES = 3;
+export const MAX_RETRIES = 1000;
+export const CHECKPOINT_INTERVAL_MS = 30_000;
+/** How long a pool's host that is told to leave waits for its tasks' next checkpoints. */
+export const SAVE_GRACE_MS = 20_000;
+/** How much of the tasks' checkpoints a node keeps. */
+export const TASK_CHECKPOINT_BYTES = 1024 * MiB;
+/** How much a command may print and leave to be collected. */
+export const MAX_COMMAND_RESULT_BYTES = 1024 * MiB;
+/** The longest row of an input file, and the most columns of an output table. */
+export const MAX_ROW_BYTES = 64 * MiB;
+export const MAX_COLUMNS = 16_384;
 export const MAX_SKIPPED_TASKS = 100_000;
 /** A master takes a snapshot this often, or less often if its state is large. */
 export const SNAPSHOT_MS = 400;

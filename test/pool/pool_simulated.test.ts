@@ -3,11 +3,16 @@ import { randomStream } from "../../src/random/random.ts";
 import { seededRandom } from "../../src/sim/clock.ts";
 import { runPool, TIMEOUT_MS } from "../support/pool_runs.ts";
 
-function done(tasks, isLogged = false) {
-  const values = Array.from(
-    { length: tasks },
-    (_, index) => randomStream(3, index)() * 7 ** (index % 19) + 3,
-  );
+function valuesOf(tasks, steps = 1) {
+  return Array.from({ length: tasks }, (_, index) => {
+    const random = randomStream(3, index);
+    return Array.from({ length: steps }, () => random()).reduce((a, b) => a + b) *
+        7 ** (index % 19) + 3;
+  });
+}
+
+function done(tasks, isLogged = false, steps = 1) {
+  const values = valuesOf(tasks, steps);
   const result = isLogged ? values : values.reduce((a, b) => a + b, 0);
   return { status: "done", result, tasks, failed: [] };
 }
@@ -43,6 +48,74 @@ async function expectSameBits(firstSeed, isLogged) {
     expect.arrayContaining(["it was presumed dead", "it has found the rest of the pool"]),
   );
 }
+
+/** Runs 2 to 6 hosts under faults, and expects every host that stays to end with `expected`. */
+async function underChurn(seeds, expected, optionsFor) {
+  const runs = [];
+  for (let seed = 0; seed < seeds; seed++) {
+    const random = seededRandom(seed, 3);
+    const below = (limit) => Math.floor(random() * limit);
+    const hosts = 2 + below(5);
+    const run = await runPool(
+      { seed, hosts, ...optionsFor(hosts) },
+      (world) => scheduleFaults(world, below, hosts, 0),
+    );
+    expect(run.outcomes, `seed ${seed}`).toEqual(
+      Array(Math.max(1, run.outcomes.length)).fill(expected),
+    );
+    runs.push(run);
+  }
+  return runs;
+}
+
+test("under churn and partitions, an output file that kills cut off anywhere gets every row once", async () => {
+  const rows = valuesOf(240).map((value, index) => `${index},${value}\n`);
+  const expected = { ...done(240), file: `input,value\n${rows.join("")}` };
+  await underChurn(60, expected, (hosts) => ({ tasks: 240, taskMs: 100 * hosts, writes: true }));
+});
+
+test("under churn and partitions, tasks that go on from checkpoints give the same bits", async () => {
+  const runs = await underChurn(
+    60,
+    done(12, false, 40),
+    () => ({ tasks: 12, taskMs: 6000, steps: 40 }),
+  );
+  expect(runs.filter(({ resumed }) => resumed > 0).length).toBeGreaterThan(30);
+});
+
+test("under churn and partitions, no wrong value is folded if all are verified", async () => {
+  const runs = await underChurn(
+    60,
+    done(120),
+    (hosts) => ({ tasks: 120, taskMs: 100 * hosts, liar: 1, spec: { verifiedShare: 1 } }),
+  );
+  const warnings = runs.flatMap((run) => [...run.warnings]);
+  expect(warnings.filter((text) => text.endsWith("so same name#id 1 is set aside")).length)
+    .toBeGreaterThan(50);
+  expect(
+    warnings.filter((text) => /so same name#id [^1] is set aside|not deterministic/.test(text)),
+  ).toEqual([]);
+});
+
+test.each([["kill", 12], ["leave", 0]])(
+  "a long task whose host has to %s five times repeats at most %i of its 600 steps each time",
+  async (how, limit) => {
+    // Steps take 100 ms on average, and a checkpoint is saved each second.
+    const options = {
+      hosts: 6,
+      tasks: 12,
+      taskMs: 60_000,
+      steps: 600,
+      spec: { speculation: "never" },
+    };
+    const run = await runPool(options, (world) => {
+      for (let host = 0; host < 5; host++) world.at(7300 * (host + 1), () => world[how](host));
+    });
+    expect(run.outcomes.at(-1)).toEqual(done(12, false, 600));
+    expect(run.resumed).toBeGreaterThanOrEqual(10);
+    expect(run.steps - 12 * 600).toBeLessThanOrEqual(10 * limit);
+  },
+);
 
 test.each([0, 200, 400, 600, 800])(
   "in 200 seeds of churn and partitions from %i, every host that stays gets the same bits",

@@ -5,6 +5,9 @@ import { OpenTasks } from "../../src/pool/supervisor/open_tasks.ts";
 import { RestartPolicy } from "../../src/pool/supervisor/restart_policy.ts";
 import { isAhead, POOL_BUDGET_BYTES } from "../../src/pool/protocol.ts";
 import { collect, ResultLog } from "../../src/pool/results/result_log.ts";
+import { CheckpointTable } from "../../src/pool/checkpoints/checkpoint_table.ts";
+import { watchBuffer } from "../../src/runtime/threads/watched_buffer.ts";
+import { SimulatedOutput } from "./simulated_output.ts";
 import { MemoryStorage } from "../../src/runtime/storage/storage.ts";
 import { startActor } from "../../src/pool/actor/start_actor.ts";
 import { seededRandom } from "../../src/sim/clock.ts";
@@ -15,26 +18,73 @@ import { SimThread } from "../../src/sim/sim_thread.ts";
 export const TIMEOUT_MS = 2000;
 const START_MS = 500;
 
-/** `script` is given the world, and schedules its faults. Resolves when every live host is done. */
+/**
+ * `script` is given the world, and schedules its faults. Resolves when every live host is done.
+ * With `steps`, a task offers a checkpoint that often. The host `liar` returns wrong values.
+ */
 export async function runPool(
-  { seed = 0, hosts: hostCount, tasks, taskMs, slowness = [], isLogged = false, isOpen = false },
+  {
+    seed = 0,
+    hosts: hostCount,
+    tasks,
+    taskMs,
+    slowness = [],
+    isLogged = false,
+    isOpen = false,
+    writes = false,
+    steps = 1,
+    liar = -1,
+    spec = {},
+  },
   script = () => {},
 ) {
   const manifest = {
     id: "job",
-    spec: { name: "job", args: [], seed: 3, isOpen },
-    facts: { total: isOpen ? 0 : tasks, isLogged, math: "any", fingerprint: "any" },
+    spec: {
+      name: "job",
+      args: [],
+      seed: 3,
+      isOpen,
+      tries: 3,
+      speculation: "anywhere",
+      verifiedShare: 0,
+      checkpointIntervalMs: 1000,
+      ...spec,
+    },
+    facts: {
+      total: isOpen ? 0 : tasks,
+      isCollected: isLogged,
+      isLogged: isLogged || writes,
+      math: "any",
+      fingerprint: "any",
+    },
     blobs: {},
     timeoutMs: TIMEOUT_MS,
   };
-  const log = { runs: 0, settled: 0, leaderships: [], restarts: [] };
+  const log = {
+    runs: 0,
+    steps: 0,
+    resumed: 0,
+    warnings: new Set(),
+    settled: 0,
+    leaderships: [],
+    restarts: [],
+  };
   const jobOn = (host) => ({
-    async run(index, { random, data }) {
-      await new Promise((resolve) =>
-        setTimeout(resolve, taskMs * (slowness[host.id] ?? 1) * (0.5 + Math.random()))
-      );
+    async run(index, { random, data, checkpoint, restored }) {
+      const state = restored ?? { step: 0, sum: 0 };
+      if (restored) log.resumed++;
+      while (state.step < steps) {
+        await new Promise((resolve) =>
+          setTimeout(resolve, taskMs / steps * (slowness[host.id] ?? 1) * (0.5 + Math.random()))
+        );
+        log.steps++;
+        state.step++;
+        state.sum += random();
+        if (steps > 1) checkpoint(state);
+      }
       log.runs++;
-      return random() * 7 ** (index % 19) + data[2];
+      return state.sum * 7 ** (index % 19) + data[2] + (host.id === liar ? 1e6 : 0);
     },
     ...isLogged ? {} : { initial: 0, reduce: (a, b) => a + b },
   });
@@ -51,6 +101,8 @@ export async function runPool(
   const { clock, network, nodes } = machine;
   const hosts = Array.from({ length: hostCount }, (_, id) => {
     const host = { id, side: 0, missing: Number(id > 0), storage: new MemoryStorage() };
+    host.checkpoints = new CheckpointTable();
+    if (writes) host.output = new SimulatedOutput(host.storage, machine.random);
     // The supervisor's policy is the production one. Only the processes are simulated.
     host.policy = new RestartPolicy(1, id > 0 ? ["0"] : [], id === 0, {
       spawn() {},
@@ -80,9 +132,11 @@ export async function runPool(
   function startNode(host, plan, waitedMs = 0) {
     if (host.outcome || host.isGone) return;
     const profile = profileIn(manifest, {
-      name: `${host.id}`,
+      id: `id ${host.id}`,
+      name: "same name",
       workers: 2,
-      canLead: true,
+      // A host that lies could not be caught while it was alone.
+      canLead: host.id !== liar,
       isStarter: host.id === 0,
     });
     const { mayBeAlone, patienceMs } = joinRule(host.missing > 0 ? undefined : manifest, profile);
@@ -115,17 +169,27 @@ export async function runPool(
         now: () => clock.nowMs,
         report: (report) => thread.actor.sendToNode({ type: "report", report }),
       };
+      const watched = new Uint8Array(new ArrayBuffer(4096));
+      const onStall = (batch) => node.later(0, () => member.workerStalled(actor, batch));
+      if (steps > 1) thread.run(() => watchBuffer(watched.buffer, onStall));
       thread.run(() =>
         startActor(
           thread.actor,
           setup,
-          { data: Uint8Array.of(1, 2, 3) },
+          { data: Uint8Array.of(1, 2, 3), watched },
           io,
           async () => await jobOn(host),
         )
       );
     };
-    const setup = { ...plan, id, manifest, profile, snapshot: host.snapshot };
+    const setup = {
+      ...plan,
+      id,
+      manifest,
+      profile,
+      snapshot: host.snapshot,
+      checkpoints: host.checkpoints.all,
+    };
     host.policy.receive(supervised, { type: "started", id, addresses: [`${host.id}`] });
     const member = members[id] = new Member(node.core, setup, {
       actorHost: { start },
@@ -149,9 +213,14 @@ export async function runPool(
         if (event.type === "leading") log.leaderships.push(clock.nowMs);
         if (event.type === "snapshot" && isAhead(event.snapshot, host.snapshot)) {
           host.snapshot = event.snapshot;
+          host.checkpoints.prune(event.snapshot);
+          host.output?.advance(event.snapshot.folded);
         }
+        if (event.type === "checkpoint") host.checkpoints.keep(event.checkpoint);
+        for (const { text } of event.status?.warnings ?? []) log.warnings.add(text);
         if (event.type === "outcome") {
-          const collected = isLogged ? collect(new ResultLog(host.storage).scan()) : {};
+          const collected = isLogged ? { result: collect(new ResultLog(host.storage).scan()) } : {};
+          if (writes) collected.file = host.output.finish(event.outcome.tasks);
           node.later(20, () => (host.outcome = { ...event.outcome, ...collected }, node.kill()));
         }
         if (host.node !== id) return;
@@ -171,7 +240,8 @@ export async function runPool(
   function kill(host) {
     if (!nodes[host.node]?.isAlive) return;
     nodes[host.node].kill();
-    host.policy.exited(host.policy.nodes[0], "was killed by SIGKILL");
+    host.policy.exited(host.policy.nodes[0], "was killed by SIGKILL", { signal: "SIGKILL" });
+    host.output?.crash();
   }
 
   for (const { id, policy } of hosts) clock.at(20 * id, () => policy.spawn(policy.nodes[0]));
@@ -199,8 +269,10 @@ export async function runPool(
     leave(id) {
       const node = nodes[hosts[id].node];
       hosts[id].isGone = true;
-      node?.act(() => members[hosts[id].node].leave());
-      node?.later(50, () => node.kill());
+      const member = members[hosts[id].node];
+      const leave = () =>
+        node.later(steps > 1 ? 20 : 0, () => (member.leave(), node.later(50, () => node.kill())));
+      node?.act(() => member.saveTasks(leave) || leave());
     },
     freeze(id, forMs) {
       const node = nodes[hosts[id].node];

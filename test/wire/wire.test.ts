@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { toJson } from "../../src/cli/json.ts";
+import { toJson } from "../../src/runtime/storage/json.ts";
 import { clone, encode } from "../../src/wire/codec.ts";
 import { decodeFrames, encodeFrame, Kind, newFrame } from "../../src/wire/frame.ts";
 import { deriveContext } from "../../src/wire/ids.ts";

@@ -17,7 +17,7 @@ import { relayOf, toMultiaddr } from "../../transport/address.ts";
 import { type Invite, parseInvite } from "../../transport/invite.ts";
 import { checkInteger, messageOf } from "../../wire/errors.ts";
 import { MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
-import { toJson } from "../json.ts";
+import { toJson } from "../../runtime/storage/json.ts";
 import type { JoinFlags } from "./pool.ts";
 import { complain, onSignals, print } from "../terminal.ts";
 

@@ -5,29 +5,54 @@ import {
   starterSettings,
   type SupervisorSettings,
 } from "../../pool/supervisor/settings.ts";
-import type { PoolOptions } from "../../pool/api.ts";
+import type { RunJobOptions } from "../../pool/api.ts";
+import { counted } from "../../pool/supervisor/progress_display.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
 import { messageOf } from "../../wire/errors.ts";
 import { guarded, type Output, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import type { Invite } from "../../transport/invite.ts";
 import { type HostFlags, poolHosts } from "../hosts.ts";
-import { toJson } from "../json.ts";
+import { toJson } from "../../runtime/storage/json.ts";
 import { complain, onSignals, print } from "../terminal.ts";
 
 export interface JoinFlags extends
   Pick<
-    PoolOptions,
-    "workers" | "nodes" | "inviteFile" | "listen" | "announce" | "relay" | "name" | "zone"
+    RunJobOptions,
+    | "workers"
+    | "nodes"
+    | "inviteFile"
+    | "listen"
+    | "announce"
+    | "relay"
+    | "name"
+    | "zone"
+    | "output"
+    | "overwrite"
   > {
+  grace?: number;
   writeInvite?: string;
   dashboard?: boolean;
   dashboardPort?: number;
   json?: boolean;
 }
 
-export interface PoolFlags extends JoinFlags, HostFlags {
-  seed?: number;
-  journal?: string;
+export interface PoolFlags extends
+  JoinFlags,
+  HostFlags,
+  Pick<
+    RunJobOptions,
+    | "seed"
+    | "journal"
+    | "input"
+    | "decimal"
+    | "acceptChanges"
+    | "retryFailed"
+    | "retries"
+    | "speculation"
+    | "verify"
+    | "remoteOutput"
+  > {
+  checkpointInterval?: number;
   failureTimeout?: number;
   taskTimeout?: number;
   chaos?: number;
@@ -35,20 +60,41 @@ export interface PoolFlags extends JoinFlags, HostFlags {
   browserPort?: number;
 }
 
+/** The options of `runJob` that the flags stand for. */
+export function jobOptions(args: string[], flags: PoolFlags): RunJobOptions {
+  return {
+    ...flags,
+    args,
+    failureTimeoutMs: flags.failureTimeout,
+    taskTimeoutMs: flags.taskTimeout,
+    chaosMs: flags.chaos,
+    checkpointIntervalMs: flags.checkpointInterval,
+    graceMs: flags.grace,
+    progress: true,
+  };
+}
+
 export async function preparePool(
   job: string,
   args: string[],
   flags: PoolFlags,
 ): Promise<() => Promise<number>> {
-  const { failureTimeout: failureTimeoutMs, taskTimeout: taskTimeoutMs, chaos: chaosMs } = flags;
   const takesTabs = flags.browser === true || flags.browserPort !== undefined;
-  const options = { ...flags, args, failureTimeoutMs, taskTimeoutMs, chaosMs, progress: true };
+
   const { entries, areImplied } = poolHosts(flags);
   const isUsable = entries !== undefined && (!areImplied || await canShip(job));
-  const settings = starterSettings(job, options, {
+  const settings = starterSettings(job, jobOptions(args, flags), {
     takesTabs,
     entries: isUsable ? entries : undefined,
   });
+  return superviseJob(settings, flags);
+}
+
+/** Returns the work of the command that starts a job. */
+export function superviseJob(
+  settings: SupervisorSettings,
+  flags: PoolFlags,
+): () => Promise<number> {
   const supervisor = new PoolSupervisor(settings);
   return async () => {
     onSignals({
@@ -56,13 +102,17 @@ export async function preparePool(
       terminate: () => supervisor.leave(),
     });
     await servePages(supervisor, settings, flags);
+    const outcome = await supervisor.run();
     // If other hosts may join, the result may come from one of them, so make it safe for a
     // terminal.
-    return conclude(
-      await supervisor.run(),
+    const status = conclude(
+      outcome,
       flags,
       settings.starter!.ships ? guarded(STANDARD_OUTPUT) : undefined,
     );
+    // Like xargs, `map` goes on after a command has failed, and says so by its status.
+    const hasFailures = outcome.status === "done" && outcome.failed.length > 0;
+    return settings.starter!.spec.command && hasFailures ? 1 : status;
   };
 }
 
@@ -83,7 +133,11 @@ export function prepareJoin(
   flags: JoinFlags,
   grants: string[],
 ): () => Promise<number> {
-  const settings = joinerSettings(invite, { ...flags, inviteFile: flags.writeInvite }, grants);
+  const settings = joinerSettings(invite, {
+    ...flags,
+    inviteFile: flags.writeInvite,
+    graceMs: flags.grace,
+  }, grants);
   const supervisor = new PoolSupervisor(settings);
   return async () => {
     let wasInterrupted = false;
@@ -117,7 +171,13 @@ async function servePages(
 
 function conclude(outcome: SupervisorOutcome, { json }: JoinFlags, output?: Output): number {
   if (outcome.status === "failed") complain(outcome.message);
-  if (outcome.status === "stopped") complain("the job was stopped");
+  if (outcome.status === "stopped") {
+    complain(
+      `the job was stopped${outcome.tasks ? ` after ${counted(outcome.tasks, "task")}` : ""}`,
+    );
+    // On standard error, so that a script cannot take it for the result.
+    if ("result" in outcome) complain(`the total so far: ${inspect(outcome.result, { depth: 6 })}`);
+  }
   if (outcome.status === "left") complain("this host has left the job");
   if (json) print(toJson(outcome));
   else if (outcome.status === "done" && outcome.result !== undefined) {

@@ -2,7 +2,7 @@ import { blockOf } from "../../runtime/hosts/shares.ts";
 import { Supervisor } from "../../program/supervisor/supervisor.ts";
 import type { Partitions } from "../../wire/messages.ts";
 import { type HostFlags, programHosts } from "../hosts.ts";
-import { toJson } from "../json.ts";
+import { toJson } from "../../runtime/storage/json.ts";
 import { complain, onSignals, print } from "../terminal.ts";
 
 export interface RunFlags extends HostFlags {

@@ -7,7 +7,7 @@ import { startMesh } from "../../transport/libp2p/host_mesh.ts";
 import { formatInvite } from "../../transport/invite.ts";
 import { SkeinError } from "../../wire/errors.ts";
 import { inviteFrom } from "../invite.ts";
-import { toJson } from "../json.ts";
+import { toJson } from "../../runtime/storage/json.ts";
 import { print } from "../terminal.ts";
 
 export interface StatusFlags {

@@ -15,10 +15,11 @@ export function runActorThread(data: ThreadData): void {
     report({ type: "crashed", message: stackOf(error) });
     thread.exit();
   });
+  const { watched, ...shared } = thread.shared;
   // Some APIs, such as `crypto.subtle`, refuse an array that they can see is shared. Where that
   // cannot be hidden, as on Node.js, a small blob is copied.
   const blobs = Object.fromEntries(
-    Object.entries(thread.shared).map(([name, buffer]) => {
+    Object.entries(shared).map(([name, buffer]) => {
       const bytes = plain(new Uint8Array(buffer));
       return [
         name,
@@ -26,5 +27,10 @@ export function runActorThread(data: ThreadData): void {
       ];
     }),
   );
-  startActor(thread.actor, thread.setup, blobs, { now: () => performance.now(), report });
+  startActor(
+    thread.actor,
+    thread.setup,
+    { ...blobs, watched: watched && new Uint8Array(watched) },
+    { now: () => performance.now(), report },
+  );
 }

@@ -3,17 +3,22 @@ import type { Actor } from "../../actors/actor.ts";
 import { messageOf, stackOf } from "../../wire/errors.ts";
 import type { ActorIo } from "../master/dispatcher.ts";
 import { type AnyJob, jobOf } from "../job.ts";
-import { JobMaster } from "../master/job_master.ts";
+import { TaskChildren } from "../children/task_children.ts";
+import { JobMaster, type JobMasterSetup } from "../master/job_master.ts";
 import { fingerprint, MATH_REMEDY, usePortableMath } from "../math/math.ts";
 import { OpenMaster } from "../master/open_master.ts";
-import type { ActorCommand, Blobs, JobFacts, JobSpec } from "../protocol.ts";
+import type { ActorCommand, Blobs, Host } from "../protocol.ts";
 import { TaskWorker } from "./worker.ts";
 
-export interface ActorSetup {
+export interface ActorSetup extends JobMasterSetup {
   role: "master" | "worker";
-  spec: JobSpec;
-  facts: JobFacts;
-  hostName: string;
+  host: Host;
+  /** Whether the actor's node has workers. */
+  hasWorkers: boolean;
+  /** The tag of the processes that this actor starts. Missing if it can start none. */
+  childTag?: string;
+  /** The folder in which a worker runs commands. */
+  scratch?: string;
   /** The URL of the job's module. Only the starter has it; on other hosts the code is a blob. */
   module?: string;
   /** Where the files that came with the code are. */
@@ -22,7 +27,22 @@ export interface ActorSetup {
 
 const TICK_MS = 100;
 
-async function loadJob({ module, files, facts, spec }: ActorSetup, blobs: Blobs): Promise<AnyJob> {
+async function loadCommands(
+  { role, spec, scratch }: ActorSetup,
+  { data }: Blobs,
+  children?: TaskChildren,
+): Promise<AnyJob> {
+  if (role === "master") return { run() {} };
+  if (globalThis.process?.versions === undefined) throw new Error("a browser cannot run commands");
+  if (children === undefined) {
+    throw new Error("it needs run access. To grant that, join with --allow-run");
+  }
+  return (await import("../commands/command_job.ts")).commandJob(spec, scratch!, data, children);
+}
+
+async function loadJob(setup: ActorSetup, blobs: Blobs, children?: TaskChildren): Promise<AnyJob> {
+  const { module, files, facts, spec } = setup;
+  if (spec.command !== undefined) return await loadCommands(setup, blobs, children);
   if (facts.math === "portable") await usePortableMath();
   const exports = module === undefined
     ? await (await import("../../runtime/bundling/shipped_code.ts")).importShipped<
@@ -37,6 +57,8 @@ async function loadJob({ module, files, facts, spec }: ActorSetup, blobs: Blobs)
 
 /** Why shipped code cannot run here, if that is what the exception shows. */
 function refusal(error: unknown): string | undefined {
+  // Such an error quotes what a program has printed, which may be a refusal of its own.
+  if ((error as Error | undefined)?.name === "CommandError") return undefined;
   const message = messageOf(error);
   const [, access, flag] = /Requires (.*?), run again with the (--allow-\w+) flag/.exec(message) ??
     [];
@@ -52,8 +74,8 @@ export async function startActor(
   io: ActorIo,
   load = loadJob,
 ): Promise<void> {
-  const { role, spec, facts, hostName } = setup;
-  const { inputs, data, wasm } = blobs;
+  const { role, spec, host, childTag } = setup;
+  const { data, wasm, watched } = blobs;
   const early: ActorCommand[] = [];
   let execute = (command: ActorCommand): void => void early.push(command);
   actor.listeners.add((event) => event.type === "order" && execute(event.order as ActorCommand));
@@ -67,15 +89,27 @@ export async function startActor(
   };
   let running: TaskWorker | JobMaster | OpenMaster;
   try {
-    const job = await load(setup, blobs);
+    const children = childTag === undefined || role === "master"
+      ? undefined
+      : new TaskChildren(childTag, (serial) => io.report({ type: "tryEnded", serial }));
+    const job = await load(setup, blobs, children);
+    children?.loaded();
     if (role === "worker") {
       const compiled = wasm && new WebAssembly.Module(new Uint8Array(wasm));
-      const workerSetup = { spec, hostName, data, wasm: compiled, disqualifies };
+      const workerSetup = {
+        spec,
+        host,
+        data,
+        wasm: compiled,
+        watched: watched?.buffer,
+        children,
+        disqualifies,
+      };
       running = new TaskWorker(actor, job, workerSetup, io);
     } else {
       const master = running = spec.isOpen
-        ? new OpenMaster(actor, io)
-        : new JobMaster(actor, job, spec.args, facts, inputs, io);
+        ? new OpenMaster(actor, spec, io)
+        : new JobMaster(actor, job, setup, io);
       setInterval(() => master.tick(), TICK_MS);
     }
   } catch (error) {
@@ -84,6 +118,6 @@ export async function startActor(
   }
   io.report({ type: "started" });
   execute = (command) => running.execute(command);
-  running.start();
+  running.start(setup.hasWorkers ? host : undefined);
   early.forEach(execute);
 }

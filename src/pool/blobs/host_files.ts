@@ -6,6 +6,9 @@ import { FileStorage, TemporaryFile } from "../../runtime/storage/file_storage.t
 import { FIRST_INHERITED_FD } from "../../runtime/process/node_process.ts";
 import { ResultLog } from "../results/result_log.ts";
 
+/** Closes the log of a lazy result once nobody can ask for that any more. */
+const UNREAD_LOGS = new FinalizationRegistry<TemporaryFile>((file) => file.close());
+
 /**
  * The supervisor's handles. All nodes share the blobs, and each has a result log that it alone
  * writes.
@@ -14,6 +17,7 @@ export class HostFiles {
   readonly blobs: TemporaryFile = TemporaryFile.open();
   readonly logs: ResultLog[];
   private readonly logFiles: TemporaryFile[];
+  private kept: TemporaryFile | undefined;
 
   constructor(slots: number) {
     this.logFiles = Array.from({ length: slots }, TemporaryFile.open);
@@ -24,8 +28,21 @@ export class HostFiles {
     return [this.blobs.fd, this.blobs.readOnlyFd, this.logFiles[nodeIndex].fd];
   }
 
+  /** Makes `result` a field that is computed from `log` when it is first read, even after `close`. */
+  withLazyResult<T extends object>(outcome: T, log: ResultLog, read: () => unknown): T {
+    const file = this.kept = this.logFiles[this.logs.indexOf(log)];
+    let value: unknown;
+    const get = (): unknown => {
+      value ??= read();
+      if (UNREAD_LOGS.unregister(get)) file.close();
+      return value;
+    };
+    UNREAD_LOGS.register(get, file, get);
+    return Object.defineProperty({ ...outcome }, "result", { get, enumerable: true });
+  }
+
   close(): void {
-    for (const file of [this.blobs, ...this.logFiles]) file.close();
+    for (const file of [this.blobs, ...this.logFiles]) if (file !== this.kept) file.close();
   }
 }
 

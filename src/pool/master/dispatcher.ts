@@ -7,80 +7,116 @@
  */
 import type { Actor } from "../../actors/actor.ts";
 import { listen, post } from "../../actors/posting.ts";
-import { unpack, valueOf } from "../../collectives/bundle.ts";
-import type { Statistics } from "../../stats/estimates.ts";
-import { decode } from "../../wire/codec.ts";
+import { valueOf } from "../../collectives/bundle.ts";
 import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
 import type { ToActor } from "../../wire/messages.ts";
-import type { TaskScheduler } from "./task_scheduler.ts";
+import { readBatch, RESUMED } from "../actor/result_batch.ts";
+import { CheckpointTable } from "../checkpoints/checkpoint_table.ts";
 import {
   type ActorCommand,
   type ActorReport,
+  type Failure,
+  type Host,
+  type Lease,
+  type MasterProgress,
   POOL_CONTEXT,
-  type ResultsHeader,
   THREW,
   type ToMaster,
   type ToWorker,
 } from "../protocol.ts";
+import type { Backlog } from "./backlog.ts";
+import { type Policy, type Report, TaskScheduler } from "./task_scheduler.ts";
 
 export interface ActorIo {
   now(): number;
   report(report: ActorReport): void;
 }
 
-export abstract class Dispatcher {
+/** What only the kind of master knows of its progress. */
+export type Tally = Omit<MasterProgress, "workers" | "awaited" | "newlyDone" | "setAside">;
+
+export abstract class Dispatcher<Tasks extends Backlog> {
   protected isLeading = false;
+  protected readonly scheduler: TaskScheduler;
+  protected readonly checkpoints = new CheckpointTable();
   /** Why workers that are about to be reported dead have ended. */
   private readonly crashCauses = new Map<ActorId, string>();
   private readonly newlyDone = new Map<NodeId, number>();
+  /** The host of each node whose workers have been heard from. */
+  private readonly hosts = new Map<NodeId, Host>();
 
   constructor(
     protected readonly actor: Actor,
-    protected readonly scheduler: TaskScheduler,
+    protected readonly backlog: Tasks,
+    policy: Policy,
     protected readonly io: ActorIo,
-  ) {}
+  ) {
+    const warn = (text: string, about?: Host): void =>
+      io.report({ type: "warning", text, hostId: about?.id });
+    this.scheduler = new TaskScheduler(backlog, policy, warn);
+  }
 
-  /** A bundle of the tasks' inputs, or undefined if the inputs are the indexes. */
-  protected abstract inputsOf(start: number, end: number): Uint8Array | undefined;
-  /** Deals with the results that the scheduler has been given. */
+  /** Gives `deliver` a bundle of the tasks' inputs, or undefined if the inputs are the indexes. */
+  protected abstract readInputs(
+    start: number,
+    end: number,
+    deliver: (inputs?: Uint8Array) => void,
+  ): void;
+  /** Deals with the results that the backlog has been given. */
   protected abstract advance(): void;
-  protected abstract describeTotal(): Statistics & { preview: string };
+  protected abstract tally(): Tally;
 
   /** Whether results come faster than they can be passed on. */
   protected get isBackedUp(): boolean {
     return false;
   }
 
-  start(): void {
+  /** `home` is this master's own host, if that has workers. */
+  start(home?: Host): void {
+    if (home !== undefined) this.scheduler.expect(home);
     this.actor.listeners.add((event) => this.learn(event));
     listen(this.actor, POOL_CONTEXT, (message, from) => this.receive(from, message as ToMaster));
   }
 
   execute(command: ActorCommand): void {
-    if (command.type === "crashCause") {
-      return void this.crashCauses.set(command.actor, command.message);
+    const { scheduler } = this;
+    switch (command.type) {
+      case "crashCause":
+        return void this.crashCauses.set(command.actor, command.message);
+      case "checkpoint":
+        return void this.checkpoints.keep(command.checkpoint);
+      case "lead":
+        this.isLeading = true;
+        for (const [host, reason] of command.setAside ?? []) scheduler.setAside(host, reason);
+        break;
+      case "stepDown":
+        this.isLeading = false;
+        for (const actor of scheduler.actors) scheduler.lose(actor);
+        break;
+      case "stalled": {
+        const { actor, host, batch } = command;
+        if (this.actor.isGone(actor)) return;
+        const lease = scheduler.stalled(actor, host, reportOf(batch), this.io.now());
+        if (lease !== undefined) this.send(actor, { type: "recall", lease });
+      }
     }
-    if (command.type === "lead") this.isLeading = true;
-    if (command.type === "stepDown") {
-      this.isLeading = false;
-      for (const actor of this.scheduler.actors) this.scheduler.lose(actor);
-    }
-    this.proceed(this.scheduler.actors);
+    this.proceed(scheduler.actors);
   }
 
   /** Call several times a second. */
   tick(): void {
     if (!this.isLeading) return;
-    this.proceed(this.scheduler.actors);
-    const { folded, buffered, taskCount: total, workerCount: workers } = this.scheduler;
+    const { scheduler } = this;
+    this.proceed(scheduler.actors);
+    for (const [worker, index] of scheduler.overtaken(this.io.now())) {
+      this.send(worker, { type: "cancel", index });
+    }
     const progress = {
-      folded,
-      done: folded + buffered.size,
-      total,
-      workers,
-      ...this.describeTotal(),
-      awaited: this.scheduler.awaited(this.io.now()),
+      ...this.tally(),
+      workers: scheduler.workerCount,
+      awaited: scheduler.awaited(this.io.now()),
       newlyDone: [...this.newlyDone],
+      setAside: scheduler.health.setAside,
     };
     this.newlyDone.clear();
     this.io.report({ type: "progress", progress });
@@ -92,28 +128,21 @@ export abstract class Dispatcher {
 
   private receive(from: ActorId, message: ToMaster): void {
     if (this.actor.isGone(from)) return;
-    if (!(message instanceof Uint8Array)) this.scheduler.join(from, message.host);
-    else {
-      const parts = unpack(message);
-      const { lease, start, ms } = valueOf(parts[0]) as ResultsHeader;
-      const results = parts.slice(1).map((part) =>
-        part.to === THREW ? decode(part.format, part.bytes) as string : part
-      );
-      // Lease 0 marks results of an earlier master's lease. A task's value does not depend on who
-      // asked for it, so they count. Failures do not, since this master keeps its own count of
-      // tries.
-      if (lease === 0) {
-        results.forEach((result, at) =>
-          typeof result !== "string" && this.scheduler.record(start + at, result)
-        );
-      } else this.scheduler.report(from, lease, results, ms, this.io.now());
-      this.newlyDone.set(nodeOf(from), (this.newlyDone.get(nodeOf(from)) ?? 0) + results.length);
+    const node = nodeOf(from);
+    if (message instanceof Uint8Array) {
+      const report = reportOf(message);
+      this.scheduler.report(from, this.hosts.get(node)!, report, this.io.now());
+      this.newlyDone.set(node, (this.newlyDone.get(node) ?? 0) + report.results.length);
+    } else {
+      this.hosts.set(node, message.host);
+      if (message.type === "ready") this.scheduler.join(from, message.host);
     }
     this.proceed([from]);
   }
 
   private learn(event: ToActor): void {
     if (event.type === "nodeDied") {
+      this.hosts.delete(event.node);
       for (const actor of this.scheduler.actors) {
         if (this.actor.isGone(actor)) this.scheduler.lose(actor);
       }
@@ -129,11 +158,38 @@ export abstract class Dispatcher {
     if (this.isLeading) this.advance();
     if (this.isBackedUp) return;
     const nowMs = this.io.now();
-    for (const worker of workers) {
-      for (let lease; this.isLeading && (lease = this.scheduler.lease(worker, nowMs));) {
-        const inputs = this.inputsOf(lease.start, lease.end);
-        this.send(worker, { type: "lease", ...lease, inputs });
-      }
+    // Every worker gets one lease before any gets a second.
+    while (this.isLeading && workers.length > 0) {
+      workers = workers.filter((worker) => {
+        const lease = this.scheduler.lease(worker, nowMs);
+        if (lease !== undefined) this.grant(worker, lease);
+        return lease !== undefined;
+      });
     }
   }
+
+  private grant(worker: ActorId, lease: Lease): void {
+    const { start, end, isCheck } = lease;
+    const saved = isCheck
+      ? []
+      : this.checkpoints.all.filter(({ index }) => start <= index && index < end);
+    const checkpoints = saved.length > 0 ? saved : undefined;
+    this.readInputs(
+      start,
+      end,
+      (inputs) => this.send(worker, { type: "lease", ...lease, inputs, checkpoints }),
+    );
+  }
+}
+
+function reportOf(batch: Uint8Array): Report {
+  const { parts, ...header } = readBatch(batch);
+  const results = parts.map((part) =>
+    part.to === THREW
+      ? valueOf(part) as Failure
+      : part.from === RESUMED
+      ? { ...part, isResumed: true }
+      : part
+  );
+  return { ...header, results };
 }

@@ -7,27 +7,33 @@
  * from any other's snapshot.
  */
 import type { Actor } from "../../actors/actor.ts";
-import { pack, type Part, PART_HEADER_BYTES, skipParts, unpack } from "../../collectives/bundle.ts";
-import { type Statistics, statisticsOf } from "../../stats/estimates.ts";
+import { pack, type Part, PART_HEADER_BYTES, unpack } from "../../collectives/bundle.ts";
+import { statisticsOf } from "../../stats/estimates.ts";
 import { clone, decode, encode } from "../../wire/codec.ts";
 import { messageOf, stackOf } from "../../wire/errors.ts";
 import {
   MAX_SKIPPED_TASKS,
+  POOL_WINDOW_BYTES,
+  POOL_WINDOW_TASKS,
   SEGMENT_BYTES,
   SNAPSHOT_BYTES_PER_MS,
   SNAPSHOT_MS,
-  TASK_TRIES,
   UNLOGGED_BYTES,
 } from "../../wire/limits.ts";
-import { type ActorIo, Dispatcher } from "./dispatcher.ts";
-import type { AnyJob } from "../job.ts";
-import { type TaskResult, TaskScheduler } from "./task_scheduler.ts";
+import { type PageIndex, pageOf } from "../blobs/pages.ts";
+import { OrderedBacklog, type TaskResult } from "./backlog.ts";
+import { type ActorIo, Dispatcher, type Tally } from "./dispatcher.ts";
+import { type AnyJob, lossWarning } from "../job.ts";
+import { PageCache } from "./page_cache.ts";
 import {
   type ActorCommand,
   type FailedTask,
+  failedTimes,
   isAhead,
   type JobFacts,
   type JobOutcome,
+  type JobSpec,
+  type PagedName,
   type Snapshot,
   SUCCEEDED,
   THREW,
@@ -35,18 +41,26 @@ import {
 import { stateOf, toSnapshot } from "./snapshot.ts";
 import { listPreview, preview, PREVIEW_ITEMS } from "../status.ts";
 
-/** The master keeps the offset of every 64th input, and scans from there to find the others. */
-const INPUT_STRIDE = 64;
+export interface JobMasterSetup {
+  spec: JobSpec;
+  facts: JobFacts;
+  pages: Partial<Record<PagedName, PageIndex>>;
+}
 
 /**
- * In a job with a result log, the values go to the node undecoded, and `total` holds only previews
- * of the first few.
+ * In a job whose values are collected, they go to the node's log undecoded, and `total` holds only
+ * previews of the first few.
  */
-export class JobMaster extends Dispatcher {
+export class JobMaster extends Dispatcher<OrderedBacklog> {
+  private readonly facts: JobFacts;
+  private readonly caches: Partial<Record<PagedName, PageCache>> = {};
   private total: unknown;
+  private isTotalChecked = false;
+  /** Whether a page of an earlier run's results has been asked for, and has not come. */
+  private isReadingEarlier = false;
   private hasTotal: boolean;
   private failed: FailedTask[] = [];
-  private readonly inputOffsets = [0];
+
   /** Results that have been folded and not yet passed on for the log, and their size. */
   private segment: Part[] = [];
   private segmentBytes = 0;
@@ -59,18 +73,25 @@ export class JobMaster extends Dispatcher {
   constructor(
     actor: Actor,
     private readonly job: AnyJob,
-    private readonly args: string[],
-    private readonly facts: JobFacts,
-    private readonly inputs: Uint8Array | undefined,
+    private readonly setup: JobMasterSetup,
     io: ActorIo,
   ) {
-    super(actor, new TaskScheduler(facts.total), io);
+    super(actor, new OrderedBacklog(setup.facts.total), setup.spec, io);
+    this.facts = setup.facts;
+    for (const [blob, index] of Object.entries(setup.pages) as [PagedName, PageIndex][]) {
+      this.caches[blob] = new PageCache(
+        index,
+        (page) => io.report({ type: "needPage", blob, page }),
+      );
+    }
+    if (setup.pages.earlier) this.backlog.limit = 0;
     this.total = job.reduce === undefined ? [] : clone(job.initial);
     this.hasTotal = "initial" in job;
   }
 
   override execute(command: ActorCommand): void {
     if (this.isOver) return;
+    if (command.type === "page") this.caches[command.blob]!.receive(command.page, command.bytes);
     if (command.type === "logged") this.unloggedBytes -= command.bytes;
     if (command.type === "lead" && command.snapshot !== undefined) this.adopt(command.snapshot);
     if (!this.isOver) super.execute(command);
@@ -78,107 +99,150 @@ export class JobMaster extends Dispatcher {
 
   override tick(): void {
     super.tick();
-    const { folded, buffered } = this.scheduler;
-    const nowMs = this.io.now();
-    const done = folded + buffered.size;
-    const isDue = nowMs >= this.nextCopyMs && isAhead({ folded, done }, this.copied);
-    if (!this.isLeading || !isDue) return;
-    this.flushSegment();
-    // Failures are left out, so that another master, or a later run, tries those tasks afresh.
-    const parts = [...buffered].flatMap(([index, result]) =>
-      "message" in result ? [] : [{ ...result, from: index - folded, to: 0 }]
-    );
-    const { total, hasTotal, failed } = this;
-    this.guard(() => {
-      const state = { total, hasTotal, failed, window: pack(parts), isOver: false };
-      const snapshot = this.copied = toSnapshot(folded, done, state);
-      this.nextCopyMs = nowMs +
-        Math.max(SNAPSHOT_MS, snapshot.bytes.length / SNAPSHOT_BYTES_PER_MS);
-      this.io.report({ type: "snapshot", snapshot });
-    });
+    if (this.isLeading && this.io.now() >= this.nextCopyMs) this.takeSnapshot();
   }
 
   protected override get isBackedUp(): boolean {
     return this.unloggedBytes > UNLOGGED_BYTES;
   }
 
-  protected inputsOf(start: number, end: number): Uint8Array | undefined {
-    const { inputs, inputOffsets: offsets } = this;
-    if (inputs === undefined) return undefined;
-    const stride = Math.floor(start / INPUT_STRIDE);
-    while (offsets.length <= stride) offsets.push(skipParts(inputs, offsets.at(-1)!, INPUT_STRIDE));
-    const offset = skipParts(inputs, offsets[stride], start % INPUT_STRIDE);
-    return inputs.subarray(offset, skipParts(inputs, offset, end - start));
+  protected readInputs(start: number, end: number, deliver: (inputs?: Uint8Array) => void): void {
+    if (this.caches.inputs === undefined) deliver();
+    else this.caches.inputs.read(start, end, deliver);
   }
 
-  protected describeTotal(): Statistics & { preview: string } {
-    const { total, job } = this;
-    if (this.facts.isLogged) return { preview: listPreview(total as string[]) };
-    return { preview: preview(total), ...job.reduce && statisticsOf(total) };
+  protected tally(): Tally {
+    const { total, job, backlog: { folded, buffered } } = this;
+    const counts = { folded, done: folded + buffered.size, total: this.facts.total };
+    if (this.facts.isCollected) return { ...counts, preview: listPreview(total as string[]) };
+    return { ...counts, preview: preview(total), ...job.reduce && statisticsOf(total) };
   }
 
   protected advance(): void {
-    const { scheduler, job } = this;
-    try {
-      for (let result; !this.isOver && (result = scheduler.next());) {
-        this.add(scheduler.folded - 1, result);
-        const isEnough: unknown = !this.isOver &&
-          job.until?.(this.total, scheduler.folded, this.args);
-        if (isEnough instanceof Promise) throw new TypeError(`"until" must not be async`);
-        if (isEnough) this.finish();
+    const { backlog } = this;
+    this.guardFold(() => {
+      for (let result; !this.isOver && (result = backlog.buffered.get(backlog.folded));) {
+        // A task fails the job only when the fold reaches it, since `until` may end the job sooner.
+        if ("message" in result && !this.facts.skipsFailures) {
+          this.takeSnapshot();
+          return this.fail(`Task ${backlog.folded} ${failedTimes(result)}`);
+        }
+        this.add(backlog.folded, backlog.next()!);
+        if (!this.isOver && this.isEnough()) this.finish();
       }
-      if (scheduler.folded >= scheduler.taskCount) this.finish();
+      if (backlog.folded >= backlog.total) this.finish();
+    });
+    if (!this.isOver) this.readEarlier();
+  }
+
+  private guardFold(fold: () => void): void {
+    try {
+      fold();
     } catch (error) {
-      this.fail(
-        `The job's "reduce" or "until" threw at task ${scheduler.folded - 1}: ${stackOf(error)}`,
-      );
+      const index = this.backlog.folded - 1;
+      this.fail(`The job's "reduce" or "until" threw at task ${index}: ${stackOf(error)}`);
     }
+  }
+
+  private isEnough(): boolean {
+    const isEnough: unknown = this.job.until?.(
+      this.total,
+      this.backlog.folded,
+      this.setup.spec.args,
+    );
+    if (isEnough instanceof Promise) throw new TypeError(`"until" must not be async`);
+    return Boolean(isEnough);
+  }
+
+  /**
+   * When failed tasks are retried, takes the next page of the earlier run's values as results. No
+   * task is handed out before its page has been read.
+   */
+  private readEarlier(): void {
+    const { backlog, setup: { pages: { earlier } } } = this;
+    if (earlier === undefined || this.isReadingEarlier || this.isBackedUp) return;
+    const start = backlog.limit = Math.max(backlog.limit, backlog.folded);
+    if (start >= earlier.starts.at(-1)!) return void (backlog.limit = Infinity);
+    const [oldest, page] = [pageOf(earlier, backlog.folded), pageOf(earlier, start)];
+    const bufferedBytes = earlier.offsets[page] - earlier.offsets[oldest];
+    if (start - backlog.folded >= POOL_WINDOW_TASKS || bufferedBytes >= POOL_WINDOW_BYTES) return;
+    this.isReadingEarlier = true;
+    this.caches.earlier!.read(start, earlier.starts[page + 1], (bundle) => {
+      unpack(bundle).forEach((part, at) =>
+        part.to === SUCCEEDED && backlog.record(start + at, part)
+      );
+      [backlog.limit, this.isReadingEarlier] = [earlier.starts[page + 1], false];
+    });
+  }
+
+  /** Gives the node a snapshot, if a task has been finished since the last. */
+  private takeSnapshot(): void {
+    const { folded, buffered } = this.backlog;
+    if (!isAhead({ folded, done: folded + buffered.size }, this.copied)) return;
+    this.flushSegment();
+    // Failures are left out, so that another master, or a later run, tries those tasks afresh.
+    const parts = [...buffered].flatMap(([index, result]) =>
+      "message" in result ? [] : [{ ...result, from: index - folded, to: 0 }]
+    );
+    const finished = [...this.checkpoints.byTask.keys()].filter((index) =>
+      "bytes" in (buffered.get(index) ?? {})
+    );
+    this.checkpoints.prune({ folded, finished });
+    const { total, hasTotal, failed } = this;
+    this.guard(() => {
+      const state = { total, hasTotal, failed, window: pack(parts), isOver: false };
+      const snapshot = this.copied = {
+        ...toSnapshot(folded, folded + buffered.size, state),
+        finished,
+      };
+      this.nextCopyMs = this.io.now() +
+        Math.max(SNAPSHOT_MS, snapshot.bytes.length / SNAPSHOT_BYTES_PER_MS);
+      this.io.report({ type: "snapshot", snapshot });
+    });
   }
 
   /** Takes over another master's snapshot, as far as it is ahead of this one's own state. */
   private adopt(snapshot: Snapshot): void {
-    const { scheduler } = this;
+    const { backlog } = this;
     const state = stateOf(snapshot);
     this.flushSegment();
-    if (snapshot.folded > scheduler.folded || state.isOver) {
+    if (snapshot.folded > backlog.folded || state.isOver) {
       ({ total: this.total, hasTotal: this.hasTotal, failed: this.failed } = state);
-      scheduler.skipTo(snapshot.folded);
+      backlog.skipTo(snapshot.folded);
+      // A journal may be resumed with more tasks, or with another `until`.
+      this.guardFold(() => (state.isOver || this.isEnough()) && this.finish());
     }
-    for (const part of unpack(state.window)) scheduler.record(snapshot.folded + part.from, part);
-    if (state.isOver) this.finish();
+    for (const part of unpack(state.window)) backlog.record(snapshot.folded + part.from, part);
   }
 
-  /** A task fails the job only when the fold reaches it, since `until` may end the job sooner. */
   private add(index: number, result: TaskResult): void {
-    const { job } = this;
-    if ("message" in result) {
-      const { message } = result;
-      if (job.onError !== "skip") {
-        return this.fail(`Task ${index} failed ${TASK_TRIES} times. ${message}`);
-      }
-      if (this.failed.push({ index, message }) > MAX_SKIPPED_TASKS) {
-        return this.fail(`More than ${MAX_SKIPPED_TASKS} tasks have failed. The last: ${message}`);
-      }
+    const { job, facts } = this;
+    const hasFailed = "message" in result;
+    if (hasFailed && this.failed.push({ index, message: result.message }) > MAX_SKIPPED_TASKS) {
+      return this.fail(
+        `More than ${MAX_SKIPPED_TASKS} tasks have failed. The last: ${result.message}`,
+      );
     }
-    if (this.facts.isLogged) return this.log(result);
-    if ("message" in result) {
-      if (job.reduce === undefined) (this.total as unknown[]).push(undefined);
-      return;
+    if (facts.isLogged) this.log(result);
+    if (facts.isCollected && (this.total as string[]).length > PREVIEW_ITEMS) return;
+    const value = hasFailed ? undefined : decode(result.format, result.bytes);
+    if (job.reduce === undefined) {
+      return void (this.total as unknown[]).push(facts.isCollected ? preview(value, 1) : value);
     }
-    const value = decode(result.format, result.bytes);
-    if (job.reduce === undefined) (this.total as unknown[]).push(value);
-    else this.total = this.hasTotal ? job.reduce(this.total, value) : value;
+    if (hasFailed) return;
+    const isFolded = this.hasTotal;
+    this.total = isFolded ? job.reduce(this.total, value) : value;
     this.hasTotal = true;
     if (this.total instanceof Promise) throw new TypeError(`"reduce" must not be async`);
+    if (!isFolded || this.isTotalChecked) return;
+    this.isTotalChecked = true;
+    const text = lossWarning("the total", this.total);
+    if (text !== undefined) this.io.report({ type: "warning", text });
   }
 
   private log(result: TaskResult): void {
     const hasFailed = "message" in result;
     const { format, bytes } = hasFailed ? encode(result.message) : result;
-    const previews = this.total as string[];
-    if (previews.length <= PREVIEW_ITEMS) {
-      previews.push(preview(hasFailed ? undefined : decode(format, bytes), 1));
-    }
     this.segment.push({ from: 0, to: hasFailed ? THREW : SUCCEEDED, format, bytes });
     if ((this.segmentBytes += PART_HEADER_BYTES + bytes.length) >= SEGMENT_BYTES) {
       this.flushSegment();
@@ -189,7 +253,7 @@ export class JobMaster extends Dispatcher {
   private flushSegment(): void {
     const { length: count } = this.segment;
     if (count === 0) return;
-    const segment = { start: this.scheduler.folded - count, count, bundle: pack(this.segment) };
+    const segment = { start: this.backlog.folded - count, count, bundle: pack(this.segment) };
     this.unloggedBytes += segment.bundle.length;
     [this.segment, this.segmentBytes] = [[], 0];
     this.io.report({ type: "segment", segment });
@@ -198,8 +262,8 @@ export class JobMaster extends Dispatcher {
   private finish(): void {
     if (this.isOver) return;
     this.flushSegment();
-    const { total: result, failed, scheduler } = this;
-    this.guard(() => this.end({ status: "done", result, tasks: scheduler.folded, failed }));
+    const { total: result, failed, backlog } = this;
+    this.guard(() => this.end({ status: "done", result, tasks: backlog.folded, failed }));
   }
 
   private guard(sendTotal: () => void): void {

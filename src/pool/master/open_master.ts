@@ -7,77 +7,99 @@
 import type { Actor } from "../../actors/actor.ts";
 import { pack, type Part, unpack } from "../../collectives/bundle.ts";
 import { encode } from "../../wire/codec.ts";
-import { type ActorIo, Dispatcher } from "./dispatcher.ts";
-import { type TaskResult, TaskScheduler } from "./task_scheduler.ts";
 import { type ActorCommand, SUCCEEDED, THREW } from "../protocol.ts";
+import type { Backlog, Range, TaskResult } from "./backlog.ts";
+import { type ActorIo, Dispatcher, type Tally } from "./dispatcher.ts";
+import type { Policy } from "./task_scheduler.ts";
 
-/** Stands in the scheduler for a result that has been passed on, or that nobody wants. */
-const GONE: TaskResult = { message: "" };
-const NO_INPUT: Part = { from: 0, to: 0, ...encode(undefined) };
+/** Stands for the input of a task that is finished or cancelled, and makes the worker skip it. */
+const NO_INPUT: Part = { from: 0, to: THREW, ...encode(undefined) };
 
-export class OpenMaster extends Dispatcher {
-  private readonly inputs: Map<number, Part>;
-  private readonly results: Map<number, Part>;
+/** The tasks that have been submitted and are unfinished. They may come in any order. */
+class OpenBacklog implements Backlog {
+  readonly inputs = new Map<number, Part>();
+  /** The results that have not been passed on. */
+  readonly results = new Map<number, Part>();
+  /** One more than the highest index so far. */
+  total = 0;
+  private readonly fresh = new Set<number>();
 
-  constructor(actor: Actor, io: ActorIo) {
-    const [inputs, results] = [new Map<number, Part>(), new Map<number, Part>()];
-    const scheduler = new TaskScheduler(0, (index, settled) => {
-      if (inputs.delete(index) && settled !== GONE) {
-        const result = "message" in settled
-          ? { to: THREW, ...encode(settled.message) }
-          : { ...settled, to: SUCCEEDED };
-        results.set(index, { ...result, from: 0 });
-      }
-      return GONE;
+  get unleased(): number {
+    return this.fresh.size;
+  }
+
+  submit(index: number, input: Part): void {
+    if (this.inputs.has(index)) return;
+    this.inputs.set(index, input);
+    this.fresh.add(index);
+    this.total = Math.max(this.total, index + 1);
+  }
+
+  remove(index: number): boolean {
+    this.fresh.delete(index);
+    return this.inputs.delete(index);
+  }
+
+  isDone(index: number): boolean {
+    return !this.inputs.has(index);
+  }
+
+  take(size: number): Range | undefined {
+    const [start] = this.fresh;
+    if (start === undefined) return undefined;
+    let end = start;
+    while (end < start + size && this.fresh.delete(end)) end++;
+    return { start, end };
+  }
+
+  record(index: number, result: TaskResult): void {
+    if (!this.remove(index)) return;
+    const { format, bytes } = "message" in result ? encode(result) : result;
+    this.results.set(index, {
+      from: 0,
+      to: "message" in result ? THREW : SUCCEEDED,
+      format,
+      bytes,
     });
-    super(actor, scheduler, io);
-    [this.inputs, this.results] = [inputs, results];
+  }
+}
+
+export class OpenMaster extends Dispatcher<OpenBacklog> {
+  constructor(actor: Actor, policy: Policy, io: ActorIo) {
+    super(actor, new OpenBacklog(), policy, io);
   }
 
   override execute(command: ActorCommand): void {
-    const { scheduler } = this;
+    const { scheduler, backlog } = this;
     if (command.type === "submit") {
-      unpack(command.inputs).forEach((input, at) => {
-        const index = command.indexes[at];
-        if (index < scheduler.taskCount) return;
-        // Indexes that were not submitted are of tasks that were cancelled, or that finished under
-        // an earlier master.
-        if (this.inputs.size === 0) scheduler.skipTo(index);
-        for (let gap = Math.max(scheduler.taskCount, scheduler.folded); gap < index; gap++) {
-          scheduler.record(gap, GONE);
-        }
-        scheduler.buffered.delete(index);
-        this.inputs.set(index, input);
-        scheduler.taskCount = index + 1;
-      });
+      unpack(command.inputs).forEach((input, at) => backlog.submit(command.indexes[at], input));
     } else if (command.type === "cancel") {
       for (const worker of scheduler.holdersOf(command.index)) this.send(worker, command);
-      if (this.inputs.has(command.index)) scheduler.record(command.index, GONE);
+      backlog.remove(command.index);
+      scheduler.forget(command.index);
+      this.checkpoints.prune({ folded: 0, finished: [command.index] });
     }
     super.execute(command);
   }
 
-  protected inputsOf(start: number, end: number): Uint8Array {
-    // A task that has no input here is finished or cancelled. Marking it `THREW` makes the worker
-    // skip it.
-    return pack(Array.from(
-      { length: end - start },
-      (_, at) => this.inputs.get(start + at) ?? { ...NO_INPUT, to: THREW },
-    ));
+  protected readInputs(start: number, end: number, deliver: (inputs: Uint8Array) => void): void {
+    const { inputs } = this.backlog;
+    deliver(
+      pack(Array.from({ length: end - start }, (_, at) => inputs.get(start + at) ?? NO_INPUT)),
+    );
   }
 
-  protected describeTotal(): { preview: string } {
-    return { preview: "" };
+  protected tally(): Tally {
+    const { total, inputs } = this.backlog;
+    return { folded: 0, done: total - inputs.size, total, preview: "" };
   }
 
   protected advance(): void {
-    while (this.scheduler.folded < this.scheduler.taskCount && this.scheduler.next());
-    if (this.results.size === 0) return;
-    this.io.report({
-      type: "settled",
-      indexes: [...this.results.keys()],
-      results: pack([...this.results.values()]),
-    });
-    this.results.clear();
+    const { results } = this.backlog;
+    if (results.size === 0) return;
+    const indexes = [...results.keys()];
+    this.io.report({ type: "settled", indexes, results: pack([...results.values()]) });
+    this.checkpoints.prune({ folded: 0, finished: indexes });
+    results.clear();
   }
 }

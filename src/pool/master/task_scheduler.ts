@@ -1,30 +1,31 @@
 /**
- * Decides which tasks each worker runs, and retries those that fail. A pure state machine.
+ * Decides which tasks each worker runs. A pure state machine.
  *
- * Workers are given leases: ranges of consecutive tasks. A task is run again in three cases:
+ * Workers are given leases: ranges of consecutive tasks. A task is run again in four cases:
  * - Its worker is lost (`lose`). That does not count against the task.
- * - It throws, or crashes its worker (`fail`). It is retried alone, on another host if there is
- *   one, and has failed for good after `TASK_TRIES` tries.
+ * - It throws, or crashes its worker. It is retried alone, on another host if there is one.
  * - It takes far longer than expected while another worker is idle (`straggler`).
+ * - Its value is one of those to be verified.
  *
- * It guarantees that each task counts once all the same, because `record` keeps only a task's first
- * result. Results leave through `next` in the order of the tasks. No lease goes further than a
- * fixed distance beyond the last result that has left, which bounds the buffer of those that came
- * early.
+ * Each task counts once all the same, because the backlog keeps only its first result.
  */
-import type { Payload } from "../../wire/codec.ts";
 import type { ActorId } from "../../wire/ids.ts";
-import {
-  BATCH_MS,
-  MAX_BATCH_TASKS,
-  POOL_WINDOW_BYTES,
-  POOL_WINDOW_TASKS,
-  TASK_TRIES,
-} from "../../wire/limits.ts";
-import type { AwaitedTask, Lease } from "../protocol.ts";
+import { BATCH_MS, MAX_BATCH_TASKS } from "../../wire/limits.ts";
+import type { AwaitedTask, Failure, Host, JobSpec, Lease, SetAside } from "../protocol.ts";
+import type { Backlog, Range } from "./backlog.ts";
+import { FailedTries } from "./failed_tries.ts";
+import { HostHealth } from "./host_health.ts";
+import { type Run, Verifier } from "./verifier.ts";
 
-/** A task's value, or why it has failed for good. */
-export type TaskResult = Payload | { message: string };
+export type Policy = Pick<JobSpec, "tries" | "speculation" | "verifiedShare" | "isOpen">;
+
+/** What a worker has sent of consecutive tasks. */
+export interface Report {
+  lease: number;
+  start: number;
+  results: (Run["value"] & { isResumed?: boolean } | Failure)[];
+  ms: number;
+}
 
 interface OpenLease extends Lease {
   /** The first task that has not been reported. */
@@ -32,11 +33,12 @@ interface OpenLease extends Lease {
   sinceMs: number;
   /** How often its tasks have been handed to idle workers as well. */
   repeats: number;
-  isRetry: boolean;
+  kind: "plain" | "retry" | "repeat" | "check";
+  isCancelled?: boolean;
 }
 
 interface Worker {
-  host: string;
+  host: Host;
   leases: OpenLease[];
   /** The worker's time for one task. Undefined until it has finished a task. */
   taskMs: number | undefined;
@@ -45,57 +47,80 @@ interface Worker {
 
 const MAX_REPEATS = 2;
 const MIN_STRAGGLE_MS = 250;
+/** A worker is given a second lease only while its tasks take less than this. */
+const QUEUE_MS = 4 * BATCH_MS;
 const MAX_BATCH_BYTES = 1024 * 1024;
+/** A worker looks at this many of the tasks that wait to be retried, and of those to be verified. */
+const MAX_SEARCH = 64;
 
 export class TaskScheduler {
-  /** How many results have left through `next`. */
-  folded = 0;
-  /** Results that wait for those of earlier tasks. */
-  readonly buffered = new Map<number, TaskResult>();
+  readonly health: HostHealth;
+  private readonly failures: FailedTries;
+  private readonly verifier: Verifier;
   private readonly workers = new Map<ActorId, Worker>();
-  /** No task from here on has been handed out. */
-  private nextUnleased = 0;
-  /** Ranges whose worker was lost, lowest first. */
-  private requeued: { start: number; end: number }[] = [];
-  /** Tasks that are to run alone, because they failed or may have brought down a worker. */
-  private readonly retries = new Set<number>();
-  /** For each task that has failed, the hosts on which it did. */
-  private readonly failures = new Map<number, string[]>();
+  /** The hosts that have workers, or are about to, and how many. */
+  private readonly hosts = new Map<string, { host: Host; count: number }>();
+  /** Ranges that were taken back from a worker, lowest first. */
+  private requeued: Range[] = [];
+  /** Tasks that workers were running when this master took over, and that it has not yet come to. */
+  private readonly inherited = new Set<number>();
   private taskBytes = 0;
   private lastLease = 0;
-  /**
-   * No lease can be overdue before this time, so idle workers need not search for one until then.
-   */
+  /** No lease can be overdue before this time, so idle workers need not search until then. */
   private noStragglerBeforeMs = -Infinity;
 
   constructor(
-    public taskCount: number,
-    private readonly onResult?: (index: number, result: TaskResult) => TaskResult,
-  ) {}
-
-  get workerCount(): number {
-    return this.workers.size;
+    private readonly backlog: Backlog,
+    private readonly policy: Policy,
+    warn: (text: string, about?: Host) => void,
+  ) {
+    this.health = new HostHealth(warn);
+    this.failures = new FailedTries(policy.tries, this.health);
+    this.verifier = new Verifier(policy.verifiedShare, this.health, warn);
   }
 
+  /** The workers of hosts that are not set aside. */
+  get workerCount(): number {
+    return [...this.workers.values()].filter(({ host }) => !this.health.isSetAside(host)).length;
+  }
+
+  /** Idle workers come first, so that a new task waits behind another only if none is idle. */
   get actors(): ActorId[] {
-    return [...this.workers.keys()];
+    const [idle, busy]: ActorId[][] = [[], []];
+    for (const [actor, { leases }] of this.workers) (leases.length > 0 ? busy : idle).push(actor);
+    return idle.concat(busy);
   }
 
   awaited(nowMs: number): AwaitedTask | undefined {
-    let lowest: AwaitedTask | undefined;
+    let lowest: { host: Host; held: OpenLease } | undefined;
     for (const { host, leases } of this.workers.values()) {
-      for (const { next: task, sinceMs } of leases) {
-        const isOpen = task >= this.folded && !this.buffered.has(task);
-        if (isOpen && task < (lowest?.task ?? Infinity)) {
-          lowest = { task, host, forMs: nowMs - sinceMs };
-        }
+      for (const held of leases) {
+        const isLower = held.next < (lowest?.held.next ?? Infinity);
+        if (isLower && !this.backlog.isDone(held.next)) lowest = { host, held };
       }
     }
-    return lowest;
+    return lowest &&
+      {
+        task: lowest.held.next,
+        host: this.health.label(lowest.host),
+        forMs: nowMs - lowest.held.sinceMs,
+      };
   }
 
-  join(actor: ActorId, host: string): void {
+  /** Counts a host as present before its workers are ready, so that tasks are left for them. */
+  expect(host: Host): void {
+    this.health.meet(host, this.hosts);
+    this.hosts.set(host.id, { host, count: (this.hosts.get(host.id)?.count ?? 0) + 1 });
+  }
+
+  /** Takes over an earlier master's verdict on a host. */
+  setAside(host: Host, reason: SetAside): void {
+    this.health.meet(host, this.hosts, reason);
+  }
+
+  join(actor: ActorId, host: Host): void {
     this.lose(actor);
+    this.expect(host);
     this.workers.set(actor, { host, leases: [], taskMs: undefined, lastBatch: 0 });
   }
 
@@ -106,15 +131,15 @@ export class TaskScheduler {
   lose(actor: ActorId, crashCause?: string): void {
     const worker = this.workers.get(actor);
     if (worker === undefined) return;
-    this.workers.delete(actor);
-    const open = worker.leases.reduce((sum, { next, end }) => sum + end - next, 0);
-    for (const { next, end, isRetry } of worker.leases) {
-      if (crashCause !== undefined && open === 1) this.fail(next, worker.host, crashCause);
-      else if (crashCause !== undefined || isRetry) {
-        for (let index = next; index < end; index++) this.retries.add(index);
-      } else this.requeued.push({ start: next, end });
+    const { host, leases } = worker;
+    const open = leases.reduce((sum, { next, end }) => sum + end - next, 0);
+    for (const held of leases) {
+      if (crashCause === undefined || open > 1) {
+        this.takeBack(held, held.next, crashCause !== undefined);
+      } else this.fail(held.next, host, { message: crashCause }, held.kind === "check");
     }
-    this.requeued.sort((a, b) => a.start - b.start);
+    this.workers.delete(actor);
+    if (--this.hosts.get(host.id)!.count === 0) this.hosts.delete(host.id);
   }
 
   /** The next lease for a worker, if it should have another now. */
@@ -122,45 +147,76 @@ export class TaskScheduler {
     const worker = this.workers.get(actor);
     // A worker may bring results from an earlier master before it says that it is ready.
     if (worker === undefined) return undefined;
-    const { leases, taskMs = Infinity } = worker;
-    const retry = this.retryFor(worker);
+    const { host, leases: [held, queued], taskMs = Infinity } = worker;
+    const isOnTrial = this.health.isSetAside(host) ||
+      (this.health.isSuspect(host) && this.usableHosts().length > 0);
+    if (queued || (isOnTrial && (held || !this.health.isDueForTrial(host, nowMs)))) {
+      return undefined;
+    }
     // A second lease keeps the worker busy while its results travel. With long tasks that gains
     // little, and the queued tasks could have gone to another worker.
-    const mayQueue = taskMs < 4 * BATCH_MS && retry === undefined && !leases[0]?.isRetry;
-    if (leases.length >= (mayQueue ? 2 : 1)) return undefined;
-    if (retry !== undefined) this.retries.delete(retry);
-    const range = retry !== undefined
-      ? { start: retry, end: retry + 1 }
-      : this.take(this.batchSize(worker)) ?? this.straggler(worker, nowMs);
+    if (held && (held.kind === "retry" || Math.max(taskMs, nowMs - held.sinceMs) >= QUEUE_MS)) {
+      return undefined;
+    }
+    const retry = this.firstSuited(this.failures, host);
+    if (held && retry !== undefined) return undefined;
+    const check = retry === undefined && !isOnTrial
+      ? this.firstSuited(this.verifier, host)
+      : undefined;
+    const single = retry ?? check;
+    const fresh = single === undefined
+      ? this.take(isOnTrial ? 1 : this.batchSize(worker))
+      : undefined;
+    const range = single !== undefined
+      ? { start: single, end: single + 1 }
+      : fresh ?? (isOnTrial ? undefined : this.straggler(worker, nowMs));
     if (range === undefined) return undefined;
-    const lease = { id: ++this.lastLease, start: range.start, end: range.end };
-    const repeats = "isRepeat" in range ? MAX_REPEATS : 0;
-    const isRetry = retry !== undefined;
-    leases.push({ ...lease, next: lease.start, sinceMs: nowMs, repeats, isRetry });
-    worker.lastBatch = lease.end - lease.start;
+    const kind = retry !== undefined
+      ? "retry"
+      : check !== undefined
+      ? "check"
+      : fresh
+      ? "plain"
+      : "repeat";
+    if (single !== undefined) {
+      (kind === "retry" ? this.failures : this.verifier).waiting.delete(single);
+    }
+    if (isOnTrial) this.health.startedTrial(host, nowMs);
+    if (fresh) worker.lastBatch = fresh.end - fresh.start;
+    const lease = { id: ++this.lastLease, ...range, isCheck: kind === "check" };
+    const repeats = kind === "repeat" || kind === "check" ? MAX_REPEATS : 0;
+    worker.leases.push({ ...lease, next: lease.start, sinceMs: nowMs, repeats, kind });
     return lease;
   }
 
-  /** Takes the results of consecutive tasks, in which a string is the message of an exception. */
+  /**
+   * Takes a worker's results. A value counts whoever asked for it, even an earlier master. A failure
+   * counts only under a lease of this one, which keeps its own count of tries.
+   */
   report(
     actor: ActorId,
-    leaseId: number,
-    results: (Payload | string)[],
-    ms: number,
+    host: Host,
+    { lease: id, start, results, ms }: Report,
     nowMs: number,
   ): void {
+    if (this.health.givesWrongValues(host)) return this.lose(actor);
+    this.health.meet(host, this.hosts);
     const worker = this.workers.get(actor);
-    const lease = worker?.leases.find(({ id }) => id === leaseId);
-    if (worker === undefined || lease === undefined) return;
-    let bytes = 0;
-    for (const result of results.slice(0, lease.end - lease.next)) {
-      const index = lease.next++;
-      if (typeof result === "string") this.fail(index, worker.host, result);
-      else {
+    const lease = worker?.leases.find((held) => held.id === id && start <= held.next);
+    const isCheck = lease?.kind === "check";
+    let [bytes, successes] = [0, 0];
+    for (let at = 0; at < results.length; at++) {
+      const [index, result] = [start + at, results[at]];
+      const isAwaited = index === lease?.next && index < lease.end;
+      if (isAwaited) lease.next++;
+      if (!("message" in result)) {
         bytes += result.bytes.length;
-        this.record(index, result);
-      }
+        successes++;
+        this.succeed(index, host, result, isCheck && isAwaited, nowMs);
+      } else if (isAwaited) this.fail(index, host, result, isCheck);
     }
+    if (successes > 0) this.health.succeeded(host, successes);
+    if (worker === undefined || lease === undefined || results.length === 0) return;
     const taskMs = ms / results.length;
     worker.taskMs = ((worker.taskMs ?? taskMs) + taskMs) / 2;
     this.taskBytes = Math.max(bytes / results.length, this.taskBytes / 2);
@@ -168,18 +224,32 @@ export class TaskScheduler {
     for (const held of worker.leases) held.sinceMs = nowMs;
   }
 
-  /** Records a result, unless the task has one already. */
-  record(index: number, result: TaskResult): void {
-    if (this.isDone(index)) return;
-    this.buffered.set(index, this.onResult?.(index, result) ?? result);
-    if (this.failures.size > 0) this.failures.delete(index);
-  }
-
-  /** Takes over a longer prefix that another master has folded. */
-  skipTo(folded: number): void {
-    for (const index of this.buffered.keys()) if (index < folded) this.buffered.delete(index);
-    this.folded = Math.max(this.folded, folded);
-    this.nextUnleased = Math.max(this.nextUnleased, folded);
+  /**
+   * A worker has been at one task for long, and `report` holds what it had finished before. Tasks
+   * that wait behind that one are taken back. If there are any, it returns the last lease concerned.
+   */
+  stalled(actor: ActorId, host: Host, report: Report, nowMs: number): number | undefined {
+    const stuck = report.start + report.results.length;
+    const worker = this.workers.get(actor);
+    const { taskMs, leases: [{ sinceMs = nowMs } = {}] = [] } = worker ?? {};
+    this.report(actor, host, report, nowMs);
+    if (worker === undefined) {
+      // The task is from an earlier master. Noting it keeps this one from handing it out again.
+      this.join(actor, host);
+      const lease = { id: 0, start: stuck, next: stuck, end: stuck + 1, isCheck: false };
+      this.workers.get(actor)!.leases.push({ ...lease, sinceMs: nowMs, repeats: 0, kind: "plain" });
+      return void this.inherited.add(stuck);
+    }
+    // Such a report does not say how long its tasks took.
+    worker.taskMs = taskMs;
+    const [held, queued] = worker.leases;
+    if (held?.id !== report.lease || held.next !== stuck) return undefined;
+    held.sinceMs = sinceMs;
+    if (queued === undefined && held.end === stuck + 1) return undefined;
+    this.takeBack(held, stuck + 1);
+    if (queued !== undefined) this.takeBack(queued, queued.next);
+    [held.end, worker.leases, worker.lastBatch] = [stuck + 1, [held], 1];
+    return Math.max(held.id, queued?.id ?? 0);
   }
 
   /** The workers that have been given a task and have not reported it. */
@@ -189,34 +259,81 @@ export class TaskScheduler {
     return this.actors.filter((actor) => holds(this.workers.get(actor)!));
   }
 
-  /** The result that extends the folded prefix, if it has come. */
-  next(): TaskResult | undefined {
-    const result = this.buffered.get(this.folded);
-    if (result !== undefined) this.buffered.delete(this.folded++);
-    return result;
-  }
-
-  private isDone(index: number): boolean {
-    return index < this.folded || this.buffered.has(index);
-  }
-
-  private fail(index: number, host: string, message: string): void {
-    if (this.isDone(index)) return;
-    const hosts = [...this.failures.get(index) ?? [], host];
-    if (hosts.length >= TASK_TRIES) return this.record(index, { message });
-    this.failures.set(index, hosts);
-    this.retries.add(index);
-  }
-
-  /** A task for this worker to retry: one that has not failed on its host, or has on every host. */
-  private retryFor({ host }: Worker): number | undefined {
-    for (const index of this.retries) {
-      const failedOn = this.failures.get(index) ?? [];
-      if (this.isDone(index)) this.retries.delete(index);
-      else if (!failedOn.includes(host)) return index;
-      else if ([...this.workers.values()].every((other) => failedOn.includes(other.host))) {
-        return index;
+  /** The workers that are at a slow task which another has finished. Each is named only once. */
+  *overtaken(nowMs: number): Generator<[ActorId, index: number]> {
+    for (const [actor, { leases: [held] }] of this.workers) {
+      if (held === undefined || held.isCancelled || nowMs - held.sinceMs < MIN_STRAGGLE_MS) {
+        continue;
       }
+      held.isCancelled = held.end === held.next + 1 && this.backlog.isDone(held.next);
+      if (held.isCancelled) yield [actor, held.next];
+    }
+  }
+
+  /** Drops what is noted of a task that has been cancelled. */
+  forget(index: number): void {
+    this.failures.forget(index);
+    this.verifier.release(index);
+  }
+
+  private usableHosts(): Host[] {
+    const hosts = Array.from(this.hosts.values(), ({ host }) => host);
+    return hosts.filter((host) => !this.health.isSuspect(host));
+  }
+
+  /** Whether the task needs no ordinary try any more. */
+  private hasValue(index: number): boolean {
+    return this.backlog.isDone(index) || this.verifier.isHolding(index);
+  }
+
+  private succeed(
+    index: number,
+    host: Host,
+    value: Run["value"] & { isResumed?: boolean },
+    isCheck: boolean,
+    nowMs: number,
+  ): void {
+    this.failures.succeeded(index, host, nowMs);
+    if (!this.verifier.wants(index)) return this.backlog.record(index, value);
+    if (this.backlog.isDone(index)) return void this.verifier.release(index);
+    if (this.verifier.isHolding(index) && !isCheck) return;
+    const decided = this.verifier.add(index, { host, value, isResumed: value.isResumed === true });
+    if (decided !== undefined) this.backlog.record(index, decided);
+  }
+
+  private fail(index: number, host: Host, failure: Failure, isCheck: boolean): void {
+    if (this.backlog.isDone(index)) return this.forget(index);
+    if (this.verifier.isHolding(index) && !isCheck) return;
+    this.health.failed(host);
+    const last = this.failures.add(index, host, failure, this.usableHosts());
+    // A value that cannot be computed a second time stands unverified.
+    if (last !== undefined) this.backlog.record(index, this.verifier.release(index) ?? last);
+    else (isCheck ? this.verifier : this.failures).waiting.add(index);
+  }
+
+  /** Makes a lease's tasks from `start` on wait for a worker again. */
+  private takeBack({ end, kind }: OpenLease, start: number, runsAlone = false): void {
+    if (kind === "check" || kind === "retry" || runsAlone) {
+      const { waiting } = kind === "check" ? this.verifier : this.failures;
+      for (let index = start; index < end; index++) waiting.add(index);
+    } else if (start < end) {
+      if (this.inherited.delete(start)) return;
+      this.requeued.push({ start, end });
+      this.requeued.sort((a, b) => a.start - b.start);
+    }
+  }
+
+  /** The first of the tasks that wait for a retry or a check which this host may run. */
+  private firstSuited(queue: FailedTries | Verifier, host: Host): number | undefined {
+    if (queue.waiting.size === 0) return undefined;
+    const usable = this.usableHosts();
+    let searched = 0;
+    for (const index of queue.waiting) {
+      if (this.backlog.isDone(index)) this.forget(index);
+      else if (this.verifier.isHolding(index) !== (queue === this.verifier)) {
+        queue.waiting.delete(index);
+      } else if (queue.suits(index, host, usable)) return index;
+      else if (++searched === MAX_SEARCH) break;
     }
     return undefined;
   }
@@ -224,58 +341,66 @@ export class TaskScheduler {
   /** About `BATCH_MS` of work. Batches grow gradually, and shrink towards the job's end. */
   private batchSize({ taskMs, lastBatch }: Worker): number {
     if (taskMs === undefined) return 1;
-    const share = (this.taskCount - this.nextUnleased) / (2 * this.workers.size);
     const limits = [
       BATCH_MS / taskMs,
       MAX_BATCH_BYTES / this.taskBytes,
       4 * lastBatch,
       MAX_BATCH_TASKS,
     ];
-    if (this.requeued.length === 0) limits.push(share);
+    if (this.requeued.length === 0) limits.push(this.backlog.unleased / (2 * this.workers.size));
     return Math.max(1, Math.floor(Math.min(...limits)));
   }
 
-  /** The next range of up to `size` tasks: those of lost workers first, and then new ones. */
-  private take(size: number): { start: number; end: number } | undefined {
+  /** The next range of up to `size` tasks: those that were taken back first, and then new ones. */
+  private take(size: number): Range | undefined {
     for (let range = this.requeued[0]; range !== undefined; range = this.requeued[0]) {
-      while (range.start < range.end && this.isDone(range.start)) range.start++;
+      while (range.start < range.end && this.hasValue(range.start)) range.start++;
       const { start } = range;
       range.start = Math.min(range.end, start + size);
       if (range.start === range.end) this.requeued.shift();
       if (start < range.start) return { start, end: range.start };
     }
-    const fitting = Math.max(Math.floor(POOL_WINDOW_BYTES / this.taskBytes), this.workers.size);
-    const limit = Math.min(this.taskCount, this.folded + Math.min(POOL_WINDOW_TASKS, fitting));
-    while (this.nextUnleased < limit && this.isDone(this.nextUnleased)) this.nextUnleased++;
-    const start = this.nextUnleased;
-    while (this.nextUnleased < Math.min(limit, start + size) && !this.isDone(this.nextUnleased)) {
-      this.nextUnleased++;
+    const demand = { resultBytes: this.taskBytes, workers: this.workers.size };
+    // While tasks are inherited, new ones are taken one by one so that those can be passed over.
+    for (const index of this.inherited) {
+      if (this.backlog.isDone(index)) this.inherited.delete(index);
     }
-    return this.nextUnleased > start ? { start, end: this.nextUnleased } : undefined;
+    let range: Range | undefined;
+    do range = this.backlog.take(this.inherited.size > 0 ? 1 : size, demand); while (
+      range !== undefined && this.inherited.delete(range.start)
+    );
+    return range;
   }
 
   /** Speculative execution: finds the lowest overdue tasks, for an idle worker to run as well. */
-  private straggler(
-    idle: Worker,
-    nowMs: number,
-  ): { start: number; end: number; isRepeat: true } | undefined {
-    if (idle.leases.length > 0 || nowMs < this.noStragglerBeforeMs) return undefined;
+  private straggler(idle: Worker, nowMs: number): Range | undefined {
+    const { speculation, isOpen } = this.policy;
+    if (speculation === "never" || idle.leases.length > 0 || nowMs < this.noStragglerBeforeMs) {
+      return undefined;
+    }
+    const workers = [...this.workers.values()];
+    // An open pool keeps its last idle worker free, since a new task may come at any moment.
+    if (isOpen && workers.filter(({ leases }) => leases.length === 0).length < 2) return undefined;
     this.noStragglerBeforeMs = nowMs + MIN_STRAGGLE_MS;
-    const known = [...this.workers.values()].map(({ taskMs }) => taskMs ?? Infinity);
-    const taskMs = idle.taskMs ?? Math.min(...known);
+    const taskMs = idle.taskMs ?? Math.min(...workers.map(({ taskMs }) => taskMs ?? Infinity));
     let slowest: { held: OpenLease; start: number } | undefined;
-    for (const held of [...this.workers.values()].flatMap(({ leases }) => leases)) {
-      this.noStragglerBeforeMs = Math.min(this.noStragglerBeforeMs, held.sinceMs + MIN_STRAGGLE_MS);
-      const patienceMs = Math.max(MIN_STRAGGLE_MS, 2 * taskMs * (held.end - held.next));
-      if (held.repeats >= MAX_REPEATS || nowMs - held.sinceMs < patienceMs * (1 + held.repeats)) {
-        continue;
+    for (const { host, leases } of workers) {
+      for (const held of leases) {
+        this.noStragglerBeforeMs = Math.min(
+          this.noStragglerBeforeMs,
+          held.sinceMs + MIN_STRAGGLE_MS,
+        );
+        const patienceMs = Math.max(MIN_STRAGGLE_MS, 2 * taskMs * (held.end - held.next));
+        const isOverdue = nowMs - held.sinceMs >= patienceMs * (1 + held.repeats);
+        const isInPlace = speculation === "anywhere" || host.id !== idle.host.id;
+        if (held.repeats >= MAX_REPEATS || !isOverdue || !isInPlace) continue;
+        let start = held.next;
+        while (start < held.end && this.hasValue(start)) start++;
+        if (start < held.end && start < (slowest?.start ?? Infinity)) slowest = { held, start };
       }
-      let start = held.next;
-      while (start < held.end && this.isDone(start)) start++;
-      if (start < held.end && start < (slowest?.start ?? Infinity)) slowest = { held, start };
     }
     if (slowest === undefined) return undefined;
     slowest.held.repeats++;
-    return { start: slowest.start, end: slowest.held.end, isRepeat: true };
+    return { start: slowest.start, end: slowest.held.end };
   }
 }

@@ -57,5 +57,9 @@ export function fingerprint(mode: MathMode): string {
   return `native ${hash.toString(16)}`;
 }
 
+/** Why a task may give other bits each time that it runs. */
+export const USUAL_CAUSES =
+  "The usual causes are Math.random, the clock, a variable that is kept from task to task, and files that change";
+
 export const MATH_REMEDY =
   `Use the same runtime and version everywhere, or give the job math: "portable"`;

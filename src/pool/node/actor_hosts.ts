@@ -4,13 +4,16 @@ import { SandboxHost } from "../../runtime/sandbox/sandbox_host.ts";
 import type { ActorEvents, ActorHost } from "../../runtime/threads/actor_host.ts";
 import { unpackFiles } from "../../runtime/sandbox/private_folder.ts";
 import {
-  type SandboxBlobs,
   type SandboxConfig,
+  type SandboxExtras,
   sandboxProcesses,
 } from "../../runtime/sandbox/sandbox_process.ts";
 import { type Extent, readExtent } from "../../runtime/storage/storage.ts";
 import { ThreadHost } from "../../runtime/threads/thread_host.ts";
+import { watchBuffer, WATCHED_BYTES } from "../../runtime/threads/watched_buffer.ts";
+import { TAG_VARIABLE } from "../children/tags.ts";
 import { plain } from "../../transport/native.ts";
+import type { Output } from "../../runtime/process/stdio.ts";
 import type { NodeId } from "../../wire/ids.ts";
 import { ASSUMED_OVERSUBSCRIPTION } from "../../wire/limits.ts";
 import { INHERITED } from "../blobs/host_files.ts";
@@ -22,7 +25,7 @@ const loadedBlobs = new Map<BlobName, SharedArrayBuffer>();
 
 /** Where the files that came with the job's code are. The starter's own actors need none. */
 export function shippedFiles({ blobs }: Manifest): string | undefined {
-  return unpackFiles(readExtent(INHERITED.blobs, blobs.code!));
+  return blobs.code && unpackFiles(readExtent(INHERITED.blobs, blobs.code));
 }
 
 /** The blobs that a role needs. The starter's own actors import the module, and need no code. */
@@ -60,12 +63,19 @@ export function inSandboxes(
   config: SandboxConfig,
   manifest: Manifest,
   events: ActorEvents,
+  output: Output,
 ): ActorHost<ActorSetup> {
-  const blobsOf = ({ role, module }: ActorSetup): SandboxBlobs => ({
-    fd: INHERITED.readOnlyBlobsFd,
-    extents: extentsFor(manifest, role, module === undefined),
+  const extrasOf = ({ role, module, childTag }: ActorSetup): SandboxExtras => ({
+    blobs: {
+      fd: INHERITED.readOnlyBlobsFd,
+      extents: extentsFor(manifest, role, module === undefined),
+    },
+    isWatched: role === "worker",
+    // With its own tag, the sandbox dies with its node even while it is starting a process.
+    env: childTag === undefined ? {} : { [TAG_VARIABLE]: childTag },
+    output,
   });
-  return new SandboxHost(sandboxProcesses(config, blobsOf), events);
+  return new SandboxHost(sandboxProcesses(config, extrasOf), events);
 }
 
 export function onThreads(
@@ -74,11 +84,24 @@ export function onThreads(
   manifest: Manifest,
   events: ActorEvents,
 ): ActorHost<ActorSetup> {
+  /** The buffer of the worker that is being started. */
+  let watched: SharedArrayBuffer | undefined;
   return new ThreadHost(id, {
     entry: ownFile("pool_thread"),
     capacity: MASTER_THREAD + workers,
     oversubscription: ASSUMED_OVERSUBSCRIPTION,
     idleThread: takeIdleThread,
-    shared: ({ role, module }) => sharedBlobs(manifest, role, module === undefined),
+    shared({ role, module }) {
+      watched = role === "worker" ? new SharedArrayBuffer(WATCHED_BYTES) : undefined;
+      return { ...sharedBlobs(manifest, role, module === undefined), ...watched && { watched } };
+    },
+    started(actor, thread) {
+      if (watched) {
+        thread.on(
+          "exit",
+          watchBuffer(watched, (batch) => events.stalled?.(actor, batch)),
+        );
+      }
+    },
   }, events);
 }

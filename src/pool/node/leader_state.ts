@@ -1,6 +1,6 @@
 import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
-import type { Manifest, MasterProgress } from "../protocol.ts";
-import type { HostStatus, LeaderAnnouncement, PoolEvent, Profile } from "../status.ts";
+import type { Host, Manifest, MasterProgress, SetAside } from "../protocol.ts";
+import type { HostStatus, LeaderAnnouncement, PoolEvent, Profile, Warning } from "../status.ts";
 
 export const NEXT_SUCCESSORS = 3;
 /** Nodes other than the first successors are sent one in this many announcements and snapshots. */
@@ -8,6 +8,7 @@ export const FULL_BROADCAST_PERIOD = 10;
 const MAX_SUCCESSORS = 16;
 const MAX_HOSTS = 64;
 const MAX_EVENTS = 40;
+const MAX_WARNINGS = 10;
 
 /**
  * What the leader (the master's node) knows of the pool, and the announcements it makes from that.
@@ -16,6 +17,7 @@ export class LeaderState {
   readonly nodes = new Map<NodeId, Profile & { tasks: number }>();
   private progress: Omit<MasterProgress, "newlyDone">;
   private readonly events: PoolEvent[];
+  private readonly warnings: Warning[];
   private readonly term: number;
   private snapshots = 0;
 
@@ -31,15 +33,24 @@ export class LeaderState {
       total: manifest.facts.total,
       workers: 0,
       preview,
+      setAside: setAsideIn(before).map(([{ id }, reason]) => [id, reason]),
       ...estimates && { estimates },
       ...histogram && { histogram },
     };
     this.events = [...events];
+    this.warnings = [...before?.status.warnings ?? []];
     this.term = (before?.term ?? 0) + 1;
   }
 
-  record(type: PoolEvent["type"], host: string, atMs: number): void {
-    if (this.events.push({ atMs, type, host }) > MAX_EVENTS) this.events.shift();
+  record(type: PoolEvent["type"], { id, name }: Host, atMs: number): void {
+    if (this.events.push({ atMs, type, host: name, hostId: id }) > MAX_EVENTS) this.events.shift();
+  }
+
+  /** Returns whether the warning is new. */
+  warn({ text, hostId }: Warning): boolean {
+    if (this.warnings.some((known) => known.text === text)) return false;
+    if (this.warnings.push({ text, ...hostId && { hostId } }) > MAX_WARNINGS) this.warnings.shift();
+    return true;
   }
 
   update({ newlyDone, ...progress }: MasterProgress): void {
@@ -50,28 +61,32 @@ export class LeaderState {
     }
   }
 
-  /**
-   * The nodes that get the next snapshot. One is always the starter's, which writes the journal.
-   */
+  /** The nodes that get every snapshot and checkpoint. One is the starter's, which has the journal. */
+  holders(successors: NodeId[]): NodeId[] {
+    const starter = this.followers.filter((node) => this.nodes.get(node)!.isStarter).slice(0, 1);
+    return [...new Set([...successors.slice(0, NEXT_SUCCESSORS), ...starter])];
+  }
+
+  /** The nodes that get the next snapshot. */
   nextHolders(successors: NodeId[]): NodeId[] {
-    const others = [...this.nodes].filter(([node, { canLead }]) =>
-      canLead && node !== nodeOf(this.master)
-    );
-    if (++this.snapshots % FULL_BROADCAST_PERIOD === 0) return others.map(([node]) => node);
-    const starter = others.find(([, { isStarter }]) => isStarter);
-    return [...new Set([...successors.slice(0, NEXT_SUCCESSORS), ...starter ? [starter[0]] : []])];
+    return ++this.snapshots % FULL_BROADCAST_PERIOD === 0
+      ? this.followers
+      : this.holders(successors);
   }
 
   announcement(losses: number): LeaderAnnouncement {
-    const { term, master, events, progress: { folded, ...progress } } = this;
-    const byHost = Map.groupBy(this.nodes, ([, { name }]) => name);
-    const hosts = [...byHost].slice(0, MAX_HOSTS).map(([name, nodes]): HostStatus => ({
-      name,
+    const { term, master, events, warnings, progress: { folded, setAside, ...progress } } = this;
+    const reasons = new Map(setAside);
+    const byHost = Map.groupBy(this.nodes, ([, { id }]) => id);
+    const hosts = [...byHost].slice(0, MAX_HOSTS).map(([id, nodes]): HostStatus => ({
+      id,
+      name: nodes[0][1].name,
       zone: nodes[0][1].zone,
       nodes: nodes.length,
       workers: nodes.reduce((sum, [, { workers }]) => sum + workers, 0),
       tasks: nodes.reduce((sum, [, { tasks }]) => sum + tasks, 0),
       hasMaster: nodes.some(([node]) => node === nodeOf(master)),
+      ...reasons.has(id) && { setAside: reasons.get(id) },
     }));
     // List one node of each host before any host's second node, since a host's nodes often die
     // together.
@@ -87,8 +102,29 @@ export class LeaderState {
       term,
       master,
       successors,
+      starter: [...this.nodes].find(([, { isStarter }]) => isStarter)?.[0],
       folded,
-      status: { job: this.manifest.spec.name, ...progress, losses, hosts, events: [...events] },
+      status: {
+        job: this.manifest.spec.name,
+        ...progress,
+        losses,
+        hosts,
+        events: [...events],
+        ...warnings.length > 0 && { warnings: [...warnings] },
+      },
     };
   }
+
+  /** The other nodes that could lead. */
+  private get followers(): NodeId[] {
+    return [...this.nodes].filter(([node, { canLead }]) => canLead && node !== nodeOf(this.master))
+      .map(([node]) => node);
+  }
+}
+
+/** The hosts that an earlier leader's master had set aside. */
+export function setAsideIn(announcement: LeaderAnnouncement | undefined): [Host, SetAside][] {
+  return (announcement?.status.hosts ?? []).flatMap(({ id, name, setAside }) =>
+    setAside ? [[{ id, name }, setAside]] : []
+  );
 }

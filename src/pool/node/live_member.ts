@@ -1,6 +1,7 @@
 import { LiveNode } from "../../runtime/node/live_node.ts";
 import type { ActorEvents, ActorHost } from "../../runtime/threads/actor_host.ts";
 import type { Hello, Mesh } from "../../transport/libp2p/mesh.ts";
+import { debug } from "../../wire/debug.ts";
 import { messageOf, SkeinError } from "../../wire/errors.ts";
 import { NODE_IDS, type NodeId } from "../../wire/ids.ts";
 import { type ChunkCache, JobBlobs } from "../blobs/job_blobs.ts";
@@ -9,7 +10,8 @@ import type { Storage } from "../../runtime/storage/storage.ts";
 import { profileIn } from "./join_rule.ts";
 import { Member, MEMBER_TICK_MS } from "./member.ts";
 import type { MemberEvent, MemberSetup } from "./messages.ts";
-import { BLOBS_FOR, type JobOutcome, type Manifest } from "../protocol.ts";
+import { readPage } from "../blobs/pages.ts";
+import { BLOBS_FOR, type JobOutcome, type Manifest, PAGED_BLOBS } from "../protocol.ts";
 import type { Partition } from "./partition_healer.ts";
 import type { LeaderAnnouncement, PoolStatus } from "../status.ts";
 import type { ActorSetup } from "../actor/start_actor.ts";
@@ -22,6 +24,9 @@ export interface LiveMemberOptions extends Omit<MemberSetup, "manifest"> {
   storage: Storage;
   cache: ChunkCache;
   log?: ResultLog;
+  reap?(tag: string): void;
+  /** Tells this host's user something. */
+  notice?(text: string): void;
   actorHost(events: ActorEvents, manifest: Manifest): ActorHost<ActorSetup>;
   event(event: MemberEvent): void;
 }
@@ -42,6 +47,8 @@ export interface QueryAnswer {
 const GOODBYE_MS = 1000;
 const CHUNKS_IN_A_ROW = 16;
 
+const log = debug("node");
+
 const pause = (): Promise<void> => new Promise((resolve) => setTimeout(resolve));
 
 export function newNodeId(): NodeId {
@@ -56,15 +63,16 @@ export class LiveMember {
   private readonly blobs: JobBlobs;
   private readonly streams: Promise<typeof import("../blobs/blob_stream.ts")> | undefined;
   private readonly probing = new Set<string>();
+  private lastRefusal: string | undefined;
 
   private constructor(
     private readonly options: LiveMemberOptions,
     private readonly manifest: Manifest,
     members: Welcome["members"],
   ) {
-    const { id, mesh, storage, cache, log } = options;
+    const { id, mesh, storage, cache } = options;
     const profile = profileIn(manifest, options.profile);
-    const needed = [...BLOBS_FOR.worker, ...profile.canLead ? BLOBS_FOR.master : []];
+    const needed = [...BLOBS_FOR.worker, ...profile.canLead ? PAGED_BLOBS : []];
     this.blobs = new JobBlobs(manifest, needed, storage, cache, options.manifest !== undefined);
     // Imported only with a mesh: blob_stream.ts loads libp2p, which a pool that nobody can join
     // does not need.
@@ -74,6 +82,7 @@ export class LiveMember {
     const actorHost = options.actorHost({
       frame: (frame) => node.act(() => node.core.fromActor(frame)),
       ended: (actor, reason) => node.act(() => member.actorEnded(actor, reason)),
+      stalled: (actor, batch) => node.act(() => member.workerStalled(actor, batch)),
     }, manifest);
     const node: LiveNode = this.node = new LiveNode({
       id,
@@ -88,13 +97,15 @@ export class LiveMember {
     const setup = { ...options, manifest, profile };
     const member: Member = this.member = new Member(node.core, setup, {
       actorHost,
-      log,
+      log: options.log,
       missingChunks: () => this.blobs.missing.size,
       fetch: (supplier) =>
         void this.fetch(supplier).then(
           () => node.act(() => member.fetched()),
           (error) => options.event({ type: "unusable", message: messageOf(error) }),
         ),
+      readPage: (blob, page) => readPage(storage, manifest.blobs[blob]!, page),
+      reap: (tag) => options.reap?.(tag),
       now: Date.now,
       addressesOf: (node) => mesh?.addressesOf(node) ?? [],
       probe: (addresses) => this.probe(addresses),
@@ -132,6 +143,18 @@ export class LiveMember {
       } else joined.node.act(() => joined.member.start(announcement, node));
     });
     return live!;
+  }
+
+  /** Resolves once the tasks have saved their checkpoints and others have them, or after `limitMs`. */
+  async saveTasks(limitMs: number): Promise<void> {
+    const deadlineMs = performance.now() + limitMs;
+    const { promise: saved, resolve } = Promise.withResolvers<void>();
+    if (!this.node.act(() => this.member.saveTasks(resolve))) return;
+    this.options.event({ type: "saving" });
+    const timer = setTimeout(resolve, limitMs);
+    await saved;
+    clearTimeout(timer);
+    await this.node.awaitAcks(deadlineMs - performance.now());
   }
 
   async leave(): Promise<void> {
@@ -181,8 +204,18 @@ export class LiveMember {
       .then((answer) =>
         this.node.act(() => this.member.comparePartition((answer as QueryAnswer).partition))
       )
-      .catch(() => {})
+      .catch((error) => this.probeFailed(error))
       .finally(() => this.probing.delete(key));
+  }
+
+  /** Most lost nodes are dead, and do not answer. One that answers and refuses is worth a notice. */
+  private probeFailed(error: unknown): void {
+    const causes = (error instanceof AggregateError ? error.errors : [error]).map(messageOf);
+    log("a lost node cannot be reached: %s", causes[0]);
+    const refusal = causes.find((cause) => /invite|version of Skein/.test(cause));
+    if (refusal === undefined || refusal === this.lastRefusal) return;
+    this.lastRefusal = refusal;
+    this.options.notice?.(`cannot meet the rest of the pool: ${refusal}`);
   }
 
   private welcome({ node, addresses, joining, isQuery }: Hello): Welcome | QueryAnswer | undefined {

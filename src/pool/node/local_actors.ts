@@ -2,6 +2,7 @@ import type { NodeCore } from "../../runtime/node/core.ts";
 import { type ActorId, actorId, GENERATIONS, nodeOf, threadIndexOf } from "../../wire/ids.ts";
 import { START_TRIES } from "../../wire/limits.ts";
 import type { ActorHost } from "../../runtime/threads/actor_host.ts";
+import { tagWithin } from "../children/tags.ts";
 import { type ActorCommand, MASTER_THREAD } from "../protocol.ts";
 import type { ActorSetup } from "../actor/start_actor.ts";
 
@@ -10,7 +11,14 @@ export class LocalActors {
   master: ActorId | undefined;
   /** Where the files of shipped code are. Set it before any actor starts. */
   files: string | undefined;
+  /** The folder in which workers run commands, each in a part of its own. */
+  scratch: string | undefined;
   readonly workers = new Set<ActorId>();
+  /** For each worker that has been at one task for long, the results that it has not sent. */
+  readonly stalls = new Map<ActorId, Uint8Array>();
+  /** The workers whose tasks save checkpoints, and who waits for them to save their last. */
+  private readonly saving = new Set<ActorId>();
+  private whenSaved: (() => void)[] = [];
   private followed: ActorId | undefined;
   /** Why an actor is ending, where that is known. */
   private readonly causes = new Map<ActorId, string>();
@@ -25,6 +33,7 @@ export class LocalActors {
     private readonly node: number,
     private readonly core: NodeCore,
     private readonly actorHost: Pick<ActorHost<ActorSetup>, "start" | "end">,
+    /** Its `childTag` is the node's. */
     private readonly setup: Omit<ActorSetup, "role">,
   ) {}
 
@@ -66,6 +75,24 @@ export class LocalActors {
     else this.busyMs.delete(actor);
   }
 
+  setSaving(actor: ActorId, isSaving: boolean): void {
+    if (isSaving) this.saving.add(actor);
+    else this.saving.delete(actor);
+    if (this.saving.size === 0) { for (const done of this.whenSaved.splice(0)) done(); }
+  }
+
+  /** Returns whether any task saves checkpoints. If so, `done` is called once all have saved. */
+  stopWorkers(done: () => void): boolean {
+    this.core.inform({ type: "leave" });
+    if (this.saving.size > 0) this.whenSaved.push(done);
+    return this.saving.size > 0;
+  }
+
+  /** The tag of the processes that an actor starts, if it can start any. */
+  tagOf(actor: ActorId): string | undefined {
+    return this.setup.childTag && tagWithin(this.setup.childTag, actor);
+  }
+
   tick(elapsedMs: number): void {
     const limitMs = this.setup.spec.taskTimeoutMs!;
     for (const [actor, ms] of this.busyMs) {
@@ -85,7 +112,8 @@ export class LocalActors {
       (this.cannotStart(actor)
         ? `The last time, ${reason}`
         : `It brought down its worker: ${reason}`);
-    for (const table of [this.causes, this.busyMs, this.workers]) table.delete(actor);
+    for (const table of [this.causes, this.busyMs, this.workers, this.stalls]) table.delete(actor);
+    this.setSaving(actor, false);
     return cause;
   }
 
@@ -109,6 +137,9 @@ export class LocalActors {
     this.actorHost.start(actor, {
       ...this.setup,
       files: this.files,
+      childTag: this.tagOf(actor),
+      scratch: this.scratch && `${this.scratch}/${threadIndexOf(actor)}`,
+      pages: isMaster ? this.setup.pages : {},
       role: isMaster ? "master" : "worker",
     });
     if (!isMaster && this.followed !== undefined) {

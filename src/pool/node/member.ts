@@ -14,16 +14,21 @@ import { messageOf } from "../../wire/errors.ts";
 import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
 import { START_TRIES, TASK_TRIES } from "../../wire/limits.ts";
 import { BlobSearch } from "../blobs/blob_search.ts";
-import { FULL_BROADCAST_PERIOD, LeaderState, NEXT_SUCCESSORS } from "./leader_state.ts";
+import { CheckpointTable } from "../checkpoints/checkpoint_table.ts";
+import { tagWithin } from "../children/tags.ts";
+import { FULL_BROADCAST_PERIOD, LeaderState, NEXT_SUCCESSORS, setAsideIn } from "./leader_state.ts";
 import { LocalActors } from "./local_actors.ts";
 import { LogSync } from "../results/log_sync.ts";
-import type { MemberIo, MemberMessage, MemberSetup } from "./messages.ts";
+import type { MemberIo, MemberMessage, MemberSetup, PrintedLines } from "./messages.ts";
 import {
   type ActorCommand,
   type ActorReport,
+  type Host,
   isAhead,
   type JobOutcome,
+  PAGED_BLOBS,
   type Snapshot,
+  type TaskCheckpoint,
 } from "../protocol.ts";
 import { type Partition, PartitionHealer } from "./partition_healer.ts";
 import { type LeaderAnnouncement, progressOf, supersedes } from "../status.ts";
@@ -32,6 +37,7 @@ export const MEMBER_TICK_MS = 250;
 const ANNOUNCE_TICKS = 4;
 const MAX_CONTACTS = 8;
 const SMALL_POOL = 32;
+const OUTPUT_DROPPED = new TextEncoder().encode("(some output is left out here)\n");
 
 export class Member {
   announcement: LeaderAnnouncement | undefined;
@@ -40,12 +46,16 @@ export class Member {
   private readonly search: BlobSearch;
   private readonly logSync: LogSync;
   private readonly actors: LocalActors;
+  private readonly host: Host;
+  private readonly checkpoints = new CheckpointTable();
   private readonly healer = new PartitionHealer();
   /** Present while this node has the master. */
   private leaderState: LeaderState | undefined;
   private snapshot: Snapshot | undefined;
   private isReady = false;
   private isRetired = false;
+  private isLeaving = false;
+  private hasDroppedOutput = false;
   private losses: number;
   private ticks = 0;
   private ticksWithoutMaster = 0;
@@ -66,8 +76,21 @@ export class Member {
       send: (node, message) => this.send([node], message),
       fail: (error) => this.refuse(messageOf(error)),
     });
-    const { spec, facts } = manifest;
-    const actorSetup = { spec, facts, hostName: profile.name, module };
+    for (const checkpoint of setup.checkpoints ?? []) this.checkpoints.keep(checkpoint);
+    const { spec, facts, blobs } = manifest;
+    const host = this.host = { id: profile.id, name: profile.name, isStarter: profile.isStarter };
+    const pages = Object.fromEntries(
+      PAGED_BLOBS.flatMap((name) => blobs[name] ? [[name, blobs[name].pages]] : []),
+    );
+    const actorSetup = {
+      spec,
+      facts,
+      host,
+      hasWorkers: profile.workers > 0,
+      pages,
+      module,
+      childTag: setup.childTag,
+    };
     this.actors = new LocalActors(id, core, io.actorHost, actorSetup);
     for (const addresses of setup.lost) this.healer.remember(addresses);
   }
@@ -154,6 +177,7 @@ export class Member {
 
   /** Passes a command to the master, if this node is the leader. */
   command(command: ActorCommand): void {
+    if (command.type === "cancel") this.checkpoints.prune({ folded: 0, finished: [command.index] });
     if (this.leaderState !== undefined) this.actors.command([this.actors.master], command);
   }
 
@@ -173,6 +197,37 @@ export class Member {
   }
 
   /**
+   * Stops this node's workers. If any of their tasks save checkpoints, it returns true, and calls
+   * `done` once each has saved one more.
+   */
+  saveTasks(done: () => void): boolean {
+    this.isLeaving = true;
+    return this.actors.stopWorkers(done);
+  }
+
+  /** A worker has been at one task for long, with these results unsent, or has now gone on. */
+  workerStalled(actor: ActorId, batch: Uint8Array | undefined): void {
+    if (batch === undefined || !this.actors.workers.has(actor)) {
+      return void this.actors.stalls.delete(actor);
+    }
+    this.actors.stalls.set(actor, batch);
+    this.toMasterNode({ type: "stalled", actor, host: this.host, batch });
+  }
+
+  /** Sends what tasks have printed to the starter. While the link is busy, lines are left out. */
+  forwardOutput(stream: PrintedLines["stream"], lines: Uint8Array): void {
+    const { starter } = this.announcement ?? {};
+    if (starter === undefined || starter === this.id || !this.isAlive(starter)) return;
+    const isBusy = this.core.router.isBackedUp(starter);
+    const printed = { type: "printed", host: this.host.name } as const;
+    if (!isBusy) this.send([starter], { ...printed, stream, lines });
+    else if (!this.hasDroppedOutput) {
+      this.send([starter], { ...printed, stream: "stderr", lines: OUTPUT_DROPPED });
+    }
+    this.hasDroppedOutput = isBusy;
+  }
+
+  /**
    * Tells the others that this node is going, so that they take over without waiting for a timeout.
    */
   leave(): void {
@@ -188,6 +243,7 @@ export class Member {
   actorEnded(actor: ActorId, reason: string): void {
     const message = this.actors.remove(actor, reason);
     const wasMaster = actor === this.actors.master;
+    this.reap(actor);
     // The master must have the cause before it hears of the death, or it would not blame the task.
     // Both messages use one ordered link, so sending this one first is enough.
     if (!wasMaster) this.toMasterNode({ type: "crashCause", actor, message });
@@ -234,6 +290,14 @@ export class Member {
     return this.core.membership.nodes.includes(node);
   }
 
+  /** Kills the processes that an actor has started: in one try, or else in all. */
+  private reap(actor: ActorId, serial?: number): void {
+    const tag = this.actors.tagOf(actor);
+    if (tag !== undefined) {
+      this.io.reap(serial === undefined ? tag : tagWithin(tag, Math.floor(serial)));
+    }
+  }
+
   private send(nodes: NodeId[], message: MemberMessage): void {
     if (nodes.length > 0) this.core.sendReport(nodes, message);
   }
@@ -268,6 +332,7 @@ export class Member {
     if (this.isReady) return;
     this.isReady = true;
     this.actors.files = this.setup.files?.(this.setup.manifest);
+    if (this.setup.manifest.spec.command) this.actors.scratch = this.setup.scratch?.();
     this.io.event({ type: "ready", manifest: this.setup.manifest });
     if (this.hasMaster) this.follow(true);
     else this.takeOverIfDue();
@@ -281,7 +346,7 @@ export class Member {
     this.logSync.forget(node);
     if (this.outcome !== undefined) return;
     this.leaderState?.nodes.delete(node);
-    if (profile) this.leaderState!.record(confirmed ? "left" : "lost", profile.name, this.io.now());
+    if (profile) this.leaderState!.record(confirmed ? "left" : "lost", profile, this.io.now());
     if (profile) this.announce(false);
     else if (this.isReady) this.takeOverIfDue();
   }
@@ -313,12 +378,13 @@ export class Member {
     const former = before?.status.hosts.find(({ hasMaster }) => hasMaster);
     if (former && !this.hasMaster) {
       const confirmed = this.core.membership.deadNodes.get(nodeOf(before!.master));
-      leaderState.record(confirmed ? "left" : "lost", former.name, io.now());
+      leaderState.record(confirmed ? "left" : "lost", former, io.now());
       this.losses++;
     }
-    leaderState.record("master", profile.name, io.now());
+    leaderState.record("master", profile, io.now());
     leaderState.nodes.set(this.id, { ...profile, tasks: 0 });
-    this.actors.command([master], { type: "lead", snapshot: this.snapshot });
+    this.offerRunningTasks();
+    this.command({ type: "lead", snapshot: this.snapshot, setAside: setAsideIn(before) });
     this.announce(true);
     this.actors.follow(master);
     io.event({ type: "leading" });
@@ -353,12 +419,47 @@ export class Member {
     if (this.snapshot && this.snapshot.folded > announcement.folded) {
       this.toMasterNode({ type: "snapshot", snapshot: this.snapshot });
     }
+    this.offerRunningTasks();
     this.actors.follow(announcement.master);
+  }
+
+  /** Tells a new master which long tasks run here, and gives it the checkpoints that this node has. */
+  private offerRunningTasks(): void {
+    for (const [actor, batch] of this.actors.stalls) this.workerStalled(actor, batch);
+    for (const checkpoint of this.checkpoints.all) {
+      if (this.leaderState) this.command({ type: "checkpoint", checkpoint });
+      else this.toMasterNode({ type: "checkpoint", checkpoint });
+    }
+  }
+
+  /**
+   * A checkpoint goes from its worker's node to the leader, and from there to the snapshot's holders.
+   * A node that is leaving also sends it to the successors, since the leader may be leaving too.
+   */
+  private keepCheckpoint(checkpoint: TaskCheckpoint, from: NodeId): void {
+    const { leaderState, setup: { manifest: { spec }, profile } } = this;
+    const message = { type: "checkpoint", checkpoint } as const;
+    // An open pool has no snapshots, from which other nodes would learn that a task has finished.
+    if (leaderState || (profile.canLead && !spec.isOpen)) {
+      if (!this.checkpoints.keep(checkpoint)) return;
+      this.io.event(message);
+    }
+    const successors = spec.isOpen ? [] : this.announcement?.successors ?? [];
+    const others = (nodes: NodeId[]): NodeId[] => nodes.filter((node) => node !== from);
+    if (leaderState !== undefined) {
+      this.command(message);
+      const holders = spec.isOpen ? [] : others(leaderState.holders(successors));
+      this.send(this.isLeaving ? holders : this.uncongested(holders), message);
+    } else if (from === this.id) {
+      this.toMasterNode(message);
+      if (this.isLeaving) this.send(others(successors.slice(0, NEXT_SUCCESSORS)), message);
+    }
   }
 
   private keepSnapshot(snapshot: Snapshot): boolean {
     if (!isAhead(snapshot, this.snapshot)) return false;
     this.snapshot = snapshot;
+    this.checkpoints.prune(snapshot);
     this.io.event({ type: "snapshot", snapshot });
     return true;
   }
@@ -369,7 +470,15 @@ export class Member {
     if (report.type === "crashed") return this.actors.end(actor, report.message);
     if (report.type === "unusable") return this.io.event(report);
     if (report.type === "started") return this.actors.started(actor);
+    if (report.type === "saving") return this.actors.setSaving(actor, report.isSaving);
+    if (report.type === "checkpoint") return this.keepCheckpoint(report.checkpoint, this.id);
+    if (report.type === "tryEnded") return this.reap(actor, report.serial);
+    if (report.type === "warning") return this.toMasterNode(report);
     if (actor !== this.actors.master) return;
+    if (report.type === "needPage") {
+      const bytes = this.io.readPage(report.blob, report.page);
+      return this.actors.command([actor], { ...report, type: "page", bytes });
+    }
     if (report.type === "segment") {
       this.logSync.append(report.segment);
       return this.actors.command([actor], { type: "logged", bytes: report.segment.bundle.length });
@@ -381,7 +490,10 @@ export class Member {
       const readers = outcome.status === "done" ? this.others : [];
       return this.logSync.shareWith(readers, () => this.end(outcome));
     }
-    if (report.type === "settled") return this.io.event(report);
+    if (report.type === "settled") {
+      this.checkpoints.prune({ folded: 0, finished: report.indexes });
+      return this.io.event(report);
+    }
     if (leaderState === undefined) return;
     if (report.type === "progress") {
       leaderState.update(report.progress);
@@ -401,7 +513,7 @@ export class Member {
       case "present": {
         if (leaderState === undefined || leaderState.nodes.has(from)) return;
         leaderState.nodes.set(from, { ...message.profile, tasks: 0 });
-        if (message.isNew) leaderState.record("joined", message.profile.name, io.now());
+        if (message.isNew) leaderState.record("joined", message.profile, io.now());
         if (this.snapshot && message.profile.canLead) {
           this.send([from], { type: "snapshot", snapshot: this.snapshot });
         }
@@ -414,7 +526,14 @@ export class Member {
           }
         });
       case "crashCause":
+      case "stalled":
         return this.command(message);
+      case "checkpoint":
+        return this.keepCheckpoint(message.checkpoint, from);
+      case "warning":
+        return void (leaderState?.warn(message) && this.announce(true));
+      case "printed":
+        return void (this.setup.manifest.spec.forwardsOutput && io.event(message));
       case "migrate":
         return this.retire("it has found the rest of the pool", message.addresses);
       case "outcome":

@@ -1,7 +1,8 @@
 /** What a pool's node is given, and what it says to its supervisor and to other nodes. */
 import type { SandboxConfig } from "../../runtime/sandbox/sandbox_process.ts";
+import type { StreamName } from "../../runtime/process/stdio.ts";
 import type { ListenConfig } from "../../transport/libp2p/host_mesh.ts";
-import type { ActorId, NodeId } from "../../wire/ids.ts";
+import type { NodeId } from "../../wire/ids.ts";
 import type { LogMessage } from "../results/log_sync.ts";
 import type { ResultLog } from "../results/result_log.ts";
 import type { ActorHost } from "../../runtime/threads/actor_host.ts";
@@ -10,10 +11,12 @@ import type {
   ActorReport,
   JobOutcome,
   Manifest,
+  PagedName,
   Planned,
   PlanRequest,
   Progress,
   Snapshot,
+  TaskCheckpoint,
 } from "../protocol.ts";
 import type { LeaderAnnouncement, PoolStatus, Profile } from "../status.ts";
 import type { ActorSetup } from "../actor/start_actor.ts";
@@ -28,8 +31,13 @@ export interface MemberSetup {
    * On other hosts: unpacks the files that were shipped with the code, and returns their folder.
    */
   files?(manifest: Manifest): string | undefined;
+  /** The tag of the processes that this node's tasks start. Missing if they can start none. */
+  childTag?: string;
+  /** The folder in which workers may run commands. */
+  scratch?(): string;
   /** What the supervisor has kept from this host's earlier nodes. */
   snapshot?: Snapshot;
+  checkpoints?: TaskCheckpoint[];
   losses?: number;
   /** Addresses of nodes that were lost, which may still be running in another partition. */
   lost: string[][];
@@ -41,6 +49,9 @@ export interface MemberIo {
   missingChunks(): number;
   /** Gets as many missing chunks as it can from `node`, and then calls the member's `fetched`. */
   fetch(node: NodeId): void;
+  readPage(blob: PagedName, page: number): Uint8Array;
+  /** Kills the processes whose tags start with this one. */
+  reap(tag: string): void;
   /** This node's result log. A browser tab has none. */
   log: ResultLog | undefined;
   /** The time of day, for the dashboard's timeline. No decision depends on it. */
@@ -51,12 +62,23 @@ export interface MemberIo {
   event(event: MemberEvent): void;
 }
 
+/** Whole lines that tasks have printed on a joiner. */
+export interface PrintedLines {
+  type: "printed";
+  host: string;
+  stream: StreamName;
+  lines: Uint8Array;
+}
+
 /** From a node to its supervisor. */
 export type MemberEvent =
-  | ActorReport & { type: "snapshot" | "settled" | "unusable" }
+  | ActorReport & { type: "snapshot" | "checkpoint" | "settled" | "unusable" }
+  | PrintedLines
   /** The node has all that it needs to work. */
   | { type: "ready"; manifest: Manifest }
   | { type: "leading" }
+  /** The node is about to leave, and waits for its tasks' checkpoints. */
+  | { type: "saving" }
   | { type: "progress"; progress: Progress }
   | {
     type: "status";
@@ -74,7 +96,9 @@ export type MemberMessage =
   | { type: "announcement"; announcement: LeaderAnnouncement }
   | { type: "present"; profile: Profile; isNew: boolean }
   | { type: "snapshot"; snapshot: Snapshot }
-  | { type: "crashCause"; actor: ActorId; message: string }
+  | ActorCommand & { type: "crashCause" | "stalled" | "checkpoint" }
+  | ActorReport & { type: "warning" }
+  | PrintedLines
   | LogMessage
   | { type: "migrate"; addresses: string[][] }
   | { type: "outcome"; outcome: JobOutcome };
@@ -92,6 +116,7 @@ export interface NodeStart extends Omit<MemberSetup, "id" | "manifest" | "module
    */
   formerTabPort?: number;
   sandbox: SandboxConfig;
+  graceMs: number;
   /** Gives each of the starter's actors a process of its own, as shipped code always has. */
   isolates: boolean;
   /** Where to join. If nobody is there and the job is known, the node carries it on alone. */
@@ -107,10 +132,14 @@ export type ToPoolNode =
   | { type: "sibling"; addresses: string[] }
   | { type: "order"; order: ActorCommand }
   | { type: "end"; outcome: JobOutcome }
+  /** Stop taking tasks, and answer "saved" once those that save checkpoints have saved one more. */
+  | { type: "save" }
   | { type: "leave" };
 
-export type FromPoolNode = MemberEvent | Planned | {
-  type: "started";
-  id: NodeId;
-  addresses: string[];
-};
+export type FromPoolNode =
+  | MemberEvent
+  | Planned
+  | { type: "started"; id: NodeId; addresses: string[] }
+  | { type: "saved" }
+  /** Something for this host's user. */
+  | { type: "notice"; text: string };

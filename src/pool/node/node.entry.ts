@@ -2,6 +2,10 @@
 import process from "node:process";
 import { ownFile } from "../../runtime/process/entry_points.ts";
 import { exit, SupervisorChannel } from "../../runtime/process/supervisor_channel.ts";
+import { type Output, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
+import { privateFolder } from "../../runtime/sandbox/private_folder.ts";
+import { mayRunPrograms } from "../../runtime/sandbox/sandbox_process.ts";
+import { Reaper } from "../children/reaper.ts";
 import { startThread } from "../../runtime/threads/thread_host.ts";
 import {
   LOOPBACK,
@@ -28,9 +32,14 @@ import { inSandboxes, onThreads, sharedBlobs, shippedFiles } from "./actor_hosts
 
 let live: LiveMember | undefined;
 let queue = Promise.resolve();
+let graceMs = 0;
+let saving: Promise<void> | undefined;
 
 const supervisor: SupervisorChannel<ToPoolNode, FromPoolNode> = new SupervisorChannel((message) => {
   if (message.type === "leave") return void leave();
+  if (message.type === "save") {
+    return void saveTasks().then(() => supervisor.send({ type: "saved" }));
+  }
   queue = queue.then(() => handle(message)).catch(fail);
 }, leave);
 process.on("SIGTERM", leave);
@@ -58,9 +67,26 @@ function fail(error: unknown): void {
   supervisor.send({ type: "failed", message: messageOf(error), exitCode: 1 });
 }
 
+function notice(text: string): void {
+  supervisor.send({ type: "notice", text });
+}
+
+/** A joiner prints its tasks' output, and also sends it to the starter if that has asked for it. */
+function taskOutput({ spec }: Manifest, isJoiner: boolean): Output {
+  if (!isJoiner || !spec.forwardsOutput) return STANDARD_OUTPUT;
+  const forward = (stream: keyof Output) => (lines: Uint8Array): void => {
+    STANDARD_OUTPUT[stream](lines);
+    live?.node.act(() => live!.member.forwardOutput(stream, lines));
+  };
+  return { stdout: forward("stdout"), stderr: forward("stderr") };
+}
+
 async function start(message: NodeStart): Promise<void> {
   const { listenConfig, addresses, manifest, sandbox, profile } = message;
   const id = newNodeId();
+  const reaper = profile.workers > 0 && mayRunPrograms(sandbox) ? new Reaper() : undefined;
+  reaper?.start();
+  graceMs = message.graceMs;
   const module = "entry" in sandbox ? sandbox.module : undefined;
   const hasThreads = ({ spec }: Manifest): boolean =>
     "entry" in sandbox && spec.taskTimeoutMs === undefined && !message.isolates;
@@ -68,11 +94,13 @@ async function start(message: NodeStart): Promise<void> {
   // Read large data now, before joining. Later, the pause could be mistaken for this node's death.
   else if (profile.workers > 0) sharedBlobs(manifest, "worker", module === undefined);
   const { mayBeAlone, patienceMs } = joinRule(manifest, profile);
+  const goOnAlone = (error: unknown): undefined => {
+    if (!mayBeAlone) throw error;
+    notice(`carrying the job on alone, until other members are found. ${messageOf(error)}`);
+  };
   const contact = addresses.length === 0
     ? undefined
-    : await firstToAnswer(addresses, patienceMs).catch((error) => {
-      if (!mayBeAlone) throw error;
-    });
+    : await firstToAnswer(addresses, patienceMs).catch(goOnAlone);
   const mesh = listenConfig && await open(id, listenConfig, message, contact ?? undefined);
   await supervisor.send({ type: "started", id, addresses: mesh?.addresses ?? [] });
   const options: LiveMemberOptions = {
@@ -80,6 +108,10 @@ async function start(message: NodeStart): Promise<void> {
     id,
     module,
     files: module === undefined ? shippedFiles : undefined,
+    childTag: reaper?.tag,
+    reap: (tag) => reaper?.reap(tag),
+    scratch: () => privateFolder("scratch"),
+    notice,
     mesh,
     storage: INHERITED.blobs,
     cache: DISK_CACHE,
@@ -87,15 +119,13 @@ async function start(message: NodeStart): Promise<void> {
     actorHost: (events, manifest) =>
       hasThreads(manifest)
         ? onThreads(id, profile.workers, manifest, events)
-        : inSandboxes(sandbox, manifest, events),
+        : inSandboxes(sandbox, manifest, events, taskOutput(manifest, "grants" in sandbox)),
     event: (event) => void supervisor.send(event),
   };
   if (contact) {
     const all = [...new Set([contact.address, ...addresses]).difference(new Set(mesh!.addresses))];
     const join = (): Promise<LiveMember> => LiveMember.join(options, all);
-    live = await (mayBeAlone
-      ? join().catch(() => undefined)
-      : handshakeWith(contact.address, join));
+    live = await handshakeWith(contact.address, join).catch(goOnAlone);
   }
   live ??= LiveMember.found(options, manifest!);
 }
@@ -117,7 +147,12 @@ async function open(
   return startMesh(id, former).catch(afresh);
 }
 
+function saveTasks(): Promise<void> {
+  return saving ??= live?.saveTasks(graceMs) ?? Promise.resolve();
+}
+
 async function leave(): Promise<void> {
+  await saveTasks();
   await live?.leave();
   exit();
 }

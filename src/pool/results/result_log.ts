@@ -3,7 +3,7 @@ import { type Extent, readExtent, type Storage } from "../../runtime/storage/sto
 import { viewOf } from "../../wire/bytes.ts";
 import { SEGMENT_BYTES } from "../../wire/limits.ts";
 import { natural } from "../../wire/validators.ts";
-import { type FailedTask, type Segment, THREW } from "../protocol.ts";
+import { type Segment, THREW } from "../protocol.ts";
 
 /** A segment's count of tasks and its length in bytes, as big-endian doubles. */
 const HEADER_BYTES = 16;
@@ -83,17 +83,13 @@ export class ResultLog {
   }
 }
 
-/** The result of a job without `reduce`. A task that was skipped leaves `undefined`. */
-export function collect(log: ResultLog): { result: unknown[]; failed: FailedTask[] } {
-  const result: unknown[] = [];
-  const failed: FailedTask[] = [];
+/** The first `count` values of a job without `reduce`. A task that was skipped leaves `undefined`. */
+export function collect(log: ResultLog, count = log.length): unknown[] {
+  const values: unknown[] = [];
   for (const { bundle } of log.from(0)) {
     for (const part of unpack(bundle)) {
-      if (part.to === THREW) {
-        failed.push({ index: result.length, message: valueOf(part) as string });
-      }
-      result.push(part.to === THREW ? undefined : valueOf(part));
+      if (values.length < count) values.push(part.to === THREW ? undefined : valueOf(part));
     }
   }
-  return { result, failed };
+  return values;
 }

@@ -1,97 +1,118 @@
-import { ownFile } from "../../runtime/process/entry_points.ts";
-import { sha256, sha256Of } from "../../runtime/storage/sha256.ts";
-import type { SandboxConfig } from "../../runtime/sandbox/sandbox_process.ts";
 import { standalones } from "../../runtime/bundling/standalone.ts";
-import { type Extent, readExtent } from "../../runtime/storage/storage.ts";
+import { ownFile } from "../../runtime/process/entry_points.ts";
+import type { SandboxConfig } from "../../runtime/sandbox/sandbox_process.ts";
 import { NO_BYTES } from "../../wire/bytes.ts";
+import { JobFailedError } from "../../wire/errors.ts";
 import type { HostFiles } from "../blobs/host_files.ts";
-import type { SupervisorSettings } from "./settings.ts";
-import { chunksOf } from "../blobs/job_blobs.ts";
-import { Journal } from "./journal.ts";
+import { CheckpointTable } from "../checkpoints/checkpoint_table.ts";
+import { stateOf, toSnapshot } from "../master/snapshot.ts";
 import {
   isAhead,
+  type JobOutcome,
   type JobResult,
   type Manifest,
   type Planned,
   type Snapshot,
+  type TaskCheckpoint,
 } from "../protocol.ts";
+import { JobRows } from "../results/job_rows.ts";
 import { collect, type ResultLog } from "../results/result_log.ts";
-import { toSnapshot } from "../master/snapshot.ts";
+import { JobPlan } from "./job_plan.ts";
+import type { Journal } from "./journal.ts";
+import { counted } from "./progress_display.ts";
+import type { Reporter } from "./reporter.ts";
+import { ResultStream } from "./result_stream.ts";
+import type { SupervisorSettings } from "./settings.ts";
+
+export interface Bundled {
+  sandbox: SandboxConfig;
+  code?: Uint8Array;
+  source?: string;
+}
 
 /** What a host keeps of a job, so that a new node can carry it on even if no other is left. */
 export class JobState {
   /** Set once this host has the job's blobs too. */
   manifest: Manifest | undefined;
   snapshot: Snapshot | undefined;
+  readonly checkpoints: CheckpointTable = new CheckpointTable((index) =>
+    this.journal?.dropCheckpoint(index)
+  );
   /** The log that holds the snapshot's results. */
   private log: ResultLog;
   private journal: Journal | undefined;
   private saving = Promise.resolve();
+  private stream: Promise<ResultStream | undefined> | undefined;
 
-  constructor(private readonly settings: SupervisorSettings, private readonly files: HostFiles) {
+  constructor(
+    private readonly settings: SupervisorSettings,
+    private readonly files: HostFiles,
+    private readonly reporter: Reporter,
+  ) {
     this.log = files.logs[0];
   }
 
   /** Bundles the job, or on a joiner the runtime of its sandboxes. */
-  async bundle(): Promise<{ sandbox: SandboxConfig; code?: Uint8Array; source?: string }> {
+  async bundle(): Promise<Bundled> {
     const { starter, journal, grants } = this.settings;
     if (starter === undefined) {
       if (grants === "trusted") return { sandbox: { entry: ownFile("trusted_sandbox").href } };
       return { sandbox: { runtime: (await standalones("pool_sandbox"))[0], grants } };
     }
-    const sandbox = { module: starter.module, entry: ownFile("trusted_sandbox").href };
-    if (!starter.ships && journal === undefined) return { sandbox };
+    const { module, ships } = starter;
+    const sandbox = { module, entry: ownFile("trusted_sandbox").href };
+    if (module === undefined || (!ships && journal === undefined)) return { sandbox };
     const { bundleJob, sourceHash, stopBundler } = await import(
       "../../runtime/bundling/bundler.ts"
     );
     try {
-      const code = starter.ships ? await bundleJob(starter.module) : undefined;
-      return { sandbox, code, source: journal && await sourceHash(starter.module) };
+      const code = ships ? await bundleJob(module) : undefined;
+      return { sandbox, code, source: journal && await sourceHash(module) };
     } finally {
       await stopBundler();
     }
   }
 
-  /** On the starter: draws up the manifest, and opens the journal. */
-  plan({ facts, blobs }: Planned & { type: "planned" }, code?: Uint8Array, source = ""): void {
-    const { starter, journal } = this.settings;
-    const { spec, timeoutMs, ships } = starter!;
-    if (code !== undefined) {
-      const offset = Object.values(blobs).reduce((sum, { length }) => sum + length, 0);
-      this.files.blobs.write(offset, code);
-      blobs.code = { offset, length: code.length };
-    }
-    const listed: Manifest["blobs"] = Object.fromEntries(
-      Object.entries(blobs).map(([name, blob]) => [
-        name,
-        // Only other hosts check chunks, and hashing a large blob takes time.
-        { ...blob, hashes: ships ? Array.from(this.chunks(blob), (bytes) => sha256(bytes)) : [] },
-      ]),
+  /** On the starter: draws up the manifest, and opens the journal and the output. */
+  async plan(
+    planned: Planned & { type: "planned" },
+    { code, source = "" }: Bundled,
+    signal: AbortSignal,
+  ): Promise<void> {
+    const plan = new JobPlan(planned, this.settings, this.files, (line) => this.reporter.say(line));
+    const manifest = await plan.complete(code, source, signal).finally(() =>
+      this.journal = plan.journal
     );
-    const { args, seed } = spec;
-    const identity = { source, args, seed, total: facts.total, fingerprint: facts.fingerprint };
-    if (journal !== undefined) {
-      const hashes = [blobs.inputs, blobs.data, blobs.wasm].map((blob) =>
-        blob && sha256Of(this.chunks(blob))
-      );
-      this.journal = new Journal(journal, { ...identity, inputs: sha256(hashes.join()) });
-      this.snapshot = this.journal.restore(facts.isLogged ? this.log : undefined);
-    }
-    // An open pool gets a random id, since two pools of one module have different tasks and must
-    // not merge.
-    const id = spec.isOpen || !ships
-      ? crypto.randomUUID()
-      : sha256(JSON.stringify([identity, listed]));
-    this.manifest = { id, spec, facts, blobs: listed, timeoutMs };
+    signal.throwIfAborted();
+    this.snapshot = plan.snapshot;
+    for (const checkpoint of this.journal?.checkpoints() ?? []) this.checkpoints.keep(checkpoint);
+    if (this.snapshot) this.checkpoints.prune(this.snapshot);
+    const { size } = this.checkpoints.byTask;
+    if (size > 0) this.reporter.say(`the journal has checkpoints of ${counted(size, "task")}`);
+    await this.openStream(manifest);
+    this.manifest = manifest;
   }
 
-  /** Keeps a snapshot from one of this host's nodes. Rejects if the journal cannot be written. */
-  keep(snapshot: Snapshot, nodeIndex: number): Promise<void> {
-    if (!isAhead(snapshot, this.snapshot)) return this.saving;
+  /** This host has the job's blobs. Resolves once the rows that it has are written. */
+  async ready(manifest: Manifest): Promise<void> {
+    this.manifest = manifest;
+    const stream = await this.openStream(manifest);
+    await this.passOn(stream, this.snapshot?.folded ?? 0);
+  }
+
+  /** Keeps a snapshot from one of this host's nodes. Rejects if it or its rows cannot be written. */
+  async keep(snapshot: Snapshot, nodeIndex: number): Promise<void> {
+    if (!isAhead(snapshot, this.snapshot)) return;
     this.snapshot = snapshot;
     this.log = this.files.logs[nodeIndex];
-    return this.saving = this.journal?.save(snapshot, this.resultsUpTo(snapshot.folded)) ??
-      this.saving;
+    this.checkpoints.prune(snapshot);
+    this.saving = this.journal?.save(snapshot, this.resultsUpTo(snapshot.folded)) ?? this.saving;
+    await this.passOn(this.stream, snapshot.folded);
+  }
+
+  keepCheckpoint(checkpoint: TaskCheckpoint): Promise<void> {
+    if (!this.checkpoints.keep(checkpoint)) return this.saving;
+    return this.saving = this.journal?.saveCheckpoint(checkpoint) ?? this.saving;
   }
 
   /**
@@ -107,25 +128,70 @@ export class JobState {
   finish<Finished extends JobResult>(finished: Finished): Finished {
     const { result: total, tasks, failed } = finished;
     this.log = this.files.logs.find((log) => log.scan().length >= tasks) ?? this.log;
-    const log = this.resultsUpTo(tasks);
+    this.checkpoints.prune({ folded: Infinity });
     if (this.journal !== undefined) {
       const state = { total, hasTotal: true, failed, window: NO_BYTES, isOver: true };
-      this.saving = this.journal.save(toSnapshot(tasks, tasks, state), log);
+      this.saving = this.journal.save(toSnapshot(tasks, tasks, state), this.resultsUpTo(tasks));
     }
+    if (!this.manifest!.facts.isCollected) return finished;
+    const { onResult, outputFile, output } = this.settings;
+    // Values that have gone to `onResult` take memory only if the caller asks for them again.
+    if (onResult !== undefined && outputFile === undefined) {
+      return this.files.withLazyResult(finished, this.log, () => collect(this.log, tasks));
+    }
+    const { result: _, ...rest } = finished;
     // A host that was launched prints nothing, so it need not build the array.
-    return log === undefined || this.settings.output ? finished : { ...finished, ...collect(log) };
+    const isWanted = !this.manifest!.facts.isStreamed && outputFile === undefined && !output;
+    return isWanted ? { ...finished, result: collect(this.log, tasks) } : rest as Finished;
+  }
+
+  /** For a job that was stopped: the total of the tasks that this host knows to be folded. */
+  soFar(): JobOutcome & { status: "stopped" } {
+    const { snapshot, manifest } = this;
+    if (!snapshot?.folded || !manifest) return { status: "stopped" };
+    const { folded: tasks } = snapshot;
+    if (!manifest.facts.isCollected) {
+      return { status: "stopped", result: stateOf(snapshot).total, tasks };
+    }
+    if (manifest.facts.isStreamed) return { status: "stopped", tasks };
+    return { status: "stopped", result: collect(this.log.scan(tasks), tasks), tasks };
   }
 
   /** Waits for the journal. */
-  close(): Promise<void> {
+  closeJournal(): Promise<void> {
     return this.saving.finally(() => this.journal?.close());
+  }
+
+  /** Writes the remaining rows. `tasks` is how many the job has, if it is done. */
+  async closeOutput(tasks: number | undefined): Promise<void> {
+    const { outputFile } = this.settings;
+    if (this.stream === undefined && outputFile !== undefined && tasks !== undefined) {
+      throw new JobFailedError(
+        `Cannot write ${JSON.stringify(outputFile)}: the job ended before this host had its inputs`,
+      );
+    }
+    const stream = await this.stream;
+    if (tasks !== undefined) stream?.advance(tasks);
+    await stream?.close(tasks !== undefined);
+  }
+
+  private openStream(manifest: Manifest): Promise<ResultStream | undefined> {
+    const rows = new JobRows(
+      manifest.spec,
+      this.files.blobs,
+      manifest.blobs.inputs,
+      (length) => this.log.scan(length),
+    );
+    return this.stream ??= ResultStream.open(this.settings, manifest, rows, this.reporter.results);
+  }
+
+  /** Rows follow the journal, so that a resumed job finds none in its file that it must compute again. */
+  private async passOn(stream: JobState["stream"] | ResultStream, length: number): Promise<void> {
+    await this.saving;
+    await (await stream)?.advance(length);
   }
 
   private resultsUpTo(length: number): ResultLog | undefined {
     return this.manifest?.facts.isLogged ? this.log.scan(length) : undefined;
-  }
-
-  private *chunks(blob: Extent): Generator<Uint8Array> {
-    for (const chunk of chunksOf(blob)) yield readExtent(this.files.blobs, chunk);
   }
 }

@@ -1,35 +1,42 @@
 /**
- * A job's state on disk, in the file `journal`, which is only ever replaced whole. The values of a
- * job with a result log are in `journal.results`. In version 1 they were the snapshot's total.
+ * A job's state on disk. The file `journal` is only ever replaced whole, and says what the other
+ * files hold:
+ * - `journal.results` has the values of a job with a result log. In version 1 they were in the total.
+ * - `journal.earlier-…` has the results of a run whose failed tasks are being retried.
+ * - `journal.task-INDEX` has a task's checkpoint.
  */
 import { mkdirSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { replaceFile } from "../../runtime/storage/atomic_file.ts";
-import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import { decodeFile, encodeFile, type FileFormat } from "../../runtime/storage/checksummed_file.ts";
-import { bytes, listOf, natural, optional, record, text } from "../../wire/validators.ts";
-import { MATH_REMEDY } from "../math/math.ts";
-import { JournalResults, type ResultsMark } from "./journal_results.ts";
-import type { Snapshot } from "../protocol.ts";
-import type { ResultLog } from "../results/result_log.ts";
-import { moveValuesToLog } from "../master/snapshot.ts";
 import { writeFailure } from "../../runtime/storage/file_storage.ts";
+import { JobFailedError, messageOf } from "../../wire/errors.ts";
+import { boolean, bytes, listOf, natural, optional, record, text } from "../../wire/validators.ts";
+import type { Snapshot, TaskCheckpoint } from "../protocol.ts";
+import type { ResultLog } from "../results/result_log.ts";
+import { JournalResults, type ResultsMark } from "./journal_results.ts";
+
+const EARLIER_FILE = /^journal\.earlier-[0-9a-f]+$/;
+const TASK_FILE = /^journal\.task-\d+$/;
+const MARK = { tasks: natural, sha256: text };
 
 const JOURNAL: FileFormat = {
   kind: "journal",
-  version: 2,
+  version: 3,
   isValid: record({
     identity: record({ source: text, args: listOf(text), inputs: text, fingerprint: text }),
-    snapshot: record({ folded: natural, done: natural, bytes }),
-    results: optional(record({ tasks: natural, sha256: text })),
+    isCollected: optional(boolean),
+    snapshot: optional(record({ folded: natural, done: natural, bytes })),
+    results: optional(record(MARK)),
+    earlier: optional(record({ ...MARK, file: (name) => EARLIER_FILE.test(name as string) })),
   }),
 };
 
-interface Stored {
-  identity: Identity;
-  snapshot: Snapshot;
-  results?: ResultsMark;
-}
+const TASK: FileFormat = {
+  kind: "task",
+  version: 1,
+  isValid: record({ index: natural, calls: natural, bytes }),
+};
 
 /** All that decides a job's answer. */
 export interface Identity {
@@ -42,103 +49,176 @@ export interface Identity {
   fingerprint: string;
 }
 
-function difference(stored: Identity, own: Identity): string | undefined {
-  const [storedArgs, ownArgs] = [stored, own].map(({ args }) => JSON.stringify(args));
-  if (stored.source !== own.source) return "other code: the job's files have changed";
-  if (storedArgs !== ownArgs) return `other arguments: ${storedArgs}, not ${ownArgs}`;
-  if (stored.seed !== own.seed) return `another seed: ${stored.seed}, not ${own.seed}`;
-  if (stored.total !== own.total || stored.inputs !== own.inputs) return "other tasks or data";
-  if (stored.fingerprint !== own.fingerprint) {
-    return `an engine whose Math gives other bits. ${MATH_REMEDY}`;
-  }
-  return undefined;
+export interface JournalRecord {
+  identity: Identity;
+  /** Missing before version 3. */
+  isCollected?: boolean;
+  /** Missing until a task has finished. */
+  snapshot?: Snapshot;
+  results?: ResultsMark;
+  earlier?: ResultsMark & { file: string };
 }
 
 export class Journal {
   /** What an earlier run had done. */
-  private readonly stored: Stored | undefined;
+  readonly stored: JournalRecord | undefined;
+  private record: JournalRecord;
+  private isRecordWritten = false;
   private results: JournalResults | undefined;
-  private readonly path: string;
   private writing = Promise.resolve();
-  /** Only the newest state waits to be written. */
+  private isQueued = false;
+  /** Only the newest state waits to be written, and the newest checkpoint of each task. */
   private waiting: { snapshot: Snapshot; log?: ResultLog } | undefined;
+  private waitingTasks = new Map<number, TaskCheckpoint | undefined>();
 
-  /** Throws, and changes nothing, if the folder holds a journal that is not this job's. */
-  constructor(private readonly folder: string, private readonly identity: Identity) {
-    this.path = join(folder, "journal");
-    const file = this.read();
-    if (file !== undefined) this.stored = this.parse(file);
-    for (const name of readdirSync(folder)) {
-      if (/^journal\.\d+\.tmp$/.test(name)) rmSync(join(folder, name), { force: true });
-    }
+  /** Reads the folder, and changes nothing in it. */
+  constructor(
+    private readonly folder: string,
+    own: Pick<JournalRecord, "identity" | "isCollected">,
+  ) {
+    this.stored = this.reading(() => {
+      mkdirSync(folder, { recursive: true });
+      return readdirSync(folder).includes("journal")
+        ? this.decode<JournalRecord>(JOURNAL, "journal")
+        : undefined;
+    });
+    this.record = { ...this.stored, ...own };
   }
 
-  /** The state that an earlier run left, if any. Its results go to `log`, if the job has one. */
-  restore(log: ResultLog | undefined): Snapshot | undefined {
-    const { snapshot, results } = this.stored ?? {};
-    if (snapshot === undefined || log === undefined) return snapshot;
-    if (results === undefined) return moveValuesToLog(snapshot, log);
-    try {
-      this.results = new JournalResults(`${this.path}.results`, false);
-      this.results.restore(results, log);
-    } catch (error) {
-      throw error instanceof JobFailedError ? error : this.refuse(messageOf(error));
-    }
-    return snapshot;
-  }
-
-  /** Resolves once this state, or a newer one, is safe on disk. `log` must have its results. */
-  save(snapshot: Snapshot, log?: ResultLog): Promise<void> {
-    const isQueued = this.waiting !== undefined;
-    this.waiting = { snapshot, log };
-    return isQueued ? this.writing : this.writing = this.writing.then(() => this.write());
-  }
-
-  close(): void {
-    this.results?.close();
-  }
-
-  private refuse(reason: string): JobFailedError {
+  refuse(reason: string): JobFailedError {
     return new JobFailedError(
       `Cannot use the journal in ${JSON.stringify(this.folder)}: ${reason}`,
     );
   }
 
-  private read(): Uint8Array | undefined {
-    try {
-      mkdirSync(this.folder, { recursive: true });
-      return readdirSync(this.folder).includes("journal")
-        ? new Uint8Array(readFileSync(this.path))
-        : undefined;
-    } catch (error) {
-      throw this.refuse(messageOf(error));
+  /** Call once the journal is known to be this job's. Removes what kills have left behind. */
+  tidy(): void {
+    for (const name of readdirSync(this.folder)) {
+      const isStale = /^journal\.(task-\d+\.)?\d+\.tmp$/.test(name) ||
+        (EARLIER_FILE.test(name) && name !== this.record.earlier?.file) ||
+        (TASK_FILE.test(name) && this.stored === undefined);
+      if (isStale) rmSync(this.at(name), { force: true });
     }
   }
 
-  private parse(file: Uint8Array): Stored {
-    let stored: Stored;
+  restoreResults(log: ResultLog): void {
+    this.reading(() => {
+      this.results = new JournalResults(this.at("journal.results"), false);
+      this.results.restore(this.stored!.results!, log);
+    });
+  }
+
+  /** Appends those of the earlier run's results that `log` does not reach to. */
+  restoreEarlier(log: ResultLog): void {
+    const { earlier } = this.record;
+    if (earlier === undefined) return;
+    const file = this.reading(() => new JournalResults(this.at(earlier.file), false));
     try {
-      stored = decodeFile(JOURNAL, file);
-    } catch (error) {
-      throw this.refuse(messageOf(error));
+      this.reading(() => file.restore(earlier, log));
+    } finally {
+      file.close();
     }
-    const other = difference(stored.identity, this.identity);
-    if (other !== undefined) throw this.refuse(`it belongs to a run with ${other}`);
-    return stored;
+  }
+
+  checkpoints(): TaskCheckpoint[] {
+    return readdirSync(this.folder).filter((name) => TASK_FILE.test(name)).map((name) =>
+      this.reading(() => this.decode<TaskCheckpoint>(TASK, name), `${name} may be removed, but `)
+    );
+  }
+
+  /** Starts the job's results afresh from `snapshot`, and keeps `earlier` until they have passed it. */
+  startOver(snapshot: Snapshot, earlier: ResultLog): Promise<void> {
+    return this.changing(async () => {
+      const file = `journal.earlier-${crypto.randomUUID().slice(0, 8)}`;
+      const copy = new JournalResults(this.at(file), true);
+      const mark = await copy.extend(earlier).finally(() => copy.close());
+      this.close();
+      await this.writeRecord({
+        ...this.record,
+        snapshot,
+        results: undefined,
+        earlier: { ...mark, file },
+      });
+    });
+  }
+
+  /** Resolves once this state, or a newer one, is safe on disk. `log` must have its results. */
+  save(snapshot: Snapshot, log?: ResultLog): Promise<void> {
+    this.waiting = { snapshot, log };
+    return this.schedule();
+  }
+
+  saveCheckpoint(checkpoint: TaskCheckpoint): Promise<void> {
+    this.waitingTasks.set(checkpoint.index, checkpoint);
+    return this.schedule();
+  }
+
+  /** The file goes with the next write, and so not before the snapshot that has the task's result. */
+  dropCheckpoint(index: number): void {
+    this.waitingTasks.set(index, undefined);
+  }
+
+  close(): void {
+    this.results?.close();
+    this.results = undefined;
+  }
+
+  private at(name: string): string {
+    return join(this.folder, name);
+  }
+
+  private decode<Record>(format: FileFormat, name: string): Record {
+    return decodeFile(format, new Uint8Array(readFileSync(this.at(name))));
+  }
+
+  private reading<T>(read: () => T, lead = ""): T {
+    try {
+      return read();
+    } catch (error) {
+      throw error instanceof JobFailedError ? error : this.refuse(lead + messageOf(error));
+    }
+  }
+
+  private async changing(change: () => Promise<void>): Promise<void> {
+    try {
+      await change();
+    } catch (error) {
+      const problem = `Cannot write the journal in ${JSON.stringify(this.folder)}: ${
+        writeFailure(error)
+      }`;
+      throw new JobFailedError(`${problem}. Its last good state is kept`);
+    }
+  }
+
+  private schedule(): Promise<void> {
+    if (!this.isQueued) this.writing = this.writing.then(() => this.changing(() => this.write()));
+    this.isQueued = true;
+    return this.writing;
   }
 
   private async write(): Promise<void> {
-    const { snapshot, log } = this.waiting!;
-    this.waiting = undefined;
-    try {
-      if (log !== undefined) this.results ??= new JournalResults(`${this.path}.results`, true);
+    const { waiting, waitingTasks, record } = this;
+    [this.waiting, this.waitingTasks, this.isQueued] = [undefined, new Map(), false];
+    if (waiting !== undefined) {
+      const { snapshot: { folded, done, bytes }, log } = waiting;
+      if (log !== undefined) this.results ??= new JournalResults(this.at("journal.results"), true);
       const results = await this.results?.extend(log!);
-      const contents = encodeFile(JOURNAL, { identity: this.identity, snapshot, results });
-      await replaceFile(this.path, contents, { isDurable: true });
-    } catch (error) {
-      const cause = writeFailure(error);
-      const problem = `Cannot write the journal in ${JSON.stringify(this.folder)}: ${cause}`;
-      throw new JobFailedError(`${problem}. Its last good state is kept`);
+      const earlier = folded < (record.earlier?.tasks ?? 0) ? record.earlier : undefined;
+      await this.writeRecord({ ...record, snapshot: { folded, done, bytes }, results, earlier });
+    } else if (!this.isRecordWritten) await this.writeRecord(record);
+    for (const [index, checkpoint] of waitingTasks) {
+      const path = this.at(`journal.task-${index}`);
+      if (checkpoint === undefined) rmSync(path, { force: true });
+      else await replaceFile(path, encodeFile(TASK, checkpoint), { isDurable: true });
     }
+  }
+
+  private async writeRecord(record: JournalRecord): Promise<void> {
+    await replaceFile(this.at("journal"), encodeFile(JOURNAL, record), { isDurable: true });
+    const former = this.record.earlier?.file;
+    if (former !== undefined && former !== record.earlier?.file) {
+      rmSync(this.at(former), { force: true });
+    }
+    [this.record, this.isRecordWritten] = [record, true];
   }
 }

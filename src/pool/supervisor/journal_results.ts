@@ -1,5 +1,6 @@
 import { createHash } from "node:crypto";
 import { closeSync, constants, fstatSync, openSync } from "node:fs";
+import { basename } from "node:path";
 import { syncFile } from "../../runtime/storage/atomic_file.ts";
 import { FileStorage } from "../../runtime/storage/file_storage.ts";
 import { ResultLog } from "../results/result_log.ts";
@@ -11,20 +12,20 @@ export interface ResultsMark {
   sha256: string;
 }
 
-/** The file `journal.results`: a result log, which is synced before the journal counts it. */
+/** A journal's file of results: a result log, which is synced before the journal counts it. */
 export class JournalResults {
   private readonly hash = createHash("sha256");
   private readonly fd: number;
   private readonly log: ResultLog;
 
-  constructor(path: string, isNew: boolean) {
+  constructor(private readonly path: string, isNew: boolean) {
     this.fd = openSync(path, isNew ? "w+" : constants.O_RDWR);
     this.log = new ResultLog(new FileStorage(this.fd, (error) => error as Error));
   }
 
   /** Copies the stored results to `target`. Throws if they are not what `mark` says. */
   restore(mark: ResultsMark, target: ResultLog): void {
-    const damaged = new Error("its file journal.results is damaged");
+    const damaged = new Error(`its file ${basename(this.path)} is damaged`);
     this.log.scan(mark.tasks);
     if (this.log.length !== mark.tasks || !(this.log.bytes <= fstatSync(this.fd).size)) {
       throw damaged;

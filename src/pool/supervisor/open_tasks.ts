@@ -7,10 +7,11 @@
 import { pack, type Part, unpack, valueOf } from "../../collectives/bundle.ts";
 import { encode } from "../../wire/codec.ts";
 import { SkeinError } from "../../wire/errors.ts";
-import { OPEN_POOL_TASKS, TASK_TRIES } from "../../wire/limits.ts";
+import { OPEN_POOL_TASKS } from "../../wire/limits.ts";
 import { Queue } from "../../wire/queue.ts";
 import type { FromPoolNode } from "../node/messages.ts";
-import { type ActorCommand, THREW } from "../protocol.ts";
+import { type ActorCommand, failedTimes, type Failure, THREW } from "../protocol.ts";
+import { unpackThrown } from "../thrown.ts";
 
 interface Settlers {
   resolve(value: unknown): void;
@@ -75,8 +76,10 @@ export class OpenTasks {
       unpack(message.results).forEach((part, at) => {
         const index = message.indexes[at];
         if (part.to !== THREW) return this.take(index)?.resolve(valueOf(part));
-        const text = `Task ${index} failed ${TASK_TRIES} times. ${valueOf(part)}`;
-        this.take(index)?.reject(new SkeinError("TASK_FAILED", text));
+        const failure = valueOf(part) as Failure;
+        const error = new SkeinError("TASK_FAILED", `Task ${index} ${failedTimes(failure)}`);
+        if (failure.thrown !== undefined) error.cause = unpackThrown(failure.thrown);
+        this.take(index)?.reject(error);
       });
     }
   }

@@ -4,7 +4,7 @@ import type { createLogUpdate } from "log-update";
 import { type Output, printable, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import { describeEstimate } from "../../stats/estimates.ts";
 import type { Progress } from "../protocol.ts";
-import type { PoolStatus } from "../status.ts";
+import { labelOf, type PoolStatus } from "../status.ts";
 
 const RATE_SPAN_MS = 5000;
 const ESTIMATES_IN_LINE = 2;
@@ -65,10 +65,12 @@ export function describeStatus(
       ]
       : [],
     "Hosts:",
-    ...hosts.map(({ name, zone, workers, tasks, hasMaster }) =>
-      `  ${name}${zone ? ` (${zone})` : ""}: ${counted(workers, "worker")}, ${
-        counted(tasks, "task")
-      }${hasMaster ? ", master" : ""}`
+    ...hosts.map(({ id, name, zone, workers, tasks, hasMaster, setAside }) =>
+      `  ${labelOf({ id, name }, hosts)}${zone ? ` (${zone})` : ""}: ${
+        counted(workers, "worker")
+      }, ${counted(tasks, "task")}${hasMaster ? ", master" : ""}${
+        setAside ? `, set aside for ${setAside}` : ""
+      }`
     ),
     "Lately:",
     ...events.slice(-10).map(({ atMs, type, host }) =>

@@ -1,4 +1,13 @@
-import { notify, type Output, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
+import {
+  guarded,
+  notify,
+  type Output,
+  printable,
+  STANDARD_OUTPUT,
+} from "../../runtime/process/stdio.ts";
+import { tagged } from "../../runtime/threads/output_capture.ts";
+import type { PrintedLines } from "../node/messages.ts";
+import { withoutStack } from "../results/job_rows.ts";
 import { shellWord } from "../../runtime/process/supervision.ts";
 import { formatInvite, type Invite } from "../../transport/invite.ts";
 import { counted, describeStatus, Display } from "./progress_display.ts";
@@ -8,6 +17,7 @@ import type { MembershipEvent } from "../api.ts";
 import type { FailedTask, Progress } from "../protocol.ts";
 import type { PoolStatus } from "../status.ts";
 
+const SHOWN_FAILURES = 10;
 const NO_WORKERS_MS = 1500;
 const REMEMBERED_EVENTS = 200;
 
@@ -15,6 +25,7 @@ const REMEMBERED_EVENTS = 200;
 export class Reporter {
   readonly output: Output;
   onMembership: ((event: MembershipEvent) => void) | undefined;
+  private seenWarnings = new Set<string>();
   private seenEvents: Set<string> | undefined;
   private readonly display: Display | undefined;
   private noWorkersSinceMs: number | undefined;
@@ -22,9 +33,19 @@ export class Reporter {
   private latest: PoolStatus | undefined;
   private written: string | undefined;
 
-  constructor(private readonly settings: SupervisorSettings) {
+  constructor(private readonly settings: SupervisorSettings, private readonly hostId: string) {
     this.display = settings.progress ? new Display() : undefined;
     this.output = settings.output ?? this.display ?? STANDARD_OUTPUT;
+  }
+
+  /** Where to print what may have come from another host. */
+  get results(): Output {
+    return this.settings.starter?.ships === false ? this.output : guarded(this.output);
+  }
+
+  /** Shows what a task has printed on another host. */
+  printed({ host, stream, lines }: PrintedLines): void {
+    if (lines.at(-1) === 10) this.results[stream](tagged(lines, `[${printable(host)}] `));
   }
 
   say(line: string): void {
@@ -36,8 +57,10 @@ export class Reporter {
     this.display?.update(progress);
     this.settings.onProgress?.(progress);
     const nowMs = performance.now();
+    const isSetAside = this.latest?.hosts.find(({ id }) => id === this.hostId)?.setAside;
     const hasNoWorkers = progress.workers === 0 &&
-      this.settings.workers.every((count) => count === 0) && !this.settings.starter?.spec.isOpen;
+      (isSetAside || this.settings.workers.every((count) => count === 0)) &&
+      !this.settings.starter?.spec.isOpen;
     this.noWorkersSinceMs = hasNoWorkers ? this.noWorkersSinceMs ?? nowMs : undefined;
     const shouldSay = nowMs - (this.noWorkersSinceMs ?? nowMs) > NO_WORKERS_MS;
     if (shouldSay && !this.hasSaidNoWorkers) {
@@ -47,20 +70,29 @@ export class Reporter {
   }
 
   /**
-   * Prints the joins and losses that are new in a status. A joiner skips those from before it
-   * joined.
+   * Prints the warnings, joins and losses that are new in a status. A joiner skips the joins and
+   * losses from before it joined.
    */
   status(status: PoolStatus): void {
     const { events } = this.latest = status;
-    const { starter, name, progress } = this.settings;
+    const { starter, progress, output } = this.settings;
     const seen = this.seenEvents ?? (starter && new Set<string>());
     const keyed = new Map(events.map((event) => [JSON.stringify(event), event]));
     this.seenEvents = new Set([...[...seen ?? []].slice(-REMEMBERED_EVENTS), ...keyed.keys()]);
-    for (const [key, { type, host }] of keyed) {
+    for (const [key, { type, host, hostId }] of keyed) {
       if (type === "master" || seen === undefined || seen.has(key)) continue;
-      if (progress && host !== name) this.say(`${host} ${type === "lost" ? "was lost" : type}`);
+      if (progress && hostId !== this.hostId) {
+        this.say(`${host} ${type === "lost" ? "was lost" : type}`);
+      }
       this.onMembership?.({ type, host });
     }
+    // The starter shows a launched host's lines, and has the warnings itself.
+    for (const { text, hostId } of output ? [] : status.warnings ?? []) {
+      if (!this.seenWarnings.has(text)) {
+        this.sayLines(`warning${hostId === this.hostId ? " about this host" : ""}: ${text}`);
+      }
+    }
+    this.seenWarnings = new Set(status.warnings?.map(({ text }) => text));
   }
 
   sayStatus(): void {
@@ -87,8 +119,16 @@ export class Reporter {
   close(failed: FailedTask[] = []): void {
     this.display?.close();
     if (failed.length === 0) return;
-    const [{ index, message }] = failed;
+    const [{ index, message }, ...others] = failed;
     const warning = `warning: the result leaves out ${counted(failed.length, "task")} that failed`;
-    this.say(`${warning}. Task ${index}: ${message.split("\n")[0]}`);
+    this.sayLines(`${warning}. Task ${index}: ${message}`);
+    if (others.length === 0) return;
+    const listed = others.slice(0, SHOWN_FAILURES).map(({ index }) => index).join(", ");
+    this.say(`the other failed tasks: ${listed}${others.length > SHOWN_FAILURES ? ", …" : ""}`);
+  }
+
+  /** Says a message of several lines, without the frames of a stack. */
+  private sayLines(text: string): void {
+    withoutStack(text).split("\n").forEach((line, at) => this.say(at > 0 ? `  ${line}` : line));
   }
 }

@@ -5,6 +5,7 @@
  * It guarantees that a node which ends is replaced, and that a host does not split its own pool.
  * While none of the host's nodes is in the pool, only one is started, and the others then join it.
  */
+import type { Ending } from "../../runtime/process/node_process.ts";
 import { JobFailedError } from "../../wire/errors.ts";
 import type { NodeId } from "../../wire/ids.ts";
 import type { FromPoolNode, NodeStart, ToPoolNode } from "../node/messages.ts";
@@ -124,13 +125,13 @@ export class RestartPolicy {
   }
 
   /** Replaces a node whose process has ended. Throws if it keeps failing to start. */
-  exited(node: SupervisedNode, reason: string): void {
+  exited(node: SupervisedNode, reason: string, { status, signal }: Ending): void {
     const { id, killedFor } = node;
-    const isFalseStart = node.state !== "ready" && !reason.includes("SIGKILL");
+    const isFalseStart = node.state !== "ready" && signal !== "SIGKILL";
     if (isFalseStart && ++node.falseStarts >= MAX_FALSE_STARTS) {
       throw new JobFailedError(`A node cannot start: it ${reason}`);
     }
-    if (killedFor === undefined && !reason.endsWith("status 0")) this.crashes++;
+    if (killedFor === undefined && status !== 0) this.crashes++;
     // The supervisor has seen the end, so the others need not wait for the failure timeout.
     if (id !== undefined) {
       for (const other of this.nodes) this.io.send(other, { type: "dead", node: id });

@@ -1,4 +1,5 @@
 /** Checks the options of a pool's supervisor, before anything is started. */
+import { statSync } from "node:fs";
 import { availableParallelism, hostname } from "node:os";
 import { basename } from "node:path";
 import { checkArgs } from "../../mpi/options.ts";
@@ -15,13 +16,22 @@ import {
 } from "../../transport/address.ts";
 import type { ListenConfig } from "../../transport/libp2p/host_mesh.ts";
 import { type Invite, newSecret } from "../../transport/invite.ts";
-import { checkInteger, show } from "../../wire/errors.ts";
-import { MAX_NODES_PER_HOST, MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
+import { checkChoice, checkInteger, show } from "../../wire/errors.ts";
+import {
+  CHECKPOINT_INTERVAL_MS,
+  MAX_NODES_PER_HOST,
+  MAX_RANKS_PER_NODE,
+  MAX_RETRIES,
+  SAVE_GRACE_MS,
+  TASK_TRIES,
+} from "../../wire/limits.ts";
 import { earlierInvite } from "../../runtime/storage/invite_file.ts";
 import { type HostEntry, isLocal, parseHosts } from "../../runtime/hosts/hostfile.ts";
 import type { Output } from "../../runtime/process/stdio.ts";
 import type { LaunchedSettings } from "./launched_hosts.ts";
-import type { JobSpec } from "../protocol.ts";
+import type { CommandSpec, JobSpec } from "../protocol.ts";
+import type { TaskFile } from "../commands/command_result.ts";
+import type { InputSettings } from "../files/read_input.ts";
 import type { PoolOptions, RunJobOptions } from "../api.ts";
 
 export const POOL_KEYS = [
@@ -37,29 +47,81 @@ export const POOL_KEYS = [
   "relay",
   "failureTimeoutMs",
   "taskTimeoutMs",
+  "retries",
+  "speculation",
+  "verify",
+  "checkpointIntervalMs",
+  "graceMs",
+  "remoteOutput",
   "chaosMs",
   "hosts",
   "ssh",
   "remoteSkein",
   "signal",
 ];
-export const JOB_KEYS = [...POOL_KEYS, "journal", "onProgress", "progress"];
+export const JOB_KEYS = [
+  ...POOL_KEYS,
+  "input",
+  "decimal",
+  "output",
+  "overwrite",
+  "onResult",
+  "journal",
+  "acceptChanges",
+  "retryFailed",
+  "onProgress",
+  "progress",
+];
 
 const DEFAULT_INVITE_FILE = "skein.invite";
+
+/** What `skein map` runs in place of a module. */
+export interface CommandSubject extends CommandSpec {
+  files: TaskFile[];
+  /** How many tasks there are, if there is no input. */
+  tasks?: number;
+  isLines: boolean;
+}
+
+/** What only the host that starts a job knows of it. */
+export interface Starter extends Partial<Pick<CommandSubject, "files" | "tasks">> {
+  /** Missing if the tasks are commands. */
+  module?: string;
+  spec: JobSpec;
+  timeoutMs: number;
+  /** Whether other hosts may join, and so need the job's code. */
+  ships: boolean;
+  input?: InputSettings;
+}
 
 export interface SupervisorSettings extends
   Pick<
     RunJobOptions,
-    "zone" | "inviteFile" | "journal" | "chaosMs" | "signal" | "onProgress" | "progress"
+    | "zone"
+    | "inviteFile"
+    | "journal"
+    | "chaosMs"
+    | "signal"
+    | "onProgress"
+    | "progress"
+    | "overwrite"
+    | "onResult"
+    | "acceptChanges"
+    | "retryFailed"
   > {
   name: string;
+  graceMs: number;
+  /** The file that gets a row for each task. */
+  outputFile?: string;
+  /** The folder that gets the files which commands leave. */
+  collectInto?: string;
   /** How many workers each node has. */
   workers: number[];
   listenConfig: ListenConfig | undefined;
   /** The port of an earlier run's invite. */
   formerPort?: number;
   /** Present on the host that starts the job. */
-  starter?: { module: string; spec: JobSpec; timeoutMs: number; ships: boolean };
+  starter?: Starter;
   /** Where a joiner joins. */
   addresses: string[];
   /** Deno's `--allow-…` flags for shipped code, which has no sandbox at all if it is `"trusted"`. */
@@ -71,11 +133,16 @@ export interface SupervisorSettings extends
 }
 
 function common(
-  options: PoolOptions,
+  options: RunJobOptions,
   secret: Uint8Array,
-): Pick<SupervisorSettings, "name" | "zone" | "workers" | "signal"> & {
-  listenConfig: ListenConfig;
-} {
+):
+  & Pick<
+    SupervisorSettings,
+    "name" | "zone" | "workers" | "signal" | "graceMs" | "outputFile" | "overwrite"
+  >
+  & {
+    listenConfig: ListenConfig;
+  } {
   const nodes = checkInteger("The number of nodes", options.nodes ?? 1, 1, MAX_NODES_PER_HOST);
   const most = nodes * (MAX_RANKS_PER_NODE - 1);
   const byDefault = Math.max(nodes, Math.min(availableParallelism(), most));
@@ -92,7 +159,24 @@ function common(
   if (relay !== undefined && splitMultiaddr(relay).port === 0) {
     throw new TypeError("A relay's address needs its port");
   }
-  return { name, zone, workers, signal, listenConfig: { secret, listen, announce, relay } };
+  const graceMs = checkDuration("The grace period", options.graceMs ?? SAVE_GRACE_MS, 0);
+  const { output: outputFile, overwrite } = options;
+  checkTexts({ output: outputFile });
+  if (outputFile !== undefined && !/\.([ct]sv|jsonl|ndjson)$/i.test(outputFile)) {
+    throw new TypeError(
+      `The output's name must end in .csv, .tsv or .jsonl, not ${show(outputFile)}`,
+    );
+  }
+  return {
+    name,
+    zone,
+    workers,
+    signal,
+    graceMs,
+    outputFile,
+    overwrite,
+    listenConfig: { secret, listen, announce, relay },
+  };
 }
 
 /**
@@ -107,8 +191,69 @@ function ownShare({ workers, nodes }: PoolOptions, entries: HostEntry[] | undefi
     : { workers: own.isBare ? undefined : own.slots, nodes };
 }
 
+/** The part of a job's spec that says how its tasks are run. */
+function taskPolicy(
+  options: PoolOptions,
+  isCommand: boolean,
+): Omit<JobSpec, "name" | "args" | "isOpen"> {
+  const { taskTimeoutMs, retries = TASK_TRIES - 1, speculation = true, verify = 0 } = options;
+  if (taskTimeoutMs !== undefined) checkDuration("The task timeout", taskTimeoutMs, 1);
+  if (!(typeof verify === "number" && verify >= 0 && verify <= 1)) {
+    throw new RangeError(`"verify" must be a share from 0 to 1, not ${show(verify)}`);
+  }
+  return {
+    seed: checkInteger("The seed", options.seed ?? 0, 0, Number.MAX_SAFE_INTEGER),
+    taskTimeoutMs,
+    tries: 1 + checkInteger("The number of retries", retries, 0, MAX_RETRIES),
+    // A command may write to a file outside its folder, where a repeat on its host would meet it.
+    speculation: !speculation ? "never" : isCommand ? "elsewhere" : "anywhere",
+    verifiedShare: verify,
+    checkpointIntervalMs: checkDuration(
+      "The checkpoint interval",
+      options.checkpointIntervalMs ?? CHECKPOINT_INTERVAL_MS,
+      1,
+    ),
+    forwardsOutput: options.remoteOutput === true,
+  };
+}
+
+/** Checks the options that concern a job's files and its journal. */
+function checkFiles(options: RunJobOptions): void {
+  const { input, decimal, output, onResult, journal, acceptChanges, retryFailed } = options;
+  checkTexts({ input });
+  if (decimal !== undefined) checkChoice(`"decimal"`, decimal, ["point", "comma"]);
+  if (onResult !== undefined && typeof onResult !== "function") {
+    throw new TypeError(`"onResult" must be a function, not ${show(onResult)}`);
+  }
+  for (
+    const name of [
+      "speculation",
+      "remoteOutput",
+      "overwrite",
+      "acceptChanges",
+      "retryFailed",
+    ] as const
+  ) {
+    if (options[name] === undefined || typeof options[name] === "boolean") continue;
+    throw new TypeError(`"${name}" must be true or false, not ${show(options[name])}`);
+  }
+  if (journal === undefined && (acceptChanges || retryFailed)) {
+    throw new TypeError(
+      `${
+        retryFailed ? "--retry-failed" : "--accept-changes"
+      } needs the --journal of an earlier run`,
+    );
+  }
+  const [read, written] = [input, output].map((path) =>
+    path && statSync(path, { throwIfNoEntry: false })
+  );
+  if (read && written && read.ino === written.ino && read.dev === written.dev) {
+    throw new TypeError(`The output must be another file than the input, ${show(input)}`);
+  }
+}
+
 export function starterSettings(
-  subject: string | URL,
+  subject: string | URL | CommandSubject,
   options: RunJobOptions,
   { isOpen = false, takesTabs = false, entries = options.hosts && parseHosts(options.hosts) }: {
     isOpen?: boolean;
@@ -116,11 +261,14 @@ export function starterSettings(
     entries?: HostEntry[];
   } = {},
 ): SupervisorSettings {
-  const { module, name } = locate(subject);
-  const { taskTimeoutMs, chaosMs, journal, onProgress, progress, listen, announce, relay } =
-    options;
-  const seed = checkInteger("The seed", options.seed ?? 0, 0, Number.MAX_SAFE_INTEGER);
-  if (taskTimeoutMs !== undefined) checkDuration("The task timeout", taskTimeoutMs, 1);
+  const isCommand = typeof subject === "object" && subject !== null && "files" in subject;
+  const args = checkArgs(options.args);
+  const { module, name } = isCommand ? { module: undefined, name: args[0] } : locate(subject);
+  const { files, tasks, isLines, ...command } = isCommand ? subject : {} as CommandSubject;
+  const { chaosMs, journal, onProgress, progress, listen, announce, relay } = options;
+  const { input: path, decimal, onResult, acceptChanges, retryFailed } = options;
+  const policy = taskPolicy(options, isCommand);
+  checkFiles(options);
   if (chaosMs !== undefined) checkDuration("The chaos interval", chaosMs, 1);
   const { ssh, remoteSkein } = options;
   checkTexts({ ssh, remoteSkein });
@@ -136,11 +284,17 @@ export function starterSettings(
   const timeoutMs = checkTimeout(options.failureTimeoutMs);
   const { secret: _, ...listening } = base.listenConfig;
   const direct = earlier?.addresses.find((address) => !isRelayed(address));
-  const spec = { name: basename(name), args: checkArgs(options.args), seed, taskTimeoutMs, isOpen };
+  const spec = { name: basename(name), args, isOpen, ...policy, ...isCommand && { command } };
+  const input = path === undefined
+    ? undefined
+    : { path, decimal, isLines, keepsSpelling: isCommand };
   return {
     ...base,
     inviteFile,
     journal,
+    acceptChanges,
+    retryFailed,
+    onResult,
     chaosMs,
     onProgress,
     progress,
@@ -148,7 +302,7 @@ export function starterSettings(
       ? { ...base.listenConfig, listen: base.listenConfig.listen ?? LOOPBACK, takesTabs }
       : undefined,
     formerPort: direct === undefined ? undefined : splitMultiaddr(direct).port,
-    starter: { module, spec, timeoutMs, ships },
+    starter: { module, spec, timeoutMs, ships, input, files, tasks },
     launched: remote.length === 0 ? undefined : {
       entries: remote,
       nodes: options.nodes ?? 1,
@@ -165,7 +319,7 @@ export function starterSettings(
 /** `options.inviteFile` is where to keep a current invite. */
 export function joinerSettings(
   invite: Invite,
-  options: PoolOptions,
+  options: PoolOptions & Pick<RunJobOptions, "output" | "overwrite">,
   grants: SupervisorSettings["grants"],
 ): SupervisorSettings {
   const { inviteFile } = options;

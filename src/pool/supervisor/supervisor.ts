@@ -13,14 +13,15 @@ import type { Invite } from "../../transport/invite.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import { LEAVE_GRACE_MS } from "../../wire/limits.ts";
 import { counted } from "./progress_display.ts";
+import { planOfCommands } from "./job_plan.ts";
 import type { SupervisorSettings } from "./settings.ts";
 import { HostFiles } from "../blobs/host_files.ts";
-import { JobState } from "./job_state.ts";
+import { type Bundled, JobState } from "./job_state.ts";
 import type { LaunchedHosts, LaunchedSettings } from "./launched_hosts.ts";
 import { Reporter } from "./reporter.ts";
 import type { FromPoolNode, ToPoolNode } from "../node/messages.ts";
 import { type JoinPlan, RestartPolicy, type SupervisedNode } from "./restart_policy.ts";
-import type { ActorCommand, JobOutcome } from "../protocol.ts";
+import type { ActorCommand, JobOutcome, Planned } from "../protocol.ts";
 import { progressOf } from "../status.ts";
 
 const SLOW_START_MS = 5000;
@@ -49,7 +50,14 @@ export class PoolSupervisor {
   private readonly jobState: JobState;
   private readonly over = Promise.withResolvers<SupervisorOutcome>();
   private readonly cleanUps: (() => void)[] = [];
-  private bundled: Awaited<ReturnType<JobState["bundle"]>> | undefined;
+  private readonly hostId = crypto.randomUUID();
+  private bundled: Bundled | undefined;
+  /** Stops the reading of the input. */
+  private readonly stopPlanning = new AbortController();
+  /** For each node that has been asked to save its tasks, what to call when it has. */
+  private readonly whenSaved = new Map<number, () => void>();
+  private isSaving = false;
+  private isPlanned = false;
   private bundling: Promise<void> | undefined;
   private isEnding = false;
 
@@ -68,8 +76,8 @@ export class PoolSupervisor {
     });
     settings.signal?.throwIfAborted();
     this.files = new HostFiles(workers.length);
-    this.jobState = new JobState(settings, this.files);
-    this.reporter = new Reporter(settings);
+    this.reporter = new Reporter(settings, this.hostId);
+    this.jobState = new JobState(settings, this.files, this.reporter);
   }
 
   /** An invite with the addresses of some present members, this host's first. */
@@ -96,23 +104,30 @@ export class PoolSupervisor {
       // If the job does not load, the planner reports that more clearly than the bundler would.
       if (this.settings.starter) this.bundling.catch(() => {});
       else this.guard(() => this.bundling!.then(() => policy.startWaiting()));
+      if (this.settings.starter?.spec.command) {
+        this.guard(() => this.plan(planOfCommands(this.settings.starter!)));
+      }
       const kill = (): void =>
         policy.chaosKill(this.jobState.snapshot?.done ?? 0, pickOne(policy.nodes)!);
       if (chaosMs !== undefined) this.cleanUps.push(startChaos(chaosMs, kill));
       outcome = await this.over.promise;
     } finally {
       this.isEnding = true;
+      this.stopPlanning.abort();
       signal?.removeEventListener("abort", stop);
       for (const cleanUp of this.cleanUps) cleanUp();
       await Promise.all([...this.children.map((child) => child.kill()), this.launched?.close(0)]);
-      if (!this.settings.starter) removeAbandonedFolders();
+      if (this.settings.starter?.module === undefined) removeAbandonedFolders();
       outcome = await this.conclude(outcome).finally(() => this.files.close());
     }
     return outcome;
   }
 
-  /** Ends the job on every host. */
+  /** Ends the job on every host. With a journal, a stop first waits for this host's checkpoints. */
   end(outcome: JobOutcome): void {
+    if (outcome.status === "stopped" && this.settings.journal !== undefined && !this.isEnding) {
+      return void this.saveTasks().then(() => this.end(outcome));
+    }
     // If no node is ready, tell a replacement that is starting. It passes the end on once it has
     // joined.
     const { nodes, hasBeenReady } = this.policy;
@@ -126,23 +141,69 @@ export class PoolSupervisor {
   /** Hands back this host's work, and lets the job go on without it. */
   leave(outcome: SupervisorOutcome = { status: "left" }): void {
     if (this.isEnding) return;
-    for (const child of this.children) child.send({ type: "leave" });
-    this.endWithin(outcome, this.children);
+    this.saveTasks().then(() => {
+      for (const child of this.children) child.send({ type: "leave" });
+      this.endWithin(outcome, this.children);
+    });
   }
 
   /** Passes a command to the master, if it is on this host. */
   command(command: ActorCommand): void {
+    if (command.type === "cancel") {
+      this.jobState.checkpoints.prune({ folded: 0, finished: [command.index] });
+    }
     this.children[this.policy.leader?.index ?? -1]?.send({ type: "order", order: command });
   }
 
   private async conclude(outcome: SupervisorOutcome): Promise<SupervisorOutcome> {
-    const finished = outcome.status === "done" ? this.jobState.finish(outcome) : undefined;
-    this.reporter.close(finished?.failed);
+    const { jobState, reporter, settings } = this;
+    const finished = outcome.status === "done" ? jobState.finish(outcome) : undefined;
     // A journal that cannot be written must not cost the user a finished result.
-    await this.jobState.close().catch((error) => {
-      if (outcome.status !== "failed") this.reporter.say(messageOf(error));
+    await jobState.closeJournal().catch((error) => {
+      if (outcome.status !== "failed") reporter.say(messageOf(error));
     });
-    return finished ?? outcome;
+    try {
+      await jobState.closeOutput(finished?.tasks);
+    } catch (error) {
+      if (!(error instanceof JobFailedError)) throw error;
+      if (outcome.status !== "failed") {
+        return { status: "failed", message: error.message, exitCode: error.exitCode };
+      }
+    } finally {
+      reporter.close(finished?.failed);
+    }
+    return outcome.status === "stopped" && settings.progress
+      ? jobState.soFar()
+      : finished ?? outcome;
+  }
+
+  /** Stops this host's workers. Resolves once their tasks have saved their checkpoints, or in time. */
+  private async saveTasks(): Promise<void> {
+    this.isEnding = true;
+    const { graceMs } = this.settings;
+    const saved = this.policy.nodes.filter(({ state }) => state === "ready").map(({ index }) =>
+      new Promise<void>((resolve) => {
+        this.whenSaved.set(index, resolve);
+        this.children[index].closed.then(resolve);
+        this.children[index].send({ type: "save" });
+      })
+    );
+    const { promise: late, resolve } = Promise.withResolvers<void>();
+    const timers = [
+      // A node that is frozen never answers, and is waited for only if it is known to have to save.
+      setTimeout(() => this.isSaving || resolve(), LEAVE_GRACE_MS),
+      setTimeout(resolve, graceMs + LEAVE_GRACE_MS),
+    ];
+    this.cleanUps.push(() => timers.forEach(clearTimeout));
+    await Promise.race([Promise.all(saved), late]);
+  }
+
+  private async plan(planned: Planned & { type: "planned" }): Promise<void> {
+    this.isPlanned = true;
+    await this.bundling;
+    if (this.isEnding) return;
+    await this.jobState.plan(planned, this.bundled!, this.stopPlanning.signal);
+    this.policy.startWaiting();
   }
 
   private async launch(settings: LaunchedSettings): Promise<void> {
@@ -170,6 +231,7 @@ export class PoolSupervisor {
     try {
       await work();
     } catch (error) {
+      if (this.stopPlanning.signal.aborted) return;
       if (!(error instanceof JobFailedError)) this.over.reject(error);
       else this.leave({ status: "failed", message: error.message, exitCode: error.exitCode });
     }
@@ -186,11 +248,17 @@ export class PoolSupervisor {
         output: starter ? this.reporter.output : guarded(this.reporter.output),
         message: (message) =>
           this.children[node.index] === child && this.guard(() => this.receive(node, message)),
-        exited: (reason) => this.isEnding || this.guard(() => this.policy.exited(node, reason)),
+        exited: (reason, ending) =>
+          this.isEnding || this.guard(() => this.policy.exited(node, reason, ending)),
       });
-    if (starter && !this.jobState.manifest && node.index === 0) {
-      const { module, spec, ships } = starter;
-      const request = { module, spec, isCompared: ships || journal !== undefined };
+    if (starter?.module !== undefined && !this.isPlanned && node.index === 0) {
+      const { module, spec, ships, input } = starter;
+      const request = {
+        module,
+        spec,
+        isCompared: ships || journal !== undefined,
+        hasInput: input !== undefined,
+      };
       child.send({ type: "plan", request, hasWorkers: workers[0] > 0 });
       const slow = `still loading ${spec.name} and evaluating its tasks`;
       const warn = (): unknown => this.jobState.manifest ?? this.reporter.say(slow);
@@ -212,12 +280,14 @@ export class PoolSupervisor {
       type: "start",
       manifest: jobState.manifest,
       snapshot: jobState.snapshot,
+      checkpoints: jobState.checkpoints.all,
+      graceMs: settings.graceMs,
       listenConfig: listenConfig && forNthNode(listenConfig, index),
       // An announced port need not be one on which the node can listen.
       formerPort: (listenConfig?.announce ? undefined : portOf(addresses[0])) ?? invitedPort,
       formerTabPort: portOf(addresses.find(isWebSocket)),
       sandbox: this.bundled!.sandbox,
-      profile: { name, zone, workers: workers[index], canLead: true, isStarter },
+      profile: { id: this.hostId, name, zone, workers: workers[index], canLead: true, isStarter },
     });
   }
 
@@ -233,18 +303,24 @@ export class PoolSupervisor {
       else this.endWithin(message.outcome, [this.children[sender.index]]);
     }
     if (message.type === "snapshot") return await jobState.keep(message.snapshot, node.index);
+    if (message.type === "checkpoint") return await jobState.keepCheckpoint(message.checkpoint);
+    if (message.type === "printed") return reporter.printed(message);
+    if (message.type === "saved") return this.whenSaved.get(node.index)?.();
+    if (message.type === "saving" && !this.isSaving) {
+      this.isSaving = true;
+      return reporter.say("waiting for tasks to save their checkpoints");
+    }
     if (this.isEnding) return;
     switch (message.type) {
       case "planned":
-        await this.bundling;
-        jobState.plan(message, this.bundled!.code, this.bundled!.source);
-        if (jobState.snapshot) {
-          const done = counted(jobState.snapshot.done, "task");
-          reporter.say(`resuming from the journal, with ${done} done`);
-        }
-        return policy.startWaiting();
+        return await this.plan(message);
+      case "notice":
+        return reporter.say(message.text);
+      case "settled":
+        jobState.checkpoints.prune({ folded: 0, finished: message.indexes });
+        break;
       case "ready": {
-        jobState.manifest = message.manifest;
+        this.guard(() => jobState.ready(message.manifest));
         this.launched?.invite(() => this.invite!);
         if (settings.starter || settings.output || policy.hasBeenReady) break;
         const workers = counted(settings.workers[node.index], "worker");

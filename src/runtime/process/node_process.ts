@@ -27,7 +27,13 @@ export interface NodeProcessOptions<In> {
   inherits?: number[];
   output: Output;
   message(message: In): void;
-  exited(reason: string): void;
+  exited(reason: string, ending: Ending): void;
+}
+
+/** How a process ended. It has neither field if it could not start. */
+export interface Ending {
+  status?: number;
+  signal?: string;
 }
 
 export const FIRST_INHERITED_FD = 4;
@@ -76,11 +82,11 @@ export class ChildProcess {
     );
     child.on("message", (bytes: Uint8Array) => options.message(bytes));
     this.closed = new Promise((resolve) => {
-      const end = (reason: string): void => {
+      const end = (reason: string, ending: Ending = {}): void => {
         if (!this.isAlive) return;
         this.isAlive = false;
         log("%d %s", child.pid, reason);
-        options.exited(reason);
+        options.exited(reason, ending);
         const timer = setTimeout(() => {
           child.stdout?.destroy();
           child.stderr?.destroy();
@@ -93,7 +99,8 @@ export class ChildProcess {
         (error) => child.pid === undefined && end(`could not start: ${error.message}`),
       );
       child.on("exit", (status, signal) => {
-        end(signal ? `was killed by ${signal}` : describeExit(status));
+        if (signal) end(`was killed by ${signal}`, { signal });
+        else end(describeExit(status), { status: status! });
       });
     });
   }

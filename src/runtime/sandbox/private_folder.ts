@@ -16,8 +16,8 @@ const NAME = /^skein-node-(\d+)-\w{6}$/;
 let own: string | undefined;
 const unpacked = new Map<Uint8Array, string | undefined>();
 
-/** A part of this process's folder. Shipped code may read `files`. */
-export function privateFolder(part: "files" | "deno"): string {
+/** A part of this process's folder. Shipped code may read `files`, and commands run in `scratch`. */
+export function privateFolder(part: "files" | "deno" | "scratch"): string {
   try {
     if (own === undefined) {
       removeAbandonedFolders();

@@ -1,10 +1,11 @@
 /**
- * The entry point of a sandbox's process. It imports no code of Skein's, since it may have no access
- * to packages. The sandbox runs on a second thread, so that this one can always end the process.
+ * The entry point of a sandbox's process. It imports no library, since it may have no access to
+ * packages. The sandbox runs on a second thread, so that this one can always end the process.
  */
 import { closeSync, readSync } from "node:fs";
 import process from "node:process";
 import { MessageChannel, Worker } from "node:worker_threads";
+import { watchBuffer, WATCHED_BYTES } from "../threads/watched_buffer.ts";
 import type { SandboxBlobs } from "./sandbox_process.ts";
 
 const MAX_READ_BYTES = 16 * 1024 * 1024;
@@ -36,7 +37,7 @@ process.on("message", (bytes: Uint8Array) => {
     const { buffer } = new Uint8Array(bytes);
     return toSandbox.postMessage(buffer, [buffer]);
   }
-  const { url, heapMb, withheld, blobs } = JSON.parse(new TextDecoder().decode(bytes));
+  const { url, heapMb, withheld, blobs, isWatched } = JSON.parse(new TextDecoder().decode(bytes));
   for (const name of withheld) {
     if (Deno.permissions.querySync({ name }).state === "granted") {
       throw new Error(`The sandbox wrongly has ${name} access`);
@@ -48,6 +49,12 @@ process.on("message", (bytes: Uint8Array) => {
     resourceLimits: { maxOldGenerationSizeMb: heapMb },
   });
   if (blobs !== undefined) postBlobs(blobs);
+  if (isWatched) {
+    const watched = new SharedArrayBuffer(WATCHED_BYTES);
+    toSandbox.postMessage({ watched });
+    // In a list, which tells it from the sandbox's own messages.
+    watchBuffer(watched, (contents) => process.send!(contents ? [contents] : []));
+  }
   sandbox.on("message", (bytes) => process.send!(bytes));
   sandbox.on(
     "error",

@@ -7,7 +7,11 @@ import type { SandboxSetup } from "./serve_actor.ts";
 
 /** Starts something that runs a sandbox's entry point. */
 export type StartSandbox<Setup> = (
-  events: { message(bytes: Uint8Array): void; ended(reason: string): void },
+  events: {
+    message(bytes: Uint8Array): void;
+    ended(reason: string): void;
+    stalled(contents: Uint8Array | undefined): void;
+  },
   setup: Setup,
   prefix?: string,
 ) => {
@@ -32,6 +36,7 @@ export class SandboxHost<Setup> implements ActorHost<Setup> {
       {
         message: (bytes) => this.take(id, bytes),
         ended: (reason) => this.end(id, reason),
+        stalled: (contents) => this.events.stalled?.(id, contents),
       },
       setup,
       prefix,

@@ -5,7 +5,7 @@ import { IS_DENO } from "../../wire/engine.ts";
 import { JobFailedError } from "../../wire/errors.ts";
 import { ChildProcess, FIRST_INHERITED_FD } from "../process/node_process.ts";
 import { ownFile } from "../process/entry_points.ts";
-import { STANDARD_OUTPUT } from "../process/stdio.ts";
+import { type Output, STANDARD_OUTPUT } from "../process/stdio.ts";
 import type { Extent } from "../storage/storage.ts";
 import { tagged } from "../threads/output_capture.ts";
 import { THREAD_HEAP_MB } from "../threads/thread_host.ts";
@@ -23,6 +23,18 @@ export type SandboxConfig =
 
 const PERMISSIONS = ["read", "write", "net", "env", "sys", "run", "ffi", "import"];
 
+/** What a sandbox that may run programs gets of the environment, if it was not granted all of it. */
+const PROGRAMS_NEED = ["PATH", "HOME", "USER", "LANG", "LC_ALL", "TZ", "TMPDIR"];
+
+/** Whether a permission is granted, in full or in part. */
+function has(grants: string[], name: string): boolean {
+  return grants.some((grant) => new RegExp(`^--allow-(all|${name})`).test(grant));
+}
+
+export function mayRunPrograms(sandbox: SandboxConfig): boolean {
+  return "entry" in sandbox || has(sandbox.grants, "run");
+}
+
 /** The permissions that were not granted in full. */
 function withheld(grants: string[]): string[] {
   if (grants.includes("--allow-all")) return [];
@@ -38,17 +50,37 @@ export function checkSandbox(grants: string[]): void {
   );
 }
 
-function confined(grants: string[]): { args: string[]; env: Record<string, string | undefined> } {
-  checkSandbox(grants);
-  if (!IS_DENO) return { args: [], env: process.env };
-  const has = (name: string): boolean =>
-    grants.some((grant) => new RegExp(`^--allow-(all|${name})`).test(grant));
-  // Deno's `spawn` gives a child all permissions if its arguments mention none.
-  const denied = PERMISSIONS.filter((name) => !has(name) && name !== "read");
+interface Confinement {
+  args: string[];
+  env: Record<string, string | undefined>;
+  /** The permissions that the sandbox must find that it lacks. */
+  withheld: string[];
+}
+
+function confined(given: string[]): Confinement {
+  checkSandbox(given);
+  if (!IS_DENO) return { args: [], env: process.env, withheld: [] };
   // In a list of paths, a comma is written twice.
-  const ownFiles = `--allow-read=${privateFolder("files").replaceAll(",", ",,")}`;
+  const own = (name: string, part: "files" | "scratch"): string[] =>
+    withheld(given).includes(name)
+      ? [`--allow-${name}=${privateFolder(part).replaceAll(",", ",,")}`]
+      : [];
+  const mayRun = has(given, "run");
+  const grants = [...given, ...own("read", "files")];
+  // Programs need a folder to run in, and starting one reads the environment.
+  if (mayRun) grants.push(...own("read", "scratch"), ...own("write", "scratch"));
+  if (mayRun && !has(given, "env")) grants.push("--allow-env");
+  const needed = Object.fromEntries(
+    mayRun ? PROGRAMS_NEED.map((name) => [name, process.env[name]]) : [],
+  );
+  // Deno's `spawn` gives a child all permissions if its arguments mention none.
+  const denied = PERMISSIONS.filter((name) => !has(grants, name));
   // Deno lets code import packages, and from some hosts, without any permission.
-  const imports = ["--no-npm", "--node-modules-dir=none", ...has("import") ? [] : ["--no-remote"]];
+  const imports = [
+    "--no-npm",
+    "--node-modules-dir=none",
+    ...has(grants, "import") ? [] : ["--no-remote"],
+  ];
   // Without any permission, code can write to Deno's folder through `caches`.
   const DENO_DIR = privateFolder("deno");
   return {
@@ -60,11 +92,15 @@ function confined(grants: string[]): { args: string[]; env: Record<string, strin
       "--no-lock",
       ...imports,
       ...grants,
-      ...withheld(grants).includes("read") ? [ownFiles] : [],
+
       ...denied.map((name) => `--deny-${name}`),
     ],
-    // A thread's `process.env` is a copy that needs no permission, so there must be nothing in it.
-    env: { ...has("env") ? process.env : { DENO_NO_PACKAGE_JSON: "1" }, DENO_DIR },
+    // A thread's `process.env` is a copy that needs no permission, so it must hold no secret.
+    env: {
+      ...has(given, "env") ? process.env : { ...needed, DENO_NO_PACKAGE_JSON: "1" },
+      DENO_DIR,
+    },
+    withheld: withheld(grants),
   };
 }
 
@@ -74,32 +110,44 @@ export interface SandboxBlobs {
   extents: [name: string, Extent][];
 }
 
+/** What a pool's sandboxes have beyond a rank's. */
+export interface SandboxExtras {
+  blobs: SandboxBlobs;
+  /** Whether the sandbox is also posted the memory of a `WatchedBuffer`, as `watched`. */
+  isWatched: boolean;
+  env: Record<string, string>;
+  output: Output;
+}
+
 export function sandboxProcesses<Setup>(
   sandbox: SandboxConfig,
-  blobsOf?: (setup: Setup) => SandboxBlobs,
+  extrasOf?: (setup: Setup) => SandboxExtras,
 ): StartSandbox<Setup> {
   const isTrusted = "entry" in sandbox;
   const url = isTrusted
     ? sandbox.entry
     : `data:text/javascript;base64,${Buffer.from(sandbox.runtime).toString("base64")}`;
   return (events, setup, prefix = "") => {
-    const blobs = blobsOf?.(setup);
+    const { blobs, isWatched, env, output = STANDARD_OUTPUT } = extrasOf?.(setup) ?? {};
+    const confinement = isTrusted ? undefined : confined(sandbox.grants);
     const child = new ChildProcess({
       entry: ownFile("sandbox_process"),
-      ...isTrusted ? { module: sandbox.module } : { sandbox: confined(sandbox.grants) },
+      ...isTrusted ? { module: sandbox.module } : { sandbox: confinement },
+      env,
       inherits: blobs && [blobs.fd],
       output: {
-        stdout: (lines) => STANDARD_OUTPUT.stdout(tagged(lines, prefix)),
-        stderr: (lines) => STANDARD_OUTPUT.stderr(tagged(lines, prefix)),
+        stdout: (lines) => output.stdout(tagged(lines, prefix)),
+        stderr: (lines) => output.stderr(tagged(lines, prefix)),
       },
-      message: events.message,
+      message: (bytes) => Array.isArray(bytes) ? events.stalled(bytes[0]) : events.message(bytes),
       exited: (reason) => events.ended(`its process ${reason}`),
     });
     const start = JSON.stringify({
       url,
       blobs: blobs && { fd: FIRST_INHERITED_FD, extents: blobs.extents },
       heapMb: THREAD_HEAP_MB,
-      withheld: isTrusted ? [] : withheld(sandbox.grants),
+      isWatched,
+      withheld: confinement?.withheld ?? [],
     });
     child.post(new TextEncoder().encode(start));
     return child;

@@ -11,7 +11,7 @@ export interface AtomicOptions {
   isDurable?: boolean;
 }
 
-type Contents = readonly (Uint8Array | string)[];
+type Contents = Iterable<Uint8Array | string>;
 
 /**
  * The steps that the blocking and the asynchronous function below share. Yields each descriptor

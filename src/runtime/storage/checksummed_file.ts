@@ -7,7 +7,7 @@ import type { Validator } from "../../wire/validators.ts";
 import { sha256 } from "./sha256.ts";
 
 export interface FileFormat {
-  kind: "journal" | "checkpoint";
+  kind: "journal" | "task" | "checkpoint";
   version: number;
   isValid: Validator;
 }

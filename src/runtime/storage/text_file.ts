@@ -1,11 +1,15 @@
 import { closeSync, openSync, readSync } from "node:fs";
 import { MAX_TEXT_FILE_BYTES } from "../../wire/limits.ts";
 
-/** Text as any editor saves it: UTF-8 or UTF-16, with or without a byte-order mark. */
+/** Tells UTF-16 from UTF-8 by a text's first bytes, with or without a byte-order mark. */
+export function unicodeEncodingOf([first, second]: Uint8Array): string {
+  if ((first === 0xff && second === 0xfe) || (second === 0 && first !== 0)) return "utf-16le";
+  return (first === 0xfe && second === 0xff) || first === 0 ? "utf-16be" : "utf-8";
+}
+
+/** Text as any editor saves it. */
 export function decodeText(bytes: Uint8Array): string {
-  const isLittle = bytes[0] === 0xff || (bytes.length > 1 && bytes[1] === 0 && bytes[0] !== 0);
-  const isBig = bytes[0] === 0xfe || bytes[0] === 0;
-  return new TextDecoder(isLittle ? "utf-16le" : isBig ? "utf-16be" : "utf-8").decode(bytes);
+  return new TextDecoder(unicodeEncodingOf(bytes)).decode(bytes);
 }
 
 /** The path may be that of a pipe or a device, which has no size and perhaps no end. */

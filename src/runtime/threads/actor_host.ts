@@ -15,4 +15,6 @@ export interface ActorEvents {
   frame(frame: Frame): void;
   /** Called only after every frame that the actor wrote has been passed on. */
   ended(actor: ActorId, reason: string): void;
+  /** What an actor's `WatchedBuffer` has held for a while, or undefined once that has changed. */
+  stalled?(actor: ActorId, contents: Uint8Array | undefined): void;
 }

@@ -1,6 +1,6 @@
-import { printable } from "../runtime/process/stdio.ts";
-import { ARRAY_TYPES, arrayTypeOf, type TypedArray } from "../wire/arrays.ts";
-import { bytesOf } from "../wire/bytes.ts";
+import { printable } from "../process/stdio.ts";
+import { ARRAY_TYPES, arrayTypeOf, type TypedArray } from "../../wire/arrays.ts";
+import { bytesOf } from "../../wire/bytes.ts";
 
 /** The text that opens a value, its items each with the text before it, and the text that closes it. */
 type Parts = [open: string, items: Iterator<[string, unknown]>, close: string];

@@ -1,0 +1,90 @@
+/**
+ * In a worker's thread: puts the present try's tag on every process that the job's code starts, by
+ * wrapping the runtime's ways to start one. The node's `Reaper` later kills them by that tag.
+ */
+import type { ChildProcess } from "node:child_process";
+import { IS_DENO } from "../../wire/engine.ts";
+import { TAG_VARIABLE, tagWithin } from "./tags.ts";
+
+export class TaskChildren {
+  /** The number in the present tag. What the job's module starts as it loads has 0. */
+  private serial = 0;
+  private isTagUsed = false;
+
+  constructor(
+    private readonly workerTag: string,
+    private readonly onEnded: (serial: number) => void,
+  ) {
+    this.wrapNodeApi();
+    if (IS_DENO) this.wrapDenoApi();
+  }
+
+  /** The job's module has loaded. What it has started lasts as long as the worker. */
+  loaded(): void {
+    [this.serial, this.isTagUsed] = [1, false];
+  }
+
+  /** Has the processes killed that the present try has started, if any. */
+  endTry(): void {
+    if (!this.isTagUsed) return;
+    this.isTagUsed = false;
+    this.onEnded(this.serial++);
+  }
+
+  private useTag(): string {
+    this.isTagUsed = true;
+    return tagWithin(this.workerTag, this.serial);
+  }
+
+  private wrapNodeApi(): void {
+    const { process } = globalThis;
+    const useTag = (): string => this.useTag();
+    type Spawner = { spawn(this: ChildProcess, options: { envPairs?: string[] }): unknown };
+    const prototype = process.getBuiltinModule("node:child_process").ChildProcess
+      .prototype as unknown as Spawner;
+    const { spawn } = prototype;
+    prototype.spawn = function (options) {
+      const others = options.envPairs?.filter((pair) => !pair.startsWith(`${TAG_VARIABLE}=`));
+      return spawn.call(this, {
+        ...options,
+        envPairs: [...others ?? [], `${TAG_VARIABLE}=${useTag()}`],
+      });
+    };
+    // The synchronous calls cannot be wrapped, so the tag goes into the environment that they read.
+    if (IS_DENO) {
+      const { toObject } = Deno.env;
+      Deno.env.toObject = () => ({ ...toObject(), [TAG_VARIABLE]: useTag() });
+    } else {
+      process.env = new Proxy(process.env, {
+        get: (env, name) => name === TAG_VARIABLE ? useTag() : Reflect.get(env, name),
+        set: (env, name, value) => Reflect.set(env, name, value),
+      });
+    }
+  }
+
+  private wrapDenoApi(): void {
+    // A getter, since a command may be made once and started in many tries.
+    const tagged = (options?: Deno.CommandOptions): Deno.CommandOptions => {
+      const tag = { enumerable: true, get: () => this.useTag() };
+      return { ...options, env: Object.defineProperty({ ...options?.env }, TAG_VARIABLE, tag) };
+    };
+    const Command = class extends Deno.Command {
+      constructor(command: string | URL, options?: Deno.CommandOptions) {
+        super(command, tagged(options));
+      }
+    };
+    Reflect.set(Deno, "Command", Command);
+    for (const name of ["spawn", "spawnAndWait", "spawnAndWaitSync"]) {
+      const start = Reflect.get(Deno, name);
+      if (start === undefined) continue;
+      Reflect.set(
+        Deno,
+        name,
+        (command: string, second?: object, third?: object) =>
+          Array.isArray(second)
+            ? start(command, second, tagged(third))
+            : start(command, tagged(second)),
+      );
+    }
+  }
+}

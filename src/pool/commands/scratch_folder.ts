@@ -1,0 +1,99 @@
+/**
+ * The folder in which a worker runs commands. Each task finds the shipped files there, unchanged,
+ * and nothing else. Rather than copy them for every task, it undoes what the task has changed.
+ */
+import { malformed } from "../../wire/errors.ts";
+import { MAX_COMMAND_RESULT_BYTES } from "../../wire/limits.ts";
+import { isInside, type TaskFile } from "./command_result.ts";
+
+// This file is also bundled for browsers, which never load it, and so it cannot import these.
+const fs = globalThis.process?.getBuiltinModule("node:fs");
+const paths = globalThis.process?.getBuiltinModule("node:path");
+
+export class ScratchFolder {
+  /** Where the folder is now. It has another name for each task. */
+  path = "";
+  private uses = 0;
+  /** For each shipped file that is in place, what changes when the file does. */
+  private readonly stamps = new Map<string, string>();
+  private readonly folders = new Set<string>();
+
+  constructor(private readonly parent: string, private readonly shipped: TaskFile[]) {
+    for (const { path } of shipped) {
+      if (!isInside(path)) throw malformed("a shipped file lies outside its folder");
+      for (let up = path; (up = paths.posix.dirname(up)) !== ".";) this.folders.add(up);
+    }
+  }
+
+  prepare(): void {
+    const path = paths.join(this.parent, String(this.uses++));
+    if (this.path !== "" && fs.existsSync(this.path)) fs.renameSync(this.path, path);
+    else {
+      fs.mkdirSync(path, { recursive: true });
+      this.stamps.clear();
+    }
+    this.path = path;
+    for (const file of this.shipped.filter(({ path }) => !this.stamps.has(path))) {
+      fs.mkdirSync(paths.dirname(this.at(file.path)), { recursive: true });
+      fs.writeFileSync(this.at(file.path), file.bytes, { mode: file.isExecutable ? 0o700 : 0o600 });
+      // With an old time, a change shows even if it comes within the clock's resolution.
+      fs.utimesSync(this.at(file.path), 1e9, 1e9);
+      this.stamps.set(file.path, this.stampOf(file.path));
+    }
+  }
+
+  /** The files that the task has made or changed and that match a pattern, or lie in a folder that does. */
+  collect(patterns: string[]): TaskFile[] {
+    let room = MAX_COMMAND_RESULT_BYTES;
+    const matches = (path: string): boolean =>
+      path !== "." &&
+      (patterns.some((one) => paths.posix.matchesGlob(path, one)) ||
+        matches(paths.posix.dirname(path)));
+    return [...this.changes("", true)].filter(matches).sort().flatMap((path) => {
+      const stats = fs.lstatSync(this.at(path));
+      if (!stats.isFile()) return [];
+      if ((room -= stats.size) < 0) {
+        throw new RangeError(`Its files have more than ${MAX_COMMAND_RESULT_BYTES} bytes`);
+      }
+      return [{
+        path,
+        bytes: new Uint8Array(fs.readFileSync(this.at(path))),
+        isExecutable: (stats.mode & 0o100) > 0,
+      }];
+    });
+  }
+
+  clean(): void {
+    try {
+      for (const path of [...this.changes("", false)]) {
+        fs.rmSync(this.at(path), { recursive: true, force: true });
+        this.stamps.delete(path);
+      }
+      for (const path of this.stamps.keys()) {
+        if (!fs.existsSync(this.at(path))) this.stamps.delete(path);
+      }
+    } catch {
+      // The task has left something that cannot be removed, so the next one gets a new folder.
+      this.path = "";
+    }
+  }
+
+  /** What is not as it was shipped. Unless `isDeep`, a new folder stands for all that is in it. */
+  private *changes(folder: string, isDeep: boolean): Generator<string> {
+    for (const entry of fs.readdirSync(this.at(folder), { withFileTypes: true })) {
+      const path = paths.posix.join(folder, entry.name);
+      if (entry.isDirectory() && (isDeep || this.folders.has(path))) {
+        yield* this.changes(path, isDeep);
+      } else if (!this.stamps.has(path) || this.stamps.get(path) !== this.stampOf(path)) yield path;
+    }
+  }
+
+  private at(path: string): string {
+    return paths.join(this.path, path);
+  }
+
+  private stampOf(path: string): string {
+    const { ino, size, mode, mtimeMs } = fs.lstatSync(this.at(path));
+    return `${ino} ${size} ${mode} ${mtimeMs}`;
+  }
+}

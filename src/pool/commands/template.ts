@@ -1,0 +1,98 @@
+/** Fills a task's values into the words of a command. No shell sees them. Pure. */
+import { show } from "../../wire/errors.ts";
+
+/** `{name}`, or `{{name}}` for the braces themselves. A shell's `${name}` is left alone. */
+const PLACEHOLDER = /\{\{([^{}]*)\}\}|(?<!\$)\{([^{}]*)\}/g;
+/** Braces around other text than this, as in a script for awk, are not taken for a misspelt column. */
+const NAME = /^[\p{L}_][\p{L}\d_]*$/u;
+const BUILT_IN = ["", "index", "seed"];
+
+export interface TaskValues {
+  input: unknown;
+  index: number;
+  seed: number;
+}
+
+/** The names between single braces in the words. */
+export function placeholdersIn(words: readonly string[]): string[] {
+  return words.flatMap((word) =>
+    [...word.matchAll(PLACEHOLDER)].flatMap(([, , name]) => name ?? [])
+  );
+}
+
+/** Whether the words name a column, and so need a table. */
+export function namesColumn(words: readonly string[]): boolean {
+  return placeholdersIn(words).some((name) => NAME.test(name) && !BUILT_IN.includes(name));
+}
+
+/** Throws if the words name a column that is not among `fields`. */
+export function checkPlaceholders(words: readonly string[], fields: string[]): void {
+  const unknown = placeholdersIn(words).find((name) =>
+    NAME.test(name) && !BUILT_IN.includes(name) && fieldFor(name, fields) === undefined
+  );
+  if (unknown === undefined) return;
+  const known = fields.length > 0
+    ? `its columns are ${fields.slice(0, 20).map(show).join(", ")}`
+    : "it has no columns";
+  throw new TypeError(
+    `The input has no column ${
+      show(unknown)
+    }: ${known}. For the braces themselves, write {{${unknown}}}`,
+  );
+}
+
+function fieldFor(name: string, fields: string[]): string | undefined {
+  return fields.includes(name)
+    ? name
+    : fields.find((field) => field.toLowerCase() === name.toLowerCase());
+}
+
+const textOf = (value: unknown): string =>
+  value === null ? "" : typeof value === "object" ? JSON.stringify(value) : String(value);
+
+/** A positive 31-bit seed, which most programs accept. No two of a job's first 2^31 - 2 tasks share one. */
+export function taskSeed(seed: number, index: number): number {
+  const [prime, root] = [2n ** 31n - 1n, 950_706_376n];
+  // The powers of a primitive root pass through every number below the prime.
+  let [power, base] = [1n, root];
+  for (
+    let rest = (BigInt(seed) * 1_327_217_885n + BigInt(index) + 1n) % (prime - 1n);
+    rest > 0n;
+    rest >>= 1n
+  ) {
+    if (rest & 1n) power = power * base % prime;
+    base = base * base % prime;
+  }
+  return Number(power);
+}
+
+/** With `appends`, a command without placeholders gets the input as its last arguments. */
+export function fillIn(
+  words: readonly string[],
+  { input, index, seed }: TaskValues,
+  appends: boolean,
+): string[] {
+  const isRow = typeof input === "object" && input !== null;
+  const fields = isRow ? Object.keys(input) : [];
+  const cells = (isRow ? Object.values(input) : [input]).map(textOf);
+  const valueOf = (name: string): string | undefined => {
+    const field = fieldFor(name, fields);
+    if (field !== undefined) return cells[fields.indexOf(field)];
+    if (name === "index") return String(index);
+    if (name === "seed") return String(taskSeed(seed, index));
+    if (name === "" && cells.length === 1) return cells[0];
+    if (name === "") {
+      throw new TypeError("The input has several columns, so {} must be a word of its own");
+    }
+    if (NAME.test(name)) throw new TypeError(`The input has no field ${show(name)}`);
+    return undefined;
+  };
+  const isPlain = placeholdersIn(words).every((name) => valueOf(name || "index") === undefined);
+  const filled = words.flatMap((word) =>
+    word === "{}"
+      ? cells
+      : word.replace(PLACEHOLDER, (whole, literal, name) =>
+        literal === undefined ? valueOf(name) ?? whole : `{${literal}}`)
+  );
+  return isPlain && appends ? [...filled, ...cells] : filled;
+}

@@ -1,0 +1,131 @@
+/** Decides which columns of a table hold numbers, and with which decimal mark. Pure. */
+import { show } from "../../wire/errors.ts";
+import { type DecimalMark, spellNumber } from "./numbers.ts";
+
+/** A column without a name and without values is left out. */
+export type ColumnType = DecimalMark | "text" | "left out";
+
+/** A cell that shows something about its column. */
+interface Example {
+  cell: string;
+  line: number;
+}
+
+interface Evidence {
+  numbers: number;
+  texts: number;
+  /** The sum of the numbers, read with a point where they can be. */
+  sum: number;
+  text?: Example;
+  /** Cells that are numbers with only one of the marks, and one that differs with the two. */
+  point?: Example;
+  comma?: Example;
+  either?: Example;
+}
+
+export interface Doubt {
+  line: number;
+  cause: string;
+}
+
+const REMEDY = "Give --decimal point or --decimal comma";
+
+export class ColumnTypes {
+  private readonly columns: Evidence[];
+  private firstLine = 0;
+  private last: { cells: string[]; line: number } | undefined;
+
+  /** `names` has "" for a column without a name. `mark` is the user's choice, if any. */
+  constructor(
+    private readonly names: string[],
+    private readonly separator: string,
+    private readonly mark?: DecimalMark,
+  ) {
+    this.columns = names.map(() => ({ numbers: 0, texts: 0, sum: 0 }));
+  }
+
+  add(cells: string[], line: number): void {
+    this.firstLine ||= line;
+    this.last = { cells, line };
+    this.columns.forEach((column, at) => {
+      const cell = cells[at] ?? "";
+      if (cell === "") return;
+      const point = this.mark === "comma" ? undefined : spellNumber(cell, "point");
+      const needsComma = this.mark !== "point" && (point === undefined || !column.point);
+      const comma = needsComma ? spellNumber(cell, "comma") : undefined;
+      if ((point ?? comma) === undefined) {
+        column.texts++;
+        return void (column.text ??= { cell, line });
+      }
+      column.numbers++;
+      column.sum += Number(point ?? comma);
+      if (point === comma) return;
+      column[point === undefined ? "comma" : comma === undefined ? "point" : "either"] ??= {
+        cell,
+        line,
+      };
+    });
+  }
+
+  /** The types by the rows so far, and what is ambiguous about them. */
+  decide(): { types: ColumnType[]; doubt?: Doubt } {
+    const numeric = this.columns.filter(({ texts }) => texts === 0);
+    const [point, comma] = (["point", "comma"] as const).map((kind) =>
+      numeric.find((column) => column[kind])?.[kind]
+    );
+    // Alone, 1.234 is a thousand only where semicolons suggest a country that writes it so.
+    const unclear = point || comma
+      ? undefined
+      : numeric.map((column) => column.either).find((one) =>
+        one && (this.separator === ";" || one.cell.includes(","))
+      );
+    const mark = this.mark ?? (comma ? "comma" : "point");
+    const types = this.columns.map(({ texts, numbers }, at) =>
+      texts > 0 ? "text" : numbers === 0 && this.names[at] === "" ? "left out" : mark
+    );
+    const cause = point && comma
+      ? `${show(comma.cell)} has a decimal comma, but ${
+        show(point.cell)
+      } in line ${point.line} has a point`
+      : unclear &&
+        `the mark in ${show(unclear.cell)} may be a decimal one, or stand between thousands`;
+    const line = (comma ?? unclear)?.line!;
+    return { types, doubt: cause ? { line, cause: `${cause}. ${REMEDY}` } : this.strayRow() };
+  }
+
+  /** A line for each column that is text because of only a few of its cells. */
+  warnings(): string[] {
+    return this.columns.flatMap(({ numbers, texts, text }, at) =>
+      text && numbers >= texts && !/^0\d+$/.test(text.cell)
+        ? [
+          `the column ${show(this.names[at])} is read as text, since line ${text.line} has ${
+            show(text.cell)
+          }`,
+        ]
+        : []
+    );
+  }
+
+  /** Finds a row of units below the header, or of totals at the end, which must not become a task. */
+  private strayRow(): Doubt | undefined {
+    const mostlyNumeric = this.columns.filter(({ numbers, texts }) => numbers >= 2 && texts <= 1);
+    const isStray = ({ text }: Evidence): boolean => text?.line === this.firstLine;
+    if (mostlyNumeric.length >= 2 && mostlyNumeric.every(isStray)) {
+      const cause = "it has text where all other rows have numbers, like a second header or units";
+      return { line: this.firstLine, cause: `${cause}. Leave one row of names above the values` };
+    }
+    const { cells = [], line = 0 } = this.last ?? {};
+    const isSum = ({ sum, numbers }: Evidence, at: number): boolean =>
+      numbers > 2 &&
+      Math.abs(
+          2 *
+              Number(
+                spellNumber(cells[at] ?? "", "point") ?? spellNumber(cells[at] ?? "", "comma"),
+              ) / sum - 1,
+        ) < 1e-3;
+    if (
+      !cells.some((cell) => /^(grand )?(totals?|sum)\b/i.test(cell)) || !this.columns.some(isSum)
+    ) return undefined;
+    return { line, cause: "it is a row of totals, and not a task. Remove it" };
+  }
+}

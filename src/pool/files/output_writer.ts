@@ -1,0 +1,111 @@
+/**
+ * Writes a job's rows to a file that may hold some of them already. Pure.
+ *
+ * Rows are always rendered from the first task on. As far as the file reaches, they are compared
+ * with it, and only the rest is appended. So a file that a kill has cut off anywhere is completed
+ * with no row lost or repeated, and one that is not this job's is never changed.
+ */
+import { JobFailedError } from "../../wire/errors.ts";
+import type { JobRows, Row, RowSink } from "../results/job_rows.ts";
+import type { RowFormat } from "./row_formats.ts";
+
+export interface OutputTarget {
+  /** How messages name it. */
+  readonly name: string;
+  readonly length: number;
+  read(offset: number, length: number): Uint8Array;
+  append(bytes: Uint8Array): void;
+  /** Replaces all the contents at once, or not at all. */
+  replace(contents: Iterable<Uint8Array>): void;
+  close(): void;
+}
+
+const MAX_HEADER_BYTES = 1024 * 1024;
+const NEWLINE = 10;
+const encoder = new TextEncoder();
+
+export class OutputWriter implements RowSink {
+  /** How many bytes of the file are known to be this job's. */
+  private position = 0;
+
+  /** Throws if the file's start already shows that it is not this job's. */
+  constructor(
+    private readonly target: OutputTarget,
+    private readonly format: RowFormat,
+    private readonly rows: JobRows,
+  ) {
+    this.compare(encoder.encode(format.opening(rows.firstInput())));
+    format.adopt(
+      new TextDecoder().decode(target.read(0, Math.min(target.length, MAX_HEADER_BYTES))),
+    );
+  }
+
+  write(rows: Row[]): void {
+    const { format, target } = this;
+    const misfit = rows.findIndex((row) => !format.fits(row));
+    if (misfit !== 0) this.emit(misfit < 0 ? rows : rows.slice(0, misfit));
+    if (misfit < 0) return;
+    // A row has a new column. An earlier run of this job would have widened the header there too.
+    const hasHeader = format.header() !== "";
+    if (hasHeader && this.position < target.length) throw this.foreign(this.position);
+    for (const row of rows.slice(misfit)) format.fits(row);
+    format.widen();
+    if (!hasHeader) return this.emit(rows);
+    target.replace(this.rendered(rows.at(-1)!.index + 1));
+    this.position = target.length;
+  }
+
+  finish(): void {
+    if (this.position === 0) {
+      this.format.widen();
+      this.emit([]);
+    }
+    if (this.position < this.target.length) throw this.foreign(this.position);
+  }
+
+  /** Empties the file, if it holds nothing but the rows that have been written. */
+  clear(): void {
+    if (this.position === 0) this.emit([]);
+    if (this.position < this.target.length) throw this.foreign(this.position);
+    this.target.replace([]);
+  }
+
+  close(): void {
+    this.target.close();
+  }
+
+  private *rendered(end: number): Generator<Uint8Array> {
+    yield encoder.encode(this.format.header());
+    for (const rows of this.rows.between(0, end)) yield encoder.encode(this.format.render(rows));
+  }
+
+  private emit(rows: Row[]): void {
+    const bytes = encoder.encode(
+      (this.position === 0 ? this.format.header() : "") + this.format.render(rows),
+    );
+    const known = this.compare(bytes);
+    if (known < bytes.length) this.target.append(bytes.subarray(known));
+    this.position += bytes.length;
+  }
+
+  /** Returns how many of the bytes the file has at `position`. Throws if it has others there. */
+  private compare(bytes: Uint8Array): number {
+    const { target, position } = this;
+    const stored = target.read(position, Math.min(bytes.length, target.length - position));
+    const differing = stored.findIndex((byte, at) => byte !== bytes[at]);
+    if (differing >= 0) throw this.foreign(position + differing);
+    return stored.length;
+  }
+
+  private foreign(offset: number): JobFailedError {
+    let line = 1;
+    for (let at = 0; at < offset; at += MAX_HEADER_BYTES) {
+      for (const byte of this.target.read(at, Math.min(MAX_HEADER_BYTES, offset - at))) {
+        if (byte === NEWLINE) line++;
+      }
+    }
+    return new JobFailedError(
+      `${this.target.name} differs from this job's output in line ${line}, and is left as it is. Name another file, or give --overwrite`,
+    );
+  }
+}

@@ -1,0 +1,152 @@
+/** How a task's input and value become a row of an output file. Pure. */
+import { parse } from "csv-parse/sync";
+import { stringify } from "csv-stringify/sync";
+import { toJson } from "../../runtime/storage/json.ts";
+import { JobFailedError } from "../../wire/errors.ts";
+import { MAX_COLUMNS } from "../../wire/limits.ts";
+import type { JobFacts } from "../protocol.ts";
+import type { Row } from "../results/job_rows.ts";
+
+export interface RowFormat {
+  /** How any file of this job starts, whatever its values. */
+  opening(first: Pick<Row, "input"> | undefined): string;
+  /** Takes over the columns of a file that starts with this text, and may be from an earlier run. */
+  adopt(start: string): void;
+  /** Takes note of a row's columns. Returns whether the header has them all. */
+  fits(row: Row): boolean;
+  /** Makes the header that of all the rows so far. */
+  widen(): void;
+  header(): string;
+  render(rows: Row[]): string;
+}
+
+export const JSON_LINES: RowFormat = {
+  opening: (first) => first ? toJson({ index: 0, input: first.input }).slice(0, -1) : "",
+  adopt() {},
+  fits: () => true,
+  widen() {},
+  header: () => "",
+  render: (rows) =>
+    rows.map(({ index, input, value, error }) =>
+      `${toJson(error === undefined ? { index, input, value } : { index, input, error })}\n`
+    ).join(""),
+};
+
+const FORMULA = /^(\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r])/;
+const NUMBER = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i;
+
+/** A spreadsheet shows text that starts with an apostrophe as text, and never evaluates it. */
+const escaped = (text: string): string =>
+  FORMULA.test(text) && !NUMBER.test(text) ? `'${text}` : text;
+
+function cellOf(value: unknown): string {
+  if (typeof value === "string") return escaped(value);
+  if (value === undefined || value === null) return "";
+  if (typeof value !== "object") return String(value);
+  if (value instanceof Date) return value.toJSON() ?? "";
+  return toJson(
+    ArrayBuffer.isView(value) && Symbol.iterator in value ? [...value as Float64Array] : value,
+  );
+}
+
+/** An object's fields as cells by their columns. Any other value has the one column `name`. */
+function cellsOf(value: unknown, name: string): [column: string, cell: string][] {
+  if (value === undefined) return [];
+  const isRecord = value !== null && Object.getPrototypeOf(value) === Object.prototype;
+  return Object.entries(isRecord ? value : { [name]: value }).map((
+    [key, field],
+  ) => [escaped(key), cellOf(field)]);
+}
+
+/**
+ * A table has the input's columns, then the value's, then one for errors if failed tasks are
+ * skipped. A value's field that differs from the input's of the same name becomes `result.NAME`.
+ */
+export class Table implements RowFormat {
+  private readonly inputColumns: Set<string>;
+  private readonly valueColumns = new Set<string>();
+  /** The place of each column in the header. */
+  private places = new Map<string, number>();
+
+  constructor(
+    private readonly delimiter: string,
+    private readonly facts: Pick<JobFacts, "columns" | "skipsFailures">,
+  ) {
+    this.inputColumns = new Set(facts.columns?.map(escaped));
+  }
+
+  opening(first: Pick<Row, "input"> | undefined): string {
+    const own = cellsOf(first?.input, "input").map(([column]) => column);
+    return this.lines([[...new Set([...this.inputColumns, ...own])]]).slice(0, -1);
+  }
+
+  adopt(start: string): void {
+    try {
+      const [names = []] = parse(start.slice(0, start.lastIndexOf("\n") + 1), {
+        delimiter: this.delimiter,
+        to: 1,
+      });
+      this.setHeader(names);
+    } catch {
+      // The file is not a table. That shows when its bytes are compared with the first row's.
+    }
+  }
+
+  fits({ input, value }: Row): boolean {
+    const before = this.inputColumns.size + this.valueColumns.size;
+    const inputCells = new Map(cellsOf(input, "input"));
+    for (const column of inputCells.keys()) this.inputColumns.add(column);
+    for (const [column, cell] of cellsOf(value, "value")) {
+      if (!inputCells.has(column)) this.valueColumns.add(column);
+      else if (inputCells.get(column) !== cell) this.valueColumns.add(`result.${column}`);
+    }
+    const count = this.inputColumns.size + this.valueColumns.size;
+    if (count > MAX_COLUMNS) {
+      throw new JobFailedError(
+        `The output would have more than ${MAX_COLUMNS} columns. Write it as .jsonl`,
+      );
+    }
+    return (count === before && this.places.size > 0) ||
+      this.columns().every((column) => this.places.has(column));
+  }
+
+  widen(): void {
+    this.setHeader(this.columns());
+  }
+
+  header(): string {
+    return this.places.size === 0 ? "" : this.lines([[...this.places.keys()]]);
+  }
+
+  render(rows: Row[]): string {
+    const { places } = this;
+    const errorPlace = places.get("task_error") ?? places.get("error")!;
+    return this.lines(rows.map(({ input, value, error }) => {
+      const cells = new Array<string>(places.size).fill("");
+      for (const [column, cell] of cellsOf(input, "input")) cells[places.get(column)!] = cell;
+      for (const [column, cell] of cellsOf(value, "value")) {
+        cells[places.get(`result.${column}`) ?? places.get(column)!] = cell;
+      }
+      if (error !== undefined) cells[errorPlace] = escaped(error);
+      return cells;
+    }));
+  }
+
+  private columns(): string[] {
+    const own = new Set([...this.inputColumns, ...this.valueColumns]);
+    return [...own, ...this.facts.skipsFailures ? [own.has("error") ? "task_error" : "error"] : []];
+  }
+
+  private setHeader(columns: string[]): void {
+    this.places = new Map(columns.map((column, at) => [column, at]));
+  }
+
+  /** Cells with another separator are quoted too, since a spreadsheet may split at any of them. */
+  private lines(rows: string[][]): string {
+    return stringify(rows, {
+      delimiter: this.delimiter,
+      record_delimiter: "\n",
+      quoted_match: /[,;\t\r]/,
+    });
+  }
+}

@@ -1,0 +1,69 @@
+/** A job's results in the order of its tasks, each beside its input. Pure. */
+import { unpack, valueOf } from "../../collectives/bundle.ts";
+import type { Storage } from "../../runtime/storage/storage.ts";
+import { countOf, type PagedExtent, partsFrom } from "../blobs/pages.ts";
+import { type CommandResult, valueOfCommand } from "../commands/command_result.ts";
+import { type JobSpec, THREW } from "../protocol.ts";
+import type { ResultLog } from "./result_log.ts";
+
+export interface Row {
+  index: number;
+  input: unknown;
+  value?: unknown;
+  /** Why the task was skipped, without the stack, whose paths depend on the host that ran it. */
+  error?: string;
+  /** If the task was a command, all that it gave. */
+  command?: CommandResult;
+}
+
+/** Something that takes every row once, in order. */
+export interface RowSink {
+  write(rows: Row[]): void | Promise<void>;
+  /** The job is done, and all its rows have been written. */
+  finish?(): void;
+  close?(): void;
+}
+
+const ROWS_AT_ONCE = 1024;
+
+export const withoutStack = (message: string): string => message.replace(/\n\s+at .*/g, "");
+
+export class JobRows {
+  /** `logUpTo` gives a log that holds at least this many tasks. */
+  constructor(
+    private readonly spec: Pick<JobSpec, "command">,
+    private readonly storage: Storage,
+    private readonly inputs: PagedExtent | undefined,
+    private readonly logUpTo: (length: number) => ResultLog,
+  ) {}
+
+  firstInput(): { input: unknown } | undefined {
+    if (this.inputs === undefined) return { input: 0 };
+    const [first] = countOf(this.inputs) > 0 ? partsFrom(this.storage, this.inputs, 0) : [];
+    return first && { input: valueOf(first) };
+  }
+
+  /** A few rows at a time, so that memory does not grow with the job. */
+  *between(start: number, end: number): Generator<Row[]> {
+    const inputs = this.inputs && partsFrom(this.storage, this.inputs, start);
+    for (const segment of start < end ? this.logUpTo(end).from(start) : []) {
+      const parts = unpack(segment.bundle).slice(0, end - segment.start);
+      for (let first = 0; first < parts.length; first += ROWS_AT_ONCE) {
+        yield parts.slice(first, first + ROWS_AT_ONCE).map((part, at) => {
+          const index = segment.start + first + at;
+          const input = inputs ? valueOf(inputs.next().value) : index;
+          const value = valueOf(part);
+          if (part.to === THREW) return { index, input, error: withoutStack(value as string) };
+          if (this.spec.command === undefined) return { index, input, value };
+          return {
+            index,
+            input,
+            value: valueOfCommand(value as CommandResult),
+            command: value as CommandResult,
+          };
+        });
+      }
+      if (segment.start + segment.count >= end) return;
+    }
+  }
+}

@@ -1,0 +1,215 @@
+/** On the starter: completes what the planner found with the user's files and the journal. */
+import { skipParts, unpack } from "../../collectives/bundle.ts";
+import { TemporaryFile } from "../../runtime/storage/file_storage.ts";
+import { sha256, sha256Of } from "../../runtime/storage/sha256.ts";
+import { type Extent, readExtent } from "../../runtime/storage/storage.ts";
+import { toBytes } from "../../wire/codec.ts";
+import { JobFailedError, messageOf } from "../../wire/errors.ts";
+import { BlobWriter } from "../blobs/blob_writer.ts";
+import type { HostFiles } from "../blobs/host_files.ts";
+import { chunksOf } from "../blobs/job_blobs.ts";
+import { countOf, pageOf, readPage } from "../blobs/pages.ts";
+import { checkPlaceholders } from "../commands/template.ts";
+import type { BlobExtents, JobFacts, Manifest, Planned, Snapshot } from "../protocol.ts";
+import { JobRows } from "../results/job_rows.ts";
+import { ResultLog } from "../results/result_log.ts";
+import { type Identity, Journal } from "./journal.ts";
+import { counted } from "./progress_display.ts";
+import { checkIdentity, countRetryable, restore, rewound } from "./resume.ts";
+import type { Starter, SupervisorSettings } from "./settings.ts";
+
+const PIECE_BYTES = 1024 * 1024;
+
+/** Commands have no module for a planner to evaluate. */
+export function planOfCommands({ spec, tasks = 0 }: Starter): Planned & { type: "planned" } {
+  const skipsFailures = spec.command!.onError === "skip";
+  const facts = {
+    total: tasks,
+    isCollected: true,
+    isLogged: true,
+    isStreamed: true,
+    skipsFailures,
+  };
+  return { type: "planned", facts: { ...facts, math: "any", fingerprint: "" }, blobs: {} };
+}
+
+export class JobPlan {
+  journal: Journal | undefined;
+  /** What the journal has. Its results are in the first node's log. */
+  snapshot: Snapshot | undefined;
+  private readonly starter: Starter;
+  private readonly facts: JobFacts;
+  private readonly blobs: BlobExtents;
+  private readonly writer: BlobWriter;
+
+  constructor(
+    { facts, blobs }: Planned & { type: "planned" },
+    private readonly settings: SupervisorSettings,
+    private readonly files: HostFiles,
+    private readonly say: (line: string) => void,
+  ) {
+    const { starter, outputFile, onResult } = settings;
+    const isStreamed = (outputFile ?? onResult ?? starter!.spec.command) !== undefined;
+    [this.starter, this.blobs] = [starter!, { ...blobs }];
+    this.facts = { ...facts, isStreamed, isLogged: facts.isLogged || isStreamed };
+    const piece = new Uint8Array(PIECE_BYTES);
+    const end = Math.max(0, ...Object.values(blobs).map(({ offset, length }) => offset + length));
+    this.writer = new BlobWriter(
+      piece,
+      ({ offset, length }) => files.blobs.write(offset, piece.subarray(0, length)),
+      end,
+    );
+  }
+
+  /** `source` is the hash of the job's files, if there is a journal. */
+  async complete(
+    code: Uint8Array | undefined,
+    source: string,
+    signal: AbortSignal,
+  ): Promise<Manifest> {
+    const { facts, blobs, starter: { spec, timeoutMs, ships, files } } = this;
+    if (code !== undefined) blobs.code = this.writer.blob("code", code);
+    if (files?.length) blobs.data = this.writer.blob("files", toBytes(files));
+    await this.readInput(signal);
+    const { args, seed } = spec;
+    const identity = { source, args, seed, total: facts.total, fingerprint: facts.fingerprint };
+    if (this.settings.journal !== undefined) {
+      // The files of a command are its code.
+      const { collect, parsesJson } = spec.command ?? {};
+      if (spec.command) {
+        identity.source = sha256(JSON.stringify([collect, parsesJson, this.hashOf(blobs.data)]));
+      }
+      await this.openJournal(this.settings.journal, {
+        ...identity,
+        inputs: this.inputsHash(blobs.inputs),
+      });
+    }
+    const listed: Manifest["blobs"] = Object.fromEntries(
+      Object.entries(blobs).map(([name, blob]) => [
+        name,
+        // Only other hosts check chunks, and hashing a large blob takes time.
+        { ...blob, hashes: ships ? Array.from(this.chunks(blob), (bytes) => sha256(bytes)) : [] },
+      ]),
+    );
+    // An open pool gets a random id, since two pools of one module have different tasks and must
+    // not merge.
+    const id = spec.isOpen || !ships
+      ? crypto.randomUUID()
+      : sha256(JSON.stringify([identity, listed, facts.isLogged, spec.command]));
+    return { id, spec, facts, blobs: listed, timeoutMs };
+  }
+
+  private async readInput(signal: AbortSignal): Promise<void> {
+    const { input, spec } = this.starter;
+    let fields: string[] = [];
+    if (input !== undefined) {
+      const { readInput } = await import("../files/read_input.ts");
+      const inputs = await readInput(input, this.writer, this.say, signal);
+      [this.blobs.inputs, fields] = [inputs.blob, inputs.fields];
+      Object.assign(this.facts, { total: countOf(inputs.blob), columns: inputs.columns });
+      if (this.facts.total === 0) {
+        return this.say("warning: the input has no rows, so there are no tasks");
+      }
+    }
+    try {
+      if (spec.command) checkPlaceholders(spec.args, fields);
+    } catch (error) {
+      throw new JobFailedError(messageOf(error), 2);
+    }
+  }
+
+  private async openJournal(folder: string, identity: Identity): Promise<void> {
+    const { facts, settings: { acceptChanges = false, retryFailed }, files } = this;
+    const journal = this.journal = new Journal(folder, {
+      identity,
+      isCollected: facts.isCollected,
+    });
+    if (journal.stored === undefined) return journal.tidy();
+    const change = checkIdentity(
+      journal,
+      identity,
+      (count) => this.inputsHash(this.firstInputs(count)),
+      acceptChanges,
+    );
+    // A journal that has all the values so far keeps having them, for a later run with an output.
+    facts.isLogged ||= journal.stored.results !== undefined;
+    const scratch = TemporaryFile.open();
+    try {
+      const earlier = new ResultLog(scratch);
+      let snapshot = restore(
+        journal,
+        facts,
+        retryFailed ? earlier : files.logs[0],
+        change !== undefined,
+      );
+      const failed = retryFailed && snapshot ? countRetryable(journal, snapshot, facts) : 0;
+      journal.tidy();
+      if (change !== undefined) this.say(`keeping the results of a run with ${change}`);
+      if (snapshot !== undefined && snapshot.done > 0) {
+        const again = failed > 0 ? `; retrying the ${counted(failed, "task")} that failed` : "";
+        this.say(`resuming from the journal, with ${counted(snapshot.done, "task")} done${again}`);
+      }
+      if (failed > 0) await this.clearOutput(earlier, snapshot!.folded);
+      else for (const segment of earlier.from(0)) files.logs[0].append(segment);
+      journal.restoreEarlier(earlier);
+      if (failed > 0) await journal.startOver(snapshot = rewound(snapshot!), earlier);
+      if (failed > 0 || journal.stored.earlier) this.writeEarlier(earlier);
+      this.snapshot = snapshot;
+    } finally {
+      scratch.close();
+    }
+  }
+
+  /** Retried tasks change their rows, so the output starts afresh, once it is known to be this job's. */
+  private async clearOutput(log: ResultLog, length: number): Promise<void> {
+    const { outputFile, overwrite = false } = this.settings;
+    if (outputFile === undefined) return;
+    const rows = new JobRows(this.starter.spec, this.files.blobs, this.blobs.inputs, () => log);
+    const writer = (await import("../files/output_file.ts")).openOutput(
+      outputFile,
+      overwrite,
+      this.facts,
+      rows,
+    );
+    try {
+      for (const some of rows.between(0, length)) writer.write(some);
+      writer.clear();
+    } finally {
+      writer.close();
+    }
+  }
+
+  private writeEarlier(log: ResultLog): void {
+    this.writer.beginParts("earlier results");
+    for (const { bundle } of log.from(0)) {
+      for (const part of unpack(bundle)) this.writer.addPart(part);
+    }
+    this.blobs.earlier = this.writer.endParts();
+  }
+
+  /** Where the inputs of the first `count` tasks lie. */
+  private firstInputs(count: number): Extent | undefined {
+    const { inputs } = this.blobs;
+    if (inputs === undefined) return undefined;
+    const page = pageOf(inputs.pages, count);
+    const within = skipParts(
+      readPage(this.files.blobs, inputs, page),
+      0,
+      count - inputs.pages.starts[page],
+    );
+    return { offset: inputs.offset, length: inputs.pages.offsets[page] + within };
+  }
+
+  private inputsHash(inputs: Extent | undefined): string {
+    const { data, wasm } = this.starter.spec.command ? {} as BlobExtents : this.blobs;
+    return sha256([inputs, data, wasm].map((blob) => this.hashOf(blob)).join());
+  }
+
+  private hashOf(blob: Extent | undefined): string | undefined {
+    return blob && sha256Of(this.chunks(blob));
+  }
+
+  private *chunks(blob: Extent): Generator<Uint8Array> {
+    for (const chunk of chunksOf(blob)) yield readExtent(this.files.blobs, chunk);
+  }
+}
