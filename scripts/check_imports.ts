@@ -35,6 +35,8 @@ export const PURE = [
   "src/program/supervisor/process_manager.ts",
   "src/program/supervisor/restart_policy.ts",
   "src/pool/blobs/blob_search.ts",
+  "src/pool/checkpoints/",
+  "src/pool/files/output_writer.ts",
   "src/pool/master/",
   "src/pool/node/join_rule.ts",
   "src/pool/node/leader_state.ts",

@@ -3,7 +3,7 @@ import { onClosedOutput } from "../../runtime/process/stdio.ts";
 import { Supervisor } from "../../program/supervisor/supervisor.ts";
 import type { Partitions } from "../../wire/messages.ts";
 import { type HostFlags, programHosts } from "../hosts.ts";
-import { toJson } from "../json.ts";
+import { toJson } from "../../runtime/storage/json.ts";
 import { complain, onSignals, print } from "../terminal.ts";
 
 export interface RunFlags extends HostFlags {

@@ -22,7 +22,7 @@ export interface AtomicOptions {
 
 const WRITE_BYTES = 4 * 2 ** 20;
 
-type Contents = readonly (Uint8Array | string)[];
+type Contents = Iterable<Uint8Array | string>;
 
 /**
  * The steps that the blocking and the asynchronous function below share. Yields each descriptor
