@@ -6,7 +6,7 @@
  */
 import "./src/wire/engine.ts";
 
-export { launch } from "./src/program/launch.ts";
+export { launch } from "./src/library/launch.ts";
 export type { LaunchOptions, NodeOptions } from "./src/program/launch_options.ts";
 export type { Context, Program } from "./src/program/rank/rank.ts";
 export type { Outcome } from "./src/program/supervisor/outcome_tracker.ts";
@@ -58,8 +58,8 @@ export type { BlockFault, FailedOperation, Report } from "./src/recovery/try_blo
 
 export { defineJob } from "./src/pool/job.ts";
 export type { Job, TaskContext } from "./src/pool/job.ts";
-export { runJob } from "./src/pool/run_job.ts";
-export { openPool } from "./src/pool/open_pool.ts";
+export { runJob } from "./src/library/run_job.ts";
+export { openPool } from "./src/library/open_pool.ts";
 export type {
   MembershipEvent,
   OpenPoolOptions,

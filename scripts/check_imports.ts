@@ -15,7 +15,7 @@ const LAYERS = [
   ["runtime"],
   ["program", "pool"],
   ["recovery", "sim", "cluster"],
-  ["dashboard"],
+  ["dashboard", "library"],
   ["cli"],
 ];
 

@@ -21,6 +21,7 @@ export const EXAMPLES = {
     ["pool job.ts", "on every core of this host"],
     ["pool --listen 10.0.0.5 --invite-file job.invite job.ts", "let other hosts join"],
     ["pool --host a,b:4 job.ts", "over ssh: every core of a, and four of b"],
+    ["pool --cluster submit.key --detach job.ts", "leave it to a cluster, and print its id"],
     ["pool --journal state --dashboard job.ts", "resumable, with a live page"],
     ["pool --input runs.csv --output results.csv job.ts", "a task for each row"],
   ],
@@ -39,7 +40,26 @@ export const EXAMPLES = {
     ["join --invite-file job.invite", "lend every core"],
     ["join --invite-file job.invite --workers 2 --allow-read=/data", "lend two, and a folder"],
   ],
+  cluster: [
+    ["cluster start --listen 10.0.0.5:4001", "write join.invite and submit.key, and stay"],
+    ["cluster stop --cluster submit.key", "end every host"],
+  ],
+  start: [
+    ["cluster start --listen 10.0.0.5:4001", "write join.invite and submit.key, and stay"],
+    [
+      "cluster start --listen 10.0.0.5:4001 --journal state",
+      "with a queue that outlives all hosts",
+    ],
+  ],
+  stop: [["cluster stop --cluster submit.key", "end every host"]],
+  jobs: [["jobs --cluster submit.key", "those that wait, run or have lately ended"]],
+  attach: [
+    ["attach --cluster submit.key k3f9a2xq-1", "progress, and then the result"],
+    ["attach --cluster submit.key --output out.csv k3f9a2xq-1", "with a row for each task"],
+  ],
+  cancel: [["cancel --cluster submit.key k3f9a2xq-1", "end it on every host"]],
   status: [
+    ["status --cluster submit.key", "a cluster's jobs and hosts"],
     ["status --invite-file job.invite", "progress, hosts, and what is awaited"],
     ["status --invite-file job.invite --json", "the same, for a script"],
   ],

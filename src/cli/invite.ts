@@ -15,3 +15,10 @@ export function inviteFrom(words: string[], file: string | undefined): Invite {
   if (text !== undefined) return parseInvite(text);
   throw new TypeError("Give an invite: as an argument, with --invite-file, or in SKEIN_INVITE");
 }
+
+/** The cluster's key file or invite file, from the flag or the environment. */
+export function clusterFile(flag: string | undefined): string {
+  const file = flag ?? (process.env.SKEIN_CLUSTER || undefined);
+  if (file !== undefined) return file;
+  throw new TypeError("Name the cluster's file: with --cluster, or in SKEIN_CLUSTER");
+}

@@ -32,7 +32,8 @@ let prepare: Prepare | undefined;
 // "=", whereas the parser would take the next word for a value.
 const argv = process.argv.slice(2);
 const GRANT = /^--allow-(all|(read|write|net|env|sys|run|ffi|import)(=.+)?)$/;
-const grants = argv[0] === "join" ? argv.filter((word) => GRANT.test(word)) : [];
+const lends = argv[0] === "join" || (argv[0] === "cluster" && argv[1] === "start");
+const grants = lends ? argv.filter((word) => GRANT.test(word)) : [];
 
 const skein = new Command("skein")
   .description("Fault-tolerant MPI for TypeScript")
@@ -81,6 +82,9 @@ const option = {
     new Option("--grace <time>", "time to save and leave after SIGTERM (default: 1.5s)").argParser(
       duration,
     ),
+  cluster: () => new Option("--cluster <file>", "run on the cluster that has this key file"),
+  detach: () =>
+    new Option("--detach", "print the job's id and end, once the cluster holds the job"),
   json: () => new Option("--json", "end by printing the outcome as one line of JSON"),
 };
 
@@ -88,8 +92,9 @@ function command(
   name: keyof typeof EXAMPLES,
   description: string,
   options: (keyof typeof option)[],
+  parent: Command = skein,
 ): Command {
-  const added = skein.command(name).description(description)
+  const added = parent.command(name).description(description)
     .addHelpText("after", examplesText(EXAMPLES[name]));
   for (const key of options) added.addOption(option[key]());
   return added;
@@ -114,6 +119,8 @@ addHostOptions(command("run", "run a program on several ranks", [
   "partitions",
   "chaos",
   "grace",
+  "cluster",
+  "detach",
   "json",
 ]))
   .option("--resume", "go on from the checkpoint that a killed or stopped run has left")
@@ -127,7 +134,10 @@ addHostOptions(command("run", "run a program on several ranks", [
   .argument("[args...]", "given to the program")
   .passThroughOptions()
   .action((program, args, flags) => {
-    prepare = async () => (await import("./commands/run.ts")).prepareRun(program, args, flags);
+    prepare = async () =>
+      flags.cluster !== undefined || flags.detach
+        ? (await import("./commands/submit.ts")).prepareSubmitProgram(program, args, flags)
+        : (await import("./commands/run.ts")).prepareRun(program, args, flags);
   });
 
 /** Defines `pool`, `map` or `join`, with the flags that all have and then `options`. */
@@ -160,7 +170,7 @@ function member(
 
 /** Defines `pool` or `map`, with the flags that both have. */
 function starter(name: "pool" | "map", description: string): Command {
-  return addHostOptions(member(name, description, ["timeout", "chaos"]))
+  return addHostOptions(member(name, description, ["timeout", "chaos", "cluster", "detach"]))
     .option(
       "--input <file>",
       "a CSV, TSV, JSON or JSON Lines file with a task in each row; - is standard input",
@@ -209,7 +219,10 @@ starter("pool", "run a job of independent tasks")
   .argument("[args...]", "given to the job")
   .passThroughOptions()
   .action((job, args, flags) => {
-    prepare = () => preparePool(job, args, flags);
+    prepare = async () =>
+      flags.cluster !== undefined || flags.detach
+        ? (await import("./commands/submit.ts")).prepareSubmitJob(job, args, flags)
+        : preparePool(job, args, flags);
   });
 
 starter("map", "run a command for each row or line of the input")
@@ -248,38 +261,112 @@ starter("map", "run a command for each row or line of the input")
 const INVITE = ["[invite...]", "the job's invite (default: $SKEIN_INVITE)"] as const;
 const INVITE_FILE = ["--invite-file <file>", "read the invite from a file"] as const;
 
-member("join", "lend this host to a running job", ["grace"])
-  .option(...INVITE_FILE)
-  .option("--write-invite <file>", "keep a current invite here, for further hosts")
-  .optionsGroup(
-    "The job's code has no permissions. Grant them as in Deno, as in --allow-read=/data:",
-  )
-  .option("--allow-read", "read files")
-  .option("--allow-write", "write files")
-  .option("--allow-net", "use the network")
-  .option("--allow-env", "see the environment")
-  .option("--allow-sys", "ask about the system")
-  .option("--allow-run", "start processes")
-  .option("--allow-ffi", "load native libraries")
-  .option("--allow-import", "import from the network")
-  .option("--allow-all", "all of these; under Node.js, which has no sandbox, it is required")
+/** Adds the flags with which a host's owner says what it may be used for. */
+function lender(command: Command): Command {
+  return command
+    .option("--journal <folder>", "in a cluster: keep its jobs here, and bring them back from it")
+    .option("--browser", "in a cluster: let browser tabs join, from a link")
+    .option("--browser-port <port>", "the port of that link (default: any)", port)
+    .optionsGroup(
+      "The job's code has no permissions. Grant them as in Deno, as in --allow-read=/data:",
+    )
+    .option("--allow-read", "read files")
+    .option("--allow-write", "write files")
+    .option("--allow-net", "use the network")
+    .option("--allow-env", "see the environment")
+    .option("--allow-sys", "ask about the system")
+    .option("--allow-run", "start processes")
+    .option("--allow-ffi", "load native libraries")
+    .option("--allow-import", "import from the network")
+    .option("--allow-all", "all of these; under Node.js, which has no sandbox, it is required");
+}
+
+lender(
+  member("join", "lend this host to a running job, or to a cluster", [])
+    .option(...INVITE_FILE)
+    .option("--write-invite <file>", "keep a current invite here, for further hosts"),
+)
   .argument(...INVITE)
   .action((words, flags) => {
     prepare = async () => {
       const invite = (await import("./invite.ts")).inviteFrom(words, flags.inviteFile);
       (await import("../runtime/sandbox/sandbox_process.ts")).checkSandbox(grants);
+      if (invite.kind === "cluster") {
+        return (await import("./commands/cluster.ts")).prepareJoinCluster(invite, flags, grants);
+      }
+      if (flags.journal ?? flags.browser ?? flags.browserPort) {
+        throw new TypeError(
+          "On join, --journal and --browser are for a cluster, and that invite is to one job",
+        );
+      }
       return invite.kind === "program"
         ? (await import("./commands/agent.ts")).prepareJoinProgram(invite, flags, grants)
         : prepareJoin(invite, flags, grants);
     };
   });
 
+const CLUSTER = ["--cluster <file>", "its key file (default: $SKEIN_CLUSTER)"] as const;
+const WATCHED = [
+  "--cluster <file>",
+  "its key file or invite file (default: $SKEIN_CLUSTER)",
+] as const;
+
+const cluster = command(
+  "cluster",
+  "start or stop a cluster: hosts that stay while jobs come and go",
+  [],
+);
+
+lender(
+  command("start", "start a cluster, or bring one back, and lend this host to it", [
+    "workers",
+    "listen",
+    "announce",
+    "relay",
+  ], cluster)
+    .option("--invite-file <file>", "for hosts that work and watch; made if missing", "join.invite")
+    .option("--key-file <file>", "for those who run jobs; made if missing", "submit.key")
+    .option("--name <name>", "what to call this host (default: its host name)")
+    .option("--zone <name>", "shown beside the name")
+    .option("--grace <time>", "how long jobs have to save their work after SIGTERM", duration)
+    .option("--dashboard", "serve a live page about the cluster, on loopback")
+    .option("--dashboard-port <port>", "its port (default: any)", port),
+).action((flags) => {
+  prepare = async () => (await import("./commands/cluster.ts")).prepareStart(flags, grants);
+});
+
+command("stop", "end every host of a cluster", [], cluster).option(...CLUSTER).action((flags) => {
+  prepare = async () => (await import("./commands/jobs.ts")).prepareStop(flags);
+});
+
+command("jobs", "list a cluster's jobs", ["json"]).option(...WATCHED).action((flags) => {
+  prepare = async () => (await import("./commands/jobs.ts")).prepareJobs(flags);
+});
+
+command("attach", "follow a cluster's job, and print its result", ["json"])
+  .option(...WATCHED)
+  .option("--output <file>", "write a row for each task to this .csv, .tsv or .jsonl file")
+  .option("--overwrite", "replace output that is not this job's")
+  .option("--collect-into <folder>", "where the files of a map go (default: results)")
+  .argument("<id>", "as --detach or jobs printed it")
+  .action((id, flags) => {
+    prepare = async () => (await import("./commands/submit.ts")).prepareAttach(id, flags);
+  });
+
+command("cancel", "end a cluster's job", []).option(...CLUSTER)
+  .argument("<id>", "as --detach or jobs printed it")
+  .action((id, flags) => {
+    prepare = async () => (await import("./commands/jobs.ts")).prepareCancel(id, flags);
+  });
+
 skein.command("agent", { hidden: true }).action(() => {
   prepare = async () => (await import("./commands/agent.ts")).serveOnStdio;
 });
 
-command("status", "show how a running job is getting on", ["json"])
+command("status", "show how a running job or a cluster is getting on", ["json"])
   .option(...INVITE_FILE)
+  .option(...WATCHED)
+  .option("--job <id>", "in a cluster: show this job")
   .option("--print-invite", "print a current invite instead")
   .argument(...INVITE)
   .action((invite, flags) => {

@@ -92,10 +92,23 @@ function show({ status, history, convergence }: DashboardData): void {
   );
 }
 
+function showClusterJob({ title, note, text }: NonNullable<DashboardData["job"]>): void {
+  document.title = `${title} · Skein`;
+  setText("job", title);
+  byId("back").hidden = false;
+  byId("note-section").hidden = note === "";
+  setText("note", note);
+  // Replacing the text would undo what the reader has selected.
+  if (byId("text").textContent !== text) setText("text", text);
+}
+
 async function poll(): Promise<void> {
   try {
-    show(await (await fetch(`/status${location.search}`)).json());
-    setText("state", "running");
+    const data: DashboardData = await (await fetch(`/status${location.search}`)).json();
+    document.body.classList.toggle("no-pool", data.job !== undefined && data.status === undefined);
+    show(data);
+    setText("state", data.job?.state ?? "running");
+    if (data.job !== undefined) showClusterJob(data.job);
   } catch {
     setText("state", "ended, or this host has left");
   }

@@ -1,4 +1,4 @@
-/** The two web servers of a pool's supervisor: the dashboard's, and the one that tabs join from. */
+/** The two web servers of a host: the dashboard's, and the one that tabs join from. */
 import { randomBytes, timingSafeEqual } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
@@ -20,7 +20,7 @@ import {
   splitMultiaddr,
   withPort,
 } from "../transport/address.ts";
-import { formatInvite } from "../transport/invite.ts";
+import { formatInvite, type Invite } from "../transport/invite.ts";
 import { JobFailedError, messageOf } from "../wire/errors.ts";
 
 /** What the dashboard polls. JSON has no Infinity, so an unbounded total is null. */
@@ -30,6 +30,8 @@ export interface DashboardData {
   history: [number, number][];
   /** The first estimate of the total, as it has been. */
   convergence: Estimate[];
+  /** For a cluster's job. `text` is a program's output or a result, and `note` says what it is. */
+  job?: { title: string; state: string; note: string; text: string };
 }
 
 const HISTORY_POINTS = 900;
@@ -84,26 +86,34 @@ function noteEstimate(kept: Estimate[], { estimates: [estimate] = [] }: Progress
   if (estimate.count > 1.01 * (kept.at(-1)?.count ?? 0)) kept.push(estimate);
 }
 
-/** Returns the page's URL, which holds its token. */
-export async function serveDashboard(supervisor: PoolSupervisor, port = 0): Promise<string> {
-  const token = randomBytes(16).toString("hex");
-  const [script] = await standalones("dashboard_page");
-  const style = asset("chart.css") +
-    asset("style.css");
-  const data: DashboardData = { status: undefined, history: [], convergence: [] };
-  let last: { atMs: number; done: number } | undefined;
-  supervisor.listeners.add((message) => {
-    if (message.type === "progress") noteEstimate(data.convergence, message.progress);
-    if (message.type !== "status") return;
-    noteEstimate(data.convergence, message.status);
-    const [atMs, { done }] = [Date.now(), data.status = message.status];
+/** Gathers what a job's page shows, from the statuses of its pool. */
+export class JobHistory {
+  readonly data: DashboardData = { status: undefined, history: [], convergence: [] };
+  private last: { atMs: number; done: number } | undefined;
+
+  add(status: PoolStatus): void {
+    const { data, last } = this;
+    noteEstimate(data.convergence, status);
+    const [atMs, { done }] = [Date.now(), data.status = status];
     if (last !== undefined && atMs - last.atMs < 900) return;
     if (last !== undefined) {
       data.history.push([atMs / 1000, Math.max(0, 1000 * (done - last.done) / (atMs - last.atMs))]);
     }
     if (data.history.length > HISTORY_POINTS) data.history.shift();
-    last = { atMs, done };
-  });
+    this.last = { atMs, done };
+  }
+}
+
+/** What a dashboard shows for the parameters of a URL: which page, and what that polls. */
+type Pages = (
+  query: URLSearchParams,
+) => { page: "dashboard" | "cluster"; data(): unknown } | undefined;
+
+/** Returns the URL of the first page, which holds the token. */
+export async function servePages(pages: Pages, port = 0): Promise<string> {
+  const token = randomBytes(16).toString("hex");
+  const [dashboard, cluster] = await standalones("dashboard_page", "cluster_page");
+  const style = asset("chart.css") + asset("style.css");
   const encoder = new TextEncoder();
   const actual = await listen("the dashboard", "127.0.0.1", port, ({ pathname, searchParams }) => {
     const given = encoder.encode(searchParams.get("token") ?? "");
@@ -114,26 +124,42 @@ export async function serveDashboard(supervisor: PoolSupervisor, port = 0): Prom
         type: "text/plain",
       };
     }
-    if (pathname === "/status") return respond(JSON.stringify(data), "application/json");
-    if (pathname === "/page.js") return respond(script, "text/javascript");
+    if (pathname === "/page.js") return respond(dashboard, "text/javascript");
+    if (pathname === "/cluster.js") return respond(cluster, "text/javascript");
     if (pathname === "/style.css") return respond(style, "text/css");
+    const found = pages(searchParams);
+    if (found === undefined) return undefined;
+    if (pathname === "/status") return respond(JSON.stringify(found.data()), "application/json");
     if (pathname !== "/") return undefined;
     const policy = "script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:";
-    return respond(asset("dashboard.html").replaceAll("TOKEN", token), "text/html", policy);
+    return respond(asset(`${found.page}.html`).replaceAll("TOKEN", token), "text/html", policy);
   });
   return `http://127.0.0.1:${actual}/?token=${token}`;
 }
 
-/** The page holds no secret. That is in the link's fragment, which a browser never sends. */
-export async function serveTabs(
-  supervisor: PoolSupervisor,
-  { listenConfig, inviteFile }: SupervisorSettings,
+export function serveDashboard(supervisor: PoolSupervisor, port?: number): Promise<string> {
+  const history = new JobHistory();
+  supervisor.listeners.add((message) => {
+    if (message.type === "progress") noteEstimate(history.data.convergence, message.progress);
+    if (message.type === "status") history.add(message.status);
+  });
+  return servePages(() => ({ page: "dashboard", data: () => history.data }), port);
+}
+
+/**
+ * Serves the page that tabs join from, and returns a function that keeps its link in `file` current.
+ * The page holds no secret. That is in the link's fragment, which a browser never sends.
+ */
+export async function serveTabPage(
+  listening: string,
+  file: string,
+  say: (line: string) => void,
   port = 0,
-): Promise<void> {
+): Promise<(invite: Invite) => void> {
   const [script, sandbox] = await standalones("tab_page", "pool_sandbox");
   const actual = await listen(
     "the page for tabs",
-    splitMultiaddr(listenConfig!.listen!).host,
+    splitMultiaddr(listening).host,
     port,
     ({ pathname }) => {
       if (pathname === "/page.js") return respond(script, "text/javascript");
@@ -151,24 +177,31 @@ export async function serveTabs(
       return pathname === "/" ? respond(asset("tab.html"), "text/html", policy) : undefined;
     },
   );
-  const file = `${inviteFile}.link`;
   let written: string | undefined;
-  supervisor.listeners.add(({ type }) => {
-    if (type !== "ready" && type !== "status") return;
-    const invite = {
-      secret: listenConfig!.secret,
-      addresses: supervisor.invite!.addresses.filter(isWebSocket),
-    };
+  return (full) => {
+    const invite = { ...full, addresses: full.addresses.filter(isWebSocket) };
     if (invite.addresses.length === 0 || formatInvite(invite) === written) return;
-    const isLocal = isLoopback(listenConfig!.listen!);
+    const isLocal = isLoopback(listening);
     const address = invite.addresses.find((one) => isLocal || !isLoopback(one));
     const page = `http://${describeAddress(withPort(address ?? invite.addresses[0], actual))}/#`;
     writeInviteFile(file, invite, page);
     if (written === undefined) {
-      supervisor.reporter.say(`a browser can join from the link in ${shellWord(file)}`);
+      say(`a browser can join from the link in ${shellWord(file)}`);
       // The link holds the secret, so it is shown only on a terminal and never written to a log.
-      if (process.stderr.isTTY) supervisor.reporter.say(page + formatInvite(invite));
+      if (process.stderr.isTTY) say(page + formatInvite(invite));
     }
     written = formatInvite(invite);
+  };
+}
+
+export async function serveTabs(
+  supervisor: PoolSupervisor,
+  { listenConfig, inviteFile }: SupervisorSettings,
+  port?: number,
+): Promise<void> {
+  const say = (line: string): void => supervisor.reporter.say(line);
+  const writeLink = await serveTabPage(listenConfig!.listen!, `${inviteFile}.link`, say, port);
+  supervisor.listeners.add(({ type }) => {
+    if (type === "ready" || type === "status") writeLink(supervisor.invite!);
   });
 }

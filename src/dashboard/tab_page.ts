@@ -13,6 +13,7 @@ import { listPreview, preview } from "../pool/status.ts";
 import { type Invite, parseInvite } from "../transport/invite.ts";
 import { Mesh } from "../transport/libp2p/mesh.ts";
 import { messageOf } from "../wire/errors.ts";
+import { ClusterTab } from "./cluster_tab.ts";
 import { byId, setText, showBar, whole } from "./dom.ts";
 
 const MAX_WORKERS = 64;
@@ -21,10 +22,12 @@ const RETRY_MS = 1000;
 const HOST_ID = newNodeId().toString(16);
 
 let invite: Invite;
+/** Set if the invite is to a cluster. The tab then stays, and works on one job after another. */
+let cluster: ClusterTab | undefined;
 let contacts: string[] = [];
 /** Known once the job's blobs are in `storage`. */
 let manifest: Manifest | undefined;
-const storage = new MemoryStorage();
+let storage = new MemoryStorage();
 /** Changes whenever the tab starts or stops, so that a join that is overtaken can tell. */
 let attempt = 0;
 let quit: (() => Promise<void>) | undefined;
@@ -63,6 +66,9 @@ function receive(event: MemberEvent): void {
     setText("done", Number.isFinite(total) ? `${whole(done)} of ${whole(total)}` : whole(done));
     setText("workers", whole(workers));
     showBar(done, total);
+  } else if (cluster && ["restartNeeded", "unusable", "outcome"].includes(event.type)) {
+    if (event.type === "unusable") cluster.refuse(event.message);
+    start();
   } else if (event.type === "restartNeeded") {
     contacts = event.addresses?.flat() ?? contacts;
     start(performance.now() + REJOIN_MS);
@@ -91,9 +97,14 @@ async function start(deadlineMs = 0): Promise<void> {
     MAX_WORKERS,
     Math.max(1, Math.floor(byId<HTMLInputElement>("threads").valueAsNumber) || 1),
   );
+  const job = await cluster?.nextJob(() => own === attempt, (text) => show("working", text));
+  if (own !== attempt) return;
+  if (job !== undefined && job.manifest.id !== manifest?.id) {
+    [manifest, storage] = [undefined, new MemoryStorage()];
+  }
   const id = newNodeId();
   const mesh = await Mesh.start(id, {
-    secret: invite.secret,
+    secret: (job ?? invite).secret,
     listen: [],
     transports: [webSockets()],
   });
@@ -107,9 +118,12 @@ async function start(deadlineMs = 0): Promise<void> {
       profile: { id: HOST_ID, name, workers, canLead: false },
       lost: [],
       cache: { hash: (bytes) => toString(sha256(bytes), "hex") },
-      actorHost: (events) => sandboxes = new SandboxHost(startWorker, events),
+      actorHost: (events, offered) => {
+        cluster?.checkSigned(offered);
+        return sandboxes = new SandboxHost(startWorker, events);
+      },
       event: (event) => own === attempt && receive(event),
-    }, [...new Set([...contacts, ...invite.addresses])]);
+    }, job?.addresses ?? [...new Set([...contacts, ...invite.addresses])]);
     const end = (): Promise<void> => (sandboxes!.close(), live.leave().then(() => live.stop()));
     if (own === attempt) quit = end;
     else await end();
@@ -118,7 +132,7 @@ async function start(deadlineMs = 0): Promise<void> {
       ? messageOf(error)
       : "The pool is gone, or cannot be reached.";
     await mesh.stop();
-    const isLate = performance.now() > deadlineMs;
+    const isLate = cluster === undefined && performance.now() > deadlineMs;
     if (!isLate) setTimeout(() => own === attempt && start(deadlineMs), RETRY_MS);
     else if (own === attempt) stop("asking", cause);
   }
@@ -131,6 +145,10 @@ byId("stop").onclick = () => stop("asking", "Stopped. Its unfinished tasks go to
 addEventListener("pagehide", () => stop("asking", ""));
 try {
   invite = parseInvite(location.hash.slice(1));
+  if (invite.kind === "cluster") {
+    cluster = new ClusterTab(invite);
+    setText("heading", "Lend this tab to a cluster");
+  }
   show("asking", "");
 } catch (error) {
   show("over", messageOf(error));

@@ -18,6 +18,11 @@ export interface PoolOptions {
    * one that is lost is tried again. This host then has workers only if it is among them.
    */
   hosts?: readonly string[];
+  /**
+   * The key file of a cluster to run on. This host then adds no workers, and `signal` cancels the
+   * job.
+   */
+  cluster?: string;
   /** The shell command that stands for `ssh`. */
   ssh?: string;
   /** The shell command that stands for `skein` on other hosts. */

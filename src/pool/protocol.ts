@@ -222,6 +222,8 @@ export type ActorCommand =
   /** A worker has been at one task for long. `batch` has the results that it had before that. */
   | { type: "stalled"; actor: ActorId; host: Host; batch: Uint8Array }
   | { type: "stepDown" }
+  /** The worker is to finish or save its task, take no other, and report "dismissed". */
+  | { type: "dismiss" }
   /** The node has logged a segment of this many bytes. */
   | { type: "logged"; bytes: number }
   /** Why a worker is about to be reported dead. */
@@ -257,6 +259,7 @@ export type ActorReport =
   | { type: "segment"; segment: Segment }
   /** The actor has loaded the job. */
   | { type: "started" }
+  | { type: "dismissed" }
   | { type: "outcome"; outcome: JobOutcome }
   | { type: "needPage"; blob: PagedName; page: number }
   | { type: "checkpoint"; checkpoint: TaskCheckpoint }

@@ -31,6 +31,7 @@ const KEYS = [
   "env",
   "failureTimeoutMs",
   "hosts",
+  "cluster",
   "ssh",
   "remoteSkein",
   "inviteFile",
@@ -65,7 +66,8 @@ export interface CommandOptions {
   hosted?: HostedProgram;
 }
 
-export interface LaunchSettings extends Omit<HostsWanted, "hosted">, Omit<CommandOptions, "entries"> {
+export interface LaunchSettings
+  extends Omit<HostsWanted, "hosted">, Omit<CommandOptions, "entries"> {
   module: string;
   name: string;
   args: string[];

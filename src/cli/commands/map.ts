@@ -20,7 +20,7 @@ export interface MapFlags extends PoolFlags {
   onError?: "fail" | "skip";
 }
 
-export function prepareMap(words: string[], flags: MapFlags): () => Promise<number> {
+export async function prepareMap(words: string[], flags: MapFlags): Promise<() => Promise<number>> {
   const {
     tasks,
     file = [],
@@ -36,20 +36,22 @@ export function prepareMap(words: string[], flags: MapFlags): () => Promise<numb
   const isTable = /\.([ct]sv|jsonl?|ndjson)$/i.test(input ?? "") || namesColumn(words);
   const files = readShippedFiles(file, words[0]);
   const patterns = collect.map((pattern) => pattern.replace(/^\.\/|\/$/g, ""));
-  const settings = starterSettings(
-    {
-      collect: patterns,
-      parsesJson,
-      onError,
-      appendsInput: input !== undefined,
-      files,
-      tasks,
-      isLines: !isTable,
-    },
-    { ...jobOptions(words, flags), input },
-    { entries: poolHosts(flags).entries },
-  );
-  if (settings.workers.some((count) => count > 0)) checkProgram(words[0], files);
+  const subject = {
+    collect: patterns,
+    parsesJson,
+    onError,
+    appendsInput: input !== undefined,
+    files,
+    tasks,
+    isLines: !isTable,
+  };
   for (const hint of missingFileHints(words.slice(1), files)) complain(`warning: ${hint}`);
+  if (flags.cluster !== undefined || flags.detach) {
+    return (await import("./submit.ts")).prepareSubmitJob(subject, words, { ...flags, input });
+  }
+  const settings = starterSettings(subject, { ...jobOptions(words, flags), input }, {
+    entries: poolHosts(flags).entries,
+  });
+  if (settings.workers.some((count) => count > 0)) checkProgram(words[0], files);
   return superviseJob({ ...settings, collectInto }, flags);
 }

@@ -52,6 +52,8 @@ export interface PoolFlags extends
     | "verify"
     | "remoteOutput"
   > {
+  cluster?: string;
+  detach?: boolean;
   checkpointInterval?: number;
   failureTimeout?: number;
   taskTimeout?: number;
@@ -169,7 +171,7 @@ async function servePages(
   if (hasTabs) await serveTabs(supervisor, settings, flags.browserPort);
 }
 
-function conclude(outcome: SupervisorOutcome, { json }: JoinFlags, output?: Output): number {
+export function conclude(outcome: SupervisorOutcome, { json }: JoinFlags, output?: Output): number {
   if (outcome.status === "failed") complain(outcome.message);
   if (outcome.status === "stopped") {
     complain(

@@ -7,7 +7,7 @@ import { complain, onSignals } from "../terminal.ts";
 export function prepareRelay(
   { listen, inviteFile }: { listen: string; inviteFile: string },
 ): () => Promise<number> {
-  const earlier = earlierInvite(inviteFile);
+  const earlier = earlierInvite(inviteFile, true);
   const secret = earlier?.secret ?? newSecret();
   return async () => {
     const addresses = (await startRelay(secret, listen)).getMultiaddrs().map(String);

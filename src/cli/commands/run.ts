@@ -1,3 +1,4 @@
+import type { ProgramResult } from "../../cluster/result.ts";
 import { blockOf } from "../../runtime/hosts/shares.ts";
 import { onClosedOutput } from "../../runtime/process/stdio.ts";
 import { Supervisor } from "../../program/supervisor/supervisor.ts";
@@ -80,16 +81,24 @@ export function prepareRun(
       if (!interrupted.signal.aborted) throw error;
     });
     if (!summary) return interrupted.signal.reason;
-    const problem = summary.failure?.message ?? summary.incompleteReason;
-    if (problem !== undefined) complain(problem);
-    const exitCode = summary.failure?.exitCode ?? (problem === undefined ? 0 : 3);
-    if (flags.json) {
-      const ranks = summary.outcomes.map((outcome, rank) => outcome ?? { rank, status: "aborted" });
-      const status = problem === undefined
-        ? { status: "done" }
-        : { status: "failed", message: problem };
-      print(toJson({ ...status, ranks }));
-    }
-    return exitCode;
+    return concludeProgram(summary, flags);
   };
+}
+
+/** Reports how a program has ended, and returns the command's exit status. */
+export function concludeProgram(
+  summary: Omit<ProgramResult, "run">,
+  flags: { json?: boolean },
+): number {
+  const problem = summary.failure?.message ?? summary.incompleteReason;
+  if (problem !== undefined) complain(problem);
+  const exitCode = summary.failure?.exitCode ?? (problem === undefined ? 0 : 3);
+  if (flags.json) {
+    const ranks = summary.outcomes.map((outcome, rank) => outcome ?? { rank, status: "aborted" });
+    const status = problem === undefined
+      ? { status: "done" }
+      : { status: "failed", message: problem };
+    print(toJson({ ...status, ranks }));
+  }
+  return exitCode;
 }

@@ -1,3 +1,5 @@
+import process from "node:process";
+import { isClusterInvite, readAccess } from "../../cluster/key_file.ts";
 import { describeStatus } from "../../pool/supervisor/progress_display.ts";
 import { newNodeId, type QueryAnswer } from "../../pool/node/live_member.ts";
 import { firstToAnswer, handshakeWith } from "../../runtime/hosts/tcp_probe.ts";
@@ -13,11 +15,30 @@ import { print } from "../terminal.ts";
 export interface StatusFlags {
   inviteFile?: string;
   printInvite?: boolean;
+  cluster?: string;
+  job?: string;
   json?: boolean;
 }
 
-export function prepareStatus(words: string[], flags: StatusFlags): () => Promise<number> {
-  const { secret, addresses, kind } = inviteFrom(words, flags.inviteFile);
+export async function prepareStatus(
+  words: string[],
+  flags: StatusFlags,
+): Promise<() => Promise<number>> {
+  const hasInvite = words.length > 0 || flags.inviteFile !== undefined;
+  if (hasInvite && flags.cluster !== undefined) {
+    throw new TypeError("Give an invite or --cluster, not both");
+  }
+  const file = flags.cluster ??
+    (hasInvite || process.env.SKEIN_INVITE ? undefined : process.env.SKEIN_CLUSTER || undefined);
+  const invite = file === undefined ? inviteFrom(words, flags.inviteFile) : readAccess(file).invite;
+  if (isClusterInvite(invite)) {
+    const access = { invite, file: file ?? flags.inviteFile };
+    return (await import("./jobs.ts")).prepareClusterStatus(access, flags);
+  }
+  const { secret, addresses, kind } = invite;
+  if (flags.job !== undefined) {
+    throw new TypeError("--job is for a cluster, and that invite is to one job");
+  }
   if (kind !== undefined) {
     throw new TypeError(
       `That invite is to a ${kind}, and status is for pools. To see what a program waits for, send SIGUSR2 to its command`,

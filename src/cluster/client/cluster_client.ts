@@ -25,13 +25,14 @@ export class ClusterClient {
   /** This host's address on the way to the cluster, once it has been reached. */
   localHost: string | undefined;
   private mesh: Promise<Mesh> | undefined;
+  private isClosed = false;
   private connecting: Promise<Connection> | undefined;
 
   /** With `signal`, calls reject with its reason. */
   constructor(
     readonly access: Access,
     readonly say: (line: string) => void,
-    private signal?: AbortSignal,
+    private readonly signal?: AbortSignal,
   ) {
     this.invite = access.invite;
   }
@@ -62,7 +63,7 @@ export class ClusterClient {
         this.signal?.throwIfAborted();
         if (connection?.isStopped) throw new JobFailedError("The cluster has been stopped");
         const isLost = connection ? error instanceof ConnectionLost : this.localHost !== undefined;
-        if (!isLost) throw error;
+        if (!isLost || this.isClosed) throw error;
         const hasHelped = connection?.view !== undefined && !(error instanceof ChunkMissing);
         if (hasHelped) [lostAtMs, hasSaid] = [undefined, false];
         lostAtMs ??= performance.now();
@@ -124,7 +125,11 @@ export class ClusterClient {
       const { order, starts, ending } = await this.find(connection, id);
       if (ending === undefined) {
         const cancel = this.sign({ type: "cancel", id });
-        const jobs = [{ order, starts, ending: { type: "cancelled", atMs: Date.now(), order: cancel } }];
+        const jobs = [{
+          order,
+          starts,
+          ending: { type: "cancelled", atMs: Date.now(), order: cancel },
+        }];
         connection.send({ type: "update", hosts: [], jobs: jobs as JobRecord[], forgotten: [] });
       }
       return await connection.until(() => {
@@ -136,9 +141,12 @@ export class ClusterClient {
 
   /** For a job whose submitter has been interrupted: cancels it, if a host answers in time. */
   async withdraw(id: string, withinMs: number): Promise<void> {
-    await this.connecting?.then((connection) => connection.close(), () => {});
-    [this.connecting, this.signal] = [undefined, AbortSignal.timeout(withinMs)];
-    await this.cancel(id).catch(() => this.say(`the job may go on. End it with: skein cancel ${id}`));
+    const signal = AbortSignal.timeout(withinMs);
+    const other = new ClusterClient({ ...this.access, invite: this.invite }, () => {}, signal);
+    const late = new Promise((_, reject) => signal.addEventListener("abort", reject));
+    await Promise.race([other.cancel(id), late])
+      .catch(() => this.say(`the job may go on. End it with: skein cancel ${id}`));
+    await other.close();
   }
 
   /** Stops every host that can be reached, and resolves to their number. */
@@ -153,6 +161,7 @@ export class ClusterClient {
   }
 
   async close(): Promise<void> {
+    this.isClosed = true;
     this.connecting?.then((connection) => connection.close(), () => {});
     await this.mesh?.then((mesh) => mesh.stop(), () => {});
   }

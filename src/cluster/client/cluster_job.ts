@@ -9,8 +9,6 @@ import type { PoolSubmission, ProgramSubmission, Submission } from "../state/ord
 import type { ClusterClient } from "./cluster_client.ts";
 import type { Connection } from "./connection.ts";
 
-/** How long a command that has been interrupted waits for its job to be cancelled. */
-export const WITHDRAW_MS = 5000;
 /** A job that has waited this long says why. */
 const WAIT_NOTICE_MS = 1500;
 
@@ -25,6 +23,9 @@ export interface Follower {
 
 /** One job of a cluster, as a command that has submitted it or attached to it sees it. */
 export class ClusterJob {
+  /** On the submitter: whether enough hosts hold the job, and what to call when they first do. */
+  isAccepted = false;
+  onAccepted: () => void = () => {};
   private readonly said = new Set<string>();
   private waitingSinceMs: number | undefined;
 
@@ -69,10 +70,17 @@ export class ClusterJob {
     };
     const places = new Map(hashes.map((hash, at) => [hash, at]));
     const job = { order: client.sign(submission), starts: 0, submission };
-    return new ClusterJob(client, job, (hash) => places.has(hash) ? chunk(places.get(hash)!) : undefined);
+    return new ClusterJob(
+      client,
+      job,
+      (hash) => places.has(hash) ? chunk(places.get(hash)!) : undefined,
+    );
   }
 
-  static async reserve(client: ClusterClient, bytes: number): Promise<Pick<Submission, "id" | "usesRelay">> {
+  static async reserve(
+    client: ClusterClient,
+    bytes: number,
+  ): Promise<Pick<Submission, "id" | "usesRelay">> {
     const id = await client.use((connection) => connection.newId(bytes));
     return { id, usesRelay: client.relay !== undefined };
   }
@@ -83,6 +91,10 @@ export class ClusterJob {
       await this.enter(connection);
       await connection.until(() => this.client.viewOf(connection, this.submission.id).isSafe);
     });
+  }
+
+  get isCancelled(): boolean {
+    return this.job.ending?.type === "cancelled";
   }
 
   /** Copies the job's contents from the cluster. */
@@ -99,6 +111,10 @@ export class ClusterJob {
       const ending = await connection.until(() => {
         if (connection.record?.ending) return connection.record.ending;
         const view = client.viewOf(connection, id);
+        if (view.isSafe && !this.isAccepted) {
+          this.isAccepted = true;
+          this.onAccepted();
+        }
         this.explain(view);
         follower.show(view, connection);
       });

@@ -33,7 +33,10 @@ export class Connection {
   private readonly chunks = new Map<string, Uint8Array | undefined>();
   private change = Promise.withResolvers<void>();
 
-  constructor(private readonly pipe: Pipe<FromHost, ToHost>, private readonly signal?: AbortSignal) {
+  constructor(
+    private readonly pipe: Pipe<FromHost, ToHost>,
+    private readonly signal?: AbortSignal,
+  ) {
     // Beats are counted rather than time, since this process may itself have been suspended.
     let silentBeats = 0;
     const ticker = setInterval(() => {
@@ -91,7 +94,9 @@ export class Connection {
       await this.until(() => some.every((hash) => this.chunks.has(hash)));
       some.forEach((hash, at) => {
         const bytes = this.chunks.get(hash);
-        if (!bytes || sha256(bytes) !== hash) throw new ChunkMissing("a part of the job is damaged");
+        if (!bytes || sha256(bytes) !== hash) {
+          throw new ChunkMissing("a part of the job is damaged");
+        }
         target.write((first + at) * CLUSTER_CHUNK_BYTES, bytes);
       });
       this.chunks.clear();

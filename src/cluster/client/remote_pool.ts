@@ -25,9 +25,11 @@ export class RemotePool {
   readonly reporter: Reporter;
   private readonly files = new HostFiles(1);
   private readonly state: JobState;
+  private isDone = false;
 
   constructor(private readonly settings: SupervisorSettings) {
-    this.reporter = new Reporter(settings, "");
+    // The job says why it waits. The reporter would say so too, if it knew that this host has no workers.
+    this.reporter = new Reporter({ ...settings, workers: [1] }, "");
     this.state = new JobState(settings, this.files, this.reporter);
   }
 
@@ -48,31 +50,35 @@ export class RemotePool {
     return ClusterJob.create(client, manifest.spec.name, { kind: "pool", manifest }, contents);
   }
 
-  /** For a job that another command has submitted: fetches its inputs if the output needs them. */
-  async fetch(job: ClusterJob, manifest: Manifest): Promise<void> {
-    if (this.wantsRows(manifest)) await job.download(this.files.blobs);
+  /** Follows a job that another command has submitted. Rows need its inputs, so those are fetched. */
+  async attach(job: ClusterJob, manifest: Manifest): Promise<JobOutcome> {
+    if (job.isCancelled) return { status: "stopped" };
+    if (this.wantsRows) await job.download(this.files.blobs);
+    await this.open(manifest);
+    return await this.follow(job);
   }
 
   /** Opens the output, and throws if that is refused. */
   open(manifest: Manifest): Promise<void> {
     // Values that the submitter would have written to a file are printed if this command has none.
-    const facts = { ...manifest.facts, isStreamed: this.wantsRows(manifest) };
+    const facts = { ...manifest.facts, isStreamed: this.wantsRows };
     return this.state.ready({ ...manifest, facts });
   }
 
   /** Shows progress and passes rows on, until the job has ended. */
-  async follow(job: ClusterJob, manifest: Manifest): Promise<JobOutcome> {
+  async follow(job: ClusterJob): Promise<JobOutcome> {
     const { state, reporter, files: { logs: [log] } } = this;
     const failing = Promise.withResolvers<never>();
     let shown: PoolStatus | undefined;
     let result: PoolResult | undefined;
     const following = job.follow({
       connected: (connection) => {
-        if (this.wantsRows(manifest)) connection.send({ type: "read", start: log.length });
+        if (this.wantsRows) connection.send({ type: "read", start: log.length });
       },
       show: ({ pool }, connection) => {
         if (pool !== undefined && pool !== shown) {
-          reporter.status(shown = pool);
+          // Hosts come and go as the cluster shares them out, which is no news to one job's user.
+          reporter.status({ ...shown = pool, events: [] });
           reporter.progress(progressOf(pool));
         }
         if (connection.results === undefined) return;
@@ -93,21 +99,22 @@ export class RemotePool {
       return { status: "failed", message: ending.message, exitCode: ending.exitCode };
     }
     const finished = state.finish({ status: "done" as const, ...result! });
+    this.isDone = true;
     await state.closeOutput(finished.tasks);
     reporter.close(finished.failed);
     return finished;
   }
 
-  /** Call in any case. `isDone` means that `follow` has resolved with a result. */
-  async close(isDone: boolean): Promise<void> {
+  /** Call in any case. */
+  async close(): Promise<void> {
     this.reporter.close();
-    if (!isDone) await this.state.closeOutput(undefined).catch(() => {});
+    if (!this.isDone) await this.state.closeOutput(undefined).catch(() => {});
     this.files.close();
   }
 
-  private wantsRows({ spec }: Manifest): boolean {
-    const { outputFile, onResult } = this.settings;
-    return (outputFile ?? onResult ?? spec.command) !== undefined;
+  private get wantsRows(): boolean {
+    const { outputFile, onResult, starter } = this.settings;
+    return (outputFile ?? onResult ?? starter!.spec.command) !== undefined;
   }
 
   /** As on any starter, the job's module is loaded in another process, under its own import map. */
@@ -122,8 +129,10 @@ export class RemotePool {
       inherits: this.files.descriptorsFor(0),
       // Standard output is for the job's id or its result.
       output: { stdout: this.reporter.output.stderr, stderr: this.reporter.output.stderr },
-      message: (message) => (message.type === "planned" || message.type === "failed") && resolve(message),
-      exited: (reason) => reject(new JobFailedError(`Cannot load ${spec.name}: its process ${reason}`)),
+      message: (message) =>
+        (message.type === "planned" || message.type === "failed") && resolve(message),
+      exited: (reason) =>
+        reject(new JobFailedError(`Cannot load ${spec.name}: its process ${reason}`)),
     });
     const request = { module, spec, isCompared: true, hasInput: input !== undefined };
     node.send({ type: "plan", request, hasWorkers: false });

@@ -15,13 +15,17 @@ export function prepareProgram(
   { signal: _, ...options }: LaunchOptions,
   keepsValues: boolean,
 ): (client: ClusterClient) => Promise<ClusterJob> {
-  if (options.ranks === undefined) throw new TypeError("On a cluster, say how many ranks to run, with -n");
+  if (options.ranks === undefined) {
+    throw new TypeError("On a cluster, say how many ranks to run, with -n");
+  }
   // Given an invite, the ranks are checked as for a program that spans hosts.
   const { module, name, ranks, spares } = launchSettings(subject, { ...options, inviteFile: "-" }, {
     keepsValues,
   });
   return async (client) => {
-    const { bundleProgram, programHash, stopBundler } = await import("../../runtime/bundling/bundler.ts");
+    const { bundleProgram, programHash, stopBundler } = await import(
+      "../../runtime/bundling/bundler.ts"
+    );
     const [bundle, codeHash] = await Promise.all([bundleProgram(module), programHash(module)])
       .finally(stopBundler);
     const storage = new MemoryStorage();
@@ -47,10 +51,14 @@ export async function followProgram(job: ClusterJob): Promise<ProgramResult | un
     for (const { stream, offset, lines } of pieces) {
       if (offset < printed.bytes) continue;
       if (offset > printed.bytes && !isLast) {
-        if (!isBehind) notify(output, "there is too much output to show now; it follows at the end");
+        if (!isBehind) {
+          notify(output, "there is too much output to show now; it follows at the end");
+        }
         return void (isBehind = true);
       }
-      if (offset > printed.bytes) notify(output, `${offset - printed.bytes} bytes of output were not kept`);
+      if (offset > printed.bytes) {
+        notify(output, `${offset - printed.bytes} bytes of output were not kept`);
+      }
       output[stream === "stdout" ? "stdout" : "stderr"](lines);
       printed.bytes = offset + lines.length;
     }

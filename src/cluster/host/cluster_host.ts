@@ -13,6 +13,7 @@ import type { HostProfile } from "../state/host_map.ts";
 import { contentsOf, recordOf, verified } from "../state/job_list.ts";
 import { isPeerMessage } from "../state/messages.ts";
 import { type Peer, Replica, REPLICA_TICK_MS } from "../state/replica.ts";
+import { answerTab, type TabQuestion } from "../tabs.ts";
 import { ChunkFolder } from "./chunk_folder.ts";
 import { EndedFile } from "./ended_file.ts";
 import { HostNews } from "./host_news.ts";
@@ -45,7 +46,9 @@ const GOODBYE_MS = 300;
 /** Forty bits, in letters and digits that are hard to mistake for each other. */
 function newHostId(): string {
   const letters = "0123456789abcdefghjkmnpqrstvwxyz";
-  return Array.from(crypto.getRandomValues(new Uint8Array(8)), (byte) => letters[byte % 32]).join("");
+  return Array.from(crypto.getRandomValues(new Uint8Array(8)), (byte) => letters[byte % 32]).join(
+    "",
+  );
 }
 
 /** A host of a cluster: a `Replica` with real connections, files and a clock, and the runs of its jobs. */
@@ -54,13 +57,15 @@ export class ClusterHost {
   readonly listeners = new Set<() => void>();
   replica!: Replica;
   mesh!: Mesh;
+  store!: ChunkFolder;
+  /** Where it listens, with the port. */
+  listen = "";
   private runs!: JobRuns;
   private sessions!: Sessions;
   private news!: HostNews;
   private readonly journal: ClusterJournal | undefined;
   private readonly endedFile: EndedFile;
   private readonly leaving = new AbortController();
-  private listen = "";
   private files: string[] = [];
   private contacts: string[] = [];
   private settledAtMs = Infinity;
@@ -121,7 +126,10 @@ export class ClusterHost {
       { ...settings.listening, listen, secret: invite.secret, takesTabs },
       [...stored ? [stored.listen] : [], ...isFounder ? invite.addresses : []],
     ));
-    const store = new ChunkFolder(journal?.chunks ?? privateFolder("chunks"), journal !== undefined);
+    const store = this.store = new ChunkFolder(
+      journal?.chunks ?? privateFolder("chunks"),
+      journal !== undefined,
+    );
     const verify = verifier(invite.publicKey);
     const { name, zone, workers, grants, graceMs, listening: { announce, relay } } = settings;
     const profile = { id: newHostId(), name, zone, workers, hasJournal: journal !== undefined };
@@ -141,9 +149,15 @@ export class ClusterHost {
     for (const job of (stored?.jobs ?? []).map((record) => verified(record, verify))) {
       const hashes = job && contentsOf(job).flatMap(({ hashes }) => hashes);
       if (hashes?.every((hash) => store.has(hash))) replica.jobs.restore(job!);
-      else say(`the journal's copy of ${job?.submission.id ?? "a job"} is damaged, and is left out`);
+      else {say(
+          `the journal's copy of ${job?.submission.id ?? "a job"} is damaged, and is left out`,
+        );}
     }
-    const listening = { listen: withPort(listen, 0), announce: announce && withPort(announce, 0), relay };
+    const listening = {
+      listen: withPort(listen, 0),
+      announce: announce && withPort(announce, 0),
+      relay,
+    };
     const changed = (): void => this.stepSoon();
     const context = { replica, store, journal, invite, listening, grants, graceMs, say, changed };
     this.runs = new JobRuns(context);
@@ -158,7 +172,24 @@ export class ClusterHost {
       CLUSTER_PROTOCOL,
       (stream, connection) => this.adopt(pipeOn(stream, connection), false),
     );
+    this.answerTabs();
     this.files = [settings.access.file ?? [], settings.listens(this.mesh.addresses)].flat();
+  }
+
+  /** A tab asks as `skein status` asks a pool. Nothing else uses this mesh's own protocol. */
+  private answerTabs(): void {
+    const { hosts, jobs } = this.replica;
+    const ignore = (): void => {};
+    this.mesh.events = {
+      opened: (node) => this.mesh.hangUp(node),
+      closed: ignore,
+      refused: ignore,
+      packet: ignore,
+      malformed: ignore,
+      gossip: () => false,
+      welcome: ({ isQuery, joining }) =>
+        isQuery ? answerTab(hosts.live, jobs.unfinished, joining as TabQuestion) : undefined,
+    };
   }
 
   private async dial(addresses: string[]): Promise<void> {
@@ -244,9 +275,14 @@ export class ClusterHost {
   private updateFiles(): void {
     const { journal, mesh, replica: { hosts, dialler, jobs }, settings: { access } } = this;
     // A relayed address comes and goes with the reservation.
-    if (mesh.addresses.join() !== hosts.own.addresses.join()) hosts.update({ addresses: mesh.addresses });
+    if (mesh.addresses.join() !== hosts.own.addresses.join()) {
+      hosts.update({ addresses: mesh.addresses });
+    }
     if (hosts.live.length === 1) dialler.seeds = [...new Set([...this.contacts, ...this.seeds])];
-    journal?.keepJobs([...jobs.unfinished.map(({ submission }) => submission.id), ...this.runs.ids]);
+    journal?.keepJobs([
+      ...jobs.unfinished.map(({ submission }) => submission.id),
+      ...this.runs.ids,
+    ]);
     const contacts = contactsOf(hosts.live);
     const hasMoved = contacts.some((address) => !this.contacts.includes(address));
     if (hasMoved) {

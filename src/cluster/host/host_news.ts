@@ -22,17 +22,27 @@ export class HostNews {
     const hosts = new Map(live.filter((host) => host !== own).map(({ id, name }) => [id, name]));
     if (!this.hasJoined && hosts.size > 0) {
       this.hasJoined = true;
-      say(`joined a cluster of ${counted(live.length, "host")} with ${counted(own.workers, "worker")}`);
+      say(
+        `joined a cluster of ${counted(live.length, "host")} with ${
+          counted(own.workers, "worker")
+        }`,
+      );
     } else {
       for (const [id, name] of hosts) if (!this.hosts.has(id)) say(`${name} joined`);
       for (const [id, name] of this.hosts) if (!hosts.has(id)) say(`${name} is gone`);
-      if (hosts.size === 0 && this.hosts.size > 0) say("this host is alone, and keeps looking for others");
+      if (hosts.size === 0 && this.hosts.size > 0) {
+        say("this host is alone, and keeps looking for others");
+      }
     }
     this.hosts = hosts;
     const unfinished = new Map(jobs.unfinished.map(({ submission: { id, name } }) => [id, name]));
-    for (const [id, name] of unfinished) if (!this.unfinished.has(id)) say(`${name} (${id}) has come`);
+    for (const [id, name] of unfinished) {
+      if (!this.unfinished.has(id)) say(`${name} (${id}) has come`);
+    }
     for (const [id, name] of this.unfinished) {
-      if (!unfinished.has(id)) say(`${name} (${id}) has ended: ${jobs.get(id)?.ending?.type ?? "long ago"}`);
+      if (!unfinished.has(id)) {
+        say(`${name} (${id}) has ended: ${jobs.get(id)?.ending?.type ?? "long ago"}`);
+      }
     }
     this.unfinished = unfinished;
   }
@@ -50,6 +60,8 @@ export class HostNews {
     const causes = (error instanceof AggregateError ? error.errors : [error]).map(messageOf);
     const refusal = causes.find((cause) => /invite|version of Skein/.test(cause));
     if (refusal !== undefined) this.warn(`${refusal}. This host keeps trying`);
-    else if (!this.hasJoined) this.warn("no other host of the cluster answers. This host keeps trying");
+    else if (!this.hasJoined) {
+      this.warn("no other host of the cluster answers. This host keeps trying");
+    }
   }
 }

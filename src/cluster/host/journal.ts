@@ -84,7 +84,9 @@ export class ClusterJournal {
   keepJobs(ids: string[]): void {
     try {
       for (const name of readdirSync(join(this.folder, "jobs"))) {
-        if (isJobId(name) && !ids.includes(name)) rmSync(this.folderOfJob(name), { recursive: true });
+        if (isJobId(name) && !ids.includes(name)) {
+          rmSync(this.folderOfJob(name), { recursive: true });
+        }
       }
     } catch {
       // No pool has had a journal yet, or the next call will remove what is left.

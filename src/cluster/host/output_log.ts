@@ -25,7 +25,9 @@ export class OutputLog implements Output {
   /** The end of the output, for commands that are watching. */
   get latest(): OutputPiece[] {
     const [{ offset, pieces }, atMs] = [this, performance.now()];
-    if (offset === this.shown.offset || atMs < this.shown.atMs + GATHER_MS) return this.shown.pieces;
+    if (offset === this.shown.offset || atMs < this.shown.atMs + GATHER_MS) {
+      return this.shown.pieces;
+    }
     const latest: OutputPiece[] = [];
     for (let at = pieces.length - 1, bytes = 0; at >= 0; at--) {
       bytes += PIECE_BYTES + pieces.at(at)!.lines.length;

@@ -62,7 +62,10 @@ export class PoolRun implements Run {
         await store.write(
           packRecords({ result, tasks, failed }, segments),
           (result) =>
-            jobs.merge({ ...job, ending: { type: "done", atMs: jobs.endTime(Date.now()), result } }),
+            jobs.merge({
+              ...job,
+              ending: { type: "done", atMs: jobs.endTime(Date.now()), result },
+            }),
         );
         this.host.changed();
       },
@@ -106,7 +109,7 @@ export class PoolRun implements Run {
     if (outcome.status === "stopped") throw new JobFailedError("A member has stopped the pool");
     if (outcome.status !== "failed") return;
     const { message, exitCode } = outcome;
-    if (!this.supervisor.hasHeardFailure) throw new JobFailedError(message);
+    if (!this.supervisor.hasHeardEnd) throw new JobFailedError(message);
     const { jobs } = this.host.replica;
     const atMs = jobs.endTime(Date.now());
     jobs.merge({ ...this.job!, ending: { type: "failed", atMs, message, exitCode } });

@@ -83,7 +83,8 @@ export class SupervisorRun implements Run {
     const head: ProgramResult = {
       run: runName(host.replica.hosts.own.id, starts),
       outcomes,
-      failure: failure && { message: failure.message, exitCode: failure.exitCode, rank: failure.rank },
+      failure: failure &&
+        { message: failure.message, exitCode: failure.exitCode, rank: failure.rank },
       incompleteReason,
     };
     const { jobs } = host.replica;
@@ -116,7 +117,12 @@ export class AgentRun implements Run {
     this.left.resolve(isOver);
   }
 
-  private async run(host: HostContext, job: Job, addresses: string[], slots: number): Promise<void> {
+  private async run(
+    host: HostContext,
+    job: Job,
+    addresses: string[],
+    slots: number,
+  ): Promise<void> {
     const { listening, grants, graceMs, replica: { hosts: { own: { name } } } } = host;
     const [code, [runtime]] = await Promise.all([bundleOf(host, job), standalones("rank_sandbox")]);
     const secret = jobSecret(host.invite.secret, job.submission);

@@ -108,6 +108,10 @@ export class TaskWorker {
   }
 
   execute(command: ActorCommand): void {
+    if (command.type === "dismiss") {
+      this.isLeaving = true;
+      this.work = this.work.then(() => this.io.report({ type: "dismissed" }));
+    }
     if (command.type !== "follow") return;
     [this.master, this.recalledUpTo] = [command.master, 0];
     // Results of the running task may come before "ready", and the master must know whose they are.

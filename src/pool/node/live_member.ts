@@ -134,7 +134,8 @@ export class LiveMember {
       if (joining === undefined) {
         throw new SkeinError("REFUSED", "Another job now runs at this invite's address");
       }
-      const { manifest, announcement, members, outcome } = joining as Welcome;
+      const { announcement, members, outcome, ...welcome } = joining as Welcome;
+      const manifest = options.isHeld ? options.manifest! : welcome.manifest;
       const joined = live = new LiveMember(options, manifest, members);
       if (outcome !== undefined && joined.member.canConclude(outcome)) {
         options.event({ type: "outcome", outcome, from: node, manifest });

@@ -6,6 +6,9 @@ import { tagWithin } from "../children/tags.ts";
 import { type ActorCommand, MASTER_THREAD } from "../protocol.ts";
 import type { ActorSetup } from "../actor/start_actor.ts";
 
+/** A master ignores the results of a dead worker, so a dismissed one lives until they have arrived. */
+const DISMISSED_MS = 500;
+
 /** A node's own master and workers: starts them, times their tasks, and replaces those that end. */
 export class LocalActors {
   master: ActorId | undefined;
@@ -19,6 +22,11 @@ export class LocalActors {
   /** The workers whose tasks save checkpoints, and who waits for them to save their last. */
   private readonly saving = new Set<ActorId>();
   private whenSaved: (() => void)[] = [];
+  /** The highest thread index that is to have a worker, and the latest actor at each index. */
+  private lastThread = MASTER_THREAD;
+  private readonly latest = new Map<number, ActorId>();
+  /** For how long each dismissed worker has been idle. */
+  private readonly dismissedMs = new Map<ActorId, number>();
   private followed: ActorId | undefined;
   /** Why an actor is ending, where that is known. */
   private readonly causes = new Map<ActorId, string>();
@@ -37,11 +45,30 @@ export class LocalActors {
     private readonly setup: Omit<ActorSetup, "role">,
   ) {}
 
-  /** Starting a thread takes a while, so each is put to work before the next is started. */
-  startWorkers(wanted: number): void {
+  /**
+   * Starts workers, or dismisses the last ones. Returns false if the ids have run out. Starting a
+   * thread takes a while, so each is put to work before the next is started.
+   */
+  setWorkers(wanted: number): boolean {
     const { spec, facts } = this.setup;
-    const count = spec.isOpen ? wanted : Math.min(wanted, facts.total);
-    for (let at = 1; at <= count; at++) this.start(actorId(this.node, MASTER_THREAD + at));
+    this.lastThread = MASTER_THREAD + (spec.isOpen ? wanted : Math.min(wanted, facts.total));
+    const surplus = [...this.workers].filter((actor) => threadIndexOf(actor) > this.lastThread);
+    this.command(surplus, { type: "dismiss" });
+    for (let thread = MASTER_THREAD + 1; thread <= this.lastThread; thread++) {
+      const latest = this.latest.get(thread);
+      if (latest === undefined) this.start(actorId(this.node, thread));
+      else if (!this.workers.has(latest) && !this.replace(latest)) return false;
+    }
+    return true;
+  }
+
+  /** A worker that was dismissed has sent its last results. */
+  dismissed(actor: ActorId): void {
+    if (this.workers.has(actor) && !this.isDismissed(actor)) this.dismissedMs.set(actor, 0);
+  }
+
+  isDismissed(actor: ActorId): boolean {
+    return this.dismissedMs.has(actor);
   }
 
   /** Tells the workers, and those that start later, whom to work for. */
@@ -94,6 +121,10 @@ export class LocalActors {
   }
 
   tick(elapsedMs: number): void {
+    for (const [actor, ms] of this.dismissedMs) {
+      this.dismissedMs.set(actor, ms + elapsedMs);
+      if (ms >= DISMISSED_MS) this.actorHost.end(actor);
+    }
     const limitMs = this.setup.spec.taskTimeoutMs!;
     for (const [actor, ms] of this.busyMs) {
       if (ms <= limitMs) this.busyMs.set(actor, ms + elapsedMs);
@@ -112,26 +143,30 @@ export class LocalActors {
       (this.cannotStart(actor)
         ? `The last time, ${reason}`
         : `It brought down its worker: ${reason}`);
-    for (const table of [this.causes, this.busyMs, this.workers, this.stalls]) table.delete(actor);
+    for (const table of [this.causes, this.busyMs, this.workers, this.stalls, this.dismissedMs]) {
+      table.delete(actor);
+    }
     this.setSaving(actor, false);
     return cause;
   }
 
   /**
-   * Starts the next actor at the same thread index. Returns undefined if the ids there have run
-   * out.
+   * Starts the next actor at the same thread index, if one is still wanted there. Returns false if
+   * the ids there have run out.
    */
-  replace(actor: ActorId): ActorId | undefined {
+  replace(actor: ActorId): boolean {
     const next = actor + actorId(0, 0, 1);
-    return next < actorId(nodeOf(actor), threadIndexOf(actor), GENERATIONS)
-      ? this.start(next)
-      : undefined;
+    if (threadIndexOf(actor) > this.lastThread) return true;
+    if (next >= actorId(nodeOf(actor), threadIndexOf(actor), GENERATIONS)) return false;
+    this.start(next);
+    return true;
   }
 
   private start(actor: ActorId): ActorId {
     const isMaster = threadIndexOf(actor) === MASTER_THREAD;
     if (isMaster) this.master = actor;
     else this.workers.add(actor);
+    this.latest.set(threadIndexOf(actor), actor);
     this.startTries.set(threadIndexOf(actor), (this.startTries.get(threadIndexOf(actor)) ?? 0) + 1);
     this.core.addActor(actor);
     this.actorHost.start(actor, {

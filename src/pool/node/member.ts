@@ -86,7 +86,7 @@ export class Member {
       spec,
       facts,
       host,
-      hasWorkers: profile.workers > 0,
+      hasWorkers: profile.workers > 0 && !setup.isHeld,
       pages,
       module,
       childTag: setup.childTag,
@@ -181,6 +181,14 @@ export class Member {
     if (this.leaderState !== undefined) this.actors.command([this.actors.master], command);
   }
 
+  /** Changes how many workers this node has. */
+  setWorkers(workers: number): void {
+    const profile = this.setup.profile = { ...this.setup.profile, workers };
+    if (!this.isReady || this.isLeaving || this.isRetired || this.outcome !== undefined) return;
+    if (!this.actors.setWorkers(workers)) return this.retire("it has had too many workers");
+    this.toMasterNode({ type: "present", profile, isNew: false });
+  }
+
   /** Ends the job on every node. */
   end(outcome: JobOutcome): void {
     if (this.outcome !== undefined) return;
@@ -241,12 +249,13 @@ export class Member {
   }
 
   actorEnded(actor: ActorId, reason: string): void {
+    const wasDismissed = this.actors.isDismissed(actor);
     const message = this.actors.remove(actor, reason);
     const wasMaster = actor === this.actors.master;
     this.reap(actor);
     // The master must have the cause before it hears of the death, or it would not blame the task.
     // Both messages use one ordered link, so sending this one first is enough.
-    if (!wasMaster) this.toMasterNode({ type: "crashCause", actor, message });
+    if (!wasMaster && !wasDismissed) this.toMasterNode({ type: "crashCause", actor, message });
     this.core.actorDied(actor);
     if (this.outcome !== undefined || this.isRetired) return;
     if (this.actors.cannotStart(actor)) {
@@ -259,8 +268,7 @@ export class Member {
       const cause = `The master ended ${TASK_TRIES} times. ${message}`;
       return this.end({ status: "failed", message: cause, exitCode: 1 });
     }
-    const next = this.actors.replace(actor);
-    if (next === undefined) this.retire("its workers keep ending");
+    if (!this.actors.replace(actor)) this.retire("its workers keep ending");
     else if (wasMaster && this.leaderState) this.lead();
   }
 
@@ -336,7 +344,7 @@ export class Member {
     this.io.event({ type: "ready", manifest: this.setup.manifest });
     if (this.hasMaster) this.follow(true);
     else this.takeOverIfDue();
-    this.actors.startWorkers(this.setup.profile.workers);
+    this.actors.setWorkers(this.setup.profile.workers);
   }
 
   private nodeDied(node: NodeId, confirmed: boolean): void {
@@ -469,6 +477,7 @@ export class Member {
     if (report.type === "running") return this.actors.setBusy(actor, report.isRunning);
     if (report.type === "crashed") return this.actors.end(actor, report.message);
     if (report.type === "unusable") return this.io.event(report);
+    if (report.type === "dismissed") return this.actors.dismissed(actor);
     if (report.type === "started") return this.actors.started(actor);
     if (report.type === "saving") return this.actors.setSaving(actor, report.isSaving);
     if (report.type === "checkpoint") return this.keepCheckpoint(report.checkpoint, this.id);
@@ -511,7 +520,9 @@ export class Member {
       case "announcement":
         return this.hearAnnouncement(from, message.announcement);
       case "present": {
-        if (leaderState === undefined || leaderState.nodes.has(from)) return;
+        const known = leaderState?.nodes.get(from);
+        if (known !== undefined) known.workers = message.profile.workers;
+        if (leaderState === undefined || known !== undefined) return;
         leaderState.nodes.set(from, { ...message.profile, tasks: 0 });
         if (message.isNew) leaderState.record("joined", message.profile, io.now());
         if (this.snapshot && message.profile.canLead) {

@@ -25,6 +25,8 @@ export interface MemberSetup {
   id: NodeId;
   manifest: Manifest;
   profile: Profile;
+  /** Whether the job is a `HeldJob`, whose manifest is fixed and whose number of workers is not. */
+  isHeld?: boolean;
   /** The URL of the job's module. Only the starter has it; other hosts run the shipped code. */
   module?: string;
   /**
@@ -130,6 +132,7 @@ export type ToPoolNode =
   | { type: "prepare" }
   | { type: "dead"; node: NodeId }
   | { type: "sibling"; addresses: string[] }
+  | { type: "workers"; count: number }
   | { type: "order"; order: ActorCommand }
   | { type: "end"; outcome: JobOutcome }
   /** Stop taking tasks, and answer "saved" once those that save checkpoints have saved one more. */

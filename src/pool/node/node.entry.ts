@@ -58,6 +58,7 @@ async function handle(message: ToPoolNode): Promise<void> {
   node.act(() => {
     if (message.type === "dead") node.core.declareDead(message.node, true);
     if (message.type === "sibling") member.addCandidate(message.addresses);
+    if (message.type === "workers") member.setWorkers(message.count);
     if (message.type === "order") member.command(message.order);
     if (message.type === "end") member.end(message.outcome);
   });
@@ -84,7 +85,9 @@ function taskOutput({ spec }: Manifest, isJoiner: boolean): Output {
 async function start(message: NodeStart): Promise<void> {
   const { listenConfig, addresses, manifest, sandbox, profile } = message;
   const id = newNodeId();
-  const reaper = profile.workers > 0 && mayRunPrograms(sandbox) ? new Reaper() : undefined;
+  const reaper = (profile.workers > 0 || message.isHeld) && mayRunPrograms(sandbox)
+    ? new Reaper()
+    : undefined;
   reaper?.start();
   graceMs = message.graceMs;
   const module = "entry" in sandbox ? sandbox.module : undefined;

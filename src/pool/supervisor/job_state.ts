@@ -12,16 +12,19 @@ import {
   type JobResult,
   type Manifest,
   type Planned,
+  type Segment,
   type Snapshot,
   type TaskCheckpoint,
 } from "../protocol.ts";
 import { JobRows } from "../results/job_rows.ts";
 import { collect, type ResultLog } from "../results/result_log.ts";
 import { JobPlan } from "./job_plan.ts";
-import type { Journal } from "./journal.ts";
+import { type HeldJob, identityOf } from "./held_job.ts";
+import { Journal } from "./journal.ts";
 import { counted } from "./progress_display.ts";
 import type { Reporter } from "./reporter.ts";
 import { ResultStream } from "./result_stream.ts";
+import { checkIdentity, restore } from "./resume.ts";
 import type { SupervisorSettings } from "./settings.ts";
 
 export interface Bundled {
@@ -84,13 +87,40 @@ export class JobState {
       this.journal = plan.journal
     );
     signal.throwIfAborted();
-    this.snapshot = plan.snapshot;
-    for (const checkpoint of this.journal?.checkpoints() ?? []) this.checkpoints.keep(checkpoint);
-    if (this.snapshot) this.checkpoints.prune(this.snapshot);
+    this.resume(plan.snapshot);
     const { size } = this.checkpoints.byTask;
     if (size > 0) this.reporter.say(`the journal has checkpoints of ${counted(size, "task")}`);
     await this.openStream(manifest);
     this.manifest = manifest;
+  }
+
+  /** On a joiner that has the job already: stores its blobs, and opens the journal. */
+  async hold(
+    { manifest, journal: folder, copyBlobs }: HeldJob,
+    signal: AbortSignal,
+  ): Promise<void> {
+    const { blobs } = this.files;
+    await copyBlobs({
+      // The file is closed once the supervisor has ended.
+      write: (offset, bytes) => (signal.throwIfAborted(), blobs.write(offset, bytes)),
+    });
+    signal.throwIfAborted();
+    if (folder !== undefined) {
+      const [identity, { facts }] = [identityOf(manifest), manifest];
+      const journal = this.journal = new Journal(folder, {
+        identity,
+        isCollected: facts.isCollected,
+      });
+      if (journal.stored) checkIdentity(journal, identity, () => "", false);
+      journal.tidy();
+      this.resume(journal.stored && restore(journal, facts, this.log, false));
+    }
+    this.manifest = manifest;
+  }
+
+  /** The logged results from task `start` on, up to the first `length` tasks or a little further. */
+  segmentsFrom(start: number, length: number = this.snapshot?.folded ?? 0): Iterable<Segment> {
+    return start < length ? this.resultsUpTo(length)?.from(start) ?? [] : [];
   }
 
   /** This host has the job's blobs. Resolves once the rows that it has are written. */
@@ -173,6 +203,13 @@ export class JobState {
     const stream = await this.stream;
     if (tasks !== undefined) stream?.advance(tasks);
     await stream?.close(tasks !== undefined);
+  }
+
+  /** Goes on from what the journal has. */
+  private resume(snapshot: Snapshot | undefined): void {
+    this.snapshot = snapshot;
+    for (const checkpoint of this.journal?.checkpoints() ?? []) this.checkpoints.keep(checkpoint);
+    if (snapshot) this.checkpoints.prune(snapshot);
   }
 
   private openStream(manifest: Manifest): Promise<ResultStream | undefined> {

@@ -1,27 +1,27 @@
-import { checkKeys } from "../../mpi/options.ts";
 import { formatInvite } from "../../transport/invite.ts";
 import { checkInteger, JobFailedError, SkeinError } from "../../wire/errors.ts";
 import { MAX_QUEUED_TASKS } from "../../wire/limits.ts";
 import { Queue } from "../../wire/queue.ts";
 import { PoolSupervisor } from "./supervisor.ts";
-import { POOL_KEYS, starterSettings } from "./settings.ts";
+import type { SupervisorSettings } from "./settings.ts";
 import type { OpenPoolOptions, Pool } from "../api.ts";
 import type { FromPoolNode } from "../node/messages.ts";
 import { OpenTasks } from "./open_tasks.ts";
 
 /** What `openPool` gives: the promises and the ordered `map` on top of the pool's unfinished tasks. */
 export class PoolClient<Input, Value> implements Pool<Input, Value> {
-  private readonly supervisor: PoolSupervisor;
+  readonly supervisor: PoolSupervisor;
   private readonly tasks = new OpenTasks((command) => this.supervisor.command(command));
+  /** Called once the supervisor has ended. `close` waits for it. */
+  afterEnd: () => Promise<void> = () => Promise.resolve();
   private isFlushDue = false;
   private ending: { error: unknown } | undefined;
   private ended = Promise.resolve();
   private readonly endListeners = new Set<() => void>();
   private readonly opened = Promise.withResolvers<this>();
 
-  constructor(module: string | URL, private readonly options: OpenPoolOptions) {
-    checkKeys("openPool", options, [...POOL_KEYS, "onMembership"]);
-    this.supervisor = new PoolSupervisor(starterSettings(module, options, { isOpen: true }));
+  constructor(settings: SupervisorSettings, private readonly options: OpenPoolOptions) {
+    this.supervisor = new PoolSupervisor(settings);
     this.supervisor.reporter.onMembership = options.onMembership;
     this.supervisor.listeners.add((message) => this.receive(message));
   }
@@ -32,7 +32,7 @@ export class PoolClient<Input, Value> implements Pool<Input, Value> {
       throw outcome.status === "failed"
         ? new JobFailedError(outcome.message, outcome.exitCode)
         : closed();
-    }).catch((error) => this.fail(error));
+    }).catch((error) => this.fail(error)).then(() => this.afterEnd());
     return this.opened.promise;
   }
 

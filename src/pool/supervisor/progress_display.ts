@@ -11,7 +11,7 @@ const ESTIMATES_IN_LINE = 2;
 const FIRST_LINE_MS = 2000;
 const LONGEST_PAUSE_MS = 60_000;
 
-function formatDuration(ms: number): string {
+export function formatDuration(ms: number): string {
   const seconds = Math.ceil(ms / 1000);
   if (seconds < 120) return `${seconds} s`;
   return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;

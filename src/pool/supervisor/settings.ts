@@ -55,6 +55,7 @@ export const POOL_KEYS = [
   "remoteOutput",
   "chaosMs",
   "hosts",
+  "cluster",
   "ssh",
   "remoteSkein",
   "signal",
@@ -122,6 +123,8 @@ export interface SupervisorSettings extends
   formerPort?: number;
   /** Present on the host that starts the job. */
   starter?: Starter;
+  /** Whether this joiner starts its node, and then waits for `PoolSupervisor.take`. */
+  awaitsJob?: boolean;
   /** Where a joiner joins. */
   addresses: string[];
   /** Deno's `--allow-…` flags for shipped code, which has no sandbox at all if it is `"trusted"`. */

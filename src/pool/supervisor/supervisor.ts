@@ -8,6 +8,7 @@ import {
   pickOne,
   startChaos,
 } from "../../runtime/process/supervision.ts";
+import type { Storage } from "../../runtime/storage/storage.ts";
 import { forNthNode, isWebSocket, LOOPBACK, splitMultiaddr } from "../../transport/address.ts";
 import type { Invite } from "../../transport/invite.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
@@ -17,11 +18,12 @@ import { planOfCommands } from "./job_plan.ts";
 import type { SupervisorSettings } from "./settings.ts";
 import { HostFiles } from "../blobs/host_files.ts";
 import { type Bundled, JobState } from "./job_state.ts";
+import type { HeldJob } from "./held_job.ts";
 import type { LaunchedHosts, LaunchedSettings } from "./launched_hosts.ts";
 import { Reporter } from "./reporter.ts";
 import type { FromPoolNode, ToPoolNode } from "../node/messages.ts";
 import { type JoinPlan, RestartPolicy, type SupervisedNode } from "./restart_policy.ts";
-import type { ActorCommand, JobOutcome, Planned } from "../protocol.ts";
+import type { ActorCommand, JobOutcome, Manifest, Planned, Segment } from "../protocol.ts";
 import { progressOf } from "../status.ts";
 
 const SLOW_START_MS = 5000;
@@ -51,6 +53,7 @@ export class PoolSupervisor {
   private readonly over = Promise.withResolvers<SupervisorOutcome>();
   private readonly cleanUps: (() => void)[] = [];
   private readonly hostId = crypto.randomUUID();
+  private held: HeldJob | undefined;
   private bundled: Bundled | undefined;
   /** Stops the reading of the input. */
   private readonly stopPlanning = new AbortController();
@@ -67,7 +70,8 @@ export class PoolSupervisor {
     this.policy = new RestartPolicy(workers.length, addresses, starter !== undefined, {
       spawn: (node) => this.spawn(node),
       canStart: () =>
-        this.bundled !== undefined && !this.isEnding && !(starter && !this.jobState.manifest),
+        this.bundled !== undefined && !this.isEnding &&
+        (this.jobState.manifest !== undefined || !(starter || settings.awaitsJob)),
       start: (node, plan) => this.start(node, plan),
       send: ({ index }, message) => this.children[index]?.send(message),
       kill: ({ index }) => void this.children[index].kill(),
@@ -86,6 +90,16 @@ export class PoolSupervisor {
     const distinct = [...new Map(lists.map((list) => [list.join(), list])).values()];
     const addresses = distinct.filter(({ length }) => length > 0).slice(0, INVITE_CONTACTS).flat();
     return this.settings.listenConfig && { secret: this.settings.listenConfig.secret, addresses };
+  }
+
+  /** Where this host's first node listens. */
+  get addresses(): string[] {
+    return this.policy.nodes[0].addresses;
+  }
+
+  /** The job as this host has it, once it has been planned or fetched. */
+  get job(): { manifest: Manifest | undefined; blobs: Storage } {
+    return { manifest: this.jobState.manifest, blobs: this.files.blobs };
   }
 
   /** Resolves when this host's part is over and all its processes have ended. */
@@ -147,6 +161,38 @@ export class PoolSupervisor {
     });
   }
 
+  /** Ends this host's part at once, since the job is over. */
+  abandon(): void {
+    this.isEnding = true;
+    this.over.resolve({ status: "left" });
+  }
+
+  /** Gives the job to a supervisor that `awaitsJob`. */
+  take(job: HeldJob): void {
+    const { settings, jobState, policy, stopPlanning } = this;
+    const { secret, takesTabs, addresses } = this.held = job;
+    Object.assign(settings.listenConfig!, { secret, takesTabs });
+    settings.addresses.push(...addresses);
+    this.guard(() => jobState.hold(job, stopPlanning.signal).then(() => policy.startWaiting()));
+  }
+
+  /** For a held job. A worker that is no longer wanted first finishes its task, or saves it. */
+  setWorkers(count: number): void {
+    this.settings.workers[0] = count;
+    this.children[0]?.send({ type: "workers", count });
+  }
+
+  /** Names a node of this job that may be in another partition. */
+  introduce(addresses: string[]): void {
+    for (const child of this.children) child.send({ type: "sibling", addresses });
+  }
+
+  /** Some results from task `start` on, if this host has any. */
+  resultsFrom(start: number): Segment | undefined {
+    const [segment] = this.isEnding ? [] : this.jobState.segmentsFrom(start);
+    return segment;
+  }
+
   /** Passes a command to the master, if it is on this host. */
   command(command: ActorCommand): void {
     if (command.type === "cancel") {
@@ -162,6 +208,7 @@ export class PoolSupervisor {
     await jobState.closeJournal().catch((error) => {
       if (outcome.status !== "failed") reporter.say(messageOf(error));
     });
+    if (finished) await this.held?.finished(finished, jobState.segmentsFrom(0, finished.tasks));
     try {
       await jobState.closeOutput(finished?.tasks);
     } catch (error) {
@@ -279,6 +326,7 @@ export class PoolSupervisor {
       ...plan,
       type: "start",
       manifest: jobState.manifest,
+      isHeld: this.held !== undefined,
       snapshot: jobState.snapshot,
       checkpoints: jobState.checkpoints.all,
       graceMs: settings.graceMs,

@@ -30,7 +30,11 @@ export class Agent {
   constructor(
     private readonly pipe: Pipe<ToAgent, FromAgent>,
     private readonly greeting: Omit<Greeting, "type" | "version">,
-    private readonly mode: { sandbox: ProgramNodeSetup["sandbox"]; graceMs?: number; code?: Uint8Array } | {
+    private readonly mode: {
+      sandbox: ProgramNodeSetup["sandbox"];
+      graceMs?: number;
+      code?: Uint8Array;
+    } | {
       joinPool: JoinPool;
     },
   ) {

@@ -199,7 +199,10 @@ export class Supervisor {
   private managerIo(): ProcessManagerIo {
     const gateway = (): Promise<InterJobGateway> => {
       if (this.settings.hosted === undefined) return this.gateway ??= this.openGateway();
-      throw new SkeinError("REFUSED", "On a cluster, a program cannot open a port or connect to one");
+      throw new SkeinError(
+        "REFUSED",
+        "On a cluster, a program cannot open a port or connect to one",
+      );
     };
     return {
       prepare: (module) => this.code.prepare(module),

@@ -26,6 +26,7 @@ export const STANDALONES = {
   pool_sandbox: "pool/actor/sandbox.entry.ts",
   rank_sandbox: "program/rank/sandbox.entry.ts",
   dashboard_page: "dashboard/dashboard_page.ts",
+  cluster_page: "dashboard/cluster_page.ts",
   tab_page: "dashboard/tab_page.ts",
 } as const;
 
@@ -39,6 +40,7 @@ export const SHIPPED = {
 
 export const ASSETS = {
   "dashboard.html": "dashboard/dashboard.html",
+  "cluster.html": "dashboard/cluster.html",
   "tab.html": "dashboard/tab.html",
   "style.css": "dashboard/style.css",
   "chart.css": "../node_modules/uplot/dist/uPlot.min.css",

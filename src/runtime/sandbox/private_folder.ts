@@ -17,7 +17,7 @@ let own: string | undefined;
 const unpacked = new Map<Uint8Array, string | undefined>();
 
 /** A part of this process's folder. Shipped code may read `files`, and commands run in `scratch`. */
-export function privateFolder(part: "files" | "deno" | "scratch"): string {
+export function privateFolder(part: "files" | "deno" | "scratch" | "chunks"): string {
   try {
     if (own === undefined) {
       removeAbandonedFolders();

@@ -8,7 +8,7 @@ import type { Validator } from "../../wire/validators.ts";
 import { sha256, sha256InSlices } from "./sha256.ts";
 
 export interface FileFormat {
-  kind: "journal" | "task" | "checkpoint";
+  kind: "journal" | "task" | "checkpoint" | "cluster" | "ended";
   version: number;
   isValid: Validator;
 }

@@ -22,10 +22,12 @@ export function readInviteFile(path: string): Invite {
 }
 
 /** The invite of an earlier run, if any. A file that holds anything else must not be replaced. */
-export function earlierInvite(path: string): Invite | undefined {
+export function earlierInvite(path: string, allowsCluster = false): Invite | undefined {
   try {
     const text = readText(path);
-    return text.trim() === "" ? undefined : parseInvite(text);
+    const invite = text.trim() === "" ? undefined : parseInvite(text);
+    if (invite?.kind !== "cluster" || allowsCluster) return invite;
+    throw new Error("it is a cluster's. To run on that cluster, give its key file as --cluster");
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code === "ENOENT") return undefined;
     throw fileError("replace", path, error);

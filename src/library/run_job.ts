@@ -1,7 +1,7 @@
 import { checkKeys } from "../mpi/options.ts";
 import { JobFailedError } from "../wire/errors.ts";
-import type { RunJobOptions } from "./api.ts";
-import type { JobResult } from "./protocol.ts";
+import type { RunJobOptions } from "../pool/api.ts";
+import type { JobResult } from "../pool/protocol.ts";
 
 /**
  * Runs the job that is a module's default export. The result is the same to the bit however many
@@ -23,11 +23,13 @@ export async function runJob<Total = unknown, Value = unknown>(
 ): Promise<JobResult<Total>> {
   // Every worker imports this module, and none of them needs the supervisor.
   const [{ PoolSupervisor }, { JOB_KEYS, starterSettings }] = await Promise.all([
-    import("./supervisor/supervisor.ts"),
-    import("./supervisor/settings.ts"),
+    import("../pool/supervisor/supervisor.ts"),
+    import("../pool/supervisor/settings.ts"),
   ]);
   checkKeys("runJob", options, JOB_KEYS);
-  const outcome = await new PoolSupervisor(starterSettings(module, options)).run();
+  const outcome = options.cluster === undefined
+    ? await new PoolSupervisor(starterSettings(module, options)).run()
+    : await (await import("../cluster/client/library.ts")).runJobOnCluster(module, options);
   options.signal?.throwIfAborted();
   if (outcome.status === "failed") throw new JobFailedError(outcome.message, outcome.exitCode);
   if (outcome.status !== "done") throw new JobFailedError("The job was stopped", 130);

@@ -1,5 +1,5 @@
-import type { LaunchOptions } from "./launch_options.ts";
-import type { Outcome } from "./supervisor/outcome_tracker.ts";
+import type { LaunchOptions } from "../program/launch_options.ts";
+import type { Outcome } from "../program/supervisor/outcome_tracker.ts";
 
 /**
  * Runs a module's default export on every rank, and resolves once all its processes have ended.
@@ -20,8 +20,12 @@ export async function launch<T = unknown>(
   module: string | URL,
   options: LaunchOptions = {},
 ): Promise<Outcome<T>[]> {
+  if (options?.cluster !== undefined) {
+    const { launchOnCluster } = await import("../cluster/client/library.ts");
+    return await launchOnCluster(module, options) as Outcome<T>[];
+  }
   // The supervisor is loaded late, because every rank imports this module and none needs it.
-  const { Supervisor } = await import("./supervisor/supervisor.ts");
+  const { Supervisor } = await import("../program/supervisor/supervisor.ts");
   const tracker = await new Supervisor(module, options, { keepsValues: true }).run();
   if (tracker.failure !== undefined) throw tracker.failure;
   return tracker.outcomes as Outcome<T>[];

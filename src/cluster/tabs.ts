@@ -1,0 +1,40 @@
+/** What a browser tab asks a cluster's host between jobs, and the answer. */
+import { isWebSocket } from "../transport/address.ts";
+import type { HostRecord } from "./state/host_map.ts";
+import type { Job } from "./state/job_list.ts";
+import type { Signed } from "./state/orders.ts";
+import { poolStatusOf, workOf } from "./state/shares.ts";
+
+export interface TabQuestion {
+  /** The jobs that the tab cannot run. */
+  refused: string[];
+}
+
+export interface TabAnswer {
+  /** Where some hosts listen for tabs. */
+  contacts: string[];
+  /** The pool with the fewest workers, and where its nodes listen for tabs. */
+  job?: { order: Signed; addresses: string[] };
+}
+
+const MAX_ADDRESSES = 8;
+
+export function answerTab(
+  hosts: HostRecord[],
+  jobs: Job[],
+  question: Partial<TabQuestion> | null,
+): TabAnswer {
+  const forTabs = (addresses: string[]): string[] =>
+    addresses.filter(isWebSocket).slice(0, MAX_ADDRESSES);
+  const refused = Array.isArray(question?.refused) ? question.refused : [];
+  const [job] = jobs.flatMap(({ order, submission, submission: { id } }) => {
+    if (submission.kind !== "pool" || refused.includes(id)) return [];
+    // A tab cannot run a command, and the caller of an open pool does not listen for tabs.
+    if (submission.manifest.spec.command || submission.caller) return [];
+    const addresses = forTabs(hosts.flatMap((host) => workOf(host, id)?.pool?.addresses ?? []));
+    return addresses.length === 0
+      ? []
+      : [{ order, addresses, workers: poolStatusOf(hosts, id)?.workers ?? 0 }];
+  }).sort((a, b) => a.workers - b.workers);
+  return { contacts: forTabs(hosts.flatMap(({ addresses }) => addresses)), job };
+}

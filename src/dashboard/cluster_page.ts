@@ -1,0 +1,88 @@
+/// <reference lib="dom" />
+import type { ClusterHostStatus, ClusterStatus, JobStatus } from "../cluster/status.ts";
+import { byId, clock, element, setText, whole } from "./dom.ts";
+
+const POLL_MS = 1000;
+
+/** Each job keeps its row, so that a link stays under the pointer and keeps the focus. */
+const rows = new Map<string, { row: HTMLElement; state: HTMLElement; rest: HTMLElement }>();
+
+const busyOn = ({ jobs }: ClusterHostStatus): number =>
+  jobs.reduce((sum, job) => sum + job.workers, 0);
+
+function detailOf(
+  { kind, state, workers, done = 0, total, supervisor, reason, endedAtMs }: JobStatus,
+): string {
+  const why = reason?.split("\n")[0];
+  if (endedAtMs !== undefined) {
+    return [`Ended at ${clock(endedAtMs)}`, ...why ? [why] : []].join(". ");
+  }
+  if (state === "waiting") return `Since ${why}`;
+  if (kind === "program") return `Ranks: ${whole(workers)}. Supervised by ${supervisor}`;
+  // JSON has no Infinity, so an unbounded total is null.
+  return `Tasks: ${whole(done)}${total ? ` of ${whole(total)}` : ""}. Workers: ${whole(workers)}`;
+}
+
+function rowOf(job: JobStatus): HTMLElement {
+  if (!rows.has(job.id)) {
+    const query = new URLSearchParams(location.search);
+    query.set("job", job.id);
+    const link = Object.assign(element("a", "", job.name), { href: `/?${query}` });
+    const [state, rest] = [element("span", ""), element("div", "")];
+    rows.set(job.id, {
+      row: element("li", "", link, state, element("code", "", job.id), rest),
+      state,
+      rest,
+    });
+  }
+  const { row, state, rest } = rows.get(job.id)!;
+  Object.assign(state, { className: `tag ${job.state}`, textContent: job.state });
+  const bar = job.total
+    ? [Object.assign(element("progress", ""), { value: job.done! / job.total })]
+    : [];
+  rest.replaceChildren(detailOf(job), ...bar);
+  return row;
+}
+
+function show({ jobs, hosts }: ClusterStatus): void {
+  const sum = (count: (host: ClusterHostStatus) => number): string =>
+    whole(hosts.reduce((sum, host) => sum + count(host), 0));
+  setText("host-count", whole(hosts.length));
+  setText("workers", `${sum(busyOn)} of ${sum(({ workers }) => workers)}`);
+  for (const state of ["running", "waiting"]) {
+    setText(
+      state,
+      whole(jobs.filter((job) => job.state === state).length),
+    );
+  }
+  byId("no-jobs").hidden = jobs.length > 0;
+  for (const id of rows.keys()) if (!jobs.some((job) => job.id === id)) rows.delete(id);
+  const lateness = ({ endedAtMs = Number.MAX_SAFE_INTEGER }: JobStatus): number => endedAtMs;
+  const ordered = jobs.toSorted((a, b) => lateness(b) - lateness(a)).map(rowOf);
+  const { children } = byId("jobs");
+  if (ordered.length !== children.length || ordered.some((row, at) => row !== children[at])) {
+    byId("jobs").replaceChildren(...ordered);
+  }
+  byId("hosts").replaceChildren(...hosts.map((host) => {
+    const tags = [...host.zone ? [host.zone] : [], ...host.hasJournal ? ["journal"] : []];
+    return element(
+      "tr",
+      "",
+      element("td", "", host.name, ...tags.map((tag) => element("span", "tag", tag))),
+      element("td", "", whole(busyOn(host))),
+      element("td", "", whole(host.workers)),
+    );
+  }));
+}
+
+async function poll(): Promise<void> {
+  try {
+    show(await (await fetch(`/status${location.search}`)).json());
+    setText("state", "running");
+  } catch {
+    setText("state", "stopped, or this host has left");
+  }
+  setTimeout(poll, POLL_MS);
+}
+
+poll();
