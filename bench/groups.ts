@@ -46,6 +46,27 @@ function failover(name: string, signal: string): Group {
 export const GROUPS: Group[] = [
   ...MONTE_CARLO,
   {
+    name: "A cluster of 2 hosts",
+    sides: { Skein: () => deno("bench/cluster.ts small", 180_000) },
+    rows: [
+      row("a small job, from submission to result (s)", "submitted", undefined, { atMost: 1 }),
+      row("the same with the whole command (s)", "command"),
+      row("an idle host (% of a core)", "idle", undefined, { atMost: 1 }),
+    ],
+  },
+  {
+    name: "A host after 200 jobs, against 120",
+    sides: { Skein: () => deno("bench/cluster.ts many", 900_000) },
+    rows: [
+      row("memory (MiB)", "memory", "Skein:memoryBefore", { against: "after 120", atMost: 1.1 }),
+      row("descriptors", "descriptors", "Skein:descriptorsBefore", {
+        against: "after 120",
+        atMost: 1,
+      }),
+      row("disk (KiB)", "disk", "Skein:diskBefore", { against: "after 120", atMost: 1.1 }),
+    ],
+  },
+  {
     name: "2 ranks in a node",
     sides: {
       ...messages(2, false, "latency bandwidth allreduce", "object shared"),

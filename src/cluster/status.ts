@@ -75,9 +75,11 @@ export function jobStatus(hosts: HostRecord[], job: Job): JobStatus {
     supervisionOf(hosts, id),
     poolStatusOf(hosts, id),
   ];
+  const shares = hosts.reduce((sum, host) => sum + (workOf(host, id)?.pool?.workers ?? 0), 0);
+  // A pool without a share may still have tabs, or workers that are finishing their last task.
   const workers = supervision
     ? countSlots(supervision.slots)
-    : hosts.reduce((sum, host) => sum + (workOf(host, id)?.pool?.workers ?? 0), 0);
+    : shares || (poolStatusOf(hosts, id)?.workers ?? 0);
   const supervisor = hosts.find((host) => host.id === supervision?.host)?.name;
   return workers > 0
     ? { ...base, state: "running", workers, done, total, supervisor }

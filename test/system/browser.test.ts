@@ -12,8 +12,10 @@ import {
   jobFile,
   joiner,
   openJob,
+  SUMS,
 } from "../support/pools.ts";
 import { lastJson, skein } from "../support/processes.ts";
+import { clusterFiles } from "./clusters.ts";
 
 async function openBrowser() {
   const executablePath = process.env.CHROMIUM ??
@@ -164,4 +166,42 @@ test("a tab goes on doing tasks when the master's node is replaced", async () =>
   for (const node of childrenOf(pool.pid)) process.kill(node, "SIGKILL");
   await pool.until(/master's node was killed/);
   expect(lastJson(await pool.ended).result).toEqual(expectedSums(600));
+});
+
+test("a tab stays in a cluster from job to job, and the cluster's pages show them", async () => {
+  const cluster = clusterFiles();
+  const host = await cluster.found("<b>lab-1</b>", ["--workers", "0", "--browser", "--dashboard"]);
+  await host.until(/a browser can join/);
+  const [[, dashboardUrl]] = await host.until(/dashboard is at (\S+)/);
+  const { open, errors } = await openBrowser();
+  const tab = await open(readFileSync(`${cluster.invite}.link`, "utf8").trim());
+  await tab.click("#start");
+  await tab.getByText("Waiting for a job").waitFor();
+  for (const count of [20, 30]) {
+    const job = cluster.run(["pool", "--json", "--cluster", cluster.key, SUMS, String(count)]);
+    expect(lastJson(await job.ended).result).toEqual(expectedSums(count));
+  }
+  await cluster.detach(["run", "-n", "3", jobFile("() => {}")]);
+  await cluster.detach(["pool", SUMS, "5000", "20"]);
+  const page = await open(dashboardUrl);
+  await page.getByText(/Tasks: [1-9]\d+ of 5,000/).waitFor();
+  expect(await page.locator("#jobs .tag").allTextContents()).toEqual([
+    "waiting",
+    "running",
+    "done",
+    "done",
+  ]);
+  expect(await page.locator("#hosts td").first().textContent()).toBe("<b>lab-1</b>");
+  await picture(page, "cluster.png");
+  await page.setViewportSize({ width: 360, height: 860 });
+  expect(await page.evaluate("document.documentElement.scrollWidth")).toBe(360);
+  await picture(page, "cluster_narrow.png");
+  await page.locator("#jobs a").nth(1).click();
+  await page.getByText(/of 5,000 tasks/).waitFor();
+  await picture(page, "cluster_job.png");
+  await page.click("#back");
+  await page.locator("#jobs a").nth(3).click();
+  await page.getByText(String(expectedSums(20).sum)).waitFor();
+  await picture(page, "cluster_result.png");
+  expect(errors).toEqual([]);
 });

@@ -72,9 +72,9 @@ export class Connection {
   async until<T>(look: () => T | undefined | false): Promise<T> {
     while (true) {
       this.signal?.throwIfAborted();
+      if (this.refusal !== undefined) throw new JobFailedError(this.refusal);
       const found = look();
       if (found !== undefined && found !== false) return found;
-      if (this.refusal !== undefined) throw new JobFailedError(this.refusal);
       if (!this.pipe.isOpen) throw new ConnectionLost(await this.pipe.closed);
       await this.change.promise;
     }

@@ -29,6 +29,9 @@ interface Part {
   pool?: PoolRun;
   supervisor?: SupervisorRun;
   agent?: AgentRun;
+  hasHadRanks?: boolean;
+  /** When this host heard of the job. */
+  sinceMs: number;
   failures: number;
   refusal?: { reason: string; untilMs: number };
   callerSeenAtMs: number;
@@ -51,9 +54,15 @@ export class JobRuns {
   }
 
   get work(): Work[] {
-    return [...this.parts].flatMap(([job, { pool, supervisor, refusal }]) =>
-      pool || supervisor || refusal
-        ? [{ job, pool: pool?.work, supervision: supervisor?.work, refusal: refusal?.reason }]
+    return [...this.parts].flatMap(([job, { pool, supervisor, refusal, hasHadRanks }]) =>
+      pool || supervisor || refusal || hasHadRanks
+        ? [{
+          job,
+          pool: pool?.work,
+          supervision: supervisor?.work,
+          refusal: refusal?.reason,
+          hasHadRanks,
+        }]
         : []
     );
   }
@@ -77,12 +86,17 @@ export class JobRuns {
     const next = nextProgram(live, unfinished);
     for (const job of unfinished) {
       const { submission, submission: { id } } = job;
-      const part = this.parts.get(id) ?? { failures: 0, callerSeenAtMs: nowMs };
+      const part = this.parts.get(id) ?? { sinceMs: nowMs, failures: 0, callerSeenAtMs: nowMs };
       this.parts.set(id, part);
       if (nowMs > (part.refusal?.untilMs ?? Infinity)) part.refusal = undefined;
       try {
         if (submission.kind === "pool") this.adjustPool(job, part, shares.get(id));
-        else this.adjustProgram(job, submission, part, next?.job === job && next.host === own.id);
+        else {this.adjustProgram(
+            job,
+            submission,
+            part,
+            next?.job === job && next.host === own.id && this.mayStart(part),
+          );}
       } catch (error) {
         this.refuse(job, part, error, false);
       }
@@ -95,6 +109,12 @@ export class JobRuns {
     this.isLeaving = true;
     for (const run of this.running) run.leave(run === this.spare);
     await Promise.allSettled([...this.running].map(({ ended }) => ended));
+  }
+
+  /** A host that others may be unable to dial first gives the job time to reach one that they can. */
+  private mayStart({ sinceMs }: Part): boolean {
+    const { own, live } = this.host.replica.hosts;
+    return own.isReachable || live.length === 1 || performance.now() - sinceMs >= STEADY_MS;
   }
 
   private startSpare(): void {
@@ -122,7 +142,7 @@ export class JobRuns {
     part.pool?.introduce();
     if (part.pool || part.refusal || workers === undefined) return;
     const entry = submission.caller ? [submission.caller] : entryTo(live, id, own.id);
-    if (entry === undefined) return;
+    if (entry === undefined || (entry.length === 0 && !this.mayStart(part))) return;
     const run = this.spare ?? this.track(new PoolRun(this.host));
     [this.spare, this.spareDueMs] = [undefined, nowMs + SPARE_DELAY_MS];
     run.start(job, submission, entry, workers);
@@ -151,6 +171,7 @@ export class JobRuns {
     if (part.agent !== undefined) return void (part.agent.name !== name && part.agent.leave(true));
     const [, count] = claim.slots.find(([one]) => one === own.id) ?? [];
     if (count === undefined || part.refusal) return;
+    part.hasHadRanks = true;
     this.assign(job, part, "agent", new AgentRun(host, job, name, claim.addresses, count));
   }
 

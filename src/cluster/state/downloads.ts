@@ -74,6 +74,7 @@ export class Downloads<Peer> {
   advance(mayRequest: boolean): void {
     const { jobs, store, requests } = this;
     for (const [peer, offers] of this.offers) {
+      if (offers.size === 0) this.offers.delete(peer);
       let open = [...requests.values()].filter((asked) => asked === peer).length;
       // The smallest first, so that a large job does not hold up the others.
       const bySize = [...offers].sort(([, a], [, b]) => a.missing.length - b.missing.length);

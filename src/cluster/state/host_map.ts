@@ -33,6 +33,8 @@ export interface Work {
   /** Present if the host is in the job's pool. `addresses` is empty until its node is ready. */
   pool?: { workers: number; addresses: string[]; status?: PoolStatus };
   supervision?: Supervision;
+  /** Whether ranks of the program have run here, and may have left checkpoints. */
+  hasHadRanks?: boolean;
   /** Why the host cannot work on the job. */
   refusal?: string;
   /** Whether the caller of this open pool is connected to the host. */

@@ -79,13 +79,17 @@ export class JobList {
   /** The ids that have been forgotten since this was last emptied. */
   readonly newlyForgotten: IdRange[] = [];
   private readonly jobs = new Map<string, Job>();
+  private sorted: { changes: number; jobs: Job[] } | undefined;
 
   /** `endedEarlier` has the jobs that this host saw end before it was restarted. */
   constructor(private readonly endedEarlier = new IdSet()) {}
 
   /** Oldest first. */
   get all(): Job[] {
-    return [...this.jobs.values()].sort(byAge);
+    if (this.sorted?.changes !== this.changes) {
+      this.sorted = { changes: this.changes, jobs: [...this.jobs.values()].sort(byAge) };
+    }
+    return this.sorted.jobs;
   }
 
   get unfinished(): Job[] {

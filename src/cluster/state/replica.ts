@@ -66,6 +66,7 @@ export class Replica {
   readonly downloads: Downloads<Peer>;
   private readonly peers = new Map<Peer, PeerState>();
   private savedAtChange = 0;
+  private told: { live: HostMap["live"]; changes: number } | undefined;
   private nowMs = 0;
   private pausedUntilMs = 0;
   private isStopped = false;
@@ -166,6 +167,9 @@ export class Replica {
   flush(): void {
     const { jobs, hosts } = this;
     this.settle();
+    // `live` is replaced whenever a record changes, as this host's does for a new neighbour.
+    if (this.told?.live === hosts.live && this.told.changes === jobs.changes) return;
+    this.told = { live: hosts.live, changes: jobs.changes };
     const [all, forgotten] = [jobs.all, jobs.newlyForgotten.splice(0)];
     for (const [peer, state] of this.peers) {
       if (state.host === undefined) continue;

@@ -3,6 +3,7 @@
  * the unfinished jobs: every host works out the same answer, and acts on its own part. While their
  * views differ, a job may run twice for a moment, which costs time and never changes its result.
  */
+import { isWebSocket } from "../../transport/address.ts";
 import { mix } from "../../wire/ids.ts";
 import type { PoolStatus } from "../../pool/status.ts";
 import { CLUSTER_RUNNING_POOLS } from "../../wire/limits.ts";
@@ -61,13 +62,16 @@ function freeWorkers(hosts: HostRecord[], jobs: Job[]): Map<string, number> {
 
 /**
  * Room for a program's ranks and spares, as far as there is any: what it has on hosts that are
- * still there, and then more. No host gets over half while another has room, so that each
+ * still there, and then more, first where its checkpoints may be. No host gets over half while another has room, so that each
  * checkpoint has a copy on a second host.
  */
 export function slotsFor(hosts: HostRecord[], jobs: Job[], job: Job): Supervision["slots"] {
   const { submission, submission: { id } } = job;
   const wanted = submission.kind === "program" ? submission.ranks + submission.spares : 0;
-  const usable = willing(hosts, id).map((host) => host.id);
+  const hasHadRanks = (host: HostRecord): number => Number(workOf(host, id)?.hasHadRanks ?? false);
+  const usable = willing(hosts, id).sort((a, b) => hasHadRanks(b) - hasHadRanks(a)).map((host) =>
+    host.id
+  );
   const kept = (supervisionOf(hosts, id)?.slots ?? []).filter(([host]) => usable.includes(host));
   const free = freeWorkers(hosts, jobs);
   // A host's agent says once how much room it has, so a host that has some gets no more.
@@ -107,10 +111,24 @@ function runningPools(hosts: HostRecord[], jobs: Job[]): { id: string; need: num
   return jobs.flatMap(({ submission, submission: { id } }) => {
     if (submission.kind !== "pool") return [];
     const { spec, facts } = submission.manifest;
-    if (!hosts.some((host) => host.workers > 0 && !workOf(host, id)?.refusal)) return [];
+    // Where tabs can join, a pool may find workers although no host has any.
+    const hasWorkers = ({ workers, addresses }: HostRecord): boolean =>
+      workers > 0 || addresses.some(isWebSocket);
+    if (!hosts.some((host) => hasWorkers(host) && !workOf(host, id)?.refusal)) return [];
     if (!spec.isOpen) return [{ id, need: facts.total - (poolStatusOf(hosts, id)?.done ?? 0) }];
     return hosts.some((host) => workOf(host, id)?.hasCaller) ? [{ id, need: Infinity }] : [];
   }).slice(0, CLUSTER_RUNNING_POOLS);
+}
+
+/** Whether a host is to have a copy of a running pool's state, even without a worker for it. */
+function isKeeper(hosts: HostRecord[], id: string, own: string): boolean {
+  const candidates = starters(hosts, id);
+  const host = candidates.find((host) => host.id === own);
+  // An open pool's state is its caller's.
+  if (host === undefined || hosts.some((other) => workOf(other, id)?.hasCaller)) return false;
+  const lacking = KEEPERS - hosts.filter((other) => workOf(other, id)?.pool).length;
+  const place = candidates.filter((other) => !workOf(other, id)?.pool).indexOf(host);
+  return host.hasJournal || workOf(host, id)?.isRead === true || place < lacking;
 }
 
 /**
@@ -132,15 +150,10 @@ export function poolShares(hosts: HostRecord[], jobs: Job[], own: string): Map<s
       taker.dealt++;
       if (host.id === own) shares.set(taker.id, (shares.get(taker.id) ?? 0) + 1);
     }
-    if (host.id !== own) continue;
-    for (const { id } of usable.filter(({ id }) => !shares.has(id))) {
-      const members = hosts.filter((other) => workOf(other, id)?.pool);
-      const keepers = starters(hosts, id).filter((other) => !members.includes(other))
-        .slice(0, Math.max(0, KEEPERS - members.length));
-      const keepsState = host.hasJournal || workOf(host, id)?.isRead || keepers.includes(host);
-      // An open pool's state is its caller's.
-      if (keepsState && !hosts.some((other) => workOf(other, id)?.hasCaller)) shares.set(id, 0);
-    }
+  }
+  const takesTabs = hosts.some(({ addresses }) => addresses.some(isWebSocket));
+  for (const { id, dealt } of pools) {
+    if (!shares.has(id) && (dealt > 0 || takesTabs) && isKeeper(hosts, id, own)) shares.set(id, 0);
   }
   return shares;
 }

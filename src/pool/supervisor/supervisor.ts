@@ -67,7 +67,8 @@ export class PoolSupervisor {
   constructor(private readonly settings: SupervisorSettings) {
     const { starter, workers, addresses } = settings;
     checkNotNested(starter?.spec.isOpen ? "openPool" : "runJob");
-    this.policy = new RestartPolicy(workers.length, addresses, starter !== undefined, {
+    const expectsToLead = starter !== undefined || settings.awaitsJob === true;
+    this.policy = new RestartPolicy(workers.length, addresses, expectsToLead, {
       spawn: (node) => this.spawn(node),
       canStart: () =>
         this.bundled !== undefined && !this.isEnding &&

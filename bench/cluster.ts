@@ -1,0 +1,125 @@
+// A cluster of two hosts on loopback: how soon a small job is done and what an idle host costs
+// ("small"), or what a host holds after many jobs ("many").
+import { type ChildProcess, spawn } from "node:child_process";
+import { once } from "node:events";
+import {
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import process from "node:process";
+import { setTimeout as sleep } from "node:timers/promises";
+import { installedCommand } from "../scripts/install.ts";
+
+/** Some seconds into idleness, the engine compacts each heap once. */
+const SETTLE_MS = 15_000;
+const IDLE_MS = 20_000;
+
+const folder = mkdtempSync(join(tmpdir(), "skein-cluster-"));
+const children: ChildProcess[] = [];
+process.on("exit", () => {
+  for (const child of children) child.kill("SIGKILL");
+  rmSync(folder, { recursive: true, force: true, maxRetries: 3 });
+});
+
+/** Runs a command whose cache and temporary files are in the folder `home`. */
+function skein(home: string, line: string): ChildProcess {
+  const own = join(folder, home);
+  mkdirSync(own, { recursive: true });
+  const env = { ...process.env, TMPDIR: own, XDG_CACHE_HOME: own, DENO_DIR: join(folder, "deno") };
+  const child = spawn(installedCommand(), line.split(" "), { cwd: folder, env });
+  children.push(child);
+  return child;
+}
+
+/** Resolves to the time at which the command has printed this. */
+function printed(child: ChildProcess, text: string): Promise<number> {
+  return new Promise((resolve) => {
+    for (const stream of [child.stdout!, child.stderr!]) {
+      stream.on("data", (bytes) => String(bytes).includes(text) && resolve(performance.now()));
+    }
+  });
+}
+
+/** Each job has its own code and its own result, so that a host can share nothing between them. */
+async function runJob(count: number): Promise<{ command: number; submitted: number }> {
+  const job = `{ tasks: 10, run: (i) => i * ${count}, initial: 0, reduce: (a, b) => a + b }`;
+  writeFileSync(join(folder, "job.js"), `export default ${job};`);
+  const startMs = performance.now();
+  const command = skein("submitter", "pool --json --cluster submit.key job.js");
+  const [accepted, result] = [
+    printed(command, "submitted as"),
+    printed(command, `"result":${45 * count},`),
+  ];
+  const [status] = await once(command, "close");
+  if (status !== 0) throw new Error(`Job ${count} ended with status ${status}`);
+  children.pop();
+  return {
+    command: (performance.now() - startMs) / 1000,
+    submitted: (await result - await accepted) / 1000,
+  };
+}
+
+const proc = (pid: number, file: string): string => readFileSync(`/proc/${pid}/${file}`, "utf8");
+const sum = (values: number[]): number => values.reduce((a, b) => a + b, 0);
+const median = (values: number[]): number => values.sort((a, b) => a - b)[values.length >> 1];
+
+/** A process and all that it has started. */
+function familyOf(pid: number): number[] {
+  return [
+    pid,
+    ...proc(pid, `task/${pid}/children`).split(" ").filter(Boolean).map(Number).flatMap(familyOf),
+  ];
+}
+
+function usedMs(pid: number): number {
+  const threads = familyOf(pid).flatMap((one) =>
+    readdirSync(`/proc/${one}/task`).map((thread) => proc(one, `task/${thread}/schedstat`))
+  );
+  return sum(threads.map((line) => parseInt(line))) / 1e6;
+}
+
+async function holdings(pid: number, suffix: string): Promise<Record<string, number>> {
+  await sleep(SETTLE_MS);
+  const [family, home] = [familyOf(pid), join(folder, "founder")];
+  const files = readdirSync(home, { recursive: true, encoding: "utf8" }).map((name) =>
+    statSync(join(home, name))
+  );
+  return {
+    [`memory${suffix}`]:
+      sum(family.map((one) => Number(/RssAnon:\s+(\d+)/.exec(proc(one, "status"))![1]))) / 1024,
+    [`descriptors${suffix}`]: sum(family.map((one) => readdirSync(`/proc/${one}/fd`).length)),
+    [`disk${suffix}`]: sum(files.filter((file) => file.isFile()).map(({ size }) => size)) / 1024,
+  };
+}
+
+const founder = skein("founder", "cluster start --workers 1 --journal founder/journal");
+await printed(founder, "others can join");
+await printed(skein("joiner", "join --workers 1 --invite-file join.invite"), "joined a cluster");
+const figures: Record<string, number> = {};
+if (process.argv[2] === "many") {
+  for (let count = 1; count <= 200; count++) {
+    await runJob(count);
+    // By then the hosts keep as many ended jobs as they ever will.
+    if (count === 120) Object.assign(figures, await holdings(founder.pid!, "Before"));
+  }
+  Object.assign(figures, await holdings(founder.pid!, ""));
+} else {
+  const runs = [];
+  for (let count = 1; count <= 6; count++) runs.push(await sleep(2000).then(() => runJob(count)));
+  // The first run fills Deno's cache of compiled code.
+  figures.command = median(runs.slice(1).map(({ command }) => command));
+  figures.submitted = median(runs.slice(1).map(({ submitted }) => submitted));
+  await sleep(SETTLE_MS);
+  const beforeMs = usedMs(founder.pid!);
+  await sleep(IDLE_MS);
+  figures.idle = 100 * (usedMs(founder.pid!) - beforeMs) / IDLE_MS;
+}
+console.log(JSON.stringify(figures));
+process.exit();

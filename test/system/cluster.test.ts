@@ -1,0 +1,185 @@
+import { readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { readAccess } from "../../src/cluster/key_file.ts";
+import { newPrivateKey, signOrder } from "../../src/cluster/signing.ts";
+import { Journal } from "../../src/pool/supervisor/journal.ts";
+import { launch, openPool, runJob } from "../support/installed.ts";
+import { expectedSums, jobFile, SUMS } from "../support/pools.ts";
+import { lastJson, temporaryFolder } from "../support/processes.ts";
+import { clusterFiles, GATED } from "./clusters.ts";
+
+const ONE = ["--workers", "1"];
+const workersOf = ({ jobs }) => jobs.map(({ workers }) => workers).join();
+
+test("jobs, maps, programs and open pools run on a cluster, each in a fresh sandbox", async () => {
+  const cluster = clusterFiles();
+  const { key, run, folder } = cluster;
+  const founder = await cluster.found("a", [...ONE, "--allow-run"]);
+  const other = cluster.join("b", ONE);
+  await other.until(/joined a cluster of 2 hosts/);
+
+  // The host without --allow-run refuses the map, and stays.
+  const [input, output] = [join(folder, "in.csv"), join(folder, "out.csv")];
+  writeFileSync(input, "word\none\n$(two)\n");
+  const id = await cluster.detach(["map", "--input", input, "--", "echo", "{word}!"]);
+  await cluster.until(({ jobs }) => jobs[0]?.state === "done");
+  expect((await run(["attach", "--output", output, id]).ended).status).toBe(0);
+  expect(readFileSync(output, "utf8")).toMatch(/one,one!.*\r?\n\$\(two\),\$\(two\)!/);
+
+  const peek = jobFile(`{ tasks: 1, async run() {
+    const cache = await caches.open("shared");
+    const seen = [globalThis.left, await (await cache.match("http://key/"))?.text()];
+    await cache.put("http://key/", new Response(globalThis.left = "from the last job"));
+    return { seen, read: (await Deno.permissions.query({ name: "read", path: ${
+    JSON.stringify(folder)
+  } })).state };
+  } }`);
+  await other.until(/echo .* has ended/);
+  other.signal("SIGTERM");
+  expect((await other.ended).status).toBe(0);
+  for (const _ of ["first", "next"]) {
+    const { result } = await runJob(peek, { cluster: key });
+    expect(result).toEqual([{ seen: [undefined, undefined], read: "prompt" }]);
+  }
+
+  const values = [];
+  const sums = await runJob(SUMS, {
+    cluster: key,
+    args: ["50"],
+    seed: 3,
+    onResult: (_, index) => values.push(index),
+  });
+  expect([sums.result, values]).toEqual([expectedSums(50, 3), [...Array(50).keys()]]);
+  await expect(
+    runJob(jobFile("{ tasks: 1, run() { throw new Error('bad task') } }"), { cluster: key }),
+  )
+    .rejects.toThrow(/bad task/);
+  await expect(runJob(SUMS, { cluster: key, workers: 2 })).rejects.toThrow(/--workers/);
+  expect(
+    await launch(jobFile("(world, { args }) => args[0] + world.size"), {
+      cluster: key,
+      ranks: 1,
+      args: ["of "],
+    }),
+  )
+    .toEqual([{ rank: 0, status: "returned", value: "of 1" }]);
+  const spawner = jobFile(`(world) => world.spawn(${JSON.stringify(peek)}, { ranks: 1 })`);
+  await expect(launch(spawner, { cluster: key, ranks: 1 })).rejects.toThrow(/only its own module/);
+  const pool = await openPool(jobFile("(x) => x * x"), { cluster: key });
+  expect(await Array.fromAsync(pool.map([1, 2, 3]))).toEqual([1, 4, 9]);
+  await pool.close();
+
+  const { jobs } = lastJson(await run(["jobs", "--json", "--cluster", cluster.invite]).ended);
+  expect(jobs.map(({ state }) => state).join()).toMatch(
+    /^done,done,done,done,failed,done,failed,(done|cancelled)$/,
+  );
+  expect((await run(["cluster", "stop"]).ended).status).toBe(0);
+  expect((await founder.ended).status).toBe(0);
+  expect(readdirSync(folder).filter((name) => name.startsWith("skein-"))).toEqual([]);
+});
+
+test("jobs share the workers equally, and a worker that is handed over loses no task", async () => {
+  const cluster = clusterFiles();
+  const host = await cluster.found("a", ["--workers", "2"]);
+  const [first, second] = [cluster.gate("first"), cluster.gate("second")];
+  const long = await cluster.detach(["pool", "--no-speculation", GATED, "6", "0", first]);
+  await host.until(/began task \d of .*first/, 2);
+  const output = join(cluster.folder, "out.jsonl");
+  const short = cluster.run([
+    "pool",
+    "--cluster",
+    cluster.key,
+    "--output",
+    output,
+    GATED,
+    "9",
+    "3",
+    second,
+  ]);
+  await cluster.until((status) => workersOf(status) === "1,1");
+  // Rows are written while the job runs.
+  await expect.poll(() => readFileSync(output, "utf8").split("\n").length, { timeout: 30_000 })
+    .toBe(4);
+  writeFileSync(first, "");
+  expect(lastJson(await cluster.run(["attach", "--json", long]).ended).result).toEqual(
+    expectedSums(6),
+  );
+  expect(host.text.stdout.match(/of .*first/g)).toHaveLength(6);
+  await host.until(/began task \d of .*second/, 5);
+  expect(workersOf(await cluster.until(() => true))).toBe("0,2");
+  short.signal("SIGINT");
+  expect((await short.ended).status).toBe(130);
+  expect((await cluster.until(() => true)).jobs[1].state).toBe("cancelled");
+});
+
+test("a cluster whose hosts all died comes back from a journal; the invite can order nothing", async () => {
+  const cluster = clusterFiles();
+  const { run, invite, key } = cluster;
+  const [journal, env] = [["--journal", temporaryFolder()], { XDG_CACHE_HOME: temporaryFolder() }];
+  let founder = await cluster.found("a", ONE, { env });
+  let keeper = cluster.join("b", ["--workers", "0", ...journal]);
+  await keeper.until(/joined a cluster/);
+  const gate = cluster.gate("go");
+  const running = await cluster.detach(["pool", GATED, "30", "20", gate]);
+  const queued = await cluster.detach(["pool", SUMS, "40"]);
+  const doomed = await cluster.detach(["pool", SUMS, "50"]);
+
+  for (const args of [["pool", "--detach", SUMS], ["cancel", queued], ["cluster", "stop"]]) {
+    const { status, stderr } = await run(args, { env: { SKEIN_CLUSTER: invite } }).ended;
+    expect([status, stderr]).toEqual([2, expect.stringMatching(/needs its key file/)]);
+  }
+  /** Sends a message as a changed command would, and resolves to how the host then sees the job. */
+  const send = (message, id) => {
+    const client = cluster.client();
+    return client.use(async (connection) => {
+      connection.send(message);
+      return (await client.watch(connection, id)).job;
+    });
+  };
+  const offer = (record, id) =>
+    send({ type: "update", hosts: [], jobs: [{ starts: 0, ...record }], forgotten: [] }, id);
+  const watcher = cluster.client();
+  const { order, submission } = await watcher.use((connection) => watcher.find(connection, doomed));
+  const forge = (order) => signOrder(newPrivateKey(), order);
+  const stop = { type: "stop", hosts: (await cluster.until(() => true)).hosts.map(({ id }) => id) };
+  await expect(offer({ order: forge({ ...submission, id: "x-1" }) }, "x-1")).rejects.toThrow(
+    /not signed/,
+  );
+  const ending = { type: "cancelled", atMs: 0, order: forge({ type: "cancel", id: doomed }) };
+  await expect(offer({ order, ending }, doomed)).rejects.toThrow(/not signed/);
+  await expect(send({ type: "stop", order: forge(stop) }, doomed)).rejects.toThrow(/not signed/);
+  expect((await run(["cancel", doomed]).ended).stderr).toMatch(/is cancelled/);
+  expect((await offer({ order }, doomed)).status.state).toBe("cancelled");
+
+  const saved = () => new Journal(join(journal[1], "jobs", running), {}).stored?.snapshot?.folded;
+  await expect.poll(saved, { timeout: 30_000 }).toBe(20);
+  for (const host of [founder, keeper]) host.signalAll("SIGKILL");
+  await Promise.all([founder.ended, keeper.ended]);
+
+  // This host starts before the cluster is back.
+  const early = cluster.join("c", ONE);
+  await early.until(/keeps trying/);
+  writeFileSync(gate, "");
+  keeper = cluster.join("b", ["--workers", "0", ...journal]);
+  await early.until(/joined a cluster/);
+  for (const [id, count] of [[running, 30], [queued, 40]]) {
+    expect(lastJson(await run(["attach", "--json", id]).ended).result).toEqual(expectedSums(count));
+  }
+  expect(early.text.stdout).toMatch(/began task 20 /);
+  expect(early.text.stdout).not.toMatch(/began task 1?\d /);
+  expect((await run(["attach", doomed]).ended).status).toBe(130);
+  const oldStop = signOrder(readAccess(key).privateKey, stop);
+  await expect(send({ type: "stop", order: oldStop }, doomed)).rejects.toThrow(
+    /before this host started/,
+  );
+  await run(["cluster", "stop"]).ended;
+  expect((await Promise.all([keeper.ended, early.ended])).map(({ status }) => status)).toEqual([
+    0,
+    0,
+  ]);
+
+  // Even with no journal and no other host, the founder refuses an order that it has seen end.
+  founder = await cluster.found("a", ONE, { env });
+  expect(await offer({ order }, doomed)).toBe("ended");
+});
