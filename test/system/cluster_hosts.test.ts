@@ -34,7 +34,6 @@ test(
     await Promise.all(["a", "b", "hidden"].map(arrive));
 
     const fast = ["--failure-timeout", "4s"];
-    const program = await cluster.detach(["run", "-n", "4", ...fast, WALK, gate], on("first"));
     const job = (seed) => [...fast, "--seed", String(seed), GATED, "60", "30", gate];
     const ids = await Promise.all(
       [0, 1].map((seed) => cluster.detach(["pool", ...job(seed)], on("first"))),
@@ -42,6 +41,8 @@ test(
     const submitter = cluster.run(["pool", "--cluster", cluster.key, ...job(2)], on("first"));
     ids.push((await submitter.until(/submitted as (\S+)/))[0][1]);
     submitter.signalAll("SIGKILL");
+    await hosts.hidden.until(/began task/);
+    const program = await cluster.detach(["run", "-n", "4", ...fast, WALK, gate], on("first"));
     const watcher = cluster.run(["attach", "--json", program], on("router"));
     await watcher.until(/^saved/);
     const status = async () =>
@@ -68,7 +69,6 @@ test(
       expect(result).toEqual(expectedSums(60, seed));
     }
     expect(lastJson(await watcher.ended)).toEqual(lastJson(await lone));
-    expect(hosts.hidden.text.stdout).toMatch(/began task/);
     await cluster.run(["cluster", "stop"], on("a")).ended;
     for (const name of ["a", "b", "router", "hidden"]) {
       expect((await hosts[name].ended).status).toBe(0);
