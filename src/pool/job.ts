@@ -27,7 +27,7 @@ export interface TaskContext<State = unknown> {
    * Offers the task's state, as plain data, and the positions of `rng` and `random`. It is saved only
    * once the checkpoint interval has passed or the host is leaving, so it may be called often.
    *
-   * @throws The reason of `signal`, if that has been aborted.
+   * @throws The reason of `signal`, to end a try that has been cancelled or whose host is leaving.
    */
   checkpoint(state: State): void;
   /** The state that an earlier try saved. The task must then go on from where it made that call. */

@@ -116,11 +116,11 @@ test("a journal of another run, or a damaged one, is refused and left as it is",
   expect(await refusal()).toMatch(/other code/);
   writeFileSync(journal, readFileSync(journal).subarray(0, -1));
   expect(await refusal()).toMatch(/damaged/);
-  writeFileSync(journal, "skein-journal 3\n");
-  expect(await refusal()).toMatch(/version 3, from a newer Skein/);
+  writeFileSync(journal, "skein-journal 4\n");
+  expect(await refusal()).toMatch(/version 4, from a newer Skein/);
 });
 
-test.each([1, 2])(
+test.each([1, 2, 3])(
   "a journal of version %i opens, whole, and again once it has been rewritten",
   async (version) => {
     const folder = temporaryFolder();

@@ -117,7 +117,8 @@ test("Ctrl-C on the pool stops the job on every host", async () => {
   await helper.until(/working in/);
   pool.signalAll("SIGINT");
   for (const ending of [await pool.ended, await helper.ended]) {
-    expect([ending.status, lastJson(ending)]).toEqual([130, { status: "stopped" }]);
+    const { status, result, tasks } = lastJson(ending);
+    expect([ending.status, status, result]).toEqual([130, "stopped", tasks && expectedSums(tasks)]);
   }
 });
 
@@ -131,7 +132,8 @@ test("nodes and workers do not outlive a supervisor that is killed with messages
   // The node reports ten times a second.
   await sleep(500);
   pool.signal("SIGKILL");
-  expect(pids).toHaveLength(3);
+  // The node, its reaper, and the sandboxes of the master and a worker.
+  expect(pids).toHaveLength(4);
   await expect.poll(() => pids.filter(isRunning), { timeout: 30_000 }).toEqual([]);
 });
 

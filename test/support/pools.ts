@@ -1,4 +1,4 @@
-import { readFileSync, writeFileSync } from "node:fs";
+import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import sin from "@stdlib/math-base-special-sin";
 import { randomStream } from "../../src/random/random.ts";
@@ -39,3 +39,15 @@ export const joiner = (inviteFile, flags = []) =>
 /** The processes that a process has started. */
 export const childrenOf = (pid) =>
   readFileSync(`/proc/${pid}/task/${pid}/children`, "utf8").split(" ").filter(Boolean).map(Number);
+
+/** A folder with these files, and ways to run the command in it and to read what it leaves. */
+export function workspace(files = {}) {
+  const cwd = temporaryFolder();
+  const write = (name, text) =>
+    writeFileSync(join(cwd, name), text, { mode: text.startsWith("#!") ? 0o755 : 0o644 });
+  for (const [name, text] of Object.entries(files)) write(name, text);
+  const start = (args, env = {}) =>
+    skein(typeof args === "string" ? args.split(" ") : args, { cwd, env });
+  const read = (name) => existsSync(join(cwd, name)) ? readFileSync(join(cwd, name), "utf8") : "";
+  return { cwd, write, read, start, run: (args, env) => start(args, env).ended };
+}

@@ -234,6 +234,7 @@ export class TaskWorker {
     }
     // The task may not yield for an hour, so the whole state must leave the thread now.
     this.actor.endpoint.flushNow?.();
+    this.stop.signal.throwIfAborted();
   }
 
   private checkOnce(what: "value" | "checkpoint", value: unknown): void {

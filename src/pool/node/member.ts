@@ -231,6 +231,7 @@ export class Member {
    * Tells the others that this node is going, so that they take over without waiting for a timeout.
    */
   leave(): void {
+    if (this.leaderState) this.shareCheckpoints();
     if (this.leaderState && this.snapshot) {
       const successors = this.announcement!.successors.slice(0, NEXT_SUCCESSORS);
       this.send(successors, { type: "snapshot", snapshot: this.snapshot });
@@ -397,6 +398,7 @@ export class Member {
     const recipients = toAll ? this.others : this.uncongested(listeners);
     this.send(recipients, { type: "announcement", announcement });
     this.showStatus(announcement);
+    this.shareCheckpoints();
   }
 
   private showStatus({ status, successors, master }: LeaderAnnouncement): void {
@@ -444,15 +446,38 @@ export class Member {
       if (!this.checkpoints.keep(checkpoint)) return;
       this.io.event(message);
     }
-    const successors = spec.isOpen ? [] : this.announcement?.successors ?? [];
-    const others = (nodes: NodeId[]): NodeId[] => nodes.filter((node) => node !== from);
+
     if (leaderState !== undefined) {
       this.command(message);
-      const holders = spec.isOpen ? [] : others(leaderState.holders(successors));
-      this.send(this.isLeaving ? holders : this.uncongested(holders), message);
+      this.shareCheckpoints(checkpoint, from);
     } else if (from === this.id) {
       this.toMasterNode(message);
-      if (this.isLeaving) this.send(others(successors.slice(0, NEXT_SUCCESSORS)), message);
+      const successors = this.isLeaving && !spec.isOpen ? this.announcement!.successors : [];
+      this.send(successors.slice(0, NEXT_SUCCESSORS).filter((node) => node !== from), message);
+    }
+  }
+
+  /**
+   * The leader sends the holders a new checkpoint. One that has just become a holder, or whose link
+   * was busy, gets them all: a task that waits for a worker will not save again.
+   */
+  private shareCheckpoints(latest?: TaskCheckpoint, from?: NodeId): void {
+    const { checkpointHolders: complete } = this.leaderState!;
+    const holders = this.setup.manifest.spec.isOpen
+      ? []
+      : this.leaderState!.holders(this.announcement!.successors);
+    const ready = this.isLeaving ? holders : this.uncongested(holders);
+    for (const node of complete) {
+      if (!(latest ? ready : holders).includes(node)) complete.delete(node);
+    }
+    for (const node of ready) {
+      const missing = !complete.has(node)
+        ? this.checkpoints.all
+        : latest && node !== from
+        ? [latest]
+        : [];
+      for (const checkpoint of missing) this.send([node], { type: "checkpoint", checkpoint });
+      complete.add(node);
     }
   }
 
