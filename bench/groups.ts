@@ -4,6 +4,7 @@ import { installedCommand } from "../scripts/install.ts";
 import { deno, type Figures, figuresOf, inC, mpirun, python, skein } from "./commands.ts";
 import { MONTE_CARLO } from "./monte_carlo.ts";
 import { type Group, row } from "./row.ts";
+import { SWEEPS } from "./sweeps.ts";
 import { openMpiInZones, skeinInZones } from "./zones.ts";
 
 const [LATENCY, BULK] = ["8 bytes, one way (µs)", "1 MiB messages (MB/s)"];
@@ -45,6 +46,7 @@ function failover(name: string, signal: string): Group {
 
 export const GROUPS: Group[] = [
   ...MONTE_CARLO,
+  ...SWEEPS,
   {
     name: "2 ranks in a node",
     sides: {

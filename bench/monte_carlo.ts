@@ -25,7 +25,7 @@ async function measure([command, ...args]: string[], env = {}): Promise<Figures>
   return status === 0 ? figures : {};
 }
 
-const pool = (line: string): Promise<Figures> =>
+export const pool = (line: string): Promise<Figures> =>
   measure([installedCommand(), "pool", ...line.split(" ")]);
 
 /** A joiner with an empty cache does all the tasks. */

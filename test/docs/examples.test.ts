@@ -1,4 +1,6 @@
 import { readdirSync } from "node:fs";
+import { join } from "node:path";
+import process from "node:process";
 import { expect, test } from "vitest";
 import { explore, simulate } from "skein-mpi/sim";
 import { installedProject } from "../../scripts/install.ts";
@@ -16,6 +18,7 @@ const OUTPUTS = [
   ["option", /Monte Carlo: +8\.0[12]\d\d ± 0\.0050[^]*Black-Scholes: 8\.0214/],
   ["asian", /The price is 5\.8[1-5]\d\d ± 0\.0100/],
   ["ising", /2\.00 +0\.91\d\d ± 0\.000\d +0\.9113[^]*VERIFIED/],
+  ["markov_chain", /x² is 0\.83[23]\d ± 0\.000\d\. Quadrature gives 0\.8327/],
   ["ep", /VERIFIED: 13176389 pairs/],
   ["pi", /π ≈ 3\.14159265358/],
   ["halo", /2 × 2 ranks, the mean is 10\.931949/],
@@ -35,7 +38,9 @@ const OUTPUTS = [
 ];
 
 test("no example is left out", () => {
-  expect(OUTPUTS.map(([name]) => `${name}.ts`).sort()).toEqual(readdirSync("examples").sort());
+  expect([...OUTPUTS.map(([name]) => `${name}.ts`), "sweep"].sort()).toEqual(
+    readdirSync("examples").sort(),
+  );
 });
 
 test.each(OUTPUTS)("examples/%s.ts runs as it stands", async (name, output) => {
@@ -43,6 +48,20 @@ test.each(OUTPUTS)("examples/%s.ts runs as it stands", async (name, output) => {
     cwd: installedProject(),
   }).ended;
   expect([status, stdout]).toEqual([0, expect.stringMatching(output)]);
+});
+
+test("examples/sweep runs as it stands, and its waits are near the theory's", async () => {
+  const { status, stdout } = await start(["./run.sh"], {
+    cwd: join(installedProject(), "examples/sweep"),
+    env: { PATH: `${join(installedProject(), "node_modules/.bin")}:${process.env.PATH}` },
+  }).ended;
+  const [header, ...rows] = stdout.trim().split("\n").map((line) => line.split(","));
+  expect([status, header.join(), rows.length]).toEqual([
+    0,
+    "name,load,customers,wait,theory,error",
+    4,
+  ]);
+  for (const [, , , wait, theory] of rows) expect(Math.abs(wait / theory - 1)).toBeLessThan(0.1);
 });
 
 const survivorsOf = ({ outcomes }) => valuesOf(outcomes).filter((value) => value !== "lost");

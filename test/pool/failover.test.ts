@@ -2,6 +2,8 @@ import { copyFileSync, cpSync, readdirSync, readFileSync, writeFileSync } from "
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { runJob } from "../support/installed.ts";
+import { createRng } from "../../src/random/rng.ts";
+import { randomStream } from "../../src/random/random.ts";
 import { expectedSums, joiner, openJob, SUMS } from "../support/pools.ts";
 import { lastJson, ROOT, skein, temporaryFolder } from "../support/processes.ts";
 
@@ -120,7 +122,7 @@ test("a journal of another run, or a damaged one, is refused and left as it is",
   expect(await refusal()).toMatch(/version 4, from a newer Skein/);
 });
 
-test.each([1, 2, 3])(
+test.each([1, 2])(
   "a journal of version %i opens, whole, and again once it has been rewritten",
   async (version) => {
     const folder = temporaryFolder();
@@ -142,3 +144,25 @@ test.each([1, 2, 3])(
     });
   },
 );
+
+test("a journal of version 3 opens whole, in mid-retry and with a task's checkpoint", async () => {
+  const folder = temporaryFolder();
+  cpSync(join(ROOT, "test/fixtures/samples/journal_v3"), folder, { recursive: true });
+  copyFileSync(join(folder, "job.txt"), join(folder, "job.ts"));
+  const [rng, random] = [createRng(0, 3), randomStream(0, 3)];
+  const [, draws] = [0, 1].map(() => [rng.uniform(), rng.normal(), random.normal()]);
+  const { result } = await runJob(join(folder, "job.ts"), { journal: folder, workers: 1 });
+  expect(result).toEqual(["first", "second", "first", [{ saved: "second" }, draws], "first"]);
+});
+
+test("a journal of commands, of version 3, opens with their output and files", async () => {
+  const cwd = temporaryFolder();
+  cpSync(join(ROOT, "test/fixtures/samples/journal_v3_commands"), cwd, { recursive: true });
+  const flags = "map --journal . --tasks 2 --collect made -- sh -c".split(" ");
+  // The journal was left by a run with WORD=stored.
+  const { stdout } = await skein([...flags, "echo $WORD {} | tee made"], { cwd }).ended;
+  expect([stdout, readFileSync(join(cwd, "results/1/made"), "utf8")]).toEqual([
+    "stored 0\nstored 1\n",
+    "stored 1\n",
+  ]);
+});

@@ -66,7 +66,7 @@ test.each([
   ['a,b\n1,2\n3,"four\n5,6\n', /line 3: a quote is not closed/],
   ["1,2\n3,4\n", /line 1: it has numbers and no names/],
   ["a,a\n1,2\n", /line 1: two columns are named "a"/],
-  ["t,x\ns,m\n1,2\n3,4\n", /line 2: .*a second header or units/],
+  ["id,t,x\n,s,m\n1,1,2\n2,3,4\n", /line 2: .*a second header or units/],
   ["n,x\na,2\nb,4\nTotal,6\n", /line 4: it is a row of totals/],
   [
     Buffer.concat([Buffer.from("a\né\n"), Buffer.from("é\n", "latin1")]),

@@ -1,6 +1,6 @@
 /** Decides which columns of a table hold numbers, and with which decimal mark. Pure. */
 import { show } from "../../wire/errors.ts";
-import { type DecimalMark, spellNumber } from "./numbers.ts";
+import { type DecimalMark, isNumber, spellNumber } from "./numbers.ts";
 
 /** A column without a name and without values is left out. */
 export type ColumnType = DecimalMark | "text" | "left out";
@@ -32,7 +32,7 @@ const REMEDY = "Give --decimal point or --decimal comma";
 
 export class ColumnTypes {
   private readonly columns: Evidence[];
-  private firstLine = 0;
+  private first: { cells: string[]; line: number } | undefined;
   private last: { cells: string[]; line: number } | undefined;
 
   /** `names` has "" for a column without a name. `mark` is the user's choice, if any. */
@@ -45,7 +45,7 @@ export class ColumnTypes {
   }
 
   add(cells: string[], line: number): void {
-    this.firstLine ||= line;
+    this.first ??= { cells, line };
     this.last = { cells, line };
     this.columns.forEach((column, at) => {
       const cell = cells[at] ?? "";
@@ -108,11 +108,13 @@ export class ColumnTypes {
 
   /** Finds a row of units below the header, or of totals at the end, which must not become a task. */
   private strayRow(): Doubt | undefined {
-    const mostlyNumeric = this.columns.filter(({ numbers, texts }) => numbers >= 2 && texts <= 1);
-    const isStray = ({ text }: Evidence): boolean => text?.line === this.firstLine;
-    if (mostlyNumeric.length >= 2 && mostlyNumeric.every(isStray)) {
+    const { cells: top = [], line: topLine = 0 } = this.first ?? {};
+    const strays = this.columns.filter(({ numbers, texts, text }) =>
+      numbers >= 2 && texts === 1 && text!.line === topLine
+    );
+    if (strays.length >= 2 && !top.some(isNumber)) {
       const cause = "it has text where all other rows have numbers, like a second header or units";
-      return { line: this.firstLine, cause: `${cause}. Leave one row of names above the values` };
+      return { line: topLine, cause: `${cause}. Leave one row of names above the values` };
     }
     const { cells = [], line = 0 } = this.last ?? {};
     const isSum = ({ sum, numbers }: Evidence, at: number): boolean =>

@@ -1,0 +1,89 @@
+/** The benchmarks of sweeps: commands as tasks, tables in and out, and a long task that is interrupted. */
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import process from "node:process";
+import { createInterface } from "node:readline";
+import { installedCommand, installedProject } from "../scripts/install.ts";
+import { type Figures, figuresOf } from "./commands.ts";
+import { pool } from "./monte_carlo.ts";
+import { type Group, row } from "./row.ts";
+
+const COMMANDS = 10_000;
+const [STEPS, STEP_SECONDS, STEPS_ON_A_HOST, INTERRUPTIONS] = [600, 0.1, 90, 5];
+
+const fed = (...command: string[]) => (): Figures =>
+  figuresOf(["sh", "-c", `seq ${COMMANDS} | "$@"`, "sh", ...command], 180_000);
+
+async function inFolder(work: (folder: string) => Promise<Figures>): Promise<Figures> {
+  const folder = mkdtempSync(join(tmpdir(), "skein-bench-"));
+  return await work(folder).finally(() => rmSync(folder, { recursive: true }));
+}
+
+const rows = (count: number) => (): Promise<Figures> =>
+  inFolder((folder) => {
+    const lines = Array.from({ length: count }, (_, id) => `${id},${id / 8},run ${id}\n`);
+    writeFileSync(join(folder, "in.csv"), `id,beta,name\n${lines.join("")}`);
+    return pool(`--input ${folder}/in.csv --output ${folder}/out.csv bench/jobs/rows.ts`);
+  });
+
+/** Five joiners in turn get the signal while they run the task, and a sixth finishes it. */
+const interrupted = (signal: "SIGKILL" | "SIGTERM", ...flags: string[]) => (): Promise<Figures> =>
+  inFolder(async (folder) => {
+    const invite = ["--invite-file", join(folder, "invite")];
+    const skein = (...args: string[]) =>
+      spawn(installedCommand(), args, { cwd: installedProject(), detached: true });
+    const starter = skein("pool", "--workers", "0", ...flags, ...invite, "bench/jobs/long_task.ts");
+    await once(starter.stderr, "data");
+    let [last, mostRepeated] = [0, 0];
+    for (let host = 0; host <= INTERRUPTIONS; host++) {
+      const joiner = skein("join", "--workers", "1", ...invite);
+      let steps = 0;
+      for await (const line of createInterface(joiner.stdout)) {
+        const step = Number(/^step (\d+)/.exec(line)?.[1]);
+        if (!step) continue;
+        [mostRepeated, last] = [Math.max(mostRepeated, last + 1 - step), step];
+        if (++steps === STEPS_ON_A_HOST && host < INTERRUPTIONS) process.kill(-joiner.pid!, signal);
+      }
+    }
+    starter.kill("SIGKILL");
+    return last === STEPS ? { repeated: mostRepeated * STEP_SECONDS } : {} as Figures;
+  });
+
+export const SWEEPS: Group[] = [
+  {
+    name: "10,000 commands, 2 at a time",
+    sides: {
+      Skein: () => fed(installedCommand(), "map", "--workers", "2", "--", "true")(),
+      "GNU parallel": fed("parallel", "-j2", "true"),
+      xargs: fed("xargs", "-P2", "-n1", "true"),
+    },
+    rows: [
+      row("time (s)", "seconds", "GNU parallel", { atMost: 1 / 3 }),
+      row("time (s)", "seconds", "xargs", { atMost: 1.5 }),
+    ],
+  },
+  {
+    name: "A million rows from CSV to CSV",
+    sides: { Skein: rows(1e6), tenth: rows(1e5) },
+    rows: [
+      row("time (s)", "seconds", "tenth", { against: "a tenth of them", atMost: 10 }),
+      row("memory (MB)", "peakMb", "tenth", { against: "a tenth of them", atMost: 1.25 }),
+    ],
+  },
+  {
+    name: "A task of a minute loses 5 hosts",
+    sides: {
+      Skein: interrupted("SIGKILL", "--checkpoint-interval", "5s"),
+      told: interrupted("SIGTERM"),
+    },
+    rows: [
+      row("most repeated after SIGKILL, saving every 5 s (s)", "repeated", undefined, {
+        atMost: 5,
+      }),
+      row("most repeated after SIGTERM (s)", "told:repeated", undefined, { atMost: STEP_SECONDS }),
+    ],
+  },
+];
