@@ -45,11 +45,14 @@ export interface View {
   cluster?: ClusterStatus & { lost: { id: string; name: string }[] };
 }
 
+/** What a host decides about a job before it is signed. */
+export type NewJob = Pick<Submission, "id" | "usesRelay">;
+
 export type Reply =
   | View
   /** The watched job. It comes before the first view that shows its new state. */
   | { type: "record"; record: JobRecord }
-  | { type: "newId"; id: string }
+  | { type: "newId" } & NewJob
   | { type: "results"; segment: Segment }
   | { type: "refused"; reason: string };
 
@@ -59,7 +62,7 @@ export type FromHost = Reply | PeerMessage;
 /** A job's nodes admit only each other, so that one which dials a reused port joins no other job. */
 export function jobSecret(
   secret: Uint8Array,
-  { id, usesRelay }: Pick<Submission, "id" | "usesRelay">,
+  { id, usesRelay }: NewJob,
 ): Uint8Array {
   return usesRelay ? secret : derive(secret, `job ${id}`);
 }

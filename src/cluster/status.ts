@@ -1,7 +1,7 @@
 /** What `skein jobs`, `skein status` and the dashboard show of a cluster. */
 import type { HostRecord } from "./state/host_map.ts";
 import type { Job } from "./state/job_list.ts";
-import { countSlots, poolStatusOf, supervisionOf, workOf } from "./state/shares.ts";
+import { countSlots, poolStatusOf, refusalOf, supervisionOf, workOf } from "./state/shares.ts";
 
 export interface JobStatus {
   id: string;
@@ -45,7 +45,7 @@ function workersOn(hosts: HostRecord[], host: HostRecord, id: string): number {
 /** The hosts that cannot work on a job, with their reasons. */
 export function refusalsOf(hosts: HostRecord[], id: string): string[] {
   return hosts.flatMap((host) => {
-    const refusal = workOf(host, id)?.refusal;
+    const refusal = refusalOf(host, id);
     return refusal === undefined ? [] : [`${host.name}: ${refusal}`];
   });
 }

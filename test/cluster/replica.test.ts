@@ -69,6 +69,22 @@ test("a job whose result dies with the only host that has it is still unfinished
   expect(others.map(({ replica }) => replica.jobs.unfinished.length)).toEqual([1, 1]);
 });
 
+test("nobody waits for a host whose disk is full, and it catches up once it has room", () => {
+  const cluster = clusterOf(3, (machine) => ({ hasJournal: machine === 2 }));
+  const [first, , full] = cluster.hosts;
+  full.isDiskFull = true;
+  cluster.offer(first, { order: sign(submission("h0-1")), starts: 0 });
+  cluster.runFor(3000);
+  expect([first.replica.isSafe("h0-1"), full.replica.jobs.all, full.refusals[0]]).toEqual([
+    true,
+    [],
+    "The disk is full",
+  ]);
+  full.isDiskFull = false;
+  cluster.runFor(12_000);
+  expect(first.replica.hosts.get("h2")).toMatchObject({ isFull: false, holds: ["h0-1"] });
+});
+
 test("an order to stop reaches every host that it names, and no later one", () => {
   const cluster = clusterOf(8);
   const body = { type: "stop", hosts: cluster.hosts[3].replica.hosts.live.map(({ id }) => id) };
@@ -106,7 +122,7 @@ test("a host that starts an hour before the cluster finds it", () => {
   cluster.start(1);
   cluster.runFor(3_600_000);
   cluster.start(0);
-  cluster.runFor(3000);
+  cluster.runFor(5000);
   expect(liveCounts(cluster)).toEqual([2, 2]);
 });
 

@@ -43,7 +43,11 @@ export class SimulatedCluster {
       store: {
         has: (hash) => chunks.has(hash),
         get: (hash) => chunks.has(hash) ? hash : undefined,
-        put: (hash) => (chunks.add(hash), hash),
+        put(hash) {
+          if (host.isDiskFull) throw new Error("The disk is full");
+          chunks.add(hash);
+          return hash;
+        },
         keepOnly: (kept) => chunks.forEach((hash) => kept.has(hash) || chunks.delete(hash)),
       },
       verify,

@@ -3,7 +3,7 @@ import { readExtent, type Storage } from "../../runtime/storage/storage.ts";
 import { TemporaryFile } from "../../runtime/storage/file_storage.ts";
 import { CLUSTER_CHUNK_BYTES } from "../../wire/limits.ts";
 import { unpackRecords } from "../result.ts";
-import type { JobView } from "../session.ts";
+import type { JobView, NewJob } from "../session.ts";
 import type { Ending, Job } from "../state/job_list.ts";
 import type { PoolSubmission, ProgramSubmission, Submission } from "../state/orders.ts";
 import type { ClusterClient } from "./cluster_client.ts";
@@ -49,8 +49,8 @@ export class ClusterJob {
     client: ClusterClient,
     name: string,
     what: PoolSubmission | ProgramSubmission,
-    { storage, bytes }: { storage: Storage; bytes: number },
-    given?: Pick<Submission, "id" | "usesRelay">,
+    { storage, bytes }: { storage: Pick<Storage, "read">; bytes: number },
+    given?: NewJob,
   ): Promise<ClusterJob> {
     const chunk = (at: number): Uint8Array => {
       const offset = at * CLUSTER_CHUNK_BYTES;
@@ -77,12 +77,9 @@ export class ClusterJob {
     );
   }
 
-  static async reserve(
-    client: ClusterClient,
-    bytes: number,
-  ): Promise<Pick<Submission, "id" | "usesRelay">> {
-    const id = await client.use((connection) => connection.newId(bytes));
-    return { id, usesRelay: client.relay !== undefined };
+  /** Gets a new job's id. Throws if the cluster has no room for `bytes` more. */
+  static reserve(client: ClusterClient, bytes: number): Promise<NewJob> {
+    return client.use((connection) => connection.newId(bytes));
   }
 
   /** Resolves once enough hosts hold the job for it to outlive any one of them. */

@@ -8,7 +8,7 @@ import {
   CLUSTER_CHUNK_REQUESTS,
   DEFAULT_FAILURE_TIMEOUT_MS,
 } from "../../wire/limits.ts";
-import type { FromHost, ToHost, View } from "../session.ts";
+import type { FromHost, NewJob, ToHost, View } from "../session.ts";
 import type { JobRecord } from "../state/job_list.ts";
 import type { Contents } from "../state/orders.ts";
 import { BEAT_MS } from "../state/replica.ts";
@@ -28,7 +28,7 @@ export class Connection {
   isStopped = false;
   /** Gives the chunks of a job that this command submits. */
   supply: (hash: string) => Uint8Array | undefined = () => undefined;
-  private id: string | undefined;
+  private newJob: NewJob | undefined;
   private refusal: string | undefined;
   private readonly chunks = new Map<string, Uint8Array | undefined>();
   private change = Promise.withResolvers<void>();
@@ -80,10 +80,10 @@ export class Connection {
     }
   }
 
-  newId(bytes: number): Promise<string> {
-    this.id = undefined;
+  newId(bytes: number): Promise<NewJob> {
+    this.newJob = undefined;
     this.send({ type: "newId", bytes });
-    return this.until(() => this.id);
+    return this.until(() => this.newJob);
   }
 
   /** Copies contents from the host to the start of `target`. */
@@ -107,7 +107,7 @@ export class Connection {
     if (message.type === "view") this.view = message;
     else if (message.type === "record") this.record = message.record;
     else if (message.type === "results") this.results = message.segment;
-    else if (message.type === "newId") this.id = message.id;
+    else if (message.type === "newId") this.newJob = message;
     else if (message.type === "refused") this.refusal = message.reason;
     else if (message.type === "stop") this.isStopped = true;
     else if (message.type === "chunk") this.chunks.set(message.hash, message.bytes);

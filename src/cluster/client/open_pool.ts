@@ -1,7 +1,8 @@
 import type { OpenPoolOptions, Pool } from "../../pool/api.ts";
 import { PoolClient } from "../../pool/supervisor/pool_client.ts";
 import { starterSettings } from "../../pool/supervisor/settings.ts";
-import { type Storage } from "../../runtime/storage/storage.ts";
+import { checkNotNested } from "../../runtime/process/supervision.ts";
+import type { Storage } from "../../runtime/storage/storage.ts";
 import { messageOf } from "../../wire/errors.ts";
 import { jobSecret } from "../session.ts";
 import { ClusterJob } from "./cluster_job.ts";
@@ -23,12 +24,16 @@ export async function openOnCluster<Input, Value>(
     string,
     string
   >;
+  checkNotNested("openPool");
   refuseOptions(options, refused);
   const client = clientFor(options.cluster!, options.signal);
   let pool: PoolClient<Input, Value> | undefined;
   try {
     const given = await ClusterJob.reserve(client, 0);
-    const listening = { listen: options.listen ?? client.localHost, relay: client.relay };
+    const listening = {
+      listen: options.listen ?? client.localHost,
+      relay: given.usesRelay ? client.relay : undefined,
+    };
     const settings = starterSettings(module, { ...options, ...listening, workers: 0 }, {
       isOpen: true,
     });
@@ -44,7 +49,7 @@ export async function openOnCluster<Input, Value>(
       client,
       manifest!.spec.name,
       { kind: "pool", manifest: manifest!, caller },
-      { storage: storage as Storage, bytes: blobBytes(manifest!) },
+      { storage, bytes: blobBytes(manifest!) },
       given,
     );
     const following = job.follow({ show() {}, finished() {} }).then(

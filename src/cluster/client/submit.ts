@@ -56,7 +56,6 @@ export function refuseOptions(
 }
 
 export function clientFor(cluster: string, signal?: AbortSignal, say = sayLine): ClusterClient {
-  checkNotNested("A job on a cluster");
   checkTexts({ cluster });
   signal?.throwIfAborted();
   return new ClusterClient(readKey(cluster, "submit a job"), say, signal);
@@ -119,6 +118,7 @@ export function jobSubmitter(
   subject: string | URL | CommandSubject,
   options: RunJobOptions & { cluster: string; collectInto?: string },
 ): Submitter<JobOutcome> {
+  checkNotNested("runJob");
   refuseOptions(options, POOL_HOST_OPTIONS);
   const { signal = new AbortController().signal, collectInto } = options;
   const settings = starterSettings(subject, options);

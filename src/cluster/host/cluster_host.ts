@@ -20,7 +20,7 @@ import { HostNews } from "./host_news.ts";
 import { JobRuns } from "./job_runs.ts";
 import { ClusterJournal } from "./journal.ts";
 import { interfaceTowards, listenAsBefore } from "./listener.ts";
-import { type Client, contactsOf, Sessions } from "./sessions.ts";
+import { bestFirst, type Client, contactsOf, Sessions } from "./sessions.ts";
 
 export interface HostSettings extends Pick<HostProfile, "name" | "zone" | "workers"> {
   access: Access;
@@ -173,7 +173,8 @@ export class ClusterHost {
       (stream, connection) => this.adopt(pipeOn(stream, connection), false),
     );
     this.answerTabs();
-    this.files = [settings.access.file ?? [], settings.listens(this.mesh.addresses)].flat();
+    this.files = [settings.access.file ?? [], settings.listens(bestFirst(this.mesh.addresses))]
+      .flat();
   }
 
   /** A tab asks as `skein status` asks a pool. Nothing else uses this mesh's own protocol. */

@@ -1,5 +1,6 @@
 import type { Invite } from "../../transport/invite.ts";
 import type { ListenAddresses } from "../../transport/address.ts";
+import type { Job } from "../state/job_list.ts";
 import type { Replica } from "../state/replica.ts";
 import type { ChunkFolder } from "./chunk_folder.ts";
 import type { ClusterJournal } from "./journal.ts";
@@ -18,6 +19,11 @@ export interface HostContext {
   say(line: string): void;
   /** Has the host look at the cluster again, and tell the others what it does. */
   changed(): void;
+}
+
+/** Where a job's nodes listen. A relay admits them only if the job has the cluster's own secret. */
+export function listeningFor({ listening }: HostContext, { submission }: Job): ListenAddresses {
+  return { ...listening, relay: submission.usesRelay ? listening.relay : undefined };
 }
 
 /** Something that a host does for one job, until it ends by itself or is told to. */

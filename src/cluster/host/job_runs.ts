@@ -107,6 +107,8 @@ export class JobRuns {
   /** Resolves once every run has handed its work back. */
   async leave(): Promise<void> {
     this.isLeaving = true;
+    this.host.replica.hosts.update({ workers: 0 });
+    this.host.changed();
     for (const run of this.running) run.leave(run === this.spare);
     await Promise.allSettled([...this.running].map(({ ended }) => ended));
   }
@@ -155,11 +157,11 @@ export class JobRuns {
     const claim = supervisionOf(live, job.submission.id);
     const slots = (): ReturnType<typeof slotsFor> => slotsFor(live, jobs.unfinished, job);
     if (part.supervisor !== undefined && claim !== undefined) {
-      if (claim.host !== own.id) part.supervisor.leave();
+      if (claim.host !== own.id) part.supervisor.leave(true);
       else if (isSteady) part.supervisor.slots = slots();
       // One that waited for more room would keep what it has from programs that fit.
       const fits = countSlots(part.supervisor.slots) >= program.ranks;
-      if (!fits && !part.supervisor.isFilled) part.supervisor.leave();
+      if (!fits && !part.supervisor.isFilled) part.supervisor.leave(true);
     } else if (isMine && !part.supervisor && !part.refusal && (isSteady || job.starts === 0)) {
       const started = { ...job, starts: job.starts + 1 };
       jobs.merge(started);

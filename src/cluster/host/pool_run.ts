@@ -11,7 +11,7 @@ import type { Work } from "../state/host_map.ts";
 import type { Job } from "../state/job_list.ts";
 import type { PoolSubmission } from "../state/orders.ts";
 import { workOf } from "../state/shares.ts";
-import type { HostContext, Run } from "./context.ts";
+import { type HostContext, listeningFor, type Run } from "./context.ts";
 
 /** How many other members a host's node looks for, in case they have a pool of their own. */
 const INTRODUCTIONS = 8;
@@ -53,6 +53,7 @@ export class PoolRun implements Run {
     this.supervisor.take({
       manifest,
       secret: jobSecret(invite.secret, submission),
+      relay: listeningFor(this.host, job).relay,
       addresses: entry.slice(0, INTRODUCTIONS).flat(),
       takesTabs: hosts.live.some(({ addresses }) => addresses.some(isWebSocket)),
       journal: manifest.spec.isOpen ? undefined : journal?.folderOfJob(submission.id),

@@ -10,7 +10,7 @@ import { jobSecret } from "../session.ts";
 import type { Supervision } from "../state/host_map.ts";
 import type { Ending, Job } from "../state/job_list.ts";
 import type { ProgramSubmission } from "../state/orders.ts";
-import type { HostContext, Run } from "./context.ts";
+import { type HostContext, listeningFor, type Run } from "./context.ts";
 import { OutputLog } from "./output_log.ts";
 
 /** Names one start of a program on one host. */
@@ -28,6 +28,8 @@ export class SupervisorRun implements Run {
   readonly ended: Promise<void>;
   /** Whether enough agents have come for the ranks to start. */
   isFilled = false;
+  private isLeaving = false;
+  private supervisor: Supervisor | undefined;
   private addresses: string[] = [];
   private readonly output = new OutputLog();
   private readonly stop = new AbortController();
@@ -49,15 +51,17 @@ export class SupervisorRun implements Run {
     return { start, addresses, slots, output: this.output.latest };
   }
 
-  /** The ranks lose at most the steps since their last checkpoint, as if this host had died. */
-  leave(): void {
-    this.stop.abort();
+  /** Unless the run is needless, its ranks save first. Another host then goes on from there. */
+  leave(isOver: boolean): void {
+    if (isOver || !this.isFilled) this.stop.abort();
+    else if (!this.isLeaving) this.supervisor!.stop();
+    this.isLeaving = true;
   }
 
   private async run(program: ProgramSubmission): Promise<void> {
     const { host, job, job: { submission, starts }, output } = this;
     const { module, ranks, codeHash, keepsValues } = program;
-    const options = { ...program.options, ...host.listening, ranks, resume: starts > 1 };
+    const options = { ...program.options, ...listeningFor(host, job), ranks, resume: starts > 1 };
     const hosted = {
       id: submission.id,
       name: submission.name,
@@ -68,12 +72,15 @@ export class SupervisorRun implements Run {
       filled: (): void => void (this.isFilled = true),
     };
     const { signal } = this.stop;
-    const { outcomes, failure, incompleteReason, deadNodes } = await new Supervisor(
+    this.supervisor = new Supervisor(
       module,
       { ...options, signal },
       { keepsValues, hosted },
       output,
-    ).run();
+    );
+    const { outcomes, failure, incompleteReason, deadNodes } = await this.supervisor.run();
+    // Ranks that were told to stop may have returned early.
+    if (this.isLeaving) return;
     const message = failure?.message ?? incompleteReason;
     // This host may be the one that was cut off, so a run that lost nodes does not speak for the job.
     if (message !== undefined && deadNodes.size > 0 && starts < CLUSTER_PROGRAM_STARTS) {
@@ -123,7 +130,8 @@ export class AgentRun implements Run {
     addresses: string[],
     slots: number,
   ): Promise<void> {
-    const { listening, grants, graceMs, replica: { hosts: { own: { name } } } } = host;
+    const listening = listeningFor(host, job);
+    const { grants, graceMs, replica: { hosts: { own: { name } } } } = host;
     const [code, [runtime]] = await Promise.all([bundleOf(host, job), standalones("rank_sandbox")]);
     const secret = jobSecret(host.invite.secret, job.submission);
     const mesh = await listenForPipes({ secret, relay: listening.relay }, () => {});

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
-import { isWebSocket } from "../../transport/address.ts";
+import { isLoopback, isRelayed, isWebSocket } from "../../transport/address.ts";
 import { CLUSTER_ID_RANGES, CLUSTER_JOB_BYTES, CLUSTER_JOBS } from "../../wire/limits.ts";
 import type { JobView, Reply, Request, View } from "../session.ts";
 import type { HostRecord, Work } from "../state/host_map.ts";
@@ -32,9 +32,15 @@ interface Watch {
 /** The addresses of a few live hosts, those first that can be dialled and are likely to come back. */
 export function contactsOf(live: HostRecord[]): string[] {
   const rank = (host: HostRecord): number => 2 * Number(host.isReachable) + Number(host.hasJournal);
-  return live.toSorted((a, b) => rank(b) - rank(a)).slice(0, CONTACTS)
-    .flatMap(({ addresses }) => addresses)
-    .sort((a, b) => Number(isWebSocket(a)) - Number(isWebSocket(b)));
+  const hosts = live.toSorted((a, b) => rank(b) - rank(a)).slice(0, CONTACTS);
+  return bestFirst(hosts.flatMap(({ addresses }) => addresses));
+}
+
+/** Those first that a host on another machine can use. */
+export function bestFirst(addresses: string[]): string[] {
+  const cost = (address: string): number =>
+    2 * Number(isLoopback(address)) + Number(isWebSocket(address));
+  return addresses.toSorted((a, b) => cost(a) - cost(b));
 }
 
 /** Answers the commands that are connected to this host. Their orders go to the replica. */
@@ -62,7 +68,9 @@ export class Sessions {
     } else {
       const reason = this.whyFull(request.bytes);
       if (reason !== undefined) return client.send({ type: "refused", reason });
-      client.send({ type: "newId", id: `${this.replica.hosts.own.id}-${++this.lastId}` });
+      const { own, live } = this.replica.hosts;
+      const usesRelay = live.some(({ addresses }) => addresses.some(isRelayed));
+      client.send({ type: "newId", id: `${own.id}-${++this.lastId}`, usesRelay });
     }
   }
 

@@ -9,8 +9,9 @@ import { CLUSTER_NEIGHBOURS } from "../../wire/limits.ts";
 import type { HostMap } from "./host_map.ts";
 
 const MAX_DIALS = 16;
-/** How often a host looks for lost ones: while it has no neighbour, and otherwise. */
-const SEARCH_ALONE_MS = 1000;
+/** How often a host looks for lost ones: for a while after it has lost all, and otherwise. */
+const URGENT_SEARCH_MS = 1000;
+const URGENT_MS = 30_000;
 const SEARCH_MS = 4000;
 /** After a live host could not be reached, others are preferred for this long. */
 const AVOID_MS = 60_000;
@@ -22,6 +23,7 @@ export class Dialler {
   /** When each live host may be dialled again. */
   private readonly notBeforeMs = new Map<string, number>();
   private nowMs = 0;
+  private connectedAtMs = 0;
   private nextSearchMs = 0;
 
   /** `dial` must call `done` when the attempt has ended, in whatever way. */
@@ -44,14 +46,15 @@ export class Dialler {
         this.dial(chosen.addresses);
       }
     }
-    const isAlone = own.neighbours.length === 0;
+    if (own.neighbours.length > 0) this.connectedAtMs = nowMs;
+    const isUrgent = own.neighbours.length === 0 && nowMs - this.connectedAtMs < URGENT_MS;
     if (nowMs < this.nextSearchMs) return;
-    this.nextSearchMs = nowMs + (isAlone ? SEARCH_ALONE_MS : SEARCH_MS);
+    this.nextSearchMs = nowMs + (isUrgent ? URGENT_SEARCH_MS : SEARCH_MS);
     const taken = new Set(live.flatMap(({ addresses }) => addresses));
     const lost = this.hosts.lost.flatMap(({ addresses }) => addresses);
     for (const list of [this.seeds, lost]) {
       const free = [...new Set(list)].filter((address) => !taken.has(address));
-      for (let count = isAlone ? CLUSTER_NEIGHBOURS : 1; count > 0 && free.length > 0; count--) {
+      for (let count = isUrgent ? CLUSTER_NEIGHBOURS : 1; count > 0 && free.length > 0; count--) {
         // The square favours the start of the list, where the latest losses are.
         this.dial(free.splice(Math.floor(this.io.random() ** 2 * free.length), 1));
       }

@@ -59,6 +59,8 @@ export interface HostRecord extends HostProfile {
   addresses: string[];
   /** Whether another host has ever reached it. One behind NAT can only dial. */
   isReachable: boolean;
+  /** Whether the last chunk that it fetched could not be stored. Nobody then waits for it. */
+  isFull?: boolean;
   neighbours: string[];
   /** The unfinished jobs of which it has a whole copy. */
   holds: string[];

@@ -93,7 +93,7 @@ export class Replica {
    * one with a journal if there is any. For an ended job, whether no live host thinks otherwise.
    */
   isSafe(id: string): boolean {
-    const { live } = this.hosts;
+    const live = this.hosts.live.filter(({ isFull, holds }) => !isFull || holds.includes(id));
     const holders = live.filter(({ holds }) => holds.includes(id));
     if (this.jobs.get(id)?.ending !== undefined) return holders.length === 0;
     return holders.length >= Math.min(SAFE_COPIES, live.length) &&
@@ -128,9 +128,11 @@ export class Replica {
         return peer.send({ ...message, type: "chunk", bytes: this.io.store.get(message.hash) });
       case "chunk":
         try {
-          return this.downloads.receive(peer, message.hash, message.bytes);
+          this.downloads.receive(peer, message.hash, message.bytes);
+          return void (this.hosts.own.isFull && this.hosts.update({ isFull: false }));
         } catch (error) {
           this.pausedUntilMs = this.nowMs + FULL_DISK_PAUSE_MS;
+          if (!this.hosts.own.isFull) this.hosts.update({ isFull: true });
           return this.io.refused(peer, messageOf(error));
         }
       case "stop":

@@ -17,6 +17,12 @@ export function workOf({ work }: HostRecord, id: string): Work | undefined {
   return work.find(({ job }) => job === id);
 }
 
+/** Why a host cannot work on a job, if it cannot. */
+export function refusalOf(host: HostRecord, id: string): string | undefined {
+  const lacksRoom = host.isFull && !host.holds.includes(id);
+  return lacksRoom ? "It cannot store the job" : workOf(host, id)?.refusal;
+}
+
 /** The status of a job's pool. If there are two masters, that of the one that is further ahead. */
 export function poolStatusOf(hosts: HostRecord[], id: string): PoolStatus | undefined {
   return hosts.flatMap((host) => workOf(host, id)?.pool?.status ?? [])
@@ -38,7 +44,7 @@ export function supervisionOf(
 function willing(hosts: HostRecord[], id: string): HostRecord[] {
   const score = (host: HostRecord): number =>
     [...id + host.id].reduce((hash, letter) => mix(hash ^ letter.charCodeAt(0)), 0);
-  return hosts.filter((host) => workOf(host, id)?.refusal === undefined)
+  return hosts.filter((host) => !refusalOf(host, id))
     .map((host) => ({ host, score: score(host) }))
     .sort((a, b) => a.score - b.score).map(({ host }) => host);
 }
@@ -114,7 +120,7 @@ function runningPools(hosts: HostRecord[], jobs: Job[]): { id: string; need: num
     // Where tabs can join, a pool may find workers although no host has any.
     const hasWorkers = ({ workers, addresses }: HostRecord): boolean =>
       workers > 0 || addresses.some(isWebSocket);
-    if (!hosts.some((host) => hasWorkers(host) && !workOf(host, id)?.refusal)) return [];
+    if (!hosts.some((host) => hasWorkers(host) && !refusalOf(host, id))) return [];
     if (!spec.isOpen) return [{ id, need: facts.total - (poolStatusOf(hosts, id)?.done ?? 0) }];
     return hosts.some((host) => workOf(host, id)?.hasCaller) ? [{ id, need: Infinity }] : [];
   }).slice(0, CLUSTER_RUNNING_POOLS);
@@ -141,7 +147,7 @@ export function poolShares(hosts: HostRecord[], jobs: Job[], own: string): Map<s
   const free = freeWorkers(hosts, jobs);
   const shares = new Map<string, number>();
   for (const host of hosts) {
-    const usable = pools.filter(({ id }) => !workOf(host, id)?.refusal);
+    const usable = pools.filter(({ id }) => !refusalOf(host, id));
     for (let worker = 0; worker < free.get(host.id)!; worker++) {
       const needy = usable.filter(({ dealt, need }) => dealt < need);
       const takers = needy.length > 0 ? needy : usable.filter(({ id }) => workOf(host, id)?.pool);

@@ -11,6 +11,7 @@ export interface HeldJob {
   secret: Uint8Array;
   /** Where to join. */
   addresses: string[];
+  relay: string | undefined;
   takesTabs: boolean;
   journal: string | undefined;
   copyBlobs(storage: Pick<Storage, "write">): Promise<void>;

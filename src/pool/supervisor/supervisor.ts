@@ -171,8 +171,8 @@ export class PoolSupervisor {
   /** Gives the job to a supervisor that `awaitsJob`. */
   take(job: HeldJob): void {
     const { settings, jobState, policy, stopPlanning } = this;
-    const { secret, takesTabs, addresses } = this.held = job;
-    Object.assign(settings.listenConfig!, { secret, takesTabs });
+    const { secret, relay, takesTabs, addresses } = this.held = job;
+    Object.assign(settings.listenConfig!, { secret, relay, takesTabs });
     settings.addresses.push(...addresses);
     this.guard(() => jobState.hold(job, stopPlanning.signal).then(() => policy.startWaiting()));
   }

@@ -11,7 +11,10 @@ export interface Extent {
   length: number;
 }
 
-export function readExtent(storage: Storage, { offset, length }: Extent): Uint8Array<ArrayBuffer> {
+export function readExtent(
+  storage: Pick<Storage, "read">,
+  { offset, length }: Extent,
+): Uint8Array<ArrayBuffer> {
   const bytes = new Uint8Array(length);
   storage.read(offset, bytes);
   return bytes;
