@@ -1,7 +1,14 @@
 /** What `skein jobs`, `skein status` and the dashboard show of a cluster. */
 import type { HostRecord } from "./state/host_map.ts";
 import type { Job } from "./state/job_list.ts";
-import { countSlots, poolStatusOf, refusalOf, supervisionOf, workOf } from "./state/shares.ts";
+import {
+  countSlots,
+  isEnding,
+  poolStatusOf,
+  refusalOf,
+  supervisionOf,
+  workOf,
+} from "./state/shares.ts";
 
 export interface JobStatus {
   id: string;
@@ -52,13 +59,15 @@ export function refusalsOf(hosts: HostRecord[], id: string): string[] {
 
 function reasonToWait(hosts: HostRecord[], { submission }: Job): string {
   const { id } = submission;
+  if (isEnding(hosts, id)) return "its result is being copied";
   const lenders = hosts.filter(({ workers }) => workers > 0);
   if (lenders.length === 0) return "no host has workers";
   const refusals = refusalsOf(lenders, id);
   if (refusals.length === lenders.length) return `no host can run it. On ${refusals[0]}`;
   if (submission.kind === "program") {
     const workers = lenders.reduce((sum, host) => sum + host.workers, 0);
-    return `it needs ${submission.ranks} free workers, and the cluster has ${workers} in all`;
+    const need = `it needs ${submission.ranks} free workers`;
+    return workers < submission.ranks ? `${need}, and the cluster has ${workers} in all` : need;
   }
   const hasCaller = hosts.some((host) => workOf(host, id)?.hasCaller);
   return submission.manifest.spec.isOpen && !hasCaller ? "its caller is gone" : "no worker is free";

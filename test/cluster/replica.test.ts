@@ -64,6 +64,8 @@ test("a job whose result dies with the only host that has it is still unfinished
       jobOf("h0-1", { type: "done", atMs: 1, result: { bytes: 1, hashes: ["result"] } }),
     );
   });
+  // Nor may that host refuse the job when it is started again.
+  expect(first.replica.endedForGood.has("h0-1")).toBe(false);
   cluster.kill(first);
   cluster.runFor(20_000);
   expect(others.map(({ replica }) => replica.jobs.unfinished.length)).toEqual([1, 1]);
@@ -135,7 +137,7 @@ test("ended jobs are kept up to a count and a size, and a forgotten one cannot b
   finish("b-1", CLUSTER_ENDED_BYTES + 1);
   jobs.merge(jobOf("a-7"));
   expect(jobs.all.map(({ submission }) => submission.id)).toEqual(["b-1"]);
-  expect(new JobList(jobs.ended).isNews(jobOf("b-1"))).toBe(false);
+  expect(new JobList(jobs.endedForGood(new Set())).isNews(jobOf("b-1"))).toBe(false);
 });
 
 test("a set of ids holds exactly what was added, in as few ranges as can be", () => {

@@ -1,6 +1,12 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { entryTo, nextProgram, poolShares, slotsFor } from "../../src/cluster/state/shares.ts";
+import {
+  entryTo,
+  nextProgram,
+  poolShares,
+  slotsFor,
+  supervisionOf,
+} from "../../src/cluster/state/shares.ts";
 import { CLUSTER_RUNNING_POOLS } from "../../src/wire/limits.ts";
 
 const pool = (id, total = Infinity) => (
@@ -54,7 +60,7 @@ test("a program waits until its ranks fit, spans two hosts, and takes its worker
   expect(nextProgram(hosts, jobs).job).toBe(jobs[1]);
   const slots = slotsFor(hosts, jobs, jobs[1]);
   expect(slots.toSorted()).toEqual([["h0", 3], ["h1", 3]]);
-  hosts[0].work = [{ job: "a-2", supervision: { start: 1, slots } }];
+  hosts[0].work = [{ job: "a-2", supervision: { start: 1, fewestHosts: 2, slots } }];
   expect([nextProgram(hosts, jobs), totals(hosts, jobs)]).toEqual([undefined, [0, 0, 0, 10]]);
   expect(nextProgram(hosts.slice(1), jobs)).toEqual({ job: jobs[1], host: "h1" });
 });
@@ -77,4 +83,26 @@ test("one host that can be dialled founds a pool, and the others wait for its ad
   expect(entries()).toEqual([undefined, [], undefined]);
   hosts[1].work = [{ job: "a-1", pool: { addresses: ["there"] } }];
   expect(entries()).toEqual([[["there"]], [], [["there"]]]);
+});
+
+test("a job whose result is still being copied is not started again", () => {
+  const jobs = [program("a-1", 1), pool("a-2")];
+  const hosts = hostsWith([1, 1], jobs);
+  hosts[0].work = jobs.map(({ submission }) => ({ job: submission.id, hasEnded: true }));
+  expect([nextProgram(hosts, jobs), totals(hosts, jobs)]).toEqual([undefined, [0, 0]]);
+  expect([nextProgram(hosts.slice(1), jobs).job, totals(hosts.slice(1), jobs)]).toEqual([jobs[0], [
+    0,
+    1,
+  ]]);
+});
+
+test("of two supervisors, the one that was cut off gives way, and otherwise the later one", () => {
+  const winner = (...claims) =>
+    supervisionOf(
+      claims.map((supervision, id) => ({ id, work: [{ job: "a-1", supervision }] })),
+      "a-1",
+    ).host;
+  expect(winner({ start: 1, fewestHosts: 1 }, { start: 2, fewestHosts: 4 })).toBe(1);
+  expect(winner({ start: 1, fewestHosts: 4 }, { start: 2, fewestHosts: 1 })).toBe(0);
+  expect(winner({ start: 2, fewestHosts: 2 }, { start: 1, fewestHosts: 2 })).toBe(1);
 });

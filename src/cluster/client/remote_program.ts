@@ -41,20 +41,21 @@ export function prepareProgram(
 /** Prints the program's output until it has ended. Resolves to undefined if it was cancelled. */
 export async function followProgram(job: ClusterJob): Promise<ProgramResult | undefined> {
   const output = guarded(STANDARD_OUTPUT);
-  let printed: { run?: string; bytes: number } = { bytes: 0 };
-  let isBehind = false;
+  /** How far each run's output has been printed. After a partition, an earlier run may be back. */
+  const runs = new Map<string, { bytes: number; isBehind: boolean }>();
   const print = (run: string, pieces: Iterable<OutputPiece>, isLast: boolean): void => {
-    if (run !== printed.run) {
-      if (printed.run !== undefined) notify(output, "the program has been started again");
-      [printed, isBehind] = [{ run, bytes: 0 }, false];
+    if (!runs.has(run)) {
+      if (runs.size > 0) notify(output, "the program has been started again");
+      runs.set(run, { bytes: 0, isBehind: false });
     }
+    const printed = runs.get(run)!;
     for (const { stream, offset, lines } of pieces) {
       if (offset < printed.bytes) continue;
       if (offset > printed.bytes && !isLast) {
-        if (!isBehind) {
+        if (!printed.isBehind) {
           notify(output, "there is too much output to show now; it follows at the end");
         }
-        return void (isBehind = true);
+        return void (printed.isBehind = true);
       }
       if (offset > printed.bytes) {
         notify(output, `${offset - printed.bytes} bytes of output were not kept`);

@@ -9,7 +9,7 @@ import { messageOf } from "../../wire/errors.ts";
 import { type Access, readAccess, refreshAccess } from "../key_file.ts";
 import { CLUSTER_PROTOCOL, type FromHost, isRequest } from "../session.ts";
 import { verifier } from "../signing.ts";
-import type { HostProfile } from "../state/host_map.ts";
+import type { HostProfile, HostRecord } from "../state/host_map.ts";
 import { contentsOf, recordOf, verified } from "../state/job_list.ts";
 import { isPeerMessage } from "../state/messages.ts";
 import { type Peer, Replica, REPLICA_TICK_MS } from "../state/replica.ts";
@@ -68,6 +68,8 @@ export class ClusterHost {
   private readonly leaving = new AbortController();
   private files: string[] = [];
   private contacts: string[] = [];
+  /** The list is replaced whenever a host's record changes, as one does when a job ends. */
+  private seenLive: HostRecord[] | undefined;
   private settledAtMs = Infinity;
   private isStepDue = false;
   private isStopped = false;
@@ -242,6 +244,8 @@ export class ClusterHost {
     if (performance.now() >= this.settledAtMs) runs.adjust();
     publish();
     replica.flush();
+    if (hosts.live !== this.seenLive) this.endedFile.write(replica.endedForGood);
+    this.seenLive = hosts.live;
     sessions.update();
     this.news.update();
     for (const listener of this.listeners) listener();
@@ -260,8 +264,7 @@ export class ClusterHost {
 
   /** A host whose journal fails goes on working, and tells the others not to rely on it. */
   private save(): void {
-    const { journal, replica: { jobs, hosts } } = this;
-    this.endedFile.write(jobs.ended);
+    const { journal, replica: { hosts } } = this;
     if (journal === undefined) return;
     let hasJournal = true;
     try {

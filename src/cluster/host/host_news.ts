@@ -4,9 +4,12 @@ import type { Replica } from "../state/replica.ts";
 
 /** The same warning is given at most this often. */
 const REPEAT_MS = 60_000;
+/** Some of an invite's addresses are always out of date, so the first failures say nothing. */
+const QUIET_MS = 3000;
 
 /** The log of a cluster's host: a line when it joins, when others come and go, and for each job. */
 export class HostNews {
+  private readonly startedAtMs = performance.now();
   private hosts = new Map<string, string>();
   private unfinished = new Map<string, string>();
   private warning = { text: "", atMs: -Infinity };
@@ -60,7 +63,7 @@ export class HostNews {
     const causes = (error instanceof AggregateError ? error.errors : [error]).map(messageOf);
     const refusal = causes.find((cause) => /invite|version of Skein/.test(cause));
     if (refusal !== undefined) this.warn(`${refusal}. This host keeps trying`);
-    else if (!this.hasJoined) {
+    else if (!this.hasJoined && performance.now() > this.startedAtMs + QUIET_MS) {
       this.warn("no other host of the cluster answers. This host keeps trying");
     }
   }

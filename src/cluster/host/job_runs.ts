@@ -54,17 +54,21 @@ export class JobRuns {
   }
 
   get work(): Work[] {
-    return [...this.parts].flatMap(([job, { pool, supervisor, refusal, hasHadRanks }]) =>
-      pool || supervisor || refusal || hasHadRanks
-        ? [{
-          job,
-          pool: pool?.work,
-          supervision: supervisor?.work,
-          refusal: refusal?.reason,
-          hasHadRanks,
-        }]
-        : []
-    );
+    const { jobs, hosts: { live } } = this.host.replica;
+    const ids = new Set([...this.parts.keys(), ...live.flatMap(({ holds }) => holds)]);
+    return [...ids].flatMap((job): Work[] => {
+      if (jobs.isGone(job)) return [{ job, refusal: "It has seen the job end before" }];
+      if (jobs.get(job)?.ending !== undefined) return [{ job, hasEnded: true }];
+      const { pool, supervisor, refusal, hasHadRanks } = this.parts.get(job) ?? {};
+      if (!pool && !supervisor && !refusal && !hasHadRanks) return [];
+      return [{
+        job,
+        pool: pool?.work,
+        supervision: supervisor?.work,
+        refusal: refusal?.reason,
+        hasHadRanks,
+      }];
+    });
   }
 
   poolOf(id: string): PoolRun | undefined {
@@ -157,6 +161,7 @@ export class JobRuns {
     const claim = supervisionOf(live, job.submission.id);
     const slots = (): ReturnType<typeof slotsFor> => slotsFor(live, jobs.unfinished, job);
     if (part.supervisor !== undefined && claim !== undefined) {
+      part.supervisor.countHosts(live.length);
       if (claim.host !== own.id) part.supervisor.leave(true);
       else if (isSteady) part.supervisor.slots = slots();
       // One that waited for more room would keep what it has from programs that fit.

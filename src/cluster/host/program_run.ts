@@ -13,6 +13,9 @@ import type { ProgramSubmission } from "../state/orders.ts";
 import { type HostContext, listeningFor, type Run } from "./context.ts";
 import { OutputLog } from "./output_log.ts";
 
+/** For how long a supervisor remembers that it saw fewer hosts. */
+const FEWEST_HOSTS_MS = 60_000;
+
 /** Names one start of a program on one host. */
 export function runName(host: string, start: number): string {
   return `${host}/${start}`;
@@ -29,6 +32,7 @@ export class SupervisorRun implements Run {
   /** Whether enough agents have come for the ranks to start. */
   isFilled = false;
   private isLeaving = false;
+  private fewest: { hosts: number; atMs: number };
   private supervisor: Supervisor | undefined;
   private addresses: string[] = [];
   private readonly output = new OutputLog();
@@ -41,6 +45,7 @@ export class SupervisorRun implements Run {
     program: ProgramSubmission,
     public slots: Supervision["slots"],
   ) {
+    this.fewest = { hosts: host.replica.hosts.live.length, atMs: performance.now() };
     this.ended = this.run(program).catch((error) => {
       if (!this.stop.signal.aborted) throw error;
     });
@@ -48,7 +53,14 @@ export class SupervisorRun implements Run {
 
   get work(): Supervision {
     const { job: { starts: start }, addresses, slots } = this;
-    return { start, addresses, slots, output: this.output.latest };
+    return { start, fewestHosts: this.fewest.hosts, addresses, slots, output: this.output.latest };
+  }
+
+  countHosts(hosts: number): void {
+    const [{ fewest }, atMs] = [this, performance.now()];
+    if (hosts <= fewest.hosts || atMs > fewest.atMs + FEWEST_HOSTS_MS) {
+      this.fewest = { hosts, atMs };
+    }
   }
 
   /** Unless the run is needless, its ranks save first. Another host then goes on from there. */

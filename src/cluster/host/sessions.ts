@@ -108,7 +108,7 @@ export class Sessions {
     const job = jobs.get(id);
     if (job === undefined) {
       if (downloads.isFetching(id)) return "pending";
-      if (isJobId(id) && jobs.ended.has(id)) return "ended";
+      if (isJobId(id) && jobs.isGone(id)) return "ended";
       return live.some(({ holds }) => holds.includes(id)) ? "pending" : "unknown";
     }
     const claim = supervisionOf(live, id);

@@ -17,8 +17,10 @@ export interface OutputPiece {
 
 /** A host's claim to supervise a program. */
 export interface Supervision {
-  /** Which of the program's starts this is. Of two claims the earlier start wins. */
+  /** Which of the program's starts this is. */
   start: number;
+  /** The fewest live hosts that the supervisor has lately seen. It is low if it was cut off. */
+  fewestHosts: number;
   /** Where agents connect. Empty until the supervisor listens. */
   addresses: string[];
   /** How many ranks each host is to have room for. */
@@ -35,6 +37,8 @@ export interface Work {
   supervision?: Supervision;
   /** Whether ranks of the program have run here, and may have left checkpoints. */
   hasHadRanks?: boolean;
+  /** Whether the job has ended here, while other hosts have yet to fetch its result. */
+  hasEnded?: boolean;
   /** Why the host cannot work on the job. */
   refusal?: string;
   /** Whether the caller of this open pool is connected to the host. */

@@ -96,10 +96,21 @@ export class JobList {
     return this.all.filter(({ ending }) => ending === undefined);
   }
 
-  /** Every job that this host knows to have ended. */
-  get ended(): IdSet {
-    const kept = [...this.jobs].filter(([, { ending }]) => ending).map(([id]) => rangeOf(id));
-    return new IdSet([...this.endedEarlier.ranges, ...this.forgotten.ranges, ...kept]);
+  /** Whether the job has ended, and this host has no more than its id. */
+  isGone(id: string): boolean {
+    return !this.jobs.has(id) && (this.forgotten.has(id) || this.endedEarlier.has(id));
+  }
+
+  /**
+   * What to give as `endedEarlier` after a restart. It leaves out jobs that other hosts have as
+   * `unfinished`: the result may die with this process, and the job must then run again.
+   */
+  endedForGood(unfinished: Set<string>): IdSet {
+    const kept = [...this.jobs].filter(([id, { ending }]) =>
+      ending?.type === "cancelled" || (ending !== undefined && !unfinished.has(id))
+    );
+    const earlier = [...this.endedEarlier.ranges, ...this.forgotten.ranges];
+    return new IdSet([...earlier, ...kept.map(([id]) => rangeOf(id))]);
   }
 
   get(id: string): Job | undefined {

@@ -52,6 +52,7 @@ const isWork = record({
   })),
   supervision: optional(record({
     start: natural,
+    fewestHosts: natural,
     addresses: listOf(text),
     slots: listOf(tuple(isHostId, natural)),
     output: listOf(record({ stream: text, offset: natural, lines: bytes })),

@@ -100,6 +100,12 @@ export class Replica {
       holders.some(({ hasJournal }) => hasJournal) === live.some(({ hasJournal }) => hasJournal);
   }
 
+  /** The jobs that this host should refuse after a restart. */
+  get endedForGood(): IdSet {
+    const { live, lost } = this.hosts;
+    return this.jobs.endedForGood(new Set([...live, ...lost].flatMap(({ holds }) => holds)));
+  }
+
   opened(peer: Peer, isOutbound: boolean): void {
     this.peers.set(peer, { isOutbound, silentMs: 0, known: new Map() });
     if (isOutbound) peer.send({ type: "hello", host: this.hosts.own.id });

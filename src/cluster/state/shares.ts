@@ -29,7 +29,18 @@ export function poolStatusOf(hosts: HostRecord[], id: string): PoolStatus | unde
     .sort((a, b) => b.done - a.done)[0];
 }
 
-/** The claim to supervise a program that the hosts follow. */
+/**
+ * Whether a job's ending is on its way. It travels more slowly than the news that its pool or its
+ * supervisor is gone, and the job must not be started again in between.
+ */
+export function isEnding(hosts: HostRecord[], id: string): boolean {
+  return hosts.some((host) => workOf(host, id)?.hasEnded);
+}
+
+/**
+ * The claim to supervise a program that the hosts follow. When partitions merge, it is that of the
+ * larger one, and otherwise that of the earlier start: those have probably come further.
+ */
 export function supervisionOf(
   hosts: HostRecord[],
   id: string,
@@ -37,7 +48,7 @@ export function supervisionOf(
   return hosts.flatMap((host) => {
     const supervision = workOf(host, id)?.supervision;
     return supervision === undefined ? [] : [{ ...supervision, host: host.id }];
-  }).sort((a, b) => a.start - b.start)[0];
+  }).sort((a, b) => b.fewestHosts - a.fewestHosts || a.start - b.start)[0];
 }
 
 /** The hosts that do not refuse a job, in an order that differs by job and survives churn. */
@@ -106,7 +117,8 @@ export function nextProgram(
   jobs: Job[],
 ): { job: Job; host?: string } | undefined {
   const job = jobs.find((job) =>
-    job.submission.kind === "program" && supervisionOf(hosts, job.submission.id) === undefined &&
+    job.submission.kind === "program" && !isEnding(hosts, job.submission.id) &&
+    supervisionOf(hosts, job.submission.id) === undefined &&
     countSlots(slotsFor(hosts, jobs, job)) >= job.submission.ranks
   );
   return job && { job, host: starters(hosts, job.submission.id)[0]?.id };
@@ -115,7 +127,7 @@ export function nextProgram(
 /** The pools that share the workers: the oldest that some host could work on. */
 function runningPools(hosts: HostRecord[], jobs: Job[]): { id: string; need: number }[] {
   return jobs.flatMap(({ submission, submission: { id } }) => {
-    if (submission.kind !== "pool") return [];
+    if (submission.kind !== "pool" || isEnding(hosts, id)) return [];
     const { spec, facts } = submission.manifest;
     // Where tabs can join, a pool may find workers although no host has any.
     const hasWorkers = ({ workers, addresses }: HostRecord): boolean =>

@@ -110,7 +110,7 @@ export class HostDiscovery {
         const news = `${host.name} has come: ${Math.min(have(), ranks)} of ${ranks} ranks`;
         if (hosted === undefined) notify(this.output, news);
         if ((isFull = have() >= ranks)) full.resolve();
-      }, (error) => notify(this.output, messageOf(error)));
+      }, (error) => hosted ?? notify(this.output, messageOf(error)));
     });
     const { addresses } = await this.joinListener;
     if (hosted === undefined) this.invite(addresses, ranks);
