@@ -119,6 +119,24 @@ test("forty hosts outlive the founder, keep few neighbours, and send only heartb
   expect(new Set(liveCounts(cluster))).toEqual(new Set([39]));
 });
 
+test("a host that was cut off is never seen again with what it did before", () => {
+  const cluster = clusterOf(4);
+  const [away, ...others] = cluster.hosts;
+  const setWork = (job) => cluster.act(away, () => away.replica.hosts.update({ work: [{ job }] }));
+  setWork("before");
+  cluster.runFor(3000);
+  cluster.sides = ["apart"];
+  cluster.runFor(15_000);
+  setWork("now");
+  const seen = new Set();
+  cluster.onStep = ({ replica }) => {
+    for (const { work } of replica.hosts.live) for (const { job } of work) seen.add(job);
+  };
+  cluster.sides = [];
+  cluster.runFor(30_000);
+  expect([[...seen], others[0].replica.hosts.live.length]).toEqual([["now"], 4]);
+});
+
 test("a host that starts an hour before the cluster finds it", () => {
   const cluster = new SimulatedCluster(1);
   cluster.start(1);

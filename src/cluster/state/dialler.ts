@@ -38,7 +38,7 @@ export class Dialler {
     for (const [id, ms] of this.notBeforeMs) if (ms <= nowMs) this.notBeforeMs.delete(id);
     if (own.neighbours.length < CLUSTER_NEIGHBOURS) {
       const strangers = live.filter(({ id }) =>
-        id !== own.id && !own.neighbours.includes(id) && !this.notBeforeMs.has(id)
+        id !== own.id && !own.neighbours.some(([one]) => one === id) && !this.notBeforeMs.has(id)
       );
       const chosen = strangers[Math.floor(this.io.random() * strangers.length)];
       if (chosen !== undefined) {

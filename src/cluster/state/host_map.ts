@@ -65,7 +65,8 @@ export interface HostRecord extends HostProfile {
   isReachable: boolean;
   /** Whether the last chunk that it fetched could not be stored. Nobody then waits for it. */
   isFull?: boolean;
-  neighbours: string[];
+  /** Each with the version that its record had when the two connected. */
+  neighbours: [host: string, version: number][];
   /** The unfinished jobs of which it has a whole copy. */
   holds: string[];
   work: Work[];
@@ -125,10 +126,12 @@ export class HostMap {
   private findLive(): void {
     const reached = new Map([[this.own.id, this.own]]);
     for (const host of reached.values()) {
-      for (const id of host.neighbours) {
-        // A dead host's last record still names its neighbours, so both ends must name each other.
+      for (const [id, version] of host.neighbours) {
+        // A lost host's last record still names its neighbours. So both ends must name each other,
+        // and a host that is back counts only once it has said what it does now.
         const other = this.records.get(id);
-        if (other?.neighbours.includes(host.id)) reached.set(id, other);
+        if (other === undefined || other.version <= version) continue;
+        if (other.neighbours.some(([one]) => one === host.id)) reached.set(id, other);
       }
     }
     this.live = [...reached.values()].sort((a, b) => a.id < b.id ? -1 : 1);

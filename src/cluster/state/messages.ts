@@ -18,8 +18,8 @@ import type { Ending, JobRecord } from "./job_list.ts";
 import { isContents, isHash, isHostId, isJobId, isSigned, type Signed } from "./orders.ts";
 
 export type PeerMessage =
-  /** The sender is a host, and wants to be a neighbour. */
-  | { type: "hello"; host: string }
+  /** The sender is a host, and wants to be a neighbour. `version` is that of its record. */
+  | { type: "hello"; host: string; version: number }
   /** What the receiver may not know yet. The sender has the contents of all these jobs. */
   | { type: "update"; hosts: HostRecord[]; jobs: JobRecord[]; forgotten: IdRange[] }
   | { type: "want"; hash: string }
@@ -69,13 +69,13 @@ const isHostRecord = record({
   version: natural,
   addresses: listOf(text),
   isReachable: boolean,
-  neighbours: listOf(isHostId),
+  neighbours: listOf(tuple(isHostId, natural)),
   holds: listOf(isJobId),
   work: listOf(isWork),
 });
 
 export const isPeerMessage: (value: unknown) => value is PeerMessage = union<PeerMessage>({
-  hello: { host: isHostId },
+  hello: { host: isHostId, version: natural },
   update: { hosts: listOf(isHostRecord), jobs: listOf(isJobRecord), forgotten: listOf(isIdRange) },
   want: { hash: isHash },
   chunk: { hash: isHash, bytes: optional(bytes) },

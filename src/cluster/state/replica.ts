@@ -52,6 +52,8 @@ interface PeerState {
   isOutbound: boolean;
   /** The host at the other end, once it has said so. A command never does. */
   host?: string;
+  /** The version that its record had then. */
+  version: number;
   silentMs: number;
   /** The versions of hosts and jobs that the peer is known to have been told, or to have. */
   known: Map<string, number>;
@@ -107,8 +109,8 @@ export class Replica {
   }
 
   opened(peer: Peer, isOutbound: boolean): void {
-    this.peers.set(peer, { isOutbound, silentMs: 0, known: new Map() });
-    if (isOutbound) peer.send({ type: "hello", host: this.hosts.own.id });
+    this.peers.set(peer, { isOutbound, version: 0, silentMs: 0, known: new Map() });
+    if (isOutbound) this.sayHello(peer);
   }
 
   closed(peer: Peer): void {
@@ -124,7 +126,7 @@ export class Replica {
     state.silentMs = 0;
     switch (message.type) {
       case "hello":
-        return this.greet(peer, state, message.host);
+        return this.greet(peer, state, message);
       case "update":
         for (const { id, version } of message.hosts) state.known.set(id, version);
         this.hosts.merge(message.hosts);
@@ -198,11 +200,20 @@ export class Replica {
     }
   }
 
-  private greet(peer: Peer, state: PeerState, host: string): void {
+  private sayHello(peer: Peer): void {
+    const { id: host, version } = this.hosts.own;
+    peer.send({ type: "hello", host, version });
+  }
+
+  private greet(
+    peer: Peer,
+    state: PeerState,
+    { host, version }: PeerMessage & { type: "hello" },
+  ): void {
     const { own } = this.hosts;
     if (host === own.id || state.host !== undefined) return this.hangUp(peer);
     if (!state.isOutbound) {
-      peer.send({ type: "hello", host: own.id });
+      this.sayHello(peer);
       if (!own.isReachable) this.hosts.update({ isReachable: true });
     }
     const [twin, twinState] = [...this.peers].find(([, other]) => other.host === host) ?? [];
@@ -210,7 +221,7 @@ export class Replica {
     const isWorse = twinState?.isOutbound === !state.isOutbound &&
       state.isOutbound !== (own.id < host);
     if (isWorse) return this.hangUp(peer);
-    state.host = host;
+    Object.assign(state, { host, version });
     if (twin !== undefined) this.hangUp(twin);
     this.nameNeighbours();
     peer.send({ type: "update", hosts: [], jobs: [], forgotten: this.jobs.forgotten.ranges });
@@ -251,6 +262,9 @@ export class Replica {
   }
 
   private nameNeighbours(): void {
-    this.hosts.update({ neighbours: [...this.peers.values()].flatMap(({ host }) => host ?? []) });
+    const neighbours = [...this.peers.values()].flatMap(({ host, version }): [string, number][] =>
+      host === undefined ? [] : [[host, version]]
+    );
+    this.hosts.update({ neighbours });
   }
 }
