@@ -194,6 +194,7 @@ export async function runPool(
     const member = members[id] = new Member(node.core, setup, {
       actorHost: { start },
       log: new ResultLog(host.storage).scan(),
+      reap() {},
       missingChunks: () => host.missing,
       fetch: (supplier) =>
         node.later(1, () => {

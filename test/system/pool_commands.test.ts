@@ -28,8 +28,8 @@ test("values reach a command as they are, and formulas reach the output as text"
   ]);
   await run(words("--input in.csv --output out.csv", "printf", "%s\\n", "{}"));
   expect([read("out.csv").split("\n").slice(6, 8), readdirSync(cwd).sort()]).toEqual([[
-    "'=1+1,'=1+1",
-    "1.50,1.50",
+    "'=1+1,'=1+1,",
+    "1.50,1.50,",
   ], ["in.csv", "out.csv"]]);
 });
 

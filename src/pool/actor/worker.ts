@@ -110,6 +110,7 @@ export class TaskWorker {
   execute(command: ActorCommand): void {
     if (command.type !== "follow") return;
     [this.master, this.recalledUpTo] = [command.master, 0];
+    this.cancelled.clear();
     // Results of the running task may come before "ready", and the master must know whose they are.
     this.sendToMaster({ type: "hello", host: this.setup.host });
     const epoch = ++this.epoch;
@@ -148,7 +149,9 @@ export class TaskWorker {
         } catch (error) {
           result = this.failure(error);
         }
-        if (this.endTry()) batch.add(result);
+        // What a try gives after it was aborted may be only part of its work, and must never count.
+        if (!this.endTry()) batch.add(result);
+        else if (!this.isLeaving) batch.add(PASSED_OVER);
       }
       nowMs = io.now();
       if (index + 1 < end && isValid() && nowMs - sinceMs < REPORT_MS && !batch.isFull) continue;
@@ -190,14 +193,14 @@ export class TaskWorker {
     return { index, rng, random, args, signal, data, wasm, checkpoint, restored: resumed?.state };
   }
 
-  /** Returns whether the try's result counts. It does not if it was aborted as its host is leaving. */
+  /** Returns whether the try was aborted. */
   private endTry(): boolean {
     const { aborted } = this.stop.signal;
     if (this.running?.isAwaited) this.io.report({ type: "saving", isSaving: false });
     this.running = undefined;
     this.setup.children?.endTry();
     if (aborted) this.stop = new AbortController();
-    return !(aborted && this.isLeaving);
+    return aborted;
   }
 
   private failure(error: unknown): Part {

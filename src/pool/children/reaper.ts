@@ -6,39 +6,60 @@
 import { spawn } from "node:child_process";
 import process from "node:process";
 import type { Writable } from "node:stream";
+import { natural } from "../../wire/validators.ts";
 import { TAG_VARIABLE } from "./tags.ts";
 
-/** Each line of input is a pattern for tags. It looks again after a kill, for processes born since. */
+/**
+ * `$1` is the node's tag. Each word of input is `WORKER.TRY`, for a worker's tries up to that one, or
+ * `WORKER.all`. After a kill it looks again, for processes born since. A process shows no environment
+ * while it is in `exec`, so every search is also repeated later.
+ */
 const SCRIPT = `trap '' INT TERM HUP
+node=$1
+has_ended() {
+  for ended in $1; do
+    case $ended in
+      all | "$worker.all") return 0 ;;
+      "$worker".*) [ "\${try:-0}" -gt 0 ] && [ "$try" -le "\${ended#*.}" ] && return 0 ;;
+    esac
+  done
+  return 1
+}
 reap() {
   for _ in 1 2 3 4 5 6 7 8 9 10; do
-    found=$(grep -lsE "${TAG_VARIABLE}=($1)" /proc/[0-9]*/environ)
-    [ -n "$found" ] || return
-    for file in $found; do file=\${file#/proc/}; kill -9 "\${file%/environ}" 2>/dev/null; done
+    killed=
+    for found in $(grep -saoH "${TAG_VARIABLE}=$node[0-9.]*" /proc/[0-9]*/environ); do
+      pid=\${found#/proc/} rest=\${found#*"=$node"}
+      worker=\${rest%%.*} try=\${rest#*.}
+      try=\${try%%.*}
+      has_ended "$1" && kill -9 "\${pid%%/*}" 2>/dev/null && killed=yes
+    done
+    [ -n "$killed" ] || return
   done
 }
-while read -r tags; do reap "$tags"; done
-reap "$1"`;
+while read -r line; do reap "$line"; done
+reap all
+exec 2>/dev/null
+sleep 0.3
+reap all`;
 
-/** Each search reads every process's environment, so tags are gathered for this long. */
-const GATHER_MS = 200;
-const TAGS_IN_A_LINE = 1000;
-/** Beyond this many, tags are dropped. Their processes are then killed when their worker ends. */
-const MAX_WAITING_TAGS = 100_000;
-
-const patternOf = (tags: string[]): string => tags.join("|").replaceAll(".", "\\.");
+/** Each search reads every process's environment, so there is at most one in this time. */
+const PAUSE_MS = 250;
+/** How many searches in a row look for what has ended. */
+const SEARCHES = 4;
 
 export class Reaper {
   /** The tag of this node. */
   readonly tag: string = `${crypto.randomUUID().slice(-12)}.`;
   private input: Writable | undefined;
-  private waiting: string[] = [];
+  /** For each worker, the last of its tries that have ended, and how many more searches look for them. */
+  private readonly waiting = new Map<number, { lastTry: number | "all"; searches: number }>();
   private isResting = false;
 
   /** Call before any worker starts. */
   start(): void {
     if (process.platform !== "linux") return;
-    const shell = spawn("/bin/sh", ["-c", SCRIPT, "skein-reaper", patternOf([this.tag])], {
+    const shell = spawn("/bin/sh", ["-c", SCRIPT, "skein-reaper", this.tag], {
       // Outside the process group, so that it survives a kill of the whole group. It holds the
       // node's standard error open, which makes the supervisor wait for it.
       detached: true,
@@ -55,19 +76,23 @@ export class Reaper {
     process.env[TAG_VARIABLE] = this.tag;
   }
 
-  /** Kills the processes whose tags start with `tag`, at once or within `GATHER_MS`. */
-  reap(tag: string): void {
-    if (this.input === undefined || this.waiting.length >= MAX_WAITING_TAGS) return;
-    this.waiting.push(tag);
-    if (!this.isResting) this.flush();
+  /** Kills what a worker has started in its tries up to `serial`, or else all that it has started. */
+  reap(worker: number, serial?: number): void {
+    // The number may come from a sandbox, and goes to a shell.
+    if (this.input === undefined || !(serial === undefined || natural(serial))) return;
+    this.waiting.set(worker, { lastTry: serial ?? "all", searches: SEARCHES });
+    if (!this.isResting) this.search();
   }
 
-  private flush(): void {
-    this.isResting = this.waiting.length > 0;
+  private search(): void {
+    this.isResting = this.waiting.size > 0;
     if (!this.isResting) return;
-    while (this.waiting.length > 0 && !this.input!.writableNeedDrain) {
-      this.input!.write(`${patternOf(this.waiting.splice(0, TAGS_IN_A_LINE))}\n`);
+    setTimeout(() => this.search(), PAUSE_MS);
+    if (this.input!.writableNeedDrain) return;
+    const words = Array.from(this.waiting, ([worker, { lastTry }]) => `${worker}.${lastTry}`);
+    this.input!.write(`${words.join(" ")}\n`);
+    for (const [worker, entry] of this.waiting) {
+      if (--entry.searches === 0) this.waiting.delete(worker);
     }
-    setTimeout(() => this.flush(), GATHER_MS);
   }
 }

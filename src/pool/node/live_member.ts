@@ -9,7 +9,7 @@ import type { ResultLog } from "../results/result_log.ts";
 import type { Storage } from "../../runtime/storage/storage.ts";
 import { profileIn } from "./join_rule.ts";
 import { Member, MEMBER_TICK_MS } from "./member.ts";
-import type { MemberEvent, MemberSetup } from "./messages.ts";
+import type { MemberEvent, MemberIo, MemberSetup } from "./messages.ts";
 import { readPage } from "../blobs/pages.ts";
 import { BLOBS_FOR, type JobOutcome, type Manifest, PAGED_BLOBS } from "../protocol.ts";
 import type { Partition } from "./partition_healer.ts";
@@ -24,7 +24,7 @@ export interface LiveMemberOptions extends Omit<MemberSetup, "manifest"> {
   storage: Storage;
   cache: ChunkCache;
   log?: ResultLog;
-  reap?(tag: string): void;
+  reap?: MemberIo["reap"];
   /** Tells this host's user something. */
   notice?(text: string): void;
   actorHost(events: ActorEvents, manifest: Manifest): ActorHost<ActorSetup>;
@@ -105,7 +105,7 @@ export class LiveMember {
           (error) => options.event({ type: "unusable", message: messageOf(error) }),
         ),
       readPage: (blob, page) => readPage(storage, manifest.blobs[blob]!, page),
-      reap: (tag) => options.reap?.(tag),
+      reap: (actor, serial) => options.reap?.(actor, serial),
       now: Date.now,
       addressesOf: (node) => mesh?.addressesOf(node) ?? [],
       probe: (addresses) => this.probe(addresses),

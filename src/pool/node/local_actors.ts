@@ -88,11 +88,6 @@ export class LocalActors {
     return this.saving.size > 0;
   }
 
-  /** The tag of the processes that an actor starts, if it can start any. */
-  tagOf(actor: ActorId): string | undefined {
-    return this.setup.childTag && tagWithin(this.setup.childTag, actor);
-  }
-
   tick(elapsedMs: number): void {
     const limitMs = this.setup.spec.taskTimeoutMs!;
     for (const [actor, ms] of this.busyMs) {
@@ -137,7 +132,7 @@ export class LocalActors {
     this.actorHost.start(actor, {
       ...this.setup,
       files: this.files,
-      childTag: this.tagOf(actor),
+      childTag: this.setup.childTag && tagWithin(this.setup.childTag, actor),
       scratch: this.scratch && `${this.scratch}/${threadIndexOf(actor)}`,
       pages: isMaster ? this.setup.pages : {},
       role: isMaster ? "master" : "worker",

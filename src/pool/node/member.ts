@@ -15,7 +15,7 @@ import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
 import { START_TRIES, TASK_TRIES } from "../../wire/limits.ts";
 import { BlobSearch } from "../blobs/blob_search.ts";
 import { CheckpointTable } from "../checkpoints/checkpoint_table.ts";
-import { tagWithin } from "../children/tags.ts";
+
 import { FULL_BROADCAST_PERIOD, LeaderState, NEXT_SUCCESSORS, setAsideIn } from "./leader_state.ts";
 import { LocalActors } from "./local_actors.ts";
 import { LogSync } from "../results/log_sync.ts";
@@ -244,7 +244,7 @@ export class Member {
   actorEnded(actor: ActorId, reason: string): void {
     const message = this.actors.remove(actor, reason);
     const wasMaster = actor === this.actors.master;
-    this.reap(actor);
+    this.io.reap(actor);
     // The master must have the cause before it hears of the death, or it would not blame the task.
     // Both messages use one ordered link, so sending this one first is enough.
     if (!wasMaster) this.toMasterNode({ type: "crashCause", actor, message });
@@ -289,14 +289,6 @@ export class Member {
 
   private isAlive(node: NodeId): boolean {
     return this.core.membership.nodes.includes(node);
-  }
-
-  /** Kills the processes that an actor has started: in one try, or else in all. */
-  private reap(actor: ActorId, serial?: number): void {
-    const tag = this.actors.tagOf(actor);
-    if (tag !== undefined) {
-      this.io.reap(serial === undefined ? tag : tagWithin(tag, Math.floor(serial)));
-    }
   }
 
   private send(nodes: NodeId[], message: MemberMessage): void {
@@ -497,7 +489,7 @@ export class Member {
     if (report.type === "started") return this.actors.started(actor);
     if (report.type === "saving") return this.actors.setSaving(actor, report.isSaving);
     if (report.type === "checkpoint") return this.keepCheckpoint(report.checkpoint, this.id);
-    if (report.type === "tryEnded") return this.reap(actor, report.serial);
+    if (report.type === "tryEnded") return this.io.reap(actor, report.serial);
     if (report.type === "warning") return this.toMasterNode(report);
     if (actor !== this.actors.master) return;
     if (report.type === "needPage") {

@@ -2,7 +2,7 @@
 import type { SandboxConfig } from "../../runtime/sandbox/sandbox_process.ts";
 import type { StreamName } from "../../runtime/process/stdio.ts";
 import type { ListenConfig } from "../../transport/libp2p/host_mesh.ts";
-import type { NodeId } from "../../wire/ids.ts";
+import type { ActorId, NodeId } from "../../wire/ids.ts";
 import type { LogMessage } from "../results/log_sync.ts";
 import type { ResultLog } from "../results/result_log.ts";
 import type { ActorHost } from "../../runtime/threads/actor_host.ts";
@@ -50,8 +50,8 @@ export interface MemberIo {
   /** Gets as many missing chunks as it can from `node`, and then calls the member's `fetched`. */
   fetch(node: NodeId): void;
   readPage(blob: PagedName, page: number): Uint8Array;
-  /** Kills the processes whose tags start with this one. */
-  reap(tag: string): void;
+  /** Kills the processes that an actor has started: in its tries up to `serial`, or else all. */
+  reap(actor: ActorId, serial?: number): void;
   /** This node's result log. A browser tab has none. */
   log: ResultLog | undefined;
   /** The time of day, for the dashboard's timeline. No decision depends on it. */

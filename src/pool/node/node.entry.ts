@@ -18,6 +18,7 @@ import type { ListenConfig } from "../../transport/libp2p/host_mesh.ts";
 import type { Mesh } from "../../transport/libp2p/mesh.ts";
 import { messageOf } from "../../wire/errors.ts";
 import type { NodeId } from "../../wire/ids.ts";
+import { LEAVE_GRACE_MS } from "../../wire/limits.ts";
 import { DISK_CACHE } from "../blobs/disk_cache.ts";
 import { LiveMember, type LiveMemberOptions, newNodeId } from "./live_member.ts";
 import type { FromPoolNode, NodeStart, ToPoolNode } from "./messages.ts";
@@ -37,12 +38,11 @@ let saving: Promise<void> | undefined;
 
 const supervisor: SupervisorChannel<ToPoolNode, FromPoolNode> = new SupervisorChannel((message) => {
   if (message.type === "leave") return void leave();
-  if (message.type === "save") {
-    return void saveTasks().then(() => supervisor.send({ type: "saved" }));
-  }
+  if (message.type === "save") return void saveAndTell();
   queue = queue.then(() => handle(message)).catch(fail);
 }, leave);
-process.on("SIGTERM", leave);
+// The supervisor answers "saved" with "leave", which shows that it has read the checkpoints.
+process.on("SIGTERM", () => saveAndTell().then(() => setTimeout(leave, LEAVE_GRACE_MS)));
 
 async function handle(message: ToPoolNode): Promise<void> {
   if (message.type === "prepare") return void await import("../../transport/libp2p/host_mesh.ts");
@@ -109,7 +109,7 @@ async function start(message: NodeStart): Promise<void> {
     module,
     files: module === undefined ? shippedFiles : undefined,
     childTag: reaper?.tag,
-    reap: (tag) => reaper?.reap(tag),
+    reap: (actor, serial) => reaper?.reap(actor, serial),
     scratch: () => privateFolder("scratch"),
     notice,
     mesh,
@@ -149,6 +149,11 @@ async function open(
 
 function saveTasks(): Promise<void> {
   return saving ??= live?.saveTasks(graceMs) ?? Promise.resolve();
+}
+
+async function saveAndTell(): Promise<void> {
+  await saveTasks();
+  supervisor.send({ type: "saved" });
 }
 
 async function leave(): Promise<void> {

@@ -305,7 +305,11 @@ export class PoolSupervisor {
     if (message.type === "snapshot") return await jobState.keep(message.snapshot, node.index);
     if (message.type === "checkpoint") return await jobState.keepCheckpoint(message.checkpoint);
     if (message.type === "printed") return reporter.printed(message);
-    if (message.type === "saved") return this.whenSaved.get(node.index)?.();
+    if (message.type === "saved") {
+      // A node that was not asked to save has had a SIGTERM of its own.
+      if (!this.whenSaved.has(node.index)) this.children[node.index].send({ type: "leave" });
+      return this.whenSaved.get(node.index)?.();
+    }
     if (message.type === "saving" && !this.isSaving) {
       this.isSaving = true;
       return reporter.say("waiting for tasks to save their checkpoints");
