@@ -1,5 +1,5 @@
 /** A blob with a part for each task is read in pages: runs of whole parts, of about `PAGE_BYTES`. */
-import { type Part, unpack } from "../../collectives/bundle.ts";
+import { type Part, skipParts, unpack } from "../../collectives/bundle.ts";
 import { type Extent, readExtent, type Storage } from "../../runtime/storage/storage.ts";
 
 export const PAGE_BYTES = 256 * 1024;
@@ -37,10 +37,28 @@ export function readPage(
   });
 }
 
+const PARTS_AT_ONCE = 256;
+
+/** A bundle's first `count` parts, a few at a time. Objects that live briefly do not enlarge the heap. */
+export function* unpackInSteps(bundle: Uint8Array, count: number): Generator<Part[]> {
+  for (let [left, offset] = [count, 0]; left > 0; left -= PARTS_AT_ONCE) {
+    yield unpack(
+      bundle.subarray(offset, offset = skipParts(bundle, offset, Math.min(left, PARTS_AT_ONCE))),
+    );
+  }
+}
+
 /** The parts from task `start` on, with one page in memory at a time. */
 export function* partsFrom(storage: Storage, blob: PagedExtent, start: number): Generator<Part> {
   const { starts } = blob.pages;
   for (let page = pageOf(blob.pages, start); page < starts.length - 1; page++) {
-    yield* unpack(readPage(storage, blob, page)).slice(Math.max(0, start - starts[page]));
+    const bundle = readPage(storage, blob, page);
+    const skipped = Math.max(0, start - starts[page]);
+    const rest = bundle.subarray(
+      skipParts(bundle, 0, Math.min(skipped, starts[page + 1] - starts[page])),
+    );
+    for (const parts of unpackInSteps(rest, starts[page + 1] - starts[page] - skipped)) {
+      yield* parts;
+    }
   }
 }

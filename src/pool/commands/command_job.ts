@@ -1,5 +1,5 @@
 /** The job of `skein map`, whose tasks are commands. */
-import { concat } from "../../wire/bytes.ts";
+import { concat, NO_BYTES } from "../../wire/bytes.ts";
 import { fromBytes } from "../../wire/codec.ts";
 import { messageOf, show } from "../../wire/errors.ts";
 import { MAX_COMMAND_RESULT_BYTES } from "../../wire/limits.ts";
@@ -8,6 +8,7 @@ import type { AnyJob } from "../job.ts";
 import type { JobSpec } from "../protocol.ts";
 import type { CommandResult, TaskFile } from "./command_result.ts";
 import { ScratchFolder } from "./scratch_folder.ts";
+import { startProgram } from "./start_program.ts";
 import { fillIn } from "./template.ts";
 
 /** A try of a command has failed. It has no stack, since the cause is not in JavaScript. */
@@ -36,13 +37,13 @@ export function commandJob(
 ): AnyJob {
   const { collect, parsesJson, appendsInput } = command!;
   const scratch = new ScratchFolder(folder, data ? fromBytes(data) as TaskFile[] : []);
-  const env = { ...globalThis.process.env };
+
   return {
     async run(input, { index, signal }): Promise<CommandResult> {
       const words = fillIn(args, { input, index, seed }, appendsInput);
       scratch.prepare();
       try {
-        const options = { cwd: scratch.path, env: { ...env, PWD: scratch.path }, signal, children };
+        const options = { cwd: scratch.path, signal, children };
         const printed = asText(await runCommand(words, options));
         return {
           printed,
@@ -74,7 +75,7 @@ function parseJson(program: string, printed: string | Uint8Array): unknown {
 
 interface RunOptions {
   cwd: string;
-  env: Record<string, string | undefined>;
+
   signal: AbortSignal;
   children: TaskChildren;
 }
@@ -82,7 +83,7 @@ interface RunOptions {
 /** Resolves to the command's standard output. Its standard error is passed on as it comes. */
 async function runCommand(words: string[], options: RunOptions, tries = 1): Promise<Uint8Array> {
   try {
-    return await start(words, options);
+    return await runOnce(words, options);
   } catch (error) {
     if (
       /Text file busy|ETXTBSY/.test(messageOf(error)) && !(error instanceof CommandError) &&
@@ -90,79 +91,71 @@ async function runCommand(words: string[], options: RunOptions, tries = 1): Prom
     ) {
       return await pause(tries).then(() => runCommand(words, options, tries + 1));
     }
-    const cause = { ENOENT: "there is no such program", EACCES: "it is not executable" }[
-      (error as NodeJS.ErrnoException).code!
-    ];
+    const { code, name } = error as NodeJS.ErrnoException;
+    const cause = code === "ENOENT" || name === "NotFound"
+      ? "there is no such program"
+      : code === "EACCES" || name === "PermissionDenied"
+      ? "it is not executable"
+      : undefined;
     throw cause === undefined ? error : new CommandError(`Cannot start ${words[0]}: ${cause}`);
   }
 }
 
-function start(
-  [program, ...args]: string[],
-  { cwd, env, signal, children }: RunOptions,
+async function runOnce(
+  words: string[],
+  { cwd, signal, children }: RunOptions,
 ): Promise<Uint8Array> {
-  const { process } = globalThis;
-  const file = program.includes("/")
-    ? process.getBuiltinModule("node:path").resolve(cwd, program)
-    : program;
-  return new Promise((resolve, reject) => {
-    const child = process.getBuiltinModule("node:child_process").spawn(file, args, {
-      cwd,
-      env,
-      stdio: ["ignore", "pipe", "pipe"],
-    });
-    const printed: Uint8Array[] = [];
-    let [length, tail]: [number, Uint8Array] = [0, new Uint8Array()];
-    let timer: ReturnType<typeof setTimeout> | undefined;
-    const cleanUp = (): void => {
-      clearTimeout(timer);
-      signal.removeEventListener("abort", abort);
-    };
-    const giveUp = (error: unknown): void => {
-      cleanUp();
-      if (child.pid !== undefined) child.kill("SIGKILL");
-      for (const stream of [child.stdout, child.stderr]) stream?.destroy();
-      reject(error);
-    };
-    const failure = (what: string): CommandError => {
-      const said = new TextDecoder().decode(tail).trim();
-      return new CommandError(
-        `${program} ${what}${said && `. Its standard error ends with:\n${said}`}`,
-      );
-    };
-    const abort = (): void => giveUp(signal.reason);
-    signal.addEventListener("abort", abort);
-    child.on("error", giveUp);
-    child.stdout?.on("data", (bytes: Uint8Array) => {
+  const child = startProgram(words, cwd);
+  const printed: Uint8Array[] = [];
+  let [length, tail]: [number, Uint8Array] = [0, NO_BYTES];
+  const failure = (what: string): CommandError => {
+    const said = new TextDecoder().decode(tail).trim();
+    return new CommandError(
+      `${words[0]} ${what}${said && `. Its standard error ends with:\n${said}`}`,
+    );
+  };
+  const readOutput = async (): Promise<void> => {
+    for await (const bytes of child.stdout) {
       printed.push(bytes);
       if ((length += bytes.length) > MAX_COMMAND_RESULT_BYTES) {
-        giveUp(failure(`printed more than ${MAX_COMMAND_RESULT_BYTES} bytes`));
+        throw failure(`printed more than ${MAX_COMMAND_RESULT_BYTES} bytes`);
       }
-    });
-    child.stderr?.on("data", (bytes: Uint8Array) => {
+    }
+  };
+  const readErrors = async (): Promise<void> => {
+    for await (const bytes of child.stderr) {
       tail = concat([tail, bytes]).subarray(-TAIL_BYTES);
-      process.stderr.write(bytes);
-    });
-    child.on("exit", () => {
-      timer = setTimeout(() => {
-        children.endTry();
-        timer = setTimeout(
-          () => giveUp(failure("left a process that holds its output open")),
-          MAX_LINGER_MS,
-        );
-      }, LINGER_MS);
-    });
-    child.on("close", (status, killedBy) => {
-      cleanUp();
-      if (status === 0) return resolve(concat(printed));
-      const error = failure(
-        killedBy ? `was killed by ${killedBy}` : `exited with status ${status}`,
+      globalThis.process.stderr.write(bytes);
+    }
+  };
+  const { promise: givenUp, reject: giveUp } = Promise.withResolvers<never>();
+  const abort = (): void => giveUp(signal.reason);
+  let [isRunning, isOver] = [true, false];
+  let timer: ReturnType<typeof setTimeout> | undefined;
+  const exited = child.exited.finally(() => {
+    isRunning = false;
+    if (isOver) return;
+    timer = setTimeout(() => {
+      children.endTry();
+      timer = setTimeout(
+        () => giveUp(failure("left a process that holds its output open")),
+        MAX_LINGER_MS,
       );
-      setTimeout(
-        reject,
-        killedBy === "SIGINT" || killedBy === "SIGTERM" ? SIGNAL_RACE_MS : 0,
-        error,
-      );
-    });
+    }, LINGER_MS);
   });
+  signal.addEventListener("abort", abort);
+  try {
+    const [{ code, signal: killedBy }] = await Promise.race([
+      Promise.all([exited, readOutput(), readErrors()]),
+      givenUp,
+    ]);
+    if (code === 0) return concat(printed);
+    if (killedBy === "SIGINT" || killedBy === "SIGTERM") await pause(SIGNAL_RACE_MS);
+    throw failure(killedBy ? `was killed by ${killedBy}` : `exited with status ${code}`);
+  } finally {
+    isOver = true;
+    clearTimeout(timer);
+    signal.removeEventListener("abort", abort);
+    if (isRunning) child.kill();
+  }
 }

@@ -1,7 +1,7 @@
 /** A job's results in the order of its tasks, each beside its input. Pure. */
-import { unpack, valueOf } from "../../collectives/bundle.ts";
+import { valueOf } from "../../collectives/bundle.ts";
 import type { Storage } from "../../runtime/storage/storage.ts";
-import { countOf, type PagedExtent, partsFrom } from "../blobs/pages.ts";
+import { countOf, type PagedExtent, partsFrom, unpackInSteps } from "../blobs/pages.ts";
 import { type CommandResult, valueOfCommand } from "../commands/command_result.ts";
 import { type JobSpec, THREW } from "../protocol.ts";
 import type { ResultLog } from "./result_log.ts";
@@ -24,8 +24,6 @@ export interface RowSink {
   close?(): void;
 }
 
-const ROWS_AT_ONCE = 1024;
-
 export const withoutStack = (message: string): string => message.replace(/\n\s+at .*/g, "");
 
 export class JobRows {
@@ -47,10 +45,12 @@ export class JobRows {
   *between(start: number, end: number): Generator<Row[]> {
     const inputs = this.inputs && partsFrom(this.storage, this.inputs, start);
     for (const segment of start < end ? this.logUpTo(end).from(start) : []) {
-      const parts = unpack(segment.bundle).slice(0, end - segment.start);
-      for (let first = 0; first < parts.length; first += ROWS_AT_ONCE) {
-        yield parts.slice(first, first + ROWS_AT_ONCE).map((part, at) => {
-          const index = segment.start + first + at;
+      let next = segment.start;
+      for (
+        const parts of unpackInSteps(segment.bundle, Math.min(segment.count, end - segment.start))
+      ) {
+        yield parts.map((part) => {
+          const index = next++;
           const input = inputs ? valueOf(inputs.next().value) : index;
           const value = valueOf(part);
           if (part.to === THREW) return { index, input, error: withoutStack(value as string) };

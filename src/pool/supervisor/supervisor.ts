@@ -29,6 +29,9 @@ const INVITE_CONTACTS = 4;
 /** With this much room for new objects, a thread starts without collecting garbage. */
 const NODE_V8_FLAGS = "--min-semi-space-size=8";
 
+/** Rows that stream through a node would otherwise make each of its threads enlarge that room fourfold. */
+const STREAMING_V8_FLAGS = `${NODE_V8_FLAGS},--max-semi-space-size=8`;
+
 export type SupervisorOutcome = JobOutcome | { status: "left" };
 
 /**
@@ -243,7 +246,7 @@ export class PoolSupervisor {
       new NodeProcess({
         entry: ownFile("pool_node"),
         module: starter?.module,
-        v8Flags: NODE_V8_FLAGS,
+        v8Flags: starter?.input ?? this.settings.outputFile ? STREAMING_V8_FLAGS : NODE_V8_FLAGS,
         inherits: this.files.descriptorsFor(node.index),
         output: starter ? this.reporter.output : guarded(this.reporter.output),
         message: (message) =>
