@@ -1,15 +1,14 @@
 import { mkdirSync, readdirSync, readFileSync, rmSync, statSync } from "node:fs";
-import { homedir } from "node:os";
 import { join } from "node:path";
-import process from "node:process";
 import { replaceFileSync } from "../../runtime/storage/atomic_file.ts";
+import { cacheFolder } from "../../runtime/storage/cache_folder.ts";
 import { sha256 } from "../../runtime/storage/sha256.ts";
 import { CACHE_BYTES } from "../../wire/limits.ts";
 import type { ChunkCache } from "./job_blobs.ts";
 
 function pathOf(hash: string): string {
   if (!/^[0-9a-f]{64}$/.test(hash)) throw new TypeError("Not a hash");
-  return join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "skein", hash);
+  return join(cacheFolder(), hash);
 }
 
 /** Removes the oldest files until the rest fit in `CACHE_BYTES`. */
@@ -17,6 +16,7 @@ function prune(folder: string): void {
   const files = readdirSync(folder).map((name) => ({ name, stats: statSync(join(folder, name)) }));
   let bytes = 0;
   for (const { name, stats } of files.sort((a, b) => b.stats.mtimeMs - a.stats.mtimeMs)) {
+    if (stats.isDirectory()) continue;
     if ((bytes += stats.size) > CACHE_BYTES) rmSync(join(folder, name), { force: true });
   }
 }
