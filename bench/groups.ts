@@ -43,6 +43,24 @@ function failover(name: string, signal: string): Group {
   };
 }
 
+/** 4 ranks of 25 MB that checkpoint every 5 s, against the same with only copies in memory. */
+function stencil(nodes: number): Group {
+  const run = (args: string) => skein(`run -n 4 --nodes ${nodes} bench/stencil.ts ${args}`);
+  const withGrowth = (): Figures => {
+    const [full, empty] = [run("25 1500 5000"), run("0 1500 5000")];
+    return { ...full, growth: (full.peak - empty.peak) / (25 * 4 / nodes) };
+  };
+  return {
+    name: `A stencil on ${nodes} ${nodes === 1 ? "node" : "nodes"}`,
+    sides: { Skein: withGrowth, memory: () => run("25 1500 5000 memory") },
+    rows: [
+      row("with the default store (s)", "loop", "memory", { against: "copies only", atMost: 1.05 }),
+      row("a node's peak memory (MB)", "peak", "memory", { against: "copies only" }),
+      row("that, above an empty node's, in states", "growth", undefined, { atMost: 5 }),
+    ],
+  };
+}
+
 export const GROUPS: Group[] = [
   ...MONTE_CARLO,
   {
@@ -190,6 +208,8 @@ export const GROUPS: Group[] = [
       row("the replacement's CPU, local (ms)", "replacement", "global"),
     ],
   },
+  stencil(1),
+  stencil(4),
   growth(
     "An allreduce on # ranks in a node",
     8,

@@ -1,5 +1,6 @@
-// The heat equation on a grid of ranks. When one dies, the rest share the plate out again.
+// The heat equation on a grid of ranks. They share the plate out again whenever ranks come or go.
 //   deno run -A examples/heat.ts      or      skein run -n 6 --nodes 6 --chaos 1s examples/heat.ts 20000
+// With "skein run -n 2 --invite examples/heat.ts 1000000", hosts can join and leave as it runs.
 import { type CartesianCommunicator, launch, resilient, type Run } from "skein-mpi";
 
 const SIDE = 24;
@@ -55,18 +56,21 @@ export default resilient(async (_, run: Run<Tile, CartesianCommunicator>) => {
   while (tile.step < steps) {
     tile = await advance(grid, tile);
     if (tile.step % Math.min(100, Math.ceil(steps / 2)) === 0) await run.checkpoint(tile);
-    if (args[1] === "--crash" && tile.step === 250 && grid.rank === 3) await run.crash();
+    else await run.checkpointIfDue(tile);
+    const crashes = args[1] === "--crash" && run.recoveries === 0;
+    if (crashes && tile.step === 250 && grid.rank === 3) await run.crash();
   }
   const [result] = await assemble(grid, [tile]);
   const mean = result.reduce((sum, row) => row.reduce((a, b) => a + b, sum), 0) / SIDE ** 2;
   if (grid.rank === 0) console.log(`The mean is ${mean}`);
   return mean;
 }, {
-  repair: "shrink",
-  store: { parity: 2 },
+  elastic: true,
+  checkpointIntervalMs: 60_000,
   setup: async (comm) => (await comm.cartesian({ dims: [0, 0] }))!,
 });
 
 if (import.meta.main) {
-  await launch(import.meta.url, { ranks: 4, nodes: 4, args: ["400", "--crash"] });
+  // The spare stands for a host that joins.
+  await launch(import.meta.url, { ranks: 3, nodes: 3, spares: 1, args: ["400", "--crash"] });
 }

@@ -16,6 +16,7 @@ export const EXAMPLES = {
     ["run -n 4 program.ts", "four ranks on this host"],
     ["run --host a:4,b:4 program.ts 100", "over ssh, with the argument 100"],
     ["run -n 4 --nodes 4 --chaos 2s program.ts", "while its processes are killed"],
+    ["run -n 4 --resume program.ts", "from where a killed run had got to"],
   ],
   pool: [
     ["pool job.ts", "on every core of this host"],

@@ -23,7 +23,7 @@ const OUTPUTS = [
   ["solver", /Going on with 3 ranks[^]*sum is 1998\.76085/],
   ["token_ring", /(Rank [123] saw laps 0, 1, 2, 3, 4\n){3}/],
   ["cg", /^VERIFIED: zeta is 8\.597/],
-  ["heat", /From step 200 on 3 × 1 ranks\nThe mean is 24\.2527/],
+  ["heat", /on 2 × 2 ranks\nFrom step 200 on 3 × 1 ranks\nThe mean is 24\.2527/],
   ["checksum_qr", /rebuilt its columns at step 3[^]*within \de-1[56]/],
   ["libraries", /After 1 recoveries the peaks are 124,994,547,813,988,777/],
   ["ensemble", /pair of rank 1 is lost[^]*6 tasks add up to 146954503500/],
@@ -51,7 +51,10 @@ const LAPS = [0, 1, 2, 3, 4];
 test.each(["rank", "node"])(
   "the token ring neither loses nor repeats a lap, whichever %s dies when",
   async (kill) => {
-    const check = (run) => survivorsOf(run).forEach((laps) => expect(laps).toEqual(LAPS));
+    const check = (run) => {
+      expect(survivorsOf(run).length).toBeGreaterThanOrEqual(3);
+      for (const laps of survivorsOf(run)) expect(laps).toEqual(LAPS);
+    };
     expect((await explore(tokenRing, { ranks: 5, nodes: 3, kill, check })).runs).toBeGreaterThan(
       50,
     );
@@ -87,5 +90,10 @@ test("the solver gives the same bits whoever dies when", async () => {
 
 test("the hand-written master counts the same with a second worker lost", async () => {
   const faults = [{ type: "crash", rank: 3, at: { step: 5 } }];
-  expect((await simulate(masterWorker, { faults, quiet: true })).outcomes[0].value).toBe(78_498);
+  const { outcomes } = await simulate(masterWorker, { faults, quiet: true });
+  expect([outcomes[0].value, outcomes[2].status, outcomes[3].status]).toEqual([
+    78_498,
+    "lost",
+    "lost",
+  ]);
 });

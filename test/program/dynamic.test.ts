@@ -82,6 +82,7 @@ describe("two jobs", () => {
 });
 
 test("a death during accept or connect gives both groups one outcome", async () => {
+  const errors = new Set();
   const meeting = async (world) => {
     const isServer = world.rank < 2;
     const half = world.createGroup(world.group.include(isServer ? [0, 1] : [2, 3]), { tag: 0 });
@@ -89,7 +90,7 @@ test("a death during accept or connect gives both groups one outcome", async () 
     if (!await world.agree(port !== undefined).catch(() => false)) return "no port";
     return await (isServer ? half.accept(port) : half.connect(port)).then(
       () => "met",
-      () => "raised",
+      ({ code, message }) => (errors.add(`${code}: ${message}`), "raised"),
     );
   };
   const seen = new Set();
@@ -100,4 +101,12 @@ test("a death during accept or connect gives both groups one outcome", async () 
   };
   await explore(meeting, { ranks: 4, nodes: 4, check });
   expect([...seen].sort()).toEqual(["met", "no port", "raised"]);
+  expect(errors).toContain(
+    "CONNECT_FAILED: The other side failed: The operation needs rank 1, which died",
+  );
+  expect(
+    [...errors].filter((error) =>
+      !/rank \d, which died|opened the port has ended|port is closed/.test(error)
+    ),
+  ).toEqual([]);
 });

@@ -77,9 +77,9 @@ describe("the directory store", () => {
     expect(stdout).toContain(`sum ${sum} of 4 steps`);
     return stderr;
   };
-  const sample = () => {
+  const sample = (version = 1) => {
     const folder = temporaryFolder();
-    cpSync(join(ROOT, "test/fixtures/samples/checkpoint_v1"), folder, { recursive: true });
+    cpSync(join(ROOT, `test/fixtures/samples/checkpoint_v${version}`), folder, { recursive: true });
     return folder;
   };
 
@@ -104,11 +104,13 @@ describe("the directory store", () => {
     expect(readdirSync(folder)).toEqual([]);
   });
 
-  test("opens a checkpoint of format 1", async () => void await expectEnd(saver(sample()), 2));
+  test.each([1, 2])("opens a checkpoint of format %i", async (version) => {
+    await expectEnd(saver(sample(version)), 2);
+  });
 
   test.each([
     ["torn", (path) => truncateSync(path, 120)],
-    ["from a newer Skein", (path) => writeFileSync(path, "skein-checkpoint 2\n")],
+    ["from a newer Skein", (path) => writeFileSync(path, "skein-checkpoint 3\n")],
   ])("skips a file that is %s, and takes the checkpoint before", async (cause, harm) => {
     const folder = sample();
     harm(join(folder, readdirSync(folder).find((name) => name.includes("-2-1."))));

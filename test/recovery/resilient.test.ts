@@ -250,6 +250,8 @@ test.each([
   [{ rollback: "none", repair: "abort" }, "nobody can go on"],
   [{ repair: "abort", store: { copies: 2 } }, "Use a directory"],
   [{ repair: "blank", orShrink: true }, 'are for repair "replace"'],
+  [{ elastic: true, rollback: "local" }, '"elastic" changes the number of ranks'],
+  [{ checkpointIntervalMs: "5s" }, "must be a number from 0 on"],
   [{ store: { copies: 1, parity: 1 } }, "exactly one of"],
   [{ rolback: "local" }, 'no option "rolback"'],
 ])("%j is refused at the start", (options, reason) => {
@@ -259,6 +261,7 @@ test.each([
 test("a program that wraps a resilient one never has the inner value for its outcome", async () => {
   const inner = resilient((comm) => comm.allreduce(1, "sum"));
   const check = ({ outcomes }) => {
+    expect(valuesOf(outcomes).filter((value) => value === "3 ranks").length).toBeGreaterThan(1);
     for (const value of valuesOf(outcomes)) expect(["3 ranks", "lost"]).toContain(value);
   };
   await explore(async (...args) => `${await inner(...args)} ranks`, { ranks: 3, nodes: 3, check });

@@ -133,3 +133,21 @@ test("a trace has a slice for each call and an arrow for each message", async ()
   ]);
   expect([phase("s").length, phase("f").length]).toEqual([counts.messages, counts.messages]);
 });
+
+test("a run lists the faults that struck, and explore counts the runs without a survivor", async () => {
+  const faults = [0, 99].map((step) => ({ type: "crash", rank: 1, at: { step } }))
+    .concat({ type: "kill", rank: "+0", at: 0 });
+  expect((await simulate((_, { sleep }) => sleep(5), { faults })).struck).toEqual([faults[0]]);
+  expect(await explore(() => 1, { ranks: 1 })).toEqual({ runs: 2, unfinished: 1 });
+  await expect(explore(() => 1, { ranks: 1, compare: true })).rejects.toThrow(
+    "no rank has finished",
+  );
+});
+
+test("return values pass through the codec, and can be compared with the failure-free ones", async () => {
+  await expect(simulate(() => () => {})).rejects.toThrow("The return value cannot be sent");
+  const counting = async (world) => (await world.shrink()).size;
+  await expect(explore(counting, { compare: true })).rejects.toThrow(
+    /rank 1 returns 3, and not 4\nTo replay it/,
+  );
+});

@@ -34,7 +34,7 @@ export function powerOff(host) {
   }
 }
 
-/** Starts an sshd on each host, where the folder `hidden` is empty. Returns the `--ssh` command. */
+/** Starts an sshd on each host, where the folder `hidden` is empty. Each has its own cache folder. */
 export async function startSshd(hosts, { hidden, withoutSkein = [] }) {
   const file = plainFolder();
   mkdirSync("/run/sshd", { recursive: true });
@@ -42,13 +42,16 @@ export async function startSshd(hosts, { hidden, withoutSkein = [] }) {
     execFileSync("ssh-keygen", ["-q", "-t", "ed25519", "-N", "", "-f", file(key)]);
   }
   file("skein", ["#!/bin/sh", `exec ${SKEIN.map((word) => `'${word}'`).join(" ")} "$@"`]);
+  const cacheOf = (host) => file(`cache-${host.name}`);
   const daemons = hosts.map((host) => {
     const path = withoutSkein.includes(host) ? "" : `${file("")}:`;
     const config = file(host.name, [
       `ListenAddress ${host.address}`,
       `HostKey ${file("host")}`,
       `AuthorizedKeysFile ${file("user.pub")}`,
-      `SetEnv PATH=${path}/usr/bin:/bin HOME=${file("")} XDG_CACHE_HOME=${file("cache")}`,
+      `SetEnv PATH=${path}/usr/bin:/bin HOME=${file("")} DENO_DIR=${file("deno")} XDG_CACHE_HOME=${
+        cacheOf(host)
+      }`,
       "StrictModes no",
       "UsePAM no",
       "PidFile none",
@@ -65,7 +68,7 @@ export async function startSshd(hosts, { hidden, withoutSkein = [] }) {
     "BatchMode yes",
     "LogLevel ERROR",
   ]);
-  return { ssh: `ssh -F ${config}`, daemonPids: daemons.map(({ pid }) => pid) };
+  return { ssh: `ssh -F ${config}`, daemonPids: daemons.map(({ pid }) => pid), cacheOf };
 }
 
 /** Starts a cluster whose nodes are named n0, n1, … Returns the environment for its commands. */

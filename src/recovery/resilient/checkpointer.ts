@@ -3,7 +3,7 @@
  * come or go.
  *
  * A rank whose host is leaving quits inside `checkpointIfDue`, once all ranks count the checkpoint
- * as complete. Under global rollback the others end their body there too. So no step is repeated.
+ * as complete. The others end the epoch there too, before their next step. So none is repeated.
  */
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { never } from "../../mpi/promises.ts";
@@ -109,7 +109,7 @@ export class Checkpointer {
       await this.secure(epoch, round, quits);
     }
     const endsEpoch = round.isLeaving ? handsOver : round.hasSpares;
-    if (!endsEpoch || this.policy.rollback !== "global") return;
+    if (!endsEpoch) return;
     // This may interrupt a slower rank's checkpoint. That is safe: the next epoch starts from the
     // newest checkpoint that any rank knows to be complete.
     epoch.break();
