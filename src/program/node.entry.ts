@@ -5,6 +5,7 @@ import { messageOf } from "../wire/errors.ts";
 import { type ActorId, nodeOf, programOf } from "../wire/ids.ts";
 import type { ToActor } from "../wire/messages.ts";
 import { EXTRA_THREADS, heartbeatMs, orphanBeats } from "../wire/limits.ts";
+import { countTraffic } from "../runtime/node/garbage.ts";
 import { LiveNode } from "../runtime/node/live_node.ts";
 import type { NodeEvent } from "../runtime/node/io.ts";
 import { ownFile } from "../runtime/process/entry_points.ts";
@@ -152,7 +153,10 @@ async function setUp(message: ProgramNodeSetup): Promise<void> {
   const { id, timeoutMs } = setup = message;
   setup.listenConfig.partnerSecrets = [];
   const events: ActorEvents = {
-    frame: (frame) => node.act(() => node.core.fromActor(frame)),
+    frame: (frame) => {
+      countTraffic(frame.body.length);
+      node.act(() => node.core.fromActor(frame));
+    },
     ended: (from, reason) => {
       independent.delete(from);
       node.act(() => node.core.actorDied(from));
@@ -165,7 +169,10 @@ async function setUp(message: ProgramNodeSetup): Promise<void> {
   node = new LiveNode({
     ...setup,
     program: programOf(id),
-    deliver: (frame) => actorHost.deliver(frame),
+    deliver: (frame) => {
+      countTraffic(frame.body.length);
+      actorHost.deliver(frame);
+    },
     event,
   });
   rttProbe = new RttProbe(

@@ -62,6 +62,9 @@ export const BATCH_BYTES = 63 * KiB;
 export const LINK_WINDOW_BYTES = 2 * MiB;
 /** A connection that has this much unwritten drops packets, and their links send them again. */
 export const CONNECTION_BUFFER_BYTES = 16 * MiB;
+/** After this much payload has passed, a program's node collects its young garbage, and all of it. */
+export const COLLECT_YOUNG_BYTES = 4 * MiB;
+export const COLLECT_ALL_BYTES = 32 * MiB;
 export const MAX_PACKET_BYTES = 64 * MiB;
 export const MAX_CONNECTIONS = 8192;
 /** Inbound connections that have yet to prove that they know the secret. */

@@ -1,0 +1,36 @@
+/**
+ * Bounds the garbage that bulk traffic leaves in a node's main thread. Each byte passes through
+ * several short-lived buffers there, and the engine would let about 100 MB of them pile up.
+ */
+import { COLLECT_ALL_BYTES, COLLECT_YOUNG_BYTES } from "../../wire/limits.ts";
+
+/**
+ * The engine's flags for this: one gives the process a function that collects garbage, and one
+ * frees dead buffers at once, and not on a thread that busy ranks may starve.
+ */
+export const COLLECTOR_FLAGS = "--expose-gc-as=skeinCollect,--no-concurrent-array-buffer-sweeping";
+
+/** A full collection takes tens of milliseconds, so it waits until the traffic has paused. */
+const PAUSE_MS = 300;
+
+const collect: ((options?: { type: "minor" }) => void) | undefined = Reflect.get(
+  globalThis,
+  "skeinCollect",
+);
+let youngBytes = 0;
+let oldBytes = 0;
+let timer: ReturnType<typeof setTimeout> | undefined;
+
+/** Call with the size of each payload that passes through this thread. */
+export function countTraffic(bytes: number): void {
+  if ((youngBytes += bytes) < COLLECT_YOUNG_BYTES || collect === undefined) return;
+  oldBytes += youngBytes;
+  youngBytes = 0;
+  collect({ type: "minor" });
+  if (oldBytes < COLLECT_ALL_BYTES) return;
+  clearTimeout(timer);
+  timer = setTimeout(() => {
+    oldBytes = 0;
+    collect();
+  }, PAUSE_MS);
+}
