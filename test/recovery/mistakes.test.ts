@@ -77,7 +77,7 @@ test.each(MODES)("under rollback %s, a deadlock shows the body's own calls", asy
 });
 
 test("a lost checkpoint is Skein's verdict, and not a rank's exception", async () => {
-  const program = resilient((comm, run) => run.checkpoint(0).then(() => run.sleep(99)), {
+  const program = resilient((_, run) => run.checkpoint(0).then(() => run.sleep(99)), {
     store: { copies: 1 },
   });
   const faults = [0, 1].map((node) => ({ type: "kill", node, at: 50 }));

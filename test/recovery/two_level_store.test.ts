@@ -167,9 +167,9 @@ describe("an elastic program", () => {
       const cells = all.filter(([at]) => at % comm.size === comm.rank);
       const state = { step: saved[0]?.step ?? 0, cells };
       if (comm.rank === 0) sizes.push(comm.size);
-      for (let sum;;) {
+      for (;;) {
         await run.sleep(100);
-        sum = await comm.allreduce(cells.reduce((sum, [, value]) => sum + value, 0), "sum");
+        const sum = await comm.allreduce(cells.reduce((sum, [, value]) => sum + value, 0), "sum");
         if (++state.step === 4) return sum;
         for (const cell of cells) cell[1] += sum;
         await run.checkpointIfDue(state);
