@@ -120,7 +120,7 @@ export const FREE_DISK_BYTES = 1024 * MiB;
 export const CACHE_TIMEOUT_MS = 30_000;
 export const CACHE_BYTES_PER_MS = KiB;
 /** How many requests a rank may have waiting for its host's cache folder. */
-export const MAX_CACHE_REQUESTS = 4;
+export const MAX_CACHE_REQUESTS = 6;
 /** How many different notices a program's ranks may have printed. */
 export const MAX_NOTICES = 1000;
 

@@ -269,7 +269,7 @@ describe("with checkpointIfDue", () => {
     const stopped = await job.ended;
     expect([stopped.status, stopped.stderr]).toEqual([
       143,
-      expect.stringContaining("with --resume"),
+      expect.stringContaining("With --resume"),
     ]);
     expectEachStepOnce(await run("--resume").ended, stopped);
   });
@@ -368,4 +368,28 @@ describe("the command", () => {
       export default ${program};`;
     expect(await run(text, ["-n", "1"]).ended).toMatchObject({ status, stdout });
   });
+});
+
+test("views in a pool's total still share their buffer after the master is replaced", async () => {
+  const cwd = folderWith({
+    "job.ts": `const all = new Float64Array(4);
+      export default {
+        tasks: 150,
+        run: () => new Promise((resolve) => setTimeout(resolve, 30, 1)),
+        initial: { all, count: all.subarray(1, 2) },
+        reduce(total, value) {
+          if ((total.count[0] += value) !== 100) return total;
+          try {
+            Deno.writeTextFileSync("killed", "", { createNew: true });
+            Deno.kill(Deno.pid, "SIGKILL");
+          } catch {}
+          return total;
+        },
+      };`,
+  });
+  const ending = await skein(["pool", "--json", "--workers", "2", "--nodes", "2", "job.ts"], {
+    cwd,
+  }).ended;
+  expect(readdirSync(cwd)).toContain("killed");
+  expect(lastJson(ending).result.all).toEqual({ $Float64Array: [0, 150, 0, 0] });
 });

@@ -1,4 +1,3 @@
-import { fstatSync } from "node:fs";
 import { availableParallelism } from "node:os";
 import { fileURLToPath } from "node:url";
 import type { Place } from "../../collectives/layout.ts";
@@ -21,12 +20,15 @@ import { type LaunchPlan, planAcrossHosts, planLocally } from "./launch_plan.ts"
 import { probeNodes, withMeasuredZones } from "./placement.ts";
 import type { FromProgramNode, Question } from "../protocol.ts";
 import type { InitialWorld, RankReport } from "../rank/rank.ts";
-import { notify, type Output, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
+import {
+  isInputRedirected,
+  notify,
+  type Output,
+  STANDARD_OUTPUT,
+} from "../../runtime/process/stdio.ts";
 import { onStatusSignal, pickOne, startChaos } from "../../runtime/process/supervision.ts";
 import { describeExit } from "../../runtime/threads/heap_watch.ts";
 import { OutcomeTracker } from "./outcome_tracker.ts";
-
-const STOPPED = "Stopped by SIGTERM";
 
 /** Runs a program: starts its nodes, confirms their deaths, serves requests, and ends them all. */
 export class Supervisor {
@@ -82,19 +84,22 @@ export class Supervisor {
     signal?.addEventListener("abort", onAbort);
     this.cleanUps.add(onStatusSignal(() => this.waitDump.begin()));
     let exitCode = 130;
+    let isFinished = false;
     try {
       this.start().catch((error) => {
         if (!(error instanceof SkeinError)) return this.over.reject(error);
         this.fail(error.message, error instanceof JobFailedError ? error.exitCode : 1);
       });
       await this.over.promise;
-      if (this.isStopping && this.tracker.incompleteReason) this.fail(STOPPED, 143);
+      if (this.isStopping && this.tracker.incompleteReason) this.failAsStopped();
       const { failure, incompleteReason } = this.tracker;
       exitCode = failure?.exitCode ?? (incompleteReason === undefined ? 0 : 3);
       if (failure === undefined && (await this.gateway)?.hasPartners) {
         await this.askAll({ type: "drain" });
       }
-      if (exitCode === 0) await this.cachedRun.discardRemotely(this.processes, this.live);
+      // Ranks that return because they were told to stop have not finished their work.
+      isFinished = exitCode === 0 && !this.isStopping;
+      if (isFinished) await this.cachedRun.discardRemotely(this.processes, this.live);
       return this.tracker;
     } finally {
       this.isEnding = true;
@@ -103,7 +108,7 @@ export class Supervisor {
       this.processes.forgetAll();
       await Promise.all([this.local.close(), this.discovery?.close(exitCode)]);
       await (await this.gateway)?.close();
-      await Promise.all([this.code.close(), exitCode === 0 && this.cachedRun.discardLocally()]);
+      await Promise.all([this.code.close(), isFinished && this.cachedRun.discardLocally()]);
     }
   }
 
@@ -112,7 +117,13 @@ export class Supervisor {
     this.isStopping = this.manager.policy.isFinal = true;
     this.processes.broadcast({ type: "stop" });
     const graceMs = this.tracker.running.size > 0 ? this.settings.graceMs : 0;
-    this.later(graceMs, () => this.fail(STOPPED, 143));
+    this.later(graceMs, () => this.failAsStopped());
+  }
+
+  private failAsStopped(): void {
+    const canResume = this.manager.policy.rules?.usesCache;
+    const hint = canResume ? ". With --resume it goes on from its last checkpoint" : "";
+    this.fail(`Stopped by SIGTERM${hint}`, 143);
   }
 
   private announceLoss(name: string, reason: string): void {
@@ -125,8 +136,7 @@ export class Supervisor {
 
   /** Only the first rank 0 is given standard input, and what it has read cannot be read again. */
   private warnOfLostInput(): void {
-    const stats = fstatSync(0);
-    if (!stats.isFIFO() && !stats.isFile() && !stats.isSocket()) return;
+    if (!isInputRedirected()) return;
     const advice = "Keep what it has read in a checkpoint or in setup, or read a file";
     this.manager.notify("stdin", `standard input is gone with the first rank 0. ${advice}`);
   }

@@ -82,8 +82,9 @@ export class TwoLevelStore implements CheckpointStore {
   commit(epoch: Epoch, number: number, round: Round): void {
     const { last } = this;
     this.memory.commit(epoch, number);
-    // A host that is leaving cannot wait for the next checkpoint, so then the write is queued.
-    if (round.isWriting && !round.isLeaving) return;
+    // The write is queued, and not skipped, if a host cannot wait for the next checkpoint, or if the
+    // one under way only repeats what was restored.
+    if (round.isWriting && !round.isLeaving && !last?.isRestored) return;
     let removals: Pick<CacheWrite, "removesNumbers" | "removesRun"> = {};
     if (last !== undefined && !round.isWriting && !round.hasWriteFailed) {
       removals = { removesNumbers: [0, last.number], removesRun: this.resumedRun };

@@ -128,8 +128,7 @@ export class Checkpointer {
         await (quits ? writing : epoch.race(writing)),
         "and",
       );
-      const how = twoLevel ? "run it again with --resume" : "run the same command again";
-      if (isOnDisk && isStopping) hooks.notify(`the program is saved: ${how} to go on`, "saved");
+      if (isOnDisk && isStopping) hooks.notify("the program has saved its state");
     } catch (error) {
       if (!quits) throw error;
     }

@@ -41,6 +41,16 @@ export const STANDARD_OUTPUT: Output = {
   stderr: (lines) => writeAll("stderr", lines),
 };
 
+/** Whether standard input is a file or a pipe, as opposed to a terminal or nothing. */
+export function isInputRedirected(): boolean {
+  try {
+    const stats = fstatSync(0);
+    return stats.isFIFO() || stats.isFile() || stats.isSocket();
+  } catch {
+    return false;
+  }
+}
+
 const escape = (letter: string): string =>
   `\\u${letter.charCodeAt(0).toString(16).padStart(4, "0")}`;
 
