@@ -15,7 +15,7 @@
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { never } from "../../mpi/promises.ts";
 import type { Context, Program } from "../../program/rank/rank.ts";
-import { HOOKS, type RecoveryHooks } from "../../program/rank/recovery_hooks.ts";
+import type { RecoveryHooks } from "../../program/rank/recovery_hooks.ts";
 import type { Wait } from "../../program/rank/waits.ts";
 import { concat } from "../../wire/bytes.ts";
 import { checkInteger, nameRanks, type SkeinError, stackOf } from "../../wire/errors.ts";
@@ -26,11 +26,11 @@ import { isFailure, vote } from "../scope/failure_scope.ts";
 import { Attempt, type Body } from "./attempt.ts";
 import { Checkpointer, encodeState } from "./checkpointer.ts";
 import { type CommDescriptor, packSetup, unpackSetup } from "./comm_descriptor.ts";
+import { AWAITING_NEWCOMERS, Entry } from "./entry.ts";
 import { Epoch } from "./epoch.ts";
 import { descriptorOf, GlobalRollback } from "./global_rollback.ts";
 import {
   type EpochReport,
-  firstHistory,
   merge,
   nextHistory,
   type RecoveryHistory,
@@ -51,14 +51,6 @@ interface Plan {
   surplus?: number[];
 }
 
-const FROM_THE_TOP = "A new rank runs the module from the top";
-const ONLY_ONE = `${FROM_THE_TOP}, and would enter the first. Put both parts in one body`;
-/** What a rank is doing while a new one may still be in the code before `resilient`. */
-const AWAITING_NEWCOMERS = {
-  action: "is recovering inside resilient()",
-  advice: `${FROM_THE_TOP}, so communicate in the "setup" option and not before resilient()`,
-};
-
 /** One rank's part in a resilient program. */
 export class RecoveryLoop {
   private readonly repairer: Repairer;
@@ -66,12 +58,7 @@ export class RecoveryLoop {
   private readonly checkpointer: Checkpointer;
   private readonly hooks: RecoveryHooks;
   private readonly repairs = { recoveries: 0, lost: [] as number[] };
-  /** Whether this rank has come to a program that was already running. */
-  private readonly isNewcomer: boolean;
-  /** Whether the rank had entered no other resilient program before this one. */
-  private readonly isFirst: boolean;
-  /** Whether this is also the supervisor's own program, on all of its ranks. */
-  private readonly isWhole: boolean;
+  private readonly entry: Entry;
   private history: RecoveryHistory | undefined;
   private attempt: Attempt | undefined;
   private logging: MessageLogging | undefined;
@@ -95,47 +82,24 @@ export class RecoveryLoop {
     world: Communicator,
     private readonly context: Context,
   ) {
-    const hooks = this.hooks = Reflect.get(context ?? {}, HOOKS);
-    if (hooks === undefined) {
-      throw new TypeError("A resilient program must be given the world and its rank's own context");
-    }
-    const { origin } = context;
-    this.isFirst = hooks.entries++ === 0;
-    this.isWhole = this.isFirst && hooks.id !== undefined && world.size === hooks.worldSize;
-    const hasRestarted = origin === "start" && this.isWhole && hooks.recollection !== undefined;
-    const hasCome = origin === "rebuild" || (origin === "grow" && policy.elastic);
-    this.isNewcomer = (hasCome && this.isFirst) || hasRestarted;
-    this.isRestarting = origin !== "rebuild" || !this.isFirst;
-    if (!this.isNewcomer) {
+    const entry = this.entry = new Entry(context, policy, world.size);
+    const hooks = this.hooks = entry.hooks;
+    this.isRestarting = !entry.isNewcomer || entry.hasRestarted;
+    if (!entry.isNewcomer) {
       for (const rank of policy.critical) checkInteger("A critical rank", rank, 0, world.size - 1);
-      this.history = this.firstHistory(world.size);
+      this.history = entry.history(world.size);
     }
-    const ids = hasRestarted ? [...Array(world.size).keys()] : this.history?.living;
+    const ids = entry.hasRestarted ? [...Array(world.size).keys()] : this.history?.living;
     this.repairer = new Repairer(world, ids, policy);
-    this.checkpoints = new CheckpointManager(policy, this.isWhole ? hooks : {});
+    this.checkpoints = new CheckpointManager(policy, entry.isWhole ? hooks : {});
     const onSaved = (epoch: Epoch): void => this.reportRedundant(epoch);
     this.checkpointer = new Checkpointer(this.checkpoints, policy, hooks, onSaved);
   }
 
   async run(program: Program): Promise<unknown> {
-    const { hooks, policy: { usesCache, repair, sparesOnly, elastic: isElastic, store } } = this;
+    const { hooks } = this;
     this.isMain = hooks.main === program;
-    if (isElastic && !this.isWhole) {
-      throw new TypeError(
-        'Only the first resilient() of the main program\'s world can be "elastic"',
-      );
-    }
-    if (this.isFirst) {
-      const restarts = this.isWhole && usesCache && repair !== "abort";
-      hooks.announce({ restarts, sparesOnly, isElastic, usesCache: this.isWhole && usesCache });
-    } else if (repair === "replace") {
-      hooks.notify(`a second resilient() cannot replace a lost rank. ${ONLY_ONE}`);
-    }
-    if (hooks.cache?.resumes && !usesCache && !("directory" in store)) {
-      hooks.notify(
-        "--resume has no effect, since the program names a store that is only in memory",
-      );
-    }
+    this.entry.announce();
     hooks.explainWaits = (waits) => this.explainWaits(waits);
     try {
       return await this.runEpochs();
@@ -177,9 +141,7 @@ export class RecoveryLoop {
       }
       epoch.break();
       if (policy.repair === "abort") throw unrecoverable('a rank was lost, and repair is "abort"');
-      if (!this.isFirst && policy.repair === "replace" && repairer.comm.getFailed().length > 0) {
-        throw unrecoverable(`a rank was lost in a second resilient(). ${ONLY_ONE}`);
-      }
+      if (repairer.comm.getFailed().length > 0) this.entry.checkReplaceable();
       await repairer.repair(surplus !== undefined);
     }
   }
@@ -244,34 +206,17 @@ export class RecoveryLoop {
   private ownReport(epoch: Epoch): EpochReport {
     const { checkpoints, hooks, policy } = this;
     return {
-      history: this.history ?? this.recalledHistory(),
+      history: this.history ?? this.entry.history(this.repairer.comm.size),
       ids: this.repairer.ids,
       ownIds: policy.elastic ? [hooks.id!] : [],
       checkpoint: checkpoints.checkpoint,
       setup: checkpoints.setup,
-      fresh: this.isNewcomer && this.history === undefined ? [epoch.rank] : [],
+      fresh: this.entry.isNewcomer && this.history === undefined ? [epoch.rank] : [],
       canResume: !this.isRestarting && this.logging?.isComplete !== false,
       usesCache: checkpoints.twoLevel !== undefined,
       nonce: crypto.getRandomValues(new Uint32Array(2)).reduce((a, b) => a * 2 ** 20 + b),
       cause: this.cause,
     };
-  }
-
-  /**
-   * What a new rank knows of the past: what the supervisor was last told. Any rank that has worked
-   * knows at least as much.
-   */
-  private recalledHistory(): RecoveryHistory {
-    const { past, restarts = 0 } = this.isWhole && this.hooks.recollection || {};
-    const known = past as RecoveryHistory | undefined;
-    if (known === undefined) return this.firstHistory(this.repairer.comm.size);
-    // Each restart but this one has used up an epoch that the supervisor never heard of.
-    const unheard = Math.max(0, restarts - 1);
-    return { ...known, epoch: known.epoch + unheard, recoveries: known.recoveries + unheard };
-  }
-
-  private firstHistory(size: number): RecoveryHistory {
-    return firstHistory(this.hooks.program, size, this.context.args, this.policy.elastic);
   }
 
   private explainWaits(waits: Wait[]): Wait[] {
@@ -287,7 +232,7 @@ export class RecoveryLoop {
     const isFresh = this.history === undefined;
     [this.history, this.isRestarting, this.cause] = [history, false, undefined];
     checkpoints.prune(epoch);
-    if (this.isWhole && policy.usesCache && epoch.rank === epoch.living[0]) hooks.record(history);
+    if (checkpoints.twoLevel && epoch.rank === epoch.living[0]) hooks.record(history);
     const { recoveries, lost } = history;
     const isRepair = recoveries > this.repairs.recoveries && (lost.length > 0 || !policy.elastic);
     if (isRepair) this.checkpointer.interval.failed();
