@@ -31,6 +31,14 @@ async function expectEverywhere(folder, value, env = {}) {
   }
 }
 
+/** What the folder's job gives when two ranks of a program run it. */
+async function asProgram(cwd, env = {}) {
+  folderWith({ "program.ts": 'import job from "./job.ts"; export default job.run;' }, cwd);
+  const ending = await skein(["run", "-n", "2", "--json", "program.ts"], { cwd, env }).ended;
+  expect(ending.status, ending.stderr).toBe(0);
+  return lastJson(ending).ranks[1].value;
+}
+
 const job = (imports, value) =>
   `${imports}\nexport default { tasks: 1, run: async () => ${value} };`;
 const inPackage = (name, files, manifest = {}) =>
@@ -220,6 +228,30 @@ test("jsr:, npm: and URL imports are shipped as Deno has resolved them", async (
     ),
   });
   await expectEverywhere(folder, ["jsr", "inner 1!", "web inner 2"], env);
+  expect(await asProgram(folder, env)).toEqual(["jsr", "inner 1!", "web inner 2"]);
+});
+
+test("a program, whose files pass through a snapshot, loads every kind of module", async () => {
+  const [addon] = readdirSync(join(ROOT, "node_modules/@rolldown"), { recursive: true })
+    .filter((name) => name.endsWith("gnu.node"));
+  const folder = folderWith({
+    ...inPackage("old", { "index.js": 'exports.name = require("./package.json").name;' }),
+    "data.json": { a: 1 },
+    "own.cjs": `exports.a = require("./data.json").a;
+      exports.addon = typeof require(${
+      JSON.stringify(join(ROOT, "node_modules/@rolldown", addon))
+    });`,
+    // It exports a function f that returns 42.
+    "f.wasm": Uint8Array.fromHex(
+      "0061736d010000000105016000017f03020100070501016600000a06010400412a0b",
+    ),
+    "job.ts": job(
+      `import data from "./data.json" with { type: "json" }; import own from "./own.cjs";
+      import { f } from "./f.wasm"; import { name } from "old";`,
+      "[data.a, own.a, own.addon, f(), name]",
+    ),
+  });
+  expect(await asProgram(folder)).toEqual([1, 1, "object", 42, "old"]);
 });
 
 test("a journal that an earlier release wrote matches its job, which has files, packages and an import map", async () => {

@@ -28,7 +28,7 @@ import {
 } from "../../runtime/process/stdio.ts";
 import { onStatusSignal, pickOne, startChaos } from "../../runtime/process/supervision.ts";
 import { describeExit } from "../../runtime/threads/heap_watch.ts";
-import { OutcomeTracker } from "./outcome_tracker.ts";
+import { type Outcome, OutcomeTracker } from "./outcome_tracker.ts";
 
 /** Runs a program: starts its nodes, confirms their deaths, serves requests, and ends them all. */
 export class Supervisor {
@@ -94,6 +94,7 @@ export class Supervisor {
       if (this.isStopping && this.tracker.incompleteReason) this.failAsStopped();
       const { failure, incompleteReason } = this.tracker;
       exitCode = failure?.exitCode ?? (incompleteReason === undefined ? 0 : 3);
+      if (failure === undefined && incompleteReason !== undefined) this.adviseOnExit();
       if (failure === undefined && (await this.gateway)?.hasPartners) {
         await this.askAll({ type: "drain" });
       }
@@ -127,11 +128,16 @@ export class Supervisor {
   }
 
   private announceLoss(name: string, reason: string): void {
-    if (this.isStopping) return;
-    notify(this.output, `${name} was lost: ${reason}`);
-    if (!reason.endsWith(describeExit(0))) return;
+    if (!this.isStopping) notify(this.output, `${name} was lost: ${reason}`);
+  }
+
+  /** Ranks that end with `exit(0)`, as in MPI, have probably done their work. */
+  private adviseOnExit(): void {
+    const hasExited = (outcome?: Outcome): boolean =>
+      outcome?.status === "lost" && outcome.reason.endsWith(describeExit(0));
+    if (!this.tracker.outcomes.some(hasExited)) return;
     const advice = "return from the program, or call abort() to end all ranks";
-    this.manager.notify("exit", `a rank that calls exit() counts as lost: ${advice}`);
+    notify(this.output, `a rank that calls exit() counts as lost: ${advice}`);
   }
 
   /** Only the first rank 0 is given standard input, and what it has read cannot be read again. */

@@ -2,13 +2,13 @@
  * Makes every thread of a run on this host load the same version of the user's code, however the
  * files are edited meanwhile. The first thread to import a file puts what it loaded in a folder
  * that the run owns, and all later ones take it from there. So does what each import resolved to,
- * in case a file is moved or deleted. Installed packages are left out.
+ * in case a file is moved or deleted. Installed packages are left out, and so is all but source and JSON.
  */
-import { linkSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { registerHooks } from "node:module";
+import { existsSync, linkSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { type LoadHookSync, registerHooks } from "node:module";
 import { join } from "node:path";
-import { fileURLToPath } from "node:url";
 import { fromBytes, toBytes } from "../../wire/codec.ts";
+import { IS_DENO } from "../../wire/engine.ts";
 import { isInstalled } from "../bundling/packages.ts";
 import { IS_BUILT, ownFile } from "../process/entry_points.ts";
 import { privateFolder } from "../sandbox/private_folder.ts";
@@ -30,6 +30,7 @@ export class CodeSnapshot {
   }
 }
 
+const SOURCE = /\.([cm]?[jt]sx?|json)$/;
 const OWN_CODE = new URL(IS_BUILT ? "." : "src/", ownFile("mod")).href;
 
 /**
@@ -52,10 +53,13 @@ export async function importFromSnapshot<Exports>(
       return { ...firstOf(folder, key, () => next(specifier, context)), shortCircuit: true };
     },
     load(url, context, next) {
-      if (!isUsers(url)) return next(url, context);
+      if (!isUsers(url) || !SOURCE.test(new URL(url).pathname)) return passOn(url, context, next);
       const { format, source, hash } = firstOf(folder, [url, context.importAttributes], () => {
+        if (!existsSync(new URL(url))) return { ...passOn(url, context, next), hash: "" };
         const { format, source } = next(url, context);
-        return { format, source, hash: sha256(readFileSync(fileURLToPath(url))) };
+        // Deno names no format, and would then run a required JSON file as code.
+        const guess = url.endsWith(".json") ? "json" : undefined;
+        return { format: format ?? guess, source, hash: sha256(readFileSync(new URL(url))) };
       });
       hashes.set(url, hash);
       return { format, source, shortCircuit: true };
@@ -64,6 +68,17 @@ export async function importFromSnapshot<Exports>(
   const exports = await import(module);
   return { exports, hash: hashOfSources([...hashes.values()]) };
 }
+
+/**
+ * Leaves a file to the runtime. Deno's `next` takes every file for JavaScript, even WebAssembly or
+ * a native addon, but a result without a source makes it load the file as if there were no hook.
+ */
+const passOn: LoadHookSync = (url, context, next) => {
+  if (!IS_DENO || !url.startsWith("file:")) return next(url, context);
+  // For `require`, Deno accepts such a result only with this format.
+  const format = context.conditions.includes("require") ? "builtin" : undefined;
+  return { format, shortCircuit: true };
+};
 
 /** What the first thread to ask for `key` has got from `find`. */
 function firstOf<T>(folder: string | undefined, key: unknown, find: () => T): T {
