@@ -5,7 +5,7 @@
  * in case a file is moved or deleted. Installed packages are left out, and so is all but source and JSON.
  */
 import { existsSync, linkSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { type LoadHookSync, registerHooks } from "node:module";
+import { type LoadHookSync, registerHooks, type ResolveHookSync } from "node:module";
 import { join } from "node:path";
 import { fromBytes, toBytes } from "../../wire/codec.ts";
 import { IS_DENO } from "../../wire/engine.ts";
@@ -48,9 +48,10 @@ export async function importFromSnapshot<Exports>(
   registerHooks({
     resolve(specifier, context, next) {
       const { parentURL, conditions } = context;
-      if (specifier !== module && !isUsers(parentURL)) return next(specifier, context);
+      const resolve = (): ReturnType<ResolveHookSync> => resolveOrLeave(specifier, context, next);
+      if (specifier !== module && !isUsers(parentURL)) return resolve();
       const key = [specifier, parentURL, conditions];
-      return { ...firstOf(folder, key, () => next(specifier, context)), shortCircuit: true };
+      return { ...firstOf(folder, key, resolve), shortCircuit: true };
     },
     load(url, context, next) {
       if (!isUsers(url) || !SOURCE.test(new URL(url).pathname)) return passOn(url, context, next);
@@ -70,6 +71,18 @@ export async function importFromSnapshot<Exports>(
 }
 
 /**
+ * Deno's `next` takes a package that it cannot find for a file beside the importer. A result without
+ * a URL makes it report the real cause.
+ */
+const resolveOrLeave: ResolveHookSync = (specifier, context, next) => {
+  const found = next(specifier, context);
+  const isGuess = IS_DENO && !/^(\.{0,2}\/|\w+:)/.test(specifier) &&
+    found.url?.startsWith("file:") &&
+    found.url === URL.parse(specifier, context.parentURL)?.href && !existsSync(new URL(found.url));
+  return isGuess ? { url: null as never, shortCircuit: true } : found;
+};
+
+/**
  * Leaves a file to the runtime. Deno's `next` takes every file for JavaScript, even WebAssembly or
  * a native addon, but a result without a source makes it load the file as if there were no hook.
  */
@@ -77,7 +90,7 @@ const passOn: LoadHookSync = (url, context, next) => {
   if (!IS_DENO || !url.startsWith("file:")) return next(url, context);
   // For `require`, Deno accepts such a result only with this format.
   const format = context.conditions.includes("require") ? "builtin" : undefined;
-  return { format, shortCircuit: true };
+  return { format, source: null as never, shortCircuit: true };
 };
 
 /** What the first thread to ask for `key` has got from `find`. */
