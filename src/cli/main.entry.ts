@@ -77,6 +77,13 @@ const option = {
       .argParser(address),
   chaos: () =>
     new Option("--chaos <time>", "kill a random node about this often").argParser(duration),
+  grace: () =>
+    new Option(
+      "--grace <time>",
+      "time to save and leave after SIGTERM (default: 1.5s; 20s for tasks that save checkpoints)",
+    ).argParser(
+      duration,
+    ),
   json: () => new Option("--json", "end by printing the outcome as one line of JSON"),
 };
 
@@ -109,8 +116,10 @@ addHostOptions(command("run", "run a program on several ranks", [
   "timeout",
   "partitions",
   "chaos",
+  "grace",
   "json",
 ]))
+  .option("--resume", "go on from the checkpoint that a killed or stopped run has left")
   .addOption(
     new Option("--invite", "print an invite, and wait for ranks to join").conflicts("inviteFile"),
   )
@@ -136,6 +145,7 @@ function member(
     "listen",
     "announce",
     "relay",
+    "grace",
     ...options,
     "json",
   ])
@@ -143,11 +153,6 @@ function member(
     .option("--zone <name>", "shown beside the name")
     .option("--output <file>", "write a row for each task to this .csv, .tsv or .jsonl file")
     .option("--overwrite", "replace output that is not this job's")
-    .option(
-      "--grace <time>",
-      "how long tasks have to save a checkpoint after SIGTERM (default: 20s)",
-      duration,
-    )
     .option("--dashboard", "serve a live page about the job, on loopback")
     .option("--dashboard-port <port>", "its port (default: any)", port);
 }
@@ -304,6 +309,7 @@ command("sim", "run a program in the simulator, with faults", [
     kill,
   )
   .option("--explore", "kill each rank at each of its steps in turn")
+  .option("--compare", "fail if a run's results differ from those of the run without faults")
   .option("--trace <file>", "write a trace that opens in Perfetto")
   .argument("<program>", "a module whose default export is the program")
   .argument("[args...]", "given to the program")
