@@ -278,6 +278,8 @@ export type ActorReport =
 /** What the starter's first node is asked to evaluate. */
 export interface PlanRequest {
   module: string;
+  /** The folder of the `CodeSnapshot` through which it is loaded. */
+  codeSnapshot?: string;
   spec: JobSpec;
   /** Whether a journal or another host will compare its `Math` with this one's. */
   isCompared: boolean;

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import process from "node:process";
 import { expect, test } from "vitest";
 import { childrenOf, workspace } from "../support/pools.ts";
-import { isRunning, lastJson } from "../support/processes.ts";
+import { isRunning, lastJson, SKEIN, start } from "../support/processes.ts";
 
 const words = (flags, ...command) => ["map", ...flags.split(" "), "--", ...command];
 
@@ -174,4 +174,10 @@ test.each([
 test("a command that leaves a process holding its output open still ends", async () => {
   expect(await workspace().run(words("--tasks 2", "sh", "-c", "sleep 100 & echo {}")))
     .toMatchObject({ status: 0, stdout: "0\n1\n" });
+});
+
+test("map stops when nobody reads its output any more", async () => {
+  const command = [...SKEIN, ...words("--tasks 1000000", "echo", "{}")];
+  const { stdout, stderr } = await start(["sh", "-c", '"$@" | head -2', "sh", ...command]).ended;
+  expect([stdout, stderr]).toEqual(["0\n1\n", expect.stringContaining("the job was stopped")]);
 });

@@ -1,9 +1,10 @@
 // Tasks that save checkpoints or get stuck, and hosts that are broken, with real processes.
 import { readdirSync } from "node:fs";
 import { join } from "node:path";
+import process from "node:process";
 import { expect, test } from "vitest";
 import { openPool } from "../support/installed.ts";
-import { jobFile, workspace } from "../support/pools.ts";
+import { childrenOf, jobFile, workspace } from "../support/pools.ts";
 import { lastJson } from "../support/processes.ts";
 
 /** A chain that never yields, with a state larger than a ring. Each step takes 10 ms unless FAST is set. */
@@ -182,3 +183,26 @@ test("a class in the total or a value, a flag after the file, and Ctrl-C each ge
   const { status, result, tasks } = lastJson(ending);
   expect([status, result, tasks > 0]).toEqual(["stopped", { n: tasks }, true]);
 });
+
+test.each([["threads", ""], ["processes", "--task-timeout 1h "]])(
+  "workers that are restarted as %s run the code as it was at the launch",
+  async (_, flags) => {
+    const { start, write } = workspace({
+      "step.ts": "export const step: number = 1;",
+      "job.ts": `import { step } from "./step.ts";
+        console.log("loaded");
+        export default { tasks: 200, initial: 0, reduce: (a, b) => a + b * step,
+          run: () => new Promise((done) => setTimeout(done, 10, step)) };`,
+    });
+    const pool = start(`pool --json --workers 1 ${flags}job.ts`);
+    await pool.until(/loaded/);
+    write("step.ts", "export const step: number = 1000;");
+    write("job.ts", "half an edit (");
+    await pool.until(/loaded/, 2);
+    process.kill(childrenOf(pool.pid)[0], "SIGKILL");
+    expect(await pool.ended).toMatchObject({
+      stdout: expect.stringContaining('"result":200,'),
+      stderr: expect.stringContaining("killed by SIGKILL"),
+    });
+  },
+);

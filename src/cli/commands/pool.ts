@@ -9,7 +9,12 @@ import type { RunJobOptions } from "../../pool/api.ts";
 import { counted } from "../../pool/supervisor/progress_display.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
 import { messageOf } from "../../wire/errors.ts";
-import { guarded, type Output, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
+import {
+  guarded,
+  onClosedOutput,
+  type Output,
+  STANDARD_OUTPUT,
+} from "../../runtime/process/stdio.ts";
 import type { Invite } from "../../transport/invite.ts";
 import { type HostFlags, poolHosts } from "../hosts.ts";
 import { toJson } from "../../runtime/storage/json.ts";
@@ -101,6 +106,8 @@ export function superviseJob(
       interrupt: () => supervisor.end({ status: "stopped" }),
       terminate: () => supervisor.leave(),
     });
+    // `map` prints as it goes, so it stops when its reader does, as after `| head`.
+    if (settings.starter!.spec.command) onClosedOutput(() => supervisor.end({ status: "stopped" }));
     await servePages(supervisor, settings, flags);
     const outcome = await supervisor.run();
     // If other hosts may join, the result may come from one of them, so make it safe for a

@@ -1,8 +1,9 @@
 import { ActorThread, type ThreadData } from "../../runtime/threads/actor_thread.ts";
+import { importFromSnapshot } from "../../runtime/modules/code_snapshot.ts";
 import { plain } from "../../transport/native.ts";
 import { stackOf } from "../../wire/errors.ts";
 import { type ActorReport, POOL_BUDGET_BYTES } from "../protocol.ts";
-import { type ActorSetup, startActor } from "./start_actor.ts";
+import { type ActorSetup, jobLoader, startActor } from "./start_actor.ts";
 
 const MAX_COPIED_BYTES = 64 * 1024 * 1024;
 

@@ -21,9 +21,18 @@ export interface ActorSetup extends JobMasterSetup {
   scratch?: string;
   /** The URL of the job's module. Only the starter has it; on other hosts the code is a blob. */
   module?: string;
+  /** The folder of the `CodeSnapshot` through which that module is loaded. */
+  codeSnapshot?: string;
   /** Where the files that came with the code are. */
   files?: string;
 }
+
+/** `importFromSnapshot`, which is passed in since a browser cannot have it. */
+export type ImportFile = (
+  module: string,
+  snapshot: string | undefined,
+) => Promise<{ exports: unknown }>;
+type LoadJob = (setup: ActorSetup, blobs: Blobs, children?: TaskChildren) => Promise<AnyJob>;
 
 const TICK_MS = 100;
 
@@ -40,15 +49,26 @@ async function loadCommands(
   return (await import("../commands/command_job.ts")).commandJob(spec, scratch!, data, children);
 }
 
-async function loadJob(setup: ActorSetup, blobs: Blobs, children?: TaskChildren): Promise<AnyJob> {
-  const { module, files, facts, spec } = setup;
-  if (spec.command !== undefined) return await loadCommands(setup, blobs, children);
+export function jobLoader(importFile?: ImportFile): LoadJob {
+  return (setup, blobs, children) =>
+    setup.spec.command
+      ? loadCommands(setup, blobs, children)
+      : loadModule(setup, blobs, importFile);
+}
+
+async function loadModule(
+  setup: ActorSetup,
+  blobs: Blobs,
+  importFile?: ImportFile,
+): Promise<AnyJob> {
+  const { module, codeSnapshot, files, facts, spec } = setup;
+
   if (facts.math === "portable") await usePortableMath();
   const exports = module === undefined
     ? await (await import("../../runtime/bundling/shipped_code.ts")).importShipped<
       Record<string, unknown>
     >(blobs.code!, files)
-    : await import(module);
+    : (await importFile!(module, codeSnapshot)).exports as Record<string, unknown>;
   const job = jobOf(exports, spec);
   // The fingerprint was taken on the starter, so only other hosts need to check theirs.
   if (module !== undefined || fingerprint(facts.math) === facts.fingerprint) return job;
@@ -72,7 +92,7 @@ export async function startActor(
   setup: ActorSetup,
   blobs: Blobs,
   io: ActorIo,
-  load = loadJob,
+  load: LoadJob,
 ): Promise<void> {
   const { role, spec, host, childTag } = setup;
   const { data, wasm, watched } = blobs;

@@ -89,6 +89,7 @@ export class Member {
       hasWorkers: profile.workers > 0,
       pages,
       module,
+      codeSnapshot: setup.codeSnapshot,
       childTag: setup.childTag,
     };
     this.actors = new LocalActors(id, core, io.actorHost, actorSetup);

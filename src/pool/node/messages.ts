@@ -27,6 +27,8 @@ export interface MemberSetup {
   profile: Profile;
   /** The URL of the job's module. Only the starter has it; other hosts run the shipped code. */
   module?: string;
+  /** The folder through which it is loaded, so that workers which start later get the same code. */
+  codeSnapshot?: string;
   /**
    * On other hosts: unpacks the files that were shipped with the code, and returns their folder.
    */

@@ -5,6 +5,7 @@
 import { parentPort, workerData } from "node:worker_threads";
 
 import type { Extent } from "../../runtime/storage/storage.ts";
+import { importFromSnapshot } from "../../runtime/modules/code_snapshot.ts";
 import { markJobThread } from "../../runtime/threads/job_thread.ts";
 import { captureOutput } from "../../runtime/threads/output_capture.ts";
 
@@ -26,7 +27,7 @@ export interface PlannerData extends PlanRequest {
 
 export type FromPlanner = Planned & { isReusable: boolean } | { type: "piece" } & Extent;
 
-const { module, spec, isCompared, hasInput, ...shared } = workerData as PlannerData;
+const { module, codeSnapshot, spec, isCompared, hasInput, ...shared } = workerData as PlannerData;
 
 const isWriting = new Int32Array(shared.isWriting);
 
@@ -50,7 +51,7 @@ async function writeBytes(job: AnyJob, key: "data" | "wasm"): Promise<Extent> {
 }
 
 async function plan(): Promise<Planned> {
-  const exports = await import(module);
+  const { exports } = await importFromSnapshot<Record<string, unknown>>(module, codeSnapshot);
   let job: AnyJob;
   try {
     job = jobOf(exports, spec);

@@ -1,4 +1,5 @@
 import { NodeProcess } from "../../runtime/process/node_process.ts";
+import { CodeSnapshot } from "../../runtime/modules/code_snapshot.ts";
 import { ownFile } from "../../runtime/process/entry_points.ts";
 import { removeAbandonedFolders } from "../../runtime/sandbox/private_folder.ts";
 import { guarded } from "../../runtime/process/stdio.ts";
@@ -54,6 +55,7 @@ export class PoolSupervisor {
   private readonly over = Promise.withResolvers<SupervisorOutcome>();
   private readonly cleanUps: (() => void)[] = [];
   private readonly hostId = crypto.randomUUID();
+  private codeSnapshot: CodeSnapshot | undefined;
   private bundled: Bundled | undefined;
   /** Stops the reading of the input. */
   private readonly stopPlanning = new AbortController();
@@ -103,6 +105,7 @@ export class PoolSupervisor {
         if (this.settings.launched) await this.launch(this.settings.launched);
         this.bundled = bundled;
       });
+      if (this.settings.starter?.module !== undefined) this.freezeCode();
       for (const node of policy.nodes) policy.spawn(node);
       // If the job does not load, the planner reports that more clearly than the bundler would.
       if (this.settings.starter) this.bundling.catch(() => {});
@@ -120,6 +123,7 @@ export class PoolSupervisor {
       signal?.removeEventListener("abort", stop);
       for (const cleanUp of this.cleanUps) cleanUp();
       await Promise.all([...this.children.map((child) => child.kill()), this.launched?.close(0)]);
+      this.codeSnapshot?.remove();
       if (this.settings.starter?.module === undefined) removeAbandonedFolders();
       outcome = await this.conclude(outcome).finally(() => this.files.close());
     }
@@ -201,6 +205,16 @@ export class PoolSupervisor {
     await Promise.race([Promise.all(saved), late]);
   }
 
+  private freezeCode(): void {
+    try {
+      this.codeSnapshot = new CodeSnapshot();
+    } catch (error) {
+      this.reporter.say(
+        `warning: workers that start later will load the job as it is then. ${messageOf(error)}`,
+      );
+    }
+  }
+
   private async plan(planned: Planned & { type: "planned" }): Promise<void> {
     this.isPlanned = true;
     await this.bundling;
@@ -258,6 +272,7 @@ export class PoolSupervisor {
       const { module, spec, ships, input } = starter;
       const request = {
         module,
+        codeSnapshot: this.codeSnapshot?.folder,
         spec,
         isCompared: ships || journal !== undefined,
         hasInput: input !== undefined,
@@ -285,6 +300,7 @@ export class PoolSupervisor {
       snapshot: jobState.snapshot,
       checkpoints: jobState.checkpoints.all,
       graceMs: settings.graceMs,
+      codeSnapshot: this.codeSnapshot?.folder,
       listenConfig: listenConfig && forNthNode(listenConfig, index),
       // An announced port need not be one on which the node can listen.
       formerPort: (listenConfig?.announce ? undefined : portOf(addresses[0])) ?? invitedPort,

@@ -18,7 +18,7 @@ export const ENTRIES = {
   pool_node: "pool/node/node.entry.ts",
   pool_thread: "pool/actor/thread.entry.ts",
   planner: "pool/node/planner.entry.ts",
-  trusted_sandbox: "pool/actor/sandbox.entry.ts",
+  trusted_sandbox: "pool/actor/trusted_sandbox.entry.ts",
 } as const;
 
 /** What runs where it can import nothing, in a sandbox or a browser, and so must be one file. */
