@@ -79,7 +79,10 @@ const option = {
   chaos: () =>
     new Option("--chaos <time>", "kill a random node about this often").argParser(duration),
   grace: () =>
-    new Option("--grace <time>", "time to save and leave after SIGTERM (default: 1.5s)").argParser(
+    new Option(
+      "--grace <time>",
+      "time to save and leave after SIGTERM (default: 1.5s; 20s for tasks that save checkpoints)",
+    ).argParser(
       duration,
     ),
   cluster: () => new Option("--cluster <file>", "run on the cluster that has this key file"),
@@ -152,6 +155,7 @@ function member(
     "listen",
     "announce",
     "relay",
+    "grace",
     ...options,
     "json",
   ])
@@ -159,11 +163,6 @@ function member(
     .option("--zone <name>", "shown beside the name")
     .option("--output <file>", "write a row for each task to this .csv, .tsv or .jsonl file")
     .option("--overwrite", "replace output that is not this job's")
-    .option(
-      "--grace <time>",
-      "how long tasks have to save a checkpoint after SIGTERM (default: 20s)",
-      duration,
-    )
     .option("--dashboard", "serve a live page about the job, on loopback")
     .option("--dashboard-port <port>", "its port (default: any)", port);
 }

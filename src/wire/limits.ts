@@ -62,6 +62,9 @@ export const BATCH_BYTES = 63 * KiB;
 export const LINK_WINDOW_BYTES = 2 * MiB;
 /** A connection that has this much unwritten drops packets, and their links send them again. */
 export const CONNECTION_BUFFER_BYTES = 16 * MiB;
+/** After this much payload has passed, a program's node collects its young garbage, and all of it. */
+export const COLLECT_YOUNG_BYTES = 4 * MiB;
+export const COLLECT_ALL_BYTES = 32 * MiB;
 export const MAX_PACKET_BYTES = 64 * MiB;
 export const MAX_CONNECTIONS = 8192;
 /** Inbound connections that have yet to prove that they know the secret. */
@@ -142,7 +145,7 @@ export const FREE_DISK_BYTES = 1024 * MiB;
 export const CACHE_TIMEOUT_MS = 30_000;
 export const CACHE_BYTES_PER_MS = KiB;
 /** How many requests a rank may have waiting for its host's cache folder. */
-export const MAX_CACHE_REQUESTS = 4;
+export const MAX_CACHE_REQUESTS = 6;
 /** How many different notices a program's ranks may have printed. */
 export const MAX_NOTICES = 1000;
 

@@ -1,9 +1,10 @@
 import { Buffer } from "node:buffer";
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { toJson } from "../../src/runtime/storage/json.ts";
 import { clone, encode, toBytes, toPieces } from "../../src/wire/codec.ts";
 import { concat } from "../../src/wire/bytes.ts";
-import { toJson } from "../../src/runtime/storage/json.ts";
+
 import { decodeFrames, encodeFrame, Kind, newFrame } from "../../src/wire/frame.ts";
 import { deriveContext } from "../../src/wire/ids.ts";
 

@@ -70,7 +70,7 @@ export async function serveOnStdio(): Promise<number> {
 
 export function prepareJoinProgram(
   { secret, addresses }: Invite,
-  flags: JoinFlags & { grace?: number },
+  flags: JoinFlags,
   grants: string[],
 ): () => Promise<number> {
   const cores = Math.min(availableParallelism(), MAX_RANKS_PER_NODE);

@@ -1,4 +1,5 @@
 import { NodeProcess } from "../../runtime/process/node_process.ts";
+import { CodeSnapshot } from "../../runtime/modules/code_snapshot.ts";
 import { ownFile } from "../../runtime/process/entry_points.ts";
 import { removeAbandonedFolders } from "../../runtime/sandbox/private_folder.ts";
 import { guarded } from "../../runtime/process/stdio.ts";
@@ -31,6 +32,9 @@ const INVITE_CONTACTS = 4;
 /** With this much room for new objects, a thread starts without collecting garbage. */
 const NODE_V8_FLAGS = "--min-semi-space-size=8";
 
+/** Rows that stream through a node would otherwise make each of its threads enlarge that room fourfold. */
+const STREAMING_V8_FLAGS = `${NODE_V8_FLAGS},--max-semi-space-size=8`;
+
 export type SupervisorOutcome = JobOutcome | { status: "left" };
 
 /**
@@ -54,6 +58,7 @@ export class PoolSupervisor {
   private readonly cleanUps: (() => void)[] = [];
   private readonly hostId = crypto.randomUUID();
   private held: HeldJob | undefined;
+  private codeSnapshot: CodeSnapshot | undefined;
   private bundled: Bundled | undefined;
   /** Stops the reading of the input. */
   private readonly stopPlanning = new AbortController();
@@ -115,6 +120,7 @@ export class PoolSupervisor {
         if (this.settings.launched) await this.launch(this.settings.launched);
         this.bundled = bundled;
       });
+      if (this.settings.starter?.module !== undefined) this.freezeCode();
       for (const node of policy.nodes) policy.spawn(node);
       // If the job does not load, the planner reports that more clearly than the bundler would.
       if (this.settings.starter) this.bundling.catch(() => {});
@@ -132,6 +138,7 @@ export class PoolSupervisor {
       signal?.removeEventListener("abort", stop);
       for (const cleanUp of this.cleanUps) cleanUp();
       await Promise.all([...this.children.map((child) => child.kill()), this.launched?.close(0)]);
+      this.codeSnapshot?.remove();
       if (this.settings.starter?.module === undefined) removeAbandonedFolders();
       outcome = await this.conclude(outcome).finally(() => this.files.close());
     }
@@ -246,6 +253,16 @@ export class PoolSupervisor {
     await Promise.race([Promise.all(saved), late]);
   }
 
+  private freezeCode(): void {
+    try {
+      this.codeSnapshot = new CodeSnapshot();
+    } catch (error) {
+      this.reporter.say(
+        `warning: workers that start later will load the job as it is then. ${messageOf(error)}`,
+      );
+    }
+  }
+
   private async plan(planned: Planned & { type: "planned" }): Promise<void> {
     this.isPlanned = true;
     await this.bundling;
@@ -291,7 +308,7 @@ export class PoolSupervisor {
       new NodeProcess({
         entry: ownFile("pool_node"),
         module: starter?.module,
-        v8Flags: NODE_V8_FLAGS,
+        v8Flags: starter?.input ?? this.settings.outputFile ? STREAMING_V8_FLAGS : NODE_V8_FLAGS,
         inherits: this.files.descriptorsFor(node.index),
         output: starter ? this.reporter.output : guarded(this.reporter.output),
         message: (message) =>
@@ -303,6 +320,7 @@ export class PoolSupervisor {
       const { module, spec, ships, input } = starter;
       const request = {
         module,
+        codeSnapshot: this.codeSnapshot?.folder,
         spec,
         isCompared: ships || journal !== undefined,
         hasInput: input !== undefined,
@@ -331,6 +349,7 @@ export class PoolSupervisor {
       snapshot: jobState.snapshot,
       checkpoints: jobState.checkpoints.all,
       graceMs: settings.graceMs,
+      codeSnapshot: this.codeSnapshot?.folder,
       listenConfig: listenConfig && forNthNode(listenConfig, index),
       // An announced port need not be one on which the node can listen.
       formerPort: (listenConfig?.announce ? undefined : portOf(addresses[0])) ?? invitedPort,
@@ -354,7 +373,11 @@ export class PoolSupervisor {
     if (message.type === "snapshot") return await jobState.keep(message.snapshot, node.index);
     if (message.type === "checkpoint") return await jobState.keepCheckpoint(message.checkpoint);
     if (message.type === "printed") return reporter.printed(message);
-    if (message.type === "saved") return this.whenSaved.get(node.index)?.();
+    if (message.type === "saved") {
+      // A node that was not asked to save has had a SIGTERM of its own.
+      if (!this.whenSaved.has(node.index)) this.children[node.index].send({ type: "leave" });
+      return this.whenSaved.get(node.index)?.();
+    }
     if (message.type === "saving" && !this.isSaving) {
       this.isSaving = true;
       return reporter.say("waiting for tasks to save their checkpoints");

@@ -1,0 +1,73 @@
+// A member that has only the invite can start a pool or a supervisor, but cannot choose what runs.
+import { expect, onTestFinished, test } from "vitest";
+import { ClusterJob } from "../../src/cluster/client/cluster_job.ts";
+import { blobBytes } from "../../src/cluster/client/remote_pool.ts";
+import { jobSecret } from "../../src/cluster/session.ts";
+import { PoolClient } from "../../src/pool/supervisor/pool_client.ts";
+import { starterSettings } from "../../src/pool/supervisor/settings.ts";
+import { dialPipe, listenForPipes } from "../../src/program/hosts/libp2p_pipe.ts";
+import { Agent } from "../../src/program/hosts/agent.ts";
+import { Supervisor } from "../../src/program/supervisor/supervisor.ts";
+import { packCode } from "../../src/runtime/bundling/shipped_code.ts";
+import { standalones } from "../../src/runtime/bundling/standalone.ts";
+import { LOOPBACK } from "../../src/transport/address.ts";
+import { newSecret } from "../../src/transport/invite.ts";
+import { jobFile } from "../support/pools.ts";
+import { clusterFiles } from "./clusters.ts";
+
+test("a host runs the signed manifest, and not the one that the pool's master sends", async () => {
+  const cluster = clusterFiles();
+  await cluster.found("a", ["--workers", "1"]);
+  const client = cluster.client(cluster.key);
+  const given = await ClusterJob.reserve(client, 0);
+  const module = jobFile("(_, { args }) => args[0]");
+  const settings = starterSettings(module, { args: ["unsigned"], workers: 0 }, { isOpen: true });
+  settings.listenConfig.secret = jobSecret(client.invite.secret, given);
+  const pool = await new PoolClient(settings, {}).open();
+  onTestFinished(() => pool.close());
+  const { addresses: caller, job: { manifest, blobs } } = pool.supervisor;
+  const signed = {
+    kind: "pool",
+    caller,
+    manifest: { ...manifest, spec: { ...manifest.spec, args: ["signed"] } },
+  };
+  const job = await ClusterJob.create(client, "job", signed, {
+    storage: blobs,
+    bytes: blobBytes(manifest),
+  }, given);
+  await job.offer();
+  expect(await pool.run(0)).toBe("signed");
+});
+
+test("an agent runs the signed code, and not the code that the supervisor sends", async () => {
+  const [signed, unsigned] = ["signed", "unsigned"].map((word) =>
+    packCode({
+      bundle: new TextEncoder().encode(`export default () => "${word}";`),
+      map: "{}",
+      files: [],
+    })
+  );
+  const secret = newSecret();
+  const { promise: addresses, resolve: listening } = Promise.withResolvers();
+  const hosted = {
+    id: "a-1",
+    name: "program",
+    bundle: unsigned,
+    codeHash: "",
+    secret,
+    listening,
+    filled() {},
+  };
+  const running = new Supervisor("file:///program.ts", { ranks: 1 }, { keepsValues: true, hosted })
+    .run();
+  const mesh = await listenForPipes({ secret }, () => {});
+  onTestFinished(() => mesh.stop());
+  const sandbox = { runtime: (await standalones("rank_sandbox"))[0], grants: [] };
+  const greeting = { name: "a", slots: 1, listening: { listen: LOOPBACK } };
+  const agent = new Agent(await dialPipe(mesh, await addresses), greeting, {
+    sandbox,
+    code: signed,
+  });
+  expect((await running).outcomes).toEqual([{ rank: 0, status: "returned", value: "signed" }]);
+  await agent.ended;
+});
