@@ -6,9 +6,14 @@ import { type ActorSetup, type ImportFile, jobLoader, startActor } from "./start
 /** Makes this sandbox, or this Web Worker, a pool's master or worker. */
 export function runActorSandbox(importFile?: ImportFile): void {
   serveActor<ActorSetup>(() => POOL_BUDGET_BYTES, (actor, setup, blobs) => {
-    const report = (report: ActorReport): void =>
-      actor.sendToNode({ type: "report", report }, jobLoader(importFile));
-    startActor(actor, setup, blobs, { now: () => performance.now(), report });
+    const report = (report: ActorReport): void => actor.sendToNode({ type: "report", report });
+    startActor(
+      actor,
+      setup,
+      blobs,
+      { now: () => performance.now(), report },
+      jobLoader(importFile),
+    );
     // The node answers by ending this sandbox.
     return (error) => report({ type: "crashed", message: stackOf(error) });
   });

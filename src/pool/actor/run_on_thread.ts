@@ -33,5 +33,6 @@ export function runActorThread(data: ThreadData): void {
     thread.setup,
     { ...blobs, watched: watched && new Uint8Array(watched) },
     { now: () => performance.now(), report },
+    jobLoader(importFromSnapshot),
   );
 }

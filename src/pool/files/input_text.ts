@@ -1,6 +1,7 @@
 /** The text of an input file, which can be read any number of times, whatever its encoding. */
 import { closeSync, createReadStream, fstatSync, openSync } from "node:fs";
 import process from "node:process";
+import { addAbortSignal } from "node:stream";
 import { FileStorage, TemporaryFile } from "../../runtime/storage/file_storage.ts";
 import { readExtent } from "../../runtime/storage/storage.ts";
 import { unicodeEncodingOf } from "../../runtime/storage/text_file.ts";
@@ -31,17 +32,21 @@ export class InputText {
   ) {}
 
   /** `-` is standard input. That, like any pipe, is first copied to a temporary file. */
-  static async open(path: string, say: (line: string) => void): Promise<InputText> {
+  static async open(
+    path: string,
+    say: (line: string) => void,
+    signal?: AbortSignal,
+  ): Promise<InputText> {
     const name = path === "-" ? "standard input" : JSON.stringify(path);
     let text: InputText | undefined;
     try {
       const fd = path === "-" ? undefined : openSync(path, "r");
       if (fd !== undefined && fstatSync(fd).isFile()) {
         text = new InputText(name, new FileStorage(fd), fstatSync(fd).size, () => closeSync(fd));
-      } else {text = await InputText.copy(
-          name,
-          fd === undefined ? process.stdin : createReadStream("", { fd }),
-        );}
+      } else {
+        const pipe = fd === undefined ? process.stdin : createReadStream("", { fd });
+        text = await InputText.copy(name, signal ? addAbortSignal(signal, pipe) : pipe);
+      }
       text.findEncoding(say);
       return text;
     } catch (error) {

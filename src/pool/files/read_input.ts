@@ -49,7 +49,7 @@ export async function readInput(
   say: (line: string) => void,
   signal?: AbortSignal,
 ): Promise<Inputs> {
-  const text = await InputText.open(settings.path, say);
+  const text = await InputText.open(settings.path, say, signal);
   const pause = (): Promise<void> => setImmediate().then(() => signal?.throwIfAborted());
   const reading = { ...settings, text, writer, say, pause };
   try {

@@ -312,12 +312,13 @@ export class TaskScheduler {
   }
 
   /** Makes a lease's tasks from `start` on wait for a worker again. */
-  private takeBack({ end, kind }: OpenLease, start: number, runsAlone = false): void {
+  private takeBack({ id, end, kind }: OpenLease, start: number, runsAlone = false): void {
     if (kind === "check" || kind === "retry" || runsAlone) {
       const { waiting } = kind === "check" ? this.verifier : this.failures;
       for (let index = start; index < end; index++) waiting.add(index);
     } else if (start < end) {
-      if (this.inherited.delete(start)) return;
+      // An inherited task that the backlog has not come to is still there to be taken.
+      if (id === 0 && this.inherited.delete(start)) return;
       this.requeued.push({ start, end });
       this.requeued.sort((a, b) => a.start - b.start);
     }

@@ -42,6 +42,7 @@ export class JobState {
   private log: ResultLog;
   private journal: Journal | undefined;
   private saving = Promise.resolve();
+  private passing = Promise.resolve();
   private stream: Promise<ResultStream | undefined> | undefined;
 
   constructor(
@@ -96,8 +97,8 @@ export class JobState {
   /** This host has the job's blobs. Resolves once the rows that it has are written. */
   async ready(manifest: Manifest): Promise<void> {
     this.manifest = manifest;
-    const stream = await this.openStream(manifest);
-    await this.passOn(stream, this.snapshot?.folded ?? 0);
+    this.openStream(manifest);
+    await this.passOn(this.snapshot?.folded ?? 0);
   }
 
   /** Keeps a snapshot from one of this host's nodes. Rejects if it or its rows cannot be written. */
@@ -107,7 +108,7 @@ export class JobState {
     this.log = this.files.logs[nodeIndex];
     this.checkpoints.prune(snapshot);
     this.saving = this.journal?.save(snapshot, this.resultsUpTo(snapshot.folded)) ?? this.saving;
-    await this.passOn(this.stream, snapshot.folded);
+    await this.passOn(snapshot.folded);
   }
 
   keepCheckpoint(checkpoint: TaskCheckpoint): Promise<void> {
@@ -170,6 +171,8 @@ export class JobState {
         `Cannot write ${JSON.stringify(outputFile)}: the job ended before this host had its inputs`,
       );
     }
+    // An error here has been reported already, or is thrown again below.
+    await this.passing.catch(() => {});
     const stream = await this.stream;
     if (tasks !== undefined) stream?.advance(tasks);
     await stream?.close(tasks !== undefined);
@@ -186,9 +189,10 @@ export class JobState {
   }
 
   /** Rows follow the journal, so that a resumed job finds none in its file that it must compute again. */
-  private async passOn(stream: JobState["stream"] | ResultStream, length: number): Promise<void> {
-    await this.saving;
-    await (await stream)?.advance(length);
+  private passOn(length: number): Promise<void> {
+    return this.passing = Promise.all([this.stream, this.saving]).then(([stream]) =>
+      stream?.advance(length)
+    );
   }
 
   private resultsUpTo(length: number): ResultLog | undefined {

@@ -62,7 +62,7 @@ export class PoolSupervisor {
   /** For each node that has been asked to save its tasks, what to call when it has. */
   private readonly whenSaved = new Map<number, () => void>();
   private isSaving = false;
-  private isPlanned = false;
+  private planning: Promise<void> | undefined;
   private bundling: Promise<void> | undefined;
   private isEnding = false;
 
@@ -123,6 +123,8 @@ export class PoolSupervisor {
       signal?.removeEventListener("abort", stop);
       for (const cleanUp of this.cleanUps) cleanUp();
       await Promise.all([...this.children.map((child) => child.kill()), this.launched?.close(0)]);
+      // Planning writes to the host's files, which are about to be closed.
+      if (this.bundled !== undefined) await this.planning?.catch(() => {});
       this.codeSnapshot?.remove();
       if (this.settings.starter?.module === undefined) removeAbandonedFolders();
       outcome = await this.conclude(outcome).finally(() => this.files.close());
@@ -215,12 +217,12 @@ export class PoolSupervisor {
     }
   }
 
-  private async plan(planned: Planned & { type: "planned" }): Promise<void> {
-    this.isPlanned = true;
-    await this.bundling;
-    if (this.isEnding) return;
-    await this.jobState.plan(planned, this.bundled!, this.stopPlanning.signal);
-    this.policy.startWaiting();
+  private plan(planned: Planned & { type: "planned" }): Promise<void> {
+    return this.planning = this.bundling!.then(async () => {
+      if (this.isEnding) return;
+      await this.jobState.plan(planned, this.bundled!, this.stopPlanning.signal);
+      this.policy.startWaiting();
+    });
   }
 
   private async launch(settings: LaunchedSettings): Promise<void> {
@@ -268,7 +270,7 @@ export class PoolSupervisor {
         exited: (reason, ending) =>
           this.isEnding || this.guard(() => this.policy.exited(node, reason, ending)),
       });
-    if (starter?.module !== undefined && !this.isPlanned && node.index === 0) {
+    if (starter?.module !== undefined && !this.planning && node.index === 0) {
       const { module, spec, ships, input } = starter;
       const request = {
         module,
