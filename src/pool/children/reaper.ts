@@ -56,9 +56,9 @@ export class Reaper {
   private readonly waiting = new Map<number, { lastTry: number | "all"; searches: number }>();
   private isResting = false;
 
-  /** Call before any worker starts. */
+  /** Call before any of the job's code runs. A second call does nothing. */
   start(): void {
-    if (process.platform !== "linux") return;
+    if (process.platform !== "linux" || this.input !== undefined) return;
     const shell = spawn("/bin/sh", ["-c", SCRIPT, "skein-reaper", this.tag], {
       // Outside the process group, so that it survives a kill of the whole group. It holds the
       // node's standard error open, which makes the supervisor wait for it.

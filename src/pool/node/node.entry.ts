@@ -33,6 +33,7 @@ import { inSandboxes, onThreads, sharedBlobs, shippedFiles } from "./actor_hosts
 
 let live: LiveMember | undefined;
 let queue = Promise.resolve();
+const reaper = new Reaper();
 let graceMs = 0;
 let saving: Promise<void> | undefined;
 
@@ -47,6 +48,7 @@ process.on("SIGTERM", () => saveAndTell().then(() => setTimeout(leave, LEAVE_GRA
 async function handle(message: ToPoolNode): Promise<void> {
   if (message.type === "prepare") return void await import("../../transport/libp2p/host_mesh.ts");
   if (message.type === "plan") {
+    reaper.start();
     const planning = runPlanner(message.request, INHERITED.blobs);
     planning.then((planned) => supervisor.send(planned), fail);
     if (message.hasWorkers) addIdleThread(startThread(ownFile("pool_thread"), undefined));
@@ -84,8 +86,8 @@ function taskOutput({ spec }: Manifest, isJoiner: boolean): Output {
 async function start(message: NodeStart): Promise<void> {
   const { listenConfig, addresses, manifest, sandbox, profile } = message;
   const id = newNodeId();
-  const reaper = profile.workers > 0 && mayRunPrograms(sandbox) ? new Reaper() : undefined;
-  reaper?.start();
+  const mayHaveChildren = profile.workers > 0 && mayRunPrograms(sandbox);
+  if (mayHaveChildren) reaper.start();
   graceMs = message.graceMs;
   const module = "entry" in sandbox ? sandbox.module : undefined;
   const hasThreads = ({ spec }: Manifest): boolean =>
@@ -108,8 +110,8 @@ async function start(message: NodeStart): Promise<void> {
     id,
     module,
     files: module === undefined ? shippedFiles : undefined,
-    childTag: reaper?.tag,
-    reap: (actor, serial) => reaper?.reap(actor, serial),
+    childTag: mayHaveChildren ? reaper.tag : undefined,
+    reap: (actor, serial) => reaper.reap(actor, serial),
     scratch: () => privateFolder("scratch"),
     notice,
     mesh,
