@@ -4,9 +4,9 @@ import { expect, test } from "vitest";
 import { readAccess } from "../../src/cluster/key_file.ts";
 import { newPrivateKey, signOrder } from "../../src/cluster/signing.ts";
 import { Journal } from "../../src/pool/supervisor/journal.ts";
-import { launch, openPool, runJob } from "../support/installed.ts";
+import { launch, runJob } from "../support/installed.ts";
 import { expectedSums, jobFile, SUMS } from "../support/pools.ts";
-import { lastJson, temporaryFolder } from "../support/processes.ts";
+import { lastJson, start, temporaryFolder, WITH_PACKAGE } from "../support/processes.ts";
 import { clusterFiles, GATED } from "./clusters.ts";
 
 const ONE = ["--workers", "1"];
@@ -66,9 +66,20 @@ test("jobs, maps, programs and open pools run on a cluster, each in a fresh sand
     .toEqual([{ rank: 0, status: "returned", value: "of 1" }]);
   const spawner = jobFile(`(world) => world.spawn(${JSON.stringify(peek)}, { ranks: 1 })`);
   await expect(launch(spawner, { cluster: key, ranks: 1 })).rejects.toThrow(/only its own module/);
-  const pool = await openPool(jobFile("(x) => x * x"), { cluster: key });
-  expect(await Array.fromAsync(pool.map([1, 2, 3]))).toEqual([1, 4, 9]);
-  await pool.close();
+  // The caller's process must end by itself once the pool is closed.
+  const caller = jobFile(
+    "(x) => x * x",
+    `import { openPool } from "skein-mpi";
+    if (import.meta.main) {
+      await using pool = await openPool(import.meta.url, { cluster: ${JSON.stringify(key)} });
+      console.log((await Array.fromAsync(pool.map([1, 2, 3]))).join());
+    }`,
+  );
+  expect(await start([...WITH_PACKAGE, caller]).ended).toEqual({
+    status: 0,
+    stdout: "1,4,9\n",
+    stderr: "",
+  });
 
   const { jobs } = lastJson(await run(["jobs", "--json", "--cluster", cluster.invite]).ended);
   expect(jobs.map(({ state }) => state).join()).toMatch(

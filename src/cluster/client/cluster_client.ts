@@ -11,13 +11,11 @@ import { CLUSTER_PROTOCOL, type JobView, type View } from "../session.ts";
 import { signOrder, verifier } from "../signing.ts";
 import { type Job, type JobRecord, verified } from "../state/job_list.ts";
 import type { Order, Signed } from "../state/orders.ts";
-import { ChunkMissing, Connection, ConnectionLost } from "./connection.ts";
+import { CannotHelp, Connection, ConnectionLost } from "./connection.ts";
 
 /** A command that has lost the cluster looks for it for this long. */
 const PATIENCE_MS = 5 * 60_000;
 const RETRY_MS = 500;
-/** How long a host may say that it does not know a job, since it may have only just started. */
-const UNKNOWN_MS = 2500;
 
 /** A command's way to a cluster: through any one host, and through another when that one is lost. */
 export class ClusterClient {
@@ -25,6 +23,7 @@ export class ClusterClient {
   /** This host's address on the way to the cluster, once it has been reached. */
   localHost: string | undefined;
   private mesh: Promise<Mesh> | undefined;
+  private hasSeenJob = false;
   private isClosed = false;
   private connecting: Promise<Connection> | undefined;
 
@@ -64,14 +63,18 @@ export class ClusterClient {
         if (connection?.isStopped) throw new JobFailedError("The cluster has been stopped");
         const isLost = connection ? error instanceof ConnectionLost : this.localHost !== undefined;
         if (!isLost || this.isClosed) throw error;
-        const hasHelped = connection?.view !== undefined && !(error instanceof ChunkMissing);
+        const hasHelped = connection?.view !== undefined && !(error instanceof CannotHelp);
         if (hasHelped) [lostAtMs, hasSaid] = [undefined, false];
         lostAtMs ??= performance.now();
         if (performance.now() - lostAtMs > PATIENCE_MS) {
           throw new SkeinError("POOL_GONE", `The cluster has been lost: ${messageOf(error)}`);
         }
-        if (!connection && !hasSaid) this.say("no host of the cluster answers; still trying");
-        hasSaid ||= !connection;
+        if (!hasHelped && !hasSaid) {
+          this.say(
+            `${connection ? messageOf(error) : "no host of the cluster answers"}; still trying`,
+          );
+        }
+        hasSaid ||= !hasHelped;
         connection?.close();
         this.connecting = undefined;
         if (!hasHelped) await setTimeout(RETRY_MS);
@@ -90,18 +93,19 @@ export class ClusterClient {
   /** Watches a job. Throws if the cluster does not have it. */
   async find(connection: Connection, id: string): Promise<Job> {
     await this.watch(connection, id);
-    const deadlineMs = performance.now() + UNKNOWN_MS;
-    await connection.until(() => {
-      const { job } = connection.view!;
-      return job === "unknown" ? performance.now() > deadlineMs : job !== "pending";
-    });
+    await connection.until(() => connection.view!.job !== "pending");
     this.viewOf(connection, id);
     return this.jobOf(connection.record!, id);
   }
 
   /** The present view of the watched job. Throws if the cluster does not have it. */
   viewOf({ view }: Connection, id: string): JobView {
-    if (typeof view!.job === "object") return view!.job;
+    if (typeof view!.job === "object") {
+      this.hasSeenJob = true;
+      return view!.job;
+    }
+    // After a power cut, a host without a journal may be back before one that has the job.
+    if (this.hasSeenJob && view!.job !== "ended") throw new CannotHelp(`no host has the job ${id}`);
     throw new JobFailedError(
       view!.job === "ended"
         ? `The job ${id} has ended, and the cluster no longer keeps it`
@@ -141,11 +145,13 @@ export class ClusterClient {
 
   /** For a job whose submitter has been interrupted: cancels it, if a host answers in time. */
   async withdraw(id: string, withinMs: number): Promise<void> {
-    const signal = AbortSignal.timeout(withinMs);
+    const over = new AbortController();
+    const { signal } = over;
     const other = new ClusterClient({ ...this.access, invite: this.invite }, () => {}, signal);
-    const late = new Promise((_, reject) => signal.addEventListener("abort", reject));
+    const late = setTimeout(withinMs, undefined, { signal }).then(() => Promise.reject());
     await Promise.race([other.cancel(id), late])
       .catch(() => this.say(`the job may go on. End it with: skein cancel ${id}`));
+    over.abort();
     await other.close();
   }
 
@@ -163,7 +169,10 @@ export class ClusterClient {
   async close(): Promise<void> {
     this.isClosed = true;
     this.connecting?.then((connection) => connection.close(), () => {});
-    await this.mesh?.then((mesh) => mesh.stop(), () => {});
+    const mesh = await this.mesh?.catch(() => undefined);
+    // Gossipsub's `stop` leaves this timer running, which would keep the caller's process for 5 s.
+    clearTimeout(Object(mesh?.stack.services.pubsub).status?.heartbeatTimeout);
+    await mesh?.stop();
   }
 
   private learn(view: View | undefined): View | undefined {

@@ -16,8 +16,8 @@ import { BEAT_MS } from "../state/replica.ts";
 /** The host has died or fallen silent. Another one may answer. */
 export class ConnectionLost extends Error {}
 
-/** The host answers, but lacks a chunk. Another one may have it. */
-export class ChunkMissing extends ConnectionLost {}
+/** The host answers, but lacks the job or a chunk of it. Another one may have that. */
+export class CannotHelp extends ConnectionLost {}
 
 /** A command's connection to one host of a cluster. It keeps the latest of what the host has said. */
 export class Connection {
@@ -95,7 +95,7 @@ export class Connection {
       some.forEach((hash, at) => {
         const bytes = this.chunks.get(hash);
         if (!bytes || sha256(bytes) !== hash) {
-          throw new ChunkMissing("a part of the job is damaged");
+          throw new CannotHelp("a part of the job is damaged");
         }
         target.write((first + at) * CLUSTER_CHUNK_BYTES, bytes);
       });

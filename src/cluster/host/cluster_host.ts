@@ -241,12 +241,13 @@ export class ClusterHost {
     publish();
     replica.settle();
     if (hosts.live.length > 1) this.settledAtMs = 0;
-    if (performance.now() >= this.settledAtMs) runs.adjust();
+    const isSettled = performance.now() >= this.settledAtMs;
+    if (isSettled) runs.adjust();
     publish();
     replica.flush();
     if (hosts.live !== this.seenLive) this.endedFile.write(replica.endedForGood);
     this.seenLive = hosts.live;
-    sessions.update();
+    sessions.update(isSettled);
     this.news.update();
     for (const listener of this.listeners) listener();
   }

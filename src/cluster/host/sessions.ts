@@ -78,8 +78,8 @@ export class Sessions {
     this.watches.delete(client);
   }
 
-  /** Tells each command what has changed. */
-  update(): void {
+  /** Tells each command what has changed. Until the host `isSettled`, it may yet hear of any job. */
+  update(isSettled: boolean): void {
     const { jobs, hosts } = this.replica;
     for (const [client, watch] of this.watches) {
       const { job: id, readsFrom } = watch;
@@ -94,7 +94,7 @@ export class Sessions {
         client.send({ type: "results", segment });
       }
       const view: View = { type: "view", contacts: contactsOf(hosts.live) };
-      if (id !== undefined) view.job = this.viewOf(id);
+      if (id !== undefined) view.job = this.viewOf(id, isSettled);
       else {
         const lost = hosts.lost.map(({ id, name }) => ({ id, name }));
         view.cluster = { ...clusterStatus(hosts.live, jobs.all), lost };
@@ -103,13 +103,13 @@ export class Sessions {
     }
   }
 
-  private viewOf(id: string): NonNullable<View["job"]> {
+  private viewOf(id: string, isSettled: boolean): NonNullable<View["job"]> {
     const { jobs, downloads, hosts: { live } } = this.replica;
     const job = jobs.get(id);
     if (job === undefined) {
       if (downloads.isFetching(id)) return "pending";
       if (isJobId(id) && jobs.isGone(id)) return "ended";
-      return live.some(({ holds }) => holds.includes(id)) ? "pending" : "unknown";
+      return !isSettled || live.some(({ holds }) => holds.includes(id)) ? "pending" : "unknown";
     }
     const claim = supervisionOf(live, id);
     const view: JobView = {

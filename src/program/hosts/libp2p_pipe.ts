@@ -1,4 +1,5 @@
 /** Pipes between supervisors, over libp2p. */
+import { BroadcastChannel as NodeChannel } from "node:worker_threads";
 import type { Connection, Stream } from "@libp2p/interface";
 import { type ListenConfig, startMesh } from "../../transport/libp2p/host_mesh.ts";
 import { close, openStream } from "../../transport/libp2p/streams.ts";
@@ -7,6 +8,10 @@ import { DIAL_TIMEOUT_MS } from "../../wire/limits.ts";
 import { Pipe } from "../../runtime/hosts/pipe.ts";
 
 const PROTOCOL = "/skein/supervisor/1";
+
+// A supervisor may run in its caller's process, which must be able to end. The lock of libp2p's peer
+// store opens a channel that it never closes, and calls `unref`, which Deno's global class lacks.
+Object(BroadcastChannel.prototype).unref ??= NodeChannel.prototype.unref;
 
 export function pipeOn<In, Out>(stream: Stream, connection: Connection): Pipe<In, Out> {
   const pipe = new Pipe<In, Out>({
