@@ -4,7 +4,7 @@
  * Workers are given leases: ranges of consecutive tasks. A task is run again in four cases:
  * - Its worker is lost (`lose`). That does not count against the task.
  * - It throws, or crashes its worker. It is retried alone, on another host if there is one.
- * - It takes far longer than expected while another worker is idle (`straggler`).
+ * - It takes far longer than expected while another worker is idle (`Stragglers`).
  * - Its value is one of those to be verified.
  *
  * Each task counts once all the same, because the backlog keeps only its first result.
@@ -15,6 +15,8 @@ import type { AwaitedTask, Failure, Host, JobSpec, Lease, SetAside } from "../pr
 import type { Backlog, Range } from "./backlog.ts";
 import { FailedTries } from "./failed_tries.ts";
 import { HostHealth } from "./host_health.ts";
+import type { OpenLease, Worker } from "./leases.ts";
+import { MAX_REPEATS, MIN_STRAGGLE_MS, Stragglers } from "./stragglers.ts";
 import { type Run, Verifier } from "./verifier.ts";
 
 export type Policy = Pick<JobSpec, "tries" | "speculation" | "verifiedShare" | "isOpen">;
@@ -27,26 +29,6 @@ export interface Report {
   ms: number;
 }
 
-interface OpenLease extends Lease {
-  /** The first task that has not been reported. */
-  next: number;
-  sinceMs: number;
-  /** How often its tasks have been handed to idle workers as well. */
-  repeats: number;
-  kind: "plain" | "retry" | "repeat" | "check";
-  isCancelled?: boolean;
-}
-
-interface Worker {
-  host: Host;
-  leases: OpenLease[];
-  /** The worker's time for one task. Undefined until it has finished a task. */
-  taskMs: number | undefined;
-  lastBatch: number;
-}
-
-const MAX_REPEATS = 2;
-const MIN_STRAGGLE_MS = 250;
 /** A worker is given a second lease only while its tasks take less than this. */
 const QUEUE_MS = 4 * BATCH_MS;
 const MAX_BATCH_BYTES = 1024 * 1024;
@@ -57,6 +39,7 @@ export class TaskScheduler {
   readonly health: HostHealth;
   private readonly failures: FailedTries;
   private readonly verifier: Verifier;
+  private readonly stragglers: Stragglers;
   private readonly workers = new Map<ActorId, Worker>();
   /** The hosts that have workers, or are about to, and how many. */
   private readonly hosts = new Map<string, { host: Host; count: number }>();
@@ -66,15 +49,14 @@ export class TaskScheduler {
   private readonly inherited = new Set<number>();
   private taskBytes = 0;
   private lastLease = 0;
-  /** No lease can be overdue before this time, so idle workers need not search until then. */
-  private noStragglerBeforeMs = -Infinity;
 
   constructor(
     private readonly backlog: Backlog,
-    private readonly policy: Policy,
+    policy: Policy,
     warn: (text: string, about?: Host) => void,
   ) {
     this.health = new HostHealth(warn);
+    this.stragglers = new Stragglers(policy, (index) => this.hasValue(index));
     this.failures = new FailedTries(policy.tries, this.health);
     this.verifier = new Verifier(policy.verifiedShare, this.health, warn);
   }
@@ -167,9 +149,8 @@ export class TaskScheduler {
     const fresh = single === undefined
       ? this.take(isOnTrial ? 1 : this.batchSize(worker))
       : undefined;
-    const range = single !== undefined
-      ? { start: single, end: single + 1 }
-      : fresh ?? (isOnTrial ? undefined : this.straggler(worker, nowMs));
+    const range = single !== undefined ? { start: single, end: single + 1 } : fresh ??
+      (isOnTrial ? undefined : this.stragglers.find(worker, this.workers.values(), nowMs));
     if (range === undefined) return undefined;
     const kind = retry !== undefined
       ? "retry"
@@ -371,37 +352,5 @@ export class TaskScheduler {
       range !== undefined && this.inherited.delete(range.start)
     );
     return range;
-  }
-
-  /** Speculative execution: finds the lowest overdue tasks, for an idle worker to run as well. */
-  private straggler(idle: Worker, nowMs: number): Range | undefined {
-    const { speculation, isOpen } = this.policy;
-    if (speculation === "never" || idle.leases.length > 0 || nowMs < this.noStragglerBeforeMs) {
-      return undefined;
-    }
-    const workers = [...this.workers.values()];
-    // An open pool keeps its last idle worker free, since a new task may come at any moment.
-    if (isOpen && workers.filter(({ leases }) => leases.length === 0).length < 2) return undefined;
-    this.noStragglerBeforeMs = nowMs + MIN_STRAGGLE_MS;
-    const taskMs = idle.taskMs ?? Math.min(...workers.map(({ taskMs }) => taskMs ?? Infinity));
-    let slowest: { held: OpenLease; start: number } | undefined;
-    for (const { host, leases } of workers) {
-      for (const held of leases) {
-        this.noStragglerBeforeMs = Math.min(
-          this.noStragglerBeforeMs,
-          held.sinceMs + MIN_STRAGGLE_MS,
-        );
-        const patienceMs = Math.max(MIN_STRAGGLE_MS, 2 * taskMs * (held.end - held.next));
-        const isOverdue = nowMs - held.sinceMs >= patienceMs * (1 + held.repeats);
-        const isInPlace = speculation === "anywhere" || host.id !== idle.host.id;
-        if (held.repeats >= MAX_REPEATS || !isOverdue || !isInPlace) continue;
-        let start = held.next;
-        while (start < held.end && this.hasValue(start)) start++;
-        if (start < held.end && start < (slowest?.start ?? Infinity)) slowest = { held, start };
-      }
-    }
-    if (slowest === undefined) return undefined;
-    slowest.held.repeats++;
-    return { start: slowest.start, end: slowest.held.end };
   }
 }

@@ -15,8 +15,7 @@ const MAX_WARNINGS = 10;
  */
 export class LeaderState {
   readonly nodes = new Map<NodeId, Profile & { tasks: number }>();
-  /** The nodes that have been sent every checkpoint that the leader has. */
-  readonly checkpointHolders = new Set<NodeId>();
+
   private progress: Omit<MasterProgress, "newlyDone">;
   private readonly events: PoolEvent[];
   private readonly warnings: Warning[];

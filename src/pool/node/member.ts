@@ -14,7 +14,7 @@ import { messageOf } from "../../wire/errors.ts";
 import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
 import { START_TRIES, TASK_TRIES } from "../../wire/limits.ts";
 import { BlobSearch } from "../blobs/blob_search.ts";
-import { CheckpointTable } from "../checkpoints/checkpoint_table.ts";
+import { CheckpointSync } from "../checkpoints/checkpoint_sync.ts";
 
 import { FULL_BROADCAST_PERIOD, LeaderState, NEXT_SUCCESSORS, setAsideIn } from "./leader_state.ts";
 import { LocalActors } from "./local_actors.ts";
@@ -28,7 +28,6 @@ import {
   type JobOutcome,
   PAGED_BLOBS,
   type Snapshot,
-  type TaskCheckpoint,
 } from "../protocol.ts";
 import { type Partition, PartitionHealer } from "./partition_healer.ts";
 import { type LeaderAnnouncement, progressOf, supersedes } from "../status.ts";
@@ -47,14 +46,14 @@ export class Member {
   private readonly logSync: LogSync;
   private readonly actors: LocalActors;
   private readonly host: Host;
-  private readonly checkpoints = new CheckpointTable();
+  private readonly checkpoints: CheckpointSync;
   private readonly healer = new PartitionHealer();
   /** Present while this node has the master. */
   private leaderState: LeaderState | undefined;
   private snapshot: Snapshot | undefined;
   private isReady = false;
   private isRetired = false;
-  private isLeaving = false;
+
   private hasDroppedOutput = false;
   private losses: number;
   private ticks = 0;
@@ -76,8 +75,19 @@ export class Member {
       send: (node, message) => this.send([node], message),
       fail: (error) => this.refuse(messageOf(error)),
     });
-    for (const checkpoint of setup.checkpoints ?? []) this.checkpoints.keep(checkpoint);
     const { spec, facts, blobs } = manifest;
+    // An open pool has no snapshots, and its caller's host alone can lead.
+    this.checkpoints = new CheckpointSync(profile.canLead && !spec.isOpen, {
+      holders: () =>
+        this.leaderState &&
+        (spec.isOpen ? [] : this.leaderState.holders(this.announcement!.successors)),
+      isBusy: (node) => core.router.isBackedUp(node),
+      send: (nodes, checkpoint) =>
+        this.send(nodes.filter((node) => node !== id), { type: "checkpoint", checkpoint }),
+      toMaster: (checkpoint) => this.toMaster({ type: "checkpoint", checkpoint }),
+      kept: (checkpoint) => io.event({ type: "checkpoint", checkpoint }),
+    });
+    for (const checkpoint of setup.checkpoints ?? []) this.checkpoints.table.keep(checkpoint);
     const host = this.host = { id: profile.id, name: profile.name, isStarter: profile.isStarter };
     const pages = Object.fromEntries(
       PAGED_BLOBS.flatMap((name) => blobs[name] ? [[name, blobs[name].pages]] : []),
@@ -178,7 +188,9 @@ export class Member {
 
   /** Passes a command to the master, if this node is the leader. */
   command(command: ActorCommand): void {
-    if (command.type === "cancel") this.checkpoints.prune({ folded: 0, finished: [command.index] });
+    if (command.type === "cancel") {
+      this.checkpoints.table.prune({ folded: 0, finished: [command.index] });
+    }
     if (this.leaderState !== undefined) this.actors.command([this.actors.master], command);
   }
 
@@ -202,7 +214,7 @@ export class Member {
    * `done` once each has saved one more.
    */
   saveTasks(done: () => void): boolean {
-    this.isLeaving = true;
+    this.checkpoints.isLeaving = true;
     return this.actors.stopWorkers(done);
   }
 
@@ -232,7 +244,7 @@ export class Member {
    * Tells the others that this node is going, so that they take over without waiting for a timeout.
    */
   leave(): void {
-    if (this.leaderState) this.shareCheckpoints();
+    this.checkpoints.share();
     if (this.leaderState && this.snapshot) {
       const successors = this.announcement!.successors.slice(0, NEXT_SUCCESSORS);
       this.send(successors, { type: "snapshot", snapshot: this.snapshot });
@@ -299,6 +311,11 @@ export class Member {
   private toMasterNode(message: MemberMessage): void {
     if (this.leaderState !== undefined) this.fromNode(this.id, message);
     else if (this.hasMaster) this.send([nodeOf(this.announcement!.master)], message);
+  }
+
+  private toMaster(command: ActorCommand & MemberMessage): void {
+    if (this.leaderState !== undefined) this.command(command);
+    else this.toMasterNode(command);
   }
 
   /** Takes this host out of the pool. */
@@ -391,7 +408,7 @@ export class Member {
     const recipients = toAll ? this.others : this.uncongested(listeners);
     this.send(recipients, { type: "announcement", announcement });
     this.showStatus(announcement);
-    this.shareCheckpoints();
+    this.checkpoints.share();
   }
 
   private showStatus({ status, successors, master }: LeaderAnnouncement): void {
@@ -421,63 +438,13 @@ export class Member {
   /** Tells a new master which long tasks run here, and gives it the checkpoints that this node has. */
   private offerRunningTasks(): void {
     for (const [actor, batch] of this.actors.stalls) this.workerStalled(actor, batch);
-    for (const checkpoint of this.checkpoints.all) {
-      if (this.leaderState) this.command({ type: "checkpoint", checkpoint });
-      else this.toMasterNode({ type: "checkpoint", checkpoint });
-    }
-  }
-
-  /**
-   * A checkpoint goes from its worker's node to the leader, and from there to the snapshot's holders.
-   * A node that is leaving also sends it to the successors, since the leader may be leaving too.
-   */
-  private keepCheckpoint(checkpoint: TaskCheckpoint, from: NodeId): void {
-    const { leaderState, setup: { manifest: { spec }, profile } } = this;
-    const message = { type: "checkpoint", checkpoint } as const;
-    // An open pool has no snapshots, from which other nodes would learn that a task has finished.
-    if (leaderState || (profile.canLead && !spec.isOpen)) {
-      if (!this.checkpoints.keep(checkpoint)) return;
-      this.io.event(message);
-    }
-
-    if (leaderState !== undefined) {
-      this.command(message);
-      this.shareCheckpoints(checkpoint, from);
-    } else if (from === this.id) {
-      this.toMasterNode(message);
-      const successors = this.isLeaving && !spec.isOpen ? this.announcement!.successors : [];
-      this.send(successors.slice(0, NEXT_SUCCESSORS).filter((node) => node !== from), message);
-    }
-  }
-
-  /**
-   * The leader sends the holders a new checkpoint. One that has just become a holder, or whose link
-   * was busy, gets them all: a task that waits for a worker will not save again.
-   */
-  private shareCheckpoints(latest?: TaskCheckpoint, from?: NodeId): void {
-    const { checkpointHolders: complete } = this.leaderState!;
-    const holders = this.setup.manifest.spec.isOpen
-      ? []
-      : this.leaderState!.holders(this.announcement!.successors);
-    const ready = this.isLeaving ? holders : this.uncongested(holders);
-    for (const node of complete) {
-      if (!(latest ? ready : holders).includes(node)) complete.delete(node);
-    }
-    for (const node of ready) {
-      const missing = !complete.has(node)
-        ? this.checkpoints.all
-        : latest && node !== from
-        ? [latest]
-        : [];
-      for (const checkpoint of missing) this.send([node], { type: "checkpoint", checkpoint });
-      complete.add(node);
-    }
+    this.checkpoints.offerAll();
   }
 
   private keepSnapshot(snapshot: Snapshot): boolean {
     if (!isAhead(snapshot, this.snapshot)) return false;
     this.snapshot = snapshot;
-    this.checkpoints.prune(snapshot);
+    this.checkpoints.table.prune(snapshot);
     this.io.event({ type: "snapshot", snapshot });
     return true;
   }
@@ -489,7 +456,10 @@ export class Member {
     if (report.type === "unusable") return this.io.event(report);
     if (report.type === "started") return this.actors.started(actor);
     if (report.type === "saving") return this.actors.setSaving(actor, report.isSaving);
-    if (report.type === "checkpoint") return this.keepCheckpoint(report.checkpoint, this.id);
+    if (report.type === "checkpoint") {
+      const successors = this.announcement!.successors.slice(0, NEXT_SUCCESSORS);
+      return this.checkpoints.fromWorker(report.checkpoint, successors);
+    }
     if (report.type === "tryEnded") return this.io.reap(actor, report.serial);
     if (report.type === "warning") return this.toMasterNode(report);
     if (actor !== this.actors.master) return;
@@ -509,7 +479,7 @@ export class Member {
       return this.logSync.shareWith(readers, () => this.end(outcome));
     }
     if (report.type === "settled") {
-      this.checkpoints.prune({ folded: 0, finished: report.indexes });
+      this.checkpoints.table.prune({ folded: 0, finished: report.indexes });
       return this.io.event(report);
     }
     if (leaderState === undefined) return;
@@ -547,7 +517,7 @@ export class Member {
       case "stalled":
         return this.command(message);
       case "checkpoint":
-        return this.keepCheckpoint(message.checkpoint, from);
+        return this.checkpoints.fromNode(message.checkpoint, from);
       case "warning":
         return void (leaderState?.warn(message) && this.announce(true));
       case "printed":
