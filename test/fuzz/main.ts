@@ -5,7 +5,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import process from "node:process";
 import { Journal } from "../../src/pool/supervisor/journal.ts";
-import { readRecord } from "../../src/recovery/checkpoints/checkpoint_file.ts";
+import { readRecordSync } from "../../src/runtime/storage/checkpoint_file.ts";
 import { parseHostfile } from "../../src/runtime/hosts/hostfile.ts";
 import { decodeText } from "../../src/runtime/storage/text_file.ts";
 import { sha256 } from "../../src/runtime/storage/sha256.ts";
@@ -68,7 +68,7 @@ const DECODERS = {
   }, /^Cannot use the journal in .*: it (is|has|belongs) /],
   checkpoints: [(random) => {
     writeFileSync(join(folder, "checkpoint"), checkpoint.damaged(random));
-    readRecord(join(folder, "checkpoint"));
+    readRecordSync(join(folder, "checkpoint"));
   }, /^it (is|has) /],
 };
 

@@ -96,7 +96,15 @@ describe("the directory store", () => {
   test("resumes after a death in the middle of a write", async () => {
     const folder = temporaryFolder();
     // The kernel kills a process whose file grows past this limit.
-    const wrapper = ["sh", "-c", 'ulimit -c 0 && ulimit -f 32768 && exec "$@"', "sh"];
+    // Deno's own cache may be larger than that, so the command gets an empty one.
+    const wrapper = [
+      "env",
+      `DENO_DIR=${temporaryFolder()}`,
+      "sh",
+      "-c",
+      'ulimit -c 0 && ulimit -f 32768 && exec "$@"',
+      "sh",
+    ];
     const { stderr } = await saver(folder, "grows", { flags: ["-n", "2"], wrapper }).ended;
     expect(stderr).toContain("SIGXFSZ");
     expect(readdirSync(folder).join()).toMatch(/-3-\d\.checkpoint\.\d+\.tmp/);

@@ -31,9 +31,16 @@ async function expectEverywhere(folder, value, env = {}) {
   }
 }
 
-/** What the folder's job gives when two ranks of a program run it. */
+/** What the folder's job gives in a program's rank that starts after the job has been edited. */
 async function asProgram(cwd, env = {}) {
-  folderWith({ "program.ts": 'import job from "./job.ts"; export default job.run;' }, cwd);
+  folderWith({
+    "program.ts": `import { resilient } from "skein-mpi"; import job from "./job.ts";
+      export default resilient((comm, run) => {
+        if (run.recoveries > 0 || comm.rank === 0) return job.run();
+        Deno.writeTextFileSync("job.ts", "half written (");
+        return run.crash();
+      });`,
+  }, cwd);
   const ending = await skein(["run", "-n", "2", "--json", "program.ts"], { cwd, env }).ended;
   expect(ending.status, ending.stderr).toBe(0);
   return lastJson(ending).ranks[1].value;

@@ -4,7 +4,15 @@
  * that the run owns, and all later ones take it from there. So does what each import resolved to,
  * in case a file is moved or deleted. Installed packages are left out, and so is all but source and JSON.
  */
-import { existsSync, linkSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import {
+  existsSync,
+  linkSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from "node:fs";
 import { type LoadHookSync, registerHooks, type ResolveHookSync } from "node:module";
 import { join } from "node:path";
 import { fromBytes, toBytes } from "../../wire/codec.ts";
@@ -30,7 +38,8 @@ export class CodeSnapshot {
   }
 }
 
-const SOURCE = /\.([cm]?[jt]sx?|json)$/;
+/** Ends the names of the files that hold the URL of a module which Deno has loaded itself. */
+const PASSED_ON = ".passed";
 const OWN_CODE = new URL(IS_BUILT ? "." : "src/", ownFile("mod")).href;
 
 /**
@@ -45,6 +54,7 @@ export async function importFromSnapshot<Exports>(
   const hashes = new Map<string, string>();
   const isUsers = (url = ""): boolean =>
     url.startsWith("file:") && (url === module || !(isInstalled(url) || url.startsWith(OWN_CODE)));
+  if (folder !== undefined) await preparePassedOn(folder);
   registerHooks({
     resolve(specifier, context, next) {
       const { parentURL, conditions } = context;
@@ -54,9 +64,9 @@ export async function importFromSnapshot<Exports>(
       return { ...firstOf(folder, key, resolve), shortCircuit: true };
     },
     load(url, context, next) {
-      if (!isUsers(url) || !SOURCE.test(new URL(url).pathname)) return passOn(url, context, next);
+      if (!isUsers(url) || !isSource(url)) return passOn(folder, url, context, next);
       const { format, source, hash } = firstOf(folder, [url, context.importAttributes], () => {
-        if (!existsSync(new URL(url))) return { ...passOn(url, context, next), hash: "" };
+        if (!existsSync(new URL(url))) return { ...passOn(folder, url, context, next), hash: "" };
         const { format, source } = next(url, context);
         // Deno names no format, and would then run a required JSON file as code.
         const guess = url.endsWith(".json") ? "json" : undefined;
@@ -83,20 +93,43 @@ const resolveOrLeave: ResolveHookSync = (specifier, context, next) => {
 };
 
 /**
- * Leaves a file to the runtime. Deno's `next` takes every file for JavaScript, even WebAssembly or
- * a native addon, but a result without a source makes it load the file as if there were no hook.
+ * Leaves a module to the runtime. Deno's `next` takes every file for JavaScript, even WebAssembly,
+ * a native addon or required JSON, but a result without a source makes it load the file as if there
+ * were no hook.
  */
-const passOn: LoadHookSync = (url, context, next) => {
-  if (!IS_DENO || !url.startsWith("file:")) return next(url, context);
+function passOn(folder: string | undefined, ...[url, context, next]: Parameters<LoadHookSync>) {
+  const source = null as never;
+  if (!IS_DENO || url.startsWith("node:")) return next(url, context);
   // For `require`, Deno accepts such a result only with this format.
-  const format = context.conditions.includes("require") ? "builtin" : undefined;
-  return { format, source: null as never, shortCircuit: true };
-};
+  if (context.conditions.includes("require")) {
+    return { format: "builtin", source, shortCircuit: true };
+  }
+  if (isSource(url) && existsSync(new URL(url))) return next(url, context);
+  if (!url.startsWith("data:")) firstOf(folder, url, () => url, PASSED_ON);
+  return { format: undefined, source, shortCircuit: true };
+}
+
+/**
+ * Deno itself loads only modules that it has found by reading the importers from disk, where they
+ * may have been edited. This shows it those that earlier threads have needed, and runs none of them.
+ */
+async function preparePassedOn(folder: string): Promise<void> {
+  const names = existsSync(folder) ? readdirSync(folder) : [];
+  const urls = names.filter((name) => name.endsWith(PASSED_ON))
+    .map((name) => fromBytes(new Uint8Array(readFileSync(join(folder, name)))));
+  if (urls.length === 0) return;
+  const code = urls.map((url) => `() => import(${JSON.stringify(url)});`).join("");
+  await import(`data:text/javascript,${encodeURIComponent(code)}`);
+}
+
+function isSource(url: string): boolean {
+  return url.startsWith("file:") && /\.([cm]?[jt]sx?|json)$/.test(new URL(url).pathname);
+}
 
 /** What the first thread to ask for `key` has got from `find`. */
-function firstOf<T>(folder: string | undefined, key: unknown, find: () => T): T {
+function firstOf<T>(folder: string | undefined, key: unknown, find: () => T, suffix = ""): T {
   if (folder === undefined) return find();
-  const path = join(folder, sha256(JSON.stringify(key)));
+  const path = join(folder, sha256(JSON.stringify(key)) + suffix);
   const stored = (): T | undefined => {
     try {
       return fromBytes(new Uint8Array(readFileSync(path))) as T;
