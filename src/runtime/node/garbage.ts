@@ -2,30 +2,28 @@
  * Bounds the garbage that bulk traffic leaves in a node's main thread. Each byte passes through
  * several short-lived buffers there, and the engine would let about 100 MB of them pile up.
  */
+import process from "node:process";
 import { COLLECT_ALL_BYTES, COLLECT_YOUNG_BYTES } from "../../wire/limits.ts";
 
-/**
- * The engine's flags for this: one gives the process a function that collects garbage, and one
- * frees dead buffers at once, and not on a thread that busy ranks may starve.
- */
-export const COLLECTOR_FLAGS = "--expose-gc-as=skeinCollect,--no-concurrent-array-buffer-sweeping";
+/** Makes the engine free dead buffers at once, and not on a thread that busy ranks may starve. */
+export const COLLECTOR_FLAGS = "--no-concurrent-array-buffer-sweeping";
 
 /** A full collection takes tens of milliseconds, so it waits until the traffic has paused. */
 const PAUSE_MS = 300;
 
-const collect: ((options?: { type: "minor" }) => void) | undefined = Reflect.get(
-  globalThis,
-  "skeinCollect",
-);
+type Collect = (options?: { type: "minor" }) => void;
+
+let collector: Collect | undefined;
 let youngBytes = 0;
 let oldBytes = 0;
 let timer: ReturnType<typeof setTimeout> | undefined;
 
 /** Call with the size of each payload that passes through this thread. */
 export function countTraffic(bytes: number): void {
-  if ((youngBytes += bytes) < COLLECT_YOUNG_BYTES || collect === undefined) return;
+  if ((youngBytes += bytes) < COLLECT_YOUNG_BYTES) return;
   oldBytes += youngBytes;
   youngBytes = 0;
+  const collect = collector ??= findCollector();
   collect({ type: "minor" });
   if (oldBytes < COLLECT_ALL_BYTES) return;
   clearTimeout(timer);
@@ -33,4 +31,13 @@ export function countTraffic(bytes: number): void {
     oldBytes = 0;
     collect();
   }, PAUSE_MS);
+}
+
+/** The flag is set only for a moment, since every thread starts more slowly under it. */
+function findCollector(): Collect {
+  const { setFlagsFromString } = process.getBuiltinModule("node:v8");
+  setFlagsFromString("--expose-gc");
+  const collect = process.getBuiltinModule("node:vm").runInNewContext("globalThis.gc");
+  setFlagsFromString("--no-expose-gc");
+  return collect ?? (() => {});
 }
