@@ -13,6 +13,8 @@ export interface OpenLease extends Lease {
 
 export interface Worker {
   host: Host;
+  /** False while it is finishing an earlier master's task. */
+  isReady: boolean;
   leases: OpenLease[];
   /** The worker's time for one task. Undefined until it has finished a task. */
   taskMs: number | undefined;

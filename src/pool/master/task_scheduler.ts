@@ -100,10 +100,10 @@ export class TaskScheduler {
     this.health.meet(host, this.hosts, reason);
   }
 
-  join(actor: ActorId, host: Host): void {
+  join(actor: ActorId, host: Host, isReady = true): void {
     this.lose(actor);
     this.expect(host);
-    this.workers.set(actor, { host, leases: [], taskMs: undefined, lastBatch: 0 });
+    this.workers.set(actor, { host, isReady, leases: [], taskMs: undefined, lastBatch: 0 });
   }
 
   /**
@@ -128,7 +128,7 @@ export class TaskScheduler {
   lease(actor: ActorId, nowMs: number): Lease | undefined {
     const worker = this.workers.get(actor);
     // A worker may bring results from an earlier master before it says that it is ready.
-    if (worker === undefined) return undefined;
+    if (!worker?.isReady) return undefined;
     const { host, leases: [held, queued], taskMs = Infinity } = worker;
     const isOnTrial = this.health.isSetAside(host) ||
       (this.health.isSuspect(host) && this.usableHosts().length > 0);
@@ -216,7 +216,7 @@ export class TaskScheduler {
     this.report(actor, host, report, nowMs);
     if (worker === undefined) {
       // The task is from an earlier master. Noting it keeps this one from handing it out again.
-      this.join(actor, host);
+      this.join(actor, host, false);
       const lease = { id: 0, start: stuck, next: stuck, end: stuck + 1, isCheck: false };
       this.workers.get(actor)!.leases.push({ ...lease, sinceMs: nowMs, repeats: 0, kind: "plain" });
       return void this.inherited.add(stuck);
