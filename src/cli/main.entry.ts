@@ -168,6 +168,7 @@ function starter(name: "pool" | "map", description: string): Command {
       new Option("--decimal <mark>", "the input's decimal mark, if that is unclear").choices([
         "point",
         "comma",
+        "plain",
       ]),
     )
     .option("--seed <number>", "decides the tasks' random numbers (default: 0)", count)

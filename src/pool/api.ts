@@ -61,8 +61,10 @@ export interface PoolOptions {
 export interface RunJobOptions<Value = unknown> extends PoolOptions {
   /** A CSV, TSV, JSON or JSON Lines file, or `"-"` for standard input. Each row is a task's input. */
   input?: string;
-  /** The decimal mark of the input table's numbers, where the file does not make that clear. */
-  decimal?: "point" | "comma";
+  /** The decimal mark of the input table's numbers, where the file does not make that clear. With
+   * `"plain"` it is a point, and a cell with a comma is text.
+   */
+  decimal?: "point" | "comma" | "plain";
   /**
    * A `.csv`, `.tsv` or `.jsonl` file, which gets a row for each task while the job runs. A job
    * without `reduce` then keeps no array of its values, and its `result` is undefined.

@@ -19,6 +19,7 @@ const run = (name, flags = [], args = []) =>
 describe.each([1, 3])("on %i nodes", (nodes) => {
   test.each([
     ["throws", 1, /^skein: Rank 1 threw RangeError: boom\n +at .*endings\.ts:\d+/],
+    ["throwsObject", 1, /^skein: Rank 1 threw .*\{ code: 7, why: "bad" \}/],
     ["throwsInTimer", 1, /^skein: Rank \d threw SyntaxError/],
     ["aborts", 7, /^skein: Rank 1 called abort\(7\)\n$/],
     ["ignoresFailure", 1, /threw ProcFailedError: The operation needs rank 1, which died/],

@@ -59,6 +59,9 @@ test.each([
 
 test.each([
   ["a;b\n1;1,234\n2;2,500\n", /line 2: the mark in "1,234" may be a decimal one.*--decimal/],
+  ['dims,beta\n"2,3",1.125\n', /line 2: the mark in "1.125"/],
+  ['layers,lr\n"128,256",0.5\n', /line 2: the mark in "128,256".*--decimal plain/],
+  ["Sweep\nbeta\n0.1\n0.2\n", /line 2: it has text where all other rows have numbers/],
   ["a;b\n1;1.234\n", /line 2: the mark in "1.234"/],
   ["a;b\n0.5;1\n1;2,5\n", /line 3: "2,5" has a decimal comma, but "0.5" in line 2 has a point/],
   ["a,b\n1,2\n3,4,5\n6,7\n", /line 3: it has 3 cells, but the header in line 1 has 2/],
@@ -91,8 +94,30 @@ test("the decimal mark can be given", async () => {
   }]]);
 });
 
+test("a list can be kept as text, and is never read as a number without a word", async () => {
+  expect((await read('a,b\n"128,256",1.125\n', { decimal: "plain" })).rows).toEqual([{
+    a: "128,256",
+    b: 1.125,
+  }]);
+  expect((await read('a,b\n"2,3",1\n')).said).toEqual([
+    expect.stringContaining('"2,3" in line 2 is read as a number'),
+  ]);
+});
+
+test.each(["[#]", "#\n"])(
+  "in JSON of the form %j, an integer beyond 2^53 keeps its digits",
+  async (form) => {
+    const text = form.replace("#", '{"id":12345678901234567891,"x":0.12345678901234567}');
+    expect((await read(text, { name: "in.json" })).rows).toEqual([{
+      id: "12345678901234567891",
+      x: 0.12345678901234567,
+    }]);
+  },
+);
+
 test("one column may have decimal commas, and one without a name gets one", async () => {
   expect((await read("beta\n0,5\n1,5\n")).rows).toEqual([{ beta: 0.5 }, { beta: 1.5 }]);
+  expect((await read("Sweep\n\nbeta\n1\n")).rows).toEqual([{ beta: 1 }]);
   expect((await read(",a\n0,x\n1,y\n")).rows).toEqual([{ column1: 0, a: "x" }, {
     column1: 1,
     a: "y",

@@ -31,6 +31,13 @@ test.each([1, 2, 4])("fields become columns whenever they first come, in batches
   expect(write(GROWING, { step, format: skipping() })).toBe(GROWN);
 });
 
+test("no column of the input is written over, even if it is an earlier output's", () => {
+  const input = { value: "a", "result.value": "b", error: "c", task_error: "d" };
+  expect(write([{ input, value: "new" }, { input, error: "no" }], { format: skipping() })).toBe(
+    "value,result.value,error,task_error,result.result.value,task_task_error\na,b,c,d,new,\na,b,c,d,,no\n",
+  );
+});
+
 test("a file that is cut off anywhere after its header is completed", () => {
   const whole = write(GROWING, { format: JSON_LINES });
   for (let length = 0; length <= whole.length; length++) {
@@ -76,6 +83,8 @@ test("a command's placeholders are filled in once, and other braces stay", () =>
     .toEqual(["p", "--a={b} $&", "", "4", "${a}", "{a}", "{print $1}"]);
   expect([fill(["p", "{}"], { a: 1, b: "x y" }), fill(["p"], "-n"), fill(["p", "{}.txt"], "a")])
     .toEqual([["p", "1", "x y"], ["p", "-n"], ["p", "a.txt"]]);
+  const numbered = { input: { name: "a", 300: 1, 100: 2 }, columns: ["name", "300", "100"] };
+  expect(fillIn(["p", "{}"], numbered, true)).toEqual(["p", "a", "1", "2"]);
   expect(() => fill(["p", "{c}"], { a: 1 })).toThrow('no field "c"');
 });
 

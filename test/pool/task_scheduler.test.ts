@@ -160,6 +160,17 @@ test("a failed task is tried on another host where there is one", () => {
   expect(backlog.next()).toEqual({ message: "never", tries: 3 });
 });
 
+test.each([["a retry", 0, NO], ["a check", 1, value(1)]])(
+  "%s is not kept for a host whose only worker is stuck",
+  (_, verifiedShare, result) => {
+    const { scheduler, report } = pool(2, ["stuck", "b"], { verifiedShare, speculation: "never" });
+    scheduler.lease(0, 0);
+    report(1, scheduler.lease(1, 0), () => result);
+    const nextAt = (nowMs) => (scheduler.findStuck(nowMs), scheduler.lease(1, nowMs)?.start);
+    expect([nextAt(5000), nextAt(20_000)]).toEqual([undefined, 1]);
+  },
+);
+
 test.each([1, 5])("a task is tried %i times if that is asked for", (tries) => {
   let runs = 0;
   expect(pool(1, ["a"], { tries }).finish(() => (runs++, NO))).toEqual([{ ...NO, tries }]);

@@ -171,9 +171,27 @@ test.each([
   await allEnd(pids);
 });
 
-test("a command that leaves a process holding its output open still ends", async () => {
-  expect(await workspace().run(words("--tasks 2", "sh", "-c", "sleep 100 & echo {}")))
-    .toMatchObject({ status: 0, stdout: "0\n1\n" });
+test("what a command leaves running can finish its output, cannot hold the job up, and cannot reach the next task", async () => {
+  const { cwd, run } = workspace();
+  const [late, held, litter] = await Promise.all([
+    run(words("--tasks 1", "bash", "-c", "exec > >(sleep 1; cat); sleep 100 >/dev/null & echo hi")),
+    run(words("--tasks 1 --retries 0", "sh", "-c", "sleep 100 &")),
+    run(
+      words(
+        "--tasks 12 --workers 1 --collect *",
+        "sh",
+        "-c",
+        "(sleep 0.1; : >late{}) >/dev/null 2>&1 & : >own; sleep 0.06",
+      ),
+    ),
+  ]);
+  expect([late.stdout, held.stderr, litter.status]).toEqual([
+    "hi\n",
+    expect.stringContaining("holds its output open"),
+    0,
+  ]);
+  const files = readdirSync(join(cwd, "results"), { recursive: true });
+  expect(files.filter((path) => !/^(\d+)(\/own|\/late\1)?$/.test(path))).toEqual([]);
 });
 
 test("map stops when nobody reads its output any more", async () => {

@@ -163,6 +163,7 @@ test("a retry that is killed loses none of the earlier values", async () => {
     RUN: "second",
   });
   await expect.poll(() => lineCount(read("out.csv")), { timeout: 60_000 }).toBe(20_008);
+  expect((await run("pool --journal state job.ts")).stderr).toContain("another run is using it");
   second.signalAll("SIGKILL");
   await second.ended;
   const { result, failed } = lastJson(

@@ -37,7 +37,7 @@ type LoadJob = (setup: ActorSetup, blobs: Blobs, children?: TaskChildren) => Pro
 const TICK_MS = 100;
 
 async function loadCommands(
-  { role, spec, scratch }: ActorSetup,
+  { role, spec, facts, scratch }: ActorSetup,
   { data }: Blobs,
   children?: TaskChildren,
 ): Promise<AnyJob> {
@@ -46,7 +46,13 @@ async function loadCommands(
   if (children === undefined) {
     throw new Error("it needs run access. To grant that, join with --allow-run");
   }
-  return (await import("../commands/command_job.ts")).commandJob(spec, scratch!, data, children);
+  return (await import("../commands/command_job.ts")).commandJob(
+    spec,
+    facts.columns,
+    scratch!,
+    data,
+    children,
+  );
 }
 
 export function jobLoader(importFile?: ImportFile): LoadJob {

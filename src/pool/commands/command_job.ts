@@ -19,9 +19,10 @@ export class CommandError extends Error {
 
 /** How much of the end of its standard error a failure shows. */
 const TAIL_BYTES = 2000;
-/** If a command has exited and its output is still open after this, what it left running is killed. */
-const LINGER_MS = 100;
-const MAX_LINGER_MS = 10_000;
+/** How long after a command's exit a process that it started, such as `tee`, may go on printing. */
+const LINGER_MS = 5000;
+/** Once its standard output is whole, what still holds its standard error is killed after this. */
+const STDERR_LINGER_MS = 100;
 /** A signal to the whole process group reaches a command just before its worker hears of it. */
 const SIGNAL_RACE_MS = 1000;
 /** A program that has just been written is busy while another thread's new child holds it open. */
@@ -31,6 +32,7 @@ const pause = (ms: number): Promise<void> => new Promise((resolve) => setTimeout
 
 export function commandJob(
   { args, seed, command }: JobSpec,
+  columns: string[] | undefined,
   folder: string,
   data: Uint8Array | undefined,
   children: TaskChildren,
@@ -40,7 +42,7 @@ export function commandJob(
 
   return {
     async run(input, { index, signal }): Promise<CommandResult> {
-      const words = fillIn(args, { input, index, seed }, appendsInput);
+      const words = fillIn(args, { input, index, seed, columns }, appendsInput);
       scratch.prepare();
       try {
         const options = { cwd: scratch.path, signal, children };
@@ -130,31 +132,26 @@ async function runOnce(
   };
   const { promise: givenUp, reject: giveUp } = Promise.withResolvers<never>();
   const abort = (): void => giveUp(signal.reason);
-  let [isRunning, isOver] = [true, false];
-  let timer: ReturnType<typeof setTimeout> | undefined;
-  const exited = child.exited.finally(() => {
-    isRunning = false;
-    if (isOver) return;
-    timer = setTimeout(() => {
-      children.endTry();
-      timer = setTimeout(
-        () => giveUp(failure("left a process that holds its output open")),
-        MAX_LINGER_MS,
-      );
-    }, LINGER_MS);
-  });
+  const timers: ReturnType<typeof setTimeout>[] = [];
+  let isRunning = true;
+  const exited = child.exited.finally(() => isRunning = false);
+  const [output, errors] = [readOutput(), readErrors()];
+  for (const reading of [output, errors]) reading.catch(giveUp);
   signal.addEventListener("abort", abort);
   try {
-    const [{ code, signal: killedBy }] = await Promise.race([
-      Promise.all([exited, readOutput(), readErrors()]),
-      givenUp,
-    ]);
+    const { code, signal: killedBy } = await Promise.race([exited, givenUp]);
+    // Killing that process instead could cut the value short without a word.
+    timers.push(
+      setTimeout(() => giveUp(failure("left a process that holds its output open")), LINGER_MS),
+    );
+    await Promise.race([output, givenUp]);
+    timers.push(setTimeout(() => children.endTry(), STDERR_LINGER_MS));
+    await Promise.race([errors, givenUp]);
     if (code === 0) return concat(printed);
     if (killedBy === "SIGINT" || killedBy === "SIGTERM") await pause(SIGNAL_RACE_MS);
     throw failure(killedBy ? `was killed by ${killedBy}` : `exited with status ${code}`);
   } finally {
-    isOver = true;
-    clearTimeout(timer);
+    timers.forEach(clearTimeout);
     signal.removeEventListener("abort", abort);
     if (isRunning) child.kill();
   }

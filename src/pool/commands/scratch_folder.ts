@@ -1,6 +1,6 @@
 /**
  * The folder in which a worker runs commands. Each task finds the shipped files there, unchanged,
- * and nothing else. Rather than copy them for every task, it undoes what the task has changed.
+ * and nothing else. Rather than copy them for every task, it moves on those that are unchanged.
  */
 import { malformed } from "../../wire/errors.ts";
 import { MAX_COMMAND_RESULT_BYTES } from "../../wire/limits.ts";
@@ -11,14 +11,17 @@ const fs = globalThis.process?.getBuiltinModule("node:fs");
 const paths = globalThis.process?.getBuiltinModule("node:path");
 
 export class ScratchFolder {
-  /** Where the folder is now. It has another name for each task. */
-  path = "";
+  /** Each task has a new folder, so that a process left by the last cannot write into it. */
+  path: string;
   private uses = 0;
   /** For each shipped file that is in place, what changes when the file does. */
   private readonly stamps = new Map<string, string>();
   private readonly folders = new Set<string>();
+  private readonly topNames: Set<string>;
 
   constructor(private readonly parent: string, private readonly shipped: TaskFile[]) {
+    this.path = paths.join(parent, "none");
+    this.topNames = new Set(shipped.map(({ path }) => path.split("/")[0]));
     for (const { path } of shipped) {
       if (!isInside(path)) throw malformed("a shipped file lies outside its folder");
       for (let up = path; (up = paths.posix.dirname(up)) !== ".";) this.folders.add(up);
@@ -27,10 +30,14 @@ export class ScratchFolder {
 
   prepare(): void {
     const path = paths.join(this.parent, String(this.uses++));
-    if (this.path !== "" && fs.existsSync(this.path)) fs.renameSync(this.path, path);
-    else {
-      fs.mkdirSync(path, { recursive: true });
+    fs.mkdirSync(path, { recursive: true });
+    try {
+      for (const name of this.topNames) fs.renameSync(this.at(name), paths.join(path, name));
+      fs.rmdirSync(this.at(""));
+    } catch {
+      // This is the first task, or the last has removed a shipped file, or left one behind late.
       this.stamps.clear();
+      fs.rm(this.path, { recursive: true, force: true }, () => {});
     }
     this.path = path;
     for (const file of this.shipped.filter(({ path }) => !this.stamps.has(path))) {
@@ -73,8 +80,8 @@ export class ScratchFolder {
         if (!fs.existsSync(this.at(path))) this.stamps.delete(path);
       }
     } catch {
-      // The task has left something that cannot be removed, so the next one gets a new folder.
-      this.path = "";
+      // The task has left something that cannot be removed, so nothing is taken over from this folder.
+      this.path = paths.join(this.parent, "none");
     }
   }
 

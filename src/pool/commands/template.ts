@@ -11,6 +11,8 @@ export interface TaskValues {
   input: unknown;
   index: number;
   seed: number;
+  /** The order of a table's columns, which an object does not keep if their names are numbers. */
+  columns?: string[];
 }
 
 /** The names between single braces in the words. */
@@ -69,12 +71,12 @@ export function taskSeed(seed: number, index: number): number {
 /** With `appends`, a command without placeholders gets the input as its last arguments. */
 export function fillIn(
   words: readonly string[],
-  { input, index, seed }: TaskValues,
+  { input, index, seed, columns }: TaskValues,
   appends: boolean,
 ): string[] {
   const isRow = typeof input === "object" && input !== null;
-  const fields = isRow ? Object.keys(input) : [];
-  const cells = (isRow ? Object.values(input) : [input]).map(textOf);
+  const fields = isRow ? columns ?? Object.keys(input) : [];
+  const cells = (isRow ? fields.map((field) => Reflect.get(input, field)) : [input]).map(textOf);
   const valueOf = (name: string): string | undefined => {
     const field = fieldFor(name, fields);
     if (field !== undefined) return cells[fields.indexOf(field)];

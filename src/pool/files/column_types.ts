@@ -21,6 +21,8 @@ interface Evidence {
   point?: Example;
   comma?: Example;
   either?: Example;
+  /** A cell such as 128,256, which with a decimal point is either a list or has its thousands marked. */
+  grouped?: Example;
 }
 
 export interface Doubt {
@@ -28,7 +30,8 @@ export interface Doubt {
   cause: string;
 }
 
-const REMEDY = "Give --decimal point or --decimal comma";
+const REMEDY =
+  "Give --decimal point or --decimal comma, or --decimal plain to keep cells with commas as text";
 
 export class ColumnTypes {
   private readonly columns: Evidence[];
@@ -50,8 +53,9 @@ export class ColumnTypes {
     this.columns.forEach((column, at) => {
       const cell = cells[at] ?? "";
       if (cell === "") return;
-      const point = this.mark === "comma" ? undefined : spellNumber(cell, "point");
-      const needsComma = this.mark !== "point" && (point === undefined || !column.point);
+      const point = this.mark === "comma" ? undefined : spellNumber(cell, this.mark ?? "point");
+      const needsComma = (this.mark ?? "comma") === "comma" &&
+        (point === undefined || !column.point);
       const comma = needsComma ? spellNumber(cell, "comma") : undefined;
       if ((point ?? comma) === undefined) {
         column.texts++;
@@ -59,7 +63,8 @@ export class ColumnTypes {
       }
       column.numbers++;
       column.sum += Number(point ?? comma);
-      if (point === comma) return;
+      if (point === comma || this.mark !== undefined) return;
+      if (point !== undefined && /^[^.]*,[^.]*$/.test(cell)) column.grouped ??= { cell, line };
       column[point === undefined ? "comma" : comma === undefined ? "point" : "either"] ??= {
         cell,
         line,
@@ -73,12 +78,13 @@ export class ColumnTypes {
     const [point, comma] = (["point", "comma"] as const).map((kind) =>
       numeric.find((column) => column[kind])?.[kind]
     );
-    // Alone, 1.234 is a thousand only where semicolons suggest a country that writes it so.
-    const unclear = point || comma
-      ? undefined
-      : numeric.map((column) => column.either).find((one) =>
-        one && (this.separator === ";" || one.cell.includes(","))
-      );
+    // 1.234 is a thousand only where semicolons and decimal commas both suggest so, and it is a
+    // fraction only where neither does.
+    const isDotUnclear = !point && (this.separator === ";") !== (comma !== undefined);
+    const unclear = numeric.map(({ either, grouped }) =>
+      comma === undefined && grouped ||
+      (isDotUnclear && either?.cell.includes(".") ? either : undefined)
+    ).find(Boolean);
     const mark = this.mark ?? (comma ? "comma" : "point");
     const types = this.columns.map(({ texts, numbers }, at) =>
       texts > 0 ? "text" : numbers === 0 && this.names[at] === "" ? "left out" : mark
@@ -93,16 +99,27 @@ export class ColumnTypes {
     return { types, doubt: cause ? { line, cause: `${cause}. ${REMEDY}` } : this.strayRow() };
   }
 
-  /** A line for each column that is text because of only a few of its cells. */
+  /** What may have been misread, such as a column that is text because of only a few of its cells. */
   warnings(): string[] {
-    return this.columns.flatMap(({ numbers, texts, text }, at) =>
-      text && numbers >= texts && !/^0\d+$/.test(text.cell)
-        ? [
-          `the column ${show(this.names[at])} is read as text, since line ${text.line} has ${
-            show(text.cell)
-          }`,
-        ]
-        : []
+    const { comma } = this.columns.find(({ comma, texts }) => comma && texts === 0) ?? {};
+    // Between commas, such a cell is as likely to be a list.
+    const lists = comma && this.separator === ","
+      ? [
+        `${
+          show(comma.cell)
+        } in line ${comma.line} is read as a number. If it is text, give --decimal plain`,
+      ]
+      : [];
+    return lists.concat(
+      this.columns.flatMap(({ numbers, texts, text }, at) =>
+        text && numbers >= texts && !/^0\d+$/.test(text.cell)
+          ? [
+            `the column ${show(this.names[at])} is read as text, since line ${text.line} has ${
+              show(text.cell)
+            }`,
+          ]
+          : []
+      ),
     );
   }
 
@@ -112,7 +129,7 @@ export class ColumnTypes {
     const strays = this.columns.filter(({ numbers, texts, text }) =>
       numbers >= 2 && texts === 1 && text!.line === topLine
     );
-    if (strays.length >= 2 && !top.some(isNumber)) {
+    if (strays.length >= Math.min(2, this.columns.length) && !top.some(isNumber)) {
       const cause = "it has text where all other rows have numbers, like a second header or units";
       return { line: topLine, cause: `${cause}. Leave one row of names above the values` };
     }

@@ -1,7 +1,7 @@
 /** Turns an input file into the blob of a job's inputs, in memory that does not grow with the file. */
 import { extname } from "node:path";
 import { setImmediate } from "node:timers/promises";
-import { JSONParser } from "@streamparser/json";
+import { Tokenizer, TokenParser } from "@streamparser/json";
 import { CsvError, parse } from "csv-parse";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import { MAX_COLUMNS, MAX_ROW_BYTES } from "../../wire/limits.ts";
@@ -76,6 +76,25 @@ async function readLines({ text, writer, pause }: Reading): Promise<Omit<Inputs,
   return { fields: [] };
 }
 
+/** As in a table, an integer that a double cannot hold, such as a 64-bit id, stays text. */
+function exactly(source: string): number | string {
+  return /^-?\d{16,}$/.test(source) && !Number.isSafeInteger(Number(source))
+    ? source
+    : Number(source);
+}
+
+class ExactTokenizer extends Tokenizer {
+  protected override parseNumber(source: string): number {
+    return exactly(source) as number;
+  }
+}
+
+function parseLine(line: string): unknown {
+  const revive = (_: string, value: unknown, { source = "" } = {}): unknown =>
+    typeof value === "number" ? exactly(source) : value;
+  return /\d{16}/.test(line) ? JSON.parse(line, revive) : JSON.parse(line);
+}
+
 /** Reads one list of inputs, or an input on each line, whatever the file's extension. */
 async function readJson({ text, writer, pause, path }: Reading): Promise<Omit<Inputs, "blob">> {
   const fields = new Set<string>();
@@ -89,11 +108,15 @@ async function readJson({ text, writer, pause, path }: Reading): Promise<Omit<In
   let line = 1;
   try {
     if (isList) {
-      const parser = new JSONParser({ paths: ["$.*"], keepStack: false });
+      const [tokenizer, parser] = [
+        new ExactTokenizer(),
+        new TokenParser({ paths: ["$.*"], keepStack: false }),
+      ];
+      tokenizer.onToken = (token) => parser.write(token);
       parser.onValue = ({ value }) => add(value);
       for (const chunk of text.chunks()) {
         for (const piece of chunk.split(/(?<=\n)/)) {
-          if (!parser.isEnded || piece.trim() !== "") parser.write(piece);
+          if (!parser.isEnded || piece.trim() !== "") tokenizer.write(piece);
           if (piece.endsWith("\n")) line++;
         }
         await pause();
@@ -102,7 +125,7 @@ async function readJson({ text, writer, pause, path }: Reading): Promise<Omit<In
     } else {
       for (const [input, number] of text.lines()) {
         line = number;
-        if (input.trim() !== "") add(JSON.parse(input));
+        if (input.trim() !== "") add(parseLine(input));
         if (line % PAUSE_LINES === 0) await pause();
       }
     }

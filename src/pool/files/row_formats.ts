@@ -58,6 +58,11 @@ function cellsOf(value: unknown, name: string): [column: string, cell: string][]
   ) => [escaped(key), cellOf(field)]);
 }
 
+/** The name, with the prefix as often as it takes to differ from those in `taken`. */
+function unused(name: string, prefix: string, taken: { has(name: string): boolean }): string {
+  return taken.has(name) ? unused(prefix + name, prefix, taken) : name;
+}
+
 /**
  * A table has the input's columns, then the value's, then one for errors if failed tasks are
  * skipped. A value's field that differs from the input's of the same name becomes `result.NAME`.
@@ -98,7 +103,9 @@ export class Table implements RowFormat {
     for (const column of inputCells.keys()) this.inputColumns.add(column);
     for (const [column, cell] of cellsOf(value, "value")) {
       if (!inputCells.has(column)) this.valueColumns.add(column);
-      else if (inputCells.get(column) !== cell) this.valueColumns.add(`result.${column}`);
+      else if (inputCells.get(column) !== cell) {
+        this.valueColumns.add(unused(column, "result.", inputCells));
+      }
     }
     const count = this.inputColumns.size + this.valueColumns.size;
     if (count > MAX_COLUMNS) {
@@ -120,21 +127,22 @@ export class Table implements RowFormat {
 
   render(rows: Row[]): string {
     const { places } = this;
-    const errorPlace = places.get("task_error") ?? places.get("error")!;
+
     return this.lines(rows.map(({ input, value, error }) => {
       const cells = new Array<string>(places.size).fill("");
-      for (const [column, cell] of cellsOf(input, "input")) cells[places.get(column)!] = cell;
+      const inputCells = new Map(cellsOf(input, "input"));
+      for (const [column, cell] of inputCells) cells[places.get(column)!] = cell;
       for (const [column, cell] of cellsOf(value, "value")) {
-        cells[places.get(`result.${column}`) ?? places.get(column)!] = cell;
+        cells[places.get(unused(column, "result.", inputCells)) ?? places.get(column)!] = cell;
       }
-      if (error !== undefined) cells[errorPlace] = escaped(error);
+      if (error !== undefined) cells[places.size - 1] = escaped(error);
       return cells;
     }));
   }
 
   private columns(): string[] {
     const own = new Set([...this.inputColumns, ...this.valueColumns]);
-    return [...own, ...this.facts.skipsFailures ? [own.has("error") ? "task_error" : "error"] : []];
+    return [...own, ...this.facts.skipsFailures ? [unused("error", "task_", own)] : []];
   }
 
   private setHeader(columns: string[]): void {

@@ -76,7 +76,10 @@ export function findLayout(text: InputText): Layout | undefined {
   const body = declared === undefined ? sample : sample.slice(sample.indexOf("\n"));
   const candidates = (declared ? [declared] : SEPARATORS).map((separator) => {
     const rows = sampleRows(body, separator);
-    return { separator, rows, at: 0, rowCount: 0, ...fit(rows) };
+    // Above a single column, a title shows only by the empty line below it.
+    const hasTitle = rows[1]?.line > rows[0]?.line + 1 && !rows[1].cells.some(isNumber) &&
+      rows[2]?.cells.every(isNumber);
+    return { separator, rows, at: hasTitle ? 1 : 0, rowCount: 0, ...fit(rows) };
   });
   // If no separator fits, there is one column, and the first separator leaves its cells whole.
   const { separator, rows, at } = candidates.reduce((a, b) => b.rowCount > a.rowCount ? b : a);

@@ -107,6 +107,7 @@ export abstract class Dispatcher<Tasks extends Backlog> {
   tick(): void {
     if (!this.isLeading) return;
     const { scheduler } = this;
+    scheduler.findStuck(this.io.now());
     this.proceed(scheduler.actors);
     for (const [worker, index] of scheduler.overtaken(this.io.now())) {
       this.send(worker, { type: "cancel", index });

@@ -9,6 +9,8 @@ export interface OpenLease extends Lease {
   repeats: number;
   kind: "plain" | "retry" | "repeat" | "check";
   isCancelled?: boolean;
+  /** Whether it has taken so long that its worker may never answer. */
+  isStuck?: boolean;
 }
 
 export interface Worker {

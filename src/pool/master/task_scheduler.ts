@@ -31,6 +31,7 @@ export interface Report {
 
 /** A worker is given a second lease only while its tasks take less than this. */
 const QUEUE_MS = 4 * BATCH_MS;
+const MIN_STUCK_MS = 15_000;
 const MAX_BATCH_BYTES = 1024 * 1024;
 /** A worker looks at this many of the tasks that wait to be retried, and of those to be verified. */
 const MAX_SEARCH = 64;
@@ -47,6 +48,7 @@ export class TaskScheduler {
   private requeued: Range[] = [];
   /** Tasks that workers were running when this master took over, and that it has not yet come to. */
   private readonly inherited = new Set<number>();
+  private readonly stuckHosts = new Set<string>();
   private taskBytes = 0;
   private lastLease = 0;
 
@@ -202,7 +204,7 @@ export class TaskScheduler {
     worker.taskMs = ((worker.taskMs ?? taskMs) + taskMs) / 2;
     this.taskBytes = Math.max(bytes / results.length, this.taskBytes / 2);
     if (lease.next === lease.end) worker.leases = worker.leases.filter((held) => held !== lease);
-    for (const held of worker.leases) held.sinceMs = nowMs;
+    for (const held of worker.leases) [held.sinceMs, held.isStuck] = [nowMs, false];
   }
 
   /**
@@ -251,6 +253,26 @@ export class TaskScheduler {
     }
   }
 
+  /**
+   * Call now and then. Finds the workers that may never answer, so that no retry or check is kept for
+   * a host that has only such workers, and their own checks go to others.
+   */
+  findStuck(nowMs: number): void {
+    const workers = [...this.workers.values()];
+    const taskMs = Math.max(...workers.map(({ taskMs }) => taskMs ?? -Infinity));
+    const responsive = new Set<string>();
+    this.stuckHosts.clear();
+    for (const { host, leases: [held] } of workers) {
+      const patienceMs = held && Math.max(MIN_STUCK_MS, 4 * taskMs * (held.end - held.next));
+      if (held && !held.isStuck && taskMs >= 0 && nowMs - held.sinceMs > patienceMs) {
+        held.isStuck = true;
+        if (held.kind === "check") this.verifier.waiting.add(held.next);
+      }
+      (held?.isStuck ? this.stuckHosts : responsive).add(host.id);
+    }
+    for (const id of responsive) this.stuckHosts.delete(id);
+  }
+
   /** Drops what is noted of a task that has been cancelled. */
   forget(index: number): void {
     this.failures.forget(index);
@@ -259,7 +281,7 @@ export class TaskScheduler {
 
   private usableHosts(): Host[] {
     const hosts = Array.from(this.hosts.values(), ({ host }) => host);
-    return hosts.filter((host) => !this.health.isSuspect(host));
+    return hosts.filter((host) => !this.health.isSuspect(host) && !this.stuckHosts.has(host.id));
   }
 
   /** Whether the task needs no ordinary try any more. */

@@ -10,6 +10,7 @@ import { join } from "node:path";
 import { replaceFile } from "../../runtime/storage/atomic_file.ts";
 import { decodeFile, encodeFile, type FileFormat } from "../../runtime/storage/checksummed_file.ts";
 import { writeFailure } from "../../runtime/storage/file_storage.ts";
+import { lockFolder } from "../../runtime/storage/folder_lock.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import { boolean, bytes, listOf, natural, optional, record, text } from "../../wire/validators.ts";
 import type { Snapshot, TaskCheckpoint } from "../protocol.ts";
@@ -63,6 +64,7 @@ export class Journal {
   /** What an earlier run had done. */
   readonly stored: JournalRecord | undefined;
   private record: JournalRecord;
+  private readonly unlock: () => void;
   private isRecordWritten = false;
   private results: JournalResults | undefined;
   private writing = Promise.resolve();
@@ -71,17 +73,25 @@ export class Journal {
   private waiting: { snapshot: Snapshot; log?: ResultLog } | undefined;
   private waitingTasks = new Map<number, TaskCheckpoint | undefined>();
 
-  /** Reads the folder, and changes nothing in it. */
+  /** Locks and reads the folder, and changes nothing in it. */
   constructor(
     private readonly folder: string,
     own: Pick<JournalRecord, "identity" | "isCollected">,
   ) {
-    this.stored = this.reading(() => {
-      mkdirSync(folder, { recursive: true });
-      return readdirSync(folder).includes("journal")
-        ? this.decode<JournalRecord>(JOURNAL, "journal")
-        : undefined;
-    });
+    this.reading(() => mkdirSync(folder, { recursive: true }));
+    const unlock = lockFolder(folder);
+    if (unlock === undefined) throw this.refuse("another run is using it");
+    this.unlock = unlock;
+    try {
+      this.stored = this.reading(() =>
+        readdirSync(folder).includes("journal")
+          ? this.decode<JournalRecord>(JOURNAL, "journal")
+          : undefined
+      );
+    } catch (error) {
+      unlock();
+      throw error;
+    }
     this.record = { ...this.stored, ...own };
   }
 
@@ -132,7 +142,8 @@ export class Journal {
       const file = `journal.earlier-${crypto.randomUUID().slice(0, 8)}`;
       const copy = new JournalResults(this.at(file), true);
       const mark = await copy.extend(earlier).finally(() => copy.close());
-      this.close();
+      this.results?.close();
+      this.results = undefined;
       await this.writeRecord({
         ...this.record,
         snapshot,
@@ -160,7 +171,7 @@ export class Journal {
 
   close(): void {
     this.results?.close();
-    this.results = undefined;
+    this.unlock();
   }
 
   private at(name: string): string {

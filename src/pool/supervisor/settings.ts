@@ -221,7 +221,7 @@ function taskPolicy(
 function checkFiles(options: RunJobOptions): void {
   const { input, decimal, output, onResult, journal, acceptChanges, retryFailed } = options;
   checkTexts({ input });
-  if (decimal !== undefined) checkChoice(`"decimal"`, decimal, ["point", "comma"]);
+  if (decimal !== undefined) checkChoice(`"decimal"`, decimal, ["point", "comma", "plain"]);
   if (onResult !== undefined && typeof onResult !== "function") {
     throw new TypeError(`"onResult" must be a function, not ${show(onResult)}`);
   }
