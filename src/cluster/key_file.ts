@@ -82,7 +82,10 @@ export function withAddresses(invite: ClusterInvite, present: string[]): Cluster
   return { ...invite, addresses: [...all].slice(0, MAX_ADDRESSES) };
 }
 
-/** Puts present addresses into a file. One that cannot be replaced, or is another's, is left as it is. */
+/**
+ * Puts present addresses into a file. One that cannot be replaced, or is another's, is left as it
+ * is.
+ */
 export function refreshAccess({ file, invite: { publicKey } }: Access, present: string[]): void {
   if (file === undefined) return;
   try {

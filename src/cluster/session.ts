@@ -59,7 +59,9 @@ export type Reply =
 export type ToHost = Request | PeerMessage;
 export type FromHost = Reply | PeerMessage;
 
-/** A job's nodes admit only each other, so that one which dials a reused port joins no other job. */
+/**
+ * A job's nodes admit only each other, so that one which dials a reused port joins no other job.
+ */
 export function jobSecret(
   secret: Uint8Array,
   { id, usesRelay }: NewJob,

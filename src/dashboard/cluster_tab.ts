@@ -52,7 +52,9 @@ export class ClusterTab {
     this.refusal = reason;
   }
 
-  /** Throws unless a pool's manifest, which names its code by hash, is the one that the key signed. */
+  /**
+   * Throws unless a pool's manifest, which names its code by hash, is the one that the key signed.
+   */
   checkSigned(offered: Manifest): void {
     if (!equals(toBytes(offered), toBytes(this.job!.manifest))) {
       throw new Error("The job is not signed");

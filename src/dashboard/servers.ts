@@ -147,8 +147,8 @@ export function serveDashboard(supervisor: PoolSupervisor, port?: number): Promi
 }
 
 /**
- * Serves the page that tabs join from, and returns a function that keeps its link in `file` current.
- * The page holds no secret. That is in the link's fragment, which a browser never sends.
+ * Serves the page that tabs join from, and returns a function that keeps its link in `file`
+ * current. The page holds no secret. That is in the link's fragment, which a browser never sends.
  */
 export async function serveTabPage(
   listening: string,

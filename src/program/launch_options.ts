@@ -21,7 +21,9 @@ export interface LaunchOptions extends CommunicatorOptions {
    * The hosts to run on over ssh, such as `["a:4", "ada@b:2"]`. `nodes` is then the number on each.
    */
   hosts?: readonly string[];
-  /** The key file of a cluster to run on. `ranks` must be given, and `signal` cancels the program. */
+  /**
+   * The key file of a cluster to run on. `ranks` must be given, and `signal` cancels the program.
+   */
   cluster?: string;
   /** The shell command to run in place of `ssh`. */
   ssh?: string;

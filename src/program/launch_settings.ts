@@ -46,7 +46,9 @@ const KEYS = [
   ...OPTION_NAMES,
 ];
 
-/** A program that a cluster's host supervises. It comes as a bundle, and all its ranks are agents'. */
+/**
+ * A program that a cluster's host supervises. It comes as a bundle, and all its ranks are agents'.
+ */
 export interface HostedProgram extends AgentsWanted {
   /** Tells its checkpoints from those of another job with the same code. */
   id: string;

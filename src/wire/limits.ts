@@ -109,7 +109,9 @@ export const CLUSTER_JOBS = 100;
 export const CLUSTER_JOB_BYTES = 16_384 * MiB;
 /** How many pools of a cluster share its workers at once. Later ones wait. */
 export const CLUSTER_RUNNING_POOLS = 8;
-/** A cluster keeps this many ended jobs, as far as they fit in this many bytes, and always the last. */
+/**
+ * A cluster keeps this many ended jobs, as far as they fit in this many bytes, and always the last.
+ */
 export const CLUSTER_ENDED_JOBS = 100;
 export const CLUSTER_ENDED_BYTES = 4096 * MiB;
 /** How many runs of consecutive ids a cluster remembers of the jobs that it no longer keeps. */
@@ -117,14 +119,19 @@ export const CLUSTER_ID_RANGES = 100_000;
 /** A cluster's hosts copy jobs and results in chunks of this size, with this many requests open. */
 export const CLUSTER_CHUNK_BYTES = 256 * KiB;
 export const CLUSTER_CHUNK_REQUESTS = 4;
-/** A cluster's host dials others until it has this many neighbours, and sheds those beyond this many. */
+/**
+ * A cluster's host dials others until it has this many neighbours, and sheds those beyond this
+ * many.
+ */
 export const CLUSTER_NEIGHBOURS = 4;
 export const CLUSTER_MAX_NEIGHBOURS = 12;
 /** How many lost hosts a cluster's host keeps looking for. */
 export const CLUSTER_LOST_HOSTS = 64;
 /** How often a cluster starts a program whose runs keep losing hosts. */
 export const CLUSTER_PROGRAM_STARTS = 20;
-/** How much of a program's latest output a cluster keeps, and how much it passes on while it runs. */
+/**
+ * How much of a program's latest output a cluster keeps, and how much it passes on while it runs.
+ */
 export const CLUSTER_OUTPUT_BYTES = 16 * MiB;
 export const CLUSTER_LIVE_OUTPUT_BYTES = 32 * KiB;
 /** A cluster ends an open pool whose caller has been gone for this long. */

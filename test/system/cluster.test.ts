@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { readAccess } from "../../src/cluster/key_file.ts";
 import { newPrivateKey, signOrder } from "../../src/cluster/signing.ts";
-import { Journal } from "../../src/pool/supervisor/journal.ts";
+import { decodeFile } from "../../src/runtime/storage/checksummed_file.ts";
 import { launch, runJob } from "../support/installed.ts";
 import { expectedSums, jobFile, SUMS } from "../support/pools.ts";
 import { lastJson, start, temporaryFolder, WITH_PACKAGE } from "../support/processes.ts";
@@ -163,7 +163,9 @@ test("a cluster whose hosts all died comes back from a journal; the invite can o
   expect((await run(["cancel", doomed]).ended).stderr).toMatch(/is cancelled/);
   expect((await offer({ order }, doomed)).status.state).toBe("cancelled");
 
-  const saved = () => new Journal(join(journal[1], "jobs", running), {}).stored?.snapshot?.folded;
+  const format = { kind: "journal", version: Infinity, isValid: () => true };
+  const saved = () =>
+    decodeFile(format, readFileSync(join(journal[1], "jobs", running, "journal"))).snapshot?.folded;
   await expect.poll(saved, { timeout: 30_000 }).toBe(20);
   for (const host of [founder, keeper]) host.signalAll("SIGKILL");
   await Promise.all([founder.ended, keeper.ended]);

@@ -151,7 +151,9 @@ export function prepareStart(
   return lend({ invite, file: keyFile }, flags, grants, { isFounder: true, listens });
 }
 
-/** If `skein relay` has made the invite file, the cluster takes its secret, which the relay admits. */
+/**
+ * If `skein relay` has made the invite file, the cluster takes its secret, which the relay admits.
+ */
 function newCluster(inviteFile: string): Required<Omit<Access, "file">> {
   const earlier = earlierInvite(inviteFile, true);
   const isRelays = earlier?.kind === undefined && earlier?.addresses.every(isRelayed);

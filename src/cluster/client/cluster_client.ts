@@ -17,7 +17,9 @@ import { CannotHelp, Connection, ConnectionLost } from "./connection.ts";
 const PATIENCE_MS = 5 * 60_000;
 const RETRY_MS = 500;
 
-/** A command's way to a cluster: through any one host, and through another when that one is lost. */
+/**
+ * A command's way to a cluster: through any one host, and through another when that one is lost.
+ */
 export class ClusterClient {
   invite: ClusterInvite;
   /** This host's address on the way to the cluster, once it has been reached. */
@@ -84,7 +86,10 @@ export class ClusterClient {
     }
   }
 
-  /** Resolves with the first view of a job, or else of the cluster. Later ones replace `connection.view`. A client watches only one thing. */
+  /**
+   * Resolves with the first view of a job, or else of the cluster. Later ones replace
+   * `connection.view`. A client watches only one thing.
+   */
   async watch(connection: Connection, job?: string, isCaller?: boolean): Promise<View> {
     if (connection.view === undefined) connection.send({ type: "watch", job, isCaller });
     return this.learn(await connection.until(() => connection.view))!;
@@ -123,7 +128,10 @@ export class ClusterClient {
     return this.use(async (connection) => (await this.watch(connection)).cluster!);
   }
 
-  /** Resolves, once no live host works on the job, with how it has ended: it may have done so before. */
+  /**
+   * Resolves, once no live host works on the job, with how it has ended: it may have done so
+   * before.
+   */
   cancel(id: string): Promise<JobView["status"]> {
     return this.use(async (connection) => {
       const { order, starts, ending } = await this.find(connection, id);

@@ -44,7 +44,10 @@ export class ClusterJob {
     return new ClusterJob(client, await client.use((connection) => client.find(connection, id)));
   }
 
-  /** Signs a job whose contents are the first `bytes` of `storage`. `offer` or `follow` then sends it. */
+  /**
+   * Signs a job whose contents are the first `bytes` of `storage`. `offer` or `follow` then sends
+   * it.
+   */
   static async create(
     client: ClusterClient,
     name: string,

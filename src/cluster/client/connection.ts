@@ -19,7 +19,9 @@ export class ConnectionLost extends Error {}
 /** The host answers, but lacks the job or a chunk of it. Another one may have that. */
 export class CannotHelp extends ConnectionLost {}
 
-/** A command's connection to one host of a cluster. It keeps the latest of what the host has said. */
+/**
+ * A command's connection to one host of a cluster. It keeps the latest of what the host has said.
+ */
 export class Connection {
   view: View | undefined;
   record: JobRecord | undefined;
@@ -68,7 +70,10 @@ export class Connection {
     this.pipe.close("the command is done with it");
   }
 
-  /** Resolves to the first value of `look` that is not false or undefined. It looks after every message. */
+  /**
+   * Resolves to the first value of `look` that is not false or undefined. It looks after every
+   * message.
+   */
   async until<T>(look: () => T | undefined | false): Promise<T> {
     while (true) {
       this.signal?.throwIfAborted();

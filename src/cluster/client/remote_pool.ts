@@ -28,7 +28,8 @@ export class RemotePool {
   private isDone = false;
 
   constructor(private readonly settings: SupervisorSettings) {
-    // The job says why it waits. The reporter would say so too, if it knew that this host has no workers.
+    // The job says why it waits. The reporter would say so too, if it knew that this host has no
+    // workers.
     this.reporter = new Reporter({ ...settings, workers: [1] }, "");
     this.state = new JobState(settings, this.files, this.reporter);
   }
@@ -50,7 +51,9 @@ export class RemotePool {
     return ClusterJob.create(client, manifest.spec.name, { kind: "pool", manifest }, contents);
   }
 
-  /** Follows a job that another command has submitted. Rows need its inputs, so those are fetched. */
+  /**
+   * Follows a job that another command has submitted. Rows need its inputs, so those are fetched.
+   */
   async attach(job: ClusterJob, manifest: Manifest): Promise<JobOutcome> {
     if (job.isCancelled) return { status: "stopped" };
     if (this.wantsRows) await job.download(this.files.blobs);

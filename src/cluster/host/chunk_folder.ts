@@ -10,7 +10,10 @@ import { CLUSTER_CHUNK_BYTES } from "../../wire/limits.ts";
 import type { ChunkStore } from "../state/downloads.ts";
 import { type Contents, isHash } from "../state/orders.ts";
 
-/** The code, data and results of a cluster's jobs on one host: a file for each chunk, named by its hash. */
+/**
+ * The code, data and results of a cluster's jobs on one host: a file for each chunk, named by its
+ * hash.
+ */
 export class ChunkFolder implements ChunkStore {
   private readonly hashes = new Set<string>();
   /** The chunks of results that are still being written, and so belong to no job yet. */
@@ -71,7 +74,9 @@ export class ChunkFolder implements ChunkStore {
     }
   }
 
-  /** Stores the pieces laid end to end. `claim` must give them to a job, or they are removed again. */
+  /**
+   * Stores the pieces laid end to end. `claim` must give them to a job, or they are removed again.
+   */
   async write(pieces: Iterable<Uint8Array>, claim: (contents: Contents) => void): Promise<void> {
     const contents: Contents = { bytes: 0, hashes: [] };
     const chunk = new Uint8Array(CLUSTER_CHUNK_BYTES);

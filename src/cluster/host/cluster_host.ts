@@ -32,7 +32,9 @@ export interface HostSettings extends Pick<HostProfile, "name" | "zone" | "worke
   graceMs?: number;
   journal?: string;
   say(line: string): void;
-  /** Called once the host listens. It may name more files whose addresses are to be kept current. */
+  /**
+   * Called once the host listens. It may name more files whose addresses are to be kept current.
+   */
   listens(addresses: string[]): string[];
 }
 
@@ -51,7 +53,10 @@ function newHostId(): string {
   );
 }
 
-/** A host of a cluster: a `Replica` with real connections, files and a clock, and the runs of its jobs. */
+/**
+ * A host of a cluster: a `Replica` with real connections, files and a clock, and the runs of its
+ * jobs.
+ */
 export class ClusterHost {
   /** Called whenever the host has acted on news. */
   readonly listeners = new Set<() => void>();
@@ -80,7 +85,10 @@ export class ClusterHost {
     this.endedFile = new EndedFile(publicKey);
   }
 
-  /** Resolves when the host has left, or the cluster has been stopped. `ready` is called before any job runs. */
+  /**
+   * Resolves when the host has left, or the cluster has been stopped. `ready` is called before any
+   * job runs.
+   */
   async run(ready: () => Promise<void>): Promise<"left" | "stopped"> {
     const { signal } = this.leaving;
     const left = new Promise((resolve) => signal.addEventListener("abort", resolve));
@@ -98,6 +106,7 @@ export class ClusterHost {
     this.step();
     await new Promise((resolve) => setTimeout(resolve, GOODBYE_MS));
     timers.forEach(clearInterval);
+    this.journal?.unlock();
     return this.isStopped ? "stopped" : "left";
   }
 

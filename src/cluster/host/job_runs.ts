@@ -117,7 +117,9 @@ export class JobRuns {
     await Promise.allSettled([...this.running].map(({ ended }) => ended));
   }
 
-  /** A host that others may be unable to dial first gives the job time to reach one that they can. */
+  /**
+   * A host that others may be unable to dial first gives the job time to reach one that they can.
+   */
   private mayStart({ sinceMs }: Part): boolean {
     const { own, live } = this.host.replica.hosts;
     return own.isReachable || live.length === 1 || performance.now() - sinceMs >= STEADY_MS;

@@ -1,13 +1,14 @@
 /**
  * A cluster's state on one host's disk. The file `cluster` has the list of jobs and is only ever
- * replaced whole. `chunks` has their contents, and `jobs` an ordinary journal for each running pool.
+ * replaced whole. `chunks` has their contents, and `jobs` an ordinary journal for each running
+ * pool.
  */
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { replaceFileSync } from "../../runtime/storage/atomic_file.ts";
 import { decodeFile, encodeFile, type FileFormat } from "../../runtime/storage/checksummed_file.ts";
 import { writeFailure } from "../../runtime/storage/file_storage.ts";
-import { IS_DENO } from "../../wire/engine.ts";
+import { lockFolder } from "../../runtime/storage/folder_lock.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import { listOf, record, text } from "../../wire/validators.ts";
 import type { IdRange } from "../state/id_set.ts";
@@ -39,8 +40,8 @@ export interface ClusterRecord {
 export class ClusterJournal {
   readonly stored: ClusterRecord | undefined;
   readonly chunks: string;
-  /** Two hosts on one folder would remove each other's files. The lock ends with the process. */
-  private readonly lock: Deno.FsFile | undefined;
+  /** Two hosts on one folder would remove each other's files, so each keeps it locked. */
+  readonly unlock: () => void;
 
   /** Throws, and changes nothing, if the folder holds a journal that is not this cluster's. */
   constructor(private readonly folder: string, publicKey: string) {
@@ -53,8 +54,9 @@ export class ClusterJournal {
       if ((this.stored?.publicKey ?? publicKey) !== publicKey) {
         throw new Error("it belongs to another cluster");
       }
-      this.lock = IS_DENO ? Deno.openSync(folder) : undefined;
-      if (this.lock?.tryLockSync?.(true) === false) throw new Error("another host is using it");
+      const unlock = lockFolder(folder);
+      if (unlock === undefined) throw new Error("another host is using it");
+      this.unlock = unlock;
       for (const name of readdirSync(folder)) {
         if (/^cluster\.\d+\.tmp$/.test(name)) rmSync(join(folder, name));
       }

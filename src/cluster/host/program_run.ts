@@ -94,7 +94,8 @@ export class SupervisorRun implements Run {
     // Ranks that were told to stop may have returned early.
     if (this.isLeaving) return;
     const message = failure?.message ?? incompleteReason;
-    // This host may be the one that was cut off, so a run that lost nodes does not speak for the job.
+    // This host may be the one that was cut off, so a run that lost nodes does not speak for the
+    // job.
     if (message !== undefined && deadNodes.size > 0 && starts < CLUSTER_PROGRAM_STARTS) {
       return host.say(`${submission.id} has lost hosts, and will be started again: ${message}`);
     }

@@ -29,7 +29,9 @@ interface Watch {
   sentView?: View;
 }
 
-/** The addresses of a few live hosts, those first that can be dialled and are likely to come back. */
+/**
+ * The addresses of a few live hosts, those first that can be dialled and are likely to come back.
+ */
 export function contactsOf(live: HostRecord[]): string[] {
   const rank = (host: HostRecord): number => 2 * Number(host.isReachable) + Number(host.hasJournal);
   const hosts = live.toSorted((a, b) => rank(b) - rank(a)).slice(0, CONTACTS);
@@ -78,7 +80,9 @@ export class Sessions {
     this.watches.delete(client);
   }
 
-  /** Tells each command what has changed. Until the host `isSettled`, it may yet hear of any job. */
+  /**
+   * Tells each command what has changed. Until the host `isSettled`, it may yet hear of any job.
+   */
   update(isSettled: boolean): void {
     const { jobs, hosts } = this.replica;
     for (const [client, watch] of this.watches) {

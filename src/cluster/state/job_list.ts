@@ -45,7 +45,9 @@ export function recordOf({ order, starts, ending }: JobRecord): JobRecord {
   return { order, starts, ending };
 }
 
-/** What a host must have before it lists the job. A finished job's inputs go into its `--output`. */
+/**
+ * What a host must have before it lists the job. A finished job's inputs go into its `--output`.
+ */
 export function contentsOf({ submission, ending }: Job): Contents[] {
   if (ending?.type === "cancelled") return [];
   return ending?.result === undefined
@@ -131,7 +133,9 @@ export class JobList {
     if (job.ending !== undefined) this.forgetOldest();
   }
 
-  /** Takes a job from this host's journal, which knows better than `endedEarlier` what it has kept. */
+  /**
+   * Takes a job from this host's journal, which knows better than `endedEarlier` what it has kept.
+   */
   restore(job: Job): void {
     this.jobs.set(job.submission.id, job);
     this.changes++;

@@ -148,7 +148,10 @@ export class Replica {
     }
   }
 
-  /** Call every `REPLICA_TICK_MS`. Counting ticks keeps a host that was suspended from blaming others. */
+  /**
+   * Call every `REPLICA_TICK_MS`. Counting ticks keeps a host that was suspended from blaming
+   * others.
+   */
   tick(): void {
     this.nowMs += REPLICA_TICK_MS;
     for (const [peer, state] of this.peers) {

@@ -60,7 +60,9 @@ function willing(hosts: HostRecord[], id: string): HostRecord[] {
     .sort((a, b) => a.score - b.score).map(({ host }) => host);
 }
 
-/** The hosts that could start a job, best first. The others must be able to dial the one that does. */
+/**
+ * The hosts that could start a job, best first. The others must be able to dial the one that does.
+ */
 function starters(hosts: HostRecord[], id: string): HostRecord[] {
   return willing(hosts, id).filter(({ holds }) => holds.includes(id))
     .sort((a, b) => Number(b.isReachable) - Number(a.isReachable));
@@ -79,8 +81,8 @@ function freeWorkers(hosts: HostRecord[], jobs: Job[]): Map<string, number> {
 
 /**
  * Room for a program's ranks and spares, as far as there is any: what it has on hosts that are
- * still there, and then more, first where its checkpoints may be. No host gets over half while another has room, so that each
- * checkpoint has a copy on a second host.
+ * still there, and then more, first where its checkpoints may be. No host gets over half while
+ * another has room, so that each checkpoint has a copy on a second host.
  */
 export function slotsFor(hosts: HostRecord[], jobs: Job[], job: Job): Supervision["slots"] {
   const { submission, submission: { id } } = job;
@@ -111,7 +113,9 @@ export function countSlots(slots: Supervision["slots"]): number {
   return slots.reduce((sum, [, count]) => sum + count, 0);
 }
 
-/** The oldest program that has no supervisor and whose ranks fit, and the host that is to start it. */
+/**
+ * The oldest program that has no supervisor and whose ranks fit, and the host that is to start it.
+ */
 export function nextProgram(
   hosts: HostRecord[],
   jobs: Job[],

@@ -6,7 +6,9 @@ import { tagWithin } from "../children/tags.ts";
 import { type ActorCommand, MASTER_THREAD } from "../protocol.ts";
 import type { ActorSetup } from "../actor/start_actor.ts";
 
-/** A master ignores the results of a dead worker, so a dismissed one lives until they have arrived. */
+/**
+ * A master ignores the results of a dead worker, so a dismissed one lives until they have arrived.
+ */
 const DISMISSED_MS = 500;
 
 /** A node's own master and workers: starts them, times their tasks, and replaces those that end. */

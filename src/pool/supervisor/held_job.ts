@@ -4,7 +4,8 @@ import type { Identity } from "./journal.ts";
 
 /**
  * A job that a joiner has before it joins, as a cluster's host does. The joiner runs this manifest
- * whatever other members say, founds the pool if there is none, and can change its number of workers.
+ * whatever other members say, founds the pool if there is none, and can change its number of
+ * workers.
  */
 export interface HeldJob {
   manifest: Manifest;

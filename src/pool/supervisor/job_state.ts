@@ -119,7 +119,9 @@ export class JobState {
     this.manifest = manifest;
   }
 
-  /** The logged results from task `start` on, up to the first `length` tasks or a little further. */
+  /**
+   * The logged results from task `start` on, up to the first `length` tasks or a little further.
+   */
   segmentsFrom(start: number, length: number = this.snapshot?.folded ?? 0): Iterable<Segment> {
     return start < length ? this.resultsUpTo(length)?.from(start) ?? [] : [];
   }

@@ -9,8 +9,9 @@ import { Pipe } from "../../runtime/hosts/pipe.ts";
 
 const PROTOCOL = "/skein/supervisor/1";
 
-// A supervisor may run in its caller's process, which must be able to end. The lock of libp2p's peer
-// store opens a channel that it never closes, and calls `unref`, which Deno's global class lacks.
+// A supervisor may run in its caller's process, which must be able to end. The lock of libp2p's
+// peer store opens a channel that it never closes, and calls `unref`, which Deno's global class
+// lacks.
 Object(BroadcastChannel.prototype).unref ??= NodeChannel.prototype.unref;
 
 export function pipeOn<In, Out>(stream: Stream, connection: Connection): Pipe<In, Out> {
