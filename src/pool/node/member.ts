@@ -197,7 +197,9 @@ export class Member {
   /** Changes how many workers this node has. */
   setWorkers(workers: number): void {
     const profile = this.setup.profile = { ...this.setup.profile, workers };
-    if (!this.isReady || this.isLeaving || this.isRetired || this.outcome !== undefined) return;
+    if (
+      !this.isReady || this.checkpoints.isLeaving || this.isRetired || this.outcome !== undefined
+    ) return;
     if (!this.actors.setWorkers(workers)) return this.retire("it has had too many workers");
     this.toMasterNode({ type: "present", profile, isNew: false });
   }
