@@ -12,21 +12,41 @@
  * Because of the majority, only one side of a partition declares the other dead, unless
  * `partitions` is "continue". Time in which this process did not run is never counted as another's
  * silence.
+ *
+ * In a large pool, polling everyone would connect every node to every other whenever the hosts are
+ * busy, and so make them busier. There a node polls only a few **witnesses** (`witnessesFor`). It
+ * polls all nodes only if none of those answers, since it may then be cut off from most of the pool.
  */
 import type { NodeId } from "../wire/ids.ts";
-import { heartbeatMs } from "../wire/limits.ts";
+import { heartbeatMs, MAX_WITNESS_DIALS } from "../wire/limits.ts";
 import type { Partitions } from "../wire/messages.ts";
+import { ringNeighbours } from "./neighbours.ts";
 
 export type DetectorMessage =
   /** Asks which suspects the receiver can reach. `at` is the asker's time, echoed in the answer. */
   | { type: "poll"; at: number; suspects: NodeId[] }
-  /** The sender reaches `near` directly, `far` through a relay, and `silent` not at all. */
-  | { type: "pollReply"; at: number; near: NodeId[]; far: NodeId[]; silent: NodeId[] };
+  /**
+   * The sender reaches `near` directly, each of `far` through the node at the same place in
+   * `relays`, and `silent` not at all.
+   */
+  | {
+    type: "pollReply";
+    at: number;
+    near: NodeId[];
+    far: NodeId[];
+    relays: NodeId[];
+    silent: NodeId[];
+  };
 
 export interface DetectorIo {
   /** The nodes not known to be dead, in order, this one included. */
   nodes(): readonly NodeId[];
-  isDirect(node: NodeId): boolean;
+  /** Whether this is a large pool, in which a node is connected to only a few others. */
+  isSparse(): boolean;
+  /** The nodes to which a connection is open, oldest first. */
+  connected(): ReadonlySet<NodeId>;
+  /** The node that another's traffic goes through: itself, or a relay. */
+  viaOf(node: NodeId): NodeId;
   ping(node: NodeId): void;
   send(node: NodeId, message: DetectorMessage): void;
   redial(node: NodeId): void;
@@ -47,7 +67,7 @@ interface Watch {
   silentMs: number;
   waiting: boolean;
   hasAnswered: boolean;
-  /** False while the node is watched only to answer another node's poll. */
+  /** False while the node is watched only to answer another node's poll, or as a witness. */
   isOwn: boolean;
   keepUntilMs: number;
   redialAtMs: number;
@@ -60,7 +80,12 @@ interface Watch {
   unreachable: boolean;
   /** The nodes that find it silent too, each with the time of the poll that it answered. */
   endorsers: Map<NodeId, number>;
+  /** In a large pool, the nodes that are polled about it, from when it is late until it answers. */
+  witnesses?: Set<NodeId>;
 }
+
+/** How many of a node's oldest connections lead to witnesses, besides those to its neighbours. */
+const OLD_CONNECTIONS = 2;
 
 /** Whether `count` nodes are more than half of `all`, or exactly half and include `all[0]`. */
 export function isMajority(all: readonly NodeId[], count: number, hasFirst: boolean): boolean {
@@ -73,6 +98,8 @@ export class Detector {
   /** The time for which this process has run. It stands still while the process is stopped. */
   private awakeMs = 0;
   private lastTickMs: number | undefined;
+  /** Set from when no witness has answered until no node is late. */
+  private isCutOff = false;
   private readonly heartbeatMs: number;
   private readonly lateMs: number;
 
@@ -96,6 +123,7 @@ export class Detector {
     const predecessor = nodes.at(nodes.indexOf(this.self) - 1)!;
     for (const node of [predecessor, ...needed]) this.watch(node, true);
     const suspects: NodeId[] = [];
+    const { pollsAll } = this;
     for (const [node, watch] of this.watches) {
       // A long gap between ticks means that this process was stopped, and not that the other was
       // silent.
@@ -105,15 +133,12 @@ export class Detector {
         watch.silentMs += watch.silentMs === 0 && watch.hasAnswered ? 2 * elapsedMs : elapsedMs;
       }
       if (watch.silentMs > 0 && this.isSighted(watch)) watch.sightedMs += elapsedMs;
-      if (watch.silentMs >= this.timeoutMs) watch.isOwn = true;
+      if (pollsAll && watch.silentMs >= this.timeoutMs) watch.isOwn = true;
       if (watch.isOwn && watch.silentMs >= this.lateMs) suspects.push(node);
     }
-    if (suspects.length > 0) {
-      for (const node of nodes) this.watch(node, true);
-      for (const node of nodes) {
-        if (node !== this.self) this.io.send(node, { type: "poll", at: this.awakeMs, suspects });
-      }
-    }
+    if (suspects.length === 0) this.isCutOff = false;
+    else if (pollsAll) this.pollAll(suspects);
+    else this.pollWitnesses(suspects);
     for (const [node, watch] of this.watches) this.probe(node, watch);
     if (suspects.length > 0) this.decideOverdue();
   }
@@ -121,6 +146,9 @@ export class Detector {
   answered(node: NodeId): void {
     const watch = this.watches.get(node);
     if (watch === undefined || !watch.waiting) return;
+    if (!watch.hasAnswered && watch.silentMs >= this.lateMs && this.io.isSparse()) {
+      this.excuseSlowHandshakes();
+    }
     this.restart(watch);
     watch.waiting = false;
     watch.hasAnswered = true;
@@ -135,6 +163,7 @@ export class Detector {
 
   forget(node: NodeId): void {
     this.watches.delete(node);
+    for (const { witnesses } of this.watches.values()) witnesses?.delete(node);
   }
 
   receive(from: NodeId, message: DetectorMessage): void {
@@ -146,9 +175,14 @@ export class Detector {
       watch.endorsers.delete(from);
       watch.sightedAtMs = this.awakeMs;
     }
+    message.far.forEach((node, at) => {
+      const relay = message.relays[at];
+      if (relay === this.self || !this.io.nodes().includes(relay)) return;
+      this.watches.get(node)?.witnesses?.add(relay);
+    });
     for (const node of message.near) {
       const watch = this.watches.get(node);
-      if (watch?.isOwn && watch.silentMs >= this.lateMs && this.io.isDirect(from)) {
+      if (watch?.isOwn && watch.silentMs >= this.lateMs && this.io.viaOf(from) === from) {
         this.io.relay(node, from);
         this.io.ping(node);
       }
@@ -157,20 +191,86 @@ export class Detector {
     this.decideOverdue();
   }
 
+  private get pollsAll(): boolean {
+    return this.isCutOff || !this.io.isSparse();
+  }
+
+  private pollAll(suspects: NodeId[]): void {
+    const others = this.io.nodes().filter((node) => node !== this.self);
+    for (const node of others) this.watch(node, true);
+    for (const node of others) this.io.send(node, { type: "poll", at: this.awakeMs, suspects });
+  }
+
+  private pollWitnesses(suspects: NodeId[]): void {
+    const neighbours = ringNeighbours(this.io.nodes(), this.self);
+    for (const node of neighbours) this.watch(node, true);
+    const polls = new Map<NodeId, NodeId[]>();
+    for (const suspect of suspects) {
+      const watch = this.watches.get(suspect)!;
+      for (const witness of watch.witnesses ??= this.witnessesFor(suspect, neighbours)) {
+        if (!polls.get(witness)?.push(suspect)) polls.set(witness, [suspect]);
+      }
+    }
+    for (const [witness, suspects] of polls) {
+      this.watch(witness, false);
+      this.io.send(witness, { type: "poll", at: this.awakeMs, suspects });
+    }
+  }
+
+  /**
+   * The witnesses are this node's neighbours, and the nodes that it has been connected to longest.
+   * Behind a NAT or in a browser tab, those may be the only ones that it can reach. If there is no
+   * connection to the suspect, it may be such a node too, so its own neighbours are asked as well.
+   */
+  private witnessesFor(suspect: NodeId, neighbours: NodeId[]): Set<NodeId> {
+    const [nodes, connected] = [this.io.nodes(), this.io.connected()];
+    const oldest = connected.values().filter((node) => node !== suspect && nodes.includes(node))
+      .take(OLD_CONNECTIONS);
+    const theirs = connected.has(suspect) ? [] : ringNeighbours(nodes, suspect);
+    return new Set([...neighbours, ...oldest, ...theirs]).difference(new Set([this.self, suspect]));
+  }
+
+  /**
+   * A first answer has come late, which shows that this node's handshakes are slow. So the nodes
+   * that it is still dialling get their time again.
+   */
+  private excuseSlowHandshakes(): void {
+    const connected = this.io.connected();
+    for (const [node, watch] of this.watches) {
+      if (watch.hasAnswered || connected.has(node)) continue;
+      watch.silentMs = Math.min(watch.silentMs, this.lateMs);
+    }
+  }
+
+  /** How many more suspects this node may dial in order to answer polls. */
+  private spareDials(): number {
+    if (!this.io.isSparse()) return Infinity;
+    const connected = this.io.connected();
+    const dials = [...this.watches].filter(([node, { isOwn }]) => !isOwn && !connected.has(node));
+    return MAX_WITNESS_DIALS - dials.length;
+  }
+
   private answerPoll(from: NodeId, at: number, suspects: NodeId[]): void {
     const near: NodeId[] = [];
     const far: NodeId[] = [];
     const silent: NodeId[] = [];
     const alive = new Set(this.io.nodes());
+    let spareDials = this.spareDials();
     for (const node of suspects) {
-      const watch = alive.has(node) ? this.watch(node, false) : undefined;
-      if (watch === undefined) continue;
+      if (!alive.has(node) || node === this.self) continue;
+      const needsDial = !this.watches.has(node) && !this.io.connected().has(this.io.viaOf(node));
+      if (needsDial && spareDials-- <= 0) {
+        silent.push(node);
+        continue;
+      }
+      const watch = this.watch(node, false)!;
       if (watch.silentMs >= this.timeoutMs / 2) silent.push(node);
       else if (watch.hasAnswered && watch.silentMs === 0) {
-        (this.io.isDirect(node) ? near : far).push(node);
+        (this.io.viaOf(node) === node ? near : far).push(node);
       }
     }
-    this.io.send(from, { type: "pollReply", at, near, far, silent });
+    const relays = far.map((node) => this.io.viaOf(node));
+    this.io.send(from, { type: "pollReply", at, near, far, relays, silent });
   }
 
   private watch(node: NodeId, isOwn: boolean): Watch | undefined {
@@ -201,12 +301,14 @@ export class Detector {
     watch.silentMs = watch.sightedMs = 0;
     watch.redialAtMs = this.timeoutMs / 2;
     watch.endorsers.clear();
+    watch.witnesses = undefined;
   }
 
   private probe(node: NodeId, watch: Watch): void {
-    if (!watch.waiting && watch.hasAnswered && watch.keepUntilMs < this.awakeMs) {
-      return void this.watches.delete(node);
-    }
+    // In a large pool, a node that is watched for another's sake may be one that cannot be dialled
+    // from here, so its answer is not waited for.
+    const isSettled = (!watch.waiting && watch.hasAnswered) || (!watch.isOwn && !this.pollsAll);
+    if (isSettled && watch.keepUntilMs < this.awakeMs) return void this.watches.delete(node);
     if (watch.silentMs >= watch.redialAtMs) {
       watch.redialAtMs += this.timeoutMs / 2;
       this.io.redial(node);
@@ -224,10 +326,12 @@ export class Detector {
   }
 
   private decideOverdue(): void {
-    const overdue = [...this.watches].filter(([, watch]) => watch.silentMs >= this.timeoutMs);
+    const overdue = [...this.watches]
+      .filter(([, watch]) => watch.isOwn && watch.silentMs >= this.timeoutMs);
     if (overdue.length === 0) return;
     const nodes = this.io.nodes();
     const accused = overdue.filter(([node, watch]) => this.isEndorsed(node, watch, nodes));
+    if (accused.length > 0 && !this.pollsAll && this.isAlone()) return void (this.isCutOff = true);
     if (accused.length > 0) return this.io.declareDead(accused.map(([node]) => node));
     for (const [node, watch] of overdue) {
       // Others reach the node but no relay works, so either it or this node must leave. The
@@ -243,6 +347,11 @@ export class Detector {
     }
   }
 
+  /** Whether every node that this one watches is late. */
+  private isAlone(): boolean {
+    return this.watches.values().every((watch) => watch.silentMs >= this.lateMs);
+  }
+
   private isEndorsed(suspect: NodeId, watch: Watch, nodes: readonly NodeId[]): boolean {
     const endorses = (node: NodeId): boolean =>
       node === this.self || this.isFresh(watch.endorsers.get(node));
@@ -252,9 +361,11 @@ export class Detector {
     // Without the quorum rule, wait until all silent nodes can be declared dead together. If only
     // some were, the notice could reach the rest as the partition heals, and kill nodes on their
     // own side.
-    return nodes.every((node) =>
-      node === suspect || endorses(node) ||
-      (this.watches.get(node)?.silentMs ?? 0) >= this.timeoutMs
-    );
+    const witnesses = this.pollsAll ? nodes : watch.witnesses;
+    return witnesses !== undefined &&
+      [...witnesses].every((node) =>
+        node === suspect || endorses(node) ||
+        (this.watches.get(node)?.silentMs ?? 0) >= this.timeoutMs
+      );
   }
 }

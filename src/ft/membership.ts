@@ -3,9 +3,11 @@
  *
  * The record only grows: a dead node never comes back, and a confirmed death never becomes a
  * presumed one. So notices may arrive twice or in any order, and nodes that have had the same
- * notices have the same record. Only `unreachable` is local and can be undone.
+ * notices have the same record. Only `unreachable` is local and can be undone. A pool, through which
+ * any number of nodes may pass, forgets its oldest deaths (`prune`).
  */
 import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
+import { REMEMBERED_DEATHS } from "../wire/limits.ts";
 import type { ToActor } from "../wire/messages.ts";
 
 /** Which nodes are alive, which actors have ended, and which contexts are revoked. */
@@ -23,10 +25,21 @@ export class Membership {
     this.nodes = nodes;
   }
 
-  /** Returns false if the node is already known, alive or dead. */
+  /** Whether the node is known, alive or dead. */
+  knows(node: NodeId): boolean {
+    return this.deadNodes.has(node) || this.nodes.includes(node);
+  }
+
+  /** Whether the node is known to be dead, and at least as surely. */
+  knowsDeath(node: NodeId, confirmed: boolean): boolean {
+    const known = this.deadNodes.get(node);
+    return known !== undefined && (known || !confirmed);
+  }
+
+  /** Returns false if the node is already known. */
   add(node: NodeId): boolean {
-    if (this.deadNodes.has(node) || this.nodes.includes(node)) return false;
-    this.nodes = [...this.nodes, node].sort((a, b) => a - b);
+    if (this.knows(node)) return false;
+    this.nodes = this.nodes.toSpliced(this.nodes.findLastIndex((id) => id < node) + 1, 0, node);
     return true;
   }
 
@@ -38,6 +51,15 @@ export class Membership {
     this.nodes = this.nodes.filter((other) => other !== node);
     this.unreachable.delete(node);
     return true;
+  }
+
+  /** Forgets the actors of a node that has died, and the oldest death if there are too many. */
+  prune(dead: NodeId): void {
+    for (const actors of [this.deadActors, this.returned]) {
+      for (const actor of actors) if (nodeOf(actor) === dead) actors.delete(actor);
+    }
+    const { deadNodes } = this;
+    if (deadNodes.size > REMEMBERED_DEATHS) deadNodes.delete(deadNodes.keys().next().value!);
   }
 
   /** The events that bring a new actor up to date about `actors`. */

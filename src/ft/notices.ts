@@ -6,6 +6,9 @@
  * log, and sends its neighbours the new entries over reliable links. When a neighbour dies, its
  * replacement is sent the log from the start, so a death cannot leave a gap. Duplicates are
  * recognised by `keyOf`.
+ *
+ * A program keeps its whole log. A pool drops what its neighbours have been sent and its membership
+ * shows anyway, and `MemberSync` makes up for that.
  */
 import type { ActorId, NodeId } from "../wire/ids.ts";
 
@@ -28,6 +31,15 @@ export interface NoticesIo {
   schedule(): void;
 }
 
+/** What lets a log be shortened. */
+export interface Compaction {
+  /** Whether a notice is a duplicate, though it may no longer be in the log. */
+  isKnown(notice: Notice): boolean;
+  stillNeeded(log: readonly Notice[]): Notice[];
+  /** Brings a new neighbour up to date on what has been dropped. */
+  start(node: NodeId): void;
+}
+
 export function keyOf(notice: Notice): string {
   switch (notice.type) {
     case "nodeDied":
@@ -41,25 +53,23 @@ export function keyOf(notice: Notice): string {
   }
 }
 
-/** The nodes at distances ±1, 2, 4, … from `self` on the ring. */
-export function binomialNeighbours(nodes: readonly NodeId[], self: NodeId): NodeId[] {
-  const at = nodes.indexOf(self);
-  const neighbours = new Set<NodeId>();
-  for (let distance = 1; distance < nodes.length; distance *= 2) {
-    neighbours.add(nodes[(at + distance) % nodes.length]).add(nodes.at(at - distance)!);
-  }
-  return [...neighbours];
-}
-
 const NOTICES_PER_MESSAGE = 256;
 
 /** A node's log of notices, and how much of it each neighbour has been sent. */
 export class Notices {
-  private readonly log: Notice[] = [];
-  private readonly known = new Set<string>();
+  private log: Notice[] = [];
+  private known = new Set<string>();
   private cursors = new Map<NodeId, number>();
 
-  constructor(private readonly io: NoticesIo) {}
+  constructor(private readonly io: NoticesIo, private readonly compaction?: Compaction) {}
+
+  get neighbours(): NodeId[] {
+    return [...this.cursors.keys()];
+  }
+
+  get length(): number {
+    return this.log.length;
+  }
 
   /** Takes a notice that starts at this node. */
   publish(notice: Notice): void {
@@ -71,7 +81,7 @@ export class Notices {
   /** Takes a notice from elsewhere. Returns whether it was new. */
   learn(notice: Notice): boolean {
     const key = keyOf(notice);
-    if (this.known.has(key)) return false;
+    if (this.known.has(key) || this.compaction?.isKnown(notice)) return false;
     this.known.add(key);
     this.log.push(notice);
     this.io.schedule();
@@ -81,8 +91,10 @@ export class Notices {
 
   /** A new neighbour is sent the log from its beginning. */
   setNeighbours(nodes: Iterable<NodeId>): void {
-    this.cursors = new Map([...nodes].map((node) => [node, this.cursors.get(node) ?? 0]));
+    const before = this.cursors;
+    this.cursors = new Map([...nodes].map((node) => [node, before.get(node) ?? 0]));
     this.catchUp();
+    for (const node of this.cursors.keys()) if (!before.has(node)) this.compaction?.start(node);
   }
 
   addNeighbour(node: NodeId): void {
@@ -90,11 +102,18 @@ export class Notices {
   }
 
   catchUp(): void {
-    for (const [node, cursor] of this.cursors) {
-      for (let at = cursor; at < this.log.length; at += NOTICES_PER_MESSAGE) {
-        this.io.send(node, this.log.slice(at, at + NOTICES_PER_MESSAGE));
-      }
-      this.cursors.set(node, this.log.length);
+    for (const [node, cursor] of this.cursors) this.send(node, this.log.slice(cursor));
+    if (this.compaction !== undefined) {
+      this.log = this.compaction.stillNeeded(this.log);
+      this.known = new Set(this.log.map(keyOf));
+    }
+    for (const node of this.cursors.keys()) this.cursors.set(node, this.log.length);
+  }
+
+  /** Sends any number of notices to one node, in messages of a bounded size. */
+  send(node: NodeId, notices: Notice[]): void {
+    for (let at = 0; at < notices.length; at += NOTICES_PER_MESSAGE) {
+      this.io.send(node, notices.slice(at, at + NOTICES_PER_MESSAGE));
     }
   }
 }

@@ -46,6 +46,9 @@ export class SimNode implements NetworkNode {
       deliver: (frame) => machine.deliver(frame),
       dial: (node, again) => machine.network.dial(id, node, again),
       hangUp: (node) => machine.network.hangUp(id, node),
+      disconnect: (node) => machine.network.hangUp(id, node),
+      isBusy: () => false,
+      addressesOf: () => [],
       write: (node, packet) => {
         if (decodePacket(packet).seq > 0) machine.options.packet();
         this.send(node, ({ core }) => core.fromWire(id, packet));

@@ -51,7 +51,7 @@ export class SimSupervisor implements ProcessManagerIo {
   makeNode(id: NodeId, nodes: NodeId[], latencyNode = id): SimNode {
     const { machine } = this.sim;
     this.latencyNodes[id] = latencyNode;
-    return machine.nodes[id] = new SimNode({ ...this.settings, id, nodes }, machine);
+    return machine.nodes[id] = new SimNode({ ...this.settings, id, nodes, program: 0 }, machine);
   }
 
   addRank(actor: ActorId, spec: RankSpec): SimulatedRank {

@@ -29,6 +29,8 @@ export const Flag = {
    */
   Probe: 8,
   Echo: 16,
+  /** The sender no longer needs the connection that this packet travels on. */
+  Idle: 32,
 } as const;
 
 export interface Packet {

@@ -5,19 +5,26 @@
  * Changing the route is safe at any time, because the link then resends from its last acknowledged
  * packet and the receiver drops repeats. A packet is relayed at most once, so it cannot loop.
  *
+ * In a pool it closes the connections that neither end needs (`IdleConnections`).
+ *
  * The router also enforces fencing: a packet from a node that has been declared dead is dropped
  * before any of its frames is read, and is answered with `Fenced` so that the node learns of that.
  */
 import { malformed } from "../wire/errors.ts";
 import { decodeFrames, encodeFrame, type Frame } from "../wire/frame.ts";
 import { type NodeId, nodeOf } from "../wire/ids.ts";
+import { IDLE_DATA_CONNECTION_MS } from "../wire/limits.ts";
+import type { IdleConnections } from "./idle_connections.ts";
 import { decodePacket, encodePacket, Flag, Link, PACKET_HEADER_BYTES } from "./link.ts";
 
 /** Connections to other nodes: libp2p, or the simulator's network. */
 export interface Connections {
   /** Starts to connect, unless there is a connection and `again` is false. */
   dial(node: NodeId, again: boolean): void;
+  /** Closes the connection to a node that is dead, and forgets where it was. */
   hangUp(node: NodeId): void;
+  /** Closes the connection to a node that may be dialled again. */
+  disconnect(node: NodeId): void;
   /** Sends a packet, which may be lost. The caller never changes its bytes afterwards. */
   write(node: NodeId, packet: Uint8Array): void;
 }
@@ -36,6 +43,7 @@ interface Route {
   /** The node that the traffic goes through: the peer itself, or a relay. */
   via: NodeId;
   heardAtTick: number;
+  sentAtTick: number;
   echoAtTick: number;
   stalledTicks: number;
   patienceTicks: number;
@@ -47,8 +55,9 @@ const FIRST_PATIENCE_TICKS = 3;
 
 /** A node's links, and the route that each one takes. */
 export class Router {
+  /** The nodes to which a connection is open, oldest first. */
+  readonly connected = new Set<NodeId>();
   private readonly routes = new Map<NodeId, Route>();
-  private readonly connected = new Set<NodeId>();
   private readonly dirty = new Set<NodeId>();
   private ticks = 0;
 
@@ -56,13 +65,17 @@ export class Router {
     private readonly self: NodeId,
     private readonly wires: Connections,
     private readonly events: RouterEvents,
+    /** Without it, as in a program, connections stay open. */
+    private readonly idle?: IdleConnections,
   ) {}
 
   /** Queues a frame, to arrive once and in its lane's order. `flush` sends it. */
   send(frame: Frame, isControl: boolean): void {
     const node = nodeOf(frame.dst);
     if (this.events.isFenced(node)) return;
-    this.route(node).link.push(encodeFrame(frame), isControl);
+    const route = this.route(node);
+    route.link.push(encodeFrame(frame), isControl);
+    if (!isControl) this.idle?.use(route.via, IDLE_DATA_CONNECTION_MS);
     this.dirty.add(node);
   }
 
@@ -100,8 +113,9 @@ export class Router {
     return this.routes.get(node)?.link.isBackedUp === true;
   }
 
-  isDirect(node: NodeId): boolean {
-    return (this.routes.get(node)?.via ?? node) === node;
+  /** The node that another's traffic goes through: itself, or a relay. */
+  viaOf(node: NodeId): NodeId {
+    return this.routes.get(node)?.via ?? node;
   }
 
   /** Sends a node's traffic through `via`, until the direct way answers again. */
@@ -115,13 +129,28 @@ export class Router {
   /** Call when a connection has opened. Its links resend from their last acknowledged packets. */
   opened(via: NodeId): void {
     this.connected.add(via);
+    this.idle?.opened(via);
     if (this.events.isFenced(via)) return this.refuse(via, via);
     for (const [node, route] of this.routes) if (route.via === via) this.resend(node, route);
     this.ping(via);
   }
 
-  closed(via: NodeId): void {
+  /** Returns whether the connection was idle, in which case its close says nothing about the node. */
+  closed(via: NodeId): boolean {
     this.connected.delete(via);
+    return this.idle?.closed(via) === true;
+  }
+
+  /**
+   * Call once a heartbeat, to give up the connections that are idle and lead to no neighbour. All are
+   * kept while there is no way to some neighbour, since any of them may be needed as its relay.
+   */
+  releaseIdle(elapsedMs: number, neighbours: NodeId[] | undefined): void {
+    if (this.idle === undefined) return;
+    const vias = neighbours?.map((node) => this.viaOf(node));
+    const needed = vias?.every((via) => this.connected.has(via)) ? vias : this.connected;
+    for (const via of needed) this.idle.use(via);
+    for (const via of this.idle.tick(elapsedMs)) this.signal(Flag.Idle, via, via);
   }
 
   /** Drops all that is queued for a dead node. */
@@ -135,7 +164,9 @@ export class Router {
   tick(): void {
     this.ticks++;
     for (const [node, route] of this.routes) {
-      if (route.via !== node) this.emit(node, Flag.Probe, 0, [], node);
+      // A probe dials the direct route, which a pool does only for a link that is in use.
+      const isInUse = this.idle === undefined || this.ticks - route.sentAtTick <= RECENT_TICKS;
+      if (route.via !== node && isInUse) this.emit(node, Flag.Probe, 0, [], node);
       if (route.link.owesAck) this.emit(node, 0);
       // A relay, or a connection whose buffer is full, drops packets silently, so a stalled link
       // resends. The wait doubles each time, so that repeats cannot swamp a link that is merely
@@ -155,6 +186,8 @@ export class Router {
       if (!(flags & Flag.Fenced)) this.refuse(from, via);
       return;
     }
+    if (flags & Flag.Idle) return void (this.idle?.offer(via) && this.wires.disconnect(via));
+    this.idle?.use(via);
     // Check the frames even if the packet is only relayed, since the next node would blame this
     // one.
     const frames = decodeFrames(bytes.subarray(PACKET_HEADER_BYTES));
@@ -163,6 +196,7 @@ export class Router {
     }
     if (to !== this.self) {
       if (via === from && !this.events.isFenced(to) && this.ensureConnected(to)) {
+        this.idle?.use(to);
         this.wires.write(to, bytes);
       }
       return;
@@ -195,6 +229,7 @@ export class Router {
         link: new Link(),
         via: node,
         heardAtTick: -Infinity,
+        sentAtTick: -Infinity,
         echoAtTick: -Infinity,
         stalledTicks: 0,
         patienceTicks: FIRST_PATIENCE_TICKS,
@@ -220,15 +255,21 @@ export class Router {
   private emit(to: NodeId, flags: number, seq = 0, frames: Uint8Array[] = [], via?: NodeId): void {
     if (this.events.isFenced(to)) return;
     const route = this.route(to);
+    if (via === undefined) route.sentAtTick = this.ticks;
     via ??= route.via;
     if (!this.ensureConnected(via)) return;
+    this.idle?.use(via);
     if (this.ticks - route.heardAtTick <= RECENT_TICKS) flags |= Flag.Hearing;
     const ack = route.link.takeAck();
     this.wires.write(via, encodePacket({ flags, from: this.self, to, seq, ack }, frames));
   }
 
   private refuse(to: NodeId, via: NodeId): void {
-    const packet = { flags: Flag.Fenced, from: this.self, to, seq: 0, ack: 0 };
-    this.wires.write(via, encodePacket(packet, []));
+    this.signal(Flag.Fenced, to, via);
+  }
+
+  /** Sends a packet that has only a flag, and belongs to no link. */
+  private signal(flags: number, to: NodeId, via: NodeId): void {
+    this.wires.write(via, encodePacket({ flags, from: this.self, to, seq: 0, ack: 0 }, []));
   }
 }

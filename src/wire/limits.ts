@@ -66,6 +66,19 @@ export const MAX_PACKET_BYTES = 64 * MiB;
 export const MAX_CONNECTIONS = 8192;
 /** Inbound connections that have yet to prove that they know the secret. */
 export const MAX_UNADMITTED_CONNECTIONS = 1024;
+/** A pool's node has two neighbours on each of this many rings. */
+export const POOL_RINGS = 3;
+/** A pool's node closes a connection that does not lead to a neighbour once it is unused this long. */
+export const IDLE_CONNECTION_MS = 2000;
+/** The same after it has carried data. This outlasts the pause between a leader's announcements. */
+export const IDLE_DATA_CONNECTION_MS = 30_000;
+/** How many suspects a node of a large pool dials at a time, in order to answer others' polls. */
+export const MAX_WITNESS_DIALS = 8;
+/** How many of the latest deaths a pool's node remembers, and how many it tells a new neighbour. */
+export const REMEMBERED_DEATHS = 16_384;
+export const REPLAYED_DEATHS = 64;
+/** libp2p's record of a peer is deleted this long after its last connection has closed. */
+export const PEER_RECORD_MS = 1000;
 
 export const DEFAULT_FAILURE_TIMEOUT_MS = 10_000;
 export const MIN_FAILURE_TIMEOUT_MS = 100;

@@ -13,14 +13,18 @@
  */
 import { Agreements } from "../../ft/agreements.ts";
 import { Detector } from "../../ft/detector.ts";
+import { MemberSync } from "../../ft/member_sync.ts";
 import { Membership } from "../../ft/membership.ts";
-import { binomialNeighbours, keyOf, type Notice, Notices } from "../../ft/notices.ts";
+import { binomialNeighbours, isLargePool, ringNeighbours } from "../../ft/neighbours.ts";
+import { keyOf, type Notice, Notices } from "../../ft/notices.ts";
 import { Partners } from "../../ft/partners.ts";
+import { IdleConnections } from "../../transport/idle_connections.ts";
 import { Router } from "../../transport/router.ts";
 import type { TypedArray } from "../../wire/arrays.ts";
 import { malformed } from "../../wire/errors.ts";
 import { controlFrame, decodeControl, type Frame, Kind } from "../../wire/frame.ts";
 import { type ActorId, actorId, type NodeId, nodeOf, threadIndexOf } from "../../wire/ids.ts";
+import { heartbeatMs } from "../../wire/limits.ts";
 import type { FromActor, ToActor } from "../../wire/messages.ts";
 import { type ExitNotice, ExitOrdering } from "./exit_ordering.ts";
 import type { NodeIo, NodeSettings } from "./io.ts";
@@ -35,10 +39,13 @@ export class NodeCore {
   readonly membership: Membership;
   readonly router: Router;
   readonly agreements: Agreements;
+  readonly notices: Notices;
   isExpelled = false;
   private readonly id: NodeId;
   private readonly detector: Detector;
-  private readonly notices: Notices;
+  private readonly isPool: boolean;
+  private readonly heartbeatMs: number;
+  private readonly memberSync: MemberSync | undefined;
   private readonly exitOrdering: ExitOrdering;
   private readonly actors = new Set<ActorId>();
   /** Nodes whose connection has closed, to be reconnected at the next `catchUp`. */
@@ -57,6 +64,8 @@ export class NodeCore {
     private readonly io: NodeIo,
   ) {
     this.id = id;
+    const isPool = this.isPool = program === undefined;
+    this.heartbeatMs = heartbeatMs(timeoutMs);
     const membership = this.membership = new Membership(nodes);
     const partners = this.partners = new Partners(program, timeoutMs);
     this.windows = new WindowServer(membership, (frame) => this.pass(frame));
@@ -65,10 +74,12 @@ export class NodeCore {
       frame: (frame, from) => this.fromNode(frame, from),
       answered: (node) => (partners.isForeign(node) ? partners : this.detector).answered(node),
       expelled: (by) => partners.isForeign(by) || this.expel(),
-    });
+    }, isPool ? new IdleConnections((node) => io.isBusy(node)) : undefined);
     this.detector = new Detector(id, timeoutMs, partitions, {
       nodes: () => membership.nodes,
-      isDirect: (node) => router.isDirect(node),
+      isSparse: () => this.isSparse,
+      connected: () => router.connected,
+      viaOf: (node) => router.viaOf(node),
       ping: (node) => router.ping(node),
       send: (node, message) => router.sendOnce(this.frameTo(node, message)),
       redial: (node) => io.dial(node, true),
@@ -81,12 +92,17 @@ export class NodeCore {
       },
       reach: (node, reachable) => this.setReach(node, reachable),
     });
+    this.memberSync = !isPool ? undefined : new MemberSync(membership, {
+      send: (node, message) => this.send(node, message),
+      sendNotices: (node, notices) => this.notices.send(node, notices),
+      addressesOf: (node) => io.addressesOf(node),
+    });
     this.notices = new Notices({
       apply: (notice) => this.apply(notice),
       gossip: (notice) => io.gossip(notice),
       send: (node, notices) => this.send(node, { type: "notices", notices }),
       schedule: () => io.schedule(),
-    });
+    }, this.memberSync);
     this.agreements = new Agreements(id, membership, {
       send: (node, message) => this.send(node, message),
       fence: (node, confirmed) => this.learnDeath(node, confirmed),
@@ -96,9 +112,13 @@ export class NodeCore {
     this.exitOrdering = new ExitOrdering(id, (exit) => this.applyExit(exit));
   }
 
-  /** Starts to connect to the neighbours. */
+  /**
+   * Starts to connect to the neighbours. A node that joins a large pool waits for a pause in the
+   * joins: if many arrive together, its first neighbours would soon be replaced.
+   */
   start(): void {
-    this.updateNeighbours();
+    if (this.isSparse) this.ticksSinceJoin = 0;
+    else this.updateNeighbours();
   }
 
   addActor(actor: ActorId): void {
@@ -177,8 +197,10 @@ export class NodeCore {
   }
 
   closed(node: NodeId): void {
-    this.router.closed(node);
-    if (!this.membership.nodes.includes(node)) return;
+    const wasIdle = this.router.closed(node);
+    // A fenced node may have connected again, and so have left its addresses behind.
+    if (this.isPool && this.membership.deadNodes.has(node)) this.io.hangUp(node);
+    if (wasIdle || !this.membership.nodes.includes(node)) return;
     this.detector.suspect(node);
     // Reconnect a little later. If the node was killed, its death will be known by then, and
     // dialling it now would only slow the recovery down.
@@ -212,7 +234,7 @@ export class NodeCore {
   leave(): void {
     this.catchUp();
     const notices: Notice[] = [{ type: "nodeDied", node: this.id, confirmed: true }];
-    const neighbours = binomialNeighbours(this.membership.nodes, this.id);
+    const neighbours = this.isSparse ? this.router.connected : this.chooseNeighbours();
     const told = new Set([...neighbours, ...this.router.unsettled()]);
     for (const node of told) this.send(node, { type: "notices", notices }, false);
   }
@@ -245,6 +267,8 @@ export class NodeCore {
     this.agreements.tick();
     const isCalm = ++this.ticksSinceJoin > 2 || ++this.ticksSinceUpdate >= NEIGHBOUR_UPDATE_TICKS;
     if (this.neighboursChosenFrom !== this.membership.nodes && isCalm) this.updateNeighbours();
+    const hasChosen = this.neighboursChosenFrom.length > 0;
+    this.router.releaseIdle(this.heartbeatMs, hasChosen ? this.notices.neighbours : undefined);
   }
 
   /** Does the work that was put off by `io.schedule`, so that it could be sent in one batch. */
@@ -267,6 +291,11 @@ export class NodeCore {
     if (!this.isExpelled) this.router.flush();
   }
 
+  /** Whether this node is connected to only a few of the others. */
+  private get isSparse(): boolean {
+    return this.isPool && isLargePool(this.membership.nodes);
+  }
+
   private remove(actor: ActorId): boolean {
     if (!this.actors.delete(actor) || this.isExpelled) return false;
     this.windows.forget(actor);
@@ -284,14 +313,17 @@ export class NodeCore {
   }
 
   private isNewDeath(node: NodeId, confirmed: boolean): boolean {
-    const known = this.membership.deadNodes.get(node);
-    return !this.isExpelled && (known === undefined || (confirmed && !known));
+    return !this.isExpelled && !this.membership.knowsDeath(node, confirmed);
+  }
+
+  private chooseNeighbours(): NodeId[] {
+    return (this.isPool ? ringNeighbours : binomialNeighbours)(this.membership.nodes, this.id);
   }
 
   private updateNeighbours(): void {
     this.neighboursChosenFrom = this.membership.nodes;
     this.ticksSinceUpdate = 0;
-    const neighbours = binomialNeighbours(this.neighboursChosenFrom, this.id);
+    const neighbours = this.chooseNeighbours();
     this.io.setNeighbours(neighbours);
     this.notices.setNeighbours([...neighbours, ...this.partners.nodes.keys()]);
   }
@@ -314,7 +346,11 @@ export class NodeCore {
       case "poll":
       case "pollReply":
         return this.detector.receive(from, message);
+      case "digest":
+      case "members":
+        return this.memberSync?.receive(from, message);
       case "notices":
+        this.memberSync?.correct(from, message.notices);
         return message.notices.forEach((notice) =>
           this.partners.isTrusted(from, notice) && this.notices.learn(notice)
         );
@@ -373,6 +409,7 @@ export class NodeCore {
     this.router.forget(node);
     this.inform({ type: "nodeDied", node });
     this.exitOrdering.forget(node);
+    if (this.isPool) this.membership.prune(node);
   }
 
   private setReach(node: NodeId, reachable: boolean): void {

@@ -11,7 +11,7 @@ export interface NodeSettings {
   nodes: readonly NodeId[];
   timeoutMs: number;
   partitions: Partitions;
-  /** In a program, its id, which is the number of its first node. */
+  /** In a program, its id, which is the number of its first node. A pool has none. */
   program?: NodeId;
 }
 
@@ -20,6 +20,9 @@ export interface NodeIo extends Connections {
   deliver(frame: Frame): void;
   gossip(notice: Notice): void;
   setNeighbours(nodes: NodeId[]): void;
+  addressesOf(node: NodeId): string[];
+  /** Whether another protocol has a stream open on the connection to a node. */
+  isBusy(node: NodeId): boolean;
   /** Asks for `catchUp` to be called after `CATCH_UP_DELAY_MS`, unless a call is due already. */
   schedule(): void;
   event(event: NodeEvent): void;

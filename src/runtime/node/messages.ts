@@ -1,6 +1,7 @@
 /** What one node's main thread sends another's, and the checks that it must pass on arrival. */
 import type { AgreementMessage } from "../../ft/agreements.ts";
 import type { DetectorMessage } from "../../ft/detector.ts";
+import type { MemberSyncMessage } from "../../ft/member_sync.ts";
 import type { Notice } from "../../ft/notices.ts";
 import type { PaxosMessage } from "../../ft/paxos.ts";
 import {
@@ -19,6 +20,7 @@ import type { MessageChunk } from "./chunked_messages.ts";
 export type NodeMessage =
   | DetectorMessage
   | AgreementMessage
+  | MemberSyncMessage
   | { type: "notices"; notices: Notice[] }
   | { type: "marker"; key: string }
   | MessageChunk;
@@ -68,11 +70,13 @@ const roster = record({
 
 export const isNodeMessage: (value: unknown) => value is NodeMessage = union<NodeMessage>({
   poll: { at: number, suspects: ids },
-  pollReply: { at: number, near: ids, far: ids, silent: ids },
+  pollReply: { at: number, near: ids, far: ids, silent: ids, relays: ids },
   paxos: { series: natural, seq: natural, message: paxos },
   who: { series: natural },
   roster: { series: natural, roster },
   notices: { notices: listOf(isNotice) },
+  digest: { digest: natural },
+  members: { nodes: ids },
   marker: { key: text },
   part: { offset: natural, total: natural, bytes },
 });

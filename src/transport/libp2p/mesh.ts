@@ -18,7 +18,14 @@ import type { NodeId } from "../../wire/ids.ts";
 import { CONNECTION_BUFFER_BYTES, DIAL_TIMEOUT_MS } from "../../wire/limits.ts";
 import { listOf, natural, record, text } from "../../wire/validators.ts";
 import { isRelayed, isWebSocket, splitMultiaddr, withoutIdentity, withPort } from "../address.ts";
-import { close, isRefusal, openStream, type PeerStream, PROTOCOL } from "./streams.ts";
+import {
+  close,
+  hasOtherStreams,
+  isRefusal,
+  openStream,
+  type PeerStream,
+  PROTOCOL,
+} from "./streams.ts";
 import { RecordSplitter, toRecord } from "./records.ts";
 import type { Connections } from "../router.ts";
 import { createStack, type Stack, type StackOptions, startStack } from "./stack.ts";
@@ -55,6 +62,8 @@ interface Peer {
   streams: PeerStream[];
   isDialling: boolean;
   notBeforeMs: number;
+  /** How many times something has arrived from it. */
+  arrivals: number;
 }
 
 const isHello = record({ node: natural, addresses: listOf(text) });
@@ -130,6 +139,11 @@ export class Mesh implements Connections {
     return this.peers.get(node)?.streams.at(-1)?.connection;
   }
 
+  /** Whether another protocol has a stream open on the connection to a node. */
+  isBusy(node: NodeId): boolean {
+    return this.peers.get(node)?.streams.some(hasOtherStreams) === true;
+  }
+
   learn(node: NodeId, addresses: string[]): void {
     if (node !== this.self) this.peer(node).addresses = addresses;
   }
@@ -157,13 +171,21 @@ export class Mesh implements Connections {
     return answer;
   }
 
+  /** With `again`, a new connection replaces the present one, unless that was only slow. */
   dial(node: NodeId, again: boolean): void {
     const peer = this.peer(node);
     if (peer.isDialling || peer.addresses.length === 0 || this.isStopped) return;
     if ((peer.streams.length > 0 && !again) || performance.now() < peer.notBeforeMs) return;
     peer.isDialling = true;
+    const { arrivals } = peer;
     openStream(this.stack, peer.addresses)
-      .then((peerStream) => this.exchangeHellos(peerStream, { replaces: again }))
+      .then((peerStream) => {
+        // The other end keeps its connection too, since it replaces one only upon a hello.
+        const isNeedless = peer.streams.length > 0 && again && peer.arrivals > arrivals;
+        if (!isNeedless) return this.exchangeHellos(peerStream, { replaces: again });
+        close(peerStream);
+        return node;
+      })
       .then((answerer) => {
         // If a different node answered, it has taken over the port, and the wanted one is gone.
         if (answerer !== node && peer.streams.length === 0) throw new Error("ECONNREFUSED");
@@ -183,6 +205,11 @@ export class Mesh implements Connections {
     for (const peerStream of peer.streams) close(peerStream);
     this.peers.delete(node);
     this.nodeOfIdentity.delete(peer.identity ?? "");
+    this.events?.closed(node);
+  }
+
+  disconnect(node: NodeId): void {
+    for (const peerStream of this.peers.get(node)?.streams.splice(0) ?? []) close(peerStream);
     this.events?.closed(node);
   }
 
@@ -242,7 +269,7 @@ export class Mesh implements Connections {
   private peer(node: NodeId): Peer {
     let peer = this.peers.get(node);
     if (peer === undefined) {
-      peer = { addresses: [], streams: [], isDialling: false, notBeforeMs: 0 };
+      peer = { addresses: [], streams: [], isDialling: false, notBeforeMs: 0, arrivals: 0 };
       this.peers.set(node, peer);
     }
     return peer;
@@ -298,6 +325,8 @@ export class Mesh implements Connections {
       if (node !== undefined) this.drop(node, peerStream);
     };
     stream.addEventListener("message", ({ data }) => {
+      const peer = node === undefined ? undefined : this.peers.get(node);
+      if (peer !== undefined) peer.arrivals++;
       try {
         for (const chunk of data instanceof Uint8Array ? [data] : data) splitter.push(chunk);
       } catch (error) {

@@ -10,6 +10,7 @@ import {
   LINK_WINDOW_BYTES,
   MAX_CONNECTIONS,
   MAX_UNADMITTED_CONNECTIONS,
+  PEER_RECORD_MS,
 } from "../../wire/limits.ts";
 import { describeAddress, isRelayed } from "../address.ts";
 import { admission, type AdmissionConfig } from "./admission.ts";
@@ -72,7 +73,13 @@ export async function createStack(options: StackOptions): Promise<Stack> {
         allowPublishToZeroTopicPeers: true,
         ignoreDuplicatePublishError: true,
         maxOutboundBufferSize: CONNECTION_BUFFER_BYTES,
-        scoreParams: { IPColocationFactorWeight: 0, behaviourPenaltyWeight: 0 },
+        scoreParams: { IPColocationFactorWeight: 0, behaviourPenaltyWeight: 0, retainScore: 0 },
+        // Gossipsub builds no mesh of its own, which would keep the peers that it picks in the store.
+        D: 0,
+        Dlo: 0,
+        Dhi: 0,
+        Dout: 0,
+        Dscore: 0,
         // The direct peers carry the notices, so gossipsub's own heartbeat can be rare. Each one
         // wakes an idle node.
         heartbeatInterval: 5000,
@@ -80,7 +87,25 @@ export async function createStack(options: StackOptions): Promise<Stack> {
       }),
     },
   });
+  forgetPastPeers(node);
   return node as unknown as Stack;
+}
+
+/**
+ * Deletes a peer from libp2p's store once it is no longer connected, since nodes are dialled by
+ * address. That has to wait a little: libp2p reads the record to tell gossipsub of the disconnection.
+ */
+function forgetPastPeers(node: Libp2p): void {
+  const timers = new Map<string, ReturnType<typeof setTimeout>>();
+  node.addEventListener("peer:disconnect", ({ detail: peer }) => {
+    const forget = (): void => {
+      timers.delete(String(peer));
+      if (node.getConnections(peer).length === 0) node.peerStore.delete(peer).catch(() => {});
+    };
+    clearTimeout(timers.get(String(peer)));
+    if (node.status === "started") timers.set(String(peer), setTimeout(forget, PEER_RECORD_MS));
+  });
+  node.addEventListener("stop", () => timers.forEach((timer) => clearTimeout(timer)));
 }
 
 /** Starts libp2p. If it cannot listen, throws an error that says why. */

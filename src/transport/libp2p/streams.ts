@@ -93,6 +93,13 @@ export function close({ connection }: Pick<PeerStream, "connection">): void {
   if (connection.status === "open") connection.close().catch((error) => connection.abort(error));
 }
 
+/** Whether the connection has a stream besides the link's and those of libp2p's own services. */
+export function hasOtherStreams({ connection }: PeerStream): boolean {
+  return connection.streams.some(({ protocol }) =>
+    protocol !== PROTOCOL && protocol.startsWith("/skein/")
+  );
+}
+
 /** Whether nothing listens at any of the addresses, as opposed to their being silent. */
 export function isRefusal(error: unknown): boolean {
   if (error instanceof AggregateError) {
