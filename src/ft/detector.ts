@@ -101,7 +101,6 @@ export class Detector {
   /** Set from when no witness has answered until no node is late. */
   private isCutOff = false;
   private readonly heartbeatMs: number;
-  private readonly lateMs: number;
 
   constructor(
     private readonly self: NodeId,
@@ -110,7 +109,6 @@ export class Detector {
     private readonly io: DetectorIo,
   ) {
     this.heartbeatMs = heartbeatMs(timeoutMs);
-    this.lateMs = Math.max(Math.min(timeoutMs / 4, 1000), timeoutMs / 10);
   }
 
   /** Call once a heartbeat, with the nodes that this one is waiting for. */
@@ -121,7 +119,9 @@ export class Detector {
     this.awakeMs += elapsedMs;
     const nodes = this.io.nodes();
     const predecessor = nodes.at(nodes.indexOf(this.self) - 1)!;
-    for (const node of [predecessor, ...needed]) this.watch(node, true);
+    // In a large pool the predecessor is first dialled as a neighbour, once the joins have paused.
+    const isLinked = !this.io.isSparse() || this.io.connected().has(this.io.viaOf(predecessor));
+    for (const node of [...isLinked ? [predecessor] : [], ...needed]) this.watch(node, true);
     const suspects: NodeId[] = [];
     const { pollsAll } = this;
     for (const [node, watch] of this.watches) {
@@ -189,6 +189,16 @@ export class Detector {
     }
     for (const node of message.silent) this.watches.get(node)?.endorsers.set(from, message.at);
     this.decideOverdue();
+  }
+
+  /**
+   * After this much silence a node is a suspect. In a large pool a poll opens connections, so it
+   * starts as late as still leaves the witnesses their half of the timeout.
+   */
+  private get lateMs(): number {
+    const { timeoutMs } = this;
+    if (this.io.isSparse()) return 0.4 * timeoutMs;
+    return Math.max(Math.min(timeoutMs / 4, 1000), timeoutMs / 10);
   }
 
   private get pollsAll(): boolean {

@@ -73,7 +73,7 @@ export const IDLE_CONNECTION_MS = 2000;
 /** The same after it has carried data. This outlasts the pause between a leader's announcements. */
 export const IDLE_DATA_CONNECTION_MS = 30_000;
 /** How many suspects a node of a large pool dials at a time, in order to answer others' polls. */
-export const MAX_WITNESS_DIALS = 8;
+export const MAX_WITNESS_DIALS = 3;
 /** How many of the latest deaths a pool's node remembers, and how many it tells a new neighbour. */
 export const REMEMBERED_DEATHS = 16_384;
 export const REPLAYED_DEATHS = 64;
