@@ -14,7 +14,7 @@
  * silence.
  *
  * In a large pool, polling everyone would connect every node to every other whenever the hosts are
- * busy, and so make them busier. There a node polls only a few **witnesses** (`witnessesFor`). It
+ * busy, and so make them busier. There a node polls only a few **witnesses** (`pollWitnesses`). It
  * polls all nodes only if none of those answers, since it may then be cut off from most of the pool.
  */
 import type { NodeId } from "../wire/ids.ts";
@@ -82,6 +82,7 @@ interface Watch {
   endorsers: Map<NodeId, number>;
   /** In a large pool, the nodes that are polled about it, from when it is late until it answers. */
   witnesses?: Set<NodeId>;
+  asksItsNeighbours?: boolean;
 }
 
 /** How many of a node's oldest connections lead to witnesses, besides those to its neighbours. */
@@ -211,13 +212,30 @@ export class Detector {
     for (const node of others) this.io.send(node, { type: "poll", at: this.awakeMs, suspects });
   }
 
+  /**
+   * The witnesses are at first the nodes that this one is connected to anyway: its neighbours, and
+   * those of its oldest connections. Behind a NAT or in a browser tab, it may reach no others.
+   *
+   * A suspect to which there is no connection may be such a node too. So if no witness has reached
+   * it by the time that most of the timeout has passed, its own neighbours are asked as well.
+   */
   private pollWitnesses(suspects: NodeId[]): void {
-    const neighbours = ringNeighbours(this.io.nodes(), this.self);
+    const [nodes, connected] = [this.io.nodes(), this.io.connected()];
+    const neighbours = ringNeighbours(nodes, this.self).filter((node) => connected.has(node));
     for (const node of neighbours) this.watch(node, true);
+    const oldest = connected.values().filter((node) => nodes.includes(node)).take(OLD_CONNECTIONS);
+    const known = [...neighbours, ...oldest];
     const polls = new Map<NodeId, NodeId[]>();
     for (const suspect of suspects) {
       const watch = this.watches.get(suspect)!;
-      for (const witness of watch.witnesses ??= this.witnessesFor(suspect, neighbours)) {
+      const witnesses = watch.witnesses ??= new Set(known);
+      const isUnseen = !connected.has(suspect) && !this.isSighted(watch, this.timeoutMs / 2);
+      if (isUnseen && watch.silentMs >= 0.7 * this.timeoutMs && !watch.asksItsNeighbours) {
+        watch.asksItsNeighbours = true;
+        for (const node of ringNeighbours(nodes, suspect)) witnesses.add(node);
+      }
+      for (const witness of witnesses) {
+        if (witness === this.self || witness === suspect) continue;
         if (!polls.get(witness)?.push(suspect)) polls.set(witness, [suspect]);
       }
     }
@@ -225,19 +243,6 @@ export class Detector {
       this.watch(witness, false);
       this.io.send(witness, { type: "poll", at: this.awakeMs, suspects });
     }
-  }
-
-  /**
-   * The witnesses are this node's neighbours, and the nodes that it has been connected to longest.
-   * Behind a NAT or in a browser tab, those may be the only ones that it can reach. If there is no
-   * connection to the suspect, it may be such a node too, so its own neighbours are asked as well.
-   */
-  private witnessesFor(suspect: NodeId, neighbours: NodeId[]): Set<NodeId> {
-    const [nodes, connected] = [this.io.nodes(), this.io.connected()];
-    const oldest = connected.values().filter((node) => node !== suspect && nodes.includes(node))
-      .take(OLD_CONNECTIONS);
-    const theirs = connected.has(suspect) ? [] : ringNeighbours(nodes, suspect);
-    return new Set([...neighbours, ...oldest, ...theirs]).difference(new Set([this.self, suspect]));
   }
 
   /**
@@ -311,7 +316,7 @@ export class Detector {
     watch.silentMs = watch.sightedMs = 0;
     watch.redialAtMs = this.timeoutMs / 2;
     watch.endorsers.clear();
-    watch.witnesses = undefined;
+    watch.witnesses = watch.asksItsNeighbours = undefined;
   }
 
   private probe(node: NodeId, watch: Watch): void {
@@ -327,8 +332,8 @@ export class Detector {
     this.io.ping(node);
   }
 
-  private isSighted(watch: Watch): boolean {
-    return this.awakeMs - watch.sightedAtMs <= 2 * this.heartbeatMs;
+  private isSighted(watch: Watch, withinMs = 2 * this.heartbeatMs): boolean {
+    return this.awakeMs - watch.sightedAtMs <= withinMs;
   }
 
   private isFresh(askedAtMs: number | undefined): boolean {
