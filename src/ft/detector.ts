@@ -15,7 +15,7 @@
  *
  * In a large pool, polling everyone would connect every node to every other whenever the hosts are
  * busy, and so make them busier. There a node polls only a few **witnesses** (`pollWitnesses`). It
- * polls all nodes only if none of those answers, since it may then be cut off from most of the pool.
+ * polls all nodes only if it seems to be cut off from much of the pool.
  */
 import type { NodeId } from "../wire/ids.ts";
 import { heartbeatMs, MAX_WITNESS_DIALS } from "../wire/limits.ts";
@@ -87,6 +87,7 @@ interface Watch {
 
 /** How many of a node's oldest connections lead to witnesses, besides those to its neighbours. */
 const OLD_CONNECTIONS = 2;
+const MANY_UNMET = 3;
 
 /** Whether `count` nodes are more than half of `all`, or exactly half and include `all[0]`. */
 export function isMajority(all: readonly NodeId[], count: number, hasFirst: boolean): boolean {
@@ -99,7 +100,7 @@ export class Detector {
   /** The time for which this process has run. It stands still while the process is stopped. */
   private awakeMs = 0;
   private lastTickMs: number | undefined;
-  /** Set from when no witness has answered until no node is late. */
+  /** Set from when this node seems cut off until no node is late. Meanwhile it polls all nodes. */
   private isCutOff = false;
   private readonly heartbeatMs: number;
 
@@ -346,7 +347,9 @@ export class Detector {
     if (overdue.length === 0) return;
     const nodes = this.io.nodes();
     const accused = overdue.filter(([node, watch]) => this.isEndorsed(node, watch, nodes));
-    if (accused.length > 0 && !this.pollsAll && this.isAlone()) return void (this.isCutOff = true);
+    if (accused.length > 0 && !this.pollsAll && this.seemsCutOff()) {
+      return void (this.isCutOff = true);
+    }
     if (accused.length > 0) return this.io.declareDead(accused.map(([node]) => node));
     for (const [node, watch] of overdue) {
       // Others reach the node but no relay works, so either it or this node must leave. The
@@ -362,9 +365,15 @@ export class Detector {
     }
   }
 
-  /** Whether every node that this one watches is late. */
-  private isAlone(): boolean {
-    return this.watches.values().every((watch) => watch.silentMs >= this.lateMs);
+  /**
+   * Whether much of the pool may be out of reach: every watched node is late, or several cannot be
+   * dialled, as when the neighbours that replace silent ones are silent too.
+   */
+  private seemsCutOff(): boolean {
+    const connected = this.io.connected();
+    const late = [...this.watches].filter(([, watch]) => watch.silentMs >= this.lateMs);
+    const unmet = late.filter(([node, watch]) => watch.isOwn && !connected.has(node));
+    return late.length === this.watches.size || unmet.length >= MANY_UNMET;
   }
 
   private isEndorsed(suspect: NodeId, watch: Watch, nodes: readonly NodeId[]): boolean {

@@ -73,9 +73,7 @@ export class Router {
   send(frame: Frame, isControl: boolean): void {
     const node = nodeOf(frame.dst);
     if (this.events.isFenced(node)) return;
-    const route = this.route(node);
-    route.link.push(encodeFrame(frame), isControl);
-    if (!isControl) this.idle?.use(route.via, IDLE_DATA_CONNECTION_MS);
+    this.route(node).link.push(encodeFrame(frame), isControl);
     this.dirty.add(node);
   }
 
@@ -93,6 +91,7 @@ export class Router {
     for (const node of this.dirty) {
       const route = this.routes.get(node);
       if (route === undefined || !this.ensureConnected(route.via)) continue;
+      if (route.link.hasDataUnderWay) this.idle?.use(route.via, IDLE_DATA_CONNECTION_MS);
       route.link.transmit((seq, frames) => this.emit(node, 0, seq, frames));
       if (route.link.mustAck) this.emit(node, 0);
     }

@@ -6,8 +6,8 @@ const PROBE_TIMEOUT_MS = 4000;
 
 const RETRY_MS = 250;
 const HANDSHAKE_TRIES = 3;
-/** A handshake that fails later than this has timed out, and another would take as long. */
-const HANDSHAKE_RETRY_WINDOW_MS = 10_000;
+/** A handshake that fails later than this has timed out. Only one such is tried again. */
+const SLOW_HANDSHAKE_MS = 10_000;
 
 /** The first address at which something listens, and this host's own address on the way there. */
 export async function firstToAnswer(
@@ -60,22 +60,23 @@ async function probe(
 
 /**
  * Runs `handshake` with a pool or program, at whose `address` something has answered. The member
- * that it reaches may die just then, so a failure is tried again, unless a member has refused.
+ * that it reaches may die or freeze just then, so a failure is tried again, unless a member has refused.
  */
 export async function handshakeWith<T>(
   address: string,
   handshake: () => Promise<T>,
   what = "pool",
 ): Promise<T> {
-  const deadlineMs = performance.now() + HANDSHAKE_RETRY_WINDOW_MS;
-  for (let tries = 1;; tries++) {
+  for (let tries = 1, timeouts = 0;; tries++) {
+    const startMs = performance.now();
     try {
       return await handshake();
     } catch (error) {
       const causes = (error instanceof AggregateError ? error.errors : [error]).map(messageOf);
       const refusal = causes.find((cause) => /invite|version of Skein/.test(cause));
       if (refusal !== undefined) throw new SkeinError("REFUSED", refusal);
-      if (tries === HANDSHAKE_TRIES || performance.now() > deadlineMs) {
+      if (performance.now() - startMs > SLOW_HANDSHAKE_MS) timeouts++;
+      if (tries === HANDSHAKE_TRIES || timeouts > 1) {
         const stranger = `what answers at ${describeAddress(address)} is not it (${causes[0]})`;
         throw new SkeinError("REFUSED", `The ${what} is gone: ${stranger}`);
       }
