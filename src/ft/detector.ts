@@ -273,14 +273,14 @@ export class Detector {
     const alive = new Set(this.io.nodes());
     let spareDials = this.spareDials();
     for (const node of suspects) {
-      if (!alive.has(node) || node === this.self) continue;
       const needsDial = !this.watches.has(node) && !this.io.connected().has(this.io.viaOf(node));
-      if (needsDial && spareDials-- <= 0) {
-        silent.push(node);
-        continue;
-      }
-      const watch = this.watch(node, false)!;
-      if (watch.silentMs >= this.timeoutMs / 2) silent.push(node);
+      const isTried = alive.has(node) && (!needsDial || spareDials-- > 0);
+      const watch = isTried ? this.watch(node, false) : undefined;
+      if (watch === undefined) {
+        // The asker waits for each witness. In a large pool it may have no neighbour left from which
+        // to hear that this one has the suspect as dead.
+        if (this.io.isSparse()) silent.push(node);
+      } else if (watch.silentMs >= this.timeoutMs / 2) silent.push(node);
       else if (watch.hasAnswered && watch.silentMs === 0) {
         (this.io.viaOf(node) === node ? near : far).push(node);
       }
