@@ -36,9 +36,9 @@ export function figuresOf([command, ...args]: string[], timeoutMs = 90_000): Fig
 }
 
 /** Runs a script of the checkout, which may import the source and its dependencies. */
-export function deno(line: string): Figures {
+export function deno(line: string, timeoutMs?: number): Figures {
   const [script, ...args] = line.split(" ");
-  return figuresOf([...DENO, resolve(script), ...args]);
+  return figuresOf([...DENO, resolve(script), ...args], timeoutMs);
 }
 
 export function skein(line: string): Figures {

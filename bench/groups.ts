@@ -3,6 +3,7 @@ import { resolve } from "node:path";
 import { installedCommand } from "../scripts/install.ts";
 import { deno, type Figures, figuresOf, inC, mpirun, python, skein } from "./commands.ts";
 import { MONTE_CARLO } from "./monte_carlo.ts";
+import { LARGE_POOLS } from "./large_pools.ts";
 import { type Group, row } from "./row.ts";
 import { openMpiInZones, skeinInZones } from "./zones.ts";
 
@@ -227,6 +228,7 @@ export const GROUPS: Group[] = [
   },
   failover("A pool's master is killed", "SIGKILL"),
   failover("A pool's master freezes", "SIGSTOP"),
+  ...LARGE_POOLS,
   {
     name: "A pool at 10 million tasks",
     sides: {

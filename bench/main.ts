@@ -44,14 +44,15 @@ for (const { name, sides, rows } of GROUPS) {
     const ratio = own && other && own.median / other.median;
     const bound = atMost ?? atLeast;
     const judged = row.other ? ratio : own?.median;
-    const isMet = judged !== undefined && (atMost ? judged <= atMost : judged >= atLeast!);
+    const isMet = judged !== undefined &&
+      (atMost !== undefined ? judged <= atMost : judged >= atLeast!);
     const verdict = judged === undefined ? "" : isMet ? ": met" : ": **missed**";
     const cells = [
       `${name}: ${label}`,
       own?.text ?? "failed",
       peer ? `${peer}: ${other?.text ?? "missing"}` : "",
       ratio ? brief(ratio) : "",
-      bound ? `${atMost ? "≤" : "≥"} ${brief(bound)}${verdict}` : "",
+      bound === undefined ? "" : `${atMost === undefined ? "≥" : "≤"} ${brief(bound)}${verdict}`,
     ];
     console.log(`| ${cells.join(" | ")} |`);
     if (!ratio || !bound || against || peer === "global") continue;

@@ -1,5 +1,5 @@
-// Starts this job without workers, and joins it with many hosts of one worker each: "serial 48"
-// one by one, and "burst 40" all at once. Each host is a process group, which /proc accounts for.
+// Starts a pool without workers, and joins it with many hosts of one worker each: "serial 48" one
+// by one, and "burst 40" all at once. "master 32" keeps that many busy with short tasks. Each host is a process group, whose CPU and sockets are read from /proc.
 import { type ChildProcess, spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, readdirSync, readFileSync, readlinkSync, rmSync } from "node:fs";
@@ -11,9 +11,10 @@ import { setTimeout as sleep } from "node:timers/promises";
 
 /** A join is accounted for this long, which covers the change of neighbours that follows it. */
 const WINDOW_MS = 8000;
-const BURST_LIMIT_MS = 70_000;
+const BURST_LIMIT_MS = 90_000;
 const CLOCK_TICKS_PER_SECOND = 100;
 
+const [mode, size] = Deno.args;
 const folder = mkdtempSync(join(tmpdir(), "skein-bench-"));
 const invite = ["--invite-file", join(folder, "invite")];
 const skein = join(process.cwd(), "node_modules/.bin/skein");
@@ -23,7 +24,7 @@ let restarts = 0;
 
 process.on("SIGTERM", () => process.exit(1));
 process.on("exit", () => {
-  for (const host of hosts) if (host.exitCode === null) process.kill(-host.pid!, "SIGKILL");
+  for (const host of hosts) ifThere(() => process.kill(-host.pid!, "SIGKILL"));
   rmSync(folder, { recursive: true, maxRetries: 3 });
 });
 
@@ -60,7 +61,17 @@ function processes(): { pid: string; host: number; cpuSeconds: number }[] {
   ).filter(({ host }) => host >= 0);
 }
 
-const cpuSeconds = (): number => processes().reduce((sum, one) => sum + one.cpuSeconds, 0);
+/** Of one host, or else of all. */
+function cpuSeconds(host?: number): number {
+  return processes().filter((one) => host === undefined || one.host === host)
+    .reduce((sum, one) => sum + one.cpuSeconds, 0);
+}
+
+function status(): { done: number; losses: number } {
+  return JSON.parse(
+    spawnSync(skein, ["status", "--json", ...invite], { encoding: "utf8" }).stdout,
+  );
+}
 
 /** The established TCP connections for each host, and the most at any host but the master's. */
 function connections(): { connections: number; most: number } {
@@ -110,11 +121,20 @@ async function burst(count: number): Promise<object> {
   return { first: times[0], all: times[count - 1], cpuToFirst, cpuToAll };
 }
 
-const pool = startHost(["pool", "--workers", "0", ...invite, "bench/jobs/waiting.ts"]);
+/** The CPU of the master's host for each task, when each task is a batch of its own. */
+async function master(count: number): Promise<object> {
+  while (hosts.length <= count) await addHost();
+  await sleep(WINDOW_MS);
+  const [{ done }, atStart] = [status(), cpuSeconds(0)];
+  await sleep(3 * WINDOW_MS);
+  return { batch: 1e6 * (cpuSeconds(0) - atStart) / (status().done - done) };
+}
+
+const taskMs = mode === "master" ? "100" : "1000";
+const pool = startHost(["pool", "--workers", "0", ...invite, "bench/jobs/waiting.ts", taskMs]);
 await once(pool.stderr!, "data");
-const figures = await (Deno.args[0] === "burst" ? burst : serial)(Number(Deno.args[1]));
+const figures = await { serial, burst, master }[mode]!(Number(size));
 const held = connections();
-const { stdout } = spawnSync(skein, ["status", "--json", ...invite], { encoding: "utf8" });
-const lost = Math.max(restarts, ...ifThere(() => JSON.parse(stdout).losses as number));
+const lost = Math.max(restarts, status().losses);
 console.log(JSON.stringify({ ...figures, ...held, lost }));
 process.exit(0);

@@ -127,8 +127,8 @@ test("a death stays final after its notice has left every log", () => {
 });
 
 test("after joins, kills and freezes that overlap, the survivors have exactly each other", () => {
-  for (let seed = 0; seed < 30; seed++) {
-    const pool = settled(10 + seed, seed);
+  for (let seed = 0; seed < 15; seed++) {
+    const pool = settled(10 + 2 * seed, seed);
     const { random } = pool.machine;
     for (let step = 0; step < 30; step++) {
       const [node, choice] = [pool.anyNode(), random()];

@@ -49,6 +49,20 @@ async function expectSameBits(firstSeed, isLogged) {
   );
 }
 
+test("in pools too large for all to be neighbours, every host that stays gets the same bits", async () => {
+  for (let seed = 0; seed < 20; seed++) {
+    const random = seededRandom(seed, 4);
+    const below = (limit) => Math.floor(random() * limit);
+    const hosts = 9 + below(8);
+    const run = await runPool(
+      { seed, hosts, tasks: 240, taskMs: 100 * hosts },
+      (world) => scheduleFaults(world, below, hosts, 0),
+    );
+    expect(run.outcomes, `seed ${seed}`)
+      .toEqual(Array(Math.max(1, run.outcomes.length)).fill(done(240)));
+  }
+});
+
 /** Runs 2 to 6 hosts under faults, and expects every host that stays to end with `expected`. */
 async function underChurn(seeds, expected, optionsFor) {
   const runs = [];
