@@ -69,6 +69,18 @@ test("48 nodes that join one by one keep six connections each, and a join opens 
   expect(pool.dials - dials).toBeLessThanOrEqual(2 * pool.connectionsOf(last).size);
 });
 
+test("a notice from a joiner spreads at once, before it has chosen its neighbours", () => {
+  const pool = settled(20);
+  const joiner = pool.join();
+  const worker = actorId(joiner, 1);
+  const node = pool.node(joiner);
+  node.act(() => (node.core.addActor(worker), node.core.actorDied(worker)));
+  pool.run(1000);
+  expect([...pool.live].filter((id) => !pool.node(id).core.membership.hasEnded(worker))).toEqual(
+    [],
+  );
+});
+
 test("a connection stays open while it carries data now and then, and closes afterwards", () => {
   const pool = settled(20);
   const leader = pool.anyNode();

@@ -1,5 +1,5 @@
 // Joins a pool as many nodes at once. They share this process, since 64 processes would take 6 GiB.
-import { Worker } from "node:worker_threads";
+import { MessageChannel, Worker } from "node:worker_threads";
 import { sha256 } from "../../src/runtime/storage/sha256.ts";
 import { SandboxHost } from "../../src/runtime/sandbox/sandbox_host.ts";
 import { readInviteFile } from "../../src/runtime/storage/invite_file.ts";
@@ -12,12 +12,13 @@ const storage = new MemoryStorage();
 let manifest;
 
 function startGuest({ message }) {
-  const worker = new Worker(new URL("../../src/pool/actor/sandbox.entry.ts", import.meta.url)).on(
-    "message",
-    message,
-  );
-  worker.postMessage({ code: readExtent(storage, manifest.blobs.code).buffer });
-  return { post: (bytes) => worker.postMessage(bytes.buffer), kill: () => worker.terminate() };
+  // A worker polls its inbox, which on Deno cannot be `parentPort`.
+  const { port1: toGuest, port2: inbox } = new MessageChannel();
+  const entry = new URL("../../src/pool/actor/sandbox.entry.ts", import.meta.url);
+  const worker = new Worker(entry, { workerData: inbox, transferList: [inbox] });
+  worker.on("message", message);
+  toGuest.postMessage({ code: readExtent(storage, manifest.blobs.code).buffer });
+  return { post: (bytes) => toGuest.postMessage(bytes.buffer), kill: () => worker.terminate() };
 }
 
 const { secret, addresses } = readInviteFile(Deno.args[0]);

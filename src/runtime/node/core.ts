@@ -193,7 +193,10 @@ export class NodeCore {
   }
 
   opened(node: NodeId): void {
-    if (!this.isExpelled) this.router.opened(node);
+    if (this.isExpelled) return;
+    this.router.opened(node);
+    // A joiner that has yet to choose its neighbours passes its notices to the node that admitted it.
+    if (this.isSparse && this.notices.neighbours.length === 0) this.notices.addNeighbour(node);
   }
 
   closed(node: NodeId): void {
