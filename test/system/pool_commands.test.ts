@@ -4,7 +4,7 @@ import { join } from "node:path";
 import process from "node:process";
 import { expect, test } from "vitest";
 import { childrenOf, workspace } from "../support/pools.ts";
-import { isRunning, lastJson } from "../support/processes.ts";
+import { isRunning, lastJson, SKEIN, start } from "../support/processes.ts";
 
 const words = (flags, ...command) => ["map", ...flags.split(" "), "--", ...command];
 
@@ -28,8 +28,8 @@ test("values reach a command as they are, and formulas reach the output as text"
   ]);
   await run(words("--input in.csv --output out.csv", "printf", "%s\\n", "{}"));
   expect([read("out.csv").split("\n").slice(6, 8), readdirSync(cwd).sort()]).toEqual([[
-    "'=1+1,'=1+1",
-    "1.50,1.50",
+    "'=1+1,'=1+1,",
+    "1.50,1.50,",
   ], ["in.csv", "out.csv"]]);
 });
 
@@ -174,4 +174,10 @@ test.each([
 test("a command that leaves a process holding its output open still ends", async () => {
   expect(await workspace().run(words("--tasks 2", "sh", "-c", "sleep 100 & echo {}")))
     .toMatchObject({ status: 0, stdout: "0\n1\n" });
+});
+
+test("map stops when nobody reads its output any more", async () => {
+  const command = [...SKEIN, ...words("--tasks 1000000", "echo", "{}")];
+  const { stdout, stderr } = await start(["sh", "-c", '"$@" | head -2', "sh", ...command]).ended;
+  expect([stdout, stderr]).toEqual(["0\n1\n", expect.stringContaining("the job was stopped")]);
 });
