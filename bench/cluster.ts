@@ -50,16 +50,15 @@ function printed(child: ChildProcess, text: string): Promise<number> {
 /** Each job has its own code and its own result, so that a host can share nothing between them. */
 async function runJob(count: number): Promise<{ command: number; submitted: number }> {
   const job = `{ tasks: 10, run: (i) => i * ${count}, initial: 0, reduce: (a, b) => a + b }`;
-  writeFileSync(join(folder, "job.js"), `export default ${job};`);
+  writeFileSync(join(folder, `${count}.js`), `export default ${job};`);
   const startMs = performance.now();
-  const command = skein("submitter", "pool --json --cluster submit.key job.js");
+  const command = skein("submitter", `pool --json --cluster submit.key ${count}.js`);
   const [accepted, result] = [
     printed(command, "submitted as"),
     printed(command, `"result":${45 * count},`),
   ];
   const [status] = await once(command, "close");
   if (status !== 0) throw new Error(`Job ${count} ended with status ${status}`);
-  children.pop();
   return {
     command: (performance.now() - startMs) / 1000,
     submitted: (await result - await accepted) / 1000,
@@ -104,8 +103,8 @@ await printed(founder, "others can join");
 await printed(skein("joiner", "join --workers 1 --invite-file join.invite"), "joined a cluster");
 const figures: Record<string, number> = {};
 if (process.argv[2] === "many") {
-  for (let count = 1; count <= 200; count++) {
-    await runJob(count);
+  for (let count = 4; count <= 200; count += 4) {
+    await Promise.all([3, 2, 1, 0].map((back) => runJob(count - back)));
     // By then the hosts keep as many ended jobs as they ever will.
     if (count === 120) Object.assign(figures, await holdings(founder.pid!, "Before"));
   }

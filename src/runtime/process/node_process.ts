@@ -87,6 +87,8 @@ export class ChildProcess {
         this.isAlive = false;
         log("%d %s", child.pid, reason);
         options.exited(reason, ending);
+        // If the process died with a message unread, Deno would keep this end of its channel open.
+        Object(setTimeout(() => child.connected && child.disconnect(), OUTPUT_GRACE_MS)).unref();
         const timer = setTimeout(() => {
           child.stdout?.destroy();
           child.stderr?.destroy();

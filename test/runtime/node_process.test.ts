@@ -1,0 +1,36 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { pathToFileURL } from "node:url";
+import { expect, test } from "vitest";
+import { DENO, ROOT, start, temporaryFolder } from "../support/processes.ts";
+
+test("a process that is killed with a message unread leaves no descriptor open", async () => {
+  const folder = temporaryFolder();
+  writeFileSync(join(folder, "child.mjs"), 'process.on("message", () => {}).send(1);');
+  const source = pathToFileURL(join(ROOT, "src/runtime/process/node_process.ts"));
+  writeFileSync(
+    join(folder, "parent.mjs"),
+    `import { readdirSync } from "node:fs";
+    import { ChildProcess } from ${JSON.stringify(source)};
+    const count = () => readdirSync("/proc/self/fd").length;
+    const run = () => new Promise((exited) => {
+      const child = new ChildProcess({
+        entry: new URL("child.mjs", import.meta.url),
+        output: { stdout() {}, stderr() {} },
+        exited,
+        message: () => (child.kill("SIGSTOP"), child.post(new Uint8Array(1)), setTimeout(() => child.kill())),
+      });
+    });
+    // The runtime opens some descriptors for good when it first starts a process.
+    await run();
+    const before = count();
+    await Promise.all([run(), run(), run()]);
+    while (count() > before) await new Promise((resolve) => setTimeout(resolve, 50));`,
+  );
+  const parent = start([
+    ...DENO,
+    `--config=${join(ROOT, "deno.json")}`,
+    join(folder, "parent.mjs"),
+  ]);
+  expect(await parent.ended).toEqual({ status: 0, stdout: "", stderr: "" });
+}, 30_000);
