@@ -28,7 +28,7 @@ export const EXAMPLES = {
   ],
   map: [
     [
-      "map --input runs.csv --output results.csv -- ./simulate --beta {beta} --seed {seed}",
+      "map --input runs.csv --output results.csv -- ./simulate {beta} {seed}",
       "a sweep",
     ],
     [
