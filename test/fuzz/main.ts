@@ -4,6 +4,7 @@ import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import process from "node:process";
+import { checkIdentity } from "../../src/pool/supervisor/resume.ts";
 import { Journal } from "../../src/pool/supervisor/journal.ts";
 import { readRecordSync } from "../../src/runtime/storage/checkpoint_file.ts";
 import { parseHostfile } from "../../src/runtime/hosts/hostfile.ts";
@@ -64,7 +65,13 @@ const DECODERS = {
   ],
   journals: [(random) => {
     writeFileSync(join(folder, "journal"), journal.damaged(random));
-    new Journal(folder, journal.record.identity);
+    const { identity } = journal.record;
+    const opened = new Journal(folder, { identity });
+    try {
+      checkIdentity(opened, identity, () => "", false);
+    } finally {
+      opened.close();
+    }
   }, /^Cannot use the journal in .*: it (is|has|belongs) /],
   checkpoints: [(random) => {
     writeFileSync(join(folder, "checkpoint"), checkpoint.damaged(random));
