@@ -10,7 +10,8 @@ if [ ! -f "$home/mod.ts" ] && [ "${SKEIN_RUNTIME:-deno}" = deno ]; then
     if [ -x "$deno" ]; then
       export DENO_NO_UPDATE_CHECK=1
       exec "$deno" run --allow-all --quiet --no-config --no-lock --node-modules-dir=manual \
-        --v8-flags=--min-semi-space-size=8 "$home/dist/main.js" "$@"
+        --v8-flags=--min-semi-space-size=8,--max-semi-space-size=8,--heap-growing-percent=40 \
+        "$home/dist/main.js" "$@"
     fi
   done
 fi

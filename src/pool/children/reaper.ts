@@ -44,9 +44,9 @@ sleep 0.3
 reap all`;
 
 /** Each search reads every process's environment, so there is at most one in this time. */
-const PAUSE_MS = 250;
+const PAUSE_MS = 500;
 /** How many searches in a row look for what has ended. */
-const SEARCHES = 4;
+const SEARCHES = 3;
 
 export class Reaper {
   /** The tag of this node. */

@@ -32,8 +32,8 @@ const INVITE_CONTACTS = 4;
 /** With this much room for new objects, a thread starts without collecting garbage. */
 const NODE_V8_FLAGS = "--min-semi-space-size=8";
 
-/** Rows that stream through a node would otherwise make each of its threads enlarge that room fourfold. */
-const STREAMING_V8_FLAGS = `${NODE_V8_FLAGS},--max-semi-space-size=8`;
+/** While rows stream through a node, the engine would let garbage double its memory. */
+const STREAMING_V8_FLAGS = `${NODE_V8_FLAGS},--max-semi-space-size=8,--heap-growing-percent=25`;
 
 export type SupervisorOutcome = JobOutcome | { status: "left" };
 
