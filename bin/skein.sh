@@ -1,6 +1,7 @@
 # How the command starts from a shell; $self is the real path of skein.js. The installed package
 # goes straight to its Deno, which saves starting Node.js and works where that is not on the PATH.
-# Every other case is left to skein.js. The flag for V8 spares it collecting garbage as it starts.
+# Every other case is left to skein.js. The flags for V8 spare it collecting garbage as it starts,
+# and keep garbage from piling up while it reads and writes rows.
 home=${self%/*/*}
 
 if [ ! -f "$home/mod.ts" ] && [ "${SKEIN_RUNTIME:-deno}" = deno ]; then
