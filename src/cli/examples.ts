@@ -42,17 +42,17 @@ export const EXAMPLES = {
     ["join --invite-file job.invite --workers 2 --allow-read=/data", "lend two, and a folder"],
   ],
   cluster: [
-    ["cluster start --listen 10.0.0.5:4001", "write join.invite and submit.key, and stay"],
-    ["cluster stop --cluster submit.key", "end every host"],
+    ["cluster start", "write join.invite and submit.key, and stay"],
+    ["cluster stop", "end every host of the cluster in SKEIN_CLUSTER"],
   ],
-  start: [
+  "cluster start": [
     ["cluster start --listen 10.0.0.5:4001", "write join.invite and submit.key, and stay"],
     [
       "cluster start --listen 10.0.0.5:4001 --journal state",
       "with a queue that outlives all hosts",
     ],
   ],
-  stop: [["cluster stop --cluster submit.key", "end every host"]],
+  "cluster stop": [["cluster stop --cluster submit.key", "end every host"]],
   jobs: [["jobs --cluster submit.key", "those that wait, run or have lately ended"]],
   attach: [
     ["attach --cluster submit.key k3f9a2xq-1", "progress, and then the result"],

@@ -97,7 +97,7 @@ function command(
   options: (keyof typeof option)[],
   parent: Command = skein,
 ): Command {
-  const added = parent.command(name).description(description)
+  const added = parent.command(name.split(" ").at(-1)!).description(description)
     .addHelpText("after", examplesText(EXAMPLES[name]));
   for (const key of options) added.addOption(option[key]());
   return added;
@@ -318,7 +318,7 @@ const cluster = command(
 );
 
 lender(
-  command("start", "start a cluster, or bring one back, and lend this host to it", [
+  command("cluster start", "start a cluster, or bring one back, and lend this host to it", [
     "workers",
     "listen",
     "announce",
@@ -335,9 +335,11 @@ lender(
   prepare = async () => (await import("./commands/cluster.ts")).prepareStart(flags, grants);
 });
 
-command("stop", "end every host of a cluster", [], cluster).option(...CLUSTER).action((flags) => {
-  prepare = async () => (await import("./commands/jobs.ts")).prepareStop(flags);
-});
+command("cluster stop", "end every host of a cluster", [], cluster).option(...CLUSTER).action(
+  (flags) => {
+    prepare = async () => (await import("./commands/jobs.ts")).prepareStop(flags);
+  },
+);
 
 command("jobs", "list a cluster's jobs", ["json"]).option(...WATCHED).action((flags) => {
   prepare = async () => (await import("./commands/jobs.ts")).prepareJobs(flags);

@@ -11,9 +11,12 @@ test("every command has help, with examples that use only its own flags", async 
   const { stdout } = await skein(["--help"]).ended;
   const names = [...stdout.split("Commands:")[1].split("Examples:")[0].matchAll(/^ {2}(\w+)/gm)]
     .map(([, name]) => name).filter((name) => name !== "help");
+  names.push("cluster start", "cluster stop");
   expect(names.sort()).toEqual(Object.keys(EXAMPLES).sort());
   for (const name of names) {
-    const [flags, examples] = (await skein([name, "--help"]).ended).stdout.split("Examples:");
+    const [flags, examples] = (await skein([...name.split(" "), "--help"]).ended).stdout.split(
+      "Examples:",
+    );
     expect(examples).toContain(`skein ${name}`);
     for (const [flag] of examples.matchAll(/(?<= )--?[a-z-]+/g)) expect(flags).toContain(flag);
   }

@@ -21,11 +21,10 @@ test("a process that is killed with a message unread leaves no descriptor open",
         message: () => (child.kill("SIGSTOP"), child.post(new Uint8Array(1)), setTimeout(() => child.kill())),
       });
     });
-    // The runtime opens some descriptors for good when it first starts a process.
-    await run();
     const before = count();
-    await Promise.all([run(), run(), run()]);
-    while (count() > before) await new Promise((resolve) => setTimeout(resolve, 50));`,
+    await Promise.all(Array.from({ length: 6 }, run));
+    // The runtime opens one pair of sockets for good, at some point after it has started a process.
+    while (count() > before + 2) await new Promise((resolve) => setTimeout(resolve, 50));`,
   );
   const parent = start([
     ...DENO,
