@@ -18,7 +18,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { installedCommand } from "../scripts/install.ts";
 
 /** Some seconds into idleness, the engine compacts each heap once. */
-const SETTLE_MS = 15_000;
+const SETTLE_MS = 30_000;
 const IDLE_MS = 20_000;
 
 const folder = mkdtempSync(join(tmpdir(), "skein-cluster-"));

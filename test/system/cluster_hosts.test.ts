@@ -61,7 +61,7 @@ test(
     expect((await hosts.a.ended).status).toBe(0);
     for (const machine of [first, a, b, router]) machine.heal();
     await arrive("a");
-    await hosts.a.until(/cluster of 4 hosts|b joined/);
+    await expect.poll(async () => (await status()).hosts.length, { timeout: 60_000 }).toBe(4);
     writeFileSync(gate, "");
 
     for (const [seed, id] of ids.entries()) {

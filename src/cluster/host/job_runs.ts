@@ -168,7 +168,11 @@ export class JobRuns {
       else if (isSteady) part.supervisor.slots = slots();
       // One that waited for more room would keep what it has from programs that fit.
       const fits = countSlots(part.supervisor.slots) >= program.ranks;
-      if (!fits && !part.supervisor.isFilled) part.supervisor.leave(true);
+      if (!fits && !part.supervisor.isFilled) {
+        part.supervisor.leave(true);
+        // Perhaps only a few hosts can dial this one, so others are to be preferred next time.
+        if (own.isReachable) host.replica.hosts.update({ isReachable: false });
+      }
     } else if (isMine && !part.supervisor && !part.refusal && (isSteady || job.starts === 0)) {
       const started = { ...job, starts: job.starts + 1 };
       jobs.merge(started);

@@ -61,7 +61,7 @@ export interface HostProfile {
 export interface HostRecord extends HostProfile {
   version: number;
   addresses: string[];
-  /** Whether another host has ever reached it. One behind NAT can only dial. */
+  /** Whether other hosts seem able to reach it. One behind NAT can only dial. */
   isReachable: boolean;
   /** Whether the last chunk that it fetched could not be stored. Nobody then waits for it. */
   isFull?: boolean;
