@@ -232,5 +232,6 @@ test("no process or file of a job is left when all its processes are killed", as
   expect(childrenOf(pool.pid)).toHaveLength(1);
   pool.signalAll("SIGKILL");
   await pool.ended;
-  expect(readdirSync(tmp)).toEqual([]);
+  // The node's reaper removes the copy of the job's source, once it has seen the node end.
+  await expect.poll(() => readdirSync(tmp), { timeout: 30_000 }).toEqual([]);
 });

@@ -4,6 +4,7 @@
  * ends, the shell's input does. It reads /proc, so on other systems there is none.
  */
 import { spawn } from "node:child_process";
+import { tmpdir } from "node:os";
 import process from "node:process";
 import type { Writable } from "node:stream";
 import { natural } from "../../wire/validators.ts";
@@ -12,7 +13,8 @@ import { TAG_VARIABLE } from "./tags.ts";
 /**
  * `$1` is the node's tag. Each word of input is `WORKER.TRY`, for a worker's tries up to that one, or
  * `WORKER.all`. After a kill it looks again, for processes born since. A process shows no environment
- * while it is in `exec`, so every search is also repeated later.
+ * while it is in `exec`, so every search is also repeated later. Last, it removes the private folders
+ * in `$2` of the node and the supervisor (`$3` and `$4`), if a kill has left them behind.
  */
 const SCRIPT = `trap '' INT TERM HUP
 node=$1
@@ -41,7 +43,10 @@ while read -r line; do reap "$line"; done
 reap all
 exec 2>/dev/null
 sleep 0.3
-reap all`;
+reap all
+for pid in $3 $4; do
+  grep -qs . "/proc/$pid/cmdline" || rm -rf "$2/skein-node-$pid-"??????
+done`;
 
 /** Each search reads every process's environment, so there is at most one in this time. */
 const PAUSE_MS = 500;
@@ -59,7 +64,15 @@ export class Reaper {
   /** Call before any of the job's code runs. A second call does nothing. */
   start(): void {
     if (process.platform !== "linux" || this.input !== undefined) return;
-    const shell = spawn("/bin/sh", ["-c", SCRIPT, "skein-reaper", this.tag], {
+    const shell = spawn("/bin/sh", [
+      "-c",
+      SCRIPT,
+      "skein-reaper",
+      this.tag,
+      tmpdir(),
+      `${process.pid}`,
+      `${process.ppid}`,
+    ], {
       // Outside the process group, so that it survives a kill of the whole group. It holds the
       // node's standard error open, which makes the supervisor wait for it.
       detached: true,
