@@ -1,4 +1,5 @@
 import type { Endpoint, Receiver } from "../transport/endpoint.ts";
+import { Lanes, type LanesOptions } from "../transport/lanes/lanes.ts";
 import { controlFrame, decodeControl, type Frame, Kind } from "../wire/frame.ts";
 import { type ActorId, actorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import type { FromActor, ToActor } from "../wire/messages.ts";
@@ -35,9 +36,17 @@ export class Actor implements Receiver {
   /** The dead actors. A dead node is recorded as the id of its main thread. */
   private readonly dead = new Set<ActorId>();
 
+  private lanes: Lanes | undefined = undefined;
+
   constructor(readonly id: ActorId, readonly endpoint: Endpoint, budgetBytes: number) {
-    const send: Endpoint["send"] = (frame, written) =>
-      this.isGone(frame.dst) || endpoint.send(frame, written);
+    const node = nodeOf(id);
+    const send: Endpoint["send"] = (frame, written) => {
+      if (this.isGone(frame.dst)) return true;
+      if (endpoint.admits?.(frame) === false) return false;
+      return this.lanes === undefined || nodeOf(frame.dst) === node
+        ? endpoint.send(frame, written)
+        : this.lanes.send(frame, written);
+    };
     this.mailbox = new Mailbox(id, { send, plain: endpoint.plain }, budgetBytes);
   }
 
@@ -54,6 +63,12 @@ export class Actor implements Receiver {
     return this.dead.size > 0 && (this.dead.has(actor) || this.dead.has(actorId(nodeOf(actor))));
   }
 
+  /** Lets the mailbox's traffic with other nodes take lanes. */
+  useLanes(options: Pick<LanesOptions, "open" | "thresholdBytes">): void {
+    const deliver = (frame: Frame): void => this.receive(frame);
+    this.lanes = new Lanes({ ...options, self: this.id, endpoint: this.endpoint, deliver });
+  }
+
   /** Sends a message to this actor's node. */
   sendToNode(message: FromActor): void {
     this.endpoint.send(controlFrame(this.id, actorId(nodeOf(this.id)), message));
@@ -66,6 +81,7 @@ export class Actor implements Receiver {
     if (this.isGone(frame.src)) return;
     this.traffic = this.traffic + 1 & 0x3fffffff;
     if (frame.kind < Kind.Access) this.mailbox.receive(frame);
+    else if (frame.kind === Kind.Lane) this.lanes?.receive(frame);
     else (this.windows.get(frame.context) ?? this.onStrayAccess)?.(frame);
   }
 
@@ -85,9 +101,11 @@ export class Actor implements Receiver {
         if (this.isGone(event.actor)) return false;
         this.endpoint.drain(event.actor);
         this.endpoint.forget(event.actor);
+        this.lanes?.forget((actor) => actor === event.actor);
         this.dead.add(event.actor);
         return true;
       case "nodeDied":
+        this.lanes?.forget((actor) => nodeOf(actor) === event.node);
         this.unreachable.delete(event.node);
         this.dead.add(actorId(event.node));
         return true;
@@ -109,6 +127,12 @@ export class Actor implements Receiver {
         if (this.revoked.has(event.context)) return false;
         this.revoked.add(event.context);
         return true;
+      case "laneOpened":
+      case "laneRefused":
+        this.lanes?.learn(event);
+        // A rank may learn of a death from an agreement before its node does.
+        if (this.isGone(event.peer)) this.lanes?.forget((actor) => actor === event.peer);
+        return false;
       case "expelled":
         return this.isExpelled = true;
       default:

@@ -13,6 +13,7 @@ import {
 import type { AgentsWanted, HostsWanted } from "./hosts/host_discovery.ts";
 import { type HostEntry, parseHosts } from "../runtime/hosts/hostfile.ts";
 import { earlierInvite } from "../runtime/storage/invite_file.ts";
+import { type LaneMode, laneMode } from "./lane_settings.ts";
 import type { LaunchOptions, NodeOptions } from "./launch_options.ts";
 import { locate } from "../runtime/modules/module_resolution.ts";
 import { listedRanks, plan, toPlacements } from "./supervisor/placement.ts";
@@ -80,6 +81,7 @@ export interface LaunchSettings
   nodes: NodeOptions[];
   spansHosts: boolean;
   graceMs: number;
+  lanes: LaneMode;
 }
 
 export function launchSettings(
@@ -132,6 +134,7 @@ export function launchSettings(
     listening: toListenAddresses(options),
     secret: (hosted ?? earlier)?.secret ?? newSecret(),
     graceMs: checkDuration("The grace period", options.graceMs ?? LEAVE_GRACE_MS, 0),
+    lanes: laneMode(options.env),
     timeoutMs: checkTimeout(options.failureTimeoutMs),
   };
 }

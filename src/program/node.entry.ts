@@ -1,5 +1,6 @@
 /** The entry point of a process that holds some of a program's ranks. */
 import process from "node:process";
+import { TlsNetwork } from "../transport/lanes/tls_network.ts";
 import type { Mesh } from "../transport/libp2p/mesh.ts";
 import { messageOf } from "../wire/errors.ts";
 import { type ActorId, nodeOf, programOf } from "../wire/ids.ts";
@@ -13,6 +14,7 @@ import type { FromProgramNode, ProgramNodeSetup, Question, ToProgramNode } from 
 import { type PostedBytes, withBytes } from "./checkpoints/cache.ts";
 import type { CacheChunk } from "./checkpoints/cache_client.ts";
 import { CacheServer } from "./checkpoints/cache_server.ts";
+import { laneRefusal, laneThresholdBytes } from "./lane_settings.ts";
 import type { RankReport } from "./rank/rank.ts";
 import type { RankOrder, RankThreadSetup } from "./rank/run_rank.ts";
 import { exit, SupervisorChannel } from "../runtime/process/supervisor_channel.ts";
@@ -26,6 +28,7 @@ const FULL_MESH_NODES = 8;
 let setup: ProgramNodeSetup;
 let node: LiveNode;
 let mesh: Mesh | undefined;
+let lanes: TlsNetwork;
 let rttProbe: RttProbe;
 let actorHost: ActorHost<RankThreadSetup>;
 let queue = Promise.resolve();
@@ -78,7 +81,11 @@ function handle(message: ToProgramNode): Promise<void> | void {
       present.add(message.actor);
       return actorHost.start(
         message.actor,
-        { ...message.setup, ...codes.get(message.setup.module) },
+        {
+          ...message.setup,
+          ...codes.get(message.setup.module),
+          laneThresholdBytes: laneThresholdBytes(setup.lanes),
+        },
         message.prefix,
       );
     case "connect":
@@ -144,7 +151,9 @@ function answer(question: Question): unknown {
 async function open(): Promise<string[]> {
   if (mesh === undefined) {
     const { startMesh } = await import("../transport/libp2p/host_mesh.ts");
+    const { laneAddresses } = await import("../transport/lanes/addresses.ts");
     node.attach(mesh = await startMesh(setup.id, setup.listenConfig));
+    lanes.addresses = laneAddresses(mesh, setup.listenConfig.listen);
   }
   return mesh.addresses;
 }
@@ -160,15 +169,21 @@ async function setUp(message: ProgramNodeSetup): Promise<void> {
     ended: (from, reason) => {
       independent.delete(from);
       node.act(() => node.core.actorDied(from));
+      node.act(() => node.core.lanes.release(from));
       supervisor.send({ type: "report", from, report: { type: "lost", reason } });
       supervisor.send({ type: "report", from, report: { type: "vacated" } });
       forget(from);
     },
   };
   actorHost = setup.sandbox ? await inSandboxes(events) : onThreads(events);
+  lanes = new TlsNetwork(
+    (call) => node.act(call),
+    laneRefusal(setup.lanes, setup.sandbox !== undefined),
+  );
   node = new LiveNode({
     ...setup,
     program: programOf(id),
+    lanes,
     deliver: (frame) => {
       countTraffic(frame.body.length);
       actorHost.deliver(frame);

@@ -1,6 +1,7 @@
 /** The messages between a program's supervisor and its nodes. */
 import type { Answer } from "../mpi/dynamic/supervisor_requests.ts";
 import type { ListenConfig } from "../transport/libp2p/host_mesh.ts";
+import type { LaneMode } from "./lane_settings.ts";
 import type { ActorId, NodeId } from "../wire/ids.ts";
 import type { Partitions } from "../wire/messages.ts";
 import type { NodeEvent } from "../runtime/node/io.ts";
@@ -22,6 +23,8 @@ export interface ProgramNodeSetup {
   listenConfig: ListenConfig;
   /** Whether its supervisor is on another host, and may vanish unnoticed. */
   isRemote: boolean;
+  /** What `SKEIN_LANES` is for the supervisor. */
+  lanes: LaneMode;
   /** Set by a host that has joined. Its ranks run in a sandbox. */
   sandbox?: SandboxConfig;
 }

@@ -45,6 +45,11 @@ export type Fault =
   | { type: "delay"; between: readonly [number, number]; byMs: number; at: Moment; forMs?: number }
   /** The connection between two nodes breaks, and what was on its way is lost. */
   | { type: "reset"; between: readonly [number, number]; at: Moment }
+  /**
+   * The lanes of a node break, and what was on their way is lost. With `silent`, they drop all traffic
+   * and report no error. It needs the option `lanes`.
+   */
+  | { type: "breakLanes"; node: number; silent?: boolean; at: Moment }
   /** A new host comes, with `slots` spares (default 1). */
   | { type: "join"; slots?: number; at: Moment }
   /** The host of a node gets SIGTERM, and is gone after `graceMs` (default 1500). */
@@ -106,6 +111,7 @@ export class Injector {
   }
 
   private hasTarget(fault: Fault): boolean {
+    if (fault.type === "breakLanes") return this.machine.lanes!.hasAny(fault.node);
     if ("rank" in fault) {
       const { thread } = this.targets.rank(fault.rank) ?? {};
       return (fault.type === "crash" ? thread?.isRunning : thread?.node.isAlive) === true;
@@ -118,7 +124,7 @@ export class Injector {
    * began.
    */
   private apply(fault: Fault, sign: number, all: number[]): void {
-    const { network, nodes, clock } = this.machine;
+    const { network, nodes, clock, lanes } = this.machine;
     this.lastChangeMs = clock.nowMs;
     const { targets } = this;
     if (fault.type === "crash") return targets.rank(fault.rank)!.crash("it was crashed by a fault");
@@ -129,6 +135,7 @@ export class Injector {
       return targets.leave(node, fault.graceMs ?? LEAVE_GRACE_MS);
     }
     if (fault.type === "freeze") return nodes[fault.node].freeze(sign);
+    if (fault.type === "breakLanes") return lanes!.break(fault.node, fault.silent === true);
     if (fault.type === "reset") return network.reset(...fault.between);
     const pairs = fault.type === "partition"
       ? fault.nodes.flatMap((a) => all.filter((b) => !fault.nodes.includes(b)).map((b) => [a, b]))
@@ -151,8 +158,19 @@ function stepRank(fault: Fault): FaultRank | undefined {
  * Throws if a fault is invalid. One that never happens would let a test pass without testing
  * anything.
  */
-export function checkFault(fault: Fault, ranks: number, nodes: number): void {
-  const types = ["crash", "kill", "freeze", "partition", "cut", "delay", "reset", "join", "leave"];
+export function checkFault(fault: Fault, ranks: number, nodes: number, hasLanes: boolean): void {
+  const types = [
+    "crash",
+    "kill",
+    "freeze",
+    "partition",
+    "cut",
+    "delay",
+    "reset",
+    "join",
+    "leave",
+    "breakLanes",
+  ];
   const name = `The ${checkChoice("A fault's type", fault?.type, types)} fault's`;
   const checkNode = (node: unknown): number => checkInteger(`${name} node`, node, 0, nodes - 1);
   const checkRank = (key: string, rank: unknown): unknown =>
@@ -166,11 +184,14 @@ export function checkFault(fault: Fault, ranks: number, nodes: number): void {
   else if (fault.type === "kill" || fault.type === "leave") {
     if ("rank" in fault) checkRank("rank", fault.rank);
     else checkNode(fault.node);
-  } else if (fault.type === "freeze") checkNode(fault.node);
+  } else if (fault.type === "freeze" || fault.type === "breakLanes") checkNode(fault.node);
   else if (fault.type === "join") {
     checkInteger(`${name} slots`, fault.slots ?? 1, 1, MAX_RANKS_PER_NODE);
   } else if (fault.type === "partition") (fault.nodes ?? [undefined]).forEach(checkNode);
   else [fault.between?.[0], fault.between?.[1]].forEach(checkNode);
+  if (fault.type === "breakLanes" && !hasLanes) {
+    throw new TypeError('The breakLanes fault needs the option "lanes"');
+  }
   if (fault.type === "delay") checkMs("byMs", fault.byMs);
   if (fault.type === "leave") checkMs("graceMs", fault.graceMs ?? 0);
   if ("forMs" in fault && fault.forMs !== undefined) checkMs("forMs", fault.forMs);

@@ -6,12 +6,14 @@ import { type ActorId, actorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import { Clock, seededRandom } from "./clock.ts";
 import { virtualGlobals } from "./globals.ts";
 import { Network } from "./network.ts";
+import { SimLanes } from "./sim_lanes.ts";
 import type { NodeObserver, SimEnvironment, SimNode } from "./sim_node.ts";
 import type { SimThread } from "./sim_thread.ts";
 
 export interface MachineOptions extends NodeObserver {
   seed: number;
   quiet: boolean;
+  lanes?: boolean;
   ringMs: number;
   /** The one-way delay between two nodes, before jitter is added. */
   latencyMs(from: NodeId, to: NodeId): number;
@@ -26,6 +28,7 @@ const EVENTS_PER_TURN = 20_000;
 export class Machine implements SimEnvironment {
   readonly clock = new Clock();
   readonly network: Network;
+  readonly lanes: SimLanes | undefined;
   readonly nodes: SimNode[] = [];
   readonly threads = new Map<ActorId, SimThread>();
   readonly random: () => number;
@@ -42,6 +45,7 @@ export class Machine implements SimEnvironment {
     this.random = seededRandom(options.seed, -1);
     const delayMs = (from: NodeId, to: NodeId): number => this.jitter(options.latencyMs(from, to));
     this.network = new Network(this.clock, this.nodes, delayMs);
+    this.lanes = options.lanes ? new SimLanes(this) : undefined;
   }
 
   ringDelayMs(): number {

@@ -12,7 +12,7 @@ export interface NetworkNode {
 }
 
 /** One direction of a connection. Like TCP it keeps order, and holds what it cannot deliver. */
-interface Pipe {
+export interface Pipe {
   from: NodeId;
   to: NodeId;
   queue: Queue<{ dueMs: number; deliver(): void }>;
@@ -52,13 +52,7 @@ export class Network {
   connect(a: NodeId, b: NodeId): void {
     for (const [from, to] of [[a, b], [b, a]]) {
       this.sever(from, to);
-      this.pipes.set(key(from, to), {
-        from,
-        to,
-        queue: new Queue(),
-        lastDueMs: 0,
-        isBroken: false,
-      });
+      this.pipes.set(key(from, to), this.newPipe(from, to));
     }
     this.nodes[a].opened(b);
     this.nodes[b].opened(a);
@@ -67,7 +61,16 @@ export class Network {
   /** Calls `deliver` when a message that is sent now would arrive, if it ever does. */
   send(from: NodeId, to: NodeId, deliver: () => void): void {
     const pipe = this.pipes.get(key(from, to));
-    if (pipe === undefined) return;
+    if (pipe !== undefined) this.sendOn(pipe, deliver);
+  }
+
+  /** A pipe that belongs to no connection, as for a lane. Cuts and delays apply to it too. */
+  newPipe(from: NodeId, to: NodeId): Pipe {
+    return { from, to, queue: new Queue(), lastDueMs: 0, isBroken: false };
+  }
+
+  sendOn(pipe: Pipe, deliver: () => void): void {
+    const { from, to } = pipe;
     const delayMs = this.latencyMs(from, to) + (this.delays.get(key(from, to)) ?? 0);
     const dueMs = pipe.lastDueMs = Math.max(pipe.lastDueMs, this.clock.nowMs + delayMs);
     pipe.queue.push({ dueMs, deliver });

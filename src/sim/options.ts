@@ -38,6 +38,11 @@ export interface SimOptions extends CommunicatorOptions {
   maxTimeMs?: number;
   /** A run fails if its ranks take more steps than this in all. Default: ten million. */
   maxSteps?: number;
+  /**
+   * Gives each pair of ranks on different nodes a lane, from its first message. Their messages then
+   * count as no packets. Default false.
+   */
+  lanes?: boolean;
   /** Records a trace. Default false. */
   trace?: boolean;
   /** Drops what the ranks print to the console. Default false, and true in `explore`. */

@@ -7,11 +7,13 @@ import type { NodeId } from "../wire/ids.ts";
 import { CATCH_UP_DELAY_MS, heartbeatMs } from "../wire/limits.ts";
 import type { Clock } from "./clock.ts";
 import type { Network, NetworkNode } from "./network.ts";
+import type { SimLanes } from "./sim_lanes.ts";
 
 /** What a simulated node needs of the machine that it runs on. */
 export interface SimEnvironment {
   readonly clock: Clock;
   readonly network: Network;
+  readonly lanes?: SimLanes;
   readonly nodes: readonly SimNode[];
   /** Puts a frame in the ring of one of the node's actors. */
   deliver(frame: Frame): void;
@@ -43,6 +45,7 @@ export class SimNode implements NetworkNode {
   ) {
     const id = this.id = settings.id;
     this.core = new NodeCore(settings, {
+      lanes: machine.lanes?.networkOf(id),
       deliver: (frame) => machine.deliver(frame),
       dial: (node, again) => machine.network.dial(id, node, again),
       hangUp: (node) => machine.network.hangUp(id, node),
@@ -118,6 +121,7 @@ export class SimNode implements NetworkNode {
     this.freezes = 0;
     this.deferred = [];
     this.machine.network.hangUpAll(this.id);
+    this.machine.lanes?.closeAll(this.id);
   }
 
   opened(node: NodeId): void {

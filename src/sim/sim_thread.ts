@@ -4,11 +4,13 @@ import type { Frame } from "../wire/frame.ts";
 import { type ActorId, actorId, nodeOf } from "../wire/ids.ts";
 import { Queue } from "../wire/queue.ts";
 import type { Clock } from "./clock.ts";
+import type { SimLanes } from "./sim_lanes.ts";
 import type { SimNode } from "./sim_node.ts";
 
 /** What a simulated thread needs of the machine that it runs on. */
 export interface ThreadEnvironment {
   readonly clock: Clock;
+  readonly lanes?: SimLanes;
   readonly threads: ReadonlyMap<ActorId, SimThread>;
   ringDelayMs(): number;
   /** Called before any of the thread's code runs. */
@@ -26,7 +28,7 @@ export class SimThread implements Endpoint {
   readonly actor: Actor;
   isDead = false;
   /**
-   * Called before each frame that the actor sends. It may kill the thread, and then the frame is
+   * Called before each frame that the mailbox sends. It may kill the thread, and then the frame is
    * lost.
    */
   onSend: ((frame: Frame) => void) | undefined;
@@ -48,16 +50,24 @@ export class SimThread implements Endpoint {
   ) {
     this.actor = new Actor(id, this, budgetBytes);
     node.core.addActor(id);
+    const { lanes } = machine;
+    if (lanes === undefined) return;
+    this.actor.useLanes({
+      open: (handle, events) => lanes.open(handle, events, (work) => this.run(work)),
+      thresholdBytes: 1,
+    });
   }
 
   get isRunning(): boolean {
     return !this.isDead && this.node.isAlive;
   }
 
-  send(frame: Frame): boolean {
+  admits(frame: Frame): boolean {
     if (this.isRunning) this.onSend?.(frame);
-    // A dead actor's code cannot be interrupted, so it is left waiting for a send that never
-    // completes.
+    return this.isRunning;
+  }
+
+  send(frame: Frame): boolean {
     if (!this.isRunning) return false;
     const neighbour = nodeOf(frame.dst) === nodeOf(this.id) && this.machine.threads.get(frame.dst);
     if (neighbour) neighbour.put(this.id, frame);
@@ -96,6 +106,7 @@ export class SimThread implements Endpoint {
     this.node.later(this.machine.ringDelayMs(), () => {
       this.passToNode(Infinity);
       this.node.core.actorDied(this.id);
+      this.node.core.lanes.release(this.id);
       then?.();
     });
   }

@@ -36,6 +36,7 @@ const KEYS = [
   "latencyMs",
   "maxTimeMs",
   "maxSteps",
+  "lanes",
   "trace",
   "quiet",
   ...OPTION_NAMES,

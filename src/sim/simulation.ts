@@ -68,6 +68,7 @@ export class Simulation implements SimContext {
     const machine = this.machine = new Machine({
       seed,
       quiet: options.quiet === true,
+      lanes: options.lanes === true,
       ringMs,
       latencyMs: (from, to) =>
         latencyMs(supervisor.latencyNodes[from], supervisor.latencyNodes[to]),
@@ -106,7 +107,7 @@ export class Simulation implements SimContext {
       onFault: (fault) => this.recorder.mark(fault.type, fault),
     });
     for (const fault of options.faults ?? []) {
-      checkFault(fault, ranks, nodes.length);
+      checkFault(fault, ranks, nodes.length, options.lanes === true);
       this.injector.add(fault);
     }
   }

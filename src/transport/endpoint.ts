@@ -12,8 +12,16 @@ export interface Endpoint {
    * until `written` is called. Without `written`, a queued body is copied.
    */
   send(frame: Frame, written?: () => void): boolean;
-  /** Delivers whatever has arrived. */
-  poll(): void;
+  /**
+   * The simulator sees each frame of the mailbox here, whichever way it then takes. It returns false
+   * for a dead actor, whose code cannot be interrupted, and is left waiting for its send for ever.
+   */
+  admits?(frame: Frame): boolean;
+  /**
+   * Delivers whatever has arrived. A call that only passes by sets `isBrief`: lanes are then looked
+   * at only now and then, since that takes a system call.
+   */
+  poll(isBrief?: boolean): void;
   /**
    * Delivers whatever `actor` has written, so that the event of its end cannot overtake its
    * messages.

@@ -10,6 +10,7 @@ import {
 import { Queue } from "../wire/queue.ts";
 import { coreYielder, plain } from "./native.ts";
 import type { Endpoint, Receiver } from "./endpoint.ts";
+import type { TlsSockets } from "./lanes/tls_sockets.ts";
 import { Doorbell, RingReader, RingWriter } from "./rings.ts";
 
 interface Outbox {
@@ -31,6 +32,8 @@ const LINGER_TURNS = 6;
  */
 export class RingEndpoint implements Endpoint {
   readonly plain = plain;
+  /** The sockets of the thread's lanes, which are polled beside the rings. */
+  sockets: TlsSockets | undefined = undefined;
   private receiver?: Receiver;
   private readonly thread: number;
   private readonly bell: Doorbell;
@@ -81,7 +84,7 @@ export class RingEndpoint implements Endpoint {
     return false;
   }
 
-  poll(): boolean {
+  poll(isBrief = false): boolean {
     if (this.polling || this.receiver === undefined) return false;
     this.polling = true;
     try {
@@ -91,6 +94,10 @@ export class RingEndpoint implements Endpoint {
         if (this.readers[at].read(this.deliver)) busy = true;
       }
       if (this.blocked.size > 0 && this.retry()) busy = true;
+      const { sockets } = this;
+      if (sockets?.isEmpty === false && (!isBrief || sockets.isPollDue) && sockets.poll()) {
+        busy = true;
+      }
       return busy;
     } finally {
       this.polling = false;
@@ -122,6 +129,12 @@ export class RingEndpoint implements Endpoint {
   flushNow(): void {
     while (this.blocked.size > 0 && this.receiver !== undefined) this.retry();
   }
+
+  /** Like `expect`, for a thread that may have just come from its event loop. */
+  readonly wake = (): void => {
+    if (!this.running) this.yieldedAtMs = performance.now();
+    this.expect();
+  };
 
   expect(): void {
     this.idleTurns = 0;
@@ -169,20 +182,20 @@ export class RingEndpoint implements Endpoint {
       this.idleTurns = 0;
       return false;
     }
+    this.sockets?.wakeWhenReady();
     if (!this.armed) {
       const rung = this.bell.wait();
       if (rung === undefined) return false;
       this.armed = true;
-      rung.then(this.wake);
+      rung.then(this.onRung);
     }
     this.running = false;
     return true;
   }
 
-  private readonly wake = (): void => {
+  private readonly onRung = (): void => {
     this.armed = false;
-    this.yieldedAtMs = performance.now();
-    this.expect();
+    this.wake();
   };
 
   private outboxFor(dst: ActorId): Outbox {

@@ -32,6 +32,8 @@ export const Kind = {
   Access: 9,
   /** The answer to access `id`. */
   Reply: 10,
+  /** Part of a lane's stream, or the mark of its start, on the link. See transport/lanes. */
+  Lane: 11,
 } as const;
 
 /** The unit that rings and links carry. A callee that keeps `body` must copy it. */
@@ -112,6 +114,17 @@ export function encodeFrame(frame: Frame): Uint8Array {
   return bytes;
 }
 
+/** Returns a frame that has come from another node, or throws if its header is impossible. */
+export function checkFrame(frame: Frame): Frame {
+  if (frame.kind < Kind.Eager || frame.kind > Kind.Lane) {
+    throw malformed(`a frame has the unknown kind ${frame.kind}`);
+  }
+  const isSized = natural(frame.size) &&
+    (frame.kind !== Kind.Offer || frame.size <= MAX_MESSAGE_BYTES);
+  if (isSized && natural(frame.src) && natural(frame.dst)) return frame;
+  throw malformed("a frame has an impossible size or address");
+}
+
 /** Reads frames laid end to end, and throws before returning any if one is out of bounds. */
 export function decodeFrames(bytes: Uint8Array): Frame[] {
   const view = viewOf(bytes);
@@ -120,16 +133,7 @@ export function decodeFrames(bytes: Uint8Array): Frame[] {
     if (at + HEADER_BYTES > bytes.length) throw malformed("a frame's header is cut off");
     const end = at + HEADER_BYTES + bodyLength(view, at);
     if (end > bytes.length) throw malformed("a frame's body is cut off");
-    const frame = readHeader(view, at, bytes.subarray(at + HEADER_BYTES, end));
-    if (frame.kind < Kind.Eager || frame.kind > Kind.Reply) {
-      throw malformed(`a frame has the unknown kind ${frame.kind}`);
-    }
-    const isSized = natural(frame.size) &&
-      (frame.kind !== Kind.Offer || frame.size <= MAX_MESSAGE_BYTES);
-    if (!(isSized && natural(frame.src) && natural(frame.dst))) {
-      throw malformed("a frame has an impossible size or address");
-    }
-    frames.push(frame);
+    frames.push(checkFrame(readHeader(view, at, bytes.subarray(at + HEADER_BYTES, end))));
     at = end;
   }
   return frames;

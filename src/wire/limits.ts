@@ -4,7 +4,7 @@ const KiB = 1024;
 const MiB = 1024 * KiB;
 
 /** Nodes that differ in this number refuse each other. */
-export const PROTOCOL_VERSION = 3;
+export const PROTOCOL_VERSION = 4;
 
 export const MAX_TAG = 2 ** 31 - 1;
 export const MAX_RANKS = 65_535;
@@ -82,6 +82,23 @@ export const REMEMBERED_DEATHS = 16_384;
 export const REPLAYED_DEATHS = 64;
 /** libp2p's record of a peer is deleted this long after its last connection has closed. */
 export const PEER_RECORD_MS = 1000;
+
+/** A rank asks for a lane once it has sent a peer this much, counting each frame as this much more. */
+export const LANE_THRESHOLD_BYTES = 512 * KiB;
+export const LANE_FRAME_BYTES = 16 * KiB;
+/** The threshold grows whenever a lane is refused or breaks, up to this. */
+export const MAX_LANE_THRESHOLD_BYTES = 16_384 * MiB;
+export const MAX_LANES_PER_RANK = 32;
+export const MAX_LANES_PER_NODE = 256;
+/** The room in a lane's send log: over three times what flow control lets go unacknowledged. */
+export const LANE_LOG_BYTES = 64 * MiB;
+export const LANE_CONNECT_MS = 3000;
+/** How many callers of a lane's port may be in their handshake at once. */
+export const MAX_LANE_CALLERS = 64;
+/** A lane is given up once the link has had to stand in for it this many times in a row. */
+export const MAX_LANE_MISSES = 3;
+/** A lane changes its key after this many TLS records. */
+export const LANE_KEY_RECORDS = 2 ** 23;
 
 export const DEFAULT_FAILURE_TIMEOUT_MS = 10_000;
 export const MIN_FAILURE_TIMEOUT_MS = 100;

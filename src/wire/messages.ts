@@ -39,7 +39,27 @@ export interface Roster {
   origin?: { series: number; seq: number };
 }
 
+/** What a node hands to a rank for a lane: a socket, and the addresses of its session and send log. */
+export interface LaneHandle {
+  fd: number;
+  session: bigint;
+  memory: bigint;
+}
+
+export type LaneEvent =
+  | { type: "laneOpened"; peer: ActorId; id: number; handle: LaneHandle }
+  | { type: "laneRefused"; peer: ActorId };
+
+export type LaneRequest =
+  | { type: "laneWanted"; peer: ActorId }
+  /** The rank has appended to the lane's log while the node was not watching it. */
+  | { type: "laneUsed"; id: number }
+  /** The rank no longer uses the lane's socket or memory. */
+  | { type: "laneClosed"; id: number }
+  | { type: "laneMalformed"; peer: ActorId; message: string };
+
 export type ToActor =
+  | LaneEvent
   | { type: "died"; actor: ActorId }
   | { type: "nodeDied"; node: NodeId }
   | { type: "returned"; actors: ActorId[] }
@@ -56,6 +76,7 @@ export type ToActor =
   | { type: "decided"; series: number; seq: number; decision?: Vote };
 
 export type FromActor =
+  | LaneRequest
   | { type: "returned" }
   | { type: "revoke"; context: number }
   | { type: "vote"; series: number; seq: number; vote: Vote; roster?: Roster }

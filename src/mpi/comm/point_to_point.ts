@@ -323,7 +323,7 @@ export class PointToPoint {
     const { state } = this;
     const { endpoint, mailbox } = state.actor;
     // Polling here gives a rank that only sends its flow-control credit and the failure notices.
-    endpoint.poll();
+    endpoint.poll(true);
     const blocker = state.blockingError();
     if (blocker !== undefined) send.reject(blocker);
     else if (state.isBlank(dest) || mailbox.send(send)) return DONE;

@@ -52,7 +52,7 @@ export class CollectiveRunner {
   ): Promise<T> {
     const { state } = this;
     if (state.caller.io.step?.(name)) return never();
-    state.actor.endpoint.poll();
+    state.actor.endpoint.poll(true);
     const promise = this.validating?.then(() => this.start(stamp, algorithm, undo)) ??
       this.start(stamp, algorithm, undo);
     state.actor.endpoint.expect();

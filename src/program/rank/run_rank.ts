@@ -22,6 +22,8 @@ export interface RankThreadSetup extends RankCommand {
   /** The folder of the `CodeSnapshot` that a module which is not shipped is loaded through. */
   snapshot?: string;
   cache?: CacheSettings;
+  /** How much the rank sends to a peer on another node before it asks for a lane. */
+  laneThresholdBytes?: number;
   /** The module, as the user named it. */
   name: string;
   /** How many ranks the program starts with. */

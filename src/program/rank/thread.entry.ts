@@ -10,6 +10,7 @@ const thread = new ActorThread<RankThreadSetup>(
   workerData,
   (setup) => eagerBudgetBytes(setup.ranks),
 );
+thread.useLanes(thread.setup.laneThresholdBytes!);
 /** The calls of `expose` that wait for the node's answer. The node answers them in order. */
 const exposing: (() => void)[] = [];
 parentPort!.on("message", () => exposing.shift()!());

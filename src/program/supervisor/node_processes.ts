@@ -14,7 +14,7 @@ export interface NodeSpec extends Pick<NodeRequest<FromProgramNode>, "wrapper" |
 }
 
 export interface NodeProcessesSettings
-  extends Pick<ProgramNodeSetup, "timeoutMs" | "graceMs" | "partitions"> {
+  extends Pick<ProgramNodeSetup, "timeoutMs" | "graceMs" | "partitions" | "lanes"> {
   programId: NodeId;
   secret: Uint8Array;
   module: string;
@@ -83,7 +83,7 @@ export class NodeProcesses {
 
   /** Starts nodes that know of each other and of `others`. */
   start(specs: NodeSpec[], others: NodeId[] = []): NodeId[] {
-    const { programId, secret, module, env, timeoutMs, graceMs, partitions } = this.settings;
+    const { programId, secret, module, env, timeoutMs, graceMs, partitions, lanes } = this.settings;
     const ids = specs.map((_, at) => programId + this.specs.size + at);
     const nodes = [...others, ...ids];
     specs.forEach((spec, at) => this.specs.set(ids[at], spec));
@@ -128,6 +128,7 @@ export class NodeProcesses {
         partitions,
         listenConfig,
         isRemote,
+        lanes,
       });
     }
     return ids;

@@ -19,6 +19,7 @@ import { binomialNeighbours, isLargePool, ringNeighbours } from "../../ft/neighb
 import { keyOf, type Notice, Notices } from "../../ft/notices.ts";
 import { Partners } from "../../ft/partners.ts";
 import { IdleConnections } from "../../transport/idle_connections.ts";
+import { LaneManager } from "../../transport/lanes/lane_manager.ts";
 import { Router } from "../../transport/router.ts";
 import type { TypedArray } from "../../wire/arrays.ts";
 import { malformed } from "../../wire/errors.ts";
@@ -40,6 +41,7 @@ export class NodeCore {
   readonly router: Router;
   readonly agreements: Agreements;
   readonly notices: Notices;
+  readonly lanes: LaneManager;
   isExpelled = false;
   private readonly id: NodeId;
   private readonly detector: Detector;
@@ -109,6 +111,19 @@ export class NodeCore {
       answer: (actor, series, seq, decision) =>
         this.inform({ type: "decided", series, seq, decision }, [actor]),
     });
+    this.lanes = new LaneManager(id, {
+      network: io.lanes,
+      isAlive: (actor) =>
+        nodeOf(actor) === id ? this.actors.has(actor) : !membership.hasEnded(actor),
+      send: (node, message) => this.send(node, message),
+      forward: (frame) => this.pass(frame),
+      inform: (actor, event) => this.inform(event, [actor]),
+      schedule: () => io.schedule(),
+      malformed: (node, message) => {
+        io.malformed?.(node, message);
+        this.declareDead(node, false);
+      },
+    });
     this.exitOrdering = new ExitOrdering(id, (exit) => this.applyExit(exit));
   }
 
@@ -153,6 +168,7 @@ export class NodeCore {
     if (this.isExpelled) return;
     switch (message.type) {
       case "returned":
+        this.lanes.flush(actor);
         this.membership.returned.add(actor);
         this.returning.push(actor);
         this.needsReview = true;
@@ -165,6 +181,8 @@ export class NodeCore {
       }
       case "abstain":
         return this.agreements.abstain(actor, message.series, message.below, message.roster);
+      default:
+        return this.lanes.fromActor(actor, message);
     }
   }
 
@@ -235,6 +253,7 @@ export class NodeCore {
    * Announces this node's own death, after everything else that it has sent. Call nothing after it.
    */
   leave(): void {
+    this.lanes.flush();
     this.catchUp();
     const notices: Notice[] = [{ type: "nodeDied", node: this.id, confirmed: true }];
     const neighbours = this.isSparse ? this.router.connected : this.chooseNeighbours();
@@ -279,6 +298,7 @@ export class NodeCore {
     if (this.isExpelled) return;
     if (this.returning.length > 0) this.publishExit("returned", this.returning.splice(0));
     this.notices.catchUp();
+    this.lanes.review();
     for (const node of this.broken) this.router.ping(node);
     this.broken.clear();
   }
@@ -301,6 +321,7 @@ export class NodeCore {
 
   private remove(actor: ActorId): boolean {
     if (!this.actors.delete(actor) || this.isExpelled) return false;
+    this.lanes.stop(actor);
     this.windows.forget(actor);
     if (this.returning.includes(actor)) this.catchUp();
     return true;
@@ -357,6 +378,11 @@ export class NodeCore {
         return message.notices.forEach((notice) =>
           this.partners.isTrusted(from, notice) && this.notices.learn(notice)
         );
+      case "laneOffer":
+      case "laneEnded":
+      case "laneQuery":
+      case "laneAnswer":
+        return this.lanes.receive(from, message);
       case "marker":
         return this.exitOrdering.marker(message.key);
       case "part":
@@ -405,6 +431,7 @@ export class NodeCore {
   private markDead(node: NodeId, confirmed: boolean): void {
     if (node === this.id) return this.expel();
     if (!this.membership.markDead(node, confirmed)) return;
+    this.lanes.fence(node);
     this.detector.forget(node);
     this.reports.forget(node);
     this.partners.nodes.delete(node);
@@ -425,6 +452,7 @@ export class NodeCore {
   private expel(): void {
     if (this.isExpelled) return;
     this.isExpelled = true;
+    this.lanes.stop();
     this.io.event({ type: "expelled" });
     this.inform({ type: "expelled" });
   }

@@ -1,5 +1,6 @@
 /** What a node's core is given, and what it asks of its surroundings. */
 import type { Notice } from "../../ft/notices.ts";
+import type { LaneNetwork } from "../../transport/lanes/sockets.ts";
 import type { Connections } from "../../transport/router.ts";
 import type { Frame } from "../../wire/frame.ts";
 import type { ActorId, NodeId } from "../../wire/ids.ts";
@@ -17,7 +18,11 @@ export interface NodeSettings {
 
 /** The world around a node: threads and libp2p, or the simulator. */
 export interface NodeIo extends Connections {
+  /** Missing where there are no lanes, as in a pool. */
+  lanes?: LaneNetwork;
   deliver(frame: Frame): void;
+  /** Called just before a node is declared dead for what it has sent on a lane. */
+  malformed?(node: NodeId, message: string): void;
   gossip(notice: Notice): void;
   setNeighbours(nodes: NodeId[]): void;
   addressesOf(node: NodeId): string[];

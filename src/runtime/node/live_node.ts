@@ -1,3 +1,4 @@
+import type { LaneNetwork } from "../../transport/lanes/sockets.ts";
 import type { Hello, Mesh } from "../../transport/libp2p/mesh.ts";
 import { debug } from "../../wire/debug.ts";
 import type { Frame } from "../../wire/frame.ts";
@@ -9,6 +10,7 @@ import type { NodeEvent, NodeSettings } from "./io.ts";
 export interface LiveNodeOptions extends NodeSettings {
   /** Missing while this is the only node, and no other can join. */
   mesh?: Mesh;
+  lanes?: LaneNetwork;
   deliver(frame: Frame): void;
   event(event: NodeEvent): void;
   /**
@@ -20,6 +22,10 @@ export interface LiveNodeOptions extends NodeSettings {
 
 const log = debug("node");
 
+function reportMalformed(node: NodeId, message: string): void {
+  console.error(`skein: node ${node} is expelled. ${message}`);
+}
+
 /** Gives a `NodeCore` real connections and a real clock, in a process or in a browser tab. */
 export class LiveNode {
   readonly core: NodeCore;
@@ -30,7 +36,9 @@ export class LiveNode {
 
   constructor(private readonly options: LiveNodeOptions) {
     this.core = new NodeCore(options, {
+      lanes: options.lanes,
       deliver: options.deliver,
+      malformed: reportMalformed,
       dial: (node, again) => this.mesh?.dial(node, again),
       hangUp: (node) => this.mesh?.hangUp(node),
       disconnect: (node) => this.mesh?.disconnect(node),
@@ -116,7 +124,7 @@ export class LiveNode {
       // only repeats some work. A program waits until its supervisor or a quorum says so.
       refused: (node) => welcome && presumeDead(node),
       malformed: (node, error) => {
-        console.error(`skein: node ${node} is expelled. ${error.message}`);
+        reportMalformed(node, error.message);
         presumeDead(node);
       },
       welcome: (hello) => welcome && this.act(() => welcome(hello)),

@@ -4,6 +4,7 @@ import type { DetectorMessage } from "../../ft/detector.ts";
 import type { MemberSyncMessage } from "../../ft/member_sync.ts";
 import type { Notice } from "../../ft/notices.ts";
 import type { PaxosMessage } from "../../ft/paxos.ts";
+import type { LaneMessage } from "../../transport/lanes/lane_manager.ts";
 import {
   boolean,
   bytes,
@@ -21,6 +22,7 @@ export type NodeMessage =
   | DetectorMessage
   | AgreementMessage
   | MemberSyncMessage
+  | LaneMessage
   | { type: "notices"; notices: Notice[] }
   | { type: "marker"; key: string }
   | MessageChunk;
@@ -78,5 +80,16 @@ export const isNodeMessage: (value: unknown) => value is NodeMessage = union<Nod
   digest: { digest: natural },
   members: { nodes: ids },
   marker: { key: text },
+  laneOffer: {
+    id: natural,
+    from: natural,
+    to: natural,
+    isReply: boolean,
+    port: natural,
+    key: bytes,
+  },
+  laneEnded: { id: natural, reason: text },
+  laneQuery: { id: natural },
+  laneAnswer: { id: natural, received: natural },
   part: { offset: natural, total: natural, bytes },
 });

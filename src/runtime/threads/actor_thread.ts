@@ -1,6 +1,7 @@
 /** The start-up that all actors' threads share: rings, output capture and the watch on the heap. */
 import process from "node:process";
 import { Actor } from "../../actors/actor.ts";
+import { TlsSockets } from "../../transport/lanes/tls_sockets.ts";
 import { RingEndpoint } from "../../transport/ring_endpoint.ts";
 import { fromBytes } from "../../wire/codec.ts";
 import type { ActorId } from "../../wire/ids.ts";
@@ -40,6 +41,11 @@ export class ActorThread<T> {
     this.flushOutput = captureOutput(outputLock, prefix);
     markJobThread();
     exitWhenOutOfHeap();
+  }
+
+  useLanes(thresholdBytes: number): void {
+    const { open } = this.endpoint.sockets = new TlsSockets(this.endpoint.wake);
+    this.actor.useLanes({ open, thresholdBytes });
   }
 
   /** Starts to take messages. `onUncaught` is given the exceptions that nothing else catches. */
