@@ -5,11 +5,11 @@ import { cases as pointToPoint } from "../fixtures/programs/point_to_point.ts";
 import { cases as recovery } from "../fixtures/programs/recovery.ts";
 import { expectEnding, forReal, inSimulator, valuesOf, WORLDS } from "../support/worlds.ts";
 
-describe.each(WORLDS)("$where", ({ run, apart }) => {
+describe.each(WORLDS)("$where", ({ run, apart, isReal }) => {
   const place = (ranks, ...args) => ({ ranks, nodes: apart ? ranks : 1, args });
 
   test("point-to-point behaves as documented, from 0 bytes up", async () => {
-    const largest = run === forReal ? 256 * 2 ** 20 : 5 * 2 ** 20;
+    const largest = isReal ? 256 * 2 ** 20 : 5 * 2 ** 20;
     const outcomes = await run("point_to_point", place(3, String(largest)));
     expect(valuesOf(outcomes)).toEqual(Array(3).fill(Object.keys(pointToPoint).length));
   });

@@ -13,12 +13,22 @@ export async function inSimulator(name, options) {
 export const forReal = (name, options) =>
   launch(programUrl(name), { signal: AbortSignal.timeout(110_000), ...options });
 
+const withOptions = (run, more) => (name, options) => run(name, { ...options, ...more });
+const withLanes = (mode) => (name, options) =>
+  forReal(name, { ...options, env: { ...options?.env, SKEIN_LANES: mode } });
+
 /** With `apart`, each rank has a node of its own. */
 export const WORLDS = [
   { where: "in the simulator, in one node", run: inSimulator, apart: false },
   { where: "in the simulator, between nodes", run: inSimulator, apart: true },
-  { where: "on threads", run: forReal, apart: false },
-  { where: "on processes", run: forReal, apart: true },
+  {
+    where: "in the simulator, over lanes",
+    run: withOptions(inSimulator, { lanes: true }),
+    apart: true,
+  },
+  { where: "on threads", run: forReal, apart: false, isReal: true },
+  { where: "on processes, over links", run: withLanes("off"), apart: true, isReal: true },
+  { where: "on processes, over lanes", run: withLanes("always"), apart: true, isReal: true },
 ];
 
 /** What each rank returned, with "lost" for those that did not. */
