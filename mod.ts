@@ -14,7 +14,7 @@ export type { Outcome } from "./src/program/supervisor/outcome_tracker.ts";
 export type {
   CartesianCommunicator,
   Communicator,
-  RootOptions,
+  GraphCommunicator,
 } from "./src/mpi/comm/communicator.ts";
 export type { Intercommunicator } from "./src/mpi/comm/intercommunicator.ts";
 export type { Location, Window, WindowOperator, WindowType } from "./src/mpi/rma/window.ts";
@@ -22,16 +22,21 @@ export type { FileOptions, SharedFile } from "./src/mpi/io/file.ts";
 export type { Group } from "./src/mpi/comm/group.ts";
 export type { CommunicatorOptions } from "./src/mpi/options.ts";
 export type {
+  IntoOptions,
   Message,
+  PartsOptions,
   ProbeOptions,
   RecvOptions,
   Request,
+  RootOptions,
   SendOptions,
   SendrecvOptions,
   Status,
+  Strided,
 } from "./src/mpi/comm/messages.ts";
 export type { CreateGroupOptions } from "./src/mpi/comm/subgroups.ts";
 export type { CartesianOptions, Neighbours } from "./src/mpi/comm/grid.ts";
+export type { GraphOptions } from "./src/mpi/comm/topology.ts";
 export type { InterRootOptions } from "./src/mpi/comm/generic_intercommunicator.ts";
 export type { PortOptions, RebuildOptions, SpawnOptions } from "./src/mpi/dynamic/options.ts";
 export type { Operator } from "./src/collectives/operators.ts";

@@ -19,6 +19,12 @@ export interface Envelope {
   body: Uint8Array;
 }
 
+/**
+ * Chooses a receive's `into` once the message's length is known, or returns undefined for a new
+ * array. `type` is a position in `ARRAY_TYPES`. For any other value it is -1, and `length` is 0.
+ */
+export type Placer = (type: number, length: number) => TypedArray | undefined;
+
 export abstract class Send {
   id = 0;
   stamp = 0;
@@ -44,7 +50,8 @@ export abstract class Receive {
   envelope: Envelope | undefined = undefined;
   /** Set for a probe, which reports a message and leaves it in the queue. */
   peeks = false;
-  into: TypedArray | undefined = undefined;
+  /** A `Placer` is replaced by its choice when the receive is matched. */
+  into: TypedArray | Placer | undefined = undefined;
 
   constructor(readonly context: number, readonly source: ActorId, readonly tag: number) {}
 
@@ -73,6 +80,7 @@ export function peerOf(operation: Operation): ActorId {
 
 /** The bytes of the receive's `into` array, if the payload has that array's type and fits in it. */
 export function inPlaceTarget(receive: Receive, envelope: Envelope): Uint8Array | undefined {
+  if (typeof receive.into === "function") receive.into = place(receive.into, envelope);
   const { into } = receive;
   if (into === undefined || envelope.size > into.byteLength) return undefined;
   const type = arrayTypeOf(into);
@@ -80,9 +88,15 @@ export function inPlaceTarget(receive: Receive, envelope: Envelope): Uint8Array 
   return type === 0 ? into as Uint8Array : bytesOf(into);
 }
 
+function place(placer: Placer, { format, size }: Envelope): TypedArray | undefined {
+  const Type = arrayTypeFor(format);
+  if (Type === undefined || size % Type.BYTES_PER_ELEMENT !== 0) return placer(-1, 0);
+  return placer(ARRAY_TYPES.indexOf(Type), size / Type.BYTES_PER_ELEMENT);
+}
+
 /** Resolves a receive whose payload has already been written to its `into` array. */
 export function finishInPlace(receive: Receive, envelope: Envelope): void {
-  const into = receive.into!;
+  const into = receive.into as TypedArray;
   const filled = envelope.size === into.byteLength
     ? into
     : into.subarray(0, envelope.size / into.BYTES_PER_ELEMENT);
@@ -110,13 +124,18 @@ export function finish(
   } catch (error) {
     return receive.reject(error);
   }
-  const { into } = receive;
-  if (into === undefined) return receive.resolve(data, envelope);
+  const into = receive.into as TypedArray | undefined;
+  if (into === undefined) receive.resolve(data, envelope);
+  else receive.reject(misfit(data, into, into.length));
+}
+
+/** The error for a message that is not of `into`'s type, or has more than `room` elements. */
+export function misfit(data: unknown, into: TypedArray, room: number): Error {
   if (arrayTypeOf(data) === arrayTypeOf(into)) {
     const { length } = data as TypedArray;
-    const text = `The message has ${length} elements, but "into" has room for ${into.length}`;
-    return receive.reject(new TruncatedError(text, data));
+    const text = `The message has ${length} elements, but "into" has room for ${room}`;
+    return new TruncatedError(text, data);
   }
   const error = new TypeError(`The message is ${show(data)}, but "into" is ${show(into)}`);
-  receive.reject(Object.defineProperty(error, "data", { value: data }));
+  return Object.defineProperty(error, "data", { value: data });
 }

@@ -1,6 +1,8 @@
+import type { Placer } from "../actors/operations.ts";
 import { ARRAY_TYPES, arrayTypeOf, isTypedArray, type TypedArray } from "../wire/arrays.ts";
 import { PIECE_BYTES } from "../wire/limits.ts";
 import type { Exchange } from "./exchange.ts";
+import { deliver, placerFor, receiveAt } from "./into.ts";
 
 /** The note on a message that announces an array's type and length; its pieces follow. */
 const IN_PIECES = 1;
@@ -12,19 +14,39 @@ export function piecesOf(array: TypedArray): TypedArray[] {
   return Array.from({ length }, (_, at) => array.subarray(at * step, (at + 1) * step));
 }
 
-/** Broadcasts down a tree. A large typed array goes in pieces, so that all levels work at once. */
-export async function bcast(exchange: Exchange, data: unknown, root: number): Promise<unknown> {
+/**
+ * Broadcasts down a tree. A large typed array goes in pieces, so that all levels work at once.
+ * `placer` chooses where the other members receive it.
+ */
+export async function bcast(
+  exchange: Exchange,
+  data: unknown,
+  root: number,
+  placer?: Placer,
+): Promise<unknown> {
   const { parent, children } = exchange.tree(root);
   let first = isTypedArray(data) && data.byteLength > PIECE_BYTES
     ? { data: [arrayTypeOf(data), data.length] as unknown, note: IN_PIECES }
     : { data, note: 0 };
-  if (parent !== undefined) first = await exchange.recv(parent);
+  if (parent !== undefined) first = await receiveAt(exchange, parent, placer);
   for (const child of children) exchange.send(child, first.data, first.note);
   if (first.note !== IN_PIECES) return first.data;
   const [type, length] = first.data as number[];
-  const array = parent === undefined ? data as TypedArray : new ARRAY_TYPES[type](length);
+  const array = parent === undefined
+    ? data as TypedArray
+    : placer?.(type, length) ?? new ARRAY_TYPES[type](length);
   await pipeDown(exchange, array, root);
   return array;
+}
+
+/** A broadcast that leaves its result in `into`. */
+export async function bcastInto(
+  exchange: Exchange,
+  data: unknown,
+  root: number,
+  into: TypedArray,
+): Promise<unknown> {
+  return await deliver(exchange, into, await bcast(exchange, data, root, placerFor(into)));
 }
 
 /** Fills `array` on every member from the root's. */

@@ -25,7 +25,7 @@ const CALLS = [
 
 /**
  * In a stamp these calls share the call code `MORE`. They have no operator, so the bits of the
- * operator and the type tell them apart. The last three are those of a resilient program.
+ * operator and the type tell them apart. A resilient program's own calls are among them.
  */
 const MORE_CALLS = [
   "spawn",
@@ -45,6 +45,9 @@ const MORE_CALLS = [
   "checkpoint",
   "checkpointIfDue",
   "return",
+  "graph",
+  "neighbourAllgather",
+  "neighbourAlltoall",
 ] as const;
 const MORE = 15;
 

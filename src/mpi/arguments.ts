@@ -1,15 +1,17 @@
 /** The argument checks that the plain and the logged communicator share. Each throws at once. */
-import { arrayTypeOf, isTypedArray } from "../wire/arrays.ts";
+import type { PartBuffers } from "../collectives/into.ts";
+import { arrayTypeOf, isTypedArray, type TypedArray } from "../wire/arrays.ts";
 import { checkInteger, show, TruncatedError } from "../wire/errors.ts";
 import { MAX_TAG } from "../wire/limits.ts";
 import type { RecvOptions, SendOptions, SendrecvOptions } from "./comm/messages.ts";
+import { checkStrided } from "./comm/strided.ts";
 import { checkKeys } from "./options.ts";
 
 const PROBE_KEYS = ["source", "tag", "signal"];
-const RECV_KEYS = [...PROBE_KEYS, "into"];
-const SENDRECV_KEYS = [...RECV_KEYS, "dest", "recvTag"];
-const SEND_KEYS = ["dest", "tag"];
-const ROOT_KEYS = ["root"];
+const RECV_KEYS = [...PROBE_KEYS, "into", "strided"];
+const SENDRECV_KEYS = [...RECV_KEYS, "dest", "recvTag", "recvStrided"];
+const SEND_KEYS = ["dest", "tag", "strided"];
+const ROOT_KEYS = ["root", "into"];
 const INTO_KEYS = ["into"];
 
 export type ReceiveCall = "recv" | "irecv" | "probe" | "iprobe";
@@ -32,9 +34,11 @@ export function checkReceive(call: ReceiveCall, options: RecvOptions, size: numb
  */
 export function checkSendrecv<T>(options: SendrecvOptions<T>, size: number) {
   checkKeys("sendrecv", options, SENDRECV_KEYS);
-  const { dest, source, tag, recvTag = tag, into, signal } = options;
+  const { dest, source, tag, recvTag = tag, into, recvStrided: strided, signal } = options;
   if (dest !== null) checkDestination(options, size);
-  return source === null ? undefined : checkSource({ source, tag: recvTag, into, signal }, size);
+  return source === null
+    ? undefined
+    : checkSource({ source, tag: recvTag, into, strided, signal }, size);
 }
 
 /**
@@ -49,7 +53,7 @@ export function checkRank(action: string, rank: unknown, size: number): number {
 }
 
 function checkDestination({ dest, tag }: SendrecvOptions, size: number): void {
-  checkRank("send to", dest, size);
+  if (dest !== null) checkRank("send to", dest, size);
   if (tag !== undefined) checkInteger("A tag", tag, 0, MAX_TAG);
 }
 
@@ -65,35 +69,58 @@ export function checkFlag(flag: unknown): void {
 }
 
 function checkSource<T>(options: RecvOptions<T>, size: number): RecvOptions<T> {
-  const { source, tag, into } = options;
-  if (source !== undefined) checkRank("receive from", source, size);
+  const { source, tag, into, strided } = options;
+  if (source !== undefined && source !== null) checkRank("receive from", source, size);
   if (tag !== undefined) checkInteger("A tag", tag, 0, MAX_TAG);
-  if (into === undefined || isTypedArray(into)) return options;
+  checkBuffer(into);
+  if (strided !== undefined) checkStrided('"into"', into, strided);
+  return options;
+}
+
+/** Returns the `into` option of a call that gives one array. */
+export function checkBuffer(into: unknown): TypedArray | undefined {
+  if (into === undefined || isTypedArray(into)) return into;
   throw new TypeError(`Cannot receive into ${show(into)}: "into" must be a typed array`);
 }
 
-/** Checks the list that is given to `waitAny` or `waitAll`. */
+/** Checks the list that is given to `waitAny`, `waitSome` or `waitAll`. */
 export function checkRequests(call: string, list: unknown, isOurs: (item: object) => boolean) {
   if (!Array.isArray(list) || !list.every(isOurs)) {
     throw new TypeError(`${call} takes an array of what irecv returns, not ${show(list)}`);
   }
   if (list.length > 0 || call === "waitAll") return;
-  throw new RangeError("waitAny needs at least one request");
+  throw new RangeError(`${call} needs at least one request`);
 }
 
-/** Returns `parts` if it has one part for each of `size` ranks. */
-export function checkParts(call: string, parts: unknown, size: number): unknown[] {
+/** Returns `parts` if it has `count` parts: one for `each` rank, or whatever else that names. */
+export function checkParts(call: string, parts: unknown, count: number, each = "rank"): unknown[] {
   if (!Array.isArray(parts)) {
-    throw new TypeError(`${call} needs an array with a part for each rank, not ${show(parts)}`);
+    throw new TypeError(`${call} needs an array with a part for each ${each}, not ${show(parts)}`);
   }
-  if (parts.length === size) return parts;
-  throw new RangeError(`${call} needs ${size} parts, one for each rank, not ${parts.length}`);
+  if (parts.length === count) return parts;
+  throw new RangeError(`${call} needs ${count} parts, one for each ${each}, not ${parts.length}`);
 }
 
-/** Checks the options of `allreduce`, and returns the part of `into` that the result will fill. */
-export function checkResultBuffer(data: unknown, options?: { into?: unknown }) {
-  if (options !== undefined) checkKeys("allreduce", options, INTO_KEYS);
-  const into = options?.into;
+/** Checks the options of a collective that has no root, and returns their `into` unchecked. */
+export function intoOf(call: string, options: { into?: unknown } | undefined): unknown {
+  if (options !== undefined) checkKeys(call, options, INTO_KEYS);
+  return options?.into;
+}
+
+/** Returns the `into` option of a collective that gives a list of `count` parts. */
+export function checkPartBuffers(into: unknown, count: number): PartBuffers | undefined {
+  if (into === undefined || isTypedArray(into)) return into;
+  if (!Array.isArray(into)) {
+    throw new TypeError(
+      `Cannot receive into ${show(into)}: "into" must be a typed array or a list of them`,
+    );
+  }
+  if (into.length === count) return into.map(checkBuffer);
+  throw new RangeError(`"into" needs ${count} arrays, one for each part, not ${into.length}`);
+}
+
+/** Checks the `into` option of a reduction, and returns the part of it that the result will fill. */
+export function checkResultBuffer(data: unknown, into: unknown): TypedArray | undefined {
   if (into === undefined) return undefined;
   if (!isTypedArray(into) || !isTypedArray(data) || arrayTypeOf(into) !== arrayTypeOf(data)) {
     throw new TypeError(

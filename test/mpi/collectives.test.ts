@@ -1,7 +1,9 @@
-import { describe, expect, test } from "vitest";
+import { describe, expect, test, vi } from "vitest";
 import { explore, simulate } from "skein-mpi/sim";
+import { Transfers } from "../../src/actors/transfers.ts";
 import { Layout } from "../../src/collectives/layout.ts";
 import { Simulation } from "../../src/sim/simulation.ts";
+import { checkInto } from "../fixtures/programs/buffers.ts";
 import { codeOf } from "../fixtures/programs/helpers.ts";
 import { expectEnding, forReal, inSimulator, valuesOf } from "../support/worlds.ts";
 
@@ -66,6 +68,24 @@ const CALLS = {
     (rank) => rank === 6 ? range(7) : undefined,
   ],
   allgather: [(comm) => comm.allgather(comm.rank), () => range(7)],
+  "large allgather into": [
+    async (comm) => {
+      const into = new Float64Array(7 * 9000);
+      await comm.allgather(big(comm.rank).subarray(0, 9000), { into });
+      return range(7).map((rank) => into[9000 * rank]);
+    },
+    () => range(7),
+  ],
+  "graph and neighbourAllgather": [
+    async (comm) => {
+      const graph = await comm.graph({
+        sources: [(comm.rank + 6) % 7],
+        destinations: [(comm.rank + 1) % 7],
+      });
+      return (await graph.neighbourAllgather(big(comm.rank), { into: big(-1) }))[0].at(-1);
+    },
+    (rank) => (rank + 6) % 7,
+  ],
   scatter: [(comm) => comm.scatter(range(7), { root: 1 }), (rank) => rank],
   alltoall: [
     (comm) => comm.alltoall(range(7).map((to) => to - comm.rank)),
@@ -111,6 +131,52 @@ describe.each(["rank", "node"])("killing a %s at any step, with 7 ranks on 3 nod
     expect(raised).toBeGreaterThan(0);
   });
 });
+
+test("blanks take no room in into, and are no neighbours", async () => {
+  const program = async (world, { crash }) => {
+    const line = await world.cartesian({ dims: [4] });
+    await world.agree(true);
+    if (world.rank === 1) await crash();
+    for (const comm of [world, line]) await comm.validate();
+    await checkInto(world, [0, 2, 3]);
+    const into = Int8Array.of(9, 9);
+    expect(await world.bcast(into, { root: 1, into })).toBeUndefined();
+    const graph = await world.graph({ sources: [1, world.rank], destinations: [world.rank] });
+    expect(await graph.neighbourAllgather("own")).toEqual([undefined, "own"]);
+    await line.neighbourAllgather(Int8Array.of(world.rank), { into: [into, into.subarray(1)] });
+    return [...into];
+  };
+  const { outcomes } = await simulate(program, { ranks: 4, nodes: 2 });
+  expect(valuesOf(outcomes)).toEqual([[9, 9], "lost", [9, 3], [2, 9]]);
+});
+
+test.each([[2, 2], [4, 4], [6, 6], [6, dealt(6, MIXED)]])(
+  "with into, %i ranks allocate nothing for large parts (%#)",
+  async (ranks, nodes) => {
+    const { accept } = Transfers.prototype;
+    const inPlace = [];
+    using _ = vi.spyOn(Transfers.prototype, "accept").mockImplementation(
+      function (receive, envelope) {
+        accept.call(this, receive, envelope);
+        inPlace.push(receive.into !== undefined);
+      },
+    );
+    await simulate(async (world) => {
+      const parts = range(ranks).map((rank) => big(rank));
+      const into = new Float64Array(ranks * 40_000);
+      await world.allgather(into.subarray(40_000 * world.rank).subarray(0, 40_000), { into });
+      await world.alltoall(parts, { into });
+      await world.gather(parts[0], { into: parts.map(() => big(0)) });
+      await world.scatter(parts, { into });
+      await world.bcast(parts[0], { into });
+      await world.reduceScatter(parts, "sum", { into });
+      await world.exscan(parts[0], "sum", { into });
+      const ring = await world.cartesian({ dims: [0], periodic: true });
+      await ring.neighbourAllgather(parts[0], { into });
+    }, { ranks, nodes });
+    expect(new Set(inPlace)).toEqual(new Set([true]));
+  },
+);
 
 test("a rank that is dead to one member and returned to another leaves nobody waiting", async () => {
   const program = async (world, { sleep }) => {
@@ -168,6 +234,14 @@ describe("by the simulator's counts", () => {
       });
       expect([counts.zoneSteps, counts.crossings.zone]).toEqual([1, 2]);
     }
+  });
+
+  test("an allgather of large parts on a few ranks sends each part once, and nothing else", async () => {
+    const { counts } = await simulate((world) => world.allgather(big(0)).then(() => {}), {
+      ranks: 4,
+      nodes: 4,
+    });
+    expect(counts.messages).toBe(12);
   });
 
   test("zones that nobody named are found from round trips", async () => {

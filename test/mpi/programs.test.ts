@@ -60,4 +60,8 @@ describe.each([["in the simulator", inSimulator], ["on processes", forReal]])("%
     const nodes = [{ zone: "a" }, { zone: "a" }, { zone: "b" }];
     expectEnding(await run("communicators", { ranks: 6, nodes }));
   });
+
+  test("the collectives between two groups fill into", async () => {
+    expectEnding(await run("dynamic", { ranks: 3, nodes: 2, args: ["intercommunicatorBuffers"] }));
+  });
 });

@@ -65,6 +65,26 @@ test.each([
   expect(sizes).toContain(4);
 });
 
+test.each(["shrink", "blank"])(
+  "after a %s, a graph from setup has nothing from the lost neighbour",
+  async (repair) => {
+    const program = resilient(async (comm, run) => {
+      const { graph, id } = run.setup;
+      await run.checkpoint(0);
+      if (id === 1) await run.crash();
+      await comm.barrier();
+      return await graph.neighbourAllgather(id);
+    }, {
+      repair,
+      async setup(comm) {
+        const sources = [(comm.rank + 3) % 4, (comm.rank + 1) % 4];
+        return { id: comm.rank, graph: await comm.graph({ sources, destinations: sources }) };
+      },
+    });
+    expect(await valuesIn(program)).toEqual([[3, undefined], "lost", [undefined, 3], [2, 0]]);
+  },
+);
+
 describe("global rollback", () => {
   test("without checkpoints starts again, after cleanup, and old requests are gone", async () => {
     const events = [];

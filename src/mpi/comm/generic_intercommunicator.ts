@@ -1,12 +1,14 @@
 import { fold } from "../../collectives/bracketing.ts";
-import { bcast } from "../../collectives/broadcast.ts";
+import { bcast, bcastInto } from "../../collectives/broadcast.ts";
 import { barrier, type Exchange } from "../../collectives/exchange.ts";
+import { deliver, deliverParts, Placement } from "../../collectives/into.ts";
 import { allgather, alltoall, gather, scatter } from "../../collectives/movement.ts";
 import { type Operator, reducerFor } from "../../collectives/operators.ts";
 import type { CallName } from "../../collectives/stamp.ts";
 import { ProcFailedError, RankExitedError, show, SkeinError } from "../../wire/errors.ts";
 import { deriveContext } from "../../wire/ids.ts";
 import type { Roster } from "../../wire/messages.ts";
+import { checkBuffer, checkPartBuffers, intoOf } from "../arguments.ts";
 import type { GroupPair } from "../dynamic/spawn_connect.ts";
 import { checkKeys } from "../options.ts";
 import { quietly } from "../promises.ts";
@@ -14,6 +16,7 @@ import { AgreementClient } from "../state/agreement_client.ts";
 import type { Algorithm, Undo } from "../state/collective_runner.ts";
 import { CommState } from "../state/comm_state.ts";
 import { Group } from "./group.ts";
+import type { IntoOptions, PartsOptions } from "./messages.ts";
 import { PointToPoint } from "./point_to_point.ts";
 
 /** Which rank is the root of a collective between two groups. */
@@ -25,6 +28,7 @@ export interface InterRootOptions {
 /**
  * Two groups of ranks that talk to each other. Every rank that is given to a call, or named in an
  * error, belongs to the remote group. In a collective, each group gets what the other contributed.
+ * `into` counts only on the ranks that get a result.
  * `PlainCommunicator` lists "the errors of a collective".
  *
  * `Merged` is always `Communicator`. It is a parameter because the two kinds of communicator create
@@ -96,10 +100,16 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
    * @param options The `root`, as each rank names it.
    * @throws The errors of a collective. The code is `MISMATCH` if the ranks disagree on the root.
    */
-  bcast<T>(data: T | undefined, options: InterRootOptions): Promise<T | undefined> {
+  bcast<T>(
+    data: T | undefined,
+    options: InterRootOptions & IntoOptions<T>,
+  ): Promise<T | undefined> {
     return this.#rooted("bcast", options, async (exchange, root) => {
-      const value = await bcast(exchange, data, root);
-      return typeof options.root === "number" ? value as T : undefined;
+      const receives = typeof options.root === "number";
+      const into = receives ? checkBuffer(options.into) : undefined;
+      const value =
+        await (into ? bcastInto(exchange, data, root, into) : bcast(exchange, data, root));
+      return receives ? value as T : undefined;
     });
   }
 
@@ -109,8 +119,15 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
    * @param options The `root`, as each rank names it.
    * @throws As `bcast`.
    */
-  gather<T>(data: T | undefined, options: InterRootOptions): Promise<T[] | undefined> {
-    return this.#rooted("gather", options, (exchange, root) => this.#gather(exchange, data, root));
+  gather<T>(
+    data: T | undefined,
+    options: InterRootOptions & PartsOptions<T>,
+  ): Promise<T[] | undefined> {
+    return this.#rooted(
+      "gather",
+      options,
+      (exchange, root) => this.#gather(exchange, data, root, options.into),
+    );
   }
 
   /**
@@ -123,11 +140,11 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
   reduce<T>(
     data: T | undefined,
     op: Operator<T>,
-    options: InterRootOptions,
+    options: InterRootOptions & IntoOptions<T>,
   ): Promise<T | undefined> {
     return this.#rooted("reduce", options, async (exchange, root) => {
       const values = await this.#gather<T>(exchange, data, root);
-      return values && fold(values, op);
+      return values && await deliver(exchange, checkBuffer(options.into), fold(values, op)) as T;
     });
   }
 
@@ -137,10 +154,14 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
    * @param options The `root`, as each rank names it.
    * @throws As `bcast`, or `TypeError` unless the root has one part for each remote rank.
    */
-  scatter<T>(parts: readonly T[] | undefined, options: InterRootOptions): Promise<T | undefined> {
+  scatter<T>(
+    parts: readonly T[] | undefined,
+    options: InterRootOptions & IntoOptions<T>,
+  ): Promise<T | undefined> {
     return this.#rooted("scatter", options, (exchange, root) => {
       const values = exchange.me === root ? this.#padded("scatter", parts) : [];
-      return scatter(exchange, values, root) as Promise<T>;
+      const into = typeof options.root === "number" ? checkBuffer(options.into) : undefined;
+      return scatter(exchange, values, root, into) as Promise<T>;
     });
   }
 
@@ -149,8 +170,16 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
    *
    * @throws The errors of a collective.
    */
-  allgather<T>(data: T): Promise<T[]> {
-    return this.#collective("allgather", async (all) => this.#remote(await allgather(all, data)));
+  allgather<T>(data: T, options?: PartsOptions<T>): Promise<T[]> {
+    return this.#collective("allgather", (exchange) => {
+      const into = intoOf("allgather", options);
+      return this.#list<T>(
+        exchange,
+        into,
+        [data],
+        (placement) => allgather(exchange, data, placement),
+      );
+    });
   }
 
   /**
@@ -159,10 +188,12 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
    * @param op As for `reduce`.
    * @throws The errors of a collective, or `TypeError` if `op` does not suit the data.
    */
-  allreduce<T>(data: T, op: Operator<T>): Promise<T> {
+  allreduce<T>(data: T, op: Operator<T>, options?: IntoOptions<T>): Promise<T> {
     return this.#collective("allreduce", async (exchange) => {
       reducerFor(op, data);
-      return fold(this.#remote<T>(await allgather(exchange, data)), op);
+      const into = checkBuffer(intoOf("allreduce", options));
+      const result = fold(this.#remote<T>(await allgather(exchange, data)), op);
+      return await deliver(exchange, into, result) as T;
     });
   }
 
@@ -172,10 +203,17 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
    * @throws The errors of a collective, or `TypeError` unless there is one part for each remote
    *   rank.
    */
-  alltoall<T>(parts: readonly T[]): Promise<T[]> {
-    const run: Algorithm<T[]> = async (exchange) =>
-      this.#remote(await alltoall(exchange, this.#padded("alltoall", parts)));
-    return this.#collective("alltoall", run);
+  alltoall<T>(parts: readonly T[], options?: PartsOptions<T>): Promise<T[]> {
+    return this.#collective("alltoall", (exchange) => {
+      const into = intoOf("alltoall", options);
+      const values = this.#padded("alltoall", parts);
+      return this.#list<T>(
+        exchange,
+        into,
+        values,
+        (placement) => alltoall(exchange, values, placement),
+      );
+    });
   }
 
   /**
@@ -261,7 +299,7 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
     algorithm: (exchange: Exchange, root: number) => Promise<T>,
   ): Promise<T> {
     return this.#collective(name, async (exchange) => {
-      checkKeys(name, options, ["root"]);
+      checkKeys(name, options, ["root", "into"]);
       const { root } = options;
       const named = root === null || root === "self"
         ? root
@@ -279,9 +317,35 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
     });
   }
 
-  async #gather<T>(exchange: Exchange, data: unknown, root: number): Promise<T[] | undefined> {
-    const values = await gather(exchange, data, root);
-    return values && this.#remote(values);
+  async #gather<T>(
+    exchange: Exchange,
+    data: unknown,
+    root: number,
+    into?: unknown,
+  ): Promise<T[] | undefined> {
+    if (exchange.me !== root) return await gather(exchange, data, root) as undefined;
+    return await this.#list(
+      exchange,
+      into,
+      [],
+      (placement) => gather(exchange, data, root, placement),
+    );
+  }
+
+  /** Runs an algorithm that gives a part for each rank of both groups, and keeps the remote ones. */
+  async #list<T>(
+    exchange: Exchange,
+    option: unknown,
+    outgoing: unknown[],
+    algorithm: (placement?: Placement) => Promise<unknown[] | undefined>,
+  ): Promise<T[]> {
+    const into = checkPartBuffers(option, this.remoteSize);
+    const indexOf = (member: number): number => {
+      const rank = member - this.#remoteStart;
+      return rank >= 0 && rank < this.remoteSize ? rank : -1;
+    };
+    const parts = await algorithm(into && new Placement(into, outgoing, indexOf));
+    return await deliverParts(exchange, into, this.#remote(parts!)) as T[];
   }
 
   /** From one value for each rank of both groups, picks those of the remote group. */

@@ -1,24 +1,43 @@
-/** The options and results of point-to-point calls. */
+/** The options and results of the calls that move data. */
 import type { TypedArray } from "../../wire/arrays.ts";
+
+/**
+ * Blocks of elements at regular steps in a typed array, as `MPI_Type_vector` describes them. Column
+ * `x` of a row-major matrix is `{ start: x, count: rows, stride: columns }`.
+ */
+export interface Strided {
+  /** The index at which the first block starts. Default 0. */
+  start?: number;
+  /** How many blocks there are. */
+  count: number;
+  /** The elements in each block. Default 1. */
+  length?: number;
+  /** The elements from the start of one block to the start of the next. At least `length`. */
+  stride: number;
+}
 
 /** Where a message goes. */
 export interface SendOptions {
-  /** The rank to send to. */
-  dest: number;
+  /** The rank to send to. Null sends nothing, as at the edge of a grid. */
+  dest: number | null;
   /** From 0 to 2³¹ − 1. Default 0. */
   tag?: number;
+  /** Sends only these blocks of a typed array. They arrive as one array, end to end. */
+  strided?: Strided;
 }
 
 /** The options of `sendrecv`: those of its send and those of its receive. */
-export interface SendrecvOptions<T = unknown> extends Omit<RecvOptions<T>, "source" | "tag"> {
+export interface SendrecvOptions<T = unknown> extends Omit<RecvOptions<T>, "tag" | "strided"> {
   /** Null sends nothing, as at the edge of a grid. */
   dest: number | null;
-  /** Default: any rank. With null nothing is received, and the result has `blank` set. */
-  source?: number | null;
   /** The tag of the outgoing message (default 0) and, unless `recvTag` is given, the incoming. */
   tag?: number;
   /** The tag of the incoming message. Default: `tag`, or any tag if that is left out too. */
   recvTag?: number;
+  /** The blocks of `data` to send. Default: all of it. */
+  strided?: Strided;
+  /** The blocks of `into` to receive in. Default: all of it, whatever `strided` is. */
+  recvStrided?: Strided;
 }
 
 /** A message that has been received. */
@@ -26,7 +45,7 @@ export interface Message<T = unknown> {
   data: T;
   source: number;
   tag: number;
-  /** Set if the source is a blank (a dead rank after `validate`). Then `data` is undefined. */
+  /** Set if the source is null or a blank (a dead rank after `validate`). `data` is then undefined. */
   blank?: true;
 }
 
@@ -36,14 +55,14 @@ export interface Status {
   tag: number;
   /** The size of the payload: for a typed array, its `byteLength`. */
   bytes: number;
-  /** Set if the source is a blank. */
+  /** Set if the source is null or a blank. */
   blank?: true;
 }
 
 /** Which messages to match. */
 export interface ProbeOptions {
-  /** Default: any rank. */
-  source?: number;
+  /** Default: any rank. With null the call ends at once, and its result has `blank` set. */
+  source?: number | null;
   /** Default: any tag. */
   tag?: number;
   /**
@@ -56,6 +75,29 @@ export interface ProbeOptions {
 export interface RecvOptions<T = unknown> extends ProbeOptions {
   /** An array of the message's type to receive into. `data` is then the part that was filled. */
   into?: T & TypedArray;
+  /** Spreads the message over these blocks of `into`. `data` is then the message as it was sent. */
+  strided?: Strided;
+}
+
+/** Which rank a collective starts from or ends at. */
+export interface RootOptions {
+  /** Default 0. */
+  root?: number;
+}
+
+/** Where a collective that gives one typed array puts it. */
+export interface IntoOptions<T = unknown> {
+  /** An array of the result's type, which may overlap the data. The result is the part it fills. */
+  into?: T & TypedArray;
+}
+
+/** Where a collective that gives a list of typed arrays puts them. */
+export interface PartsOptions<T = unknown> {
+  /**
+   * One array, in which the parts are laid end to end, or a list with an array for each part. They
+   * may overlap the data. The result is a list of the views that were filled.
+   */
+  into?: (T & TypedArray) | readonly ((T & TypedArray) | undefined)[];
 }
 
 /** A posted receive. */

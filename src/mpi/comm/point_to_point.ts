@@ -15,6 +15,7 @@ import type {
   Status,
 } from "./messages.ts";
 import { blankMessage, blankStatus, PromisedReceive, RequestedReceive } from "./requests.ts";
+import { packStrided } from "./strided.ts";
 
 const DONE = Promise.resolve();
 
@@ -114,7 +115,7 @@ export class PointToPoint {
    * await world.send({ step: 1 }, { dest: 1, tag: 7 });
    * ```
    *
-   * @param options The destination rank and the tag.
+   * @param options The destination rank, the tag, and which `strided` blocks of `data` to send.
    * @throws {ProcFailedError} If the destination is dead.
    * @throws {TypeError | RangeError} If the rank or the tag is invalid, or `data` cannot be cloned.
    */
@@ -138,7 +139,8 @@ export class PointToPoint {
    * const { data, source } = await world.recv<number>({ tag: 7 });
    * ```
    *
-   * @param options Which message to match, an array to receive `into`, and an abort `signal`.
+   * @param options Which message to match, an array to receive `into` with its `strided` blocks, and
+   *   an abort `signal`.
    * @throws {ProcFailedError} If the source is dead. With a wildcard source, if any death has not
    *   been acknowledged with `ackFailed`.
    * @throws {TruncatedError} If the message is longer than `into`. The error's `data` has it.
@@ -175,8 +177,8 @@ export class PointToPoint {
     let receive: PromisedReceive<Message<T>> | undefined;
     try {
       const incoming = checkSendrecv(options, this.state.size);
-      const { dest, tag, into } = options;
-      if (dest !== null) send = this.#prepare(data, dest, tag);
+      const { dest, into } = options;
+      if (dest !== null) send = this.#prepare(data, options);
       receive = incoming && new PromisedReceive(this.state, incoming);
       // The incoming message may overwrite `into` before the outgoing one has left, so an
       // overlapping payload is copied.
@@ -191,9 +193,7 @@ export class PointToPoint {
     }
     if (this.state.caller.io.step?.("sendrecv")) return never();
     if (send === undefined && receive === undefined) {
-      this.state.caller.poll();
-      const blocker = this.state.blockingError();
-      if (blocker !== undefined) return quietly(Promise.reject(blocker));
+      return quietly(this.#nothing().then(() => blankMessage<T>(-1)));
     }
     const sending = send === undefined ? DONE : this.#start(send, options.dest!);
     if (send?.hasFailed) return sending as Promise<never>;
@@ -227,6 +227,7 @@ export class PointToPoint {
     state.caller.poll();
     const closed = state.blockingError();
     if (closed !== undefined) throw closed;
+    if (options.source === null) return blankStatus(-1);
     if (state.blanks.has(options.source ?? ANY)) return blankStatus(options.source!, options.tag);
     const found = state.actor.mailbox.peek(context, source, tag);
     if (found) return { source: state.rankOf(found.source), tag: found.tag, bytes: found.size };
@@ -247,6 +248,24 @@ export class PointToPoint {
       checkRequests("waitAny", requests, isRequest);
       const first = RequestedReceive.any([...requests] as RequestedReceive<T>[]);
       return first.then(([message, index]) => ({ ...message, index }));
+    });
+  }
+
+  /**
+   * Waits as `waitAny` does, and resolves to the messages of all the requests that have one by
+   * then, each with its `index`, in their order. The other requests stay posted.
+   *
+   * @param requests At least one request from `irecv`.
+   * @throws As `waitAny`, if a request fails while none has a message.
+   */
+  waitSome<T>(requests: readonly Request<T>[]): Promise<(Message<T> & { index: number })[]> {
+    return this.state.caller.checked(() => {
+      checkRequests("waitSome", requests, isRequest);
+      const list = [...requests] as RequestedReceive<T>[];
+      this.state.caller.poll();
+      return RequestedReceive.any(list).then(() =>
+        list.flatMap(({ message }, index) => message ? [{ ...message, index }] : [])
+      );
     });
   }
 
@@ -303,7 +322,8 @@ export class PointToPoint {
     let send: RankSend;
     try {
       checkSend(options, this.state.size);
-      send = this.#prepare(data, options.dest, options.tag);
+      if (options.dest === null) return this.#nothing();
+      send = this.#prepare(data, options);
     } catch (error) {
       return this.misuse(error);
     }
@@ -312,9 +332,17 @@ export class PointToPoint {
     return this.#start(send, options.dest);
   }
 
-  #prepare(data: unknown, dest: number, tag = 0): RankSend {
+  /** A call with a null rank. It fails only where every call would. */
+  #nothing(): Promise<void> {
+    this.state.caller.poll();
+    const blocker = this.state.blockingError();
+    return blocker === undefined ? DONE : quietly(Promise.reject(blocker));
+  }
+
+  #prepare(data: unknown, { dest, tag = 0, strided }: SendOptions): RankSend {
     const { state } = this;
-    const send = new RankSend(state.context, state.actorOf(dest), tag, encode(data));
+    const payload = encode(strided === undefined ? data : packStrided(data, strided));
+    const send = new RankSend(state.context, state.actorOf(dest!), tag, payload);
     send.state = state;
     return send;
   }

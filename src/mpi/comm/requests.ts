@@ -4,8 +4,9 @@ import { ANY } from "../../wire/ids.ts";
 import { quietly } from "../promises.ts";
 import type { CommState } from "../state/comm_state.ts";
 import type { Message, RecvOptions, Request, Status } from "./messages.ts";
+import { unpackerFor } from "./strided.ts";
 
-/** What a receive from a blank resolves to. The source is -1 if `sendrecv` was given none. */
+/** What a receive from a blank resolves to. The source is -1 if it was given as null. */
 export function blankMessage<T>(source: number, tag = 0): Message<T> {
   return { data: undefined as T, source, tag, blank: true };
 }
@@ -24,11 +25,14 @@ type First<T> = [message: Message<T>, index: number];
 /** A receive in the mailbox. It translates between the program's ranks and the mailbox's actors. */
 abstract class RankReceive<R> extends Receive {
   private unlisten: (() => void) | undefined = undefined;
+  /** Set for a strided receive, which takes the message whole and then spreads it. */
+  private readonly unpack: ((data: unknown) => unknown) | undefined = undefined;
 
   constructor(protected readonly state: CommState, private readonly options: RecvOptions) {
-    const { source, tag = ANY, into } = options;
-    super(state.context, source === undefined ? ANY : state.actorOf(source), tag);
-    this.into = into;
+    const { source, tag = ANY, into, strided } = options;
+    super(state.context, typeof source === "number" ? state.actorOf(source) : ANY, tag);
+    if (strided === undefined) this.into = into;
+    else this.unpack = unpackerFor(into!, strided);
   }
 
   protected abstract succeed(result: R): void;
@@ -40,6 +44,7 @@ abstract class RankReceive<R> extends Receive {
     const blocker = state.blockingError();
     if (blocker !== undefined) return this.fail(blocker);
     if (signal?.aborted) return this.fail(signal.reason);
+    if (source === null) return this.succeed((this.peeks ? blankStatus : blankMessage)(-1) as R);
     if (source !== undefined && state.isBlank(source)) {
       return this.succeed((this.peeks ? blankStatus : blankMessage)(source, tag) as R);
     }
@@ -54,6 +59,11 @@ abstract class RankReceive<R> extends Receive {
 
   resolve(data: unknown, { source: actor, tag, size }: Envelope): void {
     this.unlisten?.();
+    try {
+      this.unpack?.(data);
+    } catch (error) {
+      return this.fail(error);
+    }
     const source = this.options.source ?? this.state.rankOf(actor);
     this.succeed((this.peeks ? { source, tag, bytes: size } : { data, source, tag }) as R);
   }
@@ -97,6 +107,11 @@ export class RequestedReceive<T> extends RankReceive<Message<T>> implements Requ
     return this.waiters.size > 0;
   }
 
+  /** The message, if it has arrived. */
+  get message(): Message<T> | undefined {
+    return this.outcome && "message" in this.outcome ? this.outcome.message : undefined;
+  }
+
   wait(): Promise<Message<T>> {
     return quietly(RequestedReceive.any([this]).then(([message]) => message));
   }
@@ -118,7 +133,7 @@ export class RequestedReceive<T> extends RankReceive<Message<T>> implements Requ
     const { promise, resolve, reject } = Promise.withResolvers<First<T>>();
     const checkAll = (): void => {
       // A message that has arrived takes priority over the failure of another request.
-      let index = requests.findIndex(({ outcome }) => outcome && "message" in outcome);
+      let index = requests.findIndex(({ message }) => message !== undefined);
       try {
         let message: Message<T> | undefined;
         for (index = Math.max(index, 0); index < requests.length; index++) {

@@ -18,7 +18,7 @@ const OWN_REPAIRS = "resilient makes the repairs itself";
  * a `TypeError`.
  */
 const REFUSED = {
-  ...refuse(IN_SETUP, "dup", "split", "splitBy", "create", "cartesian"),
+  ...refuse(IN_SETUP, "dup", "split", "splitBy", "create", "cartesian", "graph"),
   ...refuse(`${IN_SETUP}. Try blocks need rollback "global"`, "createGroup"),
   ...refuse(NEEDS_GLOBAL, "createWindow", "openFile", "spawn"),
   ...refuse(NEEDS_GLOBAL, "openPort", "closePort", "accept", "connect"),

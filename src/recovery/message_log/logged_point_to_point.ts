@@ -1,5 +1,6 @@
 /** The point-to-point calls of a logged communicator. `PointToPoint` documents each of them. */
 import { ignore } from "../../collectives/call.ts";
+import { fill } from "../../collectives/into.ts";
 import {
   checkReceive,
   checkRequests,
@@ -18,9 +19,9 @@ import type {
   Status,
 } from "../../mpi/comm/messages.ts";
 import { blankMessage, blankStatus, cancelled } from "../../mpi/comm/requests.ts";
+import { packStrided, unpackerFor } from "../../mpi/comm/strided.ts";
 import { quietly } from "../../mpi/promises.ts";
-import { arrayTypeOf, copyInto, isTypedArray, type TypedArray } from "../../wire/arrays.ts";
-import { RevokedError, show, TruncatedError } from "../../wire/errors.ts";
+import { RevokedError } from "../../wire/errors.ts";
 import { ANY } from "../../wire/ids.ts";
 import type { CommDescriptor } from "../resilient/comm_descriptor.ts";
 import type { LogChannel } from "./log_channel.ts";
@@ -38,24 +39,6 @@ interface PendingReceive<R> {
 
 /** Makes an operation's result from the message that matched. A blank source has no message. */
 type Reader<R> = (message: LoggedMessage | undefined, source: number) => R;
-
-/**
- * Copies a received array to `into`, and returns the part that it fills. Throws what a plain `recv`
- * would if the array does not fit.
- */
-export function fill(into: TypedArray | undefined, data: unknown): unknown {
-  if (into === undefined) return data;
-  if (!isTypedArray(data) || arrayTypeOf(data) !== arrayTypeOf(into)) {
-    const error = new TypeError(`The message is ${show(data)}, but "into" is ${show(into)}`);
-    throw Object.defineProperty(error, "data", { value: data });
-  }
-  if (data.length > into.length) {
-    const text = `The message has ${data.length} elements, but "into" has room for ${into.length}`;
-    throw new TruncatedError(text, data);
-  }
-  copyInto(into, data);
-  return data.length === into.length ? into : into.subarray(0, data.length);
-}
 
 /** Turns the ranks and options of one communicator into sends and receives of the sender log. */
 export class LoggedEndpoint {
@@ -85,9 +68,14 @@ export class LoggedEndpoint {
     }
   }
 
+  isBlank(rank: number): boolean {
+    return this.channel.lastEpoch.blanks.has(this.descriptor.members[rank]);
+  }
+
   /** Sends without checking the arguments, since collectives and `ssend` use negative tags. */
-  send(data: unknown, dest: number, tag: number, flags = 0): Promise<void> {
+  send(data: unknown, dest: number | null, tag: number, flags = 0): Promise<void> {
     const { descriptor, log, channel } = this;
+    if (dest === null) return this.withNobody(undefined).promise;
     const peer = descriptor.members[dest];
     const blocker = log.blocker(descriptor.members, peer);
     if (blocker !== undefined) return quietly(Promise.reject(blocker));
@@ -103,15 +91,20 @@ export class LoggedEndpoint {
 
   receive<T>(call: ReceiveCall, options: RecvOptions<T>): PendingReceive<Message<T>> {
     checkReceive(call, options, this.size);
-    const { into } = options;
+    const { into, strided } = options;
+    if (options.source === null) return this.withNobody(blankMessage(-1));
+    const put = strided === undefined
+      ? (data: unknown) => fill(into, data)
+      : unpackerFor(into!, strided);
     return this.listen(options, false, (message, source) => {
       if (message === undefined) return blankMessage(source, options.tag);
-      return { data: fill(into, dataOf(message)) as T, source, tag: message.tag };
+      return { data: put(dataOf(message)) as T, source, tag: message.tag };
     });
   }
 
   probe(call: ReceiveCall, options: ProbeOptions): PendingReceive<Status> {
     checkReceive(call, options, this.size);
+    if (options.source === null) return this.withNobody(blankStatus(-1));
     return this.listen(options, true, (message, source) => {
       if (message === undefined) return blankStatus(source, options.tag);
       return { source, tag: message.tag, bytes: payloadBytes(message) };
@@ -124,10 +117,20 @@ export class LoggedEndpoint {
     throw new TypeError(`Cannot use ${what} under rollback "local": a replay could not repeat it`);
   }
 
+  /** An operation with a null rank. It ends at once, and fails only where every operation would. */
+  private withNobody<R>(value: R): PendingReceive<R> {
+    const cancel = (): boolean => false;
+    if (!this.channel.isClosed) {
+      return { promise: Promise.resolve(value), outcome: { value }, cancel };
+    }
+    const error = new RevokedError();
+    return { promise: quietly(Promise.reject(error)), outcome: { error }, cancel };
+  }
+
   private listen<R>(options: ProbeOptions, peeks: boolean, read: Reader<R>): PendingReceive<R> {
     const { source, tag, signal } = options;
     if (signal !== undefined) this.checkNoReplay("a signal");
-    const peer = source === undefined ? ANY : this.descriptor.members[source];
+    const peer = typeof source === "number" ? this.descriptor.members[source] : ANY;
     const pending = this.start(peer, tag ?? ANY, peeks, read);
     if (signal === undefined) return pending;
     const onAbort = (): boolean => pending.cancel(signal.reason);
@@ -160,11 +163,8 @@ export class LoggedEndpoint {
   }
 }
 
-/**
- * For each `irecv` request: its communicator, source and tag as a key for replay, and a promise
- * that resolves when the receive succeeds or fails.
- */
-const REQUESTS = new WeakMap<object, { pattern: string; end: Promise<unknown> }>();
+/** For each `irecv` request: its communicator, source and tag as a key for replay, and its receive. */
+const REQUESTS = new WeakMap<object, { pattern: string; pending: PendingReceive<unknown> }>();
 const isRequest = (item: object): boolean => REQUESTS.has(item);
 
 export function pointToPointCalls(endpoint: LoggedEndpoint) {
@@ -180,20 +180,31 @@ export function pointToPointCalls(endpoint: LoggedEndpoint) {
       const pending = endpoint.probe("iprobe", options);
       return pending.cancel(undefined) ? undefined : resultOf(pending);
     },
-    waitAny: (requests) => endpoint.checked(() => waitAny(endpoint, requests)),
+    waitAny: (requests) =>
+      endpoint.checked(() =>
+        quietly(waitFirst(endpoint, "waitAny", requests).then(([first]) => first))
+      ),
+    waitSome: (requests) => endpoint.checked(() => waitFirst(endpoint, "waitSome", requests)),
     waitAll: (requests) => endpoint.checked(() => waitAll(requests)),
   } satisfies Partial<Communicator>;
 }
 
 function send(endpoint: LoggedEndpoint, data: unknown, options: SendOptions, flags = 0) {
   checkSend(options, endpoint.size);
-  return endpoint.send(data, options.dest, options.tag ?? 0, flags);
+  return sendChecked(endpoint, data, options, flags);
+}
+
+function sendChecked(endpoint: LoggedEndpoint, data: unknown, options: SendOptions, flags = 0) {
+  const { dest, tag = 0, strided } = options;
+  const isWhole = strided === undefined || dest === null;
+  return endpoint.send(isWhole ? data : packStrided(data, strided), dest, tag, flags);
 }
 
 /** The receiver sends a receipt when a receive has matched the message. */
 function ssend(endpoint: LoggedEndpoint, data: unknown, options: SendOptions): Promise<void> {
   const sending = send(endpoint, data, options, WANTS_RECEIPT);
   const { dest, tag = 0 } = options;
+  if (dest === null) return sending;
   return quietly(sending.then(() => endpoint.receiveInternal(dest, receiptTag(tag))));
 }
 
@@ -226,15 +237,14 @@ function irecv<T>(endpoint: LoggedEndpoint, options: RecvOptions<T>): Request<T>
     },
   };
   const pattern = `${endpoint.descriptor.name} ${options.source} ${options.tag}`;
-  REQUESTS.set(request, { pattern, end: pending.promise.catch(ignore) });
+  REQUESTS.set(request, { pattern, pending });
   return request;
 }
 
 function sendrecv<T>(endpoint: LoggedEndpoint, data: unknown, options: SendrecvOptions<T>) {
   const incoming = checkSendrecv(options, endpoint.size);
-  const { dest, tag = 0 } = options;
   if (endpoint.channel.isClosed) return quietly(Promise.reject(new RevokedError()));
-  const sending = dest === null ? undefined : endpoint.send(data, dest, tag);
+  const sending = sendChecked(endpoint, data, options);
   const pending = incoming && endpoint.receive<T>("recv", incoming);
   const both = Promise.all([sending, pending?.promise]);
   return quietly(both.then(([, message]) => message ?? blankMessage<T>(-1), (error) => {
@@ -244,20 +254,34 @@ function sendrecv<T>(endpoint: LoggedEndpoint, data: unknown, options: SendrecvO
   }));
 }
 
-/** Which request comes first depends on timing, so the index is logged as a determinant. */
-function waitAny<T>({ log }: LoggedEndpoint, requests: readonly Request<T>[]) {
-  checkRequests("waitAny", requests, isRequest);
+/** Which requests come first depends on timing, so their indices are logged as a determinant. */
+function waitFirst<T>(
+  { log }: LoggedEndpoint,
+  call: "waitAny" | "waitSome",
+  requests: readonly Request<T>[],
+) {
+  checkRequests(call, requests, isRequest);
   const list = [...requests];
   const known = list.map((request) => REQUESTS.get(request)!);
   // The determinant's key names the requests, because in a replay concurrent async functions may
-  // call `waitAny` in another order.
-  const determinant = log.determinants.open(known.map(({ pattern }) => pattern).join() + " any");
-  const first = Promise.race(determinant.outcome ?? known.map(({ end }, at) => end.then(() => at)));
-  return quietly(first.then(async (index) => {
-    determinant.record([index]);
-    const received = await list[index].wait().catch((error) => {
+  // wait in another order.
+  const determinant = log.determinants.open(`${known.map(({ pattern }) => pattern)} ${call}`);
+  const choose = async (): Promise<number[]> => {
+    const first = await Promise.race(
+      known.map(({ pending }, at) => pending.promise.then(() => at, () => at)),
+    );
+    if (call === "waitAny") return [first];
+    const arrived = [...known.keys()].filter((at) => "value" in (known[at].pending.outcome ?? {}));
+    return arrived.length > 0 ? arrived : [first];
+  };
+  const read = (index: number): Promise<Message<T> & { index: number }> =>
+    list[index].wait().then((message) => ({ ...message, index }), (error) => {
       throw Object.assign(error, { index });
     });
-    return { ...received, index };
-  }));
+  return quietly(
+    Promise.resolve(determinant.outcome ?? choose()).then((indices) => {
+      determinant.record(indices);
+      return Promise.all(indices.map(read));
+    }),
+  );
 }

@@ -16,7 +16,7 @@ import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { isCollectiveWait, type Wait } from "../../program/rank/waits.ts";
 import { ANY } from "../../wire/ids.ts";
 import type { Balance } from "../checkpoints/census.ts";
-import { type CommDescriptor, gridExtras } from "../resilient/comm_descriptor.ts";
+import { type CommDescriptor, topologyExtras } from "../resilient/comm_descriptor.ts";
 import type { Epoch } from "../resilient/epoch.ts";
 import type { RollbackStrategy } from "../resilient/global_rollback.ts";
 import { type Policy, toleratedLosses } from "../resilient/options.ts";
@@ -61,7 +61,8 @@ export class MessageLogging implements RollbackStrategy {
     this.collectives.set(descriptor.name, collectives);
     collectives.startEpoch(this.epochProgress);
     const comm = loggedCommunicator(new LoggedEndpoint(descriptor, this.log), collectives);
-    return Object.assign(comm, gridExtras(descriptor.grid, comm.rank, comm.size));
+    const extras = topologyExtras(descriptor, descriptor.members, comm.rank, () => comm);
+    return Object.assign(comm, extras);
   }
 
   async checkpoint(number: number, save: (epoch: Epoch) => Promise<void>): Promise<void> {

@@ -1,6 +1,9 @@
 /** Communicators as plain data, so that they can be made again after a repair. */
+import type { Edges, Topology } from "../../collectives/neighbours.ts";
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { Grid } from "../../mpi/comm/grid.ts";
+import type { PartsOptions } from "../../mpi/comm/messages.ts";
+import { graphTopology, gridTopology } from "../../mpi/comm/topology.ts";
 import type { CommunicatorOptions } from "../../mpi/options.ts";
 import { fromBytes, toBytes } from "../../wire/codec.ts";
 import { checkInteger, messageOf } from "../../wire/errors.ts";
@@ -14,6 +17,8 @@ export interface CommDescriptor {
   members: number[];
   options: CommunicatorOptions;
   grid?: { dims: readonly number[]; periodic: readonly boolean[] };
+  /** This rank's edges in a graph, as positions in `members`. */
+  graph?: Edges;
 }
 
 type Describe = (item: object) => CommDescriptor | undefined;
@@ -22,16 +27,48 @@ type Open = (descriptor: CommDescriptor) => Communicator;
 const MARKER = "skein.communicator";
 
 /**
- * The extra properties of a Cartesian communicator, or none if `original` is undefined. A grid that
- * has lost ranks gets new extents.
+ * The extra properties of a grid or a graph. `present` are the ids of the members that are left.
+ * A graph has null in the place of each lost neighbour.
  */
-export function gridExtras(original: CommDescriptor["grid"], rank: number, size: number): object {
-  if (original === undefined) return {};
+export function topologyExtras(
+  { grid, graph, members }: CommDescriptor,
+  present: readonly number[],
+  rank: number,
+  comm: () => Communicator,
+): object {
+  if (grid !== undefined) return gridExtras(grid, rank, present.length, comm);
+  if (graph === undefined) return {};
+  const rankOf = new Map(present.map((id, rank) => [id, rank]));
+  const [sources, destinations] = [graph.sources, graph.destinations].map((ranks) =>
+    ranks.map((old) => old === null ? null : rankOf.get(members[old]) ?? null)
+  );
+  return neighbourExtras(graphTopology({ sources, destinations }, present.length), comm);
+}
+
+function neighbourExtras(topology: Topology, comm: () => Communicator): object {
+  return {
+    sources: topology.sources,
+    destinations: topology.destinations,
+    neighbourAllgather: (data: unknown, options?: PartsOptions) =>
+      comm().withNeighbours("neighbourAllgather", topology, data, options),
+    neighbourAlltoall: (parts: unknown, options?: PartsOptions) =>
+      comm().withNeighbours("neighbourAlltoall", topology, parts, options),
+  };
+}
+
+/** A grid that has lost ranks gets new extents. */
+function gridExtras(
+  original: NonNullable<CommDescriptor["grid"]>,
+  rank: number,
+  size: number,
+  comm: () => Communicator,
+): object {
   const whole = new Grid(original.dims, original.periodic);
   const open = original.dims.map((extent) => extent === 1 ? 1 : 0);
   const grid = whole.size === size ? whole : Grid.of({ ...original, dims: open }, size);
   const coords = grid.coordsOf(rank);
   return {
+    ...neighbourExtras(gridTopology(grid, coords), comm),
     dims: grid.dims,
     periodic: grid.periodic,
     coords,

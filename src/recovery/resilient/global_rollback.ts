@@ -11,7 +11,7 @@ import { hashInto } from "../../mpi/comm/subgroups.ts";
 import type { Balance } from "../checkpoints/census.ts";
 import { ranksIn } from "../scope/failure_scope.ts";
 import { type Call, follow, unwrap, watched, type Watcher } from "../scope/intercept.ts";
-import { type CommDescriptor, gridExtras } from "./comm_descriptor.ts";
+import { type CommDescriptor, topologyExtras } from "./comm_descriptor.ts";
 import type { Epoch } from "./epoch.ts";
 
 /** How a rollback mode gives the body its communicators and takes its checkpoints. */
@@ -29,14 +29,17 @@ export interface RollbackStrategy {
 const COLLECTIVES = new Set([
   ..."barrier bcast reduce allreduce gather allgather".split(" "),
   ..."scatter alltoall reduceScatter scan exscan".split(" "),
+  ..."neighbourAllgather neighbourAlltoall withNeighbours".split(" "),
 ]);
 /**
  * The calls that create a communicator and that all ranks make in the same order. A call's position
  * in that order can therefore name the new communicator.
  */
-const NUMBERED = new Set(["dup", "split", "splitBy", "create", "cartesian", "sub", "shrink"]);
+const NUMBERED = new Set("dup split splitBy create cartesian graph sub shrink".split(" "));
 const OWN_REPAIRS = "inside resilient, which makes the repairs itself";
 const REFUSALS = { rebuild: OWN_REPAIRS, grow: OWN_REPAIRS };
+
+type Indexed = Message & { index: number };
 
 /** Watches one communicator, window or file. Only a communicator has a `descriptor`. */
 interface Tracker extends Watcher {
@@ -63,8 +66,10 @@ export class GlobalRollback implements RollbackStrategy {
     const rankOf = new Map(epoch.ids.map((id, rank) => [id, rank]));
     const ranks = descriptor.members.flatMap((id) => rankOf.get(id) ?? []);
     const real = epoch.open(`${this.phase} ${descriptor.name}`, ranks, descriptor.options);
-    const extras = gridExtras(descriptor.grid, real.rank, real.size);
-    return watched(real, this.tracker(descriptor), extras);
+    const present = ranks.map((rank) => epoch.ids[rank]);
+    const extras = topologyExtras(descriptor, present, real.rank, () => comm);
+    const comm: Communicator = watched(real, this.tracker(descriptor), extras);
+    return comm;
   }
 
   checkpoint(_: number, save: (epoch: Epoch) => Promise<void>): Promise<void> {
@@ -102,7 +107,7 @@ export class GlobalRollback implements RollbackStrategy {
     const { ids, control } = this.epoch;
     const given = call.name === "dup" ? call.args[0] : call.name === "createGroup" && call.args[1];
     const { tag, ...options } = (given || {}) as { tag?: unknown };
-    const { dims, periodic } = made as CartesianCommunicator;
+    const { dims, periodic, sources, destinations } = made as CartesianCommunicator;
     const members = ranksIn(control, made).map((rank) => ids[rank]);
     const key = order === undefined ? [-1, ...String(tag), ...members] : [order];
     return {
@@ -110,6 +115,7 @@ export class GlobalRollback implements RollbackStrategy {
       members,
       options: { ...parent.options, ...options },
       grid: dims && { dims: [...dims], periodic: [...periodic] },
+      graph: call.name === "graph" ? { sources, destinations } : undefined,
     };
   }
 
@@ -130,10 +136,11 @@ export class GlobalRollback implements RollbackStrategy {
         balance[0] -= (error as { code?: string })?.code === "TRUNCATED" ? 1 : sent;
       });
     } else if (name === "irecv") this.meter(result as Request);
-    else if (name === "waitAny") {
-      const requests = [...args[0] as Request[]];
-      const read = (got: Message & { index: number }) => this.read(requests[got.index], got);
-      follow(result, read, ignore);
+    else if (name === "waitAny" || name === "waitSome") {
+      const requests = Array.isArray(args[0]) ? [...args[0] as Request[]] : [];
+      follow<Indexed | Indexed[]>(result, (got) => {
+        for (const message of [got].flat()) this.read(requests[message.index], message);
+      }, ignore);
     }
   }
 

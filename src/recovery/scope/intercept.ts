@@ -22,7 +22,7 @@ export interface Watcher {
 }
 
 const CREATIONS = new Set([
-  ..."dup split splitBy create createGroup cartesian sub shrink rebuild grow".split(" "),
+  ..."dup split splitBy create createGroup cartesian graph sub shrink rebuild grow".split(" "),
   ..."spawn accept connect merge createWindow openFile".split(" "),
 ]);
 const AGREEMENTS = new Set(["agree", "shrink", "rebuild"]);
