@@ -1,22 +1,29 @@
 /** The command lines of Skein and its peers, and how their figures are read. */
 import { spawnSync } from "node:child_process";
-import { cpSync, mkdtempSync, rmSync } from "node:fs";
-import { join, resolve } from "node:path";
+import { cpSync, existsSync, mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { delimiter, join, resolve } from "node:path";
 import process from "node:process";
 import { installedCommand, installedProject } from "../scripts/install.ts";
 
 export type Figures = Record<string, number>;
 
-/** A folder with another Debian in it, whose Open MPI is used instead of this system's. */
-const root = process.env.SKEIN_BENCH_ROOT;
-const inRoot = root === undefined ? [] : ["chroot", root];
-const peersHere = mkdtempSync(join(root ?? "/", "tmp/skein-bench-"));
-/** The peers' programs, as their own system names the folder. */
-export const PEERS = peersHere.slice(peersHere.indexOf("/tmp/skein-bench-"));
-cpSync(new URL("peers", import.meta.url), peersHere, { recursive: true });
-process.on("exit", () => rmSync(peersHere, { recursive: true }));
+/** A folder made from peers/environment.yml, whose programs are used instead of this system's. */
+const prefix = process.env.SKEIN_BENCH_PEERS && resolve(process.env.SKEIN_BENCH_PEERS);
+if (prefix) {
+  if (!existsSync(join(prefix, "bin"))) {
+    throw new Error(`SKEIN_BENCH_PEERS names ${prefix}, which has no bin folder`);
+  }
+  process.env.PATH = `${join(prefix, "bin")}${delimiter}${process.env.PATH}`;
+  // conda-forge's mpicc would otherwise look for conda-forge's compiler.
+  process.env.OMPI_CC ??= "gcc";
+}
+const PYTHON = process.env.SKEIN_BENCH_PYTHON ?? join(prefix || "/usr", "bin/python3");
 
-const PYTHON = process.env.SKEIN_BENCH_PYTHON ?? "/usr/bin/python3";
+/** A copy of the peers' programs, in which they are compiled. */
+export const PEERS = mkdtempSync(join(tmpdir(), "skein-bench-"));
+cpSync(new URL("peers", import.meta.url), PEERS, { recursive: true });
+process.on("exit", () => rmSync(PEERS, { recursive: true }));
 
 export const DENO = [process.execPath, "run", "-A", "--quiet", "--node-modules-dir=manual"];
 
@@ -52,13 +59,10 @@ export function mpirun(ranks: number, overTcp: boolean): string[] {
 }
 
 export function mpirunWith(flags: string): string[] {
-  return [
-    ...inRoot,
-    ...`mpirun --allow-run-as-root --oversubscribe --mca pml ob1 ${flags}`.split(" "),
-  ];
+  return `mpirun --allow-run-as-root --oversubscribe --mca pml ob1 ${flags}`.split(" ");
 }
 
-export function python(script: string, launcher = inRoot, args: string[] = []): Figures {
+export function python(script: string, launcher: string[] = [], args: string[] = []): Figures {
   return figuresOf([...launcher, PYTHON, join(PEERS, script), ...args]);
 }
 
@@ -71,7 +75,7 @@ export function inC(
   timeoutMs?: number,
 ): Figures {
   const program = join(PEERS, name);
-  if (!compiled.has(name)) figuresOf([...inRoot, "mpicc", "-O2", "-o", program, `${program}.c`]);
+  if (!compiled.has(name)) figuresOf(["mpicc", "-O2", "-o", program, `${program}.c`, "-lm"]);
   compiled.add(name);
   return figuresOf([...launcher, program, ...args], timeoutMs);
 }

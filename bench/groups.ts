@@ -204,6 +204,14 @@ export const GROUPS: Group[] = [
     ],
   },
   {
+    name: "CG class A on 2 nodes",
+    sides: {
+      Skein: () => skein("run -n 2 --nodes 2 bench/cg.ts"),
+      "Open MPI": () => inC("cg", mpirun(2, true)),
+    },
+    rows: [row("15 rounds (ms)", "rounds", "Open MPI", { atMost: 1.5 })],
+  },
+  {
     name: "A round of CG class A on 4 nodes",
     sides: { Skein: () => skein("run -n 4 --nodes 4 bench/rollback.ts") },
     rows: [

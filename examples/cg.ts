@@ -23,6 +23,8 @@ export const CLASSES: Record<string, Problem> = {
 
 /** A rank's rows of the matrix, in compressed form. */
 export interface Rows {
+  /** The number of the first row. */
+  from: number;
   starts: Int32Array;
   columns: Int32Array;
   values: Float64Array;
@@ -61,6 +63,7 @@ export function makeRows({ n, k, shift }: Problem, { rank, size }: Communicator)
   const starts = new Int32Array(rows.length + 1);
   rows.forEach((row, at) => starts[at + 1] = starts[at] + row.size);
   return {
+    from,
     starts,
     columns: Int32Array.from(rows.flatMap((row) => [...row.keys()])),
     values: Float64Array.from(rows.flatMap((row) => [...row.values()])),
@@ -72,11 +75,23 @@ function multiply(
   vector: Float64Array,
   into: Float64Array,
 ): void {
-  for (let row = 0; row < into.length; row++) {
+  for (let row = 0, at = 0; row < into.length; row++) {
     let sum = 0;
-    for (let at = starts[row]; at < starts[row + 1]; at++) sum += values[at] * vector[columns[at]];
+    for (const end = starts[row + 1]; at < end; at++) sum += values[at] * vector[columns[at]];
     into[row] = sum;
   }
+}
+
+// Each loop has a small function of its own, which the engine optimises long before an async one.
+function ownDot(a: Float64Array, b: Float64Array): number {
+  let sum = 0;
+  for (let at = 0; at < a.length; at++) sum += a[at] * b[at];
+  return sum;
+}
+
+/** into = a + factor · b */
+function addScaled(into: Float64Array, a: Float64Array, factor: number, b: Float64Array): void {
+  for (let at = 0; at < into.length; at++) into[at] = a[at] + factor * b[at];
 }
 
 export function firstState({ starts }: Rows): State {
@@ -92,25 +107,32 @@ export async function advance(
 ): Promise<State> {
   const { x } = state;
   const dot = (a: Float64Array, b: Float64Array): Promise<number> =>
-    comm.allreduce(a.reduce((sum, value, at) => sum + value * b[at], 0), "sum");
-  const [z, q, r, p] = [x.map(() => 0), x.slice(), x.slice(), x.slice()];
+    comm.allreduce(ownDot(a, b), "sum");
+  const [z, q, r] = [new Float64Array(x.length), new Float64Array(x.length), x.slice()];
+  // p is this rank's part of the whole vector, which is gathered round it.
   const whole = new Float64Array(problem.n);
+  const p = whole.subarray(rows.from, rows.from + x.length);
+  p.set(x);
   let rho = await dot(r, r);
   for (let step = 0; step < problem.steps; step++) {
-    (await comm.allgather(p)).reduce((at, part) => (whole.set(part, at), at + part.length), 0);
+    await comm.allgather(p, { into: whole });
     multiply(rows, whole, q);
     const alpha = rho / await dot(p, q);
-    for (let at = 0; at < x.length; at++) {
-      z[at] += alpha * p[at];
-      r[at] -= alpha * q[at];
-    }
+    addScaled(z, z, alpha, p);
+    addScaled(r, r, -alpha, q);
     const previous = rho;
     rho = await dot(r, r);
-    for (let at = 0; at < x.length; at++) p[at] = r[at] + rho / previous * p[at];
+    addScaled(p, r, rho / previous, p);
   }
   const zeta = problem.shift + 1 / await dot(x, z);
   const norm = Math.sqrt(await dot(z, z));
   return { round: state.round + 1, x: z.map((value) => value / norm), zeta };
+}
+
+/** Returns zeta if it is NASA's, within NASA's tolerance. */
+export function checkZeta(problem: Problem, { zeta }: State): number {
+  if (Math.abs(zeta / problem.zeta - 1) <= 1e-10) return zeta;
+  throw new Error(`Wrong: zeta is ${zeta}`);
 }
 
 function problemOf([name = "S"]: string[]): Problem {
@@ -125,8 +147,7 @@ export default resilient(async (comm, run: Run<State, Rows>) => {
     state = await advance(comm, problem, run.setup, state);
     await run.checkpoint(state);
   }
-  const { zeta } = state;
-  if (!(Math.abs(zeta / problem.zeta - 1) <= 1e-10)) throw new Error(`Wrong: zeta is ${zeta}`);
+  const zeta = checkZeta(problem, state);
   if (comm.rank === 0) console.log(`VERIFIED: zeta is ${zeta}, after ${run.recoveries} recoveries`);
   return zeta;
 }, (args) => ({

@@ -1,6 +1,6 @@
 // Heat spreading over a plate whose top edge is hot. The ranks form a grid; each holds one tile,
 // and swaps the tile's border with its neighbours before every step.
-import { type Communicator, launch } from "skein-mpi";
+import { type Communicator, launch, type Strided } from "skein-mpi";
 
 const SIDE = 60;
 const STEPS = 200;
@@ -11,29 +11,33 @@ export default async function main(world: Communicator): Promise<number> {
     const edge = (part: number): number => Math.floor(SIDE * part / parts);
     return edge(grid.coords[axis] + 1) - edge(grid.coords[axis]);
   });
-  // The tile, with a halo of one cell all round.
-  let tile = Array.from({ length: rows + 2 }, () => new Float64Array(columns + 2));
-  if (grid.coords[0] === 0) tile[0].fill(100);
+  // The tile, row by row, with a halo of one cell all round.
+  const width = columns + 2;
+  let tile = new Float64Array((rows + 2) * width);
+  if (grid.coords[0] === 0) tile.fill(100, 0, width);
+  let next = tile.slice();
 
-  const column = (at: number): Float64Array => Float64Array.from(tile, (row) => row[at]);
+  const row = (y: number): Strided => ({ start: y * width + 1, count: columns, stride: 1 });
+  const column = (x: number): Strided => ({ start: width + x, count: rows, stride: width });
+  // In each direction, a border goes out and the halo on the far side comes in.
+  const swaps = [
+    { ...grid.shift(0, 1), tag: 0, strided: row(rows), recvStrided: row(0) },
+    { ...grid.shift(0, -1), tag: 1, strided: row(1), recvStrided: row(rows + 1) },
+    { ...grid.shift(1, 1), tag: 2, strided: column(columns), recvStrided: column(0) },
+    { ...grid.shift(1, -1), tag: 3, strided: column(1), recvStrided: column(columns + 1) },
+  ];
   for (let step = 0; step < STEPS; step++) {
-    const [, , left, right] = await Promise.all([
-      grid.sendrecv(tile[rows], { ...grid.shift(0, 1), tag: 0, into: tile[0] }),
-      grid.sendrecv(tile[1], { ...grid.shift(0, -1), tag: 1, into: tile[rows + 1] }),
-      grid.sendrecv<Float64Array>(column(columns), { ...grid.shift(1, 1), tag: 2 }),
-      grid.sendrecv<Float64Array>(column(1), { ...grid.shift(1, -1), tag: 3 }),
-    ]);
-    if (!left.blank) tile.forEach((row, at) => row[0] = left.data[at]);
-    if (!right.blank) tile.forEach((row, at) => row[columns + 1] = right.data[at]);
-    tile = tile.map((row, y) =>
-      row.map((heat, x) => {
-        const isHalo = y === 0 || y > rows || x === 0 || x > columns;
-        return isHalo ? heat : (tile[y - 1][x] + tile[y + 1][x] + row[x - 1] + row[x + 1]) / 4;
-      })
-    );
+    await Promise.all(swaps.map((swap) => grid.sendrecv(tile, { ...swap, into: tile })));
+    for (let y = 1; y <= rows; y++) {
+      for (let at = y * width + 1; at <= y * width + columns; at++) {
+        next[at] = (tile[at - width] + tile[at + width] + tile[at - 1] + tile[at + 1]) / 4;
+      }
+    }
+    [tile, next] = [next, tile];
   }
 
-  const own = tile.slice(1, -1).flatMap((row) => [...row.slice(1, -1)]).reduce((a, b) => a + b, 0);
+  let own = 0;
+  for (let y = 1; y <= rows; y++) for (let x = 1; x <= columns; x++) own += tile[y * width + x];
   const mean = await grid.allreduce(own, "sum") / SIDE ** 2;
   if (grid.rank === 0) {
     console.log(`On ${grid.dims.join(" × ")} ranks, the mean is ${mean.toFixed(6)}°`);
