@@ -331,6 +331,20 @@ test("a replay gives each of two concurrent tasks its own result of waitAny", as
 });
 
 test.each(["global", "local"])(
+  "under %s rollback, a checkpoint may follow waitSome, null ranks and neighbour collectives",
+  async (rollback) => {
+    const program = resilient(async (comm, run) => {
+      const requests = [comm.rank, comm.rank, null].map((source) => comm.irecv({ source }));
+      for (const dest of [comm.rank, comm.rank, null]) await comm.ssend(1, { dest });
+      expect((await comm.waitSome(requests)).length).toBe(3);
+      await run.setup.neighbourAllgather(0);
+      return await run.checkpoint(0).then(() => "ok");
+    }, { rollback, setup: (comm) => comm.cartesian({ dims: [0] }) });
+    expect(await valuesIn(program, { ranks: 2 })).toEqual(["ok", "ok"]);
+  },
+);
+
+test.each(["global", "local"])(
   "under %s rollback, an unread request crosses a checkpoint",
   async (rollback) => {
     const program = resilient(async (comm, run) => {

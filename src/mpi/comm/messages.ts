@@ -85,10 +85,17 @@ export interface RootOptions {
   root?: number;
 }
 
+/** The typed arrays of `T`'s element type, whatever kind of buffer they have. */
+type SameElements<T> = T extends { [Symbol.toStringTag]: infer Name }
+  ? Extract<TypedArray, { [Symbol.toStringTag]: Name }>
+  : never;
+
+type ArrayFor<T> = (T & TypedArray) | SameElements<T>;
+
 /** Where a collective that gives one typed array puts it. */
 export interface IntoOptions<T = unknown> {
   /** An array of the result's type, which may overlap the data. The result is the part it fills. */
-  into?: T & TypedArray;
+  into?: ArrayFor<T>;
 }
 
 /** Where a collective that gives a list of typed arrays puts them. */
@@ -97,7 +104,7 @@ export interface PartsOptions<T = unknown> {
    * One array, in which the parts are laid end to end, or a list with an array for each part. They
    * may overlap the data. The result is a list of the views that were filled.
    */
-  into?: (T & TypedArray) | readonly ((T & TypedArray) | undefined)[];
+  into?: NoInfer<ArrayFor<T> | readonly (ArrayFor<T> | undefined)[]>;
 }
 
 /** A posted receive. */
