@@ -65,6 +65,26 @@ test.each([
   expect(sizes).toContain(4);
 });
 
+test.each(["shrink", "blank"])(
+  "after a %s, a graph from setup has nothing from the lost neighbour",
+  async (repair) => {
+    const program = resilient(async (comm, run) => {
+      const { graph, id } = run.setup;
+      await run.checkpoint(0);
+      if (id === 1) await run.crash();
+      await comm.barrier();
+      return await graph.neighbourAllgather(id);
+    }, {
+      repair,
+      async setup(comm) {
+        const sources = [(comm.rank + 3) % 4, (comm.rank + 1) % 4];
+        return { id: comm.rank, graph: await comm.graph({ sources, destinations: sources }) };
+      },
+    });
+    expect(await valuesIn(program)).toEqual([[3, undefined], "lost", [undefined, 3], [2, 0]]);
+  },
+);
+
 describe("global rollback", () => {
   test("without checkpoints starts again, after cleanup, and old requests are gone", async () => {
     const events = [];
@@ -309,6 +329,20 @@ test("a replay gives each of two concurrent tasks its own result of waitAny", as
     expect(await valuesIn(program, { ranks: 3, nodes: 3, seed })).toEqual([[0, 1], 0, 1]);
   }
 });
+
+test.each(["global", "local"])(
+  "under %s rollback, a checkpoint may follow waitSome, null ranks and neighbour collectives",
+  async (rollback) => {
+    const program = resilient(async (comm, run) => {
+      const requests = [comm.rank, comm.rank, null].map((source) => comm.irecv({ source }));
+      for (const dest of [comm.rank, comm.rank, null]) await comm.ssend(1, { dest });
+      expect((await comm.waitSome(requests)).length).toBe(3);
+      await run.setup.neighbourAllgather(0);
+      return await run.checkpoint(0).then(() => "ok");
+    }, { rollback, setup: (comm) => comm.cartesian({ dims: [0] }) });
+    expect(await valuesIn(program, { ranks: 2 })).toEqual(["ok", "ok"]);
+  },
+);
 
 test.each(["global", "local"])(
   "under %s rollback, an unread request crosses a checkpoint",
