@@ -79,10 +79,14 @@ export class Actor implements Receiver {
     if (frame.dst !== this.id || this.isExpelled) return;
     if (frame.kind === Kind.Control) return this.learn(decodeControl(frame) as ToActor);
     if (this.isGone(frame.src)) return;
-    this.traffic = this.traffic + 1 & 0x3fffffff;
+    this.noteTraffic();
     if (frame.kind < Kind.Access) this.mailbox.receive(frame);
     else if (frame.kind === Kind.Lane) this.lanes?.receive(frame);
     else (this.windows.get(frame.context) ?? this.onStrayAccess)?.(frame);
+  }
+
+  noteTraffic(): void {
+    this.traffic = this.traffic + 1 & 0x3fffffff;
   }
 
   learn(event: ToActor): void {

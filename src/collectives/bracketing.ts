@@ -81,6 +81,11 @@ function noteOf({ start, span }: Block): number {
   return start * SPANS + 31 - Math.clz32(span);
 }
 
+/** The note that `pack` gives one member's own value. */
+export function noteOfMember(member: number): number {
+  return member * SPANS;
+}
+
 function blockOf(note: number, value: unknown): Block {
   return { start: Math.floor(note / SPANS), span: 1 << note % SPANS, value, isOwned: true };
 }

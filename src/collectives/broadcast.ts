@@ -1,8 +1,10 @@
 import type { Placer } from "../actors/operations.ts";
 import { ARRAY_TYPES, arrayTypeOf, isTypedArray, type TypedArray } from "../wire/arrays.ts";
 import { PIECE_BYTES } from "../wire/limits.ts";
-import type { Exchange } from "./exchange.ts";
+import type { Exchange, NotedValue } from "./exchange.ts";
 import { deliver, placerFor, receiveAt } from "./into.ts";
+import { bcastStaged, passDownLocally } from "./shared/algorithms.ts";
+import { LocalExchange } from "./shared/local_exchange.ts";
 
 /** The note on a message that announces an array's type and length; its pieces follow. */
 const IN_PIECES = 1;
@@ -28,14 +30,19 @@ export async function bcast(
   let first = isTypedArray(data) && data.byteLength > PIECE_BYTES
     ? { data: [arrayTypeOf(data), data.length] as unknown, note: IN_PIECES }
     : { data, note: 0 };
-  if (parent !== undefined) first = await receiveAt(exchange, parent, placer);
-  for (const child of children) exchange.send(child, first.data, first.note);
+  const local = LocalExchange.of(exchange);
+  const receive = (from: number): Promise<NotedValue> => receiveAt(exchange, from, placer);
+  if (local !== undefined) first = await passDownLocally(exchange, local, root, first, receive);
+  else {
+    if (parent !== undefined) first = await receive(parent);
+    for (const child of children) exchange.send(child, first.data, first.note);
+  }
   if (first.note !== IN_PIECES) return first.data;
   const [type, length] = first.data as number[];
   const array = parent === undefined
     ? data as TypedArray
     : placer?.(type, length) ?? new ARRAY_TYPES[type](length);
-  await pipeDown(exchange, array, root);
+  await (local?.group.isWhole ? bcastStaged(local, array, root) : pipeDown(exchange, array, root));
   return array;
 }
 

@@ -5,6 +5,7 @@ import { encode } from "../wire/codec.ts";
 import { type ActorId, deriveContext } from "../wire/ids.ts";
 import type { Exchange, NotedValue } from "./exchange.ts";
 import type { Forest, Layout, Tree } from "./layout.ts";
+import type { LocalGroup } from "./shared/local_group.ts";
 
 /** What a call needs from the sequence of collectives that it belongs to. */
 export interface CallOwner extends Pick<Exchange, "layout" | "me" | "tree" | "forest"> {
@@ -13,6 +14,14 @@ export interface CallOwner extends Pick<Exchange, "layout" | "me" | "tree" | "fo
   actorOf(member: number): ActorId;
   /** Tells the sequence that a call is waiting for another member, which starts the stamp check. */
   onWait(): void;
+  /** Records that something has come from another member, though not as a message. */
+  noteTraffic(): void;
+  /** The members in this node, if they may have a block. */
+  readonly local: LocalGroup | undefined;
+  /** The number of the call that has this tag. */
+  fullSeq(tag: number): number;
+  /** Resolves once no earlier call is running at this member. Undefined if none is. */
+  turnOf(call: Call): Promise<void> | undefined;
   mismatch(ownStamp: number, other: ActorId, otherStamp: number): Error;
 }
 
@@ -135,7 +144,8 @@ export class Call implements Exchange {
     this.whenSent = undefined;
   }
 
-  private check(): void {
+  /** Throws if the call has failed. */
+  check(): void {
     if (this.failure !== undefined) throw this.failure.error;
   }
 }

@@ -56,8 +56,11 @@ export async function gatherUp(
  * Gives every member the combination of all members' aggregates: up the local trees, across their
  * roots, and down again. Up to `DIRECT_ZONES` zones exchange directly, in one step.
  */
-export async function shareAll(exchange: Exchange, partial: Aggregate): Promise<NotedValue> {
-  const forest = exchange.forest();
+export async function shareAll(
+  exchange: Exchange,
+  partial: Aggregate,
+  forest = exchange.forest(),
+): Promise<NotedValue> {
   if (forest.children.length > 0 || forest.parent !== undefined) {
     await gatherUp(exchange, forest, partial);
   }
@@ -116,11 +119,7 @@ async function recursiveDoubling(
   return whole;
 }
 
-const NOTHING: Aggregate = { pack: () => ({ data: undefined, note: 0 }), add: () => {} };
-
-export async function barrier(exchange: Exchange): Promise<void> {
-  await shareAll(exchange, NOTHING);
-}
+export const NOTHING: Aggregate = { pack: () => ({ data: undefined, note: 0 }), add: () => {} };
 
 /** A barrier that also makes sure that all ranks gave the same arguments. */
 export async function checkSame(exchange: Exchange, call: string, options: unknown): Promise<void> {

@@ -96,6 +96,11 @@ export class Layout {
     return this.memberOfRank[rank];
   }
 
+  /** The members in the same node as `member`, in order. */
+  nodeMembers(member: number): number[] {
+    return membersOf(this.leaves[member].parent!);
+  }
+
   /** A tree in which data enters each node, host and zone once. */
   tree(member: number, root: number): Tree {
     return this.climb(member, root, undefined);

@@ -28,11 +28,13 @@ export interface Reducer {
   isExact: boolean;
   /** Whether the data is a typed array whose slices can be reduced one by one. */
   isSliceable: boolean;
+  /** Whether the operator has a name, and is not the user's function. */
+  isNamed: boolean;
 }
 
 export function reducerFor(op: unknown, data: unknown): Reducer {
   if (typeof op === "function") {
-    return { combine: (a, b) => op(a, b), isExact: false, isSliceable: false };
+    return { combine: (a, b) => op(a, b), isExact: false, isSliceable: false, isNamed: false };
   }
   const name = op as Name;
   if (!OPERATOR_NAMES.includes(name)) {
@@ -43,7 +45,12 @@ export function reducerFor(op: unknown, data: unknown): Reducer {
   check(name, data);
   const isSliceable = isTypedArray(data);
   const isExact = (name !== "sum" && name !== "prod") || (isSliceable && !isFloats(data));
-  return { combine: (a, b, reusable) => combine(name, a, b, reusable), isExact, isSliceable };
+  return {
+    combine: (a, b, reusable) => combine(name, a, b, reusable),
+    isExact,
+    isSliceable,
+    isNamed: true,
+  };
 }
 
 function isFloats(array: TypedArray): boolean {

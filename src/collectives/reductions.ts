@@ -14,6 +14,8 @@ import { type Exchange, gatherUp, others, shareAll } from "./exchange.ts";
 import { deliver, fill, overlaps, Placement, placerFor, receiveAt } from "./into.ts";
 import { alltoall } from "./movement.ts";
 import type { Reducer } from "./operators.ts";
+import { allreduceLocally, allreduceStaged, fitsSlot } from "./shared/algorithms.ts";
+import { LocalExchange } from "./shared/local_exchange.ts";
 
 /** With more members than this, the slices of a reduce-scatter get too many and too thin. */
 const MAX_SLICES = 64;
@@ -111,6 +113,15 @@ export async function allreduce(
   into?: TypedArray,
 ): Promise<unknown> {
   const { size, isFlat } = exchange.layout;
+  const local = reducer.isNamed ? LocalExchange.of(exchange) : undefined;
+  if (local !== undefined && fitsSlot(data)) {
+    return await deliver(exchange, into, await allreduceLocally(exchange, local, data, reducer));
+  }
+  if (local?.group.isWhole && isTypedArray(data)) {
+    const result = into ?? arrayLike(data);
+    await allreduceStaged(local, data, reducer, result);
+    return result;
+  }
   if (isLarge(data, reducer)) {
     const result = into ?? arrayLike(data);
     if (isFlat && size <= MAX_SLICES) await bySlices(exchange, data, reducer, result);
@@ -122,11 +133,7 @@ export async function allreduce(
   }
   const partials = ownPartial(exchange, data, reducer);
   const result = size === 1 ? partials.result : (await shareAll(exchange, partials)).data;
-  if (into === undefined) return result;
-  const sending = exchange.sent();
-  if (sending !== undefined) await sending;
-  copyInto(into, result as TypedArray);
-  return into;
+  return into === undefined ? result : await deliver(exchange, into, result);
 }
 
 /** Reduce-scatter, then allgather: each member reduces one slice and sends it to all. */

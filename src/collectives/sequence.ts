@@ -26,6 +26,9 @@ import { type Alarm, alarmFor, errorFrom } from "./alarms.ts";
 import { Call, type CallOwner } from "./call.ts";
 import type { Exchange } from "./exchange.ts";
 import type { Forest, Layout, Tree } from "./layout.ts";
+import { meetAtOnce } from "./shared/at_once.ts";
+import type { Block } from "./shared/block.ts";
+import { LocalGroup } from "./shared/local_group.ts";
 import { describeStamp, stampOf } from "./stamp.ts";
 
 /** A call that needs all members, but is not one of the sequence's. */
@@ -63,7 +66,10 @@ export class Sequence implements CallOwner {
   readonly mailbox: Mailbox;
   readonly me: number;
   readonly calls = new Map<number, Call>();
+  readonly local: LocalGroup | undefined;
   private count = 0;
+  /** The calls that wait for the earlier ones to end. */
+  private readonly turns = new Map<Call, () => void>();
   private readonly history: number[] = [];
   /** Alarms about calls that this member has yet to make. */
   private readonly early = new Map<number, [ActorId, Alarm][]>();
@@ -82,6 +88,17 @@ export class Sequence implements CallOwner {
   ) {
     this.mailbox = members.actor.mailbox;
     this.me = layout.memberOf(members.rank)!;
+    const memory = members.actor.endpoint.shared;
+    const near = memory && this.me !== undefined ? layout.nodeMembers(this.me) : [];
+    this.local = near.length < 2 ? undefined : new LocalGroup({
+      memory: memory!,
+      context,
+      members: near,
+      actors: near.map((member) => this.actorOf(member)),
+      me: this.me,
+      isWhole: near.length === layout.size,
+      count: () => this.count,
+    });
     this.mailbox.open(context, {
       errorFor: (operation) => members.peerError(operation),
       isStray: (envelope) => this.isStray(envelope),
@@ -119,10 +136,40 @@ export class Sequence implements CallOwner {
     } finally {
       this.calls.delete(call.seq);
       this.early.delete(seq);
-      if (this.mailbox.peek(this.context, ANY, call.seq) !== undefined) {
-        this.mailbox.purge(this.context, (envelope) => this.isStray(envelope), false);
-      }
+      this.ended(call.seq);
     }
+  }
+
+  /**
+   * Tries to run the next call without waiting, as shared/at_once.ts describes. If that succeeds, it
+   * returns the block that has all members' parts, for `end`. Otherwise the call has yet to be `run`.
+   */
+  meet(stamp: number, data: number | Float64Array | undefined): Block | undefined {
+    const { local, count } = this;
+    if (local === undefined || local.block === undefined || !local.isDirect) return undefined;
+    const isCalm = this.calls.size + this.early.size === 0 && this.lateMismatch === undefined &&
+      this.members.collectiveError() === undefined;
+    const { block } = local;
+    return isCalm && block.isUsedFor(count) && meetAtOnce(local, block, count, stamp, data)
+      ? block
+      : undefined;
+  }
+
+  /** Ends a call that `meet` has run, after which the others may overwrite their parts. */
+  end(stamp: number): void {
+    const seq = this.count++;
+    this.history[seq % COLLECTIVE_HISTORY] = stamp;
+    this.noteTraffic();
+    this.ended(seq % MAX_TAG);
+  }
+
+  turnOf(call: Call): Promise<void> | undefined {
+    if (this.oldest === call) return undefined;
+    return new Promise((resolve) => this.turns.set(call, resolve));
+  }
+
+  noteTraffic(): void {
+    this.members.actor.noteTraffic();
   }
 
   /** Fails the calls that can no longer finish. Call it after every event from the node. */
@@ -168,6 +215,22 @@ export class Sequence implements CallOwner {
 
   mismatch(ownStamp: number, other: ActorId, otherStamp: number): Error {
     return this.mismatchWith({ action: actionOf(ownStamp) }, other, otherStamp);
+  }
+
+  private get oldest(): Call | undefined {
+    return this.calls.size === 0 ? undefined : this.calls.values().next().value;
+  }
+
+  private ended(tag: number): void {
+    const { oldest } = this;
+    this.local?.block?.raiseFloor(oldest === undefined ? this.count : this.fullSeq(oldest.seq));
+    if (oldest !== undefined) {
+      this.turns.get(oldest)?.();
+      this.turns.delete(oldest);
+    }
+    if (this.mailbox.peek(this.context, ANY, tag) !== undefined) {
+      this.mailbox.purge(this.context, (envelope) => this.isStray(envelope), false);
+    }
   }
 
   private mismatchWith({ action, advice }: OtherCall, other: ActorId, otherStamp: number): Error {
@@ -276,7 +339,7 @@ export class Sequence implements CallOwner {
   }
 
   /** Tags wrap around at `MAX_TAG`. Returns the number of the nearest call that has this tag. */
-  private fullSeq(tag: number): number {
+  fullSeq(tag: number): number {
     return tag + MAX_TAG * Math.round((this.count - tag) / MAX_TAG);
   }
 

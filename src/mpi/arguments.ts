@@ -107,6 +107,13 @@ export function intoOf(call: string, options: { into?: unknown } | undefined): u
   return options?.into;
 }
 
+/** Whether `intoOf` would accept these options. */
+export function hasOnlyInto(options: unknown): boolean {
+  if (typeof options !== "object" || options === null) return options === undefined;
+  for (const key in options) if (key !== "into") return false;
+  return true;
+}
+
 /** Returns the `into` option of a collective that gives a list of `count` parts. */
 export function checkPartBuffers(into: unknown, count: number): PartBuffers | undefined {
   if (into === undefined || isTypedArray(into)) return into;

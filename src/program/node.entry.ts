@@ -19,6 +19,7 @@ import type { RankReport } from "./rank/rank.ts";
 import type { RankOrder, RankThreadSetup } from "./rank/run_rank.ts";
 import { exit, SupervisorChannel } from "../runtime/process/supervisor_channel.ts";
 import { RttProbe } from "../runtime/node/rtt_probe.ts";
+import { SharedBlocks } from "../runtime/threads/shared_blocks.ts";
 import { ThreadHost } from "../runtime/threads/thread_host.ts";
 import type { ActorEvents, ActorHost } from "../runtime/threads/actor_host.ts";
 
@@ -230,16 +231,21 @@ function forget(actor: ActorId): void {
 }
 
 function onThreads(events: ActorEvents): ActorHost<RankThreadSetup> {
+  const blocks = new SharedBlocks();
   return new ThreadHost(setup.id, {
     entry: ownFile("rank_thread"),
     capacity: setup.slots + EXTRA_THREADS,
     oversubscription: setup.oversubscription,
     // A rank posts a window's shared array here, so that this thread can serve accesses while the
-    // rank computes. It posts its checkpoints for the same reason.
+    // rank computes. It posts its checkpoints for the same reason, and asks here for shared blocks.
     started: (actor, thread) =>
-      thread.on("message", ({ context, array, request }) => {
+      thread.on("message", ({ context, array, request, block }) => {
         const view = (posted: PostedBytes): Uint8Array => new Uint8Array(...posted);
         if (request !== undefined) return cache.serve(actor, withBytes(request, view));
+        if (block !== undefined) {
+          countTraffic(block.bytes);
+          return thread.postMessage(blocks.claim(context, block.count, block.bytes));
+        }
         node.act(() => node.core.expose(actor, context, array));
         thread.postMessage(null);
       }),

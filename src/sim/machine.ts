@@ -14,6 +14,7 @@ export interface MachineOptions extends NodeObserver {
   seed: number;
   quiet: boolean;
   lanes?: boolean;
+  sharedMemory?: boolean;
   ringMs: number;
   /** The one-way delay between two nodes, before jitter is added. */
   latencyMs(from: NodeId, to: NodeId): number;

@@ -43,6 +43,11 @@ export interface SimOptions extends CommunicatorOptions {
    * count as no packets. Default false.
    */
   lanes?: boolean;
+  /**
+   * Lets the ranks of a node run their collectives through shared memory, as they do on threads. What
+   * passes that way counts as no messages or steps. Default false.
+   */
+  sharedMemory?: boolean;
   /** Records a trace. Default false. */
   trace?: boolean;
   /** Drops what the ranks print to the console. Default false, and true in `explore`. */

@@ -5,8 +5,9 @@ import type { Fault } from "./faults.ts";
 import type { SimOptions } from "./options.ts";
 
 /** Options that have no flag, and change the run. */
-const ONLY_IN_CODE = (["latencyMs", "maxTimeMs", "maxSteps", "lanes", ...OPTION_NAMES] as const)
-  .filter((name) => name !== "partitions");
+const ONLY_IN_CODE =
+  (["latencyMs", "maxTimeMs", "maxSteps", "lanes", "sharedMemory", ...OPTION_NAMES] as const)
+    .filter((name) => name !== "partitions");
 
 /** The flag that gives this fault, if there is one. */
 export function killFlag(fault: Fault): string | undefined {

@@ -58,8 +58,8 @@ class SimSocket implements LaneSocket {
   write(bytes: Uint8Array): number {
     if (this.isBroken) return BROKEN;
     // As in TCP, a little room is not used, or the pieces would get ever smaller.
-const room = SOCKET_BUFFER_BYTES - this.unreadBytes;
-const count = room < SOCKET_BUFFER_BYTES / 2 ? 0 : Math.min(bytes.length, room);
+    const room = SOCKET_BUFFER_BYTES - this.unreadBytes;
+    const count = room < SOCKET_BUFFER_BYTES / 2 ? 0 : Math.min(bytes.length, room);
     this.isBlocked = count < bytes.length;
     this.unreadBytes += count;
     const cut = Math.floor(this.machine.random() * count);

@@ -1,6 +1,7 @@
 import { keyOf, type Notice } from "../ft/notices.ts";
 import { NodeCore } from "../runtime/node/core.ts";
 import type { NodeEvent, NodeSettings } from "../runtime/node/io.ts";
+import { SharedBlocks } from "../runtime/threads/shared_blocks.ts";
 import { decodePacket } from "../transport/link.ts";
 import type { Frame } from "../wire/frame.ts";
 import type { NodeId } from "../wire/ids.ts";
@@ -30,6 +31,7 @@ export interface NodeObserver {
 /** A node's main thread: the production core, on the virtual clock and network. */
 export class SimNode implements NetworkNode {
   readonly core: NodeCore;
+  readonly blocks = new SharedBlocks();
   isAlive = true;
   onRefused: ((node: NodeId) => void) | undefined;
   private freezes = 0;

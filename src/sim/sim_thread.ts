@@ -1,5 +1,5 @@
 import { Actor } from "../actors/actor.ts";
-import type { Endpoint } from "../transport/endpoint.ts";
+import type { Endpoint, Look, SharedMemory } from "../transport/endpoint.ts";
 import type { Frame } from "../wire/frame.ts";
 import { type ActorId, actorId, nodeOf } from "../wire/ids.ts";
 import { Queue } from "../wire/queue.ts";
@@ -11,6 +11,7 @@ import type { SimNode } from "./sim_node.ts";
 export interface ThreadEnvironment {
   readonly clock: Clock;
   readonly lanes?: SimLanes;
+  readonly options: { sharedMemory?: boolean };
   readonly threads: ReadonlyMap<ActorId, SimThread>;
   ringDelayMs(): number;
   /** Called before any of the thread's code runs. */
@@ -26,6 +27,7 @@ interface Ring {
 /** An actor's thread: the production actor, with rings on the virtual clock. */
 export class SimThread implements Endpoint {
   readonly actor: Actor;
+  readonly shared: SharedMemory | undefined;
   isDead = false;
   /**
    * Called before each frame that the mailbox sends. It may kill the thread, and then the frame is
@@ -39,6 +41,7 @@ export class SimThread implements Endpoint {
     throw error;
   };
   private readonly inbound = new Map<ActorId, Ring>();
+  private readonly looks = new Set<Look>();
   private readonly toNode = newRing();
 
   constructor(
@@ -48,6 +51,7 @@ export class SimThread implements Endpoint {
     budgetBytes: number,
     readonly random: () => number,
   ) {
+    this.shared = machine.options.sharedMemory ? this.sharedMemory() : undefined;
     this.actor = new Actor(id, this, budgetBytes);
     node.core.addActor(id);
     const { lanes } = machine;
@@ -119,6 +123,31 @@ export class SimThread implements Endpoint {
 
   flushed(): Promise<void> {
     return Promise.resolve();
+  }
+
+  private sharedMemory(): SharedMemory {
+    return {
+      requestBlock: (context, count, bytes, got) => {
+        const block = this.node.blocks.claim(context, count, bytes);
+        this.soon(() => got(block, new Uint8Array(block)));
+      },
+      watch: (look) => {
+        this.looks.add(look);
+        this.lookSoon();
+      },
+      unwatch: (look) => void this.looks.delete(look),
+      wake: (actor) => this.machine.threads.get(actor)?.lookSoon(),
+      pause: () => false,
+      isYieldDue: () => false,
+    };
+  }
+
+  private lookSoon(): void {
+    this.soon(() => this.looks.forEach((look) => look(true)));
+  }
+
+  private soon(work: () => void): void {
+    this.machine.clock.after(this.machine.ringDelayMs(), () => this.run(work));
   }
 
   private enqueue(ring: Ring, frame: Frame, arrive: () => void): void {

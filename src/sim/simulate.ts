@@ -37,6 +37,7 @@ const KEYS = [
   "maxTimeMs",
   "maxSteps",
   "lanes",
+  "sharedMemory",
   "trace",
   "quiet",
   ...OPTION_NAMES,

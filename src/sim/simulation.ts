@@ -69,6 +69,7 @@ export class Simulation implements SimContext {
       seed,
       quiet: options.quiet === true,
       lanes: options.lanes === true,
+      sharedMemory: options.sharedMemory === true,
       ringMs,
       latencyMs: (from, to) =>
         latencyMs(supervisor.latencyNodes[from], supervisor.latencyNodes[to]),

@@ -5,6 +5,8 @@ import type { ActorId } from "../wire/ids.ts";
  * How an actor sends and receives frames: over rings on a real thread, or through the simulator.
  */
 export interface Endpoint {
+  /** Missing where the threads of a node share no memory, as in sandboxes. */
+  shared?: SharedMemory;
   /** The same memory in a form that is quicker to copy, valid while `bytes` lives. */
   plain?(bytes: Uint8Array): Uint8Array;
   /**
@@ -35,6 +37,32 @@ export interface Endpoint {
   flushed(): Promise<void>;
   /** Blocks until nothing is queued. An endpoint that never queues has no such method. */
   flushNow?(): void;
+}
+
+/** Looks for something in shared memory, and returns whether it has come. `isLast` precedes a sleep. */
+export type Look = (isLast: boolean) => boolean;
+
+/** How a thread shares blocks of memory with the others of its node, and waits for changes there. */
+export interface SharedMemory {
+  /**
+   * Asks for the zeroed block of a context, for which `count` threads will ask. `got` is also given
+   * its bytes in the form that is quickest to copy.
+   */
+  requestBlock(
+    context: number,
+    count: number,
+    bytes: number,
+    got: (block: SharedArrayBuffer, bytes: Uint8Array) => void,
+  ): void;
+  /** Calls `look` at every poll. */
+  watch(look: Look): void;
+  unwatch(look: Look): void;
+  /** Makes another thread poll. */
+  wake(actor: ActorId): void;
+  /** Passes the time between two looks within one call. Returns false once that is not worth it. */
+  pause(turn: number): boolean;
+  /** Whether the thread must wait by a poll even if it need not, so that its timers get their turn. */
+  isYieldDue(): boolean;
 }
 
 /** What an endpoint delivers frames to. */

@@ -1,6 +1,8 @@
 import type { Frame } from "../wire/frame.ts";
 import { type ActorId, nodeOf, threadIndexOf } from "../wire/ids.ts";
 import {
+  CALL_SPIN_TURNS,
+  CALL_YIELD_TURNS,
   MAX_SPIN_OVERSUBSCRIPTION,
   SHARED_SPIN_MS,
   SHARED_SPIN_TURNS,
@@ -8,8 +10,8 @@ import {
   YIELD_MS,
 } from "../wire/limits.ts";
 import { Queue } from "../wire/queue.ts";
-import { coreYielder, plain } from "./native.ts";
-import type { Endpoint, Receiver } from "./endpoint.ts";
+import { coreYielder, plain, unshared } from "./native.ts";
+import type { Endpoint, Look, Receiver, SharedMemory } from "./endpoint.ts";
 import type { TlsSockets } from "./lanes/tls_sockets.ts";
 import { Doorbell, RingReader, RingWriter } from "./rings.ts";
 
@@ -34,6 +36,9 @@ export class RingEndpoint implements Endpoint {
   readonly plain = plain;
   /** The sockets of the thread's lanes, which are polled beside the rings. */
   sockets: TlsSockets | undefined = undefined;
+  shared: SharedMemory | undefined = undefined;
+  private readonly looks = new Set<Look>();
+  private readonly bells: (Doorbell | undefined)[] = [];
   private receiver?: Receiver;
   private readonly thread: number;
   private readonly bell: Doorbell;
@@ -49,6 +54,8 @@ export class RingEndpoint implements Endpoint {
   private running = false;
   private armed = false;
   private turns = 0;
+  private mustYield = false;
+  private isFallingAsleep = false;
   private idleTurns = 0;
   private idleSinceMs = 0;
   private yieldedAtMs = 0;
@@ -68,6 +75,33 @@ export class RingEndpoint implements Endpoint {
   open(receiver: Receiver): void {
     this.receiver = receiver;
     this.expect();
+  }
+
+  /** Offers `shared`, with blocks from `request`. */
+  share(
+    request: (context: number, count: number, bytes: number) => Promise<SharedArrayBuffer>,
+  ): void {
+    this.shared = {
+      requestBlock: (context, count, bytes, got) =>
+        void request(context, count, bytes).then((block) =>
+          got(block, unshared(new Uint8Array(block)))
+        ),
+      watch: (look) => {
+        this.looks.add(look);
+        this.expect();
+      },
+      unwatch: (look) => void this.looks.delete(look),
+      wake: (actor) => {
+        const thread = threadIndexOf(actor);
+        (this.bells[thread] ??= new Doorbell(this.buffers, thread)).ring();
+      },
+      pause: (turn) => {
+        if (this.yieldCore === undefined) return this.spins && turn < CALL_SPIN_TURNS;
+        if (turn < CALL_YIELD_TURNS) this.yieldCore();
+        return turn < CALL_YIELD_TURNS;
+      },
+      isYieldDue: () => this.isYieldDue(),
+    };
   }
 
   close(): void {
@@ -94,6 +128,9 @@ export class RingEndpoint implements Endpoint {
         if (this.readers[at].read(this.deliver)) busy = true;
       }
       if (this.blocked.size > 0 && this.retry()) busy = true;
+      if (this.looks.size > 0) {
+        for (const look of this.looks) if (look(this.isFallingAsleep)) busy = true;
+      }
       const { sockets } = this;
       if (sockets?.isEmpty === false && (!isBrief || sockets.isPollDue) && sockets.poll()) {
         busy = true;
@@ -132,7 +169,7 @@ export class RingEndpoint implements Endpoint {
 
   /** Like `expect`, for a thread that may have just come from its event loop. */
   readonly wake = (): void => {
-    if (!this.running) this.yieldedAtMs = performance.now();
+    if (!this.running) this.hasYielded();
     this.expect();
   };
 
@@ -150,13 +187,22 @@ export class RingEndpoint implements Endpoint {
     if (this.receiver === undefined) return;
     if (this.poll()) this.idleTurns = 0;
     else if (!this.keepPolling(this.receiver) && this.sleep()) return;
-    if ((++this.turns & 15) === 0 && performance.now() - this.yieldedAtMs > YIELD_MS) {
-      setImmediate(this.resume);
-    } else NOW.then(this.turn);
+    if (this.isYieldDue()) setImmediate(this.resume);
+    else NOW.then(this.turn);
   };
 
-  private readonly resume = (): void => {
+  private isYieldDue(): boolean {
+    if ((++this.turns & 15) === 0) this.mustYield = performance.now() - this.yieldedAtMs > YIELD_MS;
+    return this.mustYield;
+  }
+
+  private hasYielded(): void {
     this.yieldedAtMs = performance.now();
+    this.mustYield = false;
+  }
+
+  private readonly resume = (): void => {
+    this.hasYielded();
     this.turn();
   };
 
@@ -176,8 +222,10 @@ export class RingEndpoint implements Endpoint {
 
   /** Stops polling until the doorbell rings. Returns false if something arrived just in time. */
   private sleep(): boolean {
-    this.bell.setAsleep(true);
-    if (this.poll()) {
+    this.bell.setAsleep(this.isFallingAsleep = true);
+    const isBusy = this.poll();
+    this.isFallingAsleep = false;
+    if (isBusy) {
       this.bell.setAsleep(false);
       this.idleTurns = 0;
       return false;

@@ -15,11 +15,12 @@ export interface Payload {
   bytes: Uint8Array;
 }
 
-const UNDEFINED = 0;
-const NUMBER = 1;
+export const UNDEFINED = 0;
+export const NUMBER = 1;
 const PLAIN = 2;
 const GRAPH = 3;
 const FIRST_ARRAY = 4;
+export const FLOAT64_ARRAY = FIRST_ARRAY + ARRAY_TYPES.indexOf(Float64Array);
 
 /** `toPieces` copies smaller arrays than this, since each piece has a cost too. */
 const MIN_UNCOPIED_BYTES = 1024;

@@ -116,6 +116,9 @@ export const SPIN_MS = 0.1;
  */
 export const SHARED_SPIN_TURNS = 200;
 export const SHARED_SPIN_MS = 1;
+/** How often a call looks for what it needs before it returns a pending promise, with a core to itself and without. */
+export const CALL_SPIN_TURNS = 200;
+export const CALL_YIELD_TURNS = 16;
 /** With more threads than this for each core, a waiting rank sleeps at once. */
 export const MAX_SPIN_OVERSUBSCRIPTION = 8;
 /** The threads for each core that are assumed where they are not known. */
@@ -192,6 +195,14 @@ export const LARGE_BYTES = 128 * KiB;
 export const PIECE_BYTES = 256 * KiB;
 /** In a collective, a part this large is sent straight to its destination, not in a bundle. */
 export const LARGE_PART_BYTES = 8 * KiB;
+/** A communicator's members in a node ask for shared memory after this many calls that could use it. */
+export const CALLS_BEFORE_BLOCK = 8;
+/** Up to this many members of one node each read the parts of all. */
+export const MAX_DIRECT_MEMBERS = 16;
+/** The shared memory through which a communicator's large arrays pass. */
+export const BLOCK_STAGING_BYTES = 2 * MiB;
+/** How many blocks a node keeps for members that have yet to ask for them. */
+export const MAX_UNCLAIMED_BLOCKS = 64;
 /** A collective that has waited this long asks whether the other rank made the same call. */
 export const STAMP_CHECK_MS = 1000;
 /** How many finished collectives a rank remembers, to tell other ranks which calls it made. */

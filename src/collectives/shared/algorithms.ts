@@ -1,14 +1,14 @@
-/** Barrier, broadcast and allreduce for members that have a block. */
+/** Barrier, and the forms of broadcast and allreduce for members that have a block. */
 import { ARRAY_TYPES, arrayTypeOf, copyInto, type TypedArray } from "../../wire/arrays.ts";
 import { bytesOf } from "../../wire/bytes.ts";
-import { encode } from "../../wire/codec.ts";
-import { Partials } from "../bracketing.ts";
-import { ignore } from "../call.ts";
+import { clone, encode } from "../../wire/codec.ts";
+import { noteOfMember, Partials } from "../bracketing.ts";
+
 import { type Aggregate, type Exchange, type NotedValue, NOTHING, shareAll } from "../exchange.ts";
 import { overlaps } from "../into.ts";
 import type { Reducer } from "../operators.ts";
 import { SLOT_PAYLOAD_BYTES } from "./block.ts";
-import type { LocalExchange } from "./local_exchange.ts";
+import { LocalExchange } from "./local_exchange.ts";
 
 /** The note of a post which says that the value itself comes down the tree. */
 const BY_TREE = -2;
@@ -18,7 +18,7 @@ const NO_VALUE = NOTHING.pack();
  * `shareAll` through the block: adds every member's value to `whole`, which starts empty. Between
  * nodes, only the first member of each sends.
  */
-export async function shareLocally(
+async function shareLocally(
   exchange: Exchange,
   local: LocalExchange,
   own: NotedValue,
@@ -38,13 +38,16 @@ export async function shareLocally(
   if (group.isDirect) return whole.pack();
   const forest = exchange.forest();
   const children = forest.children.filter((child) => !group.members.includes(child));
-  const result = group.isWhole ? whole.pack() : await shareAll(exchange, whole, { ...forest, children });
+  const result = group.isWhole
+    ? whole.pack()
+    : await shareAll(exchange, whole, { ...forest, children });
   local.post(result);
   return result;
 }
 
-export function barrierLocally(exchange: Exchange, local: LocalExchange): Promise<unknown> {
-  return shareLocally(exchange, local, NO_VALUE, NOTHING);
+export async function barrier(exchange: Exchange): Promise<void> {
+  const local = LocalExchange.of(exchange);
+  await (local ? shareLocally(exchange, local, NO_VALUE, NOTHING) : shareAll(exchange, NOTHING));
 }
 
 /** Whether an allreduce of this data goes through slots. That follows from its stamp alone. */
@@ -52,18 +55,17 @@ export function fitsSlot(data: unknown): boolean {
   return ArrayBuffer.isView(data) ? data.byteLength <= SLOT_PAYLOAD_BYTES : !Array.isArray(data);
 }
 
-/** `own` holds this member's value, and is used up. */
 export async function allreduceLocally(
   exchange: Exchange,
   local: LocalExchange,
-  own: Partials,
+  data: unknown,
   reducer: Reducer,
 ): Promise<unknown> {
-  const whole = new Partials(reducer, exchange.layout.size);
-  const packed = own.pack();
-  // A typed array is the caller's own, and may still be on its way as a message.
-  const addOwn = (): void => void whole.put(exchange.me, packed.data, !reducer.isSliceable);
-  return (await shareLocally(exchange, local, packed, whole, addOwn)).data;
+  const { me, layout: { size } } = exchange;
+  const whole = new Partials(reducer, size);
+  const own = { data: reducer.isSliceable ? data : clone(data), note: noteOfMember(me) };
+  const addOwn = (): void => void whole.put(me, own.data, !reducer.isSliceable);
+  return (await shareLocally(exchange, local, own, whole, addOwn)).data;
 }
 
 /**
@@ -97,16 +99,6 @@ export async function passDownLocally(
   return value;
 }
 
-/** Runs `work` once the earlier calls that use the staging area have ended at this member. */
-function inTurn({ group }: LocalExchange, work: () => Promise<void>): Promise<void> {
-  const running = group.staging?.then(work) ?? work();
-  const ended = running.catch(ignore).then(() => {
-    if (group.staging === ended) group.staging = undefined;
-  });
-  group.staging = ended;
-  return running;
-}
-
 /** A barrier that also compares the stamps. Once it is passed, all have left their earlier calls. */
 async function meet(local: LocalExchange): Promise<void> {
   local.post(NO_VALUE);
@@ -125,29 +117,30 @@ function staged({ block }: LocalExchange, index: number, model: TypedArray): Typ
  * An allreduce of a large array among the members of one node, piece by piece. All copy their piece
  * to the staging area, each reduces one slice of it, and all copy the result back.
  */
-export function allreduceStaged(
+export async function allreduceStaged(
   local: LocalExchange,
   given: TypedArray,
   reducer: Reducer,
   result: TypedArray,
 ): Promise<void> {
   const { size, own } = local.block;
-  const data = result.byteOffset > given.byteOffset && overlaps(result, given) ? given.slice() : given;
+  const data = result.byteOffset > given.byteOffset && overlaps(result, given)
+    ? given.slice()
+    : given;
   const areas = Array.from({ length: size + 1 }, (_, index) => staged(local, index, data));
-  return inTurn(local, async () => {
-    for (let start = 0; start < data.length; start += areas[0].length) {
-      const piece = data.subarray(start, start + areas[0].length);
-      const [from, to] = [own, own + 1].map((index) => Math.floor(piece.length * index / size));
-      copyInto(areas[own], piece.subarray(0, from));
-      copyInto(areas[own], piece.subarray(to), to);
-      await (start === 0 ? meet(local) : local.step());
-      const slices = areas.map((area) => area.subarray(from, to));
-      const parts = slices.slice(0, size).with(own, piece.subarray(from, to));
-      reduceInOrder(parts, slices, reducer);
-      await local.step();
-      copyInto(result, areas[size].subarray(0, piece.length), start);
-    }
-  });
+  await local.turn();
+  for (let start = 0; start < data.length; start += areas[0].length) {
+    const piece = data.subarray(start, start + areas[0].length);
+    const [from, to] = [own, own + 1].map((index) => Math.floor(piece.length * index / size));
+    copyInto(areas[own], piece.subarray(0, from));
+    copyInto(areas[own], piece.subarray(to), to);
+    await (start === 0 ? meet(local) : local.step());
+    const slices = areas.map((area) => area.subarray(from, to));
+    const parts = slices.slice(0, size).with(own, piece.subarray(from, to));
+    reduceInOrder(parts, slices, reducer);
+    await local.step();
+    copyInto(result, areas[size].subarray(0, piece.length), start);
+  }
 }
 
 /**
@@ -168,21 +161,25 @@ function reduceInOrder(parts: TypedArray[], rooms: TypedArray[], reducer: Reduce
  * Fills `array` on all the members of one node from the root's, through the staging area. They have
  * all read the root's post, but the root has yet to hear from them.
  */
-export function bcastStaged(local: LocalExchange, array: TypedArray, root: number): Promise<void> {
+export async function bcastStaged(
+  local: LocalExchange,
+  array: TypedArray,
+  root: number,
+): Promise<void> {
   const { block } = local;
+  const isRoot = block.own === root;
   const bytes = bytesOf(array);
   const area = staged(local, block.size, bytes);
-  return inTurn(local, async () => {
-    if (block.own !== root) local.post(NO_VALUE);
-    for (let index = 0; index < block.size; index++) {
-      if (index !== block.own && index !== root) await local.read(index);
-    }
-    for (let start = 0; start < bytes.length; start += area.length) {
-      const piece = bytes.subarray(start, start + area.length);
-      if (start > 0) await local.step();
-      if (block.own === root) copyInto(area, piece);
-      await local.step();
-      if (block.own !== root) copyInto(piece, area.subarray(0, piece.length));
-    }
-  });
+  await local.turn();
+  if (!isRoot) local.post(NO_VALUE, [root]);
+  for (let index = 0; isRoot && index < block.size; index++) {
+    if (index !== root) await local.read(index);
+  }
+  for (let start = 0; start < bytes.length; start += area.length) {
+    const piece = bytes.subarray(start, start + area.length);
+    if (start > 0) await local.step();
+    if (isRoot) copyInto(area, piece);
+    await local.step(isRoot ? undefined : root);
+    if (!isRoot) copyInto(piece, area.subarray(0, piece.length));
+  }
 }

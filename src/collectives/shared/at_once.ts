@@ -52,7 +52,12 @@ export function meetAtOnce(
 }
 
 /** Reduces one element of the members' parts, in the order of bracketing.ts. */
-export function reduceAtOnce(block: Block, seq: number, op: QuickOperator, element: number): number {
+export function reduceAtOnce(
+  block: Block,
+  seq: number,
+  op: QuickOperator,
+  element: number,
+): number {
   const { doubles, size } = block;
   for (let index = 0; index < size; index++) {
     values[index] = doubles[(block.payloadAt(index, seq) >> 3) + element];
@@ -61,7 +66,13 @@ export function reduceAtOnce(block: Block, seq: number, op: QuickOperator, eleme
     for (let at = 0; at + span < size; at += 2 * span) {
       const a = values[at];
       const b = values[at + span];
-      values[at] = op === "sum" ? a + b : op === "max" ? Math.max(a, b) : op === "min" ? Math.min(a, b) : a * b;
+      values[at] = op === "sum"
+        ? a + b
+        : op === "max"
+        ? Math.max(a, b)
+        : op === "min"
+        ? Math.min(a, b)
+        : a * b;
     }
   }
   return values[0];

@@ -45,7 +45,13 @@ export function blockLayout(size: number, hasStaging: boolean) {
   const slots = awaiters + size * lines(size);
   const staging = slots + size * SLOTS * SLOT_BYTES;
   const pieceBytes = lines(Math.max(BLOCK_STAGING_BYTES / Math.max(size, 8), 16_384));
-  return { awaiters, slots, staging, pieceBytes, end: staging + (hasStaging ? (size + 1) * pieceBytes : 0) };
+  return {
+    awaiters,
+    slots,
+    staging,
+    pieceBytes,
+    end: staging + (hasStaging ? (size + 1) * pieceBytes : 0),
+  };
 }
 
 export class Block {
@@ -65,7 +71,12 @@ export class Block {
   private readonly posted = new Float64Array(SLOTS).fill(-1);
 
   /** `bytes` is the whole of `buffer`, perhaps in a form that is quicker to copy. */
-  constructor(buffer: SharedArrayBuffer, bytes: Uint8Array, readonly size: number, readonly own: number) {
+  constructor(
+    buffer: SharedArrayBuffer,
+    bytes: Uint8Array,
+    readonly size: number,
+    readonly own: number,
+  ) {
     this.layout = blockLayout(size, false);
     this.pieceBytes = this.layout.pieceBytes;
     this.words = new Int32Array(buffer);
@@ -125,7 +136,8 @@ export class Block {
 
   hasPosted(index: number, seq: number): boolean {
     const at = this.payloadAt(index, seq) - SLOT_HEADER_BYTES;
-    return Atomics.load(this.words, at >> 2) === keyOf(seq) && this.doubles[(at >> 3) + SEQ] === seq;
+    return Atomics.load(this.words, at >> 2) === keyOf(seq) &&
+      this.doubles[(at >> 3) + SEQ] === seq;
   }
 
   /** These four describe the slot whose payload starts at `at`. */
@@ -190,7 +202,9 @@ export class Block {
   private raiseSwitch(count: number): boolean {
     for (let now; (now = Atomics.load(this.words, SWITCH)) >= 0;) {
       const raised = Math.min(count, NEVER);
-      if (now >= raised || Atomics.compareExchange(this.words, SWITCH, now, raised) === now) return true;
+      if (now >= raised || Atomics.compareExchange(this.words, SWITCH, now, raised) === now) {
+        return true;
+      }
     }
     return false;
   }

@@ -8,7 +8,7 @@
 import { type Envelope, Receive } from "../../actors/operations.ts";
 import { decode, encode, type Payload } from "../../wire/codec.ts";
 import type { Call } from "../call.ts";
-import type { NotedValue } from "../exchange.ts";
+import type { Exchange, NotedValue } from "../exchange.ts";
 import { type Block, SLOT_PAYLOAD_BYTES } from "./block.ts";
 import type { LocalGroup } from "./local_group.ts";
 
@@ -68,7 +68,17 @@ class LocalWait extends Receive {
 export class LocalExchange {
   private steps = 0;
 
-  constructor(
+  /** Undefined unless the call uses a block. All members of the node get the same answer. */
+  static of(exchange: Exchange): LocalExchange | undefined {
+    const call = exchange as Call;
+    const group = call.owner.local;
+    if (group === undefined) return undefined;
+    const seq = call.owner.fullSeq(call.seq);
+    const block = group.blockFor(seq);
+    return block && new LocalExchange(call, seq, group, block);
+  }
+
+  private constructor(
     private readonly call: Call,
     /** The call's number, which unlike its tag never wraps around. */
     private readonly seq: number,
@@ -116,10 +126,20 @@ export class LocalExchange {
     }
   }
 
-  /** A barrier among the node's members, for a call in which each has read what all have posted. */
-  async step(): Promise<void> {
+  /** Resolves once this member has ended its earlier calls, and so may use the staging area. */
+  async turn(): Promise<void> {
+    await this.call.owner.turnOf(this.call);
+    this.call.check();
+  }
+
+  /**
+   * A barrier among the node's members. A step overwrites those of earlier calls, so a member's first
+   * must wait until it knows that all have had their `turn`, or else for the `first` member that does.
+   */
+  async step(first?: number): Promise<void> {
     const { block, seq } = this;
     const step = ++this.steps;
+    if (first !== undefined) await this.until(first, () => block.hasReached(first, seq, step));
     block.postStep(seq, step);
     block.wakeAwaiters(this.group.wake);
     for (let index = 0; index < block.size; index++) {

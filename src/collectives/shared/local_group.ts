@@ -24,8 +24,7 @@ export class LocalGroup {
   /** Whether each member reads the parts of all. Otherwise the first does, and posts the result. */
   readonly isDirect: boolean;
   block: Block | undefined = undefined;
-  /** Settles when the last call that uses the block's staging area has ended at this member. */
-  staging: Promise<unknown> | undefined = undefined;
+
   private calls = 0;
 
   constructor(private readonly setup: LocalGroupSetup) {

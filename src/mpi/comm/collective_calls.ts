@@ -1,5 +1,6 @@
 import { bcast, bcastInto } from "../../collectives/broadcast.ts";
-import { barrier, type Exchange } from "../../collectives/exchange.ts";
+import { type Exchange } from "../../collectives/exchange.ts";
+import { barrier } from "../../collectives/shared/algorithms.ts";
 import { deliverParts, Placement } from "../../collectives/into.ts";
 import { allgather, alltoall, gather, scatter } from "../../collectives/movement.ts";
 import { exchangeWithNeighbours, type Topology } from "../../collectives/neighbours.ts";
@@ -14,6 +15,7 @@ import {
   checkParts,
   checkResultBuffer,
   checkRoot,
+  hasOnlyInto,
   intoOf,
 } from "../arguments.ts";
 import { AgreementClient } from "../state/agreement_client.ts";
@@ -52,7 +54,7 @@ export class CollectiveCalls extends PointToPoint {
    * @throws The errors of a collective.
    */
   barrier(): Promise<void> {
-    return this.collectives.run("barrier", barrier);
+    return this.collectives.barrier();
   }
 
   /**
@@ -101,6 +103,10 @@ export class CollectiveCalls extends PointToPoint {
    * @throws As `reduce`.
    */
   allreduce<T>(data: T, op: Operator<Widen<T>>, options?: IntoOptions<T>): Promise<Widen<T>> {
+    const result = hasOnlyInto(options)
+      ? this.collectives.allreduceAtOnce(data, op, options?.into)
+      : undefined;
+    if (result !== undefined) return Promise.resolve(result as Widen<T>);
     return this.collectives.reduction("allreduce", op, data, (exchange) => {
       const into = checkResultBuffer(data, intoOf("allreduce", options));
       return allreduce(exchange, data, reducerFor(op, data), into);

@@ -1,6 +1,7 @@
 import { fold } from "../../collectives/bracketing.ts";
 import { bcast, bcastInto } from "../../collectives/broadcast.ts";
-import { barrier, type Exchange } from "../../collectives/exchange.ts";
+import { type Exchange } from "../../collectives/exchange.ts";
+import { barrier } from "../../collectives/shared/algorithms.ts";
 import { deliver, deliverParts, Placement } from "../../collectives/into.ts";
 import { allgather, alltoall, gather, scatter } from "../../collectives/movement.ts";
 import { type Operator, reducerFor } from "../../collectives/operators.ts";

@@ -12,7 +12,8 @@
  */
 import { bcast } from "../../collectives/broadcast.ts";
 import { childContext, ignore } from "../../collectives/call.ts";
-import { barrier, checkSame, type Exchange } from "../../collectives/exchange.ts";
+import { checkSame, type Exchange } from "../../collectives/exchange.ts";
+import { barrier } from "../../collectives/shared/algorithms.ts";
 import type { CallName } from "../../collectives/stamp.ts";
 import { checkInteger, messageOf, show, SkeinError } from "../../wire/errors.ts";
 import { deriveContext, nodeOf, programOf } from "../../wire/ids.ts";

@@ -1,5 +1,6 @@
 import { ignore } from "../../collectives/call.ts";
-import { barrier, checkSame } from "../../collectives/exchange.ts";
+import { checkSame } from "../../collectives/exchange.ts";
+import { barrier } from "../../collectives/shared/algorithms.ts";
 import type { CallName } from "../../collectives/stamp.ts";
 import { isTypedArray, type TypedArray } from "../../wire/arrays.ts";
 import { bytesOf } from "../../wire/bytes.ts";

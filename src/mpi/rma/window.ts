@@ -7,7 +7,7 @@
  * barrier is passed no access is in flight.
  */
 import { ignore } from "../../collectives/call.ts";
-import { barrier } from "../../collectives/exchange.ts";
+import { barrier } from "../../collectives/shared/algorithms.ts";
 import { allgather } from "../../collectives/movement.ts";
 import { OPERATOR_NAMES, reducerFor } from "../../collectives/operators.ts";
 import { ARRAY_TYPES, arrayLike, arrayTypeOf, type TypedArray } from "../../wire/arrays.ts";

@@ -7,6 +7,12 @@
  */
 import { ignore } from "../../collectives/call.ts";
 import type { Exchange } from "../../collectives/exchange.ts";
+import { barrier } from "../../collectives/shared/algorithms.ts";
+import {
+  isQuickOperator,
+  MAX_QUICK_LENGTH,
+  reduceAtOnce,
+} from "../../collectives/shared/at_once.ts";
 import { type CallName, stampOf } from "../../collectives/stamp.ts";
 import { ProcFailedError, RevokedError, SkeinError } from "../../wire/errors.ts";
 import { never, quietly } from "../promises.ts";
@@ -23,6 +29,8 @@ export type Undo<T> = (result: T) => void;
  */
 const UNIFORM_BLOCK = 2 ** 26;
 
+const BARRIER = stampOf("barrier");
+
 export class CollectiveRunner {
   /** Set while a `validate` is under way. Collectives wait for it. */
   private validating: Promise<unknown> | undefined;
@@ -30,6 +38,9 @@ export class CollectiveRunner {
   private readonly uniforms: AgreementSeries;
   /** Resolves once this rank has voted in all the uniform calls that it has started. */
   private uniformWork: Promise<unknown> = Promise.resolve();
+
+  /** The stamp of the last small allreduce. */
+  private last = { op: "", length: 0, stamp: 0 };
 
   constructor(readonly state: CommState) {
     const { context, revokeContext: revokedBy } = state;
@@ -59,6 +70,40 @@ export class CollectiveRunner {
     return quietly(promise);
   }
 
+  barrier(): Promise<void> {
+    const { sequence } = this.state;
+    if (!this.mayEndAtOnce() || !sequence.meet(BARRIER, undefined)) {
+      return this.run("barrier", barrier);
+    }
+    sequence.end(BARRIER);
+    return Promise.resolve();
+  }
+
+  /** The result of an allreduce, if it can be had at once. Otherwise the call has yet to be `run`. */
+  allreduceAtOnce(data: unknown, op: unknown, into: unknown): number | Float64Array | undefined {
+    const isArray = data instanceof Float64Array;
+    const isSmall = isArray
+      ? data.length <= MAX_QUICK_LENGTH &&
+        (into === undefined || into instanceof Float64Array && into.length === data.length)
+      : typeof data === "number" && into === undefined;
+    if (!isSmall || !isQuickOperator(op) || !this.mayEndAtOnce()) return undefined;
+    const { sequence } = this.state;
+    const length = isArray ? data.length : -1;
+    if (op !== this.last.op || length !== this.last.length) {
+      this.last = { op, length, stamp: stampOf("allreduce", -1, op, data) };
+    }
+    const block = sequence.meet(this.last.stamp, data as number | Float64Array);
+    if (block === undefined) return undefined;
+    const result = isArray
+      ? into as Float64Array ?? new Float64Array(length)
+      : reduceAtOnce(block, sequence.next, op, 0);
+    for (let at = 0; at < length; at++) {
+      (result as Float64Array)[at] = reduceAtOnce(block, sequence.next, op, at);
+    }
+    sequence.end(this.last.stamp);
+    return result;
+  }
+
   /** Runs a reduction. Its operator and the shape of its `data` must match on all ranks too. */
   reduction<T>(name: CallName, op: unknown, data: unknown, run: Algorithm<unknown>): Promise<T> {
     return this.run(name, run as Algorithm<T>, undefined, stampOf(name, -1, op, data));
@@ -78,6 +123,16 @@ export class CollectiveRunner {
   beforeAgreement(): void {
     if (this.validating) this.validating.then(() => this.leaveUniformCalls());
     else this.leaveUniformCalls();
+  }
+
+  /** The simulator, which has a step for each call, always takes the long way. */
+  private mayEndAtOnce(): boolean {
+    const { state } = this;
+    if (state.sequence.local?.block === undefined || state.caller.io.step !== undefined) {
+      return false;
+    }
+    state.actor.endpoint.poll(true);
+    return this.validating === undefined && state.settings.uniform !== "coll" && !state.isFreed;
   }
 
   private start<T>(stamp: number, algorithm: Algorithm<T>, undo?: Undo<T>): Promise<T> {

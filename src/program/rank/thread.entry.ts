@@ -11,19 +11,22 @@ const thread = new ActorThread<RankThreadSetup>(
   (setup) => eagerBudgetBytes(setup.ranks),
 );
 thread.useLanes(thread.setup.laneThresholdBytes!);
-/** The calls of `expose` that wait for the node's answer. The node answers them in order. */
-const exposing: (() => void)[] = [];
-parentPort!.on("message", () => exposing.shift()!());
+/** The questions that wait for the node's answer. The node answers them in order. */
+const asking: ((answer: never) => void)[] = [];
+parentPort!.on("message", (answer) => asking.shift()!(answer as never));
+
+function ask<T>(question: object): Promise<T> {
+  parentPort!.postMessage(question);
+  return new Promise((resolve) => asking.push(resolve));
+}
+
+thread.share((context, count, bytes) => ask({ context, block: { count, bytes } }));
 
 thread.open(runRank(thread.setup, {
   actor: thread.actor,
   report: (report) => thread.report(report),
   exit: () => thread.exit(true),
-  expose: (context, array) =>
-    new Promise((resolve) => {
-      exposing.push(resolve);
-      parentPort!.postMessage({ context, array });
-    }),
+  expose: (context, array) => ask({ context, array }),
   share: (request) => {
     const post = (bytes: Uint8Array): PostedBytes => [bytes.buffer, bytes.byteOffset, bytes.length];
     parentPort!.postMessage({ request: withBytes(request, post) });

@@ -48,6 +48,11 @@ export class ActorThread<T> {
     this.actor.useLanes({ open, thresholdBytes });
   }
 
+  /** See `RingEndpoint.share`. */
+  share(request: Parameters<RingEndpoint["share"]>[0]): void {
+    this.endpoint.share(request);
+  }
+
   /** Starts to take messages. `onUncaught` is given the exceptions that nothing else catches. */
   open(onUncaught: (error: unknown) => void): void {
     process.on("uncaughtException", onUncaught);
