@@ -2,7 +2,7 @@ import type { Placer } from "../actors/operations.ts";
 import { ARRAY_TYPES, arrayTypeOf, isTypedArray, type TypedArray } from "../wire/arrays.ts";
 import { PIECE_BYTES } from "../wire/limits.ts";
 import type { Exchange, NotedValue } from "./exchange.ts";
-import { deliver, placerFor, receiveAt } from "./into.ts";
+import { deliver, placerFor } from "./into.ts";
 import { bcastStaged, passDownLocally } from "./shared/algorithms.ts";
 import { LocalExchange } from "./shared/local_exchange.ts";
 
@@ -31,7 +31,7 @@ export async function bcast(
     ? { data: [arrayTypeOf(data), data.length] as unknown, note: IN_PIECES }
     : { data, note: 0 };
   const local = LocalExchange.of(exchange);
-  const receive = (from: number): Promise<NotedValue> => receiveAt(exchange, from, placer);
+  const receive = (from: number): Promise<NotedValue> => exchange.recv(from, placer);
   if (local !== undefined) first = await passDownLocally(exchange, local, root, first, receive);
   else {
     if (parent !== undefined) first = await receive(parent);

@@ -1,5 +1,5 @@
 import type { Mailbox } from "../actors/mailbox.ts";
-import { type Envelope, Receive, Send } from "../actors/operations.ts";
+import { type Envelope, type Placer, Receive, Send } from "../actors/operations.ts";
 import type { TypedArray } from "../wire/arrays.ts";
 import { encode } from "../wire/codec.ts";
 import { type ActorId, deriveContext } from "../wire/ids.ts";
@@ -120,7 +120,7 @@ export class Call implements Exchange {
     return (this.whenSent ??= Promise.withResolvers()).promise.then(() => this.check());
   }
 
-  recv(from: number, into?: TypedArray): Promise<NotedValue> {
+  recv(from: number, into?: TypedArray | Placer): Promise<NotedValue> {
     this.check();
     const receive = new CallReceive(this.owner.context, this.owner.actorOf(from), this.seq);
     receive.call = this;

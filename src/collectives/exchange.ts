@@ -1,4 +1,5 @@
 /** What an algorithm sees of a collective call, and the patterns that several algorithms share. */
+import type { Placer } from "../actors/operations.ts";
 import type { TypedArray } from "../wire/arrays.ts";
 import { SkeinError } from "../wire/errors.ts";
 import { DIRECT_ZONES, type Forest, type Layout, type Tree } from "./layout.ts";
@@ -26,7 +27,7 @@ export interface Exchange {
    * Resolves once every send is complete. Returns undefined, to save an await, if they already are.
    */
   sent(): Promise<void> | undefined;
-  recv(from: number, into?: TypedArray): Promise<NotedValue>;
+  recv(from: number, into?: TypedArray | Placer): Promise<NotedValue>;
 }
 
 /** A partial result that grows as members add theirs: partial reductions, or bundles. */

@@ -97,11 +97,6 @@ export function placerFor(into: TypedArray | undefined, outgoing: readonly unkno
   };
 }
 
-/** Receives a message where `placer` says. `Exchange` passes its `into` on to the mailbox as it is. */
-export function receiveAt(exchange: Exchange, from: number, placer?: Placer): Promise<NotedValue> {
-  return exchange.recv(from, placer as TypedArray | undefined);
-}
-
 /** Finds the places of a list's parts as their lengths become known. */
 export class Placement {
   /** Whether a part's place depends on the parts before it, which must then be placed first. */
@@ -155,13 +150,13 @@ export async function receiveParts(
     else if (placement?.isOrdered && slot < last) {
       const placer = placement.placerOf(slot);
       await new Promise<void>((matched, failed) => {
-        arrivals[slot] = receiveAt(exchange, from, (type, length) => {
+        arrivals[slot] = exchange.recv(from, (type, length) => {
           matched();
           return placer(type, length);
         });
         arrivals[slot].catch(failed);
       });
-    } else arrivals[slot] = receiveAt(exchange, from, placement?.placerOf(slot));
+    } else arrivals[slot] = exchange.recv(from, placement?.placerOf(slot));
   }
   for (let slot = 0; slot <= last; slot++) {
     if (senders[slot] !== undefined) parts[slot] = (await arrivals[slot]).data;

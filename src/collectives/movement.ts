@@ -10,7 +10,7 @@ import { clone } from "../wire/codec.ts";
 import { bcast } from "./broadcast.ts";
 import { Bundles, isPlaceholder, pack, type Part, partOf, unpack, valueOf } from "./bundle.ts";
 import { type Exchange, gatherUp, others, shareAll } from "./exchange.ts";
-import { deliver, type Placement, placerFor, receiveAt, receiveParts } from "./into.ts";
+import { deliver, type Placement, placerFor, receiveParts } from "./into.ts";
 
 /** With no more members than this, sending to each beats forwarding bundles. */
 const DIRECT_MEMBERS = 16;
@@ -100,7 +100,7 @@ export async function scatter(
   }
   const own = partFor.get(exchange.me)!;
   const value = isPlaceholder(own)
-    ? (await receiveAt(exchange, root, placerFor(into))).data
+    ? (await exchange.recv(root, placerFor(into))).data
     : valueOf(own);
   return into ? await deliver(exchange, into, value) : value;
 }

@@ -11,7 +11,7 @@ import { LARGE_BYTES } from "../wire/limits.ts";
 import { Partials } from "./bracketing.ts";
 import { piecesOf, pipeDown } from "./broadcast.ts";
 import { type Exchange, gatherUp, others, shareAll } from "./exchange.ts";
-import { deliver, fill, overlaps, Placement, placerFor, receiveAt } from "./into.ts";
+import { deliver, fill, overlaps, Placement, placerFor } from "./into.ts";
 import { alltoall } from "./movement.ts";
 import type { Reducer } from "./operators.ts";
 import { allreduceLocally, allreduceStaged, fitsSlot } from "./shared/algorithms.ts";
@@ -99,7 +99,7 @@ async function pipeUp(
     for (const [index, piece] of pieces.entries()) {
       const partials = ownPartial(exchange, piece, reducer);
       for (const [at, child] of children.entries()) {
-        partials.add(await receiveAt(exchange, child, placerFor(scratch[at])));
+        partials.add(await exchange.recv(child, placerFor(scratch[at])));
       }
       copyInto(result!, partials.result as TypedArray, index * pieces[0].length);
     }
@@ -233,9 +233,7 @@ export async function exscan(
   const run = async (own: unknown, scratch?: TypedArray): Promise<unknown> => {
     const prefix = await accumulate(exchange, own, reducer, scratch);
     if (me + 1 < size) exchange.send(me + 1, prefix);
-    return me === 0
-      ? undefined
-      : fill(into, (await receiveAt(exchange, me - 1, placerFor(into))).data);
+    return me === 0 ? undefined : fill(into, (await exchange.recv(me - 1, placerFor(into))).data);
   };
   if (into === undefined || !reducer.isSliceable) return await run(clone(data));
   return await withScratch(exchange, into, 2, ([own, scratch]) => run(fill(own, data), scratch));
