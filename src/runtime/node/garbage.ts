@@ -3,10 +3,14 @@
  * several short-lived buffers there, and the engine would let about 100 MB of them pile up.
  */
 import process from "node:process";
+import { IS_DENO } from "../../wire/engine.ts";
 import { COLLECT_ALL_BYTES, COLLECT_YOUNG_BYTES } from "../../wire/limits.ts";
 
-/** Makes the engine free dead buffers at once, and not on a thread that busy ranks may starve. */
-export const COLLECTOR_FLAGS = "--no-concurrent-array-buffer-sweeping";
+/**
+ * The engine's flags for this under Deno: one gives the process a function that collects garbage, and
+ * one frees dead buffers at once, and not on a thread that busy ranks may starve.
+ */
+export const COLLECTOR_FLAGS = "--expose-gc-as=skeinCollect,--no-concurrent-array-buffer-sweeping";
 
 /** A full collection takes tens of milliseconds, so it waits until the traffic has paused. */
 const PAUSE_MS = 300;
@@ -33,8 +37,10 @@ export function countTraffic(bytes: number): void {
   }, PAUSE_MS);
 }
 
-/** The flag is set only for a moment, since every thread starts more slowly under it. */
 function findCollector(): Collect {
+  // Deno only imitates the way that works on Node.js. The function that it gives ignores its
+  // options, and makes two full collections at each call.
+  if (IS_DENO) return Reflect.get(globalThis, "skeinCollect") ?? (() => {});
   const { setFlagsFromString } = process.getBuiltinModule("node:v8");
   setFlagsFromString("--expose-gc");
   const collect = process.getBuiltinModule("node:vm").runInNewContext("globalThis.gc");
