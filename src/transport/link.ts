@@ -9,8 +9,9 @@
  * Only data is held back when the window is full. Control frames go ahead of waiting data, so large
  * messages cannot starve notices and votes.
  */
-import { concat, viewOf } from "../wire/bytes.ts";
+import { allocateAfter, viewBehind, viewOf, withHeadroom } from "../wire/bytes.ts";
 import { malformed } from "../wire/errors.ts";
+import { type Frame, HEADER_BYTES, writeHeader } from "../wire/frame.ts";
 import type { NodeId } from "../wire/ids.ts";
 import { BATCH_BYTES, LINK_WINDOW_BYTES } from "../wire/limits.ts";
 import { Queue } from "../wire/queue.ts";
@@ -46,8 +47,16 @@ export interface Packet {
 /** The header starts with the packet's length, so packets can be laid end to end on a stream. */
 export const PACKET_HEADER_BYTES = 40;
 
+/** Encodes a frame so that, if it is large and has a packet to itself, it is not copied again. */
+export function encodeForPacket(frame: Frame): Uint8Array {
+  const bytes = allocateAfter(PACKET_HEADER_BYTES, HEADER_BYTES + frame.body.length);
+  writeHeader(viewBehind(bytes), bytes.byteOffset, frame);
+  bytes.set(frame.body, HEADER_BYTES);
+  return bytes;
+}
+
 export function encodePacket(packet: Packet, frames: readonly Uint8Array[]): Uint8Array {
-  const bytes = concat(frames, PACKET_HEADER_BYTES);
+  const bytes = withHeadroom(frames, PACKET_HEADER_BYTES);
   const view = viewOf(bytes);
   view.setUint32(0, bytes.length, true);
   view.setUint32(4, packet.flags, true);

@@ -15,7 +15,14 @@ import { decodeFrames, encodeFrame, type Frame } from "../wire/frame.ts";
 import { type NodeId, nodeOf } from "../wire/ids.ts";
 import { IDLE_DATA_CONNECTION_MS } from "../wire/limits.ts";
 import type { IdleConnections } from "./idle_connections.ts";
-import { decodePacket, encodePacket, Flag, Link, PACKET_HEADER_BYTES } from "./link.ts";
+import {
+  decodePacket,
+  encodeForPacket,
+  encodePacket,
+  Flag,
+  Link,
+  PACKET_HEADER_BYTES,
+} from "./link.ts";
 
 /** Connections to other nodes: libp2p, or the simulator's network. */
 export interface Connections {
@@ -73,7 +80,7 @@ export class Router {
   send(frame: Frame, isControl: boolean): void {
     const node = nodeOf(frame.dst);
     if (this.events.isFenced(node)) return;
-    this.route(node).link.push(encodeFrame(frame), isControl);
+    this.route(node).link.push(encodeForPacket(frame), isControl);
     this.dirty.add(node);
   }
 

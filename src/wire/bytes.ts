@@ -18,7 +18,29 @@ export function allocate(length: number): Uint8Array {
   return bytes;
 }
 
-/** A view of the whole buffer behind what `allocate` has just returned. */
+/** The arrays from `allocateAfter` whose headroom is still free. */
+const WITH_HEADROOM = new WeakSet<Uint8Array>();
+
+/** Like `allocate`, but if the array is large, `withHeadroom` can extend it without a copy. */
+export function allocateAfter(headroom: number, length: number): Uint8Array {
+  if (length <= SLAB_BYTES / 8) return allocate(length);
+  const bytes = new Uint8Array(new ArrayBuffer(headroom + length), headroom);
+  WITH_HEADROOM.add(bytes);
+  return bytes;
+}
+
+/**
+ * Like `concat`, but the result may share memory with `parts`. An array's headroom is given out only
+ * once, so a later call never changes what an earlier one has returned.
+ */
+export function withHeadroom(parts: readonly Uint8Array[], headroom: number): Uint8Array {
+  const [first] = parts;
+  const isFree = parts.length === 1 && first.length > SLAB_BYTES / 8 &&
+    first.byteOffset === headroom && WITH_HEADROOM.delete(first);
+  return isFree ? new Uint8Array(first.buffer) : concat(parts, headroom);
+}
+
+/** A view of the whole buffer behind what `allocate` or `allocateAfter` has just returned. */
 export function viewBehind(bytes: Uint8Array): DataView {
   return bytes.length > SLAB_BYTES / 8 ? new DataView(bytes.buffer) : slabView;
 }

@@ -9,11 +9,17 @@ import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { LiveNode } from "../../src/runtime/node/live_node.ts";
 import { LOOPBACK, toMultiaddr } from "../../src/transport/address.ts";
 import { formatInvite, newSecret, parseInvite } from "../../src/transport/invite.ts";
-import { Link } from "../../src/transport/link.ts";
+import {
+  decodePacket,
+  encodeForPacket,
+  encodePacket,
+  Link,
+  PACKET_HEADER_BYTES,
+} from "../../src/transport/link.ts";
 import { startMesh } from "../../src/transport/libp2p/host_mesh.ts";
 import { RecordSplitter, toRecord } from "../../src/transport/libp2p/records.ts";
 import { allocateRings, RingReader, RingWriter } from "../../src/transport/rings.ts";
-import { Kind, newFrame } from "../../src/wire/frame.ts";
+import { decodeFrames, Kind, newFrame } from "../../src/wire/frame.ts";
 import { LINK_WINDOW_BYTES } from "../../src/wire/limits.ts";
 import { pattern } from "../fixtures/programs/helpers.ts";
 import { quietEvents } from "../support/meshes.ts";
@@ -95,6 +101,18 @@ test("a control frame goes out while data waits for the window", () => {
   link.push(new Uint8Array(7), true);
   transmit();
   expect(sent).toEqual([...Array(Math.ceil(LINK_WINDOW_BYTES / 60_000)).fill(60_000), 7]);
+});
+
+test("a large frame becomes a packet without a copy, and a resend leaves that packet as it is", () => {
+  const frame = { ...newFrame(Kind.Chunk, 1, 2), body: new Uint8Array(60_000).fill(7) };
+  const bytes = encodeForPacket(frame);
+  const headers = [1, 2].map((ack) => ({ flags: 0, from: 0, to: 1, seq: 1, ack }));
+  const packets = headers.map((header) => encodePacket(header, [bytes]));
+  expect(packets.map(({ buffer }) => buffer === bytes.buffer)).toEqual([true, false]);
+  expect(packets.map(decodePacket)).toEqual(headers);
+  for (const packet of packets) {
+    expect(decodeFrames(packet.subarray(PACKET_HEADER_BYTES))).toEqual([frame]);
+  }
 });
 
 test("records survive being cut anywhere, and an absurd length is refused", () => {

@@ -1,19 +1,20 @@
 import { expect, test } from "vitest";
 import { Uint8ArrayList } from "uint8arraylist";
 import { gatherWindowUpdates, joinWrites } from "../../src/transport/libp2p/write_coalescing.ts";
+import { allocateAfter } from "../../src/wire/bytes.ts";
 
 function recordingStream() {
   const sent = [];
   return { sent, send: (data) => sent.push(data) > 0 };
 }
 
-test("a small message's length and body become one write, and a large one is not copied", () => {
+test("a message's length and body become one write, without a copy if the body has headroom", () => {
   const stream = joinWrites(recordingStream());
-  const large = new Uint8ArrayList(Uint8Array.of(1), new Uint8Array(9000));
-  stream.send(new Uint8ArrayList(Uint8Array.of(0, 2), Uint8Array.of(7, 8)));
-  stream.send(large);
-  expect(stream.sent[0]).toEqual(Uint8Array.of(0, 2, 7, 8));
-  expect(stream.sent[1]).toBe(large);
+  const large = allocateAfter(2, 9000).fill(5);
+  stream.send(new Uint8ArrayList(Uint8Array.of(0, 2), Uint8Array.of(7), Uint8Array.of(8)));
+  stream.send(new Uint8ArrayList(Uint8Array.of(35, 40), large));
+  expect(stream.sent).toEqual([Uint8Array.of(0, 2, 7, 8), Uint8Array.of(35, 40, ...large)]);
+  expect(stream.sent[1].buffer).toBe(large.buffer);
 });
 
 test("window updates are gathered for each stream without losing credit, unless they have flags", () => {

@@ -9,7 +9,7 @@
  * The secret is never sent, and a dialer without it gets no proof from the listener. Since a proof
  * names both ids and a role, it cannot be replayed by another peer or reflected back to its sender.
  */
-import { noise } from "@chainsafe/libp2p-noise";
+import { type ICryptoInterface, noise } from "@chainsafe/libp2p-noise";
 import {
   type ConnectionEncrypter,
   type MessageStream,
@@ -38,15 +38,17 @@ export interface AdmissionConfig {
   secret: Uint8Array;
   /** The secrets of other programs, which a listener admits too. The list may grow later. */
   partnerSecrets?: Uint8Array[];
+  /** In place of Noise's own implementation of its algorithms. */
+  crypto?: ICryptoInterface;
   /** Tests give another version than `PROTOCOL_VERSION`. */
   version?: number;
 }
 
 export function admission(
-  { secret, version = PROTOCOL_VERSION, partnerSecrets = [] }: AdmissionConfig,
+  { secret, crypto, version = PROTOCOL_VERSION, partnerSecrets = [] }: AdmissionConfig,
 ): (components: Components) => ConnectionEncrypter {
   return (components) => {
-    const inner = noise()(components);
+    const inner = noise({ crypto })(components);
     const self = components.peerId;
 
     /** A proof is bound to both identities and a role, so no other pair of peers can use it. */

@@ -8,6 +8,7 @@ import { MAX_CONNECTIONS } from "../../wire/limits.ts";
 import { type ListenAddresses, withPort } from "../address.ts";
 import { type AdmissionConfig, derive } from "./admission.ts";
 import { Mesh } from "./mesh.ts";
+import { nativeCrypto } from "./native_cipher.ts";
 import { createStack, type Stack, type StackOptions, startStack } from "./stack.ts";
 
 /** Where a node listens, and whom it admits. */
@@ -17,6 +18,8 @@ export interface ListenConfig extends ListenAddresses, AdmissionConfig {
   /** The port for WebSockets. Default: any free one. */
   tabPort?: number;
 }
+
+const crypto = nativeCrypto();
 
 /** TCP without idle timeouts, since only the failure detector may decide that a node is silent. */
 function plainTcp(): StackOptions["transports"][number] {
@@ -36,12 +39,12 @@ export async function startMesh(id: NodeId, config: ListenConfig): Promise<Mesh>
     transports.push((await import("./websocket_guard.ts")).tabTransport());
     listen.push(`${withPort(config.listen, config.tabPort ?? 0)}/ws`);
   }
-  if (relay === undefined) return Mesh.start(id, { ...config, listen, transports });
+  if (relay === undefined) return Mesh.start(id, { crypto, ...config, listen, transports });
   const { keepAlive, relayedTransport } = await import("./relay_client.ts");
   const identity = peerIdFromPrivateKey(await relayKey(secret));
   transports.push(relayedTransport());
   if (config.listen !== undefined) listen.push(`${relay}/p2p/${identity}/p2p-circuit`);
-  const mesh = await Mesh.start(id, { ...config, listen, transports });
+  const mesh = await Mesh.start(id, { crypto, ...config, listen, transports });
   keepAlive(mesh.stack, ({ remotePeer }) => remotePeer.equals(identity));
   return mesh;
 }
@@ -58,7 +61,13 @@ export async function startRelay(secret: Uint8Array, listen: string): Promise<St
     maxOutboundStopStreams: MAX_CONNECTIONS,
   });
   const extra = { privateKey: await relayKey(secret), services: { relay } };
-  const stack = await createStack({ secret, listen: [listen], transports: [plainTcp()], extra });
+  const stack = await createStack({
+    secret,
+    crypto,
+    listen: [listen],
+    transports: [plainTcp()],
+    extra,
+  });
   await startStack(stack, [listen]);
   (await import("./relay_client.ts")).watchClients(stack);
   return stack;

@@ -1,23 +1,23 @@
 /**
- * Makes a small packet cost one socket write instead of four. Both wrappers filter what is passed
+ * Makes a packet cost one socket write instead of four. Both wrappers filter what is passed
  * to a stream's public `send`, and rely only on the wire formats of Noise and yamux.
  */
 import type { MessageStream } from "@libp2p/interface";
-import { concat, viewOf } from "../../wire/bytes.ts";
+import { viewOf, withHeadroom } from "../../wire/bytes.ts";
 
 const YAMUX_HEADER_BYTES = 12;
 const YAMUX_WINDOW_UPDATE = 1;
 
-/** Beyond this, a copy costs more than the writes that it saves. */
-const MAX_JOINED_BYTES = 8192;
-
 /** Joins a Noise message's length and body, which TCP would otherwise write separately. */
 export function joinWrites(stream: MessageStream): MessageStream {
   const send = stream.send.bind(stream);
-  stream.send = (data) =>
-    send(
-      data instanceof Uint8Array || data.byteLength > MAX_JOINED_BYTES ? data : concat([...data]),
-    );
+  stream.send = (data) => {
+    if (data instanceof Uint8Array || data.byteLength === 0) return send(data);
+    const [length, ...body] = data;
+    const joined = withHeadroom(body, length.length);
+    joined.set(length);
+    return send(joined);
+  };
   return stream;
 }
 
@@ -29,7 +29,7 @@ export function gatherWindowUpdates(stream: MessageStream, stepBytes: number): v
   const send = stream.send.bind(stream);
   const owed = new Map<number, number>();
   stream.send = (data) => {
-    if (data.byteLength !== YAMUX_HEADER_BYTES) return send(data.subarray());
+    if (data.byteLength !== YAMUX_HEADER_BYTES) return send(data);
     const frame = new Uint8Array(data.subarray());
     const view = viewOf(frame);
     const isUpdate = frame[0] === 0 && frame[1] === YAMUX_WINDOW_UPDATE;
