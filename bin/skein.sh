@@ -1,8 +1,14 @@
 # How the command starts from a shell; $self is the real path of skein.js. The installed package
 # goes straight to its Deno, which saves starting Node.js and works where that is not on the PATH.
-# Every other case is left to skein.js. The flags for V8 spare it collecting garbage as it starts,
-# and keep garbage from piling up while it reads and writes rows.
+# Every other case is left to skein.js.
 home=${self%/*/*}
+
+# The flags for V8 must be those of the command's nodes: see src/runtime/process/v8_flags.ts.
+flags=--min-semi-space-size=8,--expose-gc-as=skeinCollect
+case "$*" in
+  map* | join* | cluster* | attach* | pool*--input* | pool*--output* | pool*--cluster*)
+    flags=$flags,--max-semi-space-size=8,--heap-growing-percent=25 ;;
+esac
 
 if [ ! -f "$home/mod.ts" ] && [ "${SKEIN_RUNTIME:-deno}" = deno ]; then
   # Where npm puts it for a local install and for a global one, with install scripts and without.
@@ -11,8 +17,7 @@ if [ ! -f "$home/mod.ts" ] && [ "${SKEIN_RUNTIME:-deno}" = deno ]; then
     if [ -x "$deno" ]; then
       export DENO_NO_UPDATE_CHECK=1
       exec "$deno" run --allow-all --quiet --no-config --no-lock --node-modules-dir=manual \
-        --v8-flags=--min-semi-space-size=8,--max-semi-space-size=8,--heap-growing-percent=40 \
-        "$home/dist/main.js" "$@"
+        --v8-flags="$flags" "$home/dist/main.js" "$@"
     fi
   done
 fi

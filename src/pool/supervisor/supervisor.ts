@@ -1,4 +1,5 @@
 import { NodeProcess } from "../../runtime/process/node_process.ts";
+import { STREAMING_FLAGS } from "../../runtime/process/v8_flags.ts";
 import { CodeSnapshot } from "../../runtime/modules/code_snapshot.ts";
 import { ownFile } from "../../runtime/process/entry_points.ts";
 import { removeAbandonedFolders } from "../../runtime/sandbox/private_folder.ts";
@@ -29,11 +30,6 @@ import { progressOf } from "../status.ts";
 
 const SLOW_START_MS = 5000;
 const INVITE_CONTACTS = 4;
-/** With this much room for new objects, a thread starts without collecting garbage. */
-const NODE_V8_FLAGS = "--min-semi-space-size=8";
-
-/** While rows stream through a node, the engine would let garbage double its memory. */
-const STREAMING_V8_FLAGS = `${NODE_V8_FLAGS},--max-semi-space-size=8,--heap-growing-percent=25`;
 
 export type SupervisorOutcome = JobOutcome | { status: "left" };
 
@@ -310,7 +306,7 @@ export class PoolSupervisor {
       new NodeProcess({
         entry: ownFile("pool_node"),
         module: starter?.module,
-        v8Flags: starter?.input ?? this.settings.outputFile ? STREAMING_V8_FLAGS : NODE_V8_FLAGS,
+        v8Flags: starter?.input ?? this.settings.outputFile ? STREAMING_FLAGS : undefined,
         inherits: this.files.descriptorsFor(node.index),
         output: starter ? this.reporter.output : guarded(this.reporter.output),
         message: (message) =>

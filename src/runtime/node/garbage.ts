@@ -5,12 +5,13 @@
 import process from "node:process";
 import { IS_DENO } from "../../wire/engine.ts";
 import { COLLECT_ALL_BYTES, COLLECT_YOUNG_BYTES } from "../../wire/limits.ts";
+import { COLLECTOR, COMMAND_FLAGS } from "../process/v8_flags.ts";
 
 /**
- * The engine's flags for this under Deno: one gives the process a function that collects garbage, and
- * one frees dead buffers at once, and not on a thread that busy ranks may starve.
+ * The engine's flags for this under Deno. The last frees dead buffers at once, and not on a thread
+ * that busy ranks may starve. It has no effect on which compiled code Deno can reuse.
  */
-export const COLLECTOR_FLAGS = "--expose-gc-as=skeinCollect,--no-concurrent-array-buffer-sweeping";
+export const COLLECTOR_FLAGS = `${COMMAND_FLAGS},--no-concurrent-array-buffer-sweeping`;
 
 /** A full collection takes tens of milliseconds, so it waits until the traffic has paused. */
 const PAUSE_MS = 300;
@@ -40,7 +41,7 @@ export function countTraffic(bytes: number): void {
 function findCollector(): Collect {
   // Deno only imitates the way that works on Node.js. The function that it gives ignores its
   // options, and makes two full collections at each call.
-  if (IS_DENO) return Reflect.get(globalThis, "skeinCollect") ?? (() => {});
+  if (IS_DENO) return Reflect.get(globalThis, COLLECTOR) ?? (() => {});
   const { setFlagsFromString } = process.getBuiltinModule("node:v8");
   setFlagsFromString("--expose-gc");
   const collect = process.getBuiltinModule("node:vm").runInNewContext("globalThis.gc");

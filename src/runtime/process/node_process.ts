@@ -8,6 +8,7 @@ import { IS_DENO } from "../../wire/engine.ts";
 import { describeExit } from "../threads/heap_watch.ts";
 import { runtimeArguments } from "../modules/module_resolution.ts";
 import { type Output } from "./stdio.ts";
+import { INHERITED_FLAGS } from "./v8_flags.ts";
 import { LineBuffer } from "../threads/output_capture.ts";
 
 export interface NodeProcessOptions<In> {
@@ -19,7 +20,7 @@ export interface NodeProcessOptions<In> {
   /** A command that runs the rest of its arguments, such as `ip netns exec NAME`. */
   wrapper?: readonly string[];
   env?: Record<string, string>;
-  /** Flags for the engine, under Deno. */
+  /** Flags for the engine, under Deno. Default: `INHERITED_FLAGS`, or none for a sandbox. */
   v8Flags?: string;
   cwd?: string;
   readsStdin?: boolean;
@@ -58,10 +59,11 @@ export class ChildProcess {
 
   constructor(options: NodeProcessOptions<Uint8Array>) {
     const { entry, module, wrapper = [], env, readsStdin, output, sandbox } = options;
+    const { v8Flags = sandbox ? "" : INHERITED_FLAGS } = options;
     const runtime = [
       process.execPath,
       ...sandbox?.args ?? runtimeArguments(module),
-      ...IS_DENO && options.v8Flags ? [`--v8-flags=${options.v8Flags}`] : [],
+      ...IS_DENO && v8Flags ? [`--v8-flags=${v8Flags}`] : [],
       fileURLToPath(entry),
     ];
     const [command, ...args] = [...wrapper, ...runtime];
