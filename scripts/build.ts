@@ -107,9 +107,7 @@ const together = Object.keys(ENTRIES).filter((name) =>
 for (const names of [together, ...apart.map((name) => [name])]) {
   await bundle(names, {
     splitting: true,
-    // Deno caches a file's compiled code for one set of V8's flags. A chunk that processes with
-    // different flags shared would be compiled again, and written to disk, at every start.
-    chunkNames: `${names[0]}-[hash]`,
+    chunkNames: "chunk-[hash]",
     external: ["esbuild", "bufferutil", "utf-8-validate"],
     banner: { js: REQUIRE },
   });
