@@ -1,12 +1,12 @@
 import { execFileSync } from "node:child_process";
 import process from "node:process";
 import { expect, test } from "vitest";
-import { COLLECTOR_FLAGS } from "../../src/runtime/node/garbage.ts";
+import { collectorFlags } from "../../src/runtime/node/garbage.ts";
 import { COLLECT_YOUNG_BYTES } from "../../src/wire/limits.ts";
 
 test("while traffic flows, a node collects only its young garbage", () => {
   const module = new URL("../../src/runtime/node/garbage.ts", import.meta.url);
-  const flags = ["--node-modules-dir=manual", `--v8-flags=${COLLECTOR_FLAGS},--trace-gc`];
+  const flags = ["--node-modules-dir=manual", `--v8-flags=${collectorFlags()},--trace-gc`];
   const trace = execFileSync(process.execPath, ["run", "--allow-all", ...flags, "-"], {
     input: `import { countTraffic } from "${module}";
       for (let count = 0; count < 5; count++) countTraffic(${COLLECT_YOUNG_BYTES});`,

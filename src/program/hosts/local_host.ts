@@ -1,5 +1,5 @@
 import type { Host, NodeRequest } from "../../runtime/hosts/host.ts";
-import { COLLECTOR_FLAGS } from "../../runtime/node/garbage.ts";
+import { collectorFlags } from "../../runtime/node/garbage.ts";
 import { ownFile } from "../../runtime/process/entry_points.ts";
 import { type ChildProcess, NodeProcess } from "../../runtime/process/node_process.ts";
 import type { Output } from "../../runtime/process/stdio.ts";
@@ -18,7 +18,7 @@ export class LocalHost implements Host {
     const child = new NodeProcess<FromNode, ToNode>({
       ...request,
       entry: ownFile("program_node"),
-      v8Flags: COLLECTOR_FLAGS,
+      v8Flags: collectorFlags(request.isAlone),
       output: this.output,
       exited: (reason) => request.exited(reason, true),
     });

@@ -95,6 +95,7 @@ export class NodeProcesses {
         env,
         wrapper,
         readsStdin,
+        isAlone: nodes.length === 1,
         message: (message) => this.receive(id, message),
         exited: (reason, isConfirmed) => this.exited(id, reason, isConfirmed),
       });

@@ -16,6 +16,8 @@ export interface NodeRequest<FromNode> extends
     NodeProcessOptions<FromNode>,
     "module" | "wrapper" | "env" | "readsStdin" | "cwd" | "message"
   > {
+  /** Whether it starts as its program's only node. */
+  isAlone?: boolean;
   /** The end is not confirmed if only the connection to the host was lost. */
   exited(reason: string, isConfirmed: boolean): void;
 }

@@ -5,13 +5,19 @@
 import process from "node:process";
 import { IS_DENO } from "../../wire/engine.ts";
 import { COLLECT_ALL_BYTES, COLLECT_YOUNG_BYTES } from "../../wire/limits.ts";
-import { COLLECTOR, COMMAND_FLAGS } from "../process/v8_flags.ts";
+import { COLLECTOR, COMMAND_FLAGS, INHERITED_FLAGS } from "../process/v8_flags.ts";
+
+/** Frees dead buffers at once, and not on a thread that busy ranks may starve. */
+const SWEEPING_FLAG = "--no-concurrent-array-buffer-sweeping";
 
 /**
- * The engine's flags for this under Deno. The last frees dead buffers at once, and not on a thread
- * that busy ranks may starve. It has no effect on which compiled code Deno can reuse.
+ * A node's flags for the engine, under Deno. A node that starts alone seldom has bulk traffic. So it
+ * goes without the collector if this process lacks that, since it then starts faster (v8_flags.ts).
+ * Deno's cache of compiled code does not depend on `SWEEPING_FLAG`.
  */
-export const COLLECTOR_FLAGS = `${COMMAND_FLAGS},--no-concurrent-array-buffer-sweeping`;
+export function collectorFlags(isAlone = false): string {
+  return [isAlone ? INHERITED_FLAGS : COMMAND_FLAGS, SWEEPING_FLAG].filter(Boolean).join();
+}
 
 /** A full collection takes tens of milliseconds, so it waits until the traffic has paused. */
 const PAUSE_MS = 300;
