@@ -3,10 +3,21 @@
  * several short-lived buffers there, and the engine would let about 100 MB of them pile up.
  */
 import process from "node:process";
+import { IS_DENO } from "../../wire/engine.ts";
 import { COLLECT_ALL_BYTES, COLLECT_YOUNG_BYTES } from "../../wire/limits.ts";
+import { COLLECTOR, COMMAND_FLAGS, INHERITED_FLAGS } from "../process/v8_flags.ts";
 
-/** Makes the engine free dead buffers at once, and not on a thread that busy ranks may starve. */
-export const COLLECTOR_FLAGS = "--no-concurrent-array-buffer-sweeping";
+/** Frees dead buffers at once, and not on a thread that busy ranks may starve. */
+const SWEEPING_FLAG = "--no-concurrent-array-buffer-sweeping";
+
+/**
+ * A node's flags for the engine, under Deno. A node that starts alone seldom has bulk traffic. So it
+ * goes without the collector if this process lacks that, since it then starts faster (v8_flags.ts).
+ * Deno's cache of compiled code does not depend on `SWEEPING_FLAG`.
+ */
+export function collectorFlags(isAlone = false): string {
+  return [isAlone ? INHERITED_FLAGS : COMMAND_FLAGS, SWEEPING_FLAG].filter(Boolean).join();
+}
 
 /** A full collection takes tens of milliseconds, so it waits until the traffic has paused. */
 const PAUSE_MS = 300;
@@ -33,8 +44,10 @@ export function countTraffic(bytes: number): void {
   }, PAUSE_MS);
 }
 
-/** The flag is set only for a moment, since every thread starts more slowly under it. */
 function findCollector(): Collect {
+  // Deno only imitates the way that works on Node.js. The function that it gives ignores its
+  // options, and makes two full collections at each call.
+  if (IS_DENO) return Reflect.get(globalThis, COLLECTOR) ?? (() => {});
   const { setFlagsFromString } = process.getBuiltinModule("node:v8");
   setFlagsFromString("--expose-gc");
   const collect = process.getBuiltinModule("node:vm").runInNewContext("globalThis.gc");
