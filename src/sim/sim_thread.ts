@@ -42,6 +42,7 @@ export class SimThread implements Endpoint {
   };
   private readonly inbound = new Map<ActorId, Ring>();
   private readonly looks = new Set<Look>();
+  private isLookDue = false;
   private readonly toNode = newRing();
 
   constructor(
@@ -143,7 +144,12 @@ export class SimThread implements Endpoint {
   }
 
   private lookSoon(): void {
-    this.soon(() => this.looks.forEach((look) => look(true)));
+    if (this.isLookDue) return;
+    this.isLookDue = true;
+    this.soon(() => {
+      this.isLookDue = false;
+      for (const look of this.looks) look(true);
+    });
   }
 
   private soon(work: () => void): void {

@@ -67,7 +67,7 @@ export class RingEndpoint implements Endpoint {
   ) {
     this.thread = threadIndexOf(self);
     this.spins = oversubscription <= 1;
-    const yields = !this.spins && oversubscription <= MAX_SPIN_OVERSUBSCRIPTION;
+    const yields = oversubscription <= MAX_SPIN_OVERSUBSCRIPTION;
     this.yieldCore = yields ? coreYielder() : undefined;
     this.bell = new Doorbell(buffers, this.thread);
   }
@@ -96,7 +96,7 @@ export class RingEndpoint implements Endpoint {
         (this.bells[thread] ??= new Doorbell(this.buffers, thread)).ring();
       },
       pause: (turn) => {
-        if (this.yieldCore === undefined) return this.spins && turn < CALL_SPIN_TURNS;
+        if (this.spins || this.yieldCore === undefined) return this.spins && turn < CALL_SPIN_TURNS;
         if (turn < CALL_YIELD_TURNS) this.yieldCore();
         return turn < CALL_YIELD_TURNS;
       },
@@ -216,6 +216,8 @@ export class RingEndpoint implements Endpoint {
       return performance.now() - this.idleSinceMs < SHARED_SPIN_MS;
     }
     if ((this.idleTurns & 31) !== 0) return true;
+    // Other programs may have pushed the thread that this one waits for onto the same core.
+    this.yieldCore?.();
     if (this.idleTurns === 32) this.idleSinceMs = performance.now();
     return performance.now() - this.idleSinceMs < SPIN_MS;
   }

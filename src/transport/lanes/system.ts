@@ -65,7 +65,7 @@ export interface System {
 }
 
 /** Without it, OpenSSL frees its state when the process exits, while ranks may still be using it. */
-const OPENSSL_INIT_NO_ATEXIT = 0x80000n;
+export const OPENSSL_INIT_NO_ATEXIT = 0x80000n;
 const SSL_ERROR_WANT_READ = 2;
 const SSL_ERROR_WANT_WRITE = 3;
 

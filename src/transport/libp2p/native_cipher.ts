@@ -5,6 +5,7 @@
 import type { ICryptoInterface } from "@chainsafe/libp2p-noise";
 import { defaultCrypto } from "@chainsafe/libp2p-noise/crypto";
 import { allocate, allocateAfter } from "../../wire/bytes.ts";
+import { OPENSSL_INIT_NO_ATEXIT } from "../lanes/system.ts";
 
 type Bytes = Uint8Array | Iterable<Uint8Array>;
 
@@ -19,6 +20,7 @@ const GET_TAG = 0x10;
 const SET_TAG = 0x11;
 
 const FUNCTIONS = {
+  OPENSSL_init_crypto: { parameters: ["u64", "pointer"], result: "i32" },
   EVP_chacha20_poly1305: { parameters: [], result: "pointer" },
   EVP_CIPHER_CTX_new: { parameters: [], result: "pointer" },
   EVP_CIPHER_CTX_ctrl: { parameters: ["pointer", "i32", "i32", "buffer"], result: "i32" },
@@ -51,6 +53,7 @@ function check(status: number): void {
 }
 
 function cryptoFrom(library: Library): ICryptoInterface {
+  check(library.OPENSSL_init_crypto(OPENSSL_INIT_NO_ATEXIT, null));
   // One context serves every connection, since each message sets its own key and nonce.
   const context = library.EVP_CIPHER_CTX_new();
   if (context === null) throw new Error("libcrypto is out of memory");
