@@ -10,6 +10,7 @@ import { Mailbox } from "./mailbox.ts";
  * It holds the thread's mailbox, and what its node has told it about the other actors.
  */
 export class Actor implements Receiver {
+  readonly node: NodeId;
   readonly mailbox: Mailbox;
   readonly returned = new Set<ActorId>();
   /** Silent nodes that this side of a partition may not declare dead. */
@@ -39,7 +40,7 @@ export class Actor implements Receiver {
   private lanes: Lanes | undefined = undefined;
 
   constructor(readonly id: ActorId, readonly endpoint: Endpoint, budgetBytes: number) {
-    const node = nodeOf(id);
+    const node = this.node = nodeOf(id);
     const send: Endpoint["send"] = (frame, written) => {
       if (this.isGone(frame.dst)) return true;
       if (endpoint.admits?.(frame) === false) return false;

@@ -41,6 +41,8 @@ class Queues {
   /** Unfinished sends, and receives whose payload is on its way. */
   readonly inFlight = new Set<Operation>();
 
+  constructor(readonly id: number) {}
+
   operations(): Operation[] {
     const waiting = [...this.posted.entries(), ...this.probes.entries()];
     return [...this.inFlight, ...waiting.map((entry) => entry.item)];
@@ -59,6 +61,9 @@ export class Mailbox {
    */
   private readonly closed = new Map<number, boolean>();
   private readonly peers = new Map<ActorId, Transfers>();
+  /** The latest results of lookups in the maps, whose keys are slow to hash. */
+  private lastPeer: Transfers | undefined = undefined;
+  private lastContext: Queues | undefined = undefined;
 
   constructor(
     private readonly self: ActorId,
@@ -71,7 +76,7 @@ export class Mailbox {
   }
 
   wasEverOpen(id: number): boolean {
-    return this.closed.has(id) || this.contexts.get(id)?.rules !== undefined;
+    return this.closed.has(id) || this.find(id)?.rules !== undefined;
   }
 
   isOpen(id: number): boolean {
@@ -84,18 +89,19 @@ export class Mailbox {
    */
   close(id: number, error: () => Error, declines: boolean): void {
     this.closed.set(id, declines);
-    const context = this.contexts.get(id);
+    const context = this.find(id);
     if (context === undefined) return;
     // The operations share one error: there may be a million, and a stack trace is large.
     let shared: Error | undefined;
     for (const operation of context.operations()) this.fail(operation, shared ??= error());
     this.purge(id, () => true, declines);
     this.contexts.delete(id);
+    this.lastContext = undefined;
   }
 
   /** Returns true if the send is already complete. Otherwise it will be resolved or rejected. */
   send(send: Send): boolean {
-    const context = this.contexts.get(send.context)!;
+    const context = this.find(send.context)!;
     const error = context.rules!.errorFor(send) ?? this.checkBound();
     if (error !== undefined) {
       send.reject(error);
@@ -111,7 +117,7 @@ export class Mailbox {
   }
 
   post(receive: Receive): void {
-    const context = this.contexts.get(receive.context)!;
+    const context = this.find(receive.context)!;
     const entry = context.unexpected.find(receive.source, receive.tag);
     if (entry !== undefined) {
       if (receive.peeks) return receive.resolve(undefined, entry.item);
@@ -126,13 +132,20 @@ export class Mailbox {
 
   /** The message that a receive with this pattern would get now. */
   peek(id: number, source: ActorId, tag: number): Envelope | undefined {
-    return this.contexts.get(id)?.unexpected.find(source, tag)?.item;
+    return this.find(id)?.unexpected.find(source, tag)?.item;
+  }
+
+  /** Whether a context is open, and has neither a queued message nor a posted receive or probe. */
+  isEmpty(id: number): boolean {
+    const context = this.find(id);
+    return context !== undefined && context.unexpected.isEmpty && context.posted.isEmpty &&
+      context.probes.isEmpty;
   }
 
   /** Cancels a posted receive. Returns false if it has already been matched or has ended. */
   unpost(receive: Receive): boolean {
     if (receive.entry === undefined) return false;
-    const context = this.contexts.get(receive.context)!;
+    const context = this.find(receive.context)!;
     (receive.peeks ? context.probes : context.posted).remove(receive.entry);
     receive.entry = undefined;
     this.pending--;
@@ -141,7 +154,7 @@ export class Mailbox {
 
   /** Asks the rules again about each unfinished operation of a context. */
   review(id: number): void {
-    const context = this.contexts.get(id);
+    const context = this.find(id);
     if (context === undefined) return;
     for (const operation of context.operations()) {
       if (!this.isPending(operation)) continue;
@@ -169,7 +182,7 @@ export class Mailbox {
 
   /** Drops the queued messages that `unwanted` picks. */
   purge(id: number, unwanted: (envelope: Envelope) => boolean, declines: boolean): void {
-    const queue = this.contexts.get(id)?.unexpected;
+    const queue = this.find(id)?.unexpected;
     for (const entry of queue?.entries() ?? []) {
       if (!unwanted(entry.item)) continue;
       queue!.remove(entry);
@@ -180,12 +193,13 @@ export class Mailbox {
   /** The unfinished operations of one context, or of all. */
   operations(id?: number): Operation[] {
     if (id === undefined) return [...this.contexts.values()].flatMap((one) => one.operations());
-    return this.contexts.get(id)?.operations() ?? [];
+    return this.find(id)?.operations() ?? [];
   }
 
   /** Drops the flow-control state of dead actors, once their operations have failed. */
   forget(isDead: (actor: ActorId) => boolean): void {
     for (const peer of this.peers.keys()) if (isDead(peer)) this.peers.delete(peer);
+    this.lastPeer = undefined;
   }
 
   receive(frame: Frame): void {
@@ -200,7 +214,7 @@ export class Mailbox {
     const { src: source, tag, format, stamp, note, id, body } = frame;
     const size = id === 0 ? body.length : frame.size;
     const envelope: Envelope = { source, tag, format, size, stamp, note, id, body };
-    let context = this.contexts.get(frame.context);
+    let context = this.find(frame.context);
     if (context === undefined) {
       const declines = this.closed.get(frame.context);
       if (declines !== undefined) return this.transfers(source).discard(envelope, declines);
@@ -245,7 +259,7 @@ export class Mailbox {
 
   private isPending(operation: Operation): boolean {
     return (operation as Receive).entry !== undefined ||
-      this.contexts.get(operation.context)?.inFlight.has(operation) === true;
+      this.find(operation.context)?.inFlight.has(operation) === true;
   }
 
   /** Removes an operation from every queue. Returns false if it had already ended. */
@@ -264,7 +278,7 @@ export class Mailbox {
   }
 
   private readonly onFinished = (operation: Operation): void => {
-    if (this.contexts.get(operation.context)?.inFlight.delete(operation)) this.pending--;
+    if (this.find(operation.context)?.inFlight.delete(operation)) this.pending--;
   };
 
   private checkBound(): Error | undefined {
@@ -274,20 +288,28 @@ export class Mailbox {
     );
   }
 
+  private find(id: number): Queues | undefined {
+    return this.lastContext?.id === id
+      ? this.lastContext
+      : this.lastContext = this.contexts.get(id);
+  }
+
   private context(id: number): Queues {
-    let context = this.contexts.get(id);
-    if (context === undefined) this.contexts.set(id, context = new Queues());
+    let context = this.find(id);
+    if (context === undefined) this.contexts.set(id, context = new Queues(id));
     return context;
   }
 
-  private transfers(peer: ActorId): Transfers {
+  /** The flow control towards a peer. */
+  transfers(peer: ActorId): Transfers {
+    if (this.lastPeer?.peer === peer) return this.lastPeer;
     let transfers = this.peers.get(peer);
     if (transfers === undefined) {
       const endpoint = peer === this.self ? { send: this.loopBack } : this.endpoint;
       transfers = new Transfers(this.self, peer, this.budgetBytes, endpoint, this.onFinished);
       this.peers.set(peer, transfers);
     }
-    return transfers;
+    return this.lastPeer = transfers;
   }
 
   private readonly loopBack = (frame: Frame): boolean => {

@@ -53,6 +53,10 @@ export class MatchQueue<T extends Matchable> {
 
   constructor(private readonly holds: "messages" | "receives") {}
 
+  get isEmpty(): boolean {
+    return this.all.head === undefined;
+  }
+
   push(item: T): Entry<T> {
     const entry = this.all.append(item, this.count++);
     this.unindexed ??= entry;

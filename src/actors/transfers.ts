@@ -64,7 +64,7 @@ export class Transfers {
 
   constructor(
     private readonly self: ActorId,
-    private readonly peer: ActorId,
+    readonly peer: ActorId,
     private readonly budgetBytes: number,
     private readonly endpoint: Pick<Endpoint, "send" | "plain">,
     /** Called just before an operation is resolved or rejected here. */
@@ -74,8 +74,8 @@ export class Transfers {
   /** Returns true if the send is already complete. Its `resolve` is then never called. */
   send(send: Send): boolean {
     const { format, bytes } = send.payload;
-    const cost = bytes.length + ENVELOPE_BYTES;
-    const eager = !send.synchronous && this.eagerBytes + cost <= this.budgetBytes &&
+
+    const eager = !send.synchronous && this.hasCreditFor(bytes.length) &&
       (bytes.length <= EAGER_BYTES || this.peer === this.self);
     const frame = newFrame(eager ? Kind.Eager : Kind.Offer, this.self, this.peer);
     frame.format = format;
@@ -86,7 +86,7 @@ export class Transfers {
     frame.note = send.note;
     const id = send.id = this.lastId = this.lastId % 0x7fffffff + 1;
     if (eager) {
-      this.eagerBytes += cost;
+      this.useCredit(bytes.length);
       frame.body = bytes;
       if (this.endpoint.send(frame, () => this.complete(id))) return true;
       this.outgoing.set(id, { send, offset: bytes.length, queued: frame });
@@ -96,6 +96,14 @@ export class Transfers {
       this.endpoint.send(frame);
     }
     return false;
+  }
+
+  hasCreditFor(bytes: number): boolean {
+    return this.eagerBytes + bytes + ENVELOPE_BYTES <= this.budgetBytes;
+  }
+
+  useCredit(bytes: number): void {
+    this.eagerBytes += bytes + ENVELOPE_BYTES;
   }
 
   /** Fetches the payload of an offer. */
@@ -117,7 +125,7 @@ export class Transfers {
   }
 
   /** Notes that an eager message has left the queue, so that its credit goes back to the sender. */
-  consumed(envelope: Envelope): void {
+  consumed(envelope: Pick<Envelope, "size">): void {
     this.owedEagerBytes += envelope.size + ENVELOPE_BYTES;
     if (this.owedEagerBytes >= CREDIT_STEP_BYTES) this.returnCredit();
   }

@@ -55,7 +55,8 @@ export function checkKeys(call: string, options: unknown, keys: readonly string[
     throw new TypeError(`${call} takes options { ${keys.join(", ")} }, not ${show(options)}`);
   }
   for (const key in options) {
-    if (keys.includes(key)) continue;
+    // A loop that the engine can inline, since every send and receive passes here.
+    if (keys.some((known) => known === key)) continue;
     throw new TypeError(`${call} has no option ${show(key)}: it takes ${keys.join(", ")}`);
   }
 }

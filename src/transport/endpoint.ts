@@ -7,6 +7,7 @@ import type { ActorId } from "../wire/ids.ts";
 export interface Endpoint {
   /** Missing where the threads of a node share no memory, as in sandboxes. */
   shared?: SharedMemory;
+  rings?: DirectRings;
   /** The same memory in a form that is quicker to copy, valid while `bytes` lives. */
   plain?(bytes: Uint8Array): Uint8Array;
   /**
@@ -37,6 +38,16 @@ export interface Endpoint {
   flushed(): Promise<void>;
   /** Blocks until nothing is queued. An endpoint that never queues has no such method. */
   flushNow?(): void;
+}
+
+/** A thread's rings to the other threads of its node, for calls that end at once. */
+export interface DirectRings {
+  /** Writes a small frame, unless it would have to be queued. */
+  put(frame: Frame): boolean;
+  /** A brief poll of all but one actor's ring. Returns false if `take` must not be called now. */
+  pollOthers(actor: ActorId): boolean;
+  /** Like `RingReader.take`, for an actor's ring. It may wait a moment for a frame. */
+  take(actor: ActorId, accept: (frame: Frame) => boolean): boolean;
 }
 
 /** Looks for something in shared memory, and returns whether it has come. `isLast` precedes a sleep. */

@@ -11,7 +11,7 @@ import {
 } from "../wire/limits.ts";
 import { Queue } from "../wire/queue.ts";
 import { coreYielder, plain, unshared } from "./native.ts";
-import type { Endpoint, Look, Receiver, SharedMemory } from "./endpoint.ts";
+import type { DirectRings, Endpoint, Look, Receiver, SharedMemory } from "./endpoint.ts";
 import type { TlsSockets } from "./lanes/tls_sockets.ts";
 import { Doorbell, RingReader, RingWriter } from "./rings.ts";
 
@@ -32,7 +32,8 @@ const LINGER_TURNS = 6;
  * A thread's end of its node's rings. It polls in microtasks, so that the program's own
  * continuations run in between, and sleeps on its doorbell when nothing comes.
  */
-export class RingEndpoint implements Endpoint {
+export class RingEndpoint implements Endpoint, DirectRings {
+  readonly rings: DirectRings = this;
   readonly plain = plain;
   /** The sockets of the thread's lanes, which are polled beside the rings. */
   sockets: TlsSockets | undefined = undefined;
@@ -54,6 +55,8 @@ export class RingEndpoint implements Endpoint {
   private running = false;
   private armed = false;
   private turns = 0;
+  private vainSpins = 0;
+  private takesBeforeSpin = 0;
   private mustYield = false;
   private isFallingAsleep = false;
   private idleTurns = 0;
@@ -118,14 +121,40 @@ export class RingEndpoint implements Endpoint {
     return false;
   }
 
-  poll(isBrief = false): boolean {
+  put(frame: Frame): boolean {
+    const { queue, writer } = this.outboxFor(frame.dst);
+    return queue.length === 0 && writer.write(frame);
+  }
+
+  pollOthers(actor: ActorId): boolean {
+    if (this.polling || this.receiver === undefined || this.isYieldDue()) return false;
+    this.poll(true, this.readerOf[threadIndexOf(actor)]);
+    return true;
+  }
+
+  take(actor: ActorId, accept: (frame: Frame) => boolean): boolean {
+    const reader = this.readerOf[threadIndexOf(actor)];
+    if (reader === undefined) return false;
+    // A program that posts its receives before its sends waits here in vain, and so does it rarely.
+    const turns = this.spins && --this.takesBeforeSpin < 0 ? CALL_SPIN_TURNS : 0;
+    for (let turn = 0; reader.isEmpty; turn++) {
+      if (turn < turns) continue;
+      if (turns > 0) this.takesBeforeSpin = this.vainSpins = Math.min(this.vainSpins + 1, 32);
+      return false;
+    }
+    if (turns > 0) this.takesBeforeSpin = this.vainSpins = 0;
+    return reader.take(accept);
+  }
+
+  poll(isBrief = false, skipped?: RingReader): boolean {
     if (this.polling || this.receiver === undefined) return false;
     this.polling = true;
     try {
       this.findWriters();
       let busy = false;
       for (let at = 0; at < this.readers.length; at++) {
-        if (this.readers[at].read(this.deliver)) busy = true;
+        const reader = this.readers[at];
+        if (reader !== skipped && reader.read(this.deliver)) busy = true;
       }
       if (this.blocked.size > 0 && this.retry()) busy = true;
       if (this.looks.size > 0) {

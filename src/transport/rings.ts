@@ -10,8 +10,15 @@
  * lost: the writer rings the doorbell after it has stored the word, and the reader looks at its
  * rings once more after it has declared itself asleep.
  */
-import { bodyLength, type Frame, HEADER_BYTES, readHeader, writeHeader } from "../wire/frame.ts";
-import { NO_BYTES } from "../wire/bytes.ts";
+import {
+  bodyLength,
+  type Frame,
+  HEADER_BYTES,
+  newFrame,
+  readHeader,
+  writeHeader,
+} from "../wire/frame.ts";
+import { copyBytes, NO_BYTES } from "../wire/bytes.ts";
 import { ringBytes } from "../wire/limits.ts";
 import { unshared } from "./native.ts";
 
@@ -31,6 +38,10 @@ const RING_HEADER_BYTES = 192;
 const RECORD_HEADER_BYTES = 8 + HEADER_BYTES;
 /** A length word which says that the next record is at the start of the ring. */
 const WRAP = -1;
+
+/** What `take` shows. Copying a few bytes costs less than making a view of them. */
+const SHOWN = newFrame(0, 0, 0);
+const SHORT_BODIES = Array.from({ length: 17 }, (_, length) => new Uint8Array(length));
 
 /** Allocates a buffer for each of a node's threads. Pages cost no memory until a ring is used. */
 export function allocateRings(threads: number): SharedArrayBuffer[] {
@@ -133,7 +144,7 @@ export class RingWriter extends Ring {
       this.words[(at >> 2) + 1] = this.offset;
       writeHeader(this.view, at + 8, frame);
       const part = length === body.length ? body : body.subarray(this.offset, this.offset + length);
-      if (length > 0) this.bytes.set(part, at + RECORD_HEADER_BYTES);
+      copyBytes(this.bytes, at + RECORD_HEADER_BYTES, part);
       this.publish(at, RECORD_HEADER_BYTES + length, recordBytes);
       this.bell.ring();
       this.offset += length;
@@ -182,14 +193,41 @@ export class RingReader extends Ring {
       const word = Atomics.load(this.words, at >> 2);
       if (word === 0) break;
       if (word !== WRAP) this.readRecord(at, word - RECORD_HEADER_BYTES, deliver);
-      this.head = this.head + (word === WRAP ? this.capacity - at : word + 63 & ~63) | 0;
-      Atomics.store(this.control, HEAD, this.head);
-      if (Atomics.load(this.control, WANTS_ROOM) === 1) {
-        Atomics.store(this.control, WANTS_ROOM, 0);
-        this.writerBell.ring();
-      }
+      this.advance(word === WRAP ? this.capacity - at : word + 63 & ~63);
     }
     return this.head !== start;
+  }
+
+  get isEmpty(): boolean {
+    return Atomics.load(this.words, (this.head & this.capacity - 1) >> 2) === 0;
+  }
+
+  /**
+   * Shows `accept` the next frame, if all of it is in one record, and removes it if that returns true.
+   * The frame is valid only during that call. The ring must not be empty.
+   */
+  take(accept: (frame: Frame) => boolean): boolean {
+    const at = this.head & this.capacity - 1;
+    const word = this.words[at >> 2];
+    const length = word - RECORD_HEADER_BYTES;
+    if (word === WRAP || length !== bodyLength(this.view, at + 8)) return false;
+    const start = at + RECORD_HEADER_BYTES;
+    const isShort = length < SHORT_BODIES.length;
+    const body = isShort ? SHORT_BODIES[length] : this.bytes.subarray(start, start + length);
+    if (isShort) {
+      for (let index = 0; index < length; index++) body[index] = this.bytes[start + index];
+    }
+    if (!accept(readHeader(this.view, at + 8, body, SHOWN))) return false;
+    this.advance(word + 63 & ~63);
+    return true;
+  }
+
+  private advance(bytes: number): void {
+    this.head = this.head + bytes | 0;
+    Atomics.store(this.control, HEAD, this.head);
+    if (Atomics.load(this.control, WANTS_ROOM) === 0) return;
+    Atomics.store(this.control, WANTS_ROOM, 0);
+    this.writerBell.ring();
   }
 
   private readRecord(at: number, length: number, deliver: (frame: Frame) => void): void {

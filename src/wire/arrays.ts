@@ -37,9 +37,14 @@ export const ARRAY_TYPES: readonly ArrayType[] = [
 
 const POSITIONS = new Map(ARRAY_TYPES.map((type, position) => [type?.name, position]));
 
+/** The two commonest types are recognised without a lookup. */
+const FLOAT64 = ARRAY_TYPES.indexOf(Float64Array);
+
 /** The position of the value's type in `ARRAY_TYPES`, or -1 if it is not a typed array. */
 export function arrayTypeOf(value: unknown): number {
   if (!ArrayBuffer.isView(value)) return -1;
+  if (value instanceof Float64Array) return FLOAT64;
+  if (value instanceof Uint8Array) return 0;
   return POSITIONS.get((value as TypedArray)[Symbol.toStringTag]) ?? -1;
 }
 

@@ -49,6 +49,13 @@ export function bytesOf(view: ArrayBufferView): Uint8Array {
   return new Uint8Array(view.buffer, view.byteOffset, view.byteLength);
 }
 
+/** `target.set(bytes, at)`, which for a few bytes costs more than a loop. */
+export function copyBytes(target: Uint8Array, at: number, bytes: Uint8Array): void {
+  const { length } = bytes;
+  if (length > 16) target.set(bytes, at);
+  else for (let index = 0; index < length; index++) target[at + index] = bytes[index];
+}
+
 export function viewOf(bytes: Uint8Array): DataView {
   return new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 }

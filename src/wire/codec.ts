@@ -4,7 +4,7 @@
  */
 import { Packr } from "msgpackr/pack";
 import { ARRAY_TYPES, type ArrayType, arrayTypeOf, copyInto, type TypedArray } from "./arrays.ts";
-import { allocate, bytesOf, lengthOf, NO_BYTES } from "./bytes.ts";
+import { allocate, bytesOf, copyBytes, lengthOf, NO_BYTES } from "./bytes.ts";
 import { malformed, messageOf } from "./errors.ts";
 import { flatten, survivesUtf8, unflatten } from "./graph.ts";
 import { MAX_MESSAGE_BYTES } from "./limits.ts";
@@ -65,6 +65,40 @@ export function encode(value: unknown): Payload {
   return payload;
 }
 
+/**
+ * Like `encode`, for a number or a typed array, with nothing allocated for a tiny one. The body is
+ * valid only until the next call in this file. Returns false for any other value.
+ */
+export function encodeBriefly(value: unknown, into: { format: number; body: Uint8Array }): boolean {
+  if (typeof value === "number") {
+    number[0] = value;
+    into.format = NUMBER;
+    into.body = numberBytes;
+    return true;
+  }
+  const type = arrayTypeOf(value);
+  if (type < 0) return false;
+  const array = value as TypedArray;
+  const isTiny = type > 0 && array.byteLength <= TINY_BYTES;
+  if (isTiny) copyInto(tinyViews[type], array);
+  into.format = FIRST_ARRAY + type;
+  into.body = isTiny ? tinyPrefixes[array.byteLength] : arrayBytes(array, type);
+  return true;
+}
+
+/** Copies an encoded array to `into`, and returns the part that it fills, unless it does not suit. */
+export function decodeInto(
+  format: number,
+  bytes: Uint8Array,
+  into: TypedArray,
+): TypedArray | undefined {
+  const type = arrayTypeOf(into);
+  const { length } = bytes;
+  if (format !== FIRST_ARRAY + type || length > into.byteLength) return undefined;
+  copyBytes(type === 0 ? into as Uint8Array : bytesOf(into), 0, bytes);
+  return length === into.byteLength ? into : into.subarray(0, length / into.BYTES_PER_ELEMENT);
+}
+
 function checkSize(bytes: number): void {
   if (bytes <= MAX_MESSAGE_BYTES) return;
   throw new RangeError(`Cannot send ${bytes} bytes: a message holds at most ${MAX_MESSAGE_BYTES}`);
@@ -89,7 +123,7 @@ export function arrayTypeFor(format: number): ArrayType | undefined {
 export function decode(format: number, bytes: Uint8Array, owned = false): unknown {
   if (format === UNDEFINED) return undefined;
   if (format === NUMBER && bytes.length === 8) {
-    numberBytes.set(bytes);
+    copyBytes(numberBytes, 0, bytes);
     return number[0];
   }
   const Type = arrayTypeFor(format);

@@ -91,20 +91,25 @@ export function bodyLength(view: DataView, at: number): number {
   return view.getUint32(at, true);
 }
 
-export function readHeader(view: DataView, at: number, body: Uint8Array): Frame {
-  return {
-    kind: view.getUint8(at + 4),
-    format: view.getUint8(at + 5),
-    src: view.getFloat64(at + 8, true),
-    dst: view.getFloat64(at + 16, true),
-    context: view.getFloat64(at + 24, true),
-    tag: view.getInt32(at + 32, true),
-    id: view.getInt32(at + 36, true),
-    size: view.getFloat64(at + 40, true),
-    stamp: view.getFloat64(at + 48, true),
-    note: view.getFloat64(at + 56, true),
-    body,
-  };
+/** Fills `frame`, by default a new one. */
+export function readHeader(
+  view: DataView,
+  at: number,
+  body: Uint8Array,
+  frame = newFrame(0, 0, 0),
+): Frame {
+  frame.kind = view.getUint8(at + 4);
+  frame.format = view.getUint8(at + 5);
+  frame.src = view.getFloat64(at + 8, true);
+  frame.dst = view.getFloat64(at + 16, true);
+  frame.context = view.getFloat64(at + 24, true);
+  frame.tag = view.getInt32(at + 32, true);
+  frame.id = view.getInt32(at + 36, true);
+  frame.size = view.getFloat64(at + 40, true);
+  frame.stamp = view.getFloat64(at + 48, true);
+  frame.note = view.getFloat64(at + 56, true);
+  frame.body = body;
+  return frame;
 }
 
 export function encodeFrame(frame: Frame): Uint8Array {

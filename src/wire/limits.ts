@@ -34,6 +34,8 @@ export const MAX_MESSAGE_BYTES = 2047 * MiB;
 
 /** Larger messages wait at the sender until a receive matches their envelope. */
 export const EAGER_BYTES = 64 * KiB;
+/** Up to this size, a typed array can be sent to a thread of the same node without the mailbox. */
+export const MAX_AT_ONCE_BYTES = 4 * KiB;
 /** What a queued message costs its receiver beyond the payload. */
 export const ENVELOPE_BYTES = 128;
 /** A receiver returns flow-control credit to a sender once it has consumed this many bytes. */

@@ -5,6 +5,7 @@ import { ANY } from "../../wire/ids.ts";
 import { checkReceive, checkRequests, checkSend, checkSendrecv } from "../arguments.ts";
 import { never, quietly } from "../promises.ts";
 import type { CommState } from "../state/comm_state.ts";
+import { receiveAtOnce, sendAtOnce } from "./at_once.ts";
 import type {
   Message,
   ProbeOptions,
@@ -311,6 +312,8 @@ export class PointToPoint {
     } catch (error) {
       return this.misuse(error);
     }
+    const message = call === "recv" ? receiveAtOnce(this.state, options) : undefined;
+    if (message !== undefined) return Promise.resolve(message as R);
     const receive = new PromisedReceive<R>(this.state, options);
     receive.peeks = call === "probe";
     if (this.state.caller.io.step?.(call)) return never();
@@ -323,6 +326,8 @@ export class PointToPoint {
     try {
       checkSend(options, this.state.size);
       if (options.dest === null) return this.#nothing();
+      const isPlain = !synchronous && options.strided === undefined;
+      if (isPlain && sendAtOnce(this.state, data, options.dest, options.tag ?? 0)) return DONE;
       send = this.#prepare(data, options);
     } catch (error) {
       return this.misuse(error);
