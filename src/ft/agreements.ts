@@ -1,7 +1,7 @@
 /**
  * Runs a node's agreements on behalf of its ranks, as a state machine without I/O. Each agreement
  * is one instance of Paxos (paxos.ts), identified by its series and its number `seq` in that
- * series.
+ * series. One whose ranks are all in this node is decided directly (local_agreement.ts).
  *
  * A rank that votes gets the same decision as every other rank, or is told that there is no quorum.
  * The nodes that a decision went on without are fenced before any local rank sees the decision.
@@ -12,6 +12,7 @@
  */
 import type { ActorId, NodeId } from "../wire/ids.ts";
 import type { Roster, Vote } from "../wire/messages.ts";
+import { LocalAgreement } from "./local_agreement.ts";
 import type { Membership } from "./membership.ts";
 import { type Decision, Paxos, type PaxosMessage } from "./paxos.ts";
 import { Series } from "./series.ts";
@@ -33,7 +34,7 @@ export interface AgreementsIo {
 }
 
 interface Instance {
-  paxos: Paxos;
+  protocol: Paxos | LocalAgreement;
   series: Series;
   seq: number;
   /** Local ranks that have voted and have had no answer. */
@@ -71,12 +72,12 @@ export class Agreements {
     if (roster !== undefined) this.register(id, roster);
     const instance = this.instance(id, seq);
     if (instance === undefined) return;
-    const { paxos } = instance;
-    if (paxos.decision !== undefined) return this.io.answer(actor, id, seq, paxos.decision.vote);
+    const { protocol, protocol: { decision, votes } } = instance;
+    if (decision !== undefined) return this.io.answer(actor, id, seq, decision.vote);
     // A rank that tries again after NO_QUORUM rejoins the agreement, and its first vote stands.
-    if (!paxos.votes.has(actor)) paxos.votes.set(actor, vote);
+    if (!votes.has(actor)) votes.set(actor, vote);
     instance.waiting.add(actor);
-    paxos.advance();
+    protocol.advance();
   }
 
   abstain(actor: ActorId, id: number, below: number, roster?: Roster): void {
@@ -92,7 +93,8 @@ export class Agreements {
     if (message.type === "who") {
       if (series) this.io.send(from, { type: "roster", series: id, roster: series.roster });
     } else if (series !== undefined) {
-      this.instance(id, message.seq)?.paxos.receive(from, message.message);
+      const protocol = this.instance(id, message.seq)?.protocol;
+      if (protocol instanceof Paxos) protocol.receive(from, message.message);
     } else if (message.seq >= (this.floors.get(id) ?? 0)) {
       this.early.set(id, [...this.early.get(id) ?? [], [from, message]]);
       if (message.message.type !== "promise") this.io.send(from, { type: "who", series: id });
@@ -101,13 +103,14 @@ export class Agreements {
 
   /** Lets the undecided agreements go on. Call it after the membership has changed. */
   review(): void {
-    for (const { paxos } of [...this.undecided]) paxos.advance();
+    for (const { protocol } of [...this.undecided]) protocol.advance();
   }
 
   tick(): void {
     for (const instance of [...this.undecided]) {
-      const { series, seq, waiting, paxos } = instance;
-      paxos.tick();
+      const { series, seq, waiting, protocol } = instance;
+      if (!(protocol instanceof Paxos)) continue;
+      protocol.tick();
       const isStuck = series.hasUnreachable || !series.hasQuorum(series.absentees());
       instance.ticksWithoutQuorum = isStuck ? instance.ticksWithoutQuorum + 1 : 0;
       if (instance.ticksWithoutQuorum < QUORUM_PATIENCE_TICKS) continue;
@@ -135,12 +138,15 @@ export class Agreements {
     const { series, instances } = this.open.get(id)!;
     const known = instances.get(seq);
     if (known !== undefined) return known;
-    const paxos = new Paxos(series, seq, {
-      send: (node, message) => this.io.send(node, { type: "paxos", series: id, seq, message }),
-      fence: (node, confirmed) => this.io.fence(node, confirmed),
-      decided: (value) => this.conclude(instance, value),
-    });
-    const instance: Instance = { paxos, series, seq, waiting: new Set(), ticksWithoutQuorum: 0 };
+    const decided = (value: Decision): void => this.conclude(instance, value);
+    const protocol = series.nodes.length === 1
+      ? new LocalAgreement(series, seq, decided)
+      : new Paxos(series, seq, {
+        send: (node, message) => this.io.send(node, { type: "paxos", series: id, seq, message }),
+        fence: (node, confirmed) => this.io.fence(node, confirmed),
+        decided,
+      });
+    const instance: Instance = { protocol, series, seq, waiting: new Set(), ticksWithoutQuorum: 0 };
     instances.set(seq, instance);
     this.undecided.add(instance);
     return instance;

@@ -18,6 +18,8 @@ import { laneRefusal, laneThresholdBytes } from "./lane_settings.ts";
 import type { RankReport } from "./rank/rank.ts";
 import type { RankOrder, RankThreadSetup } from "./rank/run_rank.ts";
 import { exit, SupervisorChannel } from "../runtime/process/supervisor_channel.ts";
+import { rehearseRecovery } from "../runtime/node/rehearsal.ts";
+import { rehearseRegularly } from "../runtime/node/rehearsal_timer.ts";
 import { RttProbe } from "../runtime/node/rtt_probe.ts";
 import { SharedBlocks } from "../runtime/threads/shared_blocks.ts";
 import { ThreadHost } from "../runtime/threads/thread_host.ts";
@@ -92,6 +94,7 @@ function handle(message: ToProgramNode): Promise<void> | void {
     case "connect":
       for (const [other, addresses] of message.addresses) mesh?.learn(other, addresses);
       node.start(2 * setup.timeoutMs);
+      rehearseRegularly(() => rehearseRecovery(mesh === undefined));
       if (message.addresses.length > FULL_MESH_NODES) return;
       return mesh?.connectTo(node.core.membership.nodes);
     case "joined":

@@ -106,6 +106,12 @@ export const DEFAULT_FAILURE_TIMEOUT_MS = 10_000;
 export const MIN_FAILURE_TIMEOUT_MS = 100;
 /** Notices gather for this long before a node brings its neighbours up to date. */
 export const CATCH_UP_DELAY_MS = 100;
+/**
+ * A program's threads rehearse a recovery this long after the start, which a short program never
+ * pays for, and then this often, since the engine drops code that has not run for half a minute.
+ */
+export const FIRST_REHEARSAL_MS = 300;
+export const REHEARSAL_MS = 20_000;
 export const DIAL_TIMEOUT_MS = 20_000;
 export const START_TIMEOUT_MS = 60_000;
 /** How long a process has from SIGTERM until it ends, unless `--grace` says otherwise. */

@@ -39,7 +39,7 @@ type Decided = { decision: Vote; seq: number };
  * different calls.
  */
 const AGREE = 1;
-const SHRINK = 2;
+export const SHRINK = 2;
 const REBUILD = 4;
 
 export class AgreementClient {

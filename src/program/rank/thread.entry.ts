@@ -4,6 +4,8 @@ import { eagerBudgetBytes } from "../../wire/limits.ts";
 import { importFromSnapshot } from "../../runtime/modules/code_snapshot.ts";
 import { type PostedBytes, withBytes } from "../checkpoints/cache.ts";
 import { type RankThreadSetup, runRank } from "./run_rank.ts";
+import { rehearseRecovery } from "./rehearsal.ts";
+import { rehearseRegularly } from "../../runtime/node/rehearsal_timer.ts";
 import { ActorThread } from "../../runtime/threads/actor_thread.ts";
 
 const thread = new ActorThread<RankThreadSetup>(
@@ -21,6 +23,8 @@ function ask<T>(question: object): Promise<T> {
 }
 
 thread.share((context, count, bytes) => ask({ context, block: { count, bytes } }));
+
+rehearseRegularly(rehearseRecovery);
 
 thread.open(runRank(thread.setup, {
   actor: thread.actor,
