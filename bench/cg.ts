@@ -5,6 +5,8 @@ import { advance, checkZeta, CLASSES, firstState, makeRows } from "../examples/c
 export default async function main(world: Communicator): Promise<void> {
   const { A } = CLASSES;
   const rows = makeRows(A, world);
+  // As NASA specifies, one round is run before the clock starts.
+  await advance(world, A, rows, firstState(rows));
   let state = firstState(rows);
   await world.barrier();
   const startMs = performance.now();

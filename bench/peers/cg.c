@@ -109,11 +109,15 @@ int main(int argc, char **argv) {
   rows = counts[rank];
   make_rows(offsets[rank]);
   double *p = whole + offsets[rank], zeta = 0;
-  for (int at = 0; at < rows; at++) x[at] = 1;
+  double start = 0;
 
-  MPI_Barrier(MPI_COMM_WORLD);
-  double start = MPI_Wtime();
-  for (int round = 0; round < ROUNDS; round++) {
+  /* As NASA specifies, one round is run before the clock starts. */
+  for (int round = -1; round < ROUNDS; round++) {
+    if (round <= 0) {
+      for (int at = 0; at < rows; at++) x[at] = 1;
+      MPI_Barrier(MPI_COMM_WORLD);
+      start = MPI_Wtime();
+    }
     for (int at = 0; at < rows; at++) {
       z[at] = 0;
       r[at] = p[at] = x[at];

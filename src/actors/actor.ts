@@ -133,6 +133,7 @@ export class Actor implements Receiver {
         this.revoked.add(event.context);
         return true;
       case "laneOpened":
+      case "laneShutDown":
       case "laneRefused":
         this.lanes?.learn(event);
         // A rank may learn of a death from an agreement before its node does.

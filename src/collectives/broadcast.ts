@@ -3,7 +3,7 @@ import { ARRAY_TYPES, arrayTypeOf, isTypedArray, type TypedArray } from "../wire
 import { PIECE_BYTES } from "../wire/limits.ts";
 import type { Exchange, NotedValue } from "./exchange.ts";
 import { deliver, placerFor } from "./into.ts";
-import { bcastStaged, passDownLocally } from "./shared/algorithms.ts";
+import { passDownLocally } from "./shared/algorithms.ts";
 import { LocalExchange } from "./shared/local_exchange.ts";
 
 /** The note on a message that announces an array's type and length; its pieces follow. */
@@ -42,7 +42,8 @@ export async function bcast(
   const array = parent === undefined
     ? data as TypedArray
     : placer?.(type, length) ?? new ARRAY_TYPES[type](length);
-  await (local?.group.isWhole ? bcastStaged(local, array, root) : pipeDown(exchange, array, root));
+  // Not through the staging area, which would make every member wait for all the others.
+  await pipeDown(exchange, array, root);
   return array;
 }
 

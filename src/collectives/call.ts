@@ -22,6 +22,8 @@ export interface CallOwner extends Pick<Exchange, "layout" | "me" | "tree" | "fo
   fullSeq(tag: number): number;
   /** Resolves once no earlier call is running at this member. Undefined if none is. */
   turnOf(call: Call): Promise<void> | undefined;
+  /** The error to raise if a member of this node has posted for another call of this number. */
+  mismatchInBlock(seq: number, ownStamp: number): Error | undefined;
   mismatch(ownStamp: number, other: ActorId, otherStamp: number): Error;
 }
 
@@ -74,6 +76,8 @@ class CallReceive extends Receive {
 export class Call implements Exchange {
   readonly operations = new Set<Send | Receive>();
   failure: { error: unknown } | undefined;
+  /** A call has one cell, so of the algorithms that it runs, only the first may use the block. */
+  hasTriedBlock = false;
   private sending = 0;
   private whenSent: PromiseWithResolvers<void> | undefined;
 

@@ -14,7 +14,7 @@ import { type Exchange, gatherUp, others, shareAll } from "./exchange.ts";
 import { deliver, fill, overlaps, Placement, placerFor } from "./into.ts";
 import { alltoall } from "./movement.ts";
 import type { Reducer } from "./operators.ts";
-import { allreduceLocally, allreduceStaged, fitsSlot } from "./shared/algorithms.ts";
+import { allreduceLocally, allreduceStaged, fitsCell } from "./shared/algorithms.ts";
 import { LocalExchange } from "./shared/local_exchange.ts";
 
 /** With more members than this, the slices of a reduce-scatter get too many and too thin. */
@@ -114,7 +114,7 @@ export async function allreduce(
 ): Promise<unknown> {
   const { size, isFlat } = exchange.layout;
   const local = reducer.isNamed ? LocalExchange.of(exchange) : undefined;
-  if (local !== undefined && fitsSlot(data)) {
+  if (local !== undefined && fitsCell(data)) {
     return await deliver(exchange, into, await allreduceLocally(exchange, local, data, reducer));
   }
   if (local?.group.isWhole && isTypedArray(data)) {

@@ -19,7 +19,7 @@ import type { Actor } from "../actors/actor.ts";
 import type { Mailbox } from "../actors/mailbox.ts";
 import { type Envelope, type Operation, peerOf } from "../actors/operations.ts";
 import { listen, post } from "../actors/posting.ts";
-import { ProcFailedError, SkeinError } from "../wire/errors.ts";
+import { ProcFailedError, RankExitedError, SkeinError } from "../wire/errors.ts";
 import { type ActorId, ANY } from "../wire/ids.ts";
 import { COLLECTIVE_HISTORY, MAX_TAG, STAMP_CHECK_MS } from "../wire/limits.ts";
 import { type Alarm, alarmFor, errorFrom } from "./alarms.ts";
@@ -130,6 +130,10 @@ export class Sequence implements CallOwner {
       return result;
     } catch (error) {
       call.fail(error);
+      // A member that has returned may have made another call first, which only its cell shows.
+      const mismatch = call.failure!.error instanceof RankExitedError &&
+        this.mismatchInBlock(seq, stamp);
+      if (mismatch) call.failure = { error: mismatch };
       this.raiseAlarm(seq, call.failure!.error);
       this.mailbox.purge(this.context, ({ tag }) => tag === call.seq, false);
       throw this.members.raised(call.failure!.error);
@@ -215,6 +219,16 @@ export class Sequence implements CallOwner {
 
   mismatch(ownStamp: number, other: ActorId, otherStamp: number): Error {
     return this.mismatchWith({ action: actionOf(ownStamp) }, other, otherStamp);
+  }
+
+  mismatchInBlock(seq: number, ownStamp: number): Error | undefined {
+    const { block, members } = this.local ?? {};
+    for (let index = 0; index < (block?.size ?? 0); index++) {
+      if (!block!.hasPosted(index, seq)) continue;
+      const stamp = block!.stampAt(block!.payloadAt(index, seq));
+      if (stamp !== ownStamp) return this.mismatch(ownStamp, this.actorOf(members![index]), stamp);
+    }
+    return undefined;
   }
 
   private get oldest(): Call | undefined {

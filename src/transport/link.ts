@@ -1,6 +1,6 @@
 /**
  * A link is the reliable channel between two nodes, as a state machine without I/O. While both
- * nodes live, each frame arrives exactly once, and in order within its lane (control or data).
+ * nodes live, each frame arrives exactly once, and in order among those of its class (control or data).
  *
  * Frames are batched into numbered packets, and a packet is kept until it is acknowledged. The
  * receiver takes only the packet with the next number, and drops repeats and packets after a gap.
@@ -109,7 +109,7 @@ export class Link {
     return this.unacked.length + this.data.length + this.control.length === 0;
   }
 
-  /** Whether the other end may still lack a frame of the data lane. */
+  /** Whether the other end may still lack a data frame. */
   get hasDataUnderWay(): boolean {
     return this.data.length > 0 || this.lastDataSeq > this.acked;
   }
@@ -184,10 +184,10 @@ export class Link {
   }
 }
 
-function fill(batch: Batch, lane: Queue<Uint8Array>): void {
-  for (let frame = lane.at(0); frame !== undefined; frame = lane.at(0)) {
+function fill(batch: Batch, queue: Queue<Uint8Array>): void {
+  for (let frame = queue.at(0); frame !== undefined; frame = queue.at(0)) {
     if (batch.bytes > 0 && batch.bytes + frame.length > BATCH_BYTES) return;
-    batch.frames.push(lane.shift()!);
+    batch.frames.push(queue.shift()!);
     batch.bytes += frame.length;
   }
 }

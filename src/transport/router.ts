@@ -76,7 +76,7 @@ export class Router {
     private readonly idle?: IdleConnections,
   ) {}
 
-  /** Queues a frame, to arrive once and in its lane's order. `flush` sends it. */
+  /** Queues a frame, to arrive once and in order within its class. `flush` sends it. */
   send(frame: Frame, isControl: boolean): void {
     const node = nodeOf(frame.dst);
     if (this.events.isFenced(node)) return;

@@ -48,6 +48,7 @@ export interface LaneHandle {
 
 export type LaneEvent =
   | { type: "laneOpened"; peer: ActorId; id: number; handle: LaneHandle }
+  | { type: "laneShutDown"; peer: ActorId; id: number }
   | { type: "laneRefused"; peer: ActorId };
 
 export type LaneRequest =

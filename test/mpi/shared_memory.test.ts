@@ -12,6 +12,10 @@ describe.each([["in the simulator", simulated], ["on threads", forReal]])("%s", 
     expectEnding(await run("shared", { ranks, nodes }));
   });
 
+  test("6 ranks in two zones", async () => {
+    expectEnding(await run("shared", { ranks: 6, nodes: [{ zone: "a" }, { zone: "b" }] }));
+  });
+
   test.each(Object.keys(endings))("a %s ends the wait in a block", async (name) => {
     for (const nodes of [1, 2]) {
       expectEnding(

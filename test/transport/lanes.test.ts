@@ -119,6 +119,14 @@ describe("on processes", () => {
     expect(await run("with a full socket while the sender computes")).toEqual(["ok", "ok"]);
   });
 
+  test("what has arrived from a node that is then killed can be received", async () => {
+    expect(await run("killed after sending")).toEqual([8, "lost"]);
+  });
+
+  test("a lane to a rank that never answered closes when that rank ends", async () => {
+    expect(await run("spawning", { env: { SKEIN_LANES: "always" } })).toEqual(["ok", "ok"]);
+  });
+
   test("a reset as a rank dies loses nothing", async () => {
     expect(await run("as a rank dies")).toEqual(["PROC_FAILED", "lost"]);
   });

@@ -1,13 +1,12 @@
 /** Barrier, and the forms of broadcast and allreduce for members that have a block. */
 import { ARRAY_TYPES, arrayTypeOf, copyInto, type TypedArray } from "../../wire/arrays.ts";
-import { bytesOf } from "../../wire/bytes.ts";
 import { clone, encode } from "../../wire/codec.ts";
 import { noteOfMember, Partials } from "../bracketing.ts";
 
 import { type Aggregate, type Exchange, type NotedValue, NOTHING, shareAll } from "../exchange.ts";
 import { overlaps } from "../into.ts";
 import type { Reducer } from "../operators.ts";
-import { SLOT_PAYLOAD_BYTES } from "./block.ts";
+import { CELL_PAYLOAD_BYTES } from "./block.ts";
 import { LocalExchange } from "./local_exchange.ts";
 
 /** The note of a post which says that the value itself comes down the tree. */
@@ -50,9 +49,9 @@ export async function barrier(exchange: Exchange): Promise<void> {
   await (local ? shareLocally(exchange, local, NO_VALUE, NOTHING) : shareAll(exchange, NOTHING));
 }
 
-/** Whether an allreduce of this data goes through slots. That follows from its stamp alone. */
-export function fitsSlot(data: unknown): boolean {
-  return ArrayBuffer.isView(data) ? data.byteLength <= SLOT_PAYLOAD_BYTES : !Array.isArray(data);
+/** Whether an allreduce of this data goes through cells. That follows from its stamp alone. */
+export function fitsCell(data: unknown): boolean {
+  return ArrayBuffer.isView(data) ? data.byteLength <= CELL_PAYLOAD_BYTES : !Array.isArray(data);
 }
 
 export async function allreduceLocally(
@@ -89,7 +88,7 @@ export async function passDownLocally(
   }
   if (parent !== undefined) value = await receive(parent);
   if (head === local.block.own) {
-    inBlock = local.postToSlot(encode(value.data), value.note);
+    inBlock = local.postToCell(encode(value.data), value.note);
     if (!inBlock) local.post({ data: undefined, note: BY_TREE });
     local.checkOthers();
   }
@@ -154,32 +153,5 @@ function reduceInOrder(parts: TypedArray[], rooms: TypedArray[], reducer: Reduce
       const room = rooms[2 * span >= size ? size : at];
       parts[at] = reducer.combine(parts[at], parts[at + span], room) as TypedArray;
     }
-  }
-}
-
-/**
- * Fills `array` on all the members of one node from the root's, through the staging area. They have
- * all read the root's post, but the root has yet to hear from them.
- */
-export async function bcastStaged(
-  local: LocalExchange,
-  array: TypedArray,
-  root: number,
-): Promise<void> {
-  const { block } = local;
-  const isRoot = block.own === root;
-  const bytes = bytesOf(array);
-  const area = staged(local, block.size, bytes);
-  await local.turn();
-  if (!isRoot) local.post(NO_VALUE, [root]);
-  for (let index = 0; isRoot && index < block.size; index++) {
-    if (index !== root) await local.read(index);
-  }
-  for (let start = 0; start < bytes.length; start += area.length) {
-    const piece = bytes.subarray(start, start + area.length);
-    if (start > 0) await local.step();
-    if (isRoot) copyInto(area, piece);
-    await local.step(isRoot ? undefined : root);
-    if (!isRoot) copyInto(piece, area.subarray(0, piece.length));
   }
 }

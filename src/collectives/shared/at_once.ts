@@ -6,12 +6,12 @@
 import { FLOAT64_ARRAY, NUMBER, UNDEFINED } from "../../wire/codec.ts";
 import { MAX_DIRECT_MEMBERS } from "../../wire/limits.ts";
 import { noteOfMember } from "../bracketing.ts";
-import { type Block, SLOT_PAYLOAD_BYTES } from "./block.ts";
+import { type Block, CELL_PAYLOAD_BYTES } from "./block.ts";
 import type { LocalGroup } from "./local_group.ts";
 
 export type QuickOperator = "sum" | "prod" | "min" | "max";
 
-export const MAX_QUICK_LENGTH = SLOT_PAYLOAD_BYTES / 8;
+export const MAX_QUICK_LENGTH = CELL_PAYLOAD_BYTES / 8;
 
 const values = new Float64Array(MAX_DIRECT_MEMBERS);
 
@@ -19,7 +19,7 @@ export function isQuickOperator(op: unknown): op is QuickOperator {
   return op === "sum" || op === "max" || op === "min" || op === "prod";
 }
 
-/** Posts `data`, and returns whether all members then have the same kind of part in their slots. */
+/** Posts `data`, and returns whether all members then have the same kind of part in their cells. */
 export function meetAtOnce(
   group: LocalGroup,
   block: Block,

@@ -3,8 +3,8 @@
  * known by its *index* among those of the node. No call waits, and none takes a lock, so a member
  * may die at any point.
  *
- * Each member has a few *slots*, which only it writes. For a call it posts its part to the slot of
- * that call's number, and stores the slot's key last. It writes a slot again only once every member
+ * Each member has a few *cells*, which only it writes. For a call it posts its part to the cell of
+ * that call's number, and stores the cell's key last. It writes a cell again only once every member
  * has published a *floor* above the earlier call, which says that it has finished with that call.
  *
  * The members get the block at different times, and until then use messages. They agree on the
@@ -27,14 +27,14 @@ const STEP_KEY = 2 * LINE_WORDS;
 const STEP = STEP_KEY + 1;
 const MEMBER_WORDS = 3 * LINE_WORDS;
 
-const SLOTS = 16;
-const SLOT_BYTES = 512;
-/** A slot starts with its key and its payload's format and length, then has these three doubles. */
+const CELLS = 16;
+const CELL_BYTES = 512;
+/** A cell starts with its key and its payload's format and length, then has these three doubles. */
 const [SEQ, STAMP, NOTE] = [1, 2, 3];
-const SLOT_HEADER_BYTES = 32;
-export const SLOT_PAYLOAD_BYTES = SLOT_BYTES - SLOT_HEADER_BYTES;
+const CELL_HEADER_BYTES = 32;
+export const CELL_PAYLOAD_BYTES = CELL_BYTES - CELL_HEADER_BYTES;
 /** A floor is published only once it has risen this much. */
-const FLOOR_STEP = SLOTS / 4;
+const FLOOR_STEP = CELLS / 4;
 
 const keyOf = (seq: number): number => (seq & 0x3fffffff) + 1;
 const lines = (bytes: number): number => Math.ceil(bytes / 64) * 64;
@@ -42,12 +42,12 @@ const lines = (bytes: number): number => Math.ceil(bytes / 64) * 64;
 /** Where the parts of a block for `size` members start, in bytes. */
 export function blockLayout(size: number, hasStaging: boolean) {
   const awaiters = 4 * (LINE_WORDS + size * MEMBER_WORDS);
-  const slots = awaiters + size * lines(size);
-  const staging = slots + size * SLOTS * SLOT_BYTES;
+  const cells = awaiters + size * lines(size);
+  const staging = cells + size * CELLS * CELL_BYTES;
   const pieceBytes = lines(Math.max(BLOCK_STAGING_BYTES / Math.max(size, 8), 16_384));
   return {
     awaiters,
-    slots,
+    cells,
     staging,
     pieceBytes,
     end: staging + (hasStaging ? (size + 1) * pieceBytes : 0),
@@ -67,8 +67,8 @@ export class Block {
   private floor = 0;
   /** The lowest floor of the other members when they were last looked at. */
   private othersFloor = 0;
-  /** For each of this member's slots, the call that it was last used for. */
-  private readonly posted = new Float64Array(SLOTS).fill(-1);
+  /** For each of this member's cells, the call that it was last used for. */
+  private readonly posted = new Float64Array(CELLS).fill(-1);
 
   /** `bytes` is the whole of `buffer`, perhaps in a form that is quicker to copy. */
   constructor(
@@ -105,14 +105,14 @@ export class Block {
     return seq >= this.first;
   }
 
-  /** Where the payload of a member's slot for a call starts, in bytes. */
+  /** Where the payload of a member's cell for a call starts, in bytes. */
   payloadAt(index: number, seq: number): number {
-    return this.layout.slots + (index * SLOTS + (seq & SLOTS - 1)) * SLOT_BYTES + SLOT_HEADER_BYTES;
+    return this.layout.cells + (index * CELLS + (seq & CELLS - 1)) * CELL_BYTES + CELL_HEADER_BYTES;
   }
 
-  /** Whether this member may write its slot for a call. */
+  /** Whether this member may write its cell for a call. */
   isFree(seq: number): boolean {
-    const earlier = this.posted[seq & SLOTS - 1];
+    const earlier = this.posted[seq & CELLS - 1];
     if (earlier < this.othersFloor) return true;
     this.othersFloor = Infinity;
     for (let index = 0; index < this.size; index++) {
@@ -123,10 +123,10 @@ export class Block {
     return earlier < this.othersFloor;
   }
 
-  /** Shows the others a slot whose payload has been written. */
+  /** Shows the others a cell whose payload has been written. */
   post(seq: number, stamp: number, format: number, length: number, note: number): void {
-    const at = this.payloadAt(this.own, seq) - SLOT_HEADER_BYTES;
-    this.posted[seq & SLOTS - 1] = seq;
+    const at = this.payloadAt(this.own, seq) - CELL_HEADER_BYTES;
+    this.posted[seq & CELLS - 1] = seq;
     this.words[(at >> 2) + 1] = format | length << 8;
     this.doubles[(at >> 3) + SEQ] = seq;
     this.doubles[(at >> 3) + STAMP] = stamp;
@@ -135,29 +135,29 @@ export class Block {
   }
 
   hasPosted(index: number, seq: number): boolean {
-    const at = this.payloadAt(index, seq) - SLOT_HEADER_BYTES;
+    const at = this.payloadAt(index, seq) - CELL_HEADER_BYTES;
     return Atomics.load(this.words, at >> 2) === keyOf(seq) &&
       this.doubles[(at >> 3) + SEQ] === seq;
   }
 
-  /** These four describe the slot whose payload starts at `at`. */
+  /** These four describe the cell whose payload starts at `at`. */
   stampAt(at: number): number {
-    return this.doubles[(at - SLOT_HEADER_BYTES >> 3) + STAMP];
+    return this.doubles[(at - CELL_HEADER_BYTES >> 3) + STAMP];
   }
 
   noteAt(at: number): number {
-    return this.doubles[(at - SLOT_HEADER_BYTES >> 3) + NOTE];
+    return this.doubles[(at - CELL_HEADER_BYTES >> 3) + NOTE];
   }
 
   formatAt(at: number): number {
-    return this.words[(at - SLOT_HEADER_BYTES >> 2) + 1] & 255;
+    return this.words[(at - CELL_HEADER_BYTES >> 2) + 1] & 255;
   }
 
   lengthAt(at: number): number {
-    return this.words[(at - SLOT_HEADER_BYTES >> 2) + 1] >> 8;
+    return this.words[(at - CELL_HEADER_BYTES >> 2) + 1] >> 8;
   }
 
-  /** Says that this member will read no slot of a call below `floor`. */
+  /** Says that this member will read no cell of a call below `floor`. */
   raiseFloor(floor: number): void {
     if (floor < this.floor + FLOOR_STEP) return;
     Atomics.store(this.longs, wordOf(this.own, FLOOR) >> 1, BigInt(this.floor = floor));

@@ -1,5 +1,5 @@
 /**
- * One member's use of the block in one call. A member whose slot is still in use, or too small,
+ * One member's use of the block in one call. A member whose cell is still in use, or too small,
  * sends its part as a message instead, so posting never waits, and a reader takes either.
  *
  * While it waits for another member, it has a probe for that member's message in the mailbox. So a
@@ -9,7 +9,7 @@ import { type Envelope, Receive } from "../../actors/operations.ts";
 import { decode, encode, type Payload } from "../../wire/codec.ts";
 import type { Call } from "../call.ts";
 import type { Exchange, NotedValue } from "../exchange.ts";
-import { type Block, SLOT_PAYLOAD_BYTES } from "./block.ts";
+import { type Block, CELL_PAYLOAD_BYTES } from "./block.ts";
 import type { LocalGroup } from "./local_group.ts";
 
 class LocalWait extends Receive {
@@ -72,7 +72,8 @@ export class LocalExchange {
   static of(exchange: Exchange): LocalExchange | undefined {
     const call = exchange as Call;
     const group = call.owner.local;
-    if (group === undefined) return undefined;
+    if (group === undefined || call.hasTriedBlock) return undefined;
+    call.hasTriedBlock = true;
     const seq = call.owner.fullSeq(call.seq);
     const block = group.blockFor(seq);
     return block && new LocalExchange(call, seq, group, block);
@@ -89,16 +90,16 @@ export class LocalExchange {
   /** Gives a value to the members with these indexes, or by default to all. Once in a call. */
   post(value: NotedValue, readers?: number[]): void {
     const { call, block, group, seq } = this;
-    if (block.hasPosted(block.own, seq) || this.postToSlot(encode(value.data), value.note)) return;
+    if (block.hasPosted(block.own, seq) || this.postToCell(encode(value.data), value.note)) return;
     for (const index of readers ?? group.members.keys()) {
       if (index !== block.own) call.send(group.members[index], value.data, value.note);
     }
   }
 
-  /** Returns false if the slot cannot take the payload. */
-  postToSlot({ format, bytes }: Payload, note: number): boolean {
+  /** Returns false if the cell cannot take the payload. */
+  postToCell({ format, bytes }: Payload, note: number): boolean {
     const { block, seq } = this;
-    if (bytes.length > SLOT_PAYLOAD_BYTES || !block.isFree(seq)) return false;
+    if (bytes.length > CELL_PAYLOAD_BYTES || !block.isFree(seq)) return false;
     block.bytes.set(bytes, block.payloadAt(block.own, seq));
     block.post(seq, this.call.stamp, format, bytes.length, note);
     block.wakeAwaiters(this.group.wake);
@@ -121,9 +122,8 @@ export class LocalExchange {
    * both take themselves for the root, the later one sees the other.
    */
   checkOthers(): void {
-    for (let index = 0; index < this.block.size; index++) {
-      if (this.block.hasPosted(index, this.seq)) this.check(index);
-    }
+    const error = this.call.owner.mismatchInBlock(this.seq, this.call.stamp);
+    if (error !== undefined) throw error;
   }
 
   /** Resolves once this member has ended its earlier calls, and so may use the staging area. */
@@ -133,13 +133,13 @@ export class LocalExchange {
   }
 
   /**
-   * A barrier among the node's members. A step overwrites those of earlier calls, so a member's first
-   * must wait until it knows that all have had their `turn`, or else for the `first` member that does.
+   * A barrier among the node's members. A step overwrites those of earlier calls, so all members must
+   * be known to have had their `turn`.
    */
-  async step(first?: number): Promise<void> {
+  async step(): Promise<void> {
     const { block, seq } = this;
     const step = ++this.steps;
-    if (first !== undefined) await this.until(first, () => block.hasReached(first, seq, step));
+
     block.postStep(seq, step);
     block.wakeAwaiters(this.group.wake);
     for (let index = 0; index < block.size; index++) {

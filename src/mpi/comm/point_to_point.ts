@@ -179,7 +179,11 @@ export class PointToPoint {
     try {
       const incoming = checkSendrecv(options, this.state.size);
       const { dest, into } = options;
-      if (dest !== null) send = this.#prepare(data, options);
+      const isSent = dest !== null && this.#sendAtOnce(data, options);
+      const message = isSent && incoming && receiveAtOnce<T>(this.state, incoming);
+      if (message) return Promise.resolve(message);
+      if (isSent && !incoming) return Promise.resolve(blankMessage(-1));
+      if (dest !== null && !isSent) send = this.#prepare(data, options);
       receive = incoming && new PromisedReceive(this.state, incoming);
       // The incoming message may overwrite `into` before the outgoing one has left, so an
       // overlapping payload is copied.
@@ -326,8 +330,7 @@ export class PointToPoint {
     try {
       checkSend(options, this.state.size);
       if (options.dest === null) return this.#nothing();
-      const isPlain = !synchronous && options.strided === undefined;
-      if (isPlain && sendAtOnce(this.state, data, options.dest, options.tag ?? 0)) return DONE;
+      if (!synchronous && this.#sendAtOnce(data, options)) return DONE;
       send = this.#prepare(data, options);
     } catch (error) {
       return this.misuse(error);
@@ -342,6 +345,10 @@ export class PointToPoint {
     this.state.caller.poll();
     const blocker = this.state.blockingError();
     return blocker === undefined ? DONE : quietly(Promise.reject(blocker));
+  }
+
+  #sendAtOnce(data: unknown, { dest, tag = 0, strided }: SendOptions): boolean {
+    return strided === undefined && sendAtOnce(this.state, data, dest!, tag);
   }
 
   #prepare(data: unknown, { dest, tag = 0, strided }: SendOptions): RankSend {

@@ -215,7 +215,7 @@ export class LaneManager {
     this.io.inform(actor, { type: "laneRefused", peer });
   }
 
-  /** Shuts a lane down, and sends the rest of its log. The rank finds out from its socket. */
+  /** Shuts a lane down, and sends the rest of its log.  The rank then closes it. */
   private end(lane: Lane, reason: string, tellsPeer = true): void {
     const { id, actor, peer, handle, log, isShutDown } = lane;
     lane.isShutDown = true;
@@ -226,6 +226,7 @@ export class LaneManager {
     }
     if (!isShutDown) {
       this.io.network!.shutDown(handle);
+      this.io.inform(actor, { type: "laneShutDown", peer, id });
       this.io.network!.log(`${nameOf(lane)} have lost their lane: ${reason}`);
     }
     this.forward(lane, log!.end);

@@ -115,6 +115,9 @@ export class Lanes {
   learn(event: LaneEvent): void {
     const peer = this.peer(event.peer);
     if (event.type === "laneRefused") return this.backOff(peer, 8);
+    if (event.type === "laneShutDown") {
+      return peer.lane?.id === event.id ? this.drain(peer) : undefined;
+    }
     const socket = this.options.open(event.handle, {
       readable: () => this.read(peer, READS_PER_TURN),
       writable: () => this.write(peer, lane),
@@ -129,8 +132,7 @@ export class Lanes {
   forget(isDead: (actor: ActorId) => boolean): void {
     for (const peer of this.peers.values()) {
       if (!isDead(peer.actor)) continue;
-      this.read(peer, Infinity);
-      this.close(peer);
+      this.drain(peer);
       this.peers.delete(peer.actor);
     }
   }
@@ -164,11 +166,14 @@ export class Lanes {
   private write(peer: Peer, { socket, log }: Lane): void {
     const count = socket.write(log.unwritten);
     if (count !== BROKEN) log.written += count;
-    else {
-      // What the peer wrote before its end closed is taken now, since its node may be gone too.
-      this.read(peer, Infinity);
-      this.close(peer);
-    }
+    // A read that is under way goes on to the end of what has arrived, and then closes the lane.
+    else if (!peer.isDelivering) this.drain(peer);
+  }
+
+  /** Takes what has arrived, since the peer's node may be gone, and closes the lane. */
+  private drain(peer: Peer): void {
+    this.read(peer, Infinity);
+    this.close(peer);
   }
 
   private read(peer: Peer, limit: number): void {

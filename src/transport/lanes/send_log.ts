@@ -27,7 +27,7 @@ const FIRST_POSITION = 64;
 const MIN_UNUSED_BYTES = 32 * 1024;
 
 class Log {
-  private readonly words: BigInt64Array;
+  protected readonly words: BigInt64Array;
 
   constructor(protected readonly memory: LogMemory) {
     this.words = new BigInt64Array(memory(FIRST_POSITION), 0, FIRST_POSITION / 8);
@@ -135,7 +135,8 @@ export class LogReader extends Log {
       if (at + length > LANE_LOG_BYTES) continue;
       const bytes = new Uint8Array(this.memory(at + length), at, length).slice();
       // The rank overwrites only what is acknowledged, or what it has moved.
-      if (this.acked > offset || this.load(BASE) !== base) continue;
+      // Adding zero, unlike a load, cannot be done before the copy.
+      if (Atomics.add(this.words, BASE, 0n) !== BigInt(base) || this.acked > offset) continue;
       yield { offset, bytes };
       from = offset + length;
     }
