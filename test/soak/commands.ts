@@ -2,7 +2,7 @@
 import { spawn } from "node:child_process";
 import { EventEmitter, once } from "node:events";
 import { mkdtempSync, readdirSync, readFileSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
+import { homedir, tmpdir } from "node:os";
 import { join } from "node:path";
 import process from "node:process";
 import { fileURLToPath } from "node:url";
@@ -14,6 +14,16 @@ const PATIENCE_MS = 120_000;
 const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 
 export const FOLDER = mkdtempSync(join(tmpdir(), "skein-soak-"));
+const CACHE = process.env.XDG_CACHE_HOME ?? join(homedir(), ".cache");
+const ENV = {
+  ...process.env,
+  NO_COLOR: "1",
+  DEBUG: "skein:lanes",
+  DENO_DIR: process.env.DENO_DIR ?? join(CACHE, "deno"),
+  XDG_CACHE_HOME: join(FOLDER, "cache"),
+  // What a killed command leaves there goes with the soak's folder.
+  TMPDIR: FOLDER,
+};
 /** Each command leads a process group. */
 const groups = new Set();
 
@@ -43,10 +53,10 @@ export class Command {
   status;
   #changes = new EventEmitter();
 
-  constructor(args) {
+  constructor(args, env = {}) {
     const child = spawn(installedCommand(), args, {
       cwd: ROOT,
-      env: { ...process.env, NO_COLOR: "1" },
+      env: { ...ENV, ...env },
       stdio: ["ignore", "pipe", "pipe"],
       detached: true,
     });
@@ -67,6 +77,15 @@ export class Command {
     return processes().filter(({ parent }) => parent === this.pid).map(({ pid }) => pid);
   }
 
+  all(pattern) {
+    return [...this.text.matchAll(pattern)];
+  }
+
+  /** How often a node has logged that its end of a lane is open. */
+  get lanes() {
+    return this.all(/have a lane/g).length;
+  }
+
   /** Waits until the condition holds or the command has ended. */
   async until(condition = () => false) {
     const patience = AbortSignal.timeout(PATIENCE_MS);
@@ -79,15 +98,21 @@ export class Command {
     }
   }
 
-  /** What `--json` printed, once the command has ended well. */
-  async outcome() {
+  /** All that the command printed, once it has ended well. */
+  async success() {
     await this.until();
     if (this.status !== 0) throw this.failure(`ended with ${this.status}`);
-    return JSON.parse(this.text.match(/^\{"status".*/gm).at(-1));
+    return this.text;
+  }
+
+  /** What `--json` printed. */
+  async outcome() {
+    return JSON.parse((await this.success()).match(/^\{"status".*/gm).at(-1));
   }
 
   failure(what) {
-    return new Error(`${this.name} ${what}:\n${this.text.slice(-4000)}`);
+    const said = this.text.replace(/^working\n/gm, "");
+    return new Error(`${this.name} ${what}:\n${said.slice(-8000)}`);
   }
 }
 
@@ -98,8 +123,9 @@ export function processes() {
       const fields = readFileSync(`/proc/${pid}/stat`, "utf8").replace(/.*\) /s, "").split(" ");
       const [state, parent, group] = [fields[0], Number(fields[1]), Number(fields[2])];
       if (!groups.has(group) || state === "Z") return [];
-      const [mib, descriptors] = [fields[21] / 256, readdirSync(`/proc/${pid}/fd`).length];
-      return [{ pid: Number(pid), parent, group, mib, descriptors }];
+      const [mib, mappedMib] = [fields[21] / 256, fields[20] / 2 ** 20];
+      const descriptors = readdirSync(`/proc/${pid}/fd`).length;
+      return [{ pid: Number(pid), parent, group, mib, mappedMib, descriptors }];
     } catch {
       return [];
     }

@@ -9,7 +9,9 @@ import { term } from "./job.ts";
 
 const HOSTS = 3;
 
-export async function soakPool({ endMs, random, count, watch }) {
+export const POOLS = [{ name: "pool", run: soakPool }];
+
+async function soakPool({ endMs, random, count, watch }) {
   const [first, current] = ["first.invite", "current.invite"].map((name) => join(FOLDER, name));
   const own = ["--json", "--workers", "1"];
   const starter = new Command([
@@ -56,11 +58,17 @@ export async function soakPool({ endMs, random, count, watch }) {
   await sleep(endMs - Date.now());
 
   for (const host of [keeper, ...hosts]) {
-    const { result, tasks } = await host.outcome();
-    let sum = 0;
-    for (let index = 0; index < tasks; index++) sum += term(index, randomStream(0, index));
-    if (result.sum !== sum) throw host.failure(`did not give ${sum}`);
-    count("results checked");
+    const tasks = await checkSum(host);
+    count("results");
     if (host === keeper) count("tasks", tasks);
   }
+}
+
+/** Checks the outcome of `job.ts`, and resolves to its number of tasks. */
+export async function checkSum(command) {
+  const { result, tasks } = await command.outcome();
+  let sum = 0;
+  for (let index = 0; index < tasks; index++) sum += term(index, randomStream(0, index));
+  if (result.sum !== sum) throw command.failure(`did not give ${sum}`);
+  return tasks;
 }

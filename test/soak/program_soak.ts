@@ -1,34 +1,73 @@
-// Resilient programs, one after another, each under as many faults as it is promised to bear.
+// Resilient programs, each under as many faults as it is promised to bear.
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { pick } from "../fuzz/mutate.ts";
 import { Command, FAILURE_TIMEOUT_MS, FOLDER, signal } from "./commands.ts";
-import { fold, share } from "./program.ts";
+import { expectedTotal } from "./program.ts";
 
-const KINDS = [
-  { ranks: 4, options: { rollback: "global" } },
-  { ranks: 4, options: { rollback: "local" } },
-  { ranks: 6, options: { repair: "shrink", store: { parity: 1 } } },
-  { ranks: 4, options: { store: { directory: join(FOLDER, "checkpoints") } } },
-  { ranks: 3, options: { sparesOnly: true }, isJoined: true },
-];
-const STEPS = 1000;
+export const PROGRAMS = [
+  { name: "global", ranks: 4, options: { rollback: "global" } },
+  { name: "local", ranks: 4, options: { rollback: "local" } },
+  { name: "shrink", ranks: 6, options: { repair: "shrink", store: { parity: 1 } } },
+  { name: "directory", ranks: 4, options: { store: { directory: join(FOLDER, "checkpoints") } } },
+  { name: "spares", ranks: 3, options: { sparesOnly: true }, isJoined: true },
+  { name: "mixed", ranks: 6, nodes: 3, isMixed: true },
+  { name: "elastic", ranks: 3, options: { elastic: true }, isJoined: true },
+  { name: "resume", ranks: 4, restarts: 2 },
+].map((kind) => ({
+  name: kind.name,
+  run: (soak) => runOne(soak, kind),
+  // Hosts that join run their ranks in sandboxes, which have no lanes.
+  needs: kind.isJoined ? ["joins"] : ["lanes", "resets", ...kind.restarts ? ["resumes"] : []],
+}));
 
-export async function soakPrograms(soak) {
-  for (let round = 0; Date.now() < soak.endMs; round++) {
-    await runOne(soak, KINDS[round % KINDS.length], round);
+export const checkpoints = (job) => job.all(/after (\d+) recoveries on (\d+)/g);
+
+export async function checkTotal(job, steps) {
+  const total = expectedTotal(steps);
+  const values = (await job.outcome()).ranks.filter(({ status }) => status === "returned");
+  if (values.length === 0 || values.some(({ value }) => value !== total)) {
+    throw job.failure(`did not give ${total}`);
   }
 }
 
-async function runOne({ random, count }, { ranks, options, isJoined }, round) {
-  const invite = ["--invite-file", join(FOLDER, `${round}.invite`)];
-  const job = new Command([
-    ...["run", "--json", "-n", `${ranks}`, ...isJoined ? invite : ["--nodes", `${ranks}`]],
-    ...["--failure-timeout", `${FAILURE_TIMEOUT_MS}ms`, "test/soak/program.ts"],
-    ...[`${STEPS}`, JSON.stringify(options)],
-  ]);
-  const all = (pattern) => [...job.text.matchAll(pattern)];
-  const latest = () => all(/after (\d+) recoveries on (\d+)/g).at(-1)?.slice(1).map(Number) ?? [-1];
+async function runOne(soak, kind) {
+  const { random, count, folder, isFirst } = soak;
+  const { ranks, nodes = ranks, options = {}, isJoined, isMixed, restarts = 0 } = kind;
+  // The first run of each kind is short, so that a short soak reaches them all.
+  const steps = isFirst ? 350 : 1000;
+  const invite = ["--invite-file", join(folder, "invite")];
+  const start = (...flags) =>
+    new Command([
+      ...["run", "--json", "-n", `${ranks}`, ...isJoined ? invite : ["--nodes", `${nodes}`]],
+      ...["--failure-timeout", `${FAILURE_TIMEOUT_MS}ms`, ...flags, "test/soak/program.ts"],
+      JSON.stringify({ steps, options, isMixed, resetsLanes: !isJoined }),
+    ]);
+  const tally = (job) => {
+    count("lanes", job.lanes >> 1);
+    for (const [, resets] of job.all(/^reset (\d+) lanes/gm)) count("resets", Number(resets));
+    if (job.text.includes("resuming from")) count("resumes");
+  };
+
+  let job = start();
+  for (let left = restarts; left > 0; left--) {
+    await job.until(() => checkpoints(job).length >= 2);
+    await sleep(1000 * random());
+    if (!job.isRunning) break;
+    signal(-job.pid, "SIGKILL");
+    await job.until();
+    tally(job);
+    job = start("--resume");
+  }
+  await strike(soak, kind, job, invite);
+  await checkTotal(job, steps);
+  tally(job);
+  count("results");
+}
+
+/** Kills or freezes one node or host after another, with a checkpoint between any two. */
+async function strike({ random, count }, { ranks, options, isJoined }, job, invite) {
+  const latest = () => checkpoints(job).at(-1)?.slice(1).map(Number) ?? [-1];
   const joiner = () => (count("joins"), new Command(["join", "--workers", "1", ...invite]));
   if (isJoined) await job.until(() => job.text.includes("waiting for"));
   const hosts = isJoined ? Array.from({ length: ranks }, joiner) : [];
@@ -36,8 +75,10 @@ async function runOne({ random, count }, { ranks, options, isJoined }, round) {
   for (let recoveries = -1; job.isRunning;) {
     await job.until(() => latest()[0] > recoveries);
     const spare = isJoined && job.isRunning ? joiner() : undefined;
-    const spares = all(/has come/g).length;
-    if (spare) await job.until(() => all(/has come/g).length > spares);
+    const spares = job.all(/has come/g).length;
+    const hasCome = () =>
+      options.elastic ? latest()[1] > ranks : job.all(/has come/g).length > spares;
+    if (spare) await job.until(hasCome);
     await sleep(2000 * random());
     if (!job.isRunning || latest()[1] < 3) break;
 
@@ -50,14 +91,6 @@ async function runOne({ random, count }, { ranks, options, isJoined }, round) {
     signal(victim, name === "kills" ? "SIGKILL" : "SIGSTOP");
     await job.until(() => latest()[0] > recoveries);
     signal(victim, "SIGCONT");
-    count(name);
+    if (latest()[0] > recoveries) count(name);
   }
-
-  let total = 0;
-  for (let step = 0; step < STEPS; step++) total = fold(total, share(step, 0, 1));
-  const values = (await job.outcome()).ranks.filter(({ status }) => status === "returned");
-  if (values.length === 0 || values.some(({ value }) => value !== total)) {
-    throw job.failure(`did not give ${total}`);
-  }
-  count("results checked");
 }
