@@ -44,6 +44,16 @@ test.each([0, 1])("if host %i takes no calls, it makes the call itself", async (
   await expectSuccess();
 });
 
+test("a connection that takes a while still becomes a lane", async () => {
+  const hosts = makeHosts(2);
+  // Every second call is lost, so each lane's first one is answered only when it is repeated.
+  for (const host of hosts) dropOthers(host, "tcp flags == syn numgen inc mod 2 == 0");
+  const { job, expectSuccess } = talk(hosts);
+  await job.until(/have a lane/, 2);
+  expect(job.text.stderr).not.toContain("have no lane");
+  await expectSuccess();
+});
+
 test("a lane whose packets vanish is given up, and nobody is accused", async () => {
   const hosts = makeHosts(2);
   const { job, expectSuccess } = talk(hosts);

@@ -39,6 +39,7 @@ const LIBSSL = {
   SSL_new: { parameters: ["pointer"], result: "pointer" },
   SSL_free: { parameters: ["pointer"], result: "void" },
   SSL_set_bio: { parameters: ["pointer", "pointer", "pointer"], result: "void" },
+  SSL_set0_wbio: { parameters: ["pointer", "pointer"], result: "void" },
   SSL_get_wbio: { parameters: ["pointer"], result: "pointer" },
   SSL_set_verify: { parameters: ["pointer", "i32", "pointer"], result: "void" },
   SSL_connect: { parameters: ["pointer"], result: "i32" },

@@ -66,14 +66,23 @@ export class TlsContext {
     const { ssl } = system();
     const session = ssl.SSL_new(this.context);
     if (session === null) return null;
-    const output = ssl.BIO_new(ssl.BIO_f_buffer());
-    ssl.BIO_int_ctrl(output, BIO_C_SET_BUFF_SIZE, WRITE_BUFFER_BYTES, WRITE_BUFFER);
-    ssl.BIO_push(output, ssl.BIO_new_socket(fd, BIO_NOCLOSE));
-    ssl.SSL_set_bio(session, ssl.BIO_new_socket(fd, BIO_NOCLOSE), output);
+    const socket = ssl.BIO_new_socket(fd, BIO_NOCLOSE);
+    ssl.SSL_set_bio(session, socket, socket);
     // No authority is trusted, so a listener that shows a certificate in place of the key is refused.
     // A listener has no certificate itself, and so can finish no handshake without a key.
     if ("name" in proof) ssl.SSL_set_verify(session, SSL_VERIFY_PEER, null);
     return session;
+  }
+
+  /**
+   * Makes a session gather its output until it is flushed. Call it only after the handshake, during
+   * which OpenSSL 3.0 would take a flush that has to wait for an error.
+   */
+  bufferOutput(session: Deno.PointerValue, fd: number): void {
+    const { ssl } = system();
+    const output = ssl.BIO_new(ssl.BIO_f_buffer());
+    ssl.BIO_int_ctrl(output, BIO_C_SET_BUFF_SIZE, WRITE_BUFFER_BYTES, WRITE_BUFFER);
+    ssl.SSL_set0_wbio(session, ssl.BIO_push(output, ssl.BIO_new_socket(fd, BIO_NOCLOSE)));
   }
 
   /** Goes on with a handshake as far as it can without waiting. */

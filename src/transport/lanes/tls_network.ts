@@ -176,6 +176,7 @@ export class TlsNetwork implements LaneNetwork {
       return;
     }
     this.handshakes.delete(handshake);
+    (this.tls as TlsContext).bufferOutput(session, fd);
     this.end(id!, { fd, session: BigInt(Deno.UnsafePointer.value(session)), memory });
   }
 
