@@ -1,5 +1,5 @@
 // Ranks that have had a lane are replaced one after another, on two nodes that live throughout.
-import { Command, FOLDER, processes } from "./commands.ts";
+import { Command, processes } from "./commands.ts";
 
 const PARTS = 10;
 /** What a node may gain for each rank that is replaced, once it has warmed up. */
@@ -7,8 +7,7 @@ const MOST_GAIN = { descriptors: 0.02, mib: 0.05, mappedMib: 0.5 };
 
 export async function soakReplacements(ranks) {
   const job = new Command([
-    ...["run", "--json", "-n", "2", "--nodes", "2"],
-    ...["test/fixtures/programs/lanes.ts", "replaced", FOLDER, `${ranks}`],
+    ...["run", "--json", "-n", "2", "--nodes", "2", "test/soak/replaced.ts", `${ranks}`],
   ], { SKEIN_LANES: "always" });
   await job.until(() => job.lanes > 0);
   const nodes = job.nodes.map((pid) => ({ pid, parts: Array.from({ length: PARTS }, () => []) }));
@@ -20,9 +19,10 @@ export async function soakReplacements(ranks) {
       if (!sample) throw job.failure(`lost a node after ${lanes >> 1} ranks`);
       parts[Math.floor(PARTS * lanes / 2 / ranks)].push(sample);
     }
-    await job.until(() => job.lanes > lanes);
+    const { length } = job.text;
+    await job.until(() => job.text.length > length);
   }
-  const rounds = (await job.outcome()).ranks[0].value.length;
+  const rounds = (await job.outcome()).ranks[0].value;
   if (nodes.length !== 2 || rounds !== ranks || job.lanes < 2 * ranks) {
     throw job.failure(`had ${nodes.length} nodes, ${rounds} rounds and ${job.lanes / 2} lanes`);
   }

@@ -29,3 +29,11 @@ export function lanes() {
 /** Connecting to no address sends a reset, and empties both of the socket's buffers. */
 export const resetLanes = () =>
   lanes().filter((fd) => libc.connect(fd, new Uint8Array(16), 16) === 0).length;
+
+/** Talks until every rank has had a lane for a few rounds. */
+export async function awaitLanes(comm) {
+  for (let rounds = 0; rounds < 5;) {
+    await comm.alltoall(Array(comm.size).fill(0));
+    rounds = await comm.allreduce(lanes().length, "min") > 0 ? rounds + 1 : 0;
+  }
+}
