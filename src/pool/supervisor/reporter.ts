@@ -85,6 +85,8 @@ export class Reporter {
         this.say(`${host} ${type === "lost" ? "was lost" : type}`);
       }
       this.onMembership?.({ type, host });
+      // A host may join and go between two reports of progress, which then never show its workers.
+      if (type === "joined") [this.noWorkersSinceMs, this.hasSaidNoWorkers] = [undefined, false];
     }
     // The starter shows a launched host's lines, and has the warnings itself.
     for (const { text, hostId } of output ? [] : status.warnings ?? []) {
