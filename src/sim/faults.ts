@@ -2,7 +2,7 @@ import { checkChoice, checkInteger, show } from "../wire/errors.ts";
 import { nodeOf } from "../wire/ids.ts";
 import { LEAVE_GRACE_MS, MAX_RANKS_PER_NODE } from "../wire/limits.ts";
 import type { Machine } from "./machine.ts";
-import type { SimulatedRank } from "./sim_rank.ts";
+import type { SimulatedRank } from "./parts/sim_rank.ts";
 
 /** A rank of the world, or `"+0"`, `"+1"`, … for those that come later, in order of arrival. */
 export type FaultRank = number | `+${number}`;

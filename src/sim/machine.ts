@@ -6,9 +6,9 @@ import { type ActorId, actorId, type NodeId, nodeOf } from "../wire/ids.ts";
 import { Clock, seededRandom } from "./clock.ts";
 import { virtualGlobals } from "./globals.ts";
 import { Network } from "./network.ts";
-import { SimLanes } from "./sim_lanes.ts";
-import type { NodeObserver, SimEnvironment, SimNode } from "./sim_node.ts";
-import type { SimThread } from "./sim_thread.ts";
+import { SimLanes } from "./parts/sim_lanes.ts";
+import type { NodeObserver, SimEnvironment, SimNode } from "./parts/sim_node.ts";
+import type { SimThread } from "./parts/sim_thread.ts";
 
 export interface MachineOptions extends NodeObserver {
   seed: number;

@@ -25,9 +25,9 @@ import { STAMP_CHECK_MS } from "../wire/limits.ts";
 import { checkFault, indexOf, Injector, rankAt } from "./faults.ts";
 import { Machine } from "./machine.ts";
 import type { Latencies, SimOptions, SimRun } from "./options.ts";
-import type { SimContext, SimulatedRank } from "./sim_rank.ts";
+import type { SimContext, SimulatedRank } from "./parts/sim_rank.ts";
 import { Recorder } from "./recorder.ts";
-import { type Loader, SimSupervisor } from "./sim_supervisor.ts";
+import { type Loader, SimSupervisor } from "./parts/sim_supervisor.ts";
 
 const LATENCIES: Latencies = { node: 0.001, host: 0.1, zone: 0.5, world: 10 };
 const RANKS_SHOWN = 32;

@@ -1,7 +1,7 @@
 import { afterEach, describe, expect, test, vi } from "vitest";
 import { explore, simulate } from "skein-mpi/sim";
 import { Notices } from "../../src/ft/notices.ts";
-import { SimNode } from "../../src/sim/sim_node.ts";
+import { SimNode } from "../../src/sim/parts/sim_node.ts";
 import { Simulation } from "../../src/sim/simulation.ts";
 import { codeOf } from "../fixtures/programs/helpers.ts";
 import { checkAgreements, randomRun } from "../support/agreement_runs.ts";

@@ -12,8 +12,8 @@ import { MemoryStorage } from "../../src/runtime/storage/storage.ts";
 import { startActor } from "../../src/pool/actor/start_actor.ts";
 import { seededRandom } from "../../src/sim/clock.ts";
 import { Machine } from "../../src/sim/machine.ts";
-import { SimNode } from "../../src/sim/sim_node.ts";
-import { SimThread } from "../../src/sim/sim_thread.ts";
+import { SimNode } from "../../src/sim/parts/sim_node.ts";
+import { SimThread } from "../../src/sim/parts/sim_thread.ts";
 
 export const TIMEOUT_MS = 2000;
 const START_MS = 500;

@@ -1,7 +1,7 @@
 /** A pool's membership alone, without a job: the production cores on the simulator's network. */
 import type { NodeEvent } from "../../src/runtime/node/io.ts";
 import { Machine } from "../../src/sim/machine.ts";
-import { SimNode } from "../../src/sim/sim_node.ts";
+import { SimNode } from "../../src/sim/parts/sim_node.ts";
 import type { NodeId } from "../../src/wire/ids.ts";
 import { DEFAULT_FAILURE_TIMEOUT_MS } from "../../src/wire/limits.ts";
 

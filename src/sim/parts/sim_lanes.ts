@@ -1,18 +1,18 @@
 /** Simulated sockets for lanes. Like real ones they fill up, cut bytes anywhere, and break. */
-import type { LogMemory } from "../transport/lanes/send_log.ts";
+import type { LogMemory } from "../../transport/lanes/send_log.ts";
 import {
   BROKEN,
   type Connected,
   type LaneNetwork,
   type LaneSocket,
   type SocketEvents,
-} from "../transport/lanes/sockets.ts";
-import { NO_BYTES } from "../wire/bytes.ts";
-import type { NodeId } from "../wire/ids.ts";
-import { LANE_LOG_BYTES } from "../wire/limits.ts";
-import type { LaneHandle } from "../wire/messages.ts";
-import type { Clock } from "./clock.ts";
-import type { Network, Pipe } from "./network.ts";
+} from "../../transport/lanes/sockets.ts";
+import { NO_BYTES } from "../../wire/bytes.ts";
+import type { NodeId } from "../../wire/ids.ts";
+import { LANE_LOG_BYTES } from "../../wire/limits.ts";
+import type { LaneHandle } from "../../wire/messages.ts";
+import type { Clock } from "../clock.ts";
+import type { Network, Pipe } from "../network.ts";
 
 /** How much may be written and not yet read. */
 const SOCKET_BUFFER_BYTES = 256 * 1024;

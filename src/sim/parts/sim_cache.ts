@@ -1,6 +1,6 @@
-import type { CachedPart, CacheWrite, CheckpointCache } from "../program/checkpoints/cache.ts";
-import { formatRun } from "../program/checkpoints/cache.ts";
-import type { Machine } from "./machine.ts";
+import type { CachedPart, CacheWrite, CheckpointCache } from "../../program/checkpoints/cache.ts";
+import { formatRun } from "../../program/checkpoints/cache.ts";
+import type { Machine } from "../machine.ts";
 import type { SimThread } from "./sim_thread.ts";
 
 /** One host's cache folder. Each file is kept by its name. */

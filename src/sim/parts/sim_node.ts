@@ -1,13 +1,13 @@
-import { keyOf, type Notice } from "../ft/notices.ts";
-import { NodeCore } from "../runtime/node/core.ts";
-import type { NodeEvent, NodeSettings } from "../runtime/node/io.ts";
-import { SharedBlocks } from "../runtime/threads/shared_blocks.ts";
-import { decodePacket } from "../transport/link.ts";
-import type { Frame } from "../wire/frame.ts";
-import type { NodeId } from "../wire/ids.ts";
-import { CATCH_UP_DELAY_MS, heartbeatMs } from "../wire/limits.ts";
-import type { Clock } from "./clock.ts";
-import type { Network, NetworkNode } from "./network.ts";
+import { keyOf, type Notice } from "../../ft/notices.ts";
+import { NodeCore } from "../../runtime/node/core.ts";
+import type { NodeEvent, NodeSettings } from "../../runtime/node/io.ts";
+import { SharedBlocks } from "../../runtime/threads/shared_blocks.ts";
+import { decodePacket } from "../../transport/link.ts";
+import type { Frame } from "../../wire/frame.ts";
+import type { NodeId } from "../../wire/ids.ts";
+import { CATCH_UP_DELAY_MS, heartbeatMs } from "../../wire/limits.ts";
+import type { Clock } from "../clock.ts";
+import type { Network, NetworkNode } from "../network.ts";
 import type { SimLanes } from "./sim_lanes.ts";
 
 /** What a simulated node needs of the machine that it runs on. */

@@ -1,21 +1,21 @@
-import type { Place } from "../collectives/layout.ts";
-import type { Answer, ConnectResult } from "../mpi/dynamic/supervisor_requests.ts";
-import { ProcessManager, type ProcessManagerIo } from "../program/supervisor/process_manager.ts";
-import type { RankSpec } from "../program/supervisor/recruitment.ts";
-import { notify, STANDARD_OUTPUT } from "../runtime/process/stdio.ts";
-import { locate } from "../runtime/modules/module_resolution.ts";
-import type { NodeEvent, NodeSettings } from "../runtime/node/io.ts";
-import { connectFailed } from "../program/connect/port_registry.ts";
+import type { Place } from "../../collectives/layout.ts";
+import type { Answer, ConnectResult } from "../../mpi/dynamic/supervisor_requests.ts";
+import { ProcessManager, type ProcessManagerIo } from "../../program/supervisor/process_manager.ts";
+import type { RankSpec } from "../../program/supervisor/recruitment.ts";
+import { notify, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
+import { locate } from "../../runtime/modules/module_resolution.ts";
+import type { NodeEvent, NodeSettings } from "../../runtime/node/io.ts";
+import { connectFailed } from "../../program/connect/port_registry.ts";
 import {
   type InitialWorld,
   isResilient,
   type Program,
   type RankReport,
-} from "../program/rank/rank.ts";
-import { messageOf, SkeinError } from "../wire/errors.ts";
-import { type ActorId, type NodeId, nodeOf } from "../wire/ids.ts";
-import { eagerBudgetBytes } from "../wire/limits.ts";
-import { seededRandom } from "./clock.ts";
+} from "../../program/rank/rank.ts";
+import { messageOf, SkeinError } from "../../wire/errors.ts";
+import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
+import { eagerBudgetBytes } from "../../wire/limits.ts";
+import { seededRandom } from "../clock.ts";
 import { type SimContext, SimulatedRank } from "./sim_rank.ts";
 import type { SimDisk } from "./sim_cache.ts";
 import { SimNode } from "./sim_node.ts";

@@ -1,9 +1,9 @@
-import { Actor } from "../actors/actor.ts";
-import type { Endpoint, Look, SharedMemory } from "../transport/endpoint.ts";
-import type { Frame } from "../wire/frame.ts";
-import { type ActorId, actorId, nodeOf } from "../wire/ids.ts";
-import { Queue } from "../wire/queue.ts";
-import type { Clock } from "./clock.ts";
+import { Actor } from "../../actors/actor.ts";
+import type { Endpoint, Look, SharedMemory } from "../../transport/endpoint.ts";
+import type { Frame } from "../../wire/frame.ts";
+import { type ActorId, actorId, nodeOf } from "../../wire/ids.ts";
+import { Queue } from "../../wire/queue.ts";
+import type { Clock } from "../clock.ts";
 import type { SimLanes } from "./sim_lanes.ts";
 import type { SimNode } from "./sim_node.ts";
 

@@ -1,20 +1,20 @@
 import * as disk from "node:fs";
-import type { RankTable } from "../mpi/state/rank_table.ts";
-import type { OutcomeTracker } from "../program/supervisor/outcome_tracker.ts";
-import type { RankSpec } from "../program/supervisor/recruitment.ts";
+import type { RankTable } from "../../mpi/state/rank_table.ts";
+import type { OutcomeTracker } from "../../program/supervisor/outcome_tracker.ts";
+import type { RankSpec } from "../../program/supervisor/recruitment.ts";
 import {
   type InitialWorld,
   type Program,
   Rank,
   type RankReport,
   sendReport,
-} from "../program/rank/rank.ts";
-import { HostNews } from "../program/rank/host_news.ts";
-import { type Waits, waitsOf } from "../program/rank/waits.ts";
-import { Kind } from "../wire/frame.ts";
-import type { ActorId } from "../wire/ids.ts";
-import type { Machine } from "./machine.ts";
-import type { Recorder } from "./recorder.ts";
+} from "../../program/rank/rank.ts";
+import { HostNews } from "../../program/rank/host_news.ts";
+import { type Waits, waitsOf } from "../../program/rank/waits.ts";
+import { Kind } from "../../wire/frame.ts";
+import type { ActorId } from "../../wire/ids.ts";
+import type { Machine } from "../machine.ts";
+import type { Recorder } from "../recorder.ts";
 import { SimCache, type SimDisk } from "./sim_cache.ts";
 import type { SimThread } from "./sim_thread.ts";
 
