@@ -11,6 +11,8 @@ export interface Row {
   /** For own ÷ other, or for the figure itself if there is no other. */
   atMost?: number;
   atLeast?: number;
+  /** Puts the row into the first table, under this label: one of the few that users decide by. */
+  headline?: string;
 }
 
 export interface Group {

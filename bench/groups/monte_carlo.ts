@@ -5,11 +5,11 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import process from "node:process";
-import { installedCommand, installedProject } from "../scripts/install.ts";
-import { BASELINE, baseline } from "./baseline.ts";
-import { DENO, type Figures, python, skein } from "./commands.ts";
-import { watchMemory } from "./resident.ts";
-import { type Group, row } from "./row.ts";
+import { installedCommand, installedProject } from "../../scripts/install.ts";
+import { BASELINE, baseline } from "../baseline.ts";
+import { DENO, type Figures, python, skein } from "../commands.ts";
+import { watchMemory } from "../resident.ts";
+import { type Group, row } from "../row.ts";
 
 /** Time from start to exit, and memory. */
 async function measure([command, ...args]: string[], env = {}): Promise<Figures> {
@@ -81,7 +81,10 @@ export const MONTE_CARLO: Group[] = [
       portable: () => skein("pool --workers 2 bench/jobs/asian_portable.ts"),
     },
     rows: [
-      row("time (s)", "seconds", "NumPy", { atMost: 0.75 }),
+      row("time (s)", "seconds", "NumPy", {
+        atMost: 0.75,
+        headline: "**Monte Carlo**: an Asian option on 2 workers (s)",
+      }),
       row("with portable Math (s)", "portable:seconds", "NumPy:seconds", { atMost: 1 }),
     ],
   },

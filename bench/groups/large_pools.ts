@@ -1,6 +1,6 @@
 /** What a pool costs as hosts are added: real ones, and many more simulated ones. */
-import { deno } from "./commands.ts";
-import { type Group, row } from "./row.ts";
+import { deno } from "../commands.ts";
+import { type Group, row } from "../row.ts";
 
 const LIMIT_MS = 300_000;
 const hosts = (line: string): Group["sides"] => ({

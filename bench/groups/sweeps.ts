@@ -6,10 +6,10 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import process from "node:process";
 import { createInterface } from "node:readline";
-import { installedCommand, installedProject } from "../scripts/install.ts";
-import { type Figures, figuresOf } from "./commands.ts";
+import { installedCommand, installedProject } from "../../scripts/install.ts";
+import { type Figures, figuresOf } from "../commands.ts";
 import { pool } from "./monte_carlo.ts";
-import { type Group, row } from "./row.ts";
+import { type Group, row } from "../row.ts";
 
 const COMMANDS = 10_000;
 const [STEPS, STEP_SECONDS, STEPS_ON_A_HOST, INTERRUPTIONS] = [600, 0.1, 90, 5];
@@ -61,7 +61,10 @@ export const SWEEPS: Group[] = [
       xargs: fed("xargs", "-P2", "-n1", "true"),
     },
     rows: [
-      row("time (s)", "seconds", "GNU parallel", { atMost: 1 / 3 }),
+      row("time (s)", "seconds", "GNU parallel", {
+        atMost: 1 / 3,
+        headline: "**A sweep**: 10,000 commands, 2 at a time (s)",
+      }),
       row("time (s)", "seconds", "xargs", { atMost: 1.5 }),
     ],
   },
