@@ -14,6 +14,14 @@ const common = {
   setupFiles: "test/support/quiet.ts",
 };
 
+// These try a death at every step, or thousands of seeds. None of them depends on real time.
+const EXHAUSTIVE = [
+  "test/ft/agreement.test.ts",
+  "test/pool/pool_simulated.test.ts",
+  "test/random/distributions.test.ts",
+  "test/recovery/{recovery_examples,resilient,two_level_store}.test.ts",
+];
+
 export default defineConfig({
   test: {
     // Many tests start several processes, and a starved node would look like a dead one.
@@ -28,7 +36,16 @@ export default defineConfig({
           ...common,
           name: "main",
           include: ["test/*/*.test.ts"],
-          exclude: ["test/system", "test/package"],
+          exclude: ["test/system", "test/package", ...EXHAUSTIVE],
+        },
+      },
+      {
+        test: {
+          ...common,
+          name: "exhaustive",
+          include: EXHAUSTIVE,
+          // CI gives them only the processor time that the system tests leave.
+          testTimeout: 900_000,
         },
       },
       {

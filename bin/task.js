@@ -9,6 +9,7 @@ const VITEST = [...RUN, "node_modules/vitest/vitest.mjs", "run"];
 const TASKS = {
   "start": [[...RUN, "examples/ep.ts", "A", "--chaos"]],
   "test": [[...VITEST, "--project=main"]],
+  "test:exhaustive": [[...VITEST, "--project=exhaustive"]],
   "test:system": [[...VITEST, "--project=system"]],
   "test:package": [[...VITEST, "--project=package"]],
   "soak": [[...RUN, "test/soak/main.ts"]],
