@@ -4,7 +4,8 @@
 home=${self%/*/*}
 
 # The flags for V8 must be those of the command's nodes: see src/runtime/process/v8_flags.ts.
-flags=--min-semi-space-size=8,--expose-gc-as=skeinCollect
+case ${DENO_V8_FLAGS-} in *expose[-_]gc*) collector=gc ;; *) collector=skeinCollect ;; esac
+flags=--min-semi-space-size=8,--expose-gc-as=$collector
 case "$*" in
   map* | join* | cluster* | attach* | pool*--input* | pool*--output* | pool*--cluster*)
     flags=$flags,--max-semi-space-size=8,--heap-growing-percent=25 ;;

@@ -5,6 +5,8 @@ import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { expect, onTestFinished, test } from "vitest";
 import { COMMAND_FLAGS, STREAMING_FLAGS } from "../../src/runtime/process/v8_flags.ts";
+import { jobFile } from "../support/pools.ts";
+import { lastJson, skein, temporaryFolder } from "../support/processes.ts";
 
 test.each([
   ["run -n 4 program.ts --input rows.csv", COMMAND_FLAGS],
@@ -25,3 +27,19 @@ test.each([
   });
   expect(printed.split("\n")).toContain(`--v8-flags=${flags}`);
 });
+
+test.each([["--expose-gc", "function"], ["--max-old-space-size=2048", "undefined"]])(
+  "with DENO_V8_FLAGS=%s, gc is of the type %s in tasks and in ranks",
+  async (flags, type) => {
+    const options = { env: { DENO_V8_FLAGS: flags } };
+    const job = jobFile(`{ tasks: [typeof gc], run: (atLoad) => [atLoad, typeof gc] }`);
+    expect(lastJson(await skein(["pool", "--json", job], options).ended).result).toEqual([[
+      type,
+      type,
+    ]]);
+    const program = join(temporaryFolder(), "program.ts");
+    writeFileSync(program, "export default () => console.log(typeof gc);");
+    const { stdout } = await skein(["run", "-n", "2", "--nodes", "2", program], options).ended;
+    expect(stdout).toBe(`${type}\n${type}\n`);
+  },
+);

@@ -5,7 +5,7 @@
 import process from "node:process";
 import { IS_DENO } from "../../wire/engine.ts";
 import { COLLECT_ALL_BYTES, COLLECT_YOUNG_BYTES } from "../../wire/limits.ts";
-import { COLLECTOR, COMMAND_FLAGS, INHERITED_FLAGS } from "../process/v8_flags.ts";
+import { COMMAND_FLAGS, exposedCollector, INHERITED_FLAGS } from "../process/v8_flags.ts";
 
 /** Frees dead buffers at once, and not on a thread that busy ranks may starve. */
 const SWEEPING_FLAG = "--no-concurrent-array-buffer-sweeping";
@@ -47,7 +47,7 @@ export function countTraffic(bytes: number): void {
 function findCollector(): Collect {
   // Deno only imitates the way that works on Node.js. The function that it gives ignores its
   // options, and makes two full collections at each call.
-  if (IS_DENO) return Reflect.get(globalThis, COLLECTOR) ?? (() => {});
+  if (IS_DENO) return exposedCollector ?? (() => {});
   const { setFlagsFromString } = process.getBuiltinModule("node:v8");
   setFlagsFromString("--expose-gc");
   const collect = process.getBuiltinModule("node:vm").runInNewContext("globalThis.gc");

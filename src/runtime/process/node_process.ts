@@ -8,7 +8,7 @@ import { IS_DENO } from "../../wire/engine.ts";
 import { describeExit } from "../threads/heap_watch.ts";
 import { runtimeArguments } from "../modules/module_resolution.ts";
 import { type Output } from "./stdio.ts";
-import { INHERITED_FLAGS } from "./v8_flags.ts";
+import { flagsBeside, INHERITED_FLAGS } from "./v8_flags.ts";
 import { LineBuffer } from "../threads/output_capture.ts";
 
 export interface NodeProcessOptions<In> {
@@ -60,14 +60,15 @@ export class ChildProcess {
   constructor(options: NodeProcessOptions<Uint8Array>) {
     const { entry, module, wrapper = [], env, readsStdin, output, sandbox } = options;
     const { v8Flags = sandbox ? "" : INHERITED_FLAGS } = options;
+    const { SKEIN_INVITE: _secret, ...inherited } = sandbox?.env ?? process.env;
+    const userFlags = env?.DENO_V8_FLAGS ?? inherited.DENO_V8_FLAGS;
     const runtime = [
       process.execPath,
       ...sandbox?.args ?? runtimeArguments(module),
-      ...IS_DENO && v8Flags ? [`--v8-flags=${v8Flags}`] : [],
+      ...IS_DENO && v8Flags ? [`--v8-flags=${flagsBeside(v8Flags, userFlags)}`] : [],
       fileURLToPath(entry),
     ];
     const [command, ...args] = [...wrapper, ...runtime];
-    const { SKEIN_INVITE: _secret, ...inherited } = sandbox?.env ?? process.env;
     const child = this.child = spawn(command, args, {
       stdio: [readsStdin ? "inherit" : "ignore", "pipe", "pipe", "ipc", ...options.inherits ?? []],
       serialization: "advanced",

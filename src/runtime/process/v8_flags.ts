@@ -7,7 +7,11 @@
  */
 
 /** The name of the global function that collects garbage. */
-export const COLLECTOR = "skeinCollect";
+const COLLECTOR = "skeinCollect";
+
+/** That function, if this process has it under either of its names: see `flagsBeside`. */
+export const exposedCollector: ((options?: { type: "minor" }) => void) | undefined =
+  Reflect.get(globalThis, COLLECTOR) ?? Reflect.get(globalThis, "gc");
 
 /** With this much room for new objects, a thread starts without collecting garbage. */
 export const COMMAND_FLAGS = `--min-semi-space-size=8,--expose-gc-as=${COLLECTOR}`;
@@ -16,4 +20,9 @@ export const COMMAND_FLAGS = `--min-semi-space-size=8,--expose-gc-as=${COLLECTOR
 export const STREAMING_FLAGS = `${COMMAND_FLAGS},--max-semi-space-size=8,--heap-growing-percent=25`;
 
 /** A child's flags by default. There are none if a user's script has started this process. */
-export const INHERITED_FLAGS: string = COLLECTOR in globalThis ? COMMAND_FLAGS : "";
+export const INHERITED_FLAGS: string = exposedCollector ? COMMAND_FLAGS : "";
+
+/** The function has only one name, so it keeps `gc` for a user whose `DENO_V8_FLAGS` ask for that. */
+export function flagsBeside(flags: string, userFlags = ""): string {
+  return /expose[-_]gc/.test(userFlags) ? flags.replace(COLLECTOR, "gc") : flags;
+}
