@@ -196,6 +196,18 @@ describe("local rollback", () => {
 });
 
 describe("no rollback", () => {
+  test("a collective that raises is counted also after a member has returned", async () => {
+    // Rank 1 makes both calls after rank 0 has returned, and rank 2 its second after rank 1 has.
+    const program = resilient(async (comm, { sleep }) => {
+      for (const delayMs of [[0, 0], [100, 0], [0, 200]][comm.rank]) {
+        await sleep(delayMs);
+        await raises(comm.alltoall([]), /alltoall needs 3 parts/);
+      }
+      return "ok";
+    }, { rollback: "none" });
+    expect(await valuesIn(program, { ranks: 3 })).toEqual(["ok", "ok", "ok"]);
+  });
+
   test.each(["replace", "blank"])(
     "with %s, a farm does each task through second deaths",
     async (repair) => {

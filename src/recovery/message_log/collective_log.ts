@@ -162,7 +162,9 @@ export class CollectiveLog {
         // change.
         if (!epoch.isBroken) return this.end(result);
       } catch (error) {
-        if (!isFailure(error) && this.done >= this.furthest.done && this.finished.size === 0) {
+        // A call that raises counts on every member, unless one has returned without making it.
+        const lacksMember = error instanceof RankExitedError && this.finished.size > 0;
+        if (!isFailure(error) && !lacksMember && this.done >= this.furthest.done) {
           this.record(RAISED);
         }
         epoch.breakOn(error);
