@@ -16,6 +16,9 @@ export interface Entry<T> {
   aliases: { key: string; alias: Entry<Entry<T>> }[] | undefined;
 }
 
+/** Comparing this many items costs less than making one's keys. */
+const SCANNED = 32;
+
 class List<T> {
   head: Entry<T> | undefined;
   private tail: Entry<T> | undefined;
@@ -43,7 +46,7 @@ class List<T> {
 
 /**
  * A queue that finds its oldest match in constant time, whatever its length and the wildcards.
- * The oldest item is nearly always the match, so the rest are indexed only once it is not.
+ * The match is nearly always among the oldest items, so the rest are indexed only once it is not.
  */
 export class MatchQueue<T extends Matchable> {
   private readonly all = new List<T>();
@@ -64,10 +67,14 @@ export class MatchQueue<T extends Matchable> {
   }
 
   find(source: number, tag: number): Entry<T> | undefined {
-    const { head } = this.all;
-    if (head === undefined) return undefined;
-    if (fits(head.item.source, source) && fits(head.item.tag, tag)) return head;
-    if (head.next === undefined) return undefined;
+    let entry = this.all.head;
+    for (let count = 0; entry !== undefined && count < SCANNED; count++, entry = entry.next) {
+      if (fits(entry.item.source, source) && fits(entry.item.tag, tag)) return entry;
+    }
+    return entry && this.lookUp(source, tag);
+  }
+
+  private lookUp(source: number, tag: number): Entry<T> | undefined {
     const index = this.completeIndex();
     let oldest: Entry<T> | undefined;
     for (const key of keys(source, tag, this.holds === "receives")) {

@@ -236,11 +236,11 @@ export class RingEndpoint implements Endpoint, DirectRings {
   };
 
   private keepPolling(receiver: Receiver): boolean {
-    if (++this.idleTurns < LINGER_TURNS) return true;
-    if (!receiver.isWaiting) return false;
+    this.idleTurns++;
+    if (!receiver.isWaiting) return this.idleTurns < LINGER_TURNS;
     if (!this.spins) {
       if (this.yieldCore === undefined || this.idleTurns > SHARED_SPIN_TURNS) return false;
-      if (this.idleTurns === LINGER_TURNS) this.idleSinceMs = performance.now();
+      if (this.idleTurns === 1) this.idleSinceMs = performance.now();
       this.yieldCore();
       return performance.now() - this.idleSinceMs < SHARED_SPIN_MS;
     }
