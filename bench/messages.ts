@@ -5,6 +5,8 @@ import { microseconds } from "./timing.ts";
 const BURST = 1000;
 
 export default async function main(world: Communicator, { args }: Context): Promise<void> {
+  // The nodes connect during the first call, which must not count as warm-up.
+  await world.barrier();
   const time = (rounds: (count: number) => Promise<void>): Promise<number> =>
     microseconds(rounds, (ms) => world.allreduce(world.rank === 0 ? ms : 0, "max"));
   const other = 1 - world.rank;
