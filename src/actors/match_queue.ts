@@ -16,7 +16,7 @@ export interface Entry<T> {
   aliases: { key: string; alias: Entry<Entry<T>> }[] | undefined;
 }
 
-/** Comparing this many items costs less than making one's keys. */
+/** A queue of up to this many items is scanned, which costs less than making one item's keys. */
 const SCANNED = 32;
 
 class List<T> {
@@ -46,13 +46,14 @@ class List<T> {
 
 /**
  * A queue that finds its oldest match in constant time, whatever its length and the wildcards.
- * The match is nearly always among the oldest items, so the rest are indexed only once it is not.
+ * The match is nearly always the oldest item, so a long queue is indexed only once it is not.
  */
 export class MatchQueue<T extends Matchable> {
   private readonly all = new List<T>();
   private index: Map<string, List<Entry<T>>> | undefined;
   private unindexed: Entry<T> | undefined;
-  private count = 0;
+  private pushes = 0;
+  private length = 0;
 
   constructor(private readonly holds: "messages" | "receives") {}
 
@@ -61,17 +62,18 @@ export class MatchQueue<T extends Matchable> {
   }
 
   push(item: T): Entry<T> {
-    const entry = this.all.append(item, this.count++);
+    const entry = this.all.append(item, this.pushes++);
+    this.length++;
     this.unindexed ??= entry;
     return entry;
   }
 
   find(source: number, tag: number): Entry<T> | undefined {
-    let entry = this.all.head;
-    for (let count = 0; entry !== undefined && count < SCANNED; count++, entry = entry.next) {
+    for (let entry = this.all.head; entry !== undefined; entry = entry.next) {
       if (fits(entry.item.source, source) && fits(entry.item.tag, tag)) return entry;
+      if (this.length > SCANNED) return this.lookUp(source, tag);
     }
-    return entry && this.lookUp(source, tag);
+    return undefined;
   }
 
   private lookUp(source: number, tag: number): Entry<T> | undefined {
@@ -89,6 +91,7 @@ export class MatchQueue<T extends Matchable> {
   remove(entry: Entry<T>): void {
     if (this.unindexed === entry) this.unindexed = entry.next;
     this.all.remove(entry);
+    this.length--;
     if (entry.aliases === undefined) return;
     for (const { key, alias } of entry.aliases) {
       const list = this.index!.get(key)!;
