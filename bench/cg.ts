@@ -2,7 +2,8 @@
 import type { Communicator } from "skein-mpi";
 import { advance, checkZeta, CLASSES, firstState, makeRows } from "../examples/cg.ts";
 
-export default async function main(world: Communicator): Promise<void> {
+/** The milliseconds that the rounds took, and their result. */
+export async function timeRounds(world: Communicator): Promise<{ rounds: number; zeta: number }> {
   const { A } = CLASSES;
   const rows = makeRows(A, world);
   // As NASA specifies, one round is run before the clock starts.
@@ -11,7 +12,10 @@ export default async function main(world: Communicator): Promise<void> {
   await world.barrier();
   const startMs = performance.now();
   while (state.round < A.rounds) state = await advance(world, A, rows, state);
-  const rounds = performance.now() - startMs;
-  const zeta = checkZeta(A, state);
-  if (world.rank === 0) console.log(JSON.stringify({ rounds, zeta }));
+  return { rounds: performance.now() - startMs, zeta: checkZeta(A, state) };
+}
+
+export default async function main(world: Communicator): Promise<void> {
+  const figures = await timeRounds(world);
+  if (world.rank === 0) console.log(JSON.stringify(figures));
 }

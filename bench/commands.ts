@@ -48,6 +48,11 @@ export function deno(line: string, timeoutMs?: number): Figures {
   return figuresOf([...DENO, resolve(script), ...args], timeoutMs);
 }
 
+/** The same work on lanes' sockets alone, which is the least that Skein could take. */
+export function bareLanes(processes: number, measures: string): Figures {
+  return deno(`bench/peers/bare_lanes.ts ${processes} ${measures}`);
+}
+
 export function skein(line: string): Figures {
   return figuresOf([installedCommand(), ...line.split(" ")]);
 }

@@ -5,7 +5,7 @@ const WARM_UP_MS = 2000;
  * take part one reading.
  */
 export async function microseconds(
-  rounds: (count: number) => Promise<void>,
+  rounds: (count: number) => void | Promise<void>,
   share = (ms: number): number | Promise<number> => ms,
 ): Promise<number> {
   for (let count = 4, spentMs = 0;;) {

@@ -1,5 +1,5 @@
 /** What failures cost, and what it costs to be ready for them. */
-import { deno, type Figures, inC, mpirun, skein } from "../commands.ts";
+import { bareLanes, deno, type Figures, inC, mpirun, skein } from "../commands.ts";
 import { type Group, row } from "../row.ts";
 
 const RECOVERY = "to an allreduce after shrink (ms)";
@@ -48,11 +48,15 @@ export const FAILURES: Group[] = [
     sides: {
       Skein: () => skein("run -n 8 --nodes 8 bench/recovery.ts SIGKILL"),
       "Open MPI": ulfm(true),
+      "bare lanes": () => bareLanes(8, "recovery"),
     },
-    rows: [row(RECOVERY, "recovery", "Open MPI", {
-      atMost: 5,
-      headline: "**Recovery** from the kill of a node of 8 (ms)",
-    })],
+    rows: [
+      row(RECOVERY, "recovery", "Open MPI", {
+        atMost: 5,
+        headline: "**Recovery** from the kill of a node of 8 (ms)",
+      }),
+      row(RECOVERY, "recovery", "bare lanes"),
+    ],
   },
   {
     name: "A node of 8 freezes",

@@ -1,6 +1,6 @@
 /** The benchmarks of programs: messages and collectives, in a node and between nodes. */
 import { installedCommand } from "../../scripts/install.ts";
-import { deno, figuresOf, inC, mpirun, python, skein } from "../commands.ts";
+import { bareLanes, deno, figuresOf, inC, mpirun, python, skein } from "../commands.ts";
 import { type Group, row } from "../row.ts";
 import { openMpiInZones, skeinInZones } from "../zones.ts";
 
@@ -55,6 +55,7 @@ export const MESSAGES: Group[] = [
           installedCommand(),
           ..."run -n 2 --nodes 2 bench/messages.ts latency bandwidth".split(" "),
         ]),
+      "bare lanes": () => bareLanes(2, "allreduce"),
       "bare libp2p": () => deno("bench/peers/streams.ts libp2p"),
       "raw TCP": () => deno("bench/peers/streams.ts tcp"),
     },
@@ -64,6 +65,7 @@ export const MESSAGES: Group[] = [
         headline: "**A message between nodes**: 8 bytes (µs)",
       }),
       row(ALLREDUCE, "allreduce", "Open MPI", { atMost: 3 }),
+      row(ALLREDUCE, "allreduce", "bare lanes"),
       row(BULK, "bandwidth", "bare libp2p", { atLeast: 2 }),
       row(BULK, "bandwidth", "raw TCP"),
       row(BULK, "bandwidth", "Open MPI", { headline: "**Bulk data between nodes** (MB/s)" }),
@@ -77,10 +79,15 @@ export const MESSAGES: Group[] = [
   },
   {
     name: "8 nodes",
-    sides: messages(8, true, "allreduce allreduceLarge", "agree"),
+    sides: {
+      ...messages(8, true, "allreduce allreduceLarge", "agree"),
+      "bare lanes": () => bareLanes(8, "allreduce allreduceLarge"),
+    },
     rows: [
       row(ALLREDUCE, "allreduce", "Open MPI", { atMost: 3 }),
+      row(ALLREDUCE, "allreduce", "bare lanes"),
       row(LARGE, "allreduceLarge", "Open MPI", { atMost: 5 }),
+      row(LARGE, "allreduceLarge", "bare lanes"),
       row("agree (µs)", "agree", "Skein:allreduce", { ...OWN_ALLREDUCE, atMost: 2.5 }),
     ],
   },
@@ -97,11 +104,15 @@ export const MESSAGES: Group[] = [
     sides: {
       Skein: () => skein("run -n 2 --nodes 2 bench/cg.ts"),
       "Open MPI": () => inC("cg", mpirun(2, true)),
+      "bare lanes": () => bareLanes(2, "rounds"),
     },
-    rows: [row("15 rounds (ms)", "rounds", "Open MPI", {
-      atMost: 1.5,
-      headline: "**A solver**: NAS CG class A on 2 nodes (ms)",
-    })],
+    rows: [
+      row("15 rounds (ms)", "rounds", "Open MPI", {
+        atMost: 1.5,
+        headline: "**A solver**: NAS CG class A on 2 nodes (ms)",
+      }),
+      row("15 rounds (ms)", "rounds", "bare lanes"),
+    ],
   },
   {
     name: "Start 4 ranks, barrier, exit",
