@@ -16,7 +16,8 @@ const common = {
 
 // These try a death at every step, or thousands of seeds. None of them depends on real time.
 const EXHAUSTIVE = [
-  "test/ft/agreement.test.ts",
+  "test/cluster/replica.test.ts",
+  "test/ft/{agreement,large_pool}.test.ts",
   "test/pool/pool_simulated.test.ts",
   "test/random/distributions.test.ts",
   "test/recovery/{recovery_examples,resilient,two_level_store}.test.ts",

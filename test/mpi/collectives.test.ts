@@ -5,21 +5,10 @@ import { Layout } from "../../src/collectives/layout.ts";
 import { Simulation } from "../../src/sim/simulation.ts";
 import { checkInto } from "../fixtures/programs/buffers.ts";
 import { codeOf } from "../fixtures/programs/helpers.ts";
-import { expectEnding, forReal, inSimulator, valuesOf } from "../support/worlds.ts";
+import { dealt, MIXED, SIZES } from "../support/placements.ts";
+import { expectEnding, inSimulator, valuesOf } from "../support/worlds.ts";
 
-const SIZES = [1, 2, 3, 4, 5, 6, 7, 8, 9, 17];
 const range = (length) => [...Array(length).keys()];
-
-/** Ranks dealt out like cards, so that no node holds a block of them. */
-const dealt = (ranks, places) =>
-  places.slice(0, ranks).map((place, node, { length }) => ({
-    ...place,
-    ranks: range(ranks).filter((rank) => rank % length === node),
-  }));
-const MIXED = [{ zone: "a", host: "1" }, { zone: "b", host: "2" }, { zone: "a", host: "1" }, {
-  zone: "a",
-  host: "3",
-}, { zone: "c", host: "4" }];
 
 describe("every collective matches a serial computation, to the bit", () => {
   test.each([
@@ -38,14 +27,6 @@ describe("every collective matches a serial computation, to the bit", () => {
         }),
       );
     }
-  });
-
-  test.each([
-    ["threads", 1],
-    ["processes, in blocks", 4],
-    ["processes, dealt over hosts and zones", dealt(17, MIXED)],
-  ])("on %s", async (_, nodes) => {
-    expectEnding(await forReal("collectives", { ranks: 17, nodes, args: SIZES.map(String) }));
   });
 });
 
