@@ -17,7 +17,7 @@ import { soakReplacements } from "./replacements.ts";
 
 /** A kind is `{ name, run, needs }`. It `needs` to count these, besides results and faults. */
 const STREAMS = [POOLS, PROGRAMS, [...JOBS, ...CLUSTERS]];
-/** A soak of this length reaches every kind. */
+/** A soak of this length goes on past its end until every kind has run once. */
 const FULL_MINUTES = 5;
 const LAST_STAGE = "replacements";
 const REPLACEMENTS = 1000;
@@ -70,7 +70,8 @@ function checkGrowth({ name, samples }) {
 /** Runs the kinds in turn until the end. The seed says which is first. */
 async function runStream(kinds, stream) {
   const random = seededRandom(seed, stream);
-  for (let round = 0; kinds.length > 0 && Date.now() < endMs; round++) {
+  const fewest = minutes >= FULL_MINUTES ? kinds.length : 0;
+  for (let round = 0; round < fewest || kinds.length > 0 && Date.now() < endMs; round++) {
     const { name, run } = kinds[(Math.abs(seed) + round) % kinds.length];
     const [own, startMs] = [counts[name], Date.now()];
     const count = (what, by = 1) => own[what] = (own[what] ?? 0) + by;
