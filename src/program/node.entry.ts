@@ -43,6 +43,8 @@ const codes = new Map<string, Pick<RankThreadSetup, "code" | "files">>();
 const independent = new Set<ActorId>();
 /** The ranks that have neither been lost nor ended. One that has returned may still be sending. */
 const present = new Set<ActorId>();
+/** Those of them that have neither returned nor thrown. */
+const running = new Set<ActorId>();
 /** Set once this host has been asked to leave, or the program to stop. */
 let leaveEvent: (ToActor & { type: "leave" }) | undefined;
 /** Set after SIGTERM. */
@@ -82,6 +84,7 @@ function handle(message: ToProgramNode): Promise<void> | void {
     case "load":
       node.core.addActor(message.actor);
       present.add(message.actor);
+      running.add(message.actor);
       return actorHost.start(
         message.actor,
         {
@@ -214,6 +217,7 @@ function event(event: NodeEvent): void {
     if (type === "request" || type === "returned" || type === "threw") {
       independent.delete(event.from);
     }
+    if (type === "returned" || type === "threw") running.delete(event.from);
     // Announce the end now, so that other ranks need not wait for the thread to exit.
     if (type === "lost") node.core.actorDied(event.from);
     if (type === "vacating") node.core.vacate(event.from);
@@ -225,10 +229,23 @@ function event(event: NodeEvent): void {
     }
   }
   supervisor.send(event);
+  exitIfExpelled();
+}
+
+/**
+ * An expelled node never gets another rank, so it exits once its own have ended. One on another
+ * host stays until the program ends.
+ */
+function exitIfExpelled(): void {
+  if (!node.core.isExpelled || running.size > 0 || setup.isRemote) return;
+  // The supervisor must have the cause before it sees the exit.
+  cache.flushed().then(() => supervisor.send({ type: "expelled" })).then(() => exit(1));
 }
 
 function forget(actor: ActorId): void {
   cache.forget(actor);
+  running.delete(actor);
+  exitIfExpelled();
   // A host whose ranks have all handed over need not sit out its grace period.
   if (present.delete(actor) && present.size === 0 && isLeaving) cache.flushed().then(sayGoodbye);
 }

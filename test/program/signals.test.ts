@@ -7,7 +7,7 @@ import { forReal, valuesOf } from "../support/worlds.ts";
 
 const TIMEOUT_MS = 1500;
 const apart = (ranks, ...args) => ({ ranks, nodes: ranks, args, failureTimeoutMs: TIMEOUT_MS });
-const command = (ranks, name, timeoutMs = TIMEOUT_MS) =>
+const command = (ranks, name, timeoutMs = TIMEOUT_MS, ...args) =>
   skein([
     "run",
     "-n",
@@ -19,6 +19,7 @@ const command = (ranks, name, timeoutMs = TIMEOUT_MS) =>
     `${timeoutMs}ms`,
     "test/fixtures/programs/signals.ts",
     name,
+    ...args,
   ], { input: true });
 
 test("when a node is killed and the survivors return, the command ends and leaves nothing", async () => {
@@ -34,17 +35,21 @@ test("neither computing nor idling for three timeouts makes a rank suspect", asy
   );
 });
 
-test("a node that wakes after the timeout is expelled, and nothing it does counts", async () => {
-  const job = command(3, "zombie");
-  await job.until(/zombie got EXPELLED,EXPELLED/);
-  job.write("\n");
-  const ending = await job.ended;
-  expect([ending.status, ending.stderr]).toEqual([
-    0,
-    "skein: rank 2 was lost: its node fell silent\n",
-  ]);
-  expect(valuesOf(lastJson(ending).ranks)).toEqual(["ok", "ok", "lost"]);
-});
+test.each(["throws", "returns"])(
+  "a node that wakes after the timeout is expelled, nothing it does counts, and it exits when its rank %s",
+  async (how) => {
+    const job = command(3, "zombie", TIMEOUT_MS, how);
+    const [[, pid]] = await job.until(/zombie got EXPELLED,EXPELLED in process (\d+)\./);
+    await expect.poll(() => isRunning(pid), { timeout: 20_000 }).toBe(false);
+    job.write("\n");
+    const ending = await job.ended;
+    expect([ending.status, ending.stderr]).toEqual([
+      0,
+      "skein: rank 2 was lost: its node fell silent\n",
+    ]);
+    expect(valuesOf(lastJson(ending).ranks)).toEqual(["ok", "ok", "lost"]);
+  },
+);
 
 test("a machine that sleeps for ten timeouts carries on with everyone", async () => {
   const job = command(3, "waitsForInput", 1000);

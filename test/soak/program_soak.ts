@@ -92,5 +92,7 @@ async function strike({ random, count }, { ranks, options, isJoined }, job, invi
     await job.until(() => latest()[0] > recoveries);
     signal(victim, "SIGCONT");
     if (latest()[0] > recoveries) count(name);
+    // A node that wakes to find itself expelled must exit, and is no victim for the next fault.
+    await job.until(() => !job.nodes.includes(victim));
   }
 }
