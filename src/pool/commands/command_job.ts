@@ -1,4 +1,5 @@
 /** The job of `skein map`, whose tasks are commands. */
+import { setDeadline } from "../../runtime/process/deadline.ts";
 import { concat, NO_BYTES } from "../../wire/bytes.ts";
 import { fromBytes } from "../../wire/codec.ts";
 import { messageOf, show } from "../../wire/errors.ts";
@@ -132,7 +133,7 @@ async function runOnce(
   };
   const { promise: givenUp, reject: giveUp } = Promise.withResolvers<never>();
   const abort = (): void => giveUp(signal.reason);
-  const timers: ReturnType<typeof setTimeout>[] = [];
+  const deadlines: (() => void)[] = [];
   let isRunning = true;
   const exited = child.exited.finally(() => isRunning = false);
   const [output, errors] = [readOutput(), readErrors()];
@@ -141,17 +142,17 @@ async function runOnce(
   try {
     const { code, signal: killedBy } = await Promise.race([exited, givenUp]);
     // Killing that process instead could cut the value short without a word.
-    timers.push(
-      setTimeout(() => giveUp(failure("left a process that holds its output open")), LINGER_MS),
+    deadlines.push(
+      setDeadline(() => giveUp(failure("left a process that holds its output open")), LINGER_MS),
     );
     await Promise.race([output, givenUp]);
-    timers.push(setTimeout(() => children.endTry(), STDERR_LINGER_MS));
+    deadlines.push(setDeadline(() => children.endTry(), STDERR_LINGER_MS));
     await Promise.race([errors, givenUp]);
     if (code === 0) return concat(printed);
     if (killedBy === "SIGINT" || killedBy === "SIGTERM") await pause(SIGNAL_RACE_MS);
     throw failure(killedBy ? `was killed by ${killedBy}` : `exited with status ${code}`);
   } finally {
-    timers.forEach(clearTimeout);
+    for (const cancel of deadlines) cancel();
     signal.removeEventListener("abort", abort);
     if (isRunning) child.kill();
   }

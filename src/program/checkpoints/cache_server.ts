@@ -3,6 +3,7 @@
  * disk hangs on a read. A request may come from a sandbox, so nothing in it is trusted.
  */
 import { chunksOf, type MessageChunk, Reassembly } from "../../runtime/node/chunked_messages.ts";
+import { setDeadline } from "../../runtime/process/deadline.ts";
 import { cacheFolder } from "../../runtime/storage/cache_folder.ts";
 import { malformed, messageOf } from "../../wire/errors.ts";
 import type { ActorId } from "../../wire/ids.ts";
@@ -142,6 +143,6 @@ export class CacheServer {
 function withinTime<T>(work: Promise<T>, bytes: number): Promise<T> {
   const { promise: late, reject } = Promise.withResolvers<never>();
   const limitMs = CACHE_TIMEOUT_MS + bytes / CACHE_BYTES_PER_MS;
-  const timer = setTimeout(() => reject(new Error("its disk does not answer")), limitMs);
-  return Promise.race([work, late]).finally(() => clearTimeout(timer));
+  const cancelDeadline = setDeadline(() => reject(new Error("its disk does not answer")), limitMs);
+  return Promise.race([work, late]).finally(cancelDeadline);
 }

@@ -4,6 +4,7 @@ import { NODE_IDS, type NodeId, PROGRAM_NODES } from "../../wire/ids.ts";
 import { ASSUMED_OVERSUBSCRIPTION, heartbeatMs, START_TIMEOUT_MS } from "../../wire/limits.ts";
 import type { Host, NodeHandle, NodeRequest } from "../../runtime/hosts/host.ts";
 import type { RemoteHost } from "../../runtime/hosts/remote_host.ts";
+import { setDeadline } from "../../runtime/process/deadline.ts";
 import type { FromProgramNode, ProgramNodeSetup, Question, ToProgramNode } from "../protocol.ts";
 
 export interface NodeSpec extends Pick<NodeRequest<FromProgramNode>, "wrapper" | "readsStdin"> {
@@ -157,9 +158,10 @@ export class NodeProcesses {
     if (record === undefined) return Promise.resolve(undefined);
     const id = ++this.lastQuestion;
     record.handle.send({ ...question, id });
-    const timer = setTimeout(() => this.giveUp(node), START_TIMEOUT_MS + this.settings.timeoutMs);
+    const limitMs = START_TIMEOUT_MS + this.settings.timeoutMs;
+    const cancelDeadline = setDeadline(() => this.giveUp(node), limitMs);
     return new Promise<unknown>((resolve) => record.questions.set(id, resolve))
-      .finally(() => clearTimeout(timer)) as Promise<T>;
+      .finally(cancelDeadline) as Promise<T>;
   }
 
   /** Starts libp2p on those nodes that lack it. */

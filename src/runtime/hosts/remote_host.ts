@@ -5,6 +5,7 @@ import type { ListenAddresses } from "../../transport/address.ts";
 import { otherVersion } from "../../transport/invite.ts";
 import { JobFailedError } from "../../wire/errors.ts";
 import { heartbeatMs, PROTOCOL_VERSION } from "../../wire/limits.ts";
+import { setDeadline } from "../process/deadline.ts";
 import { groupOf } from "../process/platform.ts";
 import { guarded, notify, type Output } from "../process/stdio.ts";
 import { LineBuffer } from "../threads/output_capture.ts";
@@ -38,7 +39,7 @@ export class RemoteHost implements Host {
   ) {
     const shown = guarded(output);
     const greeting = Promise.withResolvers<Greeting>();
-    const late = setTimeout(
+    const cancelDeadline = setDeadline(
       () => pipe.close(`no answer within ${patienceMs / 1000} s`),
       patienceMs,
     );
@@ -51,7 +52,7 @@ export class RemoteHost implements Host {
         pipe.close("it fell silent");
       }
     }, heartbeatMs(timeoutMs));
-    this.greeted = greeting.promise.finally(() => clearTimeout(late));
+    this.greeted = greeting.promise.finally(cancelDeadline);
     this.greeted.catch(() => {});
     pipe.onMessage = (message) => {
       this.heardAtMs = performance.now();

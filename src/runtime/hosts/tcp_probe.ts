@@ -1,6 +1,7 @@
 import { connect } from "node:net";
 import { describeAddress, isWebSocket, splitMultiaddr } from "../../transport/address.ts";
 import { messageOf, SkeinError } from "../../wire/errors.ts";
+import { setDeadline } from "../process/deadline.ts";
 
 const PROBE_TIMEOUT_MS = 4000;
 
@@ -35,11 +36,11 @@ async function probe(
     new Promise<{ address: string; localHost: string }>((resolve, reject) => {
       const socket = connect(splitMultiaddr(address));
       const fail = (cause: string): void => {
-        clearTimeout(timer);
+        cancelDeadline();
         socket.destroy();
         reject(`${describeAddress(address)} (${cause})`);
       };
-      const timer = setTimeout(() => fail("no answer"), PROBE_TIMEOUT_MS);
+      const cancelDeadline = setDeadline(() => fail("no answer"), PROBE_TIMEOUT_MS);
       socket.on("error", ({ code, message }: NodeJS.ErrnoException) => {
         if (code === "ECONNREFUSED") refusals++;
         fail(code === "ECONNREFUSED" ? "nothing listens there" : code ?? message);
