@@ -100,6 +100,7 @@ export class Detector {
   /** The time for which this process has run. It stands still while the process is stopped. */
   private awakeMs = 0;
   private lastTickMs: number | undefined;
+  private lastJoinAtMs = -Infinity;
   /** Set from when this node seems cut off until no node is late. Meanwhile it polls all nodes. */
   private isCutOff = false;
   private readonly heartbeatMs: number;
@@ -113,8 +114,11 @@ export class Detector {
     this.heartbeatMs = heartbeatMs(timeoutMs);
   }
 
-  /** Call once a heartbeat, with the nodes that this one is waiting for. */
-  tick(nowMs: number, needed: Iterable<NodeId>): void {
+  /**
+   * Call once a heartbeat, with the nodes that this one is waiting for. A node that `isConnecting`
+   * suspects nobody. It still watches those that it is polled about, since it counts in the quorum.
+   */
+  tick(nowMs: number, needed: Iterable<NodeId>, isConnecting = false): void {
     const gapMs = nowMs - (this.lastTickMs ?? nowMs);
     this.lastTickMs = nowMs;
     const elapsedMs = Math.min(gapMs, 2 * this.heartbeatMs);
@@ -123,7 +127,8 @@ export class Detector {
     const predecessor = nodes.at(nodes.indexOf(this.self) - 1)!;
     // In a large pool the predecessor is first dialled as a neighbour, once the joins have paused.
     const isLinked = !this.io.isSparse() || this.io.connected().has(this.io.viaOf(predecessor));
-    for (const node of [...isLinked ? [predecessor] : [], ...needed]) this.watch(node, true);
+    const own = isConnecting ? [] : [...isLinked ? [predecessor] : [], ...needed];
+    for (const node of own) this.watch(node, true);
     const suspects: NodeId[] = [];
     const { pollsAll } = this;
     for (const [node, watch] of this.watches) {
@@ -134,9 +139,11 @@ export class Detector {
         // The first unanswered ping counts twice, as the last answer came a heartbeat before it.
         watch.silentMs += watch.silentMs === 0 && watch.hasAnswered ? 2 * elapsedMs : elapsedMs;
       }
+      // Half a timeout is enough to answer a poll. The rest is left for this node's own polls.
+      if (isConnecting) watch.silentMs = Math.min(watch.silentMs, this.timeoutMs / 2);
       if (watch.silentMs > 0 && this.isSighted(watch)) watch.sightedMs += elapsedMs;
       if (pollsAll && watch.silentMs >= this.timeoutMs) watch.isOwn = true;
-      if (watch.isOwn && watch.silentMs >= this.lateMs) suspects.push(node);
+      if (!isConnecting && watch.isOwn && watch.silentMs >= this.lateMs) suspects.push(node);
     }
     if (suspects.length === 0) this.isCutOff = false;
     else if (pollsAll) this.pollAll(suspects);
@@ -161,6 +168,11 @@ export class Detector {
   /** Watches a node until it next answers. */
   suspect(node: NodeId): void {
     this.watch(node, true);
+  }
+
+  /** Call when another node has joined. */
+  joined(): void {
+    this.lastJoinAtMs = this.awakeMs;
   }
 
   forget(node: NodeId): void {
@@ -351,15 +363,16 @@ export class Detector {
       return void (this.isCutOff = true);
     }
     if (accused.length > 0) return this.io.declareDead(accused.map(([node]) => node));
+    // A node that has just joined counts in the quorum, and needs time to find a suspect silent.
+    const awaitsJoiner = this.awakeMs - this.lastJoinAtMs < this.timeoutMs;
+    const patienceMs = (awaitsJoiner ? 2.5 : 1.5) * this.timeoutMs;
     for (const [node, watch] of overdue) {
       // Others reach the node but no relay works, so either it or this node must leave. The
       // higher-numbered one leaves sooner, so that the lower can stay.
       if (watch.sightedMs >= (this.self > node ? 1 : 2.5) * this.timeoutMs) {
         return this.io.leaveJob();
       }
-      if (watch.unreachable || this.isSighted(watch) || watch.silentMs < 1.5 * this.timeoutMs) {
-        continue;
-      }
+      if (watch.unreachable || this.isSighted(watch) || watch.silentMs < patienceMs) continue;
       watch.unreachable = true;
       this.io.reach(node, false);
     }

@@ -393,3 +393,22 @@ test("views in a pool's total still share their buffer after the master is repla
   expect(readdirSync(cwd)).toContain("killed");
   expect(lastJson(ending).result.all).toEqual({ $Float64Array: [0, 150, 0, 0] });
 });
+
+test("a spare that comes while a host is frozen helps to declare it dead", async () => {
+  const flags = ["--invite-file", join(temporaryFolder(), "invite")];
+  const program = "test/fixtures/programs/first_error.ts";
+  const job = skein(["run", "-n", "3", ...flags, program]);
+  const joiner = () => skein(["join", "--workers", "1", ...flags], { cwd: temporaryFolder() });
+  await job.until("waiting for 3 ranks");
+  const first = joiner();
+  await job.until("1 of 3 ranks");
+  joiner();
+  joiner();
+  await job.until("^ready", 3);
+  // Two nodes of four, without the first, are no quorum.
+  first.signalAll("SIGSTOP");
+  joiner();
+  await job.until("has come, with 1 spare");
+  const endings = await job.until("^ended by (\\w+)", 2);
+  expect(endings.map(([, name]) => name)).toEqual(["ProcFailedError", "ProcFailedError"]);
+});

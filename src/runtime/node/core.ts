@@ -293,6 +293,11 @@ export class NodeCore {
     this.router.releaseIdle(this.heartbeatMs, hasChosen ? this.notices.neighbours : undefined);
   }
 
+  /** Call in place of `tick` while the first connections are made. It only serves others' polls. */
+  tickWhileConnecting(nowMs: number): void {
+    if (!this.isExpelled) this.detector.tick(nowMs, [], true);
+  }
+
   /** Does the work that was put off by `io.schedule`, so that it could be sent in one batch. */
   catchUp(): void {
     if (this.isExpelled) return;
@@ -413,7 +418,10 @@ export class NodeCore {
         this.membership.revoked.add(notice.context);
         return this.inform(notice);
       case "joined":
-        if (this.membership.add(notice.node)) this.ticksSinceJoin = 0;
+        if (this.membership.add(notice.node)) {
+          this.ticksSinceJoin = 0;
+          this.detector.joined();
+        }
         if (!this.membership.deadNodes.has(notice.node)) this.io.event(notice);
         return;
       default:

@@ -72,7 +72,9 @@ export class LiveNode {
     const intervalMs = heartbeatMs(this.options.timeoutMs);
     let graceEndMs = performance.now() + graceMs;
     this.ticker = setInterval(() => {
-      if (performance.now() < graceEndMs && this.mesh?.isDialling) return;
+      if (performance.now() < graceEndMs && this.mesh?.isDialling) {
+        return this.act(() => core.tickWhileConnecting(performance.now()));
+      }
       graceEndMs = 0;
       this.act(() => core.tick(performance.now()));
     }, intervalMs);
