@@ -11,10 +11,42 @@ case "$*" in
     flags=$flags,--max-semi-space-size=8,--heap-growing-percent=25 ;;
 esac
 
+# Whether the folder, or else the nearest one above it, is on a file system of this host alone.
+is_local() {
+  folder=$1
+  while [ ! -d "$folder" ] && [ "$folder" != "${folder%/*}" ]; do folder=${folder%/*}; done
+  # Only the stat of Linux knows these flags. Elsewhere the answer is empty, and nothing changes.
+  case $(stat -f -c %T -- "${folder:-/}" 2>/dev/null) in
+    '' | ext* | xfs | btrfs | zfs | f2fs | tmpfs | overlay*) return 0 ;;
+  esac
+  return 1
+}
+
+# Deno's cache holds SQLite databases, which can hang in a home folder that hosts share. There it
+# gets a folder on this host, which leads back to the modules that have been downloaded.
+shared=${XDG_CACHE_HOME:-$HOME/.cache}/deno
+if [ -z "${DENO_DIR-}" ] && ! is_local "$shared"; then
+  for place in "${TMPDIR:-/tmp}" /tmp /dev/shm; do
+    own=$place/skein-deno-$(id -u)
+    is_local "$place" || continue
+    mkdir -m 700 "$own" 2>/dev/null
+    # Another user could have put code into a folder of this name.
+    if [ ! -d "$own" ] || [ ! -O "$own" ] || [ -L "$own" ]; then continue; fi
+    for part in remote npm; do
+      if [ -d "$shared/$part" ] && [ ! -d "$own/$part" ]; then
+        ln -sfn "$shared/$part" "$own/$part" 2>/dev/null
+      fi
+    done
+    export DENO_DIR="$own"
+    break
+  done
+fi
+
 if [ ! -f "$home/mod.ts" ] && [ "${SKEIN_RUNTIME:-deno}" = deno ]; then
-  # Where npm puts it for a local install and for a global one, with install scripts and without.
-  for deno in "${home%/*}"/deno/deno "$home"/node_modules/deno/deno \
-    "${home%/*}"/@deno/*/deno "$home"/node_modules/@deno/*/deno; do
+  # Where npm puts it for a global install and for a local one, with install scripts and without.
+  # Skein's own folder comes first, since the project may depend on another version.
+  for deno in "$home"/node_modules/deno/deno "$home"/node_modules/@deno/*/deno \
+    "${home%/*}"/deno/deno "${home%/*}"/@deno/*/deno; do
     if [ -x "$deno" ]; then
       export DENO_NO_UPDATE_CHECK=1
       exec "$deno" run --allow-all --quiet --no-config --no-lock --node-modules-dir=manual \

@@ -1,7 +1,7 @@
 // The project's own commands, for `npm run` and `deno task`. Each installs what it needs first.
 import process from "node:process";
 import { install, restoreGlobalFolder, step } from "./checkout.js";
-import { findDeno } from "./runtime.js";
+import { findDeno, OLDEST_DENO } from "./runtime.js";
 
 const LOCAL = "--node-modules-dir=manual";
 const RUN = ["run", "--allow-all", LOCAL];
@@ -41,4 +41,9 @@ const TASKS = {
 restoreGlobalFolder();
 await install();
 const [task, ...rest] = process.argv.slice(2);
-for (const args of TASKS[task]) await step(findDeno() ?? "deno", [...args, ...rest]);
+const { command: deno, tooOld = "none" } = findDeno();
+if (deno === undefined) {
+  console.error(`Skein's own tasks need Deno ${OLDEST_DENO} or later, and found ${tooOld}`);
+  process.exit(2);
+}
+for (const args of TASKS[task]) await step(deno, [...args, ...rest]);

@@ -51,6 +51,7 @@ export const PURE = [
   "src/pool/supervisor/open_tasks.ts",
   "src/pool/supervisor/restart_policy.ts",
   "src/recovery/resilient/history.ts",
+  "src/recovery/resilient/pace.ts",
 ];
 const IMPURE =
   /\b(Date\.now|new Date|performance\.now|Math\.random|setTimeout|setInterval|Deno\.)|"node:/;

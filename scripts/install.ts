@@ -38,7 +38,9 @@ export function installedProject(): string {
     link(name, realpathSync(join(ROOT, "node_modules", name)));
   }
   link("deno/deno", process.execPath);
-  link("deno/install_api.cjs", join(ROOT, "node_modules/deno/install_api.cjs"));
+  for (const name of ["deno/install_api.cjs", "deno/package.json"]) {
+    link(name, join(ROOT, "node_modules", name));
+  }
   link(".bin/skein", join("..", manifest.name, manifest.bin.skein));
   for (const name of ["examples", "bench"]) copy(name, project);
   const dependencies = { [manifest.name]: manifest.version };

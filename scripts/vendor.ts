@@ -66,7 +66,10 @@ for (const name of readdirSync(home).filter((name) => name.endsWith(".js"))) {
   rewrite(
     join(home, name),
     (text) =>
-      text.replaceAll('from "esbuild"', `from "npm:esbuild@${manifest.dependencies.esbuild}"`),
+      text.replaceAll(
+        'import("esbuild")',
+        `import("npm:esbuild@${manifest.dependencies.esbuild}")`,
+      ),
   );
 }
 console.log(`Skein is in ${home}. There, try: deno task skein init`);

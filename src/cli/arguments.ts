@@ -43,6 +43,13 @@ export function share(pasted: string): number {
   throw new InvalidArgumentError("It must be a share up to 100%, such as 5%.");
 }
 
+/** `SIGUSR1` or `SIGUSR2`, also as `USR1` and in any case. */
+export function userSignal(pasted: string): string {
+  const [, name] = /^(?:SIG)?(USR[12])$/.exec(unwrapped(pasted).toUpperCase()) ?? [];
+  if (name !== undefined) return `SIG${name}`;
+  throw new InvalidArgumentError("It must be SIGUSR1 or SIGUSR2.");
+}
+
 /** For a flag that may be repeated. */
 export function another(text: string, earlier: string[] = []): string[] {
   return [...earlier, text];

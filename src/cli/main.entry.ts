@@ -1,8 +1,10 @@
 /** The `skein` command. */
+import "../wire/engine.ts";
 import process from "node:process";
 import { Argument, Command, CommanderError, Option } from "commander";
 import manifest from "../../package.json" with { type: "json" };
 import { JobFailedError, messageOf, SkeinError } from "../wire/errors.ts";
+import { PROTOCOL_VERSION } from "../wire/limits.ts";
 import {
   address,
   another,
@@ -12,13 +14,14 @@ import {
   names,
   port,
   share,
+  userSignal,
   variable,
 } from "./arguments.ts";
 import { EXAMPLES, examplesText, FIRST_STEPS } from "./examples.ts";
 import { addHostOptions } from "./hosts.ts";
 import { withOurSpellings } from "./mpirun.ts";
 import { prepareJoin, preparePool } from "./commands/pool.ts";
-import { complain } from "./terminal.ts";
+import { closeOutput, complain, openOutput, takeUserSignals } from "./terminal.ts";
 
 /**
  * Checks the arguments and returns a function that does the work, so that a usage error can be told
@@ -37,7 +40,8 @@ const grants = lends ? argv.filter((word) => GRANT.test(word)) : [];
 
 const skein = new Command("skein")
   .description("Fault-tolerant MPI for TypeScript")
-  .version(manifest.version)
+  .version(`${manifest.version} (protocol ${PROTOCOL_VERSION})`)
+  .hook("preAction", (_, named) => takeUserSignals(named.opts().leaveSignal))
   .addHelpText("after", examplesText(FIRST_STEPS))
   .enablePositionalOptions()
   .configureOutput({ outputError: (text) => complain(text.replace(/^error: /, "").trim()) })
@@ -85,6 +89,11 @@ const option = {
     ).argParser(
       duration,
     ),
+  leaveSignal: () =>
+    new Option(
+      "--leave-signal <signal>",
+      "treat SIGUSR1 or SIGUSR2 as SIGTERM, for a scheduler's notice",
+    ).argParser(userSignal),
   cluster: () => new Option("--cluster <file>", "run on the cluster that has this key file"),
   detach: () =>
     new Option("--detach", "print the job's id and end, once the cluster holds the job"),
@@ -122,11 +131,13 @@ addHostOptions(command("run", "run a program on several ranks", [
   "partitions",
   "chaos",
   "grace",
+  "leaveSignal",
   "cluster",
   "detach",
   "json",
 ]))
   .option("--resume", "go on from the checkpoint that a killed or stopped run has left")
+  .option("--run-name <name>", "keep its checkpoints apart from other runs of the same command")
   .addOption(
     new Option("--invite", "print an invite, and wait for ranks to join").conflicts("inviteFile"),
   )
@@ -156,6 +167,7 @@ function member(
     "announce",
     "relay",
     "grace",
+    "leaveSignal",
     ...options,
     "json",
   ])
@@ -323,6 +335,7 @@ lender(
     "listen",
     "announce",
     "relay",
+    "leaveSignal",
   ], cluster)
     .option("--invite-file <file>", "for hosts that work and watch; made if missing", "join.invite")
     .option("--key-file <file>", "for those who run jobs; made if missing", "submit.key")
@@ -436,4 +449,10 @@ const wrapper = Number(process.env.SKEIN_WRAPPER);
 delete process.env.SKEIN_WRAPPER;
 if (wrapper > 0) setInterval(() => process.ppid !== wrapper && process.exit(137), 250);
 
-process.exit(await main());
+// An agent's standard output is its pipe to the supervisor, which it writes by itself.
+if (argv[0] !== "agent") openOutput();
+const status = await main().catch(async (error) => {
+  await closeOutput(1);
+  throw error;
+});
+process.exit(await closeOutput(status));

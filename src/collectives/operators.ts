@@ -12,6 +12,9 @@ export const OPERATOR_NAMES = [
   "xor",
   "minloc",
   "maxloc",
+  "land",
+  "lor",
+  "lxor",
 ] as const;
 
 /** A named reduction, or an associative function that is applied in rank order. */
@@ -19,6 +22,16 @@ export type Operator<T> = typeof OPERATOR_NAMES[number] | ((a: T, b: T) => T);
 
 type Name = typeof OPERATOR_NAMES[number];
 type Elementwise = Exclude<Name, "minloc" | "maxloc">;
+
+/** What these operators do to booleans. On integers the first three work bit by bit. */
+const ON_BOOLEANS: Partial<Record<Name, (a: boolean, b: boolean) => boolean>> = {
+  and: (a, b) => a && b,
+  or: (a, b) => a || b,
+  xor: (a, b) => a !== b,
+  land: (a, b) => a && b,
+  lor: (a, b) => a || b,
+  lxor: (a, b) => a !== b,
+};
 
 /** An operator, checked against this rank's data. */
 export interface Reducer {
@@ -69,7 +82,7 @@ function check(name: Name, data: unknown): void {
     if (!["number", "bigint"].includes(typeof value) || typeof index !== "number") {
       needs = "{ value, index } with numbers in both";
     }
-  } else if (name === "and" || name === "or" || name === "xor") {
+  } else if (name in ON_BOOLEANS) {
     const isWhole = typeof data === "boolean" || typeof data === "bigint" ||
       Number.isSafeInteger(data) || (isTypedArray(data) && !isFloats(data));
     if (!isWhole) needs = "integers or booleans";
@@ -87,7 +100,7 @@ function combine(name: Name, a: unknown, b: unknown, reusable?: unknown): unknow
   }
   if (typeof a === "number") return ON_NUMBERS[name as Elementwise](a, b as number);
   if (typeof a === "bigint") return ON_BIGINTS[name as Elementwise](a, b as bigint);
-  if (typeof a === "boolean") return name === "and" ? a && b : name === "or" ? a || b : a !== b;
+  if (typeof a === "boolean") return ON_BOOLEANS[name]!(a, b as boolean);
   if (!Array.isArray(a) && !isTypedArray(a)) return locate(name, a as Located, b as Located);
   const { length } = b as unknown[];
   if (a.length !== length) {
@@ -114,6 +127,9 @@ const ON_BIGINTS: Record<Elementwise, (a: bigint, b: bigint) => bigint> = {
   and: (a, b) => a & b,
   or: (a, b) => a | b,
   xor: (a, b) => a ^ b,
+  land: (a, b) => BigInt(a !== 0n && b !== 0n),
+  lor: (a, b) => BigInt(a !== 0n || b !== 0n),
+  lxor: (a, b) => BigInt((a !== 0n) !== (b !== 0n)),
 };
 
 const ON_NUMBERS: Record<Elementwise, (a: number, b: number) => number> = {
@@ -124,6 +140,9 @@ const ON_NUMBERS: Record<Elementwise, (a: number, b: number) => number> = {
   and: bitwise("and"),
   or: bitwise("or"),
   xor: bitwise("xor"),
+  land: (a, b) => Number(a !== 0 && b !== 0),
+  lor: (a, b) => Number(a !== 0 || b !== 0),
+  lxor: (a, b) => Number((a !== 0) !== (b !== 0)),
 };
 
 const ON_INTEGERS: Record<Elementwise, (a: number, b: number) => number> = {

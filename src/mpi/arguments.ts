@@ -92,6 +92,11 @@ export function checkRequests(call: string, list: unknown, isOurs: (item: object
   throw new RangeError(`${call} needs at least one request`);
 }
 
+/** What `waitAny` and `waitSome` raise when they have given every request of their list. */
+export function noRequestLeft(call: string): RangeError {
+  return new RangeError(`${call} has no request left: waitAny or waitSome has given each of them`);
+}
+
 /** Returns `parts` if it has `count` parts: one for `each` rank, or whatever else that names. */
 export function checkParts(call: string, parts: unknown, count: number, each = "rank"): unknown[] {
   if (!Array.isArray(parts)) {

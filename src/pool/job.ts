@@ -69,6 +69,15 @@ type Tasks<Input> = number | readonly Input[];
 
 export type AnyJob = Job<unknown, unknown, unknown>;
 
+/** Without `initial`, the total starts as the first task's value, and so has the values' type. */
+export function defineJob<
+  Input = number,
+  Value = unknown,
+  Total extends Value = Value,
+  State = unknown,
+>(
+  job: Job<Input, Value, NoInfer<Total>, State> & { initial?: undefined; reduce: unknown },
+): Job<Input, Value, Total, State>;
 /**
  * Returns the job as it is. It only lets TypeScript infer the types.
  *
@@ -85,7 +94,8 @@ export type AnyJob = Job<unknown, unknown, unknown>;
  */
 export function defineJob<Input = number, Value = unknown, Total = Value[], State = unknown>(
   job: Job<Input, Value, Total, State>,
-): Job<Input, Value, Total, State> {
+): Job<Input, Value, Total, State>;
+export function defineJob(job: AnyJob): AnyJob {
   return job;
 }
 

@@ -54,6 +54,11 @@ export interface LaunchOptions extends CommunicatorOptions {
    * code and arguments has left on these hosts. If there is none, it starts afresh. Default false.
    */
   resume?: boolean;
+  /**
+   * Keeps this run's checkpoints apart from those of runs with the same code and arguments, such as
+   * the other tasks of a job array. Only a run with the same name goes on from them.
+   */
+  runName?: string;
   /** Ends the program, and makes `launch` reject with the signal's reason. */
   signal?: AbortSignal;
 }

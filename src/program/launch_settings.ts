@@ -43,6 +43,7 @@ const KEYS = [
   "chaosMs",
   "graceMs",
   "resume",
+  "runName",
   "signal",
   ...OPTION_NAMES,
 ];
@@ -91,8 +92,8 @@ export function launchSettings(
 ): LaunchSettings {
   checkNotNested("launch");
   checkKeys("launch", options, KEYS);
-  const { hosts, ssh, remoteSkein, inviteFile, chaosMs } = options;
-  checkTexts({ ssh, remoteSkein, inviteFile });
+  const { hosts, ssh, remoteSkein, inviteFile, chaosMs, runName } = options;
+  checkTexts({ ssh, remoteSkein, inviteFile, runName });
   const entries = command.entries ?? (hosts === undefined ? [] : parseHosts(hosts));
   const { hosted } = command;
   const spansHosts = entries.length > 0 || (inviteFile ?? hosted) !== undefined;

@@ -51,10 +51,12 @@ let leaveEvent: (ToActor & { type: "leave" }) | undefined;
 let isLeaving = false;
 let hasSaidGoodbye = false;
 let spares = 0;
+let isOnCluster = false;
 
 const cache = new CacheServer({
   answer: (actor, chunk) => order(chunk, [actor]),
   notify: (key, text) => supervisor.send({ type: "notice", key, text }),
+  standsForRun,
 });
 
 const supervisor: SupervisorChannel<ToProgramNode, FromProgramNode> = new SupervisorChannel(
@@ -67,6 +69,15 @@ const supervisor: SupervisorChannel<ToProgramNode, FromProgramNode> = new Superv
 async function fail(error: unknown): Promise<void> {
   await supervisor.send({ type: "failed", message: messageOf(error) });
   exit(1);
+}
+
+/**
+ * A supervisor locks its run on its own host. On the others the nodes do, for as long as they hear
+ * from it: a run that has lost its supervisor may be resumed.
+ */
+function standsForRun(): boolean {
+  const silenceMs = silentBeats * heartbeatMs(setup.timeoutMs);
+  return setup.isRemote && !isOnCluster && silenceMs < setup.timeoutMs;
 }
 
 function order(order: RankOrder, actors?: ActorId[]): void {
@@ -82,6 +93,7 @@ function handle(message: ToProgramNode): Promise<void> | void {
         codes.set(message.module, { code: message.code, files: unpackFiles(message.code) });
       });
     case "load":
+      isOnCluster ||= message.setup.cache?.jobId !== undefined;
       node.core.addActor(message.actor);
       present.add(message.actor);
       running.add(message.actor);
@@ -206,6 +218,7 @@ async function setUp(message: ProgramNodeSetup): Promise<void> {
   // A node that has lost its supervisor lets its ranks finish, and then exits by itself.
   setInterval(() => {
     if (++silentBeats > orphanBeats(timeoutMs) && independent.size === 0) exit(1);
+    cache.showAlive(standsForRun());
   }, heartbeatMs(timeoutMs));
 }
 

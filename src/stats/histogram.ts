@@ -17,6 +17,10 @@ export interface Histogram {
 }
 
 const MAX_BINS = 1_000_000;
+const MAX_WARNINGS = 20;
+
+/** A job's `until` may ask for a quantile after every task, so each range is warned of only once. */
+const warnedRanges = new Set<string>();
 
 /**
  * An empty histogram. Only histograms with the same three arguments can be merged.
@@ -67,7 +71,7 @@ export function mergeHistograms(a: Histogram, b: Histogram): Histogram {
 
 /**
  * The value below which the share `q` of the numbers lies, or `NaN` if there are none. It is off by
- * a bin's width at most. Outside the bins it is only known to lie between them and `min` or `max`.
+ * a bin's width at most. If it lies outside the bins, the result is `NaN`, with a warning.
  *
  * @throws RangeError If `q` is not from 0 to 1.
  */
@@ -79,15 +83,23 @@ export function quantile(histogram: Histogram, q: number): number {
     throw badArgument("q", "quantile", "a number from 0 to 1", q);
   }
   const { low, high, counts, below, above, min, max } = histogram;
-  // The numbers outside count as one more bin on each side, which reaches to the extreme.
-  const edge = (at: number): number => {
-    const inner = low + (high - low) * (at - 1) / counts.length;
-    return at === 0 ? min : at > counts.length + 1 ? max : Math.min(Math.max(inner, min), max);
-  };
-  let left = q * histogram.count;
-  for (const [at, count] of [below, ...counts, above].entries()) {
-    if (count > 0 && left <= count) return edge(at) + (edge(at + 1) - edge(at)) * (left / count);
+  if (histogram.count === 0) return NaN;
+  if (q === 0) return min;
+  if (q === 1) return max;
+  const edge = (bin: number): number =>
+    Math.min(Math.max(low + (high - low) * bin / counts.length, min), max);
+  let left = q * histogram.count - below;
+  for (const [bin, count] of left > 0 ? counts.entries() : []) {
+    if (count > 0 && left <= count) return edge(bin) + (edge(bin + 1) - edge(bin)) * (left / count);
     left -= count;
+  }
+  const range = `${low} to ${high}`;
+  if (!warnedRanges.has(range) && warnedRanges.size < MAX_WARNINGS) {
+    warnedRanges.add(range);
+    console.warn(
+      `skein: warning: quantile ${q} is NaN, since it lies outside the histogram's range of ${range}. ` +
+        `Of ${histogram.count} values, ${below} lie below that and ${above} above. All lie from ${min} to ${max}`,
+    );
   }
   return NaN;
 }

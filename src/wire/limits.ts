@@ -3,8 +3,8 @@
 const KiB = 1024;
 const MiB = 1024 * KiB;
 
-/** Nodes that differ in this number refuse each other. */
-export const PROTOCOL_VERSION = 4;
+/** Nodes that differ in this number refuse each other. docs/upgrading.md lists it for each version. */
+export const PROTOCOL_VERSION = 5;
 
 export const MAX_TAG = 2 ** 31 - 1;
 export const MAX_RANKS = 65_535;
@@ -133,6 +133,12 @@ export const MAX_SPIN_OVERSUBSCRIPTION = 8;
 export const ASSUMED_OVERSUBSCRIPTION = 2;
 /** How long message traffic may keep a rank's timers and I/O waiting. */
 export const YIELD_MS = 2;
+/** Once this much of the command's output waits for its reader, whatever prints is held up. */
+export const OUTPUT_QUEUE_BYTES = MiB;
+/** Beyond this, standard error is dropped, and a host that prints on although it is held is given up. */
+export const MAX_UNHELD_OUTPUT_BYTES = 256 * MiB;
+/** A command that has been told to end gives up a reader that takes nothing for this long. */
+export const STUCK_OUTPUT_MS = 1000;
 /** A line of output that is longer than this is split. */
 export const MAX_LINE_BYTES = 16 * MiB;
 
@@ -187,6 +193,8 @@ export const MAX_REPEATED_RECOVERIES = 100;
 export const CHECKPOINT_AGE_MS = 7 * 24 * 3_600_000;
 /** Of the runs of one command in one folder, a new run leaves the files of only this many. */
 export const EARLIER_RUNS_KEPT = 2;
+/** How long a run waits for another, which may have been killed, to leave a checkpoint directory. */
+export const RUN_ENDING_MS = 4000;
 /** Checkpoints leave this much of the cache folder's disk free, or a twentieth if that is less. */
 export const FREE_DISK_BYTES = 1024 * MiB;
 /** A cache folder that does not answer for this long, or reads this slowly, is given up. */
@@ -237,6 +245,10 @@ export const MAX_COMMAND_RESULT_BYTES = 1024 * MiB;
 export const MAX_ROW_BYTES = 64 * MiB;
 export const MAX_COLUMNS = 16_384;
 export const MAX_SKIPPED_TASKS = 100_000;
+/** How many hashes a journal keeps of ever longer starts of its results. */
+export const JOURNAL_MARKS = 64;
+/** How many examples a notice gives of cells or files. */
+export const MAX_EXAMPLES = 10;
 /** A master takes a snapshot this often, or less often if its state is large. */
 export const SNAPSHOT_MS = 400;
 export const SNAPSHOT_BYTES_PER_MS = 4 * KiB;

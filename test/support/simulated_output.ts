@@ -23,6 +23,7 @@ export class MemoryFile {
   read = (offset, length) => this.bytes.slice(offset, offset + length);
   append = (bytes) => this.bytes = concat([this.bytes, bytes]);
   replace = (contents) => this.bytes = concat([...contents]);
+  reopenIfChanged = () => false;
 }
 
 export class SimulatedOutput {

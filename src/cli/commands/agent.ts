@@ -41,7 +41,11 @@ const joinPool: JoinPool = ({ invite, name, workers, nodes, listening }, output)
     status: "unusable",
     reason: messageOf(error),
   }));
-  return { ended, leave: () => supervisor?.leave() };
+  return {
+    ended,
+    leave: () => supervisor?.leave(),
+    holdOutput: (isHeld) => supervisor?.holdOutput(isHeld),
+  };
 };
 
 /** What ssh and srun start. It speaks on its standard streams. */

@@ -14,7 +14,7 @@ import {
 import { newPrivateKey, publicKeyOf } from "../../cluster/signing.ts";
 import { joinerSettings } from "../../pool/supervisor/settings.ts";
 import { notify, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
-import { onStatusSignal, shellWord } from "../../runtime/process/supervision.ts";
+import { shellWord } from "../../runtime/process/supervision.ts";
 import { checkSandbox } from "../../runtime/sandbox/sandbox_process.ts";
 import { earlierInvite } from "../../runtime/storage/invite_file.ts";
 import { toJson } from "../../runtime/storage/json.ts";
@@ -72,8 +72,6 @@ function lend(
       interrupt: () => (wasInterrupted = true, host.leave()),
       terminate: () => host.leave(),
     });
-    // The supervisors of jobs answer this signal. Between jobs it must not end the host.
-    onStatusSignal(() => {});
     const status = await host.run(servePages);
     say(status === "stopped" ? "the cluster has been stopped" : "this host has left the cluster");
     if (flags.json) print(toJson({ status }));

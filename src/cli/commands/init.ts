@@ -1,5 +1,7 @@
 import { mkdirSync, writeFileSync } from "node:fs";
-import { dirname } from "node:path";
+import { dirname, join } from "node:path";
+import { pathToFileURL } from "node:url";
+import { nearest } from "../../runtime/modules/import_map.ts";
 import { shellWord } from "../../runtime/process/supervision.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import { complain } from "../terminal.ts";
@@ -30,29 +32,39 @@ export default defineJob({
 `;
 
 const PROGRAM = `// A program: every rank runs this function, and they exchange messages.
-import { type Communicator, ProcFailedError, RevokedError } from "skein-mpi";
+import { resilient, type Run } from "skein-mpi";
 
-function rethrowUnlessFailure(error: unknown): void {
-  if (!(error instanceof ProcFailedError || error instanceof RevokedError)) throw error;
+interface State {
+  step: number;
+  sum: number;
 }
 
-export default async function main(world: Communicator): Promise<void> {
-  // If a rank dies, the others try again without it.
-  for (let comm = world;; comm = await comm.shrink()) {
-    let sum: number | undefined;
-    try {
-      sum = await comm.allreduce(world.rank, "sum");
-    } catch (error) {
-      rethrowUnlessFailure(error);
-      comm.revoke();
-    }
-    // The call may have failed elsewhere, so ask before leaving.
-    if (!await comm.agree(sum !== undefined).catch(rethrowUnlessFailure)) continue;
-    if (comm.rank === 0) console.log(\`\${comm.size} ranks add up to \${sum}\`);
-    return;
+// If ranks die, they are replaced, and all enter the function again with their last checkpoint.
+export default resilient(async (comm, run: Run<State>) => {
+  const state = run.restored ?? { step: 0, sum: 0 };
+  while (state.step < 100) {
+    state.sum = await comm.allreduce(comm.rank, "sum");
+    state.step++;
+    await run.checkpointIfDue(state);
+  }
+  if (comm.rank === 0) console.log(\`\${comm.size} ranks add up to \${state.sum}\`);
+});
+`;
+
+/** For editors and `tsc`. Skein itself runs TypeScript without it. */
+const TSCONFIG = `{
+  "compilerOptions": {
+    "strict": true,
+    "noEmit": true,
+    "target": "esnext",
+    "module": "preserve",
+    "lib": ["esnext", "dom", "dom.iterable"],
+    "allowImportingTsExtensions": true,
+    "skipLibCheck": true
   }
 }
 `;
+const CONFIGS = ["tsconfig.json", "deno.json", "deno.jsonc"];
 
 const KINDS = {
   job: { text: JOB, command: "pool" },
@@ -63,15 +75,23 @@ export function prepareInit(kind: keyof typeof KINDS, file = `${kind}.ts`): () =
   if (!/\.m?ts$/.test(file)) {
     throw new TypeError(`The file's name must end in .ts, and ${JSON.stringify(file)} does not`);
   }
+  create(file, KINDS[kind].text);
+  const isConfigured = nearest(pathToFileURL(file).href, CONFIGS) !== undefined;
+  const config = join(dirname(file), "tsconfig.json");
+  if (!isConfigured) create(config, TSCONFIG);
+  const name = shellWord(file.startsWith("-") ? `./${file}` : file);
+  const written = isConfigured ? name : `${name} and ${shellWord(config)}`;
+  complain(`wrote ${written}. Run it with: npx skein ${KINDS[kind].command} ${name}`);
+  return () => Promise.resolve(0);
+}
+
+function create(file: string, text: string): void {
   try {
     mkdirSync(dirname(file), { recursive: true });
-    writeFileSync(file, KINDS[kind].text, { flag: "wx" });
+    writeFileSync(file, text, { flag: "wx" });
   } catch (error) {
     const isThere = (error as NodeJS.ErrnoException).code === "EEXIST";
     const cause = isThere ? "it is there already. Give another name" : messageOf(error);
     throw new JobFailedError(`Cannot write ${JSON.stringify(file)}: ${cause}`, 2);
   }
-  const name = shellWord(file.startsWith("-") ? `./${file}` : file);
-  complain(`wrote ${name}. Run it with: npx skein ${KINDS[kind].command} ${name}`);
-  return () => Promise.resolve(0);
 }

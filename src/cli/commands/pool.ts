@@ -130,11 +130,11 @@ export function superviseJob(
  */
 async function canShip(job: string): Promise<boolean> {
   const { module } = locate(job);
-  const { bundleJob, stopBundler } = await import("../../runtime/bundling/bundler.ts");
+  const { bundleJob } = await import("../../runtime/bundling/bundler.ts");
   return await bundleJob(module).then(() => true, (error) => {
     complain(`warning: the allocation's other nodes are left idle. ${messageOf(error)}`);
     return false;
-  }).finally(stopBundler);
+  });
 }
 
 export function prepareJoin(

@@ -24,6 +24,7 @@ export interface RunFlags extends HostFlags {
   chaos?: number;
   grace?: number;
   resume?: boolean;
+  runName?: string;
   json?: boolean;
 }
 
@@ -71,6 +72,7 @@ export function prepareRun(
     chaosMs: flags.chaos,
     graceMs: flags.grace,
     resume: flags.resume,
+    runName: flags.runName,
     signal: interrupted.signal,
   }, { keepsValues: flags.json === true, entries, zones: flags.zone });
   return async () => {

@@ -102,6 +102,7 @@ export function prepareSubmitProgram(
     partitions,
     failureTimeoutMs: flags.failureTimeout,
     chaosMs: flags.chaos,
+    runName: flags.runName,
     signal: interrupted.signal,
   }, json || detach);
   return submit(submitter, interrupted, flags, (result) => concludeRun(result, flags));

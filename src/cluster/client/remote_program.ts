@@ -1,7 +1,7 @@
 /** A program on a cluster, for the command that submits it or attaches to it. */
 import type { LaunchOptions } from "../../program/launch_options.ts";
 import { launchSettings } from "../../program/launch_settings.ts";
-import { guarded, notify, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
+import { guarded, isOutputFull, notify, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import { MemoryStorage } from "../../runtime/storage/storage.ts";
 import { basename } from "node:path";
 import type { ProgramResult } from "../result.ts";
@@ -23,11 +23,10 @@ export function prepareProgram(
     keepsValues,
   });
   return async (client) => {
-    const { bundleProgram, programHash, stopBundler } = await import(
+    const { bundleProgram, programHash } = await import(
       "../../runtime/bundling/bundler.ts"
     );
-    const [bundle, codeHash] = await Promise.all([bundleProgram(module), programHash(module)])
-      .finally(stopBundler);
+    const [bundle, codeHash] = await Promise.all([bundleProgram(module), programHash(module)]);
     const storage = new MemoryStorage();
     storage.write(0, bundle);
     const program = { module, ranks, spares, codeHash, keepsValues, options };
@@ -66,7 +65,8 @@ export async function followProgram(job: ClusterJob): Promise<ProgramResult | un
   };
   let result: ProgramResult | undefined;
   const ending = await job.follow({
-    show: ({ output }) => output && print(output.run, output.pieces, false),
+    // What a slow reader misses now is printed at the end.
+    show: ({ output }) => output && !isOutputFull() && print(output.run, output.pieces, false),
     finished: (records) => {
       result = records.next().value as ProgramResult;
       print(result.run, records as Iterable<OutputPiece>, true);

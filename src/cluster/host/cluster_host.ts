@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import { pipeOn } from "../../program/hosts/libp2p_pipe.ts";
 import type { Pipe } from "../../runtime/hosts/pipe.ts";
 import { privateFolder } from "../../runtime/sandbox/private_folder.ts";
+import { unlockedWarning } from "../../runtime/storage/file_lock.ts";
 import { type ListenAddresses, LOOPBACK, withPort } from "../../transport/address.ts";
 import type { Mesh } from "../../transport/libp2p/mesh.ts";
 import { openStream } from "../../transport/libp2p/streams.ts";
@@ -106,7 +107,7 @@ export class ClusterHost {
     this.step();
     await new Promise((resolve) => setTimeout(resolve, GOODBYE_MS));
     timers.forEach(clearInterval);
-    this.journal?.unlock();
+    this.journal?.lock.release();
     return this.isStopped ? "stopped" : "left";
   }
 
@@ -130,6 +131,7 @@ export class ClusterHost {
 
   private async open(): Promise<void> {
     const { settings, journal, settings: { access: { invite }, isFounder, takesTabs, say } } = this;
+    if (journal?.lock.problem) say(unlockedWarning("the journal", journal.lock));
     const stored = journal?.stored;
     const listen = settings.listening.listen ?? (stored && withPort(stored.listen, 0)) ??
       (isFounder ? LOOPBACK : await interfaceTowards(() => this.seeds, this.leaving.signal, say));

@@ -6,9 +6,14 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { replaceFileSync } from "../../runtime/storage/atomic_file.ts";
-import { decodeFile, encodeFile, type FileFormat } from "../../runtime/storage/checksummed_file.ts";
+import {
+  DamagedFile,
+  decodeFile,
+  encodeFile,
+  type FileFormat,
+} from "../../runtime/storage/checksummed_file.ts";
 import { writeFailure } from "../../runtime/storage/file_storage.ts";
-import { lockFolder } from "../../runtime/storage/folder_lock.ts";
+import { type FileLock, takeLock } from "../../runtime/storage/file_lock.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import { listOf, record, text } from "../../wire/validators.ts";
 import type { IdRange } from "../state/id_set.ts";
@@ -37,11 +42,22 @@ export interface ClusterRecord {
   forgotten: IdRange[];
 }
 
+function readRecord(path: string): ClusterRecord {
+  const bytes = readFileSync(path);
+  try {
+    return decodeFile(CLUSTER, bytes);
+  } catch (error) {
+    if (!(error instanceof DamagedFile)) throw error;
+    const remedy = "Move the folder away, and this host takes the jobs from the others again";
+    throw new Error(`${error.message}. ${remedy}`);
+  }
+}
+
 export class ClusterJournal {
   readonly stored: ClusterRecord | undefined;
   readonly chunks: string;
   /** Two hosts on one folder would remove each other's files, so each keeps it locked. */
-  readonly unlock: () => void;
+  readonly lock: FileLock;
 
   /** Throws, and changes nothing, if the folder holds a journal that is not this cluster's. */
   constructor(private readonly folder: string, publicKey: string) {
@@ -50,13 +66,13 @@ export class ClusterJournal {
       mkdirSync(folder, { recursive: true, mode: 0o700 });
       if (existsSync(join(folder, "journal"))) throw new Error("it is a job's, not a cluster's");
       const path = join(folder, "cluster");
-      this.stored = existsSync(path) ? decodeFile(CLUSTER, readFileSync(path)) : undefined;
+      this.stored = existsSync(path) ? readRecord(path) : undefined;
       if ((this.stored?.publicKey ?? publicKey) !== publicKey) {
         throw new Error("it belongs to another cluster");
       }
-      const unlock = lockFolder(folder);
-      if (unlock === undefined) throw new Error("another host is using it");
-      this.unlock = unlock;
+      const lock = takeLock(join(folder, ".lock"));
+      if (lock === undefined) throw new Error("another host is using it");
+      this.lock = lock;
       for (const name of readdirSync(folder)) {
         if (/^cluster\.\d+\.tmp$/.test(name)) rmSync(join(folder, name));
       }

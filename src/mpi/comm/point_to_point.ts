@@ -243,16 +243,18 @@ export class PointToPoint {
 
   /**
    * Resolves to the message of the first request to complete, with that request's `index`. The
-   * other requests stay posted.
+   * other requests stay posted. A request whose message or error `waitAny` or `waitSome` has given
+   * is passed over, so a loop can pass the same list each time.
    *
    * @param requests At least one request from `irecv`.
    * @throws As `Request.wait`. If there are several requests, the error has an `index` too.
+   * @throws {RangeError} If every request has been given.
    */
   waitAny<T>(requests: readonly Request<T>[]): Promise<Message<T> & { index: number }> {
     return this.state.caller.checked(() => {
       checkRequests("waitAny", requests, isRequest);
-      const first = RequestedReceive.any([...requests] as RequestedReceive<T>[]);
-      return first.then(([message, index]) => ({ ...message, index }));
+      const list = [...requests] as RequestedReceive<T>[];
+      return RequestedReceive.give("waitAny", list).then(([first]) => first);
     });
   }
 
@@ -268,9 +270,7 @@ export class PointToPoint {
       checkRequests("waitSome", requests, isRequest);
       const list = [...requests] as RequestedReceive<T>[];
       this.state.caller.poll();
-      return RequestedReceive.any(list).then(() =>
-        list.flatMap(({ message }, index) => message ? [{ ...message, index }] : [])
-      );
+      return RequestedReceive.give("waitSome", list);
     });
   }
 

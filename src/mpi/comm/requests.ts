@@ -1,6 +1,7 @@
 /** Receives as a program sees them: promises, and requests that can be polled. */
 import { type Envelope, Receive } from "../../actors/operations.ts";
 import { ANY } from "../../wire/ids.ts";
+import { noRequestLeft } from "../arguments.ts";
 import { quietly } from "../promises.ts";
 import type { CommState } from "../state/comm_state.ts";
 import type { Message, RecvOptions, Request, Status } from "./messages.ts";
@@ -19,8 +20,8 @@ export function blankStatus(source: number, tag = 0): Status {
 /** What `wait` rejects with after `cancel`. */
 export const cancelled = (): Error => new DOMException("The receive was cancelled", "AbortError");
 
-/** The message of the first of several requests to complete, and that request's position. */
-type First<T> = [message: Message<T>, index: number];
+/** A message, with the position of its request in a list. */
+type Indexed<T> = Message<T> & { index: number };
 
 /** A receive in the mailbox. It translates between the program's ranks and the mailbox's actors. */
 abstract class RankReceive<R> extends Receive {
@@ -102,18 +103,20 @@ export class RequestedReceive<T> extends RankReceive<Message<T>> implements Requ
   readonly staysPosted = true;
   private outcome: { message: Message<T> } | { error: unknown } | undefined;
   private readonly waiters = new Set<() => void>();
+  /** Whether `waitAny` or `waitSome` has given its outcome. They pass it over from then on. */
+  private isGiven = false;
 
   get isAwaited(): boolean {
     return this.waiters.size > 0;
   }
 
   /** The message, if it has arrived. */
-  get message(): Message<T> | undefined {
+  private get message(): Message<T> | undefined {
     return this.outcome && "message" in this.outcome ? this.outcome.message : undefined;
   }
 
   wait(): Promise<Message<T>> {
-    return quietly(RequestedReceive.any([this]).then(([message]) => message));
+    return RequestedReceive.until([this], () => this.check());
   }
 
   test(): Message<T> | undefined {
@@ -126,36 +129,66 @@ export class RequestedReceive<T> extends RankReceive<Message<T>> implements Requ
   }
 
   /**
-   * Waits for the first of `requests` to end. If there are several, an error gets the `index` of
-   * the request that it came from.
+   * Waits until a request that has not been given has a message. Gives the first such, or for
+   * `waitSome` all. If there are several requests, an error gets the `index` of its request.
    */
-  static any<T>(requests: RequestedReceive<T>[]): Promise<First<T>> {
-    const { promise, resolve, reject } = Promise.withResolvers<First<T>>();
-    const checkAll = (): void => {
+  static give<T>(
+    call: "waitAny" | "waitSome",
+    requests: RequestedReceive<T>[],
+  ): Promise<Indexed<T>[]> {
+    return RequestedReceive.until(requests, () => {
+      const given: Indexed<T>[] = [];
+      for (const [index, request] of requests.entries()) {
+        if (request.isGiven || request.message === undefined) continue;
+        request.isGiven = true;
+        given.push({ ...request.message, index });
+        if (call === "waitAny") break;
+      }
       // A message that has arrived takes priority over the failure of another request.
-      let index = requests.findIndex(({ message }) => message !== undefined);
-      try {
-        let message: Message<T> | undefined;
-        for (index = Math.max(index, 0); index < requests.length; index++) {
-          if ((message = requests[index].check()) !== undefined) break;
+      if (given.length > 0) return given;
+      if (requests.every(({ isGiven }) => isGiven)) throw noRequestLeft(call);
+      for (const [index, request] of requests.entries()) {
+        try {
+          if (!request.isGiven) request.check();
+        } catch (error) {
+          // A wildcard receive that raises for a death stays posted, and may yet get its message.
+          request.isGiven = request.outcome !== undefined;
+          if (requests.length > 1 && error instanceof Error) Object.assign(error, { index });
+          throw error;
         }
-        if (message === undefined) return;
-        resolve([message, index]);
+      }
+      return undefined;
+    });
+  }
+
+  /** Calls `look` now and whenever a request may have ended, until it gives a result or throws. */
+  private static until<T, R>(
+    requests: RequestedReceive<T>[],
+    look: () => R | undefined,
+  ): Promise<R> {
+    const { promise, resolve, reject } = Promise.withResolvers<R>();
+    let isSettled = false;
+    const lookAgain = (): void => {
+      if (isSettled) return;
+      try {
+        const result = look();
+        if (result === undefined) return;
+        resolve(result);
       } catch (error) {
-        if (requests.length > 1 && error instanceof Error) Object.assign(error, { index });
         reject(error);
       }
+      isSettled = true;
       for (const { waiters, state } of requests) {
-        waiters.delete(checkAll);
-        state.watchers.delete(checkAll);
+        waiters.delete(lookAgain);
+        state.watchers.delete(lookAgain);
       }
     };
     for (const { waiters, state } of requests) {
-      waiters.add(checkAll);
-      state.watchers.add(checkAll);
+      waiters.add(lookAgain);
+      state.watchers.add(lookAgain);
       state.actor.endpoint.expect();
     }
-    checkAll();
+    lookAgain();
     return quietly(promise);
   }
 

@@ -7,7 +7,7 @@ export interface Disk {
   openSync(path: string, flags: string): number;
   readSync(fd: number, bytes: Uint8Array, from: number, length: number, at: number): number;
   writeSync(fd: number, bytes: Uint8Array, from: number, length: number, at: number): number;
-  fstatSync(fd: number): { size: number };
+  fstatSync(fd: number): { size: number; ino: number };
   ftruncateSync(fd: number, length: number): void;
   fsyncSync(fd: number): void;
   closeSync(fd: number): void;

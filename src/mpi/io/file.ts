@@ -27,9 +27,11 @@ export interface FileOptions {
  */
 export class SharedFile extends SharedObject {
   #fd: number | undefined;
+  readonly #flags: string;
 
-  private constructor(state: CommState, readonly path: string, fd: number) {
+  private constructor(state: CommState, readonly path: string, flags: string, fd: number) {
     super(state);
+    this.#flags = flags;
     this.#fd = fd;
   }
 
@@ -51,8 +53,9 @@ export class SharedFile extends SharedObject {
         withIoError("create", path, () => disk.closeSync(disk.openSync(path, flags)));
       }
       await barrier(exchange);
-      const fd = withIoError("open", path, () => disk.openSync(path, mode === "read" ? "r" : "r+"));
-      const file = new SharedFile(collectives.state.duplicate(exchange), path, fd);
+      const flags = mode === "read" ? "r" : "r+";
+      const fd = withIoError("open", path, () => disk.openSync(path, flags));
+      const file = new SharedFile(collectives.state.duplicate(exchange), path, flags, fd);
       await barrier(exchange).catch((error) => {
         file.#release();
         throw error;
@@ -115,17 +118,22 @@ export class SharedFile extends SharedObject {
       await checkSame(exchange, "resize", checkOffset(length));
       if (exchange.me === 0) this.#io("resize", (disk, fd) => disk.ftruncateSync(fd, length));
       await barrier(exchange);
+      this.#reopen();
     });
   }
 
   /**
-   * Puts all ranks' writes on the disk. It succeeds on all survivors or on none. Collective.
+   * Puts all ranks' writes on the disk, where all ranks then see them. It succeeds on all survivors
+   * or on none. Collective.
    *
    * @throws The errors of a collective.
    */
   sync(): Promise<void> {
-    const flush = (): void => this.#io("sync", (disk, fd) => disk.fsyncSync(fd));
-    return this.#collective("sync", flush, ignore);
+    return this.collectives.run("sync", async (exchange) => {
+      this.#io("sync", (disk, fd) => disk.fsyncSync(fd));
+      await barrier(exchange);
+      this.#reopen();
+    }, ignore);
   }
 
   /**
@@ -162,12 +170,12 @@ export class SharedFile extends SharedObject {
   }
 
   /** Runs `work` and then a barrier, through which one rank's error reaches the others. */
-  #collective<T>(name: CallName, work: () => T, undo?: () => void): Promise<T> {
+  #collective<T>(name: CallName, work: () => T): Promise<T> {
     return this.collectives.run(name, async (exchange) => {
       const result = work();
       await barrier(exchange);
       return result;
-    }, undo);
+    });
   }
 
   #read<T extends TypedArray>(offset: number, into: T): T {
@@ -195,6 +203,25 @@ export class SharedFile extends SharedObject {
 
   #io<T>(action: string, work: (disk: Disk, fd: number) => T): T {
     return withIoError(action, this.path, () => work(this.state.caller.io.disk, this.#fd!));
+  }
+
+  /**
+   * NFS shows a host what others have written only when the file is next opened there. If the path
+   * no longer leads to this file, as after it has been removed, the old descriptor stays.
+   */
+  #reopen(): void {
+    this.#io("open", (disk, fd) => {
+      let fresh: number;
+      try {
+        fresh = disk.openSync(this.path, this.#flags);
+      } catch (error) {
+        if ((error as NodeJS.ErrnoException).code === "ENOENT") return;
+        throw error;
+      }
+      const isSame = disk.fstatSync(fresh).ino === disk.fstatSync(fd).ino;
+      if (isSame) this.#fd = fresh;
+      disk.closeSync(isSame ? fd : fresh);
+    });
   }
 
   #closeDescriptor(): void {

@@ -39,7 +39,18 @@ export interface Location {
 }
 
 /** How an access combines its data with what is there. */
-export type WindowOperator = "sum" | "prod" | "min" | "max" | "and" | "or" | "xor" | "replace";
+export type WindowOperator =
+  | "sum"
+  | "prod"
+  | "min"
+  | "max"
+  | "and"
+  | "or"
+  | "xor"
+  | "land"
+  | "lor"
+  | "lxor"
+  | "replace";
 
 /** The tags of the messages that `post` and `complete` send. */
 const POSTED = 0;

@@ -32,13 +32,19 @@ export type ImportFile = (
   module: string,
   snapshot: string | undefined,
 ) => Promise<{ exports: unknown }>;
-type LoadJob = (setup: ActorSetup, blobs: Blobs, children?: TaskChildren) => Promise<AnyJob>;
+type LoadJob = (
+  setup: ActorSetup,
+  blobs: Blobs,
+  io: ActorIo,
+  children?: TaskChildren,
+) => Promise<AnyJob>;
 
 const TICK_MS = 100;
 
 async function loadCommands(
   { role, spec, facts, scratch }: ActorSetup,
   { data }: Blobs,
+  io: ActorIo,
   children?: TaskChildren,
 ): Promise<AnyJob> {
   if (role === "master") return { run() {} };
@@ -52,13 +58,14 @@ async function loadCommands(
     scratch!,
     data,
     children,
+    (text) => io.report({ type: "warning", text }),
   );
 }
 
 export function jobLoader(importFile?: ImportFile): LoadJob {
-  return (setup, blobs, children) =>
+  return (setup, blobs, io, children) =>
     setup.spec.command
-      ? loadCommands(setup, blobs, children)
+      ? loadCommands(setup, blobs, io, children)
       : loadModule(setup, blobs, importFile);
 }
 
@@ -118,7 +125,7 @@ export async function startActor(
     const children = childTag === undefined || role === "master"
       ? undefined
       : new TaskChildren(childTag, (serial) => io.report({ type: "tryEnded", serial }));
-    const job = await load(setup, blobs, children);
+    const job = await load(setup, blobs, io, children);
     children?.loaded();
     if (role === "worker") {
       const compiled = wasm && new WebAssembly.Module(new Uint8Array(wasm));

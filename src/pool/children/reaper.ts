@@ -4,9 +4,9 @@
  * ends, the shell's input does. It reads /proc, so on other systems there is none.
  */
 import { spawn } from "node:child_process";
-import { tmpdir } from "node:os";
 import process from "node:process";
 import type { Writable } from "node:stream";
+import { FOLDER_LOCK, privateFolderPrefix } from "../../runtime/sandbox/private_folder.ts";
 import { natural } from "../../wire/validators.ts";
 import { TAG_VARIABLE } from "./tags.ts";
 
@@ -14,9 +14,9 @@ import { TAG_VARIABLE } from "./tags.ts";
  * `$1` is the node's tag. Each word of input is `WORKER.TRY`, for a worker's tries up to that one, or
  * `WORKER.all`. After a kill it looks again, for processes born since. A process shows no environment
  * while it is in `exec`, so every search is also repeated later. Last, it removes the private folders
- * in `$2` of the node and the supervisor (`$3` and `$4`), if a kill has left them behind.
+ * that a kill has left behind: those whose paths start with `$2`, and whose locks nobody holds.
  */
-const SCRIPT = `trap '' INT TERM HUP
+const SCRIPT = `trap '' INT TERM HUP USR1 USR2
 node=$1
 has_ended() {
   for ended in $1; do
@@ -44,8 +44,8 @@ reap all
 exec 2>/dev/null
 sleep 0.3
 reap all
-for pid in $3 $4; do
-  grep -qs . "/proc/$pid/cmdline" || rm -rf "$2/skein-node-$pid-"??????
+for folder in "$2"*; do
+  (flock -n -s 3 && rm -rf "$folder") 3< "$folder/${FOLDER_LOCK}"
 done`;
 
 /** Each search reads every process's environment, so there is at most one in this time. */
@@ -69,9 +69,7 @@ export class Reaper {
       SCRIPT,
       "skein-reaper",
       this.tag,
-      tmpdir(),
-      `${process.pid}`,
-      `${process.ppid}`,
+      privateFolderPrefix(),
     ], {
       // Outside the process group, so that it survives a kill of the whole group. It holds the
       // node's standard error open, which makes the supervisor wait for it.

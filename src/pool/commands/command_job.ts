@@ -3,11 +3,13 @@ import { setDeadline } from "../../runtime/process/deadline.ts";
 import { concat, NO_BYTES } from "../../wire/bytes.ts";
 import { fromBytes } from "../../wire/codec.ts";
 import { messageOf, show } from "../../wire/errors.ts";
-import { MAX_COMMAND_RESULT_BYTES } from "../../wire/limits.ts";
+import { MAX_COMMAND_RESULT_BYTES, MAX_EXAMPLES } from "../../wire/limits.ts";
 import type { TaskChildren } from "../children/task_children.ts";
+import { parseExactJson } from "../files/numbers.ts";
 import type { AnyJob } from "../job.ts";
 import type { JobSpec } from "../protocol.ts";
-import type { CommandResult, TaskFile } from "./command_result.ts";
+import { collect } from "./collect.ts";
+import { type CommandResult, decodeLegacyText, type TaskFile } from "./command_result.ts";
 import { ScratchFolder } from "./scratch_folder.ts";
 import { startProgram } from "./start_program.ts";
 import { fillIn } from "./template.ts";
@@ -37,9 +39,21 @@ export function commandJob(
   folder: string,
   data: Uint8Array | undefined,
   children: TaskChildren,
+  warn: (text: string) => void,
 ): AnyJob {
-  const { collect, parsesJson, appendsInput } = command!;
+  const { collect: patterns, parsesJson, appendsInput } = command!;
   const scratch = new ScratchFolder(folder, data ? fromBytes(data) as TaskFile[] : []);
+  const warned = new Set<string>();
+  const warnOnce = (key: string, text: string): void => {
+    if (warned.has(key) || warned.size >= MAX_EXAMPLES) return;
+    warned.add(key);
+    warn(text);
+  };
+  const filesOf = (index: number): TaskFile[] => {
+    const { files, misses } = collect(scratch.path, scratch.made(), patterns);
+    for (const [key, text] of misses) warnOnce(key, `in task ${index}, ${text}`);
+    return files;
+  };
 
   return {
     async run(input, { index, signal }): Promise<CommandResult> {
@@ -48,16 +62,36 @@ export function commandJob(
       try {
         const options = { cwd: scratch.path, signal, children };
         const printed = asText(await runCommand(words, options));
+        if (parsesJson && typeof printed !== "string") {
+          warnOnce(
+            "",
+            `what task ${index} printed is not UTF-8, so it is read as --input would be`,
+          );
+        }
         return {
           printed,
           ...parsesJson && { parsed: parseJson(words[0], printed) },
-          ...collect.length > 0 && { files: scratch.collect(collect) },
+          ...patterns.length > 0 && { files: filesOf(index) },
         };
+      } catch (error) {
+        throw error instanceof CommandError ? explainRefusal(error, scratch) : error;
       } finally {
         scratch.clean();
       }
     },
   };
+}
+
+/** If the system or a shell has refused a program that has the permission to run, its mount is why. */
+function explainRefusal(error: CommandError, scratch: ScratchFolder): CommandError {
+  const [, program] = /(\S+): (?:it is not executable|Permission denied)/.exec(error.message) ?? [];
+  if (program === undefined || !scratch.programs().includes(program.replace(/^\.\//, ""))) {
+    return error;
+  }
+  const folder = JSON.stringify(scratch.path.replace(/\/skein-node-.*/, ""));
+  return new CommandError(
+    `Cannot start ${program}: tasks run in ${folder}, which seems to be mounted noexec. Set TMPDIR to a folder from which programs may be run`,
+  );
 }
 
 function asText(bytes: Uint8Array): string | Uint8Array {
@@ -70,7 +104,7 @@ function asText(bytes: Uint8Array): string | Uint8Array {
 
 function parseJson(program: string, printed: string | Uint8Array): unknown {
   try {
-    return JSON.parse(printed as string);
+    return parseExactJson(typeof printed === "string" ? printed : decodeLegacyText(printed) ?? "");
   } catch {
     throw new CommandError(`${program} printed ${show(printed)}, which is not JSON`);
   }
@@ -78,7 +112,6 @@ function parseJson(program: string, printed: string | Uint8Array): unknown {
 
 interface RunOptions {
   cwd: string;
-
   signal: AbortSignal;
   children: TaskChildren;
 }
@@ -149,7 +182,7 @@ async function runOnce(
     deadlines.push(setDeadline(() => children.endTry(), STDERR_LINGER_MS));
     await Promise.race([errors, givenUp]);
     if (code === 0) return concat(printed);
-    if (killedBy === "SIGINT" || killedBy === "SIGTERM") await pause(SIGNAL_RACE_MS);
+    if (/^SIG(INT|TERM|USR[12])$/.test(killedBy ?? "")) await pause(SIGNAL_RACE_MS);
     throw failure(killedBy ? `was killed by ${killedBy}` : `exited with status ${code}`);
   } finally {
     for (const cancel of deadlines) cancel();

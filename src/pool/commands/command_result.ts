@@ -21,6 +21,18 @@ export function valueOfCommand(result: CommandResult): unknown {
   return typeof result.printed === "string" ? result.printed.replace(/\r?\n$/, "") : result.printed;
 }
 
+/**
+ * Reads output that is not UTF-8: as UTF-16 after its byte-order mark, and otherwise as
+ * Windows-1252. Undefined if it holds control characters that no text has.
+ */
+export function decodeLegacyText(bytes: Uint8Array): string | undefined {
+  const mark = 256 * bytes[0] + bytes[1];
+  const encoding = mark === 0xfffe ? "utf-16le" : mark === 0xfeff ? "utf-16be" : "windows-1252";
+  const text = new TextDecoder(encoding).decode(bytes);
+  // deno-lint-ignore no-control-regex
+  return /[\0-\x06\x0e-\x1a\x1c-\x1f]/.test(text) ? undefined : text;
+}
+
 /** Whether a path that came from another host stays inside the folder that it is joined to. */
 export function isInside(path: string): boolean {
   return path.split(/[/\\]/).every((name) => !["", ".", ".."].includes(name));

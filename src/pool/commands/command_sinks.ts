@@ -1,8 +1,8 @@
 /** What the host that started `skein map` does with each command's output and files. */
 import { existsSync, mkdirSync, readFileSync } from "node:fs";
-import { dirname, join } from "node:path";
-import type { Output } from "../../runtime/process/stdio.ts";
-import { replaceFileSync } from "../../runtime/storage/atomic_file.ts";
+import { dirname, join, resolve } from "node:path";
+import { type Output, outputRoom } from "../../runtime/process/stdio.ts";
+import { createFileSync, replaceFileSync } from "../../runtime/storage/atomic_file.ts";
 import { writeFailure } from "../../runtime/storage/file_storage.ts";
 import { concat } from "../../wire/bytes.ts";
 import { JobFailedError } from "../../wire/errors.ts";
@@ -12,7 +12,8 @@ import { isInside, type TaskFile } from "./command_result.ts";
 export function printer(output: Output): RowSink {
   const encoder = new TextEncoder();
   return {
-    write(rows) {
+    async write(rows) {
+      await outputRoom();
       const printed = rows.map(({ command }) => command?.printed ?? "");
       const bytes = concat(
         printed.map((one) => typeof one === "string" ? encoder.encode(one) : one),
@@ -24,20 +25,25 @@ export function printer(output: Output): RowSink {
 
 /** Puts each task's files into `folder/INDEX/`. A file that is there and differs is not replaced. */
 export function collector(overwrites: boolean, folder = "results"): RowSink {
+  const root = resolve(folder);
   function store(index: number, { path, bytes, isExecutable }: TaskFile): void {
-    const file = join(folder, String(index), path);
+    const file = join(root, String(index), path);
+    const mode = isExecutable ? 0o777 : 0o666;
     try {
       if (!isInside(path)) throw new Error("its path leaves the task's folder");
-      if (existsSync(file) && readFileSync(file).equals(bytes)) return;
-      if (existsSync(file) && !overwrites) {
+      mkdirSync(dirname(file), { recursive: true });
+      // Another job may collect into the same folder, and make the file at the same moment.
+      if (!existsSync(file) && createFileSync(file, bytes, mode)) return;
+      if (readFileSync(file).equals(bytes)) return;
+      if (!overwrites) {
         throw new Error(
           "another file of that name is there. Name another folder, or give --overwrite",
         );
       }
-      mkdirSync(dirname(file), { recursive: true });
-      replaceFileSync(file, [bytes], { tag: 0, mode: isExecutable ? 0o777 : 0o666 });
+      replaceFileSync(file, [bytes], { mode });
     } catch (error) {
-      throw new JobFailedError(`Cannot write ${JSON.stringify(file)}: ${writeFailure(error)}`);
+      const name = JSON.stringify(join(folder, String(index), path));
+      throw new JobFailedError(`Cannot write ${name}: ${writeFailure(error)}`);
     }
   }
   return {

@@ -3,7 +3,6 @@
  * and nothing else. Rather than copy them for every task, it moves on those that are unchanged.
  */
 import { malformed } from "../../wire/errors.ts";
-import { MAX_COMMAND_RESULT_BYTES } from "../../wire/limits.ts";
 import { isInside, type TaskFile } from "./command_result.ts";
 
 // This file is also bundled for browsers, which never load it, and so it cannot import these.
@@ -49,25 +48,18 @@ export class ScratchFolder {
     }
   }
 
-  /** The files that the task has made or changed and that match a pattern, or lie in a folder that does. */
-  collect(patterns: string[]): TaskFile[] {
-    let room = MAX_COMMAND_RESULT_BYTES;
-    const matches = (path: string): boolean =>
-      path !== "." &&
-      (patterns.some((one) => paths.posix.matchesGlob(path, one)) ||
-        matches(paths.posix.dirname(path)));
-    return [...this.changes("", true)].filter(matches).sort().flatMap((path) => {
-      const stats = fs.lstatSync(this.at(path));
-      if (!stats.isFile()) return [];
-      if ((room -= stats.size) < 0) {
-        throw new RangeError(`Its files have more than ${MAX_COMMAND_RESULT_BYTES} bytes`);
-      }
-      return [{
-        path,
-        bytes: new Uint8Array(fs.readFileSync(this.at(path))),
-        isExecutable: (stats.mode & 0o100) > 0,
-      }];
-    });
+  /** The files and links that the task has made or changed. */
+  made(): string[] {
+    return [...this.changes("", true)];
+  }
+
+  /** The shipped programs that are still in place, with their permission to be run. */
+  programs(): string[] {
+    const isIntact = (path: string): boolean =>
+      fs.existsSync(this.at(path)) && this.stamps.get(path) === this.stampOf(path);
+    return this.shipped.filter(({ isExecutable }) => isExecutable).map(({ path }) => path).filter(
+      isIntact,
+    );
   }
 
   clean(): void {

@@ -1,9 +1,19 @@
 /** Decides which columns of a table hold numbers, and with which decimal mark. Pure. */
 import { show } from "../../wire/errors.ts";
-import { type DecimalMark, isNumber, spellNumber } from "./numbers.ts";
+import { Examples } from "../../wire/examples.ts";
+import { type DecimalMark, isDotted, isNumber, spellNumber } from "./numbers.ts";
+import type { Layout } from "./table_layout.ts";
 
 /** A column without a name and without values is left out. */
 export type ColumnType = DecimalMark | "text" | "left out";
+
+export interface TableRow {
+  cells: string[];
+  /** The line on which it ends. */
+  line: number;
+  /** As it stands in the file, with its quotes and spaces. */
+  typed: string;
+}
 
 /** A cell that shows something about its column. */
 interface Example {
@@ -23,6 +33,8 @@ interface Evidence {
   either?: Example;
   /** A cell such as 128,256, which with a decimal point is either a list or has its thousands marked. */
   grouped?: Example;
+  /** A cell such as 1.200.300, which is a number only in a file that has decimal commas. */
+  dotted?: Example;
 }
 
 export interface Doubt {
@@ -33,21 +45,37 @@ export interface Doubt {
 const REMEDY =
   "Give --decimal point or --decimal comma, or --decimal plain to keep cells with commas as text";
 
+export function mayBeComment({ typed }: TableRow): boolean {
+  return /^\s*#/.test(typed);
+}
+
+export function commentCause(text: string): string {
+  return `${
+    show(text)
+  } is a comment, which a table cannot have. Remove the line, or put its first cell in quotes if that is a value`;
+}
+
 export class ColumnTypes {
   private readonly columns: Evidence[];
   private first: { cells: string[]; line: number } | undefined;
   private last: { cells: string[]; line: number } | undefined;
+  /** The rows that start with `#`, and the first of them that would otherwise start with a number. */
+  private readonly comments = new Examples();
+  private commentedOut: Example | undefined;
 
-  /** `names` has "" for a column without a name. `mark` is the user's choice, if any. */
-  constructor(
-    private readonly names: string[],
-    private readonly separator: string,
-    private readonly mark?: DecimalMark,
-  ) {
-    this.columns = names.map(() => ({ numbers: 0, texts: 0, sum: 0 }));
+  /** `mark` is the user's choice, if any. */
+  constructor(private readonly layout: Layout, private readonly mark?: DecimalMark) {
+    this.columns = layout.names.map(() => ({ numbers: 0, texts: 0, sum: 0 }));
   }
 
-  add(cells: string[], line: number): void {
+  add(row: TableRow): void {
+    const { cells, line } = row;
+    if (mayBeComment(row)) {
+      const [cell] = cells;
+      this.comments.add(() => `${show(cell)} in line ${line}`);
+      const isRemark = /^#+(\s|$)/.test(cell);
+      if (isRemark || isNumber(cell.replace(/^#+/, ""))) this.commentedOut ??= { cell, line };
+    }
     this.first ??= { cells, line };
     this.last = { cells, line };
     this.columns.forEach((column, at) => {
@@ -64,6 +92,10 @@ export class ColumnTypes {
       column.numbers++;
       column.sum += Number(point ?? comma);
       if (point === comma || this.mark !== undefined) return;
+      if (this.layout.separator !== ";" && isDotted(cell)) {
+        column.dotted ??= { cell, line };
+        return;
+      }
       if (point !== undefined && /^[^.]*,[^.]*$/.test(cell)) column.grouped ??= { cell, line };
       column[point === undefined ? "comma" : comma === undefined ? "point" : "either"] ??= {
         cell,
@@ -74,21 +106,22 @@ export class ColumnTypes {
 
   /** The types by the rows so far, and what is ambiguous about them. */
   decide(): { types: ColumnType[]; doubt?: Doubt } {
-    const numeric = this.columns.filter(({ texts }) => texts === 0);
+    const numeric = this.columns.filter((column) => this.textIn(column) === undefined);
     const [point, comma] = (["point", "comma"] as const).map((kind) =>
       numeric.find((column) => column[kind])?.[kind]
     );
     // 1.234 is a thousand only where semicolons and decimal commas both suggest so, and it is a
     // fraction only where neither does.
-    const isDotUnclear = !point && (this.separator === ";") !== (comma !== undefined);
+    const isDotUnclear = !point && (this.layout.separator === ";") !== (comma !== undefined);
     const unclear = numeric.map(({ either, grouped }) =>
       comma === undefined && grouped ||
       (isDotUnclear && either?.cell.includes(".") ? either : undefined)
     ).find(Boolean);
     const mark = this.mark ?? (comma ? "comma" : "point");
-    const types = this.columns.map(({ texts, numbers }, at) =>
-      texts > 0 ? "text" : numbers === 0 && this.names[at] === "" ? "left out" : mark
-    );
+    const types = this.columns.map((column, at) => {
+      if (!numeric.includes(column)) return "text";
+      return column.numbers === 0 && this.layout.names[at] === "" ? "left out" : mark;
+    });
     const cause = point && comma
       ? `${show(comma.cell)} has a decimal comma, but ${
         show(point.cell)
@@ -101,35 +134,42 @@ export class ColumnTypes {
 
   /** What may have been misread, such as a column that is text because of only a few of its cells. */
   warnings(): string[] {
-    const { comma } = this.columns.find(({ comma, texts }) => comma && texts === 0) ?? {};
-    // Between commas, such a cell is as likely to be a list.
-    const lists = comma && this.separator === ","
-      ? [
-        `${
-          show(comma.cell)
-        } in line ${comma.line} is read as a number. If it is text, give --decimal plain`,
-      ]
-      : [];
-    return lists.concat(
-      this.columns.flatMap(({ numbers, texts, text }, at) =>
-        text && numbers >= texts && !/^0\d+$/.test(text.cell)
-          ? [
-            `the column ${show(this.names[at])} is read as text, since line ${text.line} has ${
-              show(text.cell)
-            }`,
-          ]
-          : []
-      ),
-    );
+    const { columns, comments, layout: { names, headerLine } } = this;
+    const warnings = columns.flatMap((column, at) => {
+      const text = this.textIn(column);
+      if (!text || column.numbers < column.texts || /^0\d+$/.test(text.cell)) return [];
+      return `the column ${show(names[at])} is read as text, since line ${text.line} has ${
+        show(text.cell)
+      }`;
+    });
+    if (names[0].startsWith("#")) {
+      warnings.push(`line ${headerLine} may be a comment, and is read as the header`);
+    }
+    // If all rows start with it, it is part of the values, as in a column of colours.
+    if (comments.count > 0 && comments.count < columns[0].texts + columns[0].numbers) {
+      warnings.push(`these rows may be comments, and are run as tasks: ${comments}`);
+    }
+    return warnings;
   }
 
-  /** Finds a row of units below the header, or of totals at the end, which must not become a task. */
+  /** The cell that makes a column text, if any does. */
+  private textIn({ text, dotted }: Evidence): Example | undefined {
+    if (text !== undefined || dotted === undefined) return text;
+    return this.columns.some(({ comma, texts }) => comma && texts === 0) ? undefined : dotted;
+  }
+
+  /** Finds a comment, a row of units below the header, or one of totals at the end. None is a task. */
   private strayRow(): Doubt | undefined {
+    const { commentedOut, layout: { names, headerLine }, columns: [firstColumn] } = this;
+    if (commentedOut && firstColumn.numbers > 0 && firstColumn.texts === this.comments.count) {
+      return { line: commentedOut.line, cause: commentCause(commentedOut.cell) };
+    }
     const { cells: top = [], line: topLine = 0 } = this.first ?? {};
     const strays = this.columns.filter(({ numbers, texts, text }) =>
       numbers >= 2 && texts === 1 && text!.line === topLine
     );
     if (strays.length >= Math.min(2, this.columns.length) && !top.some(isNumber)) {
+      if (names[0].startsWith("#")) return { line: headerLine, cause: commentCause(names[0]) };
       const cause = "it has text where all other rows have numbers, like a second header or units";
       return { line: topLine, cause: `${cause}. Leave one row of names above the values` };
     }

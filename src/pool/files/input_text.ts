@@ -78,16 +78,20 @@ export class InputText {
     return new JobFailedError(`Cannot read ${this.name}, line ${line}: ${cause}`, 2);
   }
 
-  /** The text in pieces, without a byte-order mark, and with every line ending as "\n". */
-  *chunks(): Generator<string> {
+  /** The text in pieces, without a byte-order mark. */
+  *exactChunks(): Generator<string> {
     const decoder = new TextDecoder(this.encoding);
+    for (const bytes of this.bytes()) yield decoder.decode(bytes, { stream: true });
+    yield decoder.decode();
+  }
+
+  /** The same, with every line ending as "\n". */
+  *chunks(): Generator<string> {
     let isAfterReturn = false;
-    for (const bytes of this.bytes()) {
-      const text = decoder.decode(bytes, { stream: true });
+    for (const text of this.exactChunks()) {
       yield text.slice(isAfterReturn && text[0] === "\n" ? 1 : 0).replace(/\r\n?/g, "\n");
       isAfterReturn = text.endsWith("\r");
     }
-    yield decoder.decode();
   }
 
   /** Each line with its number. An empty last line is not one. */

@@ -16,6 +16,8 @@ const PATTERNS = {
   point: pattern(".", ",\u00a0\u202f"),
   comma: pattern(",", ".\u00a0\u202f"),
 };
+/** 10.100.200.101 also has the form of a number with points between its thousands. */
+const IP_ADDRESS = /^\d{1,3}(?:\.(?:1\d\d|2[0-4]\d|25[0-5])){3}$/;
 /** Most cells are of this form, which needs no further work. */
 const WHOLE = /^-?(?:0|[1-9]\d{0,14})$/;
 const PLAIN = /^-?(?:0|[1-9]\d*)\.\d+$/;
@@ -31,11 +33,16 @@ export function spellNumber(cell: string, mark: DecimalMark): string | undefined
     "\u2212",
     "-",
   );
-  if (!PATTERNS[mark].test(text)) return undefined;
+  if (!PATTERNS[mark].test(text) || IP_ADDRESS.test(text)) return undefined;
   const spelled = mark !== "comma"
     ? text.replace(/[,\s]/g, "")
     : text.replace(/[.\s]/g, "").replace(",", ".");
   return /^[+-]?\d+$/.test(spelled) && !Number.isSafeInteger(Number(spelled)) ? undefined : spelled;
+}
+
+/** Whether the cell is like 1.200.300: thousands, or else a version or an id. */
+export function isDotted(cell: string): boolean {
+  return /^[+-]?\d+(?:\.\d{3}){2,}$/.test(cell);
 }
 
 export function isNumber(cell: string): boolean {
@@ -46,4 +53,18 @@ export function isNumber(cell: string): boolean {
 export function numberOf(spelled: string): number {
   const value = Number(spelled);
   return Number.isNaN(value) ? Number(spelled.replace(/inf.*/i, "Infinity")) : value;
+}
+
+/** A number of JSON. As in a table, an integer that a double cannot hold, such as an id, stays text. */
+export function exactNumber(source: string): number | string {
+  return /^-?\d{16,}$/.test(source) && !Number.isSafeInteger(Number(source))
+    ? source
+    : Number(source);
+}
+
+/** `JSON.parse`, with numbers as `exactNumber` reads them. */
+export function parseExactJson(text: string): unknown {
+  const revive = (_: string, value: unknown, { source = "" } = {}): unknown =>
+    typeof value === "number" ? exactNumber(source) : value;
+  return /\d{16}/.test(text) ? JSON.parse(text, revive) : JSON.parse(text);
 }

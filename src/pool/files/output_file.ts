@@ -1,15 +1,22 @@
-/** An output file on disk. */
+/** An output file on disk. A lock beside it keeps other runs from writing it too. */
+import { createHash } from "node:crypto";
 import {
+  accessSync,
   closeSync,
   constants,
+  existsSync,
   fstatSync,
   fsyncSync,
   ftruncateSync,
   openSync,
   realpathSync,
+  statSync,
 } from "node:fs";
+import { basename, dirname, join, resolve } from "node:path";
 import { replaceFileSync } from "../../runtime/storage/atomic_file.ts";
+import { type FileLock, takeLock, unlockedWarning } from "../../runtime/storage/file_lock.ts";
 import { FileStorage, writeFailure } from "../../runtime/storage/file_storage.ts";
+import { sha256Of } from "../../runtime/storage/sha256.ts";
 import { readExtent } from "../../runtime/storage/storage.ts";
 import { JobFailedError } from "../../wire/errors.ts";
 import type { JobFacts } from "../protocol.ts";
@@ -17,20 +24,24 @@ import type { JobRows } from "../results/job_rows.ts";
 import { type OutputTarget, OutputWriter } from "./output_writer.ts";
 import { JSON_LINES, Table } from "./row_formats.ts";
 
-/** Throws if the file cannot be written, or is plainly not this job's. */
+const READ_BYTES = 1024 * 1024;
+
+/** Throws if the file cannot be written, is in use, or is plainly not this job's. */
 export function openOutput(
   path: string,
   overwrites: boolean,
   facts: JobFacts,
   rows: JobRows,
+  say: (line: string) => void,
 ): OutputWriter {
   const format = /\.[ct]sv$/i.test(path)
     ? new Table(/\.tsv$/i.test(path) ? "\t" : ",", facts)
     : JSON_LINES;
   const file = new OutputFile(path);
   try {
+    if (file.lock.problem !== undefined) say(unlockedWarning(file.name, file.lock));
     if (overwrites) file.replace([]);
-    return new OutputWriter(file, format, rows);
+    return new OutputWriter(file, format, rows, say);
   } catch (error) {
     file.close();
     throw error;
@@ -39,12 +50,30 @@ export function openOutput(
 
 class OutputFile implements OutputTarget {
   readonly name: string;
+  readonly lock: FileLock;
   length = 0;
+  /** The whole path, since the caller of `runJob` may go to another folder meanwhile. */
+  private readonly path: string;
   private storage: FileStorage;
+  /** Of what the file holds, unless something else has changed it. */
+  private hash = createHash("sha256");
 
-  constructor(private readonly path: string) {
+  constructor(path: string) {
     this.name = JSON.stringify(path);
-    this.storage = this.attempt(() => this.open());
+    this.path = resolve(path);
+    const lock = takeLock(lockPathOf(this.path));
+    if (lock === undefined) {
+      throw new JobFailedError(
+        `Cannot write ${this.name}: another run is writing it. Name another file`,
+      );
+    }
+    this.lock = lock;
+    try {
+      this.storage = this.attempt(() => this.open());
+    } catch (error) {
+      lock.release();
+      throw error;
+    }
   }
 
   read(offset: number, length: number): Uint8Array {
@@ -62,20 +91,34 @@ class OutputFile implements OutputTarget {
       }
     });
     this.length += bytes.length;
+    this.hash.update(bytes);
   }
 
   replace(contents: Iterable<Uint8Array>): void {
-    this.attempt(() => {
-      const { fd } = this.storage;
-      // With a fixed tag, a temporary file that a kill leaves behind is reused by the next run.
-      replaceFileSync(realpathSync(this.path), contents, {
-        tag: 0,
-        mode: fstatSync(fd).mode & 0o777,
-        isDurable: true,
-      });
-      this.storage = this.open();
-      closeSync(fd);
+    const { fd } = this.storage;
+    const path = this.attempt(() => realpathSync(this.path));
+    if (!isWritable(dirname(path))) {
+      // No temporary file can be made. A kill now leaves a start, which the next run completes.
+      this.attempt(() => ftruncateSync(fd, 0));
+      this.reopen();
+      for (const bytes of contents) this.append(bytes);
+      return;
+    }
+    // With a fixed tag, a temporary file that a kill leaves behind is reused by the next run.
+    const options = { tag: 0, mode: fstatSync(fd).mode & 0o777, isDurable: true };
+    this.attempt(() => replaceFileSync(path, contents, options));
+    this.reopen();
+  }
+
+  reopenIfChanged(look: "quick" | "thorough"): boolean {
+    const isChanged = this.attempt(() => {
+      const named = statSync(this.path, { throwIfNoEntry: false });
+      if (named?.size !== this.length || named.ino !== fstatSync(this.storage.fd).ino) return true;
+      return look === "thorough" &&
+        sha256Of(piecesOf(this.storage, this.length)) !== this.hash.copy().digest("hex");
     });
+    if (isChanged) this.reopen();
+    return isChanged;
   }
 
   close(): void {
@@ -83,7 +126,14 @@ class OutputFile implements OutputTarget {
       this.attempt(() => fsyncSync(this.storage.fd));
     } finally {
       closeSync(this.storage.fd);
+      this.lock.release();
     }
+  }
+
+  private reopen(): void {
+    const { fd } = this.storage;
+    this.storage = this.attempt(() => this.open());
+    closeSync(fd);
   }
 
   private open(): FileStorage {
@@ -93,8 +143,11 @@ class OutputFile implements OutputTarget {
       closeSync(fd);
       throw new Error("it is not a regular file");
     }
+    const storage = new FileStorage(fd, (error) => error as Error);
     this.length = stats.size;
-    return new FileStorage(fd, (error) => error as Error);
+    this.hash = createHash("sha256");
+    for (const piece of piecesOf(storage, stats.size)) this.hash.update(piece);
+    return storage;
   }
 
   private attempt<T>(write: () => T): T {
@@ -103,10 +156,31 @@ class OutputFile implements OutputTarget {
     } catch (error) {
       const isMissing = (error as NodeJS.ErrnoException).code === "ENOENT";
       const cause = isMissing ? "its folder does not exist" : writeFailure(error);
-      const remedy = this.length > 0
+      const remedy = this.length > 0 && !isMissing
         ? ". The rows so far are kept, and the same command completes the file"
         : "";
       throw new JobFailedError(`Cannot write ${this.name}: ${cause}${remedy}`);
     }
+  }
+}
+
+/** A hidden file beside the output, or beside the file that it is a link to. */
+function lockPathOf(path: string): string {
+  const real = existsSync(path) ? realpathSync(path) : path;
+  return join(dirname(real), `.${basename(real)}.lock`);
+}
+
+function isWritable(folder: string): boolean {
+  try {
+    accessSync(folder, constants.W_OK);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+function* piecesOf(storage: FileStorage, length: number): Generator<Uint8Array> {
+  for (let offset = 0; offset < length; offset += READ_BYTES) {
+    yield readExtent(storage, { offset, length: Math.min(READ_BYTES, length - offset) });
   }
 }

@@ -3,7 +3,8 @@
  *
  * Rows are always rendered from the first task on. As far as the file reaches, they are compared
  * with it, and only the rest is appended. So a file that a kill has cut off anywhere is completed
- * with no row lost or repeated, and one that is not this job's is never changed.
+ * with no row lost or repeated, and one that is not this job's is never changed. A file that
+ * something else removes, cuts or replaces during the run is treated in the same way, from its start.
  */
 import { JobFailedError } from "../../wire/errors.ts";
 import type { JobRows, Row, RowSink } from "../results/job_rows.ts";
@@ -17,6 +18,11 @@ export interface OutputTarget {
   append(bytes: Uint8Array): void;
   /** Replaces all the contents at once, or not at all. */
   replace(contents: Iterable<Uint8Array>): void;
+  /**
+   * Opens the file again if something else has changed it, and returns whether it did. A quick look
+   * misses a change that keeps the file's length.
+   */
+  reopenIfChanged(look: "quick" | "thorough"): boolean;
   close(): void;
 }
 
@@ -27,12 +33,16 @@ const encoder = new TextEncoder();
 export class OutputWriter implements RowSink {
   /** How many bytes of the file are known to be this job's. */
   private position = 0;
+  /** How many rows those bytes hold. */
+  private count = 0;
+  private hasSaidChanged = false;
 
   /** Throws if the file's start already shows that it is not this job's. */
   constructor(
     private readonly target: OutputTarget,
     private readonly format: RowFormat,
     private readonly rows: JobRows,
+    private readonly say: (line: string) => void,
   ) {
     this.compare(encoder.encode(format.opening(rows.firstInput())));
     format.adopt(
@@ -42,6 +52,7 @@ export class OutputWriter implements RowSink {
 
   write(rows: Row[]): void {
     const { format, target } = this;
+    this.repair("quick");
     const misfit = rows.findIndex((row) => !format.fits(row));
     if (misfit !== 0) this.emit(misfit < 0 ? rows : rows.slice(0, misfit));
     if (misfit < 0) return;
@@ -51,11 +62,13 @@ export class OutputWriter implements RowSink {
     for (const row of rows.slice(misfit)) format.fits(row);
     format.widen();
     if (!hasHeader) return this.emit(rows);
-    target.replace(this.rendered(rows.at(-1)!.index + 1));
+    this.count = rows.at(-1)!.index + 1;
+    target.replace(this.rendered());
     this.position = target.length;
   }
 
   finish(): void {
+    this.repair("thorough");
     if (this.position === 0) {
       this.format.widen();
       this.emit([]);
@@ -71,18 +84,36 @@ export class OutputWriter implements RowSink {
   }
 
   close(): void {
+    for (const notice of this.format.notices()) this.say(`in ${this.target.name}, ${notice}`);
     this.target.close();
   }
 
-  private *rendered(end: number): Generator<Uint8Array> {
-    yield encoder.encode(this.format.header());
-    for (const rows of this.rows.between(0, end)) yield encoder.encode(this.format.render(rows));
+  /** If something else has changed the file, gives it the rows so far again. */
+  private repair(look: "quick" | "thorough"): void {
+    if (!this.target.reopenIfChanged(look) || this.position === 0) return;
+    this.position = 0;
+    for (const bytes of this.rendered()) this.put(bytes);
+    if (this.hasSaidChanged) return;
+    this.hasSaidChanged = true;
+    this.say(
+      `warning: ${this.target.name} was removed, cut or replaced. It has all its rows again`,
+    );
+  }
+
+  private *rendered(): Generator<Uint8Array> {
+    const { format, count } = this;
+    yield encoder.encode(format.header());
+    for (const rows of this.rows.between(0, count)) yield encoder.encode(format.render(rows));
   }
 
   private emit(rows: Row[]): void {
-    const bytes = encoder.encode(
-      (this.position === 0 ? this.format.header() : "") + this.format.render(rows),
-    );
+    const header = this.position === 0 ? this.format.header() : "";
+    this.put(encoder.encode(header + this.format.render(rows)));
+    this.count += rows.length;
+  }
+
+  /** Makes these the file's bytes at `position`, unless it has others there. */
+  private put(bytes: Uint8Array): void {
     const known = this.compare(bytes);
     if (known < bytes.length) this.target.append(bytes.subarray(known));
     this.position += bytes.length;

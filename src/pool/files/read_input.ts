@@ -2,24 +2,20 @@
 import { extname } from "node:path";
 import { setImmediate } from "node:timers/promises";
 import { Tokenizer, TokenParser } from "@streamparser/json";
-import { CsvError, parse } from "csv-parse";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
-import { MAX_COLUMNS, MAX_ROW_BYTES } from "../../wire/limits.ts";
+import { Examples } from "../../wire/examples.ts";
+import { MAX_COLUMNS } from "../../wire/limits.ts";
 import type { BlobWriter } from "../blobs/blob_writer.ts";
 import type { PagedExtent } from "../blobs/pages.ts";
-import { type ColumnType, ColumnTypes } from "./column_types.ts";
 import { InputText } from "./input_text.ts";
-import { type DecimalMark, numberOf, spellNumber } from "./numbers.ts";
-import { CSV_OPTIONS, findLayout, isEmptyRow, type Layout } from "./table_layout.ts";
+import { exactNumber, parseExactJson } from "./numbers.ts";
+import { readTable, type TableReading } from "./read_table.ts";
 
-export interface InputSettings {
+export interface InputSettings extends Pick<TableReading, "decimal" | "keepsSpelling"> {
   /** `-` is standard input. */
   path: string;
-  decimal?: DecimalMark;
   /** Each line is one input, as text, and there is no header. */
   isLines?: boolean;
-  /** A number that would be printed in another way, such as 1.50, stays text. Commands need that. */
-  keepsSpelling?: boolean;
 }
 
 export interface Inputs {
@@ -30,16 +26,8 @@ export interface Inputs {
   fields: string[];
 }
 
-interface Reading extends InputSettings {
-  text: InputText;
-  writer: BlobWriter;
-  say(line: string): void;
-  /** Lets timers and signals through, and throws if the job has been stopped. */
-  pause(): Promise<void>;
-}
+type Reading = InputSettings & TableReading;
 
-/** The columns' types are guessed from this many rows. If later ones disagree, the file is read again. */
-const GUESS_ROWS = 1000;
 const PAUSE_LINES = 4096;
 const FIRST_LINE_CHARACTERS = 1024 * 1024;
 
@@ -68,31 +56,23 @@ export async function readInput(
   }
 }
 
-async function readLines({ text, writer, pause }: Reading): Promise<Omit<Inputs, "blob">> {
+async function readLines({ text, writer, pause, say }: Reading): Promise<Omit<Inputs, "blob">> {
+  const gaps = new Examples();
+  let lastLine = 0;
   for (const [input, line] of text.lines()) {
-    if (input !== "") writer.addInput(input);
     if (line % PAUSE_LINES === 0) await pause();
+    if (input === "") continue;
+    while (++lastLine < line) gaps.add(() => `line ${lastLine}`);
+    writer.addInput(input);
   }
+  if (gaps.count > 0) say(`in ${text.name}, empty lines are no tasks: ${gaps}`);
   return { fields: [] };
-}
-
-/** As in a table, an integer that a double cannot hold, such as a 64-bit id, stays text. */
-function exactly(source: string): number | string {
-  return /^-?\d{16,}$/.test(source) && !Number.isSafeInteger(Number(source))
-    ? source
-    : Number(source);
 }
 
 class ExactTokenizer extends Tokenizer {
   protected override parseNumber(source: string): number {
-    return exactly(source) as number;
+    return exactNumber(source) as number;
   }
-}
-
-function parseLine(line: string): unknown {
-  const revive = (_: string, value: unknown, { source = "" } = {}): unknown =>
-    typeof value === "number" ? exactly(source) : value;
-  return /\d{16}/.test(line) ? JSON.parse(line, revive) : JSON.parse(line);
 }
 
 /** Reads one list of inputs, or an input on each line, whatever the file's extension. */
@@ -103,11 +83,9 @@ async function readJson({ text, writer, pause, path }: Reading): Promise<Omit<In
     if (typeof input !== "object" || input === null || fields.size > MAX_COLUMNS) return;
     for (const name of Object.keys(input)) fields.add(name);
   };
-  const [first, second] = text.head(FIRST_LINE_CHARACTERS).trim().split("\n", 2);
-  const isList = first.startsWith("[") && (second === undefined || !isJson(first));
   let line = 1;
   try {
-    if (isList) {
+    if (isOneList(text, path)) {
       const [tokenizer, parser] = [
         new ExactTokenizer(),
         new TokenParser({ paths: ["$.*"], keepStack: false }),
@@ -125,7 +103,7 @@ async function readJson({ text, writer, pause, path }: Reading): Promise<Omit<In
     } else {
       for (const [input, number] of text.lines()) {
         line = number;
-        if (input.trim() !== "") add(parseLine(input));
+        if (input.trim() !== "") add(parseExactJson(input));
         if (line % PAUSE_LINES === 0) await pause();
       }
     }
@@ -139,103 +117,21 @@ async function readJson({ text, writer, pause, path }: Reading): Promise<Omit<In
   return { fields: [...fields] };
 }
 
+/** A list on a single line is one input in a file that is named as JSON Lines, and else all of them. */
+function isOneList(text: InputText, path: string): boolean {
+  const [first, second] = text.head(FIRST_LINE_CHARACTERS).trim().split("\n", 2);
+  if (!first.startsWith("[")) return false;
+  if (!/\.(jsonl|ndjson)$/i.test(path)) return second === undefined || !isJson(first);
+  // The first line may be longer than the part that has been looked at.
+  const [whole] = text.lines().find(([line]) => line.trim() !== "")!;
+  return !isJson(whole);
+}
+
 function isJson(text: string): boolean {
   try {
     JSON.parse(text);
     return true;
   } catch {
     return false;
-  }
-}
-
-async function readTable(reading: Reading): Promise<Omit<Inputs, "blob">> {
-  const { text, writer, say, decimal, keepsSpelling } = reading;
-  const layout = findLayout(text);
-  if (layout === undefined) return { fields: [] };
-  const names = layout.names.map((name, at) => name || `column${at + 1}`);
-  const valueOf = (cell = "", type: ColumnType): unknown => {
-    if (type === "text") return cell;
-    const spelled = cell === "" ? undefined : spellNumber(cell, type as DecimalMark);
-    if (spelled === undefined) return null;
-    const number = numberOf(spelled);
-    return keepsSpelling && String(number) !== spelled ? spelled : number;
-  };
-  const pass = async (types?: ColumnType[]): Promise<ColumnTypes> => {
-    const seen = new ColumnTypes(layout.names, layout.separator, decimal);
-    const kept = [...names.keys()].filter((at) => types?.[at] !== "left out");
-    writer.beginParts("input");
-    await forEachRow(reading, layout, types ? Infinity : GUESS_ROWS, (cells, line) => {
-      seen.add(cells, line);
-      if (types) {
-        writer.addInput(
-          Object.fromEntries(kept.map((at) => [names[at], valueOf(cells[at], types[at])])),
-        );
-      }
-    });
-    return seen;
-  };
-  const guess = (await pass()).decide().types;
-  const seen = await pass(guess);
-  const { types, doubt } = seen.decide();
-  if (doubt !== undefined) throw text.error(doubt.line, doubt.cause);
-  if (types.join() !== guess.join()) await pass(types);
-  if (layout.titleRows > 0) {
-    say(`${text.name} has its header in line ${layout.headerLine}; what is above is left out`);
-  }
-  for (const warning of seen.warnings()) say(`warning: in ${text.name}, ${warning}`);
-  const columns = names.filter((_, at) => types[at] !== "left out");
-  return { columns, fields: columns };
-}
-
-/** Visits the rows below the header that are not empty, until about `limit` have been visited. */
-async function forEachRow(
-  { text, pause }: Reading,
-  { separator, headerLine, names }: Layout,
-  limit: number,
-  visit: (cells: string[], line: number) => void,
-): Promise<void> {
-  const least = names.findLastIndex((name) => name !== "") + 1;
-  let [count, lastLine] = [0, 0];
-  const take = (cells: string[], { lines }: { lines: number }): null => {
-    lastLine = lines;
-    if (lines <= headerLine || isEmptyRow(cells)) return null;
-    if (cells.length < least || !isEmptyRow(cells.slice(names.length))) {
-      const found = `it has ${cells.length} ${cells.length === 1 ? "cell" : "cells"}`;
-      const hint = cells.length > names.length
-        ? `. A cell that holds ${JSON.stringify(separator)} needs quotes`
-        : "";
-      throw text.error(lines, `${found}, but the header in line ${headerLine} has ${least}${hint}`);
-    }
-    visit(cells, lines);
-    count++;
-    return null;
-  };
-  const parser = parse({
-    ...CSV_OPTIONS,
-    delimiter: separator,
-    max_record_size: MAX_ROW_BYTES,
-    on_record: take,
-  });
-  const feed = (chunk?: string): Promise<void> =>
-    new Promise((resolve, reject) => {
-      const done = (error?: Error | null): void => error ? reject(error) : resolve();
-      if (chunk === undefined) parser.end(done);
-      else parser.write(chunk, done);
-    });
-  try {
-    parser.on("error", () => {}).resume();
-    for (const chunk of text.chunks()) {
-      await feed(chunk);
-      await pause();
-      if (count >= limit) return;
-    }
-    await feed();
-  } catch (error) {
-    if (!(error instanceof CsvError)) throw error;
-    const isOpen = /QUOTE_NOT_CLOSED|MAX_RECORD_SIZE/.test(error.code);
-    throw text.error(
-      lastLine + 1,
-      isOpen ? "a quote is not closed" : "a cell goes on after its closing quote",
-    );
   }
 }

@@ -2,10 +2,13 @@
 import { parse } from "csv-parse/sync";
 import { stringify } from "csv-stringify/sync";
 import { toJson } from "../../runtime/storage/json.ts";
-import { JobFailedError } from "../../wire/errors.ts";
+import { JobFailedError, show } from "../../wire/errors.ts";
+import { Examples } from "../../wire/examples.ts";
 import { MAX_COLUMNS } from "../../wire/limits.ts";
+import { decodeLegacyText } from "../commands/command_result.ts";
 import type { JobFacts } from "../protocol.ts";
 import type { Row } from "../results/job_rows.ts";
+import { isNumber } from "./numbers.ts";
 
 export interface RowFormat {
   /** How any file of this job starts, whatever its values. */
@@ -18,6 +21,8 @@ export interface RowFormat {
   widen(): void;
   header(): string;
   render(rows: Row[]): string;
+  /** Which cells of the rows so far do not hold the very text that their tasks gave. */
+  notices(): string[];
 }
 
 export const JSON_LINES: RowFormat = {
@@ -30,14 +35,24 @@ export const JSON_LINES: RowFormat = {
     rows.map(({ index, input, value, error }) =>
       `${toJson(error === undefined ? { index, input, value } : { index, input, error })}\n`
     ).join(""),
+  notices: () => [],
 };
 
 const FORMULA = /^(\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r])/;
 const NUMBER = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i;
 
+function looksLikeFormula(text: string): boolean {
+  return FORMULA.test(text) && !NUMBER.test(text.trim()) && !isNumber(text.trim());
+}
+
 /** A spreadsheet shows text that starts with an apostrophe as text, and never evaluates it. */
-const escaped = (text: string): string =>
-  FORMULA.test(text) && !NUMBER.test(text) ? `'${text}` : text;
+const escaped = (text: string): string => looksLikeFormula(text) ? `'${text}` : text;
+
+/** The task's value. What a command has printed is text, if it can be read as that. */
+function valueIn({ value, command }: Row): unknown {
+  if (command === undefined || !(value instanceof Uint8Array)) return value;
+  return decodeLegacyText(value)?.replace(/\r?\n$/, "") ?? value;
+}
 
 function cellOf(value: unknown): string {
   if (typeof value === "string") return escaped(value);
@@ -49,13 +64,26 @@ function cellOf(value: unknown): string {
   );
 }
 
-/** An object's fields as cells by their columns. Any other value has the one column `name`. */
-function cellsOf(value: unknown, name: string): [column: string, cell: string][] {
+/** An object's fields. Any other value has the one field `name`. */
+function fieldsOf(value: unknown, name: string): [name: string, field: unknown][] {
   if (value === undefined) return [];
   const isRecord = value !== null && Object.getPrototypeOf(value) === Object.prototype;
-  return Object.entries(isRecord ? value : { [name]: value }).map((
-    [key, field],
-  ) => [escaped(key), cellOf(field)]);
+  return isRecord ? Object.entries(value) : [[name, value]];
+}
+
+/** Those fields as cells, by their columns. */
+function cellsOf(value: unknown, name: string): Map<string, string> {
+  return new Map(fieldsOf(value, name).map(([key, field]) => [escaped(key), cellOf(field)]));
+}
+
+/** The column for a value's field that differs from the input's field of the same name. */
+function resultColumn(
+  name: string,
+  input: Map<string, string>,
+  value: Map<string, string>,
+): string {
+  const has = (other: string): boolean => input.has(other) || value.has(other);
+  return unused(name, "result.", { has });
 }
 
 /** The name, with the prefix as often as it takes to differ from those in `taken`. */
@@ -72,6 +100,10 @@ export class Table implements RowFormat {
   private readonly valueColumns = new Set<string>();
   /** The place of each column in the header. */
   private places = new Map<string, number>();
+  private readonly formulas = new Examples();
+  private readonly undecoded = new Examples();
+  /** The first task whose cells have not been looked at for those two. */
+  private unseen = 0;
 
   constructor(
     private readonly delimiter: string,
@@ -81,7 +113,7 @@ export class Table implements RowFormat {
   }
 
   opening(first: Pick<Row, "input"> | undefined): string {
-    const own = cellsOf(first?.input, "input").map(([column]) => column);
+    const own = cellsOf(first?.input, "input").keys();
     return this.lines([[...new Set([...this.inputColumns, ...own])]]).slice(0, -1);
   }
 
@@ -97,14 +129,16 @@ export class Table implements RowFormat {
     }
   }
 
-  fits({ input, value }: Row): boolean {
+  fits(row: Row): boolean {
+    if (row.index >= this.unseen) this.noteChanges(row);
     const before = this.inputColumns.size + this.valueColumns.size;
-    const inputCells = new Map(cellsOf(input, "input"));
+    const inputCells = cellsOf(row.input, "input");
+    const valueCells = cellsOf(valueIn(row), "value");
     for (const column of inputCells.keys()) this.inputColumns.add(column);
-    for (const [column, cell] of cellsOf(value, "value")) {
+    for (const [column, cell] of valueCells) {
       if (!inputCells.has(column)) this.valueColumns.add(column);
       else if (inputCells.get(column) !== cell) {
-        this.valueColumns.add(unused(column, "result.", inputCells));
+        this.valueColumns.add(resultColumn(column, inputCells, valueCells));
       }
     }
     const count = this.inputColumns.size + this.valueColumns.size;
@@ -127,17 +161,43 @@ export class Table implements RowFormat {
 
   render(rows: Row[]): string {
     const { places } = this;
-
-    return this.lines(rows.map(({ input, value, error }) => {
+    return this.lines(rows.map((row) => {
       const cells = new Array<string>(places.size).fill("");
-      const inputCells = new Map(cellsOf(input, "input"));
+      const inputCells = cellsOf(row.input, "input");
+      const valueCells = cellsOf(valueIn(row), "value");
       for (const [column, cell] of inputCells) cells[places.get(column)!] = cell;
-      for (const [column, cell] of cellsOf(value, "value")) {
-        cells[places.get(unused(column, "result.", inputCells)) ?? places.get(column)!] = cell;
+      for (const [column, cell] of valueCells) {
+        const own = inputCells.has(column) ? resultColumn(column, inputCells, valueCells) : column;
+        cells[places.get(own) ?? places.get(column)!] = cell;
       }
-      if (error !== undefined) cells[places.size - 1] = escaped(error);
+      if (row.error !== undefined) cells[places.size - 1] = escaped(row.error);
       return cells;
     }));
+  }
+
+  notices(): string[] {
+    const kinds: [Examples, string][] = [
+      [
+        this.formulas,
+        "these cells start with an apostrophe, so that no spreadsheet runs them as formulas",
+      ],
+      [this.undecoded, "what these tasks printed is not UTF-8"],
+    ];
+    return kinds.filter(([{ count }]) => count > 0).map(([cases, what]) => `${what}: ${cases}`);
+  }
+
+  private noteChanges(row: Row): void {
+    const { index, input, command } = row;
+    const value = valueIn(row);
+    this.unseen = index + 1;
+    if (command !== undefined && row.value instanceof Uint8Array) {
+      const form = value === row.value ? "written as a list of bytes" : `read as ${show(value)}`;
+      this.undecoded.add(() => `task ${index} (${form})`);
+    }
+    for (const [name, field] of [...fieldsOf(input, "input"), ...fieldsOf(value, "value")]) {
+      if (typeof field !== "string" || !looksLikeFormula(field)) continue;
+      this.formulas.add(() => `${show(field)} (${show(name)} of task ${index})`);
+    }
   }
 
   private columns(): string[] {

@@ -26,11 +26,11 @@ const SAMPLE_ROWS = 200;
 const MAX_TITLE_ROWS = 30;
 
 export const CSV_OPTIONS = {
-  record_delimiter: "\n",
+  record_delimiter: ["\r\n", "\n", "\r"],
   relax_column_count: true,
   relax_quotes: true,
   trim: true,
-} as const;
+};
 
 export const isEmptyRow = (cells: string[]): boolean => cells.every((cell) => cell === "");
 
@@ -69,6 +69,11 @@ function fit(rows: Row[]): { at: number; rowCount: number } | undefined {
   return { at, rowCount: usual.length };
 }
 
+/** The names, with one made up for each column that has none. */
+export function columnsOf(names: string[]): string[] {
+  return names.map((name, at) => name || `column${at + 1}`);
+}
+
 /** Undefined if the file has no rows. */
 export function findLayout(text: InputText): Layout | undefined {
   const sample = text.head(SAMPLE_CHARACTERS);
@@ -93,7 +98,8 @@ export function findLayout(text: InputText): Layout | undefined {
       "it has numbers and no names. Put a row with the columns' names above it",
     );
   }
-  const twice = names.find((name, at) => name !== "" && names.indexOf(name) !== at);
+  const columns = columnsOf(names);
+  const twice = columns.find((name, at) => columns.indexOf(name) !== at);
   if (twice !== undefined) throw text.error(line, `two columns are named ${show(twice)}`);
   return { separator, headerLine: line, names, titleRows: at };
 }

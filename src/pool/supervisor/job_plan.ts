@@ -123,7 +123,7 @@ export class JobPlan {
     const journal = this.journal = new Journal(folder, {
       identity,
       isCollected: facts.isCollected,
-    });
+    }, this.say);
     if (journal.stored === undefined) return journal.tidy();
     const change = checkIdentity(
       journal,
@@ -170,6 +170,8 @@ export class JobPlan {
       overwrite,
       this.facts,
       rows,
+      // The run that follows writes the same rows, and says what there is to say of them.
+      () => {},
     );
     try {
       for (const some of rows.between(0, length)) writer.write(some);

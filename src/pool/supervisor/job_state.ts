@@ -66,15 +66,12 @@ export class JobState {
     const { module, ships } = starter;
     const sandbox = { module, entry: ownFile("trusted_sandbox").href };
     if (module === undefined || (!ships && journal === undefined)) return { sandbox };
-    const { bundleJob, sourceHash, stopBundler } = await import(
-      "../../runtime/bundling/bundler.ts"
-    );
-    try {
-      const code = ships ? await bundleJob(module) : undefined;
-      return { sandbox, code, source: journal && await sourceHash(module) };
-    } finally {
-      await stopBundler();
-    }
+    const { bundleJob, sourceHash } = await import("../../runtime/bundling/bundler.ts");
+    const [code, source] = await Promise.all([
+      ships ? bundleJob(module) : undefined,
+      journal && sourceHash(module),
+    ]);
+    return { sandbox, code, source };
   }
 
   /** On the starter: draws up the manifest, and opens the journal and the output. */
@@ -111,7 +108,7 @@ export class JobState {
       const journal = this.journal = new Journal(folder, {
         identity,
         isCollected: facts.isCollected,
-      });
+      }, (line) => this.reporter.say(line));
       if (journal.stored) checkIdentity(journal, identity, () => "", false);
       journal.tidy();
       this.resume(journal.stored && restore(journal, facts, this.log, false));
@@ -224,7 +221,7 @@ export class JobState {
       manifest.blobs.inputs,
       (length) => this.log.scan(length),
     );
-    return this.stream ??= ResultStream.open(this.settings, manifest, rows, this.reporter.results);
+    return this.stream ??= ResultStream.open(this.settings, manifest, rows, this.reporter);
   }
 
   /** Rows follow the journal, so that a resumed job finds none in its file that it must compute again. */

@@ -4,13 +4,19 @@
  * - `journal.results` has the values of a job with a result log. In version 1 they were in the total.
  * - `journal.earlier-…` has the results of a run whose failed tasks are being retried.
  * - `journal.task-INDEX` has a task's checkpoint.
+ * - `.lock` keeps a second run out.
  */
 import { mkdirSync, readdirSync, readFileSync, rmSync } from "node:fs";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
 import { replaceFile } from "../../runtime/storage/atomic_file.ts";
-import { decodeFile, encodeFile, type FileFormat } from "../../runtime/storage/checksummed_file.ts";
+import {
+  DamagedFile,
+  decodeFile,
+  encodeFile,
+  type FileFormat,
+} from "../../runtime/storage/checksummed_file.ts";
 import { writeFailure } from "../../runtime/storage/file_storage.ts";
-import { lockFolder } from "../../runtime/storage/folder_lock.ts";
+import { type FileLock, takeLock, unlockedWarning } from "../../runtime/storage/file_lock.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import { boolean, bytes, listOf, natural, optional, record, text } from "../../wire/validators.ts";
 import type { Snapshot, TaskCheckpoint } from "../protocol.ts";
@@ -20,15 +26,16 @@ import { JournalResults, type ResultsMark } from "./journal_results.ts";
 const EARLIER_FILE = /^journal\.earlier-[0-9a-f]+$/;
 const TASK_FILE = /^journal\.task-\d+$/;
 const MARK = { tasks: natural, sha256: text };
+const START_ANEW = "To start anew, move the folder away or name another";
 
 const JOURNAL: FileFormat = {
   kind: "journal",
-  version: 3,
+  version: 4,
   isValid: record({
     identity: record({ source: text, args: listOf(text), inputs: text, fingerprint: text }),
     isCollected: optional(boolean),
     snapshot: optional(record({ folded: natural, done: natural, bytes })),
-    results: optional(record(MARK)),
+    results: optional(record({ ...MARK, before: optional(listOf(record(MARK))) })),
     earlier: optional(record({ ...MARK, file: (name) => EARLIER_FILE.test(name as string) })),
   }),
 };
@@ -56,7 +63,8 @@ export interface JournalRecord {
   isCollected?: boolean;
   /** Missing until a task has finished. */
   snapshot?: Snapshot;
-  results?: ResultsMark;
+  /** `before` is missing before version 4. */
+  results?: ResultsMark & { before?: ResultsMark[] };
   earlier?: ResultsMark & { file: string };
 }
 
@@ -64,7 +72,9 @@ export class Journal {
   /** What an earlier run had done. */
   readonly stored: JournalRecord | undefined;
   private record: JournalRecord;
-  private readonly unlock: () => void;
+  /** The folder's whole path, since the caller of `runJob` may go to another meanwhile. */
+  private readonly path: string;
+  private readonly lock: FileLock;
   private isRecordWritten = false;
   private results: JournalResults | undefined;
   private writing = Promise.resolve();
@@ -77,11 +87,14 @@ export class Journal {
   constructor(
     private readonly folder: string,
     own: Pick<JournalRecord, "identity" | "isCollected">,
+    readonly say: (line: string) => void,
   ) {
+    this.path = resolve(folder);
     this.reading(() => mkdirSync(folder, { recursive: true }));
-    const unlock = lockFolder(folder);
-    if (unlock === undefined) throw this.refuse("another run is using it");
-    this.unlock = unlock;
+    const lock = takeLock(this.at(".lock"));
+    if (lock === undefined) throw this.refuse("another run is using it");
+    if (lock.problem !== undefined) say(unlockedWarning("the journal", lock));
+    this.lock = lock;
     try {
       this.stored = this.reading(() =>
         readdirSync(folder).includes("journal")
@@ -89,7 +102,7 @@ export class Journal {
           : undefined
       );
     } catch (error) {
-      unlock();
+      lock.release();
       throw error;
     }
     this.record = { ...this.stored, ...own };
@@ -103,7 +116,7 @@ export class Journal {
 
   /** Call once the journal is known to be this job's. Removes what kills have left behind. */
   tidy(): void {
-    for (const name of readdirSync(this.folder)) {
+    for (const name of readdirSync(this.path)) {
       const isStale = /^journal\.(task-\d+\.)?\d+\.tmp$/.test(name) ||
         (EARLIER_FILE.test(name) && name !== this.record.earlier?.file) ||
         (TASK_FILE.test(name) && this.stored === undefined);
@@ -111,10 +124,17 @@ export class Journal {
     }
   }
 
-  restoreResults(log: ResultLog): void {
+  /**
+   * Copies the results to `log`. If their file is damaged, that throws, unless `mayLoseEnd` and
+   * some at its start are whole. Then `log` gets only those.
+   */
+  restoreResults(log: ResultLog, mayLoseEnd: boolean): void {
+    const { before = [], ...last } = this.stored!.results!;
     this.reading(() => {
       this.results = new JournalResults(this.at("journal.results"), false);
-      this.results.restore(this.stored!.results!, log);
+      const tasks = this.results.restore([...before, last], log);
+      if (tasks === last.tasks || (mayLoseEnd && tasks > 0)) return;
+      throw new DamagedFile("its file journal.results is damaged");
     });
   }
 
@@ -124,15 +144,21 @@ export class Journal {
     if (earlier === undefined) return;
     const file = this.reading(() => new JournalResults(this.at(earlier.file), false));
     try {
-      this.reading(() => file.restore(earlier, log));
+      this.reading(() => {
+        if (file.restore([earlier], log) === earlier.tasks) return;
+        throw new DamagedFile(`its file ${earlier.file} is damaged`);
+      });
     } finally {
       file.close();
     }
   }
 
   checkpoints(): TaskCheckpoint[] {
-    return readdirSync(this.folder).filter((name) => TASK_FILE.test(name)).map((name) =>
-      this.reading(() => this.decode<TaskCheckpoint>(TASK, name), `${name} may be removed, but `)
+    return readdirSync(this.path).filter((name) => TASK_FILE.test(name)).map((name) =>
+      this.reading(
+        () => this.decode<TaskCheckpoint>(TASK, name),
+        `Remove ${name}, and that task starts again`,
+      )
     );
   }
 
@@ -171,22 +197,26 @@ export class Journal {
 
   close(): void {
     this.results?.close();
-    this.unlock();
+    this.lock.release();
   }
 
   private at(name: string): string {
-    return join(this.folder, name);
+    return join(this.path, name);
   }
 
   private decode<Record>(format: FileFormat, name: string): Record {
     return decodeFile(format, new Uint8Array(readFileSync(this.at(name))));
   }
 
-  private reading<T>(read: () => T, lead = ""): T {
+  /** `remedy` is the way on, if a file is damaged or gone. */
+  private reading<T>(read: () => T, remedy = START_ANEW): T {
     try {
       return read();
     } catch (error) {
-      throw error instanceof JobFailedError ? error : this.refuse(lead + messageOf(error));
+      if (error instanceof JobFailedError) throw error;
+      const isLost = error instanceof DamagedFile ||
+        (error as NodeJS.ErrnoException).code === "ENOENT";
+      throw this.refuse(isLost ? `${messageOf(error)}. ${remedy}` : messageOf(error));
     }
   }
 
@@ -213,7 +243,8 @@ export class Journal {
     if (waiting !== undefined) {
       const { snapshot: { folded, done, bytes }, log } = waiting;
       if (log !== undefined) this.results ??= new JournalResults(this.at("journal.results"), true);
-      const results = await this.results?.extend(log!);
+      const mark = await this.results?.extend(log!);
+      const results = mark && { ...mark, before: this.results!.marks.slice(0, -1) };
       const earlier = folded < (record.earlier?.tasks ?? 0) ? record.earlier : undefined;
       await this.writeRecord({ ...record, snapshot: { folded, done, bytes }, results, earlier });
     } else if (!this.isRecordWritten) await this.writeRecord(record);

@@ -1,57 +1,69 @@
 import { createHash } from "node:crypto";
 import { closeSync, constants, fstatSync, openSync } from "node:fs";
-import { basename } from "node:path";
 import { syncFile } from "../../runtime/storage/atomic_file.ts";
 import { FileStorage } from "../../runtime/storage/file_storage.ts";
+import { JOURNAL_MARKS } from "../../wire/limits.ts";
 import { ResultLog } from "../results/result_log.ts";
 
-/** How much of the file belongs to the journal. Whatever follows was cut off by a kill. */
+/** Vouches for the start of the file. What follows a journal's last mark was cut off by a kill. */
 export interface ResultsMark {
   tasks: number;
-  /** The hash of all the segments' bundles, laid end to end. */
+  /** The hash of these tasks' bundles, laid end to end. */
   sha256: string;
 }
 
 /** A journal's file of results: a result log, which is synced before the journal counts it. */
 export class JournalResults {
-  private readonly hash = createHash("sha256");
-  private readonly fd: number;
+  /** In order, up to the log's end. The earlier ones show how far a damaged file is whole. */
+  marks: ResultsMark[] = [];
+  private hash = createHash("sha256");
+  private readonly storage: FileStorage;
   private readonly log: ResultLog;
 
-  constructor(private readonly path: string, isNew: boolean) {
-    this.fd = openSync(path, isNew ? "w+" : constants.O_RDWR);
-    this.log = new ResultLog(new FileStorage(this.fd, (error) => error as Error));
+  constructor(path: string, isNew: boolean) {
+    const fd = openSync(path, isNew ? "w+" : constants.O_RDWR);
+    this.storage = new FileStorage(fd, (error) => error as Error);
+    this.log = new ResultLog(this.storage);
   }
 
-  /** Copies the stored results to `target`. Throws if they are not what `mark` says. */
-  restore(mark: ResultsMark, target: ResultLog): void {
-    const damaged = new Error(`its file ${basename(this.path)} is damaged`);
-    this.log.scan(mark.tasks);
-    if (this.log.length !== mark.tasks || !(this.log.bytes <= fstatSync(this.fd).size)) {
-      throw damaged;
+  /** Copies the stored results to `target`, up to the last mark that holds. Returns their number. */
+  restore(marks: ResultsMark[], target: ResultLog): number {
+    const { size } = fstatSync(this.storage.fd);
+    const unchecked = new ResultLog(this.storage);
+    for (const mark of marks) {
+      unchecked.scan(mark.tasks);
+      if (unchecked.length !== mark.tasks || !(unchecked.bytes <= size)) break;
+      const hash = this.hash.copy();
+      for (const { bundle } of unchecked.from(this.log.length)) hash.update(bundle);
+      if (hash.copy().digest("hex") !== mark.sha256) break;
+      this.hash = hash;
+      this.log.scan(mark.tasks);
+      this.marks.push(mark);
     }
-    for (const segment of this.log.from(0)) {
-      this.hash.update(segment.bundle);
-      target.append(segment);
-    }
-    if (this.mark.sha256 !== mark.sha256) throw damaged;
+    for (const segment of this.log.from(0)) target.append(segment);
+    return this.log.length;
   }
 
-  /** Appends what is new in `source`, and resolves once it is safe on disk. */
+  /** Appends what is new in `source`. Resolves to the mark of the end, once that is safe on disk. */
   async extend(source: ResultLog): Promise<ResultsMark> {
     for (const segment of source.from(this.log.length)) {
       this.log.append(segment);
       this.hash.update(segment.bundle);
+      this.addMark();
     }
-    await syncFile(this.fd);
-    return this.mark;
+    if (this.marks.length === 0) this.addMark();
+    await syncFile(this.storage.fd);
+    return this.marks.at(-1)!;
   }
 
   close(): void {
-    closeSync(this.fd);
+    closeSync(this.storage.fd);
   }
 
-  private get mark(): ResultsMark {
-    return { tasks: this.log.length, sha256: this.hash.copy().digest("hex") };
+  /** Marks stay dense near the end, which is where a crash or a full disk does its damage. */
+  private addMark(): void {
+    this.marks.push({ tasks: this.log.length, sha256: this.hash.copy().digest("hex") });
+    if (this.marks.length <= JOURNAL_MARKS) return;
+    this.marks = this.marks.filter((_, at) => at >= JOURNAL_MARKS / 2 || at % 2 === 0);
   }
 }

@@ -1,5 +1,6 @@
 import {
   guarded,
+  isOutputFull,
   notify,
   type Output,
   printable,
@@ -30,6 +31,7 @@ export class Reporter {
   private readonly display: Display | undefined;
   private noWorkersSinceMs: number | undefined;
   private hasSaidNoWorkers = false;
+  private isDroppingOutput = false;
   private latest: PoolStatus | undefined;
   private written: string | undefined;
 
@@ -45,7 +47,13 @@ export class Reporter {
 
   /** Shows what a task has printed on another host. */
   printed({ host, stream, lines }: PrintedLines): void {
-    if (lines.at(-1) === 10) this.results[stream](tagged(lines, `[${printable(host)}] `));
+    if (!isOutputFull()) {
+      this.isDroppingOutput = false;
+      if (lines.at(-1) === 10) this.results[stream](tagged(lines, `[${printable(host)}] `));
+    } else if (!this.isDroppingOutput) {
+      this.isDroppingOutput = true;
+      this.say("what other hosts print is dropped, until the reader of this output has caught up");
+    }
   }
 
   say(line: string): void {

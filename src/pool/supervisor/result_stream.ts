@@ -4,7 +4,7 @@ import { JobFailedError } from "../../wire/errors.ts";
 import type { Manifest } from "../protocol.ts";
 import type { JobRows, RowSink } from "../results/job_rows.ts";
 import type { SupervisorSettings } from "./settings.ts";
-import type { Output } from "../../runtime/process/stdio.ts";
+import type { Reporter } from "./reporter.ts";
 
 export class ResultStream {
   /** How many rows have been passed on or are under way, and how many could be. */
@@ -14,12 +14,12 @@ export class ResultStream {
 
   constructor(private readonly rows: JobRows, private readonly sinks: RowSink[]) {}
 
-  /** Opens whatever this host's user has asked for. `output` is where commands' output is printed. */
+  /** Opens whatever this host's user has asked for. */
   static async open(
     settings: SupervisorSettings,
     { spec, facts }: Manifest,
     rows: JobRows,
-    output: Output,
+    reporter: Reporter,
   ): Promise<ResultStream | undefined> {
     const { outputFile, overwrite = false, onResult, collectInto, starter } = settings;
     const sinks: RowSink[] = [];
@@ -32,15 +32,14 @@ export class ResultStream {
           2,
         );
       }
-      sinks.push(
-        (await import("../files/output_file.ts")).openOutput(outputFile, overwrite, facts, rows),
-      );
+      const { openOutput } = await import("../files/output_file.ts");
+      sinks.push(openOutput(outputFile, overwrite, facts, rows, (line) => reporter.say(line)));
     }
     if (spec.command !== undefined && (starter || outputFile !== undefined)) {
       const { collector, printer } = await import("../commands/command_sinks.ts");
       // A row is written only once its files are there.
       if (spec.command.collect.length > 0) sinks.unshift(collector(overwrite, collectInto));
-      if (outputFile === undefined) sinks.push(printer(output));
+      if (outputFile === undefined) sinks.push(printer(reporter.results));
     }
     if (onResult !== undefined) {
       sinks.push({

@@ -63,8 +63,18 @@ export function restore(
   if (wasCollected(stored, facts) !== facts.isCollected) {
     throw journal.refuse(`one run collects its values, and the other has a "reduce" or an "until"`);
   }
-  if (stored.results !== undefined) journal.restoreResults(log);
-  else if (facts.isCollected) snapshot = moveValuesToLog(snapshot, log);
+  if (stored.results !== undefined) {
+    // A total cannot be taken back to an earlier task, but a list of values can.
+    journal.restoreResults(log, facts.isCollected);
+    if (log.length < snapshot.folded) {
+      journal.say(
+        `warning: the journal's results are damaged after the first ${
+          counted(log.length, "task")
+        }. The others run again`,
+      );
+      snapshot = cutBack(snapshot, log.length);
+    }
+  } else if (facts.isCollected) snapshot = moveValuesToLog(snapshot, log);
   else if (facts.isLogged && snapshot.folded > 0) {
     throw journal.refuse(
       `it has the total of ${
@@ -78,6 +88,18 @@ export function restore(
   return toSnapshot(snapshot.folded, snapshot.done, {
     ...state,
     hasTotal: state.total !== undefined,
+    isOver: false,
+  });
+}
+
+/** The snapshot of a job without `reduce`, as it was after its first `folded` tasks. */
+function cutBack(snapshot: Snapshot, folded: number): Snapshot {
+  const { total: previews, failed } = stateOf(snapshot);
+  return toSnapshot(folded, folded, {
+    total: (previews as unknown[] | undefined)?.slice(0, folded) ?? [],
+    hasTotal: false,
+    failed: failed.filter(({ index }) => index < folded),
+    window: pack([]),
     isOver: false,
   });
 }

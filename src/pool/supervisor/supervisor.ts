@@ -4,12 +4,8 @@ import { CodeSnapshot } from "../../runtime/modules/code_snapshot.ts";
 import { ownFile } from "../../runtime/process/entry_points.ts";
 import { removeAbandonedFolders } from "../../runtime/sandbox/private_folder.ts";
 import { guarded } from "../../runtime/process/stdio.ts";
-import {
-  checkNotNested,
-  onStatusSignal,
-  pickOne,
-  startChaos,
-} from "../../runtime/process/supervision.ts";
+import { checkNotNested, pickOne, startChaos } from "../../runtime/process/supervision.ts";
+import { onStatusSignal } from "../../runtime/process/user_signals.ts";
 import type { Storage } from "../../runtime/storage/storage.ts";
 import { forNthNode, isWebSocket, LOOPBACK, splitMultiaddr } from "../../transport/address.ts";
 import type { Invite } from "../../transport/invite.ts";
@@ -186,6 +182,11 @@ export class PoolSupervisor {
   setWorkers(count: number): void {
     this.settings.workers[0] = count;
     this.children[0]?.send({ type: "workers", count });
+  }
+
+  /** While it is held, a node that prints waits. */
+  holdOutput(isHeld: boolean): void {
+    this.children.forEach((child) => child.holdOutput(isHeld));
   }
 
   /** Names a node of this job that may be in another partition. */

@@ -35,6 +35,8 @@ export interface CachedPart {
   owner: number;
   /** The file's size, which is a little more than the part's. */
   bytes: number;
+  /** Whether its run is another one, which is still alive. */
+  isInUse?: boolean;
 }
 
 /** The parts of one checkpoint that a rank holds, and the files that have become needless. */
@@ -67,9 +69,18 @@ export interface CheckpointCache {
   write(write: CacheWrite, done: (isWritten: boolean) => void): void;
 }
 
+/** What tells a run from others of the same code and arguments. */
+export interface RunLabel {
+  run: string;
+  /** What the user has called it. */
+  runName?: string;
+  /** On a cluster, the job. Its runs take over from each other, even if an earlier one lives on. */
+  jobId?: string;
+}
+
 /** What the supervisor tells the ranks of its own program. Spawned ranks have no cache. */
-export interface CacheSettings extends Pick<CheckpointCache, "run" | "resumes"> {
-  /** A hash of the program's arguments and environment. */
+export interface CacheSettings extends Pick<CheckpointCache, "resumes">, RunLabel {
+  /** A hash of the program's arguments, its `-x` variables and the run's name. */
   argsHash: string;
   /** A hash of its code, if that was shipped. Otherwise each rank hashes what it has loaded. */
   codeHash?: string;

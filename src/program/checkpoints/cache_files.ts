@@ -1,11 +1,14 @@
 /**
  * The checkpoint files of one run in this host's cache folder:
  * `checkpoints/PROGRAM/RUN/NUMBER-NONCE-COUNT-OWNER.checkpoint`. Several nodes use the folder at
- * once, so any file may vanish at any moment.
+ * once, so any file may vanish at any moment. The files of another run are never removed while it
+ * is alive, which its locks in `PROGRAM` show.
  */
 import * as fs from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { readRecord, writeRecord } from "../../runtime/storage/checkpoint_file.ts";
+import type { FileLock } from "../../runtime/storage/file_lock.ts";
+import { liveRuns, lockRun } from "../../runtime/storage/run_locks.ts";
 import { CHECKPOINT_AGE_MS, EARLIER_RUNS_KEPT, FREE_DISK_BYTES } from "../../wire/limits.ts";
 import { type CachedPart, type CacheWrite, parseRun } from "./cache.ts";
 
@@ -24,15 +27,22 @@ export class CacheFiles {
     this.root = join(cache, "checkpoints");
   }
 
+  /** Shows other runs that this one is alive. */
+  lock(): FileLock {
+    return lockRun(join(this.root, this.program), this.run, 0o700);
+  }
+
   async list(): Promise<CachedPart[]> {
     const parts: CachedPart[] = [];
-    for (const run of await this.runs()) {
+    const { ended, live } = await this.otherRuns(this.program);
+    for (const run of [this.run, ...ended, ...live]) {
+      const use = live.includes(run) ? { isInUse: true } : {};
       for (const name of await namesIn(this.folderOf(run))) {
         const [, ...fields] = FILE.exec(name) ?? [];
         if (fields.length === 0 || fields[4] !== undefined) continue;
         const [number, nonce, count, owner] = fields.map(Number);
         const stats = await fs.stat(join(this.folderOf(run), name)).catch(ignore);
-        if (stats) parts.push({ run, number, nonce, count, owner, bytes: stats.size });
+        if (stats) parts.push({ run, number, nonce, count, owner, bytes: stats.size, ...use });
       }
     }
     return parts;
@@ -80,7 +90,7 @@ export class CacheFiles {
     for (const run of earlier.slice(EARLIER_RUNS_KEPT)) await remove(this.folderOf(run));
     for (const program of await namesIn(this.root)) {
       const folder = join(this.root, program);
-      for (const run of await namesIn(folder)) {
+      for (const run of (await this.otherRuns(program)).ended) {
         const stats = await fs.stat(join(folder, run)).catch(ignore);
         if (!stats || Date.now() - stats.mtimeMs < CHECKPOINT_AGE_MS) continue;
         await remove(join(folder, run));
@@ -96,14 +106,21 @@ export class CacheFiles {
     await fs.rmdir(dirname(this.folderOf(this.run))).catch(ignore);
   }
 
-  private async runs(): Promise<string[]> {
-    return (await namesIn(join(this.root, this.program))).filter(parseRun);
+  private async otherRuns(program: string): Promise<{ ended: string[]; live: string[] }> {
+    const folder = join(this.root, program);
+    const runs = (await namesIn(folder)).filter((run) => run !== this.run && parseRun(run));
+    // This call blocks. It comes second, so that a disk which hangs does so in the one above.
+    const locked = liveRuns(folder);
+    return {
+      ended: runs.filter((run) => !locked.has(run)),
+      live: runs.filter((run) => locked.has(run)),
+    };
   }
 
-  /** The runs that started before this one in the same folder and at the same size, newest first. */
+  /** The ended runs that started before this one in its folder and at its size, newest first. */
   private async earlierRuns(): Promise<string[]> {
     const own = parseRun(this.run)!;
-    return (await this.runs()).filter((run) => {
+    return (await this.otherRuns(this.program)).ended.filter((run) => {
       const { origin, ranks, startedAtMs } = parseRun(run)!;
       return origin === own.origin && ranks === own.ranks && startedAtMs < own.startedAtMs;
     }).sort((a, b) => parseRun(b)!.startedAtMs - parseRun(a)!.startedAtMs);

@@ -21,6 +21,8 @@ export class Agent {
   private readonly output: Output;
   private pool: ReturnType<JoinPool> | undefined;
   private silentBeats = 0;
+  /** Who cannot take more of the nodes' output at present. */
+  private readonly held = { byPipe: false, bySupervisor: false };
   private ticker: ReturnType<typeof setInterval> | undefined;
 
   /**
@@ -38,14 +40,12 @@ export class Agent {
       joinPool: JoinPool;
     },
   ) {
-    const hold = (isHeld: boolean): void =>
-      this.host.children.forEach((child) => child.holdOutput(isHeld));
     const pass = (type: "stdout" | "stderr") => (lines: Uint8Array): void => {
-      if (!pipe.send({ type, lines })) hold(true);
+      if (!pipe.send({ type, lines })) this.holdOutput({ byPipe: true });
     };
     this.output = { stdout: pass("stdout"), stderr: pass("stderr") };
     this.host = new LocalHost({}, this.output);
-    pipe.onDrain = () => hold(false);
+    pipe.onDrain = () => this.holdOutput({ byPipe: false });
     pipe.onMessage = (message) => this.receive(message);
     pipe.closed.then(() => this.ending.resolve(undefined));
     pipe.send({ ...greeting, type: "greeting", version: PROTOCOL_VERSION });
@@ -83,6 +83,8 @@ export class Agent {
         });
       case "kill":
         return this.nodes.get(message.node)?.kill();
+      case "holdOutput":
+        return this.holdOutput({ bySupervisor: message.isHeld });
       case "end":
         return this.ending.resolve(message.exitCode);
       case "beat":
@@ -106,6 +108,13 @@ export class Agent {
     const message = (message: FromProgramNode): void =>
       void this.pipe.send({ type: "message", node, message });
     this.nodes.set(node, this.host.startNode({ ...surroundings, message, exited }));
+    this.holdOutput({});
+  }
+
+  private holdOutput(change: Partial<Agent["held"]>): void {
+    const { byPipe, bySupervisor } = Object.assign(this.held, change);
+    for (const child of this.host.children) child.holdOutput(byPipe || bySupervisor);
+    this.pool?.holdOutput(byPipe || bySupervisor);
   }
 
   /** On a host that has joined, replaces the supervisor's sandbox, addresses and grace period with its own. */

@@ -19,7 +19,7 @@ import {
   SkeinError,
   stackOf,
 } from "../../wire/errors.ts";
-import type { CheckpointCache } from "../checkpoints/cache.ts";
+import type { CheckpointCache, RunLabel } from "../checkpoints/cache.ts";
 import type { HostNews } from "./host_news.ts";
 import {
   HOOKS,
@@ -102,6 +102,7 @@ export interface RankCommand {
 
 export interface RankSetup extends RankCommand {
   news: HostNews;
+  runLabel?: RunLabel;
   keepsValues: boolean;
   io: Omit<RankIo, "abort" | "supervisorRequest">;
   /** Passes a report on. Throws if it cannot be sent. */
@@ -232,6 +233,7 @@ export class Rank {
       worldSize: actors.length,
       recollection,
       cache,
+      runLabel: this.setup.runLabel,
       news,
       poll: () => void this.actor.endpoint.poll(),
       announce: (rules) => report({ type: "rules", rules, program: cache?.program }),

@@ -1,5 +1,5 @@
 /** What `resilient` and the supervisor tell each other, through the rank that it runs on. */
-import type { CheckpointCache } from "../checkpoints/cache.ts";
+import type { CheckpointCache, RunLabel } from "../checkpoints/cache.ts";
 import type { HostNews } from "./host_news.ts";
 import type { Wait } from "./waits.ts";
 
@@ -55,6 +55,8 @@ export interface RecoveryHooks {
   worldSize: number;
   recollection: Recollection | undefined;
   cache: CheckpointCache | undefined;
+  /** Undefined for a spawned rank, and in the simulator. */
+  runLabel: RunLabel | undefined;
   news: HostNews;
   /** Takes in whatever the node has sent, which may be news or the end of a write. */
   poll(): void;

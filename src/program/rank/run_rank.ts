@@ -121,7 +121,15 @@ export function runRank(setup: RankThreadSetup, thread: RankThread): (error: unk
       const disk = globalThis.process.getBuiltinModule("node:fs");
       const die = (reason: string): void => end({ type: "lost", reason });
       const io = { later, die, disk, expose: thread.expose };
-      resolve(rank = new Rank(actor, order.initial, { ...setup, news, report, io }));
+      resolve(
+        rank = new Rank(actor, order.initial, {
+          ...setup,
+          runLabel: setup.cache,
+          news,
+          report,
+          io,
+        }),
+      );
     })
   );
   load(setup, thread).then(async ({ exports: { default: program }, hash }) => {

@@ -2,6 +2,7 @@
 import { hostname } from "node:os";
 import process from "node:process";
 import { cacheFolder } from "../../runtime/storage/cache_folder.ts";
+import type { FileLock } from "../../runtime/storage/file_lock.ts";
 import { sha256 } from "../../runtime/storage/sha256.ts";
 import { type CacheSettings, formatRun } from "../checkpoints/cache.ts";
 import { CacheFiles } from "../checkpoints/cache_files.ts";
@@ -12,14 +13,17 @@ import type { RestartPolicy } from "./restart_policy.ts";
 
 /** How long the end of a program waits for a cache folder to be cleared. */
 const DISCARD_MS = 3000;
+/** Where Slurm, PBS and Grid Engine put the index of a task in a job array. */
+const ARRAY_VARIABLES = ["SLURM_ARRAY_TASK_ID", "PBS_ARRAY_INDEX", "SGE_TASK_ID"];
 
 export class CachedRun {
   readonly settings: CacheSettings;
   private readonly folder: string;
+  private lock: FileLock | undefined;
 
   constructor(
     { module, args, ranks, hosted }: LaunchSettings,
-    { env = {}, resume = false }: LaunchOptions,
+    { env = {}, resume = false, runName }: LaunchOptions,
     salt: number,
     private readonly policy: RestartPolicy,
   ) {
@@ -27,9 +31,22 @@ export class CachedRun {
     const run = formatRun({ startedAtMs: Date.now(), ranks, origin, salt });
     // A file is known by its contents, so that a run can be resumed from a copy on another host.
     const url = hosted?.id ?? (module.startsWith("file:") ? "" : module);
-    const argsHash = sha256(JSON.stringify([url, args, Object.entries(env).sort()]));
-    this.settings = { run, resumes: resume, argsHash };
+    const named = runName === undefined ? [] : [runName];
+    const argsHash = sha256(JSON.stringify([url, args, Object.entries(env).sort(), ...named]));
+    this.settings = { run, runName, jobId: hosted?.id, resumes: resume, argsHash };
     this.folder = cacheFolder({ ...process.env, ...env });
+  }
+
+  /** Call when a rank has told the program's rules. If it uses the cache, this locks the run there. */
+  review(say: (line: string) => void): void {
+    const { files, settings: { jobId, resumes, runName } } = this;
+    if (this.lock !== undefined || jobId !== undefined || files === undefined) return;
+    this.lock = files.lock();
+    const variable = ARRAY_VARIABLES.find((name) => /^\d+$/.test(process.env[name] ?? ""));
+    if (!resumes || runName !== undefined || variable === undefined) return;
+    say(
+      `warning: --resume cannot tell the tasks of a job array apart by their environment. Give --run-name $${variable}, unless their arguments differ`,
+    );
   }
 
   /** After a success: has the nodes on other hosts remove the run's files. */
@@ -42,12 +59,18 @@ export class CachedRun {
     await briefly(Promise.all(remote.map((node) => processes.ask(node, question))));
   }
 
-  /** After a success, and once this host's nodes have ended: removes the run's files here. */
-  async discardLocally(): Promise<void> {
-    const { program, past, rules } = this.policy;
-    if (!/^[0-9a-f]{40}$/.test(program ?? "") || !rules?.usesCache) return;
-    const files = new CacheFiles(this.folder, program!, this.settings.run);
-    await briefly(files.discard(past?.resumedRun));
+  /** Call once this host's nodes have ended. If the run `isFinished`, its files here are removed. */
+  async close(isFinished: boolean): Promise<void> {
+    const { files, policy: { past } } = this;
+    this.lock?.release();
+    if (isFinished && files !== undefined) await briefly(files.discard(past?.resumedRun));
+  }
+
+  /** Undefined unless the program is known to use the cache. */
+  private get files(): CacheFiles | undefined {
+    const { program = "", rules } = this.policy;
+    if (!rules?.usesCache || !/^[0-9a-f]{40}$/.test(program)) return undefined;
+    return new CacheFiles(this.folder, program, this.settings.run);
   }
 }
 

@@ -11,7 +11,6 @@ export class ProgramCode {
   hash: string | undefined;
   /** On one host: what the ranks load their modules through. */
   snapshot: CodeSnapshot | undefined;
-  private stopBundler: (() => Promise<void>) | undefined;
 
   constructor(
     private readonly main: string,
@@ -50,15 +49,17 @@ export class ProgramCode {
   }
 
   /** Call once the nodes have ended. */
-  async close(): Promise<void> {
+  close(): void {
     this.snapshot?.remove();
-    await this.stopBundler?.();
   }
 
   private async bundle(module: string): Promise<void> {
     const bundler = await import("../../runtime/bundling/bundler.ts");
-    this.stopBundler = bundler.stopBundler;
-    this.bundles.set(module, await bundler.bundleProgram(module));
-    this.hash ??= await bundler.programHash(module);
+    const [bundle, hash] = await Promise.all([
+      bundler.bundleProgram(module),
+      this.hash ?? bundler.programHash(module),
+    ]);
+    this.bundles.set(module, bundle);
+    this.hash = hash;
   }
 }

@@ -26,7 +26,8 @@ import {
   type Output,
   STANDARD_OUTPUT,
 } from "../../runtime/process/stdio.ts";
-import { onStatusSignal, pickOne, startChaos } from "../../runtime/process/supervision.ts";
+import { pickOne, startChaos } from "../../runtime/process/supervision.ts";
+import { onStatusSignal } from "../../runtime/process/user_signals.ts";
 import { describeExit } from "../../runtime/threads/heap_watch.ts";
 import { type Outcome, OutcomeTracker } from "./outcome_tracker.ts";
 
@@ -109,7 +110,8 @@ export class Supervisor {
       this.processes.forgetAll();
       await Promise.all([this.local.close(), this.discovery?.close(exitCode)]);
       await (await this.gateway)?.close();
-      await Promise.all([this.code.close(), isFinished && this.cachedRun.discardLocally()]);
+      this.code.close();
+      await this.cachedRun.close(isFinished);
     }
   }
 
@@ -353,6 +355,9 @@ export class Supervisor {
         if (report.type === "waiting") this.waitDump.answer(from, report);
         else if (report.type === "stalled") this.waitDump.stalled(from);
         else this.manager.report(from, report);
+        if (report.type === "rules" && !this.isEnding) {
+          this.cachedRun.review((line) => notify(this.output, line));
+        }
         break;
       }
       case "notice": {

@@ -48,10 +48,15 @@ export class CheckpointManager {
   /** This rank's restored part, until the next `stage`. Unset if the rank has adopted others too. */
   private restoredPart: Uint8Array | undefined;
 
-  constructor(private readonly policy: Policy, { cache, notify }: Partial<RecoveryHooks>) {
+  constructor(
+    private readonly policy: Policy,
+    { cache, runLabel, notify }: Partial<RecoveryHooks>,
+  ) {
     const { store, usesCache, elastic } = policy;
     const inMemory = (): MemoryStore => new MemoryStore(toleratedLosses(store), "parity" in store);
-    this.directory = "directory" in store ? new DirectoryStore(store.directory) : undefined;
+    this.directory = "directory" in store
+      ? new DirectoryStore(store.directory, runLabel)
+      : undefined;
     this.twoLevel = usesCache && cache ? new TwoLevelStore(cache, elastic, notify!) : undefined;
     this.memory = inMemory();
     this.setupStore = inMemory();
@@ -112,6 +117,7 @@ export class CheckpointManager {
       if (!allHaveIt) this.setupPart = undefined;
     }
     if (this.setupPart === undefined) this.setup = undefined;
+    await this.directory?.keepOthersOut(isAtStart);
     if (!report.usesCache) this.twoLevel = undefined;
     if (this.twoLevel) this.twoLevel.isAtStart = isAtStart;
     const { checkpoint } = report;

@@ -1,13 +1,17 @@
 import { readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { withIoError } from "../../mpi/io/disk.ts";
+import type { RunLabel } from "../../program/checkpoints/cache.ts";
 import {
   type CheckpointRecord,
   readRecordSync,
   writeRecordSync,
 } from "../../runtime/storage/checkpoint_file.ts";
+import type { FileLock } from "../../runtime/storage/file_lock.ts";
+import { liveRuns, lockRun } from "../../runtime/storage/run_locks.ts";
 import { sha256 } from "../../runtime/storage/sha256.ts";
 import { messageOf, SkeinError } from "../../wire/errors.ts";
+import { RUN_ENDING_MS } from "../../wire/limits.ts";
 import type { Epoch } from "../resilient/epoch.ts";
 import type { CheckpointId, CheckpointStore, Recovered } from "./store.ts";
 
@@ -19,19 +23,25 @@ interface Entry {
   owner: number;
 }
 
+const POLL_MS = 100;
+
 /** What a rank found of one checkpoint. */
 type RecordSummary = Pick<CheckpointRecord, "nonce" | "owners" | "missing">;
 
 /**
  * Keeps the last two checkpoints as files, one for each rank. A checkpoint counts only if every
  * owner's file is valid and has the same nonce, so a torn one is skipped for the one before.
+ *
+ * Each rank holds a lock in the directory, which keeps out other runs of the same program.
  */
 export class DirectoryStore implements CheckpointStore {
   private prefix = "";
   private identity = "";
   private hasLooked = false;
+  private lock: FileLock | undefined;
 
-  constructor(private readonly folder: string) {}
+  /** Without a `label`, as in the simulator, nothing is locked. */
+  constructor(private readonly folder: string, private readonly label: RunLabel | undefined) {}
 
   /** Sets the program's identity. Other programs' checkpoints in the directory are left alone. */
   identify(identity: string): void {
@@ -90,6 +100,36 @@ export class DirectoryStore implements CheckpointStore {
 
   discard(): void {
     this.remove(() => true);
+  }
+
+  /** Call when the rank leaves the program, in whatever way. */
+  unlock(): void {
+    if (this.lock === undefined) return;
+    this.lock.release();
+    // This clears away the locks of ranks that were killed.
+    liveRuns(this.folder);
+  }
+
+  /** Takes this rank's lock. A run that `isAtStart` gives way to one that is there, by throwing. */
+  async keepOthersOut(isAtStart: boolean): Promise<void> {
+    const { folder, label, prefix } = this;
+    if (label === undefined || this.lock !== undefined) return;
+    const own = `${prefix}-${sha256(label.jobId ?? label.run).slice(0, 12)}`;
+    const isOther = (run: string): boolean => run.startsWith(`${prefix}-`) && run !== own;
+    // Of two runs that start at once, at least one sees the other, since each locks before it looks.
+    this.lock = lockRun(folder, own);
+    // The ranks of a command that has just been killed take a moment to end.
+    for (let waitedMs = 0; isAtStart && [...liveRuns(folder)].some(isOther); waitedMs += POLL_MS) {
+      if (waitedMs >= RUN_ENDING_MS) {
+        const problem = `Cannot keep checkpoints in ${JSON.stringify(folder)}`;
+        const remedy = "End it first. If this run is another one, give each a --run-name";
+        throw new SkeinError(
+          "UNRECOVERABLE",
+          `${problem}: a run of the same program is using it. ${remedy}`,
+        );
+      }
+      await new Promise((resolve) => setTimeout(resolve, POLL_MS));
+    }
   }
 
   /** Each rank reads the parts that it adopts, and all check that together they are complete. */

@@ -16,7 +16,7 @@ import {
   type CheckpointCache,
   parseRun,
 } from "../../program/checkpoints/cache.ts";
-import type { SkeinError } from "../../wire/errors.ts";
+import { SkeinError } from "../../wire/errors.ts";
 import type { Epoch } from "../resilient/epoch.ts";
 import { type Choice, choose, type Found } from "./cached_checkpoints.ts";
 import type { Census } from "./census.ts";
@@ -155,8 +155,20 @@ export class TwoLevelStore implements CheckpointStore {
     let found = all.flatMap((one, lister) => one?.files.map((file) => ({ ...file, lister })) ?? []);
     const inMemory = new Set(all.flatMap((one) => one?.held ?? []));
     const newest = known && { ...known, inMemory };
+    const wanted = { run: cache.run, isAnySize: this.isElastic, newest };
+    // One host may know that a run is alive, and another only have its files.
+    const inUse = new Set(found.filter(({ isInUse }) => isInUse).map(({ run }) => run));
+    const best = this.isAtStart && cache.resumes ? choose(found, wanted) : undefined;
+    if (best !== undefined && inUse.has(best.run)) {
+      const remedy = "End it first. If this run is another one, give each a --run-name";
+      throw new SkeinError(
+        "UNRECOVERABLE",
+        `Cannot resume ${this.describeRun(best.run)}: it is still alive. ${remedy}`,
+      );
+    }
+    found = found.filter(({ run }) => !inUse.has(run));
     for (;;) {
-      const choice = choose(found, { run: cache.run, isAnySize: this.isElastic, newest });
+      const choice = choose(found, wanted);
       const isTaken = choice !== undefined && (choice.run === cache.run || cache.resumes === true);
       if (!isTaken) return void this.explain(epoch, known, undefined, choice);
       const { number, nonce, owners, run } = choice;
@@ -201,15 +213,21 @@ export class TwoLevelStore implements CheckpointStore {
     return unreadable;
   }
 
+  private describeRun(run: string): string {
+    const { startedAtMs, origin } = parseRun(run)!;
+    const time = new Date(startedAtMs).toISOString().replace(/\.\d+/, "");
+    const isNear = origin === parseRun(this.cache.run)!.origin;
+    return `the run that started at ${time}${
+      isNear ? "" : " in another folder or on another host"
+    }`;
+  }
+
   /** Says where the program goes on from, unless that is just what the user would expect. */
   private explain(epoch: Epoch, lost?: CheckpointId, taken?: Choice, offered?: Choice): void {
     if (epoch.rank !== epoch.living[0]) return;
     const { run, resumes } = this.cache;
     const describe = (choice: Choice): string => {
-      const { startedAtMs, origin } = parseRun(choice.run)!;
-      const time = new Date(startedAtMs).toISOString().replace(/\.\d+/, "");
-      const where = origin === parseRun(run)!.origin ? "" : " in another folder or on another host";
-      const whose = choice.run === run ? "" : ` of the run that started at ${time}${where}`;
+      const whose = choice.run === run ? "" : ` of ${this.describeRun(choice.run)}`;
       return `checkpoint ${choice.number}${whose}`;
     };
     if (lost !== undefined) {

@@ -6,6 +6,7 @@ import {
   checkRequests,
   checkSend,
   checkSendrecv,
+  noRequestLeft,
   type ReceiveCall,
 } from "../../mpi/arguments.ts";
 import type { Communicator } from "../../mpi/comm/communicator.ts";
@@ -163,8 +164,15 @@ export class LoggedEndpoint {
   }
 }
 
-/** For each `irecv` request: its communicator, source and tag as a key for replay, and its receive. */
-const REQUESTS = new WeakMap<object, { pattern: string; pending: PendingReceive<unknown> }>();
+interface LoggedRequest {
+  /** Its communicator, source and tag, as a key for replay. */
+  pattern: string;
+  pending: PendingReceive<unknown>;
+  /** Whether `waitAny` or `waitSome` has given its outcome. */
+  isGiven: boolean;
+}
+
+const REQUESTS = new WeakMap<object, LoggedRequest>();
 const isRequest = (item: object): boolean => REQUESTS.has(item);
 
 export function pointToPointCalls(endpoint: LoggedEndpoint) {
@@ -237,7 +245,7 @@ function irecv<T>(endpoint: LoggedEndpoint, options: RecvOptions<T>): Request<T>
     },
   };
   const pattern = `${endpoint.descriptor.name} ${options.source} ${options.tag}`;
-  REQUESTS.set(request, { pattern, pending });
+  REQUESTS.set(request, { pattern, pending, isGiven: false });
   return request;
 }
 
@@ -266,21 +274,33 @@ function waitFirst<T>(
   // The determinant's key names the requests, because in a replay concurrent async functions may
   // wait in another order.
   const determinant = log.determinants.open(`${known.map(({ pattern }) => pattern)} ${call}`);
+  const give = (indices: number[]): number[] => {
+    for (const at of indices) known[at].isGiven = true;
+    return indices;
+  };
   const choose = async (): Promise<number[]> => {
-    const first = await Promise.race(
-      known.map(({ pending }, at) => pending.promise.then(() => at, () => at)),
-    );
-    if (call === "waitAny") return [first];
-    const arrived = [...known.keys()].filter((at) => "value" in (known[at].pending.outcome ?? {}));
-    return arrived.length > 0 ? arrived : [first];
+    for (;;) {
+      const open = [...known.keys()].filter((at) => !known[at].isGiven);
+      if (open.length === 0) return [];
+      const first = await Promise.race(
+        open.map((at) => known[at].pending.promise.then(() => at, () => at)),
+      );
+      // Another call that waits for the same requests may have taken it.
+      if (known[first].isGiven) continue;
+      const arrived = open.filter((at) =>
+        !known[at].isGiven && "value" in (known[at].pending.outcome ?? {})
+      );
+      return give(call === "waitSome" && arrived.length > 0 ? arrived : [first]);
+    }
   };
   const read = (index: number): Promise<Message<T> & { index: number }> =>
     list[index].wait().then((message) => ({ ...message, index }), (error) => {
       throw Object.assign(error, { index });
     });
   return quietly(
-    Promise.resolve(determinant.outcome ?? choose()).then((indices) => {
+    Promise.resolve(determinant.outcome ? give(determinant.outcome) : choose()).then((indices) => {
       determinant.record(indices);
+      if (indices.length === 0) throw noRequestLeft(call);
       return Promise.all(indices.map(read));
     }),
   );

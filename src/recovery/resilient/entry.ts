@@ -76,7 +76,15 @@ export class Entry {
     const { hooks, context, policy } = this;
     const { past, restarts = 0 } = this.isNewcomer && this.isWhole && hooks.recollection || {};
     const known = past as RecoveryHistory | undefined;
-    if (known === undefined) return firstHistory(hooks.program, size, context.args, policy.elastic);
+    if (known === undefined) {
+      return firstHistory(
+        hooks.program,
+        size,
+        context.args,
+        policy.elastic,
+        hooks.runLabel?.runName,
+      );
+    }
     // Each restart but this one has used up an epoch that the supervisor never heard of.
     const unheard = Math.max(0, restarts - 1);
     return { ...known, epoch: known.epoch + unheard, recoveries: known.recoveries + unheard };

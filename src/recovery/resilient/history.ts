@@ -1,12 +1,13 @@
 /** What the ranks of a resilient program know of its past, and how they combine that. */
 import type { Past } from "../../program/rank/recovery_hooks.ts";
 import type { CheckpointId } from "../checkpoints/store.ts";
+import { earliest, type Pace, type Times } from "./pace.ts";
 
 /** The program's past, as of the last epoch that got under way. Before the first, `epoch` is -1. */
 export interface RecoveryHistory extends Past {
   /** How many epochs have begun with a repair, as opposed to only growing. */
   recoveries: number;
-  /** The program, its size and its arguments. A directory's files belong to one identity. */
+  /** The program, its size, its arguments and the run's name. A directory's files belong to one. */
   identity: string;
   firstSize: number;
   /** The ids of the ranks whose loss began the epoch. */
@@ -15,6 +16,8 @@ export interface RecoveryHistory extends Past {
   progress: { checkpoint: number; epoch: number };
   /** How many epochs in a row have lost the same ranks, and taken at most one checkpoint. */
   repeats: number;
+  /** Missing before the first epoch. */
+  pace?: Pace;
 }
 
 /** What one rank knows at the start of an epoch. `merge` combines the reports of all ranks. */
@@ -33,6 +36,7 @@ export interface EpochReport {
   /** Whether the ranks can all use their hosts' cache folders. */
   usesCache: boolean;
   nonce: number;
+  times: Times;
   /** The last failure that no death explains. It is quoted in the error if the program gives up. */
   cause?: string;
 }
@@ -43,8 +47,10 @@ export function firstHistory(
   firstSize: number,
   args: string[],
   isElastic: boolean,
+  runName: string | undefined,
 ): RecoveryHistory {
-  const identity = JSON.stringify([program, isElastic ? "elastic" : firstSize, args]);
+  const named = runName === undefined ? [] : [runName];
+  const identity = JSON.stringify([program, isElastic ? "elastic" : firstSize, args, ...named]);
   const living = [...Array(firstSize).keys()];
   const progress = { checkpoint: 0, epoch: 0 };
   return { epoch: -1, recoveries: 0, identity, firstSize, living, lost: [], progress, repeats: 0 };
@@ -89,6 +95,7 @@ export function merge(a: EpochReport, b: EpochReport): EpochReport {
     canResume: a.canResume && b.canResume,
     usesCache: a.usesCache && b.usesCache,
     nonce: a.nonce,
+    times: earliest(a.times, b.times),
     cause: a.cause ?? b.cause,
   };
 }

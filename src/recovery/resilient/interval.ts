@@ -1,8 +1,12 @@
 /** When the next checkpoint is due, by the clock of one rank. */
 
-/** The time between failures that is assumed until some have been seen. */
+/** The time between failures that is assumed until one has been seen. */
 const ASSUMED_MTBF_MS = 3_600_000;
+/** No interval is shorter than a second, or than this share of the time between failures. */
 const MIN_INTERVAL_MS = 1000;
+const MIN_SHARE = 1 / 20;
+/** The time between failures is taken from so few that it follows a change quickly. */
+const COUNTED_FAILURES = 3;
 
 /**
  * Young's and Daly's rule: the interval that wastes least time, on checkpoints and on repeated work
@@ -10,22 +14,25 @@ const MIN_INTERVAL_MS = 1000;
  */
 export function bestIntervalMs(costMs: number, mtbfMs: number): number {
   const best = costMs < mtbfMs / 2 ? Math.sqrt(2 * costMs * mtbfMs) - costMs : mtbfMs;
-  return Math.max(MIN_INTERVAL_MS, best);
+  return Math.max(Math.min(MIN_INTERVAL_MS, MIN_SHARE * mtbfMs), best);
 }
 
 export class CheckpointInterval {
-  private readonly startedAtMs = performance.now();
+  private startedAtMs = performance.now();
   private lastAtMs = this.startedAtMs;
   /** The cost of the last checkpoint. */
   private costMs: number | undefined;
-  private failures = 0;
+  /** The work between the last few failures, and how many they are. */
+  private pastMs = ASSUMED_MTBF_MS;
+  private failures = 1;
 
   /** Without `givenMs`, the first checkpoint is due at once, so that its cost is known. */
   constructor(private readonly givenMs: number | undefined) {}
 
   isDue(): boolean {
     const nowMs = performance.now();
-    const mtbfMs = (ASSUMED_MTBF_MS + nowMs - this.startedAtMs) / (1 + this.failures);
+    // The time since the last failure counts too, so the interval grows again when they stop.
+    const mtbfMs = (this.pastMs + nowMs - this.startedAtMs) / this.failures;
     const bestMs = this.costMs === undefined ? 0 : bestIntervalMs(this.costMs, mtbfMs);
     return nowMs - this.lastAtMs >= (this.givenMs ?? bestMs);
   }
@@ -36,7 +43,12 @@ export class CheckpointInterval {
     this.costMs = this.lastAtMs - startMs;
   }
 
-  failed(): void {
-    this.failures++;
+  /** Call when work goes on after a repair, with how long it had lasted before each failure. */
+  repaired(uptimesMs: number[]): void {
+    const counted = uptimesMs.slice(-COUNTED_FAILURES);
+    if (counted.length === 0) return;
+    this.startedAtMs = performance.now();
+    this.pastMs = counted.reduce((sum, ms) => sum + ms);
+    this.failures = counted.length;
   }
 }

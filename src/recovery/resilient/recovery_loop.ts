@@ -37,6 +37,7 @@ import {
   withProgress,
 } from "./history.ts";
 import { enforce, type Policy, unrecoverable } from "./options.ts";
+import { nextPace, type Pace, poorProgressWarning, type Times } from "./pace.ts";
 import { Repairer } from "./repairer.ts";
 
 /** The outcome of planning an epoch. It is the same on all ranks. */
@@ -68,6 +69,8 @@ export class RecoveryLoop {
    */
   private isRestarting: boolean;
   private cause: string | undefined;
+  /** What this rank has seen of the epoch in which it last worked. */
+  private times: Partial<Times> = {};
   /** What the rank waits for while it is in none of the user's code. */
   private waiting: string | undefined;
   /**
@@ -91,8 +94,14 @@ export class RecoveryLoop {
     }
     const ids = entry.hasRestarted ? [...Array(world.size).keys()] : this.history?.living;
     this.repairer = new Repairer(world, ids, policy);
-    this.checkpoints = new CheckpointManager(policy, entry.isWhole ? hooks : {});
-    const onSaved = (epoch: Epoch): void => this.reportRedundant(epoch);
+    this.checkpoints = new CheckpointManager(
+      policy,
+      entry.isWhole ? hooks : { runLabel: hooks.runLabel },
+    );
+    const onSaved = (epoch: Epoch): void => {
+      this.times.savedAtMs = Date.now();
+      this.reportRedundant(epoch);
+    };
     this.checkpointer = new Checkpointer(this.checkpoints, policy, hooks, onSaved);
   }
 
@@ -105,6 +114,7 @@ export class RecoveryLoop {
       return await this.runEpochs();
     } finally {
       hooks.explainWaits = undefined;
+      this.checkpoints.directory?.unlock();
     }
   }
 
@@ -127,6 +137,7 @@ export class RecoveryLoop {
       }
       if (isPlanned && surplus === undefined) {
         const result = await this.work(epoch, plan!).catch(epoch.breakOn);
+        this.times.brokeAtMs = Date.now();
         this.waiting = "for the other ranks to leave their body, in order to recover";
         // A rank that passed the last barrier knows that all ranks have offered their values, so a
         // death after it does not matter.
@@ -170,7 +181,9 @@ export class RecoveryLoop {
     checkpoints.directory?.identify(next.identity);
     await checkpoints.recover(epoch, report, past.epoch < 0);
     const resumedRun = checkpoints.twoLevel?.resumedRun ?? past.resumedRun;
-    const history = { ...withProgress(past, next, checkpoints.number), resumedRun };
+    const hasGained = checkpoints.number > past.progress.checkpoint;
+    const pace = nextPace(past.pace, report.times, next.recoveries > past.recoveries, hasGained);
+    const history = { ...withProgress(past, next, checkpoints.number), resumedRun, pace };
     enforce(policy, history, report.cause);
     const owners = new Set(checkpoints.checkpoint?.owners ?? living);
     const surplus = policy.elastic ? [] : [...living].filter((id) => !owners.has(id));
@@ -205,6 +218,7 @@ export class RecoveryLoop {
 
   private ownReport(epoch: Epoch): EpochReport {
     const { checkpoints, hooks, policy } = this;
+    const nowMs = Date.now();
     return {
       history: this.history ?? this.entry.history(this.repairer.comm.size),
       ids: this.repairer.ids,
@@ -215,6 +229,7 @@ export class RecoveryLoop {
       canResume: !this.isRestarting && this.logging?.isComplete !== false,
       usesCache: checkpoints.twoLevel !== undefined,
       nonce: crypto.getRandomValues(new Uint32Array(2)).reduce((a, b) => a * 2 ** 20 + b),
+      times: { savedAtMs: nowMs, brokeAtMs: nowMs, ...this.times, nowMs },
       cause: this.cause,
     };
   }
@@ -235,7 +250,8 @@ export class RecoveryLoop {
     if (checkpoints.twoLevel && epoch.rank === epoch.living[0]) hooks.record(history);
     const { recoveries, lost } = history;
     const isRepair = recoveries > this.repairs.recoveries && (lost.length > 0 || !policy.elastic);
-    if (isRepair) this.checkpointer.interval.failed();
+    this.times = {};
+    if (isRepair) this.adapt(history.pace!);
     this.waiting = undefined;
     this.repairs.recoveries = recoveries;
     this.repairs.lost = lost.length > 0 ? lost : checkpoints.recovered?.missing ?? [];
@@ -276,6 +292,14 @@ export class RecoveryLoop {
     if (!isFailure(error) && !control.isRevoked) return;
     epoch.break();
     await control.barrier();
+  }
+
+  /** After a repair: fits the checkpoint interval to the failures, and warns if that is not enough. */
+  private adapt(pace: Pace): void {
+    this.checkpointer.interval.repaired(pace.stretches.map(({ uptimeMs }) => uptimeMs));
+    // Without a rollback, no work is repeated.
+    const warning = this.policy.rollback === "none" ? undefined : poorProgressWarning(pace);
+    if (warning !== undefined) this.hooks.notify(warning, "progress");
   }
 
   private async setUp(epoch: Epoch): Promise<void> {

@@ -2,12 +2,13 @@
 import { readFileSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { fileURLToPath, pathToFileURL } from "node:url";
-import * as esbuild from "esbuild";
+import type * as esbuild from "esbuild";
 import * as errors from "../../wire/errors.ts";
 import { JobFailedError } from "../../wire/errors.ts";
 import { MAX_BUNDLE_BYTES } from "../../wire/limits.ts";
 import { EXTENSIONS } from "../modules/import_map.ts";
 import { hashOfSources, sha256 } from "../storage/sha256.ts";
+import { withEsbuild } from "./esbuild.ts";
 import { isInstalled, needsAddon, packageAround, PackageFiles } from "./packages.ts";
 import { FETCHED, OWN, resolver } from "./resolver.ts";
 import { FILES_KEY, packCode } from "./shipped_code.ts";
@@ -70,14 +71,17 @@ const LOCATIONS = {
  * those.
  */
 function locations(files: PackageFiles): esbuild.Plugin {
-  async function load({ path }: esbuild.OnLoadArgs): Promise<esbuild.OnLoadResult | undefined> {
+  async function load(
+    { path }: esbuild.OnLoadArgs,
+    transform: typeof esbuild.transform,
+  ): Promise<esbuild.OnLoadResult | undefined> {
     const text = readFileSync(path, "utf8");
     if (!Object.keys(LOCATIONS).some((name) => text.includes(name))) return undefined;
     const around = Object.values(OWN).includes(path) ? undefined : packageAround(path);
     const place = around === undefined
       ? JSON.stringify({ url: pathToFileURL(path).href, filename: path, dirname: dirname(path) })
       : `__skeinLocate(${JSON.stringify(files.add(around, path, text))})`;
-    const { code } = await esbuild.transform(text.replace(/^#!.*/, ""), {
+    const { code } = await transform(text.replace(/^#!.*/, ""), {
       define: Object.fromEntries(
         Object.entries(LOCATIONS).map(([name, part]) => [name, `__skeinPlace.${part}`]),
       ),
@@ -90,7 +94,11 @@ function locations(files: PackageFiles): esbuild.Plugin {
   }
   return {
     name: "locations",
-    setup: (build) => build.onLoad({ filter: /\.[cm]?[jt]sx?$/, namespace: "file" }, load),
+    setup: (build) =>
+      build.onLoad(
+        { filter: /\.[cm]?[jt]sx?$/, namespace: "file" },
+        (args) => load(args, build.esbuild.transform),
+      ),
   };
 }
 
@@ -98,17 +106,19 @@ type Built = esbuild.BuildResult<{ write: false; metafile: true }>;
 
 async function build(entry: string, options: esbuild.BuildOptions): Promise<Built> {
   try {
-    return await esbuild.build({
-      entryPoints: [entry],
-      absWorkingDir: dirname(entry),
-      bundle: true,
-      format: "esm",
-      logLevel: "silent",
-      target: "esnext",
-      ...options,
-      write: false,
-      metafile: true,
-    });
+    return await withEsbuild((bundler) =>
+      bundler.build({
+        entryPoints: [entry],
+        absWorkingDir: dirname(entry),
+        bundle: true,
+        format: "esm",
+        logLevel: "silent",
+        target: "esnext",
+        ...options,
+        write: false,
+        metafile: true,
+      })
+    );
   } catch (error) {
     const { text, location } = (error as esbuild.BuildFailure).errors?.[0] ??
       { text: String(error) };
@@ -231,9 +241,4 @@ async function hashOfFiles(module: string, shim: string, counts: (url: string) =
   const { metafile } = await buildModule(module, { plugins: [resolver(module, shim, false)] });
   const files = usersFiles(metafile, module).filter((path) => counts(pathToFileURL(path).href));
   return hashOfSources(files.map((path) => sha256(readFileSync(path))));
-}
-
-/** Ends the bundler's helper process. */
-export function stopBundler(): Promise<void> {
-  return esbuild.stop();
 }

@@ -5,6 +5,6 @@ import { IS_BUILT, ownFile, type STANDALONES } from "../process/entry_points.ts"
 export async function standalones(...names: (keyof typeof STANDALONES)[]): Promise<string[]> {
   const files = names.map((name) => ownFile(name));
   if (IS_BUILT) return files.map((file) => readFileSync(file, "utf8"));
-  const { bundleOwn, stopBundler } = await import("./bundler.ts");
-  return await Promise.all(files.map(bundleOwn)).finally(stopBundler);
+  const { bundleOwn } = await import("./bundler.ts");
+  return await Promise.all(files.map(bundleOwn));
 }

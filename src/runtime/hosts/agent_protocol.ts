@@ -30,7 +30,7 @@ export type PoolEnding = { status: "over" } | { status: "unusable" | "lost"; rea
 export type JoinPool = (
   request: PoolRequest,
   output: Output,
-) => { ended: Promise<PoolEnding>; leave(): void };
+) => { ended: Promise<PoolEnding>; leave(): void; holdOutput(isHeld: boolean): void };
 
 export type FromAgent =
   | Greeting
@@ -47,5 +47,7 @@ export type ToAgent =
   | { type: "post"; node: number; message: unknown }
   | { type: "pool"; request: PoolRequest }
   | { type: "kill"; node: number }
+  /** The reader of the supervisor's output is behind, or has caught up. */
+  | { type: "holdOutput"; isHeld: boolean }
   | { type: "beat"; timeoutMs: number }
   | { type: "end"; exitCode: number };

@@ -4,10 +4,10 @@ import process from "node:process";
 import type { ListenAddresses } from "../../transport/address.ts";
 import { otherVersion } from "../../transport/invite.ts";
 import { JobFailedError } from "../../wire/errors.ts";
-import { heartbeatMs, PROTOCOL_VERSION } from "../../wire/limits.ts";
+import { heartbeatMs, MAX_UNHELD_OUTPUT_BYTES, PROTOCOL_VERSION } from "../../wire/limits.ts";
 import { setDeadline } from "../process/deadline.ts";
 import { groupOf } from "../process/platform.ts";
-import { guarded, notify, type Output } from "../process/stdio.ts";
+import { guarded, isOutputFull, notify, type Output, watchOutput } from "../process/stdio.ts";
 import { LineBuffer } from "../threads/output_capture.ts";
 import type { FromAgent, Greeting, PoolEnding, PoolRequest, ToAgent } from "./agent_protocol.ts";
 import type { Host, NodeHandle, NodeRequest } from "./host.ts";
@@ -52,6 +52,11 @@ export class RemoteHost implements Host {
         pipe.close("it fell silent");
       }
     }, heartbeatMs(timeoutMs));
+    let bytesWhileFull = 0;
+    const stopWatching = watchOutput(() => {
+      bytesWhileFull = 0;
+      pipe.send({ type: "holdOutput", isHeld: isOutputFull() });
+    });
     this.greeted = greeting.promise.finally(cancelDeadline);
     this.greeted.catch(() => {});
     pipe.onMessage = (message) => {
@@ -63,16 +68,20 @@ export class RemoteHost implements Host {
         }
         this.listening = message.listening;
         greeting.resolve(message);
+        if (isOutputFull()) pipe.send({ type: "holdOutput", isHeld: true });
       } else if (message.type === "message") this.nodes.get(message.node)?.message(message.message);
       else if (message.type === "exited") this.exited(message.node, message.reason, true);
       else if (message.type === "poolEnded") this.poolEnding?.resolve(message.ending);
       else if (message.type === "leaving") this.isLeaving = true;
       else if (message.type !== "beat") {
+        if (isOutputFull()) bytesWhileFull += message.lines.length;
+        if (bytesWhileFull > MAX_UNHELD_OUTPUT_BYTES) return pipe.close("it printed too much");
         shown[message.type === "stdout" ? "stdout" : "stderr"](message.lines);
       }
     };
     pipe.closed.then((reason) => {
       clearInterval(ticker);
+      stopWatching();
       greeting.reject(new JobFailedError(`Cannot use the host ${this.name}: ${reason}`));
       for (const node of this.nodes.keys()) {
         this.exited(node, `was cut off with ${this.name}: ${reason}`, false);

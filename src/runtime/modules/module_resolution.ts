@@ -6,6 +6,7 @@ import process from "node:process";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import { IS_DENO } from "../../wire/engine.ts";
 import { JobFailedError, show } from "../../wire/errors.ts";
+import { adviceOnForeignFile } from "./foreign_files.ts";
 import { importsNear, nearest } from "./import_map.ts";
 import { IS_BUILT, ownFile, ownImports } from "../process/entry_points.ts";
 
@@ -13,7 +14,7 @@ import { IS_BUILT, ownFile, ownImports } from "../process/entry_points.ts";
 const LOADER_FLAG =
   /^(?:(--import|--require|-r|--conditions|-C)$|--(?:import|require|conditions|experimental|disable-warning|no-warnings)\b)/;
 
-/** The URL of a module that was given as a URL or a path. Throws if there is no such file. */
+/** The URL of a module that was given as a URL or a path. Throws if there is no such module. */
 export function locate(module: string | URL): { module: string; name: string } {
   if (typeof module !== "string" && !(module instanceof URL)) {
     throw new TypeError(
@@ -27,6 +28,10 @@ export function locate(module: string | URL): { module: string; name: string } {
   if (!stats?.isFile()) {
     const problem = stats === undefined ? "there is no such file" : "it is not a file";
     throw new JobFailedError(`Cannot run ${JSON.stringify(path)}: ${problem}`, 2);
+  }
+  const advice = adviceOnForeignFile(path);
+  if (advice !== undefined) {
+    throw new JobFailedError(`Cannot run ${JSON.stringify(path)}: ${advice}`, 2);
   }
   return { module: pathToFileURL(resolve(path)).href, name: path };
 }
@@ -43,7 +48,7 @@ function nodeArguments(module?: string): string[] {
   );
   const hooks = ownFile("node_hooks");
   hooks.searchParams.set("imports", JSON.stringify(module ? importsNear(module) : {}));
-  return [...inherited, `--import=${hooks}`];
+  return [...inherited, "--disable-sigusr1", `--import=${hooks}`];
 }
 
 /** The flags that tell Deno how to resolve a module's imports. */

@@ -7,7 +7,7 @@ import { debug } from "../../wire/debug.ts";
 import { IS_DENO } from "../../wire/engine.ts";
 import { describeExit } from "../threads/heap_watch.ts";
 import { runtimeArguments } from "../modules/module_resolution.ts";
-import { type Output } from "./stdio.ts";
+import { isOutputFull, type Output, watchOutput } from "./stdio.ts";
 import { flagsBeside, INHERITED_FLAGS } from "./v8_flags.ts";
 import { LineBuffer } from "../threads/output_capture.ts";
 
@@ -56,6 +56,7 @@ export class ChildProcess {
   readonly closed: Promise<void>;
   isAlive = true;
   private readonly child: Child;
+  private isHeld = false;
 
   constructor(options: NodeProcessOptions<Uint8Array>) {
     const { entry, module, wrapper = [], env, readsStdin, output, sandbox } = options;
@@ -79,15 +80,21 @@ export class ChildProcess {
     const drained = (["stdout", "stderr"] as const).map((name) =>
       new Promise<void>((resolve) => {
         const lines = new LineBuffer(output[name]);
-        child[name]!.on("data", (bytes) => lines.write(bytes));
-        child[name]!.on("close", () => resolve(lines.flush()));
+        // A process that could not start for want of descriptors has no streams.
+        if (!child[name]) return resolve();
+        child[name].on("data", (bytes) => lines.write(bytes));
+        child[name].on("close", () => resolve(lines.flush()));
       })
     );
     child.on("message", (bytes: Uint8Array) => options.message(bytes));
+    const stopWatching = watchOutput(() => this.paceOutput());
+    this.paceOutput();
     this.closed = new Promise((resolve) => {
       const end = (reason: string, ending: Ending = {}): void => {
         if (!this.isAlive) return;
         this.isAlive = false;
+        stopWatching();
+        this.paceOutput();
         log("%d %s", child.pid, reason);
         options.exited(reason, ending);
         // If the process died with a message unread, Deno would keep this end of its channel open.
@@ -116,9 +123,8 @@ export class ChildProcess {
 
   /** While its output is not read, a process that prints is held up. */
   holdOutput(isHeld: boolean): void {
-    for (const stream of [this.child.stdout, this.child.stderr]) {
-      stream?.[isHeld ? "pause" : "resume"]();
-    }
+    this.isHeld = isHeld;
+    this.paceOutput();
   }
 
   kill(signal = "SIGKILL"): Promise<void> {
@@ -129,6 +135,15 @@ export class ChildProcess {
       // The process has just ended by itself.
     }
     return this.closed;
+  }
+
+  /** What a process has left in its pipes when it ends is always read, since they are then closed. */
+  private paceOutput(): void {
+    const isPaused = this.isAlive && (this.isHeld || isOutputFull());
+    for (const stream of [this.child.stdout, this.child.stderr]) {
+      if (isPaused) stream?.pause();
+      else stream?.resume();
+    }
   }
 }
 

@@ -17,11 +17,6 @@ export function foldersAbove(file: string): URL[] {
   return folders;
 }
 
-/** Windows has no SIGUSR2, and listening for it there throws. */
-export function hasUserSignals(platform = HERE): boolean {
-  return platform !== "win32";
-}
-
 /**
  * The arguments that run a command line of the user's, followed by `args` exactly as they are.
  * Windows has no `sh`, so there the line is split at spaces outside quotes, and nothing is expanded.

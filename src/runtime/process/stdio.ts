@@ -1,8 +1,9 @@
 /** Writing to the standard streams, and what may be written to them. */
 import { fstatSync, writeSync } from "node:fs";
 import { IS_DENO } from "../../wire/engine.ts";
+import { OutputQueue, type StreamName } from "./output_queue.ts";
 
-export type StreamName = "stdout" | "stderr";
+export type { StreamName };
 
 /** Where whole lines of the nodes' output go. */
 export type Output = Record<StreamName, (lines: Uint8Array) => void>;
@@ -36,10 +37,56 @@ export function writeAll(stream: StreamName, bytes: Uint8Array): void {
   }
 }
 
+/** Empty, except in the command: a script that uses the library writes to these streams itself. */
+const queues: Partial<Record<StreamName, OutputQueue>> = {};
+const watchers = new Set<() => void>();
+
+function write(stream: StreamName, lines: Uint8Array): void {
+  const queue = queues[stream];
+  if (queue === undefined) writeAll(stream, lines);
+  else queue.write(stream, lines);
+}
+
 export const STANDARD_OUTPUT: Output = {
-  stdout: (lines) => writeAll("stdout", lines),
-  stderr: (lines) => writeAll("stderr", lines),
+  stdout: (lines) => write("stdout", lines),
+  stderr: (lines) => write("stderr", lines),
 };
+
+/** From now on, `STANDARD_OUTPUT` does not block on a pipe. Returns the queues that it uses instead. */
+export function queueOutput(): OutputQueue[] {
+  const byPipe = new Map<number, OutputQueue>();
+  const events = {
+    changed: () => watchers.forEach((watcher) => watcher()),
+    closed: (stream: StreamName) => stream === "stdout" && closedOutputHandler?.(),
+  };
+  for (const [stream, fd] of [["stdout", 1], ["stderr", 2]] as const) {
+    const stats = fstatSync(fd);
+    if (!stats.isFIFO() && !stats.isSocket()) continue;
+    // After `2>&1` the streams share a queue, which keeps their lines whole and in order.
+    queues[stream] = byPipe.get(stats.ino) ?? new OutputQueue(events);
+    byPipe.set(stats.ino, queues[stream]);
+  }
+  return [...byPipe.values()];
+}
+
+/** Whether the reader is so far behind that whatever prints must wait. */
+export function isOutputFull(): boolean {
+  return queues.stdout?.isFull === true || queues.stderr?.isFull === true;
+}
+
+/** Calls `watcher` whenever `isOutputFull` may have changed. Returns a function that stops that. */
+export function watchOutput(watcher: () => void): () => void {
+  watchers.add(watcher);
+  return () => void watchers.delete(watcher);
+}
+
+/** Resolves once the output is not full. */
+export async function outputRoom(): Promise<void> {
+  while (isOutputFull()) {
+    const { promise, resolve } = Promise.withResolvers<void>();
+    await promise.finally(watchOutput(resolve));
+  }
+}
 
 /** Whether standard input is a file or a pipe, as opposed to a terminal or nothing. */
 export function isInputRedirected(): boolean {

@@ -1,9 +1,7 @@
 /** What the supervisors of programs and of pools have in common. */
-import process from "node:process";
 import { show } from "../../wire/errors.ts";
 import { DEFAULT_FAILURE_TIMEOUT_MS, MIN_FAILURE_TIMEOUT_MS } from "../../wire/limits.ts";
 import { isJobThread } from "../threads/job_thread.ts";
-import { hasUserSignals } from "./platform.ts";
 
 const MAX_DURATION_MS = 2 ** 30;
 
@@ -32,14 +30,6 @@ export function checkTexts(options: Record<string, unknown>): void {
 export function checkNotNested(call: string): void {
   if (!isJobThread()) return;
   throw new TypeError(`${call}() was called inside a job. Put it under "if (import.meta.main)"`);
-}
-
-/**
- * Calls `answer` on SIGUSR2, which asks for the status. Returns a function that stops listening.
- */
-export function onStatusSignal(answer: () => void): () => void {
-  if (hasUserSignals()) process.on("SIGUSR2", answer);
-  return () => void process.off("SIGUSR2", answer);
 }
 
 /** Calls `kill` about every `meanMs`. Returns a function that stops it. */

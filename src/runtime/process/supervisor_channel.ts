@@ -2,7 +2,7 @@
 import process from "node:process";
 import { fromBytes, toBytes } from "../../wire/codec.ts";
 import { LEAVE_GRACE_MS } from "../../wire/limits.ts";
-import { onStatusSignal } from "./supervision.ts";
+import { onStatusSignal, takeDebugSignal } from "./user_signals.ts";
 
 const PARENT_CHECK_MS = 2000;
 
@@ -23,6 +23,7 @@ export class SupervisorChannel<In, Out> {
     // A terminal sends these signals to the whole process group. Only the supervisor acts on them.
     process.on("SIGINT", () => {}).on("SIGHUP", () => {});
     onStatusSignal(() => {});
+    takeDebugSignal();
   }
 
   send(message: Out): Promise<void> {

@@ -2,33 +2,60 @@
  * The folder that a node gives to shipped code: the files that came with it, and Deno's own caches.
  * No other node sees it. A node is ended with SIGKILL, so its folder is removed by whoever comes
  * next: its supervisor when that ends, or else the next node that needs one.
+ *
+ * Hosts and containers may share TMPDIR, so a process id does not show whether a folder is in use.
+ * Its owner holds a lock in it instead. Some mounts keep locks from other hosts, so a host removes
+ * only the folders that were made under its own name.
  */
-import { mkdirSync, mkdtempSync, readdirSync, realpathSync, rmSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
+import {
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  realpathSync,
+  renameSync,
+  rmSync,
+  writeFileSync,
+} from "node:fs";
+import { hostname, tmpdir } from "node:os";
 import { dirname, join, sep } from "node:path";
 import process from "node:process";
 import { malformed } from "../../wire/errors.ts";
+import { clearIfAbandoned, type FileLock, takeLock } from "../storage/file_lock.ts";
 import { temporaryFileError } from "../storage/file_storage.ts";
+import { sha256 } from "../storage/sha256.ts";
 import { unpackCode } from "../bundling/shipped_code.ts";
 
-const NAME = /^skein-node-(\d+)-\w{6}$/;
+/** The name of the lock in each folder. */
+export const FOLDER_LOCK = "lock";
 
-let own: string | undefined;
+/** The lock is kept here, since it would be released if it were collected as garbage. */
+let own: { folder: string; lock?: FileLock } | undefined;
 const unpacked = new Map<Uint8Array, string | undefined>();
+
+/** How the paths of all of this host's folders start. */
+export function privateFolderPrefix(): string {
+  return join(tmpdir(), `skein-node-h${sha256(hostname()).slice(0, 8)}-`);
+}
 
 /** A part of this process's folder. Shipped code may read `files`, and commands run in `scratch`. */
 export function privateFolder(part: "files" | "deno" | "scratch" | "chunks"): string {
   try {
-    if (own === undefined) {
-      removeAbandonedFolders();
-      own = realpathSync(mkdtempSync(join(tmpdir(), `skein-node-${process.pid}-`)));
-      process.on("exit", () => remove(own!));
-    }
-    mkdirSync(join(own, part), { recursive: true });
-    return join(own, part);
+    own ??= makeFolder();
+    mkdirSync(join(own.folder, part), { recursive: true });
+    return join(own.folder, part);
   } catch (error) {
     throw temporaryFileError(error);
   }
+}
+
+function makeFolder(): NonNullable<typeof own> {
+  removeAbandonedFolders();
+  const folder = realpathSync(mkdtempSync(privateFolderPrefix()));
+  process.on("exit", () => remove(folder));
+  // The lock gets its name only once it is held, so that the folder never looks abandoned.
+  const lock = takeLock(join(folder, "new"));
+  if (lock?.problem === undefined) renameSync(join(folder, "new"), join(folder, FOLDER_LOCK));
+  return { folder, lock };
 }
 
 /** Writes the files of shipped code, once, and returns their folder if there are any. */
@@ -50,7 +77,7 @@ export function unpackFiles(code: Uint8Array): string | undefined {
   return folder;
 }
 
-/** Removes the folders of nodes that have ended. */
+/** Removes the folders of this host's processes that have ended. */
 export function removeAbandonedFolders(): void {
   let names: string[] = [];
   try {
@@ -58,18 +85,11 @@ export function removeAbandonedFolders(): void {
   } catch {
     // If the temporary directory cannot be read, assume that no node has a folder in it.
   }
-  for (const name of names) {
-    const pid = NAME.exec(name)?.[1];
-    if (pid !== undefined && hasEnded(Number(pid))) remove(join(tmpdir(), name));
-  }
-}
-
-function hasEnded(pid: number): boolean {
-  try {
-    process.kill(pid, 0);
-    return false;
-  } catch (error) {
-    return (error as NodeJS.ErrnoException).code === "ESRCH";
+  const prefix = privateFolderPrefix();
+  for (const folder of names.map((name) => join(tmpdir(), name))) {
+    if (folder.startsWith(prefix)) {
+      clearIfAbandoned(join(folder, FOLDER_LOCK), () => remove(folder));
+    }
   }
 }
 

@@ -5,6 +5,7 @@
 import { closeSync, readSync } from "node:fs";
 import process from "node:process";
 import { MessageChannel, Worker } from "node:worker_threads";
+import { takeDebugSignal } from "../process/user_signals.ts";
 import { watchBuffer, WATCHED_BYTES } from "../threads/watched_buffer.ts";
 import type { SandboxBlobs } from "./sandbox_process.ts";
 
@@ -37,7 +38,15 @@ process.on("message", (bytes: Uint8Array) => {
     const { buffer } = new Uint8Array(bytes);
     return toSandbox.postMessage(buffer, [buffer]);
   }
-  const { url, heapMb, withheld, blobs, isWatched } = JSON.parse(new TextDecoder().decode(bytes));
+  const { url, heapMb, withheld, libc, blobs, isWatched } = JSON.parse(
+    new TextDecoder().decode(bytes),
+  );
+  takeDebugSignal(undefined, libc);
+  if (libc !== undefined) {
+    // No code of the job's has been loaded yet, and its thread starts with what is left after this.
+    const { state } = Deno.permissions.revokeSync({ name: "ffi", path: libc });
+    if (state === "granted") throw new Error("The sandbox wrongly has access to the C library");
+  }
   for (const name of withheld) {
     if (Deno.permissions.querySync({ name }).state === "granted") {
       throw new Error(`The sandbox wrongly has ${name} access`);

@@ -6,6 +6,7 @@ import { JobFailedError } from "../../wire/errors.ts";
 import { ChildProcess, FIRST_INHERITED_FD } from "../process/node_process.ts";
 import { ownFile } from "../process/entry_points.ts";
 import { type Output, STANDARD_OUTPUT } from "../process/stdio.ts";
+import { HAS_USER_SIGNALS, libraryPath } from "../process/user_signals.ts";
 import type { Extent } from "../storage/storage.ts";
 import { tagged } from "../threads/output_capture.ts";
 import { THREAD_HEAP_MB } from "../threads/thread_host.ts";
@@ -55,18 +56,22 @@ interface Confinement {
   env: Record<string, string | undefined>;
   /** The permissions that the sandbox must find that it lacks. */
   withheld: string[];
+  /** The C library, if the process may load it only in order to take over SIGUSR1, as it starts. */
+  libc?: string;
 }
 
 function confined(given: string[]): Confinement {
   checkSandbox(given);
-  if (!IS_DENO) return { args: [], env: process.env, withheld: [] };
+  if (!IS_DENO) return { args: ["--disable-sigusr1"], env: process.env, withheld: [] };
   // In a list of paths, a comma is written twice.
   const own = (name: string, part: "files" | "scratch"): string[] =>
     withheld(given).includes(name)
       ? [`--allow-${name}=${privateFolder(part).replaceAll(",", ",,")}`]
       : [];
   const mayRun = has(given, "run");
+  const libc = HAS_USER_SIGNALS && withheld(given).includes("ffi") ? libraryPath() : undefined;
   const grants = [...given, ...own("read", "files")];
+  if (libc !== undefined) grants.push(`--allow-ffi=${libc}`);
   // Programs need a folder to run in, and starting one reads the environment.
   if (mayRun) grants.push(...own("read", "scratch"), ...own("write", "scratch"));
   if (mayRun && !has(given, "env")) grants.push("--allow-env");
@@ -92,7 +97,6 @@ function confined(given: string[]): Confinement {
       "--no-lock",
       ...imports,
       ...grants,
-
       ...denied.map((name) => `--deny-${name}`),
     ],
     // A thread's `process.env` is a copy that needs no permission, so it must hold no secret.
@@ -101,6 +105,7 @@ function confined(given: string[]): Confinement {
       DENO_DIR,
     },
     withheld: withheld(grants),
+    libc,
   };
 }
 
@@ -148,6 +153,7 @@ export function sandboxProcesses<Setup>(
       heapMb: THREAD_HEAP_MB,
       isWatched,
       withheld: confinement?.withheld ?? [],
+      libc: confinement?.libc,
     });
     child.post(new TextEncoder().encode(start));
     return child;

@@ -13,6 +13,9 @@ export interface FileFormat {
   isValid: Validator;
 }
 
+/** A file is not as it was written. One from a newer release gives another error. */
+export class DamagedFile extends Error {}
+
 /** The file's contents, in parts. */
 export function encodeFile(format: FileFormat, record: unknown): Uint8Array[] {
   const body = toBytes(record);
@@ -48,7 +51,7 @@ function split(format: FileFormat, file: Uint8Array): { checksum?: string; body:
   const start = new TextDecoder("utf-8", { ignoreBOM: true }).decode(file.subarray(0, 100));
   const [header, kind, version, checksum] =
     /^skein-(\w+) ([1-9]\d*)\n(?:([0-9a-f]{64})\n)?/.exec(start) ?? [];
-  if (kind !== format.kind) throw new Error(`it is not a ${format.kind}`);
+  if (kind !== format.kind) throw new DamagedFile(`it is not a ${format.kind}`);
   if (Number(version) > format.version) {
     throw new Error(`it has version ${version}, from a newer Skein`);
   }
@@ -56,12 +59,12 @@ function split(format: FileFormat, file: Uint8Array): { checksum?: string; body:
 }
 
 function recordIn<Record>(format: FileFormat, body: Uint8Array, isIntact: boolean): Record {
-  if (!isIntact) throw new Error("it is torn or damaged: the checksum is wrong");
+  if (!isIntact) throw new DamagedFile("it is torn or damaged: the checksum is wrong");
   try {
     const record = fromBytes(body);
     if (format.isValid(record)) return record as Record;
   } catch {
     // A record that cannot be decoded gets the same error as one with the wrong fields.
   }
-  throw new Error("it is damaged: its record has the wrong form");
+  throw new DamagedFile("it is damaged: its record has the wrong form");
 }

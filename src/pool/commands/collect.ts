@@ -1,0 +1,80 @@
+/** Reads the files that `--collect` asks for from a task's folder. */
+import { messageOf, show } from "../../wire/errors.ts";
+import { Examples } from "../../wire/examples.ts";
+import { MAX_COMMAND_RESULT_BYTES } from "../../wire/limits.ts";
+import type { TaskFile } from "./command_result.ts";
+
+// This file is also bundled for browsers, which never load it, and so it cannot import these.
+const fs = globalThis.process?.getBuiltinModule("node:fs");
+const paths = globalThis.process?.getBuiltinModule("node:path");
+
+export interface Collected {
+  files: TaskFile[];
+  /** What was not brought back and why, by the pattern or the file that it is about. */
+  misses: Map<string, string>;
+}
+
+/**
+ * Of the paths that a task has `made` or changed in `folder`, takes those that match a pattern or lie
+ * in a folder that does. A link stands for what it leads to.
+ */
+export function collect(folder: string, made: string[], patterns: string[]): Collected {
+  const files: TaskFile[] = [];
+  const misses = new Map<string, string>();
+  const unmatched = new Set(patterns);
+  let room = MAX_COMMAND_RESULT_BYTES;
+
+  /** `above` has the real paths of the linked folders on the way here, so that a loop shows. */
+  function visit(path: string, above: string[]): void {
+    const source = paths.join(folder, path);
+    const matching = patterns.filter((pattern) => matches(path, pattern));
+    const miss = (cause: string): void => {
+      if (matching.length > 0) misses.set(path, `${show(path)} is not collected: ${cause}`);
+    };
+    if (matching.length === 0 && !patterns.some((pattern) => leadsInto(pattern, path))) return;
+    for (const pattern of matching) unmatched.delete(pattern);
+    let stats;
+    try {
+      stats = fs.statSync(source);
+    } catch (error) {
+      const isDangling = (error as NodeJS.ErrnoException).code === "ENOENT";
+      return miss(isDangling ? "it is a link that leads nowhere" : messageOf(error));
+    }
+    if (stats.isDirectory()) {
+      const real = fs.realpathSync(source);
+      if (above.includes(real)) return miss("it is a link to a folder that it lies in");
+      for (const name of fs.readdirSync(source).sort()) visit(`${path}/${name}`, [...above, real]);
+      return;
+    }
+    if (!stats.isFile()) return miss("it is not a regular file");
+    if (matching.length === 0) return;
+    if ((room -= stats.size) < 0) {
+      throw new RangeError(`Its files have more than ${MAX_COMMAND_RESULT_BYTES} bytes`);
+    }
+    const bytes = new Uint8Array(fs.readFileSync(source));
+    files.push({ path, bytes, isExecutable: (stats.mode & 0o100) > 0 });
+  }
+
+  const sorted = made.toSorted();
+  for (const path of sorted) visit(path, [folder]);
+  for (const pattern of unmatched) {
+    const held = new Examples();
+    for (const path of sorted) held.add(() => show(path));
+    const found = held.count > 0 ? `The task made ${held}` : "The task made or changed no file";
+    misses.set(pattern, `--collect ${show(pattern)} matches nothing. ${found}`);
+  }
+  return { files, misses };
+}
+
+function matches(path: string, pattern: string): boolean {
+  if (path === ".") return false;
+  return paths.posix.matchesGlob(path, pattern) || matches(paths.posix.dirname(path), pattern);
+}
+
+/** Whether the pattern names a folder on the way to `path`, as `latest/*.png` does for `latest`. */
+function leadsInto(pattern: string, path: string): boolean {
+  const start = pattern.split("/").slice(0, path.split("/").length);
+  // As in a shell, `**` does not follow links.
+  return start.length < pattern.split("/").length && !start.includes("**") &&
+    paths.posix.matchesGlob(path, start.join("/"));
+}

@@ -1,0 +1,187 @@
+/** Reads a table's rows as a job's inputs, and says which cells do not arrive as they were typed. */
+import { CsvError, parse } from "csv-parse";
+import { show } from "../../wire/errors.ts";
+import { Examples } from "../../wire/examples.ts";
+import { MAX_ROW_BYTES } from "../../wire/limits.ts";
+import type { BlobWriter } from "../blobs/blob_writer.ts";
+import {
+  type ColumnType,
+  ColumnTypes,
+  commentCause,
+  mayBeComment,
+  type TableRow,
+} from "./column_types.ts";
+import type { InputText } from "./input_text.ts";
+import { type DecimalMark, isNumber, numberOf, spellNumber } from "./numbers.ts";
+import { columnsOf, CSV_OPTIONS, findLayout, isEmptyRow, type Layout } from "./table_layout.ts";
+
+export interface TableReading {
+  text: InputText;
+  writer: BlobWriter;
+  decimal?: DecimalMark;
+  /** A number that would be printed in another way, such as 1.50, stays text. Commands need that. */
+  keepsSpelling?: boolean;
+  say(line: string): void;
+  /** Lets timers and signals through, and throws if the job has been stopped. */
+  pause(): Promise<void>;
+}
+
+/** The columns' types are guessed from this many rows. If later ones disagree, the file is read again. */
+const GUESS_ROWS = 1000;
+
+/** What one pass over the table has found. */
+class Findings {
+  readonly respelled = new Examples();
+  readonly trimmed = new Examples();
+  readonly gaps = new Examples();
+
+  constructor(readonly types: ColumnTypes) {}
+
+  notices(): string[] {
+    const kinds: [Examples, string][] = [
+      [
+        this.respelled,
+        "these cells are read as numbers (--decimal plain keeps those with commas as text)",
+      ],
+      [this.trimmed, "the spaces around these cells are left out, since they have no quotes"],
+      [this.gaps, "empty rows are no tasks"],
+    ];
+    return kinds.filter(([{ count }]) => count > 0).map(([cases, what]) => `${what}: ${cases}`);
+  }
+}
+
+export async function readTable(
+  reading: TableReading,
+): Promise<{ columns?: string[]; fields: string[] }> {
+  const { text, say } = reading;
+  const layout = findLayout(text);
+  if (layout === undefined) return { fields: [] };
+  const guess = (await pass(reading, layout)).types.decide().types;
+  let found = await pass(reading, layout, guess);
+  const { types, doubt } = found.types.decide();
+  if (doubt !== undefined) throw text.error(doubt.line, doubt.cause);
+  if (types.join() !== guess.join()) found = await pass(reading, layout, types);
+  if (layout.titleRows > 0) {
+    say(`${text.name} has its header in line ${layout.headerLine}; what is above is left out`);
+  }
+  for (const notice of found.notices()) say(`in ${text.name}, ${notice}`);
+  for (const warning of found.types.warnings()) say(`warning: in ${text.name}, ${warning}`);
+  const columns = columnsOf(layout.names).filter((_, at) => types[at] !== "left out");
+  return { columns, fields: columns };
+}
+
+/** With `types`, writes all the inputs anew. Without, only looks at the first rows. */
+async function pass(
+  reading: TableReading,
+  layout: Layout,
+  types?: ColumnType[],
+): Promise<Findings> {
+  const { writer, decimal, keepsSpelling } = reading;
+  const found = new Findings(new ColumnTypes(layout, decimal));
+  const names = columnsOf(layout.names);
+  const kept = [...names.keys()].filter((at) => types?.[at] !== "left out");
+  const valueOf = (cell: string, type: ColumnType, line: number): unknown => {
+    if (type === "text") return cell;
+    const spelled = cell === "" ? undefined : spellNumber(cell, type as DecimalMark);
+    if (spelled === undefined) return null;
+    if (spelled !== cell) found.respelled.add(() => `${show(cell)} in line ${line} as ${spelled}`);
+    const number = numberOf(spelled);
+    return keepsSpelling && String(number) !== spelled ? spelled : number;
+  };
+  writer.beginParts("input");
+  await forEachRow(reading, layout, types ? Infinity : GUESS_ROWS, (row, gaps) => {
+    const { cells, line, typed } = row;
+    found.types.add(row);
+    if (types === undefined) return;
+    for (const gap of gaps) found.gaps.add(() => `line ${gap}`);
+    for (const cell of paddedCells(typed, layout.separator)) {
+      found.trimmed.add(() => `${show(cell)} in line ${line}`);
+    }
+    const fields = kept.map((at) => [names[at], valueOf(cells[at] ?? "", types[at], line)]);
+    writer.addInput(Object.fromEntries(fields));
+  });
+  return found;
+}
+
+/** The row's cells without quotes that hold text, and have spaces around them. */
+function paddedCells(typed: string, separator: string): string[] {
+  if (!/[^\S\r\n]/.test(typed)) return [];
+  return typed.replace(/"[^"]*"/g, '"').replace(/[\r\n]/g, "").split(separator).filter((cell) =>
+    cell !== cell.trim() && !/^\s*("|$)/.test(cell) && !isNumber(cell.trim())
+  );
+}
+
+/**
+ * Visits the rows below the header that are not empty, until about `limit` have been visited.
+ * `gaps` are the lines of the empty rows between this one and the last.
+ */
+async function forEachRow(
+  { text, pause }: TableReading,
+  { separator, headerLine, names }: Layout,
+  limit: number,
+  visit: (row: TableRow, gaps: Iterable<number>) => void,
+): Promise<void> {
+  const least = names.findLastIndex((name) => name !== "") + 1;
+  let count = 0;
+  let line = 0;
+  let lastVisited = 0;
+  const take = ({ record: cells, raw: typed }: { record: string[]; raw: string }): null => {
+    const firstLine = line + 1;
+    // The parser's own count takes CRLF in a quoted cell for two lines.
+    line = firstLine + (typed.includes('"') ? cells.join().split(/\r\n?|\n/).length - 1 : 0);
+    if (line <= headerLine || isEmptyRow(cells)) return null;
+    const row = { cells, line, typed };
+    if (cells.length < least || !isEmptyRow(cells.slice(names.length))) {
+      throw text.error(
+        line,
+        misfitCause(row, separator, `the header in line ${headerLine} has ${least}`, names.length),
+      );
+    }
+    visit(
+      row,
+      lastVisited > 0 && lastVisited + 1 < firstLine ? between(lastVisited, firstLine) : [],
+    );
+    lastVisited = line;
+    count++;
+    return null;
+  };
+  const parser = parse({
+    ...CSV_OPTIONS,
+    delimiter: separator,
+    max_record_size: MAX_ROW_BYTES,
+    raw: true,
+    on_record: take as () => null,
+  });
+  const feed = (chunk?: string): Promise<void> =>
+    new Promise((resolve, reject) => {
+      const done = (error?: Error | null): void => error ? reject(error) : resolve();
+      if (chunk === undefined) parser.end(done);
+      else parser.write(chunk, done);
+    });
+  try {
+    parser.on("error", () => {}).resume();
+    for (const chunk of text.exactChunks()) {
+      await feed(chunk);
+      await pause();
+      if (count >= limit) return;
+    }
+    await feed();
+  } catch (error) {
+    if (!(error instanceof CsvError)) throw error;
+    const isOpen = /QUOTE_NOT_CLOSED|MAX_RECORD_SIZE/.test(error.code);
+    const cause = isOpen ? "a quote is not closed" : "a cell goes on after its closing quote";
+    throw text.error(line + 1, cause);
+  }
+}
+
+function* between(first: number, last: number): Generator<number> {
+  for (let line = first + 1; line < last; line++) yield line;
+}
+
+/** What is wrong with a row that has too few or too many cells. */
+function misfitCause(row: TableRow, separator: string, wanted: string, most: number): string {
+  const { length } = row.cells;
+  if (mayBeComment(row)) return commentCause(row.typed.trim());
+  const hint = length > most ? `. A cell that holds ${JSON.stringify(separator)} needs quotes` : "";
+  return `it has ${length} ${length === 1 ? "cell" : "cells"}, but ${wanted}${hint}`;
+}
