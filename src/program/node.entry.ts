@@ -10,6 +10,7 @@ import { countTraffic } from "../runtime/node/garbage.ts";
 import { LiveNode } from "../runtime/node/live_node.ts";
 import type { NodeEvent } from "../runtime/node/io.ts";
 import { ownFile } from "../runtime/process/entry_points.ts";
+import { checkRoomForThreads } from "../runtime/process/open_files.ts";
 import type { FromProgramNode, ProgramNodeSetup, Question, ToProgramNode } from "./protocol.ts";
 import { type PostedBytes, withBytes } from "./checkpoints/cache.ts";
 import type { CacheChunk } from "./checkpoints/cache_client.ts";
@@ -264,6 +265,7 @@ function forget(actor: ActorId): void {
 }
 
 function onThreads(events: ActorEvents): ActorHost<RankThreadSetup> {
+  checkRoomForThreads(setup.slots, "ranks");
   const blocks = new SharedBlocks();
   return new ThreadHost(setup.id, {
     entry: ownFile("rank_thread"),

@@ -119,6 +119,42 @@ test("a lane goes on through changes of its key", async () => {
   expect(bytes - before).toBe(100 * 23 + 49 * 27);
 });
 
+test.each([100, 5000])(
+  "a change of key waits for room in a full socket, in writes of %i bytes",
+  async (length) => {
+    const { accepted, ...credentials } = offer();
+    const ends = [await call(credentials), await accepted];
+    const { promise: whole, resolve, reject } = Promise.withResolvers();
+    const poll = () => {
+      while (sockets.poll());
+      sockets.wakeWhenReady();
+    };
+    const sockets = new TlsSockets(() => queueMicrotask(poll), 1);
+    const [bytes, into] = [new Uint8Array(length), new Uint8Array(65_536)];
+    let [written, read, total] = [0, 0, Infinity];
+    const write = () => {
+      for (let count; (count = writer.write(written < total ? bytes : new Uint8Array())) !== 0;) {
+        if (count === BROKEN) return reject(new Error(`The lane broke after ${written} bytes`));
+        written += count;
+      }
+    };
+    const writer = sockets.open(ends[0], { writable: write });
+    const reader = sockets.open(ends[1], {
+      readable() {
+        const count = reader.read(into);
+        if (count !== BROKEN && (read += count) < total) return;
+        for (const socket of [reader, writer]) socket.close();
+        resolve(read);
+      },
+    });
+    // Nothing is read until the socket is full, and then a quarter as much again must follow.
+    write();
+    total = written + length * Math.ceil(written / length / 4);
+    reader.startReading();
+    expect(await whole).toBe(total);
+  },
+);
+
 test("strangers get nothing from the port, and do not keep the right caller out", async () => {
   const { port, key, accepted } = offer();
   const descriptors = () => readdirSync("/proc/self/fd").length;

@@ -3,6 +3,7 @@ import process from "node:process";
 import { ownFile } from "../../runtime/process/entry_points.ts";
 import { exit, SupervisorChannel } from "../../runtime/process/supervisor_channel.ts";
 import { type Output, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
+import { checkRoomForThreads } from "../../runtime/process/open_files.ts";
 import { privateFolder } from "../../runtime/sandbox/private_folder.ts";
 import { mayRunPrograms } from "../../runtime/sandbox/sandbox_process.ts";
 import { Reaper } from "../children/reaper.ts";
@@ -96,6 +97,9 @@ async function start(message: NodeStart): Promise<void> {
   if (manifest === undefined || !hasThreads(manifest)) endIdleThreads();
   // Read large data now, before joining. Later, the pause could be mistaken for this node's death.
   else if (profile.workers > 0) sharedBlobs(manifest, "worker", module === undefined);
+  if (manifest !== undefined && hasThreads(manifest)) {
+    checkRoomForThreads(profile.workers, "workers");
+  }
   const { mayBeAlone, patienceMs } = joinRule(manifest, profile);
   const goOnAlone = (error: unknown): undefined => {
     if (!mayBeAlone) throw error;

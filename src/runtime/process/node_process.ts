@@ -7,6 +7,7 @@ import { debug } from "../../wire/debug.ts";
 import { IS_DENO } from "../../wire/engine.ts";
 import { describeExit } from "../threads/heap_watch.ts";
 import { runtimeArguments } from "../modules/module_resolution.ts";
+import { OPEN_FILES_REMEDY } from "./open_files.ts";
 import { isOutputFull, type Output, watchOutput } from "./stdio.ts";
 import { flagsBeside, INHERITED_FLAGS } from "./v8_flags.ts";
 import { LineBuffer } from "../threads/output_capture.ts";
@@ -106,10 +107,10 @@ export class ChildProcess {
         }, OUTPUT_GRACE_MS);
         Promise.all(drained).then(() => resolve(clearTimeout(timer)));
       };
-      child.on(
-        "error",
-        (error) => child.pid === undefined && end(`could not start: ${error.message}`),
-      );
+      child.on("error", ({ message }) => {
+        const remedy = /EMFILE|Too many open files/.test(message) ? `. ${OPEN_FILES_REMEDY}` : "";
+        if (child.pid === undefined) end(`could not start: ${message}${remedy}`);
+      });
       child.on("exit", (status, signal) => {
         if (signal) end(`was killed by ${signal}`, { signal });
         else end(describeExit(status), { status: status! });

@@ -36,18 +36,23 @@ class TlsSocket implements LaneSocket {
   }
 
   write(bytes: Uint8Array): number {
-    const { ssl, session, output } = this;
+    const { ssl, session } = this;
     const { length } = bytes;
     if (length > 0) {
+      if (this.records >= this.set.keyRecords) {
+        const flushed = this.flush();
+        if (flushed === "broken") return BROKEN;
+        if (flushed === "waiting" || !this.hasRoom()) return this.wait();
+        this.changeKey();
+      }
       const count = ssl.SSL_write(session, bytes as BufferSource, length);
-      if (count <= 0) return wouldBlock(session, count) ? (this.want(POLLOUT, true), 0) : BROKEN;
+      if (count <= 0) return wouldBlock(session, count) ? this.wait() : BROKEN;
       this.set.unpolledBytes += length;
       this.records += Math.ceil(length / TLS_RECORD_BYTES);
-      if (this.records >= this.set.keyRecords) this.changeKey();
     }
-    const isFlushed = ssl.BIO_ctrl(output, BIO_CTRL_FLUSH, null, null) > 0;
-    if (!isFlushed && ssl.BIO_test_flags(output, BIO_FLAGS_SHOULD_RETRY) === 0) return BROKEN;
-    this.want(POLLOUT, !isFlushed);
+    const flushed = this.flush();
+    if (flushed === "broken") return BROKEN;
+    this.want(POLLOUT, flushed === "waiting");
     return length;
   }
 
@@ -77,7 +82,29 @@ class TlsSocket implements LaneSocket {
     this.set.changed();
   }
 
-  /** AES-GCM may seal only so many records with one key, and OpenSSL does not count them. */
+  private flush(): "done" | "waiting" | "broken" {
+    const { ssl, output } = this;
+    if (ssl.BIO_ctrl(output, BIO_CTRL_FLUSH, null, null) > 0) return "done";
+    return ssl.BIO_test_flags(output, BIO_FLAGS_SHOULD_RETRY) === 0 ? "broken" : "waiting";
+  }
+
+  /** Asks to be told when the socket has room. Returns what `write` has taken, which is nothing. */
+  private wait(): number {
+    this.want(POLLOUT, true);
+    return 0;
+  }
+
+  private hasRoom(): boolean {
+    const list = new Int32Array(new ArrayBuffer(4 * POLLFD_WORDS));
+    list.set([this.fd, POLLOUT]);
+    system().libc.poll(Deno.UnsafePointer.of(list), 1, 0);
+    return list[1] >>> 16 !== 0;
+  }
+
+  /**
+   * AES-GCM may seal only so many records with one key, and OpenSSL does not count them. The socket
+   * must have room: the next write flushes the change, and OpenSSL 3.0 takes a wait there for an error.
+   */
   private changeKey(): void {
     if (this.ssl.SSL_key_update(this.session, SSL_KEY_UPDATE_NOT_REQUESTED) === 1) this.records = 0;
     else this.ssl.ERR_clear_error();
