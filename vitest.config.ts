@@ -12,6 +12,7 @@ const common = {
   hookTimeout: 60_000,
   alias,
   setupFiles: "test/support/quiet.ts",
+  tags: [{ name: "slow", description: "Left out of npm test, and run by npm run test:slow" }],
 };
 
 // These try a death at every step, or thousands of seeds. None of them depends on real time.
@@ -28,6 +29,8 @@ export default defineConfig({
     // Many tests start several processes, and a starved node would look like a dead one.
     maxWorkers: 2,
     silent: "passed-only",
+    // It prints only the failures, and a summary.
+    reporters: "minimal",
     globalSetup: "test/support/setup.ts",
     // The installed package is loaded by the runtime itself, as it is for users.
     server: { deps: { external: [/skein-installed-/] } },
@@ -62,7 +65,7 @@ export default defineConfig({
           ...common,
           name: "package",
           include: ["test/package/*.test.ts"],
-          globalSetup: "test/package/pack.ts",
+          globalSetup: "test/support/pack.ts",
           hookTimeout: 240_000,
         },
       },

@@ -1,4 +1,4 @@
-/** What is measured, under the headings of docs/benchmarks.md. */
+/** What is measured, under the headings of the output. */
 import { CLUSTERS } from "./groups/clusters.ts";
 import { FAILURES } from "./groups/failures.ts";
 import { GROWTH } from "./groups/growth.ts";

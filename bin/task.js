@@ -8,7 +8,8 @@ const RUN = ["run", "--allow-all", LOCAL];
 const VITEST = [...RUN, "node_modules/vitest/vitest.mjs", "run"];
 const TASKS = {
   "start": [[...RUN, "examples/ep.ts", "A", "--chaos"]],
-  "test": [[...VITEST, "--project=main"]],
+  "test": [[...VITEST, "--project=main", "--tags-filter=!slow"]],
+  "test:slow": [[...VITEST, "--project=main", "--tags-filter=slow"]],
   "test:exhaustive": [[...VITEST, "--project=exhaustive"]],
   "test:system": [[...VITEST, "--project=system"]],
   "test:package": [[...VITEST, "--project=package"]],

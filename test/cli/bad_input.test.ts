@@ -10,12 +10,13 @@ import { MAX_BUNDLE_BYTES } from "../../src/wire/limits.ts";
 import { quietEvents } from "../support/meshes.ts";
 import { expectedSums, jobFile, joiner, openJob } from "../support/pools.ts";
 import { DENO, lastJson, SKEIN, skein, start, temporaryFolder } from "../support/processes.ts";
+import { SLOW } from "../support/tags.ts";
 
 /** Each process may have this much memory to write to, and this much processor time. */
 const capped = (command, mib = 1024) =>
   start(["prlimit", `--data=${mib * 2 ** 20}`, "--cpu=30", ...command]);
 
-test("damaged input gets a clean error from every decoder, in little memory", async () => {
+test("damaged input gets a clean error from every decoder, in little memory", SLOW, async () => {
   const ending = await capped([...DENO, "test/fuzz/main.ts", "1500"]).ended;
   expect([ending.status, ending.stderr]).toEqual([0, ""]);
   const { counts, peakMiB } = lastJson(ending);

@@ -12,6 +12,7 @@ import {
   temporaryFolder,
 } from "../support/processes.ts";
 import { programUrl } from "../support/worlds.ts";
+import { SLOW } from "../support/tags.ts";
 
 const run = (name, flags = [], args = []) =>
   skein(["run", "-n", "3", ...flags, "test/fixtures/programs/endings.ts", name, ...args]);
@@ -50,10 +51,17 @@ describe.each([1, 3])("on %i nodes", (nodes) => {
   });
 });
 
-test("a rank that runs out of memory after a timer is lost, and nobody waits for it", async () => {
-  const { status, stderr } = await run("hoards", ["-x", "SKEIN_HEAP_MB=128"]).ended;
-  expect([status, stderr]).toEqual([0, expect.stringMatching(/^skein: rank 1 was lost: .*memory/)]);
-});
+test(
+  "a rank that runs out of memory after a timer is lost, and nobody waits for it",
+  SLOW,
+  async () => {
+    const { status, stderr } = await run("hoards", ["-x", "SKEIN_HEAP_MB=128"]).ended;
+    expect([status, stderr]).toEqual([
+      0,
+      expect.stringMatching(/^skein: rank 1 was lost: .*memory/),
+    ]);
+  },
+);
 
 test("arguments after the program are the program's, and --json gives each rank's value", async () => {
   const ending = await run("echoes", ["--json", "-x", "GREETING=a=b c"], ["-np", "--json", "$(x)"])

@@ -3,6 +3,7 @@ import { dirname, join } from "node:path";
 import process from "node:process";
 import { expect, test } from "vitest";
 import { ownImports } from "../../src/runtime/process/entry_points.ts";
+import { LEAVE_GRACE_MS, SAVE_GRACE_MS } from "../../src/wire/limits.ts";
 import { ROOT, start, temporaryFolder } from "../support/processes.ts";
 
 const PAGES = ["README.md", "CONTRIBUTING.md"]
@@ -57,4 +58,14 @@ test("every link in the docs leads to a file, and to a heading that it has", () 
       if (anchor) expect(anchorsOf(path), `${name}: ${link}`).toContain(anchor);
     }
   }
+});
+
+test("the manual has one systemd unit, which leaves a host its grace period", () => {
+  const units = PAGES.flatMap(({ text }) => text.match(/\[Service\][^]*?\[Install\]/g) ?? []);
+  expect(units).toHaveLength(1);
+  const stopMs = 1000 * /^TimeoutStopSec=(\d+)$/m.exec(units[0])[1];
+  expect(stopMs).toBeGreaterThan(SAVE_GRACE_MS + 2 * LEAVE_GRACE_MS);
+  expect(units[0]).toMatch(/^PrivateTmp=yes$[^]*^OOMPolicy=continue$/m);
+  // That specifier needs a later systemd than the page says.
+  expect(units[0]).not.toContain("%d");
 });

@@ -10,6 +10,7 @@ import tokenRing from "../../examples/token_ring.ts";
 import { seededRandom } from "../../src/sim/clock.ts";
 import { DENO, start } from "../support/processes.ts";
 import { valuesOf } from "../support/worlds.ts";
+import { SLOW } from "../support/tags.ts";
 
 const OUTPUTS = [
   ["hello", /The ranks add up to 6/],
@@ -43,12 +44,15 @@ test("no example is left out", () => {
   );
 });
 
-test.each(OUTPUTS)("examples/%s.ts runs as it stands", async (name, output) => {
-  const { status, stdout } = await start([...DENO, `examples/${name}.ts`], {
-    cwd: installedProject(),
-  }).ended;
-  expect([status, stdout]).toEqual([0, expect.stringMatching(output)]);
-});
+for (const [name, output] of OUTPUTS) {
+  const isSlow = ["cg", "ep", "heat", "ising"].includes(name);
+  test(`examples/${name}.ts runs as it stands`, isSlow ? SLOW : {}, async () => {
+    const { status, stdout } = await start([...DENO, `examples/${name}.ts`], {
+      cwd: installedProject(),
+    }).ended;
+    expect([status, stdout]).toEqual([0, expect.stringMatching(output)]);
+  });
+}
 
 test("examples/sweep runs as it stands, and its waits are near the theory's", async () => {
   const { status, stdout } = await start(["./run.sh"], {
@@ -97,7 +101,7 @@ test("the token ring survives all but one of its ranks", async () => {
   }
 });
 
-test("the solver gives the same bits whoever dies when", async () => {
+test("the solver gives the same bits whoever dies when", SLOW, async () => {
   const sums = new Set();
   await explore(solver, {
     ranks: 3,

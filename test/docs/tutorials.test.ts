@@ -2,8 +2,9 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { ROOT, skein, temporaryFolder } from "../support/processes.ts";
+import { SLOW } from "../support/tags.ts";
 
-test.each(["first-job.md", "first-program.md"])("%s prints what it says", async (page) => {
+test.each(["first-job.md", "first-program.md"])("%s prints what it says", SLOW, async (page) => {
   const text = readFileSync(join(ROOT, "docs", page), "utf8");
   const cwd = temporaryFolder();
   for (const [, code, name] of text.matchAll(/^```ts\n(\/\/ (\S+)\n.*?)^```/gms)) {

@@ -3,9 +3,9 @@ import { describe, expect, test } from "vitest";
 import { dying, returning } from "../fixtures/programs/failures.ts";
 import { cases as pointToPoint } from "../fixtures/programs/point_to_point.ts";
 import { cases as recovery } from "../fixtures/programs/recovery.ts";
-import { expectEnding, forReal, inSimulator, valuesOf, WORLDS } from "../support/worlds.ts";
+import { expectEnding, forReal, inEveryWorld, inSimulator, valuesOf } from "../support/worlds.ts";
 
-describe.each(WORLDS)("$where", ({ run, apart, isReal }) => {
+inEveryWorld(({ run, apart, isReal }) => {
   const place = (ranks, ...args) => ({ ranks, nodes: apart ? ranks : 1, args });
 
   test("point-to-point behaves as documented, from 0 bytes up", async () => {

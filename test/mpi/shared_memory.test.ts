@@ -4,13 +4,14 @@ import { Block, blockLayout } from "../../src/collectives/shared/block.ts";
 import { seededRandom } from "../../src/sim/clock.ts";
 import { endings, warm } from "../fixtures/programs/shared.ts";
 import { expectEnding, forReal, inSimulator } from "../support/worlds.ts";
+import { SLOW } from "../support/tags.ts";
 
 const simulated = (name, options) => inSimulator(name, { ...options, sharedMemory: true });
 
 describe.each([["in the simulator", simulated], ["on threads", forReal]])("%s", (_, run) => {
-  test.each([[2, 1], [7, 1], [18, 1], [7, 3]])("%i ranks on %i nodes", async (ranks, nodes) => {
-    expectEnding(await run("shared", { ranks, nodes }));
-  });
+  const check = async (ranks, nodes) => expectEnding(await run("shared", { ranks, nodes }));
+  test.each([[2, 1], [7, 1]])("%i ranks on %i nodes", check);
+  test.each([[18, 1], [7, 3]])("%i ranks on %i nodes", run === forReal ? SLOW : {}, check);
 
   test("6 ranks in two zones", async () => {
     expectEnding(await run("shared", { ranks: 6, nodes: [{ zone: "a" }, { zone: "b" }] }));
@@ -45,6 +46,7 @@ test("inside a node no message is sent, and between nodes only leaders send", as
 
 test.each([1, 2])(
   "a death at any step on %i nodes hangs nobody, and no sum is wrong",
+  SLOW,
   async (nodes) => {
     async function program(world) {
       for (let comm = world, round = 0; round < 14;) {

@@ -2,9 +2,10 @@ import { describe, expect, test } from "vitest";
 import { explore } from "skein-mpi/sim";
 import program from "../fixtures/programs/windows.ts";
 import { temporaryFolder } from "../support/processes.ts";
-import { expectEnding, forReal, valuesOf, WORLDS } from "../support/worlds.ts";
+import { expectEnding, forReal, inEveryWorld, valuesOf } from "../support/worlds.ts";
+import { SLOW } from "../support/tags.ts";
 
-describe.each(WORLDS)("$where", ({ run, apart }) => {
+inEveryWorld(({ run, apart }) => {
   test.each([["accesses", []], ["failures", [1]], ["files", [1]]])("%s", async (name, lost) => {
     const options = { ranks: 3, nodes: apart ? 3 : 1, args: [name, temporaryFolder()] };
     expectEnding(await run("windows", options), lost);
@@ -15,7 +16,7 @@ test("accesses make progress while their target computes", async () => {
   expectEnding(await forReal("windows", { ranks: 3, nodes: 2, args: ["passive"] }));
 });
 
-test("a counter that 6 ranks on 3 nodes each increment 10,000 times is exact", async () => {
+test("a counter that 6 ranks on 3 nodes each increment 10,000 times is exact", SLOW, async () => {
   expectEnding(await forReal("windows", { ranks: 6, nodes: 3, args: ["counter"] }));
 });
 

@@ -1,10 +1,10 @@
-import { symlinkSync, writeFileSync } from "node:fs";
+import { readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import process from "node:process";
 import { pathToFileURL } from "node:url";
 import { beforeAll, describe, expect, inject, onTestFinished, test } from "vitest";
-import { lastJson, ROOT, start } from "../support/processes.ts";
-import { copySource, LIBRARY_OUTPUT, newProject } from "./project.ts";
+import { lastJson, ROOT, start, temporaryFolder } from "../support/processes.ts";
+import { copySource, LIBRARY_OUTPUT, newProject } from "../support/user_project.ts";
 
 function runsJobsAndPrograms(project) {
   const npx = (...args) => project.start(["npx", "--no", "skein", ...args]).ended;
@@ -100,15 +100,34 @@ describe("from npm pack", () => {
   test("its types resolve, for TypeScript and for Deno, and catch a mistake", async () => {
     const wrong = 'import { launch } from "skein-mpi";\nlaunch("a.ts", { ranks: "four" });\n';
     writeFileSync(join(project.folder, "wrong.mts"), wrong);
-    for (const kind of ["job", "program"]) await npx("skein", "init", kind, `new_${kind}.ts`);
-    const files = ["library.mts", "shrinks.ts", "new_job.ts", "new_program.ts", "wrong.mts"];
-    const flags = "--noEmit --strict --target esnext --module nodenext".split(" ");
+    const files = ["library.mts", "shrinks.ts", "typed_jobs.ts", "wrong.mts"];
+    const flags = "--ignoreConfig --noEmit --strict --target esnext --module nodenext".split(" ");
     const tsc = await project.start(
       ["node", join(ROOT, "node_modules/typescript/bin/tsc"), ...flags, ...files],
     ).ended;
     expect(tsc.stdout).toMatch(/^wrong\.mts\(2,\d+\): error TS2322[^\n]*\n$/);
     const deno = await project.start([process.execPath, "check", ...files]).ended;
     expect(deno.stderr.match(/TS\d+(?= \[ERROR)/g)).toEqual(["TS2322"]);
+  });
+
+  test("what skein init writes has its own tsconfig.json, and the right types", async () => {
+    const folder = join(project.folder, "fresh");
+    rmSync(join(project.folder, "tsconfig.json"), { force: true });
+    for (const kind of ["job", "program"]) await npx("skein", "init", kind, `fresh/${kind}.ts`);
+    expect(readFileSync(join(folder, "program.ts"), "utf8")).toContain("resilient(");
+    const tsc = ["node", join(ROOT, "node_modules/typescript/bin/tsc"), "--project", folder];
+    expect(await project.start(tsc).ended).toMatchObject({ status: 0, stdout: "" });
+    const check = [process.execPath, "check", "--quiet", "job.ts", "program.ts"];
+    expect(await start(check, { cwd: folder }).ended).toMatchObject({ status: 0 });
+  });
+
+  test("importing it under a Deno that is too old says what is needed", async () => {
+    const script = `Object.defineProperty(Deno, "version", { value: { deno: "2.9.0" } });
+      await import("skein-mpi");`;
+    writeFileSync(join(project.folder, "old.ts"), script);
+    expect((await npx("deno", "run", "-A", "old.ts")).stderr).toContain(
+      "Skein needs Deno 2.9.3 or later, and this is Deno 2.9.0",
+    );
   });
 
   test("publint has nothing to say", async () => {
@@ -140,11 +159,36 @@ describe("from a git URL", () => {
   );
 });
 
-test("without Deno, Node.js 20 says what is missing", async () => {
-  const project = newProject(onTestFinished);
-  await project.install(inject("tarball"), "--omit=optional");
-  expect(await project.start(["npx", "skein", "pool", "squares.ts"]).ended).toMatchObject({
-    status: 2,
-    stderr: expect.stringContaining("it needs Deno or Node.js 24"),
+describe("without the Deno from npm", () => {
+  const project = newProject();
+  beforeAll(() => project.install(inject("tarball"), "--omit=optional"));
+
+  /** Runs the command under this Node.js, with a Deno on the PATH that only knows its version. */
+  function withOldDeno(node) {
+    const bin = temporaryFolder();
+    writeFileSync(join(bin, "deno"), '#!/bin/sh\necho "deno 2.9.0 (stable)"', { mode: 0o755 });
+    const PATH = `${bin}:${process.env.PATH}`;
+    return project.start([node, "node_modules/.bin/skein", "pool", "squares.ts"], { PATH }).ended;
+  }
+
+  test("Node.js 20 says what is missing", async () => {
+    expect(await project.start(["npx", "skein", "pool", "squares.ts"]).ended).toMatchObject({
+      status: 2,
+      stderr: expect.stringContaining("it needs Deno or Node.js 24"),
+    });
+  });
+
+  test("a Deno that is too old is refused", async () => {
+    expect(await withOldDeno("node")).toMatchObject({
+      status: 2,
+      stderr: expect.stringContaining(
+        "needs Deno 2.9.3 or later, or Node.js 24, and found Deno 2.9.0",
+      ),
+    });
+  });
+
+  test("Node.js 24 takes its place", async () => {
+    const ending = await withOldDeno(process.env.SKEIN_TEST_NODE);
+    expect(ending).toMatchObject({ status: 0, stdout: "328350\n" });
   });
 });

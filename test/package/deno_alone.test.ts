@@ -5,7 +5,7 @@ import process from "node:process";
 import { beforeAll, expect, test } from "vitest";
 import { lastJson } from "../support/processes.ts";
 import { folderWith } from "../support/projects.ts";
-import { copySource, newProject } from "./project.ts";
+import { copySource, newProject } from "../support/user_project.ts";
 
 const [clone, project, bin] = [newProject(), newProject(), newProject()];
 const deno = (where, ...args) =>

@@ -1,12 +1,13 @@
+import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import process from "node:process";
 import sin from "@stdlib/math-base-special-sin";
-import { beforeAll, expect, inject, test } from "vitest";
+import { beforeAll, expect, inject, test, vi } from "vitest";
 import { randomStream } from "../../src/random/random.ts";
 import { DRAWS, DRAWS_JOB, jobFile } from "../support/pools.ts";
-import { lastJson, ROOT } from "../support/processes.ts";
+import { isRunning, lastJson, listeningPorts, ROOT, treeOf } from "../support/processes.ts";
 import { folderWith, TYPESCRIPT_PROJECT } from "../support/projects.ts";
-import { LIBRARY_OUTPUT, newProject } from "./project.ts";
+import { LIBRARY_OUTPUT, newProject } from "../support/user_project.ts";
 
 const NODE = process.env.SKEIN_TEST_NODE;
 const project = newProject();
@@ -85,4 +86,61 @@ test("large data and collected results work under Node.js, on threads and on a j
 test("an ordinary TypeScript project's imports work under Node.js", async () => {
   const job = join(folderWith(TYPESCRIPT_PROJECT), "job.ts");
   expect(lastJson(await skein("node", "pool", "--json", job).ended).result).toEqual(["abcdefg"]);
+});
+
+test("under Node.js a journal and an output are locked, and a killed run's locks are free", async () => {
+  const gate = join(project.folder, "gate");
+  const waits = ["sh", "-c", 'echo began >&2; until [ -e "$0" ]; do sleep 0.05; done', gate];
+  const map = (runtime, ...flags) => skein(runtime, "map", "--tasks", "1", ...flags, ...waits);
+  const first = map("node", "--journal", "locked", "--output", "locked.csv");
+  await first.until("began");
+  expect((await map("node", "--journal", "locked").ended).stderr).toContain(
+    "another run is using it",
+  );
+  expect((await map("deno", "--output", "locked.csv").ended).stderr).toContain(
+    "another run is writing it",
+  );
+  first.signalAll("SIGKILL");
+  await first.ended;
+  writeFileSync(gate, "");
+  expect((await map("node", "--journal", "locked", "--output", "locked.csv").ended).status).toBe(0);
+});
+
+test.each(["node", "deno"])(
+  "started by Node.js to run under %s, no process opens a port on SIGUSR1, which can mean SIGTERM",
+  async (runtime) => {
+    const command = [
+      "map",
+      "--tasks",
+      "1",
+      "--json",
+      "sh",
+      "-c",
+      "trap '' USR1; echo began >&2; exec sleep 100",
+    ];
+    const job = skein(runtime, ...command);
+    await job.until("tasks? \\(");
+    const pids = treeOf(job.pid);
+    for (const pid of pids) process.kill(pid, "SIGUSR1");
+    job.signal("SIGUSR2");
+    await job.until("So far");
+    expect([pids.filter(isRunning), listeningPorts(pids)]).toEqual([pids, []]);
+    const leaving = skein(runtime, ...command.toSpliced(1, 0, "--leave-signal", "USR1"));
+    await leaving.until("began");
+    leaving.signal("SIGUSR1");
+    expect(lastJson(await leaving.ended)).toEqual({ status: "left" });
+  },
+);
+
+test("under Node.js the command ends on SIGINT although nobody reads its output", async () => {
+  const line =
+    '"$0" node_modules/.bin/skein map --tasks 1 sh -c "echo began >&2; seq 1000000" | sleep 100';
+  const job = project.start(["sh", "-c", line, NODE], { SKEIN_RUNTIME: "node" });
+  await job.until("^began");
+  const [, command] = treeOf(job.pid);
+  // The node ends once the task is done, and its output is then on its way.
+  await vi.waitUntil(() => treeOf(command).length === 1, 60_000);
+  process.kill(command, "SIGINT");
+  await job.until("bytes of output are dropped");
+  await vi.waitUntil(() => !isRunning(command), 60_000);
 });

@@ -2,6 +2,7 @@ import { expect, test } from "vitest";
 import { runJob } from "../support/installed.ts";
 import { jobFile } from "../support/pools.ts";
 import { lastJson, skein } from "../support/processes.ts";
+import { SLOW } from "../support/tags.ts";
 
 const job = (misdeed, rest = "") =>
   jobFile(
@@ -45,6 +46,7 @@ test.each([
 
 test.each([["a thread", []], ["a process", ["--task-timeout", "1h"]]])(
   "a task that runs %s out of memory is named",
+  SLOW,
   async (_, flags) => {
     const hog = job(
       "await new Promise((go) => setTimeout(go)); for (const kept = [];;) kept.push(new Array(1e6).fill(0.5))",

@@ -4,45 +4,49 @@ import { expect, test } from "vitest";
 import { runJob } from "../support/installed.ts";
 import { createRng } from "../../src/random/rng.ts";
 import { randomStream } from "../../src/random/random.ts";
-import { expectedSums, joiner, openJob, SUMS } from "../support/pools.ts";
+import { expectedSums, GATED, joiner, openJob, SUMS } from "../support/pools.ts";
 import { lastJson, ROOT, skein, temporaryFolder } from "../support/processes.ts";
+import { SLOW } from "../support/tags.ts";
 
 const SOME_DONE = /skein: [1-9][\d,]*\/[\d,]+ tasks/;
 
-test("the starter is killed, then the next master, and the rest finish with the same bits", async () => {
-  const { pool, inviteFile } = await openJob(["--workers", "0"], ["2400", "10"]);
-  const invites = ["a", "b"].map((name) => join(temporaryFolder(), name));
-  const hosts = invites.map((file, at) =>
-    joiner(inviteFile, ["--name", `host ${at}`, "--write-invite", file])
-  );
-  await Promise.all(hosts.map((host) => host.until(SOME_DONE)));
-  pool.signalAll("SIGKILL");
-  const heir = await Promise.any(
-    hosts.map((host, at) => host.until(/master is now on this host/).then(() => at)),
-  );
-  // The starter's own address is dead, but a member's invite is current.
-  const late = joiner(invites[1 - heir]);
-  await late.until(/working in/);
-  const status = lastJson(
-    await skein(["status", "--json", "--invite-file", invites[1 - heir]]).ended,
-  );
-  expect(status).toMatchObject({ job: "sums.ts", total: 2400, losses: 1 });
-  expect(status.hosts.filter(({ hasMaster }) => hasMaster).map(({ name }) => name)).toEqual([
-    `host ${heir}`,
-  ]);
-  hosts[heir].signalAll("SIGKILL");
-  for (const ending of [await hosts[1 - heir].ended, await late.ended]) {
-    expect([ending.status, lastJson(ending).result]).toEqual([0, expectedSums(2400)]);
-  }
-});
+test(
+  "the starter is killed, then the next master, and the rest finish with the same bits",
+  SLOW,
+  async () => {
+    const { pool, inviteFile } = await openJob(["--workers", "0"], ["2400", "10"]);
+    const invites = ["a", "b"].map((name) => join(temporaryFolder(), name));
+    const hosts = invites.map((file, at) =>
+      joiner(inviteFile, ["--name", `host ${at}`, "--write-invite", file])
+    );
+    await Promise.all(hosts.map((host) => host.until(SOME_DONE)));
+    pool.signalAll("SIGKILL");
+    const heir = await Promise.any(
+      hosts.map((host, at) => host.until(/master is now on this host/).then(() => at)),
+    );
+    // The starter's own address is dead, but a member's invite is current.
+    const late = joiner(invites[1 - heir]);
+    await late.until(/working in/);
+    const status = lastJson(
+      await skein(["status", "--json", "--invite-file", invites[1 - heir]]).ended,
+    );
+    expect(status).toMatchObject({ job: "sums.ts", total: 2400, losses: 1 });
+    expect(status.hosts.filter(({ hasMaster }) => hasMaster).map(({ name }) => name)).toEqual([
+      `host ${heir}`,
+    ]);
+    hosts[heir].signalAll("SIGKILL");
+    for (const ending of [await hosts[1 - heir].ended, await late.ended]) {
+      expect([ending.status, lastJson(ending).result]).toEqual([0, expectedSums(2400)]);
+    }
+  },
+);
 
 test("SIGTERM on the starter hands the job over, with no timeout to wait for", async () => {
-  const { pool, inviteFile } = await openJob(["--workers", "0", "--failure-timeout", "1h"], [
-    "900",
-    "10",
-  ]);
-  const helper = joiner(inviteFile);
-  await helper.until(/working in/);
+  const gate = join(temporaryFolder(), "gate");
+  const flags = ["--workers", "0", "--failure-timeout", "1h"];
+  const { pool, inviteFile } = await openJob(flags, ["900", "400", gate], GATED);
+  const helper = joiner(inviteFile, [`--allow-read=${gate}`]);
+  await helper.until(/began task 400 /);
   const printed = await skein(["status", "--print-invite", "--invite-file", inviteFile]).ended;
   pool.signalAll("SIGTERM");
   expect(await pool.ended).toMatchObject({
@@ -52,6 +56,7 @@ test("SIGTERM on the starter hands the job over, with no timeout to wait for", a
   expect((await skein(["status", printed.stdout]).ended).stdout).toMatch(
     /sums\.ts: \d+ of 900 tasks done/,
   );
+  writeFileSync(gate, "");
   expect(lastJson(await helper.ended).result).toEqual(expectedSums(900));
 });
 
@@ -117,9 +122,9 @@ test("a journal of another run, or a damaged one, is refused and left as it is",
   writeFileSync(helper, "export const step = 2;");
   expect(await refusal()).toMatch(/other code/);
   writeFileSync(journal, readFileSync(journal).subarray(0, -1));
-  expect(await refusal()).toMatch(/damaged/);
-  writeFileSync(journal, "skein-journal 4\n");
-  expect(await refusal()).toMatch(/version 4, from a newer Skein/);
+  expect(await refusal()).toMatch(/damaged.*To start anew, move the folder away/);
+  writeFileSync(journal, "skein-journal 5\n");
+  expect(await refusal()).toMatch(/version 5, from a newer Skein/);
 });
 
 test.each([1, 2])(
@@ -154,6 +159,19 @@ test("a journal of version 3 opens whole, in mid-retry and with a task's checkpo
   const { result } = await runJob(join(folder, "job.ts"), { journal: folder, workers: 1 });
   expect(result).toEqual(["first", "second", "first", [{ saved: "second" }, draws], "first"]);
 });
+
+test.each([[false, "stored"], [true, "again"]])(
+  "a journal of version 4 opens whole, or up to its damage (%s)",
+  async (isDamaged, last) => {
+    const folder = temporaryFolder();
+    cpSync(join(ROOT, "test/fixtures/samples/journal_v4"), folder, { recursive: true });
+    copyFileSync(join(folder, "job.txt"), join(folder, "job.ts"));
+    const results = join(folder, "journal.results");
+    if (isDamaged) writeFileSync(results, readFileSync(results).subarray(0, -20));
+    const { result } = await runJob(join(folder, "job.ts"), { journal: folder, workers: 1 });
+    expect(result).toEqual(["stored", "stored", last]);
+  },
+);
 
 test("a journal of commands, of version 3, opens with their output and files", async () => {
   const cwd = temporaryFolder();

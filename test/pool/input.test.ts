@@ -70,6 +70,9 @@ test.each([
   ["1,2\n3,4\n", /line 1: it has numbers and no names/],
   ["a,a\n1,2\n", /line 1: two columns are named "a"/],
   ["id,t,x\n,s,m\n1,1,2\n2,3,4\n", /line 2: .*a second header or units/],
+  ["a,,column2\nx,y,z\n", /line 1: two columns are named "column2"/],
+  ["# x,y\nbeta,n\n1,2\n3,4\n", /line 1: "# x" is a comment/],
+  ['a,b\r\n"x\r\ny",1\r\n3\r\n', /line 4: it has 1 cell/],
   ["n,x\na,2\nb,4\nTotal,6\n", /line 4: it is a row of totals/],
   [
     Buffer.concat([Buffer.from("a\né\n"), Buffer.from("é\n", "latin1")]),
@@ -100,7 +103,7 @@ test("a list can be kept as text, and is never read as a number without a word",
     b: 1.125,
   }]);
   expect((await read('a,b\n"2,3",1\n')).said).toEqual([
-    expect.stringContaining('"2,3" in line 2 is read as a number'),
+    expect.stringMatching(/read as numbers.*: "2,3" in line 2 as 2.3$/),
   ]);
 });
 
@@ -139,6 +142,21 @@ test("a column is numeric only if all its cells are, however late the other come
   expect(said).toEqual([
     expect.stringContaining('the column "b" is read as text, since line 29002 has "n/a"'),
   ]);
+});
+
+test.each([
+  ['name,n\n a ,1\n" b", 2\n', /spaces around .*: " a " in line 2$/],
+  ["a,b\n1,2\n\n,\n3,4\n,\n", /empty rows are no tasks: line 3, line 4$/],
+  ["name,n\nann,1\n#bob,2\n", /may be comments, and are run as tasks: "#bob" in line 3$/],
+  ["v,n\n1.200.300,1\n", /"v" is read as text, since line 2 has "1.200.300"$/],
+  ["v;n\n1.200.300;1\n", /"1.200.300" in line 2 as 1200300$/],
+])("of %j, what is left out or guessed is said", async (contents, notice) => {
+  expect((await read(contents)).said).toEqual([expect.stringMatching(notice)]);
+});
+
+test("a value that starts with # needs no notice if all do, or if it has quotes", async () => {
+  expect((await read("colour,n\n#100,1\n#fff,2\n")).said).toEqual([]);
+  expect((await read('id,n\n7,1\n"#8",2\n')).rows[1]).toEqual({ id: "#8", n: 2 });
 });
 
 test("for commands, numbers keep their spelling, and lines stay whole", async () => {

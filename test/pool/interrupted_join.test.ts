@@ -8,6 +8,7 @@ import { splitMultiaddr, withPort } from "../../src/transport/address.ts";
 import { formatInvite, parseInvite } from "../../src/transport/invite.ts";
 import { expectedSums, joiner, openJob } from "../support/pools.ts";
 import { lastJson, skein, temporaryFolder } from "../support/processes.ts";
+import { SLOW } from "../support/tags.ts";
 
 /** An invite that leads through a proxy, which breaks off the first `count` handshakes. */
 async function interrupted(inviteFile, count) {
@@ -29,15 +30,19 @@ async function interrupted(inviteFile, count) {
   return file;
 }
 
-test("status and join outlast a broken handshake with a pool, but not endless ones", async () => {
-  const { inviteFile } = await openJob(["--workers", "0"], ["20", "0"]);
-  const status = await skein(["status", "--invite-file", await interrupted(inviteFile, 1)]).ended;
-  expect(status).toMatchObject({ status: 0, stdout: expect.stringContaining("sums.ts") });
-  const refused = await joiner(await interrupted(inviteFile, Infinity)).ended;
-  expect(refused).toMatchObject({ status: 1, stderr: expect.stringContaining("pool is gone") });
-  const ending = await joiner(await interrupted(inviteFile, 1)).ended;
-  expect([ending.status, lastJson(ending).result], ending.stderr).toEqual([0, expectedSums(20)]);
-});
+test(
+  "status and join outlast a broken handshake with a pool, but not endless ones",
+  SLOW,
+  async () => {
+    const { inviteFile } = await openJob(["--workers", "0"], ["20", "0"]);
+    const status = await skein(["status", "--invite-file", await interrupted(inviteFile, 1)]).ended;
+    expect(status).toMatchObject({ status: 0, stdout: expect.stringContaining("sums.ts") });
+    const refused = await joiner(await interrupted(inviteFile, Infinity)).ended;
+    expect(refused).toMatchObject({ status: 1, stderr: expect.stringContaining("pool is gone") });
+    const ending = await joiner(await interrupted(inviteFile, 1)).ended;
+    expect([ending.status, lastJson(ending).result], ending.stderr).toEqual([0, expectedSums(20)]);
+  },
+);
 
 test("join outlasts a broken handshake with a program", async () => {
   const inviteFile = join(temporaryFolder(), "invite");

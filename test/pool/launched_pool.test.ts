@@ -7,6 +7,7 @@ import { runJob } from "../support/installed.ts";
 import { expectedSums, jobFile, SUMS } from "../support/pools.ts";
 import { isRunning, lastJson, SKEIN, skein } from "../support/processes.ts";
 import { folderWith } from "../support/projects.ts";
+import { SLOW } from "../support/tags.ts";
 
 /** A host named `down` refuses the login. The log has the host and the process of each login. */
 function fakeSsh() {
@@ -29,6 +30,7 @@ function fakeSsh() {
 
 test.each(["SIGKILL", "SIGSTOP"])(
   "a host that gets %s is started again, and the bits are the same",
+  SLOW,
   async (signal) => {
     const { flags, logins } = fakeSsh();
     const pool = skein([

@@ -38,6 +38,12 @@ test("no column of the input is written over, even if it is an earlier output's"
   );
 });
 
+test("a field that is renamed does not take the column of another field", () => {
+  expect(write([{ input: { x: 1 }, value: { x: 2, "result.x": 3 } }])).toBe(
+    "x,result.result.x,result.x\n1,2,3\n",
+  );
+});
+
 test("a file that is cut off anywhere after its header is completed", () => {
   const whole = write(GROWING, { format: JSON_LINES });
   for (let length = 0; length <= whole.length; length++) {

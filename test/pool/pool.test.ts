@@ -4,22 +4,35 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { runJob } from "../support/installed.ts";
 import { formatInvite, newSecret, parseInvite } from "../../src/transport/invite.ts";
-import { childrenOf, expectedSums, jobFile, joiner, openJob, SUMS } from "../support/pools.ts";
+import {
+  childrenOf,
+  expectedSums,
+  GATED,
+  jobFile,
+  joiner,
+  openJob,
+  SUMS,
+} from "../support/pools.ts";
 import { DENO, isRunning, lastJson, skein, start, temporaryFolder } from "../support/processes.ts";
+import { SLOW } from "../support/tags.ts";
 
-test("the result has the same bits with 1 worker, with 8 on 4 nodes, and under chaos", async () => {
-  const run = (flags, ...args) =>
-    skein(["pool", "--json", "--seed", "5", ...flags, SUMS, "2000", ...args]).ended;
-  const expected = { status: "done", result: expectedSums(2000, 5), tasks: 2000, failed: [] };
-  expect(lastJson(await run(["--workers", "1"]))).toEqual(expected);
-  expect(lastJson(await run(["--workers", "8", "--nodes", "4"], "8"))).toEqual(expected);
-  const chaotic = await run(["--workers", "3", "--nodes", "3", "--chaos", "300ms"], "5");
-  expect(lastJson(chaotic)).toEqual(expected);
-  expect(chaotic.stderr).toMatch(/the master's node was killed by SIGKILL[^]*killed by SIGKILL/);
-  expect(chaotic.stderr).toMatch(
-    /^skein: [\d,]+\/2,000 tasks \(\d+%\), [\d.,]+\/s, .* workers?, \d+ nodes? lost$/m,
-  );
-});
+test(
+  "the result has the same bits with 1 worker, with 8 on 4 nodes, and under chaos",
+  SLOW,
+  async () => {
+    const run = (flags, ...args) =>
+      skein(["pool", "--json", "--seed", "5", ...flags, SUMS, "2000", ...args]).ended;
+    const expected = { status: "done", result: expectedSums(2000, 5), tasks: 2000, failed: [] };
+    expect(lastJson(await run(["--workers", "1"]))).toEqual(expected);
+    expect(lastJson(await run(["--workers", "8", "--nodes", "4"], "8"))).toEqual(expected);
+    const chaotic = await run(["--workers", "3", "--nodes", "3", "--chaos", "300ms"], "5");
+    expect(lastJson(chaotic)).toEqual(expected);
+    expect(chaotic.stderr).toMatch(/the master's node was killed by SIGKILL[^]*killed by SIGKILL/);
+    expect(chaotic.stderr).toMatch(
+      /^skein: [\d,]+\/2,000 tasks \(\d+%\), [\d.,]+\/s, .* workers?, \d+ nodes? lost$/m,
+    );
+  },
+);
 
 test.each([
   [
@@ -73,18 +86,21 @@ test.each([
 });
 
 test("a joiner takes tasks, killing it loses nothing, and the job waits for the next", async () => {
-  const { pool, inviteFile } = await openJob(["--workers", "0"], ["300", "10"]);
+  const gate = join(temporaryFolder(), "gate");
+  const grant = `--allow-read=${gate}`;
+  const { pool, inviteFile } = await openJob(["--workers", "0"], ["300", "100", gate], GATED);
   expect(statSync(inviteFile).mode & 0o077).toBe(0);
   await pool.until(/no workers; waiting/);
-  const first = joiner(inviteFile);
-  await first.until(/working in/);
+  const first = joiner(inviteFile, [grant]);
+  await first.until(/began task 100 /);
   first.signalAll("SIGKILL");
   await pool.until(/no workers; waiting/, 2);
-  const second = joiner(inviteFile);
-  await second.until(/working in/);
+  const second = joiner(inviteFile, [grant]);
+  await second.until(/began task/);
   second.signal("SIGTERM");
   expect(lastJson(await second.ended)).toEqual({ status: "left" });
-  const third = skein(["join", "--json"], {
+  writeFileSync(gate, "");
+  const third = skein(["join", "--json", grant], {
     env: { SKEIN_INVITE: readFileSync(inviteFile, "utf8") },
   });
   for (const ending of [await pool.ended, await third.ended]) {
@@ -92,7 +108,7 @@ test("a joiner takes tasks, killing it loses nothing, and the job waits for the 
   }
 });
 
-test("a worker that was presumed dead comes back, rejoins, and is counted once", async () => {
+test("a worker that was presumed dead comes back, rejoins, and is counted once", SLOW, async () => {
   const { pool, inviteFile } = await openJob(["--workers", "0", "--failure-timeout", "2s"], [
     "400",
     "10",
@@ -137,7 +153,7 @@ test("nodes and workers do not outlive a supervisor that is killed with messages
   await expect.poll(() => pids.filter(isRunning), { timeout: 30_000 }).toEqual([]);
 });
 
-test("64 workers that join from one address at once are all admitted", async () => {
+test("64 workers that join from one address at once are all admitted", SLOW, async () => {
   const { pool, inviteFile } = await openJob(["--workers", "0", "--failure-timeout", "10m"], [
     "100000",
     "1000",

@@ -2,11 +2,12 @@ import { describe, expect, test } from "vitest";
 import { explore } from "skein-mpi/sim";
 import program from "../fixtures/programs/dynamic.ts";
 import { skein } from "../support/processes.ts";
-import { expectEnding, forReal, inSimulator, valuesOf, WORLDS } from "../support/worlds.ts";
+import { expectEnding, forReal, inEveryWorld, inSimulator, valuesOf } from "../support/worlds.ts";
+import { SLOW } from "../support/tags.ts";
 
 const PATH = "test/fixtures/programs/dynamic.ts";
 
-describe.each(WORLDS)("$where", ({ run, apart }) => {
+inEveryWorld(({ run, apart }) => {
   test.each([
     ["intercommunicator", []],
     ["intercommunicatorFailures", []],
@@ -20,12 +21,21 @@ describe.each(WORLDS)("$where", ({ run, apart }) => {
   });
 });
 
-test.each([["in the simulator", inSimulator], ["on processes", forReal]])(
-  "50 rounds of kill, shrink, spawn and merge keep their size %s",
-  async (_, run) => {
-    expectEnding(await run("dynamic", { ranks: 4, nodes: 2, args: ["churn", "50"] }), [3]);
-  },
-);
+for (
+  const [where, run, options] of [["in the simulator", inSimulator, {}], [
+    "on processes",
+    forReal,
+    SLOW,
+  ]]
+) {
+  test(
+    `50 rounds of kill, shrink, spawn and merge keep their size ${where}`,
+    options,
+    async () => {
+      expectEnding(await run("dynamic", { ranks: 4, nodes: 2, args: ["churn", "50"] }), [3]);
+    },
+  );
+}
 
 describe.each(["rank", "node"])("killing a %s at every step", (kill) => {
   const options = { ranks: 4, nodes: 4, kill };

@@ -7,6 +7,7 @@ import { dealOut } from "../../src/runtime/hosts/shares.ts";
 import { expandCounts } from "../../src/runtime/hosts/slurm.ts";
 import { decodeText } from "../../src/runtime/storage/text_file.ts";
 import { skein, temporaryFolder } from "../support/processes.ts";
+import { SLOW } from "../support/tags.ts";
 
 describe("a hostfile", () => {
   const text = [
@@ -67,16 +68,20 @@ test("a host name that starts with - is refused before anything is run", async (
   expect(status).toBe(2);
 });
 
-test("only eight ssh logins are under way at once, and a host that never answers is named", async () => {
-  const folder = temporaryFolder();
-  writeFileSync(join(folder, "mute"), 'echo "$1" >> "$0.log"; exec cat > /dev/null');
-  const names = Array.from({ length: 20 }, (_, at) => `host${at}`);
-  const flags = ["-n", "20", "--host", names.join(), "--ssh", `sh '${join(folder, "mute")}'`];
-  const { status, stderr } = await skein(["run", ...flags, "examples/hello.ts"]).ended;
-  expect([status, stderr]).toEqual([1, expect.stringMatching(/host[0-7]: no answer/)]);
-  expect(readFileSync(join(folder, "mute.log"), "utf8").trim().split("\n").sort())
-    .toEqual(names.slice(0, 8));
-});
+test(
+  "only eight ssh logins are under way at once, and a host that never answers is named",
+  SLOW,
+  async () => {
+    const folder = temporaryFolder();
+    writeFileSync(join(folder, "mute"), 'echo "$1" >> "$0.log"; exec cat > /dev/null');
+    const names = Array.from({ length: 20 }, (_, at) => `host${at}`);
+    const flags = ["-n", "20", "--host", names.join(), "--ssh", `sh '${join(folder, "mute")}'`];
+    const { status, stderr } = await skein(["run", ...flags, "examples/hello.ts"]).ended;
+    expect([status, stderr]).toEqual([1, expect.stringMatching(/host[0-7]: no answer/)]);
+    expect(readFileSync(join(folder, "mute.log"), "utf8").trim().split("\n").sort())
+      .toEqual(names.slice(0, 8));
+  },
+);
 
 test("ranks arrive by skein join in a sandbox, and a later joiner is a spare", async () => {
   const flags = ["--invite-file", join(temporaryFolder(), "invite")];

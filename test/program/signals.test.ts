@@ -4,6 +4,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { isRunning, lastJson, skein } from "../support/processes.ts";
 import { forReal, valuesOf } from "../support/worlds.ts";
+import { SLOW } from "../support/tags.ts";
 
 const TIMEOUT_MS = 1500;
 const apart = (ranks, ...args) => ({ ranks, nodes: ranks, args, failureTimeoutMs: TIMEOUT_MS });
@@ -29,7 +30,7 @@ test("when a node is killed and the survivors return, the command ends and leave
   expect(/pids (.*)/.exec(stdout)[1].split(",").map(isRunning)).toEqual([false, false, false]);
 });
 
-test("neither computing nor idling for three timeouts makes a rank suspect", async () => {
+test("neither computing nor idling for three timeouts makes a rank suspect", SLOW, async () => {
   expect(valuesOf(await forReal("signals", apart(3, "busyThenIdle", `${3 * TIMEOUT_MS}`)))).toEqual(
     [[], [], []],
   );
@@ -51,7 +52,7 @@ test.each(["throws", "returns"])(
   },
 );
 
-test("a machine that sleeps for ten timeouts carries on with everyone", async () => {
+test("a machine that sleeps for ten timeouts carries on with everyone", SLOW, async () => {
   const job = command(3, "waitsForInput", 1000);
   await job.until(/^pid/, 3);
   job.signalAll("SIGSTOP");
@@ -90,24 +91,34 @@ test("two neighbours that vanish together are both found", async () => {
   ]);
 });
 
-test("the second of two nodes has no quorum alone, unless it is told to continue", async () => {
-  const options = apart(2, "firstOfTwoVanishes");
-  expect(valuesOf(await forReal("signals", options))).toEqual(["lost", ["NO_QUORUM", "NO_QUORUM"]]);
-  expect(valuesOf(await forReal("signals", { ...options, partitions: "continue" }))).toEqual([
-    "lost",
-    ["PROC_FAILED", 1],
-  ]);
-});
-
-test.each([1, 2, 3])(
-  "eight nodes that die at random shrink all the way to one (seed %i)",
-  async (seed) => {
-    const values = valuesOf(
-      await forReal("signals", { ranks: 8, nodes: 8, args: ["shrinksToOne", `${seed}`] }),
-    );
-    expect(values.filter((value) => value !== "lost").map((sizes) => sizes.at(-1))).toEqual([1]);
+test(
+  "the second of two nodes has no quorum alone, unless it is told to continue",
+  SLOW,
+  async () => {
+    const options = apart(2, "firstOfTwoVanishes");
+    expect(valuesOf(await forReal("signals", options))).toEqual(["lost", [
+      "NO_QUORUM",
+      "NO_QUORUM",
+    ]]);
+    expect(valuesOf(await forReal("signals", { ...options, partitions: "continue" }))).toEqual([
+      "lost",
+      ["PROC_FAILED", 1],
+    ]);
   },
 );
+
+for (const seed of [1, 2, 3]) {
+  test(
+    `eight nodes that die at random shrink all the way to one (seed ${seed})`,
+    seed > 1 ? SLOW : {},
+    async () => {
+      const values = valuesOf(
+        await forReal("signals", { ranks: 8, nodes: 8, args: ["shrinksToOne", `${seed}`] }),
+      );
+      expect(values.filter((value) => value !== "lost").map((sizes) => sizes.at(-1))).toEqual([1]);
+    },
+  );
+}
 
 test("SIGTERM on a node aborts its ranks' signal, and then says goodbye", async () => {
   const job = command(2, "leaves", 3_600_000);

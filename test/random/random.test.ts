@@ -13,6 +13,7 @@ import { DRAWS, DRAWS_JOB, jobFile, joiner, openJob } from "../support/pools.ts"
 import { lastJson, skein } from "../support/processes.ts";
 import { philox, xoshiro, xoshiroBlock } from "../support/reference_random.ts";
 import { valuesOf } from "../support/worlds.ts";
+import { SLOW } from "../support/tags.ts";
 
 const hashOf = (numbers) => sha256(new Uint8Array(Float64Array.from(numbers).buffer));
 const sample = (name) => JSON.parse(readFileSync(`test/fixtures/samples/${name}.json`, "utf8"));
@@ -157,7 +158,7 @@ test("an rng in a checkpoint gives a simulated program the same bits after a cra
 });
 
 describe.each(["simd", "plain"])("a job's draws (%s) have the known bits", (engine) => {
-  test("on threads under chaos", async () => {
+  test("on threads under chaos", SLOW, async () => {
     const flags = ["--json", "--workers", "2", "--nodes", "2", "--chaos", "300ms"];
     const ending = await skein(["pool", ...flags, DRAWS_JOB, engine, "100"]).ended;
     expect(ending.stderr).toContain("killed by SIGKILL");

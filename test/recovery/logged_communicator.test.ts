@@ -1,9 +1,9 @@
 // The conformance programs of the plain communicator, inside `resilient`. Global rollback uses the
 // plain one, which shows that the same expectations hold for both.
-import { describe, test } from "vitest";
-import { expectEnding, WORLDS } from "../support/worlds.ts";
+import { test } from "vitest";
+import { expectEnding, inEveryWorld } from "../support/worlds.ts";
 
-describe.each(WORLDS)("$where", ({ run, apart }) => {
+inEveryWorld(({ run, apart }) => {
   test.each(["local", "none", "global"])(
     "point-to-point calls and collectives conform under rollback %s",
     async (rollback) => {

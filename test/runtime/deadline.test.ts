@@ -5,6 +5,7 @@ import { pathToFileURL } from "node:url";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { setDeadline } from "../../src/runtime/process/deadline.ts";
 import { DENO, ROOT, start, temporaryFolder } from "../support/processes.ts";
+import { SLOW } from "../support/tags.ts";
 
 const source = (path) => JSON.stringify(pathToFileURL(join(ROOT, "src", path)));
 
@@ -24,6 +25,7 @@ test("a deadline expires once and on time, unless it is cancelled", () => {
 
 test(
   "a process that is frozen while it waits for a pool or a host does not blame them",
+  SLOW,
   async () => {
     const script = join(temporaryFolder(), "waits.mjs");
     writeFileSync(

@@ -6,12 +6,7 @@ import { cpSync, readdirSync, readFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
-import {
-  commandWith,
-  foldersAbove,
-  groupOf,
-  hasUserSignals,
-} from "../../src/runtime/process/platform.ts";
+import { commandWith, foldersAbove, groupOf } from "../../src/runtime/process/platform.ts";
 import {
   lastJson,
   ROOT,
@@ -21,6 +16,7 @@ import {
   WITH_PACKAGE,
 } from "../support/processes.ts";
 import { alone, folderWith, onJoiner, TYPESCRIPT_PROJECT } from "../support/projects.ts";
+import { SLOW } from "../support/tags.ts";
 
 async function expectEverywhere(folder, value, env = {}) {
   for (const run of [alone, onJoiner]) {
@@ -68,32 +64,36 @@ test("a module's top level may name files beside it", async () => {
   await expectEverywhere(folder, [true, false]);
 });
 
-test("sql.js finds its WebAssembly, and the sandbox can read only what was shipped", async () => {
-  const folder = folderWith({
-    "job.ts": job(
-      `import init from "sql.js";`,
-      `new (await init()).Database().exec("select 40 + 2")[0].values[0][0]`,
-    ),
-    "package.json": { dependencies: { "sql.js": "*" } },
-  });
-  cpSync(join(ROOT, "node_modules/sql.js"), join(folder, "node_modules/sql.js"), {
-    recursive: true,
-  });
-  await expectEverywhere(folder, 42);
+test(
+  "sql.js finds its WebAssembly, and the sandbox can read only what was shipped",
+  SLOW,
+  async () => {
+    const folder = folderWith({
+      "job.ts": job(
+        `import init from "sql.js";`,
+        `new (await init()).Database().exec("select 40 + 2")[0].values[0][0]`,
+      ),
+      "package.json": { dependencies: { "sql.js": "*" } },
+    });
+    cpSync(join(ROOT, "node_modules/sql.js"), join(folder, "node_modules/sql.js"), {
+      recursive: true,
+    });
+    await expectEverywhere(folder, 42);
 
-  const reader = folderWith({
-    "job.ts": job(
-      `import { read } from "table";`,
-      `["data/t.txt", "../../../..", "../../../../deno"].map(read)`,
-    ),
-    ...inPackage("table", {
-      "index.js": `import { readFileSync } from "node:fs";
+    const reader = folderWith({
+      "job.ts": job(
+        `import { read } from "table";`,
+        `["data/t.txt", "../../../..", "../../../../deno"].map(read)`,
+      ),
+      ...inPackage("table", {
+        "index.js": `import { readFileSync } from "node:fs";
         export function read(path) { try { return readFileSync(new URL(path, import.meta.url), "utf8") } catch (error) { return /Requires read/.test(error.message) } }`,
-      "data/t.txt": "shipped",
-    }, { type: "module" }),
-  });
-  expect(lastJson(await onJoiner(reader)).result).toEqual([["shipped", true, true]]);
-});
+        "data/t.txt": "shipped",
+      }, { type: "module" }),
+    });
+    expect(lastJson(await onJoiner(reader)).result).toEqual([["shipped", true, true]]);
+  },
+);
 
 test("a rank on a joiner has its package's files, and its errors name the user's line", async () => {
   const cwd = folderWith({
@@ -225,7 +225,7 @@ async function serveModules() {
   };
 }
 
-test("jsr:, npm: and URL imports are shipped as Deno has resolved them", async () => {
+test("jsr:, npm: and URL imports are shipped as Deno has resolved them", SLOW, async () => {
   const { origin, env } = await serveModules();
   const folder = folderWith({
     "deno.json": { imports: { words: "jsr:@lab/words@1" } },
@@ -275,7 +275,7 @@ test("a journal that an earlier release wrote matches its job, which has files, 
   }
 });
 
-test("what a sandbox writes through caches is gone after its job", async () => {
+test("what a sandbox writes through caches is gone after its job", SLOW, async () => {
   const cwd = folderWith({
     "job.ts": job(
       "",
@@ -334,8 +334,7 @@ describe("on Windows", () => {
       "A=b c",
       "a b",
     ]);
-    expect([hasUserSignals("win32"), groupOf(7, "win32"), groupOf(7, "posix")]).toEqual([
-      false,
+    expect([groupOf(7, "win32"), groupOf(7, "posix")]).toEqual([
       7,
       -7,
     ]);

@@ -8,6 +8,7 @@ import { JobBlobs } from "../../src/pool/blobs/job_blobs.ts";
 import { MemoryStorage } from "../../src/runtime/storage/storage.ts";
 import { childrenOf, expectedSums, jobFile, joiner, openJob } from "../support/pools.ts";
 import { lastJson, ROOT, skein, temporaryFolder } from "../support/processes.ts";
+import { SLOW } from "../support/tags.ts";
 
 /** A module that exports `add`. */
 const WASM = [
@@ -216,7 +217,7 @@ describe("math", () => {
   });
 });
 
-test("the secret is in no output, journal, cache, argument or environment", async () => {
+test("the secret is in no output, journal, cache, argument or environment", SLOW, async () => {
   const [journal, cache] = [temporaryFolder(), temporaryFolder()];
   const { pool, inviteFile } = await openJob(["--workers", "0", "--journal", journal], [
     "200",

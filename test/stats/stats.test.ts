@@ -6,7 +6,9 @@ import { formatEstimate, statisticsOf } from "../../src/stats/estimates.ts";
 import { clone } from "../../src/wire/codec.ts";
 import { runJob } from "../support/installed.ts";
 import { jobFile, joiner, openJob } from "../support/pools.ts";
-import { lastJson, skein } from "../support/processes.ts";
+import { lastJson, skein, start, WITH_PACKAGE } from "../support/processes.ts";
+import { folderWith } from "../support/projects.ts";
+import { SLOW } from "../support/tags.ts";
 
 test("a summary has the textbook figures, and is plain data", () => {
   const made = summary([2, 4, 4, 4, 5, 5, 7, 9]);
@@ -62,6 +64,17 @@ test("a histogram counts both ends in, and what lies outside apart", () => {
   expect([0, 1].map((q) => quantile(made, q))).toEqual([-1, 9]);
   expect(quantile(histogram(0, 1), 0.5)).toBeNaN();
   expect(quantile(add(histogram(0, 1, 2), [0.3, 0.3]), 0.9)).toBe(0.3);
+});
+
+test("a quantile beyond a histogram's range is NaN, with one warning", async () => {
+  const cwd = folderWith({
+    "main.ts": `import { add, histogram, quantile } from "skein-mpi/stats";
+      const made = add(histogram(0, 8, 8), [-5, 1, 2, 3, 4, 5, 6, 7, 9, 100]);
+      console.log([0, 0.05, 0.1, 0.5, 0.8, 0.85, 0.99, 1].map((q) => quantile(made, q)).join());`,
+  });
+  const { stdout, stderr } = await start([...WITH_PACKAGE, "main.ts"], { cwd }).ended;
+  expect(stdout).toBe("-5,NaN,NaN,5,8,NaN,NaN,100\n");
+  expect(stderr).toMatch(/^skein: warning: .* Of 10 values, 1 lie below that and 2 above.*\n$/);
 });
 
 test("the quantiles of merged histograms are within a bin of those of the numbers", () => {
@@ -136,23 +149,31 @@ const ENDLESS = `{
 }`;
 const IMPORTS = `import { merge, summary } from "skein-mpi/stats";`;
 
-test("the progress line and the status show the estimate of shipped code, with its error", async () => {
-  const { pool, inviteFile } = await openJob(["--workers", "0"], ["0"], jobFile(ENDLESS, IMPORTS));
-  const line = /^skein: price [45]\.\d+ ± 0\.\d+, [\d,]+ tasks, /;
-  await Promise.all([joiner(inviteFile).until(line), pool.until(line)]);
-  const status = (...flags) => skein(["status", ...flags, "--invite-file", inviteFile]).ended;
-  expect((await status()).stdout).toMatch(
-    /So far: { price: [\d.]+ ± [\d.]+ }\n {2}price [\d.]+ ± [\d.]+, from \d+ values/,
-  );
-  expect(lastJson(await status("--json")).estimates).toEqual([
-    {
-      name: "price",
-      count: expect.any(Number),
-      mean: expect.closeTo(5, 0),
-      standardError: expect.any(Number),
-    },
-  ]);
-});
+test(
+  "the progress line and the status show the estimate of shipped code, with its error",
+  SLOW,
+  async () => {
+    const { pool, inviteFile } = await openJob(
+      ["--workers", "0"],
+      ["0"],
+      jobFile(ENDLESS, IMPORTS),
+    );
+    const line = /^skein: price [45]\.\d+ ± 0\.\d+, [\d,]+ tasks, /;
+    await Promise.all([joiner(inviteFile).until(line), pool.until(line)]);
+    const status = (...flags) => skein(["status", ...flags, "--invite-file", inviteFile]).ended;
+    expect((await status()).stdout).toMatch(
+      /So far: { price: [\d.]+ ± [\d.]+ }\n {2}price [\d.]+ ± [\d.]+, from \d+ values/,
+    );
+    expect(lastJson(await status("--json")).estimates).toEqual([
+      {
+        name: "price",
+        count: expect.any(Number),
+        mean: expect.closeTo(5, 0),
+        standardError: expect.any(Number),
+      },
+    ]);
+  },
+);
 
 test("until stops at the target error, and onProgress is given the estimate", async () => {
   const seen = [];

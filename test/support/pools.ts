@@ -5,6 +5,7 @@ import { randomStream } from "../../src/random/random.ts";
 import { skein, temporaryFolder } from "./processes.ts";
 
 export const SUMS = "test/fixtures/jobs/sums.ts";
+export const GATED = "test/fixtures/jobs/gated_sums.ts";
 export const DRAWS_JOB = "test/fixtures/jobs/draws.ts";
 /** What that job gives, on every engine and in every release. */
 export const DRAWS = { count: 60, mean: 2274500046.0333333, variance: 1377082005797023200 };

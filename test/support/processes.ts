@@ -1,6 +1,6 @@
 // Starts the real command, waits on what it prints, and ends whatever a test leaves behind.
 import { spawn } from "node:child_process";
-import { mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { mkdtempSync, readdirSync, readFileSync, readlinkSync, rmSync } from "node:fs";
 import { homedir, tmpdir } from "node:os";
 import { join } from "node:path";
 import process from "node:process";
@@ -13,9 +13,9 @@ export const DENO = [process.execPath, "run", "-A", "--quiet", "--node-modules-d
 const DENO_DIR = process.env.DENO_DIR ??
   join(process.env.XDG_CACHE_HOME ?? join(homedir(), ".cache"), "deno");
 export const SKEIN = [installedCommand()];
-const imports = {
-  "skein-mpi": pathToFileURL(join(installedProject(), "node_modules/skein-mpi/dist/mod.js")),
-};
+const built = (name) =>
+  pathToFileURL(join(installedProject(), "node_modules/skein-mpi/dist", name));
+const imports = { "skein-mpi": built("mod.js"), "skein-mpi/stats": built("stats.js") };
 /** Runs a script that lies anywhere, with the installed package as its `skein-mpi`. */
 export const WITH_PACKAGE = [
   ...DENO,
@@ -102,4 +102,29 @@ export function isRunning(pid) {
   } catch {
     return false;
   }
+}
+
+/** The process, and all that it has started. */
+export function treeOf(pid) {
+  const children = readdirSync(`/proc/${pid}/task`).flatMap((thread) =>
+    readFileSync(`/proc/${pid}/task/${thread}/children`, "utf8").split(" ").filter(Boolean)
+  );
+  return [pid, ...children.map(Number).filter(isRunning).flatMap(treeOf)];
+}
+
+/** The TCP ports on which these processes listen. */
+export function listeningPorts(pids) {
+  const sockets = pids.flatMap((pid) =>
+    readdirSync(`/proc/${pid}/fd`).map((fd) => {
+      try {
+        return readlinkSync(`/proc/${pid}/fd/${fd}`);
+      } catch {
+        // It has been closed meanwhile.
+      }
+    })
+  );
+  const LISTEN = "0A";
+  return readFileSync("/proc/net/tcp", "utf8").split("\n").map((line) => line.trim().split(/\s+/))
+    .filter((fields) => fields[3] === LISTEN && sockets.includes(`socket:[${fields[9]}]`))
+    .map((fields) => parseInt(fields[1].split(":")[1], 16)).sort();
 }

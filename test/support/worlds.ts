@@ -1,7 +1,8 @@
 // Runs one module of test programs on the simulator, on threads and on processes.
-import { expect } from "vitest";
+import { describe, expect } from "vitest";
 import { launch } from "./installed.ts";
 import { simulate } from "skein-mpi/sim";
+import { SLOW } from "./tags.ts";
 
 export const programUrl = (name) => new URL(`../fixtures/programs/${name}.ts`, import.meta.url);
 
@@ -18,7 +19,7 @@ const withLanes = (mode) => (name, options) =>
   forReal(name, { ...options, env: { ...options?.env, SKEIN_LANES: mode } });
 
 /** With `apart`, each rank has a node of its own. */
-export const WORLDS = [
+const WORLDS = [
   { where: "in the simulator, in one node", run: inSimulator, apart: false },
   { where: "in the simulator, between nodes", run: inSimulator, apart: true },
   {
@@ -27,9 +28,22 @@ export const WORLDS = [
     apart: true,
   },
   { where: "on threads", run: forReal, apart: false, isReal: true },
-  { where: "on processes, over links", run: withLanes("off"), apart: true, isReal: true },
-  { where: "on processes, over lanes", run: withLanes("always"), apart: true, isReal: true },
+  { where: "on processes, over links", run: withLanes("off"), apart: true, isReal: true, ...SLOW },
+  {
+    where: "on processes, over lanes",
+    run: withLanes("always"),
+    apart: true,
+    isReal: true,
+    ...SLOW,
+  },
 ];
+
+/** Defines the same tests in each of those. */
+export function inEveryWorld(define) {
+  for (const world of WORLDS) {
+    describe(world.where, { tags: world.tags ?? [] }, () => define(world));
+  }
+}
 
 /** What each rank returned, with "lost" for those that did not. */
 export const valuesOf = (outcomes) =>

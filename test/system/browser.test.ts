@@ -15,7 +15,7 @@ import {
   SUMS,
 } from "../support/pools.ts";
 import { lastJson, skein } from "../support/processes.ts";
-import { clusterFiles } from "./clusters.ts";
+import { clusterFiles } from "../support/clusters.ts";
 
 async function openBrowser() {
   const executablePath = process.env.CHROMIUM ??

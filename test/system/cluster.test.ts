@@ -5,9 +5,9 @@ import { readAccess } from "../../src/cluster/key_file.ts";
 import { newPrivateKey, signOrder } from "../../src/cluster/signing.ts";
 import { decodeFile } from "../../src/runtime/storage/checksummed_file.ts";
 import { launch, runJob } from "../support/installed.ts";
-import { expectedSums, jobFile, SUMS } from "../support/pools.ts";
+import { expectedSums, GATED, jobFile, SUMS } from "../support/pools.ts";
 import { lastJson, start, temporaryFolder, WITH_PACKAGE } from "../support/processes.ts";
-import { clusterFiles, GATED } from "./clusters.ts";
+import { clusterFiles } from "../support/clusters.ts";
 
 const ONE = ["--workers", "1"];
 const workersOf = ({ jobs }) => jobs.map(({ workers }) => workers).join();

@@ -1,12 +1,12 @@
 import { copyFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { expectedSums } from "../support/pools.ts";
+import { expectedSums, GATED } from "../support/pools.ts";
 import { lastJson, skein, temporaryFolder } from "../support/processes.ts";
-import { clusterFiles, GATED } from "./clusters.ts";
-import { behindNat, makeHosts, separate } from "./hosts.ts";
+import { clusterFiles } from "../support/clusters.ts";
+import { behindNat, makeHosts, separate } from "../support/namespaces.ts";
 
-const WALK = "test/system/gated_walk.ts";
+const WALK = "test/fixtures/programs/gated_walk.ts";
 
 test(
   "on five hosts, one behind NAT, three jobs and a program outlive submitter, founder, supervisor and a partition",

@@ -13,7 +13,7 @@ import { standalones } from "../../src/runtime/bundling/standalone.ts";
 import { LOOPBACK } from "../../src/transport/address.ts";
 import { newSecret } from "../../src/transport/invite.ts";
 import { jobFile } from "../support/pools.ts";
-import { clusterFiles } from "./clusters.ts";
+import { clusterFiles } from "../support/clusters.ts";
 
 test("a host runs the signed manifest, and not the one that the pool's master sends", async () => {
   const cluster = clusterFiles();

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { lastJson, start, temporaryFolder, WITH_PACKAGE } from "../support/processes.ts";
 import { valuesOf } from "../support/worlds.ts";
-import { makeHosts } from "./hosts.ts";
+import { makeHosts } from "../support/namespaces.ts";
 
 const PORT = 4001;
 
@@ -26,7 +26,7 @@ function talk(hosts) {
     wrapper,
   }));
   const options = JSON.stringify({ nodes, ranks: 2, args: [gates] });
-  const job = start([...WITH_PACKAGE, "test/system/talker.ts", options], {
+  const job = start([...WITH_PACKAGE, "test/fixtures/programs/talker.ts", options], {
     env: { DEBUG: "skein:lanes" },
   });
   const expectSuccess = async () => {

@@ -4,11 +4,11 @@ import process from "node:process";
 import { describe, expect, test } from "vitest";
 import { expectedSums, SUMS } from "../support/pools.ts";
 import { lastJson, ROOT, SKEIN, start, temporaryFolder } from "../support/processes.ts";
-import { pidsIn, powerOff, startSlurm, startSshd } from "./daemons.ts";
-import { makeHosts, separate } from "./hosts.ts";
+import { pidsIn, powerOff, startSlurm, startSshd } from "../support/daemons.ts";
+import { makeHosts, separate } from "../support/namespaces.ts";
 
-const TRAVELLER = new URL("./traveller.ts", import.meta.url).pathname;
-const COUNTER = new URL("./resilient_sum.ts", import.meta.url).pathname;
+const TRAVELLER = new URL("../fixtures/programs/traveller.ts", import.meta.url).pathname;
+const COUNTER = new URL("../fixtures/programs/resilient_sum.ts", import.meta.url).pathname;
 const ODD = [`two words`, `it's "quoted"`, "$(touch owned) `id` ; *", "", "-n"];
 
 const pidsOfRanks = async (job, count) =>
@@ -169,7 +169,9 @@ describe("under Slurm", () => {
 
   test("the agent's step has all that the job has on its node, whatever the user has set for theirs", async () => {
     const { allocate } = await cluster(2);
-    const probe = `skein run '${new URL("./step.ts", import.meta.url).pathname}'`;
+    const probe = `skein run '${
+      new URL("../fixtures/programs/slurm_step.ts", import.meta.url).pathname
+    }'`;
     const forOwnSteps =
       "SRUN_CPUS_PER_TASK=1 SLURM_CPUS_PER_TASK=1 SLURM_EXACT=1 SLURM_DEBUG=1 SLURM_LABELIO=1 SRUN_INPUT=none SRUN_OUTPUT=none SRUN_ERROR=none";
     for (

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { lastJson, start, temporaryFolder, WITH_PACKAGE } from "../support/processes.ts";
 import { valuesOf } from "../support/worlds.ts";
-import { makeHosts, separate } from "./hosts.ts";
+import { makeHosts, separate } from "../support/namespaces.ts";
 
 async function startOn(hosts, name) {
   const gates = temporaryFolder();
@@ -13,7 +13,11 @@ async function startOn(hosts, name) {
     wrapper,
   }));
   const options = { nodes, ranks: hosts.length, args: [name, gates], failureTimeoutMs: 2000 };
-  const job = start([...WITH_PACKAGE, "test/system/program.ts", JSON.stringify(options)]);
+  const job = start([
+    ...WITH_PACKAGE,
+    "test/fixtures/programs/partitioned.ts",
+    JSON.stringify(options),
+  ]);
   await job.until(/is ready/, hosts.length);
   const open = (...files) => files.forEach((file) => writeFileSync(join(gates, file), ""));
   return { job, open, values: async () => valuesOf(lastJson(await job.ended)) };

@@ -5,7 +5,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { formatInvite, newSecret, parseInvite } from "../../src/transport/invite.ts";
 import { expectedSums, SUMS } from "../support/pools.ts";
 import { lastJson, ROOT, SKEIN, skein, start, temporaryFolder } from "../support/processes.ts";
-import { behindNat, ip, makeHosts, separate } from "./hosts.ts";
+import { behindNat, ip, makeHosts, separate } from "../support/namespaces.ts";
 
 const on = (host, args) => start([...host.wrapper, ...SKEIN, ...args]);
 const SOME_DONE = /skein: [1-9][\d,]*\/[\d,]+ tasks/;

@@ -13,10 +13,10 @@ import {
   WITH_PACKAGE,
 } from "../support/processes.ts";
 import { folderWith } from "../support/projects.ts";
-import { powerOff, startSshd } from "./daemons.ts";
-import { makeHosts, separate } from "./hosts.ts";
+import { powerOff, startSshd } from "../support/daemons.ts";
+import { makeHosts, separate } from "../support/namespaces.ts";
 
-const STENCIL = new URL("./stencil.ts", import.meta.url).pathname;
+const STENCIL = new URL("../fixtures/programs/stencil.ts", import.meta.url).pathname;
 /** One of each shape on a ring of four nodes. `SKEIN_ALL_SUBSETS` asks for all fifteen. */
 const SUBSETS = process.env.SKEIN_ALL_SUBSETS
   ? Array.from({ length: 15 }, (_, at) => [0, 1, 2, 3].filter((rank) => at + 1 >> rank & 1))

@@ -7,6 +7,7 @@ import { describe, expect, test } from "vitest";
 import streams, { check, payload, sizeOf } from "../fixtures/programs/streams.ts";
 import { skein, temporaryFolder } from "../support/processes.ts";
 import { expectEnding, forReal, programUrl, valuesOf } from "../support/worlds.ts";
+import { SLOW } from "../support/tags.ts";
 
 const steps = (count) => [...Array(count).keys()];
 
@@ -102,7 +103,7 @@ describe("on processes", () => {
       env,
     }).ended;
 
-  test("a pair that talks much gets one lane, unless lanes are off", async () => {
+  test("a pair that talks much gets one lane, unless lanes are off", SLOW, async () => {
     expect(await run("count")).toContain(1);
     expect(await run("count", { env: { SKEIN_LANES: "off" } })).toEqual([0, 0]);
   });
@@ -139,7 +140,7 @@ describe("on processes", () => {
     expect([status, stdout]).toEqual([0, "early PROC_FAILED\n"]);
   });
 
-  test("replaced ranks leave no descriptor behind", async () => {
+  test("replaced ranks leave no descriptor behind", SLOW, async () => {
     const [counts] = await run("replaced", { env: { SKEIN_LANES: "always" } }, "30");
     // A crashed thread lingers for a moment, with its descriptors.
     const least = (rounds, node) => Math.min(...rounds.map((round) => round[node]));

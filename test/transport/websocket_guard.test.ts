@@ -8,6 +8,7 @@ import { parseInvite } from "../../src/transport/invite.ts";
 import { MAX_UNADMITTED_CONNECTIONS } from "../../src/wire/limits.ts";
 import { expectedSums, joiner, openJob } from "../support/pools.ts";
 import { lastJson } from "../support/processes.ts";
+import { SLOW } from "../support/tags.ts";
 
 const UPGRADE = [
   "GET / HTTP/1.1",
@@ -57,7 +58,7 @@ test.each([
   await expectUnharmed();
 });
 
-test("callers that prove nothing are hung up on", async () => {
+test("callers that prove nothing are hung up on", SLOW, async () => {
   const { call, expectUnharmed } = await poolForTabs();
   const callers = [await call({ upgrades: false }), await call({ upgrades: true })];
   await Promise.all(callers.map(({ closed }) => closed));

@@ -3,9 +3,7 @@ import { join } from "node:path";
 import { onTestFinished } from "vitest";
 import { ClusterClient } from "../../src/cluster/client/cluster_client.ts";
 import { readAccess } from "../../src/cluster/key_file.ts";
-import { SKEIN, start, temporaryFolder } from "../support/processes.ts";
-
-export const GATED = "test/fixtures/jobs/gated_sums.ts";
+import { SKEIN, start, temporaryFolder } from "./processes.ts";
 
 export function clusterFiles() {
   const [folder, gates] = [temporaryFolder(), temporaryFolder()];

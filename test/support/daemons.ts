@@ -6,7 +6,7 @@ import { hostname, tmpdir } from "node:os";
 import { join } from "node:path";
 import process from "node:process";
 import { onTestFinished } from "vitest";
-import { SKEIN, start } from "../support/processes.ts";
+import { SKEIN, start } from "./processes.ts";
 
 /** The daemons' own configuration files cannot hold a path with a space. */
 function plainFolder() {

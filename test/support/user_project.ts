@@ -6,7 +6,7 @@ import { basename, delimiter, join } from "node:path";
 import process from "node:process";
 import { promisify } from "node:util";
 import { afterAll } from "vitest";
-import { ROOT, start } from "../support/processes.ts";
+import { ROOT, start } from "./processes.ts";
 
 // `npm run` puts the checkout's programs on the path, and describes the checkout in variables.
 const env = {
@@ -17,7 +17,7 @@ const env = {
   PATH: process.env.PATH.split(delimiter).filter((path) => !path.startsWith(ROOT)).join(delimiter),
 };
 
-/** What user/library.mts prints. */
+/** What fixtures/user_project/library.mts prints. */
 export const LIBRARY_OUTPUT = {
   opened: 8,
   launched: ["returned", "returned", "lost", "returned"],
@@ -43,7 +43,7 @@ export function newProject(atEnd = afterAll) {
     async install(source, ...flags) {
       await setUp("npm", "init", "--yes");
       await setUp("npm", "install", "--no-audit", "--no-fund", ...flags, source);
-      cpSync(join(ROOT, "test/package/user"), folder, { recursive: true });
+      cpSync(join(ROOT, "test/fixtures/user_project"), folder, { recursive: true });
       cpSync(join(ROOT, "examples/ep.ts"), join(folder, "ep.ts"));
     },
     start: (command, more = {}) => start(command, { cwd: folder, env: { ...env, ...more } }),
