@@ -122,8 +122,9 @@ export class Machine implements SimEnvironment {
       mayPrint: () => !this.options.quiet && this.current?.isRunning !== false,
     });
     for (let goesOn = true; goesOn;) {
-      await new Promise((resolve) => setImmediate(resolve));
       for (const io of this.pendingIo.splice(0)) await io();
+      // Each turn starts a task of the event loop, so no other code runs while the globals are swapped.
+      await new Promise((resolve) => setImmediate(resolve));
       const restore = install();
       try {
         for (let events = 0; events < EVENTS_PER_TURN && this.pendingIo.length === 0; events++) {

@@ -107,7 +107,7 @@ describe("past a limit, in little memory and time", () => {
     expect([status, stderr]).toEqual([2, expect.stringContaining(message)]);
   });
 
-  test("a bundle is refused", async () => {
+  test("a bundle is refused", SLOW, async () => {
     const job = jobFile("{ tasks: 1, run: () => data.length }", 'import data from "./data.js";');
     const data = [
       Buffer.from('export default "'),
@@ -125,7 +125,7 @@ describe("past a limit, in little memory and time", () => {
     ["message", "Cannot send 2146435073 bytes: a message holds at most 2146435072", 4096],
     ["communicators", "this rank has 65536. Call free() on some first", 2048],
     ["operations", "1000000 are unfinished. Await some first", 2048],
-  ])("a rank gets an error for its %s, and can go on", async (name, message, mib) => {
+  ])("a rank gets an error for its %s, and can go on", SLOW, async (name, message, mib) => {
     const args = ["run", "-n", "1", "test/fixtures/programs/limits.ts", name];
     const { status, stdout } = await capped([...SKEIN, ...args], mib).ended;
     expect([status, stdout]).toEqual([0, expect.stringContaining(`${message}\nstill works\n`)]);

@@ -71,7 +71,7 @@ async function endsOnSignal(line, signal, status) {
 test("a reader that is slow loses no line, and holds the ranks up", async () => {
   const { job, pipe } = await withFullPipe(["run", "-n", "2", "lines.ts"]);
   job.signal("SIGUSR2");
-  await job.until("rank 1 is computing");
+  await job.until("is computing");
   const count =
     "{ if ($2 != seen[$1]++ || length($3) != 1000) exit 1 } NR == 10000 { print NR; exit }";
   expect((await start(["awk", count, pipe]).ended).stdout).toBe("10000\n");

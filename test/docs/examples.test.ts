@@ -45,7 +45,17 @@ test("no example is left out", () => {
 });
 
 for (const [name, output] of OUTPUTS) {
-  const isSlow = ["cg", "ep", "heat", "ising"].includes(name);
+  const isSlow = [
+    "asian",
+    "cg",
+    "checksum_qr",
+    "ensemble",
+    "ep",
+    "heat",
+    "ising",
+    "libraries",
+    "markov_chain",
+  ].includes(name);
   test(`examples/${name}.ts runs as it stands`, isSlow ? SLOW : {}, async () => {
     const { status, stdout } = await start([...DENO, `examples/${name}.ts`], {
       cwd: installedProject(),
@@ -84,7 +94,7 @@ test.each(["rank", "node"])(
   },
 );
 
-test("the token ring survives all but one of its ranks", async () => {
+test("the token ring survives all but one of its ranks", SLOW, async () => {
   for (let seed = 0; seed < 500; seed++) {
     const random = seededRandom(seed, 0);
     const faults = [0, 1, 2, 3, 4].filter((rank) => rank !== seed % 5 && random() < 0.8).map((

@@ -62,3 +62,40 @@ test("a job leaves its caller's own esbuild alone, and its files stay where they
     console.log(JSON.stringify([outputFiles[0].text, Deno.readTextFileSync("../out.csv")]));`);
   expect([code, rows]).toEqual(["f(1);\n", "input,value\n0,5\n1,6\n"]);
 });
+
+test("a node that is replaced starts in the folder of its launch, wherever the caller is by then", async () => {
+  const cwd = folderWith({
+    "main.ts": `import { runJob } from "skein-mpi";
+      const job = runJob("job.ts", { workers: 1, onResult: () => {
+        Deno.chdir("/");
+        Deno.writeTextFileSync(new URL("moved", import.meta.url), "");
+      } });
+      console.log(JSON.stringify((await job).result));`,
+    "job.ts": `import { existsSync, writeFileSync } from "node:fs";
+      const mark = (name) => new URL(name, import.meta.url);
+      export default { tasks: 2, async run(index) {
+        while (index === 1 && !existsSync(mark("moved"))) await new Promise((go) => setTimeout(go, 20));
+        if (index === 0 || existsSync(mark("killed"))) return existsSync("job.ts");
+        writeFileSync(mark("killed"), "");
+        Deno.kill(Deno.pid, "SIGKILL");
+      } };`,
+  });
+  expect(lastJson(await start([...WITH_PACKAGE, "main.ts"], { cwd }).ended)).toEqual([true, true]);
+});
+
+test("simulations at once, which all load a module, leave the real clock in place", async () => {
+  const cwd = folderWith({
+    "child.ts": "export default (_, { sleep }) => sleep(5)",
+    "main.ts": `import { simulate } from "skein-mpi/sim";
+      const real = [Date, setTimeout];
+      const program = async (world, { sleep }) => {
+        await world.spawn(new URL("child.ts", import.meta.url), { ranks: 1 });
+        await sleep(1000);
+        return Date.now();
+      };
+      const run = async () => (await simulate(program, { ranks: 1 })).outcomes[0].value;
+      const times = [...await Promise.all([run(), run(), run()]), await run()];
+      console.log(JSON.stringify([new Set(times).size, Date === real[0] && setTimeout === real[1]]));`,
+  });
+  expect(lastJson(await start([...WITH_PACKAGE, "main.ts"], { cwd }).ended)).toEqual([1, true]);
+});

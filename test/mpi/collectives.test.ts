@@ -7,27 +7,31 @@ import { checkInto } from "../fixtures/programs/buffers.ts";
 import { codeOf } from "../fixtures/programs/helpers.ts";
 import { dealt, MIXED, SIZES } from "../support/placements.ts";
 import { expectEnding, inSimulator, valuesOf } from "../support/worlds.ts";
+import { SLOW } from "../support/tags.ts";
 
 const range = (length) => [...Array(length).keys()];
 
 describe("every collective matches a serial computation, to the bit", () => {
-  test.each([
-    ["one node", () => 1],
-    ["blocks on three nodes", (ranks) => Math.min(3, ranks)],
-    ["ranks dealt over hosts and zones", (ranks) => dealt(ranks, MIXED)],
-    ["a zone for each rank", (ranks) => range(ranks).map((zone) => ({ zone: `z${zone}` }))],
-  ])("in the simulator, with %s", async (_, nodesFor) => {
-    for (const ranks of SIZES) {
-      expectEnding(
-        await inSimulator("collectives", {
-          ranks,
-          nodes: nodesFor(ranks),
-          args: [`${ranks}`],
-          seed: ranks,
-        }),
-      );
-    }
-  });
+  const placements = [
+    ["one node", SLOW, () => 1],
+    ["blocks on three nodes", SLOW, (ranks) => Math.min(3, ranks)],
+    ["ranks dealt over hosts and zones", {}, (ranks) => dealt(ranks, MIXED)],
+    ["a zone for each rank", SLOW, (ranks) => range(ranks).map((zone) => ({ zone: `z${zone}` }))],
+  ];
+  for (const [name, options, nodesFor] of placements) {
+    test(`in the simulator, with ${name}`, options, async () => {
+      for (const ranks of SIZES) {
+        expectEnding(
+          await inSimulator("collectives", {
+            ranks,
+            nodes: nodesFor(ranks),
+            args: [`${ranks}`],
+            seed: ranks,
+          }),
+        );
+      }
+    });
+  }
 });
 
 const big = (fill) => new Float64Array(40_000).fill(fill);

@@ -4,6 +4,7 @@ import { dying, returning } from "../fixtures/programs/failures.ts";
 import { cases as pointToPoint } from "../fixtures/programs/point_to_point.ts";
 import { cases as recovery } from "../fixtures/programs/recovery.ts";
 import { expectEnding, forReal, inEveryWorld, inSimulator, valuesOf } from "../support/worlds.ts";
+import { SLOW } from "../support/tags.ts";
 
 inEveryWorld(({ run, apart, isReal }) => {
   const place = (ranks, ...args) => ({ ranks, nodes: apart ? ranks : 1, args });
@@ -56,7 +57,7 @@ test("the failure rules hold whatever the delays", async () => {
 });
 
 describe.each([["in the simulator", inSimulator], ["on processes", forReal]])("%s", (_, run) => {
-  test("groups, splits and grids work, and mismatched collectives are named", async () => {
+  test("groups, splits and grids work, and mismatched collectives are named", SLOW, async () => {
     const nodes = [{ zone: "a" }, { zone: "a" }, { zone: "b" }];
     expectEnding(await run("communicators", { ranks: 6, nodes }));
   });

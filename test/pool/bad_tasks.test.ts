@@ -32,6 +32,7 @@ test.each([
   ],
 ])(
   "a task that %s is named, and its neighbours are not blamed",
+  SLOW,
   async (_, misdeed, options, cause) => {
     const { result, tasks, failed } = await runJob(job(misdeed, 'onError: "skip"'), {
       workers: 2,

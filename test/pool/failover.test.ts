@@ -60,7 +60,7 @@ test("SIGTERM on the starter hands the job over, with no timeout to wait for", a
   expect(lastJson(await helper.ended).result).toEqual(expectedSums(900));
 });
 
-test("a lone node that chaos keeps killing goes on from its supervisor's copy", async () => {
+test("a lone node that chaos keeps killing goes on from its supervisor's copy", SLOW, async () => {
   const ending = await skein([
     "pool",
     "--json",

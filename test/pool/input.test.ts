@@ -70,7 +70,7 @@ test.each([
   ["1,2\n3,4\n", /line 1: it has numbers and no names/],
   ["a,a\n1,2\n", /line 1: two columns are named "a"/],
   ["id,t,x\n,s,m\n1,1,2\n2,3,4\n", /line 2: .*a second header or units/],
-  ["a,,column2\nx,y,z\n", /line 1: two columns are named "column2"/],
+  ["a,,column2\n1,2,3\n", /line 1: two columns are named "column2"/],
   ["# x,y\nbeta,n\n1,2\n3,4\n", /line 1: "# x" is a comment/],
   ['a,b\r\n"x\r\ny",1\r\n3\r\n', /line 4: it has 1 cell/],
   ["n,x\na,2\nb,4\nTotal,6\n", /line 4: it is a row of totals/],

@@ -44,7 +44,7 @@ test(
   },
 );
 
-test("join outlasts a broken handshake with a program", async () => {
+test("join outlasts a broken handshake with a program", SLOW, async () => {
   const inviteFile = join(temporaryFolder(), "invite");
   const program = skein(["run", "-n", "1", "--invite-file", inviteFile, "examples/hello.ts"]);
   await program.until(/skein join/);

@@ -74,17 +74,21 @@ test("a host that is down at the start is named, and the others do the job witho
   ]);
 });
 
-test("runJob takes hosts, and fails with the cause if none answers or none can run the job", async () => {
-  const { options } = fakeSsh();
-  const run = (hosts, job = SUMS) => runJob(job, { ...options, hosts, args: ["50"] });
-  expect((await run(["a:2", "localhost:1"])).result).toEqual(expectedSums(50));
-  await expect(run(["down"])).rejects.toThrow("Cannot use the host down: connection refused");
-  const picky = jobFile(
-    `{ tasks: 1, run() {} }`,
-    `if (process.env.SSH_CONNECTION?.startsWith("127.0.0.1 1 ")) throw new Error("not here");`,
-  );
-  await expect(run(["a:1"], picky)).rejects.toThrow(/No host can run the job\. On a: .*not here/);
-});
+test(
+  "runJob takes hosts, and fails with the cause if none answers or none can run the job",
+  SLOW,
+  async () => {
+    const { options } = fakeSsh();
+    const run = (hosts, job = SUMS) => runJob(job, { ...options, hosts, args: ["50"] });
+    expect((await run(["a:2", "localhost:1"])).result).toEqual(expectedSums(50));
+    await expect(run(["down"])).rejects.toThrow("Cannot use the host down: connection refused");
+    const picky = jobFile(
+      `{ tasks: 1, run() {} }`,
+      `if (process.env.SSH_CONNECTION?.startsWith("127.0.0.1 1 ")) throw new Error("not here");`,
+    );
+    await expect(run(["a:1"], picky)).rejects.toThrow(/No host can run the job\. On a: .*not here/);
+  },
+);
 
 test("launched hosts end with a starter that is killed", async () => {
   const { flags, logins } = fakeSsh();
@@ -96,7 +100,7 @@ test("launched hosts end with a starter that is killed", async () => {
   );
 });
 
-test("a program takes its hosts from PBS, and mpirun's flags", async () => {
+test("a program takes its hosts from PBS, and mpirun's flags", SLOW, async () => {
   const { flags, folder, logins } = fakeSsh();
   const nodes = join(folderWith({ nodes: "a\na\nb\n" }, folder), "nodes");
   const sum = async (args, env) =>

@@ -3,6 +3,7 @@ import { expect, test } from "vitest";
 import { openPool } from "../support/installed.ts";
 import { jobFile } from "../support/pools.ts";
 import { skein } from "../support/processes.ts";
+import { SLOW } from "../support/tags.ts";
 
 const tasks = () =>
   jobFile(`async function (input, { signal, index }) {
@@ -73,7 +74,7 @@ test("cancelling a task rejects it, and frees its worker", async () => {
   expect(await pool.run(5)).toBe(25);
 });
 
-test("the pool outlives its master's node, and tells of joins and losses", async () => {
+test("the pool outlives its master's node, and tells of joins and losses", SLOW, async () => {
   const events = [];
   let changed = () => {};
   const onMembership = (event) => (events.push(event), changed());

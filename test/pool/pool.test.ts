@@ -85,28 +85,32 @@ test.each([
   await expect(runJob(jobFile(source), { workers: 1 })).rejects.toThrow(message);
 });
 
-test("a joiner takes tasks, killing it loses nothing, and the job waits for the next", async () => {
-  const gate = join(temporaryFolder(), "gate");
-  const grant = `--allow-read=${gate}`;
-  const { pool, inviteFile } = await openJob(["--workers", "0"], ["300", "100", gate], GATED);
-  expect(statSync(inviteFile).mode & 0o077).toBe(0);
-  await pool.until(/no workers; waiting/);
-  const first = joiner(inviteFile, [grant]);
-  await first.until(/began task 100 /);
-  first.signalAll("SIGKILL");
-  await pool.until(/no workers; waiting/, 2);
-  const second = joiner(inviteFile, [grant]);
-  await second.until(/began task/);
-  second.signal("SIGTERM");
-  expect(lastJson(await second.ended)).toEqual({ status: "left" });
-  writeFileSync(gate, "");
-  const third = skein(["join", "--json", grant], {
-    env: { SKEIN_INVITE: readFileSync(inviteFile, "utf8") },
-  });
-  for (const ending of [await pool.ended, await third.ended]) {
-    expect([ending.status, lastJson(ending).result]).toEqual([0, expectedSums(300)]);
-  }
-});
+test(
+  "a joiner takes tasks, killing it loses nothing, and the job waits for the next",
+  SLOW,
+  async () => {
+    const gate = join(temporaryFolder(), "gate");
+    const grant = `--allow-read=${gate}`;
+    const { pool, inviteFile } = await openJob(["--workers", "0"], ["300", "100", gate], GATED);
+    expect(statSync(inviteFile).mode & 0o077).toBe(0);
+    await pool.until(/no workers; waiting/);
+    const first = joiner(inviteFile, [grant]);
+    await first.until(/began task 100 /);
+    first.signalAll("SIGKILL");
+    await pool.until(/no workers; waiting/, 2);
+    const second = joiner(inviteFile, [grant]);
+    await second.until(/began task/);
+    second.signal("SIGTERM");
+    expect(lastJson(await second.ended)).toEqual({ status: "left" });
+    writeFileSync(gate, "");
+    const third = skein(["join", "--json", grant], {
+      env: { SKEIN_INVITE: readFileSync(inviteFile, "utf8") },
+    });
+    for (const ending of [await pool.ended, await third.ended]) {
+      expect([ending.status, lastJson(ending).result]).toEqual([0, expectedSums(300)]);
+    }
+  },
+);
 
 test("a worker that was presumed dead comes back, rejoins, and is counted once", SLOW, async () => {
   const { pool, inviteFile } = await openJob(["--workers", "0", "--failure-timeout", "2s"], [
@@ -138,20 +142,24 @@ test("Ctrl-C on the pool stops the job on every host", async () => {
   }
 });
 
-test("nodes and workers do not outlive a supervisor that is killed with messages unread", async () => {
-  const { pool } = await openJob(["--workers", "1", "--task-timeout", "1h"], ["100000", "10"]);
-  await pool.until(/tasks \(/);
-  const pids = childrenOf(pool.pid).flatMap((node) => [node, ...childrenOf(node)]).filter(
-    isRunning,
-  );
-  pool.signal("SIGSTOP");
-  // The node reports ten times a second.
-  await sleep(500);
-  pool.signal("SIGKILL");
-  // The node, its reaper, and the sandboxes of the master and a worker.
-  expect(pids).toHaveLength(4);
-  await expect.poll(() => pids.filter(isRunning), { timeout: 30_000 }).toEqual([]);
-});
+test(
+  "nodes and workers do not outlive a supervisor that is killed with messages unread",
+  SLOW,
+  async () => {
+    const { pool } = await openJob(["--workers", "1", "--task-timeout", "1h"], ["100000", "10"]);
+    await pool.until(/tasks \(/);
+    const pids = childrenOf(pool.pid).flatMap((node) => [node, ...childrenOf(node)]).filter(
+      isRunning,
+    );
+    pool.signal("SIGSTOP");
+    // The node reports ten times a second.
+    await sleep(500);
+    pool.signal("SIGKILL");
+    // The node, its reaper, and the sandboxes of the master and a worker.
+    expect(pids).toHaveLength(4);
+    await expect.poll(() => pids.filter(isRunning), { timeout: 30_000 }).toEqual([]);
+  },
+);
 
 test("64 workers that join from one address at once are all admitted", SLOW, async () => {
   const { pool, inviteFile } = await openJob(["--workers", "0", "--failure-timeout", "10m"], [

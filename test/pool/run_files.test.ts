@@ -88,6 +88,7 @@ test("--collect follows links, and says what it does not bring back", async () =
   const collected = ["final.dat", "latest/a.png"].map((name) => space.read(`results/0/${name}`));
   expect([status, collected]).toEqual([0, ["1\n", "2\n"]]);
   expect(stderr).toMatch(/--collect "\*\.png" matches nothing\. The task made .*"plots\/a\.png"/);
+  expect(stderr).toContain('no task gave a file for --collect "*.png"');
   expect(stderr).toContain('"lost.dat" is not collected: it is a link that leads nowhere');
   expect(stderr).toContain('"pipe.dat" is not collected: it is not a regular file');
   expect(stderr).toContain("is not collected: it is a link to a folder that it lies in");

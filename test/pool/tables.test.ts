@@ -8,6 +8,7 @@ import { stringify } from "csv-stringify/sync";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { workspace } from "../support/pools.ts";
+import { SLOW } from "../support/tags.ts";
 
 const map = (space, flags, ...command) =>
   space.run(["map", "--workers", "1", ...flags.split(" "), "--", ...command]);
@@ -106,11 +107,11 @@ const TABLES = fc.record({
 });
 
 // SKEIN_TABLES sets how many tables are tried.
-const numRuns = Number(process.env.SKEIN_TABLES ?? 20);
+const numRuns = Number(process.env.SKEIN_TABLES ?? 50);
 
 test(
   "every cell comes back as it was typed, or a message names it",
-  { timeout: 6000 * numRuns },
+  { ...SLOW, timeout: 6000 * numRuns },
   async () => {
     let whole = 0;
     await fc.assert(

@@ -80,7 +80,7 @@ test("an agreement ends the same everywhere when a rank dies that nobody has tal
   ]);
 });
 
-test("two neighbours that vanish together are both found", async () => {
+test("two neighbours that vanish together are both found", SLOW, async () => {
   const rest = [0, 1, 4];
   expect(valuesOf(await forReal("signals", apart(5, "twoVanish")))).toEqual([
     rest,

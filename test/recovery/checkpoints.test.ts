@@ -8,6 +8,7 @@ import * as erasure from "../../src/recovery/checkpoints/reed_solomon.ts";
 import { tally } from "../fixtures/programs/workout.ts";
 import { ROOT, SKEIN, start, temporaryFolder } from "../support/processes.ts";
 import { valuesOf } from "../support/worlds.ts";
+import { SLOW } from "../support/tags.ts";
 
 test("any k pieces of the Reed–Solomon code give the data back", () => {
   const cases = fc.tuple(fc.integer({ min: 2, max: 8 }), fc.integer({ min: 0, max: 15 })).chain((
@@ -136,7 +137,7 @@ describe("the directory store", () => {
     expect(readdirSync(folder)).toEqual(before);
   });
 
-  test("resumes a job that had shrunk, wherever it was killed", async () => {
+  test("resumes a job that had shrunk, wherever it was killed", SLOW, async () => {
     const options = { ranks: 5, nodes: 1, quiet: true };
     const sizes = new Set();
     for (let step = 20; step < 80; step += 2) {

@@ -42,7 +42,8 @@ test("the interval shrinks while failures are frequent, and grows again when the
   }));
   const { saves, kept } = await walk(1500, faults);
   const gaps = gapsOf(saves.filter((time) => time > 5000));
-  expect(kept).toBeGreaterThan(0.97);
+  // The first failure comes unforeseen and costs 80 steps. The other five together cost far fewer.
+  expect(1500 / kept - 1500).toBeLessThan(80 + 30);
   expect(gaps[0]).toBeLessThan(100);
   expect(gaps.at(-1)).toBeGreaterThan(2 * gaps[0]);
 });

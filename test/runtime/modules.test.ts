@@ -54,7 +54,7 @@ test("imports without an extension, .js for .ts, folders and tsconfig paths", as
   await expectEverywhere(folderWith(TYPESCRIPT_PROJECT), "abcdefg");
 });
 
-test("a module's top level may name files beside it", async () => {
+test("a module's top level may name files beside it", SLOW, async () => {
   const folder = folderWith({
     "job.ts": job(
       `const here = new URL("./x", import.meta.url);`,
@@ -119,7 +119,7 @@ test("a shipped task's error names the user's files and lines", async () => {
   expect(stderr).toMatch(/Error: file\n +at fail \(file:\S+\/lib\/fail\.ts:4:9\)\n.*\/job\.ts:3:/);
 });
 
-describe("a native addon", () => {
+describe("a native addon", SLOW, () => {
   const addon = inPackage("fast", {
     "index.js": `module.exports = require("./build/" + "fast" + process.env.KIND)`,
     "binding.gyp": "",

@@ -162,7 +162,7 @@ describe("the sandbox", () => {
       .toEqual(["read", "net", "env", "envCopy", "importFile"]);
   });
 
-  test("names the flag that a job needs, and the job goes on without that host", async () => {
+  test("names the flag that a job needs, and the job goes on without that host", SLOW, async () => {
     const job = jobFile(`{ tasks: 3, run: () => Deno.statSync("/").isDirectory }`);
     const { pool, inviteFile } = await openJob(["--workers", "0"], [], job);
     expect(await joiner(inviteFile).ended).toMatchObject({

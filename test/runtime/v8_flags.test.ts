@@ -7,6 +7,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { COMMAND_FLAGS, STREAMING_FLAGS } from "../../src/runtime/process/v8_flags.ts";
 import { jobFile } from "../support/pools.ts";
 import { lastJson, skein, temporaryFolder } from "../support/processes.ts";
+import { SLOW } from "../support/tags.ts";
 
 test.each([
   ["run -n 4 program.ts --input rows.csv", COMMAND_FLAGS],
@@ -30,6 +31,7 @@ test.each([
 
 test.each([["--expose-gc", "function"], ["--max-old-space-size=2048", "undefined"]])(
   "with DENO_V8_FLAGS=%s, gc is of the type %s in tasks and in ranks",
+  SLOW,
   async (flags, type) => {
     const options = { env: { DENO_V8_FLAGS: flags } };
     const job = jobFile(`{ tasks: [typeof gc], run: (atLoad) => [atLoad, typeof gc] }`);

@@ -15,7 +15,11 @@ const DENO_DIR = process.env.DENO_DIR ??
 export const SKEIN = [installedCommand()];
 const built = (name) =>
   pathToFileURL(join(installedProject(), "node_modules/skein-mpi/dist", name));
-const imports = { "skein-mpi": built("mod.js"), "skein-mpi/stats": built("stats.js") };
+const imports = {
+  "skein-mpi": built("mod.js"),
+  "skein-mpi/sim": built("sim.js"),
+  "skein-mpi/stats": built("stats.js"),
+};
 /** Runs a script that lies anywhere, with the installed package as its `skein-mpi`. */
 export const WITH_PACKAGE = [
   ...DENO,

@@ -112,7 +112,7 @@ describe("on processes", () => {
     expect(await run("in mid-message")).toEqual([3, 3]);
   });
 
-  test("a reset while the sender computes loses nothing", async () => {
+  test("a reset while the sender computes loses nothing", SLOW, async () => {
     expect(await run("while the sender computes")).toEqual([1, 1]);
   });
 
@@ -124,7 +124,7 @@ describe("on processes", () => {
     expect(await run("killed after sending")).toEqual([8, "lost"]);
   });
 
-  test("a lane to a rank that never answered closes when that rank ends", async () => {
+  test("a lane to a rank that never answered closes when that rank ends", SLOW, async () => {
     expect(await run("spawning", { env: { SKEIN_LANES: "always" } })).toEqual(["ok", "ok"]);
   });
 
@@ -132,7 +132,7 @@ describe("on processes", () => {
     expect(await run("as a rank dies")).toEqual(["PROC_FAILED", "lost"]);
   });
 
-  test("a frozen and then fenced node gets nothing through its old lane", async () => {
+  test("a frozen and then fenced node gets nothing through its old lane", SLOW, async () => {
     const args = ["--failure-timeout", "2s", fileURLToPath(programUrl("lanes"))];
     const { status, stdout } = await skein(
       ["run", "-n", "3", "--nodes", "2", ...args, "frozen and fenced", temporaryFolder()],

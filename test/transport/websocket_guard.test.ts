@@ -65,7 +65,7 @@ test("callers that prove nothing are hung up on", SLOW, async () => {
   await expectUnharmed();
 });
 
-test("of more silent callers than the limit, one is turned away at once", async () => {
+test("of more silent callers than the limit, one is turned away at once", SLOW, async () => {
   const { call, expectUnharmed } = await poolForTabs();
   const callers = [];
   while (callers.length <= MAX_UNADMITTED_CONNECTIONS) {

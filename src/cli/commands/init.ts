@@ -42,7 +42,7 @@ interface State {
 // If ranks die, they are replaced, and all enter the function again with their last checkpoint.
 export default resilient(async (comm, run: Run<State>) => {
   const state = run.restored ?? { step: 0, sum: 0 };
-  while (state.step < 100) {
+  while (state.step < 10) {
     state.sum = await comm.allreduce(comm.rank, "sum");
     state.step++;
     await run.checkpointIfDue(state);

@@ -1,6 +1,6 @@
 /** Reads the files that `--collect` asks for from a task's folder. */
 import { messageOf, show } from "../../wire/errors.ts";
-import { Examples } from "../../wire/examples.ts";
+import { Examples } from "../examples.ts";
 import { MAX_COMMAND_RESULT_BYTES } from "../../wire/limits.ts";
 import type { TaskFile } from "./command_result.ts";
 
@@ -66,7 +66,8 @@ export function collect(folder: string, made: string[], patterns: string[]): Col
   return { files, misses };
 }
 
-function matches(path: string, pattern: string): boolean {
+/** Whether the path, or a folder that it lies in, matches the pattern. */
+export function matches(path: string, pattern: string): boolean {
   if (path === ".") return false;
   return paths.posix.matchesGlob(path, pattern) || matches(paths.posix.dirname(path), pattern);
 }

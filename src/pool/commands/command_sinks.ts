@@ -5,8 +5,9 @@ import { type Output, outputRoom } from "../../runtime/process/stdio.ts";
 import { createFileSync, replaceFileSync } from "../../runtime/storage/atomic_file.ts";
 import { writeFailure } from "../../runtime/storage/file_storage.ts";
 import { concat } from "../../wire/bytes.ts";
-import { JobFailedError } from "../../wire/errors.ts";
+import { JobFailedError, show } from "../../wire/errors.ts";
 import type { RowSink } from "../results/job_rows.ts";
+import { matches } from "./collect.ts";
 import { isInside, type TaskFile } from "./command_result.ts";
 
 export function printer(output: Output): RowSink {
@@ -24,7 +25,13 @@ export function printer(output: Output): RowSink {
 }
 
 /** Puts each task's files into `folder/INDEX/`. A file that is there and differs is not replaced. */
-export function collector(overwrites: boolean, folder = "results"): RowSink {
+export function collector(
+  patterns: string[],
+  overwrites: boolean,
+  say: (line: string) => void,
+  folder = "results",
+): RowSink {
+  const unmatched = new Set(patterns);
   const root = resolve(folder);
   function store(index: number, { path, bytes, isExecutable }: TaskFile): void {
     const file = join(root, String(index), path);
@@ -49,7 +56,18 @@ export function collector(overwrites: boolean, folder = "results"): RowSink {
   return {
     write(rows) {
       for (const { index, command } of rows) {
-        for (const file of command?.files ?? []) store(index, file);
+        for (const file of command?.files ?? []) {
+          store(index, file);
+          for (const pattern of unmatched) {
+            if (matches(file.path, pattern)) unmatched.delete(pattern);
+          }
+        }
+      }
+    },
+    // A worker's own warning says more, but is not there for whoever attaches or resumes later.
+    finish() {
+      for (const pattern of unmatched) {
+        say(`warning: no task gave a file for --collect ${show(pattern)}`);
       }
     },
   };

@@ -1,6 +1,6 @@
 /** Decides which columns of a table hold numbers, and with which decimal mark. Pure. */
 import { show } from "../../wire/errors.ts";
-import { Examples } from "../../wire/examples.ts";
+import { Examples } from "../examples.ts";
 import { type DecimalMark, isDotted, isNumber, spellNumber } from "./numbers.ts";
 import type { Layout } from "./table_layout.ts";
 

@@ -3,7 +3,7 @@ import { extname } from "node:path";
 import { setImmediate } from "node:timers/promises";
 import { Tokenizer, TokenParser } from "@streamparser/json";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
-import { Examples } from "../../wire/examples.ts";
+import { Examples } from "../examples.ts";
 import { MAX_COLUMNS } from "../../wire/limits.ts";
 import type { BlobWriter } from "../blobs/blob_writer.ts";
 import type { PagedExtent } from "../blobs/pages.ts";

@@ -1,7 +1,7 @@
 /** Reads a table's rows as a job's inputs, and says which cells do not arrive as they were typed. */
 import { CsvError, parse } from "csv-parse";
 import { show } from "../../wire/errors.ts";
-import { Examples } from "../../wire/examples.ts";
+import { Examples } from "../examples.ts";
 import { MAX_ROW_BYTES } from "../../wire/limits.ts";
 import type { BlobWriter } from "../blobs/blob_writer.ts";
 import {

@@ -3,7 +3,7 @@ import { parse } from "csv-parse/sync";
 import { stringify } from "csv-stringify/sync";
 import { toJson } from "../../runtime/storage/json.ts";
 import { JobFailedError, show } from "../../wire/errors.ts";
-import { Examples } from "../../wire/examples.ts";
+import { Examples } from "../examples.ts";
 import { MAX_COLUMNS } from "../../wire/limits.ts";
 import { decodeLegacyText } from "../commands/command_result.ts";
 import type { JobFacts } from "../protocol.ts";

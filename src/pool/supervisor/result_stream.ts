@@ -23,6 +23,7 @@ export class ResultStream {
   ): Promise<ResultStream | undefined> {
     const { outputFile, overwrite = false, onResult, collectInto, starter } = settings;
     const sinks: RowSink[] = [];
+    const say = (line: string): void => reporter.say(line);
     if (outputFile !== undefined) {
       if (!facts.isLogged) {
         throw new JobFailedError(
@@ -33,12 +34,13 @@ export class ResultStream {
         );
       }
       const { openOutput } = await import("../files/output_file.ts");
-      sinks.push(openOutput(outputFile, overwrite, facts, rows, (line) => reporter.say(line)));
+      sinks.push(openOutput(outputFile, overwrite, facts, rows, say));
     }
     if (spec.command !== undefined && (starter || outputFile !== undefined)) {
       const { collector, printer } = await import("../commands/command_sinks.ts");
       // A row is written only once its files are there.
-      if (spec.command.collect.length > 0) sinks.unshift(collector(overwrite, collectInto));
+      const patterns = spec.command.collect;
+      if (patterns.length > 0) sinks.unshift(collector(patterns, overwrite, say, collectInto));
       if (outputFile === undefined) sinks.push(printer(reporter.results));
     }
     if (onResult !== undefined) {

@@ -4,7 +4,12 @@ import { CodeSnapshot } from "../../runtime/modules/code_snapshot.ts";
 import { ownFile } from "../../runtime/process/entry_points.ts";
 import { removeAbandonedFolders } from "../../runtime/sandbox/private_folder.ts";
 import { guarded } from "../../runtime/process/stdio.ts";
-import { checkNotNested, pickOne, startChaos } from "../../runtime/process/supervision.ts";
+import {
+  checkNotNested,
+  pickOne,
+  presentFolder,
+  startChaos,
+} from "../../runtime/process/supervision.ts";
 import { onStatusSignal } from "../../runtime/process/user_signals.ts";
 import type { Storage } from "../../runtime/storage/storage.ts";
 import { forNthNode, isWebSocket, LOOPBACK, splitMultiaddr } from "../../transport/address.ts";
@@ -49,6 +54,7 @@ export class PoolSupervisor {
   private readonly over = Promise.withResolvers<SupervisorOutcome>();
   private readonly cleanUps: (() => void)[] = [];
   private readonly hostId = crypto.randomUUID();
+  private readonly cwd = presentFolder();
   private held: HeldJob | undefined;
   private codeSnapshot: CodeSnapshot | undefined;
   private bundled: Bundled | undefined;
@@ -307,6 +313,7 @@ export class PoolSupervisor {
       new NodeProcess({
         entry: ownFile("pool_node"),
         module: starter?.module,
+        cwd: this.cwd,
         v8Flags: starter?.input ?? this.settings.outputFile ? STREAMING_FLAGS : undefined,
         inherits: this.files.descriptorsFor(node.index),
         output: starter ? this.reporter.output : guarded(this.reporter.output),

@@ -2,7 +2,6 @@
  * An agent runs on a remote host. It starts and reaps that host's nodes for a program's supervisor,
  * or it joins the host to a pool.
  */
-import { existsSync } from "node:fs";
 import { heartbeatMs, orphanBeats, PROTOCOL_VERSION } from "../../wire/limits.ts";
 import type { FromProgramNode, ProgramNodeSetup, ToProgramNode } from "../protocol.ts";
 import { removeAbandonedFolders } from "../../runtime/sandbox/private_folder.ts";
@@ -102,9 +101,7 @@ export class Agent {
       this.pipe.send({ type: "exited", node, reason });
     };
     if (!this.host.isAlive) return exited("could not start: its host is leaving");
-    const surroundings = "sandbox" in this.mode
-      ? {}
-      : { env, cwd: cwd && existsSync(cwd) ? cwd : undefined };
+    const surroundings = "sandbox" in this.mode ? {} : { env, cwd };
     const message = (message: FromProgramNode): void =>
       void this.pipe.send({ type: "message", node, message });
     this.nodes.set(node, this.host.startNode({ ...surroundings, message, exited }));

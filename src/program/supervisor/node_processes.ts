@@ -1,3 +1,4 @@
+import { presentFolder } from "../../runtime/process/supervision.ts";
 import { availableParallelism } from "node:os";
 import { forNthNode, LOOPBACK } from "../../transport/address.ts";
 import { NODE_IDS, type NodeId, PROGRAM_NODES } from "../../wire/ids.ts";
@@ -54,6 +55,7 @@ export function randomProgramId(): NodeId {
 export class NodeProcesses {
   private readonly records = new Map<NodeId, NodeRecord>();
   private readonly specs = new Map<NodeId, NodeSpec>();
+  private readonly cwd = presentFolder();
   private lastQuestion = 0;
 
   constructor(
@@ -94,6 +96,7 @@ export class NodeProcesses {
       const handle = host.startNode<FromProgramNode, ToProgramNode>({
         module,
         env,
+        cwd: this.cwd,
         wrapper,
         readsStdin,
         isAlone: nodes.length === 1,

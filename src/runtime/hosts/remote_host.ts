@@ -97,7 +97,7 @@ export class RemoteHost implements Host {
     const { pipe, nodes } = this;
     const node = ++this.lastNode;
     nodes.set(node, request);
-    pipe.send({ type: "start", node, env: request.env, cwd: process.cwd() });
+    pipe.send({ type: "start", node, env: request.env, cwd: request.cwd });
     return {
       get isAlive(): boolean {
         return nodes.has(node);

@@ -1,4 +1,5 @@
 import { type ChildProcess as Child, spawn } from "node:child_process";
+import { existsSync } from "node:fs";
 import { basename } from "node:path";
 import process from "node:process";
 import { fileURLToPath } from "node:url";
@@ -23,6 +24,7 @@ export interface NodeProcessOptions<In> {
   env?: Record<string, string>;
   /** Flags for the engine, under Deno. Default: `INHERITED_FLAGS`, or none for a sandbox. */
   v8Flags?: string;
+  /** Where it starts, if there is such a folder here. Default: where this process is. */
   cwd?: string;
   readsStdin?: boolean;
   /** Open files, which the process gets as its descriptors from `FIRST_INHERITED_FD` on. */
@@ -74,7 +76,7 @@ export class ChildProcess {
     const child = this.child = spawn(command, args, {
       stdio: [readsStdin ? "inherit" : "ignore", "pipe", "pipe", "ipc", ...options.inherits ?? []],
       serialization: "advanced",
-      cwd: options.cwd,
+      cwd: options.cwd && existsSync(options.cwd) ? options.cwd : undefined,
       env: { ...ALLOCATOR, ...inherited, ...env, DENO_NO_UPDATE_CHECK: "1" },
     });
     log("started %d: %s", child.pid, basename(entry.pathname));

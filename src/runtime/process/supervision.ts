@@ -1,4 +1,5 @@
 /** What the supervisors of programs and of pools have in common. */
+import process from "node:process";
 import { show } from "../../wire/errors.ts";
 import { DEFAULT_FAILURE_TIMEOUT_MS, MIN_FAILURE_TIMEOUT_MS } from "../../wire/limits.ts";
 import { isJobThread } from "../threads/job_thread.ts";
@@ -30,6 +31,18 @@ export function checkTexts(options: Record<string, unknown>): void {
 export function checkNotNested(call: string): void {
   if (!isJobThread()) return;
   throw new TypeError(`${call}() was called inside a job. Put it under "if (import.meta.main)"`);
+}
+
+/**
+ * The folder in which all of a run's nodes start, even if the caller of the library has gone to
+ * another by the time one is replaced. Undefined if it has been removed.
+ */
+export function presentFolder(): string | undefined {
+  try {
+    return process.cwd();
+  } catch {
+    return undefined;
+  }
 }
 
 /** Calls `kill` about every `meanMs`. Returns a function that stops it. */

@@ -1,4 +1,4 @@
-import { MAX_EXAMPLES } from "./limits.ts";
+import { MAX_EXAMPLES } from "../wire/limits.ts";
 
 /** Counts the cases of something, and keeps the first few, for one notice about them all. */
 export class Examples {
