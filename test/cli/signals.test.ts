@@ -72,9 +72,11 @@ test("a reader that is slow loses no line, and holds the ranks up", async () => 
   const { job, pipe } = await withFullPipe(["run", "-n", "2", "lines.ts"]);
   job.signal("SIGUSR2");
   await job.until("is computing");
-  const count =
-    "{ if ($2 != seen[$1]++ || length($3) != 1000) exit 1 } NR == 10000 { print NR; exit }";
-  expect((await start(["awk", count, pipe]).ended).stdout).toBe("10000\n");
+  const { stdout } = await start(["head", "-n", "10000", pipe]).ended;
+  const seen = [0, 0];
+  const isNext = ([rank, line, rest]) => Number(line) === seen[rank]++ && rest.length === 1000;
+  const isWhole = stdout.trim().split("\n").every((line) => isNext(line.split(" ")));
+  expect([isWhole, seen]).toEqual([true, [5000, 5000]]);
   expect((await job.ended).status).toBe(0);
 });
 

@@ -6,6 +6,7 @@ import { address, duration } from "../../src/cli/arguments.ts";
 import { EXAMPLES } from "../../src/cli/examples.ts";
 import { expectedSums, jobFile, joiner, openJob } from "../support/pools.ts";
 import { lastJson, skein, temporaryFolder } from "../support/processes.ts";
+import { SLOW } from "../support/tags.ts";
 
 test("every command has help, with examples that use only its own flags", async () => {
   const { stdout } = await skein(["--help"]).ended;
@@ -30,7 +31,7 @@ test.each([[["pool", "--wokers", "2", "a.ts"], "--workers"], [["jion"], "join"]]
   },
 );
 
-test("skein init overwrites nothing, and its program survives any death", async () => {
+test("skein init overwrites nothing", async () => {
   const file = join(temporaryFolder(), "new", "mine.ts");
   expect((await skein(["init", "program", file]).ended).status).toBe(0);
   const text = readFileSync(file, "utf8");
@@ -39,6 +40,11 @@ test("skein init overwrites nothing, and its program survives any death", async 
     stderr: expect.stringContaining("it is there already"),
   });
   expect(readFileSync(file, "utf8")).toBe(text);
+});
+
+test("the program that skein init writes survives any death", SLOW, async () => {
+  const file = join(temporaryFolder(), "mine.ts");
+  await skein(["init", "program", file]).ended;
   expect((await skein(["sim", "--explore", file]).ended).stderr).toContain("no deadlock");
 });
 

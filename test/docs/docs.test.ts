@@ -14,6 +14,7 @@ const PAGES = ["README.md", "CONTRIBUTING.md"]
 /** What the samples that are fragments take for granted. */
 const SURROUNDINGS = `
 import type * as skein from "skein-mpi";
+import { SLOW } from "../support/tags.ts";
 declare global {
   const openPool: typeof skein.openPool, tryBlock: typeof skein.tryBlock;
   const world: skein.Communicator, main: skein.Program, signal: AbortSignal;
@@ -26,25 +27,29 @@ declare global {
   function assertRightAnswer(outcomes: skein.Outcome[]): void;
 }`;
 
-test("the samples in the docs have the right types, and a wrong one would be noticed", async () => {
-  const cwd = temporaryFolder();
-  const samples = PAGES.flatMap(({ name, text }) =>
-    [...text.matchAll(/^```ts\n(.*?)^```/gms)].map(([, code], at) => [
-      `${name.replaceAll("/", "_")}_${at}.ts`,
-      code,
-    ])
-  );
-  expect(samples.length).toBeGreaterThan(10);
-  samples.push(["surroundings.ts", SURROUNDINGS], ["wrong.ts", "world.send(1, { to: 0 });"]);
-  for (const [name, code] of samples) writeFileSync(join(cwd, name), `${code}\nexport {};`);
-  const imports = ownImports();
-  const { stderr } = await start([
-    ...[process.execPath, "check", "--quiet", "--no-config", "--node-modules-dir=manual"],
-    `--import-map=data:application/json,${encodeURIComponent(JSON.stringify({ imports }))}`,
-    ...samples.map(([name]) => join(cwd, name)),
-  ]).ended;
-  expect(stderr.match(/(?<=at file:.*\/)[^/]+(?=:\d+:\d+$)/gm), stderr).toEqual(["wrong.ts"]);
-});
+test(
+  "the samples in the docs have the right types, and a wrong one would be noticed",
+  SLOW,
+  async () => {
+    const cwd = temporaryFolder();
+    const samples = PAGES.flatMap(({ name, text }) =>
+      [...text.matchAll(/^```ts\n(.*?)^```/gms)].map(([, code], at) => [
+        `${name.replaceAll("/", "_")}_${at}.ts`,
+        code,
+      ])
+    );
+    expect(samples.length).toBeGreaterThan(10);
+    samples.push(["surroundings.ts", SURROUNDINGS], ["wrong.ts", "world.send(1, { to: 0 });"]);
+    for (const [name, code] of samples) writeFileSync(join(cwd, name), `${code}\nexport {};`);
+    const imports = ownImports();
+    const { stderr } = await start([
+      ...[process.execPath, "check", "--quiet", "--no-config", "--node-modules-dir=manual"],
+      `--import-map=data:application/json,${encodeURIComponent(JSON.stringify({ imports }))}`,
+      ...samples.map(([name]) => join(cwd, name)),
+    ]).ended;
+    expect(stderr.match(/(?<=at file:.*\/)[^/]+(?=:\d+:\d+$)/gm), stderr).toEqual(["wrong.ts"]);
+  },
+);
 
 test("every link in the docs leads to a file, and to a heading that it has", () => {
   const anchorsOf = (path) =>

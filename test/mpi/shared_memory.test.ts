@@ -9,15 +9,16 @@ import { SLOW } from "../support/tags.ts";
 const simulated = (name, options) => inSimulator(name, { ...options, sharedMemory: true });
 
 describe.each([["in the simulator", simulated], ["on threads", forReal]])("%s", (_, run) => {
+  const options = run === forReal ? SLOW : {};
   const check = async (ranks, nodes) => expectEnding(await run("shared", { ranks, nodes }));
-  test.each([[2, 1], [7, 1]])("%i ranks on %i nodes", check);
-  test.each([[18, 1], [7, 3]])("%i ranks on %i nodes", run === forReal ? SLOW : {}, check);
+  test.each([[2, 1]])("%i ranks on %i nodes", check);
+  test.each([[7, 1], [18, 1], [7, 3]])("%i ranks on %i nodes", options, check);
 
-  test("6 ranks in two zones", async () => {
+  test("6 ranks in two zones", options, async () => {
     expectEnding(await run("shared", { ranks: 6, nodes: [{ zone: "a" }, { zone: "b" }] }));
   });
 
-  test.each(Object.keys(endings))("a %s ends the wait in a block", async (name) => {
+  test.each(Object.keys(endings))("a %s ends the wait in a block", options, async (name) => {
     for (const nodes of [1, 2]) {
       expectEnding(
         await run("shared", { ranks: 4, nodes, args: [name] }),

@@ -69,16 +69,20 @@ test("connections that are reset in mid-message lose, repeat and reorder nothing
   expect(resets).toBeGreaterThanOrEqual(2);
 });
 
-test("an agreement ends the same everywhere when a rank dies that nobody has talked to", async () => {
-  const outcome = ["PROC_FAILED", 0xe8, [3]];
-  expect(valuesOf(await forReal("signals", apart(5, "strangerDies")))).toEqual([
-    outcome,
-    outcome,
-    outcome,
-    "lost",
-    outcome,
-  ]);
-});
+test(
+  "an agreement ends the same everywhere when a rank dies that nobody has talked to",
+  SLOW,
+  async () => {
+    const outcome = ["PROC_FAILED", 0xe8, [3]];
+    expect(valuesOf(await forReal("signals", apart(5, "strangerDies")))).toEqual([
+      outcome,
+      outcome,
+      outcome,
+      "lost",
+      outcome,
+    ]);
+  },
+);
 
 test("two neighbours that vanish together are both found", SLOW, async () => {
   const rest = [0, 1, 4];

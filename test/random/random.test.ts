@@ -165,7 +165,7 @@ describe.each(["simd", "plain"])("a job's draws (%s) have the known bits", (engi
     expect(lastJson(ending).result).toMatchObject(DRAWS);
   });
 
-  test("in a sandbox", async () => {
+  test("in a sandbox", SLOW, async () => {
     const { inviteFile } = await openJob(["--workers", "0"], [engine], DRAWS_JOB);
     expect(lastJson(await joiner(inviteFile).ended).result).toMatchObject(DRAWS);
   });

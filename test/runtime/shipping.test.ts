@@ -183,6 +183,7 @@ describe("math", () => {
 
   test.each([["native", 1, /Math gives other bits.*math: "portable"/], ["any", 0, /joined/]])(
     "with %s, a host with another Math exits with %i",
+    SLOW,
     async (math, status, stderr) => {
       const { inviteFile } = await openJob(
         ["--workers", "0"],

@@ -23,6 +23,7 @@ import { decodeFrames, Kind, newFrame } from "../../src/wire/frame.ts";
 import { LINK_WINDOW_BYTES } from "../../src/wire/limits.ts";
 import { pattern } from "../fixtures/programs/helpers.ts";
 import { quietEvents } from "../support/meshes.ts";
+import { SLOW } from "../support/tags.ts";
 
 test("a ring carries frames of any size, whole and in order, through many laps", () => {
   const sizes = fc.array(fc.oneof(fc.nat(200), fc.nat(9000), fc.nat(100_000)), {
@@ -186,7 +187,7 @@ describe("over libp2p", () => {
     expect(host.stack.getConnections()).toEqual([]);
   });
 
-  test("gossipsub forwards a notice along direct peers that share one address", async () => {
+  test("gossipsub forwards a notice along direct peers that share one address", SLOW, async () => {
     const secret = newSecret();
     const line = await Promise.all([0, 1, 2, 3].map((id) => mesh(id, { secret })));
     const neighbours = (id) => [id - 1, id + 1].filter((other) => line[other]);
