@@ -1,7 +1,6 @@
 /** An output file on disk. A lock beside it keeps other runs from writing it too. */
 import { createHash } from "node:crypto";
 import {
-  accessSync,
   closeSync,
   constants,
   existsSync,
@@ -10,6 +9,7 @@ import {
   ftruncateSync,
   openSync,
   realpathSync,
+  rmSync,
   statSync,
 } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
@@ -97,7 +97,7 @@ class OutputFile implements OutputTarget {
   replace(contents: Iterable<Uint8Array>): void {
     const { fd } = this.storage;
     const path = this.attempt(() => realpathSync(this.path));
-    if (!isWritable(dirname(path))) {
+    if (!canCreate(`${path}.0.tmp`)) {
       // No temporary file can be made. A kill now leaves a start, which the next run completes.
       this.attempt(() => ftruncateSync(fd, 0));
       this.reopen();
@@ -170,12 +170,14 @@ function lockPathOf(path: string): string {
   return join(dirname(real), `.${basename(real)}.lock`);
 }
 
-function isWritable(folder: string): boolean {
+/** Only trying shows that, since Deno's `access` knows nothing of read-only mounts. */
+function canCreate(path: string): boolean {
   try {
-    accessSync(folder, constants.W_OK);
+    closeSync(openSync(path, "w"));
+    rmSync(path);
     return true;
-  } catch {
-    return false;
+  } catch (error) {
+    return !["EROFS", "EACCES", "EPERM"].includes((error as NodeJS.ErrnoException).code!);
   }
 }
 
