@@ -5,6 +5,7 @@ import { expect, test } from "vitest";
 import { ownImports } from "../../src/runtime/process/entry_points.ts";
 import { LEAVE_GRACE_MS, SAVE_GRACE_MS } from "../../src/wire/limits.ts";
 import { ROOT, start, temporaryFolder } from "../support/processes.ts";
+import { SLOW } from "../support/tags.ts";
 
 const PAGES = ["README.md", "CONTRIBUTING.md"]
   .concat(readdirSync(join(ROOT, "docs")).map((name) => `docs/${name}`))
@@ -14,7 +15,6 @@ const PAGES = ["README.md", "CONTRIBUTING.md"]
 /** What the samples that are fragments take for granted. */
 const SURROUNDINGS = `
 import type * as skein from "skein-mpi";
-import { SLOW } from "../support/tags.ts";
 declare global {
   const openPool: typeof skein.openPool, tryBlock: typeof skein.tryBlock;
   const world: skein.Communicator, main: skein.Program, signal: AbortSignal;

@@ -16,7 +16,10 @@ test.each(["first-job.md", "first-program.md"])("%s prints what it says", SLOW, 
     const { stdout, stderr } = await skein(line.split(" "), { cwd }).ended;
     // A page shows standard output or else the error, and "…" where it leaves out the rest.
     const [start, rest] = shown.split("…");
-    const printed = stdout || stderr;
+    // As the page says, a kill just after a line is printed has it printed again.
+    const printed = line.includes("--chaos")
+      ? stdout.replace(/^(.*\n)\1+$/, "$1")
+      : stdout || stderr;
     expect(rest === undefined ? printed : printed.slice(0, start.length), stderr).toBe(start);
   }
 });

@@ -145,7 +145,7 @@ test("a column is numeric only if all its cells are, however late the other come
 });
 
 test.each([
-  ['name,n\n a ,1\n" b", 2\n', /spaces around .*: " a " in line 2$/],
+  ['name,n\n a ,1\n" b", 2\n', /spaces around .*: " a " in line 2, " 2" in line 3$/],
   ["a,b\n1,2\n\n,\n3,4\n,\n", /empty rows are no tasks: line 3, line 4$/],
   ["name,n\nann,1\n#bob,2\n", /may be comments, and are run as tasks: "#bob" in line 3$/],
   ["v,n\n1.200.300,1\n", /"v" is read as text, since line 2 has "1.200.300"$/],

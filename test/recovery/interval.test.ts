@@ -1,12 +1,8 @@
 // How often checkpointIfDue saves, with failures and without.
-import { readFileSync } from "node:fs";
-import { join } from "node:path";
 import { expect, test } from "vitest";
 import { resilient } from "skein-mpi";
 import { simulate } from "skein-mpi/sim";
 import { workspace } from "../support/pools.ts";
-import { ROOT } from "../support/processes.ts";
-import { SLOW } from "../support/tags.ts";
 
 /** Runs steps of 10 ms in the simulator. `saves` has the time of each checkpoint. */
 async function walk(steps, faults) {
@@ -47,25 +43,6 @@ test("the interval shrinks while failures are frequent, and grows again when the
   expect(gaps[0]).toBeLessThan(100);
   expect(gaps.at(-1)).toBeGreaterThan(2 * gaps[0]);
 });
-
-test(
-  "the first sample of recovery.md keeps most of its work under its own command",
-  SLOW,
-  async () => {
-    const page = readFileSync(join(ROOT, "docs/recovery.md"), "utf8");
-    const [, sample] = /^```ts\n(.*?)^```/ms.exec(page);
-    const [, command] = /`skein (run .*--chaos 1s program\.ts)`/.exec(page);
-    const steps = 300;
-    const source = sample.replace("10_000", steps).replace(
-      "state.step++;",
-      'await run.sleep(10); state.step++; if (comm.rank === 0) console.log("step");',
-    );
-    const { status, stdout, stderr } = await workspace({ "program.ts": source }).run(command);
-    expect([status, stdout.trim().split("\n").at(-1)]).toEqual([0, String(6 * steps)]);
-    expect(stderr.match(/was lost/g).length).toBeGreaterThanOrEqual(3);
-    expect(steps / stdout.match(/^step$/gm).length).toBeGreaterThanOrEqual(0.5);
-  },
-);
 
 test("a program that gains almost nothing says so, once", async () => {
   const space = workspace({

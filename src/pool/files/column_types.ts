@@ -11,7 +11,7 @@ export interface TableRow {
   cells: string[];
   /** The line on which it ends. */
   line: number;
-  /** As it stands in the file, with its quotes and spaces. */
+  /** As it stands in the file, with its quotes and spaces, but without line ends. */
   typed: string;
 }
 

@@ -12,7 +12,7 @@ import {
   type TableRow,
 } from "./column_types.ts";
 import type { InputText } from "./input_text.ts";
-import { type DecimalMark, isNumber, numberOf, spellNumber } from "./numbers.ts";
+import { type DecimalMark, numberOf, spellNumber } from "./numbers.ts";
 import { columnsOf, CSV_OPTIONS, findLayout, isEmptyRow, type Layout } from "./table_layout.ts";
 
 export interface TableReading {
@@ -28,6 +28,7 @@ export interface TableReading {
 
 /** The columns' types are guessed from this many rows. If later ones disagree, the file is read again. */
 const GUESS_ROWS = 1000;
+const LINE_END = /\r\n?|\n/g;
 
 /** What one pass over the table has found. */
 class Findings {
@@ -103,12 +104,11 @@ async function pass(
   return found;
 }
 
-/** The row's cells without quotes that hold text, and have spaces around them. */
+/** The row's cells that have spaces around them, and no quotes. */
 function paddedCells(typed: string, separator: string): string[] {
-  if (!/[^\S\r\n]/.test(typed)) return [];
-  return typed.replace(/"[^"]*"/g, '"').replace(/[\r\n]/g, "").split(separator).filter((cell) =>
-    cell !== cell.trim() && !/^\s*("|$)/.test(cell) && !isNumber(cell.trim())
-  );
+  if (!/\s/.test(typed)) return [];
+  const emptied = typed.replace(/"[^"]*"/g, '"');
+  return emptied.split(separator).filter((cell) => cell !== cell.trim() && !/^\s*"/.test(cell));
 }
 
 /**
@@ -117,30 +117,29 @@ function paddedCells(typed: string, separator: string): string[] {
  */
 async function forEachRow(
   { text, pause }: TableReading,
-  { separator, headerLine, names }: Layout,
+  layout: Layout,
   limit: number,
   visit: (row: TableRow, gaps: Iterable<number>) => void,
 ): Promise<void> {
+  const { separator, headerLine, names } = layout;
   const least = names.findLastIndex((name) => name !== "") + 1;
+  const typedLines = text.lines();
   let count = 0;
   let line = 0;
   let lastVisited = 0;
-  const take = ({ record: cells, raw: typed }: { record: string[]; raw: string }): null => {
+  const take = (cells: string[]): null => {
     const firstLine = line + 1;
-    // The parser's own count takes CRLF in a quoted cell for two lines.
-    line = firstLine + (typed.includes('"') ? cells.join().split(/\r\n?|\n/).length - 1 : 0);
+    // The parser's own count would take CRLF in a quoted cell for two lines.
+    line = cells.reduce((last, cell) => last + (cell.match(LINE_END)?.length ?? 0), firstLine);
+    let typed = "";
+    for (let at = firstLine; at <= line; at++) typed += typedLines.next().value?.[0] ?? "";
     if (line <= headerLine || isEmptyRow(cells)) return null;
     const row = { cells, line, typed };
     if (cells.length < least || !isEmptyRow(cells.slice(names.length))) {
-      throw text.error(
-        line,
-        misfitCause(row, separator, `the header in line ${headerLine} has ${least}`, names.length),
-      );
+      throw text.error(line, misfitCause(row, layout, least));
     }
-    visit(
-      row,
-      lastVisited > 0 && lastVisited + 1 < firstLine ? between(lastVisited, firstLine) : [],
-    );
+    const hasGap = lastVisited > 0 && lastVisited + 1 < firstLine;
+    visit(row, hasGap ? between(lastVisited, firstLine) : []);
     lastVisited = line;
     count++;
     return null;
@@ -149,8 +148,7 @@ async function forEachRow(
     ...CSV_OPTIONS,
     delimiter: separator,
     max_record_size: MAX_ROW_BYTES,
-    raw: true,
-    on_record: take as () => null,
+    on_record: take,
   });
   const feed = (chunk?: string): Promise<void> =>
     new Promise((resolve, reject) => {
@@ -179,9 +177,16 @@ function* between(first: number, last: number): Generator<number> {
 }
 
 /** What is wrong with a row that has too few or too many cells. */
-function misfitCause(row: TableRow, separator: string, wanted: string, most: number): string {
+function misfitCause(
+  row: TableRow,
+  { names, separator, headerLine }: Layout,
+  least: number,
+): string {
   const { length } = row.cells;
   if (mayBeComment(row)) return commentCause(row.typed.trim());
-  const hint = length > most ? `. A cell that holds ${JSON.stringify(separator)} needs quotes` : "";
-  return `it has ${length} ${length === 1 ? "cell" : "cells"}, but ${wanted}${hint}`;
+  const found = `it has ${length} ${length === 1 ? "cell" : "cells"}`;
+  const hint = length > names.length
+    ? `. A cell that holds ${JSON.stringify(separator)} needs quotes`
+    : "";
+  return `${found}, but the header in line ${headerLine} has ${least}${hint}`;
 }
