@@ -1,5 +1,6 @@
 // A cluster of two hosts on loopback: how soon a small job is done and what an idle host costs
-// ("small"), or what a host holds after many jobs ("many").
+// ("small"), what a host holds after many jobs ("many"), or how quick messages are between its hosts
+// ("apart"). With "together", the two ranks are on a single host.
 import { type ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
 import {
@@ -14,8 +15,9 @@ import {
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import process from "node:process";
+import { json } from "node:stream/consumers";
 import { setTimeout as sleep } from "node:timers/promises";
-import { installedCommand } from "../scripts/install.ts";
+import { installedCommand, installedProject } from "../scripts/install.ts";
 
 /** Some seconds into idleness, the engine compacts each heap once. */
 const SETTLE_MS = 30_000;
@@ -98,11 +100,19 @@ async function holdings(pid: number, suffix: string): Promise<Record<string, num
   };
 }
 
-const founder = skein("founder", "cluster start --workers 1 --journal founder/journal");
+const mode = process.argv[2];
+const workers = mode === "together" ? 2 : 1;
+const founder = skein("founder", `cluster start --workers ${workers} --journal founder/journal`);
 await printed(founder, "others can join");
-await printed(skein("joiner", "join --workers 1 --invite-file join.invite"), "joined a cluster");
+if (mode !== "together") {
+  await printed(skein("joiner", "join --workers 1 --invite-file join.invite"), "joined a cluster");
+}
 const figures: Record<string, number> = {};
-if (process.argv[2] === "many") {
+if (mode === "together" || mode === "apart") {
+  const program = join(installedProject(), "bench/messages.ts");
+  const command = skein("submitter", `run --cluster submit.key -n 2 ${program} latency bandwidth`);
+  Object.assign(figures, await json(command.stdout!));
+} else if (mode === "many") {
   for (let count = 4; count <= 200; count += 4) {
     await Promise.all([3, 2, 1, 0].map((back) => runJob(count - back)));
     // By then the hosts keep as many ended jobs as they ever will.

@@ -12,6 +12,11 @@ export const CLUSTERS: Group[] = [
       row("an idle host (% of a core)", "idle", undefined, { atMost: 1 }),
     ],
   },
+  ...[["on one host", "together"], ["between two hosts", "apart"]].map(([where, mode]) => ({
+    name: `Sandboxed ranks ${where}`,
+    sides: { Skein: () => deno(`bench/cluster.ts ${mode}`, 180_000) },
+    rows: [row("8 bytes, one way (µs)", "latency"), row("1 MiB messages (MB/s)", "bandwidth")],
+  })),
   {
     name: "A host after 200 jobs, against 120",
     sides: { Skein: () => deno("bench/cluster.ts many", 900_000) },
