@@ -15,8 +15,8 @@ esac
 is_local() {
   folder=$1
   while [ ! -d "$folder" ] && [ "$folder" != "${folder%/*}" ]; do folder=${folder%/*}; done
-  # Only the stat of Linux knows these flags. Elsewhere the answer is empty, and nothing changes.
-  case $(stat -f -c %T -- "${folder:-/}" 2>/dev/null) in
+  # Only the stat of Linux knows this flag. Elsewhere the answer is empty, and nothing changes.
+  case $(stat --file-system -c %T -- "${folder:-/}" 2>/dev/null) in
     '' | ext* | xfs | btrfs | zfs | f2fs | tmpfs | overlay*) return 0 ;;
   esac
   return 1

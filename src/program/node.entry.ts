@@ -57,7 +57,7 @@ let isOnCluster = false;
 const cache = new CacheServer({
   answer: (actor, chunk) => order(chunk, [actor]),
   notify: (key, text) => supervisor.send({ type: "notice", key, text }),
-  standsForRun,
+  holdsRunLock,
 });
 
 const supervisor: SupervisorChannel<ToProgramNode, FromProgramNode> = new SupervisorChannel(
@@ -76,7 +76,7 @@ async function fail(error: unknown): Promise<void> {
  * A supervisor locks its run on its own host. On the others the nodes do, for as long as they hear
  * from it: a run that has lost its supervisor may be resumed.
  */
-function standsForRun(): boolean {
+function holdsRunLock(): boolean {
   const silenceMs = silentBeats * heartbeatMs(setup.timeoutMs);
   return setup.isRemote && !isOnCluster && silenceMs < setup.timeoutMs;
 }
@@ -219,7 +219,7 @@ async function setUp(message: ProgramNodeSetup): Promise<void> {
   // A node that has lost its supervisor lets its ranks finish, and then exits by itself.
   setInterval(() => {
     if (++silentBeats > orphanBeats(timeoutMs) && independent.size === 0) exit(1);
-    cache.showAlive(standsForRun());
+    cache.updateLock();
   }, heartbeatMs(timeoutMs));
 }
 

@@ -245,7 +245,7 @@ export const MAX_COMMAND_RESULT_BYTES = 1024 * MiB;
 export const MAX_ROW_BYTES = 64 * MiB;
 export const MAX_COLUMNS = 16_384;
 export const MAX_SKIPPED_TASKS = 100_000;
-/** How many hashes a journal keeps of ever longer starts of its results. */
+/** How many hashes a journal keeps of prefixes of its results. */
 export const JOURNAL_MARKS = 64;
 /** How many examples a notice gives of cells or files. */
 export const MAX_EXAMPLES = 10;

@@ -154,6 +154,17 @@ test.each([
   expect((await read(contents)).said).toEqual([expect.stringMatching(notice)]);
 });
 
+test.each([undefined, "comma"])(
+  "with the mark %s, an address is text, and an amount like one is a number",
+  async (decimal) => {
+    const table = "host;sum\n10.100.200.101;1.200.150.100\n10.100.200.102;17,5\n";
+    expect((await read(table, { decimal })).rows).toEqual([
+      { host: "10.100.200.101", sum: 1_200_150_100 },
+      { host: "10.100.200.102", sum: 17.5 },
+    ]);
+  },
+);
+
 test("a value that starts with # needs no notice if all do, or if it has quotes", async () => {
   expect((await read("colour,n\n#100,1\n#fff,2\n")).said).toEqual([]);
   expect((await read('id,n\n7,1\n"#8",2\n')).rows[1]).toEqual({ id: "#8", n: 2 });

@@ -2,6 +2,7 @@ import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "nod
 import { createServer } from "node:http";
 import { dirname, join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
+import { libraryPath } from "../../src/runtime/process/user_signals.ts";
 import { runJob } from "../support/installed.ts";
 import { sha256 } from "../../src/runtime/storage/sha256.ts";
 import { JobBlobs } from "../../src/pool/blobs/job_blobs.ts";
@@ -156,6 +157,19 @@ describe("the sandbox", () => {
   }
 
   test("allows nothing by default", async () => expect(await attempts(() => [])).toEqual([]));
+
+  test.each([[[], "NotCapable"], [[`--allow-ffi=${dirname(libraryPath())}`], "opened"]])(
+    "keeps the C library only if that is granted: %j",
+    async (grants, outcome) => {
+      const job = jobFile(`{ tasks: 1, run() {
+      try { return Deno.dlopen(${
+        JSON.stringify(libraryPath())
+      }, {}) && "opened" } catch (error) { return error.name }
+    } }`);
+      const { inviteFile } = await openJob(["--workers", "0"], [], job);
+      expect(lastJson(await joiner(inviteFile, grants).ended).result).toEqual([outcome]);
+    },
+  );
 
   test("allows what is granted, and only that", async () => {
     expect(await attempts((file) => [`--allow-read=${file}`, "--allow-net", "--allow-env"]))

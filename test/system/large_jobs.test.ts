@@ -192,7 +192,7 @@ test("a host that joins late gives every collected result, though the starter is
   for (const host of hosts) expectCollected(lastJson(await host.ended));
 });
 
-test("a journal only appends results, resumes past a torn end, and refuses damage", async () => {
+test("a journal only appends results, resumes past a torn or lost end, and refuses a damaged start", async () => {
   const [job, folder] = [jobFile(COLLECTING), temporaryFolder()];
   const results = join(folder, "journal.results");
   const run = () => skein(["pool", "--json", "--workers", "2", "--journal", folder, job]);
@@ -210,11 +210,7 @@ test("a journal only appends results, resumes past a torn end, and refuses damag
 
   const whole = readFileSync(results);
   for (
-    const damaged of [
-      Buffer.from(whole).fill(1, 9000, 9001),
-      whole.subarray(0, 100_000),
-      Buffer.from(whole).fill(0x43, 8, 9),
-    ]
+    const damaged of [Buffer.from(whole).fill(1, 9000, 9001), Buffer.from(whole).fill(0x43, 8, 9)]
   ) {
     writeFileSync(results, damaged);
     expect(await run().ended).toMatchObject({
@@ -223,6 +219,11 @@ test("a journal only appends results, resumes past a torn end, and refuses damag
     });
     expect(readFileSync(results).equals(damaged)).toBe(true);
   }
+
+  writeFileSync(results, whole.subarray(0, whole.length - 100_000));
+  const third = await run().ended;
+  expect(third.stderr).toMatch(/results are damaged after the first [1-9]\d* tasks/);
+  expect(lastJson(third).result).toEqual(lastJson(second).result);
 });
 
 test("no process or file of a job is left when all its processes are killed", async () => {

@@ -80,6 +80,7 @@ describe("where a folder can be neither synced nor locked", () => {
       0,
       2,
     ]);
+    expect(readdirSync(env.TMPDIR)).toEqual([]);
   });
 });
 

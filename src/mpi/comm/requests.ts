@@ -136,20 +136,23 @@ export class RequestedReceive<T> extends RankReceive<Message<T>> implements Requ
     call: "waitAny" | "waitSome",
     requests: RequestedReceive<T>[],
   ): Promise<Indexed<T>[]> {
+    // The choice is made at the call. So an earlier call that has lost a race with a timer, and is
+    // still waiting, cannot take a message away from this one.
+    const open = [...requests.entries()].filter(([, { isGiven }]) => !isGiven);
     return RequestedReceive.until(requests, () => {
+      if (open.length === 0) throw noRequestLeft(call);
       const given: Indexed<T>[] = [];
-      for (const [index, request] of requests.entries()) {
-        if (request.isGiven || request.message === undefined) continue;
+      for (const [index, request] of open) {
+        if (request.message === undefined) continue;
         request.isGiven = true;
         given.push({ ...request.message, index });
         if (call === "waitAny") break;
       }
       // A message that has arrived takes priority over the failure of another request.
       if (given.length > 0) return given;
-      if (requests.every(({ isGiven }) => isGiven)) throw noRequestLeft(call);
-      for (const [index, request] of requests.entries()) {
+      for (const [index, request] of open) {
         try {
-          if (!request.isGiven) request.check();
+          request.check();
         } catch (error) {
           // A wildcard receive that raises for a death stays posted, and may yet get its message.
           request.isGiven = request.outcome !== undefined;

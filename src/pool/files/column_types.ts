@@ -1,7 +1,7 @@
 /** Decides which columns of a table hold numbers, and with which decimal mark. Pure. */
 import { show } from "../../wire/errors.ts";
 import { Examples } from "../examples.ts";
-import { type DecimalMark, isDotted, isNumber, spellNumber } from "./numbers.ts";
+import { type DecimalMark, isAddress, isDotted, isNumber, spellNumber } from "./numbers.ts";
 import type { Layout } from "./table_layout.ts";
 
 /** A column without a name and without values is left out. */
@@ -35,6 +35,9 @@ interface Evidence {
   grouped?: Example;
   /** A cell such as 1.200.300, which is a number only in a file that has decimal commas. */
   dotted?: Example;
+  /** The first cell such as 10.100.200.101, and how many there are. */
+  address?: Example;
+  addresses: number;
 }
 
 export interface Doubt {
@@ -65,7 +68,7 @@ export class ColumnTypes {
 
   /** `mark` is the user's choice, if any. */
   constructor(private readonly layout: Layout, private readonly mark?: DecimalMark) {
-    this.columns = layout.names.map(() => ({ numbers: 0, texts: 0, sum: 0 }));
+    this.columns = layout.names.map(() => ({ numbers: 0, texts: 0, sum: 0, addresses: 0 }));
   }
 
   add(row: TableRow): void {
@@ -91,6 +94,11 @@ export class ColumnTypes {
       }
       column.numbers++;
       column.sum += Number(point ?? comma);
+      if (point === undefined && isAddress(cell)) {
+        column.address ??= { cell, line };
+        column.addresses++;
+        return;
+      }
       if (point === comma || this.mark !== undefined) return;
       if (this.layout.separator !== ";" && isDotted(cell)) {
         column.dotted ??= { cell, line };
@@ -153,8 +161,13 @@ export class ColumnTypes {
   }
 
   /** The cell that makes a column text, if any does. */
-  private textIn({ text, dotted }: Evidence): Example | undefined {
-    if (text !== undefined || dotted === undefined) return text;
+  private textIn(column: Evidence): Example | undefined {
+    const { text, dotted, address } = column;
+    if (text !== undefined) return text;
+    // What looks like an address is an amount only among other numbers with a decimal comma.
+    const hasAmounts = this.mark ? column.addresses < column.numbers : column.comma !== undefined;
+    if (address !== undefined && !hasAmounts) return address;
+    if (dotted === undefined) return undefined;
     return this.columns.some(({ comma, texts }) => comma && texts === 0) ? undefined : dotted;
   }
 

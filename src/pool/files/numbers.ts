@@ -16,8 +16,6 @@ const PATTERNS = {
   point: pattern(".", ",\u00a0\u202f"),
   comma: pattern(",", ".\u00a0\u202f"),
 };
-/** 10.100.200.101 also has the form of a number with points between its thousands. */
-const IP_ADDRESS = /^\d{1,3}(?:\.(?:1\d\d|2[0-4]\d|25[0-5])){3}$/;
 /** Most cells are of this form, which needs no further work. */
 const WHOLE = /^-?(?:0|[1-9]\d{0,14})$/;
 const PLAIN = /^-?(?:0|[1-9]\d*)\.\d+$/;
@@ -33,7 +31,7 @@ export function spellNumber(cell: string, mark: DecimalMark): string | undefined
     "\u2212",
     "-",
   );
-  if (!PATTERNS[mark].test(text) || IP_ADDRESS.test(text)) return undefined;
+  if (!PATTERNS[mark].test(text)) return undefined;
   const spelled = mark !== "comma"
     ? text.replace(/[,\s]/g, "")
     : text.replace(/[.\s]/g, "").replace(",", ".");
@@ -43,6 +41,11 @@ export function spellNumber(cell: string, mark: DecimalMark): string | undefined
 /** Whether the cell is like 1.200.300: thousands, or else a version or an id. */
 export function isDotted(cell: string): boolean {
   return /^[+-]?\d+(?:\.\d{3}){2,}$/.test(cell);
+}
+
+/** Whether such a cell is like 10.100.200.101, and so more likely an IP address than a number. */
+export function isAddress(cell: string): boolean {
+  return /^\d{1,3}(?:\.(?:1\d\d|2[0-4]\d|25[0-5])){3}$/.test(cell);
 }
 
 export function isNumber(cell: string): boolean {

@@ -98,7 +98,7 @@ class OutputFile implements OutputTarget {
     const { fd } = this.storage;
     const path = this.attempt(() => realpathSync(this.path));
     if (!canCreate(`${path}.0.tmp`)) {
-      // No temporary file can be made. A kill now leaves a start, which the next run completes.
+      // No temporary file can be made. A kill now leaves the first rows, and the next run adds the rest.
       this.attempt(() => ftruncateSync(fd, 0));
       this.reopen();
       for (const bytes of contents) this.append(bytes);

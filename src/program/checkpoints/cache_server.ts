@@ -5,7 +5,6 @@
 import { chunksOf, type MessageChunk, Reassembly } from "../../runtime/node/chunked_messages.ts";
 import { setDeadline } from "../../runtime/process/deadline.ts";
 import { cacheFolder } from "../../runtime/storage/cache_folder.ts";
-import type { FileLock } from "../../runtime/storage/file_lock.ts";
 import { malformed, messageOf } from "../../wire/errors.ts";
 import type { ActorId } from "../../wire/ids.ts";
 import { CACHE_BYTES_PER_MS, CACHE_TIMEOUT_MS, MAX_CACHE_REQUESTS } from "../../wire/limits.ts";
@@ -18,8 +17,8 @@ export interface CacheServerIo {
   answer(actor: ActorId, chunk: CacheChunk): void;
   /** Has the supervisor print `text`, unless it has printed another notice with this key. */
   notify(key: string, text: string): void;
-  /** Whether it falls to this node to show that the run is alive. */
-  standsForRun(): boolean;
+  /** Whether this node should hold the lock that shows other runs that this one is alive. */
+  holdsRunLock(): boolean;
 }
 
 const isRun: is.Validator = (value) => is.text(value) && parseRun(value as string) !== undefined;
@@ -60,7 +59,7 @@ export class CacheServer {
   /** Resolves when the writes so far have ended. They take turns, to spare this thread. */
   private writing: Promise<unknown> = Promise.resolve();
   private isDiscarded = false;
-  private lock: FileLock | undefined;
+  private locking: ReturnType<CacheFiles["lock"]> | undefined;
 
   constructor(private readonly io: CacheServerIo) {}
 
@@ -81,7 +80,8 @@ export class CacheServer {
     if (open >= MAX_CACHE_REQUESTS || this.isDiscarded) return answer(undefined);
     if (this.files === undefined) {
       this.files = new CacheFiles(cacheFolder(), request.program, request.run);
-      this.writing = this.files.removeOld().then(() => this.showAlive(this.io.standsForRun()));
+      this.updateLock();
+      this.writing = this.files.removeOld();
     }
     this.open.set(actor, open + 1);
     this.perform(this.files, actor, request).catch((error) => this.warn(request, error))
@@ -92,14 +92,15 @@ export class CacheServer {
       });
   }
 
-  /** Shows other runs on this host that this one is alive, from its first request on; or stops that. */
-  showAlive(isAlive: boolean): void {
-    if (isAlive && !this.isDiscarded) {
-      this.lock ??= this.files?.lock();
+  /** Takes or releases the run's lock, as `holdsRunLock` now says. There is none before a request. */
+  async updateLock(): Promise<void> {
+    const { locking } = this;
+    if (this.io.holdsRunLock() && !this.isDiscarded) {
+      this.locking ??= this.files?.lock();
       return;
     }
-    this.lock?.release();
-    this.lock = undefined;
+    this.locking = undefined;
+    await (await locking)?.();
   }
 
   /** Call when a rank has ended. Its writes go on. */
@@ -116,7 +117,7 @@ export class CacheServer {
   /** Removes a run's files after its success, and writes no more. */
   async discard(program: string, run: string, resumedRun?: string): Promise<void> {
     this.isDiscarded = true;
-    this.showAlive(false);
+    await this.updateLock();
     await this.writing;
     if (!isKey(program) || !isRun(run)) return;
     await new CacheFiles(cacheFolder(), program, run).discard(resumedRun);

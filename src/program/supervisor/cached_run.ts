@@ -2,7 +2,6 @@
 import { hostname } from "node:os";
 import process from "node:process";
 import { cacheFolder } from "../../runtime/storage/cache_folder.ts";
-import type { FileLock } from "../../runtime/storage/file_lock.ts";
 import { sha256 } from "../../runtime/storage/sha256.ts";
 import { type CacheSettings, formatRun } from "../checkpoints/cache.ts";
 import { CacheFiles } from "../checkpoints/cache_files.ts";
@@ -19,7 +18,7 @@ const ARRAY_VARIABLES = ["SLURM_ARRAY_TASK_ID", "PBS_ARRAY_INDEX", "SGE_TASK_ID"
 export class CachedRun {
   readonly settings: CacheSettings;
   private readonly folder: string;
-  private lock: FileLock | undefined;
+  private locking: ReturnType<CacheFiles["lock"]> | undefined;
 
   constructor(
     { module, args, ranks, hosted }: LaunchSettings,
@@ -37,11 +36,12 @@ export class CachedRun {
     this.folder = cacheFolder({ ...process.env, ...env });
   }
 
-  /** Call when a rank has told the program's rules. If it uses the cache, this locks the run there. */
-  review(say: (line: string) => void): void {
+  /** Call when a rank has told the program's rules. If it uses the cache, this locks the run there,
+   * and warns if other runs are likely to look the same. */
+  lock(say: (line: string) => void): void {
     const { files, settings: { jobId, resumes, runName } } = this;
-    if (this.lock !== undefined || jobId !== undefined || files === undefined) return;
-    this.lock = files.lock();
+    if (this.locking !== undefined || jobId !== undefined || files === undefined) return;
+    this.locking = files.lock();
     const variable = ARRAY_VARIABLES.find((name) => /^\d+$/.test(process.env[name] ?? ""));
     if (!resumes || runName !== undefined || variable === undefined) return;
     say(
@@ -62,8 +62,12 @@ export class CachedRun {
   /** Call once this host's nodes have ended. If the run `isFinished`, its files here are removed. */
   async close(isFinished: boolean): Promise<void> {
     const { files, policy: { past } } = this;
-    this.lock?.release();
-    if (isFinished && files !== undefined) await briefly(files.discard(past?.resumedRun));
+    const clearUp = async (): Promise<void> => {
+      const unlock = await this.locking;
+      await unlock?.();
+      if (isFinished) await files?.discard(past?.resumedRun);
+    };
+    await briefly(clearUp());
   }
 
   /** Undefined unless the program is known to use the cache. */

@@ -356,7 +356,7 @@ export class Supervisor {
         else if (report.type === "stalled") this.waitDump.stalled(from);
         else this.manager.report(from, report);
         if (report.type === "rules" && !this.isEnding) {
-          this.cachedRun.review((line) => notify(this.output, line));
+          this.cachedRun.lock((line) => notify(this.output, line));
         }
         break;
       }

@@ -279,19 +279,12 @@ function waitFirst<T>(
     return indices;
   };
   const choose = async (): Promise<number[]> => {
-    for (;;) {
-      const open = [...known.keys()].filter((at) => !known[at].isGiven);
-      if (open.length === 0) return [];
-      const first = await Promise.race(
-        open.map((at) => known[at].pending.promise.then(() => at, () => at)),
-      );
-      // Another call that waits for the same requests may have taken it.
-      if (known[first].isGiven) continue;
-      const arrived = open.filter((at) =>
-        !known[at].isGiven && "value" in (known[at].pending.outcome ?? {})
-      );
-      return give(call === "waitSome" && arrived.length > 0 ? arrived : [first]);
-    }
+    const open = [...known.keys()].filter((at) => !known[at].isGiven);
+    if (open.length === 0) return [];
+    const first = open.find((at) => known[at].pending.outcome) ??
+      await Promise.race(open.map((at) => known[at].pending.promise.then(() => at, () => at)));
+    const arrived = open.filter((at) => "value" in (known[at].pending.outcome ?? {}));
+    return give(call === "waitSome" && arrived.length > 0 ? arrived : [first]);
   };
   const read = (index: number): Promise<Message<T> & { index: number }> =>
     list[index].wait().then((message) => ({ ...message, index }), (error) => {

@@ -14,8 +14,10 @@ const SIGUSR1 = process.platform === "linux" ? 10 : 30;
 const SIG_IGN = 1n;
 const POLL_MS = 100;
 const LIBC = {
-  signal: { parameters: ["i32", "usize"], result: "usize" },
-  dlsym: { parameters: ["isize", "buffer"], result: "usize" },
+  signal: { parameters: ["i32", "pointer"], result: "usize" },
+  // These two serve as handlers, so only their addresses are needed.
+  getpid: { type: "pointer" },
+  sigignore: { type: "pointer" },
 } as const;
 
 const statusListeners = new Set<() => void>();
@@ -45,19 +47,23 @@ export function takeDebugSignal(listener?: () => void, library = libraryName()):
   // Deno installs its own handler with the first listener, and leaves the signal alone after that.
   process.on("SIGUSR1", listener ?? (() => {}));
   if (!("Deno" in globalThis) || !["linux", "darwin"].includes(process.platform)) return;
-  const libc = Deno.dlopen(library, LIBC).symbols;
-  const anyLibrary = process.platform === "linux" ? 0n : -2n;
-  /** Makes the named function the handler, and returns the former one. */
-  const handleWith = (name: string): bigint =>
-    libc.signal(SIGUSR1, libc.dlsym(anyLibrary, new TextEncoder().encode(`${name}\0`)));
-  if (listener === undefined) {
-    // This one does nothing. Unlike SIG_IGN, it is not passed on to the programs that tasks start.
-    handleWith("getpid");
+  let libc: Deno.DynamicLibrary<typeof LIBC>["symbols"];
+  try {
+    libc = Deno.dlopen(library, LIBC).symbols;
+  } catch (error) {
+    console.error(`skein: warning: SIGUSR1 would open a debugger in this process. ${error}`);
     return;
   }
-  // This one sets the signal to SIG_IGN, which shows at the next look that it has come.
-  handleWith("sigignore");
-  const timer = setInterval(() => handleWith("sigignore") === SIG_IGN && listener(), POLL_MS);
+  if (listener === undefined) {
+    // This handler does nothing. Unlike SIG_IGN, it is not passed on to programs that tasks start.
+    libc.signal(SIGUSR1, libc.getpid);
+    return;
+  }
+  // When the signal comes, this handler puts SIG_IGN in its own place. A timer polls for that: it
+  // sets the handler again, and is told what was there.
+  const hasCome = (): boolean => libc.signal(SIGUSR1, libc.sigignore) === SIG_IGN;
+  hasCome();
+  const timer = setInterval(() => hasCome() && listener(), POLL_MS);
   Object(timer).unref();
 }
 

@@ -11,6 +11,8 @@ import {
   mkdirSync,
   mkdtempSync,
   readdirSync,
+  readFileSync,
+  readlinkSync,
   realpathSync,
   renameSync,
   rmSync,
@@ -27,6 +29,8 @@ import { unpackCode } from "../bundling/shipped_code.ts";
 
 /** The name of the lock in each folder. */
 export const FOLDER_LOCK = "lock";
+/** Where nothing can be locked, this file has the owner's process id, and where that id holds. */
+const OWNER = "owner";
 
 /** The lock is kept here, since it would be released if it were collected as garbage. */
 let own: { folder: string; lock?: FileLock } | undefined;
@@ -55,6 +59,7 @@ function makeFolder(): NonNullable<typeof own> {
   // The lock gets its name only once it is held, so that the folder never looks abandoned.
   const lock = takeLock(join(folder, "new"));
   if (lock?.problem === undefined) renameSync(join(folder, "new"), join(folder, FOLDER_LOCK));
+  else writeFileSync(join(folder, OWNER), `${process.pid} ${pidNamespace()}\n`);
   return { folder, lock };
 }
 
@@ -87,9 +92,28 @@ export function removeAbandonedFolders(): void {
   }
   const prefix = privateFolderPrefix();
   for (const folder of names.map((name) => join(tmpdir(), name))) {
-    if (folder.startsWith(prefix)) {
-      clearIfAbandoned(join(folder, FOLDER_LOCK), () => remove(folder));
-    }
+    if (!folder.startsWith(prefix)) continue;
+    const state = clearIfAbandoned(join(folder, FOLDER_LOCK), () => remove(folder));
+    if (state === "unknown" && hasOwnerEnded(folder)) remove(folder);
+  }
+}
+
+function hasOwnerEnded(folder: string): boolean {
+  try {
+    const [pid, namespace] = readFileSync(join(folder, OWNER), "utf8").split(/\s/);
+    if (namespace === pidNamespace()) process.kill(Number(pid), 0);
+    return false;
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code === "ESRCH";
+  }
+}
+
+function pidNamespace(): string {
+  try {
+    return readlinkSync("/proc/self/ns/pid");
+  } catch {
+    // Only Linux has them.
+    return "none";
   }
 }
 

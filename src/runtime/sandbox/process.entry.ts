@@ -41,10 +41,10 @@ process.on("message", (bytes: Uint8Array) => {
   const { url, heapMb, withheld, libc, blobs, isWatched } = JSON.parse(
     new TextDecoder().decode(bytes),
   );
-  takeDebugSignal(undefined, libc);
-  if (libc !== undefined) {
+  takeDebugSignal(undefined, libc?.path);
+  if (libc?.mustRevoke) {
     // No code of the job's has been loaded yet, and its thread starts with what is left after this.
-    const { state } = Deno.permissions.revokeSync({ name: "ffi", path: libc });
+    const { state } = Deno.permissions.revokeSync({ name: "ffi", path: libc.path });
     if (state === "granted") throw new Error("The sandbox wrongly has access to the C library");
   }
   for (const name of withheld) {

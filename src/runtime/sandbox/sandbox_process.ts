@@ -1,5 +1,6 @@
 /** Starts sandboxes as processes, which can be denied every permission and killed at any moment. */
 import { Buffer } from "node:buffer";
+import { relative } from "node:path";
 import process from "node:process";
 import { IS_DENO } from "../../wire/engine.ts";
 import { JobFailedError } from "../../wire/errors.ts";
@@ -56,8 +57,15 @@ interface Confinement {
   env: Record<string, string | undefined>;
   /** The permissions that the sandbox must find that it lacks. */
   withheld: string[];
-  /** The C library, if the process may load it only in order to take over SIGUSR1, as it starts. */
-  libc?: string;
+  /** The C library, which the process needs in order to take over SIGUSR1 as it starts. */
+  libc?: { path: string; mustRevoke: boolean };
+}
+
+/** Revoking a path also revokes every grant around it, so one that the user has made is left alone. */
+function libcFor(grants: string[]): Confinement["libc"] {
+  const path = libraryPath();
+  const granted = grants.flatMap((grant) => /^--allow-ffi=(.*)/.exec(grant)?.[1].split(",") ?? []);
+  return { path, mustRevoke: granted.every((place) => relative(place, path).startsWith("..")) };
 }
 
 function confined(given: string[]): Confinement {
@@ -69,9 +77,9 @@ function confined(given: string[]): Confinement {
       ? [`--allow-${name}=${privateFolder(part).replaceAll(",", ",,")}`]
       : [];
   const mayRun = has(given, "run");
-  const libc = HAS_USER_SIGNALS && withheld(given).includes("ffi") ? libraryPath() : undefined;
+  const libc = HAS_USER_SIGNALS && withheld(given).includes("ffi") ? libcFor(given) : undefined;
   const grants = [...given, ...own("read", "files")];
-  if (libc !== undefined) grants.push(`--allow-ffi=${libc}`);
+  if (libc?.mustRevoke) grants.push(`--allow-ffi=${libc.path}`);
   // Programs need a folder to run in, and starting one reads the environment.
   if (mayRun) grants.push(...own("read", "scratch"), ...own("write", "scratch"));
   if (mayRun && !has(given, "env")) grants.push("--allow-env");

@@ -39,22 +39,23 @@ export function takeLock(path: string): FileLock | undefined {
 
 /**
  * Calls `clear` if the lock's file is there and its owner has ended, and keeps new owners out
- * meanwhile. Returns whether it did. Any number of processes may ask at once.
+ * meanwhile. Any number of processes may ask at once. The state is unknown if the file is gone or is
+ * another user's, or if there are no locks to tell by.
  */
-export function clearIfAbandoned(path: string, clear: () => void): boolean {
+export function clearIfAbandoned(path: string, clear: () => void): "cleared" | "held" | "unknown" {
   let held: Held | undefined;
   try {
     held = tryLock(path, "shared");
   } catch {
-    // The file is gone or is another user's, or there are no locks to tell by.
+    return "unknown";
   }
-  if (held === undefined) return false;
+  if (held === undefined) return "held";
   try {
     clear();
   } finally {
     held.close();
   }
-  return true;
+  return "cleared";
 }
 
 /** What to tell the user of a lock that has a `problem`. */

@@ -31,7 +31,8 @@ export function liveRuns(folder: string): Set<string> {
   try {
     for (const name of readdirSync(folder)) {
       const [run, path] = [LOCK_FILE.exec(name)?.[1], join(folder, name)];
-      if (run !== undefined && !clearIfAbandoned(path, () => removeLock(path))) live.add(run);
+      if (run === undefined) continue;
+      if (clearIfAbandoned(path, () => removeLock(path)) === "held") live.add(run);
     }
   } catch {
     // No run has made the folder yet.
