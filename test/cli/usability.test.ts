@@ -8,7 +8,7 @@ import { expectedSums, jobFile, joiner, openJob } from "../support/pools.ts";
 import { lastJson, skein, temporaryFolder } from "../support/processes.ts";
 import { SLOW } from "../support/tags.ts";
 
-test("every command has help, with examples that use only its own flags", async () => {
+test("every command has help, with examples that use only its own flags", SLOW, async () => {
   const { stdout } = await skein(["--help"]).ended;
   const names = [...stdout.split("Commands:")[1].split("Examples:")[0].matchAll(/^ {2}(\w+)/gm)]
     .map(([, name]) => name).filter((name) => name !== "help");

@@ -33,7 +33,7 @@ async function onCluster() {
   return JSON.stringify({ cluster: cluster.key });
 }
 
-test("four jobs at once on a cluster all settle", async () => {
+test("four jobs at once on a cluster all settle", SLOW, async () => {
   await expectAllSettle(4, await onCluster());
 });
 

@@ -76,27 +76,36 @@ test("a lone node that chaos keeps killing goes on from its supervisor's copy", 
   expect(lastJson(ending).result).toEqual(expectedSums(150));
 });
 
-test("after every process is killed, one in mid-write, the same command resumes", async () => {
-  const folder = temporaryFolder();
-  const run = () =>
-    skein(["pool", "--json", "--workers", "2", "--journal", folder, SUMS, "900", "10"]);
-  const first = run();
-  await first.until(SOME_DONE);
-  await expect.poll(() => readdirSync(folder), { timeout: 30_000 }).toContain("journal");
-  first.signalAll("SIGKILL");
-  await first.ended;
-  writeFileSync(
-    join(folder, "journal.1.tmp"),
-    readFileSync(join(folder, "journal")).subarray(0, 90),
-  );
-  const second = await run().ended;
-  expect(second.stderr).toMatch(/resuming from the journal, with [1-9]\d* tasks? done/);
-  expect([lastJson(second).result, readdirSync(folder)]).toEqual([expectedSums(900), ["journal"]]);
-  const third = await run().ended;
-  expect([third.stdout.includes("working in"), lastJson(third)]).toEqual([false, lastJson(second)]);
-});
+test(
+  "after every process is killed, one in mid-write, the same command resumes",
+  SLOW,
+  async () => {
+    const folder = temporaryFolder();
+    const run = () =>
+      skein(["pool", "--json", "--workers", "2", "--journal", folder, SUMS, "900", "10"]);
+    const first = run();
+    await first.until(SOME_DONE);
+    await expect.poll(() => readdirSync(folder), { timeout: 30_000 }).toContain("journal");
+    first.signalAll("SIGKILL");
+    await first.ended;
+    writeFileSync(
+      join(folder, "journal.1.tmp"),
+      readFileSync(join(folder, "journal")).subarray(0, 90),
+    );
+    const second = await run().ended;
+    expect(second.stderr).toMatch(/resuming from the journal, with [1-9]\d* tasks? done/);
+    expect([lastJson(second).result, readdirSync(folder)]).toEqual([expectedSums(900), [
+      "journal",
+    ]]);
+    const third = await run().ended;
+    expect([third.stdout.includes("working in"), lastJson(third)]).toEqual([
+      false,
+      lastJson(second),
+    ]);
+  },
+);
 
-test("a journal of another run, or a damaged one, is refused and left as it is", async () => {
+test("a journal of another run, or a damaged one, is refused and left as it is", SLOW, async () => {
   const folder = temporaryFolder();
   const [job, helper, journal] = ["job.ts", "helper.ts", "journal"].map((name) =>
     join(folder, name)
