@@ -58,6 +58,7 @@ const cache = new CacheServer({
   answer: (actor, chunk) => order(chunk, [actor]),
   notify: (key, text) => supervisor.send({ type: "notice", key, text }),
   holdsRunLock,
+  failureTimeoutMs: () => setup.timeoutMs,
 });
 
 const supervisor: SupervisorChannel<ToProgramNode, FromProgramNode> = new SupervisorChannel(

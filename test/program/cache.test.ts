@@ -43,6 +43,20 @@ test("old runs age out, and a success spares the runs of other folders", async (
   expect(readdirSync(folder)).toEqual([runs[3]]);
 });
 
+test("a run that has succeeded counts as alive until its files have gone", async () => {
+  const cache = temporaryFolder();
+  const [own, other] = [1, 2].map((time) => new CacheFiles(cache, PROGRAM, runAt(time)));
+  const unlock = await own.lock();
+  await save(own, 1);
+  expect(await other.isAlive(own.run)).toBe(true);
+  let left;
+  await own.discard(undefined, async () => {
+    await unlock();
+    left = await other.list();
+  });
+  expect([left, readdirSync(own.root)]).toEqual([[], []]);
+});
+
 test("a request cannot name a file outside the cache folder", () => {
   const server = new CacheServer({});
   const write = { number: 1, nonce: 1, owners: [0], parts: [] };

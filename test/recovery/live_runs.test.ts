@@ -44,7 +44,7 @@ function runs(options = {}) {
 test("--resume neither takes nor removes the state of a run that is alive", async () => {
   const { run, staying } = runs();
   const first = await staying("one");
-  expect(await run("two", ["--resume"])).toEqual({
+  expect(await run("two", ["--resume", "--failure-timeout", "2s"])).toEqual({
     status: 1,
     stdout: "",
     stderr: expect.stringMatching(/Cannot resume the run .*: it is still alive\. .*--run-name/),
@@ -85,12 +85,14 @@ test("a directory store is one live run's, unless the runs have names", SLOW, as
   expect(readdirSync(directory)).toEqual([]);
 });
 
-test("a host that has joined knows that a run is alive, whichever host asks", SLOW, async () => {
+/** Starts runs whose one rank is on a host that joins. All those hosts share a cache folder. */
+function onJoiners() {
   const { space } = runs();
   const shared = temporaryFolder();
   const start = async (name, flags, env) => {
     const invite = ["--invite-file", join(space.cwd, name)];
-    const job = space.start(["run", "-n", "1", ...invite, ...flags, "program.ts"]);
+    const options = ["-n", "1", "--failure-timeout", "6s", ...invite, ...flags];
+    const job = space.start(["run", ...options, "program.ts"]);
     await job.until("waiting for 1 rank");
     space.start(["join", "--workers", "1", "--allow-env", ...invite], {
       XDG_CACHE_HOME: shared,
@@ -98,10 +100,27 @@ test("a host that has joined knows that a run is alive, whichever host asks", SL
     });
     return job;
   };
+  return { shared, start };
+}
+
+test("a host that has joined knows that a run is alive, whichever host asks", SLOW, async () => {
+  const { shared, start } = onJoiners();
   await start("first", [], { TASK: "one", STAYS: "yes" });
   await untilSaved(shared);
   expect(await (await start("second", ["--resume"], { TASK: "two" })).ended).toMatchObject({
     status: 1,
     stderr: expect.stringContaining("it is still alive"),
+  });
+});
+
+test("--resume waits until the hosts have missed a supervisor that is gone", SLOW, async () => {
+  const { shared, start } = onJoiners();
+  const first = await start("first", [], { TASK: "one", STAYS: "yes" });
+  await untilSaved(shared);
+  // To the other hosts, a frozen supervisor looks like one whose host has lost its power.
+  first.signal("SIGSTOP");
+  expect(await (await start("second", ["--resume"], { TASK: "two" })).ended).toMatchObject({
+    status: 0,
+    stdout: "state of one\n",
   });
 });

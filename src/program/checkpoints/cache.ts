@@ -58,8 +58,11 @@ export interface CheckpointCache {
   readonly resumes: boolean | undefined;
   /** A buffer that the cache can read and write without a copy. */
   allocate(bytes: number): ArrayBufferLike;
-  /** The parts that any run of this code with these arguments has left on this host. */
-  list(): Promise<CachedPart[]>;
+  /**
+   * The parts that any run of this code with these arguments has left on this host. It first gives
+   * the run `after` one failure timeout in which to end.
+   */
+  list(after?: string): Promise<CachedPart[]>;
   /** Reads a part to the start of `into`, and gives its length. Undefined if it is damaged or gone. */
   read(part: CachedPart, into: Uint8Array): Promise<number | undefined>;
   /**
@@ -95,7 +98,7 @@ export function programKey(codeHash: string, argsHash: string): string {
 export type CacheRequest =
   & { id: number; program: string; run: string }
   & (
-    | { type: "list" }
+    | { type: "list"; after?: string }
     | { type: "read"; part: CachedPart; into?: Uint8Array }
     | { type: "write"; write: CacheWrite }
   );

@@ -49,8 +49,8 @@ export class CacheClient implements CheckpointCache {
     return this.share ? new SharedArrayBuffer(bytes) : new ArrayBuffer(bytes);
   }
 
-  async list(): Promise<CachedPart[]> {
-    const parts = await new Promise<unknown>((done) => this.ask({ type: "list" }, done));
+  async list(after?: string): Promise<CachedPart[]> {
+    const parts = await new Promise<unknown>((done) => this.ask({ type: "list", after }, done));
     return parts as CachedPart[] | undefined ?? [];
   }
 

@@ -35,6 +35,10 @@ export class CacheFiles {
     return () => namesIn(folder).then(lock.release);
   }
 
+  async isAlive(run: string): Promise<boolean> {
+    return (await this.otherRuns(this.program)).live.includes(run);
+  }
+
   async list(): Promise<CachedPart[]> {
     const parts: CachedPart[] = [];
     const { ended, live } = await this.otherRuns(this.program);
@@ -102,10 +106,14 @@ export class CacheFiles {
     }
   }
 
-  /** After a success: removes this run, the one that it resumed, and this command's earlier ones. */
-  async discard(resumedRun?: string): Promise<void> {
+  /**
+   * After a success: removes this run, the one that it resumed, and this command's earlier ones.
+   * Only then does it call `unlock`, since a run that waits to resume would take what was left.
+   */
+  async discard(resumedRun?: string, unlock?: () => Promise<void>): Promise<void> {
     const runs = [this.run, ...await this.earlierRuns(), ...resumedRun ? [resumedRun] : []];
     for (const run of runs) if (parseRun(run)) await remove(this.folderOf(run));
+    await unlock?.();
     await fs.rmdir(dirname(this.folderOf(this.run))).catch(ignore);
   }
 

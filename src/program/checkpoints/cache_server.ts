@@ -2,12 +2,18 @@
  * A node's end of its ranks' requests to the cache folder. It answers every request, even if the
  * disk hangs on a read. A request may come from a sandbox, so nothing in it is trusted.
  */
+import { setTimeout as sleep } from "node:timers/promises";
 import { chunksOf, type MessageChunk, Reassembly } from "../../runtime/node/chunked_messages.ts";
 import { setDeadline } from "../../runtime/process/deadline.ts";
 import { cacheFolder } from "../../runtime/storage/cache_folder.ts";
 import { malformed, messageOf } from "../../wire/errors.ts";
 import type { ActorId } from "../../wire/ids.ts";
-import { CACHE_BYTES_PER_MS, CACHE_TIMEOUT_MS, MAX_CACHE_REQUESTS } from "../../wire/limits.ts";
+import {
+  CACHE_BYTES_PER_MS,
+  CACHE_TIMEOUT_MS,
+  heartbeatMs,
+  MAX_CACHE_REQUESTS,
+} from "../../wire/limits.ts";
 import * as is from "../../wire/validators.ts";
 import { type CacheAnswer, type CacheRequest, parseRun } from "./cache.ts";
 import type { CacheChunk } from "./cache_client.ts";
@@ -19,6 +25,7 @@ export interface CacheServerIo {
   notify(key: string, text: string): void;
   /** Whether this node should hold the lock that shows other runs that this one is alive. */
   holdsRunLock(): boolean;
+  failureTimeoutMs(): number;
 }
 
 const isRun: is.Validator = (value) => is.text(value) && parseRun(value as string) !== undefined;
@@ -28,7 +35,7 @@ const isPart: is.Validator = (value) =>
 const common = { id: is.natural, program: isKey, run: isRun };
 const checkpoint = { number: is.natural, nonce: is.natural };
 const isRequest = is.union<CacheRequest>({
-  list: common,
+  list: { ...common, after: is.optional(isRun) },
   read: {
     ...common,
     part: is.record({
@@ -116,11 +123,12 @@ export class CacheServer {
 
   /** Removes a run's files after its success, and writes no more. */
   async discard(program: string, run: string, resumedRun?: string): Promise<void> {
+    const { locking } = this;
+    this.locking = undefined;
     this.isDiscarded = true;
-    await this.updateLock();
     await this.writing;
     if (!isKey(program) || !isRun(run)) return;
-    await new CacheFiles(cacheFolder(), program, run).discard(resumedRun);
+    await new CacheFiles(cacheFolder(), program, run).discard(resumedRun, await locking);
   }
 
   private async perform(
@@ -128,7 +136,10 @@ export class CacheServer {
     actor: ActorId,
     request: CacheRequest,
   ): Promise<CacheAnswer["value"]> {
-    if (request.type === "list") return await withinTime(files.list(), 0);
+    if (request.type === "list") {
+      if (request.after !== undefined) await this.awaitEnd(files, request.after);
+      return await withinTime(files.list(), 0);
+    }
     if (request.type === "read") {
       const bytes = await withinTime(files.read(request.part), request.part.bytes);
       request.into?.set(bytes);
@@ -139,6 +150,19 @@ export class CacheServer {
     });
     this.writing = written.catch(() => {});
     return await written.then(() => true as const);
+  }
+
+  /**
+   * The nodes of a run whose supervisor has vanished hold its lock until they have missed it, which
+   * takes them a failure timeout and a heartbeat. This waits a little longer than that, at most.
+   */
+  private async awaitEnd(files: CacheFiles, run: string): Promise<void> {
+    const timeoutMs = this.io.failureTimeoutMs();
+    const stepMs = heartbeatMs(timeoutMs);
+    for (let waitedMs = 0; waitedMs < timeoutMs + 2 * stepMs; waitedMs += stepMs) {
+      if (!await withinTime(files.isAlive(run), 0)) return;
+      await sleep(stepMs);
+    }
   }
 
   private warn(request: CacheRequest, error: unknown): undefined {

@@ -64,8 +64,8 @@ export class CachedRun {
     const { files, policy: { past } } = this;
     const clearUp = async (): Promise<void> => {
       const unlock = await this.locking;
-      await unlock?.();
-      if (isFinished) await files?.discard(past?.resumedRun);
+      if (isFinished && files !== undefined) await files.discard(past?.resumedRun, unlock);
+      else await unlock?.();
     };
     await briefly(clearUp());
   }

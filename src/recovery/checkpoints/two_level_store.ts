@@ -34,6 +34,11 @@ interface Write {
   isRestored: boolean;
 }
 
+/** One host may know that a run is alive, and another only have its files. */
+function runsInUse(found: Found[]): Set<string> {
+  return new Set(found.filter(({ isInUse }) => isInUse).map(({ run }) => run));
+}
+
 export class TwoLevelStore implements CheckpointStore {
   readonly buffers: PartBuffers;
   /** The earlier run that this one has resumed, if this rank has seen that. */
@@ -144,28 +149,29 @@ export class TwoLevelStore implements CheckpointStore {
     epoch: Epoch,
     known?: CheckpointId,
   ): Promise<Recovered | undefined> {
-    const { control, rank, living } = epoch;
+    const { control } = epoch;
     const { cache, memory } = this;
-    const { host } = control.placeOf(rank);
-    const isLister = living.find((other) => control.placeOf(other).host === host) === rank;
-    const all = await control.allgather({
-      files: isLister ? await epoch.race(cache.list()) : [],
-      held: known ? memory.wholeParts(known.number).map(([owner]) => owner) : [],
-    });
-    let found = all.flatMap((one, lister) => one?.files.map((file) => ({ ...file, lister })) ?? []);
-    const inMemory = new Set(all.flatMap((one) => one?.held ?? []));
+    const survey = await this.survey(epoch, known);
+    const { inMemory } = survey;
     const newest = known && { ...known, inMemory };
     const wanted = { run: cache.run, isAnySize: this.isElastic, newest };
-    // One host may know that a run is alive, and another only have its files.
-    const inUse = new Set(found.filter(({ isInUse }) => isInUse).map(({ run }) => run));
-    const best = this.isAtStart && cache.resumes ? choose(found, wanted) : undefined;
-    if (best !== undefined && inUse.has(best.run)) {
+    let { found } = survey;
+    const liveChoice = (): string | undefined => {
+      const best = this.isAtStart && cache.resumes ? choose(found, wanted) : undefined;
+      return best && runsInUse(found).has(best.run) ? best.run : undefined;
+    };
+    // A run whose supervisor has just vanished looks alive for a while.
+    const awaited = liveChoice();
+    if (awaited !== undefined) found = (await this.survey(epoch, known, awaited)).found;
+    const alive = liveChoice();
+    if (alive !== undefined) {
       const remedy = "End it first. If this run is another one, give each a --run-name";
       throw new SkeinError(
         "UNRECOVERABLE",
-        `Cannot resume ${this.describeRun(best.run)}: it is still alive. ${remedy}`,
+        `Cannot resume ${this.describeRun(alive)}: it is still alive. ${remedy}`,
       );
     }
+    const inUse = runsInUse(found);
     found = found.filter(({ run }) => !inUse.has(run));
     for (;;) {
       const choice = choose(found, wanted);
@@ -185,6 +191,25 @@ export class TwoLevelStore implements CheckpointStore {
       const bad = new Set(unreadable.map((file) => JSON.stringify(file)));
       found = found.filter((file) => !bad.has(JSON.stringify(file)));
     }
+  }
+
+  /** The files on all hosts, and the owners whose part of `known` is in some rank's memory. */
+  private async survey(
+    epoch: Epoch,
+    known?: CheckpointId,
+    afterRun?: string,
+  ): Promise<{ found: Found[]; inMemory: Set<number> }> {
+    const { control, rank, living } = epoch;
+    const { host } = control.placeOf(rank);
+    const isLister = living.find((other) => control.placeOf(other).host === host) === rank;
+    const all = await control.allgather({
+      files: isLister ? await epoch.race(this.cache.list(afterRun)) : [],
+      held: known ? this.memory.wholeParts(known.number).map(([owner]) => owner) : [],
+    });
+    return {
+      found: all.flatMap((one, lister) => one?.files.map((file) => ({ ...file, lister })) ?? []),
+      inMemory: new Set(all.flatMap((one) => one?.held ?? [])),
+    };
   }
 
   /**
