@@ -47,7 +47,9 @@ test("--resume neither takes nor removes the state of a run that is alive", asyn
   expect(await run("two", ["--resume", "--failure-timeout", "2s"])).toEqual({
     status: 1,
     stdout: "",
-    stderr: expect.stringMatching(/Cannot resume the run .*: it is still alive\. .*--run-name/),
+    stderr: expect.stringMatching(
+      /^skein: waiting one failure timeout .*\n.*Cannot resume the run .*: it is still alive\. .*--run-name/,
+    ),
   });
   // A run that succeeds removes the files of earlier ones. The first can then write no new ones.
   first.signalAll("SIGSTOP");

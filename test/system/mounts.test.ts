@@ -82,6 +82,22 @@ describe("where a folder can be neither synced nor locked", () => {
     ]);
     expect(readdirSync(env.TMPDIR)).toEqual([]);
   });
+
+  test.each([
+    ["--resume", ["--resume"], {}],
+    ["a directory store", [], { store: { directory: "state" } }],
+  ])(
+    "without any locks, %s says once that it cannot tell a live run",
+    async (_, flags, options) => {
+      const env = { ...preloaded(), NO_LOCKS: "yes", XDG_CACHE_HOME: temporaryFolder() };
+      const space = workspace({
+        "program.ts": `import { resilient } from "skein-mpi";
+        export default resilient((_, run) => run.checkpoint(1), ${JSON.stringify(options)});`,
+      });
+      const { status, stderr } = await space.run(["run", "-n", "2", ...flags, "program.ts"], env);
+      expect([status, stderr.match(/cannot be locked/g)?.length]).toEqual([0, 1]);
+    },
+  );
 });
 
 test.each([

@@ -7,6 +7,7 @@
 import * as fs from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { readRecord, writeRecord } from "../../runtime/storage/checkpoint_file.ts";
+import { unlockedWarning } from "../../runtime/storage/file_lock.ts";
 import { liveRuns, lockRun } from "../../runtime/storage/run_locks.ts";
 import { CHECKPOINT_AGE_MS, EARLIER_RUNS_KEPT, FREE_DISK_BYTES } from "../../wire/limits.ts";
 import { type CachedPart, type CacheWrite, parseRun } from "./cache.ts";
@@ -26,12 +27,16 @@ export class CacheFiles {
     this.root = join(cache, "checkpoints");
   }
 
-  /** Shows other runs that this one is alive. Resolves to a function that releases the lock. */
-  async lock(): Promise<() => Promise<void>> {
+  /**
+   * Shows other runs that this one is alive, and resolves to a function that releases the lock. If
+   * nothing can be locked here, it calls `warn`.
+   */
+  async lock(warn?: (line: string) => void): Promise<() => Promise<void>> {
     const folder = join(this.root, this.program);
     // Locks block the thread. So each is touched only once its disk has just answered.
     await namesIn(folder);
     const lock = lockRun(folder, this.run, 0o700);
+    if (lock.problem !== undefined) warn?.(unlockedWarning(JSON.stringify(this.root), lock));
     return () => namesIn(folder).then(lock.release);
   }
 

@@ -36,12 +36,14 @@ export class CachedRun {
     this.folder = cacheFolder({ ...process.env, ...env });
   }
 
-  /** Call when a rank has told the program's rules. If it uses the cache, this locks the run there,
-   * and warns if other runs are likely to look the same. */
+  /**
+   * Call when a rank has told the program's rules. If it uses the cache, this locks the run there.
+   * With `--resume` it also warns if the state of another run could be taken by mistake.
+   */
   lock(say: (line: string) => void): void {
     const { files, settings: { jobId, resumes, runName } } = this;
     if (this.locking !== undefined || jobId !== undefined || files === undefined) return;
-    this.locking = files.lock();
+    this.locking = files.lock(resumes ? say : undefined);
     const variable = ARRAY_VARIABLES.find((name) => /^\d+$/.test(process.env[name] ?? ""));
     if (!resumes || runName !== undefined || variable === undefined) return;
     say(

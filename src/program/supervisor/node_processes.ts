@@ -1,4 +1,3 @@
-import { presentFolder } from "../../runtime/process/supervision.ts";
 import { availableParallelism } from "node:os";
 import { forNthNode, LOOPBACK } from "../../transport/address.ts";
 import { NODE_IDS, type NodeId, PROGRAM_NODES } from "../../wire/ids.ts";
@@ -6,6 +5,7 @@ import { ASSUMED_OVERSUBSCRIPTION, heartbeatMs, START_TIMEOUT_MS } from "../../w
 import type { Host, NodeHandle, NodeRequest } from "../../runtime/hosts/host.ts";
 import type { RemoteHost } from "../../runtime/hosts/remote_host.ts";
 import { setDeadline } from "../../runtime/process/deadline.ts";
+import { presentFolder } from "../../runtime/process/supervision.ts";
 import type { FromProgramNode, ProgramNodeSetup, Question, ToProgramNode } from "../protocol.ts";
 
 export interface NodeSpec extends Pick<NodeRequest<FromProgramNode>, "wrapper" | "readsStdin"> {

@@ -117,7 +117,7 @@ export class CheckpointManager {
       if (!allHaveIt) this.setupPart = undefined;
     }
     if (this.setupPart === undefined) this.setup = undefined;
-    await this.directory?.keepOthersOut(isAtStart);
+    await this.directory?.keepOthersOut(epoch, isAtStart);
     if (!report.usesCache) this.twoLevel = undefined;
     if (this.twoLevel) this.twoLevel.isAtStart = isAtStart;
     const { checkpoint } = report;

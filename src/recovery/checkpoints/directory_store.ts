@@ -7,7 +7,7 @@ import {
   readRecordSync,
   writeRecordSync,
 } from "../../runtime/storage/checkpoint_file.ts";
-import type { FileLock } from "../../runtime/storage/file_lock.ts";
+import { type FileLock, unlockedWarning } from "../../runtime/storage/file_lock.ts";
 import { liveRuns, lockRun } from "../../runtime/storage/run_locks.ts";
 import { sha256 } from "../../runtime/storage/sha256.ts";
 import { messageOf, SkeinError } from "../../wire/errors.ts";
@@ -111,13 +111,16 @@ export class DirectoryStore implements CheckpointStore {
   }
 
   /** Takes this rank's lock. A run that `isAtStart` gives way to one that is there, by throwing. */
-  async keepOthersOut(isAtStart: boolean): Promise<void> {
+  async keepOthersOut(epoch: Epoch, isAtStart: boolean): Promise<void> {
     const { folder, label, prefix } = this;
     if (label === undefined || this.lock !== undefined) return;
     const own = `${prefix}-${sha256(label.jobId ?? label.run).slice(0, 12)}`;
     const isOther = (run: string): boolean => run.startsWith(`${prefix}-`) && run !== own;
     // Of two runs that start at once, at least one sees the other, since each locks before it looks.
     this.lock = lockRun(folder, own);
+    if (this.lock.problem !== undefined && isAtStart && epoch.rank === epoch.living[0]) {
+      console.error(`skein: ${unlockedWarning(JSON.stringify(folder), this.lock)}`);
+    }
     // The ranks of a command that has just been killed take a moment to end.
     for (let waitedMs = 0; isAtStart && [...liveRuns(folder)].some(isOther); waitedMs += POLL_MS) {
       if (waitedMs >= RUN_ENDING_MS) {

@@ -162,7 +162,10 @@ export class TwoLevelStore implements CheckpointStore {
     };
     // A run whose supervisor has just vanished looks alive for a while.
     const awaited = liveChoice();
-    if (awaited !== undefined) found = (await this.survey(epoch, known, awaited)).found;
+    if (awaited !== undefined) {
+      this.notify(`waiting one failure timeout for the end of ${this.describeRun(awaited)}`);
+      found = (await this.survey(epoch, known, awaited)).found;
+    }
     const alive = liveChoice();
     if (alive !== undefined) {
       const remedy = "End it first. If this run is another one, give each a --run-name";
