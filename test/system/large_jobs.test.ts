@@ -56,6 +56,30 @@ test("data is an ordinary array that fills its buffer, as web APIs need", async 
   expect((await runJob(job, { workers: 1 })).result).toEqual([[[1, 2], 32]]);
 });
 
+test("data arrives whole, though the planner is woken before its piece is written", async () => {
+  // The wake-up for one piece can come late, when the next is waiting. This job sends many such.
+  const job = jobFile(
+    `{
+      tasks: 1,
+      async data() {
+        const waker = new Worker(new URL("waker.mjs", import.meta.url), { workerData: workerData.isWriting });
+        await new Promise((resolve) => waker.once("message", resolve));
+        return new Uint8Array(new Uint32Array(1e7).map((_, i) => i).buffer);
+      },
+      run: (_, { data }) => new Uint32Array(data.buffer).every((word, at) => word === at),
+    }`,
+    `import { Worker, workerData } from "node:worker_threads";`,
+  );
+  writeFileSync(
+    join(job, "../waker.mjs"),
+    `import { parentPort, workerData } from "node:worker_threads";
+    const isWriting = new Int32Array(workerData);
+    parentPort.postMessage(Atomics.notify(isWriting, 0));
+    setInterval(() => Atomics.notify(isWriting, 0));`,
+  );
+  expect((await skein(["pool", "--workers", "1", job]).ended).stdout).toMatch(/^\[\s*true\s*\]/);
+});
+
 test("each task gets its own input, wherever a lease starts", async () => {
   const job = jobFile(
     `{ tasks: Array.from({ length: 5000 }, (_, i) => "x".repeat(i % 70) + i), run: (text) => text }`,

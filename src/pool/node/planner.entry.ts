@@ -37,7 +37,8 @@ let isReusable = false;
 const writer = new BlobWriter(new Uint8Array(shared.piece), (extent) => {
   Atomics.store(isWriting, 0, 1);
   parentPort!.postMessage({ type: "piece", ...extent } satisfies FromPlanner);
-  Atomics.wait(isWriting, 0, 1);
+  // The wake-up for the piece before may come only now, so the word alone says when to go on.
+  while (Atomics.load(isWriting, 0) === 1) Atomics.wait(isWriting, 0, 1);
 });
 
 async function writeBytes(job: AnyJob, key: "data" | "wasm"): Promise<Extent> {
