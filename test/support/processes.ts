@@ -110,10 +110,21 @@ export function isRunning(pid) {
 
 /** The process, and all that it has started. */
 export function treeOf(pid) {
-  const children = readdirSync(`/proc/${pid}/task`).flatMap((thread) =>
-    readFileSync(`/proc/${pid}/task/${thread}/children`, "utf8").split(" ").filter(Boolean)
-  );
+  const childrenOf = (thread) =>
+    readFileSync(`/proc/${pid}/task/${thread}/children`, "utf8").split(" ").filter(Boolean);
+  const children = unlessEnded(() => readdirSync(`/proc/${pid}/task`))
+    .flatMap((thread) => unlessEnded(() => childrenOf(thread)));
   return [pid, ...children.map(Number).filter(isRunning).flatMap(treeOf)];
+}
+
+/** What `use` returns, or an empty list if the process or thread that it needs has ended. */
+export function unlessEnded(use) {
+  try {
+    return use();
+  } catch (error) {
+    if (error.code === "ENOENT" || error.code === "ESRCH") return [];
+    throw error;
+  }
 }
 
 /** The TCP ports on which these processes listen. */

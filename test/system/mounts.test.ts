@@ -6,7 +6,7 @@ import { describe, expect, test } from "vitest";
 import { installedProject } from "../../scripts/install.ts";
 import { clusterFiles } from "../support/clusters.ts";
 import { workspace } from "../support/pools.ts";
-import { ROOT, SKEIN, start, temporaryFolder } from "../support/processes.ts";
+import { ROOT, SKEIN, start, temporaryFolder, treeOf, unlessEnded } from "../support/processes.ts";
 
 /** Runs the command after `mounts`, a line for the shell. */
 const withMounts = ({ cwd }, mounts, args, env) =>
@@ -153,7 +153,8 @@ test("a container that shares TMPDIR leaves live folders alone, and removes dead
   ];
   const [live, doomed] = [space.start(waits, env), inContainer(...waits)];
   await Promise.all([live.until("began"), doomed.until("began")]);
-  // This kills every process of that container at once, so none of them can clear up.
+  // A container's processes die one after another, so they are frozen first, and none can clear up.
+  for (const pid of treeOf(doomed.pid)) unlessEnded(() => process.kill(pid, "SIGSTOP"));
   doomed.signal("SIGKILL");
   await doomed.ended;
   expect(readdirSync(env.TMPDIR)).toHaveLength(2);
