@@ -3,6 +3,25 @@
 # Every other case is left to skein.js.
 home=${self%/*/*}
 
+# Process 1 of a container inherits every orphan, and must collect it. Neither Deno nor Node.js
+# does, but a shell that waits does. So there the shell stays, and passes signals on.
+if [ $$ = 1 ]; then
+  exec 3<&0
+  sh "$self" "$@" <&3 3<&- &
+  child=$!
+  for signal in HUP INT TERM USR1 USR2; do
+    trap "was_signalled=yes; kill -$signal $child 2>/dev/null" $signal
+  done
+  # A terminal sends Ctrl-C to the command too, and a second one would cut its saving short.
+  if [ -t 0 ]; then trap was_signalled=yes INT; fi
+  while :; do
+    was_signalled=
+    wait $child
+    status=$?
+    if [ -z "$was_signalled" ] || [ $status -le 128 ]; then exit $status; fi
+  done
+fi
+
 # The flags for V8 must be those of the command's nodes: see src/runtime/process/v8_flags.ts.
 case ${DENO_V8_FLAGS-} in *expose[-_]gc*) collector=gc ;; *) collector=skeinCollect ;; esac
 flags=--min-semi-space-size=8,--expose-gc-as=$collector

@@ -4,7 +4,7 @@ import process from "node:process";
 import { InvalidArgumentError } from "commander";
 import { toMultiaddr } from "../transport/address.ts";
 import { messageOf } from "../wire/errors.ts";
-import { unwrapped } from "../wire/pasted.ts";
+import { unwrapped } from "../transport/pasted.ts";
 
 const UNITS: [RegExp, number][] = [
   [/^(ms|msecs?|milliseconds?)$/, 1],

@@ -302,7 +302,7 @@ lender(
   .action((words, flags) => {
     prepare = async () => {
       const invite = (await import("./invite.ts")).inviteFrom(words, flags.inviteFile);
-      (await import("../runtime/sandbox/sandbox_process.ts")).checkSandbox(grants);
+      (await import("../runtime/sandbox/permissions.ts")).checkSandbox(grants);
       if (invite.kind === "cluster") {
         return (await import("./commands/cluster.ts")).prepareJoinCluster(invite, flags, grants);
       }

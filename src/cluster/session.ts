@@ -2,36 +2,47 @@
 import type { Segment } from "../pool/protocol.ts";
 import type { PoolStatus } from "../pool/status.ts";
 import { derive } from "../transport/libp2p/admission.ts";
-import { boolean, natural, optional, text, union } from "../wire/validators.ts";
-import type { OutputPiece } from "./state/host_map.ts";
+import { boolean, listOf, natural, optional, text, union } from "../wire/validators.ts";
+import type { OutputPiece } from "./result.ts";
 import type { JobRecord } from "./state/job_list.ts";
 import type { PeerMessage } from "./state/messages.ts";
 import type { Submission } from "./state/orders.ts";
 import type { ClusterStatus, JobStatus } from "./status.ts";
 
-export const CLUSTER_PROTOCOL = "/skein/cluster/1";
+/** A question for the host that has a running job's master or supervisor. */
+export interface Peek {
+  job: string;
+  /** The first task whose result is wanted, if any is. */
+  start?: number;
+  /** For each run of a program, how much of its output the asker has. Without it, the end is sent. */
+  printed?: [run: string, bytes: number][];
+}
+
+/** The answer to a `Peek`. It is empty if no host has given one. */
+export interface Details {
+  pool?: PoolStatus;
+  segment?: Segment;
+  /** `run` changes when the program is started again. */
+  output?: { run: string; pieces: OutputPiece[] };
+}
 
 export type Request =
   /** Asks for the id of a new job, whose contents have this size. */
   | { type: "newId"; bytes: number }
   /** Asks for a `View` of a job, or else of the cluster, now and whenever it changes. */
   | { type: "watch"; job?: string; isCaller?: boolean }
-  /** Asks for the watched job's results from this task on, as soon as there are any. */
-  | { type: "read"; start: number };
+  | { type: "peek" } & Peek;
 
 export const isRequest: (value: unknown) => value is Request = union<Request>({
   newId: { bytes: natural },
   watch: { job: optional(text), isCaller: optional(boolean) },
-  read: { start: natural },
+  peek: { job: text, start: optional(natural), printed: optional(listOf(Array.isArray)) },
 });
 
 export interface JobView {
   status: JobStatus;
   /** Whether other hosts know of its present state too. */
   isSafe: boolean;
-  pool?: PoolStatus;
-  /** The latest output of a program. `run` changes when it is started again. */
-  output?: { run: string; pieces: OutputPiece[] };
   refusals: string[];
 }
 
@@ -39,6 +50,8 @@ export interface View {
   type: "view";
   /** Where some live hosts listen. */
   contacts: string[];
+  /** Present if this host's disk keeps it from fetching the job: why, and the addresses to avoid. */
+  problem?: { text: string; addresses: string[] };
   /** `"pending"` if the host may yet hear of the job, and `"ended"` if it is no longer kept. */
   job?: JobView | "pending" | "unknown" | "ended";
   /** `lost` has the hosts that may be in another partition. */
@@ -53,7 +66,7 @@ export type Reply =
   /** The watched job. It comes before the first view that shows its new state. */
   | { type: "record"; record: JobRecord }
   | { type: "newId" } & NewJob
-  | { type: "results"; segment: Segment }
+  | { type: "details" } & Details
   | { type: "refused"; reason: string };
 
 export type ToHost = Request | PeerMessage;

@@ -4,7 +4,7 @@ import type { Job } from "./state/job_list.ts";
 import {
   countSlots,
   isEnding,
-  poolStatusOf,
+  progressOf,
   refusalOf,
   supervisionOf,
   workOf,
@@ -22,6 +22,8 @@ export interface JobStatus {
   /** For a pool that has a master: its finished tasks, and all of them. */
   done?: number;
   total?: number;
+  /** For a pool that has ended, if it has left out tasks that failed: how many. */
+  failedTasks?: number;
   /** For a program that runs: the host that supervises it. */
   supervisor?: string;
   /** Why it waits, or why it failed. */
@@ -78,17 +80,21 @@ export function jobStatus(hosts: HostRecord[], job: Job): JobStatus {
   const base = { id, name, kind, submittedAtMs };
   if (ending !== undefined) {
     const reason = ending.type === "failed" ? ending.message : undefined;
-    return { ...base, state: ending.type, endedAtMs: ending.atMs, workers: 0, reason };
+    return {
+      ...base,
+      state: ending.type,
+      endedAtMs: ending.atMs,
+      workers: 0,
+      reason,
+      failedTasks: ending.failedTasks || undefined,
+    };
   }
-  const [supervision, { done, total } = {} as JobStatus] = [
-    supervisionOf(hosts, id),
-    poolStatusOf(hosts, id),
-  ];
+  const supervision = supervisionOf(hosts, id);
+  const progress = progressOf(hosts, id);
+  const { done, total } = progress ?? {};
   const shares = hosts.reduce((sum, host) => sum + (workOf(host, id)?.pool?.workers ?? 0), 0);
   // A pool without a share may still have tabs, or workers that are finishing their last task.
-  const workers = supervision
-    ? countSlots(supervision.slots)
-    : shares || (poolStatusOf(hosts, id)?.workers ?? 0);
+  const workers = supervision ? countSlots(supervision.slots) : shares || (progress?.workers ?? 0);
   const supervisor = hosts.find((host) => host.id === supervision?.host)?.name;
   return workers > 0
     ? { ...base, state: "running", workers, done, total, supervisor }

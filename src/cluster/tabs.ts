@@ -1,9 +1,11 @@
 /** What a browser tab asks a cluster's host between jobs, and the answer. */
 import { isWebSocket } from "../transport/address.ts";
+import type { Mesh } from "../transport/libp2p/mesh.ts";
+import type { Replica } from "./state/replica.ts";
 import type { HostRecord } from "./state/host_map.ts";
 import type { Job } from "./state/job_list.ts";
 import type { Signed } from "./state/orders.ts";
-import { poolStatusOf, workOf } from "./state/shares.ts";
+import { progressOf, workOf } from "./state/shares.ts";
 
 export interface TabQuestion {
   /** The jobs that the tab cannot run. */
@@ -19,7 +21,25 @@ export interface TabAnswer {
 
 const MAX_ADDRESSES = 8;
 
-export function answerTab(
+/** A tab asks as `skein status` asks a pool. Nothing else uses the own protocol of a host's mesh. */
+export function answerTabs(
+  mesh: Mesh,
+  { hosts, jobs }: Pick<Replica<unknown>, "hosts" | "jobs">,
+): void {
+  const ignore = (): void => {};
+  mesh.events = {
+    opened: (node) => mesh.hangUp(node),
+    closed: ignore,
+    refused: ignore,
+    packet: ignore,
+    malformed: ignore,
+    gossip: () => false,
+    welcome: ({ isQuery, joining }) =>
+      isQuery ? answerTab(hosts.live, jobs.unfinished, joining as TabQuestion) : undefined,
+  };
+}
+
+function answerTab(
   hosts: HostRecord[],
   jobs: Job[],
   question: Partial<TabQuestion> | null,
@@ -34,7 +54,7 @@ export function answerTab(
     const addresses = forTabs(hosts.flatMap((host) => workOf(host, id)?.pool?.addresses ?? []));
     return addresses.length === 0
       ? []
-      : [{ order, addresses, workers: poolStatusOf(hosts, id)?.workers ?? 0 }];
+      : [{ order, addresses, workers: progressOf(hosts, id)?.workers ?? 0 }];
   }).sort((a, b) => a.workers - b.workers);
   return { contacts: forTabs(hosts.flatMap(({ addresses }) => addresses)), job };
 }

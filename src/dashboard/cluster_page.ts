@@ -11,11 +11,12 @@ const busyOn = ({ jobs }: ClusterHostStatus): number =>
   jobs.reduce((sum, job) => sum + job.workers, 0);
 
 function detailOf(
-  { kind, state, workers, done = 0, total, supervisor, reason, endedAtMs }: JobStatus,
+  { kind, state, workers, done = 0, total, supervisor, reason, endedAtMs, failedTasks }: JobStatus,
 ): string {
   const why = reason?.split("\n")[0];
   if (endedAtMs !== undefined) {
-    return [`Ended at ${clock(endedAtMs)}`, ...why ? [why] : []].join(". ");
+    const failed = failedTasks && `Failed tasks: ${whole(failedTasks)}`;
+    return [`Ended at ${clock(endedAtMs)}`, failed, why].filter(Boolean).join(". ");
   }
   if (state === "waiting") return `Since ${why}`;
   if (kind === "program") return `Ranks: ${whole(workers)}. Supervised by ${supervisor}`;

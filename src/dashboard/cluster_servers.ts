@@ -1,10 +1,8 @@
 /** The web servers of a cluster's host. */
 import { inspect } from "node:util";
 import type { ClusterHost } from "../cluster/host/cluster_host.ts";
-import { type PoolResult, unpackRecords } from "../cluster/result.ts";
-import type { OutputPiece } from "../cluster/state/host_map.ts";
+import { type OutputPiece, type PoolResult, unpackRecords } from "../cluster/result.ts";
 import type { Job } from "../cluster/state/job_list.ts";
-import { poolStatusOf, supervisionOf } from "../cluster/state/shares.ts";
 import { clusterStatus, jobStatus } from "../cluster/status.ts";
 import type { Segment } from "../pool/protocol.ts";
 import { MemoryStorage } from "../runtime/storage/storage.ts";
@@ -12,14 +10,16 @@ import type { Invite } from "../transport/invite.ts";
 import { concat } from "../wire/bytes.ts";
 import { type DashboardData, JobHistory, servePages, serveTabPage } from "./servers.ts";
 
+const POLL_MS = 1000;
+
 const textOf = (pieces: OutputPiece[]): string =>
   new TextDecoder().decode(concat(pieces.map(({ lines }) => lines)));
 
 /** What a job's page says above its charts. Of a result, it shows only one that fits in a chunk. */
-function noteOn(
-  { replica: { hosts: { live } }, store }: ClusterHost,
+async function noteOn(
+  { replica: { hosts: { live } }, disk, peeks }: ClusterHost,
   job: Job,
-): { note: string; text: string } {
+): Promise<{ note: string; text: string }> {
   const { state, reason = "", supervisor, workers } = jobStatus(live, job);
   const { submission: { id, kind }, ending } = job;
   if (state === "waiting" || state === "failed") {
@@ -30,10 +30,10 @@ function noteOn(
     const note = kind === "pool"
       ? ""
       : `Latest output of ${workers} ranks, supervised by ${supervisor}`;
-    return { note, text: textOf(supervisionOf(live, id)?.output ?? []) };
+    return { note, text: textOf((await peeks.ask({ job: id })).output?.pieces ?? []) };
   }
   const { hashes, bytes } = ending.result!;
-  const chunk = hashes.length === 1 ? store.get(hashes[0]) : undefined;
+  const chunk = hashes.length === 1 ? await disk.read(hashes[0]).catch(() => undefined) : undefined;
   const elsewhere = { note: "For its result, run", text: `skein attach ${id}` };
   if (chunk === undefined) return elsewhere;
   const storage = new MemoryStorage();
@@ -50,22 +50,21 @@ function noteOn(
 export function serveClusterDashboard(host: ClusterHost, port?: number): Promise<string> {
   const { hosts, jobs } = host.replica;
   const histories = new Map<string, JobHistory>();
-  host.listeners.add(() => {
+  setInterval(() => {
     const ids = jobs.unfinished.map(({ submission }) => submission.id);
     for (const id of histories.keys()) if (!ids.includes(id)) histories.delete(id);
-    for (const id of ids) {
-      const [status, history] = [
-        poolStatusOf(hosts.live, id),
-        histories.get(id) ?? new JobHistory(),
-      ];
+    for (const { submission: { id, kind } } of jobs.unfinished) {
+      const history = histories.get(id) ?? new JobHistory();
       histories.set(id, history);
-      if (status !== undefined && status !== history.data.status) history.add(status);
+      if (kind === "pool") {
+        host.peeks.ask({ job: id }).then(({ pool }) => pool && history.add(pool));
+      }
     }
-  });
-  const dataOf = (job: Job): DashboardData => {
+  }, POLL_MS);
+  const dataOf = async (job: Job): Promise<DashboardData> => {
     const { id, name, state } = jobStatus(hosts.live, job);
     const { data } = histories.get(id) ?? new JobHistory();
-    return { ...data, job: { title: `${name} (${id})`, state, ...noteOn(host, job) } };
+    return { ...data, job: { title: `${name} (${id})`, state, ...await noteOn(host, job) } };
   };
   return servePages((query) => {
     if (!query.has("job")) {

@@ -3,7 +3,7 @@ import { publicKeyFromRaw } from "@libp2p/crypto/keys";
 import { webSockets } from "@libp2p/websockets";
 import { equals, fromString } from "uint8arrays";
 import { jobSecret } from "../cluster/session.ts";
-import type { Order } from "../cluster/state/orders.ts";
+import { manifestOf, type Order } from "../cluster/state/orders.ts";
 import type { TabAnswer, TabQuestion } from "../cluster/tabs.ts";
 import { newNodeId } from "../pool/node/live_member.ts";
 import type { Manifest } from "../pool/protocol.ts";
@@ -77,7 +77,7 @@ export class ClusterTab {
     if (order.type !== "submit" || order.kind !== "pool") return undefined;
     return {
       id: order.id,
-      manifest: order.manifest,
+      manifest: manifestOf(order),
       secret: jobSecret(secret, order),
       addresses: job.addresses,
     };

@@ -55,11 +55,11 @@ function listen(
   what: string,
   supervisor: string,
   port: number,
-  handler: (url: URL) => Answer | undefined,
+  handler: (url: URL) => Promise<Answer | undefined> | Answer | undefined,
 ): Promise<number> {
-  const server = createServer((request, response) => {
+  const server = createServer(async (request, response) => {
     const url = URL.parse(request.url!, "http://host");
-    const { status, body, type, policy = "" } = (url && handler(url)) ??
+    const { status, body, type, policy = "" } = (url && await handler(url)) ??
       { status: 404, body: "Not found", type: "text/plain" };
     response.writeHead(status, {
       "content-type": `${type}; charset=utf-8`,
@@ -115,25 +115,35 @@ export async function servePages(pages: Pages, port = 0): Promise<string> {
   const [dashboard, cluster] = await standalones("dashboard_page", "cluster_page");
   const style = asset("chart.css") + asset("style.css");
   const encoder = new TextEncoder();
-  const actual = await listen("the dashboard", "127.0.0.1", port, ({ pathname, searchParams }) => {
-    const given = encoder.encode(searchParams.get("token") ?? "");
-    if (given.length !== token.length || !timingSafeEqual(given, encoder.encode(token))) {
-      return {
-        status: 403,
-        body: "Open the link that skein printed: it has the token.",
-        type: "text/plain",
-      };
-    }
-    if (pathname === "/page.js") return respond(dashboard, "text/javascript");
-    if (pathname === "/cluster.js") return respond(cluster, "text/javascript");
-    if (pathname === "/style.css") return respond(style, "text/css");
-    const found = pages(searchParams);
-    if (found === undefined) return undefined;
-    if (pathname === "/status") return respond(JSON.stringify(found.data()), "application/json");
-    if (pathname !== "/") return undefined;
-    const policy = "script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:";
-    return respond(asset(`${found.page}.html`).replaceAll("TOKEN", token), "text/html", policy);
-  });
+  const actual = await listen(
+    "the dashboard",
+    "127.0.0.1",
+    port,
+    async ({ pathname, searchParams }) => {
+      const given = encoder.encode(searchParams.get("token") ?? "");
+      if (given.length !== token.length || !timingSafeEqual(given, encoder.encode(token))) {
+        return {
+          status: 403,
+          body: "Open the link that skein printed: it has the token.",
+          type: "text/plain",
+        };
+      }
+      if (pathname === "/page.js") return respond(dashboard, "text/javascript");
+      if (pathname === "/cluster.js") return respond(cluster, "text/javascript");
+      if (pathname === "/style.css") return respond(style, "text/css");
+      const found = pages(searchParams);
+      if (found === undefined) return undefined;
+      if (pathname === "/status") {
+        return respond(
+          JSON.stringify(await found.data()),
+          "application/json",
+        );
+      }
+      if (pathname !== "/") return undefined;
+      const policy = "script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:";
+      return respond(asset(`${found.page}.html`).replaceAll("TOKEN", token), "text/html", policy);
+    },
+  );
   return `http://127.0.0.1:${actual}/?token=${token}`;
 }
 
@@ -156,7 +166,7 @@ export async function serveTabPage(
   say: (line: string) => void,
   port = 0,
 ): Promise<(invite: Invite) => void> {
-  const [script, sandbox] = await standalones("tab_page", "pool_sandbox");
+  const [script, sandbox] = await standalones("tab_page", "tab_worker");
   const actual = await listen(
     "the page for tabs",
     splitMultiaddr(listening).host,

@@ -3,17 +3,16 @@
 import { webSockets } from "@libp2p/websockets";
 import { sha256 } from "@noble/hashes/sha2.js";
 import { toString } from "uint8arrays";
-import type { ActorSetup } from "../pool/actor/start_actor.ts";
-import { SandboxHost, type StartSandbox } from "../runtime/sandbox/sandbox_host.ts";
 import { LiveMember, newNodeId } from "../pool/node/live_member.ts";
 import type { MemberEvent } from "../pool/node/messages.ts";
-import { BLOBS_FOR, type Manifest } from "../pool/protocol.ts";
-import { MemoryStorage, readExtent } from "../runtime/storage/storage.ts";
+import type { Manifest } from "../pool/protocol.ts";
+import { MemoryStorage } from "../runtime/storage/storage.ts";
 import { listPreview, preview } from "../pool/status.ts";
 import { type Invite, parseInvite } from "../transport/invite.ts";
 import { Mesh } from "../transport/libp2p/mesh.ts";
 import { messageOf } from "../wire/errors.ts";
 import { ClusterTab } from "./cluster_tab.ts";
+import { WebWorkers } from "./web_workers.ts";
 import { byId, setText, showBar, whole } from "./dom.ts";
 
 const MAX_WORKERS = 64;
@@ -31,17 +30,6 @@ let storage = new MemoryStorage();
 /** Changes whenever the tab starts or stops, so that a join that is overtaken can tell. */
 let attempt = 0;
 let quit: (() => Promise<void>) | undefined;
-
-const startWorker: StartSandbox<ActorSetup> = (events) => {
-  const worker = new Worker("/sandbox.js", { type: "module" });
-  worker.onmessage = ({ data }) => events.message(data);
-  const blobs = BLOBS_FOR.worker.flatMap((name) => {
-    const extent = manifest!.blobs[name];
-    return extent === undefined ? [] : [[name, readExtent(storage, extent).buffer] as const];
-  });
-  worker.postMessage(Object.fromEntries(blobs), blobs.map(([, buffer]) => buffer));
-  return { post: (bytes) => worker.postMessage(bytes.buffer), kill: () => worker.terminate() };
-};
 
 function show(state: "asking" | "working" | "over", text: string): void {
   document.body.dataset.state = state;
@@ -108,7 +96,7 @@ async function start(deadlineMs = 0): Promise<void> {
     listen: [],
     transports: [webSockets()],
   });
-  let sandboxes: SandboxHost<ActorSetup> | undefined;
+  let sandboxes: WebWorkers | undefined;
   try {
     const live = await LiveMember.join({
       manifest,
@@ -117,10 +105,10 @@ async function start(deadlineMs = 0): Promise<void> {
       mesh,
       profile: { id: HOST_ID, name, workers, canLead: false },
       lost: [],
-      cache: { hash: (bytes) => toString(sha256(bytes), "hex") },
+      hashOf: (bytes) => toString(sha256(bytes), "hex"),
       actorHost: (events, offered) => {
         cluster?.checkSigned(offered);
-        return sandboxes = new SandboxHost(startWorker, events);
+        return sandboxes = new WebWorkers(storage, events);
       },
       event: (event) => own === attempt && receive(event),
     }, job?.addresses ?? [...new Set([...contacts, ...invite.addresses])]);

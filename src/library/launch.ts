@@ -26,7 +26,11 @@ export async function launch<T = unknown>(
   }
   // The supervisor is loaded late, because every rank imports this module and none needs it.
   const { Supervisor } = await import("../program/supervisor/supervisor.ts");
-  const tracker = await new Supervisor(module, options, { keepsValues: true }).run();
+  const { launchSettings } = await import("../program/launch_settings.ts");
+  const { locate } = await import("../runtime/modules/module_resolution.ts");
+  const tracker = await new Supervisor(
+    launchSettings(locate(module), options, { keepsValues: true }),
+  ).run();
   if (tracker.failure !== undefined) throw tracker.failure;
   return tracker.outcomes as Outcome<T>[];
 }

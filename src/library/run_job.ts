@@ -22,13 +22,13 @@ export async function runJob<Total = unknown, Value = unknown>(
   options: RunJobOptions<Value> = {},
 ): Promise<JobResult<Total>> {
   // Every worker imports this module, and none of them needs the supervisor.
-  const [{ PoolSupervisor }, { JOB_KEYS, starterSettings }] = await Promise.all([
-    import("../pool/supervisor/supervisor.ts"),
+  const [{ StartingSupervisor }, { JOB_KEYS, starterSettings }] = await Promise.all([
+    import("../pool/supervisor/starting_supervisor.ts"),
     import("../pool/supervisor/settings.ts"),
   ]);
   checkKeys("runJob", options, JOB_KEYS);
   const outcome = options.cluster === undefined
-    ? await new PoolSupervisor(starterSettings(module, options)).run()
+    ? await new StartingSupervisor(starterSettings(module, options)).run()
     : await (await import("../cluster/client/library.ts")).runJobOnCluster(module, options);
   options.signal?.throwIfAborted();
   if (outcome.status === "failed") throw new JobFailedError(outcome.message, outcome.exitCode);

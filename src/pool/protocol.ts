@@ -1,4 +1,5 @@
 /** What the parts of a pool say to each other. */
+import type { Contents } from "../runtime/contents/contents.ts";
 import type { Extent } from "../runtime/storage/storage.ts";
 import type { Estimate, Statistics } from "../stats/estimates.ts";
 import type { ActorId } from "../wire/ids.ts";
@@ -96,8 +97,10 @@ export interface Manifest {
   id: string;
   spec: JobSpec;
   facts: JobFacts;
-  /** Where each blob lies in a host's storage, and the SHA-256 of each of its chunks. */
-  blobs: { [Name in BlobName]?: BlobExtents[Name] & { hashes: string[] } };
+  /** Where each blob lies in a host's storage. */
+  blobs: BlobExtents;
+  /** All of that storage. It has no hashes if no other host can join. */
+  contents: Contents;
   timeoutMs: number;
 }
 
@@ -208,9 +211,9 @@ export interface JobResult<Total = unknown> {
 /** Between nodes, the `result` of a job that collects its values is only the previews of its first values. */
 export type JobOutcome =
   | { status: "done" } & JobResult
-  | { status: "failed"; message: string; exitCode: number }
-  /** `result` is the total of the first `tasks` tasks, if this host has one. */
-  | { status: "stopped"; result?: unknown; tasks?: number };
+  /** Here `result` is the total of the first `tasks` tasks, if this host has one. */
+  | { status: "failed"; message: string; exitCode: number } & Partial<JobResult>
+  | { status: "stopped" } & Partial<JobResult>;
 
 /** From a node to one of its actors. */
 export type ActorCommand =
@@ -265,6 +268,8 @@ export type ActorReport =
   | { type: "checkpoint"; checkpoint: TaskCheckpoint }
   /** Whether the worker's task calls `checkpoint`, and has state that it has not yet saved for good. */
   | { type: "saving"; isSaving: boolean }
+  /** A try has started a process that leads a group of its own. */
+  | { type: "launched"; serial: number; group: number }
   /** A try that started processes has ended. `serial` is the last number of their tag. */
   | { type: "tryEnded"; serial: number }
   /** Something to tell the users of all hosts. `hostId` is that of the host that it is about. */

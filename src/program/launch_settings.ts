@@ -10,12 +10,11 @@ import {
   MAX_RANKS,
   MAX_RANKS_PER_NODE,
 } from "../wire/limits.ts";
-import type { AgentsWanted, HostsWanted } from "./hosts/host_discovery.ts";
+import type { HostsWanted } from "./hosts/host_discovery.ts";
 import { type HostEntry, parseHosts } from "../runtime/hosts/hostfile.ts";
 import { earlierInvite } from "../runtime/storage/invite_file.ts";
 import { type LaneMode, laneMode } from "./lane_settings.ts";
 import type { LaunchOptions, NodeOptions } from "./launch_options.ts";
-import { locate } from "../runtime/modules/module_resolution.ts";
 import { listedRanks, plan, toPlacements } from "./supervisor/placement.ts";
 import {
   checkDuration,
@@ -48,18 +47,6 @@ const KEYS = [
   ...OPTION_NAMES,
 ];
 
-/**
- * A program that a cluster's host supervises. It comes as a bundle, and all its ranks are agents'.
- */
-export interface HostedProgram extends AgentsWanted {
-  /** Tells its checkpoints from those of another job with the same code. */
-  id: string;
-  name: string;
-  bundle: Uint8Array;
-  codeHash: string;
-  secret: Uint8Array;
-}
-
 /** Settings that the `skein` command can give, but a caller of `launch` cannot. */
 export interface CommandOptions {
   /** Whether the ranks' return values are sent to the supervisor. */
@@ -67,11 +54,13 @@ export interface CommandOptions {
   entries?: HostEntry[];
   /** The names of zones. Consecutive hosts share one. */
   zones?: string[];
-  hosted?: HostedProgram;
 }
 
 export interface LaunchSettings
-  extends Omit<HostsWanted, "hosted">, Omit<CommandOptions, "entries"> {
+  extends
+    HostsWanted,
+    Omit<CommandOptions, "entries">,
+    Pick<LaunchOptions, "env" | "resume" | "runName" | "tagOutput" | "chaosMs" | "signal"> {
   module: string;
   name: string;
   args: string[];
@@ -83,20 +72,24 @@ export interface LaunchSettings
   spansHosts: boolean;
   graceMs: number;
   lanes: LaneMode;
+  /** On a cluster, the job. It tells the program's checkpoints from those of others with the same code. */
+  jobId?: string;
+  /** Why the program may not use ports, if it may not. */
+  portRefusal?: string;
 }
 
 export function launchSettings(
-  subject: string | URL,
+  program: Pick<LaunchSettings, "module" | "name">,
   options: LaunchOptions,
   command: CommandOptions,
 ): LaunchSettings {
   checkNotNested("launch");
   checkKeys("launch", options, KEYS);
-  const { hosts, ssh, remoteSkein, inviteFile, chaosMs, runName } = options;
+  const { hosts, ssh, remoteSkein, inviteFile, env, resume, runName, tagOutput, chaosMs, signal } =
+    options;
   checkTexts({ ssh, remoteSkein, inviteFile, runName });
   const entries = command.entries ?? (hosts === undefined ? [] : parseHosts(hosts));
-  const { hosted } = command;
-  const spansHosts = entries.length > 0 || (inviteFile ?? hosted) !== undefined;
+  const spansHosts = entries.length > 0 || inviteFile !== undefined;
   const nodes: NodeOptions[] = toPlacements(options.nodes ?? 1);
   checkInteger("The number of nodes", nodes.length, 1, MAX_NODES_PER_HOST);
   const spares = checkInteger("The number of spares", options.spares ?? 0, 0, 1024);
@@ -121,7 +114,13 @@ export function launchSettings(
     : earlierInvite(inviteFile);
   return {
     ...command,
-    ...hosted ? { module: String(subject), name: hosted.name } : locate(subject),
+    ...program,
+    env,
+    resume,
+    runName,
+    tagOutput,
+    chaosMs,
+    signal,
     args: checkArgs(options.args),
     settings: withDefaults(options),
     nodes: nodes.map((node) => ({ ...node, listen: node.listen && toMultiaddr(node.listen) })),
@@ -133,7 +132,7 @@ export function launchSettings(
     remoteSkein,
     inviteFile,
     listening: toListenAddresses(options),
-    secret: (hosted ?? earlier)?.secret ?? newSecret(),
+    secret: earlier?.secret ?? newSecret(),
     graceMs: checkDuration("The grace period", options.graceMs ?? LEAVE_GRACE_MS, 0),
     lanes: laneMode(options.env),
     timeoutMs: checkTimeout(options.failureTimeoutMs),

@@ -1,28 +1,28 @@
 /** The entry point of a process that holds some of a program's ranks. */
+import { availableParallelism } from "node:os";
 import process from "node:process";
 import { TlsNetwork } from "../transport/lanes/tls_network.ts";
 import type { Mesh } from "../transport/libp2p/mesh.ts";
+import { Silence } from "../wire/deadline.ts";
 import { messageOf } from "../wire/errors.ts";
 import { type ActorId, nodeOf, programOf } from "../wire/ids.ts";
 import type { ToActor } from "../wire/messages.ts";
-import { EXTRA_THREADS, heartbeatMs, orphanBeats } from "../wire/limits.ts";
+import { EXTRA_THREADS, heartbeatMs, ORPHAN_TIMEOUTS } from "../wire/limits.ts";
 import { countTraffic } from "../runtime/node/garbage.ts";
 import { LiveNode } from "../runtime/node/live_node.ts";
 import type { NodeEvent } from "../runtime/node/io.ts";
 import { ownFile } from "../runtime/process/entry_points.ts";
 import { checkRoomForThreads } from "../runtime/process/open_files.ts";
 import type { FromProgramNode, ProgramNodeSetup, Question, ToProgramNode } from "./protocol.ts";
-import { type PostedBytes, withBytes } from "./checkpoints/cache.ts";
-import type { CacheChunk } from "./checkpoints/cache_client.ts";
+import { programKey } from "./checkpoints/cache.ts";
 import { CacheServer } from "./checkpoints/cache_server.ts";
 import { laneRefusal, laneThresholdBytes } from "./lane_settings.ts";
 import type { RankReport } from "./rank/rank.ts";
-import type { RankOrder, RankThreadSetup } from "./rank/run_rank.ts";
-import { exit, SupervisorChannel } from "../runtime/process/supervisor_channel.ts";
+import type { RankOrder, RankQuestion, RankThreadSetup } from "./rank/run_rank.ts";
+import { exit, Parent } from "../runtime/process/parent.ts";
 import { rehearseRecovery } from "../runtime/node/rehearsal.ts";
 import { rehearseRegularly } from "../runtime/node/rehearsal_timer.ts";
 import { RttProbe } from "../runtime/node/rtt_probe.ts";
-import { SharedBlocks } from "../runtime/threads/shared_blocks.ts";
 import { ThreadHost } from "../runtime/threads/thread_host.ts";
 import type { ActorEvents, ActorHost } from "../runtime/threads/actor_host.ts";
 
@@ -36,7 +36,8 @@ let lanes: TlsNetwork;
 let rttProbe: RttProbe;
 let actorHost: ActorHost<RankThreadSetup>;
 let queue = Promise.resolve();
-let silentBeats = 0;
+/** Only a node whose supervisor is on another host watches it. */
+let silence: Silence | undefined;
 const codes = new Map<string, Pick<RankThreadSetup, "code" | "files">>();
 /**
  * The ranks that are running and not waiting for the supervisor, and so could finish without it.
@@ -55,15 +56,15 @@ let spares = 0;
 let isOnCluster = false;
 
 const cache = new CacheServer({
-  answer: (actor, chunk) => order(chunk, [actor]),
+  answer: (actor, answer) => order(answer, [actor]),
   notify: (key, text) => supervisor.send({ type: "notice", key, text }),
   holdsRunLock,
   failureTimeoutMs: () => setup.timeoutMs,
 });
 
-const supervisor: SupervisorChannel<ToProgramNode, FromProgramNode> = new SupervisorChannel(
+const supervisor: Parent<ToProgramNode, FromProgramNode> = new Parent(
   (message) => {
-    silentBeats = 0;
+    silence?.heard();
     queue = queue.then(() => handle(message)).catch(fail);
   },
 );
@@ -78,8 +79,7 @@ async function fail(error: unknown): Promise<void> {
  * from it: a run that has lost its supervisor may be resumed.
  */
 function holdsRunLock(): boolean {
-  const silenceMs = silentBeats * heartbeatMs(setup.timeoutMs);
-  return setup.isRemote && !isOnCluster && silenceMs < setup.timeoutMs;
+  return silence !== undefined && !isOnCluster && silence.ms < setup.timeoutMs;
 }
 
 function order(order: RankOrder, actors?: ActorId[]): void {
@@ -95,19 +95,7 @@ function handle(message: ToProgramNode): Promise<void> | void {
         codes.set(message.module, { code: message.code, files: unpackFiles(message.code) });
       });
     case "load":
-      isOnCluster ||= message.setup.cache?.jobId !== undefined;
-      node.core.addActor(message.actor);
-      present.add(message.actor);
-      running.add(message.actor);
-      return actorHost.start(
-        message.actor,
-        {
-          ...message.setup,
-          ...codes.get(message.setup.module),
-          laneThresholdBytes: laneThresholdBytes(setup.lanes),
-        },
-        message.prefix,
-      );
+      return load(message);
     case "connect":
       for (const [other, addresses] of message.addresses) mesh?.learn(other, addresses);
       node.start(2 * setup.timeoutMs);
@@ -147,6 +135,20 @@ function handle(message: ToProgramNode): Promise<void> | void {
       return message.type === "open" ? answering : void answering.catch(fail);
     }
   }
+}
+
+function load({ actor, prefix, setup: rank }: ToProgramNode & { type: "load" }): void {
+  const { jobId, codeHash, argsHash, run } = rank.cache ?? {};
+  isOnCluster ||= jobId !== undefined;
+  if (codeHash !== undefined) cache.confine(programKey(codeHash, argsHash!), run!);
+  node.core.addActor(actor);
+  present.add(actor);
+  running.add(actor);
+  const own = {
+    laneThresholdBytes: laneThresholdBytes(setup.lanes),
+    isSandboxed: setup.grants !== undefined,
+  };
+  actorHost.start(actor, { ...rank, ...codes.get(rank.module), ...own }, { prefix });
 }
 
 function answer(question: Question): unknown {
@@ -195,11 +197,16 @@ async function setUp(message: ProgramNodeSetup): Promise<void> {
       supervisor.send({ type: "report", from, report: { type: "vacated" } });
       forget(from);
     },
+    asked: (actor, asked, loans) => {
+      const question = asked as RankQuestion;
+      if (question.type !== "expose" || setup.grants) return cache.serve(actor, question, loans);
+      node.act(() => node.core.expose(actor, question.context, question.array));
+    },
   };
-  actorHost = setup.sandbox ? await inSandboxes(events) : onThreads(events);
+  actorHost = await hostRanks(events);
   lanes = new TlsNetwork(
     (call) => node.act(call),
-    laneRefusal(setup.lanes, setup.sandbox !== undefined),
+    laneRefusal(setup.lanes, setup.grants !== undefined),
   );
   node = new LiveNode({
     ...setup,
@@ -218,17 +225,16 @@ async function setUp(message: ProgramNodeSetup): Promise<void> {
   process.once("SIGTERM", leave);
   if (!setup.isRemote) return;
   // A node that has lost its supervisor lets its ranks finish, and then exits by itself.
-  setInterval(() => {
-    if (++silentBeats > orphanBeats(timeoutMs) && independent.size === 0) exit(1);
+  silence = new Silence(heartbeatMs(timeoutMs), (silentMs) => {
+    if (silentMs > ORPHAN_TIMEOUTS * timeoutMs && independent.size === 0) exit(1);
     cache.updateLock();
-  }, heartbeatMs(timeoutMs));
+  });
 }
 
 function event(event: NodeEvent): void {
   if (event.type === "report") {
     if (nodeOf(event.from) !== setup.id) return rttProbe.receive(nodeOf(event.from), event.report);
-    const { type } = event.report as RankReport | CacheChunk;
-    if (type === "cache") return cache.receive(event.from, (event.report as CacheChunk).chunk);
+    const { type } = event.report as RankReport;
     if (type === "request" || type === "returned" || type === "threw") {
       independent.delete(event.from);
     }
@@ -236,23 +242,15 @@ function event(event: NodeEvent): void {
     // Announce the end now, so that other ranks need not wait for the thread to exit.
     if (type === "lost") node.core.actorDied(event.from);
     if (type === "vacating") node.core.vacate(event.from);
-    if (type === "lost" || type === "vacating") {
-      queueMicrotask(() => {
-        actorHost.end(event.from);
-        forget(event.from);
-      });
-    }
+    if (type === "lost" || type === "vacating") queueMicrotask(() => forget(event.from));
   }
   supervisor.send(event);
   exitIfExpelled();
 }
 
-/**
- * An expelled node never gets another rank, so it exits once its own have ended. One on another
- * host stays until the program ends.
- */
+/** An expelled node never gets another rank, so it exits once its own have ended. */
 function exitIfExpelled(): void {
-  if (!node.core.isExpelled || running.size > 0 || setup.isRemote) return;
+  if (!node.core.isExpelled || running.size > 0) return;
   // The supervisor must have the cause before it sees the exit.
   cache.flushed().then(() => supervisor.send({ type: "expelled" })).then(() => exit(1));
 }
@@ -265,33 +263,17 @@ function forget(actor: ActorId): void {
   if (present.delete(actor) && present.size === 0 && isLeaving) cache.flushed().then(sayGoodbye);
 }
 
-function onThreads(events: ActorEvents): ActorHost<RankThreadSetup> {
-  checkRoomForThreads(setup.slots, "ranks");
-  const blocks = new SharedBlocks();
-  return new ThreadHost(setup.id, {
-    entry: ownFile("rank_thread"),
-    capacity: setup.slots + EXTRA_THREADS,
-    oversubscription: setup.oversubscription,
-    // A rank posts a window's shared array here, so that this thread can serve accesses while the
-    // rank computes. It posts its checkpoints for the same reason, and asks here for shared blocks.
-    started: (actor, thread) =>
-      thread.on("message", ({ context, array, request, block }) => {
-        const view = (posted: PostedBytes): Uint8Array => new Uint8Array(...posted);
-        if (request !== undefined) return cache.serve(actor, withBytes(request, view));
-        if (block !== undefined) {
-          countTraffic(block.bytes);
-          return thread.postMessage(blocks.claim(context, block.count, block.bytes));
-        }
-        node.act(() => node.core.expose(actor, context, array));
-        thread.postMessage(null);
-      }),
-  }, events);
-}
-
-async function inSandboxes(events: ActorEvents): Promise<ActorHost<RankThreadSetup>> {
-  const { SandboxHost } = await import("../runtime/sandbox/sandbox_host.ts");
-  const { sandboxProcesses } = await import("../runtime/sandbox/sandbox_process.ts");
-  return new SandboxHost(sandboxProcesses(setup.sandbox!), events, true);
+async function hostRanks(events: ActorEvents): Promise<ActorHost<RankThreadSetup>> {
+  const { id, slots, busyThreads, grants } = setup;
+  const oversubscription = busyThreads / availableParallelism();
+  const threads = { node: id, capacity: slots + EXTRA_THREADS, oversubscription };
+  checkRoomForThreads(slots, "ranks");
+  if (grants === undefined) {
+    return new ThreadHost({ ...threads, entry: ownFile("rank_thread").href }, events);
+  }
+  const { SandboxHost, sandboxEntry } = await import("../runtime/sandbox/sandbox_host.ts");
+  const entry = await sandboxEntry("rank_sandbox");
+  return new SandboxHost({ threads: { ...threads, entry }, grants }, events);
 }
 
 /** On SIGTERM, gives the ranks the grace period to save their work. */

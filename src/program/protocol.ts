@@ -7,7 +7,6 @@ import type { Partitions } from "../wire/messages.ts";
 import type { NodeEvent } from "../runtime/node/io.ts";
 import type { InitialWorld } from "./rank/rank.ts";
 import type { RankThreadSetup } from "./rank/run_rank.ts";
-import type { SandboxConfig } from "../runtime/sandbox/sandbox_process.ts";
 
 export interface ProgramNodeSetup {
   type: "setup";
@@ -15,7 +14,8 @@ export interface ProgramNodeSetup {
   /** The nodes that are alive or starting, in order, this one included. */
   nodes: NodeId[];
   slots: number;
-  oversubscription: number;
+  /** The threads that all nodes of the program keep busy on its host. */
+  busyThreads: number;
   timeoutMs: number;
   /** How long the node has after SIGTERM. */
   graceMs: number;
@@ -25,8 +25,8 @@ export interface ProgramNodeSetup {
   isRemote: boolean;
   /** What `SKEIN_LANES` is for the supervisor. */
   lanes: LaneMode;
-  /** Set by a host that has joined. Its ranks run in a sandbox. */
-  sandbox?: SandboxConfig;
+  /** Set by a host that is lent: the ranks run in a sandbox, with these `--allow-…` flags. */
+  grants?: string[];
 }
 
 /** All that the nodes of one program need in order to talk to those of another. */

@@ -2,7 +2,7 @@
 import { ipVersion as isIP } from "@chainsafe/is-ip";
 import { type Component, multiaddr } from "@multiformats/multiaddr";
 import { show } from "../wire/errors.ts";
-import { unwrapped } from "../wire/pasted.ts";
+import { unwrapped } from "./pasted.ts";
 
 export const LOOPBACK = "/ip4/127.0.0.1/tcp/0";
 

@@ -5,7 +5,7 @@ import type { ActorId } from "../wire/ids.ts";
  * How an actor sends and receives frames: over rings on a real thread, or through the simulator.
  */
 export interface Endpoint {
-  /** Missing where the threads of a node share no memory, as in sandboxes. */
+  /** Missing where the threads of a node share no memory, as in a tab. */
   shared?: SharedMemory;
   rings?: DirectRings;
   /** The same memory in a form that is quicker to copy, valid while `bytes` lives. */

@@ -18,9 +18,6 @@ export class IdleConnections {
   private readonly uses = new Map<NodeId, Use>();
   private nowMs = 0;
 
-  /** `isBusy` tells of a use that the router cannot see, such as another protocol's stream. */
-  constructor(private readonly isBusy: (node: NodeId) => boolean) {}
-
   opened(node: NodeId): void {
     if (!this.uses.has(node)) this.uses.set(node, { neededUntilMs: 0, isOffered: false });
     this.use(node);
@@ -52,6 +49,6 @@ export class IdleConnections {
   offer(node: NodeId): boolean {
     const use = this.uses.get(node);
     if (use === undefined) return false;
-    return use.isOffered = this.nowMs > use.neededUntilMs && !this.isBusy(node);
+    return use.isOffered = this.nowMs > use.neededUntilMs;
   }
 }

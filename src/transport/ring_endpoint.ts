@@ -63,10 +63,12 @@ export class RingEndpoint implements Endpoint, DirectRings {
   private idleSinceMs = 0;
   private yieldedAtMs = 0;
 
+  /** A thread that `isAlone` in its process sends all its frames through the main thread. */
   constructor(
     private readonly buffers: SharedArrayBuffer[],
     private readonly self: ActorId,
     oversubscription: number,
+    private readonly isAlone = false,
   ) {
     this.thread = threadIndexOf(self);
     this.spins = oversubscription <= 1;
@@ -278,7 +280,7 @@ export class RingEndpoint implements Endpoint, DirectRings {
   };
 
   private outboxFor(dst: ActorId): Outbox {
-    const thread = nodeOf(dst) === nodeOf(this.self) ? threadIndexOf(dst) : 0;
+    const thread = nodeOf(dst) === nodeOf(this.self) && !this.isAlone ? threadIndexOf(dst) : 0;
     return this.outboxes[thread] ??= {
       writer: new RingWriter(this.buffers, this.thread, thread),
       queue: new Queue(),

@@ -4,7 +4,7 @@ const KiB = 1024;
 const MiB = 1024 * KiB;
 
 /** Nodes that differ in this number refuse each other. docs/upgrading.md lists it for each version. */
-export const PROTOCOL_VERSION = 5;
+export const PROTOCOL_VERSION = 6;
 
 export const MAX_TAG = 2 ** 31 - 1;
 export const MAX_RANKS = 65_535;
@@ -25,6 +25,13 @@ export const MAX_WAITING_AT_PORT = 1024;
 /** How long a host may take to answer after ssh or srun has been started. */
 export const HOST_TIMEOUT_MS = 12_000;
 export const SLURM_STEP_TIMEOUT_MS = 30 * 60_000;
+/** A channel cuts messages into pieces of this size, and has this many of them under way. */
+export const CHANNEL_PIECE_BYTES = 48 * KiB;
+export const CHANNEL_WINDOW_PIECES = 64;
+/** A channel is closed once this much waits in it. That is room for two of the largest messages. */
+export const CHANNEL_QUEUE_BYTES = 4096 * MiB;
+/** How long a channel whose connection has broken waits for another. */
+export const CHANNEL_RESUME_MS = 5000;
 /** A connection to a relay is probed this often, and given up when a probe goes unanswered this long. */
 export const RELAY_KEEP_ALIVE_MS = 10_000;
 export const RELAY_SILENCE_MS = 15_000;
@@ -146,10 +153,8 @@ export function heartbeatMs(timeoutMs: number): number {
   return Math.min(timeoutMs / 10, 1000);
 }
 
-/** For how many heartbeats an idle node or agent waits for a supervisor that has gone silent. */
-export function orphanBeats(timeoutMs: number): number {
-  return Math.ceil(6 * timeoutMs / heartbeatMs(timeoutMs));
-}
+/** An idle node or agent waits this many failure timeouts for a supervisor that has gone silent. */
+export const ORPHAN_TIMEOUTS = 6;
 
 /** How many unfinished jobs a cluster accepts, and how many bytes their code and data may take. */
 export const CLUSTER_JOBS = 100;
@@ -163,9 +168,6 @@ export const CLUSTER_ENDED_JOBS = 100;
 export const CLUSTER_ENDED_BYTES = 4096 * MiB;
 /** How many runs of consecutive ids a cluster remembers of the jobs that it no longer keeps. */
 export const CLUSTER_ID_RANGES = 100_000;
-/** A cluster's hosts copy jobs and results in chunks of this size, with this many requests open. */
-export const CLUSTER_CHUNK_BYTES = 256 * KiB;
-export const CLUSTER_CHUNK_REQUESTS = 4;
 /**
  * A cluster's host dials others until it has this many neighbours, and sheds those beyond this
  * many.
@@ -176,11 +178,14 @@ export const CLUSTER_MAX_NEIGHBOURS = 12;
 export const CLUSTER_LOST_HOSTS = 64;
 /** How often a cluster starts a program whose runs keep losing hosts. */
 export const CLUSTER_PROGRAM_STARTS = 20;
-/**
- * How much of a program's latest output a cluster keeps, and how much it passes on while it runs.
- */
+/** A job that has failed on this many hosts is not tried on more. */
+export const CLUSTER_FAILING_HOSTS = 3;
+/** How many jobs a host fetches at once, and how many requests of one peer may wait for its disk. */
+export const CLUSTER_DOWNLOADS = 4;
+export const CLUSTER_OPEN_REQUESTS = 64;
+/** How much of a program's latest output a cluster keeps, and how much a watcher gets at a time. */
 export const CLUSTER_OUTPUT_BYTES = 16 * MiB;
-export const CLUSTER_LIVE_OUTPUT_BYTES = 32 * KiB;
+export const CLUSTER_LIVE_OUTPUT_BYTES = 256 * KiB;
 /** A cluster ends an open pool whose caller has been gone for this long. */
 export const CLUSTER_CALLER_MS = 10 * 60_000;
 /** A program is reported as deadlocked once all its ranks have waited this long without traffic. */
@@ -258,11 +263,9 @@ export const MAX_QUEUED_TASKS = 1_000_000;
 export const CACHE_BYTES = 1024 * MiB;
 /** The largest size of a job's `data`, of its `wasm`, and of all its encoded inputs together. */
 export const MAX_BLOB_BYTES = 4096 * MiB;
-/** Blobs are hashed and fetched in chunks of this size, with this many requests open. */
-export const BLOB_CHUNK_BYTES = MiB;
-export const BLOB_REQUESTS = 3;
-/** If a node has sent no chunk of a blob for this long, the blob is fetched from another. */
-export const BLOB_STALL_MS = 60_000;
+/** Signed orders name chunks of this size, so it cannot change. This many are fetched at a time. */
+export const CONTENT_CHUNK_BYTES = 256 * KiB;
+export const CONTENT_REQUESTS = 8;
 /** How many tasks a job without `reduce` may have. The engine cannot grow an array much further. */
 export const MAX_COLLECTED_TASKS = 100_000_000;
 /** Results are logged and copied in segments of about this size. */

@@ -1,7 +1,15 @@
-import { chmodSync, cpSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
+import {
+  chmodSync,
+  cpSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { ChunkFolder } from "../../src/cluster/host/chunk_folder.ts";
+import { HostDisk } from "../../src/cluster/host/disk.ts";
 import { EndedFile } from "../../src/cluster/host/ended_file.ts";
 import { ClusterJournal } from "../../src/cluster/host/journal.ts";
 import { readAccess, readKey, refreshAccess, writeAccess } from "../../src/cluster/key_file.ts";
@@ -9,7 +17,7 @@ import { unpackRecords } from "../../src/cluster/result.ts";
 import { newPrivateKey, publicKeyOf, signOrder, verifier } from "../../src/cluster/signing.ts";
 import { verified } from "../../src/cluster/state/job_list.ts";
 import { MemoryStorage, readExtent } from "../../src/runtime/storage/storage.ts";
-import { CLUSTER_CHUNK_BYTES } from "../../src/wire/limits.ts";
+import { CONTENT_CHUNK_BYTES } from "../../src/wire/limits.ts";
 import { ROOT, temporaryFolder } from "../support/processes.ts";
 
 function sample() {
@@ -46,7 +54,7 @@ test("the key file, the journal and the ended ids of version 1 open", async () =
     ["program", undefined],
   ]);
   const [storage, { result }] = [new MemoryStorage(), jobs[0].ending];
-  await new ChunkFolder(chunks, false).read(result, storage);
+  await new HostDisk(chunks, undefined, () => {}).load(result, storage);
   expect([...unpackRecords(storage, result.bytes)]).toEqual([{
     result: 285,
     tasks: 10,
@@ -100,20 +108,25 @@ test("new addresses keep a file's key, its mode and its first address, and never
 
 test("chunks outlive a sweep while they are written, and a damaged one is never passed on", async () => {
   const folder = temporaryFolder();
-  const store = new ChunkFolder(folder, false);
-  const bytes = Uint8Array.from({ length: 2.5 * CLUSTER_CHUNK_BYTES }, (_, at) => at % 251);
-  let contents;
-  const writing = store.write(
-    [bytes.subarray(0, 7), bytes.subarray(7)],
-    (written) => contents = written,
-  );
-  store.keepOnly(new Set());
-  await writing;
+  const lost = [];
+  const disk = new HostDisk(folder, undefined, (hash) => lost.push(hash));
+  const bytes = Uint8Array.from({ length: 2.5 * CONTENT_CHUNK_BYTES }, (_, at) => at % 251);
+  const storing = disk.store([bytes.subarray(0, 7), bytes.subarray(7)]);
+  disk.sweep(() => new Set());
+  const contents = await storing;
   const storage = new MemoryStorage();
-  await store.read(contents, storage);
+  await disk.load(contents, storage);
   expect(readExtent(storage, { offset: 0, length: contents.bytes }).join()).toBe(bytes.join());
   writeFileSync(join(folder, contents.hashes[1]), "damaged");
-  await expect(store.read(contents, storage)).rejects.toThrow(/damaged/);
-  store.keepOnly(new Set());
+  await expect(disk.load(contents, storage)).rejects.toThrow(/damaged/);
+  expect(lost).toEqual([contents.hashes[1]]);
+
+  // The same chunks are written again, even after their whole folder has been cleared away.
+  rmSync(folder, { recursive: true });
+  disk.release(contents);
+  disk.release(await disk.store([bytes]));
+  await disk.load(contents, storage);
+  disk.sweep(() => new Set());
+  expect(await disk.get(contents.hashes[0])).toBeUndefined();
   expect(readdirSync(folder)).toEqual([]);
 });

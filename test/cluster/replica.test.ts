@@ -1,13 +1,16 @@
 import fc from "fast-check";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { Attempts } from "../../src/cluster/state/attempts.ts";
 import { IdSet, rangeOf } from "../../src/cluster/state/id_set.ts";
-import { JobList } from "../../src/cluster/state/job_list.ts";
+import { JobList, withoutResults } from "../../src/cluster/state/job_list.ts";
+import { Replica } from "../../src/cluster/state/replica.ts";
 import {
   CLUSTER_ENDED_BYTES,
   CLUSTER_ENDED_JOBS,
   CLUSTER_MAX_NEIGHBOURS,
 } from "../../src/wire/limits.ts";
-import { churn, sign, SimulatedCluster, submission } from "../support/cluster_runs.ts";
+import { churn } from "../support/cluster_runs.ts";
+import { DISK_IS_FULL, sign, SimulatedCluster, submission } from "../support/simulated_cluster.ts";
 
 function clusterOf(count, optionsOf = () => ({})) {
   const cluster = new SimulatedCluster(1);
@@ -24,13 +27,99 @@ const jobOf = (id, ending) => ({
   ending,
 });
 
-test("in 1,000 seeds of churn and partitions, no held job is lost and no cancelled one comes back", () => {
+test("in 1,000 seeds with every fault, all hosts get the same endings, and no job fails needlessly", () => {
   const runs = Array.from({ length: 1000 }, (_, seed) => churn(seed));
-  const sum = (key) => runs.reduce((total, run) => total + run[key], 0);
-  // The runs would prove nothing if no job were left, none cancelled, or no host restarted.
-  expect(sum("kept")).toBeGreaterThan(3000);
-  expect(sum("cancelled")).toBeGreaterThan(500);
-  expect(sum("starts")).toBeGreaterThan(6000);
+  // The runs would prove nothing if these things had not happened.
+  const least = {
+    done: 2500,
+    failed: 1000,
+    cancelled: 300,
+    doneAfterFailing: 300,
+    doneInSeveralWays: 100,
+    doneAfterDamage: 300,
+    failedAttempts: 2000,
+    resultsWithoutRoom: 150,
+    moves: 1000,
+    starts: 5000,
+  };
+  for (const [key, count] of Object.entries(least)) {
+    expect(runs.reduce((total, run) => total + run[key], 0), key).toBeGreaterThan(count);
+  }
+});
+
+const { isNews, end, refuse } = JobList.prototype;
+const { ended } = Attempts.prototype;
+
+/** For each rule: the methods that break it, and the promise that is then broken. */
+const WITHOUT_RULE = {
+  "a failed attempt fails its job at once": [/need not have failed/, [Attempts, {
+    fail(job, _, verdict) {
+      this.jobs.end(job, verdict, 0);
+    },
+  }], [Replica, { overrules: () => false }]],
+  "a host that was cut off fails a job for all": [/need not have failed/, [Replica, {
+    overrules: () => false,
+  }]],
+  "each host keeps the result that it had first": [/with the same result/, [JobList, {
+    isNews(job) {
+      const isSecond = job.ending?.type === "done" &&
+        this.get(job.submission.id)?.ending?.type === "done";
+      return !isSecond && isNews.call(this, job);
+    },
+  }]],
+  "a failed job keeps no rows": [/has lost its rows/, [JobList, {
+    end(job, verdict, nowMs) {
+      end.call(this, job, verdict.type === "failed" ? withoutResults(verdict) : verdict, nowMs);
+    },
+  }]],
+  "chunks are trusted from memory": [/do not all end/, [Replica, { lostChunk() {} }]],
+  "a full disk fails the job": [/none of its attempts|need not have failed/, [Attempts, {
+    ended(id, role, outcome) {
+      const failure = { type: "failed", message: DISK_IS_FULL, exitCode: 1, blame: "job" };
+      const result = { bytes: 0, hashes: [] };
+      ended.call(
+        this,
+        id,
+        role,
+        outcome.reason === DISK_IS_FULL ? { ...failure, result } : outcome,
+      );
+    },
+  }]],
+  "attempts stay at an address that is gone": [/do not all end|need not/, [Attempts, {
+    restart() {},
+  }]],
+  "any member can have a job forgotten": [/was dropped/, [Replica, { isCredible: () => true }], [
+    JobList,
+    {
+      refuse(ranges) {
+        refuse.call(this, ranges);
+        for (const id of this.jobs.keys()) if (this.forgotten.has(id)) this.jobs.delete(id);
+      },
+    },
+  ]],
+};
+
+test.for(Object.keys(WITHOUT_RULE))("the simulation fails if %s", (name) => {
+  const [broken, ...changes] = WITHOUT_RULE[name];
+  onTestFinished(() => vi.restoreAllMocks());
+  for (const [{ prototype }, methods] of changes) {
+    for (const [method, body] of Object.entries(methods)) {
+      vi.spyOn(prototype, method).mockImplementation(body);
+    }
+  }
+  expect(() => Array.from({ length: 1000 }, (_, seed) => churn(seed))).toThrow(broken);
+});
+
+test("a host whose disk stalls for a minute stays live, and holds up no job", () => {
+  const cluster = clusterOf(3, (machine) => ({ hasJournal: machine === 2 }));
+  const [first, , stalled] = cluster.hosts;
+  stalled.diskFreeAtMs = cluster.clock.nowMs + 60_000;
+  cluster.onStep = ({ replica }) => expect(replica.hosts.live).toHaveLength(3);
+  cluster.offer(first, { order: sign(submission("h0-1")), starts: 0 });
+  cluster.runFor(8000);
+  expect(first.replica.isSafe("h0-1")).toBe(true);
+  cluster.runFor(55_000);
+  expect(first.replica.hosts.get("h2")).toMatchObject({ hasJournal: true, holds: ["h0-1"] });
 });
 
 test("a job is safe only once a host with a journal has it, and comes back from there", () => {
@@ -40,7 +129,7 @@ test("a job is safe only once a host with a journal has it, and comes back from 
   cluster.onStep = () => {
     if (first.replica.isSafe("h0-1")) wasJournaled ??= cluster.journals.get(4)?.jobs.length === 1;
   };
-  cluster.offer(first, { order: sign(submission("h0-1", 0, 20)), starts: 0 });
+  cluster.offer(first, { order: sign(submission("h0-1", { chunks: 20 })), starts: 0 });
   expect(first.replica.isSafe("h0-1")).toBe(false);
   cluster.runFor(5000);
   expect(wasJournaled).toBe(true);
@@ -77,14 +166,11 @@ test("nobody waits for a host whose disk is full, and it catches up once it has 
   full.isDiskFull = true;
   cluster.offer(first, { order: sign(submission("h0-1")), starts: 0 });
   cluster.runFor(3000);
-  expect([first.replica.isSafe("h0-1"), full.replica.jobs.all, full.refusals[0]]).toEqual([
-    true,
-    [],
-    "The disk is full",
-  ]);
+  expect([first.replica.isSafe("h0-1"), full.replica.jobs.all]).toEqual([true, []]);
+  expect(first.replica.hosts.get("h2").diskProblem).toBe(DISK_IS_FULL);
   full.isDiskFull = false;
   cluster.runFor(12_000);
-  expect(first.replica.hosts.get("h2")).toMatchObject({ isFull: false, holds: ["h0-1"] });
+  expect(first.replica.hosts.get("h2")).toMatchObject({ diskProblem: undefined, holds: ["h0-1"] });
 });
 
 test("an order to stop reaches every host that it names, and no later one", () => {
@@ -106,23 +192,23 @@ test("an order to stop reaches every host that it names, and no later one", () =
   ]]);
 });
 
-test("forty hosts outlive the founder, keep few neighbours, and send only heartbeats when idle", () => {
+test("forty hosts outlive the founder, keep few neighbours, and say nothing when idle", () => {
   const cluster = clusterOf(40);
   cluster.runFor(30_000);
   const degrees = cluster.hosts.map(({ replica }) => replica.hosts.own.neighbours.length);
   expect(Math.max(...degrees)).toBeLessThanOrEqual(CLUSTER_MAX_NEIGHBOURS);
   const before = cluster.messages;
   cluster.runFor(20_000);
-  expect(cluster.messages - before).toBe(10 * degrees.reduce((sum, degree) => sum + degree));
+  expect(cluster.messages - before).toBe(0);
   cluster.kill(cluster.hosts[0], true);
-  cluster.runFor(13_000);
+  cluster.runFor(16_000);
   expect(new Set(liveCounts(cluster))).toEqual(new Set([39]));
 });
 
 test("a host that was cut off is never seen again with what it did before", () => {
   const cluster = clusterOf(4);
   const [away, ...others] = cluster.hosts;
-  const setWork = (job) => cluster.act(away, () => away.replica.hosts.update({ work: [{ job }] }));
+  const setWork = (job) => cluster.act(away, () => away.replica.attempts.callers = new Set([job]));
   setWork("before");
   cluster.runFor(3000);
   cluster.sides = ["apart"];
@@ -149,7 +235,7 @@ test("a host that starts an hour before the cluster finds it", () => {
 test("ended jobs are kept up to a count and a size, and a forgotten one cannot be submitted again", () => {
   const jobs = new JobList();
   const finish = (id, bytes) =>
-    jobs.merge(jobOf(id, { type: "done", atMs: jobs.endTime(0), result: { bytes, hashes: [] } }));
+    jobs.end(jobOf(id), { type: "done", result: { bytes, hashes: [] } }, 0);
   for (let count = 1; count <= 300; count++) finish(`a-${count}`, 1);
   expect([jobs.all.length, jobs.forgotten.ranges]).toEqual([CLUSTER_ENDED_JOBS, [["a", 1, 200]]]);
   finish("b-1", CLUSTER_ENDED_BYTES + 1);

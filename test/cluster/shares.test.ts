@@ -88,7 +88,7 @@ test("one host that can be dialled founds a pool, and the others wait for its ad
 test("a job whose result is still being copied is not started again", () => {
   const jobs = [program("a-1", 1), pool("a-2")];
   const hosts = hostsWith([1, 1], jobs);
-  hosts[0].work = jobs.map(({ submission }) => ({ job: submission.id, hasEnded: true }));
+  hosts[0].work = jobs.map(({ submission }) => ({ job: submission.id, endedWith: 1 }));
   expect([nextProgram(hosts, jobs), totals(hosts, jobs)]).toEqual([undefined, [0, 0]]);
   expect([nextProgram(hosts.slice(1), jobs).job, totals(hosts.slice(1), jobs)]).toEqual([jobs[0], [
     0,

@@ -4,7 +4,10 @@ import { Reporter } from "../../src/pool/supervisor/reporter.ts";
 test("a host that joins and is lost between two reports is followed by a new notice to wait", () => {
   vi.useFakeTimers({ toFake: ["performance"] });
   onTestFinished(() => void vi.useRealTimers());
-  const reporter = new Reporter({ workers: [0], starter: { spec: {} } }, "starter");
+  const reporter = new Reporter(
+    { workers: [0], missesWorkers: true, starter: { spec: {} } },
+    "starter",
+  );
   const said = vi.spyOn(reporter, "say").mockImplementation(() => {});
   const reportNoWorkers = () => {
     for (let second = 0; second < 5; second++) {

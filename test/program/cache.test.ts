@@ -10,8 +10,10 @@ import { folderWith } from "../support/projects.ts";
 
 const PROGRAM = "a".repeat(40);
 const runAt = (startedAtMs, origin = "1") => formatRun({ startedAtMs, ranks: 1, origin, salt: 0 });
-const save = (files, number, rest = {}) =>
-  files.write({ number, nonce: 5, owners: [0], parts: [[0, Uint8Array.of(number)]], ...rest }, 1);
+function save(files, number, rest = {}) {
+  const loan = { length: 1, read: () => Promise.resolve(Uint8Array.of(number)) };
+  return files.write({ number, nonce: 5, owners: [0], ...rest }, [{ owner: 0, loan }], 1);
+}
 
 test("a part is private, replaces older ones, and is removed if it is damaged", async () => {
   const files = new CacheFiles(temporaryFolder(), PROGRAM, runAt(1));

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { pathToFileURL } from "node:url";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { setDeadline } from "../../src/runtime/process/deadline.ts";
+import { setDeadline } from "../../src/wire/deadline.ts";
 import { DENO, ROOT, start, temporaryFolder } from "../support/processes.ts";
 import { SLOW } from "../support/tags.ts";
 

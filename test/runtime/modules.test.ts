@@ -6,7 +6,7 @@ import { cpSync, readdirSync, readFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { commandWith, foldersAbove, groupOf } from "../../src/runtime/process/platform.ts";
+import { commandWith, foldersAbove } from "../../src/runtime/process/platform.ts";
 import {
   lastJson,
   ROOT,
@@ -319,7 +319,7 @@ describe("on Windows", () => {
     expect(foldersAbove(file).map(({ pathname }) => pathname)).toEqual(folders);
   });
 
-  test("a command needs no sh, no signal and no process group", () => {
+  test("a command needs no sh", () => {
     expect(
       commandWith(
         String.raw`"C:\Program Files\ssh.exe" -F 'my config' -o A="b c"`,
@@ -333,10 +333,6 @@ describe("on Windows", () => {
       "-o",
       "A=b c",
       "a b",
-    ]);
-    expect([groupOf(7, "win32"), groupOf(7, "posix")]).toEqual([
-      7,
-      -7,
     ]);
   });
 });

@@ -6,7 +6,11 @@ import { DENO, ROOT, start, temporaryFolder } from "../support/processes.ts";
 
 test("a process that is killed with a message unread leaves no descriptor open", async () => {
   const folder = temporaryFolder();
-  writeFileSync(join(folder, "child.mjs"), 'process.on("message", () => {}).send(1);');
+  writeFileSync(
+    join(folder, "child.mjs"),
+    `import { Socket } from "node:net";
+    new Socket({ fd: 3 }).on("data", () => {}).write(Uint8Array.of(5, 0, 0, 0, 7));`,
+  );
   const source = pathToFileURL(join(ROOT, "src/runtime/process/node_process.ts"));
   writeFileSync(
     join(folder, "parent.mjs"),
@@ -18,7 +22,7 @@ test("a process that is killed with a message unread leaves no descriptor open",
         entry: new URL("child.mjs", import.meta.url),
         output: { stdout() {}, stderr() {} },
         exited,
-        message: () => (child.kill("SIGSTOP"), child.post(new Uint8Array(1)), setTimeout(() => child.kill())),
+        message: () => (child.kill("SIGSTOP"), child.socket.send([new Uint8Array(1)]), setTimeout(() => child.kill())),
       });
     });
     const before = count();

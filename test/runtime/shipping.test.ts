@@ -5,8 +5,6 @@ import { describe, expect, onTestFinished, test } from "vitest";
 import { libraryPath } from "../../src/runtime/process/user_signals.ts";
 import { runJob } from "../support/installed.ts";
 import { sha256 } from "../../src/runtime/storage/sha256.ts";
-import { JobBlobs } from "../../src/pool/blobs/job_blobs.ts";
-import { MemoryStorage } from "../../src/runtime/storage/storage.ts";
 import { childrenOf, expectedSums, jobFile, joiner, openJob } from "../support/pools.ts";
 import { lastJson, ROOT, skein, temporaryFolder } from "../support/processes.ts";
 import { SLOW } from "../support/tags.ts";
@@ -89,32 +87,7 @@ test("a joiner is sent the job's imports, packages, data and WebAssembly, and ca
   expect(((await pool.ended).stdout + ending.stdout).match(/tasks evaluated/g)).toHaveLength(1);
   const cached = readdirSync(join(cache, "skein"));
   expect(cached.map((name) => sha256(readFileSync(join(cache, "skein", name))))).toEqual(cached);
-  expect(cached).toHaveLength(4);
-});
-
-test("only bytes with the right hash are taken, from the cache or from a node", () => {
-  const [right, wrong] = [Uint8Array.of(1), Uint8Array.of(2)];
-  const manifest = { blobs: { code: { offset: 0, length: 1, hashes: [sha256(right)] } } };
-  const blobs = (cached) =>
-    new JobBlobs(
-      manifest,
-      ["code"],
-      new MemoryStorage(),
-      { hash: sha256, get: () => cached },
-      false,
-    );
-  expect([blobs(right).addCached(0), blobs(wrong).addCached(0)]).toEqual([true, false]);
-  const fetching = blobs();
-  expect([fetching.add(0, wrong), fetching.read(0), fetching.missing.size]).toEqual([
-    false,
-    undefined,
-    1,
-  ]);
-  expect([fetching.add(0, right), fetching.read(0), fetching.missing.size]).toEqual([
-    true,
-    right,
-    0,
-  ]);
+  expect(cached).toHaveLength(2);
 });
 
 describe("the sandbox", () => {

@@ -1,5 +1,6 @@
 // Runs a pool's real restart policy, members, masters and workers in the simulator, under churn and partitions.
-import { Member, MEMBER_TICK_MS } from "../../src/pool/node/member.ts";
+import { Member } from "../../src/pool/node/member.ts";
+import { MEMBER_TICK_MS } from "../../src/pool/node/messages.ts";
 import { joinRule, profileIn } from "../../src/pool/node/join_rule.ts";
 import { OpenTasks } from "../../src/pool/supervisor/open_tasks.ts";
 import { RestartPolicy } from "../../src/pool/supervisor/restart_policy.ts";
@@ -17,6 +18,7 @@ import { SimThread } from "../../src/sim/parts/sim_thread.ts";
 
 export const TIMEOUT_MS = 2000;
 const START_MS = 500;
+const CODE_HASH = "0".repeat(64);
 
 /**
  * `script` is given the world, and schedules its faults. Resolves when every live host is done.
@@ -58,7 +60,9 @@ export async function runPool(
       math: "any",
       fingerprint: "any",
     },
-    blobs: {},
+    // The code is one chunk, which a joiner must fetch.
+    blobs: { code: { offset: 0, length: 1 } },
+    contents: { bytes: 1, hashes: [CODE_HASH] },
     timeoutMs: TIMEOUT_MS,
   };
   const log = {
@@ -100,7 +104,9 @@ export async function runPool(
   });
   const { clock, network, nodes } = machine;
   const hosts = Array.from({ length: hostCount }, (_, id) => {
-    const host = { id, side: 0, missing: Number(id > 0), storage: new MemoryStorage() };
+    const host = { id, side: 0, hasBlobs: id === 0, storage: new MemoryStorage() };
+    host.blobs = new MemoryStorage();
+    if (id === 0) host.blobs.write(0, Uint8Array.of(1));
     host.checkpoints = new CheckpointTable();
     if (writes) host.output = new SimulatedOutput(host.storage, machine.random);
     // The supervisor's policy is the production one. Only the processes are simulated.
@@ -139,7 +145,7 @@ export async function runPool(
       canLead: host.id !== liar,
       isStarter: host.id === 0,
     });
-    const { mayBeAlone, patienceMs } = joinRule(host.missing > 0 ? undefined : manifest, profile);
+    const { mayBeAlone, patienceMs } = joinRule(host.hasBlobs ? manifest : undefined, profile);
     const contact = answering(host, plan.addresses);
     if (contact === undefined && !mayBeAlone) {
       host.isGone = waitedMs >= patienceMs;
@@ -170,7 +176,7 @@ export async function runPool(
         report: (report) => thread.actor.sendToNode({ type: "report", report }),
       };
       const watched = new Uint8Array(new ArrayBuffer(4096));
-      const onStall = (batch) => node.later(0, () => member.workerStalled(actor, batch));
+      const onStall = (batch) => node.later(0, () => member.actors.stalled(actor, batch));
       if (steps > 1) thread.run(() => watchBuffer(watched.buffer, onStall));
       thread.run(() =>
         startActor(
@@ -187,21 +193,16 @@ export async function runPool(
       id,
       manifest,
       profile,
+      hasBlobs: host.hasBlobs,
       snapshot: host.snapshot,
       checkpoints: host.checkpoints.all,
     };
     host.policy.receive(supervised, { type: "started", id, addresses: [`${host.id}`] });
     const member = members[id] = new Member(node.core, setup, {
-      actorHost: { start },
+      actorHost: { start, end() {} },
       log: new ResultLog(host.storage).scan(),
-      reap() {},
-      missingChunks: () => host.missing,
-      fetch: (supplier) =>
-        node.later(1, () => {
-          const isThere = nodes[supplier].isAlive && network.passes(id, supplier);
-          if (isThere && hostOf[supplier].missing === 0) host.missing = 0;
-          member.fetched();
-        }),
+      storage: host.blobs,
+      hashOf: () => CODE_HASH,
       now: () => clock.nowMs,
       addressesOf: (other) => hostOf[other] ? [`${hostOf[other].id}`] : [],
       probe(addresses) {
@@ -211,6 +212,7 @@ export async function runPool(
       },
       event(event) {
         if (event.type === "unusable") node.later(20, () => (host.isGone = true, node.kill()));
+        if (event.type === "ready") host.hasBlobs = true;
         if (event.type === "leading") log.leaderships.push(clock.nowMs);
         if (event.type === "snapshot" && isAhead(event.snapshot, host.snapshot)) {
           host.snapshot = event.snapshot;
@@ -235,7 +237,9 @@ export async function runPool(
     if (contact) network.connect(id, contact.node);
     const admitter = nodes[contact?.node ?? id];
     admitter.act(() => admitter.core.admit(id, [`${host.id}`]));
-    node.act(() => member.start(contact && members[contact.node].announcement, contact?.node));
+    node.act(() =>
+      member.start(contact && members[contact.node].election.announcement, contact?.node)
+    );
   }
 
   function kill(host) {

@@ -64,10 +64,8 @@ test("libp2p and gossipsub forget a peer that is no longer connected", async () 
   await until(async () => expect(await knows()).toEqual([false, 0]));
 });
 
-test("a connection that neither end needs is closed, but not under another protocol's stream", async () => {
+test("a connection that neither end needs is closed, and is made again when one does", async () => {
   const meshes = await pair();
-  await meshes[1].stack.handle("/skein/test/1", () => {});
-  const stream = await meshes[0].connectionTo(1).newStream("/skein/test/1");
   // Each node takes itself for the only member, so the other is no neighbour.
   const cores = meshes.map((mesh, id) => {
     const settings = { id, nodes: [id], timeoutMs: 10_000, partitions: "continue" };
@@ -77,15 +75,6 @@ test("a connection that neither end needs is closed, but not under another proto
     return core;
   });
   const passMinute = () => cores.forEach(({ router }) => router.releaseIdle(60_000, []));
-  const hasArrived = vi.spyOn(cores[0], "fromWire");
-  for (let round = 0; round < 3; round++) {
-    passMinute();
-    cores[0].router.ping(1);
-    hasArrived.mockClear();
-    await until(() => expect(hasArrived).toHaveBeenCalled());
-  }
-  expect(stream.status).toBe("open");
-  stream.abort(new Error("Done"));
   await until(() => {
     passMinute();
     expect(meshes.map(({ stack }) => stack.getConnections())).toEqual([[], []]);

@@ -3,15 +3,15 @@ import { availableParallelism, hostname, networkInterfaces } from "node:os";
 import process from "node:process";
 import { PoolSupervisor } from "../../pool/supervisor/supervisor.ts";
 import { joinerSettings } from "../../pool/supervisor/settings.ts";
-import { Agent } from "../../program/hosts/agent.ts";
+import { AgentSession } from "../../program/hosts/agent_session.ts";
 import type {
   FromAgent,
   JoinPool,
   PoolEnding,
   ToAgent,
 } from "../../runtime/hosts/agent_protocol.ts";
-import { Pipe } from "../../runtime/hosts/pipe.ts";
-import { standalones } from "../../runtime/bundling/standalone.ts";
+import { Channel } from "../../runtime/hosts/channel.ts";
+import { carryAsText } from "../../runtime/hosts/text_channel.ts";
 import { writeAll } from "../../runtime/process/stdio.ts";
 import { checkDuration } from "../../runtime/process/supervision.ts";
 import { relayOf, toMultiaddr } from "../../transport/address.ts";
@@ -28,7 +28,7 @@ const joinPool: JoinPool = ({ invite, name, workers, nodes, listening }, output)
   const run = async (): Promise<PoolEnding> => {
     const options = { name, workers, nodes: Math.min(nodes, workers ?? nodes), ...listening };
     supervisor = new PoolSupervisor({
-      ...joinerSettings(parseInvite(invite), options, "trusted"),
+      ...joinerSettings(parseInvite(invite), options, undefined),
       progress: false,
       output,
     });
@@ -44,29 +44,25 @@ const joinPool: JoinPool = ({ invite, name, workers, nodes, listening }, output)
   return {
     ended,
     leave: () => supervisor?.leave(),
-    holdOutput: (isHeld) => supervisor?.holdOutput(isHeld),
+    holdOutput: (isHeld) => supervisor?.nodes.agent.holdOutput(isHeld),
   };
 };
 
 /** What ssh and srun start. It speaks on its standard streams. */
 export async function serveOnStdio(): Promise<number> {
-  const pipe = new Pipe<ToAgent, FromAgent>({
-    write: (bytes) => (writeAll("stdout", bytes), true),
-    close() {},
-  });
+  const channel = new Channel<ToAgent, FromAgent>();
+  const feed = carryAsText(channel, { write: (bytes) => writeAll("stdout", bytes), close() {} });
   const [caller, , reached] =
     process.env.SSH_CONNECTION?.split(" ").map((word) => word.split("%")[0]) ?? [];
   const interfaces = Object.values(networkInterfaces()).flat();
   const outer = interfaces.find((nic) => nic?.family === "IPv4" && !nic.internal);
   const listen = toMultiaddr(reached ?? outer?.address ?? "localhost");
-  const agent = new Agent(pipe, { name: hostname(), slots: 1, listening: { listen }, caller }, {
-    joinPool,
-  });
-  process.stdin.on("data", (bytes: Uint8Array) => pipe.feed(bytes));
-  process.stdin.on("end", () => pipe.close("its input ended")).on(
-    "error",
-    () => pipe.close("its input failed"),
-  );
+  const offer = { name: hostname(), slots: 1, listening: { listen }, caller };
+  const agent = new AgentSession(channel, offer, undefined, joinPool);
+  process.stdin.on("data", feed);
+  for (const event of ["end", "error"]) {
+    process.stdin.on(event, () => channel.close("its input ended"));
+  }
   onSignals({ interrupt: () => agent.leave(), terminate: () => agent.leave() });
   await agent.ended;
   return 0;
@@ -87,15 +83,15 @@ export function prepareJoinProgram(
   if (flags.grace !== undefined) checkDuration("The grace period", flags.grace, 0);
   return async () => {
     const { firstToAnswer, handshakeWith } = await import("../../runtime/hosts/tcp_probe.ts");
-    const { dialPipe, listenForPipes } = await import("../../program/hosts/libp2p_pipe.ts");
+    const { dialChannel } = await import("../../runtime/hosts/libp2p_channel.ts");
+    const { startMesh } = await import("../../transport/libp2p/host_mesh.ts");
     const { address, localHost } = await firstToAnswer(addresses, 0, "program");
-    const [runtime] = await standalones("rank_sandbox");
     const relay = flags.relay ?? addresses.map(relayOf).find(Boolean);
-    const mesh = await listenForPipes({ secret, relay }, () => {});
+    const mesh = await startMesh(0, { secret, relay });
     const all = [...new Set([address, ...addresses])];
-    const pipe = await handshakeWith(
+    const channel = await handshakeWith(
       address,
-      () => dialPipe<ToAgent, FromAgent>(mesh, all),
+      () => dialChannel<ToAgent, FromAgent>(mesh, all, { resumes: true }),
       "program",
     );
     const listening = {
@@ -103,11 +99,8 @@ export function prepareJoinProgram(
       announce: flags.announce,
       relay,
     };
-    const sandbox = { runtime, grants };
-    const agent = new Agent(pipe, { name: flags.name ?? hostname(), slots, listening }, {
-      sandbox,
-      graceMs: flags.grace,
-    });
+    const offer = { name: flags.name ?? hostname(), slots, listening };
+    const agent = new AgentSession(channel, offer, { grants, graceMs: flags.grace });
     complain(`joined a program with room for ${slots} ${slots === 1 ? "rank" : "ranks"}`);
     let leftWith: number | undefined;
     const leave = (status: number) => (): void => {

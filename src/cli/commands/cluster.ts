@@ -15,7 +15,7 @@ import { newPrivateKey, publicKeyOf } from "../../cluster/signing.ts";
 import { joinerSettings } from "../../pool/supervisor/settings.ts";
 import { notify, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import { shellWord } from "../../runtime/process/supervision.ts";
-import { checkSandbox } from "../../runtime/sandbox/sandbox_process.ts";
+import { checkSandbox } from "../../runtime/sandbox/permissions.ts";
 import { earlierInvite } from "../../runtime/storage/invite_file.ts";
 import { toJson } from "../../runtime/storage/json.ts";
 import { isLoopback, isRelayed } from "../../transport/address.ts";

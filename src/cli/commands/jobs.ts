@@ -6,7 +6,7 @@ import { counted, describeStatus, formatDuration } from "../../pool/supervisor/p
 import { printable } from "../../runtime/process/stdio.ts";
 import { toJson } from "../../runtime/storage/json.ts";
 import { formatInvite } from "../../transport/invite.ts";
-import { unwrapped } from "../../wire/pasted.ts";
+import { unwrapped } from "../../transport/pasted.ts";
 import { clusterFile } from "../invite.ts";
 import { complain, print } from "../terminal.ts";
 
@@ -24,7 +24,10 @@ function table(rows: string[][]): string[] {
   return cells.map((row) => row.map((cell, at) => cell.padEnd(widths[at])).join("  ").trimEnd());
 }
 
-function detailOf({ kind, state, workers, done, total, supervisor, reason }: JobStatus): string {
+function detailOf(
+  { kind, state, workers, done, total, supervisor, reason, failedTasks }: JobStatus,
+): string {
+  if (failedTasks && state !== "failed") return `${counted(failedTasks, "task")} failed`;
   if (state !== "running") return reason?.split("\n")[0] ?? "";
   if (kind === "program") return `${counted(workers, "rank")}, supervised by ${supervisor}`;
   const tasks = Number.isFinite(total)
@@ -73,7 +76,8 @@ export function prepareClusterStatus(
   const showJob = async (id: string): Promise<void> => {
     const { status, pool, refusals } = await client.use(async (connection) => {
       await client.find(connection, id);
-      return client.viewOf(connection, id);
+      const { pool } = await connection.peek({ job: id });
+      return { ...client.viewOf(connection, id), pool };
     });
     const lines = [
       ...pool ? describeStatus(pool) : [],

@@ -5,6 +5,7 @@ import {
   starterSettings,
   type SupervisorSettings,
 } from "../../pool/supervisor/settings.ts";
+import { StartingSupervisor } from "../../pool/supervisor/starting_supervisor.ts";
 import type { RunJobOptions } from "../../pool/api.ts";
 import { counted } from "../../pool/supervisor/progress_display.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
@@ -102,7 +103,7 @@ export function superviseJob(
   settings: SupervisorSettings,
   flags: PoolFlags,
 ): () => Promise<number> {
-  const supervisor = new PoolSupervisor(settings);
+  const supervisor = new StartingSupervisor(settings);
   return async () => {
     onSignals({
       interrupt: () => supervisor.end({ status: "stopped" }),
@@ -184,8 +185,10 @@ export function conclude(outcome: SupervisorOutcome, { json }: JoinFlags, output
     complain(
       `the job was stopped${outcome.tasks ? ` after ${counted(outcome.tasks, "task")}` : ""}`,
     );
+  }
+  if (outcome.status !== "done" && "result" in outcome) {
     // On standard error, so that a script cannot take it for the result.
-    if ("result" in outcome) complain(`the total so far: ${inspect(outcome.result, { depth: 6 })}`);
+    complain(`the total so far: ${inspect(outcome.result, { depth: 6 })}`);
   }
   if (outcome.status === "left") complain("this host has left the job");
   if (json) print(toJson(outcome));

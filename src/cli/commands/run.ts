@@ -1,6 +1,8 @@
 import type { ProgramResult } from "../../cluster/result.ts";
 import { blockOf } from "../../runtime/hosts/shares.ts";
 import { onClosedOutput } from "../../runtime/process/stdio.ts";
+import { launchSettings } from "../../program/launch_settings.ts";
+import { locate } from "../../runtime/modules/module_resolution.ts";
 import { Supervisor } from "../../program/supervisor/supervisor.ts";
 import type { Partitions } from "../../wire/messages.ts";
 import { type HostFlags, programHosts } from "../hosts.ts";
@@ -54,7 +56,7 @@ export function prepareRun(
   const inviteFile = flags.invite ? "-" : flags.inviteFile;
   const entries = programHosts(flags);
   const spansHosts = entries !== undefined || inviteFile !== undefined;
-  const supervisor = new Supervisor(program, {
+  const supervisor = new Supervisor(launchSettings(locate(program), {
     ranks: flags.ranks,
     nodes: spansHosts ? flags.nodes : nodesInZones(flags.nodes, flags.zone),
     spares,
@@ -74,7 +76,7 @@ export function prepareRun(
     resume: flags.resume,
     runName: flags.runName,
     signal: interrupted.signal,
-  }, { keepsValues: flags.json === true, entries, zones: flags.zone });
+  }, { keepsValues: flags.json === true, entries, zones: flags.zone }));
   return async () => {
     onSignals({ interrupt: () => interrupted.abort(130), terminate: () => supervisor.stop() });
     // As if by SIGPIPE, which the runtimes ignore.

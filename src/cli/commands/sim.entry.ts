@@ -1,7 +1,7 @@
 /** The entry point of the process in which `skein sim` simulates. */
 import { writeFileSync } from "node:fs";
 import { markJobThread } from "../../runtime/threads/job_thread.ts";
-import { SupervisorChannel } from "../../runtime/process/supervisor_channel.ts";
+import { Parent } from "../../runtime/process/parent.ts";
 import { seededRandom } from "../../sim/clock.ts";
 import { type Fault, rankAt } from "../../sim/faults.ts";
 import { type SimOptions, type SimRun, SimulationError } from "../../sim/options.ts";
@@ -13,7 +13,7 @@ import type { SimRequest } from "./sim.ts";
 import { complain } from "../terminal.ts";
 
 markJobThread();
-const supervisor = new SupervisorChannel<SimRequest, number>(serve);
+const supervisor = new Parent<SimRequest, number>(serve);
 
 async function serve(request: SimRequest): Promise<void> {
   const status = await run(request).catch((error) => {

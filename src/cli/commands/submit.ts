@@ -11,12 +11,13 @@ import {
 } from "../../cluster/client/submit.ts";
 import { readAccess } from "../../cluster/key_file.ts";
 import type { ProgramResult } from "../../cluster/result.ts";
+import { manifestOf } from "../../cluster/state/orders.ts";
 import type { JobOutcome } from "../../pool/protocol.ts";
 import { type CommandSubject, joinerSettings } from "../../pool/supervisor/settings.ts";
 import { guarded, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import { toJson } from "../../runtime/storage/json.ts";
 import { JobFailedError } from "../../wire/errors.ts";
-import { unwrapped } from "../../wire/pasted.ts";
+import { unwrapped } from "../../transport/pasted.ts";
 import { clusterFile } from "../invite.ts";
 import { complain, onSignals, print } from "../terminal.ts";
 import { conclude, jobOptions, type PoolFlags } from "./pool.ts";
@@ -126,7 +127,8 @@ export function prepareAttach(
       if (flags.output === undefined) return concludeRun(await followProgram(job), flags);
       throw new JobFailedError(`--output is for a job of tasks, and ${id} is a program`, 2);
     }
-    const { manifest, manifest: { spec, timeoutMs } } = job.submission;
+    const manifest = manifestOf(job.submission);
+    const { spec, timeoutMs } = manifest;
     const starter = { spec, timeoutMs, ships: true };
     const pool = new RemotePool({ ...settings, starter, collectInto: flags.collectInto });
     say = (line) => pool.reporter.say(line);

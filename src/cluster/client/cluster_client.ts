@@ -1,16 +1,17 @@
 import { setTimeout } from "node:timers/promises";
-import { pipeOn } from "../../program/hosts/libp2p_pipe.ts";
+import { dialChannel } from "../../runtime/hosts/libp2p_channel.ts";
 import { firstToAnswer, handshakeWith } from "../../runtime/hosts/tcp_probe.ts";
 import { relayOf } from "../../transport/address.ts";
 import { startMesh } from "../../transport/libp2p/host_mesh.ts";
 import type { Mesh } from "../../transport/libp2p/mesh.ts";
-import { openStream } from "../../transport/libp2p/streams.ts";
+import { within } from "../../wire/deadline.ts";
 import { JobFailedError, messageOf, SkeinError } from "../../wire/errors.ts";
 import { type Access, type ClusterInvite, refreshAccess, withAddresses } from "../key_file.ts";
-import { CLUSTER_PROTOCOL, type JobView, type View } from "../session.ts";
+import type { FromHost, JobView, ToHost, View } from "../session.ts";
 import { signOrder, verifier } from "../signing.ts";
 import { type Job, type JobRecord, verified } from "../state/job_list.ts";
 import type { Order, Signed } from "../state/orders.ts";
+import { DISK_IS_SILENT } from "../state/replica.ts";
 import { CannotHelp, Connection, ConnectionLost } from "./connection.ts";
 
 /** A command that has lost the cluster looks for it for this long. */
@@ -25,6 +26,8 @@ export class ClusterClient {
   /** This host's address on the way to the cluster, once it has been reached. */
   localHost: string | undefined;
   private mesh: Promise<Mesh> | undefined;
+  /** What the hosts that have sent this command away have said. */
+  private problems: NonNullable<View["problem"]>[] = [];
   private hasSeenJob = false;
   private isClosed = false;
   private connecting: Promise<Connection> | undefined;
@@ -63,6 +66,16 @@ export class ClusterClient {
       } catch (error) {
         this.signal?.throwIfAborted();
         if (connection?.isStopped) throw new JobFailedError("The cluster has been stopped");
+        if (connection?.view?.problem) {
+          this.problems.push(connection.view.problem);
+          this.hangUp(connection);
+          continue;
+        }
+        // No other host answers. One whose disk was only slow is tried again.
+        const full = connection
+          ? undefined
+          : this.problems.splice(0).find(({ text }) => text !== DISK_IS_SILENT);
+        if (full) throw new JobFailedError(full.text);
         const isLost = connection ? error instanceof ConnectionLost : this.localHost !== undefined;
         if (!isLost || this.isClosed) throw error;
         const hasHelped = connection?.view !== undefined && !(error instanceof CannotHelp);
@@ -77,8 +90,7 @@ export class ClusterClient {
           );
         }
         hasSaid ||= !hasHelped;
-        connection?.close();
-        this.connecting = undefined;
+        this.hangUp(connection);
         if (!hasHelped) await setTimeout(RETRY_MS);
       } finally {
         this.learn(connection?.view);
@@ -156,9 +168,8 @@ export class ClusterClient {
     const over = new AbortController();
     const { signal } = over;
     const other = new ClusterClient({ ...this.access, invite: this.invite }, () => {}, signal);
-    const late = setTimeout(withinMs, undefined, { signal }).then(() => Promise.reject());
-    await Promise.race([other.cancel(id), late])
-      .catch(() => this.say(`the job may go on. End it with: skein cancel ${id}`));
+    const status = await within(withinMs, other.cancel(id).catch(() => undefined));
+    if (status === undefined) this.say(`the job may go on. End it with: skein cancel ${id}`);
     over.abort();
     await other.close();
   }
@@ -183,6 +194,11 @@ export class ClusterClient {
     await mesh?.stop();
   }
 
+  private hangUp(connection: Connection | undefined): void {
+    connection?.close();
+    this.connecting = undefined;
+  }
+
   private learn(view: View | undefined): View | undefined {
     if (view?.contacts.some((address) => !this.invite.addresses.includes(address))) {
       this.invite = withAddresses(this.invite, view.contacts);
@@ -192,18 +208,23 @@ export class ClusterClient {
   }
 
   private async connect(): Promise<Connection> {
-    const { secret, addresses } = this.invite;
+    const { secret } = this.invite;
+    const avoided = this.problems.flatMap(({ addresses }) => addresses);
+    const addresses = this.invite.addresses.filter((address) => !avoided.includes(address));
     this.mesh ??= startMesh(0, { secret, relay: this.relay });
     const [{ address, localHost }, mesh] = await Promise.all([
       firstToAnswer(addresses, 0, "cluster"),
       this.mesh,
     ]);
-    const { stream, connection } = await handshakeWith(
+    const channel = await handshakeWith(
       address,
-      () => openStream(mesh.stack, [...new Set([address, ...addresses])], CLUSTER_PROTOCOL),
+      () =>
+        dialChannel<FromHost, ToHost>(mesh, [...new Set([address, ...addresses])], {
+          resumes: false,
+        }),
       "cluster",
     );
     this.localHost = localHost;
-    return new Connection(pipeOn(stream, connection), this.signal);
+    return new Connection(channel, this.signal);
   }
 }

@@ -1,9 +1,9 @@
-import { sha256 } from "../../runtime/storage/sha256.ts";
+import { setTimeout as sleep } from "node:timers/promises";
+import { type Contents, placesOf } from "../../runtime/contents/contents.ts";
 import { readExtent, type Storage } from "../../runtime/storage/storage.ts";
 import { TemporaryFile } from "../../runtime/storage/file_storage.ts";
-import { CLUSTER_CHUNK_BYTES } from "../../wire/limits.ts";
 import { unpackRecords } from "../result.ts";
-import type { JobView, NewJob } from "../session.ts";
+import type { Details, JobView, NewJob, Peek } from "../session.ts";
 import type { Ending, Job } from "../state/job_list.ts";
 import type { PoolSubmission, ProgramSubmission, Submission } from "../state/orders.ts";
 import type { ClusterClient } from "./cluster_client.ts";
@@ -11,14 +11,24 @@ import type { Connection } from "./connection.ts";
 
 /** A job that has waited this long says why. */
 const WAIT_NOTICE_MS = 1500;
+/** How often a job that has nothing new to show is asked again. */
+const PEEK_MS = 400;
 
 /** What a command does with one kind of job while it watches it. */
 export interface Follower {
-  /** Called for each new connection, and then after each message. */
-  connected?(connection: Connection): void;
-  show(view: JobView, connection: Connection): void;
+  /** What to ask of the running job next. Without this, nothing is asked. */
+  wanted?(): Omit<Peek, "job">;
+  /** Resolves, once it can take more, to whether there may be more already. */
+  show?(details: Details): Promise<boolean>;
   /** Takes the records of the job's result. */
   finished(records: Generator<unknown>): void;
+}
+
+/** A failure may yet be overruled, and the rows of a job that has not finished may still be coming. */
+function isFinal(client: ClusterClient, connection: Connection, id: string): boolean {
+  const { isSafe, status: { state } } = client.viewOf(connection, id);
+  const { type } = connection.record?.ending ?? {};
+  return type === "done" || (type === state && isSafe);
 }
 
 /** One job of a cluster, as a command that has submitted it or attached to it sees it. */
@@ -41,42 +51,40 @@ export class ClusterJob {
   }
 
   static async find(client: ClusterClient, id: string): Promise<ClusterJob> {
-    return new ClusterJob(client, await client.use((connection) => client.find(connection, id)));
+    return new ClusterJob(
+      client,
+      await client.use(async (connection) => {
+        await client.find(connection, id);
+        await connection.until(() => !connection.record!.ending || isFinal(client, connection, id));
+        return client.jobOf(connection.record!, id);
+      }),
+    );
   }
 
-  /**
-   * Signs a job whose contents are the first `bytes` of `storage`. `offer` or `follow` then sends
-   * it.
-   */
+  /** Signs a job whose contents are in `storage`. `offer` or `follow` then sends it. */
   static async create(
     client: ClusterClient,
     name: string,
     what: PoolSubmission | ProgramSubmission,
-    { storage, bytes }: { storage: Pick<Storage, "read">; bytes: number },
+    { storage, contents }: { storage: Pick<Storage, "read">; contents: Contents },
     given?: NewJob,
   ): Promise<ClusterJob> {
-    const chunk = (at: number): Uint8Array => {
-      const offset = at * CLUSTER_CHUNK_BYTES;
-      return readExtent(storage, { offset, length: Math.min(CLUSTER_CHUNK_BYTES, bytes - offset) });
-    };
-    const length = Math.ceil(bytes / CLUSTER_CHUNK_BYTES);
-    const hashes = Array.from({ length }, (_, at) => sha256(chunk(at)));
-    const { id, usesRelay } = given ?? await ClusterJob.reserve(client, bytes);
+    const { id, usesRelay } = given ?? await ClusterJob.reserve(client, contents.bytes);
     const submission: Submission = {
       ...what,
       type: "submit",
       id,
       name,
       submittedAtMs: Date.now(),
-      contents: { bytes, hashes },
+      contents,
       usesRelay,
     };
-    const places = new Map(hashes.map((hash, at) => [hash, at]));
+    const places = placesOf(contents);
     const job = { order: client.sign(submission), starts: 0, submission };
     return new ClusterJob(
       client,
       job,
-      (hash) => places.has(hash) ? chunk(places.get(hash)!) : undefined,
+      (hash) => places.has(hash) ? readExtent(storage, places.get(hash)![0]) : undefined,
     );
   }
 
@@ -93,8 +101,9 @@ export class ClusterJob {
     });
   }
 
-  get isCancelled(): boolean {
-    return this.job.ending?.type === "cancelled";
+  /** As it was when the job was found. */
+  get ending(): Ending | undefined {
+    return this.job.ending;
   }
 
   /** Copies the job's contents from the cluster. */
@@ -107,18 +116,21 @@ export class ClusterJob {
     const { client, submission: { id } } = this;
     return client.use(async (connection) => {
       await this.enter(connection);
-      follower.connected?.(connection);
-      const ending = await connection.until(() => {
-        if (connection.record?.ending) return connection.record.ending;
+      const over = new AbortController();
+      const ended = connection.until(() => {
+        if (connection.record?.ending) {
+          return isFinal(client, connection, id) && connection.record.ending;
+        }
         const view = client.viewOf(connection, id);
         if (view.isSafe && !this.isAccepted) {
           this.isAccepted = true;
           this.onAccepted();
         }
         this.explain(view);
-        follower.show(view, connection);
       });
-      if (ending.type === "cancelled" || ending.result === undefined) return ending;
+      const ending = await Promise.race([ended, this.peek(connection, follower, over.signal)])
+        .finally(() => over.abort());
+      if (ending.result === undefined) return ending;
       const file = TemporaryFile.open();
       try {
         await connection.download(ending.result, file);
@@ -128,6 +140,21 @@ export class ClusterJob {
       }
       return ending;
     });
+  }
+
+  /** Shows the running job's details, for as long as they are wanted. It never resolves. */
+  private async peek(
+    connection: Connection,
+    follower: Follower,
+    signal: AbortSignal,
+  ): Promise<never> {
+    while (follower.wanted && !signal.aborted) {
+      const details = await connection.peek({ ...follower.wanted(), job: this.submission.id });
+      if (!signal.aborted && !await follower.show!(details)) {
+        await sleep(PEEK_MS, undefined, { signal });
+      }
+    }
+    return await new Promise<never>(() => {});
   }
 
   /** A submitter offers its job to each host that it connects to. One that has it ignores that. */

@@ -3,10 +3,10 @@ import { PoolClient } from "../../pool/supervisor/pool_client.ts";
 import { starterSettings } from "../../pool/supervisor/settings.ts";
 import { checkNotNested } from "../../runtime/process/supervision.ts";
 import type { Storage } from "../../runtime/storage/storage.ts";
+import { within } from "../../wire/deadline.ts";
 import { messageOf } from "../../wire/errors.ts";
 import { jobSecret } from "../session.ts";
 import { ClusterJob } from "./cluster_job.ts";
-import { blobBytes } from "./remote_pool.ts";
 import { clientFor, POOL_HOST_OPTIONS, refuseOptions, WITHDRAW_MS } from "./submit.ts";
 
 /** Hosts that were in the pool report its end themselves, and are given this long to do so. */
@@ -49,18 +49,16 @@ export async function openOnCluster<Input, Value>(
       client,
       manifest!.spec.name,
       { kind: "pool", manifest: manifest!, caller },
-      { storage, bytes: blobBytes(manifest!) },
+      { storage, contents: manifest!.contents },
       given,
     );
-    const following = job.follow({ show() {}, finished() {} }).then(
+    const following = job.follow({ finished() {} }).then(
       (ending) => ending.type === "failed" ? ending.message : "The pool was cancelled",
       messageOf,
     ).then((message) => isOver || supervisor.end({ status: "failed", message, exitCode: 1 }));
     pool.afterEnd = async () => {
       isOver = true;
-      const { promise: late, resolve } = Promise.withResolvers<void>();
-      const timer = setTimeout(resolve, REPORT_MS);
-      await Promise.race([following, late]).finally(() => clearTimeout(timer));
+      await within(REPORT_MS, following);
       await client.withdraw(given.id, WITHDRAW_MS);
       await client.close();
     };

@@ -1,11 +1,13 @@
 /** A program on a cluster, for the command that submits it or attaches to it. */
 import type { LaunchOptions } from "../../program/launch_options.ts";
 import { launchSettings } from "../../program/launch_settings.ts";
-import { guarded, isOutputFull, notify, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
-import { MemoryStorage } from "../../runtime/storage/storage.ts";
+import { guarded, notify, outputRoom, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
+import { locate } from "../../runtime/modules/module_resolution.ts";
+import { chunksOf } from "../../runtime/contents/contents.ts";
+import { sha256 } from "../../runtime/storage/sha256.ts";
+import { MemoryStorage, readExtent } from "../../runtime/storage/storage.ts";
 import { basename } from "node:path";
-import type { ProgramResult } from "../result.ts";
-import type { OutputPiece } from "../state/host_map.ts";
+import type { OutputPiece, ProgramResult } from "../result.ts";
 import type { ClusterClient } from "./cluster_client.ts";
 import { ClusterJob } from "./cluster_job.ts";
 
@@ -19,7 +21,10 @@ export function prepareProgram(
     throw new TypeError("On a cluster, say how many ranks to run, with -n");
   }
   // Given an invite, the ranks are checked as for a program that spans hosts.
-  const { module, name, ranks, spares } = launchSettings(subject, { ...options, inviteFile: "-" }, {
+  const { module, name, ranks, spares } = launchSettings(locate(subject), {
+    ...options,
+    inviteFile: "-",
+  }, {
     keepsValues,
   });
   return async (client) => {
@@ -29,10 +34,13 @@ export function prepareProgram(
     const [bundle, codeHash] = await Promise.all([bundleProgram(module), programHash(module)]);
     const storage = new MemoryStorage();
     storage.write(0, bundle);
+    const hashes = chunksOf({ offset: 0, length: bundle.length }).map((chunk) =>
+      sha256(readExtent(storage, chunk))
+    );
     const program = { module, ranks, spares, codeHash, keepsValues, options };
     return await ClusterJob.create(client, basename(name), { kind: "program", ...program }, {
       storage,
-      bytes: bundle.length,
+      contents: { bytes: bundle.length, hashes },
     });
   };
 }
@@ -41,35 +49,29 @@ export function prepareProgram(
 export async function followProgram(job: ClusterJob): Promise<ProgramResult | undefined> {
   const output = guarded(STANDARD_OUTPUT);
   /** How far each run's output has been printed. After a partition, an earlier run may be back. */
-  const runs = new Map<string, { bytes: number; isBehind: boolean }>();
-  const print = (run: string, pieces: Iterable<OutputPiece>, isLast: boolean): void => {
-    if (!runs.has(run)) {
-      if (runs.size > 0) notify(output, "the program has been started again");
-      runs.set(run, { bytes: 0, isBehind: false });
-    }
-    const printed = runs.get(run)!;
+  const printed = new Map<string, number>();
+  const print = (run: string, pieces: Iterable<OutputPiece>): void => {
+    if (!printed.has(run) && printed.size > 0) notify(output, "the program has been started again");
+    let bytes = printed.get(run) ?? 0;
     for (const { stream, offset, lines } of pieces) {
-      if (offset < printed.bytes) continue;
-      if (offset > printed.bytes && !isLast) {
-        if (!printed.isBehind) {
-          notify(output, "there is too much output to show now; it follows at the end");
-        }
-        return void (printed.isBehind = true);
-      }
-      if (offset > printed.bytes) {
-        notify(output, `${offset - printed.bytes} bytes of output were not kept`);
-      }
+      if (offset < bytes) continue;
+      if (offset > bytes) notify(output, `${offset - bytes} bytes of output were not kept`);
       output[stream === "stdout" ? "stdout" : "stderr"](lines);
-      printed.bytes = offset + lines.length;
+      bytes = offset + lines.length;
     }
+    printed.set(run, bytes);
   };
   let result: ProgramResult | undefined;
   const ending = await job.follow({
-    // What a slow reader misses now is printed at the end.
-    show: ({ output }) => output && !isOutputFull() && print(output.run, output.pieces, false),
+    wanted: () => ({ printed: [...printed] }),
+    show: async ({ output }) => {
+      if (output !== undefined) print(output.run, output.pieces);
+      await outputRoom();
+      return output !== undefined && output.pieces.length > 0;
+    },
     finished: (records) => {
       result = records.next().value as ProgramResult;
-      print(result.run, records as Iterable<OutputPiece>, true);
+      print(result.run, records as Iterable<OutputPiece>);
     },
   });
   return ending.type === "failed" ? result ?? { run: "", outcomes: [], failure: ending } : result;

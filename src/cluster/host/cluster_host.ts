@@ -1,27 +1,38 @@
-import { isDeepStrictEqual } from "node:util";
-import { pipeOn } from "../../program/hosts/libp2p_pipe.ts";
-import type { Pipe } from "../../runtime/hosts/pipe.ts";
+import { dirname } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { acceptChannels, dialChannel } from "../../runtime/hosts/libp2p_channel.ts";
 import { privateFolder } from "../../runtime/sandbox/private_folder.ts";
+import { awaitDisk } from "../../runtime/storage/atomic_file.ts";
 import { unlockedWarning } from "../../runtime/storage/file_lock.ts";
-import { type ListenAddresses, LOOPBACK, withPort } from "../../transport/address.ts";
+import { sha256 } from "../../runtime/storage/sha256.ts";
+import {
+  isWebSocket,
+  type ListenAddresses,
+  LOOPBACK,
+  splitMultiaddr,
+  withPort,
+} from "../../transport/address.ts";
 import type { Mesh } from "../../transport/libp2p/mesh.ts";
-import { openStream } from "../../transport/libp2p/streams.ts";
 import { messageOf } from "../../wire/errors.ts";
+import { CLUSTER_OPEN_REQUESTS, DEFAULT_FAILURE_TIMEOUT_MS } from "../../wire/limits.ts";
 import { type Access, readAccess, refreshAccess } from "../key_file.ts";
-import { CLUSTER_PROTOCOL, type FromHost, isRequest } from "../session.ts";
+import { isRequest, jobSecret } from "../session.ts";
 import { verifier } from "../signing.ts";
+import type { AttemptEffect, Effect } from "../state/effects.ts";
 import type { HostProfile, HostRecord } from "../state/host_map.ts";
-import { contentsOf, recordOf, verified } from "../state/job_list.ts";
+import { chunksNeededFor, type Job } from "../state/job_list.ts";
 import { isPeerMessage } from "../state/messages.ts";
-import { type Peer, Replica, REPLICA_TICK_MS } from "../state/replica.ts";
-import { answerTab, type TabQuestion } from "../tabs.ts";
-import { ChunkFolder } from "./chunk_folder.ts";
+import { Replica, REPLICA_TICK_MS } from "../state/replica.ts";
+import { answerTabs } from "../tabs.ts";
+import type { AttemptContext } from "./context.ts";
+import { HostDisk } from "./disk.ts";
 import { EndedFile } from "./ended_file.ts";
 import { HostNews } from "./host_news.ts";
-import { JobRuns } from "./job_runs.ts";
 import { ClusterJournal } from "./journal.ts";
-import { interfaceTowards, listenAsBefore } from "./listener.ts";
-import { bestFirst, type Client, contactsOf, Sessions } from "./sessions.ts";
+import { addressInstead, interfaceTowards, isAddressGone, listenAsBefore } from "./listener.ts";
+import { LiveAttempts } from "./live_attempts.ts";
+import { Peeks } from "./peeks.ts";
+import { bestFirst, contactsOf, type Peer, Sessions } from "./sessions.ts";
 
 export interface HostSettings extends Pick<HostProfile, "name" | "zone" | "workers"> {
   access: Access;
@@ -39,10 +50,9 @@ export interface HostSettings extends Pick<HostProfile, "name" | "zone" | "worke
   listens(addresses: string[]): string[];
 }
 
-/** A host that starts waits this long to hear of the others, before it works on jobs alone. */
-const SETTLE_MS = 2000;
-/** How often the addresses in files are brought up to date, and a failed journal is tried again. */
-const FILES_MS = 3000;
+/** How often a host checks its address, and brings those in its files up to date. */
+const CHORES_MS = 3000;
+const JOURNAL_CONTACTS = 32;
 /** How long a host that leaves keeps its connections, so that its last messages arrive. */
 const GOODBYE_MS = 300;
 
@@ -54,29 +64,27 @@ function newHostId(): string {
   );
 }
 
-/**
- * A host of a cluster: a `Replica` with real connections, files and a clock, and the runs of its
- * jobs.
- */
+/** A host of a cluster: a `Replica` with real connections, files, processes and a clock. */
 export class ClusterHost {
-  /** Called whenever the host has acted on news. */
-  readonly listeners = new Set<() => void>();
-  replica!: Replica;
-  mesh!: Mesh;
-  store!: ChunkFolder;
+  replica!: Replica<Peer>;
+  disk!: HostDisk;
+  peeks!: Peeks;
   /** Where it listens, with the port. */
   listen = "";
-  private runs!: JobRuns;
+  private mesh!: Mesh;
+  private attempts!: LiveAttempts;
   private sessions!: Sessions;
   private news!: HostNews;
   private readonly journal: ClusterJournal | undefined;
   private readonly endedFile: EndedFile;
   private readonly leaving = new AbortController();
+  /** How many chunks each peer waits for. */
+  private readonly wanted = new WeakMap<Peer, number>();
   private files: string[] = [];
   private contacts: string[] = [];
+  private saving: Promise<unknown> | undefined;
   /** The list is replaced whenever a host's record changes, as one does when a job ends. */
   private seenLive: HostRecord[] | undefined;
-  private settledAtMs = Infinity;
   private isStepDue = false;
   private isStopped = false;
 
@@ -86,27 +94,29 @@ export class ClusterHost {
     this.endedFile = new EndedFile(publicKey);
   }
 
-  /**
-   * Resolves when the host has left, or the cluster has been stopped. `ready` is called before any
-   * job runs.
-   */
+  /** Resolves when the host has left, or the cluster has been stopped. `ready` is called once it listens. */
   async run(ready: () => Promise<void>): Promise<"left" | "stopped"> {
     const { signal } = this.leaving;
     const left = new Promise((resolve) => signal.addEventListener("abort", resolve));
     await Promise.race([left, this.open()]);
     if (signal.aborted) return "left";
     await ready();
-    const timers = [
-      setInterval(() => (this.replica.tick(), this.step()), REPLICA_TICK_MS),
-      setInterval(() => this.updateFiles(), FILES_MS),
-    ];
-    this.replica.dialler.tick(0);
+    const ticker = setInterval(() => {
+      this.replica.tick();
+      this.step();
+    }, REPLICA_TICK_MS);
     this.step();
+    this.checkChunks();
+    this.repeat(() => this.checkAddress());
+    this.repeat(() => this.updateFiles());
     await left;
-    await this.runs.leave();
+    this.replica.attempts.leave();
     this.step();
-    await new Promise((resolve) => setTimeout(resolve, GOODBYE_MS));
-    timers.forEach(clearInterval);
+    await this.attempts.close();
+    this.step();
+    await sleep(GOODBYE_MS);
+    await Promise.all([this.saving, this.endedFile.write(this.replica.endedForGood)]);
+    clearInterval(ticker);
     this.journal?.lock.release();
     return this.isStopped ? "stopped" : "left";
   }
@@ -126,110 +136,105 @@ export class ClusterHost {
     } catch {
       // The file is needed only to start.
     }
-    return [...new Set(known)];
+    return [...new Set([...this.contacts, ...known])];
   }
 
   private async open(): Promise<void> {
-    const { settings, journal, settings: { access: { invite }, isFounder, takesTabs, say } } = this;
+    const {
+      settings,
+      journal,
+      settings: { access: { invite }, name, zone, workers, isFounder, say },
+    } = this;
     if (journal?.lock.problem) say(unlockedWarning("the journal", journal.lock));
     const stored = journal?.stored;
-    const listen = settings.listening.listen ?? (stored && withPort(stored.listen, 0)) ??
+    const former = stored && await isAddressGone(stored.listen)
+      ? await addressInstead(stored.listen, this.seeds)
+      : stored?.listen;
+    const listen = settings.listening.listen ?? (former && withPort(former, 0)) ??
       (isFounder ? LOOPBACK : await interfaceTowards(() => this.seeds, this.leaving.signal, say));
-    ({ mesh: this.mesh, listen: this.listen } = await listenAsBefore(
-      { ...settings.listening, listen, secret: invite.secret, takesTabs },
-      [...stored ? [stored.listen] : [], ...isFounder ? invite.addresses : []],
-    ));
-    const store = this.store = new ChunkFolder(
-      journal?.chunks ?? privateFolder("chunks"),
-      journal !== undefined,
-    );
-    const verify = verifier(invite.publicKey);
-    const { name, zone, workers, grants, graceMs, listening: { announce, relay } } = settings;
-    const profile = { id: newHostId(), name, zone, workers, hasJournal: journal !== undefined };
-    const replica = this.replica = new Replica(profile, this.mesh.addresses, {
-      store,
-      verify,
+    await this.listenAt(listen, [
+      ...stored ? [stored.listen] : [],
+      ...isFounder ? invite.addresses : [],
+    ]);
+    const replica = this.replica = new Replica({
+      profile: { id: newHostId(), name, zone, workers, hasJournal: journal !== undefined },
+      addresses: this.mesh.addresses,
+      seeds: this.seeds,
+      stored,
+      endedEarlier: this.endedFile.read(),
+      verify: verifier(invite.publicKey),
+      hashOf: sha256,
       random: Math.random,
-      dial: (addresses, done) => void this.dial(addresses).finally(done),
-      save: () => this.save(),
-      refused: (peer, reason) => {
-        this.news.warn(reason);
-        (peer as Peer & Client).send({ type: "refused", reason });
-      },
-      stopped: () => (this.isStopped = true, this.leave()),
-    }, this.endedFile.read());
-    replica.jobs.forget(stored?.forgotten ?? []);
-    for (const job of (stored?.jobs ?? []).map((record) => verified(record, verify))) {
-      const hashes = job && contentsOf(job).flatMap(({ hashes }) => hashes);
-      if (hashes?.every((hash) => store.has(hash))) replica.jobs.restore(job!);
-      else {say(
-          `the journal's copy of ${job?.submission.id ?? "a job"} is damaged, and is left out`,
-        );}
-    }
-    const listening = {
-      listen: withPort(listen, 0),
-      announce: announce && withPort(announce, 0),
-      relay,
-    };
+      now: Date.now,
+    });
     const changed = (): void => this.stepSoon();
-    const context = { replica, store, journal, invite, listening, grants, graceMs, say, changed };
-    this.runs = new JobRuns(context);
-    this.sessions = new Sessions(replica, this.runs);
+    this.disk = new HostDisk(journal?.chunks ?? privateFolder("chunks"), journal, (hash) => {
+      replica.lostChunk(hash);
+      changed();
+    });
+    this.attempts = new LiveAttempts(replica.attempts, (job) => this.contextOf(job), changed);
+    this.peeks = new Peeks(replica, (peek) => this.attempts.details(peek), changed);
+    this.sessions = new Sessions(replica, this.peeks);
     this.news = new HostNews(replica, say, isFounder);
-    const { seeds } = this;
-    replica.dialler.seeds = seeds;
-    const isAlone = seeds.every((address) => this.mesh.addresses.includes(address));
-    this.settledAtMs = performance.now() + (isAlone ? 0 : SETTLE_MS);
-    journal?.save(this.record);
-    await this.mesh.stack.handle(
-      CLUSTER_PROTOCOL,
-      (stream, connection) => this.adopt(pipeOn(stream, connection), false),
-    );
-    this.answerTabs();
+    await this.save(stored ?? { jobs: [], forgotten: [] });
+    await this.serve();
     this.files = [settings.access.file ?? [], settings.listens(bestFirst(this.mesh.addresses))]
       .flat();
   }
 
-  /** A tab asks as `skein status` asks a pool. Nothing else uses this mesh's own protocol. */
-  private answerTabs(): void {
-    const { hosts, jobs } = this.replica;
-    const ignore = (): void => {};
-    this.mesh.events = {
-      opened: (node) => this.mesh.hangUp(node),
-      closed: ignore,
-      refused: ignore,
-      packet: ignore,
-      malformed: ignore,
-      gossip: () => false,
-      welcome: ({ isQuery, joining }) =>
-        isQuery ? answerTab(hosts.live, jobs.unfinished, joining as TabQuestion) : undefined,
+  private async listenAt(listen: string, former: string[]): Promise<void> {
+    const { listening, takesTabs, access: { invite: { secret } } } = this.settings;
+    ({ mesh: this.mesh, listen: this.listen } = await listenAsBefore({
+      ...listening,
+      listen,
+      secret,
+      takesTabs,
+    }, former));
+  }
+
+  private serve(): Promise<void> {
+    answerTabs(this.mesh, this.replica);
+    return acceptChannels(this.mesh, (peer: Peer) => this.adopt(peer, false));
+  }
+
+  private contextOf(job: Job): Omit<AttemptContext, "report"> {
+    const { disk, replica: { hosts: { own: { id }, live } } } = this;
+    const { name, zone, workers, grants, graceMs, say, listening: { announce, relay }, access } =
+      this.settings;
+    const listening = {
+      listen: withPort(this.listen, 0),
+      announce: announce && withPort(announce, 0),
+      // A relay admits a job's nodes only if the job has the cluster's own secret.
+      relay: job.submission.usesRelay ? relay : undefined,
+    };
+    const secret = jobSecret(access.invite.secret, job.submission);
+    const takesTabs = live.some(({ addresses }) => addresses.some(isWebSocket));
+    return {
+      id,
+      name,
+      zone,
+      workers,
+      job,
+      disk,
+      secret,
+      listening,
+      takesTabs,
+      grants,
+      graceMs,
+      say,
     };
   }
 
-  private async dial(addresses: string[]): Promise<void> {
-    try {
-      const { stream, connection } = await openStream(this.mesh.stack, addresses, CLUSTER_PROTOCOL);
-      this.adopt(pipeOn(stream, connection), true);
-    } catch (error) {
-      this.news.dialFailed(error);
-    }
-  }
-
-  private adopt(pipe: Pipe<unknown, FromHost>, isOutbound: boolean): void {
+  private adopt(peer: Peer, isOutbound: boolean): void {
     const { replica, sessions } = this;
-    const peer: Peer & Client = {
-      send: (message: FromHost) => void pipe.send(message),
-      close: () => pipe.close("this host has hung up"),
-    };
-    pipe.onMessage = (message) => {
+    peer.isLost = (silentMs) => silentMs > DEFAULT_FAILURE_TIMEOUT_MS;
+    peer.onDrain = () => this.stepSoon();
+    peer.onMessage = (message) => {
       if (isRequest(message)) sessions.receive(peer, message);
-      else if (isPeerMessage(message)) {
-        replica.receive(peer, message);
-        if (message.type === "beat") return;
-      }
+      else if (isPeerMessage(message)) replica.receive(peer, message);
       this.stepSoon();
     };
-    pipe.closed.then(() => {
+    peer.closed.then(() => {
       replica.closed(peer);
       sessions.closed(peer);
       this.stepSoon();
@@ -237,74 +242,145 @@ export class ClusterHost {
     replica.opened(peer, isOutbound);
   }
 
-  /** Messages that arrive together are acted on together. */
+  /** What happens together is acted on together. */
   private stepSoon(): void {
-    if (!this.isStepDue) setImmediate(() => (this.isStepDue = false, this.step()));
+    if (!this.isStepDue) setImmediate(() => this.step());
     this.isStepDue = true;
   }
 
   private step(): void {
-    const { replica, replica: { hosts }, runs, sessions } = this;
-    const publish = (): void => {
-      const work = sessions.addTo(runs.work);
-      if (!isDeepStrictEqual(work, hosts.own.work)) hosts.update({ work });
-    };
-    publish();
-    replica.settle();
-    if (hosts.live.length > 1) this.settledAtMs = 0;
-    const isSettled = performance.now() >= this.settledAtMs;
-    if (isSettled) runs.adjust();
-    publish();
-    replica.flush();
+    const { replica, replica: { hosts } } = this;
+    this.isStepDue = false;
+    replica.attempts.callers = this.sessions.callers;
+    for (const effect of replica.ready()) this.perform(effect)?.then(() => this.stepSoon());
     if (hosts.live !== this.seenLive) this.endedFile.write(replica.endedForGood);
     this.seenLive = hosts.live;
-    sessions.update(isSettled);
+    this.sessions.update();
     this.news.update();
-    for (const listener of this.listeners) listener();
   }
 
-  private get record(): Parameters<ClusterJournal["save"]>[0] {
-    const { listen, replica: { jobs, dialler }, settings: { access: { invite } } } = this;
-    return {
-      publicKey: invite.publicKey,
-      listen,
-      contacts: [...new Set([...this.contacts, ...dialler.seeds])].slice(0, 32),
-      jobs: jobs.all.map(recordOf),
-      forgotten: jobs.forgotten.ranges,
-    };
-  }
-
-  /** A host whose journal fails goes on working, and tells the others not to rely on it. */
-  private save(): void {
-    const { journal, replica: { hosts } } = this;
-    if (journal === undefined) return;
-    let hasJournal = true;
-    try {
-      journal.save(this.record);
-    } catch (error) {
-      hasJournal = false;
-      this.news.warn(messageOf(error));
+  /** Returns a promise if the replica is answered later. */
+  private perform(effect: Effect<Peer>): Promise<unknown> | void {
+    const { replica, disk, news } = this;
+    const problemOf = (error: unknown): string => news.warn(messageOf(error));
+    switch (effect.type) {
+      case "save":
+        return this.saving = this.save(effect).then(
+          () => replica.saved(),
+          (error) => replica.saved(problemOf(error)),
+        );
+      case "look":
+        return disk.get(effect.hash).then((bytes) =>
+          replica.found(effect.hash, bytes !== undefined)
+        );
+      case "keep":
+        return disk.put(effect.hash, effect.bytes).then(
+          () => replica.found(effect.hash, true),
+          (error) => replica.found(effect.hash, false, problemOf(error)),
+        );
+      case "supply":
+        return void this.supply(effect.peer, effect.hash);
+      case "sweep":
+        return disk.sweep(() => replica.keptChunks);
+      case "send":
+        // Whoever sent a letter asks again.
+        if (effect.message.type !== "letter" || !effect.peer.isBehind) {
+          effect.peer.send(effect.message);
+        }
+        return;
+      case "hangUp":
+        return effect.peer.close("this host has hung up");
+      case "dial":
+        return dialChannel(this.mesh, effect.addresses, { resumes: false })
+          .then((peer) => this.adopt(peer, true), (error) => news.dialFailed(error))
+          .then(() => replica.dialler.dialled(effect.addresses));
+      case "refuse":
+        return void effect.peer.send({ type: "refused", reason: news.warn(effect.reason) });
+      case "letter":
+        return this.peeks.receive(effect.from, effect.body);
+      case "say":
+        return this.settings.say(effect.line);
+      case "stopped":
+        this.isStopped = true;
+        return this.leave();
+      default:
+        return this.attempts.perform(effect satisfies AttemptEffect);
     }
-    if (hasJournal !== hosts.own.hasJournal) hosts.update({ hasJournal });
   }
 
-  private updateFiles(): void {
-    const { journal, mesh, replica: { hosts, dialler, jobs }, settings: { access } } = this;
+  private async supply(peer: Peer, hash: string): Promise<void> {
+    const open = this.wanted.get(peer) ?? 0;
+    this.wanted.set(peer, open + 1);
+    if (open >= CLUSTER_OPEN_REQUESTS) peer.close("it asks for too much at once");
+    const bytes = peer.isOpen ? await this.disk.read(hash).catch(() => undefined) : undefined;
+    peer.send({ type: "chunk", hash, bytes });
+    this.wanted.set(peer, this.wanted.get(peer)! - 1);
+  }
+
+  private async save(
+    { jobs, forgotten }: Pick<Effect<Peer> & { type: "save" }, "jobs" | "forgotten">,
+  ): Promise<void> {
+    const { listen, settings: { access: { invite: { publicKey } } } } = this;
+    const contacts = [...new Set([...this.contacts, ...this.replica.dialler.seeds])].slice(
+      0,
+      JOURNAL_CONTACTS,
+    );
+    await this.journal?.save({ publicKey, listen, contacts, jobs, forgotten });
+  }
+
+  /** Finds out early what a journal has lost, while other hosts may still have it. */
+  private async checkChunks(): Promise<void> {
+    for (const hash of new Set(this.replica.jobs.all.flatMap(chunksNeededFor))) {
+      await this.disk.read(hash).catch(() => {});
+    }
+  }
+
+  private async repeat(chore: () => Promise<void>): Promise<void> {
+    while (!this.leaving.signal.aborted) {
+      await sleep(CHORES_MS);
+      await chore().catch((error) => this.news.warn(messageOf(error)));
+    }
+  }
+
+  /** A host that has lost its address listens on the new one, unless its owner has named the old. */
+  private async checkAddress(): Promise<void> {
+    const { mesh, listen, replica: { hosts, attempts }, settings: { listening, say } } = this;
+    if (await isAddressGone(listen)) {
+      const { host } = splitMultiaddr(listen);
+      if (listening.listen !== undefined) {
+        throw new Error(`this host no longer has ${host}, which --listen names`);
+      }
+      const instead = await addressInstead(listen, this.seeds);
+      if (instead === undefined) return;
+      await this.listenAt(instead, [listen, ...mesh.addresses]);
+      await this.serve();
+      for (const connection of mesh.stack.getConnections()) {
+        connection.abort(new Error("The address is gone"));
+      }
+      mesh.stop();
+      attempts.restart();
+      say(`this host no longer has ${host}, and listens on ${splitMultiaddr(instead).host}`);
+    }
     // A relayed address comes and goes with the reservation.
-    if (mesh.addresses.join() !== hosts.own.addresses.join()) {
-      hosts.update({ addresses: mesh.addresses });
-    }
-    if (hosts.live.length === 1) dialler.seeds = [...new Set([...this.contacts, ...this.seeds])];
-    journal?.keepJobs([
-      ...jobs.unfinished.map(({ submission }) => submission.id),
-      ...this.runs.ids,
-    ]);
+    const { addresses } = this.mesh;
+    if (addresses.join() !== hosts.own.addresses.join()) hosts.update({ addresses });
+  }
+
+  private async updateFiles(): Promise<void> {
+    const { replica: { hosts, dialler, jobs }, settings: { access } } = this;
+    if (hosts.live.length === 1) dialler.seeds = this.seeds;
     const contacts = contactsOf(hosts.live);
-    const hasMoved = contacts.some((address) => !this.contacts.includes(address));
-    if (hasMoved) {
+    if (contacts.some((address) => !this.contacts.includes(address))) {
       this.contacts = contacts;
-      for (const file of this.files) refreshAccess({ ...access, file }, contacts);
+      // The journal has them too.
+      jobs.changes++;
+      for (const file of this.files) {
+        await awaitDisk(dirname(file));
+        refreshAccess({ ...access, file }, contacts);
+      }
     }
-    if (journal && (hasMoved || !hosts.own.hasJournal)) this.save();
+    await this.journal?.keepJobs((id) =>
+      this.attempts.hasPool(id) || jobs.unfinished.includes(jobs.get(id)!)
+    );
   }
 }

@@ -1,35 +1,32 @@
-import type { Invite } from "../../transport/invite.ts";
 import type { ListenAddresses } from "../../transport/address.ts";
+import type { Details, Peek } from "../session.ts";
+import type { Attempts, Outcome } from "../state/attempts.ts";
+import type { AttemptEffect } from "../state/effects.ts";
+import type { HostProfile } from "../state/host_map.ts";
 import type { Job } from "../state/job_list.ts";
-import type { Replica } from "../state/replica.ts";
-import type { ChunkFolder } from "./chunk_folder.ts";
-import type { ClusterJournal } from "./journal.ts";
+import type { HostDisk } from "./disk.ts";
 
-/** What the parts of a cluster's host share. */
-export interface HostContext {
-  replica: Replica;
-  store: ChunkFolder;
-  journal: ClusterJournal | undefined;
-  invite: Invite;
-  /** Where the nodes of jobs listen: on the host's interface, at any port. */
+/** What an attempt is given by its host. */
+export interface AttemptContext extends Pick<HostProfile, "id" | "name" | "zone" | "workers"> {
+  job: Job;
+  disk: HostDisk;
+  /** The job's own secret, and where its nodes listen: on the host's interface, at any port. */
+  secret: Uint8Array;
   listening: ListenAddresses;
-  /** Deno's `--allow-…` flags for the code of jobs. */
+  takesTabs: boolean;
+  /** Deno's `--allow-…` flags for the job's code. */
   grants: string[];
   graceMs: number | undefined;
   say(line: string): void;
-  /** Has the host look at the cluster again, and tell the others what it does. */
-  changed(): void;
+  report(news: Parameters<Attempts["report"]>[2]): void;
 }
 
-/** Where a job's nodes listen. A relay admits them only if the job has the cluster's own secret. */
-export function listeningFor({ listening }: HostContext, { submission }: Job): ListenAddresses {
-  return { ...listening, relay: submission.usesRelay ? listening.relay : undefined };
-}
+export type StopCause = (AttemptEffect & { type: "stop" })["cause"];
 
-/** Something that a host does for one job, until it ends by itself or is told to. */
-export interface Run {
+/** A pool's node, a program's supervisor or an agent's session, as a cluster's host runs it. */
+export interface LiveAttempt {
   /** Rejects with the reason if this host cannot work on the job. */
-  readonly ended: Promise<void>;
-  /** With `isOver` the job needs this run no more, so there is nothing to save. */
-  leave(isOver: boolean): void;
+  attempt(): Promise<Outcome>;
+  stop(cause: StopCause): void;
+  details?(peek: Peek): Details;
 }

@@ -15,7 +15,7 @@ export class HostNews {
   private warning = { text: "", atMs: -Infinity };
 
   constructor(
-    private readonly replica: Replica,
+    private readonly replica: Pick<Replica<unknown>, "hosts" | "jobs">,
     private readonly say: (line: string) => void,
     private hasJoined: boolean,
   ) {}
@@ -50,11 +50,13 @@ export class HostNews {
     this.unfinished = unfinished;
   }
 
-  warn(text: string): void {
+  /** Returns the text. */
+  warn(text: string): string {
     const atMs = performance.now();
-    if (text === this.warning.text && atMs < this.warning.atMs + REPEAT_MS) return;
+    if (text === this.warning.text && atMs < this.warning.atMs + REPEAT_MS) return text;
     this.warning = { text, atMs };
     this.say(`warning: ${text}`);
+    return text;
   }
 
   /** Most dials go to hosts that are gone. Only a host that has found nobody says why. */

@@ -4,8 +4,9 @@
  * pool.
  */
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { readdir, rm } from "node:fs/promises";
 import { join } from "node:path";
-import { replaceFileSync } from "../../runtime/storage/atomic_file.ts";
+import { replaceFile } from "../../runtime/storage/atomic_file.ts";
 import {
   DamagedFile,
   decodeFile,
@@ -21,9 +22,10 @@ import type { JobRecord } from "../state/job_list.ts";
 import { isIdRange, isJobRecord } from "../state/messages.ts";
 import { isJobId } from "../state/orders.ts";
 
+/** In version 1, only a job that was done, or a program that had failed, had a result. */
 const CLUSTER: FileFormat = {
   kind: "cluster",
-  version: 1,
+  version: 2,
   isValid: record({
     publicKey: text,
     listen: text,
@@ -86,10 +88,10 @@ export class ClusterJournal {
     return join(this.folder, "jobs", id);
   }
 
-  /** Returns once the record is safe on disk. */
-  save(record: ClusterRecord): void {
+  /** Resolves once the record is safe on disk. */
+  async save(record: ClusterRecord): Promise<void> {
     try {
-      replaceFileSync(join(this.folder, "cluster"), encodeFile(CLUSTER, record), {
+      await replaceFile(join(this.folder, "cluster"), encodeFile(CLUSTER, record), {
         isDurable: true,
       });
     } catch (error) {
@@ -98,16 +100,12 @@ export class ClusterJournal {
     }
   }
 
-  /** Removes the journals of pools, except those with these ids. */
-  keepJobs(ids: string[]): void {
-    try {
-      for (const name of readdirSync(join(this.folder, "jobs"))) {
-        if (isJobId(name) && !ids.includes(name)) {
-          rmSync(this.folderOfJob(name), { recursive: true });
-        }
+  /** Removes the journals of the pools that are not `isKept`. What stays goes at the next call. */
+  async keepJobs(isKept: (id: string) => boolean): Promise<void> {
+    for (const name of await readdir(join(this.folder, "jobs")).catch(() => [])) {
+      if (isJobId(name) && !isKept(name)) {
+        await rm(this.folderOfJob(name), { recursive: true }).catch(() => {});
       }
-    } catch {
-      // No pool has had a journal yet, or the next call will remove what is left.
     }
   }
 }

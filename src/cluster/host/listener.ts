@@ -1,7 +1,9 @@
 /** Where a cluster's host listens. */
+import { createSocket } from "node:dgram";
 import { setTimeout } from "node:timers/promises";
-import { firstToAnswer } from "../../runtime/hosts/tcp_probe.ts";
+import { firstToAnswer, ownAddressTowards } from "../../runtime/hosts/tcp_probe.ts";
 import {
+  isLoopback,
   isRelayed,
   isWebSocket,
   splitMultiaddr,
@@ -27,6 +29,28 @@ export async function interfaceTowards(
       if (tries === 0) say(`${messageOf(error)}. This host keeps trying`);
       await setTimeout(RETRY_MS, undefined, { signal });
     }
+  }
+}
+
+/** Whether this host has lost the address, as with a new lease from DHCP. */
+export function isAddressGone(address: string): Promise<boolean> {
+  const { host } = splitMultiaddr(address);
+  const socket = createSocket(host.includes(":") ? "udp6" : "udp4");
+  return new Promise<boolean>((resolve) => {
+    socket.on("error", (error) => resolve(/EADDRNOTAVAIL/.test(`${Object(error).code} ${error}`)));
+    socket.bind(0, host, () => resolve(false));
+  }).finally(() => socket.close());
+}
+
+/** What has taken the place of an address that is gone, on the way to one of `contacts`. */
+export async function addressInstead(
+  gone: string,
+  contacts: string[],
+): Promise<string | undefined> {
+  const [{ host }, isLocal] = [splitMultiaddr(gone), isLoopback(gone)];
+  for (const contact of contacts.filter((one) => isLoopback(one) === isLocal)) {
+    const own = await ownAddressTowards(contact);
+    if (own !== undefined && splitMultiaddr(own).host !== host) return own;
   }
 }
 

@@ -1,10 +1,8 @@
 import type { Output, StreamName } from "../../runtime/process/stdio.ts";
 import { CLUSTER_LIVE_OUTPUT_BYTES, CLUSTER_OUTPUT_BYTES } from "../../wire/limits.ts";
 import { Queue } from "../../wire/queue.ts";
-import type { OutputPiece } from "../state/host_map.ts";
+import type { OutputPiece } from "../result.ts";
 
-/** New output goes to every host, so it is gathered for this long. */
-const GATHER_MS = 400;
 /** What a piece takes beyond its lines. */
 const PIECE_BYTES = 64;
 
@@ -13,7 +11,6 @@ export class OutputLog implements Output {
   private readonly pieces = new Queue<OutputPiece>();
   private keptBytes = 0;
   private offset = 0;
-  private shown = { pieces: [] as OutputPiece[], offset: 0, atMs: -Infinity };
 
   readonly stdout = (lines: Uint8Array): void => this.add("stdout", lines);
   readonly stderr = (lines: Uint8Array): void => this.add("stderr", lines);
@@ -22,20 +19,10 @@ export class OutputLog implements Output {
     return Array.from({ length: this.pieces.length }, (_, at) => this.pieces.at(at)!);
   }
 
-  /** The end of the output, for commands that are watching. */
-  get latest(): OutputPiece[] {
-    const [{ offset, pieces }, atMs] = [this, performance.now()];
-    if (offset === this.shown.offset || atMs < this.shown.atMs + GATHER_MS) {
-      return this.shown.pieces;
-    }
-    const latest: OutputPiece[] = [];
-    for (let at = pieces.length - 1, bytes = 0; at >= 0; at--) {
-      bytes += PIECE_BYTES + pieces.at(at)!.lines.length;
-      if (bytes > CLUSTER_LIVE_OUTPUT_BYTES) break;
-      latest.push(pieces.at(at)!);
-    }
-    this.shown = { pieces: latest.reverse(), offset, atMs };
-    return latest;
+  /** For someone who watches: some of what is kept from this byte on, or else of the end. */
+  from(offset = this.offset - CLUSTER_LIVE_OUTPUT_BYTES): OutputPiece[] {
+    const rest = this.kept.filter((piece) => piece.offset >= offset);
+    return rest.filter((piece) => piece.offset < rest[0].offset + CLUSTER_LIVE_OUTPUT_BYTES);
   }
 
   private add(stream: StreamName, lines: Uint8Array): void {

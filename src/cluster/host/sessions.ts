@@ -1,31 +1,25 @@
 import { isDeepStrictEqual } from "node:util";
+import type { Channel } from "../../runtime/hosts/channel.ts";
 import { isLoopback, isRelayed, isWebSocket } from "../../transport/address.ts";
 import { CLUSTER_ID_RANGES, CLUSTER_JOB_BYTES, CLUSTER_JOBS } from "../../wire/limits.ts";
-import type { JobView, Reply, Request, View } from "../session.ts";
-import type { HostRecord, Work } from "../state/host_map.ts";
+import type { FromHost, JobView, Request, View } from "../session.ts";
+import type { HostRecord } from "../state/host_map.ts";
 import { bytesOf, recordOf, versionOf } from "../state/job_list.ts";
 import { isJobId } from "../state/orders.ts";
-import type { Replica } from "../state/replica.ts";
-import { poolStatusOf, supervisionOf } from "../state/shares.ts";
+import { DISK_IS_SILENT, type Replica } from "../state/replica.ts";
 import { clusterStatus, jobStatus, refusalsOf } from "../status.ts";
-import type { JobRuns } from "./job_runs.ts";
-import { runName } from "./program_run.ts";
+import type { Peeks } from "./peeks.ts";
 
 /** How many hosts an invite names. */
 const CONTACTS = 6;
 
-/** The connection from a command. */
-export interface Client {
-  send(reply: Reply): void;
-}
+/** A connection to another host, or from a command. */
+export type Peer = Channel<unknown, FromHost>;
 
 interface Watch {
   job?: string;
   isCaller?: boolean;
-  /** Set once results have been asked for, and the first wanted one while a request is open. */
-  isRead?: boolean;
-  readsFrom?: number;
-  sentVersion?: number;
+  sentVersion?: string;
   sentView?: View;
 }
 
@@ -33,7 +27,8 @@ interface Watch {
  * The addresses of a few live hosts, those first that can be dialled and are likely to come back.
  */
 export function contactsOf(live: HostRecord[]): string[] {
-  const rank = (host: HostRecord): number => 2 * Number(host.isReachable) + Number(host.hasJournal);
+  const rank = (host: HostRecord): number =>
+    4 * Number(host.isReachable) + 2 * Number(!host.diskProblem) + Number(host.hasJournal);
   const hosts = live.toSorted((a, b) => rank(b) - rank(a)).slice(0, CONTACTS);
   return bestFirst(hosts.flatMap(({ addresses }) => addresses));
 }
@@ -47,59 +42,57 @@ export function bestFirst(addresses: string[]): string[] {
 
 /** Answers the commands that are connected to this host. Their orders go to the replica. */
 export class Sessions {
-  private readonly watches = new Map<Client, Watch>();
-  private lastId = 0;
+  private readonly watches = new Map<Peer, Watch>();
+  private readonly peeking = new Set<Peer>();
 
-  constructor(private readonly replica: Replica, private readonly runs: JobRuns) {}
+  constructor(private readonly replica: Replica<Peer>, private readonly peeks: Peeks) {}
 
-  /** What the commands add to this host's work. */
-  addTo(work: Work[]): Work[] {
-    const byJob = new Map(work.map((one) => [one.job, one]));
-    for (const { job, isCaller, isRead } of this.watches.values()) {
-      if (!isJobId(job) || !(isCaller || isRead)) continue;
-      byJob.set(job!, { ...byJob.get(job!), job: job!, [isCaller ? "hasCaller" : "isRead"]: true });
-    }
-    return [...byJob.values()];
+  /** The open pools whose callers are connected. */
+  get callers(): Set<string> {
+    return new Set(
+      [...this.watches.values()].flatMap(({ job, isCaller }) =>
+        isCaller && isJobId(job) ? job! : []
+      ),
+    );
   }
 
-  receive(client: Client, request: Request): void {
+  async receive(client: Peer, request: Request): Promise<void> {
     if (request.type === "watch") {
       this.watches.set(client, { job: request.job, isCaller: request.isCaller });
-    } else if (request.type === "read") {
-      Object.assign(this.watches.get(client) ?? {}, { isRead: true, readsFrom: request.start });
-    } else {
+    } else if (request.type === "newId") {
       const reason = this.whyFull(request.bytes);
-      if (reason !== undefined) return client.send({ type: "refused", reason });
-      const { own, live } = this.replica.hosts;
-      const usesRelay = live.some(({ addresses }) => addresses.some(isRelayed));
-      client.send({ type: "newId", id: `${own.id}-${++this.lastId}`, usesRelay });
-    }
+      const usesRelay = this.replica.hosts.live.some(({ addresses }) => addresses.some(isRelayed));
+      client.send(
+        reason
+          ? { type: "refused", reason }
+          : { type: "newId", id: this.replica.newJobId(), usesRelay },
+      );
+    } else if (!this.peeking.has(client) && !client.isBehind) {
+      this.peeking.add(client);
+      client.send({ ...await this.peeks.ask(request), type: "details" });
+      this.peeking.delete(client);
+    } else client.send({ type: "details" });
   }
 
-  closed(client: Client): void {
+  closed(client: Peer): void {
     this.watches.delete(client);
   }
 
-  /**
-   * Tells each command what has changed. Until the host `isSettled`, it may yet hear of any job.
-   */
-  update(isSettled: boolean): void {
+  /** Tells each command what has changed. One that is behind hears of it when it has caught up. */
+  update(): void {
     const { jobs, hosts } = this.replica;
     for (const [client, watch] of this.watches) {
-      const { job: id, readsFrom } = watch;
+      if (client.isBehind) continue;
+      const { job: id } = watch;
       const job = id === undefined ? undefined : jobs.get(id);
       if (job !== undefined && versionOf(job) !== watch.sentVersion) {
         watch.sentVersion = versionOf(job);
         client.send({ type: "record", record: recordOf(job) });
       }
-      const segment = readsFrom !== undefined && this.runs.poolOf(id!)?.resultsFrom(readsFrom);
-      if (segment) {
-        watch.readsFrom = undefined;
-        client.send({ type: "results", segment });
-      }
       const view: View = { type: "view", contacts: contactsOf(hosts.live) };
-      if (id !== undefined) view.job = this.viewOf(id, isSettled);
-      else {
+      if (id !== undefined) {
+        Object.assign(view, { job: this.viewOf(id), problem: this.problemWith(id) });
+      } else {
         const lost = hosts.lost.map(({ id, name }) => ({ id, name }));
         view.cluster = { ...clusterStatus(hosts.live, jobs.all), lost };
       }
@@ -107,23 +100,28 @@ export class Sessions {
     }
   }
 
-  private viewOf(id: string, isSettled: boolean): NonNullable<View["job"]> {
-    const { jobs, downloads, hosts: { live } } = this.replica;
+  private viewOf(id: string): JobView | "pending" | "unknown" | "ended" {
+    const { replica, replica: { jobs, downloads, hosts: { live } } } = this;
     const job = jobs.get(id);
-    if (job === undefined) {
-      if (downloads.isFetching(id)) return "pending";
-      if (isJobId(id) && jobs.isGone(id)) return "ended";
-      return !isSettled || live.some(({ holds }) => holds.includes(id)) ? "pending" : "unknown";
+    if (job !== undefined) {
+      return {
+        status: jobStatus(live, job),
+        isSafe: replica.isSafe(id),
+        refusals: refusalsOf(live, id),
+      };
     }
-    const claim = supervisionOf(live, id);
-    const view: JobView = {
-      status: jobStatus(live, job),
-      isSafe: this.replica.isSafe(id),
-      pool: poolStatusOf(live, id),
-      refusals: refusalsOf(live, id),
-    };
-    if (claim) view.output = { run: runName(claim.host, claim.start), pieces: claim.output };
-    return view;
+    if (downloads.isFetching(id)) return "pending";
+    if (isJobId(id) && jobs.isGone(id)) return "ended";
+    return !replica.isSettled || live.some(({ holds }) => holds.includes(id))
+      ? "pending"
+      : "unknown";
+  }
+
+  /** A disk that stalls may yet answer, so that is reported only if another host is better off. */
+  private problemWith(id: string): View["problem"] {
+    const { downloads, hosts: { live, own: { diskProblem: text, addresses } } } = this.replica;
+    const isWorthWaiting = text === DISK_IS_SILENT && live.every(({ diskProblem }) => diskProblem);
+    return text && downloads.isFetching(id) && !isWorthWaiting ? { text, addresses } : undefined;
   }
 
   private whyFull(bytes: number): string | undefined {
@@ -135,7 +133,7 @@ export class Sessions {
     if (unfinished.reduce((sum, job) => sum + bytesOf(job), bytes) > CLUSTER_JOB_BYTES) {
       return `The cluster's unfinished jobs would have more than ${CLUSTER_JOB_BYTES} bytes of code and data. ${remedy}`;
     }
-    if (forgotten.ranges.length < CLUSTER_ID_RANGES) return undefined;
+    if (forgotten.size < CLUSTER_ID_RANGES) return undefined;
     return "The cluster cannot remember more jobs. Start a new one, with new files";
   }
 }

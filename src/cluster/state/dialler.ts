@@ -26,10 +26,9 @@ export class Dialler {
   private connectedAtMs = 0;
   private nextSearchMs = 0;
 
-  /** `dial` must call `done` when the attempt has ended, in whatever way. */
   constructor(
     private readonly hosts: HostMap,
-    private readonly io: { dial(addresses: string[], done: () => void): void; random(): number },
+    private readonly io: { dial(addresses: string[]): void; random(): number },
   ) {}
 
   tick(elapsedMs: number): void {
@@ -61,10 +60,15 @@ export class Dialler {
     }
   }
 
+  /** Call when a dial has ended, in whatever way. */
+  dialled(addresses: string[]): void {
+    this.dialling.delete(addresses.join());
+  }
+
   private dial(addresses: string[]): void {
     const key = addresses.join();
     if (this.dialling.has(key) || this.dialling.size >= MAX_DIALS) return;
     this.dialling.add(key);
-    this.io.dial(addresses, () => this.dialling.delete(key));
+    this.io.dial(addresses);
   }
 }

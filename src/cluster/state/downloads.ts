@@ -5,104 +5,65 @@
  * whoever lists a job can run it alone, and a result cannot be lost with the host that computed it
  * while the others believe that the job is done.
  */
-import { CLUSTER_CHUNK_REQUESTS, CLUSTER_ENDED_JOBS, CLUSTER_JOBS } from "../../wire/limits.ts";
-import { contentsOf, type Job, type JobList, versionOf } from "./job_list.ts";
+import { Fetcher, type FetcherIo } from "../../runtime/contents/fetcher.ts";
+import { CLUSTER_DOWNLOADS, CLUSTER_ENDED_JOBS, CLUSTER_JOBS } from "../../wire/limits.ts";
+import { chunksNeededFor, type Job, type JobList, versionOf } from "./job_list.ts";
 
-/** Chunks by their hashes. */
-export interface ChunkStore {
-  has(hash: string): boolean;
-  get(hash: string): Uint8Array | undefined;
-  /** Returns the hash. Throws if the chunk cannot be stored. */
-  put(bytes: Uint8Array): string;
-  keepOnly(hashes: Set<string>): void;
-}
-
-interface Offer {
+interface Offer<Peer> {
   job: Job;
-  /** The chunks that were missing when last looked at, the next one last. */
-  missing: string[];
+  fetcher: Fetcher<Peer>;
+  suppliers: Peer[];
 }
 
 /** Partitions that each accepted as many jobs as they may can merge into a longer list. */
 const MAX_OFFERS = 10 * (CLUSTER_JOBS + CLUSTER_ENDED_JOBS);
 
-const hashesOf = (job: Job): string[] => contentsOf(job).flatMap(({ hashes }) => hashes);
-
 export class Downloads<Peer> {
-  private readonly offers = new Map<Peer, Map<string, Offer>>();
-  /** Whom each chunk has been asked of. */
-  private readonly requests = new Map<string, Peer>();
-  private hasDropped = false;
-  private sweptAtChange = -1;
+  /** One for each state of a job that some peer has. */
+  offers: Offer<Peer>[] = [];
+  /** Set when an offer goes, whose chunks may then be needless. */
+  hasDropped = false;
 
-  constructor(
-    private readonly jobs: JobList,
-    private readonly store: ChunkStore,
-    private readonly request: (peer: Peer, hash: string) => void,
-  ) {}
+  constructor(private readonly jobs: JobList, private readonly io: FetcherIo<Peer>) {}
 
+  /** A peer has this state of a job, and so no longer any other. */
   offer(peer: Peer, job: Job): void {
-    const offers = this.offers.get(peer) ?? new Map<string, Offer>();
-    const earlier = offers.get(job.submission.id);
-    if (earlier ? versionOf(earlier.job) >= versionOf(job) : offers.size >= MAX_OFFERS) return;
-    offers.set(job.submission.id, { job, missing: hashesOf(job).reverse() });
-    this.offers.set(peer, offers);
+    const { id } = job.submission;
+    const same = this.offers.find((one) =>
+      one.job.submission.id === id && versionOf(one.job) === versionOf(job)
+    );
+    this.withdraw(peer, id);
+    if (same !== undefined) return void same.suppliers.push(peer);
+    if (!this.jobs.isNews(job) || this.offers.length >= MAX_OFFERS) return;
+    const own = this.jobs.get(id);
+    const lacking = new Set(chunksNeededFor(job)).difference(new Set(own && chunksNeededFor(own)));
+    this.offers.push({ job, fetcher: new Fetcher(lacking, this.io), suppliers: [peer] });
+  }
+
+  /** A peer no longer offers this job, or without `id` any job. */
+  withdraw(peer: Peer, id?: string): void {
+    for (const offer of this.offers) {
+      if (id !== undefined && id !== offer.job.submission.id) continue;
+      offer.suppliers = offer.suppliers.filter((other) => other !== peer);
+    }
   }
 
   isFetching(id: string): boolean {
-    return [...this.offers.values()].some((offers) => offers.has(id));
+    return this.offers.some(({ job }) => job.submission.id === id);
   }
 
-  /** Takes a peer's answer to a request. Throws if the chunk cannot be stored. */
-  receive(peer: Peer, hash: string, bytes: Uint8Array | undefined): void {
-    if (this.requests.get(hash) !== peer) return;
-    this.requests.delete(hash);
-    if (bytes !== undefined && this.store.put(bytes) === hash) return;
-    for (const [id, { missing }] of this.offers.get(peer) ?? []) {
-      if (missing.includes(hash)) this.offers.get(peer)!.delete(id);
+  /** Lists the jobs that are complete, and goes on with a few of the others. */
+  advance(mayFetch: boolean): void {
+    const { jobs, offers } = this;
+    for (const { job, fetcher } of offers) if (fetcher.missing === 0) jobs.merge(job);
+    // The smallest first, so that a large job does not hold up the others.
+    this.offers = offers.filter(({ job, suppliers }) => suppliers.length > 0 && jobs.isNews(job))
+      .sort((a, b) => a.fetcher.missing - b.fetcher.missing);
+    this.hasDropped ||= this.offers.length < offers.length;
+    let active = 0;
+    for (const { fetcher, suppliers } of mayFetch ? this.offers : []) {
+      fetcher.advance(suppliers);
+      if (!fetcher.isStuck && ++active === CLUSTER_DOWNLOADS) break;
     }
-    this.hasDropped = true;
-  }
-
-  forget(peer: Peer): void {
-    this.hasDropped ||= (this.offers.get(peer)?.size ?? 0) > 0;
-    this.offers.delete(peer);
-    for (const [hash, asked] of this.requests) if (asked === peer) this.requests.delete(hash);
-  }
-
-  /** Lists the jobs that are complete, and asks for more chunks of the others. */
-  advance(mayRequest: boolean): void {
-    const { jobs, store, requests } = this;
-    for (const [peer, offers] of this.offers) {
-      if (offers.size === 0) this.offers.delete(peer);
-      let open = [...requests.values()].filter((asked) => asked === peer).length;
-      // The smallest first, so that a large job does not hold up the others.
-      const bySize = [...offers].sort(([, a], [, b]) => a.missing.length - b.missing.length);
-      for (const [id, { job, missing }] of bySize) {
-        while (missing.length > 0 && store.has(missing.at(-1)!)) missing.pop();
-        if (missing.length === 0) jobs.merge(job);
-        if (!jobs.isNews(job)) {
-          offers.delete(id);
-          this.hasDropped = true;
-          continue;
-        }
-        for (const hash of missing.slice(-4 * CLUSTER_CHUNK_REQUESTS).reverse()) {
-          if (!mayRequest || open >= CLUSTER_CHUNK_REQUESTS) break;
-          if (requests.has(hash) || store.has(hash)) continue;
-          requests.set(hash, peer);
-          open++;
-          this.request(peer, hash);
-        }
-      }
-    }
-  }
-
-  /** Removes the chunks that no job and no offer needs. */
-  sweep(): void {
-    if (!this.hasDropped && this.sweptAtChange === this.jobs.changes) return;
-    [this.hasDropped, this.sweptAtChange] = [false, this.jobs.changes];
-    const offered = [...this.offers.values()].flatMap((offers) => [...offers.values()]);
-    const needed = [...this.jobs.all, ...offered.map(({ job }) => job)];
-    this.store.keepOnly(new Set(needed.flatMap(hashesOf)));
   }
 }

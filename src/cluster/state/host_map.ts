@@ -5,15 +5,7 @@
  * live if a path of neighbours leads to it. So only neighbours exchange heartbeats, an idle cluster
  * sends nothing else, and a host that was cut off is simply live again when a path is back.
  */
-import type { PoolStatus } from "../../pool/status.ts";
 import { CLUSTER_LOST_HOSTS } from "../../wire/limits.ts";
-
-/** A piece of a program's output. `offset` counts the bytes of both streams before it. */
-export interface OutputPiece {
-  stream: "stdout" | "stderr";
-  offset: number;
-  lines: Uint8Array;
-}
 
 /** A host's claim to supervise a program. */
 export interface Supervision {
@@ -25,26 +17,34 @@ export interface Supervision {
   addresses: string[];
   /** How many ranks each host is to have room for. */
   slots: [host: string, count: number][];
-  /** The latest output. */
-  output: OutputPiece[];
+}
+
+/** A host's place in a job's pool. */
+export interface PoolWork {
+  workers: number;
+  /** Empty until its node is ready. */
+  addresses: string[];
+  /** Present if the host has the master: the pool's tasks, and all its workers. */
+  progress?: { done: number; total: number; workers: number };
 }
 
 /** What a host does for one job. */
 export interface Work {
   job: string;
-  /** Present if the host is in the job's pool. `addresses` is empty until its node is ready. */
-  pool?: { workers: number; addresses: string[]; status?: PoolStatus };
+  pool?: PoolWork;
   supervision?: Supervision;
   /** Whether ranks of the program have run here, and may have left checkpoints. */
   hasHadRanks?: boolean;
-  /** Whether the job has ended here, while other hosts have yet to fetch its result. */
-  hasEnded?: boolean;
-  /** Why the host cannot work on the job. */
+  /** Present if the job has ended here, while others may lack that ending. It is the ending's rank. */
+  endedWith?: number;
+  /** Why the host cannot work on the job at present. */
   refusal?: string;
+  /** Whether that is still so new that it may well pass. */
+  mayRecover?: boolean;
+  /** Present if the job has failed here. With `isFinal`, other hosts would do no better. */
+  failure?: { start: number; isFinal: boolean };
   /** Whether the caller of this open pool is connected to the host. */
   hasCaller?: boolean;
-  /** Whether a command that is connected to the host wants the pool's results as they come. */
-  isRead?: boolean;
 }
 
 /** What a host's owner has decided. */
@@ -57,14 +57,19 @@ export interface HostProfile {
   hasJournal: boolean;
 }
 
-/** Only the host itself changes its record, and counts `version` up when it does. */
+/**
+ * Only the host itself changes its record, and counts `version` up when it does. Every change goes to
+ * every host, so it holds only what decisions need.
+ */
 export interface HostRecord extends HostProfile {
   version: number;
   addresses: string[];
   /** Whether other hosts seem able to reach it. One behind NAT can only dial. */
   isReachable: boolean;
-  /** Whether the last chunk that it fetched could not be stored. Nobody then waits for it. */
-  isFull?: boolean;
+  /** Why it cannot store jobs at present. Nobody then waits for it. */
+  diskProblem?: string;
+  /** How many ids of jobs it has given out. */
+  issued: number;
   /** Each with the version that its record had when the two connected. */
   neighbours: [host: string, version: number][];
   /** The unfinished jobs of which it has a whole copy. */
@@ -78,6 +83,8 @@ const SETTLE_MS = 60_000;
 export class HostMap {
   /** This host included, by id. */
   live: HostRecord[];
+  /** For each live host, the neighbour on the shortest path to it. */
+  readonly routes = new Map<string, string>();
   private readonly records = new Map<string, HostRecord>();
   /** For how long each host that is not live has been so. The latest loss comes last. */
   private readonly lostMs = new Map<string, number>();
@@ -102,14 +109,12 @@ export class HostMap {
     this.findLive();
   }
 
-  /** Returns whether any of the records is new. */
-  merge(records: HostRecord[]): boolean {
+  merge(records: HostRecord[]): void {
     const fresh = records.filter(({ id, version }) =>
       id !== this.own.id && version > (this.records.get(id)?.version ?? -1)
     );
     for (const record of fresh) this.records.set(record.id, record);
     if (fresh.length > 0) this.findLive();
-    return fresh.length > 0;
   }
 
   tick(elapsedMs: number): void {
@@ -125,13 +130,16 @@ export class HostMap {
 
   private findLive(): void {
     const reached = new Map([[this.own.id, this.own]]);
+    this.routes.clear();
     for (const host of reached.values()) {
       for (const [id, version] of host.neighbours) {
         // A lost host's last record still names its neighbours. So both ends must name each other,
         // and a host that is back counts only once it has said what it does now.
         const other = this.records.get(id);
-        if (other === undefined || other.version <= version) continue;
-        if (other.neighbours.some(([one]) => one === host.id)) reached.set(id, other);
+        if (other === undefined || other.version <= version || reached.has(id)) continue;
+        if (!other.neighbours.some(([one]) => one === host.id)) continue;
+        reached.set(id, other);
+        this.routes.set(id, this.routes.get(host.id) ?? id);
       }
     }
     this.live = [...reached.values()].sort((a, b) => a.id < b.id ? -1 : 1);

@@ -8,6 +8,8 @@ export function rangeOf(id: string): IdRange {
 
 /** A set of job ids that only grows. Hosts number their jobs in order, so it stays small. */
 export class IdSet {
+  /** How many ranges it has. */
+  size = 0;
   private readonly byHost = new Map<string, IdRange[]>();
 
   constructor(ranges: Iterable<IdRange> = []) {
@@ -31,6 +33,7 @@ export class IdSet {
       [joined[1], joined[2]] = [Math.min(joined[1], first), Math.max(joined[2], last)];
       return false;
     });
+    this.size += apart.length + 1 - (this.byHost.get(range[0])?.length ?? 0);
     this.byHost.set(range[0], [...apart, joined]);
     return true;
   }

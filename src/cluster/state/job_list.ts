@@ -1,29 +1,37 @@
 /**
  * One host's copy of a cluster's jobs. A pure state machine.
  *
- * It guarantees that a job's state only moves forward, whatever is merged into it and in whatever
- * order: unfinished, failed, done, cancelled, forgotten. So copies agree without a quorum. An id is
- * remembered after its job has been forgotten, so that neither a host that was cut off nor a
- * replayed order can bring the job back.
+ * It guarantees that copies agree without a quorum, whatever is merged into them and in whatever
+ * order, because any two states of a job are ordered by `versionOf`. An id is remembered after its job
+ * has been forgotten, so that neither a host that was cut off nor a replayed order can bring it back.
  */
-import {
-  CLUSTER_ENDED_BYTES,
-  CLUSTER_ENDED_JOBS,
-  CLUSTER_PROGRAM_STARTS,
-} from "../../wire/limits.ts";
+import type { Contents } from "../../runtime/contents/contents.ts";
+import { CLUSTER_ENDED_BYTES, CLUSTER_ENDED_JOBS, CLUSTER_ID_RANGES } from "../../wire/limits.ts";
 import { type IdRange, IdSet, rangeOf } from "./id_set.ts";
-import { type Contents, isJobId, type Signed, type Submission, type Verify } from "./orders.ts";
+import { isJobId, type Signed, type Submission, type Verify } from "./orders.ts";
 
-export type Ending =
-  /** A program that failed has a `result` too, with its output. */
-  | { type: "failed"; atMs: number; message: string; exitCode: number; result?: Contents }
-  | { type: "done"; atMs: number; result: Contents }
-  | { type: "cancelled"; atMs: number; order: Signed };
+/** What an attempt leaves behind, however it has ended: a program's output, or a pool's rows and total. */
+export interface Results {
+  result?: Contents;
+  /** How many tasks that covers, and how many of them have failed. */
+  tasks?: number;
+  failedTasks?: number;
+}
+
+export type Verdict =
+  & Results
+  & (
+    | { type: "failed"; message: string; exitCode: number }
+    | { type: "done" }
+    | { type: "cancelled"; order: Signed }
+  );
+
+export type Ending = Verdict & { atMs: number };
 
 /** A job as hosts send and store it. */
 export interface JobRecord {
   order: Signed;
-  /** How often a supervisor has started it, if it is a program. */
+  /** Grows when a program gets a new supervisor, and when a failure is overruled. */
   starts: number;
   ending?: Ending;
 }
@@ -32,31 +40,54 @@ export interface Job extends JobRecord {
   submission: Submission;
 }
 
-const STAGES = ["failed", "done", "cancelled"];
+const VERSIONS = new WeakMap<JobRecord, string>();
 
-/** A number that grows with each step of a job. Of two copies, the higher one is kept. */
-export function versionOf({ starts, ending }: JobRecord): number {
-  return ending === undefined
-    ? Math.min(starts, CLUSTER_PROGRAM_STARTS)
-    : CLUSTER_PROGRAM_STARTS + 1 + STAGES.indexOf(ending.type);
+/** Of two endings of one kind, the one with the higher rank has more to show. */
+export function rankOf({ result, tasks = 0 }: Results): number {
+  return result === undefined ? 0 : 1 + tasks;
+}
+
+/**
+ * Of two copies of a job, the one whose version sorts later is kept. Cancelled beats done, which beats
+ * all else. A failure beats only the starts up to its own. Hashes settle the rest.
+ */
+export function versionOf(job: JobRecord): string {
+  if (VERSIONS.has(job)) return VERSIONS.get(job)!;
+  const { starts, ending } = job;
+  const digits = (count: number): string => String(count).padStart(16, "0");
+  const stage = ending?.type === "cancelled"
+    ? "3"
+    : ending?.type === "done"
+    ? "2"
+    : `1${digits(starts)}`;
+  const message = ending?.type === "failed" ? ending.message : "";
+  const version = ending
+    ? `${stage} ${digits(rankOf(ending))} ${ending.result?.hashes} ${message}`
+    : stage;
+  VERSIONS.set(job, version);
+  return version;
+}
+
+export function withoutResults<Kind extends Results>(whole: Kind): Kind {
+  return { ...whole, result: undefined, tasks: undefined, failedTasks: undefined };
 }
 
 export function recordOf({ order, starts, ending }: JobRecord): JobRecord {
   return { order, starts, ending };
 }
 
-/**
- * What a host must have before it lists the job. A finished job's inputs go into its `--output`.
- */
-export function contentsOf({ submission, ending }: Job): Contents[] {
-  if (ending?.type === "cancelled") return [];
-  return ending?.result === undefined
-    ? [submission.contents]
-    : [submission.contents, ending.result];
+/** The chunks that a host keeps for a job. Its inputs stay, since they go into its rows. */
+export function chunksKeptFor({ submission, ending }: Job): string[] {
+  return [...submission.contents.hashes, ...ending?.result?.hashes ?? []];
 }
 
-export function bytesOf(job: Job): number {
-  return contentsOf(job).reduce((sum, { bytes }) => sum + bytes, 0);
+/** The chunks that a host must have before it lists the job. */
+export function chunksNeededFor(job: Job): string[] {
+  return job.ending !== undefined && job.ending.result === undefined ? [] : chunksKeptFor(job);
+}
+
+export function bytesOf({ submission, ending }: Job): number {
+  return submission.contents.bytes + (ending?.result?.bytes ?? 0);
 }
 
 /** The job that a record describes, or undefined if one of its orders is not signed. */
@@ -128,30 +159,37 @@ export class JobList {
 
   merge(job: Job): void {
     if (!this.isNews(job)) return;
-    this.jobs.set(job.submission.id, job);
-    this.changes++;
+    this.replace(job);
     if (job.ending !== undefined) this.forgetOldest();
   }
 
-  /**
-   * Takes a job from this host's journal, which knows better than `endedEarlier` what it has kept.
-   */
-  restore(job: Job): void {
+  /** Ends a job, unless it has an ending that beats this one. */
+  end(job: Job, verdict: Verdict, nowMs: number): void {
+    // A host whose clock is behind must not lose its results first.
+    const atMs = Math.max(nowMs, ...this.all.map(({ ending }) => (ending?.atMs ?? 0) + 1));
+    this.merge({ ...job, ending: { ...verdict, atMs } });
+  }
+
+  /** Lists a job whatever its version: one from this host's journal, or one that has lost a chunk. */
+  replace(job: Job): void {
     this.jobs.set(job.submission.id, job);
     this.changes++;
   }
 
-  /** `nowMs`, or later if need be: a host whose clock is behind must not lose its results first. */
-  endTime(nowMs: number): number {
-    return Math.max(nowMs, ...this.all.map(({ ending }) => (ending?.atMs ?? 0) + 1));
+  /** Refuses these ids from now on. A job that is listed stays, since anyone can name an id. */
+  refuse(ranges: IdRange[]): void {
+    for (const range of ranges) {
+      if (this.forgotten.size >= CLUSTER_ID_RANGES || !this.forgotten.add(range)) continue;
+      this.newlyForgotten.push(range);
+      this.changes++;
+    }
   }
 
-  forget(ranges: IdRange[]): void {
-    const fresh = ranges.filter((range) => this.forgotten.add(range));
-    if (fresh.length === 0) return;
-    for (const range of fresh) this.newlyForgotten.push(range);
+  /** Drops a job that has ended. */
+  forget(id: string): void {
+    this.refuse([rangeOf(id)]);
+    this.jobs.delete(id);
     this.changes++;
-    for (const id of this.jobs.keys()) if (this.forgotten.has(id)) this.jobs.delete(id);
   }
 
   private forgetOldest(): void {
@@ -162,6 +200,6 @@ export class JobList {
       bytes += bytesOf(job);
       return at > 0 && (at >= CLUSTER_ENDED_JOBS || bytes > CLUSTER_ENDED_BYTES);
     });
-    this.forget(surplus.map(({ submission }) => rangeOf(submission.id)));
+    for (const { submission } of surplus) this.forget(submission.id);
   }
 }

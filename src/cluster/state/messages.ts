@@ -1,8 +1,8 @@
 /** What a cluster's hosts say to each other. A command that submits a job says the same. */
+import { CHUNK_MESSAGES, type ChunkMessage, isContents } from "../../runtime/contents/contents.ts";
 import { MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
 import {
   boolean,
-  bytes,
   listOf,
   natural,
   number,
@@ -15,21 +15,27 @@ import {
 import type { HostRecord } from "./host_map.ts";
 import type { IdRange } from "./id_set.ts";
 import type { Ending, JobRecord } from "./job_list.ts";
-import { isContents, isHash, isHostId, isJobId, isSigned, type Signed } from "./orders.ts";
+import { isHostId, isJobId, isSigned, type Signed } from "./orders.ts";
 
 export type PeerMessage =
   /** The sender is a host, and wants to be a neighbour. `version` is that of its record. */
   | { type: "hello"; host: string; version: number }
   /** What the receiver may not know yet. The sender has the contents of all these jobs. */
   | { type: "update"; hosts: HostRecord[]; jobs: JobRecord[]; forgotten: IdRange[] }
-  | { type: "want"; hash: string }
-  /** `bytes` is missing if the sender has the chunk no more. */
-  | { type: "chunk"; hash: string; bytes?: Uint8Array }
+  | ChunkMessage
   | { type: "stop"; order: Signed }
-  | { type: "beat" };
+  /** For one host, to which neighbours pass it on. It may be lost. */
+  | { type: "letter"; from: string; to: string; hops: number; body: unknown };
 
 const tuple = (...items: Validator[]): Validator => (value) =>
   Array.isArray(value) && items.every((isValid, at) => isValid(value[at]));
+
+const RESULTS = {
+  atMs: number,
+  result: optional(isContents),
+  tasks: optional(natural),
+  failedTasks: optional(natural),
+};
 
 export const isIdRange: Validator = tuple(isHostId, natural, natural);
 
@@ -37,9 +43,9 @@ export const isJobRecord: Validator = record({
   order: isSigned,
   starts: natural,
   ending: optional(union<Ending>({
-    failed: { atMs: number, message: text, exitCode: natural, result: optional(isContents) },
-    done: { atMs: number, result: isContents },
-    cancelled: { atMs: number, order: isSigned },
+    failed: { ...RESULTS, message: text, exitCode: natural },
+    done: { ...RESULTS, result: isContents },
+    cancelled: { ...RESULTS, order: isSigned },
   })),
 });
 
@@ -48,16 +54,17 @@ const isWork = record({
   pool: optional(record({
     workers: natural,
     addresses: listOf(text),
-    status: optional(record({ done: natural, workers: natural })),
+    progress: optional(record({ done: natural, total: number, workers: natural })),
   })),
   supervision: optional(record({
     start: natural,
     fewestHosts: natural,
     addresses: listOf(text),
     slots: listOf(tuple(isHostId, natural)),
-    output: listOf(record({ stream: text, offset: natural, lines: bytes })),
   })),
+  endedWith: optional(natural),
   refusal: optional(text),
+  failure: optional(record({ start: natural, isFinal: boolean })),
 });
 
 const isHostRecord = record({
@@ -69,6 +76,8 @@ const isHostRecord = record({
   version: natural,
   addresses: listOf(text),
   isReachable: boolean,
+  diskProblem: optional(text),
+  issued: natural,
   neighbours: listOf(tuple(isHostId, natural)),
   holds: listOf(isJobId),
   work: listOf(isWork),
@@ -77,8 +86,7 @@ const isHostRecord = record({
 export const isPeerMessage: (value: unknown) => value is PeerMessage = union<PeerMessage>({
   hello: { host: isHostId, version: natural },
   update: { hosts: listOf(isHostRecord), jobs: listOf(isJobRecord), forgotten: listOf(isIdRange) },
-  want: { hash: isHash },
-  chunk: { hash: isHash, bytes: optional(bytes) },
+  ...CHUNK_MESSAGES,
   stop: { order: isSigned },
-  beat: {},
+  letter: { from: isHostId, to: isHostId, hops: natural },
 });

@@ -1,18 +1,13 @@
 /** What only the holder of a cluster's key can ask for. Hosts check each order's signature. */
 import type { Manifest } from "../../pool/protocol.ts";
 import type { LaunchOptions } from "../../program/launch_options.ts";
-import { bytes, listOf, natural, record, text, type Validator } from "../../wire/validators.ts";
-
-/** Bytes that hosts copy from each other in chunks, each of which is known by its SHA-256. */
-export interface Contents {
-  bytes: number;
-  hashes: string[];
-}
+import type { Contents } from "../../runtime/contents/contents.ts";
+import { bytes, record, text, type Validator } from "../../wire/validators.ts";
 
 /** A job of tasks. Its contents are the blobs that the manifest names. */
 export interface PoolSubmission {
   kind: "pool";
-  manifest: Manifest;
+  manifest: Omit<Manifest, "contents">;
   /** For an open pool: where its caller's node listens. */
   caller?: string[];
 }
@@ -47,6 +42,10 @@ export type Order =
   /** It names the hosts' ids, which are new at each start. So it cannot stop a later cluster. */
   | { type: "stop"; hosts: string[] };
 
+export function manifestOf({ manifest, contents }: Submission & PoolSubmission): Manifest {
+  return { ...manifest, contents };
+}
+
 /** An encoded order, and its Ed25519 signature. */
 export interface Signed {
   body: Uint8Array;
@@ -62,6 +61,4 @@ const matching = (pattern: RegExp): Validator => (value) =>
 export const isHostId: Validator = matching(/^[0-9a-z]{1,16}$/);
 /** The id of the host that took the job, and a count. */
 export const isJobId: Validator = matching(/^[0-9a-z]{1,16}-[1-9]\d{0,14}$/);
-export const isHash: Validator = matching(/^[0-9a-f]{64}$/);
-export const isContents: Validator = record({ bytes: natural, hashes: listOf(isHash) });
 export const isSigned: Validator = record({ body: bytes, signature: bytes });

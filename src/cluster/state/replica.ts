@@ -1,105 +1,131 @@
 /**
- * One host's part in keeping a cluster's state: the hosts, and the list of jobs. A pure state
- * machine. It tells each neighbour whatever that one has not yet heard from it or told it.
+ * All that one host of a cluster decides. A pure state machine: after any other call, `ready` gives
+ * the effects that are due, and the caller carries them out.
  *
- * It guarantees that hosts which stay connected come to have the same list, that a job is not lost
- * while a host that lists it lives, that a cancelled job does not come back, and that nothing is
- * submitted, cancelled or stopped without the key's signature. It needs no leader and no quorum.
+ * It guarantees that hosts which stay connected come to have the same jobs with the same endings, that
+ * a job is not lost while a host that lists it lives, that a cancelled job does not come back, and
+ * that nothing is submitted, cancelled or stopped without the key's signature. It needs no leader and
+ * no quorum, and never waits for its disk: it only claims nothing that the disk has not confirmed.
  */
-import { messageOf } from "../../wire/errors.ts";
-import {
-  CLUSTER_MAX_NEIGHBOURS,
-  CLUSTER_NEIGHBOURS,
-  DEFAULT_FAILURE_TIMEOUT_MS,
-} from "../../wire/limits.ts";
+import type { FetcherIo } from "../../runtime/contents/fetcher.ts";
+import { Attempts } from "./attempts.ts";
 import { Dialler } from "./dialler.ts";
-import { type ChunkStore, Downloads } from "./downloads.ts";
-import { HostMap, type HostProfile } from "./host_map.ts";
-import type { IdSet } from "./id_set.ts";
-import { JobList, type JobRecord, recordOf, verified, versionOf } from "./job_list.ts";
+import { Downloads } from "./downloads.ts";
+import type { Effect } from "./effects.ts";
+import { HostMap, type HostProfile, type HostRecord } from "./host_map.ts";
+import { type IdRange, IdSet } from "./id_set.ts";
+import {
+  chunksKeptFor,
+  chunksNeededFor,
+  type Ending,
+  type Job,
+  JobList,
+  type JobRecord,
+  rankOf,
+  recordOf,
+  verified,
+  versionOf,
+  withoutResults,
+} from "./job_list.ts";
 import type { PeerMessage } from "./messages.ts";
+import { Neighbours } from "./neighbours.ts";
 import type { Signed, Verify } from "./orders.ts";
+import { isHopeless, workOf } from "./shares.ts";
 
 export const REPLICA_TICK_MS = 500;
-export const BEAT_MS = 2000;
-/** After a chunk could not be stored, none is fetched for this long. */
-const FULL_DISK_PAUSE_MS = 10_000;
+export const DISK_STALL_MS = 5000;
+export const DISK_IS_SILENT = "Its disk does not answer";
+/** After a write has failed, none is tried for this long. */
+const DISK_PAUSE_MS = 10_000;
+/** A host that starts, or loses a chunk, gives the others this long to tell it better. */
+const SETTLE_MS = 2000;
 /** How many hosts should have a job before its submitter may go. */
 const SAFE_COPIES = 3;
 
-/** A connection to another host, or from a command. */
-export interface Peer {
-  send(message: PeerMessage): void;
-  /** Nothing more may be received from the peer afterwards. */
-  close(): void;
-}
+const UNSIGNED = "The order is not signed with this cluster's key";
+const DAMAGED = "The job's code, data or result is gone or damaged on every host that had it";
 
-export interface ReplicaIo {
-  store: ChunkStore;
+export interface ReplicaSetup extends Pick<FetcherIo<unknown>, "hashOf"> {
+  profile: HostProfile;
+  addresses: string[];
+  /** Where other hosts may be. */
+  seeds: string[];
+  /** What this host had stored when it last ran. */
+  stored?: { jobs: JobRecord[]; forgotten: IdRange[] };
+  endedEarlier?: IdSet;
   verify: Verify;
   random(): number;
-  /** Connects, gives the connection to `opened`, and in any case calls `done`. */
-  dial(addresses: string[], done: () => void): void;
-  /** Called when the list has changed, before any other host is told. */
-  save(): void;
-  /** Something that `peer` sent is not obeyed, for this reason. */
-  refused(peer: Peer, reason: string): void;
-  /** The key's holder has stopped this host. */
-  stopped(): void;
+  /** The time of day, which only says when a job has ended. */
+  now(): number;
 }
 
-interface PeerState {
-  isOutbound: boolean;
-  /** The host at the other end, once it has said so. A command never does. */
-  host?: string;
-  /** The version that its record had then. */
-  version: number;
-  silentMs: number;
-  /** The versions of hosts and jobs that the peer is known to have been told, or to have. */
-  known: Map<string, number>;
-}
-
-const UNSIGNED = "The order is not signed with this cluster's key";
-
-export class Replica {
+/** A `Peer` is whatever the caller knows a connection by, to another host or from a command. */
+export class Replica<Peer> {
   readonly hosts: HostMap;
   readonly jobs: JobList;
   readonly dialler: Dialler;
   readonly downloads: Downloads<Peer>;
-  private readonly peers = new Map<Peer, PeerState>();
-  private savedAtChange = 0;
-  private told: { live: HostMap["live"]; changes: number } | undefined;
+  readonly attempts: Attempts;
+  private readonly neighbours: Neighbours<Peer>;
+  private readonly effects: Effect<Peer>[] = [];
   private nowMs = 0;
-  private pausedUntilMs = 0;
+  private settledAtMs: number;
+  /** After the loss of a chunk, no ending is taken for final until then. */
+  private doubtsUntilMs = 0;
+  private sweptAtChange = -1;
+  /** The unfinished jobs in the journal, and in the save that is under way, if any. */
+  private savedIds: string[] = [];
+  private savingIds: string[] | undefined;
+  private savedAtChange = -1;
+  /** How many effects the disk has yet to answer, and since when it has answered none. */
+  private readonly disk = { owed: 0, sinceMs: 0 };
+  private diskFailure: { text: string; untilMs: number } | undefined;
+  private isJournalFailing = false;
   private isStopped = false;
 
-  constructor(
-    profile: HostProfile,
-    addresses: string[],
-    private readonly io: ReplicaIo,
-    endedEarlier?: IdSet,
-  ) {
-    const blank = { version: 0, isReachable: false, neighbours: [], holds: [], work: [] };
-    this.hosts = new HostMap({ ...profile, ...blank, addresses });
-    this.jobs = new JobList(endedEarlier);
-    this.dialler = new Dialler(this.hosts, io);
-    this.downloads = new Downloads(
-      this.jobs,
-      io.store,
-      (peer, hash) => peer.send({ type: "want", hash }),
-    );
+  constructor(private readonly setup: ReplicaSetup) {
+    const { profile, addresses, seeds, stored, verify } = setup;
+    const emit = (effect: Effect<Peer>): void => void this.effects.push(effect);
+    const blank = {
+      version: 0,
+      isReachable: false,
+      issued: 0,
+      neighbours: [],
+      holds: [],
+      work: [],
+    };
+    const hosts = this.hosts = new HostMap({ ...profile, ...blank, addresses });
+    const jobs = this.jobs = new JobList(setup.endedEarlier);
+    this.neighbours = new Neighbours(hosts, jobs, emit, (peer) => this.hangUp(peer));
+    this.attempts = new Attempts(hosts, jobs, emit, setup.now);
+    this.dialler = new Dialler(hosts, {
+      random: setup.random,
+      dial: (addresses) => emit({ type: "dial", addresses }),
+    });
+    this.downloads = new Downloads(jobs, {
+      hashOf: setup.hashOf,
+      look: (hash) => this.askDisk({ type: "look", hash }),
+      keep: (hash, bytes) => this.askDisk({ type: "keep", hash, bytes }),
+      ask: (peer, hash) => emit({ type: "send", peer, message: { type: "want", hash } }),
+    });
+    jobs.refuse(stored?.forgotten ?? []);
+    for (const job of stored?.jobs.map((record) => verified(record, verify)) ?? []) {
+      if (job !== undefined) jobs.replace(job);
+      else emit({ type: "say", line: "a job in the journal is not signed, and is left out" });
+    }
+    this.settledAtMs = seeds.every((seed) => addresses.includes(seed)) ? 0 : SETTLE_MS;
+    this.dialler.seeds = seeds;
+    this.dialler.tick(0);
   }
 
-  /**
-   * Whether the job's present state would survive the loss of this host: enough hosts have it, and
-   * one with a journal if there is any. For an ended job, whether no live host thinks otherwise.
-   */
-  isSafe(id: string): boolean {
-    const live = this.hosts.live.filter(({ isFull, holds }) => !isFull || holds.includes(id));
-    const holders = live.filter(({ holds }) => holds.includes(id));
-    if (this.jobs.get(id)?.ending !== undefined) return holders.length === 0;
-    return holders.length >= Math.min(SAFE_COPIES, live.length) &&
-      holders.some(({ hasJournal }) => hasJournal) === live.some(({ hasJournal }) => hasJournal);
+  /** Until then, this host may yet hear of any job, and works on none. */
+  get isSettled(): boolean {
+    return this.nowMs >= this.settledAtMs;
+  }
+
+  get keptChunks(): Set<string> {
+    const jobs = [...this.jobs.all, ...this.downloads.offers.map(({ job }) => job)];
+    return new Set([...jobs.flatMap(chunksKeptFor), ...this.attempts.keptChunks]);
   }
 
   /** The jobs that this host should refuse after a restart. */
@@ -108,166 +134,222 @@ export class Replica {
     return this.jobs.endedForGood(new Set([...live, ...lost].flatMap(({ holds }) => holds)));
   }
 
+  /**
+   * Whether the job would survive the loss of this host: enough hosts have it, and one with a journal
+   * if there is any. For an ended job, whether no live host thinks otherwise, or has more of its rows.
+   */
+  isSafe(id: string): boolean {
+    const { ending } = this.jobs.get(id) ?? {};
+    const live = this.hosts.live.filter(({ diskProblem, holds }) =>
+      !diskProblem || (!ending && holds.includes(id))
+    );
+    const holders = live.filter(({ holds }) => holds.includes(id));
+    if (ending === undefined) {
+      return holders.length >= Math.max(1, Math.min(SAFE_COPIES, live.length)) &&
+        holders.some(({ hasJournal }) => hasJournal) === live.some(({ hasJournal }) => hasJournal);
+    }
+    const mayHaveMore = (host: HostRecord): boolean => {
+      const { pool, endedWith = 0 } = workOf(host, id) ?? {};
+      return pool !== undefined || endedWith > rankOf(ending);
+    };
+    const isInDoubt = this.nowMs < this.doubtsUntilMs || this.downloads.isFetching(id);
+    return holders.length === 0 && !live.some(mayHaveMore) && !isInDoubt;
+  }
+
+  newJobId(): string {
+    this.hosts.update({ issued: this.hosts.own.issued + 1 });
+    return `${this.hosts.own.id}-${this.hosts.own.issued}`;
+  }
+
   opened(peer: Peer, isOutbound: boolean): void {
-    this.peers.set(peer, { isOutbound, version: 0, silentMs: 0, known: new Map() });
-    if (isOutbound) this.sayHello(peer);
+    this.neighbours.opened(peer, isOutbound);
   }
 
   closed(peer: Peer): void {
-    const host = this.peers.get(peer)?.host;
-    this.peers.delete(peer);
-    this.downloads.forget(peer);
-    if (host !== undefined) this.nameNeighbours();
+    this.neighbours.closed(peer);
+    this.downloads.withdraw(peer);
   }
 
   receive(peer: Peer, message: PeerMessage): void {
-    const state = this.peers.get(peer);
+    const state = this.neighbours.peers.get(peer);
     if (state === undefined) return;
-    state.silentMs = 0;
     switch (message.type) {
       case "hello":
-        return this.greet(peer, state, message);
+        return this.neighbours.greet(peer, message);
       case "update":
-        for (const { id, version } of message.hosts) state.known.set(id, version);
+        for (const { id, version } of message.hosts) state.hosts.set(id, version);
         this.hosts.merge(message.hosts);
-        this.jobs.forget(message.forgotten);
-        return message.jobs.forEach((record) => this.consider(peer, state, record));
+        this.jobs.refuse(message.forgotten.filter((range) => this.isCredible(range)));
+        return message.jobs.forEach((record) => this.consider(peer, record));
       case "want":
-        return peer.send({ ...message, type: "chunk", bytes: this.io.store.get(message.hash) });
+        return void this.effects.push({ type: "supply", peer, hash: message.hash });
       case "chunk":
-        try {
-          this.downloads.receive(peer, message.hash, message.bytes);
-          return void (this.hosts.own.isFull && this.hosts.update({ isFull: false }));
-        } catch (error) {
-          this.pausedUntilMs = this.nowMs + FULL_DISK_PAUSE_MS;
-          if (!this.hosts.own.isFull) this.hosts.update({ isFull: true });
-          return this.io.refused(peer, messageOf(error));
+        for (const { fetcher } of this.downloads.offers) {
+          fetcher.received(peer, message.hash, message.bytes);
         }
+        return;
       case "stop":
         return this.stop(peer, message.order);
+      case "letter":
+        return this.post(message.to, message.body, message);
     }
+  }
+
+  /** Sends a letter to a live host, which may be this one. */
+  post(to: string, body: unknown, { from, hops } = { from: this.hosts.own.id, hops: 0 }): void {
+    if (to === this.hosts.own.id) this.effects.push({ type: "letter", from, body });
+    else this.neighbours.forward({ type: "letter", from, to, hops, body });
+  }
+
+  /** With a `problem`, the chunk could not be stored. */
+  found(hash: string, isHere: boolean, problem?: string): void {
+    this.diskAnswered(problem);
+    for (const { fetcher } of this.downloads.offers) fetcher.found(hash, isHere);
+  }
+
+  /** A host whose journal fails goes on working, and tells the others not to rely on it. */
+  saved(problem?: string): void {
+    this.diskAnswered(problem);
+    this.isJournalFailing = problem !== undefined;
+    if (this.isJournalFailing) this.savedAtChange = -1;
+    else this.savedIds = this.savingIds!;
+    this.savingIds = undefined;
   }
 
   /**
-   * Call every `REPLICA_TICK_MS`. Counting ticks keeps a host that was suspended from blaming
-   * others.
+   * Steps back from the jobs that need a chunk which is gone. A host that has one whole then offers it
+   * again. If none does, the failure stands.
    */
+  lostChunk(hash: string): void {
+    this.attempts.lostChunk(hash);
+    for (const job of this.jobs.all.filter((job) => chunksNeededFor(job).includes(hash))) {
+      const { submission: { id, name }, ending } = job;
+      const atMs = this.setup.now();
+      const failure: Ending = { type: "failed", message: DAMAGED, exitCode: 1, atMs };
+      const rest = ending && ending.type !== "done" ? ending : failure;
+      this.jobs.replace({ ...job, ending: withoutResults(rest) });
+      this.doubtsUntilMs = this.nowMs + SETTLE_MS;
+      this.effects.push({
+        type: "say",
+        line: `this host's copy of ${name} (${id}) is gone or damaged`,
+      });
+    }
+  }
+
+  /** Call every `REPLICA_TICK_MS`. */
   tick(): void {
     this.nowMs += REPLICA_TICK_MS;
-    for (const [peer, state] of this.peers) {
-      state.silentMs += REPLICA_TICK_MS;
-      if (state.silentMs > DEFAULT_FAILURE_TIMEOUT_MS) this.hangUp(peer);
-      else if (this.nowMs % BEAT_MS === 0) peer.send({ type: "beat" });
-    }
-    this.shedNeighbour();
-    this.hosts.tick(REPLICA_TICK_MS);
-    this.dialler.tick(REPLICA_TICK_MS);
+    if (this.nowMs >= (this.diskFailure?.untilMs ?? Infinity)) this.diskFailure = undefined;
+    for (const { fetcher } of this.downloads.offers) if (fetcher.isStuck) fetcher.retry();
+    this.neighbours.shedOne();
+    for (const part of [this.hosts, this.dialler, this.attempts]) part.tick(REPLICA_TICK_MS);
   }
 
-  /** Brings the list, and this host's record of it, up to date with what has been received. */
-  settle(): void {
-    const { jobs, hosts } = this;
-    this.downloads.advance(this.nowMs >= this.pausedUntilMs);
-    if (jobs.changes !== this.savedAtChange) {
+  /** Acts on all that has happened since the last call. */
+  ready(): Effect<Peer>[] {
+    const { jobs, hosts, downloads, attempts } = this;
+    if (hosts.live.length > 1) this.settledAtMs = 0;
+    downloads.advance(this.diskFailure === undefined);
+    this.publish();
+    if (this.isSettled) attempts.adjust();
+    this.publish();
+    if (downloads.hasDropped || this.sweptAtChange !== jobs.changes) {
+      this.effects.push({ type: "sweep" });
+    }
+    downloads.hasDropped = false;
+    this.sweptAtChange = jobs.changes;
+    this.neighbours.tellNews();
+    return this.effects.splice(0);
+  }
+
+  /** Saves the list if it has changed, and brings this host's record up to date. */
+  private publish(): void {
+    const { jobs, hosts, disk, setup: { profile } } = this;
+    const unfinished = jobs.unfinished.map(({ submission }) => submission.id);
+    const maySave = profile.hasJournal && !this.savingIds &&
+      !(this.isJournalFailing && this.diskFailure);
+    if (maySave && this.savedAtChange !== jobs.changes) {
       this.savedAtChange = jobs.changes;
-      this.io.save();
-      hosts.update({ holds: jobs.unfinished.map(({ submission }) => submission.id) });
+      this.savingIds = unfinished;
+      this.askDisk({
+        type: "save",
+        jobs: jobs.all.map(recordOf),
+        forgotten: jobs.forgotten.ranges,
+      });
     }
-    this.downloads.sweep();
+    const isStalled = disk.owed > 0 && this.nowMs - disk.sinceMs > DISK_STALL_MS;
+    const hasJournal = profile.hasJournal && !this.isJournalFailing && !isStalled;
+    const holds = hasJournal ? this.savedIds : unfinished;
+    const diskProblem = isStalled ? DISK_IS_SILENT : this.diskFailure?.text;
+    const { own } = hosts;
+    const present = { hasJournal, diskProblem, holds, work: this.attempts.work };
+    const published = {
+      hasJournal: own.hasJournal,
+      diskProblem: own.diskProblem,
+      holds: own.holds,
+      work: own.work,
+    };
+    if (JSON.stringify(present) !== JSON.stringify(published)) hosts.update(present);
   }
 
-  /** Settles, and tells the neighbours what is new to them. Call it after any other call. */
-  flush(): void {
-    const { jobs, hosts } = this;
-    this.settle();
-    // `live` is replaced whenever a record changes, as this host's does for a new neighbour.
-    if (this.told?.live === hosts.live && this.told.changes === jobs.changes) return;
-    this.told = { live: hosts.live, changes: jobs.changes };
-    const [all, forgotten] = [jobs.all, jobs.newlyForgotten.splice(0)];
-    for (const [peer, state] of this.peers) {
-      if (state.host === undefined) continue;
-      // Building the map anew drops what is gone. A host that is live again is then told again.
-      const [before, known] = [state.known, state.known = new Map<string, number>()];
-      const isNews = (id: string, version: number): boolean => {
-        known.set(id, Math.max(version, before.get(id) ?? -1));
-        return version > (before.get(id) ?? -1);
-      };
-      const update = {
-        hosts: hosts.live.filter(({ id, version }) => isNews(id, version)),
-        jobs: all.filter((job) => isNews(job.submission.id, versionOf(job))).map(recordOf),
-        forgotten,
-      };
-      if (Object.values(update).some(({ length }) => length > 0)) {
-        peer.send({ type: "update", ...update });
-      }
+  private askDisk(effect: Effect<Peer>): void {
+    if (this.disk.owed++ === 0) this.disk.sinceMs = this.nowMs;
+    this.effects.push(effect);
+  }
+
+  private diskAnswered(problem: string | undefined): void {
+    this.disk.owed--;
+    this.disk.sinceMs = this.nowMs;
+    if (problem !== undefined) {
+      this.diskFailure = { text: problem, untilMs: this.nowMs + DISK_PAUSE_MS };
     }
   }
 
-  private sayHello(peer: Peer): void {
-    const { id: host, version } = this.hosts.own;
-    peer.send({ type: "hello", host, version });
+  /** Ranges of ids are not signed. One that has a live job, or an id that is yet to come, is wrong. */
+  private isCredible(range: IdRange): boolean {
+    const ids = new IdSet([range]);
+    return range[2] <= (this.hosts.get(range[0])?.issued ?? Infinity) &&
+      !this.jobs.unfinished.some(({ submission }) => ids.has(submission.id));
   }
 
-  private greet(
-    peer: Peer,
-    state: PeerState,
-    { host, version }: PeerMessage & { type: "hello" },
-  ): void {
-    const { own } = this.hosts;
-    if (host === own.id || state.host !== undefined) return this.hangUp(peer);
-    if (!state.isOutbound) {
-      this.sayHello(peer);
-      if (!own.isReachable) this.hosts.update({ isReachable: true });
+  private consider(peer: Peer, record: JobRecord): void {
+    const job = verified(record, this.setup.verify);
+    if (job === undefined) {
+      return void this.effects.push({ type: "refuse", peer, reason: UNSIGNED });
     }
-    const [twin, twinState] = [...this.peers].find(([, other]) => other.host === host) ?? [];
-    // If both have dialled, both keep the connection that the lower id dialled.
-    const isWorse = twinState?.isOutbound === !state.isOutbound &&
-      state.isOutbound !== (own.id < host);
-    if (isWorse) return this.hangUp(peer);
-    Object.assign(state, { host, version });
-    if (twin !== undefined) this.hangUp(twin);
-    this.nameNeighbours();
-    peer.send({ type: "update", hosts: [], jobs: [], forgotten: this.jobs.forgotten.ranges });
+    const own = this.jobs.get(job.submission.id);
+    if (own !== undefined && this.overrules(own, job)) {
+      this.jobs.merge({ ...own, starts: job.starts + 1 });
+    }
+    this.neighbours.compare(peer, job.submission.id, versionOf(job));
+    this.downloads.offer(peer, job);
   }
 
-  private consider(peer: Peer, state: PeerState, record: JobRecord): void {
-    const job = verified(record, this.io.verify);
-    if (job === undefined) return this.io.refused(peer, UNSIGNED);
-    const { id } = job.submission;
-    state.known.set(id, Math.max(versionOf(job), state.known.get(id) ?? -1));
-    if (this.jobs.isNews(job)) this.downloads.offer(peer, job);
+  /** Whoever has seen a job fail may have been cut off from the hosts that can finish it. */
+  private overrules(own: Job, theirs: Job): boolean {
+    return own.ending === undefined && theirs.ending?.type === "failed" &&
+      this.jobs.isNews(theirs) &&
+      !isHopeless(this.hosts.live, own);
   }
 
   private stop(from: Peer, signed: Signed): void {
-    const order = this.io.verify(signed);
-    if (order?.type !== "stop") return this.io.refused(from, UNSIGNED);
+    const order = this.setup.verify(signed);
+    const refuse = (reason: string): void =>
+      void this.effects.push({ type: "refuse", peer: from, reason });
+    if (order?.type !== "stop") return refuse(UNSIGNED);
     if (!order.hosts.includes(this.hosts.own.id)) {
-      return this.io.refused(from, "The order to stop is from before this host started");
+      return refuse("The order to stop is from before this host started");
     }
     if (this.isStopped) return;
     this.isStopped = true;
-    for (const peer of this.peers.keys()) peer.send({ type: "stop", order: signed });
-    this.io.stopped();
-  }
-
-  /** All hosts first dial the same few. Those let go of the ones that have found others since. */
-  private shedNeighbour(): void {
-    if (this.hosts.own.neighbours.length <= CLUSTER_MAX_NEIGHBOURS) return;
-    const spare = [...this.peers].find(([, { host = "" }]) =>
-      (this.hosts.get(host)?.neighbours.length ?? 0) >= CLUSTER_NEIGHBOURS
-    );
-    if (spare !== undefined) this.hangUp(spare[0]);
+    for (const peer of this.neighbours.peers.keys()) {
+      this.effects.push({ type: "send", peer, message: { type: "stop", order: signed } });
+    }
+    this.effects.push({ type: "stopped" });
   }
 
   private hangUp(peer: Peer): void {
     this.closed(peer);
-    peer.close();
-  }
-
-  private nameNeighbours(): void {
-    const neighbours = [...this.peers.values()].flatMap(({ host, version }): [string, number][] =>
-      host === undefined ? [] : [[host, version]]
-    );
-    this.hosts.update({ neighbours });
+    this.effects.push({ type: "hangUp", peer });
   }
 }

@@ -5,9 +5,8 @@
  */
 import { isWebSocket } from "../../transport/address.ts";
 import { mix } from "../../wire/ids.ts";
-import type { PoolStatus } from "../../pool/status.ts";
-import { CLUSTER_RUNNING_POOLS } from "../../wire/limits.ts";
-import type { HostRecord, Supervision, Work } from "./host_map.ts";
+import { CLUSTER_FAILING_HOSTS, CLUSTER_RUNNING_POOLS } from "../../wire/limits.ts";
+import type { HostRecord, PoolWork, Supervision, Work } from "./host_map.ts";
 import type { Job } from "./job_list.ts";
 
 /** How many hosts keep a pool's state even if they have no worker for it. */
@@ -19,14 +18,38 @@ export function workOf({ work }: HostRecord, id: string): Work | undefined {
 
 /** Why a host cannot work on a job, if it cannot. */
 export function refusalOf(host: HostRecord, id: string): string | undefined {
-  const lacksRoom = host.isFull && !host.holds.includes(id);
-  return lacksRoom ? "It cannot store the job" : workOf(host, id)?.refusal;
+  const { refusal, failure } = workOf(host, id) ?? {};
+  if (failure !== undefined) return "The job has failed there";
+  return host.diskProblem && !host.holds.includes(id) ? host.diskProblem : refusal;
 }
 
-/** The status of a job's pool. If there are two masters, that of the one that is further ahead. */
-export function poolStatusOf(hosts: HostRecord[], id: string): PoolStatus | undefined {
-  return hosts.flatMap((host) => workOf(host, id)?.pool?.status ?? [])
-    .sort((a, b) => b.done - a.done)[0];
+/** How far a job's pool is, by the word of this host. Of two masters, the one that is further ahead counts. */
+export function progressOf(
+  hosts: HostRecord[],
+  id: string,
+): PoolWork["progress"] & { host: string } | undefined {
+  return hosts.flatMap((host) => {
+    const progress = workOf(host, id)?.pool?.progress;
+    return progress === undefined ? [] : [{ ...progress, host: host.id }];
+  }).sort((a, b) => b.done - a.done)[0];
+}
+
+/**
+ * Whether a job has failed somewhere, and no attempt that could succeed is left. Hosts that have not
+ * tried it get their turn, but only until a few have failed, since each try may repeat all its work.
+ */
+export function isHopeless(hosts: HostRecord[], { submission, starts }: Job): boolean {
+  const works = hosts.map((host) => workOf(host, submission.id));
+  if (works.some((work) => work?.pool ?? work?.supervision)) return false;
+  const failing = hosts.filter((_, at) => works[at]?.failure);
+  if (failing.length === 0) return false;
+  if (works.some((work) => work?.failure?.isFinal && work.failure.start >= starts)) return true;
+  if (failing.filter(({ workers }) => workers > 0).length >= CLUSTER_FAILING_HOSTS) return true;
+  const hopeful = hosts.filter((host, at) =>
+    !refusalOf(host, submission.id) || (works[at]?.mayRecover && !works[at].failure)
+  );
+  const workers = hopeful.reduce((sum, host) => sum + host.workers, 0);
+  return workers < (submission.kind === "program" ? submission.ranks : 1);
 }
 
 /**
@@ -34,7 +57,7 @@ export function poolStatusOf(hosts: HostRecord[], id: string): PoolStatus | unde
  * supervisor is gone, and the job must not be started again in between.
  */
 export function isEnding(hosts: HostRecord[], id: string): boolean {
-  return hosts.some((host) => workOf(host, id)?.hasEnded);
+  return hosts.some((host) => workOf(host, id)?.endedWith !== undefined);
 }
 
 /**
@@ -137,7 +160,7 @@ function runningPools(hosts: HostRecord[], jobs: Job[]): { id: string; need: num
     const hasWorkers = ({ workers, addresses }: HostRecord): boolean =>
       workers > 0 || addresses.some(isWebSocket);
     if (!hosts.some((host) => hasWorkers(host) && !refusalOf(host, id))) return [];
-    if (!spec.isOpen) return [{ id, need: facts.total - (poolStatusOf(hosts, id)?.done ?? 0) }];
+    if (!spec.isOpen) return [{ id, need: facts.total - (progressOf(hosts, id)?.done ?? 0) }];
     return hosts.some((host) => workOf(host, id)?.hasCaller) ? [{ id, need: Infinity }] : [];
   }).slice(0, CLUSTER_RUNNING_POOLS);
 }
@@ -150,7 +173,7 @@ function isKeeper(hosts: HostRecord[], id: string, own: string): boolean {
   if (host === undefined || hosts.some((other) => workOf(other, id)?.hasCaller)) return false;
   const lacking = KEEPERS - hosts.filter((other) => workOf(other, id)?.pool).length;
   const place = candidates.filter((other) => !workOf(other, id)?.pool).indexOf(host);
-  return host.hasJournal || workOf(host, id)?.isRead === true || place < lacking;
+  return host.hasJournal || place < lacking;
 }
 
 /**

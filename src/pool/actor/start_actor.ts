@@ -1,5 +1,6 @@
 /** Makes an actor a pool's master or worker. Threads, sandboxes, tabs and the simulator share it. */
 import type { Actor } from "../../actors/actor.ts";
+import { missingGrant } from "../../runtime/sandbox/missing_grant.ts";
 import { messageOf, stackOf } from "../../wire/errors.ts";
 import type { ActorIo } from "../master/dispatcher.ts";
 import { type AnyJob, jobOf } from "../job.ts";
@@ -93,10 +94,8 @@ function refusal(error: unknown): string | undefined {
   // Such an error quotes what a program has printed, which may be a refusal of its own.
   if ((error as Error | undefined)?.name === "CommandError") return undefined;
   const message = messageOf(error);
-  const [, access, flag] = /Requires (.*?), run again with the (--allow-\w+) flag/.exec(message) ??
-    [];
-  if (flag !== undefined) return `it needs ${access}. To grant that, join with ${flag}`;
-  return /^(Deno|process) is not defined/.test(message) ? `it needs Deno (${message})` : undefined;
+  if (/^(Deno|process) is not defined/.test(message)) return `it needs Deno (${message})`;
+  return missingGrant(message);
 }
 
 /** Loads the job and starts the actor's role. Commands that arrive meanwhile are run afterwards. */
@@ -124,7 +123,7 @@ export async function startActor(
   try {
     const children = childTag === undefined || role === "master"
       ? undefined
-      : new TaskChildren(childTag, (serial) => io.report({ type: "tryEnded", serial }));
+      : new TaskChildren(childTag, (report) => io.report(report));
     const job = await load(setup, blobs, io, children);
     children?.loaded();
     if (role === "worker") {

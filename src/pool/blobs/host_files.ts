@@ -3,7 +3,7 @@
  * process's memory and outlive its nodes. The supervisor opens them, and its nodes inherit them.
  */
 import { FileStorage, TemporaryFile } from "../../runtime/storage/file_storage.ts";
-import { FIRST_INHERITED_FD } from "../../runtime/process/node_process.ts";
+import { FIRST_INHERITED_FD } from "../../runtime/process/record_socket.ts";
 import { ResultLog } from "../results/result_log.ts";
 
 /** Closes the log of a lazy result once nobody can ask for that any more. */

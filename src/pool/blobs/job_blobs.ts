@@ -1,72 +1,97 @@
+/**
+ * The code, inputs and data of a job, as far as a node has them. It fetches the rest from other
+ * nodes, and supplies them in turn. Blobs lie at the same offsets on every host. A pure state machine.
+ */
+import { type ChunkMessage, placesOf } from "../../runtime/contents/contents.ts";
+import { Fetcher } from "../../runtime/contents/fetcher.ts";
 import { type Extent, readExtent, type Storage } from "../../runtime/storage/storage.ts";
-import { BLOB_CHUNK_BYTES } from "../../wire/limits.ts";
+import type { NodeId } from "../../wire/ids.ts";
 import type { BlobName, Manifest } from "../protocol.ts";
 
-/** How a node checks chunks, and where it keeps them between jobs. */
-export interface ChunkCache {
-  hash(bytes: Uint8Array): string;
-  get?(hash: string): Uint8Array | undefined;
-  put?(hash: string, bytes: Uint8Array): void;
+export interface BlobIo {
+  storage: Storage;
+  hashOf(bytes: Uint8Array): string;
+  /** Where chunks stay between jobs. `get` gives only one that is whole. Neither call can fail. */
+  cache?: {
+    get(hash: string, done: (bytes: Uint8Array | undefined) => void): void;
+    put(hash: string, bytes: Uint8Array, done: () => void): void;
+  };
 }
 
-/** The pieces in which a blob is hashed and sent. */
-export function chunksOf({ offset, length }: Extent): Extent[] {
-  return Array.from({ length: Math.ceil(length / BLOB_CHUNK_BYTES) }, (_, at) => ({
-    offset: offset + at * BLOB_CHUNK_BYTES,
-    length: Math.min(BLOB_CHUNK_BYTES, length - at * BLOB_CHUNK_BYTES),
-  }));
+export interface BlobEvents {
+  send(node: NodeId, message: ChunkMessage): void;
+  /** The cache has answered, so `fetcher.advance` is due. */
+  changed(): void;
+  /** The storage cannot be written. */
+  fail(error: unknown): void;
 }
 
-/**
- * The code, inputs and data of a job, as far as a node has them. Chunks are numbered through all
- * blobs, and lie at the same offsets on every host.
- */
 export class JobBlobs {
-  /** The chunks that this node needs and does not have. */
-  readonly missing = new Set<number>();
-  private readonly chunks: (Extent & { hash: string; isStored: boolean })[] = [];
+  readonly fetcher: Fetcher<NodeId>;
+  private readonly places: Map<string, Extent[]>;
+  private readonly stored = new Set<string>();
+  /** For how long no chunk has come. */
+  private fruitlessMs = 0;
 
-  /** With `isStored`, an earlier node has put all the needed blobs into `storage`. */
+  /** With `isStored`, an earlier node has put all the needed blobs into the storage. */
   constructor(
-    manifest: Manifest,
+    { contents, blobs }: Manifest,
     needed: readonly BlobName[],
-    private readonly storage: Storage,
-    private readonly cache: ChunkCache,
     isStored: boolean,
+    private readonly io: BlobIo,
+    private readonly events: BlobEvents,
   ) {
-    for (const [name, blob] of Object.entries(manifest.blobs)) {
-      const isNeeded = needed.includes(name as BlobName);
-      chunksOf(blob).forEach((chunk, at) => {
-        if (isNeeded && !isStored) this.missing.add(this.chunks.length);
-        this.chunks.push({ ...chunk, hash: blob.hashes[at], isStored: isNeeded && isStored });
-      });
+    const { cache } = io;
+    const extents = needed.flatMap((name): Extent[] => blobs[name] ? [blobs[name]] : []);
+    const isNeeded = (chunk: Extent): boolean =>
+      extents.some(({ offset, length }) =>
+        chunk.offset < offset + length && offset < chunk.offset + chunk.length
+      );
+    this.places = placesOf(contents);
+    const hashes = [...this.places].filter(([, places]) => places.some(isNeeded)).map(([hash]) =>
+      hash
+    );
+    if (isStored) this.stored = new Set(hashes);
+    const finish = (hash: string, bytes: Uint8Array | undefined): void => {
+      this.store(hash, bytes);
+      events.changed();
+    };
+    this.fetcher = new Fetcher(isStored ? [] : hashes, {
+      hashOf: io.hashOf,
+      look: (hash) =>
+        cache ? cache.get(hash, (bytes) => finish(hash, bytes)) : this.store(hash, undefined),
+      ask: (node, hash) => events.send(node, { type: "want", hash }),
+      keep: (hash, bytes) =>
+        cache ? cache.put(hash, bytes, () => finish(hash, bytes)) : this.store(hash, bytes),
+    });
+  }
+
+  receive(from: NodeId, message: ChunkMessage): void {
+    const { hash } = message;
+    if (message.type === "chunk") return this.fetcher.received(from, hash, message.bytes);
+    const bytes = this.stored.has(hash)
+      ? readExtent(this.io.storage, this.places.get(hash)![0])
+      : undefined;
+    this.events.send(from, { type: "chunk", hash, bytes });
+  }
+
+  /** Call as time passes. It is true once no member has had a missing chunk for `patienceMs`. */
+  isHopeless(elapsedMs: number, patienceMs: number): boolean {
+    this.fruitlessMs += elapsedMs;
+    if (!this.fetcher.isStuck) return false;
+    this.fetcher.retry();
+    return this.fruitlessMs > patienceMs;
+  }
+
+  private store(hash: string, bytes: Uint8Array | undefined): void {
+    if (bytes === undefined) return this.fetcher.found(hash, false);
+    try {
+      for (const { offset } of this.places.get(hash)!) this.io.storage.write(offset, bytes);
+    } catch (error) {
+      return this.events.fail(error);
     }
-  }
-
-  read(number: number): Uint8Array | undefined {
-    const chunk = this.chunks[number];
-    return chunk?.isStored ? readExtent(this.storage, chunk) : undefined;
-  }
-
-  /** Takes a chunk from another node. Returns false if it is not what the manifest names. */
-  add(number: number, bytes: Uint8Array): boolean {
-    if (!this.store(number, bytes)) return false;
-    this.cache.put?.(this.chunks[number].hash, bytes);
-    return true;
-  }
-
-  /** Takes a chunk from the cache, and returns whether it was there. */
-  addCached(number: number): boolean {
-    const cached = this.cache.get?.(this.chunks[number].hash);
-    return cached !== undefined && this.store(number, cached);
-  }
-
-  private store(number: number, bytes: Uint8Array): boolean {
-    const chunk = this.chunks[number];
-    if (this.cache.hash(bytes) !== chunk.hash) return false;
-    this.storage.write(chunk.offset, bytes);
-    chunk.isStored = true;
-    this.missing.delete(number);
-    return true;
+    this.stored.add(hash);
+    this.fruitlessMs = 0;
+    this.fetcher.found(hash, true);
   }
 }

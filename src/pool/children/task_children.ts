@@ -1,10 +1,14 @@
 /**
  * In a worker's thread: puts the present try's tag on every process that the job's code starts, by
- * wrapping the runtime's ways to start one. The node's `Reaper` later kills them by that tag.
+ * wrapping the runtime's ways to start one. A process whose id becomes known also gets a group of its
+ * own. The node's `Reaper` later kills them by both.
  */
 import type { ChildProcess } from "node:child_process";
 import { IS_DENO } from "../../wire/engine.ts";
+import type { ActorReport } from "../protocol.ts";
 import { TAG_VARIABLE, tagWithin } from "./tags.ts";
+
+const HAS_GROUPS = globalThis.process?.platform !== "win32";
 
 export class TaskChildren {
   /** The number in the present tag. What the job's module starts as it loads has 0. */
@@ -13,7 +17,7 @@ export class TaskChildren {
 
   constructor(
     private readonly workerTag: string,
-    private readonly onEnded: (serial: number) => void,
+    private readonly report: (report: ActorReport) => void,
   ) {
     this.wrapNodeApi();
     if (IS_DENO) this.wrapDenoApi();
@@ -28,7 +32,7 @@ export class TaskChildren {
   endTry(): void {
     if (!this.isTagUsed) return;
     this.isTagUsed = false;
-    this.onEnded(this.serial++);
+    this.report({ type: "tryEnded", serial: this.serial++ });
   }
 
   private useTag(): string {
@@ -36,19 +40,32 @@ export class TaskChildren {
     return tagWithin(this.workerTag, this.serial);
   }
 
+  private launched<Child extends { pid?: number }>(child: Child): Child {
+    if (HAS_GROUPS && child.pid) {
+      this.report({ type: "launched", serial: this.serial, group: child.pid });
+    }
+    return child;
+  }
+
   private wrapNodeApi(): void {
     const { process } = globalThis;
     const useTag = (): string => this.useTag();
-    type Spawner = { spawn(this: ChildProcess, options: { envPairs?: string[] }): unknown };
+    const launched = (child: ChildProcess): ChildProcess => this.launched(child);
+    type Spawner = {
+      spawn(this: ChildProcess, options: { envPairs?: string[]; detached?: boolean }): unknown;
+    };
     const prototype = process.getBuiltinModule("node:child_process").ChildProcess
       .prototype as unknown as Spawner;
     const { spawn } = prototype;
     prototype.spawn = function (options) {
       const others = options.envPairs?.filter((pair) => !pair.startsWith(`${TAG_VARIABLE}=`));
-      return spawn.call(this, {
+      const result = spawn.call(this, {
         ...options,
+        ...HAS_GROUPS && { detached: true },
         envPairs: [...others ?? [], `${TAG_VARIABLE}=${useTag()}`],
       });
+      launched(this);
+      return result;
     };
     // The synchronous calls cannot be wrapped, so the tag goes into the environment that they read.
     if (IS_DENO) {
@@ -68,9 +85,13 @@ export class TaskChildren {
       const tag = { enumerable: true, get: () => this.useTag() };
       return { ...options, env: Object.defineProperty({ ...options?.env }, TAG_VARIABLE, tag) };
     };
-    const Command = class extends Deno.Command {
+    const Plain = Deno.Command;
+    const launched = (child: Deno.ChildProcess): Deno.ChildProcess => this.launched(child);
+    const Command = class extends Plain {
       constructor(command: string | URL, options?: Deno.CommandOptions) {
         super(command, tagged(options));
+        const inGroup = { ...tagged(options), ...HAS_GROUPS && { detached: true } };
+        this.spawn = () => launched(new Plain(command, inGroup).spawn());
       }
     };
     Reflect.set(Deno, "Command", Command);

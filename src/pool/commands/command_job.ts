@@ -1,5 +1,6 @@
 /** The job of `skein map`, whose tasks are commands. */
-import { setDeadline } from "../../runtime/process/deadline.ts";
+import { launch } from "../../runtime/process/launcher.ts";
+import { setDeadline } from "../../wire/deadline.ts";
 import { concat, NO_BYTES } from "../../wire/bytes.ts";
 import { fromBytes } from "../../wire/codec.ts";
 import { messageOf, show } from "../../wire/errors.ts";
@@ -11,7 +12,7 @@ import type { JobSpec } from "../protocol.ts";
 import { collect } from "./collect.ts";
 import { type CommandResult, decodeLegacyText, type TaskFile } from "./command_result.ts";
 import { ScratchFolder } from "./scratch_folder.ts";
-import { startProgram } from "./start_program.ts";
+import { locate } from "./locate.ts";
 import { fillIn } from "./template.ts";
 
 /** A try of a command has failed. It has no stack, since the cause is not in JavaScript. */
@@ -26,7 +27,7 @@ const TAIL_BYTES = 2000;
 const LINGER_MS = 5000;
 /** Once its standard output is whole, what still holds its standard error is killed after this. */
 const STDERR_LINGER_MS = 100;
-/** A signal to the whole process group reaches a command just before its worker hears of it. */
+/** A signal to all of a service or a Slurm step reaches a command just before its worker hears of it. */
 const SIGNAL_RACE_MS = 1000;
 /** A program that has just been written is busy while another thread's new child holds it open. */
 const BUSY_TRIES = 20;
@@ -141,7 +142,7 @@ async function runOnce(
   words: string[],
   { cwd, signal, children }: RunOptions,
 ): Promise<Uint8Array> {
-  const child = startProgram(words, cwd);
+  const child = launch([locate(words[0], cwd), ...words.slice(1)], { cwd, env: { PWD: cwd } });
   const printed: Uint8Array[] = [];
   let [length, tail]: [number, Uint8Array] = [0, NO_BYTES];
   const failure = (what: string): CommandError => {
@@ -167,13 +168,11 @@ async function runOnce(
   const { promise: givenUp, reject: giveUp } = Promise.withResolvers<never>();
   const abort = (): void => giveUp(signal.reason);
   const deadlines: (() => void)[] = [];
-  let isRunning = true;
-  const exited = child.exited.finally(() => isRunning = false);
   const [output, errors] = [readOutput(), readErrors()];
   for (const reading of [output, errors]) reading.catch(giveUp);
   signal.addEventListener("abort", abort);
   try {
-    const { code, signal: killedBy } = await Promise.race([exited, givenUp]);
+    const { status: code, signal: killedBy } = await Promise.race([child.exited, givenUp]);
     // Killing that process instead could cut the value short without a word.
     deadlines.push(
       setDeadline(() => giveUp(failure("left a process that holds its output open")), LINGER_MS),
@@ -187,6 +186,6 @@ async function runOnce(
   } finally {
     for (const cancel of deadlines) cancel();
     signal.removeEventListener("abort", abort);
-    if (isRunning) child.kill();
+    child.kill();
   }
 }

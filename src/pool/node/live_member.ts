@@ -1,30 +1,34 @@
 import { LiveNode } from "../../runtime/node/live_node.ts";
 import type { ActorEvents, ActorHost } from "../../runtime/threads/actor_host.ts";
 import type { Hello, Mesh } from "../../transport/libp2p/mesh.ts";
+import { within } from "../../wire/deadline.ts";
 import { debug } from "../../wire/debug.ts";
 import { messageOf, SkeinError } from "../../wire/errors.ts";
 import { NODE_IDS, type NodeId } from "../../wire/ids.ts";
-import { type ChunkCache, JobBlobs } from "../blobs/job_blobs.ts";
-import type { ResultLog } from "../results/result_log.ts";
-import type { Storage } from "../../runtime/storage/storage.ts";
+import type { ChunkFolder } from "../../runtime/contents/chunk_folder.ts";
 import { profileIn } from "./join_rule.ts";
-import { Member, MEMBER_TICK_MS } from "./member.ts";
-import type { MemberEvent, MemberIo, MemberSetup } from "./messages.ts";
-import { readPage } from "../blobs/pages.ts";
-import { BLOBS_FOR, type JobOutcome, type Manifest, PAGED_BLOBS } from "../protocol.ts";
+import { Member } from "./member.ts";
+import {
+  MEMBER_TICK_MS,
+  type MemberEvent,
+  type MemberIo,
+  type MemberSetup,
+  type NodeStart,
+} from "./messages.ts";
+import type { JobOutcome, Manifest } from "../protocol.ts";
 import type { Partition } from "./partition_healer.ts";
 import type { LeaderAnnouncement, PoolStatus } from "../status.ts";
 import type { ActorSetup } from "../actor/start_actor.ts";
 
-export interface LiveMemberOptions extends Omit<MemberSetup, "manifest"> {
+export interface LiveMemberOptions
+  extends
+    Omit<MemberSetup, "manifest" | "hasBlobs">,
+    Pick<MemberIo, "storage" | "hashOf" | "log" | "reaper">,
+    Pick<NodeStart, "isSigned"> {
   /** Known when this host has the job already, with its blobs. It then joins no other job. */
   manifest?: Manifest;
   mesh: Mesh | undefined;
-  /** Where the blobs are kept. */
-  storage: Storage;
-  cache: ChunkCache;
-  log?: ResultLog;
-  reap?: MemberIo["reap"];
+  cache?: ChunkFolder;
   /** Tells this host's user something. */
   notice?(text: string): void;
   actorHost(events: ActorEvents, manifest: Manifest): ActorHost<ActorSetup>;
@@ -45,11 +49,8 @@ export interface QueryAnswer {
 }
 
 const GOODBYE_MS = 1000;
-const CHUNKS_IN_A_ROW = 16;
 
 const log = debug("node");
-
-const pause = (): Promise<void> => new Promise((resolve) => setTimeout(resolve));
 
 export function newNodeId(): NodeId {
   return Number(crypto.getRandomValues(new BigUint64Array(1))[0] % BigInt(NODE_IDS));
@@ -60,8 +61,6 @@ export class LiveMember {
   readonly member: Member;
   readonly node: LiveNode;
   private readonly ticker: ReturnType<typeof setInterval>;
-  private readonly blobs: JobBlobs;
-  private readonly streams: Promise<typeof import("../blobs/blob_stream.ts")> | undefined;
   private readonly probing = new Set<string>();
   private lastRefusal: string | undefined;
 
@@ -70,19 +69,13 @@ export class LiveMember {
     private readonly manifest: Manifest,
     members: Welcome["members"],
   ) {
-    const { id, mesh, storage, cache } = options;
+    const { id, mesh, cache } = options;
     const profile = profileIn(manifest, options.profile);
-    const needed = [...BLOBS_FOR.worker, ...profile.canLead ? PAGED_BLOBS : []];
-    this.blobs = new JobBlobs(manifest, needed, storage, cache, options.manifest !== undefined);
-    // Imported only with a mesh: blob_stream.ts loads libp2p, which a pool that nobody can join
-    // does not need.
-    this.streams = mesh && import("../blobs/blob_stream.ts");
-    this.streams?.then(({ serveBlobs }) => serveBlobs(mesh!, this.blobs));
     for (const [node, addresses] of members) mesh?.learn(node, addresses);
     const actorHost = options.actorHost({
       frame: (frame) => node.act(() => node.core.fromActor(frame)),
       ended: (actor, reason) => node.act(() => member.actorEnded(actor, reason)),
-      stalled: (actor, batch) => node.act(() => member.workerStalled(actor, batch)),
+      stalled: (actor, batch) => node.act(() => member.actors.stalled(actor, batch)),
     }, manifest);
     const node: LiveNode = this.node = new LiveNode({
       id,
@@ -94,18 +87,14 @@ export class LiveMember {
       event: (event) => member.receive(event),
       welcome: (hello) => this.welcome(hello),
     });
-    const setup = { ...options, manifest, profile };
+    const setup = { ...options, manifest, profile, hasBlobs: options.manifest !== undefined };
     const member: Member = this.member = new Member(node.core, setup, {
+      ...options,
       actorHost,
-      log: options.log,
-      missingChunks: () => this.blobs.missing.size,
-      fetch: (supplier) =>
-        void this.fetch(supplier).then(
-          () => node.act(() => member.fetched()),
-          (error) => options.event({ type: "unusable", message: messageOf(error) }),
-        ),
-      readPage: (blob, page) => readPage(storage, manifest.blobs[blob]!, page),
-      reap: (actor, serial) => options.reap?.(actor, serial),
+      cache: cache && {
+        get: (hash, done) => cache.get(hash).then((bytes) => node.act(() => done(bytes))),
+        put: (hash, bytes, done) => cache.put(hash, bytes).then(() => node.act(done)),
+      },
       now: Date.now,
       addressesOf: (node) => mesh?.addressesOf(node) ?? [],
       probe: (addresses) => this.probe(addresses),
@@ -135,7 +124,7 @@ export class LiveMember {
         throw new SkeinError("REFUSED", "Another job now runs at this invite's address");
       }
       const { announcement, members, outcome, ...welcome } = joining as Welcome;
-      const manifest = options.isHeld ? options.manifest! : welcome.manifest;
+      const manifest = options.isSigned ? options.manifest! : welcome.manifest;
       const joined = live = new LiveMember(options, manifest, members);
       if (outcome !== undefined && joined.member.canConclude(outcome)) {
         options.event({ type: "outcome", outcome, from: node, manifest });
@@ -152,9 +141,7 @@ export class LiveMember {
     const { promise: saved, resolve } = Promise.withResolvers<void>();
     if (!this.node.act(() => this.member.saveTasks(resolve))) return;
     this.options.event({ type: "saving" });
-    const timer = setTimeout(resolve, limitMs);
-    await saved;
-    clearTimeout(timer);
+    await within(limitMs, saved);
     await this.node.awaitAcks(deadlineMs - performance.now());
   }
 
@@ -184,19 +171,6 @@ export class LiveMember {
     }
   }
 
-  private async fetch(supplier: NodeId): Promise<void> {
-    const { blobs, options: { mesh } } = this;
-    for (const chunk of blobs.missing) {
-      // The pauses let heartbeats through.
-      if (blobs.addCached(chunk) && chunk % CHUNKS_IN_A_ROW === 0) await pause();
-    }
-    const { fetchBlobs } = await this.streams!;
-    if (blobs.missing.size === 0) return;
-    const connection = mesh!.connectionTo(supplier);
-    if (connection === undefined) mesh!.dial(supplier, false);
-    else await fetchBlobs(connection, blobs);
-  }
-
   private probe(addresses: string[]): void {
     const key = addresses.join();
     if (this.probing.has(key)) return;
@@ -220,7 +194,8 @@ export class LiveMember {
   }
 
   private welcome({ node, addresses, joining, isQuery }: Hello): Welcome | QueryAnswer | undefined {
-    const { member: { partition, announcement, outcome }, manifest, node: { core } } = this;
+    const { member: { partition, election: { announcement }, outcome }, manifest, node: { core } } =
+      this;
     if (isQuery) return { partition, status: announcement?.status };
     if (((joining as { job?: string }).job ?? manifest.id) !== manifest.id || core.isExpelled) {
       return undefined;

@@ -1,26 +1,43 @@
 import type { NodeCore } from "../../runtime/node/core.ts";
 import { type ActorId, actorId, GENERATIONS, nodeOf, threadIndexOf } from "../../wire/ids.ts";
 import { START_TRIES } from "../../wire/limits.ts";
-import type { ActorHost } from "../../runtime/threads/actor_host.ts";
+import type { ActorExtras } from "../../runtime/threads/actor_host.ts";
 import { tagWithin } from "../children/tags.ts";
-import { type ActorCommand, MASTER_THREAD } from "../protocol.ts";
+import {
+  type ActorCommand,
+  type ActorReport,
+  BLOBS_FOR,
+  type Host,
+  type Manifest,
+  MASTER_THREAD,
+  PAGED_BLOBS,
+} from "../protocol.ts";
 import type { ActorSetup } from "../actor/start_actor.ts";
+import type { MemberIo, MemberMessage, MemberSetup } from "./messages.ts";
 
 /**
  * A master ignores the results of a dead worker, so a dismissed one lives until they have arrived.
  */
 const DISMISSED_MS = 500;
 
-/** A node's own master and workers: starts them, times their tasks, and replaces those that end. */
+/** The blobs that a role needs. The starter's own actors import the module, and need no code. */
+export function blobsFor(
+  { blobs }: Manifest,
+  role: ActorSetup["role"],
+  isShipped: boolean,
+): ActorExtras["blobs"] {
+  return BLOBS_FOR[role].flatMap((name) =>
+    blobs[name] && (isShipped || name !== "code") ? [[name, blobs[name]]] : []
+  );
+}
+
+/** The care of a node's own master and workers: starts them, times their tasks, and replaces those that end. */
 export class LocalActors {
   master: ActorId | undefined;
-  /** Where the files of shipped code are. Set it before any actor starts. */
-  files: string | undefined;
-  /** The folder in which workers run commands, each in a part of its own. */
-  scratch: string | undefined;
-  readonly workers = new Set<ActorId>();
+  private readonly host: Host;
+  private readonly workers = new Set<ActorId>();
   /** For each worker that has been at one task for long, the results that it has not sent. */
-  readonly stalls = new Map<ActorId, Uint8Array>();
+  private readonly stalls = new Map<ActorId, Uint8Array>();
   /** The workers whose tasks save checkpoints, and who waits for them to save their last. */
   private readonly saving = new Set<ActorId>();
   private whenSaved: (() => void)[] = [];
@@ -40,37 +57,62 @@ export class LocalActors {
   private readonly startTries = new Map<number, number>();
 
   constructor(
-    private readonly node: number,
     private readonly core: NodeCore,
-    private readonly actorHost: Pick<ActorHost<ActorSetup>, "start" | "end">,
-    /** Its `childTag` is the node's. */
-    private readonly setup: Omit<ActorSetup, "role">,
-  ) {}
+    private readonly setup: MemberSetup,
+    private readonly io: Pick<MemberIo, "actorHost" | "reaper">,
+    private readonly toMasterNode: (message: MemberMessage) => void,
+  ) {
+    const { id, name, isStarter } = setup.profile;
+    this.host = { id, name, isStarter };
+  }
 
   /**
    * Starts workers, or dismisses the last ones. Returns false if the ids have run out. Starting a
    * thread takes a while, so each is put to work before the next is started.
    */
   setWorkers(wanted: number): boolean {
-    const { spec, facts } = this.setup;
+    const { spec, facts } = this.setup.manifest;
     this.lastThread = MASTER_THREAD + (spec.isOpen ? wanted : Math.min(wanted, facts.total));
     const surplus = [...this.workers].filter((actor) => threadIndexOf(actor) > this.lastThread);
     this.command(surplus, { type: "dismiss" });
     for (let thread = MASTER_THREAD + 1; thread <= this.lastThread; thread++) {
       const latest = this.latest.get(thread);
-      if (latest === undefined) this.start(actorId(this.node, thread));
+      if (latest === undefined) this.start(actorId(this.setup.id, thread));
       else if (!this.workers.has(latest) && !this.replace(latest)) return false;
     }
     return true;
   }
 
-  /** A worker that was dismissed has sent its last results. */
-  dismissed(actor: ActorId): void {
-    if (this.workers.has(actor) && !this.isDismissed(actor)) this.dismissedMs.set(actor, 0);
+  /** Takes those of an actor's reports that are about the actor itself. */
+  receive(actor: ActorId, report: ActorReport): void {
+    switch (report.type) {
+      case "started":
+        return void this.startTries.delete(threadIndexOf(actor));
+      case "running":
+        return void (report.isRunning ? this.busyMs.set(actor, 0) : this.busyMs.delete(actor));
+      case "saving":
+        return this.setSaving(actor, report.isSaving);
+      case "crashed":
+        return this.end(actor, report.message);
+      case "launched":
+        return this.io.reaper?.watch(actor, report.serial, report.group);
+      case "tryEnded":
+        return this.io.reaper?.reap(actor, report.serial);
+      case "dismissed":
+        if (this.workers.has(actor) && !this.dismissedMs.has(actor)) this.dismissedMs.set(actor, 0);
+    }
   }
 
-  isDismissed(actor: ActorId): boolean {
-    return this.dismissedMs.has(actor);
+  /** A worker has been at one task for long, with these results unsent, or has now gone on. */
+  stalled(actor: ActorId, batch: Uint8Array | undefined): void {
+    if (batch === undefined || !this.workers.has(actor)) return void this.stalls.delete(actor);
+    this.stalls.set(actor, batch);
+    this.toMasterNode({ type: "stalled", actor, host: this.host, batch });
+  }
+
+  /** Tells a new master which long tasks run here. */
+  repeatStalls(): void {
+    for (const [actor, batch] of this.stalls) this.stalled(actor, batch);
   }
 
   /** Tells the workers, and those that start later, whom to work for. */
@@ -80,7 +122,7 @@ export class LocalActors {
   }
 
   ensureMaster(): ActorId {
-    return this.master ?? this.start(actorId(this.node, MASTER_THREAD));
+    return this.master ?? this.start(actorId(this.setup.id, MASTER_THREAD));
   }
 
   command(actors: Iterable<ActorId | undefined>, command: ActorCommand): void {
@@ -90,21 +132,12 @@ export class LocalActors {
     );
   }
 
-  started(actor: ActorId): void {
-    this.startTries.delete(threadIndexOf(actor));
-  }
-
   /** Whether this actor and its predecessors keep ending before they have loaded the job. */
   cannotStart(actor: ActorId): boolean {
     return (this.startTries.get(threadIndexOf(actor)) ?? 0) >= START_TRIES;
   }
 
-  setBusy(actor: ActorId, isRunning: boolean): void {
-    if (isRunning) this.busyMs.set(actor, 0);
-    else this.busyMs.delete(actor);
-  }
-
-  setSaving(actor: ActorId, isSaving: boolean): void {
+  private setSaving(actor: ActorId, isSaving: boolean): void {
     if (isSaving) this.saving.add(actor);
     else this.saving.delete(actor);
     if (this.saving.size === 0) { for (const done of this.whenSaved.splice(0)) done(); }
@@ -120,22 +153,23 @@ export class LocalActors {
   tick(elapsedMs: number): void {
     for (const [actor, ms] of this.dismissedMs) {
       this.dismissedMs.set(actor, ms + elapsedMs);
-      if (ms >= DISMISSED_MS) this.actorHost.end(actor);
+      if (ms >= DISMISSED_MS) this.io.actorHost.end(actor);
     }
-    const limitMs = this.setup.spec.taskTimeoutMs!;
+    const limitMs = this.setup.manifest.spec.taskTimeoutMs!;
     for (const [actor, ms] of this.busyMs) {
       if (ms <= limitMs) this.busyMs.set(actor, ms + elapsedMs);
       else this.end(actor, `It ran for longer than the task timeout of ${limitMs} ms`);
     }
   }
 
-  end(actor: ActorId, cause: string): void {
+  private end(actor: ActorId, cause: string): void {
     this.causes.set(actor, cause);
-    this.actorHost.end(actor);
+    this.io.actorHost.end(actor);
   }
 
-  /** Forgets an actor that has ended, and says why it did. */
+  /** Makes an actor's end known, and returns its cause. */
   remove(actor: ActorId, reason: string): string {
+    const isBlamed = this.workers.has(actor) && !this.dismissedMs.has(actor);
     const cause = this.causes.get(actor) ??
       (this.cannotStart(actor)
         ? `The last time, ${reason}`
@@ -144,6 +178,11 @@ export class LocalActors {
       table.delete(actor);
     }
     this.setSaving(actor, false);
+    this.io.reaper?.reap(actor);
+    // The master must have the cause before it hears of the death, or it would not blame the task.
+    // Both messages use one ordered link, so sending this one first is enough.
+    if (isBlamed) this.toMasterNode({ type: "crashCause", actor, message: cause });
+    this.core.actorDied(actor);
     return cause;
   }
 
@@ -166,14 +205,25 @@ export class LocalActors {
     this.latest.set(threadIndexOf(actor), actor);
     this.startTries.set(threadIndexOf(actor), (this.startTries.get(threadIndexOf(actor)) ?? 0) + 1);
     this.core.addActor(actor);
-    this.actorHost.start(actor, {
-      ...this.setup,
-      files: this.files,
-      childTag: this.setup.childTag && tagWithin(this.setup.childTag, actor),
-      scratch: this.scratch && `${this.scratch}/${threadIndexOf(actor)}`,
-      pages: isMaster ? this.setup.pages : {},
-      role: isMaster ? "master" : "worker",
-    });
+    const { manifest, manifest: { spec, facts, blobs }, profile, mostWorkers } = this.setup;
+    const { module, codeSnapshot, childTag, files, scratch } = this.setup;
+    const role = isMaster ? "master" : "worker";
+    const pages = PAGED_BLOBS.flatMap((name) =>
+      isMaster && blobs[name] ? [[name, blobs[name].pages]] : []
+    );
+    this.io.actorHost.start(actor, {
+      role,
+      spec,
+      facts,
+      host: this.host,
+      hasWorkers: profile.workers > 0 && mostWorkers === undefined,
+      pages: Object.fromEntries(pages),
+      module,
+      codeSnapshot,
+      files: files?.(manifest),
+      childTag: childTag && tagWithin(childTag, actor),
+      scratch: spec.command && scratch && `${scratch()}/${threadIndexOf(actor)}`,
+    }, { blobs: blobsFor(manifest, role, module === undefined), isWatched: !isMaster });
     if (!isMaster && this.followed !== undefined) {
       this.command([actor], { type: "follow", master: this.followed });
     }

@@ -1,63 +1,55 @@
 /**
- * One node's part in a pool. It fetches the job, runs workers for the current master, keeps a copy
- * of the master's state (a snapshot), and takes over when the master's node dies. A pure state
- * machine.
+ * One node's part in a pool. A pure state machine. It connects four others: `JobBlobs` fetches the
+ * job, `Election` says who leads, `ReplicatedState` keeps what a new master needs, and `LocalActors`
+ * looks after the workers.
  *
- * It guarantees that the job ends, with the same result, as long as one node that can lead is
- * alive. Leadership needs no quorum, because a task's value depends only on the job and the task's
- * index. Two masters may run at once and repeat work, but they compute the same totals. When they
- * hear of each other, the later announcement wins and the snapshot that is further ahead is kept.
+ * It guarantees that the job ends, with the same result, as long as one node that can lead is alive.
  */
 import type { NodeCore } from "../../runtime/node/core.ts";
 import type { NodeEvent } from "../../runtime/node/io.ts";
 import { messageOf } from "../../wire/errors.ts";
 import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
 import { START_TRIES, TASK_TRIES } from "../../wire/limits.ts";
-import { BlobSearch } from "../blobs/blob_search.ts";
-import { CheckpointSync } from "../checkpoints/checkpoint_sync.ts";
-
-import { FULL_BROADCAST_PERIOD, LeaderState, NEXT_SUCCESSORS, setAsideIn } from "./leader_state.ts";
-import { LocalActors } from "./local_actors.ts";
-import { LogSync } from "../results/log_sync.ts";
-import type { MemberIo, MemberMessage, MemberSetup, PrintedLines } from "./messages.ts";
+import { JobBlobs } from "../blobs/job_blobs.ts";
+import { readPage } from "../blobs/pages.ts";
 import {
   type ActorCommand,
   type ActorReport,
-  type Host,
-  isAhead,
+  BLOBS_FOR,
   type JobOutcome,
   PAGED_BLOBS,
-  type Snapshot,
 } from "../protocol.ts";
+import { type LeaderAnnouncement, progressOf } from "../status.ts";
+import { Election } from "./election.ts";
+import { setAsideIn } from "./leader_state.ts";
+import { LocalActors } from "./local_actors.ts";
+import {
+  MEMBER_TICK_MS,
+  type MemberIo,
+  type MemberMessage,
+  type MemberSetup,
+  type PrintedLines,
+} from "./messages.ts";
 import { type Partition, PartitionHealer } from "./partition_healer.ts";
-import { type LeaderAnnouncement, progressOf, supersedes } from "../status.ts";
+import { Peers } from "./peers.ts";
+import { ReplicatedState } from "./replicated_state.ts";
 
-export const MEMBER_TICK_MS = 250;
-const ANNOUNCE_TICKS = 4;
-const MAX_CONTACTS = 8;
-const SMALL_POOL = 32;
 const OUTPUT_DROPPED = new TextEncoder().encode("(some output is left out here)\n");
 
 export class Member {
-  announcement: LeaderAnnouncement | undefined;
   outcome: JobOutcome | undefined;
-  private readonly id: NodeId;
-  private readonly search: BlobSearch;
-  private readonly logSync: LogSync;
-  private readonly actors: LocalActors;
-  private readonly host: Host;
-  private readonly checkpoints: CheckpointSync;
-  private readonly healer = new PartitionHealer();
-  /** Present while this node has the master. */
-  private leaderState: LeaderState | undefined;
-  private snapshot: Snapshot | undefined;
+  readonly election: Election;
+  readonly actors: LocalActors;
+  readonly healer = new PartitionHealer();
+  private readonly peers: Peers;
+  private readonly blobs: JobBlobs;
+  private readonly state: ReplicatedState;
+  /** The node that has admitted this one. It is asked first for the blobs. */
+  private contact: NodeId | undefined;
   private isReady = false;
   private isRetired = false;
-
   private hasDroppedOutput = false;
-  private losses: number;
   private ticks = 0;
-  private ticksWithoutMaster = 0;
   private masterCrashes = 0;
   private readonly comparedLeaders = new Set<NodeId>();
 
@@ -66,104 +58,62 @@ export class Member {
     private readonly setup: MemberSetup,
     private readonly io: MemberIo,
   ) {
-    const { id, manifest, profile, module } = setup;
-    this.id = id;
-    this.snapshot = setup.snapshot;
-    this.losses = setup.losses ?? 0;
-    this.search = new BlobSearch(3 * manifest.timeoutMs);
-    this.logSync = new LogSync(manifest.facts.isLogged ? io.log : undefined, {
-      send: (node, message) => this.send([node], message),
-      fail: (error) => this.refuse(messageOf(error)),
+    const peers = this.peers = new Peers(setup.id, core);
+    const fail = (error: unknown): void => this.refuse(messageOf(error));
+    const needed = [...BLOBS_FOR.worker, ...setup.profile.canLead ? PAGED_BLOBS : []];
+    this.blobs = new JobBlobs(setup.manifest, needed, setup.hasBlobs, io, {
+      send: (node, message) => peers.send([node], message),
+      changed: () => this.fetch(),
+      fail,
     });
-    const { spec, facts, blobs } = manifest;
-    // An open pool has no snapshots, and its caller's host alone can lead.
-    this.checkpoints = new CheckpointSync(profile.canLead && !spec.isOpen, {
-      holders: () =>
-        this.leaderState &&
-        (spec.isOpen ? [] : this.leaderState.holders(this.announcement!.successors)),
-      isBusy: (node) => core.router.isBackedUp(node),
-      send: (nodes, checkpoint) =>
-        this.send(nodes.filter((node) => node !== id), { type: "checkpoint", checkpoint }),
-      toMaster: (checkpoint) => this.toMaster({ type: "checkpoint", checkpoint }),
-      kept: (checkpoint) => io.event({ type: "checkpoint", checkpoint }),
+    this.election = new Election(peers, setup, io, () => this.state.checkpoints.share());
+    this.state = new ReplicatedState(peers, this.election, setup, {
+      ...io,
+      fail,
+      toMaster: (checkpoint) => {
+        if (this.election.leader) this.command({ type: "checkpoint", checkpoint });
+        else this.toMasterNode({ type: "checkpoint", checkpoint });
+      },
     });
-    for (const checkpoint of setup.checkpoints ?? []) this.checkpoints.table.keep(checkpoint);
-    const host = this.host = { id: profile.id, name: profile.name, isStarter: profile.isStarter };
-    const pages = Object.fromEntries(
-      PAGED_BLOBS.flatMap((name) => blobs[name] ? [[name, blobs[name].pages]] : []),
-    );
-    const actorSetup = {
-      spec,
-      facts,
-      host,
-      hasWorkers: profile.workers > 0 && !setup.isHeld,
-      pages,
-      module,
-      codeSnapshot: setup.codeSnapshot,
-      childTag: setup.childTag,
-    };
-    this.actors = new LocalActors(id, core, io.actorHost, actorSetup);
+    this.actors = new LocalActors(core, setup, io, (message) => this.toMasterNode(message));
     for (const addresses of setup.lost) this.healer.remember(addresses);
   }
 
-  /**
-   * Starts work. A joiner passes the node that admitted it, and that node's latest announcement.
-   */
+  /** Starts work. A joiner passes the node that admitted it, and that node's latest announcement. */
   start(announcement?: LeaderAnnouncement, contact?: NodeId): void {
-    this.announcement = announcement;
-    this.fetch(contact);
+    this.election.announcement = announcement;
+    this.contact = contact;
+    this.fetch();
   }
 
   get partition(): Partition {
-    const leader = this.announcement === undefined ? this.id : nodeOf(this.announcement.master);
-    const { nodes } = this.core.membership;
-    return { job: this.setup.manifest.id, leader, size: nodes.length, addresses: this.contacts };
-  }
-
-  /**
-   * Addresses at which a new node could join: this node's, the leader's and its successors' first.
-   */
-  get contacts(): string[][] {
-    const { master, successors = [] } = this.announcement ?? {};
-    const nodes = new Set([
-      this.id,
-      nodeOf(master ?? 0),
-      ...successors,
-      ...this.core.membership.nodes.slice(0, MAX_CONTACTS),
-    ]);
-    const addresses = [...nodes].filter((node) => this.isAlive(node)).map(this.io.addressesOf);
-    return addresses.filter(({ length }) => length > 0).slice(0, MAX_CONTACTS);
+    const { announcement, contacts: addresses } = this.election;
+    const leader = announcement === undefined ? this.setup.id : nodeOf(announcement.master);
+    return {
+      job: this.setup.manifest.id,
+      leader,
+      size: this.core.membership.nodes.length,
+      addresses,
+    };
   }
 
   /** Call every `MEMBER_TICK_MS`. */
   tick(): void {
-    if (this.outcome !== undefined || this.isRetired) return;
+    if (this.isOver) return;
+    const { timeoutMs } = this.setup.manifest;
     this.ticks++;
     this.actors.tick(MEMBER_TICK_MS);
-    this.logSync.tick(MEMBER_TICK_MS);
+    this.state.log.tick(MEMBER_TICK_MS);
     if (!this.isReady) {
-      if (!this.search.isHopeless(this.others, MEMBER_TICK_MS)) return this.fetch();
+      if (!this.blobs.isHopeless(MEMBER_TICK_MS, 3 * timeoutMs)) return this.fetch();
       return this.refuse("No member that this host can reach has the job's code and data any more");
     }
-    if (this.leaderState === undefined) {
-      this.ticksWithoutMaster = this.hasMaster ? 0 : this.ticksWithoutMaster + 1;
-      return this.takeOverIfDue();
-    }
-    if (this.ticks % ANNOUNCE_TICKS === 0) {
-      this.announce(this.ticks % (FULL_BROADCAST_PERIOD * ANNOUNCE_TICKS) === 0);
-    }
-    if (this.ticks % Math.ceil(this.setup.manifest.timeoutMs / 2 / MEMBER_TICK_MS) !== 0) return;
+    this.election.tick(this.ticks);
+    if (this.election.leader === undefined) return this.takeOverIfDue();
+    if (this.ticks % Math.ceil(timeoutMs / 2 / MEMBER_TICK_MS) !== 0) return;
     this.comparedLeaders.clear();
     const members = this.core.membership.nodes.map(this.io.addressesOf);
     for (const addresses of this.healer.candidates(members)) this.io.probe(addresses);
-  }
-
-  /** `io.fetch` has ended. If chunks are still missing, the next tick asks another node. */
-  fetched(): void {
-    this.search.answered(this.io.missingChunks());
-    if (this.io.missingChunks() === 0 && this.outcome === undefined && !this.isRetired) {
-      this.fetch();
-    }
   }
 
   /**
@@ -171,35 +121,24 @@ export class Member {
    */
   comparePartition(other: Partition): void {
     const own = this.partition;
-    const isKnown = this.isAlive(other.leader) || this.comparedLeaders.has(other.leader);
+    const isKnown = this.peers.isAlive(other.leader) || this.comparedLeaders.has(other.leader);
     if (other.job !== own.job || isKnown) return;
     this.comparedLeaders.add(other.leader);
     if (!this.healer.shouldMigrate(own, other)) return;
-    this.send(this.others, { type: "migrate", addresses: other.addresses });
+    this.peers.send(this.peers.others, { type: "migrate", addresses: other.addresses });
     this.retire("it has found the rest of the pool", other.addresses);
-  }
-
-  /**
-   * Adds a node to probe: another node of this host, which may have started in another partition.
-   */
-  addCandidate(addresses: string[]): void {
-    this.healer.remember(addresses);
   }
 
   /** Passes a command to the master, if this node is the leader. */
   command(command: ActorCommand): void {
-    if (command.type === "cancel") {
-      this.checkpoints.table.prune({ folded: 0, finished: [command.index] });
-    }
-    if (this.leaderState !== undefined) this.actors.command([this.actors.master], command);
+    if (command.type === "cancel") this.state.finish([command.index]);
+    if (this.election.leader) this.actors.command([this.actors.master], command);
   }
 
   /** Changes how many workers this node has. */
   setWorkers(workers: number): void {
     const profile = this.setup.profile = { ...this.setup.profile, workers };
-    if (
-      !this.isReady || this.checkpoints.isLeaving || this.isRetired || this.outcome !== undefined
-    ) return;
+    if (!this.isReady || this.state.checkpoints.isLeaving || this.isOver) return;
     if (!this.actors.setWorkers(workers)) return this.retire("it has had too many workers");
     this.toMasterNode({ type: "present", profile, isNew: false });
   }
@@ -208,15 +147,13 @@ export class Member {
   end(outcome: JobOutcome): void {
     if (this.outcome !== undefined) return;
     this.outcome = outcome;
-    this.send(this.others, { type: "outcome", outcome });
-    this.io.event({ type: "outcome", outcome, from: this.id, manifest: this.setup.manifest });
+    this.peers.send(this.peers.others, { type: "outcome", outcome });
+    this.io.event({ type: "outcome", outcome, from: this.setup.id, manifest: this.setup.manifest });
   }
 
-  /**
-   * Whether this node holds all the results that the outcome counts, so its host can print them.
-   */
+  /** Whether this node holds all the results that the outcome counts, so its host can print them. */
   canConclude(outcome: JobOutcome): boolean {
-    return outcome.status !== "done" || this.logSync.covers(outcome.tasks);
+    return outcome.status !== "done" || this.state.log.covers(outcome.tasks);
   }
 
   /**
@@ -224,56 +161,36 @@ export class Member {
    * `done` once each has saved one more.
    */
   saveTasks(done: () => void): boolean {
-    this.checkpoints.isLeaving = true;
+    this.state.checkpoints.isLeaving = true;
     return this.actors.stopWorkers(done);
-  }
-
-  /** A worker has been at one task for long, with these results unsent, or has now gone on. */
-  workerStalled(actor: ActorId, batch: Uint8Array | undefined): void {
-    if (batch === undefined || !this.actors.workers.has(actor)) {
-      return void this.actors.stalls.delete(actor);
-    }
-    this.actors.stalls.set(actor, batch);
-    this.toMasterNode({ type: "stalled", actor, host: this.host, batch });
   }
 
   /** Sends what tasks have printed to the starter. While the link is busy, lines are left out. */
   forwardOutput(stream: PrintedLines["stream"], lines: Uint8Array): void {
-    const { starter } = this.announcement ?? {};
-    if (starter === undefined || starter === this.id || !this.isAlive(starter)) return;
+    const { peers, election: { announcement: { starter } = {} } } = this;
+    if (starter === undefined || starter === peers.self || !peers.isAlive(starter)) return;
     const isBusy = this.core.router.isBackedUp(starter);
-    const printed = { type: "printed", host: this.host.name } as const;
-    if (!isBusy) this.send([starter], { ...printed, stream, lines });
+    const printed = { type: "printed", host: this.setup.profile.name } as const;
+    if (!isBusy) peers.send([starter], { ...printed, stream, lines });
     else if (!this.hasDroppedOutput) {
-      this.send([starter], { ...printed, stream: "stderr", lines: OUTPUT_DROPPED });
+      peers.send([starter], { ...printed, stream: "stderr", lines: OUTPUT_DROPPED });
     }
     this.hasDroppedOutput = isBusy;
   }
 
-  /**
-   * Tells the others that this node is going, so that they take over without waiting for a timeout.
-   */
+  /** Tells the others that this node is going, so that they take over without waiting for a timeout. */
   leave(): void {
-    this.checkpoints.share();
-    if (this.leaderState && this.snapshot) {
-      const successors = this.announcement!.successors.slice(0, NEXT_SUCCESSORS);
-      this.send(successors, { type: "snapshot", snapshot: this.snapshot });
-    }
+    this.state.checkpoints.share();
+    if (this.election.leader) this.state.sendSnapshot(this.election.nextSuccessors);
     this.isRetired = true;
     this.core.inform({ type: "leave" });
     this.core.leave();
   }
 
   actorEnded(actor: ActorId, reason: string): void {
-    const wasDismissed = this.actors.isDismissed(actor);
-    const message = this.actors.remove(actor, reason);
     const wasMaster = actor === this.actors.master;
-    this.io.reap(actor);
-    // The master must have the cause before it hears of the death, or it would not blame the task.
-    // Both messages use one ordered link, so sending this one first is enough.
-    if (!wasMaster && !wasDismissed) this.toMasterNode({ type: "crashCause", actor, message });
-    this.core.actorDied(actor);
-    if (this.outcome !== undefined || this.isRetired) return;
+    const message = this.actors.remove(actor, reason);
+    if (this.isOver) return;
     if (this.actors.cannotStart(actor)) {
       const { name } = this.setup.manifest.spec;
       return this.refuse(
@@ -285,47 +202,31 @@ export class Member {
       return this.end({ status: "failed", message: cause, exitCode: 1 });
     }
     if (!this.actors.replace(actor)) this.retire("its workers keep ending");
-    else if (wasMaster && this.leaderState) this.lead();
+    else if (wasMaster && this.election.leader) this.lead();
   }
 
   receive(event: NodeEvent): void {
-    if (this.outcome !== undefined || this.isRetired) return;
+    if (this.isOver) return;
     if (event.type === "expelled") this.retire("it was presumed dead");
     else if (event.type === "nodeDied") this.nodeDied(event.node, event.confirmed);
-    else if (event.type === "joined" && this.leaderState && event.node !== this.id) {
-      this.send([event.node], { type: "announcement", announcement: this.announcement! });
-      this.logSync.include(event.node);
+    else if (event.type === "joined" && this.election.leader && event.node !== this.setup.id) {
+      this.election.remind(event.node);
+      this.state.log.include(event.node);
     } else if (event.type === "report") {
-      if (nodeOf(event.from) === this.id) this.fromActor(event.from, event.report as ActorReport);
-      else this.fromNode(nodeOf(event.from), event.report as MemberMessage);
+      if (nodeOf(event.from) === this.setup.id) {
+        this.fromActor(event.from, event.report as ActorReport);
+      } else this.fromNode(nodeOf(event.from), event.report as MemberMessage);
     }
   }
 
-  private get others(): NodeId[] {
-    return this.core.membership.nodes.filter((node) => node !== this.id);
-  }
-
-  private get hasMaster(): boolean {
-    return this.announcement !== undefined &&
-      !this.core.membership.deadNodes.has(nodeOf(this.announcement.master));
-  }
-
-  private isAlive(node: NodeId): boolean {
-    return this.core.membership.nodes.includes(node);
-  }
-
-  private send(nodes: NodeId[], message: MemberMessage): void {
-    if (nodes.length > 0) this.core.sendReport(nodes, message);
+  private get isOver(): boolean {
+    return this.outcome !== undefined || this.isRetired;
   }
 
   private toMasterNode(message: MemberMessage): void {
-    if (this.leaderState !== undefined) this.fromNode(this.id, message);
-    else if (this.hasMaster) this.send([nodeOf(this.announcement!.master)], message);
-  }
-
-  private toMaster(command: ActorCommand & MemberMessage): void {
-    if (this.leaderState !== undefined) this.command(command);
-    else this.toMasterNode(command);
+    const { leader, masterNode } = this.election;
+    if (leader !== undefined) this.fromNode(this.setup.id, message);
+    else if (masterNode !== undefined) this.peers.send([masterNode], message);
   }
 
   /** Takes this host out of the pool. */
@@ -334,205 +235,134 @@ export class Member {
     this.io.event({ type: "unusable", message });
   }
 
-  /**
-   * Stops taking part, and asks the supervisor for a new node, which joins at `addresses` if given.
-   */
+  /** Stops taking part, and asks the supervisor for a new node, which joins at `addresses` if given. */
   private retire(reason: string, addresses?: string[][]): void {
     this.isRetired = true;
     this.io.event({ type: "restartNeeded", reason, addresses });
   }
 
-  /** Asks another node for the job's missing chunks, or starts the workers if none is missing. */
-  private fetch(from?: NodeId): void {
-    if (this.io.missingChunks() > 0) {
-      const { others } = this;
-      if (others.length === 0) return this.retire("the pool went away before it had sent the job");
-      const supplier = this.search.next(others, from);
-      return void (supplier !== undefined && this.io.fetch(supplier));
+  /** Goes on fetching the job's blobs, and starts the workers once none is missing. */
+  private fetch(): void {
+    if (this.isReady || this.isOver) return;
+    const { peers: { others }, blobs: { fetcher }, contact } = this;
+    fetcher.advance(others.includes(contact!) ? [contact!, ...others] : others);
+    if (fetcher.isStuck && others.length === 0) {
+      this.retire("the pool went away before it had sent the job");
     }
-    if (this.isReady) return;
+    if (fetcher.missing > 0) return;
     this.isReady = true;
-    this.actors.files = this.setup.files?.(this.setup.manifest);
-    if (this.setup.manifest.spec.command) this.actors.scratch = this.setup.scratch?.();
     this.io.event({ type: "ready", manifest: this.setup.manifest });
-    if (this.hasMaster) this.follow(true);
+    if (this.election.masterNode !== undefined) this.follow(true);
     else this.takeOverIfDue();
     this.actors.setWorkers(this.setup.profile.workers);
   }
 
   private nodeDied(node: NodeId, confirmed: boolean): void {
-    const profile = this.leaderState?.nodes.get(node);
-    if (profile) this.losses++;
     this.healer.remember(this.io.addressesOf(node));
-    this.logSync.forget(node);
+    this.state.log.forget(node);
     if (this.outcome !== undefined) return;
-    this.leaderState?.nodes.delete(node);
-    if (profile) this.leaderState!.record(confirmed ? "left" : "lost", profile, this.io.now());
-    if (profile) this.announce(false);
-    else if (this.isReady) this.takeOverIfDue();
+    this.election.nodeDied(node, confirmed);
+    if (this.isReady) this.takeOverIfDue();
   }
 
-  /**
-   * Makes this node the leader if there is none and its turn has come. The first live successor
-   * takes over at once. In case it does not, each other node waits a different time, so they try
-   * one by one.
-   */
   private takeOverIfDue(): void {
-    if (this.hasMaster) return;
-    const successor = this.announcement?.successors.find((node) => this.isAlive(node));
-    const place = this.core.membership.nodes.indexOf(this.id);
-    const patienceMs = (successor === undefined ? 0 : 2 * this.setup.manifest.timeoutMs) +
-      2 * place * MEMBER_TICK_MS;
-    const waitedMs = this.ticksWithoutMaster * MEMBER_TICK_MS;
-    if (this.setup.profile.canLead) {
-      if (successor === this.id || waitedMs >= patienceMs) this.lead();
-    } else if (this.others.length === 0 || waitedMs > 3 * this.setup.manifest.timeoutMs) {
-      this.retire("it lost the master");
-    }
+    const { duty } = this.election;
+    if (duty === "lead") this.lead();
+    else if (duty === "give up") this.retire("it lost the master");
   }
 
   /** Becomes the leader: starts a master from this node's snapshot, and announces a new term. */
   private lead(): void {
-    const { announcement: before, setup: { manifest, profile }, io } = this;
+    const { election, state: { snapshot } } = this;
     const master = this.actors.ensureMaster();
-    const leaderState = this.leaderState = new LeaderState(manifest, master, before);
-    const former = before?.status.hosts.find(({ hasMaster }) => hasMaster);
-    if (former && !this.hasMaster) {
-      const confirmed = this.core.membership.deadNodes.get(nodeOf(before!.master));
-      leaderState.record(confirmed ? "left" : "lost", former, io.now());
-      this.losses++;
-    }
-    leaderState.record("master", profile, io.now());
-    leaderState.nodes.set(this.id, { ...profile, tasks: 0 });
+    election.lead(master);
     this.offerRunningTasks();
-    this.command({ type: "lead", snapshot: this.snapshot, setAside: setAsideIn(before) });
-    this.announce(true);
+    this.command({ type: "lead", snapshot, setAside: setAsideIn(election.announcement) });
+    election.announce(true);
     this.actors.follow(master);
-    io.event({ type: "leading" });
+    this.io.event({ type: "leading" });
   }
 
-  private announce(toAll: boolean): void {
-    const announcement = this.announcement = this.leaderState!.announcement(this.losses);
-    // In a large pool, only the successors get every announcement. The others get one in ten.
-    const listeners = this.others.length <= SMALL_POOL ? this.others : announcement.successors;
-    const recipients = toAll ? this.others : this.uncongested(listeners);
-    this.send(recipients, { type: "announcement", announcement });
-    this.showStatus(announcement);
-    this.checkpoints.share();
-  }
-
-  private showStatus({ status, successors, master }: LeaderAnnouncement): void {
-    const isLeading = nodeOf(master) === this.id;
-    const hasSuccessor = successors.length > 0;
-    this.io.event({ type: "status", status, contacts: this.contacts, hasSuccessor, isLeading });
-  }
-
-  /** Leaves out nodes whose link is still busy with earlier data. They will get a later update. */
-  private uncongested(nodes: NodeId[]): NodeId[] {
-    return nodes.filter((node) => !this.core.router.isBackedUp(node));
-  }
-
-  /**
-   * Introduces this node to a new leader, offers it a better snapshot, and redirects the workers.
-   */
+  /** Introduces this node to a new leader, offers it a better snapshot, and redirects the workers. */
   private follow(isNew: boolean): void {
-    const announcement = this.announcement!;
+    const { master, folded } = this.election.announcement!;
+    const { snapshot } = this.state;
     this.toMasterNode({ type: "present", profile: this.setup.profile, isNew });
-    if (this.snapshot && this.snapshot.folded > announcement.folded) {
-      this.toMasterNode({ type: "snapshot", snapshot: this.snapshot });
-    }
+    if (snapshot && snapshot.folded > folded) this.toMasterNode({ type: "snapshot", snapshot });
     this.offerRunningTasks();
-    this.actors.follow(announcement.master);
+    this.actors.follow(master);
   }
 
-  /** Tells a new master which long tasks run here, and gives it the checkpoints that this node has. */
   private offerRunningTasks(): void {
-    for (const [actor, batch] of this.actors.stalls) this.workerStalled(actor, batch);
-    this.checkpoints.offerAll();
-  }
-
-  private keepSnapshot(snapshot: Snapshot): boolean {
-    if (!isAhead(snapshot, this.snapshot)) return false;
-    this.snapshot = snapshot;
-    this.checkpoints.table.prune(snapshot);
-    this.io.event({ type: "snapshot", snapshot });
-    return true;
+    this.actors.repeatStalls();
+    this.state.checkpoints.offerAll();
   }
 
   private fromActor(actor: ActorId, report: ActorReport): void {
-    const { leaderState } = this;
-    if (report.type === "running") return this.actors.setBusy(actor, report.isRunning);
-    if (report.type === "crashed") return this.actors.end(actor, report.message);
-    if (report.type === "unusable") return this.io.event(report);
-    if (report.type === "dismissed") return this.actors.dismissed(actor);
-    if (report.type === "started") return this.actors.started(actor);
-    if (report.type === "saving") return this.actors.setSaving(actor, report.isSaving);
-    if (report.type === "checkpoint") {
-      const successors = this.announcement!.successors.slice(0, NEXT_SUCCESSORS);
-      return this.checkpoints.fromWorker(report.checkpoint, successors);
+    this.actors.receive(actor, report);
+    if (report.type === "unusable") this.io.event(report);
+    else if (report.type === "warning") this.toMasterNode(report);
+    else if (report.type === "checkpoint") {
+      this.state.checkpoints.fromWorker(report.checkpoint, this.election.nextSuccessors);
+    } else if (actor === this.actors.master) this.fromMaster(actor, report);
+  }
+
+  private fromMaster(master: ActorId, report: ActorReport): void {
+    const { state, io, election: { leader, losses } } = this;
+    switch (report.type) {
+      case "needPage": {
+        const bytes = readPage(io.storage, this.setup.manifest.blobs[report.blob]!, report.page);
+        return this.actors.command([master], { ...report, type: "page", bytes });
+      }
+      case "segment":
+        state.log.append(report.segment);
+        return this.actors.command([master], {
+          type: "logged",
+          bytes: report.segment.bundle.length,
+        });
+      case "outcome": {
+        // Every host prints the result, so the others must fetch the result log before this node
+        // exits.
+        const readers = report.outcome.status === "done" ? this.peers.others : [];
+        return state.log.shareWith(readers, () => this.end(report.outcome));
+      }
+      case "settled":
+        state.finish(report.indexes);
+        return io.event(report);
+      case "progress":
+        leader?.update(report.progress);
+        return leader &&
+          io.event({ type: "progress", progress: progressOf({ ...report.progress, losses }) });
+      case "snapshot":
+        if (leader && state.fromMaster(report.snapshot)) this.masterCrashes = 0;
     }
-    if (report.type === "tryEnded") return this.io.reap(actor, report.serial);
-    if (report.type === "warning") return this.toMasterNode(report);
-    if (actor !== this.actors.master) return;
-    if (report.type === "needPage") {
-      const bytes = this.io.readPage(report.blob, report.page);
-      return this.actors.command([actor], { ...report, type: "page", bytes });
-    }
-    if (report.type === "segment") {
-      this.logSync.append(report.segment);
-      return this.actors.command([actor], { type: "logged", bytes: report.segment.bundle.length });
-    }
-    if (report.type === "outcome") {
-      const { outcome } = report;
-      // Every host prints the result, so the others must fetch the result log before this node
-      // exits.
-      const readers = outcome.status === "done" ? this.others : [];
-      return this.logSync.shareWith(readers, () => this.end(outcome));
-    }
-    if (report.type === "settled") {
-      this.checkpoints.table.prune({ folded: 0, finished: report.indexes });
-      return this.io.event(report);
-    }
-    if (leaderState === undefined) return;
-    if (report.type === "progress") {
-      leaderState.update(report.progress);
-      const progress = progressOf({ ...report.progress, losses: this.losses });
-      return this.io.event({ type: "progress", progress });
-    }
-    if (!this.keepSnapshot(report.snapshot)) return;
-    this.masterCrashes = 0;
-    this.send(this.uncongested(leaderState.nextHolders(this.announcement!.successors)), report);
   }
 
   private fromNode(from: NodeId, message: MemberMessage): void {
-    const { leaderState, io } = this;
+    const { election, state, io } = this;
     switch (message.type) {
       case "announcement":
-        return this.hearAnnouncement(from, message.announcement);
-      case "present": {
-        const known = leaderState?.nodes.get(from);
-        if (known !== undefined) known.workers = message.profile.workers;
-        if (leaderState === undefined || known !== undefined) return;
-        leaderState.nodes.set(from, { ...message.profile, tasks: 0 });
-        if (message.isNew) leaderState.record("joined", message.profile, io.now());
-        if (this.snapshot && message.profile.canLead) {
-          this.send([from], { type: "snapshot", snapshot: this.snapshot });
-        }
-        return this.announce(false);
-      }
+        if (!election.hear(from, message.announcement)) return;
+        this.command({ type: "stepDown" });
+        election.leader = undefined;
+        return void (this.isReady && this.follow(false));
+      case "present":
+        if (!election.enrol(from, message.profile, message.isNew)) return;
+        if (message.profile.canLead) state.sendSnapshot([from]);
+        return election.announce(false);
       case "snapshot":
-        return this.logSync.whenCovered(message.snapshot.folded, from, () => {
-          if (this.keepSnapshot(message.snapshot)) {
-            this.command({ type: "lead", snapshot: message.snapshot });
-          }
-        });
+        return state.fromNode(
+          from,
+          message.snapshot,
+          () => this.command({ ...message, type: "lead" }),
+        );
       case "crashCause":
       case "stalled":
         return this.command(message);
       case "checkpoint":
-        return this.checkpoints.fromNode(message.checkpoint, from);
+        return state.checkpoints.fromNode(message.checkpoint, from);
       case "warning":
-        return void (leaderState?.warn(message) && this.announce(true));
+        return void (election.leader?.warn(message) && election.announce(true));
       case "printed":
         return void (this.setup.manifest.spec.forwardsOutput && io.event(message));
       case "migrate":
@@ -542,25 +372,12 @@ export class Member {
         if (!this.canConclude(message.outcome)) return;
         this.outcome = message.outcome;
         return io.event({ ...message, from, manifest: this.setup.manifest });
+      case "want":
+      case "chunk":
+        this.blobs.receive(from, message);
+        return this.fetch();
       default:
-        return this.logSync.receive(from, message);
+        return state.log.receive(from, message);
     }
-  }
-
-  /** Follows the announced leader, unless the present one has the better claim. */
-  private hearAnnouncement(from: NodeId, announcement: LeaderAnnouncement): void {
-    const before = this.announcement;
-    const isSame = before?.master === announcement.master && before.term === announcement.term;
-    if (!isSame && this.hasMaster && !supersedes(announcement, before!)) {
-      return void (this.leaderState &&
-        this.send([from], { type: "announcement", announcement: before! }));
-    }
-    this.announcement = announcement;
-    this.losses = Math.max(this.losses, announcement.status.losses);
-    this.showStatus(announcement);
-    if (isSame) return;
-    this.command({ type: "stepDown" });
-    this.leaderState = undefined;
-    if (this.isReady) this.follow(false);
   }
 }

@@ -1,5 +1,6 @@
 /** What a pool's node is given, and what it says to its supervisor and to other nodes. */
-import type { SandboxConfig } from "../../runtime/sandbox/sandbox_process.ts";
+import type { ChunkMessage } from "../../runtime/contents/contents.ts";
+import type { BlobIo } from "../blobs/job_blobs.ts";
 import type { StreamName } from "../../runtime/process/stdio.ts";
 import type { ListenConfig } from "../../transport/libp2p/host_mesh.ts";
 import type { ActorId, NodeId } from "../../wire/ids.ts";
@@ -11,7 +12,6 @@ import type {
   ActorReport,
   JobOutcome,
   Manifest,
-  PagedName,
   Planned,
   PlanRequest,
   Progress,
@@ -21,18 +21,22 @@ import type {
 import type { LeaderAnnouncement, PoolStatus, Profile } from "../status.ts";
 import type { ActorSetup } from "../actor/start_actor.ts";
 
+export const MEMBER_TICK_MS = 250;
+
 export interface MemberSetup {
   id: NodeId;
   manifest: Manifest;
   profile: Profile;
-  /** Whether the job is a `HeldJob`, whose manifest is fixed and whose number of workers is not. */
-  isHeld?: boolean;
+  /** Whether an earlier node, or the supervisor, has stored the job's blobs. */
+  hasBlobs: boolean;
+  /** Present if the number of workers changes, as on a cluster. */
+  mostWorkers?: number;
   /** The URL of the job's module. Only the starter has it; other hosts run the shipped code. */
   module?: string;
   /** The folder through which it is loaded, so that workers which start later get the same code. */
   codeSnapshot?: string;
   /**
-   * On other hosts: unpacks the files that were shipped with the code, and returns their folder.
+   * On other hosts: unpacks the files that were shipped with the code, once, and returns their folder.
    */
   files?(manifest: Manifest): string | undefined;
   /** The tag of the processes that this node's tasks start. Missing if they can start none. */
@@ -47,17 +51,15 @@ export interface MemberSetup {
   lost: string[][];
 }
 
-export interface MemberIo {
+export interface MemberIo extends BlobIo {
   actorHost: Pick<ActorHost<ActorSetup>, "start" | "end">;
-  /** How many chunks of the job's blobs this node lacks. */
-  missingChunks(): number;
-  /** Gets as many missing chunks as it can from `node`, and then calls the member's `fetched`. */
-  fetch(node: NodeId): void;
-  readPage(blob: PagedName, page: number): Uint8Array;
-  /** Kills the processes that an actor has started: in its tries up to `serial`, or else all. */
-  reap(actor: ActorId, serial?: number): void;
+  /** Missing where tasks can start no processes. See children/reaper.ts. */
+  reaper?: {
+    watch(worker: ActorId, serial: number, group: number): void;
+    reap(worker: ActorId, serial?: number): void;
+  };
   /** This node's result log. A browser tab has none. */
-  log: ResultLog | undefined;
+  log?: ResultLog;
   /** The time of day, for the dashboard's timeline. No decision depends on it. */
   now(): number;
   addressesOf(node: NodeId): string[];
@@ -104,11 +106,12 @@ export type MemberMessage =
   | ActorReport & { type: "warning" }
   | PrintedLines
   | LogMessage
+  | ChunkMessage
   | { type: "migrate"; addresses: string[][] }
   | { type: "outcome"; outcome: JobOutcome };
 
 /** From a supervisor to its node, once the host has what the node needs. */
-export interface NodeStart extends Omit<MemberSetup, "id" | "manifest" | "module"> {
+export interface NodeStart extends Omit<MemberSetup, "id" | "manifest" | "hasBlobs"> {
   type: "start";
   manifest?: Manifest;
   /** Missing if nobody can join, in which case libp2p is not loaded. */
@@ -119,9 +122,12 @@ export interface NodeStart extends Omit<MemberSetup, "id" | "manifest" | "module
    * The predecessor's WebSocket port. Tabs know no other address, so the new node takes it over.
    */
   formerTabPort?: number;
-  sandbox: SandboxConfig;
+  /** Deno's `--allow-…` flags for the job's sandbox. Trusted code has none. */
+  grants?: string[];
+  /** Whether the node runs `manifest` whatever other members say, since a key has signed it. */
+  isSigned?: boolean;
   graceMs: number;
-  /** Gives each of the starter's actors a process of its own, as shipped code always has. */
+  /** Gives each actor a process of its own. */
   isolates: boolean;
   /** Where to join. If nobody is there and the job is known, the node carries it on alone. */
   addresses: string[];
@@ -129,7 +135,7 @@ export interface NodeStart extends Omit<MemberSetup, "id" | "manifest" | "module
 
 export type ToPoolNode =
   | NodeStart
-  | { type: "plan"; request: PlanRequest; hasWorkers: boolean }
+  | { type: "plan"; request: PlanRequest; hasWorkers: boolean; childTag: string }
   /** Loads libp2p while the job is still being evaluated. */
   | { type: "prepare" }
   | { type: "dead"; node: NodeId }

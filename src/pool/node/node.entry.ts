@@ -1,11 +1,11 @@
 /** The entry point of a process that is a member of a pool. */
 import process from "node:process";
 import { ownFile } from "../../runtime/process/entry_points.ts";
-import { exit, SupervisorChannel } from "../../runtime/process/supervisor_channel.ts";
+import { exit, Parent } from "../../runtime/process/parent.ts";
 import { type Output, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
-import { checkRoomForThreads } from "../../runtime/process/open_files.ts";
-import { privateFolder } from "../../runtime/sandbox/private_folder.ts";
-import { mayRunPrograms } from "../../runtime/sandbox/sandbox_process.ts";
+import { privateFolder, unpackFiles } from "../../runtime/sandbox/private_folder.ts";
+import { sha256 } from "../../runtime/storage/sha256.ts";
+import { readExtent } from "../../runtime/storage/storage.ts";
 import { Reaper } from "../children/reaper.ts";
 import { startThread } from "../../runtime/threads/thread_host.ts";
 import {
@@ -20,25 +20,26 @@ import type { Mesh } from "../../transport/libp2p/mesh.ts";
 import { messageOf } from "../../wire/errors.ts";
 import type { NodeId } from "../../wire/ids.ts";
 import { LEAVE_GRACE_MS } from "../../wire/limits.ts";
-import { DISK_CACHE } from "../blobs/disk_cache.ts";
+import { ChunkCache } from "../blobs/chunk_cache.ts";
 import { LiveMember, type LiveMemberOptions, newNodeId } from "./live_member.ts";
 import type { FromPoolNode, NodeStart, ToPoolNode } from "./messages.ts";
 import { INHERITED } from "../blobs/host_files.ts";
 import { ResultLog } from "../results/result_log.ts";
 import { joinRule } from "./join_rule.ts";
 import { runPlanner } from "./run_planner.ts";
-import { addIdleThread, endIdleThreads } from "./idle_threads.ts";
+import { addIdleThread } from "./idle_threads.ts";
 import { firstToAnswer, handshakeWith } from "../../runtime/hosts/tcp_probe.ts";
 import type { Manifest } from "../protocol.ts";
-import { inSandboxes, onThreads, sharedBlobs, shippedFiles } from "./actor_hosts.ts";
+import { prepareActorHost } from "./actor_hosts.ts";
 
 let live: LiveMember | undefined;
 let queue = Promise.resolve();
 const reaper = new Reaper();
 let graceMs = 0;
+let shipped: Uint8Array | undefined;
 let saving: Promise<void> | undefined;
 
-const supervisor: SupervisorChannel<ToPoolNode, FromPoolNode> = new SupervisorChannel((message) => {
+const supervisor: Parent<ToPoolNode, FromPoolNode> = new Parent((message) => {
   if (message.type === "leave") return void leave();
   if (message.type === "save") return void saveAndTell();
   queue = queue.then(() => handle(message)).catch(fail);
@@ -49,7 +50,7 @@ process.on("SIGTERM", () => saveAndTell().then(() => setTimeout(leave, LEAVE_GRA
 async function handle(message: ToPoolNode): Promise<void> {
   if (message.type === "prepare") return void await import("../../transport/libp2p/host_mesh.ts");
   if (message.type === "plan") {
-    reaper.start();
+    reaper.start(message.childTag);
     const planning = runPlanner(message.request, INHERITED.blobs);
     planning.then((planned) => supervisor.send(planned), fail);
     if (message.hasWorkers) addIdleThread(startThread(ownFile("pool_thread"), undefined));
@@ -60,7 +61,7 @@ async function handle(message: ToPoolNode): Promise<void> {
   const { node, member } = live;
   node.act(() => {
     if (message.type === "dead") node.core.declareDead(message.node, true);
-    if (message.type === "sibling") member.addCandidate(message.addresses);
+    if (message.type === "sibling") member.healer.remember(message.addresses);
     if (message.type === "workers") member.setWorkers(message.count);
     if (message.type === "order") member.command(message.order);
     if (message.type === "end") member.end(message.outcome);
@@ -86,20 +87,15 @@ function taskOutput({ spec }: Manifest, isJoiner: boolean): Output {
 }
 
 async function start(message: NodeStart): Promise<void> {
-  const { listenConfig, addresses, manifest, sandbox, profile } = message;
+  const { listenConfig, addresses, manifest, module, grants, profile, childTag } = message;
   const id = newNodeId();
-  const mayHaveChildren = (profile.workers > 0 || message.isHeld) && mayRunPrograms(sandbox);
-  if (mayHaveChildren) reaper.start();
+  if (childTag !== undefined) reaper.start(childTag);
   graceMs = message.graceMs;
-  const module = "entry" in sandbox ? sandbox.module : undefined;
-  const hasThreads = ({ spec }: Manifest): boolean =>
-    "entry" in sandbox && spec.taskTimeoutMs === undefined && !message.isolates;
-  if (manifest === undefined || !hasThreads(manifest)) endIdleThreads();
-  // Read large data now, before joining. Later, the pause could be mistaken for this node's death.
-  else if (profile.workers > 0) sharedBlobs(manifest, "worker", module === undefined);
-  if (manifest !== undefined && hasThreads(manifest)) {
-    checkRoomForThreads(profile.workers, "workers");
-  }
+  const actorHost = await prepareActorHost(
+    id,
+    message,
+    (job) => taskOutput(job, grants !== undefined),
+  );
   const { mayBeAlone, patienceMs } = joinRule(manifest, profile);
   const goOnAlone = (error: unknown): undefined => {
     if (!mayBeAlone) throw error;
@@ -113,20 +109,19 @@ async function start(message: NodeStart): Promise<void> {
   const options: LiveMemberOptions = {
     ...message,
     id,
-    module,
-    files: module === undefined ? shippedFiles : undefined,
-    childTag: mayHaveChildren ? reaper.tag : undefined,
-    reap: (actor, serial) => reaper.reap(actor, serial),
+    files: ({ blobs: { code } }) =>
+      module === undefined && code
+        ? unpackFiles(shipped ??= readExtent(INHERITED.blobs, code))
+        : undefined,
+    reaper,
     scratch: () => privateFolder("scratch"),
     notice,
     mesh,
     storage: INHERITED.blobs,
-    cache: DISK_CACHE,
+    hashOf: sha256,
+    cache: new ChunkCache(),
     log: new ResultLog(INHERITED.log).scan(),
-    actorHost: (events, manifest) =>
-      hasThreads(manifest)
-        ? onThreads(id, profile.workers, manifest, events)
-        : inSandboxes(sandbox, manifest, events, taskOutput(manifest, "grants" in sandbox)),
+    actorHost,
     event: (event) => void supervisor.send(event),
   };
   if (contact) {

@@ -43,15 +43,15 @@ export class ResultLog {
     const header = new Uint8Array(HEADER_BYTES);
     // The header goes last, so that a process that is killed in between leaves a whole log.
     this.storage.write(this.bytes + HEADER_BYTES, rest);
-    this.storage.write(this.bytes + HEADER_BYTES + rest.length, header);
+    this.storage.write(this.bytes + HEADER_BYTES + rest.length, new Uint8Array(HEADER_BYTES));
     viewOf(header).setFloat64(0, count - known);
     viewOf(header).setFloat64(8, rest.length);
     this.storage.write(this.bytes, header);
     this.record(count - known, rest.length);
   }
 
-  /** The tasks from `start` on, up to about `SEGMENT_BYTES`. At the log's end there are none. */
-  read(start: number): Segment {
+  /** The tasks from `start` on, up to about `SEGMENT_BYTES`. It stops at `stop`, which the log must once have had as its length. */
+  read(start: number, stop = this.length): Segment {
     const { segments } = this;
     let first = 0;
     for (let after = segments.length; first < after;) {
@@ -60,7 +60,7 @@ export class ResultLog {
       else after = middle;
     }
     let [end, length] = [first, 0];
-    while (end < segments.length && length < SEGMENT_BYTES) length += segments[end++].length;
+    while (segments[end]?.start < stop && length < SEGMENT_BYTES) length += segments[end++].length;
     const bundle = new Uint8Array(length);
     let at = 0;
     for (const { offset, length } of segments.slice(first, end)) {

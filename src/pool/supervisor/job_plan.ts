@@ -1,5 +1,6 @@
 /** On the starter: completes what the planner found with the user's files and the journal. */
 import { skipParts, unpack } from "../../collectives/bundle.ts";
+import { chunksOf } from "../../runtime/contents/contents.ts";
 import { TemporaryFile } from "../../runtime/storage/file_storage.ts";
 import { sha256, sha256Of } from "../../runtime/storage/sha256.ts";
 import { type Extent, readExtent } from "../../runtime/storage/storage.ts";
@@ -7,7 +8,6 @@ import { toBytes } from "../../wire/codec.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import { BlobWriter } from "../blobs/blob_writer.ts";
 import type { HostFiles } from "../blobs/host_files.ts";
-import { chunksOf } from "../blobs/job_blobs.ts";
 import { countOf, pageOf, readPage } from "../blobs/pages.ts";
 import { checkPlaceholders } from "../commands/template.ts";
 import type { BlobExtents, JobFacts, Manifest, Planned, Snapshot } from "../protocol.ts";
@@ -19,6 +19,26 @@ import { checkIdentity, countRetryable, restore, rewound } from "./resume.ts";
 import type { Starter, SupervisorSettings } from "./settings.ts";
 
 const PIECE_BYTES = 1024 * 1024;
+
+function endOf(blobs: BlobExtents): number {
+  return Math.max(0, ...Object.values(blobs).map(({ offset, length }) => offset + length));
+}
+
+/** The job's code as other hosts get it, and the hash of its files for a journal, as far as they are needed. */
+export interface Bundled {
+  code?: Uint8Array;
+  source?: string;
+}
+
+export async function bundle({ module, ships }: Starter, hasJournal: boolean): Promise<Bundled> {
+  if (module === undefined || !(ships || hasJournal)) return {};
+  const { bundleJob, sourceHash } = await import("../../runtime/bundling/bundler.ts");
+  const [code, source] = await Promise.all([
+    ships ? bundleJob(module) : undefined,
+    hasJournal ? sourceHash(module) : undefined,
+  ]);
+  return { code, source };
+}
 
 /** Commands have no module for a planner to evaluate. */
 export function planOfCommands({ spec, tasks = 0 }: Starter): Planned & { type: "planned" } {
@@ -53,11 +73,10 @@ export class JobPlan {
     [this.starter, this.blobs] = [starter!, { ...blobs }];
     this.facts = { ...facts, isStreamed, isLogged: facts.isLogged || isStreamed };
     const piece = new Uint8Array(PIECE_BYTES);
-    const end = Math.max(0, ...Object.values(blobs).map(({ offset, length }) => offset + length));
     this.writer = new BlobWriter(
       piece,
       ({ offset, length }) => files.blobs.write(offset, piece.subarray(0, length)),
-      end,
+      endOf(blobs),
     );
   }
 
@@ -84,19 +103,16 @@ export class JobPlan {
         inputs: this.inputsHash(blobs.inputs),
       });
     }
-    const listed: Manifest["blobs"] = Object.fromEntries(
-      Object.entries(blobs).map(([name, blob]) => [
-        name,
-        // Only other hosts check chunks, and hashing a large blob takes time.
-        { ...blob, hashes: ships ? Array.from(this.chunks(blob), (bytes) => sha256(bytes)) : [] },
-      ]),
-    );
+    const length = endOf(blobs);
+    // Only other hosts check chunks, and hashing a large blob takes time.
+    const chunks = ships ? this.chunks({ offset: 0, length }) : [];
+    const contents = { bytes: length, hashes: Array.from(chunks, (bytes) => sha256(bytes)) };
     // An open pool gets a random id, since two pools of one module have different tasks and must
     // not merge.
     const id = spec.isOpen || !ships
       ? crypto.randomUUID()
-      : sha256(JSON.stringify([identity, listed, facts.isLogged, spec.command]));
-    return { id, spec, facts, blobs: listed, timeoutMs };
+      : sha256(JSON.stringify([identity, blobs, contents, facts.isLogged, spec.command]));
+    return { id, spec, facts, blobs, contents, timeoutMs };
   }
 
   private async readInput(signal: AbortSignal): Promise<void> {

@@ -1,6 +1,3 @@
-import { standalones } from "../../runtime/bundling/standalone.ts";
-import { ownFile } from "../../runtime/process/entry_points.ts";
-import type { SandboxConfig } from "../../runtime/sandbox/sandbox_process.ts";
 import { NO_BYTES } from "../../wire/bytes.ts";
 import { JobFailedError } from "../../wire/errors.ts";
 import type { HostFiles } from "../blobs/host_files.ts";
@@ -8,7 +5,6 @@ import { CheckpointTable } from "../checkpoints/checkpoint_table.ts";
 import { stateOf, toSnapshot } from "../master/snapshot.ts";
 import {
   isAhead,
-  type JobOutcome,
   type JobResult,
   type Manifest,
   type Planned,
@@ -18,20 +14,13 @@ import {
 } from "../protocol.ts";
 import { JobRows } from "../results/job_rows.ts";
 import { collect, type ResultLog } from "../results/result_log.ts";
-import { JobPlan } from "./job_plan.ts";
-import { type HeldJob, identityOf } from "./held_job.ts";
+import { type Bundled, JobPlan } from "./job_plan.ts";
 import { Journal } from "./journal.ts";
 import { counted } from "./progress_display.ts";
 import type { Reporter } from "./reporter.ts";
 import { ResultStream } from "./result_stream.ts";
 import { checkIdentity, restore } from "./resume.ts";
 import type { SupervisorSettings } from "./settings.ts";
-
-export interface Bundled {
-  sandbox: SandboxConfig;
-  code?: Uint8Array;
-  source?: string;
-}
 
 /** What a host keeps of a job, so that a new node can carry it on even if no other is left. */
 export class JobState {
@@ -56,24 +45,6 @@ export class JobState {
     this.log = files.logs[0];
   }
 
-  /** Bundles the job, or on a joiner the runtime of its sandboxes. */
-  async bundle(): Promise<Bundled> {
-    const { starter, journal, grants } = this.settings;
-    if (starter === undefined) {
-      if (grants === "trusted") return { sandbox: { entry: ownFile("trusted_sandbox").href } };
-      return { sandbox: { runtime: (await standalones("pool_sandbox"))[0], grants } };
-    }
-    const { module, ships } = starter;
-    const sandbox = { module, entry: ownFile("trusted_sandbox").href };
-    if (module === undefined || (!ships && journal === undefined)) return { sandbox };
-    const { bundleJob, sourceHash } = await import("../../runtime/bundling/bundler.ts");
-    const [code, source] = await Promise.all([
-      ships ? bundleJob(module) : undefined,
-      journal && sourceHash(module),
-    ]);
-    return { sandbox, code, source };
-  }
-
   /** On the starter: draws up the manifest, and opens the journal and the output. */
   async plan(
     planned: Planned & { type: "planned" },
@@ -92,28 +63,19 @@ export class JobState {
     this.manifest = manifest;
   }
 
-  /** On a joiner that has the job already: stores its blobs, and opens the journal. */
-  async hold(
-    { manifest, journal: folder, copyBlobs }: HeldJob,
-    signal: AbortSignal,
-  ): Promise<void> {
-    const { blobs } = this.files;
-    await copyBlobs({
-      // The file is closed once the supervisor has ended.
-      write: (offset, bytes) => (signal.throwIfAborted(), blobs.write(offset, bytes)),
-    });
-    signal.throwIfAborted();
-    if (folder !== undefined) {
-      const [identity, { facts }] = [identityOf(manifest), manifest];
-      const journal = this.journal = new Journal(folder, {
-        identity,
-        isCollected: facts.isCollected,
-      }, (line) => this.reporter.say(line));
-      if (journal.stored) checkIdentity(journal, identity, () => "", false);
-      journal.tidy();
-      this.resume(journal.stored && restore(journal, facts, this.log, false));
-    }
-    this.manifest = manifest;
+  /** For a host that is given the job whole: goes on from the journal in `folder`, if that has anything. */
+  openJournal({ id, spec: { args, seed }, facts }: Manifest, folder: string): void {
+    const { total, fingerprint, isCollected } = facts;
+    // A manifest's id covers the job's code, inputs and data.
+    const identity = { source: id, args, seed, total, inputs: "", fingerprint };
+    const journal = this.journal = new Journal(
+      folder,
+      { identity, isCollected },
+      (line) => this.reporter.say(line),
+    );
+    if (journal.stored) checkIdentity(journal, identity, () => "", false);
+    journal.tidy();
+    this.resume(journal.stored && restore(journal, facts, this.log, false));
   }
 
   /**
@@ -175,16 +137,21 @@ export class JobState {
     return isWanted ? { ...finished, result: collect(this.log, tasks) } : rest as Finished;
   }
 
-  /** For a job that was stopped: the total of the tasks that this host knows to be folded. */
-  soFar(): JobOutcome & { status: "stopped" } {
+  /** For a job that has ended early: the tasks that this host knows to be folded, and their total if they have one. */
+  soFar(): Partial<JobResult> {
     const { snapshot, manifest } = this;
-    if (!snapshot?.folded || !manifest) return { status: "stopped" };
-    const { folded: tasks } = snapshot;
-    if (!manifest.facts.isCollected) {
-      return { status: "stopped", result: stateOf(snapshot).total, tasks };
+    if (!snapshot?.folded || !manifest) return {};
+    const { total: result, failed } = stateOf(snapshot);
+    return { ...!manifest.facts.isCollected && { result }, tasks: snapshot.folded, failed };
+  }
+
+  /** Adds the list of the values so far, if the job collects them and they have gone nowhere else. */
+  withValues(sofar: Partial<JobResult>): Partial<JobResult> {
+    const { tasks } = sofar;
+    if (!tasks || !this.manifest!.facts.isCollected || this.manifest!.facts.isStreamed) {
+      return sofar;
     }
-    if (manifest.facts.isStreamed) return { status: "stopped", tasks };
-    return { status: "stopped", result: collect(this.log.scan(tasks), tasks), tasks };
+    return { result: collect(this.log.scan(tasks), tasks), ...sofar };
   }
 
   /** Waits for the journal. */

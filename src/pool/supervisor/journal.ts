@@ -7,8 +7,9 @@
  * - `.lock` keeps a second run out.
  */
 import { mkdirSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { rm } from "node:fs/promises";
 import { join, resolve } from "node:path";
-import { replaceFile } from "../../runtime/storage/atomic_file.ts";
+import { awaitDisk, replaceFile } from "../../runtime/storage/atomic_file.ts";
 import {
   DamagedFile,
   decodeFile,
@@ -131,7 +132,7 @@ export class Journal {
   restoreResults(log: ResultLog, mayLoseEnd: boolean): void {
     const { before = [], ...last } = this.stored!.results!;
     this.reading(() => {
-      this.results = new JournalResults(this.at("journal.results"), false);
+      this.results = new JournalResults(this.at("journal.results"));
       const tasks = this.results.restore([...before, last], log);
       if (tasks === last.tasks || (mayLoseEnd && tasks > 0)) return;
       throw new DamagedFile("its file journal.results is damaged");
@@ -142,15 +143,12 @@ export class Journal {
   restoreEarlier(log: ResultLog): void {
     const { earlier } = this.record;
     if (earlier === undefined) return;
-    const file = this.reading(() => new JournalResults(this.at(earlier.file), false));
-    try {
-      this.reading(() => {
-        if (file.restore([earlier], log) === earlier.tasks) return;
-        throw new DamagedFile(`its file ${earlier.file} is damaged`);
-      });
-    } finally {
-      file.close();
-    }
+    this.reading(() => {
+      if (new JournalResults(this.at(earlier.file)).restore([earlier], log) === earlier.tasks) {
+        return;
+      }
+      throw new DamagedFile(`its file ${earlier.file} is damaged`);
+    });
   }
 
   checkpoints(): TaskCheckpoint[] {
@@ -166,9 +164,7 @@ export class Journal {
   startOver(snapshot: Snapshot, earlier: ResultLog): Promise<void> {
     return this.changing(async () => {
       const file = `journal.earlier-${crypto.randomUUID().slice(0, 8)}`;
-      const copy = new JournalResults(this.at(file), true);
-      const mark = await copy.extend(earlier).finally(() => copy.close());
-      this.results?.close();
+      const mark = await new JournalResults(this.at(file)).extend(earlier);
       this.results = undefined;
       await this.writeRecord({
         ...this.record,
@@ -195,8 +191,8 @@ export class Journal {
     this.waitingTasks.set(index, undefined);
   }
 
-  close(): void {
-    this.results?.close();
+  async close(): Promise<void> {
+    await awaitDisk(this.at(".lock"));
     this.lock.release();
   }
 
@@ -242,7 +238,7 @@ export class Journal {
     [this.waiting, this.waitingTasks, this.isQueued] = [undefined, new Map(), false];
     if (waiting !== undefined) {
       const { snapshot: { folded, done, bytes }, log } = waiting;
-      if (log !== undefined) this.results ??= new JournalResults(this.at("journal.results"), true);
+      if (log !== undefined) this.results ??= new JournalResults(this.at("journal.results"));
       const mark = await this.results?.extend(log!);
       const results = mark && { ...mark, before: this.results!.marks.slice(0, -1) };
       const earlier = folded < (record.earlier?.tasks ?? 0) ? record.earlier : undefined;
@@ -250,7 +246,7 @@ export class Journal {
     } else if (!this.isRecordWritten) await this.writeRecord(record);
     for (const [index, checkpoint] of waitingTasks) {
       const path = this.at(`journal.task-${index}`);
-      if (checkpoint === undefined) rmSync(path, { force: true });
+      if (checkpoint === undefined) await rm(path, { force: true });
       else await replaceFile(path, encodeFile(TASK, checkpoint), { isDurable: true });
     }
   }
@@ -259,7 +255,7 @@ export class Journal {
     await replaceFile(this.at("journal"), encodeFile(JOURNAL, record), { isDurable: true });
     const former = this.record.earlier?.file;
     if (former !== undefined && former !== record.earlier?.file) {
-      rmSync(this.at(former), { force: true });
+      await rm(this.at(former), { force: true });
     }
     [this.record, this.isRecordWritten] = [record, true];
   }

@@ -1,7 +1,9 @@
 import { createHash } from "node:crypto";
-import { closeSync, constants, fstatSync, openSync } from "node:fs";
-import { syncFile } from "../../runtime/storage/atomic_file.ts";
+import { closeSync, fstatSync, openSync } from "node:fs";
+import { open } from "node:fs/promises";
+import { writeAll } from "../../runtime/storage/atomic_file.ts";
 import { FileStorage } from "../../runtime/storage/file_storage.ts";
+import { MemoryStorage, type Storage } from "../../runtime/storage/storage.ts";
 import { JOURNAL_MARKS } from "../../wire/limits.ts";
 import { ResultLog } from "../results/result_log.ts";
 
@@ -17,47 +19,59 @@ export class JournalResults {
   /** In order, up to the log's end. The earlier ones show how far a damaged file is whole. */
   marks: ResultsMark[] = [];
   private hash = createHash("sha256");
-  private readonly storage: FileStorage;
-  private readonly log: ResultLog;
+  private log: ResultLog;
+  /** What the log has appended, and the file has not been given yet. */
+  private readonly unwritten: [offset: number, bytes: Uint8Array][] = [];
 
-  constructor(path: string, isNew: boolean) {
-    const fd = openSync(path, isNew ? "w+" : constants.O_RDWR);
-    this.storage = new FileStorage(fd, (error) => error as Error);
-    this.log = new ResultLog(this.storage);
+  constructor(private readonly path: string) {
+    this.log = this.logOn(new MemoryStorage());
   }
 
   /** Copies the stored results to `target`, up to the last mark that holds. Returns their number. */
   restore(marks: ResultsMark[], target: ResultLog): number {
-    const { size } = fstatSync(this.storage.fd);
-    const unchecked = new ResultLog(this.storage);
-    for (const mark of marks) {
-      unchecked.scan(mark.tasks);
-      if (unchecked.length !== mark.tasks || !(unchecked.bytes <= size)) break;
-      const hash = this.hash.copy();
-      for (const { bundle } of unchecked.from(this.log.length)) hash.update(bundle);
-      if (hash.copy().digest("hex") !== mark.sha256) break;
-      this.hash = hash;
-      this.log.scan(mark.tasks);
-      this.marks.push(mark);
+    const storage = new FileStorage(openSync(this.path, "r"));
+    try {
+      const { size } = fstatSync(storage.fd);
+      const unchecked = new ResultLog(storage);
+      this.log = this.logOn(storage);
+      for (const mark of marks) {
+        unchecked.scan(mark.tasks);
+        if (unchecked.length !== mark.tasks || !(unchecked.bytes <= size)) break;
+        const hash = this.hash.copy();
+        for (const { bundle } of unchecked.from(this.log.length)) hash.update(bundle);
+        if (hash.copy().digest("hex") !== mark.sha256) break;
+        this.hash = hash;
+        this.log.scan(mark.tasks);
+        this.marks.push(mark);
+      }
+      for (const segment of this.log.from(0)) target.append(segment);
+      return this.log.length;
+    } finally {
+      closeSync(storage.fd);
     }
-    for (const segment of this.log.from(0)) target.append(segment);
-    return this.log.length;
   }
 
   /** Appends what is new in `source`. Resolves to the mark of the end, once that is safe on disk. */
   async extend(source: ResultLog): Promise<ResultsMark> {
-    for (const segment of source.from(this.log.length)) {
+    const { length } = source;
+    await using file = await open(this.path, this.marks.length === 0 ? "w" : "r+");
+    while (this.log.length < length) {
+      const segment = source.read(this.log.length, length);
       this.log.append(segment);
       this.hash.update(segment.bundle);
       this.addMark();
+      for (const [offset, bytes] of this.unwritten.splice(0)) await writeAll(file, bytes, offset);
     }
     if (this.marks.length === 0) this.addMark();
-    await syncFile(this.storage.fd);
+    await file.sync();
     return this.marks.at(-1)!;
   }
 
-  close(): void {
-    closeSync(this.storage.fd);
+  private logOn(stored: Storage): ResultLog {
+    return new ResultLog({
+      read: (offset, into) => stored.read(offset, into),
+      write: (offset, bytes) => this.unwritten.push([offset, bytes]),
+    });
   }
 
   /** Marks stay dense near the end, which is where a crash or a full disk does its damage. */

@@ -3,13 +3,17 @@
  * again until the job ends, unless it has said that it cannot run the job.
  */
 import type { HostEntry } from "../../runtime/hosts/hostfile.ts";
-import { addressSeenBy, Launcher, type LauncherSettings } from "../../runtime/hosts/launcher.ts";
+import {
+  addressSeenBy,
+  RemoteHosts,
+  type RemoteSettings,
+} from "../../runtime/hosts/remote_hosts.ts";
 import type { RemoteHost } from "../../runtime/hosts/remote_host.ts";
 import { notify, type Output } from "../../runtime/process/stdio.ts";
 import { formatInvite, type Invite } from "../../transport/invite.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 
-export interface LaunchedSettings extends LauncherSettings {
+export interface LaunchedSettings extends RemoteSettings {
   /** The hosts to launch, which do not include this one. */
   entries: HostEntry[];
   /** How many nodes each host runs. */
@@ -20,7 +24,7 @@ const FIRST_RETRY_MS = 1000;
 const LONGEST_RETRY_MS = 30_000;
 
 export class LaunchedHosts {
-  private readonly launcher: Launcher;
+  private readonly hosts: RemoteHosts;
   private readonly timers = new Set<ReturnType<typeof setTimeout>>();
   private readonly invited = Promise.withResolvers<() => Invite>();
   private isClosed = false;
@@ -32,7 +36,7 @@ export class LaunchedHosts {
     private readonly output: Output,
     private readonly onAllUnusable: (reason: string) => void,
   ) {
-    this.launcher = new Launcher(settings, output);
+    this.hosts = new RemoteHosts(settings, output);
   }
 
   /**
@@ -41,7 +45,7 @@ export class LaunchedHosts {
    */
   async start(): Promise<string | undefined> {
     const attempts = this.settings.entries.map((entry) => {
-      const attempt = this.launcher.connect(entry);
+      const attempt = this.hosts.connect(entry);
       this.keep(entry, attempt);
       return attempt;
     });
@@ -59,7 +63,7 @@ export class LaunchedHosts {
   close(exitCode: number): Promise<void> {
     this.isClosed = true;
     for (const timer of this.timers) clearTimeout(timer);
-    return this.launcher.close(exitCode);
+    return this.hosts.close(exitCode);
   }
 
   /** Runs the host's part, and starts it again, with growing pauses, whenever the host is lost. */
@@ -84,7 +88,7 @@ export class LaunchedHosts {
       if (performance.now() - startMs > LONGEST_RETRY_MS) pauseMs = FIRST_RETRY_MS;
       await this.pause(pauseMs);
       pauseMs = Math.min(2 * pauseMs, LONGEST_RETRY_MS);
-      attempt = this.launcher.connect(entry);
+      attempt = this.hosts.connect(entry);
     }
   }
 

@@ -2,7 +2,7 @@ import { formatInvite } from "../../transport/invite.ts";
 import { checkInteger, JobFailedError, SkeinError } from "../../wire/errors.ts";
 import { MAX_QUEUED_TASKS } from "../../wire/limits.ts";
 import { Queue } from "../../wire/queue.ts";
-import { PoolSupervisor } from "./supervisor.ts";
+import { StartingSupervisor } from "./starting_supervisor.ts";
 import type { SupervisorSettings } from "./settings.ts";
 import type { OpenPoolOptions, Pool } from "../api.ts";
 import type { FromPoolNode } from "../node/messages.ts";
@@ -10,7 +10,7 @@ import { OpenTasks } from "./open_tasks.ts";
 
 /** What `openPool` gives: the promises and the ordered `map` on top of the pool's unfinished tasks. */
 export class PoolClient<Input, Value> implements Pool<Input, Value> {
-  readonly supervisor: PoolSupervisor;
+  readonly supervisor: StartingSupervisor;
   private readonly tasks = new OpenTasks((command) => this.supervisor.command(command));
   /** Called once the supervisor has ended. `close` waits for it. */
   afterEnd: () => Promise<void> = () => Promise.resolve();
@@ -21,7 +21,7 @@ export class PoolClient<Input, Value> implements Pool<Input, Value> {
   private readonly opened = Promise.withResolvers<this>();
 
   constructor(settings: SupervisorSettings, private readonly options: OpenPoolOptions) {
-    this.supervisor = new PoolSupervisor(settings);
+    this.supervisor = new StartingSupervisor(settings);
     this.supervisor.reporter.onMembership = options.onMembership;
     this.supervisor.listeners.add((message) => this.receive(message));
   }

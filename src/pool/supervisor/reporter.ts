@@ -68,7 +68,7 @@ export class Reporter {
     const isSetAside = this.latest?.hosts.find(({ id }) => id === this.hostId)?.setAside;
     const hasNoWorkers = progress.workers === 0 &&
       (isSetAside || this.settings.workers.every((count) => count === 0)) &&
-      !this.settings.starter?.spec.isOpen && !this.settings.awaitsJob;
+      this.settings.missesWorkers;
     this.noWorkersSinceMs = hasNoWorkers ? this.noWorkersSinceMs ?? nowMs : undefined;
     const shouldSay = nowMs - (this.noWorkersSinceMs ?? nowMs) > NO_WORKERS_MS;
     if (shouldSay && !this.hasSaidNoWorkers) {

@@ -5,7 +5,7 @@
  * It guarantees that a node which ends is replaced, and that a host does not split its own pool.
  * While none of the host's nodes is in the pool, only one is started, and the others then join it.
  */
-import type { Ending } from "../../runtime/process/node_process.ts";
+import type { Ending } from "../../runtime/process/launcher.ts";
 import { JobFailedError } from "../../wire/errors.ts";
 import type { NodeId } from "../../wire/ids.ts";
 import type { FromPoolNode, NodeStart, ToPoolNode } from "../node/messages.ts";
@@ -58,7 +58,7 @@ export class RestartPolicy {
   private doneAtChaosKill = 0;
 
   /**
-   * `invited` holds the addresses in a joiner's invite. `hasLed` starts as true on the starter, so
+   * `invited` holds the addresses in a joiner's invite. `hasLed` starts as true on a host that founds the pool, so
    * that it does not print "the master is now on this host" for its first master.
    */
   constructor(

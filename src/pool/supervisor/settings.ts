@@ -123,12 +123,12 @@ export interface SupervisorSettings extends
   formerPort?: number;
   /** Present on the host that starts the job. */
   starter?: Starter;
-  /** Whether this joiner starts its node, and then waits for `PoolSupervisor.take`. */
-  awaitsJob?: boolean;
+  /** Whether to say so while the pool has no workers. A cluster says why its jobs wait by itself. */
+  missesWorkers?: boolean;
   /** Where a joiner joins. */
   addresses: string[];
-  /** Deno's `--allow-…` flags for shipped code, which has no sandbox at all if it is `"trusted"`. */
-  grants: string[] | "trusted";
+  /** Deno's `--allow-…` flags for shipped code, which runs in a sandbox. Trusted code has none. */
+  grants?: string[];
   /** The other hosts that the starter launches. */
   launched?: LaunchedSettings;
   /** In place of this process's standard streams. */
@@ -315,7 +315,7 @@ export function starterSettings(
       timeoutMs,
     },
     addresses: [],
-    grants: [],
+    missesWorkers: !isOpen,
   };
 }
 
@@ -331,5 +331,13 @@ export function joinerSettings(
   const relay = base.listenConfig.relay ?? invite.addresses.map(relayOf).find(Boolean);
   const takesTabs = invite.addresses.some(isWebSocket);
   const listenConfig = { ...base.listenConfig, relay, takesTabs };
-  return { ...base, listenConfig, inviteFile, progress: true, addresses: invite.addresses, grants };
+  return {
+    ...base,
+    listenConfig,
+    inviteFile,
+    progress: true,
+    addresses: invite.addresses,
+    grants,
+    missesWorkers: true,
+  };
 }

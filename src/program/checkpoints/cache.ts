@@ -94,29 +94,21 @@ export function programKey(codeHash: string, argsHash: string): string {
   return codeHash.slice(0, 24) + argsHash.slice(0, 16);
 }
 
-/** What a rank asks of its node. A "read" has `into` only if the two share memory. */
+/**
+ * What a rank asks of its node. With a "read" it lends the room for the part, and with a "write" the
+ * parts of `lentOwners`.
+ */
 export type CacheRequest =
   & { id: number; program: string; run: string }
   & (
     | { type: "list"; after?: string }
-    | { type: "read"; part: CachedPart; into?: Uint8Array }
-    | { type: "write"; write: CacheWrite }
+    | { type: "read"; part: CachedPart }
+    | { type: "write"; write: Omit<CacheWrite, "parts">; lentOwners: number[] }
   );
 
 export interface CacheAnswer {
-  id: number;
-  /** Undefined if the request has failed. A "read" gives the length, or without `into` the bytes. */
-  value: CachedPart[] | number | Uint8Array | true | undefined;
+  type: "cache";
+  request: number;
+  /** Undefined if the request has failed. A "read" gives the part's length. */
+  value: CachedPart[] | number | true | undefined;
 }
-
-/** Applies `change` to each array of bytes in a request. */
-export function withBytes<From, To>(request: CacheRequest, change: (bytes: From) => To) {
-  const apply = change as unknown as (bytes: Uint8Array) => Uint8Array;
-  if (request.type === "read") return { ...request, into: request.into && apply(request.into) };
-  if (request.type !== "write") return request;
-  const parts = request.write.parts.map(([owner, bytes]) => [owner, apply(bytes)]);
-  return { ...request, write: { ...request.write, parts } } as CacheRequest;
-}
-
-/** An array as it is posted between threads. Deno would walk a typed array element by element. */
-export type PostedBytes = [buffer: ArrayBufferLike, offset: number, length: number];

@@ -5,10 +5,11 @@
  * is alive, which its locks in `PROGRAM` show.
  */
 import * as fs from "node:fs/promises";
-import { dirname, join } from "node:path";
+import { join } from "node:path";
 import { readRecord, writeRecord } from "../../runtime/storage/checkpoint_file.ts";
 import { unlockedWarning } from "../../runtime/storage/file_lock.ts";
 import { liveRuns, lockRun } from "../../runtime/storage/run_locks.ts";
+import type { Loan } from "../../runtime/threads/actor_host.ts";
 import { CHECKPOINT_AGE_MS, EARLIER_RUNS_KEPT, FREE_DISK_BYTES } from "../../wire/limits.ts";
 import { type CachedPart, type CacheWrite, parseRun } from "./cache.ts";
 
@@ -37,7 +38,11 @@ export class CacheFiles {
     await namesIn(folder);
     const lock = lockRun(folder, this.run, 0o700);
     if (lock.problem !== undefined) warn?.(unlockedWarning(JSON.stringify(this.root), lock));
-    return () => namesIn(folder).then(lock.release);
+    return async () => {
+      await namesIn(folder);
+      lock.release();
+      await this.removeEmptyFolders(this.program);
+    };
   }
 
   async isAlive(run: string): Promise<boolean> {
@@ -76,7 +81,11 @@ export class CacheFiles {
   }
 
   /** `tag` must differ between all writers on this host. */
-  async write(write: CacheWrite, tag: number): Promise<void> {
+  async write(
+    write: Omit<CacheWrite, "parts">,
+    parts: { owner: number; loan: Pick<Loan, "length" | "read"> }[],
+    tag: number,
+  ): Promise<void> {
     const { number, nonce, owners, removesNumbers: [from, below] = [0, 0], removesRun } = write;
     const { run, program: identity } = this;
     const folder = this.folderOf(run);
@@ -86,12 +95,13 @@ export class CacheFiles {
       if (older >= from && older < below) await remove(join(folder, name));
     }
     await fs.mkdir(folder, { recursive: true, mode: 0o700 });
-    for (const [owner, part] of write.parts) {
+    for (const { owner, loan } of parts) {
       const path = this.pathOf({ run, number, nonce, count: owners.length, owner });
       if (await fs.stat(path).catch(ignore)) continue;
       const { bavail, blocks, bsize } = await fs.statfs(folder);
       const spare = bavail * bsize - Math.min(FREE_DISK_BYTES, blocks * bsize / 20);
-      if (blocks > 0 && spare < part.length) throw new Error("its disk is full");
+      if (blocks > 0 && spare < loan.length) throw new Error("its disk is full");
+      const part = await loan.read();
       await writeRecord(path, { identity, nonce, number, owners, owner, missing: [], part }, tag);
     }
   }
@@ -106,8 +116,8 @@ export class CacheFiles {
         const stats = await fs.stat(join(folder, run)).catch(ignore);
         if (!stats || Date.now() - stats.mtimeMs < CHECKPOINT_AGE_MS) continue;
         await remove(join(folder, run));
-        await fs.rmdir(folder).catch(ignore);
       }
+      if (program !== this.program) await this.removeEmptyFolders(program);
     }
   }
 
@@ -119,7 +129,16 @@ export class CacheFiles {
     const runs = [this.run, ...await this.earlierRuns(), ...resumedRun ? [resumedRun] : []];
     for (const run of runs) if (parseRun(run)) await remove(this.folderOf(run));
     await unlock?.();
-    await fs.rmdir(dirname(this.folderOf(this.run))).catch(ignore);
+    await this.removeEmptyFolders(this.program);
+  }
+
+  /** Whoever is the last to leave a program's folder removes it, and the locks that kills have left. */
+  private async removeEmptyFolders(program: string): Promise<void> {
+    const folder = join(this.root, program);
+    for (const run of (await this.otherRuns(program)).ended) {
+      await fs.rmdir(join(folder, run)).catch(ignore);
+    }
+    await fs.rmdir(folder).catch(ignore);
   }
 
   private async otherRuns(program: string): Promise<{ ended: string[]; live: string[] }> {

@@ -3,8 +3,8 @@
  * disk hangs on a read. A request may come from a sandbox, so nothing in it is trusted.
  */
 import { setTimeout as sleep } from "node:timers/promises";
-import { chunksOf, type MessageChunk, Reassembly } from "../../runtime/node/chunked_messages.ts";
-import { setDeadline } from "../../runtime/process/deadline.ts";
+import type { Loan } from "../../runtime/threads/actor_host.ts";
+import { setDeadline } from "../../wire/deadline.ts";
 import { cacheFolder } from "../../runtime/storage/cache_folder.ts";
 import { malformed, messageOf } from "../../wire/errors.ts";
 import type { ActorId } from "../../wire/ids.ts";
@@ -16,11 +16,10 @@ import {
 } from "../../wire/limits.ts";
 import * as is from "../../wire/validators.ts";
 import { type CacheAnswer, type CacheRequest, parseRun } from "./cache.ts";
-import type { CacheChunk } from "./cache_client.ts";
 import { CacheFiles } from "./cache_files.ts";
 
 export interface CacheServerIo {
-  answer(actor: ActorId, chunk: CacheChunk): void;
+  answer(actor: ActorId, answer: CacheAnswer): void;
   /** Has the supervisor print `text`, unless it has printed another notice with this key. */
   notify(key: string, text: string): void;
   /** Whether this node should hold the lock that shows other runs that this one is alive. */
@@ -30,8 +29,6 @@ export interface CacheServerIo {
 
 const isRun: is.Validator = (value) => is.text(value) && parseRun(value as string) !== undefined;
 const isKey: is.Validator = (value) => is.text(value) && /^[0-9a-f]{40}$/.test(value as string);
-const isPart: is.Validator = (value) =>
-  Array.isArray(value) && is.natural(value[0]) && is.bytes(value[1]);
 const common = { id: is.natural, program: isKey, run: isRun };
 const checkpoint = { number: is.natural, nonce: is.natural };
 const isRequest = is.union<CacheRequest>({
@@ -48,10 +45,10 @@ const isRequest = is.union<CacheRequest>({
   },
   write: {
     ...common,
+    lentOwners: is.listOf(is.natural),
     write: is.record({
       ...checkpoint,
       owners: is.listOf(is.natural),
-      parts: is.listOf(isPart),
       removesNumbers: is.optional(is.listOf(is.natural, 2)),
       removesRun: is.optional(isRun),
     }),
@@ -59,39 +56,37 @@ const isRequest = is.union<CacheRequest>({
 });
 
 export class CacheServer {
-  /** Set by the first request. All of a node's ranks belong to one run. */
+  /** Set by `confine`, or else by the first request. All of a node's ranks belong to one run. */
   private files: CacheFiles | undefined;
-  private readonly chunks = new Reassembly();
   private readonly open = new Map<ActorId, number>();
   /** Resolves when the writes so far have ended. They take turns, to spare this thread. */
   private writing: Promise<unknown> = Promise.resolve();
+  private isStarted = false;
   private isDiscarded = false;
   private locking: ReturnType<CacheFiles["lock"]> | undefined;
 
   constructor(private readonly io: CacheServerIo) {}
 
-  /** Takes a piece of a sandbox's request. Throws if it is malformed. */
-  receive(actor: ActorId, chunk: MessageChunk): void {
-    this.chunks.add(actor, chunk, (request) => this.serve(actor, request));
+  /** Ranks whose code was shipped get only these files, whatever they ask for. */
+  confine(program: string, run: string): void {
+    this.files ??= new CacheFiles(cacheFolder(), program, run);
   }
 
-  /** Throws if the request is malformed. */
-  serve(actor: ActorId, request: unknown): void {
+  /** Resolves once the loans are no longer used. Throws if the request is malformed. */
+  serve(actor: ActorId, request: unknown, loans: Loan[]): Promise<void> | void {
     if (!isRequest(request)) throw malformed("a request to the cache has the wrong form");
     const open = this.open.get(actor) ?? 0;
-    const answer = (value: CacheAnswer["value"]): void => {
-      for (const chunk of chunksOf({ id: request.id, value } satisfies CacheAnswer)) {
-        this.io.answer(actor, { type: "cache", chunk });
-      }
-    };
+    const answer = (value: CacheAnswer["value"]): void =>
+      this.io.answer(actor, { type: "cache", request: request.id, value });
     if (open >= MAX_CACHE_REQUESTS || this.isDiscarded) return answer(undefined);
-    if (this.files === undefined) {
-      this.files = new CacheFiles(cacheFolder(), request.program, request.run);
+    const files = this.files ??= new CacheFiles(cacheFolder(), request.program, request.run);
+    if (!this.isStarted) {
+      this.isStarted = true;
       this.updateLock();
-      this.writing = this.files.removeOld();
+      this.writing = files.removeOld();
     }
     this.open.set(actor, open + 1);
-    this.perform(this.files, actor, request).catch((error) => this.warn(request, error))
+    return this.perform(files, actor, request, loans).catch((error) => this.warn(request, error))
       .then((value) => {
         if (!this.open.has(actor)) return;
         this.open.set(actor, this.open.get(actor)! - 1);
@@ -103,7 +98,7 @@ export class CacheServer {
   async updateLock(): Promise<void> {
     const { locking } = this;
     if (this.io.holdsRunLock() && !this.isDiscarded) {
-      this.locking ??= this.files?.lock();
+      if (this.isStarted) this.locking ??= this.files!.lock();
       return;
     }
     this.locking = undefined;
@@ -113,7 +108,6 @@ export class CacheServer {
   /** Call when a rank has ended. Its writes go on. */
   forget(actor: ActorId): void {
     this.open.delete(actor);
-    this.chunks.forget(actor);
   }
 
   /** Resolves once the writes so far have ended. */
@@ -135,6 +129,7 @@ export class CacheServer {
     files: CacheFiles,
     actor: ActorId,
     request: CacheRequest,
+    loans: Loan[],
   ): Promise<CacheAnswer["value"]> {
     if (request.type === "list") {
       if (request.after !== undefined) await this.awaitEnd(files, request.after);
@@ -142,11 +137,12 @@ export class CacheServer {
     }
     if (request.type === "read") {
       const bytes = await withinTime(files.read(request.part), request.part.bytes);
-      request.into?.set(bytes);
-      return request.into ? bytes.length : bytes;
+      await loans[0].write(bytes);
+      return bytes.length;
     }
+    const parts = request.lentOwners.map((owner, at) => ({ owner, loan: loans[at] }));
     const written = this.writing.then(async () => {
-      if (!this.isDiscarded) await files.write(request.write, actor);
+      if (!this.isDiscarded) await files.write(request.write, parts, actor);
     });
     this.writing = written.catch(() => {});
     return await written.then(() => true as const);

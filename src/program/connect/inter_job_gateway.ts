@@ -7,7 +7,7 @@
  * 3. The connecting supervisor does the same for its nodes, and answers "ready".
  *
  * Ranks get their result only after their own nodes know the other program's addresses and secret,
- * so none can send to a node that would refuse it. The pipe then stays open with a heartbeat. When
+ * so none can send to a node that would refuse it. The channel then stays open with a heartbeat. When
  * it closes, the other program's nodes are declared dead, so no rank waits for them for ever.
  */
 import { type ListenAddresses, LOOPBACK, withPort } from "../../transport/address.ts";
@@ -16,12 +16,13 @@ import type { Mesh } from "../../transport/libp2p/mesh.ts";
 import type { ConnectResult } from "../../mpi/dynamic/supervisor_requests.ts";
 import { messageOf } from "../../wire/errors.ts";
 import { type NodeId, programOf } from "../../wire/ids.ts";
-import { heartbeatMs } from "../../wire/limits.ts";
+import { within } from "../../wire/deadline.ts";
 import { connectFailed, type PortRegistry, type WaitingGroup } from "./port_registry.ts";
 import type { Introduction } from "../protocol.ts";
-import type { Pipe } from "../../runtime/hosts/pipe.ts";
+import type { Channel } from "../../runtime/hosts/channel.ts";
 import { firstToAnswer, watchListener } from "../../runtime/hosts/tcp_probe.ts";
-import { dialPipe, listenForPipes } from "../hosts/libp2p_pipe.ts";
+import { acceptChannels, dialChannel } from "../../runtime/hosts/libp2p_channel.ts";
+import { startMesh } from "../../transport/libp2p/host_mesh.ts";
 
 /** `addresses` are those of the program's nodes, and `supervisor` those of its supervisor. */
 interface Credentials extends Introduction {
@@ -32,9 +33,9 @@ type GatewayMessage =
   | { type: "connect"; port: string; group: WaitingGroup; credentials: Credentials }
   | { type: "accepted"; result: ConnectResult; credentials: Credentials }
   | { type: "refused"; message: string }
-  | { type: "ready" | "beat" | "bye" };
+  | { type: "ready" | "bye" };
 
-type GatewayPipe = Pipe<GatewayMessage, GatewayMessage>;
+type GatewayChannel = Channel<GatewayMessage, GatewayMessage>;
 
 export interface GatewayIo {
   ports: PortRegistry;
@@ -53,7 +54,8 @@ export class InterJobGateway {
    */
   private readonly secret = newSecret();
   private readonly meshes: Promise<Mesh>[] = [];
-  private readonly partners = new Map<GatewayPipe, NodeId[]>();
+  private readonly partners = new Map<GatewayChannel, NodeId[]>();
+  private readonly channels = new Set<GatewayChannel>();
   private own: Promise<Mesh> | undefined;
 
   constructor(private readonly io: GatewayIo) {}
@@ -69,7 +71,7 @@ export class InterJobGateway {
   }
 
   async connect(port: string, group: WaitingGroup): Promise<ConnectResult> {
-    let pipe: GatewayPipe | undefined;
+    let channel: GatewayChannel | undefined;
     try {
       const { secret, addresses, kind } = parseInvite(port.replace(/\.\w+$/, ""));
       if (kind !== "port") throw new Error("That is an invite, and not a port");
@@ -77,48 +79,45 @@ export class InterJobGateway {
       await firstToAnswer(addresses).catch(() => {
         throw new Error("Its job is gone, or cannot be reached");
       });
-      const dialer = listenForPipes({ secret }, () => {});
+      const dialer = startMesh(0, { secret });
       this.meshes.push(dialer);
-      pipe = await dialPipe<GatewayMessage, GatewayMessage>(await dialer, addresses);
-      pipe.closed.then(async () => (await dialer).stop());
-      const answer = this.watch(pipe);
-      pipe.send({ type: "connect", port, group, credentials });
+      channel = await dialChannel(await dialer, addresses, {
+        resumes: true,
+        timeoutMs: this.io.timeoutMs,
+      });
+      channel.closed.then(async () => (await dialer).stop());
+      const answer = this.watch(channel);
+      channel.send({ type: "connect", port, group, credentials });
       if (group.failure !== undefined) {
-        answer().catch(() => {}).then(() => pipe!.close("it has been told"));
+        answer().catch(() => {}).then(() => channel!.close("it has been told"));
         return Promise.reject(connectFailed(group.failure));
       }
       const message = await answer();
       if (message.type !== "accepted") {
         throw new Error((message as GatewayMessage & { type: "refused" }).message);
       }
-      await this.adopt(pipe, message.credentials);
-      pipe.send({ type: "ready" });
+      await this.adopt(channel, message.credentials);
+      channel.send({ type: "ready" });
       return message.result;
     } catch (error) {
-      pipe?.close("the connect failed");
+      channel?.close("the connect failed");
       throw connectFailed(
         `Cannot connect at the port. ${messageOf(error).replace("an invite: one", "a port: one")}`,
       );
     }
   }
 
-  /**
-   * Disconnects from a partner's program, when the partner is unreachable but its own program has
-   * not declared it dead.
-   */
-  disconnect(node: NodeId): void {
-    for (const [pipe, nodes] of this.partners) {
-      if (nodes.includes(node)) pipe.close("a node is unreachable");
-    }
+  /** The channel to the supervisor of a partner's node. */
+  channelTo(node: NodeId): GatewayChannel | undefined {
+    return [...this.partners].find(([, nodes]) => nodes.includes(node))?.[0];
   }
 
   /** Call once this program's nodes have ended. */
   async close(): Promise<void> {
     const links = [...this.partners.keys()];
-    for (const pipe of links) pipe.send({ type: "bye" });
-    const late = setTimeout(() => links.forEach((pipe) => pipe.close("late")), 1000);
-    await Promise.all(links.map((pipe) => pipe.closed));
-    clearTimeout(late);
+    for (const channel of links) channel.send({ type: "bye" });
+    await within(1000, Promise.all(links.map((channel) => channel.closed)));
+    for (const channel of this.channels) channel.close("the program is over");
     await Promise.allSettled(this.meshes.map(async (mesh) => (await mesh).stop()));
   }
 
@@ -130,7 +129,14 @@ export class InterJobGateway {
       listen: withPort(listen, 0),
       announce: announce && withPort(announce, 0),
     };
-    this.own = listenForPipes(config, (pipe: GatewayPipe) => void this.receive(pipe));
+    this.own = startMesh(0, config).then(async (mesh) => {
+      await acceptChannels(
+        mesh,
+        (channel: GatewayChannel) => this.receive(channel),
+        this.io.timeoutMs,
+      );
+      return mesh;
+    });
     this.meshes.push(this.own);
     return this.own;
   }
@@ -139,59 +145,54 @@ export class InterJobGateway {
     return { ...await this.io.introduceSelf(), supervisor: (await this.open()).addresses };
   }
 
-  private async receive(pipe: GatewayPipe): Promise<void> {
-    const answer = this.watch(pipe);
+  private async receive(channel: GatewayChannel): Promise<void> {
+    const answer = this.watch(channel);
     try {
       const message = await answer();
       if (message.type !== "connect") throw new Error("Expected a connect");
-      const isGone = (): boolean => !pipe.isOpen;
+      const isGone = (): boolean => !channel.isOpen;
       const introduce = async (result: ConnectResult): Promise<void> => {
-        await this.adopt(pipe, message.credentials);
-        pipe.send({ type: "accepted", result, credentials: await this.credentials() });
+        await this.adopt(channel, message.credentials);
+        channel.send({ type: "accepted", result, credentials: await this.credentials() });
         await answer();
       };
       await this.io.ports.wait("connect", message.port, message.group, { isGone, introduce });
     } catch (error) {
-      pipe.send({ type: "refused", message: messageOf(error) });
+      channel.send({ type: "refused", message: messageOf(error) });
     }
   }
 
-  private async adopt(pipe: GatewayPipe, credentials: Credentials): Promise<void> {
+  private async adopt(channel: GatewayChannel, credentials: Credentials): Promise<void> {
     const nodes = credentials.addresses.map(([node]) => node);
     if (programOf(nodes[0]) === this.io.programId) {
       throw connectFailed("The two jobs drew the same number. Start one of them again");
     }
-    this.partners.set(pipe, nodes);
+    this.partners.set(channel, nodes);
     const hasEnded = await watchListener(credentials.supervisor);
-    pipe.closed.then(async (reason) => {
-      // A broken pipe does not prove that the other program has ended. A goodbye does. The end of
+    channel.closed.then(async (reason) => {
+      // A broken channel does not prove that the other program has ended. A goodbye does. The end of
       // its supervisor proves only that of its own children.
       const gone = reason === "bye" ? nodes : await hasEnded() ? credentials.children : [];
-      this.partners.delete(pipe);
+      this.partners.delete(channel);
       for (const node of nodes) this.io.markDead(node, gone.includes(node));
     });
     await this.io.introduce(credentials);
   }
 
-  /** Keeps up a heartbeat on the pipe. Returns a function that awaits the next other message. */
-  private watch(pipe: GatewayPipe): () => Promise<GatewayMessage> {
-    const beatMs = Math.min(heartbeatMs(this.io.timeoutMs), 100);
-    let silentMs = 0;
+  /** Returns a function that awaits the channel's next message. */
+  private watch(channel: GatewayChannel): () => Promise<GatewayMessage> {
     let waiting: ((message: GatewayMessage) => void) | undefined;
-    const ticker = setInterval(() => {
-      pipe.send({ type: "beat" });
-      if ((silentMs += beatMs) > this.io.timeoutMs + 1000) pipe.close("it fell silent");
-    }, beatMs);
-    pipe.closed.then(() => clearInterval(ticker));
-    pipe.onMessage = (message) => {
-      silentMs = 0;
-      if (message.type === "bye") pipe.close("bye");
-      else if (message.type !== "beat") waiting?.(message);
+    this.channels.add(channel);
+    channel.closed.then(() => this.channels.delete(channel));
+    channel.isLost = (silentMs) => silentMs > this.io.timeoutMs + 1000;
+    channel.onMessage = (message) => {
+      if (message.type === "bye") channel.close("bye");
+      else waiting?.(message);
     };
     return () =>
       new Promise((resolve, reject) => {
         waiting = resolve;
-        pipe.closed.then(() => reject(connectFailed("The other job has gone")));
+        channel.closed.then(() => reject(connectFailed("The other job has gone")));
       });
   }
 }

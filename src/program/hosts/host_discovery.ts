@@ -6,28 +6,34 @@ import { messageOf } from "../../wire/errors.ts";
 import { MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
 import { notify, type Output } from "../../runtime/process/stdio.ts";
 import { shellWord } from "../../runtime/process/supervision.ts";
-import type { FromAgent, ToAgent } from "../../runtime/hosts/agent_protocol.ts";
 import type { Host } from "../../runtime/hosts/host.ts";
 import { type HostEntry, isLocal } from "../../runtime/hosts/hostfile.ts";
 import { dealOut } from "../../runtime/hosts/shares.ts";
 import { writeInviteFile } from "../../runtime/storage/invite_file.ts";
-import { addressSeenBy, Launcher, type LauncherSettings } from "../../runtime/hosts/launcher.ts";
-import type { RemoteHost } from "../../runtime/hosts/remote_host.ts";
+import {
+  addressSeenBy,
+  RemoteHosts,
+  type RemoteSettings,
+} from "../../runtime/hosts/remote_hosts.ts";
+import type { AgentChannel, RemoteHost } from "../../runtime/hosts/remote_host.ts";
 import type { SlurmHost } from "../../runtime/hosts/slurm.ts";
 
-/** In place of an invite: whoever has the agents connect is told where, and when enough have. */
-export interface AgentsWanted {
-  listening(addresses: string[]): void;
-  filled(): void;
+/** Whoever brings the hosts that join: a user who is given an invite, or a cluster. */
+export interface Joiners {
+  /** `ranks` of them are waited for. */
+  listening(addresses: string[], ranks: number): void;
+  news?(line: string): void;
+  filled?(): void;
 }
 
-export interface HostsWanted extends LauncherSettings {
+export interface HostsWanted extends RemoteSettings {
   entries: (HostEntry | SlurmHost)[];
   ranks: number;
   spares: number;
   /** Where to put the invite: a file, or `"-"` for standard error. */
   inviteFile?: string;
-  hosted?: AgentsWanted;
+  /** In place of the invite. */
+  joiners?: Joiners;
   secret: Uint8Array;
 }
 
@@ -45,7 +51,7 @@ export class HostDiscovery {
    */
   onSpare: (assignment: HostAssignment) => void = (assignment) => void this.early.push(assignment);
   readonly early: HostAssignment[] = [];
-  private readonly launcher: Launcher;
+  private readonly remotes: RemoteHosts;
   private joinListener: Promise<Mesh> | undefined;
   private joiners = 0;
 
@@ -54,12 +60,11 @@ export class HostDiscovery {
     private readonly local: Host,
     private readonly output: Output,
   ) {
-    this.launcher = new Launcher(wanted, output);
+    this.remotes = new RemoteHosts(wanted, output);
   }
 
   async discover(): Promise<HostAssignment[]> {
-    const { entries, ranks, spares, inviteFile, hosted } = this.wanted;
-    if (hosted !== undefined) return await this.awaitJoiners(ranks).finally(hosted.filled);
+    const { entries, ranks, spares, inviteFile } = this.wanted;
     const slots = entries.reduce((sum, entry) => sum + entry.slots, 0);
     const named = inviteFile === undefined ? ranks : Math.min(ranks, slots);
     const [own, all] = [named, named + (slots > 0 ? spares : 0)].map((count) =>
@@ -70,20 +75,22 @@ export class HostDiscovery {
     const assignments = used.map((at, nth) => (
       { host: hosts[nth], ranks: own[at], spares: all[at] - own[at] }
     ));
-    if (slots === 0 && spares > 0) assignments.push({ host: this.local, ranks: 0, spares });
+    if (slots === 0 && spares > 0 && !this.wanted.joiners) {
+      assignments.push({ host: this.local, ranks: 0, spares });
+    }
     return inviteFile === undefined
       ? assignments
       : [...assignments, ...await this.awaitJoiners(ranks - named)];
   }
 
   async close(exitCode: number): Promise<void> {
-    await this.launcher.close(exitCode);
+    await this.remotes.close(exitCode);
     await this.joinListener?.then((mesh) => mesh.stop(), () => {});
   }
 
   private async connect(entry: HostEntry | SlurmHost): Promise<Host> {
     if (isLocal(entry)) return this.local;
-    const host = await this.launcher.connect(entry);
+    const host = await this.remotes.connect(entry);
     const { listening } = this.local;
     // Listen where the host can reach this one. Under Slurm there is no need, since even this
     // host's nodes are started by a job step.
@@ -92,36 +99,43 @@ export class HostDiscovery {
   }
 
   private async awaitJoiners(ranks: number): Promise<HostAssignment[]> {
-    const { listening, secret, hosted } = this.wanted;
-    const { listenForPipes } = await import("./libp2p_pipe.ts");
+    const { listening, secret, timeoutMs, joiners = this.invited() } = this.wanted;
+    const { acceptChannels } = await import("../../runtime/hosts/libp2p_channel.ts");
+    const { startMesh } = await import("../../transport/libp2p/host_mesh.ts");
     const waiting = new Map<RemoteHost, number>();
     const full = Promise.withResolvers<void>();
     let isFull = ranks === 0;
     const have = (): number => [...waiting.values()].reduce((sum, slots) => sum + slots, 0);
     const listenConfig = { ...listening, listen: listening.listen ?? LOOPBACK, secret };
-    this.joinListener = listenForPipes<FromAgent, ToAgent>(listenConfig, (pipe) => {
-      const host = this.launcher.adopt("that joined", pipe);
-      host.greeted.then(({ name, slots: offered }) => {
+    const mesh = await (this.joinListener = startMesh(0, listenConfig));
+    await acceptChannels(mesh, (channel: AgentChannel) => {
+      const host = this.remotes.adopt("that joined", channel);
+      host.offered.then(({ name, slots: offered }) => {
         const slots = Math.max(1, Math.min(Math.floor(offered) || 1, MAX_RANKS_PER_NODE));
         host.name = `${String(name).slice(0, 100)} (joiner ${++this.joiners})`;
         if (isFull) return this.onSpare({ host, ranks: 0, spares: slots });
         waiting.set(host, slots);
-        pipe.closed.then(() => isFull || waiting.delete(host));
-        const news = `${host.name} has come: ${Math.min(have(), ranks)} of ${ranks} ranks`;
-        if (hosted === undefined) notify(this.output, news);
+        channel.closed.then(() => isFull || waiting.delete(host));
+        joiners.news?.(`${host.name} has come: ${Math.min(have(), ranks)} of ${ranks} ranks`);
         if ((isFull = have() >= ranks)) full.resolve();
-      }, (error) => hosted ?? notify(this.output, messageOf(error)));
-    });
-    const { addresses } = await this.joinListener;
-    if (hosted === undefined) this.invite(addresses, ranks);
-    else hosted.listening(addresses);
+      }, (error) => joiners.news?.(messageOf(error)));
+    }, timeoutMs);
+    joiners.listening(mesh.addresses, ranks);
     if (!isFull) await full.promise;
+    joiners.filled?.();
     const own = dealOut(ranks, [...waiting.values()].map((slots) => ({ slots })));
     return [...waiting].map(([host, slots], at) => ({
       host,
       ranks: own[at],
       spares: slots - own[at],
     }));
+  }
+
+  private invited(): Joiners {
+    return {
+      listening: (addresses, ranks) => this.invite(addresses, ranks),
+      news: (line) => notify(this.output, line),
+    };
   }
 
   private invite(addresses: string[], ranks: number): void {

@@ -1,12 +1,17 @@
-/**
- * Runs a rank on a real thread or in a sandbox: loads its module, awaits its world, and calls it.
- */
-import type { Actor } from "../../actors/actor.ts";
+/** Runs a rank on a real thread: loads its module, awaits its world, and calls it. */
 import { Send } from "../../actors/operations.ts";
 import type { RankIo } from "../../mpi/state/rank_state.ts";
+import { importFromSnapshot } from "../../runtime/modules/code_snapshot.ts";
+import type { ActorThread } from "../../runtime/threads/actor_thread.ts";
+import type { TypedArray } from "../../wire/arrays.ts";
 import * as errors from "../../wire/errors.ts";
-import { type CacheRequest, type CacheSettings, programKey } from "../checkpoints/cache.ts";
-import { type CacheChunk, CacheClient } from "../checkpoints/cache_client.ts";
+import {
+  type CacheAnswer,
+  type CacheRequest,
+  type CacheSettings,
+  programKey,
+} from "../checkpoints/cache.ts";
+import { CacheClient } from "../checkpoints/cache_client.ts";
 import { HostNews, type SparesOrder } from "./host_news.ts";
 import { checkProgram, isResilient, Rank, sendReport } from "./rank.ts";
 import type { InitialWorld, Program, RankCommand, RankReport } from "./rank.ts";
@@ -24,6 +29,8 @@ export interface RankThreadSetup extends RankCommand {
   cache?: CacheSettings;
   /** How much the rank sends to a peer on another node before it asks for a lane. */
   laneThresholdBytes?: number;
+  /** In a sandbox it has no lanes, and shares no memory with its node. */
+  isSandboxed?: boolean;
   /** The module, as the user named it. */
   name: string;
   /** How many ranks the program starts with. */
@@ -43,19 +50,14 @@ export type RankOrder =
   | { isDismissed: true }
   | { isWaitDump: true }
   | SparesOrder
-  | CacheChunk
+  | CacheAnswer
   | { id: number };
 
-export interface RankThread {
-  actor: Actor;
-  report(report: RankReport): void;
-  /** Ends the thread. The node has already been told, so this need not be immediate. */
-  exit(): void;
-  /** These exist only on a thread, which has the user's files and shares memory with its node. */
-  expose?: RankIo["expose"];
-  share?(request: CacheRequest): void;
-  importFile?(module: string, snapshot?: string): Promise<Loaded>;
-}
+/**
+ * What a rank asks of its node beside its frames. The node serves a window's shared array while the
+ * rank computes, and writes its checkpoints for the same reason.
+ */
+export type RankQuestion = CacheRequest | { type: "expose"; context: number; array?: TypedArray };
 
 interface Loaded {
   exports: { default: unknown };
@@ -71,9 +73,9 @@ function later(ms: number, callback: () => void): void {
   else setTimeout(callback, ms);
 }
 
-async function load(setup: RankThreadSetup, thread: RankThread): Promise<Loaded> {
+async function load(setup: RankThreadSetup): Promise<Loaded> {
   const { module, code, files, snapshot } = setup;
-  if (code === undefined) return await thread.importFile!(module, snapshot);
+  if (code === undefined) return await importFromSnapshot(module, snapshot);
   // Shipped code takes the error classes from here, so that `instanceof` works.
   Object.assign(globalThis, { [Symbol.for("skein.errors")]: errors });
   const { importShipped } = await import("../../runtime/bundling/shipped_code.ts");
@@ -81,15 +83,16 @@ async function load(setup: RankThreadSetup, thread: RankThread): Promise<Loaded>
 }
 
 /** Starts the rank. Returns the handler for exceptions that nothing has caught. */
-export function runRank(setup: RankThreadSetup, thread: RankThread): (error: unknown) => void {
-  const { actor } = thread;
+export function runRank(thread: ActorThread<RankThreadSetup>): (error: unknown) => void {
+  const { actor, setup } = thread;
   const { name, keepsValues, isAdded } = setup;
   let rank: Rank | undefined;
 
-  const report = (report: RankReport): void => sendReport(report, keepsValues, thread.report);
+  const report = (report: RankReport): void =>
+    sendReport(report, keepsValues, (sent) => thread.report(sent));
   const end = (last: RankReport): void => {
     report(last);
-    thread.exit();
+    thread.exit(true);
   };
   const fail = (error: unknown): void => {
     if (rank === undefined) report({ type: "threw", stack: errors.stackOf(error) });
@@ -120,7 +123,10 @@ export function runRank(setup: RankThreadSetup, thread: RankThread): (error: unk
       if (!order || !("initial" in order)) return;
       const disk = globalThis.process.getBuiltinModule("node:fs");
       const die = (reason: string): void => end({ type: "lost", reason });
-      const io = { later, die, disk, expose: thread.expose };
+      const expose: RankIo["expose"] = async (context, array) => {
+        await thread.ask({ type: "expose", context, array } satisfies RankQuestion);
+      };
+      const io = { later, die, disk, expose: setup.isSandboxed ? undefined : expose };
       resolve(
         rank = new Rank(actor, order.initial, {
           ...setup,
@@ -132,7 +138,7 @@ export function runRank(setup: RankThreadSetup, thread: RankThread): (error: unk
       );
     })
   );
-  load(setup, thread).then(async ({ exports: { default: program }, hash }) => {
+  load(setup).then(async ({ exports: { default: program }, hash }) => {
     const problem = checkProgram(program, name);
     if (!isAdded && problem !== undefined) report({ type: "unusable", message: problem });
     else report({ type: "loaded", problem, isResilient: isResilient(program) });
@@ -140,7 +146,7 @@ export function runRank(setup: RankThreadSetup, thread: RankThread): (error: unk
     const { run, resumes, argsHash } = setup.cache ?? {};
     const cache = run === undefined
       ? undefined
-      : new CacheClient(actor, programKey(hash!, argsHash!), run, resumes, thread.share);
+      : new CacheClient(thread, programKey(hash!, argsHash!), run, resumes);
     const runner = await created;
     await runner.run(program as Program, cache);
     if (isAdded && runner.self.hasReturned) linger();

@@ -3,9 +3,9 @@ import { hostname } from "node:os";
 import process from "node:process";
 import { cacheFolder } from "../../runtime/storage/cache_folder.ts";
 import { sha256 } from "../../runtime/storage/sha256.ts";
+import { within } from "../../wire/deadline.ts";
 import { type CacheSettings, formatRun } from "../checkpoints/cache.ts";
 import { CacheFiles } from "../checkpoints/cache_files.ts";
-import type { LaunchOptions } from "../launch_options.ts";
 import type { LaunchSettings } from "../launch_settings.ts";
 import type { NodeProcesses } from "./node_processes.ts";
 import type { RestartPolicy } from "./restart_policy.ts";
@@ -21,18 +21,17 @@ export class CachedRun {
   private locking: ReturnType<CacheFiles["lock"]> | undefined;
 
   constructor(
-    { module, args, ranks, hosted }: LaunchSettings,
-    { env = {}, resume = false, runName }: LaunchOptions,
+    { module, args, ranks, jobId, env = {}, resume = false, runName }: LaunchSettings,
     salt: number,
     private readonly policy: RestartPolicy,
   ) {
     const origin = sha256(JSON.stringify([hostname(), process.cwd()])).slice(0, 12);
     const run = formatRun({ startedAtMs: Date.now(), ranks, origin, salt });
     // A file is known by its contents, so that a run can be resumed from a copy on another host.
-    const url = hosted?.id ?? (module.startsWith("file:") ? "" : module);
+    const url = jobId ?? (module.startsWith("file:") ? "" : module);
     const named = runName === undefined ? [] : [runName];
     const argsHash = sha256(JSON.stringify([url, args, Object.entries(env).sort(), ...named]));
-    this.settings = { run, runName, jobId: hosted?.id, resumes: resume, argsHash };
+    this.settings = { run, runName, jobId, resumes: resume, argsHash };
     this.folder = cacheFolder({ ...process.env, ...env });
   }
 
@@ -58,7 +57,7 @@ export class CachedRun {
     const { run } = this.settings;
     const question = { type: "discard", program, run, resumedRun: past?.resumedRun } as const;
     const remote = nodes.filter((node) => processes.specOf(node).host.isRemote);
-    await briefly(Promise.all(remote.map((node) => processes.ask(node, question))));
+    await within(DISCARD_MS, Promise.all(remote.map((node) => processes.ask(node, question))));
   }
 
   /** Call once this host's nodes have ended. If the run `isFinished`, its files here are removed. */
@@ -69,7 +68,7 @@ export class CachedRun {
       if (isFinished && files !== undefined) await files.discard(past?.resumedRun, unlock);
       else await unlock?.();
     };
-    await briefly(clearUp());
+    await within(DISCARD_MS, clearUp());
   }
 
   /** Undefined unless the program is known to use the cache. */
@@ -78,11 +77,4 @@ export class CachedRun {
     if (!rules?.usesCache || !/^[0-9a-f]{40}$/.test(program)) return undefined;
     return new CacheFiles(this.folder, program, this.settings.run);
   }
-}
-
-/** Waits for `work`, but not for a node or a disk that hangs. */
-async function briefly(work: Promise<unknown>): Promise<void> {
-  const { promise: late, resolve } = Promise.withResolvers<void>();
-  const timer = setTimeout(resolve, DISCARD_MS);
-  await Promise.race([work, late]).finally(() => clearTimeout(timer));
 }

@@ -1,10 +1,10 @@
-import { availableParallelism } from "node:os";
 import { forNthNode, LOOPBACK } from "../../transport/address.ts";
 import { NODE_IDS, type NodeId, PROGRAM_NODES } from "../../wire/ids.ts";
-import { ASSUMED_OVERSUBSCRIPTION, heartbeatMs, START_TIMEOUT_MS } from "../../wire/limits.ts";
+import { heartbeatMs, START_TIMEOUT_MS } from "../../wire/limits.ts";
 import type { Host, NodeHandle, NodeRequest } from "../../runtime/hosts/host.ts";
-import type { RemoteHost } from "../../runtime/hosts/remote_host.ts";
-import { setDeadline } from "../../runtime/process/deadline.ts";
+import type { AgentChannel, RemoteHost } from "../../runtime/hosts/remote_host.ts";
+import { collectorFlags } from "../../runtime/node/garbage.ts";
+import { setDeadline, Silence } from "../../wire/deadline.ts";
 import { presentFolder } from "../../runtime/process/supervision.ts";
 import type { FromProgramNode, ProgramNodeSetup, Question, ToProgramNode } from "../protocol.ts";
 
@@ -28,6 +28,8 @@ export interface NodeProcessesSettings
 export interface NodeProcessesEvents {
   message(node: NodeId, message: FromProgramNode): void;
   exited(node: NodeId, reason: string): void;
+  /** The nodes that still run ranks. */
+  busyNodes(): Set<NodeId>;
 }
 
 interface NodeRecord {
@@ -39,11 +41,8 @@ interface NodeRecord {
   /** The modules that it has been sent. */
   shipped: Set<string>;
   questions: Map<number, (value: unknown) => void>;
-  /**
-   * Heartbeats since it last answered. Undefined for a local node, which is pinged only once
-   * suspected.
-   */
-  silentBeats?: number;
+  /** Present once the node is pinged: on another host always, and here only when it is suspected. */
+  silence?: Silence;
 }
 
 /** A program's id is the number of its first node. It is random so that programs can connect. */
@@ -57,6 +56,7 @@ export class NodeProcesses {
   private readonly specs = new Map<NodeId, NodeSpec>();
   private readonly cwd = presentFolder();
   private lastQuestion = 0;
+  private isWatching = false;
 
   constructor(
     private readonly settings: NodeProcessesSettings,
@@ -94,40 +94,38 @@ export class NodeProcesses {
       const { host, slots, wrapper, readsStdin } = spec;
       const id = ids[at];
       const handle = host.startNode<FromProgramNode, ToProgramNode>({
+        entry: "program_node",
         module,
         env,
         cwd: this.cwd,
         wrapper,
         readsStdin,
-        isAlone: nodes.length === 1,
+        v8Flags: collectorFlags(nodes.length === 1),
         message: (message) => this.receive(id, message),
-        exited: (reason, isConfirmed) => this.exited(id, reason, isConfirmed),
+        exited: (reason, ending) => this.exited(id, reason, ending !== undefined),
       });
       const portOffset = this.freePort(host);
-      const silentBeats = host.isRemote ? 0 : undefined;
       this.records.set(id, {
         spec,
         handle,
         portOffset,
         shipped: new Set(),
         questions: new Map(),
-        silentBeats,
       });
+      if (host.isRemote && this.isWatching) this.suspect(id);
       const own = forNthNode(host.listening, portOffset);
       const listenConfig = { ...own, secret, listen: spec.listen ?? own.listen ?? LOOPBACK };
-      const threads = nodes.map((node) => this.specOf(node)).filter((other) => other.host === host)
+      const busyThreads = nodes.map((node) => this.specOf(node)).filter((other) =>
+        other.host === host
+      )
         .reduce((sum, other) => sum + other.slots + Number(nodes.length > 1), 0);
-      // The number of cores is known only for this host.
-      const oversubscription = host.isRemote
-        ? ASSUMED_OVERSUBSCRIPTION
-        : threads / availableParallelism();
       const { isRemote } = host;
       handle.send({
         type: "setup",
         id,
         nodes,
         slots,
-        oversubscription,
+        busyThreads,
         timeoutMs,
         graceMs,
         partitions,
@@ -184,7 +182,22 @@ export class NodeProcesses {
   /** Starts to ping a node that the others cannot reach, to see whether it is frozen. */
   suspect(node: NodeId): void {
     const record = this.records.get(node);
-    if (record !== undefined) record.silentBeats ??= 0;
+    if (record === undefined) return;
+    record.silence ??= new Silence(heartbeatMs(this.settings.timeoutMs), () => {
+      record.handle.send({ type: "ping", id: 0 });
+      this.endFrozen(node);
+    });
+  }
+
+  /** Call once the ranks have started. From then on, nodes on other hosts are pinged. */
+  watch(): void {
+    this.isWatching = true;
+    for (const [node, { spec }] of this.records) if (spec.host.isRemote) this.suspect(node);
+  }
+
+  /** The channel to a node's agent, if it is on another host. */
+  channelTo(node: NodeId): AgentChannel | undefined {
+    return (this.specs.get(node)?.host as Partial<RemoteHost> | undefined)?.channel;
   }
 
   /** Stops waiting for the answers of a node that has been declared dead. */
@@ -198,41 +211,36 @@ export class NodeProcesses {
   isUnusable(host: Host): boolean {
     const { timeoutMs } = this.settings;
     return !host.isAlive || host.isLeaving === true ||
-      [...this.records.values()].some(({ spec, silentBeats = 0 }) =>
-        spec.host === host && host.isRemote && silentBeats * heartbeatMs(timeoutMs) > timeoutMs / 2
+      [...this.records.values()].some(({ spec, silence }) =>
+        spec.host === host && host.isRemote && (silence?.ms ?? 0) > timeoutMs / 2
       );
-  }
-
-  /**
-   * Call once a heartbeat, with the nodes that still run ranks. If all of those are frozen, no node
-   * is left to declare them dead, so the supervisor ends them.
-   */
-  tick(busy: Set<NodeId>): void {
-    const { timeoutMs } = this.settings;
-    for (const record of this.records.values()) {
-      if (record.silentBeats === undefined) continue;
-      record.silentBeats++;
-      record.handle.send({ type: "ping", id: 0 });
-    }
-    const isFrozen = (node: NodeId): boolean => {
-      const { silentBeats = 0, spec } = this.records.get(node) ?? {};
-      // A remote node gets longer: it may be slow to start, or its host's pipe may be full of
-      // output.
-      return silentBeats * heartbeatMs(timeoutMs) > (spec?.host.isRemote ? 3 : 1) * timeoutMs;
-    };
-    if ([...busy].every(isFrozen)) { for (const node of busy) this.giveUp(node); }
   }
 
   /** Forgets all nodes, so that their messages and exits are ignored from now on. */
   forgetAll(): void {
-    for (const node of this.records.keys()) this.disregard(node);
+    for (const [node, { silence }] of this.records) {
+      this.disregard(node);
+      silence?.stop();
+    }
     this.records.clear();
   }
 
+  /** If all nodes that run ranks are frozen, none is left to declare them dead, so this ends them. */
+  private endFrozen(silent: NodeId): void {
+    const isFrozen = (node: NodeId): boolean => {
+      const { silence, spec } = this.records.get(node) ?? {};
+      // A remote node gets longer: it may be slow to start, or its host's channel may be full of
+      // output.
+      return (silence?.ms ?? 0) > (spec?.host.isRemote ? 3 : 1) * this.settings.timeoutMs;
+    };
+    const busy = isFrozen(silent) ? [...this.events.busyNodes()] : [];
+    if (busy.every(isFrozen)) busy.forEach((node) => this.giveUp(node));
+  }
+
   private giveUp(node: NodeId): void {
-    const { host } = this.specOf(node);
-    if (host.isRemote) (host as RemoteHost).abandon("it fell silent");
-    else this.kill(node);
+    const channel = this.channelTo(node);
+    if (channel === undefined) this.kill(node);
+    else channel.close("it fell silent");
   }
 
   private freePort(host: Host): number {
@@ -245,7 +253,7 @@ export class NodeProcesses {
   private receive(node: NodeId, message: FromProgramNode): void {
     const record = this.records.get(node);
     if (record === undefined) return;
-    record.silentBeats &&= 0;
+    record.silence?.heard();
     if (message.type !== "done") return this.events.message(node, message);
     record.questions.get(message.id)?.(message.value);
     record.questions.delete(message.id);
@@ -253,6 +261,7 @@ export class NodeProcesses {
 
   private exited(node: NodeId, reason: string, confirmed: boolean): void {
     this.disregard(node);
+    this.records.get(node)?.silence?.stop();
     if (!this.records.delete(node)) return;
     this.broadcast({ type: "dead", node, confirmed });
     this.events.exited(node, reason);

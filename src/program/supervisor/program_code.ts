@@ -1,30 +1,33 @@
-/** Gives every rank of a run the code as it was at the launch, on whichever host it starts. */
 import { CodeSnapshot } from "../../runtime/modules/code_snapshot.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
 import { messageOf, SkeinError } from "../../wire/errors.ts";
-import type { HostedProgram } from "../launch_settings.ts";
 
-export class ProgramCode {
+/** Gives every rank of a run the code as it was at the launch, on whichever host it starts. */
+export interface ProgramCode {
   /** Across hosts: each module's bundle, which this host's ranks run too. */
-  readonly bundles = new Map<string, Uint8Array>();
+  readonly bundles: Map<string, Uint8Array>;
   /** Across hosts: the hash of the main module's files. */
-  hash: string | undefined;
+  hash?: string;
   /** On one host: what the ranks load their modules through. */
-  snapshot: CodeSnapshot | undefined;
-
-  constructor(
-    private readonly main: string,
-    private readonly spansHosts: boolean,
-    private readonly hosted?: HostedProgram,
-  ) {}
-
+  snapshot?: CodeSnapshot;
   /** Makes the main module ready to run. `warn` is told if later edits cannot be kept out. */
+  open(warn: (text: string) => void): Promise<void>;
+  /** Makes a module ready to be spawned, and resolves to its URL. */
+  prepare(subject: string): Promise<string>;
+  /** Call once the nodes have ended. */
+  close(): void;
+}
+
+/** Code that is read from this host's files. */
+export class CodeOnDisk implements ProgramCode {
+  readonly bundles = new Map<string, Uint8Array>();
+  hash?: string;
+  snapshot?: CodeSnapshot;
+
+  constructor(private readonly main: string, private readonly spansHosts: boolean) {}
+
   async open(warn: (text: string) => void): Promise<void> {
-    if (this.hosted !== undefined) {
-      this.hash = this.hosted.codeHash;
-      return void this.bundles.set(this.main, this.hosted.bundle);
-    }
-    if (this.spansHosts) return await this.bundle(locate(this.main).module);
+    if (this.spansHosts) return await this.bundle(this.main);
     try {
       this.snapshot = new CodeSnapshot();
     } catch (error) {
@@ -32,14 +35,8 @@ export class ProgramCode {
     }
   }
 
-  /** Makes a module ready to be spawned, and resolves to its URL. */
   async prepare(subject: string): Promise<string> {
     try {
-      // The files of the host that supervises are not the program's to read.
-      if (this.hosted !== undefined) {
-        if (subject === this.main) return subject;
-        throw new Error("On a cluster, a program can spawn only its own module");
-      }
       const { module } = locate(subject);
       if (this.spansHosts && !this.bundles.has(module)) await this.bundle(module);
       return module;
@@ -48,7 +45,6 @@ export class ProgramCode {
     }
   }
 
-  /** Call once the nodes have ended. */
   close(): void {
     this.snapshot?.remove();
   }

@@ -4,18 +4,18 @@ import type { Place } from "../../collectives/layout.ts";
 import { withPort } from "../../transport/address.ts";
 import { JobFailedError, SkeinError } from "../../wire/errors.ts";
 import { type ActorId, type NodeId, nodeOf, programOf, worldContext } from "../../wire/ids.ts";
-import { heartbeatMs } from "../../wire/limits.ts";
+import { setDeadline } from "../../wire/deadline.ts";
 import { ProcessManager, type ProcessManagerIo } from "./process_manager.ts";
 import type { RankSpec } from "./recruitment.ts";
 import { CachedRun } from "./cached_run.ts";
-import { ProgramCode } from "./program_code.ts";
+import { CodeOnDisk, type ProgramCode } from "./program_code.ts";
 import { NodeProcesses, type NodeSpec, randomProgramId } from "./node_processes.ts";
 import type { InterJobGateway } from "../connect/inter_job_gateway.ts";
 import type { HostAssignment, HostDiscovery } from "../hosts/host_discovery.ts";
-import { LocalHost } from "../hosts/local_host.ts";
+import { HostAgent } from "../../runtime/hosts/host_agent.ts";
+import type { Channel } from "../../runtime/hosts/channel.ts";
 import { WaitDump } from "./wait_dump.ts";
-import type { LaunchOptions } from "../launch_options.ts";
-import { type CommandOptions, type LaunchSettings, launchSettings } from "../launch_settings.ts";
+import type { LaunchSettings } from "../launch_settings.ts";
 import { type LaunchPlan, planAcrossHosts, planLocally } from "./launch_plan.ts";
 import { probeNodes, withMeasuredZones } from "./placement.ts";
 import type { FromProgramNode, Question } from "../protocol.ts";
@@ -33,53 +33,51 @@ import { type Outcome, OutcomeTracker } from "./outcome_tracker.ts";
 
 /** Runs a program: starts its nodes, confirms their deaths, serves requests, and ends them all. */
 export class Supervisor {
-  private readonly settings: LaunchSettings;
   private readonly programId = randomProgramId();
-  private readonly local: LocalHost;
+  private readonly local: HostAgent;
   private readonly tracker: OutcomeTracker;
   private readonly manager: ProcessManager;
   private readonly processes: NodeProcesses;
   private readonly waitDump: WaitDump;
   private readonly over = Promise.withResolvers<void>();
   private readonly cleanUps = new Set<() => void>();
-  private readonly code: ProgramCode;
   private readonly cachedRun: CachedRun;
   private discovery: HostDiscovery | undefined;
   private gateway: Promise<InterJobGateway> | undefined;
   /** The nodes that the others have been told of. */
   private readonly admitted = new Set<NodeId>();
+  /** The ranks that were running when their host was told to leave. */
+  private readonly leavers: ActorId[] = [];
   private killedAtEpoch = -1;
   private spares = 0;
   private isStopping = false;
   private isEnding = false;
 
   constructor(
-    module: string | URL,
-    private readonly options: LaunchOptions,
-    command: CommandOptions,
+    private readonly settings: LaunchSettings,
     private readonly output: Output = STANDARD_OUTPUT,
+    private readonly code: ProgramCode = new CodeOnDisk(settings.module, settings.spansHosts),
   ) {
-    const settings = this.settings = launchSettings(module, options, command);
-    this.local = new LocalHost({ ...settings.listening }, output);
+    this.local = new HostAgent(output, { ...settings.listening });
     const say = (line: string): void => notify(output, line);
     this.tracker = new OutcomeTracker((_, name, reason) => this.announceLoss(name, reason));
     const world = { context: worldContext(this.programId), settings: settings.settings };
     this.manager = new ProcessManager(this.tracker, this.managerIo(), world);
-    this.code = new ProgramCode(settings.module, settings.spansHosts, settings.hosted);
-    this.cachedRun = new CachedRun(settings, options, this.programId, this.manager.policy);
+    this.cachedRun = new CachedRun(settings, this.programId, this.manager.policy);
     const { partitions } = settings.settings;
     const ownPorts = Number(settings.inviteFile !== undefined);
-    const shared = { programId: this.programId, env: options.env, partitions, ownPorts };
+    const shared = { programId: this.programId, partitions, ownPorts };
     this.processes = new NodeProcesses({ ...settings, ...shared }, {
       message: (node, message) => this.receive(node, message),
       exited: (node, reason) => this.markDead(node, `its node ${reason}`),
+      busyNodes: () => this.tracker.busyNodes,
     });
     this.waitDump = new WaitDump(this.tracker, this.processes, this.later.bind(this), say);
   }
 
   /** Resolves when the program is over and all its processes have ended. */
   async run(): Promise<OutcomeTracker> {
-    const { signal } = this.options;
+    const { signal } = this.settings;
     signal?.throwIfAborted();
     const onAbort = (): void => this.over.reject(signal!.reason);
     signal?.addEventListener("abort", onAbort);
@@ -100,7 +98,7 @@ export class Supervisor {
         await this.askAll({ type: "drain" });
       }
       // Ranks that return because they were told to stop have not finished their work.
-      isFinished = exitCode === 0 && !this.isStopping;
+      isFinished = exitCode === 0 && !this.isStopping && !this.mayBeCutShort;
       if (isFinished) await this.cachedRun.discardRemotely(this.processes, this.live);
       return this.tracker;
     } finally {
@@ -113,6 +111,17 @@ export class Supervisor {
       this.code.close();
       await this.cachedRun.close(isFinished);
     }
+  }
+
+  /**
+   * Whether ranks may have ended early because a host was leaving. A resilient program hands over
+   * instead, unless a rank there has returned.
+   */
+  get mayBeCutShort(): boolean {
+    const isResilient = this.manager.policy.rules !== undefined;
+    return this.leavers.some((actor) =>
+      !isResilient || this.tracker.describe(actor)?.status === "returned"
+    );
   }
 
   /** Aborts the ranks' `context.signal`, and ends the program after the grace period at most. */
@@ -165,8 +174,8 @@ export class Supervisor {
   }
 
   private async start(): Promise<void> {
-    const { processes, manager, tracker, programId } = this;
-    const { module, args, settings, timeoutMs } = this.settings;
+    const { processes, manager, programId } = this;
+    const { module, args, settings, chaosMs } = this.settings;
     const { world, nodes, placements } = await this.planLaunch();
     if (this.isEnding) return;
     const ids = processes.start(
@@ -205,9 +214,7 @@ export class Supervisor {
     const context = worldContext(programId);
     this.startRanks(actors, { origin: "start", actors, places, context, settings });
     if (this.isEnding) return;
-    const ticker = setInterval(() => processes.tick(tracker.busyNodes), heartbeatMs(timeoutMs));
-    this.cleanUps.add(() => clearInterval(ticker));
-    const { chaosMs } = this.options;
+    processes.watch();
     if (chaosMs !== undefined) this.cleanUps.add(startChaos(chaosMs, () => this.chaosKill()));
     if (this.discovery === undefined) return;
     this.discovery.onSpare = (assignment) => void this.addSpare(assignment);
@@ -216,11 +223,8 @@ export class Supervisor {
 
   private managerIo(): ProcessManagerIo {
     const gateway = (): Promise<InterJobGateway> => {
-      if (this.settings.hosted === undefined) return this.gateway ??= this.openGateway();
-      throw new SkeinError(
-        "REFUSED",
-        "On a cluster, a program cannot open a port or connect to one",
-      );
+      if (this.settings.portRefusal) throw new SkeinError("REFUSED", this.settings.portRefusal);
+      return this.gateway ??= this.openGateway();
     };
     return {
       prepare: (module) => this.code.prepare(module),
@@ -251,7 +255,7 @@ export class Supervisor {
     const cache = command.rank === undefined ? undefined : { ...this.cachedRun.settings, codeHash };
     const loading = { name, isAdded, snapshot: snapshot?.folder };
     const setup = { ...command, ...loading, ranks, keepsValues, cache };
-    const prefix = this.options.tagOutput === true ? `[${label}] ` : "";
+    const prefix = main.tagOutput === true ? `[${label}] ` : "";
     if (bundles.has(module)) this.processes.ship(nodeOf(actor), module, bundles.get(module)!);
     this.processes.send(nodeOf(actor), { type: "load", actor, prefix, setup });
   }
@@ -331,10 +335,10 @@ export class Supervisor {
 
   private later(ms: number, callback: () => void): () => void {
     const cancel = (): void => {
-      clearTimeout(timer);
+      cancelDeadline();
       this.cleanUps.delete(cancel);
     };
-    const timer = setTimeout(callback, ms);
+    const cancelDeadline = setDeadline(callback, ms);
     this.cleanUps.add(cancel);
     return cancel;
   }
@@ -366,6 +370,7 @@ export class Supervisor {
         return this.manager.notify(message.key, text);
       }
       case "leaving":
+        this.leavers.push(...[...this.tracker.running].filter((actor) => nodeOf(actor) === node));
         return this.manager.nodeLeaves(node);
       case "dumpingWaits":
         return this.waitDump.heard(node);
@@ -379,10 +384,25 @@ export class Supervisor {
         break;
       case "reach":
         if (message.reachable) break;
-        if (isForeign) this.gateway?.then((gateway) => gateway.disconnect(message.node));
-        else this.processes.suspect(message.node);
+        // The partner's own program has not declared it dead, so this one parts from all of that.
+        if (isForeign) {
+          this.channelTo(message.node).then((channel) => channel?.close("a node is unreachable"));
+        } else this.processes.suspect(message.node);
+        break;
+      case "refused":
+        // A broken connection alone may be a reset. With a node gone too, it is not worth waiting for.
+        this.channelTo(message.node).then((channel) =>
+          channel?.carrier ?? channel?.close("its connection closed")
+        );
     }
     if (this.tracker.isOver) this.over.resolve();
+  }
+
+  /** The channel to whoever has started a node: an agent, or a partner's supervisor. */
+  private async channelTo(
+    node: NodeId,
+  ): Promise<Pick<Channel<never, never>, "carrier" | "close"> | undefined> {
+    return this.processes.channelTo(node) ?? (await this.gateway)?.channelTo(node);
   }
 
   private markDead(node: NodeId, reason: string): void {

@@ -14,7 +14,12 @@ import { FETCHED, OWN, resolver } from "./resolver.ts";
 import { FILES_KEY, packCode } from "./shipped_code.ts";
 
 /** How one of Skein's own entry points becomes one file. Errors take their names from their classes. */
-export const STANDALONE = { platform: "browser", minify: true, keepNames: true } as const;
+export const STANDALONE: esbuild.BuildOptions = {
+  platform: "browser",
+  external: ["node:*"],
+  minify: true,
+  keepNames: true,
+};
 
 /**
  * Packages in CommonJS may ask for built-in modules. Anything else must throw, since a package that

@@ -2,9 +2,9 @@
 import type { ListenAddresses } from "../../transport/address.ts";
 import type { Output } from "../process/stdio.ts";
 
-export interface Greeting {
-  type: "greeting";
-  version: number;
+/** What an agent first says of its host. */
+export interface Offer {
+  type: "offer";
   name: string;
   slots: number;
   /** Where the host's nodes listen, unless the supervisor says otherwise. */
@@ -33,8 +33,7 @@ export type JoinPool = (
 ) => { ended: Promise<PoolEnding>; leave(): void; holdOutput(isHeld: boolean): void };
 
 export type FromAgent =
-  | Greeting
-  | { type: "beat" }
+  | Offer
   /** The host has been asked to leave, and starts no more nodes. */
   | { type: "leaving" }
   | { type: "poolEnded"; ending: PoolEnding }
@@ -49,5 +48,4 @@ export type ToAgent =
   | { type: "kill"; node: number }
   /** The reader of the supervisor's output is behind, or has caught up. */
   | { type: "holdOutput"; isHeld: boolean }
-  | { type: "beat"; timeoutMs: number }
   | { type: "end"; exitCode: number };

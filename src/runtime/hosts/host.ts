@@ -3,7 +3,8 @@
  * them.
  */
 import type { ListenAddresses } from "../../transport/address.ts";
-import type { NodeProcessOptions } from "../process/node_process.ts";
+import type { Ending } from "../process/launcher.ts";
+import type { ProcessOptions } from "../process/node_process.ts";
 
 export interface NodeHandle<ToNode> {
   readonly isAlive: boolean;
@@ -11,15 +12,12 @@ export interface NodeHandle<ToNode> {
   kill(): void;
 }
 
-export interface NodeRequest<FromNode> extends
-  Pick<
-    NodeProcessOptions<FromNode>,
-    "module" | "wrapper" | "env" | "readsStdin" | "cwd" | "message"
-  > {
-  /** Whether it starts as its program's only node. */
-  isAlone?: boolean;
-  /** The end is not confirmed if only the connection to the host was lost. */
-  exited(reason: string, isConfirmed: boolean): void;
+export interface NodeRequest<FromNode>
+  extends Omit<ProcessOptions, "entry" | "output" | "message" | "exited"> {
+  entry: "program_node" | "pool_node";
+  message(message: FromNode): void;
+  /** `ending` is missing if only the connection to the host was lost, so the node may live on. */
+  exited(reason: string, ending?: Ending): void;
 }
 
 export interface Host {

@@ -40,7 +40,6 @@ export class CodeSnapshot {
 
 /** Ends the names of the files that hold the URL of a module which Deno has loaded itself. */
 const PASSED_ON = ".passed";
-const OWN_CODE = new URL(IS_BUILT ? "." : "src/", ownFile("mod")).href;
 
 /**
  * Imports `module`, and sends this thread's later imports through the snapshot too. Without a
@@ -52,8 +51,9 @@ export async function importFromSnapshot<Exports>(
   folder: string | undefined,
 ): Promise<{ exports: Exports; hash: string }> {
   const hashes = new Map<string, string>();
+  const ownCode = new URL(IS_BUILT ? "." : "src/", ownFile("mod")).href;
   const isUsers = (url = ""): boolean =>
-    url.startsWith("file:") && (url === module || !(isInstalled(url) || url.startsWith(OWN_CODE)));
+    url.startsWith("file:") && (url === module || !(isInstalled(url) || url.startsWith(ownCode)));
   if (folder !== undefined) await preparePassedOn(folder);
   registerHooks({
     resolve(specifier, context, next) {

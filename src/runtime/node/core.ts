@@ -76,7 +76,7 @@ export class NodeCore {
       frame: (frame, from) => this.fromNode(frame, from),
       answered: (node) => (partners.isForeign(node) ? partners : this.detector).answered(node),
       expelled: (by) => partners.isForeign(by) || this.expel(),
-    }, isPool ? new IdleConnections((node) => io.isBusy(node)) : undefined);
+    }, isPool ? new IdleConnections() : undefined);
     this.detector = new Detector(id, timeoutMs, partitions, {
       nodes: () => membership.nodes,
       isSparse: () => this.isSparse,
@@ -166,6 +166,7 @@ export class NodeCore {
     const actor = frame.src;
     if (message.type === "report") return this.io.event({ ...message, from: actor });
     if (this.isExpelled) return;
+    if (this.isPool) throw malformed("a frame that only a rank may send");
     switch (message.type) {
       case "returned":
         this.lanes.flush(actor);

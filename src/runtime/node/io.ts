@@ -26,8 +26,6 @@ export interface NodeIo extends Connections {
   gossip(notice: Notice): void;
   setNeighbours(nodes: NodeId[]): void;
   addressesOf(node: NodeId): string[];
-  /** Whether another protocol has a stream open on the connection to a node. */
-  isBusy(node: NodeId): boolean;
   /** Asks for `catchUp` to be called after `CATCH_UP_DELAY_MS`, unless a call is due already. */
   schedule(): void;
   event(event: NodeEvent): void;
@@ -37,6 +35,8 @@ export type NodeEvent =
   | { type: "nodeDied"; node: NodeId; confirmed: boolean }
   | { type: "joined"; node: NodeId; addresses: string[] }
   | { type: "reach"; node: NodeId; reachable: boolean }
+  /** Nothing listens where the node did. A program leaves it to its supervisor to act on that. */
+  | { type: "refused"; node: NodeId }
   | { type: "expelled" }
   /** From one of this node's actors, or from another node's `sendReport`. */
   | { type: "report"; from: ActorId; report: unknown };

@@ -42,7 +42,6 @@ export class LiveNode {
       dial: (node, again) => this.mesh?.dial(node, again),
       hangUp: (node) => this.mesh?.hangUp(node),
       disconnect: (node) => this.mesh?.disconnect(node),
-      isBusy: (node) => this.mesh?.isBusy(node) === true,
       addressesOf: (node) => this.mesh?.addressesOf(node) ?? [],
       write: (node, packet) => this.mesh?.write(node, packet),
       gossip: (notice) => this.mesh?.gossip(notice),
@@ -124,7 +123,8 @@ export class LiveNode {
       gossip: (node, notice) => this.act(() => core.fromGossip(node, notice)),
       // A refused connection suggests a dead node. A pool acts on that at once, since a mistake
       // only repeats some work. A program waits until its supervisor or a quorum says so.
-      refused: (node) => welcome && presumeDead(node),
+      refused: (node) =>
+        welcome ? presumeDead(node) : this.options.event({ type: "refused", node }),
       malformed: (node, error) => {
         reportMalformed(node, error.message);
         presumeDead(node);

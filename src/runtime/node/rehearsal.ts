@@ -25,7 +25,6 @@ export function rehearseRecovery(isAlone: boolean): number {
     new NodeCore({ id, nodes, timeoutMs, partitions: "quorum", program: 0 }, {
       write: (to, packet) => void packets.push([id, to, packet]),
       deliver: () => void delivered++,
-      isBusy: () => false,
       addressesOf: () => [],
       dial: ignore,
       hangUp: ignore,

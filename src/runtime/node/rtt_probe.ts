@@ -1,3 +1,4 @@
+import { setDeadline } from "../../wire/deadline.ts";
 import type { NodeId } from "../../wire/ids.ts";
 
 /**
@@ -19,7 +20,7 @@ export class RttProbe {
   measure(nodes: NodeId[]): Promise<number[]> {
     return Promise.all(nodes.map(async (node) => {
       const deadline = Promise.withResolvers<"late">();
-      const timer = setTimeout(() => deadline.resolve("late"), this.timeoutMs);
+      const cancelDeadline = setDeadline(() => deadline.resolve("late"), this.timeoutMs);
       let leastMs = Infinity;
       for (let round = 0; round < ROUNDS; round++) {
         const startMs = performance.now();
@@ -28,7 +29,7 @@ export class RttProbe {
         if (await Promise.race([answer, deadline.promise]) === "late") break;
         leastMs = Math.min(leastMs, performance.now() - startMs);
       }
-      clearTimeout(timer);
+      cancelDeadline();
       return leastMs;
     }));
   }

@@ -18,13 +18,13 @@ export const ENTRIES = {
   pool_node: "pool/node/node.entry.ts",
   pool_thread: "pool/actor/thread.entry.ts",
   planner: "pool/node/planner.entry.ts",
-  trusted_sandbox: "pool/actor/trusted_sandbox.entry.ts",
 } as const;
 
 /** What runs where it can import nothing, in a sandbox or a browser, and so must be one file. */
 export const STANDALONES = {
-  pool_sandbox: "pool/actor/sandbox.entry.ts",
-  rank_sandbox: "program/rank/sandbox.entry.ts",
+  pool_sandbox: ENTRIES.pool_thread,
+  rank_sandbox: ENTRIES.rank_thread,
+  tab_worker: "pool/actor/tab_worker.entry.ts",
   dashboard_page: "dashboard/dashboard_page.ts",
   cluster_page: "dashboard/cluster_page.ts",
   tab_page: "dashboard/tab_page.ts",

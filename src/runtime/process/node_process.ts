@@ -1,19 +1,22 @@
-import { type ChildProcess as Child, spawn } from "node:child_process";
 import { existsSync } from "node:fs";
 import { basename } from "node:path";
 import process from "node:process";
 import { fileURLToPath } from "node:url";
 import { fromBytes, toBytes } from "../../wire/codec.ts";
+import { within } from "../../wire/deadline.ts";
 import { debug } from "../../wire/debug.ts";
 import { IS_DENO } from "../../wire/engine.ts";
-import { describeExit } from "../threads/heap_watch.ts";
+import { messageOf } from "../../wire/errors.ts";
 import { runtimeArguments } from "../modules/module_resolution.ts";
+import { describeExit } from "../threads/heap_watch.ts";
+import { LineBuffer } from "../threads/output_capture.ts";
+import { type Ending, launch, type Launched, OUTPUT_GRACE_MS } from "./launcher.ts";
 import { OPEN_FILES_REMEDY } from "./open_files.ts";
+import { RecordSocket } from "./record_socket.ts";
 import { isOutputFull, type Output, watchOutput } from "./stdio.ts";
 import { flagsBeside, INHERITED_FLAGS } from "./v8_flags.ts";
-import { LineBuffer } from "../threads/output_capture.ts";
 
-export interface NodeProcessOptions<In> {
+export interface ProcessOptions<In = Uint8Array> {
   entry: URL;
   /** The user's module, whose import map the process needs. */
   module?: string;
@@ -22,7 +25,7 @@ export interface NodeProcessOptions<In> {
   /** A command that runs the rest of its arguments, such as `ip netns exec NAME`. */
   wrapper?: readonly string[];
   env?: Record<string, string>;
-  /** Flags for the engine, under Deno. Default: `INHERITED_FLAGS`, or none for a sandbox. */
+  /** Flags for the engine, under Deno. Default: `INHERITED_FLAGS`. */
   v8Flags?: string;
   /** Where it starts, if there is such a folder here. Default: where this process is. */
   cwd?: string;
@@ -31,16 +34,11 @@ export interface NodeProcessOptions<In> {
   inherits?: number[];
   output: Output;
   message(message: In): void;
+  /** For a process that is not trusted: called with whatever `message` throws. */
+  malformed?(error: unknown): void;
+  /** Called after its last message. `ending` has neither field if it could not start. */
   exited(reason: string, ending: Ending): void;
 }
-
-/** How a process ended. It has neither field if it could not start. */
-export interface Ending {
-  status?: number;
-  signal?: string;
-}
-
-export const FIRST_INHERITED_FD = 4;
 
 const log = debug("process");
 
@@ -50,113 +48,100 @@ const ALLOCATOR = {
   MALLOC_TRIM_THRESHOLD_: String(2 ** 27),
 };
 
-/** How long to wait for output after an exit, since a rank's own child may keep the pipes open. */
-const OUTPUT_GRACE_MS = 500;
-
-/** A process that this one has started, and with which it exchanges bytes. */
+/** One of Skein's own processes that this one has started, and with which it exchanges records. */
 export class ChildProcess {
   /** Resolves when the process has ended and its output has been passed on. */
   readonly closed: Promise<void>;
   isAlive = true;
-  private readonly child: Child;
+  readonly socket: RecordSocket | undefined;
+  private readonly child: Launched;
   private isHeld = false;
+  /** Resolved whenever the output may no longer have to wait. */
+  private change = Promise.withResolvers<void>();
 
-  constructor(options: NodeProcessOptions<Uint8Array>) {
-    const { entry, module, wrapper = [], env, readsStdin, output, sandbox } = options;
-    const { v8Flags = sandbox ? "" : INHERITED_FLAGS } = options;
+  constructor(options: ProcessOptions) {
+    const { entry, module, wrapper = [], env, sandbox, v8Flags = INHERITED_FLAGS, cwd } = options;
     const { SKEIN_INVITE: _secret, ...inherited } = sandbox?.env ?? process.env;
     const userFlags = env?.DENO_V8_FLAGS ?? inherited.DENO_V8_FLAGS;
-    const runtime = [
+    const child = this.child = launch([
+      ...wrapper,
       process.execPath,
       ...sandbox?.args ?? runtimeArguments(module),
       ...IS_DENO && v8Flags ? [`--v8-flags=${flagsBeside(v8Flags, userFlags)}`] : [],
       fileURLToPath(entry),
-    ];
-    const [command, ...args] = [...wrapper, ...runtime];
-    const child = this.child = spawn(command, args, {
-      stdio: [readsStdin ? "inherit" : "ignore", "pipe", "pipe", "ipc", ...options.inherits ?? []],
-      serialization: "advanced",
-      cwd: options.cwd && existsSync(options.cwd) ? options.cwd : undefined,
-      env: { ...ALLOCATOR, ...inherited, ...env, DENO_NO_UPDATE_CHECK: "1" },
+    ], {
+      stdin: options.readsStdin ? "inherit" : undefined,
+      descriptors: ["pipe", ...options.inherits ?? []],
+      cwd: cwd && existsSync(cwd) ? cwd : undefined,
+      baseEnv: { ...ALLOCATOR, ...inherited },
+      env: { ...env, DENO_NO_UPDATE_CHECK: "1" },
     });
     log("started %d: %s", child.pid, basename(entry.pathname));
-    const drained = (["stdout", "stderr"] as const).map((name) =>
-      new Promise<void>((resolve) => {
-        const lines = new LineBuffer(output[name]);
-        // A process that could not start for want of descriptors has no streams.
-        if (!child[name]) return resolve();
-        child[name].on("data", (bytes) => lines.write(bytes));
-        child[name].on("close", () => resolve(lines.flush()));
-      })
-    );
-    child.on("message", (bytes: Uint8Array) => options.message(bytes));
-    const stopWatching = watchOutput(() => this.paceOutput());
-    this.paceOutput();
-    this.closed = new Promise((resolve) => {
-      const end = (reason: string, ending: Ending = {}): void => {
-        if (!this.isAlive) return;
-        this.isAlive = false;
-        stopWatching();
-        this.paceOutput();
-        log("%d %s", child.pid, reason);
-        options.exited(reason, ending);
-        // If the process died with a message unread, Deno would keep this end of its channel open.
-        Object(setTimeout(() => child.connected && child.disconnect(), OUTPUT_GRACE_MS)).unref();
-        const timer = setTimeout(() => {
-          child.stdout?.destroy();
-          child.stderr?.destroy();
-          resolve();
-        }, OUTPUT_GRACE_MS);
-        Promise.all(drained).then(() => resolve(clearTimeout(timer)));
-      };
-      child.on("error", ({ message }) => {
-        const remedy = /EMFILE|Too many open files/.test(message) ? `. ${OPEN_FILES_REMEDY}` : "";
-        if (child.pid === undefined) end(`could not start: ${message}${remedy}`);
-      });
-      child.on("exit", (status, signal) => {
-        if (signal) end(`was killed by ${signal}`, { signal });
-        else end(describeExit(status), { status: status! });
-      });
-    });
-  }
-
-  post(bytes: Uint8Array): void {
-    if (this.isAlive && this.child.connected) this.child.send(bytes, () => {});
+    this.socket = child.socket &&
+      new RecordSocket(child.socket, options.message, options.malformed);
+    this.closed = Promise.all([this.awaitExit(options), this.passOutput(options.output)])
+      .then(() => {});
   }
 
   /** While its output is not read, a process that prints is held up. */
   holdOutput(isHeld: boolean): void {
     this.isHeld = isHeld;
-    this.paceOutput();
+    this.wake();
   }
 
-  kill(signal = "SIGKILL"): Promise<void> {
-    try {
-      // `child.kill` ignores any signal after the first.
-      if (this.isAlive && this.child.pid !== undefined) process.kill(this.child.pid, signal);
-    } catch {
-      // The process has just ended by itself.
-    }
+  kill(signal?: string): Promise<void> {
+    this.child.kill(signal);
     return this.closed;
   }
 
-  /** What a process has left in its pipes when it ends is always read, since they are then closed. */
-  private paceOutput(): void {
-    const isPaused = this.isAlive && (this.isHeld || isOutputFull());
-    for (const stream of [this.child.stdout, this.child.stderr]) {
-      if (isPaused) stream?.pause();
-      else stream?.resume();
+  private async awaitExit({ exited }: ProcessOptions): Promise<void> {
+    const { child, socket } = this;
+    let ending: Ending = {};
+    let reason: string;
+    try {
+      ending = await child.exited;
+      reason = ending.signal ? `was killed by ${ending.signal}` : describeExit(ending.status!);
+    } catch (error) {
+      const isOutOfFiles = /EMFILE|Too many open files/.test(messageOf(error));
+      reason = `could not start: ${messageOf(error)}${
+        isOutOfFiles ? `. ${OPEN_FILES_REMEDY}` : ""
+      }`;
     }
+    this.isAlive = false;
+    this.wake();
+    if (socket !== undefined) await within(OUTPUT_GRACE_MS, socket.closed);
+    socket?.close();
+    log("%d %s", child.pid, reason);
+    exited(reason, ending);
+  }
+
+  private async passOutput(output: Output): Promise<void> {
+    const [stdout, stderr] = [new LineBuffer(output.stdout), new LineBuffer(output.stderr)];
+    const into = (lines: LineBuffer) => async (bytes: Uint8Array): Promise<void> => {
+      lines.write(bytes);
+      // What a process has left in its pipes when it ends is always read, since they are then closed.
+      while (this.isAlive && (this.isHeld || isOutputFull())) await this.change.promise;
+    };
+    const stopWatching = watchOutput(() => this.wake());
+    await this.child.read({ stdout: into(stdout), stderr: into(stderr) });
+    stopWatching();
+    stdout.flush();
+    stderr.flush();
+  }
+
+  private wake(): void {
+    this.change.resolve();
+    this.change = Promise.withResolvers();
   }
 }
 
 /** A supervisor's handle on one node. */
 export class NodeProcess<In, Out> extends ChildProcess {
-  constructor(options: NodeProcessOptions<In>) {
+  constructor(options: ProcessOptions<In>) {
     super({ ...options, message: (bytes) => options.message(fromBytes(bytes) as In) });
   }
 
   send(message: Out): void {
-    this.post(toBytes(message));
+    this.socket?.send([toBytes(message)]);
   }
 }

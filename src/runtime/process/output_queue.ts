@@ -7,7 +7,7 @@ import { IS_DENO } from "../../wire/engine.ts";
 import { concat } from "../../wire/bytes.ts";
 import { MAX_UNHELD_OUTPUT_BYTES, OUTPUT_QUEUE_BYTES, STUCK_OUTPUT_MS } from "../../wire/limits.ts";
 import { Queue } from "../../wire/queue.ts";
-import { setDeadline } from "./deadline.ts";
+import { setDeadline } from "../../wire/deadline.ts";
 
 export type StreamName = "stdout" | "stderr";
 

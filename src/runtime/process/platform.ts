@@ -26,8 +26,3 @@ export function commandWith(line: string, args: string[], platform = HERE): stri
   const words = line.match(/(?:"[^"]*"|'[^']*'|\S)+/g) ?? [];
   return [...words.map((word) => word.replace(/"([^"]*)"|'([^']*)'/g, "$1$2")), ...args];
 }
-
-/** What to pass to `process.kill` for a detached child and its own children. Windows has no groups. */
-export function groupOf(pid: number, platform = HERE): number {
-  return platform === "win32" ? pid : -pid;
-}

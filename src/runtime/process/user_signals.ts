@@ -1,5 +1,5 @@
 /**
- * SIGUSR1 and SIGUSR2. This file imports nothing, since a sandbox's process loads it too.
+ * SIGUSR1 and SIGUSR2.
  *
  * Schedulers send SIGUSR1 as a notice, but Node.js and Deno take it for an order to open their
  * debugger on a port. On Node.js a listener prevents that. Deno has no such switch, so there the
@@ -67,7 +67,7 @@ export function takeDebugSignal(listener?: () => void, library = libraryName()):
   Object(timer).unref();
 }
 
-function libraryName(): string {
+export function libraryName(): string {
   return process.platform === "darwin" ? "/usr/lib/libSystem.B.dylib" : "libc.so.6";
 }
 

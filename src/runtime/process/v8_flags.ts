@@ -19,6 +19,10 @@ export const COMMAND_FLAGS = `--min-semi-space-size=8,--expose-gc-as=${COLLECTOR
 /** While rows stream through a process, the engine would let garbage double its memory. */
 export const STREAMING_FLAGS = `${COMMAND_FLAGS},--max-semi-space-size=8,--heap-growing-percent=25`;
 
+/** A sandbox has a cache of its own, and so is free to save memory. */
+export const SANDBOX_FLAGS =
+  `--expose-gc-as=${COLLECTOR},--max-semi-space-size=8,--no-concurrent-array-buffer-sweeping`;
+
 /** A child's flags by default. There are none if a user's script has started this process. */
 export const INHERITED_FLAGS: string = exposedCollector ? COMMAND_FLAGS : "";
 

@@ -1,79 +1,74 @@
 /**
- * The entry point of a sandbox's process. It imports no library, since it may have no access to
- * packages. The sandbox runs on a second thread, so that this one can always end the process.
+ * The entry point of a sandbox's process. It runs actors on threads, as a node does, and passes on
+ * what they and their node say to each other. It imports no library, since it may have no access to
+ * packages, and runs none of the job's code, so that it can always end the process.
  */
-import { closeSync, readSync } from "node:fs";
 import process from "node:process";
-import { MessageChannel, Worker } from "node:worker_threads";
-import { takeDebugSignal } from "../process/user_signals.ts";
-import { watchBuffer, WATCHED_BYTES } from "../threads/watched_buffer.ts";
-import type { SandboxBlobs } from "./sandbox_process.ts";
+import { countTraffic } from "../node/garbage.ts";
+import { connectToParent, exit, shieldProcess } from "../process/parent.ts";
+import type { Loan } from "../threads/actor_host.ts";
+import { ThreadHost } from "../threads/thread_host.ts";
+import { readRecord, sendFrame, sendMessage, type ToSandbox } from "./protocol.ts";
 
-const MAX_READ_BYTES = 16 * 1024 * 1024;
+let threads: ThreadHost<unknown>;
+const questions = new Map<number, { loans: Loan[]; answered(): void }>();
+let lastId = 0;
 
-let sandbox: Worker | undefined;
-/**
- * A sandbox can poll a port of its own, but on Deno not `parentPort`. It is posted only buffers,
- * since Deno walks every element of a typed array that arrives at such a port.
- */
-const { port1: toSandbox, port2: inbox } = new MessageChannel();
+const node = connectToParent((record) => {
+  countTraffic(record.length);
+  readRecord(record, (frame) => threads.deliver(frame), receive);
+});
+node.closed.then(() => exit());
+// A host that is told to leave gives its actors time to save. Their node then ends this process.
+process.on("SIGTERM", () => {});
 
-function postBlobs({ fd, extents }: SandboxBlobs): void {
-  const blobs = extents.map(([name, { offset, length }]) => {
-    const bytes = new Uint8Array(length);
-    for (let at = 0; at < length;) {
-      const piece = bytes.subarray(at, at + MAX_READ_BYTES);
-      const count = readSync(fd, piece, 0, piece.length, offset + at);
-      if (count === 0) throw new Error(`The job's ${name} is cut off`);
-      at += count;
-    }
-    return [name, bytes.buffer] as const;
-  });
-  closeSync(fd);
-  toSandbox.postMessage(Object.fromEntries(blobs), blobs.map(([, buffer]) => buffer));
+function receive(message: ToSandbox): void {
+  switch (message.type) {
+    case "open":
+      return open(message);
+    case "start":
+      return threads.start(message.actor, message.setup, message.extras);
+    case "end":
+      return threads.end(message.actor);
+    case "loan":
+      return void serveLoan(message);
+    case "answered":
+      questions.get(message.id)!.answered();
+      questions.delete(message.id);
+  }
 }
 
-process.on("message", (bytes: Uint8Array) => {
-  if (sandbox !== undefined) {
-    const { buffer } = new Uint8Array(bytes);
-    return toSandbox.postMessage(buffer, [buffer]);
-  }
-  const { url, heapMb, withheld, libc, blobs, isWatched } = JSON.parse(
-    new TextDecoder().decode(bytes),
-  );
-  takeDebugSignal(undefined, libc?.path);
+function open({ threads: options, withheld = [], libc }: ToSandbox & { type: "open" }): void {
+  shieldProcess(libc?.path);
   if (libc?.mustRevoke) {
-    // No code of the job's has been loaded yet, and its thread starts with what is left after this.
+    // No code of the job's has been loaded yet, and its threads start with what is left after this.
     const { state } = Deno.permissions.revokeSync({ name: "ffi", path: libc.path });
     if (state === "granted") throw new Error("The sandbox wrongly has access to the C library");
   }
-  for (const name of withheld) {
+  for (const name of withheld as Deno.PermissionName[]) {
     if (Deno.permissions.querySync({ name }).state === "granted") {
       throw new Error(`The sandbox wrongly has ${name} access`);
     }
   }
-  sandbox = new Worker(new URL(url), {
-    workerData: inbox,
-    transferList: [inbox],
-    resourceLimits: { maxOldGenerationSizeMb: heapMb },
+  threads = new ThreadHost(options, {
+    frame: (frame) => {
+      countTraffic(frame.body.length);
+      sendFrame(node, frame);
+    },
+    ended: (actor, reason) => sendMessage(node, { type: "ended", actor, reason }),
+    stalled: (actor, contents) => sendMessage(node, { type: "stalled", actor, contents }),
+    asked: (actor, question, loans) =>
+      new Promise((answered) => {
+        questions.set(++lastId, { loans, answered });
+        const lengths = loans.map(({ length }) => length);
+        sendMessage(node, { type: "asked", actor, id: lastId, question, lengths });
+      }),
   });
-  if (blobs !== undefined) postBlobs(blobs);
-  if (isWatched) {
-    const watched = new SharedArrayBuffer(WATCHED_BYTES);
-    toSandbox.postMessage({ watched });
-    // In a list, which tells it from the sandbox's own messages.
-    watchBuffer(watched, (contents) => process.send!(contents ? [contents] : []));
-  }
-  sandbox.on("message", (bytes) => process.send!(bytes));
-  sandbox.on(
-    "error",
-    (error) => console.error(`skein: a worker failed: ${String(error).slice(0, 200)}`),
-  );
-  sandbox.on("exit", (status) => process.exit(status));
-});
-process.on("disconnect", () => process.exit());
-// Deno emits no "disconnect" if the parent dies with a message unread, so poll the parent's id too.
-const parent = process.ppid;
-setInterval(() => process.ppid !== parent && process.exit(), 1000);
-// A terminal sends these signals to the whole process group. Only the supervisor acts on them.
-for (const signal of ["SIGINT", "SIGTERM", "SIGHUP", "SIGUSR2"]) process.on(signal, () => {});
+}
+
+async function serveLoan({ id, loan, offset, length, bytes }: ToSandbox & { type: "loan" }) {
+  const piece = (await questions.get(id)!.loans[loan].read()).subarray(offset, offset + length);
+  if (bytes !== undefined) piece.set(bytes);
+  countTraffic(length);
+  sendMessage(node, { type: "piece", bytes: bytes === undefined ? piece : undefined });
+}

@@ -1,76 +1,188 @@
+/**
+ * Runs a node's actors on the threads of another process, which can be denied every permission and
+ * killed at any moment. The actors of one job trust each other, so they may share it, and its memory.
+ * The node shares none with them, and trusts nothing that they send.
+ */
+import { Buffer } from "node:buffer";
+import process from "node:process";
 import { malformed, messageOf } from "../../wire/errors.ts";
-import type { ActorEvents, ActorHost } from "../threads/actor_host.ts";
-import { toBytes } from "../../wire/codec.ts";
-import { decodeControl, decodeFrames, encodeFrame, type Frame, Kind } from "../../wire/frame.ts";
+import type { Frame } from "../../wire/frame.ts";
 import type { ActorId } from "../../wire/ids.ts";
-import type { SandboxSetup } from "./serve_actor.ts";
+import { MAX_MESSAGE_BYTES } from "../../wire/limits.ts";
+import { Queue } from "../../wire/queue.ts";
+import * as is from "../../wire/validators.ts";
+import { standalones } from "../bundling/standalone.ts";
+import { countTraffic } from "../node/garbage.ts";
+import { ownFile } from "../process/entry_points.ts";
+import type { Ending } from "../process/launcher.ts";
+import { ChildProcess, type ProcessOptions } from "../process/node_process.ts";
+import { exit } from "../process/parent.ts";
+import { notify, STANDARD_OUTPUT } from "../process/stdio.ts";
+import { SANDBOX_FLAGS } from "../process/v8_flags.ts";
+import type { ActorEvents, ActorExtras, ActorHost, Loan } from "../threads/actor_host.ts";
+import { threadHeapMb, type ThreadHostOptions } from "../threads/thread_host.ts";
+import { confined } from "./permissions.ts";
+import {
+  type FromSandbox,
+  readRecord,
+  sendFrame,
+  sendMessage,
+  type ToSandbox,
+} from "./protocol.ts";
 
-/** Starts something that runs a sandbox's entry point. */
-export type StartSandbox<Setup> = (
-  events: {
-    message(bytes: Uint8Array): void;
-    ended(reason: string): void;
-    stalled(contents: Uint8Array | undefined): void;
+export interface SandboxOptions
+  extends Partial<Pick<ProcessOptions, "module" | "env" | "inherits" | "output">> {
+  threads: ThreadHostOptions;
+  /** Deno's `--allow-…` flags. Trusted code has none, and keeps every permission. */
+  grants: string[] | undefined;
+}
+
+const LOAN_PIECE_BYTES = 2 ** 20;
+
+const isFromSandbox = is.union<FromSandbox>({
+  ended: { actor: is.natural, reason: is.text },
+  stalled: { actor: is.natural, contents: is.optional(is.bytes) },
+  asked: {
+    actor: is.natural,
+    id: is.natural,
+    lengths: is.listOf((length) => is.natural(length) && (length as number) <= MAX_MESSAGE_BYTES),
   },
-  setup: Setup,
-  prefix?: string,
-) => {
-  /** `bytes` must span its whole `ArrayBuffer`, since the buffer is what is sent. */
-  post(bytes: Uint8Array): void;
-  kill(): void;
-};
+  piece: { bytes: is.optional(is.bytes) },
+});
 
-/** Actors that share no memory with their node, and whose frames are therefore not trusted. */
+/** An entry point as a URL that holds all of its code, since a sandbox may read no file. */
+export async function sandboxEntry(name: "pool_sandbox" | "rank_sandbox"): Promise<string> {
+  const [text] = await standalones(name);
+  // Stack frames would otherwise show the whole URL.
+  const named = Buffer.from(`${text}\n//# sourceURL=skein`);
+  return `data:text/javascript;base64,${named.toString("base64")}`;
+}
+
+/**
+ * The end of a process that several actors share cannot be blamed on one of them. So their node ends
+ * in the same way, as it would have if they had been its own threads.
+ */
+function endNode(reason: string, { signal }: Ending): void {
+  if (signal === "SIGKILL") process.kill(process.pid, signal);
+  notify(STANDARD_OUTPUT, `a sandbox ${reason}`);
+  exit(1);
+}
+
 export class SandboxHost<Setup> implements ActorHost<Setup> {
-  private readonly sandboxes = new Map<ActorId, ReturnType<StartSandbox<Setup>>>();
+  private readonly child: ChildProcess;
+  private readonly actors = new Set<ActorId>();
+  /** Those who wait for a piece of a loan. The sandbox answers in order. */
+  private readonly waiting = new Queue<(bytes: Uint8Array | undefined) => void>();
+  private loanBuffer = new Uint8Array();
 
   constructor(
-    private readonly startSandbox: StartSandbox<Setup>,
+    { threads, grants, output = STANDARD_OUTPUT, ...options }: SandboxOptions,
     private readonly events: ActorEvents,
-    /** Only ranks vote and revoke. */
-    private readonly areRanks = false,
-  ) {}
-
-  start(id: ActorId, setup: Setup, prefix?: string): void {
-    const sandbox = this.startSandbox(
-      {
-        message: (bytes) => this.take(id, bytes),
-        ended: (reason) => this.end(id, reason),
-        stalled: (contents) => this.events.stalled?.(id, contents),
+    exited = endNode,
+  ) {
+    const sandbox = grants && confined(grants);
+    let fault: string | undefined;
+    this.child = new ChildProcess({
+      ...options,
+      entry: ownFile("sandbox_process"),
+      v8Flags: sandbox && SANDBOX_FLAGS,
+      sandbox,
+      output,
+      message: (record) => readRecord(record, this.takeFrame, this.takeMessage),
+      malformed: (error) => {
+        fault = `sent malformed data: ${messageOf(error)}`;
+        this.kill();
       },
-      setup,
-      prefix,
-    );
-    this.sandboxes.set(id, sandbox);
-    sandbox.post(toBytes({ id, setup } satisfies SandboxSetup<Setup>));
+      exited: (reason, ending) => fault ? exited(fault, {}) : exited(reason, ending),
+    });
+    const { withheld, libc } = sandbox ?? {};
+    this.send({ type: "open", threads: { ...threads, heapMb: threadHeapMb() }, withheld, libc });
+  }
+
+  start(actor: ActorId, setup: Setup, extras?: ActorExtras): void {
+    this.actors.add(actor);
+    this.send({ type: "start", actor, setup, extras });
   }
 
   deliver(frame: Frame): void {
-    this.sandboxes.get(frame.dst)?.post(encodeFrame(frame).slice());
+    sendFrame(this.child.socket, frame);
   }
 
-  end(id: ActorId, reason = "it was ended"): void {
-    this.sandboxes.get(id)?.kill();
-    if (this.sandboxes.delete(id)) this.events.ended(id, reason);
+  end(actor: ActorId): void {
+    this.send({ type: "end", actor });
   }
 
-  /** Kills every sandbox, and does not report their ends. */
-  close(): void {
-    for (const sandbox of this.sandboxes.values()) sandbox.kill();
-    this.sandboxes.clear();
+  kill(): void {
+    this.child.kill();
   }
 
-  private take(id: ActorId, bytes: Uint8Array): void {
-    if (!this.sandboxes.has(id)) return;
-    try {
-      const frames = decodeFrames(bytes);
-      const isOwn = (frame: Frame): boolean =>
-        frame.src === id &&
-        (frame.kind !== Kind.Control || decodeControl(frame).type === "report" || this.areRanks);
-      if (!frames.every(isOwn)) throw malformed("a frame that is not the sandbox's to send");
-      frames.forEach(this.events.frame);
-    } catch (error) {
-      this.end(id, `it sent malformed data: ${messageOf(error)}`);
+  private send(message: ToSandbox): void {
+    sendMessage(this.child.socket, message);
+  }
+
+  private readonly takeFrame = (frame: Frame): void => {
+    if (!this.actors.has(frame.src)) throw malformed("a frame that is not the sandbox's to send");
+    this.events.frame(frame);
+  };
+
+  private readonly takeMessage = (message: unknown): void => {
+    if (!isFromSandbox(message)) throw malformed("a sandbox's message has the wrong form");
+    if (message.type === "piece") return this.waiting.shift()!(message.bytes);
+    const { actor } = message;
+    if (!this.actors.has(actor)) return;
+    if (message.type === "stalled") return this.events.stalled?.(actor, message.contents);
+    if (message.type === "ended") {
+      this.actors.delete(actor);
+      return this.events.ended(actor, message.reason);
     }
+    const { id, question, lengths } = message;
+    const loans = lengths.map((length, loan) => this.loan(id, loan, length));
+    Promise.resolve(this.events.asked?.(actor, question, loans))
+      .then(() => this.send({ type: "answered", id }));
+  };
+
+  /** A loan is copied a piece at a time, so that the socket never holds much of it. */
+  private loan(id: number, loan: number, length: number): Loan {
+    const exchange = (offset: number, bytes?: Uint8Array): Promise<Uint8Array | undefined> => {
+      countTraffic(LOAN_PIECE_BYTES);
+      this.send({ type: "loan", id, loan, offset, length: LOAN_PIECE_BYTES, bytes });
+      return new Promise((resolve) => this.waiting.push(resolve));
+    };
+    return {
+      length,
+      read: async () => {
+        if (this.loanBuffer.length < length) this.loanBuffer = new Uint8Array(length);
+        const bytes = this.loanBuffer.subarray(0, length);
+        for (let at = 0; at < length; at += LOAN_PIECE_BYTES) bytes.set((await exchange(at))!, at);
+        return bytes;
+      },
+      write: async (bytes) => {
+        for (let at = 0; at < bytes.length; at += LOAN_PIECE_BYTES) {
+          await exchange(at, bytes.subarray(at, at + LOAN_PIECE_BYTES));
+        }
+      },
+    };
   }
+}
+
+/** Gives each actor a process of its own, which shows whom a crash is due to, and can end one that is stuck. */
+export function sandboxForEach<Setup>(
+  options: SandboxOptions,
+  events: ActorEvents,
+): ActorHost<Setup> {
+  const sandboxes = new Map<ActorId, SandboxHost<Setup>>();
+  const end = (actor: ActorId, reason = "it was ended"): void => {
+    sandboxes.get(actor)?.kill();
+    if (sandboxes.delete(actor)) events.ended(actor, reason);
+  };
+  const own = { ...options, threads: { ...options.threads, isAlone: true } };
+  return {
+    start(actor, setup, extras): void {
+      const exited = (reason: string): void => end(actor, `its process ${reason}`);
+      sandboxes.set(actor, new SandboxHost(own, { ...events, ended: end }, exited));
+      sandboxes.get(actor)!.start(actor, setup, extras);
+    },
+    deliver: (frame) => sandboxes.get(frame.dst)?.deliver(frame),
+    end,
+  };
 }

@@ -3,7 +3,6 @@ import {
   closeSync,
   copyFileSync,
   existsSync,
-  fsync,
   fsyncSync,
   linkSync,
   openSync,
@@ -35,92 +34,81 @@ export function randomTag(): number {
   return crypto.getRandomValues(new Uint32Array(1))[0];
 }
 
-/**
- * The steps that the blocking and the asynchronous function below share. Yields each descriptor
- * that must be synced before the next step, and is thrown the error if that fails.
- */
-function* steps(path: string, contents: Contents, options: AtomicOptions): Generator<number> {
-  const { tag = randomTag(), mode, isDurable } = options;
-  const temporary = `${path}.${tag}.tmp`;
-  function* writeAndSync(fd: number, contents: Contents): Generator<number> {
-    try {
-      for (const content of contents) writeFileSync(fd, content);
-      if (isDurable) yield fd;
-    } finally {
-      closeSync(fd);
-    }
-  }
-  try {
-    yield* writeAndSync(openSync(temporary, "w", mode), contents);
-    renameSync(temporary, path);
-  } catch (error) {
-    if (codeOf(error) !== "EBUSY") throw error;
-    // The file is a mount of its own, as after `docker -v FILE:FILE`. It can only be written over.
-    copyFileSync(temporary, path);
-    yield* writeAndSync(openSync(path, "r+"), []);
-  } finally {
-    rmSync(temporary, { force: true });
-  }
-  try {
-    // The new name is on disk only once the folder is.
-    if (isDurable) yield* writeAndSync(openSync(dirname(path), "r"), []);
-  } catch (error) {
-    if (!NO_FOLDER_SYNC.includes(codeOf(error))) throw error;
-  }
-}
-
 export function replaceFileSync(
   path: string,
   contents: Contents,
   options: AtomicOptions = {},
 ): void {
-  const work = steps(path, contents, options);
-  for (let step = work.next(); !step.done;) {
-    const error = errorOfSync(step.value);
-    step = error ? work.throw(error) : work.next();
+  const { tag = randomTag(), mode, isDurable } = options;
+  const temporary = `${path}.${tag}.tmp`;
+  const write = (fd: number, contents: Contents): void => {
+    try {
+      for (const content of contents) writeFileSync(fd, content);
+      if (isDurable) fsyncSync(fd);
+    } finally {
+      closeSync(fd);
+    }
+  };
+  try {
+    write(openSync(temporary, "w", mode), contents);
+    renameSync(temporary, path);
+  } catch (error) {
+    if (codeOf(error) !== "EBUSY") throw error;
+    // The file is a mount of its own, as after `docker -v FILE:FILE`. It can only be written over.
+    copyFileSync(temporary, path);
+    write(openSync(path, "r+"), []);
+  } finally {
+    rmSync(temporary, { force: true });
+  }
+  try {
+    // The new name is on disk only once the folder is.
+    if (isDurable) write(openSync(dirname(path), "r"), []);
+  } catch (error) {
+    if (!NO_FOLDER_SYNC.includes(codeOf(error))) throw error;
   }
 }
 
-/** Lets the thread go on while it waits for the disk. */
+/** For files in Skein's own folders. A slow disk cannot hold up a thread that must answer heartbeats. */
 export async function replaceFile(
   path: string,
-  contents: Contents,
-  options: AtomicOptions,
-): Promise<void> {
-  const work = steps(path, contents, options);
-  for (let step = work.next(); !step.done;) {
-    step = await syncFile(step.value).then(() => work.next(), (error) => work.throw(error));
-  }
-}
-
-/**
- * Replaces a file durably. All of the I/O is asynchronous, so that a slow disk cannot hold up a
- * thread that must answer heartbeats.
- */
-export async function replaceLargeFile(
-  path: string,
   contents: readonly Uint8Array[],
-  { tag = randomTag(), mode }: Omit<AtomicOptions, "isDurable">,
+  { tag = randomTag(), mode, isDurable }: AtomicOptions = {},
 ): Promise<void> {
   const temporary = `${path}.${tag}.tmp`;
   try {
     await using file = await promises.open(temporary, "w", mode);
-    for (const content of contents) {
-      for (let at = 0; at < content.length;) {
-        at += (await file.write(content.subarray(at, at + WRITE_BYTES))).bytesWritten;
-      }
-    }
-    await file.sync();
+    for (const content of contents) await writeAll(file, content);
+    if (isDurable) await file.sync();
     await promises.rename(temporary, path);
-  } finally {
+  } catch (error) {
     await promises.rm(temporary, { force: true });
+    throw error;
   }
+  if (!isDurable) return;
   try {
     await using folder = await promises.open(dirname(path), "r");
     await folder.sync();
   } catch (error) {
     if (!NO_FOLDER_SYNC.includes(codeOf(error))) throw error;
   }
+}
+
+/** Writes at `offset`, or else where the last write has ended. */
+export async function writeAll(
+  file: promises.FileHandle,
+  bytes: Uint8Array,
+  offset?: number,
+): Promise<void> {
+  for (let at = 0; at < bytes.length;) {
+    const piece = bytes.subarray(at, at + WRITE_BYTES);
+    at += (await file.write(piece, 0, piece.length, offset === undefined ? null : offset + at))
+      .bytesWritten;
+  }
+}
+
+/** Resolves once the disk has taken a write. Await it before a call that blocks, as taking a lock does. */
+export function awaitDisk(path: string): Promise<void> {
+  return promises.utimes(path, new Date(), new Date()).catch(() => {});
 }
 
 /** Makes a file whole or not at all. Returns false if one is there, even from a race with this call. */
@@ -138,18 +126,5 @@ export function createFileSync(path: string, bytes: Uint8Array, mode: number): b
     return true;
   } finally {
     rmSync(temporary, { force: true });
-  }
-}
-
-export function syncFile(fd: number): Promise<void> {
-  return new Promise((resolve, reject) => fsync(fd, (error) => error ? reject(error) : resolve()));
-}
-
-function errorOfSync(fd: number): unknown {
-  try {
-    fsyncSync(fd);
-    return undefined;
-  } catch (error) {
-    return error;
   }
 }

@@ -2,7 +2,7 @@
 import * as fs from "node:fs";
 import { dirname } from "node:path";
 import { bytes, listOf, natural, number, record, text } from "../../wire/validators.ts";
-import { replaceFileSync, replaceLargeFile } from "./atomic_file.ts";
+import { replaceFile, replaceFileSync } from "./atomic_file.ts";
 import {
   decodeFile,
   decodeLargeFile,
@@ -56,7 +56,11 @@ export function readRecordSync(path: string): CheckpointRecord {
 
 /** Writes a file that only this user may read, and lets the thread go on meanwhile. */
 export async function writeRecord(path: string, stored: CheckpointRecord, tag: number) {
-  await replaceLargeFile(path, await encodeLargeFile(CHECKPOINT, stored), { tag, mode: 0o600 });
+  await replaceFile(path, await encodeLargeFile(CHECKPOINT, stored), {
+    tag,
+    mode: 0o600,
+    isDurable: true,
+  });
 }
 
 /** As `readRecordSync`, but lets the thread go on meanwhile. */

@@ -1,13 +1,31 @@
 import type { Frame } from "../../wire/frame.ts";
 import type { ActorId } from "../../wire/ids.ts";
+import type { Extent } from "../storage/storage.ts";
 
-/** What runs a node's actors: its own threads, or sandboxes. */
+/** What an actor's thread is given beside its setup. */
+export interface ActorExtras {
+  /** Put before each line of its output. */
+  prefix?: string;
+  /** Parts of the job's file of blobs, which all threads of a process share. */
+  blobs?: [name: string, Extent][];
+  /** Whether it also gets the memory of a `WatchedBuffer`, as the blob `watched`. */
+  isWatched?: boolean;
+}
+
+/** What runs a node's actors: its own threads, those of a sandbox, or a tab's Web Workers. */
 export interface ActorHost<Setup> {
-  /** `prefix` goes before each line of the actor's output. */
-  start(actor: ActorId, setup: Setup, prefix?: string): void;
+  start(actor: ActorId, setup: Setup, extras?: ActorExtras): void;
   deliver(frame: Frame): void;
-  /** Ends a sandbox, even a stuck one. Deno cannot stop a thread, which must exit by itself. */
+  /** Deno cannot stop a thread that is in a loop. Only an actor with a process of its own is sure to end. */
   end(actor: ActorId): void;
+}
+
+/** Memory that an actor lends its node along with a question, until it has the answer. */
+export interface Loan {
+  length: number;
+  /** The bytes may change once another loan is read. */
+  read(): Promise<Uint8Array>;
+  write(bytes: Uint8Array): Promise<void>;
 }
 
 /** Where the frames of a node's actors go, and who hears of their ends. */
@@ -17,4 +35,6 @@ export interface ActorEvents {
   ended(actor: ActorId, reason: string): void;
   /** What an actor's `WatchedBuffer` has held for a while, or undefined once that has changed. */
   stalled?(actor: ActorId, contents: Uint8Array | undefined): void;
+  /** Answers `ActorThread.ask`. It throws if the question is malformed. */
+  asked?(actor: ActorId, question: unknown, loans: Loan[]): Promise<void> | void;
 }

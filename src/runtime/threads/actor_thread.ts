@@ -1,5 +1,6 @@
 /** The start-up that all actors' threads share: rings, output capture and the watch on the heap. */
 import process from "node:process";
+import { parentPort } from "node:worker_threads";
 import { Actor } from "../../actors/actor.ts";
 import { TlsSockets } from "../../transport/lanes/tls_sockets.ts";
 import { RingEndpoint } from "../../transport/ring_endpoint.ts";
@@ -15,13 +16,25 @@ export interface ThreadData {
   outputLock: SharedArrayBuffer;
   /** Busy threads for each core, which decides how this one waits. */
   oversubscription: number;
+  /** Whether the node's other actors are in other processes. */
+  isAlone?: boolean;
   /** Put before each line of its output. */
   prefix: string;
   /** Encoded, since Deno walks an array in `workerData` element by element. */
   setup: SharedArrayBuffer;
   /** Bytes that it shares with other threads. */
-  shared?: Record<string, SharedArrayBuffer>;
+  shared: Record<string, SharedArrayBuffer>;
 }
+
+/** An array as it is posted between threads. Deno would walk a typed array element by element. */
+export type PostedBytes = [buffer: ArrayBufferLike, offset: number, length: number];
+
+type Request =
+  | { type: "block"; context: number; count: number; bytes: number }
+  | { type: "ask"; question: unknown; loans: PostedBytes[] };
+
+/** What a thread posts to the main thread, since a ring cannot carry memory. */
+export type FromThread = Request & { id: number };
 
 const TEARDOWN_DELAY_MS = 250;
 
@@ -31,12 +44,14 @@ export class ActorThread<T> {
   readonly actor: Actor;
   private readonly endpoint: RingEndpoint;
   private readonly flushOutput: () => void;
+  private readonly asking = new Map<number, (block: SharedArrayBuffer) => void>();
+  private lastId = 0;
 
   constructor(data: ThreadData, budgetBytes: (setup: T) => number) {
     const { id, rings, outputLock, oversubscription, prefix } = data;
     const setup = this.setup = fromBytes(new Uint8Array(data.setup)) as T;
-    this.shared = data.shared ?? {};
-    this.endpoint = new RingEndpoint(rings, id, oversubscription);
+    this.shared = data.shared;
+    this.endpoint = new RingEndpoint(rings, id, oversubscription, data.isAlone);
     this.actor = new Actor(id, this.endpoint, budgetBytes(setup));
     this.flushOutput = captureOutput(outputLock, prefix);
     markJobThread();
@@ -48,9 +63,17 @@ export class ActorThread<T> {
     this.actor.useLanes({ open, thresholdBytes });
   }
 
-  /** See `RingEndpoint.share`. */
-  share(request: Parameters<RingEndpoint["share"]>[0]): void {
-    this.endpoint.share(request);
+  /** Lets collectives run in memory that this thread shares with others. */
+  shareBlocks(): void {
+    this.endpoint.share((context, count, bytes) =>
+      this.post({ type: "block", context, count, bytes })
+    );
+  }
+
+  /** Resolves once the node has dealt with the question. Until then it may use the lent arrays. */
+  ask(question: unknown, lent: Uint8Array[] = []): Promise<unknown> {
+    const loans = lent.map((bytes): PostedBytes => [bytes.buffer, bytes.byteOffset, bytes.length]);
+    return this.post({ type: "ask", question, loans });
   }
 
   /** Starts to take messages. `onUncaught` is given the exceptions that nothing else catches. */
@@ -75,5 +98,17 @@ export class ActorThread<T> {
       Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, TEARDOWN_DELAY_MS);
     }
     process.exit(1);
+  }
+
+  private post(request: Request): Promise<SharedArrayBuffer> {
+    const id = ++this.lastId;
+    if (id === 1) {
+      parentPort!.on("message", ({ id, block }) => {
+        this.asking.get(id)!(block);
+        this.asking.delete(id);
+      });
+    }
+    parentPort!.postMessage({ ...request, id } satisfies FromThread);
+    return new Promise((resolve) => this.asking.set(id, resolve));
   }
 }

@@ -1,6 +1,6 @@
 /**
  * A buffer that one thread fills and another watches. If the first gets stuck in a loop, the second
- * can still pass on what it had written. This file imports nothing, since a sandbox's process uses it.
+ * can still pass on what it had written.
  */
 export const WATCHED_BYTES = 1024 * 1024;
 

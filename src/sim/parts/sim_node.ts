@@ -52,7 +52,6 @@ export class SimNode implements NetworkNode {
       dial: (node, again) => machine.network.dial(id, node, again),
       hangUp: (node) => machine.network.hangUp(id, node),
       disconnect: (node) => machine.network.hangUp(id, node),
-      isBusy: () => false,
       addressesOf: () => [],
       write: (node, packet) => {
         if (decodePacket(packet).seq > 0) machine.options.packet();

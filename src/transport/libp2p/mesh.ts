@@ -12,20 +12,14 @@
 import { TopicValidatorResult } from "@libp2p/gossipsub";
 import type { Connection } from "@libp2p/interface";
 import { fromBytes, toBytes } from "../../wire/codec.ts";
+import { setDeadline } from "../../wire/deadline.ts";
 import { debug } from "../../wire/debug.ts";
 import { malformed, messageOf, SkeinError } from "../../wire/errors.ts";
 import type { NodeId } from "../../wire/ids.ts";
 import { CONNECTION_BUFFER_BYTES, DIAL_TIMEOUT_MS } from "../../wire/limits.ts";
 import { listOf, natural, record, text } from "../../wire/validators.ts";
 import { isRelayed, isWebSocket, splitMultiaddr, withoutIdentity, withPort } from "../address.ts";
-import {
-  close,
-  hasOtherStreams,
-  isRefusal,
-  openStream,
-  type PeerStream,
-  PROTOCOL,
-} from "./streams.ts";
+import { close, isRefusal, openStream, type PeerStream, PROTOCOL } from "./streams.ts";
 import { RecordSplitter, toRecord } from "./records.ts";
 import type { Connections } from "../router.ts";
 import { createStack, type Stack, type StackOptions, startStack } from "./stack.ts";
@@ -134,14 +128,8 @@ export class Mesh implements Connections {
     return node === this.self ? this.addresses : this.peers.get(node)?.addresses ?? [];
   }
 
-  /** The connection to a node, on which another protocol can open streams. `hangUp` closes it. */
   connectionTo(node: NodeId): Connection | undefined {
     return this.peers.get(node)?.streams.at(-1)?.connection;
-  }
-
-  /** Whether another protocol has a stream open on the connection to a node. */
-  isBusy(node: NodeId): boolean {
-    return this.peers.get(node)?.streams.some(hasOtherStreams) === true;
   }
 
   learn(node: NodeId, addresses: string[]): void {
@@ -303,11 +291,11 @@ export class Mesh implements Connections {
       stream.send(
         toRecord(toBytes({ node: this.self, addresses: this.addresses, joining, isQuery })),
       );
-    const deadline = setTimeout(() => stream.abort(new Error("No answer")), DIAL_TIMEOUT_MS);
+    const cancelDeadline = setDeadline(() => stream.abort(new Error("No answer")), DIAL_TIMEOUT_MS);
     let node: NodeId | undefined;
     const splitter = new RecordSplitter((bytes) => {
       if (node !== undefined) return this.events?.packet(node, bytes);
-      clearTimeout(deadline);
+      cancelDeadline();
       const hello = fromBytes(bytes.subarray(4)) as Hello;
       if (!isHello(hello)) throw malformed("a hello has the wrong form");
       if (isOutbound) options.welcomed?.(hello);
@@ -319,7 +307,7 @@ export class Mesh implements Connections {
       this.adopt(hello, peerStream, options.replaces === true);
     });
     const end = (): void => {
-      clearTimeout(deadline);
+      cancelDeadline();
       close(peerStream);
       reject(new Error("The connection closed before the other end had answered"));
       if (node !== undefined) this.drop(node, peerStream);

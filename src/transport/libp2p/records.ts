@@ -1,4 +1,4 @@
-import { viewOf } from "../../wire/bytes.ts";
+import { concat, viewBehind } from "../../wire/bytes.ts";
 import { malformed } from "../../wire/errors.ts";
 import { MAX_PACKET_BYTES } from "../../wire/limits.ts";
 
@@ -6,10 +6,9 @@ import { MAX_PACKET_BYTES } from "../../wire/limits.ts";
  * Prefixes bytes with their length. Packets need no such prefix, since their header starts with
  * one.
  */
-export function toRecord(content: Uint8Array): Uint8Array {
-  const record = new Uint8Array(4 + content.length);
-  viewOf(record).setUint32(0, record.length, true);
-  record.set(content, 4);
+export function toRecord(...parts: Uint8Array[]): Uint8Array {
+  const record = concat(parts, 4);
+  viewBehind(record).setUint32(record.byteOffset, record.length, true);
   return record;
 }
 
@@ -19,12 +18,17 @@ export class RecordSplitter {
   private filled = 0;
   private hasLength = false;
 
-  constructor(private readonly deliver: (record: Uint8Array) => void) {}
+  constructor(
+    private readonly deliver: (record: Uint8Array) => void,
+    private readonly maxBytes = MAX_PACKET_BYTES,
+  ) {}
 
   push(chunk: Uint8Array): void {
     let at = 0;
     while (at < chunk.length) {
-      const length = this.filled === 0 && at + 4 <= chunk.length ? lengthAt(chunk, at) : Infinity;
+      const length = this.filled === 0 && at + 4 <= chunk.length
+        ? this.lengthAt(chunk, at)
+        : Infinity;
       if (at + length <= chunk.length) {
         this.deliver(chunk.subarray(at, at += length));
         continue;
@@ -40,15 +44,16 @@ export class RecordSplitter {
   private advance(): void {
     const full = this.partial;
     this.hasLength = !this.hasLength;
-    this.partial = new Uint8Array(this.hasLength ? lengthAt(full, 0) : 4);
+    this.partial = new Uint8Array(this.hasLength ? this.lengthAt(full, 0) : 4);
     if (this.hasLength) return this.partial.set(full);
     this.filled = 0;
     this.deliver(full);
   }
-}
 
-function lengthAt(bytes: Uint8Array, at: number): number {
-  const length = (bytes[at] | bytes[at + 1] << 8 | bytes[at + 2] << 16 | bytes[at + 3] << 24) >>> 0;
-  if (length <= 4 || length > MAX_PACKET_BYTES) throw malformed(`a record of ${length} bytes`);
-  return length;
+  private lengthAt(bytes: Uint8Array, at: number): number {
+    const length = (bytes[at] | bytes[at + 1] << 8 | bytes[at + 2] << 16 | bytes[at + 3] << 24) >>>
+      0;
+    if (length <= 4 || length > this.maxBytes) throw malformed(`a record of ${length} bytes`);
+    return length;
+  }
 }

@@ -1,6 +1,7 @@
 /** Dialling and listening through a relay. */
 import { circuitRelayTransport } from "@libp2p/circuit-relay-v2";
 import type { Connection, Libp2p, Listener } from "@libp2p/interface";
+import { abortAfter } from "../../wire/deadline.ts";
 import {
   DIAL_TIMEOUT_MS,
   MAX_CONNECTIONS,
@@ -58,12 +59,14 @@ const PROBE_PROTOCOL = "/skein/keep-alive";
  * then makes a new reservation at the relay.
  */
 export function keepAlive(stack: Libp2p, isWatched: (connection: Connection) => boolean): void {
-  const probe = (connection: Connection): void => {
-    const signal = AbortSignal.timeout(RELAY_SILENCE_MS);
-    connection.newStream(PROBE_PROTOCOL, { signal, negotiateFully: true }).catch(() => {
-      if (signal.aborted) connection.abort(new Error("The relay's connection is silent"));
-    });
-  };
+  const probe = (connection: Connection): Promise<unknown> =>
+    abortAfter(
+      RELAY_SILENCE_MS,
+      (signal) =>
+        connection.newStream(PROBE_PROTOCOL, { signal, negotiateFully: true }).catch(() => {
+          if (signal.aborted) connection.abort(new Error("The relay's connection is silent"));
+        }),
+    );
   const timer = setInterval(
     () => stack.getConnections().filter(isWatched).forEach(probe),
     RELAY_KEEP_ALIVE_MS,

@@ -1,6 +1,7 @@
 /** Opens and closes the one stream that a link uses on a connection. */
 import type { Connection, Stream } from "@libp2p/interface";
 import { multiaddr } from "@multiformats/multiaddr";
+import { abortAfter } from "../../wire/deadline.ts";
 import { messageOf } from "../../wire/errors.ts";
 import { DIAL_TIMEOUT_MS } from "../../wire/limits.ts";
 import { isLoopback, isRelayed, isWebSocket } from "../address.ts";
@@ -43,8 +44,7 @@ export function openStream(
   // Even with `force`, concurrent dials to one peer id can return the same connection. They must
   // then share one stream.
   const streams = new Map<Connection, Promise<PeerStream>>();
-  const connect = async (address: string): Promise<PeerStream> => {
-    const signal = AbortSignal.timeout(DIAL_TIMEOUT_MS);
+  const connect = async (address: string, signal: AbortSignal): Promise<PeerStream> => {
     const connection = await stack.dial(multiaddr(address), { force: true, signal });
     if (!streams.has(connection)) streams.set(connection, streamOn(connection, protocol, signal));
     return streams.get(connection)!;
@@ -59,7 +59,7 @@ export function openStream(
     }
     if (address === undefined || winner !== undefined) return;
     if (waiting.length > 0) timer = setTimeout(tryNext, STAGGER_MS);
-    connect(address).then((peerStream) => {
+    abortAfter(DIAL_TIMEOUT_MS, (signal) => connect(address, signal)).then((peerStream) => {
       resolve(winner ??= peerStream);
       if (peerStream !== winner) close(peerStream);
     }, (error) => {
@@ -91,13 +91,6 @@ async function streamOn(
  */
 export function close({ connection }: Pick<PeerStream, "connection">): void {
   if (connection.status === "open") connection.close().catch((error) => connection.abort(error));
-}
-
-/** Whether the connection has a stream besides the link's and those of libp2p's own services. */
-export function hasOtherStreams({ connection }: PeerStream): boolean {
-  return connection.streams.some(({ protocol }) =>
-    protocol !== PROTOCOL && protocol.startsWith("/skein/")
-  );
 }
 
 /** Whether nothing listens at any of the addresses, as opposed to their being silent. */

@@ -1,27 +1,10 @@
-/** Starts sandboxes as processes, which can be denied every permission and killed at any moment. */
-import { Buffer } from "node:buffer";
+/** What a sandbox may do, and how its process is started so that it can do no more. */
 import { relative } from "node:path";
 import process from "node:process";
 import { IS_DENO } from "../../wire/engine.ts";
 import { JobFailedError } from "../../wire/errors.ts";
-import { ChildProcess, FIRST_INHERITED_FD } from "../process/node_process.ts";
-import { ownFile } from "../process/entry_points.ts";
-import { type Output, STANDARD_OUTPUT } from "../process/stdio.ts";
 import { HAS_USER_SIGNALS, libraryPath } from "../process/user_signals.ts";
-import type { Extent } from "../storage/storage.ts";
-import { tagged } from "../threads/output_capture.ts";
-import { THREAD_HEAP_MB } from "../threads/thread_host.ts";
-import type { StartSandbox } from "./sandbox_host.ts";
 import { privateFolder } from "./private_folder.ts";
-
-export type SandboxConfig =
-  /**
-   * Trusted code, which has all permissions: the starter's own `module`, or what the starter
-   * shipped to a host that it launched. `entry` is the sandbox's entry point.
-   */
-  | { module?: string; entry: string }
-  /** Shipped code. `runtime` is the entry point as one file, and `grants` are Deno's `--allow-…` flags. */
-  | { runtime: string; grants: string[] };
 
 const PERMISSIONS = ["read", "write", "net", "env", "sys", "run", "ffi", "import"];
 
@@ -33,8 +16,9 @@ function has(grants: string[], name: string): boolean {
   return grants.some((grant) => new RegExp(`^--allow-(all|${name})`).test(grant));
 }
 
-export function mayRunPrograms(sandbox: SandboxConfig): boolean {
-  return "entry" in sandbox || has(sandbox.grants, "run");
+/** Code that is trusted has no `grants`. */
+export function mayRunPrograms(grants: string[] | undefined): boolean {
+  return grants === undefined || has(grants, "run");
 }
 
 /** The permissions that were not granted in full. */
@@ -52,12 +36,12 @@ export function checkSandbox(grants: string[]): void {
   );
 }
 
-interface Confinement {
+export interface Confinement {
   args: string[];
   env: Record<string, string | undefined>;
   /** The permissions that the sandbox must find that it lacks. */
   withheld: string[];
-  /** The C library, which the process needs in order to take over SIGUSR1 as it starts. */
+  /** The C library, which the process needs for `shieldProcess` as it starts. */
   libc?: { path: string; mustRevoke: boolean };
 }
 
@@ -68,7 +52,7 @@ function libcFor(grants: string[]): Confinement["libc"] {
   return { path, mustRevoke: granted.every((place) => relative(place, path).startsWith("..")) };
 }
 
-function confined(given: string[]): Confinement {
+export function confined(given: string[]): Confinement {
   checkSandbox(given);
   if (!IS_DENO) return { args: ["--disable-sigusr1"], env: process.env, withheld: [] };
   // In a list of paths, a comma is written twice.
@@ -114,56 +98,5 @@ function confined(given: string[]): Confinement {
     },
     withheld: withheld(grants),
     libc,
-  };
-}
-
-/** Parts of an open file, which a sandbox is posted by name before anything else. */
-export interface SandboxBlobs {
-  fd: number;
-  extents: [name: string, Extent][];
-}
-
-/** What a pool's sandboxes have beyond a rank's. */
-export interface SandboxExtras {
-  blobs: SandboxBlobs;
-  /** Whether the sandbox is also posted the memory of a `WatchedBuffer`, as `watched`. */
-  isWatched: boolean;
-  env: Record<string, string>;
-  output: Output;
-}
-
-export function sandboxProcesses<Setup>(
-  sandbox: SandboxConfig,
-  extrasOf?: (setup: Setup) => SandboxExtras,
-): StartSandbox<Setup> {
-  const isTrusted = "entry" in sandbox;
-  const url = isTrusted
-    ? sandbox.entry
-    : `data:text/javascript;base64,${Buffer.from(sandbox.runtime).toString("base64")}`;
-  return (events, setup, prefix = "") => {
-    const { blobs, isWatched, env, output = STANDARD_OUTPUT } = extrasOf?.(setup) ?? {};
-    const confinement = isTrusted ? undefined : confined(sandbox.grants);
-    const child = new ChildProcess({
-      entry: ownFile("sandbox_process"),
-      ...isTrusted ? { module: sandbox.module } : { sandbox: confinement },
-      env,
-      inherits: blobs && [blobs.fd],
-      output: {
-        stdout: (lines) => output.stdout(tagged(lines, prefix)),
-        stderr: (lines) => output.stderr(tagged(lines, prefix)),
-      },
-      message: (bytes) => Array.isArray(bytes) ? events.stalled(bytes[0]) : events.message(bytes),
-      exited: (reason) => events.ended(`its process ${reason}`),
-    });
-    const start = JSON.stringify({
-      url,
-      blobs: blobs && { fd: FIRST_INHERITED_FD, extents: blobs.extents },
-      heapMb: THREAD_HEAP_MB,
-      isWatched,
-      withheld: confinement?.withheld ?? [],
-      libc: confinement?.libc,
-    });
-    child.post(new TextEncoder().encode(start));
-    return child;
   };
 }

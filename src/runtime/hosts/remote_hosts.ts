@@ -1,5 +1,4 @@
 /** Starts Skein's agent on other hosts, over ssh or in a Slurm allocation, for programs and pools. */
-import { createSocket } from "node:dgram";
 import { lookup } from "node:dns/promises";
 import { networkInterfaces } from "node:os";
 import process from "node:process";
@@ -12,10 +11,12 @@ import { ownFile } from "../process/entry_points.ts";
 import { commandWith } from "../process/platform.ts";
 import { notify, type Output } from "../process/stdio.ts";
 import type { HostEntry } from "./hostfile.ts";
-import { type AgentPipe, commandPipe, RemoteHost } from "./remote_host.ts";
+import { Channel } from "./channel.ts";
+import { type AgentChannel, RemoteHost, startAgent } from "./remote_host.ts";
 import { type SlurmHost, srunCommand } from "./slurm.ts";
+import { ownAddressTowards } from "./tcp_probe.ts";
 
-export interface LauncherSettings {
+export interface RemoteSettings {
   ssh?: string;
   remoteSkein?: string;
   /** This host's listen, announce and relay addresses, as the user gave them. */
@@ -30,13 +31,13 @@ const SSH = "ssh -T -o BatchMode=yes -o ConnectTimeout=10";
  */
 const SSH_AT_ONCE = 8;
 
-export class Launcher {
+export class RemoteHosts {
   private readonly remotes = new Set<RemoteHost>();
   private logins = 0;
   private readonly waitingLogins: (() => void)[] = [];
   private isClosed = false;
 
-  constructor(private readonly settings: LauncherSettings, private readonly output: Output) {}
+  constructor(private readonly settings: RemoteSettings, private readonly output: Output) {}
 
   /** Resolves once the host's agent has answered. Rejects with the cause, naming the host. */
   async connect(entry: HostEntry | SlurmHost): Promise<RemoteHost> {
@@ -51,11 +52,11 @@ export class Launcher {
     return host;
   }
 
-  /** Takes charge of an agent at the other end of `pipe`, until that closes. */
-  adopt(name: string, pipe: AgentPipe, patienceMs = HOST_TIMEOUT_MS): RemoteHost {
-    const host = new RemoteHost(name, pipe, this.output, this.settings.timeoutMs, patienceMs);
+  /** Takes charge of an agent at the other end of `channel`, until that closes. */
+  adopt(name: string, channel: AgentChannel, patienceMs = HOST_TIMEOUT_MS): RemoteHost {
+    const host = new RemoteHost(name, channel, this.output, patienceMs);
     this.remotes.add(host);
-    pipe.closed.then(() => this.remotes.delete(host));
+    channel.closed.then(() => this.remotes.delete(host));
     return host;
   }
 
@@ -67,7 +68,9 @@ export class Launcher {
 
   private start(name: string, command: string[], patienceMs?: number): RemoteHost {
     if (this.isClosed) throw new JobFailedError("The job ended before its hosts were reached");
-    return this.adopt(name, commandPipe(name, command, this.output), patienceMs);
+    const channel: AgentChannel = new Channel(this.settings.timeoutMs);
+    startAgent(channel, name, command, this.output);
+    return this.adopt(name, channel, patienceMs);
   }
 
   private async overSsh({ name, port }: HostEntry): Promise<RemoteHost> {
@@ -76,11 +79,11 @@ export class Launcher {
     try {
       const where = port === undefined ? [name] : ["-p", String(port), name];
       const host = this.start(name, commandWith(ssh, [...where, `${remoteSkein} agent`]));
-      await host.greeted;
+      await host.offered;
       return host;
     } finally {
       this.logins--;
-      // Start the next login on a later turn, since the caller may close this launcher if this one
+      // Start the next login on a later turn, since the caller may close all hosts if this one
       // failed.
       setTimeout(this.waitingLogins.shift() ?? (() => {}));
     }
@@ -96,7 +99,7 @@ export class Launcher {
       () => notify(this.output, `still waiting for Slurm to start a step on ${entry.name}`),
       HOST_TIMEOUT_MS,
     );
-    await host.greeted.finally(() => clearTimeout(slow));
+    await host.offered.finally(() => clearTimeout(slow));
     host.listening = { listen: await slurmAddress(entry, host.listening) };
     return host;
   }
@@ -104,17 +107,10 @@ export class Launcher {
 
 /** Where this host must listen for `host` to reach it: where ssh came from, or else by the route there. */
 export async function addressSeenBy(host: RemoteHost): Promise<string | undefined> {
-  const { caller } = await host.greeted;
+  const { caller } = await host.offered;
   const isOurs = Object.values(networkInterfaces()).flat().some((nic) => nic?.address === caller);
   if (isOurs) return toMultiaddr(caller!);
-  const { host: address } = splitMultiaddr(host.listening.listen!);
-  const socket = createSocket(address.includes(":") ? "udp6" : "udp4");
-  // Connecting a datagram socket only chooses the route, and sends nothing.
-  return await new Promise<string | undefined>((resolve) => {
-    socket.on("error", () => resolve(undefined));
-    socket.on("connect", () => resolve(toMultiaddr(socket.address().address)));
-    socket.connect(1, address);
-  }).finally(() => socket.close());
+  return await ownAddressTowards(host.listening.listen!);
 }
 
 /** The command for this copy of Skein's agent. A cluster's hosts share files, so all can run it. */
