@@ -1,53 +1,16 @@
 // A cluster of two hosts on loopback: how soon a small job is done and what an idle host costs
-// ("small"), what a host holds after many jobs ("many"), or how quick messages are between its hosts
-// ("apart"). With "together", the two ranks are on a single host.
-import { type ChildProcess, spawn } from "node:child_process";
+// ("small"), or what a host holds after many jobs ("many").
 import { once } from "node:events";
-import {
-  mkdirSync,
-  mkdtempSync,
-  readdirSync,
-  readFileSync,
-  rmSync,
-  statSync,
-  writeFileSync,
-} from "node:fs";
-import { tmpdir } from "node:os";
+import { readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import process from "node:process";
-import { json } from "node:stream/consumers";
 import { setTimeout as sleep } from "node:timers/promises";
-import { installedCommand, installedProject } from "../scripts/install.ts";
+import { folder, printed, skein, startHosts } from "./cluster_hosts.ts";
+import { familyOf } from "./resident.ts";
 
 /** Some seconds into idleness, the engine compacts each heap once. */
 const SETTLE_MS = 30_000;
 const IDLE_MS = 20_000;
-
-const folder = mkdtempSync(join(tmpdir(), "skein-cluster-"));
-const children: ChildProcess[] = [];
-process.on("exit", () => {
-  for (const child of children) child.kill("SIGKILL");
-  rmSync(folder, { recursive: true, force: true, maxRetries: 3 });
-});
-
-/** Runs a command whose cache and temporary files are in the folder `home`. */
-function skein(home: string, line: string): ChildProcess {
-  const own = join(folder, home);
-  mkdirSync(own, { recursive: true });
-  const env = { ...process.env, TMPDIR: own, XDG_CACHE_HOME: own, DENO_DIR: join(folder, "deno") };
-  const child = spawn(installedCommand(), line.split(" "), { cwd: folder, env });
-  children.push(child);
-  return child;
-}
-
-/** Resolves to the time at which the command has printed this. */
-function printed(child: ChildProcess, text: string): Promise<number> {
-  return new Promise((resolve) => {
-    for (const stream of [child.stdout!, child.stderr!]) {
-      stream.on("data", (bytes) => String(bytes).includes(text) && resolve(performance.now()));
-    }
-  });
-}
 
 /** Each job has its own code and its own result, so that a host can share nothing between them. */
 async function runJob(count: number): Promise<{ command: number; submitted: number }> {
@@ -71,14 +34,6 @@ const proc = (pid: number, file: string): string => readFileSync(`/proc/${pid}/$
 const sum = (values: number[]): number => values.reduce((a, b) => a + b, 0);
 const median = (values: number[]): number => values.sort((a, b) => a - b)[values.length >> 1];
 
-/** A process and all that it has started. */
-function familyOf(pid: number): number[] {
-  return [
-    pid,
-    ...proc(pid, `task/${pid}/children`).split(" ").filter(Boolean).map(Number).flatMap(familyOf),
-  ];
-}
-
 function usedMs(pid: number): number {
   const threads = familyOf(pid).flatMap((one) =>
     readdirSync(`/proc/${one}/task`).map((thread) => proc(one, `task/${thread}/schedstat`))
@@ -100,19 +55,9 @@ async function holdings(pid: number, suffix: string): Promise<Record<string, num
   };
 }
 
-const mode = process.argv[2];
-const workers = mode === "together" ? 2 : 1;
-const founder = skein("founder", `cluster start --workers ${workers} --journal founder/journal`);
-await printed(founder, "others can join");
-if (mode !== "together") {
-  await printed(skein("joiner", "join --workers 1 --invite-file join.invite"), "joined a cluster");
-}
+const [founder] = await startHosts(2);
 const figures: Record<string, number> = {};
-if (mode === "together" || mode === "apart") {
-  const program = join(installedProject(), "bench/messages.ts");
-  const command = skein("submitter", `run --cluster submit.key -n 2 ${program} latency bandwidth`);
-  Object.assign(figures, await json(command.stdout!));
-} else if (mode === "many") {
+if (process.argv[2] === "many") {
   for (let count = 4; count <= 200; count += 4) {
     await Promise.all([3, 2, 1, 0].map((back) => runJob(count - back)));
     // By then the hosts keep as many ended jobs as they ever will.

@@ -19,7 +19,8 @@ function read(path: string): string {
   }
 }
 
-function familyOf(pid: number): number[] {
+/** A process and all that it has started. */
+export function familyOf(pid: number): number[] {
   try {
     const children = readdirSync(`/proc/${pid}/task`).flatMap((thread) =>
       read(`/proc/${pid}/task/${thread}/children`).split(" ").filter(Boolean)
@@ -31,10 +32,10 @@ function familyOf(pid: number): number[] {
 }
 
 /** Returns a function that stops sampling. */
-export function watchMemory(pid: number): () => Resident {
+export function watchMemory(...pids: number[]): () => Resident {
   const seen = { peakMb: 0, largestMb: 0 };
   const timer = setInterval(() => {
-    const sizes = familyOf(pid).map((one) =>
+    const sizes = pids.flatMap(familyOf).map((one) =>
       Number(/VmRSS:\s*(\d+)/.exec(read(`/proc/${one}/status`))?.[1] ?? 0) * 1024 / 1e6
     );
     seen.peakMb = Math.max(seen.peakMb, sizes.reduce((a, b) => a + b, 0));

@@ -30,7 +30,9 @@ async function advance(comm: Communicator, { grid }: State): Promise<void> {
   }
 }
 
+/** 0 in a sandbox, which may read no file. */
 function peakMb(): number {
+  if (Deno.permissions.querySync({ name: "read" }).state !== "granted") return 0;
   return Number(/VmHWM:\s*(\d+)/.exec(readFileSync("/proc/self/status", "utf8"))![1]) * 1024 / 1e6;
 }
 

@@ -189,9 +189,12 @@ export function messageOf(thrown: unknown): string {
   return thrown instanceof Error ? thrown.message : showFields(thrown);
 }
 
+/** What stack frames call Skein's own code in a sandbox, which has no file. */
+export const SANDBOX_SOURCE = "skein-sandbox";
+
 /** The folder of Skein's source, or of its build. */
 const SOURCE = /^file:\/\/(.*\/)(?:wire\/errors\.ts|[\w-]+\.js)$/.exec(import.meta.url)?.[1] ??
-  "\0";
+  SANDBOX_SOURCE;
 
 /** The message and stack of whatever was thrown, without Skein's and the engine's own frames. */
 export function stackOf(thrown: unknown, depth = 0): string {

@@ -29,7 +29,7 @@ import { HostDisk } from "./disk.ts";
 import { EndedFile } from "./ended_file.ts";
 import { HostNews } from "./host_news.ts";
 import { ClusterJournal } from "./journal.ts";
-import { addressInstead, interfaceTowards, isAddressGone, listenAsBefore } from "./listener.ts";
+import { interfaceTowards, isAddressGone, listenAsBefore } from "./listener.ts";
 import { LiveAttempts } from "./live_attempts.ts";
 import { Peeks } from "./peeks.ts";
 import { bestFirst, contactsOf, type Peer, Sessions } from "./sessions.ts";
@@ -147,9 +147,7 @@ export class ClusterHost {
     } = this;
     if (journal?.lock.problem) say(unlockedWarning("the journal", journal.lock));
     const stored = journal?.stored;
-    const former = stored && await isAddressGone(stored.listen)
-      ? await addressInstead(stored.listen, this.seeds)
-      : stored?.listen;
+    const former = stored && !await isAddressGone(stored.listen) ? stored.listen : undefined;
     const listen = settings.listening.listen ?? (former && withPort(former, 0)) ??
       (isFounder ? LOOPBACK : await interfaceTowards(() => this.seeds, this.leaving.signal, say));
     await this.listenAt(listen, [
@@ -350,8 +348,7 @@ export class ClusterHost {
       if (listening.listen !== undefined) {
         throw new Error(`this host no longer has ${host}, which --listen names`);
       }
-      const instead = await addressInstead(listen, this.seeds);
-      if (instead === undefined) return;
+      const instead = await interfaceTowards(() => this.seeds, this.leaving.signal, say);
       await this.listenAt(instead, [listen, ...mesh.addresses]);
       await this.serve();
       for (const connection of mesh.stack.getConnections()) {

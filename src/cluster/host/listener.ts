@@ -1,9 +1,8 @@
 /** Where a cluster's host listens. */
 import { createSocket } from "node:dgram";
 import { setTimeout } from "node:timers/promises";
-import { firstToAnswer, ownAddressTowards } from "../../runtime/hosts/tcp_probe.ts";
+import { firstToAnswer } from "../../runtime/hosts/tcp_probe.ts";
 import {
-  isLoopback,
   isRelayed,
   isWebSocket,
   splitMultiaddr,
@@ -40,18 +39,6 @@ export function isAddressGone(address: string): Promise<boolean> {
     socket.on("error", (error) => resolve(/EADDRNOTAVAIL/.test(`${Object(error).code} ${error}`)));
     socket.bind(0, host, () => resolve(false));
   }).finally(() => socket.close());
-}
-
-/** What has taken the place of an address that is gone, on the way to one of `contacts`. */
-export async function addressInstead(
-  gone: string,
-  contacts: string[],
-): Promise<string | undefined> {
-  const [{ host }, isLocal] = [splitMultiaddr(gone), isLoopback(gone)];
-  for (const contact of contacts.filter((one) => isLoopback(one) === isLocal)) {
-    const own = await ownAddressTowards(contact);
-    if (own !== undefined && splitMultiaddr(own).host !== host) return own;
-  }
 }
 
 /**

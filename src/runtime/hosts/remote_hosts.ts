@@ -1,4 +1,5 @@
 /** Starts Skein's agent on other hosts, over ssh or in a Slurm allocation, for programs and pools. */
+import { createSocket } from "node:dgram";
 import { lookup } from "node:dns/promises";
 import { networkInterfaces } from "node:os";
 import process from "node:process";
@@ -14,7 +15,6 @@ import type { HostEntry } from "./hostfile.ts";
 import { Channel } from "./channel.ts";
 import { type AgentChannel, RemoteHost, startAgent } from "./remote_host.ts";
 import { type SlurmHost, srunCommand } from "./slurm.ts";
-import { ownAddressTowards } from "./tcp_probe.ts";
 
 export interface RemoteSettings {
   ssh?: string;
@@ -110,7 +110,15 @@ export async function addressSeenBy(host: RemoteHost): Promise<string | undefine
   const { caller } = await host.offered;
   const isOurs = Object.values(networkInterfaces()).flat().some((nic) => nic?.address === caller);
   if (isOurs) return toMultiaddr(caller!);
-  return await ownAddressTowards(host.listening.listen!);
+  const { host: address } = splitMultiaddr(host.listening.listen!);
+  const socket = createSocket(address.includes(":") ? "udp6" : "udp4");
+  // Connecting a datagram socket only chooses the route, and sends nothing. Deno does not even do
+  // that, and answers "all interfaces".
+  return await new Promise<string | undefined>((resolve) => {
+    socket.on("error", () => resolve(undefined));
+    socket.on("connect", () => resolve(toMultiaddr(socket.address().address)));
+    socket.connect(1, address);
+  }).finally(() => socket.close());
 }
 
 /** The command for this copy of Skein's agent. A cluster's hosts share files, so all can run it. */

@@ -1,11 +1,5 @@
-import { createSocket } from "node:dgram";
 import { connect } from "node:net";
-import {
-  describeAddress,
-  isWebSocket,
-  splitMultiaddr,
-  toMultiaddr,
-} from "../../transport/address.ts";
+import { describeAddress, isWebSocket, splitMultiaddr } from "../../transport/address.ts";
 import { messageOf, SkeinError } from "../../wire/errors.ts";
 import { setDeadline } from "../../wire/deadline.ts";
 
@@ -67,18 +61,6 @@ async function probe(
       value: isRefused,
     });
   }
-}
-
-/** The address from which this host would reach `target`, if it has a route there. */
-export function ownAddressTowards(target: string): Promise<string | undefined> {
-  const { host } = splitMultiaddr(target);
-  const socket = createSocket(host.includes(":") ? "udp6" : "udp4");
-  // Connecting a datagram socket only chooses the route, and sends nothing.
-  return new Promise<string | undefined>((resolve) => {
-    socket.on("error", () => resolve(undefined));
-    socket.on("connect", () => resolve(toMultiaddr(socket.address().address)));
-    socket.connect(1, host);
-  }).finally(() => socket.close());
 }
 
 /**

@@ -5,7 +5,7 @@
  */
 import { Buffer } from "node:buffer";
 import process from "node:process";
-import { malformed, messageOf } from "../../wire/errors.ts";
+import { malformed, messageOf, SANDBOX_SOURCE } from "../../wire/errors.ts";
 import type { Frame } from "../../wire/frame.ts";
 import type { ActorId } from "../../wire/ids.ts";
 import { MAX_MESSAGE_BYTES } from "../../wire/limits.ts";
@@ -54,7 +54,7 @@ const isFromSandbox = is.union<FromSandbox>({
 export async function sandboxEntry(name: "pool_sandbox" | "rank_sandbox"): Promise<string> {
   const [text] = await standalones(name);
   // Stack frames would otherwise show the whole URL.
-  const named = Buffer.from(`${text}\n//# sourceURL=skein`);
+  const named = Buffer.from(`${text}\n//# sourceURL=${SANDBOX_SOURCE}`);
   return `data:text/javascript;base64,${named.toString("base64")}`;
 }
 
