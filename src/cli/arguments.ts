@@ -1,5 +1,5 @@
 /** Parsers for the values of flags. */
-import type { FaultRank } from "../sim/faults.ts";
+import type { Fault, FaultRank } from "../sim/faults.ts";
 import process from "node:process";
 import { InvalidArgumentError } from "commander";
 import { toMultiaddr } from "../transport/address.ts";
@@ -79,18 +79,11 @@ export function variable(
   return { ...earlier, [name]: value };
 }
 
-export interface Kill {
-  rank: FaultRank;
-  step: number;
-}
-
-export function kill(text: string, earlier: Kill[] = []): Kill[] {
+export function kill(text: string, earlier: Fault[] = []): Fault[] {
   const [, rank, step] = /^(\+?\d+)@(\d+)$/.exec(text) ?? [];
   if (rank === undefined) {
     throw new InvalidArgumentError("It must be a rank and a step, such as 2@5.");
   }
-  return [...earlier, {
-    rank: rank[0] === "+" ? `+${Number(rank)}` : Number(rank),
-    step: Number(step),
-  }];
+  const victim: FaultRank = rank[0] === "+" ? `+${Number(rank)}` : Number(rank);
+  return [...earlier, { type: "crash", rank: victim, at: { step: Number(step) } }];
 }

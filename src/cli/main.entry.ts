@@ -47,57 +47,46 @@ const skein = new Command("skein")
   .configureOutput({ outputError: (text) => complain(text.replace(/^error: /, "").trim()) })
   .exitOverride();
 
+function flag(spelling: string, description: string, parse: (text: string) => unknown): Option {
+  return new Option(spelling, description).argParser(parse);
+}
+
+/** As in the library's options, the name of its value ends in "Ms". */
+function time(spelling: string, description: string): Option {
+  const made = flag(spelling, description, duration);
+  const name = `${made.attributeName()}Ms`;
+  return Object.assign(made, { attributeName: () => name });
+}
+
 const option = {
-  ranks: () =>
-    new Option("-n, --ranks <count>", "ranks, also as -np (default: one for each core)").argParser(
-      count,
-    ),
-  nodes: () =>
-    new Option("--nodes <count>", "processes on this host (default: 1)").argParser(count),
-  workers: () =>
-    new Option("--workers <count>", "workers on this host (default: one for each core)").argParser(
-      count,
-    ),
-  listen: () =>
-    new Option("--listen <address>", "where nodes listen (default: loopback)").argParser(address),
-  zone: () =>
-    new Option("--zone <names>", "zones, dealt to the nodes in blocks: a,b").argParser(names),
-  timeout: () =>
-    new Option("--failure-timeout <time>", "silence that counts as death (default: 10s)").argParser(
-      duration,
-    ),
-  partitions: () =>
-    new Option("--partitions <rule>", "who goes on after a split (default: quorum)").choices([
-      "quorum",
-      "continue",
-    ]),
-  spares: () =>
-    new Option("--spares <count>", "more ranks that wait to replace or add to the others")
-      .argParser(count),
-  announce: () =>
-    new Option("--announce <address>", "where others reach this host, if not where it listens")
-      .argParser(address),
-  relay: () =>
-    new Option("--relay <address>", "a skein relay, for hosts that accept no connections")
-      .argParser(address),
-  chaos: () =>
-    new Option("--chaos <time>", "kill a random node about this often").argParser(duration),
-  grace: () =>
-    new Option(
-      "--grace <time>",
-      "time to save and leave after SIGTERM (default: 1.5s; 20s for tasks that save checkpoints)",
-    ).argParser(
-      duration,
-    ),
-  leaveSignal: () =>
-    new Option(
-      "--leave-signal <signal>",
-      "treat SIGUSR1 or SIGUSR2 as SIGTERM, for a scheduler's notice",
-    ).argParser(userSignal),
-  cluster: () => new Option("--cluster <file>", "run on the cluster that has this key file"),
-  detach: () =>
-    new Option("--detach", "print the job's id and end, once the cluster holds the job"),
-  json: () => new Option("--json", "end by printing the outcome as one line of JSON"),
+  ranks: flag("-n, --ranks <count>", "ranks, also as -np (default: one for each core)", count),
+  nodes: flag("--nodes <count>", "processes on this host (default: 1)", count),
+  workers: flag("--workers <count>", "workers on this host (default: one for each core)", count),
+  listen: flag("--listen <address>", "where nodes listen (default: loopback)", address),
+  zone: flag("--zone <names>", "zones, dealt to the nodes in blocks: a,b", names),
+  timeout: time("--failure-timeout <time>", "silence that counts as death (default: 10s)"),
+  partitions: new Option("--partitions <rule>", "who goes on after a split (default: quorum)")
+    .choices(["quorum", "continue"]),
+  spares: flag("--spares <count>", "more ranks that wait to replace or add to the others", count),
+  announce: flag(
+    "--announce <address>",
+    "where others reach this host, if not where it listens",
+    address,
+  ),
+  relay: flag("--relay <address>", "a skein relay, for hosts that accept no connections", address),
+  chaos: time("--chaos <time>", "kill a random node about this often"),
+  grace: time(
+    "--grace <time>",
+    "time to save and leave after SIGTERM (default: 1.5s; 20s for tasks that save checkpoints)",
+  ),
+  leaveSignal: flag(
+    "--leave-signal <signal>",
+    "treat SIGUSR1 or SIGUSR2 as SIGTERM, for a scheduler's notice",
+    userSignal,
+  ),
+  cluster: new Option("--cluster <file>", "run on the cluster that has this key file"),
+  detach: new Option("--detach", "print the job's id and end, once the cluster holds the job"),
+  json: new Option("--json", "end by printing the outcome as one line of JSON"),
 };
 
 function command(
@@ -108,7 +97,7 @@ function command(
 ): Command {
   const added = parent.command(name.split(" ").at(-1)!).description(description)
     .addHelpText("after", examplesText(EXAMPLES[name]));
-  for (const key of options) added.addOption(option[key]());
+  for (const key of options) added.addOption(option[key]);
   return added;
 }
 
@@ -200,7 +189,7 @@ function starter(name: "pool" | "map", description: string): Command {
     .option("--accept-changes", "resume although the code or the arguments have changed")
     .option("--retry-failed", "run the journal's skipped tasks again")
     .option("--retries <count>", "how often a task that fails is tried again (default: 2)", count)
-    .option("--task-timeout <time>", "a try that takes longer has failed", duration)
+    .addOption(time("--task-timeout <time>", "a try that takes longer has failed"))
     .option("--no-speculation", "never let idle workers repeat slow tasks")
     .option(
       "--verify <share>",
@@ -220,10 +209,8 @@ function hintAtLateFlags(args: string[], command: Command): void {
 }
 
 starter("pool", "run a job of independent tasks")
-  .option(
-    "--checkpoint-interval <time>",
-    "how often a task's checkpoint is saved (default: 30s)",
-    duration,
+  .addOption(
+    time("--checkpoint-interval <time>", "how often a task's checkpoint is saved (default: 30s)"),
   )
   .option("--browser", "let browser tabs join, from a link")
   .option("--browser-port <port>", "the port of that link (default: any)", port)
@@ -239,8 +226,7 @@ starter("pool", "run a job of independent tasks")
 
 starter("map", "run a command for each row or line of the input")
   .addOption(
-    new Option("--tasks <count>", "run this many tasks, without an input").argParser(count)
-      .conflicts("input"),
+    flag("--tasks <count>", "run this many tasks, without an input", count).conflicts("input"),
   )
   .option(
     "--file <path>",
@@ -341,7 +327,7 @@ lender(
     .option("--key-file <file>", "for those who run jobs; made if missing", "submit.key")
     .option("--name <name>", "what to call this host (default: its host name)")
     .option("--zone <name>", "shown beside the name")
-    .option("--grace <time>", "how long jobs have to save their work after SIGTERM", duration)
+    .addOption(time("--grace <time>", "how long jobs have to save their work after SIGTERM"))
     .option("--dashboard", "serve a live page about the cluster, on loopback")
     .option("--dashboard-port <port>", "its port (default: any)", port),
 ).action((flags) => {

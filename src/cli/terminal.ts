@@ -55,3 +55,10 @@ export function takeUserSignals(leaveSignal: string | undefined): void {
   takeDebugSignal(leaveSignal === "SIGUSR1" ? leave : undefined);
   onStatusSignal(leaveSignal === "SIGUSR2" ? leave : () => {});
 }
+
+/** Calls `leave` at any signal to end. The signal that it returns is aborted only by SIGINT. */
+export function leaveOnSignals(leave: () => void): AbortSignal {
+  const interrupted = new AbortController();
+  onSignals({ interrupt: () => (interrupted.abort(), leave()), terminate: leave });
+  return interrupted.signal;
+}

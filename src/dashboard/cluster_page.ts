@@ -1,8 +1,6 @@
 /// <reference lib="dom" />
 import type { ClusterHostStatus, ClusterStatus, JobStatus } from "../cluster/status.ts";
-import { byId, clock, element, setText, whole } from "./dom.ts";
-
-const POLL_MS = 1000;
+import { byId, clock, element, hostRow, poll, setText, whole } from "./dom.ts";
 
 /** Each job keeps its row, so that a link stays under the pointer and keeps the focus. */
 const rows = new Map<string, { row: HTMLElement; state: HTMLElement; rest: HTMLElement }>();
@@ -64,26 +62,12 @@ function show({ jobs, hosts }: ClusterStatus): void {
   if (ordered.length !== children.length || ordered.some((row, at) => row !== children[at])) {
     byId("jobs").replaceChildren(...ordered);
   }
-  byId("hosts").replaceChildren(...hosts.map((host) => {
-    const tags = [...host.zone ? [host.zone] : [], ...host.hasJournal ? ["journal"] : []];
-    return element(
-      "tr",
-      "",
-      element("td", "", host.name, ...tags.map((tag) => element("span", "tag", tag))),
-      element("td", "", whole(busyOn(host))),
-      element("td", "", whole(host.workers)),
-    );
-  }));
+  byId("hosts").replaceChildren(
+    ...hosts.map((host) =>
+      hostRow(host.name, [host.zone, host.hasJournal && "journal"], [busyOn(host), host.workers])
+    ),
+  );
+  setText("state", "running");
 }
 
-async function poll(): Promise<void> {
-  try {
-    show(await (await fetch(`/status${location.search}`)).json());
-    setText("state", "running");
-  } catch {
-    setText("state", "stopped, or this host has left");
-  }
-  setTimeout(poll, POLL_MS);
-}
-
-poll();
+poll(show, "stopped, or this host has left");

@@ -1,25 +1,15 @@
 /// <reference lib="dom" />
 import { formatEstimate, type Statistics } from "../stats/estimates.ts";
-import { labelOf } from "../pool/status.ts";
+import { formatDuration, labelOf } from "../pool/status.ts";
 import { convergenceChart, histogramChart, rateChart } from "./charts.ts";
-import { byId, clock, element, setText, showBar, whole } from "./dom.ts";
+import { byId, clock, element, hostRow, poll, setText, showBar, whole } from "./dom.ts";
 import type { DashboardData } from "./servers.ts";
 
-const POLL_MS = 1000;
 const HAPPENED = { joined: "joined", left: "left", lost: "was lost", master: "became the master" };
 
 const drawRate = rateChart("chart");
 const drawConvergence = convergenceChart("convergence");
 const drawHistogram = histogramChart("histogram");
-
-function timeLeft(seconds: number): string {
-  if (!Number.isFinite(seconds)) return "–";
-  return seconds < 120
-    ? `${Math.ceil(seconds)} s`
-    : seconds < 7200
-    ? `${whole(seconds / 60)} min`
-    : `${(seconds / 3600).toFixed(1)} h`;
-}
 
 function showStatistics(
   { estimates = [], histogram }: Statistics,
@@ -62,7 +52,8 @@ function show({ status, history, convergence }: DashboardData): void {
   showBar(done, total ?? Infinity);
   byId("left").parentElement!.hidden = total === null;
   setText("rate", rate < 10 ? rate.toFixed(1) : whole(rate));
-  setText("left", timeLeft(((total ?? Infinity) - done) / rate));
+  const leftMs = 1000 * ((total ?? Infinity) - done) / rate;
+  setText("left", Number.isFinite(leftMs) ? formatDuration(leftMs) : "–");
   setText("workers", whole(workers));
   setText("losses", whole(losses));
   setText("result", preview);
@@ -70,18 +61,8 @@ function show({ status, history, convergence }: DashboardData): void {
   drawRate(history);
   byId("hosts").replaceChildren(
     ...hosts.map(({ id, name, zone, workers, tasks, hasMaster, setAside }) => {
-      const tags = [
-        ...zone ? [zone] : [],
-        ...hasMaster ? ["master"] : [],
-        ...setAside ? ["set aside"] : [],
-      ].map((tag) => element("span", "tag", tag));
-      return element(
-        "tr",
-        "",
-        element("td", "", labelOf({ id, name }, hosts), ...tags),
-        element("td", "", whole(workers)),
-        element("td", "", whole(tasks)),
-      );
+      const tags = [zone, hasMaster && "master", setAside && "set aside"];
+      return hostRow(labelOf({ id, name }, hosts), tags, [workers, tasks]);
     }),
   );
   byId("events").replaceChildren(
@@ -102,17 +83,9 @@ function showClusterJob({ title, note, text }: NonNullable<DashboardData["job"]>
   if (byId("text").textContent !== text) setText("text", text);
 }
 
-async function poll(): Promise<void> {
-  try {
-    const data: DashboardData = await (await fetch(`/status${location.search}`)).json();
-    document.body.classList.toggle("no-pool", data.job !== undefined && data.status === undefined);
-    show(data);
-    setText("state", data.job?.state ?? "running");
-    if (data.job !== undefined) showClusterJob(data.job);
-  } catch {
-    setText("state", "ended, or this host has left");
-  }
-  setTimeout(poll, POLL_MS);
-}
-
-poll();
+poll((data: DashboardData) => {
+  document.body.classList.toggle("no-pool", data.job !== undefined && data.status === undefined);
+  show(data);
+  setText("state", data.job?.state ?? "running");
+  if (data.job !== undefined) showClusterJob(data.job);
+}, "ended, or this host has left");

@@ -27,9 +27,11 @@ export async function runJob<Total = unknown, Value = unknown>(
     import("../pool/supervisor/settings.ts"),
   ]);
   checkKeys("runJob", options, JOB_KEYS);
-  const outcome = options.cluster === undefined
-    ? await new StartingSupervisor(starterSettings(module, options)).run()
-    : await (await import("../cluster/client/library.ts")).runJobOnCluster(module, options);
+  const { cluster } = options;
+  const job = cluster === undefined
+    ? new StartingSupervisor(starterSettings(module, options))
+    : (await import("../cluster/client/submit.ts")).jobSubmitter(module, { ...options, cluster });
+  const outcome = await job.run();
   options.signal?.throwIfAborted();
   if (outcome.status === "failed") throw new JobFailedError(outcome.message, outcome.exitCode);
   if (outcome.status !== "done") throw new JobFailedError("The job was stopped", 130);

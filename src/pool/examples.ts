@@ -5,13 +5,18 @@ export class Examples {
   count = 0;
   private readonly first: string[] = [];
 
+  /** `what` says what the cases have in common. */
+  constructor(private readonly what: string) {}
+
   /** `describe` is called only if the case is kept. */
   add(describe: () => string): void {
     if (this.count++ < MAX_EXAMPLES) this.first.push(describe());
   }
 
-  toString(): string {
+  /** One notice, or none if there has been no case. */
+  notices(): string[] {
     const others = this.count - this.first.length;
-    return this.first.join(", ") + (others > 0 ? `, and ${others} more` : "");
+    const list = this.first.join(", ") + (others > 0 ? `, and ${others} more` : "");
+    return this.count > 0 ? [`${this.what} ${list}`] : [];
   }
 }

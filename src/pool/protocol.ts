@@ -242,11 +242,8 @@ export interface AwaitedTask {
   forMs: number;
 }
 
-export interface MasterProgress extends Statistics {
+export interface MasterProgress extends Statistics, Pick<Progress, "done" | "total" | "workers"> {
   folded: number;
-  done: number;
-  total: number;
-  workers: number;
   /** The running result, shortened. */
   preview: string;
   awaited?: AwaitedTask;

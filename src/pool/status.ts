@@ -13,13 +13,9 @@ export interface Profile extends Host {
   canLead: boolean;
 }
 
-export interface HostStatus {
-  /** Tells apart hosts of one name. It lasts as long as the command on that host. */
-  id: string;
-  name: string;
-  zone?: string;
+/** Its `id` tells apart hosts of one name, and lasts as long as the command on that host. */
+export interface HostStatus extends Pick<Profile, "id" | "name" | "zone" | "workers"> {
   nodes: number;
-  workers: number;
   /** How many tasks its present nodes have finished since the present master took over. */
   tasks: number;
   hasMaster: boolean;
@@ -109,4 +105,10 @@ export function preview(value: unknown, depth = 0): string {
     );
   }
   return isList ? `[${items.join(", ")}]` : `{ ${items.join(", ")} }`;
+}
+
+export function formatDuration(ms: number): string {
+  const seconds = Math.ceil(ms / 1000);
+  if (seconds < 120) return `${seconds} s`;
+  return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;
 }

@@ -3,7 +3,7 @@ import { availableParallelism } from "node:os";
 import { checkArgs, checkKeys, OPTION_NAMES, type Settings, withDefaults } from "../mpi/options.ts";
 import { toListenAddresses, toMultiaddr } from "../transport/address.ts";
 import { newSecret } from "../transport/invite.ts";
-import { checkInteger, show } from "../wire/errors.ts";
+import { checkInteger } from "../wire/errors.ts";
 import {
   LEAVE_GRACE_MS,
   MAX_NODES_PER_HOST,
@@ -17,13 +17,14 @@ import { type LaneMode, laneMode } from "./lane_settings.ts";
 import type { LaunchOptions, NodeOptions } from "./launch_options.ts";
 import { listedRanks, plan, toPlacements } from "./supervisor/placement.ts";
 import {
+  checkBooleans,
   checkDuration,
   checkNotNested,
   checkTexts,
   checkTimeout,
 } from "../runtime/process/supervision.ts";
 
-const KEYS = [
+export const LAUNCH_KEYS = [
   "ranks",
   "nodes",
   "spares",
@@ -84,7 +85,7 @@ export function launchSettings(
   command: CommandOptions,
 ): LaunchSettings {
   checkNotNested("launch");
-  checkKeys("launch", options, KEYS);
+  checkKeys("launch", options, LAUNCH_KEYS);
   const { hosts, ssh, remoteSkein, inviteFile, env, resume, runName, tagOutput, chaosMs, signal } =
     options;
   checkTexts({ ssh, remoteSkein, inviteFile, runName });
@@ -106,9 +107,7 @@ export function launchSettings(
   if (spansHosts) checkInteger("The number of ranks", ranks, 1, MAX_RANKS);
   else plan(ranks, nodes);
   if (chaosMs !== undefined) checkDuration("The chaos interval", chaosMs, 1);
-  if (![undefined, true, false].includes(options.resume)) {
-    throw new TypeError(`"resume" must be true or false, not ${show(options.resume)}`);
-  }
+  checkBooleans({ resume });
   const earlier = inviteFile === undefined || inviteFile === "-"
     ? undefined
     : earlierInvite(inviteFile);

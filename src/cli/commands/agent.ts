@@ -19,7 +19,7 @@ import { type Invite, parseInvite } from "../../transport/invite.ts";
 import { checkInteger, messageOf } from "../../wire/errors.ts";
 import { MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
 import { toJson } from "../../runtime/storage/json.ts";
-import type { JoinFlags } from "./pool.ts";
+import type { PoolFlags } from "./pool.ts";
 import { complain, onSignals, print } from "../terminal.ts";
 
 /** Whoever could log in here is trusted, so the job runs without a sandbox. */
@@ -70,7 +70,7 @@ export async function serveOnStdio(): Promise<number> {
 
 export function prepareJoinProgram(
   { secret, addresses }: Invite,
-  flags: JoinFlags,
+  flags: PoolFlags,
   grants: string[],
 ): () => Promise<number> {
   const cores = Math.min(availableParallelism(), MAX_RANKS_PER_NODE);
@@ -80,7 +80,7 @@ export function prepareJoinProgram(
     1,
     MAX_RANKS_PER_NODE,
   );
-  if (flags.grace !== undefined) checkDuration("The grace period", flags.grace, 0);
+  if (flags.graceMs !== undefined) checkDuration("The grace period", flags.graceMs, 0);
   return async () => {
     const { firstToAnswer, handshakeWith } = await import("../../runtime/hosts/tcp_probe.ts");
     const { dialChannel } = await import("../../runtime/hosts/libp2p_channel.ts");
@@ -100,7 +100,7 @@ export function prepareJoinProgram(
       relay,
     };
     const offer = { name: flags.name ?? hostname(), slots, listening };
-    const agent = new AgentSession(channel, offer, { grants, graceMs: flags.grace });
+    const agent = new AgentSession(channel, offer, { grants, graceMs: flags.graceMs });
     complain(`joined a program with room for ${slots} ${slots === 1 ? "rank" : "ranks"}`);
     let leftWith: number | undefined;
     const leave = (status: number) => (): void => {

@@ -21,22 +21,20 @@ import { toJson } from "../../runtime/storage/json.ts";
 import { isLoopback, isRelayed } from "../../transport/address.ts";
 import { type Invite, newSecret } from "../../transport/invite.ts";
 import { JobFailedError, SkeinError } from "../../wire/errors.ts";
-import { onSignals, print } from "../terminal.ts";
-import type { JoinFlags, PoolFlags } from "./pool.ts";
-
-type HostFlags = JoinFlags & Pick<PoolFlags, "journal" | "browser" | "browserPort">;
+import { leaveOnSignals, print } from "../terminal.ts";
+import type { PoolFlags } from "./pool.ts";
 
 const say = (line: string): void => notify(STANDARD_OUTPUT, line);
 
 function lend(
   access: Access,
-  flags: HostFlags,
+  flags: PoolFlags,
   grants: string[],
   role: Pick<HostSettings, "isFounder" | "listens">,
 ): () => Promise<number> {
   const { name, zone, workers: [workers], listenConfig } = joinerSettings(
     access.invite,
-    { ...flags, inviteFile: undefined, graceMs: flags.grace },
+    { ...flags, inviteFile: undefined },
     grants,
   );
   const { listen, announce, relay, takesTabs } = listenConfig!;
@@ -50,7 +48,7 @@ function lend(
     listening: { listen, announce, relay },
     takesTabs: servesTabs || takesTabs === true,
     grants,
-    graceMs: flags.grace,
+    graceMs: flags.graceMs,
     journal: flags.journal,
     say,
   });
@@ -67,21 +65,17 @@ function lend(
     if (servesTabs) await serveClusterTabs(host, access.invite, file, say, flags.browserPort);
   };
   return async () => {
-    let wasInterrupted = false;
-    onSignals({
-      interrupt: () => (wasInterrupted = true, host.leave()),
-      terminate: () => host.leave(),
-    });
+    const interrupted = leaveOnSignals(() => host.leave());
     const status = await host.run(servePages);
     say(status === "stopped" ? "the cluster has been stopped" : "this host has left the cluster");
     if (flags.json) print(toJson({ status }));
-    return wasInterrupted ? 130 : 0;
+    return interrupted.aborted ? 130 : 0;
   };
 }
 
 export function prepareJoinCluster(
   invite: Invite,
-  flags: HostFlags,
+  flags: PoolFlags,
   grants: string[],
 ): () => Promise<number> {
   if (!isClusterInvite(invite)) {
@@ -119,7 +113,7 @@ function checkReplaceable(file: string, own: ClusterInvite): void {
 }
 
 export function prepareStart(
-  flags: HostFlags & { inviteFile: string; keyFile: string },
+  flags: PoolFlags & { inviteFile: string; keyFile: string },
   grants: string[],
 ): () => Promise<number> {
   const { inviteFile, keyFile } = flags;

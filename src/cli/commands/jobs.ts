@@ -2,7 +2,8 @@
 import { ClusterClient } from "../../cluster/client/cluster_client.ts";
 import { type Access, readAccess, readKey } from "../../cluster/key_file.ts";
 import type { ClusterHostStatus, JobStatus } from "../../cluster/status.ts";
-import { counted, describeStatus, formatDuration } from "../../pool/supervisor/progress_display.ts";
+import { formatDuration } from "../../pool/status.ts";
+import { counted, describeStatus } from "../../pool/supervisor/progress_display.ts";
 import { printable } from "../../runtime/process/stdio.ts";
 import { toJson } from "../../runtime/storage/json.ts";
 import { formatInvite } from "../../transport/invite.ts";

@@ -19,67 +19,22 @@ import {
 import type { Invite } from "../../transport/invite.ts";
 import { type HostFlags, poolHosts } from "../hosts.ts";
 import { toJson } from "../../runtime/storage/json.ts";
-import { complain, onSignals, print } from "../terminal.ts";
+import { complain, leaveOnSignals, onSignals, print } from "../terminal.ts";
 
-export interface JoinFlags extends
-  Pick<
-    RunJobOptions,
-    | "workers"
-    | "nodes"
-    | "inviteFile"
-    | "listen"
-    | "announce"
-    | "relay"
-    | "name"
-    | "zone"
-    | "output"
-    | "overwrite"
-  > {
-  grace?: number;
+/** The flags of `pool`, `map`, `join` and `cluster start`. Most are options of `runJob`. */
+export interface PoolFlags extends RunJobOptions, HostFlags {
   writeInvite?: string;
   dashboard?: boolean;
   dashboardPort?: number;
-  json?: boolean;
-}
-
-export interface PoolFlags extends
-  JoinFlags,
-  HostFlags,
-  Pick<
-    RunJobOptions,
-    | "seed"
-    | "journal"
-    | "input"
-    | "decimal"
-    | "acceptChanges"
-    | "retryFailed"
-    | "retries"
-    | "speculation"
-    | "verify"
-    | "remoteOutput"
-  > {
-  cluster?: string;
-  detach?: boolean;
-  checkpointInterval?: number;
-  failureTimeout?: number;
-  taskTimeout?: number;
-  chaos?: number;
   browser?: boolean;
   browserPort?: number;
+  detach?: boolean;
+  json?: boolean;
 }
 
 /** The options of `runJob` that the flags stand for. */
 export function jobOptions(args: string[], flags: PoolFlags): RunJobOptions {
-  return {
-    ...flags,
-    args,
-    failureTimeoutMs: flags.failureTimeout,
-    taskTimeoutMs: flags.taskTimeout,
-    chaosMs: flags.chaos,
-    checkpointIntervalMs: flags.checkpointInterval,
-    graceMs: flags.grace,
-    progress: true,
-  };
+  return { ...flags, args, progress: true };
 }
 
 export async function preparePool(
@@ -140,32 +95,23 @@ async function canShip(job: string): Promise<boolean> {
 
 export function prepareJoin(
   invite: Invite,
-  flags: JoinFlags,
+  flags: PoolFlags,
   grants: string[],
 ): () => Promise<number> {
-  const settings = joinerSettings(invite, {
-    ...flags,
-    inviteFile: flags.writeInvite,
-    graceMs: flags.grace,
-  }, grants);
+  const settings = joinerSettings(invite, { ...flags, inviteFile: flags.writeInvite }, grants);
   const supervisor = new PoolSupervisor(settings);
   return async () => {
-    let wasInterrupted = false;
-    const interrupt = (): void => {
-      wasInterrupted = true;
-      supervisor.leave();
-    };
-    onSignals({ interrupt, terminate: () => supervisor.leave() });
+    const interrupted = leaveOnSignals(() => supervisor.leave());
     await servePages(supervisor, settings, flags);
     const status = conclude(await supervisor.run(), flags, guarded(STANDARD_OUTPUT));
-    return wasInterrupted ? 130 : status;
+    return interrupted.aborted ? 130 : status;
   };
 }
 
 async function servePages(
   supervisor: PoolSupervisor,
   settings: SupervisorSettings,
-  flags: JoinFlags & Pick<PoolFlags, "browserPort">,
+  flags: PoolFlags,
 ): Promise<void> {
   const hasDashboard = flags.dashboard || flags.dashboardPort !== undefined;
   const hasTabs = settings.starter !== undefined && settings.listenConfig?.takesTabs;
@@ -179,7 +125,7 @@ async function servePages(
   if (hasTabs) await serveTabs(supervisor, settings, flags.browserPort);
 }
 
-export function conclude(outcome: SupervisorOutcome, { json }: JoinFlags, output?: Output): number {
+export function conclude(outcome: SupervisorOutcome, { json }: PoolFlags, output?: Output): number {
   if (outcome.status === "failed") complain(outcome.message);
   if (outcome.status === "stopped") {
     complain(

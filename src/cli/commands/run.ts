@@ -1,33 +1,25 @@
 import type { ProgramResult } from "../../cluster/result.ts";
 import { blockOf } from "../../runtime/hosts/shares.ts";
 import { onClosedOutput } from "../../runtime/process/stdio.ts";
-import { launchSettings } from "../../program/launch_settings.ts";
+import type { LaunchOptions } from "../../program/launch_options.ts";
+import { LAUNCH_KEYS, launchSettings } from "../../program/launch_settings.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
 import { Supervisor } from "../../program/supervisor/supervisor.ts";
-import type { Partitions } from "../../wire/messages.ts";
 import { type HostFlags, programHosts } from "../hosts.ts";
 import { toJson } from "../../runtime/storage/json.ts";
 import { complain, onSignals, print } from "../terminal.ts";
 
-export interface RunFlags extends HostFlags {
-  ranks?: number;
+export interface RunFlags extends LaunchOptions, HostFlags {
   nodes?: number;
-  spares?: number;
   invite?: boolean;
-  inviteFile?: string;
-  announce?: string;
-  relay?: string;
   x?: Record<string, string>;
-  tagOutput?: boolean;
-  listen?: string;
   zone?: string[];
-  failureTimeout?: number;
-  partitions?: Partitions;
-  chaos?: number;
-  grace?: number;
-  resume?: boolean;
-  runName?: string;
   json?: boolean;
+}
+
+/** Those of the flags that are options of `launch`. */
+export function launchOptions(flags: RunFlags): LaunchOptions {
+  return Object.fromEntries(Object.entries(flags).filter(([name]) => LAUNCH_KEYS.includes(name)));
 }
 
 /** The nodes, with the zones dealt out to them in blocks. */
@@ -52,29 +44,15 @@ export function prepareRun(
   flags: RunFlags,
 ): () => Promise<number> {
   const interrupted = new AbortController();
-  const { spares, ssh, remoteSkein, announce, relay } = flags;
   const inviteFile = flags.invite ? "-" : flags.inviteFile;
   const entries = programHosts(flags);
   const spansHosts = entries !== undefined || inviteFile !== undefined;
   const supervisor = new Supervisor(launchSettings(locate(program), {
-    ranks: flags.ranks,
+    ...launchOptions(flags),
     nodes: spansHosts ? flags.nodes : nodesInZones(flags.nodes, flags.zone),
-    spares,
-    ssh,
-    remoteSkein,
     inviteFile,
-    announce,
-    relay,
     args,
     env: flags.x,
-    tagOutput: flags.tagOutput,
-    listen: flags.listen,
-    failureTimeoutMs: flags.failureTimeout,
-    partitions: flags.partitions,
-    chaosMs: flags.chaos,
-    graceMs: flags.grace,
-    resume: flags.resume,
-    runName: flags.runName,
     signal: interrupted.signal,
   }, { keepsValues: flags.json === true, entries, zones: flags.zone }));
   return async () => {

@@ -5,7 +5,6 @@ import { STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import type { SimOptions } from "../../sim/options.ts";
 import { Simulation } from "../../sim/simulation.ts";
 import { checkInteger } from "../../wire/errors.ts";
-import type { Kill } from "../arguments.ts";
 import { nodesInZones, type RunFlags } from "./run.ts";
 import { complain, onSignals } from "../terminal.ts";
 
@@ -13,7 +12,7 @@ export interface SimFlags extends RunFlags {
   seed?: number;
   seeds?: number;
   kills?: number;
-  kill?: Kill[];
+  kill?: SimOptions["faults"];
   explore?: boolean;
   compare?: boolean;
   trace?: string;
@@ -38,9 +37,9 @@ export function prepareSim(
     spares: flags.spares,
     seed: flags.seed,
     args,
-    failureTimeoutMs: flags.failureTimeout,
+    failureTimeoutMs: flags.failureTimeoutMs,
     partitions: flags.partitions,
-    faults: (flags.kill ?? []).map(({ rank, step }) => ({ type: "crash", rank, at: { step } })),
+    faults: flags.kill ?? [],
     trace: flags.trace !== undefined,
   };
   checkInteger("--kills", flags.kills ?? 0, 0, new Simulation(options).world.actors.length);

@@ -21,13 +21,9 @@ import { unwrapped } from "../../transport/pasted.ts";
 import { clusterFile } from "../invite.ts";
 import { complain, onSignals, print } from "../terminal.ts";
 import { conclude, jobOptions, type PoolFlags } from "./pool.ts";
-import { concludeProgram, type RunFlags } from "./run.ts";
+import { concludeProgram, launchOptions, type RunFlags } from "./run.ts";
 
-interface SubmitFlags {
-  cluster?: string;
-  detach?: boolean;
-  json?: boolean;
-}
+type SubmitFlags = Pick<PoolFlags, "cluster" | "detach" | "json">;
 
 function concludeJob(outcome: JobOutcome, isCommand: boolean, flags: SubmitFlags): number {
   const status = conclude(outcome, flags, guarded(STANDARD_OUTPUT));
@@ -90,22 +86,11 @@ export function prepareSubmitProgram(
   args: string[],
   flags: RunFlags & SubmitFlags,
 ): () => Promise<number> {
-  refuseOptions({ ...flags, env: flags.x, graceMs: flags.grace });
+  refuseOptions({ ...flags, env: flags.x });
   const interrupted = new AbortController();
-  const { ranks, nodes, spares, tagOutput, partitions, detach = false, json = false } = flags;
-  const submitter = programSubmitter(program, {
-    cluster: clusterFile(flags.cluster),
-    ranks,
-    nodes,
-    spares,
-    args,
-    tagOutput,
-    partitions,
-    failureTimeoutMs: flags.failureTimeout,
-    chaosMs: flags.chaos,
-    runName: flags.runName,
-    signal: interrupted.signal,
-  }, json || detach);
+  const cluster = clusterFile(flags.cluster);
+  const options = { ...launchOptions(flags), args, cluster, signal: interrupted.signal };
+  const submitter = programSubmitter(program, options, Boolean(flags.json || flags.detach));
   return submit(submitter, interrupted, flags, (result) => concludeRun(result, flags));
 }
 
@@ -114,10 +99,7 @@ export function prepareAttach(
   flags: SubmitFlags & Pick<PoolFlags, "output" | "overwrite"> & { collectInto?: string },
 ): () => Promise<number> {
   const [id, access] = [unwrapped(pastedId), readAccess(clusterFile(flags.cluster))];
-  const settings = joinerSettings(access.invite, {
-    output: flags.output,
-    overwrite: flags.overwrite,
-  }, []);
+  const settings = joinerSettings(access.invite, flags, []);
   const interrupted = new AbortController();
   let say = complain;
   const client = new ClusterClient(access, (line) => say(line), interrupted.signal);

@@ -1,17 +1,8 @@
-/** `runJob` and `launch` with the option `cluster`. */
-import type { RunJobOptions } from "../../pool/api.ts";
-import type { JobOutcome } from "../../pool/protocol.ts";
+/** `launch` with the option `cluster`. */
 import type { LaunchOptions } from "../../program/launch_options.ts";
 import type { Outcome } from "../../program/supervisor/outcome_tracker.ts";
 import { JobFailedError } from "../../wire/errors.ts";
-import { jobSubmitter, programSubmitter } from "./submit.ts";
-
-export function runJobOnCluster<Value>(
-  module: string | URL,
-  options: RunJobOptions<Value>,
-): Promise<JobOutcome> {
-  return jobSubmitter(module, options as RunJobOptions & { cluster: string }).run();
-}
+import { programSubmitter } from "./submit.ts";
 
 export async function launchOnCluster(
   module: string | URL,

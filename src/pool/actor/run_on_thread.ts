@@ -3,7 +3,7 @@ import { importFromSnapshot } from "../../runtime/modules/code_snapshot.ts";
 import { plain } from "../../transport/native.ts";
 import { stackOf } from "../../wire/errors.ts";
 import { type ActorReport, POOL_BUDGET_BYTES } from "../protocol.ts";
-import { type ActorSetup, jobLoader, startActor } from "./start_actor.ts";
+import { type ActorSetup, loadModule, startActor } from "./start_actor.ts";
 
 const MAX_COPIED_BYTES = 64 * 1024 * 1024;
 
@@ -33,6 +33,6 @@ export function runActorThread(data: ThreadData): void {
     thread.setup,
     { ...blobs, watched: watched && new Uint8Array(watched) },
     { now: () => performance.now(), report },
-    jobLoader(importFromSnapshot),
+    (setup, blobs) => loadModule(setup, blobs, importFromSnapshot),
   );
 }

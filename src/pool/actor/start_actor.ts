@@ -33,12 +33,7 @@ export type ImportFile = (
   module: string,
   snapshot: string | undefined,
 ) => Promise<{ exports: unknown }>;
-type LoadJob = (
-  setup: ActorSetup,
-  blobs: Blobs,
-  io: ActorIo,
-  children?: TaskChildren,
-) => Promise<AnyJob>;
+type LoadJob = (setup: ActorSetup, blobs: Blobs) => Promise<AnyJob>;
 
 const TICK_MS = 100;
 
@@ -53,24 +48,12 @@ async function loadCommands(
   if (children === undefined) {
     throw new Error("it needs run access. To grant that, join with --allow-run");
   }
-  return (await import("../commands/command_job.ts")).commandJob(
-    spec,
-    facts.columns,
-    scratch!,
-    data,
-    children,
-    (text) => io.report({ type: "warning", text }),
-  );
+  const { commandJob } = await import("../commands/command_job.ts");
+  const warn = (text: string): void => io.report({ type: "warning", text });
+  return commandJob(spec, facts.columns, scratch!, data, children, warn);
 }
 
-export function jobLoader(importFile?: ImportFile): LoadJob {
-  return (setup, blobs, io, children) =>
-    setup.spec.command
-      ? loadCommands(setup, blobs, io, children)
-      : loadModule(setup, blobs, importFile);
-}
-
-async function loadModule(
+export async function loadModule(
   setup: ActorSetup,
   blobs: Blobs,
   importFile?: ImportFile,
@@ -124,20 +107,13 @@ export async function startActor(
     const children = childTag === undefined || role === "master"
       ? undefined
       : new TaskChildren(childTag, (report) => io.report(report));
-    const job = await load(setup, blobs, io, children);
+    const job =
+      await (spec.command ? loadCommands(setup, blobs, io, children) : load(setup, blobs));
     children?.loaded();
     if (role === "worker") {
       const compiled = wasm && new WebAssembly.Module(new Uint8Array(wasm));
-      const workerSetup = {
-        spec,
-        host,
-        data,
-        wasm: compiled,
-        watched: watched?.buffer,
-        children,
-        disqualifies,
-      };
-      running = new TaskWorker(actor, job, workerSetup, io);
+      const given = { data, wasm: compiled, watched: watched?.buffer, children, disqualifies };
+      running = new TaskWorker(actor, job, { ...setup, ...given }, io);
     } else {
       const master = running = spec.isOpen
         ? new OpenMaster(actor, spec, io)

@@ -9,7 +9,7 @@ import { stackOf } from "../../wire/errors.ts";
 import { decodeFrames, encodeFrame } from "../../wire/frame.ts";
 import type { ActorId } from "../../wire/ids.ts";
 import { type ActorReport, type Blobs, POOL_BUDGET_BYTES } from "../protocol.ts";
-import { type ActorSetup, jobLoader, startActor } from "./start_actor.ts";
+import { type ActorSetup, loadModule, startActor } from "./start_actor.ts";
 
 export interface TabWorkerStart {
   id: ActorId;
@@ -38,7 +38,7 @@ function start({ id, setup, blobs }: TabWorkerStart): void {
   const crash = (error: unknown): void => report({ type: "crashed", message: stackOf(error) });
   addEventListener("error", (event) => crash(event.error));
   addEventListener("unhandledrejection", (event) => crash(event.reason));
-  startActor(actor, setup, blobs, { now: () => performance.now(), report }, jobLoader());
+  startActor(actor, setup, blobs, { now: () => performance.now(), report }, loadModule);
 }
 
 markJobThread();

@@ -58,9 +58,9 @@ export function collect(folder: string, made: string[], patterns: string[]): Col
   const sorted = made.toSorted();
   for (const path of sorted) visit(path, [folder]);
   for (const pattern of unmatched) {
-    const held = new Examples();
+    const held = new Examples("The task made");
     for (const path of sorted) held.add(() => show(path));
-    const found = held.count > 0 ? `The task made ${held}` : "The task made or changed no file";
+    const [found = "The task made or changed no file"] = held.notices();
     misses.set(pattern, `--collect ${show(pattern)} matches nothing. ${found}`);
   }
   return { files, misses };

@@ -1,11 +1,12 @@
 /** On the host that starts `skein map`: reads the files to ship, and checks that the program is there. */
-import { accessSync, constants, existsSync, readdirSync, readFileSync, statSync } from "node:fs";
-import { basename, delimiter, isAbsolute, join, normalize, resolve, sep } from "node:path";
+import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { basename, isAbsolute, join, normalize, resolve, sep } from "node:path";
 import process from "node:process";
 import { shellWord } from "../../runtime/process/supervision.ts";
 import { messageOf } from "../../wire/errors.ts";
 import { MAX_COMMAND_RESULT_BYTES } from "../../wire/limits.ts";
 import { isInside, type TaskFile } from "./command_result.ts";
+import { isExecutable, onPath } from "./locate.ts";
 
 const slashed = (path: string): string => normalize(path).replaceAll(sep, "/").replace(/\/$/, "");
 
@@ -53,15 +54,6 @@ export function readShippedFiles(given: string[], program: string): TaskFile[] {
   return Array.from(files.values(), ({ source: _, ...file }) => file);
 }
 
-function isExecutable(path: string): boolean {
-  try {
-    accessSync(path, constants.X_OK);
-    return statSync(path).isFile();
-  } catch {
-    return false;
-  }
-}
-
 /** Throws if this host's workers could not start the program. */
 export function checkProgram(program: string, files: TaskFile[]): void {
   if (program.includes("{") || process.platform === "win32") return;
@@ -69,11 +61,7 @@ export function checkProgram(program: string, files: TaskFile[]): void {
   const refuse = (cause: string): TypeError =>
     new TypeError(`Cannot run ${JSON.stringify(program)}: ${cause}`);
   if (!program.includes("/")) {
-    if (
-      (process.env.PATH ?? "").split(delimiter).some((folder) =>
-        isExecutable(join(folder, program))
-      )
-    ) return;
+    if (onPath(program).length > 0) return;
     const hint = /\s/.test(program)
       ? ". No shell is involved: give each argument as a word of its own, or use sh -c"
       : existsSync(program)

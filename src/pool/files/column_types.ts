@@ -63,7 +63,7 @@ export class ColumnTypes {
   private first: { cells: string[]; line: number } | undefined;
   private last: { cells: string[]; line: number } | undefined;
   /** The rows that start with `#`, and the first of them that would otherwise start with a number. */
-  private readonly comments = new Examples();
+  private readonly comments = new Examples("these rows may be comments, and are run as tasks:");
   private commentedOut: Example | undefined;
 
   /** `mark` is the user's choice, if any. */
@@ -154,8 +154,8 @@ export class ColumnTypes {
       warnings.push(`line ${headerLine} may be a comment, and is read as the header`);
     }
     // If all rows start with it, it is part of the values, as in a column of colours.
-    if (comments.count > 0 && comments.count < columns[0].texts + columns[0].numbers) {
-      warnings.push(`these rows may be comments, and are run as tasks: ${comments}`);
+    if (comments.count < columns[0].texts + columns[0].numbers) {
+      warnings.push(...comments.notices());
     }
     return warnings;
   }

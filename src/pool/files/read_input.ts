@@ -57,7 +57,7 @@ export async function readInput(
 }
 
 async function readLines({ text, writer, pause, say }: Reading): Promise<Omit<Inputs, "blob">> {
-  const gaps = new Examples();
+  const gaps = new Examples(`in ${text.name}, empty lines are no tasks:`);
   let lastLine = 0;
   for (const [input, line] of text.lines()) {
     if (line % PAUSE_LINES === 0) await pause();
@@ -65,7 +65,7 @@ async function readLines({ text, writer, pause, say }: Reading): Promise<Omit<In
     while (++lastLine < line) gaps.add(() => `line ${lastLine}`);
     writer.addInput(input);
   }
-  if (gaps.count > 0) say(`in ${text.name}, empty lines are no tasks: ${gaps}`);
+  for (const notice of gaps.notices()) say(notice);
   return { fields: [] };
 }
 

@@ -31,24 +31,9 @@ const GUESS_ROWS = 1000;
 const LINE_END = /\r\n?|\n/g;
 
 /** What one pass over the table has found. */
-class Findings {
-  readonly respelled = new Examples();
-  readonly trimmed = new Examples();
-  readonly gaps = new Examples();
-
-  constructor(readonly types: ColumnTypes) {}
-
-  notices(): string[] {
-    const kinds: [Examples, string][] = [
-      [
-        this.respelled,
-        "these cells are read as numbers (--decimal plain keeps those with commas as text)",
-      ],
-      [this.trimmed, "the spaces around these cells are left out, since they have no quotes"],
-      [this.gaps, "empty rows are no tasks"],
-    ];
-    return kinds.filter(([{ count }]) => count > 0).map(([cases, what]) => `${what}: ${cases}`);
-  }
+interface Findings {
+  types: ColumnTypes;
+  notices: string[];
 }
 
 export async function readTable(
@@ -65,7 +50,7 @@ export async function readTable(
   if (layout.titleRows > 0) {
     say(`${text.name} has its header in line ${layout.headerLine}; what is above is left out`);
   }
-  for (const notice of found.notices()) say(`in ${text.name}, ${notice}`);
+  for (const notice of found.notices) say(`in ${text.name}, ${notice}`);
   for (const warning of found.types.warnings()) say(`warning: in ${text.name}, ${warning}`);
   const columns = columnsOf(layout.names).filter((_, at) => types[at] !== "left out");
   return { columns, fields: columns };
@@ -78,30 +63,39 @@ async function pass(
   types?: ColumnType[],
 ): Promise<Findings> {
   const { writer, decimal, keepsSpelling } = reading;
-  const found = new Findings(new ColumnTypes(layout, decimal));
+  const found = new ColumnTypes(layout, decimal);
+  const respelled = new Examples(
+    "these cells are read as numbers (--decimal plain keeps those with commas as text):",
+  );
+  const trimmed = new Examples(
+    "the spaces around these cells are left out, since they have no quotes:",
+  );
+  const gaps = new Examples("empty rows are no tasks:");
   const names = columnsOf(layout.names);
   const kept = [...names.keys()].filter((at) => types?.[at] !== "left out");
   const valueOf = (cell: string, type: ColumnType, line: number): unknown => {
     if (type === "text") return cell;
     const spelled = cell === "" ? undefined : spellNumber(cell, type as DecimalMark);
     if (spelled === undefined) return null;
-    if (spelled !== cell) found.respelled.add(() => `${show(cell)} in line ${line} as ${spelled}`);
+    if (spelled !== cell) respelled.add(() => `${show(cell)} in line ${line} as ${spelled}`);
     const number = numberOf(spelled);
     return keepsSpelling && String(number) !== spelled ? spelled : number;
   };
   writer.beginParts("input");
-  await forEachRow(reading, layout, types ? Infinity : GUESS_ROWS, (row, gaps) => {
+  let lastLine = Infinity;
+  await forEachRow(reading, layout, types ? Infinity : GUESS_ROWS, (row, firstLine) => {
     const { cells, line, typed } = row;
-    found.types.add(row);
+    found.add(row);
     if (types === undefined) return;
-    for (const gap of gaps) found.gaps.add(() => `line ${gap}`);
+    while (++lastLine < firstLine) gaps.add(() => `line ${lastLine}`);
+    lastLine = line;
     for (const cell of paddedCells(typed, layout.separator)) {
-      found.trimmed.add(() => `${show(cell)} in line ${line}`);
+      trimmed.add(() => `${show(cell)} in line ${line}`);
     }
     const fields = kept.map((at) => [names[at], valueOf(cells[at] ?? "", types[at], line)]);
     writer.addInput(Object.fromEntries(fields));
   });
-  return found;
+  return { types: found, notices: [respelled, trimmed, gaps].flatMap((cases) => cases.notices()) };
 }
 
 /** The row's cells that have spaces around them, and no quotes. */
@@ -113,20 +107,19 @@ function paddedCells(typed: string, separator: string): string[] {
 
 /**
  * Visits the rows below the header that are not empty, until about `limit` have been visited.
- * `gaps` are the lines of the empty rows between this one and the last.
+ * `firstLine` is the line on which the row starts.
  */
 async function forEachRow(
   { text, pause }: TableReading,
   layout: Layout,
   limit: number,
-  visit: (row: TableRow, gaps: Iterable<number>) => void,
+  visit: (row: TableRow, firstLine: number) => void,
 ): Promise<void> {
   const { separator, headerLine, names } = layout;
   const least = names.findLastIndex((name) => name !== "") + 1;
   const typedLines = text.lines();
   let count = 0;
   let line = 0;
-  let lastVisited = 0;
   const take = (cells: string[]): null => {
     const firstLine = line + 1;
     // The parser's own count would take CRLF in a quoted cell for two lines.
@@ -138,9 +131,7 @@ async function forEachRow(
     if (cells.length < least || !isEmptyRow(cells.slice(names.length))) {
       throw text.error(line, misfitCause(row, layout, least));
     }
-    const hasGap = lastVisited > 0 && lastVisited + 1 < firstLine;
-    visit(row, hasGap ? between(lastVisited, firstLine) : []);
-    lastVisited = line;
+    visit(row, firstLine);
     count++;
     return null;
   };
@@ -170,10 +161,6 @@ async function forEachRow(
     const cause = isOpen ? "a quote is not closed" : "a cell goes on after its closing quote";
     throw text.error(line + 1, cause);
   }
-}
-
-function* between(first: number, last: number): Generator<number> {
-  for (let line = first + 1; line < last; line++) yield line;
 }
 
 /** What is wrong with a row that has too few or too many cells. */

@@ -76,14 +76,12 @@ function cellsOf(value: unknown, name: string): Map<string, string> {
   return new Map(fieldsOf(value, name).map(([key, field]) => [escaped(key), cellOf(field)]));
 }
 
-/** The column for a value's field that differs from the input's field of the same name. */
-function resultColumn(
-  name: string,
-  input: Map<string, string>,
-  value: Map<string, string>,
-): string {
-  const has = (other: string): boolean => input.has(other) || value.has(other);
-  return unused(name, "result.", { has });
+/** A row's cells, and the column for a value's field, which must not be that of an input's. */
+function cellsIn(row: Row) {
+  const [input, value] = [cellsOf(row.input, "input"), cellsOf(valueIn(row), "value")];
+  const has = (name: string): boolean => input.has(name) || value.has(name);
+  const ownColumn = (name: string) => input.has(name) ? unused(name, "result.", { has }) : name;
+  return { input, value, ownColumn };
 }
 
 /** The name, with the prefix as often as it takes to differ from those in `taken`. */
@@ -100,8 +98,10 @@ export class Table implements RowFormat {
   private readonly valueColumns = new Set<string>();
   /** The place of each column in the header. */
   private places = new Map<string, number>();
-  private readonly formulas = new Examples();
-  private readonly undecoded = new Examples();
+  private readonly formulas = new Examples(
+    "these cells start with an apostrophe, so that no spreadsheet runs them as formulas:",
+  );
+  private readonly undecoded = new Examples("what these tasks printed is not UTF-8:");
   /** The first task whose cells have not been looked at for those two. */
   private unseen = 0;
 
@@ -132,14 +132,10 @@ export class Table implements RowFormat {
   fits(row: Row): boolean {
     if (row.index >= this.unseen) this.noteChanges(row);
     const before = this.inputColumns.size + this.valueColumns.size;
-    const inputCells = cellsOf(row.input, "input");
-    const valueCells = cellsOf(valueIn(row), "value");
-    for (const column of inputCells.keys()) this.inputColumns.add(column);
-    for (const [column, cell] of valueCells) {
-      if (!inputCells.has(column)) this.valueColumns.add(column);
-      else if (inputCells.get(column) !== cell) {
-        this.valueColumns.add(resultColumn(column, inputCells, valueCells));
-      }
+    const { input, value, ownColumn } = cellsIn(row);
+    for (const column of input.keys()) this.inputColumns.add(column);
+    for (const [column, cell] of value) {
+      if (input.get(column) !== cell) this.valueColumns.add(ownColumn(column));
     }
     const count = this.inputColumns.size + this.valueColumns.size;
     if (count > MAX_COLUMNS) {
@@ -163,12 +159,10 @@ export class Table implements RowFormat {
     const { places } = this;
     return this.lines(rows.map((row) => {
       const cells = new Array<string>(places.size).fill("");
-      const inputCells = cellsOf(row.input, "input");
-      const valueCells = cellsOf(valueIn(row), "value");
-      for (const [column, cell] of inputCells) cells[places.get(column)!] = cell;
-      for (const [column, cell] of valueCells) {
-        const own = inputCells.has(column) ? resultColumn(column, inputCells, valueCells) : column;
-        cells[places.get(own) ?? places.get(column)!] = cell;
+      const { input, value, ownColumn } = cellsIn(row);
+      for (const [column, cell] of input) cells[places.get(column)!] = cell;
+      for (const [column, cell] of value) {
+        cells[places.get(ownColumn(column)) ?? places.get(column)!] = cell;
       }
       if (row.error !== undefined) cells[places.size - 1] = escaped(row.error);
       return cells;
@@ -176,14 +170,7 @@ export class Table implements RowFormat {
   }
 
   notices(): string[] {
-    const kinds: [Examples, string][] = [
-      [
-        this.formulas,
-        "these cells start with an apostrophe, so that no spreadsheet runs them as formulas",
-      ],
-      [this.undecoded, "what these tasks printed is not UTF-8"],
-    ];
-    return kinds.filter(([{ count }]) => count > 0).map(([cases, what]) => `${what}: ${cases}`);
+    return [...this.formulas.notices(), ...this.undecoded.notices()];
   }
 
   private noteChanges(row: Row): void {

@@ -11,6 +11,7 @@
  */
 import type { ActorId } from "../../wire/ids.ts";
 import { BATCH_MS, MAX_BATCH_TASKS } from "../../wire/limits.ts";
+import type { Batch } from "../actor/result_batch.ts";
 import type { AwaitedTask, Failure, Host, JobSpec, Lease, SetAside } from "../protocol.ts";
 import type { Backlog, Range } from "./backlog.ts";
 import { FailedTries } from "./failed_tries.ts";
@@ -22,11 +23,8 @@ import { type Run, Verifier } from "./verifier.ts";
 export type Policy = Pick<JobSpec, "tries" | "speculation" | "verifiedShare" | "isOpen">;
 
 /** What a worker has sent of consecutive tasks. */
-export interface Report {
-  lease: number;
-  start: number;
+export interface Report extends Omit<Batch, "parts"> {
   results: (Run["value"] & { isResumed?: boolean } | Failure)[];
-  ms: number;
 }
 
 /** A worker is given a second lease only while its tasks take less than this. */
@@ -142,34 +140,24 @@ export class TaskScheduler {
     if (held && (held.kind === "retry" || Math.max(taskMs, nowMs - held.sinceMs) >= QUEUE_MS)) {
       return undefined;
     }
+    const grant = (kind: OpenLease["kind"], start: number, end = start + 1): Lease => {
+      if (isOnTrial) this.health.startedTrial(host, nowMs);
+      if (kind === "retry") this.failures.waiting.delete(start);
+      if (kind === "check") this.verifier.waiting.delete(start);
+      if (kind === "plain") worker.lastBatch = end - start;
+      const lease = { id: ++this.lastLease, start, end, isCheck: kind === "check" };
+      const repeats = kind === "repeat" || kind === "check" ? MAX_REPEATS : 0;
+      worker.leases.push({ ...lease, next: start, sinceMs: nowMs, repeats, kind });
+      return lease;
+    };
     const retry = this.firstSuited(this.failures, host);
-    if (held && retry !== undefined) return undefined;
-    const check = retry === undefined && !isOnTrial
-      ? this.firstSuited(this.verifier, host)
-      : undefined;
-    const single = retry ?? check;
-    const fresh = single === undefined
-      ? this.take(isOnTrial ? 1 : this.batchSize(worker))
-      : undefined;
-    const range = single !== undefined ? { start: single, end: single + 1 } : fresh ??
-      (isOnTrial ? undefined : this.stragglers.find(worker, this.workers.values(), nowMs));
-    if (range === undefined) return undefined;
-    const kind = retry !== undefined
-      ? "retry"
-      : check !== undefined
-      ? "check"
-      : fresh
-      ? "plain"
-      : "repeat";
-    if (single !== undefined) {
-      (kind === "retry" ? this.failures : this.verifier).waiting.delete(single);
-    }
-    if (isOnTrial) this.health.startedTrial(host, nowMs);
-    if (fresh) worker.lastBatch = fresh.end - fresh.start;
-    const lease = { id: ++this.lastLease, ...range, isCheck: kind === "check" };
-    const repeats = kind === "repeat" || kind === "check" ? MAX_REPEATS : 0;
-    worker.leases.push({ ...lease, next: lease.start, sinceMs: nowMs, repeats, kind });
-    return lease;
+    if (retry !== undefined) return held ? undefined : grant("retry", retry);
+    const check = isOnTrial ? undefined : this.firstSuited(this.verifier, host);
+    if (check !== undefined) return grant("check", check);
+    const fresh = this.take(isOnTrial ? 1 : this.batchSize(worker));
+    if (fresh !== undefined) return grant("plain", fresh.start, fresh.end);
+    const slow = isOnTrial ? undefined : this.stragglers.find(worker, this.workers.values(), nowMs);
+    return slow && grant("repeat", slow.start, slow.end);
   }
 
   /**

@@ -2,6 +2,7 @@
  * The hosts that a pool's starter launches itself, over ssh or srun. One that is lost is launched
  * again until the job ends, unless it has said that it cannot run the job.
  */
+import { setTimeout } from "node:timers/promises";
 import type { HostEntry } from "../../runtime/hosts/hostfile.ts";
 import {
   addressSeenBy,
@@ -25,9 +26,8 @@ const LONGEST_RETRY_MS = 30_000;
 
 export class LaunchedHosts {
   private readonly hosts: RemoteHosts;
-  private readonly timers = new Set<ReturnType<typeof setTimeout>>();
   private readonly invited = Promise.withResolvers<() => Invite>();
-  private isClosed = false;
+  private readonly closed = new AbortController();
   private unusable = 0;
 
   /** `onAllUnusable` is called when every host has said that it cannot run the job. */
@@ -61,13 +61,13 @@ export class LaunchedHosts {
   }
 
   close(exitCode: number): Promise<void> {
-    this.isClosed = true;
-    for (const timer of this.timers) clearTimeout(timer);
+    this.closed.abort();
     return this.hosts.close(exitCode);
   }
 
   /** Runs the host's part, and starts it again, with growing pauses, whenever the host is lost. */
   private async keep(entry: HostEntry, attempt: Promise<RemoteHost>): Promise<void> {
+    const { signal } = this.closed;
     let [pauseMs, said] = [FIRST_RETRY_MS, ""];
     while (true) {
       const startMs = performance.now();
@@ -78,7 +78,7 @@ export class LaunchedHosts {
       // Report nothing until the pool has started. If every host fails before that, `start` reports
       // them in one error.
       await this.invited.promise;
-      if (this.isClosed) return;
+      if (signal.aborted) return;
       if (reason !== undefined && reason !== said) {
         notify(this.output, isFinal ? reason : `${reason}; it will be tried again`);
       }
@@ -86,7 +86,7 @@ export class LaunchedHosts {
       if (isFinal && ++this.unusable === this.settings.entries.length) this.onAllUnusable(reason!);
       if (isFinal) return;
       if (performance.now() - startMs > LONGEST_RETRY_MS) pauseMs = FIRST_RETRY_MS;
-      await this.pause(pauseMs);
+      if (!await setTimeout(pauseMs, true, { signal }).catch(() => false)) return;
       pauseMs = Math.min(2 * pauseMs, LONGEST_RETRY_MS);
       attempt = this.hosts.connect(entry);
     }
@@ -112,12 +112,5 @@ export class LaunchedHosts {
     if (ending.status === "over") return { isFinal: false };
     const isFinal = ending.status === "unusable";
     return { reason: `${isFinal ? "On" : "Lost"} ${entry.name}: ${ending.reason}`, isFinal };
-  }
-
-  private pause(ms: number): Promise<void> {
-    return new Promise((resolve) => {
-      const timer = setTimeout(() => resolve(void this.timers.delete(timer)), ms);
-      this.timers.add(timer);
-    });
   }
 }

@@ -4,18 +4,12 @@ import type { createLogUpdate } from "log-update";
 import { type Output, printable, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import { describeEstimate } from "../../stats/estimates.ts";
 import type { Progress } from "../protocol.ts";
-import { labelOf, type PoolStatus } from "../status.ts";
+import { formatDuration, labelOf, type PoolStatus } from "../status.ts";
 
 const RATE_SPAN_MS = 5000;
 const ESTIMATES_IN_LINE = 2;
 const FIRST_LINE_MS = 2000;
 const LONGEST_PAUSE_MS = 60_000;
-
-export function formatDuration(ms: number): string {
-  const seconds = Math.ceil(ms / 1000);
-  if (seconds < 120) return `${seconds} s`;
-  return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;
-}
 
 /** With commas between the thousands. `toLocaleString` would add 10 ms to every start. */
 function grouped(count: number): string {

@@ -5,7 +5,12 @@ import { basename } from "node:path";
 import { checkArgs } from "../../mpi/options.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
 import { blockOf } from "../../runtime/hosts/shares.ts";
-import { checkDuration, checkTexts, checkTimeout } from "../../runtime/process/supervision.ts";
+import {
+  checkBooleans,
+  checkDuration,
+  checkTexts,
+  checkTimeout,
+} from "../../runtime/process/supervision.ts";
 import {
   isRelayed,
   isWebSocket,
@@ -95,21 +100,10 @@ export interface Starter extends Partial<Pick<CommandSubject, "files" | "tasks">
   input?: InputSettings;
 }
 
-export interface SupervisorSettings extends
-  Pick<
-    RunJobOptions,
-    | "zone"
-    | "inviteFile"
-    | "journal"
-    | "chaosMs"
-    | "signal"
-    | "onProgress"
-    | "progress"
-    | "overwrite"
-    | "onResult"
-    | "acceptChanges"
-    | "retryFailed"
-  > {
+export interface SupervisorSettings
+  extends
+    Omit<RunJobOptions, keyof PoolOptions | "output">,
+    Pick<PoolOptions, "zone" | "inviteFile" | "chaosMs" | "signal"> {
   name: string;
   graceMs: number;
   /** The file that gets a row for each task. */
@@ -135,17 +129,9 @@ export interface SupervisorSettings extends
   output?: Output;
 }
 
-function common(
-  options: RunJobOptions,
-  secret: Uint8Array,
-):
-  & Pick<
-    SupervisorSettings,
-    "name" | "zone" | "workers" | "signal" | "graceMs" | "outputFile" | "overwrite"
-  >
-  & {
-    listenConfig: ListenConfig;
-  } {
+type CommonSettings = Omit<SupervisorSettings, "addresses"> & { listenConfig: ListenConfig };
+
+function common(options: RunJobOptions, secret: Uint8Array): CommonSettings {
   const nodes = checkInteger("The number of nodes", options.nodes ?? 1, 1, MAX_NODES_PER_HOST);
   const most = nodes * (MAX_RANKS_PER_NODE - 1);
   const byDefault = Math.max(nodes, Math.min(availableParallelism(), most));
@@ -228,18 +214,8 @@ function checkFiles(options: RunJobOptions): void {
   if (onResult !== undefined && typeof onResult !== "function") {
     throw new TypeError(`"onResult" must be a function, not ${show(onResult)}`);
   }
-  for (
-    const name of [
-      "speculation",
-      "remoteOutput",
-      "overwrite",
-      "acceptChanges",
-      "retryFailed",
-    ] as const
-  ) {
-    if (options[name] === undefined || typeof options[name] === "boolean") continue;
-    throw new TypeError(`"${name}" must be true or false, not ${show(options[name])}`);
-  }
+  const { speculation, remoteOutput, overwrite } = options;
+  checkBooleans({ speculation, remoteOutput, overwrite, acceptChanges, retryFailed });
   if (journal === undefined && (acceptChanges || retryFailed)) {
     throw new TypeError(
       `${
@@ -268,12 +244,10 @@ export function starterSettings(
   const args = checkArgs(options.args);
   const { module, name } = isCommand ? { module: undefined, name: args[0] } : locate(subject);
   const { files, tasks, isLines, ...command } = isCommand ? subject : {} as CommandSubject;
-  const { chaosMs, journal, onProgress, progress, listen, announce, relay } = options;
-  const { input: path, decimal, onResult, acceptChanges, retryFailed } = options;
+  const { chaosMs, listen, announce, relay, ssh, remoteSkein, input: path, decimal } = options;
   const policy = taskPolicy(options, isCommand);
   checkFiles(options);
   if (chaosMs !== undefined) checkDuration("The chaos interval", chaosMs, 1);
-  const { ssh, remoteSkein } = options;
   checkTexts({ ssh, remoteSkein });
   const remote = entries?.filter((entry) => !isLocal(entry)) ?? [];
   const wantsJoiners = takesTabs ||
@@ -292,15 +266,11 @@ export function starterSettings(
     ? undefined
     : { path, decimal, isLines, keepsSpelling: isCommand };
   return {
+    ...options,
+    // The option of that name has become `outputFile`.
+    output: undefined,
     ...base,
     inviteFile,
-    journal,
-    acceptChanges,
-    retryFailed,
-    onResult,
-    chaosMs,
-    onProgress,
-    progress,
     listenConfig: ships || base.workers.length > 1
       ? { ...base.listenConfig, listen: base.listenConfig.listen ?? LOOPBACK, takesTabs }
       : undefined,

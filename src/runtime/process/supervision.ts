@@ -16,6 +16,14 @@ export function checkTimeout(ms: unknown = DEFAULT_FAILURE_TIMEOUT_MS): number {
   return checkDuration("The failure timeout", ms, MIN_FAILURE_TIMEOUT_MS);
 }
 
+/** Checks options that may be left out. */
+export function checkBooleans(options: Record<string, unknown>): void {
+  for (const [name, value] of Object.entries(options)) {
+    if (value === undefined || typeof value === "boolean") continue;
+    throw new TypeError(`"${name}" must be true or false, not ${show(value)}`);
+  }
+}
+
 /** Checks string options, which may be left out but must not be empty. */
 export function checkTexts(options: Record<string, unknown>): void {
   for (const [name, text] of Object.entries(options)) {
