@@ -3,6 +3,7 @@ import { Buffer } from "node:buffer";
 import { createPrivateKey, createPublicKey, type KeyObject, sign, verify } from "node:crypto";
 import { fromBytes, toBytes } from "../wire/codec.ts";
 import type { Order, Signed, Verify } from "./state/orders.ts";
+import { orUndefined } from "../wire/errors.ts";
 
 /** What DER puts before the 32 bytes of an Ed25519 key (RFC 8410). */
 const PRIVATE_PREFIX = "302e020100300506032b657004220420";
@@ -33,12 +34,7 @@ export function signOrder(privateKey: string, order: Order): Signed {
 
 export function verifier(publicKey: string): Verify {
   const key = createPublicKey({ ...der(PUBLIC_PREFIX + publicKey), type: "spki" });
-  return ({ body, signature }) => {
-    try {
-      return verify(null, body, key, signature) ? fromBytes(body) as Order : undefined;
-    } catch {
-      // A signature of the wrong length makes some runtimes throw.
-      return undefined;
-    }
-  };
+  // A signature of the wrong length makes some runtimes throw.
+  return ({ body, signature }) =>
+    orUndefined(() => verify(null, body, key, signature) ? fromBytes(body) as Order : undefined);
 }

@@ -26,14 +26,8 @@ export function answerTabs(
   mesh: Mesh,
   { hosts, jobs }: Pick<Replica<unknown>, "hosts" | "jobs">,
 ): void {
-  const ignore = (): void => {};
   mesh.events = {
     opened: (node) => mesh.hangUp(node),
-    closed: ignore,
-    refused: ignore,
-    packet: ignore,
-    malformed: ignore,
-    gossip: () => false,
     welcome: ({ isQuery, joining }) =>
       isQuery ? answerTab(hosts.live, jobs.unfinished, joining as TabQuestion) : undefined,
   };

@@ -1,5 +1,6 @@
 import type { LaunchOptions } from "../program/launch_options.ts";
 import type { Outcome } from "../program/supervisor/outcome_tracker.ts";
+import { JobFailedError } from "../wire/errors.ts";
 
 /**
  * Runs a module's default export on every rank, and resolves once all its processes have ended.
@@ -21,8 +22,12 @@ export async function launch<T = unknown>(
   options: LaunchOptions = {},
 ): Promise<Outcome<T>[]> {
   if (options?.cluster !== undefined) {
-    const { launchOnCluster } = await import("../cluster/client/library.ts");
-    return await launchOnCluster(module, options) as Outcome<T>[];
+    const { programSubmitter } = await import("../cluster/client/submit.ts");
+    const result = await programSubmitter(module, options, true).run();
+    if (result === undefined) throw new JobFailedError("The program was cancelled", 130);
+    const { failure, outcomes } = result;
+    if (failure) throw new JobFailedError(failure.message, failure.exitCode, failure.rank);
+    return outcomes as Outcome<T>[];
   }
   // The supervisor is loaded late, because every rank imports this module and none needs it.
   const { Supervisor } = await import("../program/supervisor/supervisor.ts");

@@ -19,7 +19,6 @@ export function laneThresholdBytes(mode: LaneMode): number {
 }
 
 /** Why this node has no lanes, if so. They may be off for the program, or for this host alone. */
-export function laneRefusal(mode: LaneMode, isSandboxed: boolean): string | undefined {
-  if (mode === "off" || given() === "off") return "SKEIN_LANES is off";
-  return isSandboxed ? "a rank is in a sandbox" : undefined;
+export function laneRefusal(mode: LaneMode): string | undefined {
+  return mode === "off" || given() === "off" ? "SKEIN_LANES is off" : undefined;
 }

@@ -86,8 +86,7 @@ export function launchSettings(
 ): LaunchSettings {
   checkNotNested("launch");
   checkKeys("launch", options, LAUNCH_KEYS);
-  const { hosts, ssh, remoteSkein, inviteFile, env, resume, runName, tagOutput, chaosMs, signal } =
-    options;
+  const { hosts, ssh, remoteSkein, inviteFile, runName, chaosMs } = options;
   checkTexts({ ssh, remoteSkein, inviteFile, runName });
   const entries = command.entries ?? (hosts === undefined ? [] : parseHosts(hosts));
   const spansHosts = entries.length > 0 || inviteFile !== undefined;
@@ -107,19 +106,14 @@ export function launchSettings(
   if (spansHosts) checkInteger("The number of ranks", ranks, 1, MAX_RANKS);
   else plan(ranks, nodes);
   if (chaosMs !== undefined) checkDuration("The chaos interval", chaosMs, 1);
-  checkBooleans({ resume });
+  checkBooleans({ resume: options.resume });
   const earlier = inviteFile === undefined || inviteFile === "-"
     ? undefined
     : earlierInvite(inviteFile);
   return {
+    ...options,
     ...command,
     ...program,
-    env,
-    resume,
-    runName,
-    tagOutput,
-    chaosMs,
-    signal,
     args: checkArgs(options.args),
     settings: withDefaults(options),
     nodes: nodes.map((node) => ({ ...node, listen: node.listen && toMultiaddr(node.listen) })),
@@ -127,9 +121,6 @@ export function launchSettings(
     entries,
     ranks,
     spares,
-    ssh,
-    remoteSkein,
-    inviteFile,
     listening: toListenAddresses(options),
     secret: earlier?.secret ?? newSecret(),
     graceMs: checkDuration("The grace period", options.graceMs ?? LEAVE_GRACE_MS, 0),

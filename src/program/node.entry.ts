@@ -5,6 +5,7 @@ import { TlsNetwork } from "../transport/lanes/tls_network.ts";
 import type { Mesh } from "../transport/libp2p/mesh.ts";
 import { Silence } from "../wire/deadline.ts";
 import { messageOf } from "../wire/errors.ts";
+import type { Frame } from "../wire/frame.ts";
 import { type ActorId, nodeOf, programOf } from "../wire/ids.ts";
 import type { ToActor } from "../wire/messages.ts";
 import { EXTRA_THREADS, heartbeatMs, ORPHAN_TIMEOUTS } from "../wire/limits.ts";
@@ -17,6 +18,7 @@ import type { FromProgramNode, ProgramNodeSetup, Question, ToProgramNode } from 
 import { programKey } from "./checkpoints/cache.ts";
 import { CacheServer } from "./checkpoints/cache_server.ts";
 import { laneRefusal, laneThresholdBytes } from "./lane_settings.ts";
+import { SandboxLanes } from "./sandbox_lanes.ts";
 import type { RankReport } from "./rank/rank.ts";
 import type { RankOrder, RankQuestion, RankThreadSetup } from "./rank/run_rank.ts";
 import { exit, Parent } from "../runtime/process/parent.ts";
@@ -39,6 +41,7 @@ let queue = Promise.resolve();
 /** Only a node whose supervisor is on another host watches it. */
 let silence: Silence | undefined;
 const codes = new Map<string, Pick<RankThreadSetup, "code" | "files">>();
+const sandboxLanes = new Map<ActorId, SandboxLanes>();
 /**
  * The ranks that are running and not waiting for the supervisor, and so could finish without it.
  */
@@ -148,7 +151,20 @@ function load({ actor, prefix, setup: rank }: ToProgramNode & { type: "load" }):
     laneThresholdBytes: laneThresholdBytes(setup.lanes),
     isSandboxed: setup.grants !== undefined,
   };
+  if (own.isSandboxed) {
+    sandboxLanes.set(actor, new SandboxLanes(actor, own.laneThresholdBytes, { toCore, toRank }));
+  }
   actorHost.start(actor, { ...rank, ...codes.get(rank.module), ...own }, { prefix });
+}
+
+function toCore(frame: Frame): void {
+  countTraffic(frame.body.length);
+  node.act(() => node.core.fromActor(frame));
+}
+
+function toRank(frame: Frame): void {
+  countTraffic(frame.body.length);
+  actorHost.deliver(frame);
 }
 
 function answer(question: Question): unknown {
@@ -185,12 +201,11 @@ async function setUp(message: ProgramNodeSetup): Promise<void> {
   const { id, timeoutMs } = setup = message;
   setup.listenConfig.partnerSecrets = [];
   const events: ActorEvents = {
-    frame: (frame) => {
-      countTraffic(frame.body.length);
-      node.act(() => node.core.fromActor(frame));
-    },
+    frame: (frame) => setup.grants ? sandboxLanes.get(frame.src)?.fromRank(frame) : toCore(frame),
     ended: (from, reason) => {
       independent.delete(from);
+      sandboxLanes.get(from)?.close();
+      sandboxLanes.delete(from);
       node.act(() => node.core.actorDied(from));
       node.act(() => node.core.lanes.release(from));
       supervisor.send({ type: "report", from, report: { type: "lost", reason } });
@@ -204,18 +219,12 @@ async function setUp(message: ProgramNodeSetup): Promise<void> {
     },
   };
   actorHost = await hostRanks(events);
-  lanes = new TlsNetwork(
-    (call) => node.act(call),
-    laneRefusal(setup.lanes, setup.grants !== undefined),
-  );
+  lanes = new TlsNetwork((call) => node.act(call), laneRefusal(setup.lanes));
   node = new LiveNode({
     ...setup,
     program: programOf(id),
     lanes,
-    deliver: (frame) => {
-      countTraffic(frame.body.length);
-      actorHost.deliver(frame);
-    },
+    deliver: (frame) => setup.grants ? sandboxLanes.get(frame.dst)?.fromCore(frame) : toRank(frame),
     event,
   });
   rttProbe = new RttProbe(
@@ -273,6 +282,8 @@ async function hostRanks(events: ActorEvents): Promise<ActorHost<RankThreadSetup
   }
   const { SandboxHost, sandboxEntry } = await import("../runtime/sandbox/sandbox_host.ts");
   const entry = await sandboxEntry("rank_sandbox");
+  // Messages to other nodes also keep the sandbox's main thread busy.
+  if (setup.nodes.length > 1) threads.oversubscription += 1 / availableParallelism();
   return new SandboxHost({ threads: { ...threads, entry }, grants }, events);
 }
 

@@ -3,6 +3,8 @@ import { nodeOf } from "../wire/ids.ts";
 import { LEAVE_GRACE_MS, MAX_RANKS_PER_NODE } from "../wire/limits.ts";
 import type { Machine } from "./machine.ts";
 import type { SimulatedRank } from "./parts/sim_rank.ts";
+import type { SimSupervisor } from "./parts/sim_supervisor.ts";
+import type { Recorder } from "./recorder.ts";
 
 /** A rank of the world, or `"+0"`, `"+1"`, … for those that come later, in order of arrival. */
 export type FaultRank = number | `+${number}`;
@@ -57,16 +59,6 @@ export type Fault =
   /** The same, for the host of a rank. */
   | { type: "leave"; rank: FaultRank; graceMs?: number; at: Moment };
 
-/** What the injector needs in order to apply faults to ranks and nodes. */
-export interface FaultTargets {
-  /** Undefined if the rank has not started yet. */
-  rank(rank: FaultRank): SimulatedRank | undefined;
-  kill(node: number): void;
-  join(slots: number): void;
-  leave(node: number, graceMs: number): void;
-  onFault(fault: Fault): void;
-}
-
 /** Applies each fault at its moment. */
 export class Injector {
   /** Timed faults and repairs that are still to come. */
@@ -77,7 +69,12 @@ export class Injector {
   readonly struck: Fault[] = [];
   private readonly triggered = new Map<string, Fault[]>();
 
-  constructor(private readonly machine: Machine, private readonly targets: FaultTargets) {}
+  constructor(
+    private readonly machine: Machine,
+    private readonly supervisor: SimSupervisor,
+    private readonly recorder: Recorder,
+    private readonly rank: (rank: FaultRank) => SimulatedRank | undefined,
+  ) {}
 
   add(fault: Fault): void {
     const { at } = fault;
@@ -102,7 +99,7 @@ export class Injector {
   private inject(fault: Fault): void {
     if (!this.hasTarget(fault)) return;
     this.struck.push(fault);
-    this.targets.onFault(fault);
+    this.recorder.mark(fault.type, fault);
     const nodes = [...this.machine.nodes.keys()];
     this.apply(fault, 1, nodes);
     if ("forMs" in fault && Number.isFinite(fault.forMs)) {
@@ -113,7 +110,7 @@ export class Injector {
   private hasTarget(fault: Fault): boolean {
     if (fault.type === "breakLanes") return this.machine.lanes!.hasAny(fault.node);
     if ("rank" in fault) {
-      const { thread } = this.targets.rank(fault.rank) ?? {};
+      const { thread } = this.rank(fault.rank) ?? {};
       return (fault.type === "crash" ? thread?.isRunning : thread?.node.isAlive) === true;
     }
     return !("node" in fault) || this.machine.nodes[fault.node].isAlive;
@@ -126,13 +123,13 @@ export class Injector {
   private apply(fault: Fault, sign: number, all: number[]): void {
     const { network, nodes, clock, lanes } = this.machine;
     this.lastChangeMs = clock.nowMs;
-    const { targets } = this;
-    if (fault.type === "crash") return targets.rank(fault.rank)!.crash("it was crashed by a fault");
-    if (fault.type === "join") return targets.join(fault.slots ?? 1);
+    const { supervisor } = this;
+    if (fault.type === "crash") return this.rank(fault.rank)!.crash("it was crashed by a fault");
+    if (fault.type === "join") return supervisor.join(fault.slots ?? 1);
     if (fault.type === "kill" || fault.type === "leave") {
-      const node = "rank" in fault ? nodeOf(targets.rank(fault.rank)!.thread.id) : fault.node;
-      if (fault.type === "kill") return targets.kill(node);
-      return targets.leave(node, fault.graceMs ?? LEAVE_GRACE_MS);
+      const node = "rank" in fault ? nodeOf(this.rank(fault.rank)!.thread.id) : fault.node;
+      if (fault.type === "kill") return supervisor.kill(node);
+      return supervisor.leave(node, fault.graceMs ?? LEAVE_GRACE_MS);
     }
     if (fault.type === "freeze") return nodes[fault.node].freeze(sign);
     if (fault.type === "breakLanes") return lanes!.break(fault.node, fault.silent === true);

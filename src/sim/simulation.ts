@@ -22,7 +22,7 @@ import { describeWaits } from "../program/rank/waits.ts";
 import { checkInteger } from "../wire/errors.ts";
 import { type ActorId, type NodeId, worldContext } from "../wire/ids.ts";
 import { STAMP_CHECK_MS } from "../wire/limits.ts";
-import { checkFault, indexOf, Injector, rankAt } from "./faults.ts";
+import { checkFault, type FaultRank, indexOf, Injector, rankAt } from "./faults.ts";
 import { Machine } from "./machine.ts";
 import type { Latencies, SimOptions, SimRun } from "./options.ts";
 import type { SimContext, SimulatedRank } from "./parts/sim_rank.ts";
@@ -100,13 +100,8 @@ export class Simulation implements SimContext {
     });
     this.initial = { origin: "start", actors, places, ...world };
     this.world = rankTableOf(this.initial);
-    this.injector = new Injector(machine, {
-      rank: (rank) => supervisor.simRanks[indexOf(rank, ranks)],
-      kill: (node) => supervisor.kill(node),
-      join: (slots) => supervisor.join(slots),
-      leave: (node, graceMs) => supervisor.leave(node, graceMs),
-      onFault: (fault) => this.recorder.mark(fault.type, fault),
-    });
+    const rankOf = (rank: FaultRank) => supervisor.simRanks[indexOf(rank, ranks)];
+    this.injector = new Injector(machine, supervisor, this.recorder, rankOf);
     for (const fault of options.faults ?? []) {
       checkFault(fault, ranks, nodes.length, options.lanes === true);
       this.injector.add(fault);

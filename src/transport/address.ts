@@ -1,7 +1,7 @@
 /** Addresses are passed around as the text of multiaddrs, such as "/ip4/10.0.0.5/tcp/4001". */
 import { ipVersion as isIP } from "@chainsafe/is-ip";
 import { type Component, multiaddr } from "@multiformats/multiaddr";
-import { show } from "../wire/errors.ts";
+import { orUndefined, show } from "../wire/errors.ts";
 import { unwrapped } from "./pasted.ts";
 
 export const LOOPBACK = "/ip4/127.0.0.1/tcp/0";
@@ -27,11 +27,7 @@ export function toMultiaddr(pasted: string): string {
 
 /** An address that cannot be parsed has no components. Dialling or listening reports it. */
 function parse(address: string): Component[] {
-  try {
-    return multiaddr(address).getComponents();
-  } catch {
-    return [];
-  }
+  return orUndefined(() => multiaddr(address).getComponents()) ?? [];
 }
 
 /** Joins components unchecked, so that a port out of range fails where it is listened on. */

@@ -1,7 +1,7 @@
 /** An invite is `skein<version>-` and, in base64url, a secret, addresses and a checksum. */
 import { sha256 } from "@noble/hashes/sha2.js";
 import { concat } from "../wire/bytes.ts";
-import { SkeinError } from "../wire/errors.ts";
+import { orUndefined, SkeinError } from "../wire/errors.ts";
 import { PROTOCOL_VERSION } from "../wire/limits.ts";
 
 export interface Invite {
@@ -60,7 +60,7 @@ export function parseInvite(text: string): Invite {
       "The invite is from another version of Skein. Install the same version on both hosts",
     );
   }
-  const whole = fromBase64(encoded);
+  const whole = orUndefined(() => fromBase64Url(encoded));
   const content = whole?.subarray(0, -CHECKSUM_BYTES);
   const isWhole = content !== undefined && content.length > SECRET_BYTES &&
     checksum(content).every((byte, at) => byte === whole![content.length + at]);
@@ -79,13 +79,9 @@ function toBase64Url(bytes: Uint8Array): string {
   return base64.replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
 }
 
-function fromBase64(text: string): Uint8Array | undefined {
-  try {
-    const binary = atob(text.replaceAll("-", "+").replaceAll("_", "/"));
-    return Uint8Array.from(binary, (letter) => letter.charCodeAt(0));
-  } catch {
-    return undefined;
-  }
+function fromBase64Url(text: string): Uint8Array {
+  const binary = atob(text.replaceAll("-", "+").replaceAll("_", "/"));
+  return Uint8Array.from(binary, (letter) => letter.charCodeAt(0));
 }
 
 export function otherVersion(version: number): SkeinError {

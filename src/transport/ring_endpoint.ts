@@ -50,6 +50,8 @@ export class RingEndpoint implements Endpoint, DirectRings {
   private whenFlushed: (() => void)[] = [];
   private readonly spins: boolean;
   private readonly yieldCore: (() => void) | undefined;
+  /** A thread that would yield its core between polls but cannot, as in a sandbox, blocks instead. */
+  private readonly naps: boolean;
   private writerCount = 0;
   private polling = false;
   private running = false;
@@ -74,6 +76,7 @@ export class RingEndpoint implements Endpoint, DirectRings {
     this.spins = oversubscription <= 1;
     const yields = oversubscription <= MAX_SPIN_OVERSUBSCRIPTION;
     this.yieldCore = yields ? coreYielder() : undefined;
+    this.naps = yields && this.yieldCore === undefined;
     this.bell = new Doorbell(buffers, this.thread);
   }
 
@@ -258,7 +261,7 @@ export class RingEndpoint implements Endpoint, DirectRings {
     this.bell.setAsleep(this.isFallingAsleep = true);
     const isBusy = this.poll();
     this.isFallingAsleep = false;
-    if (isBusy) {
+    if (isBusy || (this.naps && this.receiver?.isWaiting && this.bell.nap(SHARED_SPIN_MS))) {
       this.bell.setAsleep(false);
       this.idleTurns = 0;
       return false;

@@ -79,6 +79,11 @@ export class Doorbell {
     return result.async ? result.value : undefined;
   }
 
+  /** Like `wait`, but blocks the thread for at most `ms`, and so wakes sooner. Returns whether it was rung. */
+  nap(ms: number): boolean {
+    return Atomics.wait(this.words, ASLEEP, 1, ms) !== "timed-out";
+  }
+
   addWriter(thread: number): void {
     Atomics.store(this.words, WRITERS + thread, 1);
     Atomics.add(this.words, WRITER_COUNT, 1);

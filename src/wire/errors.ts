@@ -184,17 +184,23 @@ function showFields(value: unknown, depth = 0): string {
   return isList ? `[${text}]` : fields.length > 0 ? `{ ${text} }` : show(value);
 }
 
+/** What `work` returns, or undefined if it throws. */
+export function orUndefined<T>(work: () => T): T | undefined {
+  try {
+    return work();
+  } catch {
+    return undefined;
+  }
+}
+
 /** The message of whatever was thrown. */
 export function messageOf(thrown: unknown): string {
   return thrown instanceof Error ? thrown.message : showFields(thrown);
 }
 
-/** What stack frames call Skein's own code in a sandbox, which has no file. */
-export const SANDBOX_SOURCE = "skein-sandbox";
-
 /** The folder of Skein's source, or of its build. */
 const SOURCE = /^file:\/\/(.*\/)(?:wire\/errors\.ts|[\w-]+\.js)$/.exec(import.meta.url)?.[1] ??
-  SANDBOX_SOURCE;
+  "\0";
 
 /** The message and stack of whatever was thrown, without Skein's and the engine's own frames. */
 export function stackOf(thrown: unknown, depth = 0): string {

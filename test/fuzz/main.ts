@@ -63,14 +63,14 @@ const DECODERS = {
     (random) => parseHostfile(decodeText(damageBytes(random, HOSTFILE)), "hosts"),
     /^hosts(, line \d+: (slots must|a name must|".* is not a)| names no host)/s,
   ],
-  journals: [(random) => {
+  journals: [async (random) => {
     writeFileSync(join(folder, "journal"), journal.damaged(random));
     const { identity } = journal.record;
     const opened = new Journal(folder, { identity });
     try {
       checkIdentity(opened, identity, () => "", false);
     } finally {
-      opened.close();
+      await opened.close();
     }
   }, /^Cannot use the journal in .*: it (is|has|belongs) /],
   checkpoints: [(random) => {
@@ -86,7 +86,7 @@ for (const [name, [decode, refusal]] of Object.entries(DECODERS)) {
   const count = counts[name] = { taken: 0, refused: 0 };
   for (let seed = first; seed < first + cases; seed++) {
     try {
-      decode(seededRandom(seed, 0));
+      await decode(seededRandom(seed, 0));
       count.taken++;
     } catch (cause) {
       if (!refusal.test(cause.message)) throw new Error(`${name}, seed ${seed}`, { cause });

@@ -33,17 +33,16 @@ test(
       `import { once } from "node:events";
     import { createServer } from "node:net";
     import process from "node:process";
-    import { Pipe } from ${source("runtime/hosts/pipe.ts")};
+    import { Channel } from ${source("runtime/hosts/channel.ts")};
     import { RemoteHost } from ${source("runtime/hosts/remote_host.ts")};
     import { firstToAnswer } from ${source("runtime/hosts/tcp_probe.ts")};
-    import { PROTOCOL_VERSION as version } from ${source("wire/limits.ts")};
     const server = createServer().listen(0, "127.0.0.1");
     await once(server, "listening");
-    const pipe = new Pipe({ write: () => true, close() {} });
-    server.on("connection", () => pipe.onMessage({ type: "greeting", version }));
+    const channel = new Channel();
+    server.on("connection", () => channel.onMessage({ type: "offer" }));
     const waits = [
       firstToAnswer(["/ip4/127.0.0.1/tcp/" + server.address().port]),
-      new RemoteHost("host", pipe, { stdout() {}, stderr() {} }, 10_000, 4000).greeted,
+      new RemoteHost("host", channel, { stdout() {}, stderr() {} }, 4000).offered,
     ];
     console.log("waiting");
     process.kill(process.pid, "SIGSTOP");

@@ -139,11 +139,11 @@ export function jobSubmitter(
 /** The outcome is undefined if the program was cancelled. */
 export function programSubmitter(
   subject: string | URL,
-  { cluster, ...options }: LaunchOptions & { cluster: string },
+  { cluster, ...options }: LaunchOptions,
   keepsValues: boolean,
 ): Submitter<ProgramResult | undefined> {
   refuseOptions(options);
   const create = prepareProgram(subject, options, keepsValues);
-  const client = clientFor(cluster, options.signal);
+  const client = clientFor(cluster!, options.signal);
   return submitter(client, options.signal, { create: () => create(client), follow: followProgram });
 }

@@ -13,7 +13,8 @@ import {
   withPort,
 } from "../../transport/address.ts";
 import type { Mesh } from "../../transport/libp2p/mesh.ts";
-import { messageOf } from "../../wire/errors.ts";
+import { within } from "../../wire/deadline.ts";
+import { messageOf, orUndefined } from "../../wire/errors.ts";
 import { CLUSTER_OPEN_REQUESTS, DEFAULT_FAILURE_TIMEOUT_MS } from "../../wire/limits.ts";
 import { type Access, readAccess, refreshAccess } from "../key_file.ts";
 import { isRequest, jobSecret } from "../session.ts";
@@ -22,7 +23,7 @@ import type { AttemptEffect, Effect } from "../state/effects.ts";
 import type { HostProfile, HostRecord } from "../state/host_map.ts";
 import { chunksNeededFor, type Job } from "../state/job_list.ts";
 import { isPeerMessage } from "../state/messages.ts";
-import { Replica, REPLICA_TICK_MS } from "../state/replica.ts";
+import { DISK_STALL_MS, Replica, REPLICA_TICK_MS } from "../state/replica.ts";
 import { answerTabs } from "../tabs.ts";
 import type { AttemptContext } from "./context.ts";
 import { HostDisk } from "./disk.ts";
@@ -115,7 +116,10 @@ export class ClusterHost {
     await this.attempts.close();
     this.step();
     await sleep(GOODBYE_MS);
-    await Promise.all([this.saving, this.endedFile.write(this.replica.endedForGood)]);
+    await within(
+      DISK_STALL_MS,
+      Promise.all([this.saving, this.endedFile.write(this.replica.endedForGood)]),
+    );
     clearInterval(ticker);
     this.journal?.lock.release();
     return this.isStopped ? "stopped" : "left";
@@ -130,12 +134,9 @@ export class ClusterHost {
   private get seeds(): string[] {
     const { invite, file } = this.settings.access;
     const known = [...invite.addresses, ...this.journal?.stored?.contacts ?? []];
-    try {
-      const stored = file === undefined ? invite : readAccess(file).invite;
-      if (stored.publicKey === invite.publicKey) known.unshift(...stored.addresses);
-    } catch {
-      // The file is needed only to start.
-    }
+    // The file is needed only to start.
+    const stored = file === undefined ? invite : orUndefined(() => readAccess(file).invite);
+    if (stored?.publicKey === invite.publicKey) known.unshift(...stored.addresses);
     return [...new Set([...this.contacts, ...known])];
   }
 
@@ -197,8 +198,7 @@ export class ClusterHost {
 
   private contextOf(job: Job): Omit<AttemptContext, "report"> {
     const { disk, replica: { hosts: { own: { id }, live } } } = this;
-    const { name, zone, workers, grants, graceMs, say, listening: { announce, relay }, access } =
-      this.settings;
+    const { listening: { announce, relay }, access } = this.settings;
     const listening = {
       listen: withPort(this.listen, 0),
       announce: announce && withPort(announce, 0),
@@ -207,20 +207,7 @@ export class ClusterHost {
     };
     const secret = jobSecret(access.invite.secret, job.submission);
     const takesTabs = live.some(({ addresses }) => addresses.some(isWebSocket));
-    return {
-      id,
-      name,
-      zone,
-      workers,
-      job,
-      disk,
-      secret,
-      listening,
-      takesTabs,
-      grants,
-      graceMs,
-      say,
-    };
+    return { ...this.settings, id, job, disk, secret, listening, takesTabs };
   }
 
   private adopt(peer: Peer, isOutbound: boolean): void {

@@ -16,7 +16,7 @@ export interface AttemptContext extends Pick<HostProfile, "id" | "name" | "zone"
   takesTabs: boolean;
   /** Deno's `--allow-…` flags for the job's code. */
   grants: string[];
-  graceMs: number | undefined;
+  graceMs?: number;
   say(line: string): void;
   report(news: Parameters<Attempts["report"]>[2]): void;
 }

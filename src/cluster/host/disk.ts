@@ -51,7 +51,8 @@ export class HostDisk extends ChunkFolder {
     const chunk = new Uint8Array(CONTENT_CHUNK_BYTES);
     const add = (bytes: Uint8Array): Promise<void> => {
       contents.hashes.push(sha256(bytes));
-      return this.put(contents.hashes.at(-1)!, bytes);
+      // The disk may still be reading the bytes after it has been given up.
+      return inTime(this.put(contents.hashes.at(-1)!, bytes.slice()));
     };
     this.pending.add(contents);
     try {

@@ -11,6 +11,7 @@ import { decodeFile, encodeFile, type FileFormat } from "../../runtime/storage/c
 import { listOf } from "../../wire/validators.ts";
 import { type IdRange, IdSet } from "../state/id_set.ts";
 import { isIdRange } from "../state/messages.ts";
+import { orUndefined } from "../../wire/errors.ts";
 
 const ENDED: FileFormat = { kind: "ended", version: 1, isValid: listOf(isIdRange) };
 
@@ -25,11 +26,7 @@ export class EndedFile {
   }
 
   read(): IdSet {
-    try {
-      return new IdSet(decodeFile<IdRange[]>(ENDED, readFileSync(this.path)));
-    } catch {
-      return new IdSet();
-    }
+    return new IdSet(orUndefined(() => decodeFile<IdRange[]>(ENDED, readFileSync(this.path))));
   }
 
   /** Resolves once these ids, or later ones, have been written. */

@@ -1,6 +1,6 @@
 import { PoolNodes } from "../../pool/supervisor/pool_nodes.ts";
 import { guarded, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
-import { messageOf } from "../../wire/errors.ts";
+import { messageOf, orUndefined } from "../../wire/errors.ts";
 import type { Details, Peek } from "../session.ts";
 import type { Attempts, Outcome } from "../state/attempts.ts";
 import type { AttemptEffect, Role } from "../state/effects.ts";
@@ -102,11 +102,8 @@ export class LiveAttempts {
 
   private prepareSpare(): void {
     if (this.running.size > 0 || this.isClosed) return;
-    try {
-      (this.spare ??= newNodes()).spawn(0);
-    } catch {
-      // The same error comes again when a job needs a node, and is then reported.
-    }
+    // An error comes again when a job needs a node, and is then reported.
+    orUndefined(() => (this.spare ??= newNodes()).spawn(0));
   }
 
   private async dropSpare(): Promise<void> {

@@ -283,13 +283,7 @@ export class Replica<Peer> {
     const diskProblem = isStalled ? DISK_IS_SILENT : this.diskFailure?.text;
     const { own } = hosts;
     const present = { hasJournal, diskProblem, holds, work: this.attempts.work };
-    const published = {
-      hasJournal: own.hasJournal,
-      diskProblem: own.diskProblem,
-      holds: own.holds,
-      work: own.work,
-    };
-    if (JSON.stringify(present) !== JSON.stringify(published)) hosts.update(present);
+    if (JSON.stringify({ ...own, ...present }) !== JSON.stringify(own)) hosts.update(present);
   }
 
   private askDisk(effect: Effect<Peer>): void {

@@ -18,7 +18,7 @@ import type { NodeStart } from "./messages.ts";
 export async function prepareActorHost(
   node: NodeId,
   { manifest: known, grants, module, profile, mostWorkers, isolates, childTag }: NodeStart,
-  outputOf: (manifest: Manifest) => Output,
+  outputOf: (manifest: Manifest) => Output | undefined,
 ): Promise<LiveMemberOptions["actorHost"]> {
   // Only a process of its own can end a task that has run for too long.
   const isIsolated = ({ spec }: Manifest): boolean => isolates || spec.taskTimeoutMs !== undefined;

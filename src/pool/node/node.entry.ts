@@ -77,8 +77,8 @@ function notice(text: string): void {
 }
 
 /** A joiner prints its tasks' output, and also sends it to the starter if that has asked for it. */
-function taskOutput({ spec }: Manifest, isJoiner: boolean): Output {
-  if (!isJoiner || !spec.forwardsOutput) return STANDARD_OUTPUT;
+function taskOutput({ spec }: Manifest, isJoiner: boolean): Output | undefined {
+  if (!isJoiner || !spec.forwardsOutput) return undefined;
   const forward = (stream: keyof Output) => (lines: Uint8Array): void => {
     STANDARD_OUTPUT[stream](lines);
     live?.node.act(() => live!.member.forwardOutput(stream, lines));

@@ -151,6 +151,7 @@ export class InterJobGateway {
       const message = await answer();
       if (message.type !== "connect") throw new Error("Expected a connect");
       const isGone = (): boolean => !channel.isOpen;
+      channel.closed.then(() => this.io.ports.review());
       const introduce = async (result: ConnectResult): Promise<void> => {
         await this.adopt(channel, message.credentials);
         channel.send({ type: "accepted", result, credentials: await this.credentials() });

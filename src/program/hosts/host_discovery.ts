@@ -115,6 +115,8 @@ export class HostDiscovery {
         host.name = `${String(name).slice(0, 100)} (joiner ${++this.joiners})`;
         if (isFull) return this.onSpare({ host, ranks: 0, spares: slots });
         waiting.set(host, slots);
+        // Once it has ranks, the nodes' own detector decides.
+        channel.isLost = (silentMs) => !isFull && silentMs > timeoutMs;
         channel.closed.then(() => isFull || waiting.delete(host));
         joiners.news?.(`${host.name} has come: ${Math.min(have(), ranks)} of ${ranks} ranks`);
         if ((isFull = have() >= ranks)) full.resolve();

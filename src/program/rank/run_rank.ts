@@ -29,7 +29,7 @@ export interface RankThreadSetup extends RankCommand {
   cache?: CacheSettings;
   /** How much the rank sends to a peer on another node before it asks for a lane. */
   laneThresholdBytes?: number;
-  /** In a sandbox it has no lanes, and shares no memory with its node. */
+  /** In a sandbox it shares no memory with its node, which serves its lanes. */
   isSandboxed?: boolean;
   /** The module, as the user named it. */
   name: string;

@@ -12,7 +12,6 @@ export interface LaunchPlan {
   world: WorldPlan;
   /** The nodes that have ranks come first, and then those that have only spares. */
   nodes: (NodeSpec & Omit<NodePlacement, "host"> & { spares: number })[];
-  placements: NodePlacement[];
 }
 
 export function planLocally({ ranks, nodes, spares }: LaunchSettings, host: Host): LaunchPlan {
@@ -22,11 +21,9 @@ export function planLocally({ ranks, nodes, spares }: LaunchSettings, host: Host
   }));
   const world = plan(ranks, nodes, extra);
   const counts = Map.groupBy(world.nodeOfRank, (node) => node);
-  const placements = [...nodes, ...extra];
   return {
     world,
-    placements,
-    nodes: placements.map((node, at) => (
+    nodes: [...nodes, ...extra].map((node, at) => (
       { ...node, host, slots: counts.get(at)?.length ?? 1, spares: Number(!counts.has(at)) }
     )),
   };
@@ -52,9 +49,5 @@ export function planAcrossHosts(
   const [placed, extra] = [working, waiting].map((nodes) =>
     nodes.map(({ host, zone, ranks }) => ({ host: host.name, zone, ranks }))
   );
-  return {
-    world: plan(ranks, placed, extra),
-    nodes: [...working, ...waiting],
-    placements: [...placed, ...extra],
-  };
+  return { world: plan(ranks, placed, extra), nodes: [...working, ...waiting] };
 }

@@ -63,11 +63,6 @@ export class NodeProcesses {
     private readonly events: NodeProcessesEvents,
   ) {}
 
-  /** The nodes whose processes are alive. */
-  get nodes(): NodeId[] {
-    return [...this.records.keys()];
-  }
-
   /** The addresses of the nodes that have started libp2p. */
   get addresses(): [NodeId, string[]][] {
     return [...this.records].flatMap(([node, { addresses }]) =>

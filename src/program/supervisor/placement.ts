@@ -93,7 +93,7 @@ function numbered(nodes: readonly NodePlacement[], key: "host" | "zone"): number
 }
 
 /** One node of each host, if zones are to be found by measuring round trips between them. */
-export function probeNodes(nodes: readonly NodePlacement[], { hostOfNode }: WorldPlan): number[] {
+export function probeNodes(nodes: { zone?: string }[], { hostOfNode }: WorldPlan): number[] {
   const firsts = [...new Set(hostOfNode)];
   return firsts.length > 1 && nodes.every((node) => node.zone === undefined) ? firsts : [];
 }

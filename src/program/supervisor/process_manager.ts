@@ -30,7 +30,7 @@ import type { OutcomeTracker } from "./outcome_tracker.ts";
 
 export interface ProcessManagerIo extends PortRegistryIo {
   /** Makes a module ready to run anywhere, and resolves to its URL. */
-  prepare(module: string): Promise<string>;
+  prepare(module: string): Promise<string> | string;
   /** Starts a node, on the host of `near` if that is given, and adds it to the slot allocator. */
   addNode(slots: number, near?: Place): Promise<NodeId | undefined>;
   /**
@@ -98,9 +98,11 @@ export class ProcessManager {
     if (report.type === "redundant") {
       this.redundantEpoch = Math.max(this.redundantEpoch ?? -1, report.epoch);
     } else if (report.type === "request") {
-      this.serve(actor, report.request as SupervisorRequest).then(
+      const request = report.request as SupervisorRequest;
+      const codeOf = ({ code }: SkeinError) => (request.type !== "spawn" && code) || "SPAWN_FAILED";
+      this.serve(actor, request).then(
         (value): Answer => ({ value }),
-        (error): Answer => ({ code: error.code ?? "SPAWN_FAILED", message: messageOf(error) }),
+        (error): Answer => ({ code: codeOf(error), message: messageOf(error) }),
       ).then((answer) => this.io.answer(actor, report.id, answer));
     } else {
       this.tracker.report(actor, report);

@@ -1,31 +1,22 @@
 import { CodeSnapshot } from "../../runtime/modules/code_snapshot.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
-import { messageOf, SkeinError } from "../../wire/errors.ts";
+import { messageOf } from "../../wire/errors.ts";
+
+/** A cluster has its own, since its hosts hold the code already. */
+export type ProgramCode = Pick<CodeOnDisk, keyof CodeOnDisk>;
 
 /** Gives every rank of a run the code as it was at the launch, on whichever host it starts. */
-export interface ProgramCode {
+export class CodeOnDisk {
   /** Across hosts: each module's bundle, which this host's ranks run too. */
-  readonly bundles: Map<string, Uint8Array>;
+  readonly bundles = new Map<string, Uint8Array>();
   /** Across hosts: the hash of the main module's files. */
   hash?: string;
   /** On one host: what the ranks load their modules through. */
   snapshot?: CodeSnapshot;
-  /** Makes the main module ready to run. `warn` is told if later edits cannot be kept out. */
-  open(warn: (text: string) => void): Promise<void>;
-  /** Makes a module ready to be spawned, and resolves to its URL. */
-  prepare(subject: string): Promise<string>;
-  /** Call once the nodes have ended. */
-  close(): void;
-}
-
-/** Code that is read from this host's files. */
-export class CodeOnDisk implements ProgramCode {
-  readonly bundles = new Map<string, Uint8Array>();
-  hash?: string;
-  snapshot?: CodeSnapshot;
 
   constructor(private readonly main: string, private readonly spansHosts: boolean) {}
 
+  /** Makes the main module ready to run. `warn` is told if later edits cannot be kept out. */
   async open(warn: (text: string) => void): Promise<void> {
     if (this.spansHosts) return await this.bundle(this.main);
     try {
@@ -35,16 +26,14 @@ export class CodeOnDisk implements ProgramCode {
     }
   }
 
+  /** Makes a module ready to be spawned, and resolves to its URL. */
   async prepare(subject: string): Promise<string> {
-    try {
-      const { module } = locate(subject);
-      if (this.spansHosts && !this.bundles.has(module)) await this.bundle(module);
-      return module;
-    } catch (error) {
-      throw new SkeinError("SPAWN_FAILED", messageOf(error));
-    }
+    const { module } = locate(subject);
+    if (this.spansHosts && !this.bundles.has(module)) await this.bundle(module);
+    return module;
   }
 
+  /** Call once the nodes have ended. */
   close(): void {
     this.snapshot?.remove();
   }

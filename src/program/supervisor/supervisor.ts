@@ -176,7 +176,7 @@ export class Supervisor {
   private async start(): Promise<void> {
     const { processes, manager, programId } = this;
     const { module, args, settings, chaosMs } = this.settings;
-    const { world, nodes, placements } = await this.planLaunch();
+    const { world, nodes } = await this.planLaunch();
     if (this.isEnding) return;
     const ids = processes.start(
       nodes.map((spec, at) => ({ ...spec, readsStdin: at === world.nodeOfRank[0] })),
@@ -196,7 +196,7 @@ export class Supervisor {
     });
     if (ids.length > 1) await processes.open(ids);
     processes.broadcast({ type: "connect", addresses: processes.addresses });
-    const hosts = probeNodes(placements, world);
+    const hosts = probeNodes(nodes, world);
     const measured = await Promise.all(
       hosts.map((at, index) =>
         processes.ask<number[]>(ids[at], {

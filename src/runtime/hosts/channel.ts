@@ -10,7 +10,7 @@
 import { otherVersion } from "../../transport/invite.ts";
 import { concat } from "../../wire/bytes.ts";
 import { fromBytes, toBytes } from "../../wire/codec.ts";
-import { Silence } from "../../wire/deadline.ts";
+import { setDeadline, Silence } from "../../wire/deadline.ts";
 import {
   CHANNEL_PIECE_BYTES,
   CHANNEL_QUEUE_BYTES,
@@ -57,6 +57,7 @@ export class Channel<In, Out> {
   carrier: Carrier | undefined;
   private readonly ending = Promise.withResolvers<string>();
   private silence: Silence;
+  private stopAwaiting: (() => void) | undefined;
   /** The pieces that the other end has not counted, their size, and how many have been written. */
   private readonly unconfirmed = new Queue<Piece>();
   private unconfirmedBytes = 0;
@@ -95,11 +96,18 @@ export class Channel<In, Out> {
   attach(carrier: Carrier, resumption: Resumption = {}): void {
     const former = this.carrier;
     this.carrier = carrier;
+    this.stopAwaiting?.();
     former?.close();
     const { timeoutMs } = this;
     this.write({ type: "greeting", version: PROTOCOL_VERSION, timeoutMs, ...resumption });
     this.written = 0;
     this.writePieces(CHANNEL_WINDOW_PIECES);
+  }
+
+  /** The connection has broken. Unless `attach` brings another within `ms`, the channel closes. */
+  awaitCarrier(ms: number, reason: string): void {
+    this.carrier = undefined;
+    this.stopAwaiting = setDeadline(() => this.close(reason), ms);
   }
 
   /** Takes a record that the connection has brought. */
@@ -119,6 +127,7 @@ export class Channel<In, Out> {
     if (!this.isOpen) return;
     this.isOpen = false;
     this.silence.stop();
+    this.stopAwaiting?.();
     if (this.unconfirmedBytes <= CHANNEL_QUEUE_BYTES) this.writePieces(Infinity);
     this.write({ type: "bye" });
     this.carrier?.close();

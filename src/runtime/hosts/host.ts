@@ -7,7 +7,6 @@ import type { Ending } from "../process/launcher.ts";
 import type { ProcessOptions } from "../process/node_process.ts";
 
 export interface NodeHandle<ToNode> {
-  readonly isAlive: boolean;
   send(message: ToNode): void;
   kill(): void;
 }
@@ -28,6 +27,4 @@ export interface Host {
   readonly isLeaving?: boolean;
   listening: ListenAddresses;
   startNode<FromNode, ToNode>(request: NodeRequest<FromNode>): NodeHandle<ToNode>;
-  /** Resolves when its nodes have ended and their output has been passed on. */
-  close(exitCode: number): Promise<void>;
 }

@@ -5,7 +5,8 @@ import type { Mesh } from "../../transport/libp2p/mesh.ts";
 import { RecordSplitter, toRecord } from "../../transport/libp2p/records.ts";
 import { close, isRefusal, openStream, type PeerStream } from "../../transport/libp2p/streams.ts";
 import { fromBytes } from "../../wire/codec.ts";
-import { abortAfter, setDeadline } from "../../wire/deadline.ts";
+import { abortAfter } from "../../wire/deadline.ts";
+import { orUndefined } from "../../wire/errors.ts";
 import { CHANNEL_RESUME_MS, DIAL_TIMEOUT_MS } from "../../wire/limits.ts";
 import { type Carrier, Channel, type Resumption } from "./channel.ts";
 
@@ -41,7 +42,7 @@ export function acceptChannels<In, Out>(
     let mayResume = false;
     const carrier: Carrier = carrierOn({ stream, connection }, (record) => {
       if (channel === undefined) {
-        const greeting = fromBytes(record) as Resumption;
+        const greeting = Object(orUndefined(() => fromBytes(record))) as Resumption;
         mayResume = greeting.id !== undefined;
         channel = greet(carrier, greeting);
       }
@@ -83,10 +84,8 @@ export async function dialChannel<In, Out>(
 /** Returns whether the channel now waits for another connection. */
 function broke<In, Out>(channel: Channel<In, Out>, carrier: Carrier, mayResume: boolean): boolean {
   if (channel.carrier !== carrier || !channel.isOpen) return false;
-  channel.carrier = undefined;
   if (!mayResume) channel.close(BROKEN);
-  else {channel.closed.then(setDeadline(() =>
-      channel.carrier ?? channel.close(BROKEN), CHANNEL_RESUME_MS));}
+  else channel.awaitCarrier(CHANNEL_RESUME_MS, BROKEN);
   return mayResume;
 }
 

@@ -63,9 +63,7 @@ export class RemoteHost implements Host {
       stopWatching();
       offer.reject(new JobFailedError(`Cannot use the host ${this.name}: ${reason}`));
       this.poolEnding.resolve({ status: "lost", reason });
-      for (const node of this.nodes.keys()) {
-        this.exited(node, `was cut off with ${this.name}: ${reason}`);
-      }
+      this.cutOff(reason);
     });
   }
 
@@ -82,11 +80,9 @@ export class RemoteHost implements Host {
     const { channel, nodes } = this;
     const node = ++this.lastNode;
     nodes.set(node, request);
+    if (!channel.isOpen) channel.closed.then((reason) => this.cutOff(reason));
     channel.send({ type: "start", node, env: request.env, cwd: request.cwd });
     return {
-      get isAlive(): boolean {
-        return nodes.has(node);
-      },
       send: (message) => void channel.send({ type: "post", node, message }),
       kill: () => void channel.send({ type: "kill", node }),
     };
@@ -108,6 +104,12 @@ export class RemoteHost implements Host {
     });
     await channel.closed;
     closing.stop();
+  }
+
+  private cutOff(reason: string): void {
+    for (const node of this.nodes.keys()) {
+      this.exited(node, `was cut off with ${this.name}: ${reason}`);
+    }
   }
 
   private exited(node: number, reason: string, ending?: Ending): void {

@@ -4,15 +4,7 @@
  * that the run owns, and all later ones take it from there. So does what each import resolved to,
  * in case a file is moved or deleted. Installed packages are left out, and so is all but source and JSON.
  */
-import {
-  existsSync,
-  linkSync,
-  mkdtempSync,
-  readdirSync,
-  readFileSync,
-  rmSync,
-  writeFileSync,
-} from "node:fs";
+import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { type LoadHookSync, registerHooks, type ResolveHookSync } from "node:module";
 import { join } from "node:path";
 import { fromBytes, toBytes } from "../../wire/codec.ts";
@@ -21,6 +13,8 @@ import { isInstalled } from "../bundling/packages.ts";
 import { IS_BUILT, ownFile } from "../process/entry_points.ts";
 import { privateFolder } from "../sandbox/private_folder.ts";
 import { hashOfSources, sha256 } from "../storage/sha256.ts";
+import { orUndefined } from "../../wire/errors.ts";
+import { createFileSync } from "../storage/atomic_file.ts";
 
 /** A supervisor's handle on the snapshot of one run. */
 export class CodeSnapshot {
@@ -130,23 +124,10 @@ function isSource(url: string): boolean {
 function firstOf<T>(folder: string | undefined, key: unknown, find: () => T, suffix = ""): T {
   if (folder === undefined) return find();
   const path = join(folder, sha256(JSON.stringify(key)) + suffix);
-  const stored = (): T | undefined => {
-    try {
-      return fromBytes(new Uint8Array(readFileSync(path))) as T;
-    } catch {
-      return undefined;
-    }
-  };
+  const stored = () => orUndefined(() => fromBytes(new Uint8Array(readFileSync(path))) as T);
   const earlier = stored();
   if (earlier !== undefined) return earlier;
   const found = find();
-  const temporary = `${path}.${crypto.randomUUID()}`;
-  try {
-    writeFileSync(temporary, toBytes(found));
-    // Unlike a rename, a link fails if another thread has been quicker.
-    linkSync(temporary, path);
-    return found;
-  } catch {
-    return stored() ?? found;
-  }
+  // Another thread may have been quicker.
+  return orUndefined(() => createFileSync(path, toBytes(found), 0o600)) ? found : stored() ?? found;
 }

@@ -2,6 +2,7 @@
 import { closeSync, openSync, readSync } from "node:fs";
 import { extname } from "node:path";
 import { shellWord } from "../process/supervision.ts";
+import { orUndefined } from "../../wire/errors.ts";
 
 const MODULE = /^\.([cm]?[jt]sx?|wasm)$/;
 /** How compiled programs start on Linux, macOS and Windows. */
@@ -23,7 +24,8 @@ export function adviceOnForeignFile(path: string): string | undefined {
   const extension = extname(path).toLowerCase();
   if (MODULE.test(extension)) return undefined;
   const word = shellWord(path);
-  const start = startOf(path);
+  // If the file cannot be read, the runtime says why when it comes to load it.
+  const start = orUndefined(() => startOf(path)) ?? "";
   const asProgram = `${AS_TASKS} -- ${shellWord(path.includes("/") ? path : `./${path}`)} {index}`;
   if (BINARY_STARTS.some((bytes) => start.startsWith(bytes))) {
     return `it is a compiled program, ${WANTED}. ${asProgram}`;
@@ -47,15 +49,10 @@ export function adviceOnForeignFile(path: string): string | undefined {
 /** The first bytes, each as one character. */
 function startOf(path: string): string {
   const bytes = new Uint8Array(200);
+  const fd = openSync(path, "r");
   try {
-    const fd = openSync(path, "r");
-    try {
-      return String.fromCharCode(...bytes.subarray(0, readSync(fd, bytes)));
-    } finally {
-      closeSync(fd);
-    }
-  } catch {
-    // The runtime says why, when it comes to load the file.
-    return "";
+    return String.fromCharCode(...bytes.subarray(0, readSync(fd, bytes)));
+  } finally {
+    closeSync(fd);
   }
 }

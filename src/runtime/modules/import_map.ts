@@ -9,6 +9,7 @@ import { fileURLToPath, pathToFileURL } from "node:url";
 import { parseTsconfig } from "get-tsconfig";
 import { parse } from "jsonc-parser";
 import { foldersAbove } from "../process/platform.ts";
+import { orUndefined } from "../../wire/errors.ts";
 
 export type ImportMap = Record<string, string>;
 
@@ -64,18 +65,11 @@ function importsOf(file: URL): ImportMap {
 
 /** TypeScript's `paths` and `baseUrl`. Entries that lead only to types or to packages are left out. */
 function pathsOf(file: string): ImportMap {
-  let options: ReturnType<typeof parseTsconfig>["compilerOptions"];
-  try {
-    options = parseTsconfig(file).compilerOptions;
-  } catch {
-    // The module may not need this tsconfig.json. If it does, the error names the failing import.
-    return {};
-  }
-  const { baseUrl, paths = {} } = options ?? {};
+  // The module may not need this tsconfig.json. If it does, the error names the failing import.
+  const options = orUndefined(() => parseTsconfig(file).compilerOptions) ?? {};
+  const { baseUrl, paths = {} } = options;
   // Without a `baseUrl`, the library notes under a symbol which file `paths` came from.
-  const [implied] = Object.getOwnPropertySymbols(options ?? {}).map((key) =>
-    Reflect.get(options!, key)
-  );
+  const [implied] = Object.getOwnPropertySymbols(options).map((key) => Reflect.get(options, key));
   const base = resolve(dirname(file), baseUrl ?? implied ?? ".");
   const patterns = Object.entries(paths).concat(baseUrl === undefined ? [] : [["*", ["*"]]]);
   const entries = patterns.flatMap(([pattern, targets]) =>

@@ -14,6 +14,8 @@ export interface LaunchOptions {
   baseEnv?: Record<string, string | undefined>;
   /** Default: nothing to read. */
   stdin?: "inherit" | "pipe";
+  /** Gives it this process's standard output and error, so that there is nothing to `read`. */
+  sharesOutput?: boolean;
   /** Its descriptors from 3 on: open files, or `"pipe"` for its `socket`. */
   descriptors?: (number | "pipe")[];
   /** Makes it the leader of a process group, which no terminal signals and which `kill` ends whole. */
@@ -28,7 +30,7 @@ export interface Ending {
 
 type Streams<T> = Record<"stdout" | "stderr", T>;
 
-interface Started extends Streams<AsyncIterable<Uint8Array>> {
+interface Started extends Streams<AsyncIterable<Uint8Array> | never[]> {
   pid?: number;
   stdin?: Writable;
   socket?: Duplex;
@@ -49,9 +51,9 @@ export interface Launched extends Started {
 export const OUTPUT_GRACE_MS = 500;
 
 export function launch([program, ...args]: string[], options: LaunchOptions): Launched {
-  const { stdin, descriptors, baseEnv, hasOwnGroup } = options;
+  const { stdin, sharesOutput, descriptors, baseEnv, hasOwnGroup } = options;
   // Deno's own API can do less than that of Node.js, and costs half as much.
-  const isPlain = IS_DENO && (stdin ?? descriptors ?? baseEnv) === undefined;
+  const isPlain = IS_DENO && (stdin ?? sharesOutput ?? descriptors ?? baseEnv) === undefined;
   const started = (isPlain ? startWithDeno : startWithNode)(program, args, options);
   const { pid, stdout, stderr } = started;
   let isRunning = pid !== undefined;
@@ -97,10 +99,11 @@ function startWithDeno(program: string, args: string[], options: LaunchOptions):
 function startWithNode(program: string, args: string[], options: LaunchOptions): Started {
   const { process } = globalThis;
   const { cwd, env, baseEnv = process.env, stdin = "ignore", descriptors = [] } = options;
+  const output = options.sharesOutput ? "inherit" : "pipe";
   const child = process.getBuiltinModule("node:child_process").spawn(program, args, {
     cwd,
     env: { ...baseEnv, ...env },
-    stdio: [stdin, "pipe", "pipe", ...descriptors],
+    stdio: [stdin, output, output, ...descriptors],
     detached: options.hasOwnGroup,
   });
   const exited = new Promise<Ending>((resolve, reject) => {
@@ -110,8 +113,8 @@ function startWithNode(program: string, args: string[], options: LaunchOptions):
   return {
     pid: child.pid,
     stdin: child.stdin?.on("error", () => {}),
-    stdout: child.stdout!,
-    stderr: child.stderr!,
+    stdout: child.stdout ?? [],
+    stderr: child.stderr ?? [],
     // A process that could not start for want of descriptors has no streams.
     socket: child.stdio?.[3] as Duplex | undefined,
     exited,

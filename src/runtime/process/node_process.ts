@@ -32,7 +32,8 @@ export interface ProcessOptions<In = Uint8Array> {
   readsStdin?: boolean;
   /** Open files, which the process gets as its descriptors from `FIRST_INHERITED_FD` on. */
   inherits?: number[];
-  output: Output;
+  /** Without it, the process prints where this one does. */
+  output?: Output;
   message(message: In): void;
   /** For a process that is not trusted: called with whatever `message` throws. */
   malformed?(error: unknown): void;
@@ -71,6 +72,7 @@ export class ChildProcess {
       fileURLToPath(entry),
     ], {
       stdin: options.readsStdin ? "inherit" : undefined,
+      sharesOutput: options.output === undefined,
       descriptors: ["pipe", ...options.inherits ?? []],
       cwd: cwd && existsSync(cwd) ? cwd : undefined,
       baseEnv: { ...ALLOCATOR, ...inherited },
@@ -79,8 +81,8 @@ export class ChildProcess {
     log("started %d: %s", child.pid, basename(entry.pathname));
     this.socket = child.socket &&
       new RecordSocket(child.socket, options.message, options.malformed);
-    this.closed = Promise.all([this.awaitExit(options), this.passOutput(options.output)])
-      .then(() => {});
+    const passing = options.output && this.passOutput(options.output);
+    this.closed = Promise.all([this.awaitExit(options), passing]).then(() => {});
   }
 
   /** While its output is not read, a process that prints is held up. */

@@ -2,6 +2,7 @@
 import { fstatSync, writeSync } from "node:fs";
 import { IS_DENO } from "../../wire/engine.ts";
 import { OutputQueue, type StreamName } from "./output_queue.ts";
+import { orUndefined } from "../../wire/errors.ts";
 
 export type { StreamName };
 
@@ -90,12 +91,8 @@ export async function outputRoom(): Promise<void> {
 
 /** Whether standard input is a file or a pipe, as opposed to a terminal or nothing. */
 export function isInputRedirected(): boolean {
-  try {
-    const stats = fstatSync(0);
-    return stats.isFIFO() || stats.isFile() || stats.isSocket();
-  } catch {
-    return false;
-  }
+  const stats = orUndefined(() => fstatSync(0));
+  return stats !== undefined && (stats.isFIFO() || stats.isFile() || stats.isSocket());
 }
 
 const escape = (letter: string): string =>

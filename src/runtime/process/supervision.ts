@@ -1,6 +1,6 @@
 /** What the supervisors of programs and of pools have in common. */
 import process from "node:process";
-import { show } from "../../wire/errors.ts";
+import { orUndefined, show } from "../../wire/errors.ts";
 import { DEFAULT_FAILURE_TIMEOUT_MS, MIN_FAILURE_TIMEOUT_MS } from "../../wire/limits.ts";
 import { isJobThread } from "../threads/job_thread.ts";
 
@@ -46,11 +46,7 @@ export function checkNotNested(call: string): void {
  * another by the time one is replaced. Undefined if it has been removed.
  */
 export function presentFolder(): string | undefined {
-  try {
-    return process.cwd();
-  } catch {
-    return undefined;
-  }
+  return orUndefined(() => process.cwd());
 }
 
 /** Calls `kill` about every `meanMs`. Returns a function that stops it. */

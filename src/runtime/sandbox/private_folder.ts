@@ -21,7 +21,7 @@ import {
 import { hostname, tmpdir } from "node:os";
 import { dirname, join, sep } from "node:path";
 import process from "node:process";
-import { malformed } from "../../wire/errors.ts";
+import { malformed, orUndefined } from "../../wire/errors.ts";
 import { clearIfAbandoned, type FileLock, takeLock } from "../storage/file_lock.ts";
 import { temporaryFileError } from "../storage/file_storage.ts";
 import { sha256 } from "../storage/sha256.ts";
@@ -63,33 +63,35 @@ function makeFolder(): NonNullable<typeof own> {
   return { folder, lock };
 }
 
+/** Writes a file that shipped code may read, and returns its whole path. */
+export function writePrivateFile(path: string, content: Uint8Array | string): string {
+  const file = join(privateFolder("files"), path);
+  try {
+    mkdirSync(dirname(file), { recursive: true });
+    writeFileSync(file, content);
+  } catch (error) {
+    throw temporaryFileError(error);
+  }
+  return file;
+}
+
 /** Writes the files of shipped code, once, and returns their folder if there are any. */
 export function unpackFiles(code: Uint8Array): string | undefined {
   if (unpacked.has(code)) return unpacked.get(code);
   const { files } = unpackCode(code);
-  const folder = files.length > 0 ? join(privateFolder("files"), String(unpacked.size)) : undefined;
+  const name = String(unpacked.size);
   for (const [path, content] of files) {
-    const file = join(folder!, path);
-    if (!file.startsWith(folder + sep)) throw malformed("a shipped file lies outside its folder");
-    try {
-      mkdirSync(dirname(file), { recursive: true });
-      writeFileSync(file, content);
-    } catch (error) {
-      throw temporaryFileError(error);
-    }
+    const inside = join(name, path);
+    if (!inside.startsWith(name + sep)) throw malformed("a shipped file lies outside its folder");
+    writePrivateFile(inside, content);
   }
-  unpacked.set(code, folder);
-  return folder;
+  unpacked.set(code, files.length > 0 ? join(privateFolder("files"), name) : undefined);
+  return unpacked.get(code);
 }
 
 /** Removes the folders of this host's processes that have ended. */
 export function removeAbandonedFolders(): void {
-  let names: string[] = [];
-  try {
-    names = readdirSync(tmpdir());
-  } catch {
-    // If the temporary directory cannot be read, assume that no node has a folder in it.
-  }
+  const names = orUndefined(() => readdirSync(tmpdir())) ?? [];
   const prefix = privateFolderPrefix();
   for (const folder of names.map((name) => join(tmpdir(), name))) {
     if (!folder.startsWith(prefix)) continue;
@@ -109,18 +111,11 @@ function hasOwnerEnded(folder: string): boolean {
 }
 
 function pidNamespace(): string {
-  try {
-    return readlinkSync("/proc/self/ns/pid");
-  } catch {
-    // Only Linux has them.
-    return "none";
-  }
+  // Only Linux has them.
+  return orUndefined(() => readlinkSync("/proc/self/ns/pid")) ?? "none";
 }
 
 function remove(folder: string): void {
-  try {
-    rmSync(folder, { recursive: true, force: true, maxRetries: 3 });
-  } catch {
-    // The folder belongs to another user.
-  }
+  // The folder may belong to another user.
+  orUndefined(() => rmSync(folder, { recursive: true, force: true, maxRetries: 3 }));
 }

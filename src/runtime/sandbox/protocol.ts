@@ -22,9 +22,12 @@ export type FromSandbox =
   | { type: "asked"; actor: ActorId; id: number; question: unknown; lengths: number[] }
   | { type: "piece"; bytes?: Uint8Array };
 
-/** A record's first byte says what follows. */
-const FRAME = Uint8Array.of(0);
-const MESSAGE = Uint8Array.of(1);
+/**
+ * A record's first word says what follows. With the record's length it makes eight bytes, so that a
+ * frame's body is aligned: the engine would otherwise copy it to shared memory a byte at a time.
+ */
+const FRAME = Uint8Array.of(0, 0, 0, 0);
+const MESSAGE = Uint8Array.of(1, 0, 0, 0);
 const header = new Uint8Array(HEADER_BYTES);
 const headerView = viewOf(header);
 
@@ -45,6 +48,6 @@ export function readRecord<Message>(
   onFrame: (frame: Frame) => void,
   onMessage: (message: Message) => void,
 ): void {
-  if (record[0] === FRAME[0]) decodeFrames(record.subarray(1)).forEach(onFrame);
-  else onMessage(fromBytes(record.subarray(1)) as Message);
+  if (record[0] === FRAME[0]) decodeFrames(record.subarray(FRAME.length)).forEach(onFrame);
+  else onMessage(fromBytes(record.subarray(MESSAGE.length)) as Message);
 }

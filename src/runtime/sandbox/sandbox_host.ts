@@ -3,9 +3,9 @@
  * killed at any moment. The actors of one job trust each other, so they may share it, and its memory.
  * The node shares none with them, and trusts nothing that they send.
  */
-import { Buffer } from "node:buffer";
 import process from "node:process";
-import { malformed, messageOf, SANDBOX_SOURCE } from "../../wire/errors.ts";
+import { pathToFileURL } from "node:url";
+import { malformed, messageOf } from "../../wire/errors.ts";
 import type { Frame } from "../../wire/frame.ts";
 import type { ActorId } from "../../wire/ids.ts";
 import { MAX_MESSAGE_BYTES } from "../../wire/limits.ts";
@@ -22,6 +22,7 @@ import { SANDBOX_FLAGS } from "../process/v8_flags.ts";
 import type { ActorEvents, ActorExtras, ActorHost, Loan } from "../threads/actor_host.ts";
 import { threadHeapMb, type ThreadHostOptions } from "../threads/thread_host.ts";
 import { confined } from "./permissions.ts";
+import { writePrivateFile } from "./private_folder.ts";
 import {
   type FromSandbox,
   readRecord,
@@ -30,6 +31,7 @@ import {
   type ToSandbox,
 } from "./protocol.ts";
 
+/** Without `output` it prints where its node does, and so before any later message can end the job. */
 export interface SandboxOptions
   extends Partial<Pick<ProcessOptions, "module" | "env" | "inherits" | "output">> {
   threads: ThreadHostOptions;
@@ -50,12 +52,10 @@ const isFromSandbox = is.union<FromSandbox>({
   piece: { bytes: is.optional(is.bytes) },
 });
 
-/** An entry point as a URL that holds all of its code, since a sandbox may read no file. */
+/** The URL of an entry point, copied to where a sandbox may read it. A `data:` URL costs each thread 17 MB. */
 export async function sandboxEntry(name: "pool_sandbox" | "rank_sandbox"): Promise<string> {
   const [text] = await standalones(name);
-  // Stack frames would otherwise show the whole URL.
-  const named = Buffer.from(`${text}\n//# sourceURL=${SANDBOX_SOURCE}`);
-  return `data:text/javascript;base64,${named.toString("base64")}`;
+  return pathToFileURL(writePrivateFile(`${name}.js`, text)).href;
 }
 
 /**
@@ -76,7 +76,7 @@ export class SandboxHost<Setup> implements ActorHost<Setup> {
   private loanBuffer = new Uint8Array();
 
   constructor(
-    { threads, grants, output = STANDARD_OUTPUT, ...options }: SandboxOptions,
+    { threads, grants, ...options }: SandboxOptions,
     private readonly events: ActorEvents,
     exited = endNode,
   ) {
@@ -87,7 +87,6 @@ export class SandboxHost<Setup> implements ActorHost<Setup> {
       entry: ownFile("sandbox_process"),
       v8Flags: sandbox && SANDBOX_FLAGS,
       sandbox,
-      output,
       message: (record) => readRecord(record, this.takeFrame, this.takeMessage),
       malformed: (error) => {
         fault = `sent malformed data: ${messageOf(error)}`;
@@ -175,7 +174,9 @@ export function sandboxForEach<Setup>(
     sandboxes.get(actor)?.kill();
     if (sandboxes.delete(actor)) events.ended(actor, reason);
   };
-  const own = { ...options, threads: { ...options.threads, isAlone: true } };
+  // Their output passes through this process, so that they cannot split each other's lines.
+  const { output = STANDARD_OUTPUT, threads } = options;
+  const own = { ...options, output, threads: { ...threads, isAlone: true } };
   return {
     start(actor, setup, extras): void {
       const exited = (reason: string): void => end(actor, `its process ${reason}`);

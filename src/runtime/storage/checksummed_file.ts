@@ -6,6 +6,7 @@ import { bytesOf } from "../../wire/bytes.ts";
 import { fromBytes, toBytes, toPieces } from "../../wire/codec.ts";
 import type { Validator } from "../../wire/validators.ts";
 import { sha256, sha256InSlices } from "./sha256.ts";
+import { orUndefined } from "../../wire/errors.ts";
 
 export interface FileFormat {
   kind: "journal" | "task" | "checkpoint" | "cluster" | "ended";
@@ -60,11 +61,7 @@ function split(format: FileFormat, file: Uint8Array): { checksum?: string; body:
 
 function recordIn<Record>(format: FileFormat, body: Uint8Array, isIntact: boolean): Record {
   if (!isIntact) throw new DamagedFile("it is torn or damaged: the checksum is wrong");
-  try {
-    const record = fromBytes(body);
-    if (format.isValid(record)) return record as Record;
-  } catch {
-    // A record that cannot be decoded gets the same error as one with the wrong fields.
-  }
+  const record = orUndefined(() => fromBytes(body));
+  if (format.isValid(record)) return record as Record;
   throw new DamagedFile("it is damaged: its record has the wrong form");
 }

@@ -5,7 +5,7 @@
  */
 import { closeSync, fstatSync, openSync, rmSync, statSync } from "node:fs";
 import { IS_DENO } from "../../wire/engine.ts";
-import { messageOf } from "../../wire/errors.ts";
+import { messageOf, orUndefined } from "../../wire/errors.ts";
 
 export interface FileLock {
   /** Why nothing could be locked, as on a file system without locks. The caller may go on. */
@@ -119,9 +119,6 @@ function lockOf(path: string, held: Held): FileLock {
 }
 
 function remove(path: string): void {
-  try {
-    rmSync(path, { force: true });
-  } catch {
-    // A file that stays does no harm, since nobody has it locked.
-  }
+  // A file that stays does no harm, since nobody has it locked.
+  orUndefined(() => rmSync(path));
 }

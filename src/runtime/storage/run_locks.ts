@@ -4,7 +4,7 @@
  */
 import { existsSync, mkdirSync, readdirSync, rmSync } from "node:fs";
 import { join, resolve } from "node:path";
-import { messageOf } from "../../wire/errors.ts";
+import { messageOf, orUndefined } from "../../wire/errors.ts";
 import { randomTag } from "./atomic_file.ts";
 import { clearIfAbandoned, type FileLock, takeLock } from "./file_lock.ts";
 
@@ -28,22 +28,11 @@ export function lockRun(folder: string, run: string, folderMode?: number): FileL
 /** The runs that hold a lock in the folder. It removes the locks that kills have left behind. */
 export function liveRuns(folder: string): Set<string> {
   const live = new Set<string>();
-  try {
-    for (const name of readdirSync(folder)) {
-      const [run, path] = [LOCK_FILE.exec(name)?.[1], join(folder, name)];
-      if (run === undefined) continue;
-      if (clearIfAbandoned(path, () => removeLock(path)) === "held") live.add(run);
-    }
-  } catch {
-    // No run has made the folder yet.
+  // The folder may not exist yet, and a lock may be another user's to remove.
+  for (const name of orUndefined(() => readdirSync(folder)) ?? []) {
+    const [run, path] = [LOCK_FILE.exec(name)?.[1], join(folder, name)];
+    if (run === undefined) continue;
+    if (clearIfAbandoned(path, () => orUndefined(() => rmSync(path))) === "held") live.add(run);
   }
   return live;
-}
-
-function removeLock(path: string): void {
-  try {
-    rmSync(path, { force: true });
-  } catch {
-    // It is another user's to remove.
-  }
 }

@@ -6,25 +6,6 @@ import { MAX_LINE_BYTES } from "../../wire/limits.ts";
 import { writeAll } from "../process/stdio.ts";
 
 const NEWLINE = 10;
-const CONSOLE_METHODS = [
-  "log",
-  "info",
-  "debug",
-  "warn",
-  "error",
-  "dir",
-  "table",
-  "trace",
-  "assert",
-  "count",
-  "countReset",
-  "group",
-  "groupCollapsed",
-  "groupEnd",
-  "time",
-  "timeLog",
-  "timeEnd",
-] as const;
 
 /** Holds bytes back until they end in a newline. */
 export class LineBuffer {
@@ -83,11 +64,13 @@ export function captureOutput(lockBuffer: SharedArrayBuffer, prefix: string): ()
     return { lines, write };
   });
   let replacement: Console | undefined;
-  for (const method of CONSOLE_METHODS) {
-    console[method] = (...args: unknown[]): void => {
+  for (const [method, own] of Object.entries(console)) {
+    if (typeof own !== "function" || method === "Console") continue;
+    console[method as "log"] = (...args: unknown[]): unknown => {
       const streams = { stdout: out, stderr: err, ignoreErrors: false, colorMode: false };
       replacement ??= new (process.getBuiltinModule("node:console").Console)(streams as never);
-      Reflect.apply(replacement![method], replacement, args);
+      // The methods for debuggers, such as `profile`, print nothing and have no replacement.
+      return Reflect.apply(replacement![method as "log"] ?? own, replacement, args);
     };
   }
   return () => [out, err].forEach(({ lines }) => lines.flush());

@@ -79,23 +79,14 @@ export class ThreadHost<Setup> implements ActorHost<Setup> {
   }
 
   start(id: ActorId, given: Setup, { prefix = "", blobs, isWatched }: ActorExtras = {}): void {
-    const { rings, events, options: { entry, heapMb, oversubscription, isAlone } } = this;
+    const { rings, events, options: { entry, heapMb, ...options } } = this;
     const encoded = toBytes(given);
     const setup = new SharedArrayBuffer(encoded.length);
     new Uint8Array(setup).set(encoded);
     const shared = sharedBlobs(blobs);
     if (isWatched) shared.watched = new SharedArrayBuffer(WATCHED_BYTES);
     const outputLock = OUTPUT_LOCK;
-    const data: ThreadData = {
-      id,
-      rings,
-      outputLock,
-      oversubscription,
-      isAlone,
-      prefix,
-      setup,
-      shared,
-    };
+    const data: ThreadData = { ...options, id, rings, outputLock, prefix, setup, shared };
     const idle = this.idleThread?.();
     idle?.postMessage(data);
     const thread = idle ?? startThread(new URL(entry), data, heapMb);

@@ -167,7 +167,6 @@ export class SimLanes {
       memoryOf: ({ fd }) => this.sockets.get(fd)!.memory,
       shutDown: ({ fd }) => this.sockets.get(fd)!.break(false),
       free: ({ fd }) => void this.sockets.delete(fd),
-      log: () => {},
     };
   }
 

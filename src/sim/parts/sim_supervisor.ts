@@ -12,7 +12,7 @@ import {
   type Program,
   type RankReport,
 } from "../../program/rank/rank.ts";
-import { messageOf, SkeinError } from "../../wire/errors.ts";
+import { messageOf } from "../../wire/errors.ts";
 import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
 import { eagerBudgetBytes } from "../../wire/limits.ts";
 import { seededRandom } from "../clock.ts";
@@ -109,12 +109,8 @@ export class SimSupervisor implements ProcessManagerIo {
     }
   }
 
-  prepare(module: string): Promise<string> {
-    try {
-      return Promise.resolve(locate(module).module);
-    } catch (error) {
-      return Promise.reject(new SkeinError("SPAWN_FAILED", messageOf(error)));
-    }
+  prepare(module: string): string {
+    return locate(module).module;
   }
 
   async addNode(slots: number, near?: Place): Promise<NodeId | undefined> {

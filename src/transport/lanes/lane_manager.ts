@@ -19,6 +19,7 @@ import type { LaneEvent, LaneHandle, LaneRequest } from "../../wire/messages.ts"
 import { Mark } from "./lanes.ts";
 import { LogReader } from "./send_log.ts";
 import type { Credentials, LaneNetwork } from "./sockets.ts";
+import { debug } from "../../wire/debug.ts";
 
 export type LaneMessage =
   | ({ type: "laneOffer"; id: number; from: ActorId; to: ActorId; isReply: boolean } & Credentials)
@@ -58,6 +59,8 @@ interface Lane {
   /** The log's end when the open query was sent, if there is one. */
   queriedEnd?: number;
 }
+
+const debugLog = debug("lanes");
 
 export class LaneManager {
   private readonly lanes = new Map<number, Lane>();
@@ -206,12 +209,12 @@ export class LaneManager {
     const network = this.io.network!;
     lane.handle = outcome;
     lane.log = new LogReader(network.memoryOf(outcome));
-    network.log(`${nameOf(lane)} have a lane`);
+    debugLog("%s have a lane", nameOf(lane));
     this.io.inform(actor, { type: "laneOpened", id, peer, handle: outcome });
   }
 
   private refuse(actor: ActorId, peer: ActorId, reason: string): void {
-    this.io.network?.log(`${nameOf({ actor, peer })} have no lane: ${reason}`);
+    debugLog("%s have no lane: %s", nameOf({ actor, peer }), reason);
     this.io.inform(actor, { type: "laneRefused", peer });
   }
 
@@ -227,7 +230,7 @@ export class LaneManager {
     if (!isShutDown) {
       this.io.network!.shutDown(handle);
       this.io.inform(actor, { type: "laneShutDown", peer, id });
-      this.io.network!.log(`${nameOf(lane)} have lost their lane: ${reason}`);
+      debugLog("%s have lost their lane: %s", nameOf(lane), reason);
     }
     this.forward(lane, log!.end);
   }

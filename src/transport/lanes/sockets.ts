@@ -54,5 +54,4 @@ export interface LaneNetwork {
   shutDown(handle: LaneHandle): void;
   /** Frees the socket and the memory, which the rank must no longer use. */
   free(handle: LaneHandle): void;
-  log(text: string): void;
 }

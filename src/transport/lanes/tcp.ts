@@ -8,7 +8,6 @@ const SOCK_STREAM = 1;
 const FLAGS = 0o4000 | 0o2000000;
 const IPPROTO_TCP = 6;
 const TCP_NODELAY = 1;
-const SHUT_RDWR = 2;
 const BACKLOG = 512;
 
 /** A `struct sockaddr_in` or `sockaddr_in6`. Undefined unless `host` is an IP address. */
@@ -50,12 +49,4 @@ export function connectTo(host: string, port: number): number | undefined {
   const fd = address && withoutDelay(libc.socket(address[0], SOCK_STREAM | FLAGS, 0));
   if (fd !== undefined) libc.connect(fd, address!, address!.length);
   return fd;
-}
-
-/**
- * From now on the kernel answers anything that arrives with a reset. Unlike a close, this is safe
- * while another thread uses the descriptor.
- */
-export function shutDown(fd: number): void {
-  system().libc.shutdown(fd, SHUT_RDWR);
 }

@@ -2,7 +2,6 @@
  * Connects a node's lanes, on its main thread. A rank is handed a socket only after the handshake,
  * so a stranger never reaches a rank. The port is open only while an offer waits for its caller.
  */
-import { debug } from "../../wire/debug.ts";
 import { messageOf } from "../../wire/errors.ts";
 import type { NodeId } from "../../wire/ids.ts";
 import { LANE_CONNECT_MS, LANE_LOG_BYTES, MAX_LANE_CALLERS } from "../../wire/limits.ts";
@@ -11,17 +10,16 @@ import type { LaneAddresses } from "./addresses.ts";
 import type { LogMemory } from "./send_log.ts";
 import type { Connected, Credentials, LaneNetwork } from "./sockets.ts";
 import { memoryAt, system } from "./system.ts";
-import { acceptFrom, connectTo, listenOn, shutDown } from "./tcp.ts";
+import { acceptFrom, connectTo, listenOn } from "./tcp.ts";
 import { type Proof, TlsContext } from "./tls_context.ts";
 
 const KEY_BYTES = 32;
+const SHUT_RDWR = 2;
 /** `PROT_READ | PROT_WRITE`, and `MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE`. */
 const PROTECTION = 3;
 const MAPPING = 0x4022;
 /** Handshakes are driven by a timer, which slows down while none of them is new. */
 const MAX_PAUSE_MS = 20;
-
-const log = debug("lanes");
 
 /** A call of `listen` or `connect` that has yet to end. */
 interface Attempt {
@@ -99,8 +97,9 @@ export class TlsNetwork implements LaneNetwork {
     return memoryAt(memory);
   }
 
+  /** The kernel then answers with a reset. Unlike a close, this is safe while a rank uses the socket. */
   shutDown({ fd }: LaneHandle): void {
-    shutDown(fd);
+    system().libc.shutdown(fd, SHUT_RDWR);
   }
 
   free({ fd, session, memory }: LaneHandle): void {
@@ -108,10 +107,6 @@ export class TlsNetwork implements LaneNetwork {
     ssl.SSL_free(Deno.UnsafePointer.create(session));
     libc.close(fd);
     libc.munmap(memory, BigInt(LANE_LOG_BYTES));
-  }
-
-  log(text: string): void {
-    log("%s", text);
   }
 
   private begin(id: number, attempt: Attempt): void {

@@ -74,7 +74,7 @@ const DIAL_DELAY_MS = 400;
 
 /** One node's libp2p stack, and what it knows of each peer. */
 export class Mesh implements Connections {
-  events: MeshEvents | undefined;
+  events: Partial<MeshEvents> | undefined;
   private readonly peers = new Map<NodeId, Peer>();
   private readonly nodeOfIdentity = new Map<string, NodeId>();
   private neighbours: NodeId[] = [];
@@ -182,7 +182,7 @@ export class Mesh implements Connections {
         log("%d cannot dial %d: %j", this.self, node, messageOf(error));
         peer.notBeforeMs = performance.now() + REDIAL_PAUSE_MS;
         const isGone = peer.identity !== undefined && peer.streams.length === 0 && isRefusal(error);
-        if (isGone) this.events?.refused(node);
+        if (isGone) this.events?.refused?.(node);
       })
       .finally(() => peer.isDialling = false);
   }
@@ -193,12 +193,12 @@ export class Mesh implements Connections {
     for (const peerStream of peer.streams) close(peerStream);
     this.peers.delete(node);
     this.nodeOfIdentity.delete(peer.identity ?? "");
-    this.events?.closed(node);
+    this.events?.closed?.(node);
   }
 
   disconnect(node: NodeId): void {
     for (const peerStream of this.peers.get(node)?.streams.splice(0) ?? []) close(peerStream);
-    this.events?.closed(node);
+    this.events?.closed?.(node);
   }
 
   write(node: NodeId, packet: Uint8Array): void {
@@ -242,11 +242,11 @@ export class Mesh implements Connections {
 
   private onGossip(node: NodeId, gossip: Uint8Array): boolean {
     try {
-      return this.events?.gossip(node, fromBytes(gossip)) === true;
+      return this.events?.gossip?.(node, fromBytes(gossip)) === true;
     } catch (error) {
       // Malformed gossip is blamed on its sender. Other errors are rethrown in a microtask, since
       // gossipsub would swallow them and leave the node running with a notice half applied.
-      if (isMalformed(error)) this.events?.malformed(node, error);
+      if (isMalformed(error)) this.events?.malformed?.(node, error);
       else {queueMicrotask(() => {
           throw error;
         });}
@@ -294,13 +294,13 @@ export class Mesh implements Connections {
     const cancelDeadline = setDeadline(() => stream.abort(new Error("No answer")), DIAL_TIMEOUT_MS);
     let node: NodeId | undefined;
     const splitter = new RecordSplitter((bytes) => {
-      if (node !== undefined) return this.events?.packet(node, bytes);
+      if (node !== undefined) return this.events?.packet?.(node, bytes);
       cancelDeadline();
       const hello = fromBytes(bytes.subarray(4)) as Hello;
       if (!isHello(hello)) throw malformed("a hello has the wrong form");
       if (isOutbound) options.welcomed?.(hello);
       else if (this.events === undefined) return stream.abort(new Error("Not ready"));
-      else sayHello(hello.joining === undefined ? undefined : this.events.welcome(hello));
+      else sayHello(hello.joining === undefined ? undefined : this.events.welcome?.(hello));
       resolve(hello.node);
       if (isQuery || hello.isQuery) return;
       node = hello.node;
@@ -320,7 +320,7 @@ export class Mesh implements Connections {
       } catch (error) {
         if (node !== undefined && !isMalformed(error)) throw error;
         reject(error);
-        if (node !== undefined) this.events?.malformed(node, error as Error);
+        if (node !== undefined) this.events?.malformed?.(node, error as Error);
         stream.abort(error as Error);
       }
     });
@@ -349,7 +349,7 @@ export class Mesh implements Connections {
       return false;
     });
     if (this.neighbours.includes(node)) this.updateDirectPeers();
-    this.events?.opened(node);
+    this.events?.opened?.(node);
   }
 
   private drop(node: NodeId, peerStream: PeerStream): void {
@@ -357,7 +357,7 @@ export class Mesh implements Connections {
     if (!peer?.streams.includes(peerStream)) return;
     log("%d has lost a connection to %d", this.self, node);
     peer.streams = peer.streams.filter((other) => other !== peerStream);
-    if (peer.streams.length > 0) this.events?.opened(node);
-    else this.events?.closed(node);
+    if (peer.streams.length > 0) this.events?.opened?.(node);
+    else this.events?.closed?.(node);
   }
 }
