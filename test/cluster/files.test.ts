@@ -20,9 +20,9 @@ import { MemoryStorage, readExtent } from "../../src/runtime/storage/storage.ts"
 import { CONTENT_CHUNK_BYTES } from "../../src/wire/limits.ts";
 import { ROOT, temporaryFolder } from "../support/processes.ts";
 
-function sample() {
+function sample(version = 1) {
   const folder = temporaryFolder();
-  cpSync(join(ROOT, "test/fixtures/samples/cluster_v1"), folder, { recursive: true });
+  cpSync(join(ROOT, `test/fixtures/samples/cluster_v${version}`), folder, { recursive: true });
   return { folder, key: join(folder, "sample.key"), journal: join(folder, "journal") };
 }
 
@@ -62,6 +62,21 @@ test("the key file, the journal and the ended ids of version 1 open", async () =
   }]);
   const ended = new EndedFile(publicKey, folder).read();
   expect(jobs.map(({ submission }) => ended.has(submission.id))).toEqual([true, false, false]);
+});
+
+test("the journal of version 2 opens, with the rows of a job that has failed", async () => {
+  const { key, journal } = sample(2);
+  const { stored: { jobs: [{ ending }] }, chunks } = new ClusterJournal(
+    journal,
+    readAccess(key).invite.publicKey,
+  );
+  const storage = new MemoryStorage();
+  await new HostDisk(chunks, undefined, () => {}).load(ending.result, storage);
+  expect([ending, ...unpackRecords(storage, ending.result.bytes)]).toMatchObject([
+    { type: "failed", tasks: 3 },
+    { tasks: 3 },
+    { start: 0, count: 3 },
+  ]);
 });
 
 test("a journal that is another cluster's, in use or damaged is refused and left as it is", () => {

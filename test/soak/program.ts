@@ -62,7 +62,7 @@ async function mixedSum(comm) {
 export default resilient(async (comm, run) => {
   const { rank, size } = comm;
   const { steps, options, isMixed, resetsLanes } = JSON.parse(run.args[0]);
-  // A rank in a sandbox has no lanes, and may not load this.
+  // A rank in a sandbox cannot reach its lanes, and may not load this.
   const { resetLanes } = resetsLanes ? await import("../support/own_lanes.ts") : {};
   // A rank that an elastic program has gained has no state.
   const states = options.elastic ? await comm.allgather(run.restored) : [run.restored];

@@ -69,11 +69,8 @@ export class CacheFiles {
   async read(wanted: CachedPart): Promise<Uint8Array> {
     const path = this.pathOf(wanted);
     try {
-      const { identity, number, nonce, owner, part } = await readRecord(path);
-      const isIt = identity === this.program && number === wanted.number &&
-        nonce === wanted.nonce && owner === wanted.owner && part.length <= wanted.bytes;
-      if (isIt) return part;
-      throw new Error("it belongs to another checkpoint");
+      const { number, nonce, owner } = wanted;
+      return (await readRecord(path, { identity: this.program, number, nonce, owner })).part;
     } catch (error) {
       if (!("code" in (error as Error))) await remove(path);
       throw error;

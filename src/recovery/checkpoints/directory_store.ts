@@ -155,11 +155,7 @@ export class DirectoryStore implements CheckpointStore {
 
   private read({ name, number, owner }: Entry): CheckpointRecord | undefined {
     try {
-      const record = readRecordSync(join(this.folder, name));
-      const isIt = record.identity === this.identity && record.number === number &&
-        record.owner === owner;
-      if (isIt) return record;
-      throw new Error("it belongs to another checkpoint");
+      return readRecordSync(join(this.folder, name), { identity: this.identity, number, owner });
     } catch (error) {
       this.warn(`${name} is skipped: ${messageOf(error)}`);
     }

@@ -1,4 +1,4 @@
-/** One rank's part of a checkpoint on disk. */
+/** One rank's part of a checkpoint on disk, in a cache folder or in a directory that the program names. */
 import * as fs from "node:fs";
 import { dirname } from "node:path";
 import { bytes, listOf, natural, number, record, text } from "../../wire/validators.ts";
@@ -49,9 +49,12 @@ export function writeRecordSync(path: string, stored: CheckpointRecord): void {
   replaceFileSync(path, encodeFile(CHECKPOINT, stored), { tag: stored.nonce, isDurable: true });
 }
 
-/** Throws an error that says what is wrong if the file is damaged or of another format. */
-export function readRecordSync(path: string): CheckpointRecord {
-  return decodeFile(CHECKPOINT, fs.readFileSync(path));
+/** What a file's name and place say of it. Anyone may have renamed or copied the file. */
+type Expected = Partial<Pick<CheckpointRecord, "identity" | "nonce" | "number" | "owner">>;
+
+/** Throws an error that says what is wrong if the file is damaged, or is not the one expected. */
+export function readRecordSync(path: string, expected: Expected = {}): CheckpointRecord {
+  return matching(decodeFile(CHECKPOINT, fs.readFileSync(path)), expected);
 }
 
 /** Writes a file that only this user may read, and lets the thread go on meanwhile. */
@@ -64,6 +67,14 @@ export async function writeRecord(path: string, stored: CheckpointRecord, tag: n
 }
 
 /** As `readRecordSync`, but lets the thread go on meanwhile. */
-export async function readRecord(path: string): Promise<CheckpointRecord> {
-  return await decodeLargeFile(CHECKPOINT, await fs.promises.readFile(path));
+export async function readRecord(path: string, expected: Expected): Promise<CheckpointRecord> {
+  return matching(await decodeLargeFile(CHECKPOINT, await fs.promises.readFile(path)), expected);
+}
+
+function matching(found: CheckpointRecord, expected: Expected): CheckpointRecord {
+  const differs = Object.entries(expected).some(([key, value]) =>
+    Reflect.get(found, key) !== value
+  );
+  if (differs) throw new Error("it belongs to another checkpoint");
+  return found;
 }
