@@ -1,10 +1,10 @@
 // What goes wrong on lent machines: tasks, addresses, connections and disks.
-import { execFileSync, spawn } from "node:child_process";
-import { once } from "node:events";
-import { cpSync, readdirSync, readFileSync, rmSync, truncateSync, writeFileSync } from "node:fs";
+import { execFileSync } from "node:child_process";
+import { cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import process from "node:process";
-import { expect, onTestFinished, test } from "vitest";
+import { setTimeout as delay } from "node:timers/promises";
+import { expect, test } from "vitest";
 import { decodeFile } from "../../src/runtime/storage/checksummed_file.ts";
 import { clusterFiles } from "../support/clusters.ts";
 import { ip, makeHosts } from "../support/namespaces.ts";
@@ -37,15 +37,11 @@ async function twoHosts(joinerFlags = [], joinerOptions = {}) {
   return { machines, cluster, a, b, run };
 }
 
-/** Gives a host the folder `path` as a file system of its own. */
-const mounting = (what, path) => [
-  "unshare",
-  "--mount",
-  "sh",
-  "-c",
-  `mount ${what} "$0" && exec "$@"`,
+/** Runs a shell script that mounts something on `$0`, which is `path`, for one host alone. */
+const mounting = (
+  script,
   path,
-];
+) => ["unshare", "--mount", "sh", "-c", `${script} && exec "$@"`, path];
 
 test("a failed job and a cancelled one keep their rows and their total, on every host", async () => {
   const { machines, cluster, a, b, run } = await twoHosts();
@@ -153,46 +149,34 @@ test("a supervisor's connection to a joiner is reset, and no rank or line is los
 test(
   "a host whose disk stalls for a minute stays a member, holds up no job, and catches up",
   async () => {
-    const [image, journal] = [join(temporaryFolder(), "image"), temporaryFolder()];
-    writeFileSync(image, "");
-    truncateSync(image, 64 * 2 ** 20);
-    execFileSync("mkfs.ext4", ["-q", image]);
+    // The journal is served by a FUSE daemon, so stopping that process stalls this folder alone.
+    const [disk, journal] = [temporaryFolder(), temporaryFolder()];
+    const script = `bindfs -f "${disk}" "$0" & echo "daemon $!"
+      timeout 10 sh -c 'until mountpoint -q "$0"; do sleep 0.02; done' "$0"`;
     const { cluster, a, b, run } = await twoHosts(["--journal", journal], {
-      wrapper: mounting(`-o loop "${image}"`, journal),
+      wrapper: mounting(script, journal),
     });
+    const [[, daemon]] = await b.until(/^daemon (\d+)/);
     const gate = cluster.gate("go");
     const running = run(["pool", "--json", GATED, "30", "20", gate]);
     await b.until(/began task/);
-    // The freeze ends by itself, whatever becomes of this test.
-    const script = 'fsfreeze --freeze "$0" && echo frozen && sleep 60; fsfreeze --unfreeze "$0"';
-    const freezer = spawn("nsenter", [
-      "--mount",
-      "--target",
-      `${b.pid}`,
-      "sh",
-      "-c",
-      script,
-      journal,
-    ]);
-    const thawed = once(freezer, "exit");
-    onTestFinished(() => thawed, 70_000);
-    await once(freezer.stdout, "data");
+    process.kill(Number(daemon), "SIGSTOP");
+    const minute = delay(60_000);
 
     writeFileSync(gate, "");
     expect(lastJson(await running.ended).result).toEqual(expectedSums(30));
     const during = await run(["pool", "--json", SUMS, "40"], 1).ended;
-    expect([lastJson(during).result, freezer.exitCode]).toEqual([expectedSums(40), null]);
-    expect(await thawed).toEqual([0, null]);
-    expect(a.text.stderr).not.toMatch(/b is gone/);
+    expect(lastJson(during).result).toEqual(expectedSums(40));
+    await minute;
     const stored = () => {
-      const file = readFileSync(`/proc/${b.pid}/root${journal}/cluster`);
-      const { jobs } = decodeFile(
-        { kind: "cluster", version: Infinity, isValid: () => true },
-        file,
-      );
+      const format = { kind: "cluster", version: Infinity, isValid: () => true };
+      const { jobs } = decodeFile(format, readFileSync(join(disk, "cluster")));
       return jobs.map(({ ending }) => ending?.type);
     };
+    expect(stored()).not.toContain("done");
+    process.kill(Number(daemon), "SIGCONT");
     await expect.poll(stored, { timeout: 30_000 }).toEqual(["done", "done"]);
+    expect(a.text.stderr).not.toMatch(/b is gone/);
     a.signalAll("SIGKILL");
     const [, id] = /submitted as (\S+)/.exec(during.stderr);
     expect(lastJson(await run(["attach", "--json", id], 1).ended).result).toEqual(expectedSums(40));
@@ -204,7 +188,7 @@ test("one host's full disk blocks neither submissions nor results", async () => 
   const cluster = clusterFiles();
   const journal = temporaryFolder();
   const full = await cluster.found("full", [...ONE, "--journal", journal], {
-    wrapper: mounting("-t tmpfs -o size=1m none", journal),
+    wrapper: mounting('mount -t tmpfs -o size=1m none "$0"', journal),
   });
   await cluster.join("b", ONE).until(/joined a cluster/);
   expect(() => writeFileSync(`/proc/${full.pid}/root${journal}/ballast`, new Uint8Array(2 ** 21)))
