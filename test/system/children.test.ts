@@ -36,7 +36,7 @@ test("a child that hides its tag by setting its title still ends with its try", 
     close STDOUT; close STDERR; $0 = "worker" . " " x 100000; sleep 60`;
   const space = workspace({ "titled.pl": script });
   const { stdout } = await space.run("map --tasks 1 --file titled.pl -- perl titled.pl");
-  expect(stdout).toMatch(/^\d+\n$/);
+  expect(stdout).toMatch(/^\d+$/);
   await expectEnded([Number(stdout)]);
 });
 

@@ -133,15 +133,19 @@ test("a supervisor's connection to a joiner is reset, and no rank or line is los
   for (const lines of [10, 60, 110]) {
     await job.until(`^1 ${lines}$`);
     const [, port] = /10\.99\.0\.2:(\d+)/.exec(connections());
-    home.nft(`add rule inet faults input tcp sport ${port} reject with tcp reset`);
-    guest.nft(`add rule inet faults input tcp dport ${port} reject with tcp reset`);
+    home.nft(
+      `add rule inet faults input tcp sport ${port} tcp flags & rst == 0 reject with tcp reset`,
+    );
+    guest.nft(
+      `add rule inet faults input tcp dport ${port} tcp flags & rst == 0 reject with tcp reset`,
+    );
     await expect.poll(connections, { timeout: 10_000 }).not.toContain(`:${port}`);
   }
   await job.until("^1 160$");
   writeFileSync(gate, "");
   const ending = await job.ended;
   expect([ending.status, (await joiner.ended).status]).toEqual([0, 0]);
-  expect(lastJson(ending).outcomes.map(({ value }) => value)).toEqual([2, 2]);
+  expect(lastJson(ending).ranks.map(({ value }) => value)).toEqual([2, 2]);
   const printed = [...ending.stdout.matchAll(/^1 (\d+)$/gm)].map(([, line]) => Number(line));
   expect(printed).toEqual([...printed.keys()]);
 });
@@ -153,7 +157,7 @@ test(
     const [disk, journal] = [temporaryFolder(), temporaryFolder()];
     const script = `bindfs -f "${disk}" "$0" & echo "daemon $!"
       timeout 10 sh -c 'until mountpoint -q "$0"; do sleep 0.02; done' "$0"`;
-    const { cluster, a, b, run } = await twoHosts(["--journal", journal], {
+    const { machines, cluster, a, b, run } = await twoHosts(["--journal", journal], {
       wrapper: mounting(script, journal),
     });
     const [[, daemon]] = await b.until(/^daemon (\d+)/);
@@ -165,8 +169,9 @@ test(
 
     writeFileSync(gate, "");
     expect(lastJson(await running.ended).result).toEqual(expectedSums(30));
-    const during = await run(["pool", "--json", SUMS, "40"], 1).ended;
-    expect(lastJson(during).result).toEqual(expectedSums(40));
+    const id = await cluster.detach(["pool", SUMS, "40"], on(machines[1]));
+    const attach = async () => lastJson(await run(["attach", "--json", id], 1).ended).result;
+    expect(await attach()).toEqual(expectedSums(40));
     await minute;
     const stored = () => {
       const format = { kind: "cluster", version: Infinity, isValid: () => true };
@@ -178,8 +183,7 @@ test(
     await expect.poll(stored, { timeout: 30_000 }).toEqual(["done", "done"]);
     expect(a.text.stderr).not.toMatch(/b is gone/);
     a.signalAll("SIGKILL");
-    const [, id] = /submitted as (\S+)/.exec(during.stderr);
-    expect(lastJson(await run(["attach", "--json", id], 1).ended).result).toEqual(expectedSums(40));
+    expect(await attach()).toEqual(expectedSums(40));
   },
   180_000,
 );

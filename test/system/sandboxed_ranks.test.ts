@@ -10,26 +10,30 @@ import { clusterFiles } from "../support/clusters.ts";
 import { jobFile } from "../support/pools.ts";
 import { lastJson, temporaryFolder, treeOf } from "../support/processes.ts";
 
+const ZEROS = Buffer.alloc(2 ** 20);
 const processesOf = (host, name) =>
   treeOf(host.pid).filter((pid) => readFileSync(`/proc/${pid}/cmdline`, "utf8").includes(name));
-const valuesOf = (ending) => lastJson(ending).outcomes.map(({ value }) => value);
+const valuesOf = (ending) => lastJson(ending).ranks.map(({ value }) => value);
 const mapsOf = (pid) => readFileSync(`/proc/${pid}/maps`, "utf8").trim().split("\n");
 
-/** Whether these bytes are anywhere in the memory that a process has written to. */
-function holds(pid, bytes) {
+/** For each string of bytes, whether it is in the memory that a process has written to. */
+function holds(pid, wanted) {
+  const found = wanted.map(() => false);
   const memory = openSync(`/proc/${pid}/mem`, "r");
   const regions = readFileSync(`/proc/${pid}/smaps`, "utf8")
     .matchAll(/^(\w+)-(\w+) rw[^]*?^Rss: +(\d+)/gm);
-  const piece = Buffer.alloc(2 ** 24);
+  const piece = Buffer.alloc(ZEROS.length);
   try {
     for (const [, from, to, resident] of regions) {
       const end = resident === "0" ? 0 : parseInt(to, 16);
       for (let at = parseInt(from, 16); at < end; at += piece.length - 4096) {
         const length = readSync(memory, piece, 0, Math.min(piece.length, end - at), at);
-        if (piece.subarray(0, length).includes(Buffer.from(bytes))) return true;
+        const read = piece.subarray(0, length);
+        if (read.equals(ZEROS.subarray(0, length))) continue;
+        wanted.forEach((bytes, which) => found[which] ||= read.includes(Buffer.from(bytes)));
       }
     }
-    return false;
+    return found;
   } finally {
     closeSync(memory);
   }
@@ -88,10 +92,10 @@ test("ranks that share memory get no FFI, no secret and nothing of another job",
     jobs.push({ run, node, sandbox: sandboxes[0], own, secret: jobSecret(secret, { id }) });
   }
   for (const [job, other] of [jobs, jobs.toReversed()]) {
-    // The first two show that the search finds what is there.
-    expect([holds(job.node, job.secret), holds(job.sandbox, job.own)]).toEqual([true, true]);
+    // What is found shows that the search works.
+    expect(holds(job.node, [job.secret])).toEqual([true]);
     const foreign = [secret, job.secret, other.secret, other.own];
-    expect(foreign.map((bytes) => holds(job.sandbox, bytes))).toEqual(Array(4).fill(false));
+    expect(holds(job.sandbox, [job.own, ...foreign])).toEqual([true, false, false, false, false]);
     expect(
       mapsOf(job.sandbox).filter((line) => /libssl|^\S+ rw.s .* \/(dev\/shm|memfd)/.test(line)),
     ).toEqual([]);
@@ -138,7 +142,13 @@ test("a joiner's node that has been expelled ends, while the program goes on", a
   const invite = ["--invite-file", `${temporaryFolder()}/invite`];
   const program = jobFile(`async (world, { sleep }) => {
     console.log("started");
-    for (;;) await world.barrier().then(() => sleep(20), (error) => (console.log(error.code), sleep(1e6)));
+    try {
+      for (;; await sleep(20)) await world.barrier();
+    } catch (error) {
+      console.log(error.code);
+      if (error.code === "EXPELLED") throw error;
+      await sleep(1e6);
+    }
   }`);
   const job = cluster.run(["run", "-n", "3", "--failure-timeout", "2s", ...invite, program]);
   await job.until(/waiting for 3 ranks/);

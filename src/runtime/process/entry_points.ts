@@ -14,7 +14,6 @@ export const ENTRIES = {
   program_node: "program/node.entry.ts",
   rank_thread: "program/rank/thread.entry.ts",
   node_hooks: "runtime/modules/nodejs_loader_hooks.ts",
-  sandbox_process: "runtime/sandbox/process.entry.ts",
   pool_node: "pool/node/node.entry.ts",
   pool_thread: "pool/actor/thread.entry.ts",
   planner: "pool/node/planner.entry.ts",
@@ -22,6 +21,7 @@ export const ENTRIES = {
 
 /** What runs where it can import nothing, in a sandbox or a browser, and so must be one file. */
 export const STANDALONES = {
+  sandbox_process: "runtime/sandbox/process.entry.ts",
   pool_sandbox: ENTRIES.pool_thread,
   rank_sandbox: ENTRIES.rank_thread,
   tab_worker: "pool/actor/tab_worker.entry.ts",

@@ -1,7 +1,7 @@
 /**
  * The entry point of a sandbox's process. It runs actors on threads, as a node does, and passes on
- * what they and their node say to each other. It imports no library, since it may have no access to
- * packages, and runs none of the job's code, so that it can always end the process.
+ * what they and their node say to each other. It runs none of the job's code, so that it can always
+ * end the process.
  */
 import process from "node:process";
 import { countTraffic } from "../node/garbage.ts";

@@ -52,10 +52,16 @@ const isFromSandbox = is.union<FromSandbox>({
   piece: { bytes: is.optional(is.bytes) },
 });
 
-/** The URL of an entry point, copied to where a sandbox may read it. A `data:` URL costs each thread 17 MB. */
+let processEntry = ownFile("sandbox_process");
+
+/**
+ * Copies the entry points to where a sandbox may read them, since it may import no package, and
+ * returns the URL of its threads' one. A `data:` URL would cost each thread 17 MB.
+ */
 export async function sandboxEntry(name: "pool_sandbox" | "rank_sandbox"): Promise<string> {
-  const [text] = await standalones(name);
-  return pathToFileURL(writePrivateFile(`${name}.js`, text)).href;
+  const [forProcess, forThreads] = await standalones("sandbox_process", name);
+  processEntry = pathToFileURL(writePrivateFile("sandbox_process.js", forProcess));
+  return pathToFileURL(writePrivateFile(`${name}.js`, forThreads)).href;
 }
 
 /**
@@ -84,7 +90,7 @@ export class SandboxHost<Setup> implements ActorHost<Setup> {
     let fault: string | undefined;
     this.child = new ChildProcess({
       ...options,
-      entry: ownFile("sandbox_process"),
+      entry: processEntry,
       v8Flags: sandbox && SANDBOX_FLAGS,
       sandbox,
       message: (record) => readRecord(record, this.takeFrame, this.takeMessage),
