@@ -9,7 +9,7 @@ import { join } from "node:path";
 import { readRecord, writeRecord } from "../../runtime/storage/checkpoint_file.ts";
 import { unlockedWarning } from "../../runtime/storage/file_lock.ts";
 import { liveRuns, lockRun } from "../../runtime/storage/run_locks.ts";
-import type { Loan } from "../../runtime/threads/actor_host.ts";
+import type { Pieces } from "../../runtime/storage/storage.ts";
 import { CHECKPOINT_AGE_MS, EARLIER_RUNS_KEPT, FREE_DISK_BYTES } from "../../wire/limits.ts";
 import { type CachedPart, type CacheWrite, parseRun } from "./cache.ts";
 
@@ -80,7 +80,7 @@ export class CacheFiles {
   /** `tag` must differ between all writers on this host. */
   async write(
     write: Omit<CacheWrite, "parts">,
-    parts: { owner: number; loan: Pick<Loan, "length" | "read"> }[],
+    parts: { owner: number; loan: Pieces }[],
     tag: number,
   ): Promise<void> {
     const { number, nonce, owners, removesNumbers: [from, below] = [0, 0], removesRun } = write;
@@ -98,8 +98,7 @@ export class CacheFiles {
       const { bavail, blocks, bsize } = await fs.statfs(folder);
       const spare = bavail * bsize - Math.min(FREE_DISK_BYTES, blocks * bsize / 20);
       if (blocks > 0 && spare < loan.length) throw new Error("its disk is full");
-      const part = await loan.read();
-      await writeRecord(path, { identity, nonce, number, owners, owner, missing: [], part }, tag);
+      await writeRecord(path, { identity, nonce, number, owners, owner, missing: [] }, loan, tag);
     }
   }
 

@@ -66,9 +66,9 @@ function open({ threads: options, withheld = [], libc }: ToSandbox & { type: "op
   });
 }
 
-async function serveLoan({ id, loan, offset, length, bytes }: ToSandbox & { type: "loan" }) {
-  const piece = (await questions.get(id)!.loans[loan].read()).subarray(offset, offset + length);
-  if (bytes !== undefined) piece.set(bytes);
-  countTraffic(length);
-  sendMessage(node, { type: "piece", bytes: bytes === undefined ? piece : undefined });
+async function serveLoan({ id, loan, offset, bytes }: ToSandbox & { type: "loan" }): Promise<void> {
+  const lent = questions.get(id)!.loans[loan];
+  const piece = await (bytes === undefined ? lent.read(offset) : lent.write(bytes, offset));
+  countTraffic(piece?.length ?? 0);
+  sendMessage(node, { type: "piece", bytes: piece ?? undefined });
 }

@@ -1,6 +1,6 @@
 /** What a node and its sandbox say to each other: frames of actors, and these messages. */
 import { viewOf } from "../../wire/bytes.ts";
-import { fromBytes, toBytes } from "../../wire/codec.ts";
+import { fromBytes, toPieces } from "../../wire/codec.ts";
 import { decodeFrames, type Frame, HEADER_BYTES, writeHeader } from "../../wire/frame.ts";
 import type { ActorId } from "../../wire/ids.ts";
 import type { RecordSocket } from "../process/record_socket.ts";
@@ -13,7 +13,7 @@ export type ToSandbox =
   | { type: "start"; actor: ActorId; setup: unknown; extras?: ActorExtras }
   | { type: "end"; actor: ActorId }
   /** Reads or writes a piece of a question's loan. Either is answered with a "piece". */
-  | { type: "loan"; id: number; loan: number; offset: number; length: number; bytes?: Uint8Array }
+  | { type: "loan"; id: number; loan: number; offset: number; bytes?: Uint8Array }
   | { type: "answered"; id: number };
 
 export type FromSandbox =
@@ -40,7 +40,7 @@ export function sendMessage(
   socket: RecordSocket | undefined,
   message: ToSandbox | FromSandbox,
 ): void {
-  socket?.send([MESSAGE, toBytes(message)]);
+  socket?.send([MESSAGE, ...toPieces(message)]);
 }
 
 export function readRecord<Message>(

@@ -19,6 +19,7 @@ import { ChildProcess, type ProcessOptions } from "../process/node_process.ts";
 import { exit } from "../process/parent.ts";
 import { notify, STANDARD_OUTPUT } from "../process/stdio.ts";
 import { SANDBOX_FLAGS } from "../process/v8_flags.ts";
+import { PIECE_BYTES } from "../storage/storage.ts";
 import type { ActorEvents, ActorExtras, ActorHost, Loan } from "../threads/actor_host.ts";
 import { threadHeapMb, type ThreadHostOptions } from "../threads/thread_host.ts";
 import { confined } from "./permissions.ts";
@@ -38,8 +39,6 @@ export interface SandboxOptions
   /** Deno's `--allow-…` flags. Trusted code has none, and keeps every permission. */
   grants: string[] | undefined;
 }
-
-const LOAN_PIECE_BYTES = 2 ** 20;
 
 const isFromSandbox = is.union<FromSandbox>({
   ended: { actor: is.natural, reason: is.text },
@@ -79,7 +78,6 @@ export class SandboxHost<Setup> implements ActorHost<Setup> {
   private readonly actors = new Set<ActorId>();
   /** Those who wait for a piece of a loan. The sandbox answers in order. */
   private readonly waiting = new Queue<(bytes: Uint8Array | undefined) => void>();
-  private loanBuffer = new Uint8Array();
 
   constructor(
     { threads, grants, ...options }: SandboxOptions,
@@ -146,24 +144,23 @@ export class SandboxHost<Setup> implements ActorHost<Setup> {
       .then(() => this.send({ type: "answered", id }));
   };
 
-  /** A loan is copied a piece at a time, so that the socket never holds much of it. */
+  /** A loan is copied a piece at a time, so that neither the socket nor the node holds much of it. */
   private loan(id: number, loan: number, length: number): Loan {
     const exchange = (offset: number, bytes?: Uint8Array): Promise<Uint8Array | undefined> => {
-      countTraffic(LOAN_PIECE_BYTES);
-      this.send({ type: "loan", id, loan, offset, length: LOAN_PIECE_BYTES, bytes });
+      countTraffic(PIECE_BYTES);
+      this.send({ type: "loan", id, loan, offset, bytes });
       return new Promise((resolve) => this.waiting.push(resolve));
     };
     return {
       length,
-      read: async () => {
-        if (this.loanBuffer.length < length) this.loanBuffer = new Uint8Array(length);
-        const bytes = this.loanBuffer.subarray(0, length);
-        for (let at = 0; at < length; at += LOAN_PIECE_BYTES) bytes.set((await exchange(at))!, at);
-        return bytes;
+      async read(offset): Promise<Uint8Array> {
+        const piece = await exchange(offset);
+        if (piece?.length === Math.min(PIECE_BYTES, length - offset)) return piece;
+        throw malformed("a piece of a loan has the wrong length");
       },
-      write: async (bytes) => {
-        for (let at = 0; at < bytes.length; at += LOAN_PIECE_BYTES) {
-          await exchange(at, bytes.subarray(at, at + LOAN_PIECE_BYTES));
+      async write(bytes, offset = 0): Promise<void> {
+        for (let at = 0; at < bytes.length; at += PIECE_BYTES) {
+          await exchange(offset + at, bytes.subarray(at, at + PIECE_BYTES));
         }
       },
     };

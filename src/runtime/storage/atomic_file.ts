@@ -71,13 +71,14 @@ export function replaceFileSync(
 /** For files in Skein's own folders. A slow disk cannot hold up a thread that must answer heartbeats. */
 export async function replaceFile(
   path: string,
-  contents: readonly Uint8Array[],
+  contents: readonly Uint8Array[] | ((file: promises.FileHandle) => Promise<void>),
   { tag = randomTag(), mode, isDurable }: AtomicOptions = {},
 ): Promise<void> {
   const temporary = `${path}.${tag}.tmp`;
   try {
     await using file = await promises.open(temporary, "w", mode);
-    for (const content of contents) await writeAll(file, content);
+    if (typeof contents === "function") await contents(file);
+    else for (const content of contents) await writeAll(file, content);
     if (isDurable) await file.sync();
     await promises.rename(temporary, path);
   } catch (error) {

@@ -1,15 +1,17 @@
 /** One rank's part of a checkpoint on disk, in a cache folder or in a directory that the program names. */
 import * as fs from "node:fs";
 import { dirname } from "node:path";
+import { toBytes, toPieces } from "../../wire/codec.ts";
 import { bytes, listOf, natural, number, record, text } from "../../wire/validators.ts";
 import { replaceFile, replaceFileSync } from "./atomic_file.ts";
 import {
   decodeFile,
   decodeLargeFile,
   encodeFile,
-  encodeLargeFile,
   type FileFormat,
+  writeLargeFile,
 } from "./checksummed_file.ts";
+import { PIECE_BYTES, type Pieces } from "./storage.ts";
 
 /** What a file holds. The field names are stored, so changing one needs a new version. */
 export interface CheckpointRecord {
@@ -57,13 +59,28 @@ export function readRecordSync(path: string, expected: Expected = {}): Checkpoin
   return matching(decodeFile(CHECKPOINT, fs.readFileSync(path)), expected);
 }
 
+type WithoutPart = Omit<CheckpointRecord, "part">;
+
 /** Writes a file that only this user may read, and lets the thread go on meanwhile. */
-export async function writeRecord(path: string, stored: CheckpointRecord, tag: number) {
-  await replaceFile(path, await encodeLargeFile(CHECKPOINT, stored), {
-    tag,
-    mode: 0o600,
-    isDurable: true,
-  });
+export function writeRecord(
+  path: string,
+  stored: WithoutPart,
+  part: Pieces,
+  tag: number,
+): Promise<void> {
+  const write = (file: fs.promises.FileHandle) =>
+    writeLargeFile(file, CHECKPOINT, encode(stored, part));
+  return replaceFile(path, write, { tag, mode: 0o600, isDurable: true });
+}
+
+async function* encode(stored: WithoutPart, part: Pieces): AsyncGenerator<Uint8Array> {
+  if (part.length <= PIECE_BYTES) return yield toBytes({ ...stored, part: await part.read(0) });
+  // This only marks the part's place among the pieces. Memory that is never touched costs nothing.
+  const place = new Uint8Array(part.length);
+  for (const piece of toPieces({ ...stored, part: place })) {
+    if (piece.buffer !== place.buffer) yield piece;
+    else for (let at = 0; at < part.length; at += PIECE_BYTES) yield await part.read(at);
+  }
 }
 
 /** As `readRecordSync`, but lets the thread go on meanwhile. */

@@ -2,9 +2,12 @@
  * The form of every file that Skein stores: the line `skein-<kind> <version>`, a line with the
  * SHA-256 of the rest, and a record in the message encoding.
  */
+import { createHash } from "node:crypto";
+import type { FileHandle } from "node:fs/promises";
 import { bytesOf } from "../../wire/bytes.ts";
-import { fromBytes, toBytes, toPieces } from "../../wire/codec.ts";
+import { fromBytes, toBytes } from "../../wire/codec.ts";
 import type { Validator } from "../../wire/validators.ts";
+import { writeAll } from "./atomic_file.ts";
 import { sha256, sha256InSlices } from "./sha256.ts";
 import { orUndefined } from "../../wire/errors.ts";
 
@@ -23,10 +26,20 @@ export function encodeFile(format: FileFormat, record: unknown): Uint8Array[] {
   return [headerOf(format, sha256(body)), body];
 }
 
-/** As `encodeFile`, but does not block the thread, or copy the record's large arrays. */
-export async function encodeLargeFile(format: FileFormat, record: unknown): Promise<Uint8Array[]> {
-  const body = toPieces(record);
-  return [headerOf(format, await sha256InSlices(body)), ...body];
+/** Writes a file whose encoded record comes in pieces. The header is written last. */
+export async function writeLargeFile(
+  file: FileHandle,
+  format: FileFormat,
+  body: AsyncIterable<Uint8Array>,
+): Promise<void> {
+  const hash = createHash("sha256");
+  let offset = headerOf(format, sha256("")).length;
+  for await (const piece of body) {
+    hash.update(piece);
+    await writeAll(file, piece, offset);
+    offset += piece.length;
+  }
+  await writeAll(file, headerOf(format, hash.digest("hex")), 0);
 }
 
 /** Throws what is wrong with the file. */
@@ -41,7 +54,7 @@ export async function decodeLargeFile<Record>(
   file: Uint8Array,
 ): Promise<Record> {
   const { checksum, body } = split(format, file);
-  return recordIn(format, body, await sha256InSlices([body]) === checksum);
+  return recordIn(format, body, await sha256InSlices(body) === checksum);
 }
 
 function headerOf({ kind, version }: FileFormat, checksum: string): Uint8Array {

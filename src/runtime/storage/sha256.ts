@@ -1,8 +1,6 @@
 import { createHash } from "node:crypto";
 import { setImmediate } from "node:timers/promises";
-
-/** About a millisecond of hashing. */
-const SLICE_BYTES = 2 ** 20;
+import { PIECE_BYTES } from "./storage.ts";
 
 export function sha256(bytes: Uint8Array | string): string {
   return createHash("sha256").update(bytes).digest("hex");
@@ -15,14 +13,12 @@ export function sha256Of(pieces: Iterable<Uint8Array>): string {
   return hash.digest("hex");
 }
 
-/** As `sha256Of`, but lets the thread do other work after each slice. */
-export async function sha256InSlices(pieces: Iterable<Uint8Array>): Promise<string> {
+/** As `sha256`, but lets the thread do other work after each slice. */
+export async function sha256InSlices(bytes: Uint8Array): Promise<string> {
   const hash = createHash("sha256");
-  for (const piece of pieces) {
-    for (let at = 0; at < piece.length; at += SLICE_BYTES) {
-      if (at > 0) await setImmediate();
-      hash.update(piece.subarray(at, at + SLICE_BYTES));
-    }
+  for (let at = 0; at < bytes.length; at += PIECE_BYTES) {
+    if (at > 0) await setImmediate();
+    hash.update(bytes.subarray(at, at + PIECE_BYTES));
   }
   return hash.digest("hex");
 }

@@ -48,3 +48,13 @@ export class MemoryStorage implements Storage {
     }
   }
 }
+
+/** About a millisecond of hashing or copying. */
+export const PIECE_BYTES = 2 ** 20;
+
+/** Bytes that are elsewhere, and too many to copy at once. */
+export interface Pieces {
+  length: number;
+  /** The next `PIECE_BYTES` from this offset, or all that is left. */
+  read(offset: number): Promise<Uint8Array>;
+}

@@ -1,6 +1,6 @@
 import type { Frame } from "../../wire/frame.ts";
 import type { ActorId } from "../../wire/ids.ts";
-import type { Extent } from "../storage/storage.ts";
+import type { Extent, Pieces } from "../storage/storage.ts";
 
 /** What an actor's thread is given beside its setup. */
 export interface ActorExtras {
@@ -21,11 +21,8 @@ export interface ActorHost<Setup> {
 }
 
 /** Memory that an actor lends its node along with a question, until it has the answer. */
-export interface Loan {
-  length: number;
-  /** The bytes may change once another loan is read. */
-  read(): Promise<Uint8Array>;
-  write(bytes: Uint8Array): Promise<void>;
+export interface Loan extends Pieces {
+  write(bytes: Uint8Array, offset?: number): Promise<void>;
 }
 
 /** Where the frames of a node's actors go, and who hears of their ends. */

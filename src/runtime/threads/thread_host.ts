@@ -10,6 +10,7 @@ import { type ActorId, actorId, type NodeId } from "../../wire/ids.ts";
 import { countTraffic } from "../node/garbage.ts";
 import { FIRST_INHERITED_FD } from "../process/record_socket.ts";
 import { FileStorage } from "../storage/file_storage.ts";
+import { PIECE_BYTES } from "../storage/storage.ts";
 import type { ActorEvents, ActorExtras, ActorHost, Loan } from "./actor_host.ts";
 import type { FromThread, PostedBytes, ThreadData } from "./actor_thread.ts";
 import { describeExit } from "./heap_watch.ts";
@@ -121,7 +122,7 @@ function loanOf(posted: PostedBytes): Loan {
   const bytes = new Uint8Array(...posted);
   return {
     length: bytes.length,
-    read: () => Promise.resolve(bytes),
-    write: (source) => Promise.resolve(bytes.set(source)),
+    read: (offset) => Promise.resolve(bytes.subarray(offset, offset + PIECE_BYTES)),
+    write: (source, offset) => Promise.resolve(bytes.set(source, offset)),
   };
 }
