@@ -39,7 +39,11 @@ export function churn(seed) {
       check(orders.has(id), `${id} was never signed`);
       held.add(id);
       const isWhole = chunksNeededFor(job).every((hash) => host.chunks.has(hash));
-      check(isWhole || damaged.has(id), `${id} is listed without its contents`);
+      // A journal that could not be saved may still list a job whose chunks went when it was forgotten.
+      check(
+        isWhole || damaged.has(id) || forgotten.has(id),
+        `${id} is listed without its contents`,
+      );
       if (job.ending === undefined) unfinished.add(id);
       if (job.ending?.type === "failed") attempts.natures.get(id).hasFailed = true;
       if (job.ending?.type === "cancelled") cancelled.add(id);

@@ -58,7 +58,8 @@ const ROLES = ["pool", "supervisor", "agent"] as const;
 
 /** What this host does for one job. */
 interface Part {
-  pool?: PoolWork & { hasHadWorkers: boolean; introduced: string[] };
+  /** From `countsFromMs` on, the pool's failure counts as this host's try. */
+  pool?: PoolWork & { countsFromMs: number; introduced: string[] };
   supervisor?: Supervision & { fewestAtMs: number; isFilled: boolean };
   /** `run` names the supervisor that it serves. */
   agent?: { run: string };
@@ -150,8 +151,8 @@ export class Attempts {
   ended(id: string, role: Role, outcome: Outcome): void {
     const part = this.parts.get(id)!;
     const job = this.jobs.get(id);
-    // A host that had no worker in a pool has not had its try.
-    const hasTried = role !== "pool" || part.pool!.hasHadWorkers || this.hosts.own.workers === 0;
+    const hasTried = role !== "pool" || this.nowMs >= part.pool!.countsFromMs ||
+      this.hosts.own.workers === 0;
     part[role] = part.stopped[role] = undefined;
     part.notBeforeMs[role] = this.nowMs + FIRST_RETRY_MS;
     if (job === undefined) return;
@@ -263,7 +264,8 @@ export class Attempts {
       if (share === undefined || !this.isFree(part, "pool")) return;
       const entry = "caller" in submission ? [submission.caller!] : entryTo(live, id, own.id);
       if (entry === undefined || (entry.length === 0 && !this.mayFound(part))) return;
-      part.pool = { workers, addresses: [], hasHadWorkers: workers > 0, introduced: [] };
+      const countsFromMs = workers > 0 ? 0 : Infinity;
+      part.pool = { workers, addresses: [], countsFromMs, introduced: [] };
       return this.emit({
         type: "start",
         role: "pool",
@@ -272,10 +274,13 @@ export class Attempts {
         workers,
       });
     }
+    // Workers that have only just come may have been dealt because another host has seen the pool fail.
+    pool.countsFromMs = workers > 0
+      ? Math.min(pool.countsFromMs, this.nowMs + STEADY_MS)
+      : Infinity;
     if (pool.workers !== workers) {
       this.emit({ type: "setWorkers", id, workers: pool.workers = workers });
     }
-    pool.hasHadWorkers ||= workers > 0;
     // Hosts that founded the pool apart have never met, so each master is told of the others.
     const rivals = live.flatMap((host) =>
       host === own || !pool.progress ? [] : workOf(host, id)?.pool ?? []
