@@ -32,12 +32,22 @@ test.each([[[]], [["--task-timeout", "1m"]]])(
 
 test("a child that hides its tag by setting its title still ends with its try", async () => {
   const script = `if (my $child = fork) { select(undef, undef, undef, 0.01)
-    until \`cat /proc/$child/cmdline\` =~ /^worker/; print $child; exit }
+    until \`cat /proc/$child/cmdline\` =~ /^worker/; print "$child\\n"; exit }
     close STDOUT; close STDERR; $0 = "worker" . " " x 100000; sleep 60`;
   const space = workspace({ "titled.pl": script });
-  const { stdout } = await space.run("map --tasks 1 --file titled.pl -- perl titled.pl");
-  expect(stdout).toMatch(/^\d+$/);
-  await expectEnded([Number(stdout)]);
+  // A worker starts a program in another way from the second time on.
+  const { stdout } = await space.run(
+    "map --workers 1 --tasks 3 --file titled.pl -- perl titled.pl",
+  );
+  expect(stdout).toMatch(/^(\d+\n){3}$/);
+  await expectEnded(stdout.trim().split("\n").map(Number));
+});
+
+test("a command that makes its own group keeps its exit status", async () => {
+  expect(await workspace().run("map --tasks 1 -- setsid false")).toMatchObject({
+    status: 1,
+    stderr: expect.stringMatching(/status 1/),
+  });
 });
 
 test.each(["pool_node", "main"])("tasks end if the reaper is killed, and then %s", async (name) => {

@@ -139,9 +139,10 @@ export class Reaper {
   }
 
   private search(): void {
-    // The number of a group that has no member left may be given to a stranger.
+    // The number of a group that has no member left may be given to a stranger. A process that has
+    // only just started may not lead its group yet.
     for (const group of this.groups.keys()) {
-      if (!signalProcess(group, 0, true)) this.groups.delete(group);
+      if (!signalProcess(group, 0) && !signalProcess(group, 0, true)) this.groups.delete(group);
     }
     this.listGroups();
     this.isResting = this.waiting.size + this.groups.size > 0;

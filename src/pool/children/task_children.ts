@@ -4,6 +4,7 @@
  * own. The node's `Reaper` later kills them by both.
  */
 import type { ChildProcess } from "node:child_process";
+import { makesOwnGroup } from "../../runtime/process/launcher.ts";
 import { IS_DENO } from "../../wire/engine.ts";
 import type { ActorReport } from "../protocol.ts";
 import { TAG_VARIABLE, tagWithin } from "./tags.ts";
@@ -52,7 +53,10 @@ export class TaskChildren {
     const useTag = (): string => this.useTag();
     const launched = (child: ChildProcess): ChildProcess => this.launched(child);
     type Spawner = {
-      spawn(this: ChildProcess, options: { envPairs?: string[]; detached?: boolean }): unknown;
+      spawn(
+        this: ChildProcess,
+        options: { file: string; envPairs?: string[]; detached?: boolean },
+      ): unknown;
     };
     const prototype = process.getBuiltinModule("node:child_process").ChildProcess
       .prototype as unknown as Spawner;
@@ -61,7 +65,7 @@ export class TaskChildren {
       const others = options.envPairs?.filter((pair) => !pair.startsWith(`${TAG_VARIABLE}=`));
       const result = spawn.call(this, {
         ...options,
-        ...HAS_GROUPS && { detached: true },
+        ...HAS_GROUPS && !makesOwnGroup(options.file) && { detached: true },
         envPairs: [...others ?? [], `${TAG_VARIABLE}=${useTag()}`],
       });
       launched(this);
@@ -90,7 +94,8 @@ export class TaskChildren {
     const Command = class extends Plain {
       constructor(command: string | URL, options?: Deno.CommandOptions) {
         super(command, tagged(options));
-        const inGroup = { ...tagged(options), ...HAS_GROUPS && { detached: true } };
+        const needsGroup = HAS_GROUPS && !makesOwnGroup(command);
+        const inGroup = { ...tagged(options), ...needsGroup && { detached: true } };
         this.spawn = () => launched(new Plain(command, inGroup).spawn());
       }
     };

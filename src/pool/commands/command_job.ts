@@ -142,7 +142,11 @@ async function runOnce(
   words: string[],
   { cwd, signal, children }: RunOptions,
 ): Promise<Uint8Array> {
-  const child = launch([locate(words[0], cwd), ...words.slice(1)], { cwd, env: { PWD: cwd } });
+  const child = launch([locate(words[0], cwd), ...words.slice(1)], {
+    cwd,
+    env: { PWD: cwd },
+    hasOwnGroup: true,
+  });
   const printed: Uint8Array[] = [];
   let [length, tail]: [number, Uint8Array] = [0, NO_BYTES];
   const failure = (what: string): CommandError => {

@@ -6,6 +6,7 @@
 import type { Duplex, Readable, Writable } from "node:stream";
 import { within } from "../../wire/deadline.ts";
 import { IS_DENO } from "../../wire/engine.ts";
+import { orUndefined } from "../../wire/errors.ts";
 
 export interface LaunchOptions {
   cwd?: string;
@@ -50,6 +51,13 @@ export interface Launched extends Started {
 
 export const OUTPUT_GRACE_MS = 500;
 
+/** Becomes the leader of a new group, and then the program that it is given. */
+const SETSID = "/usr/bin/setsid";
+let hasSetsid: boolean | undefined;
+/** The programs that have been started before. */
+const startable = new Set<string>();
+const MAX_STARTABLE = 100;
+
 export function launch([program, ...args]: string[], options: LaunchOptions): Launched {
   const { stdin, sharesOutput, descriptors, baseEnv, hasOwnGroup } = options;
   // Deno's own API can do less than that of Node.js, and costs half as much.
@@ -61,7 +69,9 @@ export function launch([program, ...args]: string[], options: LaunchOptions): La
   return {
     ...started,
     exited,
-    kill: (signal) => isRunning && signalProcess(pid!, signal, hasOwnGroup),
+    // A process that has only just started may not lead its group yet.
+    kill: (signal) =>
+      isRunning && (signalProcess(pid!, signal, hasOwnGroup) || signalProcess(pid!, signal)),
     async read(takers): Promise<void> {
       const reading = Promise.allSettled((["stdout", "stderr"] as const).map(async (name) => {
         for await (const bytes of started[name]) await takers[name](bytes);
@@ -88,12 +98,32 @@ export function signalProcess(
   }
 }
 
+/** If such a program led a group already, it would fork, and its exit status would be lost. */
+export function makesOwnGroup(program: string | URL): boolean {
+  return /(^|\/)setsid$/.test(String(program));
+}
+
 function startWithDeno(program: string, args: string[], options: LaunchOptions): Started {
-  const { cwd, env, hasOwnGroup: detached } = options;
-  const streams = { stdin: "null", stdout: "piped", stderr: "piped" } as const;
-  const child = new Deno.Command(program, { args, cwd, env, detached, ...streams }).spawn();
+  const { cwd, env } = options;
+  const needsGroup = options.hasOwnGroup && !makesOwnGroup(program);
+  const shared = { cwd, env, stdin: "null", stdout: "piped", stderr: "piped" } as const;
+  // Deno can give a child a group only by forking this whole process, which costs as much as five short
+  // commands. SETSID is far quicker, but hides why a program cannot start, so it gets only known ones.
+  const command = needsGroup && startable.has(program)
+    ? new Deno.Command(SETSID, { ...shared, args: [program, ...args] })
+    : new Deno.Command(program, { ...shared, args, detached: needsGroup });
+  const child = command.spawn();
+  if (needsGroup && startable.size < MAX_STARTABLE && (hasSetsid ??= findSetsid())) {
+    startable.add(program);
+  }
   const exited = child.status.then(({ code, signal }) => signal ? { signal } : { status: code });
   return { pid: child.pid, stdout: child.stdout, stderr: child.stderr, exited };
+}
+
+/** It is run, since a sandbox may not look for it, and may be allowed only some programs. */
+function findSetsid(): boolean {
+  const probe = new Deno.Command(SETSID, { args: ["true"] });
+  return orUndefined(() => probe.outputSync().success) ?? false;
 }
 
 function startWithNode(program: string, args: string[], options: LaunchOptions): Started {
@@ -104,7 +134,7 @@ function startWithNode(program: string, args: string[], options: LaunchOptions):
     cwd,
     env: { ...baseEnv, ...env },
     stdio: [stdin, output, output, ...descriptors],
-    detached: options.hasOwnGroup,
+    detached: options.hasOwnGroup && !makesOwnGroup(program),
   });
   const exited = new Promise<Ending>((resolve, reject) => {
     child.on("error", reject);
