@@ -1,6 +1,7 @@
 import fc from "fast-check";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { Attempts } from "../../src/cluster/state/attempts.ts";
+import { HostMap } from "../../src/cluster/state/host_map.ts";
 import { IdSet, rangeOf } from "../../src/cluster/state/id_set.ts";
 import { JobList, withoutResults } from "../../src/cluster/state/job_list.ts";
 import { Replica } from "../../src/cluster/state/replica.ts";
@@ -49,6 +50,7 @@ test("in 1,000 seeds with every fault, all hosts get the same endings, and no jo
 
 const { isNews, end, refuse } = JobList.prototype;
 const { ended } = Attempts.prototype;
+const { update } = HostMap.prototype;
 
 /** For each rule: the methods that break it, and the promise that is then broken. */
 const WITHOUT_RULE = {
@@ -85,8 +87,12 @@ const WITHOUT_RULE = {
       );
     },
   }]],
-  "attempts stay at an address that is gone": [/do not all end|need not/, [Attempts, {
+  "a host stays at an address that is gone": [/do not all end|need not/, [Attempts, {
     restart() {},
+  }], [HostMap, {
+    update({ addresses: _, ...change }) {
+      update.call(this, change);
+    },
   }]],
   "any member can have a job forgotten": [/was dropped/, [Replica, { isCredible: () => true }], [
     JobList,

@@ -38,6 +38,9 @@ export class SimulatedAttempts {
       if (role !== "supervisor" && !contents.hashes.every((hash) => cluster.read(host, hash))) {
         return this.end(attempt, { type: "refused", reason: "The job is damaged here" });
       }
+      if (!host.replica.hosts.own.addresses.includes(host.address)) {
+        return this.end(attempt, { type: "refused", reason: "Cannot listen on this address" });
+      }
       if (role === "agent") return this.serve(attempt, addresses);
       host.replica.attempts.report(id, role, { addresses: [attempt.address] });
       this.repeat(attempt, () => role === "pool" ? this.work(attempt) : this.supervise(attempt));
