@@ -78,4 +78,5 @@ export type { Estimate } from "./src/stats/estimates.ts";
 
 export { createRng } from "./src/random/rng.ts";
 export type { Fillable, Rng } from "./src/random/rng.ts";
+export type { SobolPoints } from "./src/random/further/sobol.ts";
 export type { Random } from "./src/random/random.ts";

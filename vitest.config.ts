@@ -4,6 +4,7 @@ import { defineConfig } from "vitest/config";
 const here = (path: string) => fileURLToPath(new URL(path, import.meta.url));
 const alias = [
   { find: /^skein-mpi$/, replacement: here("mod.ts") },
+  { find: /^skein-mpi\/math$/, replacement: here("math.ts") },
   { find: /^skein-mpi\/sim$/, replacement: here("sim.ts") },
   { find: /^skein-mpi\/stats$/, replacement: here("stats.ts") },
 ];

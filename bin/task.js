@@ -27,6 +27,7 @@ const TASKS = {
       "--quiet",
       LOCAL,
       "mod.ts",
+      "math.ts",
       "sim.ts",
       "stats.ts",
       "src",

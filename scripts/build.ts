@@ -10,6 +10,7 @@ import * as esbuild from "esbuild";
 import {
   ASSETS,
   ENTRIES,
+  MODULES,
   ownFile,
   SHIPPED,
   STANDALONES,
@@ -52,6 +53,17 @@ const SHARED_ERRORS: esbuild.Plugin = {
     ),
 };
 
+/** A thread reads the further parts of `rng` when it first needs one. Only `require` can do that at once. */
+const FURTHER_ON_DEMAND: esbuild.Plugin = {
+  name: "further",
+  setup: (build) =>
+    build.onLoad({ filter: /further.load\.ts$/ }, () => ({
+      contents: `let loaded;
+        export const further = () => loaded ??=
+          process.getBuiltinModule("node:module").createRequire(import.meta.url)("./rng_further.cjs");`,
+    })),
+};
+
 /** Declarations of the public API and of what it mentions. */
 function declare(): void {
   const folder = join(DIST, "types");
@@ -61,7 +73,12 @@ function declare(): void {
   execFileSync(
     Deno.execPath(),
     ["run", "-A", "--node-modules-dir=manual", "node_modules/typescript/bin/tsc"]
-      .concat(flags.split(" "), "--outDir", folder, "mod.ts", "sim.ts", "stats.ts"),
+      .concat(
+        flags.split(" "),
+        "--outDir",
+        folder,
+        Object.values(MODULES).map((name) => `${name}.ts`),
+      ),
     { cwd: ROOT, stdio: ["ignore", 2, 2] },
   );
   const reached = new Map<string, string>();
@@ -73,7 +90,7 @@ function declare(): void {
       visit(join(path, "..", `${name}.d.ts`));
     }
   };
-  for (const name of ["mod.d.ts", "sim.d.ts", "stats.d.ts"]) visit(join(folder, name));
+  for (const name of Object.values(MODULES)) visit(join(folder, `${name}.d.ts`));
   rmSync(folder, { recursive: true });
   for (const [path, text] of reached) {
     Deno.mkdirSync(join(path, ".."), { recursive: true });
@@ -81,7 +98,7 @@ function declare(): void {
   }
 }
 
-/** The licences of the bundled libraries, each text once. */
+/** The licences of the bundled libraries and data, each text once. */
 function licences(): string {
   const folders = new Set(
     [...inputs].flatMap((input) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(input) ?? []),
@@ -91,6 +108,10 @@ function licences(): string {
     const { name, version, license } = JSON.parse(read("package.json"));
     const files = readdirSync(join(ROOT, folder)).filter((file) => /^(licen|notice)/i.test(file));
     return { title: `${name} ${version} (${license})`, text: files.map(read).join("\n").trim() };
+  });
+  packages.push({
+    title: "The direction numbers for Sobol points, by Stephen Joe and Frances Y. Kuo",
+    text: readFileSync(join(ROOT, "src/random/further/sobol_table.LICENSE"), "utf8").trim(),
   });
   return [...Map.groupBy(packages, ({ text }) => text)].map(([text, same]) =>
     `${same.map(({ title }) => title).join("\n")}\n\n${text}\n`
@@ -110,8 +131,15 @@ for (const names of [together, ...apart.map((name) => [name])]) {
     chunkNames: "chunk-[hash]",
     external: ["esbuild", "bufferutil", "utf-8-validate"],
     banner: { js: REQUIRE },
+    plugins: [FURTHER_ON_DEMAND],
   });
 }
+await bundle([], {
+  entryPoints: { rng_further: "src/random/further/mod.ts" },
+  format: "cjs",
+  define: { "import.meta.url": "__filename" },
+  outExtension: { ".js": ".cjs" },
+});
 await bundle(["sandbox_process"], {});
 await bundle(Object.keys(STANDALONES), STANDALONE);
 await bundle(Object.keys(SHIPPED), { plugins: [SHARED_ERRORS] });

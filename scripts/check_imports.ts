@@ -8,6 +8,7 @@ import { posix } from "node:path";
 /** Lowest first. A folder may import itself and those on earlier lines. */
 const LAYERS = [
   ["wire"],
+  ["math"],
   ["transport", "random", "stats"],
   ["actors", "ft"],
   ["collectives"],

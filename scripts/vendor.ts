@@ -7,9 +7,8 @@ import { join, resolve } from "node:path";
 import process from "node:process";
 import { applyEdits, modify } from "jsonc-parser";
 import manifest from "../package.json" with { type: "json" };
+import { MODULES } from "../src/runtime/process/entry_points.ts";
 import { build } from "./install.ts";
-
-const MODULES = { "skein-mpi": "mod", "skein-mpi/sim": "sim", "skein-mpi/stats": "stats" };
 
 function refuse(reason: string): never {
   console.error(reason);

@@ -200,17 +200,44 @@ function normalNearEdge(word: u64, key: u64, stream: u64): f64 {
   }
 }
 
+/** Turns the four words at `at` into normal numbers, unless one of them is near an edge. */
+function fourNormalsInside(at: usize): bool {
+  const two = f64x2.splat(2), three = f64x2.splat(3);
+  // Each has the width of a word's layer, and that of the next layer.
+  const a = v128.load(layerOf(load<u32>(at)), widths);
+  const b = v128.load(layerOf(load<u32>(at, 8)), widths);
+  const c = v128.load(layerOf(load<u32>(at, 16)), widths);
+  const d = v128.load(layerOf(load<u32>(at, 24)), widths);
+  const signedAB = f64x2.sub(v128.or(i64x2.shr_u(v128.load(at), 12), two), three);
+  const signedCD = f64x2.sub(v128.or(i64x2.shr_u(v128.load(at, 16), 12), two), three);
+  const x = f64x2.mul(signedAB, f64x2.shuffle(a, b, 0, 2));
+  const y = f64x2.mul(signedCD, f64x2.shuffle(c, d, 0, 2));
+  const nearEdge = v128.or(
+    f64x2.ge(f64x2.abs(x), f64x2.shuffle(a, b, 1, 3)),
+    f64x2.ge(f64x2.abs(y), f64x2.shuffle(c, d, 1, 3)),
+  );
+  if (v128.any_true(nearEdge)) return false;
+  v128.store(at, x);
+  v128.store(at, y, 16);
+  return true;
+}
+
 export function normals(seed: f64, stream: f64, block: f64, count: i32): void {
   const key = u64(seed), number = u64(stream);
   inline.always(xoshiro(key | FOR_NORMALS, number, u64(block), count, false));
   // A block uses about 4 of these positions.
   sparePosition = u64(block) * BLOCK;
-  for (let at = output; at < output + 8 * count; at += 8) {
-    const word = load<u64>(at);
-    const x = inline.always(pointIn(word));
-    store<f64>(at, x);
-    if (abs(x) >= load<f64>(layerOf(word), widths + 8)) {
-      store<f64>(at, normalNearEdge(word, key | FOR_REJECTIONS, number));
+  for (let at = output; at < output + 8 * count; at += 32) {
+    if (ASC_FEATURE_SIMD) {
+      if (inline.always(fourNormalsInside(at))) continue;
+    }
+    for (let one = at; one < at + 32; one += 8) {
+      const word = load<u64>(one);
+      const x = inline.always(pointIn(word));
+      store<f64>(one, x);
+      if (abs(x) >= load<f64>(layerOf(word), widths + 8)) {
+        store<f64>(one, normalNearEdge(word, key | FOR_REJECTIONS, number));
+      }
     }
   }
 }

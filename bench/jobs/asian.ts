@@ -4,6 +4,7 @@ import { defineJob } from "skein-mpi";
 const [TASKS, PATHS, STEPS] = [400, 5000, 64];
 
 export default defineJob({
+  math: "fast",
   tasks: TASKS,
   run(_, { rng }) {
     const drift = (0.05 - 0.2 * 0.2 / 2) / STEPS;

@@ -8,5 +8,7 @@ dependencies:
   - openmpi >=5
   - mpi4py
   - numpy
+  - numba
+  - scipy
   - distributed
   - parallel

@@ -55,8 +55,9 @@ export interface Job<Input = number, Value = unknown, Total = Value[], State = u
   /** What a task that has failed for good does to the job. Default `"fail"`. */
   onError?: "fail" | "skip";
   /**
-   * `"native"` (default): a host whose `Math` gives other bits is refused. `"portable"`: `Math` is
-   * replaced by the same plain JavaScript everywhere. `"any"`: the bits may depend on who ran what.
+   * `"fast"`: `Math` has the same bits on every engine, with the quick functions of `skein-mpi/math`.
+   * `"portable"`: the same with slower ones. `"native"` (default): the engine's own, and a host whose
+   * `Math` gives other bits is refused. `"any"`: the bits may depend on who ran what.
    */
   math?: MathMode;
   /** Bytes for all tasks. Only the starter calls it, and each node fetches them once. */
@@ -115,7 +116,7 @@ function checkJob(job: unknown, name: string): AnyJob {
     throw new TypeError(`The job's "${key}" must be a function, not ${show(value)}`);
   }
   checkChoice(`The job's "onError"`, onError, ["fail", "skip"]);
-  checkChoice(`The job's "math"`, math, ["native", "portable", "any"]);
+  checkChoice(`The job's "math"`, math, ["native", "fast", "portable", "any"]);
   if (initial !== undefined && reduce === undefined) {
     throw new TypeError(`The job has "initial" but no "reduce"`);
   }

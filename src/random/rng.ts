@@ -1,6 +1,17 @@
 import { badArgument } from "../wire/errors.ts";
 import { registerRng, RNG_STATE, type RngState } from "../wire/rng_state.ts";
 import * as draw from "./distributions.ts";
+import { further } from "./further/load.ts";
+import type { SobolPoints } from "./further/sobol.ts";
+import {
+  checkFillable,
+  checkInterval,
+  finite,
+  natural,
+  notNegative,
+  positive,
+  sumOfWeights,
+} from "./parameters.ts";
 import { Sequence } from "./sequence.ts";
 
 /** An array that `fillUniform` and `fillNormal` can fill. A `Float64Array` is the fastest. */
@@ -27,6 +38,28 @@ export interface Rng {
   poisson(mean: number): number;
   /** The successes among `n` trials, each of which has the probability `p`. */
   binomial(n: number, p: number): number;
+  /** Student's t with `df` degrees of freedom. */
+  studentT(df: number): number;
+  /** A number whose logarithm is normal with this mean and deviation, by default 0 and 1. */
+  logNormal(mean?: number, sd?: number): number;
+  /** Weibull. The scale is 1 by default. */
+  weibull(shape: number, scale?: number): number;
+  /** Chi-squared with `df` degrees of freedom. */
+  chiSquared(df: number): number;
+  /** Dirichlet: shares that add up to 1, whose means are in proportion to `alphas`. */
+  dirichlet(alphas: ArrayLike<number>): number[];
+  /** How many of `n` trials fall on each outcome, whose probabilities are in proportion to `weights`. */
+  multinomial(n: number, weights: ArrayLike<number>): number[];
+  /**
+   * Correlated normal numbers. `covariance` is a list of rows, symmetric and positive definite. It is
+   * factored only once if the same object is passed each time.
+   */
+  multivariateNormal(mean: ArrayLike<number>, covariance: ArrayLike<ArrayLike<number>>): number[];
+  /**
+   * Sobol points in up to 4,096 dimensions, scrambled anew by each call. They are not independent of
+   * each other, so a task returns one mean over all of them.
+   */
+  sobol(dimensions: number): SobolPoints;
   /** A whole number from `low` up to, but not including, `high`. */
   integer(low: number, high: number): number;
   /** One of the items: all equally likely, or in proportion to `weights`. */
@@ -110,6 +143,39 @@ export class Generator implements Rng {
     return draw.binomial(this.#uniforms, n, p);
   }
 
+  studentT(df: number): number {
+    return further().studentT(this, df);
+  }
+
+  logNormal(mean = 0, sd = 1): number {
+    return further().logNormal(this, mean, sd);
+  }
+
+  weibull(shape: number, scale = 1): number {
+    return further().weibull(this, shape, scale);
+  }
+
+  chiSquared(df: number): number {
+    return further().chiSquared(this, df);
+  }
+
+  dirichlet(alphas: ArrayLike<number>): number[] {
+    return further().dirichlet(this, alphas);
+  }
+
+  multinomial(n: number, weights: ArrayLike<number>): number[] {
+    return further().multinomial(this, n, weights);
+  }
+
+  multivariateNormal(mean: ArrayLike<number>, covariance: ArrayLike<ArrayLike<number>>): number[] {
+    return further().multivariateNormal(this, mean, covariance);
+  }
+
+  sobol(dimensions: number): SobolPoints {
+    const { Sobol } = further();
+    return new Sobol(dimensions, this.#uniforms);
+  }
+
   integer(low: number, high: number): number {
     if (!Number.isSafeInteger(low)) throw badArgument("low", "rng.integer", "a whole number", low);
     if (!(Number.isInteger(high) && high > low && high <= 2 ** 53 && high - low <= 2 ** 53)) {
@@ -123,7 +189,11 @@ export class Generator implements Rng {
       throw badArgument("items", "rng.choice", "a list that is not empty", items);
     }
     if (weights === undefined) return items[draw.below(this.#uniforms, items.length)];
-    const target = sumOfWeights(weights, items.length) * this.#uniforms.next();
+    if (weights?.length !== items.length) {
+      const rule = `a list of ${items.length}, one for each item`;
+      throw badArgument("weights", "rng.choice", rule, weights);
+    }
+    const target = sumOfWeights("rng.choice", weights) * this.#uniforms.next();
     let chosen = 0;
     for (let at = 0, sum = 0; at < weights.length && sum <= target; sum += weights[at++]) {
       if (weights[at] > 0) chosen = at;
@@ -193,52 +263,4 @@ export function createRng(seed: number, stream = 0): Rng {
 function within(low: number, high: number, unit: number): number {
   const value = low + (high - low) * unit;
   return value < high ? value : low;
-}
-
-function finite(name: string, call: string, value: unknown): number {
-  if (Number.isFinite(value)) return value as number;
-  throw badArgument(name, call, "a finite number", value);
-}
-
-function notNegative(name: string, call: string, value: number): number {
-  if (Number.isFinite(value) && value >= 0) return value;
-  throw badArgument(name, call, "a finite number that is not negative", value);
-}
-
-function positive(name: string, call: string, value: number): number {
-  if (Number.isFinite(value) && value > 0) return value;
-  throw badArgument(name, call, "a finite number above 0", value);
-}
-
-function natural(name: string, call: string, value: number): number {
-  if (Number.isSafeInteger(value) && value >= 0) return value;
-  throw badArgument(name, call, "a whole number from 0 to 2⁵³ − 1", value);
-}
-
-function checkInterval(call: string, low: unknown, high: unknown): void {
-  const start = finite("low", call, low);
-  const width = finite("high", call, high) - start;
-  if (width >= 0 && width < Infinity) return;
-  throw badArgument("high", call, `at least ${low}, and a finite distance from it`, high);
-}
-
-function checkFillable(call: string, array: unknown): void {
-  if (array instanceof Float64Array || array instanceof Float32Array) return;
-  if (Array.isArray(array)) return;
-  throw badArgument("array", call, "a Float64Array, a Float32Array or an array", array);
-}
-
-function sumOfWeights(weights: ArrayLike<number>, count: number): number {
-  if (weights?.length !== count) {
-    throw badArgument("weights", "rng.choice", `a list of ${count}, one for each item`, weights);
-  }
-  let sum = 0;
-  for (let at = 0; at < count; at++) {
-    const weight = weights[at];
-    sum += Number.isFinite(weight) && weight >= 0
-      ? weight
-      : notNegative(`weights[${at}]`, "rng.choice", weight);
-  }
-  if (sum > 0 && sum < Infinity) return sum;
-  throw badArgument("weights", "rng.choice", "numbers whose sum is finite and above 0", sum);
 }

@@ -17,6 +17,7 @@ const built = (name) =>
   pathToFileURL(join(installedProject(), "node_modules/skein-mpi/dist", name));
 const imports = {
   "skein-mpi": built("mod.js"),
+  "skein-mpi/math": built("math.js"),
   "skein-mpi/sim": built("sim.js"),
   "skein-mpi/stats": built("stats.js"),
 };

@@ -6,7 +6,7 @@ import type { ActorIo } from "../master/dispatcher.ts";
 import { type AnyJob, jobOf } from "../job.ts";
 import { TaskChildren } from "../children/task_children.ts";
 import { JobMaster, type JobMasterSetup } from "../master/job_master.ts";
-import { fingerprint, MATH_REMEDY, usePortableMath } from "../math/math.ts";
+import { fingerprint, MATH_REMEDY, useMath } from "../math/math.ts";
 import { OpenMaster } from "../master/open_master.ts";
 import type { ActorCommand, Blobs, Host } from "../protocol.ts";
 import { TaskWorker } from "./worker.ts";
@@ -60,7 +60,7 @@ export async function loadModule(
 ): Promise<AnyJob> {
   const { module, codeSnapshot, files, facts, spec } = setup;
 
-  if (facts.math === "portable") await usePortableMath();
+  await useMath(facts.math);
   const exports = module === undefined
     ? await (await import("../../runtime/bundling/shipped_code.ts")).importShipped<
       Record<string, unknown>

@@ -1,6 +1,8 @@
 import { deriveContext } from "../../wire/ids.ts";
 
-export type MathMode = "native" | "portable" | "any";
+export type MathMode = "native" | "fast" | "portable" | "any";
+
+type MathFunction = (...numbers: number[]) => number;
 
 /** The functions whose last bit the language leaves to the engine. */
 export const INEXACT = [
@@ -28,16 +30,34 @@ export const INEXACT = [
   "tanh",
 ] as const;
 
-/** Replaces this thread's `Math`. Each function is loaded when it is first used. */
-export async function usePortableMath(): Promise<void> {
-  const { default: loaders } = await import("./portable_math.cts");
+/** Whether the mode puts other functions into `Math`. */
+export function replacesMath(mode: MathMode): boolean {
+  return mode === "fast" || mode === "portable";
+}
+
+/** Replaces this thread's `Math`, if the mode asks for that. */
+export async function useMath(mode: MathMode): Promise<void> {
+  if (!replacesMath(mode)) return;
+  const [{ default: loaders }, fast] = await Promise.all([
+    import("./portable_math.cts"),
+    mode === "fast" ? import("./fast_math.ts") : {},
+  ]);
   for (const name of INEXACT) {
-    Object.defineProperty(Math, name, {
-      configurable: true,
-      get: () =>
-        Object.defineProperty(Math, name, { value: loaders[name](), writable: true })[name],
-    });
+    Math[name] = Reflect.get(fast, name) ?? standIn(name, loaders[name]);
   }
+}
+
+/**
+ * Loads a function at its first call, and then gives it its place in `Math`. A getter would make the
+ * engine keep `Math` as a hash table, which slows every use of it.
+ */
+function standIn(name: typeof INEXACT[number], load: () => MathFunction): MathFunction {
+  let loaded: MathFunction | undefined;
+  return function call(...numbers) {
+    loaded ??= load();
+    if (Math[name] === call) Math[name] = loaded;
+    return loaded(...numbers);
+  };
 }
 
 /** Two threads with the same fingerprint compute the same bits. Journals store it. */
@@ -62,4 +82,4 @@ export const USUAL_CAUSES =
   "The usual causes are Math.random, the clock, a variable that is kept from task to task, and files that change";
 
 export const MATH_REMEDY =
-  `Use the same runtime and version everywhere, or give the job math: "portable"`;
+  `Use the same runtime and version everywhere, or give the job math: "fast"`;

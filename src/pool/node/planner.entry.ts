@@ -14,7 +14,7 @@ import { MAX_COLLECTED_TASKS } from "../../wire/limits.ts";
 import { runActorThread } from "../actor/run_on_thread.ts";
 import { BlobWriter } from "../blobs/blob_writer.ts";
 import { type AnyJob, jobOf, tasksOf } from "../job.ts";
-import { fingerprint, usePortableMath } from "../math/math.ts";
+import { fingerprint, replacesMath, useMath } from "../math/math.ts";
 import type { BlobExtents, Planned, PlanRequest } from "../protocol.ts";
 
 export interface PlannerData extends PlanRequest {
@@ -60,9 +60,9 @@ async function plan(): Promise<Planned> {
     throw new JobFailedError(messageOf(error), 2);
   }
   const { math = "native" } = job;
-  if (math === "portable") {
+  if (replacesMath(math)) {
     // Load the module again, since its top-level code has run with the engine's own `Math`.
-    await usePortableMath();
+    await useMath(math);
     job = jobOf(await import(`${module}?portable`), spec);
   }
   // The supervisor reads an input file, and counts its rows.
@@ -82,7 +82,7 @@ async function plan(): Promise<Planned> {
   }
   if (job.data !== undefined) blobs.data = await writeBytes(job, "data");
   if (job.wasm !== undefined) blobs.wasm = await writeBytes(job, "wasm");
-  isReusable = math !== "portable" && (hasInput || typeof job.tasks === "number") && !job.data &&
+  isReusable = !replacesMath(math) && (hasInput || typeof job.tasks === "number") && !job.data &&
     !job.wasm;
   const isCollected = job.reduce === undefined && job.until === undefined && !spec.isOpen;
   return {

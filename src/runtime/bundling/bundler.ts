@@ -166,7 +166,8 @@ function usersFiles({ inputs, outputs }: esbuild.Metafile, module: string): stri
   ]);
   for (const input of reached) {
     for (const { path } of inputs[input].imports) {
-      const isOwn = path.startsWith("skein:") || [OWN.errors, OWN.stats].includes(pathOf(path));
+      const isOwn = path.startsWith("skein:") ||
+        [OWN.errors, OWN.math, OWN.stats].includes(pathOf(path));
       if (path in inputs && !isOwn) reached.add(path);
     }
   }

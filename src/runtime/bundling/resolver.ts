@@ -13,6 +13,7 @@ import { isOptionalAddon, packageAround } from "./packages.ts";
 export const OWN = {
   errors: fileURLToPath(ownFile("errors")),
   rng: fileURLToPath(ownFile("shipped_rng")),
+  math: fileURLToPath(ownFile("shipped_math")),
   stats: fileURLToPath(ownFile("shipped_stats")),
   recovery: fileURLToPath(ownFile("recovery")),
 };
@@ -80,6 +81,7 @@ export function resolver(module: string, shim: string, isShipped: boolean): esbu
     build.onResolve({ filter: /.*/ }, async (args) => {
       const { path, importer, namespace, pluginData } = args;
       if (path === "skein-mpi") return { path, namespace: "skein" };
+      if (path === "skein-mpi/math") return { path: OWN.math };
       if (path === "skein-mpi/stats") return { path: OWN.stats };
       // Code that never calls `createRng` need not carry it.
       if (path === OWN.rng && namespace === "skein") return { path, sideEffects: false };

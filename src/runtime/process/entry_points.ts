@@ -4,9 +4,18 @@
  */
 export const IS_BUILT: boolean = !import.meta.url.endsWith(".ts");
 
+/** What users import, and the entry that each name leads to. */
+export const MODULES = {
+  "skein-mpi": "mod",
+  "skein-mpi/math": "math",
+  "skein-mpi/sim": "sim",
+  "skein-mpi/stats": "stats",
+} as const;
+
 /** What a process or a thread starts with, or a user imports. Paths are from `src`. */
 export const ENTRIES = {
   mod: "../mod.ts",
+  math: "../math.ts",
   sim: "../sim.ts",
   stats: "../stats.ts",
   main: "cli/main.entry.ts",
@@ -35,6 +44,7 @@ export const SHIPPED = {
   errors: "wire/errors.ts",
   recovery: "recovery/mod.ts",
   shipped_rng: "random/rng.ts",
+  shipped_math: "../math.ts",
   shipped_stats: "../stats.ts",
 } as const;
 
@@ -54,9 +64,7 @@ export function ownFile(name: keyof typeof SOURCES): URL {
 }
 
 export function ownImports(): Record<string, string> {
-  return {
-    "skein-mpi": ownFile("mod").href,
-    "skein-mpi/sim": ownFile("sim").href,
-    "skein-mpi/stats": ownFile("stats").href,
-  };
+  return Object.fromEntries(
+    Object.entries(MODULES).map(([specifier, name]) => [specifier, ownFile(name).href]),
+  );
 }
