@@ -6,10 +6,7 @@ const FIRST_SIZES = [8, 64, 256, BLOCK];
 const SHORT_COPY = 128;
 const SLAB_SIZE = 16 * BLOCK;
 
-/** A function of its own, since a closure in `refill` would cost every call of it an allocation. */
-function firstSizeBeyond(offset: number): number {
-  return FIRST_SIZES.find((size) => size > offset)!;
-}
+const NO_ARGUMENTS: [] = [];
 
 /** Sequences take their buffers from here: a typed array each would cost more than a short task. */
 let slab = new Float64Array(0);
@@ -47,7 +44,8 @@ export class Sequence {
   }
 
   next(): number {
-    if (this.at >= this.end) this.refill();
+    // V8 would inline a plain call, and `refill` would then crowd the loop of whoever draws.
+    if (this.at >= this.end) Reflect.apply(this.refill, this, NO_ARGUMENTS);
     return this.numbers[this.at++];
   }
 
@@ -77,7 +75,7 @@ export class Sequence {
       this.block++;
       offset = 0;
     }
-    const size = this.block > 0 ? BLOCK : firstSizeBeyond(offset);
+    const size = this.block > 0 ? BLOCK : FIRST_SIZES.find((size) => size > offset)!;
     if (this.end - this.start !== size) this.allocate(size);
     const { numbers, start } = this;
     const output = this.generate(this.block, size);

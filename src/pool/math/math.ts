@@ -30,21 +30,25 @@ export const INEXACT = [
   "tanh",
 ] as const;
 
-/** Whether the mode puts other functions into `Math`. */
-export function replacesMath(mode: MathMode): boolean {
-  return mode === "fast" || mode === "portable";
+const NATIVE = Object.fromEntries(INEXACT.map((name) => [name, Math[name]]));
+let installed: MathMode = "native";
+
+/** Gives this thread the `Math` of a mode. Resolves to whether it had another until now. */
+export async function useMath(mode: MathMode): Promise<boolean> {
+  const wanted = mode === "fast" || mode === "portable" ? mode : "native";
+  if (wanted === installed) return false;
+  installed = wanted;
+  Object.assign(Math, wanted === "native" ? NATIVE : await replacements(wanted));
+  return true;
 }
 
-/** Replaces this thread's `Math`, if the mode asks for that. */
-export async function useMath(mode: MathMode): Promise<void> {
-  if (!replacesMath(mode)) return;
+async function replacements(mode: MathMode): Promise<Record<string, MathFunction>> {
   const [{ default: loaders }, fast] = await Promise.all([
     import("./portable_math.cts"),
     mode === "fast" ? import("./fast_math.ts") : {},
   ]);
-  for (const name of INEXACT) {
-    Math[name] = Reflect.get(fast, name) ?? standIn(name, loaders[name]);
-  }
+  const portable = INEXACT.map((name) => [name, standIn(name, loaders[name])]);
+  return { ...Object.fromEntries(portable), ...fast };
 }
 
 /**

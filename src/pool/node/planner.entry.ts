@@ -2,6 +2,7 @@
  * The entry point of the thread in which the starter evaluates a job, once. If none of the job's
  * functions had to be called, the thread is reused for the first actor, which saves starting one.
  */
+import { readFileSync } from "node:fs";
 import { parentPort, workerData } from "node:worker_threads";
 
 import type { Extent } from "../../runtime/storage/storage.ts";
@@ -9,12 +10,12 @@ import { importFromSnapshot } from "../../runtime/modules/code_snapshot.ts";
 import { markJobThread } from "../../runtime/threads/job_thread.ts";
 import { captureOutput } from "../../runtime/threads/output_capture.ts";
 
-import { JobFailedError, messageOf, show, stackOf } from "../../wire/errors.ts";
+import { JobFailedError, messageOf, orUndefined, show, stackOf } from "../../wire/errors.ts";
 import { MAX_COLLECTED_TASKS } from "../../wire/limits.ts";
 import { runActorThread } from "../actor/run_on_thread.ts";
 import { BlobWriter } from "../blobs/blob_writer.ts";
 import { type AnyJob, jobOf, tasksOf } from "../job.ts";
-import { fingerprint, replacesMath, useMath } from "../math/math.ts";
+import { fingerprint, useMath } from "../math/math.ts";
 import type { BlobExtents, Planned, PlanRequest } from "../protocol.ts";
 
 export interface PlannerData extends PlanRequest {
@@ -51,7 +52,14 @@ async function writeBytes(job: AnyJob, key: "data" | "wasm"): Promise<Extent> {
   return extent;
 }
 
+/** A guess from the module's text. If it is right, it saves loading the module twice, and a thread. */
+function seemsFast(): boolean {
+  const text = orUndefined(() => readFileSync(new URL(module), "utf8")) ?? "";
+  return /\bmath\s*[:=]\s*["']fast["']/.test(text);
+}
+
 async function plan(): Promise<Planned> {
+  if (seemsFast()) await useMath("fast");
   const { exports } = await importFromSnapshot<Record<string, unknown>>(module, codeSnapshot);
   let job: AnyJob;
   try {
@@ -60,11 +68,9 @@ async function plan(): Promise<Planned> {
     throw new JobFailedError(messageOf(error), 2);
   }
   const { math = "native" } = job;
-  if (replacesMath(math)) {
-    // Load the module again, since its top-level code has run with the engine's own `Math`.
-    await useMath(math);
-    job = jobOf(await import(`${module}?portable`), spec);
-  }
+  // If the module's top-level code has run with another `Math` than the job's, it is loaded again.
+  const isReloaded = await useMath(math);
+  if (isReloaded) job = jobOf(await import(`${module}?again`), spec);
   // The supervisor reads an input file, and counts its rows.
   const tasks = hasInput ? 0 : await tasksOf(job, spec.args);
   const total = typeof tasks === "number" ? tasks : tasks.length;
@@ -82,7 +88,7 @@ async function plan(): Promise<Planned> {
   }
   if (job.data !== undefined) blobs.data = await writeBytes(job, "data");
   if (job.wasm !== undefined) blobs.wasm = await writeBytes(job, "wasm");
-  isReusable = !replacesMath(math) && (hasInput || typeof job.tasks === "number") && !job.data &&
+  isReusable = !isReloaded && (hasInput || typeof job.tasks === "number") && !job.data &&
     !job.wasm;
   const isCollected = job.reduce === undefined && job.until === undefined && !spec.isOpen;
   return {
