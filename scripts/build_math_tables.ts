@@ -105,5 +105,5 @@ write("normal_tables.ts", [
 ]);
 
 console.log("log 2 in parts:", split(LN2, 42));
-console.log("Its 256th and its 2,048th:", split(LN2.div(256), 42), split(LN2.div(2048), 43));
+console.log("Its 256th:", split(LN2.div(256), 42));
 console.log("π/128 in parts:", split(PI.div(128), 32, 59, 86));

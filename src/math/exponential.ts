@@ -33,41 +33,32 @@ function headOf(x: number): number {
 const TWOS = new Float64Array(2047);
 for (let at = 2046, power = 8.98846567431158e307; at >= 0; at--, power /= 2) TWOS[at] = power;
 
-/** 2^(j/2048) for j below 2,048. With steps so fine, `exp` needs only a short series. */
-const FINE_POWERS = new Float64Array(2048);
-for (let fine = 0; fine < 8; fine++) {
-  const growth = growthBy(fine * 0.0003384507717577858);
-  for (let at = 0; at < 512; at += 2) {
-    FINE_POWERS[4 * at + fine] = POWERS[at] + (POWERS[at + 1] + POWERS[at] * growth);
-  }
-}
-
-/** e^r − 1, for an `r` below 0.003. */
-function growthBy(r: number): number {
-  const square = r * r;
-  return r + square * (0.5 + r * (1 / 6) + square * (1 / 24 + r * (1 / 120)));
-}
+/** e^(j/512) is at j + 2048, for j from −2048 to 2048. */
+const NEAR_POWERS = new Float64Array(4097);
+for (let at = 0; at < NEAR_POWERS.length; at++) NEAR_POWERS[at] = expOfSum((at - 2048) / 512, 0);
 
 /** e to the power `x`. */
 export function exp(x: number): number {
-  // The constants stand in the code, since in a bundle the engine would load named ones at each call.
-  if (!(Math.abs(x) < 700)) return +expOfSum(+x, 0);
-  // x = steps × log(2)/2048 + r, so e^x is a power of two, times an entry of the table, times e^r.
-  const steps = x * 2954.639443740597 + 6755399441055744 - 6755399441055744;
-  const r = x - steps * 0.0003384507717782981 - steps * -2.0512280628325608e-14;
-  const whole = steps | 0;
-  const power = FINE_POWERS[whole & 2047] * TWOS[(whole >> 11) + 1023];
-  return power + power * (r + r * r * (0.5 + r * (1 / 6)));
+  if (!(Math.abs(x) < 4)) return +expOfSum(+x, 0);
+  // This rounds to a multiple of 1/512. In a bundle, a named constant would be loaded at each call.
+  const rounded = x + 13194139533312 - 13194139533312;
+  const r = x - rounded;
+  const power = NEAR_POWERS[(rounded * 512 | 0) + 2048];
+  const square = r * r;
+  return power + power * (r + square * (0.5 + r * (1 / 6) + square * (1 / 24)));
 }
 
 /** e^(head + rest) for a small `rest`. It is slower than `exp`, and nearly always rounded correctly. */
 export function expOfSum(head: number, rest: number): number {
   if (!(Math.abs(head) < 800)) return head > 0 ? Infinity : head < 0 ? 0 : NaN;
+  // head = steps × log(2)/256 + r, so the result is a power of two, a table's entry and e^r.
   const steps = head * 369.3299304675746 + ROUNDER - ROUNDER;
   const r = head - steps * 0.002707606173999011 - steps * 6.327543041662719e-14 + rest;
   const whole = steps | 0;
   const at = (whole & 255) << 1;
-  const fraction = POWERS[at] + (POWERS[at + 1] + POWERS[at] * growthBy(r));
+  const square = r * r;
+  const growth = r + square * (0.5 + r * (1 / 6) + square * (1 / 24 + r * (1 / 120)));
+  const fraction = POWERS[at] + (POWERS[at + 1] + POWERS[at] * growth);
   // The power of two may be too large or too small for a double, and its two halves are not.
   const half = whole >> 9;
   return fraction * TWOS[half + 1023] * TWOS[(whole >> 8) - half + 1023];

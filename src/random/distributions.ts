@@ -9,7 +9,7 @@ import { kernels } from "./kernels.ts";
 
 /** Numbers in [0, 1) that are multiples of 2⁻⁵², or standard normal ones. */
 export interface Source {
-  next(): number;
+  read(): number;
 }
 
 const TWO_52 = 2 ** 52;
@@ -21,7 +21,7 @@ const ln = (x: number): number => kernels().ln(x);
 const log1p = (x: number): number => kernels().log1p(x);
 
 export function exponential(uniforms: Source): number {
-  return 0 - ln(1 - uniforms.next());
+  return 0 - ln(1 - uniforms.read());
 }
 
 /** A whole number below `count`, which is at most 2⁵³. Rejection makes all equally likely. */
@@ -29,8 +29,8 @@ export function below(uniforms: Source, count: number): number {
   const isWide = count > TWO_52;
   const share = isWide ? 1 : Math.floor(TWO_52 / count);
   while (true) {
-    const top = isWide && uniforms.next() >= 0.5 ? TWO_52 : 0;
-    const drawn = Math.floor((top + uniforms.next() * TWO_52) / share);
+    const top = isWide && uniforms.read() >= 0.5 ? TWO_52 : 0;
+    const drawn = Math.floor((top + uniforms.read() * TWO_52) / share);
     if (drawn < count) return drawn;
   }
 }
@@ -40,11 +40,11 @@ function largeGamma(uniforms: Source, normals: Source, shape: number): number {
   const d = shape - 1 / 3;
   const c = 1 / Math.sqrt(9 * d);
   while (true) {
-    const x = normals.next();
+    const x = normals.read();
     const root = 1 + c * x;
     if (root <= 0) continue;
     const v = root * root * root;
-    const u = uniforms.next();
+    const u = uniforms.read();
     const square = x * x;
     if (u < 1 - 0.0331 * square * square || ln(u) < square / 2 + d * (1 - v + ln(v))) return d * v;
   }
@@ -66,7 +66,7 @@ export function beta(uniforms: Source, normals: Source, a: number, b: number): n
     ? largeGamma(uniforms, normals, b) / largeGamma(uniforms, normals, a)
     : exp(logGamma(uniforms, normals, b) - logGamma(uniforms, normals, a));
   // Both logarithms are infinite only if the shapes are so small that the result is 0 or 1.
-  return Number.isNaN(oddsAgainst) ? Number(uniforms.next() < a / (a + b)) : 1 / (1 + oddsAgainst);
+  return Number.isNaN(oddsAgainst) ? Number(uniforms.read() < a / (a + b)) : 1 / (1 + oddsAgainst);
 }
 
 /** What Stirling's formula lacks of ln k!, for k from 1. */
@@ -89,7 +89,7 @@ function logPoisson(k: number, mean: number): number {
 /** The first k at which the running sum of the probabilities passes a uniform number. */
 function search(uniforms: Source, first: number, ratio: (k: number) => number): number {
   while (true) {
-    let left = uniforms.next();
+    let left = uniforms.read();
     // Rounding may leave a little over when the probabilities have run out. Then it starts again.
     for (let k = 0, probability = first; probability > 0; probability *= ratio(++k)) {
       if ((left -= probability) < 0) return k;
@@ -105,8 +105,8 @@ export function poisson(uniforms: Source, mean: number): number {
   const scale = 1.1239 + 1.1328 / (b - 3.4);
   const surely = 0.9277 - 3.6224 / (b - 2);
   while (true) {
-    const u = uniforms.next() - 0.5;
-    const v = 1 - uniforms.next();
+    const u = uniforms.read() - 0.5;
+    const v = 1 - uniforms.read();
     const margin = 0.5 - Math.abs(u);
     const k = Math.floor((2 * a / margin + b) * u + mean + 0.43);
     if (margin >= 0.07 && v <= surely) return k;
@@ -129,8 +129,8 @@ export function binomial(uniforms: Source, n: number, p: number): number {
   // Up to a constant factor, a binomial probability is the product of two Poisson ones.
   const logWeight = (k: number): number => logPoisson(k, n * p) + logPoisson(n - k, n * q);
   while (true) {
-    const u = uniforms.next() - 0.5;
-    const v = 1 - uniforms.next();
+    const u = uniforms.read() - 0.5;
+    const v = 1 - uniforms.read();
     const margin = 0.5 - Math.abs(u);
     const k = Math.floor((2 * a / margin + b) * u + n * p + 0.5);
     if (margin >= 0.07 && v <= surely) return k;

@@ -28,7 +28,7 @@ export function randomStream(seed: number, index: number, position?: RandomPosit
   // In an object, since a number that a closure holds is allocated anew at each change.
   const spare = { normal: NaN };
   if (position !== undefined) [uniforms.position, spare.normal] = position;
-  const random = (): number => uniforms.next();
+  const random = (): number => uniforms.read();
   // Marsaglia's polar method. Square roots are exact everywhere; the engines' logarithms are not.
   random.normal = (key?: symbol): number => {
     // A method of its own would cost every task one more closure.
@@ -37,8 +37,8 @@ export function randomStream(seed: number, index: number, position?: RandomPosit
     spare.normal = NaN;
     if (!Number.isNaN(kept)) return kept;
     while (true) {
-      const x = 2 * uniforms.next() - 1;
-      const y = 2 * uniforms.next() - 1;
+      const x = 2 * uniforms.read() - 1;
+      const y = 2 * uniforms.read() - 1;
       const square = x * x + y * y;
       if (square >= 1 || square === 0) continue;
       const scale = Math.sqrt(-2 * ln(square) / square);

@@ -19,84 +19,90 @@ let slabUsed = 0;
  */
 export class Sequence {
   /** The buffer is this array's elements from `start` up to `end`. */
-  private numbers = slab;
-  private start = 0;
-  private end = 0;
+  #numbers = slab;
+  #start = 0;
+  #end = 0;
   /** Where the next number is. It may be past the end. */
-  private at = 0;
-  private block = 0;
+  #at = 0;
+  #block = 0;
 
-  constructor(
-    private readonly kernel: KernelName,
-    private readonly seed: number,
-    private readonly stream: number,
-  ) {}
+  readonly #kernel: KernelName;
+  readonly #seed: number;
+  readonly #stream: number;
+
+  constructor(kernel: KernelName, seed: number, stream: number) {
+    this.#kernel = kernel;
+    this.#seed = seed;
+    this.#stream = stream;
+  }
 
   /** How many numbers have been read. */
   get position(): number {
-    return this.block * BLOCK + this.at - this.start;
+    return this.#block * BLOCK + this.#at - this.#start;
   }
 
   set position(position: number) {
-    this.block = Math.floor(position / BLOCK);
-    this.at = position % BLOCK | 0;
-    this.start = this.end = 0;
+    this.#block = Math.floor(position / BLOCK);
+    this.#at = position % BLOCK | 0;
+    this.#start = this.#end = 0;
   }
 
-  next(): number {
+  read(): number {
     // V8 would inline a plain call, and `refill` would then crowd the loop of whoever draws.
-    if (this.at >= this.end) Reflect.apply(this.refill, this, NO_ARGUMENTS);
-    return this.numbers[this.at++];
+    if (this.#at >= this.#end) Reflect.apply(this.#refill, this, NO_ARGUMENTS);
+    return this.#numbers[this.#at++];
   }
 
-  /** Gives the same numbers as calling `next` for each element. */
-  fill(array: Float64Array): void {
+  /** Gives the same numbers as calling `read` for each element. */
+  readInto(array: Float64Array): void {
     let filled = 0;
     while (filled < array.length) {
-      if (this.at - this.start === BLOCK && array.length - filled >= BLOCK) {
+      if (this.#at - this.#start === BLOCK && array.length - filled >= BLOCK) {
         // The present block has been used up, so the next can go straight to the array.
-        array.set(this.generate(++this.block, BLOCK), filled);
+        array.set(this.#generate(++this.#block, BLOCK), filled);
         filled += BLOCK;
         continue;
       }
-      if (this.at >= this.end) this.refill();
-      const { numbers, at } = this;
-      const count = Math.min(this.end - at, array.length - filled);
+      if (this.#at >= this.#end) this.#refill();
+      const numbers = this.#numbers;
+      const at = this.#at;
+      const count = Math.min(this.#end - at, array.length - filled);
       if (count > SHORT_COPY) array.set(numbers.subarray(at, at + count), filled);
       else for (let step = 0; step < count; step++) array[filled + step] = numbers[at + step];
       filled += count;
-      this.at += count;
+      this.#at += count;
     }
   }
 
-  private refill(): void {
-    let offset = this.at - this.start;
+  #refill(): void {
+    let offset = this.#at - this.#start;
     if (offset === BLOCK) {
-      this.block++;
+      this.#block++;
       offset = 0;
     }
-    const size = this.block > 0 ? BLOCK : FIRST_SIZES.find((size) => size > offset)!;
-    if (this.end - this.start !== size) this.allocate(size);
-    const { numbers, start } = this;
-    const output = this.generate(this.block, size);
+    const size = this.#block > 0 ? BLOCK : FIRST_SIZES.find((size) => size > offset)!;
+    if (this.#end - this.#start !== size) this.#allocate(size);
+    const numbers = this.#numbers;
+    const start = this.#start;
+    const output = this.#generate(this.#block, size);
     if (size === BLOCK) numbers.set(output, start);
     else for (let at = offset; at < size; at++) numbers[start + at] = output[at];
-    this.at = start + offset;
+    this.#at = start + offset;
   }
 
-  private allocate(size: number): void {
+  #allocate(size: number): void {
     if (slabUsed + size > slab.length) {
       slab = new Float64Array(SLAB_SIZE);
       slabUsed = 0;
     }
-    this.numbers = slab;
-    this.start = slabUsed;
-    this.end = slabUsed += size;
+    this.#numbers = slab;
+    this.#start = slabUsed;
+    this.#end = slabUsed += size;
   }
 
-  private generate(block: number, count: number): Float64Array {
+  #generate(block: number, count: number): Float64Array {
     const loaded = kernels();
-    loaded[this.kernel](this.seed, this.stream, block, count);
+    loaded[this.#kernel](this.#seed, this.#stream, block, count);
     return loaded.output;
   }
 }

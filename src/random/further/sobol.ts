@@ -72,7 +72,7 @@ export class Sobol implements SobolPoints {
       throw badArgument("dimensions", "rng.sobol", rule, dimensions);
     }
     while (directions.length < dimensions) directions.push(unread.next().value);
-    const word = (): number => uniforms.next() * TWO_32 | 0;
+    const word = (): number => uniforms.read() * TWO_32 | 0;
     const perDimension = { length: dimensions };
     this.#matrices = new Int32Array(dimensions * DIGITS).map((_, at) =>
       (word() | 1 << 31) >>> at % DIGITS
@@ -80,7 +80,7 @@ export class Sobol implements SobolPoints {
     this.#digits = Int32Array.from(perDimension, word);
     this.#lowParts = Float64Array.from(
       perDimension,
-      () => (Math.floor(uniforms.next() * LOW_STEPS) + 0.5) / LOW_STEPS,
+      () => (Math.floor(uniforms.read() * LOW_STEPS) + 0.5) / LOW_STEPS,
     );
   }
 
