@@ -74,7 +74,7 @@ export type {
 } from "./src/pool/api.ts";
 export type { MathMode } from "./src/pool/math/math.ts";
 export type { FailedTask, JobResult, Progress } from "./src/pool/protocol.ts";
-export type { Estimate } from "./src/stats/estimates.ts";
+export type { Estimate, Quantiles } from "./src/stats/estimates.ts";
 
 export { createRng } from "./src/random/rng.ts";
 export type { Fillable, Rng } from "./src/random/rng.ts";

@@ -14,8 +14,14 @@
  *
  * @module
  */
-export { add, merge, summary } from "./src/stats/accumulators.ts";
+export { add, merge, quantile, sketch, summary } from "./src/stats/accumulators.ts";
 export type { Accumulator } from "./src/stats/accumulators.ts";
-export { histogram, quantile } from "./src/stats/histogram.ts";
+export { histogram } from "./src/stats/histogram.ts";
 export type { Histogram } from "./src/stats/histogram.ts";
 export type { Summary } from "./src/stats/summary.ts";
+export { quantileInterval, tailMean } from "./src/stats/sketch.ts";
+export type { Sketch } from "./src/stats/sketch.ts";
+export { controlled, covariance } from "./src/stats/covariance.ts";
+export type { Controlled, Covariance } from "./src/stats/covariance.ts";
+export { chains, effectiveSize, rHat } from "./src/stats/chains.ts";
+export type { Chains } from "./src/stats/chains.ts";

@@ -27,6 +27,7 @@ function emptyTally(): Tally {
 }
 
 export default defineJob({
+  math: "fast",
   tasks: Infinity,
   run(_, { rng }) {
     const dt = YEARS / STEPS;

@@ -40,7 +40,7 @@ function next(x: number): number {
 }
 
 export default defineJob({
-  math: "portable",
+  math: "fast",
   tasks: (args) => 2 ** classOf(args).m / PAIRS_PER_TASK,
   run(batch) {
     let [x, sx, sy, pairs] = [skip(2 * PAIRS_PER_TASK * batch), 0, 0, 0];

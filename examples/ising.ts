@@ -29,6 +29,7 @@ function sweep(spins: Int8Array, temperature: number, rng: Rng): number {
 }
 
 export default defineJob({
+  math: "fast",
   tasks: TEMPERATURES.flatMap((temperature) => Array<number>(CHAINS).fill(temperature)),
   run(temperature, { rng }) {
     const spins = new Int8Array(SIDE * SIDE).fill(1);

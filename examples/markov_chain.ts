@@ -16,6 +16,7 @@ interface Chain {
 const energy = (x: number): number => (x * x - 1) ** 2;
 
 export default defineJob({
+  math: "fast",
   tasks: 8,
   run(_, { rng, args: [length = "2e6"], restored, checkpoint }: TaskContext<Chain>) {
     const chain = restored ?? { steps: 0, x: 1, sumOfSquares: 0 };

@@ -1,6 +1,7 @@
 // Prices a European call by Monte Carlo, until the standard error is small enough.
 //   deno run -A examples/option.ts      or      skein pool examples/option.ts
 import { defineJob, runJob } from "skein-mpi";
+import { normalCdf } from "skein-mpi/math";
 import { add, merge, type Summary, summary } from "skein-mpi/stats";
 
 const [SPOT, STRIKE, RATE, VOLATILITY, YEARS] = [100, 105, 0.05, 0.2, 1];
@@ -8,7 +9,7 @@ const PATHS_PER_TASK = 10_000;
 const TARGET_ERROR = 0.005;
 
 export default defineJob({
-  math: "portable",
+  math: "fast",
   tasks: Infinity,
   run(_, { rng }) {
     const drift = (RATE - VOLATILITY * VOLATILITY / 2) * YEARS;
@@ -25,17 +26,10 @@ export default defineJob({
   until: (price) => price.standardError < TARGET_ERROR,
 });
 
-/** The standard normal distribution function, by its power series. */
-function phi(x: number): number {
-  let sum = 0;
-  for (let n = 0, term = x; n < 100; term *= x * x / (2 * ++n + 1)) sum += term;
-  return 0.5 + sum * Math.exp(-x * x / 2) / Math.sqrt(2 * Math.PI);
-}
-
 function blackScholes(): number {
   const spread = VOLATILITY * Math.sqrt(YEARS);
   const d1 = (Math.log(SPOT / STRIKE) + RATE * YEARS) / spread + spread / 2;
-  return SPOT * phi(d1) - STRIKE * Math.exp(-RATE * YEARS) * phi(d1 - spread);
+  return SPOT * normalCdf(d1) - STRIKE * Math.exp(-RATE * YEARS) * normalCdf(d1 - spread);
 }
 
 if (import.meta.main) {

@@ -53,6 +53,8 @@ export const PURE = [
   "src/pool/node/peers.ts",
   "src/pool/node/replicated_state.ts",
   "src/pool/results/",
+  "src/pool/study/repeats.ts",
+  "src/pool/study/row_tally.ts",
   "src/pool/supervisor/open_tasks.ts",
   "src/pool/supervisor/restart_policy.ts",
   "src/recovery/resilient/history.ts",

@@ -55,6 +55,18 @@ export function another(text: string, earlier: string[] = []): string[] {
   return [...earlier, text];
 }
 
+/** `NAME=VALUES`, for a flag that may be repeated with other names. */
+export function axis(text: string, earlier: Record<string, string> = {}): Record<string, string> {
+  const [, name, values] = /^([^=]+?)\s*=\s*(.*)$/s.exec(unwrapped(text)) ?? [];
+  if (name === undefined) {
+    throw new InvalidArgumentError("It must be NAME=a,b,c or NAME=from:to:step.");
+  }
+  if (Object.hasOwn(earlier, name)) {
+    throw new InvalidArgumentError("That name has a --grid already.");
+  }
+  return { ...earlier, [name]: values };
+}
+
 export function address(text: string): string {
   try {
     return toMultiaddr(text);

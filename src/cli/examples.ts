@@ -25,6 +25,7 @@ export const EXAMPLES = {
     ["pool --cluster submit.key --detach job.ts", "leave it to a cluster, and print its id"],
     ["pool --journal state --dashboard job.ts", "resumable, with a live page"],
     ["pool --input runs.csv --output results.csv job.ts", "a task for each row"],
+    ["pool --grid beta=0.1:0.5:0.1 --target-error 1% job.ts", "a table of means with their errors"],
   ],
   map: [
     [
@@ -34,6 +35,10 @@ export const EXAMPLES = {
     [
       "map --tasks 100 --file model.py --collect '*.png' -- python3 model.py {index}",
       "ship a script, and collect its plots",
+    ],
+    [
+      "map --grid beta=1,2,4 --repeat 100 -- ./simulate {beta} {seed}",
+      "the means of what it prints",
     ],
     ["map --input names.txt --journal state -- sha256sum {}", "a task for each line, resumable"],
   ],

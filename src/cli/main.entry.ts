@@ -5,19 +5,16 @@ import { Argument, Command, CommanderError, Option } from "commander";
 import manifest from "../../package.json" with { type: "json" };
 import { JobFailedError, messageOf, SkeinError } from "../wire/errors.ts";
 import { PROTOCOL_VERSION } from "../wire/limits.ts";
-import {
-  address,
-  another,
-  count,
-  duration,
-  kill,
-  names,
-  port,
-  share,
-  userSignal,
-  variable,
-} from "./arguments.ts";
+import { address, another, count, kill, port, variable } from "./arguments.ts";
 import { EXAMPLES, examplesText, FIRST_STEPS } from "./examples.ts";
+import {
+  addLenderOptions,
+  addMemberOptions,
+  addStarterOptions,
+  flag,
+  option,
+  time,
+} from "./flags.ts";
 import { addHostOptions } from "./hosts.ts";
 import { withOurSpellings } from "./mpirun.ts";
 import { prepareJoin, preparePool } from "./commands/pool.ts";
@@ -46,48 +43,6 @@ const skein = new Command("skein")
   .enablePositionalOptions()
   .configureOutput({ outputError: (text) => complain(text.replace(/^error: /, "").trim()) })
   .exitOverride();
-
-function flag(spelling: string, description: string, parse: (text: string) => unknown): Option {
-  return new Option(spelling, description).argParser(parse);
-}
-
-/** As in the library's options, the name of its value ends in "Ms". */
-function time(spelling: string, description: string): Option {
-  const made = flag(spelling, description, duration);
-  const name = `${made.attributeName()}Ms`;
-  return Object.assign(made, { attributeName: () => name });
-}
-
-const option = {
-  ranks: flag("-n, --ranks <count>", "ranks, also as -np (default: one for each core)", count),
-  nodes: flag("--nodes <count>", "processes on this host (default: 1)", count),
-  workers: flag("--workers <count>", "workers on this host (default: one for each core)", count),
-  listen: flag("--listen <address>", "where nodes listen (default: loopback)", address),
-  zone: flag("--zone <names>", "zones, dealt to the nodes in blocks: a,b", names),
-  timeout: time("--failure-timeout <time>", "silence that counts as death (default: 10s)"),
-  partitions: new Option("--partitions <rule>", "who goes on after a split (default: quorum)")
-    .choices(["quorum", "continue"]),
-  spares: flag("--spares <count>", "more ranks that wait to replace or add to the others", count),
-  announce: flag(
-    "--announce <address>",
-    "where others reach this host, if not where it listens",
-    address,
-  ),
-  relay: flag("--relay <address>", "a skein relay, for hosts that accept no connections", address),
-  chaos: time("--chaos <time>", "kill a random node about this often"),
-  grace: time(
-    "--grace <time>",
-    "time to save and leave after SIGTERM (default: 1.5s; 20s for tasks that save checkpoints)",
-  ),
-  leaveSignal: flag(
-    "--leave-signal <signal>",
-    "treat SIGUSR1 or SIGUSR2 as SIGTERM, for a scheduler's notice",
-    userSignal,
-  ),
-  cluster: new Option("--cluster <file>", "run on the cluster that has this key file"),
-  detach: new Option("--detach", "print the job's id and end, once the cluster holds the job"),
-  json: new Option("--json", "end by printing the outcome as one line of JSON"),
-};
 
 function command(
   name: keyof typeof EXAMPLES,
@@ -149,53 +104,14 @@ function member(
   description: string,
   options: (keyof typeof option)[],
 ): Command {
-  return command(name, description, [
-    "workers",
-    "nodes",
-    "listen",
-    "announce",
-    "relay",
-    "grace",
-    "leaveSignal",
-    ...options,
-    "json",
-  ])
-    .option("--name <name>", "what to call this host (default: its host name)")
-    .option("--zone <name>", "shown beside the name")
-    .option("--output <file>", "write a row for each task to this .csv, .tsv or .jsonl file")
-    .option("--overwrite", "replace output that is not this job's")
-    .option("--dashboard", "serve a live page about the job, on loopback")
-    .option("--dashboard-port <port>", "its port (default: any)", port);
+  const own = ["workers", "nodes", "listen", "announce", "relay", "grace", "leaveSignal"] as const;
+  return addMemberOptions(command(name, description, [...own, ...options, "json"]));
 }
 
 /** Defines `pool` or `map`, with the flags that both have. */
 function starter(name: "pool" | "map", description: string): Command {
-  return addHostOptions(member(name, description, ["timeout", "chaos", "cluster", "detach"]))
-    .option(
-      "--input <file>",
-      "a CSV, TSV, JSON or JSON Lines file with a task in each row; - is standard input",
-    )
-    .addOption(
-      new Option("--decimal <mark>", "the input's decimal mark, if that is unclear").choices([
-        "point",
-        "comma",
-        "plain",
-      ]),
-    )
-    .option("--seed <number>", "decides the tasks' random numbers (default: 0)", count)
-    .option("--invite-file <file>", "let other hosts join, and keep their invite here")
-    .option("--remote-output", "show what tasks print on hosts that have joined")
-    .option("--journal <folder>", "keep the job's state here, and resume from it")
-    .option("--accept-changes", "resume although the code or the arguments have changed")
-    .option("--retry-failed", "run the journal's skipped tasks again")
-    .option("--retries <count>", "how often a task that fails is tried again (default: 2)", count)
-    .addOption(time("--task-timeout <time>", "a try that takes longer has failed"))
-    .option("--no-speculation", "never let idle workers repeat slow tasks")
-    .option(
-      "--verify <share>",
-      "run this share of the tasks again elsewhere, and compare: 5%",
-      share,
-    );
+  const defined = member(name, description, ["timeout", "chaos", "cluster", "detach"]);
+  return addStarterOptions(addHostOptions(defined));
 }
 
 /** Flags after the file are the module's. One that is also Skein's was probably misplaced. */
@@ -226,7 +142,10 @@ starter("pool", "run a job of independent tasks")
 
 starter("map", "run a command for each row or line of the input")
   .addOption(
-    flag("--tasks <count>", "run this many tasks, without an input", count).conflicts("input"),
+    flag("--tasks <count>", "run this many tasks, without an input", count).conflicts([
+      "input",
+      "grid",
+    ]),
   )
   .option(
     "--file <path>",
@@ -248,7 +167,7 @@ starter("map", "run a command for each row or line of the input")
   )
   .argument(
     "<command...>",
-    "a program and its arguments, in which {}, {column}, {index} and {seed} are filled in",
+    "a program and its arguments, in which {}, {column}, {index}, {repeat} and {seed} are filled in",
   )
   .passThroughOptions()
   .action((words, flags) => {
@@ -259,27 +178,7 @@ starter("map", "run a command for each row or line of the input")
 const INVITE = ["[invite...]", "the job's invite (default: $SKEIN_INVITE)"] as const;
 const INVITE_FILE = ["--invite-file <file>", "read the invite from a file"] as const;
 
-/** Adds the flags with which a host's owner says what it may be used for. */
-function lender(command: Command): Command {
-  return command
-    .option("--journal <folder>", "in a cluster: keep its jobs here, and bring them back from it")
-    .option("--browser", "in a cluster: let browser tabs join, from a link")
-    .option("--browser-port <port>", "the port of that link (default: any)", port)
-    .optionsGroup(
-      "The job's code has no permissions. Grant them as in Deno, as in --allow-read=/data:",
-    )
-    .option("--allow-read", "read files")
-    .option("--allow-write", "write files")
-    .option("--allow-net", "use the network")
-    .option("--allow-env", "see the environment")
-    .option("--allow-sys", "ask about the system")
-    .option("--allow-run", "start processes")
-    .option("--allow-ffi", "load native libraries")
-    .option("--allow-import", "import from the network")
-    .option("--allow-all", "all of these; under Node.js, which has no sandbox, it is required");
-}
-
-lender(
+addLenderOptions(
   member("join", "lend this host to a running job, or to a cluster", [])
     .option(...INVITE_FILE)
     .option("--write-invite <file>", "keep a current invite here, for further hosts"),
@@ -315,7 +214,7 @@ const cluster = command(
   [],
 );
 
-lender(
+addLenderOptions(
   command("cluster start", "start a cluster, or bring one back, and lend this host to it", [
     "workers",
     "listen",

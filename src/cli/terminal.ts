@@ -62,3 +62,12 @@ export function leaveOnSignals(leave: () => void): AbortSignal {
   onSignals({ interrupt: () => (interrupted.abort(), leave()), terminate: leave });
   return interrupted.signal;
 }
+
+/** The lines of a table. Whatever its cells hold stays text. */
+export function alignColumns(rows: string[][]): string[] {
+  const cells = rows.map((row) => row.map(printable));
+  const widths = cells[0].map((_, at) =>
+    cells.reduce((most, row) => Math.max(most, row[at].length), 0)
+  );
+  return cells.map((row) => row.map((cell, at) => cell.padEnd(widths[at])).join("  ").trimEnd());
+}

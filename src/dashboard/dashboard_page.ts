@@ -1,5 +1,10 @@
 /// <reference lib="dom" />
-import { formatEstimate, type Statistics } from "../stats/estimates.ts";
+import {
+  formatDiagnostics,
+  formatEstimate,
+  formatQuantiles,
+  type Statistics,
+} from "../stats/estimates.ts";
 import { formatDuration, labelOf } from "../pool/status.ts";
 import { convergenceChart, histogramChart, rateChart } from "./charts.ts";
 import { byId, clock, element, hostRow, poll, setText, showBar, whole } from "./dom.ts";
@@ -12,19 +17,28 @@ const drawConvergence = convergenceChart("convergence");
 const drawHistogram = histogramChart("histogram");
 
 function showStatistics(
-  { estimates = [], histogram }: Statistics,
+  { estimates = [], quantiles = [], histogram }: Statistics,
   convergence: DashboardData["convergence"],
 ): void {
-  byId("estimate-section").hidden = estimates.length === 0;
-  byId("estimates").replaceChildren(...estimates.map((estimate) => {
-    const title = `${estimate.name || "Mean"}, from ${whole(estimate.count)} values`;
-    return element(
+  const figure = (name: string, count: number, text: string, note?: string): HTMLElement =>
+    element(
       "div",
       "",
-      element("dt", "", title),
-      element("dd", "", formatEstimate(estimate)),
+      element("dt", "", `${name}, from ${whole(count)} values`),
+      element("dd", "", text),
+      ...note ? [element("dd", "note", note)] : [],
     );
-  }));
+  byId("estimate-section").hidden = estimates.length + quantiles.length === 0;
+  byId("converging").hidden = byId("convergence").hidden = estimates.length === 0;
+  byId("estimates").replaceChildren(
+    ...estimates.map((one) =>
+      figure(one.name || "Mean", one.count, formatEstimate(one), formatDiagnostics(one))
+    ),
+    ...quantiles.map((one) => {
+      const [median, ...tail] = formatQuantiles(one);
+      return figure(one.name || "Quantiles", one.count, median, tail.join(", "));
+    }),
+  );
   setText(
     "converging",
     `How ${estimates[0]?.name || "the mean"} has converged, with its standard error`,
@@ -40,16 +54,15 @@ function showStatistics(
 
 function show({ status, history, convergence }: DashboardData): void {
   if (status === undefined) return;
-  const { job, done, total, workers, losses, preview, hosts, events } = status;
+  const { job, done, total, rows, workers, losses, preview, hosts, events } = status;
   const recent = history.slice(-5);
   const rate = recent.reduce((sum, [, rate]) => sum + rate, 0) / (recent.length || 1);
   document.title = `${job} · Skein`;
   setText("job", job);
-  setText(
-    "done",
-    total === null ? `${whole(done)} tasks` : `${whole(done)} of ${whole(total)} tasks`,
-  );
-  showBar(done, total ?? Infinity);
+  const tasks = total === null ? `${whole(done)} tasks` : `${whole(done)} of ${whole(total)} tasks`;
+  setText("done", rows ? `${whole(rows.done)} of ${whole(rows.total)} rows, ${tasks}` : tasks);
+  if (rows && total === null) showBar(rows.done, rows.total);
+  else showBar(done, total ?? Infinity);
   byId("left").parentElement!.hidden = total === null;
   setText("rate", rate < 10 ? rate.toFixed(1) : whole(rate));
   const leftMs = 1000 * ((total ?? Infinity) - done) / rate;

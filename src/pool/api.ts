@@ -71,6 +71,30 @@ export interface RunJobOptions<Value = unknown> extends PoolOptions {
    */
   decimal?: "point" | "comma" | "plain";
   /**
+   * Makes the inputs all combinations of these values, for each row of `input` if there is one. Text
+   * is read as after `--grid NAME=`.
+   *
+   * ```ts
+   * { beta: "0.1:0.5:0.1", people: [100, 1000] }
+   * ```
+   */
+  grid?: Record<string, string | readonly unknown[]>;
+  /**
+   * Runs each input this many times, each with its own random numbers. `result` then has an object
+   * for each input, with its fields, `repeats`, and `NAME.mean` and `NAME.standardError` for each
+   * number in the tasks' values. With `targetError` it is the most, by default a million.
+   */
+  repeat?: number;
+  /**
+   * Repeats each input until its standard errors are this small, and adds `targetMet`. It is `0.01`
+   * or `"1%"` for all fields, `{ size: "1%" }` for some, or a list such as `[0.01, "size=1%"]`.
+   */
+  targetError?: number | string | Record<string, number | string> | readonly (number | string)[];
+  /** No input stops at `targetError` before this many repeats. Default 30. */
+  minRepeats?: number;
+  /** Gives a repeat the same random numbers for every input. Default false. */
+  commonRandom?: boolean;
+  /**
    * A `.csv`, `.tsv` or `.jsonl` file, which gets a row for each task while the job runs. A job
    * without `reduce` then keeps no array of its values, and its `result` is undefined.
    */
@@ -78,7 +102,7 @@ export interface RunJobOptions<Value = unknown> extends PoolOptions {
   /** Replaces an output file that is not this job's. Default false. */
   overwrite?: boolean;
   /**
-   * Called once for each task, in order, while the job runs, and awaited. A task that was skipped
+   * Called once for each task, or each row of a study, in order, while the job runs, and awaited. A task that was skipped
    * has the value undefined. If it throws, this host leaves the job, and `runJob` rejects with that.
    */
   onResult?(value: Value, index: number): unknown;

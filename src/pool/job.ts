@@ -9,9 +9,11 @@ import type { JobSpec } from "./protocol.ts";
 
 /** What a task has beside its input. */
 export interface TaskContext<State = unknown> {
-  /** The task's position in the job, from 0. */
+  /** The task's position in the job, from 0. In a study, its row's. */
   index: number;
-  /** The task's own random numbers. They depend only on the job's seed and the task's index. */
+  /** In a study, which of its row's repeats the task is, from 0. Otherwise 0. */
+  repeat: number;
+  /** The task's own random numbers. They depend only on the job's seed, `index` and `repeat`. */
   rng: Rng;
   /** A second stream, independent of `rng`. It is slower, and has only uniform and normal numbers. */
   random: Random;
@@ -38,7 +40,7 @@ export interface TaskContext<State = unknown> {
 export interface Job<Input = number, Value = unknown, Total = Value[], State = unknown> {
   /**
    * A count (each task's input is its index), the inputs, or a function that gives either. It may be
-   * left out if the inputs come from a file, whose rows then take its place.
+   * left out if the inputs come from a file or a grid, whose rows then take its place.
    */
   tasks?: Tasks<Input> | ((args: string[]) => Tasks<Input> | Promise<Tasks<Input>>);
   /** Computes one task. It may run more than once, and counts exactly once. */
@@ -136,8 +138,9 @@ export function jobOf(exports: Record<string, unknown>, { name, isOpen }: JobSpe
 }
 
 /** The inputs, or their number. */
-export async function tasksOf(job: AnyJob, args: string[]): Promise<Tasks<unknown>> {
+export async function tasksOf(job: AnyJob, { args, study }: JobSpec): Promise<Tasks<unknown>> {
   const tasks = typeof job.tasks === "function" ? await job.tasks(args) : job.tasks;
+  if (study !== undefined && (tasks === undefined || tasks === Infinity)) return 1;
   if (Array.isArray(tasks)) return tasks;
   if (tasks === Infinity && job.until === undefined) {
     throw new TypeError(`The job has "tasks: Infinity" but no "until", so it would never end`);

@@ -1,10 +1,11 @@
 /** What the parts of a pool say to each other. */
 import type { Contents } from "../runtime/contents/contents.ts";
 import type { Extent } from "../runtime/storage/storage.ts";
-import type { Estimate, Statistics } from "../stats/estimates.ts";
+import type { Estimate, Quantiles, Statistics } from "../stats/estimates.ts";
 import type { ActorId } from "../wire/ids.ts";
 import type { PagedExtent } from "./blobs/pages.ts";
 import type { Thrown } from "./thrown.ts";
+import type { Study } from "./study/study.ts";
 import type { MathMode } from "./math/math.ts";
 
 export const POOL_CONTEXT = 4;
@@ -31,6 +32,10 @@ export interface JobSpec {
   checkpointIntervalMs: number;
   /** Whether joiners send what their tasks print to the starter. */
   forwardsOutput: boolean;
+  /** Present if each input is run many times. */
+  study?: Study;
+  /** Whether all inputs have the same random numbers. */
+  commonRandom?: boolean;
   /** Present if the tasks are commands, and there is no module. */
   command?: CommandSpec;
 }
@@ -58,6 +63,7 @@ export type SetAside = "failures" | "wrong values";
 
 /** What the starter found when it evaluated the job. */
 export interface JobFacts {
+  /** How many inputs there are: tasks, or a study's rows. */
   total: number;
   /** Whether the job has no `reduce` and no `until`, so that its result is the list of its values. */
   isCollected: boolean;
@@ -144,7 +150,7 @@ export interface Lease {
 }
 
 export type ToWorker =
-  /** `inputs` is a bundle with a part for each task, unless the inputs are the indexes. */
+  /** `inputs` is a bundle with a part for each task, or one for a study's row, unless the inputs are the indexes. */
   | Lease & { type: "lease"; inputs?: Uint8Array; checkpoints?: TaskCheckpoint[] }
   /** Start no further task of this lease, or of an earlier one. */
   | { type: "recall"; lease: number }
@@ -190,19 +196,23 @@ export interface FailedTask {
 export interface Progress {
   /** Finished tasks. */
   done: number;
-  /** All tasks: `Infinity` if only `until` ends the job. */
+  /** All tasks: `Infinity` if only `until` or a target error ends the job. */
   total: number;
   workers: number;
   /** Nodes that have died or left. */
   losses: number;
-  /** The first summaries of `skein-mpi/stats` in the total so far, if it has any. */
+  /** The first means in the total so far, if it has accumulators, or in a study's first unfinished row. */
   estimates?: Estimate[];
+  /** The same for sketches. */
+  quantiles?: Quantiles[];
+  /** In a study, whose tasks are the repeats: how many rows have ended, and how many there are. */
+  rows?: { done: number; total: number };
 }
 
 /** What a finished job gives. */
 export interface JobResult<Total = unknown> {
   result: Total;
-  /** How many tasks were folded, the skipped ones included. */
+  /** How many tasks were folded, the skipped ones included. In a study, how many rows. */
   tasks: number;
   /** The tasks that `onError: "skip"` left out. */
   failed: FailedTask[];
@@ -237,12 +247,15 @@ export type ActorCommand =
 
 /** The lowest task that is leased to a worker, and for how long that worker has had it. */
 export interface AwaitedTask {
+  /** In a study, its row. */
   task: number;
+  repeat?: number;
   host: string;
   forMs: number;
 }
 
-export interface MasterProgress extends Statistics, Pick<Progress, "done" | "total" | "workers"> {
+export interface MasterProgress
+  extends Statistics, Pick<Progress, "done" | "total" | "workers" | "rows"> {
   folded: number;
   /** The running result, shortened. */
   preview: string;
@@ -288,7 +301,7 @@ export interface PlanRequest {
   spec: JobSpec;
   /** Whether a journal or another host will compare its `Math` with this one's. */
   isCompared: boolean;
-  /** Whether the inputs come from a file, and the job's own `tasks` are not wanted. */
+  /** Whether the inputs come from a file or a grid, and the job's own `tasks` are not wanted. */
   hasInput: boolean;
 }
 
@@ -296,5 +309,5 @@ export interface PlanRequest {
  * The answer to a `PlanRequest`: the job's facts, and where its blobs are in the host's storage.
  */
 export type Planned =
-  | { type: "planned"; facts: JobFacts; blobs: BlobExtents }
+  | { type: "planned"; facts: JobFacts; blobs: BlobExtents; notice?: string }
   | { type: "failed"; message: string; exitCode: number };

@@ -1,5 +1,5 @@
 /** What the master's node tells all the others, and what `skein status` and the dashboard show. */
-import { formatEstimate, isEstimate, isHistogram, type Statistics } from "../stats/estimates.ts";
+import { previewOfAccumulator, type Statistics } from "../stats/estimates.ts";
 import type { ActorId, NodeId } from "../wire/ids.ts";
 import type { AwaitedTask, Host, Progress, SetAside } from "./protocol.ts";
 
@@ -71,8 +71,10 @@ export function supersedes(a: LeaderAnnouncement, b: LeaderAnnouncement): boolea
   return a.term > b.term || (a.term === b.term && a.master < b.master);
 }
 
-export function progressOf({ done, total, workers, losses, estimates }: Progress): Progress {
-  return { done, total, workers, losses, ...estimates && { estimates } };
+export function progressOf(progress: Progress): Progress {
+  const { done, total, workers, losses, estimates, quantiles, rows } = progress;
+  const figures = { ...estimates && { estimates }, ...quantiles && { quantiles } };
+  return { done, total, workers, losses, ...figures, ...rows && { rows } };
 }
 
 export const PREVIEW_ITEMS = 8;
@@ -88,8 +90,8 @@ export function preview(value: unknown, depth = 0): string {
   if (typeof value !== "object" || value === null || value instanceof Date) {
     return String(value).slice(0, 80);
   }
-  if (isEstimate(value)) return formatEstimate(value);
-  if (isHistogram(value)) return `a histogram of ${value.count}`;
+  const accumulator = previewOfAccumulator(value);
+  if (accumulator !== undefined) return accumulator;
   if (depth > 1) return "…";
   const isList = Symbol.iterator in value;
   const items: string[] = [];

@@ -1,17 +1,28 @@
-/** Finds the accumulators in a job's total, for the progress line, the status and the dashboard. */
+/** What the progress line, the status and the dashboard show of a job's total, and how it is worded. */
 import type { Histogram } from "./histogram.ts";
-import type { Summary } from "./summary.ts";
 
-/** A summary in a job's total so far. */
+/** A mean in a job's total so far: of a summary, a covariance, control variates or chains. */
 export interface Estimate {
   /** Where it is in the total, such as `price` or `[2].energy`. Empty if it is the total itself. */
   name: string;
   count: number;
   mean: number;
   standardError: number;
+  /** Only of chains. */
+  rHat?: number;
+  effectiveSize?: number;
 }
 
-/** A histogram in a job's total so far, with few enough bins to draw. */
+/** Some quantiles of a sketch in a job's total so far. */
+export interface Quantiles {
+  /** Where it is in the total. */
+  name: string;
+  count: number;
+  /** The median, the 99% quantile and the 99.9% one, as far as there are numbers enough. */
+  points: { q: number; value: number }[];
+}
+
+/** A histogram or a sketch in a job's total so far, with few enough bins to draw. */
 export interface Distribution
   extends Pick<Histogram, "low" | "high" | "counts" | "below" | "above"> {
   name: string;
@@ -19,59 +30,13 @@ export interface Distribution
 
 export interface Statistics {
   estimates?: Estimate[];
+  quantiles?: Quantiles[];
   histogram?: Distribution;
-}
-
-/** The master looks ten times a second, so the search must not grow with the total. */
-const MAX_VALUES = 200;
-const MAX_ESTIMATES = 8;
-const MAX_DRAWN_BINS = 200;
-
-/** Whether the value is a summary that has a standard error. A user's object may only look like one. */
-export function isEstimate(value: unknown): value is Summary {
-  const { kind, count, mean, standardError } = (value ?? {}) as Summary;
-  return kind === "summary" && [count, mean, standardError].every(Number.isFinite);
-}
-
-export function isHistogram(value: unknown): value is Histogram {
-  const { kind, low, high, counts, below, above } = value as Histogram;
-  return kind === "histogram" && Array.isArray(counts) &&
-    [low, high, below, above].every(Number.isFinite);
-}
-
-/** The first few summaries and the first histogram, those nearest to the top first. */
-export function statisticsOf(total: unknown): Statistics {
-  const found: Statistics = {};
-  const queue: [name: string, value: unknown][] = [["", total]];
-  for (const [name, value] of queue) {
-    if (typeof value !== "object" || value === null || ArrayBuffer.isView(value)) continue;
-    if (isEstimate(value)) {
-      const { count, mean, standardError } = value;
-      const estimates = found.estimates ??= [];
-      if (estimates.length < MAX_ESTIMATES) estimates.push({ name, count, mean, standardError });
-    } else if (isHistogram(value)) found.histogram ??= drawable(name, value);
-    else {
-      for (const key of Array.isArray(value) ? value.keys() : Object.keys(value)) {
-        if (queue.length === MAX_VALUES) break;
-        const step = typeof key === "number" ? `[${key}]` : `${name && "."}${key.slice(0, 40)}`;
-        queue.push([name + step, Reflect.get(value, key)]);
-      }
-    }
-  }
-  return found;
-}
-
-function drawable(name: string, { low, high, counts, below, above }: Histogram): Distribution {
-  const joined = Math.ceil(counts.length / MAX_DRAWN_BINS);
-  const drawn = Array.from({ length: Math.ceil(counts.length / joined) }, () => 0);
-  counts.forEach((count, bin) => drawn[Math.floor(bin / joined)] += Number(count) || 0);
-  const end = low + (high - low) * (drawn.length * joined / counts.length);
-  return { name, low, high: end, counts: drawn, below, above };
 }
 
 /** `5.8335 ± 0.0056`: the error to two digits, and the mean to the same place. */
 export function formatEstimate({ mean, standardError }: Omit<Estimate, "name" | "count">): string {
-  if (standardError === 0) return `${mean} ± 0`;
+  if (!(standardError > 0 && standardError < Infinity)) return `${mean} ± ${standardError}`;
   const exponentOf = (value: number): number => Number(value.toExponential(1).split("e")[1]);
   const decimals = 1 - exponentOf(standardError);
   if (decimals > -6 && decimals <= 8 && Math.abs(mean) < 1e12) {
@@ -81,7 +46,54 @@ export function formatEstimate({ mean, standardError }: Omit<Estimate, "name" | 
   return `${mean.toExponential(digits)} ± ${standardError.toExponential(1)}`;
 }
 
-/** The same after its name. */
-export function describeEstimate(estimate: Estimate): string {
-  return `${estimate.name || "mean"} ${formatEstimate(estimate)}`;
+/** `R-hat 1.002, effective size 3150` for chains, and nothing for other estimates. */
+export function formatDiagnostics({ rHat, effectiveSize }: Estimate): string | undefined {
+  // In JSON, a figure that is not finite is null.
+  if (rHat === undefined) return undefined;
+  return `R-hat ${rHat?.toFixed(3) ?? "unknown"}, effective size ${Math.round(effectiveSize!)}`;
+}
+
+/** All that there is to say of an estimate, without its name. */
+export function formatInFull(estimate: Estimate): string {
+  const diagnostics = formatDiagnostics(estimate);
+  return formatEstimate(estimate) + (diagnostics === undefined ? "" : ` (${diagnostics})`);
+}
+
+/** `median 1.386`, `99% 9.21`. A sketch is right to three digits. */
+export function formatQuantiles({ points }: Quantiles): string[] {
+  return points.map(({ q, value }) =>
+    `${q === 0.5 ? "median" : `${100 * q}%`} ${Number(value.toPrecision(4))}`
+  );
+}
+
+/** A line for each estimate and each sketch, and how many values it is from. */
+export function describeStatistics(
+  { estimates = [], quantiles = [] }: Statistics,
+): { text: string; count: number }[] {
+  return [
+    ...estimates.map((one) => ({
+      text: `${one.name || "mean"} ${formatInFull(one)}`,
+      count: one.count,
+    })),
+    ...quantiles.map((one) => ({
+      text: `${one.name || "quantiles"} (${formatQuantiles(one).join(", ")})`,
+      count: one.count,
+    })),
+  ];
+}
+
+/** A few words on an accumulator, at no cost. Undefined for anything else. */
+export function previewOfAccumulator(value: object): string | undefined {
+  const { kind, count, mean, standardError, draws } = value as Estimate & {
+    kind: unknown;
+    draws: unknown;
+  };
+  if (kind === "chains" && Array.isArray(draws)) return `${draws.length} chains`;
+  if (!Number.isFinite(count)) return undefined;
+  if (kind === "histogram" || kind === "sketch" || kind === "covariance") {
+    return `a ${kind} of ${count}`;
+  }
+  const isMean = (kind === "summary" || kind === "controlled") &&
+    [mean, standardError].every(Number.isFinite);
+  return isMean ? formatEstimate({ mean, standardError }) : undefined;
 }

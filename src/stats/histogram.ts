@@ -69,23 +69,9 @@ export function mergeHistograms(a: Histogram, b: Histogram): Histogram {
   };
 }
 
-/**
- * The value below which the share `q` of the numbers lies, or `NaN` if there are none. It is off by
- * a bin's width at most. If it lies outside the bins, the result is `NaN`, with a warning.
- *
- * @throws RangeError If `q` is not from 0 to 1.
- */
-export function quantile(histogram: Histogram, q: number): number {
-  if (histogram?.kind !== "histogram") {
-    throw badArgument("histogram", "quantile", "a histogram", histogram);
-  }
-  if (!(typeof q === "number" && q >= 0 && q <= 1)) {
-    throw badArgument("q", "quantile", "a number from 0 to 1", q);
-  }
+/** Outside the bins it is `NaN`, with a warning. */
+export function quantileOfHistogram(histogram: Histogram, q: number): number {
   const { low, high, counts, below, above, min, max } = histogram;
-  if (histogram.count === 0) return NaN;
-  if (q === 0) return min;
-  if (q === 1) return max;
   const edge = (bin: number): number =>
     Math.min(Math.max(low + (high - low) * bin / counts.length, min), max);
   let left = q * histogram.count - below;

@@ -4,7 +4,7 @@ const KiB = 1024;
 const MiB = 1024 * KiB;
 
 /** Nodes that differ in this number refuse each other. docs/upgrading.md lists it for each version. */
-export const PROTOCOL_VERSION = 6;
+export const PROTOCOL_VERSION = 7;
 
 export const MAX_TAG = 2 ** 31 - 1;
 export const MAX_RANKS = 65_535;
@@ -250,6 +250,14 @@ export const MAX_COMMAND_RESULT_BYTES = 1024 * MiB;
 export const MAX_ROW_BYTES = 64 * MiB;
 export const MAX_COLUMNS = 16_384;
 export const MAX_SKIPPED_TASKS = 100_000;
+/** A repeat's index is made of its row and its place in the row, and must stay below 2⁵³. */
+export const MAX_REPEATS_OF_ROW = 2 ** 32;
+export const MAX_STUDY_ROWS = 2 ** 21;
+/** Each numeric field of a study takes up to three columns. */
+export const MAX_STUDY_FIELDS = 4096;
+/** With a target error, a row has at least and at most this many repeats, unless options say otherwise. */
+export const DEFAULT_MIN_REPEATS = 30;
+export const DEFAULT_MOST_REPEATS = 1_000_000;
 /** How many hashes a journal keeps of prefixes of its results. */
 export const JOURNAL_MARKS = 64;
 /** How many examples a notice gives of cells or files. */

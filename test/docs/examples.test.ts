@@ -18,6 +18,9 @@ const OUTPUTS = [
   ["master_worker", /Worker 2 died[^]*78498 primes/],
   ["option", /Monte Carlo: +8\.0[12]\d\d ± 0\.0050[^]*Black-Scholes: 8\.0214/],
   ["asian", /The price is 5\.8[1-5]\d\d ± 0\.0100/],
+  ["asian_sobol", /The price is 5\.8[23]\d{3} ± 0\.000[345]\d/],
+  ["tail_risk", /Value at risk: 4\d{4}, and with 95%[^]*Expected shortfall: [56]\d{4}/],
+  ["epidemic", /R0 1\.5 among 500: 0\.4[^]*R0 3 among 5000: 0\.93\d ± 0\.00[12] /],
   ["ising", /2\.00 +0\.91\d\d ± 0\.000\d +0\.9113[^]*VERIFIED/],
   ["markov_chain", /x² is 0\.83[23]\d ± 0\.000\d\. Quadrature gives 0\.8327/],
   ["ep", /VERIFIED: 13176389 pairs/],
@@ -47,6 +50,9 @@ test("no example is left out", () => {
 for (const [name, output] of OUTPUTS) {
   const isSlow = [
     "asian",
+    "asian_sobol",
+    "tail_risk",
+    "epidemic",
     "cg",
     "checksum_qr",
     "ensemble",

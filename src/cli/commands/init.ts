@@ -13,6 +13,8 @@ import { add, summary } from "skein-mpi/stats";
 const DARTS = 10_000;
 
 export default defineJob({
+  // A quick Math.exp, log, sin and cos, and the same bits on every host and in every browser.
+  math: "fast",
   // A count, or a list of inputs. Infinity goes on until \`until\` says that it is enough.
   tasks: Infinity,
   // A task may run more than once, on any host. \`rng\` gives it the same numbers each time.

@@ -9,7 +9,7 @@ import { toJson } from "../../runtime/storage/json.ts";
 import { formatInvite } from "../../transport/invite.ts";
 import { unwrapped } from "../../transport/pasted.ts";
 import { clusterFile } from "../invite.ts";
-import { complain, print } from "../terminal.ts";
+import { alignColumns, complain, print } from "../terminal.ts";
 
 interface Flags {
   cluster?: string;
@@ -18,12 +18,6 @@ interface Flags {
 
 /** `status` shows this many ended jobs. `jobs` shows all. */
 const RECENT_JOBS = 5;
-
-function table(rows: string[][]): string[] {
-  const cells = rows.map((row) => row.map(printable));
-  const widths = cells[0].map((_, at) => Math.max(...cells.map((row) => row[at].length)));
-  return cells.map((row) => row.map((cell, at) => cell.padEnd(widths[at])).join("  ").trimEnd());
-}
 
 function detailOf(
   { kind, state, workers, done, total, supervisor, reason, failedTasks }: JobStatus,
@@ -39,7 +33,7 @@ function detailOf(
 
 function describeJobs(jobs: JobStatus[]): string[] {
   if (jobs.length === 0) return ["No jobs"];
-  return table([
+  return alignColumns([
     ["ID", "NAME", "STATE", "SUBMITTED", ""],
     ...jobs.map((job) => {
       const age = formatDuration(Math.max(0, Date.now() - job.submittedAtMs));
@@ -49,7 +43,7 @@ function describeJobs(jobs: JobStatus[]): string[] {
 }
 
 function describeHosts(hosts: ClusterHostStatus[]): string[] {
-  return table([
+  return alignColumns([
     ["HOST", "WORKERS", "JOURNAL", "JOBS"],
     ...hosts.map(({ name, zone, workers, hasJournal, jobs }) => [
       zone === undefined ? name : `${name} (${zone})`,

@@ -5,7 +5,7 @@ import {
   missingFileHints,
   readShippedFiles,
 } from "../../pool/commands/shipped_files.ts";
-import { namesColumn } from "../../pool/commands/template.ts";
+import { namesColumn, placeholdersIn, takesInput } from "../../pool/commands/template.ts";
 import { starterSettings } from "../../pool/supervisor/settings.ts";
 import { poolHosts } from "../hosts.ts";
 import { complain } from "../terminal.ts";
@@ -20,30 +20,49 @@ export interface MapFlags extends PoolFlags {
   onError?: "fail" | "skip";
 }
 
+/** Unless a flag says otherwise, the tasks are on standard input. A study that gets none has one row. */
+function sourceOfTasks(
+  words: string[],
+  { tasks, input, grid }: MapFlags,
+  isStudy: boolean,
+): { tasks?: number; input?: string; isInputOptional?: boolean } {
+  if ((tasks ?? input ?? grid) !== undefined) return { tasks, input };
+  const needsInput = !isStudy || namesColumn(words, true) || placeholdersIn(words).includes("");
+  if (!needsInput && (isatty(0) || !takesInput(words))) return { tasks: 1 };
+  if (!isatty(0)) return { input: "-", isInputOptional: !needsInput };
+  throw new TypeError(
+    "Give the tasks: --input FILE, --grid NAME=VALUES, --tasks COUNT, or lines on standard input",
+  );
+}
+
 export async function prepareMap(words: string[], flags: MapFlags): Promise<() => Promise<number>> {
   const {
-    tasks,
     file = [],
     collect = [],
     collectInto,
     parseJson: parsesJson = false,
     onError = "skip",
   } = flags;
-  if (tasks === undefined && flags.input === undefined && isatty(0)) {
-    throw new TypeError("Give the tasks: --input FILE, --tasks COUNT, or lines on standard input");
+  const isStudy = (flags.repeat ?? flags.targetError) !== undefined;
+  if (isStudy && collect.length > 0) {
+    throw new TypeError(
+      "--collect does not go with --repeat or --target-error, which keep only means",
+    );
   }
-  const input = tasks === undefined ? flags.input ?? "-" : undefined;
-  const isTable = /\.([ct]sv|jsonl?|ndjson)$/i.test(input ?? "") || namesColumn(words);
+  const { tasks, input, isInputOptional } = sourceOfTasks(words, flags, isStudy);
+  const isTable = /\.([ct]sv|jsonl?|ndjson)$/i.test(input ?? "") || namesColumn(words, isStudy) ||
+    flags.grid !== undefined;
   const files = readShippedFiles(file, words[0]);
   const patterns = collect.map((pattern) => pattern.replace(/^\.\/|\/$/g, ""));
   const subject = {
     collect: patterns,
     parsesJson,
     onError,
-    appendsInput: input !== undefined,
+    appendsInput: tasks === undefined,
     files,
     tasks,
     isLines: !isTable,
+    isInputOptional,
   };
   for (const hint of missingFileHints(words.slice(1), files)) complain(`warning: ${hint}`);
   if (flags.cluster !== undefined || flags.detach) {

@@ -1,3 +1,4 @@
+import { isatty } from "node:tty";
 import { inspect } from "node:util";
 import { PoolSupervisor, type SupervisorOutcome } from "../../pool/supervisor/supervisor.ts";
 import {
@@ -7,6 +8,7 @@ import {
 } from "../../pool/supervisor/settings.ts";
 import { StartingSupervisor } from "../../pool/supervisor/starting_supervisor.ts";
 import type { RunJobOptions } from "../../pool/api.ts";
+import { type Study, unitOf } from "../../pool/study/study.ts";
 import { counted } from "../../pool/supervisor/progress_display.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
 import { messageOf } from "../../wire/errors.ts";
@@ -70,9 +72,10 @@ export function superviseJob(
     const outcome = await supervisor.run();
     // If other hosts may join, the result may come from one of them, so make it safe for a
     // terminal.
-    const status = conclude(
+    const status = await conclude(
       outcome,
       flags,
+      supervisor.spec?.study,
       settings.starter!.ships ? guarded(STANDARD_OUTPUT) : undefined,
     );
     // Like xargs, `map` goes on after a command has failed, and says so by its status.
@@ -103,7 +106,8 @@ export function prepareJoin(
   return async () => {
     const interrupted = leaveOnSignals(() => supervisor.leave());
     await servePages(supervisor, settings, flags);
-    const status = conclude(await supervisor.run(), flags, guarded(STANDARD_OUTPUT));
+    const outcome = await supervisor.run();
+    const status = await conclude(outcome, flags, supervisor.spec?.study, guarded(STANDARD_OUTPUT));
     return interrupted.aborted ? 130 : status;
   };
 }
@@ -125,27 +129,41 @@ async function servePages(
   if (hasTabs) await serveTabs(supervisor, settings, flags.browserPort);
 }
 
-export function conclude(outcome: SupervisorOutcome, { json }: PoolFlags, output?: Output): number {
+/** A result as text. Only a terminal gets its estimates in their short form. */
+async function textOf(result: unknown, study: Study | undefined, fd: 1 | 2): Promise<string> {
+  const isTerminal = isatty(fd);
+  if (study !== undefined) {
+    const { describeRows, rowsAsCsv } = await import("../results.ts");
+    const rows = result as Record<string, unknown>[];
+    return isTerminal ? describeRows(rows) : await rowsAsCsv(rows, complain);
+  }
+  if (isTerminal) (await import("../results.ts")).markEstimates(result);
+  if (fd === 2) return inspect(result, { depth: 6 });
+  if (typeof result === "string") return result;
+  return inspect(result, { depth: null, maxArrayLength: null, maxStringLength: null });
+}
+
+/** Prints how a job has ended, and resolves to the status to exit with. */
+export async function conclude(
+  outcome: SupervisorOutcome,
+  { json }: PoolFlags,
+  study?: Study,
+  output?: Output,
+): Promise<number> {
   if (outcome.status === "failed") complain(outcome.message);
   if (outcome.status === "stopped") {
-    complain(
-      `the job was stopped${outcome.tasks ? ` after ${counted(outcome.tasks, "task")}` : ""}`,
-    );
+    const after = outcome.tasks ? ` after ${counted(outcome.tasks, unitOf(study))}` : "";
+    complain(`the job was stopped${after}`);
   }
   if (outcome.status !== "done" && "result" in outcome) {
     // On standard error, so that a script cannot take it for the result.
-    complain(`the total so far: ${inspect(outcome.result, { depth: 6 })}`);
+    const title = study ? "the rows so far:\n" : "the total so far: ";
+    complain(title + await textOf(outcome.result, study, 2));
   }
   if (outcome.status === "left") complain("this host has left the job");
   if (json) print(toJson(outcome));
   else if (outcome.status === "done" && outcome.result !== undefined) {
-    const { result } = outcome;
-    print(
-      typeof result === "string"
-        ? result
-        : inspect(result, { depth: null, maxArrayLength: null, maxStringLength: null }),
-      output,
-    );
+    print(await textOf(outcome.result, study, 1), output);
   }
   return outcome.status === "failed" ? outcome.exitCode : outcome.status === "stopped" ? 130 : 0;
 }

@@ -13,6 +13,8 @@ import { readAccess } from "../../cluster/key_file.ts";
 import type { ProgramResult } from "../../cluster/result.ts";
 import { manifestOf } from "../../cluster/state/orders.ts";
 import type { JobOutcome } from "../../pool/protocol.ts";
+import { studyOf } from "../../pool/study/options.ts";
+import type { Study } from "../../pool/study/study.ts";
 import { type CommandSubject, joinerSettings } from "../../pool/supervisor/settings.ts";
 import { guarded, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import { toJson } from "../../runtime/storage/json.ts";
@@ -25,13 +27,17 @@ import { concludeProgram, launchOptions, type RunFlags } from "./run.ts";
 
 type SubmitFlags = Pick<PoolFlags, "cluster" | "detach" | "json">;
 
-function concludeJob(outcome: JobOutcome, isCommand: boolean, flags: SubmitFlags): number {
-  const status = conclude(outcome, flags, guarded(STANDARD_OUTPUT));
+async function concludeJob(
+  outcome: JobOutcome,
+  { study, isCommand }: { study: Study | undefined; isCommand: boolean },
+  flags: SubmitFlags,
+): Promise<number> {
+  const status = await conclude(outcome, flags, study, guarded(STANDARD_OUTPUT));
   return isCommand && outcome.status === "done" && outcome.failed.length > 0 ? 1 : status;
 }
 
-function concludeRun(result: ProgramResult | undefined, flags: SubmitFlags): number {
-  return result ? concludeProgram(result, flags) : conclude({ status: "stopped" }, flags);
+async function concludeRun(result: ProgramResult | undefined, flags: SubmitFlags): Promise<number> {
+  return result ? concludeProgram(result, flags) : await conclude({ status: "stopped" }, flags);
 }
 
 /** As without a cluster, Ctrl-C stops the job, and SIGTERM lets it go on without this command. */
@@ -39,7 +45,7 @@ function submit<Outcome>(
   submitter: Submitter<Outcome>,
   interrupted: AbortController,
   flags: SubmitFlags,
-  report: (outcome: Outcome) => number,
+  report: (outcome: Outcome) => Promise<number>,
 ): () => Promise<number> {
   return () => {
     const left = Promise.withResolvers<number>();
@@ -73,12 +79,12 @@ export function prepareSubmitJob(
   const interrupted = new AbortController();
   const cluster = clusterFile(flags.cluster);
   const options = { ...jobOptions(args, flags), cluster, signal: interrupted.signal };
-  const isCommand = typeof subject !== "string";
+  const kind = { study: studyOf(options), isCommand: typeof subject !== "string" };
   const submitter = jobSubmitter(subject, options);
   if (flags.detach && flags.output !== undefined) {
     complain("note: the cluster keeps every task's value. To write them, give --output to attach");
   }
-  return submit(submitter, interrupted, flags, (outcome) => concludeJob(outcome, isCommand, flags));
+  return submit(submitter, interrupted, flags, (outcome) => concludeJob(outcome, kind, flags));
 }
 
 export function prepareSubmitProgram(
@@ -115,7 +121,11 @@ export function prepareAttach(
     const pool = new RemotePool({ ...settings, starter, collectInto: flags.collectInto });
     say = (line) => pool.reporter.say(line);
     const outcome = await pool.attach(job, manifest).finally(() => pool.close());
-    return concludeJob(outcome, spec.command !== undefined, flags);
+    return concludeJob(
+      outcome,
+      { study: spec.study, isCommand: spec.command !== undefined },
+      flags,
+    );
   };
   return () => {
     onSignals({ interrupt: () => interrupted.abort(130), terminate: () => interrupted.abort(0) });

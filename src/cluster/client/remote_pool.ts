@@ -2,7 +2,7 @@
 import type { HostFiles } from "../../pool/blobs/host_files.ts";
 import type { JobOutcome, Manifest, Planned, Segment } from "../../pool/protocol.ts";
 import { progressOf } from "../../pool/status.ts";
-import { bundle, JobPlan, planOfCommands } from "../../pool/supervisor/job_plan.ts";
+import { bundle, isStreamed, JobPlan, planOfCommands } from "../../pool/supervisor/job_plan.ts";
 import { JobState } from "../../pool/supervisor/job_state.ts";
 import { Reporter } from "../../pool/supervisor/reporter.ts";
 import type { SupervisorSettings } from "../../pool/supervisor/settings.ts";
@@ -73,13 +73,14 @@ export class RemotePool {
   /** Opens the output, and throws if that is refused. */
   open(manifest: Manifest): Promise<void> {
     // Values that the submitter would have written to a file are printed if this command has none.
-    const facts = { ...manifest.facts, isStreamed: this.wantsRows };
+    const facts = { ...manifest.facts, isStreamed: isStreamed(this.settings) };
     return this.state.ready({ ...manifest, facts });
   }
 
   /** Shows progress and passes rows on, until the job has ended. */
   async follow(job: ClusterJob): Promise<JobOutcome> {
     const { state, reporter, files: { logs: [log] } } = this;
+    const { study } = this.settings.starter!.spec;
     const passOn = (folded: number): Promise<void> =>
       state.keep({ folded, done: folded, bytes: NO_BYTES }, 0);
     let result: PoolResult | undefined;
@@ -104,14 +105,14 @@ export class RemotePool {
     if (ending.type !== "done") {
       if (result === undefined) return outcomeOf(ending, {});
       await passOn(result.tasks);
-      reporter.close(result.failed);
+      reporter.close(result.failed, study);
       const { result: total, ...counts } = result;
       return outcomeOf(ending, state.withValues(total === undefined ? counts : result));
     }
     const finished = state.finish({ status: "done" as const, ...result! });
     this.isDone = true;
     await state.closeOutput(finished.tasks);
-    reporter.close(finished.failed);
+    reporter.close(finished.failed, study);
     return finished;
   }
 
@@ -123,14 +124,13 @@ export class RemotePool {
   }
 
   private get wantsRows(): boolean {
-    const { outputFile, onResult, starter } = this.settings;
-    return (outputFile ?? onResult ?? starter!.spec.command) !== undefined;
+    return isStreamed(this.settings) || this.settings.starter!.spec.study !== undefined;
   }
 
   /** As on any starter, the job's module is loaded in another process, under its own import map. */
   private async evaluate(signal: AbortSignal): Promise<Planned> {
     const starter = this.settings.starter!;
-    const { module, spec, input } = starter;
+    const { module, spec, input, grid } = starter;
     if (module === undefined) return planOfCommands(starter);
     const { promise, resolve, reject } = Promise.withResolvers<Planned>();
     const { nodes } = this;
@@ -141,7 +141,7 @@ export class RemotePool {
         reject(new JobFailedError(`Cannot load ${spec.name}: its process ${reason}`)),
     };
     nodes.spawn(0);
-    const request = { module, spec, isCompared: true, hasInput: input !== undefined };
+    const request = { module, spec, isCompared: true, hasInput: (input ?? grid) !== undefined };
     nodes.send(0, { type: "plan", request, hasWorkers: false, childTag: nodes.childTag(0) });
     const abort = (): void => reject(signal.reason);
     signal.addEventListener("abort", abort);

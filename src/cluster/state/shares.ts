@@ -3,6 +3,7 @@
  * the unfinished jobs: every host works out the same answer, and acts on its own part. While their
  * views differ, a job may run twice for a moment, which costs time and never changes its result.
  */
+import { taskCount } from "../../pool/study/study.ts";
 import { isWebSocket } from "../../transport/address.ts";
 import { mix } from "../../wire/ids.ts";
 import { CLUSTER_FAILING_HOSTS, CLUSTER_RUNNING_POOLS } from "../../wire/limits.ts";
@@ -160,7 +161,8 @@ function runningPools(hosts: HostRecord[], jobs: Job[]): { id: string; need: num
     const hasWorkers = ({ workers, addresses }: HostRecord): boolean =>
       workers > 0 || addresses.some(isWebSocket);
     if (!hosts.some((host) => hasWorkers(host) && !refusalOf(host, id))) return [];
-    if (!spec.isOpen) return [{ id, need: facts.total - (progressOf(hosts, id)?.done ?? 0) }];
+    const tasks = taskCount(facts.total, spec.study);
+    if (!spec.isOpen) return [{ id, need: tasks - (progressOf(hosts, id)?.done ?? 0) }];
     return hosts.some((host) => workOf(host, id)?.hasCaller) ? [{ id, need: Infinity }] : [];
   }).slice(0, CLUSTER_RUNNING_POOLS);
 }

@@ -30,6 +30,7 @@ import {
   type ToMaster,
   type ToWorker,
 } from "../protocol.ts";
+import { repeatOf, rowOf } from "../study/study.ts";
 import { packThrown } from "../thrown.ts";
 import { BatchWriter, RESUMED } from "./result_batch.ts";
 
@@ -128,7 +129,7 @@ export class TaskWorker {
   }
 
   private async run(lease: ToWorker & { type: "lease" }, epoch: number): Promise<void> {
-    const { io, batch, setup: { spec: { taskTimeoutMs } } } = this;
+    const { io, batch, setup: { spec: { taskTimeoutMs, study } } } = this;
     const { id, start, end, inputs, checkpoints } = lease;
     const parts = inputs && unpack(inputs);
     const isValid = (): boolean =>
@@ -136,7 +137,10 @@ export class TaskWorker {
     let sinceMs = io.now();
     for (let index = start, nowMs = sinceMs; index < end && isValid(); index++) {
       if (batch.count === 0) batch.begin(id, index);
-      const part = parts?.[index - start];
+      // The repeats of a lease share one input. Each gets a copy, since a task may change it.
+      const part = study
+        ? parts && { ...parts[0], bytes: parts[0].bytes.slice() }
+        : parts?.[index - start];
       if (part?.to === THREW || (this.cancelled.size > 0 && this.cancelled.delete(index))) {
         batch.add(PASSED_OVER);
       } else {
@@ -145,7 +149,7 @@ export class TaskWorker {
         let result: Part;
         try {
           const context = this.beginTry(index, saved, !lease.isCheck, nowMs);
-          let value = this.job.run(part ? valueOf(part) : index, context);
+          let value = this.job.run(part ? valueOf(part) : context.index, context);
           if (typeof (value as Promise<unknown>)?.then === "function") value = await value;
           const { format, bytes } = encode(value);
           result = { from: saved ? RESUMED : 0, to: SUCCEEDED, format, bytes };
@@ -174,8 +178,10 @@ export class TaskWorker {
     maySave: boolean,
     nowMs: number,
   ): TaskContext {
-    const { spec: { args, seed }, data, wasm } = this.setup;
-    const resumed = saved && unpackState(saved.bytes, seed, index);
+    const { spec: { args, seed, study, commonRandom }, data, wasm } = this.setup;
+    const repeat = study ? repeatOf(index) : 0;
+    const stream = commonRandom ? repeat : index;
+    const resumed = saved && unpackState(saved.bytes, seed, stream);
     const running: Try = this.running = {
       index,
       calls: saved?.calls ?? 0,
@@ -184,8 +190,8 @@ export class TaskWorker {
       nextPollMs: nowMs + POLL_MS,
       isAwaited: false,
     };
-    const rng = resumed?.rng ?? new Generator(seed, index);
-    const random = resumed?.random ?? randomStream(seed, index);
+    const rng = resumed?.rng ?? new Generator(seed, stream);
+    const random = resumed?.random ?? randomStream(seed, stream);
     const checkpoint = (state: unknown): void => {
       running.calls++;
       const nowMs = this.io.now();
@@ -194,7 +200,9 @@ export class TaskWorker {
       this.save(running, packState(state, rng, random));
     };
     const { signal } = this.stop;
-    return { index, rng, random, args, signal, data, wasm, checkpoint, restored: resumed?.state };
+    const restored = resumed?.state;
+    const row = study ? rowOf(index) : index;
+    return { index: row, repeat, rng, random, args, signal, data, wasm, checkpoint, restored };
   }
 
   /** Returns whether the try was aborted. */

@@ -6,6 +6,8 @@ import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import { MAX_BLOB_BYTES } from "../../wire/limits.ts";
 import { PAGE_BYTES, type PagedExtent, type PageIndex } from "./pages.ts";
 
+export type InputWriter = Pick<BlobWriter, "beginParts" | "addInput" | "endParts">;
+
 /** Writes a job's blobs one after another. They leave a piece at a time, through `store`. */
 export class BlobWriter {
   private filled = 0;

@@ -23,8 +23,8 @@ export function packState(state: unknown, rng: Rng, random: Random): Uint8Array 
 export function unpackState(
   bytes: Uint8Array,
   seed: number,
-  index: number,
+  stream: number,
 ): { state: unknown; rng: Rng; random: Random } {
   const saved = fromBytes(bytes) as { state: unknown; rng: Rng; random: RandomPosition };
-  return { ...saved, random: randomStream(seed, index, saved.random) };
+  return { ...saved, random: randomStream(seed, stream, saved.random) };
 }

@@ -9,6 +9,7 @@ import type { TaskChildren } from "../children/task_children.ts";
 import { parseExactJson } from "../files/numbers.ts";
 import type { AnyJob } from "../job.ts";
 import type { JobSpec } from "../protocol.ts";
+import { unitOf } from "../study/study.ts";
 import { collect } from "./collect.ts";
 import { type CommandResult, decodeLegacyText, type TaskFile } from "./command_result.ts";
 import { ScratchFolder } from "./scratch_folder.ts";
@@ -35,7 +36,7 @@ const BUSY_TRIES = 20;
 const pause = (ms: number): Promise<void> => new Promise((resolve) => setTimeout(resolve, ms));
 
 export function commandJob(
-  { args, seed, command }: JobSpec,
+  { args, seed, command, study, commonRandom }: JobSpec,
   columns: string[] | undefined,
   folder: string,
   data: Uint8Array | undefined,
@@ -57,8 +58,9 @@ export function commandJob(
   };
 
   return {
-    async run(input, { index, signal }): Promise<CommandResult> {
-      const words = fillIn(args, { input, index, seed, columns }, appendsInput);
+    async run(input, { index, repeat, signal }): Promise<CommandResult> {
+      const place = { index, ...study && { repeat }, commonRandom };
+      const words = fillIn(args, { input, ...place, seed, columns }, appendsInput);
       scratch.prepare();
       try {
         const options = { cwd: scratch.path, signal, children };
@@ -66,7 +68,9 @@ export function commandJob(
         if (parsesJson && typeof printed !== "string") {
           warnOnce(
             "",
-            `what task ${index} printed is not UTF-8, so it is read as --input would be`,
+            `what ${
+              unitOf(study)
+            } ${index} printed is not UTF-8, so it is read as --input would be`,
           );
         }
         return {

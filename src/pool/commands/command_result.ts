@@ -1,4 +1,5 @@
 /** What a task that is a command gives. Journals store it, so a change needs a new journal version. */
+import { show } from "../../wire/errors.ts";
 
 /** A file, by its path with forward slashes from a task's folder. */
 export interface TaskFile {
@@ -19,6 +20,20 @@ export interface CommandResult {
 export function valueOfCommand(result: CommandResult): unknown {
   if ("parsed" in result) return result.parsed;
   return typeof result.printed === "string" ? result.printed.replace(/\r?\n$/, "") : result.printed;
+}
+
+/** What a study averages: the parsed JSON, or else the one number that was printed. */
+export function numbersOfCommand(result: CommandResult): unknown {
+  const value = valueOfCommand(result);
+  if ("parsed" in result) return value;
+  if (typeof value === "string" && /^\s*[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?\s*$/i.test(value)) {
+    return Number(value);
+  }
+  throw new TypeError(
+    `The command printed ${
+      show(value)
+    }, which is not one number. For several, print JSON and give --parse-json`,
+  );
 }
 
 /**

@@ -6,11 +6,16 @@ const PLACEHOLDER = /\{\{([^{}]*)\}\}|(?<!\$)\{([^{}]*)\}/g;
 /** Braces around other text than this, as in a script for awk, are not taken for a misspelt column. */
 const NAME = /^[\p{L}_][\p{L}\d_]*$/u;
 const BUILT_IN = ["", "index", "seed"];
+/** 2³¹ − 2 times √2 − 1. Its multiples keep far apart, and so do the seeds of a study's rows. */
+const ROW_STRIDE = 889_516_851n;
 
 export interface TaskValues {
   input: unknown;
   index: number;
+  /** Only in a study. */
+  repeat?: number;
   seed: number;
+  commonRandom?: boolean;
   /** The order of a table's columns, which an object does not keep if their names are numbers. */
   columns?: string[];
 }
@@ -22,15 +27,31 @@ export function placeholdersIn(words: readonly string[]): string[] {
   );
 }
 
+function columnsNamedIn(words: readonly string[], isStudy: boolean): string[] {
+  return placeholdersIn(words).filter((name) =>
+    NAME.test(name) && !BUILT_IN.includes(name) && !(isStudy && name === "repeat")
+  );
+}
+
 /** Whether the words name a column, and so need a table. */
-export function namesColumn(words: readonly string[]): boolean {
-  return placeholdersIn(words).some((name) => NAME.test(name) && !BUILT_IN.includes(name));
+export function namesColumn(words: readonly string[], isStudy = false): boolean {
+  return columnsNamedIn(words, isStudy).length > 0;
+}
+
+/** Whether a study's input would reach the command: by a placeholder, or as its last arguments. */
+export function takesInput(words: readonly string[]): boolean {
+  const names = placeholdersIn(words).filter((name) => name === "" || NAME.test(name));
+  return names.length === 0 || names.includes("") || namesColumn(words, true);
 }
 
 /** Throws if the words name a column that is not among `fields`. */
-export function checkPlaceholders(words: readonly string[], fields: string[]): void {
-  const unknown = placeholdersIn(words).find((name) =>
-    NAME.test(name) && !BUILT_IN.includes(name) && fieldFor(name, fields) === undefined
+export function checkPlaceholders(
+  words: readonly string[],
+  fields: string[],
+  isStudy = false,
+): void {
+  const unknown = columnsNamedIn(words, isStudy).find((name) =>
+    fieldFor(name, fields) === undefined
   );
   if (unknown === undefined) return;
   const known = fields.length > 0
@@ -52,16 +73,16 @@ function fieldFor(name: string, fields: string[]): string | undefined {
 const textOf = (value: unknown): string =>
   value === null ? "" : typeof value === "object" ? JSON.stringify(value) : String(value);
 
-/** A positive 31-bit seed, which most programs accept. No two of a job's first 2^31 - 2 tasks share one. */
-export function taskSeed(seed: number, index: number): number {
+/**
+ * A positive 31-bit seed, which most programs accept. No two of a job's first 2^31 - 2 tasks share
+ * one. In a study `index` is the repeat, and none do while the rows times the repeats are below 500 million.
+ */
+export function taskSeed(seed: number, index: number, row = 0): number {
   const [prime, root] = [2n ** 31n - 1n, 950_706_376n];
   // The powers of a primitive root pass through every number below the prime.
   let [power, base] = [1n, root];
-  for (
-    let rest = (BigInt(seed) * 1_327_217_885n + BigInt(index) + 1n) % (prime - 1n);
-    rest > 0n;
-    rest >>= 1n
-  ) {
+  const place = BigInt(seed) * 1_327_217_885n + BigInt(row) * ROW_STRIDE + BigInt(index) + 1n;
+  for (let rest = place % (prime - 1n); rest > 0n; rest >>= 1n) {
     if (rest & 1n) power = power * base % prime;
     base = base * base % prime;
   }
@@ -71,7 +92,7 @@ export function taskSeed(seed: number, index: number): number {
 /** With `appends`, a command without placeholders gets the input as its last arguments. */
 export function fillIn(
   words: readonly string[],
-  { input, index, seed, columns }: TaskValues,
+  { input, index, repeat, seed, commonRandom, columns }: TaskValues,
   appends: boolean,
 ): string[] {
   const isRow = typeof input === "object" && input !== null;
@@ -81,7 +102,11 @@ export function fillIn(
     const field = fieldFor(name, fields);
     if (field !== undefined) return cells[fields.indexOf(field)];
     if (name === "index") return String(index);
-    if (name === "seed") return String(taskSeed(seed, index));
+    if (name === "repeat" && repeat !== undefined) return String(repeat);
+    if (name === "seed") {
+      const own = commonRandom ? 0 : index;
+      return String(repeat === undefined ? taskSeed(seed, own) : taskSeed(seed, repeat, own));
+    }
     if (name === "" && cells.length === 1) return cells[0];
     if (name === "") {
       throw new TypeError("The input has several columns, so {} must be a word of its own");

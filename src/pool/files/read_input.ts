@@ -5,7 +5,7 @@ import { Tokenizer, TokenParser } from "@streamparser/json";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import { Examples } from "../examples.ts";
 import { MAX_COLUMNS } from "../../wire/limits.ts";
-import type { BlobWriter } from "../blobs/blob_writer.ts";
+import type { InputWriter } from "../blobs/blob_writer.ts";
 import type { PagedExtent } from "../blobs/pages.ts";
 import { InputText } from "./input_text.ts";
 import { exactNumber, parseExactJson } from "./numbers.ts";
@@ -33,7 +33,7 @@ const FIRST_LINE_CHARACTERS = 1024 * 1024;
 
 export async function readInput(
   settings: InputSettings,
-  writer: BlobWriter,
+  writer: InputWriter,
   say: (line: string) => void,
   signal?: AbortSignal,
 ): Promise<Inputs> {

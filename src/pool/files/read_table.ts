@@ -3,7 +3,7 @@ import { CsvError, parse } from "csv-parse";
 import { show } from "../../wire/errors.ts";
 import { Examples } from "../examples.ts";
 import { MAX_ROW_BYTES } from "../../wire/limits.ts";
-import type { BlobWriter } from "../blobs/blob_writer.ts";
+import type { InputWriter } from "../blobs/blob_writer.ts";
 import {
   type ColumnType,
   ColumnTypes,
@@ -17,7 +17,7 @@ import { columnsOf, CSV_OPTIONS, findLayout, isEmptyRow, type Layout } from "./t
 
 export interface TableReading {
   text: InputText;
-  writer: BlobWriter;
+  writer: InputWriter;
   decimal?: DecimalMark;
   /** A number that would be printed in another way, such as 1.50, stays text. Commands need that. */
   keepsSpelling?: boolean;

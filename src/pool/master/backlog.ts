@@ -1,4 +1,5 @@
 /** Which of a pool's tasks remain to be done, and what becomes of their results. Pure. */
+import type { Part } from "../../collectives/bundle.ts";
 import type { Payload } from "../../wire/codec.ts";
 import { POOL_WINDOW_BYTES, POOL_WINDOW_TASKS } from "../../wire/limits.ts";
 import type { Failure } from "../protocol.ts";
@@ -11,12 +12,18 @@ export interface Range {
   end: number;
 }
 
+/** How large results are at present, and how many workers ask for tasks. */
+export interface Demand {
+  resultBytes: number;
+  workers: number;
+}
+
 export interface Backlog {
   /** How many tasks have never been handed out. */
   readonly unleased: number;
   isDone(index: number): boolean;
   /** Up to `size` consecutive tasks that have never been handed out. */
-  take(size: number, demand: { resultBytes: number; workers: number }): Range | undefined;
+  take(size: number, demand: Demand): Range | undefined;
   /** Keeps a result, unless the task has one already. */
   record(index: number, result: TaskResult): void;
 }
@@ -41,11 +48,26 @@ export class OrderedBacklog implements Backlog {
     return this.total - this.nextUnleased;
   }
 
+  /** How many tasks have a result. */
+  get done(): number {
+    return this.folded + this.buffered.size;
+  }
+
+  /**
+   * The buffered values for a snapshot, each with its distance from task `start` in `from`. Failures
+   * are left out, so that another master, or a later run, tries those tasks afresh.
+   */
+  waitingValues(start = this.folded): Part[] {
+    return [...this.buffered].flatMap(([index, result]) =>
+      "message" in result ? [] : [{ ...result, from: index - start, to: 0 }]
+    );
+  }
+
   isDone(index: number): boolean {
     return index < this.folded || this.buffered.has(index);
   }
 
-  take(size: number, { resultBytes, workers }: Parameters<Backlog["take"]>[1]): Range | undefined {
+  take(size: number, { resultBytes, workers }: Demand): Range | undefined {
     const fitting = Math.max(Math.floor(POOL_WINDOW_BYTES / resultBytes), workers);
     const limit = Math.min(
       this.total,

@@ -8,7 +8,8 @@
  */
 import type { Actor } from "../../actors/actor.ts";
 import { pack, type Part, PART_HEADER_BYTES, unpack } from "../../collectives/bundle.ts";
-import { statisticsOf } from "../../stats/estimates.ts";
+import { statisticsOf } from "../../stats/statistics.ts";
+import type { Statistics } from "../../stats/estimates.ts";
 import { clone, decode, encode } from "../../wire/codec.ts";
 import { messageOf, stackOf } from "../../wire/errors.ts";
 import {
@@ -21,7 +22,7 @@ import {
   UNLOGGED_BYTES,
 } from "../../wire/limits.ts";
 import { type PageIndex, pageOf } from "../blobs/pages.ts";
-import { OrderedBacklog, type TaskResult } from "./backlog.ts";
+import { type Backlog, OrderedBacklog, type TaskResult } from "./backlog.ts";
 import { type ActorIo, Dispatcher, type Tally } from "./dispatcher.ts";
 import { type AnyJob, lossWarning } from "../job.ts";
 import { PageCache } from "./page_cache.ts";
@@ -39,6 +40,8 @@ import {
   THREW,
 } from "../protocol.ts";
 import { stateOf, toSnapshot } from "./snapshot.ts";
+import { Repeats } from "../study/repeats.ts";
+import { rowOf, taskCount } from "../study/study.ts";
 import { listPreview, preview, PREVIEW_ITEMS } from "../status.ts";
 
 export interface JobMasterSetup {
@@ -47,11 +50,18 @@ export interface JobMasterSetup {
   pages: Partial<Record<PagedName, PageIndex>>;
 }
 
+/** Statistics may take this share of the master's time. Those of long chains are slow. */
+const STATISTICS_SHARE = 0.05;
+
 /**
  * In a job whose values are collected, they go to the node's log undecoded, and `total` holds only
  * previews of the first few.
  */
-export class JobMaster extends Dispatcher<OrderedBacklog> {
+export class JobMaster extends Dispatcher<Backlog> {
+  /** The values to fold: the tasks', or in a study the rows'. There, `repeats` has the tasks. */
+  private readonly results: OrderedBacklog;
+  private readonly repeats: Repeats | undefined;
+  private readonly job: Pick<AnyJob, "reduce" | "until" | "initial">;
   private readonly facts: JobFacts;
   private readonly caches: Partial<Record<PagedName, PageCache>> = {};
   private total: unknown;
@@ -69,14 +79,21 @@ export class JobMaster extends Dispatcher<OrderedBacklog> {
   private isOver = false;
   private copied: Snapshot | undefined;
   private nextCopyMs = 0;
+  private statistics = { folded: -1, nextMs: 0, found: {} as Statistics };
 
   constructor(
     actor: Actor,
-    private readonly job: AnyJob,
+    job: AnyJob,
     private readonly setup: JobMasterSetup,
     io: ActorIo,
   ) {
-    super(actor, new OrderedBacklog(setup.facts.total), setup.spec, io);
+    const results = new OrderedBacklog(setup.facts.total);
+    const warn = (text: string): void => io.report({ type: "warning", text });
+    const repeats = setup.spec.study && new Repeats(results, setup.spec, warn);
+    super(actor, repeats ?? results, setup.spec, io);
+    this.results = results;
+    this.repeats = repeats;
+    this.job = repeats ? {} : job;
     this.facts = setup.facts;
     for (const [blob, index] of Object.entries(setup.pages) as [PagedName, PageIndex][]) {
       this.caches[blob] = new PageCache(
@@ -84,9 +101,9 @@ export class JobMaster extends Dispatcher<OrderedBacklog> {
         (page) => io.report({ type: "needPage", blob, page }),
       );
     }
-    if (setup.pages.earlier) this.backlog.limit = 0;
-    this.total = job.reduce === undefined ? [] : clone(job.initial);
-    this.hasTotal = "initial" in job;
+    if (setup.pages.earlier) this.results.limit = 0;
+    this.total = this.job.reduce === undefined ? [] : clone(job.initial);
+    this.hasTotal = "initial" in this.job;
   }
 
   override execute(command: ActorCommand): void {
@@ -108,29 +125,59 @@ export class JobMaster extends Dispatcher<OrderedBacklog> {
 
   protected readInputs(start: number, end: number, deliver: (inputs?: Uint8Array) => void): void {
     if (this.caches.inputs === undefined) deliver();
+    else if (this.repeats) this.caches.inputs.read(rowOf(start), rowOf(start) + 1, deliver);
     else this.caches.inputs.read(start, end, deliver);
   }
 
   protected tally(): Tally {
-    const { total, job, backlog: { folded, buffered } } = this;
-    const counts = { folded, done: folded + buffered.size, total: this.facts.total };
-    if (this.facts.isCollected) return { ...counts, preview: listPreview(total as string[]) };
-    return { ...counts, preview: preview(total), ...job.reduce && statisticsOf(total) };
+    const { total, job, repeats, facts, results: { folded, done } } = this;
+    const shown = facts.isCollected ? listPreview(total as string[]) : preview(total);
+    if (repeats === undefined) {
+      return { folded, done, total: facts.total, preview: shown, ...job.reduce && this.figures() };
+    }
+    const { row, tally } = repeats.first ?? {};
+    const { estimates } = statisticsOf(Object.fromEntries(tally?.numbers ?? []));
+    for (const estimate of estimates ?? []) {
+      estimate.name += facts.total > 1 ? ` of row ${row}` : "";
+    }
+    return {
+      folded,
+      done: repeats.done,
+      total: taskCount(facts.total, this.setup.spec.study),
+      rows: { done, total: facts.total },
+      preview: shown,
+      ...estimates && { estimates },
+    };
+  }
+
+  /** The statistics of the total, or of a recent one. */
+  private figures(): Statistics {
+    const { folded } = this.results;
+    const startMs = this.io.now();
+    if (folded !== this.statistics.folded && startMs >= this.statistics.nextMs) {
+      const found = statisticsOf(this.total);
+      const nextMs = startMs + (this.io.now() - startMs) / STATISTICS_SHARE;
+      this.statistics = { folded, nextMs, found };
+    }
+    return this.statistics.found;
   }
 
   protected advance(): void {
-    const { backlog } = this;
+    const { results, repeats } = this;
+    if (repeats?.mistake) {
+      return this.end({ status: "failed", message: repeats.mistake, exitCode: 2 });
+    }
     this.guardFold(() => {
-      for (let result; !this.isOver && (result = backlog.buffered.get(backlog.folded));) {
+      for (let result; !this.isOver && (result = results.buffered.get(results.folded));) {
         // A task fails the job only when the fold reaches it, since `until` may end the job sooner.
         if ("message" in result && !this.facts.skipsFailures) {
           this.takeSnapshot();
-          return this.fail(`Task ${backlog.folded} ${failedTimes(result)}`);
+          return this.fail(`${repeats ? "Row" : "Task"} ${results.folded} ${failedTimes(result)}`);
         }
-        this.add(backlog.folded, backlog.next()!);
+        this.add(results.folded, results.next()!);
         if (!this.isOver && this.isEnough()) this.finish();
       }
-      if (backlog.folded >= backlog.total) this.finish();
+      if (results.folded >= results.total) this.finish();
     });
     if (!this.isOver) this.readEarlier();
   }
@@ -139,7 +186,7 @@ export class JobMaster extends Dispatcher<OrderedBacklog> {
     try {
       fold();
     } catch (error) {
-      const index = this.backlog.folded - 1;
+      const index = this.results.folded - 1;
       this.fail(`The job's "reduce" or "until" threw at task ${index}: ${stackOf(error)}`);
     }
   }
@@ -147,7 +194,7 @@ export class JobMaster extends Dispatcher<OrderedBacklog> {
   private isEnough(): boolean {
     const isEnough: unknown = this.job.until?.(
       this.total,
-      this.backlog.folded,
+      this.results.folded,
       this.setup.spec.args,
     );
     if (isEnough instanceof Promise) throw new TypeError(`"until" must not be async`);
@@ -159,40 +206,38 @@ export class JobMaster extends Dispatcher<OrderedBacklog> {
    * task is handed out before its page has been read.
    */
   private readEarlier(): void {
-    const { backlog, setup: { pages: { earlier } } } = this;
+    const { results, setup: { pages: { earlier } } } = this;
     if (earlier === undefined || this.isReadingEarlier || this.isBackedUp) return;
-    const start = backlog.limit = Math.max(backlog.limit, backlog.folded);
-    if (start >= earlier.starts.at(-1)!) return void (backlog.limit = Infinity);
-    const [oldest, page] = [pageOf(earlier, backlog.folded), pageOf(earlier, start)];
+    const start = results.limit = Math.max(results.limit, results.folded);
+    if (start >= earlier.starts.at(-1)!) return void (results.limit = Infinity);
+    const [oldest, page] = [pageOf(earlier, results.folded), pageOf(earlier, start)];
     const bufferedBytes = earlier.offsets[page] - earlier.offsets[oldest];
-    if (start - backlog.folded >= POOL_WINDOW_TASKS || bufferedBytes >= POOL_WINDOW_BYTES) return;
+    if (start - results.folded >= POOL_WINDOW_TASKS || bufferedBytes >= POOL_WINDOW_BYTES) return;
     this.isReadingEarlier = true;
     this.caches.earlier!.read(start, earlier.starts[page + 1], (bundle) => {
       unpack(bundle).forEach((part, at) =>
-        part.to === SUCCEEDED && backlog.record(start + at, part)
+        part.to === SUCCEEDED && results.record(start + at, part)
       );
-      [backlog.limit, this.isReadingEarlier] = [earlier.starts[page + 1], false];
+      [results.limit, this.isReadingEarlier] = [earlier.starts[page + 1], false];
     });
   }
 
   /** Gives the node a snapshot, if a task has been finished since the last. */
   private takeSnapshot(): void {
-    const { folded, buffered } = this.backlog;
-    if (!isAhead({ folded, done: folded + buffered.size }, this.copied)) return;
+    const { results, repeats, results: { folded, buffered } } = this;
+    const done = repeats?.received ?? results.done;
+    if (!isAhead({ folded, done }, this.copied)) return;
     this.flushSegment();
-    // Failures are left out, so that another master, or a later run, tries those tasks afresh.
-    const parts = [...buffered].flatMap(([index, result]) =>
-      "message" in result ? [] : [{ ...result, from: index - folded, to: 0 }]
-    );
     const finished = [...this.checkpoints.byTask.keys()].filter((index) =>
-      "bytes" in (buffered.get(index) ?? {})
+      repeats?.isDone(index) ?? "bytes" in (buffered.get(index) ?? {})
     );
     this.checkpoints.prune({ folded, finished });
     const { total, hasTotal, failed } = this;
     this.guard(() => {
-      const state = { total, hasTotal, failed, window: pack(parts), isOver: false };
+      const window = pack(results.waitingValues());
+      const state = { total, hasTotal, failed, window, isOver: false };
       const snapshot = this.copied = {
-        ...toSnapshot(folded, folded + buffered.size, state),
+        ...toSnapshot(folded, done, { ...state, ...repeats && { repeats: repeats.save() } }),
         finished,
       };
       this.nextCopyMs = this.io.now() +
@@ -203,16 +248,17 @@ export class JobMaster extends Dispatcher<OrderedBacklog> {
 
   /** Takes over another master's snapshot, as far as it is ahead of this one's own state. */
   private adopt(snapshot: Snapshot): void {
-    const { backlog } = this;
+    const { results } = this;
     const state = stateOf(snapshot);
     this.flushSegment();
-    if (snapshot.folded > backlog.folded || state.isOver) {
+    if (snapshot.folded > results.folded || state.isOver) {
       ({ total: this.total, hasTotal: this.hasTotal, failed: this.failed } = state);
-      backlog.skipTo(snapshot.folded);
+      results.skipTo(snapshot.folded);
       // A journal may be resumed with more tasks, or with another `until`.
       this.guardFold(() => (state.isOver || this.isEnough()) && this.finish());
     }
-    for (const part of unpack(state.window)) backlog.record(snapshot.folded + part.from, part);
+    for (const part of unpack(state.window)) results.record(snapshot.folded + part.from, part);
+    if (state.repeats !== undefined) this.repeats?.adopt(state.repeats);
   }
 
   private add(index: number, result: TaskResult): void {
@@ -253,7 +299,7 @@ export class JobMaster extends Dispatcher<OrderedBacklog> {
   private flushSegment(): void {
     const { length: count } = this.segment;
     if (count === 0) return;
-    const segment = { start: this.backlog.folded - count, count, bundle: pack(this.segment) };
+    const segment = { start: this.results.folded - count, count, bundle: pack(this.segment) };
     this.unloggedBytes += segment.bundle.length;
     [this.segment, this.segmentBytes] = [[], 0];
     this.io.report({ type: "segment", segment });
@@ -262,8 +308,8 @@ export class JobMaster extends Dispatcher<OrderedBacklog> {
   private finish(): void {
     if (this.isOver) return;
     this.flushSegment();
-    const { total: result, failed, backlog } = this;
-    this.guard(() => this.end({ status: "done", result, tasks: backlog.folded, failed }));
+    const { total: result, failed, results } = this;
+    this.guard(() => this.end({ status: "done", result, tasks: results.folded, failed }));
   }
 
   private guard(sendTotal: () => void): void {

@@ -4,6 +4,7 @@ import { encode, fromBytes, toBytes } from "../../wire/codec.ts";
 import { type FailedTask, type Snapshot, SUCCEEDED, THREW } from "../protocol.ts";
 import type { ResultLog } from "../results/result_log.ts";
 import { preview, PREVIEW_ITEMS } from "../status.ts";
+import type { SavedRepeats } from "../study/repeats.ts";
 
 export interface MasterState {
   /** The total of the folded tasks. With a result log, the previews of the first values. */
@@ -15,6 +16,8 @@ export interface MasterState {
    * index minus `Snapshot.folded`.
    */
   window: Uint8Array;
+  /** In a study, the rest is about its rows, and this has the repeats of those that are under way. */
+  repeats?: SavedRepeats;
   /** Whether the job has ended with this total. */
   isOver: boolean;
 }

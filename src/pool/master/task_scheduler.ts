@@ -13,6 +13,7 @@ import type { ActorId } from "../../wire/ids.ts";
 import { BATCH_MS, MAX_BATCH_TASKS } from "../../wire/limits.ts";
 import type { Batch } from "../actor/result_batch.ts";
 import type { AwaitedTask, Failure, Host, JobSpec, Lease, SetAside } from "../protocol.ts";
+import { repeatOf, rowOf } from "../study/study.ts";
 import type { Backlog, Range } from "./backlog.ts";
 import { FailedTries } from "./failed_tries.ts";
 import { HostHealth } from "./host_health.ts";
@@ -20,7 +21,7 @@ import type { OpenLease, Worker } from "./leases.ts";
 import { MAX_REPEATS, MIN_STRAGGLE_MS, Stragglers } from "./stragglers.ts";
 import { type Run, Verifier } from "./verifier.ts";
 
-export type Policy = Pick<JobSpec, "tries" | "speculation" | "verifiedShare" | "isOpen">;
+export type Policy = Pick<JobSpec, "tries" | "speculation" | "verifiedShare" | "isOpen" | "study">;
 
 /** What a worker has sent of consecutive tasks. */
 export interface Report extends Omit<Batch, "parts"> {
@@ -52,13 +53,13 @@ export class TaskScheduler {
 
   constructor(
     private readonly backlog: Backlog,
-    policy: Policy,
+    private readonly policy: Policy,
     warn: (text: string, about?: Host) => void,
   ) {
     this.health = new HostHealth(warn);
     this.stragglers = new Stragglers(policy, (index) => this.hasValue(index));
     this.failures = new FailedTries(policy.tries, this.health);
-    this.verifier = new Verifier(policy.verifiedShare, this.health, warn);
+    this.verifier = new Verifier(policy, this.health, warn);
   }
 
   /** The workers of hosts that are not set aside. */
@@ -81,12 +82,12 @@ export class TaskScheduler {
         if (isLower && !this.backlog.isDone(held.next)) lowest = { host, held };
       }
     }
-    return lowest &&
-      {
-        task: lowest.held.next,
-        host: this.health.label(lowest.host),
-        forMs: nowMs - lowest.held.sinceMs,
-      };
+    if (lowest === undefined) return undefined;
+    const { host, held: { next, sinceMs } } = lowest;
+    const place = this.policy.study
+      ? { task: rowOf(next), repeat: repeatOf(next) }
+      : { task: next };
+    return { ...place, host: this.health.label(host), forMs: nowMs - sinceMs };
   }
 
   /** Counts a host as present before its workers are ready, so that tasks are left for them. */

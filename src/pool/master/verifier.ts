@@ -7,7 +7,8 @@
 import { equals } from "uint8arrays/equals";
 import type { Payload } from "../../wire/codec.ts";
 import { USUAL_CAUSES } from "../math/math.ts";
-import type { Host } from "../protocol.ts";
+import type { Host, JobSpec } from "../protocol.ts";
+import { repeatOf, rowOf, taskName } from "../study/study.ts";
 import type { HostHealth } from "./host_health.ts";
 
 export interface Run {
@@ -31,13 +32,15 @@ export class Verifier {
   private readonly reported = new Set<string>();
 
   constructor(
-    private readonly share: number,
+    private readonly policy: Pick<JobSpec, "verifiedShare" | "study">,
     private readonly health: HostHealth,
     private readonly warn: (text: string, about?: Host) => void,
   ) {}
 
   wants(index: number): boolean {
-    return this.share > 0 && index * GOLDEN_RATIO % 1 < this.share;
+    const share = this.policy.verifiedShare;
+    // The product with a very large index, as in a study, would have no digits after the point.
+    return share > 0 && (rowOf(index) + repeatOf(index)) * GOLDEN_RATIO % 1 < share;
   }
 
   isHolding(index: number): boolean {
@@ -79,17 +82,18 @@ export class Verifier {
     const [first, second, third] = runs;
     const [winner, loser] = agree(second, third) ? [second, first] : [first, second];
     const [right, wrong] = [winner, loser].map(({ host }) => this.health.label(host));
-    const differs = `task ${index} gave different values on ${right} and on ${wrong}`;
+    const task = taskName(index, this.policy.study);
+    const differs = `${task} gave different values on ${right} and on ${wrong}`;
     const unsteady = runs.find((a) => runs.some((b) => a.host.id === b.host.id && !agree(a, b)));
     if (agree(winner, third) && loser.isResumed) {
       const cause = "The saved state must hold all that the task changes";
       this.warnOnce(
         "resumed",
-        `task ${index} gave another value when it went on from a checkpoint. ${cause}`,
+        `${task} gave another value when it went on from a checkpoint. ${cause}`,
       );
     } else if (unsteady !== undefined || !agree(winner, third)) {
       const where = unsteady ? `twice on ${this.health.label(unsteady.host)}` : "on three hosts";
-      const start = first.host.id === second.host.id ? `task ${index} is` : `${differs}. It is`;
+      const start = first.host.id === second.host.id ? `${task} is` : `${differs}. It is`;
       this.warnOnce(
         "unsteady",
         `${start} not deterministic: it differed when run ${where}. ${USUAL_CAUSES}`,
@@ -101,7 +105,7 @@ export class Verifier {
       );
     } else if (!this.health.givesWrongValues(loser.host)) {
       this.health.gaveWrongValue(loser.host);
-      const doubt = this.share < 1
+      const doubt = this.policy.verifiedShare < 1
         ? ". Its earlier values that were not verified are in the result"
         : "";
       this.warn(

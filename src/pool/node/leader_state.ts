@@ -1,6 +1,7 @@
 import { type ActorId, type NodeId, nodeOf } from "../../wire/ids.ts";
 import type { Host, Manifest, MasterProgress, SetAside } from "../protocol.ts";
 import type { HostStatus, LeaderAnnouncement, PoolEvent, Profile, Warning } from "../status.ts";
+import { taskCount } from "../study/study.ts";
 
 export const NEXT_SUCCESSORS = 3;
 /** Nodes other than the first successors are sent one in this many announcements and snapshots. */
@@ -27,16 +28,19 @@ export class LeaderState {
     readonly master: ActorId,
     before: LeaderAnnouncement | undefined,
   ) {
-    const { done = 0, preview = "", events = [], estimates, histogram } = before?.status ?? {};
+    const { done = 0, preview = "", events = [], estimates, quantiles, histogram, rows } =
+      before?.status ?? {};
     this.progress = {
       folded: 0,
       done,
-      total: manifest.facts.total,
+      total: taskCount(manifest.facts.total, manifest.spec.study),
       workers: 0,
       preview,
       setAside: setAsideIn(before).map(([{ id }, reason]) => [id, reason]),
       ...estimates && { estimates },
+      ...quantiles && { quantiles },
       ...histogram && { histogram },
+      ...rows && { rows },
     };
     this.events = [...events];
     this.warnings = [...before?.status.warnings ?? []];

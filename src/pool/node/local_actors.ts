@@ -12,6 +12,7 @@ import {
   MASTER_THREAD,
   PAGED_BLOBS,
 } from "../protocol.ts";
+import { taskCount } from "../study/study.ts";
 import type { ActorSetup } from "../actor/start_actor.ts";
 import type { MemberIo, MemberMessage, MemberSetup } from "./messages.ts";
 
@@ -72,7 +73,8 @@ export class LocalActors {
    */
   setWorkers(wanted: number): boolean {
     const { spec, facts } = this.setup.manifest;
-    this.lastThread = MASTER_THREAD + (spec.isOpen ? wanted : Math.min(wanted, facts.total));
+    const tasks = spec.isOpen ? Infinity : taskCount(facts.total, spec.study);
+    this.lastThread = MASTER_THREAD + Math.min(wanted, tasks);
     const surplus = [...this.workers].filter((actor) => threadIndexOf(actor) > this.lastThread);
     this.command(surplus, { type: "dismiss" });
     for (let thread = MASTER_THREAD + 1; thread <= this.lastThread; thread++) {

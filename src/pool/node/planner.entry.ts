@@ -72,9 +72,10 @@ async function plan(): Promise<Planned> {
   const isReloaded = await useMath(math);
   if (isReloaded) job = jobOf(await import(`${module}?again`), spec);
   // The supervisor reads an input file, and counts its rows.
-  const tasks = hasInput ? 0 : await tasksOf(job, spec.args);
+  const tasks = hasInput ? 0 : await tasksOf(job, spec);
   const total = typeof tasks === "number" ? tasks : tasks.length;
-  if (job.reduce === undefined && job.until === undefined && total > MAX_COLLECTED_TASKS) {
+  const folds = job.reduce !== undefined || job.until !== undefined;
+  if (!folds && total > MAX_COLLECTED_TASKS) {
     throw new JobFailedError(
       `The job has ${total} tasks, and an array of results holds at most ${MAX_COLLECTED_TASKS}. Give it a "reduce"`,
       2,
@@ -88,9 +89,9 @@ async function plan(): Promise<Planned> {
   }
   if (job.data !== undefined) blobs.data = await writeBytes(job, "data");
   if (job.wasm !== undefined) blobs.wasm = await writeBytes(job, "wasm");
-  isReusable = !isReloaded && (hasInput || typeof job.tasks === "number") && !job.data &&
+  isReusable = !isReloaded && (hasInput || typeof (job.tasks ?? 0) === "number") && !job.data &&
     !job.wasm;
-  const isCollected = job.reduce === undefined && job.until === undefined && !spec.isOpen;
+  const isCollected = spec.study !== undefined || (!folds && !spec.isOpen);
   return {
     type: "planned",
     facts: {
@@ -103,6 +104,9 @@ async function plan(): Promise<Planned> {
       fingerprint: isCompared ? fingerprint(math) : "",
     },
     blobs,
+    ...spec.study && folds && {
+      notice: `the job's "reduce" and "until" are not used, since each row's repeats are averaged`,
+    },
   };
 }
 

@@ -26,10 +26,21 @@ export interface RowSink {
 
 export const withoutStack = (message: string): string => message.replace(/\n\s+at .*/g, "");
 
+/** A study's row as one object, with the columns that it has in a table. */
+export function flatRow({ input, value, error }: Row): Record<string, unknown> {
+  const isRecord = typeof input === "object" && input !== null && !(Symbol.iterator in input);
+  const inputs = new Map(isRecord ? Object.entries(input) : [["input", input]]);
+  const own = Object.entries(value ?? { error }).map(([name, cell]) => {
+    const isTaken = inputs.has(name) && inputs.get(name) !== cell;
+    return [isTaken ? `result.${name}` : name, cell];
+  });
+  return Object.fromEntries([...inputs, ...own]);
+}
+
 export class JobRows {
   /** `logUpTo` gives a log that holds at least this many tasks. */
   constructor(
-    private readonly spec: Pick<JobSpec, "command">,
+    private readonly spec: Pick<JobSpec, "command" | "study">,
     private readonly storage: Storage,
     private readonly inputs: PagedExtent | undefined,
     private readonly logUpTo: (length: number) => ResultLog,
@@ -54,7 +65,7 @@ export class JobRows {
           const input = inputs ? valueOf(inputs.next().value) : index;
           const value = valueOf(part);
           if (part.to === THREW) return { index, input, error: withoutStack(value as string) };
-          if (this.spec.command === undefined) return { index, input, value };
+          if (this.spec.command === undefined || this.spec.study) return { index, input, value };
           return {
             index,
             input,

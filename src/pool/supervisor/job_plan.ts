@@ -6,13 +6,17 @@ import { sha256, sha256Of } from "../../runtime/storage/sha256.ts";
 import { type Extent, readExtent } from "../../runtime/storage/storage.ts";
 import { toBytes } from "../../wire/codec.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
+import { MAX_STUDY_ROWS } from "../../wire/limits.ts";
 import { BlobWriter } from "../blobs/blob_writer.ts";
 import type { HostFiles } from "../blobs/host_files.ts";
 import { countOf, pageOf, readPage } from "../blobs/pages.ts";
 import { checkPlaceholders } from "../commands/template.ts";
+import type { Inputs } from "../files/read_input.ts";
 import type { BlobExtents, JobFacts, Manifest, Planned, Snapshot } from "../protocol.ts";
 import { JobRows } from "../results/job_rows.ts";
 import { ResultLog } from "../results/result_log.ts";
+import { crossedWith } from "../study/grid.ts";
+import { unitOf } from "../study/study.ts";
 import { type Identity, Journal } from "./journal.ts";
 import { counted } from "./progress_display.ts";
 import { checkIdentity, countRetryable, restore, rewound } from "./resume.ts";
@@ -53,6 +57,12 @@ export function planOfCommands({ spec, tasks = 0 }: Starter): Planned & { type: 
   return { type: "planned", facts: { ...facts, math: "any", fingerprint: "" }, blobs: {} };
 }
 
+/** Whether the starter passes the values on as they come, so that nobody prints their list. */
+export function isStreamed({ starter, outputFile, onResult }: SupervisorSettings): boolean {
+  const { command, study } = starter!.spec;
+  return (outputFile ?? onResult) !== undefined || (command !== undefined && study === undefined);
+}
+
 export class JobPlan {
   journal: Journal | undefined;
   /** What the journal has. Its results are in the first node's log. */
@@ -63,15 +73,16 @@ export class JobPlan {
   private readonly writer: BlobWriter;
 
   constructor(
-    { facts, blobs }: Planned & { type: "planned" },
+    { facts, blobs, notice }: Planned & { type: "planned" },
     private readonly settings: SupervisorSettings,
     private readonly files: HostFiles,
     private readonly say: (line: string) => void,
   ) {
-    const { starter, outputFile, onResult } = settings;
-    const isStreamed = (outputFile ?? onResult ?? starter!.spec.command) !== undefined;
-    [this.starter, this.blobs] = [starter!, { ...blobs }];
-    this.facts = { ...facts, isStreamed, isLogged: facts.isLogged || isStreamed };
+    this.starter = settings.starter!;
+    this.blobs = { ...blobs };
+    this.facts = { ...facts, isStreamed: isStreamed(settings) };
+    this.facts.isLogged ||= this.facts.isStreamed;
+    if (notice !== undefined) say(notice);
     const piece = new Uint8Array(PIECE_BYTES);
     this.writer = new BlobWriter(
       piece,
@@ -91,7 +102,10 @@ export class JobPlan {
     if (files?.length) blobs.data = this.writer.blob("files", toBytes(files));
     await this.readInput(signal);
     const { args, seed } = spec;
-    const identity = { source, args, seed, total: facts.total, fingerprint: facts.fingerprint };
+    const { total, fingerprint } = facts;
+    const { study, commonRandom } = spec;
+    const sampling = { ...study && { study }, ...commonRandom && { commonRandom } };
+    const identity = { source, args, seed, total, fingerprint, ...sampling };
     if (this.settings.journal !== undefined) {
       // The files of a command are its code.
       const { collect, parsesJson } = spec.command ?? {};
@@ -116,19 +130,40 @@ export class JobPlan {
   }
 
   private async readInput(signal: AbortSignal): Promise<void> {
-    const { input, spec } = this.starter;
-    let fields: string[] = [];
+    const { facts, starter: { input, grid, spec, isInputOptional } } = this;
+    const writer = grid ? crossedWith(grid, this.writer) : this.writer;
+    const axes = grid?.axes.map(([name]) => name) ?? [];
+    for (const warning of grid?.warnings ?? []) this.say(`warning: ${warning}`);
+    let inputs: Inputs | undefined;
     if (input !== undefined) {
       const { readInput } = await import("../files/read_input.ts");
-      const inputs = await readInput(input, this.writer, this.say, signal);
-      [this.blobs.inputs, fields] = [inputs.blob, inputs.fields];
-      Object.assign(this.facts, { total: countOf(inputs.blob), columns: inputs.columns });
-      if (this.facts.total === 0) {
+      inputs = await readInput(input, writer, this.say, signal);
+    } else if (grid !== undefined) {
+      writer.beginParts("grid");
+      writer.addInput({});
+      inputs = { blob: writer.endParts(), columns: [], fields: [] };
+    }
+    if (inputs !== undefined && isInputOptional && countOf(inputs.blob) === 0) {
+      this.say("standard input is empty, so the study has one row");
+      facts.total = 1;
+      spec.command!.appendsInput = false;
+    } else if (inputs !== undefined) {
+      this.blobs.inputs = inputs.blob;
+      facts.total = countOf(inputs.blob);
+      facts.columns = inputs.columns && [...inputs.columns, ...axes];
+      if (facts.total === 0) {
         return this.say("warning: the input has no rows, so there are no tasks");
       }
     }
+    if (spec.study !== undefined && facts.total > MAX_STUDY_ROWS) {
+      throw new JobFailedError(
+        `The study has ${facts.total} rows, and the limit is ${MAX_STUDY_ROWS}`,
+        2,
+      );
+    }
     try {
-      if (spec.command) checkPlaceholders(spec.args, fields);
+      const fields = [...inputs?.fields ?? [], ...axes];
+      if (spec.command) checkPlaceholders(spec.args, fields, spec.study !== undefined);
     } catch (error) {
       throw new JobFailedError(messageOf(error), 2);
     }
@@ -162,7 +197,9 @@ export class JobPlan {
       journal.tidy();
       if (change !== undefined) this.say(`keeping the results of a run with ${change}`);
       if (snapshot !== undefined && snapshot.done > 0) {
-        const again = failed > 0 ? `; retrying the ${counted(failed, "task")} that failed` : "";
+        const again = failed > 0
+          ? `; retrying the ${counted(failed, unitOf(identity.study))} that failed`
+          : "";
         this.say(`resuming from the journal, with ${counted(snapshot.done, "task")} done${again}`);
       }
       if (failed > 0) await this.clearOutput(earlier, snapshot!.folded);

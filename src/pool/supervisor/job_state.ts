@@ -12,7 +12,7 @@ import {
   type Snapshot,
   type TaskCheckpoint,
 } from "../protocol.ts";
-import { JobRows } from "../results/job_rows.ts";
+import { flatRow, JobRows } from "../results/job_rows.ts";
 import { collect, type ResultLog } from "../results/result_log.ts";
 import { type Bundled, JobPlan } from "./job_plan.ts";
 import { Journal } from "./journal.ts";
@@ -128,13 +128,15 @@ export class JobState {
     if (!this.manifest!.facts.isCollected) return finished;
     const { onResult, outputFile, output } = this.settings;
     // Values that have gone to `onResult` take memory only if the caller asks for them again.
+    const isStudy = this.manifest!.spec.study !== undefined;
     if (onResult !== undefined && outputFile === undefined) {
+      if (isStudy) return { ...finished, result: this.values(tasks) };
       return this.files.withLazyResult(finished, this.log, () => collect(this.log, tasks));
     }
     const { result: _, ...rest } = finished;
     // A host that was launched prints nothing, so it need not build the array.
     const isWanted = !this.manifest!.facts.isStreamed && outputFile === undefined && !output;
-    return isWanted ? { ...finished, result: collect(this.log, tasks) } : rest as Finished;
+    return isWanted ? { ...finished, result: this.values(tasks) } : rest as Finished;
   }
 
   /** For a job that has ended early: the tasks that this host knows to be folded, and their total if they have one. */
@@ -151,7 +153,7 @@ export class JobState {
     if (!tasks || !this.manifest!.facts.isCollected || this.manifest!.facts.isStreamed) {
       return sofar;
     }
-    return { result: collect(this.log.scan(tasks), tasks), ...sofar };
+    return { result: this.values(tasks), ...sofar };
   }
 
   /** Waits for the journal. */
@@ -181,14 +183,22 @@ export class JobState {
     if (snapshot) this.checkpoints.prune(snapshot);
   }
 
+  /** The first values of a job that collects them. A study's stand beside their inputs. */
+  private values(count: number): unknown[] {
+    const manifest = this.manifest!;
+    // A joiner may have heard of the end before it had the inputs.
+    const hasInputs = this.stream !== undefined;
+    if (!(manifest.spec.study && hasInputs)) return collect(this.log.scan(count), count);
+    return [...this.rowsOf(manifest).between(0, count)].flat().map(flatRow);
+  }
+
+  private rowsOf({ spec, blobs }: Manifest): JobRows {
+    return new JobRows(spec, this.files.blobs, blobs.inputs, (length) => this.log.scan(length));
+  }
+
   private openStream(manifest: Manifest): Promise<ResultStream | undefined> {
-    const rows = new JobRows(
-      manifest.spec,
-      this.files.blobs,
-      manifest.blobs.inputs,
-      (length) => this.log.scan(length),
-    );
-    return this.stream ??= ResultStream.open(this.settings, manifest, rows, this.reporter);
+    const { settings, reporter } = this;
+    return this.stream ??= ResultStream.open(settings, manifest, this.rowsOf(manifest), reporter);
   }
 
   /** Rows follow the journal, so that a resumed job finds none in its file that it must compute again. */

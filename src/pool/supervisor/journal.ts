@@ -22,6 +22,7 @@ import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import { boolean, bytes, listOf, natural, optional, record, text } from "../../wire/validators.ts";
 import type { Snapshot, TaskCheckpoint } from "../protocol.ts";
 import type { ResultLog } from "../results/result_log.ts";
+import type { Study } from "../study/study.ts";
 import { JournalResults, type ResultsMark } from "./journal_results.ts";
 
 const EARLIER_FILE = /^journal\.earlier-[0-9a-f]+$/;
@@ -31,7 +32,7 @@ const START_ANEW = "To start anew, move the folder away or name another";
 
 const JOURNAL: FileFormat = {
   kind: "journal",
-  version: 4,
+  version: 5,
   isValid: record({
     identity: record({ source: text, args: listOf(text), inputs: text, fingerprint: text }),
     isCollected: optional(boolean),
@@ -56,6 +57,9 @@ export interface Identity {
   /** A hash of the inputs, the data and the WebAssembly module. */
   inputs: string;
   fingerprint: string;
+  /** These two are missing before version 5. */
+  study?: Study;
+  commonRandom?: boolean;
 }
 
 export interface JournalRecord {

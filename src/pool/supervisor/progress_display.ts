@@ -2,7 +2,7 @@ import process from "node:process";
 import { isatty } from "node:tty";
 import type { createLogUpdate } from "log-update";
 import { type Output, printable, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
-import { describeEstimate } from "../../stats/estimates.ts";
+import { describeStatistics } from "../../stats/estimates.ts";
 import type { Progress } from "../protocol.ts";
 import { formatDuration, labelOf, type PoolStatus } from "../status.ts";
 
@@ -21,13 +21,16 @@ export function counted(count: number, noun: string): string {
 }
 
 function progressLine(
-  { done, total, workers, losses, estimates = [] }: Progress,
+  { done, total, workers, losses, rows, ...statistics }: Progress,
   perSecond: number,
 ): string {
   const isBounded = Number.isFinite(total) && total > 0;
   const rate = perSecond < 10 ? perSecond.toFixed(1) : grouped(Math.round(perSecond));
   return [
-    ...estimates.slice(0, ESTIMATES_IN_LINE).map((one) => printable(describeEstimate(one))),
+    ...describeStatistics(statistics).slice(0, ESTIMATES_IN_LINE).map(({ text }) =>
+      printable(text)
+    ),
+    ...rows ? [`${grouped(rows.done)}/${counted(rows.total, "row")}`] : [],
     isBounded
       ? `${grouped(done)}/${counted(total, "task")} (${Math.floor(100 * done / total)}%)`
       : counted(done, "task"),
@@ -41,21 +44,26 @@ function progressLine(
 }
 
 export function describeStatus(
-  { job, done, total, workers, losses, preview, estimates = [], awaited, hosts, events }:
-    PoolStatus,
+  status: PoolStatus,
 ): string[] {
+  const { job, done, total, rows, workers, losses, preview, awaited, hosts, events } = status;
+  const ofRows = rows ? `${grouped(rows.done)} of ${counted(rows.total, "row")} and ` : "";
   const tasks = Number.isFinite(total)
     ? `${grouped(done)} of ${counted(total, "task")}`
     : counted(done, "task");
   return [
-    `${job}: ${tasks} done, ${counted(workers, "worker")}, ${counted(losses, "node")} lost`,
+    `${job}: ${ofRows}${tasks} done, ${counted(workers, "worker")}, ${
+      counted(losses, "node")
+    } lost`,
     `So far: ${preview}`,
-    ...estimates.map((one) => `  ${describeEstimate(one)}, from ${counted(one.count, "value")}`),
+    ...describeStatistics(status).map(({ text, count }) =>
+      `  ${text}, from ${counted(count, "value")}`
+    ),
     ...awaited
       ? [
-        `Waiting for: task ${awaited.task}, with a worker on ${awaited.host} for ${
-          formatDuration(awaited.forMs)
-        }`,
+        `Waiting for: ${
+          rows ? `repeat ${awaited.repeat} of row` : "task"
+        } ${awaited.task}, with a worker on ${awaited.host} for ${formatDuration(awaited.forMs)}`,
       ]
       : [],
     "Hosts:",

@@ -17,6 +17,7 @@ import { writeInviteFile } from "../../runtime/storage/invite_file.ts";
 import type { MembershipEvent } from "../api.ts";
 import type { FailedTask, Progress } from "../protocol.ts";
 import type { PoolStatus } from "../status.ts";
+import { type Study, unitOf } from "../study/study.ts";
 
 const SHOWN_FAILURES = 10;
 const NO_WORKERS_MS = 1500;
@@ -126,15 +127,16 @@ export class Reporter {
     }
   }
 
-  close(failed: FailedTask[] = []): void {
+  close(failed: FailedTask[] = [], study?: Study): void {
     this.display?.close();
     if (failed.length === 0) return;
     const [{ index, message }, ...others] = failed;
-    const warning = `warning: the result leaves out ${counted(failed.length, "task")} that failed`;
-    this.sayLines(`${warning}. Task ${index}: ${message}`);
+    const unit = unitOf(study);
+    const warning = `warning: the result leaves out ${counted(failed.length, unit)} that failed`;
+    this.sayLines(`${warning}. ${study ? "Row" : "Task"} ${index}: ${message}`);
     if (others.length === 0) return;
     const listed = others.slice(0, SHOWN_FAILURES).map(({ index }) => index).join(", ");
-    this.say(`the other failed tasks: ${listed}${others.length > SHOWN_FAILURES ? ", …" : ""}`);
+    this.say(`the other failed ${unit}s: ${listed}${others.length > SHOWN_FAILURES ? ", …" : ""}`);
   }
 
   /** Says a message of several lines, without the frames of a stack. */

@@ -36,7 +36,10 @@ export class ResultStream {
       const { openOutput } = await import("../files/output_file.ts");
       sinks.push(openOutput(outputFile, overwrite, facts, rows, say));
     }
-    if (spec.command !== undefined && (starter || outputFile !== undefined)) {
+    const isForUser = starter !== undefined || outputFile !== undefined;
+    if (spec.study !== undefined && isForUser) {
+      sinks.push((await import("../study/notices.ts")).studyNotices(spec.study, say));
+    } else if (spec.command !== undefined && isForUser) {
       const { collector, printer } = await import("../commands/command_sinks.ts");
       // A row is written only once its files are there.
       const patterns = spec.command.collect;

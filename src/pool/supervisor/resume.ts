@@ -4,6 +4,7 @@ import { moveValuesToLog, stateOf, toSnapshot } from "../master/snapshot.ts";
 import { MATH_REMEDY } from "../math/math.ts";
 import type { JobFacts, Snapshot } from "../protocol.ts";
 import type { ResultLog } from "../results/result_log.ts";
+import { describeTarget, unitOf } from "../study/study.ts";
 import type { Identity, Journal, JournalRecord } from "./journal.ts";
 import { counted } from "./progress_display.ts";
 
@@ -29,9 +30,12 @@ export function checkIdentity(
     throw refuse(`${change}. To keep its results all the same, give --accept-changes`);
   }
   if (stored.seed !== own.seed) throw refuse(`another seed: ${stored.seed}, not ${own.seed}`);
+  if (flagsOf(stored) !== flagsOf(own)) {
+    throw refuse(`other repeats: ${flagsOf(stored)}, not ${flagsOf(own)}`);
+  }
   if (stored.total > own.total) {
     throw refuse(
-      `other tasks or data: it has ${counted(stored.total, "task")}, and this run fewer`,
+      `other tasks or data: it has ${counted(stored.total, unitOf(own.study))}, and this run fewer`,
     );
   }
   if (stored.inputs !== (stored.total === own.total ? own.inputs : inputsUpTo(stored.total))) {
@@ -41,6 +45,19 @@ export function checkIdentity(
     throw refuse(`an engine whose Math gives other bits. ${MATH_REMEDY}`);
   }
   return change;
+}
+
+/** The flags that decide which tasks a row has, and their random numbers. */
+function flagsOf({ study, commonRandom }: Identity): string {
+  const flags = (study?.targets ?? []).map((target) =>
+    `--target-error ${target.field === undefined ? "" : `${target.field}=`}${
+      describeTarget(target)
+    }`
+  );
+  if (flags.length > 0) flags.push(`--min-repeats ${study!.minRepeats}`);
+  if (study !== undefined) flags.push(`--repeat ${study.repeats}`);
+  if (commonRandom) flags.push("--common-random");
+  return flags.join(" ") || "none";
 }
 
 /** Older versions do not say so, and version 1 has a collected job's values as its total. */
@@ -117,7 +134,8 @@ export function countRetryable(journal: Journal, snapshot: Snapshot, facts: JobF
 
 /** The snapshot with nothing folded. It keeps the results that were waiting for earlier ones. */
 export function rewound(snapshot: Snapshot): Snapshot {
-  const waiting = unpack(stateOf(snapshot).window).map((part) => ({
+  const { window, repeats } = stateOf(snapshot);
+  const waiting = unpack(window).map((part) => ({
     ...part,
     from: part.from + snapshot.folded,
   }));
@@ -126,6 +144,7 @@ export function rewound(snapshot: Snapshot): Snapshot {
     hasTotal: false,
     failed: [],
     window: pack(waiting),
+    ...repeats && { repeats },
     isOver: false,
   });
 }

@@ -37,6 +37,8 @@ import type { LaunchedSettings } from "./launched_hosts.ts";
 import type { CommandSpec, JobSpec } from "../protocol.ts";
 import type { TaskFile } from "../commands/command_result.ts";
 import type { InputSettings } from "../files/read_input.ts";
+import { type Grid, gridOf } from "../study/grid.ts";
+import { studyOf } from "../study/options.ts";
 import type { PoolOptions, RunJobOptions } from "../api.ts";
 
 export const POOL_KEYS = [
@@ -69,6 +71,11 @@ export const JOB_KEYS = [
   ...POOL_KEYS,
   "input",
   "decimal",
+  "grid",
+  "repeat",
+  "targetError",
+  "minRepeats",
+  "commonRandom",
   "output",
   "overwrite",
   "onResult",
@@ -87,10 +94,13 @@ export interface CommandSubject extends CommandSpec {
   /** How many tasks there are, if there is no input. */
   tasks?: number;
   isLines: boolean;
+  /** Whether a study has one row if the input turns out to be empty. */
+  isInputOptional?: boolean;
 }
 
 /** What only the host that starts a job knows of it. */
-export interface Starter extends Partial<Pick<CommandSubject, "files" | "tasks">> {
+export interface Starter
+  extends Partial<Pick<CommandSubject, "files" | "tasks" | "isInputOptional">> {
   /** Missing if the tasks are commands. */
   module?: string;
   spec: JobSpec;
@@ -98,6 +108,7 @@ export interface Starter extends Partial<Pick<CommandSubject, "files" | "tasks">
   /** Whether other hosts may join, and so need the job's code. */
   ships: boolean;
   input?: InputSettings;
+  grid?: Grid;
 }
 
 export interface SupervisorSettings
@@ -243,10 +254,16 @@ export function starterSettings(
   const isCommand = typeof subject === "object" && subject !== null && "files" in subject;
   const args = checkArgs(options.args);
   const { module, name } = isCommand ? { module: undefined, name: args[0] } : locate(subject);
-  const { files, tasks, isLines, ...command } = isCommand ? subject : {} as CommandSubject;
+  const { files, tasks, isLines, isInputOptional, ...command } = isCommand
+    ? subject
+    : {} as CommandSubject;
   const { chaosMs, listen, announce, relay, ssh, remoteSkein, input: path, decimal } = options;
   const policy = taskPolicy(options, isCommand);
   checkFiles(options);
+  const { commonRandom } = options;
+  checkBooleans({ commonRandom });
+  const study = studyOf(options);
+  const grid = options.grid === undefined ? undefined : gridOf(options.grid, isCommand);
   if (chaosMs !== undefined) checkDuration("The chaos interval", chaosMs, 1);
   checkTexts({ ssh, remoteSkein });
   const remote = entries?.filter((entry) => !isLocal(entry)) ?? [];
@@ -261,7 +278,15 @@ export function starterSettings(
   const timeoutMs = checkTimeout(options.failureTimeoutMs);
   const { secret: _, ...listening } = base.listenConfig;
   const direct = earlier?.addresses.find((address) => !isRelayed(address));
-  const spec = { name: basename(name), args, isOpen, ...policy, ...isCommand && { command } };
+  const spec = {
+    name: basename(name),
+    args,
+    isOpen,
+    ...policy,
+    ...study && { study },
+    ...commonRandom && { commonRandom },
+    ...isCommand && { command },
+  };
   const input = path === undefined
     ? undefined
     : { path, decimal, isLines, keepsSpelling: isCommand };
@@ -275,7 +300,7 @@ export function starterSettings(
       ? { ...base.listenConfig, listen: base.listenConfig.listen ?? LOOPBACK, takesTabs }
       : undefined,
     formerPort: direct === undefined ? undefined : splitMultiaddr(direct).port,
-    starter: { module, spec, timeoutMs, ships, input, files, tasks },
+    starter: { module, spec, timeoutMs, ships, input, grid, files, tasks, isInputOptional },
     launched: remote.length === 0 ? undefined : {
       entries: remote,
       nodes: options.nodes ?? 1,

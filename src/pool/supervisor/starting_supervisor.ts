@@ -72,14 +72,14 @@ export class StartingSupervisor extends PoolSupervisor {
   protected override spawn(node: SupervisedNode): void {
     super.spawn(node);
     const { starter, journal, workers } = this.settings;
-    const { module, spec, ships, input } = starter!;
+    const { module, spec, ships, input, grid } = starter!;
     if (module === undefined || this.isPlanned || node.index > 0) return;
     const request = {
       module,
       codeSnapshot: this.codeSnapshot?.folder,
       spec,
       isCompared: ships || journal !== undefined,
-      hasInput: input !== undefined,
+      hasInput: (input ?? grid) !== undefined,
     };
     const childTag = this.nodes.childTag(0);
     this.nodes.send(0, { type: "plan", request, hasWorkers: workers[0] > 0, childTag });

@@ -7,7 +7,7 @@ import { forNthNode, isWebSocket, splitMultiaddr } from "../../transport/address
 import type { Invite } from "../../transport/invite.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import type { FromPoolNode, NodeStart } from "../node/messages.ts";
-import type { JobOutcome } from "../protocol.ts";
+import type { JobOutcome, JobSpec } from "../protocol.ts";
 import { progressOf } from "../status.ts";
 import { JobState } from "./job_state.ts";
 import { PoolNodes } from "./pool_nodes.ts";
@@ -88,6 +88,11 @@ export class PoolSupervisor {
     return this.settings.listenConfig && { secret: this.settings.listenConfig.secret, addresses };
   }
 
+  /** What the pool runs, once this host knows. */
+  get spec(): JobSpec | undefined {
+    return this.jobState.manifest?.spec;
+  }
+
   /** Where this host's first node listens. */
   get addresses(): string[] {
     return this.policy.nodes[0].addresses;
@@ -152,7 +157,7 @@ export class PoolSupervisor {
         return { status: "failed", message: error.message, exitCode: error.exitCode };
       }
     } finally {
-      reporter.close(finished?.failed);
+      reporter.close(finished?.failed, this.spec?.study);
     }
     if (outcome.status !== "stopped" || !settings.progress) return finished ?? outcome;
     const { failed: _, ...sofar } = jobState.withValues(jobState.soFar());

@@ -1,0 +1,57 @@
+/** What a study's user must know of its rows. It comes from the rows, so whoever resumes or attaches hears it too. */
+import { formatEstimate } from "../../stats/estimates.ts";
+import { show } from "../../wire/errors.ts";
+import { Examples } from "../examples.ts";
+import type { Row, RowSink } from "../results/job_rows.ts";
+import type { RowValue } from "./row_tally.ts";
+import { mayBeZero, type Study, targetFor } from "./study.ts";
+
+export function studyNotices(study: Study, say: (line: string) => void): RowSink {
+  const missed = new Examples(
+    `warning: these rows missed their target error in ${study.repeats} repeats, and have targetMet false:`,
+  );
+  const zero = new Examples("warning: these means may be zero, which reaches no target in %:");
+  const constant = new Examples(
+    "these fields never varied. If that is because an event is rare, raise --min-repeats:",
+  );
+  const partial = new Examples(
+    "these fields had no value in some repeats. Their means are of the others, which NAME.count counts:",
+  );
+  const dropped = new Examples("these fields are left empty, since they vary and are not numbers:");
+  /** Each field is named once in each notice, with its first row. */
+  const named = new Map<Examples, Set<string>>();
+
+  function note({ index, input, value }: Row): void {
+    const cells = value as RowValue;
+    const add = (examples: Examples, field: string, detail = ""): void => {
+      const fields = named.get(examples) ?? new Set();
+      if (!fields.has(field)) examples.add(() => `${show(field)} (${detail}first in row ${index})`);
+      named.set(examples, fields.add(field));
+    };
+    if (cells.targetMet === false) missed.add(() => String(index));
+    for (const [column, cell] of Object.entries(cells)) {
+      const [, field, figure] = /^(.*)\.(mean|standardError|count)$/s.exec(column) ?? [];
+      if (field === undefined && cell === null) add(dropped, column);
+      if (figure === "count") add(partial, field);
+      const target = figure === "standardError" ? targetFor(field, study) : undefined;
+      if (target === undefined) continue;
+      const estimate = { mean: cells[`${field}.mean`] as number, standardError: cell as number };
+      const isEcho = Object(input)[field] === estimate.mean;
+      if (cell === 0 && !isEcho) add(constant, field);
+      if (!cells.targetMet && target.isRelative && mayBeZero(estimate)) {
+        add(zero, field, `${formatEstimate(estimate)}, `);
+      }
+    }
+  }
+
+  return {
+    write(rows): void {
+      for (const row of rows) if (row.error === undefined) note(row);
+    },
+    close(): void {
+      for (const examples of [missed, zero, constant, partial, dropped]) {
+        examples.notices().forEach(say);
+      }
+    },
+  };
+}
