@@ -22,6 +22,7 @@ const EXHAUSTIVE = [
   "test/ft/{agreement,large_pool}.test.ts",
   "test/pool/pool_simulated.test.ts",
   "test/random/distributions.test.ts",
+  "test/stats/coverage.test.ts",
   "test/recovery/{recovery_examples,resilient,two_level_store}.test.ts",
 ];
 

@@ -4,7 +4,7 @@ import process from "node:process";
 import sin from "@stdlib/math-base-special-sin";
 import { beforeAll, expect, inject, test, vi } from "vitest";
 import { randomStream } from "../../src/random/random.ts";
-import { DRAWS, DRAWS_JOB, jobFile } from "../support/pools.ts";
+import { DRAWS, DRAWS_JOB, FAST_BITS, FAST_BITS_JOB, jobFile } from "../support/pools.ts";
 import { isRunning, lastJson, listeningPorts, ROOT, treeOf } from "../support/processes.ts";
 import { folderWith, TYPESCRIPT_PROJECT } from "../support/projects.ts";
 import { LIBRARY_OUTPUT, newProject } from "../support/user_project.ts";
@@ -69,6 +69,11 @@ test.each(["simd", "plain"])(
     expect(lastJson(ending).result).toMatchObject(DRAWS);
   },
 );
+
+test("the fast functions and Sobol points have the known bits under Node.js", async () => {
+  const ending = await skein("node", "pool", "--json", join(ROOT, FAST_BITS_JOB)).ended;
+  expect(lastJson(ending).result).toEqual([FAST_BITS]);
+});
 
 test("large data and collected results work under Node.js, on threads and on a joiner", async () => {
   const job = jobFile(

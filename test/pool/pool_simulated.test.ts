@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
 import { randomStream } from "../../src/random/random.ts";
 import { seededRandom } from "../../src/sim/clock.ts";
+import { expectedRow } from "../support/pools.ts";
 import { runPool, TIMEOUT_MS } from "../support/pool_runs.ts";
 
 function valuesOf(tasks, steps = 1) {
@@ -96,6 +97,49 @@ test("under churn and partitions, tasks that go on from checkpoints give the sam
   );
   expect(runs.filter(({ resumed }) => resumed > 0).length).toBeGreaterThan(30);
 });
+
+/** A study with a target error, whose rows take `msOf(row)` a repeat and have the spread `sdOf(row)`. */
+function studyOf(rows, sdOf, msOf, busy = { ms: 0 }) {
+  const study = { repeats: 1e6, minRepeats: 30, targets: [{ error: 0.16, isRelative: false }] };
+  const job = {
+    async run(row, { random }) {
+      const ms = msOf(row) * (0.5 + Math.random());
+      await new Promise((resolve) => setTimeout(resolve, ms));
+      busy.ms += ms;
+      return sdOf(row) * random.normal();
+    },
+  };
+  const result = Array.from({ length: rows }, (_, row) => {
+    const draw = (repeat) => sdOf(row) * randomStream(3, row * 2 ** 32 + repeat).normal();
+    return expectedRow(draw, () => 0.16);
+  });
+  const expected = { status: "done", result, tasks: rows, failed: [] };
+  return { expected, options: { tasks: rows, isLogged: true, spec: { study }, job } };
+}
+
+test("under churn and partitions, a study's rows stop at the same repeats", async () => {
+  const { expected, options } = studyOf(8, (row) => row === 2 ? 3 : 1, () => 100);
+  await underChurn(100, expected, () => options);
+});
+
+test.each([0, 17, 39].flatMap((row) => [[row, "repeats"], [row, "time"]]))(
+  "when row %d of 40 needs a hundred times the %s, 16 workers stay busy and waste little",
+  async (hard, what) => {
+    const sdOf = (row) => row === hard && what === "repeats" ? 10 : 1;
+    const msOf = (row) => row === hard && what === "time" ? 10_000 : 100;
+    const busy = { ms: 0 };
+    const { expected, options } = studyOf(40, sdOf, msOf, busy);
+    const { outcomes, timeMs } = await runPool({ hosts: 8, ...options });
+    expect(outcomes).toEqual(Array(8).fill(expected));
+    const neededMs = expected.result.reduce(
+      (sum, { repeats }, row) => sum + repeats * msOf(row),
+      0,
+    );
+    expect(busy.ms / 16 / timeMs).toBeGreaterThan(what === "time" ? 0.8 : 0.95);
+    // At the end, the workers wait for the slowest of the hard row's last repeats.
+    expect(timeMs).toBeLessThan(1.15 * neededMs / 16 + 1.5 * msOf(hard));
+  },
+);
 
 test("under churn and partitions, no wrong value is folded if all are verified", async () => {
   const runs = await underChurn(

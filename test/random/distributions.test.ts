@@ -100,6 +100,13 @@ const old = randomStream(5, 0);
 /** Two numbers in [0, 1) as one, which is uniform only if they are independent. */
 const paired = (a, b) => (Math.floor(10 * a) + b) / 10;
 
+const COVARIANCE = [[4, 1.5, -1], [1.5, 2, 0.5], [-1, 0.5, 2]];
+
+function sobolPair(points) {
+  points.next();
+  return paired(...points.next());
+}
+
 test.each([
   ["uniform", (rng) => rng.uniform(), uniform(0, 1)],
   ["uniform in an interval", (rng) => rng.uniform(-2, 5), uniform(-2, 5)],
@@ -135,6 +142,40 @@ test.each([
   ["beta(0.4, 0.7)", (rng) => rng.beta(0.4, 0.7), beta(0.4, 0.7, steps(-15, 9, 60))],
   ["beta(0.5, 4)", (rng) => rng.beta(0.5, 4), beta(0.5, 4, steps(-12, 1.5, 60))],
   ["beta(3, 2)", (rng) => rng.beta(3, 2), beta(3, 2, steps(-3, 4, 60))],
+  ["chiSquared(5)", (rng) => rng.chiSquared(5), gamma(2.5, steps(-2, 2.4, 60), 2)],
+  [
+    "studentT(3)",
+    (rng) => rng.studentT(3),
+    law(
+      (t) => Math.cos(t) ** 2,
+      [-Math.PI / 2, Math.PI / 2],
+      steps(-1.4, 1.4, 60),
+      (t) => Math.sqrt(3) * Math.tan(t),
+    ),
+  ],
+  ["logNormal(1, 2)", (rng) => (Math.log(rng.logNormal(1, 2)) - 1) / 2, BELL],
+  [
+    "weibull(0.7, 2)",
+    (rng) => rng.weibull(0.7, 2),
+    { edges: steps(0.01, 25, 60), cdf: (x) => 1 - Math.exp(-((x / 2) ** 0.7)) },
+  ],
+  [
+    "dirichlet's share",
+    (rng) => rng.dirichlet([1.5, 0.5, 2.5])[1],
+    beta(0.5, 4, steps(-12, 1.5, 60)),
+  ],
+  ["multinomial's count", (rng) => rng.multinomial(40, [4, 0, 3, 3])[2], binomial(40, 0.3)],
+  ["multinomial's last count", (rng) => rng.multinomial(40, [4, 3, 3, 0])[2], binomial(40, 0.3)],
+  [
+    "a combination of multivariateNormal's numbers",
+    (rng) => {
+      const [x, y, z] = rng.multivariateNormal([1, 2, 3], COVARIANCE);
+      return (x + y - z) / Math.sqrt(12);
+    },
+    BELL,
+  ],
+  ["a Sobol point across scrambles", (rng) => sobolPair(rng.sobol(2)), uniform(0, 1)],
+  ["a normal Sobol point across scrambles", (rng) => rng.sobol(1).nextNormal()[0], BELL],
   ...[0.3, 9.9, 10, 47.5, 1e7].map((
     mean,
   ) => [`poisson(${mean})`, (rng) => rng.poisson(mean), poisson(mean)]),

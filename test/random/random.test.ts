@@ -209,6 +209,26 @@ test.each([
   [(rng) => rng.shuffle("abc"), TypeError, '"array" of rng.shuffle()'],
   [(rng) => rng.fillUniform(new Int32Array(3)), TypeError, "not an Int32Array"],
   [(rng) => rng.fillNormal(100), RangeError, '"array" of rng.fillNormal()'],
+  [(rng) => rng.studentT(0), RangeError, '"df" of rng.studentT()'],
+  [(rng) => rng.chiSquared(), TypeError, '"df" of rng.chiSquared()'],
+  [(rng) => rng.logNormal(0, -1), RangeError, '"sd" of rng.logNormal()'],
+  [(rng) => rng.weibull(0), RangeError, '"shape" of rng.weibull()'],
+  [(rng) => rng.dirichlet([1, 0]), RangeError, '"alphas[1]" of rng.dirichlet()'],
+  [(rng) => rng.multinomial(3, [1, -1]), RangeError, '"weights[1]" of rng.multinomial()'],
+  [(rng) => rng.multivariateNormal([0, 0], [[1]]), TypeError, "a list of 2 rows"],
+  [(rng) => rng.multivariateNormal([0, 0], [[1, 0], [0.5, 1]]), RangeError, "must be symmetric"],
+  [
+    (rng) => {
+      const covariance = [[1, 0.5], [0.5, 1]];
+      rng.multivariateNormal([0, 0], covariance);
+      covariance[1][1] = 0.2;
+      rng.multivariateNormal([0, 0], covariance);
+    },
+    RangeError,
+    '"covariance" of rng.multivariateNormal() must be positive definite, and fails at row 1',
+  ],
+  [(rng) => rng.sobol(4097), RangeError, '"dimensions" of rng.sobol()'],
+  [(rng) => rng.sobol(2).next(new Float64Array(3)), TypeError, "a Float64Array of length 2"],
   [() => createRng(-1), RangeError, '"seed" of createRng()'],
   [() => createRng(1, 0.5), RangeError, '"stream" of createRng()'],
 ])("a wrong parameter is named: %s", (call, kind, message) => {

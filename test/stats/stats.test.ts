@@ -2,7 +2,8 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { createRng } from "skein-mpi";
 import { add, histogram, merge, quantile, summary } from "skein-mpi/stats";
-import { formatEstimate, statisticsOf } from "../../src/stats/estimates.ts";
+import { formatEstimate } from "../../src/stats/estimates.ts";
+import { statisticsOf } from "../../src/stats/statistics.ts";
 import { clone } from "../../src/wire/codec.ts";
 import { runJob } from "../support/installed.ts";
 import { jobFile, joiner, openJob } from "../support/pools.ts";
@@ -102,7 +103,7 @@ test("objects and lists of accumulators merge field by field, and numbers add up
 test.each([
   [() => add(summary(), NaN), '"value" of add() must be a finite number, not NaN'],
   [() => add(summary(), undefined), "not undefined"],
-  [() => add(0, 1), '"accumulator" of add() must be a summary or a histogram'],
+  [() => add(0, 1), '"accumulator" of add() must be a summary or another accumulator'],
   [() => merge(summary(), 1), 'Cannot merge a summary with a number. For a number, use "add"'],
   [
     () => merge({ a: [summary()] }, { a: [histogram(0, 1)] }),
@@ -116,7 +117,7 @@ test.each([
   [() => histogram(1, 1), '"high" of histogram()'],
   [() => histogram(0, 1, 0), '"bins" of histogram()'],
   [() => quantile(histogram(0, 1), 95), '"q" of quantile() must be a number from 0 to 1, not 95'],
-  [() => quantile(summary(), 0.5), '"histogram" of quantile()'],
+  [() => quantile(summary(), 0.5), '"accumulator" of quantile()'],
 ])("a mistake is named: %s", (call, message) => expect(call).toThrow(message));
 
 test.each([

@@ -22,7 +22,8 @@ const CODE_HASH = "0".repeat(64);
 
 /**
  * `script` is given the world, and schedules its faults. Resolves when every live host is done.
- * With `steps`, a task offers a checkpoint that often. The host `liar` returns wrong values.
+ * With `steps`, a task offers a checkpoint that often. The host `liar` returns wrong values. A `job`
+ * takes the place of the usual one.
  */
 export async function runPool(
   {
@@ -37,6 +38,7 @@ export async function runPool(
     steps = 1,
     liar = -1,
     spec = {},
+    job,
   },
   script = () => {},
 ) {
@@ -184,7 +186,7 @@ export async function runPool(
           setup,
           { data: Uint8Array.of(1, 2, 3), watched },
           io,
-          async () => await jobOn(host),
+          async () => job ?? await jobOn(host),
         )
       );
     };

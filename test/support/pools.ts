@@ -2,6 +2,7 @@ import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import sin from "@stdlib/math-base-special-sin";
 import { randomStream } from "../../src/random/random.ts";
+import { add, summary } from "../../stats.ts";
 import { skein, temporaryFolder } from "./processes.ts";
 
 export const SUMS = "test/fixtures/jobs/sums.ts";
@@ -9,6 +10,24 @@ export const GATED = "test/fixtures/jobs/gated_sums.ts";
 export const DRAWS_JOB = "test/fixtures/jobs/draws.ts";
 /** What that job gives, on every engine and in every release. */
 export const DRAWS = { count: 60, mean: 2274500046.0333333, variance: 1377082005797023200 };
+export const FAST_BITS_JOB = "test/fixtures/jobs/fast_bits.ts";
+/** The same for that one. */
+export const FAST_BITS = JSON.parse(
+  readFileSync(new URL("../fixtures/samples/fast_math_v1.json", import.meta.url), "utf8"),
+);
+
+/** What a study's row of plain numbers gives, computed by one loop. */
+export function expectedRow(draw, targetOf, most = Infinity) {
+  const values = summary();
+  const isMet = () => values.count >= 30 && values.standardError <= targetOf(values);
+  while (!isMet() && values.count < most) add(values, draw(values.count));
+  return {
+    "repeats": values.count,
+    "targetMet": isMet(),
+    "value.mean": values.mean,
+    "value.standardError": values.standardError,
+  };
+}
 
 /** What the job of sums gives, computed by one loop. */
 export function expectedSums(count, seed = 0) {

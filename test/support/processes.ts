@@ -91,6 +91,12 @@ export function start([command, ...args], { env = {}, cwd = ROOT, input = false 
 
 export const skein = (args, options = {}) => start([...SKEIN, ...args], options);
 
+/** Runs the command on a pseudo-terminal, whose text becomes its standard output. */
+export function onTerminal(args, options = {}) {
+  const line = [...SKEIN, ...args].map((word) => `'${word}'`).join(" ");
+  return start(["script", "--quiet", "--return", "--command", line, "/dev/null"], options);
+}
+
 export function lastJson({ stdout }) {
   return JSON.parse(stdout.trim().split("\n").at(-1));
 }

@@ -9,6 +9,8 @@ import {
   DRAWS,
   DRAWS_JOB,
   expectedSums,
+  FAST_BITS,
+  FAST_BITS_JOB,
   jobFile,
   joiner,
   openJob,
@@ -123,6 +125,33 @@ test.each(["simd", "plain"])("rng and random (%s) have the known bits in a tab",
   const { pool, inviteFile } = await openJob(["--workers", "0", "--browser"], [engine], DRAWS_JOB);
   await startTab(pool, inviteFile);
   expect(lastJson(await pool.ended).result).toMatchObject(DRAWS);
+});
+
+test("the fast functions and Sobol points have the known bits in a tab", async () => {
+  const { pool, inviteFile } = await openJob(["--workers", "0", "--browser"], [], FAST_BITS_JOB);
+  await startTab(pool, inviteFile);
+  expect(lastJson(await pool.ended).result).toEqual([FAST_BITS]);
+});
+
+test("the dashboard shows a sketch's quantiles and shape, and the diagnostics of chains", async () => {
+  const job = jobFile(
+    `{ tasks: Infinity, reduce: merge, until: () => false, async run(_, { rng }) {
+      await new Promise((resolve) => setTimeout(resolve, 200));
+      const draws = rng.fillNormal(new Float64Array(2000));
+      return { loss: sketch(draws), x: add(chains(), draws) };
+    } }`,
+    `import { add, chains, merge, sketch } from "skein-mpi/stats";`,
+  );
+  const pool = skein(["pool", "--workers", "1", "--dashboard", job]);
+  const [[, url]] = await pool.until(/dashboard is at (\S+)/);
+  const { open, errors } = await openBrowser();
+  const page = await open(url);
+  const hasText = /R-hat [01]\.\d+, effective size \d+loss, from .*median .*99\.9% [23]\./;
+  await page.locator("#estimates", { hasText }).waitFor();
+  expect(await page.locator("#histogram canvas").isVisible()).toBe(true);
+  await picture(page, "dashboard_sketch.png");
+  await pool.until(/x -?0\.\d+ ± [\d.]+ \(R-hat .*\), loss \(median .*, \d+ tasks/);
+  expect(errors).toEqual([]);
 });
 
 test("a tab is sent data of many chunks", async () => {

@@ -1,11 +1,20 @@
 import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
+import { createRng } from "skein-mpi";
 import { readAccess } from "../../src/cluster/key_file.ts";
 import { newPrivateKey, signOrder } from "../../src/cluster/signing.ts";
 import { decodeFile } from "../../src/runtime/storage/checksummed_file.ts";
 import { launch, runJob } from "../support/installed.ts";
-import { expectedSums, GATED, jobFile, SUMS } from "../support/pools.ts";
+import {
+  expectedRow,
+  expectedSums,
+  FAST_BITS,
+  FAST_BITS_JOB,
+  GATED,
+  jobFile,
+  SUMS,
+} from "../support/pools.ts";
 import { lastJson, start, temporaryFolder, WITH_PACKAGE } from "../support/processes.ts";
 import { clusterFiles } from "../support/clusters.ts";
 
@@ -195,4 +204,43 @@ test("a cluster whose hosts all died comes back from a journal; the invite can o
   // Even with no journal and no other host, the founder refuses an order that it has seen end.
   founder = await cluster.found("a", ONE, { env });
   expect(await offer({ order }, doomed)).toBe("ended");
+});
+
+test("a study of one row uses every host of a cluster, outlives one, and is printed by attach", async () => {
+  const cluster = clusterFiles();
+  await cluster.found("a", [...ONE, "--allow-run"]);
+  const other = cluster.join("b", ONE);
+  await other.until(/joined a cluster of 2 hosts/);
+  const gate = cluster.gate("open");
+  const job = jobFile(`{ async run({ mean }, { rng, repeat, args: [gate] }) {
+    while (repeat >= 200 && !(await Deno.stat(gate).catch(() => {}))) await new Promise((go) => setTimeout(go, 20));
+    return rng.normal(mean);
+  } }`);
+  const id = await cluster.detach(["pool", "--grid", "mean=5", "--target-error", "1%", job, gate]);
+  await cluster.until(({ jobs: [job] }) => job?.workers === 2 && job.done >= 200);
+  other.signalAll("SIGKILL");
+  writeFileSync(gate, "");
+  const row = expectedRow((repeat) => createRng(0, repeat).normal(5), ({ mean }) => 0.01 * mean);
+  expect((await cluster.run(["attach", id]).ended).stdout).toBe(
+    `mean,${Object.keys(row)}\n5,${Object.values(row)}\n`,
+  );
+
+  const flags = "--grid x=1,2 --repeat 3 --target-error 0.1 --json echo {repeat}".split(" ");
+  const map = await cluster.run(["map", "--cluster", cluster.key, ...flags]).ended;
+  expect(lastJson(map).result).toMatchObject(
+    [1, 2].map((x) => ({ x, "value.mean": 1, "targetMet": false })),
+  );
+  expect(map.stderr).toMatch(/missed their target error in 3 repeats.*: 0, 1/);
+  expect((await runJob(FAST_BITS_JOB, { cluster: cluster.key })).result).toEqual([FAST_BITS]);
+});
+
+test("a host that joins a cluster works on a job that has no known end", async () => {
+  const cluster = clusterFiles();
+  await cluster.found("a", ONE);
+  const job = jobFile(`{ tasks: Infinity, run: () => new Promise((go) => setTimeout(go, 50, 1)),
+    reduce: (a, b) => a + b, until: () => false }`);
+  await cluster.detach(["pool", job]);
+  await cluster.until(({ jobs }) => jobs[0]?.done > 0);
+  cluster.join("b", ONE);
+  expect(workersOf(await cluster.until(({ jobs }) => jobs[0].workers > 1))).toBe("2");
 });

@@ -40,6 +40,24 @@ test("a million inputs take memory for their bytes, and not for a million object
   expect(peakMb).toBeLessThan(800);
 });
 
+test("a study of 15 million repeats fits in small heaps, and leaves a small journal", async () => {
+  const job = jobFile(`{ run: ({ row }, { rng }) => ({ x: rng.normal(0, row === 17 ? 10 : 1) }) }`);
+  const journal = temporaryFolder();
+  const flags = "--json --workers 2 --grid row=0:39:1 --repeat 100000000 --target-error 0.003";
+  // Keeping one number for each repeat of the hard row would take 90 MB.
+  const env = { SKEIN_HEAP_MB: "64" };
+  const ending = await measured(
+    skein(["pool", ...flags.split(" "), "--journal", journal, job], { env }),
+  );
+  expect(lastJson(ending).result.reduce((sum, { repeats }) => sum + repeats, 0)).toBeGreaterThan(
+    15e6,
+  );
+  expect(ending.stderr).not.toMatch(/warning|memory/);
+  expect(ending.peakMb).toBeLessThan(750);
+  const sizes = readdirSync(journal).map((name) => statSync(join(journal, name)).size);
+  expect(sizes.reduce((a, b) => a + b)).toBeLessThan(20_000);
+});
+
 test("300 MB of results arrive whole, in little more than 1 GB", async () => {
   const ending = await measured(start([...DENO, bench("large_results.ts"), "300"]));
   expect(lastJson(ending)).toEqual({ right: 30 });

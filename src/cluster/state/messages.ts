@@ -54,7 +54,14 @@ const isWork = record({
   pool: optional(record({
     workers: natural,
     addresses: listOf(text),
-    progress: optional(record({ done: natural, total: number, workers: natural })),
+    // A job that ends by `until` or at a target error has no known total.
+    progress: optional(
+      record({
+        done: natural,
+        total: (total) => total === Infinity || number(total),
+        workers: natural,
+      }),
+    ),
   })),
   supervision: optional(record({
     start: natural,

@@ -75,7 +75,7 @@ const textOf = (value: unknown): string =>
 
 /**
  * A positive 31-bit seed, which most programs accept. No two of a job's first 2^31 - 2 tasks share
- * one. In a study `index` is the repeat, and none do while the rows times the repeats are below 500 million.
+ * one. In a study `index` is the repeat, and none do while the rows times the repeats are below 400 million.
  */
 export function taskSeed(seed: number, index: number, row = 0): number {
   const [prime, root] = [2n ** 31n - 1n, 950_706_376n];
