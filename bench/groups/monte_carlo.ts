@@ -72,20 +72,51 @@ function medianSeconds(run: () => Figures): Figures {
   return { seconds: Array.from({ length: 9 }, () => run().seconds).sort((a, b) => a - b)[4] };
 }
 
+/** Numba compiles at its first run, and keeps the code for the next. */
+function numba(script: string): Figures {
+  python(script);
+  return python(script);
+}
+
 export const MONTE_CARLO: Group[] = [
   {
     name: "An Asian option on 2 workers",
     sides: {
       Skein: () => skein("pool --workers 2 bench/jobs/asian.ts"),
       NumPy: () => python("asian.py"),
-      portable: () => skein("pool --workers 2 bench/jobs/asian_portable.ts"),
+      Numba: () => numba("asian_numba.py"),
+      native: () => skein("pool --workers 2 bench/jobs/asian_native.ts"),
     },
     rows: [
       row("time (s)", "seconds", "NumPy", {
-        atMost: 0.75,
+        atMost: 0.5,
         headline: "**Monte Carlo**: an Asian option on 2 workers (s)",
       }),
-      row("with portable Math (s)", "portable:seconds", "NumPy:seconds", { atMost: 1 }),
+      row("time (s)", "seconds", "Numba", { atMost: 0.7 }),
+      row("with the engine's Math (s)", "native:seconds", "NumPy:seconds", { atMost: 1 }),
+    ],
+  },
+  {
+    name: "An epidemic by Gillespie's method on 2 workers",
+    sides: {
+      Skein: () => skein("pool --workers 2 bench/jobs/epidemic.ts"),
+      Numba: () => numba("epidemic_numba.py"),
+    },
+    rows: [row("time (s)", "seconds", "Numba", { atMost: 1 })],
+  },
+  {
+    name: "An Asian option to a standard error of 0.0005",
+    sides: {
+      Skein: () => skein("pool --workers 2 examples/asian_sobol.ts"),
+      SciPy: () => python("asian_qmc.py"),
+      plain: () => pool("--workers 2 bench/jobs/asian_to_error.ts"),
+    },
+    rows: [
+      row("with Sobol points (s)", "seconds", "SciPy", { atMost: 1 }),
+      row("with Sobol points (s)", "seconds", "plain", {
+        against: "plain sampling",
+        atMost: 1 / 20,
+      }),
     ],
   },
   {

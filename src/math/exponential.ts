@@ -5,10 +5,8 @@
  *
  * A "head" is a number with so few bits that products or sums of heads are exact, and a "rest" is
  * what it lacks of the true value.
- *
- * A rare case is returned as `+call()`. Without the plus V8 cannot tell that the result is a number,
- * and then allocates the common case's result too.
  */
+import { takeRareBranches } from "./rare_cases.ts";
 import { LOGARITHMS, POWERS } from "./tables.ts";
 
 /** Adding this and taking it away again rounds a number below 2⁵¹ to a whole one. */
@@ -50,7 +48,7 @@ export function exp(x: number): number {
 
 /** e^(head + rest) for a small `rest`. It is slower than `exp`, and nearly always rounded correctly. */
 export function expOfSum(head: number, rest: number): number {
-  if (!(Math.abs(head) < 800)) return head > 0 ? Infinity : head < 0 ? 0 : NaN;
+  if (!(Math.abs(head) < 800)) return +expAtEdge(head);
   // head = steps × log(2)/256 + r, so the result is a power of two, a table's entry and e^r.
   const steps = head * 369.3299304675746 + ROUNDER - ROUNDER;
   const r = head - steps * 0.002707606173999011 - steps * 6.327543041662719e-14 + rest;
@@ -64,10 +62,21 @@ export function expOfSum(head: number, rest: number): number {
   return fraction * TWOS[half + 1023] * TWOS[(whole >> 8) - half + 1023];
 }
 
+function expAtEdge(x: number): number {
+  return x > 0 ? Infinity : x < 0 ? 0 : NaN;
+}
+
 const LN2_HEAD = 0.6931471805598903;
 const LN2_REST = 5.497923018708371e-14;
 const SMALLEST_NORMAL = 2.2250738585072014e-308;
 const TWO_64 = 18446744073709551616;
+
+/** Each centre, 1 + j/256, and its inverse. */
+const CENTRES = new Float64Array(2 * 257);
+for (let step = 0; step <= 256; step++) {
+  CENTRES[2 * step] = 1 + step / 256;
+  CENTRES[2 * step + 1] = 1 / CENTRES[2 * step];
+}
 
 /** The natural logarithm of `x`. */
 export function log(x: number): number {
@@ -76,7 +85,7 @@ export function log(x: number): number {
   const word = highWord(x);
   const exponent = (word >> 20) - 1023;
   const step = ((word & 0xfffff) + 0x800) >> 12;
-  const centre = 1 + step / 256;
+  const centre = CENTRES[2 * step];
   const r = (x * TWOS[1023 - exponent] - centre) / centre;
   const square = r * r;
   const curve = square * (r * (1 / 3) - 0.5 + square * (r * 0.2 - 0.25 - square * (1 / 6)));
@@ -87,13 +96,6 @@ export function log(x: number): number {
 function logAtEdge(x: number): number {
   if (x > 0 && x < Infinity) return logHead(x) + logRest[0];
   return x === 0 ? -Infinity : x > 0 ? Infinity : NaN;
-}
-
-/** Each centre, 1 + j/256, and its inverse. */
-const CENTRES = new Float64Array(2 * 257);
-for (let step = 0; step <= 256; step++) {
-  CENTRES[2 * step] = 1 + step / 256;
-  CENTRES[2 * step + 1] = 1 / CENTRES[2 * step];
 }
 
 /** Where `logHead` leaves the rest. Returning both would allocate. */
@@ -123,7 +125,8 @@ export function logHead(x: number): number {
 
 /** `x` to the power `y`, with the special cases of `Math.pow`. An exact result is given exactly. */
 export function pow(x: number, y: number): number {
-  if (y === 2) return x * x;
+  const square = x * x;
+  if (y === 2) return square;
   if (!(x > 0 && x < Infinity && Math.abs(y) < TWO_64)) return +powAtEdge(+x, +y);
   const head = logHead(x);
   const yHead = headOf(y);
@@ -141,3 +144,7 @@ function powAtEdge(x: number, y: number): number {
   if (isOrdinary && Math.abs(y) < TWO_64) return sign * pow(size, y);
   return sign * ((size > 1) === (y > 0) ? Infinity : 0);
 }
+
+takeRareBranches(exp, [5.5, 900.5]);
+takeRareBranches(log, [1e-320]);
+takeRareBranches(pow, [-0.5]);

@@ -1,6 +1,7 @@
 /** The standard normal distribution. As exponential.ts says, these functions' bits may never change. */
 import { expOfSum, highWord, logHead, logRest } from "./exponential.ts";
 import { CDF_PIECES, QUANTILE_PIECES } from "./normal_tables.ts";
+import { takeRareBranches } from "./rare_cases.ts";
 
 /**
  * Where the piece for `t`, from 0, starts in a table. Each doubling of t + ½ has 8 pieces. A piece is
@@ -25,7 +26,7 @@ function restOf(table: Float64Array, at: number, distance: number): number {
 /** The probability that a standard normal number is at most `x`. */
 export function normalCdf(x: number): number {
   const t = Math.abs(x);
-  if (!(t < 39)) return x > 0 ? 1 : x < 0 ? 0 : NaN;
+  if (!(t < 39)) return +cdfAtEdge(x);
   // The tail is e to the power of the table's value less t²/2, and that exponent needs 62 bits.
   const at = pieceOf(t);
   const tHead = Math.round(t * 65536) / 65536;
@@ -34,6 +35,10 @@ export function normalCdf(x: number): number {
   const head = large + small;
   const tail = expOfSum(head, large - head + small);
   return x > 0 ? 1 - tail : tail;
+}
+
+function cdfAtEdge(x: number): number {
+  return x > 0 ? 1 : x < 0 ? 0 : NaN;
 }
 
 /** The `x` for which `normalCdf(x)` is `p`. It is infinite for 0 and 1, and `NaN` outside them. */
@@ -54,3 +59,6 @@ export function normalQuantile(p: number): number {
 function quantileAtEdge(p: number): number {
   return p === 0 ? -Infinity : p === 1 ? Infinity : NaN;
 }
+
+takeRareBranches(normalCdf, [40.5]);
+takeRareBranches(normalQuantile, [1.5]);

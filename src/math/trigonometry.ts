@@ -3,6 +3,7 @@
  * small remainder. As exponential.ts says, their bits may never change.
  */
 import { ROUNDER } from "./exponential.ts";
+import { takeRareBranches } from "./rare_cases.ts";
 import { INVERSE_PI, SINES } from "./tables.ts";
 
 /** Below this an angle has fewer than 2²⁶ steps, and its remainder can be found with doubles. */
@@ -59,3 +60,5 @@ function sineOfLarge(x: number, shift: number): number {
   const unit = Number(1n << 231n);
   return sineNear(Number(steps) + shift, head / unit, Number(remainder - BigInt(head)) / unit);
 }
+
+takeRareBranches(sin, [1e-10, 1e7 + 0.5]);

@@ -6,8 +6,6 @@ const FIRST_SIZES = [8, 64, 256, BLOCK];
 const SHORT_COPY = 128;
 const SLAB_SIZE = 16 * BLOCK;
 
-const NO_ARGUMENTS: [] = [];
-
 /** Sequences take their buffers from here: a typed array each would cost more than a short task. */
 let slab = new Float64Array(0);
 let slabUsed = 0;
@@ -48,8 +46,7 @@ export class Sequence {
   }
 
   read(): number {
-    // V8 would inline a plain call, and `refill` would then crowd the loop of whoever draws.
-    if (this.#at >= this.#end) Reflect.apply(this.#refill, this, NO_ARGUMENTS);
+    if (this.#at >= this.#end) this.#refill();
     return this.#numbers[this.#at++];
   }
 

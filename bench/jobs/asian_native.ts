@@ -1,0 +1,3 @@
+import asian from "./asian.ts";
+
+export default { ...asian, math: "native" };

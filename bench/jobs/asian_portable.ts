@@ -1,3 +1,0 @@
-import asian from "./asian.ts";
-
-export default { ...asian, math: "portable" };
