@@ -120,6 +120,16 @@ export const MONTE_CARLO: Group[] = [
     ],
   },
   {
+    name: "A fast function",
+    sides: {
+      Skein: () => skein("pool bench/jobs/functions.ts fast"),
+      Math: () => skein("pool bench/jobs/functions.ts native"),
+    },
+    rows: ["exp", "log", "sin", "pow"].map((name) =>
+      row(`${name} (ns)`, name, "Math", { atMost: 1 })
+    ),
+  },
+  {
     name: "A random number",
     sides: {
       Skein: () => skein("pool bench/jobs/draws.ts"),

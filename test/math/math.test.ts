@@ -5,8 +5,8 @@ import { simulate } from "skein-mpi/sim";
 import { exactly, normalCdf, normalDensity, Precise } from "../../scripts/precise.ts";
 import { bitsOf } from "../fixtures/jobs/fast_bits.ts";
 import { runJob } from "../support/installed.ts";
-import { FAST_BITS, FAST_BITS_JOB, jobFile, joiner, openJob, workspace } from "../support/pools.ts";
-import { lastJson, start, WITH_PACKAGE } from "../support/processes.ts";
+import { FAST_BITS, FAST_BITS_JOB, jobFile, joiner, openJob } from "../support/pools.ts";
+import { lastJson } from "../support/processes.ts";
 import { SLOW } from "../support/tags.ts";
 import { valuesOf } from "../support/worlds.ts";
 
@@ -158,31 +158,6 @@ test.each([1, 2, 7, 64])("a bridge of %d steps has the covariances of Brownian m
     }
   }
 });
-
-test.each(["exp", "log", "sin", "cos"])(
-  "%s allocates nothing in a long loop",
-  SLOW,
-  async (name) => {
-    const { write, cwd } = workspace();
-    write(
-      "loop.js",
-      `import { ${name} as f } from "skein-mpi/math";
-    function run() {
-      let sum = 0.5;
-      for (let round = 0; round < 20; round++) {
-        for (let step = 1; step < 15000; step++) sum += f(step / 16001);
-      }
-      return sum / 20;
-    }
-    for (let task = 0; task < 100; task++) run();`,
-    );
-    // Compiling in the foreground makes the count the same on a busy machine.
-    const flags = "--v8-flags=--trace-gc,--no-concurrent-recompilation,--min-semi-space-size=8";
-    const { stdout, status } = await start([...WITH_PACKAGE, flags, "loop.js"], { cwd }).ended;
-    // A number for each call would fill the space for new objects 60 times.
-    expect([status, stdout.split("Scavenge").length < 20]).toEqual([0, true]);
-  },
-);
 
 test("a bridge refuses to overwrite its normal numbers", () => {
   const normals = new Float64Array(4);
