@@ -183,6 +183,7 @@ test.each([
     1,
     /"x" is a number in some repeats/,
   ],
+  ["() => ({ 'a.b': 1, a: { b: 2 } })", "--repeat 9", 1, /both be named "a\.b"/],
   ["() => {}", "--repeat 9", 1, /Its value is undefined, which has no number/],
   ["() => 0", "--target-error 0.1", 0, /never varied.*raise --min-repeats: "value"/],
   [

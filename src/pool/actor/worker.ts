@@ -139,7 +139,7 @@ export class TaskWorker {
       if (batch.count === 0) batch.begin(id, index);
       // The repeats of a lease share one input. Each gets a copy, since a task may change it.
       const part = study
-        ? parts && { ...parts[0], bytes: parts[0].bytes.slice() }
+        ? parts && { ...parts[0], bytes: new Uint8Array(parts[0].bytes) }
         : parts?.[index - start];
       if (part?.to === THREW || (this.cancelled.size > 0 && this.cancelled.delete(index))) {
         batch.add(PASSED_OVER);

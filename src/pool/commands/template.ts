@@ -38,10 +38,10 @@ export function namesColumn(words: readonly string[], isStudy = false): boolean 
   return columnsNamedIn(words, isStudy).length > 0;
 }
 
-/** Whether a study's input would reach the command: by a placeholder, or as its last arguments. */
+/** Whether a study's input would matter to the command: by a placeholder, or as its last arguments. */
 export function takesInput(words: readonly string[]): boolean {
   const names = placeholdersIn(words).filter((name) => name === "" || NAME.test(name));
-  return names.length === 0 || names.includes("") || namesColumn(words, true);
+  return names.length === 0 || names.some((name) => name !== "seed" && name !== "repeat");
 }
 
 /** Throws if the words name a column that is not among `fields`. */

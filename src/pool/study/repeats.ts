@@ -192,9 +192,8 @@ export class Repeats implements Backlog {
       if (this.mistake !== undefined) return;
       const factor = study.targets.length > 0 ? shortfall(tally, study) : Infinity;
       if (tally.repeats === study.repeats || (tally.repeats >= study.minRepeats && factor <= 1)) {
-        const { format, bytes } = encode(valueOfRow(tally, study));
         this.open.delete(row);
-        return rows.record(row, { format, bytes: bytes.slice() });
+        return rows.record(row, encode(valueOfRow(tally, study)));
       }
       open.wanted = this.wantedBy(tally, factor);
       if (tally.repeats % ZERO_CHECK_REPEATS === 0) this.checkZero(row, tally);

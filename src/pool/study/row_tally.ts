@@ -64,6 +64,10 @@ export function addRepeat(tally: RowTally, value: unknown): void {
   ) {
     throw new TypeError(`Its value is ${show(value)}, which has no number to average`);
   }
+  if (fields.length > 1 && new Map(fields).size < fields.length) {
+    const [name] = fields.find(([name], at) => fields.findIndex(([other]) => other === name) < at)!;
+    throw new TypeError(`Two of its fields would both be named ${show(name)}`);
+  }
   for (const [name, field] of fields) checkField(tally, name, field);
   for (const [name, field] of fields) {
     if (typeof field === "string" || field === null) {
