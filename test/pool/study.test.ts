@@ -120,14 +120,14 @@ test("with common random numbers a repeat has one stream in all rows, in jobs an
   expect(common).toEqual([own[0], own[0]]);
 });
 
-test("the seeds of a study's commands differ while rows times repeats stay below 400 million", () => {
+test("the seeds of a study's commands differ while rows times repeats stay below 500 million", () => {
   // Seeds are equal only if their places are, and each row's places run on from its first.
   const period = 2 ** 31 - 2;
-  expect(taskSeed(7, 889_516_851)).toBe(taskSeed(7, 0, 1));
+  expect(taskSeed(7, 889_516_798)).toBe(taskSeed(7, 0, 1));
   for (let row = 1, place = 0; row < 2 ** 21; row++) {
-    place = (place + 889_516_851) % period;
+    place = (place + 889_516_798) % period;
     const room = (row + 1) * Math.min(place, period - place);
-    if (room < 4e8) expect.fail(`Row ${row} leaves room for ${room}`);
+    if (room < 5e8) expect.fail(`Row ${row} leaves room for ${room}`);
   }
 });
 

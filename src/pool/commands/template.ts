@@ -6,8 +6,8 @@ const PLACEHOLDER = /\{\{([^{}]*)\}\}|(?<!\$)\{([^{}]*)\}/g;
 /** Braces around other text than this, as in a script for awk, are not taken for a misspelt column. */
 const NAME = /^[\p{L}_][\p{L}\d_]*$/u;
 const BUILT_IN = ["", "index", "seed"];
-/** 2³¹ − 2 times √2 − 1. Its multiples keep far apart, and so do the seeds of a study's rows. */
-const ROW_STRIDE = 889_516_851n;
+/** Its multiples keep far apart modulo 2³¹ − 2, and so do the seeds of a study's rows. */
+const ROW_STRIDE = 889_516_798n;
 
 export interface TaskValues {
   input: unknown;
@@ -75,7 +75,7 @@ const textOf = (value: unknown): string =>
 
 /**
  * A positive 31-bit seed, which most programs accept. No two of a job's first 2^31 - 2 tasks share
- * one. In a study `index` is the repeat, and none do while the rows times the repeats are below 400 million.
+ * one. In a study `index` is the repeat, and none do while the rows times the repeats are below 500 million.
  */
 export function taskSeed(seed: number, index: number, row = 0): number {
   const [prime, root] = [2n ** 31n - 1n, 950_706_376n];
