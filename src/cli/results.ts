@@ -38,10 +38,12 @@ export function describeRows(rows: Record<string, unknown>[]): string {
       const [, field, figure] = /^(.*)\.(mean|standardError)$/s.exec(column) ?? [];
       const mean = row[`${field}.mean`];
       const standardError = row[`${field}.standardError`];
-      if (typeof mean !== "number" || typeof standardError !== "number") {
+      if (mean === undefined || standardError === undefined) {
         cells.set(column, typeof cell === "object" ? cell ? toJson(cell) : "" : String(cell));
       } else if (figure === "mean") {
-        cells.set(field in row ? column : field, formatEstimate({ mean, standardError }));
+        const hasBoth = typeof mean === "number" && typeof standardError === "number";
+        const text = hasBoth ? formatEstimate({ mean, standardError }) : String(mean ?? "");
+        cells.set(field in row ? column : field, text);
       }
     }
     return cells;

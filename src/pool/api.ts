@@ -78,7 +78,7 @@ export interface RunJobOptions<Value = unknown> extends PoolOptions {
    * { beta: "0.1:0.5:0.1", people: [100, 1000] }
    * ```
    */
-  grid?: Record<string, string | readonly unknown[]>;
+  grid?: Record<string, string | ArrayLike<unknown>>;
   /**
    * Runs each input this many times, each with its own random numbers. `result` then has an object
    * for each input, with its fields, `repeats`, and `NAME.mean` and `NAME.standardError` for each

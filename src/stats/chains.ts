@@ -19,9 +19,11 @@ type AnyChains = Chains | ArrayLike<ArrayLike<number>>;
 /** With fewer, half a chain has no variance. */
 const MIN_DRAWS = 4;
 
-/** Chains to which `add` adds one whole chain at a time. Skein shows their diagnostics as a job runs. */
-export function chains(): Chains {
-  return { kind: "chains", draws: [] };
+/** These chains, or none yet. `add` adds one whole chain. Skein shows their diagnostics as a job runs. */
+export function chains(given: Iterable<ArrayLike<number>> = []): Chains {
+  const made: Chains = { kind: "chains", draws: [] };
+  for (const chain of given) addToChains(made, chain);
+  return made;
 }
 
 export function addToChains({ draws }: Chains, chain: ArrayLike<number>): void {

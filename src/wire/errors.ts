@@ -237,6 +237,7 @@ export function checkChoice<T extends string>(name: string, value: unknown, choi
 /** The error for an argument of `call` that is not what `rule` says. */
 export function badArgument(name: string, call: string, rule: string, value: unknown): Error {
   const Kind = typeof value === "number" ? RangeError : TypeError;
-  const given = Array.isArray(value) ? `a list of ${value.length}` : show(value);
+  const length = value instanceof Float64Array ? ` of length ${value.length}` : "";
+  const given = Array.isArray(value) ? `a list of ${value.length}` : show(value) + length;
   return new Kind(`"${name}" of ${call}() must be ${rule}, not ${given}`);
 }

@@ -7,7 +7,7 @@ import { taskSeed } from "../../src/pool/commands/template.ts";
 import { gridOf } from "../../src/pool/study/grid.ts";
 import { studyOf } from "../../src/pool/study/options.ts";
 import { runJob } from "../support/installed.ts";
-import { expectedRow, jobFile, workspace } from "../support/pools.ts";
+import { expectedRow, jobFile, joiner, openJob, workspace } from "../support/pools.ts";
 import { lastJson, onTerminal, ROOT, SKEIN, start, temporaryFolder } from "../support/processes.ts";
 import { SLOW } from "../support/tags.ts";
 
@@ -24,6 +24,7 @@ describe("a grid", () => {
     ["1e-9:3e-9:1e-9", [1e-9, 2e-9, 3e-9]],
     ["5:5:1", [5]],
     ["a:b", ["a:b"]],
+    ["true,False", [true, false]],
   ])("reads %s", (text, values) => {
     expect(gridOf({ x: text }, false)).toEqual({ axes: [["x", values]], warnings: [] });
   });
@@ -32,6 +33,8 @@ describe("a grid", () => {
     ["1,2,x", /"x" is not a number, so all values are text/],
     ["0,1,0,2", /"0" stands twice.*decimals with a point/],
     ["1;2;3", /"1;2;3" is not a number/],
+    ["0:0.1:1", /has one value. A range is FROM:TO:STEP/],
+    ["[1,2]", /"\[1" is not a number/],
     ["007,008", /"007" is not a number/],
   ])("says how it has read %s", (text, warning) => {
     expect(gridOf({ x: text }, false).warnings).toEqual([expect.stringMatching(warning)]);
@@ -63,6 +66,7 @@ test.each([
   [{ repeat: 0 }, "--repeat"],
   [{ targetError: 0 }, "must be a number above 0"],
   [{ targetError: "-1%" }, 'not "-1%"'],
+  [{ targetError: "a=1%,b=2%" }, "once for each"],
   [{ targetError: "1,000" }, 'not "1,000"'],
   [{ targetError: [0.1, "1%"] }, "given twice for all fields"],
   [{ targetError: 1, repeat: 10, minRepeats: 11 }, "--min-repeats"],
@@ -134,7 +138,7 @@ test("the seeds of a study's commands differ while rows times repeats stay below
 test("fields that are nested, missing or not numbers are averaged or kept, and the user is told", async () => {
   const { run, read } = workspace(job(`(input, { index, repeat }) => (input.list[0]++, {
     row: index, first: input.list[0], peak: { day: repeat }, isOdd: repeat % 2 === 1,
-    late: repeat > 1 ? repeat : null, model: "=SIR", note: "n" + repeat,
+    late: repeat > 1 ? repeat : null, end: repeat ? { day: 1 } : null, model: "=SIR", note: "n" + repeat,
   })`));
   const { write, cwd } = workspace();
   write("in.jsonl", '{"list":[1]}\n{"list":[5]}\n');
@@ -161,6 +165,9 @@ test("fields that are nested, missing or not numbers are averaged or kept, and t
     "model": "'=SIR",
     "note": "",
   });
+  expect(header.filter((name) => name.startsWith("end")).join()).toBe(
+    "end.day.mean,end.day.standardError,end.day.count",
+  );
   expect(stderr).toMatch(/had no value in some repeats.*"late"[^]*are left empty.*"note"/);
 });
 
@@ -185,7 +192,7 @@ test.each([
   ],
   ["() => ({ 'a.b': 1, a: { b: 2 } })", "--repeat 9", 1, /both be named "a\.b"/],
   ["() => {}", "--repeat 9", 1, /Its value is undefined, which has no number/],
-  ["() => 0", "--target-error 0.1", 0, /never varied.*raise --min-repeats: "value"/],
+  ["() => 0", "--grid p=1,2 --repeat 9", 0, /never varied.*"value" in row 0, "value" in row 1/],
   [
     "(_, { repeat }) => repeat % 2 - 0.5",
     "--target-error 1% --repeat 20000",
@@ -226,6 +233,32 @@ test("a job's reduce gives way to the repeats, with a notice, and its endless ta
   expect(ending.stderr).toContain('"reduce" and "until" are not used');
 });
 
+test(
+  "a joiner prints the table of a study whose starter was to write it, and has died",
+  SLOW,
+  async () => {
+    const slow = jobFile(
+      "{ run: (_, { repeat }) => new Promise((go) => setTimeout(go, 20, repeat % 2)) }",
+    );
+    const flags = [
+      "--workers",
+      "0",
+      "--repeat",
+      "200",
+      "--output",
+      join(temporaryFolder(), "o.csv"),
+    ];
+    const { pool, inviteFile } = await openJob(flags, [], slow);
+    const other = joiner(inviteFile);
+    await other.until(/joined job/);
+    pool.signalAll("SIGKILL");
+    expect(lastJson(await other.ended).result).toMatchObject([{
+      "repeats": 200,
+      "value.mean": expect.closeTo(0.5),
+    }]);
+  },
+);
+
 describe("a study of commands", () => {
   const study = (words, options) => start([...SKEIN, "map", "--repeat", "2", ...words], options);
 
@@ -238,6 +271,14 @@ describe("a study of commands", () => {
     const piped = ["sh", "-c", 'seq 3 4 | "$0" map --repeat 2 echo', ...SKEIN];
     expect((await start(piped).ended).stdout).toMatch(/\n3,2,3,0\n4,2,4,0\n$/);
     expect((await study(["echo", "7"]).ended).stdout).toMatch(/\n0,2,7,0\n$/);
+  });
+
+  test("is refused if a column would fix its seed, and warned of if it takes none", async () => {
+    expect(await study(["--grid", "seed=1,2", "echo", "{seed}"]).ended).toMatchObject({
+      status: 2,
+      stderr: expect.stringContaining("would get the same seed"),
+    });
+    expect((await study(["echo", "7"]).ended).stderr).toContain("has no {seed}");
   });
 
   test("marks a row whose command prints no number, and runs it again on request", async () => {
@@ -290,7 +331,7 @@ describe("40 rows with a target error, one of them a hundred times harder", () =
         /other repeats: --target-error 0\.16 .*, not --target-error 0\.1 /,
       );
       const { stderr } = await run(command.replace("--workers 1", "--workers 6"));
-      expect(stderr).toMatch(/resuming from the journal, with [1-4],\d{3} tasks done/);
+      expect(stderr).toMatch(/resuming from the journal, with 17 rows and [1-4],\d{3} tasks done/);
       expect(read("o.csv")).toBe(FILE);
     },
   );

@@ -117,7 +117,7 @@ test.each([
 ])("the chains %j have ArviZ's R-hat and effective size", (recipe, ...expected) => {
   const draws = chainsOf(...recipe);
   const merged = draws.map((chain) => add(chains(), chain)).reduce(merge);
-  for (const form of [draws, merged]) {
+  for (const form of [draws, merged, chains(draws)]) {
     expect([rHat(form), effectiveSize(form)]).toEqual(closeTo(expected, 6));
   }
 });

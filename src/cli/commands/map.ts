@@ -65,6 +65,10 @@ export async function prepareMap(words: string[], flags: MapFlags): Promise<() =
     isInputOptional,
   };
   for (const hint of missingFileHints(words.slice(1), files)) complain(`warning: ${hint}`);
+  const isSeeded = placeholdersIn(words).some((name) => name === "seed" || name === "repeat");
+  if ((isStudy || flags.commonRandom) && !isSeeded) {
+    complain("warning: the command has no {seed}, so Skein cannot decide its random numbers");
+  }
   if (flags.cluster !== undefined || flags.detach) {
     return (await import("./submit.ts")).prepareSubmitJob(subject, words, { ...flags, input });
   }

@@ -44,12 +44,17 @@ export function takesInput(words: readonly string[]): boolean {
   return names.length === 0 || names.some((name) => name !== "seed" && name !== "repeat");
 }
 
-/** Throws if the words name a column that is not among `fields`. */
+/** Throws if the words name a column that is not among `fields`, or one that hides a study's seeds. */
 export function checkPlaceholders(
   words: readonly string[],
   fields: string[],
   isStudy = false,
 ): void {
+  if (isStudy && placeholdersIn(words).includes("seed") && fieldFor("seed", fields) !== undefined) {
+    throw new TypeError(
+      "The input has a column for {seed}, so all repeats of a row would get the same seed. Rename or remove that column",
+    );
+  }
   const unknown = columnsNamedIn(words, isStudy).find((name) =>
     fieldFor(name, fields) === undefined
   );

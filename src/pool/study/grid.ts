@@ -22,8 +22,8 @@ export function gridOf(given: NonNullable<RunJobOptions["grid"]>, keepsSpelling:
     const warn = (text: string): unknown => grid.warnings.push(`in --grid ${show(name)}, ${text}`);
     try {
       const list = typeof values === "string" ? readValues(values, keepsSpelling, warn) : values;
-      if (!Array.isArray(list) || list.length === 0) throw new Error("it must be a list of values");
-      grid.axes.push([name, list]);
+      if (!(list?.length > 0)) throw new Error("it must be a list of values");
+      grid.axes.push([name, Array.from(list)]);
     } catch (error) {
       throw new TypeError(`Cannot use --grid ${show(name)}: ${(error as Error).message}`);
     }
@@ -35,17 +35,28 @@ export function gridOf(given: NonNullable<RunJobOptions["grid"]>, keepsSpelling:
 
 /** As in a table's column, the values are numbers only if all of them are. */
 function readValues(text: string, keepsSpelling: boolean, warn: (text: string) => void): unknown[] {
-  if (/^[-+−\d\s.,e]*:[-+−\d\s.,e:]*$/i.test(text)) return readRange(text);
+  if (/^[-+−\d\s.,e]*:[-+−\d\s.,e:]*$/i.test(text)) {
+    const range = readRange(text);
+    const [from, to] = text.split(":").map(Number);
+    if (range.length === 1 && from !== to) {
+      warn(`${show(text)} has one value. A range is FROM:TO:STEP`);
+    }
+    return range;
+  }
   const cells = text.split(",").map(unwrapped);
   if (cells.includes("")) throw new Error(`${show(text)} has an empty value`);
   if (new Set(cells).size < cells.length) {
     const twice = cells.find((cell, at) => cells.indexOf(cell) !== at);
     warn(`${show(twice)} stands twice. Commas part the values, so write decimals with a point`);
   }
+  // As text, "false" would be true in a job's condition.
+  if (!keepsSpelling && cells.every((cell) => /^(true|false)$/i.test(cell))) {
+    return cells.map((cell) => cell.toLowerCase() === "true");
+  }
   const spelled = cells.map((cell) => spellNumber(cell, "plain"));
   const odd = cells.find((_, at) => spelled[at] === undefined);
   if (odd !== undefined) {
-    if (/\d/.test(cells[0][0]) || spelled.some((number) => number !== undefined)) {
+    if (/^\W*\d/.test(cells[0]) || spelled.some((number) => number !== undefined)) {
       warn(`${show(odd)} is not a number, so all values are text`);
     }
     return cells;
@@ -70,7 +81,7 @@ function readRange(text: string): number[] {
   const power = Math.min(...decimals.map(({ power }) => power));
   const [from, to, step] = decimals.map((one) => one.digits * 10n ** BigInt(one.power - power));
   if (step === 0n || (to - from) * step < 0n) {
-    throw new Error(`the step of ${show(text)} never leads to its end`);
+    throw new Error(`the step of ${show(text)} never leads to its end. A range is FROM:TO:STEP`);
   }
   const length = Number((to - from) / step) + 1;
   if (length > MAX_STUDY_ROWS) {

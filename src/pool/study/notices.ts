@@ -12,34 +12,33 @@ export function studyNotices(study: Study, say: (line: string) => void): RowSink
   );
   const zero = new Examples("warning: these means may be zero, which reaches no target in %:");
   const constant = new Examples(
-    "these fields never varied. If that is because an event is rare, raise --min-repeats:",
+    "these fields never varied, so their error of 0 is wrong if an event is too rare for so few repeats:",
   );
   const partial = new Examples(
     "these fields had no value in some repeats. Their means are of the others, which NAME.count counts:",
   );
   const dropped = new Examples("these fields are left empty, since they vary and are not numbers:");
-  /** Each field is named once in each notice, with its first row. */
+  /** The last two notices name each field once. */
   const named = new Map<Examples, Set<string>>();
 
   function note({ index, input, value }: Row): void {
     const cells = value as RowValue;
-    const add = (examples: Examples, field: string, detail = ""): void => {
+    const addOnce = (examples: Examples, field: string): void => {
       const fields = named.get(examples) ?? new Set();
-      if (!fields.has(field)) examples.add(() => `${show(field)} (${detail}first in row ${index})`);
+      if (!fields.has(field)) examples.add(() => `${show(field)} (first in row ${index})`);
       named.set(examples, fields.add(field));
     };
     if (cells.targetMet === false) missed.add(() => String(index));
     for (const [column, cell] of Object.entries(cells)) {
       const [, field, figure] = /^(.*)\.(mean|standardError|count)$/s.exec(column) ?? [];
-      if (field === undefined && cell === null) add(dropped, column);
-      if (figure === "count") add(partial, field);
-      const target = figure === "standardError" ? targetFor(field, study) : undefined;
-      if (target === undefined) continue;
+      if (field === undefined && cell === null) addOnce(dropped, column);
+      if (figure === "count") addOnce(partial, field);
+      if (figure !== "standardError") continue;
       const estimate = { mean: cells[`${field}.mean`] as number, standardError: cell as number };
       const isEcho = Object(input)[field] === estimate.mean;
-      if (cell === 0 && !isEcho) add(constant, field);
-      if (!cells.targetMet && target.isRelative && mayBeZero(estimate)) {
-        add(zero, field, `${formatEstimate(estimate)}, `);
+      if (cell === 0 && !isEcho) constant.add(() => `${show(field)} in row ${index}`);
+      if (!cells.targetMet && targetFor(field, study)?.isRelative && mayBeZero(estimate)) {
+        zero.add(() => `${show(field)} in row ${index} (${formatEstimate(estimate)})`);
       }
     }
   }

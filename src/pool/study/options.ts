@@ -60,6 +60,11 @@ function targetOf(given: unknown): Target {
       }`,
     );
   }
+  if (/=[\d.]+%?\s*,/.test(field ?? "")) {
+    throw new TypeError(
+      `For several fields, give --target-error once for each, not ${show(given)}`,
+    );
+  }
   const isRelative = percent !== "";
   return { ...field && { field }, error: isRelative ? error / 100 : error, isRelative };
 }

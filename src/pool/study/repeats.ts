@@ -27,7 +27,7 @@ import {
   shortfall,
   valueOfRow,
 } from "./row_tally.ts";
-import { describeTarget, names, repeatOf, rowOf, type Study, targetFor, taskOf } from "./study.ts";
+import { describeTarget, holds, repeatOf, rowOf, type Study, targetFor, taskOf } from "./study.ts";
 
 /** What a snapshot, and so a journal, has of the rows that are under way. */
 export interface SavedRepeats {
@@ -217,7 +217,7 @@ export class Repeats implements Backlog {
   private checkNames(row: number, { numbers }: RowTally): void {
     const fields = [...numbers.keys()];
     const unknown = this.study.targets.find((target) =>
-      target.field !== undefined && !fields.some((field) => names(target, field))
+      target.field !== undefined && !fields.some((field) => holds(target.field, field))
     );
     if (unknown === undefined) return;
     this.mistake = `--target-error names ${

@@ -2,7 +2,7 @@
 import { addToSummary, emptySummary, type Summary } from "../../stats/summary.ts";
 import { show } from "../../wire/errors.ts";
 import { MAX_STUDY_FIELDS } from "../../wire/limits.ts";
-import { mayBeZero, type Study, type Target, targetFor } from "./study.ts";
+import { holds, mayBeZero, type Study, type Target, targetFor } from "./study.ts";
 
 /** Snapshots, and so journals, store it. */
 export interface RowTally {
@@ -43,7 +43,8 @@ function findFields(name: string, value: unknown, found: Field[]): void {
     const isAccumulator = typeof kind === "string" && typeof count === "number";
     if (isAccumulator && typeof mean === "number") found.push([own, count > 0 ? mean : undefined]);
     else if (
-      Object.getPrototypeOf(value) !== Object.prototype || /^(sketch|histogram)$/.test(kind!)
+      Object.getPrototypeOf(value) !== Object.prototype ||
+      /^(sketch|histogram|covariance|chains)$/.test(kind!)
     ) {
       found.push([own, null]);
     } else {
@@ -132,6 +133,10 @@ export function valueOfRow(tally: RowTally, study: Study): RowValue {
   const entries: [string, RowValue[string]][] = [["repeats", tally.repeats]];
   if (study.targets.length > 0) entries.push(["targetMet", shortfall(tally, study) <= 1]);
   for (const [name, { count, mean, standardError }] of tally.numbers) {
+    // An object that is null in some repeats is no field itself.
+    const isParent = count === 0 &&
+      [...tally.numbers.keys()].some((other) => other !== name && holds(name, other));
+    if (isParent) continue;
     entries.push([`${name}.mean`, count > 0 ? mean : null]);
     entries.push([`${name}.standardError`, count > 1 ? standardError : null]);
     if (count < tally.repeats) entries.push([`${name}.count`, count]);

@@ -53,13 +53,13 @@ export function taskCount(inputs: number, study: Study | undefined): number {
   return study.targets.length > 0 ? Infinity : inputs * study.repeats;
 }
 
-/** Whether the target names the field, or a list or an object that holds it. */
-export function names({ field: name }: Target, field: string): boolean {
+/** Whether `name` is that of the field, or of a list or an object that holds it. */
+export function holds(name: string | undefined, field: string): boolean {
   return name !== undefined && field.startsWith(name) && /^([.[]|$)/.test(field.slice(name.length));
 }
 
 export function targetFor(field: string, { targets }: Study): Target | undefined {
-  return targets.findLast((target) => names(target, field)) ??
+  return targets.findLast((target) => holds(target.field, field)) ??
     targets.findLast((target) => target.field === undefined);
 }
 

@@ -200,7 +200,13 @@ export class JobPlan {
         const again = failed > 0
           ? `; retrying the ${counted(failed, unitOf(identity.study))} that failed`
           : "";
-        this.say(`resuming from the journal, with ${counted(snapshot.done, "task")} done${again}`);
+        const { folded, done } = snapshot;
+        // The snapshot of a study that has ended counts only its rows.
+        const counts = [
+          ...identity.study ? [counted(folded, "row")] : [],
+          ...identity.study && done <= folded ? [] : [counted(done, "task")],
+        ];
+        this.say(`resuming from the journal, with ${counts.join(" and ")} done${again}`);
       }
       if (failed > 0) await this.clearOutput(earlier, snapshot!.folded);
       else for (const segment of earlier.from(0)) files.logs[0].append(segment);

@@ -135,7 +135,9 @@ export class JobState {
     }
     const { result: _, ...rest } = finished;
     // A host that was launched prints nothing, so it need not build the array.
-    const isWanted = !this.manifest!.facts.isStreamed && outputFile === undefined && !output;
+    // A study's table is small, so a joiner prints it even if the starter, which may be gone, writes it.
+    const isWanted = (isStudy || !this.manifest!.facts.isStreamed) && outputFile === undefined &&
+      !output;
     return isWanted ? { ...finished, result: this.values(tasks) } : rest as Finished;
   }
 
