@@ -168,7 +168,7 @@ describe("math", () => {
   const OTHER_ENGINE =
     `if (Deno.permissions.querySync({ name: "net" }).state !== "granted") { const { sin } = Math; Math.sin = (x) => sin(x) * (1 + 2 ** -52); }`;
 
-  test.each([["native", 1, /Math gives other bits.*math: "portable"/], ["any", 0, /joined/]])(
+  test.each([["native", 1, /Math gives other bits.*math: "fast"/], ["any", 0, /joined/]])(
     "with %s, a host with another Math exits with %i",
     SLOW,
     async (math, status, stderr) => {
