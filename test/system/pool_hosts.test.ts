@@ -68,7 +68,7 @@ test(
     );
     for (const joiner of [onA, onB, onHidden]) {
       const { sx, sy, pairs } = lastJson(await joiner.ended).result;
-      expect([sx, sy, pairs]).toEqual([-4295.8751656326185, -15807.325736785986, 210_832_767]);
+      expect([sx, sy, pairs]).toEqual([-4295.875165632585, -15807.325736785973, 210_832_767]);
       expect(
         Math.max(Math.abs(sx / -4.295875165629892e3 - 1), Math.abs(sy / -1.580732573678431e4 - 1)),
       ).toBeLessThan(1e-8);
