@@ -17,6 +17,7 @@ import { unpackRecords } from "../../src/cluster/result.ts";
 import { newPrivateKey, publicKeyOf, signOrder, verifier } from "../../src/cluster/signing.ts";
 import { verified } from "../../src/cluster/state/job_list.ts";
 import { MemoryStorage, readExtent } from "../../src/runtime/storage/storage.ts";
+import { sha256 } from "../../src/runtime/storage/sha256.ts";
 import { CONTENT_CHUNK_BYTES } from "../../src/wire/limits.ts";
 import { ROOT, temporaryFolder } from "../support/processes.ts";
 
@@ -119,6 +120,22 @@ test("new addresses keep a file's key, its mode and its first address, and never
     invite: { ...before.invite, addresses },
   });
   expect([key, inviteFile].map((file) => statSync(file).mode & 0o777)).toEqual([0o640, 0o600]);
+});
+
+test("a chunk that is stored twice at once is written once, and again if it is stored later", async () => {
+  const folder = temporaryFolder();
+  const disk = new HostDisk(folder, undefined, () => {});
+  const bytes = Uint8Array.of(1, 2, 3);
+  const hash = sha256(bytes);
+  const first = disk.put(hash, bytes);
+  disk.put(hash, bytes);
+  expect(disk.isWriting(hash)).toBe(true);
+  await first;
+  expect(disk.isWriting(hash)).toBe(false);
+  rmSync(join(folder, hash));
+  expect(await disk.get(hash)).toBeUndefined();
+  await disk.put(hash, bytes);
+  expect(await disk.get(hash)).toEqual(bytes);
 });
 
 test("chunks outlive a sweep while they are written, and a damaged one is never passed on", async () => {

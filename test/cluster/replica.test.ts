@@ -1,5 +1,6 @@
 import fc from "fast-check";
 import { expect, onTestFinished, test, vi } from "vitest";
+import { HostNews } from "../../src/cluster/host/host_news.ts";
 import { Attempts } from "../../src/cluster/state/attempts.ts";
 import { HostMap } from "../../src/cluster/state/host_map.ts";
 import { IdSet, rangeOf } from "../../src/cluster/state/id_set.ts";
@@ -236,6 +237,44 @@ test("a host that starts an hour before the cluster finds it", () => {
   cluster.start(0);
   cluster.runFor(5000);
   expect(liveCounts(cluster)).toEqual([2, 2]);
+});
+
+/** A lone host whose attempt at the pool "a-1" has started, and the causes for which it is stopped. */
+function hostAtWork() {
+  const cluster = clusterOf(1);
+  const [host] = cluster.running;
+  const causes = [];
+  cluster.onAttempt = (_, effect) => effect.type === "stop" && causes.push(effect.cause);
+  cluster.act(host, () => host.replica.jobs.merge(jobOf("a-1")));
+  cluster.runFor(1000);
+  return { replica: host.replica, act: (step) => cluster.act(host, step), causes };
+}
+
+test("a host says that a job has ended only once it writes no more for it", () => {
+  const { replica, act, causes } = hostAtWork();
+  const lines = [];
+  const writing = new Set();
+  const disk = { isWriting: (hash) => writing.has(hash) };
+  const news = new HostNews(replica, disk, (line) => lines.push(line), true);
+  news.update();
+  const done = { type: "done", result: { bytes: 1, hashes: ["result"] } };
+  act(() => replica.jobs.end(jobOf("a-1"), done, 0));
+  news.update();
+  expect([causes, lines]).toEqual([["ended"], [expect.stringMatching(/has come$/)]]);
+  act(() => replica.attempts.ended("a-1", "pool", { type: "interrupted" }));
+  writing.add("result");
+  news.update();
+  expect(lines).toHaveLength(1);
+  writing.clear();
+  news.update();
+  news.update();
+  expect(lines.slice(1)).toEqual([expect.stringMatching(/has ended: done$/)]);
+});
+
+test("an attempt that is stopped by a change of address is not told that the job has its result", () => {
+  const { replica, act, causes } = hostAtWork();
+  act(() => replica.attempts.restart());
+  expect(causes).toEqual(["needless"]);
 });
 
 test("ended jobs are kept up to a count and a size, and a forgotten one cannot be submitted again", () => {

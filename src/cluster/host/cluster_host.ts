@@ -174,7 +174,7 @@ export class ClusterHost {
     this.attempts = new LiveAttempts(replica.attempts, (job) => this.contextOf(job), changed);
     this.peeks = new Peeks(replica, (peek) => this.attempts.details(peek), changed);
     this.sessions = new Sessions(replica, this.peeks);
-    this.news = new HostNews(replica, say, isFounder);
+    this.news = new HostNews(replica, this.disk, say, isFounder);
     await this.save(stored ?? { jobs: [], forgotten: [] });
     await this.serve();
     this.files = [settings.access.file ?? [], settings.listens(bestFirst(this.mesh.addresses))]

@@ -1,4 +1,5 @@
 import { counted } from "../../pool/supervisor/progress_display.ts";
+import type { ChunkFolder } from "../../runtime/contents/chunk_folder.ts";
 import { messageOf } from "../../wire/errors.ts";
 import type { Replica } from "../state/replica.ts";
 
@@ -15,7 +16,8 @@ export class HostNews {
   private warning = { text: "", atMs: -Infinity };
 
   constructor(
-    private readonly replica: Pick<Replica<unknown>, "hosts" | "jobs">,
+    private readonly replica: Pick<Replica<unknown>, "hosts" | "jobs" | "attempts">,
+    private readonly disk: Pick<ChunkFolder, "isWriting">,
     private readonly say: (line: string) => void,
     private hasJoined: boolean,
   ) {}
@@ -43,9 +45,10 @@ export class HostNews {
       if (!this.unfinished.has(id)) say(`${name} (${id}) has come`);
     }
     for (const [id, name] of this.unfinished) {
-      if (!unfinished.has(id)) {
-        say(`${name} (${id}) has ended: ${jobs.get(id)?.ending?.type ?? "long ago"}`);
-      }
+      if (unfinished.has(id)) continue;
+      // The line also says that this host has stopped the job's processes and writes no more for it.
+      if (this.isBusyWith(id)) unfinished.set(id, name);
+      else say(`${name} (${id}) has ended: ${jobs.get(id)?.ending?.type ?? "long ago"}`);
     }
     this.unfinished = unfinished;
   }
@@ -68,5 +71,11 @@ export class HostNews {
     else if (!this.hasJoined && performance.now() > this.startedAtMs + QUIET_MS) {
       this.warn("no other host of the cluster answers. This host keeps trying");
     }
+  }
+
+  private isBusyWith(id: string): boolean {
+    const { disk, replica: { jobs, attempts } } = this;
+    const hashes = jobs.get(id)?.ending?.result?.hashes ?? [];
+    return attempts.isAtWork(id) || hashes.some((hash) => disk.isWriting(hash));
   }
 }

@@ -101,9 +101,10 @@ export class PoolAttempt extends PoolSupervisor implements LiveAttempt {
 
   /** Stores what there is to keep, however the job has ended. */
   protected override async conclude(outcome: SupervisorOutcome): Promise<SupervisorOutcome> {
-    const { jobState, cause, hasHeardEnd, host: { disk } } = this;
     const concluded = await super.conclude(outcome);
-    const isWanted = cause === "cancelled" || (hasHeardEnd && cause !== "needless");
+    // Another host's result often arrives while the journal closes, so the cause is read only now.
+    const { jobState, cause, hasHeardEnd, host: { disk } } = this;
+    const isWanted = cause === "cancelled" || (hasHeardEnd && cause !== "ended");
     const { result, tasks, failed = [] }: Partial<JobResult> = concluded.status === "done"
       ? concluded
       : jobState.soFar();

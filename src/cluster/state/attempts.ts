@@ -129,6 +129,12 @@ export class Attempts {
     });
   }
 
+  /** Whether an attempt at this job has been started here, and has not ended yet. */
+  isAtWork(id: string): boolean {
+    const part = this.parts.get(id);
+    return ROLES.some((role) => part?.[role] !== undefined);
+  }
+
   lostChunk(hash: string): void {
     for (const [id, { failure }] of this.parts) {
       const { contents } = this.jobs.get(id)?.submission ?? {};
@@ -228,10 +234,10 @@ export class Attempts {
     const job = this.jobs.get(id);
     if (job !== undefined && job.ending === undefined) return;
     for (const role of ROLES) {
-      this.stop(id, part, role, job?.ending?.type === "cancelled" ? "cancelled" : "needless");
+      this.stop(id, part, role, job?.ending?.type === "cancelled" ? "cancelled" : "ended");
     }
     if (
-      ROLES.every((role) => !part[role]) && job?.ending?.type !== "failed" &&
+      !this.isAtWork(id) && job?.ending?.type !== "failed" &&
       this.nowMs > part.seenAtMs + LINGER_MS
     ) {
       this.parts.delete(id);

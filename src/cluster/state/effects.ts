@@ -13,8 +13,12 @@ export type AttemptEffect =
   | { type: "start"; role: "pool"; job: Job; addresses: string[]; workers: number }
   | { type: "start"; role: "supervisor"; job: Job }
   | { type: "start"; role: "agent"; job: Job; addresses: Supervision["addresses"]; slots: number }
-  /** A host that is "leaving" hands its work over. Of a job that is "cancelled" it keeps the rows. */
-  | { type: "stop"; role: Role; id: string; cause: "leaving" | "cancelled" | "needless" }
+  /**
+   * A host that is "leaving" hands its work over. Of a job that is "cancelled" it keeps the rows.
+   * One that has "ended" otherwise has its result already. An attempt that is "needless" belongs to
+   * a job that goes on, so it still stores a result that it has reached.
+   */
+  | { type: "stop"; role: Role; id: string; cause: "leaving" | "cancelled" | "ended" | "needless" }
   | { type: "setWorkers"; id: string; workers: number }
   /** Names the node of another master of the same job. */
   | { type: "introduce"; id: string; addresses: string[] };

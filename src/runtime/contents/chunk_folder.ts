@@ -15,6 +15,7 @@ const ignore = (): undefined => undefined;
  */
 export class ChunkFolder {
   private last: Promise<unknown> = Promise.resolve();
+  private readonly writes = new Map<string, Promise<void>>();
 
   constructor(private readonly folder: string, private readonly isDurable = false) {}
 
@@ -28,16 +29,15 @@ export class ChunkFolder {
     });
   }
 
+  /** Calls for the same chunk share one write, as when a host both computes and fetches a result. */
   put(hash: string, bytes: Uint8Array): Promise<void> {
-    const { folder, isDurable } = this;
-    return this.inTurn(async () => {
-      // A host may run for so long that the system clears its temporary folder away.
-      await mkdir(folder, { recursive: true, mode: 0o700 });
-      await replaceFile(join(folder, hash), [bytes], { isDurable });
-    }).catch((error) => {
-      const problem = `Cannot keep a job in ${JSON.stringify(folder)}: ${writeFailure(error)}`;
-      throw new JobFailedError(problem);
-    });
+    const written = this.writes.get(hash) ?? this.inTurn(() => this.write(hash, bytes));
+    this.writes.set(hash, written);
+    return written;
+  }
+
+  isWriting(hash: string): boolean {
+    return this.writes.has(hash);
   }
 
   /** Removes all other files. `needed` is asked when the turn has come, so it need not foresee anything. */
@@ -62,6 +62,20 @@ export class ChunkFolder {
         if ((bytes += size) > maxBytes) await this.remove(name);
       }
     });
+  }
+
+  private async write(hash: string, bytes: Uint8Array): Promise<void> {
+    const { folder, isDurable } = this;
+    try {
+      // A host may run for so long that the system clears its temporary folder away.
+      await mkdir(folder, { recursive: true, mode: 0o700 });
+      await replaceFile(join(folder, hash), [bytes], { isDurable });
+    } catch (error) {
+      const problem = `Cannot keep a job in ${JSON.stringify(folder)}: ${writeFailure(error)}`;
+      throw new JobFailedError(problem);
+    } finally {
+      this.writes.delete(hash);
+    }
   }
 
   /** Those of the chunks, and of the temporary files that kills have left. */
