@@ -35,6 +35,19 @@ export function duration(pasted: string): number {
   throw new InvalidArgumentError("It must be a time with its unit, such as 500ms, 10s or 2m.");
 }
 
+/** An amount with its unit: `512M`, `4GB`, `1.5 GiB`. As for Slurm and Docker, each is 1024 times the last. */
+export function size(pasted: string): number {
+  const [, amount, unit] =
+    /^(\d+(?:[.,]\d{1,2})?|\d*\.\d+)\s*([kmgt])(?:i?b?)$/.exec(unwrapped(pasted).toLowerCase()) ??
+      [];
+  if (unit === undefined) {
+    throw new InvalidArgumentError("It must be a size with its unit, such as 512M or 4G.");
+  }
+  const bytes = Math.round(Number(amount.replace(",", ".")) * 1024 ** " kmgt".indexOf(unit));
+  if (bytes >= 1024 ** 2) return bytes;
+  throw new InvalidArgumentError("It must be at least 1M.");
+}
+
 /** `5%` or `0.05`. */
 export function share(pasted: string): number {
   const [, amount, percent] = /^(\d*[.,]?\d+)\s*(%?)$/.exec(unwrapped(pasted)) ?? [];

@@ -11,6 +11,7 @@ export const EXAMPLES = {
   init: [
     ["init", "write job.ts, for skein pool"],
     ["init program heat.ts", "write a program, for skein run"],
+    ["init python", "write model.py, a job in Python"],
   ],
   run: [
     ["run -n 4 program.ts", "four ranks on this host"],
@@ -26,6 +27,7 @@ export const EXAMPLES = {
     ["pool --journal state --dashboard job.ts", "resumable, with a live page"],
     ["pool --input runs.csv --output results.csv job.ts", "a task for each row"],
     ["pool --grid beta=0.1:0.5:0.1 --target-error 1% job.ts", "a table of means with their errors"],
+    ["pool --input runs.csv --repeat 100 --memory 2G model.py", "the same for a model in Python"],
   ],
   map: [
     [
@@ -40,11 +42,17 @@ export const EXAMPLES = {
       "map --grid beta=1,2,4 --repeat 100 -- ./simulate {beta} {seed}",
       "the means of what it prints",
     ],
-    ["map --input names.txt --journal state -- sha256sum {}", "a task for each line, resumable"],
+    ["map --input numbers.txt --journal state -- factor {}", "a task for each line, resumable"],
+    [
+      "map --tasks 8 --cpus 4 --checkpoint state.bin -- ./simulate {seed}",
+      "long runs, which go on from their own files on another host",
+    ],
+    ["map --persistent --tasks 1000000 -- ./worker", "start it once, and give it lines of JSON"],
   ],
   join: [
     ["join --invite-file job.invite", "lend every core"],
     ["join --invite-file job.invite --workers 2 --allow-read=/data", "lend two, and a folder"],
+    ["join --invite-file job.invite --allow-run --host-memory 8G", "for Python or commands"],
   ],
   cluster: [
     ["cluster start", "write join.invite and submit.key, and stay"],

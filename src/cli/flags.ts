@@ -9,7 +9,9 @@ import {
   names,
   port,
   share,
+  size,
   userSignal,
+  variable,
 } from "./arguments.ts";
 
 export function flag(
@@ -20,11 +22,18 @@ export function flag(
   return new Option(spelling, description).argParser(parse);
 }
 
-/** As in the library's options, the name of its value ends in "Ms". */
-export function time(spelling: string, description: string): Option {
-  const made = flag(spelling, description, duration);
-  const name = `${made.attributeName()}Ms`;
+/** As in the library's options, the name of its value ends in its unit. */
+function withUnit(made: Option, unit: string): Option {
+  const name = made.attributeName() + unit;
   return Object.assign(made, { attributeName: () => name });
+}
+
+export function time(spelling: string, description: string): Option {
+  return withUnit(flag(spelling, description, duration), "Ms");
+}
+
+function memory(spelling: string, description: string): Option {
+  return withUnit(flag(spelling, description, size), "Bytes");
 }
 
 /** The flags that several commands have. */
@@ -32,6 +41,14 @@ export const option = {
   ranks: flag("-n, --ranks <count>", "ranks, also as -np (default: one for each core)", count),
   nodes: flag("--nodes <count>", "processes on this host (default: 1)", count),
   workers: flag("--workers <count>", "workers on this host (default: one for each core)", count),
+  hostMemory: memory(
+    "--host-memory <size>",
+    "the memory that this host lends (default: 90% of it)",
+  ),
+  python: new Option(
+    "--python <path>",
+    "this host's Python, for .py jobs (default: the active virtualenv, .venv, or python3)",
+  ),
   listen: flag("--listen <address>", "where nodes listen (default: loopback)", address),
   zone: flag("--zone <names>", "zones, dealt to the nodes in blocks: a,b", names),
   timeout: time("--failure-timeout <time>", "silence that counts as death (default: 10s)"),
@@ -102,6 +119,19 @@ export function addStarterOptions(command: Command): Command {
     .option("--min-repeats <count>", "before a row may stop at its target (default: 30)", count)
     .option("--common-random", "give a repeat the same random numbers in every row")
     .option("--seed <number>", "decides the tasks' random numbers (default: 0)", count)
+    .option("--cpus <count>", "how many of a host's workers a task takes (default: 1)", count)
+    .addOption(
+      memory("--memory <size>", "what a task may use, such as 4G; beyond it the try fails"),
+    )
+    .option(
+      "-x <name[=value]>",
+      "set an environment variable in the tasks, on every host",
+      variable,
+    )
+    .option("--file <path>", "ship this file or folder to the tasks; may be repeated", another)
+    .addOption(
+      time("--checkpoint-interval <time>", "how often a task's checkpoint is saved (default: 30s)"),
+    )
     .option("--invite-file <file>", "let other hosts join, and keep their invite here")
     .option("--remote-output", "show what tasks print on hosts that have joined")
     .option("--journal <folder>", "keep the job's state here, and resume from it")

@@ -57,8 +57,10 @@ function command(
 }
 
 command("init", "write a job or a program to start from", [])
-  .addArgument(new Argument("[kind]", "what to write").choices(["job", "program"]).default("job"))
-  .argument("[file]", "its name (default: job.ts or program.ts)")
+  .addArgument(
+    new Argument("[kind]", "what to write").choices(["job", "program", "python"]).default("job"),
+  )
+  .argument("[file]", "its name (default: job.ts, program.ts or model.py)")
   .action((kind, file) => {
     prepare = async () => (await import("./commands/init.ts")).prepareInit(kind, file);
   });
@@ -104,8 +106,9 @@ function member(
   description: string,
   options: (keyof typeof option)[],
 ): Command {
-  const own = ["workers", "nodes", "listen", "announce", "relay", "grace", "leaveSignal"] as const;
-  return addMemberOptions(command(name, description, [...own, ...options, "json"]));
+  const lent = ["workers", "hostMemory", "nodes"] as const;
+  const own = ["listen", "announce", "relay", "grace", "leaveSignal"] as const;
+  return addMemberOptions(command(name, description, [...lent, ...own, ...options, "json"]));
 }
 
 /** Defines `pool` or `map`, with the flags that both have. */
@@ -125,12 +128,10 @@ function hintAtLateFlags(args: string[], command: Command): void {
 }
 
 starter("pool", "run a job of independent tasks")
-  .addOption(
-    time("--checkpoint-interval <time>", "how often a task's checkpoint is saved (default: 30s)"),
-  )
+  .addOption(option.python)
   .option("--browser", "let browser tabs join, from a link")
   .option("--browser-port <port>", "the port of that link (default: any)", port)
-  .argument("<job>", "a module whose default export is the job")
+  .argument("<job>", "a module whose default export is the job, or a .py file with a function run")
   .argument("[args...]", "given to the job")
   .passThroughOptions()
   .action((job, args, flags) => {
@@ -148,8 +149,12 @@ starter("map", "run a command for each row or line of the input")
     ]),
   )
   .option(
-    "--file <path>",
-    "put this file or folder into each task's folder; may be repeated",
+    "--persistent",
+    "start the program once for each worker, and give it the tasks as JSON lines",
+  )
+  .option(
+    "--checkpoint <pattern>",
+    "the files in which the program saves its state, for its next try; may be repeated",
     another,
   )
   .option(
@@ -179,7 +184,7 @@ const INVITE = ["[invite...]", "the job's invite (default: $SKEIN_INVITE)"] as c
 const INVITE_FILE = ["--invite-file <file>", "read the invite from a file"] as const;
 
 addLenderOptions(
-  member("join", "lend this host to a running job, or to a cluster", [])
+  member("join", "lend this host to a running job, or to a cluster", ["python"])
     .option(...INVITE_FILE)
     .option("--write-invite <file>", "keep a current invite here, for further hosts"),
 )
@@ -195,6 +200,9 @@ addLenderOptions(
         throw new TypeError(
           "On join, --journal and --browser are for a cluster, and that invite is to one job",
         );
+      }
+      if (invite.kind === "program" && flags.hostMemoryBytes !== undefined) {
+        throw new TypeError("--host-memory limits tasks, and that invite is to a program");
       }
       return invite.kind === "program"
         ? (await import("./commands/agent.ts")).prepareJoinProgram(invite, flags, grants)
@@ -217,6 +225,8 @@ const cluster = command(
 addLenderOptions(
   command("cluster start", "start a cluster, or bring one back, and lend this host to it", [
     "workers",
+    "hostMemory",
+    "python",
     "listen",
     "announce",
     "relay",

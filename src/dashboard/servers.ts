@@ -10,7 +10,7 @@ import { writeInviteFile } from "../runtime/storage/invite_file.ts";
 import type { PoolStatus } from "../pool/status.ts";
 import { type ASSETS, ownFile } from "../runtime/process/entry_points.ts";
 import { standalones } from "../runtime/bundling/standalone.ts";
-import { shellWord } from "../runtime/process/supervision.ts";
+import { shellWord } from "../runtime/process/shell_word.ts";
 import type { Progress } from "../pool/protocol.ts";
 import type { Estimate } from "../stats/estimates.ts";
 import {

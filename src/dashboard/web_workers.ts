@@ -1,5 +1,5 @@
 /// <reference lib="dom" />
-import type { ActorSetup } from "../pool/actor/start_actor.ts";
+import type { ActorSetup } from "../pool/actor/actor_setup.ts";
 import type { TabWorkerStart } from "../pool/actor/tab_worker.entry.ts";
 import { readExtent, type Storage } from "../runtime/storage/storage.ts";
 import type { ActorEvents, ActorExtras, ActorHost } from "../runtime/threads/actor_host.ts";

@@ -11,6 +11,21 @@ export interface PoolOptions {
   seed?: number;
   /** Given to the job's functions, and to every task. */
   args?: readonly string[];
+  /** How many of a host's workers each task takes, and how many threads its libraries start. Default 1. */
+  cpus?: number;
+  /** What a task may use. A try that uses more fails, and a host runs only as many tasks as fit. */
+  memoryBytes?: number;
+  /**
+   * The memory that this host lends. Default: nine tenths of what it has. If it is given, a task without
+   * `memoryBytes` may use only its workers' share.
+   */
+  hostMemoryBytes?: number;
+  /** Environment variables for the tasks, on every host. */
+  env?: Record<string, string>;
+  /** Files and folders below the present one, which tasks on other hosts find by the same paths. */
+  files?: readonly string[];
+  /** For a `.py` job: this host's Python. Default: the active virtualenv, `.venv` beside the job, or `python3`. */
+  python?: string;
   /** What this host is called. Default: its host name. */
   name?: string;
   /**

@@ -4,6 +4,7 @@ import type { Extent } from "../runtime/storage/storage.ts";
 import type { Estimate, Quantiles, Statistics } from "../stats/estimates.ts";
 import type { ActorId } from "../wire/ids.ts";
 import type { PagedExtent } from "./blobs/pages.ts";
+import type { TaskFile } from "./commands/command_result.ts";
 import type { Thrown } from "./thrown.ts";
 import type { Study } from "./study/study.ts";
 import type { MathMode } from "./math/math.ts";
@@ -38,6 +39,14 @@ export interface JobSpec {
   commonRandom?: boolean;
   /** Present if the tasks are commands, and there is no module. */
   command?: CommandSpec;
+  /** Present if each worker keeps a process that answers its tasks. See `kindOf`. */
+  runner?: "persistent" | "python";
+  /** How many of a host's workers a task takes, if more than one. */
+  cpus?: number;
+  /** What a task may use. */
+  memoryBytes?: number;
+  /** Added to the environment of the tasks. */
+  env?: Record<string, string>;
 }
 
 /** What `skein map` runs for each task. The words of the command are the job's `args`. */
@@ -49,6 +58,8 @@ export interface CommandSpec {
   onError: "fail" | "skip";
   /** Whether a command without placeholders gets its input as further arguments. */
   appendsInput: boolean;
+  /** Patterns for the files in which the program saves its own state, if it does. */
+  checkpoint?: string[];
 }
 
 /** One supervisor and its nodes. Several may have the same name, and only `id` tells them apart. */
@@ -74,8 +85,20 @@ export interface JobFacts {
   skipsFailures: boolean;
   /** The names of the input table's columns, if the inputs are rows of one. */
   columns?: string[];
+  /** For a Python job: the inputs' fields whose whole numbers are floats too, since others have fractions. */
+  fractions?: string[];
   math: MathMode;
   fingerprint: string;
+  python?: PythonFacts;
+}
+
+export interface PythonFacts {
+  /** The paths of the job's own modules among its files. The first is the job itself. */
+  modules: string[];
+  /** What those modules import, as far as the starter has it. */
+  packages: string[];
+  /** The starter's version, if the job uses NumPy. */
+  numpy?: string;
 }
 
 /**
@@ -83,7 +106,7 @@ export interface JobFacts {
  * has the results of an earlier run whose failed tasks are being retried.
  */
 export type PagedName = "inputs" | "earlier";
-export type BlobName = "code" | "data" | "wasm" | PagedName;
+export type BlobName = "code" | "data" | "wasm" | "files" | PagedName;
 export type BlobExtents = Partial<
   Record<Exclude<BlobName, PagedName>, Extent> & Record<PagedName, PagedExtent>
 >;
@@ -93,7 +116,7 @@ export type Blobs = Partial<Record<Exclude<BlobName, PagedName> | "watched", Uin
 /** The blobs that each role is given whole. A node that can lead also has the paged ones. */
 export const BLOBS_FOR = {
   master: ["code"],
-  worker: ["code", "data", "wasm"],
+  worker: ["code", "data", "wasm", "files"],
 } as const;
 export const PAGED_BLOBS = ["inputs", "earlier"] as const;
 
@@ -119,7 +142,7 @@ export interface Finished {
 /** What a task has saved with `checkpoint`. */
 export interface TaskCheckpoint {
   index: number;
-  /** How often the task had called `checkpoint`. */
+  /** How far the task had come: how often it had called `checkpoint`, or for how long it had run. */
   calls: number;
   bytes: Uint8Array;
 }
@@ -241,6 +264,10 @@ export type ActorCommand =
   | { type: "logged"; bytes: number }
   /** Why a worker is about to be reported dead. */
   | { type: "crashCause"; actor: ActorId; message: string }
+  /** The node is killing the processes with this `serial`, for this reason. */
+  | { type: "killed"; serial: number; cause: string }
+  /** Answers "inspect": a state file that is open for writing, if any. It is null if that is unknown. */
+  | { type: "inspected"; written?: string | null }
   /** In an open pool: a bundle with a part for each of the tasks. */
   | { type: "submit"; indexes: number[]; inputs: Uint8Array }
   | { type: "cancel"; index: number };
@@ -280,6 +307,13 @@ export type ActorReport =
   | { type: "saving"; isSaving: boolean }
   /** A try has started a process that leads a group of its own. */
   | { type: "launched"; serial: number; group: number }
+  /**
+   * Asks whether the worker's processes are writing a file in `folder` that matches a pattern. With
+   * `terminates`, they get SIGTERM unless they are.
+   */
+  | { type: "inspect"; folder: string; patterns: string[]; terminates: boolean }
+  /** Has SIGTERM sent to the processes that the worker has started itself, and not to their children. */
+  | { type: "terminate" }
   /** A try that started processes has ended. `serial` is the last number of their tag. */
   | { type: "tryEnded"; serial: number }
   /** Something to tell the users of all hosts. `hostId` is that of the host that it is about. */
@@ -290,8 +324,8 @@ export type ActorReport =
   | { type: "running"; isRunning: boolean }
   /** The actor is ending, because of an exception that nothing caught. */
   | { type: "crashed"; message: string }
-  /** This host cannot work on the job. */
-  | { type: "unusable"; message: string };
+  /** This host cannot work on the job. With `isLasting`, that is certain before it has fetched the job. */
+  | { type: "unusable"; message: string; isLasting?: boolean };
 
 /** What the starter's first node is asked to evaluate. */
 export interface PlanRequest {
@@ -303,11 +337,14 @@ export interface PlanRequest {
   isCompared: boolean;
   /** Whether the inputs come from a file or a grid, and the job's own `tasks` are not wanted. */
   hasInput: boolean;
+  /** This host's Python. */
+  python?: string;
 }
 
 /**
  * The answer to a `PlanRequest`: the job's facts, and where its blobs are in the host's storage.
  */
 export type Planned =
-  | { type: "planned"; facts: JobFacts; blobs: BlobExtents; notice?: string }
+  /** `modules` are those of a Python job, by their paths from its folder. */
+  | { type: "planned"; facts: JobFacts; blobs: BlobExtents; notice?: string; modules?: TaskFile[] }
   | { type: "failed"; message: string; exitCode: number };

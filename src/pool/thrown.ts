@@ -1,5 +1,22 @@
-/** How what a task throws gets to the caller of an open pool, with its class, cause and own fields. */
+/** How what a task throws gets to the user: as text, and in an open pool with its class, cause and fields. */
 import { encode } from "../wire/codec.ts";
+import { stackOf } from "../wire/errors.ts";
+
+/** An exception of another language, under its own name. Its `stack` is that language's traceback. */
+export class ForeignError extends Error {
+  constructor(name: string, message: string, traceback: string) {
+    super(message);
+    Object.defineProperty(this, "name", { value: name });
+    this.stack = traceback;
+  }
+}
+
+/** This host lacks something that the job needs. The message goes after "This host cannot run it:". */
+export class HostLacks extends Error {}
+
+export function describeFailure(thrown: unknown): string {
+  return thrown instanceof ForeignError ? thrown.stack! : stackOf(thrown);
+}
 
 /** The codec keeps an error's built-in class, message and stack, and this adds the rest. */
 export interface Thrown {

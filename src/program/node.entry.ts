@@ -150,6 +150,7 @@ function load({ actor, prefix, setup: rank }: ToProgramNode & { type: "load" }):
   const own = {
     laneThresholdBytes: laneThresholdBytes(setup.lanes),
     isSandboxed: setup.grants !== undefined,
+    env: setup.env,
   };
   if (own.isSandboxed) {
     sandboxLanes.set(actor, new SandboxLanes(actor, own.laneThresholdBytes, { toCore, toRank }));

@@ -1,4 +1,4 @@
-import { shellWord } from "../runtime/process/supervision.ts";
+import { shellWord } from "../runtime/process/shell_word.ts";
 import { fileURLToPath } from "node:url";
 import { OPTION_NAMES } from "../mpi/options.ts";
 import type { Fault } from "./faults.ts";

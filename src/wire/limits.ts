@@ -4,7 +4,7 @@ const KiB = 1024;
 const MiB = 1024 * KiB;
 
 /** Nodes that differ in this number refuse each other. docs/upgrading.md lists it for each version. */
-export const PROTOCOL_VERSION = 7;
+export const PROTOCOL_VERSION = 8;
 
 export const MAX_TAG = 2 ** 31 - 1;
 export const MAX_RANKS = 65_535;
@@ -246,6 +246,8 @@ export const SAVE_GRACE_MS = 20_000;
 export const TASK_CHECKPOINT_BYTES = 1024 * MiB;
 /** How much a command may print and leave to be collected. */
 export const MAX_COMMAND_RESULT_BYTES = 1024 * MiB;
+/** The longest line with which a persistent program may answer a task. A string can hold little more. */
+export const MAX_ANSWER_LINE_BYTES = 500 * MiB;
 /** The longest row of an input file, and the most columns of an output table. */
 export const MAX_ROW_BYTES = 64 * MiB;
 export const MAX_COLUMNS = 16_384;

@@ -1,4 +1,5 @@
 /** The agent: it runs nodes on this host for a program or a pool whose supervisor is elsewhere. */
+import { existsSync } from "node:fs";
 import { availableParallelism, hostname, networkInterfaces } from "node:os";
 import process from "node:process";
 import { PoolSupervisor } from "../../pool/supervisor/supervisor.ts";
@@ -23,10 +24,12 @@ import type { PoolFlags } from "./pool.ts";
 import { complain, onSignals, print } from "../terminal.ts";
 
 /** Whoever could log in here is trusted, so the job runs without a sandbox. */
-const joinPool: JoinPool = ({ invite, name, workers, nodes, listening }, output) => {
+const joinPool: JoinPool = ({ invite, name, workers, nodes, python, listening }, output) => {
   let supervisor: PoolSupervisor | undefined;
   const run = async (): Promise<PoolEnding> => {
-    const options = { name, workers, nodes: Math.min(nodes, workers ?? nodes), ...listening };
+    const isShared = python !== undefined && existsSync(python) && !process.env.SKEIN_PYTHON;
+    const own = { name, workers, nodes: Math.min(nodes, workers ?? nodes), ...listening };
+    const options = { ...own, ...isShared && { python } };
     supervisor = new PoolSupervisor({
       ...joinerSettings(parseInvite(invite), options, undefined),
       progress: false,

@@ -14,7 +14,7 @@ import {
 import { newPrivateKey, publicKeyOf } from "../../cluster/signing.ts";
 import { joinerSettings } from "../../pool/supervisor/settings.ts";
 import { notify, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
-import { shellWord } from "../../runtime/process/supervision.ts";
+import { shellWord } from "../../runtime/process/shell_word.ts";
 import { checkSandbox } from "../../runtime/sandbox/permissions.ts";
 import { earlierInvite } from "../../runtime/storage/invite_file.ts";
 import { toJson } from "../../runtime/storage/json.ts";
@@ -32,7 +32,7 @@ function lend(
   grants: string[],
   role: Pick<HostSettings, "isFounder" | "listens">,
 ): () => Promise<number> {
-  const { name, zone, workers: [workers], listenConfig } = joinerSettings(
+  const { name, zone, lent, python, listenConfig } = joinerSettings(
     access.invite,
     { ...flags, inviteFile: undefined },
     grants,
@@ -44,7 +44,8 @@ function lend(
     access,
     name,
     zone,
-    workers,
+    ...lent,
+    python,
     listening: { listen, announce, relay },
     takesTabs: servesTabs || takesTabs === true,
     grants,

@@ -2,7 +2,7 @@ import { mkdirSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { pathToFileURL } from "node:url";
 import { nearest } from "../../runtime/modules/import_map.ts";
-import { shellWord } from "../../runtime/process/supervision.ts";
+import { shellWord } from "../../runtime/process/shell_word.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import { complain } from "../terminal.ts";
 
@@ -53,6 +53,24 @@ export default resilient(async (comm, run: Run<State>) => {
 });
 `;
 
+const PYTHON = `# A job in Python: independent tasks, each of which estimates pi.
+# Each worker imports this file once, and then calls run() for task after task.
+import random
+
+DARTS = 10_000
+
+# A count, or a list of inputs. With --input or --grid, their rows take its place.
+tasks = 1
+
+
+def run(input, task):
+    # A task may run more than once, on any host. Its seed gives it the same numbers each time.
+    # With NumPy, draw from task.rng, which is a numpy.random.Generator.
+    draw = random.Random(task.seed).random
+    hits = sum(draw() ** 2 + draw() ** 2 < 1 for _ in range(DARTS))
+    return {"pi": 4 * hits / DARTS}
+`;
+
 /** For editors and `tsc`. Skein itself runs TypeScript without it. */
 const TSCONFIG = `{
   "compilerOptions": {
@@ -69,16 +87,24 @@ const TSCONFIG = `{
 const CONFIGS = ["tsconfig.json", "deno.json", "deno.jsonc"];
 
 const KINDS = {
-  job: { text: JOB, command: "pool" },
-  program: { text: PROGRAM, command: "run -n 4" },
+  job: { text: JOB, command: "pool", name: "job.ts" },
+  program: { text: PROGRAM, command: "run -n 4", name: "program.ts" },
+  python: { text: PYTHON, command: "pool --repeat 1000", name: "model.py" },
 };
 
-export function prepareInit(kind: keyof typeof KINDS, file = `${kind}.ts`): () => Promise<number> {
-  if (!/\.m?ts$/.test(file)) {
-    throw new TypeError(`The file's name must end in .ts, and ${JSON.stringify(file)} does not`);
+export function prepareInit(
+  kind: keyof typeof KINDS,
+  file = KINDS[kind].name,
+): () => Promise<number> {
+  const isPython = kind === "python";
+  if (!(isPython ? /\.py$/ : /\.m?ts$/).test(file)) {
+    const ending = isPython ? ".py" : ".ts";
+    throw new TypeError(
+      `The file's name must end in ${ending}, and ${JSON.stringify(file)} does not`,
+    );
   }
   create(file, KINDS[kind].text);
-  const isConfigured = nearest(pathToFileURL(file).href, CONFIGS) !== undefined;
+  const isConfigured = isPython || nearest(pathToFileURL(file).href, CONFIGS) !== undefined;
   const config = join(dirname(file), "tsconfig.json");
   if (!isConfigured) create(config, TSCONFIG);
   const name = shellWord(file.startsWith("-") ? `./${file}` : file);

@@ -1,10 +1,14 @@
 /** `skein map`: a job whose tasks are commands. */
+import { resolve } from "node:path";
 import { isatty } from "node:tty";
 import {
   checkProgram,
+  isInEnvironment,
+  isOwnProgram,
   missingFileHints,
   readShippedFiles,
 } from "../../pool/commands/shipped_files.ts";
+import { isInside } from "../../pool/commands/command_result.ts";
 import { namesColumn, placeholdersIn, takesInput } from "../../pool/commands/template.ts";
 import { starterSettings } from "../../pool/supervisor/settings.ts";
 import { poolHosts } from "../hosts.ts";
@@ -13,7 +17,8 @@ import { jobOptions, type PoolFlags, superviseJob } from "./pool.ts";
 
 export interface MapFlags extends PoolFlags {
   tasks?: number;
-  file?: string[];
+  persistent?: boolean;
+  checkpoint?: string[];
   collect?: string[];
   collectInto?: string;
   parseJson?: boolean;
@@ -35,38 +40,73 @@ function sourceOfTasks(
   );
 }
 
-export async function prepareMap(words: string[], flags: MapFlags): Promise<() => Promise<number>> {
+/** A persistent program is started before any task, and all its tasks share its folder. */
+function checkPersistent(words: string[], { collect, checkpoint, parseJson }: MapFlags): void {
+  const other = collect ? "--collect" : checkpoint ? "--checkpoint" : parseJson && "--parse-json";
+  if (other) throw new TypeError(`${other} does not go with --persistent`);
+  const filled = words.find((word) =>
+    /(?<![$\{])\{(|index|repeat|seed)\}/.test(word) && !/\s/.test(word)
+  );
+  if (filled === undefined) return;
+  throw new TypeError(
+    `With --persistent, ${
+      JSON.stringify(filled)
+    } cannot be filled in. The program reads its tasks as lines of JSON`,
+  );
+}
+
+const patternOf = (given: string): string => given.replace(/^\.\/|\/$/g, "");
+
+function statePatternOf(given: string): string {
+  if (isInside(patternOf(given))) return patternOf(given);
+  throw new TypeError(`--checkpoint ${JSON.stringify(given)} must lie in the task's own folder`);
+}
+
+export async function prepareMap(given: string[], flags: MapFlags): Promise<() => Promise<number>> {
   const {
     file = [],
     collect = [],
     collectInto,
     parseJson: parsesJson = false,
     onError = "skip",
+    persistent: isPersistent = false,
+    checkpoint,
   } = flags;
+  const [program, ...args] = given;
+  const words = [isInEnvironment(program) ? resolve(program) : program, ...args];
+  if (isPersistent) checkPersistent(words, flags);
+  if (flags.checkpointIntervalMs !== undefined && checkpoint === undefined) {
+    throw new TypeError("--checkpoint-interval needs --checkpoint, which names the files to save");
+  }
+  // Nothing is filled into the words of a persistent program.
+  const template = isPersistent ? [] : words;
   const isStudy = (flags.repeat ?? flags.targetError) !== undefined;
   if (isStudy && collect.length > 0) {
     throw new TypeError(
       "--collect does not go with --repeat or --target-error, which keep only means",
     );
   }
-  const { tasks, input, isInputOptional } = sourceOfTasks(words, flags, isStudy);
-  const isTable = /\.([ct]sv|jsonl?|ndjson)$/i.test(input ?? "") || namesColumn(words, isStudy) ||
+  const { tasks, input, isInputOptional } = sourceOfTasks(template, flags, isStudy);
+  const isTable = /\.([ct]sv|jsonl?|ndjson)$/i.test(input ?? "") ||
+    namesColumn(template, isStudy) ||
     flags.grid !== undefined;
-  const files = readShippedFiles(file, words[0]);
-  const patterns = collect.map((pattern) => pattern.replace(/^\.\/|\/$/g, ""));
+  const shipment = readShippedFiles(isOwnProgram(words[0]) ? [...file, words[0]] : file);
+  const { files } = shipment;
   const subject = {
-    collect: patterns,
+    collect: collect.map(patternOf),
+    ...checkpoint && { checkpoint: checkpoint.map(statePatternOf) },
+    isPersistent,
     parsesJson,
     onError,
     appendsInput: tasks === undefined,
-    files,
+    shipment,
     tasks,
     isLines: !isTable,
     isInputOptional,
   };
   for (const hint of missingFileHints(words.slice(1), files)) complain(`warning: ${hint}`);
   const isSeeded = placeholdersIn(words).some((name) => name === "seed" || name === "repeat");
-  if ((isStudy || flags.commonRandom) && !isSeeded) {
+  if ((isStudy || flags.commonRandom) && !isSeeded && !isPersistent) {
     complain("warning: the command has no {seed}, so Skein cannot decide its random numbers");
   }
   if (flags.cluster !== undefined || flags.detach) {

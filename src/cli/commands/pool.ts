@@ -8,6 +8,7 @@ import {
 } from "../../pool/supervisor/settings.ts";
 import { StartingSupervisor } from "../../pool/supervisor/starting_supervisor.ts";
 import type { RunJobOptions } from "../../pool/api.ts";
+import { isPythonFile } from "../../pool/python/interpreter.ts";
 import { type Study, unitOf } from "../../pool/study/study.ts";
 import { counted } from "../../pool/supervisor/progress_display.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
@@ -25,6 +26,8 @@ import { complain, leaveOnSignals, onSignals, print } from "../terminal.ts";
 
 /** The flags of `pool`, `map`, `join` and `cluster start`. Most are options of `runJob`. */
 export interface PoolFlags extends RunJobOptions, HostFlags {
+  x?: Record<string, string>;
+  file?: string[];
   writeInvite?: string;
   dashboard?: boolean;
   dashboardPort?: number;
@@ -36,7 +39,7 @@ export interface PoolFlags extends RunJobOptions, HostFlags {
 
 /** The options of `runJob` that the flags stand for. */
 export function jobOptions(args: string[], flags: PoolFlags): RunJobOptions {
-  return { ...flags, args, progress: true };
+  return { ...flags, env: flags.x, files: flags.file, args, progress: true };
 }
 
 export async function preparePool(
@@ -88,6 +91,7 @@ export function superviseJob(
  * In an allocation, a job that cannot be bundled runs on this host alone, unless hosts were named.
  */
 async function canShip(job: string): Promise<boolean> {
+  if (isPythonFile(job)) return true;
   const { module } = locate(job);
   const { bundleJob } = await import("../../runtime/bundling/bundler.ts");
   return await bundleJob(module).then(() => true, (error) => {

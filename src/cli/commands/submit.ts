@@ -92,7 +92,7 @@ export function prepareSubmitProgram(
   args: string[],
   flags: RunFlags & SubmitFlags,
 ): () => Promise<number> {
-  refuseOptions({ ...flags, env: flags.x });
+  refuseOptions(flags);
   const interrupted = new AbortController();
   const cluster = clusterFile(flags.cluster);
   const options = { ...launchOptions(flags), args, cluster, signal: interrupted.signal };

@@ -141,7 +141,8 @@ export class RemotePool {
         reject(new JobFailedError(`Cannot load ${spec.name}: its process ${reason}`)),
     };
     nodes.spawn(0);
-    const request = { module, spec, isCompared: true, hasInput: (input ?? grid) !== undefined };
+    const hasInput = (input ?? grid) !== undefined;
+    const request = { module, spec, isCompared: true, hasInput, python: this.settings.python };
     nodes.send(0, { type: "plan", request, hasWorkers: false, childTag: nodes.childTag(0) });
     const abort = (): void => reject(signal.reason);
     signal.addEventListener("abort", abort);

@@ -34,7 +34,7 @@ const HOST_OPTIONS: Record<string, string> = {
   graceMs: "--grace",
   journal: "--journal",
   resume: "--resume",
-  env: "-x",
+  hostMemoryBytes: "--host-memory",
   remoteOutput: "--remote-output",
   dashboard: "--dashboard",
   dashboardPort: "--dashboard-port",

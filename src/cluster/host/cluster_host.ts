@@ -35,7 +35,8 @@ import { LiveAttempts } from "./live_attempts.ts";
 import { Peeks } from "./peeks.ts";
 import { bestFirst, contactsOf, type Peer, Sessions } from "./sessions.ts";
 
-export interface HostSettings extends Pick<HostProfile, "name" | "zone" | "workers"> {
+export interface HostSettings extends Omit<HostProfile, "id" | "hasJournal"> {
+  python: string;
   access: Access;
   listening: ListenAddresses;
   /** Whether this is `skein cluster start`, which listens without waiting for another host. */
@@ -144,7 +145,7 @@ export class ClusterHost {
     const {
       settings,
       journal,
-      settings: { access: { invite }, name, zone, workers, isFounder, say },
+      settings: { access: { invite }, name, zone, workers, memoryBytes, isStrict, isFounder, say },
     } = this;
     if (journal?.lock.problem) say(unlockedWarning("the journal", journal.lock));
     const stored = journal?.stored;
@@ -155,8 +156,9 @@ export class ClusterHost {
       ...stored ? [stored.listen] : [],
       ...isFounder ? invite.addresses : [],
     ]);
+    const lent = { workers, memoryBytes, isStrict };
     const replica = this.replica = new Replica({
-      profile: { id: newHostId(), name, zone, workers, hasJournal: journal !== undefined },
+      profile: { id: newHostId(), name, zone, ...lent, hasJournal: journal !== undefined },
       addresses: this.mesh.addresses,
       seeds: this.seeds,
       stored,

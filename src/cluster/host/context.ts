@@ -7,7 +7,8 @@ import type { Job } from "../state/job_list.ts";
 import type { HostDisk } from "./disk.ts";
 
 /** What an attempt is given by its host. */
-export interface AttemptContext extends Pick<HostProfile, "id" | "name" | "zone" | "workers"> {
+export interface AttemptContext extends Omit<HostProfile, "hasJournal"> {
+  python: string;
   job: Job;
   disk: HostDisk;
   /** The job's own secret, and where its nodes listen: on the host's interface, at any port. */

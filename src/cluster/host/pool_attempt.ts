@@ -28,6 +28,8 @@ export class PoolAttempt extends PoolSupervisor implements LiveAttempt {
   private status: PoolStatus | undefined;
   private cause: StopCause | undefined;
   private results: Results = {};
+  /** Counts the changes of its share, so that a node's report from before the last one is not believed. */
+  private serial = 0;
 
   constructor(
     private readonly host: AttemptContext,
@@ -44,6 +46,8 @@ export class PoolAttempt extends PoolSupervisor implements LiveAttempt {
     const listenConfig = { ...listening, secret, takesTabs };
     super({
       ...settings,
+      lent: { workers: host.workers, memoryBytes: host.memoryBytes, isStrict: host.isStrict },
+      python: host.python,
       listenConfig,
       progress: false,
       missesWorkers: false,
@@ -75,7 +79,7 @@ export class PoolAttempt extends PoolSupervisor implements LiveAttempt {
   /** A worker that is no longer wanted first finishes its task, or saves it. */
   setWorkers(count: number): void {
     this.settings.workers[0] = count;
-    this.nodes.send(0, { type: "workers", count });
+    this.nodes.send(0, { type: "workers", count, serial: ++this.serial });
   }
 
   details({ start = Infinity }: Peek): Details {
@@ -140,6 +144,11 @@ export class PoolAttempt extends PoolSupervisor implements LiveAttempt {
   }
 
   private publish(message: FromPoolNode): void {
+    // A new node has not heard of the changes so far.
+    if (message.type === "ready") this.setWorkers(this.settings.workers[0]);
+    if (message.type === "workers" && message.serial === this.serial) {
+      this.host.report({ alive: message.count });
+    }
     if (message.type !== "ready" && message.type !== "status") return;
     const status = this.status = message.type === "status" && message.isLeading
       ? message.status

@@ -5,6 +5,7 @@
  * An attempt is one host's try at a job. Its failure takes that host off the job, and trouble of the
  * host's own does so for a while. The job has failed only once `isHopeless`.
  */
+import { misfit, type Room } from "../../pool/resources/fit.ts";
 import { CLUSTER_CALLER_MS } from "../../wire/limits.ts";
 import type { AttemptEffect, Effect, Role } from "./effects.ts";
 import type { HostMap, PoolWork, Supervision, Work } from "./host_map.ts";
@@ -16,6 +17,7 @@ import {
   type Verdict,
   withoutResults,
 } from "./job_list.ts";
+import { countFree, type Holding, roomOfOne } from "./room.ts";
 import {
   countSlots,
   entryTo,
@@ -58,11 +60,14 @@ const ROLES = ["pool", "supervisor", "agent"] as const;
 
 /** What this host does for one job. */
 interface Part {
-  /** From `countsFromMs` on, the pool's failure counts as this host's try. */
-  pool?: PoolWork & { countsFromMs: number; introduced: string[] };
+  /**
+   * Here `workers` counts the tasks that it may run at once, and `alive` those that it may still be
+   * running. From `countsFromMs` on, the pool's failure counts as this host's try.
+   */
+  pool?: PoolWork & { each: Room; alive: number; countsFromMs: number; introduced: string[] };
   supervisor?: Supervision & { fewestAtMs: number; isFilled: boolean };
   /** `run` names the supervisor that it serves. */
-  agent?: { run: string };
+  agent?: Holding & { run: string };
   stopped: Partial<Record<Role, string>>;
   hasHadRanks?: boolean;
   /** When this host first and last saw the job unfinished, and last saw its caller. */
@@ -114,7 +119,12 @@ export class Attempts {
       if (ending && !isOfUse) return [];
       const { start, fewestHosts, addresses, slots } = supervisor ?? {} as Supervision;
       const work: Omit<Work, "job"> = {
-        pool: pool && { workers: pool.workers, addresses: pool.addresses, progress: pool.progress },
+        pool: pool &&
+          {
+            workers: pool.workers * pool.each.workers,
+            addresses: pool.addresses,
+            progress: pool.progress,
+          },
         supervision: supervisor && { start, fewestHosts, addresses, slots },
         hasHadRanks,
         endedWith: ending && rankOf(ending),
@@ -150,7 +160,11 @@ export class Attempts {
   }
 
   /** An attempt has news for the other hosts, such as where it listens. */
-  report(id: string, role: Role, news: Partial<PoolWork & { isFilled: boolean }>): void {
+  report(
+    id: string,
+    role: Role,
+    news: Partial<PoolWork & { isFilled: boolean; alive: number }>,
+  ): void {
     Object.assign(this.parts.get(id)?.[role] ?? {}, news);
   }
 
@@ -217,6 +231,8 @@ export class Attempts {
       this.parts.set(id, part);
       part.seenAtMs = nowMs;
       if (nowMs > (part.refusal?.untilMs ?? Infinity)) part.refusal = undefined;
+      const reason = job.submission.kind === "pool" && misfit(job.submission.manifest.spec, own);
+      if (reason) part.refusal ??= { reason, untilMs: Infinity, mayRecover: false };
       this.failIfStale(job, part);
       if (kind === "pool") this.adjustPool(job, part, shares.get(id));
       else this.adjustProgram(job, part, next?.job === job && next.host === own.id);
@@ -265,13 +281,15 @@ export class Attempts {
     const { submission, submission: { id } } = job;
     const { live, own } = this.hosts;
     const { pool } = part;
-    const workers = share ?? 0;
+    const each = roomOfOne(submission, own);
+    const held = Math.max(pool?.workers ?? 0, pool?.alive ?? 0);
+    const workers = Math.min(share ?? 0, held + this.countFree(each));
     if (pool === undefined) {
       if (share === undefined || !this.isFree(part, "pool")) return;
       const entry = "caller" in submission ? [submission.caller!] : entryTo(live, id, own.id);
       if (entry === undefined || (entry.length === 0 && !this.mayFound(part))) return;
       const countsFromMs = workers > 0 ? 0 : Infinity;
-      part.pool = { workers, addresses: [], countsFromMs, introduced: [] };
+      part.pool = { workers, each, alive: 0, addresses: [], countsFromMs, introduced: [] };
       return this.emit({
         type: "start",
         role: "pool",
@@ -285,7 +303,9 @@ export class Attempts {
       ? Math.min(pool.countsFromMs, this.nowMs + STEADY_MS)
       : Infinity;
     if (pool.workers !== workers) {
-      this.emit({ type: "setWorkers", id, workers: pool.workers = workers });
+      pool.alive = held;
+      pool.workers = workers;
+      this.emit({ type: "setWorkers", id, workers });
     }
     // Hosts that founded the pool apart have never met, so each master is told of the others.
     const rivals = live.flatMap((host) =>
@@ -346,8 +366,18 @@ export class Attempts {
     if (agent !== undefined && agent.run !== run) this.stop(id, part, "agent", "needless");
     const [, slots] = claim.slots.find(([host]) => host === own.id) ?? [];
     if (slots === undefined || !this.isFree(part, "agent")) return;
-    Object.assign(part, { agent: { run }, hasHadRanks: true });
+    const each = roomOfOne(submission, own);
+    if (this.countFree(each) < slots) return;
+    Object.assign(part, { agent: { run, each, count: slots }, hasHadRanks: true });
     this.emit({ type: "start", role: "agent", job, addresses: claim.addresses, slots });
+  }
+
+  /** How many more such tasks or ranks this host has room for at this moment. */
+  private countFree(each: Room): number {
+    const holdings = [...this.parts.values()].flatMap(({ pool, agent }) =>
+      agent ?? (pool ? { each: pool.each, count: Math.max(pool.workers, pool.alive) } : [])
+    );
+    return countFree(each, this.hosts.own, holdings);
   }
 
   private isFree(part: Part, role: Role): boolean {

@@ -5,6 +5,7 @@
  * live if a path of neighbours leads to it. So only neighbours exchange heartbeats, an idle cluster
  * sends nothing else, and a host that was cut off is simply live again when a path is back.
  */
+import type { Lent } from "../../pool/resources/fit.ts";
 import { CLUSTER_LOST_HOSTS } from "../../wire/limits.ts";
 
 /** A host's claim to supervise a program. */
@@ -21,6 +22,7 @@ export interface Supervision {
 
 /** A host's place in a job's pool. */
 export interface PoolWork {
+  /** How many of the host's workers its tasks take. */
   workers: number;
   /** Empty until its node is ready. */
   addresses: string[];
@@ -48,12 +50,11 @@ export interface Work {
 }
 
 /** What a host's owner has decided. */
-export interface HostProfile {
+export interface HostProfile extends Lent {
   /** New at each start. */
   id: string;
   name: string;
   zone?: string;
-  workers: number;
   hasJournal: boolean;
 }
 

@@ -79,6 +79,8 @@ const isHostRecord = record({
   name: text,
   zone: optional(text),
   workers: (value) => natural(value) && (value as number) <= MAX_RANKS_PER_NODE,
+  memoryBytes: natural,
+  isStrict: boolean,
   hasJournal: boolean,
   version: natural,
   addresses: listOf(text),

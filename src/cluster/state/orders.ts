@@ -43,7 +43,10 @@ export type Order =
   | { type: "stop"; hosts: string[] };
 
 export function manifestOf({ manifest, contents }: Submission & PoolSubmission): Manifest {
-  return { ...manifest, contents };
+  // A command that was submitted by a version before 0.5.0 has its files under another name.
+  const { data, ...others } = manifest.blobs;
+  const blobs = manifest.spec.command && data ? { ...others, files: data } : manifest.blobs;
+  return { ...manifest, blobs, contents };
 }
 
 /** An encoded order, and its Ed25519 signature. */

@@ -3,6 +3,8 @@
  * the unfinished jobs: every host works out the same answer, and acts on its own part. While their
  * views differ, a job may run twice for a moment, which costs time and never changes its result.
  */
+import type { JobSpec } from "../../pool/protocol.ts";
+import { countFitting, type Room, roomOfTask, without } from "../../pool/resources/fit.ts";
 import { taskCount } from "../../pool/study/study.ts";
 import { isWebSocket } from "../../transport/address.ts";
 import { mix } from "../../wire/ids.ts";
@@ -92,15 +94,17 @@ function starters(hosts: HostRecord[], id: string): HostRecord[] {
     .sort((a, b) => Number(b.isReachable) - Number(a.isReachable));
 }
 
-/** For each host, the workers that are not set aside for the ranks of programs. */
-function freeWorkers(hosts: HostRecord[], jobs: Job[]): Map<string, number> {
-  const free = new Map(hosts.map(({ id, workers }) => [id, workers]));
+/** For each host, what is not set aside for the ranks of programs. */
+function freeRoom(hosts: HostRecord[], jobs: Job[]): Map<string, Room> {
+  const ranks = new Map<string, number>();
   for (const { submission } of jobs) {
     for (const [host, count] of supervisionOf(hosts, submission.id)?.slots ?? []) {
-      if (free.has(host)) free.set(host, Math.max(0, free.get(host)! - count));
+      ranks.set(host, (ranks.get(host) ?? 0) + count);
     }
   }
-  return free;
+  return new Map(
+    hosts.map((host) => [host.id, without(host, roomOfTask({}, host), ranks.get(host.id) ?? 0)]),
+  );
 }
 
 /**
@@ -116,7 +120,7 @@ export function slotsFor(hosts: HostRecord[], jobs: Job[], job: Job): Supervisio
     host.id
   );
   const kept = (supervisionOf(hosts, id)?.slots ?? []).filter(([host]) => usable.includes(host));
-  const free = freeWorkers(hosts, jobs);
+  const free = freeRoom(hosts, jobs);
   // A host's agent says once how much room it has, so a host that has some gets no more.
   const others = usable.filter((host) => !kept.some(([one]) => one === host));
   const added = new Map<string, number>();
@@ -124,7 +128,7 @@ export function slotsFor(hosts: HostRecord[], jobs: Job[], job: Job): Supervisio
   for (const most of [Math.ceil(wanted / 2), wanted]) {
     for (const host of others) {
       const had = added.get(host) ?? 0;
-      const more = Math.min(lacking, Math.min(most, free.get(host)!) - had);
+      const more = Math.min(lacking, Math.min(most, free.get(host)!.workers) - had);
       if (more <= 0) continue;
       added.set(host, had + more);
       lacking -= more;
@@ -153,7 +157,10 @@ export function nextProgram(
 }
 
 /** The pools that share the workers: the oldest that some host could work on. */
-function runningPools(hosts: HostRecord[], jobs: Job[]): { id: string; need: number }[] {
+function runningPools(
+  hosts: HostRecord[],
+  jobs: Job[],
+): { id: string; spec: JobSpec; need: number }[] {
   return jobs.flatMap(({ submission, submission: { id } }) => {
     if (submission.kind !== "pool" || isEnding(hosts, id)) return [];
     const { spec, facts } = submission.manifest;
@@ -162,8 +169,8 @@ function runningPools(hosts: HostRecord[], jobs: Job[]): { id: string; need: num
       workers > 0 || addresses.some(isWebSocket);
     if (!hosts.some((host) => hasWorkers(host) && !refusalOf(host, id))) return [];
     const tasks = taskCount(facts.total, spec.study);
-    if (!spec.isOpen) return [{ id, need: tasks - (progressOf(hosts, id)?.done ?? 0) }];
-    return hosts.some((host) => workOf(host, id)?.hasCaller) ? [{ id, need: Infinity }] : [];
+    if (!spec.isOpen) return [{ id, spec, need: tasks - (progressOf(hosts, id)?.done ?? 0) }];
+    return hosts.some((host) => workOf(host, id)?.hasCaller) ? [{ id, spec, need: Infinity }] : [];
   }).slice(0, CLUSTER_RUNNING_POOLS);
 }
 
@@ -179,22 +186,28 @@ function isKeeper(hosts: HostRecord[], id: string, own: string): boolean {
 }
 
 /**
- * The pools that a host is to be in, and its workers in each. The cluster's workers are dealt out
- * one by one, each to the pool that has the fewest. A pool with a worker for each remaining task is
- * passed over, unless no other wants one.
+ * The pools that a host is to be in, and how many tasks of each it runs at once. Each host is dealt out
+ * task by task, to the pool that has the fewest workers among those that still fit. A pool with room
+ * for each remaining task is passed over, unless no other wants any.
  */
 export function poolShares(hosts: HostRecord[], jobs: Job[], own: string): Map<string, number> {
   const pools = runningPools(hosts, jobs).map((pool) => ({ ...pool, dealt: 0 }));
-  const free = freeWorkers(hosts, jobs);
+  const workersOf = ({ dealt, spec }: typeof pools[number]): number => dealt * (spec.cpus ?? 1);
+  const free = freeRoom(hosts, jobs);
   const shares = new Map<string, number>();
   for (const host of hosts) {
-    const usable = pools.filter(({ id }) => !refusalOf(host, id));
-    for (let worker = 0; worker < free.get(host.id)!; worker++) {
+    let usable = pools.filter(({ id }) => !refusalOf(host, id));
+    let room = free.get(host.id)!;
+    while (true) {
+      usable = usable.filter(({ spec }) => countFitting(roomOfTask(spec, host), room) > 0);
       const needy = usable.filter(({ dealt, need }) => dealt < need);
       const takers = needy.length > 0 ? needy : usable.filter(({ id }) => workOf(host, id)?.pool);
       if (takers.length === 0) break;
-      const taker = takers.reduce((least, pool) => pool.dealt < least.dealt ? pool : least);
+      const taker = takers.reduce((least, pool) =>
+        workersOf(pool) < workersOf(least) ? pool : least
+      );
       taker.dealt++;
+      room = without(room, roomOfTask(taker.spec, host), 1);
       if (host.id === own) shares.set(taker.id, (shares.get(taker.id) ?? 0) + 1);
     }
   }

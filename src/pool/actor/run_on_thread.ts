@@ -1,9 +1,12 @@
 import { ActorThread, type ThreadData } from "../../runtime/threads/actor_thread.ts";
 import { importFromSnapshot } from "../../runtime/modules/code_snapshot.ts";
+import { setVariables } from "../../runtime/process/variables.ts";
 import { plain } from "../../transport/native.ts";
 import { stackOf } from "../../wire/errors.ts";
 import { type ActorReport, POOL_BUDGET_BYTES } from "../protocol.ts";
-import { type ActorSetup, loadModule, startActor } from "./start_actor.ts";
+import { taskVariables } from "../resources/variables.ts";
+import type { ActorSetup } from "./actor_setup.ts";
+import { loadModule, startActor } from "./start_actor.ts";
 
 const MAX_COPIED_BYTES = 64 * 1024 * 1024;
 
@@ -16,6 +19,7 @@ export function runActorThread(data: ThreadData): void {
     report({ type: "crashed", message: stackOf(error) });
     thread.exit();
   });
+  setVariables(taskVariables(thread.setup.spec));
   const { watched, ...shared } = thread.shared;
   // Some APIs, such as `crypto.subtle`, refuse an array that they can see is shared. Where that
   // cannot be hidden, as on Node.js, a small blob is copied.

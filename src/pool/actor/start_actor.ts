@@ -1,32 +1,19 @@
 /** Makes an actor a pool's master or worker. Threads, sandboxes, tabs and the simulator share it. */
 import type { Actor } from "../../actors/actor.ts";
 import { missingGrant } from "../../runtime/sandbox/missing_grant.ts";
-import { messageOf, stackOf } from "../../wire/errors.ts";
+import { messageOf } from "../../wire/errors.ts";
 import type { ActorIo } from "../master/dispatcher.ts";
 import { type AnyJob, jobOf } from "../job.ts";
 import { TaskChildren } from "../children/task_children.ts";
-import { JobMaster, type JobMasterSetup } from "../master/job_master.ts";
+import { isPersistent, kindOf } from "../kinds.ts";
+import { JobMaster } from "../master/job_master.ts";
 import { fingerprint, MATH_REMEDY, useMath } from "../math/math.ts";
 import { OpenMaster } from "../master/open_master.ts";
-import type { ActorCommand, Blobs, Host } from "../protocol.ts";
+import type { ActorCommand, Blobs } from "../protocol.ts";
+import { describeFailure, ForeignError, HostLacks } from "../thrown.ts";
+import type { ActorSetup } from "./actor_setup.ts";
+import { loadRunner } from "./load_runner.ts";
 import { TaskWorker } from "./worker.ts";
-
-export interface ActorSetup extends JobMasterSetup {
-  role: "master" | "worker";
-  host: Host;
-  /** Whether the actor's node has workers. */
-  hasWorkers: boolean;
-  /** The tag of the processes that this actor starts. Missing if it can start none. */
-  childTag?: string;
-  /** The folder in which a worker runs commands. */
-  scratch?: string;
-  /** The URL of the job's module. Only the starter has it; on other hosts the code is a blob. */
-  module?: string;
-  /** The folder of the `CodeSnapshot` through which that module is loaded. */
-  codeSnapshot?: string;
-  /** Where the files that came with the code are. */
-  files?: string;
-}
 
 /** `importFromSnapshot`, which is passed in since a browser cannot have it. */
 export type ImportFile = (
@@ -36,22 +23,6 @@ export type ImportFile = (
 type LoadJob = (setup: ActorSetup, blobs: Blobs) => Promise<AnyJob>;
 
 const TICK_MS = 100;
-
-async function loadCommands(
-  { role, spec, facts, scratch }: ActorSetup,
-  { data }: Blobs,
-  io: ActorIo,
-  children?: TaskChildren,
-): Promise<AnyJob> {
-  if (role === "master") return { run() {} };
-  if (globalThis.process?.versions === undefined) throw new Error("a browser cannot run commands");
-  if (children === undefined) {
-    throw new Error("it needs run access. To grant that, join with --allow-run");
-  }
-  const { commandJob } = await import("../commands/command_job.ts");
-  const warn = (text: string): void => io.report({ type: "warning", text });
-  return commandJob(spec, facts.columns, scratch!, data, children, warn);
-}
 
 export async function loadModule(
   setup: ActorSetup,
@@ -74,8 +45,10 @@ export async function loadModule(
 
 /** Why shipped code cannot run here, if that is what the exception shows. */
 function refusal(error: unknown): string | undefined {
+  if (error instanceof HostLacks) return error.message;
   // Such an error quotes what a program has printed, which may be a refusal of its own.
-  if ((error as Error | undefined)?.name === "CommandError") return undefined;
+  const isQuote = error instanceof ForeignError || (error as Error)?.name === "CommandError";
+  if (isQuote) return undefined;
   const message = messageOf(error);
   if (/^(Deno|process) is not defined/.test(message)) return `it needs Deno (${message})`;
   return missingGrant(message);
@@ -90,10 +63,14 @@ export async function startActor(
   load: LoadJob,
 ): Promise<void> {
   const { role, spec, host, childTag } = setup;
-  const { data, wasm, watched } = blobs;
   const early: ActorCommand[] = [];
+  let children: TaskChildren | undefined;
   let execute = (command: ActorCommand): void => void early.push(command);
-  actor.listeners.add((event) => event.type === "order" && execute(event.order as ActorCommand));
+  actor.listeners.add((event) => {
+    if (event.type !== "order") return;
+    children?.receive(event.order as ActorCommand);
+    execute(event.order as ActorCommand);
+  });
   const refuse = (reason: string): true => {
     io.report({ type: "unusable", message: `This host cannot run ${spec.name}: ${reason}` });
     return true;
@@ -104,25 +81,27 @@ export async function startActor(
   };
   let running: TaskWorker | JobMaster | OpenMaster;
   try {
-    const children = childTag === undefined || role === "master"
-      ? undefined
-      : new TaskChildren(childTag, (report) => io.report(report));
-    const job =
-      await (spec.command ? loadCommands(setup, blobs, io, children) : load(setup, blobs));
-    children?.loaded();
+    const loadJob = (): Promise<AnyJob> => load(setup, blobs);
     if (role === "worker") {
-      const compiled = wasm && new WebAssembly.Module(new Uint8Array(wasm));
-      const given = { data, wasm: compiled, watched: watched?.buffer, children, disqualifies };
-      running = new TaskWorker(actor, job, { ...setup, ...given }, io);
+      if (childTag !== undefined) children = new TaskChildren(childTag, (one) => io.report(one));
+      const runner = await loadRunner(setup, blobs, io, children, loadJob);
+      running = new TaskWorker(actor, runner, {
+        ...setup,
+        watched: blobs.watched?.buffer,
+        children: isPersistent(spec) ? undefined : children,
+        disqualifies,
+      }, io);
     } else {
+      // Only a module has functions for the master to call.
+      const job = kindOf(spec) === "module" ? await loadJob() : { run() {} };
       const master = running = spec.isOpen
         ? new OpenMaster(actor, spec, io)
         : new JobMaster(actor, job, setup, io);
       setInterval(() => master.tick(), TICK_MS);
     }
   } catch (error) {
-    return void (disqualifies(error) ||
-      refuse(stackOf(error).replace(/^Error: /, "").split("\n")[0]));
+    const text = describeFailure(error).replace(/^(Command)?Error: /, "");
+    return void (disqualifies(error) || refuse(text.split(/\n\s+at /)[0]));
   }
   io.report({ type: "started" });
   execute = (command) => running.execute(command);

@@ -9,7 +9,8 @@ import { stackOf } from "../../wire/errors.ts";
 import { decodeFrames, encodeFrame } from "../../wire/frame.ts";
 import type { ActorId } from "../../wire/ids.ts";
 import { type ActorReport, type Blobs, POOL_BUDGET_BYTES } from "../protocol.ts";
-import { type ActorSetup, loadModule, startActor } from "./start_actor.ts";
+import type { ActorSetup } from "./actor_setup.ts";
+import { loadModule, startActor } from "./start_actor.ts";
 
 export interface TabWorkerStart {
   id: ActorId;

@@ -108,6 +108,12 @@ export class Reaper {
     if (!this.isResting) this.search();
   }
 
+  /** The groups of a worker that may still have a member, with the tries that have started them. */
+  groupsOf(worker: number): { group: number; serial: number }[] {
+    return [...this.groups].filter(([, owner]) => owner.worker === worker)
+      .map(([group, { serial }]) => ({ group, serial }));
+  }
+
   /** Kills what a worker has started in its tries up to `serial`, or else all that it has started. */
   reap(worker: number, serial?: number): void {
     if (this.tag === undefined || !(serial === undefined || natural(serial))) return;

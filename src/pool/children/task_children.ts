@@ -5,16 +5,23 @@
  */
 import type { ChildProcess } from "node:child_process";
 import { makesOwnGroup } from "../../runtime/process/launcher.ts";
+import { within } from "../../wire/deadline.ts";
 import { IS_DENO } from "../../wire/engine.ts";
-import type { ActorReport } from "../protocol.ts";
+import type { ActorCommand, ActorReport } from "../protocol.ts";
 import { TAG_VARIABLE, tagWithin } from "./tags.ts";
 
 const HAS_GROUPS = globalThis.process?.platform !== "win32";
+/** The node's reason for a kill may arrive this much later than the news of the death. */
+const CAUSE_MS = 250;
 
 export class TaskChildren {
   /** The number in the present tag. What the job's module starts as it loads has 0. */
   private serial = 0;
   private isTagUsed = false;
+  /** Why the node has killed the processes with the present tag. */
+  private killed = Promise.withResolvers<string>();
+  /** Those who wait for an inspection. The node answers in order. */
+  private readonly asking: ((written: string | null | undefined) => void)[] = [];
 
   constructor(
     private readonly workerTag: string,
@@ -34,6 +41,31 @@ export class TaskChildren {
     if (!this.isTagUsed) return;
     this.isTagUsed = false;
     this.report({ type: "tryEnded", serial: this.serial++ });
+    this.killed = Promise.withResolvers();
+  }
+
+  receive(command: ActorCommand): void {
+    if (command.type === "inspected") this.asking.shift()?.(command.written);
+    if (command.type === "killed" && command.serial === this.serial) {
+      this.killed.resolve(command.cause);
+    }
+  }
+
+  /** Call when a process of the present try has died of SIGKILL. Resolves to the node's reason, if it had one. */
+  causeOfKill(): Promise<string | undefined> {
+    return within(CAUSE_MS, this.killed.promise);
+  }
+
+  /** Only the node can look into other processes, since a sandbox may not read /proc. */
+  inspect(
+    question: Omit<ActorReport & { type: "inspect" }, "type">,
+  ): Promise<string | null | undefined> {
+    this.report({ type: "inspect", ...question });
+    return new Promise((resolve) => this.asking.push(resolve));
+  }
+
+  terminate(): void {
+    this.report({ type: "terminate" });
   }
 
   private useTag(): string {

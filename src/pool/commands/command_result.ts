@@ -6,12 +6,14 @@ export interface TaskFile {
   path: string;
   bytes: Uint8Array;
   isExecutable: boolean;
+  /** An empty folder that is shipped. It has no bytes. */
+  isFolder?: true;
 }
 
 export interface CommandResult {
-  /** Its standard output: text if that is UTF-8, and otherwise bytes. */
-  printed: string | Uint8Array;
-  /** With `--parse-json`, what that output says. */
+  /** Its standard output: text if that is UTF-8, and otherwise bytes. A persistent program has none. */
+  printed?: string | Uint8Array;
+  /** With `--parse-json`, what that output says. For a persistent program, the value in its answer. */
   parsed?: unknown;
   files?: TaskFile[];
 }

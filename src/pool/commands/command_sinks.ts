@@ -6,16 +6,24 @@ import { createFileSync, replaceFileSync } from "../../runtime/storage/atomic_fi
 import { writeFailure } from "../../runtime/storage/file_storage.ts";
 import { concat } from "../../wire/bytes.ts";
 import { JobFailedError, show } from "../../wire/errors.ts";
+import { jsonText } from "../persistent/json_text.ts";
 import type { RowSink } from "../results/job_rows.ts";
 import { matches } from "./collect.ts";
 import { isInside, type TaskFile } from "./command_result.ts";
+
+/** A persistent program's value, as a command would have printed it. */
+function lineOf(value: unknown): string {
+  return `${typeof value === "string" ? value : jsonText(value)}\n`;
+}
 
 export function printer(output: Output): RowSink {
   const encoder = new TextEncoder();
   return {
     async write(rows) {
       await outputRoom();
-      const printed = rows.map(({ command }) => command?.printed ?? "");
+      const printed = rows.map(({ command }) =>
+        command ? command.printed ?? lineOf(command.parsed) : ""
+      );
       const bytes = concat(
         printed.map((one) => typeof one === "string" ? encoder.encode(one) : one),
       );

@@ -2,12 +2,23 @@
  * The folder in which a worker runs commands. Each task finds the shipped files there, unchanged,
  * and nothing else. Rather than copy them for every task, it moves on those that are unchanged.
  */
-import { malformed } from "../../wire/errors.ts";
+import { malformed, orUndefined } from "../../wire/errors.ts";
 import { isInside, type TaskFile } from "./command_result.ts";
+import { CommandError } from "./start_program.ts";
 
 // This file is also bundled for browsers, which never load it, and so it cannot import these.
 const fs = globalThis.process?.getBuiltinModule("node:fs");
 const paths = globalThis.process?.getBuiltinModule("node:path");
+
+/** Throws if the file's path, which may have come from another host, leaves the folder. */
+export function writeTaskFile(folder: string, file: TaskFile): void {
+  if (!isInside(file.path)) throw malformed("a shipped file lies outside its folder");
+  const path = paths.join(folder, file.path);
+  fs.mkdirSync(file.isFolder ? path : paths.dirname(path), { recursive: true });
+  if (!file.isFolder) {
+    fs.writeFileSync(path, file.bytes, { mode: file.isExecutable ? 0o700 : 0o600 });
+  }
+}
 
 export class ScratchFolder {
   /** Each task has a new folder, so that a process left by the last cannot write into it. */
@@ -21,8 +32,9 @@ export class ScratchFolder {
   constructor(private readonly parent: string, private readonly shipped: TaskFile[]) {
     this.path = paths.join(parent, "none");
     this.topNames = new Set(shipped.map(({ path }) => path.split("/")[0]));
-    for (const { path } of shipped) {
+    for (const { path, isFolder } of shipped) {
       if (!isInside(path)) throw malformed("a shipped file lies outside its folder");
+      if (isFolder) this.folders.add(path);
       for (let up = path; (up = paths.posix.dirname(up)) !== ".";) this.folders.add(up);
     }
   }
@@ -40,8 +52,8 @@ export class ScratchFolder {
     }
     this.path = path;
     for (const file of this.shipped.filter(({ path }) => !this.stamps.has(path))) {
-      fs.mkdirSync(paths.dirname(this.at(file.path)), { recursive: true });
-      fs.writeFileSync(this.at(file.path), file.bytes, { mode: file.isExecutable ? 0o700 : 0o600 });
+      writeTaskFile(path, file);
+      if (file.isFolder) continue;
       // With an old time, a change shows even if it comes within the clock's resolution.
       fs.utimesSync(this.at(file.path), 1e9, 1e9);
       this.stamps.set(file.path, this.stampOf(file.path));
@@ -53,12 +65,20 @@ export class ScratchFolder {
     return [...this.changes("", true)];
   }
 
-  /** The shipped programs that are still in place, with their permission to be run. */
-  programs(): string[] {
-    const isIntact = (path: string): boolean =>
-      fs.existsSync(this.at(path)) && this.stamps.get(path) === this.stampOf(path);
-    return this.shipped.filter(({ isExecutable }) => isExecutable).map(({ path }) => path).filter(
-      isIntact,
+  has(path: string): boolean {
+    return orUndefined(() => fs.existsSync(this.at(path))) ?? false;
+  }
+
+  /** If the system or a shell has refused a shipped program that may be run, its mount is why. */
+  explainRefusal(error: Error): Error {
+    const [, name] = /(\S+): (?:it is not executable|Permission denied)/.exec(error.message) ?? [];
+    const file = this.shipped.find(({ path }) => path === name?.replace(/^\.\//, ""));
+    const isIntact = file?.isExecutable && this.has(file.path) &&
+      this.stamps.get(file.path) === this.stampOf(file.path);
+    if (!isIntact) return error;
+    const folder = JSON.stringify(this.path.replace(/\/skein-node-.*/, ""));
+    return new CommandError(
+      `Cannot start ${name}: tasks run in ${folder}, which seems to be mounted noexec. Set TMPDIR to a folder from which programs may be run`,
     );
   }
 

@@ -94,6 +94,12 @@ export function taskSeed(seed: number, index: number, row = 0): number {
   return Number(power);
 }
 
+/** What `{seed}` stands for. */
+export function seedOf({ seed, index, repeat, commonRandom }: Omit<TaskValues, "input">): number {
+  const own = commonRandom ? 0 : index;
+  return repeat === undefined ? taskSeed(seed, own) : taskSeed(seed, repeat, own);
+}
+
 /** With `appends`, a command without placeholders gets the input as its last arguments. */
 export function fillIn(
   words: readonly string[],
@@ -108,10 +114,7 @@ export function fillIn(
     if (field !== undefined) return cells[fields.indexOf(field)];
     if (name === "index") return String(index);
     if (name === "repeat" && repeat !== undefined) return String(repeat);
-    if (name === "seed") {
-      const own = commonRandom ? 0 : index;
-      return String(repeat === undefined ? taskSeed(seed, own) : taskSeed(seed, repeat, own));
-    }
+    if (name === "seed") return String(seedOf({ seed, index, repeat, commonRandom }));
     if (name === "" && cells.length === 1) return cells[0];
     if (name === "") {
       throw new TypeError("The input has several columns, so {} must be a word of its own");

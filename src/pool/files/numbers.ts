@@ -65,9 +65,29 @@ export function exactNumber(source: string): number | string {
     : Number(source);
 }
 
-/** `JSON.parse`, with numbers as `exactNumber` reads them. */
-export function parseExactJson(text: string): unknown {
-  const revive = (_: string, value: unknown, { source = "" } = {}): unknown =>
-    typeof value === "number" ? exactNumber(source) : value;
-  return /\d{16}/.test(text) ? JSON.parse(text, revive) : JSON.parse(text);
+/** Text in quotes, or else NaN or an infinity as Python and C write them, which JSON lacks. */
+const QUOTED_OR_NOT_FINITE = /"(?:[^"\\]+|\\.)*"|-?\b(nan|inf(?:inity)?)\b/gi;
+/** A number of JSON that no program writes. It stands for NaN while the text is parsed. */
+const NAN = "9e999999";
+
+/**
+ * `JSON.parse`, with `NaN` and `Infinity` as numbers. `large` is given the digits of each integer that a
+ * double cannot hold, which by default stay text.
+ */
+export function parseExactJson(text: string, large: (digits: string) => unknown = String): unknown {
+  const revive = (_: string, value: unknown, { source = "" } = {}): unknown => {
+    if (typeof value !== "number") return value;
+    if (source === NAN) return NaN;
+    return typeof exactNumber(source) === "string" ? large(source) : value;
+  };
+  try {
+    return /(?<![\d.])\d{16}/.test(text) ? JSON.parse(text, revive) : JSON.parse(text);
+  } catch (error) {
+    const finite = text.replace(QUOTED_OR_NOT_FINITE, (whole, word?: string) => {
+      if (word === undefined) return whole;
+      return word.toLowerCase() === "nan" ? NAN : whole.replace(word, "1e999");
+    });
+    if (finite === text) throw error;
+    return JSON.parse(finite, revive);
+  }
 }

@@ -22,7 +22,7 @@ import { JobFailedError } from "../../wire/errors.ts";
 import type { JobFacts } from "../protocol.ts";
 import type { JobRows } from "../results/job_rows.ts";
 import { type OutputTarget, OutputWriter } from "./output_writer.ts";
-import { JSON_LINES, Table } from "./row_formats.ts";
+import { JSON_LINES, Table, withPlainLists } from "./row_formats.ts";
 
 const READ_BYTES = 1024 * 1024;
 
@@ -34,9 +34,8 @@ export function openOutput(
   rows: JobRows,
   say: (line: string) => void,
 ): OutputWriter {
-  const format = /\.[ct]sv$/i.test(path)
-    ? new Table(/\.tsv$/i.test(path) ? "\t" : ",", facts)
-    : JSON_LINES;
+  const table = /\.[ct]sv$/i.test(path) && new Table(/\.tsv$/i.test(path) ? "\t" : ",", facts);
+  const format = !table ? JSON_LINES : facts.python ? withPlainLists(table) : table;
   const file = new OutputFile(path);
   try {
     if (file.lock.problem !== undefined) say(unlockedWarning(file.name, file.lock));

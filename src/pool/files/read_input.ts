@@ -24,6 +24,8 @@ export interface Inputs {
   columns?: string[];
   /** Every field that some input has. */
   fields: string[];
+  /** A table's columns in which some number is written with a decimal mark. */
+  fractions?: string[];
 }
 
 type Reading = InputSettings & TableReading;

@@ -34,11 +34,13 @@ const LINE_END = /\r\n?|\n/g;
 interface Findings {
   types: ColumnTypes;
   notices: string[];
+  /** The places of the columns that have a number with a decimal mark. */
+  marked: Set<number>;
 }
 
 export async function readTable(
   reading: TableReading,
-): Promise<{ columns?: string[]; fields: string[] }> {
+): Promise<{ columns?: string[]; fields: string[]; fractions?: string[] }> {
   const { text, say } = reading;
   const layout = findLayout(text);
   if (layout === undefined) return { fields: [] };
@@ -53,7 +55,8 @@ export async function readTable(
   for (const notice of found.notices) say(`in ${text.name}, ${notice}`);
   for (const warning of found.types.warnings()) say(`warning: in ${text.name}, ${warning}`);
   const columns = columnsOf(layout.names).filter((_, at) => types[at] !== "left out");
-  return { columns, fields: columns };
+  const fractions = columnsOf(layout.names).filter((_, at) => found.marked.has(at));
+  return { columns, fields: columns, fractions };
 }
 
 /** With `types`, writes all the inputs anew. Without, only looks at the first rows. */
@@ -73,11 +76,14 @@ async function pass(
   const gaps = new Examples("empty rows are no tasks:");
   const names = columnsOf(layout.names);
   const kept = [...names.keys()].filter((at) => types?.[at] !== "left out");
-  const valueOf = (cell: string, type: ColumnType, line: number): unknown => {
+  const marked = new Set<number>();
+  const valueOf = (cell: string, at: number, line: number): unknown => {
+    const type = types![at];
     if (type === "text") return cell;
     const spelled = cell === "" ? undefined : spellNumber(cell, type as DecimalMark);
     if (spelled === undefined) return null;
     if (spelled !== cell) respelled.add(() => `${show(cell)} in line ${line} as ${spelled}`);
+    if (spelled.includes(".")) marked.add(at);
     const number = numberOf(spelled);
     return keepsSpelling && String(number) !== spelled ? spelled : number;
   };
@@ -92,10 +98,14 @@ async function pass(
     for (const cell of paddedCells(typed, layout.separator)) {
       trimmed.add(() => `${show(cell)} in line ${line}`);
     }
-    const fields = kept.map((at) => [names[at], valueOf(cells[at] ?? "", types[at], line)]);
+    const fields = kept.map((at) => [names[at], valueOf(cells[at] ?? "", at, line)]);
     writer.addInput(Object.fromEntries(fields));
   });
-  return { types: found, notices: [respelled, trimmed, gaps].flatMap((cases) => cases.notices()) };
+  return {
+    types: found,
+    marked,
+    notices: [respelled, trimmed, gaps].flatMap((cases) => cases.notices()),
+  };
 }
 
 /** The row's cells that have spaces around them, and no quotes. */

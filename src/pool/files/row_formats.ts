@@ -7,6 +7,7 @@ import { Examples } from "../examples.ts";
 import { MAX_COLUMNS } from "../../wire/limits.ts";
 import { decodeLegacyText } from "../commands/command_result.ts";
 import type { JobFacts } from "../protocol.ts";
+import { withLists } from "../python/packed_values.ts";
 import type { Row } from "../results/job_rows.ts";
 import { isNumber } from "./numbers.ts";
 
@@ -87,6 +88,22 @@ function cellsIn(row: Row) {
 /** The name, with the prefix as often as it takes to differ from those in `taken`. */
 function unused(name: string, prefix: string, taken: { has(name: string): boolean }): string {
   return taken.has(name) ? unused(prefix + name, prefix, taken) : name;
+}
+
+/** The same format, with every array as a plain list, however deep it lies. That is what Python's users read. */
+export function withPlainLists(format: RowFormat): RowFormat {
+  const plain = <Some extends Partial<Row>>(row: Some): Some => (
+    { ...row, input: withLists(row.input), value: withLists(row.value) }
+  );
+  return {
+    opening: (first) => format.opening(first && plain(first)),
+    adopt: (start) => format.adopt(start),
+    fits: (row) => format.fits(plain(row)),
+    widen: () => format.widen(),
+    header: () => format.header(),
+    render: (rows) => format.render(rows.map(plain)),
+    notices: () => format.notices(),
+  };
 }
 
 /**

@@ -8,7 +8,9 @@ import type { NodeId } from "../../wire/ids.ts";
 import { ASSUMED_OVERSUBSCRIPTION } from "../../wire/limits.ts";
 import { INHERITED } from "../blobs/host_files.ts";
 import { TAG_VARIABLE } from "../children/tags.ts";
+import { isTimedByNode, kindOf } from "../kinds.ts";
 import { type Manifest, MASTER_THREAD } from "../protocol.ts";
+import { roomOfTask } from "../resources/fit.ts";
 import { endIdleThreads, takeIdleThread } from "./idle_threads.ts";
 import type { LiveMemberOptions } from "./live_member.ts";
 import { blobsFor } from "./local_actors.ts";
@@ -17,11 +19,13 @@ import type { NodeStart } from "./messages.ts";
 /** Does beforehand what takes long, since after joining a pause could be mistaken for this node's death. */
 export async function prepareActorHost(
   node: NodeId,
-  { manifest: known, grants, module, profile, mostWorkers, isolates, childTag }: NodeStart,
+  { manifest: known, grants, module, profile, mostWorkers, isolates, childTag, lent }: NodeStart,
   outputOf: (manifest: Manifest) => Output | undefined,
 ): Promise<LiveMemberOptions["actorHost"]> {
-  // Only a process of its own can end a task that has run for too long.
-  const isIsolated = ({ spec }: Manifest): boolean => isolates || spec.taskTimeoutMs !== undefined;
+  // Only a process of its own can end a task that has run for too long, or show its memory.
+  const isIsolated = ({ spec }: Manifest): boolean =>
+    isolates || isTimedByNode(spec) ||
+    (kindOf(spec) === "module" && roomOfTask(spec, lent!).memoryBytes > 0);
   if (known === undefined || grants !== undefined || isIsolated(known)) endIdleThreads();
   else if (profile.workers > 0) {
     checkRoomForThreads(profile.workers, "workers");

@@ -1,9 +1,20 @@
 import type { Manifest } from "../protocol.ts";
+import { spread, tasksAtOnce } from "../resources/fit.ts";
 import type { Profile } from "../status.ts";
+import type { MemberSetup } from "./messages.ts";
 
 /** In an open pool only the starter's nodes can lead, since the tasks come from its caller. */
 export function profileIn({ spec }: Manifest, profile: Profile): Profile {
   return spec.isOpen && !profile.isStarter ? { ...profile, canLead: false } : profile;
+}
+
+/** A node's share of the tasks that fit into its host at once. A cluster tells its nodes by itself. */
+export function workersIn(
+  { spec }: Manifest,
+  { profile, lent, mostWorkers }: Pick<MemberSetup, "profile" | "lent" | "mostWorkers">,
+): number {
+  if (lent === undefined || mostWorkers !== undefined) return profile.workers;
+  return spread(tasksAtOnce(spec, lent), lent.nodes)[lent.index];
 }
 
 /**

@@ -6,7 +6,7 @@ import { debug } from "../../wire/debug.ts";
 import { messageOf, SkeinError } from "../../wire/errors.ts";
 import { NODE_IDS, type NodeId } from "../../wire/ids.ts";
 import type { ChunkFolder } from "../../runtime/contents/chunk_folder.ts";
-import { profileIn } from "./join_rule.ts";
+import { profileIn, workersIn } from "./join_rule.ts";
 import { Member } from "./member.ts";
 import {
   MEMBER_TICK_MS,
@@ -18,12 +18,12 @@ import {
 import type { JobOutcome, Manifest } from "../protocol.ts";
 import type { Partition } from "./partition_healer.ts";
 import type { LeaderAnnouncement, PoolStatus } from "../status.ts";
-import type { ActorSetup } from "../actor/start_actor.ts";
+import type { ActorSetup } from "../actor/actor_setup.ts";
 
 export interface LiveMemberOptions
   extends
     Omit<MemberSetup, "manifest" | "hasBlobs">,
-    Pick<MemberIo, "storage" | "hashOf" | "log" | "reaper">,
+    Pick<MemberIo, "storage" | "hashOf" | "log" | "processes">,
     Pick<NodeStart, "isSigned"> {
   /** Known when this host has the job already, with its blobs. It then joins no other job. */
   manifest?: Manifest;
@@ -60,19 +60,23 @@ export function newNodeId(): NodeId {
 export class LiveMember {
   readonly member: Member;
   readonly node: LiveNode;
+  readonly actorHost: ActorHost<ActorSetup>;
   private readonly ticker: ReturnType<typeof setInterval>;
   private readonly probing = new Set<string>();
   private lastRefusal: string | undefined;
 
   private constructor(
     private readonly options: LiveMemberOptions,
-    private readonly manifest: Manifest,
+    readonly manifest: Manifest,
     members: Welcome["members"],
   ) {
     const { id, mesh, cache } = options;
-    const profile = profileIn(manifest, options.profile);
+    const profile = {
+      ...profileIn(manifest, options.profile),
+      workers: workersIn(manifest, options),
+    };
     for (const [node, addresses] of members) mesh?.learn(node, addresses);
-    const actorHost = options.actorHost({
+    const actorHost = this.actorHost = options.actorHost({
       frame: (frame) => node.act(() => node.core.fromActor(frame)),
       ended: (actor, reason) => node.act(() => member.actorEnded(actor, reason)),
       stalled: (actor, batch) => node.act(() => member.actors.stalled(actor, batch)),

@@ -1,8 +1,9 @@
 import type { NodeCore } from "../../runtime/node/core.ts";
-import { type ActorId, actorId, GENERATIONS, nodeOf, threadIndexOf } from "../../wire/ids.ts";
+import { type ActorId, actorId, GENERATIONS, threadIndexOf } from "../../wire/ids.ts";
 import { START_TRIES } from "../../wire/limits.ts";
 import type { ActorExtras } from "../../runtime/threads/actor_host.ts";
 import { tagWithin } from "../children/tags.ts";
+import { kindOf } from "../kinds.ts";
 import {
   type ActorCommand,
   type ActorReport,
@@ -12,8 +13,9 @@ import {
   MASTER_THREAD,
   PAGED_BLOBS,
 } from "../protocol.ts";
+import { LIKELY_OUT_OF_MEMORY } from "../resources/fit.ts";
 import { taskCount } from "../study/study.ts";
-import type { ActorSetup } from "../actor/start_actor.ts";
+import type { ActorSetup } from "../actor/actor_setup.ts";
 import type { MemberIo, MemberMessage, MemberSetup } from "./messages.ts";
 
 /**
@@ -21,14 +23,19 @@ import type { MemberIo, MemberMessage, MemberSetup } from "./messages.ts";
  */
 const DISMISSED_MS = 500;
 
-/** The blobs that a role needs. The starter's own actors import the module, and need no code. */
+/**
+ * The blobs that a role needs. The starter's own actors import the module, and need no code. The files
+ * of a module are unpacked by its node.
+ */
 export function blobsFor(
-  { blobs }: Manifest,
+  { blobs, spec }: Manifest,
   role: ActorSetup["role"],
   isShipped: boolean,
 ): ActorExtras["blobs"] {
+  const isNeeded = (name: string): boolean =>
+    name === "code" ? isShipped : name !== "files" || kindOf(spec) !== "module";
   return BLOBS_FOR[role].flatMap((name) =>
-    blobs[name] && (isShipped || name !== "code") ? [[name, blobs[name]]] : []
+    blobs[name] && isNeeded(name) ? [[name, blobs[name]]] : []
   );
 }
 
@@ -42,9 +49,11 @@ export class LocalActors {
   /** The workers whose tasks save checkpoints, and who waits for them to save their last. */
   private readonly saving = new Set<ActorId>();
   private whenSaved: (() => void)[] = [];
-  /** The highest thread index that is to have a worker, and the latest actor at each index. */
-  private lastThread = MASTER_THREAD;
+  /** How many workers there are to be, and the latest actor at each thread index. */
+  private wanted = 0;
   private readonly latest = new Map<number, ActorId>();
+  /** The workers that have been told to take no more tasks. */
+  private readonly surplus = new Set<ActorId>();
   /** For how long each dismissed worker has been idle. */
   private readonly dismissedMs = new Map<ActorId, number>();
   private followed: ActorId | undefined;
@@ -60,29 +69,54 @@ export class LocalActors {
   constructor(
     private readonly core: NodeCore,
     private readonly setup: MemberSetup,
-    private readonly io: Pick<MemberIo, "actorHost" | "reaper">,
+    private readonly io: Pick<MemberIo, "actorHost" | "processes" | "event">,
     private readonly toMasterNode: (message: MemberMessage) => void,
   ) {
     const { id, name, isStarter } = setup.profile;
     this.host = { id, name, isStarter };
   }
 
-  /**
-   * Starts workers, or dismisses the last ones. Returns false if the ids have run out. Starting a
-   * thread takes a while, so each is put to work before the next is started.
-   */
+  get workerIds(): ActorId[] {
+    return [...this.workers];
+  }
+
+  /** Starts workers, or dismisses some. Returns false if the ids have run out. */
   setWorkers(wanted: number): boolean {
     const { spec, facts } = this.setup.manifest;
-    const tasks = spec.isOpen ? Infinity : taskCount(facts.total, spec.study);
-    this.lastThread = MASTER_THREAD + Math.min(wanted, tasks);
-    const surplus = [...this.workers].filter((actor) => threadIndexOf(actor) > this.lastThread);
-    this.command(surplus, { type: "dismiss" });
-    for (let thread = MASTER_THREAD + 1; thread <= this.lastThread; thread++) {
+    this.wanted = Math.min(wanted, spec.isOpen ? Infinity : taskCount(facts.total, spec.study));
+    this.dismissSurplus();
+    return this.startMissing();
+  }
+
+  /** A worker at a long task keeps its core until that ends or is saved, so the others go first. */
+  private dismissSurplus(): void {
+    const { workers, surplus, stalls, wanted } = this;
+    const dismiss = (candidates: ActorId[], count: number): void => {
+      const chosen = candidates.filter((actor) => !surplus.has(actor)).slice(0, Math.max(0, count));
+      for (const actor of chosen) surplus.add(actor);
+      if (chosen.length > 0) this.command(chosen, { type: "dismiss" });
+    };
+    const quick = [...workers].reverse().filter((actor) => !stalls.has(actor));
+    dismiss(quick, workers.size - wanted - quick.filter((actor) => surplus.has(actor)).length);
+    dismiss([...workers], workers.size - wanted - surplus.size);
+  }
+
+  /** A dismissed worker counts until it has ended. Returns false if the ids have run out. */
+  private startMissing(): boolean {
+    const { workers, setup: { id, mostWorkers } } = this;
+    for (let thread = MASTER_THREAD + 1; workers.size < this.wanted; thread++) {
       const latest = this.latest.get(thread);
-      if (latest === undefined) this.start(actorId(this.setup.id, thread));
-      else if (!this.workers.has(latest) && !this.replace(latest)) return false;
+      if (latest === undefined) this.start(actorId(id, thread));
+      else if (!workers.has(latest) && !this.startAfter(latest)) return false;
     }
+    if (mostWorkers !== undefined) this.io.event({ type: "workers", count: workers.size });
     return true;
+  }
+
+  /** The node is about to kill a worker's processes. `cause` is the rest of a sentence about them. */
+  blameMemory(worker: ActorId, serial: number | undefined, cause: string): void {
+    if (kindOf(this.setup.manifest.spec) === "module") this.end(worker, `It ${cause}`);
+    else if (serial !== undefined) this.command([worker], { type: "killed", serial, cause });
   }
 
   /** Takes those of an actor's reports that are about the actor itself. */
@@ -97,9 +131,15 @@ export class LocalActors {
       case "crashed":
         return this.end(actor, report.message);
       case "launched":
-        return this.io.reaper?.watch(actor, report.serial, report.group);
+        return this.io.processes?.watch(actor, report.serial, report.group);
       case "tryEnded":
-        return this.io.reaper?.reap(actor, report.serial);
+        return this.io.processes?.reap(actor, report.serial);
+      case "terminate":
+        return this.io.processes?.terminate(actor);
+      case "inspect": {
+        const written = this.io.processes?.inspect(actor, report);
+        return this.command([actor], { type: "inspected", written });
+      }
       case "dismissed":
         if (this.workers.has(actor) && !this.dismissedMs.has(actor)) this.dismissedMs.set(actor, 0);
     }
@@ -153,6 +193,7 @@ export class LocalActors {
   }
 
   tick(elapsedMs: number): void {
+    if (this.workers.size > this.wanted) this.dismissSurplus();
     for (const [actor, ms] of this.dismissedMs) {
       this.dismissedMs.set(actor, ms + elapsedMs);
       if (ms >= DISMISSED_MS) this.io.actorHost.end(actor);
@@ -175,12 +216,15 @@ export class LocalActors {
     const cause = this.causes.get(actor) ??
       (this.cannotStart(actor)
         ? `The last time, ${reason}`
-        : `It brought down its worker: ${reason}`);
-    for (const table of [this.causes, this.busyMs, this.workers, this.stalls, this.dismissedMs]) {
+        : `It brought down its worker: ${reason}${
+          reason.endsWith("SIGKILL") ? `, ${LIKELY_OUT_OF_MEMORY}` : ""
+        }`);
+    const { causes, busyMs, workers, surplus, stalls, dismissedMs } = this;
+    for (const table of [causes, busyMs, workers, surplus, stalls, dismissedMs]) {
       table.delete(actor);
     }
     this.setSaving(actor, false);
-    this.io.reaper?.reap(actor);
+    this.io.processes?.reap(actor);
     // The master must have the cause before it hears of the death, or it would not blame the task.
     // Both messages use one ordered link, so sending this one first is enough.
     if (isBlamed) this.toMasterNode({ type: "crashCause", actor, message: cause });
@@ -188,14 +232,15 @@ export class LocalActors {
     return cause;
   }
 
-  /**
-   * Starts the next actor at the same thread index, if one is still wanted there. Returns false if
-   * the ids there have run out.
-   */
+  /** Starts another actor, if one is still wanted. Returns false if the ids have run out. */
   replace(actor: ActorId): boolean {
+    return threadIndexOf(actor) === MASTER_THREAD ? this.startAfter(actor) : this.startMissing();
+  }
+
+  /** Starts the next actor at the same thread index, unless the ids there have run out. */
+  private startAfter(actor: ActorId): boolean {
     const next = actor + actorId(0, 0, 1);
-    if (threadIndexOf(actor) > this.lastThread) return true;
-    if (next >= actorId(nodeOf(actor), threadIndexOf(actor), GENERATIONS)) return false;
+    if (next >= actorId(this.setup.id, threadIndexOf(actor), GENERATIONS)) return false;
     this.start(next);
     return true;
   }
@@ -208,7 +253,8 @@ export class LocalActors {
     this.startTries.set(threadIndexOf(actor), (this.startTries.get(threadIndexOf(actor)) ?? 0) + 1);
     this.core.addActor(actor);
     const { manifest, manifest: { spec, facts, blobs }, profile, mostWorkers } = this.setup;
-    const { module, codeSnapshot, childTag, files, scratch } = this.setup;
+    const { module, codeSnapshot, childTag, files, folder, scratch, graceMs, python } = this.setup;
+    const isModule = kindOf(spec) === "module";
     const role = isMaster ? "master" : "worker";
     const pages = PAGED_BLOBS.flatMap((name) =>
       isMaster && blobs[name] ? [[name, blobs[name].pages]] : []
@@ -224,8 +270,14 @@ export class LocalActors {
       codeSnapshot,
       files: files?.(manifest),
       childTag: childTag && tagWithin(childTag, actor),
-      scratch: spec.command && scratch && `${scratch()}/${threadIndexOf(actor)}`,
-    }, { blobs: blobsFor(manifest, role, module === undefined), isWatched: !isMaster });
+      scratch: isModule ? undefined : scratch && `${scratch()}/${threadIndexOf(actor)}`,
+      graceMs,
+      python,
+    }, {
+      blobs: blobsFor(manifest, role, module === undefined),
+      isWatched: !isMaster,
+      cwd: isModule ? folder?.(manifest) : undefined,
+    });
     if (!isMaster && this.followed !== undefined) {
       this.command([actor], { type: "follow", master: this.followed });
     }

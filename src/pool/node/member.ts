@@ -19,6 +19,7 @@ import {
   type JobOutcome,
   PAGED_BLOBS,
 } from "../protocol.ts";
+import { misfit } from "../resources/fit.ts";
 import { type LeaderAnnouncement, progressOf } from "../status.ts";
 import { Election } from "./election.ts";
 import { setAsideIn } from "./leader_state.ts";
@@ -83,7 +84,10 @@ export class Member {
   start(announcement?: LeaderAnnouncement, contact?: NodeId): void {
     this.election.announcement = announcement;
     this.contact = contact;
-    this.fetch();
+    const { manifest: { spec }, lent } = this.setup;
+    const reason = lent && misfit(spec, lent);
+    if (reason === undefined) this.fetch();
+    else this.refuse(`This host cannot run ${spec.name}: ${reason}`, true);
   }
 
   get partition(): Partition {
@@ -230,9 +234,9 @@ export class Member {
   }
 
   /** Takes this host out of the pool. */
-  private refuse(message: string): void {
+  private refuse(message: string, isLasting?: boolean): void {
     this.isRetired = true;
-    this.io.event({ type: "unusable", message });
+    this.io.event({ type: "unusable", message, ...isLasting && { isLasting } });
   }
 
   /** Stops taking part, and asks the supervisor for a new node, which joins at `addresses` if given. */

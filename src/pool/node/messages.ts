@@ -4,6 +4,7 @@ import type { BlobIo } from "../blobs/job_blobs.ts";
 import type { StreamName } from "../../runtime/process/stdio.ts";
 import type { ListenConfig } from "../../transport/libp2p/host_mesh.ts";
 import type { ActorId, NodeId } from "../../wire/ids.ts";
+import type { Lent } from "../resources/fit.ts";
 import type { LogMessage } from "../results/log_sync.ts";
 import type { ResultLog } from "../results/result_log.ts";
 import type { ActorHost } from "../../runtime/threads/actor_host.ts";
@@ -19,7 +20,7 @@ import type {
   TaskCheckpoint,
 } from "../protocol.ts";
 import type { LeaderAnnouncement, PoolStatus, Profile } from "../status.ts";
-import type { ActorSetup } from "../actor/start_actor.ts";
+import type { ActorSetup } from "../actor/actor_setup.ts";
 
 export const MEMBER_TICK_MS = 250;
 
@@ -43,6 +44,12 @@ export interface MemberSetup {
   childTag?: string;
   /** The folder in which workers may run commands. */
   scratch?(): string;
+  /** On other hosts: unpacks the files given by `--file`, once, and returns their folder. */
+  folder?(manifest: Manifest): string | undefined;
+  graceMs?: number;
+  python?: ActorSetup["python"];
+  /** What the host lends, and which of its nodes this is. A tab has neither. */
+  lent?: Lent & { nodes: number; index: number };
   /** What the supervisor has kept from this host's earlier nodes. */
   snapshot?: Snapshot;
   checkpoints?: TaskCheckpoint[];
@@ -53,10 +60,15 @@ export interface MemberSetup {
 
 export interface MemberIo extends BlobIo {
   actorHost: Pick<ActorHost<ActorSetup>, "start" | "end">;
-  /** Missing where tasks can start no processes. See children/reaper.ts. */
-  reaper?: {
+  /** Missing where tasks can start no processes. See task_processes.ts. */
+  processes?: {
     watch(worker: ActorId, serial: number, group: number): void;
     reap(worker: ActorId, serial?: number): void;
+    terminate(worker: ActorId): void;
+    inspect(
+      worker: ActorId,
+      question: ActorReport & { type: "inspect" },
+    ): string | null | undefined;
   };
   /** This node's result log. A browser tab has none. */
   log?: ResultLog;
@@ -83,6 +95,8 @@ export type MemberEvent =
   /** The node has all that it needs to work. */
   | { type: "ready"; manifest: Manifest }
   | { type: "leading" }
+  /** On a cluster: how many workers are alive, now that the "workers" message with this `serial` has come. */
+  | { type: "workers"; count: number; serial?: number }
   /** The node is about to leave, and waits for its tasks' checkpoints. */
   | { type: "saving" }
   | { type: "progress"; progress: Progress }
@@ -111,8 +125,10 @@ export type MemberMessage =
   | { type: "outcome"; outcome: JobOutcome };
 
 /** From a supervisor to its node, once the host has what the node needs. */
-export interface NodeStart extends Omit<MemberSetup, "id" | "manifest" | "hasBlobs"> {
+export interface NodeStart extends Omit<MemberSetup, "id" | "manifest" | "hasBlobs" | "python"> {
   type: "start";
+  /** This host's Python. */
+  python: string;
   manifest?: Manifest;
   /** Missing if nobody can join, in which case libp2p is not loaded. */
   listenConfig?: ListenConfig;
@@ -140,7 +156,7 @@ export type ToPoolNode =
   | { type: "prepare" }
   | { type: "dead"; node: NodeId }
   | { type: "sibling"; addresses: string[] }
-  | { type: "workers"; count: number }
+  | { type: "workers"; count: number; serial: number }
   | { type: "order"; order: ActorCommand }
   | { type: "end"; outcome: JobOutcome }
   /** Stop taking tasks, and answer "saved" once those that save checkpoints have saved one more. */

@@ -1,4 +1,5 @@
 /** The entry point of a process that is a member of a pool. */
+import { join } from "node:path";
 import process from "node:process";
 import { ownFile } from "../../runtime/process/entry_points.ts";
 import { exit, Parent } from "../../runtime/process/parent.ts";
@@ -6,7 +7,12 @@ import { type Output, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import { privateFolder, unpackFiles } from "../../runtime/sandbox/private_folder.ts";
 import { sha256 } from "../../runtime/storage/sha256.ts";
 import { readExtent } from "../../runtime/storage/storage.ts";
-import { Reaper } from "../children/reaper.ts";
+import { fromBytes } from "../../wire/codec.ts";
+import type { TaskFile } from "../commands/command_result.ts";
+import { writeTaskFile } from "../commands/scratch_folder.ts";
+import { kindOf } from "../kinds.ts";
+import { planPython, pythonWithRunner } from "../python/plan_python.ts";
+import { TaskProcesses } from "./task_processes.ts";
 import { startThread } from "../../runtime/threads/thread_host.ts";
 import {
   LOOPBACK,
@@ -34,9 +40,12 @@ import { prepareActorHost } from "./actor_hosts.ts";
 
 let live: LiveMember | undefined;
 let queue = Promise.resolve();
-const reaper = new Reaper();
+const processes = new TaskProcesses();
 let graceMs = 0;
 let shipped: Uint8Array | undefined;
+let filesFolder: string | undefined;
+/** That of the last "workers" message. */
+let workersSerial = 0;
 let saving: Promise<void> | undefined;
 
 const supervisor: Parent<ToPoolNode, FromPoolNode> = new Parent((message) => {
@@ -50,8 +59,9 @@ process.on("SIGTERM", () => saveAndTell().then(() => setTimeout(leave, LEAVE_GRA
 async function handle(message: ToPoolNode): Promise<void> {
   if (message.type === "prepare") return void await import("../../transport/libp2p/host_mesh.ts");
   if (message.type === "plan") {
-    reaper.start(message.childTag);
-    const planning = runPlanner(message.request, INHERITED.blobs);
+    processes.start(message.childTag);
+    const plan = kindOf(message.request.spec) === "python" ? planPython : runPlanner;
+    const planning = plan(message.request, INHERITED.blobs);
     planning.then((planned) => supervisor.send(planned), fail);
     if (message.hasWorkers) addIdleThread(startThread(ownFile("pool_thread"), undefined));
     return;
@@ -62,7 +72,10 @@ async function handle(message: ToPoolNode): Promise<void> {
   node.act(() => {
     if (message.type === "dead") node.core.declareDead(message.node, true);
     if (message.type === "sibling") member.healer.remember(message.addresses);
-    if (message.type === "workers") member.setWorkers(message.count);
+    if (message.type === "workers") {
+      workersSerial = message.serial;
+      member.setWorkers(message.count);
+    }
     if (message.type === "order") member.command(message.order);
     if (message.type === "end") member.end(message.outcome);
   });
@@ -89,7 +102,7 @@ function taskOutput({ spec }: Manifest, isJoiner: boolean): Output | undefined {
 async function start(message: NodeStart): Promise<void> {
   const { listenConfig, addresses, manifest, module, grants, profile, childTag } = message;
   const id = newNodeId();
-  if (childTag !== undefined) reaper.start(childTag);
+  if (childTag !== undefined) processes.start(childTag);
   graceMs = message.graceMs;
   const actorHost = await prepareActorHost(
     id,
@@ -113,7 +126,9 @@ async function start(message: NodeStart): Promise<void> {
       module === undefined && code
         ? unpackFiles(shipped ??= readExtent(INHERITED.blobs, code))
         : undefined,
-    reaper,
+    folder: module === undefined ? unpackGivenFiles : undefined,
+    python: pythonWithRunner(message.python),
+    processes,
     scratch: () => privateFolder("scratch"),
     notice,
     mesh,
@@ -122,14 +137,26 @@ async function start(message: NodeStart): Promise<void> {
     cache: new ChunkCache(),
     log: new ResultLog(INHERITED.log).scan(),
     actorHost,
-    event: (event) => void supervisor.send(event),
+    event: (event) =>
+      void supervisor.send(event.type === "workers" ? { ...event, serial: workersSerial } : event),
   };
   if (contact) {
     const all = [...new Set([contact.address, ...addresses]).difference(new Set(mesh!.addresses))];
-    const join = (): Promise<LiveMember> => LiveMember.join(options, all);
-    live = await handshakeWith(contact.address, join).catch(goOnAlone);
+    const enter = (): Promise<LiveMember> => LiveMember.join(options, all);
+    live = await handshakeWith(contact.address, enter).catch(goOnAlone);
   }
   live ??= LiveMember.found(options, manifest!);
+  processes.limitMemory(live, message.lent!, notice);
+}
+
+/** They go where a sandbox may read them. */
+function unpackGivenFiles({ blobs: { files } }: Manifest): string | undefined {
+  if (files === undefined || filesFolder !== undefined) return filesFolder;
+  const folder = join(privateFolder("files"), "given");
+  for (const file of fromBytes(readExtent(INHERITED.blobs, files)) as TaskFile[]) {
+    writeTaskFile(folder, file);
+  }
+  return filesFolder = folder;
 }
 
 /** By default a node listens on the interface by which it reached the pool, and uses its relay. */

@@ -7,6 +7,7 @@ import { parentPort, workerData } from "node:worker_threads";
 
 import type { Extent } from "../../runtime/storage/storage.ts";
 import { importFromSnapshot } from "../../runtime/modules/code_snapshot.ts";
+import { setVariables } from "../../runtime/process/variables.ts";
 import { markJobThread } from "../../runtime/threads/job_thread.ts";
 import { captureOutput } from "../../runtime/threads/output_capture.ts";
 
@@ -17,6 +18,7 @@ import { BlobWriter } from "../blobs/blob_writer.ts";
 import { type AnyJob, jobOf, tasksOf } from "../job.ts";
 import { fingerprint, useMath } from "../math/math.ts";
 import type { BlobExtents, Planned, PlanRequest } from "../protocol.ts";
+import { taskVariables } from "../resources/variables.ts";
 
 export interface PlannerData extends PlanRequest {
   /** Blobs leave through here, a piece at a time, since only the main thread can write the file. */
@@ -111,6 +113,7 @@ async function plan(): Promise<Planned> {
 }
 
 markJobThread();
+setVariables(taskVariables(spec));
 const flushOutput = captureOutput(shared.outputLock, "");
 // Nothing else keeps the thread alive while it waits for an import.
 setInterval(() => {}, 2 ** 30);

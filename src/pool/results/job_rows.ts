@@ -1,9 +1,10 @@
 /** A job's results in the order of its tasks, each beside its input. Pure. */
-import { valueOf } from "../../collectives/bundle.ts";
+import { type Part, valueOf } from "../../collectives/bundle.ts";
 import type { Storage } from "../../runtime/storage/storage.ts";
 import { countOf, type PagedExtent, partsFrom, unpackInSteps } from "../blobs/pages.ts";
 import { type CommandResult, valueOfCommand } from "../commands/command_result.ts";
 import { type JobSpec, THREW } from "../protocol.ts";
+import { unpack } from "../python/packed_values.ts";
 import type { ResultLog } from "./result_log.ts";
 
 export interface Row {
@@ -40,7 +41,7 @@ export function flatRow({ input, value, error }: Row): Record<string, unknown> {
 export class JobRows {
   /** `logUpTo` gives a log that holds at least this many tasks. */
   constructor(
-    private readonly spec: Pick<JobSpec, "command" | "study">,
+    private readonly spec: Pick<JobSpec, "command" | "study" | "runner">,
     private readonly storage: Storage,
     private readonly inputs: PagedExtent | undefined,
     private readonly logUpTo: (length: number) => ResultLog,
@@ -49,7 +50,13 @@ export class JobRows {
   firstInput(): { input: unknown } | undefined {
     if (this.inputs === undefined) return { input: 0 };
     const [first] = countOf(this.inputs) > 0 ? partsFrom(this.storage, this.inputs, 0) : [];
-    return first && { input: valueOf(first) };
+    return first && { input: this.inputOf(first) };
+  }
+
+  /** The items of a Python job's own list are kept as Python packed them. */
+  private inputOf(part: Part): unknown {
+    const input = valueOf(part);
+    return this.spec.runner === "python" && input instanceof Uint8Array ? unpack(input) : input;
   }
 
   /** A few rows at a time, so that memory does not grow with the job. */
@@ -62,7 +69,7 @@ export class JobRows {
       ) {
         yield parts.map((part) => {
           const index = next++;
-          const input = inputs ? valueOf(inputs.next().value) : index;
+          const input = inputs ? this.inputOf(inputs.next().value) : index;
           const value = valueOf(part);
           if (part.to === THREW) return { index, input, error: withoutStack(value as string) };
           if (this.spec.command === undefined || this.spec.study) return { index, input, value };

@@ -10,6 +10,8 @@ export interface Grid {
   axes: [name: string, values: readonly unknown[]][];
   /** Doubts about how the values were read. */
   warnings: string[];
+  /** The axes in which some number is written with a decimal point. */
+  fractions: string[];
 }
 
 /** With `keepsSpelling`, a number that would be printed in another way, such as 1.50, stays text. */
@@ -17,13 +19,14 @@ export function gridOf(given: NonNullable<RunJobOptions["grid"]>, keepsSpelling:
   if (typeof given !== "object" || Array.isArray(given) || Object.keys(given ?? {}).length === 0) {
     throw new TypeError(`"grid" must be an object such as { beta: [1, 2] }, not ${show(given)}`);
   }
-  const grid: Grid = { axes: [], warnings: [] };
+  const grid: Grid = { axes: [], warnings: [], fractions: [] };
   for (const [name, values] of Object.entries(given)) {
     const warn = (text: string): unknown => grid.warnings.push(`in --grid ${show(name)}, ${text}`);
     try {
       const list = typeof values === "string" ? readValues(values, keepsSpelling, warn) : values;
       if (!(list?.length > 0)) throw new Error("it must be a list of values");
       grid.axes.push([name, Array.from(list)]);
+      if (typeof values === "string" && /\.\d/.test(values)) grid.fractions.push(name);
     } catch (error) {
       throw new TypeError(`Cannot use --grid ${show(name)}: ${(error as Error).message}`);
     }

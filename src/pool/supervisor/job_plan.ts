@@ -11,6 +11,9 @@ import { BlobWriter } from "../blobs/blob_writer.ts";
 import type { HostFiles } from "../blobs/host_files.ts";
 import { countOf, pageOf, readPage } from "../blobs/pages.ts";
 import { checkPlaceholders } from "../commands/template.ts";
+import { kindOf } from "../kinds.ts";
+import { FractionFinder } from "../python/fractions.ts";
+import { JobFiles } from "./job_files.ts";
 import type { Inputs } from "../files/read_input.ts";
 import type { BlobExtents, JobFacts, Manifest, Planned, Snapshot } from "../protocol.ts";
 import { JobRows } from "../results/job_rows.ts";
@@ -34,12 +37,15 @@ export interface Bundled {
   source?: string;
 }
 
-export async function bundle({ module, ships }: Starter, hasJournal: boolean): Promise<Bundled> {
-  if (module === undefined || !(ships || hasJournal)) return {};
+export async function bundle(
+  { module, ships, spec }: Starter,
+  hasJournal: boolean,
+): Promise<Bundled> {
+  if (kindOf(spec) !== "module" || !(ships || hasJournal)) return {};
   const { bundleJob, sourceHash } = await import("../../runtime/bundling/bundler.ts");
   const [code, source] = await Promise.all([
-    ships ? bundleJob(module) : undefined,
-    hasJournal ? sourceHash(module) : undefined,
+    ships ? bundleJob(module!) : undefined,
+    hasJournal ? sourceHash(module!) : undefined,
   ]);
   return { code, source };
 }
@@ -71,9 +77,10 @@ export class JobPlan {
   private readonly facts: JobFacts;
   private readonly blobs: BlobExtents;
   private readonly writer: BlobWriter;
+  private readonly own: JobFiles;
 
   constructor(
-    { facts, blobs, notice }: Planned & { type: "planned" },
+    { facts, blobs, notice, modules }: Planned & { type: "planned" },
     private readonly settings: SupervisorSettings,
     private readonly files: HostFiles,
     private readonly say: (line: string) => void,
@@ -83,6 +90,9 @@ export class JobPlan {
     this.facts = { ...facts, isStreamed: isStreamed(settings) };
     this.facts.isLogged ||= this.facts.isStreamed;
     if (notice !== undefined) say(notice);
+    for (const line of this.starter.shipment?.notices ?? []) say(`warning: ${line}`);
+    this.own = new JobFiles(this.starter, modules);
+    if (facts.python) this.facts.python = { ...facts.python, modules: this.own.modulePaths };
     const piece = new Uint8Array(PIECE_BYTES);
     this.writer = new BlobWriter(
       piece,
@@ -97,21 +107,20 @@ export class JobPlan {
     source: string,
     signal: AbortSignal,
   ): Promise<Manifest> {
-    const { facts, blobs, starter: { spec, timeoutMs, ships, files } } = this;
+    const { facts, blobs, own, starter: { spec, timeoutMs, ships } } = this;
     if (code !== undefined) blobs.code = this.writer.blob("code", code);
-    if (files?.length) blobs.data = this.writer.blob("files", toBytes(files));
+    if (own.shipped.length > 0) blobs.files = this.writer.blob("files", toBytes(own.shipped));
     await this.readInput(signal);
     const { args, seed } = spec;
     const { total, fingerprint } = facts;
     const { study, commonRandom } = spec;
     const sampling = { ...study && { study }, ...commonRandom && { commonRandom } };
-    const identity = { source, args, seed, total, fingerprint, ...sampling };
+    const env = spec.env && sha256(JSON.stringify(Object.entries(spec.env).sort()));
+    const numpy = facts.python?.numpy;
+    const setting = { ...env && { env }, ...numpy && { numpy } };
+    const identity = { source, args, seed, total, fingerprint, ...sampling, ...setting };
     if (this.settings.journal !== undefined) {
-      // The files of a command are its code.
-      const { collect, parsesJson } = spec.command ?? {};
-      if (spec.command) {
-        identity.source = sha256(JSON.stringify([collect, parsesJson, this.hashOf(blobs.data)]));
-      }
+      identity.source = own.sourceHash(source);
       await this.openJournal(this.settings.journal, {
         ...identity,
         inputs: this.inputsHash(blobs.inputs),
@@ -123,15 +132,16 @@ export class JobPlan {
     const contents = { bytes: length, hashes: Array.from(chunks, (bytes) => sha256(bytes)) };
     // An open pool gets a random id, since two pools of one module have different tasks and must
     // not merge.
-    const id = spec.isOpen || !ships
-      ? crypto.randomUUID()
-      : sha256(JSON.stringify([identity, blobs, contents, facts.isLogged, spec.command]));
+    const id = spec.isOpen || !ships ? crypto.randomUUID() : sha256(
+      JSON.stringify([identity, blobs, contents, facts.isLogged, spec.command, spec.runner]),
+    );
     return { id, spec, facts, blobs, contents, timeoutMs };
   }
 
   private async readInput(signal: AbortSignal): Promise<void> {
     const { facts, starter: { input, grid, spec, isInputOptional } } = this;
-    const writer = grid ? crossedWith(grid, this.writer) : this.writer;
+    const finder = facts.python && new FractionFinder(this.writer);
+    const writer = grid ? crossedWith(grid, finder ?? this.writer) : finder ?? this.writer;
     const axes = grid?.axes.map(([name]) => name) ?? [];
     for (const warning of grid?.warnings ?? []) this.say(`warning: ${warning}`);
     let inputs: Inputs | undefined;
@@ -151,6 +161,8 @@ export class JobPlan {
       this.blobs.inputs = inputs.blob;
       facts.total = countOf(inputs.blob);
       facts.columns = inputs.columns && [...inputs.columns, ...axes];
+      const fractions = finder?.with([...inputs.fractions ?? [], ...grid?.fractions ?? []]);
+      if (fractions?.length) facts.fractions = fractions;
       if (facts.total === 0) {
         return this.say("warning: the input has no rows, so there are no tasks");
       }
@@ -163,7 +175,9 @@ export class JobPlan {
     }
     try {
       const fields = [...inputs?.fields ?? [], ...axes];
-      if (spec.command) checkPlaceholders(spec.args, fields, spec.study !== undefined);
+      if (kindOf(spec) === "command") {
+        checkPlaceholders(spec.args, fields, spec.study !== undefined);
+      }
     } catch (error) {
       throw new JobFailedError(messageOf(error), 2);
     }
@@ -195,6 +209,10 @@ export class JobPlan {
       );
       const failed = retryFailed && snapshot ? countRetryable(journal, snapshot, facts) : 0;
       journal.tidy();
+      const { numpy = identity.numpy } = journal.stored.identity;
+      if (numpy !== identity.numpy) {
+        this.say(`warning: the journal's tasks ran with NumPy ${numpy}, whose bits may differ`);
+      }
       if (change !== undefined) this.say(`keeping the results of a run with ${change}`);
       if (snapshot !== undefined && snapshot.done > 0) {
         const again = failed > 0
@@ -262,7 +280,7 @@ export class JobPlan {
   }
 
   private inputsHash(inputs: Extent | undefined): string {
-    const { data, wasm } = this.starter.spec.command ? {} as BlobExtents : this.blobs;
+    const { data, wasm } = this.blobs;
     return sha256([inputs, data, wasm].map((blob) => this.hashOf(blob)).join());
   }
 

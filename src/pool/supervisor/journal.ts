@@ -32,7 +32,7 @@ const START_ANEW = "To start anew, move the folder away or name another";
 
 const JOURNAL: FileFormat = {
   kind: "journal",
-  version: 5,
+  version: 6,
   isValid: record({
     identity: record({ source: text, args: listOf(text), inputs: text, fingerprint: text }),
     isCollected: optional(boolean),
@@ -60,6 +60,9 @@ export interface Identity {
   /** These two are missing before version 5. */
   study?: Study;
   commonRandom?: boolean;
+  /** From version 6 on: a hash of the variables given by `-x`, and the version of a Python job's NumPy. */
+  env?: string;
+  numpy?: string;
 }
 
 export interface JournalRecord {

@@ -19,6 +19,8 @@ export interface LaunchedSettings extends RemoteSettings {
   entries: HostEntry[];
   /** How many nodes each host runs. */
   nodes: number;
+  /** The starter's Python, which a host uses if it has that too and names no other. */
+  python: string;
 }
 
 const FIRST_RETRY_MS = 1000;
@@ -97,7 +99,7 @@ export class LaunchedHosts {
     entry: HostEntry,
     host: RemoteHost,
   ): Promise<{ reason?: string; isFinal: boolean }> {
-    const { nodes } = this.settings;
+    const { nodes, python } = this.settings;
     const invite = formatInvite((await this.invited.promise)());
     const workers = entry.isBare ? undefined : entry.slots;
     const ending = await host.joinPool({
@@ -105,6 +107,7 @@ export class LaunchedHosts {
       name: entry.name,
       workers,
       nodes,
+      python,
       listening: host.listening,
     });
     // Not final, so the host is launched again: if the starter has missed the job's end, it needs

@@ -9,7 +9,7 @@ import {
 import { tagged } from "../../runtime/threads/output_capture.ts";
 import type { PrintedLines } from "../node/messages.ts";
 import { withoutStack } from "../results/job_rows.ts";
-import { shellWord } from "../../runtime/process/supervision.ts";
+import { shellWord } from "../../runtime/process/shell_word.ts";
 import { formatInvite, type Invite } from "../../transport/invite.ts";
 import { counted, describeStatus, Display } from "./progress_display.ts";
 import type { SupervisorSettings } from "./settings.ts";

@@ -24,6 +24,8 @@ export function checkIdentity(
     ? "other code: the job's files have changed"
     : storedArgs !== ownArgs
     ? `other arguments: ${storedArgs}, not ${ownArgs}`
+    : stored.env !== own.env
+    ? "other variables after -x"
     : undefined;
   const refuse = (other: string): Error => journal.refuse(`it belongs to a run with ${other}`);
   if (change && !acceptsChanges) {

@@ -1,10 +1,10 @@
 /** Checks the options of a pool's supervisor, before anything is started. */
 import { statSync } from "node:fs";
 import { availableParallelism, hostname } from "node:os";
-import { basename } from "node:path";
+import { basename, dirname } from "node:path";
 import { checkArgs } from "../../mpi/options.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
-import { blockOf } from "../../runtime/hosts/shares.ts";
+import { checkVariables } from "../../runtime/process/variables.ts";
 import {
   checkBooleans,
   checkDuration,
@@ -35,7 +35,11 @@ import { type HostEntry, isLocal, parseHosts } from "../../runtime/hosts/hostfil
 import type { Output } from "../../runtime/process/stdio.ts";
 import type { LaunchedSettings } from "./launched_hosts.ts";
 import type { CommandSpec, JobSpec } from "../protocol.ts";
-import type { TaskFile } from "../commands/command_result.ts";
+import { readFilesOfJob, type Shipment } from "../commands/shipped_files.ts";
+import { kindOf } from "../kinds.ts";
+import { findPython, isPythonFile } from "../python/interpreter.ts";
+import { type Lent, misfit, spread } from "../resources/fit.ts";
+import { defaultHostMemory } from "../resources/host_memory.ts";
 import type { InputSettings } from "../files/read_input.ts";
 import { type Grid, gridOf } from "../study/grid.ts";
 import { studyOf } from "../study/options.ts";
@@ -46,6 +50,12 @@ export const POOL_KEYS = [
   "nodes",
   "seed",
   "args",
+  "cpus",
+  "memoryBytes",
+  "hostMemoryBytes",
+  "env",
+  "files",
+  "python",
   "name",
   "zone",
   "inviteFile",
@@ -87,10 +97,14 @@ export const JOB_KEYS = [
 ];
 
 const DEFAULT_INVITE_FILE = "skein.invite";
+/** A smaller amount of memory was probably meant in another unit. */
+const LEAST_MEMORY_BYTES = 1024 * 1024;
 
 /** What `skein map` runs in place of a module. */
 export interface CommandSubject extends CommandSpec {
-  files: TaskFile[];
+  shipment: Shipment;
+  /** Whether the program stays, and answers each task with a line. */
+  isPersistent: boolean;
   /** How many tasks there are, if there is no input. */
   tasks?: number;
   isLines: boolean;
@@ -100,8 +114,8 @@ export interface CommandSubject extends CommandSpec {
 
 /** What only the host that starts a job knows of it. */
 export interface Starter
-  extends Partial<Pick<CommandSubject, "files" | "tasks" | "isInputOptional">> {
-  /** Missing if the tasks are commands. */
+  extends Partial<Pick<CommandSubject, "shipment" | "tasks" | "isInputOptional">> {
+  /** The URL of the job's file. Missing if the tasks are commands. */
   module?: string;
   spec: JobSpec;
   timeoutMs: number;
@@ -121,8 +135,11 @@ export interface SupervisorSettings
   outputFile?: string;
   /** The folder that gets the files which commands leave. */
   collectInto?: string;
-  /** How many workers each node has. */
+  /** How many workers each node has, if a task takes one and needs no memory. */
   workers: number[];
+  lent: Lent;
+  /** This host's Python. */
+  python: string;
   listenConfig: ListenConfig | undefined;
   /** The port of an earlier run's invite. */
   formerPort?: number;
@@ -130,6 +147,8 @@ export interface SupervisorSettings
   starter?: Starter;
   /** Whether to say so while the pool has no workers. A cluster says why its jobs wait by itself. */
   missesWorkers?: boolean;
+  /** Why the starter runs no task itself, although it has workers to lend. */
+  misfit?: string;
   /** Where a joiner joins. */
   addresses: string[];
   /** Deno's `--allow-…` flags for shipped code, which runs in a sandbox. Trusted code has none. */
@@ -142,13 +161,23 @@ export interface SupervisorSettings
 
 type CommonSettings = Omit<SupervisorSettings, "addresses"> & { listenConfig: ListenConfig };
 
-function common(options: RunJobOptions, secret: Uint8Array): CommonSettings {
+function checkMemory(name: string, bytes: number | undefined): number | undefined {
+  if (bytes === undefined) return undefined;
+  return checkInteger(`${name}, in bytes,`, bytes, LEAST_MEMORY_BYTES, Number.MAX_SAFE_INTEGER);
+}
+
+/** `jobFolder` is where a virtualenv may lie. */
+function common(options: RunJobOptions, secret: Uint8Array, jobFolder?: string): CommonSettings {
   const nodes = checkInteger("The number of nodes", options.nodes ?? 1, 1, MAX_NODES_PER_HOST);
   const most = nodes * (MAX_RANKS_PER_NODE - 1);
   const byDefault = Math.max(nodes, Math.min(availableParallelism(), most));
   const count = checkInteger("The number of workers", options.workers ?? byDefault, 0, most);
-  const workers = new Array<number>(nodes).fill(0);
-  for (let worker = 0; worker < count; worker++) workers[blockOf(worker, count, nodes)]++;
+  const hostMemoryBytes = checkMemory("The host's memory", options.hostMemoryBytes);
+  const lent = {
+    workers: count,
+    memoryBytes: hostMemoryBytes ?? defaultHostMemory(),
+    isStrict: hostMemoryBytes !== undefined,
+  };
   const { name = hostname(), zone, signal } = options;
   for (const label of [name, zone ?? "none"]) {
     if (typeof label !== "string" || !/^.{1,100}$/su.test(label)) {
@@ -161,7 +190,7 @@ function common(options: RunJobOptions, secret: Uint8Array): CommonSettings {
   }
   const graceMs = checkDuration("The grace period", options.graceMs ?? SAVE_GRACE_MS, 0);
   const { output: outputFile, overwrite } = options;
-  checkTexts({ output: outputFile });
+  checkTexts({ output: outputFile, python: options.python });
   if (outputFile !== undefined && !/\.([ct]sv|jsonl|ndjson)$/i.test(outputFile)) {
     throw new TypeError(
       `The output's name must end in .csv, .tsv or .jsonl, not ${show(outputFile)}`,
@@ -170,7 +199,9 @@ function common(options: RunJobOptions, secret: Uint8Array): CommonSettings {
   return {
     name,
     zone,
-    workers,
+    workers: spread(count, nodes),
+    lent,
+    python: findPython(options.python, jobFolder),
     signal,
     graceMs,
     outputFile,
@@ -194,19 +225,25 @@ function ownShare({ workers, nodes }: PoolOptions, entries: HostEntry[] | undefi
 /** The part of a job's spec that says how its tasks are run. */
 function taskPolicy(
   options: PoolOptions,
-  isCommand: boolean,
+  isModule: boolean,
 ): Omit<JobSpec, "name" | "args" | "isOpen"> {
   const { taskTimeoutMs, retries = TASK_TRIES - 1, speculation = true, verify = 0 } = options;
   if (taskTimeoutMs !== undefined) checkDuration("The task timeout", taskTimeoutMs, 1);
   if (!(typeof verify === "number" && verify >= 0 && verify <= 1)) {
     throw new RangeError(`"verify" must be a share from 0 to 1, not ${show(verify)}`);
   }
+  const cpus = checkInteger("A task's cpus", options.cpus ?? 1, 1, MAX_RANKS_PER_NODE - 1);
+  const memoryBytes = checkMemory("A task's memory", options.memoryBytes);
+  const env = checkVariables(options.env);
   return {
+    ...cpus > 1 && { cpus },
+    ...memoryBytes && { memoryBytes },
+    ...env && { env },
     seed: checkInteger("The seed", options.seed ?? 0, 0, Number.MAX_SAFE_INTEGER),
     taskTimeoutMs,
     tries: 1 + checkInteger("The number of retries", retries, 0, MAX_RETRIES),
-    // A command may write to a file outside its folder, where a repeat on its host would meet it.
-    speculation: !speculation ? "never" : isCommand ? "elsewhere" : "anywhere",
+    // Another program may write to a file outside its folder, where a repeat on its host would meet it.
+    speculation: !speculation ? "never" : isModule ? "anywhere" : "elsewhere",
     verifiedShare: verify,
     checkpointIntervalMs: checkDuration(
       "The checkpoint interval",
@@ -242,6 +279,45 @@ function checkFiles(options: RunJobOptions): void {
   }
 }
 
+/** What differs between a command, a Python job and a module. */
+function readSubject(
+  subject: string | URL | CommandSubject,
+  options: RunJobOptions,
+): Pick<Starter, "module" | "shipment" | "tasks" | "isInputOptional"> & {
+  name: string;
+  kind: Pick<JobSpec, "command" | "runner">;
+  isLines?: boolean;
+} {
+  if (typeof subject === "object" && subject !== null && "shipment" in subject) {
+    const { shipment, tasks, isLines, isInputOptional, isPersistent, ...command } = subject;
+    const kind = { command, ...isPersistent && { runner: "persistent" as const } };
+    return { name: options.args![0], kind, shipment, tasks, isLines, isInputOptional };
+  }
+  const { files = [] } = options;
+  if (!Array.isArray(files) || !files.every((path) => typeof path === "string" && path !== "")) {
+    throw new TypeError(`"files" must be a list of paths, not ${show(files)}`);
+  }
+  const isPython = isPythonFile(subject);
+  const located = locate(subject, { isChecked: !isPython });
+  return {
+    ...located,
+    kind: isPython ? { runner: "python" } : {},
+    shipment: readFilesOfJob(files),
+  };
+}
+
+/** A starter that is too small for one task only coordinates, or if nobody can join, refuses the job. */
+function fitted(
+  base: CommonSettings,
+  spec: JobSpec,
+  mayBeJoined: boolean,
+): Partial<SupervisorSettings> {
+  const reason = misfit(spec, base.lent);
+  if (reason === undefined) return {};
+  if (!mayBeJoined) throw new RangeError(`This host cannot run ${spec.name}: ${reason}`);
+  return { workers: base.workers.map(() => 0), lent: { ...base.lent, workers: 0 }, misfit: reason };
+}
+
 export function starterSettings(
   subject: string | URL | CommandSubject,
   options: RunJobOptions,
@@ -251,19 +327,19 @@ export function starterSettings(
     entries?: HostEntry[];
   } = {},
 ): SupervisorSettings {
-  const isCommand = typeof subject === "object" && subject !== null && "files" in subject;
   const args = checkArgs(options.args);
-  const { module, name } = isCommand ? { module: undefined, name: args[0] } : locate(subject);
-  const { files, tasks, isLines, isInputOptional, ...command } = isCommand
-    ? subject
-    : {} as CommandSubject;
+  const { name, kind, isLines, ...own } = readSubject(subject, options);
+  const isModule = kindOf(kind) === "module";
+  // Such a command gets its input as text, and 1.50 must not become 1.5.
+  const keepsSpelling = kindOf(kind) === "command";
+  if (takesTabs && !isModule) throw new TypeError(`A browser cannot run ${basename(name)}`);
   const { chaosMs, listen, announce, relay, ssh, remoteSkein, input: path, decimal } = options;
-  const policy = taskPolicy(options, isCommand);
+  const policy = taskPolicy(options, isModule);
   checkFiles(options);
   const { commonRandom } = options;
   checkBooleans({ commonRandom });
   const study = studyOf(options);
-  const grid = options.grid === undefined ? undefined : gridOf(options.grid, isCommand);
+  const grid = options.grid === undefined ? undefined : gridOf(options.grid, keepsSpelling);
   if (chaosMs !== undefined) checkDuration("The chaos interval", chaosMs, 1);
   checkTexts({ ssh, remoteSkein });
   const remote = entries?.filter((entry) => !isLocal(entry)) ?? [];
@@ -273,7 +349,7 @@ export function starterSettings(
     (wantsJoiners && !isOpen ? DEFAULT_INVITE_FILE : undefined);
   const earlier = inviteFile === undefined ? undefined : earlierInvite(inviteFile);
   const secret = earlier?.secret ?? newSecret();
-  const base = common({ ...options, ...ownShare(options, entries) }, secret);
+  const base = common({ ...options, ...ownShare(options, entries) }, secret, dirname(name));
   const ships = inviteFile !== undefined || isOpen || remote.length > 0;
   const timeoutMs = checkTimeout(options.failureTimeoutMs);
   const { secret: _, ...listening } = base.listenConfig;
@@ -285,27 +361,27 @@ export function starterSettings(
     ...policy,
     ...study && { study },
     ...commonRandom && { commonRandom },
-    ...isCommand && { command },
+    ...kind,
   };
-  const input = path === undefined
-    ? undefined
-    : { path, decimal, isLines, keepsSpelling: isCommand };
+  const input = path === undefined ? undefined : { path, decimal, isLines, keepsSpelling };
   return {
     ...options,
     // The option of that name has become `outputFile`.
     output: undefined,
     ...base,
+    ...options.cluster === undefined && fitted(base, spec, (inviteFile ?? remote[0]) !== undefined),
     inviteFile,
     listenConfig: ships || base.workers.length > 1
       ? { ...base.listenConfig, listen: base.listenConfig.listen ?? LOOPBACK, takesTabs }
       : undefined,
     formerPort: direct === undefined ? undefined : splitMultiaddr(direct).port,
-    starter: { module, spec, timeoutMs, ships, input, grid, files, tasks, isInputOptional },
+    starter: { ...own, spec, timeoutMs, ships, input, grid },
     launched: remote.length === 0 ? undefined : {
       entries: remote,
       nodes: options.nodes ?? 1,
       ssh,
       remoteSkein,
+      python: base.python,
       listening,
       timeoutMs,
     },

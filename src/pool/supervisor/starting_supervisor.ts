@@ -4,6 +4,7 @@ import type { Storage } from "../../runtime/storage/storage.ts";
 import { LOOPBACK } from "../../transport/address.ts";
 import { setDeadline } from "../../wire/deadline.ts";
 import { messageOf } from "../../wire/errors.ts";
+import { kindOf } from "../kinds.ts";
 import type { FromPoolNode } from "../node/messages.ts";
 import type { ActorCommand, JobOutcome, Manifest, Planned } from "../protocol.ts";
 import { bundle, planOfCommands } from "./job_plan.ts";
@@ -56,7 +57,11 @@ export class StartingSupervisor extends PoolSupervisor {
     signal?.addEventListener("abort", () => this.end({ status: "stopped" }), { signal: ended });
     const kill = (): void => policy.chaosKill(jobState.snapshot?.done ?? 0, pickOne(policy.nodes)!);
     if (chaosMs !== undefined) ended.addEventListener("abort", startChaos(chaosMs, kill));
-    if (starter.module !== undefined) this.freezeCode();
+    const { misfit } = this.settings;
+    if (misfit !== undefined) {
+      this.reporter.say(`warning: this host runs no task itself: ${misfit}`);
+    }
+    if (kindOf(starter.spec) === "module") this.freezeCode();
     const bundling = bundle(starter, journal !== undefined).then(async (bundled) => {
       if (this.settings.launched) await this.launch(this.settings.launched);
       return bundled;
@@ -71,7 +76,7 @@ export class StartingSupervisor extends PoolSupervisor {
 
   protected override spawn(node: SupervisedNode): void {
     super.spawn(node);
-    const { starter, journal, workers } = this.settings;
+    const { starter, journal, workers, python } = this.settings;
     const { module, spec, ships, input, grid } = starter!;
     if (module === undefined || this.isPlanned || node.index > 0) return;
     const request = {
@@ -80,6 +85,7 @@ export class StartingSupervisor extends PoolSupervisor {
       spec,
       isCompared: ships || journal !== undefined,
       hasInput: (input ?? grid) !== undefined,
+      python,
     };
     const childTag = this.nodes.childTag(0);
     this.nodes.send(0, { type: "plan", request, hasWorkers: workers[0] > 0, childTag });

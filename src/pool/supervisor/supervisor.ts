@@ -8,6 +8,7 @@ import type { Invite } from "../../transport/invite.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import type { FromPoolNode, NodeStart } from "../node/messages.ts";
 import type { JobOutcome, JobSpec } from "../protocol.ts";
+import { spread, tasksAtOnce } from "../resources/fit.ts";
 import { progressOf } from "../status.ts";
 import { JobState } from "./job_state.ts";
 import { PoolNodes } from "./pool_nodes.ts";
@@ -205,7 +206,9 @@ export class PoolSupervisor {
       case "ready": {
         this.guard(() => jobState.ready(message.manifest));
         if (settings.starter || settings.output || policy.hasBeenReady) break;
-        const workers = counted(settings.workers[node.index], "worker");
+        const { lent, workers: { length: nodes } } = settings;
+        const count = spread(tasksAtOnce(message.manifest.spec, lent), nodes)[node.index];
+        const workers = counted(count, "worker");
         reporter.say(`joined ${message.manifest.spec.name} with ${workers}`);
         break;
       }
@@ -215,7 +218,7 @@ export class PoolSupervisor {
       case "failed":
         throw new JobFailedError(message.message, message.exitCode);
       case "unusable":
-        this.isUnusable = jobState.manifest !== undefined;
+        this.isUnusable = jobState.manifest !== undefined || message.isLasting === true;
         throw new JobFailedError(message.message);
     }
     policy.receive(node, message);
@@ -256,6 +259,8 @@ export class PoolSupervisor {
       snapshot: jobState.snapshot,
       checkpoints: jobState.checkpoints.all,
       graceMs: settings.graceMs,
+      python: settings.python,
+      lent: { ...settings.lent, nodes: workers.length, index },
       grants,
       childTag: hasWorkers && mayRunPrograms(grants) ? this.nodes.childTag(index) : undefined,
       listenConfig: listenConfig && forNthNode(listenConfig, index),

@@ -5,7 +5,7 @@ import type { Mesh } from "../../transport/libp2p/mesh.ts";
 import { messageOf } from "../../wire/errors.ts";
 import { MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
 import { notify, type Output } from "../../runtime/process/stdio.ts";
-import { shellWord } from "../../runtime/process/supervision.ts";
+import { shellWord } from "../../runtime/process/shell_word.ts";
 import type { Host } from "../../runtime/hosts/host.ts";
 import { type HostEntry, isLocal } from "../../runtime/hosts/hostfile.ts";
 import { dealOut } from "../../runtime/hosts/shares.ts";

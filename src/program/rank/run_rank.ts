@@ -31,6 +31,7 @@ export interface RankThreadSetup extends RankCommand {
   laneThresholdBytes?: number;
   /** In a sandbox it shares no memory with its node, which serves its lanes. */
   isSandboxed?: boolean;
+  env?: Record<string, string>;
   /** The module, as the user named it. */
   name: string;
   /** How many ranks the program starts with. */

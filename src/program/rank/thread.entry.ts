@@ -4,12 +4,14 @@ import { eagerBudgetBytes } from "../../wire/limits.ts";
 import { type RankThreadSetup, runRank } from "./run_rank.ts";
 import { rehearseRecovery } from "./rehearsal.ts";
 import { rehearseRegularly } from "../../runtime/node/rehearsal_timer.ts";
+import { setVariables } from "../../runtime/process/variables.ts";
 import { ActorThread } from "../../runtime/threads/actor_thread.ts";
 
 const thread = new ActorThread<RankThreadSetup>(
   workerData,
   (setup) => eagerBudgetBytes(setup.ranks),
 );
+setVariables(thread.setup.env);
 if (!thread.setup.isSandboxed) thread.useLanes(thread.setup.laneThresholdBytes!);
 thread.shareBlocks();
 rehearseRegularly(rehearseRecovery);

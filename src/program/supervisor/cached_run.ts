@@ -32,7 +32,8 @@ export class CachedRun {
     const named = runName === undefined ? [] : [runName];
     const argsHash = sha256(JSON.stringify([url, args, Object.entries(env).sort(), ...named]));
     this.settings = { run, runName, jobId, resumes: resume, argsHash };
-    this.folder = cacheFolder({ ...process.env, ...env });
+    // Whoever submits a program to a cluster must not choose where its hosts write.
+    this.folder = cacheFolder({ ...process.env, ...jobId === undefined && env });
   }
 
   /**

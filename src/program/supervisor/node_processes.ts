@@ -127,6 +127,7 @@ export class NodeProcesses {
         listenConfig,
         isRemote,
         lanes,
+        env,
       });
     }
     return ids;

@@ -20,6 +20,7 @@ export interface PoolRequest {
   /** Default: one for each core. */
   workers?: number;
   nodes: number;
+  python?: string;
   listening: ListenAddresses;
 }
 

@@ -1,14 +1,13 @@
 /** Recognises the files that people give in place of a module, and says what to type instead. */
 import { closeSync, openSync, readSync } from "node:fs";
 import { extname } from "node:path";
-import { shellWord } from "../process/supervision.ts";
+import { shellWord } from "../process/shell_word.ts";
 import { orUndefined } from "../../wire/errors.ts";
 
 const MODULE = /^\.([cm]?[jt]sx?|wasm)$/;
 /** How compiled programs start on Linux, macOS and Windows. */
 const BINARY_STARTS = ["\x7fELF", "\xcf\xfa\xed\xfe", "\xca\xfe\xba\xbe", "MZ\x90"];
 const SCRIPTS: Record<string, [language: string, interpreter: string]> = {
-  ".py": ["a Python", "python3"],
   ".r": ["an R", "Rscript"],
   ".jl": ["a Julia", "julia"],
   ".pl": ["a Perl", "perl"],
@@ -29,6 +28,9 @@ export function adviceOnForeignFile(path: string): string | undefined {
   const asProgram = `${AS_TASKS} -- ${shellWord(path.includes("/") ? path : `./${path}`)} {index}`;
   if (BINARY_STARTS.some((bytes) => start.startsWith(bytes))) {
     return `it is a compiled program, ${WANTED}. ${asProgram}`;
+  }
+  if (extension === ".py") {
+    return `it is a Python script, ${WANTED}. To run its function "run" as tasks, type: skein pool ${word}`;
   }
   if (extension in SCRIPTS) {
     const [language, interpreter] = SCRIPTS[extension];

@@ -15,7 +15,10 @@ const LOADER_FLAG =
   /^(?:(--import|--require|-r|--conditions|-C)$|--(?:import|require|conditions|experimental|disable-warning|no-warnings)\b)/;
 
 /** The URL of a module that was given as a URL or a path. Throws if there is no such module. */
-export function locate(module: string | URL): { module: string; name: string } {
+export function locate(
+  module: string | URL,
+  { isChecked = true } = {},
+): { module: string; name: string } {
   if (typeof module !== "string" && !(module instanceof URL)) {
     throw new TypeError(
       `Expected a module's URL or path, such as import.meta.url, not ${show(module)}`,
@@ -29,7 +32,7 @@ export function locate(module: string | URL): { module: string; name: string } {
     const problem = stats === undefined ? "there is no such file" : "it is not a file";
     throw new JobFailedError(`Cannot run ${JSON.stringify(path)}: ${problem}`, 2);
   }
-  const advice = adviceOnForeignFile(path);
+  const advice = isChecked ? adviceOnForeignFile(path) : undefined;
   if (advice !== undefined) {
     throw new JobFailedError(`Cannot run ${JSON.stringify(path)}: ${advice}`, 2);
   }

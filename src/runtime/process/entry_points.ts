@@ -54,6 +54,10 @@ export const ASSETS = {
   "tab.html": "dashboard/tab.html",
   "style.css": "dashboard/style.css",
   "chart.css": "../node_modules/uplot/dist/uPlot.min.css",
+  "skein_runner.py": "pool/python/skein_runner.py",
+  "skein_modules.py": "pool/python/skein_modules.py",
+  "skein_task.py": "pool/python/skein_task.py",
+  "skein_values.py": "pool/python/skein_values.py",
 } as const;
 
 const SOURCES = { ...ENTRIES, ...STANDALONES, ...SHIPPED, ...ASSETS };

@@ -85,6 +85,10 @@ export class ChildProcess {
     this.closed = Promise.all([this.awaitExit(options), passing]).then(() => {});
   }
 
+  get pid(): number | undefined {
+    return this.isAlive ? this.child.pid : undefined;
+  }
+
   /** While its output is not read, a process that prints is held up. */
   holdOutput(isHeld: boolean): void {
     this.isHeld = isHeld;

@@ -63,8 +63,3 @@ export function startChaos(meanMs: number, kill: () => void): () => void {
 export function pickOne<T>(items: T[]): T | undefined {
   return items[Math.floor(Math.random() * items.length)];
 }
-
-/** Text as one word of a shell command that is shown to the user. */
-export function shellWord(text: string): string {
-  return /^[\w./@%+=:,-]+$/.test(text) ? text : `'${text.replaceAll("'", `'\\''`)}'`;
-}

@@ -102,6 +102,10 @@ export class SandboxHost<Setup> implements ActorHost<Setup> {
     this.send({ type: "open", threads: { ...threads, heapMb: threadHeapMb() }, withheld, libc });
   }
 
+  get pid(): number | undefined {
+    return this.child.pid;
+  }
+
   start(actor: ActorId, setup: Setup, extras?: ActorExtras): void {
     this.actors.add(actor);
     this.send({ type: "start", actor, setup, extras });
@@ -188,5 +192,6 @@ export function sandboxForEach<Setup>(
     },
     deliver: (frame) => sandboxes.get(frame.dst)?.deliver(frame),
     end,
+    pidOf: (actor) => sandboxes.get(actor)?.pid,
   };
 }

@@ -10,6 +10,8 @@ export interface ActorExtras {
   blobs?: [name: string, Extent][];
   /** Whether it also gets the memory of a `WatchedBuffer`, as the blob `watched`. */
   isWatched?: boolean;
+  /** The folder that its process goes to. A sandbox starts elsewhere, since its grants may be relative. */
+  cwd?: string;
 }
 
 /** What runs a node's actors: its own threads, those of a sandbox, or a tab's Web Workers. */
@@ -18,6 +20,8 @@ export interface ActorHost<Setup> {
   deliver(frame: Frame): void;
   /** Deno cannot stop a thread that is in a loop. Only an actor with a process of its own is sure to end. */
   end(actor: ActorId): void;
+  /** The actor's process, if it has one of its own. */
+  pidOf?(actor: ActorId): number | undefined;
 }
 
 /** Memory that an actor lends its node along with a question, until it has the answer. */

@@ -79,7 +79,9 @@ export class ThreadHost<Setup> implements ActorHost<Setup> {
     if (this.options.stopsThreads) this.threads.get(id)?.terminate();
   }
 
-  start(id: ActorId, given: Setup, { prefix = "", blobs, isWatched }: ActorExtras = {}): void {
+  start(id: ActorId, given: Setup, extras: ActorExtras = {}): void {
+    const { prefix = "", blobs, isWatched, cwd } = extras;
+    if (cwd !== undefined) process.chdir(cwd);
     const { rings, events, options: { entry, heapMb, ...options } } = this;
     const encoded = toBytes(given);
     const setup = new SharedArrayBuffer(encoded.length);

@@ -1,0 +1,26 @@
+/** The kinds of task, and how they differ outside their runners. */
+import type { JobSpec } from "./protocol.ts";
+
+/**
+ * What computes a task: a function of a TypeScript module, a command that is started for it, or a
+ * process that each worker keeps. That is any program that speaks JSON lines, or Python.
+ */
+export type TaskKind = "module" | "command" | "persistent" | "python";
+
+type Kinded = Pick<JobSpec, "command" | "runner">;
+
+export function kindOf({ command, runner }: Kinded): TaskKind {
+  return runner ?? (command === undefined ? "module" : "command");
+}
+
+export function isPersistent({ runner }: Kinded): boolean {
+  return runner !== undefined;
+}
+
+/**
+ * Whether the node ends a worker whose task is late. A persistent process is timed by its runner,
+ * since the time that it takes to start is no task's.
+ */
+export function isTimedByNode(spec: JobSpec): boolean {
+  return spec.taskTimeoutMs !== undefined && !isPersistent(spec);
+}
