@@ -1,4 +1,5 @@
 /** The kinds of task, and how they differ outside their runners. */
+import { BATCH_MS, PERSISTENT_BATCH_MS } from "../wire/limits.ts";
 import type { JobSpec } from "./protocol.ts";
 
 /**
@@ -15,6 +16,14 @@ export function kindOf({ command, runner }: Kinded): TaskKind {
 
 export function isPersistent({ runner }: Kinded): boolean {
   return runner !== undefined;
+}
+
+/**
+ * How much work a lease should hold. Every lease wakes a persistent process and two threads from
+ * their sleep, on cores that are all busy, so it gets longer ones.
+ */
+export function batchMsOf(spec: Kinded): number {
+  return isPersistent(spec) ? PERSISTENT_BATCH_MS : BATCH_MS;
 }
 
 /**

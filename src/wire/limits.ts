@@ -237,6 +237,7 @@ export const POOL_WINDOW_TASKS = 262_144;
 export const POOL_WINDOW_BYTES = 64 * MiB;
 export const MAX_BATCH_TASKS = 8192;
 export const BATCH_MS = 25;
+export const PERSISTENT_BATCH_MS = 200;
 export const TASK_TRIES = 3;
 export const MAX_RETRIES = 1000;
 export const CHECKPOINT_INTERVAL_MS = 30_000;

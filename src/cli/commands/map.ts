@@ -1,5 +1,6 @@
 /** `skein map`: a job whose tasks are commands. */
 import { resolve } from "node:path";
+import process from "node:process";
 import { isatty } from "node:tty";
 import {
   checkProgram,
@@ -11,6 +12,7 @@ import {
 import { isInside } from "../../pool/commands/command_result.ts";
 import { namesColumn, placeholdersIn, takesInput } from "../../pool/commands/template.ts";
 import { starterSettings } from "../../pool/supervisor/settings.ts";
+import { PROGRAMS_NEED } from "../../runtime/sandbox/permissions.ts";
 import { poolHosts } from "../hosts.ts";
 import { complain } from "../terminal.ts";
 import { jobOptions, type PoolFlags, superviseJob } from "./pool.ts";
@@ -52,6 +54,16 @@ function checkPersistent(words: string[], { collect, checkpoint, parseJson }: Ma
     `With --persistent, ${
       JSON.stringify(filled)
     } cannot be filled in. The program reads its tasks as lines of JSON`,
+  );
+}
+
+/** The variables of this shell that the command reads, apart from those that every host has. */
+function variablesLeftBehind(words: string[], { x = {} }: MapFlags): string[] {
+  const names = words.flatMap((word) =>
+    Array.from(word.matchAll(/\$\{?([A-Z_][A-Z\d_]+)/g), ([, name]) => name)
+  );
+  return [...new Set(names)].filter((name) =>
+    name in process.env && !(name in x) && name !== "PWD" && !PROGRAMS_NEED.includes(name)
   );
 }
 
@@ -110,6 +122,11 @@ export async function prepareMap(given: string[], flags: MapFlags): Promise<() =
     complain("warning: the command has no {seed}, so Skein cannot decide its random numbers");
   }
   if (flags.cluster !== undefined || flags.detach) {
+    for (const name of variablesLeftBehind(words, flags)) {
+      complain(
+        `warning: $${name} is set here, and does not reach the cluster. To pass it, give -x ${name}`,
+      );
+    }
     return (await import("./submit.ts")).prepareSubmitJob(subject, words, { ...flags, input });
   }
   const settings = starterSettings(subject, { ...jobOptions(words, flags), input }, {

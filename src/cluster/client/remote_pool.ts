@@ -143,7 +143,7 @@ export class RemotePool {
     nodes.spawn(0);
     const hasInput = (input ?? grid) !== undefined;
     const request = { module, spec, isCompared: true, hasInput, python: this.settings.python };
-    nodes.send(0, { type: "plan", request, hasWorkers: false, childTag: nodes.childTag(0) });
+    nodes.send(0, { type: "plan", request, childTag: nodes.childTag(0) });
     const abort = (): void => reject(signal.reason);
     signal.addEventListener("abort", abort);
     try {

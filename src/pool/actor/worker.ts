@@ -10,10 +10,9 @@ import { listen, post } from "../../actors/posting.ts";
 import { type Part, unpack, valueOf } from "../../collectives/bundle.ts";
 import { encode } from "../../wire/codec.ts";
 import type { ActorId } from "../../wire/ids.ts";
-import { BATCH_MS } from "../../wire/limits.ts";
 import type { TaskChildren } from "../children/task_children.ts";
 import { lossWarning } from "../job.ts";
-import { isTimedByNode } from "../kinds.ts";
+import { batchMsOf, isTimedByNode } from "../kinds.ts";
 import type { ActorIo } from "../master/dispatcher.ts";
 import {
   type ActorCommand,
@@ -44,8 +43,8 @@ export interface WorkerSetup {
 
 type LeaseMessage = ToWorker & { type: "lease" };
 
-/** A lease that runs much longer than was expected is reported in parts. */
-const REPORT_MS = 4 * BATCH_MS;
+/** A lease that runs this many times as long as was expected is reported in parts. */
+const REPORT_BATCHES = 4;
 const MAX_MESSAGE_LENGTH = 3000;
 const PASSED_OVER: Part = { from: 0, to: THREW, ...encode({ message: "Cancelled" }) };
 
@@ -133,6 +132,7 @@ export class TaskWorker implements TryHost {
     const { io, batch } = this;
     const { id, start, end, inputs, checkpoints } = lease;
     const isTimed = isTimedByNode(this.setup.spec);
+    const reportMs = REPORT_BATCHES * batchMsOf(this.setup.spec);
     this.present = { lease, parts: inputs && unpack(inputs) };
     const isValid = (): boolean =>
       epoch === this.epoch && id > this.recalledUpTo && !this.isLeaving;
@@ -158,10 +158,10 @@ export class TaskWorker implements TryHost {
         else if (!this.isLeaving) batch.add(PASSED_OVER);
       }
       nowMs = io.now();
-      if (index + 1 < end && isValid() && nowMs - sinceMs < REPORT_MS && !batch.isFull) continue;
+      if (index + 1 < end && isValid() && nowMs - sinceMs < reportMs && !batch.isFull) continue;
       if (isTimed) io.report({ type: "running", isRunning: false });
       // The master may have recalled the rest, or been replaced, during a long task.
-      if (nowMs - sinceMs >= REPORT_MS) this.actor.endpoint.poll();
+      if (nowMs - sinceMs >= reportMs) this.actor.endpoint.poll();
       await this.sendToMaster(batch.take(epoch === this.epoch ? id : 0, nowMs - sinceMs));
       nowMs = sinceMs = io.now();
     }

@@ -10,8 +10,9 @@
  * Each task counts once all the same, because the backlog keeps only its first result.
  */
 import type { ActorId } from "../../wire/ids.ts";
-import { BATCH_MS, MAX_BATCH_TASKS } from "../../wire/limits.ts";
+import { MAX_BATCH_TASKS } from "../../wire/limits.ts";
 import type { Batch } from "../actor/result_batch.ts";
+import { batchMsOf } from "../kinds.ts";
 import type { AwaitedTask, Failure, Host, JobSpec, Lease, SetAside } from "../protocol.ts";
 import { repeatOf, rowOf } from "../study/study.ts";
 import type { Backlog, Range } from "./backlog.ts";
@@ -21,15 +22,18 @@ import type { OpenLease, Worker } from "./leases.ts";
 import { MAX_REPEATS, MIN_STRAGGLE_MS, Stragglers } from "./stragglers.ts";
 import { type Run, Verifier } from "./verifier.ts";
 
-export type Policy = Pick<JobSpec, "tries" | "speculation" | "verifiedShare" | "isOpen" | "study">;
+export type Policy = Pick<
+  JobSpec,
+  "tries" | "speculation" | "verifiedShare" | "isOpen" | "study" | "runner"
+>;
 
 /** What a worker has sent of consecutive tasks. */
 export interface Report extends Omit<Batch, "parts"> {
   results: (Run["value"] & { isResumed?: boolean } | Failure)[];
 }
 
-/** A worker is given a second lease only while its tasks take less than this. */
-const QUEUE_MS = 4 * BATCH_MS;
+/** A worker is given a second lease only while its tasks take less than this many leases should. */
+const QUEUE_BATCHES = 4;
 const MIN_STUCK_MS = 15_000;
 const MAX_BATCH_BYTES = 1024 * 1024;
 /** A worker looks at this many of the tasks that wait to be retried, and of those to be verified. */
@@ -138,7 +142,8 @@ export class TaskScheduler {
     }
     // A second lease keeps the worker busy while its results travel. With long tasks that gains
     // little, and the queued tasks could have gone to another worker.
-    if (held && (held.kind === "retry" || Math.max(taskMs, nowMs - held.sinceMs) >= QUEUE_MS)) {
+    const queueMs = QUEUE_BATCHES * batchMsOf(this.policy);
+    if (held && (held.kind === "retry" || Math.max(taskMs, nowMs - held.sinceMs) >= queueMs)) {
       return undefined;
     }
     const grant = (kind: OpenLease["kind"], start: number, end = start + 1): Lease => {
@@ -331,11 +336,11 @@ export class TaskScheduler {
     return undefined;
   }
 
-  /** About `BATCH_MS` of work. Batches grow gradually, and shrink towards the job's end. */
+  /** About `batchMsOf` of work. Batches grow gradually, and shrink towards the job's end. */
   private batchSize({ taskMs, lastBatch }: Worker): number {
     if (taskMs === undefined) return 1;
     const limits = [
-      BATCH_MS / taskMs,
+      batchMsOf(this.policy) / taskMs,
       MAX_BATCH_BYTES / this.taskBytes,
       4 * lastBatch,
       MAX_BATCH_TASKS,

@@ -151,7 +151,8 @@ export interface NodeStart extends Omit<MemberSetup, "id" | "manifest" | "hasBlo
 
 export type ToPoolNode =
   | NodeStart
-  | { type: "plan"; request: PlanRequest; hasWorkers: boolean; childTag: string }
+  /** `workers` is how many the node will have. It is missing if the node will not be in the pool. */
+  | { type: "plan"; request: PlanRequest; workers?: number; childTag: string }
   /** Loads libp2p while the job is still being evaluated. */
   | { type: "prepare" }
   | { type: "dead"; node: NodeId }

@@ -11,7 +11,7 @@ import { fromBytes } from "../../wire/codec.ts";
 import type { TaskFile } from "../commands/command_result.ts";
 import { writeTaskFile } from "../commands/scratch_folder.ts";
 import { kindOf } from "../kinds.ts";
-import { planPython, pythonWithRunner } from "../python/plan_python.ts";
+import { pythonWithRunner } from "../python/interpreter.ts";
 import { TaskProcesses } from "./task_processes.ts";
 import { startThread } from "../../runtime/threads/thread_host.ts";
 import {
@@ -60,10 +60,16 @@ async function handle(message: ToPoolNode): Promise<void> {
   if (message.type === "prepare") return void await import("../../transport/libp2p/host_mesh.ts");
   if (message.type === "plan") {
     processes.start(message.childTag);
-    const plan = kindOf(message.request.spec) === "python" ? planPython : runPlanner;
-    const planning = plan(message.request, INHERITED.blobs);
-    planning.then((planned) => supervisor.send(planned), fail);
-    if (message.hasWorkers) addIdleThread(startThread(ownFile("pool_thread"), undefined));
+    const { request, workers } = message;
+    const isPython = kindOf(request.spec) === "python";
+    const plan = isPython ? (await import("../python/plan_python.ts")).planPython : runPlanner;
+    plan(request, INHERITED.blobs).then((planned) => supervisor.send(planned), fail);
+    // A module's planner becomes the master's thread. Python is planned without one.
+    if (workers === undefined) return;
+    const threads = isPython ? 1 + Math.min(workers, 2) : Math.min(workers, 1);
+    for (let count = 0; count < threads; count++) {
+      addIdleThread(startThread(ownFile("pool_thread"), undefined));
+    }
     return;
   }
   if (message.type === "start") return await start(message);

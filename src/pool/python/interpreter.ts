@@ -2,6 +2,9 @@
 import { existsSync, statSync } from "node:fs";
 import { join, resolve } from "node:path";
 import process from "node:process";
+import { fileURLToPath } from "node:url";
+import { ownFile } from "../../runtime/process/entry_points.ts";
+import type { ActorSetup } from "../actor/actor_setup.ts";
 
 const IS_WINDOWS = process.platform === "win32";
 
@@ -22,6 +25,10 @@ export function findPython(given: string | undefined, folder = "."): string {
   }
   const environments = [...VIRTUAL_ENV ? [VIRTUAL_ENV] : [], join(folder, ".venv")];
   return environments.map(pythonIn).find(existsSync) ?? (IS_WINDOWS ? "python" : "python3");
+}
+
+export function pythonWithRunner(interpreter: string): NonNullable<ActorSetup["python"]> {
+  return { interpreter, runner: fileURLToPath(ownFile("skein_runner.py")) };
 }
 
 function pythonIn(environment: string): string {

@@ -3,15 +3,14 @@ import { readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import process from "node:process";
 import { fileURLToPath } from "node:url";
-import { ownFile } from "../../runtime/process/entry_points.ts";
 import type { Storage } from "../../runtime/storage/storage.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import { MAX_COLLECTED_TASKS } from "../../wire/limits.ts";
-import type { ActorSetup } from "../actor/actor_setup.ts";
 import { BlobWriter } from "../blobs/blob_writer.ts";
 import type { Message } from "../persistent/worker_process.ts";
 import type { BlobExtents, Planned, PlanRequest } from "../protocol.ts";
 import { HostLacks } from "../thrown.ts";
+import { pythonWithRunner } from "./interpreter.ts";
 import { unpack } from "./packed_values.ts";
 import { errorOf, lacking, startPython } from "./start_python.ts";
 
@@ -26,10 +25,6 @@ interface Description {
   modules: string[];
   packages: string[];
   numpy: string | null;
-}
-
-export function pythonWithRunner(interpreter: string): NonNullable<ActorSetup["python"]> {
-  return { interpreter, runner: fileURLToPath(ownFile("skein_runner.py")) };
 }
 
 export async function planPython(request: PlanRequest, storage: Storage): Promise<Planned> {

@@ -88,7 +88,7 @@ export class StartingSupervisor extends PoolSupervisor {
       python,
     };
     const childTag = this.nodes.childTag(0);
-    this.nodes.send(0, { type: "plan", request, hasWorkers: workers[0] > 0, childTag });
+    this.nodes.send(0, { type: "plan", request, workers: workers[0], childTag });
     const slow = `still loading ${spec.name} and evaluating its tasks`;
     const warn = (): unknown => this.jobState.manifest ?? this.reporter.say(slow);
     this.ended.signal.addEventListener("abort", setDeadline(warn, SLOW_START_MS));

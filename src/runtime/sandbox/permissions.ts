@@ -9,7 +9,7 @@ import { privateFolder } from "./private_folder.ts";
 const PERMISSIONS = ["read", "write", "net", "env", "sys", "run", "ffi", "import"];
 
 /** What a sandbox that may run programs gets of the environment, if it was not granted all of it. */
-const PROGRAMS_NEED = ["PATH", "HOME", "USER", "LANG", "LC_ALL", "TZ", "TMPDIR"];
+export const PROGRAMS_NEED = ["PATH", "HOME", "USER", "LANG", "LC_ALL", "TZ", "TMPDIR"];
 
 /** Whether a permission is granted, in full or in part. */
 function has(grants: string[], name: string): boolean {
