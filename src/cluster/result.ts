@@ -4,6 +4,7 @@
  */
 import { skipParts } from "../collectives/bundle.ts";
 import type { JobResult, Segment } from "../pool/protocol.ts";
+import { isUnfinished } from "../pool/results/result_log.ts";
 import type { Outcome } from "../program/supervisor/outcome_tracker.ts";
 import { readExtent, type Storage } from "../runtime/storage/storage.ts";
 import { concat, lengthOf, viewOf } from "../wire/bytes.ts";
@@ -38,7 +39,17 @@ export function* resegmented(segments: Iterable<Segment>, tasks: number): Genera
   let start = 0;
   let next = 0;
   let parts: Uint8Array[] = [];
-  for (const { bundle } of segments) {
+  for (const segment of segments) {
+    const { bundle } = segment;
+    if (next === tasks) return;
+    if (segment.piece !== undefined) {
+      if (next > start) yield { start, count: next - start, bundle: concat(parts) };
+      yield segment;
+      if (!isUnfinished(segment)) next++;
+      start = next;
+      parts = [];
+      continue;
+    }
     let from = 0;
     let room = SEGMENT_BYTES - lengthOf(parts);
     for (let at = 0; at < bundle.length && next < tasks;) {

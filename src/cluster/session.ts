@@ -14,6 +14,8 @@ export interface Peek {
   job: string;
   /** The first task whose result is wanted, if any is. */
   start?: number;
+  /** How much the watcher has of that task's result, if it is a long one. */
+  offset?: number;
   /** For each run of a program, how much of its output the asker has. Without it, the end is sent. */
   printed?: [run: string, bytes: number][];
 }
@@ -22,6 +24,8 @@ export interface Peek {
 export interface Details {
   pool?: PoolStatus;
   segment?: Segment;
+  /** Names the log that the segment is from. */
+  source?: string;
   /** `run` changes when the program is started again. */
   output?: { run: string; pieces: OutputPiece[] };
 }
@@ -36,7 +40,12 @@ export type Request =
 export const isRequest: (value: unknown) => value is Request = union<Request>({
   newId: { bytes: natural },
   watch: { job: optional(text), isCaller: optional(boolean) },
-  peek: { job: text, start: optional(natural), printed: optional(listOf(Array.isArray)) },
+  peek: {
+    job: text,
+    start: optional(natural),
+    offset: optional(natural),
+    printed: optional(listOf(Array.isArray)),
+  },
 });
 
 export interface JobView {

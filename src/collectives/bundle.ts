@@ -46,11 +46,19 @@ export function pack(parts: readonly Part[]): Uint8Array {
   return bundle;
 }
 
-export function writePartHeader(view: DataView, at: number, part: Part): void {
+export function writePartHeader(
+  view: DataView,
+  at: number,
+  part: Omit<Part, "bytes"> & { bytes: { length: number } },
+): void {
   view.setUint32(at, part.from);
   view.setUint32(at + 4, part.to);
   view.setUint32(at + 8, part.format);
   view.setUint32(at + 12, part.bytes.length);
+}
+
+export function readPartHeader(view: DataView, at: number): Omit<Part, "bytes"> {
+  return { from: view.getUint32(at), to: view.getUint32(at + 4), format: view.getUint32(at + 8) };
 }
 
 /** The offset of the part that comes `count` parts after the one at `offset`. */

@@ -177,19 +177,34 @@ export type ToWorker =
   | Lease & { type: "lease"; inputs?: Uint8Array; checkpoints?: TaskCheckpoint[] }
   /** Start no further task of this lease, or of an earlier one. */
   | { type: "recall"; lease: number }
-  | { type: "cancel"; index: number };
+  | { type: "cancel"; index: number }
+  /** The master's node has stored the last piece, and the next may come. */
+  | { type: "spooled" };
+
+/** A piece of a value that is too long to be sent at once. The last one has the hash of them all. */
+export interface ValuePiece {
+  type: "piece";
+  offset: number;
+  bytes: Uint8Array;
+  hash?: string;
+}
+
+/** The format of a result whose bytes are only the hash of such a value, as text. */
+export const SPOOLED = 254;
 
 /**
  * A worker greets a new master at once, and says that it is ready when it has finished what it was
  * doing. Results are bytes, which the codec passes without a copy: see actor/result_batch.ts.
  */
-export type ToMaster = { type: "hello" | "ready"; host: Host } | Uint8Array;
+export type ToMaster = { type: "hello" | "ready"; host: Host } | ValuePiece | Uint8Array;
 
 /** The results of consecutive tasks: for each a part with its value, or the message of its failure. */
 export interface Segment {
   start: number;
   count: number;
   bundle: Uint8Array;
+  /** Present if `bundle` is only a piece of the bundle of one long result. */
+  piece?: { offset: number; total: number };
 }
 
 /** Why a try failed. */
@@ -262,6 +277,7 @@ export type ActorCommand =
   | { type: "dismiss" }
   /** The node has logged a segment of this many bytes. */
   | { type: "logged"; bytes: number }
+  | { type: "spooled"; worker: ActorId }
   /** Why a worker is about to be reported dead. */
   | { type: "crashCause"; actor: ActorId; message: string }
   /** The node is killing the processes with this `serial`, for this reason. */
@@ -297,6 +313,9 @@ export type ActorReport =
   | { type: "progress"; progress: MasterProgress }
   | { type: "snapshot"; snapshot: Snapshot }
   | { type: "segment"; segment: Segment }
+  | ValuePiece & { worker: ActorId }
+  /** The value with this hash, whose pieces the node has, is the next result for its log. */
+  | { type: "longResult"; index: number; hash: string }
   /** The actor has loaded the job. */
   | { type: "started" }
   | { type: "dismissed" }

@@ -281,6 +281,8 @@ export const CONTENT_REQUESTS = 8;
 export const MAX_COLLECTED_TASKS = 100_000_000;
 /** Results are logged and copied in segments of about this size. */
 export const SEGMENT_BYTES = MiB;
+/** A longer result has a segment of its own, which is copied in pieces. A command's stays on disk. */
+export const LONG_RESULT_BYTES = 4 * MiB;
 /** A master hands out no tasks while this many bytes of results wait for its node to log them. */
 export const UNLOGGED_BYTES = 16 * MiB;
 /**

@@ -85,15 +85,15 @@ export class RemotePool {
       state.keep({ folded, done: folded, bytes: NO_BYTES }, 0);
     let result: PoolResult | undefined;
     const ending = await job.follow({
-      wanted: () => ({ start: this.wantsRows ? log.length : undefined }),
-      show: async ({ pool, segment }) => {
+      wanted: () => ({ start: this.wantsRows ? log.length : undefined, offset: log.partialBytes }),
+      show: async ({ pool, segment, source }) => {
         if (pool !== undefined) {
           // Hosts come and go as the cluster shares them out, which is no news to one job's user.
           reporter.status({ ...pool, events: [] });
           reporter.progress(progressOf(pool));
         }
         if (segment === undefined) return false;
-        log.append(segment);
+        log.append(segment, source);
         await passOn(log.length);
         return true;
       },

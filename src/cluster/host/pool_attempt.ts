@@ -82,9 +82,9 @@ export class PoolAttempt extends PoolSupervisor implements LiveAttempt {
     this.nodes.send(0, { type: "workers", count, serial: ++this.serial });
   }
 
-  details({ start = Infinity }: Peek): Details {
-    const [segment] = this.isEnding ? [] : this.jobState.segmentsFrom(start);
-    return { pool: this.status, segment };
+  details({ start = Infinity, offset }: Peek): Details {
+    const segment = this.isEnding ? undefined : this.jobState.segmentAt(start, offset);
+    return { pool: this.status, segment, source: this.hostId };
   }
 
   protected override async prepare(): Promise<Preparation> {
@@ -115,7 +115,7 @@ export class PoolAttempt extends PoolSupervisor implements LiveAttempt {
     if (!isWanted || tasks === undefined || concluded.status === "stopped") return concluded;
     const records = packRecords(
       { result, tasks, failed },
-      resegmented(jobState.segmentsFrom(0, tasks), tasks),
+      resegmented(jobState.segmentsUpTo(tasks), tasks),
     );
     this.results = { result: await disk.store(records), tasks, failedTasks: failed.length };
     return concluded;

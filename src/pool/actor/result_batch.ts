@@ -7,6 +7,7 @@ import { type Part, PART_HEADER_BYTES, unpack, writePartHeader } from "../../col
 import { WatchedBuffer } from "../../runtime/threads/watched_buffer.ts";
 import { viewOf } from "../../wire/bytes.ts";
 import { malformed } from "../../wire/errors.ts";
+import { SPOOLED } from "../protocol.ts";
 
 export const RESUMED = 1;
 const HEADER_BYTES = 24;
@@ -53,7 +54,10 @@ export class BatchWriter {
   add(part: Part): void {
     const end = this.length + PART_HEADER_BYTES + part.bytes.length;
     this.count++;
-    if (end > this.buffer.bytes.length) return void (this.overflow = part);
+    // A watcher might pass the hash of a long value on to a master that lacks its pieces.
+    if (end > this.buffer.bytes.length || part.format === SPOOLED) {
+      return void (this.overflow = part);
+    }
     writePartHeader(this.view, this.length, part);
     this.buffer.bytes.set(part.bytes, this.length + PART_HEADER_BYTES);
     this.buffer.publish(this.length = end);

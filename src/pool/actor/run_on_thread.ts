@@ -1,5 +1,6 @@
 import { ActorThread, type ThreadData } from "../../runtime/threads/actor_thread.ts";
 import { importFromSnapshot } from "../../runtime/modules/code_snapshot.ts";
+import { countTraffic } from "../../runtime/node/garbage.ts";
 import { setVariables } from "../../runtime/process/variables.ts";
 import { plain } from "../../transport/native.ts";
 import { stackOf } from "../../wire/errors.ts";
@@ -13,7 +14,10 @@ const MAX_COPIED_BYTES = 64 * 1024 * 1024;
 /** Makes this thread a pool's master or worker. */
 export function runActorThread(data: ThreadData): void {
   const thread = new ActorThread<ActorSetup>(data, () => POOL_BUDGET_BYTES);
-  const report = (message: ActorReport): void => thread.report(message);
+  const report = (message: ActorReport): void => {
+    if (message.type === "piece") countTraffic(message.bytes.length);
+    thread.report(message);
+  };
 
   thread.open((error) => {
     report({ type: "crashed", message: stackOf(error) });

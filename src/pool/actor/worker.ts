@@ -8,7 +8,8 @@
 import type { Actor } from "../../actors/actor.ts";
 import { listen, post } from "../../actors/posting.ts";
 import { type Part, unpack, valueOf } from "../../collectives/bundle.ts";
-import { encode } from "../../wire/codec.ts";
+import { PIECE_BYTES } from "../../runtime/storage/storage.ts";
+import { encode, type Payload } from "../../wire/codec.ts";
 import type { ActorId } from "../../wire/ids.ts";
 import type { TaskChildren } from "../children/task_children.ts";
 import { lossWarning } from "../job.ts";
@@ -20,6 +21,7 @@ import {
   type Host,
   type JobSpec,
   POOL_CONTEXT,
+  SPOOLED,
   SUCCEEDED,
   THREW,
   type ToMaster,
@@ -29,6 +31,7 @@ import { repeatOf, rowOf } from "../study/study.ts";
 import { describeFailure, packThrown } from "../thrown.ts";
 import { BatchWriter, RESUMED } from "./result_batch.ts";
 import { type Runner, type Task, TaskTry, type TryHost } from "./runner.ts";
+import { SpooledValue } from "./spooled_value.ts";
 
 export interface WorkerSetup {
   spec: JobSpec;
@@ -62,6 +65,8 @@ export class TaskWorker implements TryHost {
   private running: TaskTry | undefined;
   /** The lease that is being run, and its inputs unless those are the indexes. */
   private present: { lease: LeaseMessage; parts: Part[] | undefined } | undefined;
+  /** Called when the master has taken a piece of a long value, or has been replaced. */
+  private mayGoOn: (() => void) | undefined;
   private readonly cancelled = new Set<number>();
   private readonly batch: BatchWriter;
   /** Only the first value is checked for parts that would be lost. */
@@ -88,6 +93,7 @@ export class TaskWorker implements TryHost {
       const { epoch } = this;
       if (from !== this.master) return;
       if (message.type === "lease") this.work = this.work.then(() => this.run(message, epoch));
+      else if (message.type === "spooled") this.mayGoOn?.();
       else if (message.type === "recall") this.recalledUpTo = message.lease;
       else if (message.index === this.running?.id) this.stop.abort();
       else this.cancelled.add(message.index);
@@ -102,6 +108,7 @@ export class TaskWorker implements TryHost {
     if (command.type !== "follow") return;
     [this.master, this.recalledUpTo] = [command.master, 0];
     this.cancelled.clear();
+    this.mayGoOn?.();
     // Results of the running task may come before "ready", and the master must know whose they are.
     this.sendToMaster({ type: "hello", host: this.setup.host });
     const epoch = ++this.epoch;
@@ -148,9 +155,10 @@ export class TaskWorker implements TryHost {
         try {
           let value = this.runner.run(this.taskAt(index), this.running);
           if (typeof (value as Promise<unknown>)?.then === "function") value = await value;
-          const { format, bytes } = encode(value);
+          const { format, bytes } = value instanceof SpooledValue
+            ? await this.sendInPieces(value)
+            : this.encodeChecked(value);
           result = { from: saved ? RESUMED : 0, to: SUCCEEDED, format, bytes };
-          this.checkOnce(value);
         } catch (error) {
           result = this.failure(error);
         }
@@ -209,10 +217,33 @@ export class TaskWorker implements TryHost {
     return { from: 0, to: THREW, ...encode(failure) };
   }
 
-  private checkOnce(value: unknown): void {
-    if (typeof value !== "object" || this.isValueChecked) return;
+  private encodeChecked(value: unknown): Payload {
+    const payload = encode(value);
+    if (typeof value !== "object" || this.isValueChecked) return payload;
     this.isValueChecked = true;
     const text = lossWarning("a task's value", value);
     if (text !== undefined) this.io.report({ type: "warning", text });
+    return payload;
+  }
+
+  /** A new master gets the value from its start, so the one that gets the result also has all its pieces. */
+  private async sendInPieces(value: SpooledValue): Promise<Payload> {
+    if (isTimedByNode(this.setup.spec)) this.io.report({ type: "running", isRunning: false });
+    try {
+      const { hash, length } = value;
+      for (let offset = 0; offset < length;) {
+        this.stop.signal.throwIfAborted();
+        const { epoch } = this;
+        const taken = new Promise<void>((resolve) => this.mayGoOn = resolve);
+        const bytes = value.read(offset, PIECE_BYTES);
+        const isLast = offset + bytes.length === length;
+        this.sendToMaster({ type: "piece", offset, bytes, ...isLast && { hash } });
+        await taken;
+        offset = epoch === this.epoch ? offset + bytes.length : 0;
+      }
+      return { format: SPOOLED, bytes: new TextEncoder().encode(hash) };
+    } finally {
+      value.close();
+    }
   }
 }

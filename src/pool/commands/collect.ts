@@ -1,4 +1,5 @@
-/** Reads the files that `--collect` asks for from a task's folder. */
+/** Finds and reads the files that `--collect` asks for from a task's folder. */
+import { PIECE_BYTES } from "../../runtime/storage/storage.ts";
 import { messageOf, show } from "../../wire/errors.ts";
 import { Examples } from "../examples.ts";
 import { MAX_COMMAND_RESULT_BYTES } from "../../wire/limits.ts";
@@ -8,8 +9,12 @@ import type { TaskFile } from "./command_result.ts";
 const fs = globalThis.process?.getBuiltinModule("node:fs");
 const paths = globalThis.process?.getBuiltinModule("node:path");
 
+export interface FoundFile extends Omit<TaskFile, "bytes"> {
+  length: number;
+}
+
 export interface Collected {
-  files: TaskFile[];
+  files: FoundFile[];
   /** What was not brought back and why, by the pattern or the file that it is about. */
   misses: Map<string, string>;
 }
@@ -19,7 +24,7 @@ export interface Collected {
  * in a folder that does. A link stands for what it leads to.
  */
 export function collect(folder: string, made: string[], patterns: string[]): Collected {
-  const files: TaskFile[] = [];
+  const files: FoundFile[] = [];
   const misses = new Map<string, string>();
   const unmatched = new Set(patterns);
   let room = MAX_COMMAND_RESULT_BYTES;
@@ -51,8 +56,7 @@ export function collect(folder: string, made: string[], patterns: string[]): Col
     if ((room -= stats.size) < 0) {
       throw new RangeError(`Its files have more than ${MAX_COMMAND_RESULT_BYTES} bytes`);
     }
-    const bytes = new Uint8Array(fs.readFileSync(source));
-    files.push({ path, bytes, isExecutable: (stats.mode & 0o100) > 0 });
+    files.push({ path, length: stats.size, isExecutable: (stats.mode & 0o100) > 0 });
   }
 
   const sorted = made.toSorted();
@@ -64,6 +68,24 @@ export function collect(folder: string, made: string[], patterns: string[]): Col
     misses.set(pattern, `--collect ${show(pattern)} matches nothing. ${found}`);
   }
   return { files, misses };
+}
+
+export function readTaskFile(folder: string, { path, isExecutable }: FoundFile): TaskFile {
+  return { path, bytes: new Uint8Array(fs.readFileSync(paths.join(folder, path))), isExecutable };
+}
+
+export function* piecesOf(folder: string, { path }: FoundFile): Generator<Uint8Array> {
+  const fd = fs.openSync(paths.join(folder, path), "r");
+  try {
+    while (true) {
+      const piece = new Uint8Array(PIECE_BYTES);
+      const length = fs.readSync(fd, piece);
+      if (length === 0) return;
+      yield piece.subarray(0, length);
+    }
+  } finally {
+    fs.closeSync(fd);
+  }
 }
 
 /** Whether the path, or a folder that it lies in, matches the pattern. */

@@ -18,6 +18,14 @@ export interface CommandResult {
   files?: TaskFile[];
 }
 
+export function asText(bytes: Uint8Array): string | Uint8Array {
+  try {
+    return new TextDecoder("utf-8", { fatal: true, ignoreBOM: true }).decode(bytes);
+  } catch {
+    return bytes;
+  }
+}
+
 /** The task's value in an output file. As in a shell, the last line break is not part of it. */
 export function valueOfCommand(result: CommandResult): unknown {
   if ("parsed" in result) return result.parsed;

@@ -1,13 +1,16 @@
 /** Runs the tasks of `skein map`: a command is started for each, in a folder of its own. */
 import { shellWord } from "../../runtime/process/shell_word.ts";
 import { show } from "../../wire/errors.ts";
+import { LONG_RESULT_BYTES } from "../../wire/limits.ts";
 import type { ProgramSetup, Runner, Task, TaskTry } from "../actor/runner.ts";
+import { SpooledValue } from "../actor/spooled_value.ts";
 import { parseExactJson } from "../files/numbers.ts";
 import { taskVariables } from "../resources/variables.ts";
 import { unitOf } from "../study/study.ts";
-import { collect } from "./collect.ts";
-import { type CommandResult, decodeLegacyText, type TaskFile } from "./command_result.ts";
+import { collect, type FoundFile, piecesOf, readTaskFile } from "./collect.ts";
+import { asText, type CommandResult, decodeLegacyText } from "./command_result.ts";
 import { locate } from "./locate.ts";
+import { endOfLongResult } from "./long_result.ts";
 import { RunningCommand } from "./running_command.ts";
 import { ScratchFolder } from "./scratch_folder.ts";
 import { CommandError, flawOfProgram, startProgram } from "./start_program.ts";
@@ -23,46 +26,82 @@ export class CommandRunner implements Runner {
     this.env = taskVariables(setup.spec);
   }
 
-  async run({ index, repeat, input }: Task, running: TaskTry): Promise<CommandResult> {
-    const { scratch, setup: { spec, facts: { columns }, warnOnce } } = this;
+  async run(task: Task, running: TaskTry): Promise<CommandResult | SpooledValue> {
+    const { index, repeat, input } = task;
+    const { scratch, setup: { spec, facts: { columns } } } = this;
     const { args, seed, study, commonRandom } = spec;
     const { collect: patterns, parsesJson, appendsInput } = spec.command!;
     const place = { index, ...study && { repeat }, commonRandom };
     const words = fillIn(args, { input, ...place, seed, columns }, appendsInput);
     scratch.prepare();
+    const printed = new SpooledValue(`${scratch.path}.output`);
+    let long: SpooledValue | undefined;
     try {
-      const printed = asText(await this.runCommand(words, running));
-      if (parsesJson && typeof printed !== "string") {
-        const what = `what ${unitOf(study)} ${index} printed`;
-        warnOnce("", `${what} is not UTF-8, so it is read as --input would be`);
+      await this.runCommand(words, printed, running);
+      const files = patterns.length > 0 ? this.filesOf(index, patterns) : undefined;
+      const length = (files ?? []).reduce((sum, file) => sum + file.length, printed.length);
+      // Output that is parsed is needed whole.
+      if (length > LONG_RESULT_BYTES && !parsesJson && study === undefined) {
+        return long = this.longResult(printed, files ?? []);
       }
-      return {
-        printed,
-        ...parsesJson && { parsed: parseJson(words[0], printed) },
-        ...patterns.length > 0 && { files: this.filesOf(index, patterns) },
-      };
+      const result: CommandResult = { printed: asText(printed.read(0, Infinity)) };
+      if (parsesJson) result.parsed = this.parseJson(words[0], result.printed!, index);
+      if (files) result.files = files.map((file) => readTaskFile(scratch.path, file));
+      return result;
     } catch (error) {
       throw error instanceof CommandError ? scratch.explainRefusal(error) : error;
     } finally {
+      if (long === undefined) printed.close();
       scratch.clean();
     }
   }
 
-  /** Resolves to the command's standard output. */
-  private async runCommand(words: string[], running: TaskTry): Promise<Uint8Array> {
+  private async runCommand(
+    words: string[],
+    printed: SpooledValue,
+    running: TaskTry,
+  ): Promise<void> {
     const { setup, scratch, env } = this;
     const savesState = setup.spec.command!.checkpoint !== undefined && running.maySave;
     const state = savesState ? new StateFiles(setup, scratch, running) : undefined;
     const child = await startProgram(words, { cwd: scratch.path, env });
-    const command = new RunningCommand(words[0], child, running.signal, setup.children);
+    const command = new RunningCommand(words[0], child, printed, running.signal, setup.children);
     try {
       await state?.accompany(command);
-      return await command.output();
+      await command.succeeded();
     } catch (error) {
       const hasFailed = error instanceof CommandError && command.ending !== undefined;
       throw hasFailed ? this.explain(error, words, command) : error;
     } finally {
       command.close();
+    }
+  }
+
+  /** Adds the files to what was printed, in the form of long_result.ts. */
+  private longResult(value: SpooledValue, found: FoundFile[]): SpooledValue {
+    const printedBytes = value.length;
+    const files = found.map((file) => {
+      const start = value.length;
+      for (const piece of piecesOf(this.scratch.path, file)) value.append(piece);
+      return { ...file, length: value.length - start };
+    });
+    value.append(endOfLongResult({ printedBytes, files }));
+    value.spill();
+    return value;
+  }
+
+  private parseJson(program: string, printed: string | Uint8Array, index: number): unknown {
+    const { spec: { study }, warnOnce } = this.setup;
+    if (typeof printed !== "string") {
+      const what = `what ${unitOf(study)} ${index} printed`;
+      warnOnce("", `${what} is not UTF-8, so it is read as --input would be`);
+    }
+    try {
+      return parseExactJson(
+        typeof printed === "string" ? printed : decodeLegacyText(printed) ?? "",
+      );
+    } catch {
+      throw new CommandError(`${program} printed ${show(printed)}, which is not JSON`);
     }
   }
 
@@ -85,25 +124,9 @@ export class CommandRunner implements Runner {
     );
   }
 
-  private filesOf(index: number, patterns: string[]): TaskFile[] {
+  private filesOf(index: number, patterns: string[]): FoundFile[] {
     const { files, misses } = collect(this.scratch.path, this.scratch.made(), patterns);
     for (const [key, text] of misses) this.setup.warnOnce(key, `in task ${index}, ${text}`);
     return files;
-  }
-}
-
-function asText(bytes: Uint8Array): string | Uint8Array {
-  try {
-    return new TextDecoder("utf-8", { fatal: true, ignoreBOM: true }).decode(bytes);
-  } catch {
-    return bytes;
-  }
-}
-
-function parseJson(program: string, printed: string | Uint8Array): unknown {
-  try {
-    return parseExactJson(typeof printed === "string" ? printed : decodeLegacyText(printed) ?? "");
-  } catch {
-    throw new CommandError(`${program} printed ${show(printed)}, which is not JSON`);
   }
 }

@@ -1,8 +1,8 @@
 /** One run of a command, whose output is read as it comes. */
 import type { Ending, Launched } from "../../runtime/process/launcher.ts";
-import { concat } from "../../wire/bytes.ts";
 import { setDeadline } from "../../wire/deadline.ts";
 import { MAX_COMMAND_RESULT_BYTES } from "../../wire/limits.ts";
+import type { SpooledValue } from "../actor/spooled_value.ts";
 import type { TaskChildren } from "../children/task_children.ts";
 import { CommandError, describeEnding, ErrorTail } from "./start_program.ts";
 
@@ -15,7 +15,7 @@ export class RunningCommand {
   /** Set once the command's own process has ended. */
   ending: Ending | undefined;
   readonly errors: ErrorTail;
-  private readonly printed: Promise<Uint8Array>;
+  private readonly printed: Promise<void>;
   private readonly givenUp = Promise.withResolvers<never>();
   private readonly abort = (): void => this.givenUp.reject(this.signal.reason);
 
@@ -23,11 +23,12 @@ export class RunningCommand {
   constructor(
     private readonly name: string,
     private readonly child: Launched,
+    output: SpooledValue,
     private readonly signal: AbortSignal,
     private readonly children: TaskChildren,
   ) {
     this.errors = new ErrorTail(child.stderr);
-    this.printed = this.readOutput();
+    this.printed = this.readInto(output);
     child.exited.then((ending) => this.ending = ending, this.givenUp.reject);
     for (const reading of [this.printed, this.errors.closed]) reading.catch(this.givenUp.reject);
     this.givenUp.promise.catch(() => {});
@@ -44,16 +45,16 @@ export class RunningCommand {
     await this.unlessGivenUp(Promise.all([this.child.exited, this.printed, this.errors.closed]));
   }
 
-  /** Resolves to its standard output, if it succeeds. */
-  async output(): Promise<Uint8Array> {
+  /** Resolves once its standard output is whole. Rejects if it has failed. */
+  async succeeded(): Promise<void> {
     const ending = await this.exited();
     // Killing that process instead could cut the value short without a word.
     const giveUp = (): void =>
       this.givenUp.reject(this.failure("left a process that holds its output open"));
-    const printed = await this.unlessGivenUp(this.printed).finally(setDeadline(giveUp, LINGER_MS));
+    await this.unlessGivenUp(this.printed).finally(setDeadline(giveUp, LINGER_MS));
     await this.unlessGivenUp(this.errors.closed)
       .finally(setDeadline(() => this.children.endTry(), STDERR_LINGER_MS));
-    if (ending.status === 0) return printed;
+    if (ending.status === 0) return;
     throw this.failure(await describeEnding(ending, this.children));
   }
 
@@ -70,16 +71,12 @@ export class RunningCommand {
     return new CommandError(`${this.name} ${what}${this.errors.quoted}`);
   }
 
-  private async readOutput(): Promise<Uint8Array> {
-    const pieces: Uint8Array[] = [];
-    let length = 0;
+  private async readInto(output: SpooledValue): Promise<void> {
     for await (const bytes of this.child.stdout) {
-      pieces.push(bytes);
-      length += bytes.length;
-      if (length > MAX_COMMAND_RESULT_BYTES) {
+      output.append(bytes);
+      if (output.length > MAX_COMMAND_RESULT_BYTES) {
         throw this.failure(`printed more than ${MAX_COMMAND_RESULT_BYTES} bytes`);
       }
     }
-    return concat(pieces);
   }
 }

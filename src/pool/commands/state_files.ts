@@ -10,7 +10,7 @@ import { within } from "../../wire/deadline.ts";
 import { messageOf, orUndefined, show } from "../../wire/errors.ts";
 import { SAVE_GRACE_MS } from "../../wire/limits.ts";
 import type { ProgramSetup, TaskTry } from "../actor/runner.ts";
-import { collect, matches } from "./collect.ts";
+import { collect, matches, readTaskFile } from "./collect.ts";
 import type { TaskFile } from "./command_result.ts";
 import type { RunningCommand } from "./running_command.ts";
 import { type ScratchFolder, writeTaskFile } from "./scratch_folder.ts";
@@ -167,7 +167,8 @@ export class StateFiles {
   }
 
   private read({ paths }: Look): TaskFile[] {
-    return collect(this.scratch.path, paths, this.patterns).files;
+    const { path: folder } = this.scratch;
+    return collect(folder, paths, this.patterns).files.map((file) => readTaskFile(folder, file));
   }
 
   private save(files: TaskFile[], { stamp, changedAtMs }: Look): void {

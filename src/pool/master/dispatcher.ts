@@ -83,6 +83,8 @@ export abstract class Dispatcher<Tasks extends Backlog> {
     switch (command.type) {
       case "crashCause":
         return void this.crashCauses.set(command.actor, command.message);
+      case "spooled":
+        return this.send(command.worker, { type: "spooled" });
       case "checkpoint":
         return void this.checkpoints.keep(command.checkpoint);
       case "lead":
@@ -134,7 +136,8 @@ export abstract class Dispatcher<Tasks extends Backlog> {
       const report = reportOf(message);
       this.scheduler.report(from, this.hosts.get(node)!, report, this.io.now());
       this.newlyDone.set(node, (this.newlyDone.get(node) ?? 0) + report.results.length);
-    } else {
+    } else if (message.type === "piece") return this.io.report({ ...message, worker: from });
+    else {
       this.hosts.set(node, message.host);
       if (message.type === "ready") this.scheduler.join(from, message.host);
     }

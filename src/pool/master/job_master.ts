@@ -10,9 +10,10 @@ import type { Actor } from "../../actors/actor.ts";
 import { pack, type Part, PART_HEADER_BYTES, unpack } from "../../collectives/bundle.ts";
 import { statisticsOf } from "../../stats/statistics.ts";
 import type { Statistics } from "../../stats/estimates.ts";
-import { clone, decode, encode } from "../../wire/codec.ts";
+import { clone, decode, encode, type Payload } from "../../wire/codec.ts";
 import { messageOf, stackOf } from "../../wire/errors.ts";
 import {
+  LONG_RESULT_BYTES,
   MAX_SKIPPED_TASKS,
   POOL_WINDOW_BYTES,
   POOL_WINDOW_TASKS,
@@ -36,6 +37,7 @@ import {
   type JobSpec,
   type PagedName,
   type Snapshot,
+  SPOOLED,
   SUCCEEDED,
   THREW,
 } from "../protocol.ts";
@@ -52,6 +54,10 @@ export interface JobMasterSetup {
 
 /** Statistics may take this share of the master's time. Those of long chains are slow. */
 const STATISTICS_SHARE = 0.05;
+
+function isLongResult({ format, bytes }: Payload): boolean {
+  return format === SPOOLED || bytes.length > LONG_RESULT_BYTES;
+}
 
 /**
  * In a job whose values are collected, they go to the node's log undecoded, and `total` holds only
@@ -234,7 +240,7 @@ export class JobMaster extends Dispatcher<Backlog> {
     this.checkpoints.prune({ folded, finished });
     const { total, hasTotal, failed } = this;
     this.guard(() => {
-      const window = pack(results.waitingValues());
+      const window = pack(results.waitingValues().filter(({ format }) => format !== SPOOLED));
       const state = { total, hasTotal, failed, window, isOver: false };
       const snapshot = this.copied = {
         ...toSnapshot(folded, done, { ...state, ...repeats && { repeats: repeats.save() } }),
@@ -269,9 +275,11 @@ export class JobMaster extends Dispatcher<Backlog> {
         `More than ${MAX_SKIPPED_TASKS} tasks have failed. The last: ${result.message}`,
       );
     }
-    if (facts.isLogged) this.log(result);
+    if (facts.isLogged) this.log(index, result);
     if (facts.isCollected && (this.total as string[]).length > PREVIEW_ITEMS) return;
-    const value = hasFailed ? undefined : decode(result.format, result.bytes);
+    const isLong = !hasFailed && facts.isCollected && isLongResult(result);
+    // A preview is not worth a copy of a long value.
+    const value = hasFailed ? undefined : isLong ? "…" : decode(result.format, result.bytes);
     if (job.reduce === undefined) {
       return void (this.total as unknown[]).push(facts.isCollected ? preview(value, 1) : value);
     }
@@ -286,9 +294,13 @@ export class JobMaster extends Dispatcher<Backlog> {
     if (text !== undefined) this.io.report({ type: "warning", text });
   }
 
-  private log(result: TaskResult): void {
+  private log(index: number, result: TaskResult): void {
     const hasFailed = "message" in result;
     const { format, bytes } = hasFailed ? encode(result.message) : result;
+    if (isLongResult({ format, bytes })) this.flushSegment(index);
+    if (format === SPOOLED) {
+      return this.io.report({ type: "longResult", index, hash: new TextDecoder().decode(bytes) });
+    }
     this.segment.push({ from: 0, to: hasFailed ? THREW : SUCCEEDED, format, bytes });
     if ((this.segmentBytes += PART_HEADER_BYTES + bytes.length) >= SEGMENT_BYTES) {
       this.flushSegment();
@@ -296,10 +308,10 @@ export class JobMaster extends Dispatcher<Backlog> {
   }
 
   /** Call before each snapshot and outcome, so that the node's log has all the tasks they count. */
-  private flushSegment(): void {
+  private flushSegment(end = this.results.folded): void {
     const { length: count } = this.segment;
     if (count === 0) return;
-    const segment = { start: this.results.folded - count, count, bundle: pack(this.segment) };
+    const segment = { start: end - count, count, bundle: pack(this.segment) };
     this.unloggedBytes += segment.bundle.length;
     [this.segment, this.segmentBytes] = [[], 0];
     this.io.report({ type: "segment", segment });

@@ -23,7 +23,7 @@ import type { ActorSetup } from "../actor/actor_setup.ts";
 export interface LiveMemberOptions
   extends
     Omit<MemberSetup, "manifest" | "hasBlobs">,
-    Pick<MemberIo, "storage" | "hashOf" | "log" | "processes">,
+    Pick<MemberIo, "storage" | "hashOf" | "log" | "openSpoolFile" | "processes">,
     Pick<NodeStart, "isSigned"> {
   /** Known when this host has the job already, with its blobs. It then joins no other job. */
   manifest?: Manifest;

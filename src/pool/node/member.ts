@@ -20,6 +20,7 @@ import {
   PAGED_BLOBS,
 } from "../protocol.ts";
 import { misfit } from "../resources/fit.ts";
+import { Spool } from "../results/spool.ts";
 import { type LeaderAnnouncement, progressOf } from "../status.ts";
 import { Election } from "./election.ts";
 import { setAsideIn } from "./leader_state.ts";
@@ -45,6 +46,7 @@ export class Member {
   private readonly peers: Peers;
   private readonly blobs: JobBlobs;
   private readonly state: ReplicatedState;
+  private readonly spool = new Spool(() => this.io.openSpoolFile!());
   /** The node that has admitted this one. It is asked first for the blobs. */
   private contact: NodeId | undefined;
   private isReady = false;
@@ -239,6 +241,14 @@ export class Member {
     this.io.event({ type: "unusable", message, ...isLasting && { isLasting } });
   }
 
+  private guardDisk(work: () => void): void {
+    try {
+      work();
+    } catch (error) {
+      this.refuse(messageOf(error));
+    }
+  }
+
   /** Stops taking part, and asks the supervisor for a new node, which joins at `addresses` if given. */
   private retire(reason: string, addresses?: string[][]): void {
     this.isRetired = true;
@@ -323,6 +333,15 @@ export class Member {
         return this.actors.command([master], {
           type: "logged",
           bytes: report.segment.bundle.length,
+        });
+      case "piece":
+        return this.guardDisk(() => {
+          this.spool.add(report.worker, report);
+          this.actors.command([master], { type: "spooled", worker: report.worker });
+        });
+      case "longResult":
+        return this.guardDisk(() => {
+          for (const piece of this.spool.take(report.hash, report.index)) state.log.append(piece);
         });
       case "outcome": {
         // Every host prints the result, so the others must fetch the result log before this node

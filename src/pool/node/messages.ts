@@ -7,6 +7,7 @@ import type { ActorId, NodeId } from "../../wire/ids.ts";
 import type { Lent } from "../resources/fit.ts";
 import type { LogMessage } from "../results/log_sync.ts";
 import type { ResultLog } from "../results/result_log.ts";
+import type { SpoolFile } from "../results/spool.ts";
 import type { ActorHost } from "../../runtime/threads/actor_host.ts";
 import type {
   ActorCommand,
@@ -72,6 +73,7 @@ export interface MemberIo extends BlobIo {
   };
   /** This node's result log. A browser tab has none. */
   log?: ResultLog;
+  openSpoolFile?(): SpoolFile;
   /** The time of day, for the dashboard's timeline. No decision depends on it. */
   now(): number;
   addressesOf(node: NodeId): string[];

@@ -1,10 +1,12 @@
 /** The entry point of a process that is a member of a pool. */
 import { join } from "node:path";
 import process from "node:process";
+import { withTrafficCounted } from "../../runtime/node/garbage.ts";
 import { ownFile } from "../../runtime/process/entry_points.ts";
 import { exit, Parent } from "../../runtime/process/parent.ts";
 import { type Output, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import { privateFolder, unpackFiles } from "../../runtime/sandbox/private_folder.ts";
+import { TemporaryFile } from "../../runtime/storage/file_storage.ts";
 import { sha256 } from "../../runtime/storage/sha256.ts";
 import { readExtent } from "../../runtime/storage/storage.ts";
 import { fromBytes } from "../../wire/codec.ts";
@@ -141,7 +143,8 @@ async function start(message: NodeStart): Promise<void> {
     storage: INHERITED.blobs,
     hashOf: sha256,
     cache: new ChunkCache(),
-    log: new ResultLog(INHERITED.log).scan(),
+    log: new ResultLog(withTrafficCounted(INHERITED.log)).scan(),
+    openSpoolFile: () => withTrafficCounted(TemporaryFile.open()),
     actorHost,
     event: (event) =>
       void supervisor.send(event.type === "workers" ? { ...event, serial: workersSerial } : event),

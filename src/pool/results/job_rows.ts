@@ -1,8 +1,12 @@
 /** A job's results in the order of its tasks, each beside its input. Pure. */
-import { type Part, valueOf } from "../../collectives/bundle.ts";
+import { type Part, PART_HEADER_BYTES, readPartHeader, valueOf } from "../../collectives/bundle.ts";
 import type { Storage } from "../../runtime/storage/storage.ts";
+import { StoredBytes } from "../../runtime/storage/stored_bytes.ts";
+import { viewOf } from "../../wire/bytes.ts";
+import { arrayTypeFor, decode } from "../../wire/codec.ts";
 import { countOf, type PagedExtent, partsFrom, unpackInSteps } from "../blobs/pages.ts";
-import { type CommandResult, valueOfCommand } from "../commands/command_result.ts";
+import { asText, type CommandResult, valueOfCommand } from "../commands/command_result.ts";
+import { type LongResult, readLongResult } from "../commands/long_result.ts";
 import { type JobSpec, THREW } from "../protocol.ts";
 import { unpack } from "../python/packed_values.ts";
 import type { ResultLog } from "./result_log.ts";
@@ -14,7 +18,7 @@ export interface Row {
   /** Why the task was skipped, without the stack, whose paths depend on the host that ran it. */
   error?: string;
   /** If the task was a command, all that it gave. */
-  command?: CommandResult;
+  command?: CommandResult | LongResult;
 }
 
 /** Something that takes every row once, in order. */
@@ -61,27 +65,63 @@ export class JobRows {
 
   /** A few rows at a time, so that memory does not grow with the job. */
   *between(start: number, end: number): Generator<Row[]> {
+    if (start >= end) return;
+    const log = this.logUpTo(end);
     const inputs = this.inputs && partsFrom(this.storage, this.inputs, start);
-    for (const segment of start < end ? this.logUpTo(end).from(start) : []) {
-      let next = segment.start;
-      for (
-        const parts of unpackInSteps(segment.bundle, Math.min(segment.count, end - segment.start))
-      ) {
-        yield parts.map((part) => {
-          const index = next++;
-          const input = inputs ? this.inputOf(inputs.next().value) : index;
-          const value = valueOf(part);
-          if (part.to === THREW) return { index, input, error: withoutStack(value as string) };
-          if (this.spec.command === undefined || this.spec.study) return { index, input, value };
-          return {
-            index,
-            input,
-            value: valueOfCommand(value as CommandResult),
-            command: value as CommandResult,
-          };
-        });
+    let index = start;
+    const nextPlace = (): Row => {
+      const input = inputs ? this.inputOf(inputs.next().value) : index;
+      return { index: index++, input };
+    };
+    while (index < end) {
+      const long = log.longAt(index);
+      if (long !== undefined) {
+        yield [this.longRow(nextPlace(), long)];
+        continue;
       }
-      if (segment.start + segment.count >= end) return;
+      const { bundle, count } = log.read(index);
+      if (count === 0) return;
+      for (const parts of unpackInSteps(bundle, Math.min(count, end - index))) {
+        yield parts.map((part) => this.rowOf(nextPlace(), part));
+      }
     }
   }
+
+  private get hasCommands(): boolean {
+    return this.spec.command !== undefined && this.spec.study === undefined;
+  }
+
+  private rowOf(row: Row, part: Part, isOwned = false): Row {
+    const value = decode(part.format, part.bytes, isOwned);
+    if (part.to === THREW) row.error = withoutStack(value as string);
+    else if (!this.hasCommands) row.value = value;
+    else if (value instanceof Uint8Array) return withLongResult(row, StoredBytes.of(value));
+    else {
+      row.command = value as CommandResult;
+      row.value = valueOfCommand(row.command);
+    }
+    return row;
+  }
+
+  private longRow(row: Row, bundle: StoredBytes): Row {
+    const header = readPartHeader(viewOf(bundle.slice(0, PART_HEADER_BYTES).whole()), 0);
+    const value = bundle.slice(PART_HEADER_BYTES, bundle.length - PART_HEADER_BYTES);
+    const isStored = this.hasCommands && arrayTypeFor(header.format) === Uint8Array;
+    return isStored
+      ? withLongResult(row, value)
+      : this.rowOf(row, { ...header, bytes: value.whole() }, true);
+  }
+}
+
+/** What the command printed is read into memory only if the row's value is asked for. */
+function withLongResult(row: Row, stored: StoredBytes): Row {
+  const command = readLongResult(stored);
+  let value: unknown;
+  return {
+    ...row,
+    command,
+    get value(): unknown {
+      return value ??= valueOfCommand({ printed: asText(command.printed.whole()) });
+    },
+  };
 }

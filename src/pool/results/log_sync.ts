@@ -10,7 +10,8 @@ import type { Segment } from "../protocol.ts";
 import type { ResultLog } from "./result_log.ts";
 
 export type LogMessage =
-  | { type: "pull"; start: number }
+  /** `offset` is how much the sender has of that task's result, if it is a long one. */
+  | { type: "pull"; start: number; offset: number }
   | { type: "segment"; segment: Segment }
   /** The job is done, and the sender is about to go: pull what you lack of `length` tasks. */
   | { type: "catchUp"; length: number }
@@ -46,9 +47,9 @@ export class LogSync {
     return this.log === undefined || this.log.length >= length;
   }
 
-  append(segment: Segment): void {
+  append(segment: Segment, source?: NodeId): void {
     try {
-      this.log!.append(segment);
+      this.log!.append(segment, source);
     } catch (error) {
       return this.io.fail(error);
     }
@@ -92,18 +93,22 @@ export class LogSync {
 
   receive(from: NodeId, message: LogMessage): void {
     switch (message.type) {
-      case "pull":
+      case "pull": {
         if (this.handOver) this.handOver.quietMs = 0;
-        return this.io.send(from, { type: "segment", segment: this.log!.read(message.start) });
-      case "segment":
+        const segment = this.log!.read(message.start, undefined, message.offset);
+        return this.io.send(from, { type: "segment", segment });
+      }
+      case "segment": {
         if (from !== this.pullingFrom) return;
-        this.append(message.segment);
+        const { segment, segment: { start, count, piece } } = message;
+        this.append(segment, from);
         this.pullingFrom = undefined;
         // If the log has not grown to the segment's end, asking again would not help.
-        if (message.segment.count === 0 || !this.covers(message.segment.start + 1)) {
+        if (piece === undefined && (count === 0 || !this.covers(start + 1))) {
           this.waiting = this.waiting.filter(({ source }) => source !== from);
         }
         return this.pull();
+      }
       case "catchUp":
         return this.whenCovered(
           message.length,
@@ -118,7 +123,8 @@ export class LogSync {
   private pull(): void {
     if (this.pullingFrom !== undefined || this.waiting.length === 0) return;
     this.pullingFrom = this.waiting[0].source;
-    this.io.send(this.pullingFrom, { type: "pull", start: this.log!.length });
+    const { length: start, partialBytes: offset } = this.log!;
+    this.io.send(this.pullingFrom, { type: "pull", start, offset });
   }
 
   private release(node: NodeId): void {

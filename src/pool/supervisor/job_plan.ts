@@ -1,5 +1,5 @@
 /** On the starter: completes what the planner found with the user's files and the journal. */
-import { skipParts, unpack } from "../../collectives/bundle.ts";
+import { skipParts } from "../../collectives/bundle.ts";
 import { chunksOf } from "../../runtime/contents/contents.ts";
 import { TemporaryFile } from "../../runtime/storage/file_storage.ts";
 import { sha256, sha256Of } from "../../runtime/storage/sha256.ts";
@@ -260,9 +260,7 @@ export class JobPlan {
 
   private writeEarlier(log: ResultLog): void {
     this.writer.beginParts("earlier results");
-    for (const { bundle } of log.from(0)) {
-      for (const part of unpack(bundle)) this.writer.addPart(part);
-    }
+    for (const part of log.parts()) this.writer.addPart(part);
     this.blobs.earlier = this.writer.endParts();
   }
 

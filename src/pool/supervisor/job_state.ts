@@ -78,11 +78,15 @@ export class JobState {
     this.resume(journal.stored && restore(journal, facts, this.log, false));
   }
 
-  /**
-   * The logged results from task `start` on, up to the first `length` tasks or a little further.
-   */
-  segmentsFrom(start: number, length: number = this.snapshot?.folded ?? 0): Iterable<Segment> {
-    return start < length ? this.resultsUpTo(length)?.from(start) ?? [] : [];
+  /** The logged results of the first `length` tasks, or a few more. */
+  segmentsUpTo(length: number): Iterable<Segment> {
+    return length > 0 ? this.resultsUpTo(length)?.from(0) ?? [] : [];
+  }
+
+  /** The next segment from task `start` on, or the piece at `offset` of a long one. */
+  segmentAt(start: number, offset?: number): Segment | undefined {
+    const { folded = 0 } = this.snapshot ?? {};
+    return start < folded ? this.resultsUpTo(folded)?.read(start, undefined, offset) : undefined;
   }
 
   /** This host has the job's blobs. Resolves once the rows that it has are written. */

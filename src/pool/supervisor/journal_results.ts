@@ -56,10 +56,10 @@ export class JournalResults {
     const { length } = source;
     await using file = await open(this.path, this.marks.length === 0 ? "w" : "r+");
     while (this.log.length < length) {
-      const segment = source.read(this.log.length, length);
+      const segment = source.read(this.log.length, length, this.log.partialBytes);
       this.log.append(segment);
       this.hash.update(segment.bundle);
-      this.addMark();
+      if (this.log.partialBytes === 0) this.addMark();
       for (const [offset, bytes] of this.unwritten.splice(0)) await writeAll(file, bytes, offset);
     }
     if (this.marks.length === 0) this.addMark();

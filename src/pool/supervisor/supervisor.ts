@@ -43,7 +43,7 @@ export class PoolSupervisor {
   /** Aborted once the supervisor has ended. */
   protected readonly ended = new AbortController();
   protected isEnding = false;
-  private readonly hostId = crypto.randomUUID();
+  protected readonly hostId = crypto.randomUUID();
   private prepared: Preparation | undefined;
 
   /** `nodes` may have been started ahead of need. */

@@ -129,5 +129,7 @@ function firstOf<T>(folder: string | undefined, key: unknown, find: () => T, suf
   if (earlier !== undefined) return earlier;
   const found = find();
   // Another thread may have been quicker.
-  return orUndefined(() => createFileSync(path, toBytes(found), 0o600)) ? found : stored() ?? found;
+  return orUndefined(() => createFileSync(path, [toBytes(found)], 0o600))
+    ? found
+    : stored() ?? found;
 }

@@ -1,11 +1,11 @@
 /**
- * Bounds the garbage that bulk traffic leaves in a node's main thread. Each byte passes through
+ * Bounds the garbage that bulk traffic leaves in a thread. Each byte passes through
  * several short-lived buffers there, and the engine would let about 100 MB of them pile up.
  */
-import process from "node:process";
 import { IS_DENO } from "../../wire/engine.ts";
 import { COLLECT_ALL_BYTES, COLLECT_YOUNG_BYTES } from "../../wire/limits.ts";
 import { COMMAND_FLAGS, exposedCollector, INHERITED_FLAGS } from "../process/v8_flags.ts";
+import type { Storage } from "../storage/storage.ts";
 
 /** Frees dead buffers at once, and not on a thread that busy ranks may starve. */
 const SWEEPING_FLAG = "--no-concurrent-array-buffer-sweeping";
@@ -44,10 +44,20 @@ export function countTraffic(bytes: number): void {
   }, PAUSE_MS);
 }
 
+/** The same storage, with all that passes through it counted. */
+export function withTrafficCounted<Some extends Storage>(storage: Some): Some {
+  const own: Storage = {
+    read: (offset, into) => (countTraffic(into.length), storage.read(offset, into)),
+    write: (offset, bytes) => (countTraffic(bytes.length), storage.write(offset, bytes)),
+  };
+  return Object.assign(Object.create(storage), own);
+}
+
 function findCollector(): Collect {
   // Deno only imitates the way that works on Node.js. The function that it gives ignores its
   // options, and makes two full collections at each call.
   if (IS_DENO) return exposedCollector ?? (() => {});
+  const { process } = globalThis;
   const { setFlagsFromString } = process.getBuiltinModule("node:v8");
   setFlagsFromString("--expose-gc");
   const collect = process.getBuiltinModule("node:vm").runInNewContext("globalThis.gc");

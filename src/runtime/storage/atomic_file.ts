@@ -113,10 +113,15 @@ export function awaitDisk(path: string): Promise<void> {
 }
 
 /** Makes a file whole or not at all. Returns false if one is there, even from a race with this call. */
-export function createFileSync(path: string, bytes: Uint8Array, mode: number): boolean {
+export function createFileSync(path: string, contents: Contents, mode: number): boolean {
   const temporary = `${path}.${randomTag()}.tmp`;
   try {
-    writeFileSync(temporary, bytes, { mode });
+    const fd = openSync(temporary, "w", mode);
+    try {
+      for (const content of contents) writeFileSync(fd, content);
+    } finally {
+      closeSync(fd);
+    }
     try {
       linkSync(temporary, path);
     } catch {
