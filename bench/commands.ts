@@ -18,7 +18,7 @@ if (prefix) {
   // conda-forge's mpicc would otherwise look for conda-forge's compiler.
   process.env.OMPI_CC ??= "gcc";
 }
-const PYTHON = process.env.SKEIN_BENCH_PYTHON ?? join(prefix || "/usr", "bin/python3");
+export const PYTHON = process.env.SKEIN_BENCH_PYTHON ?? join(prefix || "/usr", "bin/python3");
 
 /** A copy of the peers' programs, in which they are compiled. */
 export const PEERS = mkdtempSync(join(tmpdir(), "skein-bench-"));

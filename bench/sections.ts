@@ -5,12 +5,13 @@ import { GROWTH } from "./groups/growth.ts";
 import { LARGE_POOLS } from "./groups/large_pools.ts";
 import { MESSAGES } from "./groups/messages.ts";
 import { MONTE_CARLO } from "./groups/monte_carlo.ts";
+import { PYTHON_JOBS } from "./groups/python.ts";
 import { SWEEPS } from "./groups/sweeps.ts";
 import { TASKS } from "./groups/tasks.ts";
 import type { Group } from "./row.ts";
 
 export const SECTIONS: Record<string, Group[]> = {
-  "Jobs": [...MONTE_CARLO, ...TASKS],
+  "Jobs": [...MONTE_CARLO, ...TASKS, ...PYTHON_JOBS],
   "Sweeps and clusters": [...SWEEPS, ...CLUSTERS],
   "Messages": MESSAGES,
   "Failures": FAILURES,

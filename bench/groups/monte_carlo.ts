@@ -12,7 +12,7 @@ import { watchMemory } from "../resident.ts";
 import { type Group, row } from "../row.ts";
 
 /** Time from start to exit, and memory. */
-async function measure([command, ...args]: string[], env = {}): Promise<Figures> {
+export async function measure([command, ...args]: string[], env = {}): Promise<Figures> {
   const startMs = performance.now();
   const child = spawn(command, args, {
     cwd: installedProject(),

@@ -15,4 +15,8 @@ def nanoseconds(fill):
     return 1e9 * (time.perf_counter() - start) / (rounds * array.size)
 
 
-print(json.dumps({"uniform": nanoseconds(generator.random), "normal": nanoseconds(generator.standard_normal)}))
+print(
+    json.dumps(
+        {"uniform": nanoseconds(generator.random), "normal": nanoseconds(generator.standard_normal)}
+    )
+)

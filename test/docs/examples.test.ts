@@ -42,9 +42,10 @@ const OUTPUTS = [
 ];
 
 test("no example is left out", () => {
-  expect([...OUTPUTS.map(([name]) => `${name}.ts`), "sweep"].sort()).toEqual(
-    readdirSync("examples").sort(),
-  );
+  expect([...OUTPUTS.map(([name]) => `${name}.ts`), "sweep", "worker", "outbreak.py"].sort())
+    .toEqual(
+      readdirSync("examples").sort(),
+    );
 });
 
 for (const [name, output] of OUTPUTS) {

@@ -132,8 +132,8 @@ test("a journal of another run, or a damaged one, is refused and left as it is",
   expect(await refusal()).toMatch(/other code/);
   writeFileSync(journal, readFileSync(journal).subarray(0, -1));
   expect(await refusal()).toMatch(/damaged.*To start anew, move the folder away/);
-  writeFileSync(journal, "skein-journal 6\n");
-  expect(await refusal()).toMatch(/version 6, from a newer Skein/);
+  writeFileSync(journal, "skein-journal 7\n");
+  expect(await refusal()).toMatch(/version 7, from a newer Skein/);
 });
 
 test.each([1, 2])(

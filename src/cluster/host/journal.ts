@@ -22,10 +22,13 @@ import type { JobRecord } from "../state/job_list.ts";
 import { isIdRange, isJobRecord } from "../state/messages.ts";
 import { isJobId } from "../state/orders.ts";
 
-/** In version 1, only a job that was done, or a program that had failed, had a result. */
+/**
+ * In version 1, only a job that was done, or a program that had failed, had a result. Before version
+ * 3, no job had a runner, cores, memory or variables, and no result came in pieces.
+ */
 const CLUSTER: FileFormat = {
   kind: "cluster",
-  version: 2,
+  version: 3,
   isValid: record({
     publicKey: text,
     listen: text,

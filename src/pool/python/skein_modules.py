@@ -57,7 +57,7 @@ class JobFolder:
         return spec
 
     def relative(self, path: object) -> str | None:
-        """The path from this folder, unless it lies elsewhere or belongs to an installed package."""
+        """The path from this folder, unless it lies elsewhere or is of an installed package."""
         if not isinstance(path, str) or not os.path.isabs(path):
             return None
         path = os.path.normpath(path)
@@ -74,7 +74,9 @@ class JobFolder:
 
         Import statements are read as well, since one inside a function has not run yet.
         """
-        loaded = (getattr(module, "__dict__", {}).get("__file__") for module in sys.modules.values())
+        loaded = (
+            getattr(module, "__dict__", {}).get("__file__") for module in sys.modules.values()
+        )
         runner = os.path.dirname(os.path.abspath(__file__))
         own = [self.relative(path) for path in list(loaded) if not str(path).startswith(runner)]
         waiting = [self.file, *filter(None, own)]
@@ -105,7 +107,7 @@ class JobFolder:
         return filter(None, map(self.relative, paths))
 
     def imports_of(self, path: str) -> Iterator[str]:
-        """The top-level names that a module imports, by a statement or by `import_module("name")`."""
+        """The top-level names in a module's import statements, and in `import_module("name")`."""
         import ast
 
         try:

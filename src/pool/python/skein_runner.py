@@ -89,6 +89,16 @@ def leave(status: int) -> NoReturn:
     os._exit(status)
 
 
+def value_fields(value: Any) -> tuple[str, list[Any] | None]:
+    """The fields of an answer, and its attachment if JSON is not enough."""
+    if type(value) in PLAIN_TYPES:
+        return f'"value":{to_json(value)}', None
+    packer = Packer(value, "value", is_exact=False)
+    if packer.has_tags:
+        return '"value":null', packer.pieces()
+    return f'"value":{packer.text}', None
+
+
 def error_fields(error: BaseException, folder: str) -> str:
     """Describes an exception as Python would, without the runner's frames or this host's folder."""
     described = traceback.TracebackException.from_exception(error)
@@ -134,7 +144,7 @@ def describe(job: ModuleType, folder: JobFolder, setup: dict[str, Any]) -> tuple
     on_error = getattr(job, "on_error", "fail")
     if on_error not in ("fail", "skip"):
         raise NotAJob(f'its "on_error" must be "fail" or "skip", not {on_error!r}')
-    tasks = getattr(job, "tasks", None) if setup["wantsTasks"] else None
+    tasks: Any = getattr(job, "tasks", None) if setup["wantsTasks"] else None
     if callable(tasks):
         tasks = tasks(setup["args"])
     count, items = None, None
@@ -152,7 +162,7 @@ def describe(job: ModuleType, folder: JobFolder, setup: dict[str, Any]) -> tuple
     uses_numpy = "numpy" in packages or "numpy" in sys.modules
     description = {
         "count": count,
-        "lengths": items and [len(item) for item in items] or None,
+        "lengths": [len(item) for item in items] if items else None,
         "skipsFailures": on_error == "skip",
         "modules": modules,
         "packages": packages,
@@ -209,25 +219,18 @@ def serve(channel: Channel, job: ModuleType, setup: dict[str, Any]) -> NoReturn:
         packed = channel.receive_packed(request["attached"]) if "attached" in request else None
         saved = channel.receive_packed(request["restored"]) if "restored" in request else None
         task = Task(request, setup, channel.send)
-        pieces = None
         try:
             if saved:
                 task._restore(*unpack(saved))
-            value = run(unpack(packed) if packed else request["input"], task)
-            if type(value) in PLAIN_TYPES:
-                fields = f'"value":{to_json(value)}'
-            else:
-                packer = Packer(value, "value", is_exact=False)
-                pieces = packer.pieces() if packer.has_tags else None
-                fields = '"value":null' if pieces else f'"value":{packer.text}'
+            fields, pieces = value_fields(run(unpack(packed) if packed else request["input"], task))
         except Exception as error:
-            fields = error_fields(error, folder)
+            fields, pieces = error_fields(error, folder), None
         if generators:
             fields += generators.warning_field()
             generators = None
         channel.send(fields, pieces)
         # The next task must not have to share its memory with this one's value.
-        value = packer = pieces = None
+        del pieces
         task._end()
 
 
@@ -238,7 +241,9 @@ def main() -> NoReturn:
         # Each line leaves in one piece, so that workers do not split each other's.
         stream.reconfigure(line_buffering=True, write_through=False)  # type: ignore[union-attr]
     crash_file = setup.get("crashFile")
-    faulthandler.enable(os.open(crash_file, os.O_WRONLY | os.O_CREAT | os.O_TRUNC) if crash_file else 2)
+    faulthandler.enable(
+        os.open(crash_file, os.O_WRONLY | os.O_CREAT | os.O_TRUNC) if crash_file else 2
+    )
     sys.path[:] = [path for path in sys.path if path != OWN_FOLDER]
     sys.argv = [setup["path"], *setup["args"]]
     folder = JobFolder(setup["path"], setup.get("frozen"))

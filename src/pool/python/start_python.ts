@@ -1,4 +1,5 @@
 /** Starts Python with Skein's runner, and has it import the job. */
+import { variable } from "../../runtime/process/variables.ts";
 import { messageOf, orUndefined } from "../../wire/errors.ts";
 import type { ActorSetup } from "../actor/actor_setup.ts";
 import type { TaskChildren } from "../children/task_children.ts";
@@ -35,7 +36,7 @@ export async function startPython(
   children?: TaskChildren,
 ): Promise<[WorkerProcess, Message]> {
   // Without a fixed seed for hashes, a set of strings has another order in each process.
-  const { PYTHONHASHSEED = "0" } = globalThis.process.env;
+  const PYTHONHASHSEED = variable("PYTHONHASHSEED") ?? "0";
   const child = await startProgram([interpreter, runner], {
     cwd,
     env: { PYTHONHASHSEED, ...taskVariables(spec) },

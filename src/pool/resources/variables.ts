@@ -1,3 +1,4 @@
+import { variable } from "../../runtime/process/variables.ts";
 import type { JobSpec } from "../protocol.ts";
 
 /** Left alone, each of these libraries starts a thread for every core of the machine, in every task. */
@@ -16,7 +17,7 @@ const THREAD_COUNTS = [
 
 /** What a task's environment has beyond its host's: the job's own variables, and its share of the cores. */
 export function taskVariables({ env, cpus = 1 }: JobSpec): Record<string, string> {
-  const given = (name: string): string | undefined => env?.[name] ?? globalThis.process.env[name];
+  const given = (name: string): string | undefined => env?.[name] ?? variable(name);
   // Most of the libraries would follow the first variable, so a user who sets it means them all.
   const threads = /^[1-9]\d*/.exec(given(THREAD_COUNTS[0]) ?? "")?.[0] ?? String(cpus);
   return {

@@ -20,9 +20,27 @@ export function checkVariables(env: unknown): Record<string, string> | undefined
  * another host has chosen, since one such as `LD_PRELOAD` would let that host out of it.
  */
 export function setVariables(variables: Record<string, string> = {}): void {
+  const refused = new Map<string | symbol, string>();
   for (const [name, value] of Object.entries(variables)) {
-    // A thread's `process.env` is its own copy, which needs no permission.
-    globalThis.process.env[name] = value;
-    if (IS_DENO) orUndefined(() => Deno.env.get(name) === value || Deno.env.set(name, value));
+    try {
+      globalThis.process.env[name] = value;
+      // A thread's `process.env` may be a copy, which `Deno.env` and `Deno.Command` do not see.
+      if (IS_DENO && Deno.env.get(name) !== value) Deno.env.set(name, value);
+    } catch {
+      refused.set(name, value);
+    }
   }
+  if (refused.size === 0) return;
+  // The sandbox may not touch its environment. The job's own variables are no secret of the host's.
+  const { process } = globalThis;
+  const { get } = Deno.env;
+  process.env = new Proxy(process.env, {
+    get: (env, name) => refused.get(name) ?? Reflect.get(env, name),
+  });
+  Deno.env.get = (name) => refused.get(name) ?? get(name);
+}
+
+/** Undefined also if a sandbox may not see it. */
+export function variable(name: string): string | undefined {
+  return orUndefined(() => globalThis.process.env[name]);
 }
