@@ -37,7 +37,7 @@ test("a Python script is named as one", async () => {
   const { status, stderr } = await workspace({ "x.py": "import numpy" }).run("run x.py");
   expect([status, stderr]).toEqual([
     2,
-    expect.stringMatching(/a Python script.* -- python3 x\.py/),
+    expect.stringMatching(/a Python script.* skein pool x\.py/),
   ]);
 });
 

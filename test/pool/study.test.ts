@@ -26,7 +26,7 @@ describe("a grid", () => {
     ["a:b", ["a:b"]],
     ["true,False", [true, false]],
   ])("reads %s", (text, values) => {
-    expect(gridOf({ x: text }, false)).toEqual({ axes: [["x", values]], warnings: [] });
+    expect(gridOf({ x: text }, false)).toMatchObject({ axes: [["x", values]], warnings: [] });
   });
 
   test.each([

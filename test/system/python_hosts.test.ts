@@ -212,23 +212,25 @@ test.each([
   expect(await run(`attach ${id}`).ended).toMatchObject({ status: 0, stdout: printed });
 });
 
-/** Each task appends a line when it starts and when it ends: its host, and the workers and MiB that it takes. */
+/** Each task appends a line when it starts and when it ends: its own name, its host, and the workers and MiB that it takes. */
 const MIXED = {
   "task.sh": `#!/bin/sh
-    echo "$HOST $1 $2" >> "$LOG"; sleep "$3"; echo "$HOST -$1 -$2" >> "$LOG"`,
+    echo "$$ $HOST $1 $2" >> "$LOG"; sleep "$3"; echo "$$ $HOST -$1 -$2" >> "$LOG"`,
   "model.py": `
     import os, time
     tasks = 8
-    def note(sign):
+    def note(name, sign):
         with open(os.environ["LOG"], "a") as log:
-            log.write(f"{os.environ['HOST']} {sign * 2} {sign * 300}\\n")
+            log.write(f"{name} {os.environ['HOST']} {sign * 2} {sign * 300}\\n")
     def run(input, task):
-        note(1); time.sleep(0.8); note(-1)`,
+        name = os.urandom(8).hex()
+        note(name, 1); time.sleep(0.8); note(name, -1)`,
   "work.ts": `
     import { appendFileSync } from "node:fs";
     export async function work(ms, mebibytes) {
+      const name = crypto.randomUUID();
       const note = (sign) =>
-        appendFileSync(process.env.LOG, [process.env.HOST, sign, sign * mebibytes].join(" ") + "\\n");
+        appendFileSync(process.env.LOG, [name, process.env.HOST, sign, sign * mebibytes].join(" ") + "\\n");
       note(1);
       await new Promise((resolve) => setTimeout(resolve, ms));
       note(-1);
@@ -269,7 +271,9 @@ test("while jobs of all kinds come and go, no host has more workers or memory in
   const used = { a: [0, 0], b: [0, 0], c: [0, 0] };
   const most = { a: 0, b: 0, c: 0 };
   const lines = readFileSync(log, "utf8").trim().split("\n").map((line) => line.split(" "));
-  for (const [host, ...amounts] of lines) {
+  for (const [name, host, ...amounts] of lines) {
+    // A try is killed when two pools of one job merge, and the log then does not say when it ended.
+    if (lines.filter(([other]) => other === name).length < 2) continue;
     used[host] = used[host].map((sum, at) => sum + Number(amounts[at]));
     most[host] = Math.max(most[host], used[host][0]);
     expect(used[host][1], `memory on ${host}`).toBeLessThanOrEqual(lent[host][1]);

@@ -19,7 +19,8 @@ export interface RunFlags extends LaunchOptions, HostFlags {
 
 /** Those of the flags that are options of `launch`. */
 export function launchOptions(flags: RunFlags): LaunchOptions {
-  return Object.fromEntries(Object.entries(flags).filter(([name]) => LAUNCH_KEYS.includes(name)));
+  const named = Object.entries(flags).filter(([name]) => LAUNCH_KEYS.includes(name));
+  return { ...Object.fromEntries(named), env: flags.x };
 }
 
 /** The nodes, with the zones dealt out to them in blocks. */
@@ -52,7 +53,6 @@ export function prepareRun(
     nodes: spansHosts ? flags.nodes : nodesInZones(flags.nodes, flags.zone),
     inviteFile,
     args,
-    env: flags.x,
     signal: interrupted.signal,
   }, { keepsValues: flags.json === true, entries, zones: flags.zone }));
   return async () => {
