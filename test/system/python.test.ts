@@ -236,11 +236,21 @@ print(json.dumps([r.Generator(r.PCG64(r.SeedSequence(7, spawn_key=(1, 0)))).rand
   expect([new Set(await study(true)).size, new Set(await study(false)).size]).toEqual([1, 2]);
 });
 
-test("--verify finds a task that is not deterministic, and the dashboard's status has its means", async () => {
+test("--verify finds a task that is not deterministic", async () => {
   const { stderr } = await pythonSpace({
     "model.py": "import os\ndef run(input): return int.from_bytes(os.urandom(4), 'big')",
-  }).run("pool --repeat 50 --verify 100% --dashboard model.py");
-  expect(stderr).toMatch(/the dashboard is at[^]*not deterministic/);
+  }).run("pool --repeat 50 --verify 100% model.py");
+  expect(stderr).toMatch(/not deterministic/);
+});
+
+test("the dashboard shows a study's means", async () => {
+  const pool = pythonSpace({ "model.py": "def run(input): return {'size': 2.5}" })
+    .start("pool --repeat 1000000000 --dashboard model.py");
+  const [[, link]] = await pool.until(/dashboard is at (\S+)/);
+  const status = async () => await (await fetch(link.replace("/?", "/status?"))).text();
+  await expect.poll(status, { timeout: 30_000 }).toMatch(
+    /"job":"model.py".*"name":"size".*"mean":2.5/,
+  );
 });
 
 test("edits during a run change nothing, and a journal knows the modules that the job needs", async () => {

@@ -14,20 +14,17 @@ import json
 import operator
 import os
 import sys
-import traceback
 from collections.abc import Iterable, Mapping
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any, Callable, NoReturn
 
-# The folder of these files is Skein's, and is left as it was installed.
-writes_bytecode, sys.dont_write_bytecode = not sys.dont_write_bytecode, True
 from skein_modules import JobFolder
 from skein_task import Task
 from skein_values import PLAIN_TYPES, Packer, to_json, unpack
 
-sys.dont_write_bytecode = not writes_bytecode
-
 CHANNEL = 3
+# The flag of a function that is defined with `async def`.
+CO_COROUTINE = 0x80
 # A failure's message holds 3,000 letters, and the end of a traceback matters most.
 TRACEBACK_LETTERS = 2800
 OWN_FOLDER = os.path.dirname(os.path.abspath(__file__))
@@ -101,6 +98,8 @@ def value_fields(value: Any) -> tuple[str, list[Any] | None]:
 
 def error_fields(error: BaseException, folder: str) -> str:
     """Describes an exception as Python would, without the runner's frames or this host's folder."""
+    import traceback
+
     described = traceback.TracebackException.from_exception(error)
     described.stack[:] = [
         frame for frame in described.stack if os.path.dirname(frame.filename) != OWN_FOLDER
@@ -121,6 +120,10 @@ def run_of(job: ModuleType) -> Callable[[Any, Task], Any]:
         raise NotAJob(
             'it has no function "run". Define run(input, task), which returns a task\'s value'
         )
+    # The usual case needs no `inspect`, which takes long to import.
+    code = run.__code__ if type(run) is FunctionType else None
+    if code and code.co_argcount in (1, 2) and not code.co_flags & CO_COROUTINE:
+        return run if code.co_argcount == 2 else lambda input, _: run(input)
     import inspect
 
     if inspect.iscoroutinefunction(run):
