@@ -7,10 +7,11 @@ import {
   slotsFor,
   supervisionOf,
 } from "../../src/cluster/state/shares.ts";
+import { countFitting, roomOfTask, without } from "../../src/pool/resources/fit.ts";
 import { CLUSTER_RUNNING_POOLS } from "../../src/wire/limits.ts";
 
-const pool = (id, total = Infinity) => (
-  { submission: { id, kind: "pool", manifest: { spec: {}, facts: { total } } } }
+const pool = (id, total = Infinity, spec = {}) => (
+  { submission: { id, kind: "pool", manifest: { spec, facts: { total } } } }
 );
 const program = (id, ranks) => ({ submission: { id, kind: "program", ranks, spares: 0 } });
 const hostsWith = (workers, jobs) =>
@@ -41,6 +42,36 @@ test("running pools get all the workers, in shares that differ by at most one", 
       expect(Math.max(...running) - Math.min(...running)).toBeLessThanOrEqual(1);
       expect(running.reduce((a, b) => a + b)).toBe(counts.reduce((a, b) => a + b));
       expect(all.filter(Boolean)).toEqual([]);
+    }),
+    { seed: 1 },
+  );
+});
+
+test("no host is dealt more than it lends, and what is left over fits no task", () => {
+  const needs = fc.record({
+    cpus: fc.integer({ min: 1, max: 4 }),
+    memoryBytes: fc.option(fc.integer({ min: 1, max: 60 }), { nil: undefined }),
+  });
+  const lent = fc.record({
+    workers: fc.integer({ min: 1, max: 9 }),
+    memoryBytes: fc.integer({ min: 10, max: 100 }),
+    isStrict: fc.boolean(),
+  });
+  const some = { minLength: 1, maxLength: 5 };
+  fc.assert(
+    fc.property(fc.array(needs, some), fc.array(lent, some), (specs, lents) => {
+      const jobs = specs.map((spec, at) => pool(`a-${at + 1}`, Infinity, spec));
+      const hosts = hostsWith(lents, jobs).map((host, at) => ({ ...host, ...lents[at] }));
+      for (const host of hosts) {
+        const shares = poolShares(hosts, jobs, host.id);
+        const tasks = specs.map((spec) => roomOfTask(spec, host));
+        const left = tasks.reduce(
+          (room, task, at) => without(room, task, shares.get(`a-${at + 1}`) ?? 0),
+          host,
+        );
+        expect(Math.min(left.workers, left.memoryBytes)).toBeGreaterThanOrEqual(0);
+        expect(tasks.filter((task) => countFitting(task, left) > 0)).toEqual([]);
+      }
     }),
     { seed: 1 },
   );

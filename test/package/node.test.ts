@@ -88,6 +88,18 @@ test("large data and collected results work under Node.js, on threads and on a j
   ]);
 });
 
+test("Python jobs and persistent programs work under Node.js", async () => {
+  const source = "tasks = 2\ndef run(input): return [bytes([input]), 2**70]";
+  const job = join(folderWith({ "model.py": source }), "model.py");
+  expect(lastJson(await skein("node", "pool", "--json", job).ended).result[1]).toEqual([
+    { $Uint8Array: [1] },
+    { $bigint: String(2n ** 70n) },
+  ]);
+  const echo = `while read -r line; do echo "{\\"value\\": $STEPS}"; done`;
+  const flags = ["--persistent", "--tasks", "2", "-x", "STEPS=5"];
+  expect((await skein("node", "map", ...flags, "sh", "-c", echo).ended).stdout).toBe("5\n5\n");
+});
+
 test("an ordinary TypeScript project's imports work under Node.js", async () => {
   const job = join(folderWith(TYPESCRIPT_PROJECT), "job.ts");
   expect(lastJson(await skein("node", "pool", "--json", job).ended).result).toEqual(["abcdefg"]);

@@ -1,32 +1,13 @@
 // Pools on hosts that the starter launches. A script stands for ssh, and runs the agent here.
-import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import process from "node:process";
 import { expect, test } from "vitest";
+import { fakeSsh } from "../support/fake_ssh.ts";
 import { runJob } from "../support/installed.ts";
 import { expectedSums, jobFile, SUMS } from "../support/pools.ts";
-import { isRunning, lastJson, SKEIN, skein } from "../support/processes.ts";
+import { isRunning, lastJson, skein } from "../support/processes.ts";
 import { folderWith } from "../support/projects.ts";
 import { SLOW } from "../support/tags.ts";
-
-/** A host named `down` refuses the login. The log has the host and the process of each login. */
-function fakeSsh() {
-  const folder = folderWith({
-    ssh: `port=; if [ "$1" = -p ]; then port=:$2; shift 2; fi
-      echo "$1$port $$" >> "$0.log"
-      if [ "$1" = down ]; then echo "connection refused" >&2; exit 255; fi
-      SSH_CONNECTION="127.0.0.1 1 127.0.0.1 22" exec sh -c "exec $2"`,
-  });
-  const options = { ssh: `sh '${join(folder, "ssh")}'`, remoteSkein: `'${SKEIN[0]}'` };
-  const logins = () =>
-    readFileSync(join(folder, "ssh.log"), "utf8").trim().split("\n").map((line) => line.split(" "));
-  return {
-    options,
-    logins,
-    folder,
-    flags: ["--ssh", options.ssh, "--remote-skein", options.remoteSkein],
-  };
-}
 
 test.each(["SIGKILL", "SIGSTOP"])(
   "a host that gets %s is started again, and the bits are the same",

@@ -3,6 +3,7 @@ import { DISK_IS_FULL } from "./simulated_cluster.ts";
 
 const RUN_MS = 6000;
 const CHECK_MS = 500;
+const TASK_MS = 700;
 
 export class SimulatedAttempts {
   /** For each job: the machines on which it fails, and whether each run gives another result. */
@@ -21,18 +22,39 @@ export class SimulatedAttempts {
         its === host && id === effect.id && role === (effect.role ?? "pool")
       );
       if (attempt === undefined) return;
-      if (effect.type === "setWorkers") attempt.workers = effect.workers;
+      if (effect.type === "setWorkers") this.setWorkers(attempt, effect.workers);
       if (effect.type !== "stop") return;
       const hasRows = effect.cause === "cancelled" && attempt.role === "pool";
       this.end(attempt, { type: "interrupted", ...hasRows && this.rowsOf(attempt.id) });
     };
   }
 
+  /** A worker that is no longer wanted first finishes its task. */
+  setWorkers(attempt, workers) {
+    const { host, id, role } = attempt;
+    attempt.workers = workers;
+    attempt.busy = Math.max(attempt.busy, workers);
+    this.checkRoom(host);
+    this.cluster.later(host, TASK_MS, () => {
+      if (!this.running.has(attempt)) return;
+      attempt.busy = attempt.workers;
+      host.replica.attempts.report(id, role, { alive: attempt.busy });
+    });
+  }
+
+  /** Each simulated host lends one worker. */
+  checkRoom(host) {
+    const own = [...this.running].filter((attempt) => attempt.host === host);
+    if (own.reduce((sum, { busy }) => sum + busy, 0) > 1) throw new Error("a host is overfull");
+  }
+
   start(host, { job: { submission }, role, workers = 1, addresses }) {
     const { cluster } = this;
     const { id, contents } = submission;
     const attempt = { host, id, role, workers, address: host.address, ranMs: 0 };
+    attempt.busy = role === "supervisor" ? 0 : workers;
     this.running.add(attempt);
+    this.checkRoom(host);
     cluster.onDisk(host, () => {
       if (!this.running.has(attempt)) return;
       if (role !== "supervisor" && !contents.hashes.every((hash) => cluster.read(host, hash))) {

@@ -54,7 +54,14 @@ export class SimulatedCluster {
       refusals: [],
     };
     host.replica = new Replica({
-      profile: { id: `h${this.starts++}`, name: `${machine}`, workers: 1, hasJournal },
+      profile: {
+        id: `h${this.starts++}`,
+        name: `${machine}`,
+        workers: 1,
+        memoryBytes: 2 ** 30,
+        isStrict: false,
+        hasJournal,
+      },
       addresses: [host.address],
       seeds,
       stored,

@@ -4,6 +4,7 @@ import { cpSync, mkdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { clusterFiles } from "../support/clusters.ts";
+import { fakeSsh } from "../support/fake_ssh.ts";
 import { makeHosts } from "../support/namespaces.ts";
 import { lastJson, ROOT, SKEIN, start, temporaryFolder } from "../support/processes.ts";
 import { dedent, PYTHON, pythonSpace, SYSTEM_PYTHON } from "../support/python.ts";
@@ -110,6 +111,21 @@ test.each(["import numpy", "pass"])(
     );
   },
 );
+
+test("a launched host takes the starter's virtualenv, and a grant for that Python alone will do", async () => {
+  const space = pythonSpace({
+    "model.py": "import sys\ntasks = 1\ndef run(input): return [sys.prefix, open('a').read()]",
+    "a": "text",
+  });
+  const prefix = join(space.cwd, ".venv");
+  execFileSync(PYTHON, ["-m", "venv", "--without-pip", prefix]);
+  const [flags, env] = [["pool", "--json", "--file", "a"], { SKEIN_PYTHON: "" }];
+  const launched = await space.run([...flags, ...fakeSsh().flags, "-H", "far:1", "model.py"], env);
+  expect(lastJson(launched).result).toEqual([[prefix, "text\n"]]);
+  const pool = space.start([...flags, "--workers", "0", "--invite-file", "invite", "model.py"]);
+  await pool.until(/others can join/);
+  expect((await lend(space, [`--allow-run=${PYTHON}`]).ended).status).toBe(0);
+});
 
 const LONG = `
   import random, time

@@ -1,7 +1,8 @@
 /** Submits a job or a program to a cluster, for the command and for the library. */
 import type { RunJobOptions } from "../../pool/api.ts";
 import type { JobOutcome } from "../../pool/protocol.ts";
-import { type CommandSubject, starterSettings } from "../../pool/supervisor/settings.ts";
+import { starterSettings } from "../../pool/supervisor/settings.ts";
+import type { CommandSubject } from "../../pool/supervisor/task_settings.ts";
 import type { LaunchOptions } from "../../program/launch_options.ts";
 import { notify, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import { checkNotNested, checkTexts } from "../../runtime/process/supervision.ts";

@@ -5,10 +5,10 @@
  * An attempt is one host's try at a job. Its failure takes that host off the job, and trouble of the
  * host's own does so for a while. The job has failed only once `isHopeless`.
  */
-import { misfit, type Room } from "../../pool/resources/fit.ts";
+import { misfit } from "../../pool/resources/fit.ts";
 import { CLUSTER_CALLER_MS } from "../../wire/limits.ts";
 import type { AttemptEffect, Effect, Role } from "./effects.ts";
-import type { HostMap, PoolWork, Supervision, Work } from "./host_map.ts";
+import type { HostMap, PoolWork, Work } from "./host_map.ts";
 import {
   type Job,
   type JobList,
@@ -17,7 +17,7 @@ import {
   type Verdict,
   withoutResults,
 } from "./job_list.ts";
-import { countFree, type Holding, roomOfOne } from "./room.ts";
+import { type Blame, countFree, heldBy, type Part, published, roomOfOne } from "./parts.ts";
 import {
   countSlots,
   entryTo,
@@ -28,9 +28,6 @@ import {
   supervisionOf,
   workOf,
 } from "./shares.ts";
-
-/** Whom a failure is due to: the job itself, this host as far as it can tell, or another host. */
-export type Blame = "job" | "host" | "other";
 
 export type Outcome =
   | Results & { type: "done" }
@@ -57,29 +54,6 @@ const REASON_LETTERS = 1000;
 const SEEN_END = "It has seen the job end before";
 const CALLER_GONE = "The pool's caller has gone";
 const ROLES = ["pool", "supervisor", "agent"] as const;
-
-/** What this host does for one job. */
-interface Part {
-  /**
-   * Here `workers` counts the tasks that it may run at once, and `alive` those that it may still be
-   * running. From `countsFromMs` on, the pool's failure counts as this host's try.
-   */
-  pool?: PoolWork & { each: Room; alive: number; countsFromMs: number; introduced: string[] };
-  supervisor?: Supervision & { fewestAtMs: number; isFilled: boolean };
-  /** `run` names the supervisor that it serves. */
-  agent?: Holding & { run: string };
-  stopped: Partial<Record<Role, string>>;
-  hasHadRanks?: boolean;
-  /** When this host first and last saw the job unfinished, and last saw its caller. */
-  sinceMs: number;
-  seenAtMs: number;
-  callerSeenAtMs: number;
-  refusals: number;
-  refusal?: { reason: string; untilMs: number; mayRecover: boolean };
-  /** The pause keeps an attempt that ends at once from being started over and over. */
-  notBeforeMs: Partial<Record<Role, number>>;
-  failure?: { verdict: Verdict & { type: "failed" }; blame: Blame; start: number };
-}
 
 /** Names one start of a program on one host. */
 export function runName(host: string, start: number): string {
@@ -112,27 +86,14 @@ export class Attempts {
     return [...new Set([...this.parts.keys(), ...held, ...this.callers])].flatMap((job): Work[] => {
       if (this.jobs.isGone(job)) return [{ job, refusal: SEEN_END }];
       const { ending } = this.jobs.get(job) ?? {};
-      const { pool, supervisor, refusal, failure, hasHadRanks, seenAtMs = -Infinity } =
-        this.parts.get(job) ?? {};
+      const part = this.parts.get(job);
+      const { pool, seenAtMs = -Infinity } = part ?? {};
       const isOfUse = held.has(job) || pool ||
         (ending?.type !== "done" && this.nowMs < seenAtMs + LINGER_MS);
       if (ending && !isOfUse) return [];
-      const { start, fewestHosts, addresses, slots } = supervisor ?? {} as Supervision;
       const work: Omit<Work, "job"> = {
-        pool: pool &&
-          {
-            workers: pool.workers * pool.each.workers,
-            addresses: pool.addresses,
-            progress: pool.progress,
-          },
-        supervision: supervisor && { start, fewestHosts, addresses, slots },
-        hasHadRanks,
+        ...part && published(part),
         endedWith: ending && rankOf(ending),
-        refusal: refusal?.reason,
-        mayRecover: refusal?.mayRecover,
-        failure: failure && failure.blame !== "other"
-          ? { start: failure.start, isFinal: failure.blame === "job" }
-          : undefined,
         hasCaller: this.callers.has(job) || undefined,
       };
       return Object.values(work).some((value) => value !== undefined) ? [{ job, ...work }] : [];
@@ -282,8 +243,8 @@ export class Attempts {
     const { live, own } = this.hosts;
     const { pool } = part;
     const each = roomOfOne(submission, own);
-    const held = Math.max(pool?.workers ?? 0, pool?.alive ?? 0);
-    const workers = Math.min(share ?? 0, held + this.countFree(each));
+    const held = pool ? heldBy(pool) : 0;
+    const workers = Math.min(share ?? 0, held + countFree(each, own, this.parts.values()));
     if (pool === undefined) {
       if (share === undefined || !this.isFree(part, "pool")) return;
       const entry = "caller" in submission ? [submission.caller!] : entryTo(live, id, own.id);
@@ -367,17 +328,9 @@ export class Attempts {
     const [, slots] = claim.slots.find(([host]) => host === own.id) ?? [];
     if (slots === undefined || !this.isFree(part, "agent")) return;
     const each = roomOfOne(submission, own);
-    if (this.countFree(each) < slots) return;
+    if (countFree(each, own, this.parts.values()) < slots) return;
     Object.assign(part, { agent: { run, each, count: slots }, hasHadRanks: true });
     this.emit({ type: "start", role: "agent", job, addresses: claim.addresses, slots });
-  }
-
-  /** How many more such tasks or ranks this host has room for at this moment. */
-  private countFree(each: Room): number {
-    const holdings = [...this.parts.values()].flatMap(({ pool, agent }) =>
-      agent ?? (pool ? { each: pool.each, count: Math.max(pool.workers, pool.alive) } : [])
-    );
-    return countFree(each, this.hosts.own, holdings);
   }
 
   private isFree(part: Part, role: Role): boolean {

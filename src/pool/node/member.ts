@@ -20,7 +20,6 @@ import {
   PAGED_BLOBS,
 } from "../protocol.ts";
 import { misfit } from "../resources/fit.ts";
-import { Spool } from "../results/spool.ts";
 import { type LeaderAnnouncement, progressOf } from "../status.ts";
 import { Election } from "./election.ts";
 import { setAsideIn } from "./leader_state.ts";
@@ -46,7 +45,6 @@ export class Member {
   private readonly peers: Peers;
   private readonly blobs: JobBlobs;
   private readonly state: ReplicatedState;
-  private readonly spool = new Spool(() => this.io.openSpoolFile!());
   /** The node that has admitted this one. It is asked first for the blobs. */
   private contact: NodeId | undefined;
   private isReady = false;
@@ -241,14 +239,6 @@ export class Member {
     this.io.event({ type: "unusable", message, ...isLasting && { isLasting } });
   }
 
-  private guardDisk(work: () => void): void {
-    try {
-      work();
-    } catch (error) {
-      this.refuse(messageOf(error));
-    }
-  }
-
   /** Stops taking part, and asks the supervisor for a new node, which joins at `addresses` if given. */
   private retire(reason: string, addresses?: string[][]): void {
     this.isRetired = true;
@@ -335,14 +325,10 @@ export class Member {
           bytes: report.segment.bundle.length,
         });
       case "piece":
-        return this.guardDisk(() => {
-          this.spool.add(report.worker, report);
-          this.actors.command([master], { type: "spooled", worker: report.worker });
-        });
+        if (!state.keepPiece(report.worker, report)) return;
+        return this.actors.command([master], { type: "spooled", worker: report.worker });
       case "longResult":
-        return this.guardDisk(() => {
-          for (const piece of this.spool.take(report.hash, report.index)) state.log.append(piece);
-        });
+        return state.logLongResult(report.hash, report.index);
       case "outcome": {
         // Every host prints the result, so the others must fetch the result log before this node
         // exits.

@@ -3,15 +3,16 @@
  * the tasks' checkpoints. A pure state machine. Of two snapshots it keeps the one that is further
  * ahead, whichever master has made it.
  */
-import type { NodeId } from "../../wire/ids.ts";
+import type { ActorId, NodeId } from "../../wire/ids.ts";
 import { CheckpointSync } from "../checkpoints/checkpoint_sync.ts";
-import { isAhead, type Snapshot, type TaskCheckpoint } from "../protocol.ts";
+import { isAhead, type Snapshot, type TaskCheckpoint, type ValuePiece } from "../protocol.ts";
 import { LogSync } from "../results/log_sync.ts";
+import { Spool } from "../results/spool.ts";
 import type { Election } from "./election.ts";
 import type { MemberIo, MemberSetup } from "./messages.ts";
 import type { Peers } from "./peers.ts";
 
-export interface ReplicatedStateIo extends Pick<MemberIo, "log" | "event"> {
+export interface ReplicatedStateIo extends Pick<MemberIo, "log" | "openSpoolFile" | "event"> {
   toMaster(checkpoint: TaskCheckpoint): void;
   /** The log cannot be written. */
   fail(error: unknown): void;
@@ -21,6 +22,7 @@ export class ReplicatedState {
   snapshot: Snapshot | undefined;
   readonly log: LogSync;
   readonly checkpoints: CheckpointSync;
+  private readonly spool = new Spool(() => this.io.openSpoolFile!());
 
   constructor(
     private readonly peers: Peers,
@@ -63,6 +65,17 @@ export class ReplicatedState {
     this.log.whenCovered(snapshot.folded, from, () => this.keep(snapshot) && kept());
   }
 
+  /** Keeps a piece of a long value for this node's master. Returns false if the disk has refused it. */
+  keepPiece(worker: ActorId, piece: ValuePiece): boolean {
+    return this.tryOnDisk(() => this.spool.add(worker, piece));
+  }
+
+  logLongResult(hash: string, index: number): void {
+    this.tryOnDisk(() => {
+      for (const piece of this.spool.take(hash, index)) this.log.append(piece);
+    });
+  }
+
   sendSnapshot(nodes: NodeId[]): void {
     if (this.snapshot) this.peers.send(nodes, { type: "snapshot", snapshot: this.snapshot });
   }
@@ -70,6 +83,16 @@ export class ReplicatedState {
   /** These tasks need their checkpoints no more. */
   finish(indexes: number[]): void {
     this.checkpoints.table.prune({ folded: 0, finished: indexes });
+  }
+
+  private tryOnDisk(work: () => void): boolean {
+    try {
+      work();
+      return true;
+    } catch (error) {
+      this.io.fail(error);
+      return false;
+    }
   }
 
   private keep(snapshot: Snapshot): boolean {

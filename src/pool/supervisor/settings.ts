@@ -3,8 +3,6 @@ import { statSync } from "node:fs";
 import { availableParallelism, hostname } from "node:os";
 import { basename, dirname } from "node:path";
 import { checkArgs } from "../../mpi/options.ts";
-import { locate } from "../../runtime/modules/module_resolution.ts";
-import { checkVariables } from "../../runtime/process/variables.ts";
 import {
   checkBooleans,
   checkDuration,
@@ -22,22 +20,21 @@ import {
 import type { ListenConfig } from "../../transport/libp2p/host_mesh.ts";
 import { type Invite, newSecret } from "../../transport/invite.ts";
 import { checkChoice, checkInteger, show } from "../../wire/errors.ts";
-import {
-  CHECKPOINT_INTERVAL_MS,
-  MAX_NODES_PER_HOST,
-  MAX_RANKS_PER_NODE,
-  MAX_RETRIES,
-  SAVE_GRACE_MS,
-  TASK_TRIES,
-} from "../../wire/limits.ts";
+import { MAX_NODES_PER_HOST, MAX_RANKS_PER_NODE, SAVE_GRACE_MS } from "../../wire/limits.ts";
 import { earlierInvite } from "../../runtime/storage/invite_file.ts";
 import { type HostEntry, isLocal, parseHosts } from "../../runtime/hosts/hostfile.ts";
 import type { Output } from "../../runtime/process/stdio.ts";
 import type { LaunchedSettings } from "./launched_hosts.ts";
-import type { CommandSpec, JobSpec } from "../protocol.ts";
-import { readFilesOfJob, type Shipment } from "../commands/shipped_files.ts";
+import type { JobSpec } from "../protocol.ts";
+import {
+  checkMemory,
+  type CommandSubject,
+  readSubject,
+  type Subject,
+  taskPolicy,
+} from "./task_settings.ts";
 import { kindOf } from "../kinds.ts";
-import { findPython, isPythonFile } from "../python/interpreter.ts";
+import { findPython } from "../python/interpreter.ts";
 import { type Lent, misfit, spread } from "../resources/fit.ts";
 import { defaultHostMemory } from "../resources/host_memory.ts";
 import type { InputSettings } from "../files/read_input.ts";
@@ -97,26 +94,9 @@ export const JOB_KEYS = [
 ];
 
 const DEFAULT_INVITE_FILE = "skein.invite";
-/** A smaller amount of memory was probably meant in another unit. */
-const LEAST_MEMORY_BYTES = 1024 * 1024;
-
-/** What `skein map` runs in place of a module. */
-export interface CommandSubject extends CommandSpec {
-  shipment: Shipment;
-  /** Whether the program stays, and answers each task with a line. */
-  isPersistent: boolean;
-  /** How many tasks there are, if there is no input. */
-  tasks?: number;
-  isLines: boolean;
-  /** Whether a study has one row if the input turns out to be empty. */
-  isInputOptional?: boolean;
-}
 
 /** What only the host that starts a job knows of it. */
-export interface Starter
-  extends Partial<Pick<CommandSubject, "shipment" | "tasks" | "isInputOptional">> {
-  /** The URL of the job's file. Missing if the tasks are commands. */
-  module?: string;
+export interface Starter extends Omit<Subject, "name" | "kind" | "isLines"> {
   spec: JobSpec;
   timeoutMs: number;
   /** Whether other hosts may join, and so need the job's code. */
@@ -160,11 +140,6 @@ export interface SupervisorSettings
 }
 
 type CommonSettings = Omit<SupervisorSettings, "addresses"> & { listenConfig: ListenConfig };
-
-function checkMemory(name: string, bytes: number | undefined): number | undefined {
-  if (bytes === undefined) return undefined;
-  return checkInteger(`${name}, in bytes,`, bytes, LEAST_MEMORY_BYTES, Number.MAX_SAFE_INTEGER);
-}
 
 /** `jobFolder` is where a virtualenv may lie. */
 function common(options: RunJobOptions, secret: Uint8Array, jobFolder?: string): CommonSettings {
@@ -222,38 +197,6 @@ function ownShare({ workers, nodes }: PoolOptions, entries: HostEntry[] | undefi
     : { workers: own.isBare ? undefined : own.slots, nodes };
 }
 
-/** The part of a job's spec that says how its tasks are run. */
-function taskPolicy(
-  options: PoolOptions,
-  isModule: boolean,
-): Omit<JobSpec, "name" | "args" | "isOpen"> {
-  const { taskTimeoutMs, retries = TASK_TRIES - 1, speculation = true, verify = 0 } = options;
-  if (taskTimeoutMs !== undefined) checkDuration("The task timeout", taskTimeoutMs, 1);
-  if (!(typeof verify === "number" && verify >= 0 && verify <= 1)) {
-    throw new RangeError(`"verify" must be a share from 0 to 1, not ${show(verify)}`);
-  }
-  const cpus = checkInteger("A task's cpus", options.cpus ?? 1, 1, MAX_RANKS_PER_NODE - 1);
-  const memoryBytes = checkMemory("A task's memory", options.memoryBytes);
-  const env = checkVariables(options.env);
-  return {
-    ...cpus > 1 && { cpus },
-    ...memoryBytes && { memoryBytes },
-    ...env && { env },
-    seed: checkInteger("The seed", options.seed ?? 0, 0, Number.MAX_SAFE_INTEGER),
-    taskTimeoutMs,
-    tries: 1 + checkInteger("The number of retries", retries, 0, MAX_RETRIES),
-    // Another program may write to a file outside its folder, where a repeat on its host would meet it.
-    speculation: !speculation ? "never" : isModule ? "anywhere" : "elsewhere",
-    verifiedShare: verify,
-    checkpointIntervalMs: checkDuration(
-      "The checkpoint interval",
-      options.checkpointIntervalMs ?? CHECKPOINT_INTERVAL_MS,
-      1,
-    ),
-    forwardsOutput: options.remoteOutput === true,
-  };
-}
-
 /** Checks the options that concern a job's files and its journal. */
 function checkFiles(options: RunJobOptions): void {
   const { input, decimal, output, onResult, journal, acceptChanges, retryFailed } = options;
@@ -277,33 +220,6 @@ function checkFiles(options: RunJobOptions): void {
   if (read && written && read.ino === written.ino && read.dev === written.dev) {
     throw new TypeError(`The output must be another file than the input, ${show(input)}`);
   }
-}
-
-/** What differs between a command, a Python job and a module. */
-function readSubject(
-  subject: string | URL | CommandSubject,
-  options: RunJobOptions,
-): Pick<Starter, "module" | "shipment" | "tasks" | "isInputOptional"> & {
-  name: string;
-  kind: Pick<JobSpec, "command" | "runner">;
-  isLines?: boolean;
-} {
-  if (typeof subject === "object" && subject !== null && "shipment" in subject) {
-    const { shipment, tasks, isLines, isInputOptional, isPersistent, ...command } = subject;
-    const kind = { command, ...isPersistent && { runner: "persistent" as const } };
-    return { name: options.args![0], kind, shipment, tasks, isLines, isInputOptional };
-  }
-  const { files = [] } = options;
-  if (!Array.isArray(files) || !files.every((path) => typeof path === "string" && path !== "")) {
-    throw new TypeError(`"files" must be a list of paths, not ${show(files)}`);
-  }
-  const isPython = isPythonFile(subject);
-  const located = locate(subject, { isChecked: !isPython });
-  return {
-    ...located,
-    kind: isPython ? { runner: "python" } : {},
-    shipment: readFilesOfJob(files),
-  };
 }
 
 /** A starter that is too small for one task only coordinates, or if nobody can join, refuses the job. */
