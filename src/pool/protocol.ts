@@ -170,6 +170,8 @@ export interface Lease {
   end: number;
   /** Whether the task is run to verify an earlier value. */
   isCheck: boolean;
+  /** Present if another worker has the tasks too, and is slow. */
+  isCopy?: true;
 }
 
 export type ToWorker =
@@ -275,6 +277,8 @@ export type ActorCommand =
   | { type: "stepDown" }
   /** The worker is to finish or save its task, take no other, and report "dismissed". */
   | { type: "dismiss" }
+  /** The same at once, but only for a worker that is repeating another's task. */
+  | { type: "dismissCopy" }
   /** The node has logged a segment of this many bytes. */
   | { type: "logged"; bytes: number }
   | { type: "spooled"; worker: ActorId }

@@ -12,7 +12,9 @@ export class ForeignError extends Error {
 }
 
 /** This host lacks something that the job needs. The message goes after "This host cannot run it:". */
-export class HostLacks extends Error {}
+export class HostLacks extends Error {
+  override stack = "";
+}
 
 export function describeFailure(thrown: unknown): string {
   return thrown instanceof ForeignError ? thrown.stack! : stackOf(thrown);

@@ -2,9 +2,11 @@
 import process from "node:process";
 import { workspace } from "./pools.ts";
 
-/** It has NumPy 2. */
+/** It has NumPy 2 and Numba. */
 export const PYTHON = process.env.SKEIN_TEST_PYTHON;
-if (!PYTHON) throw new Error("Set SKEIN_TEST_PYTHON to the path of a Python with NumPy 2");
+if (!PYTHON) {
+  throw new Error("Set SKEIN_TEST_PYTHON to the path of a Python with NumPy 2 and Numba");
+}
 /** Debian's, with an older NumPy. */
 export const SYSTEM_PYTHON = "/usr/bin/python3";
 

@@ -103,7 +103,7 @@ test("jobs share the workers equally, and a worker that is handed over loses no 
   const cluster = clusterFiles();
   const host = await cluster.found("a", ["--workers", "2"]);
   const [first, second] = [cluster.gate("first"), cluster.gate("second")];
-  const long = await cluster.detach(["pool", "--no-speculation", GATED, "6", "0", first]);
+  const long = await cluster.detach(["pool", "--no-speculation", GATED, "200", "0", first]);
   await host.until(/began task \d of .*first/, 2);
   const output = join(cluster.folder, "out.jsonl");
   const short = cluster.run([
@@ -117,21 +117,43 @@ test("jobs share the workers equally, and a worker that is handed over loses no 
     "3",
     second,
   ]);
-  await cluster.until((status) => workersOf(status) === "1,1");
+  // The second job gets its worker only once the first has finished the task that it has there.
+  await cluster.until((status) => workersOf(status) === "1,0");
+  let finished = 0;
+  const finishing = setInterval(() => writeFileSync(first + finished++, ""), 200);
+  await cluster.until((status) => workersOf(status) === "1,1").finally(() =>
+    clearInterval(finishing)
+  );
   // Rows are written while the job runs.
   await expect.poll(() => readFileSync(output, "utf8").split("\n").length, { timeout: 30_000 })
     .toBe(4);
   writeFileSync(first, "");
   expect(lastJson(await cluster.run(["attach", "--json", long]).ended).result).toEqual(
-    expectedSums(6),
+    expectedSums(200),
   );
-  expect(host.text.stdout.match(/of .*first/g)).toHaveLength(6);
+  expect(host.text.stdout.match(/of .*first/g)).toHaveLength(200);
   await host.until(/began task \d of .*second/, 5);
   expect(workersOf(await cluster.until(() => true))).toBe("0,2");
   short.signal("SIGINT");
   expect((await short.ended).status).toBe(130);
   expect((await cluster.until(() => true)).jobs[1].state).toBe("cancelled");
 });
+
+test.each([["idle", ["--no-speculation"], 1], ["repeating that task", [], 2]])(
+  "a job that is down to one long task gives up its other worker, which is %s",
+  async (_, flags, copies) => {
+    const cluster = clusterFiles();
+    const host = await cluster.found("a", ["--workers", "2"]);
+    const job = jobFile(`{ tasks: 2, run(index, { signal }) {
+      console.log("began task", index);
+      if (index === 1) return new Promise((resolve) => signal.addEventListener("abort", resolve));
+    } }`);
+    await cluster.detach(["pool", ...flags, job]);
+    await host.until(/began task 1/, copies);
+    const short = cluster.run(["pool", "--json", "--cluster", cluster.key, SUMS, "5"]);
+    expect(lastJson(await short.ended).result).toEqual(expectedSums(5));
+  },
+);
 
 test("a cluster whose hosts all died comes back from a journal; the invite can order nothing", async () => {
   const cluster = clusterFiles();

@@ -236,6 +236,66 @@ print(json.dumps([r.Generator(r.PCG64(r.SeedSequence(7, spawn_key=(1, 0)))).rand
   expect([new Set(await study(true)).size, new Set(await study(false)).size]).toEqual([1, 2]);
 });
 
+test("the global generators are seeded for the import and for each task, in Numba too", async () => {
+  const job = jobOf(`
+    import numpy as np
+    DATA = np.random.normal()
+    tasks = 2
+    def run(input):
+        import numba, random
+        draw = numba.njit(lambda: (np.random.random(), random.random()))
+        return [DATA, np.random.random(), random.random(), *draw()]`);
+  const [one, two] = [1, 2].map(async (workers) =>
+    (await runJob(job, { python: PYTHON, workers })).result
+  );
+  expect(await two).toEqual(await one);
+  expect(new Set((await one).flat()).size).toBe(9);
+});
+
+test("a task may spawn processes or go to another folder, and a generator in an object is found", async () => {
+  const { cwd, run, read } = pythonSpace({
+    "model.py": `
+      import multiprocessing, os, random
+      import numpy as np
+      class Model:
+          def __init__(self):
+              self.rng = random.Random(1)
+      model = Model()
+      tasks = 2
+      def square(x):
+          return x * x
+      def run(input):
+          model.rng.random()
+          folder = os.getcwd()
+          os.chdir("..")
+          with multiprocessing.get_context("spawn").Pool(1) as pool:
+              return [folder, np.array(pool.map(square, [2, 3]))]`,
+  });
+  const { stderr } = await run("pool --workers 1 --output out.jsonl model.py");
+  expect(linesOf(read("out.jsonl")).map(({ value }) => value)).toEqual([[cwd, [4, 9]], [cwd, [
+    4,
+    9,
+  ]]]);
+  expect(stderr).toContain(`tasks draw from "model.rng"`);
+});
+
+test("an edit during a run does not leave the old code in Numba's cache", async () => {
+  const { run } = pythonSpace({
+    "model.py": `
+      import os, pathlib
+      tasks = 1
+      def run(input):
+          source = pathlib.Path("kernel.py")
+          source.write_text(source.read_text().replace("10", "20"))
+          import kernel
+          return kernel.value()`,
+    "kernel.py": "import numba\n@numba.njit(cache=True)\ndef value(): return 10",
+  });
+  for (const value of [10, 20]) {
+    expect(lastJson(await run("pool --json model.py")).result).toEqual([value]);
+  }
+});
+
 test("--verify finds a task that is not deterministic", async () => {
   const { stderr } = await pythonSpace({
     "model.py": "import os\ndef run(input): return int.from_bytes(os.urandom(4), 'big')",

@@ -112,6 +112,28 @@ test.each(["import numpy", "pass"])(
   },
 );
 
+test("a host on which the import fails, or which may not run a shipped program, says why in one line", async () => {
+  const space = pythonSpace({
+    "model.py": "open('table.txt')\ntasks = 1\ndef run(input): pass",
+    "table.txt": "",
+    "sim": "#!/bin/sh",
+  });
+  const reasonOf = async (line, grant) => {
+    const pool = space.start(line.replace(" ", " --workers 0 --invite-file invite "));
+    await pool.until(/others can join/);
+    const { stderr } = await lend(space, [grant]).ended;
+    pool.signal("SIGINT");
+    await pool.ended;
+    return stderr;
+  };
+  expect(await reasonOf("pool model.py", "--allow-run")).toMatch(
+    /cannot run model.py: importing it raised FileNotFoundError: .*table.txt.*given by --file/,
+  );
+  expect(await reasonOf("map --tasks 1 ./sim", "--allow-run=sh")).toMatch(
+    /only a plain --allow-run/,
+  );
+});
+
 test("a launched host takes the starter's virtualenv, and a grant for that Python alone will do", async () => {
   const space = pythonSpace({
     "model.py": "import sys\ntasks = 1\ndef run(input): return [sys.prefix, open('a').read()]",

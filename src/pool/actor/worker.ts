@@ -101,8 +101,10 @@ export class TaskWorker implements TryHost {
   }
 
   execute(command: ActorCommand): void {
-    if (command.type === "dismiss") {
+    const isCopy = command.type === "dismissCopy" && this.present?.lease.isCopy;
+    if (command.type === "dismiss" || isCopy) {
       this.leave();
+      if (isCopy) this.stop.abort();
       this.work = this.work.then(() => this.io.report({ type: "dismissed" }));
     }
     if (command.type !== "follow") return;

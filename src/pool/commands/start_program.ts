@@ -9,6 +9,7 @@ import { concat, NO_BYTES } from "../../wire/bytes.ts";
 import { messageOf, orUndefined, show } from "../../wire/errors.ts";
 import type { TaskChildren } from "../children/task_children.ts";
 import { LIKELY_OUT_OF_MEMORY } from "../resources/fit.ts";
+import { HostLacks } from "../thrown.ts";
 import { locate } from "./locate.ts";
 
 // This file is also bundled for browsers, which never load it, and so it cannot import this.
@@ -46,6 +47,13 @@ export async function startProgram(
       if (child.pid === undefined) await child.exited;
       return child;
     } catch (error) {
+      if (path.startsWith(options.cwd) && /Requires run access/.test(messageOf(error))) {
+        throw new HostLacks(
+          `it needs to run ${
+            show(name)
+          }, which is shipped, and which only a plain --allow-run grants`,
+        );
+      }
       if (!/Text file busy|ETXTBSY/.test(messageOf(error)) || tries === BUSY_TRIES) {
         const cause = whyNotStarted(path, args, error);
         throw cause === undefined ? error : new CommandError(`Cannot start ${name}: ${cause}`);

@@ -34,8 +34,10 @@ export function openOutput(
   rows: JobRows,
   say: (line: string) => void,
 ): OutputWriter {
-  const table = /\.[ct]sv$/i.test(path) && new Table(/\.tsv$/i.test(path) ? "\t" : ",", facts);
-  const format = !table ? JSON_LINES : facts.python ? withPlainLists(table) : table;
+  const usual = /\.[ct]sv$/i.test(path)
+    ? new Table(/\.tsv$/i.test(path) ? "\t" : ",", facts)
+    : JSON_LINES;
+  const format = facts.python ? withPlainLists(usual) : usual;
   const file = new OutputFile(path);
   try {
     if (file.lock.problem !== undefined) say(unlockedWarning(file.name, file.lock));

@@ -151,7 +151,13 @@ export class TaskScheduler {
       if (kind === "retry") this.failures.waiting.delete(start);
       if (kind === "check") this.verifier.waiting.delete(start);
       if (kind === "plain") worker.lastBatch = end - start;
-      const lease = { id: ++this.lastLease, start, end, isCheck: kind === "check" };
+      const lease = {
+        id: ++this.lastLease,
+        start,
+        end,
+        isCheck: kind === "check",
+        ...kind === "repeat" && { isCopy: true as const },
+      };
       const repeats = kind === "repeat" || kind === "check" ? MAX_REPEATS : 0;
       worker.leases.push({ ...lease, next: start, sinceMs: nowMs, repeats, kind });
       return lease;

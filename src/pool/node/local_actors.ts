@@ -99,6 +99,8 @@ export class LocalActors {
     const quick = [...workers].reverse().filter((actor) => !stalls.has(actor));
     dismiss(quick, workers.size - wanted - quick.filter((actor) => surplus.has(actor)).length);
     dismiss([...workers], workers.size - wanted - surplus.size);
+    const isHeldUp = workers.size > wanted && [...surplus].some((actor) => stalls.has(actor));
+    if (isHeldUp) this.command(workers, { type: "dismissCopy" });
   }
 
   /** A dismissed worker counts until it has ended. Returns false if the ids have run out. */

@@ -95,7 +95,7 @@ function arrayOf(dtype: string, shape: number[], raw: Uint8Array): unknown {
   return shape.length > 0 ? read(shape) : (read([1]) as unknown[])[0];
 }
 
-/** For a table's cell: a value whose arrays are plain lists, with integers as numbers where they fit. */
+/** For an output file: a value whose arrays are plain lists, with integers as numbers where they fit. */
 export function withLists(value: unknown): unknown {
   if (typeof value === "bigint") return Number.isSafeInteger(Number(value)) ? Number(value) : value;
   if (typeof value !== "object" || value === null) return value;

@@ -52,7 +52,11 @@ class PythonWorker implements Dialect {
     const [process, answer] = await startPython(python!, spec, setup, cwd, children);
     if ("error" in answer) {
       process.end("could not import the job");
-      throw answer.lacks ? new HostLacks(lacking(answer)) : this.exceptionOf(answer);
+      if (answer.lacks) throw new HostLacks(lacking(answer));
+      // A cluster shows a host's reason as one line, so the traceback stays on this host.
+      const { name, message, stack } = errorOf(answer);
+      console.error(stack);
+      throw new HostLacks(`importing it raised ${name}: ${message}${this.hintAt(name, ". ")}`);
     }
     const { numpy } = answer.value as { numpy: string | null };
     if (facts.numpy !== undefined && numpy !== null && numpy !== facts.numpy) {
@@ -99,10 +103,13 @@ class PythonWorker implements Dialect {
 
   private exceptionOf(answer: Message): ForeignError {
     const error = errorOf(answer);
-    if (this.original === undefined && /^(FileNotFound|OS)Error$/.test(error.name)) {
-      error.stack += "\nOn this host the job has only its modules, and the files given by --file";
-    }
+    error.stack += this.hintAt(error.name, "\n");
     return error;
+  }
+
+  private hintAt(exception: string, before: string): string {
+    if (this.original !== undefined || !/^(FileNotFound|OS)Error$/.test(exception)) return "";
+    return `${before}On this host the job has only its modules, and the files given by --file`;
   }
 
   private lookForFiles(): void {

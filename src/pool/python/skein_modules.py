@@ -20,7 +20,13 @@ class FrozenLoader(importlib.machinery.SourceFileLoader):
         self.copy = copy
 
     def get_code(self, fullname: str | None) -> CodeType:
-        return compile(self.get_data(self.copy), self.path, "exec", dont_inherit=True)
+        source = self.get_data(self.copy)
+        try:
+            is_edited = self.get_data(self.path) != source
+        except OSError:
+            is_edited = True
+        # Tracebacks and Numba's cache read the file that the code names, so it must be the source.
+        return compile(source, self.copy if is_edited else self.path, "exec", dont_inherit=True)
 
 
 class JobFolder:
@@ -69,17 +75,23 @@ class JobFolder:
             return None
         return path[len(top) :].replace(os.sep, "/")
 
+    def loaded(self) -> dict[str, ModuleType]:
+        """The folder's modules that have been imported, by their paths from it."""
+        runner = os.path.dirname(os.path.abspath(__file__))
+        found = {}
+        for module in list(sys.modules.values()):
+            path = getattr(module, "__dict__", {}).get("__file__")
+            own = self.relative(path)
+            if own and os.path.dirname(str(path)) != runner:
+                found[own] = module
+        return found
+
     def needs(self) -> tuple[list[str], list[str]]:
         """The folder's modules that the job may import, itself first, and the other packages.
 
         Import statements are read as well, since one inside a function has not run yet.
         """
-        loaded = (
-            getattr(module, "__dict__", {}).get("__file__") for module in sys.modules.values()
-        )
-        runner = os.path.dirname(os.path.abspath(__file__))
-        own = [self.relative(path) for path in list(loaded) if not str(path).startswith(runner)]
-        waiting = [self.file, *filter(None, own)]
+        waiting = [self.file, *self.loaded()]
         modules: set[str] = set()
         packages: set[str] = set()
         seen: set[str] = set()

@@ -19,10 +19,13 @@ from types import FunctionType, ModuleType
 from typing import Any, Callable, NoReturn
 
 from skein_modules import JobFolder
+from skein_random import GlobalGenerators, SharedGenerators
 from skein_task import Task
 from skein_values import PLAIN_TYPES, Packer, to_json, unpack
 
 CHANNEL = 3
+# The import gets a seed from here on, and every task a lower one.
+IMPORT_SEEDS = 2**31
 # The flag of a function that is defined with `async def`.
 CO_COROUTINE = 0x80
 # A failure's message holds 3,000 letters, and the end of a traceback matters most.
@@ -181,56 +184,34 @@ def pack_input(item: Any, index: int) -> bytes:
         raise NotAJob(str(error).replace("C", "c", 1)) from None
 
 
-class SharedGenerators:
-    """Finds a generator that the job makes at its top level, and that its tasks then draw from."""
-
-    def __init__(self, job: ModuleType) -> None:
-        self.job = job
-        self.before = self.positions()
-
-    def positions(self) -> dict[str, str]:
-        found = {}
-        for name, value in vars(self.job).items():
-            kind = type(value)
-            if kind.__module__.startswith("numpy.random") and kind.__name__ == "Generator":
-                found[name] = repr(value.bit_generator.state)
-            elif kind.__module__.startswith("numpy.random") and kind.__name__ == "RandomState":
-                found[name] = repr(value.get_state()[1:3])
-            elif kind.__module__ == "random" and kind.__name__ == "Random":
-                found[name] = repr(value.getstate())
-        return found
-
-    def warning_field(self) -> str:
-        for name, position in self.positions().items():
-            if self.before.get(name, position) != position:
-                warning = (
-                    f'tasks draw from "{name}", of which each worker has a copy. Unless each task '
-                    "seeds it, their numbers repeat and depend on who ran what. Use task.rng"
-                )
-                return f',"warning":{to_json(warning)}'
-        return ""
-
-
-def serve(channel: Channel, job: ModuleType, setup: dict[str, Any]) -> NoReturn:
+def serve(
+    channel: Channel,
+    job: ModuleType,
+    folder: JobFolder,
+    generators: GlobalGenerators,
+    setup: dict[str, Any],
+) -> NoReturn:
     run = run_of(job)
-    folder = os.path.dirname(setup["path"])
-    generators: SharedGenerators | None = SharedGenerators(job)
+    shared: SharedGenerators | None = SharedGenerators(list(folder.loaded().values()))
+    start_folder = os.getcwd()
     numpy = sys.modules.get("numpy")
     channel.send(f'"value":{to_json({"numpy": numpy and numpy.__version__})}')
     while True:
         request = channel.receive()
         packed = channel.receive_packed(request["attached"]) if "attached" in request else None
         saved = channel.receive_packed(request["restored"]) if "restored" in request else None
-        task = Task(request, setup, channel.send)
+        task = Task(request, setup, generators, channel.send)
         try:
+            # An earlier task may have gone to another folder.
+            os.chdir(start_folder)
             if saved:
                 task._restore(*unpack(saved))
             fields, pieces = value_fields(run(unpack(packed) if packed else request["input"], task))
         except Exception as error:
-            fields, pieces = error_fields(error, folder), None
-        if generators:
-            fields += generators.warning_field()
-            generators = None
+            fields, pieces = error_fields(error, folder.folder), None
+        if shared:
+            fields += f',"warning":{to_json(shared.warning())}'
+            shared = None
         channel.send(fields, pieces)
         # The next task must not have to share its memory with this one's value.
         del pieces
@@ -249,14 +230,19 @@ def main() -> NoReturn:
     )
     sys.path[:] = [path for path in sys.path if path != OWN_FOLDER]
     sys.argv = [setup["path"], *setup["args"]]
+    # A process that `multiprocessing` spawns would import the main script, and so this file.
+    sys.modules["skein_runner"] = sys.modules["__main__"]
+    sys.modules["__main__"] = ModuleType("__main__")
+    generators = GlobalGenerators()
+    generators.seed(IMPORT_SEEDS + setup["seed"] % IMPORT_SEEDS)
     folder = JobFolder(setup["path"], setup.get("frozen"))
     try:
         job = folder.import_job()
         if "wantsTasks" not in setup:
-            # NumPy would load it on first use, too late for the first task's seed.
+            # A host that lacks it says so now, and one that has it gives its version.
             if setup["usesNumpy"]:
-                importlib.import_module("numpy.random")
-            serve(channel, job, setup)
+                importlib.import_module("numpy")
+            serve(channel, job, folder, generators, setup)
         run_of(job)
         description, items = describe(job, folder, setup)
         channel.send(f'"value":{to_json(description)}', items)

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import os
-import random
 import signal
-import sys
 import threading
 import time
 from typing import Any, Callable
 
+from skein_random import GlobalGenerators
 from skein_values import Packer
 
 # A task that is done sooner than this never tells its worker that it saves checkpoints.
@@ -27,7 +26,11 @@ class Task:
     """
 
     def __init__(
-        self, request: dict[str, Any], setup: dict[str, Any], send: Callable[..., None]
+        self,
+        request: dict[str, Any],
+        setup: dict[str, Any],
+        generators: GlobalGenerators,
+        send: Callable[..., None],
     ) -> None:
         self.index: int = request["index"]
         self.repeat: int = request.get("repeat", 0)
@@ -42,10 +45,8 @@ class Task:
         self._is_announced = False
         self._is_leaving = False
         self._former_handler: Any = None
-        # Code that draws from the global generators gets the same numbers on any worker, too.
-        random.seed(self.seed)
-        if "numpy.random" in sys.modules:
-            sys.modules["numpy.random"].seed(self.seed)
+        self._generators = generators
+        generators.seed(self.seed)
 
     @property
     def rng(self) -> Any:
@@ -94,10 +95,8 @@ class Task:
         self._send('"saves":true')
 
     def _save(self, state: Any) -> None:
-        legacy = sys.modules.get("numpy.random")
         positions = {
-            "random": random.getstate(),
-            "legacy": legacy and legacy.get_state(),
+            **self._generators.positions(),
             "rng": self._rng and self._rng.bit_generator.state,
             "spawned": self._rng and self._rng.bit_generator._seed_seq.n_children_spawned,
         }
@@ -109,11 +108,7 @@ class Task:
 
     def _restore(self, state: Any, positions: dict[str, Any]) -> None:
         self.restored = state
-        random.setstate(positions["random"])
-        if positions["legacy"]:
-            import numpy.random
-
-            numpy.random.set_state(positions["legacy"])
+        self._generators.restore(positions)
         if positions["rng"]:
             self.rng.bit_generator.state = positions["rng"]
             self.rng.bit_generator._seed_seq.spawn(positions["spawned"])

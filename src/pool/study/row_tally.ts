@@ -87,7 +87,7 @@ function checkField({ numbers, others }: RowTally, name: string, field: Field[1]
   if (field === undefined) return;
   if (typeof field === "number" && !Number.isFinite(field)) {
     throw new RangeError(
-      `${show(name)} is ${field}. For a repeat that has no such value, give null`,
+      `${show(name)} is ${field}. For a repeat that has no such value, give null (in Python, None)`,
     );
   }
   if (typeof field === "number" ? others.has(name) : numbers.get(name)?.count) {

@@ -56,6 +56,7 @@ export const ASSETS = {
   "chart.css": "../node_modules/uplot/dist/uPlot.min.css",
   "skein_runner.py": "pool/python/skein_runner.py",
   "skein_modules.py": "pool/python/skein_modules.py",
+  "skein_random.py": "pool/python/skein_random.py",
   "skein_task.py": "pool/python/skein_task.py",
   "skein_values.py": "pool/python/skein_values.py",
 } as const;
