@@ -1,6 +1,6 @@
 /** Jobs in Python, from start to exit, against the same function under multiprocessing. */
 import process from "node:process";
-import { DENO, type Figures, figuresOf, PYTHON, python } from "../commands.ts";
+import { DENO, type Figures, figuresOf, PYTHON, python, skein } from "../commands.ts";
 import { type Group, row } from "../row.ts";
 import { pool } from "./monte_carlo.ts";
 
@@ -13,11 +13,14 @@ function calibrate(): void {
 }
 
 /** The values go to a file, so that no list of them is built. */
-async function inSkein(kind: string, count: number): Promise<Figures> {
+const lineOf = (kind: string, count: number): string =>
+  `--workers 2 --python ${PYTHON} --overwrite --output values.csv ${JOB} ${kind} ${count}`;
+
+/** Its memory is not watched, since that would take processor time from one side only. */
+function inSkein(kind: string, count: number): Figures {
   calibrate();
-  const flags = `--workers 2 --python ${PYTHON} --overwrite --output values.csv`;
-  const figures = await pool(`${flags} ${JOB} ${kind} ${count}`);
-  return { ...figures, tasks: count / figures.seconds };
+  const { seconds } = skein(`pool ${lineOf(kind, count)}`);
+  return { seconds, tasks: count / seconds };
 }
 
 function inMultiprocessing(kind: string, count: number): Figures {
@@ -63,7 +66,7 @@ export const PYTHON_JOBS: Group[] = [
   },
   {
     name: "Python: a million empty tasks",
-    sides: { Skein: () => inSkein("empty", 1e6), tenth: () => inSkein("empty", 1e5) },
+    sides: { Skein: () => pool(lineOf("empty", 1e6)), tenth: () => pool(lineOf("empty", 1e5)) },
     rows: [row("memory (MB)", "peakMb", "tenth", { against: "a tenth of them", atMost: 1.25 })],
   },
 ];

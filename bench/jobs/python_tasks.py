@@ -3,6 +3,7 @@
 Skein runs it as a job. As a script, it runs the same tasks through multiprocessing.
 """
 
+import hashlib
 import importlib
 import json
 import os
@@ -17,10 +18,8 @@ numpy = importlib.import_module("numpy") if kind == "arrays" else None
 
 
 def compute(count: int) -> int:
-    total = 0
-    for turn in range(count):
-        total += turn & 7
-    return total
+    # A loop in Python would not do: its speed differs by a sixth with the layout of the process.
+    return hashlib.pbkdf2_hmac("sha256", b"", b"", count)[0]
 
 
 def run(input: int) -> Any:
@@ -31,8 +30,8 @@ def run(input: int) -> Any:
 
 def calibrate() -> None:
     start = time.perf_counter()
-    compute(20_000_000)
-    print(json.dumps({"turns": round(20_000_000 * 0.02 / (time.perf_counter() - start))}))
+    compute(2_000_000)
+    print(json.dumps({"turns": round(2_000_000 * 0.02 / (time.perf_counter() - start))}))
 
 
 if __name__ == "__main__":

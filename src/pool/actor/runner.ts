@@ -1,6 +1,6 @@
 /**
  * The seam between a worker and the kinds of task. The worker takes leases and reports results, and a
- * runner computes one try at a time. A new kind of task is a new runner in `load_runner.ts`.
+ * runner computes one try at a time. A new kind of task is a new runner in `program_runners.ts`.
  */
 import type { Actor } from "../../actors/actor.ts";
 import type { TaskChildren } from "../children/task_children.ts";

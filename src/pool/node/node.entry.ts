@@ -14,6 +14,7 @@ import type { TaskFile } from "../commands/command_result.ts";
 import { writeTaskFile } from "../commands/scratch_folder.ts";
 import { kindOf } from "../kinds.ts";
 import { pythonWithRunner } from "../python/interpreter.ts";
+import { planPython } from "../python/plan_python.ts";
 import { TaskProcesses } from "./task_processes.ts";
 import { startThread } from "../../runtime/threads/thread_host.ts";
 import {
@@ -64,7 +65,7 @@ async function handle(message: ToPoolNode): Promise<void> {
     processes.start(message.childTag);
     const { request, workers } = message;
     const isPython = kindOf(request.spec) === "python";
-    const plan = isPython ? (await import("../python/plan_python.ts")).planPython : runPlanner;
+    const plan = isPython ? planPython : runPlanner;
     plan(request, INHERITED.blobs).then((planned) => supervisor.send(planned), fail);
     // A module's planner becomes the master's thread. Python is planned without one.
     if (workers === undefined) return;
