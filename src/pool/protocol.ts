@@ -265,6 +265,14 @@ export type JobOutcome =
   | { status: "failed"; message: string; exitCode: number } & Partial<JobResult>
   | { status: "stopped" } & Partial<JobResult>;
 
+/** What a node has seen of a command that saves its own state. */
+export interface Inspection {
+  /** A state file that is open for writing, if any. It is null where open files cannot be seen. */
+  written?: string | null;
+  /** Whether the command's own process had ended, or begun to, by the end of the look. */
+  hasEnded: boolean;
+}
+
 /** From a node to one of its actors. */
 export type ActorCommand =
   | { type: "follow"; master: ActorId }
@@ -286,8 +294,7 @@ export type ActorCommand =
   | { type: "crashCause"; actor: ActorId; message: string }
   /** The node is killing the processes with this `serial`, for this reason. */
   | { type: "killed"; serial: number; cause: string }
-  /** Answers "inspect": a state file that is open for writing, if any. It is null if that is unknown. */
-  | { type: "inspected"; written?: string | null }
+  | { type: "inspected"; found: Inspection }
   /** In an open pool: a bundle with a part for each of the tasks. */
   | { type: "submit"; indexes: number[]; inputs: Uint8Array }
   | { type: "cancel"; index: number };

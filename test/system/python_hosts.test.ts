@@ -157,7 +157,7 @@ const LONG = `
   def run(input, task):
       state = task.restored or {"step": 0, "x": np.zeros((2, 2), "f4"), "seen": {(0, 1): 1.0}}
       print("from", state["step"])
-      while state["step"] < 120:
+      while state["step"] < 200:
           time.sleep(0.03)
           state["x"] += task.rng.normal() + np.random.normal() + random.gauss(0, 1)
           state["x"] += task.rng.spawn(1)[0].random()

@@ -35,7 +35,7 @@ async function openSaver(steps, command, intervalMs = 100) {
 const lastStep = ({ stderr }) => Number(stderr.match(/(?<=^step )\d+/gm).at(-1));
 
 test("a program goes on from its own file on the next host, five times", async () => {
-  const { pool, lend } = await openSaver(70, "exec ./saver STEPS plain");
+  const { pool, lend } = await openSaver(100, "exec ./saver STEPS plain");
   let reached = -1;
   for (let lost = 0; lost < 5; lost++) {
     const { host, from } = await lend();
@@ -49,7 +49,7 @@ test("a program goes on from its own file on the next host, five times", async (
     await host.ended;
   }
   await lend();
-  expect(await pool.ended).toMatchObject({ status: 0, stdout: answerTo(70) });
+  expect(await pool.ended).toMatchObject({ status: 0, stdout: answerTo(100) });
 });
 
 test("a program that is killed in the middle of a write never gets that file back", async () => {
@@ -66,6 +66,19 @@ test("a program that is killed in the middle of a write never gets that file bac
   expect(host.text.stderr).not.toContain("TORN");
   expect(host.text.stderr.match(/^writing/gm).length).toBeGreaterThan(2);
   expect(await pool.ended).toMatchObject({ status: 0, stdout: answerTo(16) });
+});
+
+test("nor does one that a scheduler's SIGTERM kills there, just as its host hears of that", async () => {
+  const { lend } = await openSaver(100, "exec ./saver STEPS stops");
+  for (let round = 0; round < 3; round++) {
+    const { host, from } = await lend();
+    expect(from).not.toBeNaN();
+    const [[, pid]] = await host.until(/^from \d+ as (\d+)[^]*^writing/);
+    host.signalAll("SIGTERM");
+    process.kill(Number(pid), "SIGTERM");
+    await host.ended;
+  }
+  expect((await lend()).from).not.toBeNaN();
 });
 
 test("a write that outlasts the grace period is not taken either", async () => {

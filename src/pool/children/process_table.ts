@@ -6,6 +6,8 @@ export const HAS_PROCESS_TABLE: boolean = existsSync("/proc/self/status");
 
 /** The bits of an open file's flags that say whether it is open for writing. */
 const ACCESS_MODE = 0o3;
+/** The kernel's PF_EXITING, among the flags of a process. */
+const EXITING = 0x4;
 
 const read = (path: string): string => orUndefined(() => readFileSync(path, "latin1")) ?? "";
 const list = (path: string): string[] => orUndefined(() => readdirSync(path)) ?? [];
@@ -28,10 +30,21 @@ export function withDescendants(roots: Iterable<number>): number[] {
  */
 export function sessions(): Map<number, number[]> {
   const pids = list("/proc").filter((name) => /^\d+$/.test(name)).map(Number);
-  return Map.groupBy(pids, (pid) => {
-    const stat = read(`/proc/${pid}/stat`);
-    return Number(stat.slice(stat.lastIndexOf(")") + 2).split(" ")[3]);
-  });
+  return Map.groupBy(pids, (pid) => statOf(pid).session);
+}
+
+/** A process that is killed closes its files first, and becomes a zombie only later. */
+export function isEnding(pid: number): boolean {
+  const { flags } = statOf(pid);
+  return Number.isNaN(flags) || (flags & EXITING) !== 0;
+}
+
+/** Both are NaN if there is no such process. */
+function statOf(pid: number): { session: number; flags: number } {
+  const stat = read(`/proc/${pid}/stat`);
+  // The fields follow the program's name, which may have spaces and brackets in it.
+  const fields = stat.slice(stat.lastIndexOf(")") + 2).split(" ");
+  return { session: Number(fields[3]), flags: Number(fields[6]) };
 }
 
 /** The memory that these processes hold, in swap too. Mapped files do not count, since they can be dropped. */

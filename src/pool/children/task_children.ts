@@ -7,7 +7,7 @@ import type { ChildProcess } from "node:child_process";
 import { makesOwnGroup } from "../../runtime/process/launcher.ts";
 import { within } from "../../wire/deadline.ts";
 import { IS_DENO } from "../../wire/engine.ts";
-import type { ActorCommand, ActorReport } from "../protocol.ts";
+import type { ActorCommand, ActorReport, Inspection } from "../protocol.ts";
 import { TAG_VARIABLE, tagWithin } from "./tags.ts";
 
 const HAS_GROUPS = globalThis.process?.platform !== "win32";
@@ -21,7 +21,7 @@ export class TaskChildren {
   /** Why the node has killed the processes with the present tag. */
   private killed = Promise.withResolvers<string>();
   /** Those who wait for an inspection. The node answers in order. */
-  private readonly asking: ((written: string | null | undefined) => void)[] = [];
+  private readonly asking: ((found: Inspection) => void)[] = [];
 
   constructor(
     private readonly workerTag: string,
@@ -45,7 +45,7 @@ export class TaskChildren {
   }
 
   receive(command: ActorCommand): void {
-    if (command.type === "inspected") this.asking.shift()?.(command.written);
+    if (command.type === "inspected") this.asking.shift()?.(command.found);
     if (command.type === "killed" && command.serial === this.serial) {
       this.killed.resolve(command.cause);
     }
@@ -59,7 +59,7 @@ export class TaskChildren {
   /** Only the node can look into other processes, since a sandbox may not read /proc. */
   inspect(
     question: Omit<ActorReport & { type: "inspect" }, "type">,
-  ): Promise<string | null | undefined> {
+  ): Promise<Inspection> {
     this.report({ type: "inspect", ...question });
     return new Promise((resolve) => this.asking.push(resolve));
   }

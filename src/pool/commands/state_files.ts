@@ -10,6 +10,7 @@ import { within } from "../../wire/deadline.ts";
 import { messageOf, orUndefined, show } from "../../wire/errors.ts";
 import { SAVE_GRACE_MS } from "../../wire/limits.ts";
 import type { ProgramSetup, TaskTry } from "../actor/runner.ts";
+import type { Inspection } from "../protocol.ts";
 import { collect, matches, readTaskFile } from "./collect.ts";
 import type { TaskFile } from "./command_result.ts";
 import type { RunningCommand } from "./running_command.ts";
@@ -23,7 +24,7 @@ const fs = globalThis.process?.getBuiltinModule("node:fs");
 const QUIET_MS = 10;
 /** Where open files cannot be seen, a file that has not changed for this long is taken to be whole. */
 const BLIND_QUIET_MS = 2000;
-/** Time for the news of the command's death to arrive. */
+/** Time for a script to end, if the program that it has started was killed. */
 const CONFIRM_MS = 30;
 /** How soon files are looked at again that have not changed, or are being written. */
 const RETRY_MS = 50;
@@ -117,40 +118,56 @@ export class StateFiles {
     if (before.paths.length === 0) return "no file matches";
     if (before.stamp === this.savedStamp) return undefined;
     await pause(QUIET_MS);
-    const written = await this.inspect(false);
+    const { written } = await this.inspect(false);
     if (written) return `${show(written)} is always open for writing`;
     const isRecent = written === null && Date.now() - before.changedAtMs < BLIND_QUIET_MS;
     const files = isRecent ? undefined : this.read(before);
     if (files === undefined || this.look().stamp !== before.stamp) return "the files never rest";
     await pause(CONFIRM_MS);
-    if (command.ending === undefined) this.save(files, before);
+    const { hasEnded } = await this.inspect(false);
+    if (!hasEnded && command.ending === undefined) this.save(files, before);
     return undefined;
   }
 
   /** Passes SIGTERM on between two writes, and saves what the command leaves within the grace period. */
   private async handOver(command: RunningCommand): Promise<void> {
-    const { graceMs = SAVE_GRACE_MS, children } = this.setup;
+    const { graceMs = SAVE_GRACE_MS } = this.setup;
     const startMs = Date.now();
-    let isBetweenWrites = false;
-    while (command.ending === undefined && !isBetweenWrites) {
-      await this.copy(command).catch(() => {});
-      const written = await this.inspect(true);
-      isBetweenWrites = written === undefined;
-      if (written !== null && Date.now() - startMs < graceMs / 4) continue;
-      if (!isBetweenWrites) children.terminate();
-      break;
-    }
+    const quietStamp = await this.terminate(command, startMs + graceMs / 4);
     const hasEnded = command.allExited().then(() => true);
     if (!await within(Math.max(1, startMs + graceMs - Date.now()), hasEnded)) return;
     const { status = Infinity, signal } = command.ending!;
-    const isTerminated = signal === "SIGTERM" || status === TERMINATED_STATUS;
-    if (status > SIGNAL_STATUS && !(isTerminated && isBetweenWrites)) return;
     const last = this.look();
+    // A program may save in its handler and then die of the signal, or its script may. That shows as
+    // a change after a SIGTERM which has cut no write short.
+    const isTerminated = signal === "SIGTERM" || status === TERMINATED_STATUS;
+    const hasHandled = isTerminated && quietStamp !== undefined && last.stamp !== quietStamp;
+    if (status > SIGNAL_STATUS && !hasHandled) return;
     if (last.paths.length === 0 || last.stamp === this.savedStamp) return;
-    if (!await this.inspect(false)) this.save(this.read(last), last);
+    const { written } = await this.inspect(false);
+    if (!written) this.save(this.read(last), last);
   }
 
-  private inspect(terminates: boolean): Promise<string | null | undefined> {
+  /**
+   * Sends SIGTERM, and resolves to the stamp of the files if none was being written. From `latestMs`
+   * on, it waits for that no longer.
+   */
+  private async terminate(command: RunningCommand, latestMs: number): Promise<string | undefined> {
+    while (command.ending === undefined) {
+      await this.copy(command).catch(() => {});
+      const { stamp } = this.look();
+      const { written, hasEnded } = await this.inspect(true);
+      if (written === undefined) return hasEnded ? undefined : stamp;
+      if (written === null || Date.now() >= latestMs) {
+        this.setup.children.terminate();
+        break;
+      }
+      await pause(QUIET_MS);
+    }
+    return undefined;
+  }
+
+  private inspect(terminates: boolean): Promise<Inspection> {
     const { patterns, scratch: { path: folder }, setup: { children } } = this;
     return children.inspect({ folder, patterns, terminates });
   }

@@ -139,8 +139,8 @@ export class LocalActors {
       case "terminate":
         return this.io.processes?.terminate(actor);
       case "inspect": {
-        const written = this.io.processes?.inspect(actor, report);
-        return this.command([actor], { type: "inspected", written });
+        const found = this.io.processes?.inspect(actor, report);
+        return found && this.command([actor], { type: "inspected", found });
       }
       case "dismissed":
         if (this.workers.has(actor) && !this.dismissedMs.has(actor)) this.dismissedMs.set(actor, 0);

@@ -12,6 +12,7 @@ import type { ActorHost } from "../../runtime/threads/actor_host.ts";
 import type {
   ActorCommand,
   ActorReport,
+  Inspection,
   JobOutcome,
   Manifest,
   Planned,
@@ -69,7 +70,7 @@ export interface MemberIo extends BlobIo {
     inspect(
       worker: ActorId,
       question: ActorReport & { type: "inspect" },
-    ): string | null | undefined;
+    ): Inspection;
   };
   /** This node's result log. A browser tab has none. */
   log?: ResultLog;

@@ -5,12 +5,12 @@ import { inspect } from "../children/inspection.ts";
 import { watchMemory } from "../children/memory_watch.ts";
 import { HAS_PROCESS_TABLE } from "../children/process_table.ts";
 import { Reaper } from "../children/reaper.ts";
-import type { ActorReport } from "../protocol.ts";
+import type { ActorReport, Inspection } from "../protocol.ts";
 import { type Lent, overLimit, roomOfTask } from "../resources/fit.ts";
 import type { LiveMember } from "./live_member.ts";
 
 export class TaskProcesses extends Reaper {
-  inspect(worker: ActorId, question: ActorReport & { type: "inspect" }): string | null | undefined {
+  inspect(worker: ActorId, question: ActorReport & { type: "inspect" }): Inspection {
     return inspect(this.groupsOf(worker).map(({ group }) => group), question);
   }
 
