@@ -5,7 +5,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import process from "node:process";
 import { checkIdentity } from "../../src/pool/supervisor/resume.ts";
-import { Journal } from "../../src/pool/supervisor/journal.ts";
+import { Journal } from "../../src/pool/journal/journal.ts";
 import { readRecordSync } from "../../src/runtime/storage/checkpoint_file.ts";
 import { parseHostfile } from "../../src/runtime/hosts/hostfile.ts";
 import { decodeText } from "../../src/runtime/storage/text_file.ts";

@@ -20,7 +20,7 @@ import { JobRows } from "../results/job_rows.ts";
 import { ResultLog } from "../results/result_log.ts";
 import { crossedWith } from "../study/grid.ts";
 import { unitOf } from "../study/study.ts";
-import { type Identity, Journal } from "./journal.ts";
+import { type Identity, Journal } from "../journal/journal.ts";
 import { counted } from "./progress_display.ts";
 import { checkIdentity, countRetryable, restore, rewound } from "./resume.ts";
 import type { Starter, SupervisorSettings } from "./settings.ts";

@@ -15,7 +15,7 @@ import {
 import { flatRow, JobRows } from "../results/job_rows.ts";
 import { collect, type ResultLog } from "../results/result_log.ts";
 import { type Bundled, JobPlan } from "./job_plan.ts";
-import { Journal } from "./journal.ts";
+import { Journal } from "../journal/journal.ts";
 import { counted } from "./progress_display.ts";
 import type { Reporter } from "./reporter.ts";
 import { ResultStream } from "./result_stream.ts";

@@ -5,7 +5,7 @@ import { MATH_REMEDY } from "../math/math.ts";
 import type { JobFacts, Snapshot } from "../protocol.ts";
 import type { ResultLog } from "../results/result_log.ts";
 import { describeTarget, unitOf } from "../study/study.ts";
-import type { Identity, Journal, JournalRecord } from "./journal.ts";
+import type { Identity, Journal, JournalRecord } from "../journal/journal.ts";
 import { counted } from "./progress_display.ts";
 
 /**
