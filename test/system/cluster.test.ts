@@ -103,7 +103,7 @@ test("jobs share the workers equally, and a worker that is handed over loses no 
   const cluster = clusterFiles();
   const host = await cluster.found("a", ["--workers", "2"]);
   const [first, second] = [cluster.gate("first"), cluster.gate("second")];
-  const long = await cluster.detach(["pool", "--no-speculation", GATED, "200", "0", first, first]);
+  const long = await cluster.detach(["pool", "--no-speculation", GATED, "200", "0", first, "each"]);
   await host.until(/began task \d of .*first/, 2);
   const output = join(cluster.folder, "out.jsonl");
   const short = cluster.run([

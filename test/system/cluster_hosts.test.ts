@@ -34,7 +34,7 @@ test(
     await Promise.all(["a", "b", "hidden"].map(arrive));
 
     const fast = ["--failure-timeout", "4s"];
-    const job = (seed) => [...fast, "--seed", String(seed), GATED, "60", "30", gate];
+    const job = (seed) => [...fast, "--seed", String(seed), GATED, "60", "30", gate, "saves"];
     const ids = await Promise.all(
       [0, 1].map((seed) => cluster.detach(["pool", ...job(seed)], on("first"))),
     );
