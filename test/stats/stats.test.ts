@@ -163,7 +163,7 @@ test(
     await Promise.all([joiner(inviteFile).until(line), pool.until(line)]);
     const status = (...flags) => skein(["status", ...flags, "--invite-file", inviteFile]).ended;
     expect((await status()).stdout).toMatch(
-      /So far: { price: [\d.]+ ± [\d.]+ }\n {2}price [\d.]+ ± [\d.]+, from \d+ values/,
+      /So far: { price: [\d.]+ ± [\d.]+ }\n {2}price [\d.]+ ± [\d.]+, from [\d,]+ values/,
     );
     expect(lastJson(await status("--json")).estimates).toEqual([
       {

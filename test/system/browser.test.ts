@@ -67,13 +67,13 @@ test("a tab asks, works and is closed in mid-task; the bits are the same; the da
   expect(requests.filter((url) => url.startsWith("ws"))).toEqual([]);
 
   await tab.getByRole("button", { name: "Start computing" }).click();
-  await tab.locator("#mine", { hasText: /^\d{2,}$/ }).waitFor();
+  await tab.locator("#mine", { hasText: /^[\d,]{2,}$/ }).waitFor();
   await tab.getByRole("button", { name: "Stop" }).click();
   const dashboard = await open(dashboardUrl);
   await dashboard.getByText("<b>x</b> left").waitFor();
   await tab.getByRole("button", { name: "Start computing" }).click();
   await dashboard.getByRole("cell", { name: "<b>x</b>" }).waitFor();
-  await tab.locator("#mine", { hasText: /^\d{3,}$/ }).waitFor();
+  await tab.locator("#mine", { hasText: /^[\d,]{3,}$/ }).waitFor();
   await picture(tab, "tab_working.png");
   await picture(dashboard, "dashboard_test.png");
   expect(await dashboard.locator("#hosts b").count()).toBe(0);
@@ -150,7 +150,7 @@ test("the dashboard shows a sketch's quantiles and shape, and the diagnostics of
   await page.locator("#estimates", { hasText }).waitFor();
   expect(await page.locator("#histogram canvas").isVisible()).toBe(true);
   await picture(page, "dashboard_sketch.png");
-  await pool.until(/x -?0\.\d+ ± [\d.]+ \(R-hat .*\), loss \(median .*, \d+ tasks/);
+  await pool.until(/x -?0\.\d+ ± [\d.]+ \(R-hat .*\), loss \(median .*, [\d,]+ tasks/);
   expect(errors).toEqual([]);
 });
 
@@ -191,7 +191,7 @@ test("the dashboard of a job with until shows its estimate, convergence and hist
 test("a tab goes on doing tasks when the master's node is replaced", async () => {
   const { pool, inviteFile } = await openJob(["--workers", "0", "--browser"], ["600", "10"]);
   const tab = await startTab(pool, inviteFile);
-  await tab.locator("#mine", { hasText: /^\d{2,}$/ }).waitFor();
+  await tab.locator("#mine", { hasText: /^[\d,]{2,}$/ }).waitFor();
   for (const node of childrenOf(pool.pid)) process.kill(node, "SIGKILL");
   await pool.until(/master's node was killed/);
   expect(lastJson(await pool.ended).result).toEqual(expectedSums(600));
@@ -213,7 +213,7 @@ test("a tab stays in a cluster from job to job, and the cluster's pages show the
   await cluster.detach(["run", "-n", "3", jobFile("() => {}")]);
   await cluster.detach(["pool", SUMS, "5000", "20"]);
   const page = await open(dashboardUrl);
-  await page.getByText(/Tasks: [1-9]\d+ of 5,000/).waitFor();
+  await page.getByText(/Tasks: [1-9][\d,]+ of 5,000/).waitFor();
   expect(await page.locator("#jobs .tag").allTextContents()).toEqual([
     "waiting",
     "running",
