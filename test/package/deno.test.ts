@@ -163,16 +163,18 @@ describe("without the Deno from npm", () => {
   const project = newProject();
   beforeAll(() => project.install(inject("tarball"), "--omit=optional"));
 
-  /** Runs the command under this Node.js, with a Deno on the PATH that only knows its version. */
-  function withOldDeno(node) {
+  /** Runs the command under this Node.js. A script stands in for any Deno on the PATH. */
+  function withDeno(script, node) {
     const bin = temporaryFolder();
-    writeFileSync(join(bin, "deno"), '#!/bin/sh\necho "deno 2.9.0 (stable)"', { mode: 0o755 });
+    writeFileSync(join(bin, "deno"), `#!/bin/sh\n${script}`, { mode: 0o755 });
     const PATH = `${bin}:${process.env.PATH}`;
     return project.start([node, "node_modules/.bin/skein", "pool", "squares.ts"], { PATH }).ended;
   }
 
+  const withOldDeno = (node) => withDeno('echo "deno 2.9.0 (stable)"', node);
+
   test("Node.js 20 says what is missing", async () => {
-    expect(await project.start(["npx", "skein", "pool", "squares.ts"]).ended).toMatchObject({
+    expect(await withDeno("exit 127", "node")).toMatchObject({
       status: 2,
       stderr: expect.stringContaining("it needs Deno or Node.js 24"),
     });
