@@ -13,6 +13,11 @@ export const EXAMPLES = {
     ["init program heat.ts", "write a program, for skein run"],
     ["init python", "write model.py, a job in Python"],
   ],
+  cc: [
+    ["cc -O2 heat.c -o heat", "build heat, for skein run"],
+    ["cc -O2 -g -c grid.c", "one file, with lines for the reports of errors"],
+  ],
+  "c++": [["c++ -O2 waves.cpp -o waves", "build waves, for skein run"]],
   run: [
     ["run -n 4 program.ts", "four ranks on this host"],
     ["run --host a:4,b:4 program.ts 100", "over ssh, with the argument 100"],

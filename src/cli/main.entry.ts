@@ -65,6 +65,13 @@ command("init", "write a job or a program to start from", [])
     prepare = async () => (await import("./commands/init.ts")).prepareInit(kind, file);
   });
 
+// Their arguments are the compiler's, so `main` passes them on without parsing.
+command("cc", "compile and link an MPI program in C, as mpicc does", []).argument(
+  "<args...>",
+  "for clang",
+);
+command("c++", "the same for C++, as mpicxx does", []).argument("<args...>", "for clang");
+
 addHostOptions(command("run", "run a program on several ranks", [
   "ranks",
   "nodes",
@@ -89,8 +96,10 @@ addHostOptions(command("run", "run a program on several ranks", [
   )
   .option("--invite-file <file>", "the same, with the invite in a file")
   .option("-x <name[=value]>", "set an environment variable in the ranks", variable)
+  .option("--allow-read <path>", "let a compiled program read this too; may be repeated", another)
+  .option("--allow-write <path>", "let it read and write this; may be repeated", another)
   .option("--tag-output", "put [rank] before each line of output")
-  .argument("<program>", "a module whose default export is the program")
+  .argument("<program>", "a module whose default export is the program, or what skein cc has built")
   .argument("[args...]", "given to the program")
   .passThroughOptions()
   .action((program, args, flags) => {
@@ -309,21 +318,29 @@ command("sim", "run a program in the simulator, with faults", [
   .option("--explore", "kill each rank at each of its steps in turn")
   .option("--compare", "fail if a run's results differ from those of the run without faults")
   .option("--trace <file>", "write a trace that opens in Perfetto")
-  .argument("<program>", "a module whose default export is the program")
+  .argument("<program>", "a module whose default export is the program, or what skein cc has built")
   .argument("[args...]", "given to the program")
   .passThroughOptions()
   .action((program, args, flags) => {
     prepare = async () => (await import("./commands/sim.ts")).prepareSim(program, args, flags);
   });
 
+async function prepareCommand(): ReturnType<Prepare> {
+  const [name, ...args] = argv;
+  if ((name === "cc" || name === "c++") && args.length > 0 && args.join() !== "--help") {
+    return (await import("./commands/compile.ts")).prepareCompile(name === "cc" ? "c" : name, args);
+  }
+  const named = skein.commands.find((command) => command.name() === argv[0]);
+  const words = withOurSpellings(argv.filter((word) => !grants.includes(word)), named);
+  skein.parse(words, { from: "user" });
+  if (["pool", "run", "sim"].includes(argv[0])) hintAtLateFlags(named!.args.slice(1), named!);
+  return await prepare!();
+}
+
 async function main(): Promise<number> {
   let work: () => Promise<number>;
   try {
-    const named = skein.commands.find((command) => command.name() === argv[0]);
-    const words = withOurSpellings(argv.filter((word) => !grants.includes(word)), named);
-    skein.parse(words, { from: "user" });
-    if (["pool", "run", "sim"].includes(argv[0])) hintAtLateFlags(named!.args.slice(1), named!);
-    work = await prepare!();
+    work = await prepareCommand();
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
     if (![TypeError, RangeError, SkeinError].some((kind) => error instanceof kind)) throw error;

@@ -39,6 +39,10 @@ export interface LaunchOptions extends CommunicatorOptions {
   args?: readonly string[];
   /** Added to the environment of the nodes. */
   env?: Record<string, string>;
+  /** The files and folders that a compiled program may read, beside the folder that it starts in. */
+  allowRead?: readonly string[];
+  /** Those that it may write too. */
+  allowWrite?: readonly string[];
   /** How long a node may be silent before it is presumed dead. Default 10 000. */
   failureTimeoutMs?: number;
   /** The address on which nodes listen. Default: loopback. */

@@ -30,6 +30,8 @@ export const LAUNCH_KEYS = [
   "spares",
   "args",
   "env",
+  "allowRead",
+  "allowWrite",
   "failureTimeoutMs",
   "hosts",
   "cluster",
@@ -61,6 +63,7 @@ export interface LaunchSettings
   extends
     HostsWanted,
     Omit<CommandOptions, "entries">,
+    Pick<LaunchOptions, "allowRead" | "allowWrite">,
     Pick<LaunchOptions, "env" | "resume" | "runName" | "tagOutput" | "chaosMs" | "signal"> {
   module: string;
   name: string;

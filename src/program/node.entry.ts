@@ -274,7 +274,7 @@ function forget(actor: ActorId): void {
 }
 
 async function hostRanks(events: ActorEvents): Promise<ActorHost<RankThreadSetup>> {
-  const { id, slots, busyThreads, grants } = setup;
+  const { id, slots, busyThreads, grants, isCompiled } = setup;
   const oversubscription = busyThreads / availableParallelism();
   const threads = { node: id, capacity: slots + EXTRA_THREADS, oversubscription };
   checkRoomForThreads(slots, "ranks");
@@ -285,7 +285,7 @@ async function hostRanks(events: ActorEvents): Promise<ActorHost<RankThreadSetup
   const entry = await sandboxEntry("rank_sandbox");
   // Messages to other nodes also keep the sandbox's main thread busy.
   if (setup.nodes.length > 1) threads.oversubscription += 1 / availableParallelism();
-  return new SandboxHost({ threads: { ...threads, entry }, grants }, events);
+  return new SandboxHost({ threads: { ...threads, entry }, grants, isCompiled }, events);
 }
 
 /** On SIGTERM, gives the ranks the grace period to save their work. */

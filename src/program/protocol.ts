@@ -25,6 +25,7 @@ export interface ProgramNodeSetup {
   isRemote: boolean;
   /** What `SKEIN_LANES` is for the supervisor. */
   lanes: LaneMode;
+  isCompiled: boolean;
   /** The variables given by `-x`. On a host that is lent, only the ranks' threads get them. */
   env?: Record<string, string>;
   /** Set by a host that is lent: the ranks run in a sandbox, with these `--allow-…` flags. */

@@ -1,6 +1,7 @@
 import { checkKeys, OPTION_NAMES } from "../mpi/options.ts";
 import { locate } from "../runtime/modules/module_resolution.ts";
 import { checkProgram, type Program } from "../program/rank/rank.ts";
+import { readCompiled } from "../wasm/module/compiled_file.ts";
 import { JobFailedError, messageOf, stackOf } from "../wire/errors.ts";
 import { seededRandom } from "./clock.ts";
 import { difference } from "./compare.ts";
@@ -49,6 +50,8 @@ let instances = 0;
 async function load(subject: Subject, index: number, seed: number): Promise<Program> {
   if (typeof subject === "function") return subject;
   const { module, name } = locate(subject);
+  const compiled = readCompiled(module);
+  if (compiled) return await (await import("./compiled.ts")).loadCompiled(compiled, name, {});
   const { random } = Math;
   try {
     Math.random = seededRandom(seed, -2 - index);

@@ -52,6 +52,11 @@ export const CHUNK_BYTES = 60 * KiB;
 export const BULK_WINDOW_BYTES = 2 * MiB;
 /** How many unfinished sends and receives one rank may have. */
 export const MAX_PENDING_OPERATIONS = 1_000_000;
+/** How many handles of one kind, such as requests or datatypes, a rank of a compiled program may have. */
+export const MAX_HANDLES = 1_000_000;
+/** How many files such a rank may have open, and how much it reads or writes in one request. */
+export const MAX_OPEN_FILES = 1024;
+export const MAX_FILE_PIECE_BYTES = MiB;
 
 /** The unmatched payload that one rank may have waiting at another. */
 export function eagerBudgetBytes(ranks: number): number {

@@ -1,5 +1,6 @@
 import { fold } from "../../collectives/bracketing.ts";
 import { bcast, bcastInto } from "../../collectives/broadcast.ts";
+import { childContext } from "../../collectives/call.ts";
 import { type Exchange } from "../../collectives/exchange.ts";
 import { barrier } from "../../collectives/shared/algorithms.ts";
 import { deliver, deliverParts, Placement } from "../../collectives/into.ts";
@@ -7,7 +8,7 @@ import { allgather, alltoall, gather, scatter } from "../../collectives/movement
 import { type Operator, reducerFor } from "../../collectives/operators.ts";
 import type { CallName } from "../../collectives/stamp.ts";
 import { ProcFailedError, RankExitedError, show, SkeinError } from "../../wire/errors.ts";
-import { deriveContext } from "../../wire/ids.ts";
+import { type ActorId, deriveContext } from "../../wire/ids.ts";
 import type { Roster } from "../../wire/messages.ts";
 import { checkBuffer, checkPartBuffers, intoOf } from "../arguments.ts";
 import type { GroupPair } from "../dynamic/spawn_connect.ts";
@@ -19,6 +20,7 @@ import { CommState } from "../state/comm_state.ts";
 import { Group } from "./group.ts";
 import type { IntoOptions, PartsOptions } from "./messages.ts";
 import { PointToPoint } from "./point_to_point.ts";
+import { actorsOfColor } from "./subgroups.ts";
 
 /** Which rank is the root of a collective between two groups. */
 export interface InterRootOptions {
@@ -236,6 +238,22 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
   }
 
   /**
+   * An intercommunicator of the ranks that give the same color, or null if a group has none of them.
+   * @internal
+   */
+  split(
+    { color, key }: { color: number | null; key: number },
+  ): Promise<GenericIntercommunicator<Merged> | null> {
+    return this.#collective("split", async (exchange) => {
+      this.state.caller.checkCommLimit();
+      const actors = await actorsOfColor(this.#union, exchange, color, key);
+      const groups = this.#narrowed(actors, childContext(exchange, actors));
+      const isEmpty = groups.low.actors.length === 0 || groups.high.actors.length === 0;
+      return color === null || isEmpty ? null : new GenericIntercommunicator(groups, this.#wrap);
+    });
+  }
+
+  /**
    * Acknowledges deaths in the remote group. Deaths in the caller's own group are acknowledged too,
    * if they were discovered before the first remote death that stays unacknowledged.
    *
@@ -272,11 +290,7 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
   shrink(): Promise<GenericIntercommunicator<Merged>> {
     return this.#agreement.begin("shrink", async () => {
       const { survivors, context, origin } = await this.#agreement.agreeOnSurvivors("shrink");
-      const [low, high] = [this.#groups.low, this.#groups.high].map((side) =>
-        side.with(survivors.filter((actor) => side.rankOf(actor) !== undefined))
-      );
-      const groups = { ...this.#groups, low, high, context };
-      return new GenericIntercommunicator(groups, this.#wrap, origin);
+      return new GenericIntercommunicator(this.#narrowed(survivors, context), this.#wrap, origin);
     });
   }
 
@@ -284,6 +298,14 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
   override free(): void {
     super.free();
     this.#union.free();
+  }
+
+  /** The two groups with only these of their actors, in this order. */
+  #narrowed(actors: ActorId[], context: number): GroupPair {
+    const [low, high] = [this.#groups.low, this.#groups.high].map((side) =>
+      side.with(actors.filter((actor) => side.rankOf(actor) !== undefined))
+    );
+    return { ...this.#groups, low, high, context };
   }
 
   #collective<T>(name: CallName, algorithm: Algorithm<T>, undo?: Undo<T>): Promise<T> {

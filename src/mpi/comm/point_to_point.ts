@@ -3,7 +3,7 @@ import { ignore } from "../../collectives/call.ts";
 import { encode } from "../../wire/codec.ts";
 import { ANY } from "../../wire/ids.ts";
 import { checkReceive, checkRequests, checkSend, checkSendrecv } from "../arguments.ts";
-import { never, quietly } from "../promises.ts";
+import { DONE, never, quietly } from "../promises.ts";
 import type { CommState } from "../state/comm_state.ts";
 import { receiveAtOnce, sendAtOnce } from "./at_once.ts";
 import type {
@@ -17,8 +17,6 @@ import type {
 } from "./messages.ts";
 import { blankMessage, blankStatus, PromisedReceive, RequestedReceive } from "./requests.ts";
 import { packStrided } from "./strided.ts";
-
-const DONE = Promise.resolve();
 
 /** A send in the mailbox. Most complete at once, so the promise is made only when it is needed. */
 class RankSend extends Send {
@@ -370,4 +368,9 @@ export class PointToPoint {
     endpoint.expect();
     return send.deferred.promise;
   }
+}
+
+/** What lies behind a communicator or an intercommunicator. */
+export function stateOf(comm: Pick<PointToPoint, "rank">): CommState {
+  return (comm as PointToPoint)["state"];
 }

@@ -110,6 +110,11 @@ export class RequestedReceive<T> extends RankReceive<Message<T>> implements Requ
     return this.waiters.size > 0;
   }
 
+  /** The rank whose message it has matched. */
+  get sender(): number {
+    return this.state.rankOf(this.envelope!.source);
+  }
+
   /** The message, if it has arrived. */
   private get message(): Message<T> | undefined {
     return this.outcome && "message" in this.outcome ? this.outcome.message : undefined;
@@ -211,7 +216,7 @@ export class RequestedReceive<T> extends RankReceive<Message<T>> implements Requ
   /**
    * Returns the message if there is one. Throws if the receive has failed or cannot be waited for.
    */
-  private check(): Message<T> | undefined {
+  check(): Message<T> | undefined {
     const { outcome, state } = this;
     if (outcome !== undefined) {
       if ("error" in outcome) throw state.raised(outcome.error);

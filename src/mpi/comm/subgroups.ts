@@ -2,7 +2,7 @@
 import type { Exchange } from "../../collectives/exchange.ts";
 import { allgather } from "../../collectives/movement.ts";
 import { checkInteger, show, SkeinError } from "../../wire/errors.ts";
-import { deriveContext } from "../../wire/ids.ts";
+import { type ActorId, deriveContext } from "../../wire/ids.ts";
 import { checkKeys, type CommunicatorOptions, OPTION_NAMES, withDefaults } from "../options.ts";
 import { CommState } from "../state/comm_state.ts";
 import { type Group, tableOf } from "./group.ts";
@@ -16,14 +16,24 @@ export async function splitState(
   color: number | null,
   key = 0,
 ): Promise<CommState | null> {
+  const actors = await actorsOfColor(parent, exchange, color, key);
+  return color === null ? null : parent.child(exchange, actors);
+}
+
+/** Collective. The members that have given this color, in the order of their keys. */
+export async function actorsOfColor(
+  parent: CommState,
+  exchange: Exchange,
+  color: number | null,
+  key: number,
+): Promise<ActorId[]> {
   if (color !== null) checkInteger("A color that is not null", color, -MAX_INTEGER, MAX_INTEGER);
   if (!Number.isFinite(key)) throw new TypeError(`A key must be a number, not ${show(key)}`);
   const all = await allgather(exchange, [color, key]) as [number | null, number][];
-  const actors = [...all.keys()]
+  return [...all.keys()]
     .filter((member) => all[member][0] === color)
     .sort((a, b) => all[a][1] - all[b][1])
     .map((member) => parent.actorOf(exchange.layout.ranks[member]));
-  return color === null ? null : parent.child(exchange, actors);
 }
 
 /** Collective. A split whose color is a hash of the group, and whose key is the rank in it. */

@@ -88,7 +88,7 @@ export class AgentSession {
     }
   }
 
-  private start({ node, env, cwd }: ToAgent & { type: "start" }): void {
+  private start({ node, env, cwd, isCompiled }: ToAgent & { type: "start" }): void {
     const { channel, terms } = this;
     const exited = (reason: string): void => {
       this.nodes.delete(node);
@@ -98,6 +98,7 @@ export class AgentSession {
     const handle = this.agent.startNode<FromProgramNode, ToProgramNode>({
       entry: "program_node",
       v8Flags: collectorFlags(),
+      isCompiled,
       ...terms === undefined && { env, cwd },
       message: (message) => {
         terms?.watch?.(message);

@@ -22,6 +22,7 @@ import {
 import type { CheckpointCache, RunLabel } from "../checkpoints/cache.ts";
 import type { HostNews } from "./host_news.ts";
 import {
+  type ExitReport,
   HOOKS,
   IS_RESILIENT,
   type Past,
@@ -59,7 +60,7 @@ export type RankReport =
   | { type: "threw"; stack: string }
   /** Skein cannot go on with the program, for a reason that is not an exception of the user's. */
   | { type: "gaveUp"; message: string }
-  | { type: "aborted"; exitCode: number }
+  | ExitReport
   /** The module is not a program. */
   | { type: "unusable"; message: string }
   | { type: "waiting"; waits: Waits; isStalled: boolean }
@@ -200,7 +201,10 @@ export class Rank {
 
   /** What the rank is waiting for, in terms of the user's own calls. */
   waits(): Waits {
-    return waitsOf(this.actor, this.hooks?.explainWaits);
+    return {
+      ...waitsOf(this.actor, this.hooks?.explainWaits),
+      place: this.hooks?.describePlace?.(),
+    };
   }
 
   private async finishRebuild(): Promise<Communicator> {
@@ -243,6 +247,9 @@ export class Rank {
       redundant: (epoch) => report({ type: "redundant", epoch }),
       offer: (epoch, value) =>
         ask(self, { type: "offer", epoch, value: this.setup.keepsValues ? value : undefined }),
+      ask: (request) => ask(self, request),
+      report,
+      die: io.die,
       concluded: (epoch) => report({ type: "concluded", epoch }),
     };
     const context: Context = {

@@ -1,4 +1,5 @@
-/** What `resilient` and the supervisor tell each other, through the rank that it runs on. */
+/** What `resilient` or a compiled program and the supervisor tell each other, through their rank. */
+import type { SupervisorRequest } from "../../mpi/dynamic/supervisor_requests.ts";
 import type { CheckpointCache, RunLabel } from "../checkpoints/cache.ts";
 import type { HostNews } from "./host_news.ts";
 import type { Wait } from "./waits.ts";
@@ -39,6 +40,13 @@ export interface Recollection {
   restarts: number;
 }
 
+/** How a rank sets the program's exit status. */
+export type ExitReport =
+  /** The program ends now. `text` follows the rank's name, and says what it did. */
+  | { type: "aborted"; exitCode: number; text?: string }
+  /** The program fails once the other ranks have ended too. */
+  | { type: "exited"; exitCode: number };
+
 export interface RecoveryHooks {
   /** The name of the program's file. */
   program: string;
@@ -62,6 +70,8 @@ export interface RecoveryHooks {
   poll(): void;
   /** Set this to turn the rank's waits into those that the user's own calls stand for. */
   explainWaits?(waits: Wait[]): Wait[];
+  /** Set this to add where in the program the rank waits. */
+  describePlace?(): string;
   announce(rules: RecoveryRules): void;
   record(past: Past): void;
   /** Prints a notice, unless some rank has printed one with the same key. */
@@ -69,6 +79,10 @@ export interface RecoveryHooks {
   /** Reports that the state of `epoch` now has enough copies to survive a node's loss. */
   redundant(epoch: number): void;
   offer(epoch: number, value: unknown): Promise<void>;
+  ask<T>(request: SupervisorRequest): Promise<T>;
+  report(report: ExitReport): void;
+  /** Ends this rank, as a kill would. */
+  die(reason: string): void;
   concluded(epoch: number): void;
   /** Ends this rank. It counts as lost, but no survivor needs to hear of that. */
   quit(reason: string): void;

@@ -12,6 +12,7 @@ import {
   programKey,
 } from "../checkpoints/cache.ts";
 import { CacheClient } from "../checkpoints/cache_client.ts";
+import type { CompiledSetup } from "./compiled_on_thread.ts";
 import { HostNews, type SparesOrder } from "./host_news.ts";
 import { checkProgram, isResilient, Rank, sendReport } from "./rank.ts";
 import type { InitialWorld, Program, RankCommand, RankReport } from "./rank.ts";
@@ -27,6 +28,8 @@ export interface RankThreadSetup extends RankCommand {
   /** The folder of the `CodeSnapshot` that a module which is not shipped is loaded through. */
   snapshot?: string;
   cache?: CacheSettings;
+  /** Set if `code` holds a module that `skein cc` has built. */
+  compiled?: CompiledSetup;
   /** How much the rank sends to a peer on another node before it asks for a lane. */
   laneThresholdBytes?: number;
   /** In a sandbox it shares no memory with its node, which serves its lanes. */
@@ -77,9 +80,14 @@ function later(ms: number, callback: () => void): void {
 async function load(setup: RankThreadSetup): Promise<Loaded> {
   const { module, code, files, snapshot } = setup;
   if (code === undefined) return await importFromSnapshot(module, snapshot);
+  const { importShipped, unpackCode } = await import("../../runtime/bundling/shipped_code.ts");
+  if (setup.compiled !== undefined) {
+    const { loadCompiled } = await import("./compiled_on_thread.ts");
+    const program = await loadCompiled(unpackCode(code).bundle, setup.name, setup.compiled);
+    return { exports: { default: program }, hash: setup.cache?.codeHash };
+  }
   // Shipped code takes the error classes from here, so that `instanceof` works.
   Object.assign(globalThis, { [Symbol.for("skein.errors")]: errors });
-  const { importShipped } = await import("../../runtime/bundling/shipped_code.ts");
   return { exports: await importShipped(code, files), hash: setup.cache?.codeHash };
 }
 

@@ -18,6 +18,8 @@ export interface Waits {
    * that is posted but not awaited does not count, nor does a request to the supervisor.
    */
   isBlocked: boolean;
+  /** The functions of a compiled program that the rank is in. */
+  place?: string;
 }
 
 /** Knows each rank's name, and whether it still runs. The supervisor's `OutcomeTracker` is one. */
@@ -61,7 +63,8 @@ export function waitsOf(actor: Actor, explain = (waits: Wait[]): Wait[] => waits
 }
 
 /** Puts a rank's waits into words. Peers are named by their ranks in the world. */
-export function describeWaits({ first, count }: Waits, tracker: RankDirectory): string {
+export function describeWaits({ first, count, place }: Waits, tracker: RankDirectory): string {
+  if (count === 0 && place) return `waits ${place}`;
   if (count === 0) return "waits for something outside Skein, such as real I/O or a promise";
   const nameOf = (peer: ActorId): string => {
     const { name = "any rank", status = "running" } = tracker.describe(peer) ?? {};
@@ -71,5 +74,5 @@ export function describeWaits({ first, count }: Waits, tracker: RankDirectory): 
     before + (peer === undefined ? "" : nameOf(peer)) + after
   );
   const more = count > first.length ? [`${count - first.length} more`] : [];
-  return `waits ${[...texts, ...more].join("; and ")}`;
+  return `waits ${[...texts, ...more].join("; and ")}${place ? `, ${place}` : ""}`;
 }

@@ -52,6 +52,8 @@ export function randomProgramId(): NodeId {
 
 /** A program's node processes, on whatever hosts: starts them, talks to them, and sees them end. */
 export class NodeProcesses {
+  /** Whether the nodes will run a compiled program. */
+  isCompiled = false;
   private readonly records = new Map<NodeId, NodeRecord>();
   private readonly specs = new Map<NodeId, NodeSpec>();
   private readonly cwd = presentFolder();
@@ -96,6 +98,7 @@ export class NodeProcesses {
         wrapper,
         readsStdin,
         v8Flags: collectorFlags(nodes.length === 1),
+        isCompiled: this.isCompiled,
         message: (message) => this.receive(id, message),
         exited: (reason, ending) => this.exited(id, reason, ending !== undefined),
       });
@@ -128,6 +131,7 @@ export class NodeProcesses {
         isRemote,
         lanes,
         env,
+        isCompiled: this.isCompiled,
       });
     }
     return ids;

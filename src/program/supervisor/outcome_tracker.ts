@@ -33,6 +33,8 @@ export class OutcomeTracker {
   /** The lost ranks that some survivor has heard of, or whose loss was expected. */
   private readonly told = new Set<ActorId>();
   private hasBegun = false;
+  /** The first status other than 0 that a rank has exited with. */
+  private badExit: JobFailedError | undefined;
 
   constructor(private readonly onLost: (actor: ActorId, name: string, reason: string) => void) {}
 
@@ -116,6 +118,11 @@ export class OutcomeTracker {
   }
 
   report(actor: ActorId, report: RankReport): void {
+    this.record(actor, report);
+    if (this.isOver) this.failure ??= this.badExit;
+  }
+
+  private record(actor: ActorId, report: RankReport): void {
     const entry = this.entries.get(actor);
     if (entry === undefined || entry.status === "lost") return;
     if (this.isOver || this.deadNodes.has(nodeOf(actor))) return;
@@ -146,8 +153,17 @@ export class OutcomeTracker {
         this.failure = new JobFailedError(report.message, 1, rank);
         return;
       case "aborted": {
+        const { exitCode, text = `called abort(${exitCode})` } = report;
+        this.failure = new JobFailedError(`${name} ${text}`, exitCode, rank);
+        return;
+      }
+      case "exited": {
         const { exitCode } = report;
-        this.failure = new JobFailedError(`${name} called abort(${exitCode})`, exitCode, rank);
+        this.badExit ??= new JobFailedError(
+          `${name} exited with status ${exitCode}`,
+          exitCode,
+          rank,
+        );
         return;
       }
       case "unusable":

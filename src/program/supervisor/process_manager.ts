@@ -31,6 +31,8 @@ import type { OutcomeTracker } from "./outcome_tracker.ts";
 export interface ProcessManagerIo extends PortRegistryIo {
   /** Makes a module ready to run anywhere, and resolves to its URL. */
   prepare(module: string): Promise<string> | string;
+  /** Answers a compiled program's request for a file. */
+  serveFile?(actor: ActorId, request: unknown): unknown;
   /** Starts a node, on the host of `near` if that is given, and adds it to the slot allocator. */
   addNode(slots: number, near?: Place): Promise<NodeId | undefined>;
   /**
@@ -172,6 +174,8 @@ export class ProcessManager {
 
   private async serve(actor: ActorId, request: SupervisorRequest): Promise<unknown> {
     switch (request.type) {
+      case "file":
+        return await this.io.serveFile?.(actor, request.request);
       case "offer":
         return this.tracker.offer(actor, request.epoch, request.value);
       case "openPort":

@@ -1,6 +1,9 @@
 import { CodeSnapshot } from "../../runtime/modules/code_snapshot.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
+import { sha256 } from "../../runtime/storage/sha256.ts";
+import { readCompiled } from "../../wasm/module/compiled_file.ts";
 import { messageOf } from "../../wire/errors.ts";
+import type { FolderGrants, ProgramFolder } from "./program_folder.ts";
 
 /** A cluster has its own, since its hosts hold the code already. */
 export type ProgramCode = Pick<CodeOnDisk, keyof CodeOnDisk>;
@@ -14,10 +17,19 @@ export class CodeOnDisk {
   /** On one host: what the ranks load their modules through. */
   snapshot?: CodeSnapshot;
 
-  constructor(private readonly main: string, private readonly spansHosts: boolean) {}
+  /** Set for a compiled program, which is shipped as it is, even to this host's ranks. */
+  folder?: ProgramFolder;
+
+  constructor(
+    private readonly main: string,
+    private readonly spansHosts: boolean,
+    private readonly grants: FolderGrants,
+  ) {}
 
   /** Makes the main module ready to run. `warn` is told if later edits cannot be kept out. */
   async open(warn: (text: string) => void): Promise<void> {
+    const compiled = readCompiled(this.main);
+    if (compiled !== undefined) return await this.openCompiled(compiled);
     if (this.spansHosts) return await this.bundle(this.main);
     try {
       this.snapshot = new CodeSnapshot();
@@ -29,6 +41,7 @@ export class CodeOnDisk {
   /** Makes a module ready to be spawned, and resolves to its URL. */
   async prepare(subject: string): Promise<string> {
     const { module } = locate(subject);
+    if (readCompiled(module)) throw new TypeError(`${subject} is compiled, and cannot be spawned`);
     if (this.spansHosts && !this.bundles.has(module)) await this.bundle(module);
     return module;
   }
@@ -36,6 +49,15 @@ export class CodeOnDisk {
   /** Call once the nodes have ended. */
   close(): void {
     this.snapshot?.remove();
+    this.folder?.close();
+  }
+
+  private async openCompiled(bundle: Uint8Array): Promise<void> {
+    const { presentAccess, ProgramFolder } = await import("./program_folder.ts");
+    const { packCode } = await import("../../runtime/bundling/shipped_code.ts");
+    this.folder = new ProgramFolder(presentAccess(this.grants));
+    this.bundles.set(this.main, packCode({ bundle, map: "", files: [] }));
+    this.hash = sha256(bundle);
   }
 
   private async bundle(module: string): Promise<void> {

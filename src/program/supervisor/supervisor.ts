@@ -56,7 +56,11 @@ export class Supervisor {
   constructor(
     private readonly settings: LaunchSettings,
     private readonly output: Output = STANDARD_OUTPUT,
-    private readonly code: ProgramCode = new CodeOnDisk(settings.module, settings.spansHosts),
+    private readonly code: ProgramCode = new CodeOnDisk(
+      settings.module,
+      settings.spansHosts,
+      settings,
+    ),
   ) {
     this.local = new HostAgent(output, { ...settings.listening });
     const say = (line: string): void => notify(output, line);
@@ -178,6 +182,7 @@ export class Supervisor {
     const { module, args, settings, chaosMs } = this.settings;
     const { world, nodes } = await this.planLaunch();
     if (this.isEnding) return;
+    processes.isCompiled = this.code.folder !== undefined;
     const ids = processes.start(
       nodes.map((spec, at) => ({ ...spec, readsStdin: at === world.nodeOfRank[0] })),
     );
@@ -228,6 +233,7 @@ export class Supervisor {
     };
     return {
       prepare: (module) => this.code.prepare(module),
+      serveFile: (actor, request) => this.code.folder?.serve(actor, request),
       addNode: (slots, near) => this.addNode(slots, near),
       load: (actor, spec) => this.load(actor, spec, true),
       start: (actors, initial) => this.startRanks(actors, initial),
@@ -251,9 +257,10 @@ export class Supervisor {
     const name = module === main.module
       ? main.name
       : module.replace(/^file:.*/, fileURLToPath as (url: string) => string);
-    const { bundles, hash: codeHash, snapshot } = this.code;
+    const { bundles, hash: codeHash, snapshot, folder } = this.code;
     const cache = command.rank === undefined ? undefined : { ...this.cachedRun.settings, codeHash };
-    const loading = { name, isAdded, snapshot: snapshot?.folder };
+    const compiled = folder?.setupFor(this.processes.specOf(nodeOf(actor)).host);
+    const loading = { name, isAdded, snapshot: snapshot?.folder, compiled };
     const setup = { ...command, ...loading, ranks, keepsValues, cache };
     const prefix = main.tagOutput === true ? `[${label}] ` : "";
     if (bundles.has(module)) this.processes.ship(nodeOf(actor), module, bundles.get(module)!);

@@ -43,7 +43,13 @@ export type FromAgent =
   | { type: "stdout" | "stderr"; lines: Uint8Array };
 
 export type ToAgent =
-  | { type: "start"; node: number; env?: Record<string, string>; cwd?: string }
+  | {
+    type: "start";
+    node: number;
+    env?: Record<string, string>;
+    cwd?: string;
+    isCompiled?: boolean;
+  }
   | { type: "post"; node: number; message: unknown }
   | { type: "pool"; request: PoolRequest }
   | { type: "kill"; node: number }

@@ -81,7 +81,8 @@ export class RemoteHost implements Host {
     const node = ++this.lastNode;
     nodes.set(node, request);
     if (!channel.isOpen) channel.closed.then((reason) => this.cutOff(reason));
-    channel.send({ type: "start", node, env: request.env, cwd: request.cwd });
+    const { env, cwd, isCompiled } = request;
+    channel.send({ type: "start", node, env, cwd, isCompiled });
     return {
       send: (message) => void channel.send({ type: "post", node, message }),
       kill: () => void channel.send({ type: "kill", node }),

@@ -24,7 +24,7 @@ export function adviceOnForeignFile(path: string): string | undefined {
   if (MODULE.test(extension)) return undefined;
   const word = shellWord(path);
   // If the file cannot be read, the runtime says why when it comes to load it.
-  const start = orUndefined(() => startOf(path)) ?? "";
+  const start = orUndefined(() => String.fromCharCode(...startOf(path))) ?? "";
   const asProgram = `${AS_TASKS} -- ${shellWord(path.includes("/") ? path : `./${path}`)} {index}`;
   if (BINARY_STARTS.some((bytes) => start.startsWith(bytes))) {
     return `it is a compiled program, ${WANTED}. ${asProgram}`;
@@ -48,12 +48,12 @@ export function adviceOnForeignFile(path: string): string | undefined {
   return undefined;
 }
 
-/** The first bytes, each as one character. */
-function startOf(path: string): string {
+/** The first bytes of a file. */
+export function startOf(path: string): Uint8Array {
   const bytes = new Uint8Array(200);
   const fd = openSync(path, "r");
   try {
-    return String.fromCharCode(...bytes.subarray(0, readSync(fd, bytes)));
+    return bytes.subarray(0, readSync(fd, bytes));
   } finally {
     closeSync(fd);
   }

@@ -59,6 +59,16 @@ export const ASSETS = {
   "skein_random.py": "pool/python/skein_random.py",
   "skein_task.py": "pool/python/skein_task.py",
   "skein_values.py": "pool/python/skein_values.py",
+  "mpi.h": "wasm/c/mpi.h",
+  "mpi-ext.h": "wasm/c/mpi-ext.h",
+  "not_offered.h": "wasm/c/not_offered.h",
+  "omp.h": "wasm/c/omp.h",
+  "pthread.h": "wasm/c/pthread.h",
+  "setjmp.h": "wasm/c/setjmp.h",
+  "signal.h": "wasm/c/signal.h",
+  "config_site.h": "wasm/c/config_site.h",
+  "stubs.c": "wasm/c/stubs.c",
+  "streams.cpp": "wasm/c/streams.cpp",
 } as const;
 
 const SOURCES = { ...ENTRIES, ...STANDALONES, ...SHIPPED, ...ASSETS };

@@ -14,7 +14,7 @@ import { type Ending, launch, type Launched, OUTPUT_GRACE_MS } from "./launcher.
 import { OPEN_FILES_REMEDY } from "./open_files.ts";
 import { RecordSocket } from "./record_socket.ts";
 import { isOutputFull, type Output, watchOutput } from "./stdio.ts";
-import { flagsBeside, INHERITED_FLAGS } from "./v8_flags.ts";
+import { COMPILED_FLAG, flagsBeside, INHERITED_FLAGS } from "./v8_flags.ts";
 
 export interface ProcessOptions<In = Uint8Array> {
   entry: URL;
@@ -27,6 +27,8 @@ export interface ProcessOptions<In = Uint8Array> {
   env?: Record<string, string>;
   /** Flags for the engine, under Deno. Default: `INHERITED_FLAGS`. */
   v8Flags?: string;
+  /** Whether it will run a compiled program. */
+  isCompiled?: boolean;
   /** Where it starts, if there is such a folder here. Default: where this process is. */
   cwd?: string;
   readsStdin?: boolean;
@@ -64,11 +66,13 @@ export class ChildProcess {
     const { entry, module, wrapper = [], env, sandbox, v8Flags = INHERITED_FLAGS, cwd } = options;
     const { SKEIN_INVITE: _secret, ...inherited } = sandbox?.env ?? process.env;
     const userFlags = env?.DENO_V8_FLAGS ?? inherited.DENO_V8_FLAGS;
+    const engineFlags = [v8Flags, options.isCompiled && COMPILED_FLAG].filter(Boolean).join();
     const child = this.child = launch([
       ...wrapper,
       process.execPath,
       ...sandbox?.args ?? runtimeArguments(module),
-      ...IS_DENO && v8Flags ? [`--v8-flags=${flagsBeside(v8Flags, userFlags)}`] : [],
+      ...IS_DENO && engineFlags ? [`--v8-flags=${flagsBeside(engineFlags, userFlags)}`] : [],
+      ...!IS_DENO && options.isCompiled ? [COMPILED_FLAG] : [],
       fileURLToPath(entry),
     ], {
       stdin: options.readsStdin ? "inherit" : undefined,

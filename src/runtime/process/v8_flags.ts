@@ -23,6 +23,12 @@ export const STREAMING_FLAGS = `${COMMAND_FLAGS},--max-semi-space-size=8,--heap-
 export const SANDBOX_FLAGS =
   `--expose-gc-as=${COLLECTOR},--max-semi-space-size=8,--no-concurrent-array-buffer-sweeping`;
 
+/**
+ * The engine starts WebAssembly in code that is quick to make and slow to run, and never replaces a
+ * function while it runs. A program's main loop would stay slow, so its processes get this too.
+ */
+export const COMPILED_FLAG = "--no-liftoff";
+
 /** A child's flags by default. There are none if a user's script has started this process. */
 export const INHERITED_FLAGS: string = exposedCollector ? COMMAND_FLAGS : "";
 

@@ -34,7 +34,7 @@ import {
 
 /** Without `output` it prints where its node does, and so before any later message can end the job. */
 export interface SandboxOptions
-  extends Partial<Pick<ProcessOptions, "module" | "env" | "inherits" | "output">> {
+  extends Partial<Pick<ProcessOptions, "module" | "env" | "inherits" | "output" | "isCompiled">> {
   threads: ThreadHostOptions;
   /** Deno's `--allow-…` flags. Trusted code has none, and keeps every permission. */
   grants: string[] | undefined;

@@ -1,0 +1,42 @@
+/** Loads a compiled program on a real thread. */
+import process from "node:process";
+import { coreYielder } from "../../transport/native.ts";
+import { compileModule } from "../../wasm/module_rank.ts";
+import type { FileAccess } from "../../wasm/wasi/file_access.ts";
+import { YIELD_MS } from "../../wire/limits.ts";
+import { compiledProgram } from "./compiled_program.ts";
+import type { Program } from "./rank.ts";
+
+/** What the supervisor tells the ranks of a compiled program. */
+export interface CompiledSetup {
+  folder: string;
+  /** A sandbox may not ask for it. */
+  hostName: string;
+  access?: FileAccess;
+}
+
+/** A collective takes some microtasks for each step, and gets this many at each pause. */
+const TURNS_IN_PAUSE = 8;
+
+export async function loadCompiled(
+  bytes: Uint8Array,
+  name: string,
+  setup: CompiledSetup,
+): Promise<Program> {
+  const yieldCore = coreYielder();
+  let yieldedAtMs = 0;
+  return compiledProgram(await compileModule(bytes), {
+    ...setup,
+    name,
+    access: setup.access,
+    env: { ...process.env },
+    print: (stream, bytes) => void process[stream].write(bytes),
+    async pause(): Promise<void> {
+      yieldCore?.();
+      for (let turn = 0; turn < TURNS_IN_PAUSE; turn++) await undefined;
+      if (performance.now() - yieldedAtMs < YIELD_MS) return;
+      await new Promise((resolve) => setImmediate(resolve));
+      yieldedAtMs = performance.now();
+    },
+  });
+}

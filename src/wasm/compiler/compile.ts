@@ -1,0 +1,146 @@
+/** `skein cc` and `skein c++`: runs clang, and makes what it links into a module that can wait. */
+import { existsSync, mkdtempSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { launch } from "../../runtime/process/launcher.ts";
+import { shellWord } from "../../runtime/process/shell_word.ts";
+import { notify, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
+import { codeOffset, hasSection, INTERFACE_VERSION, withLabel } from "../module/format.ts";
+import type { Invocation } from "./arguments.ts";
+import { sourceMapOf } from "./source_lines.ts";
+import { Support } from "./support.ts";
+import { findToolchain, type Language, missingTool, runStep, type Toolchain } from "./toolchain.ts";
+
+const WAITING_IMPORTS = [
+  "mpi.next_step",
+  ...["fd_*", "path_*", "poll_oneoff", "sched_yield"].map((name) =>
+    `wasi_snapshot_preview1.${name}`
+  ),
+];
+
+const BINARYEN_FLAGS = [
+  "--strip-dwarf",
+  // Keeps the functions' names, and inlines no function, so that a stack trace shows them all.
+  "-g",
+  "--always-inline-max-function-size=0",
+  "--flexible-inline-max-function-size=0",
+  "--one-caller-inline-max-function-size=0",
+  "--asyncify",
+  `--pass-arg=asyncify-imports@${WAITING_IMPORTS.join()}`,
+  "-O2",
+];
+
+/** For what the tools report as missing: the part of MPI, or of the system, that it belongs to. */
+const NOT_OFFERED: [RegExp, string][] = [
+  [/^P?MPI_(Win_|R?(put|get|accumulate)|Fetch_and_op|Compare_and_swap)/i, "windows"],
+  [/^P?MPI_File_/, "MPI-IO"],
+  [
+    /^P?MPI_(Comm_(spawn|accept|connect|disconnect|join)|\w+_port$|\w+_name$)/,
+    "spawning and connecting",
+  ],
+  [/^P?MPIX?_/, "this function of MPI"],
+  [/^(pthread|thrd_|omp_|GOMP_|__kmpc_)/, "threads"],
+  [/^_*(sig)?(set|long)jmp/, "setjmp"],
+  [/^(v?fork|exec[lv]\w*|popen|waitpid)$/, "other processes"],
+];
+
+const say = (line: string): void => notify(STANDARD_OUTPUT, line);
+
+/** Resolves to the exit status. */
+export async function compile(language: Language, invocation: Invocation): Promise<number> {
+  const { args, output, onlyShows, notices } = invocation;
+  notices.forEach(say);
+  const toolchain = await findToolchain(language);
+  if (output !== undefined && toolchain.wasmOpt === undefined) {
+    throw missingTool("Binaryen's wasm-opt");
+  }
+  const support = new Support(toolchain);
+  const linked = output === undefined ? [] : await support.linkFlags(language);
+  const own = ["--start-no-unused-arguments", ...support.compileFlags, "--end-no-unused-arguments"];
+  const command = [...toolchain.clang(language), ...own, ...args, ...linked];
+  if (onlyShows) {
+    STANDARD_OUTPUT.stdout(new TextEncoder().encode(`${command.map(shellWord).join(" ")}\n`));
+    return 0;
+  }
+  const status = await runClang(command);
+  if (status !== 0 || output === undefined || !statSync(output).isFile()) return status;
+  try {
+    await makeWaitable(toolchain, output);
+  } catch (error) {
+    // make would take what is left for a finished program.
+    rmSync(output, { force: true });
+    throw error;
+  }
+  return 0;
+}
+
+/** Passes clang's output on, and adds why a function is missing. */
+async function runClang(command: string[]): Promise<number> {
+  const clang = launch(command, { stdin: "inherit" });
+  const decoder = new TextDecoder();
+  const explained = new Set<string>();
+  let unfinishedLine = "";
+  await clang.read({
+    stdout: STANDARD_OUTPUT.stdout,
+    stderr(bytes): void {
+      STANDARD_OUTPUT.stderr(bytes);
+      const lines = (unfinishedLine + decoder.decode(bytes, { stream: true })).split("\n");
+      unfinishedLine = lines.pop()!;
+      for (const line of lines) {
+        const name = /undefined symbol: (\w+)/.exec(line)?.[1] ?? "";
+        const part = NOT_OFFERED.find(([pattern]) => pattern.test(name))?.[1];
+        if (part !== undefined) {
+          explained.add(`${name} is missing: Skein does not offer ${part} in C`);
+        }
+      }
+    },
+  });
+  explained.forEach(say);
+  if (explained.size > 0) say("docs/porting.md in Skein's package says what is offered");
+  return (await clang.exited).status ?? 1;
+}
+
+/** Has Binaryen rewrite a module so that its calls can wait, and adds Skein's label. */
+async function makeWaitable(toolchain: Toolchain, path: string): Promise<void> {
+  const folder = mkdtempSync(join(tmpdir(), "skein-cc-"));
+  const [input, result, inputMap, resultMap] = ["in.wasm", "out.wasm", "in.map", "out.map"]
+    .map((name) => join(folder, name));
+  try {
+    const linked = readFileSync(path);
+    writeFileSync(input, linked);
+    const lines = await linesOf(toolchain, linked, input);
+    if (lines !== undefined) writeFileSync(inputMap, lines);
+    const maps = lines === undefined ? [] : ["-ism", inputMap, "-osm", resultMap];
+    await runStep(`finish ${path}`, [
+      toolchain.wasmOpt!,
+      input,
+      "-o",
+      result,
+      ...maps,
+      ...BINARYEN_FLAGS,
+    ]);
+    const finalLines = existsSync(resultMap) ? readFileSync(resultMap, "utf8") : undefined;
+    writeFileSync(
+      path,
+      withLabel(readFileSync(result), { interface: INTERFACE_VERSION, lines: finalLines }),
+    );
+  } finally {
+    rmSync(folder, { recursive: true, force: true });
+  }
+}
+
+async function linesOf(
+  { dwarfDump }: Toolchain,
+  bytes: Uint8Array,
+  path: string,
+): Promise<string | undefined> {
+  if (!hasSection(bytes, ".debug_line")) return undefined;
+  if (dwarfDump === undefined) {
+    say("errors will name functions and no lines, since llvm-dwarfdump is missing");
+    return undefined;
+  }
+  return sourceMapOf(
+    await runStep("read the lines", [dwarfDump, "--debug-line", path]),
+    codeOffset(bytes),
+  );
+}

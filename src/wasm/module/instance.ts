@@ -1,0 +1,137 @@
+/**
+ * Runs a module whose imports may wait.
+ *
+ * WebAssembly cannot await. So `skein cc` has Binaryen's Asyncify rewrite the module: on request
+ * its functions save their variables in its memory and return, which "unwinds" the stack. When the
+ * wait is over, the module is started again and "rewinds" to the same import. While it waits, its
+ * whole state is therefore its memory and its stack pointer.
+ */
+import { Exit } from "../host.ts";
+import { Memory } from "./memory.ts";
+
+/** What `skein cc` has every module export. stubs.c has those that start with `skein`. */
+export interface Exports {
+  memory: WebAssembly.Memory;
+  __indirect_function_table: WebAssembly.Table;
+  _start(): void;
+  malloc(bytes: number): number;
+  free(pointer: number): void;
+  skein_unwound_stack(): number;
+  skein_combine(op: number, type: number, from: number, into: number, count: number): void;
+  asyncify_start_unwind(stack: number): void;
+  asyncify_stop_unwind(): void;
+  asyncify_start_rewind(stack: number): void;
+  asyncify_stop_rewind(): void;
+}
+
+export type Import = (...args: never[]) => unknown;
+
+export class Instance {
+  exports!: Exports;
+  readonly memory: Memory = new Memory(bufferOf(this));
+  private state: "running" | "unwinding" | "waiting" | "rewinding" = "running";
+  /** Where Asyncify keeps the stack. It starts with the address of its free part, and of its end. */
+  private unwoundStack = 0;
+  private awaited: Promise<number> | undefined = undefined;
+  /** What the import that has waited will return. Undefined if it is entered only to be seen. */
+  private result: number | undefined = undefined;
+  private sighting: Error | undefined = undefined;
+  private nestedCalls = 0;
+
+  async load(
+    module: WebAssembly.Module,
+    imports: Record<string, Record<string, Import>>,
+  ): Promise<void> {
+    const { exports } = await WebAssembly.instantiate(module, imports);
+    this.exports = exports as unknown as Exports;
+    this.unwoundStack = this.exports.skein_unwound_stack();
+  }
+
+  /**
+   * Makes an import of a function that may return a promise. The import
+   * must be among those that `skein cc` names to Asyncify.
+   */
+  mayWait<Args extends unknown[]>(
+    call: (...args: Args) => number | Promise<number>,
+  ): (...args: Args) => number {
+    return (...args) => {
+      if (this.state === "rewinding") return this.arrive();
+      const result = call(...args);
+      if (typeof result === "number") return result;
+      this.awaited = result;
+      return this.unwind();
+    };
+  }
+
+  /** Runs the program to its end. Rejects if it traps, or if an import throws. */
+  async run(): Promise<void> {
+    this.enter();
+    while (this.state === "waiting") {
+      this.result = await this.awaited;
+      this.rewind();
+    }
+  }
+
+  /** Calls into the module from outside its own flow, as for an operator. Such a call cannot wait. */
+  nested<T>(call: () => T): T {
+    this.nestedCalls++;
+    try {
+      return call();
+    } finally {
+      this.nestedCalls--;
+    }
+  }
+
+  functionAt(pointer: number): ((...args: number[]) => unknown) | undefined {
+    const table = this.exports.__indirect_function_table;
+    return (pointer > 0 && pointer < table.length ? table.get(pointer) : undefined) ?? undefined;
+  }
+
+  /** An error whose stack has the functions that the module is in, whether it runs or waits. */
+  sight(): Error {
+    if (this.state !== "waiting" || this.nestedCalls > 0) return new Error();
+    this.result = undefined;
+    this.rewind();
+    return this.sighting!;
+  }
+
+  private enter(): void {
+    this.exports._start();
+    if (this.state !== "unwinding") return;
+    this.exports.asyncify_stop_unwind();
+    this.state = "waiting";
+  }
+
+  private unwind(): number {
+    if (this.nestedCalls > 0) {
+      const text = "has an operator that makes a call which has to wait";
+      throw new Exit({ type: "failed", text, status: 1 });
+    }
+    this.state = "unwinding";
+    this.exports.asyncify_start_unwind(this.unwoundStack);
+    return 0;
+  }
+
+  private rewind(): void {
+    this.state = "rewinding";
+    this.exports.asyncify_start_rewind(this.unwoundStack);
+    this.enter();
+  }
+
+  private arrive(): number {
+    this.exports.asyncify_stop_rewind();
+    this.state = "running";
+    if (this.result !== undefined) return this.result;
+    this.sighting = new Error();
+    return this.unwind();
+  }
+}
+
+/** The imports need a `Memory` before the module that has the real one exists. */
+function bufferOf(instance: Instance): { readonly buffer: ArrayBuffer } {
+  return {
+    get buffer(): ArrayBuffer {
+      return instance.exports.memory.buffer;
+    },
+  };
+}

@@ -1,0 +1,118 @@
+/** What the collectives share: their two forms, their roots, and the way data gets in and out. */
+import type { Communicator } from "../../mpi/comm/communicator.ts";
+import type { Memory } from "../module/memory.ts";
+import { awaited, type Binding, type Calls } from "./binding.ts";
+import { ERR, MPI } from "./constants.ts";
+import { type Buffer, bufferAt, unpack, viewOf } from "./datatypes/buffers.ts";
+import { checkRank, MpiError } from "./errors.ts";
+import { requestFor, setRequest } from "./requests.ts";
+import type { Comm } from "./state.ts";
+
+/** The caller's part in a collective that has a root. */
+export interface Role {
+  /** The root, as the communicator's methods take it. */
+  root: number;
+  isRoot: boolean;
+  /** Whether it has a part of its own to send or get. Between two groups, the root's has none. */
+  hasPart: boolean;
+}
+
+/** One call of a collective. */
+export class Collective {
+  readonly memory: Memory;
+  /** An intercommunicator has the same methods, but for the scans and the neighbours. */
+  readonly link: Communicator;
+  /** How many ranks the caller exchanges parts with. */
+  readonly peers: number;
+
+  /** With `lends`, Skein works in the program's own buffers where they have no gaps. */
+  constructor(readonly mpi: Binding, readonly comm: Comm, public lends: boolean) {
+    this.memory = mpi.memory;
+    this.link = comm.link as Communicator;
+    this.peers = (comm.remote ?? comm.group).length;
+  }
+
+  role(root: number): Role {
+    const isInter = this.comm.remote !== undefined;
+    if (isInter && (root === MPI.ROOT || root === MPI.PROC_NULL)) {
+      const isRoot = root === MPI.ROOT;
+      return { root: (isRoot ? "self" : null) as never, isRoot, hasPart: false };
+    }
+    checkRank(root, this.peers, ERR.ROOT);
+    return { root, isRoot: !isInter && root === this.link.rank, hasPart: true };
+  }
+
+  /** Whether the pointer is `MPI_IN_PLACE`. Throws if it is, and this rank may not give that. */
+  isInPlace(pointer: number, isAllowed = true): boolean {
+    if (pointer !== MPI.IN_PLACE) return false;
+    if (isAllowed && this.comm.remote === undefined) return true;
+    throw new MpiError(ERR.BUFFER, "this rank may not give MPI_IN_PLACE here");
+  }
+
+  /** `number` buffers of `count` items each, one after another. */
+  evenParts(number: number, pointer: number, count: number, type: number): Buffer[] {
+    const shape = this.mpi.shape(type);
+    return Array.from(
+      { length: number },
+      (_, at) => bufferAt(this.memory, pointer, count, shape, at * count * shape.extent),
+    );
+  }
+
+  /** Buffers with counts of their own, at displacements that are counted in items. */
+  unevenParts(number: number, ...[pointer, counts, displacements, type]: number[]): Buffer[] {
+    const shape = this.mpi.shape(type);
+    const starts = this.memory.ints(displacements, number);
+    return this.memory.ints(counts, number)
+      .map((count, at) => bufferAt(this.memory, pointer, count, shape, starts[at] * shape.extent));
+  }
+
+  /** Buffers with datatypes of their own too, at displacements that are counted in bytes. */
+  mixedParts(number: number, ...[pointer, counts, displacements, types]: number[]): Buffer[] {
+    const starts = this.memory.ints(displacements, number);
+    const handles = this.memory.ints(types, number);
+    return this.memory.ints(counts, number).map((count, at) => {
+      const shape = this.mpi.shape(count === 0 ? MPI.BYTE : handles[at]);
+      return bufferAt(this.memory, pointer, count, shape, starts[at]);
+    });
+  }
+
+  readonly dataOf = (buffer: Buffer): Uint8Array => this.mpi.dataOf(buffer, this.lends);
+
+  /** Where Skein may put what comes for a buffer. */
+  readonly placeFor = (buffer: Buffer | undefined): Uint8Array | undefined =>
+    this.lends && buffer !== undefined ? viewOf(this.memory, buffer) : undefined;
+
+  /** Puts a result in its buffer, if there are both. */
+  deliver(buffer: Buffer | undefined, data: Uint8Array | undefined): void {
+    if (buffer !== undefined && data !== undefined) unpack(this.memory, buffer, data);
+  }
+
+  deliverParts(buffers: Buffer[] | undefined, parts: (Uint8Array | undefined)[] | undefined): void {
+    buffers?.forEach((buffer, at) => this.deliver(buffer, parts![at]));
+  }
+}
+
+/**
+ * Checks the arguments before the communicator, and starts exactly one of Skein's collectives before
+ * it returns, since all ranks must start theirs in the same order.
+ */
+export type Starter = (call: Collective, ...args: number[]) => Promise<unknown>;
+
+/** Makes `Bcast` and `Ibcast` of one starter, and so on. */
+export function inBothForms(starters: Record<string, Starter>): Calls {
+  const calls: Calls = {};
+  for (const [name, begin] of Object.entries(starters)) {
+    calls[name] = (mpi, ...args) => {
+      const comm = mpi.comm(args.pop()!);
+      return awaited(begin(new Collective(mpi, comm, mpi.mayLend), ...args) as Promise<void>);
+    };
+    calls[`I${name.toLowerCase()}`] = (mpi, ...args) => {
+      const result = args.pop()!;
+      const comm = mpi.comm(args.pop()!);
+      mpi.checkResult(result);
+      const ended = begin(new Collective(mpi, comm, false), ...args);
+      setRequest(mpi, result, requestFor(mpi, comm, ended));
+    };
+  }
+  return calls;
+}

@@ -1,0 +1,157 @@
+/**
+ * Turns the table of calls into a module's imports.
+ *
+ * The stub of `MPI_Send` calls the import `Send`, which returns 0 if the call has succeeded at
+ * once. Otherwise the stub calls `next_step` until that gives it the call's result. This import
+ * waits for whatever the call waits for, and in between hands the stub callbacks to run. A callback
+ * may make calls of its own, so the unfinished calls form a stack. stubs.c has the other side.
+ */
+import { Exit } from "../host.ts";
+import type { Import } from "../module/instance.ts";
+import type { Binding, Call, Callback, Reply, Steps } from "./binding.ts";
+import { CALLS } from "./calls/mod.ts";
+import { ERR, MPI } from "./constants.ts";
+import { type Failure, failureOf, MpiError, nameOfClass } from "./errors.ts";
+import { settleFreedReceives } from "./requests.ts";
+import type { Comm } from "./state.ts";
+
+/** What `next_step` tells the stub to do. */
+const STEP = { again: 0, end: 1, handler: 2, shortHandler: 3, copy: 4, destroy: 5 } as const;
+/** The offsets in `struct step`. */
+const FIELD = { code: 0, value: 4, flag: 8, pointer: 12, args: 16 } as const;
+const NO_REPLY: Reply = { code: 0, value: 0, flag: 0 };
+
+/** The calls that are allowed before `MPI_Init` and after `MPI_Finalize`. */
+const ANY_TIME =
+  /^(Init|Finalized|Abort|Get_(library_)?version|Info_|Error_|Get_address|Errhandler)/;
+
+interface Frame {
+  name: string;
+  /** Undefined once the call has ended. */
+  steps: Steps | undefined;
+  blamed: Comm | undefined;
+  /** What the promise that it waited for has rejected with. */
+  rejection: { error: unknown } | undefined;
+  awaitsReply: boolean;
+  code: number;
+}
+
+export class Dispatcher {
+  private readonly frames: Frame[] = [];
+
+  constructor(private readonly mpi: Binding) {}
+
+  imports(): Record<string, Import> {
+    const calls = Object.entries(CALLS).map(([name, call]) => [name, this.importOf(name, call)]);
+    const next_step = this.mpi.instance.mayWait((step: number) => this.nextStep(step));
+    return { ...Object.fromEntries(calls), next_step };
+  }
+
+  private importOf(name: string, call: Call): (...args: number[]) => number {
+    const { mpi, mpi: { state } } = this;
+    const needsInit = !ANY_TIME.test(name);
+    return (...args) => {
+      let steps: Steps | void;
+      mpi.blamed = undefined;
+      try {
+        if (needsInit && state.phase !== "initialized") throw outsideMpi(state.phase);
+        steps = call(mpi, ...args);
+        if (state.freedReceives.length > 0) settleFreedReceives(mpi);
+      } catch (error) {
+        steps = failing(error);
+      }
+      if (steps === undefined) return 0;
+      const { blamed } = mpi;
+      this.frames.push({ name, steps, blamed, rejection: undefined, awaitsReply: false, code: 0 });
+      return 1;
+    };
+  }
+
+  private nextStep(step: number): number | Promise<number> {
+    const { mpi, mpi: { memory } } = this;
+    const frame = this.frames.at(-1)!;
+    const wanted = this.advance(frame, step);
+    if (mpi.state.freedReceives.length > 0) settleFreedReceives(mpi);
+    if (wanted instanceof Promise) {
+      return wanted.then(again, (error) => {
+        frame.rejection = { error };
+        return STEP.again;
+      });
+    }
+    if (wanted === undefined) {
+      this.frames.pop();
+      memory.setInt(step + FIELD.code, frame.code);
+      return STEP.end;
+    }
+    frame.awaitsReply = true;
+    memory.setInt(step + FIELD.pointer, wanted.pointer);
+    memory.setInts(step + FIELD.args, wanted.args);
+    // WebAssembly traps on a call with another signature, and programs often leave out the "...".
+    const isShort = wanted.kind === "handler" &&
+      mpi.instance.functionAt(wanted.pointer)!.length < 3;
+    return isShort ? STEP.shortHandler : STEP[wanted.kind];
+  }
+
+  /** Runs a call until it wants something, or has ended. */
+  private advance(frame: Frame, step: number): Promise<unknown> | Callback | undefined {
+    const { mpi } = this;
+    const { steps, rejection } = frame;
+    if (steps === undefined) return undefined;
+    const reply = frame.awaitsReply ? this.replyAt(step) : NO_REPLY;
+    frame.rejection = undefined;
+    frame.awaitsReply = false;
+    mpi.blamed = frame.blamed;
+    try {
+      const next = rejection === undefined ? steps.next(reply) : steps.throw(rejection.error);
+      frame.blamed = mpi.blamed;
+      return next.done ? undefined : next.value;
+    } catch (error) {
+      const failure = failureOf(error);
+      frame.steps = undefined;
+      frame.code = failure.code;
+      return handle(mpi, frame.name, failure);
+    }
+  }
+
+  private replyAt(step: number): Reply {
+    const [code, value, flag] = this.mpi.memory.ints(step + FIELD.code, 3);
+    return { code, value, flag };
+  }
+}
+
+const again = (): number => STEP.again;
+
+// deno-lint-ignore require-yield
+function* failing(error: unknown): Steps {
+  throw error;
+}
+
+function outsideMpi(phase: "new" | "finalized"): MpiError {
+  const when = phase === "new" ? "before MPI_Init" : "after MPI_Finalize";
+  return new MpiError(ERR.OTHER, `it was called ${when}`);
+}
+
+/** Applies the error handler. Returns the callback if that is a function of the program's. */
+function handle(mpi: Binding, name: string, { code, text }: Failure): Callback | undefined {
+  const comm = mpi.blamed ?? defaultComm(mpi);
+  const handler = comm?.handler ?? { predefined: MPI.ERRORS_ARE_FATAL };
+  if ("pointer" in handler) {
+    return { kind: "handler", pointer: handler.pointer, args: [comm!.handle, code] };
+  }
+  if (handler.predefined === MPI.ERRORS_RETURN) return undefined;
+  const prefix = /^Comm_(i?agree|i?shrink|.*revoke|.*fail)/.test(name) ? "MPIX" : "MPI";
+  const cause = text.replace(/^[A-Z](?![A-Z])/, (letter) => letter.toLowerCase());
+  throw new Exit({
+    type: "failed",
+    text: `failed in ${prefix}_${name} with ${nameOfClass(code)}: ${cause}`,
+    status: code > 0 && code < 256 ? code : 1,
+  });
+}
+
+/** MPI 3 gives an error without a communicator to the world, and MPI 4 to `MPI_COMM_SELF`. */
+function defaultComm({ state: { comms } }: Binding): Comm | undefined {
+  const self = comms.items.get(MPI.COMM_SELF);
+  const isSet = self !== undefined &&
+    !("predefined" in self.handler && self.handler.predefined === MPI.ERRORS_ARE_FATAL);
+  return isSet ? self : comms.items.get(MPI.COMM_WORLD);
+}

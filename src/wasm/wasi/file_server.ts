@@ -1,0 +1,149 @@
+/** Carries out one rank's requests for files, on the host that has the program's folder. */
+import * as fs from "node:fs";
+import { orUndefined } from "../../wire/errors.ts";
+import { MAX_OPEN_FILES } from "../../wire/limits.ts";
+import { type FileAccess, realPath, Refusal, type Use } from "./file_access.ts";
+import type { FileAnswer, FileRequest, FileStatus, OpenMode } from "./file_requests.ts";
+
+export class FileServer {
+  /** The numbers of open files are the host's own descriptors. No other number is accepted. */
+  private readonly files = new Map<number, OpenMode>();
+
+  /** `mayGrow` is asked before the folder grows by some bytes. */
+  constructor(
+    private readonly access: FileAccess,
+    private readonly mayGrow: (bytes: number) => boolean = () => true,
+  ) {}
+
+  serve(request: FileRequest): FileAnswer {
+    try {
+      return this.carryOut(request) ?? {};
+    } catch (error) {
+      if (error instanceof Refusal) return { error: "EACCES", notice: error.message };
+      return { error: (error as NodeJS.ErrnoException).code ?? "EIO" };
+    }
+  }
+
+  /** Call when the rank has ended. */
+  close(): void {
+    for (const file of this.files.keys()) orUndefined(() => fs.closeSync(file));
+    this.files.clear();
+  }
+
+  private carryOut(request: FileRequest): FileAnswer | void {
+    if ("file" in request && !this.files.has(request.file)) return { error: "EBADF" };
+    switch (request.type) {
+      case "open":
+        return this.open(request.path, request.mode);
+      case "read": {
+        const bytes = new Uint8Array(request.length);
+        const length = fs.readSync(request.file, bytes, 0, bytes.length, request.offset);
+        return { bytes: bytes.subarray(0, length) };
+      }
+      case "write":
+        return this.write(request.file, request.offset, request.bytes);
+      case "resize":
+        if (!this.hasRoom(request.file, request.size)) return { error: "ENOSPC" };
+        return fs.ftruncateSync(request.file, request.size);
+      case "close":
+        this.files.delete(request.file);
+        return fs.closeSync(request.file);
+      case "sync":
+        return fs.fsyncSync(request.file);
+      case "fileStatus":
+        return { status: statusOf(fs.fstatSync(request.file)) };
+      case "status":
+      case "linkStatus": {
+        const path = this.path(request.path, "look", request.type === "status");
+        return { status: statusOf(fs.lstatSync(path)) };
+      }
+      case "list": {
+        const found = fs.readdirSync(this.path(request.path, "read", true), {
+          withFileTypes: true,
+        });
+        const entries = found.map((
+          entry,
+        ): [string, FileStatus["kind"]] => [entry.name, kindOf(entry)]);
+        return { entries: entries.sort(([a], [b]) => a < b ? -1 : 1) };
+      }
+      case "makeFolder":
+        // Programs make each folder on a path in turn, and expect this error for those that exist.
+        if (this.serve({ ...request, type: "status" }).status) return { error: "EEXIST" };
+        if (!this.mayGrow(ENTRY_BYTES)) return { error: "ENOSPC" };
+        return fs.mkdirSync(this.entry(request.path));
+      case "removeFolder":
+        return fs.rmdirSync(this.entry(request.path));
+      case "remove": {
+        const path = this.entry(request.path);
+        return fs.lstatSync(path).isDirectory() ? { error: "EISDIR" } : fs.unlinkSync(path);
+      }
+      case "rename":
+        return fs.renameSync(this.entry(request.path), this.entry(request.to));
+      case "input":
+        return { bytes: new Uint8Array(0) };
+    }
+  }
+
+  private path(given: string, use: Use, follows: boolean): string {
+    return realPath(this.access, given, use, follows);
+  }
+
+  /** The path of something that is to be made, moved or removed. */
+  private entry(given: string): string {
+    const path = this.path(given, "write", false);
+    if (path === this.access.root) throw new Refusal("the program may not remove its own folder");
+    return path;
+  }
+
+  private open(given: string, mode: OpenMode): FileAnswer {
+    if (this.files.size >= MAX_OPEN_FILES) return { error: "EMFILE" };
+    const changes = mode.writes || mode.creates || mode.truncates;
+    const path = this.path(given, changes ? "write" : "read", true);
+    const found = fs.lstatSync(path, { throwIfNoEntry: false });
+    if (found?.isDirectory()) return changes ? { error: "EISDIR" } : { status: statusOf(found) };
+    if (found?.isSymbolicLink()) return { error: "ENOENT" };
+    // Opening a pipe, or reading a terminal, could block this thread for ever.
+    if (found?.isFile() === false) {
+      throw new Refusal(`the program may not open ${given}, which is no plain file`);
+    }
+    if (found === undefined && mode.creates && !this.mayGrow(ENTRY_BYTES)) {
+      return { error: "ENOSPC" };
+    }
+    const file = fs.openSync(path, flagsOf(mode), 0o666);
+    this.files.set(file, mode);
+    return { file, status: statusOf(fs.fstatSync(file)) };
+  }
+
+  private write(file: number, offset: number, bytes: Uint8Array): FileAnswer {
+    const { appends } = this.files.get(file)!;
+    const start = appends ? fs.fstatSync(file).size : offset;
+    if (!this.hasRoom(file, start + bytes.length)) return { error: "ENOSPC" };
+    for (let done = 0; done < bytes.length;) {
+      done += fs.writeSync(file, bytes, done, bytes.length - done, appends ? null : offset + done);
+    }
+    return { end: start + bytes.length };
+  }
+
+  private hasRoom(file: number, size: number): boolean {
+    return this.mayGrow(Math.max(0, size - fs.fstatSync(file).size));
+  }
+}
+
+/** What a new file or folder is taken to cost. */
+const ENTRY_BYTES = 4096;
+
+function flagsOf({ reads, writes, creates, isExclusive, truncates, appends }: OpenMode): number {
+  const { O_RDONLY, O_WRONLY, O_RDWR, O_CREAT, O_EXCL, O_TRUNC, O_APPEND } = fs.constants;
+  return (writes ? (reads ? O_RDWR : O_WRONLY) : O_RDONLY) | (creates ? O_CREAT : 0) |
+    (isExclusive ? O_EXCL : 0) | (truncates ? O_TRUNC : 0) | (appends ? O_APPEND : 0);
+}
+
+function kindOf(entry: fs.Stats | fs.Dirent): FileStatus["kind"] {
+  if (entry.isFile()) return "file";
+  if (entry.isDirectory()) return "folder";
+  return entry.isSymbolicLink() ? "link" : "device";
+}
+
+function statusOf(stats: fs.Stats): FileStatus {
+  return { kind: kindOf(stats), inode: stats.ino, size: stats.size, modifiedMs: stats.mtimeMs };
+}
