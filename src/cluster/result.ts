@@ -1,6 +1,7 @@
 /**
  * The result of a cluster's job as bytes: records, each after its length. The first says how the
- * job ended. The others are the segments of a pool's result log, or a program's output.
+ * job ended. The others are the segments of a pool's result log, or a program's output and
+ * then its collected files.
  */
 import { skipParts } from "../collectives/bundle.ts";
 import type { JobResult, Segment } from "../pool/protocol.ts";
@@ -65,8 +66,8 @@ export function* resegmented(segments: Iterable<Segment>, tasks: number): Genera
   }
 }
 
-export function* packRecords(head: unknown, rest: Iterable<unknown>): Generator<Uint8Array> {
-  for (const records of [[head], rest]) {
+export function* packRecords(head: unknown, ...rest: Iterable<unknown>[]): Generator<Uint8Array> {
+  for (const records of [[head], ...rest]) {
     for (const record of records) {
       const [bytes, length] = [toBytes(record), new Uint8Array(LENGTH_BYTES)];
       viewOf(length).setUint32(0, bytes.length);

@@ -43,6 +43,14 @@ export interface LaunchOptions extends CommunicatorOptions {
   allowRead?: readonly string[];
   /** Those that it may write too. */
   allowWrite?: readonly string[];
+  /** On a cluster: the files and folders that a compiled program finds in its folder. */
+  files?: readonly string[];
+  /** On a cluster: patterns for the files to bring back from that folder. */
+  collect?: readonly string[];
+  /** Where those go. Default `"results"`. */
+  collectInto?: string;
+  /** Lets them replace other files of the same names. Default false. */
+  overwrite?: boolean;
   /** How long a node may be silent before it is presumed dead. Default 10 000. */
   failureTimeoutMs?: number;
   /** The address on which nodes listen. Default: loopback. */

@@ -3,7 +3,8 @@ import { availableParallelism } from "node:os";
 import { checkArgs, checkKeys, OPTION_NAMES, type Settings, withDefaults } from "../mpi/options.ts";
 import { toListenAddresses, toMultiaddr } from "../transport/address.ts";
 import { newSecret } from "../transport/invite.ts";
-import { checkInteger } from "../wire/errors.ts";
+import { checkInteger, show } from "../wire/errors.ts";
+import { listOf, optional, text } from "../wire/validators.ts";
 import {
   LEAVE_GRACE_MS,
   MAX_NODES_PER_HOST,
@@ -23,6 +24,14 @@ import {
   checkTexts,
   checkTimeout,
 } from "../runtime/process/supervision.ts";
+
+/** The options for the folder of a compiled program on a cluster, each with its flag. */
+export const FOLDER_OPTIONS = {
+  files: "--file",
+  collect: "--collect",
+  collectInto: "--collect-into",
+  overwrite: "--overwrite",
+};
 
 export const LAUNCH_KEYS = [
   "ranks",
@@ -47,6 +56,7 @@ export const LAUNCH_KEYS = [
   "resume",
   "runName",
   "signal",
+  ...Object.keys(FOLDER_OPTIONS),
   ...OPTION_NAMES,
 ];
 
@@ -91,6 +101,13 @@ export function launchSettings(
   checkKeys("launch", options, LAUNCH_KEYS);
   const { hosts, ssh, remoteSkein, inviteFile, runName, chaosMs } = options;
   checkTexts({ ssh, remoteSkein, inviteFile, runName });
+  for (const [name, flag] of Object.entries(FOLDER_OPTIONS)) {
+    if (Reflect.get(options, name) === undefined) continue;
+    const rule =
+      "is for a compiled program on a cluster. Elsewhere such a program sees this folder";
+    throw new TypeError(`${flag} ("${name}") ${rule}`);
+  }
+  checkLists({ allowRead: options.allowRead, allowWrite: options.allowWrite });
   const entries = command.entries ?? (hosts === undefined ? [] : parseHosts(hosts));
   const spansHosts = entries.length > 0 || inviteFile !== undefined;
   const nodes: NodeOptions[] = toPlacements(options.nodes ?? 1);
@@ -130,4 +147,12 @@ export function launchSettings(
     lanes: laneMode(options.env),
     timeoutMs: checkTimeout(options.failureTimeoutMs),
   };
+}
+
+/** Throws unless each is missing or a list of strings. */
+export function checkLists(lists: Record<string, unknown>): void {
+  for (const [name, list] of Object.entries(lists)) {
+    if (optional(listOf(text))(list)) continue;
+    throw new TypeError(`"${name}" must be an array of strings, not ${show(list)}`);
+  }
 }

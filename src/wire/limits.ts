@@ -252,6 +252,8 @@ export const SAVE_GRACE_MS = 20_000;
 export const TASK_CHECKPOINT_BYTES = 1024 * MiB;
 /** How much a command may print and leave to be collected. */
 export const MAX_COMMAND_RESULT_BYTES = 1024 * MiB;
+/** How much a compiled program may add to its folder on a cluster's host. */
+export const MAX_JOB_FOLDER_BYTES = 16 * 1024 * MiB;
 /** The longest line with which a persistent program may answer a task. A string can hold little more. */
 export const MAX_ANSWER_LINE_BYTES = 500 * MiB;
 /** The longest row of an input file, and the most columns of an output table. */

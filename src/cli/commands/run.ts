@@ -13,6 +13,7 @@ export interface RunFlags extends LaunchOptions, HostFlags {
   nodes?: number;
   invite?: boolean;
   x?: Record<string, string>;
+  file?: string[];
   zone?: string[];
   json?: boolean;
 }
@@ -20,7 +21,7 @@ export interface RunFlags extends LaunchOptions, HostFlags {
 /** Those of the flags that are options of `launch`. */
 export function launchOptions(flags: RunFlags): LaunchOptions {
   const named = Object.entries(flags).filter(([name]) => LAUNCH_KEYS.includes(name));
-  return { ...Object.fromEntries(named), env: flags.x };
+  return { ...Object.fromEntries(named), env: flags.x, files: flags.file };
 }
 
 /** The nodes, with the zones dealt out to them in blocks. */

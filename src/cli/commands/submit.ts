@@ -113,7 +113,7 @@ export function prepareAttach(
   const follow = async (): Promise<number> => {
     const job = await ClusterJob.find(client, id);
     if (job.submission.kind === "program") {
-      if (flags.output === undefined) return concludeRun(await followProgram(job), flags);
+      if (flags.output === undefined) return concludeRun(await followProgram(job, flags), flags);
       throw new JobFailedError(`--output is for a job of tasks, and ${id} is a program`, 2);
     }
     const manifest = manifestOf(job.submission);

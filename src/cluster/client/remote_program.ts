@@ -1,12 +1,21 @@
 /** A program on a cluster, for the command that submits it or attaches to it. */
+import { fstatSync, readFileSync } from "node:fs";
+import { basename } from "node:path";
+import type { TaskFile } from "../../pool/commands/command_result.ts";
+import { storeCollected } from "../../pool/commands/command_sinks.ts";
+import { readShippedFiles } from "../../pool/commands/shipped_files.ts";
 import type { LaunchOptions } from "../../program/launch_options.ts";
-import { launchSettings } from "../../program/launch_settings.ts";
+import { checkLists, launchSettings } from "../../program/launch_settings.ts";
 import { guarded, notify, outputRoom, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
 import { chunksOf } from "../../runtime/contents/contents.ts";
 import { sha256 } from "../../runtime/storage/sha256.ts";
 import { MemoryStorage, readExtent } from "../../runtime/storage/storage.ts";
-import { basename } from "node:path";
+import { checkBooleans, checkTexts } from "../../runtime/process/supervision.ts";
+import { readCompiled } from "../../wasm/module/compiled_file.ts";
+import { JobFailedError, orUndefined } from "../../wire/errors.ts";
+import { MAX_COMMAND_RESULT_BYTES } from "../../wire/limits.ts";
+import { packCompiled } from "../compiled_program.ts";
 import type { OutputPiece, ProgramResult } from "../result.ts";
 import type { ClusterClient } from "./cluster_client.ts";
 import { ClusterJob } from "./cluster_job.ts";
@@ -14,30 +23,41 @@ import { ClusterJob } from "./cluster_job.ts";
 /** Checks the options, and returns what bundles and signs the program. */
 export function prepareProgram(
   subject: string | URL,
-  { signal: _, ...options }: LaunchOptions,
+  { signal: _, ...given }: LaunchOptions,
   keepsValues: boolean,
 ): (client: ClusterClient) => Promise<ClusterJob> {
+  const located = locate(subject);
+  const binary = readCompiled(located.module);
+  const { files = [], collect = [], collectInto, overwrite, ...others } = given;
+  // For any other program, `launchSettings` refuses the options of a folder.
+  const options = binary === undefined ? given : others;
+  checkLists({ files, collect });
+  checkTexts({ collectInto });
+  checkBooleans({ overwrite });
   if (options.ranks === undefined) {
     throw new TypeError("On a cluster, say how many ranks to run, with -n");
   }
   // Given an invite, the ranks are checked as for a program that spans hosts.
-  const { module, name, ranks, spares } = launchSettings(locate(subject), {
+  const { module, name, ranks, spares } = launchSettings(located, {
     ...options,
     inviteFile: "-",
   }, {
     keepsValues,
   });
+  const shipment = readShippedFiles(files);
   return async (client) => {
-    const { bundleProgram, programHash } = await import(
-      "../../runtime/bundling/bundler.ts"
-    );
-    const [bundle, codeHash] = await Promise.all([bundleProgram(module), programHash(module)]);
+    for (const notice of shipment.notices) client.say(notice);
+    const [bundle, codeHash] = binary === undefined ? await bundled(module) : [
+      packCompiled({ module: binary, files: shipment.files, input: redirectedInput() }),
+      sha256(binary),
+    ];
     const storage = new MemoryStorage();
     storage.write(0, bundle);
     const hashes = chunksOf({ offset: 0, length: bundle.length }).map((chunk) =>
       sha256(readExtent(storage, chunk))
     );
-    const program = { module, ranks, spares, codeHash, keepsValues, options };
+    const compiled = binary && { collect: [...collect] };
+    const program = { module, ranks, spares, codeHash, keepsValues, options, compiled };
     return await ClusterJob.create(client, basename(name), { kind: "program", ...program }, {
       storage,
       contents: { bytes: bundle.length, hashes },
@@ -45,8 +65,27 @@ export function prepareProgram(
   };
 }
 
-/** Prints the program's output until it has ended. Resolves to undefined if it was cancelled. */
-export async function followProgram(job: ClusterJob): Promise<ProgramResult | undefined> {
+async function bundled(module: string): Promise<[bundle: Uint8Array, hash: string]> {
+  const { bundleProgram, programHash } = await import("../../runtime/bundling/bundler.ts");
+  return await Promise.all([bundleProgram(module), programHash(module)]);
+}
+
+/** Only a file is read, since a pipe or a terminal may never end. */
+function redirectedInput(): Uint8Array | undefined {
+  const stats = orUndefined(() => fstatSync(0));
+  if (!stats?.isFile()) return undefined;
+  if (stats.size <= MAX_COMMAND_RESULT_BYTES) return new Uint8Array(readFileSync(0));
+  throw new JobFailedError(`Standard input has more than ${MAX_COMMAND_RESULT_BYTES} bytes`, 2);
+}
+
+/**
+ * Prints the program's output until it has ended, and writes its collected files. Resolves to
+ * undefined if it was cancelled.
+ */
+export async function followProgram(
+  job: ClusterJob,
+  { collectInto = "results", overwrite = false }: Pick<LaunchOptions, "collectInto" | "overwrite">,
+): Promise<ProgramResult | undefined> {
   const output = guarded(STANDARD_OUTPUT);
   /** How far each run's output has been printed. After a partition, an earlier run may be back. */
   const printed = new Map<string, number>();
@@ -71,7 +110,11 @@ export async function followProgram(job: ClusterJob): Promise<ProgramResult | un
     },
     finished: (records) => {
       result = records.next().value as ProgramResult;
-      print(result.run, records as Iterable<OutputPiece>);
+      print(result.run, []);
+      for (const record of records as Iterable<OutputPiece | TaskFile>) {
+        if ("path" in record) storeCollected(collectInto, record, overwrite);
+        else print(result.run, [record]);
+      }
     },
   });
   return ending.type === "failed" ? result ?? { run: "", outcomes: [], failure: ending } : result;

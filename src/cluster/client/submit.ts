@@ -34,6 +34,8 @@ const HOST_OPTIONS: Record<string, string> = {
   relay: "--relay",
   graceMs: "--grace",
   journal: "--journal",
+  allowRead: "--allow-read",
+  allowWrite: "--allow-write",
   resume: "--resume",
   hostMemoryBytes: "--host-memory",
   remoteOutput: "--remote-output",
@@ -146,5 +148,8 @@ export function programSubmitter(
   refuseOptions(options);
   const create = prepareProgram(subject, options, keepsValues);
   const client = clientFor(cluster!, options.signal);
-  return submitter(client, options.signal, { create: () => create(client), follow: followProgram });
+  return submitter(client, options.signal, {
+    create: () => create(client),
+    follow: (job) => followProgram(job, options),
+  });
 }

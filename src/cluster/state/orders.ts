@@ -23,6 +23,8 @@ export interface ProgramSubmission {
   codeHash: string;
   keepsValues: boolean;
   options: Omit<LaunchOptions, "signal">;
+  /** Set if the job's contents are `CompiledContents`, and no bundle. */
+  compiled?: { collect: string[] };
 }
 
 export type Submission = (PoolSubmission | ProgramSubmission) & {

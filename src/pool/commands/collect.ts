@@ -23,7 +23,12 @@ export interface Collected {
  * Of the paths that a task has `made` or changed in `folder`, takes those that match a pattern or lie
  * in a folder that does. A link stands for what it leads to.
  */
-export function collect(folder: string, made: string[], patterns: string[]): Collected {
+export function collect(
+  folder: string,
+  made: string[],
+  patterns: string[],
+  maker = "task",
+): Collected {
   const files: FoundFile[] = [];
   const misses = new Map<string, string>();
   const unmatched = new Set(patterns);
@@ -62,9 +67,9 @@ export function collect(folder: string, made: string[], patterns: string[]): Col
   const sorted = made.toSorted();
   for (const path of sorted) visit(path, [folder]);
   for (const pattern of unmatched) {
-    const held = new Examples("The task made");
+    const held = new Examples(`The ${maker} made`);
     for (const path of sorted) held.add(() => show(path));
-    const [found = "The task made or changed no file"] = held.notices();
+    const [found = `The ${maker} made or changed no file`] = held.notices();
     misses.set(pattern, `--collect ${show(pattern)} matches nothing. ${found}`);
   }
   return { files, misses };

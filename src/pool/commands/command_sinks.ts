@@ -68,7 +68,35 @@ function hasContents(path: string, bytes: StoredBytes): boolean {
   }
 }
 
-/** Puts each task's files into `folder/INDEX/`. A file that is there and differs is not replaced. */
+/** Writes a file that has come back. One that is there and differs is replaced only if `overwrites`. */
+export function storeCollected(
+  folder: string,
+  given: TaskFile | LongResult["files"][number],
+  overwrites: boolean,
+): void {
+  const { path, isExecutable } = given;
+  const bytes = given.bytes instanceof StoredBytes ? given.bytes : StoredBytes.of(given.bytes);
+  const file = resolve(folder, path);
+  const mode = isExecutable ? 0o777 : 0o666;
+  try {
+    if (!isInside(path)) throw new Error("its path leaves the task's folder");
+    mkdirSync(dirname(file), { recursive: true });
+    // Another job may collect into the same folder, and make the file at the same moment.
+    if (!existsSync(file) && createFileSync(file, bytes, mode)) return;
+    if (hasContents(file, bytes)) return;
+    if (!overwrites) {
+      throw new Error(
+        "another file of that name is there. Name another folder, or give --overwrite",
+      );
+    }
+    replaceFileSync(file, bytes, { mode });
+  } catch (error) {
+    const name = JSON.stringify(join(folder, path));
+    throw new JobFailedError(`Cannot write ${name}: ${writeFailure(error)}`);
+  }
+}
+
+/** Puts each task's files into `folder/INDEX/`. */
 export function collector(
   patterns: string[],
   overwrites: boolean,
@@ -76,34 +104,11 @@ export function collector(
   folder = "results",
 ): RowSink {
   const unmatched = new Set(patterns);
-  const root = resolve(folder);
-  function store(index: number, given: TaskFile | LongResult["files"][number]): void {
-    const { path, isExecutable } = given;
-    const bytes = given.bytes instanceof StoredBytes ? given.bytes : StoredBytes.of(given.bytes);
-    const file = join(root, String(index), path);
-    const mode = isExecutable ? 0o777 : 0o666;
-    try {
-      if (!isInside(path)) throw new Error("its path leaves the task's folder");
-      mkdirSync(dirname(file), { recursive: true });
-      // Another job may collect into the same folder, and make the file at the same moment.
-      if (!existsSync(file) && createFileSync(file, bytes, mode)) return;
-      if (hasContents(file, bytes)) return;
-      if (!overwrites) {
-        throw new Error(
-          "another file of that name is there. Name another folder, or give --overwrite",
-        );
-      }
-      replaceFileSync(file, bytes, { mode });
-    } catch (error) {
-      const name = JSON.stringify(join(folder, String(index), path));
-      throw new JobFailedError(`Cannot write ${name}: ${writeFailure(error)}`);
-    }
-  }
   return {
     write(rows) {
       for (const { index, command } of rows) {
         for (const file of command?.files ?? []) {
-          store(index, file);
+          storeCollected(join(folder, String(index)), file, overwrites);
           for (const pattern of unmatched) {
             if (matches(file.path, pattern)) unmatched.delete(pattern);
           }

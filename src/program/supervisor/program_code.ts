@@ -2,7 +2,7 @@ import { CodeSnapshot } from "../../runtime/modules/code_snapshot.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
 import { sha256 } from "../../runtime/storage/sha256.ts";
 import { readCompiled } from "../../wasm/module/compiled_file.ts";
-import { messageOf } from "../../wire/errors.ts";
+import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import type { FolderGrants, ProgramFolder } from "./program_folder.ts";
 
 /** A cluster has its own, since its hosts hold the code already. */
@@ -30,6 +30,10 @@ export class CodeOnDisk {
   async open(warn: (text: string) => void): Promise<void> {
     const compiled = readCompiled(this.main);
     if (compiled !== undefined) return await this.openCompiled(compiled);
+    if (this.grants.allowRead ?? this.grants.allowWrite) {
+      const rule = "are for a compiled program. One in TypeScript may use every file";
+      throw new JobFailedError(`--allow-read and --allow-write ${rule}`, 2);
+    }
     if (this.spansHosts) return await this.bundle(this.main);
     try {
       this.snapshot = new CodeSnapshot();
@@ -54,9 +58,9 @@ export class CodeOnDisk {
 
   private async openCompiled(bundle: Uint8Array): Promise<void> {
     const { presentAccess, ProgramFolder } = await import("./program_folder.ts");
-    const { packCode } = await import("../../runtime/bundling/shipped_code.ts");
+    const { packBinary } = await import("../../runtime/bundling/shipped_code.ts");
     this.folder = new ProgramFolder(presentAccess(this.grants));
-    this.bundles.set(this.main, packCode({ bundle, map: "", files: [] }));
+    this.bundles.set(this.main, packBinary(bundle));
     this.hash = sha256(bundle);
   }
 

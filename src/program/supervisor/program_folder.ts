@@ -6,7 +6,7 @@ import { promisify } from "node:util";
 import type { Host } from "../../runtime/hosts/host.ts";
 import type { FileAccess } from "../../wasm/wasi/file_access.ts";
 import { type FileAnswer, isFileRequest } from "../../wasm/wasi/file_requests.ts";
-import { FileServer } from "../../wasm/wasi/file_server.ts";
+import { FileServer, type Quota } from "../../wasm/wasi/file_server.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import type { ActorId } from "../../wire/ids.ts";
 import type { CompiledSetup } from "../rank/compiled_on_thread.ts";
@@ -24,7 +24,7 @@ export function presentAccess({ allowRead = [], allowWrite = [] }: FolderGrants)
   try {
     const real = (path: string): string => realpathSync(path);
     const root = real(process.cwd());
-    const name = root.startsWith("/") ? root : "/work";
+    const name = root.startsWith("/") ? root : "/skein/job";
     return { root, name, readable: allowRead.map(real), writable: allowWrite.map(real) };
   } catch (error) {
     throw new JobFailedError(`Cannot give the program its files: ${messageOf(error)}`, 2);
@@ -37,7 +37,7 @@ export class ProgramFolder {
   constructor(
     private readonly access: FileAccess,
     private readonly readInput: (length: number) => Promise<FileAnswer> = readStandardInput,
-    private readonly mayGrow?: (bytes: number) => boolean,
+    private readonly quota?: Quota,
   ) {}
 
   /** Ranks on this host use its files themselves. */
@@ -50,7 +50,7 @@ export class ProgramFolder {
     if (!isFileRequest(request)) return { error: "EINVAL" };
     if (request.type === "input") return await this.readInput(request.length);
     if (!this.servers.has(actor)) {
-      this.servers.set(actor, new FileServer(this.access, this.mayGrow));
+      this.servers.set(actor, new FileServer(this.access, this.quota));
     }
     return this.servers.get(actor)!.serve(request);
   }

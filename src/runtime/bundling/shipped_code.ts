@@ -21,6 +21,11 @@ export function packCode(code: ShippedCode): Uint8Array {
   return toBytes(code);
 }
 
+/** A compiled program travels as a bundle with nothing beside it. */
+export function packBinary(bundle: Uint8Array): Uint8Array {
+  return packCode({ bundle, map: "", files: [] });
+}
+
 export function unpackCode(bytes: Uint8Array): ShippedCode {
   return fromBytes(bytes) as ShippedCode;
 }

@@ -6,7 +6,7 @@ import { shellWord } from "../../runtime/process/shell_word.ts";
 export interface FileAccess {
   /** The real path of the program's folder. */
   root: string;
-  /** What the program calls that folder. If it is not `root`, no other path can be named. */
+  /** What the program calls that folder. On a cluster it is not `root`. */
   name: string;
   /** The real paths of what else it may read, and of what it may also write. */
   readable: string[];
@@ -40,17 +40,16 @@ export function realPath(access: FileAccess, given: string, use: Use, follows: b
   const way = posix.relative(name, named);
   const isInside = way !== ".." && !way.startsWith("../");
   const verb = use === "write" ? "write" : "read";
-  if (!isInside && name !== root) {
-    throw new Refusal(`the program may not ${verb} ${named}, which is outside its folder`);
-  }
   const path = isInside ? join(root, way) : named;
   const real = follows ? resolved(path) : join(resolved(dirname(path)), basename(path));
   const granted = [root, ...writable, ...use === "write" ? [] : readable];
   if (granted.some((place) => isWithin(place, real) || (use === "look" && isWithin(real, place)))) {
     return real;
   }
-  const flag = `--allow-${verb}=${shellWord(real)}`;
+  const refusal = `the program may not ${verb} ${named}, which is outside its folder`;
+  // Where a link leads on a cluster's host is not for the program's owner to see.
+  if (name !== root) throw new Refusal(`${refusal}. Ship it with --file, and use a relative path`);
   throw new Refusal(
-    `the program may not ${verb} ${named}, which is outside its folder. Give ${flag}`,
+    `${refusal}. Give --allow-${verb} ${shellWord(existsSync(real) ? real : dirname(real))}`,
   );
 }

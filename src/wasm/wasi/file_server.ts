@@ -5,14 +5,18 @@ import { MAX_OPEN_FILES } from "../../wire/limits.ts";
 import { type FileAccess, realPath, Refusal, type Use } from "./file_access.ts";
 import type { FileAnswer, FileRequest, FileStatus, OpenMode } from "./file_requests.ts";
 
+/** How much more all ranks together may add to the folder. */
+export interface Quota {
+  freeBytes: number;
+}
+
 export class FileServer {
   /** The numbers of open files are the host's own descriptors. No other number is accepted. */
   private readonly files = new Map<number, OpenMode>();
 
-  /** `mayGrow` is asked before the folder grows by some bytes. */
   constructor(
     private readonly access: FileAccess,
-    private readonly mayGrow: (bytes: number) => boolean = () => true,
+    private readonly quota: Quota = { freeBytes: Infinity },
   ) {}
 
   serve(request: FileRequest): FileAnswer {
@@ -69,13 +73,17 @@ export class FileServer {
       case "makeFolder":
         // Programs make each folder on a path in turn, and expect this error for those that exist.
         if (this.serve({ ...request, type: "status" }).status) return { error: "EEXIST" };
-        if (!this.mayGrow(ENTRY_BYTES)) return { error: "ENOSPC" };
+        if (!this.take(ENTRY_BYTES)) return { error: "ENOSPC" };
         return fs.mkdirSync(this.entry(request.path));
       case "removeFolder":
         return fs.rmdirSync(this.entry(request.path));
       case "remove": {
         const path = this.entry(request.path);
-        return fs.lstatSync(path).isDirectory() ? { error: "EISDIR" } : fs.unlinkSync(path);
+        const stats = fs.lstatSync(path);
+        if (stats.isDirectory()) return { error: "EISDIR" };
+        fs.unlinkSync(path);
+        this.quota.freeBytes += ENTRY_BYTES + stats.size;
+        return;
       }
       case "rename":
         return fs.renameSync(this.entry(request.path), this.entry(request.to));
@@ -106,11 +114,12 @@ export class FileServer {
     if (found?.isFile() === false) {
       throw new Refusal(`the program may not open ${given}, which is no plain file`);
     }
-    if (found === undefined && mode.creates && !this.mayGrow(ENTRY_BYTES)) {
+    if (found === undefined && mode.creates && !this.take(ENTRY_BYTES)) {
       return { error: "ENOSPC" };
     }
     const file = fs.openSync(path, flagsOf(mode), 0o666);
     this.files.set(file, mode);
+    if (mode.truncates) this.quota.freeBytes += found?.size ?? 0;
     return { file, status: statusOf(fs.fstatSync(file)) };
   }
 
@@ -125,7 +134,13 @@ export class FileServer {
   }
 
   private hasRoom(file: number, size: number): boolean {
-    return this.mayGrow(Math.max(0, size - fs.fstatSync(file).size));
+    return this.take(Math.max(0, size - fs.fstatSync(file).size));
+  }
+
+  private take(bytes: number): boolean {
+    if (bytes > this.quota.freeBytes) return false;
+    this.quota.freeBytes -= bytes;
+    return true;
   }
 }
 
