@@ -23,6 +23,7 @@ export const PYTHON = process.env.SKEIN_BENCH_PYTHON ?? join(prefix || "/usr", "
 /** A copy of the peers' programs, in which they are compiled. */
 export const PEERS = mkdtempSync(join(tmpdir(), "skein-bench-"));
 cpSync(new URL("peers", import.meta.url), PEERS, { recursive: true });
+cpSync(new URL("../examples/c/heat.c", import.meta.url), join(PEERS, "heat.c"));
 process.on("exit", () => rmSync(PEERS, { recursive: true }));
 
 export const DENO = [process.execPath, "run", "-A", "--quiet", "--node-modules-dir=manual"];
@@ -83,4 +84,11 @@ export function inC(
   if (!compiled.has(name)) figuresOf(["mpicc", "-O2", "-o", program, `${program}.c`, "-lm"]);
   compiled.add(name);
   return figuresOf([...launcher, program, ...args], timeoutMs);
+}
+
+/** The path of one of the peers' C programs, built by `skein cc`. */
+export function compiledForSkein(name: string): string {
+  const program = join(PEERS, `${name}.wasm`);
+  if (!existsSync(program)) skein(`cc -O2 -o ${program} ${join(PEERS, name)}.c -lm`);
+  return program;
 }

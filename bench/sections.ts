@@ -1,5 +1,6 @@
 /** What is measured, under the headings of the output. */
 import { CLUSTERS } from "./groups/clusters.ts";
+import { COMPILED } from "./groups/compiled.ts";
 import { FAILURES } from "./groups/failures.ts";
 import { GROWTH } from "./groups/growth.ts";
 import { LARGE_POOLS } from "./groups/large_pools.ts";
@@ -14,6 +15,7 @@ export const SECTIONS: Record<string, Group[]> = {
   "Jobs": [...MONTE_CARLO, ...TASKS, ...PYTHON_JOBS],
   "Sweeps and clusters": [...SWEEPS, ...CLUSTERS],
   "Messages": MESSAGES,
+  "Programs in C": COMPILED,
   "Failures": FAILURES,
   "Growth": [...GROWTH, ...LARGE_POOLS],
 };

@@ -49,6 +49,12 @@ export const option = {
     "--python <path>",
     "this host's Python, for .py jobs (default: the active virtualenv, .venv, or python3)",
   ),
+  allowRead: new Option(
+    "--allow-read <path>",
+    "let a compiled program read this too; may be repeated",
+  ).argParser(another),
+  allowWrite: new Option("--allow-write <path>", "let it read and write this; may be repeated")
+    .argParser(another),
   listen: flag("--listen <address>", "where nodes listen (default: loopback)", address),
   zone: flag("--zone <names>", "zones, dealt to the nodes in blocks: a,b", names),
   timeout: time("--failure-timeout <time>", "silence that counts as death (default: 10s)"),

@@ -36,7 +36,7 @@ const lends = argv[0] === "join" || (argv[0] === "cluster" && argv[1] === "start
 const grants = lends ? argv.filter((word) => GRANT.test(word)) : [];
 
 const skein = new Command("skein")
-  .description("Fault-tolerant MPI for TypeScript")
+  .description("Fault-tolerant MPI for TypeScript, C and C++")
   .version(`${manifest.version} (protocol ${PROTOCOL_VERSION})`)
   .hook("preAction", (_, named) => takeUserSignals(named.opts().leaveSignal))
   .addHelpText("after", examplesText(FIRST_STEPS))
@@ -88,6 +88,8 @@ addHostOptions(command("run", "run a program on several ranks", [
   "cluster",
   "detach",
   "json",
+  "allowRead",
+  "allowWrite",
 ]))
   .option("--resume", "go on from the checkpoint that a killed or stopped run has left")
   .option("--run-name <name>", "keep its checkpoints apart from other runs of the same command")
@@ -96,8 +98,6 @@ addHostOptions(command("run", "run a program on several ranks", [
   )
   .option("--invite-file <file>", "the same, with the invite in a file")
   .option("-x <name[=value]>", "set an environment variable in the ranks", variable)
-  .option("--allow-read <path>", "let a compiled program read this too; may be repeated", another)
-  .option("--allow-write <path>", "let it read and write this; may be repeated", another)
   .option("--file <path>", "on a cluster, put this in its folder; may be repeated", another)
   .option("--collect <pattern>", "bring back the files there that match; may be repeated", another)
   .option("--collect-into <folder>", "where they go (default: results)")
@@ -310,6 +310,8 @@ command("sim", "run a program in the simulator, with faults", [
   "zone",
   "timeout",
   "partitions",
+  "allowRead",
+  "allowWrite",
 ])
   .option("--seed <number>", "the first seed (default: 0)", count)
   .option("--seeds <count>", "how many seeds to try (default: 1)", count)

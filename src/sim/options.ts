@@ -30,6 +30,10 @@ export interface SimOptions extends CommunicatorOptions {
   faults?: readonly Fault[];
   /** Given to every rank as `context.args`. */
   args?: readonly string[];
+  /** The files and folders that a compiled program may read, beside the folder that it starts in. */
+  allowRead?: readonly string[];
+  /** Those that it may write too. */
+  allowWrite?: readonly string[];
   /** In virtual time. Default 10 000. */
   failureTimeoutMs?: number;
   /** The delays at each level, or a function that gives the delay between two nodes. */

@@ -45,6 +45,8 @@ export function replayHint(subject: unknown, options: SimOptions): string {
     `--seed ${seed}`,
     failureTimeoutMs !== undefined && `--failure-timeout ${failureTimeoutMs}ms`,
     partitions !== undefined && `--partitions ${partitions}`,
+    ...options.allowRead?.map((path) => `--allow-read ${shellWord(path)}`) ?? [],
+    ...options.allowWrite?.map((path) => `--allow-write ${shellWord(path)}`) ?? [],
     ...kills,
     ...[path, ...args].map(shellWord),
   ].filter(Boolean).join(" ");

@@ -33,6 +33,8 @@ const KEYS = [
   "seed",
   "faults",
   "args",
+  "allowRead",
+  "allowWrite",
   "failureTimeoutMs",
   "latencyMs",
   "maxTimeMs",
@@ -47,14 +49,14 @@ const KEYS = [
 let instances = 0;
 
 /** Each rank gets its own instance of a module, as it would on its own thread. */
-async function load(subject: Subject, index: number, seed: number): Promise<Program> {
+async function load(subject: Subject, index: number, options: SimOptions): Promise<Program> {
   if (typeof subject === "function") return subject;
   const { module, name } = locate(subject);
   const compiled = readCompiled(module);
-  if (compiled) return await (await import("./compiled.ts")).loadCompiled(compiled, name, {});
+  if (compiled) return await (await import("./compiled.ts")).loadCompiled(compiled, name, options);
   const { random } = Math;
   try {
-    Math.random = seededRandom(seed, -2 - index);
+    Math.random = seededRandom(options.seed ?? 0, -2 - index);
     const exports = await import(`${module}?instance=${instances++}`).catch((error) => {
       throw new JobFailedError(`${name} threw ${stackOf(error)}`);
     });
@@ -76,12 +78,13 @@ export async function attempt<T>(
   keepsValues = true,
 ): Promise<{ run: SimRun<T>; error?: SimulationError; incompleteReason?: string }> {
   const simulation = new Simulation(options, keepsValues);
-  const { seed = 0 } = options;
   const programs: Program[] = [];
-  for (const rank of simulation.world.actors.keys()) programs.push(await load(subject, rank, seed));
+  for (const rank of simulation.world.actors.keys()) {
+    programs.push(await load(subject, rank, options));
+  }
   const { run, problem } = await simulation.run(
     programs,
-    (module, index) => load(module || subject, index, seed),
+    (module, index) => load(module || subject, index, options),
   );
   const { incompleteReason } = simulation.tracker;
   const error = problem &&

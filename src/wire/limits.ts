@@ -4,7 +4,7 @@ const KiB = 1024;
 const MiB = 1024 * KiB;
 
 /** Nodes that differ in this number refuse each other. docs/upgrading.md lists it for each version. */
-export const PROTOCOL_VERSION = 8;
+export const PROTOCOL_VERSION = 9;
 
 export const MAX_TAG = 2 ** 31 - 1;
 export const MAX_RANKS = 65_535;

@@ -42,7 +42,7 @@ const OUTPUTS = [
 ];
 
 test("no example is left out", () => {
-  expect([...OUTPUTS.map(([name]) => `${name}.ts`), "sweep", "worker", "outbreak.py"].sort())
+  expect([...OUTPUTS.map(([name]) => `${name}.ts`), "c", "sweep", "worker", "outbreak.py"].sort())
     .toEqual(
       readdirSync("examples").sort(),
     );

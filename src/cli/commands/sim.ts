@@ -4,6 +4,7 @@ import { ownFile } from "../../runtime/process/entry_points.ts";
 import { STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import type { SimOptions } from "../../sim/options.ts";
 import { Simulation } from "../../sim/simulation.ts";
+import { readCompiled } from "../../wasm/module/compiled_file.ts";
 import { checkInteger } from "../../wire/errors.ts";
 import { nodesInZones, type RunFlags } from "./run.ts";
 import { complain, onSignals } from "../terminal.ts";
@@ -31,12 +32,15 @@ export function prepareSim(
   flags: SimFlags,
 ): () => Promise<number> {
   const { module } = locate(program);
+  const isCompiled = readCompiled(module) !== undefined;
   const options: SimOptions = {
     ranks: flags.ranks,
     nodes: nodesInZones(flags.nodes, flags.zone),
     spares: flags.spares,
     seed: flags.seed,
     args,
+    allowRead: flags.allowRead,
+    allowWrite: flags.allowWrite,
     failureTimeoutMs: flags.failureTimeoutMs,
     partitions: flags.partitions,
     faults: flags.kill ?? [],
@@ -49,6 +53,7 @@ export function prepareSim(
     const child = new NodeProcess<number, SimRequest>({
       entry: ownFile("sim_process"),
       module,
+      isCompiled,
       output: STANDARD_OUTPUT,
       message: (exitCode) => end(exitCode),
       exited: (reason) => status === undefined && complain(`the simulation ${reason}`),

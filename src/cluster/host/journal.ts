@@ -24,11 +24,12 @@ import { isJobId } from "../state/orders.ts";
 
 /**
  * In version 1, only a job that was done, or a program that had failed, had a result. Before version
- * 3, no job had a runner, cores, memory or variables, and no result came in pieces.
+ * 3, no job had a runner, cores, memory or variables, and no result came in pieces. Before version 4,
+ * no program was compiled.
  */
 const CLUSTER: FileFormat = {
   kind: "cluster",
-  version: 3,
+  version: 4,
   isValid: record({
     publicKey: text,
     listen: text,

@@ -1,5 +1,7 @@
 /** Checks the options that say what a job's tasks are, and how they are run. */
 import { locate } from "../../runtime/modules/module_resolution.ts";
+import { shellWord } from "../../runtime/process/shell_word.ts";
+import { readCompiled } from "../../wasm/module/compiled_file.ts";
 import { checkDuration } from "../../runtime/process/supervision.ts";
 import { checkVariables } from "../../runtime/process/variables.ts";
 import { checkInteger, show } from "../../wire/errors.ts";
@@ -53,6 +55,12 @@ export function readSubject(
   }
   const isPython = isPythonFile(subject);
   const located = locate(subject, { isChecked: !isPython });
+  if (readCompiled(located.module) !== undefined) {
+    const advice = `it is a compiled MPI program, and no job. Type: skein run ${
+      shellWord(located.name)
+    }`;
+    throw new TypeError(`Cannot run ${JSON.stringify(located.name)}: ${advice}`);
+  }
   return {
     ...located,
     kind: isPython ? { runner: "python" } : {},

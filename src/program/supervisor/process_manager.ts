@@ -32,7 +32,7 @@ export interface ProcessManagerIo extends PortRegistryIo {
   /** Makes a module ready to run anywhere, and resolves to its URL. */
   prepare(module: string): Promise<string> | string;
   /** Answers a compiled program's request for a file. */
-  serveFile?(actor: ActorId, request: unknown): unknown;
+  serveFile(actor: ActorId, request: unknown): unknown;
   /** Starts a node, on the host of `near` if that is given, and adds it to the slot allocator. */
   addNode(slots: number, near?: Place): Promise<NodeId | undefined>;
   /**
@@ -175,7 +175,7 @@ export class ProcessManager {
   private async serve(actor: ActorId, request: SupervisorRequest): Promise<unknown> {
     switch (request.type) {
       case "file":
-        return await this.io.serveFile?.(actor, request.request);
+        return await this.io.serveFile(actor, request.request);
       case "offer":
         return this.tracker.offer(actor, request.epoch, request.value);
       case "openPort":

@@ -13,7 +13,8 @@ const SCRIPTS: Record<string, [language: string, interpreter: string]> = {
   ".pl": ["a Perl", "perl"],
   ".sh": ["a shell", "sh"],
 };
-const SOURCES = /^\.(c|cc|cpp|cxx|f|f77|f90|f95|rs|go)$/;
+const C_SOURCES = /^\.(c|cc|cpp|cxx)$/;
+const SOURCES = /^\.(f|f77|f90|f95|rs|go)$/;
 const TABLES = /^\.([ct]sv|jsonl|ndjson)$/;
 const WANTED = "and not a TypeScript or JavaScript module";
 const AS_TASKS = "To run it as independent tasks, type: skein map --tasks 10";
@@ -27,7 +28,7 @@ export function adviceOnForeignFile(path: string): string | undefined {
   const start = orUndefined(() => String.fromCharCode(...startOf(path))) ?? "";
   const asProgram = `${AS_TASKS} -- ${shellWord(path.includes("/") ? path : `./${path}`)} {index}`;
   if (BINARY_STARTS.some((bytes) => start.startsWith(bytes))) {
-    return `it is a compiled program, ${WANTED}. ${asProgram}`;
+    return `it is a compiled program, ${WANTED}. If it uses MPI, build it again with "skein cc". ${asProgram}`;
   }
   if (extension === ".py") {
     return `it is a Python script, ${WANTED}. To run its function "run" as tasks, type: skein pool ${word}`;
@@ -38,6 +39,10 @@ export function adviceOnForeignFile(path: string): string | undefined {
   }
   if (/^#!(?!.*\b(deno|node|tsx|bun)\b)/.test(start)) {
     return `it is a script, ${WANTED}. ${asProgram}`;
+  }
+  if (C_SOURCES.test(extension)) {
+    const build = `skein ${extension === ".c" ? "cc" : "c++"} -O2 ${word} -o PROGRAM`;
+    return `it is source code for a compiler, ${WANTED}. If it uses MPI, type: ${build}, and run that. Otherwise compile it. ${AS_TASKS} -- ./PROGRAM {index}`;
   }
   if (SOURCES.test(extension)) {
     return `it is source code for a compiler, ${WANTED}. Compile it. ${AS_TASKS} -- ./PROGRAM {index}`;

@@ -4,6 +4,8 @@ import { ProcessManager, type ProcessManagerIo } from "../../program/supervisor/
 import type { RankSpec } from "../../program/supervisor/recruitment.ts";
 import { notify, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
+import type { FileAnswer } from "../../wasm/wasi/file_requests.ts";
+import { NO_BYTES } from "../../wire/bytes.ts";
 import type { NodeEvent, NodeSettings } from "../../runtime/node/io.ts";
 import { connectFailed } from "../../program/connect/port_registry.ts";
 import {
@@ -107,6 +109,11 @@ export class SimSupervisor implements ProcessManagerIo {
     for (const node of machine.nodes) {
       node.later(ORDER_MS * (1 + machine.random()), () => node.core.learnDeath(id, true));
     }
+  }
+
+  /** Its ranks use the files themselves, so this is a request for standard input. */
+  serveFile(): FileAnswer {
+    return { bytes: NO_BYTES, notice: "standard input is empty in the simulator" };
   }
 
   prepare(module: string): string {

@@ -13,6 +13,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
+#include <wasi/libc-environ.h>
 
 #define IMPORT(module, name) __attribute__((import_module(#module), import_name(#name)))
 #define EXPORT(name) __attribute__((export_name(#name)))
@@ -35,6 +36,17 @@ int __main_void(void);
 EXPORT(_start) void _start(void) {
   __wasm_call_ctors();
   exit(__main_void());
+}
+
+/*
+ * clang gives main this name if it has two parameters, and another if it has none. So this one is
+ * used only if it has three. A direct call would make the linker warn of the other two forms.
+ */
+int skein_main_with_variables(int argc, char **argv, char **variables) __asm__("main");
+
+WEAK int __main_argc_argv(int argc, char **argv) {
+  int (*volatile run)(int, char **, char **) = skein_main_with_variables;
+  return run(argc, argv, __wasilibc_get_environ());
 }
 
 /* Runs after the C library's constructors, and before the program's. */
