@@ -53,6 +53,7 @@ export function onOpenMpi(source, cwd, args = [], options = {}) {
   const compiler = source.endsWith(".cpp") ? "g++" : "gcc";
   execFileSync(compiler, [
     "-O1",
+    "-w",
     `-I${prefix}/include`,
     sourcePath(source),
     "-o",

@@ -13,7 +13,7 @@ const SOURCES = {
     int total(int own) {
       MPI_Allreduce(MPI_IN_PLACE, &own, 1, MPI_INT, MPI_SUM, MPI_COMM_WORLD);
       return (int)sqrt(own * own);
-    }`,
+    }\n`,
   "main.cpp": `#include <iostream>
     #include <mpi.h>
     #include <omp.h>

@@ -37,7 +37,9 @@ test("flags that do not apply are left out, with a notice where that changes the
 
 test("without a compiler, skein cc gives the line that installs it, as CI does", async () => {
   const { cwd, run } = workspace({ "a.c": "int main() {}" });
-  for (const tool of ["dirname", "readlink"]) symlinkSync(`/usr/bin/${tool}`, join(cwd, tool));
+  for (const tool of ["sh", "dirname", "readlink"]) {
+    symlinkSync(`/usr/bin/${tool}`, join(cwd, tool));
+  }
   expect(await run("cc a.c", { PATH: cwd, WASI_SDK_PATH: "" })).toMatchObject({
     status: 127,
     stderr: expect.stringContaining(`type: sudo apt-get install ${DEBIAN_PACKAGES}\n`),

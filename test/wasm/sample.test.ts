@@ -31,7 +31,7 @@ test("a rank's status becomes the program's, once all ranks have ended", async (
 test("launch rejects for a trap, with the function and the line", async () => {
   await expect(launch(SAMPLE, { ranks: 1, args: ["divide"] })).rejects.toMatchObject({
     exitCode: 136,
-    message: "Rank 0 divided an integer by zero, in divide (sample.c:19), from main (sample.c:42)",
+    message: "Rank 0 divided an integer by zero, in divide (sample.c:19), from main (sample.c:43)",
   });
 });
 
@@ -45,7 +45,7 @@ test("the simulator tries every failure of it", async () => {
 
 test("a deadlock is reported with the C functions", async () => {
   await expect(simulate(SAMPLE, { ranks: 2, args: ["stuck"] })).rejects.toThrow(
-    "rank 1 waits to receive from rank 0, tag 3, in MPI_Recv, from main (sample.c:43)",
+    "rank 1 waits to receive from rank 0, tag 3, in MPI_Recv, from main (sample.c:44)",
   );
 });
 

@@ -20,8 +20,9 @@ const TURNS_IN_PAUSE = 8;
 
 export async function loadCompiled(
   bytes: Uint8Array,
-  name: string,
   setup: CompiledSetup,
+  name: string,
+  env: Record<string, string | undefined>,
 ): Promise<Program> {
   const yieldCore = coreYielder();
   let yieldedAtMs = 0;
@@ -29,7 +30,7 @@ export async function loadCompiled(
     ...setup,
     name,
     access: setup.access,
-    env: { ...process.env },
+    env,
     print: (stream, bytes) => void process[stream].write(bytes),
     async pause(): Promise<void> {
       yieldCore?.();

@@ -83,7 +83,8 @@ async function load(setup: RankThreadSetup): Promise<Loaded> {
   const { importShipped, unpackCode } = await import("../../runtime/bundling/shipped_code.ts");
   if (setup.compiled !== undefined) {
     const { loadCompiled } = await import("./compiled_on_thread.ts");
-    const program = await loadCompiled(unpackCode(code).bundle, setup.name, setup.compiled);
+    const env = { ...setup.isSandboxed ? setup.env : globalThis.process.env };
+    const program = await loadCompiled(unpackCode(code).bundle, setup.compiled, setup.name, env);
     return { exports: { default: program }, hash: setup.cache?.codeHash };
   }
   // Shipped code takes the error classes from here, so that `instanceof` works.

@@ -29,11 +29,12 @@ export function sourceMapOf(dump: string, codeOffset: number): string | undefine
     // The linker leaves the lines of the functions that it drops, at an address that no code has.
     isDropped ??= address === 0 || address >= 2 ** 32 - 2;
     const isEnd = line.includes("end_sequence");
-    const source = isEnd ? NO_SOURCE : files[Number(row[3])];
-    // Line 0 marks an instruction that belongs to several lines. It keeps the one before it.
-    if (!isDropped && (isEnd || row[2] !== "0")) {
+    // Line 0 marks an instruction that belongs to several lines.
+    const hasLine = !isEnd && row[2] !== "0";
+    const source = hasLine ? files[Number(row[3])] : NO_SOURCE;
+    if (!isDropped) {
       if (!sources.has(source)) sources.set(source, sources.size);
-      const lineIndex = isEnd ? 0 : Number(row[2]) - 1;
+      const lineIndex = hasLine ? Number(row[2]) - 1 : 0;
       segments.set(address, [codeOffset + address, sources.get(source)!, lineIndex, 0]);
     }
     if (isEnd) isDropped = undefined;

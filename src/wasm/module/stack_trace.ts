@@ -2,8 +2,9 @@
 import { originalPositionFor, TraceMap } from "@jridgewell/trace-mapping";
 
 const FRAMES_SHOWN = 8;
-/** How the engine writes a frame of WebAssembly: its function's name, and its offset in the module. */
-const FRAME = /^\s*at (?:(.*) \()?wasm:\/\/.*:(?:0x([0-9a-f]+)|1:(\d+))\)?$/;
+/** How the engine writes a frame of WebAssembly: its function, its module's name, and its offset. */
+const FRAME =
+  /^\s*at (?:(.*) \()?wasm:\/\/wasm\/(?:(.*)-)?[0-9a-f]+:(?:.*:0x([0-9a-f]+)|1:(\d+))\)?$/;
 /** The functions of stubs.c and of the C library that only lead to others. */
 const PLUMBING = /^(skein_|_start$|__main_void$|__wasm_call_ctors$|__wasi_|_Exit$)/;
 const MAIN = /^(__original_main|__main_argc_argv)$/;
@@ -26,7 +27,8 @@ export class StackTracer {
   private frame(line: string): string[] {
     const match = FRAME.exec(line);
     if (match === null) return [];
-    const [, escaped = "a function without a name", hex, column] = match;
+    const [, written = "a function without a name", module, hex, column] = match;
+    const escaped = written.startsWith(`${module}.`) ? written.slice(module.length + 1) : written;
     // Binaryen writes some characters of C++ names as codes.
     const name = escaped.replace(
       /\\([0-9a-f]{2})/g,
