@@ -3,6 +3,9 @@
 # Every other case is left to skein.js.
 home=${self%/*/*}
 
+# Many builds need a compiler whose name is one word.
+case ${0##*/} in skein-cc | skein-c++) set -- "${0##*skein-}" "$@" ;; esac
+
 # Process 1 of a container inherits every orphan, and must collect it. Neither Deno nor Node.js
 # does, but a shell that waits does. So there the shell stays, and passes signals on.
 if [ $$ = 1 ]; then

@@ -41,7 +41,9 @@ export function installedProject(): string {
   for (const name of ["deno/install_api.cjs", "deno/package.json"]) {
     link(name, join(ROOT, "node_modules", name));
   }
-  link(".bin/skein", join("..", manifest.name, manifest.bin.skein));
+  for (const [name, file] of Object.entries(manifest.bin)) {
+    link(`.bin/${name}`, join("..", manifest.name, file));
+  }
   for (const name of ["examples", "bench"]) copy(name, project);
   const dependencies = { [manifest.name]: manifest.version };
   Deno.writeTextFileSync(

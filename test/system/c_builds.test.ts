@@ -62,7 +62,7 @@ test("CMake finds MPI in it, and builds the same", async () => {
       target_link_libraries(app total m MPI::MPI_CXX)`,
   });
   const build =
-    'CC="skein cc" CXX="skein c++" cmake -B build -DCMAKE_BUILD_TYPE=Release; cmake --build build';
+    "cmake -B build -DCMAKE_C_COMPILER=skein-cc -DCMAKE_CXX_COMPILER=skein-c++; cmake --build build";
   const ending = await shell(`(${build}) >&2; skein run -n 2 build/app`);
   expect(ending, ending.stderr).toMatchObject({ status: 0, stdout: "2\n2\n" });
 });
@@ -72,6 +72,8 @@ test("what is not offered fails when linking, by its name, and only if it is use
     "a.c": `#include <mpi.h>
       #include <pthread.h>
       #include <setjmp.h>
+      #include <dlfcn.h>
+      #include <sys/wait.h>
       void extras(void) {
         MPI_Win win; MPI_File file; jmp_buf place; pthread_t thread;
         MPI_Win_create(0, 0, 1, MPI_INFO_NULL, MPI_COMM_WORLD, &win);
@@ -112,6 +114,24 @@ test("a long that loses digits is warned of, and a profiler can replace a functi
     status: 0,
     stdout: "barrier\nbarrier\n",
     stderr: expect.stringMatching(/a\.c:4.*loses integer precision: 'long long' to 'long'/),
+  });
+});
+
+test("a call of a function that is not declared works where it would on a processor", async () => {
+  const shell = shellIn({
+    "a.c": `#include <stdio.h>
+      int main(int argc, char **argv) {
+        srand(1); show(-2, "spare"); printf("%d\\n", time(0) > 1.7e9);
+        return half(argc);
+      }`,
+    "b.c": `#include <stdio.h>
+      void show(long long number) { printf("%lld\\n", number); }
+      int half(double number) { return number / 2; }`,
+  });
+  expect(await shell("skein cc -g a.c b.c 2>log; skein run -n 1 a.out")).toMatchObject({
+    status: 132,
+    stdout: "-2\n1\n",
+    stderr: expect.stringContaining("call of half with other types than it has, from main (a.c:4)"),
   });
 });
 

@@ -44,7 +44,7 @@ test("a bad argument gives its error class, and MPI goes on working", async () =
 test.each(["run --nodes 1", "run --nodes 4", "sim"])("ULFM's calls work under %s", async (way) => {
   const { status, stdout } = await skein([...way.split(" "), "-n", "4", compiled("failures.c")])
     .ended;
-  expect([status, stdout.match(/: yes$/gm).length, stdout.match(/.*NO$/gm)]).toEqual([0, 13, null]);
+  expect([status, stdout.match(/: yes$/gm).length, stdout.match(/.*NO$/gm)]).toEqual([0, 14, null]);
 });
 
 test("examples/c/survivors.c gives one answer after any failure", async () => {

@@ -247,6 +247,11 @@ WEAK int kill(pid_t pid, int number) {
   return -1;
 }
 
+/* No signal ever comes. */
+WEAK int pause(void) {
+  for (;;) sleep(3600);
+}
+
 WEAK void abort(void) { skein_stop(SIGABRT, "called abort()"); }
 
 /* ---- C++, whose library for WASI has no exceptions ---- */

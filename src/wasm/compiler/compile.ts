@@ -5,8 +5,10 @@ import { join } from "node:path";
 import { launch } from "../../runtime/process/launcher.ts";
 import { shellWord } from "../../runtime/process/shell_word.ts";
 import { notify, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
-import { codeOffset, hasSection, INTERFACE_VERSION, withLabel } from "../module/format.ts";
+import { INTERFACE_VERSION, withLabel } from "../module/format.ts";
+import { findSection, SECTION } from "../module/sections.ts";
 import type { Invocation } from "./arguments.ts";
+import { stubsOf, withWorkingStubs } from "./mismatched_calls.ts";
 import { sourceMapOf } from "./source_lines.ts";
 import { Support } from "./support.ts";
 import { findToolchain, type Language, missingTool, runStep, type Toolchain } from "./toolchain.ts";
@@ -65,6 +67,12 @@ export async function compile(language: Language, invocation: Invocation): Promi
   const status = await runClang(command);
   if (status !== 0 || output === undefined || !statSync(output).isFile()) return status;
   try {
+    const meant = Array.from(stubsOf(readFileSync(output)).values());
+    // The linker has dropped the functions that only mismatched calls lead to.
+    const keeping = meant.filter((name) => /^\w+$/.test(name)).map((name) =>
+      `-Wl,--export=${name}`
+    );
+    if (keeping.length > 0) await runStep(`link ${output}`, [...command, ...keeping]);
     await makeWaitable(toolchain, output);
   } catch (error) {
     // make would take what is left for a finished program.
@@ -107,8 +115,9 @@ async function makeWaitable(toolchain: Toolchain, path: string): Promise<void> {
     .map((name) => join(folder, name));
   try {
     const linked = readFileSync(path);
-    writeFileSync(input, linked);
-    const lines = await linesOf(toolchain, linked, input);
+    const mended = stubsOf(linked).size > 0 ? withWorkingStubs(linked) : linked;
+    writeFileSync(input, mended);
+    const lines = await linesOf(toolchain, path, linked, mended.length - linked.length);
     if (lines !== undefined) writeFileSync(inputMap, lines);
     const maps = lines === undefined ? [] : ["-ism", inputMap, "-osm", resultMap];
     await runStep(`finish ${path}`, [
@@ -129,18 +138,20 @@ async function makeWaitable(toolchain: Toolchain, path: string): Promise<void> {
   }
 }
 
+/** The source map of a linked module, whose functions have since moved by `shift` bytes. */
 async function linesOf(
   { dwarfDump }: Toolchain,
-  bytes: Uint8Array,
   path: string,
+  bytes: Uint8Array,
+  shift: number,
 ): Promise<string | undefined> {
-  if (!hasSection(bytes, ".debug_line")) return undefined;
+  if (findSection(bytes, ".debug_line") === undefined) return undefined;
   if (dwarfDump === undefined) {
     say("errors will name functions and no lines, since llvm-dwarfdump is missing");
     return undefined;
   }
   return sourceMapOf(
     await runStep("read the lines", [dwarfDump, "--debug-line", path]),
-    codeOffset(bytes),
+    findSection(bytes, SECTION.code)!.start + shift,
   );
 }

@@ -15,6 +15,9 @@ export interface Prototype {
   parameters: string;
 }
 
+/** WASI lacks these, which programs often include for nothing. A use fails when linking. */
+const EMPTY_HEADERS = ["dlfcn.h", "execinfo.h", "netdb.h", "pwd.h", "sys/wait.h"];
+
 const read = (name: Parameters<typeof ownFile>[0]): string => readFileSync(ownFile(name), "utf8");
 
 /** The functions of mpi.h and mpi-ext.h that need a stub. */
@@ -46,6 +49,7 @@ function files(): Record<string, string> {
     "include/setjmp.h": read("setjmp.h"),
     "include/signal.h": read("signal.h"),
     "include/__config_site": read("config_site.h"),
+    ...Object.fromEntries(EMPTY_HEADERS.map((name) => [`include/${name}`, ""])),
     "stubs.c": read("stubs.c") + all.map(stubOf).join(""),
     // clang would run Binaryen by itself, and lose the functions' names. It finds this one first.
     "bin/wasm-opt": "#!/bin/sh\n",

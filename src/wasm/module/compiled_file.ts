@@ -3,7 +3,8 @@ import { readFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { startOf } from "../../runtime/modules/foreign_files.ts";
 import { JobFailedError, orUndefined } from "../../wire/errors.ts";
-import { INTERFACE_VERSION, isWebAssembly, labelOf } from "./format.ts";
+import { INTERFACE_VERSION, labelOf } from "./format.ts";
+import { isWebAssembly } from "./sections.ts";
 
 /** The bytes of the module at this URL. Undefined if it is to be imported, as JavaScript is. */
 export function readCompiled(module: string): Uint8Array | undefined {

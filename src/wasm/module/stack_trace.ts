@@ -34,7 +34,8 @@ export class StackTracer {
       /\\([0-9a-f]{2})/g,
       (_, code) => String.fromCharCode(parseInt(code, 16)),
     )
-      .replace(MAIN, "main").replace(/^P(?=MPIX?_)/, "");
+      .replace(MAIN, "main").replace(/^P(?=MPIX?_)/, "")
+      .replace(/^signature_mismatch:(.*)/, "a call of $1 with other types than it has");
     if (PLUMBING.test(name)) return [];
     if (this.lines === undefined) return [name];
     const offset = hex === undefined ? Number(column) - 1 : parseInt(hex, 16);

@@ -82,7 +82,9 @@ export class Binding {
   }
 
   buffer(pointer: number, count: number, type: number): Buffer {
-    return bufferAt(this.memory, pointer, count, this.shape(type));
+    // Other MPIs let an empty buffer go without a datatype.
+    const shape = this.shape(count === 0 && type === MPI.DATATYPE_NULL ? MPI.BYTE : type);
+    return bufferAt(this.memory, pointer, count, shape);
   }
 
   /** The buffer's data, as a view if `lends` allows that and there is one. */

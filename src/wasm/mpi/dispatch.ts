@@ -132,7 +132,9 @@ function outsideMpi(phase: "new" | "finalized"): MpiError {
 }
 
 /** Applies the error handler. Returns the callback if that is a function of the program's. */
-function handle(mpi: Binding, name: string, { code, text }: Failure): Callback | undefined {
+function handle(mpi: Binding, name: string, failure: Failure): Callback | undefined {
+  const { text, inStatus: code = failure.code } = failure;
+  if (code === ERR.PROC_FAILED) mpi.state.knowsOfDeath = true;
   const comm = mpi.blamed ?? defaultComm(mpi);
   const handler = comm?.handler ?? { predefined: MPI.ERRORS_ARE_FATAL };
   if ("pointer" in handler) {

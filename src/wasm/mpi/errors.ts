@@ -7,11 +7,13 @@ import { ERR } from "./constants.ts";
 export interface Failure {
   code: number;
   text: string;
+  /** For `MPI_ERR_IN_STATUS`: the request's own code, which is the one that a handler gets. */
+  inStatus?: number;
 }
 
 /** A call throws this, and it goes to the error handler. */
 export class MpiError extends Error {
-  constructor(readonly code: number, text: string) {
+  constructor(readonly code: number, text: string, readonly inStatus?: number) {
     super(text);
   }
 }
@@ -85,7 +87,7 @@ export function describeClass(code: number): string {
  */
 export function failureOf(error: unknown): Failure {
   const text = messageOf(error);
-  if (error instanceof MpiError) return { code: error.code, text };
+  if (error instanceof MpiError) return { code: error.code, text, inStatus: error.inStatus };
   if (error instanceof BadPointer) return { code: ERR.ARG, text };
   if (error instanceof SkeinError && error.code !== "EXPELLED" && error.code !== "NO_QUORUM") {
     return { code: CLASSES[error.code] ?? ERR.OTHER, text };

@@ -110,6 +110,8 @@ export interface Request {
 export interface State {
   phase: "new" | "initialized" | "finalized";
   threadLevel: number;
+  /** Whether a call has told the program that a rank has died. */
+  knowsOfDeath: boolean;
   comms: Table<Comm>;
   groups: Table<Group>;
   types: Table<Datatype>;
@@ -143,6 +145,7 @@ export function newState(): State {
   return {
     phase: "new",
     threadLevel: 0,
+    knowsOfDeath: false,
     comms: newTable("comms"),
     groups: newTable<Group>("groups", [[MPI.GROUP_EMPTY, []]]),
     types: newTable("types", types),

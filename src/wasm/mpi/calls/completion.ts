@@ -2,7 +2,7 @@
 import type { Binding, Call, Calls, Steps } from "../binding.ts";
 import { ERR, MPI } from "../constants.ts";
 import { bytesIn, elementsIn } from "../datatypes/shape.ts";
-import { checkCount, MpiError, nameOfClass } from "../errors.ts";
+import { checkCount, MpiError } from "../errors.ts";
 import { find } from "../handles.ts";
 import {
   checkStatuses,
@@ -86,7 +86,7 @@ function reportAll(mpi: Binding, statuses: Status[], array: number): void {
   if (array === 0 && failure.code >= ERR.PROC_FAILED) {
     throw new MpiError(failure.code, failure.text);
   }
-  throw new MpiError(ERR.IN_STATUS, `a request has ${nameOfClass(failure.code)}: ${failure.text}`);
+  throw new MpiError(ERR.IN_STATUS, failure.text, failure.code);
 }
 
 /** `index` and `flag` are pointers to results, for the calls that have them. */
@@ -217,6 +217,9 @@ export const COMPLETION: Calls = {
 
   Cancel(mpi, pointer) {
     const request = requestAt(mpi, pointer);
+    if (request.link !== undefined && request.link.cancel === undefined) {
+      mpi.host.notify("MPI_Cancel cancels only receives: the send still waits for its receiver");
+    }
     if (request.link?.cancel?.() !== true) return;
     request.link = undefined;
     request.status = { ...EMPTY_STATUS, isCancelled: true };

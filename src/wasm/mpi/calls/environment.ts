@@ -26,7 +26,7 @@ function expectsDeaths({ state, usesUlfm }: Binding): boolean {
   const handler = state.comms.items.get(MPI.COMM_WORLD)?.handler;
   const isFatal = handler === undefined ||
     ("predefined" in handler && handler.predefined !== MPI.ERRORS_RETURN);
-  return usesUlfm || !isFatal;
+  return usesUlfm || state.knowsOfDeath || !isFatal;
 }
 
 /**

@@ -1,0 +1,93 @@
+/**
+ * Makes calls work whose signature is not the function's own.
+ *
+ * Old C calls `time`, or a `void` function of another file, without declaring it, and so takes it
+ * for one that returns an `int`. A processor does not mind, but WebAssembly does: the linker leads
+ * such a call to a stub that traps. Here each stub gets a body that does what a processor would.
+ */
+import { concat } from "../../wire/bytes.ts";
+import { encodeNumber, findSection, Reader, SECTION, sized } from "../module/sections.ts";
+
+const STUB_PREFIX = "signature_mismatch:";
+const FUNCTION_NAMES = 1;
+
+const I32 = 0x7f;
+const I64 = 0x7e;
+const OP = { end: 0x0b, call: 0x10, drop: 0x1a, localGet: 0x20, wrap: 0xa7, extend: 0xac };
+const ZEROS: Record<number, number[] | undefined> = { [I32]: [0x41, 0], [I64]: [0x42, 0] };
+
+interface Signature {
+  parameters: number[];
+  results: number[];
+}
+
+/** For the index of each stub, the name of the function that was meant. */
+export function stubsOf(bytes: Uint8Array): Map<number, string> {
+  const stubs = new Map<number, string>();
+  const { start = 0, end = 0 } = findSection(bytes, "name") ?? {};
+  for (const parts = new Reader(bytes, start); parts.at < end;) {
+    const kind = parts.number();
+    const part = new Reader(parts.sized(), 0);
+    if (kind !== FUNCTION_NAMES) continue;
+    for (const [index, name] of part.list(() => [part.number(), part.text()] as const)) {
+      if (name.startsWith(STUB_PREFIX)) stubs.set(index, name.slice(STUB_PREFIX.length));
+    }
+  }
+  return stubs;
+}
+
+/** The module must export the functions that were meant. */
+export function withWorkingStubs(bytes: Uint8Array): Uint8Array {
+  const read = <T>(id: number, readItem: (reader: Reader) => T): T[] => {
+    const reader = new Reader(bytes, findSection(bytes, id)!.start);
+    return reader.list(() => readItem(reader));
+  };
+  const types = read(SECTION.types, (reader): Signature => {
+    reader.number();
+    return { parameters: [...reader.sized()], results: [...reader.sized()] };
+  });
+  const signatures = read(SECTION.functions, (reader) => types[reader.number()]);
+  const exported = new Map(read(SECTION.exports, (reader) => {
+    const [name, _kind, index] = [reader.text(), reader.number(), reader.number()];
+    return [name, index];
+  }));
+  // A body keeps the bytes of its length, so that all after the stubs move by the same distance.
+  const bodies = read(SECTION.code, (reader) => {
+    const start = reader.at;
+    reader.sized();
+    return bytes.subarray(start, reader.at);
+  });
+  // Imported functions have the first indices, and no bodies.
+  const imported = WebAssembly.Module.imports(new WebAssembly.Module(bytes.slice())).length;
+  for (const [stub, name] of stubsOf(bytes)) {
+    const target = exported.get(name);
+    if (target === undefined) continue;
+    const code = forwarding(signatures[stub - imported], signatures[target - imported], target);
+    if (code !== undefined) bodies[stub - imported] = sized(Uint8Array.from(code));
+  }
+  const { header, end } = findSection(bytes, SECTION.code)!;
+  const section = sized(Uint8Array.from(encodeNumber(bodies.length)), concat(bodies));
+  return concat([bytes.subarray(0, header + 1), section, bytes.subarray(end)]);
+}
+
+/** The body that calls `target`. Undefined if the call would go wrong on a processor too. */
+function forwarding(caller: Signature, callee: Signature, target: number): number[] | undefined {
+  const noLocals = [0];
+  const pieces: (number[] | undefined)[] = [noLocals];
+  for (const [at, wanted] of callee.parameters.entries()) {
+    if (at < caller.parameters.length) pieces.push([OP.localGet, ...encodeNumber(at)]);
+    pieces.push(conversion(caller.parameters[at], wanted));
+  }
+  pieces.push([OP.call, ...encodeNumber(target)]);
+  pieces.push(conversion(callee.results[0], caller.results[0]), [OP.end]);
+  return pieces.includes(undefined) ? undefined : pieces.flat() as number[];
+}
+
+/** The instructions that turn a value of one type, or none, into one of another, or none. */
+function conversion(from: number | undefined, to: number | undefined): number[] | undefined {
+  if (from === to) return [];
+  if (to === undefined) return [OP.drop];
+  if (from === undefined) return ZEROS[to];
+  if (from === I32 && to === I64) return [OP.extend];
+  return from === I64 && to === I32 ? [OP.wrap] : undefined;
+}

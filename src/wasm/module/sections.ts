@@ -1,0 +1,83 @@
+/** The little of WebAssembly's binary format that Skein reads and writes itself. */
+import { concat } from "../../wire/bytes.ts";
+
+const MAGIC = [0, 0x61, 0x73, 0x6d];
+const HEADER_BYTES = 8;
+
+export const SECTION = { custom: 0, types: 1, functions: 3, exports: 7, code: 10 } as const;
+
+export interface Section {
+  id: number;
+  /** Only a custom section has one. */
+  name?: string;
+  /** Where its header starts. */
+  header: number;
+  /** Where its contents start and end, after the name. */
+  start: number;
+  end: number;
+}
+
+export function isWebAssembly(bytes: Uint8Array): boolean {
+  return MAGIC.every((byte, at) => bytes[at] === byte);
+}
+
+export class Reader {
+  constructor(private readonly bytes: Uint8Array, public at: number) {}
+
+  /** An unsigned LEB128, or one byte below 128. */
+  number(): number {
+    let number = 0;
+    for (let weight = 1; this.at < this.bytes.length; weight *= 128) {
+      number += (this.bytes[this.at] & 127) * weight;
+      if (this.bytes[this.at++] < 128) break;
+    }
+    return number;
+  }
+
+  /** Bytes that follow their own length. */
+  sized(): Uint8Array {
+    const length = this.number();
+    return this.bytes.subarray(this.at, this.at += length);
+  }
+
+  text(): string {
+    return new TextDecoder().decode(this.sized());
+  }
+
+  list<T>(readItem: () => T): T[] {
+    return Array.from({ length: this.number() }, readItem);
+  }
+}
+
+/** The whole sections. Those of a file that has been cut short end early. */
+export function sectionsOf(bytes: Uint8Array): Section[] {
+  const sections: Section[] = [];
+  const reader = new Reader(bytes, HEADER_BYTES);
+  while (reader.at < bytes.length) {
+    const header = reader.at;
+    const id = reader.number();
+    const end = reader.number() + reader.at;
+    if (!(end <= bytes.length)) break;
+    const name = id === SECTION.custom ? reader.text() : undefined;
+    sections.push({ id, name, header, start: reader.at, end });
+    reader.at = end;
+  }
+  return sections;
+}
+
+/** Finds a standard section by its id, or a custom one by its name. */
+export function findSection(bytes: Uint8Array, key: number | string): Section | undefined {
+  return sectionsOf(bytes).find(({ id, name }) => key === (name ?? id));
+}
+
+export function encodeNumber(number: number): number[] {
+  const bytes: number[] = [];
+  for (; number >= 128; number >>>= 7) bytes.push(number & 127 | 128);
+  return [...bytes, number];
+}
+
+/** The parts, after their total length. */
+export function sized(...parts: Uint8Array[]): Uint8Array {
+  const contents = concat(parts);
+  return concat([Uint8Array.from(encodeNumber(contents.length)), contents]);
+}
