@@ -1,4 +1,4 @@
-/* Open MPI's side of ../messages.ts. */
+/* ../messages.ts in C, for Open MPI and for `skein cc`. */
 #include <mpi.h>
 #include <stdio.h>
 #include <string.h>
@@ -24,15 +24,18 @@ static void burst(int bytes) {
 
 static void sum(int length) { MPI_Allreduce(data, result, length, MPI_DOUBLE, MPI_SUM, WORLD); }
 
-/* Microseconds a round. */
+/* Microseconds a round, after the same warm-up as in ../timing.ts. */
 static double timed(void (*round)(int), int size) {
-  for (int count = 4;; count *= 2) {
+  double spent = 0;
+  for (int count = 4;;) {
     MPI_Barrier(WORLD);
     double seconds = -MPI_Wtime();
     for (int at = 0; at < count; at++) round(size);
     seconds += MPI_Wtime();
     MPI_Bcast(&seconds, 1, MPI_DOUBLE, 0, WORLD);
-    if (seconds > 0.25) return 1e6 * seconds / count;
+    if (spent > 2 && seconds > 0.2) return 1e6 * seconds / count;
+    spent += seconds;
+    if (seconds < 0.25) count *= 2;
   }
 }
 

@@ -65,7 +65,8 @@ export class ModuleRank {
     const thrown = await this.instance.run().catch((error) => error);
     const ending = thrown instanceof Exit ? thrown.ending : endingOfTrap(thrown);
     if (ending.type !== "failed") return ending;
-    const place = this.compiled.tracer.describe(thrown);
+    // An error that came during a wait was thrown outside the module.
+    const place = this.compiled.tracer.describe(thrown) || this.place();
     return { ...ending, text: [ending.text, place].filter(Boolean).join(", ") };
   }
 

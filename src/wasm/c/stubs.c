@@ -79,7 +79,7 @@ struct step {
   intptr_t args[4];
 };
 
-enum { AGAIN, END, HANDLER, SHORT_HANDLER, COPY, DESTROY };
+enum { END, HANDLER, SHORT_HANDLER, COPY, DESTROY };
 
 IMPORT(mpi, next_step) int skein_next_step(struct step *step);
 

@@ -26,13 +26,21 @@ export interface Exports {
 
 export type Import = (...args: never[]) => unknown;
 
+/**
+ * A promise, or something with its `then`, which must not call back at once. A thread polls its
+ * sockets between any two microtasks, so each promise in a chain would add to a message's time.
+ */
+export interface Pending<T> {
+  then(succeed: (value: T) => void, fail: (error: unknown) => void): unknown;
+}
+
 export class Instance {
   exports!: Exports;
   readonly memory: Memory = new Memory(bufferOf(this));
   private state: "running" | "unwinding" | "waiting" | "rewinding" = "running";
   /** Where Asyncify keeps the stack. It starts with the address of its free part, and of its end. */
   private unwoundStack = 0;
-  private awaited: Promise<number> | undefined = undefined;
+  private readonly ended = Promise.withResolvers<void>();
   /** What the import that has waited will return. Undefined if it is entered only to be seen. */
   private result: number | undefined = undefined;
   private sighting: Error | undefined = undefined;
@@ -48,28 +56,25 @@ export class Instance {
   }
 
   /**
-   * Makes an import of a function that may return a promise. The import
-   * must be among those that `skein cc` names to Asyncify.
+   * Makes an import of a function that may have to wait. The import must be among those that `skein cc` names to Asyncify.
    */
   mayWait<Args extends unknown[]>(
-    call: (...args: Args) => number | Promise<number>,
+    call: (...args: Args) => number | Pending<number>,
   ): (...args: Args) => number {
     return (...args) => {
       if (this.state === "rewinding") return this.arrive();
       const result = call(...args);
       if (typeof result === "number") return result;
-      this.awaited = result;
-      return this.unwind();
+      this.unwind();
+      result.then(this.resume, this.ended.reject);
+      return 0;
     };
   }
 
   /** Runs the program to its end. Rejects if it traps, or if an import throws. */
-  async run(): Promise<void> {
-    this.enter();
-    while (this.state === "waiting") {
-      this.result = await this.awaited;
-      this.rewind();
-    }
+  run(): Promise<void> {
+    this.proceed();
+    return this.ended.promise;
   }
 
   /** Calls into the module from outside its own flow, as for an operator. Such a call cannot wait. */
@@ -91,15 +96,29 @@ export class Instance {
   sight(): Error {
     if (this.state !== "waiting" || this.nestedCalls > 0) return new Error();
     this.result = undefined;
-    this.rewind();
+    this.proceed();
     return this.sighting!;
   }
 
-  private enter(): void {
-    this.exports._start();
-    if (this.state !== "unwinding") return;
-    this.exports.asyncify_stop_unwind();
-    this.state = "waiting";
+  private readonly resume = (result: number): void => {
+    this.result = result;
+    this.proceed();
+  };
+
+  /** Runs the module from its start, or from where it waits, until it waits again. */
+  private proceed(): void {
+    try {
+      if (this.state === "waiting") {
+        this.state = "rewinding";
+        this.exports.asyncify_start_rewind(this.unwoundStack);
+      }
+      this.exports._start();
+      if (this.state !== "unwinding") return this.ended.resolve();
+      this.exports.asyncify_stop_unwind();
+      this.state = "waiting";
+    } catch (error) {
+      this.ended.reject(error);
+    }
   }
 
   private unwind(): number {
@@ -110,12 +129,6 @@ export class Instance {
     this.state = "unwinding";
     this.exports.asyncify_start_unwind(this.unwoundStack);
     return 0;
-  }
-
-  private rewind(): void {
-    this.state = "rewinding";
-    this.exports.asyncify_start_rewind(this.unwoundStack);
-    this.enter();
   }
 
   private arrive(): number {

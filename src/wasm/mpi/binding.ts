@@ -2,7 +2,7 @@
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import type { Group as SkeinGroup } from "../../mpi/comm/group.ts";
 import type { ModuleHost } from "../host.ts";
-import type { Instance } from "../module/instance.ts";
+import type { Instance, Pending } from "../module/instance.ts";
 import type { Memory } from "../module/memory.ts";
 import { ERR, MPI } from "./constants.ts";
 import { type Buffer, bufferAt, pack, viewOf } from "./datatypes/buffers.ts";
@@ -28,8 +28,8 @@ export interface Reply {
   flag: number;
 }
 
-/** The rest of a call that cannot end at once. It yields what it waits for. */
-export type Steps<T = void> = Generator<Promise<unknown> | Callback, T, Reply>;
+/** The rest of a call that cannot end at once. It yields what it waits for, and gets its result. */
+export type Steps<T = void> = Generator<Pending<unknown> | Callback, T, unknown>;
 
 /** An MPI function, with the arguments that it has in C. It throws its errors. */
 export type Call = (mpi: Binding, ...args: number[]) => Steps | void;
@@ -42,7 +42,7 @@ export class Binding {
   blamed: Comm | undefined = undefined;
   /** How many unfinished reductions have an operator that runs in the module. */
   operatorsAtWork = 0;
-  private onWake: (() => void) | undefined = undefined;
+  private onWake: ((value: unknown) => void) | undefined = undefined;
 
   constructor(
     readonly world: Communicator,
@@ -107,21 +107,18 @@ export class Binding {
     return group.translate(Array(group.size).keys(), this.world.group) as number[];
   }
 
-  /** Resolves when `wake` is next called. */
-  nextWake(): Promise<void> {
-    return new Promise((resolve) => this.onWake = resolve);
-  }
+  /** Ends when `wake` is next called. */
+  readonly nextWake: Pending<unknown> = { then: (succeed) => this.onWake = succeed };
 
-  /** Makes the call that is waiting look at its requests again. */
-  readonly wake = (): void => {
-    this.onWake?.();
+  /** Makes the call that is waiting look at its requests again. The module may run before it returns. */
+  wake(): void {
+    const { onWake } = this;
     this.onWake = undefined;
-  };
+    onWake?.(undefined);
+  }
 }
 
 /** `await`, for the steps of a call. */
 export function* awaited<T>(promise: Promise<T>): Steps<T> {
-  let result: T | undefined;
-  yield promise.then((value) => result = value);
-  return result as T;
+  return (yield promise) as T;
 }

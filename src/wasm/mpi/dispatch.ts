@@ -7,7 +7,7 @@
  * may make calls of its own, so the unfinished calls form a stack. stubs.c has the other side.
  */
 import { Exit } from "../host.ts";
-import type { Import } from "../module/instance.ts";
+import type { Import, Pending } from "../module/instance.ts";
 import type { Binding, Call, Callback, Reply, Steps } from "./binding.ts";
 import { CALLS } from "./calls/mod.ts";
 import { ERR, MPI } from "./constants.ts";
@@ -16,10 +16,9 @@ import { settleFreedReceives } from "./requests.ts";
 import type { Comm } from "./state.ts";
 
 /** What `next_step` tells the stub to do. */
-const STEP = { again: 0, end: 1, handler: 2, shortHandler: 3, copy: 4, destroy: 5 } as const;
+const STEP = { end: 0, handler: 1, shortHandler: 2, copy: 3, destroy: 4 } as const;
 /** The offsets in `struct step`. */
 const FIELD = { code: 0, value: 4, flag: 8, pointer: 12, args: 16 } as const;
-const NO_REPLY: Reply = { code: 0, value: 0, flag: 0 };
 
 /** The calls that are allowed before `MPI_Init` and after `MPI_Finalize`. */
 const ANY_TIME =
@@ -30,11 +29,12 @@ interface Frame {
   /** Undefined once the call has ended. */
   steps: Steps | undefined;
   blamed: Comm | undefined;
-  /** What the promise that it waited for has rejected with. */
-  rejection: { error: unknown } | undefined;
   awaitsReply: boolean;
   code: number;
 }
+
+/** How what a call has waited for has ended. */
+type Outcome = { value: unknown } | { error: unknown };
 
 export class Dispatcher {
   private readonly frames: Frame[] = [];
@@ -62,22 +62,39 @@ export class Dispatcher {
       }
       if (steps === undefined) return 0;
       const { blamed } = mpi;
-      this.frames.push({ name, steps, blamed, rejection: undefined, awaitsReply: false, code: 0 });
+      this.frames.push({ name, steps, blamed, awaitsReply: false, code: 0 });
       return 1;
     };
   }
 
-  private nextStep(step: number): number | Promise<number> {
-    const { mpi, mpi: { memory } } = this;
+  private nextStep(step: number): number | Pending<number> {
     const frame = this.frames.at(-1)!;
-    const wanted = this.advance(frame, step);
-    if (mpi.state.freedReceives.length > 0) settleFreedReceives(mpi);
-    if (wanted instanceof Promise) {
-      return wanted.then(again, (error) => {
-        frame.rejection = { error };
-        return STEP.again;
-      });
-    }
+    const wanted = this.advance(frame, {
+      value: frame.awaitsReply ? this.replyAt(step) : undefined,
+    });
+    if (!isPending(wanted)) return this.instruct(frame, wanted, step);
+    // The module stays unwound through all waits, until there is something for its stub to do.
+    return {
+      then: (resume, fail) => {
+        const goOn = (outcome: Outcome): void => {
+          try {
+            const next = this.advance(frame, outcome);
+            if (isPending(next)) next.then(onValue, onError);
+            else resume(this.instruct(frame, next, step));
+          } catch (error) {
+            fail(error);
+          }
+        };
+        const onValue = (value: unknown): void => goOn({ value });
+        const onError = (error: unknown): void => goOn({ error });
+        wanted.then(onValue, onError);
+      },
+    };
+  }
+
+  /** Fills in `struct step`, for a callback or for the end of the call. */
+  private instruct(frame: Frame, wanted: Callback | undefined, step: number): number {
+    const { mpi, mpi: { memory } } = this;
     if (wanted === undefined) {
       this.frames.pop();
       memory.setInt(step + FIELD.code, frame.code);
@@ -93,16 +110,14 @@ export class Dispatcher {
   }
 
   /** Runs a call until it wants something, or has ended. */
-  private advance(frame: Frame, step: number): Promise<unknown> | Callback | undefined {
+  private advance(frame: Frame, outcome: Outcome): Pending<unknown> | Callback | undefined {
     const { mpi } = this;
-    const { steps, rejection } = frame;
+    const { steps } = frame;
     if (steps === undefined) return undefined;
-    const reply = frame.awaitsReply ? this.replyAt(step) : NO_REPLY;
-    frame.rejection = undefined;
-    frame.awaitsReply = false;
     mpi.blamed = frame.blamed;
     try {
-      const next = rejection === undefined ? steps.next(reply) : steps.throw(rejection.error);
+      const next = "error" in outcome ? steps.throw(outcome.error) : steps.next(outcome.value);
+      if (mpi.state.freedReceives.length > 0) settleFreedReceives(mpi);
       frame.blamed = mpi.blamed;
       return next.done ? undefined : next.value;
     } catch (error) {
@@ -119,7 +134,9 @@ export class Dispatcher {
   }
 }
 
-const again = (): number => STEP.again;
+function isPending(wanted: Pending<unknown> | Callback | undefined): wanted is Pending<unknown> {
+  return wanted !== undefined && "then" in wanted;
+}
 
 // deno-lint-ignore require-yield
 function* failing(error: unknown): Steps {

@@ -79,7 +79,7 @@ export function send(
     const release = reserve(mpi, sizeOf(buffer));
     const sending = link.send(mpi.dataOf(buffer, false), options);
     if (isDone(sending)) release();
-    else sending.then(release, release);
+    else sending.then(release, release).then(() => mpi.wake());
     return undefined;
   }
   const data = mpi.dataOf(buffer, lends);
@@ -95,10 +95,7 @@ function reserve(mpi: Binding, bytes: number): () => void {
     throw new MpiError(ERR.BUFFER, `the message has ${bytes} bytes, and ${room}`);
   }
   attached.used += bytes;
-  return () => {
-    attached.used -= bytes;
-    mpi.wake();
-  };
+  return () => void (attached.used -= bytes);
 }
 
 /** The options with which Skein looks for a message. */
@@ -186,7 +183,7 @@ export function* until<T>(mpi: Binding, requests: Request[], look: () => T | und
   for (let result = look();; result = look()) {
     if (result !== undefined) return result;
     for (const request of requests) request.link?.watch();
-    yield mpi.nextWake();
+    yield mpi.nextWake;
   }
 }
 

@@ -1,6 +1,6 @@
 /** The attributes and the names of communicators and datatypes. */
 import { MAX_TAG } from "../../../wire/limits.ts";
-import type { Binding, Calls, Steps } from "../binding.ts";
+import type { Binding, Calls, Reply, Steps } from "../binding.ts";
 import { ERR, MPI } from "../constants.ts";
 import { MpiError } from "../errors.ts";
 import { add, find } from "../handles.ts";
@@ -28,7 +28,8 @@ export function* copyAttributes({ handle, attributes }: Named): Steps<Named["att
     const { copy: pointer, extra } = keyval;
     if (pointer === DUP_FUNCTION) copies.set(keyval, value);
     else if (pointer !== 0) {
-      const reply = yield { kind: "copy", pointer, args: [handle, keyval.handle, extra, value] };
+      const reply =
+        (yield { kind: "copy", pointer, args: [handle, keyval.handle, extra, value] }) as Reply;
       if (reply.code !== 0) throw new MpiError(reply.code, "an attribute's copy function failed");
       if (reply.flag !== 0) copies.set(keyval, reply.value);
     }
@@ -47,7 +48,8 @@ function* deleteAttribute({ handle, attributes }: Named, keyval: Keyval): Steps 
   const { destroy: pointer, extra } = keyval;
   const value = attributes.get(keyval);
   if (value !== undefined && pointer !== 0) {
-    const reply = yield { kind: "destroy", pointer, args: [handle, keyval.handle, value, extra] };
+    const reply =
+      (yield { kind: "destroy", pointer, args: [handle, keyval.handle, value, extra] }) as Reply;
     if (reply.code !== 0) throw new MpiError(reply.code, "an attribute's delete function failed");
   }
   attributes.delete(keyval);

@@ -252,7 +252,7 @@ export const POINT_TO_POINT: Calls = {
 
   *Buffer_detach(mpi, pointerResult, sizeResult) {
     const { attached = { pointer: 0, size: 0, used: 0 } } = mpi.state;
-    while (attached.used > 0) yield mpi.nextWake();
+    while (attached.used > 0) yield mpi.nextWake;
     mpi.memory.setInt(pointerResult, attached.pointer);
     mpi.memory.setInt(sizeResult, attached.size);
     mpi.state.attached = undefined;
