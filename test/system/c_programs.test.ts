@@ -109,6 +109,10 @@ describe("a program that goes wrong", () => {
     expect(await run("status").ended).toMatchObject({ status: 5, stdout: "rank 0 has finished\n" });
   });
 
+  test("by a death that it has been told of may end in good order", async () => {
+    expect(await run("noticed").ended).toMatchObject({ status: 0, stdout: "rank 0 has finished\n" });
+  });
+
   test("names its functions without -g too", async () => {
     expect((await run("divide", []).ended).stderr).toContain("by zero, in divide, from main\n");
   });
