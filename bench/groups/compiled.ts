@@ -31,17 +31,22 @@ export const COMPILED: Group[] = [false, true].flatMap((apart): Group[] => {
     {
       name: `C: a stencil ${where}`,
       sides: bothWays("heat", apart, "2000 1000"),
-      rows: [row("start to exit (s)", "seconds", "Open MPI", AT_MOST)],
+      rows: [
+        row("start to exit (s)", "seconds", "Open MPI", {
+          ...AT_MOST,
+          headline: apart ? undefined : "**A program in C**: a heat stencil on 2 ranks (s)",
+        }),
+      ],
     },
     {
       name: `C: CG class A ${where}`,
       sides: bothWays("cg", apart, ""),
-      rows: [
-        row("15 rounds (ms)", "rounds", "Open MPI", {
-          ...AT_MOST,
-          headline: apart ? undefined : "**A program in C**: NAS CG class A on 2 ranks (ms)",
-        }),
-      ],
+      rows: [row("15 rounds (ms)", "rounds", "Open MPI", AT_MOST)],
+    },
+    {
+      name: `C: a long CG ${where}`,
+      sides: bothWays("cg", apart, "300"),
+      rows: [row("300 rounds (ms)", "rounds", "Open MPI", AT_MOST)],
     },
   ];
 });

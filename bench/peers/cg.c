@@ -1,5 +1,6 @@
 // NAS CG class A, as examples/cg.ts does it: each rank has a block of rows, and the whole vector is
-// gathered before every product. Prints the time of the 15 rounds, if zeta is right.
+// gathered before every product. Prints the time of the 15 rounds, if zeta is right. An argument
+// asks for more rounds, which leave zeta as it is.
 #include <math.h>
 #include <mpi.h>
 #include <stdint.h>
@@ -7,7 +8,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { N = 14000, K = 11, SPAN = 16384, ROUNDS = 15, STEPS = 25 };
+enum { N = 14000, K = 11, SPAN = 16384, STEPS = 25 };
 static const double SHIFT = 20, ZETA = 17.130235054029;
 
 typedef struct {
@@ -101,6 +102,7 @@ int main(int argc, char **argv) {
   MPI_Init(&argc, &argv);
   MPI_Comm_rank(MPI_COMM_WORLD, &rank);
   MPI_Comm_size(MPI_COMM_WORLD, &size);
+  int rounds = argc > 1 ? atoi(argv[1]) : 15;
   int counts[size], offsets[size];
   for (int at = 0; at < size; at++) {
     offsets[at] = N * at / size;
@@ -112,7 +114,7 @@ int main(int argc, char **argv) {
   double start = 0;
 
   /* As NASA specifies, one round is run before the clock starts. */
-  for (int round = -1; round < ROUNDS; round++) {
+  for (int round = -1; round < rounds; round++) {
     if (round <= 0) {
       for (int at = 0; at < rows; at++) x[at] = 1;
       MPI_Barrier(MPI_COMM_WORLD);

@@ -138,6 +138,9 @@ function hintAtLateFlags(args: string[], command: Command): void {
   if (late !== undefined) {
     complain(`note: ${late} goes to the module. If it is meant for Skein, put it before the file`);
   }
+  if (/(^| ): --?np? /.test(args.slice(0, end).join(" "))) {
+    complain(`note: all after ":" goes to the module. All ranks run the same program`);
+  }
 }
 
 starter("pool", "run a job of independent tasks")

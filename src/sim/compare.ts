@@ -10,9 +10,10 @@ const shown = (value: unknown): string =>
  * it returns and the last line that it prints; earlier lines may be repeated after a rollback.
  *
  * If the program has ended with the same ranks, each must have the same results. If it has lost or
- * gained ranks, the survivors may have other roles, so each result must be that of some rank.
+ * gained ranks, the survivors may have other roles, so each result must be that of some rank. A
+ * program that `onlyPrints` its answer, as a compiled one does, must not fall silent either.
  */
-export function difference(reference: SimRun, run: SimRun): string | undefined {
+export function difference(reference: SimRun, run: SimRun, onlyPrints = false): string | undefined {
   const resultsOf = ({ outcomes, lastLines }: SimRun) =>
     outcomes.flatMap((outcome, rank) =>
       outcome.status === "returned"
@@ -21,6 +22,10 @@ export function difference(reference: SimRun, run: SimRun): string | undefined {
     );
   const [expected, actual] = [resultsOf(reference), resultsOf(run)];
   if (actual.length === 0) return "no rank has finished";
+  const [lost, given] = [expected, actual].map((all) =>
+    all.find(({ prints }) => prints !== undefined)
+  );
+  if (onlyPrints && lost && !given) return `no rank that is left prints ${shown(lost.prints)}`;
   const isSameRanks = isDeepStrictEqual(
     ...[expected, actual].map((all) => all.map(({ rank }) => rank)) as [number[], number[]],
   );

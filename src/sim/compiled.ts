@@ -7,6 +7,8 @@ import { LineBuffer } from "../runtime/threads/output_capture.ts";
 import { sha256 } from "../runtime/storage/sha256.ts";
 import { type CompiledModule, compileModule } from "../wasm/module_rank.ts";
 
+const READING_MS = 0.001;
+
 /** The latest module, since an exploration runs one many times. */
 let latest: { hash: string; compiled: CompiledModule } | undefined;
 
@@ -20,6 +22,7 @@ export async function loadCompiled(
   const printer = (method: "log" | "error"): LineBuffer =>
     new LineBuffer((lines) => console[method]("%s", new TextDecoder().decode(lines).slice(0, -1)));
   const streams = { stdout: printer("log"), stderr: printer("error") };
+  let readings = 0;
   const access = presentAccess(grants);
   return compiledProgram(latest.compiled, {
     name,
@@ -28,6 +31,8 @@ export async function loadCompiled(
     hostName: "simulated",
     env: { ...process.env },
     print: (stream, bytes) => streams[stream].write(bytes),
+    // Computing takes no virtual time, so a loop that watches the clock would never end.
+    nowMs: () => performance.now() + readings++ * READING_MS,
     flush: () => Object.values(streams).forEach((lines) => lines.flush()),
     // Virtual time passes only in a wait. The waits grow, so that an endless loop is soon found.
     pause: () => new Promise((resolve) => setTimeout(resolve, performance.now() / 1000)),

@@ -144,8 +144,9 @@ export async function comparer(
   options: SimOptions,
 ): Promise<(run: SimRun, options: SimOptions) => void> {
   const reference = await simulate(subject, { ...options, faults: [], quiet: true, trace: false });
+  const isCompiled = typeof subject !== "function" && !!readCompiled(locate(subject).module);
   return (run, given) => {
-    const found = difference(reference, run);
+    const found = difference(reference, run, isCompiled);
     if (found === undefined) return;
     const message = `The results differ from those without faults: ${found}`;
     throw new SimulationError("JOB_FAILED", `${message}\n${replayHint(subject, given)}`, run);

@@ -11,6 +11,8 @@ export interface ModuleHost {
   /** Carries out a request on this host, or on the one that has the program's folder. */
   files(request: FileRequest): FileAnswer | Promise<FileAnswer>;
   print(stream: "stdout" | "stderr", bytes: Uint8Array): void;
+  /** A clock that never stands still between two readings in a loop. */
+  nowMs(): number;
   sleep(ms: number): Promise<void>;
   /** Takes in the messages and notices that have arrived. */
   poll(): void;

@@ -3,7 +3,7 @@ import type { Communicator } from "../mpi/comm/communicator.ts";
 import { type Ending, Exit, type ModuleHost } from "./host.ts";
 import { labelOf } from "./module/format.ts";
 import { type Import, Instance } from "./module/instance.ts";
-import { NULL_BYTES } from "./module/memory.ts";
+import { UNUSED_BYTES } from "./module/memory.ts";
 import { StackTracer } from "./module/stack_trace.ts";
 import { Binding } from "./mpi/binding.ts";
 import { FAILURES } from "./mpi/calls/failures.ts";
@@ -83,9 +83,9 @@ export class ModuleRank {
     for (const { module, name } of WebAssembly.Module.imports(this.compiled.module)) {
       if (module === "wasi_snapshot_preview1") wasi[name] ??= () => ERRNO.ENOSYS;
     }
-    const startMs = performance.now();
+    const startMs = host.nowMs();
     const skein = {
-      seconds: () => (performance.now() - startMs) / 1000,
+      seconds: () => (host.nowMs() - startMs) / 1000,
       rank: () => mpi.world.rank,
       host_name: (pointer: number, room: number) => memory.setText(pointer, host.hostName, room),
       folder: (pointer: number, room: number) => memory.setText(pointer, host.folder, room),
@@ -105,8 +105,8 @@ export class ModuleRank {
   private endingOfExit(status: number): Ending {
     const { mpi } = this;
     // WebAssembly has no page that is kept from the program, so this can be found only afterwards.
-    if (mpi.memory.bytes.subarray(0, NULL_BYTES).some((byte) => byte !== 0)) {
-      const text = "has written through a null pointer at some time before its exit";
+    if (mpi.memory.holdsData(UNUSED_BYTES)) {
+      const text = "has written through a null pointer, or overflowed its stack, before its exit";
       return { type: "failed", text, status: 128 + SIGNALS.SEGV };
     }
     const { phase } = mpi.state;

@@ -10,7 +10,7 @@ import { SLOW } from "../support/tags.ts";
 
 test("every command has help, with examples that use only its own flags", SLOW, async () => {
   const { stdout } = await skein(["--help"]).ended;
-  const names = [...stdout.split("Commands:")[1].split("Examples:")[0].matchAll(/^ {2}(\w+)/gm)]
+  const names = [...stdout.split("Commands:")[1].split("Examples:")[0].matchAll(/^ {2}([\w+]+)/gm)]
     .map(([, name]) => name).filter((name) => name !== "help");
   names.push("cluster start", "cluster stop");
   expect(names.sort()).toEqual(Object.keys(EXAMPLES).sort());
@@ -19,6 +19,8 @@ test("every command has help, with examples that use only its own flags", SLOW, 
       "Examples:",
     );
     expect(examples).toContain(`skein ${name}`);
+    // The flags of these are the compiler's.
+    if (name === "cc" || name === "c++") continue;
     for (const [flag] of examples.matchAll(/(?<= )--?[a-z-]+/g)) expect(flags).toContain(flag);
   }
 });

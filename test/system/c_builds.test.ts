@@ -57,12 +57,17 @@ test("CMake finds MPI in it, and builds the same", async () => {
     "CMakeLists.txt": `cmake_minimum_required(VERSION 3.13)
       project(app C CXX)
       find_package(MPI 3 REQUIRED)
+      find_package(OpenMP REQUIRED)
       add_library(total STATIC total.c)
       add_executable(app main.cpp)
-      target_link_libraries(app total m MPI::MPI_CXX)`,
+      target_link_libraries(app total m MPI::MPI_CXX OpenMP::OpenMP_CXX)
+      enable_testing()
+      add_test(NAME two COMMAND \${MPIEXEC_EXECUTABLE} \${MPIEXEC_NUMPROC_FLAG} 2 ./app)`,
   });
-  const build =
-    "cmake -B build -DCMAKE_C_COMPILER=skein-cc -DCMAKE_CXX_COMPILER=skein-c++; cmake --build build";
+  const build = `cmake -B build -DCMAKE_C_COMPILER=skein-cc -DCMAKE_CXX_COMPILER=skein-c++ \\
+      "-DMPIEXEC_EXECUTABLE=$(which skein)" "-DMPIEXEC_NUMPROC_FLAG=run;-n"
+    cmake --build build
+    ctest --test-dir build --no-tests=error`;
   const ending = await shell(`(${build}) >&2; skein run -n 2 build/app`);
   expect(ending, ending.stderr).toMatchObject({ status: 0, stdout: "2\n2\n" });
 });
@@ -133,6 +138,31 @@ test("a call of a function that is not declared works where it would on a proces
     stdout: "-2\n1\n",
     stderr: expect.stringContaining("call of half with other types than it has, from main (a.c:4)"),
   });
+});
+
+test("a build that cannot work is told why", async () => {
+  const shell = shellIn({
+    "a.cpp": '#include <filesystem>\nint main() { return std::filesystem::exists("a"); }',
+    "b.c": "int main() {}",
+  });
+  for (
+    const [line, hint] of [
+      ["skein c++ a.cpp", "Skein does not offer std::filesystem"],
+      ["skein cc a.cpp", 'link C++ with "skein c++"'],
+      ["gcc -c b.c; skein cc b.o", 'every object and library must be built with "skein cc"'],
+      ["ar rc b.a b.o; skein run b.a", "it is a static library"],
+    ]
+  ) expect((await shell(line)).stderr).toContain(hint);
+});
+
+test("reading breaks no line of output, unless a person has to see a question", async () => {
+  const shell = shellIn({
+    "a.c": `#include <stdio.h>
+      int main() { printf("Which?"); fflush(stdout); printf(" %c\\n", getchar()); }`,
+  });
+  expect((await shell("skein cc a.c; echo y | skein run -n 1 a.out")).stdout).toBe("Which? y\n");
+  const typed = await shell("echo y | script -qc 'skein run -n 1 a.out' /dev/null");
+  expect(typed.stdout).toContain("Which?\r\n y");
 });
 
 test("the tutorial prints what it says", async () => {

@@ -63,7 +63,7 @@ describe("a program that goes wrong", () => {
   const at = (mark) =>
     `(endings.c:${lines.findIndex((line) => line.includes(`/* ${mark} */`)) + 1})`;
   const run = (how, flags = ["-O2", "-g"]) =>
-    skein(["run", "-n", "2", compiled("endings.c", flags), how]);
+    skein(["run", "-n", "2", compiled("endings.c", flags), ...how.split(" ")]);
 
   test.each([
     ["divide", 136, `Rank 1 divided an integer by zero, in divide ${at("divides")}, from main (`],
@@ -73,11 +73,19 @@ describe("a program that goes wrong", () => {
       `used memory that it does not have, or overflowed its stack, in scribble ${at("scribbles")}`,
     ],
     ["null", 139, "Rank 1 has written through a null pointer"],
+    ["array", 139, "Rank 1 has written through a null pointer"],
+    ["usage", 2, "usage: endings HOW"],
+    ["256", 1, "Rank 1 called MPI_Abort with the code 256"],
+    ["long 10000000000", 0, "a number that is too large for a long"],
+    ["short", 0, "MPI_Bcast has filled only part of a buffer"],
+    ["nothing : -np 2 other", 0, "All ranks run the same program"],
     ["stack", 139, "overflowed its stack, in descend"],
     [
       "assert",
       134,
-      `, from main ${at("asserts")}`,
+      `Rank 1 called abort(), in abort, from __assert_fail (assert.c:7), from main ${
+        at("asserts")
+      }`,
     ],
     ["abort", 42, "Rank 1 called MPI_Abort with the code 42"],
     [
@@ -110,7 +118,10 @@ describe("a program that goes wrong", () => {
   });
 
   test("by a death that it has been told of may end in good order", async () => {
-    expect(await run("noticed").ended).toMatchObject({ status: 0, stdout: "rank 0 has finished\n" });
+    expect(await run("noticed").ended).toMatchObject({
+      status: 0,
+      stdout: "rank 0 has finished\n",
+    });
   });
 
   test("names its functions without -g too", async () => {
@@ -127,11 +138,24 @@ describe("a program that goes wrong", () => {
     );
   });
 
+  test("by watching the clock still ends in the simulator", async () => {
+    const program = compiled("endings.c", ["-O2", "-g"]);
+    expect((await skein(["sim", "-n", "2", program, "spin"]).ended).status).toBe(0);
+  });
+
+  test("by losing the only rank that prints fails a comparison", async () => {
+    const flags = ["--kill", "0@0", "--compare"];
+    expect(await skein(["sim", ...flags, compiled("failures.c"), "quiet"]).ended).toMatchObject({
+      status: 1,
+      stderr: expect.stringContaining("no rank that is left prints 'only rank 0'"),
+    });
+  });
+
   test("by a C++ exception says so", async () => {
     expect(await skein(["run", "-n", "1", compiled("streams.cpp"), "extra"]).ended).toMatchObject({
       status: 134,
       stderr: expect.stringMatching(
-        /threw a C\+\+ exception.*, from model::check\(int\), from main/,
+        /threw a C\+\+ exception \(".+"\).*, from model::check\(int\), from main/,
       ),
     });
   });

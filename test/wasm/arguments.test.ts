@@ -27,7 +27,7 @@ test("flags that do not apply are left out, with a notice where that changes the
   const { args, notices } = parse(
     "-fPIC -fopenmp -march=native a.c -pthread -Wl,-rpath,/x -lmpi -D -s",
   );
-  expect(args).toEqual(["a.c", "-D", "-s"]);
+  expect(args).toEqual(["-D_OPENMP=201511", "a.c", "-D", "-s"]);
   expect(notices).toEqual([
     expect.stringMatching(/^-fopenmp is ignored/),
     expect.stringMatching(/^-march=native is/),

@@ -74,6 +74,7 @@ test("the binding's state is plain data", async () => {
       print() {},
       poll() {},
       sleep,
+      nowMs: () => 0,
     };
     const rank = new ModuleRank(sample, world, host);
     states.push(rank.mpi.state);

@@ -13,10 +13,13 @@ export interface CompiledSetup {
   /** A sandbox may not ask for it. */
   hostName: string;
   access?: FileAccess;
+  /** Whether a person types the input. */
+  isInteractive?: boolean;
 }
 
 /** A collective takes some microtasks for each step, and gets this many at each pause. */
 const TURNS_IN_PAUSE = 8;
+const NEWLINE = 10;
 
 export async function loadCompiled(
   bytes: Uint8Array,
@@ -26,12 +29,24 @@ export async function loadCompiled(
 ): Promise<Program> {
   const yieldCore = coreYielder();
   let yieldedAtMs = 0;
+  const isInLine = { stdout: false, stderr: false };
   return compiledProgram(await compileModule(bytes), {
     ...setup,
     name,
     access: setup.access,
     env,
-    print: (stream, bytes) => void process[stream].write(bytes),
+    nowMs: () => performance.now(),
+    print(stream, bytes): void {
+      process[stream].write(bytes);
+      if (bytes.length > 0) isInLine[stream] = bytes.at(-1) !== NEWLINE;
+    },
+    // Output leaves in whole lines, and a person must see the question.
+    prompt(): void {
+      for (const stream of ["stdout", "stderr"] as const) {
+        if (setup.isInteractive && isInLine[stream]) process[stream].write("\n");
+        isInLine[stream] = false;
+      }
+    },
     async pause(): Promise<void> {
       yieldCore?.();
       for (let turn = 0; turn < TURNS_IN_PAUSE; turn++) await undefined;

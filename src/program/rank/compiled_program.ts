@@ -8,13 +8,18 @@ import { never } from "../../mpi/promises.ts";
 import type { Program } from "./rank.ts";
 import { HOOKS, type RecoveryHooks } from "./recovery_hooks.ts";
 
+/** All ranks often give up at once, and only one says why. So the first to fail waits this long. */
+const LAST_WORDS_MS = 250;
+
 /** What differs between a thread and the simulator. */
 export interface Surroundings
-  extends Pick<ModuleHost, "env" | "hostName" | "folder" | "print" | "pause"> {
+  extends Pick<ModuleHost, "env" | "hostName" | "folder" | "print" | "pause" | "nowMs"> {
   /** The program, as the user named it. */
   name: string;
   /** Given if the rank is on the host that has the program's folder. Otherwise the supervisor is asked. */
   access: FileAccess | undefined;
+  /** Called before the module reads its input. */
+  prompt?(): void;
   /** Called once the module has ended. */
   flush?(): void;
 }
@@ -36,7 +41,8 @@ export function compiledProgram(
       notify: hooks.notify,
       files(request): FileAnswer | Promise<FileAnswer> {
         if (request.type === "input" && world.rank > 0) return { bytes: new Uint8Array(0) };
-        if (request.type !== "input" && server !== undefined) return server.serve(request);
+        if (request.type === "input") surroundings.prompt?.();
+        else if (server !== undefined) return server.serve(request);
         return hooks.ask({ type: "file", request });
       },
     });
@@ -50,7 +56,10 @@ export function compiledProgram(
       return ending.status;
     }
     if (ending.type === "died") hooks.die(`it ${ending.text}`);
-    else hooks.report({ type: "aborted", exitCode: ending.status, text: ending.text });
+    else {
+      if (world.size > 1) await context.sleep(LAST_WORDS_MS);
+      hooks.report({ type: "aborted", exitCode: ending.status, text: ending.text });
+    }
     return never();
   };
 }

@@ -71,6 +71,9 @@ interface Loaded {
 
 const LINGER_CHECK_MS = 50;
 
+/** A compiled program may make these reports in the middle of a line of its output. */
+const IN_PASSING = new Set<RankReport["type"]>(["request", "notice", "waiting", "stalled"]);
+
 function later(ms: number, callback: () => void): void {
   // A timer's delay has 31 bits, and a longer one fires at once.
   if (ms > 2 ** 30) setTimeout(() => later(ms - 2 ** 30, callback), 2 ** 30);
@@ -98,8 +101,10 @@ export function runRank(thread: ActorThread<RankThreadSetup>): (error: unknown) 
   const { name, keepsValues, isAdded } = setup;
   let rank: Rank | undefined;
 
-  const report = (report: RankReport): void =>
-    sendReport(report, keepsValues, (sent) => thread.report(sent));
+  const report = (report: RankReport): void => {
+    const inPassing = setup.compiled !== undefined && IN_PASSING.has(report.type);
+    sendReport(report, keepsValues, (sent) => thread.report(sent, inPassing));
+  };
   const end = (last: RankReport): void => {
     report(last);
     thread.exit(true);

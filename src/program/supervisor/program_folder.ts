@@ -2,6 +2,7 @@
 import { read, realpathSync } from "node:fs";
 import { hostname } from "node:os";
 import process from "node:process";
+import { isatty } from "node:tty";
 import { promisify } from "node:util";
 import type { Host } from "../../runtime/hosts/host.ts";
 import type { FileAccess } from "../../wasm/wasi/file_access.ts";
@@ -43,7 +44,9 @@ export class ProgramFolder {
   /** Ranks on this host use its files themselves. */
   setupFor({ name, isRemote }: Host): CompiledSetup {
     const hostName = isRemote ? name : hostname();
-    return { folder: this.access.name, hostName, access: isRemote ? undefined : this.access };
+    const access = isRemote ? undefined : this.access;
+    const isInteractive = this.readInput === readStandardInput && isatty(0);
+    return { folder: this.access.name, hostName, access, isInteractive };
   }
 
   async serve(actor: ActorId, request: unknown): Promise<FileAnswer> {

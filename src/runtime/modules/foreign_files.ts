@@ -30,6 +30,7 @@ export function adviceOnForeignFile(path: string): string | undefined {
   if (BINARY_STARTS.some((bytes) => start.startsWith(bytes))) {
     return `it is a compiled program, ${WANTED}. If it uses MPI, build it again with "skein cc". ${asProgram}`;
   }
+  if (start.startsWith("!<arch>")) return `it is a static library. Link it with "skein cc"`;
   if (extension === ".py") {
     return `it is a Python script, ${WANTED}. To run its function "run" as tasks, type: skein pool ${word}`;
   }

@@ -68,7 +68,7 @@ export const ASSETS = {
   "signal.h": "wasm/c/signal.h",
   "config_site.h": "wasm/c/config_site.h",
   "stubs.c": "wasm/c/stubs.c",
-  "streams.cpp": "wasm/c/streams.cpp",
+  "stubs.cpp": "wasm/c/stubs.cpp",
 } as const;
 
 const SOURCES = { ...ENTRIES, ...STANDALONES, ...SHIPPED, ...ASSETS };

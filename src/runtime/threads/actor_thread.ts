@@ -83,8 +83,9 @@ export class ActorThread<T> {
     this.endpoint.open(this.actor);
   }
 
-  report(report: unknown): void {
-    this.flushOutput();
+  /** Ends any unfinished line of output first, unless the report is made `inPassing`. */
+  report(report: unknown, inPassing = false): void {
+    if (!inPassing) this.flushOutput();
     this.actor.sendToNode({ type: "report", report });
   }
 

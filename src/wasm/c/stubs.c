@@ -254,10 +254,31 @@ WEAK int pause(void) {
 
 WEAK void abort(void) { skein_stop(SIGABRT, "called abort()"); }
 
-/* ---- C++, whose library for WASI has no exceptions ---- */
+/* ---- Numbers that fit in a long elsewhere, and not here ---- */
 
-WEAK void *__cxa_allocate_exception(size_t size) { return malloc(size); }
+long __real_strtol(const char *text, char **end, int base);
+unsigned long __real_strtoul(const char *text, char **end, int base);
+long __real_atol(const char *text);
 
-WEAK void __cxa_throw(void *exception, void *type, void *destroy) {
-  skein_stop(SIGABRT, "threw a C++ exception, which no catch can stop in WebAssembly");
+static void skein_check_long(const char *text, int base, long long least, long long most) {
+  int earlier = errno;
+  long long number = strtoll(text, NULL, base);
+  errno = earlier;
+  if (number >= least && number <= most) return;
+  skein_notify("the program read a number that is too large for a long, which has 32 bits here");
+}
+
+long __wrap_strtol(const char *text, char **end, int base) {
+  skein_check_long(text, base, LONG_MIN, LONG_MAX);
+  return __real_strtol(text, end, base);
+}
+
+unsigned long __wrap_strtoul(const char *text, char **end, int base) {
+  skein_check_long(text, base, LONG_MIN, ULONG_MAX);
+  return __real_strtoul(text, end, base);
+}
+
+long __wrap_atol(const char *text) {
+  skein_check_long(text, 10, LONG_MIN, LONG_MAX);
+  return __real_atol(text);
 }

@@ -1,4 +1,5 @@
 /** Turns the arguments that a build gives `mpicc` into those for clang. */
+import { UNUSED_BYTES } from "../module/memory.ts";
 
 /** What every file is compiled with. The user's flags come later, and so win. */
 export const COMPILE_FLAGS = [
@@ -29,11 +30,11 @@ const STACK_BYTES = 8 * 2 ** 20;
 export const LINK_FLAGS = [
   "-nostartfiles",
   // With the stack lowest, its overflow traps, and does not overwrite the program's data.
-  `-Wl,--stack-first,-z,stack-size=${STACK_BYTES}`,
+  `-Wl,--stack-first,-z,stack-size=${UNUSED_BYTES + STACK_BYTES}`,
   // `MPI_COMM_DUP_FN` is 1, so no function may have that pointer.
   "-Wl,--table-base=2,--export-table",
   "-Wl,--export=malloc,--export=free,--export=__stack_pointer",
-  "-Wl,--wrap=fopen,--wrap=fclose",
+  "-Wl,--wrap=fopen,--wrap=fclose,--wrap=atol,--wrap=strtol,--wrap=strtoul",
   "-lwasi-emulated-process-clocks",
   "-lwasi-emulated-mman",
   // Without this, printing a long double aborts.
@@ -42,7 +43,7 @@ export const LINK_FLAGS = [
 
 /** Flags that mean nothing for a module, or that ask for what it has anyway. */
 const NEEDLESS =
-  /^-(f(no-)?(pic|PIC|pie|PIE|plt|stack-protector.*)|(no-)?pie|rdynamic|static(-lib.*)?|s|pthread|l(mpi|mpich|mpi_cxx|mpicxx|gomp|omp))$/;
+  /^-(f(no-)?(pic|PIC|pie|PIE|plt|stack-protector.*)|(no-)?pie|rdynamic|static(-lib.*)?|s|pthread|l(mpi|mpich|mpi_cxx|mpicxx|gomp|omp|stdc\+\+fs))$/;
 const NEEDLESS_FOR_LINKER =
   /^-Wl,(--?(rpath.*|(no-)?as-needed|(start|end)-group|export-dynamic|B(static|dynamic)|E)|-z,(relro|now|noexecstack))$/;
 const FOR_PROCESSOR =
@@ -77,8 +78,11 @@ export function parseInvocation(words: string[]): Invocation {
       );
     }
     if (/^(-show|--?showme)$/.test(word)) onlyShows = true;
+    else if (word === "-Xclang" && OPENMP.test(words[at + 1])) continue;
     else if (OPENMP.test(word)) {
       notices.push(`${word} is ignored, with OpenMP's pragmas: each rank has one thread`);
+      // A build that asks for OpenMP may refuse to go on without this. It stands for version 4.5.
+      args.push("-D_OPENMP=201511");
     } else if (FOR_PROCESSOR.test(word)) {
       notices.push(`${word} is ignored: a module runs on any processor`);
     } else if (word === "-lstdc++") args.push("-lc++", "-lc++abi");

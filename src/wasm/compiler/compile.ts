@@ -6,7 +6,7 @@ import { launch } from "../../runtime/process/launcher.ts";
 import { shellWord } from "../../runtime/process/shell_word.ts";
 import { notify, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import { INTERFACE_VERSION, withLabel } from "../module/format.ts";
-import { findSection, SECTION } from "../module/sections.ts";
+import { bodyOffsets, findSection, SECTION } from "../module/sections.ts";
 import type { Invocation } from "./arguments.ts";
 import { stubsOf, withWorkingStubs } from "./mismatched_calls.ts";
 import { sourceMapOf } from "./source_lines.ts";
@@ -43,6 +43,8 @@ const NOT_OFFERED: [RegExp, string][] = [
   [/^P?MPIX?_/, "this function of MPI"],
   [/^(pthread|thrd_|omp_|GOMP_|__kmpc_)/, "threads"],
   [/^_*(sig)?(set|long)jmp/, "setjmp"],
+  [/^std::__\d::(__fs::)?filesystem/, "std::filesystem"],
+  [/^(tmpfile|tmpnam|mk[sd]temp)$/, "temporary files"],
   [/^(v?fork|exec[lv]\w*|popen|waitpid)$/, "other processes"],
 ];
 
@@ -57,14 +59,15 @@ export async function compile(language: Language, invocation: Invocation): Promi
     throw missingTool("Binaryen's wasm-opt");
   }
   const support = new Support(toolchain);
-  const linked = output === undefined ? [] : await support.linkFlags(language);
+  const linkedAs = args.includes("-lc++") ? "c++" : language;
+  const linked = output === undefined ? [] : await support.linkFlags(linkedAs);
   const own = ["--start-no-unused-arguments", ...support.compileFlags, "--end-no-unused-arguments"];
   const command = [...toolchain.clang(language), ...own, ...args, ...linked];
   if (onlyShows) {
     STANDARD_OUTPUT.stdout(new TextEncoder().encode(`${command.map(shellWord).join(" ")}\n`));
     return 0;
   }
-  const status = await runClang(command);
+  const status = await runClang(command, linkedAs);
   if (status !== 0 || output === undefined || !statSync(output).isFile()) return status;
   try {
     const meant = Array.from(stubsOf(readFileSync(output)).values());
@@ -82,8 +85,21 @@ export async function compile(language: Language, invocation: Invocation): Promi
   return 0;
 }
 
+/** What the user needs to know beside a line of the linker's. */
+function hintAt(line: string, language: Language): string | undefined {
+  if (/unknown file type|neither Wasm object/.test(line)) {
+    return 'every object and library must be built with "skein cc". Clean the build, and make it again';
+  }
+  const name = /undefined symbol: ([\w:]+)/.exec(line)?.[1] ?? "";
+  if (language === "c" && /^(std::|operator$|__cxa_)/.test(name)) {
+    return 'link C++ with "skein c++"';
+  }
+  const part = NOT_OFFERED.find(([pattern]) => pattern.test(name))?.[1];
+  return part && `${name} is missing: Skein does not offer ${part} in C`;
+}
+
 /** Passes clang's output on, and adds why a function is missing. */
-async function runClang(command: string[]): Promise<number> {
+async function runClang(command: string[], language: Language): Promise<number> {
   const clang = launch(command, { stdin: "inherit" });
   const decoder = new TextDecoder();
   const explained = new Set<string>();
@@ -94,13 +110,7 @@ async function runClang(command: string[]): Promise<number> {
       STANDARD_OUTPUT.stderr(bytes);
       const lines = (unfinishedLine + decoder.decode(bytes, { stream: true })).split("\n");
       unfinishedLine = lines.pop()!;
-      for (const line of lines) {
-        const name = /undefined symbol: (\w+)/.exec(line)?.[1] ?? "";
-        const part = NOT_OFFERED.find(([pattern]) => pattern.test(name))?.[1];
-        if (part !== undefined) {
-          explained.add(`${name} is missing: Skein does not offer ${part} in C`);
-        }
-      }
+      for (const hint of lines.flatMap((line) => hintAt(line, language) ?? [])) explained.add(hint);
     },
   });
   explained.forEach(say);
@@ -117,7 +127,7 @@ async function makeWaitable(toolchain: Toolchain, path: string): Promise<void> {
     const linked = readFileSync(path);
     const mended = stubsOf(linked).size > 0 ? withWorkingStubs(linked) : linked;
     writeFileSync(input, mended);
-    const lines = await linesOf(toolchain, path, linked, mended.length - linked.length);
+    const lines = await linesOf(toolchain, path, linked, mended);
     if (lines !== undefined) writeFileSync(inputMap, lines);
     const maps = lines === undefined ? [] : ["-ism", inputMap, "-osm", resultMap];
     await runStep(`finish ${path}`, [
@@ -138,20 +148,21 @@ async function makeWaitable(toolchain: Toolchain, path: string): Promise<void> {
   }
 }
 
-/** The source map of a linked module, whose functions have since moved by `shift` bytes. */
+/** The source map of a module, from the lines of the one that is at `path` as it was linked. */
 async function linesOf(
   { dwarfDump }: Toolchain,
   path: string,
-  bytes: Uint8Array,
-  shift: number,
+  linked: Uint8Array,
+  mended: Uint8Array,
 ): Promise<string | undefined> {
-  if (findSection(bytes, ".debug_line") === undefined) return undefined;
+  if (findSection(linked, ".debug_line") === undefined) return undefined;
   if (dwarfDump === undefined) {
     say("errors will name functions and no lines, since llvm-dwarfdump is missing");
     return undefined;
   }
   return sourceMapOf(
     await runStep("read the lines", [dwarfDump, "--debug-line", path]),
-    findSection(bytes, SECTION.code)!.start + shift,
+    findSection(linked, SECTION.code)!.start + mended.length - linked.length,
+    bodyOffsets(mended),
   );
 }

@@ -8,11 +8,17 @@ import { basename } from "node:path";
 /** Stands for code without a line, since Binaryen would give that the line before it. */
 const NO_SOURCE = "";
 
+const byOffset = (a: SourceMapSegment, b: SourceMapSegment): number => a[0] - b[0];
+
 /**
  * `dump` is what `llvm-dwarfdump --debug-line` prints. Its addresses count from `codeOffset`.
- * Returns undefined if it has no lines.
+ * `bodies` are the offsets of all functions, with lines or without. Returns undefined if it has no lines.
  */
-export function sourceMapOf(dump: string, codeOffset: number): string | undefined {
+export function sourceMapOf(
+  dump: string,
+  codeOffset: number,
+  bodies: number[],
+): string | undefined {
   const sources = new Map([[NO_SOURCE, 0]]);
   const segments = new Map<number, SourceMapSegment>();
   let files: string[] = [];
@@ -40,7 +46,16 @@ export function sourceMapOf(dump: string, codeOffset: number): string | undefine
     if (isEnd) isDropped = undefined;
   }
   if (segments.size === 0) return undefined;
-  const mappings = encode([[...segments.values()].sort((a, b) => a[0] - b[0])]);
+  const sorted = [...segments.values()].sort(byOffset);
+  // Binaryen forgets the place at each function's end, so one without lines needs a mark of its own.
+  const marks: SourceMapSegment[] = [];
+  let next = 0;
+  for (const offset of bodies) {
+    while (next < sorted.length && sorted[next][0] <= offset) next++;
+    const [lastOffset, source] = sorted[next - 1] ?? [0, 0];
+    if (source === 0 && lastOffset < offset) marks.push([offset, 0, 0, 0]);
+  }
+  const mappings = encode([[...sorted, ...marks].sort(byOffset)]);
   // Older versions of Binaryen read only this order of fields.
   return JSON.stringify({ version: 3, sources: [...sources.keys()], names: [], mappings });
 }

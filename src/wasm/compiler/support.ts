@@ -53,7 +53,7 @@ function files(): Record<string, string> {
     "stubs.c": read("stubs.c") + all.map(stubOf).join(""),
     // clang would run Binaryen by itself, and lose the functions' names. It finds this one first.
     "bin/wasm-opt": "#!/bin/sh\n",
-    "streams.cpp": read("streams.cpp"),
+    "stubs.cpp": read("stubs.cpp"),
   };
 }
 
@@ -83,8 +83,8 @@ export class Support {
   }
 
   async linkFlags(language: Language): Promise<string[]> {
-    const streams = language === "c++" ? [this.object("c++", "streams.cpp")] : [];
-    const objects = await Promise.all([this.object("c", "stubs.c"), ...streams]);
+    const forCxx = language === "c++" ? [this.object("c++", "stubs.cpp")] : [];
+    const objects = await Promise.all([this.object("c", "stubs.c"), ...forCxx]);
     // Without the reset, a `-x c` of the user's would apply to Skein's objects.
     return ["-x", "none", ...objects, "-B", join(this.folder, "bin"), ...LINK_FLAGS];
   }

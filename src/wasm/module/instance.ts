@@ -56,7 +56,8 @@ export class Instance {
   }
 
   /**
-   * Makes an import of a function that may have to wait. The import must be among those that `skein cc` names to Asyncify.
+   * Makes an import of a function that may have to wait. The import must be among those
+   * that `skein cc` names to Asyncify.
    */
   mayWait<Args extends unknown[]>(
     call: (...args: Args) => number | Pending<number>,
@@ -89,7 +90,8 @@ export class Instance {
 
   functionAt(pointer: number): ((...args: number[]) => unknown) | undefined {
     const table = this.exports.__indirect_function_table;
-    return (pointer > 0 && pointer < table.length ? table.get(pointer) : undefined) ?? undefined;
+    if (pointer <= 0 || pointer >= table.length) return undefined;
+    return (table.get(pointer) ?? undefined) as ((...args: number[]) => unknown) | undefined;
   }
 
   /** An error whose stack has the functions that the module is in, whether it runs or waits. */
@@ -144,7 +146,7 @@ export class Instance {
 function bufferOf(instance: Instance): { readonly buffer: ArrayBuffer } {
   return {
     get buffer(): ArrayBuffer {
-      return instance.exports.memory.buffer;
+      return instance.exports.memory.buffer as ArrayBuffer;
     },
   };
 }

@@ -3,6 +3,9 @@
 /** The lowest addresses hold nothing, so that a null pointer with a small offset is recognised. */
 export const NULL_BYTES = 1024;
 
+/** So much lies below the stack, and stays zero unless an array is written through a null pointer. */
+export const UNUSED_BYTES = 2 ** 20;
+
 /** A pointer from the module leads outside its memory, or is null. */
 export class BadPointer extends Error {
   constructor(address: number, length: number) {
@@ -45,6 +48,13 @@ export class Memory {
       throw new BadPointer(address, length);
     }
     return address;
+  }
+
+  /** Whether any byte below `end` is not zero. */
+  holdsData(end: number): boolean {
+    const words = new Int32Array(this.bytes.buffer, 0, end / 4);
+    for (let at = 0; at < words.length; at++) if (words[at] !== 0) return true;
+    return false;
   }
 
   view(pointer: number, length: number): Uint8Array {

@@ -70,6 +70,19 @@ export function findSection(bytes: Uint8Array, key: number | string): Section | 
   return sectionsOf(bytes).find(({ id, name }) => key === (name ?? id));
 }
 
+/** Where the first instruction of each function lies. */
+export function bodyOffsets(bytes: Uint8Array): number[] {
+  const reader = new Reader(bytes, findSection(bytes, SECTION.code)!.start);
+  return reader.list(() => {
+    const end = reader.number() + reader.at;
+    const skipLocals = (): number[] => [reader.number(), reader.number()];
+    reader.list(skipLocals);
+    const first = reader.at;
+    reader.at = end;
+    return first;
+  });
+}
+
 export function encodeNumber(number: number): number[] {
   const bytes: number[] = [];
   for (; number >= 128; number >>>= 7) bytes.push(number & 127 | 128);

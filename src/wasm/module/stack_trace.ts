@@ -2,6 +2,7 @@
 import { originalPositionFor, TraceMap } from "@jridgewell/trace-mapping";
 
 const FRAMES_SHOWN = 8;
+const LONGEST_NAME = 80;
 /** How the engine writes a frame of WebAssembly: its function, its module's name, and its offset. */
 const FRAME =
   /^\s*at (?:(.*) \()?wasm:\/\/wasm\/(?:(.*)-)?[0-9a-f]+:(?:.*:0x([0-9a-f]+)|1:(\d+))\)?$/;
@@ -30,13 +31,15 @@ export class StackTracer {
     const [, written = "a function without a name", module, hex, column] = match;
     const escaped = written.startsWith(`${module}.`) ? written.slice(module.length + 1) : written;
     // Binaryen writes some characters of C++ names as codes.
-    const name = escaped.replace(
+    const full = escaped.replace(
       /\\([0-9a-f]{2})/g,
       (_, code) => String.fromCharCode(parseInt(code, 16)),
     )
       .replace(MAIN, "main").replace(/^P(?=MPIX?_)/, "")
       .replace(/^signature_mismatch:(.*)/, "a call of $1 with other types than it has");
-    if (PLUMBING.test(name)) return [];
+    if (PLUMBING.test(full)) return [];
+    // The name of a C++ template can fill a screen.
+    const name = full.length > LONGEST_NAME ? `${full.slice(0, LONGEST_NAME)}…` : full;
     if (this.lines === undefined) return [name];
     const offset = hex === undefined ? Number(column) - 1 : parseInt(hex, 16);
     const place = originalPositionFor(this.map ??= new TraceMap(this.lines), {

@@ -3,7 +3,7 @@ import type { Communicator } from "../../mpi/comm/communicator.ts";
 import type { Memory } from "../module/memory.ts";
 import { awaited, type Binding, type Calls } from "./binding.ts";
 import { ERR, MPI } from "./constants.ts";
-import { type Buffer, bufferAt, unpack, viewOf } from "./datatypes/buffers.ts";
+import { type Buffer, bufferAt, sizeOf, unpack, viewOf } from "./datatypes/buffers.ts";
 import { checkRank, MpiError } from "./errors.ts";
 import { requestFor, setRequest } from "./requests.ts";
 import type { Comm } from "./state.ts";
@@ -26,7 +26,12 @@ export class Collective {
   readonly peers: number;
 
   /** With `lends`, Skein works in the program's own buffers where they have no gaps. */
-  constructor(readonly mpi: Binding, readonly comm: Comm, public lends: boolean) {
+  constructor(
+    readonly mpi: Binding,
+    private readonly name: string,
+    readonly comm: Comm,
+    public lends: boolean,
+  ) {
     this.memory = mpi.memory;
     this.link = comm.link as Communicator;
     this.peers = (comm.remote ?? comm.group).length;
@@ -84,7 +89,14 @@ export class Collective {
 
   /** Puts a result in its buffer, if there are both. */
   deliver(buffer: Buffer | undefined, data: Uint8Array | undefined): void {
-    if (buffer !== undefined && data !== undefined) unpack(this.memory, buffer, data);
+    if (buffer === undefined || data === undefined) return;
+    unpack(this.memory, buffer, data);
+    // MPI forbids this, but other libraries let it pass, and some programs rely on that.
+    if (data.length < sizeOf(buffer)) {
+      this.mpi.host.notify(
+        `${this.name} has filled only part of a buffer: the ranks' counts differ`,
+      );
+    }
   }
 
   deliverParts(buffers: Buffer[] | undefined, parts: (Uint8Array | undefined)[] | undefined): void {
@@ -102,15 +114,18 @@ export type Starter = (call: Collective, ...args: number[]) => Promise<unknown>;
 export function inBothForms(starters: Record<string, Starter>): Calls {
   const calls: Calls = {};
   for (const [name, begin] of Object.entries(starters)) {
+    const [blocking, immediate] = [`MPI_${name}`, `MPI_I${name.toLowerCase()}`];
     calls[name] = (mpi, ...args) => {
       const comm = mpi.comm(args.pop()!);
-      return awaited(begin(new Collective(mpi, comm, mpi.mayLend), ...args) as Promise<void>);
+      return awaited(
+        begin(new Collective(mpi, blocking, comm, mpi.mayLend), ...args) as Promise<void>,
+      );
     };
     calls[`I${name.toLowerCase()}`] = (mpi, ...args) => {
       const result = args.pop()!;
       const comm = mpi.comm(args.pop()!);
       mpi.checkResult(result);
-      const ended = begin(new Collective(mpi, comm, false), ...args);
+      const ended = begin(new Collective(mpi, immediate, comm, false), ...args);
       setRequest(mpi, result, requestFor(mpi, comm, ended));
     };
   }

@@ -19,11 +19,11 @@ export function wasiImports(
 ): Record<string, Import> {
   const { memory } = instance;
   const variables = Object.entries(host.env).map(([name, value]) => `${name}=${value}`);
-  const startMs = performance.now();
+  const startMs = host.nowMs();
   const originMs = Date.now() - startMs;
   /** The clocks of processor time count the time since the start, as a rank has a core to itself. */
   const nowNs = (clock: number): bigint => {
-    const ms = performance.now();
+    const ms = host.nowMs();
     return clock === REAL_TIME
       ? BigInt(Math.round(originMs)) * 1_000_000n + toNs(ms)
       : toNs(ms - startMs);

@@ -73,7 +73,7 @@ export const ENVIRONMENT: Calls = {
     // As in ULFM, a program that expects deaths can end one rank in this way.
     const isAlone = mpi.state.comms.items.get(handle)?.group.length === 1 && mpi.world.size > 1;
     if (isAlone && mpi.usesUlfm) throw new Exit({ type: "died", text });
-    throw new Exit({ type: "failed", text, status: code & 255 });
+    throw new Exit({ type: "failed", text, status: code === 0 ? 0 : code & 255 || 1 });
   },
 
   Get_version({ memory }, version, subversion) {
