@@ -1,7 +1,7 @@
 /** What the collectives share: their two forms, their roots, and the way data gets in and out. */
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import type { Memory } from "../module/memory.ts";
-import { awaited, type Binding, type Calls } from "./binding.ts";
+import type { Binding, Calls, Steps } from "./binding.ts";
 import { ERR, MPI } from "./constants.ts";
 import { type Buffer, bufferAt, sizeOf, unpack, viewOf } from "./datatypes/buffers.ts";
 import { checkRank, MpiError } from "./errors.ts";
@@ -25,6 +25,9 @@ export class Collective {
   /** How many ranks the caller exchanges parts with. */
   readonly peers: number;
 
+  /** Puts the outcome of the starter's promise into the program's buffers. */
+  finish: (outcome: never) => void = () => {};
+
   /** With `lends`, Skein works in the program's own buffers where they have no gaps. */
   constructor(
     readonly mpi: Binding,
@@ -35,6 +38,12 @@ export class Collective {
     this.memory = mpi.memory;
     this.link = comm.link as Communicator;
     this.peers = (comm.remote ?? comm.group).length;
+  }
+
+  /** Like `promise.then(finish)`, but without the delay of another promise. */
+  after<T>(promise: Promise<T>, finish: (outcome: T) => void): Promise<T> {
+    this.finish = finish;
+    return promise;
   }
 
   role(root: number): Role {
@@ -110,6 +119,10 @@ export class Collective {
  */
 export type Starter = (call: Collective, ...args: number[]) => Promise<unknown>;
 
+function* finishing(call: Collective, started: Promise<unknown>): Steps {
+  call.finish((yield started) as never);
+}
+
 /** Makes `Bcast` and `Ibcast` of one starter, and so on. */
 export function inBothForms(starters: Record<string, Starter>): Calls {
   const calls: Calls = {};
@@ -117,15 +130,15 @@ export function inBothForms(starters: Record<string, Starter>): Calls {
     const [blocking, immediate] = [`MPI_${name}`, `MPI_I${name.toLowerCase()}`];
     calls[name] = (mpi, ...args) => {
       const comm = mpi.comm(args.pop()!);
-      return awaited(
-        begin(new Collective(mpi, blocking, comm, mpi.mayLend), ...args) as Promise<void>,
-      );
+      const call = new Collective(mpi, blocking, comm, mpi.mayLend);
+      return finishing(call, begin(call, ...args));
     };
     calls[`I${name.toLowerCase()}`] = (mpi, ...args) => {
       const result = args.pop()!;
       const comm = mpi.comm(args.pop()!);
       mpi.checkResult(result);
-      const ended = begin(new Collective(mpi, immediate, comm, false), ...args);
+      const call = new Collective(mpi, immediate, comm, false);
+      const ended = begin(call, ...args).then((outcome) => call.finish(outcome as never));
       setRequest(mpi, result, requestFor(mpi, comm, ended));
     };
   }

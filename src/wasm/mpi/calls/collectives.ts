@@ -44,7 +44,7 @@ function twoSided(
   };
 }
 
-function gather(call: Collective, send: Side, receive: Side, given: number): Promise<void> {
+function gather(call: Collective, send: Side, receive: Side, given: number): Promise<unknown> {
   const { root, isRoot, hasPart } = call.role(given);
   const parts = isRoot ? receive.parts() : undefined;
   const own = !hasPart
@@ -52,40 +52,43 @@ function gather(call: Collective, send: Side, receive: Side, given: number): Pro
     : call.isInPlace(send.pointer, isRoot)
     ? parts![root]
     : send.one();
-  return call.link.gather(own && call.dataOf(own), { root, into: parts?.map(call.placeFor) })
-    .then((data) => call.deliverParts(parts, data));
+  const coming = call.link.gather(own && call.dataOf(own), {
+    root,
+    into: parts?.map(call.placeFor),
+  });
+  return call.after(coming, (data) => call.deliverParts(parts, data));
 }
 
-function scatter(call: Collective, send: Side, receive: Side, given: number): Promise<void> {
+function scatter(call: Collective, send: Side, receive: Side, given: number): Promise<unknown> {
   const { root, isRoot, hasPart } = call.role(given);
   const parts = isRoot ? send.parts().map(call.dataOf) : undefined;
   const own = hasPart && !call.isInPlace(receive.pointer, isRoot) ? receive.one() : undefined;
-  return call.link.scatter(parts, { root, into: call.placeFor(own) })
-    .then((data) => call.deliver(own, data));
+  const coming = call.link.scatter(parts, { root, into: call.placeFor(own) });
+  return call.after(coming, (data) => call.deliver(own, data));
 }
 
-function allgather(call: Collective, send: Side, receive: Side): Promise<void> {
+function allgather(call: Collective, send: Side, receive: Side): Promise<unknown> {
   const parts = receive.parts();
   const own = call.isInPlace(send.pointer) ? parts[call.link.rank] : send.one();
-  return call.link.allgather(call.dataOf(own), { into: parts.map(call.placeFor) })
-    .then((data) => call.deliverParts(parts, data));
+  const coming = call.link.allgather(call.dataOf(own), { into: parts.map(call.placeFor) });
+  return call.after(coming, (data) => call.deliverParts(parts, data));
 }
 
-function alltoall(call: Collective, send: Side, receive: Side): Promise<void> {
+function alltoall(call: Collective, send: Side, receive: Side): Promise<unknown> {
   const parts = receive.parts();
   const outgoing = call.isInPlace(send.pointer)
     ? parts.map((part) => pack(call.memory, part))
     : send.parts().map(call.dataOf);
-  return call.link.alltoall(outgoing, { into: parts.map(call.placeFor) })
-    .then((data) => call.deliverParts(parts, data));
+  const coming = call.link.alltoall(outgoing, { into: parts.map(call.placeFor) });
+  return call.after(coming, (data) => call.deliverParts(parts, data));
 }
 
-function neighbourAllgather(call: Collective, send: Side, receive: Side): Promise<void> {
+function neighbourAllgather(call: Collective, send: Side, receive: Side): Promise<unknown> {
   const edges = neighboursOf(call.comm);
   return withNeighbours(call, "neighbourAllgather", edges, call.dataOf(send.one()), receive);
 }
 
-function neighbourAlltoall(call: Collective, send: Side, receive: Side): Promise<void> {
+function neighbourAlltoall(call: Collective, send: Side, receive: Side): Promise<unknown> {
   const edges = neighboursOf(call.comm);
   const outgoing = send.parts(edges.destinations.length).map(call.dataOf);
   return withNeighbours(call, "neighbourAlltoall", edges, outgoing, receive);
@@ -97,12 +100,12 @@ function withNeighbours(
   edges: Topology,
   outgoing: unknown,
   receive: Side,
-): Promise<void> {
+): Promise<unknown> {
   const parts = receive.parts(edges.sources.length);
-  return call.link.withNeighbours<Uint8Array>(name, edges, outgoing, {
+  const coming = call.link.withNeighbours<Uint8Array>(name, edges, outgoing, {
     into: parts.map(call.placeFor),
-  })
-    .then((data) => call.deliverParts(parts, data));
+  });
+  return call.after(coming, (data) => call.deliverParts(parts, data));
 }
 
 export const COLLECTIVES: Calls = inBothForms({
@@ -112,8 +115,8 @@ export const COLLECTIVES: Calls = inBothForms({
     const { root, isRoot, hasPart } = call.role(given);
     const buffer = isRoot || hasPart ? call.mpi.buffer(pointer, count, type) : undefined;
     if (isRoot) return call.link.bcast(call.dataOf(buffer!), { root });
-    return call.link.bcast<Uint8Array>(undefined, { root, into: call.placeFor(buffer) })
-      .then((data) => call.deliver(buffer, data));
+    const coming = call.link.bcast<Uint8Array>(undefined, { root, into: call.placeFor(buffer) });
+    return call.after(coming, (data) => call.deliver(buffer, data));
   },
 
   Gather: twoSided([EVEN, EVEN], gather),

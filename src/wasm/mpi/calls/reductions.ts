@@ -35,18 +35,13 @@ class Reducing {
   }
 
   /** Puts the result in `buffer` when it comes, if there are both. */
-  async deliver(
-    buffer: Buffer | undefined,
-    result: Promise<TypedArray | undefined>,
-  ): Promise<void> {
+  deliver(buffer: Buffer | undefined, result: Promise<TypedArray | undefined>): Promise<unknown> {
     const { call, call: { mpi } } = this;
-    if (this.runsInModule) mpi.operatorsAtWork++;
-    try {
-      const data = await result;
-      call.deliver(buffer, data && bytesOf(data));
-    } finally {
-      if (this.runsInModule) mpi.operatorsAtWork--;
+    if (this.runsInModule) {
+      mpi.operatorsAtWork++;
+      result = result.finally(() => mpi.operatorsAtWork--);
     }
+    return call.after(result, (data) => call.deliver(buffer, data && bytesOf(data)));
   }
 }
 
@@ -68,7 +63,7 @@ function reduceScatter(
   call: Collective,
   counts: number[],
   [from, to, type, op]: number[],
-): Promise<void> {
+): Promise<unknown> {
   const { mpi, link, memory } = call;
   const reducing = new Reducing(call, op, type);
   const shape = mpi.shape(type);
