@@ -27,6 +27,8 @@ const NOW = Promise.resolve();
  * waiting any more, since the program is likely to wait again soon.
  */
 const LINGER_TURNS = 6;
+/** How rarely a thread that waits for nothing may look at its sockets, while it polls at all. */
+const TURNS_PER_FULL_POLL = 16;
 
 /**
  * A thread's end of its node's rings. It polls in microtasks, so that the program's own
@@ -219,7 +221,9 @@ export class RingEndpoint implements Endpoint, DirectRings {
 
   private readonly turn = (): void => {
     if (this.receiver === undefined) return;
-    if (this.poll()) this.idleTurns = 0;
+    // Between two waits the program's own microtasks run, and a system call would delay each.
+    const isBrief = !this.receiver.isWaiting && this.turns % TURNS_PER_FULL_POLL !== 0;
+    if (this.poll(isBrief)) this.idleTurns = 0;
     else if (!this.keepPolling(this.receiver) && this.sleep()) return;
     if (this.isYieldDue()) setImmediate(this.resume);
     else NOW.then(this.turn);
