@@ -1,4 +1,5 @@
-/* A program of a minute, in 600 steps. It says where it is, and rewrites its file "state" after each. */
+/* A program of a minute, in 600 steps. It says where it is, and rewrites its file "state" after
+ * each. */
 #include <stdio.h>
 #include <unistd.h>
 

@@ -126,7 +126,8 @@ int main(int argc, char **argv) {
     }
     double rho = dot(r, r);
     for (int step = 0; step < STEPS; step++) {
-      MPI_Allgatherv(MPI_IN_PLACE, 0, MPI_DOUBLE, whole, counts, offsets, MPI_DOUBLE, MPI_COMM_WORLD);
+      MPI_Allgatherv(MPI_IN_PLACE, 0, MPI_DOUBLE, whole, counts, offsets, MPI_DOUBLE,
+                     MPI_COMM_WORLD);
       multiply(whole, q);
       double alpha = rho / dot(p, q), previous = rho;
       for (int at = 0; at < rows; at++) {

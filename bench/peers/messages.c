@@ -45,9 +45,9 @@ int main(int argc, char **argv) {
   memset(data, 0, sizeof data);
   for (int at = 1; at < argc; at++) {
     const char *name = argv[at];
-    double figure = !strcmp(name, "latency")          ? timed(ping_pong, 8) / 2
-                    : !strcmp(name, "bandwidth")      ? 2 * sizeof data / timed(ping_pong, sizeof data)
-                    : !strcmp(name, "rate")           ? 1e6 * BURST / timed(burst, 8)
+    double figure = !strcmp(name, "latency")     ? timed(ping_pong, 8) / 2
+                    : !strcmp(name, "bandwidth") ? 2 * sizeof data / timed(ping_pong, sizeof data)
+                    : !strcmp(name, "rate")      ? 1e6 * BURST / timed(burst, 8)
                     : !strcmp(name, "allreduceLarge") ? timed(sum, 1 << 17)
                                                       : timed(sum, 1);
     if (rank == 0) printf("%s\"%s\": %f", at == 1 ? "{" : ", ", name, figure);

@@ -19,7 +19,8 @@ int main(int argc, char **argv) {
   MPI_Init(&argc, &argv);
   MPI_Comm_set_errhandler(world, MPI_ERRORS_RETURN);
   MPI_Comm_rank(world, &rank);
-  for (int round = 0; round < 200; round++) MPI_Allreduce(&one, &sum, 1, MPI_DOUBLE, MPI_SUM, world);
+  for (int round = 0; round < 200; round++)
+    MPI_Allreduce(&one, &sum, 1, MPI_DOUBLE, MPI_SUM, world);
   double death_ms = now_ms() + 200;
   MPI_Bcast(&death_ms, 1, MPI_DOUBLE, 0, world);
   if (rank == 3) {

@@ -1,6 +1,6 @@
 /*
- * Integrates 4 / (1 + x²) in rounds, and goes on when ranks die: the survivors agree whether a round
- * has worked, and otherwise shrink their communicator and repeat it.
+ * Integrates 4 / (1 + x²) in rounds, and goes on when ranks die: the survivors agree whether a
+ * round has worked, and otherwise shrink their communicator and repeat it.
  *
  *   skein cc -O2 survivors.c -o survivors
  *   skein run -n 4 ./survivors 2          rank 2 kills itself half way

@@ -7,7 +7,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* The number after a key in a line of JSON, or -1. That is all the parsing that flat inputs need. */
+/* The number after a key in a line of JSON, or -1. That is all the parsing that flat inputs need.
+ */
 static long number_at(const char *line, const char *key) {
   const char *found = strstr(line, key);
   return found ? strtol(found + strlen(key), NULL, 10) : -1;

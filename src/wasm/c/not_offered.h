@@ -10,6 +10,7 @@
 #endif
 
 /* Windows */
+/* clang-format off */
 MISSING(Win_create) MISSING(Win_allocate) MISSING(Win_allocate_shared) MISSING(Win_create_dynamic)
 MISSING(Win_attach) MISSING(Win_detach) MISSING(Win_free) MISSING(Win_shared_query)
 MISSING(Win_fence) MISSING(Win_start) MISSING(Win_complete) MISSING(Win_post) MISSING(Win_wait)
@@ -51,41 +52,42 @@ MISSING(Publish_name) MISSING(Unpublish_name) MISSING(Lookup_name)
 MISSING(Grequest_start) MISSING(Grequest_complete) MISSING(Type_create_f90_integer)
 MISSING(Type_create_f90_real) MISSING(Type_create_f90_complex) MISSING(Session_init)
 MISSING(Session_finalize)
+/* clang-format on */
 
 #undef MISSING
 
-enum {
-  MPI_MODE_APPEND = 1,
-  MPI_MODE_CREATE = 2,
-  MPI_MODE_DELETE_ON_CLOSE = 4,
-  MPI_MODE_EXCL = 8,
-  MPI_MODE_RDONLY = 16,
-  MPI_MODE_RDWR = 32,
-  MPI_MODE_SEQUENTIAL = 64,
-  MPI_MODE_UNIQUE_OPEN = 128,
-  MPI_MODE_WRONLY = 256,
-  MPI_MODE_NOCHECK = 1024,
-  MPI_MODE_NOPRECEDE = 2048,
-  MPI_MODE_NOPUT = 4096,
-  MPI_MODE_NOSTORE = 8192,
-  MPI_MODE_NOSUCCEED = 16384,
-  MPI_LOCK_EXCLUSIVE = 301,
-  MPI_LOCK_SHARED = 302,
-  MPI_WIN_FLAVOR_CREATE = 311,
-  MPI_WIN_FLAVOR_ALLOCATE = 312,
-  MPI_WIN_FLAVOR_DYNAMIC = 313,
-  MPI_WIN_FLAVOR_SHARED = 314,
-  MPI_WIN_UNIFIED = 321,
-  MPI_WIN_SEPARATE = 322,
-  MPI_SEEK_CUR = 401,
-  MPI_SEEK_END = 402,
-  MPI_SEEK_SET = 403,
-  MPI_WIN_BASE = 601,
-  MPI_WIN_DISP_UNIT = 602,
-  MPI_WIN_SIZE = 603,
-  MPI_WIN_CREATE_FLAVOR = 604,
-  MPI_WIN_MODEL = 605
-};
+                enum {
+                  MPI_MODE_APPEND = 1,
+                  MPI_MODE_CREATE = 2,
+                  MPI_MODE_DELETE_ON_CLOSE = 4,
+                  MPI_MODE_EXCL = 8,
+                  MPI_MODE_RDONLY = 16,
+                  MPI_MODE_RDWR = 32,
+                  MPI_MODE_SEQUENTIAL = 64,
+                  MPI_MODE_UNIQUE_OPEN = 128,
+                  MPI_MODE_WRONLY = 256,
+                  MPI_MODE_NOCHECK = 1024,
+                  MPI_MODE_NOPRECEDE = 2048,
+                  MPI_MODE_NOPUT = 4096,
+                  MPI_MODE_NOSTORE = 8192,
+                  MPI_MODE_NOSUCCEED = 16384,
+                  MPI_LOCK_EXCLUSIVE = 301,
+                  MPI_LOCK_SHARED = 302,
+                  MPI_WIN_FLAVOR_CREATE = 311,
+                  MPI_WIN_FLAVOR_ALLOCATE = 312,
+                  MPI_WIN_FLAVOR_DYNAMIC = 313,
+                  MPI_WIN_FLAVOR_SHARED = 314,
+                  MPI_WIN_UNIFIED = 321,
+                  MPI_WIN_SEPARATE = 322,
+                  MPI_SEEK_CUR = 401,
+                  MPI_SEEK_END = 402,
+                  MPI_SEEK_SET = 403,
+                  MPI_WIN_BASE = 601,
+                  MPI_WIN_DISP_UNIT = 602,
+                  MPI_WIN_SIZE = 603,
+                  MPI_WIN_CREATE_FLAVOR = 604,
+                  MPI_WIN_MODEL = 605
+                };
 
 #define MPI_WIN_NULL_COPY_FN 0
 #define MPI_WIN_DUP_FN 1

@@ -6,7 +6,7 @@
 extern "C" {
 #endif
 int pthread_create(pthread_t *thread, const pthread_attr_t *attributes, void *(*run)(void *),
-    void *argument);
+                   void *argument);
 int pthread_join(pthread_t thread, void **result);
 #ifdef __cplusplus
 }

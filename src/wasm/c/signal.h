@@ -6,4 +6,5 @@
 #ifdef __cplusplus
 extern "C"
 #endif
-int kill(pid_t pid, int number);
+    int
+    kill(pid_t pid, int number);

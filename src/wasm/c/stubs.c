@@ -56,7 +56,7 @@ __attribute__((constructor(101))) static void skein_enter_folder(void) {
   if (chdir(path) != 0) skein_stop(SIGABRT, "cannot enter the folder in which it was started");
 }
 
-/* Where Asyncify keeps the stack during a wait. It has room for all that the engine's stack holds. */
+/* Where Asyncify keeps the stack during a wait, with room for all that the engine's holds. */
 EXPORT(skein_unwound_stack) void *skein_unwound_stack(void) {
   static struct {
     char *free, *end;
@@ -131,9 +131,11 @@ WEAK int MPI_Pcontrol(int level, ...) { return MPI_SUCCESS; }
       Value value;                                                                                 \
       Index index;                                                                                 \
     } Pair;                                                                                        \
-    COMBINE(Pair, (a.value == b.value     ? a.index < b.index                                      \
+    COMBINE(Pair, (a.value == b.value ? a.index < b.index                                          \
                    : op == MPI_MINLOC ? a.value < b.value                                          \
-                                      : a.value > b.value) ? a : b)                                \
+                                      : a.value > b.value)                                         \
+                      ? a                                                                          \
+                      : b)                                                                         \
   }
 
 EXPORT(skein_combine)
