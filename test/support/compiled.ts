@@ -1,7 +1,7 @@
 // Builds C programs for Skein and for Open MPI. Only the stored sample needs no compiler.
 import { execFileSync } from "node:child_process";
 import { copyFileSync } from "node:fs";
-import { basename, join } from "node:path";
+import { basename, dirname, join } from "node:path";
 import process from "node:process";
 import { installedProject } from "../../scripts/install.ts";
 import { namespace } from "./namespaces.ts";
@@ -18,8 +18,13 @@ export function withSample(files = {}) {
   return space;
 }
 
-/** One cache for all builds, so that Skein's own C is compiled once. */
-export const CACHE = { XDG_CACHE_HOME: join(installedProject(), "cache") };
+/** The variables of a build. */
+export const BUILD_ENV = {
+  // One cache for all, so that Skein's own C is compiled once.
+  XDG_CACHE_HOME: join(installedProject(), "cache"),
+  // `npm run` would put its own Binaryen before Debian's, which is the one that users are told of.
+  PATH: `${dirname(SKEIN[0])}:/usr/bin:${process.env.PATH}`,
+};
 
 const built = new Map();
 
@@ -30,7 +35,7 @@ export function compiled(source, flags = ["-O2"]) {
     const output = join(installedProject(), `${basename(source)}-${process.pid}-${built.size}`);
     const tool = source.endsWith(".cpp") ? "c++" : "cc";
     execFileSync(SKEIN[0], [tool, ...flags, sourcePath(source), "-o", output], {
-      env: { ...process.env, ...CACHE },
+      env: { ...process.env, ...BUILD_ENV },
       timeout: 100_000,
     });
     built.set(key, output);

@@ -1,11 +1,10 @@
 // `skein cc` in the place of mpicc. Needs the tools of `.ci/run`.
 import { existsSync, readFileSync } from "node:fs";
-import { dirname, join } from "node:path";
-import process from "node:process";
+import { join } from "node:path";
 import { expect, test } from "vitest";
-import { CACHE } from "../support/compiled.ts";
+import { BUILD_ENV, sourcePath } from "../support/compiled.ts";
 import { workspace } from "../support/pools.ts";
-import { ROOT, SKEIN, start } from "../support/processes.ts";
+import { ROOT, start } from "../support/processes.ts";
 
 const SOURCES = {
   "total.c": `#include <math.h>
@@ -30,8 +29,9 @@ const SOURCES = {
 
 function shellIn(files) {
   const { cwd } = workspace(files);
-  const env = { ...CACHE, PATH: `${dirname(SKEIN[0])}:${process.env.PATH}` };
-  return Object.assign((script) => start(["sh", "-ec", script], { cwd, env }).ended, { cwd });
+  return Object.assign((script) => start(["sh", "-ec", script], { cwd, env: BUILD_ENV }).ended, {
+    cwd,
+  });
 }
 
 test("make builds a program of a static library in C and a main in C++", async () => {
@@ -138,6 +138,14 @@ test("a call of a function that is not declared works where it would on a proces
     stdout: "-2\n1\n",
     stderr: expect.stringContaining("call of half with other types than it has, from main (a.c:4)"),
   });
+});
+
+test("a recent Binaryen keeps the smallest functions in a report too", async () => {
+  const build = `PATH='${ROOT}/node_modules/.bin':$PATH skein cc -O2 -g '${
+    sourcePath("endings.c")
+  }'`;
+  expect((await shellIn({})(`${build}; skein run -n 2 a.out divide`)).stderr)
+    .toMatch(/by zero, in divide \(endings.c:\d+\), from main \(endings.c:\d+\)/);
 });
 
 test("a build that cannot work is told why", async () => {

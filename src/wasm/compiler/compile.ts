@@ -136,7 +136,7 @@ async function makeWaitable(toolchain: Toolchain, path: string): Promise<void> {
       "-o",
       result,
       ...maps,
-      ...BINARYEN_FLAGS,
+      ...await binaryenFlags(toolchain.wasmOpt!),
     ]);
     const finalLines = existsSync(resultMap) ? readFileSync(resultMap, "utf8") : undefined;
     writeFileSync(
@@ -146,6 +146,13 @@ async function makeWaitable(toolchain: Toolchain, path: string): Promise<void> {
   } finally {
     rmSync(folder, { recursive: true, force: true });
   }
+}
+
+/** Recent versions inline the smallest functions whatever the limits, but can skip that pass. */
+async function binaryenFlags(wasmOpt: string): Promise<string[]> {
+  const help = await runStep("run Binaryen", [wasmOpt, "--help"]);
+  const skip = help.includes("--skip-pass") ? ["--skip-pass=inlining-optimizing"] : [];
+  return [...skip, ...BINARYEN_FLAGS];
 }
 
 /** The source map of a module, from the lines of the one that is at `path` as it was linked. */
