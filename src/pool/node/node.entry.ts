@@ -37,7 +37,7 @@ import { ResultLog } from "../results/result_log.ts";
 import { joinRule } from "./join_rule.ts";
 import { runPlanner } from "./run_planner.ts";
 import { addIdleThread } from "./idle_threads.ts";
-import { firstToAnswer, handshakeWith } from "../../runtime/hosts/tcp_probe.ts";
+import { firstToAnswer, handshakeWith, REPLACEMENT_MS } from "../../runtime/hosts/tcp_probe.ts";
 import type { Manifest } from "../protocol.ts";
 import { prepareActorHost } from "./actor_hosts.ts";
 
@@ -125,7 +125,7 @@ async function start(message: NodeStart): Promise<void> {
   };
   const contact = addresses.length === 0
     ? undefined
-    : await firstToAnswer(addresses, patienceMs).catch(goOnAlone);
+    : await firstToAnswer(addresses, manifest ? patienceMs : REPLACEMENT_MS).catch(goOnAlone);
   const mesh = listenConfig && await open(id, listenConfig, message, contact ?? undefined);
   await supervisor.send({ type: "started", id, addresses: mesh?.addresses ?? [] });
   const options: LiveMemberOptions = {

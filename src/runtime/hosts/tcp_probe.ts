@@ -5,6 +5,9 @@ import { setDeadline } from "../../wire/deadline.ts";
 
 const PROBE_TIMEOUT_MS = 4000;
 
+/** A node that has died is replaced on the same port, and a newcomer waits so long for that. */
+export const REPLACEMENT_MS = 3000;
+
 const RETRY_MS = 250;
 const HANDSHAKE_TRIES = 3;
 /** A handshake that fails later than this has timed out. Only one such is tried again. */
@@ -86,6 +89,9 @@ export async function handshakeWith<T>(
         throw new SkeinError("REFUSED", `The ${what} is gone: ${stranger}`);
       }
       await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
+      if (causes.every((cause) => cause.includes("ECONNREFUSED"))) {
+        await firstToAnswer([address], REPLACEMENT_MS).catch(() => {});
+      }
     }
   }
 }
