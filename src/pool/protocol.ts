@@ -339,9 +339,9 @@ export type ActorReport =
   | { type: "launched"; serial: number; group: number }
   /**
    * Asks whether the worker's processes are writing a file in `folder` that matches a pattern. With
-   * `terminates`, they get SIGTERM unless they are.
+   * `stops`, they stand still for the look. With `terminates` too, they get SIGTERM unless they write.
    */
-  | { type: "inspect"; folder: string; patterns: string[]; terminates: boolean }
+  | { type: "inspect"; folder: string; patterns: string[]; stops: boolean; terminates: boolean }
   /** Has SIGTERM sent to the processes that the worker has started itself, and not to their children. */
   | { type: "terminate" }
   /** A try that started processes has ended. `serial` is the last number of their tag. */

@@ -6,26 +6,45 @@ import {
   filesBeingWritten,
   HAS_PROCESS_TABLE,
   isEnding,
+  isRunningIn,
   sessions,
   withDescendants,
 } from "./process_table.ts";
 
-export function inspect(
+/** A process that has not stopped after so many looks counts as one that cannot be seen. */
+const STOP_LOOKS = 500;
+const STOP_LOOK_MS = 2;
+
+export async function inspect(
   groups: number[],
-  { folder, patterns, terminates }: ActorReport & { type: "inspect" },
-): Inspection {
+  { folder, patterns, stops, terminates }: ActorReport & { type: "inspect" },
+): Promise<Inspection> {
   if (!HAS_PROCESS_TABLE) return { written: null, hasEnded: false };
   const signal = (name: string): void => {
     for (const group of groups) signalProcess(group, name, true);
   };
   const members = sessions();
-  // Stopped processes cannot begin a write between the look and SIGTERM.
-  if (terminates) signal("SIGSTOP");
-  const pids = withDescendants(groups.flatMap((group) => [group, ...members.get(group) ?? []]));
-  const written = filesBeingWritten(pids, folder)
+  const processes = (): number[] =>
+    withDescendants(groups.flatMap((group) => [group, ...members.get(group) ?? []]));
+  if (stops) signal("SIGSTOP");
+  const isStill = !stops || await haveStopped(groups, processes);
+  const seen = filesBeingWritten(processes(), folder)
     .find((path) => patterns.some((pattern) => matches(path, pattern)));
+  const written = seen ?? (isStill ? undefined : null);
   const hasEnded = groups.every(isEnding);
   if (terminates && written === undefined) signal("SIGTERM");
-  if (terminates) signal("SIGCONT");
+  if (stops) signal("SIGCONT");
   return { written, hasEnded };
+}
+
+/**
+ * SIGSTOP takes effect only when a system call returns. Until then, an `open` may have emptied a
+ * file that does not yet show among the process's open ones.
+ */
+async function haveStopped(groups: number[], processes: () => number[]): Promise<boolean> {
+  for (let looks = 0; looks < STOP_LOOKS; looks++) {
+    if (!processes().some((pid) => isRunningIn(groups, pid))) return true;
+    await new Promise((resolve) => setTimeout(resolve, STOP_LOOK_MS));
+  }
+  return false;
 }

@@ -39,12 +39,23 @@ export function isEnding(pid: number): boolean {
   return Number.isNaN(flags) || (flags & EXITING) !== 0;
 }
 
-/** Both are NaN if there is no such process. */
-function statOf(pid: number): { session: number; flags: number } {
+/** Whether a process of one of these groups has a thread that has neither stopped nor ended. */
+export function isRunningIn(groups: number[], pid: number): boolean {
+  return list(`/proc/${pid}/task`).some((thread) => {
+    const { state, group } = statOf(`${pid}/task/${thread}`);
+    return groups.includes(group) && !/[TtZX]/.test(state);
+  });
+}
+
+/** The numbers are NaN if there is no such process. */
+function statOf(
+  pid: number | string,
+): { state: string; group: number; session: number; flags: number } {
   const stat = read(`/proc/${pid}/stat`);
   // The fields follow the program's name, which may have spaces and brackets in it.
   const fields = stat.slice(stat.lastIndexOf(")") + 2).split(" ");
-  return { session: Number(fields[3]), flags: Number(fields[6]) };
+  const [group, session, flags] = [2, 3, 6].map((at) => Number(fields[at]));
+  return { state: fields[0], group, session, flags };
 }
 
 /** The memory that these processes hold, in swap too. Mapped files do not count, since they can be dropped. */

@@ -47,6 +47,7 @@ interface Look {
   stamp: string;
   paths: string[];
   changedAtMs: number;
+  hasEmptyFile: boolean;
 }
 
 export class StateFiles {
@@ -118,13 +119,14 @@ export class StateFiles {
     if (before.paths.length === 0) return "no file matches";
     if (before.stamp === this.savedStamp) return undefined;
     await pause(QUIET_MS);
-    const { written } = await this.inspect(false);
+    // A file is emptied before its writer shows as one, which only a stop brings to light.
+    const { written } = await this.inspect({ stops: before.hasEmptyFile });
     if (written) return `${show(written)} is always open for writing`;
     const isRecent = written === null && Date.now() - before.changedAtMs < BLIND_QUIET_MS;
     const files = isRecent ? undefined : this.read(before);
     if (files === undefined || this.look().stamp !== before.stamp) return "the files never rest";
     await pause(CONFIRM_MS);
-    const { hasEnded } = await this.inspect(false);
+    const { hasEnded } = await this.inspect();
     if (!hasEnded && command.ending === undefined) this.save(files, before);
     return undefined;
   }
@@ -144,7 +146,7 @@ export class StateFiles {
     const hasHandled = isTerminated && quietStamp !== undefined && last.stamp !== quietStamp;
     if (status > SIGNAL_STATUS && !hasHandled) return;
     if (last.paths.length === 0 || last.stamp === this.savedStamp) return;
-    const { written } = await this.inspect(false);
+    const { written } = await this.inspect();
     if (!written) this.save(this.read(last), last);
   }
 
@@ -156,7 +158,8 @@ export class StateFiles {
     while (command.ending === undefined) {
       await this.copy(command).catch(() => {});
       const { stamp } = this.look();
-      const { written, hasEnded } = await this.inspect(true);
+      // Stopped processes cannot begin a write between the look and SIGTERM.
+      const { written, hasEnded } = await this.inspect({ stops: true, terminates: true });
       if (written === undefined) return hasEnded ? undefined : stamp;
       if (written === null || Date.now() >= latestMs) {
         this.setup.children.terminate();
@@ -167,9 +170,9 @@ export class StateFiles {
     return undefined;
   }
 
-  private inspect(terminates: boolean): Promise<Inspection> {
+  private inspect({ stops = false, terminates = false } = {}): Promise<Inspection> {
     const { patterns, scratch: { path: folder }, setup: { children } } = this;
-    return children.inspect({ folder, patterns, terminates });
+    return children.inspect({ folder, patterns, stops, terminates });
   }
 
   private look(): Look {
@@ -180,7 +183,8 @@ export class StateFiles {
     const stats = paths.map((path) => orUndefined(() => fs.statSync(`${scratch.path}/${path}`)));
     const stamps = stats.map((one, at) => [paths[at], one?.ino, one?.size, one?.mtimeMs]);
     const changedAtMs = stats.reduce((latest, one) => Math.max(latest, one?.mtimeMs ?? 0), 0);
-    return { stamp: JSON.stringify(stamps), paths, changedAtMs };
+    const hasEmptyFile = stats.some((one) => one?.size === 0);
+    return { stamp: JSON.stringify(stamps), paths, changedAtMs, hasEmptyFile };
   }
 
   private read({ paths }: Look): TaskFile[] {

@@ -138,10 +138,9 @@ export class LocalActors {
         return this.io.processes?.reap(actor, report.serial);
       case "terminate":
         return this.io.processes?.terminate(actor);
-      case "inspect": {
-        const found = this.io.processes?.inspect(actor, report);
-        return found && this.command([actor], { type: "inspected", found });
-      }
+      case "inspect":
+        return void this.io.processes?.inspect(actor, report)
+          .then((found) => this.command([actor], { type: "inspected", found }));
       case "dismissed":
         if (this.workers.has(actor) && !this.dismissedMs.has(actor)) this.dismissedMs.set(actor, 0);
     }

@@ -70,7 +70,7 @@ export interface MemberIo extends BlobIo {
     inspect(
       worker: ActorId,
       question: ActorReport & { type: "inspect" },
-    ): Inspection;
+    ): Promise<Inspection>;
   };
   /** This node's result log. A browser tab has none. */
   log?: ResultLog;

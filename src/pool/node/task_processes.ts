@@ -10,7 +10,7 @@ import { type Lent, overLimit, roomOfTask } from "../resources/fit.ts";
 import type { LiveMember } from "./live_member.ts";
 
 export class TaskProcesses extends Reaper {
-  inspect(worker: ActorId, question: ActorReport & { type: "inspect" }): Inspection {
+  inspect(worker: ActorId, question: ActorReport & { type: "inspect" }): Promise<Inspection> {
     return inspect(this.groupsOf(worker).map(({ group }) => group), question);
   }
 
