@@ -30,7 +30,12 @@ export async function step(command, args, options) {
 }
 
 export async function install() {
-  if (isInstalled()) return;
+  const globalFolder = restoreGlobalFolder();
+  if (!isInstalled()) await installDependencies();
+  if (globalFolder !== undefined) completeDependencies(globalFolder);
+}
+
+async function installDependencies() {
   console.error("Installing dependencies…");
   const stdio = ["ignore", 2, 2];
   if (process.versions.deno) {
@@ -53,9 +58,10 @@ export async function install() {
 /**
  * Undoes a mistake of `npm install --global git+…`. npm prepares the temporary clone with a second
  * install that is global too. That one sets aside the folder which the first is filling, and puts a
- * link to the clone in its place, so the package would vanish with the clone.
+ * link to the clone in its place, so the package would vanish with the clone. Returns the folder if
+ * it has had to be restored.
  */
-export function restoreGlobalFolder() {
+function restoreGlobalFolder() {
   const { npm_config_global_prefix: prefix, _PACOTE_NO_PREPARE_: isSecond } = process.env;
   if (!prefix || !isSecond) return;
   const { name } = manifest(".");
@@ -66,7 +72,19 @@ export function restoreGlobalFolder() {
   unlinkSync(home);
   if (aside === undefined) mkdirSync(home);
   else renameSync(join(modules, aside), home);
-  // What the first install has unpacked through the link in the meantime.
-  const strayed = join(ROOT, "node_modules");
-  if (existsSync(strayed)) cpSync(strayed, join(home, "node_modules"), { recursive: true });
+  return home;
+}
+
+/**
+ * The first install was unpacking its dependencies while its folder was away, and goes on without
+ * the files that it could not write. This supplies them from the clone, which has the same versions.
+ */
+function completeDependencies(home) {
+  const { packages } = JSON.parse(readFileSync(join(ROOT, "package-lock.json"), "utf8"));
+  for (const path of Object.keys(packages)) {
+    const [from, to] = [join(ROOT, path), join(home, path)];
+    // npm makes the folders of all that it wants before it unpacks any.
+    if (path === "" || !existsSync(from) || !existsSync(to)) continue;
+    cpSync(from, to, { recursive: true, force: false });
+  }
 }

@@ -1,6 +1,6 @@
 // The project's own commands, for `npm run` and `deno task`. Each installs what it needs first.
 import process from "node:process";
-import { install, restoreGlobalFolder, step } from "./checkout.js";
+import { install, step } from "./checkout.js";
 import { findDeno, OLDEST_DENO } from "./runtime.js";
 
 const LOCAL = "--node-modules-dir=manual";
@@ -40,7 +40,6 @@ const TASKS = {
   ],
 };
 
-restoreGlobalFolder();
 await install();
 const [task, ...rest] = process.argv.slice(2);
 const { command: deno, tooOld = "none" } = findDeno();

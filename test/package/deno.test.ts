@@ -1,4 +1,4 @@
-import { readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import { mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import process from "node:process";
 import { pathToFileURL } from "node:url";
@@ -157,6 +157,19 @@ describe("from a git URL", () => {
     () => installsGlobally(`git+${pathToFileURL(repository.folder)}`),
     240_000,
   );
+
+  test("a global install gets the files that npm lost while it had moved the folder", async () => {
+    const prefix = temporaryFolder();
+    const modules = join(prefix, "lib/node_modules");
+    mkdirSync(join(modules, ".skein-mpi-aside/node_modules/esbuild"), { recursive: true });
+    symlinkSync(ROOT, join(modules, "skein-mpi"));
+    const script = 'import("./bin/checkout.js").then(({ install }) => install())';
+    const env = { npm_config_global_prefix: prefix, _PACOTE_NO_PREPARE_: "git+file:///skein" };
+    expect((await start(["node", "-e", script], { cwd: ROOT, env }).ended).status).toBe(0);
+    const installed = join(modules, "skein-mpi/node_modules");
+    expect(readdirSync(installed)).toEqual(["esbuild"]);
+    expect(readdirSync(join(installed, "esbuild"))).toContain("package.json");
+  });
 });
 
 describe("without the Deno from npm", () => {
