@@ -168,6 +168,30 @@ describe("outside its folder", () => {
   });
 });
 
+test("every set of flags opens a file as POSIX says, and only one for writing can change it", () => {
+  const root = temporaryFolder();
+  const server = new FileServer({ root, name: "/job", readable: [], writable: [] });
+  const names = ["exists", "reads", "writes", "creates", "isExclusive", "truncates", "appends"];
+  for (let bits = 0; bits < 2 ** names.length; bits++) {
+    const flags = Object.fromEntries(names.map((name, at) => [name, (bits >> at & 1) === 1]));
+    const { exists, ...mode } = flags;
+    const [path, label] = [join(root, `${bits}`), JSON.stringify(flags)];
+    if (exists) writeFileSync(path, "abc");
+    const { file, error } = server.serve({ type: "open", path: `/job/${bits}`, mode });
+    const refusal = exists
+      ? mode.creates && mode.isExclusive && "EEXIST"
+      : !mode.creates && "ENOENT";
+    expect(error, label).toBe(refusal || undefined);
+    if (refusal) continue;
+    server.serve({ type: "write", file, offset: 0, bytes: new TextEncoder().encode("z") });
+    if (!mode.writes) server.serve({ type: "resize", file, size: 1 });
+    const before = exists && !(mode.writes && mode.truncates) ? "abc" : "";
+    const written = mode.appends ? `${before}z` : `z${before.slice(1)}`;
+    expect(readFileSync(path, "utf8"), label).toBe(mode.writes ? written : before);
+  }
+  server.close();
+});
+
 test("a folder with a quota takes no more than that, and gets back what is removed", () => {
   const root = temporaryFolder();
   const server = new FileServer({ root, name: "/job", readable: [], writable: [] }, {

@@ -117,9 +117,9 @@ export class FileServer {
     if (found === undefined && mode.creates && !this.take(ENTRY_BYTES)) {
       return { error: "ENOSPC" };
     }
-    const file = fs.openSync(path, flagsOf(mode), 0o666);
+    const file = openFile(path, mode, found !== undefined);
     this.files.set(file, mode);
-    if (mode.truncates) this.quota.freeBytes += found?.size ?? 0;
+    if (mode.truncates && mode.writes) this.quota.freeBytes += found?.size ?? 0;
     return { file, status: statusOf(fs.fstatSync(file)) };
   }
 
@@ -147,10 +147,27 @@ export class FileServer {
 /** What a new file or folder is taken to cost. */
 const ENTRY_BYTES = 4096;
 
-function flagsOf({ reads, writes, creates, isExclusive, truncates, appends }: OpenMode): number {
-  const { O_RDONLY, O_WRONLY, O_RDWR, O_CREAT, O_EXCL, O_TRUNC, O_APPEND } = fs.constants;
-  return (writes ? (reads ? O_RDWR : O_WRONLY) : O_RDONLY) | (creates ? O_CREAT : 0) |
-    (isExclusive ? O_EXCL : 0) | (truncates ? O_TRUNC : 0) | (appends ? O_APPEND : 0);
+/**
+ * Deno misreads rarer sets of flags: `O_APPEND` alone makes a file writable, and fails beside
+ * `O_TRUNC`. So only common sets are used, and the rest is done in steps.
+ */
+function openFile(path: string, mode: OpenMode, exists: boolean): number {
+  const { O_RDONLY, O_WRONLY, O_RDWR, O_CREAT, O_EXCL, O_APPEND } = fs.constants;
+  const creation = mode.creates ? O_CREAT | (mode.isExclusive ? O_EXCL : 0) : 0;
+  if (!mode.writes) {
+    const mustCreate = mode.creates && (mode.isExclusive || !exists);
+    if (mustCreate) fs.closeSync(fs.openSync(path, O_WRONLY | creation, 0o666));
+    return fs.openSync(path, O_RDONLY);
+  }
+  const flags = (mode.reads ? O_RDWR : O_WRONLY) | creation | (mode.appends ? O_APPEND : 0);
+  const file = fs.openSync(path, flags, 0o666);
+  try {
+    if (mode.truncates) fs.ftruncateSync(file, 0);
+    return file;
+  } catch (error) {
+    fs.closeSync(file);
+    throw error;
+  }
 }
 
 function kindOf(entry: fs.Stats | fs.Dirent): FileStatus["kind"] {
