@@ -1,10 +1,10 @@
 // What a person at the command line relies on: help, forgiving input, and ways to look inside.
-import { readFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { address, duration } from "../../src/cli/arguments.ts";
 import { EXAMPLES } from "../../src/cli/examples.ts";
-import { expectedSums, jobFile, joiner, openJob } from "../support/pools.ts";
+import { expectedSums, GATED, jobFile, joiner, openJob } from "../support/pools.ts";
 import { lastJson, skein, temporaryFolder } from "../support/processes.ts";
 import { SLOW } from "../support/tags.ts";
 
@@ -117,23 +117,16 @@ test("status names the task that holds up a pool, and SIGUSR2 gives the same", a
 });
 
 test("DEBUG=skein:* logs processes and connections, and never the secret", async () => {
-  const inviteFile = join(temporaryFolder(), "invite");
-  const args = [
-    "pool",
-    "--nodes",
-    "2",
-    "--invite-file",
-    inviteFile,
-    "test/fixtures/jobs/sums.ts",
-    "50",
-    "5",
-  ];
+  const [inviteFile, gate] = ["invite", "gate"].map((name) => join(temporaryFolder(), name));
+  const args = ["pool", "--nodes", "2", "--invite-file", inviteFile, GATED, "4", "0", gate];
   const job = skein(args, { env: { DEBUG: "skein:*" } });
   await job.until("others can join");
   const invite = readFileSync(inviteFile, "utf8");
-  const { stderr } = await job.ended;
-  expect(stderr).toMatch(/skein:process .*started \d+/);
-  expect(stderr).toMatch(/skein:mesh .*is connected to/);
+  // A job does not wait for its second node, so it is held until that has come.
+  await job.until("skein:mesh .*is connected to");
+  writeFileSync(gate, "");
+  const { status, stderr } = await job.ended;
+  expect([status, stderr]).toEqual([0, expect.stringMatching(/skein:process .*started \d+/)]);
   expect(stderr).not.toContain(invite.slice(7, 40));
 });
 
