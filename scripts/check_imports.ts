@@ -16,7 +16,8 @@ const LAYERS = [
   ["runtime"],
   ["wasm"],
   ["program", "pool"],
-  ["recovery", "sim", "cluster"],
+  ["recovery"],
+  ["sim", "cluster"],
   ["dashboard", "library"],
   ["cli"],
 ];
@@ -39,6 +40,8 @@ export const PURE = [
   "src/runtime/node/exit_ordering.ts",
   "src/runtime/node/window_server.ts",
   "src/wasm/mpi/",
+  "src/wasm/snapshot/cut.ts",
+  "src/program/outside/line_counts.ts",
   "src/program/supervisor/outcome_tracker.ts",
   "src/program/supervisor/process_manager.ts",
   "src/program/supervisor/restart_policy.ts",

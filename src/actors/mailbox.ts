@@ -135,6 +135,11 @@ export class Mailbox {
     return this.find(id)?.unexpected.find(source, tag)?.item;
   }
 
+  /** The messages that no receive has matched, oldest first. */
+  queued(id: number): Envelope[] {
+    return this.find(id)?.unexpected.entries().map(({ item }) => item) ?? [];
+  }
+
   /** Whether a context is open, and has neither a queued message nor a posted receive or probe. */
   isEmpty(id: number): boolean {
     const context = this.find(id);

@@ -55,6 +55,11 @@ export const option = {
   ).argParser(another),
   allowWrite: new Option("--allow-write <path>", "let it read and write this; may be repeated")
     .argParser(another),
+  noRecovery: new Option("--no-recovery", "take no snapshots of a compiled program"),
+  snapshotInterval: time(
+    "--checkpoint-interval <time>",
+    "how often a compiled program takes a snapshot (default: by what one costs)",
+  ),
   listen: flag("--listen <address>", "where nodes listen (default: loopback)", address),
   zone: flag("--zone <names>", "zones, dealt to the nodes in blocks: a,b", names),
   timeout: time("--failure-timeout <time>", "silence that counts as death (default: 10s)"),

@@ -90,6 +90,8 @@ addHostOptions(command("run", "run a program on several ranks", [
   "json",
   "allowRead",
   "allowWrite",
+  "noRecovery",
+  "snapshotInterval",
 ]))
   .option("--resume", "go on from the checkpoint that a killed or stopped run has left")
   .option("--run-name <name>", "keep its checkpoints apart from other runs of the same command")
@@ -315,6 +317,8 @@ command("sim", "run a program in the simulator, with faults", [
   "partitions",
   "allowRead",
   "allowWrite",
+  "noRecovery",
+  "snapshotInterval",
 ])
   .option("--seed <number>", "the first seed (default: 0)", count)
   .option("--seeds <count>", "how many seeds to try (default: 1)", count)

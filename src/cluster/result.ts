@@ -7,6 +7,7 @@ import { skipParts } from "../collectives/bundle.ts";
 import type { JobResult, Segment } from "../pool/protocol.ts";
 import { isUnfinished } from "../pool/results/result_log.ts";
 import type { Outcome } from "../program/supervisor/outcome_tracker.ts";
+import type { LinePlace } from "../runtime/process/stdio.ts";
 import { readExtent, type Storage } from "../runtime/storage/storage.ts";
 import { concat, lengthOf, viewOf } from "../wire/bytes.ts";
 import { fromBytes, toBytes } from "../wire/codec.ts";
@@ -20,6 +21,8 @@ export interface OutputPiece {
   stream: "stdout" | "stderr";
   offset: number;
   lines: Uint8Array;
+  /** Given for a compiled program that takes snapshots. */
+  place?: LinePlace;
 }
 
 export interface ProgramResult {

@@ -43,6 +43,10 @@ export interface LaunchOptions extends CommunicatorOptions {
   allowRead?: readonly string[];
   /** Those that it may write too. */
   allowWrite?: readonly string[];
+  /** Whether a compiled program without ULFM takes snapshots, and so survives failures. Default true. */
+  recovery?: boolean;
+  /** How often it takes them. By default that follows from what one costs. */
+  checkpointIntervalMs?: number;
   /** On a cluster: the files and folders that a compiled program finds in its folder. */
   files?: readonly string[];
   /** On a cluster: patterns for the files to bring back from that folder. */

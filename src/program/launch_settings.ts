@@ -41,6 +41,8 @@ export const LAUNCH_KEYS = [
   "env",
   "allowRead",
   "allowWrite",
+  "recovery",
+  "checkpointIntervalMs",
   "failureTimeoutMs",
   "hosts",
   "cluster",
@@ -73,7 +75,7 @@ export interface LaunchSettings
   extends
     HostsWanted,
     Omit<CommandOptions, "entries">,
-    Pick<LaunchOptions, "allowRead" | "allowWrite">,
+    Pick<LaunchOptions, "allowRead" | "allowWrite" | "recovery" | "checkpointIntervalMs">,
     Pick<LaunchOptions, "env" | "resume" | "runName" | "tagOutput" | "chaosMs" | "signal"> {
   module: string;
   name: string;
@@ -127,6 +129,7 @@ export function launchSettings(
   else plan(ranks, nodes);
   if (chaosMs !== undefined) checkDuration("The chaos interval", chaosMs, 1);
   checkBooleans({ resume: options.resume });
+  checkSnapshotOptions(options);
   const earlier = inviteFile === undefined || inviteFile === "-"
     ? undefined
     : earlierInvite(inviteFile);
@@ -147,6 +150,16 @@ export function launchSettings(
     lanes: laneMode(options.env),
     timeoutMs: checkTimeout(options.failureTimeoutMs),
   };
+}
+
+/** Throws if the options for snapshots are invalid. */
+export function checkSnapshotOptions(
+  { recovery, checkpointIntervalMs }: Pick<LaunchOptions, "recovery" | "checkpointIntervalMs">,
+): void {
+  checkBooleans({ recovery });
+  if (checkpointIntervalMs !== undefined) {
+    checkDuration("The checkpoint interval", checkpointIntervalMs, 0);
+  }
 }
 
 /** Throws unless each is missing or a list of strings. */

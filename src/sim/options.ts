@@ -34,6 +34,10 @@ export interface SimOptions extends CommunicatorOptions {
   allowRead?: readonly string[];
   /** Those that it may write too. */
   allowWrite?: readonly string[];
+  /** Whether a compiled program without ULFM takes snapshots. Default true. */
+  recovery?: boolean;
+  /** How often it takes them, in virtual time. */
+  checkpointIntervalMs?: number;
   /** In virtual time. Default 10 000. */
   failureTimeoutMs?: number;
   /** The delays at each level, or a function that gives the delay between two nodes. */
@@ -68,6 +72,8 @@ export interface SimRun<T = unknown> {
   struck: Fault[];
   /** For each outcome, the last line that the rank or a replacement wrote with `console.log`. */
   lastLines: (string | undefined)[];
+  /** For a compiled program that takes snapshots: all of its standard output. */
+  stdout?: string;
   /** What `skein run` would have said beside the losses, such as a warning about a checkpoint. */
   notices: string[];
   /** How long the run took, in virtual time. */

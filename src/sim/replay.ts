@@ -47,6 +47,9 @@ export function replayHint(subject: unknown, options: SimOptions): string {
     partitions !== undefined && `--partitions ${partitions}`,
     ...options.allowRead?.map((path) => `--allow-read ${shellWord(path)}`) ?? [],
     ...options.allowWrite?.map((path) => `--allow-write ${shellWord(path)}`) ?? [],
+    options.recovery === false && "--no-recovery",
+    options.checkpointIntervalMs !== undefined &&
+    `--checkpoint-interval ${options.checkpointIntervalMs}ms`,
     ...kills,
     ...[path, ...args].map(shellWord),
   ].filter(Boolean).join(" ");

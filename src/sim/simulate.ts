@@ -1,5 +1,7 @@
 import { checkKeys, OPTION_NAMES } from "../mpi/options.ts";
 import { locate } from "../runtime/modules/module_resolution.ts";
+import { checkSnapshotOptions } from "../program/launch_settings.ts";
+import { refuseCompiledOptions } from "../program/supervisor/program_code.ts";
 import { checkProgram, type Program } from "../program/rank/rank.ts";
 import { readCompiled } from "../wasm/module/compiled_file.ts";
 import { JobFailedError, messageOf, stackOf } from "../wire/errors.ts";
@@ -35,6 +37,8 @@ const KEYS = [
   "args",
   "allowRead",
   "allowWrite",
+  "recovery",
+  "checkpointIntervalMs",
   "failureTimeoutMs",
   "latencyMs",
   "maxTimeMs",
@@ -47,6 +51,10 @@ const KEYS = [
 ];
 
 let instances = 0;
+
+function isCompiled(subject: Subject): boolean {
+  return typeof subject !== "function" && readCompiled(locate(subject).module) !== undefined;
+}
 
 /** Each rank gets its own instance of a module, as it would on its own thread. */
 async function load(subject: Subject, index: number, options: SimOptions): Promise<Program> {
@@ -78,6 +86,9 @@ export async function attempt<T>(
   keepsValues = true,
 ): Promise<{ run: SimRun<T>; error?: SimulationError; incompleteReason?: string }> {
   const simulation = new Simulation(options, keepsValues);
+  checkSnapshotOptions(options);
+  if (isCompiled(subject)) (await import("./compiled.ts")).serveCompiled(simulation, options);
+  else refuseCompiledOptions({ ...options, allowRead: undefined, allowWrite: undefined });
   const programs: Program[] = [];
   for (const rank of simulation.world.actors.keys()) {
     programs.push(await load(subject, rank, options));
@@ -144,9 +155,9 @@ export async function comparer(
   options: SimOptions,
 ): Promise<(run: SimRun, options: SimOptions) => void> {
   const reference = await simulate(subject, { ...options, faults: [], quiet: true, trace: false });
-  const isCompiled = typeof subject !== "function" && !!readCompiled(locate(subject).module);
+  const onlyPrints = isCompiled(subject);
   return (run, given) => {
-    const found = difference(reference, run, isCompiled);
+    const found = difference(reference, run, onlyPrints);
     if (found === undefined) return;
     const message = `The results differ from those without faults: ${found}`;
     throw new SimulationError("JOB_FAILED", `${message}\n${replayHint(subject, given)}`, run);

@@ -45,7 +45,9 @@ export class Simulation implements SimContext {
   readonly tracker: OutcomeTracker;
   readonly world: RankTable;
   readonly quietMs: number;
-  private readonly supervisor: SimSupervisor;
+  readonly supervisor: SimSupervisor;
+  /** What a compiled program has printed through its supervisor, and on which ranks. */
+  readonly printed: [rank: number, lines: string][] = [];
   private readonly initial: InitialWorld;
   private readonly timeoutMs: number;
   private allSteps = 0;
@@ -123,7 +125,8 @@ export class Simulation implements SimContext {
       supervisor.simRanks[rank].start(program, this.initial, this.world)
     );
     this.watch();
-    await machine.run(() => tracker.isOver || this.problem !== undefined);
+    await machine.run(() => tracker.isOver || this.problem !== undefined)
+      .finally(() => supervisor.outside?.close());
     const { failure } = tracker;
     const lastLines: SimRun["lastLines"] = tracker.outcomes.map(() => undefined);
     for (const { spec: { rank }, lastLine } of supervisor.simRanks) {
@@ -131,7 +134,10 @@ export class Simulation implements SimContext {
         lastLines[rank] = lastLine ?? lastLines[rank];
       }
     }
+    for (const [rank, lines] of this.printed) lastLines[rank] = lines.trimEnd().split("\n").at(-1);
+    const stdout = this.printed.map(([, lines]) => lines).join("");
     const run = {
+      ...supervisor.outside?.canGoBack && { stdout },
       outcomes: tracker.outcomes as Outcome[],
       seed,
       faults,

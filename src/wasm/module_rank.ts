@@ -1,15 +1,29 @@
 /** Runs a compiled program as one rank, and works out how it has ended. */
 import type { Communicator } from "../mpi/comm/communicator.ts";
+import { stateOf } from "../mpi/comm/point_to_point.ts";
+import { fromBytes } from "../wire/codec.ts";
+import { MAX_SNAPSHOT_BYTES } from "../wire/limits.ts";
 import { type Ending, Exit, type ModuleHost } from "./host.ts";
 import { labelOf } from "./module/format.ts";
+import { Gate } from "./module/gate.ts";
 import { type Import, Instance } from "./module/instance.ts";
 import { UNUSED_BYTES } from "./module/memory.ts";
+import { bytesIn, pagesOf } from "./module/pages.ts";
 import { StackTracer } from "./module/stack_trace.ts";
 import { Binding } from "./mpi/binding.ts";
+import { openPredefined } from "./mpi/calls/environment.ts";
 import { FAILURES } from "./mpi/calls/failures.ts";
 import { Dispatcher } from "./mpi/dispatch.ts";
+import { newState } from "./mpi/state.ts";
+import type { Firsts } from "./snapshot/cut.ts";
+import type { SavedRank } from "./snapshot/format.ts";
+import { reopenComms, restoreCalls, saveCalls, type SavedCalls } from "./snapshot/saved_calls.ts";
+import { locateFiles, reopenFiles } from "./snapshot/saved_files.ts";
+import { type Keeper, Snapshots } from "./snapshot/snapshots.ts";
+import { Clock } from "./wasi/clock.ts";
 import { ERRNO } from "./wasi/errno.ts";
-import { wasiImports } from "./wasi/imports.ts";
+import { standardFiles } from "./wasi/file_calls.ts";
+import { type Process, wasiImports } from "./wasi/imports.ts";
 
 /** A module that is ready to run on any number of ranks. */
 export interface CompiledModule {
@@ -44,24 +58,78 @@ export async function compileModule(bytes: Uint8Array): Promise<CompiledModule> 
   return { module, tracer: new StackTracer(labelOf(bytes)?.lines) };
 }
 
+/** Whether a module calls any of ULFM, and so deals with deaths itself. */
+export function usesUlfm({ module }: CompiledModule): boolean {
+  return WebAssembly.Module.imports(module).some(({ name }) => name in FAILURES);
+}
+
 export class ModuleRank {
   readonly mpi: Binding;
+  private readonly process: Process;
   private readonly instance = new Instance();
+  private readonly dispatcher: Dispatcher;
+  private readonly snapshots: Snapshots | undefined;
+  private readonly calls: SavedCalls | undefined;
+  /** Set once the module has exited in good order. */
+  private exitStatus: number | undefined;
 
+  /** With a `keeper`, the ranks take snapshots. All or none of them start from a `saved` one. */
   constructor(
     private readonly compiled: CompiledModule,
     world: Communicator,
     private readonly host: ModuleHost,
+    keeper?: Keeper,
+    private saved?: SavedRank,
   ) {
-    const usesUlfm = WebAssembly.Module.imports(compiled.module).some(({ name }) =>
-      name in FAILURES
-    );
-    this.mpi = new Binding(world, this.instance, host, usesUlfm);
+    const { instance } = this;
+    const gate = new Gate(instance, keeper !== undefined);
+    const clock = new Clock(host, saved?.clock);
+    this.process = { instance, gate, host, clock, files: saved?.files ?? standardFiles() };
+    this.calls = saved && fromBytes(saved.calls) as SavedCalls;
+    this.exitStatus = saved?.exitStatus;
+    const state = this.calls?.state ?? newState();
+    const mpi = this.mpi = new Binding(world, instance, host, usesUlfm(compiled), gate, state);
+    if (saved === undefined) openPredefined(mpi);
+    else reopenComms(mpi);
+    this.dispatcher = new Dispatcher(mpi);
+    this.snapshots = keeper && new Snapshots(mpi, keeper, {
+      hasTicks: WebAssembly.Module.imports(compiled.module).some(({ name }) => name === "tick"),
+      resting: () => this.dispatcher.resting,
+      prepare: () => this.prepareToSave(),
+      save: (firsts) => this.save(firsts),
+    });
   }
 
-  /** Rejects only for what is not the program's doing, such as the loss of a quorum. */
+  /**
+   * Rejects only for what is not the program's doing, such as the loss of a quorum. With snapshots,
+   * a rank that has exited in good order resolves only once all have.
+   */
   async run(): Promise<Ending> {
-    await this.instance.load(this.compiled.module, this.imports());
+    const { instance, snapshots } = this;
+    await instance.load(this.compiled.module, this.imports());
+    if (this.saved !== undefined) await this.restore();
+    if (snapshots === undefined) return await this.runModule();
+    const serving = snapshots.serve();
+    serving.catch((error) => instance.abandon(error));
+    const { exitStatus: status } = this;
+    const ending = status === undefined
+      ? await this.runModule()
+      : { type: "exited", status } as const;
+    if (ending.type !== "exited") return ending;
+    this.exitStatus = ending.status;
+    snapshots.moduleEnded();
+    await serving;
+    return ending;
+  }
+
+  /** Makes `run` reject if it has not ended, and lets go of all communicators. Every rank must do so. */
+  abandon(error: unknown): void {
+    this.instance.abandon(error);
+    this.snapshots?.close();
+    for (const { link } of this.mpi.state.counted.values()) stateOf(link).abandon();
+  }
+
+  private async runModule(): Promise<Ending> {
     const thrown = await this.instance.run().catch((error) => error);
     const ending = thrown instanceof Exit ? thrown.ending : endingOfTrap(thrown);
     if (ending.type !== "failed") return ending;
@@ -70,22 +138,47 @@ export class ModuleRank {
     return { ...ending, text: [ending.text, place].filter(Boolean).join(", ") };
   }
 
+  /** Resolves to what keeps the rank from being saved, if anything does. */
+  private async prepareToSave(): Promise<string | undefined> {
+    const { bytes } = this.instance.memory;
+    if (bytes.length > MAX_SNAPSHOT_BYTES && bytesIn(pagesOf(bytes)) > MAX_SNAPSHOT_BYTES) {
+      return `uses more than ${MAX_SNAPSHOT_BYTES / 2 ** 20} MiB of memory`;
+    }
+    return await locateFiles(this.host, this.process.files);
+  }
+
+  private save(firsts: Firsts): SavedRank {
+    const { instance, mpi, exitStatus, process: { clock, files } } = this;
+    const calls = saveCalls(mpi, firsts, this.dispatcher.resting);
+    return { instance: instance.save(), calls, files, clock: clock.save(), exitStatus };
+  }
+
+  private async restore(): Promise<void> {
+    const { mpi, calls } = this;
+    this.instance.restore(this.saved!.instance);
+    this.saved = undefined;
+    await reopenFiles(this.host, this.process.files);
+    await restoreCalls(mpi, calls!, this.snapshots!.control);
+    if (calls!.resting !== undefined) this.dispatcher.resume(calls!.resting);
+  }
+
   /** The C functions in which the rank is waiting. */
   place(): string {
+    if (this.exitStatus !== undefined) return "after its exit";
     return this.compiled.tracer.describe(this.instance.sight());
   }
 
   private imports(): Record<string, Record<string, Import>> {
-    const { instance, instance: { memory }, host, mpi } = this;
-    const wasi = wasiImports(instance, host, (status) => {
+    const { instance, instance: { memory }, host, mpi, process: { gate, clock } } = this;
+    const wasi = wasiImports(this.process, (status) => {
       throw new Exit(this.endingOfExit(status & 255));
     });
     for (const { module, name } of WebAssembly.Module.imports(this.compiled.module)) {
       if (module === "wasi_snapshot_preview1") wasi[name] ??= () => ERRNO.ENOSYS;
     }
-    const startMs = host.nowMs();
     const skein = {
-      seconds: () => (host.nowMs() - startMs) / 1000,
+      tick: instance.mayWait("tick", () => gate.tick()),
+      seconds: () => clock.elapsedMs() / 1000,
       rank: () => mpi.world.rank,
       host_name: (pointer: number, room: number) => memory.setText(pointer, host.hostName, room),
       folder: (pointer: number, room: number) => memory.setText(pointer, host.folder, room),
@@ -98,7 +191,7 @@ export class ModuleRank {
         );
       },
     };
-    return { mpi: new Dispatcher(mpi).imports(), skein, wasi_snapshot_preview1: wasi };
+    return { mpi: this.dispatcher.imports(), skein, wasi_snapshot_preview1: wasi };
   }
 
   /** As under `mpirun`, an exit between `MPI_Init` and `MPI_Finalize` is never in order. */

@@ -4,7 +4,7 @@ const KiB = 1024;
 const MiB = 1024 * KiB;
 
 /** Nodes that differ in this number refuse each other. docs/upgrading.md lists it for each version. */
-export const PROTOCOL_VERSION = 9;
+export const PROTOCOL_VERSION = 10;
 
 export const MAX_TAG = 2 ** 31 - 1;
 export const MAX_RANKS = 65_535;
@@ -57,6 +57,10 @@ export const MAX_HANDLES = 1_000_000;
 /** How many files such a rank may have open, and how much it reads or writes in one request. */
 export const MAX_OPEN_FILES = 1024;
 export const MAX_FILE_PIECE_BYTES = MiB;
+/** The memory that a compiled rank may use, if its snapshot is to fit in a message. */
+export const MAX_SNAPSHOT_BYTES = 1920 * MiB;
+/** By how many small collectives on one communicator a rank may be ahead of another in a snapshot. */
+export const MAX_REPLAYS = 64;
 
 /** The unmatched payload that one rank may have waiting at another. */
 export function eagerBudgetBytes(ranks: number): number {
@@ -254,6 +258,8 @@ export const TASK_CHECKPOINT_BYTES = 1024 * MiB;
 export const MAX_COMMAND_RESULT_BYTES = 1024 * MiB;
 /** How much a compiled program may add to its folder on a cluster's host. */
 export const MAX_JOB_FOLDER_BYTES = 16 * 1024 * MiB;
+/** How much of that a snapshot holds, in case the host that has the folder is lost. */
+export const MAX_FOLDER_COPY_BYTES = 256 * MiB;
 /** The longest line with which a persistent program may answer a task. A string can hold little more. */
 export const MAX_ANSWER_LINE_BYTES = 500 * MiB;
 /** The longest row of an input file, and the most columns of an output table. */

@@ -41,6 +41,8 @@ export function prepareSim(
     args,
     allowRead: flags.allowRead,
     allowWrite: flags.allowWrite,
+    recovery: flags.recovery,
+    checkpointIntervalMs: flags.checkpointIntervalMs,
     failureTimeoutMs: flags.failureTimeoutMs,
     partitions: flags.partitions,
     faults: flags.kill ?? [],

@@ -6,6 +6,8 @@ import { storeCollected } from "../../pool/commands/command_sinks.ts";
 import { readShippedFiles } from "../../pool/commands/shipped_files.ts";
 import type { LaunchOptions } from "../../program/launch_options.ts";
 import { checkLists, launchSettings } from "../../program/launch_settings.ts";
+import { LineCounts } from "../../program/outside/line_counts.ts";
+import { refuseCompiledOptions } from "../../program/supervisor/program_code.ts";
 import { guarded, notify, outputRoom, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
 import { chunksOf } from "../../runtime/contents/contents.ts";
@@ -31,6 +33,7 @@ export function prepareProgram(
   const { files = [], collect = [], collectInto, overwrite, ...others } = given;
   // For any other program, `launchSettings` refuses the options of a folder.
   const options = binary === undefined ? given : others;
+  if (binary === undefined) refuseCompiledOptions(given);
   checkLists({ files, collect });
   checkTexts({ collectInto });
   checkBooleans({ overwrite });
@@ -89,13 +92,17 @@ export async function followProgram(
   const output = guarded(STANDARD_OUTPUT);
   /** How far each run's output has been printed. After a partition, an earlier run may be back. */
   const printed = new Map<string, number>();
+  /** A compiled program's next run has the lines of the last again. */
+  const counts = new LineCounts();
   const print = (run: string, pieces: Iterable<OutputPiece>): void => {
     if (!printed.has(run) && printed.size > 0) notify(output, "the program has been started again");
     let bytes = printed.get(run) ?? 0;
-    for (const { stream, offset, lines } of pieces) {
+    for (const { stream: name, offset, lines, place } of pieces) {
       if (offset < bytes) continue;
       if (offset > bytes) notify(output, `${offset - bytes} bytes of output were not kept`);
-      output[stream === "stdout" ? "stdout" : "stderr"](lines);
+      const stream = name === "stdout" ? "stdout" : "stderr";
+      const fresh = place === undefined ? lines : counts.take({ ...place, stream, lines })?.lines;
+      if (fresh !== undefined) output[stream](fresh);
       bytes = offset + lines.length;
     }
     printed.set(run, bytes);

@@ -5,7 +5,7 @@ import { collect, matches, readTaskFile } from "../../pool/commands/collect.ts";
 import type { TaskFile } from "../../pool/commands/command_result.ts";
 import { ScratchFolder } from "../../pool/commands/scratch_folder.ts";
 import { Examples } from "../../pool/examples.ts";
-import { ProgramFolder } from "../../program/supervisor/program_folder.ts";
+import type { ProgramFolder } from "../../program/outside/program_folder.ts";
 import { privateFolder } from "../../runtime/sandbox/private_folder.ts";
 import type { FileAnswer } from "../../wasm/wasi/file_requests.ts";
 import { NO_BYTES } from "../../wire/bytes.ts";
@@ -36,11 +36,12 @@ export class JobFolder {
     this.scratch = new ScratchFolder(this.parent, files);
     this.scratch.prepare();
     const [readable, writable] = [grantedPaths(grants, "read"), grantedPaths(grants, "write")];
-    this.served = new ProgramFolder(
-      { root: this.scratch.path, name: FOLDER_NAME, readable, writable },
-      (length) => Promise.resolve(this.readInput(length)),
-      { freeBytes: MAX_JOB_FOLDER_BYTES },
-    );
+    this.served = {
+      access: { root: this.scratch.path, name: FOLDER_NAME, readable, writable },
+      input: { read: (length) => Promise.resolve(this.readInput(length)), isInteractive: false },
+      quota: { freeBytes: MAX_JOB_FOLDER_BYTES },
+      isCopied: true,
+    };
   }
 
   /** The files that the patterns ask for. `say` is told of what is not brought back. */
@@ -60,7 +61,6 @@ export class JobFolder {
   }
 
   remove(): void {
-    this.served.close();
     rmSync(this.parent, { recursive: true, force: true });
   }
 

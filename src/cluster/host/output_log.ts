@@ -1,4 +1,4 @@
-import type { Output, StreamName } from "../../runtime/process/stdio.ts";
+import type { LinePlace, Output, StreamName } from "../../runtime/process/stdio.ts";
 import { CLUSTER_LIVE_OUTPUT_BYTES, CLUSTER_OUTPUT_BYTES } from "../../wire/limits.ts";
 import { Queue } from "../../wire/queue.ts";
 import type { OutputPiece } from "../result.ts";
@@ -12,8 +12,10 @@ export class OutputLog implements Output {
   private keptBytes = 0;
   private offset = 0;
 
-  readonly stdout = (lines: Uint8Array): void => this.add("stdout", lines);
-  readonly stderr = (lines: Uint8Array): void => this.add("stderr", lines);
+  readonly stdout = (lines: Uint8Array, place?: LinePlace): void =>
+    this.add("stdout", lines, place);
+  readonly stderr = (lines: Uint8Array, place?: LinePlace): void =>
+    this.add("stderr", lines, place);
 
   get kept(): OutputPiece[] {
     return Array.from({ length: this.pieces.length }, (_, at) => this.pieces.at(at)!);
@@ -25,9 +27,14 @@ export class OutputLog implements Output {
     return rest.filter((piece) => piece.offset < rest[0].offset + CLUSTER_LIVE_OUTPUT_BYTES);
   }
 
-  private add(stream: StreamName, lines: Uint8Array): void {
+  private add(stream: StreamName, lines: Uint8Array, place: LinePlace | undefined): void {
     // The copy lets go of the larger buffer that the lines arrived in.
-    this.pieces.push({ stream, offset: this.offset, lines: new Uint8Array(lines) });
+    this.pieces.push({
+      stream,
+      offset: this.offset,
+      lines: new Uint8Array(lines),
+      ...place && { place },
+    });
     this.offset += lines.length;
     this.keptBytes += PIECE_BYTES + lines.length;
     while (this.keptBytes > CLUSTER_OUTPUT_BYTES && this.pieces.length > 1) {

@@ -78,6 +78,14 @@ export class GenericIntercommunicator<Merged extends { free(): void }> extends P
     this.#remoteStart = isLow ? this.size : 0;
   }
 
+  /**
+   * Whether the caller's group is the first of the two.
+   * @internal
+   */
+  get isLow(): boolean {
+    return this.#isLow;
+  }
+
   /** The caller's own group. */
   get group(): Group {
     return new Group(this.#groups[this.#isLow ? "low" : "high"], this.state.actor.id);

@@ -97,6 +97,16 @@ export class PromisedReceive<R> extends RankReceive<R> {
   }
 }
 
+/** A probe that runs beside the program, and so is not among the things that the rank waits for. */
+export function listen(state: CommState): Promise<Status> {
+  const probe = Object.assign(new PromisedReceive<Status>(state, {}), {
+    peeks: true,
+    isListener: true,
+  });
+  probe.start();
+  return probe.promise;
+}
+
 /** An `irecv`. */
 export class RequestedReceive<T> extends RankReceive<Message<T>> implements Request<T> {
   /** Tells `CommState` not to fail this receive for a death that has not been acknowledged. */

@@ -50,8 +50,8 @@ export type SupervisorRequest =
   | ConnectRequest
   | { type: "openPort" }
   | { type: "closePort"; port: string }
-  /** A compiled program wants a file or standard input. */
-  | { type: "file"; request: unknown }
+  /** A compiled program wants something of its folder, its input or its output. */
+  | { type: "outside"; request: unknown }
   /** What the rank will return if attempt `epoch` of a resilient program is the last. */
   | { type: "offer"; epoch: number; value: unknown };
 

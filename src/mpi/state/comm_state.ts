@@ -223,6 +223,11 @@ export class CommState implements CollectiveGroup {
   revoke(): void {
     if (this.isRevoked) return;
     this.actor.sendToNode({ type: "revoke", context: this.revokeContext });
+    this.abandon();
+  }
+
+  /** A revoke that no other rank hears of, for when each of them is sure to do the same. */
+  abandon(): void {
     this.actor.learn({ type: "revoked", context: this.revokeContext });
   }
 

@@ -149,7 +149,7 @@ export class CacheFiles {
   }
 
   /** The ended runs that started before this one in its folder and at its size, newest first. */
-  private async earlierRuns(): Promise<string[]> {
+  async earlierRuns(): Promise<string[]> {
     const own = parseRun(this.run)!;
     return (await this.otherRuns(this.program)).ended.filter((run) => {
       const { origin, ranks, startedAtMs } = parseRun(run)!;
@@ -157,7 +157,7 @@ export class CacheFiles {
     }).sort((a, b) => parseRun(b)!.startedAtMs - parseRun(a)!.startedAtMs);
   }
 
-  private folderOf(run: string): string {
+  folderOf(run: string): string {
     return join(this.root, this.program, run);
   }
 

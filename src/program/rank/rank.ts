@@ -25,6 +25,7 @@ import {
   type ExitReport,
   HOOKS,
   IS_RESILIENT,
+  type OutsideReport,
   type Past,
   type Recollection,
   type RecoveryHooks,
@@ -61,6 +62,7 @@ export type RankReport =
   /** Skein cannot go on with the program, for a reason that is not an exception of the user's. */
   | { type: "gaveUp"; message: string }
   | ExitReport
+  | OutsideReport
   /** The module is not a program. */
   | { type: "unusable"; message: string }
   | { type: "waiting"; waits: Waits; isStalled: boolean }

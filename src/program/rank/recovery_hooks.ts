@@ -47,6 +47,12 @@ export type ExitReport =
   /** The program fails once the other ranks have ended too. */
   | { type: "exited"; exitCode: number };
 
+/** A compiled program's request that needs no answer. */
+export interface OutsideReport {
+  type: "outside";
+  request: unknown;
+}
+
 export interface RecoveryHooks {
   /** The name of the program's file. */
   program: string;
@@ -80,7 +86,7 @@ export interface RecoveryHooks {
   redundant(epoch: number): void;
   offer(epoch: number, value: unknown): Promise<void>;
   ask<T>(request: SupervisorRequest): Promise<T>;
-  report(report: ExitReport): void;
+  report(report: ExitReport | OutsideReport): void;
   /** Ends this rank, as a kill would. */
   die(reason: string): void;
   concluded(epoch: number): void;

@@ -12,7 +12,7 @@ import {
   programKey,
 } from "../checkpoints/cache.ts";
 import { CacheClient } from "../checkpoints/cache_client.ts";
-import type { CompiledSetup } from "./compiled_on_thread.ts";
+import type { CompiledSetup } from "../outside/protocol.ts";
 import { HostNews, type SparesOrder } from "./host_news.ts";
 import { checkProgram, isResilient, Rank, sendReport } from "./rank.ts";
 import type { InitialWorld, Program, RankCommand, RankReport } from "./rank.ts";
@@ -69,6 +69,16 @@ interface Loaded {
   hash?: string;
 }
 
+/** Imports what runs a compiled program. That builds on `resilient`, which builds on this folder. */
+export type CompiledLoader = () => Promise<{
+  loadCompiled(
+    bytes: Uint8Array,
+    setup: CompiledSetup,
+    name: string,
+    env: Record<string, string | undefined>,
+  ): Promise<Program>;
+}>;
+
 const LINGER_CHECK_MS = 50;
 
 /** A compiled program may make these reports in the middle of a line of its output. */
@@ -80,12 +90,12 @@ function later(ms: number, callback: () => void): void {
   else setTimeout(callback, ms);
 }
 
-async function load(setup: RankThreadSetup): Promise<Loaded> {
+async function load(setup: RankThreadSetup, compiledLoader: CompiledLoader): Promise<Loaded> {
   const { module, code, files, snapshot } = setup;
   if (code === undefined) return await importFromSnapshot(module, snapshot);
   const { importShipped, unpackCode } = await import("../../runtime/bundling/shipped_code.ts");
   if (setup.compiled !== undefined) {
-    const { loadCompiled } = await import("./compiled_on_thread.ts");
+    const { loadCompiled } = await compiledLoader();
     const env = { ...setup.isSandboxed ? setup.env : globalThis.process.env };
     const program = await loadCompiled(unpackCode(code).bundle, setup.compiled, setup.name, env);
     return { exports: { default: program }, hash: setup.cache?.codeHash };
@@ -96,7 +106,10 @@ async function load(setup: RankThreadSetup): Promise<Loaded> {
 }
 
 /** Starts the rank. Returns the handler for exceptions that nothing has caught. */
-export function runRank(thread: ActorThread<RankThreadSetup>): (error: unknown) => void {
+export function runRank(
+  thread: ActorThread<RankThreadSetup>,
+  compiledLoader: CompiledLoader,
+): (error: unknown) => void {
   const { actor, setup } = thread;
   const { name, keepsValues, isAdded } = setup;
   let rank: Rank | undefined;
@@ -153,7 +166,7 @@ export function runRank(thread: ActorThread<RankThreadSetup>): (error: unknown) 
       );
     })
   );
-  load(setup).then(async ({ exports: { default: program }, hash }) => {
+  load(setup, compiledLoader).then(async ({ exports: { default: program }, hash }) => {
     const problem = checkProgram(program, name);
     if (!isAdded && problem !== undefined) report({ type: "unusable", message: problem });
     else report({ type: "loaded", problem, isResilient: isResilient(program) });

@@ -45,7 +45,8 @@ export function isCollectiveWait([before]: Wait): boolean {
 export function waitsOf(actor: Actor, explain = (waits: Wait[]): Wait[] => waits): Waits {
   // A probe for a message from oneself is how an epoch or a try block listens for its end.
   const operations = actor.mailbox.operations().filter((operation) =>
-    operation instanceof Send || !operation.peeks || operation.source !== actor.id
+    operation instanceof Send || !operation.peeks ||
+    (operation.source !== actor.id && !("isListener" in operation))
   );
   const all = operations.map(waitOf);
   if (actor.agreements > 0) {

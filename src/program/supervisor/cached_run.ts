@@ -1,5 +1,6 @@
 /** A supervisor's part in the checkpoints that its program keeps in the hosts' cache folders. */
 import { hostname } from "node:os";
+import { join } from "node:path";
 import process from "node:process";
 import { cacheFolder } from "../../runtime/storage/cache_folder.ts";
 import { sha256 } from "../../runtime/storage/sha256.ts";
@@ -7,6 +8,7 @@ import { within } from "../../wire/deadline.ts";
 import { type CacheSettings, formatRun } from "../checkpoints/cache.ts";
 import { CacheFiles } from "../checkpoints/cache_files.ts";
 import type { LaunchSettings } from "../launch_settings.ts";
+import type { HistoryPlaces } from "../outside/history_folder.ts";
 import type { NodeProcesses } from "./node_processes.ts";
 import type { RestartPolicy } from "./restart_policy.ts";
 
@@ -49,6 +51,16 @@ export class CachedRun {
     say(
       `warning: --resume cannot tell the tasks of a job array apart by their environment. Give --run-name $${variable}, unless their arguments differ`,
     );
+  }
+
+  /** Where a compiled program's history goes, beside its checkpoints. On a cluster it stays with one start. */
+  async historyPlaces(): Promise<HistoryPlaces | undefined> {
+    const { files, settings: { jobId, resumes } } = this;
+    if (files === undefined || jobId !== undefined) return undefined;
+    await this.locking;
+    const earlier = resumes ? await files.earlierRuns() : [];
+    const placeOf = (run: string): string => join(files.folderOf(run), "history");
+    return { own: placeOf(files.run), earlier: earlier.map(placeOf) };
   }
 
   /** After a success: has the nodes on other hosts remove the run's files. */

@@ -31,8 +31,8 @@ import type { OutcomeTracker } from "./outcome_tracker.ts";
 export interface ProcessManagerIo extends PortRegistryIo {
   /** Makes a module ready to run anywhere, and resolves to its URL. */
   prepare(module: string): Promise<string> | string;
-  /** Answers a compiled program's request for a file. */
-  serveFile(actor: ActorId, request: unknown): unknown;
+  /** Answers a compiled program's request. `rank` is undefined if the sender has been replaced. */
+  serveOutside(rank: number | undefined, request: unknown): unknown;
   /** Starts a node, on the host of `near` if that is given, and adds it to the slot allocator. */
   addNode(slots: number, near?: Place): Promise<NodeId | undefined>;
   /**
@@ -94,6 +94,7 @@ export class ProcessManager {
     if (this.specs.get(actor)?.rank !== undefined) this.policy.observe(report);
     if (report.type === "rules") return this.announceSpares();
     if (report.type === "notice") return this.notify(report.key, report.text);
+    if (report.type === "outside") return void this.serve(actor, report).catch(() => {});
     if (report.type === "loaded") return this.loading.get(actor)?.(report.problem);
     if (report.type === "vacated") return this.allocator.release(actor);
     if (report.type === "concluded") return this.tracker.conclude(report.epoch);
@@ -174,8 +175,8 @@ export class ProcessManager {
 
   private async serve(actor: ActorId, request: SupervisorRequest): Promise<unknown> {
     switch (request.type) {
-      case "file":
-        return await this.io.serveFile(actor, request.request);
+      case "outside":
+        return await this.io.serveOutside(this.tracker.describe(actor)?.rank, request.request);
       case "offer":
         return this.tracker.offer(actor, request.epoch, request.value);
       case "openPort":

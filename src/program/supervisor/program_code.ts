@@ -3,10 +3,28 @@ import { locate } from "../../runtime/modules/module_resolution.ts";
 import { sha256 } from "../../runtime/storage/sha256.ts";
 import { readCompiled } from "../../wasm/module/compiled_file.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
-import type { FolderGrants, ProgramFolder } from "./program_folder.ts";
+import type { FolderGrants, ProgramFolder } from "../outside/program_folder.ts";
 
 /** A cluster has its own, since its hosts hold the code already. */
 export type ProgramCode = Pick<CodeOnDisk, keyof CodeOnDisk>;
+
+export type CompiledOptions = FolderGrants & { recovery?: boolean; checkpointIntervalMs?: number };
+
+/** Call for a program in TypeScript. */
+export function refuseCompiledOptions(options: CompiledOptions): void {
+  const refuse = (flags: string, instead: string): never => {
+    throw new JobFailedError(
+      `${flags} are for a compiled program. One in TypeScript ${instead}`,
+      2,
+    );
+  };
+  if (options.allowRead ?? options.allowWrite) {
+    refuse("--allow-read and --allow-write", "may use every file");
+  }
+  if (options.recovery === false || options.checkpointIntervalMs !== undefined) {
+    refuse("--no-recovery and --checkpoint-interval", "has the options of resilient()");
+  }
+}
 
 /** Gives every rank of a run the code as it was at the launch, on whichever host it starts. */
 export class CodeOnDisk {
@@ -23,17 +41,14 @@ export class CodeOnDisk {
   constructor(
     private readonly main: string,
     private readonly spansHosts: boolean,
-    private readonly grants: FolderGrants,
+    private readonly options: CompiledOptions,
   ) {}
 
   /** Makes the main module ready to run. `warn` is told if later edits cannot be kept out. */
   async open(warn: (text: string) => void): Promise<void> {
     const compiled = readCompiled(this.main);
     if (compiled !== undefined) return await this.openCompiled(compiled);
-    if (this.grants.allowRead ?? this.grants.allowWrite) {
-      const rule = "are for a compiled program. One in TypeScript may use every file";
-      throw new JobFailedError(`--allow-read and --allow-write ${rule}`, 2);
-    }
+    refuseCompiledOptions(this.options);
     if (this.spansHosts) return await this.bundle(this.main);
     try {
       this.snapshot = new CodeSnapshot();
@@ -53,13 +68,12 @@ export class CodeOnDisk {
   /** Call once the nodes have ended. */
   close(): void {
     this.snapshot?.remove();
-    this.folder?.close();
   }
 
   private async openCompiled(bundle: Uint8Array): Promise<void> {
-    const { presentAccess, ProgramFolder } = await import("./program_folder.ts");
+    const { presentFolder } = await import("../outside/program_folder.ts");
     const { packBinary } = await import("../../runtime/bundling/shipped_code.ts");
-    this.folder = new ProgramFolder(presentAccess(this.grants));
+    this.folder = presentFolder(this.options);
     this.bundles.set(this.main, packBinary(bundle));
     this.hash = sha256(bundle);
   }

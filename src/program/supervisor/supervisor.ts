@@ -8,6 +8,7 @@ import { setDeadline } from "../../wire/deadline.ts";
 import { ProcessManager, type ProcessManagerIo } from "./process_manager.ts";
 import type { RankSpec } from "./recruitment.ts";
 import { CachedRun } from "./cached_run.ts";
+import type { CompiledRun } from "./compiled_run.ts";
 import { CodeOnDisk, type ProgramCode } from "./program_code.ts";
 import { NodeProcesses, type NodeSpec, randomProgramId } from "./node_processes.ts";
 import type { InterJobGateway } from "../connect/inter_job_gateway.ts";
@@ -42,6 +43,7 @@ export class Supervisor {
   private readonly over = Promise.withResolvers<void>();
   private readonly cleanUps = new Set<() => void>();
   private readonly cachedRun: CachedRun;
+  private compiled: CompiledRun | undefined;
   private discovery: HostDiscovery | undefined;
   private gateway: Promise<InterJobGateway> | undefined;
   /** The nodes that the others have been told of. */
@@ -112,6 +114,7 @@ export class Supervisor {
       this.processes.forgetAll();
       await Promise.all([this.local.close(), this.discovery?.close(exitCode)]);
       await (await this.gateway)?.close();
+      this.compiled?.outside.close();
       this.code.close();
       await this.cachedRun.close(isFinished);
     }
@@ -157,7 +160,7 @@ export class Supervisor {
 
   /** Only the first rank 0 is given standard input, and what it has read cannot be read again. */
   private warnOfLostInput(): void {
-    if (!isInputRedirected()) return;
+    if (!isInputRedirected() || this.compiled?.outside.canGoBack) return;
     const advice = "Keep what it has read in a checkpoint or in setup, or read a file";
     this.manager.notify("stdin", `standard input is gone with the first rank 0. ${advice}`);
   }
@@ -170,6 +173,11 @@ export class Supervisor {
   private async planLaunch(): Promise<LaunchPlan> {
     const { settings, local, output } = this;
     await this.code.open((text) => notify(output, text));
+    if (this.code.folder !== undefined) {
+      const { CompiledRun } = await import("./compiled_run.ts");
+      const say = (text: string): void => this.manager.notify(text, text);
+      this.compiled = new CompiledRun(settings, this.code.folder, output, this.cachedRun, say);
+    }
     if (!settings.spansHosts) return planLocally(settings, local);
     const { HostDiscovery } = await import("../hosts/host_discovery.ts");
     if (this.isEnding) throw new JobFailedError("The job was stopped");
@@ -182,7 +190,7 @@ export class Supervisor {
     const { module, args, settings, chaosMs } = this.settings;
     const { world, nodes } = await this.planLaunch();
     if (this.isEnding) return;
-    processes.isCompiled = this.code.folder !== undefined;
+    processes.isCompiled = this.compiled !== undefined;
     const ids = processes.start(
       nodes.map((spec, at) => ({ ...spec, readsStdin: at === world.nodeOfRank[0] })),
     );
@@ -233,7 +241,7 @@ export class Supervisor {
     };
     return {
       prepare: (module) => this.code.prepare(module),
-      serveFile: (actor, request) => this.code.folder?.serve(actor, request),
+      serveOutside: (rank, request) => this.compiled?.outside.serve(rank, request),
       addNode: (slots, near) => this.addNode(slots, near),
       load: (actor, spec) => this.load(actor, spec, true),
       start: (actors, initial) => this.startRanks(actors, initial),
@@ -257,9 +265,9 @@ export class Supervisor {
     const name = module === main.module
       ? main.name
       : module.replace(/^file:.*/, fileURLToPath as (url: string) => string);
-    const { bundles, hash: codeHash, snapshot, folder } = this.code;
+    const { bundles, hash: codeHash, snapshot } = this.code;
     const cache = command.rank === undefined ? undefined : { ...this.cachedRun.settings, codeHash };
-    const compiled = folder?.setupFor(this.processes.specOf(nodeOf(actor)).host);
+    const compiled = this.compiled?.setupFor(this.processes.specOf(nodeOf(actor)).host);
     const loading = { name, isAdded, snapshot: snapshot?.folder, compiled };
     const setup = { ...command, ...loading, ranks, keepsValues, cache };
     const prefix = main.tagOutput === true ? `[${label}] ` : "";

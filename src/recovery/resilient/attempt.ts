@@ -5,9 +5,10 @@
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import { quietly } from "../../mpi/promises.ts";
 import type { Context } from "../../program/rank/rank.ts";
-import { ABANDONED } from "../../program/rank/recovery_hooks.ts";
+import { ABANDONED, type RecoveryHooks } from "../../program/rank/recovery_hooks.ts";
 import { fromBytes } from "../../wire/codec.ts";
 import { RevokedError, show } from "../../wire/errors.ts";
+import type { CheckpointInterval } from "./interval.ts";
 
 /** How a library keeps its state in the program's checkpoints. */
 export interface Registration<T> {
@@ -82,7 +83,18 @@ export interface Run<State = unknown, Setup = undefined> extends Context {
 /** The function that `resilient` runs on every rank, and runs again after a rollback. */
 export type Body<T, State, Setup> = (comm: Communicator, run: Run<State, Setup>) => T | Promise<T>;
 
-export interface AttemptArgs {
+/** The key of a run's `Insides`. */
+export const INSIDES: unique symbol = Symbol("skein.insides");
+
+/** What a body of Skein's own has beside `Run`. */
+export interface Insides {
+  hooks: RecoveryHooks;
+  interval: CheckpointInterval;
+  /** Like `checkpointIfDue`, for ranks that have agreed that one is due. It copies the state at once. */
+  handOver(state: unknown): Promise<void>;
+}
+
+export interface AttemptArgs extends Omit<Insides, "handOver"> {
   comm: Communicator;
   context: Context;
   setup: unknown;
@@ -93,7 +105,7 @@ export interface AttemptArgs {
   rejoins: boolean;
   savesOnFailure: boolean;
   repairs: { recoveries: number; lost: number[] };
-  checkpoint(state: SavedState): Promise<void>;
+  checkpoint(state: SavedState, handsOver?: boolean): Promise<void>;
   checkpointIfDue(state: () => SavedState): Promise<boolean>;
 }
 
@@ -150,6 +162,9 @@ export class Attempt {
         else throw new TypeError('onFailure needs repair "abort" and a directory as the store');
       },
     };
+    const { hooks, interval } = args;
+    const handOver = (state: unknown): Promise<void> => args.checkpoint(this.pack(state), true);
+    Object.defineProperty(run, INSIDES, { value: { hooks, interval, handOver } satisfies Insides });
     this.outcome = (async () => await body(comm, run))().then(
       (value) => ({ value }),
       (error) => ({ error }),

@@ -27,14 +27,18 @@ export class CheckpointInterval {
   private failures = 1;
 
   /** Without `givenMs`, the first checkpoint is due at once, so that its cost is known. */
-  constructor(private readonly givenMs: number | undefined) {}
+  constructor(readonly givenMs: number | undefined) {}
 
   isDue(): boolean {
+    return this.dueInMs() <= 0;
+  }
+
+  dueInMs(): number {
     const nowMs = performance.now();
     // The time since the last failure counts too, so the interval grows again when they stop.
     const mtbfMs = (this.pastMs + nowMs - this.startedAtMs) / this.failures;
     const bestMs = this.costMs === undefined ? 0 : bestIntervalMs(this.costMs, mtbfMs);
-    return nowMs - this.lastAtMs >= (this.givenMs ?? bestMs);
+    return (this.givenMs ?? bestMs) - (nowMs - this.lastAtMs);
   }
 
   /** Call when a checkpoint that began at `startMs` is complete. */

@@ -332,7 +332,9 @@ export class RecoveryLoop {
       id: caller.id,
       parts: checkpoints.recovered?.parts ?? new Map(),
       savesOnFailure: policy.repair === "abort" && checkpoints.directory !== undefined,
-      checkpoint: (state) => checkpointer.save(caller, state, false),
+      hooks: this.hooks,
+      interval: checkpointer.interval,
+      checkpoint: (state, handsOver = false) => checkpointer.save(caller, state, handsOver),
       checkpointIfDue: (state) => checkpointer.saveIfDue(caller, state),
     });
   }

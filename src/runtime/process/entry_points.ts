@@ -21,7 +21,7 @@ export const ENTRIES = {
   main: "cli/main.entry.ts",
   sim_process: "cli/commands/sim.entry.ts",
   program_node: "program/node.entry.ts",
-  rank_thread: "program/rank/thread.entry.ts",
+  rank_thread: "library/rank_thread.entry.ts",
   node_hooks: "runtime/modules/nodejs_loader_hooks.ts",
   pool_node: "pool/node/node.entry.ts",
   pool_thread: "pool/actor/thread.entry.ts",

@@ -29,6 +29,8 @@ export class OutputQueue {
   flushed = Promise.resolve();
   private readonly pieces = new Queue<{ stream: StreamName; bytes: Uint8Array }>();
   private readonly queuedBytes = { stdout: 0, stderr: 0 };
+  private takenPieces = 0;
+  private readonly waiters = new Queue<{ pieces: number; resolve(): void }>();
   private isWriting = false;
   private hasGivenUp = false;
   /** Set while a write is under way. It ends the wait for that write. */
@@ -53,6 +55,13 @@ export class OutputQueue {
     if (!this.isWriting) this.flushed = this.writeAll();
   }
 
+  /** Resolves once all that is queued now has been written, or given up. */
+  written(): Promise<void> {
+    const pieces = this.takenPieces + this.pieces.length;
+    if (!this.isWriting) return Promise.resolve();
+    return new Promise((resolve) => this.waiters.push({ pieces, resolve }));
+  }
+
   /** From now on, a reader that stops reading is given up, and loses the rest. */
   hurry(): void {
     if (this.isHurried) return;
@@ -67,6 +76,9 @@ export class OutputQueue {
       if (!this.hasGivenUp) await this.writeBatch(stream, bytes);
       if (this.hasGivenUp) this.droppedBytes += bytes.length;
       this.count(stream, -bytes.length);
+      while ((this.waiters.at(0)?.pieces ?? Infinity) <= this.takenPieces) {
+        this.waiters.shift()!.resolve();
+      }
     }
     this.isWriting = false;
   }
@@ -80,6 +92,7 @@ export class OutputQueue {
       if (length > WRITE_BYTES) break;
       batch.push(this.pieces.shift()!.bytes);
     }
+    this.takenPieces += batch.length;
     return { stream, bytes: concat(batch) };
   }
 

@@ -6,8 +6,14 @@ import { orUndefined } from "../../wire/errors.ts";
 
 export type { StreamName };
 
+/** Which of a compiled rank's lines on a stream comes first in some output. */
+export interface LinePlace {
+  rank: number;
+  line: number;
+}
+
 /** Where whole lines of the nodes' output go. */
-export type Output = Record<StreamName, (lines: Uint8Array) => void>;
+export type Output = Record<StreamName, (lines: Uint8Array, place?: LinePlace) => void>;
 
 /** Deno's `writeSync` methods are saved at load, since a rank's thread replaces them later. */
 const [stdout, stderr] = (["stdout", "stderr"] as const).map((name, at) =>
@@ -89,6 +95,11 @@ export async function outputRoom(): Promise<void> {
   }
 }
 
+/** Resolves once all that is now queued for a stream has been written. Undefined if it has no queue. */
+export function outputWritten(stream: StreamName): Promise<void> | undefined {
+  return queues[stream]?.written();
+}
+
 /** Whether standard input is a file or a pipe, as opposed to a terminal or nothing. */
 export function isInputRedirected(): boolean {
   const stats = orUndefined(() => fstatSync(0));
@@ -112,8 +123,9 @@ export function guarded(output: Output): Output {
   const unsafe = /\r(?!\n)|(?![\t\n\r])[\p{Cc}\u2028-\u202e\u2066-\u2069]/gu;
   const guard = (name: StreamName, fd: number): Output[StreamName] => {
     const isFile = fstatSync(fd).isFile();
-    return (lines) =>
-      output[name](isFile ? lines : encoder.encode(decoder.decode(lines).replace(unsafe, escape)));
+    const escaped = (lines: Uint8Array): Uint8Array =>
+      encoder.encode(decoder.decode(lines).replace(unsafe, escape));
+    return (lines, place) => output[name](isFile ? lines : escaped(lines), place);
   };
   return { stdout: guard("stdout", 1), stderr: guard("stderr", 2) };
 }

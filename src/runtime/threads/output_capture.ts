@@ -14,6 +14,11 @@ export class LineBuffer {
 
   constructor(private readonly emit: (lines: Uint8Array) => void) {}
 
+  /** The start of the next line. */
+  get unfinished(): Uint8Array {
+    return concat(this.held);
+  }
+
   write(bytes: Uint8Array): void {
     const end = bytes.lastIndexOf(NEWLINE) + 1;
     if (end > 0) {

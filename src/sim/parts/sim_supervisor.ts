@@ -4,8 +4,7 @@ import { ProcessManager, type ProcessManagerIo } from "../../program/supervisor/
 import type { RankSpec } from "../../program/supervisor/recruitment.ts";
 import { notify, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import { locate } from "../../runtime/modules/module_resolution.ts";
-import type { FileAnswer } from "../../wasm/wasi/file_requests.ts";
-import { NO_BYTES } from "../../wire/bytes.ts";
+import type { Outside } from "../../program/outside/outside.ts";
 import type { NodeEvent, NodeSettings } from "../../runtime/node/io.ts";
 import { connectFailed } from "../../program/connect/port_registry.ts";
 import {
@@ -43,6 +42,8 @@ export class SimSupervisor implements ProcessManagerIo {
   /** For each node, the initial node whose latencies it has. A later node copies a nearby one. */
   readonly latencyNodes: NodeId[] = [];
   loader!: Loader;
+  /** Set for a compiled program. */
+  outside: Outside | undefined;
   readonly byActor = new Map<ActorId, SimulatedRank>();
   private readonly programs = new Map<ActorId, Program>();
   readonly notices: string[] = [];
@@ -111,9 +112,8 @@ export class SimSupervisor implements ProcessManagerIo {
     }
   }
 
-  /** Its ranks use the files themselves, so this is a request for standard input. */
-  serveFile(): FileAnswer {
-    return { bytes: NO_BYTES, notice: "standard input is empty in the simulator" };
+  serveOutside(rank: number | undefined, request: unknown): unknown {
+    return this.outside?.serve(rank, request);
   }
 
   prepare(module: string): string {

@@ -67,6 +67,10 @@ EXPORT(skein_unwound_stack) void *skein_unwound_stack(void) {
   return &stack;
 }
 
+/* Every loop calls this now and then, so that it can stop for a snapshot. See countdowns.ts. */
+IMPORT(skein, tick) int skein_ticked(void);
+EXPORT(skein_tick) void skein_tick(void) { skein_ticked(); }
+
 /* ---- Calls that wait or call back. dispatch.ts has the other side. ---- */
 
 struct step {

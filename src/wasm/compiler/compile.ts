@@ -8,6 +8,7 @@ import { notify, STANDARD_OUTPUT } from "../../runtime/process/stdio.ts";
 import { INTERFACE_VERSION, withLabel } from "../module/format.ts";
 import { bodyOffsets, findSection, SECTION } from "../module/sections.ts";
 import type { Invocation } from "./arguments.ts";
+import { withCountdowns } from "./countdowns.ts";
 import { stubsOf, withWorkingStubs } from "./mismatched_calls.ts";
 import { sourceMapOf } from "./source_lines.ts";
 import { Support } from "./support.ts";
@@ -15,6 +16,7 @@ import { findToolchain, type Language, missingTool, runStep, type Toolchain } fr
 
 const WAITING_IMPORTS = [
   "mpi.next_step",
+  "skein.tick",
   ...["fd_*", "path_*", "poll_oneoff", "sched_yield"].map((name) =>
     `wasi_snapshot_preview1.${name}`
   ),
@@ -118,7 +120,7 @@ async function runClang(command: string[], language: Language): Promise<number> 
   return (await clang.exited).status ?? 1;
 }
 
-/** Has Binaryen rewrite a module so that its calls can wait, and adds Skein's label. */
+/** Has Binaryen rewrite a module so that its calls can wait and its loops can stop, and adds Skein's label. */
 async function makeWaitable(toolchain: Toolchain, path: string): Promise<void> {
   const folder = mkdtempSync(join(tmpdir(), "skein-cc-"));
   const [input, result, inputMap, resultMap] = ["in.wasm", "out.wasm", "in.map", "out.map"]
@@ -126,8 +128,12 @@ async function makeWaitable(toolchain: Toolchain, path: string): Promise<void> {
   try {
     const linked = readFileSync(path);
     const mended = stubsOf(linked).size > 0 ? withWorkingStubs(linked) : linked;
-    writeFileSync(input, mended);
-    const lines = await linesOf(toolchain, path, linked, mended);
+    const { bytes: counting, moved } = withCountdowns(mended);
+    writeFileSync(input, counting);
+    const codeOffset = findSection(linked, SECTION.code)!.start + mended.length - linked.length;
+    const offsetOf = (address: number): number => moved(codeOffset + address);
+    const lines = findSection(linked, ".debug_line") &&
+      await linesOf(toolchain, path, offsetOf, bodyOffsets(counting));
     if (lines !== undefined) writeFileSync(inputMap, lines);
     const maps = lines === undefined ? [] : ["-ism", inputMap, "-osm", resultMap];
     await runStep(`finish ${path}`, [
@@ -159,17 +165,13 @@ async function binaryenFlags(wasmOpt: string): Promise<string[]> {
 async function linesOf(
   { dwarfDump }: Toolchain,
   path: string,
-  linked: Uint8Array,
-  mended: Uint8Array,
+  offsetOf: (address: number) => number,
+  bodies: number[],
 ): Promise<string | undefined> {
-  if (findSection(linked, ".debug_line") === undefined) return undefined;
   if (dwarfDump === undefined) {
     say("errors will name functions and no lines, since llvm-dwarfdump is missing");
     return undefined;
   }
-  return sourceMapOf(
-    await runStep("read the lines", [dwarfDump, "--debug-line", path]),
-    findSection(linked, SECTION.code)!.start + mended.length - linked.length,
-    bodyOffsets(mended),
-  );
+  const dump = await runStep("read the lines", [dwarfDump, "--debug-line", path]);
+  return sourceMapOf(dump, offsetOf, bodies);
 }

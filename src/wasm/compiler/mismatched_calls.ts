@@ -6,20 +6,27 @@
  * such a call to a stub that traps. Here each stub gets a body that does what a processor would.
  */
 import { concat } from "../../wire/bytes.ts";
-import { encodeNumber, findSection, Reader, SECTION, sized } from "../module/sections.ts";
+import {
+  encodeNumber,
+  exportsOf,
+  findSection,
+  importCount,
+  itemsOf,
+  Reader,
+  SECTION,
+  type Signature,
+  signaturesOf,
+  sized,
+} from "../module/sections.ts";
+import { I32, I64, OP } from "./instructions.ts";
 
 const STUB_PREFIX = "signature_mismatch:";
 const FUNCTION_NAMES = 1;
 
-const I32 = 0x7f;
-const I64 = 0x7e;
-const OP = { end: 0x0b, call: 0x10, drop: 0x1a, localGet: 0x20, wrap: 0xa7, extend: 0xac };
-const ZEROS: Record<number, number[] | undefined> = { [I32]: [0x41, 0], [I64]: [0x42, 0] };
-
-interface Signature {
-  parameters: number[];
-  results: number[];
-}
+const ZEROS: Record<number, number[] | undefined> = {
+  [I32]: [OP.i32Const, 0],
+  [I64]: [OP.i64Const, 0],
+};
 
 /** For the index of each stub, the name of the function that was meant. */
 export function stubsOf(bytes: Uint8Array): Map<number, string> {
@@ -38,27 +45,15 @@ export function stubsOf(bytes: Uint8Array): Map<number, string> {
 
 /** The module must export the functions that were meant. */
 export function withWorkingStubs(bytes: Uint8Array): Uint8Array {
-  const read = <T>(id: number, readItem: (reader: Reader) => T): T[] => {
-    const reader = new Reader(bytes, findSection(bytes, id)!.start);
-    return reader.list(() => readItem(reader));
-  };
-  const types = read(SECTION.types, (reader): Signature => {
-    reader.number();
-    return { parameters: [...reader.sized()], results: [...reader.sized()] };
-  });
-  const signatures = read(SECTION.functions, (reader) => types[reader.number()]);
-  const exported = new Map(read(SECTION.exports, (reader) => {
-    const [name, _kind, index] = [reader.text(), reader.number(), reader.number()];
-    return [name, index];
-  }));
+  const signatures = signaturesOf(bytes);
+  const exported = exportsOf(bytes);
   // A body keeps the bytes of its length, so that all after the stubs move by the same distance.
-  const bodies = read(SECTION.code, (reader) => {
+  const bodies = itemsOf(bytes, SECTION.code, (reader) => {
     const start = reader.at;
     reader.sized();
     return bytes.subarray(start, reader.at);
   });
-  // Imported functions have the first indices, and no bodies.
-  const imported = WebAssembly.Module.imports(new WebAssembly.Module(bytes.slice())).length;
+  const imported = importCount(bytes);
   for (const [stub, name] of stubsOf(bytes)) {
     const target = exported.get(name);
     if (target === undefined) continue;

@@ -11,12 +11,12 @@ const NO_SOURCE = "";
 const byOffset = (a: SourceMapSegment, b: SourceMapSegment): number => a[0] - b[0];
 
 /**
- * `dump` is what `llvm-dwarfdump --debug-line` prints. Its addresses count from `codeOffset`.
+ * `dump` is what `llvm-dwarfdump --debug-line` prints. `offsetOf` places its addresses.
  * `bodies` are the offsets of all functions, with lines or without. Returns undefined if it has no lines.
  */
 export function sourceMapOf(
   dump: string,
-  codeOffset: number,
+  offsetOf: (address: number) => number,
   bodies: number[],
 ): string | undefined {
   const sources = new Map([[NO_SOURCE, 0]]);
@@ -41,7 +41,7 @@ export function sourceMapOf(
     if (!isDropped) {
       if (!sources.has(source)) sources.set(source, sources.size);
       const lineIndex = hasLine ? Number(row[2]) - 1 : 0;
-      segments.set(address, [codeOffset + address, sources.get(source)!, lineIndex, 0]);
+      segments.set(address, [offsetOf(address), sources.get(source)!, lineIndex, 0]);
     }
     if (isEnd) isDropped = undefined;
   }

@@ -8,11 +8,13 @@
  */
 import { Exit } from "../host.ts";
 import { Memory } from "./memory.ts";
+import { type Pages, pagesOf, putPages } from "./pages.ts";
 
 /** What `skein cc` has every module export. stubs.c has those that start with `skein`. */
 export interface Exports {
   memory: WebAssembly.Memory;
   __indirect_function_table: WebAssembly.Table;
+  __stack_pointer: WebAssembly.Global;
   _start(): void;
   malloc(bytes: number): number;
   free(pointer: number): void;
@@ -34,6 +36,19 @@ export interface Pending<T> {
   then(succeed: (value: T) => void, fail: (error: unknown) => void): unknown;
 }
 
+/** A module that waits. */
+export interface SavedInstance {
+  pages: Pages;
+  stackPointer: number;
+  /** The import that it waits in. */
+  wait: { name: string; args: unknown[] };
+}
+
+type WaitingImport = (...args: never[]) => number | Pending<number>;
+
+/** A function that calls no other may use this much below the stack pointer, without moving it. */
+const RED_ZONE_BYTES = 128;
+
 export class Instance {
   exports!: Exports;
   readonly memory: Memory = new Memory(bufferOf(this));
@@ -45,6 +60,14 @@ export class Instance {
   private result: number | undefined = undefined;
   private sighting: Error | undefined = undefined;
   private nestedCalls = 0;
+  private readonly waitingImports = new Map<string, WaitingImport>();
+  private waitName = "";
+  private waitArgs: unknown[] = [];
+  private isAbandoned = false;
+
+  get isNested(): boolean {
+    return this.nestedCalls > 0;
+  }
 
   async load(
     module: WebAssembly.Module,
@@ -60,12 +83,16 @@ export class Instance {
    * that `skein cc` names to Asyncify.
    */
   mayWait<Args extends unknown[]>(
+    name: string,
     call: (...args: Args) => number | Pending<number>,
   ): (...args: Args) => number {
+    this.waitingImports.set(name, call as unknown as WaitingImport);
     return (...args) => {
       if (this.state === "rewinding") return this.arrive();
       const result = call(...args);
       if (typeof result === "number") return result;
+      this.waitName = name;
+      this.waitArgs = args;
       this.unwind();
       result.then(this.resume, this.ended.reject);
       return 0;
@@ -74,18 +101,62 @@ export class Instance {
 
   /** Runs the program to its end. Rejects if it traps, or if an import throws. */
   run(): Promise<void> {
-    this.proceed();
+    if (this.state === "running") this.proceed();
+    else {
+      // A restored module waits in an import, which is now called again.
+      const result = this.waitingImports.get(this.waitName)!(...this.waitArgs as never[]);
+      if (typeof result === "number") this.resume(result);
+      else result.then(this.resume, this.ended.reject);
+    }
     return this.ended.promise;
+  }
+
+  /** The module must be waiting. The pages are views of its memory. */
+  save(): SavedInstance {
+    return {
+      pages: pagesOf(this.memory.bytes),
+      stackPointer: this.exports.__stack_pointer.value as number,
+      wait: { name: this.waitName, args: this.waitArgs },
+    };
+  }
+
+  /** Call between `load` and `run`. */
+  restore({ pages, stackPointer, wait }: SavedInstance): void {
+    putPages(this.exports.memory, pages);
+    this.exports.__stack_pointer.value = stackPointer;
+    this.waitName = wait.name;
+    this.waitArgs = wait.args;
+    this.state = "waiting";
+  }
+
+  /** Makes `run` reject. The module stays in its present wait for good. */
+  abandon(error: unknown): void {
+    this.isAbandoned = true;
+    this.ended.promise.catch(() => {});
+    this.ended.reject(error);
   }
 
   /** Calls into the module from outside its own flow, as for an operator. Such a call cannot wait. */
   nested<T>(call: () => T): T {
+    const stackPointer = this.exports.__stack_pointer;
+    const before = stackPointer.value as number;
+    stackPointer.value = before - RED_ZONE_BYTES;
     this.nestedCalls++;
     try {
       return call();
     } finally {
       this.nestedCalls--;
+      stackPointer.value = before;
     }
+  }
+
+  /** The module's own `malloc`. */
+  allocate(bytes: number): number {
+    return this.nested(() => this.exports.malloc(bytes)) >>> 0;
+  }
+
+  free(pointer: number): void {
+    this.nested(() => this.exports.free(pointer));
   }
 
   functionAt(pointer: number): ((...args: number[]) => unknown) | undefined {
@@ -109,6 +180,7 @@ export class Instance {
 
   /** Runs the module from its start, or from where it waits, until it waits again. */
   private proceed(): void {
+    if (this.isAbandoned) return;
     try {
       if (this.state === "waiting") {
         this.state = "rewinding";

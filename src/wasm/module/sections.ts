@@ -4,7 +4,15 @@ import { concat } from "../../wire/bytes.ts";
 const MAGIC = [0, 0x61, 0x73, 0x6d];
 const HEADER_BYTES = 8;
 
-export const SECTION = { custom: 0, types: 1, functions: 3, exports: 7, code: 10 } as const;
+export const SECTION = {
+  custom: 0,
+  types: 1,
+  imports: 2,
+  functions: 3,
+  globals: 6,
+  exports: 7,
+  code: 10,
+} as const;
 
 export interface Section {
   id: number;
@@ -23,6 +31,10 @@ export function isWebAssembly(bytes: Uint8Array): boolean {
 
 export class Reader {
   constructor(private readonly bytes: Uint8Array, public at: number) {}
+
+  byte(): number {
+    return this.bytes[this.at++];
+  }
 
   /** An unsigned LEB128, or one byte below 128. */
   number(): number {
@@ -68,6 +80,38 @@ export function sectionsOf(bytes: Uint8Array): Section[] {
 /** Finds a standard section by its id, or a custom one by its name. */
 export function findSection(bytes: Uint8Array, key: number | string): Section | undefined {
   return sectionsOf(bytes).find(({ id, name }) => key === (name ?? id));
+}
+
+export interface Signature {
+  parameters: number[];
+  results: number[];
+}
+
+export function itemsOf<T>(bytes: Uint8Array, id: number, readItem: (reader: Reader) => T): T[] {
+  const reader = new Reader(bytes, findSection(bytes, id)!.start);
+  return reader.list(() => readItem(reader));
+}
+
+/** Those of the functions that have bodies. */
+export function signaturesOf(bytes: Uint8Array): Signature[] {
+  const types = itemsOf(bytes, SECTION.types, (reader): Signature => {
+    reader.number();
+    return { parameters: [...reader.sized()], results: [...reader.sized()] };
+  });
+  return itemsOf(bytes, SECTION.functions, (reader) => types[reader.number()]);
+}
+
+/** The index of each export, by its name. */
+export function exportsOf(bytes: Uint8Array): Map<string, number> {
+  return new Map(itemsOf(bytes, SECTION.exports, (reader) => {
+    const [name, _kind, index] = [reader.text(), reader.number(), reader.number()];
+    return [name, index];
+  }));
+}
+
+/** Imported functions have the first indices, and no bodies. */
+export function importCount(bytes: Uint8Array): number {
+  return new Reader(bytes, findSection(bytes, SECTION.imports)!.start).number();
 }
 
 /** Where the first instruction of each function lies. */

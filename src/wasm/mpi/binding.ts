@@ -2,6 +2,7 @@
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import type { Group as SkeinGroup } from "../../mpi/comm/group.ts";
 import type { ModuleHost } from "../host.ts";
+import type { Gate } from "../module/gate.ts";
 import type { Instance, Pending } from "../module/instance.ts";
 import type { Memory } from "../module/memory.ts";
 import { ERR, MPI } from "./constants.ts";
@@ -9,7 +10,7 @@ import { type Buffer, bufferAt, pack, viewOf } from "./datatypes/buffers.ts";
 import type { Shape } from "./datatypes/shape.ts";
 import { MpiError } from "./errors.ts";
 import { add, find } from "./handles.ts";
-import { type Comm, type Group, newState, type State } from "./state.ts";
+import type { Comm, Group, Resumption, State } from "./state.ts";
 
 /**
  * A function of the program's that a call needs run. The module runs it, and not the binding, so
@@ -36,12 +37,15 @@ export type Call = (mpi: Binding, ...args: number[]) => Steps | void;
 export type Calls = Record<string, Call>;
 
 export class Binding {
-  readonly state: State = newState();
   readonly memory: Memory;
   /** The communicator whose handler gets the error of the current call, if it has one. */
   blamed: Comm | undefined = undefined;
   /** How many unfinished reductions have an operator that runs in the module. */
   operatorsAtWork = 0;
+  /** Set just before a call waits, if a snapshot may be taken during that wait. */
+  resumption: Resumption | undefined = undefined;
+  /** How much more may be copied for `Collectives.replays`, until the snapshots allow more. */
+  replayBytes = 0;
   private onWake: ((value: unknown) => void) | undefined = undefined;
 
   constructor(
@@ -50,6 +54,8 @@ export class Binding {
     readonly host: ModuleHost,
     /** Whether the module calls any of ULFM, and so expects ranks to die. */
     readonly usesUlfm: boolean,
+    readonly gate: Gate,
+    readonly state: State,
   ) {
     this.memory = instance.memory;
   }
@@ -121,4 +127,10 @@ export class Binding {
 /** `await`, for the steps of a call. */
 export function* awaited<T>(promise: Promise<T>): Steps<T> {
   return (yield promise) as T;
+}
+
+/** Like `awaited`, in a call that has had no effect yet, and so can be made again after a rollback. */
+export function* repeatably<T>(mpi: Binding, pending: Promise<T> | Pending<T>): Steps<T> {
+  mpi.resumption = "again";
+  return (yield pending) as T;
 }

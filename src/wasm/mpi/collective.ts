@@ -1,12 +1,17 @@
 /** What the collectives share: their two forms, their roots, and the way data gets in and out. */
 import type { Communicator } from "../../mpi/comm/communicator.ts";
+import { EAGER_BYTES } from "../../wire/limits.ts";
 import type { Memory } from "../module/memory.ts";
 import type { Binding, Calls, Steps } from "./binding.ts";
+import { collectively, inBackground } from "./collective_count.ts";
 import { ERR, MPI } from "./constants.ts";
 import { type Buffer, bufferAt, sizeOf, unpack, viewOf } from "./datatypes/buffers.ts";
 import { checkRank, MpiError } from "./errors.ts";
-import { requestFor, setRequest } from "./requests.ts";
-import type { Comm } from "./state.ts";
+import { newRequest, promised, setRequest } from "./requests.ts";
+import type { Comm, Replay, Restart } from "./state.ts";
+
+/** Keeping a replay takes about as long as copying this much, beside its data. */
+const REPLAY_COST_BYTES = 4096;
 
 /** The caller's part in a collective that has a root. */
 export interface Role {
@@ -27,6 +32,12 @@ export class Collective {
 
   /** Puts the outcome of the starter's promise into the program's buffers. */
   finish: (outcome: never) => void = () => {};
+
+  /** Whether the result goes where the rank's own contribution is. */
+  overwritesInput = false;
+  /** Whether the program's input stays as it is until the call ends, so that it can be made again. */
+  isRepeatable = true;
+  replay: Replay | undefined = undefined;
 
   /** With `lends`, Skein works in the program's own buffers where they have no gaps. */
   constructor(
@@ -63,6 +74,25 @@ export class Collective {
     throw new MpiError(ERR.BUFFER, "this rank may not give MPI_IN_PLACE here");
   }
 
+  /** The pointer to the rank's operand in a reduction. */
+  sourceOf(from: number, to: number, mayBeInPlace = true): number {
+    const source = this.isInPlace(from, mayBeInPlace) ? to : from;
+    this.overwritesInput = source === to;
+    return source;
+  }
+
+  /** For a collective that a rank can finish before another has started it: keeps what it is given. */
+  keep(method: Replay["method"], data: Replay["data"], root?: number, operator?: unknown): void {
+    const { mpi } = this;
+    if (mpi.replayBytes <= 0 || typeof operator === "function") return;
+    const parts = data === undefined ? [] : Array.isArray(data) ? data : [data];
+    const bytes = parts.reduce((sum, part) => sum + part.byteLength, 0);
+    if (bytes > EAGER_BYTES) return;
+    mpi.replayBytes -= REPLAY_COST_BYTES + bytes;
+    const copy = Array.isArray(data) ? data.map((part) => part.slice()) : data?.slice();
+    this.replay = { method, data: copy, operator: operator as string | undefined, root };
+  }
+
   /** `number` buffers of `count` items each, one after another. */
   evenParts(number: number, pointer: number, count: number, type: number): Buffer[] {
     const shape = this.mpi.shape(type);
@@ -93,8 +123,15 @@ export class Collective {
   readonly dataOf = (buffer: Buffer): Uint8Array => this.mpi.dataOf(buffer, this.lends);
 
   /** Where Skein may put what comes for a buffer. */
-  readonly placeFor = (buffer: Buffer | undefined): Uint8Array | undefined =>
-    this.lends && buffer !== undefined ? viewOf(this.memory, buffer) : undefined;
+  readonly placeFor = (buffer: Buffer | undefined): Uint8Array | undefined => {
+    if (!this.lends || buffer === undefined) return undefined;
+    if (this.overwritesInput && this.mpi.gate.isGuarded) {
+      // Partial results would spoil the input. A small one is worth a copy to avoid that.
+      if (sizeOf(buffer) <= EAGER_BYTES) return undefined;
+      this.isRepeatable = false;
+    }
+    return viewOf(this.memory, buffer);
+  };
 
   /** Puts a result in its buffer, if there are both. */
   deliver(buffer: Buffer | undefined, data: Uint8Array | undefined): void {
@@ -119,8 +156,22 @@ export class Collective {
  */
 export type Starter = (call: Collective, ...args: number[]) => Promise<unknown>;
 
+/** By the names of their nonblocking forms. */
+const STARTERS = new Map<string, Starter>();
+
 function* finishing(call: Collective, started: Promise<unknown>): Steps {
-  call.finish((yield started) as never);
+  const { mpi, comm, isRepeatable, replay } = call;
+  call.finish((yield* collectively(mpi, comm, started, isRepeatable, replay)) as never);
+}
+
+/** Starts a nonblocking collective, for the first time or after a rollback. */
+export function startInBackground(mpi: Binding, restart: Restart): void {
+  const { name, args, request } = restart;
+  const call = new Collective(mpi, name, request.comm, false);
+  const started = STARTERS.get(name)!(call, ...args);
+  const finish = (outcome: unknown): void => call.finish(outcome as never);
+  const ended = inBackground(mpi, request.comm, started, finish, restart, call.replay);
+  request.link = promised(mpi, ended);
 }
 
 /** Makes `Bcast` and `Ibcast` of one starter, and so on. */
@@ -128,6 +179,7 @@ export function inBothForms(starters: Record<string, Starter>): Calls {
   const calls: Calls = {};
   for (const [name, begin] of Object.entries(starters)) {
     const [blocking, immediate] = [`MPI_${name}`, `MPI_I${name.toLowerCase()}`];
+    STARTERS.set(immediate, begin);
     calls[name] = (mpi, ...args) => {
       const comm = mpi.comm(args.pop()!);
       const call = new Collective(mpi, blocking, comm, mpi.mayLend);
@@ -135,11 +187,10 @@ export function inBothForms(starters: Record<string, Starter>): Calls {
     };
     calls[`I${name.toLowerCase()}`] = (mpi, ...args) => {
       const result = args.pop()!;
-      const comm = mpi.comm(args.pop()!);
+      const request = newRequest(mpi.comm(args.pop()!));
       mpi.checkResult(result);
-      const call = new Collective(mpi, immediate, comm, false);
-      const ended = begin(call, ...args).then((outcome) => call.finish(outcome as never));
-      setRequest(mpi, result, requestFor(mpi, comm, ended));
+      startInBackground(mpi, { name: immediate, args, request, frees: mpi.state.frees });
+      setRequest(mpi, result, request);
     };
   }
   return calls;

@@ -95,7 +95,7 @@ function inModule({ instance, memory }: Binding, shape: Shape, kernel: Kernel): 
     // Each operand keeps the alignment that it would have at an address from malloc.
     const start = Math.floor(low / 16) * 16;
     const room = Math.ceil((high - start) / 16) * 16;
-    const scratch = 2 * room < 2 ** 31 ? instance.exports.malloc(2 * room + 8) >>> 0 : 0;
+    const scratch = 2 * room < 2 ** 31 ? instance.allocate(2 * room + 8) : 0;
     if (scratch === 0) throw new MpiError(ERR.NO_MEM, "there is no memory for the operands");
     const from: Buffer = { address: scratch - start, count, shape };
     const into: Buffer = { address: scratch + room - start, count, shape };
@@ -103,7 +103,7 @@ function inModule({ instance, memory }: Binding, shape: Shape, kernel: Kernel): 
     unpack(memory, into, later as Uint8Array);
     instance.nested(() => kernel(from.address, into.address, count, scratch + 2 * room));
     const result = pack(memory, into);
-    instance.exports.free(scratch);
+    instance.free(scratch);
     return result;
   };
   return { operator, Elements: Uint8Array };

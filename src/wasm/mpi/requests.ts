@@ -13,7 +13,17 @@ import { ERR, MPI } from "./constants.ts";
 import { sizeOf, unpack, viewOf } from "./datatypes/buffers.ts";
 import { failureOf, MpiError } from "./errors.ts";
 import { add } from "./handles.ts";
-import type { Comm, Operation, Request, Status, Transfer } from "./state.ts";
+import type {
+  Arrival,
+  Comm,
+  Operation,
+  Outgoing,
+  Remainder,
+  Request,
+  Resumption,
+  Status,
+  Transfer,
+} from "./state.ts";
 
 export const EMPTY_STATUS: Status = { source: MPI.ANY_SOURCE, tag: MPI.ANY_TAG, bytes: 0 };
 export const NO_PEER_STATUS: Status = { source: MPI.PROC_NULL, tag: MPI.ANY_TAG, bytes: 0 };
@@ -30,12 +40,22 @@ export const STATUS = {
 
 export function newRequest(comm: Comm, transfer?: Transfer, isPersistent = false): Request {
   if (isPersistent) comm.users++;
-  return { comm, transfer, isPersistent, status: undefined, link: undefined };
+  return {
+    comm,
+    transfer,
+    isPersistent,
+    status: undefined,
+    posted: 0,
+    outgoing: undefined,
+    link: undefined,
+  };
 }
 
 /** Frees a communicator when its last user lets go. */
-export function release(comm: Comm): void {
-  if (--comm.users === 0) comm.link.free();
+export function release({ state, gate }: Binding, comm: Comm): void {
+  if (--comm.users > 0) return;
+  comm.link.free();
+  if (!gate.isGuarded) state.counted.delete(comm.id);
 }
 
 /** Gives a request its handle. */
@@ -58,44 +78,64 @@ export function requestFor(mpi: Binding, comm: Comm, promise: Promise<unknown>):
 export function start(mpi: Binding, request: Request, lends = false): Request {
   const { comm, transfer } = request;
   if (transfer!.peer === MPI.PROC_NULL) request.status = NO_PEER_STATUS;
-  else if (transfer!.mode === "recv") request.link = receiving(mpi, comm, transfer!, lends);
-  else {
-    const sending = send(mpi, comm, transfer!, lends);
-    if (sending === undefined) request.status = EMPTY_STATUS;
-    else request.link = promised(mpi, sending);
-  }
+  else if (transfer!.mode === "recv") {
+    request.posted = ++mpi.state.posts;
+    request.link = receiving(mpi, comm, transfer!, lends);
+  } else follow(mpi, request, send(mpi, comm, transfer!, lends));
+  return request;
+}
+
+/** Makes a request end with a send. Without one it has ended already. */
+export function follow(mpi: Binding, request: Request, outgoing: Outgoing | undefined): Request {
+  request.outgoing = outgoing;
+  if (outgoing === undefined) request.status = EMPTY_STATUS;
+  else request.link = promised(mpi, outgoing.link!);
   return request;
 }
 
 /** Returns undefined if the program need not wait. */
 export function send(
   mpi: Binding,
-  { link }: Comm,
+  comm: Comm,
   { mode, buffer, peer, tag }: Transfer,
   lends: boolean,
-): Promise<void> | undefined {
-  const options = { dest: peer, tag };
-  if (mode === "bsend") {
-    const release = reserve(mpi, sizeOf(buffer));
-    const sending = link.send(mpi.dataOf(buffer, false), options);
-    if (isDone(sending)) release();
-    else sending.then(release, release).then(() => mpi.wake());
-    return undefined;
-  }
-  const data = mpi.dataOf(buffer, lends);
+): Outgoing | undefined {
+  const isBuffered = mode === "bsend";
+  if (isBuffered) checkRoom(mpi, sizeOf(buffer));
+  const data = mpi.dataOf(buffer, lends && !isBuffered);
+  const outgoing = { comm, mode, peer, tag, data, link: undefined };
+  comm.sent[peer]++;
+  return transmit(mpi, outgoing) || isBuffered ? undefined : outgoing;
+}
+
+/** Hands a message to Skein. Returns whether it has left at once. */
+export function transmit(mpi: Binding, outgoing: Outgoing): boolean {
+  const { comm: { link }, mode, peer: dest, tag, data } = outgoing;
+  const options = { dest, tag };
   const sending = mode === "ssend" ? link.ssend(data, options) : link.send(data, options);
-  return isDone(sending) ? undefined : sending;
+  outgoing.link = sending;
+  if (isDone(sending)) return true;
+  const { state } = mpi;
+  const attached = mode === "bsend" ? state.attached : undefined;
+  const end = (): void => {
+    state.outgoing.delete(outgoing);
+    if (attached === undefined) return;
+    attached.used -= data.length;
+    mpi.wake();
+  };
+  state.outgoing.add(outgoing);
+  if (attached !== undefined) attached.used += data.length;
+  sending.then(end, end);
+  return false;
 }
 
 /** A buffered send is copied outside the module, but the attached buffer still bounds it. */
-function reserve(mpi: Binding, bytes: number): () => void {
-  const { attached = { size: 0, used: 0 } } = mpi.state;
-  if (attached.used + bytes > attached.size) {
-    const room = `the attached buffer has ${attached.size - attached.used} free`;
-    throw new MpiError(ERR.BUFFER, `the message has ${bytes} bytes, and ${room}`);
-  }
-  attached.used += bytes;
-  return () => void (attached.used -= bytes);
+function checkRoom(mpi: Binding, bytes: number): void {
+  const { size = 0, used = 0 } = mpi.state.attached ?? {};
+  const free = size - used;
+  if (bytes <= free) return;
+  const room = `the attached buffer has ${free} free`;
+  throw new MpiError(ERR.BUFFER, `the message has ${bytes} bytes, and ${room}`);
 }
 
 /** The options with which Skein looks for a message. */
@@ -106,7 +146,7 @@ export function patternOf(source: number, tag: number): { source?: number; tag?:
   };
 }
 
-function promised(mpi: Binding, promise: Promise<unknown>): Operation {
+export function promised(mpi: Binding, promise: Promise<unknown>): Operation {
   let outcome: { error: unknown } | "done" | undefined;
   const end = (how: typeof outcome): void => {
     outcome = how;
@@ -123,32 +163,39 @@ function promised(mpi: Binding, promise: Promise<unknown>): Operation {
   };
 }
 
-function receiving(mpi: Binding, { link }: Comm, transfer: Transfer, lends: boolean): Operation {
+/** Fills a receive's buffer. */
+function deliver(mpi: Binding, comm: Comm, { buffer }: Transfer, arrival: Arrival): Status {
+  const { source, tag, data } = arrival;
+  const status = { source, tag, bytes: Math.min(data.length, sizeOf(buffer)) };
+  comm.received++;
+  try {
+    unpack(mpi.memory, buffer, data);
+    return status;
+  } catch (error) {
+    return { ...status, failure: failureOf(error) };
+  }
+}
+
+export function receiving(mpi: Binding, comm: Comm, transfer: Transfer, lends: boolean): Operation {
   const into = lends ? viewOf(mpi.memory, transfer.buffer) : undefined;
   const { source, tag } = patternOf(transfer.peer, transfer.tag);
-  const receive = link.irecv({ source, tag, into }) as RequestedReceive<Uint8Array>;
+  const receive = comm.link.irecv({ source, tag, into }) as RequestedReceive<Uint8Array>;
   let isWatched = false;
   const wake = (): void => {
     isWatched = false;
     mpi.wake();
   };
-  const deliver = (data: Uint8Array): Status => {
-    const bytes = Math.min(data.length, sizeOf(transfer.buffer));
-    const status = { source: receive.sender, tag: receive.envelope!.tag, bytes };
-    try {
-      unpack(mpi.memory, transfer.buffer, data);
-      return status;
-    } catch (error) {
-      return { ...status, failure: failureOf(error) };
-    }
-  };
   return {
     check(): Status | undefined {
       try {
         const message = receive.check();
-        return message && deliver(message.data);
+        return message && deliver(mpi, comm, transfer, message);
       } catch (error) {
-        if (error instanceof TruncatedError) return deliver(error.data as Uint8Array);
+        if (error instanceof TruncatedError) {
+          const data = error.data as Uint8Array;
+          const arrival = { source: receive.sender, tag: receive.envelope!.tag, data };
+          return deliver(mpi, comm, transfer, arrival);
+        }
         const failure = failureOf(error);
         const source = error instanceof ProcFailedPendingError ? MPI.ANY_SOURCE : transfer.peer;
         return { source, tag: transfer.tag, bytes: 0, failure };
@@ -159,6 +206,17 @@ function receiving(mpi: Binding, { link }: Comm, transfer: Transfer, lends: bool
       isWatched = true;
     },
     cancel: () => receive.cancel(),
+    arrival: () => receive.check(),
+  };
+}
+
+/** A receive whose message a snapshot has kept. */
+export function received(mpi: Binding, { comm, transfer }: Request, arrival: Arrival): Operation {
+  return {
+    check: () => deliver(mpi, comm, transfer!, arrival),
+    watch(): void {},
+    cancel: () => false,
+    arrival: () => arrival,
   };
 }
 
@@ -173,28 +231,56 @@ export function statusOf(request: Request): Status | undefined {
   const status = request.link.check();
   if (status !== undefined && !staysPosted(status)) {
     request.status = status;
-    request.link = undefined;
+    request.link = request.outgoing = undefined;
   }
   return status;
 }
 
 /** Waits until `look` gives a result. It is called again whenever a request may have ended. */
-export function* until<T>(mpi: Binding, requests: Request[], look: () => T | undefined): Steps<T> {
+export function* until<T>(
+  mpi: Binding,
+  requests: Request[],
+  look: () => T | undefined,
+  resumption: Resumption = "again",
+): Steps<T> {
   for (let result = look();; result = look()) {
     if (result !== undefined) return result;
     for (const request of requests) request.link?.watch();
+    mpi.resumption = resumption;
     yield mpi.nextWake;
   }
 }
 
-/** Ends a blocking call when its request has ended. */
-export function* finish(mpi: Binding, request: Request, statusPointer = 0): Steps {
-  let status = yield* until(mpi, [request], () => statusOf(request));
+/** Ends a blocking call when its requests have ended. */
+export function finish(mpi: Binding, remainder: Remainder): Steps {
+  const { requests } = remainder;
+  return requests.length === 1
+    ? finishOne(mpi, requests[0], remainder)
+    : finishBoth(mpi, ...requests, remainder);
+}
+
+function* finishOne(mpi: Binding, request: Request, remainder: Remainder): Steps {
+  let status = yield* until(mpi, [request], () => statusOf(request), remainder);
   if (staysPosted(status)) {
     request.link!.cancel!();
     status = { ...status, failure: { ...status.failure!, code: ERR.PROC_FAILED } };
   }
-  report(mpi, status, statusPointer);
+  report(mpi, status, remainder.status);
+}
+
+function* finishBoth(
+  mpi: Binding,
+  sending: Request,
+  receiving: Request,
+  remainder: Remainder,
+): Steps {
+  const hasFailed = (request: Request): boolean => statusOf(request)?.failure !== undefined;
+  const isKnown = (): true | undefined =>
+    statusOf(sending) !== undefined || hasFailed(receiving) || undefined;
+  yield* until(mpi, [sending, receiving], isKnown, remainder);
+  const isWithdrawn = hasFailed(sending) && receiving.link?.cancel?.();
+  if (!isWithdrawn) yield* finishOne(mpi, receiving, remainder);
+  report(mpi, statusOf(sending)!, 0);
 }
 
 /** Writes a status unless it is ignored, and throws its error. */

@@ -1,10 +1,11 @@
 /**
  * All that the binding remembers between calls. It is plain data, so that it can be saved with the
  * module's memory. The only exception is each field named `link`, which leads to the live object
- * in Skein that the record stands for.
+ * in Skein that the record stands for. Snapshots store it, so a change needs a new version of theirs.
  */
 import type { Communicator } from "../../mpi/comm/communicator.ts";
 import type { Intercommunicator } from "../../mpi/comm/intercommunicator.ts";
+import type { TypedArray } from "../../wire/arrays.ts";
 import { MPI } from "./constants.ts";
 import type { Buffer } from "./datatypes/buffers.ts";
 import { PREDEFINED } from "./datatypes/predefined.ts";
@@ -45,10 +46,49 @@ export interface Edge {
   weight: number;
 }
 
+/** What a rank gave to a collective that it has finished. With it the rank can take part again. */
+export interface Replay {
+  method: "bcast" | "gather" | "scatter" | "reduce" | "scan" | "exscan";
+  data: TypedArray | Uint8Array[] | undefined;
+  operator: string | undefined;
+  root: number | undefined;
+}
+
+/** How to start a nonblocking collective again. */
+export interface Restart {
+  name: string;
+  args: number[];
+  request: Request;
+  /** `State.frees` at its start. After any further free, `args` may hold a stale handle. */
+  frees: number;
+}
+
+/** A rank's collectives on one communicator, by their numbers from 0. */
+export interface Collectives {
+  started: number;
+  /**
+   * Those whose end the program has not seen, oldest first. "call" marks the blocking call that the
+   * rank is in, if that can simply be made again.
+   */
+  unfinished: Map<number, Restart | "call" | undefined>;
+  /** Some of the latest, oldest first. */
+  replays: Map<number, Replay>;
+}
+
 export interface Comm extends Named {
+  /** The same on all its ranks, and through all rollbacks. */
+  id: number;
   group: Group;
   /** The other group of an intercommunicator. */
   remote: Group | undefined;
+  /** Of an intercommunicator: whether `group` comes first where the two need an order. */
+  isLow: boolean;
+  /** Whether `MPI_Comm_create_group` has made it, which its ranks may call at any distance in time. */
+  isMadeLocally: boolean;
+  /** How many messages this rank has sent to each peer, and how many it has received in all. */
+  sent: Float64Array;
+  received: number;
+  collectives: Collectives;
   handler: Handler;
   topology: Topology | undefined;
   /** How often `MPI_Comm_create_group` has been called with each tag and group. */
@@ -86,6 +126,20 @@ export interface Status {
   failure?: Failure;
 }
 
+/** A send whose message has yet to leave. */
+export interface Outgoing extends Omit<Transfer, "buffer"> {
+  comm: Comm;
+  data: Uint8Array;
+  link: Promise<void> | undefined;
+}
+
+/** A whole message that a receive has matched. */
+export interface Arrival {
+  source: number;
+  tag: number;
+  data: Uint8Array;
+}
+
 /** A send, a receive or a collective that Skein is working on. */
 export interface Operation {
   /** Its status if it has ended. A receive's buffer is filled by then. */
@@ -94,6 +148,8 @@ export interface Operation {
   watch(): void;
   /** Returns false if it is too late. */
   cancel?(): boolean;
+  /** A receive's message if it has come, without filling the buffer. */
+  arrival?(): Arrival | undefined;
 }
 
 export interface Request {
@@ -103,9 +159,23 @@ export interface Request {
   isPersistent: boolean;
   /** Set once it has ended, until the program has been told. */
   status: Status | undefined;
+  /** Of a receive: its place in the order in which receives were posted. */
+  posted: number;
+  /** Of a send that did not end at once. */
+  outgoing: Outgoing | undefined;
   /** Set while it is under way. */
   link: Operation | undefined;
 }
+
+/** What is left of a blocking send or receive: the wait for its requests. */
+export interface Remainder {
+  requests: [Request] | [sending: Request, receiving: Request];
+  /** The pointer to the status. */
+  status: number;
+}
+
+/** How a call that waits goes on in a restored rank. Most are made again, from their start. */
+export type Resumption = "again" | Remainder;
 
 export interface State {
   phase: "new" | "initialized" | "finalized";
@@ -113,6 +183,16 @@ export interface State {
   /** Whether a call has told the program that a rank has died. */
   knowsOfDeath: boolean;
   comms: Table<Comm>;
+  /** The communicator on which `MPI_Finalize` waits. */
+  finalizing: Comm | undefined;
+  /** All communicators by their ids. A freed one stays as long as a snapshot may need its counts. */
+  counted: Map<number, Comm>;
+  /** Oldest first. */
+  outgoing: Set<Outgoing>;
+  /** How many receives have been posted. */
+  posts: number;
+  /** How many communicators, datatypes and operators have been freed. */
+  frees: number;
   groups: Table<Group>;
   types: Table<Datatype>;
   ops: Table<UserOperator>;
@@ -147,6 +227,11 @@ export function newState(): State {
     threadLevel: 0,
     knowsOfDeath: false,
     comms: newTable("comms"),
+    finalizing: undefined,
+    counted: new Map(),
+    outgoing: new Set(),
+    posts: 0,
+    frees: 0,
     groups: newTable<Group>("groups", [[MPI.GROUP_EMPTY, []]]),
     types: newTable("types", types),
     ops: newTable("ops"),

@@ -53,3 +53,8 @@ export function realPath(access: FileAccess, given: string, use: Use, follows: b
     `${refusal}. Give --allow-${verb} ${shellWord(existsSync(real) ? real : dirname(real))}`,
   );
 }
+
+/** What the program calls a real path. */
+export function givenPath({ root, name }: FileAccess, real: string): string {
+  return isWithin(root, real) ? posix.join(name, ...relative(root, real).split(sep)) : real;
+}

@@ -43,15 +43,32 @@ export function fillRandomly(bytes: Uint8Array): void {
   for (let at = 0; at < bytes.length; at++) bytes[at] = Math.random() * 256;
 }
 
-export class FileCalls {
-  readonly descriptors = new Map<number, Descriptor>([
+/** A module's descriptors, and how much of standard input it has read. */
+export interface OpenFiles {
+  descriptors: Map<number, Descriptor>;
+  inputOffset: number;
+}
+
+export function standardFiles(): OpenFiles {
+  const descriptors = new Map<number, Descriptor>([
     [0, { kind: "stdin" }],
     [1, { kind: "stdout" }],
     [2, { kind: "stderr" }],
     [ROOT_FD, { kind: "folder", path: "" }],
   ]);
+  return { descriptors, inputOffset: 0 };
+}
 
-  constructor(private readonly memory: Memory, private readonly host: ModuleHost) {}
+export class FileCalls {
+  private readonly descriptors: OpenFiles["descriptors"];
+
+  constructor(
+    private readonly memory: Memory,
+    private readonly host: ModuleHost,
+    private readonly opened: OpenFiles,
+  ) {
+    this.descriptors = opened.descriptors;
+  }
 
   readonly calls: Record<string, (...args: never[]) => FileSteps | void> = {
     fd_prestat_get: (fd: number, result: number) => {
@@ -186,8 +203,10 @@ export class FileCalls {
     const length = this.pieces(list, count).reduce((sum, piece) => sum + piece.length, 0);
     let bytes: Uint8Array = new Uint8Array(descriptor.kind === "random" ? length : 0);
     if (descriptor.kind === "random") fillRandomly(bytes);
-    else if (descriptor.kind === "stdin") bytes = (yield { type: "input", length }).bytes!;
-    else if (descriptor.kind === "file" && descriptor.mode.reads) {
+    else if (descriptor.kind === "stdin") {
+      bytes = (yield { type: "input", offset: this.opened.inputOffset, length }).bytes!;
+      this.opened.inputOffset += bytes.length;
+    } else if (descriptor.kind === "file" && descriptor.mode.reads) {
       const offset = at === undefined ? descriptor.offset : offsetOf(at);
       bytes = (yield { type: "read", file: descriptor.file, offset, length }).bytes!;
       if (at === undefined) descriptor.offset += bytes.length;

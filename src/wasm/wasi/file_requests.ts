@@ -17,11 +17,13 @@ export type FileRequest =
   | { type: "write"; file: number; offset: number; bytes: Uint8Array }
   | { type: "resize"; file: number; size: number }
   | { type: "close" | "sync" | "fileStatus"; file: number }
+  /** Asks for an open file's present path. */
+  | { type: "locate"; file: number }
   | { type: "status" | "linkStatus" | "list"; path: string }
   | { type: "makeFolder" | "removeFolder" | "remove"; path: string }
   | { type: "rename"; path: string; to: string }
   /** Reads standard input. */
-  | { type: "input"; length: number };
+  | { type: "input"; offset: number; length: number };
 
 export interface FileStatus {
   kind: "file" | "folder" | "link" | "device";
@@ -38,6 +40,8 @@ export interface FileAnswer {
   notice?: string;
   /** What has been opened. A folder has no number. */
   file?: number;
+  /** A file that has been removed has none. */
+  path?: string;
   status?: FileStatus;
   bytes?: Uint8Array;
   /** The offset after a write. */
@@ -70,6 +74,7 @@ export const isFileRequest = is.union<FileRequest>({
   close: { file },
   sync: { file },
   fileStatus: { file },
+  locate: { file },
   status: { path },
   linkStatus: { path },
   list: { path },
@@ -77,5 +82,5 @@ export const isFileRequest = is.union<FileRequest>({
   removeFolder: { path },
   remove: { path },
   rename: { path, to: path },
-  input: { length },
+  input: { offset: is.natural, length },
 });

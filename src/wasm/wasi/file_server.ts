@@ -1,8 +1,9 @@
-/** Carries out one rank's requests for files, on the host that has the program's folder. */
+/** Carries out requests for files, on the host that has the program's folder. */
 import * as fs from "node:fs";
+import { join, sep } from "node:path";
 import { orUndefined } from "../../wire/errors.ts";
 import { MAX_OPEN_FILES } from "../../wire/limits.ts";
-import { type FileAccess, realPath, Refusal, type Use } from "./file_access.ts";
+import { type FileAccess, givenPath, realPath, Refusal, type Use } from "./file_access.ts";
 import type { FileAnswer, FileRequest, FileStatus, OpenMode } from "./file_requests.ts";
 
 /** How much more all ranks together may add to the folder. */
@@ -10,13 +11,26 @@ export interface Quota {
   freeBytes: number;
 }
 
+/** Is told before a path changes. The range is that of the bytes which change, if it is a file. */
+export interface ChangeWatcher {
+  willChange(path: string, start: number, end: number): void;
+}
+
+/** An open file. It has no path once it has been removed. */
+interface OpenFile {
+  path: string | undefined;
+  appends: boolean;
+}
+
 export class FileServer {
   /** The numbers of open files are the host's own descriptors. No other number is accepted. */
-  private readonly files = new Map<number, OpenMode>();
+  private readonly files = new Map<number, OpenFile>();
 
   constructor(
     private readonly access: FileAccess,
     private readonly quota: Quota = { freeBytes: Infinity },
+    private readonly maxOpenFiles = MAX_OPEN_FILES,
+    private readonly watcher?: ChangeWatcher,
   ) {}
 
   serve(request: FileRequest): FileAnswer {
@@ -28,7 +42,7 @@ export class FileServer {
     }
   }
 
-  /** Call when the rank has ended. */
+  /** Call when the ranks have ended. */
   close(): void {
     for (const file of this.files.keys()) orUndefined(() => fs.closeSync(file));
     this.files.clear();
@@ -48,6 +62,7 @@ export class FileServer {
         return this.write(request.file, request.offset, request.bytes);
       case "resize":
         if (!this.hasRoom(request.file, request.size)) return { error: "ENOSPC" };
+        this.willWrite(request.file, request.size, Infinity);
         return fs.ftruncateSync(request.file, request.size);
       case "close":
         this.files.delete(request.file);
@@ -56,6 +71,10 @@ export class FileServer {
         return fs.fsyncSync(request.file);
       case "fileStatus":
         return { status: statusOf(fs.fstatSync(request.file)) };
+      case "locate": {
+        const { path } = this.files.get(request.file)!;
+        return { path: path && givenPath(this.access, path) };
+      }
       case "status":
       case "linkStatus": {
         const path = this.path(request.path, "look", request.type === "status");
@@ -74,19 +93,20 @@ export class FileServer {
         // Programs make each folder on a path in turn, and expect this error for those that exist.
         if (this.serve({ ...request, type: "status" }).status) return { error: "EEXIST" };
         if (!this.take(ENTRY_BYTES)) return { error: "ENOSPC" };
-        return fs.mkdirSync(this.entry(request.path));
+        return fs.mkdirSync(this.changing(this.entry(request.path)));
       case "removeFolder":
-        return fs.rmdirSync(this.entry(request.path));
+        return fs.rmdirSync(this.changing(this.entry(request.path)));
       case "remove": {
         const path = this.entry(request.path);
         const stats = fs.lstatSync(path);
         if (stats.isDirectory()) return { error: "EISDIR" };
-        fs.unlinkSync(path);
+        fs.unlinkSync(this.changing(path));
+        this.follow(path, undefined);
         this.quota.freeBytes += ENTRY_BYTES + stats.size;
         return;
       }
       case "rename":
-        return fs.renameSync(this.entry(request.path), this.entry(request.to));
+        return this.rename(this.entry(request.path), this.entry(request.to));
       case "input":
         return { bytes: new Uint8Array(0) };
     }
@@ -103,8 +123,39 @@ export class FileServer {
     return path;
   }
 
+  /** Returns the path, all of which is about to change. */
+  private changing(path: string): string {
+    this.watcher?.willChange(path, 0, Infinity);
+    return path;
+  }
+
+  private willWrite(file: number, start: number, end: number): void {
+    const { path } = this.files.get(file)!;
+    if (path !== undefined) this.watcher?.willChange(path, start, end);
+  }
+
+  private rename(from: string, to: string): void {
+    if (from === to) return void fs.lstatSync(from);
+    const isWatchedFolder = this.watcher !== undefined && fs.lstatSync(from).isDirectory();
+    for (const path of isWatchedFolder ? pathsBelow(from) : [from]) {
+      this.changing(path);
+      this.changing(to + path.slice(from.length));
+    }
+    fs.renameSync(from, to);
+    this.follow(to, undefined);
+    this.follow(from, to);
+  }
+
+  /** Notes where the open files at or below a path have gone. */
+  private follow(from: string, to: string | undefined): void {
+    for (const file of this.files.values()) {
+      if (file.path !== from && !file.path?.startsWith(from + sep)) continue;
+      file.path = to && to + file.path!.slice(from.length);
+    }
+  }
+
   private open(given: string, mode: OpenMode): FileAnswer {
-    if (this.files.size >= MAX_OPEN_FILES) return { error: "EMFILE" };
+    if (this.files.size >= this.maxOpenFiles) return { error: "EMFILE" };
     const changes = mode.writes || mode.creates || mode.truncates;
     const path = this.path(given, changes ? "write" : "read", true);
     const found = fs.lstatSync(path, { throwIfNoEntry: false });
@@ -117,9 +168,11 @@ export class FileServer {
     if (found === undefined && mode.creates && !this.take(ENTRY_BYTES)) {
       return { error: "ENOSPC" };
     }
+    const truncates = mode.truncates && mode.writes;
+    if (found === undefined ? mode.creates : truncates) this.changing(path);
     const file = openFile(path, mode, found !== undefined);
-    this.files.set(file, mode);
-    if (mode.truncates && mode.writes) this.quota.freeBytes += found?.size ?? 0;
+    this.files.set(file, { path, appends: mode.appends });
+    if (truncates) this.quota.freeBytes += found?.size ?? 0;
     return { file, status: statusOf(fs.fstatSync(file)) };
   }
 
@@ -127,6 +180,7 @@ export class FileServer {
     const { appends } = this.files.get(file)!;
     const start = appends ? fs.fstatSync(file).size : offset;
     if (!this.hasRoom(file, start + bytes.length)) return { error: "ENOSPC" };
+    this.willWrite(file, start, start + bytes.length);
     for (let done = 0; done < bytes.length;) {
       done += fs.writeSync(file, bytes, done, bytes.length - done, appends ? null : offset + done);
     }
@@ -167,6 +221,15 @@ function openFile(path: string, mode: OpenMode, exists: boolean): number {
   } catch (error) {
     fs.closeSync(file);
     throw error;
+  }
+}
+
+/** A folder and all that is in it. Links are not followed. */
+function* pathsBelow(folder: string): Generator<string> {
+  yield folder;
+  for (const entry of fs.readdirSync(folder, { withFileTypes: true })) {
+    const path = join(folder, entry.name);
+    yield* entry.isDirectory() ? pathsBelow(path) : [path];
   }
 }
 

@@ -1,33 +1,37 @@
 /** A module's imports from WASI preview 1: arguments, variables, clocks, files and its exit. */
 import { concat } from "../../wire/bytes.ts";
 import type { ModuleHost } from "../host.ts";
+import type { Gate } from "../module/gate.ts";
 import type { Import, Instance } from "../module/instance.ts";
 import { BadPointer, type Memory } from "../module/memory.ts";
+import type { Clock } from "./clock.ts";
 import { ERRNO, WasiError } from "./errno.ts";
-import { FileCalls, type FileSteps, fillRandomly } from "./file_calls.ts";
+import { FileCalls, type FileSteps, fillRandomly, type OpenFiles } from "./file_calls.ts";
 import type { FileAnswer } from "./file_requests.ts";
 
 const REAL_TIME = 0;
 const SUBSCRIPTION_BYTES = 48;
 const EVENT_BYTES = 32;
 
+/** The parts of a rank that its WASI calls work on. */
+export interface Process {
+  instance: Instance;
+  gate: Gate;
+  host: ModuleHost;
+  clock: Clock;
+  files: OpenFiles;
+}
+
 /** `exit` must throw. A call that is left out returns `ENOSYS`. */
 export function wasiImports(
-  instance: Instance,
-  host: ModuleHost,
+  { instance, gate, host, clock, files }: Process,
   exit: (status: number) => never,
 ): Record<string, Import> {
   const { memory } = instance;
   const variables = Object.entries(host.env).map(([name, value]) => `${name}=${value}`);
-  const startMs = host.nowMs();
-  const originMs = Date.now() - startMs;
   /** The clocks of processor time count the time since the start, as a rank has a core to itself. */
-  const nowNs = (clock: number): bigint => {
-    const ms = host.nowMs();
-    return clock === REAL_TIME
-      ? BigInt(Math.round(originMs)) * 1_000_000n + toNs(ms)
-      : toNs(ms - startMs);
-  };
+  const nowNs = (kind: number): bigint =>
+    (kind === REAL_TIME ? BigInt(clock.startedAtMs) * 1_000_000n : 0n) + toNs(clock.elapsedMs());
 
   /** Sleeps. Descriptors always count as ready. */
   const poll = (
@@ -52,31 +56,35 @@ export function wasiImports(
       memory.view(events + at * EVENT_BYTES + 10, 1).fill(type);
     }
     memory.setInt(result, due.length);
-    return sleep(host, shortestMs);
+    return gate.atRest(sleep(host, shortestMs));
   };
 
-  const calls: Record<string, (...args: never[]) => Promise<void> | void> = {
+  const immediate: Record<string, (...args: never[]) => void> = {
     ...textCalls(memory, "args", host.args),
     ...textCalls(memory, "environ", variables),
     clock_res_get: (_: number, result: number) => memory.setInt64(result, 1000),
-    clock_time_get: (clock: number, _: bigint, result: number) =>
-      memory.setInt64(result, nowNs(clock)),
+    clock_time_get: (kind: number, _: bigint, result: number) =>
+      memory.setInt64(result, nowNs(kind)),
     random_get: (pointer: number, length: number) =>
       fillRandomly(memory.view(pointer, length >>> 0)),
-    poll_oneoff: poll,
-    sched_yield: () => host.pause(),
     proc_exit: exit,
   };
-  for (const [name, call] of Object.entries(new FileCalls(memory, host).calls)) {
-    calls[name] = (...args) => {
+  const waiting: Record<string, (...args: never[]) => Promise<void> | void> = {
+    poll_oneoff: poll,
+    sched_yield: () => host.pause(),
+  };
+  for (const [name, call] of Object.entries(new FileCalls(memory, host, files).calls)) {
+    waiting[name] = (...args) => {
       const steps = call(...args);
-      return steps && carryOut(host, steps);
+      return steps && carryOut(host, gate, steps);
     };
   }
-  const imports = Object.entries(calls).map((
-    [name, call],
-  ) => [name, instance.mayWait(withErrno(call))]);
-  return Object.fromEntries(imports);
+  const imports: Record<string, Import> = {};
+  for (const [name, call] of Object.entries(immediate)) imports[name] = withErrno(call);
+  for (const [name, call] of Object.entries(waiting)) {
+    imports[name] = instance.mayWait(name, gate.guarding(withErrno(call)));
+  }
+  return imports;
 }
 
 function toNs(ms: number): bigint {
@@ -115,6 +123,7 @@ function textCalls(
 /** Gives a call the answers to its requests. It waits only if an answer has to come from afar. */
 function carryOut(
   host: ModuleHost,
+  gate: Gate,
   steps: FileSteps,
   answer: FileAnswer = {},
 ): Promise<void> | void {
@@ -123,8 +132,10 @@ function carryOut(
   const next = steps.next(answer);
   if (next.done) return;
   const coming = host.files(next.value);
-  if (coming instanceof Promise) return coming.then((came) => carryOut(host, steps, came));
-  return carryOut(host, steps, coming);
+  if (!(coming instanceof Promise)) return carryOut(host, gate, steps, coming);
+  // Input may be long in coming, and asking for it again gives the same.
+  const waited = next.value.type === "input" ? gate.atRest(coming) : coming;
+  return waited.then((came) => carryOut(host, gate, steps, came));
 }
 
 function withErrno(

@@ -58,7 +58,7 @@ function* deleteAttribute({ handle, attributes }: Named, keyval: Keyval): Steps 
 /** The program is given a pointer to the value of a predefined attribute. */
 function predefinedValue(mpi: Binding, keyval: number): number {
   const { state, instance, memory } = mpi;
-  state.attributeValues ||= instance.exports.malloc(4 * PREDEFINED.size);
+  state.attributeValues ||= instance.allocate(4 * PREDEFINED.size);
   const pointer = state.attributeValues + 4 * [...PREDEFINED.keys()].indexOf(keyval);
   memory.setInt(pointer, PREDEFINED.get(keyval)!(mpi));
   return pointer;

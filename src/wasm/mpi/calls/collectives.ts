@@ -52,17 +52,17 @@ function gather(call: Collective, send: Side, receive: Side, given: number): Pro
     : call.isInPlace(send.pointer, isRoot)
     ? parts![root]
     : send.one();
-  const coming = call.link.gather(own && call.dataOf(own), {
-    root,
-    into: parts?.map(call.placeFor),
-  });
-  return call.after(coming, (data) => call.deliverParts(parts, data));
+  const data = own && call.dataOf(own);
+  call.keep("gather", data, root);
+  const coming = call.link.gather(data, { root, into: parts?.map(call.placeFor) });
+  return call.after(coming, (came) => call.deliverParts(parts, came));
 }
 
 function scatter(call: Collective, send: Side, receive: Side, given: number): Promise<unknown> {
   const { root, isRoot, hasPart } = call.role(given);
   const parts = isRoot ? send.parts().map(call.dataOf) : undefined;
   const own = hasPart && !call.isInPlace(receive.pointer, isRoot) ? receive.one() : undefined;
+  call.keep("scatter", parts, root);
   const coming = call.link.scatter(parts, { root, into: call.placeFor(own) });
   return call.after(coming, (data) => call.deliver(own, data));
 }
@@ -76,7 +76,8 @@ function allgather(call: Collective, send: Side, receive: Side): Promise<unknown
 
 function alltoall(call: Collective, send: Side, receive: Side): Promise<unknown> {
   const parts = receive.parts();
-  const outgoing = call.isInPlace(send.pointer)
+  const isInPlace = call.overwritesInput = call.isInPlace(send.pointer);
+  const outgoing = isInPlace
     ? parts.map((part) => pack(call.memory, part))
     : send.parts().map(call.dataOf);
   const coming = call.link.alltoall(outgoing, { into: parts.map(call.placeFor) });
@@ -114,9 +115,11 @@ export const COLLECTIVES: Calls = inBothForms({
   Bcast(call, pointer, count, type, given) {
     const { root, isRoot, hasPart } = call.role(given);
     const buffer = isRoot || hasPart ? call.mpi.buffer(pointer, count, type) : undefined;
-    if (isRoot) return call.link.bcast(call.dataOf(buffer!), { root });
+    const data = isRoot ? call.dataOf(buffer!) : undefined;
+    call.keep("bcast", data, root);
+    if (isRoot) return call.link.bcast(data, { root });
     const coming = call.link.bcast<Uint8Array>(undefined, { root, into: call.placeFor(buffer) });
-    return call.after(coming, (data) => call.deliver(buffer, data));
+    return call.after(coming, (came) => call.deliver(buffer, came));
   },
 
   Gather: twoSided([EVEN, EVEN], gather),

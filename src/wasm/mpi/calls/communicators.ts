@@ -1,7 +1,9 @@
 /** Makes, compares and frees communicators. */
 import type { Communicator } from "../../../mpi/comm/communicator.ts";
 import { between, type Intercommunicator } from "../../../mpi/comm/intercommunicator.ts";
-import { awaited, type Binding, type Calls, type Steps } from "../binding.ts";
+import { stateOf } from "../../../mpi/comm/point_to_point.ts";
+import type { Binding, Calls, Steps } from "../binding.ts";
+import { collectively, inBackground } from "../collective_count.ts";
 import { ERR, MPI } from "../constants.ts";
 import { checkRank, MpiError } from "../errors.ts";
 import { add, find, findOwn } from "../handles.ts";
@@ -13,24 +15,35 @@ import { checkInfo } from "./info.ts";
 
 type Link = Comm["link"];
 
-/** The record of a communicator that has no handle yet. */
-export function commOf(mpi: Binding, link: Link, handler: Handler): Comm {
-  return {
+/** What a new communicator has beside its ranks. */
+type Traits = Partial<Comm>;
+
+/** The record of a communicator. It has no handle yet, unless `traits` give it one. */
+export function newComm(mpi: Binding, link: Link, handler: Handler, traits: Traits = {}): Comm {
+  const group = mpi.worldRanks(link.group);
+  const remote = "remoteSize" in link ? mpi.worldRanks(link.remoteGroup) : undefined;
+  const comm: Comm = {
+    id: stateOf(link).revokeContext,
     handle: MPI.COMM_NULL,
     name: "",
     attributes: new Map(),
-    group: mpi.worldRanks(link.group),
-    remote: "remoteSize" in link ? mpi.worldRanks(link.remoteGroup) : undefined,
+    group,
+    remote,
+    isLow: "remoteSize" in link && link.isLow,
+    isMadeLocally: false,
+    sent: new Float64Array((remote ?? group).length),
+    received: 0,
+    collectives: { started: 0, unfinished: new Map(), replays: new Map() },
     handler,
     topology: undefined,
     groupsMade: new Map(),
     users: 1,
     link,
+    ...traits,
   };
+  mpi.state.counted.set(comm.id, comm);
+  return comm;
 }
-
-/** What a new communicator has beside its ranks. */
-type Traits = Partial<Pick<Comm, "attributes" | "topology">>;
 
 /** Writes the handle of a communicator that has been made from `parent`, or the null handle. */
 export function setComm(
@@ -41,21 +54,25 @@ export function setComm(
   traits: Traits = {},
 ): void {
   if (link === null) return mpi.memory.setInt(result, MPI.COMM_NULL);
-  const comm = { ...commOf(mpi, link, parent.handler), ...traits };
+  const comm = newComm(mpi, link, parent.handler, traits);
   comm.handle = add(mpi.state.comms, comm);
   mpi.memory.setInt(result, comm.handle);
 }
 
-/** The steps of a collective that makes a communicator. If it fails, the handle is null. */
+/**
+ * The steps of a collective that makes a communicator. If it fails, the handle is null. The call
+ * `isRepeatable` if it has communicated in no other way.
+ */
 export function* derive(
   mpi: Binding,
   parent: Comm,
   result: number,
   make: () => Promise<Link | null>,
   traits?: Traits,
+  isRepeatable = true,
 ): Steps {
   mpi.memory.setInt(result, MPI.COMM_NULL);
-  setComm(mpi, parent, result, yield* awaited(make()), traits);
+  setComm(mpi, parent, result, yield* collectively(mpi, parent, make(), isRepeatable), traits);
 }
 
 /**
@@ -76,8 +93,8 @@ export function deriveLater(
   comms.items.delete(handle);
   mpi.memory.setInt(result, handle);
   const { handler } = parent;
-  const made = make().then((link) => {
-    comms.items.set(handle, { ...commOf(mpi, link, handler), ...traits, handle });
+  const made = inBackground(mpi, parent, make(), (link) => {
+    comms.items.set(handle, newComm(mpi, link, handler, { ...traits, handle }));
   });
   setRequest(mpi, request, requestFor(mpi, parent, made));
 }
@@ -92,7 +109,7 @@ function split(link: Link, color: number | null, key: number): Promise<Link | nu
 
 function* duplicate(mpi: Binding, parent: Comm, result: number): Steps {
   mpi.memory.setInt(result, MPI.COMM_NULL);
-  const link = yield* awaited(copyOf(parent));
+  const link = yield* collectively(mpi, parent, copyOf(parent));
   // The callbacks come second, so that the failure of one cannot leave the other ranks waiting.
   try {
     const attributes = yield* copyAttributes(parent);
@@ -213,7 +230,7 @@ export const COMMUNICATORS: Calls = {
     const made = comm.groupsMade.get(key) ?? 0;
     comm.groupsMade.set(key, made + 1);
     const link = comm.link.createGroup(groupOf(mpi, groupHandle), { tag: `${tag} ${made}` });
-    setComm(mpi, comm, result, link);
+    setComm(mpi, comm, result, link, { isMadeLocally: true });
   },
 
   *Comm_free(mpi, pointer) {
@@ -222,7 +239,8 @@ export const COMMUNICATORS: Calls = {
     yield* deleteAttributes(comm);
     comms.items.delete(comm.handle);
     memory.setInt(pointer, MPI.COMM_NULL);
-    release(comm);
+    mpi.state.frees++;
+    release(mpi, comm);
   },
 
   Intercomm_create(mpi, handle, leader, bridgeHandle, remoteLeader, tag, result) {
@@ -235,7 +253,7 @@ export const COMMUNICATORS: Calls = {
       meet = async (own) =>
         (await bridge.link.sendrecv<Introduction>(own, { dest, source: dest, tag })).data;
     }
-    return derive(mpi, local, result, () => introduce(mpi, local, leader, meet));
+    return derive(mpi, local, result, () => introduce(mpi, local, leader, meet), {}, false);
   },
 
   Intercomm_merge(mpi, handle, high, result) {

@@ -210,7 +210,7 @@ export const COMPLETION: Calls = {
     const { state, memory } = mpi;
     const request = requestAt(mpi, pointer);
     if (request.link && request.transfer?.mode === "recv") state.freedReceives.push(request);
-    if (request.isPersistent) release(request.comm);
+    if (request.isPersistent) release(mpi, request.comm);
     state.requests.items.delete(memory.int(pointer));
     memory.setInt(pointer, MPI.REQUEST_NULL);
   },

@@ -171,6 +171,7 @@ export const DATATYPES: Calls = {
     const type = findOwn(state.types, memory.int(pointer));
     yield* deleteAttributes(type);
     state.types.items.delete(type.handle);
+    state.frees++;
     memory.setInt(pointer, MPI.DATATYPE_NULL);
   },
 

@@ -1,23 +1,30 @@
 /** The start and the end of MPI, and what a rank can ask about its surroundings. */
 import manifest from "../../../../package.json" with { type: "json" };
+import type { Communicator } from "../../../mpi/comm/communicator.ts";
 import { ProcFailedError } from "../../../wire/errors.ts";
 import { Exit } from "../../host.ts";
-import { awaited, type Binding, type Calls } from "../binding.ts";
+import type { Binding, Calls } from "../binding.ts";
+import { collectively } from "../collective_count.ts";
 import { ERR, MPI } from "../constants.ts";
 import { MpiError } from "../errors.ts";
 import { deleteAttributes } from "./attributes.ts";
-import { commOf } from "./communicators.ts";
+import { newComm } from "./communicators.ts";
 import { checkInfo } from "./info.ts";
 
-function initialize(mpi: Binding): void {
+/** Makes the communicators that a program starts with. Messages may come for them before `MPI_Init`. */
+export function openPredefined(mpi: Binding): void {
   const { state, world } = mpi;
-  if (state.phase !== "new") throw new MpiError(ERR.OTHER, "MPI can be initialized only once");
   const self = world.createGroup(world.group.include([world.rank]), { tag: "self" });
   const fatal = state.handlers.items.get(MPI.ERRORS_ARE_FATAL)!;
   for (const [key, link] of [["COMM_WORLD", world], ["COMM_SELF", self]] as const) {
     const handle = MPI[key];
-    state.comms.items.set(handle, { ...commOf(mpi, link, fatal), handle, name: `MPI_${key}` });
+    state.comms.items.set(handle, newComm(mpi, link, fatal, { handle, name: `MPI_${key}` }));
   }
+  state.finalizing = newComm(mpi, world.createGroup(world.group, { tag: "finalize" }), fatal);
+}
+
+function initialize({ state }: Binding): void {
+  if (state.phase !== "new") throw new MpiError(ERR.OTHER, "MPI can be initialized only once");
   state.phase = "initialized";
 }
 
@@ -30,20 +37,22 @@ function expectsDeaths({ state, usesUlfm }: Binding): boolean {
 }
 
 /**
- * Waits for all ranks that are alive, so that none ends while another may still send to it. It is an
- * agreement on a communicator of its own, which neither a death nor a revoke can disturb.
+ * Waits for all ranks that are alive, so that none ends while another may still send to it. It has a
+ * communicator of its own, which the program cannot revoke. Where deaths show, it is an agreement.
  */
 async function awaitOthers(mpi: Binding): Promise<void> {
-  const { world, state } = mpi;
-  const agreed = world.createGroup(world.group, { tag: "finalize" }).agree(true);
-  for (const { link } of state.comms.items.values()) {
-    if ("during" in link) link.during({ action: "called MPI_Finalize" }, agreed);
+  const { comms, finalizing } = mpi.state;
+  const all = finalizing!.link as Communicator;
+  const met = mpi.gate.isGuarded ? all.barrier() : all.agree(true);
+  for (const { link } of comms.items.values()) {
+    if ("during" in link) link.during({ action: "called MPI_Finalize" }, met);
   }
   try {
-    await agreed;
+    await met;
   } catch (error) {
     // A program that has not noticed a death may lack that rank's results.
-    if (!(error instanceof ProcFailedError && expectsDeaths(mpi))) throw error;
+    const isKnown = error instanceof ProcFailedError && !mpi.gate.isGuarded && expectsDeaths(mpi);
+    if (!isKnown) throw error;
   }
 }
 
@@ -64,7 +73,7 @@ export const ENVIRONMENT: Calls = {
   *Finalize(mpi) {
     yield* deleteAttributes(mpi.comm(MPI.COMM_SELF));
     yield* deleteAttributes(mpi.comm(MPI.COMM_WORLD));
-    yield* awaited(awaitOthers(mpi));
+    yield* collectively(mpi, mpi.state.finalizing!, awaitOthers(mpi));
     mpi.state.phase = "finalized";
   },
 
@@ -93,10 +102,10 @@ export const ENVIRONMENT: Calls = {
   Alloc_mem(mpi, size, info, result) {
     checkInfo(mpi, info);
     mpi.checkResult(result);
-    const pointer = mpi.instance.exports.malloc(size);
+    const pointer = mpi.instance.allocate(size);
     if (pointer === 0) throw new MpiError(ERR.NO_MEM, `there is no room for ${size >>> 0} bytes`);
     mpi.memory.setInt(result, pointer);
   },
 
-  Free_mem: ({ instance }, pointer) => instance.exports.free(pointer),
+  Free_mem: ({ instance }, pointer) => instance.free(pointer),
 };

@@ -1,7 +1,7 @@
 /** Sends, receives and probes. */
 import { receiveAtOnce } from "../../../mpi/comm/at_once.ts";
 import { stateOf } from "../../../mpi/comm/point_to_point.ts";
-import { awaited, type Binding, type Call, type Calls, type Steps } from "../binding.ts";
+import { type Binding, type Call, type Calls, repeatably, type Steps } from "../binding.ts";
 import { ERR, MPI } from "../constants.ts";
 import { viewOf } from "../datatypes/buffers.ts";
 import { checkCount, checkRank, MpiError } from "../errors.ts";
@@ -9,16 +9,14 @@ import { add, find } from "../handles.ts";
 import {
   checkStatuses,
   finish,
+  follow,
   newRequest,
   NO_PEER_STATUS,
   patternOf,
-  report,
   send,
   setRequest,
   setStatus,
   start,
-  statusOf,
-  until,
 } from "../requests.ts";
 import type { Comm, Request, Status, Transfer } from "../state.ts";
 
@@ -56,8 +54,12 @@ function blockingSend(mode: Mode): Call {
     const transfer = transferOf(mpi, comm, mode, pointer, count, type, dest, tag);
     if (dest === MPI.PROC_NULL) return;
     if (mode === "bsend") return bufferedSend(mpi, comm, transfer);
-    const sending = send(mpi, comm, transfer, mpi.mayLend);
-    return sending && awaited(sending);
+    const outgoing = send(mpi, comm, transfer, mpi.mayLend);
+    if (outgoing === undefined) return;
+    return finish(mpi, {
+      requests: [follow(mpi, newRequest(comm, transfer), outgoing)],
+      status: 0,
+    });
   };
 }
 
@@ -89,6 +91,7 @@ function tryAtOnce(mpi: Binding, comm: Comm, transfer: Transfer, status: number)
     into,
   });
   if (message === undefined) return false;
+  comm.received++;
   setStatus(mpi, status, { source: message.source, tag: message.tag, bytes: message.data.length });
   return true;
 }
@@ -106,23 +109,13 @@ function exchange(
   const isSent = sending.link === undefined;
   if (isSent && tryAtOnce(mpi, comm, back, status)) return;
   const receiving = start(mpi, newRequest(comm, back), mpi.mayLend);
-  return isSent ? finish(mpi, receiving, status) : finishBoth(mpi, sending, receiving, status);
+  return finish(mpi, { requests: isSent ? [receiving] : [sending, receiving], status });
 }
 
-function* finishBoth(mpi: Binding, sending: Request, receiving: Request, status: number): Steps {
-  const hasFailed = (request: Request): boolean => statusOf(request)?.failure !== undefined;
-  const isKnown = (): true | undefined =>
-    statusOf(sending) !== undefined || hasFailed(receiving) || undefined;
-  yield* until(mpi, [sending, receiving], isKnown);
-  const isWithdrawn = hasFailed(sending) && receiving.link?.cancel?.();
-  if (!isWithdrawn) yield* finish(mpi, receiving, status);
-  report(mpi, statusOf(sending)!, 0);
-}
-
-function* probe(comm: Comm, source: number, tag: number): Steps<Status> {
+function* probe(mpi: Binding, comm: Comm, source: number, tag: number): Steps<Status> {
   checkEnvelope(comm, "recv", source, tag);
   if (source === MPI.PROC_NULL) return NO_PEER_STATUS;
-  return yield* awaited(comm.link.probe(patternOf(source, tag)));
+  return yield* repeatably(mpi, comm.link.probe(patternOf(source, tag)));
 }
 
 function* iprobe(mpi: Binding, comm: Comm, source: number, tag: number): Steps<Status | undefined> {
@@ -186,7 +179,7 @@ export const POINT_TO_POINT: Calls = {
     const transfer = transferOf(mpi, comm, "recv", pointer, count, type, source, tag);
     checkStatuses(mpi, status);
     if (tryAtOnce(mpi, comm, transfer, status)) return;
-    return finish(mpi, start(mpi, newRequest(comm, transfer), mpi.mayLend), status);
+    return finish(mpi, { requests: [start(mpi, newRequest(comm, transfer), mpi.mayLend)], status });
   },
 
   Sendrecv(mpi, from, sendCount, sendType, dest, sendTag, ...rest) {
@@ -205,7 +198,7 @@ export const POINT_TO_POINT: Calls = {
   },
 
   *Probe(mpi, source, tag, comm, status) {
-    setStatus(mpi, status, yield* probe(mpi.comm(comm), source, tag));
+    setStatus(mpi, status, yield* probe(mpi, mpi.comm(comm), source, tag));
   },
 
   *Iprobe(mpi, source, tag, comm, flag, status) {
@@ -217,7 +210,7 @@ export const POINT_TO_POINT: Calls = {
   *Mprobe(mpi, source, tag, handle, message, status) {
     const comm = mpi.comm(handle);
     mpi.checkResult(message);
-    const found = yield* probe(comm, source, tag);
+    const found = yield* probe(mpi, comm, source, tag);
     setStatus(mpi, status, found);
     mpi.memory.setInt(message, claim(mpi, comm, found));
   },
@@ -234,7 +227,7 @@ export const POINT_TO_POINT: Calls = {
 
   Mrecv(mpi, pointer, count, type, message, status) {
     checkStatuses(mpi, status);
-    return finish(mpi, adopt(mpi, pointer, count, type, message), status);
+    return finish(mpi, { requests: [adopt(mpi, pointer, count, type, message)], status });
   },
 
   Imrecv(mpi, pointer, count, type, message, result) {
@@ -252,7 +245,7 @@ export const POINT_TO_POINT: Calls = {
 
   *Buffer_detach(mpi, pointerResult, sizeResult) {
     const { attached = { pointer: 0, size: 0, used: 0 } } = mpi.state;
-    while (attached.used > 0) yield mpi.nextWake;
+    while (attached.used > 0) yield* repeatably(mpi, mpi.nextWake);
     mpi.memory.setInt(pointerResult, attached.pointer);
     mpi.memory.setInt(sizeResult, attached.size);
     mpi.state.attached = undefined;

@@ -50,11 +50,13 @@ function everywhere(method: "allreduce" | "scan" | "exscan"): Starter {
   return (call, from, to, count, type, op) => {
     if (method !== "allreduce") call.mpi.intracomm(call.comm.handle);
     const reducing = new Reducing(call, op, type);
-    const own = call.mpi.buffer(call.isInPlace(from) ? to : from, count, type);
+    const own = call.mpi.buffer(call.sourceOf(from, to), count, type);
     const getsNothing = method === "exscan" && call.link.rank === 0;
     const result = getsNothing ? undefined : call.mpi.buffer(to, count, type);
     const options = { into: reducing.placeFor(result) };
-    const reduced = call.link[method](reducing.operand(own), reducing.operator, options);
+    const operand = reducing.operand(own);
+    if (method !== "allreduce") call.keep(method, operand, undefined, reducing.operator);
+    const reduced = call.link[method](operand, reducing.operator, options);
     return reducing.deliver(result, reduced);
   };
 }
@@ -67,7 +69,7 @@ function reduceScatter(
   const { mpi, link, memory } = call;
   const reducing = new Reducing(call, op, type);
   const shape = mpi.shape(type);
-  const source = call.isInPlace(from) ? to : from;
+  const source = call.sourceOf(from, to);
   const result = mpi.buffer(to, counts[link.rank], type);
   let total = 0;
   const starts = counts.map((count) => (total += checkCount(count)) - count);
@@ -98,9 +100,10 @@ export const REDUCTIONS: Calls = {
       if (!isRoot && !hasPart) return link.reduce(undefined, "sum", { root });
       const reducing = new Reducing(call, op, type);
       const result = isRoot ? mpi.buffer(to, count, type) : undefined;
-      const source = hasPart && call.isInPlace(from, isRoot) ? to : from;
+      const source = hasPart ? call.sourceOf(from, to, isRoot) : from;
       const own = hasPart ? reducing.operand(mpi.buffer(source, count, type)) : undefined;
       const options = { root, into: reducing.placeFor(result) };
+      call.keep("reduce", own, root, reducing.operator);
       return reducing.deliver(result, link.reduce(own!, reducing.operator, options));
     },
 
@@ -128,6 +131,7 @@ export const REDUCTIONS: Calls = {
   Op_free({ state, memory }, pointer) {
     findOwn(state.ops, memory.int(pointer));
     state.ops.items.delete(memory.int(pointer));
+    state.frees++;
     memory.setInt(pointer, MPI.OP_NULL);
   },
 

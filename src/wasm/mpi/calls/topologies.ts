@@ -3,7 +3,8 @@ import type { Topology as Neighbours } from "../../../collectives/neighbours.ts"
 import { Grid } from "../../../mpi/comm/grid.ts";
 import { graphTopology, gridTopology } from "../../../mpi/comm/topology.ts";
 import { messageOf } from "../../../wire/errors.ts";
-import { awaited, type Binding, type Calls, type Steps } from "../binding.ts";
+import { type Binding, type Calls, type Steps } from "../binding.ts";
+import { collectively } from "../collective_count.ts";
 import { ERR, MPI } from "../constants.ts";
 import { checkCount, checkRank, MpiError } from "../errors.ts";
 import type { Comm, Edge, Topology } from "../state.ts";
@@ -113,10 +114,11 @@ function layOut(
   size: number,
   topology: Topology,
   result: number,
+  isRepeatable = true,
 ): Steps {
   const comm = mpi.intracomm(handle);
   const color = comm.link.rank < size ? 0 : null;
-  return derive(mpi, comm, result, () => comm.link.split({ color }), { topology });
+  return derive(mpi, comm, result, () => comm.link.split({ color }), { topology }, isRepeatable);
 }
 
 function cartesian({ dims, periodic }: Grid): Topology {
@@ -260,14 +262,14 @@ export const TOPOLOGIES: Calls = {
       parts[starts[at]].destinations.push({ rank, weight });
       parts[checkRank(rank, size)].sources.push({ rank: starts[at], weight });
     }
-    const own = yield* awaited(comm.link.alltoall(parts));
+    const own = yield* collectively(mpi, comm, comm.link.alltoall(parts));
     const topology: Topology = {
       kind: MPI.DIST_GRAPH,
       sources: own.flatMap((part) => part.sources),
       destinations: own.flatMap((part) => part.destinations),
       isWeighted: weights !== MPI.UNWEIGHTED,
     };
-    yield* layOut(mpi, handle, size, topology, result);
+    yield* layOut(mpi, handle, size, topology, result, false);
   },
 
   Dist_graph_neighbors_count(mpi, comm, inDegree, outDegree, flag) {

@@ -1,21 +1,11 @@
 /** Loads a compiled program on a real thread. */
 import process from "node:process";
+import type { CompiledSetup } from "../../program/outside/protocol.ts";
+import type { Program } from "../../program/rank/rank.ts";
 import { coreYielder } from "../../transport/native.ts";
 import { compileModule } from "../../wasm/module_rank.ts";
-import type { FileAccess } from "../../wasm/wasi/file_access.ts";
 import { YIELD_MS } from "../../wire/limits.ts";
 import { compiledProgram } from "./compiled_program.ts";
-import type { Program } from "./rank.ts";
-
-/** What the supervisor tells the ranks of a compiled program. */
-export interface CompiledSetup {
-  folder: string;
-  /** A sandbox may not ask for it. */
-  hostName: string;
-  access?: FileAccess;
-  /** Whether a person types the input. */
-  isInteractive?: boolean;
-}
 
 /** A collective takes some microtasks for each step, and gets this many at each pause. */
 const TURNS_IN_PAUSE = 8;
@@ -33,19 +23,19 @@ export async function loadCompiled(
   return compiledProgram(await compileModule(bytes), {
     ...setup,
     name,
-    access: setup.access,
     env,
     nowMs: () => performance.now(),
-    print(stream, bytes): void {
-      process[stream].write(bytes);
-      if (bytes.length > 0) isInLine[stream] = bytes.at(-1) !== NEWLINE;
-    },
-    // Output leaves in whole lines, and a person must see the question.
-    prompt(): void {
-      for (const stream of ["stdout", "stderr"] as const) {
-        if (setup.isInteractive && isInLine[stream]) process[stream].write("\n");
-        isInLine[stream] = false;
-      }
+    streams: {
+      print(stream, bytes): void {
+        process[stream].write(bytes);
+        if (bytes.length > 0) isInLine[stream] = bytes.at(-1) !== NEWLINE;
+      },
+      endLines(): void {
+        for (const stream of ["stdout", "stderr"] as const) {
+          if (isInLine[stream]) process[stream].write("\n");
+          isInLine[stream] = false;
+        }
+      },
     },
     async pause(): Promise<void> {
       yieldCore?.();

@@ -1,0 +1,75 @@
+/** The body of a resilient program whose state is a module's, and whose checkpoints are its snapshots. */
+import type { Communicator } from "../../mpi/comm/communicator.ts";
+import type { Ending, ModuleHost } from "../../wasm/host.ts";
+import { type CompiledModule, ModuleRank } from "../../wasm/module_rank.ts";
+import { checkVersion, type Snapshot, SNAPSHOT_VERSION } from "../../wasm/snapshot/format.ts";
+import type { Keeper } from "../../wasm/snapshot/snapshots.ts";
+import { RevokedError } from "../../wire/errors.ts";
+import { INSIDES, type Insides, type Run } from "../resilient/attempt.ts";
+import { unwrap } from "../scope/intercept.ts";
+import { type FolderState, type Printed, SupervisorLink } from "./supervisor_link.ts";
+
+/** One rank's part of a checkpoint. */
+export type RankSnapshot = Snapshot<{ printed: Printed; folder?: FolderState }>;
+
+/** Unless an interval is given, the first snapshot comes after this long. A shorter program needs none. */
+const FIRST_SNAPSHOT_MS = 1000;
+
+/** `host` lacks what goes through the supervisor. */
+export async function runWithSnapshots(
+  compiled: CompiledModule,
+  comm: Communicator,
+  run: Run<RankSnapshot>,
+  host: (link: SupervisorLink) => ModuleHost,
+): Promise<Ending> {
+  const { hooks } = Reflect.get(run, INSIDES) as Insides;
+  const link = new SupervisorLink(hooks);
+  const rank = await restoredRank(compiled, comm, run, link, host(link));
+  unwrap(comm).watcher!.scope.adopt({ revoke: () => rank.abandon(new RevokedError()) });
+  hooks.describePlace = () => rank.place();
+  const ending = await rank.run();
+  if (ending.type !== "died") link.endLines();
+  await link.flush();
+  return ending;
+}
+
+async function restoredRank(
+  compiled: CompiledModule,
+  comm: Communicator,
+  run: Run<RankSnapshot>,
+  link: SupervisorLink,
+  host: ModuleHost,
+): Promise<ModuleRank> {
+  const { restored } = run;
+  // Nothing else needs it, and it is as large as the module's memory.
+  Reflect.set(run, "restored", undefined);
+  if (restored !== undefined) checkVersion(restored);
+  const own = comm.rank === 0 ? await link.restoreFolder(restored?.outside.folder) : undefined;
+  const { session, to } = await comm.bcast(own, { root: 0 });
+  link.session = session;
+  const saved = to === "start" ? undefined : restored!;
+  if (saved !== undefined) link.restorePrinted(saved.outside.printed);
+  // The snapshots count the module's messages themselves, so `resilient` need not see them.
+  const { real } = unwrap(comm);
+  const world = real.createGroup(real.group, { tag: "module", errorScope: "local" });
+  return new ModuleRank(compiled, world, host, keeperOf(comm, run, link), saved?.rank);
+}
+
+function keeperOf(comm: Communicator, run: Run<RankSnapshot>, link: SupervisorLink): Keeper {
+  const { interval, handOver } = Reflect.get(run, INSIDES) as Insides;
+  const waits = run.recoveries === 0 && interval.givenMs === undefined;
+  const firstAtMs = performance.now() + (waits ? FIRST_SNAPSHOT_MS : 0);
+  return {
+    dueInMs: () => Math.max(interval.dueInMs(), firstAtMs - performance.now()),
+    leaving: run.signal,
+    look: () => link.isFull ? link.flush() : undefined,
+    flush: () => link.flush(),
+    async save(capture): Promise<void> {
+      const folder = comm.rank === 0 ? await link.saveFolder() : undefined;
+      const outside = { printed: link.savePrinted(), folder };
+      await handOver(
+        { version: SNAPSHOT_VERSION, rank: capture(), outside } satisfies RankSnapshot,
+      );
+    },
+  };
+}
