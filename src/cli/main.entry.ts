@@ -129,7 +129,9 @@ function member(
 /** Defines `pool` or `map`, with the flags that both have. */
 function starter(name: "pool" | "map", description: string): Command {
   const defined = member(name, description, ["timeout", "chaos", "cluster", "detach"]);
-  return addStarterOptions(addHostOptions(defined));
+  return addStarterOptions(addHostOptions(defined))
+    .option("--browser", "let browser tabs join, from a link")
+    .option("--browser-port <port>", "the port of that link (default: any)", port);
 }
 
 /** Flags after the file are the module's. One that is also Skein's was probably misplaced. */
@@ -147,8 +149,6 @@ function hintAtLateFlags(args: string[], command: Command): void {
 
 starter("pool", "run a job of independent tasks")
   .addOption(option.python)
-  .option("--browser", "let browser tabs join, from a link")
-  .option("--browser-port <port>", "the port of that link (default: any)", port)
   .argument("<job>", "a module whose default export is the job, or a .py file with a function run")
   .argument("[args...]", "given to the job")
   .passThroughOptions()

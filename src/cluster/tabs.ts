@@ -43,8 +43,9 @@ function answerTab(
   const refused = Array.isArray(question?.refused) ? question.refused : [];
   const [job] = jobs.flatMap(({ order, submission, submission: { id } }) => {
     if (submission.kind !== "pool" || refused.includes(id)) return [];
-    // A tab cannot run a command, and the caller of an open pool does not listen for tabs.
-    if (submission.manifest.spec.command || submission.caller) return [];
+    // A tab cannot start a process, and the caller of an open pool does not listen for tabs.
+    const { command } = submission.manifest.spec;
+    if ((command && !command.compiled) || submission.caller) return [];
     const addresses = forTabs(hosts.flatMap((host) => workOf(host, id)?.pool?.addresses ?? []));
     return addresses.length === 0
       ? []

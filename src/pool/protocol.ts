@@ -60,6 +60,8 @@ export interface CommandSpec {
   appendsInput: boolean;
   /** Patterns for the files in which the program saves its own state, if it does. */
   checkpoint?: string[];
+  /** Set if `skein cc` has built the program: its place among the shipped files, and its hash. */
+  compiled?: { path: string; hash: string };
 }
 
 /** One supervisor and its nodes. Several may have the same name, and only `id` tells them apart. */

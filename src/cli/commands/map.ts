@@ -2,20 +2,25 @@
 import { resolve } from "node:path";
 import process from "node:process";
 import { isatty } from "node:tty";
+import { pathToFileURL } from "node:url";
 import {
   checkProgram,
   isInEnvironment,
   isOwnProgram,
   missingFileHints,
   readShippedFiles,
+  shippedPathOf,
 } from "../../pool/commands/shipped_files.ts";
 import { isInside } from "../../pool/commands/command_result.ts";
+import { onPath } from "../../pool/commands/locate.ts";
 import { namesColumn, placeholdersIn, takesInput } from "../../pool/commands/template.ts";
 import { starterSettings } from "../../pool/supervisor/settings.ts";
 import { PROGRAMS_NEED } from "../../runtime/sandbox/permissions.ts";
+import { sha256 } from "../../runtime/storage/sha256.ts";
+import { readCompiled } from "../../wasm/module/compiled_file.ts";
 import { poolHosts } from "../hosts.ts";
 import { complain } from "../terminal.ts";
-import { jobOptions, type PoolFlags, superviseJob } from "./pool.ts";
+import { jobOptions, type PoolFlags, superviseJob, takesTabs } from "./pool.ts";
 
 export interface MapFlags extends PoolFlags {
   tasks?: number;
@@ -57,6 +62,20 @@ function checkPersistent(words: string[], { collect, checkpoint, parseJson }: Ma
   );
 }
 
+/** Where the program is, and its hash, if `skein cc` has built it. */
+function findCompiled(program: string): { source: string; hash: string } | undefined {
+  const source = program.includes("/") ? program : onPath(program)[0];
+  const bytes = source === undefined ? undefined : readCompiled(pathToFileURL(source).href);
+  return bytes && { source, hash: sha256(bytes) };
+}
+
+function checkCompiled({ persistent, checkpoint }: MapFlags): void {
+  if (!persistent && !checkpoint) return;
+  const cause = persistent ? "it runs inside the workers" : "its snapshots hold its files too";
+  const flag = persistent ? "--persistent" : "--checkpoint";
+  throw new TypeError(`${flag} is not for a program that "skein cc" has built: ${cause}`);
+}
+
 /** The variables of this shell that the command reads, apart from those that every host has. */
 function variablesLeftBehind(words: string[], { x = {} }: MapFlags): string[] {
   const names = words.flatMap((word) =>
@@ -86,8 +105,10 @@ export async function prepareMap(given: string[], flags: MapFlags): Promise<() =
   } = flags;
   const [program, ...args] = given;
   const words = [isInEnvironment(program) ? resolve(program) : program, ...args];
+  const module = findCompiled(program);
+  if (module !== undefined) checkCompiled(flags);
   if (isPersistent) checkPersistent(words, flags);
-  if (flags.checkpointIntervalMs !== undefined && checkpoint === undefined) {
+  if (flags.checkpointIntervalMs !== undefined && (checkpoint ?? module) === undefined) {
     throw new TypeError("--checkpoint-interval needs --checkpoint, which names the files to save");
   }
   // Nothing is filled into the words of a persistent program.
@@ -102,11 +123,13 @@ export async function prepareMap(given: string[], flags: MapFlags): Promise<() =
   const isTable = /\.([ct]sv|jsonl?|ndjson)$/i.test(input ?? "") ||
     namesColumn(template, isStudy) ||
     flags.grid !== undefined;
-  const shipment = readShippedFiles(isOwnProgram(words[0]) ? [...file, words[0]] : file);
+  const own = module?.source ?? (isOwnProgram(words[0]) ? words[0] : undefined);
+  const shipment = readShippedFiles(own === undefined ? file : [...file, own]);
   const { files } = shipment;
   const subject = {
     collect: collect.map(patternOf),
     ...checkpoint && { checkpoint: checkpoint.map(statePatternOf) },
+    ...module && { compiled: { path: shippedPathOf(module.source), hash: module.hash } },
     isPersistent,
     parsesJson,
     onError,
@@ -130,8 +153,11 @@ export async function prepareMap(given: string[], flags: MapFlags): Promise<() =
     return (await import("./submit.ts")).prepareSubmitJob(subject, words, { ...flags, input });
   }
   const settings = starterSettings(subject, { ...jobOptions(words, flags), input }, {
+    takesTabs: takesTabs(flags),
     entries: poolHosts(flags).entries,
   });
-  if (settings.workers.some((count) => count > 0)) checkProgram(words[0], files);
+  if (module === undefined && settings.workers.some((count) => count > 0)) {
+    checkProgram(words[0], files);
+  }
   return superviseJob({ ...settings, collectInto }, flags);
 }

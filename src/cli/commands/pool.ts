@@ -42,17 +42,19 @@ export function jobOptions(args: string[], flags: PoolFlags): RunJobOptions {
   return { ...flags, env: flags.x, files: flags.file, args, progress: true };
 }
 
+export function takesTabs({ browser, browserPort }: PoolFlags): boolean {
+  return browser === true || browserPort !== undefined;
+}
+
 export async function preparePool(
   job: string,
   args: string[],
   flags: PoolFlags,
 ): Promise<() => Promise<number>> {
-  const takesTabs = flags.browser === true || flags.browserPort !== undefined;
-
   const { entries, areImplied } = poolHosts(flags);
   const isUsable = entries !== undefined && (!areImplied || await canShip(job));
   const settings = starterSettings(job, jobOptions(args, flags), {
-    takesTabs,
+    takesTabs: takesTabs(flags),
     entries: isUsable ? entries : undefined,
   });
   return superviseJob(settings, flags);

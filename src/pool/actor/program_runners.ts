@@ -16,7 +16,7 @@ export function programRunner(
   setup: ActorSetup,
   files: Uint8Array | undefined,
   io: ActorIo,
-  children: TaskChildren,
+  children: TaskChildren | undefined,
 ): Runner | Promise<Runner> {
   const warned = new Set<string>();
   const warnOnce = (key: string, text: string): void => {
@@ -25,7 +25,17 @@ export function programRunner(
     io.report({ type: "warning", text });
   };
   const shipped = files === undefined ? [] : fromBytes(files) as TaskFile[];
-  const given: ProgramSetup = { ...setup, scratch: setup.scratch!, shipped, children, warnOnce };
+  if (kind === "compiled") {
+    return import("../compiled/compiled_runner.ts")
+      .then(({ compiledRunner }) => compiledRunner(setup, shipped, warnOnce));
+  }
+  const given: ProgramSetup = {
+    ...setup,
+    scratch: setup.scratch!,
+    shipped,
+    children: children!,
+    warnOnce,
+  };
   switch (kind) {
     case "command":
       return new CommandRunner(given);

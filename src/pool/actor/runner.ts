@@ -23,13 +23,15 @@ export interface Runner {
   run(task: Task, running: TaskTry): unknown;
 }
 
+/** Tells the users of all hosts, unless this worker has said something under the same key. */
+export type WarnOnce = (key: string, text: string) => void;
+
 /** What a runner that starts other programs is given. */
 export interface ProgramSetup extends ActorSetup {
   scratch: string;
   shipped: TaskFile[];
   children: TaskChildren;
-  /** Tells the users of all hosts, unless this worker has said something under the same key. */
-  warnOnce(key: string, text: string): void;
+  warnOnce: WarnOnce;
 }
 
 /** What all tries of one worker share. */

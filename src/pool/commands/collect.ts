@@ -1,4 +1,5 @@
 /** Finds and reads the files that `--collect` asks for from a task's folder. */
+import { minimatch } from "minimatch";
 import { PIECE_BYTES } from "../../runtime/storage/storage.ts";
 import { messageOf, show } from "../../wire/errors.ts";
 import { Examples } from "../examples.ts";
@@ -8,6 +9,14 @@ import type { TaskFile } from "./command_result.ts";
 // This file is also bundled for browsers, which never load it, and so it cannot import these.
 const fs = globalThis.process?.getBuiltinModule("node:fs");
 const paths = globalThis.process?.getBuiltinModule("node:path");
+
+const GLOB_OPTIONS = {
+  nocomment: true,
+  nonegate: true,
+  optimizationLevel: 2,
+  platform: "linux",
+  windowsPathsNoEscape: true,
+} as const;
 
 export interface FoundFile extends Omit<TaskFile, "bytes"> {
   length: number;
@@ -66,13 +75,34 @@ export function collect(
 
   const sorted = made.toSorted();
   for (const path of sorted) visit(path, [folder]);
+  return { files, misses: new Map([...misses, ...missesOf(unmatched, sorted, maker)]) };
+}
+
+/** As `collect`, for files that are in memory. */
+export function collectFrom(
+  made: Map<string, Uint8Array>,
+  patterns: string[],
+): { files: TaskFile[]; misses: Collected["misses"] } {
+  const sorted = [...made.keys()].sort();
+  const files = sorted.filter((path) => patterns.some((pattern) => matches(path, pattern)))
+    .map((path) => ({ path, bytes: made.get(path)!.slice(), isExecutable: false }));
+  const unmatched = patterns.filter((pattern) => !files.some(({ path }) => matches(path, pattern)));
+  return { files, misses: missesOf(unmatched, sorted, "task") };
+}
+
+function missesOf(
+  unmatched: Iterable<string>,
+  sorted: string[],
+  maker: string,
+): Collected["misses"] {
+  const misses = new Map<string, string>();
   for (const pattern of unmatched) {
     const held = new Examples(`The ${maker} made`);
     for (const path of sorted) held.add(() => show(path));
     const [found = `The ${maker} made or changed no file`] = held.notices();
     misses.set(pattern, `--collect ${show(pattern)} matches nothing. ${found}`);
   }
-  return { files, misses };
+  return misses;
 }
 
 export function readTaskFile(folder: string, { path, isExecutable }: FoundFile): TaskFile {
@@ -93,10 +123,15 @@ export function* piecesOf(folder: string, { path }: FoundFile): Generator<Uint8A
   }
 }
 
+/** As Node.js's `path.posix.matchesGlob`, which a tab lacks. */
+function matchesGlob(path: string, pattern: string): boolean {
+  return minimatch(path, pattern, GLOB_OPTIONS);
+}
+
 /** Whether the path, or a folder that it lies in, matches the pattern. */
 export function matches(path: string, pattern: string): boolean {
-  if (path === ".") return false;
-  return paths.posix.matchesGlob(path, pattern) || matches(paths.posix.dirname(path), pattern);
+  const folder = path.slice(0, Math.max(0, path.lastIndexOf("/")));
+  return matchesGlob(path, pattern) || (folder !== "" && matches(folder, pattern));
 }
 
 /** Whether the pattern names a folder on the way to `path`, as `latest/*.png` does for `latest`. */
@@ -104,5 +139,5 @@ function leadsInto(pattern: string, path: string): boolean {
   const start = pattern.split("/").slice(0, path.split("/").length);
   // As in a shell, `**` does not follow links.
   return start.length < pattern.split("/").length && !start.includes("**") &&
-    paths.posix.matchesGlob(path, start.join("/"));
+    matchesGlob(path, start.join("/"));
 }

@@ -1,21 +1,18 @@
 /** Runs the tasks of `skein map`: a command is started for each, in a folder of its own. */
 import { shellWord } from "../../runtime/process/shell_word.ts";
-import { show } from "../../wire/errors.ts";
 import { LONG_RESULT_BYTES } from "../../wire/limits.ts";
 import type { ProgramSetup, Runner, Task, TaskTry } from "../actor/runner.ts";
 import { SpooledValue } from "../actor/spooled_value.ts";
-import { parseExactJson } from "../files/numbers.ts";
 import { taskVariables } from "../resources/variables.ts";
-import { unitOf } from "../study/study.ts";
 import { collect, type FoundFile, piecesOf, readTaskFile } from "./collect.ts";
-import { asText, type CommandResult, decodeLegacyText } from "./command_result.ts";
+import { asText, type CommandResult } from "./command_result.ts";
+import { parseOutput, wordsOf } from "./command_task.ts";
 import { locate } from "./locate.ts";
 import { endOfLongResult } from "./long_result.ts";
 import { RunningCommand } from "./running_command.ts";
 import { ScratchFolder } from "./scratch_folder.ts";
 import { CommandError, flawOfProgram, startProgram } from "./start_program.ts";
 import { StateFiles } from "./state_files.ts";
-import { fillIn } from "./template.ts";
 
 export class CommandRunner implements Runner {
   private readonly scratch: ScratchFolder;
@@ -27,12 +24,10 @@ export class CommandRunner implements Runner {
   }
 
   async run(task: Task, running: TaskTry): Promise<CommandResult | SpooledValue> {
-    const { index, repeat, input } = task;
-    const { scratch, setup: { spec, facts: { columns } } } = this;
-    const { args, seed, study, commonRandom } = spec;
-    const { collect: patterns, parsesJson, appendsInput } = spec.command!;
-    const place = { index, ...study && { repeat }, commonRandom };
-    const words = fillIn(args, { input, ...place, seed, columns }, appendsInput);
+    const { index } = task;
+    const { scratch, setup, setup: { spec, spec: { study } } } = this;
+    const { collect: patterns, parsesJson } = spec.command!;
+    const words = wordsOf(setup, task);
     scratch.prepare();
     const printed = new SpooledValue(`${scratch.path}.output`);
     let long: SpooledValue | undefined;
@@ -45,7 +40,9 @@ export class CommandRunner implements Runner {
         return long = this.longResult(printed, files ?? []);
       }
       const result: CommandResult = { printed: asText(printed.read(0, Infinity)) };
-      if (parsesJson) result.parsed = this.parseJson(words[0], result.printed!, index);
+      if (parsesJson) {
+        result.parsed = parseOutput(words[0], result.printed!, spec, index, setup.warnOnce);
+      }
       if (files) result.files = files.map((file) => readTaskFile(scratch.path, file));
       return result;
     } catch (error) {
@@ -88,21 +85,6 @@ export class CommandRunner implements Runner {
     value.append(endOfLongResult({ printedBytes, files }));
     value.spill();
     return value;
-  }
-
-  private parseJson(program: string, printed: string | Uint8Array, index: number): unknown {
-    const { spec: { study }, warnOnce } = this.setup;
-    if (typeof printed !== "string") {
-      const what = `what ${unitOf(study)} ${index} printed`;
-      warnOnce("", `${what} is not UTF-8, so it is read as --input would be`);
-    }
-    try {
-      return parseExactJson(
-        typeof printed === "string" ? printed : decodeLegacyText(printed) ?? "",
-      );
-    } catch {
-      throw new CommandError(`${program} printed ${show(printed)}, which is not JSON`);
-    }
   }
 
   /** Finds the causes of failure that lie in how the program was saved, or in where it is run. */

@@ -38,6 +38,11 @@ export function readFilesOfJob(given: readonly string[]): Shipment {
 }
 
 /** A file or folder below the present one keeps its relative path, and any other goes by its last name. */
+export function shippedPathOf(source: string): string {
+  const path = slashed(source);
+  return isInside(path) || path === "." ? path : basename(resolve(source));
+}
+
 export function readShippedFiles(given: readonly string[]): Shipment {
   const files = new Map<string, TaskFile & { source: string }>();
   const omitted = new Examples("these are not shipped:");
@@ -77,8 +82,7 @@ export function readShippedFiles(given: readonly string[]): Shipment {
 
   for (const source of given) {
     try {
-      const path = slashed(source);
-      add(source, isInside(path) || path === "." ? path : basename(resolve(source)), []);
+      add(source, shippedPathOf(source), []);
     } catch (error) {
       const cause = (error as NodeJS.ErrnoException).code === "ENOENT"
         ? "there is no such file"

@@ -26,7 +26,7 @@ export const SIGNAL_RACE_MS = 1000;
 /** A program that has just been written is busy while another thread's new child holds it open. */
 const BUSY_TRIES = 20;
 /** How much of the end of its standard error a failure shows. */
-const TAIL_BYTES = 2000;
+export const TAIL_BYTES = 2000;
 /** The status with which a shell reports that its command has died of SIGKILL. */
 const KILLED_STATUS = 137;
 
@@ -163,9 +163,8 @@ export class ErrorTail {
     return new TextDecoder().decode(this.tail).trim();
   }
 
-  /** The end of a failure's message. */
   get quoted(): string {
-    return this.text && `. Its standard error ends with:\n${this.text}`;
+    return quotedErrors(this.tail);
   }
 
   private async read(stream: Launched["stderr"]): Promise<void> {
@@ -174,4 +173,10 @@ export class ErrorTail {
       globalThis.process.stderr.write(bytes);
     }
   }
+}
+
+/** The end of a failure's message. */
+export function quotedErrors(tail: Uint8Array): string {
+  const text = new TextDecoder().decode(tail).trim();
+  return text && `. Its standard error ends with:\n${text}`;
 }

@@ -8,7 +8,7 @@ import type { NodeId } from "../../wire/ids.ts";
 import { ASSUMED_OVERSUBSCRIPTION } from "../../wire/limits.ts";
 import { INHERITED } from "../blobs/host_files.ts";
 import { TAG_VARIABLE } from "../children/tags.ts";
-import { isTimedByNode, kindOf } from "../kinds.ts";
+import { isTimedByNode, runsInWorker } from "../kinds.ts";
 import { type Manifest, MASTER_THREAD } from "../protocol.ts";
 import { roomOfTask } from "../resources/fit.ts";
 import { endIdleThreads, takeIdleThread } from "./idle_threads.ts";
@@ -25,7 +25,7 @@ export async function prepareActorHost(
   // Only a process of its own can end a task that has run for too long, or show its memory.
   const isIsolated = ({ spec }: Manifest): boolean =>
     isolates || isTimedByNode(spec) ||
-    (kindOf(spec) === "module" && roomOfTask(spec, lent!).memoryBytes > 0);
+    (runsInWorker(spec) && roomOfTask(spec, lent!).memoryBytes > 0);
   if (known === undefined || grants !== undefined || isIsolated(known)) endIdleThreads();
   else if (profile.workers > 0) {
     checkRoomForThreads(profile.workers, "workers");

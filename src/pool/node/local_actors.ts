@@ -3,7 +3,7 @@ import { type ActorId, actorId, GENERATIONS, threadIndexOf } from "../../wire/id
 import { START_TRIES } from "../../wire/limits.ts";
 import type { ActorExtras } from "../../runtime/threads/actor_host.ts";
 import { tagWithin } from "../children/tags.ts";
-import { kindOf } from "../kinds.ts";
+import { kindOf, runsInWorker } from "../kinds.ts";
 import {
   type ActorCommand,
   type ActorReport,
@@ -117,7 +117,7 @@ export class LocalActors {
 
   /** The node is about to kill a worker's processes. `cause` is the rest of a sentence about them. */
   blameMemory(worker: ActorId, serial: number | undefined, cause: string): void {
-    if (kindOf(this.setup.manifest.spec) === "module") this.end(worker, `It ${cause}`);
+    if (runsInWorker(this.setup.manifest.spec)) this.end(worker, `It ${cause}`);
     else if (serial !== undefined) this.command([worker], { type: "killed", serial, cause });
   }
 
@@ -271,7 +271,7 @@ export class LocalActors {
       codeSnapshot,
       files: files?.(manifest),
       childTag: childTag && tagWithin(childTag, actor),
-      scratch: isModule ? undefined : scratch && `${scratch()}/${threadIndexOf(actor)}`,
+      scratch: runsInWorker(spec) ? undefined : scratch && `${scratch()}/${threadIndexOf(actor)}`,
       graceMs,
       python,
     }, {

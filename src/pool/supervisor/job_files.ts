@@ -38,6 +38,7 @@ export class JobFiles {
       case "module":
         return given === undefined ? ofModule : together(ofModule, given);
       case "command":
+      case "compiled":
         return together(spec.command!.collect, spec.command!.parsesJson, given);
       default:
         return together(spec.runner, hashOf(this.modules), given);

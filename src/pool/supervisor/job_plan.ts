@@ -11,7 +11,7 @@ import { BlobWriter } from "../blobs/blob_writer.ts";
 import type { HostFiles } from "../blobs/host_files.ts";
 import { countOf, pageOf, readPage } from "../blobs/pages.ts";
 import { checkPlaceholders } from "../commands/template.ts";
-import { kindOf } from "../kinds.ts";
+import { isTemplated, kindOf } from "../kinds.ts";
 import { FractionFinder } from "../python/fractions.ts";
 import { JobFiles } from "./job_files.ts";
 import type { Inputs } from "../files/read_input.ts";
@@ -175,7 +175,7 @@ export class JobPlan {
     }
     try {
       const fields = [...inputs?.fields ?? [], ...axes];
-      if (kindOf(spec) === "command") {
+      if (isTemplated(spec)) {
         checkPlaceholders(spec.args, fields, spec.study !== undefined);
       }
     } catch (error) {

@@ -33,7 +33,7 @@ import {
   type Subject,
   taskPolicy,
 } from "./task_settings.ts";
-import { kindOf } from "../kinds.ts";
+import { isTemplated, runsInWorker } from "../kinds.ts";
 import { findPython } from "../python/interpreter.ts";
 import { type Lent, misfit, spread } from "../resources/fit.ts";
 import { defaultHostMemory } from "../resources/host_memory.ts";
@@ -245,12 +245,13 @@ export function starterSettings(
 ): SupervisorSettings {
   const args = checkArgs(options.args);
   const { name, kind, isLines, ...own } = readSubject(subject, options);
-  const isModule = kindOf(kind) === "module";
   // Such a command gets its input as text, and 1.50 must not become 1.5.
-  const keepsSpelling = kindOf(kind) === "command";
-  if (takesTabs && !isModule) throw new TypeError(`A browser cannot run ${basename(name)}`);
+  const keepsSpelling = isTemplated(kind);
+  if (takesTabs && !runsInWorker(kind)) {
+    throw new TypeError(`A browser cannot run ${basename(name)}`);
+  }
   const { chaosMs, listen, announce, relay, ssh, remoteSkein, input: path, decimal } = options;
-  const policy = taskPolicy(options, isModule);
+  const policy = taskPolicy(options, runsInWorker(kind));
   checkFiles(options);
   const { commonRandom } = options;
   checkBooleans({ commonRandom });

@@ -56,9 +56,9 @@ export function readSubject(
   const isPython = isPythonFile(subject);
   const located = locate(subject, { isChecked: !isPython });
   if (readCompiled(located.module) !== undefined) {
-    const advice = `it is a compiled MPI program, and no job. Type: skein run ${
-      shellWord(located.name)
-    }`;
+    const word = shellWord(located.name);
+    const advice =
+      `it is a compiled MPI program, and no job. Type: skein run ${word}. For tasks there is skein map`;
     throw new TypeError(`Cannot run ${JSON.stringify(located.name)}: ${advice}`);
   }
   return {
@@ -76,7 +76,7 @@ export function checkMemory(name: string, bytes: number | undefined): number | u
 /** The part of a job's spec that says how its tasks are run. */
 export function taskPolicy(
   options: PoolOptions,
-  isModule: boolean,
+  runsInWorker: boolean,
 ): Omit<JobSpec, "name" | "args" | "isOpen"> {
   const { taskTimeoutMs, retries = TASK_TRIES - 1, speculation = true, verify = 0 } = options;
   if (taskTimeoutMs !== undefined) checkDuration("The task timeout", taskTimeoutMs, 1);
@@ -94,7 +94,7 @@ export function taskPolicy(
     taskTimeoutMs,
     tries: 1 + checkInteger("The number of retries", retries, 0, MAX_RETRIES),
     // Another program may write to a file outside its folder, where a repeat on its host would meet it.
-    speculation: !speculation ? "never" : isModule ? "anywhere" : "elsewhere",
+    speculation: !speculation ? "never" : runsInWorker ? "anywhere" : "elsewhere",
     verifiedShare: verify,
     checkpointIntervalMs: checkDuration(
       "The checkpoint interval",

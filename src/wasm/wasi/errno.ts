@@ -31,8 +31,9 @@ export const ERRNO = {
 export class WasiError extends Error {
   readonly errno: number;
 
-  constructor(name: string) {
-    super(name);
-    this.errno = ERRNO[name as keyof typeof ERRNO] ?? ERRNO.EIO;
+  /** `notice` tells the user why Skein has refused. */
+  constructor(readonly code: string, readonly notice?: string) {
+    super(code);
+    this.errno = ERRNO[code as keyof typeof ERRNO] ?? ERRNO.EIO;
   }
 }
