@@ -6,7 +6,7 @@
 import "./src/wire/engine.ts";
 
 export { explore, simulate } from "./src/sim/simulate.ts";
-export type { ExploreOptions, Subject } from "./src/sim/simulate.ts";
+export type { ExploreOptions, Subject } from "./src/sim/series.ts";
 export { SimulationError } from "./src/sim/options.ts";
 export type { Latencies, SimOptions, SimRun } from "./src/sim/options.ts";
 export type { Fault, FaultRank, Moment } from "./src/sim/faults.ts";

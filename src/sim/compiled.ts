@@ -52,16 +52,20 @@ export async function loadCompiled(
 export function serveCompiled(
   { supervisor, world, printed }: Simulation,
   options: SimOptions,
-): void {
+): Outside {
   const empty = { bytes: NO_BYTES, notice: "standard input is empty in the simulator" };
   const input = { read: () => Promise.resolve(empty), isInteractive: false };
-  supervisor.outside = new Outside({ ...presentFolder(options), input }, world.actors.length, {
-    write({ rank, stream, lines }): undefined {
-      if (stream === "stdout") printed.push([rank, new TextDecoder().decode(lines)]);
-      if (!options.quiet) STANDARD_OUTPUT[stream](lines);
+  return supervisor.outside = new Outside(
+    { ...presentFolder(options), input },
+    world.actors.length,
+    {
+      write({ rank, stream, lines }): undefined {
+        if (stream === "stdout") printed.push([rank, new TextDecoder().decode(lines)]);
+        if (!options.quiet) STANDARD_OUTPUT[stream](lines);
+      },
+      notify: (text) => supervisor.manager.notify(text, text),
+      room: () => Promise.resolve(),
+      historyPlaces: () => Promise.resolve(undefined),
     },
-    notify: (text) => supervisor.manager.notify(text, text),
-    room: () => Promise.resolve(),
-    historyPlaces: () => Promise.resolve(undefined),
-  });
+  );
 }

@@ -125,8 +125,7 @@ export class Simulation implements SimContext {
       supervisor.simRanks[rank].start(program, this.initial, this.world)
     );
     this.watch();
-    await machine.run(() => tracker.isOver || this.problem !== undefined)
-      .finally(() => supervisor.outside?.close());
+    await machine.run(() => tracker.isOver || this.problem !== undefined);
     const { failure } = tracker;
     const lastLines: SimRun["lastLines"] = tracker.outcomes.map(() => undefined);
     for (const { spec: { rank }, lastLine } of supervisor.simRanks) {

@@ -6,7 +6,7 @@ import { seededRandom } from "../../sim/clock.ts";
 import { type Fault, rankAt } from "../../sim/faults.ts";
 import { type SimOptions, type SimRun, SimulationError } from "../../sim/options.ts";
 import { killFlag, replayHint } from "../../sim/replay.ts";
-import { attempt, comparer, exploreWith } from "../../sim/simulate.ts";
+import { Series } from "../../sim/series.ts";
 import { Simulation } from "../../sim/simulation.ts";
 import { JobFailedError, messageOf } from "../../wire/errors.ts";
 import type { SimRequest } from "./sim.ts";
@@ -16,20 +16,22 @@ markJobThread();
 const supervisor = new Parent<SimRequest, number>(serve);
 
 async function serve(request: SimRequest): Promise<void> {
-  const status = await run(request).catch((error) => {
-    complain(messageOf(error));
-    if (error instanceof SimulationError) saveTrace(error.run, request.flags.trace);
-    return error instanceof JobFailedError ? error.exitCode : 1;
-  });
+  const status = await Series.of(request.program, (series) => run(series, request)).catch(
+    (error) => {
+      complain(messageOf(error));
+      if (error instanceof SimulationError) saveTrace(error.run, request.flags.trace);
+      return error instanceof JobFailedError ? error.exitCode : 1;
+    },
+  );
   supervisor.send(status);
 }
 
-async function run({ program, options, flags }: SimRequest): Promise<number> {
+async function run(series: Series, { program, options, flags }: SimRequest): Promise<number> {
   const { seeds = 1, kills = 0, compare = false } = flags;
   const counts = { runs: 0, unfinished: 0, faults: 0, struck: 0 };
   for (let seed = options.seed ?? 0, end = seed + seeds; seed < end; seed++) {
     const seeded = { ...options, seed, quiet: seeds > 1 || flags.explore === true };
-    const faults = [...options.faults ?? [], ...await randomKills(program, seeded, kills)];
+    const faults = [...options.faults ?? [], ...await randomKills(series, seeded, kills)];
     const given = { ...seeded, faults };
     const count = (run: SimRun): void => {
       counts.runs++;
@@ -38,11 +40,11 @@ async function run({ program, options, flags }: SimRequest): Promise<number> {
       counts.struck += run.struck.length;
     };
     if (flags.explore) {
-      await exploreWith(program, { ...given, compare, check: count }, compare);
+      await series.explore({ ...given, compare, check: count }, compare);
       continue;
     }
-    const checkResults = compare ? await comparer(program, seeded) : undefined;
-    const { run, error, incompleteReason } = await attempt(program, given, compare);
+    const checkResults = compare ? await series.comparer(seeded) : undefined;
+    const { run, error, incompleteReason } = await series.attempt(given, compare);
     if (error !== undefined) throw error;
     checkResults?.(run, given);
     count(run);
@@ -65,10 +67,10 @@ async function run({ program, options, flags }: SimRequest): Promise<number> {
  * Picks `count` distinct ranks to crash, each at a random one of the steps that it takes in a trial
  * run without these crashes.
  */
-async function randomKills(program: string, options: SimOptions, count: number): Promise<Fault[]> {
+async function randomKills(series: Series, options: SimOptions, count: number): Promise<Fault[]> {
   if (count === 0) return [];
   const { length } = new Simulation(options).world.actors;
-  const { steps } = (await attempt(program, { ...options, quiet: true }, false)).run;
+  const { steps } = (await series.attempt({ ...options, quiet: true }, false)).run;
   const random = seededRandom(options.seed!, 2 ** 20);
   const ranks = [...steps.keys()];
   return Array.from({ length: count }, () => {

@@ -94,6 +94,11 @@ export class Outside {
     }
   }
 
+  /** Undoes all that the program has done to files, if it takes snapshots. */
+  takeFilesBack(): void {
+    this.history?.files.goBack(0);
+  }
+
   /** Call once the ranks have ended. */
   close(): void {
     this.server.close();
