@@ -23,6 +23,7 @@ const EXHAUSTIVE = [
   "test/pool/pool_simulated.test.ts",
   "test/random/distributions.test.ts",
   "test/stats/coverage.test.ts",
+  "test/wasm/snapshots.test.ts",
   "test/recovery/{recovery_examples,resilient,two_level_store}.test.ts",
 ];
 

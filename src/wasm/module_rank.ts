@@ -8,7 +8,7 @@ import { labelOf } from "./module/format.ts";
 import { Gate } from "./module/gate.ts";
 import { type Import, Instance } from "./module/instance.ts";
 import { UNUSED_BYTES } from "./module/memory.ts";
-import { bytesIn, pagesOf } from "./module/pages.ts";
+import { bytesIn } from "./module/pages.ts";
 import { StackTracer } from "./module/stack_trace.ts";
 import { Binding } from "./mpi/binding.ts";
 import { openPredefined } from "./mpi/calls/environment.ts";
@@ -141,7 +141,7 @@ export class ModuleRank {
   /** Resolves to what keeps the rank from being saved, if anything does. */
   private async prepareToSave(): Promise<string | undefined> {
     const { bytes } = this.instance.memory;
-    if (bytes.length > MAX_SNAPSHOT_BYTES && bytesIn(pagesOf(bytes)) > MAX_SNAPSHOT_BYTES) {
+    if (bytes.length > MAX_SNAPSHOT_BYTES && bytesIn(this.instance.pages()) > MAX_SNAPSHOT_BYTES) {
       return `uses more than ${MAX_SNAPSHOT_BYTES / 2 ** 20} MiB of memory`;
     }
     return await locateFiles(this.host, this.process.files);

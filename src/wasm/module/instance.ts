@@ -7,7 +7,7 @@
  * whole state is therefore its memory and its stack pointer.
  */
 import { Exit } from "../host.ts";
-import { Memory } from "./memory.ts";
+import { Memory, UNUSED_BYTES } from "./memory.ts";
 import { type Pages, pagesOf, putPages } from "./pages.ts";
 
 /** What `skein cc` has every module export. stubs.c has those that start with `skein`. */
@@ -111,10 +111,18 @@ export class Instance {
     return this.ended.promise;
   }
 
-  /** The module must be waiting. The pages are views of its memory. */
+  /** Views of all in the memory that matters. It leaves out the free parts of the two stacks. */
+  pages(): Pages {
+    const { bytes } = this.memory;
+    const [free, end] = new Uint32Array(bytes.buffer, this.unwoundStack, 2);
+    const lowestUsed = (this.exports.__stack_pointer.value as number) - RED_ZONE_BYTES;
+    return pagesOf(bytes, [[UNUSED_BYTES, lowestUsed], [free, end]]);
+  }
+
+  /** The module must be waiting. */
   save(): SavedInstance {
     return {
-      pages: pagesOf(this.memory.bytes),
+      pages: this.pages(),
       stackPointer: this.exports.__stack_pointer.value as number,
       wait: { name: this.waitName, args: this.waitArgs },
     };
@@ -122,7 +130,7 @@ export class Instance {
 
   /** Call between `load` and `run`. */
   restore({ pages, stackPointer, wait }: SavedInstance): void {
-    putPages(this.exports.memory, pages);
+    putPages(this.exports.memory, this.pages(), pages);
     this.exports.__stack_pointer.value = stackPointer;
     this.waitName = wait.name;
     this.waitArgs = wait.args;
