@@ -146,6 +146,7 @@ describe.each(["SIGKILL", "SIGSTOP"])("when a node gets %s", (signal) => {
       "3",
       "--failure-timeout",
       "2s",
+      "--no-recovery",
       compiled("rounds.c"),
       ...args,
     ]);
@@ -159,7 +160,7 @@ describe.each(["SIGKILL", "SIGSTOP"])("when a node gets %s", (signal) => {
     expect([status, stdout.match(/^2 are left/gm)?.length]).toEqual([0, 2]);
   });
 
-  test("any other ends with an error", async () => {
+  test("any other ends with an error under --no-recovery", async () => {
     expect(await strike()).toMatchObject({
       status: 101,
       stderr: expect.stringMatching(

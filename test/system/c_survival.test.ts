@@ -149,7 +149,7 @@ describe("output and files are those of a calm run", () => {
     const hosts = [await cluster.found("a", ["--workers", "2"])];
     const lend = (name) => hosts.push(cluster.join(name, ["--workers", "2"]));
     for (const name of ["b", "c"]) lend(name);
-    await cluster.until(({ hosts }) => hosts.filter(({ isVoter }) => isVoter).length === 3);
+    await cluster.until(({ hosts }) => hosts.length === 3);
     const { advance, allow, run, outcome } = prepare(cluster.gate("gate"));
     const files = FILES.flatMap((name) => ["--collect", name]);
     const job = run([
@@ -165,7 +165,7 @@ describe("output and files are those of a calm run", () => {
     hosts[0].signalAll("SIGKILL");
     await advance(job, 60);
     lend("d");
-    await cluster.until(({ hosts }) => hosts.some(({ name, isVoter }) => name === "d" && isVoter));
+    await cluster.until(({ hosts }) => hosts.some(({ name }) => name === "d"));
     hosts[1].signalAll("SIGKILL");
     allow(STEPS);
     expect(outcome([await job.ended], "results")).toEqual(await calm());

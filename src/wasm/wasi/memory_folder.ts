@@ -172,7 +172,7 @@ export class MemoryFolder {
       if (mode.writes || mode.creates || mode.truncates) throw new WasiError("EISDIR");
       return { status: statusOf(entry) };
     }
-    if (mode.truncates) this.resize(entry, 0);
+    if (mode.truncates && mode.writes) this.resize(entry, 0);
     this.open.set(++this.lastNumber, { entry, appends: mode.appends });
     return { file: this.lastNumber, status: statusOf(entry) };
   }
