@@ -1,11 +1,19 @@
 /** Turns hosts and options into the nodes that a program starts with. */
 import { withPort } from "../../transport/address.ts";
 import { MAX_RANKS_PER_NODE } from "../../wire/limits.ts";
-import type { NodeSpec } from "./node_processes.ts";
+import type { NodeId } from "../../wire/ids.ts";
+import type { NodeProcesses, NodeSpec } from "./node_processes.ts";
 import type { HostAssignment } from "../hosts/host_discovery.ts";
 import type { Host } from "../../runtime/hosts/host.ts";
 import type { LaunchSettings } from "../launch_settings.ts";
-import { type NodePlacement, plan, spareNodes, type WorldPlan } from "./placement.ts";
+import {
+  type NodePlacement,
+  plan,
+  probeNodes,
+  spareNodes,
+  withMeasuredZones,
+  type WorldPlan,
+} from "./placement.ts";
 import { blockOf } from "../../runtime/hosts/shares.ts";
 
 export interface LaunchPlan {
@@ -50,4 +58,24 @@ export function planAcrossHosts(
     nodes.map(({ host, zone, ranks }) => ({ host: host.name, zone, ranks }))
   );
   return { world: plan(ranks, placed, extra), nodes: [...working, ...waiting] };
+}
+
+/** The zone of each of a plan's nodes, once they run under these `ids` and are connected. */
+export async function measureZones(
+  processes: NodeProcesses,
+  ids: NodeId[],
+  { world, nodes }: LaunchPlan,
+): Promise<number[]> {
+  const hosts = probeNodes(nodes, world);
+  const measured = await Promise.all(
+    hosts.map((at, index) =>
+      processes.ask<number[]>(ids[at], {
+        type: "measureRtt",
+        nodes: hosts.slice(0, index).map((other) => ids[other]),
+      })
+    ),
+  );
+  const roundTripMs = (from: number, to: number): number =>
+    measured[hosts.indexOf(from)]?.[hosts.indexOf(to)] ?? Infinity;
+  return withMeasuredZones(world, hosts, roundTripMs).zoneOfNode;
 }

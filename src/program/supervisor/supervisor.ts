@@ -7,6 +7,8 @@ import { type ActorId, type NodeId, nodeOf, programOf, worldContext } from "../.
 import { setDeadline } from "../../wire/deadline.ts";
 import { ProcessManager, type ProcessManagerIo } from "./process_manager.ts";
 import type { RankSpec } from "./recruitment.ts";
+import { AdmittedNodes } from "./admitted_nodes.ts";
+import { openGateway } from "./open_gateway.ts";
 import { CachedRun } from "./cached_run.ts";
 import type { CompiledRun } from "./compiled_run.ts";
 import { CodeOnDisk, type ProgramCode } from "./program_code.ts";
@@ -17,9 +19,8 @@ import { HostAgent } from "../../runtime/hosts/host_agent.ts";
 import type { Channel } from "../../runtime/hosts/channel.ts";
 import { WaitDump } from "./wait_dump.ts";
 import type { LaunchSettings } from "../launch_settings.ts";
-import { type LaunchPlan, planAcrossHosts, planLocally } from "./launch_plan.ts";
-import { probeNodes, withMeasuredZones } from "./placement.ts";
-import type { FromProgramNode, Question } from "../protocol.ts";
+import { type LaunchPlan, measureZones, planAcrossHosts, planLocally } from "./launch_plan.ts";
+import type { FromProgramNode } from "../protocol.ts";
 import type { InitialWorld, RankReport } from "../rank/rank.ts";
 import {
   isInputRedirected,
@@ -39,6 +40,7 @@ export class Supervisor {
   private readonly tracker: OutcomeTracker;
   private readonly manager: ProcessManager;
   private readonly processes: NodeProcesses;
+  private readonly admitted: AdmittedNodes;
   private readonly waitDump: WaitDump;
   private readonly over = Promise.withResolvers<void>();
   private readonly cleanUps = new Set<() => void>();
@@ -46,8 +48,6 @@ export class Supervisor {
   private compiled: CompiledRun | undefined;
   private discovery: HostDiscovery | undefined;
   private gateway: Promise<InterJobGateway> | undefined;
-  /** The nodes that the others have been told of. */
-  private readonly admitted = new Set<NodeId>();
   /** The ranks that were running when their host was told to leave. */
   private readonly leavers: ActorId[] = [];
   private killedAtEpoch = -1;
@@ -78,6 +78,7 @@ export class Supervisor {
       exited: (node, reason) => this.markDead(node, `its node ${reason}`),
       busyNodes: () => this.tracker.busyNodes,
     });
+    this.admitted = new AdmittedNodes(this.processes, this.tracker);
     this.waitDump = new WaitDump(this.tracker, this.processes, this.later.bind(this), say);
   }
 
@@ -101,11 +102,11 @@ export class Supervisor {
       exitCode = failure?.exitCode ?? (incompleteReason === undefined ? 0 : 3);
       if (failure === undefined && incompleteReason !== undefined) this.adviseOnExit();
       if (failure === undefined && (await this.gateway)?.hasPartners) {
-        await this.askAll({ type: "drain" });
+        await this.admitted.askAll({ type: "drain" });
       }
       // Ranks that return because they were told to stop have not finished their work.
       isFinished = exitCode === 0 && !this.isStopping && !this.mayBeCutShort;
-      if (isFinished) await this.cachedRun.discardRemotely(this.processes, this.live);
+      if (isFinished) await this.cachedRun.discardRemotely(this.processes, this.admitted.live);
       return this.tracker;
     } finally {
       this.isEnding = true;
@@ -165,11 +166,6 @@ export class Supervisor {
     this.manager.notify("stdin", `standard input is gone with the first rank 0. ${advice}`);
   }
 
-  private get live(): NodeId[] {
-    const { deadNodes } = this.tracker;
-    return [...this.admitted].filter((node) => !deadNodes.has(node)).sort((a, b) => a - b);
-  }
-
   private async planLaunch(): Promise<LaunchPlan> {
     const { settings, local, output } = this;
     await this.code.open((text) => notify(output, text));
@@ -209,20 +205,7 @@ export class Supervisor {
     });
     if (ids.length > 1) await processes.open(ids);
     processes.broadcast({ type: "connect", addresses: processes.addresses });
-    const hosts = probeNodes(nodes, world);
-    const measured = await Promise.all(
-      hosts.map((at, index) =>
-        processes.ask<number[]>(ids[at], {
-          type: "measureRtt",
-          nodes: hosts.slice(0, index).map((other) => ids[other]),
-        })
-      ),
-    );
-    const { zoneOfNode } = withMeasuredZones(
-      world,
-      hosts,
-      (from, to) => measured[hosts.indexOf(from)]?.[hosts.indexOf(to)] ?? Infinity,
-    );
+    const zoneOfNode = await measureZones(processes, ids, { world, nodes });
     places.forEach((place, at) => place.zone = programId + zoneOfNode[at]);
     const context = worldContext(programId);
     this.startRanks(actors, { origin: "start", actors, places, context, settings });
@@ -237,7 +220,9 @@ export class Supervisor {
   private managerIo(): ProcessManagerIo {
     const gateway = (): Promise<InterJobGateway> => {
       if (this.settings.portRefusal) throw new SkeinError("REFUSED", this.settings.portRefusal);
-      return this.gateway ??= this.openGateway();
+      const { programId, local: { listening }, manager: { ports } } = this;
+      const own = { programId, listening, ports };
+      return this.gateway ??= openGateway(own, this.settings, this.processes, this.admitted);
     };
     return {
       prepare: (module) => this.code.prepare(module),
@@ -305,47 +290,10 @@ export class Supervisor {
   private async admit(spec: NodeSpec): Promise<NodeId | undefined> {
     const { processes } = this;
     if (this.isEnding || !spec.host.isAlive || processes.isExhausted) return undefined;
-    const [node] = processes.start([spec], this.live);
+    const [node] = processes.start([spec], this.admitted.live);
     if (this.isStopping) processes.send(node, { type: "stop" });
     if (this.spares > 0) processes.send(node, { type: "spares", spares: this.spares });
-    // A node that is alone needs no libp2p, until another comes.
-    const isAlone = this.live.length === 0;
-    if (!isAlone) await processes.open([...this.live, node]);
-    const all = new Map(processes.addresses);
-    if (!isAlone && !all.has(node)) return undefined;
-    processes.send(node, { type: "connect", addresses: [...all] });
-    for (const other of this.live) {
-      processes.send(other, { type: "joined", node, addresses: all.get(node)! });
-      processes.send(node, { type: "joined", node: other, addresses: all.get(other) ?? [] });
-    }
-    this.admitted.add(node);
-    return node;
-  }
-
-  private askAll(question: Question): Promise<unknown> {
-    return Promise.all(this.live.map((node) => this.processes.ask(node, question)));
-  }
-
-  private async openGateway(): Promise<InterJobGateway> {
-    const { processes, programId, local: { listening }, settings: { secret, timeoutMs } } = this;
-    const { InterJobGateway } = await import("../connect/inter_job_gateway.ts");
-    return new InterJobGateway({
-      programId,
-      listening,
-      timeoutMs,
-      ports: this.manager.ports,
-      introduceSelf: async () => {
-        await processes.open(this.live);
-        const addresses = processes.addresses.filter(([node]) => this.live.includes(node));
-        const children = this.live.filter((node) => !processes.specOf(node).host.isRemote);
-        return { secret, addresses, children };
-      },
-      introduce: async (introduction) => {
-        await processes.open(this.live);
-        await this.askAll({ type: "introduce", introduction });
-      },
-      markDead: (node, confirmed) => processes.broadcast({ type: "dead", node, confirmed }),
-    });
+    return await this.admitted.admit(node) ? node : undefined;
   }
 
   private later(ms: number, callback: () => void): () => void {
