@@ -4,7 +4,7 @@
  */
 import { Packr } from "msgpackr/pack";
 import { ARRAY_TYPES, type ArrayType, arrayTypeOf, copyInto, type TypedArray } from "./arrays.ts";
-import { allocate, bytesOf, copyBytes, lengthOf, NO_BYTES } from "./bytes.ts";
+import { allocate, bytesOf, concat, copyBytes, lengthOf, NO_BYTES } from "./bytes.ts";
 import { malformed, messageOf } from "./errors.ts";
 import { flatten, survivesUtf8, unflatten } from "./graph.ts";
 import { MAX_MESSAGE_BYTES } from "./limits.ts";
@@ -24,6 +24,7 @@ export const FLOAT64_ARRAY = FIRST_ARRAY + ARRAY_TYPES.indexOf(Float64Array);
 
 /** `toPieces` copies smaller arrays than this, since each piece has a cost too. */
 const MIN_UNCOPIED_BYTES = 1024;
+const BULK_BYTES = 2 ** 20;
 
 const packr = new Packr({ useRecords: false, variableMapSize: true });
 const number = new Float64Array(1);
@@ -60,9 +61,17 @@ export function encode(value: unknown): Payload {
     }
     : isPlain(value)
     ? { format: PLAIN, bytes: packr.pack(value) }
-    : { format: GRAPH, bytes: packr.pack(flatten(value)) };
+    : { format: GRAPH, bytes: packRows(flatten(value)) };
   checkSize(payload.bytes.length);
   return payload;
+}
+
+/** msgpackr copies its buffer each time that this grows, and keeps it. So bulk goes round it. */
+function packRows(rows: unknown[]): Uint8Array {
+  const isBulk = (item: unknown): boolean =>
+    item instanceof Uint8Array && item.length >= BULK_BYTES;
+  const hasBulk = rows.some((row) => Array.isArray(row) && row.some(isBulk));
+  return hasBulk ? concat([...listPieces(rows)]) : packr.pack(rows);
 }
 
 /**

@@ -2,7 +2,7 @@ import { existsSync } from "node:fs";
 import { basename } from "node:path";
 import process from "node:process";
 import { fileURLToPath } from "node:url";
-import { fromBytes, toBytes } from "../../wire/codec.ts";
+import { fromBytes, toPieces } from "../../wire/codec.ts";
 import { within } from "../../wire/deadline.ts";
 import { debug } from "../../wire/debug.ts";
 import { IS_DENO } from "../../wire/engine.ts";
@@ -152,6 +152,6 @@ export class NodeProcess<In, Out> extends ChildProcess {
   }
 
   send(message: Out): void {
-    this.socket?.send([toBytes(message)]);
+    this.socket?.send(toPieces(message));
   }
 }

@@ -1,7 +1,7 @@
 /** How a node or a sandbox takes its place under the process that has started it. */
 import { Socket } from "node:net";
 import process from "node:process";
-import { fromBytes, toBytes } from "../../wire/codec.ts";
+import { fromBytes, toPieces } from "../../wire/codec.ts";
 import { LEAVE_GRACE_MS } from "../../wire/limits.ts";
 import { PARENT_FD, RecordSocket } from "./record_socket.ts";
 import { libraryName, onStatusSignal, takeDebugSignal } from "./user_signals.ts";
@@ -48,7 +48,7 @@ export class Parent<In, Out> {
   }
 
   send(message: Out): Promise<void> {
-    return new Promise((resolve) => this.socket.send([toBytes(message)], () => resolve()));
+    return new Promise((resolve) => this.socket.send(toPieces(message), () => resolve()));
   }
 }
 
