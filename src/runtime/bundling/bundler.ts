@@ -19,6 +19,8 @@ export const STANDALONE: esbuild.BuildOptions = {
   external: ["node:*"],
   minify: true,
   keepNames: true,
+  // minimatch reads this as it loads, which a sandbox would refuse.
+  define: { "process.env.__MINIMATCH_TESTING_PLATFORM__": "undefined" },
 };
 
 /**
