@@ -1,5 +1,5 @@
 // Random requests for files: a history must undo them, and a folder in memory must answer as a disk does.
-import { mkdirSync, realpathSync, rmSync, utimesSync, writeFileSync } from "node:fs";
+import { mkdirSync, realpathSync, rmSync, statSync, utimesSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
 import { expect, test } from "vitest";
@@ -132,6 +132,15 @@ test("a file that someone has edited since the run is not taken back", () => {
   const later = new Date(Date.now() + 60_000);
   utimesSync(join(root, "given"), later, later);
   expect(() => open().history.checkUntouchedSince(0)).toThrow("given has changed since the run");
+});
+
+test("a file whose change came to nothing is not written when files go back", () => {
+  const { root, open } = onDisk(temporaryFolder());
+  const [{ history }, path] = [open(), join(root, "given")];
+  utimesSync(path, 1, 1);
+  history.willChange(path, 0, Infinity);
+  history.goBack(0);
+  expect(statSync(path).mtimeMs).toBe(1000);
 });
 
 test("a folder in memory does what one on disk does, also once it is saved and restored", () => {

@@ -6,12 +6,14 @@
  * present file's everywhere else. A record that a kill has cut short loses only a block that was not
  * changed yet.
  */
+import { Buffer } from "node:buffer";
 import * as fs from "node:fs";
 import { viewOf } from "../../wire/bytes.ts";
 import { orUndefined } from "../../wire/errors.ts";
 
 const BLOCK_BYTES = 64 * 1024;
 const NUMBER_BYTES = 4;
+const OWNER_WRITES = 0o200;
 /** The line holds a path and a link's target, which may have an escape for each byte. */
 const MAX_HEAD_BYTES = 64 * 1024;
 
@@ -120,14 +122,39 @@ export class PriorState {
     if (kind === "link") fs.symlinkSync(target!, path);
     if (kind !== "file") return;
     if (!fs.existsSync(path)) fs.writeFileSync(path, "");
-    withFile(path, "r+", (file) =>
-      withFile(this.record, "r", (record) => {
-        for (const [number, offset] of this.blocks) {
-          writeAt(file, number * BLOCK_BYTES, readAt(record, offset, this.lengthOf(number)));
-        }
+    // The change may have been refused, and then this one would be too.
+    if (!this.isAsBefore()) {
+      // Another file may have been moved here.
+      if ((headOf(path).mode & OWNER_WRITES) === 0) fs.chmodSync(path, mode | OWNER_WRITES);
+      withFile(path, "r+", (file) => {
+        for (const [start, bytes] of this.keptBlocks()) writeAt(file, start, bytes);
         fs.ftruncateSync(file, size);
-      }));
+      });
+    }
     if (headOf(path).mode !== mode) fs.chmodSync(path, mode);
+  }
+
+  private isAsBefore(): boolean {
+    const { path, size } = this.head;
+    if (headOf(path).size !== size) return false;
+    return this.blocks.size === 0 || withFile(path, "r", (file) => {
+      for (const [start, bytes] of this.keptBlocks()) {
+        if (Buffer.compare(bytes, readAt(file, start, bytes.length)) !== 0) return false;
+      }
+      return true;
+    });
+  }
+
+  /** Each with its place in the file. */
+  private *keptBlocks(): Generator<[start: number, bytes: Uint8Array]> {
+    const record = fs.openSync(this.record, "r");
+    try {
+      for (const [number, offset] of this.blocks) {
+        yield [number * BLOCK_BYTES, readAt(record, offset, this.lengthOf(number))];
+      }
+    } finally {
+      fs.closeSync(record);
+    }
   }
 
   private lengthOf(number: number): number {
