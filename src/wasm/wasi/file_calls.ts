@@ -18,7 +18,8 @@ export type FileSteps<T = void> = Generator<FileRequest, T, FileAnswer>;
 /** What a descriptor stands for. It is plain data, so that it can be saved. */
 export type Descriptor =
   | { kind: "stdin" | "stdout" | "stderr" | "null" | "random" }
-  | { kind: "folder"; path: string }
+  /** `listing` is from the start of its reading, so that entries keep their places while others go. */
+  | { kind: "folder"; path: string; listing?: FileAnswer["entries"] }
   | { kind: "file"; path: string; mode: OpenMode; file: number; offset: number };
 
 const ROOT_FD = 3;
@@ -123,14 +124,14 @@ export class FileCalls {
     return descriptor;
   }
 
-  private folderAt(fd: number): string {
+  private folderAt(fd: number): Descriptor & { kind: "folder" } {
     const descriptor = this.at(fd);
     if (descriptor.kind !== "folder") throw new WasiError("ENOTDIR");
-    return descriptor.path;
+    return descriptor;
   }
 
   private pathAt(...[fd, pointer, length]: PathArgs): string {
-    return `${this.folderAt(fd)}/${this.memory.text(pointer, length)}`;
+    return `${this.folderAt(fd).path}/${this.memory.text(pointer, length)}`;
   }
 
   private *open(
@@ -304,8 +305,12 @@ export class FileCalls {
     first: bigint,
     result: number,
   ): FileSteps {
-    const { entries } = yield { type: "list", path: `${this.folderAt(fd)}/` };
-    const all = [[".", "folder"] as const, ["..", "folder"] as const, ...entries!];
+    const folder = this.folderAt(fd);
+    if (first === 0n || folder.listing === undefined) {
+      const { entries } = yield { type: "list", path: `${folder.path}/` };
+      folder.listing = [[".", "folder"], ["..", "folder"], ...entries!];
+    }
+    const all = folder.listing;
     const target = this.memory.view(pointer, room);
     let done = 0;
     for (let at = Number(first); at < all.length && done < room; at++) {
