@@ -2,13 +2,13 @@
 import type { Communicator } from "../mpi/comm/communicator.ts";
 import { stateOf } from "../mpi/comm/point_to_point.ts";
 import { fromBytes } from "../wire/codec.ts";
-import { MAX_SNAPSHOT_BYTES } from "../wire/limits.ts";
 import { type Ending, Exit, type ModuleHost } from "./host.ts";
 import { labelOf } from "./module/format.ts";
 import { Gate } from "./module/gate.ts";
 import { type Import, Instance } from "./module/instance.ts";
 import { UNUSED_BYTES } from "./module/memory.ts";
 import { bytesIn } from "./module/pages.ts";
+import { functionNames } from "./module/sections.ts";
 import { StackTracer } from "./module/stack_trace.ts";
 import { Binding } from "./mpi/binding.ts";
 import { openPredefined } from "./mpi/calls/environment.ts";
@@ -29,6 +29,12 @@ import { type Process, wasiImports } from "./wasi/imports.ts";
 export interface CompiledModule {
   module: WebAssembly.Module;
   tracer: StackTracer;
+  /** Whether its loops can stop for a snapshot. */
+  hasTicks: boolean;
+  /** Whether it calls any of ULFM. */
+  usesUlfm: boolean;
+  /** Whether it deals with deaths itself: by ULFM, or by an error handler for those that it causes. */
+  handlesDeaths: boolean;
 }
 
 const SIGNALS = { ILL: 4, ABRT: 6, FPE: 8, KILL: 9, SEGV: 11, TERM: 15 };
@@ -55,12 +61,13 @@ export async function compileModule(bytes: Uint8Array): Promise<CompiledModule> 
   // The binding's own frames would otherwise leave no room for those of C.
   Error.stackTraceLimit = Math.max(Error.stackTraceLimit, 32);
   const module = await WebAssembly.compile(bytes as Uint8Array<ArrayBuffer>);
-  return { module, tracer: new StackTracer(labelOf(bytes)?.lines) };
-}
-
-/** Whether a module calls any of ULFM, and so deals with deaths itself. */
-export function usesUlfm({ module }: CompiledModule): boolean {
-  return WebAssembly.Module.imports(module).some(({ name }) => name in FAILURES);
+  const imports = WebAssembly.Module.imports(module).map(({ name }) => name);
+  const usesUlfm = imports.some((name) => name in FAILURES);
+  const label = labelOf(bytes);
+  const killsItself = label?.killsItself ?? [...functionNames(bytes).values()].includes("raise");
+  const handlesDeaths = usesUlfm || (killsItself && imports.includes("Comm_set_errhandler"));
+  const hasTicks = imports.includes("tick");
+  return { module, tracer: new StackTracer(label?.lines), hasTicks, usesUlfm, handlesDeaths };
 }
 
 export class ModuleRank {
@@ -88,14 +95,14 @@ export class ModuleRank {
     this.calls = saved && fromBytes(saved.calls) as SavedCalls;
     this.exitStatus = saved?.exitStatus;
     const state = this.calls?.state ?? newState();
-    const mpi = this.mpi = new Binding(world, instance, host, usesUlfm(compiled), gate, state);
+    const mpi = this.mpi = new Binding(world, instance, host, compiled.usesUlfm, gate, state);
     if (saved === undefined) openPredefined(mpi);
     else reopenComms(mpi);
     this.dispatcher = new Dispatcher(mpi);
     this.snapshots = keeper && new Snapshots(mpi, keeper, {
-      hasTicks: WebAssembly.Module.imports(compiled.module).some(({ name }) => name === "tick"),
+      hasTicks: compiled.hasTicks,
       resting: () => this.dispatcher.resting,
-      prepare: () => this.prepareToSave(),
+      prepare: () => this.prepareToSave(keeper),
       save: (firsts) => this.save(firsts),
     });
   }
@@ -139,12 +146,12 @@ export class ModuleRank {
   }
 
   /** Resolves to what keeps the rank from being saved, if anything does. */
-  private async prepareToSave(): Promise<string | undefined> {
-    const { bytes } = this.instance.memory;
-    if (bytes.length > MAX_SNAPSHOT_BYTES && bytesIn(this.instance.pages()) > MAX_SNAPSHOT_BYTES) {
-      return `uses more than ${MAX_SNAPSHOT_BYTES / 2 ** 20} MiB of memory`;
-    }
-    return await locateFiles(this.host, this.process.files);
+  private async prepareToSave(keeper: Keeper): Promise<string | undefined> {
+    const { instance } = this;
+    // Counting the pages in use takes time, and is needed only if the whole memory would be too much.
+    const refusal = keeper.refusal(instance.memory.bytes.length) &&
+      keeper.refusal(bytesIn(instance.pages()));
+    return refusal ?? await locateFiles(this.host, this.process.files);
   }
 
   private save(firsts: Firsts): SavedRank {

@@ -172,6 +172,49 @@ describe("output and files are those of a calm run", () => {
   }, 240_000);
 });
 
+test("the example verifies itself under --chaos", async () => {
+  const args = ["-n", "4", "--nodes", "4", "--chaos", "2s", compiled("examples/c/rewind.c")];
+  const { status, stdout } = await workspace().run(["run", ...args, "1000"]);
+  expect([status, stdout]).toEqual([
+    0,
+    "forwards to 1000\nback to 0\nVerified: 0 cells are wrong\n",
+  ]);
+});
+
+test("a loop with one reduction at its end goes on from its middle", async () => {
+  const { start, run } = workspace();
+  const [cache, program] = [temporaryFolder(), [compiled("unaware.c"), "mc", "2000"]];
+  const flags = ["run", "-n", "2", "--nodes", "2", "--checkpoint-interval", "100ms"];
+  const job = start([...flags, ...program], { XDG_CACHE_HOME: cache });
+  await expect.poll(() => partsIn(cache).length, { timeout: 60_000 }).toBeGreaterThanOrEqual(4);
+  job.signalAll("SIGKILL");
+  expect((await job.ended).stdout).toBe("");
+  expect(await run(["run", "-n", "2", "--resume", ...program], { XDG_CACHE_HOME: cache })).toEqual({
+    ...await run(["run", "-n", "2", "--no-recovery", ...program]),
+    stderr: expect.stringMatching(/^skein: resuming from checkpoint [1-9]/),
+  });
+});
+
+test("ranks that poll for a collective do not keep a snapshot from being taken", async () => {
+  const job = workspace().start([
+    "run",
+    "-n",
+    "3",
+    compiled("unaware.c"),
+    "polling",
+    "100000",
+    "10000",
+  ]);
+  await job.until("step 20");
+  job.signal("SIGTERM");
+  expect((await job.ended).stderr).toMatch(/^skein: the program has saved its state/);
+});
+
+test("a program that leaks tens of thousands of communicators comes to its end", async () => {
+  expect(await workspace().run(["run", "-n", "2", compiled("unaware.c"), "leaking", "25000"]))
+    .toMatchObject({ status: 0, stderr: "" });
+});
+
 test("Skein says why it can take no snapshot, and the program goes on", async () => {
   const job = workspace().start([
     "run",
@@ -182,5 +225,31 @@ test("Skein says why it can take no snapshot, and the program goes on", async ()
     "1000000",
     "1000",
   ]);
-  await job.until("no snapshot can be taken for now: rank 0 .*removed");
+  await job.until("no snapshot can be taken for now: the program .*removed");
+});
+
+describe("a program that kills its own rank", () => {
+  const run = (flags, ...options) =>
+    workspace().run(["run", "-n", "2", ...options, compiled("own_kill.c", flags)]);
+
+  test.each([
+    ["-O2", "raise(SIGKILL)"],
+    ["-O0", "kill(getpid(), SIGTERM)"],
+  ])("sees the death if it has an error handler (%s, %s)", async (level, kill) => {
+    const ending = await run([level, "-DRETURNS", `-DKILL=${kill}`]);
+    expect([ending.status, ending.stdout]).toEqual([0, "one has died\n"]);
+  });
+
+  test("is given up after some rollbacks if it has none", async () => {
+    expect(await run(["-O2", "-DKILL=raise(SIGKILL)"])).toMatchObject({
+      status: 101,
+      stderr: expect.stringMatching(/raised SIGKILL after every rollback.*--no-recovery/),
+    });
+  });
+
+  test("is not one that raises other signals", async () => {
+    const flags = ["-O2", "-DRETURNS", "-DKILL=raise(SIGCHLD)"];
+    expect(await run(flags, "--checkpoint-interval", "1s"))
+      .toEqual({ status: 0, stdout: "all are here\n", stderr: "" });
+  });
 });

@@ -54,8 +54,9 @@ function impurities(value, path, seen = new Set()) {
   if (typeof value === "function") return [path];
   if (typeof value !== "object" || value === null || seen.has(value)) return [];
   seen.add(value);
-  if (![Object, Array, Map].includes(value.constructor)) return [path];
-  const entries = value instanceof Map ? [...value].flat().entries() : Object.entries(value);
+  if (ArrayBuffer.isView(value)) return [];
+  if (![Object, Array, Map, Set].includes(value.constructor)) return [path];
+  const entries = Symbol.iterator in value ? [...value].flat().entries() : Object.entries(value);
   return [...entries].flatMap(([key, part]) =>
     key === "link" ? [] : impurities(part, `${path}.${key}`, seen)
   );

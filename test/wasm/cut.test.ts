@@ -11,6 +11,7 @@ const tally = (comm = {}, rest = {}) => ({
     isOpen: true,
     firstUnfinished: 5,
     firstRepeatable: 5,
+    started: comm.firstUnfinished ?? 5,
     sent: [],
     arrived: 0,
     ...comm,
@@ -45,6 +46,13 @@ test("a rank runs on only as far as the others could not repeat", () => {
   ]);
   expect(judge(tally({ firstRepeatable: 3 }), behind))
     .toEqual({ type: "save", firsts: new Map([[7, 3]]) });
+});
+
+test("a collective that a running rank may wait for is a goal for those that have not started it", () => {
+  const inside = { started: 6 };
+  const tallies = (isStopped) => [tally(inside, { isStopped }), tally(inside), tally()];
+  expect(judge(...tallies(false)).goals).toEqual([new Map(), new Map(), new Map([[7, 6]])]);
+  expect(judge(...tallies(true)).type).toBe("save");
 });
 
 test("a rank must make a communicator that another has made", () => {

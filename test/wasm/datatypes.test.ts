@@ -5,6 +5,7 @@ import { expect, test } from "vitest";
 import { Binding } from "../../src/wasm/mpi/binding.ts";
 import { Memory } from "../../src/wasm/module/memory.ts";
 import { CALLS } from "../../src/wasm/mpi/calls/mod.ts";
+import { newState } from "../../src/wasm/mpi/state.ts";
 import { MPI } from "../../src/wasm/mpi/constants.ts";
 import { pack, unpack } from "../../src/wasm/mpi/datatypes/buffers.ts";
 import { bytesIn, elementsIn } from "../../src/wasm/mpi/datatypes/shape.ts";
@@ -193,7 +194,7 @@ test("a derived datatype has the bounds of its type map, and moves exactly those
   const memory = new Memory({ buffer: PATTERN.slice().buffer });
   let withGaps = 0;
   const property = fc.property(recipes, small(1, 3), fc.nat(), (recipe, count, cut) => {
-    const mpi = new Binding(undefined, { memory }, undefined, false);
+    const mpi = new Binding(undefined, { memory }, undefined, false, undefined, newState());
     const [handle, model] = make(mpi, recipe);
     mpi.memory.setInt(1500, handle);
     CALLS.Type_commit(mpi, 1500);

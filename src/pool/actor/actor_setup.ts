@@ -7,6 +7,8 @@ export interface ActorSetup extends JobMasterSetup {
   host: Host;
   /** Whether the actor's node has workers. */
   hasWorkers: boolean;
+  /** How large a snapshot of a compiled task may be. */
+  snapshotBytes: number;
   /** The tag of the processes that this actor starts. Missing if it can start none. */
   childTag?: string;
   /** The folder in which a worker runs other programs. */

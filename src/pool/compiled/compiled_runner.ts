@@ -4,14 +4,20 @@
  */
 import { type CompiledModule, compileModule, ModuleRank } from "../../wasm/module_rank.ts";
 import type { Ending, ModuleHost } from "../../wasm/host.ts";
-import { checkVersion, type Snapshot, SNAPSHOT_VERSION } from "../../wasm/snapshot/format.ts";
+import {
+  checkVersion,
+  type SavedRank,
+  type Snapshot,
+  SNAPSHOT_VERSION,
+} from "../../wasm/snapshot/format.ts";
 import type { Keeper } from "../../wasm/snapshot/snapshots.ts";
 import { MEMORY_FOLDER, MemoryFolder, type SavedFolder } from "../../wasm/wasi/memory_folder.ts";
 import { concat, NO_BYTES } from "../../wire/bytes.ts";
-import { fromBytes, toBytes } from "../../wire/codec.ts";
+import { fromBytes, toPieces } from "../../wire/codec.ts";
 import { MAX_COMMAND_RESULT_BYTES } from "../../wire/limits.ts";
 import type { ActorSetup } from "../actor/actor_setup.ts";
 import type { Runner, Task, TaskTry, WarnOnce } from "../actor/runner.ts";
+import { CHECKPOINT_BYTES_PER_MS } from "../checkpoints/room.ts";
 import { collectFrom } from "../commands/collect.ts";
 import { asText, type CommandResult, type TaskFile } from "../commands/command_result.ts";
 import { parseOutput, wordsOf } from "../commands/command_task.ts";
@@ -42,6 +48,7 @@ class CompiledTry {
   private saved: TaskSnapshot | undefined;
   private printed: Uint8Array[];
   private printedBytes: number;
+  private dueAtMs: number;
   private errors: Uint8Array = NO_BYTES;
 
   constructor(
@@ -62,6 +69,7 @@ class CompiledTry {
     );
     this.printed = [saved?.outside.printed ?? NO_BYTES];
     this.printedBytes = this.printed[0].length;
+    this.dueAtMs = running.startedAtMs + setup.spec.checkpointIntervalMs;
   }
 
   async run(compiled: CompiledModule): Promise<CommandResult> {
@@ -111,32 +119,49 @@ class CompiledTry {
   }
 
   private keeper(): Keeper {
-    const { running, running: { host: { leaving, io, actor } }, setup: { spec } } = this;
-    let savedAtMs = io.now();
+    const { running, running: { host: { leaving, io } } } = this;
     return {
-      dueInMs: () => running.maySave ? savedAtMs + spec.checkpointIntervalMs - io.now() : Infinity,
+      dueInMs: () => running.maySave ? this.dueAtMs - io.now() : Infinity,
       leaving,
       // A task that is over before its first look needs no grace period.
       look: () => io.now() - running.startedAtMs < SHORT_TASK_MS ? undefined : this.look(),
-      save: (capture): Promise<void> => {
-        this.printed = [concat(this.printed)];
-        const outside = {
-          command: this.command,
-          folder: this.folder.save(),
-          printed: this.printed[0],
-        };
-        running.save(
-          toBytes({ version: SNAPSHOT_VERSION, rank: capture(), outside } satisfies TaskSnapshot),
-        );
-        if (leaving.aborted) {
-          running.end();
-          running.abort();
-        }
-        actor.endpoint.flushNow?.();
-        savedAtMs = io.now();
-        return Promise.resolve();
-      },
+      refusal: (bytes) => this.refusal(bytes),
+      save: (capture) => Promise.resolve(this.save(capture())),
     };
+  }
+
+  private refusal(memoryBytes: number): string | undefined {
+    const { setup: { snapshotBytes }, running } = this;
+    if (memoryBytes + this.folder.madeBytes + this.printedBytes <= snapshotBytes) return undefined;
+    const most = `${Math.floor(snapshotBytes / 2 ** 20)} MiB`;
+    const cause =
+      `has more than ${most} of memory, files and output, which is its share on this host`;
+    if (running.host.leaving.aborted) {
+      this.warnOnce("size", `a task is given up unsaved, since it ${cause}`);
+      this.giveUpTask();
+    }
+    return cause;
+  }
+
+  private save(rank: SavedRank): void {
+    const { running, running: { host: { leaving, io, actor } }, setup: { spec } } = this;
+    this.printed = [concat(this.printed)];
+    const outside = { command: this.command, folder: this.folder.save(), printed: this.printed[0] };
+    const snapshot: TaskSnapshot = { version: SNAPSHOT_VERSION, rank, outside };
+    const bytes = concat(toPieces(snapshot));
+    running.save(bytes);
+    if (leaving.aborted) this.giveUpTask();
+    actor.endpoint.flushNow?.();
+    const passingMs = bytes.length / CHECKPOINT_BYTES_PER_MS;
+    this.dueAtMs = io.now() + Math.max(spec.checkpointIntervalMs, passingMs);
+    if (passingMs <= Math.max(spec.checkpointIntervalMs, 1000)) return;
+    const seconds = Math.ceil(passingMs / 1000);
+    this.warnOnce("pace", `a task is saved only every ${seconds} s, since it is so large`);
+  }
+
+  private giveUpTask(): void {
+    this.running.end();
+    this.running.abort();
   }
 
   /** The wait also lets the engine enter the module's functions anew, in the faster code that it has made. */

@@ -2,6 +2,7 @@ import type { NodeCore } from "../../runtime/node/core.ts";
 import { type ActorId, actorId, GENERATIONS, threadIndexOf } from "../../wire/ids.ts";
 import { START_TRIES } from "../../wire/limits.ts";
 import type { ActorExtras } from "../../runtime/threads/actor_host.ts";
+import { checkpointRoom } from "../checkpoints/room.ts";
 import { tagWithin } from "../children/tags.ts";
 import { kindOf, runsInWorker } from "../kinds.ts";
 import {
@@ -266,6 +267,7 @@ export class LocalActors {
       facts,
       host: this.host,
       hasWorkers: profile.workers > 0 && mostWorkers === undefined,
+      snapshotBytes: checkpointRoom(spec, this.setup.lent),
       pages: Object.fromEntries(pages),
       module,
       codeSnapshot,

@@ -5,7 +5,8 @@ import type { CompiledSetup } from "../../program/outside/protocol.ts";
 import type { Context, Program } from "../../program/rank/rank.ts";
 import { HOOKS, type RecoveryHooks } from "../../program/rank/recovery_hooks.ts";
 import type { Ending, ModuleHost } from "../../wasm/host.ts";
-import { type CompiledModule, ModuleRank, usesUlfm } from "../../wasm/module_rank.ts";
+import { type CompiledModule, ModuleRank } from "../../wasm/module_rank.ts";
+import { ERR } from "../../wasm/mpi/constants.ts";
 import type { FileAnswer, FileRequest } from "../../wasm/wasi/file_requests.ts";
 import { FileServer } from "../../wasm/wasi/file_server.ts";
 import { NO_BYTES } from "../../wire/bytes.ts";
@@ -15,6 +16,9 @@ import { type RankSnapshot, runWithSnapshots } from "./with_snapshots.ts";
 
 /** All ranks often give up at once, and only one says why. So the first to fail waits this long. */
 const LAST_WORDS_MS = 250;
+
+/** A rank that has killed itself this often in a row, without gaining ground, would do so for ever. */
+const MOST_OWN_KILLS = 10;
 
 /** Where a module's output and its requests for files go. */
 interface Outlet extends Pick<ModuleHost, "print" | "files"> {
@@ -36,14 +40,26 @@ export function compiledProgram(
   surroundings: Surroundings,
 ): Program<number> {
   const { recovery = true, checkpointIntervalMs } = surroundings;
-  if (!recovery || usesUlfm(compiled)) {
+  if (!recovery || compiled.handlesDeaths) {
     return (world, context) => runPlainly(compiled, surroundings, world, context);
   }
   return resilient(async (comm, run: Run<RankSnapshot>) => {
-    const { hooks } = Reflect.get(run, INSIDES) as Insides;
+    const { hooks, repeats } = Reflect.get(run, INSIDES) as Insides;
     const host = (outlet: Outlet): ModuleHost => hostOf(surroundings, comm, run, hooks, outlet);
-    return await conclude(await runWithSnapshots(compiled, comm, run, host), comm, run, hooks);
+    const ending = await runWithSnapshots(compiled, comm, run, host);
+    const isFutile = ending.type === "died" && repeats >= MOST_OWN_KILLS;
+    return await conclude(isFutile ? forGood(ending.text) : ending, comm, run, hooks);
   }, { checkpointIntervalMs });
+}
+
+/** The status is that of a death which the program has seen. */
+function forGood(text: string): Ending {
+  const advice = "If it does so on purpose, give --no-recovery";
+  return {
+    type: "failed",
+    text: `${text} after every rollback. ${advice}`,
+    status: ERR.PROC_FAILED,
+  };
 }
 
 async function runPlainly(
@@ -56,7 +72,9 @@ async function runPlainly(
   const { access, streams, checkpointIntervalMs } = surroundings;
   if (hooks.cache?.resumes || checkpointIntervalMs !== undefined) {
     const flag = hooks.cache?.resumes ? "--resume" : "--checkpoint-interval";
-    const cause = usesUlfm(compiled) ? "of a program that uses ULFM" : "with --no-recovery";
+    const cause = compiled.handlesDeaths
+      ? "of a program that deals with deaths itself"
+      : "with --no-recovery";
     if (hooks.runLabel?.jobId === undefined) {
       hooks.notify(`${flag} has no effect: Skein takes no snapshots ${cause}`);
     }

@@ -5,6 +5,7 @@ import type { Mark, Marked, OutsideRequest, WentBack } from "../../program/outsi
 import type { RecoveryHooks } from "../../program/rank/recovery_hooks.ts";
 import { LineBuffer } from "../../runtime/threads/output_capture.ts";
 import type { FileAnswer, FileRequest } from "../../wasm/wasi/file_requests.ts";
+import { concat } from "../../wire/bytes.ts";
 import { MAX_FILE_PIECE_BYTES } from "../../wire/limits.ts";
 
 type StreamName = NumberedLines["stream"];
@@ -21,21 +22,29 @@ export interface FolderState {
 /** A rank that has printed this much waits until it has arrived. Each batch counts for more than its bytes. */
 const PRINT_WINDOW_BYTES = 256 * 1024;
 const BATCH_BYTES = 128;
+/** A line that follows the last batch within this time waits for more lines, up to this many bytes. */
+const GATHER_MS = 2;
+const GATHER_BYTES = 16 * 1024;
 
 export class SupervisorLink {
   session = 0;
   private readonly counts = { stdout: 0, stderr: 0 };
   private readonly buffers = {
-    stdout: new LineBuffer((lines) => this.send("stdout", lines)),
-    stderr: new LineBuffer((lines) => this.send("stderr", lines)),
+    stdout: new LineBuffer((lines) => this.gather("stdout", lines)),
+    stderr: new LineBuffer((lines) => this.gather("stderr", lines)),
   };
   private unflushedBytes = 0;
   private flushing: Promise<void> | undefined;
+  private gathered: { stream: StreamName; pieces: Uint8Array[]; bytes: number } | undefined;
+  private sentAtMs = -Infinity;
 
-  constructor(private readonly hooks: RecoveryHooks) {}
+  /** It `mayGather` lines if `look` is called often even while the module computes. */
+  constructor(private readonly hooks: RecoveryHooks, private readonly mayGather: boolean) {}
 
-  get isFull(): boolean {
-    return this.unflushedBytes > PRINT_WINDOW_BYTES;
+  /** Sends the lines that wait. Returns a promise if the module must let the supervisor catch up. */
+  look(): Promise<void> | undefined {
+    this.sendGathered();
+    return this.unflushedBytes > PRINT_WINDOW_BYTES ? this.flush() : undefined;
   }
 
   files(request: FileRequest): Promise<FileAnswer> {
@@ -52,6 +61,7 @@ export class SupervisorLink {
 
   /** Returns a promise unless all whole lines are known to have arrived. */
   flush(): Promise<void> | undefined {
+    this.sendGathered();
     if (this.unflushedBytes === 0) return this.flushing;
     this.unflushedBytes = 0;
     const flushing: Promise<void> = this.ask({ type: "flush" }).then(() => {
@@ -60,6 +70,7 @@ export class SupervisorLink {
     return this.flushing = flushing;
   }
 
+  /** Call after `flush`. */
   savePrinted(): Printed {
     const of = (stream: StreamName): Printed[StreamName] => ({
       lines: this.counts[stream],
@@ -101,7 +112,24 @@ export class SupervisorLink {
     return this.hooks.ask({ type: "outside", request });
   }
 
-  private send(stream: StreamName, lines: Uint8Array): void {
+  private gather(stream: StreamName, lines: Uint8Array): void {
+    if (this.gathered?.stream !== stream) this.sendGathered();
+    const isFirst = this.gathered === undefined;
+    const gathered = this.gathered ??= { stream, pieces: [], bytes: 0 };
+    gathered.pieces.push(lines.slice());
+    gathered.bytes += lines.length;
+    const isSoon = performance.now() - this.sentAtMs < GATHER_MS;
+    if (!this.mayGather || !isSoon || gathered.bytes > GATHER_BYTES) this.sendGathered();
+    // The timer is for a module that goes on to wait.
+    else if (isFirst) setTimeout(() => this.sendGathered(), GATHER_MS);
+  }
+
+  private sendGathered(): void {
+    if (this.gathered === undefined) return;
+    const { stream, pieces } = this.gathered;
+    const lines = concat(pieces);
+    this.gathered = undefined;
+    this.sentAtMs = performance.now();
     const request = { type: "print", stream, line: this.counts[stream], lines } as const;
     this.hooks.report({ type: "outside", request });
     for (const _ of linesIn(lines)) this.counts[stream]++;

@@ -5,6 +5,7 @@ import { type CompiledModule, ModuleRank } from "../../wasm/module_rank.ts";
 import { checkVersion, type Snapshot, SNAPSHOT_VERSION } from "../../wasm/snapshot/format.ts";
 import type { Keeper } from "../../wasm/snapshot/snapshots.ts";
 import { RevokedError } from "../../wire/errors.ts";
+import { MAX_SNAPSHOT_BYTES } from "../../wire/limits.ts";
 import { INSIDES, type Insides, type Run } from "../resilient/attempt.ts";
 import { unwrap } from "../scope/intercept.ts";
 import { type FolderState, type Printed, SupervisorLink } from "./supervisor_link.ts";
@@ -12,7 +13,7 @@ import { type FolderState, type Printed, SupervisorLink } from "./supervisor_lin
 /** One rank's part of a checkpoint. */
 export type RankSnapshot = Snapshot<{ printed: Printed; folder?: FolderState }>;
 
-/** Unless an interval is given, the first snapshot comes after this long. A shorter program needs none. */
+/** A rank that has no interval yet asks for a snapshot after this long. A shorter program needs none. */
 const FIRST_SNAPSHOT_MS = 1000;
 
 /** `host` lacks what goes through the supervisor. */
@@ -23,7 +24,7 @@ export async function runWithSnapshots(
   host: (link: SupervisorLink) => ModuleHost,
 ): Promise<Ending> {
   const { hooks } = Reflect.get(run, INSIDES) as Insides;
-  const link = new SupervisorLink(hooks);
+  const link = new SupervisorLink(hooks, compiled.hasTicks);
   const rank = await restoredRank(compiled, comm, run, link, host(link));
   unwrap(comm).watcher!.scope.adopt({ revoke: () => rank.abandon(new RevokedError()) });
   hooks.describePlace = () => rank.place();
@@ -57,13 +58,18 @@ async function restoredRank(
 
 function keeperOf(comm: Communicator, run: Run<RankSnapshot>, link: SupervisorLink): Keeper {
   const { interval, handOver } = Reflect.get(run, INSIDES) as Insides;
-  const waits = run.recoveries === 0 && interval.givenMs === undefined;
-  const firstAtMs = performance.now() + (waits ? FIRST_SNAPSHOT_MS : 0);
+  // A snapshot right after a rollback would pass for progress, and hold no new work.
+  interval.restart();
+  const firstAtMs = performance.now() + (interval.isKnown ? 0 : FIRST_SNAPSHOT_MS);
   return {
     dueInMs: () => Math.max(interval.dueInMs(), firstAtMs - performance.now()),
     leaving: run.signal,
-    look: () => link.isFull ? link.flush() : undefined,
+    look: () => link.look(),
     flush: () => link.flush(),
+    refusal: (bytes) =>
+      bytes > MAX_SNAPSHOT_BYTES
+        ? `uses more than ${MAX_SNAPSHOT_BYTES / 2 ** 20} MiB of memory`
+        : undefined,
     async save(capture): Promise<void> {
       const folder = comm.rank === 0 ? await link.saveFolder() : undefined;
       const outside = { printed: link.savePrinted(), folder };

@@ -90,6 +90,8 @@ export const INSIDES: unique symbol = Symbol("skein.insides");
 export interface Insides {
   hooks: RecoveryHooks;
   interval: CheckpointInterval;
+  /** How many recoveries in a row have lost the same ranks again, at most a checkpoint apart. */
+  repeats: number;
   /** Like `checkpointIfDue`, for ranks that have agreed that one is due. It copies the state at once. */
   handOver(state: unknown): Promise<void>;
 }
@@ -162,9 +164,10 @@ export class Attempt {
         else throw new TypeError('onFailure needs repair "abort" and a directory as the store');
       },
     };
-    const { hooks, interval } = args;
+    const { hooks, interval, repeats } = args;
     const handOver = (state: unknown): Promise<void> => args.checkpoint(this.pack(state), true);
-    Object.defineProperty(run, INSIDES, { value: { hooks, interval, handOver } satisfies Insides });
+    const insides: Insides = { hooks, interval, repeats, handOver };
+    Object.defineProperty(run, INSIDES, { value: insides });
     this.outcome = (async () => await body(comm, run))().then(
       (value) => ({ value }),
       (error) => ({ error }),

@@ -27,7 +27,17 @@ export class CheckpointInterval {
   private failures = 1;
 
   /** Without `givenMs`, the first checkpoint is due at once, so that its cost is known. */
-  constructor(readonly givenMs: number | undefined) {}
+  constructor(private readonly givenMs: number | undefined) {}
+
+  /** Whether it was given, or follows from the cost of a checkpoint. */
+  get isKnown(): boolean {
+    return (this.givenMs ?? this.costMs) !== undefined;
+  }
+
+  /** Counts the present interval from now. */
+  restart(): void {
+    this.lastAtMs = performance.now();
+  }
 
   isDue(): boolean {
     return this.dueInMs() <= 0;

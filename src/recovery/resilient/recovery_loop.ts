@@ -334,6 +334,7 @@ export class RecoveryLoop {
       savesOnFailure: policy.repair === "abort" && checkpoints.directory !== undefined,
       hooks: this.hooks,
       interval: checkpointer.interval,
+      repeats: this.history!.repeats,
       checkpoint: (state, handsOver = false) => checkpointer.save(caller, state, handsOver),
       checkpointIfDue: (state) => checkpointer.saveIfDue(caller, state),
     });

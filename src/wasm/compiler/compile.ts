@@ -9,6 +9,7 @@ import { INTERFACE_VERSION, withLabel } from "../module/format.ts";
 import { bodyOffsets, findSection, SECTION } from "../module/sections.ts";
 import type { Invocation } from "./arguments.ts";
 import { withCountdowns } from "./countdowns.ts";
+import { killsItself } from "./own_kills.ts";
 import { stubsOf, withWorkingStubs } from "./mismatched_calls.ts";
 import { sourceMapOf } from "./source_lines.ts";
 import { Support } from "./support.ts";
@@ -145,10 +146,12 @@ async function makeWaitable(toolchain: Toolchain, path: string): Promise<void> {
       ...await binaryenFlags(toolchain.wasmOpt!),
     ]);
     const finalLines = existsSync(resultMap) ? readFileSync(resultMap, "utf8") : undefined;
-    writeFileSync(
-      path,
-      withLabel(readFileSync(result), { interface: INTERFACE_VERSION, lines: finalLines }),
-    );
+    const label = {
+      interface: INTERFACE_VERSION,
+      lines: finalLines,
+      killsItself: killsItself(mended),
+    };
+    writeFileSync(path, withLabel(readFileSync(result), label));
   } finally {
     rmSync(folder, { recursive: true, force: true });
   }

@@ -10,9 +10,9 @@ import {
   encodeNumber,
   exportsOf,
   findSection,
+  functionNames,
   importCount,
   itemsOf,
-  Reader,
   SECTION,
   type Signature,
   signaturesOf,
@@ -21,7 +21,6 @@ import {
 import { I32, I64, OP } from "./instructions.ts";
 
 const STUB_PREFIX = "signature_mismatch:";
-const FUNCTION_NAMES = 1;
 
 const ZEROS: Record<number, number[] | undefined> = {
   [I32]: [OP.i32Const, 0],
@@ -31,14 +30,8 @@ const ZEROS: Record<number, number[] | undefined> = {
 /** For the index of each stub, the name of the function that was meant. */
 export function stubsOf(bytes: Uint8Array): Map<number, string> {
   const stubs = new Map<number, string>();
-  const { start = 0, end = 0 } = findSection(bytes, "name") ?? {};
-  for (const parts = new Reader(bytes, start); parts.at < end;) {
-    const kind = parts.number();
-    const part = new Reader(parts.sized(), 0);
-    if (kind !== FUNCTION_NAMES) continue;
-    for (const [index, name] of part.list(() => [part.number(), part.text()] as const)) {
-      if (name.startsWith(STUB_PREFIX)) stubs.set(index, name.slice(STUB_PREFIX.length));
-    }
+  for (const [index, name] of functionNames(bytes)) {
+    if (name.startsWith(STUB_PREFIX)) stubs.set(index, name.slice(STUB_PREFIX.length));
   }
   return stubs;
 }

@@ -18,6 +18,8 @@ export interface Label {
   interface: number;
   /** A source map whose columns are offsets in the module, if it was compiled with `-g`. */
   lines?: string;
+  /** Whether it sends itself SIGKILL or SIGTERM. Version 0.6.0 left this out. */
+  killsItself?: boolean;
 }
 
 /** Undefined unless `skein cc` has linked the module. */

@@ -138,3 +138,17 @@ export function sized(...parts: Uint8Array[]): Uint8Array {
   const contents = concat(parts);
   return concat([Uint8Array.from(encodeNumber(contents.length)), contents]);
 }
+
+/** The kind of the part of the section "name" that has the names of functions. */
+const FUNCTION_NAMES = 1;
+
+/** By the functions' indices. It is empty if the module has been stripped. */
+export function functionNames(bytes: Uint8Array): Map<number, string> {
+  const { start = 0, end = 0 } = findSection(bytes, "name") ?? {};
+  for (const parts = new Reader(bytes, start); parts.at < end;) {
+    const kind = parts.number();
+    const part = new Reader(parts.sized(), 0);
+    if (kind === FUNCTION_NAMES) return new Map(part.list(() => [part.number(), part.text()]));
+  }
+  return new Map();
+}

@@ -25,7 +25,12 @@ import type {
   Transfer,
 } from "./state.ts";
 
-export const EMPTY_STATUS: Status = { source: MPI.ANY_SOURCE, tag: MPI.ANY_TAG, bytes: 0 };
+export const EMPTY_STATUS: Status = {
+  source: MPI.ANY_SOURCE,
+  tag: MPI.ANY_TAG,
+  bytes: 0,
+  isEmpty: true,
+};
 export const NO_PEER_STATUS: Status = { source: MPI.PROC_NULL, tag: MPI.ANY_TAG, bytes: 0 };
 
 /** The size of `MPI_Status`, and the offsets of its fields. */

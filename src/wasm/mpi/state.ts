@@ -123,6 +123,8 @@ export interface Status {
   tag: number;
   bytes: number;
   isCancelled?: boolean;
+  /** Set for a send, a collective, or no request at all. */
+  isEmpty?: boolean;
   failure?: Failure;
 }
 
@@ -193,6 +195,8 @@ export interface State {
   posts: number;
   /** How many communicators, datatypes and operators have been freed. */
   frees: number;
+  /** How often this state has come back from a snapshot. */
+  restores: number;
   groups: Table<Group>;
   types: Table<Datatype>;
   ops: Table<UserOperator>;
@@ -232,6 +236,7 @@ export function newState(): State {
     outgoing: new Set(),
     posts: 0,
     frees: 0,
+    restores: 0,
     groups: newTable<Group>("groups", [[MPI.GROUP_EMPTY, []]]),
     types: newTable("types", types),
     ops: newTable("ops"),

@@ -13,6 +13,7 @@ export interface CommTally {
   firstUnfinished: number;
   /** A restored rank could take part again in all its collectives from this one on. */
   firstRepeatable: number;
+  started: number;
   sent: [rank: number, messages: number][];
   /** The messages that have been received whole, or whose envelopes wait in the queue. */
   arrived: number;
@@ -56,6 +57,9 @@ const TRANSFER_PATIENCE_MS = 60_000;
 const LONGEST_PAUSE_MS = 10;
 
 type Member = CommTally & { rank: number };
+
+/** A rank that has yet to make a communicator is one step before its first collective. */
+const NOT_MADE = { firstUnfinished: -1, started: -1 };
 
 const highest = (numbers: number[]): number => numbers.reduce((a, b) => Math.max(a, b));
 const lowest = (numbers: number[]): number => numbers.reduce((a, b) => Math.min(a, b));
@@ -119,19 +123,26 @@ export class Cut {
     );
   }
 
-  /** Finds the ranks that have not finished a collective which another could not repeat. */
+  /**
+   * Finds the ranks that have not finished a collective which another could not repeat, or have not
+   * started one that a rank which still runs may be waiting for.
+   */
   private goalsOf(tallies: Tally[]): { goals: Goals[]; distance: number } {
     const goals = tallies.map((): Goals => new Map());
     let distance = 0;
     for (const [id, members] of byComm(tallies)) {
-      const goal = highest(members.map(({ firstRepeatable }) => firstRepeatable));
-      // A rank that has yet to make the communicator is one step before its first collective.
-      const reached = new Map(members[0].members?.map((rank) => [rank, -1]));
-      for (const { rank, firstUnfinished } of members) reached.set(rank, firstUnfinished);
-      for (const [rank, number] of reached) {
-        if (number >= goal) continue;
+      const unrepeatable = highest(members.map(({ firstRepeatable }) => firstRepeatable));
+      const waiters = members.filter(({ rank, firstUnfinished, started }) =>
+        !tallies[rank].isStopped && firstUnfinished < started
+      );
+      const awaited = highest([-1, ...waiters.map(({ started }) => started)]);
+      const reached = new Map(members[0].members?.map((rank) => [rank, NOT_MADE]));
+      for (const member of members) reached.set(member.rank, member);
+      for (const [rank, { firstUnfinished, started }] of reached) {
+        const goal = started < awaited ? Math.max(awaited, unrepeatable) : unrepeatable;
+        if (firstUnfinished >= goal) continue;
         goals[rank].set(id, goal);
-        distance += goal - number;
+        distance += goal - firstUnfinished;
       }
     }
     return { goals, distance };

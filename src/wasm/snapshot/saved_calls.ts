@@ -61,11 +61,9 @@ function claimedMessages({ state }: Binding): Map<Request, Arrival> {
   return claimed;
 }
 
-/** A rank that is not stopped may be waiting for a collective, so it offers to repeat none that is unfinished. */
 export function countCalls(
   mpi: Binding,
   resting: RestingCall | undefined,
-  isStopped: boolean,
 ): Pick<Tally, "unsettledSends" | "comms"> {
   const { state } = mpi;
   const inUse = new Set([...openRequests(mpi, resting), ...state.outgoing].map(({ comm }) => comm));
@@ -75,12 +73,12 @@ export function countCalls(
     const { id, group, remote = group, collectives } = comm;
     const envelopes = envelopesOf(comm);
     unsettledSends -= envelopes.filter(({ id }) => id !== 0).length;
-    const isWaiting = !isStopped && collectives.unfinished.size > 0;
     return {
       id,
       isOpen: comm.users > 0 || inUse.has(comm),
       firstUnfinished: firstUnfinished(collectives),
-      firstRepeatable: isWaiting ? collectives.started : firstRepeatable(mpi, collectives),
+      firstRepeatable: firstRepeatable(mpi, collectives),
+      started: collectives.started,
       sent: remote.map((rank, peer): [number, number] => [rank, comm.sent[peer]])
         .filter(([, messages]) => messages > 0),
       arrived: comm.received + envelopes.length + (claimed.get(comm)?.length ?? 0),
@@ -91,7 +89,7 @@ export function countCalls(
 }
 
 /** Drops the communicators and the replays that no snapshot will need any more. */
-function forgetBefore({ state }: Binding, firsts: Firsts): void {
+export function forgetBefore({ state }: Binding, firsts: Firsts): void {
   for (const [id, { collectives: { replays } }] of state.counted) {
     const first = firsts.get(id);
     if (first === undefined) state.counted.delete(id);
@@ -106,7 +104,6 @@ export function saveCalls(
   resting: RestingCall | undefined,
 ): Uint8Array {
   const { state } = mpi;
-  forgetBefore(mpi, firsts);
   const requests = openRequests(mpi, resting);
   const queued = [...state.counted.values()].flatMap((comm) =>
     envelopesOf(comm).map(({ source, tag, id, body }): Queued => ({
@@ -142,13 +139,17 @@ function withoutLinks(value: unknown, copies = new Map<unknown, unknown>()): unk
 
 /** Gives the communicators of a restored state their links. It sends no message. */
 export function reopenComms({ state, world }: Binding): void {
+  // The ids of later communicators derive from these, and must differ from those of earlier restores.
+  const restores = ++state.restores;
   for (const comm of state.counted.values()) {
     const { id, isLow, remote } = comm;
     const group = world.group.include(comm.group);
-    if (remote === undefined) comm.link = world.createGroup(group, { tag: `restored ${id}` });
-    else {
+    if (remote === undefined) {
+      comm.link = world.createGroup(group, { tag: `restore ${restores} of ${id}` });
+    } else {
       const other = world.group.include(remote);
-      comm.link = isLow ? between(world, group, other, [id]) : between(world, other, group, [id]);
+      const [low, high] = isLow ? [group, other] : [other, group];
+      comm.link = between(world, low, high, [restores, id]);
     }
   }
 }

@@ -13,7 +13,7 @@ import { firstUnfinished } from "../mpi/collective_count.ts";
 import type { RestingCall } from "../mpi/dispatch.ts";
 import { Cut, type Firsts, type Goals, type Tally, type Verdict } from "./cut.ts";
 import type { SavedRank } from "./format.ts";
-import { countCalls } from "./saved_calls.ts";
+import { countCalls, forgetBefore } from "./saved_calls.ts";
 
 /** Says when snapshots are due, and stores them: a resilient program's rank, or a pool's worker. */
 export interface Keeper {
@@ -24,6 +24,8 @@ export interface Keeper {
   look?(): Promise<void> | undefined;
   /** Returns a promise if some of what the module has printed has yet to reach its reader. */
   flush?(): Promise<void> | undefined;
+  /** What keeps it from storing a rank that uses this much memory, if anything does. */
+  refusal(bytes: number): string | undefined;
   /** Collective. It must use what `capture` gives before anything else can run. */
   save(capture: () => SavedRank): Promise<void>;
 }
@@ -44,8 +46,8 @@ const LOOK_MS = 10;
 const OVERDUE_MS = 10_000;
 /** How much may be copied for replays between two looks, which bounds their cost. */
 const REPLAY_BYTES = 256 * 1024;
-/** A snapshot lets the ranks forget freed communicators, so one is due once there are this many. */
-const MOST_COUNTED_COMMS = 20_000;
+/** A snapshot lets the ranks forget freed communicators, so one is due after this many new ones. */
+const MOST_NEW_COMMS = 20_000;
 
 export class Snapshots implements Guard {
   /** For the rounds. */
@@ -62,6 +64,8 @@ export class Snapshots implements Guard {
   private goals: Goals | undefined = undefined;
   private hasEnded = false;
   private haveAllEnded = false;
+  /** How many communicators were left by the last cut. */
+  private keptComms: number;
   private nextLookMs = 0;
   private notBeforeMs = 0;
   private failingSinceMs: number | undefined = undefined;
@@ -72,6 +76,7 @@ export class Snapshots implements Guard {
     private readonly subject: Subject,
   ) {
     const { world } = mpi;
+    this.keptComms = mpi.state.counted.size;
     this.control = world.createGroup(world.group, { tag: "snapshots" });
     this.bell = world.createGroup(world.group, { tag: "bell" });
   }
@@ -82,12 +87,17 @@ export class Snapshots implements Guard {
     gate.guard = this;
     gate.isAlert = true;
     keeper.leaving.addEventListener("abort", this.ask);
-    const listening = quietly(this.listen());
+    let deafness: { error: unknown } | undefined;
+    this.listen().catch((error) => {
+      deafness = { error };
+      this.onHeard();
+    });
     for (;; this.ended++) {
       const isUrgent = keeper.leaving.aborted && performance.now() >= this.notBeforeMs;
       if (isUrgent || this.haveAllEnded) this.ask();
       while (this.heard <= this.ended) {
-        await Promise.race([new Promise<void>((resolve) => this.onHeard = resolve), listening]);
+        if (deafness !== undefined) throw deafness.error;
+        await new Promise<void>((resolve) => this.onHeard = resolve);
       }
       if (await this.tryOnce()) return;
       this.goals = undefined;
@@ -126,7 +136,8 @@ export class Snapshots implements Guard {
     const nowMs = performance.now();
     if (nowMs < this.nextLookMs) return undefined;
     const { mpi, keeper } = this;
-    const isUrgent = keeper.leaving.aborted || mpi.state.counted.size > MOST_COUNTED_COMMS;
+    const isUrgent = keeper.leaving.aborted ||
+      mpi.state.counted.size > this.keptComms + MOST_NEW_COMMS;
     const dueInMs = Math.max(isUrgent ? 0 : keeper.dueInMs(), this.notBeforeMs - nowMs);
     if (dueInMs <= 0) this.ask();
     if (!this.subject.hasTicks && keeper.dueInMs() < -OVERDUE_MS) {
@@ -202,7 +213,7 @@ export class Snapshots implements Guard {
     const { mpi, keeper, subject } = this;
     for (let flushing; mpi.gate.isStopped && (flushing = keeper.flush?.());) await flushing;
     const { isStopped } = mpi.gate;
-    return { isStopped, hasEnded: this.hasEnded, ...countCalls(mpi, subject.resting(), isStopped) };
+    return { isStopped, hasEnded: this.hasEnded, ...countCalls(mpi, subject.resting()) };
   }
 
   private announce<T>(value: T | undefined): Promise<T> {
@@ -211,11 +222,14 @@ export class Snapshots implements Guard {
 
   /** Resolves to a verdict if some rank cannot be saved. */
   private async save(firsts: Firsts): Promise<Verdict & { type: "giveUp" } | undefined> {
-    const { control, subject } = this;
+    const { mpi, control, subject } = this;
+    forgetBefore(mpi, firsts);
+    this.keptComms = mpi.state.counted.size;
     const obstacles = await control.gather(await subject.prepare(), { root: 0 }) ?? [];
     const rank = obstacles.findIndex((obstacle) => obstacle !== undefined);
+    const who = control.size > 1 ? `rank ${rank}` : "the program";
     const failure = await this.announce(
-      rank < 0 ? undefined : this.cut.giveUp(`rank ${rank} ${obstacles[rank]}`),
+      rank < 0 ? undefined : this.cut.giveUp(`${who} ${obstacles[rank]}`),
     );
     if (failure === undefined) await this.keeper.save(() => subject.save(firsts));
     return failure;

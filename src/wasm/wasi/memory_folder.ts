@@ -45,6 +45,11 @@ export class MemoryFolder {
       }}
   }
 
+  /** The room that the program's own files take. */
+  get madeBytes(): number {
+    return this.room - this.freeBytes;
+  }
+
   serve(request: FileRequest): FileAnswer {
     try {
       return this.carryOut(request) ?? {};

@@ -77,7 +77,7 @@ function reportAll(mpi: Binding, statuses: Status[], array: number): void {
   for (const [at, status] of array === 0 ? [] : statuses.entries()) {
     const pointer = array + at * STATUS.size;
     setStatus(mpi, pointer, status);
-    if (failure !== undefined || status === EMPTY_STATUS) {
+    if (failure !== undefined || status.isEmpty) {
       mpi.memory.setInt(pointer + STATUS.error, status.failure?.code ?? MPI.SUCCESS);
     }
   }
