@@ -1,5 +1,5 @@
 import { execFileSync } from "node:child_process";
-import { readFileSync } from "node:fs";
+import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import process from "node:process";
 import { chromium } from "playwright-core";
@@ -15,8 +15,10 @@ import {
   joiner,
   openJob,
   SUMS,
+  workspace,
 } from "../support/pools.ts";
 import { lastJson, skein } from "../support/processes.ts";
+import { compiled } from "../support/compiled.ts";
 import { clusterFiles } from "../support/clusters.ts";
 
 async function openBrowser() {
@@ -120,6 +122,33 @@ async function startTab(pool, inviteFile) {
   await tab.getByRole("button", { name: "Start computing" }).click();
   return tab;
 }
+
+test("a C program's task begins in a tab, and goes on elsewhere once that is closed", async () => {
+  const { cwd, start, run } = workspace();
+  const task = ["--tasks", "1", "--", compiled("unaware.c"), "chain", "400"];
+  const calm = await run(["map", ...task, "0"]);
+  const pool = start([
+    ..."map --workers 0 --browser --invite-file invite --journal state".split(" "),
+    ...["--checkpoint-interval", "100ms", ...task, "10000"],
+  ]);
+  const tab = await startTab(pool, join(cwd, "invite"));
+  await expect.poll(() => readdirSync(join(cwd, "state")), { timeout: 60_000 })
+    .toContain("journal.task-0");
+  await tab.close();
+  const { stderr } = await run("join --workers 1 --invite-file invite");
+  expect(stderr.match(/^step \d+/m)[0]).not.toBe("step 0");
+  expect((await pool.ended).stdout).toBe(calm.stdout);
+});
+
+test("a tab computes a C program's tasks with the same bits", async () => {
+  const { cwd, start, run } = workspace();
+  const tasks = ["--tasks", "20", "--", compiled("unaware.c"), "mc", "{index}"];
+  const pool = start(["map", "--workers", "0", "--browser", "--invite-file", "invite", ...tasks]);
+  await startTab(pool, join(cwd, "invite"));
+  const { stdout } = await pool.ended;
+  expect(stdout).toMatch(/^(total \d+\n){20}$/);
+  expect(stdout).toBe((await run(["map", ...tasks])).stdout);
+});
 
 test.each(["simd", "plain"])("rng and random (%s) have the known bits in a tab", async (engine) => {
   const { pool, inviteFile } = await openJob(["--workers", "0", "--browser"], [engine], DRAWS_JOB);
