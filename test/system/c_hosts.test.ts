@@ -98,9 +98,12 @@ test("on a cluster, attach collects, and only a host's owner can grant more", as
   expect((await submit("--allow-read", "/", "sample")).status).toBe(2);
 });
 
-test("the compiled program that waits in the journal cluster_v4 runs", async () => {
+test.each([
+  ["cluster_v4", ['0 read "shipped"\n0 read "input"\n']],
+  ["cluster_v5", ['0 read "shipped\n"\n'.repeat(2), '0 read "shipped\n"\n']],
+])("the compiled jobs that wait in the journal %s run", async (sample, outputs) => {
   const { cwd } = workspace();
-  cpSync(join(ROOT, "test/fixtures/samples/cluster_v4"), cwd, { recursive: true });
+  cpSync(join(ROOT, "test/fixtures/samples", sample), cwd, { recursive: true });
   // The sample has the port on which its host listened, so it gets a network of its own.
   const [{ wrapper }] = makeHosts(1);
   const run = (line) =>
@@ -111,11 +114,9 @@ test("the compiled program that waits in the journal cluster_v4 runs", async () 
   await run("cluster start --workers 1 --journal journal --key-file sample.key").until(
     /others can join/,
   );
-  const [{ id }] = lastJson(await run("jobs --json").ended).jobs;
-  expect(await run(`attach ${id}`).ended).toMatchObject({
-    status: 0,
-    stdout: '0 read "shipped"\n0 read "input"\n',
-  });
+  const ids = lastJson(await run("jobs --json").ended).jobs.map(({ id }) => id).sort();
+  expect(await Promise.all(ids.map((id) => run(`attach ${id}`).ended)))
+    .toMatchObject(outputs.map((stdout) => ({ status: 0, stdout })));
 });
 
 test("it runs under Node.js too", async () => {

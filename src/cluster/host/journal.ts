@@ -25,11 +25,11 @@ import { isJobId } from "../state/orders.ts";
 /**
  * In version 1, only a job that was done, or a program that had failed, had a result. Before version
  * 3, no job had a runner, cores, memory or variables, and no result came in pieces. Before version 4,
- * no program was compiled.
+ * no program was compiled. Before version 5, no task was, and no program had options for snapshots.
  */
 const CLUSTER: FileFormat = {
   kind: "cluster",
-  version: 4,
+  version: 5,
   isValid: record({
     publicKey: text,
     listen: text,
