@@ -2,7 +2,7 @@
 import { spawnSync } from "node:child_process";
 import { cpSync, existsSync, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { delimiter, join, resolve } from "node:path";
+import { basename, delimiter, join, resolve } from "node:path";
 import process from "node:process";
 import { installedCommand, installedProject } from "../scripts/install.ts";
 
@@ -20,11 +20,18 @@ if (prefix) {
 }
 export const PYTHON = process.env.SKEIN_BENCH_PYTHON ?? join(prefix || "/usr", "bin/python3");
 
-/** A copy of the peers' programs, in which they are compiled. */
+/** A copy of the peers' programs and of Skein's in C, in which they are compiled. */
 export const PEERS = mkdtempSync(join(tmpdir(), "skein-bench-"));
 cpSync(new URL("peers", import.meta.url), PEERS, { recursive: true });
-cpSync(new URL("../examples/c/heat.c", import.meta.url), join(PEERS, "heat.c"));
+for (const path of ["../examples/c/heat.c", "jobs/large_state.c", "jobs/long_loop.c"]) {
+  cpSync(new URL(path, import.meta.url), join(PEERS, basename(path)));
+}
 process.on("exit", () => rmSync(PEERS, { recursive: true }));
+
+export async function inFolder(work: (folder: string) => Promise<Figures>): Promise<Figures> {
+  const folder = mkdtempSync(join(tmpdir(), "skein-bench-"));
+  return await work(folder).finally(() => rmSync(folder, { recursive: true }));
+}
 
 export const DENO = [process.execPath, "run", "-A", "--quiet", "--node-modules-dir=manual"];
 
@@ -86,7 +93,7 @@ export function inC(
   return figuresOf([...launcher, program, ...args], timeoutMs);
 }
 
-/** The path of one of the peers' C programs, built by `skein cc`. */
+/** The path of one of those C programs, built by `skein cc`. */
 export function compiledForSkein(name: string): string {
   const program = join(PEERS, `${name}.wasm`);
   if (!existsSync(program)) skein(`cc -O2 -o ${program} ${join(PEERS, name)}.c -lm`);

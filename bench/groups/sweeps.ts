@@ -1,13 +1,12 @@
 /** The benchmarks of sweeps: commands as tasks, tables in and out, and a long task that is interrupted. */
 import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
+import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import process from "node:process";
 import { createInterface } from "node:readline";
 import { installedCommand, installedProject } from "../../scripts/install.ts";
-import { type Figures, figuresOf, PYTHON } from "../commands.ts";
+import { type Figures, figuresOf, inFolder, PYTHON } from "../commands.ts";
 import { measure, pool } from "./monte_carlo.ts";
 import { type Group, row } from "../row.ts";
 
@@ -16,11 +15,6 @@ const [STEPS, STEP_SECONDS, STEPS_ON_A_HOST, INTERRUPTIONS] = [600, 0.1, 90, 5];
 
 const fed = (...command: string[]) => (): Figures =>
   figuresOf(["sh", "-c", `seq ${COMMANDS} | "$@"`, "sh", ...command], 180_000);
-
-async function inFolder(work: (folder: string) => Promise<Figures>): Promise<Figures> {
-  const folder = mkdtempSync(join(tmpdir(), "skein-bench-"));
-  return await work(folder).finally(() => rmSync(folder, { recursive: true }));
-}
 
 const rows = (count: number) => (): Promise<Figures> =>
   inFolder((folder) => {

@@ -49,13 +49,15 @@ export function signal(pid, name) {
 }
 
 export class Command {
+  /** Both streams together. */
   text = "";
+  stdout = "";
   status;
   #changes = new EventEmitter();
 
-  constructor(args, env = {}) {
+  constructor(args, env = {}, cwd = ROOT) {
     const child = spawn(installedCommand(), args, {
-      cwd: ROOT,
+      cwd,
       env: { ...ENV, ...env },
       stdio: ["ignore", "pipe", "pipe"],
       detached: true,
@@ -63,6 +65,7 @@ export class Command {
     groups.add(this.pid = child.pid);
     this.name = `skein ${args.join(" ")}`;
     const changed = () => this.#changes.emit("change");
+    child.stdout.on("data", (text) => this.stdout += text);
     for (const stream of [child.stdout, child.stderr]) {
       stream.setEncoding("utf8").on("data", (text) => changed(this.text += text));
     }

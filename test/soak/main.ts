@@ -10,13 +10,14 @@ import { installedProject } from "../../scripts/install.ts";
 import { seededRandom } from "../../src/sim/clock.ts";
 import { CLUSTERS } from "./cluster_soak.ts";
 import { FOLDER, processes, prune } from "./commands.ts";
+import { COMPILED } from "./compiled_soak.ts";
 import { JOBS } from "./job_soak.ts";
 import { POOLS } from "./pool_soak.ts";
 import { PROGRAMS } from "./program_soak.ts";
 import { soakReplacements } from "./replacements.ts";
 
 /** A kind is `{ name, run, needs }`. It `needs` to count these, besides results and faults. */
-const STREAMS = [POOLS, PROGRAMS, [...JOBS, ...CLUSTERS]];
+const STREAMS = [POOLS, PROGRAMS, [...JOBS, ...COMPILED, ...CLUSTERS]];
 /** A soak of this length goes on past its end until every kind has run once. */
 const FULL_MINUTES = 5;
 const LAST_STAGE = "replacements";
