@@ -241,7 +241,7 @@ describe("a program that kills its own rank", () => {
   });
 
   test("is given up after some rollbacks if it has none", async () => {
-    expect(await run(["-O2", "-DKILL=raise(SIGKILL)"])).toMatchObject({
+    expect(await run(["-O2"])).toMatchObject({
       status: 101,
       stderr: expect.stringMatching(/raised SIGKILL after every rollback.*--no-recovery/),
     });
